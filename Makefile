@@ -1,0 +1,45 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+SHARE := $(VENV)/share/deepdecs_ros
+INDEX := $(VENV)/share/ament_index/resource_index/packages
+# Where ROS is sourced its own rclpy is used; elsewhere it comes from PyPI.
+ROS_EXTRA := $(shell $(PYTHON) -c "import rclpy" 2>/dev/null || echo ,ros)
+
+export ROS_AUTOMATIC_DISCOVERY_RANGE := LOCALHOST
+
+.PHONY: demo test lint benchmarks install browser
+
+demo: install
+	ROS_DOMAIN_ID=87 $(BIN)/deepdecs run config/robot/study.yaml --out out/demo
+
+test: lint browser
+	$(BIN)/pytest
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/mypy launch/deploy.launch.py
+	$(BIN)/mypy launch/simulate.launch.py
+	$(BIN)/lint-imports --no-cache
+
+benchmarks: demo
+	$(BIN)/python -m benchmarks
+
+install: $(VENV)/installed
+
+# An editable install lays out no data files, so they are linked to where ament looks for them.
+$(VENV)/installed: setup.py
+	$(PYTHON) -m venv $(if $(ROS_EXTRA),,--system-site-packages) $(VENV)
+	$(BIN)/pip install --quiet --editable ".[offline,sim,tensorflow,onnx,cluster,test$(ROS_EXTRA)]"
+	rm -rf $(SHARE) $(VENV)/lib/deepdecs_ros
+	mkdir -p $(SHARE) $(INDEX)
+	ln -s ../../../launch ../../../config ../../../package.xml $(SHARE)/
+	cp -RL libexec $(VENV)/lib/deepdecs_ros
+	touch $(INDEX)/deepdecs_ros $@
+
+# The report is tested in Chromium. Where it cannot be installed, that test skips and says so.
+browser:
+	@command -v chromium chromium-browser google-chrome >/dev/null || [ "$$(id -u)" != 0 ] || \
+		(apt-get update -qq && apt-get install -y -qq chromium) >/dev/null || true

@@ -1,0 +1,29 @@
+# Node parameters at their defaults. Copy this file and pass it to a launch file as params_file:=FILE.
+# They are read when a node is configured and activated. Times are seconds, and need their decimal point.
+
+/**/features:
+  ros__parameters:
+    max_skew: 0.1         # between the stamps of odom and obstacle/odom
+    goal_tolerance: 0.25  # metres from goal_pose at which the leg runs straight ahead again
+
+/**/controller:
+  ros__parameters:
+    data_timeout: 0.5     # must be longer than the time between observations
+    verdict_timeout: 0.2  # for the slowest verifier
+    stop_on_drift: false  # true takes the safe action while the drift monitor warns or is silent
+    seed: -1              # -1: different draws at each start
+
+/**/gate:
+  ros__parameters:
+    stamped_input: false   # Jazzy's Nav2 sends Twist
+    stamped_output: false  # true for Jazzy's diff_drive_controller, which takes TwistStamped
+    base_frame: base_link
+    decision_timeout: 0.3  # the controller repeats its decision every 0.05 s
+
+/**/drift_monitor:
+  ros__parameters:
+    false_alarms: 0.01  # share of 10,000-decision runs
+
+/**/simulation:
+  ros__parameters:
+    patience: 60.0  # without a usable decision, before the run is given up

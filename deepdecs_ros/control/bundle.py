@@ -1,0 +1,181 @@
+"""The bundle: all that a robot needs, in one checksummed zip file. docs/bundle.md gives the format."""
+
+import dataclasses
+import functools
+import hashlib
+import io
+import json
+import math
+import zipfile
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.atomic import to_json, write_atomically
+from deepdecs_ros.control.policy import Policy
+from deepdecs_ros.errors import BundleError, InputError
+from deepdecs_ros.perception.perceiver import Perceiver
+
+FORMAT = 1
+MAX_BYTES = 2**31
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, LookupError, TypeError, ValueError, AttributeError)
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """What the model gives for a query: `low` to `high` holds at the bundle's confidence, whatever was chosen."""
+
+    query: str
+    value: float
+    low: float
+    high: float
+    standard_error: float
+
+    @classmethod
+    def unpack(cls, entry: Mapping[str, Any]) -> "Prediction":
+        return cls(entry["query"], *(float(entry[key]) for key in ("value", "low", "high", "standard_error")))
+
+
+@dataclass(frozen=True)
+class ClassMix:
+    """The classes' probabilities, where the model draws each class afresh. `samples` is None if they are exact."""
+
+    probabilities: list[float]
+    samples: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Bundle:
+    policy: Policy
+    counts: Array  # (outcomes, true class, predicted class)
+    perception: dict[str, bytes]  # see `pack_perceiver`; empty if the study had only matrices
+    predictions: dict[str, Prediction]
+    confidence: float
+    simulated: dict[str, str] = field(default_factory=dict)  # what the simulation measures → name of its prediction
+    class_mix: ClassMix | None = None
+    provenance: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        classes = len(self.policy.classes)
+        if self.counts.shape != (math.prod(self.policy.grades), classes, classes) or self.counts.min() < 0:
+            raise BundleError("the confusion counts do not fit the table's classes and verifiers")
+        if not set(self.simulated.values()) <= set(self.predictions):
+            raise BundleError("a simulated quantity has no prediction")
+        if self.perception:
+            description = json.loads(self.perception["perception.json"])
+            verifiers = [(entry["name"], len(entry["thresholds"]) + 1) for entry in description["verifiers"]]
+            expected = [(verifier.name, len(verifier.words)) for verifier in self.policy.verifiers]
+            if verifiers != expected or len(description["output_classes"]) != classes:
+                raise BundleError("the network and verifiers are not those that the table was made for")
+
+    @functools.cached_property
+    def id(self) -> str:
+        """A short checksum of all parts, by which nodes know that they loaded the same bundle."""
+        return _checksum(self._parts())[:16]
+
+    def perceiver(self) -> Perceiver:
+        """The network and verifiers. Only nodes that run them pay for loading them."""
+        if not self.perception:
+            raise BundleError("the bundle has no network, because its study gave only confusion matrices")
+        return unpack_perceiver(self.perception)
+
+    def save(self, path: Path | str) -> None:
+        write_atomically(Path(path), self.to_bytes())
+
+    def to_bytes(self) -> bytes:
+        parts = self._parts()
+        manifest = {"format": FORMAT, "sha256": {name: _sha256(content) for name, content in parts.items()}}
+        return zip_parts({"manifest.json": to_json(manifest).encode(), **parts})
+
+    @classmethod
+    def load(cls, path: Path | str) -> "Bundle":
+        try:
+            return cls._from_parts(unzip_parts(Path(path)))
+        except OSError as error:
+            raise BundleError(f"{path}: the bundle cannot be read: {error.strerror or error}") from None
+        except InputError as error:
+            raise BundleError(f"{path}: {error}") from None
+        except _DAMAGE as error:
+            raise BundleError(f"{path}: not a bundle, or a damaged one ({type(error).__name__}: {error})") from None
+
+    def _parts(self) -> dict[str, bytes]:
+        # Each part names the one that it was derived from, so that parts of two bundles cannot be mixed.
+        counts = to_json({"perception": _checksum(self.perception), "counts": self.counts.tolist()}).encode()
+        controller = to_json({"counts": _sha256(counts), "policy": self.policy.pack()}).encode()
+        evidence = {
+            "controller": _sha256(controller),
+            "predictions": {name: dataclasses.asdict(entry) for name, entry in self.predictions.items()},
+            "confidence": self.confidence,
+            "simulated": self.simulated,
+            "class_mix": dataclasses.asdict(self.class_mix) if self.class_mix else None,
+            "provenance": self.provenance,
+        }
+        texts = {"counts.json": counts, "controller.json": controller, "evidence.json": to_json(evidence).encode()}
+        return {**self.perception, **texts}
+
+    @classmethod
+    def _from_parts(cls, parts: dict[str, bytes]) -> "Bundle":
+        manifest = json.loads(parts.pop("manifest.json"))
+        if manifest["format"] != FORMAT:
+            raise BundleError(f"the bundle has format {manifest['format']}, and this release reads format {FORMAT}")
+        for name in sorted({*parts, *manifest["sha256"]}):
+            if name not in parts or _sha256(parts[name]) != manifest["sha256"].get(name):
+                raise BundleError(f"the bundle is damaged: {name} is missing or does not match its checksum")
+        counts, controller, evidence = (parts.pop(f"{name}.json") for name in ("counts", "controller", "evidence"))
+        counted, table, claims = map(json.loads, (counts, controller, evidence))
+        links = (counted["perception"], table["counts"], claims["controller"])
+        if links != (_checksum(parts), _sha256(counts), _sha256(controller)):
+            raise BundleError("the bundle's network, counts, table and predictions do not belong together")
+        return cls(
+            Policy.unpack(table["policy"]),
+            np.array(counted["counts"], dtype=np.int64),
+            parts,
+            {name: Prediction.unpack(entry) for name, entry in claims["predictions"].items()},
+            claims["confidence"],
+            claims["simulated"],
+            ClassMix(**claims["class_mix"]) if claims["class_mix"] else None,
+            claims["provenance"],
+        )
+
+
+def pack_perceiver(perceiver: Perceiver) -> dict[str, bytes]:
+    description, files = perceiver.pack()
+    return {"perception.json": to_json(description).encode(), **files}
+
+
+def unpack_perceiver(parts: Mapping[str, bytes]) -> Perceiver:
+    try:
+        return Perceiver.unpack(json.loads(parts["perception.json"]), parts)
+    except _DAMAGE as error:
+        raise BundleError(f"the bundle's network is damaged ({type(error).__name__}: {error})") from None
+
+
+def zip_parts(parts: Mapping[str, bytes]) -> bytes:
+    """A zip file with no dates in it, so that equal parts give equal bytes."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, content in parts.items():
+            entry = zipfile.ZipInfo(name)
+            entry.external_attr = 0o644 << 16
+            archive.writestr(entry, content, zipfile.ZIP_DEFLATED)
+    return buffer.getvalue()
+
+
+def unzip_parts(path: Path) -> dict[str, bytes]:
+    with zipfile.ZipFile(path) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
+            raise BundleError(f"it unpacks to more than the limit of {MAX_BYTES >> 30} GiB")
+        return {entry.filename: archive.read(entry) for entry in archive.infolist() if not entry.is_dir()}
+
+
+def _sha256(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def _checksum(parts: Mapping[str, bytes]) -> str:
+    return _sha256("".join(f"{name}:{_sha256(parts[name])}\n" for name in sorted(parts)).encode())

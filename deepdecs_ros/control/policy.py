@@ -1,0 +1,123 @@
+"""The controller's table: (ẑ, k̂, v, c) → a distribution over actions."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from deepdecs_ros.errors import BundleError
+
+
+@dataclass(frozen=True)
+class Action:
+    """Values of the control variables c, and the seconds until the model's controller decides again."""
+
+    name: str
+    control: dict[str, int]
+    hold: float
+
+
+@dataclass(frozen=True)
+class Grading:
+    """A verifier as the controller sees it: a word for each grade, from least trust to most."""
+
+    name: str
+    words: list[str]
+    caveat: str = ""
+
+    def describe(self, grade: int) -> str:
+        return self.words[grade] + (f" ({self.caveat})" if self.caveat else "")
+
+
+class Situation(NamedTuple):
+    """All that the controller reads. Classes and grades count from 0."""
+
+    state: tuple[int, ...]
+    previous: tuple[int, ...]
+    predicted: int
+    grades: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Policy:
+    """`table[situation][name]` is the probability of the action of that name."""
+
+    classes: list[str]
+    verifiers: list[Grading]
+    state_names: list[str]
+    initial_memory: dict[str, int]  # the control variables that the table reads back
+    actions: dict[str, Action]
+    safe_action: str
+    clear_action: str | None  # taken when there is nothing to classify
+    table: dict[Situation, dict[str, float]]
+
+    def __post_init__(self) -> None:
+        if not {self.safe_action, self.clear_action or self.safe_action} <= set(self.actions):
+            raise BundleError("the safe or the clear action is not among the actions")
+        for situation, choices in self.table.items():
+            fits = (
+                (len(situation.state), len(situation.previous)) == (len(self.state_names), len(self.initial_memory))
+                and 0 <= situation.predicted < len(self.classes)
+                and len(situation.grades) == len(self.verifiers)
+                and all(0 <= grade < count for grade, count in zip(situation.grades, self.grades, strict=True))
+            )
+            total = math.fsum(choices.values())
+            if not (fits and set(choices) <= set(self.actions) and abs(total - 1) < 1e-6 and min(choices.values()) > 0):
+                raise BundleError(f"the table's row {tuple(situation)} does not fit the classes, verifiers and actions")
+
+    @property
+    def grades(self) -> tuple[int, ...]:
+        return tuple(len(verifier.words) for verifier in self.verifiers)
+
+    @property
+    def caveats(self) -> list[str]:
+        return [f"verifier '{verifier.name}': {verifier.caveat}" for verifier in self.verifiers if verifier.caveat]
+
+    def draw(self, situation: Situation, random: np.random.Generator) -> Action:
+        """Raises KeyError where the table has no row."""
+        left = random.random()
+        for name, probability in self.table[situation].items():  # noqa: B007
+            left -= probability
+            if left < 0:
+                break
+        return self.actions[name]
+
+    def describe_situation(self, situation: Situation) -> str:
+        return ", ".join(
+            [
+                *(f"{name}={value}" for name, value in zip(self.state_names, situation.state, strict=True)),
+                *(f"after {name}={value}" for name, value in zip(self.initial_memory, situation.previous, strict=True)),
+                f"{self.classes[situation.predicted]} predicted",
+                *(verifier.describe(grade) for verifier, grade in zip(self.verifiers, situation.grades, strict=True)),
+            ]
+        )
+
+    def describe(self) -> list[str]:
+        """A line for each row, such as "collision predicted, not robust: wait, 90 %; go, 10 %"."""
+        return [
+            f"{self.describe_situation(key)}: {self.describe_choices(row)}" for key, row in sorted(self.table.items())
+        ]
+
+    @staticmethod
+    def describe_choices(choices: Mapping[str, float]) -> str:
+        return "; ".join(name if len(choices) == 1 else f"{name}, {100 * p:.6g} %" for name, p in choices.items())
+
+    def pack(self) -> dict[str, Any]:
+        description = dataclasses.asdict(dataclasses.replace(self, table={}))
+        rows = [{**situation._asdict(), "choices": choices} for situation, choices in sorted(self.table.items())]
+        return {**description, "table": rows}
+
+    @classmethod
+    def unpack(cls, description: Mapping[str, Any]) -> "Policy":
+        table = {
+            Situation(tuple(row["state"]), tuple(row["previous"]), row["predicted"], tuple(row["grades"])): row[
+                "choices"
+            ]
+            for row in description["table"]
+        }
+        actions = {name: Action(**entry) for name, entry in description["actions"].items()}
+        verifiers = [Grading(**entry) for entry in description["verifiers"]]
+        return cls(**{**description, "table": table, "actions": actions, "verifiers": verifiers})

@@ -1,0 +1,37 @@
+"""The errors that users are meant to read, without a traceback."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class DeepDecsError(Exception):
+    """Base of every error that names its own cause."""
+
+
+class InputError(DeepDecsError):
+    """A file, option or observation cannot be used."""
+
+
+class BundleError(InputError):
+    """A bundle is damaged, or its parts do not belong together."""
+
+
+class MissingExtraError(DeepDecsError):
+    """An optional dependency is not installed."""
+
+
+class InfeasibleError(DeepDecsError):
+    """No controller meets the requirements."""
+
+
+class MismatchError(DeepDecsError):
+    """Storm's independent check contradicts a computed value."""
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """The end of an error message: the nearest known name, or else all of them."""
+    names = sorted(known)
+    nearest = difflib.get_close_matches(word, names, n=1)
+    if nearest:
+        return f"; did you mean '{nearest[0]}'?"
+    return f"; known: {', '.join(names[:20])}{', …' if len(names) > 20 else ''}" if names else ""

@@ -1,0 +1,145 @@
+"""What all the nodes share: parameters, the lifecycle, the bundle and diagnostics."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+from diagnostic_msgs.msg import DiagnosticArray
+from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor
+from rclpy.clock import Clock, ClockType
+from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
+from rclpy.qos import QoSProfile, qos_profile_sensor_data
+
+from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.errors import DeepDecsError, InputError
+from deepdecs_ros.nodes import messages
+
+SENSOR = qos_profile_sensor_data
+RELIABLE = QoSProfile(depth=10)
+_DIAGNOSTIC_SECONDS = 1.0
+
+
+class Setting(NamedTuple):
+    """One declaration gives a parameter's default, description and range. It is read on configuring."""
+
+    default: Any
+    description: str
+    limits: tuple[Any, Any] | None = None
+
+    def descriptor(self) -> ParameterDescriptor:
+        descriptor = ParameterDescriptor(description=self.description)
+        if self.limits and isinstance(self.default, float):
+            descriptor.floating_point_range = [FloatingPointRange(from_value=self.limits[0], to_value=self.limits[1])]
+        elif self.limits:
+            descriptor.integer_range = [IntegerRange(from_value=self.limits[0], to_value=self.limits[1])]
+        return descriptor
+
+
+BUNDLE = {"bundle": Setting("", "Path of the bundle.")}
+AUTOSTART = {"autostart": Setting(True, "Configure and activate without a lifecycle manager.")}
+
+
+class ManagedNode(LifecycleNode):
+    """Subclasses write `configure` and `activate`. All that `activate` opens is closed on deactivating."""
+
+    NAME: ClassVar[str]
+    SETTINGS: ClassVar[dict[str, Setting]]
+
+    def __init__(self, name: str | None = None, **options: Any) -> None:
+        super().__init__(name or self.NAME, **options)
+        for key, setting in {**AUTOSTART, **self.SETTINGS}.items():
+            self.declare_parameter(key, setting.default, setting.descriptor())
+        #: Set by a node that has finished its work; the process then ends with this code.
+        self.exit_code: int | None = None
+        self.failure = ""
+        self._bundle_id = ""
+        self._closers: list[Callable[[], object]] = []
+        self._steady = Clock(clock_type=ClockType.STEADY_TIME)
+        self._health = (messages.WARN, "unconfigured")
+        self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", RELIABLE)
+        self.create_timer(_DIAGNOSTIC_SECONDS, self._publish_health, clock=self._steady)
+
+    def start(self) -> None:
+        if self.setting("autostart") and self.trigger_configure() == TransitionCallbackReturn.SUCCESS:
+            self.trigger_activate()
+
+    def setting(self, key: str) -> Any:
+        return self.get_parameter(key).value
+
+    def load_bundle(self) -> Bundle:
+        if not self.setting("bundle"):
+            raise InputError("the parameter 'bundle' is not set")
+        bundle = Bundle.load(self.setting("bundle"))
+        self._bundle_id = bundle.id
+        return bundle
+
+    def configure(self) -> None:
+        """Load and check. A DeepDecsError fails the transition."""
+
+    def activate(self) -> None:
+        raise NotImplementedError
+
+    def deactivate(self) -> None:
+        """Say a last word, before the topics close."""
+
+    def listen(self, kind: type, topic: str, callback: Callable[[Any], None], qos: QoSProfile) -> None:
+        subscription = self.create_subscription(kind, topic, callback, qos)
+        self._closers.append(lambda: self.destroy_subscription(subscription))
+
+    def advertise(self, kind: type, topic: str) -> Any:
+        publisher = self.create_publisher(kind, topic, RELIABLE)
+        self._closers.append(lambda: self.destroy_publisher(publisher))
+        return publisher
+
+    def every(self, seconds: float, callback: Callable[[], None]) -> None:
+        """On the steady clock, so that a watchdog outlives a simulator."""
+        timer = self.create_timer(seconds, callback, clock=self._steady)
+        self._closers.append(lambda: self.destroy_timer(timer))
+
+    def report_health(self, problem: str, level: bytes = messages.ERROR, *, otherwise: str = "ok") -> None:
+        """A change of level goes out at once, and a change of words with the next regular report."""
+        health = (level, problem) if problem else (messages.OK, otherwise)
+        changed, self._health = health[0] != self._health[0], health
+        if changed:
+            self._publish_health()
+
+    def _publish_health(self) -> None:
+        stamp = self.get_clock().now().nanoseconds
+        name = self.get_fully_qualified_name()
+        self._diagnostics.publish(messages.status_message(name, self._bundle_id, stamp, *self._health, {}))
+
+    def on_configure(self, state: Any) -> TransitionCallbackReturn:
+        try:
+            self.configure()
+        except DeepDecsError as error:
+            self.failure = str(error)
+            self.get_logger().error(f"cannot configure: {error}")
+            self.report_health(f"cannot configure: {error}")
+            return TransitionCallbackReturn.FAILURE
+        self.failure = ""
+        self.report_health("inactive", messages.WARN)
+        return TransitionCallbackReturn.SUCCESS
+
+    def on_activate(self, state: Any) -> TransitionCallbackReturn:
+        self.report_health("no data yet", messages.WARN)
+        self.activate()
+        return TransitionCallbackReturn.SUCCESS
+
+    def on_deactivate(self, state: Any) -> TransitionCallbackReturn:
+        self.stop()
+        self.report_health("inactive", messages.WARN)
+        return TransitionCallbackReturn.SUCCESS
+
+    def on_cleanup(self, state: Any) -> TransitionCallbackReturn:
+        self.report_health("unconfigured", messages.WARN)
+        return TransitionCallbackReturn.SUCCESS
+
+    def on_shutdown(self, state: Any) -> TransitionCallbackReturn:
+        self.stop()
+        self.report_health("shut down", messages.WARN)
+        return TransitionCallbackReturn.SUCCESS
+
+    def stop(self) -> None:
+        if self._closers:
+            self.deactivate()
+        while self._closers:
+            self._closers.pop()()

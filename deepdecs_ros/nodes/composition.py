@@ -1,0 +1,137 @@
+"""The nodes in one process and one executor, talking over DDS as they do when launched."""
+
+import os
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+import rclpy
+from diagnostic_msgs.msg import DiagnosticArray
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.node import Node
+from rclpy.parameter import Parameter
+from rclpy.signals import SignalHandlerOptions
+from rosgraph_msgs.msg import Clock
+from sensor_msgs.msg import Image
+
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.control.records import Decision
+from deepdecs_ros.errors import InputError
+from deepdecs_ros.nodes import messages
+from deepdecs_ros.nodes.base import RELIABLE, ManagedNode
+from deepdecs_ros.nodes.controller import ControllerNode
+from deepdecs_ros.nodes.features import FeatureNode
+from deepdecs_ros.nodes.perception import PerceptionNode
+from deepdecs_ros.nodes.simulation import SimulationNode
+from deepdecs_ros.nodes.verifier import VerifierNode
+from deepdecs_ros.simulation.verdict import Verdict
+
+Managed = TypeVar("Managed", bound=ManagedNode)
+_PATIENCE_SECONDS = 30.0
+
+
+class Composition:
+    """Nodes in a namespace of their own, with their own clock topic, so that no robot hears them."""
+
+    def __init__(self) -> None:
+        os.environ.setdefault("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST")
+        self._context = rclpy.Context()
+        rclpy.init(args=[], context=self._context, signal_handler_options=SignalHandlerOptions.NO)
+        self.executor = SingleThreadedExecutor(context=self._context)
+        self._options = {
+            "context": self._context,
+            "namespace": f"deepdecs_{uuid.uuid4().hex[:8]}",
+            "cli_args": ["--ros-args", "-r", "/clock:=clock", "-r", "/diagnostics:=diagnostics"],
+            "enable_rosout": False,
+            "start_parameter_services": False,
+        }
+        self._nodes: list[Node] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.executor.shutdown()
+        for node in self._nodes:
+            node.destroy_node()
+        self._context.try_shutdown()
+
+    def add(self, kind: type[Managed], name: str | None = None, **settings: Any) -> Managed:
+        overrides = [Parameter(key, value=value) for key, value in settings.items()]
+        node = self._adopt(
+            kind(name, parameter_overrides=overrides, enable_communication_interface=False, **self._options)
+        )
+        node.get_logger().set_level(rclpy.logging.LoggingSeverity.FATAL)  # the caller reports, not the log
+        node.start()
+        if node.failure:
+            raise InputError(node.failure)
+        return node  # type: ignore[no-any-return]
+
+    def add_plain(self, name: str) -> Node:
+        return self._adopt(Node(name, **self._options))
+
+    def add_decision_chain(self, bundle: Path, seed: int) -> None:
+        """From observation to decision, on simulated time."""
+        self.add(PerceptionNode, bundle=str(bundle))
+        for verifier in Bundle.load(bundle).policy.verifiers:
+            self.add(VerifierNode, f"{verifier.name}_verifier", bundle=str(bundle), verifier=verifier.name)
+        # One thread runs them all in turn, so wall-clock lateness says nothing here.
+        self.add(ControllerNode, bundle=str(bundle), seed=seed, use_sim_time=True, verdict_timeout=_PATIENCE_SECONDS)
+
+    def _adopt(self, node: Any) -> Any:
+        self._nodes.append(node)
+        self.executor.add_node(node)
+        return node
+
+
+def simulate(bundle: Path, *, legs: int, seed: int, advance: Callable[[int], None] = lambda _: None) -> Verdict:
+    """Drive `legs` legs in lock-step through the nodes."""
+    with Composition() as composition:
+        simulation = composition.add(SimulationNode, bundle=str(bundle), legs=legs, seed=seed)
+        composition.add(FeatureNode)
+        composition.add_decision_chain(bundle, seed + 1)
+        tally, shown = simulation.pace.route.tally, 0
+        while simulation.exit_code is None:
+            composition.executor.spin_once(timeout_sec=0.1)
+            if tally.legs > shown:
+                advance(tally.legs - shown)
+                shown = tally.legs
+        if simulation.verdict is None:
+            raise InputError(f"{bundle}: {simulation.failure}")
+        return simulation.verdict
+
+
+def replay(bundle: Path, observations: Array, *, seed: int) -> Iterator[Decision]:
+    """Send each observation through the nodes as an encounter of its own, and give the decision on it."""
+    policy = Bundle.load(bundle).policy
+    if policy.state_names:
+        raise InputError(
+            f"{bundle}: the controller reads {', '.join(policy.state_names)}, which a replay does not have"
+        )
+    gap = round((max(action.hold for action in policy.actions.values()) + 1) * 1e9)
+    with Composition() as composition:
+        composition.add_decision_chain(bundle, seed)
+        player = composition.add_plain("replay")
+        heard: list[Decision] = []
+        player.create_subscription(
+            DiagnosticArray, "decision", lambda m: heard.append(messages.decision_from(m)), RELIABLE
+        )
+        clock = player.create_publisher(Clock, "/clock", RELIABLE)
+        camera = player.create_publisher(Image, "observation", RELIABLE)
+        for number, observation in enumerate(observations, 1):
+            began, answer = time.monotonic(), None
+            while answer is None:
+                sent = time.monotonic()
+                if sent - began > _PATIENCE_SECONDS:
+                    raise InputError(f"input {number} got no decision: {heard[-1].fault if heard else 'silence'}")
+                heard.clear()
+                stamp = number * gap + round((sent - began) * 1e6)
+                clock.publish(Clock(clock=messages.time_message(stamp)))
+                camera.publish(messages.observation_message(observation, stamp))
+                while answer is None and time.monotonic() - sent < 0.5:
+                    composition.executor.spin_once(timeout_sec=0.1)
+                    answer = next((one for one in heard if one.stamp >= number * gap and not one.fault), None)
+            yield answer

@@ -1,0 +1,87 @@
+"""prediction, verdict, state, drift → decision."""
+
+import time
+from typing import ClassVar
+
+from diagnostic_msgs.msg import DiagnosticArray
+from sensor_msgs.msg import JointState
+
+from deepdecs_ros.control.records import PERCEPTION, Decision, Report
+from deepdecs_ros.control.supervisor import Now, Supervisor
+from deepdecs_ros.errors import InputError
+from deepdecs_ros.nodes import messages
+from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, SENSOR, ManagedNode, Setting
+from deepdecs_ros.nodes.process import run
+
+_HEARTBEAT_SECONDS = 0.05
+
+
+class ControllerNode(ManagedNode):
+    NAME = "controller"
+    SETTINGS: ClassVar = {
+        **BUNDLE,
+        "data_timeout": Setting(0.5, "Seconds after which an observation or the state is stale.", (0.001, 3600.0)),
+        "verdict_timeout": Setting(0.2, "Seconds to wait for the rest of an observation's reports.", (0.001, 3600.0)),
+        "stop_on_drift": Setting(False, "Take the safe action while the drift monitor warns or is silent."),
+        "seed": Setting(-1, "Seed of the random draws; -1 takes a new one at each start.", (-1, 2**31 - 1)),
+    }
+
+    def configure(self) -> None:
+        self._bundle = self.load_bundle()
+        policy = self._bundle.policy
+        heading = f"bundle {self._bundle.id}, safe action: {policy.safe_action}"
+        self.get_logger().info("\n  ".join([heading, *policy.describe()]))
+
+    def activate(self) -> None:
+        self._supervisor = Supervisor(
+            self._bundle.policy,
+            self._bundle.id,
+            seed=None if self.setting("seed") < 0 else self.setting("seed"),
+            data_timeout=self.setting("data_timeout"),
+            verdict_timeout=self.setting("verdict_timeout"),
+            stop_on_drift=self.setting("stop_on_drift"),
+        )
+        self._decisions = self.advertise(DiagnosticArray, "decision")
+        self.listen(DiagnosticArray, "prediction", self._on_report, RELIABLE)
+        self.listen(DiagnosticArray, "verdict", self._on_report, RELIABLE)
+        if self._bundle.policy.state_names:
+            self.listen(JointState, "state", self._on_state, SENSOR)
+        if self.setting("stop_on_drift"):
+            self.listen(DiagnosticArray, "drift", self._on_drift, RELIABLE)
+        self.every(_HEARTBEAT_SECONDS, lambda: self._publish(self._supervisor.tick(self._now())))
+
+    def deactivate(self) -> None:
+        policy = self._bundle.policy
+        safe = policy.actions[policy.safe_action]
+        self._publish(
+            Decision(self._bundle.id, self._now().ros, safe.name, True, safe.control, "the controller stopped")
+        )
+
+    def _now(self) -> Now:
+        return Now(self.get_clock().now().nanoseconds, time.monotonic())
+
+    def _read(self, message: DiagnosticArray) -> Report:
+        try:
+            return messages.report_from(message)
+        except InputError as error:
+            return Report(PERCEPTION, self._bundle.id, messages.stamp_of(message), str(error))
+
+    def _on_report(self, message: DiagnosticArray) -> None:
+        if decision := self._supervisor.on_report(self._read(message), self._now()):
+            self._publish(decision)
+
+    def _on_state(self, message: JointState) -> None:
+        self._supervisor.on_state(messages.state_from(message), messages.stamp_of(message), self._now())
+
+    def _on_drift(self, message: DiagnosticArray) -> None:
+        report = self._read(message)
+        foreign = "" if report.bundle == self._bundle.id else f"different bundles: drift monitor loaded {report.bundle}"
+        self._supervisor.on_drift(foreign or report.fault, self._now())
+
+    def _publish(self, decision: Decision) -> None:
+        self._decisions.publish(messages.decision_message(decision))
+        self.report_health(decision.fault and f"safe action: {decision.fault}", otherwise=decision.action)
+
+
+def main() -> int:
+    return run(ControllerNode)

@@ -1,0 +1,57 @@
+"""decision → drift, /diagnostics."""
+
+from typing import ClassVar
+
+from diagnostic_msgs.msg import DiagnosticArray
+
+from deepdecs_ros.control.drift import HORIZON, DriftTest
+from deepdecs_ros.control.records import Report
+from deepdecs_ros.nodes import messages
+from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, ManagedNode, Setting
+from deepdecs_ros.nodes.process import run
+from deepdecs_ros.perception.outcomes import outcome_number
+
+_HEARTBEAT_SECONDS = 0.1
+
+
+class DriftMonitorNode(ManagedNode):
+    NAME = "drift_monitor"
+    SETTINGS: ClassVar = {
+        **BUNDLE,
+        "false_alarms": Setting(0.01, f"Share of {HORIZON:,}-decision runs that may raise a false alarm.", (1e-9, 0.5)),
+    }
+
+    def configure(self) -> None:
+        self._bundle = self.load_bundle()
+
+    def activate(self) -> None:
+        self._test = DriftTest(self._bundle.counts, self._bundle.class_mix, false_alarms=self.setting("false_alarms"))
+        self._last_draw = (0, 0)
+        self._counted = 0
+        self._foreign = ""
+        self._alarms = self.advertise(DiagnosticArray, "drift")
+        self.listen(DiagnosticArray, "decision", self._on_decision, RELIABLE)
+        self.every(_HEARTBEAT_SECONDS, self._publish)
+
+    def _on_decision(self, message: DiagnosticArray) -> None:
+        decision, policy = messages.decision_from(message), self._bundle.policy
+        basis = decision.basis
+        self._foreign = (
+            "" if decision.bundle == self._bundle.id else f"different bundles: the controller loaded {decision.bundle}"
+        )
+        # A held decision is repeated, and counts once.
+        if not self._foreign and basis and (basis.number, basis.stamp) != self._last_draw:
+            self._last_draw = (basis.number, basis.stamp)
+            self._counted += 1
+            outcome = outcome_number(list(basis.grades.values()), policy.grades)
+            self._test.observe(policy.classes.index(basis.predicted), outcome)
+
+    def _publish(self) -> None:
+        alarm = self._foreign or self._test.alarm
+        report = Report(self.NAME, self._bundle.id, self.get_clock().now().nanoseconds, alarm)
+        self._alarms.publish(messages.report_message(report))
+        self.report_health(alarm, messages.WARN, otherwise=f"no drift in {self._counted} decisions")
+
+
+def main() -> int:
+    return run(DriftMonitorNode)

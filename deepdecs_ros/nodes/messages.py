@@ -1,0 +1,178 @@
+"""Every conversion between the project's records and standard ROS messages. docs/nodes.md lists the fields."""
+
+import array
+import json
+import math
+import zlib
+from collections.abc import Mapping
+
+import numpy as np
+from builtin_interfaces.msg import Time
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from nav_msgs.msg import Odometry
+from sensor_msgs.msg import Image, JointState
+from std_msgs.msg import ColorRGBA, Header
+from visualization_msgs.msg import Marker, MarkerArray
+
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.control.records import Basis, Decision, Report
+from deepdecs_ros.errors import InputError
+from deepdecs_ros.features import Motion
+
+OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
+
+# encoding: (element type, channels in the data, the channels to keep in RGB order)
+_ENCODINGS = {
+    "mono8": ("u1", 1, slice(None)),
+    "mono16": ("u2", 1, slice(None)),
+    "rgb8": ("u1", 3, slice(None)),
+    "bgr8": ("u1", 3, slice(None, None, -1)),
+    "rgba8": ("u1", 4, slice(3)),
+    "bgra8": ("u1", 4, slice(2, None, -1)),
+    **{
+        f"{name}C{channels}": (element, channels, slice(None))
+        for name, element in (("8U", "u1"), ("16U", "u2"), ("32F", "f4"))
+        for channels in range(1, 5)
+    },
+}
+
+
+def time_message(stamp: int) -> Time:
+    seconds, nanoseconds = divmod(stamp, 1_000_000_000)
+    return Time(sec=seconds, nanosec=nanoseconds)
+
+
+def header(stamp: int, frame: str = "") -> Header:
+    return Header(stamp=time_message(stamp), frame_id=frame)
+
+
+def stamp_of(message: Image | Odometry | JointState | DiagnosticArray) -> int:
+    return int(message.header.stamp.sec * 1_000_000_000 + message.header.stamp.nanosec)
+
+
+def observation_message(values: Array, stamp: int, encounter: str = "") -> Image:
+    """A row of features, or a picture with its channels last. An empty row means that there is nothing to classify."""
+    pixels = np.atleast_3d(values)
+    element = "8U" if pixels.dtype == np.uint8 else "32F"
+    content = pixels.astype("u1" if element == "8U" else "<f4").tobytes()
+    height, width, channels = pixels.shape
+    message = Image(header=header(stamp, encounter), height=height, width=width, step=len(content) // height)
+    message.encoding, message.data = f"{element}C{channels}", array.array("B", content)
+    return message
+
+
+def observation_from(message: Image) -> Array:
+    """(height, width, channels)."""
+    if message.encoding not in _ENCODINGS:
+        raise InputError(f"the image encoding '{message.encoding}' is not one of {', '.join(_ENCODINGS)}")
+    element, channels, kept = _ENCODINGS[message.encoding]
+    kind = np.dtype((">" if message.is_bigendian else "<") + element)
+    row = message.width * channels * kind.itemsize
+    # Only an empty row of features means "nothing nearby"; an empty camera frame is a fault.
+    empty_frame = row * message.height == 0 and (message.encoding, message.height) != ("32FC1", 1)
+    if empty_frame or message.step < row or len(message.data) != message.step * message.height:
+        raise InputError(f"wrong shape: {len(message.data)} bytes are no {message.height}×{message.width} image")
+    rows = np.frombuffer(message.data, np.uint8).reshape(message.height, message.step)[:, :row]
+    return np.ascontiguousarray(rows).view(kind).reshape(message.height, message.width, channels)[..., kept]
+
+
+def digest_of(message: Image) -> int:
+    return zlib.crc32(message.data)
+
+
+def status_message(
+    name: str, bundle: str, stamp: int, level: bytes, text: str, values: Mapping[str, object], frame: str = ""
+) -> DiagnosticArray:
+    """One named status, with each value as JSON."""
+    pairs = [KeyValue(key=key, value=json.dumps(value, ensure_ascii=False)) for key, value in values.items()]
+    status = DiagnosticStatus(level=level, name=name, message=text, hardware_id=bundle, values=pairs)
+    return DiagnosticArray(header=header(stamp, frame), status=[status])
+
+
+def report_message(report: Report) -> DiagnosticArray:
+    values = {"digest": report.digest, "predicted": report.predicted, "grade": report.grade, "logits": report.logits}
+    return status_message(
+        report.source,
+        report.bundle,
+        report.stamp,
+        ERROR if report.fault else OK,
+        report.fault,
+        {key: value for key, value in values.items() if key == "predicted" or value not in (None, ())},
+        report.encounter,
+    )
+
+
+def report_from(message: DiagnosticArray) -> Report:
+    """Raises InputError if the message is no report."""
+    try:
+        (status,) = message.status
+        values = {pair.key: json.loads(pair.value) for pair in status.values}
+        fault = "" if status.level == OK else status.message or "an unnamed fault"
+        numbers = (values.get("digest", 0), None if fault else values["predicted"], values.get("grade"))
+        if not all(number is None or type(number) is int for number in numbers):
+            raise ValueError("digest, predicted and grade are whole numbers")
+        logits = tuple(map(float, values.get("logits", ())))
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"wrong shape: a malformed report ({error})") from None
+    return Report(status.name, status.hardware_id, stamp_of(message), fault, message.header.frame_id, *numbers, logits)
+
+
+def decision_message(decision: Decision) -> DiagnosticArray:
+    values = {"safe": decision.safe, "control": decision.control, "basis": decision.basis and vars(decision.basis)}
+    level = ERROR if decision.fault else OK
+    return status_message(decision.action, decision.bundle, decision.stamp, level, decision.fault, values)
+
+
+def decision_from(message: DiagnosticArray) -> Decision:
+    """A message that is no decision reads as the safe one."""
+    try:
+        (status,) = message.status
+        values = {pair.key: json.loads(pair.value) for pair in status.values}
+        basis = Basis(**values["basis"]) if values["basis"] else None
+        safe = values["safe"] is not False or status.level != OK
+        return Decision(
+            status.hardware_id, stamp_of(message), status.name, safe, values["control"], status.message, basis
+        )
+    except (ValueError, KeyError, TypeError) as error:
+        return Decision("", stamp_of(message), "", True, fault=f"a malformed decision ({error})")
+
+
+def state_message(values: Mapping[str, float], stamp: int) -> JointState:
+    return JointState(header=header(stamp), name=list(values), position=[float(value) for value in values.values()])
+
+
+def state_from(message: JointState) -> dict[str, float]:
+    return dict(zip(message.name, message.position, strict=False))
+
+
+def odometry_message(motion: Motion, frame: str, child_frame: str) -> Odometry:
+    message = Odometry(header=header(motion.stamp, frame), child_frame_id=child_frame)
+    pose, twist = message.pose.pose, message.twist.twist
+    pose.position.x, pose.position.y = motion.position.real, motion.position.imag
+    pose.orientation.z, pose.orientation.w = math.sin(motion.heading / 2), math.cos(motion.heading / 2)
+    twist.linear.x, twist.linear.y = motion.velocity.real, motion.velocity.imag
+    twist.angular.z = float(motion.turn_rate)
+    return message
+
+
+def motion_from(message: Odometry) -> Motion:
+    pose, twist = message.pose.pose, message.twist.twist
+    q = pose.orientation
+    sine, cosine = 2 * (q.w * q.z + q.x * q.y), q.w * q.w + q.x * q.x - q.y * q.y - q.z * q.z
+    heading = math.atan2(sine, cosine) if sine or cosine else math.nan
+    position, velocity = complex(pose.position.x, pose.position.y), complex(twist.linear.x, twist.linear.y)
+    return Motion(stamp_of(message), position, heading, velocity, twist.angular.z)
+
+
+def markers_message(
+    scene: Mapping[str, tuple[complex, float, tuple[float, float, float]]], stamp: int, frame: str
+) -> MarkerArray:
+    """A flat cylinder for each name: (centre, radius, RGB from 0 to 1)."""
+    markers = []
+    for name, (centre, radius, (red, green, blue)) in scene.items():
+        marker = Marker(header=header(stamp, frame), ns=name, type=Marker.CYLINDER)
+        marker.pose.position.x, marker.pose.position.y = centre.real, centre.imag
+        marker.scale.x, marker.scale.y, marker.scale.z = 2 * radius, 2 * radius, 0.3
+        marker.color = ColorRGBA(r=red, g=green, b=blue, a=1.0)
+        markers.append(marker)
+    return MarkerArray(markers=markers)

@@ -1,0 +1,38 @@
+"""Running one node as a process of its own."""
+
+import signal
+import sys
+
+import rclpy
+from rclpy.exceptions import ParameterException
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.signals import SignalHandlerOptions
+
+from deepdecs_ros.nodes.base import ManagedNode
+
+
+def run(kind: type[ManagedNode], *, interrupted: int = 0) -> int:
+    """Spin until Ctrl-C, SIGTERM or the end of the node's work. Returns the exit code."""
+    signals: list[int] = []
+    # rclpy's own handler ends the context at once, and the gate has a last stop command to send.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda received, _: signals.append(received))
+    rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+    try:
+        node = kind()
+    except ParameterException as error:
+        print(f"error: {kind.NAME}: {error}", file=sys.stderr)
+        return 2
+    executor = SingleThreadedExecutor()
+    executor.add_node(node)
+    node.start()
+    while not signals and node.exit_code is None:
+        executor.spin_once(timeout_sec=0.1)
+    # Launch repeats Ctrl-C, which would otherwise end the process badly while Python shuts down.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+    node.stop()
+    executor.shutdown()
+    node.destroy_node()
+    rclpy.shutdown()
+    return interrupted if node.exit_code is None else node.exit_code

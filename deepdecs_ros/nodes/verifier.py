@@ -1,0 +1,70 @@
+"""prediction (or observation, for a verifier that needs the input) → verdict."""
+
+import dataclasses
+from typing import ClassVar
+
+import numpy as np
+from diagnostic_msgs.msg import DiagnosticArray
+from sensor_msgs.msg import Image
+
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.control.records import Report
+from deepdecs_ros.errors import InputError, suggest
+from deepdecs_ros.nodes import messages
+from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, SENSOR, ManagedNode, Setting
+from deepdecs_ros.nodes.perception import predict
+from deepdecs_ros.nodes.process import run
+
+
+class VerifierNode(ManagedNode):
+    NAME = "verifier"
+    SETTINGS: ClassVar = {**BUNDLE, "verifier": Setting("", "Name of the bundle's verifier that this node runs.")}
+
+    def configure(self) -> None:
+        self._bundle, self._source = self.load_bundle(), self.setting("verifier")
+        self._perceiver = self._bundle.perceiver()
+        if self._source not in self._perceiver.verifiers:
+            raise InputError(
+                f"the bundle has no verifier '{self._source}'{suggest(self._source, self._perceiver.verifiers)}"
+            )
+        self._verifier = self._perceiver.verifiers[self._source]
+        if self._verifier.caveat:
+            self.get_logger().warning(self._verifier.caveat)
+
+    def activate(self) -> None:
+        self._verdicts = self.advertise(DiagnosticArray, "verdict")
+        if self._verifier.needs_input:
+            self.listen(Image, "observation", self._on_observation, SENSOR)
+        else:
+            self.listen(DiagnosticArray, "prediction", self._on_prediction, RELIABLE)
+
+    def _on_observation(self, message: Image) -> None:
+        self._verify(*predict(self._perceiver, self._bundle.id, message))
+
+    def _on_prediction(self, message: DiagnosticArray) -> None:
+        try:
+            self._verify(messages.report_from(message), np.zeros((1, 0)))
+        except InputError as error:
+            self.report_health(str(error))
+
+    def _verify(self, prediction: Report, inputs: Array) -> None:
+        if prediction.fault:
+            self.report_health(f"nothing to verify: {prediction.fault}", messages.WARN)
+            return
+        grade, fault = None, ""
+        if prediction.predicted is not None:
+            try:
+                if len(prediction.logits) != self._perceiver.network.outputs:
+                    raise InputError(f"wrong shape: the prediction has {len(prediction.logits)} logits")
+                grade = int(self._verifier.grade(inputs, np.array([prediction.logits]))[0])
+            except Exception as error:  # a user's verifier may raise anything, and the node must recover
+                fault = str(error) or type(error).__name__
+        verdict = dataclasses.replace(
+            prediction, source=self._source, bundle=self._bundle.id, fault=fault, grade=grade, logits=()
+        )
+        self._verdicts.publish(messages.report_message(verdict))
+        self.report_health(fault or self._verifier.caveat, messages.ERROR if fault else messages.WARN)
+
+
+def main() -> int:
+    return run(VerifierNode)

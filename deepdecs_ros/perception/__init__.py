@@ -1,0 +1,1 @@
+"""The network and its verifiers. Quantification and the nodes both perceive through `Perceiver`."""

@@ -1,0 +1,36 @@
+"""Temperature scaling (Guo et al., "On Calibration of Modern Neural Networks", 2017)."""
+
+import numpy as np
+
+from deepdecs_ros.arrays import Array
+
+_BINS = 15
+
+
+def confidence(logits: Array, temperature: float) -> Array:
+    """(n,): the top softmax score of logits (n, K) divided by the temperature."""
+    return np.asarray(1 / np.exp((logits - logits.max(axis=1, keepdims=True)) / temperature).sum(axis=1))
+
+
+def fit_temperature(logits: Array, labels: Array) -> float:
+    """The temperature of greatest likelihood, for labels (n,) that index the logits."""
+    from scipy.optimize import minimize_scalar  # the nodes only apply a temperature
+    from scipy.special import log_softmax
+
+    def loss(log_temperature: float) -> float:
+        return float(-log_softmax(logits / np.exp(log_temperature), axis=1)[np.arange(len(labels)), labels].mean())
+
+    return float(np.exp(minimize_scalar(loss, bounds=(-7, 7), method="bounded", options={"xatol": 1e-9}).x))
+
+
+def reliability(logits: Array, labels: Array, temperature: float) -> Array:
+    """(bins in use, 3): each confidence bin's mean confidence, accuracy and share of the inputs."""
+    scores = confidence(logits, temperature)
+    bins = np.minimum((scores * _BINS).astype(int), _BINS - 1)
+    right = logits.argmax(axis=1) == labels
+    return np.array([[scores[bins == b].mean(), right[bins == b].mean(), (bins == b).mean()] for b in np.unique(bins)])
+
+
+def calibration_error(bins: Array) -> float:
+    """The expected calibration error of `reliability` bins."""
+    return float(np.abs(bins[:, 0] - bins[:, 1]) @ bins[:, 2])

@@ -1,0 +1,160 @@
+"""Network layers in NumPy. Arrays are (batch, *space, channels), and all arithmetic is float64."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from deepdecs_ros.arrays import Array
+
+Padding = list[list[int]]
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    name: str
+
+    def __call__(self, x: Array) -> Array:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class Dense(Layer):
+    weights: Array  # (inputs, outputs)
+    bias: Array
+
+    def __call__(self, x: Array) -> Array:
+        return x @ self.weights + self.bias
+
+
+@dataclass(frozen=True, eq=False)
+class Affine(Layer):
+    """Elementwise scale and shift: batch normalisation, rescaling, a bias."""
+
+    scale: Array
+    shift: Array
+
+    def __call__(self, x: Array) -> Array:
+        return x * self.scale + self.shift
+
+
+@dataclass(frozen=True, eq=False)
+class Reshape(Layer):
+    shape: list[int]
+
+    def __call__(self, x: Array) -> Array:
+        return x.reshape(len(x), *self.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Transpose(Layer):
+    axes: list[int]  # includes the batch axis, which stays first
+
+    def __call__(self, x: Array) -> Array:
+        return x.transpose(self.axes)
+
+
+@dataclass(frozen=True, eq=False)
+class Convolution(Layer):
+    kernel: Array  # (*window, input channels, output channels)
+    bias: Array
+    strides: list[int]
+    padding: Padding
+
+    def __call__(self, x: Array) -> Array:
+        window = list(self.kernel.shape[:-2])
+        patches = windows(x, window, self.strides, self.padding, 0.0)
+        return np.tensordot(patches, np.moveaxis(self.kernel, -2, 0), len(window) + 1) + self.bias
+
+
+@dataclass(frozen=True, eq=False)
+class Pool(Layer):
+    window: list[int]
+    strides: list[int]
+    padding: Padding
+
+    def patches(self, x: Array, fill: float) -> Array:
+        """(batch, *output space, channels, elements of the window)."""
+        view = windows(x, self.window, self.strides, self.padding, fill)
+        return view.reshape(*view.shape[: x.ndim], -1)
+
+
+class MaxPool(Pool):
+    def __call__(self, x: Array) -> Array:
+        return self.patches(x, -np.inf).max(axis=-1)
+
+
+class AveragePool(Pool):
+    """Padding does not count towards the mean."""
+
+    def __call__(self, x: Array) -> Array:
+        return self.patches(x, 0.0).sum(axis=-1) / self.sizes(x.shape[1:])
+
+    def sizes(self, shape: tuple[int, ...]) -> Array:
+        return self.patches(np.ones((1, *shape)), 0.0).sum(axis=-1)
+
+
+def _sigmoid(x: Array) -> Array:
+    return 0.5 * (1 + np.tanh(0.5 * x))
+
+
+def _elu(x: Array, alpha: float) -> Array:
+    return np.where(x > 0, x, alpha * np.expm1(np.minimum(x, 0)))
+
+
+def _gelu(x: Array) -> Array:
+    from scipy.special import ndtr  # most networks never need SciPy in memory
+
+    return x * ndtr(x)
+
+
+_SELU_SCALE, _SELU_ALPHA = 1.0507009873554805, 1.6732632423543772
+
+# name: (function of x and alpha, upper bound of its slope for that alpha)
+ACTIVATIONS: dict[str, tuple[Callable[[Array, float], Array], Callable[[float], float]]] = {
+    "relu": (lambda x, _: np.maximum(x, 0), lambda _: 1.0),
+    "capped_relu": (lambda x, alpha: np.clip(x, 0, alpha), lambda _: 1.0),
+    "leaky_relu": (lambda x, alpha: np.where(x > 0, x, alpha * x), lambda alpha: max(1.0, abs(alpha))),
+    "elu": (_elu, lambda alpha: max(1.0, abs(alpha))),
+    "selu": (lambda x, _: _SELU_SCALE * _elu(x, _SELU_ALPHA), lambda _: _SELU_SCALE * _SELU_ALPHA),
+    "tanh": (lambda x, _: np.tanh(x), lambda _: 1.0),
+    "sigmoid": (lambda x, _: _sigmoid(x), lambda _: 0.25),
+    "softplus": (lambda x, _: np.logaddexp(x, 0), lambda _: 1.0),
+    "softsign": (lambda x, _: x / (1 + np.abs(x)), lambda _: 1.0),
+    "silu": (lambda x, _: x * _sigmoid(x), lambda _: 1.1),
+    "gelu": (lambda x, _: _gelu(x), lambda _: 1.13),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Activation(Layer):
+    function: str
+    alpha: float = 0.0
+
+    def __call__(self, x: Array) -> Array:
+        return ACTIVATIONS[self.function][0](x, self.alpha)
+
+
+LAYER_TYPES: dict[str, type[Layer]] = {
+    kind.__name__: kind for kind in (Dense, Affine, Reshape, Transpose, Convolution, MaxPool, AveragePool, Activation)
+}
+
+
+def is_relu(layer: Layer) -> bool:
+    return isinstance(layer, Activation) and layer.function == "relu"
+
+
+def windows(x: Array, window: list[int], strides: list[int], padding: Padding, fill: float) -> Array:
+    """A view of shape (batch, *output space, channels, *window)."""
+    if any(map(any, padding)):
+        x = np.pad(x, [[0, 0], *padding, [0, 0]], constant_values=fill)
+    view = sliding_window_view(x, tuple(window), axis=tuple(range(1, x.ndim - 1)))  # type: ignore[call-overload]
+    return view[(slice(None), *(slice(None, None, stride) for stride in strides))]
+
+
+def same_padding(space: tuple[int, ...], window: list[int], strides: list[int]) -> Padding:
+    """The padding that Keras calls "same" and ONNX "SAME_UPPER"."""
+    totals = [max((math.ceil(n / s) - 1) * s + w - n, 0) for n, w, s in zip(space, window, strides, strict=True)]
+    return [[total // 2, total - total // 2] for total in totals]

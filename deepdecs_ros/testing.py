@@ -1,0 +1,26 @@
+"""Helpers for users' own launch tests."""
+
+import json
+from pathlib import Path
+
+from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.simulation.verdict import Tally, Verdict, judge_bundle
+
+
+def assert_agrees(bundle: Path | str, verdict_file: Path | str, *, min_legs: int = 1000) -> Verdict:
+    """Fail unless the run that wrote `verdict_file` used this bundle, was long enough, and agrees with it.
+
+    A short run agrees with almost any prediction, hence `min_legs`.
+    """
+    loaded = Bundle.load(bundle)
+    if not Path(verdict_file).is_file():
+        raise AssertionError(f"{verdict_file} does not exist: the simulation did not finish")
+    stored = json.loads(Path(verdict_file).read_text(encoding="utf-8"))
+    if stored["bundle"] != loaded.id:
+        raise AssertionError(f"the run used bundle {stored['bundle']}, and {bundle} is {loaded.id}")
+    verdict = judge_bundle(loaded, Tally(**stored["tally"]))
+    if verdict.tally.legs < min_legs:
+        raise AssertionError(f"the run drove {verdict.tally.legs} legs, fewer than {min_legs}")
+    if not verdict.agrees:
+        raise AssertionError(verdict.describe())
+    return verdict

@@ -1,0 +1,99 @@
+"""Running batches on local cores or on a Dask cluster, with results in the order of the batches."""
+
+import itertools
+import os
+import signal
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import Any, Self, TypeVar
+
+from deepdecs_ros.errors import InputError
+from deepdecs_ros.installation import require
+
+Result = TypeVar("Result")
+_shared_in_process: Any = None
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Workers:
+    """Calls `function(shared, batch)`. `shared` travels to each worker once.
+
+    Threads suit functions that release the interpreter's lock; others need `processes`.
+    """
+
+    def __init__(self, shared: Any, *, processes: bool, count: int | None = None, cluster: str | None = None) -> None:
+        self._shared, self.count = shared, count or core_count()
+        self._client: Any = None
+        self._pool: Executor | None = None
+        if cluster:
+            self._connect(cluster)
+        elif processes and self.count > 1:
+            # Forking after TensorFlow or DDS has started can deadlock, and spawning would run the user's script again.
+            self._pool = require("loky").ProcessPoolExecutor(
+                self.count, initializer=_adopt, initargs=(shared,), env={"OPENBLAS_NUM_THREADS": "1"}
+            )
+        else:
+            self._pool = ThreadPoolExecutor(self.count)
+
+    def _connect(self, address: str) -> None:
+        distributed = require("distributed")
+        try:
+            self._client = distributed.Client(address, timeout=10, set_as_default=False)
+            self._client.wait_for_workers(1, timeout=60)
+        except (OSError, ValueError) as error:
+            raise InputError(f"--cluster {address}: no Dask scheduler with a worker answers there ({error})") from None
+        self.count = sum(self._client.nthreads().values())
+        # A task, unlike scattered data, is computed again when the worker that held it dies.
+        self._shared = self._client.submit(_Box(self._shared).open, pure=False)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._pool:
+            self._pool.shutdown()
+        else:
+            self._client.close()
+
+    def map(self, function: Callable[[Any, Any], Result], batches: Iterable[Any]) -> Iterator[Result]:
+        """Batches are taken only a little ahead of the results, so memory stays flat."""
+        futures = (self._submit(function, batch) for batch in batches)
+        running = deque(itertools.islice(futures, 2 * self.count))
+        try:
+            while running:
+                yield running.popleft().result()
+                running.extend(itertools.islice(futures, 1))
+        finally:
+            for future in running:
+                future.cancel()
+
+    def _submit(self, function: Callable[[Any, Any], Any], batch: Any) -> Any:
+        if self._pool is None:
+            return self._client.submit(function, self._shared, batch, pure=False)
+        if isinstance(self._pool, ThreadPoolExecutor):
+            return self._pool.submit(function, self._shared, batch)
+        return self._pool.submit(_call_with_shared, function, batch)
+
+
+class _Box:
+    """Keeps Dask from looking inside the shared value for tasks."""
+
+    def __init__(self, value: Any) -> None:
+        self._value = value
+
+    def open(self) -> Any:
+        return self._value
+
+
+def _adopt(shared: Any) -> None:
+    global _shared_in_process
+    _shared_in_process = shared
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+
+
+def _call_with_shared(function: Callable[[Any, Any], Any], batch: Any) -> Any:
+    return function(_shared_in_process, batch)

@@ -1,0 +1,70 @@
+"""DeepDECS on a robot: ros2 launch deepdecs_ros deploy.launch.py bundle:=controller.bundle"""
+
+from pathlib import Path
+
+from launch import LaunchContext, LaunchDescription
+from launch.actions import DeclareLaunchArgument, OpaqueFunction
+from launch_ros.actions import Node
+from launch_ros.parameter_descriptions import ParameterValue
+
+from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.installation import share_directory
+
+TOPICS = ("odom", "obstacle/odom", "goal_pose", "observation", "state", "cmd_vel_in", "cmd_vel", "/clock")
+SWITCH = ["true", "false"]
+
+
+def argument_for(topic: str) -> str:
+    return topic.strip("/").replace("/", "_") + "_topic"
+
+
+def nodes(context: LaunchContext) -> list[Node]:
+    given = context.launch_configurations
+    path = Path(given["bundle"]).expanduser().absolute()
+    bundle = Bundle.load(path)
+    common = {key: given[key] == "true" for key in ("use_sim_time", "autostart")}
+    common["bundle"] = ParameterValue(str(path), value_type=str)
+
+    def node(executable: str, name: str = "", **parameters: object) -> Node:
+        return Node(
+            package="deepdecs_ros",
+            executable=executable,
+            name=name or executable,
+            namespace=given["namespace"] or None,
+            parameters=[given["params_file"], common | parameters],
+            remappings=[(topic, given[argument_for(topic)]) for topic in TOPICS],
+            # One small product at a time: more threads would only spin.
+            additional_env={"OPENBLAS_NUM_THREADS": "1"},
+            output="screen",
+        )
+
+    seed = {"seed": int(given["controller_seed"])} if given["controller_seed"] else {}
+    started = [node("controller", "", **seed), node("drift_monitor")]
+    started += [node(name) for name in ("features", "gate") if given[name] == "true"]
+    if bundle.perception:
+        started.append(node("perception"))
+        for verifier in bundle.policy.verifiers:
+            name = ParameterValue(verifier.name, value_type=str)
+            started.append(node("verifier", f"{verifier.name}_verifier", verifier=name))
+    return started
+
+
+def generate_launch_description() -> LaunchDescription:
+    defaults = str(share_directory() / "config" / "nodes.yaml")
+    return LaunchDescription(
+        [
+            DeclareLaunchArgument("bundle", description="Path of the bundle."),
+            DeclareLaunchArgument("namespace", default_value="", description="Namespace of all nodes."),
+            DeclareLaunchArgument("params_file", default_value=defaults, description="Node parameters."),
+            DeclareLaunchArgument("use_sim_time", default_value="false", choices=SWITCH, description="Follow /clock."),
+            DeclareLaunchArgument("autostart", default_value="true", choices=SWITCH, description="Activate at once."),
+            DeclareLaunchArgument("features", default_value="true", choices=SWITCH, description="Start the features."),
+            DeclareLaunchArgument("gate", default_value="true", choices=SWITCH, description="Start the gate."),
+            DeclareLaunchArgument("controller_seed", default_value="", description="Seed of the controller's draws."),
+            *(
+                DeclareLaunchArgument(argument_for(topic), default_value=topic, description=f"Remaps {topic}.")
+                for topic in TOPICS
+            ),
+            OpaqueFunction(function=nodes),
+        ]
+    )

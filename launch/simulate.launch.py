@@ -1,0 +1,77 @@
+"""The deployed nodes against the Box2D world. Ends with 0 if the run agrees with the bundle, and otherwise with 1."""
+
+from pathlib import Path
+
+from launch import Action, LaunchContext, LaunchDescription
+from launch.actions import DeclareLaunchArgument, IncludeLaunchDescription, OpaqueFunction, Shutdown
+from launch.events.process import ProcessExited
+from launch_ros.actions import Node
+from launch_ros.parameter_descriptions import ParameterValue
+
+from deepdecs_ros.errors import DeepDecsError
+from deepdecs_ros.installation import share_directory
+
+SWITCH = ["true", "false"]
+
+
+def conclude(event: ProcessExited, context: LaunchContext) -> Action | None:
+    if context.is_shutdown:
+        return None
+    if event.returncode:
+        # An exception is the only way to make launch itself exit with a failure.
+        raise DeepDecsError(
+            "the simulation disagrees with the prediction" if event.returncode == 1 else "the run gave no verdict"
+        )
+    return Shutdown(reason="the simulation agrees with the prediction")
+
+
+def nodes(context: LaunchContext) -> list[Action]:
+    given = context.launch_configurations
+    share = share_directory()
+    settings = {
+        "legs": int(given["legs"]),
+        "seed": int(given["seed"]),
+        "real_time": given["real_time"] == "true",
+        "speed": float(given["speed"]),
+        **{
+            key: ParameterValue(str(Path(given[key]).expanduser().absolute()), value_type=str)
+            for key in ("bundle", "verdict_file")
+        },
+    }
+    # A relative clock is /clock at the root, and keeps two simulations in two namespaces apart.
+    arguments = {"use_sim_time": "true", "clock_topic": "clock", "controller_seed": str(int(given["seed"]) + 1)}
+    shared = {"namespace": given["namespace"] or None, "remappings": [("/clock", "clock")], "output": "screen"}
+    started = [
+        IncludeLaunchDescription(str(share / "launch" / "deploy.launch.py"), launch_arguments=arguments.items()),
+        Node(
+            package="deepdecs_ros",
+            executable="simulation",
+            parameters=[given["params_file"], settings],
+            on_exit=conclude,
+            **shared,
+        ),
+    ]
+    if given["rviz"] == "true":
+        view = ["-d", str(share / "config" / "simulation.rviz")]
+        started.append(
+            Node(package="rviz2", executable="rviz2", arguments=view, parameters=[{"use_sim_time": True}], **shared)
+        )
+    return started
+
+
+def generate_launch_description() -> LaunchDescription:
+    defaults = str(share_directory() / "config" / "nodes.yaml")
+    return LaunchDescription(
+        [
+            DeclareLaunchArgument("bundle", description="Path of the bundle."),
+            DeclareLaunchArgument("legs", default_value="5000", description="Legs to drive."),
+            DeclareLaunchArgument("seed", default_value="0", description="Seed of the situations and the draws."),
+            DeclareLaunchArgument("verdict_file", default_value="verdict.json", description="Where the verdict goes."),
+            DeclareLaunchArgument("real_time", default_value="false", choices=SWITCH, description="Move by cmd_vel."),
+            DeclareLaunchArgument("speed", default_value="1.0", description="Simulated seconds per second."),
+            DeclareLaunchArgument("rviz", default_value="false", choices=SWITCH, description="Show a real-time run."),
+            DeclareLaunchArgument("namespace", default_value="", description="Namespace of all nodes and the clock."),
+            DeclareLaunchArgument("params_file", default_value=defaults, description="Node parameters."),
+            OpaqueFunction(function=nodes),
+        ]
+    )

@@ -1,0 +1,47 @@
+"""The offline toolkit of DeepDECS for ROS 2. The names below are its public API; docs/commands.md describes them."""
+
+from typing import TYPE_CHECKING, Any
+
+from deepdecs_ros import __version__
+from deepdecs_ros.errors import DeepDecsError, InfeasibleError, InputError, MismatchError, MissingExtraError
+
+if TYPE_CHECKING:
+    from deepdecs.commands import augment, synthesise
+    from deepdecs.model.check import check
+    from deepdecs.pipeline.runner import Pipeline, simulate_bundle
+    from deepdecs.starter import init
+    from deepdecs.synthesis.front import Front
+
+# Imported on first use, so that `deepdecs --help` answers at once.
+_HOMES = {
+    "Front": "synthesis.front",
+    "Pipeline": "pipeline.runner",
+    "augment": "commands",
+    "check": "model.check",
+    "init": "starter",
+    "simulate_bundle": "pipeline.runner",
+    "synthesise": "commands",
+}
+__all__ = [
+    "DeepDecsError",
+    "Front",
+    "InfeasibleError",
+    "InputError",
+    "MismatchError",
+    "MissingExtraError",
+    "Pipeline",
+    "__version__",
+    "augment",
+    "check",
+    "init",
+    "simulate_bundle",
+    "synthesise",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'deepdecs' has no attribute '{name}'")
+    from deepdecs_ros.installation import require
+
+    return getattr(require(f"deepdecs.{_HOMES[name]}"), name)

@@ -1,0 +1,1 @@
+"""Confidence intervals for a controller's values. docs/confidence.md gives the method."""

@@ -1,0 +1,40 @@
+"""The `deepdecs` command. Progress goes to stderr and results to stdout."""
+
+import sys
+
+from deepdecs_ros.errors import DeepDecsError, InfeasibleError
+
+ANSWER_IS_NO, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+def main() -> int:
+    try:
+        return _run()
+    except InfeasibleError as error:
+        print(error, file=sys.stderr)
+        return ANSWER_IS_NO
+    except DeepDecsError as error:
+        cause = str(error)
+    except OSError as error:
+        cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+    except RecursionError:
+        cause = "an expression or a file is nested too deeply to be read"
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    print(f"error: {cause}", file=sys.stderr)
+    return BAD_INPUT
+
+
+def _run() -> int:
+    try:
+        from deepdecs.cli import model_commands, study_commands  # noqa: F401 - they register themselves
+        from deepdecs.cli.app import app
+
+        app(prog_name="deepdecs")
+    except ModuleNotFoundError as error:
+        from deepdecs_ros.installation import missing_extra
+
+        raise missing_extra(error) from None
+    except SystemExit as ending:
+        return int(ending.code or 0)
+    return 0

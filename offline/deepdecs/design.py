@@ -1,0 +1,147 @@
+"""One model, its requirements, and what was measured: all that synthesis and the bounds work on."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from deepdecs.bounds.assurance import Assurance
+from deepdecs.bounds.uncertain import UncertainModel
+from deepdecs.model.augmentation import Augmented, Perception, augment_program
+from deepdecs.model.declarations import with_constants
+from deepdecs.model.parser import parse_program
+from deepdecs.model.program import Program
+from deepdecs.model.queries import Query, parse_query
+from deepdecs.model.roles import RoleNames, Roles, find_roles
+from deepdecs.model.source import Source
+from deepdecs.quantify.evidence import Evidence
+from deepdecs.synthesis.front import Front
+from deepdecs.synthesis.requirements import Objective, Requirements
+from deepdecs.synthesis.search import SearchOptions, find_front
+from deepdecs_ros.control.bundle import Prediction
+from deepdecs_ros.errors import InputError
+
+
+class Aim(NamedTuple):
+    """An objective, before it is parsed."""
+
+    name: str
+    text: str
+    maximise: bool
+    place: str = ""
+
+
+class Demand(NamedTuple):
+    """A constraint, before it is parsed. With a `relation`, the text asks for the value that `limit` bounds."""
+
+    text: str
+    place: str = ""
+    relation: str = ""
+    limit: float = 0.0
+
+
+@dataclass(frozen=True)
+class Design:
+    """Without `evidence`, the model is searched as it stands. `source` leaves the measured constants undefined."""
+
+    source: Source
+    aims: Sequence[Aim] = ()
+    demands: Sequence[Demand] = ()
+    evidence: Evidence | None = None
+    role_names: RoleNames = field(default_factory=RoleNames)
+    safe_control: Mapping[str, int] | None = None
+
+    @functools.cached_property
+    def perfect(self) -> Program:
+        """With perfect perception, and each measured constant at its overall mean."""
+        samples = self.evidence.samples if self.evidence else {}
+        return parse_program(
+            with_constants(self.source, {name: float(one.overall.means) for name, one in samples.items()})
+        )
+
+    @functools.cached_property
+    def roles(self) -> Roles:
+        return find_roles(self.perfect, self.role_names)
+
+    @functools.cached_property
+    def augmented(self) -> Augmented:
+        return augment_program(self.perfect, self.roles, self._perception())
+
+    @functools.cached_property
+    def program(self) -> Program:
+        return self.augmented.program if self.evidence else self.perfect
+
+    @functools.cached_property
+    def requirements(self) -> Requirements:
+        objectives = [
+            Objective(aim.name, parse_query(self.program, aim.text, aim.place), aim.maximise) for aim in self.aims
+        ]
+        return Requirements(objectives, [self._constraint(demand) for demand in self.demands])
+
+    @functools.cached_property
+    def uncertain(self) -> UncertainModel:
+        evidence = self._measured()
+        model = augment_program(parse_program(self.source), self.roles, self._perception(), estimates=evidence.samples)
+        return UncertainModel(
+            model, evidence, [parse_query(model.program, query.text) for query in self.requirements.queries]
+        )
+
+    def with_verifiers(self, names: Sequence[str]) -> "Design":
+        return dataclasses.replace(self, evidence=self._measured().keeping(names))
+
+    def with_perfect_perception(self) -> "Design":
+        return dataclasses.replace(self, source=self.perfect.source, evidence=None)
+
+    def front(self, options: SearchOptions, *, confidence: float | None = None, classes: Sequence[str] = ()) -> Front:
+        """With a confidence, only the points whose constraints hold over their whole intervals."""
+        front = find_front(self.program, self.requirements, options)
+        if confidence is None or not self.demands:
+            return front
+        names = classes or [str(value) for value in self.roles.class_values]
+        return front.only(list(self.assurance(confidence).assured(front.controllers, names)))
+
+    def assurance(self, confidence: float, more: Sequence[tuple[Query, int]] = ()) -> Assurance:
+        constraints = zip(self.requirements.constraints, self.requirements.constraint_rows, strict=True)
+        return Assurance(self.uncertain, [*constraints, *more], confidence)
+
+    def predictions(self, front: Front, point: int, confidence: float) -> dict[str, Prediction]:
+        controller, bounds = front.controllers[point], self.uncertain.bounds_at(confidence)
+        errors = self.uncertain.standard_errors(controller)
+        return {
+            aim.name: Prediction(
+                aim.text, float(front.values[point, row]), *bounds(controller, row), float(errors[row])
+            )
+            for row, aim in enumerate(self.aims)
+        }
+
+    def _measured(self) -> Evidence:
+        if self.evidence is None:
+            raise ValueError("this needs confusion counts")
+        return self.evidence
+
+    def _perception(self) -> Perception:
+        evidence = self._measured()
+        notes = [f"verifier {one.name}" + (f" ({one.caveat})" if one.caveat else "") for one in evidence.verifiers]
+        by_outcome = {name: sample.means for name, sample in evidence.samples.items() if sample.by_outcome}
+        return Perception(evidence.counts, evidence.grades, notes, by_outcome, self.safe_control)
+
+    def _constraint(self, demand: Demand) -> Query:
+        query = parse_query(self.program, demand.text, demand.place)
+        if bool(demand.relation) == bool(query.relation):
+            cure = (
+                "or an //objective or //constraint comment above it, but not both"
+                if demand.place
+                else "or else make it an objective"
+            )
+            raise InputError(
+                f"{demand.place or self.source.name}: `{demand.text}` needs a threshold, as in P>=0.9 [...], {cure}"
+            )
+        return bounded_by(query, demand.relation, demand.limit) if demand.relation else query
+
+
+def bounded_by(query: Query, relation: str, limit: float) -> Query:
+    """The constraint that the query's value stands in this relation to the limit."""
+    return dataclasses.replace(
+        query, text=query.text.replace("=?", f"{relation}{limit!r}", 1), relation=relation, threshold=limit
+    )

@@ -1,0 +1,1 @@
+"""Users' tables, matrices and data sets, read as people save them."""

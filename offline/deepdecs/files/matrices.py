@@ -1,0 +1,136 @@
+"""Confusion matrices: one K×K block for each verifier outcome, one under another, rows true and columns predicted."""
+
+import csv
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from deepdecs.files.text import read_text
+from deepdecs.limits import MAX_CLASSES, MAX_OUTCOMES
+from deepdecs.messages import log
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.errors import InputError
+
+_NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
+_GROUPED = re.compile(r"[1-9]\d{0,2}([.,]\d{3})+([.,]0+)?")
+_Row = tuple[str, list[str]]  # its place, and its cells
+
+
+def read_matrices(path: Path, classes: Sequence[str] | int, grades: Sequence[int] | None = None) -> Array:
+    """Counts (outcomes, K, K) from a file, or from a folder with a file per block, in the order of their names.
+
+    Without `grades` there must be 2^n blocks.
+    """
+    names = [] if isinstance(classes, int) else list(classes)
+    size = classes if isinstance(classes, int) else len(names)
+    files = [path]
+    if path.is_dir():
+        found = (file for file in path.iterdir() if not file.name.startswith("."))
+        files = sorted(found, key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), file.name))
+    rows = [row for file in files for row in _numeric_rows(file, names)]
+    if not rows:
+        raise InputError(f"{path}: holds no counts")
+    rows = _without_index(rows, size)
+    for place, cells in rows:
+        if len(cells) != len(rows[0][1]):
+            raise InputError(f"{place}: {len(cells)} counts, where the first row has {len(rows[0][1])}")
+    width, blocks = len(rows[0][1]), len(rows) // size
+    if width != size:
+        raise InputError(f"{path}: the matrices have {width} columns, and the model has {size} classes")
+    if len(rows) % size or (blocks != math.prod(grades) if grades is not None else blocks & (blocks - 1)):
+        wanted = "2^n" if grades is None else math.prod(grades)
+        raise InputError(f"{path}: {len(rows)} rows are not {wanted} blocks of {size}×{size}, one per verifier outcome")
+    if size > MAX_CLASSES or blocks > MAX_OUTCOMES:
+        raise InputError(f"{path}: past the limit of {MAX_CLASSES} classes or {MAX_OUTCOMES} verifier outcomes")
+    counts = np.array([[_count(cell, place) for cell in cells] for place, cells in rows]).reshape(blocks, size, size)
+    for index in np.flatnonzero(counts.sum(axis=(0, 2)) == 0):
+        raise InputError(f"{path}: class {names[index] if names else index + 1} has no test input")
+    return counts
+
+
+def matrices_text(counts: Array) -> str:
+    return "".join(" ".join(map(str, row)) + "\n" for row in counts.reshape(-1, counts.shape[-1]))
+
+
+def warn_about_class_order(origin: object, counts: Array, class_mix: Sequence[float] | None) -> None:
+    """Warn if the counts would make more sense with their classes the other way round."""
+    overall = counts.sum(axis=0)
+    rates, shares = overall / overall.sum(axis=1, keepdims=True), overall.sum(axis=1) / overall.sum()
+    if np.trace(rates[:, ::-1]) > np.trace(rates):
+        log.warning(f"{origin}: most predictions are wrong, as if the predicted classes were in the other order")
+    elif class_mix and np.abs(shares - class_mix).sum() > np.abs(shares[::-1] - class_mix).sum() + 0.3:
+        log.warning(
+            f"{origin}: the classes look as if they were in the other order: their shares are "
+            f"{np.round(shares, 2).tolist()} here and {np.round(class_mix, 2).tolist()} in the model"
+        )
+
+
+def _numeric_rows(path: Path, names: list[str]) -> list[_Row]:
+    text = read_text(path)
+    if "[[" in text:
+        # NumPy wraps long rows, so brackets end a row and line ends do not.
+        found = [(text.count("\n", 0, row.start()) + 1, row[1]) for row in re.finditer(r"\[([^\[\]]*)\]", text)]
+        lines = [(number, row.replace(",", " ").split()) for number, row in found]
+    else:
+        lines = [(number, _cells(line.partition("#")[0])) for number, line in enumerate(text.split("\n"), 1)]
+    rows: list[_Row] = []
+    known = [name.casefold() for name in names]
+    labelled_index = False
+    for number, cells in lines:
+        place = f"{path}: line {number}"
+        numeric = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
+        words = [cell.casefold() for cell in cells if cell.casefold() in known and not _NUMBER.fullmatch(cell)]
+        if len(cells) > 2 and all(numeric[1:]) and not numeric[0]:
+            if not cells[0] and not rows and _is_sequence(cells[1:]):
+                labelled_index = True  # the header that pandas writes
+                continue
+            if words and words[0] != known[len(rows) % len(known)]:
+                raise InputError(f"{place}: the row of '{cells[0]}' is not in the order {', '.join(names)}")
+            rows.append((place, cells[1:]))
+        elif cells and all(numeric):
+            rows.append((place, cells[labelled_index:]))
+        elif len(words) == len(known) and words != known:
+            raise InputError(f"{place}: the columns are not in the order {', '.join(names)}")
+        elif numeric and numeric[0] and (rows or sum(numeric) >= len(cells) - 1):
+            raise InputError(f"{place}: '{cells[numeric.index(False)]}' is not a count")
+    return rows
+
+
+def _cells(line: str) -> list[str]:
+    line = line.strip(" \xa0")
+    # A comma separates, unless it stands inside numbers that blanks already separate.
+    commas = "," in line and not re.search(r"\d +\d", line)
+    delimiter = ";" if ";" in line else "\t" if re.search(r"\S\t|^\t.*\t", line) else "," if commas else None
+    if delimiter is None:
+        return line.split()
+    cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _is_sequence(cells: list[str]) -> bool:
+    return any(cells == [str(first + index) for index in range(len(cells))] for first in (0, 1))
+
+
+def _without_index(rows: list[_Row], size: int) -> list[_Row]:
+    first = [cells[0] for _, cells in rows]
+    counted = _is_sequence(first) or (_is_sequence(first[:size]) and first == first[:size] * (len(rows) // size))
+    if counted and all(len(cells) == size + 1 for _, cells in rows):
+        return [(place, cells[1:]) for place, cells in rows]
+    return rows
+
+
+def _count(cell: str, place: str) -> int:
+    if _GROUPED.fullmatch(cell):
+        raise InputError(f"{place}: '{cell}' may be a decimal or have a thousands separator; write plain digits")
+    try:
+        value = float(cell.replace(",", "."))
+    except ValueError:
+        value = math.nan
+    if not (0 <= value < 2**53 and value.is_integer()):
+        raise InputError(f"{place}: '{cell}' is not a count; the matrices hold whole numbers of inputs, not rates")
+    return int(value)

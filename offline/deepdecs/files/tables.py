@@ -1,0 +1,121 @@
+"""CSV data sets, whatever the delimiter and decimal mark, read row by row."""
+
+import csv
+import itertools
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+from deepdecs.files.text import open_text
+from deepdecs.limits import MAX_DATA_BYTES
+from deepdecs_ros.errors import InputError
+
+_SAMPLE_LINES = 200
+_THOUSANDS = re.compile(r"\s*[+-]?[1-9]\d{0,2},\d{3}\s*")
+
+
+class Table:
+    """`header` is None if the file has none. A title above the table, comments and blank rows are passed over."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with open_text(path, MAX_DATA_BYTES) as stream:
+            lines = list(itertools.islice(stream, _SAMPLE_LINES))
+        self._delimiter = max("\t;|, ", key=lambda delimiter: _fitness(lines, delimiter))
+        self._first_line = self.width = 0
+        self.sample = list(itertools.islice(self._raw_rows(), _SAMPLE_LINES))
+        if not self.sample:
+            raise InputError(f"{path}: holds no data")
+        self.width = Counter(len(cells) for _, cells in self.sample[::-1]).most_common(1)[0][0]
+        self.header = self._find_header()
+        self.sample = [row for row in self.sample if row[0] >= self._first_line]
+        self._decimal_comma = self._uses_decimal_comma()
+
+    def rows(self) -> Iterator[tuple[int, list[str]]]:
+        """The line number and the `width` cells of each data row."""
+        for line, cells in self._raw_rows():
+            if len(cells) != self.width:
+                raise InputError(f"{self.path}: line {line}: {len(cells)} cells, where the table has {self.width}")
+            if cells != self.header:  # files that were joined repeat it
+                yield line, cells
+
+    def numbers(self, line: int, cells: list[str], columns: list[int]) -> list[float]:
+        values = [self._number(cells[column]) for column in columns]
+        if not math.isfinite(sum(values)):
+            column = next((c for c, value in zip(columns, values, strict=True) if not math.isfinite(value)), columns[0])
+            name = f"'{self.header[column]}'" if self.header else column + 1
+            mark = "comma" if self._decimal_comma else "point"
+            raise InputError(
+                f"{self.path}: line {line}, column {name}: '{cells[column]}' is NaN, infinite or no number "
+                f"with a decimal {mark}"
+            )
+        return values
+
+    def _number(self, cell: str) -> float:
+        if "_" in cell or (self._decimal_comma and "." in cell):
+            return math.nan
+        try:
+            return float((cell.replace(",", ".") if self._decimal_comma else cell).replace("−", "-"))
+        except ValueError:
+            return math.nan
+
+    def _raw_rows(self) -> Iterator[tuple[int, list[str]]]:
+        with open_text(self.path, MAX_DATA_BYTES) as stream:
+            reader = csv.reader(stream, delimiter=self._delimiter, skipinitialspace=True)
+            try:
+                for row in reader:
+                    cells = [cell.strip().strip("\ufeff\x1a") for cell in row]
+                    while cells and not cells[-1]:
+                        cells.pop()
+                    comment = bool(cells) and cells[0].startswith("#") and len(cells) != (self.width or len(cells))
+                    if cells and not comment and reader.line_num >= self._first_line:
+                        yield reader.line_num, cells
+            except csv.Error as error:
+                raise InputError(f"{self.path}: line {reader.line_num}: {error}") from None
+
+    def _find_header(self) -> list[str] | None:
+        """The last full row of words above the first row that is as numeric as the table's rows are."""
+        numeric = [sum(map(_looks_numeric, cells)) for _, cells in self.sample]
+        usual = Counter(numeric[::-1]).most_common(1)[0][0]
+        if not usual:
+            raise InputError(f"{self.path}: holds no rows of numbers")
+        header = None
+        for (line, cells), count in zip(self.sample, numeric, strict=True):
+            numbered = cells[:-1] == [str(index) for index in range(len(cells) - 1)] and len(cells) > 2
+            numbered |= not cells[0] and cells[1:-1] == [str(index) for index in range(len(cells) - 2)]
+            # A damaged first row is data, to be refused with its line, and no title to pass over.
+            if count >= (usual + 1) // 2 and len(cells) > self.width // 2 and (header or not numbered):
+                self._first_line = line
+                break
+            if len(cells) in (self.width, self.width - 1) and len(cells) > 1:
+                header = [""] * (self.width - len(cells)) + cells  # R gives its index column no name
+                header[0] = header[0].lstrip("# ")
+        return header
+
+    def _uses_decimal_comma(self) -> bool:
+        cells = [(line, cell) for line, row in self.sample for cell in row if _looks_numeric(cell)]
+        commas = [(line, cell) for line, cell in cells if "," in cell]
+        if len(commas) < sum("." in cell for _, cell in cells):
+            return False
+        if commas and self._delimiter != ";" and all(_THOUSANDS.fullmatch(cell) for _, cell in commas):
+            line, cell = commas[0]
+            raise InputError(f"{self.path}: line {line}: '{cell}' may be a decimal or thousands; use a decimal point")
+        return bool(commas)
+
+
+def _looks_numeric(cell: str) -> bool:
+    return re.fullmatch(r"[+\-−]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?", cell.strip()) is not None
+
+
+def _fitness(lines: list[str], delimiter: str) -> tuple[bool, bool]:
+    """Whether the delimiter splits most lines, and into numbers. Commas come late because numbers may hold them."""
+    try:
+        rows = [row for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True) if "".join(row).strip()]
+    except csv.Error:
+        return False, False
+    return (
+        2 * sum(len(row) > 1 and any(map(_looks_numeric, row)) for row in rows) >= len(rows),
+        delimiter != " " and 2 * sum(len(row) > 1 for row in rows) > len(rows),
+    )

@@ -1,0 +1,37 @@
+"""Warnings, notes and progress. The library only emits them; the command line shows them on stderr."""
+
+import contextlib
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from contextvars import ContextVar
+
+Advance = Callable[[float], None]
+
+log = logging.getLogger("deepdecs")
+
+
+@contextlib.contextmanager
+def _silent(label: str, total: float) -> Iterator[Advance]:
+    yield lambda _: None
+
+
+progress_display: ContextVar[Callable[[str, float], AbstractContextManager[Advance]]] = ContextVar(
+    "progress_display", default=_silent
+)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """For side searches, whose notes and progress would repeat those of the main one."""
+    token, disabled, log.disabled = progress_display.set(_silent), log.disabled, True
+    try:
+        yield
+    finally:
+        progress_display.reset(token)
+        log.disabled = disabled
+
+
+def progress(label: str, total: float) -> AbstractContextManager[Advance]:
+    """Gives a function to call with each amount of work done."""
+    return progress_display.get()(label, total)

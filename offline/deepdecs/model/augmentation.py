@@ -1,0 +1,283 @@
+"""From a perfect-perception model to the model of a system that sees through the network (stage 2 of the paper).
+
+The monitor's and the controller's commands are written anew from Storm's parse. The rest of the text is kept.
+"""
+
+import dataclasses
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from fractions import Fraction
+
+import numpy as np
+
+from deepdecs.model.expressions import Expression, fold, is_literal, names, substitute, to_text
+from deepdecs.model.parser import parse_program
+from deepdecs.model.program import Command, Program, Update
+from deepdecs.model.roles import Roles
+from deepdecs.model.source import Edit, Source, Statement, tokenise
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.errors import InputError
+from deepdecs_ros.perception.outcomes import outcome_values
+
+
+@dataclass(frozen=True)
+class Perception:
+    """How the network and the verifiers behave."""
+
+    counts: Array  # (outcomes, true class, predicted class)
+    grades: tuple[int, ...]
+    notes: Sequence[str] = ()  # a comment for each verifier
+    #: Constants whose value depends on what was perceived, each as (outcomes, predicted class).
+    by_outcome: Mapping[str, Array] = field(default_factory=dict)
+    #: Control values for a (k̂, v) that the test set never gave. Without them, its parameters stay in charge.
+    unseen_control: Mapping[str, int] | None = None
+
+
+@dataclass(frozen=True)
+class Augmented:
+    program: Program
+    predicted_variable: str
+    grade_variables: list[str]
+    cell_names: Array  # of the constants p(k̂, v | k), shaped like the counts
+    by_outcome_names: dict[str, Array]
+
+
+def augment_program(
+    program: Program, roles: Roles, perception: Perception, *, estimates: Collection[str] | None = None
+) -> Augmented:
+    """With `estimates` (undefined constants that were measured), all measured values are left as parameters."""
+    return _Augmenter(program, roles, perception, estimates).run()
+
+
+class _Augmenter:
+    def __init__(
+        self, program: Program, roles: Roles, perception: Perception, estimates: Collection[str] | None
+    ) -> None:
+        self._program, self._roles, self._perception = program, roles, perception
+        self._symbolic = estimates is not None
+        self._taken = {token.text for token in tokenise(program.source.text)}
+        self._k, self._classes = roles.class_variable, roles.class_values
+        self._outcomes = range(math.prod(perception.grades))
+        self._predicted = self._fresh(f"{self._k}_hat")
+        self._grade_names = [self._fresh(f"v{number}") for number in range(1, len(perception.grades) + 1)]
+        self._cells = np.empty(perception.counts.shape, dtype=object)
+        for outcome, true, seen in np.ndindex(self._cells.shape):
+            self._cells[outcome, true, seen] = self._fresh(f"p_{true + 1}_as_{seen + 1}{self._suffix(outcome, '_v')}")
+        self._by_outcome = {
+            name: np.array(
+                [
+                    [self._fresh(f"{name}_as_{seen + 1}_v{o}") for seen in range(len(self._classes))]
+                    for o in self._outcomes
+                ]
+            )
+            for name in perception.by_outcome
+        }
+        self._own = [name for name in self._controllers_own() if name not in (estimates or ())]
+        self._copies = [
+            {name: self._fresh(f"{name}Verif{outcome}") for name in self._own} if perception.grades else {}
+            for outcome in self._outcomes
+        ]
+        self._derived = {
+            name: value for name, value in program.constant_values.items() if names(value) & set(self._copies[0])
+        }
+
+    def run(self) -> Augmented:
+        source = self._program.source
+        for block in source.named("module").values():
+            if block.words[2] == "=" and {block.name, block.words[3]} & {self._roles.monitor, self._roles.controller}:
+                raise InputError(
+                    f"{source.place(block.start)}: the monitor and the controller cannot be renamed copies"
+                )
+        edited = source.edited(
+            [*self._monitor_edits(source), *self._controller_edits(source), *self._constant_edits(source)]
+        )
+        domains = {copies.get(name, name): domain for name, domain in source.domains.items() for copies in self._copies}
+        groups = {
+            tuple(copies.get(name, name) for name in group): None
+            for group in source.distributions
+            for copies in self._copies
+        }
+        program = parse_program(dataclasses.replace(edited, domains=domains, distributions=tuple(groups)))
+        return Augmented(program, self._predicted, self._grade_names, self._cells, self._by_outcome)
+
+    def _fresh(self, name: str) -> str:
+        while name in self._taken:
+            name += "_"
+        self._taken.add(name)
+        return name
+
+    def _suffix(self, outcome: int, mark: str) -> str:
+        return f"{mark}{outcome}" if self._perception.grades else ""
+
+    def _controllers_own(self) -> list[str]:
+        """A parameter that anything else reads cannot differ with the verifiers' outcome."""
+        program, controller = self._program, self._roles.controller
+        inside = [e for command in program.modules[controller] for e in command.expressions]
+        outside = [e for command in program.commands if command.module != controller for e in command.expressions]
+        outside += [e for items in program.rewards.values() for item in items for e in (item.guard, item.value)]
+        outside += [
+            e for variable in program.variables.values() for e in (variable.low, variable.high, variable.initial)
+        ]
+        outside += [word for label in program.source.named("label").values() for word in label.words]
+        own = names(*map(program.resolve, inside)) - names(*map(program.resolve, outside))
+        return [name for name in program.parameters if name in own]
+
+    def _grade_values(self, outcome: int) -> list[tuple[str, Expression]]:
+        grades = self._perception.grades
+        values = outcome_values(outcome, grades)
+        return [
+            (name, bool(value) if count == 2 else value)
+            for name, value, count in zip(self._grade_names, values, grades, strict=True)
+        ]
+
+    def _outcome_tests(self, outcome: int) -> list[Expression]:
+        return [_equals(name, value) for name, value in self._grade_values(outcome)]
+
+    def _monitor_edits(self, source: Source) -> Iterator[Edit]:
+        block = source.named("module")[self._roles.monitor]
+        yield Edit(block.start, block.start, self._cell_declarations())
+        last = next(item for item in block.items if item.name == self._k)
+        comment_end = source.text.find("\n", last.end)
+        rest = source.text[last.end : comment_end].strip()
+        at = comment_end if comment_end >= 0 and (not rest or rest.startswith("//")) else last.end
+        added = "".join(f"\n{line}" for line in self._variable_declarations()) + ("" if at == comment_end else "\n")
+        yield Edit(at, at, _indented(source, last, added))
+        for statement in source.statements:
+            if statement.kind == "init":
+                tests = to_text(fold("&", ("=", self._predicted, self._k), *self._outcome_tests(self._outcomes[-1])))
+                yield Edit(
+                    statement.start, statement.end, f"init ({' '.join(statement.words[1:-1])}) & {tests} endinit"
+                )
+        for command in self._program.modules[self._roles.monitor]:
+            updates = [split for update in command.updates for split in self._perceived(update)]
+            yield _replacing(source, command.statement, _command_text(command.action, command.guard, updates))
+
+    def _cell_declarations(self) -> str:
+        counts = self._perception.counts
+        lines = [
+            "// p_i_as_j_vN: the share of class i's test inputs that were predicted as class j with outcome N.",
+            "// Outcomes count up from 0, with the first verifier as the lowest digit.",
+        ]
+        for true, outcome, seen in np.ndindex(counts.shape[1], counts.shape[0], counts.shape[2]):
+            value = "" if self._symbolic else f" = {counts[outcome, true, seen]}/{counts[:, true].sum()}"
+            lines.append(f"const double {self._cells[outcome, true, seen]}{value};")
+        return "\n".join([*lines, "", ""])
+
+    def _variable_declarations(self) -> Iterator[str]:
+        k, perception = self._program.variables[self._k], self._perception
+
+        def declaration(name: str, low: Expression, high: Expression, initial: Expression, note: str) -> str:
+            kind = "bool" if high is True else f"[{to_text(low)}..{to_text(high)}]"
+            start = "" if k.initial is None else f" init {to_text(initial)}"
+            return f"{name} : {kind}{start}; // {' '.join(note.split())}"
+
+        yield declaration(self._predicted, k.low, k.high, k.initial, "the class that the network predicts")
+        for number, (name, best) in enumerate(self._grade_values(self._outcomes[-1])):
+            yield declaration(
+                name, 0, best, best, perception.notes[number] if perception.notes else f"verifier {number + 1}"
+            )
+
+    def _perceived(self, update: Update) -> Iterator[Update]:
+        drawn = self._program.resolve(dict(update.assignments).get(self._k, self._k))
+        for outcome, seen in np.ndindex(len(self._outcomes), len(self._classes)):
+            # A class out of range is a fault, which is found when the model is explored.
+            possible = (
+                [self._classes.index(drawn) if drawn in self._classes else 0]
+                if is_literal(drawn)
+                else range(len(self._classes))
+            )
+            if not self._symbolic and not self._perception.counts[outcome, possible, seen].any():
+                continue
+            chance = self._cells[outcome, possible[-1], seen]
+            for true in reversed(possible[:-1]):
+                chance = ("?", _equals(drawn, self._classes[true]), self._cells[outcome, true, seen], chance)
+            perceived = ((self._predicted, self._classes[seen]), *self._grade_values(outcome))
+            yield Update(fold("*", update.probability, chance), (*update.assignments, *perceived))
+
+    def _controller_edits(self, source: Source) -> Iterator[Edit]:
+        for command in self._program.modules[self._roles.controller]:
+            texts = [text for outcome in self._outcomes for text in self._decisions(command, outcome)]
+            yield _replacing(source, command.statement, "\n".join(texts))
+
+    def _decisions(self, command: Command, outcome: int) -> Iterator[str]:
+        copies, control = self._copies[outcome], self._perception.unseen_control
+        renamed = {
+            self._k: self._predicted,
+            **copies,
+            **{name: substitute(e, copies) for name, e in self._derived.items()},
+        }
+        guard, tests = substitute(command.guard, renamed), self._outcome_tests(outcome)
+        updates = [
+            Update(
+                substitute(probability, renamed),
+                tuple((name, substitute(value, renamed)) for name, value in assignments),
+            )
+            for probability, assignments in command.updates
+        ]
+        possible = [value for value in self._classes if self._may_hold(guard, {self._predicted: value})]
+        unseen = [
+            value for value in possible if not self._perception.counts[outcome, :, self._classes.index(value)].any()
+        ]
+        decides = self._may_hold(guard, {self._roles.turn_variable or "": 3})
+        if not (control and unseen and decides):
+            yield _command_text(command.action, fold("&", guard, *tests), updates)
+            return
+        is_unseen = True if unseen == possible else fold("|", *(_equals(self._predicted, value) for value in unseen))
+        if is_unseen is not True:
+            yield _command_text(command.action, fold("&", guard, *tests, ("!", is_unseen)), updates)
+        safe = [Update(1, tuple(control.items()))]
+        yield "// Never seen in the test set, so the safe action:"
+        yield _command_text(command.action, fold("&", guard, *tests, is_unseen), safe)
+
+    def _may_hold(self, guard: Expression, values: Mapping[str, Expression]) -> bool:
+        return substitute(self._program.resolve(guard), values) is not False
+
+    def _constant_edits(self, source: Source) -> Iterator[Edit]:
+        constants = source.named("const")
+        for name in self._copies[0]:
+            kind = self._program.parameters[name]
+            yield _replacing(
+                source, constants[name], "\n".join(f"const {kind} {copies[name]};" for copies in self._copies)
+            )
+        # What was defined from the controller's parameters is now written out in its commands.
+        gone, formulas = {*self._copies[0], *self._derived}, source.named("formula")
+        while more := {name for name, formula in formulas.items() if name not in gone and gone & set(formula.words)}:
+            gone |= more
+        yield from (_replacing(source, (constants | formulas)[name], "") for name in gone - set(self._copies[0]))
+        for name, cells in self._by_outcome.items():
+            values, lines, terms = self._perception.by_outcome[name], [], []
+            for outcome, seen in np.ndindex(cells.shape):
+                value = "" if self._symbolic else f" = {to_text(Fraction(repr(float(values[outcome, seen]))))}"
+                lines.append(f"const double {cells[outcome, seen]}{value};")
+                test = fold("&", _equals(self._predicted, self._classes[seen]), *self._outcome_tests(outcome))
+                terms.append(f"({to_text(test)} ? {cells[outcome, seen]} : 0)")
+            formula = f"formula {name} =\n    " + "\n  + ".join(terms) + ";"
+            yield _replacing(
+                source,
+                constants[name],
+                "\n".join([f"// {name}, measured for each prediction and outcome", *lines, formula]),
+            )
+
+
+def _equals(expression: Expression, value: Expression) -> Expression:
+    return expression if value is True else ("!", expression) if value is False else ("=", expression, value)
+
+
+def _indented(source: Source, statement: Statement, text: str) -> str:
+    line = source.text[source.text.rfind("\n", 0, statement.start) + 1 : statement.start]
+    return text.replace("\n", "\n" + line[: len(line) - len(line.lstrip())])
+
+
+def _replacing(source: Source, statement: Statement, text: str) -> Edit:
+    return Edit(statement.start, statement.end, _indented(source, statement, text))
+
+
+def _command_text(action: str, guard: Expression, updates: Sequence[Update]) -> str:
+    branches = [
+        f"{to_text(probability, 7)}:"
+        + (" & ".join(f"({name}'={to_text(value)})" for name, value in assignments) or "true")
+        for probability, assignments in updates
+    ]
+    body = " " + " + ".join(branches) if len(branches) <= 2 else "\n    " + "\n  + ".join(branches)
+    return f"[{action}] {to_text(guard, 1)} ->{body};"

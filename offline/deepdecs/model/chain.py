@@ -1,0 +1,119 @@
+"""The model as one Markov chain whose weights depend on the parameters. It is built once for a whole search."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from deepdecs.model.explorer import Explorer, Move
+from deepdecs.model.expressions import Expression, fold, is_literal, names
+from deepdecs.model.firing import Fault
+from deepdecs.model.polynomials import Monomial, Polynomial, scaled, total
+from deepdecs.model.program import Program
+from deepdecs_ros.errors import InputError
+
+
+@dataclass
+class Chain:
+    states: list[tuple] = field(default_factory=list)
+    positions: dict[str, int] = field(default_factory=dict)
+    rows: list[dict[int, Polynomial]] = field(default_factory=list)
+    #: For each state, the reward expected of the step that leaves it.
+    rewards: dict[str, list[Polynomial]] = field(default_factory=dict)
+    atoms: list[Expression] = field(default_factory=list)
+    #: Each fault, with the states in which it would strike.
+    faults: dict[Fault, list[int]] = field(default_factory=dict)
+    #: The probabilities of each command that chooses by parameters.
+    distributions: dict[tuple[Expression, ...], None] = field(default_factory=dict)
+
+    @property
+    def used_parameters(self) -> set[str]:
+        return names(*self.atoms)
+
+
+def build_chain(program: Program, reward_names: Iterable[str]) -> Chain:
+    """Raises StructureDependsOnParameters if a range or the initial state does."""
+    return _Builder(program, reward_names).build()
+
+
+class _Builder:
+    def __init__(self, program: Program, reward_names: Iterable[str]) -> None:
+        self._explorer = Explorer(program)
+        scope = self._explorer.scope
+        self._items = {
+            name: [(item.action, scope.compile(("?", item.guard, item.value, 0))) for item in program.rewards[name]]
+            for name in reward_names
+        }
+        self._chain = Chain(positions=scope.positions, rewards={name: [] for name in self._items})
+        self._atoms: dict[Expression, int] = {}
+        self._terms: dict[int, tuple[Expression, float, Monomial]] = {}
+
+    def build(self) -> Chain:
+        chain = self._chain
+        for number, (state, moves) in enumerate(self._explorer):
+            shares, idle = _shares(moves)
+            chain.rows.append(self._row(number, moves, shares, idle))
+            for name in self._items:
+                chain.rewards[name].append(self._reward(name, state, moves, shares))
+            for move in moves:
+                for firing in move.firings:
+                    if firing.faults and not all(map(is_literal, firing.probabilities)):
+                        chain.distributions[firing.probabilities] = None
+                for fault in move.faults:
+                    chain.faults.setdefault(fault, []).append(number)
+        chain.states, chain.atoms = self._explorer.states, list(self._atoms)
+        return chain
+
+    def _row(self, number: int, moves: list[Move], shares: list[Expression], idle: Expression) -> dict[int, Polynomial]:
+        parts: dict[int, list[Polynomial]] = {number: [self._weight(idle)]} if idle else {}
+        for move, share in zip(moves, shares, strict=True):
+            weight = self._weight(share)
+            for branches, successor in move.successors:
+                factor, atoms = 1.0, ()
+                for branch in branches:
+                    _, coefficient, monomial = self._terms.get(id(branch.probability)) or self._remember(
+                        branch.probability
+                    )
+                    factor, atoms = factor * coefficient, atoms + monomial  # type: ignore[assignment]
+                parts.setdefault(successor, []).append(scaled(weight, factor, atoms))
+        return {successor: terms[0] if len(terms) == 1 else total(terms) for successor, terms in parts.items()}
+
+    def _reward(self, name: str, state: tuple, moves: list[Move], shares: list[Expression]) -> Polynomial:
+        parts = []
+        for action, value_in in self._items[name]:
+            earning = (
+                [1] if action is None else [s for move, s in zip(moves, shares, strict=True) if move.action == action]
+            )
+            try:
+                value = value_in(state) if earning else 0
+            except (ArithmeticError, ValueError):
+                source, where = self._explorer.program.source, self._explorer.describe(state)
+                raise InputError(f'{source.name}: rewards "{name}" divide by zero when {where}') from None
+            if value:
+                parts += [self._weight(fold("*", share, value)) for share in earning]
+        return total(parts) if parts else {}
+
+    def _remember(self, expression: Expression) -> tuple[Expression, float, Monomial]:
+        """By identity, because hashing exact fractions is slow. Holding the expression keeps its identity its own."""
+        ((monomial, coefficient),) = self._weight(expression).items()
+        self._terms[id(expression)] = (expression, coefficient, monomial)
+        return self._terms[id(expression)]
+
+    def _weight(self, expression: Expression) -> Polynomial:
+        coefficient, atoms, pending = 1.0, [], [expression]
+        while pending:
+            factor = pending.pop()
+            if is_literal(factor):
+                coefficient *= float(factor)
+            elif factor[0] == "*":
+                pending += factor[1:]
+            else:
+                atoms.append(self._atoms.setdefault(factor, len(self._atoms)))
+        return {tuple(sorted(atoms)): coefficient}
+
+
+def _shares(moves: list[Move]) -> tuple[list[Expression], Expression]:
+    """The probability of each move, and of staying put because none is enabled."""
+    if all(firing.guard is True for move in moves for firing in move.firings):
+        return [1 / len(moves) for _ in moves], int(not moves)
+    guards = [move.guard for move in moves]
+    enabled = fold("+", *(fold("?", guard, 1, 0) for guard in guards))
+    return [fold("?", guard, ("/", 1, enabled), 0) for guard in guards], ("?", ("=", enabled, 0), 1, 0)

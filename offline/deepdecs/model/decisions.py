@@ -1,0 +1,101 @@
+"""The controller's choices in every situation that the augmented model can bring it into."""
+
+from collections.abc import Mapping
+from fractions import Fraction
+
+from deepdecs.model.augmentation import Augmented
+from deepdecs.model.explorer import Explorer
+from deepdecs.model.expressions import Expression, is_literal, names, substitute
+from deepdecs.model.firing import Firing, StructureDependsOnParameters
+from deepdecs.model.roles import Roles
+from deepdecs_ros.control.policy import Situation
+from deepdecs_ros.errors import InputError
+
+Control = tuple[int, ...]
+_Option = tuple[Expression, tuple[tuple[Expression, Control], ...]]  # a guard, and what is then chosen
+
+
+class DecisionTable:
+    """Built once; `choices` then gives the table of any controller."""
+
+    def __init__(self, augmented: Augmented, roles: Roles) -> None:
+        program = self._program = augmented.program
+        self.control_names = [
+            name for name, variable in program.variables.items() if variable.module == roles.controller
+        ]
+        try:
+            explorer = Explorer(program)
+            points = list(self._decision_points(explorer, roles))
+        except StructureDependsOnParameters:
+            raise InputError(
+                f"{program.source.name}: a bundle needs ranges and a start that no parameter sets"
+            ) from None
+        if not points:
+            raise InputError(f"{program.source.name}: the controller never decides")
+        at = explorer.scope.positions
+        own = program.modules[roles.controller]
+        partners = [c for c in program.commands if c.action and c.action in {one.action for one in own}]
+        read = names(*(e for command in own for e in command.expressions), *(command.guard for command in partners))
+        # A control variable that some update leaves alone is carried over, and so is read.
+        kept = {n for n in self.control_names for c in own for u in c.updates if n not in dict(u.assignments)}
+        perceived = {
+            roles.class_variable,
+            roles.turn_variable,
+            augmented.predicted_variable,
+            *augmented.grade_variables,
+        }
+        self.memory_names = [name for name in self.control_names if name in read | kept]
+        observed = [name for name in program.variables if name in read - perceived - set(self.control_names)]
+        self.state_names = [name for name in observed if len({state[at[name]] for state, _ in points}) > 1]
+        self.initial_memory = {name: explorer.states[0][at[name]] for name in self.memory_names}
+        self._options: dict[Situation, list[_Option]] = {}
+        for state, firings in points:
+            situation = Situation(
+                tuple(int(state[at[name]]) for name in self.state_names),
+                tuple(state[at[name]] for name in self.memory_names),
+                roles.class_values.index(state[at[augmented.predicted_variable]]),
+                tuple(int(state[at[name]]) for name in augmented.grade_variables),
+            )
+            options = [self._option(firing, state, at) for firing in firings]
+            if self._options.setdefault(situation, options) != options:
+                raise InputError(f"{firings[0].command.place}: whether this fires depends on the true class")
+
+    @staticmethod
+    def _decision_points(explorer: Explorer, roles: Roles) -> list[tuple[tuple, list[Firing]]]:
+        points = []
+        for state, moves in explorer:
+            firings = [firing for move in moves for firing in move.firings if firing.command.module == roles.controller]
+            if roles.turn_variable is None or state[explorer.scope.positions[roles.turn_variable]] == 3:
+                points += [(state, firings)] if firings else []
+                continue
+            for firing in firings:
+                if any(state[position] != value for branch in firing.branches for position, value in branch.changes):
+                    raise InputError(f"{firing.command.place}: the controller acts outside turn 3, as no node would")
+        return points
+
+    def _option(self, firing: Firing, state: tuple, at: Mapping[str, int]) -> _Option:
+        return firing.guard, tuple(
+            (
+                branch.probability,
+                tuple(dict(branch.changes).get(at[name], state[at[name]]) for name in self.control_names),
+            )
+            for branch in firing.branches
+        )
+
+    def choices(self, parameters: Mapping[str, float]) -> dict[Situation, dict[Control, float]]:
+        """Situations in which no command is enabled are left out."""
+        kinds = {"bool": bool, "int": round, "double": lambda value: Fraction(repr(float(value)))}
+        values = {name: kinds[kind](parameters[name]) for name, kind in self._program.parameters.items()}  # type: ignore[operator]
+        table = {}
+        for situation, options in self._options.items():
+            enabled = [branches for guard, branches in options if substitute(guard, values) is True]
+            row: dict[Control, float] = {}
+            for branches in enabled:
+                for expression, control in branches:
+                    probability = substitute(expression, values)
+                    if is_literal(probability) and probability > 0:
+                        row[control] = row.get(control, 0) + float(probability) / len(enabled)
+            # A row that is no distribution belongs to a situation that this controller never meets.
+            if abs(sum(row.values()) - 1) < 1e-7:
+                table[situation] = row
+        return table

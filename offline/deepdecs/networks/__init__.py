@@ -1,0 +1,1 @@
+"""Reading users' networks. No reader runs code from the file."""

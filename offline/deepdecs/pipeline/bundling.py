@@ -1,0 +1,156 @@
+"""The stage that picks a controller and writes its bundle."""
+
+import platform
+from collections.abc import Mapping
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from deepdecs.design import Design, bounded_by
+from deepdecs.model.decisions import DecisionTable
+from deepdecs.model.expressions import names
+from deepdecs.model.roles import class_mix
+from deepdecs.pipeline.modelling import controls_of
+from deepdecs.quantify.evidence import Evidence
+from deepdecs.study.schema import Runtime, Study
+from deepdecs.synthesis.front import Front
+from deepdecs.synthesis.recheck import Rechecker
+from deepdecs.synthesis.requirements import holds
+from deepdecs_ros import __version__
+from deepdecs_ros.control.bundle import Bundle, ClassMix, pack_perceiver
+from deepdecs_ros.control.policy import Action, Policy
+from deepdecs_ros.errors import InfeasibleError, InputError
+from deepdecs_ros.perception.perceiver import Perceiver
+
+DEFAULT_CONFIDENCE = 0.95
+_LIBRARIES = (
+    "numpy",
+    "scipy",
+    "stormpy",
+    "numba",
+    "pymoo",
+    "keras",
+    "tensorflow-cpu",
+    "tensorflow",
+    "onnxruntime",
+    "Box2D",
+)
+
+
+def pick_point(study: Study, design: Design, front: Front) -> int:
+    """The point that is best in one objective, among those within the limits of the study's rule."""
+    rule, objectives = study.pick, front.objectives
+    limits = [
+        (
+            bounded_by(design.requirements.objectives[objectives.index(name)].query, relation, limit),
+            objectives.index(name),
+        )
+        for relation, named in ((">=", rule.at_least), ("<=", rule.at_most))
+        for name, limit in named.items()
+    ]
+    within = np.ones(len(front), dtype=bool)
+    for limit, column in limits:
+        within &= holds(limit, front.values[:, column])
+    if not within.any():
+        reach = [
+            (limit, (np.max if limit.relation == ">=" else np.min)(front.values[:, column])) for limit, column in limits
+        ]
+        lines = [f"  {limit.text}: the front reaches {value:.10g}" for limit, value in reach]
+        raise InfeasibleError("\n".join(["no controller on the front is within the limits under `pick`:", *lines]))
+    best = objectives.index(rule.best or objectives[0])
+    ranking = np.argsort(front.values[:, best] * (-1 if front.maximise[best] else 1), kind="stable")
+    order = [int(point) for point in ranking if within[point]]
+    if not (study.search.confidence and limits):
+        return order[0]
+    assurance = design.assurance(study.search.confidence, limits)
+    return order[next(assurance.assured([front.controllers[point] for point in order], study.classes))]
+
+
+class PolicyMaker:
+    """Turns any controller of a design into the table that the controller node runs."""
+
+    def __init__(self, study: Study, design: Design, evidence: Evidence) -> None:
+        if study.runtime is None:
+            raise InputError("a bundle needs the study's `runtime` section, which names the safe action")
+        self._study, self._evidence = study, evidence
+        self._runtime: Runtime = study.runtime
+        self._table = DecisionTable(design.augmented, design.roles)
+        self._names = {tuple(control.values()): name for name, control in controls_of(study, design).items()}
+
+    def policy(self, controller: Mapping[str, float]) -> Policy:
+        table, runtime = self._table, self._runtime
+        rows = table.choices(controller)
+        actions = {
+            control: self._action(control) for control in [*self._names, *(one for row in rows.values() for one in row)]
+        }
+        return Policy(
+            self._study.classes,
+            self._evidence.verifiers,
+            table.state_names,
+            table.initial_memory,
+            {action.name: action for action in actions.values()},
+            runtime.safe_action,
+            runtime.clear_action,
+            {situation: {actions[control].name: p for control, p in row.items()} for situation, row in rows.items()},
+        )
+
+    def _action(self, control: tuple[int, ...]) -> Action:
+        values = dict(zip(self._table.control_names, control, strict=True))
+        name = self._names.get(control) or " & ".join(f"{key}={str(value).lower()}" for key, value in values.items())
+        hold = (self._runtime.actions[name].hold if control in self._names else None) or self._runtime.hold
+        if hold is None:
+            raise InputError(f"runtime: say for how many seconds '{name}' holds until the next decision, under `hold`")
+        return Action(name, values, hold)
+
+
+def make_bundle(
+    study: Study,
+    design: Design,
+    evidence: Evidence,
+    perceiver: Perceiver | None,
+    front: Front,
+    point: int,
+    origin: dict[str, Any],
+) -> Bundle:
+    """`design`, `evidence` and `perceiver` are those of one setup. Storm checks the controller first."""
+    controller, confidence = front.controllers[point], study.search.confidence or DEFAULT_CONFIDENCE
+    if not Rechecker(design.program, design.requirements).confirm(controller, front.values[point]):
+        raise InfeasibleError(f"point {point + 1} misses a constraint in Storm's exact arithmetic")
+    provenance = {
+        "study": study.name,
+        "seed": study.seed,
+        **origin,
+        "parameters": controller,
+        "search": front.describe(),
+        "constraints": study.requirements.constraints,
+        "constraints_assured": bool(study.search.confidence),
+        "model": design.program.source.text,
+        "versions": _versions(),
+    }
+    return Bundle(
+        PolicyMaker(study, design, evidence).policy(controller),
+        evidence.counts,
+        pack_perceiver(perceiver) if perceiver else {},
+        design.predictions(front, point, confidence),
+        confidence,
+        study.simulation.compared if study.simulation else {},
+        _class_mix(design, evidence),
+        provenance,
+    )
+
+
+def _class_mix(design: Design, evidence: Evidence) -> ClassMix | None:
+    program, shares = design.perfect, class_mix(design.perfect, design.roles)
+    used = names(*(e for command in program.modules[design.roles.monitor] for e in command.expressions))
+    for _ in program.constants:
+        used |= names(*(program.constants[name] for name in used & set(program.constants)))
+    sizes = [int(sample.overall.sums[0]) for name, sample in evidence.samples.items() if name in used]
+    return ClassMix(shares, min(sizes, default=None)) if shares else None
+
+
+def _versions() -> dict[str, str]:
+    found = {"deepdecs_ros": __version__, "python": platform.python_version()}
+    for name in _LIBRARIES:
+        found |= {name: distribution.version for distribution in metadata.distributions(name=name)}
+    return found

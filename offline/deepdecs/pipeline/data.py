@@ -1,0 +1,97 @@
+"""The stage that draws data sets and samples of model constants from the simulation."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+
+from deepdecs.files.datasets import Columns, Dataset, open_dataset
+from deepdecs.messages import progress
+from deepdecs.pipeline.workspace import Files
+from deepdecs.quantify.evidence import Sample
+from deepdecs.study.schema import Simulation, Study
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.control.bundle import zip_parts
+from deepdecs_ros.errors import InputError, suggest
+from deepdecs_ros.installation import require
+from deepdecs_ros.perception.perceiver import Perceiver
+
+ROLES = ("train", "calibration", "test")
+_MEASUREMENTS = "data/measurements.npz"
+# Every use of randomness has a stream of its own, so that no two sets share an input.
+STREAMS = {name: number for number, name in enumerate((*ROLES, "measurements", "validation"), 1)}
+
+
+def simulated_set(study: Study, role: str) -> Files:
+    source, sampling = getattr(study.data, role), require("deepdecs_ros.simulation.sampling")
+    if len(study.classes) != 2:
+        raise InputError(f"data.{role}: the simulation has 2 classes, and the study {len(study.classes)}")
+    with progress(f"simulating the {role} set", source.simulate) as advance:
+        seed = [study.seed, STREAMS[role]]
+        inputs, labels = sampling.labelled_encounters(source.simulate, seed, balanced=source.balanced, advance=advance)
+    return {f"data/{role}.npz": _npz({"inputs": inputs, "labels": np.eye(2, dtype=np.uint8)[labels]})}
+
+
+def open_set(study: Study, role: str, folder: Path) -> Dataset | None:
+    source, data = getattr(study.data, role), study.data
+    if source is None:
+        return None
+    if source.file:
+        return open_dataset(source.file, study.classes, Columns(data.label, data.features))
+    return open_dataset(folder / "data" / f"{role}.npz", study.classes, Columns())
+
+
+def sample_count(study: Study) -> int:
+    """How many situations the simulation measures constants on; 0 if the model takes none from it."""
+    return (study.simulation or Simulation()).samples * any(entry.quantity for entry in study.model.measured.values())
+
+
+def measurements(study: Study) -> Files:
+    with progress("measuring the model's constants", sample_count(study)) as advance:
+        seed = [study.seed, STREAMS["measurements"]]
+        found = require("deepdecs_ros.simulation.sampling").measure(sample_count(study), seed, advance=advance)
+    fields = {
+        f"{name}.{key}": value
+        for name, one in found.items()
+        for key, value in one._asdict().items()
+        if value is not None
+    }
+    return {_MEASUREMENTS: _npz(fields)}
+
+
+def samples_of(study: Study, folder: Path, perceiver: Perceiver | None) -> dict[str, Sample]:
+    """Each measured constant's sums, kept by what the perceiver makes of each sample where that can matter."""
+    stored = dict(np.load(folder / _MEASUREMENTS)) if sample_count(study) else {}
+    samples = {}
+    for constant, entry in study.model.measured.items():
+        if not entry.quantity:
+            samples[constant] = Sample(
+                np.array([entry.trials, entry.successes, entry.successes], dtype=float), 0.0, 1.0
+            )
+            continue
+        values, lowest, highest, seen = (
+            stored.get(f"{entry.quantity}.{key}") for key in ("values", "lowest", "highest", "observations")
+        )
+        if values is None or lowest is None or highest is None:
+            known = {key.partition(".")[0] for key in stored}
+            raise InputError(
+                f"model.measured: the simulation measures no '{entry.quantity}'{suggest(entry.quantity, known)}"
+            )
+        powers = values[:, None] ** np.arange(3)
+        sums = powers.sum(axis=0)
+        if seen is not None and perceiver:
+            predicted, outcomes = perceiver.perceive(seen)
+            sums = np.zeros((np.prod(perceiver.grades, dtype=int), len(study.classes), 3))
+            np.add.at(sums, (outcomes, predicted), powers)
+        samples[constant] = Sample(sums, float(lowest), float(highest))
+    return samples
+
+
+def _npz(arrays: dict[str, Array]) -> bytes:
+    """Unlike NumPy's, without dates, so that equal data has an equal checksum."""
+    parts = {}
+    for name, array in arrays.items():
+        buffer = io.BytesIO()
+        np.save(buffer, array)
+        parts[f"{name}.npy"] = buffer.getvalue()
+    return zip_parts(parts)

@@ -1,0 +1,153 @@
+"""From a study to its design, and the stage that finds and compares the fronts of its setups."""
+
+import dataclasses
+import itertools
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from deepdecs.design import Aim, Demand, Design
+from deepdecs.files.matrices import warn_about_class_order
+from deepdecs.messages import log, quietly
+from deepdecs.model.declarations import read_source, with_constants, with_ranges
+from deepdecs.model.expressions import is_literal
+from deepdecs.model.roles import RoleNames, class_mix
+from deepdecs.model.turns import turn_warnings
+from deepdecs.pipeline.workspace import Files
+from deepdecs.quantify.evidence import Evidence, Sample
+from deepdecs.quantify.fitting import gradings
+from deepdecs.study.schema import Study
+from deepdecs.synthesis.front import Front, SearchInterrupted
+from deepdecs.synthesis.indicators import default_reference, hypervolume, igd
+from deepdecs.synthesis.results import CHECKPOINT, front_files, keeping_partial_front
+from deepdecs.synthesis.search import SearchOptions
+from deepdecs_ros.atomic import to_json
+from deepdecs_ros.errors import InfeasibleError, InputError, suggest
+
+PERFECT = "perfect"
+_MAX_VERIFIERS_FOR_ALL_SUBSETS = 4
+
+
+def design_of(study: Study, evidence: Evidence) -> Design:
+    """Raises InputError where the study and its model do not fit each other."""
+    plan, requirements = study.model, study.requirements
+    design = Design(
+        with_ranges(with_constants(read_source(plan.file), plan.constants), plan.ranges),
+        [
+            Aim(name, goal.maximise or goal.minimise or "", bool(goal.maximise), f"objective '{name}'")
+            for name, goal in requirements.objectives.items()
+        ],
+        [Demand(text) for text in requirements.constraints],
+        evidence,
+        RoleNames(**plan.roles.model_dump()),
+    )
+    if len(design.roles.class_values) != len(study.classes):
+        raise InputError(
+            f"{plan.file}: the model has {len(design.roles.class_values)} classes, and the study {len(study.classes)}"
+        )
+    if not study.runtime:
+        return design
+    return dataclasses.replace(design, safe_control=controls_of(study, design)[study.runtime.safe_action])
+
+
+def check_model(study: Study) -> None:
+    """Find slips in the model and the requirements before minutes go into data and training."""
+    verifiers, size = gradings(study.verifiers, None), len(study.classes)
+    counts = np.zeros((math.prod(verifier.grade_count for verifier in study.verifiers), size, size), dtype=int)
+    counts[-1] = np.eye(size)
+    samples = dict.fromkeys(study.model.measured, Sample(np.array([2.0, 1.0, 1.0]), 0.0, 1.0))
+    _ = design_of(study, Evidence(counts, verifiers, samples)).requirements
+
+
+def controls_of(study: Study, design: Design) -> dict[str, dict[str, int]]:
+    """Each named action's values of all the controller's variables."""
+    program = design.perfect
+    variables = {name: one for name, one in program.variables.items() if one.module == design.roles.controller}
+    controls: dict[str, dict[str, int]] = {}
+    for action, plan in (study.runtime.actions if study.runtime else {}).items():
+        for name in set(plan.set) - set(variables):
+            raise InputError(
+                f"runtime.actions.{action}: the controller has no variable '{name}'{suggest(name, variables)}"
+            )
+        for name, variable in variables.items():
+            value, low, high = plan.set.get(name), program.resolve(variable.low), program.resolve(variable.high)
+            fits = (
+                type(value) is (bool if variable.boolean else int)
+                and is_literal(low)
+                and is_literal(high)
+                and low <= value <= high
+            )
+            if not fits:
+                raise InputError(
+                    f"runtime.actions.{action}: set {name} to {'true or false' if variable.boolean else f'one of {low}..{high}'}"
+                )
+        if (control := {name: plan.set[name] for name in variables}) in controls.values():
+            raise InputError(f"runtime.actions.{action}: another action sets the same values")
+        controls[action] = control
+    return controls
+
+
+def setups_of(study: Study) -> dict[str, list[str]]:
+    """The sets of verifiers to compare, by name. The last is the study's own."""
+    names = [verifier.name for verifier in study.verifiers]
+    sizes = range(len(names) + 1) if len(names) <= _MAX_VERIFIERS_FOR_ALL_SUBSETS else (0, 1, len(names))
+    return {"+".join(kept) or "none": list(kept) for size in sizes for kept in itertools.combinations(names, size)}
+
+
+def synthesise(study: Study, design: Design, evidence: Evidence, folder: Path, cluster: str | None) -> Files:
+    warnings = turn_warnings(design.perfect, design.roles)
+    for warning in warnings:
+        log.warning(warning)
+    origin = study.matrices.file if study.matrices else "the test set"
+    warn_about_class_order(origin, evidence.counts, class_mix(design.perfect, design.roles))
+    search, setups = study.search, setups_of(study)
+    options = SearchOptions(search.grid, search.budget, study.seed, cluster)
+    with keeping_partial_front(folder):
+        main = design.front(
+            dataclasses.replace(options, checkpoint=folder / CHECKPOINT),
+            confidence=search.confidence,
+            classes=study.classes,
+        )
+    others = {name: design.with_verifiers(kept) for name, kept in list(setups.items())[:-1]}
+    fronts = {name: _comparison(name, other, options, search.confidence) for name, other in others.items()}
+    fronts[list(setups)[-1]] = main
+    fronts[PERFECT] = _comparison(PERFECT, design.with_perfect_perception(), options, None)
+    return {
+        **front_files(main),
+        "augmented.pm": design.program.source.text.rstrip() + "\n",
+        "setups.json": to_json({**_scored(fronts, search.reference), "warnings": warnings}),
+    }
+
+
+def _comparison(name: str, design: Design, options: SearchOptions, confidence: float | None) -> Front | None:
+    try:
+        _ = design.requirements
+    except InputError:
+        log.info(f"setup {name} is not compared, because the requirements name what it does not perceive")
+        return None
+    try:
+        with quietly():
+            return design.front(dataclasses.replace(options, recheck_seconds=1), confidence=confidence)
+    except InfeasibleError:
+        return None
+    except SearchInterrupted:
+        raise KeyboardInterrupt from None  # this is not the study's own front
+
+
+def _scored(fronts: dict[str, Front | None], reference: list[float] | None) -> dict[str, Any]:
+    reference = reference or default_reference([front for front in fronts.values() if front])
+    ideal = fronts[PERFECT]
+    return {
+        "reference": reference,
+        "setups": {
+            name: front
+            and {
+                "hypervolume": hypervolume(front, reference),
+                "igd": igd(front, ideal) if ideal else None,
+                "front": front.pack(),
+            }
+            for name, front in fronts.items()
+        },
+    }

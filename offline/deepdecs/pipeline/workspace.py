@@ -1,0 +1,90 @@
+"""The output folder, and its record of what each stage was made from."""
+
+import hashlib
+import json
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+
+from deepdecs.files.datasets import files_under
+from deepdecs.files.outputs import refuse_to_overwrite
+from deepdecs.messages import log
+from deepdecs_ros import __version__
+from deepdecs_ros.atomic import to_json, write_atomically
+from deepdecs_ros.errors import InputError
+
+Files = Mapping[str, str | bytes]
+_RECORD = "stages.json"
+_FORMAT = 1
+
+
+class Workspace:
+    def __init__(self, folder: Path, inputs: list[Path]) -> None:
+        self.folder, self._inputs = folder, inputs
+        self._checksums: dict[Path, str] = {}
+        self._announced: set[str] = set()
+        if folder.exists() and not folder.is_dir():
+            raise InputError(f"{folder}: the output must be a folder")
+        try:
+            self._stages = json.loads((folder / _RECORD).read_text(encoding="utf-8"))["stages"]
+        except (OSError, ValueError, KeyError, TypeError):
+            self._stages = {}
+
+    def stage(self, name: str, inputs: Any, produce: Callable[[], Files], *, force: bool = False) -> str:
+        """Bring the stage's files up to date with `inputs`. Returns a checksum of them, for later stages' inputs."""
+        if force or not self.is_current(name, inputs):
+            log.info(f"{name}: running")
+            files = produce()
+            refuse_to_overwrite([self.folder / file for file in (*files, _RECORD)], self._inputs)
+            for file, content in files.items():
+                write_atomically(self.folder / file, content)
+            self._stages[name] = {
+                "inputs": self._key(inputs),
+                "files": {file: checksum(self.folder / file) for file in files},
+            }
+            write_atomically(self.folder / _RECORD, to_json({"format": _FORMAT, "stages": self._stages}))
+        elif name not in self._announced:
+            log.info(f"{name}: up to date")
+        self._announced.add(name)
+        return self._key(self._stages[name]["files"])
+
+    def is_current(self, name: str, inputs: Any) -> bool:
+        record = self._stages.get(name, {})
+        return record.get("inputs") == self._key(inputs) and all(
+            (self.folder / file).is_file() and checksum(self.folder / file) == known
+            for file, known in record["files"].items()
+        )
+
+    def read(self, file: str) -> Any:
+        """A JSON file of a stage, or None if there is none to read."""
+        try:
+            return json.loads((self.folder / file).read_text(encoding="utf-8"))
+        except (OSError, ValueError):
+            return None
+
+    def checksum_of(self, path: Path) -> str:
+        if path not in self._checksums:
+            self._checksums[path] = checksum(path)
+        return self._checksums[path]
+
+    def _key(self, inputs: Any) -> str:
+        """Files count by their content, so that a study can be moved."""
+
+        def plain(value: Any) -> Any:
+            return value.model_dump() if isinstance(value, BaseModel) else self.checksum_of(value)
+
+        return hashlib.sha256(json.dumps([__version__, inputs], default=plain).encode()).hexdigest()
+
+
+def checksum(path: Path) -> str:
+    """SHA-256 of a file, or of a folder's names and files."""
+    try:
+        if path.is_dir():
+            listing = "".join(f"{file.relative_to(path)}:{checksum(file)}\n" for file in files_under(path))
+            return hashlib.sha256(listing.encode(errors="replace")).hexdigest()
+        with path.open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None

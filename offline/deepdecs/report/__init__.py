@@ -1,0 +1,1 @@
+"""The self-contained HTML report, with its figures as SVG and its numbers as CSV and JSON."""

@@ -1,0 +1,129 @@
+"""The report's figures, as SVG text."""
+
+import io
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from deepdecs.pipeline.modelling import PERFECT
+from deepdecs.report.content import Findings
+from deepdecs.validate import Validation
+
+_COLOURS = ("#999999", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#8c6d31")
+_ACCENT, _ALARM, _INK = "#0072b2", "#d55e00", "#1f2933"
+_STYLE: Any = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "deepdecs",
+    "text.parse_math": False,  # a name with $ in it is still a name
+    "font.size": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "grid.color": "#e8ebee",
+    "axes.axisbelow": True,
+    "legend.frameon": False,
+    "figure.constrained_layout.use": True,
+}
+
+
+def draw_figures(findings: Findings) -> dict[str, str]:
+    with matplotlib.rc_context(_STYLE):
+        figures = {"fronts": _fronts(findings)}
+        if findings.evidence["calibration"]:
+            figures["calibration"] = _calibration(findings.evidence["calibration"])
+        if findings.validation:
+            figures["validation"] = _predicted_against_simulated(findings.validation)
+            figures["journeys"] = _error_by_length(findings.validation)
+        return {name: _svg(figure) for name, figure in figures.items()}
+
+
+def _svg(figure: Figure) -> str:
+    buffer = io.StringIO()
+    figure.savefig(buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+    return buffer.getvalue()[buffer.getvalue().index("<svg") :]
+
+
+def _fronts(findings: Findings) -> Figure:
+    """A panel for the first objective against each other one. The page finds the points by their group's id."""
+    origin, objectives = findings.bundle.provenance, list(findings.bundle.predictions)
+    others = range(1, len(objectives)) or [0]
+    figure = Figure(figsize=(9, 4.6 * len(others)))
+    for other, axes in zip(others, figure.subplots(len(others), squeeze=False)[:, 0], strict=True):
+        colours = itertools.cycle(_COLOURS)
+        for number, (name, front) in enumerate(findings.fronts.items()):
+            values = front.values[np.isfinite(front.values).all(axis=1)]
+            colour = _INK if name == PERFECT else _ACCENT if name == origin["setup"] else next(colours)
+            label, marker = {PERFECT: "perfect perception", "none": "no verifier"}.get(name, name), "osD^v"[number % 5]
+            layer = 3 if name == origin["setup"] else 2
+            axes.plot(
+                values[:, 0],
+                values[:, other],
+                marker,
+                ms=5,
+                c=colour,
+                mew=0,
+                label=label,
+                zorder=layer,
+                gid=f"front-{number}-{other}",
+            )
+        chosen = findings.fronts[origin["setup"]].values[origin["point"] - 1]
+        axes.plot(
+            chosen[0], chosen[other], "o", ms=14, mfc="none", mec=_ALARM, mew=2, label="chosen", gid=f"chosen-{other}"
+        )
+        better = ["higher" if maximise else "lower" for maximise in front.maximise]
+        axes.set(
+            xlabel=f"{objectives[0]} ({better[0]} is better)", ylabel=f"{objectives[other]} ({better[other]} is better)"
+        )
+        axes.legend()
+    return figure
+
+
+def _calibration(summary: Mapping[str, Any]) -> Figure:
+    figure = Figure(figsize=(5.5, 4))
+    axes = figure.subplots()
+    axes.axline((1, 1), slope=1, color=_INK, lw=0.8)
+    for (key, entry), colour in zip(summary.items(), (_COLOURS[0], _ACCENT), strict=False):
+        confidence, accuracy, _ = np.array(entry["bins"]).T
+        label = f"{key} scaling (T = {entry['temperature']:.3g}): error {entry['error']:.4f}"
+        axes.plot(confidence, accuracy, "o-", ms=4, color=colour, label=label)
+    axes.set(xlabel="confidence", ylabel="share of predictions that are right")
+    axes.legend()
+    return figure
+
+
+def _predicted_against_simulated(validation: Validation) -> Figure:
+    figure = Figure(figsize=(9, 4))
+    quantities = list(zip(*(verdict.comparisons for verdict in validation.verdicts), strict=True))
+    for rows, axes in zip(quantities, figure.subplots(1, len(quantities), squeeze=False)[0], strict=True):
+        for agrees, colour in ((True, _ACCENT), (False, _ALARM)):
+            shown = [
+                (r.predicted, r.observed, *r.predicted_interval, *r.observed_interval)
+                for r in rows
+                if r.agrees == agrees
+            ]
+            if table := [row for row in shown if np.isfinite(row).all()]:
+                x, y, *ends = np.array(table).T
+                spread = {"xerr": np.abs(ends[:2] - x), "yerr": np.abs(ends[2:] - y)}
+                axes.errorbar(
+                    x, y, **spread, fmt="o", ms=3, lw=0.6, color=colour, label="agrees" if agrees else "disagrees"
+                )
+        axes.axline((rows[0].observed,) * 2, slope=1, color=_INK, lw=0.8, label="equal")
+        axes.set(xlabel=f"predicted {rows[0].name}", ylabel=f"simulated {rows[0].name}")
+        axes.legend()
+    return figure
+
+
+def _error_by_length(validation: Validation) -> Figure:
+    figure = Figure(figsize=(9, 3))
+    for (name, errors), axes in zip(
+        validation.errors.items(), figure.subplots(1, len(validation.errors), squeeze=False)[0], strict=True
+    ):
+        axes.semilogx(validation.lengths, errors, "o-", color=_ACCENT)
+        axes.set_xticks(validation.lengths, [f"{length:,}" for length in validation.lengths])
+        axes.minorticks_off()
+        axes.set(xlabel="legs in a journey", ylabel=f"mean error of {name}", ylim=(0, None))
+    return figure

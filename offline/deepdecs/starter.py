@@ -1,0 +1,45 @@
+"""`deepdecs init`: a working study to change into one's own."""
+
+from pathlib import Path
+
+import numpy as np
+
+from deepdecs.files.spreadsheet import csv_text
+from deepdecs_ros.atomic import write_atomically
+from deepdecs_ros.errors import InputError, suggest
+from deepdecs_ros.installation import share_directory
+
+STARTER = "sorter"
+
+
+def init(folder: Path | str, *, example: str = STARTER) -> list[Path]:
+    """Write one of the shipped studies into `folder`, and return its files. Nothing is ever overwritten."""
+    examples = {study.parent.name: study.parent for study in (share_directory() / "config").glob("*/study.yaml")}
+    if example not in examples:
+        raise InputError(f"there is no example '{example}'{suggest(example, examples)}")
+    files: dict[str, str | bytes] = {path.name: path.read_bytes() for path in sorted(examples[example].iterdir())}
+    if example == STARTER:
+        random = np.random.default_rng(0)
+        files |= {
+            f"{role}.csv": _parts(random, count)
+            for role, count in (("train", 4000), ("calibration", 2000), ("test", 10000))
+        }
+    paths = [Path(folder) / name for name in files]
+    for path in filter(Path.exists, paths):
+        raise InputError(f"{path}: exists already; choose an empty folder")
+    for path, content in zip(paths, files.values(), strict=True):
+        write_atomically(path, content)
+    return paths
+
+
+def _parts(random: np.random.Generator, count: int) -> str:
+    """Made-up gauge readings, as deviations from nominal. A faulty part is light, and too wide or too narrow."""
+    faulty = random.random(count) < 0.1
+    readings = random.normal(size=(count, 3))
+    readings[faulty] += np.column_stack([np.full(count, -2.0), random.choice([-2.5, 2.5], count), np.ones(count)])[
+        faulty
+    ]
+    rows = (
+        [*row, "faulty" if broken else "good"] for row, broken in zip(readings.round(5).tolist(), faulty, strict=True)
+    )
+    return csv_text(["weight", "width", "roughness", "label"], rows)

@@ -1,0 +1,99 @@
+"""From YAML to a `Study`, with errors that name the line and the nearest right key."""
+
+import typing
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pydantic import BaseModel, ValidationError
+
+from deepdecs.files.text import read_text
+from deepdecs.study.schema import Study
+from deepdecs_ros.errors import InputError, suggest
+
+_MAX_VALUES = 100_000
+_Place = tuple[str | int, ...]
+
+
+def load_study(path: Path | str, *, seed: int | None = None, search: Mapping[str, float] | None = None) -> Study:
+    """`seed` and `search` take the place of what the file says. Raises InputError."""
+    path = Path(path)
+    try:
+        root = yaml.compose(read_text(path), Loader=yaml.SafeLoader)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        cause = getattr(error, "problem", None) or getattr(error, "reason", "")
+        raise InputError(f"{path}: {f'line {mark.line + 1}: ' if mark else ''}not valid YAML: {cause}") from None
+    if not isinstance(root, yaml.MappingNode):
+        raise InputError(f"{path}: a study is a YAML mapping; `deepdecs init` writes one to start from")
+    lines: dict[_Place, int] = {}
+    content = _plain(root, (), lines, path)
+    if seed is not None:
+        content["seed"] = seed
+    if search and isinstance(content.setdefault("search", {}), dict):
+        content["search"].update(search)
+        lines = {
+            place: line
+            for place, line in lines.items()
+            if place not in (("search",), *(("search", key) for key in search))
+        }
+    try:
+        return Study.model_validate(content, context={"folder": path.parent})
+    except ValidationError as error:
+        # A misspelt key also makes the right one missing, and is the better thing to report.
+        first = min(error.errors(), key=lambda entry: entry["type"] != "extra_forbidden")
+        raise InputError(_describe(path, first, lines)) from None
+
+
+def _plain(node: yaml.Node, place: _Place, lines: dict[_Place, int], path: Path) -> Any:
+    """Scalars stay text, so that a class called `no` is not false and 1e-3 is whatever the key needs."""
+    lines.setdefault(place, node.start_mark.line + 1)
+    if len(lines) > _MAX_VALUES or len(place) > 20:
+        raise InputError(f"{path}: the study is too large or too deeply nested")
+    if isinstance(node, yaml.SequenceNode):
+        return [_plain(item, (*place, index), lines, path) for index, item in enumerate(node.value)]
+    if not isinstance(node, yaml.MappingNode):
+        return node.value
+    content = {}
+    for key, value in node.value:
+        name, line = str(key.value), key.start_mark.line + 1
+        if (*place, name) in lines:
+            raise InputError(
+                f"{path}: line {line}: the key '{name}' is given twice, first on line {lines[*place, name]}"
+            )
+        lines[*place, name] = line
+        if not value.tag.endswith(":null"):
+            content[name] = _plain(value, (*place, name), lines, path)
+    return content
+
+
+def _describe(path: Path, error: Any, lines: dict[_Place, int]) -> str:
+    place, cause = tuple(error["loc"]), error["msg"].removeprefix("Value error, ")
+    if error["type"] == "extra_forbidden":
+        cause = f"unknown key '{place[-1]}'{suggest(str(place[-1]), _keys_at(place[:-1]))}"
+    elif error["type"] == "missing":
+        cause = "is missing"
+    elif error["type"] in ("model_type", "dict_type"):
+        cause = "should be a mapping of keys to values"
+    elif isinstance(error["input"], str):
+        cause = f"{cause[0].lower()}{cause[1:]} (got '{error['input']}')"
+    # A check across sections starts its message with the key that it is about.
+    near = place or tuple(cause.partition(":")[0].split("."))
+    line = next((lines[near[:end]] for end in range(len(near), 0, -1) if near[:end] in lines), None)
+    return ": ".join(filter(None, [str(path), line and f"line {line}", ".".join(map(str, place)), cause]))
+
+
+def _keys_at(place: _Place) -> list[str]:
+    section: Any = Study
+    steps = list(place)
+    while steps:
+        pending = [section.model_fields[steps.pop(0)].annotation]
+        while pending:
+            kind = pending.pop()
+            if typing.get_origin(kind) in (list, dict):
+                steps = steps[1:]
+            if isinstance(kind, type) and issubclass(kind, BaseModel):
+                section = kind
+            pending += typing.get_args(kind)
+    return list(section.model_fields)

@@ -1,0 +1,84 @@
+"""Pareto dominance among costs (n, objectives), all minimised. Values that differ only by rounding count as equal."""
+
+import numba
+import numpy as np
+
+from deepdecs_ros.arrays import Array
+
+TOLERANCE = 1e-12
+
+
+@numba.njit(cache=True, nogil=True)
+def _loosened(cost: float) -> float:
+    return cost * (1 + TOLERANCE if cost > 0 else 1 - TOLERANCE)
+
+
+@numba.njit(cache=True, nogil=True)
+def _covers(front: Array, row: int, costs: Array, other: int) -> bool:
+    covered = True
+    for objective in range(front.shape[1]):
+        covered &= front[row, objective] <= _loosened(costs[other, objective])
+    return covered
+
+
+@numba.njit(cache=True, nogil=True)
+def strike_covered(front: Array, costs: Array, alive: Array) -> None:
+    """Clear `alive` for each row of `costs` that is no better than a point of `front`, which `best_rows` has sorted."""
+    if not len(front):
+        return
+    hint = 0  # neighbours in a batch tend to fall to the same point
+    for row in range(len(costs)):
+        if not alive[row]:
+            continue
+        if not _covers(front, hint, costs, row):
+            hint = max(np.searchsorted(front[:, 0], _loosened(costs[row, 0]), side="right") - 1, 0)
+            while front.shape[1] > 2 and hint > 0 and not _covers(front, hint, costs, row):
+                hint -= 1
+        alive[row] = not _covers(front, hint, costs, row)
+
+
+@numba.njit(cache=True, nogil=True)
+def _sweep(costs: Array) -> Array:
+    kept, count = np.empty(len(costs), np.int64), 0
+    for row in range(len(costs)):
+        covered = False
+        for index in range(count - 1, -1 if costs.shape[1] > 2 else max(count - 2, -1), -1):
+            covered = _covers(costs, kept[index], costs, row)
+            if covered:
+                break
+        if covered:
+            continue
+        # A point may have been sorted ahead of this one by rounding alone.
+        first = count
+        while first > 0 and costs[row, 0] <= _loosened(costs[kept[first - 1], 0]):
+            first -= 1
+        for index in range(first, count):
+            if not _covers(costs, row, costs, kept[index]):
+                kept[first] = kept[index]
+                first += 1
+        kept[first], count = row, first + 1
+    return kept[:count]
+
+
+def best_rows(costs: Array) -> Array:
+    """One row for each point of the Pareto front, in order of the first cost."""
+    if not costs.shape[1]:
+        return np.arange(min(len(costs), 1))
+    order = np.lexsort(costs.T[::-1])
+    return np.asarray(order[_sweep(np.ascontiguousarray(costs[order]))])
+
+
+def spread_rows(costs: Array, count: int) -> Array:
+    """At most `count` rows, in order, that keep the front's ends and cover it evenly."""
+    if len(costs) <= count:
+        return np.arange(len(costs))
+    finite = np.where(np.isfinite(costs), costs, 0)
+    scaled = (finite - finite.min(axis=0)) / np.maximum(np.ptp(finite, axis=0), 1e-300)
+    ends, boxes = costs.argmin(axis=0), float(count)
+    while True:
+        cells = np.floor(scaled * boxes)
+        by_merit = np.argsort((scaled * boxes - cells).sum(axis=1), kind="stable")
+        rows = np.union1d(by_merit[np.unique(cells[by_merit], axis=0, return_index=True)[1]], ends)
+        if len(rows) <= count or boxes < 1:
+            return rows
+        boxes *= 0.8

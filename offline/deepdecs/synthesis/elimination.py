@@ -1,0 +1,60 @@
+"""Unbounded queries as a circuit, by eliminating one state after another.
+
+A state's chance of leaving is the sum of its other edges, never 1 minus its loop (Grassmann, Taksar and Heyman).
+With no subtraction, tiny probabilities keep their digits and a vanished edge is exactly 0.
+"""
+
+import heapq
+import math
+
+from deepdecs.synthesis.circuit import Builder, Wire
+from deepdecs.synthesis.system import GOAL, LOST, System
+
+
+def eliminate(builder: Builder, system: System) -> list[Wire]:
+    """The value of each of the system's queries."""
+    # Rewards ride along as further columns, below GOAL and LOST.
+    columns = [] if system.probability else [LOST - 1 - index for index in range(len(system.rewards[0]))]
+    rows: list[dict[int, Wire]] = []
+    sources: list[set[int]] = [set() for _ in system.rows]
+    for state, (row, earned) in enumerate(zip(system.rows, system.rewards, strict=True)):
+        weights = {**row, **{column: reward for column, reward in zip(columns, earned, strict=False) if reward}}
+        rows.append({target: builder.polynomial(weight) for target, weight in weights.items()})
+        for target in row:
+            if target >= 0 and target != state:
+                sources[target].add(state)
+
+    def cost(state: int) -> int:
+        return len(sources[state]) * len(rows[state])
+
+    queue = [(cost(state), state) for state in range(1, len(rows))]
+    heapq.heapify(queue)
+    while queue:
+        known_cost, state = heapq.heappop(queue)
+        if cost(state) > known_cost:
+            heapq.heappush(queue, (cost(state), state))
+            continue
+        row = _without_loop(builder, rows[state], state)
+        for source in sorted(sources[state]):
+            weight = rows[source].pop(state)
+            for target, onward in row.items():
+                rows[source][target] = builder.multiply_add(weight, onward, rows[source].get(target, 0.0))
+        for target in row:
+            if target >= 0:
+                sources[target] |= sources[state] - {target}
+                sources[target].discard(state)
+    start = rows[0]
+    if system.probability:
+        # Dividing by the whole makes a sure event exactly 1.
+        return [builder.divide(start.get(GOAL, 0.0), builder.add(start.get(GOAL, 0.0), start.get(LOST, 0.0)))]
+    return [builder.select(start.get(LOST, 0.0), math.inf, start.get(column, 0.0)) for column in columns]
+
+
+def _without_loop(builder: Builder, row: dict[int, Wire], state: int) -> dict[int, Wire]:
+    if row.pop(state, None) is None:
+        return row
+    leaving = builder.sum(weight for target, weight in row.items() if target >= LOST)
+    visits = builder.divide(1.0, leaving)
+    row = {target: builder.multiply_add(weight, visits) for target, weight in row.items()}
+    row[LOST] = builder.add(row.get(LOST, 0.0), builder.equals(leaving, 0.0))
+    return row

@@ -1,0 +1,122 @@
+"""The values of queries for batches of controllers, each query by the fastest way that suits it."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from deepdecs.model.chain import Chain, build_chain
+from deepdecs.model.declarations import with_constants
+from deepdecs.model.explorer import first_fault
+from deepdecs.model.firing import StructureDependsOnParameters
+from deepdecs.model.parser import parse_program
+from deepdecs.model.program import Program
+from deepdecs.model.queries import Form, Query
+from deepdecs.model.source import tokenise
+from deepdecs.model.storm import StormChecker
+from deepdecs.synthesis.circuit import Builder, TooLarge, Wire
+from deepdecs.synthesis.elimination import eliminate
+from deepdecs.synthesis.lumping import lump
+from deepdecs.synthesis.powers import accumulate
+from deepdecs.synthesis.sparse import SparseSolver
+from deepdecs.synthesis.system import System, build_system
+from deepdecs.synthesis.validity import Validity
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.errors import InputError
+
+CIRCUIT_LIMIT = 60_000
+
+
+def systems_of(chain: Chain, queries: Sequence[Query]) -> list[tuple[list[int], System]]:
+    """A lumped system for each group of queries that can share one, with the positions of those queries."""
+    groups: dict[tuple[Form, int | None], list[int]] = {}
+    for position, query in enumerate(queries):
+        if query.form:
+            groups.setdefault((query.form, position if query.reward is None else None), []).append(position)
+    return [
+        (rows, lump(build_system(chain, form, [queries[row].reward or "" for row in rows] if alone is None else None)))
+        for (form, alone), rows in groups.items()
+    ]
+
+
+class Evaluator:
+    """Controllers are the columns of an array with a row for each of `parameters`."""
+
+    def __init__(self, program: Program, queries: Sequence[Query], *, circuit_limit: int = CIRCUIT_LIMIT) -> None:
+        self.parameters = list(program.parameters)
+        self._program, self._count = program, len(queries)
+        self._solvers: list[tuple[list[int], Callable[[Array], Array]]] = []
+        self.validity: Validity | None = None
+        self.distributions: list[tuple] = []
+        self.used = set(self.parameters)
+        rewards = {query.reward for query in queries if query.reward is not None}
+        try:
+            chain = build_chain(program, sorted(rewards if all(query.form for query in queries) else program.rewards))
+        except StructureDependsOnParameters:
+            pass
+        else:
+            self.validity, self.distributions = Validity(chain, self.parameters), list(chain.distributions)
+            self.used &= chain.used_parameters | _mentioned(program, [query for query in queries if not query.form])
+            self._compile(chain, queries, circuit_limit)
+        fast = [row for rows, _ in self._solvers for row in rows]
+        self._complements = [row for row in fast if queries[row].complement]
+        self.storm_rows = [row for row in range(len(queries)) if row not in fast]
+        self._storm = StormChecker(program, [queries[row] for row in self.storm_rows])
+        sparse = any(isinstance(solver, SparseSolver) for _, solver in self._solvers)
+        #: Enough to hide Python's overhead, and little enough to stay in the cache and to answer Ctrl-C.
+        self.batch_size = 8 if self.storm_rows else 64 if sparse else 8192
+
+    def _compile(self, chain: Chain, queries: Sequence[Query], limit: int) -> None:
+        builder = Builder(self.parameters, chain.atoms)
+        wires: dict[int, Wire] = {}
+        for rows, system in systems_of(chain, queries):
+            builder.limit = len(builder) + limit
+            try:
+                if system.edges > limit // 4:
+                    raise TooLarge
+                found = (
+                    eliminate(builder, system)
+                    if system.horizon is None
+                    else accumulate(builder, system, system.horizon)
+                )
+                wires |= zip(rows, found, strict=True)
+            except TooLarge:
+                self._solvers.append((rows, SparseSolver(Builder(self.parameters, chain.atoms), system)))
+        if wires:
+            self._solvers.append((sorted(wires), builder.finish([wires[row] for row in sorted(wires)])))
+
+    def values(self, columns: Array) -> Array:
+        """(queries, n). Meaningless for a column that is not `valid`."""
+        values = np.full((self._count, columns.shape[1]), np.nan)
+        for rows, solver in self._solvers:
+            values[rows] = solver(columns)
+        for row in self._complements:
+            values[row] = 1 - values[row]
+        if self.storm_rows:
+            for column in np.flatnonzero(self.valid(columns)[0]):
+                values[self.storm_rows, column] = self._storm.values(self.named(columns[:, column]))
+        return values
+
+    def valid(self, columns: Array) -> tuple[Array, str]:
+        """Which columns are controllers, and why one is not."""
+        if self.validity:
+            return self.validity(columns)
+        for column in columns.T:
+            if fault := first_fault(parse_program(with_constants(self._program.source, self.named(column)))):
+                raise InputError(fault.message)
+        return np.ones(columns.shape[1], dtype=bool), ""
+
+    def named(self, column: Array) -> dict[str, float]:
+        kinds = self._program.parameters
+        return {
+            name: float(value) if kinds[name] == "double" else round(value)
+            for name, value in zip(kinds, column, strict=True)
+        }
+
+
+def _mentioned(program: Program, queries: Sequence[Query]) -> set[str]:
+    """The names in the queries, and in the constants and formulas that those stand for."""
+    definitions = program.source.named("const") | program.source.named("formula")
+    words = {token.text for query in queries for token in tokenise(query.storm_text)}
+    while more := {word for name in words & set(definitions) for word in definitions[name].words} - words:
+        words |= more
+    return words

@@ -1,0 +1,81 @@
+"""A search's unit of work: evaluate some controllers, and keep those that improve the front."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from deepdecs.synthesis.dominance import best_rows, strike_covered
+from deepdecs.synthesis.evaluator import Evaluator
+from deepdecs.synthesis.requirements import Requirements
+from deepdecs.synthesis.space import Space
+from deepdecs_ros.arrays import Array
+
+
+@dataclass(frozen=True)
+class Archive:
+    """The front so far, one column a point. While it is empty, `miss` is the nearest infeasible controller."""
+
+    columns: Array
+    values: Array
+    costs: Array
+    miss: tuple[float, Array, Array] | None = None  # shortfall, column, values
+    evaluated: int = 0
+    invalid: str = ""  # why some candidate was no controller
+
+    def __len__(self) -> int:
+        return len(self.costs)
+
+    def only(self, rows: Array) -> "Archive":
+        return dataclasses.replace(
+            self, columns=self.columns[:, rows], values=self.values[:, rows], costs=self.costs[rows]
+        )
+
+    def joined(self, other: "Archive") -> "Archive":
+        """Of two equal points the one found first stays, so the result does not depend on how work was shared."""
+        fresh = np.ones(len(other), dtype=bool)
+        strike_covered(self.costs, other.costs, fresh)
+        misses = [miss for miss in (self.miss, other.miss) if miss]
+        books = (
+            min(misses, key=lambda miss: miss[0], default=None),
+            self.evaluated + other.evaluated,
+            self.invalid or other.invalid,
+        )
+        if not fresh.any():
+            return Archive(self.columns, self.values, self.costs, *books)
+        other = other.only(fresh)
+        columns, values = np.hstack([self.columns, other.columns]), np.hstack([self.values, other.values])
+        costs = np.vstack([self.costs, other.costs])
+        return Archive(columns, values, costs, *books).only(best_rows(costs))
+
+
+@dataclass(frozen=True)
+class Problem:
+    evaluator: Evaluator
+    requirements: Requirements
+    space: Space
+
+    def empty(self) -> Archive:
+        values = np.zeros((len(self.requirements.queries), 0))
+        return Archive(np.zeros((len(self.space.defaults), 0)), values, self.requirements.costs(values))
+
+    def valid(self, columns: Array) -> tuple[Array, str]:
+        valid, reason = self.evaluator.valid(columns)
+        return valid & self.space.within_limits(columns), reason
+
+    def sift(self, columns: Array, front: Array, values: Array | None = None) -> Archive:
+        """The feasible controllers among `columns` that no point of `front`, given as costs, covers."""
+        values = self.evaluator.values(columns) if values is None else values
+        costs, alive = self.requirements.costs(values), self.requirements.feasible(values)
+        strike_covered(front, costs, alive)
+        validity, miss = self.evaluator.validity, None
+        # Validity costs as much as the values, so it is asked only where the answer can matter.
+        asked = np.flatnonzero(alive | (not len(front) or (validity is not None and validity.may_be_fatal)))
+        valid, reason = self.valid(columns[:, asked]) if len(asked) else (alive[asked], "")
+        alive[asked[~valid]] = False
+        if not len(front) and not alive.any() and valid.any():
+            shortfall = self.requirements.shortfall(values[:, asked[valid]])
+            nearest = asked[valid][shortfall.argmin()]
+            miss = (float(shortfall.min()), columns[:, nearest].copy(), values[:, nearest].copy())
+        kept = np.flatnonzero(alive)
+        return Archive(columns[:, kept], values[:, kept], costs[kept], miss, columns.shape[1], reason)

@@ -1,0 +1,54 @@
+"""Storm's independent check of computed values: it parses, builds and solves the model by itself."""
+
+import math
+import time
+from collections.abc import Mapping
+
+import numpy as np
+
+from deepdecs.model.check import satisfies
+from deepdecs.model.program import Program
+from deepdecs.model.storm import StormChecker
+from deepdecs.synthesis.problem import Archive, Problem
+from deepdecs.synthesis.requirements import Requirements
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.errors import MismatchError
+
+_AGREEMENT = 1e-7
+_ALWAYS_CHECKED = 3
+
+
+class Rechecker:
+    def __init__(self, program: Program, requirements: Requirements) -> None:
+        self._name, self._requirements = program.source.name, requirements
+        self._storm = StormChecker(program, requirements.queries)
+
+    def confirm(self, controller: Mapping[str, float], values: Array) -> bool:
+        """Whether Storm finds the constraints met. Raises MismatchError unless it gives `values` for the first queries."""
+        requirements, found = self._requirements, self._storm.values(controller)
+        for query, ours, storms in zip(requirements.queries, values, found, strict=False):
+            if not math.isclose(ours, storms, rel_tol=_AGREEMENT, abs_tol=1e-14):
+                raise MismatchError(
+                    f"{self._name}: `{query.text}` was computed as {float(ours)!r}, and Storm gives {float(storms)!r}, "
+                    f"for {dict(controller)}. The result is withheld."
+                )
+        rows = requirements.constraint_rows
+        return all(satisfies(query, found[row]) for query, row in zip(requirements.constraints, rows, strict=True))
+
+    def confirm_front(self, problem: Problem, archive: Archive, seconds: float) -> tuple[Archive, int]:
+        """The points that stand, and how many were checked: both ends, any on a threshold, and others as time allows."""
+        requirements, count = self._requirements, len(archive)
+        borderline = np.zeros(count, dtype=bool)
+        for constraint, row in zip(requirements.constraints, requirements.constraint_rows, strict=True):
+            if constraint.form:
+                borderline |= np.isclose(archive.values[row], constraint.threshold, rtol=1e-10, atol=0)
+        first = [0, count - 1, count // 2][:count]
+        order = dict.fromkeys([*first, *np.random.default_rng(0).permutation(count).tolist()])
+        deadline, stands, checked = time.monotonic() + seconds, np.ones(count, dtype=bool), 0
+        for point in order:
+            if checked < _ALWAYS_CHECKED or borderline[point] or time.monotonic() < deadline:
+                stands[point] = self.confirm(
+                    problem.evaluator.named(archive.columns[:, point]), archive.values[:, point]
+                )
+                checked += int(stands[point])
+        return archive.only(stands), checked

@@ -1,0 +1,133 @@
+"""Compiled solvers for chains that are too large for a circuit. Each controller visits only the states it can reach.
+
+An edge's or reward's value is its coefficient times its slot's value for that controller.
+"""
+
+import heapq
+
+import numba
+import numpy as np
+
+from deepdecs.synthesis.system import GOAL
+from deepdecs_ros.arrays import Array
+
+#: Compressed rows: (start of each row, targets, coefficients, slots).
+Rows = tuple[Array, Array, Array, Array]
+
+
+@numba.njit(cache=True, nogil=True)
+def reachable(edges: Rows, values: Array, start: int, numbers: Array) -> Array:
+    """The states in breadth-first order. `numbers` gets each one's place in that order, and -1 for the rest."""
+    starts, targets, _, slots = edges
+    numbers[:] = -1
+    order = np.empty(len(numbers), np.int64)
+    order[0], numbers[start], done, found = start, 0, 0, 1
+    while done < found:
+        for edge in range(starts[order[done]], starts[order[done] + 1]):
+            target = targets[edge]
+            if target >= 0 and values[slots[edge]] > 0 and numbers[target] < 0:
+                order[found], numbers[target] = target, found
+                found += 1
+        done += 1
+    return order[:found]
+
+
+@numba.njit(cache=True, nogil=True)
+def bounded(edges: Rows, rewards: Rows, slot_values: Array, horizon: int, results: Array) -> None:
+    """Push the start's probability forward, and weigh each state's rewards by its expected visits."""
+    starts, targets, coefficients, slots = edges
+    numbers = np.empty(len(starts) - 1, np.int64)
+    ends, heads, weights = np.zeros(len(starts), np.uint32), np.empty(len(targets), np.uint32), np.empty(len(targets))
+    for controller in range(len(slot_values)):
+        values = slot_values[controller]
+        order, used = reachable(edges, values, len(numbers) - 1, numbers), 0
+        for place, state in enumerate(order):
+            for edge in range(starts[state], starts[state + 1]):
+                if targets[edge] >= 0 and values[slots[edge]] > 0:
+                    heads[used], weights[used] = numbers[targets[edge]], coefficients[edge] * values[slots[edge]]
+                    used += 1
+            ends[place + 1] = used
+        mass, following, visits = np.zeros(len(order)), np.zeros(len(order)), np.zeros(len(order))
+        mass[0] = 1.0
+        for _ in range(horizon):
+            for place in range(len(order)):
+                here = mass[place]
+                if here != 0:
+                    visits[place] += here
+                    mass[place] = 0.0
+                    for edge in range(ends[place], ends[place + 1]):
+                        following[heads[edge]] += here * weights[edge]
+            mass, following = following, mass
+        for place, state in enumerate(order):
+            for item in range(rewards[0][state], rewards[0][state + 1]):
+                results[rewards[1][item], controller] += visits[place] * rewards[2][item] * values[rewards[3][item]]
+
+
+@numba.njit(cache=True, nogil=True)
+def unbounded(edges: Rows, rewards: Rows, slot_values: Array, results: Array) -> None:
+    """Eliminate the states in the order of their numbers, without subtraction; the start is last.
+
+    The rows of `results` are the rewards, then the probabilities of LOST and of GOAL.
+    """
+    starts, targets, coefficients, slots = edges
+    size, width = len(starts) - 1, len(results)
+    numbers, marks = np.empty(size, np.int64), np.empty(size, np.int64)
+    work, touched, ends = np.zeros(size), np.empty(size, np.int64), np.zeros(size + 1, np.int64)
+    heads, weights, sums = np.empty(2 * size, np.int64), np.empty(2 * size), np.zeros((size, width))
+    earlier = [0]
+    earlier.pop()
+    for controller in range(len(slot_values)):
+        values = slot_values[controller]
+        reachable(edges, values, size - 1, numbers)
+        marks[:] = -1
+        for state in range(size):
+            used = ends[state + 1] = ends[state]
+            if numbers[state] < 0:
+                continue
+            later = 0
+            for column in range(width):
+                sums[state, column] = 0.0
+            for item in range(rewards[0][state], rewards[0][state + 1]):
+                sums[state, rewards[1][item]] += rewards[2][item] * values[rewards[3][item]]
+            # First the state's own row; then, for each eliminated state that it leads to, that state's reduced row.
+            source, factor = state, 1.0
+            while True:
+                own = source == state
+                for edge in range(
+                    starts[state] if own else ends[source], starts[state + 1] if own else ends[source + 1]
+                ):
+                    target = targets[edge] if own else heads[edge]
+                    weight = coefficients[edge] * values[slots[edge]] if own else factor * weights[edge]
+                    if not weight > 0 or target == state:
+                        continue
+                    if target < 0:
+                        sums[state, target] += weight
+                    elif marks[target] == state:
+                        work[target] += weight
+                    else:
+                        marks[target], work[target] = state, weight
+                        if target < state:
+                            heapq.heappush(earlier, target)
+                        else:
+                            touched[later] = target
+                            later += 1
+                if not earlier:
+                    break
+                source = heapq.heappop(earlier)
+                factor = work[source]
+                for column in range(width):
+                    sums[state, column] += factor * sums[source, column]
+            leaving = sums[state, GOAL] + sums[state, GOAL - 1]
+            for index in range(later):
+                leaving += work[touched[index]]
+            if leaving == 0:
+                sums[state, GOAL - 1] = leaving = 1.0
+            if used + later > len(heads):
+                heads, weights = np.concatenate((heads, heads)), np.concatenate((weights, weights))
+            for index in range(later):
+                heads[used + index], weights[used + index] = touched[index], work[touched[index]] / leaving
+            for column in range(width):
+                sums[state, column] /= leaving
+            ends[state + 1] = used + later
+        for column in range(width):
+            results[column, controller] = sums[size - 1, column]

@@ -1,0 +1,94 @@
+"""Every query of the fast path as one kind of problem: the reward gathered until a path ends."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from deepdecs.model.chain import Chain
+from deepdecs.model.expressions import compile_expression
+from deepdecs.model.polynomials import Polynomial, total
+from deepdecs.model.queries import Form
+from deepdecs_ros.errors import InputError
+
+#: The two ways for a path to end, as targets in a row.
+GOAL, LOST = -1, -2
+
+
+@dataclass
+class System:
+    """State 0 is an extra start, with no edge into it; the horizon counts its step too. Each row sums to 1.
+
+    A probability is the reward of 1 for entering GOAL. Other rewards without a horizon are infinite unless GOAL is sure.
+    """
+
+    rows: list[dict[int, Polynomial]]
+    rewards: list[tuple[Polynomial, ...]]  # for each state, one per query
+    horizon: int | None
+    probability: bool
+
+    @property
+    def edges(self) -> int:
+        return sum(map(len, self.rows))
+
+    def renumbered(self, numbers: dict[int, int]) -> "System":
+        """Keep the first state of each new number. Edges to a state that has none go to LOST."""
+        kept: dict[int, int] = {}
+        for state, number in numbers.items():
+            kept.setdefault(number, state)
+        order = [kept[number] for number in range(len(kept))]
+        rows = [
+            gather((numbers.get(t, min(t, GOAL) if t < 0 else LOST), w) for t, w in self.rows[s].items()) for s in order
+        ]
+        return System(rows, [self.rewards[state] for state in order], self.horizon, self.probability)
+
+
+def gather(edges: Iterable[tuple[int, Polynomial]]) -> dict[int, Polynomial]:
+    """A row in which the edges to one target are added up."""
+    parts: dict[int, list[Polynomial]] = {}
+    for target, weight in edges:
+        parts.setdefault(target, []).append(weight)
+    return {target: terms[0] if len(terms) == 1 else total(terms) for target, terms in parts.items()}
+
+
+def build_system(chain: Chain, form: Form, rewards: Sequence[str] | None) -> System:
+    """For the named reward structures or, with None, for the probability."""
+    stays, reached = (compile_expression(condition, chain.positions) for condition in (form.stay, form.goal))
+    try:
+        ends = [
+            GOAL if reached(state) else None if stays(state) and not form.next_only else LOST for state in chain.states
+        ]
+    except (ArithmeticError, ValueError):
+        raise InputError("a condition in a query divides by zero") from None
+    order, numbers = [-1], {}  # -1 is the extra start
+
+    def number(state: int) -> int:
+        if ends[state] is None and state not in numbers:
+            numbers[state] = len(order)
+            order.append(state)
+        return ends[state] or numbers[state]
+
+    first = chain.rows[0] if form.next_only else {0: {(): 1.0}}
+    rows = [gather((number(t), w) for t, w in (first if state < 0 else chain.rows[state]).items()) for state in order]
+    if rewards is None:
+        earned = [(row.get(GOAL, {}),) for row in rows]
+    else:
+        earned = [tuple(chain.rewards[name][state] if state >= 0 else {} for name in rewards) for state in order]
+    return _pruned(System(rows, earned, None if form.horizon is None else form.horizon + 1, rewards is None))
+
+
+def _pruned(system: System) -> System:
+    """Without the states from which nothing more can be gained, or GOAL never reached."""
+    sources: list[list[int]] = [[] for _ in system.rows]
+    for state, row in enumerate(system.rows):
+        for target in row:
+            if target >= 0:
+                sources[target].append(state)
+    if system.horizon is None:
+        pending = [state for state, row in enumerate(system.rows) if GOAL in row]
+    else:
+        pending = [state for state, earned in enumerate(system.rewards) if any(earned)]
+    useful = {0, *pending}
+    while pending:
+        fresh = [source for source in sources[pending.pop()] if source not in useful]
+        useful.update(fresh)
+        pending += fresh
+    return system.renumbered({state: number for number, state in enumerate(sorted(useful))})
