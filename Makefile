@@ -35,7 +35,7 @@ $(VENV)/installed: setup.py
 	$(BIN)/pip install --quiet --editable ".[offline,sim,tensorflow,onnx,cluster,test$(ROS_EXTRA)]"
 	rm -rf $(SHARE) $(VENV)/lib/deepdecs_ros
 	mkdir -p $(SHARE) $(INDEX)
-	ln -s ../../../launch ../../../config ../../../package.xml $(SHARE)/
+	cp -Rs "$(CURDIR)/launch" "$(CURDIR)/config" "$(CURDIR)/package.xml" $(SHARE)/
 	cp -RL libexec $(VENV)/lib/deepdecs_ros
 	touch $(INDEX)/deepdecs_ros $@
 

@@ -65,7 +65,8 @@ class SimulationNode(ManagedNode):
 
     def _on_decision(self, message: DiagnosticArray) -> None:
         decision = messages.decision_from(message)
-        self._fault = decision.fault or (decision.bundle != self._bundle.id and "the controller loaded another bundle")
+        foreign = "" if decision.bundle == self._bundle.id else "the controller loaded another bundle"
+        self._fault = decision.fault or foreign
         if self._fault or self.exit_code is not None or not self.pace.decide(decision):
             return
         self._answered_at = time.monotonic()

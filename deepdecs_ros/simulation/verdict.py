@@ -47,6 +47,11 @@ class Comparison:
     p_value: float
     agrees: bool
 
+    @classmethod
+    def unpack(cls, row: Mapping[str, Any]) -> "Comparison":
+        numbers: dict[str, Any] = {key: tuple(map(float, row[key])) for key in row if key.endswith("_interval")}
+        return cls(**{**row, **numbers, "predicted": float(row["predicted"])})
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -76,13 +81,7 @@ class Verdict:
 
     @classmethod
     def unpack(cls, stored: Mapping[str, Any]) -> "Verdict":
-        comparisons = [
-            Comparison(
-                **{**row, "predicted": float(row["predicted"])}
-                | {key: tuple(map(float, row[key])) for key in ("predicted_interval", "observed_interval")}
-            )
-            for row in stored["comparisons"]
-        ]
+        comparisons = [Comparison.unpack(row) for row in stored["comparisons"]]
         return cls(Tally(**stored["tally"]), comparisons, stored["level"], stored["bundle"], stored["caveats"])
 
 

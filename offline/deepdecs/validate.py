@@ -31,17 +31,16 @@ class Validation:
         failed = [number for number, verdict in enumerate(self.verdicts, 1) if not verdict.agrees]
         lines = [
             f"{len(self.verdicts)} controllers, each over {self.journeys} journeys of "
-            f"{', '.join(f'{length:,}' for length in self.lengths)} legs: {len(self.verdicts) - len(failed)} agree with "
-            f"their prediction, at a {100 * SIGNIFICANCE:g} % level for all together"
+            f"{', '.join(f'{length:,}' for length in self.lengths)} legs: {len(self.verdicts) - len(failed)} agree "
+            f"with their prediction, at a {100 * SIGNIFICANCE:g} % level for all together"
         ]
         lines += [
             f"  mean error of a journey's {name}: " + ", ".join(f"{e:.2g}" for e in errors)
             for name, errors in self.errors.items()
         ]
         if failed:
-            lines.append(
-                f"Points {', '.join(map(str, failed[:20]))} DISAGREE. Point {failed[0]}: {self.verdicts[failed[0] - 1].describe()}"
-            )
+            first = f"Point {failed[0]}: {self.verdicts[failed[0] - 1].describe()}"
+            lines.append(f"Points {', '.join(map(str, failed[:20]))} DISAGREE. {first}")
         return "\n".join(lines)
 
     def pack(self) -> dict[str, Any]:

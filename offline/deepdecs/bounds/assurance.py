@@ -31,13 +31,8 @@ class Assurance:
         failures_of, misses = self._tester(self._model.evidence), []
         for position, controller in enumerate(controllers):
             if failures := failures_of(controller):
-                misses.append(
-                    (
-                        sum(abs(end - one.threshold) / (abs(one.threshold) or 1) for one, end in failures),
-                        position,
-                        failures,
-                    )
-                )
+                shortfall = sum(abs(end - one.threshold) / (abs(one.threshold) or 1) for one, end in failures)
+                misses.append((shortfall, position, failures))
             else:
                 yield position
         if len(misses) == len(controllers):
@@ -71,7 +66,10 @@ class Assurance:
             )
             return f"About {wanted} would settle it, if the rates stay as measured."
         if self._model.evidence.samples and (growth := self._growth_needed(controllers, sizes > 0, constants=True)):
-            return f"More test inputs alone would not settle it: the measured constants too need about {_roughly(growth)} times the samples."
+            return (
+                "More test inputs alone would not settle it: "
+                f"the measured constants too need about {_roughly(growth)} times the samples."
+            )
         return "More test inputs would not settle it, because the estimate itself is on the threshold."
 
     def _growth_needed(

@@ -98,7 +98,7 @@ class IntervalChain:
 
 @numba.njit(cache=True, nogil=True)
 def _iterate(edges: tuple, rewards: Array, goal: float, sign: float, sweeps: int, settle: float) -> tuple[float, bool]:
-    """The start's value when the adversary maximises (sign 1) or minimises (-1), and whether no change passed `settle`."""
+    """The start's value when the adversary maximises (sign 1) or minimises (-1), and whether it settled."""
     starts, targets, low, high, groups, room = edges
     values = np.zeros(len(rewards) + 2)
     values[GOAL] = goal

@@ -14,14 +14,12 @@ def perception_summary(out: Path) -> str:
     stored = json.loads((out / "evidence.json").read_text(encoding="utf-8"))
     evidence = Evidence.unpack(stored)
     overall = evidence.counts.sum(axis=0)
-    lines = [
-        f"Network: balanced accuracy {(np.diag(overall) / overall.sum(axis=1)).mean():.2%} on {overall.sum():,} test inputs"
-    ]
+    accuracy = (np.diag(overall) / overall.sum(axis=1)).mean()
+    lines = [f"Network: balanced accuracy {accuracy:.2%} on {overall.sum():,} test inputs"]
     if "after" in (calibration := stored["calibration"]):
         before, after = calibration["before"], calibration["after"]
-        lines.append(
-            f"  temperature {after['temperature']:.4g}: calibration error {before['error']:.4f} before, {after['error']:.4f} after"
-        )
+        errors = f"{before['error']:.4f} before, {after['error']:.4f} after"
+        lines.append(f"  temperature {after['temperature']:.4g}: calibration error {errors}")
     for verifier in evidence.verifiers:
         for grade, counts in enumerate(evidence.keeping([verifier.name]).counts):
             right = f", {np.trace(counts) / counts.sum():.2%} of them right" if counts.any() else ""

@@ -51,7 +51,7 @@ def open_dataset(path: Path, classes: Sequence[str], columns: Columns) -> Datase
     """Raises InputError unless every class occurs."""
     kind = _Pictures if path.is_dir() else _Archive if path.suffix.lower() == ".npz" else _Rows
     dataset = kind(path, classes, columns)
-    for missing in np.flatnonzero(np.bincount(dataset.labels, minlength=len(classes)) == 0):
+    for missing in np.flatnonzero(np.bincount(dataset.labels, minlength=len(classes)) == 0).tolist():
         raise InputError(f"{path}: class '{classes[missing]}' is missing, so nothing can be said about its errors")
     return dataset
 

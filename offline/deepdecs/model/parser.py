@@ -16,10 +16,10 @@ from deepdecs_ros.errors import InputError
 
 _PROBE = "deepdecs_probe_"
 _SYMBOLS = {
-    **{"AND": "&", "OR": "|", "NOT": "!", "XOR": "!=", "IFF": "=", "IMPLIES": "=>", "ITE": "?"},  # noqa: PIE800
-    **{"PLUS": "+", "MINUS": "-", "TIMES": "*", "DIVIDE": "/", "MODULO": "%", "POWER": "pow"},  # noqa: PIE800
-    **{"EQUAL": "=", "NOT_EQUAL": "!=", "LESS": "<", "LESS_OR_EQUAL": "<=", "GREATER": ">", "GREATER_OR_EQUAL": ">="},  # noqa: PIE800
-}
+    "AND": "&", "OR": "|", "NOT": "!", "XOR": "!=", "IFF": "=", "IMPLIES": "=>", "ITE": "?",
+    "PLUS": "+", "MINUS": "-", "TIMES": "*", "DIVIDE": "/", "MODULO": "%", "POWER": "pow",
+    "EQUAL": "=", "NOT_EQUAL": "!=", "LESS": "<", "LESS_OR_EQUAL": "<=", "GREATER": ">", "GREATER_OR_EQUAL": ">=",
+}  # fmt: skip
 
 
 def storm_program(source: Source) -> Any:
@@ -42,7 +42,7 @@ def storm_program(source: Source) -> Any:
 def parse_program(source: Source) -> Program:
     parsed = storm_program(source)
     blocks = source.named("module")
-    statements = {}
+    statements: dict[int, Statement] = {}
     for module in parsed.modules:
         written = [item for item in _written_module(blocks, module.name).items if item.kind == "["]
         statements |= {command.global_index: item for command, item in zip(module.commands, written, strict=True)}

@@ -41,15 +41,11 @@ def _breaches(explorer: Explorer, roles: Roles, t: str, state: tuple, move: Move
         # Any move of the monitor is a new perception, even one that leaves the class as it is.
         if turn != own_turn and (changes or command.module == roles.monitor):
             blameless = False
-            yield (
-                command,
-                f"[{command.action}] of {command.module} can fire outside turn {own_turn}; add `{t}={own_turn}` to its guard",
-            )
+            cure = f"add `{t}={own_turn}` to its guard"
+            yield command, f"[{command.action}] of {command.module} can fire outside turn {own_turn}; {cure}"
     allowed = _NEXT_TURNS.get(turn, (1,))
     if blameless and any(explorer.states[successor][at] not in allowed for _, successor in move.successors):
         owner = explorer.program.variables[t].module
         command = next((f.command for f in move.firings if f.command.module == owner), move.firings[0].command)
-        yield (
-            command,
-            f"[{command.action}] in turn {turn} must lead to turn {' or '.join(map(str, allowed))}; set `({t}'={allowed[-1]})` on this action",
-        )
+        cure = f"set `({t}'={allowed[-1]})` on this action"
+        yield command, f"[{command.action}] in turn {turn} must lead to turn {' or '.join(map(str, allowed))}; {cure}"

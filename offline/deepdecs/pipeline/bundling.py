@@ -24,18 +24,7 @@ from deepdecs_ros.errors import InfeasibleError, InputError
 from deepdecs_ros.perception.perceiver import Perceiver
 
 DEFAULT_CONFIDENCE = 0.95
-_LIBRARIES = (
-    "numpy",
-    "scipy",
-    "stormpy",
-    "numba",
-    "pymoo",
-    "keras",
-    "tensorflow-cpu",
-    "tensorflow",
-    "onnxruntime",
-    "Box2D",
-)
+_LIBRARIES = ("numpy", "scipy", "stormpy", "numba", "pymoo", "keras", "tensorflow-cpu", "onnxruntime", "Box2D")
 
 
 def pick_point(study: Study, design: Design, front: Front) -> int:
@@ -150,7 +139,5 @@ def _class_mix(design: Design, evidence: Evidence) -> ClassMix | None:
 
 
 def _versions() -> dict[str, str]:
-    found = {"deepdecs_ros": __version__, "python": platform.python_version()}
-    for name in _LIBRARIES:
-        found |= {name: distribution.version for distribution in metadata.distributions(name=name)}
-    return found
+    found = {name: one.version for name in _LIBRARIES for one in metadata.distributions(name=name)}
+    return {"deepdecs_ros": __version__, "python": platform.python_version(), **found}

@@ -80,9 +80,8 @@ def controls_of(study: Study, design: Design) -> dict[str, dict[str, int]]:
                 and low <= value <= high
             )
             if not fits:
-                raise InputError(
-                    f"runtime.actions.{action}: set {name} to {'true or false' if variable.boolean else f'one of {low}..{high}'}"
-                )
+                allowed = "true or false" if variable.boolean else f"one of {low}..{high}"
+                raise InputError(f"runtime.actions.{action}: set {name} to {allowed}")
         if (control := {name: plan.set[name] for name in variables}) in controls.values():
             raise InputError(f"runtime.actions.{action}: another action sets the same values")
         controls[action] = control

@@ -199,8 +199,15 @@ class Pipeline:
     def _quantified(self) -> str:
         study = self._study
         modelling.check_model(study)
-        inputs = [[self._set(role) for role in data.ROLES], self._measured(), self._trained, study.data.allow_overlap]
-        inputs += [study.classes, study.network, study.verifiers, study.matrices, study.model.measured]
+        inputs: list[Any] = [[self._set(role) for role in data.ROLES], self._measured(), self._trained]
+        inputs += [
+            study.data.allow_overlap,
+            study.classes,
+            study.network,
+            study.verifiers,
+            study.matrices,
+            study.model.measured,
+        ]
         inputs += self._model_inputs if any(verifier.tune for verifier in study.verifiers) else []
         return self._space.stage("quantify", inputs, lambda: perception.quantify(study, self._out))
 
@@ -306,8 +313,10 @@ class Pipeline:
         ]
 
     def _stored_validation(self, setup: str) -> Validation | None:
-        stored = self._study.simulation and self._space.read("validation.json")
-        current = stored and self._space.is_current("validate", self._validation_inputs(setup, stored.get("journeys")))
+        stored = self._space.read("validation.json") if self._study.simulation else {}
+        current = stored and self._space.is_current(
+            "validate", self._validation_inputs(setup, stored.get("journeys", 0))
+        )
         return Validation.unpack(stored) if current else None
 
     def _stored_verdict(self, bundle: Bundle) -> Verdict | None:

@@ -23,8 +23,9 @@ def check_separate(test: Dataset, others: dict[str, Dataset], *, allow_overlap: 
         shared = np.isin(digests, _digests(other))
         if shared.any():
             message = (
-                f"{test.path}: {shared.sum():,} of {len(shared):,} test inputs (the first is number {shared.argmax() + 1}) "
-                f"also appear in the {role} set {other.path}, so the measured errors would be too low"
+                f"{test.path}: {shared.sum():,} of {len(shared):,} test inputs "
+                f"(the first is number {shared.argmax() + 1}) also appear in the {role} set {other.path}, "
+                "so the measured errors would be too low"
             )
             if not allow_overlap:
                 raise InputError(f"{message}. Remove them or, if inputs do recur in use, set data.allow_overlap")

@@ -89,7 +89,7 @@ class Findings:
         study, sizes = self.study, self.bundle.counts.sum(axis=(0, 2))
         tested = ", ".join(f"{size:,} of class {name}" for size, name in zip(sizes, study.classes, strict=True))
         found = [
-            f"Inputs in use resemble the test set ({tested}), and the network's errors are independent given the class.",
+            f"Inputs in use resemble the test set ({tested}), and given the class, errors are independent.",
             f"The system behaves as {study.model.file.name} says, and decides once in each of its controller's turns.",
             "The model's constants are exact"
             + (

@@ -81,7 +81,7 @@ def _describe(path: Path, error: Any, lines: dict[_Place, int]) -> str:
     # A check across sections starts its message with the key that it is about.
     near = place or tuple(cause.partition(":")[0].split("."))
     line = next((lines[near[:end]] for end in range(len(near), 0, -1) if near[:end] in lines), None)
-    return ": ".join(filter(None, [str(path), line and f"line {line}", ".".join(map(str, place)), cause]))
+    return ": ".join(filter(None, [str(path), f"line {line}" if line else "", ".".join(map(str, place)), cause]))
 
 
 def _keys_at(place: _Place) -> list[str]:

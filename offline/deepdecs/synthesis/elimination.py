@@ -17,10 +17,10 @@ def eliminate(builder: Builder, system: System) -> list[Wire]:
     columns = [] if system.probability else [LOST - 1 - index for index in range(len(system.rewards[0]))]
     rows: list[dict[int, Wire]] = []
     sources: list[set[int]] = [set() for _ in system.rows]
-    for state, (row, earned) in enumerate(zip(system.rows, system.rewards, strict=True)):
-        weights = {**row, **{column: reward for column, reward in zip(columns, earned, strict=False) if reward}}
+    for state, (edges, earned) in enumerate(zip(system.rows, system.rewards, strict=True)):
+        weights = {**edges, **{column: reward for column, reward in zip(columns, earned, strict=False) if reward}}
         rows.append({target: builder.polynomial(weight) for target, weight in weights.items()})
-        for target in row:
+        for target in edges:
             if target >= 0 and target != state:
                 sources[target].add(state)
 

@@ -24,7 +24,7 @@ class Rechecker:
         self._storm = StormChecker(program, requirements.queries)
 
     def confirm(self, controller: Mapping[str, float], values: Array) -> bool:
-        """Whether Storm finds the constraints met. Raises MismatchError unless it gives `values` for the first queries."""
+        """Whether Storm finds the constraints met. Raises MismatchError unless its first values are `values`."""
         requirements, found = self._requirements, self._storm.values(controller)
         for query, ours, storms in zip(requirements.queries, values, found, strict=False):
             if not math.isclose(ours, storms, rel_tol=_AGREEMENT, abs_tol=1e-14):
@@ -36,7 +36,7 @@ class Rechecker:
         return all(satisfies(query, found[row]) for query, row in zip(requirements.constraints, rows, strict=True))
 
     def confirm_front(self, problem: Problem, archive: Archive, seconds: float) -> tuple[Archive, int]:
-        """The points that stand, and how many were checked: both ends, any on a threshold, and others as time allows."""
+        """The points that stand, and how many were checked: the ends, any on a threshold, and more as time allows."""
         requirements, count = self._requirements, len(archive)
         borderline = np.zeros(count, dtype=bool)
         for constraint, row in zip(requirements.constraints, requirements.constraint_rows, strict=True):

@@ -17,7 +17,7 @@ GOAL, LOST = -1, -2
 class System:
     """State 0 is an extra start, with no edge into it; the horizon counts its step too. Each row sums to 1.
 
-    A probability is the reward of 1 for entering GOAL. Other rewards without a horizon are infinite unless GOAL is sure.
+    A probability is the reward of 1 for entering GOAL. Other unbounded rewards are infinite unless GOAL is sure.
     """
 
     rows: list[dict[int, Polynomial]]
@@ -66,8 +66,9 @@ def build_system(chain: Chain, form: Form, rewards: Sequence[str] | None) -> Sys
             order.append(state)
         return ends[state] or numbers[state]
 
-    first = chain.rows[0] if form.next_only else {0: {(): 1.0}}
+    first: dict[int, Polynomial] = chain.rows[0] if form.next_only else {0: {(): 1.0}}
     rows = [gather((number(t), w) for t, w in (first if state < 0 else chain.rows[state]).items()) for state in order]
+    earned: list[tuple[Polynomial, ...]]
     if rewards is None:
         earned = [(row.get(GOAL, {}),) for row in rows]
     else:

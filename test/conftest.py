@@ -1,0 +1,39 @@
+import os
+from importlib.util import find_spec
+
+import pytest
+
+from support import SHARED
+
+os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+os.environ["ROS_DOMAIN_ID"] = str(20 + os.getpid() % 40)
+
+# `colcon test` on a robot has the runtime alone, and runs the tests that need no more.
+HAS_TOOLKIT = all(map(find_spec, ("stormpy", "hypothesis", "tensorflow")))
+collect_ignore = [] if HAS_TOOLKIT else ["offline", "perception", "simulation", "test_docs.py", "test_install.py"]
+
+if HAS_TOOLKIT:
+    from hypothesis import HealthCheck, settings
+
+    settings.register_profile(
+        "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=HealthCheck
+    )
+    settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not (SHARED / "data").is_dir():
+        pytest.skip("the published data in ../shared is not here")
+    return SHARED
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(name, content):
+        path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return write

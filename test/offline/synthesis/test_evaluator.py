@@ -1,0 +1,77 @@
+"""The fast path against Storm, on models drawn at random."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from deepdecs.model.queries import parse_query
+from deepdecs.synthesis.evaluator import CIRCUIT_LIMIT, Evaluator
+from support.models import RETRY, program_of, storm_values
+
+QUERIES = [
+    'P=? [F "goal"]',
+    'P=? [s!=1 U "goal"]',
+    'P=? [!b U<=7 "goal"]',
+    "P=? [X s<2]",
+    'P=? [G !"goal"]',
+    "P=? [G<=4 s!=2]",
+    'R{"r"}=? [F "goal"]',
+    'R{"r"}=? [C<=5]',
+    'R{"r"}=? [C<=333]',
+    'P=? [F<=250 "goal" & b]',
+    'P=? [F P>0.31 [X "goal"]]',
+]
+SPLITS = [
+    ["1"],
+    ["0.25", "0.75"],
+    ["x", "1-x"],
+    ["y", "1-y"],
+    ["x*y", "x*(1-y)", "1-x"],
+    ["x/2", "1-x/2"],
+    ["min(x,y)", "1-min(x,y)"],
+    ["(n=0 ? 0.1 : y)", "(n=0 ? 0.9 : 1-y)"],
+]
+
+
+def random_model(random):
+    size = random.integers(3, 8)
+    targets = [*map(str, range(size)), "n", "min(s+n,2)"]
+    lines = ["dtmc const double x; const double y; const int n;", f"module a s : [0..{size - 1}];"]
+    # Some states get no command and some two; both are legal in a DTMC.
+    for state in [*range(size - random.integers(2)), random.integers(size)]:
+        branches = [f"({p}):(s'={random.choice(targets)})" for p in SPLITS[random.integers(len(SPLITS))]]
+        guard = random.choice(["", "", "", "& n>0", "& !b"])
+        lines.append(f"[{random.choice(['', '', 'both'])}] s={state} {guard} -> {' + '.join(branches)};")
+    return "\n".join(
+        [
+            *lines,
+            "[both] false -> true; endmodule",
+            "module c b : bool; [both] true -> y:(b'=!b) + (1-y):true; endmodule",
+            f'rewards "r" s={random.integers(size)} : 2; [both] true : 1+n; [] b : x; endrewards',
+            f'label "goal" = s={size - 1};',
+        ]
+    )
+
+
+@pytest.mark.parametrize("circuit_limit", [CIRCUIT_LIMIT, 0], ids=["circuit", "sparse"])
+@settings(max_examples=40)
+@given(seed=st.integers(0, 10**6))
+def test_the_fast_path_gives_storms_values(circuit_limit, seed):
+    random = np.random.default_rng(seed)
+    text = random_model(random).replace("const int n;", "const int n; global unused : [0..2];")
+    program = program_of(text)
+    evaluator = Evaluator(program, [parse_query(program, query) for query in QUERIES], circuit_limit=circuit_limit)
+    assert evaluator.storm_rows == [len(QUERIES) - 1]
+    columns = np.vstack([random.choice([0, 0.3, 0.75, 1], (2, 4)), random.integers(0, 3, 4)])
+    assert evaluator.valid(columns)[0].all()
+    for column, values in zip(columns.T, evaluator.values(columns).T, strict=True):
+        assert values == pytest.approx(storm_values(program, QUERIES, evaluator.named(column)), rel=1e-8, abs=1e-12)
+
+
+@pytest.mark.parametrize("circuit_limit", [CIRCUIT_LIMIT, 0], ids=["circuit", "sparse"])
+def test_the_corners(circuit_limit):
+    program = program_of(RETRY)
+    queries = [parse_query(program, query) for query in ('P=? [F "goal"]', 'R=? [F "goal"]')]
+    values = Evaluator(program, queries, circuit_limit=circuit_limit).values(np.array([[0, 0.5, 1 - 2**-40, 1]]))
+    assert values.tolist() == [[1, 1, 1, 0], [1, 2, 2**40, np.inf]]

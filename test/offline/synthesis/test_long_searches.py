@@ -1,0 +1,70 @@
+import json
+import signal
+
+import distributed
+import pytest
+
+from deepdecs import InputError, synthesise
+from deepdecs.synthesis.progress import SearchState
+from support import CONFIG
+from support.models import DRIVER_GOALS
+
+MATRICES = "31 9 11\n26 25 17\n18 13 17\n53 6 2\n24 30 5\n11 9 41\n"
+
+
+@pytest.fixture
+def search(write):
+    matrices = write("m.txt", MATRICES)
+    return lambda **options: synthesise(CONFIG / "driver" / "model.pm", matrices=matrices, **DRIVER_GOALS, **options)
+
+
+def half_way(monkeypatch, action):
+    """Run `action` once, when half of the 8⁶ controllers are done."""
+    add, pending = SearchState.add, [action]
+
+    def adding(state, found):
+        if state.enumerated >= 8**6 // 2 and pending:
+            pending.pop()()
+        add(state, found)
+
+    monkeypatch.setattr(SearchState, "add", adding)
+    return pending
+
+
+def test_ctrl_c_keeps_the_front_so_far_and_the_search_resumes(search, tmp_path, monkeypatch, caplog):
+    caplog.set_level("INFO", "deepdecs")
+    whole, out = search(), tmp_path / "out"
+    half_way(monkeypatch, lambda: signal.raise_signal(signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        search(out=out)
+    partial = json.loads((out / "front.json").read_text())
+    assert (partial["method"], partial["evaluated"]) == ("interrupted", 8**6 // 2)
+    assert partial["values"]
+    resumed = search(out=out)
+    assert "resuming after 131,072 controllers" in caplog.text
+    assert (resumed.csv(), resumed.evaluated) == (whole.csv(), 8**6)
+    assert sorted(path.name for path in out.iterdir()) == ["front.csv", "front.json"]
+
+
+def test_ctrl_c_leaves_an_earlier_front_whole(search, tmp_path, monkeypatch):
+    whole = search(out=tmp_path / "out")
+    half_way(monkeypatch, lambda: signal.raise_signal(signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        search(out=tmp_path / "out")
+    assert (tmp_path / "out" / "front.csv").read_text() == whole.csv()
+    assert (tmp_path / "out" / "front.partial.csv").is_file()
+
+
+def test_a_cluster_gives_the_same_front_although_a_worker_is_killed(search, monkeypatch):
+    local = search()
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**options) as cluster:
+        pending = half_way(monkeypatch, cluster.workers[0].process.process._process.kill)
+        front = search(cluster=cluster.scheduler_address)
+    assert not pending
+    assert (front.csv(), front.evaluated) == (local.csv(), 8**6)
+
+
+def test_a_cluster_address_that_is_none(search):
+    with pytest.raises(InputError, match="--cluster nowhere://"):
+        search(cluster="nowhere://127.0.0.1")

@@ -1,0 +1,8 @@
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[2]
+SHARED = ROOT.parent / "shared"
+CONFIG = ROOT / "config"
+#: A small robot study with its results, as format 1 stored them.
+STORED = ROOT / "test" / "format1"
+ROBOT_BUNDLE = STORED / "out" / "controller.bundle"

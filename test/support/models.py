@@ -1,0 +1,60 @@
+"""Small models, and the robot's requirements."""
+
+import numpy as np
+
+from deepdecs.design import Aim, Design
+from deepdecs.model.declarations import read_source, with_constants
+from deepdecs.model.parser import parse_program
+from deepdecs.model.queries import parse_query
+from deepdecs.model.source import Source
+from deepdecs.model.storm import StormChecker
+from deepdecs.quantify.evidence import Evidence
+from deepdecs_ros.control.policy import Grading
+from support import CONFIG
+
+SAFE, TIME = 'P=? [!"collision" U "done"]', 'R{"time"}=? [F "done"]'
+ROBOT_MODEL = CONFIG / "robot" / "model.pm"
+ROBOT_CONSTANTS = {"p_course": 0.25, "t_free": 9.95, "t_collision": 12.52}
+ROBOT_GOALS = {"objectives": [("max", SAFE), ("min", TIME)], "require": ['P>=0.75 [!"collision" U "done"]']}
+DRIVER_GOALS = {
+    "objectives": [("min", 'R{"risk"}=? [C<=2025]'), ("min", 'R{"nuisance"}=? [C<=2025]')],
+    "require": ['R{"risk"}<=100 [C<=2025]', 'R{"nuisance"}<=6000 [C<=2025]'],
+}
+
+#: At x=1 the only edge to the goal vanishes.
+RETRY = """dtmc
+const double x;
+module m
+  s : [0..1] init 0;
+  [] s=0 -> x:(s'=0) + (1-x):(s'=1);
+endmodule
+rewards "steps" s=0 : 1; endrewards
+label "goal" = s=1;
+"""
+
+
+def program_of(text):
+    return parse_program(Source.of("model.pm", text))
+
+
+def storm_values(program, queries, controller):
+    checker = StormChecker(program, [parse_query(program, query) for query in queries])
+    return [float(value) for value in checker.values(controller)]
+
+
+def evidence_of(counts, samples=None):
+    verifiers = [Grading(f"v{n}", ["no", "yes"]) for n in range(1, len(counts).bit_length())]
+    return Evidence(np.array(counts), verifiers, samples or {})
+
+
+def robot_design(counts, demands=(), samples=None):
+    given = {name: value for name, value in ROBOT_CONSTANTS.items() if name not in (samples or {})}
+    aims = [Aim("safe", SAFE, True), Aim("time", TIME, False)]
+    return Design(with_constants(read_source(ROBOT_MODEL), given), aims, demands, evidence_of(counts, samples))
+
+
+def robot_by_hand(wait_if_clear, wait_if_collision, course=0.25):
+    """Both objectives of config/robot/model.pm, from the chance of waiting in each true class."""
+    waits = 0.8 * ((1 - course) * wait_if_clear + course * wait_if_collision)
+    collides = 0.8 * course * (1 - wait_if_collision) / (1 - waits)
+    return 1 - collides, 9.95 + 2.57 * collides + 5 * waits / (1 - waits)
