@@ -42,6 +42,7 @@ setup(
         "offline": [
             "h5py",
             "jinja2",
+            "llvmlite>=0.45",
             "matplotlib>=3.8",
             "moocore>=0.2",
             "numba>=0.60",

@@ -52,7 +52,7 @@ class _Builder:
             shares, idle = _shares(moves)
             chain.rows.append(self._row(number, moves, shares, idle))
             for name in self._items:
-                chain.rewards[name].append(self._reward(name, state, moves, shares))
+                chain.rewards[name].append(self._reward(name, state, moves, shares, idle))
             for move in moves:
                 for firing in move.firings:
                     if firing.faults and not all(map(is_literal, firing.probabilities)):
@@ -76,11 +76,14 @@ class _Builder:
                 parts.setdefault(successor, []).append(scaled(weight, factor, atoms))
         return {successor: terms[0] if len(terms) == 1 else total(terms) for successor, terms in parts.items()}
 
-    def _reward(self, name: str, state: tuple, moves: list[Move], shares: list[Expression]) -> Polynomial:
-        parts = []
+    def _reward(
+        self, name: str, state: tuple, moves: list[Move], shares: list[Expression], idle: Expression
+    ) -> Polynomial:
+        # As in Storm, a state in which nothing is enabled earns nothing.
+        parts, live = [], [] if idle == 1 else [fold("?", idle, 0, 1)]
         for action, value_in in self._items[name]:
             earning = (
-                [1] if action is None else [s for move, s in zip(moves, shares, strict=True) if move.action == action]
+                live if action is None else [s for move, s in zip(moves, shares, strict=True) if move.action == action]
             )
             try:
                 value = value_in(state) if earning else 0

@@ -8,6 +8,7 @@ from typing import Any
 
 import stormpy
 
+from deepdecs.messages import log
 from deepdecs.model import storm_errors
 from deepdecs.model.parser import storm_program
 from deepdecs.model.program import Program
@@ -25,6 +26,14 @@ class StormChecker:
     def __init__(self, program: Program, queries: Sequence[Query]) -> None:
         self._program, self._queries = program, list(queries)
         self._parsed: tuple[Any, list[Any]] | None = None
+        # State rewards that are still gathered once the model has stopped.
+        self._endless = [
+            query.text
+            for query in queries
+            if query.reward is not None
+            and "[ F " not in query.storm_text
+            and any(item.action is None for item in program.rewards[query.reward])
+        ]
 
     def __reduce__(self) -> tuple[type, tuple[Program, list[Query]]]:
         return StormChecker, (self._program, self._queries)
@@ -46,6 +55,12 @@ class StormChecker:
 
     def _check(self, program: Any, properties: list[Any]) -> list[Fraction | float]:
         rounded, exact = stormpy.build_model(program, properties), None
+        if self._endless and any(True for _ in rounded.labeling.get_states("deadlock")):
+            log.warning(
+                f"{self._program.source.name}: the model reaches a state in which no command is enabled. As in Storm, "
+                f"`{self._endless[0]}` gathers no state reward there; PRISM would. Add a self-loop if it should."
+            )
+            self._endless = []
         # Storm's sound iteration assumes that no reward is negative.
         needs_exact = any(
             min(getattr(rewards, part), default=0) < 0

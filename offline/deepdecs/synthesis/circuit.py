@@ -1,5 +1,6 @@
 """Building programs for the register machine. Constants are folded, and equal subexpressions are computed once."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Iterable, Sequence
@@ -10,6 +11,7 @@ import numpy as np
 from deepdecs.model.expressions import Expression, is_literal
 from deepdecs.model.polynomials import Polynomial
 from deepdecs.synthesis import machine as m
+from deepdecs.synthesis import native
 from deepdecs_ros.arrays import Array
 
 #: A float is a constant, and an int is the number of the instruction that computes the value.
@@ -26,12 +28,19 @@ class Circuit:
     immediates: Array
     registers: int
     outputs: int
+    compiled: bool = False
 
     def __call__(self, columns: Array) -> Array:
         """(outputs, n) from parameters (P, n)."""
-        results = np.empty((self.outputs, columns.shape[1]))
-        m.run(self.code, self.immediates, self.registers, np.ascontiguousarray(columns, dtype=float), results)
+        columns, results = np.ascontiguousarray(columns, dtype=float), np.empty((self.outputs, columns.shape[1]))
+        if self.compiled and columns.shape[1] and columns.shape[1] % native.LANES == 0:
+            native.run(self.code, self.immediates, columns, results)
+        else:
+            m.run(self.code, self.immediates, self.registers, columns, results)
         return results
+
+    def accelerated(self) -> "Circuit":
+        return dataclasses.replace(self, compiled=native.can_compile(self.code))
 
 
 def is_constant(wire: Wire, value: float | None = None) -> bool:

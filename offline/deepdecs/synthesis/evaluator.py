@@ -13,7 +13,7 @@ from deepdecs.model.program import Program
 from deepdecs.model.queries import Form, Query
 from deepdecs.model.source import tokenise
 from deepdecs.model.storm import StormChecker
-from deepdecs.synthesis.circuit import Builder, TooLarge, Wire
+from deepdecs.synthesis.circuit import Builder, Circuit, TooLarge, Wire
 from deepdecs.synthesis.elimination import eliminate
 from deepdecs.synthesis.lumping import lump
 from deepdecs.synthesis.powers import accumulate
@@ -63,7 +63,8 @@ class Evaluator:
         self._storm = StormChecker(program, [queries[row] for row in self.storm_rows])
         sparse = any(isinstance(solver, SparseSolver) for _, solver in self._solvers)
         #: Enough to hide Python's overhead, and little enough to stay in the cache and to answer Ctrl-C.
-        self.batch_size = 8 if self.storm_rows else 64 if sparse else 8192
+        #: Rows of a power of two would compete for the same cache lines.
+        self.batch_size = 8 if self.storm_rows else 64 if sparse else 8208
 
     def _compile(self, chain: Chain, queries: Sequence[Query], limit: int) -> None:
         builder = Builder(self.parameters, chain.atoms)
@@ -83,6 +84,10 @@ class Evaluator:
                 self._solvers.append((rows, SparseSolver(Builder(self.parameters, chain.atoms), system)))
         if wires:
             self._solvers.append((sorted(wires), builder.finish([wires[row] for row in sorted(wires)])))
+
+    def accelerate(self) -> None:
+        """Use machine code from now on, at the cost of a fraction of a second."""
+        self._solvers = [(rows, one.accelerated() if isinstance(one, Circuit) else one) for rows, one in self._solvers]
 
     def values(self, columns: Array) -> Array:
         """(queries, n). Meaningless for a column that is not `valid`."""

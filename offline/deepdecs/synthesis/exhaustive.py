@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from deepdecs.synthesis import native
 from deepdecs.synthesis.problem import Archive, Problem
 from deepdecs.synthesis.progress import SearchState
 from deepdecs.synthesis.space import Space
@@ -18,7 +19,7 @@ def measure_rate(problem: Problem) -> float:
     """Controllers a second on one worker."""
     genes = np.random.default_rng(0).random((problem.evaluator.batch_size, problem.space.genes))
     columns = problem.space.decode(genes)
-    problem.evaluator.values(columns[:, :1])  # loads the compiled code
+    problem.evaluator.values(columns[:, : native.LANES])  # loads or compiles the code
     began = time.perf_counter()
     problem.evaluator.values(columns)
     return len(genes) / (time.perf_counter() - began)

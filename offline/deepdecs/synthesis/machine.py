@@ -15,7 +15,7 @@ from deepdecs_ros.arrays import Array
 
 LANES = 128
 # A difference this small beside its terms is rounding: 1 - (0.7 + 0.3) must be exactly 0.
-_CANCELLED = 4e-15
+CANCELLED = 4e-15
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
@@ -65,7 +65,7 @@ def run(code: Array, immediates: Array, register_count: int, inputs: Array, outp
             elif operation == SUBTRACT:
                 for i in range(lanes):
                     difference = r[a, i] - r[b, i]
-                    r[t, i] = 0.0 if abs(difference) < _CANCELLED * abs(r[a, i]) else difference
+                    r[t, i] = 0.0 if abs(difference) < CANCELLED * abs(r[a, i]) else difference
             elif operation == POSITIVE:
                 for i in range(lanes):
                     r[t, i] = 1.0 if r[a, i] > 0 else 0.0
@@ -78,7 +78,7 @@ def run(code: Array, immediates: Array, register_count: int, inputs: Array, outp
                     r[t, i] = min(r[a, i], r[b, i])
             elif operation == FLOOR:
                 for i in range(lanes):
-                    r[t, i] = np.floor(r[a, i] + _CANCELLED * abs(r[a, i]))
+                    r[t, i] = np.floor(r[a, i] + CANCELLED * abs(r[a, i]))
             else:
                 for i in range(lanes):
                     value = r[a, i] ** r[b, i] if operation == POWER else np.log2(r[a, i]) / np.log2(r[b, i])

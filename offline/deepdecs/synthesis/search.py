@@ -24,6 +24,7 @@ from deepdecs_ros.workers import Workers
 DEFAULT_BUDGET = 120.0
 _SEED_GRIDS = (0.1, 0.25, 0.5, 1.0)
 _MAX_SEED_GRID = 2_000_000
+_WORTH_COMPILING_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,9 @@ def find_front(program: Program, requirements: Requirements, options: SearchOpti
 
 def _search(problem: Problem, state: SearchState, workers: Workers, deadline: float, options: SearchOptions) -> str:
     space, rate = problem.space, measure_rate(problem)
+    if _WORTH_COMPILING_SECONDS * rate < space.size < math.inf and not problem.evaluator.storm_rows:
+        problem.evaluator.accelerate()
+        rate = measure_rate(problem)
     affordable = max(rate * workers.count * (deadline - time.monotonic()), problem.evaluator.batch_size)
     if space.enumerable and space.size - state.enumerated <= affordable:
         with progress(f"trying all {space.size:,} controllers", space.size) as advance:

@@ -101,11 +101,16 @@ class Space:
 @numba.njit(cache=True, nogil=True)
 def _fill(row: Array, start: int, stride: int, values: Array) -> None:
     option, left = start // stride % len(values), stride - start % stride
-    for index in range(len(row)):
-        row[index] = values[option]
-        left -= 1
-        if left == 0:
-            option, left = (0 if option + 1 == len(values) else option + 1), stride
+    # One period is written in runs of a value, and the rest is copied from it, in doubling blocks.
+    done, period = 0, min(len(row), min(stride, len(row)) * len(values))
+    while done < period:
+        row[done : min(done + left, period)] = values[option]
+        done, option, left = min(done + left, period), (option + 1) % len(values), stride
+    while done < len(row):
+        source, target = row[:done], row[done : 2 * done]
+        for index in range(len(target)):
+            target[index] = source[index]
+        done += len(target)
 
 
 def build_space(program: Program, used: Collection[str], distributions: Sequence[tuple], grid: float | None) -> Space:

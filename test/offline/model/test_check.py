@@ -64,6 +64,15 @@ def test_negative_rewards_are_computed(write):
     assert check(write("m.pm", text), ['R=? [F "goal"]']) == [-12]
 
 
+def test_a_state_reward_in_a_deadlock_gets_a_warning_because_prism_differs(write):
+    stuck = model("[] s=0 -> (s'=2);", more="rewards true : 1; endrewards")
+    result = deepdecs("check", write("m.pm", stuck), "R=? [C<=5]")
+    assert result.out == "1.0\n"
+    assert "Add a self-loop" in result.err
+    looped = stuck.replace("endmodule", "[] s=2 -> true; endmodule")
+    assert deepdecs("check", write("m.pm", looped), "R=? [C<=5]")[1:] == ("5.0\n", "")
+
+
 def test_every_operator(write):
     queries = {
         "P=? [X s=1]": 0.25,

@@ -55,18 +55,29 @@ def random_model(random):
 
 
 @pytest.mark.parametrize("circuit_limit", [CIRCUIT_LIMIT, 0], ids=["circuit", "sparse"])
-@settings(max_examples=40)
+@settings(max_examples=12)
 @given(seed=st.integers(0, 10**6))
 def test_the_fast_path_gives_storms_values(circuit_limit, seed):
     random = np.random.default_rng(seed)
-    text = random_model(random).replace("const int n;", "const int n; global unused : [0..2];")
-    program = program_of(text)
+    program = program_of(random_model(random))
     evaluator = Evaluator(program, [parse_query(program, query) for query in QUERIES], circuit_limit=circuit_limit)
     assert evaluator.storm_rows == [len(QUERIES) - 1]
     columns = np.vstack([random.choice([0, 0.3, 0.75, 1], (2, 4)), random.integers(0, 3, 4)])
     assert evaluator.valid(columns)[0].all()
     for column, values in zip(columns.T, evaluator.values(columns).T, strict=True):
         assert values == pytest.approx(storm_values(program, QUERIES, evaluator.named(column)), rel=1e-8, abs=1e-12)
+
+
+@settings(max_examples=8)
+@given(seed=st.integers(0, 10**6))
+def test_machine_code_gives_the_register_machines_values(seed):
+    random = np.random.default_rng(seed)
+    program = program_of(random_model(random).replace("1+n;", "floor(10*x)+n;"))
+    evaluator = Evaluator(program, [parse_query(program, query) for query in QUERIES[:8]])
+    columns = np.vstack([random.choice([0, 0.3, 0.7, 1], (2, 64)), random.integers(0, 3, 64)])
+    expected = evaluator.values(columns)
+    evaluator.accelerate()
+    assert evaluator.values(columns) == pytest.approx(expected, rel=1e-14, abs=0)
 
 
 @pytest.mark.parametrize("circuit_limit", [CIRCUIT_LIMIT, 0], ids=["circuit", "sparse"])

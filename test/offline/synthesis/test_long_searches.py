@@ -38,10 +38,11 @@ def test_ctrl_c_keeps_the_front_so_far_and_the_search_resumes(search, tmp_path, 
     with pytest.raises(KeyboardInterrupt):
         search(out=out)
     partial = json.loads((out / "front.json").read_text())
-    assert (partial["method"], partial["evaluated"]) == ("interrupted", 8**6 // 2)
+    assert partial["method"] == "interrupted"
+    assert 8**6 // 2 <= partial["evaluated"] < 8**6
     assert partial["values"]
     resumed = search(out=out)
-    assert "resuming after 131,072 controllers" in caplog.text
+    assert f"resuming after {partial['evaluated']:,} controllers" in caplog.text
     assert (resumed.csv(), resumed.evaluated) == (whole.csv(), 8**6)
     assert sorted(path.name for path in out.iterdir()) == ["front.csv", "front.json"]
 
