@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+
+from deepdecs import InputError
+from deepdecs.files.matrices import read_matrices, warn_about_class_order
+
+CLEAN = "5088 533\n97 33666\n4 0\n1 2\n"
+COUNTS = [[[5088, 533], [97, 33666]], [[4, 0], [1, 2]]]
+CLASSES = ["né", "bad"]
+SAVED = {
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16": CLEAN.encode("utf-16"),
+    "code page and title": ("Matrice de confusion é\n" + CLEAN).encode("cp1252"),
+    "CRLF and blank rows": CLEAN.replace("\n", "\r\n\r\n"),
+    "tabs": CLEAN.replace(" ", "\t"),
+    "commas": CLEAN.replace(" ", ","),
+    "decimal points": CLEAN.replace(" ", ".0 ").replace("\n", ".0\n"),
+    "semicolons and decimal commas": CLEAN.replace(" ", ",0;").replace("\n", ",0\n"),
+    "savetxt": "".join(f"{a:.18e} {b:.18e}\n" for a, b in np.reshape(COUNTS, (4, 2))),
+    "printed": str(np.array(COUNTS)),
+    "printed floats": "\n".join(str(np.array(block, dtype=float)) for block in COUNTS),
+    "repr": repr(np.array(COUNTS)),
+    "pandas": ",0,1\n0,5088,533\n1,97,33666\n2,4,0\n3,1,2\n",
+    "named rows": "true,né,bad\nNÉ,5088,533\nBad,97,33666\nné,4,0\nbad,1,2\n",
+    "named rows under an empty corner": ",né,bad\nné,5088,533\nbad,97,33666\nné,4,0\nbad,1,2\n",
+}
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_as_people_save_them(write, form):
+    assert read_matrices(write("m.txt", SAVED[form]), CLASSES).tolist() == COUNTS
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1 2\n3 4\n5 6\n", r"3 rows are not 2\^n blocks"),
+        ("1 2\n3 4\n" * 3, r"6 rows are not 2\^n blocks"),
+        ("7 2 3\n4 5 6\n7 8 9\n", "3 columns, and the model has 2 classes"),
+        ("1 2\n3\n", "line 2: 1 counts"),
+        ("0.9 0.1\n0.2 0.8\n", "line 1: '0.9' is not a count"),
+        ("5.088 533\n1 2\n", "thousands separator"),
+        ("1 -2\n3 4\n", "'-2' is not a count"),
+        ("1 2\n3 nan\n", "line 2: 'nan' is not a count"),
+        ("1 2\n0 0\n", "class bad has no test input"),
+        ("bad né\n1 2\n3 4\n", "not in the order"),
+        ("", "holds no counts"),
+        (b"\0\0\0\0\x89\x01", "not a text file"),
+    ],
+)
+def test_what_is_ambiguous_or_wrong_is_refused(write, text, message):
+    with pytest.raises(InputError, match=f"m.txt: .*{message}"):
+        read_matrices(write("m.txt", text), CLASSES)
+
+
+def test_a_file_past_the_size_limit_is_refused_unread(tmp_path):
+    with (tmp_path / "m.txt").open("wb") as stream:
+        stream.truncate(1 << 30)
+    with pytest.raises(InputError, match="past the limit of 16 MiB"):
+        read_matrices(tmp_path / "m.txt", 2)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "warns"), [([[90, 5], [2, 9]], False), ([[9, 2], [5, 90]], True), ([[5, 90], [9, 2]], True)]
+)
+def test_classes_in_the_other_order(caplog, matrix, warns):
+    warn_about_class_order("m.txt", np.array([matrix]), [0.85, 0.15])
+    assert ("other order" in caplog.text) == warns
+
+
+def test_the_authors_printed_matrices(shared):
+    folder = shared / "data" / "robot"
+    printed, plain = (read_matrices(folder / name, 2) for name in ("printed_matrices", "conf_v1_v2.txt"))
+    assert sorted(printed[:, ::-1, ::-1].tolist()) == sorted(plain.tolist())

@@ -1,0 +1,28 @@
+"""Shared by the launch_testing tests."""
+
+import pytest
+
+from support import ROBOT_BUNDLE, ROOT
+
+# The project's own launch/ folder imports as an empty package, so it is launch_testing that is probed.
+launch_testing = pytest.importorskip("launch_testing", reason="launch_testing is not installed; it comes with ROS 2")
+
+
+def included(name, **arguments):
+    from launch.actions import GroupAction, IncludeLaunchDescription
+
+    arguments = {key: str(value) for key, value in {"bundle": ROBOT_BUNDLE, **arguments}.items()}
+    path = ROOT / "launch" / f"{name}.launch.py"
+    return GroupAction([IncludeLaunchDescription(str(path), launch_arguments=arguments.items())])
+
+
+def described(*actions, **context):
+    from launch import LaunchDescription
+    from launch_testing.actions import ReadyToTest
+
+    return LaunchDescription([*actions, ReadyToTest()]), context
+
+
+def assert_all_exited_cleanly(proc_info, count, killed=None):
+    codes = {info.process_name: info.returncode for info in proc_info if not killed or killed not in " ".join(info.cmd)}
+    assert list(codes.values()) == [0] * count, codes

@@ -1,0 +1,52 @@
+"""Networks drawn at random, and the authors' own."""
+
+import numpy as np
+
+from deepdecs.networks.reader import read_network
+from deepdecs_ros.perception import layers as kinds
+from deepdecs_ros.perception.network import LayerNetwork
+
+
+def dense(random, inputs, outputs):
+    return kinds.Dense("dense", random.normal(size=(inputs, outputs)) / inputs**0.5, random.normal(size=outputs) / 4)
+
+
+def random_network(seed):
+    """Dense, ReLU and overlapping max-pool layers, with a last ReLU for every other seed."""
+    random, relu = np.random.default_rng(seed), kinds.Activation("relu", "relu")
+    window, stride = int(random.integers(2, 5)), int(random.integers(1, 3))
+    pool = [
+        kinds.Reshape("in", [8, 1]),
+        kinds.MaxPool("pool", [window], [stride], [[0, 0]]),
+        kinds.Reshape("out", [-1]),
+    ]
+    hidden = [dense(random, 3, 8), *pool, dense(random, (8 - window) // stride + 1, 6), relu]
+    return LayerNetwork([3], [*hidden, dense(random, 6, int(random.integers(2, 5))), *[relu] * (seed % 2)])
+
+
+def authors_network_and_inputs(shared):
+    folder = shared / "data" / "robot"
+    return read_network(folder / "model.h5"), np.loadtxt(folder / "test_set.csv", delimiter=",", skiprows=1)[:, 1:6]
+
+
+def flipped_by_attack(network, inputs, radius, steps=30):
+    """(n,) bool: whether gradient descent on a margin finds another class within the radius."""
+    rows, width = np.arange(len(inputs)), inputs[0].size
+    winners, flipped = network(inputs).argmax(axis=1), np.zeros(len(inputs), dtype=bool)
+
+    def logits_at(shift):
+        return network(inputs + shift.reshape(inputs.shape))
+
+    def margins(shift, rival):
+        logits = logits_at(shift)
+        return logits[rows, winners] - logits[rows, rival]
+
+    for offset in range(1, network.outputs):
+        rival, shift = (winners + offset) % network.outputs, np.zeros((len(inputs), width))
+        for step in range(steps):
+            here = margins(shift, rival)
+            slope = np.column_stack([margins(shift + 1e-6 * axis, rival) - here for axis in np.eye(width)])
+            shift -= radius * 0.85**step * slope / np.maximum(np.linalg.norm(slope, axis=1, keepdims=True), 1e-300)
+            shift /= np.maximum(np.linalg.norm(shift, axis=1, keepdims=True) / radius, 1)
+            flipped |= logits_at(shift).argmax(axis=1) != winners
+    return flipped
