@@ -40,6 +40,7 @@ def nodes(context: LaunchContext) -> list[Action]:
     }
     # A relative clock is /clock at the root, and keeps two simulations in two namespaces apart.
     arguments = {"use_sim_time": "true", "clock_topic": "clock", "controller_seed": str(int(given["seed"]) + 1)}
+    arguments["bundle"] = given["bundle"]
     shared = {"namespace": given["namespace"] or None, "remappings": [("/clock", "clock")], "output": "screen"}
     started = [
         IncludeLaunchDescription(str(share / "launch" / "deploy.launch.py"), launch_arguments=arguments.items()),

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from deepdecs.bounds.assurance import Assurance
 from deepdecs.bounds.uncertain import UncertainModel
 from deepdecs.model.augmentation import Augmented, Perception, augment_program
+from deepdecs.model.decisions import DecisionTable
 from deepdecs.model.declarations import with_constants
 from deepdecs.model.parser import parse_program
 from deepdecs.model.program import Program
@@ -86,6 +87,11 @@ class Design:
         return UncertainModel(
             model, evidence, [parse_query(model.program, query.text) for query in self.requirements.queries]
         )
+
+    @functools.cached_property
+    def decisions(self) -> DecisionTable:
+        """On the model with its counts left open, in which outcomes that the test set never gave occur too."""
+        return DecisionTable(augment_program(self.perfect, self.roles, self._perception(), estimates=()), self.roles)
 
     def with_verifiers(self, names: Sequence[str]) -> "Design":
         return dataclasses.replace(self, evidence=self._measured().keeping(names))

@@ -84,8 +84,10 @@ class DecisionTable:
 
     def choices(self, parameters: Mapping[str, float]) -> dict[Situation, dict[Control, float]]:
         """Situations in which no command is enabled are left out."""
-        kinds = {"bool": bool, "int": round, "double": lambda value: Fraction(repr(float(value)))}
-        values = {name: kinds[kind](parameters[name]) for name, kind in self._program.parameters.items()}  # type: ignore[operator]
+        values = {
+            name: Fraction(repr(value)) if isinstance(value, float) else value
+            for name, value in self._program.typed(parameters).items()
+        }
         table = {}
         for situation, options in self._options.items():
             enabled = [branches for guard, branches in options if substitute(guard, values) is True]

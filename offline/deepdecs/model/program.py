@@ -1,6 +1,7 @@
 """A parsed model as plain data. Formulas have been substituted; constants keep their names."""
 
 import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -70,6 +71,11 @@ class Program:
                 break
             values = settled
         return values
+
+    def typed(self, controller: Mapping[str, float]) -> dict[str, float]:
+        """Each value as the type that its parameter is declared with."""
+        kinds: dict[str, Callable[[float], float]] = {"bool": bool, "int": round, "double": float}
+        return {name: kinds[self.parameters[name]](value) for name, value in controller.items()}
 
     def resolve(self, expression: Expression) -> Expression:
         return substitute(expression, self.constant_values)

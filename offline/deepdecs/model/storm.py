@@ -44,8 +44,7 @@ class StormChecker:
             if self._parsed is None:
                 parsed = storm_program(self._program.source)
                 self._parsed = parsed, [stormpy.parse_property(query.storm_text, parsed) for query in self._queries]
-            kinds = {"bool": bool, "int": round, "double": float}
-            given = {name: kinds[kind](parameters[name]) for name, kind in self._program.parameters.items()}  # type: ignore[operator]
+            given = self._program.typed(parameters)
             try:
                 return self._check(*stormpy.instantiate_constants(self._parsed[0], given, self._parsed[1]))
             except (RuntimeError, stormpy.exceptions.StormError) as error:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from deepdecs.design import Design, bounded_by
-from deepdecs.model.decisions import DecisionTable
 from deepdecs.model.expressions import names
 from deepdecs.model.roles import class_mix
 from deepdecs.pipeline.modelling import controls_of
@@ -64,7 +63,7 @@ class PolicyMaker:
             raise InputError("a bundle needs the study's `runtime` section, which names the safe action")
         self._study, self._evidence = study, evidence
         self._runtime: Runtime = study.runtime
-        self._table = DecisionTable(design.augmented, design.roles)
+        self._table = design.decisions
         self._names = {tuple(control.values()): name for name, control in controls_of(study, design).items()}
 
     def policy(self, controller: Mapping[str, float]) -> Policy:
