@@ -1,0 +1,96 @@
+"""What the benchmarks share: their inputs, and the ways to time things."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import psutil
+import yaml
+
+ROOT = Path(__file__).resolve().parents[1]
+ROBOT, DRIVER = ROOT / "config" / "robot", ROOT / "config" / "driver"
+SAFE, TIME = 'P=? [!"collision" U "done"]', 'R{"time"}=? [F "done"]'
+#: The paper's constants, in our model.
+PAPER_CONSTANTS = {"p_course": 0.25, "t_free": 9.95, "t_collision": 12.52}
+
+
+class Figure(NamedTuple):
+    work: str
+    measured: str
+    target: str = ""
+    met: bool = True
+
+
+class Unavailable(Exception):
+    """An input of the benchmark is not here."""
+
+
+class Cost(NamedTuple):
+    seconds: float
+    megabytes: float  # the peak, over the process and its children together
+    output: str
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.1f} s, {self.megabytes:.0f} MB"
+
+
+def published(name: str) -> Path:
+    if not (path := ROOT.parent / "shared" / "data" / name).exists():
+        raise Unavailable(f"the published {name} is not in ../shared/data")
+    return path
+
+
+def demo_results() -> Path:
+    if not (ROOT / "out" / "demo" / "controller.bundle").is_file():
+        raise Unavailable("run `make demo` first")
+    return ROOT / "out" / "demo"
+
+
+def changed_study(original: Path, folder: Path, **sections: Any) -> Path:
+    """A section given as None is removed."""
+    study = yaml.safe_load(original.read_text(encoding="utf-8")) | sections
+    folder.mkdir(exist_ok=True)
+    (folder / "model.pm").write_bytes((original.parent / "model.pm").read_bytes())
+    kept = {key: value for key, value in study.items() if value is not None}
+    (folder / "study.yaml").write_text(yaml.safe_dump(kept, sort_keys=False), encoding="utf-8")
+    return folder / "study.yaml"
+
+
+def script(name: str) -> Path:
+    return Path(sys.executable).with_name(name)
+
+
+def command(*arguments: object) -> Cost:
+    """The cost of a whole `deepdecs` command, which must succeed."""
+    with tempfile.TemporaryFile("w+") as log:
+        began, peak = time.perf_counter(), 0
+        process = psutil.Popen([script("deepdecs"), *map(str, arguments)], stdout=log, stderr=subprocess.STDOUT)
+        while process.poll() is None:
+            peak = max(peak, _resident(process))
+            time.sleep(0.02 if time.perf_counter() - began < 3 else 0.1)
+        seconds = time.perf_counter() - began
+        log.seek(0)
+        if process.returncode:
+            raise RuntimeError(log.read())
+        return Cost(seconds, peak / 1e6, log.read())
+
+
+def _resident(process: psutil.Process) -> int:
+    try:
+        return sum(one.memory_info().rss for one in (process, *process.children(recursive=True)))
+    except psutil.NoSuchProcess:
+        return 0
+
+
+def seconds_per_call(action: Callable[[], object], *, for_seconds: float = 2.0) -> float:
+    """The mean, after one call to warm up."""
+    action()
+    began, calls = time.perf_counter(), 0
+    while not calls or time.perf_counter() - began < for_seconds:
+        action()
+        calls += 1
+    return (time.perf_counter() - began) / calls
