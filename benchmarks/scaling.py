@@ -56,7 +56,8 @@ def test_set_rows(folder: Path) -> Iterator[Figure]:
 
 def states(folder: Path) -> Iterator[Figure]:
     (folder / "count.pm").write_text(
-        "dtmc const int N; module m s : [0..N]; [] s<N -> 0.5:(s'=s+1) + 0.5:true; endmodule rewards true : 1; endrewards"
+        "dtmc const int N; module m s : [0..N]; [] s<N -> 0.5:(s'=s+1) + 0.5:true; endmodule "
+        "rewards true : 1; endrewards"
     )
     costs = (command("check", folder / "count.pm", "R=? [F s=N]", "--const", f"N={n}") for n in (40_000, 400_000))
     yield _growth("`check`, 40,000 to 400,000 states", *costs)

@@ -7,6 +7,7 @@ With no subtraction, tiny probabilities keep their digits and a vanished edge is
 import heapq
 import math
 
+from deepdecs.model.polynomials import Polynomial
 from deepdecs.synthesis.circuit import Builder, Wire
 from deepdecs.synthesis.system import GOAL, LOST, System
 
@@ -15,17 +16,20 @@ def eliminate(builder: Builder, system: System) -> list[Wire]:
     """The value of each of the system's queries."""
     # Rewards ride along as further columns, below GOAL and LOST.
     columns = [] if system.probability else [LOST - 1 - index for index in range(len(system.rewards[0]))]
-    rows: list[dict[int, Wire]] = []
+    rows: list[dict[int, Wire | Polynomial]] = []
     sources: list[set[int]] = [set() for _ in system.rows]
     for state, (edges, earned) in enumerate(zip(system.rows, system.rewards, strict=True)):
-        weights = {**edges, **{column: reward for column, reward in zip(columns, earned, strict=False) if reward}}
-        rows.append({target: builder.polynomial(weight) for target, weight in weights.items()})
+        rows.append({**edges, **{column: reward for column, reward in zip(columns, earned, strict=False) if reward}})
         for target in edges:
             if target >= 0 and target != state:
                 sources[target].add(state)
 
+    def wire(weight: Wire | Polynomial) -> Wire:
+        """A weight is computed where it is first needed, so that few values are alive at once."""
+        return builder.polynomial(weight) if isinstance(weight, dict) else weight
+
     def cost(state: int) -> int:
-        return len(sources[state]) * len(rows[state])
+        return len(sources[state]) * sum(0 <= target != state for target in rows[state])
 
     queue = [(cost(state), state) for state in range(1, len(rows))]
     heapq.heapify(queue)
@@ -34,16 +38,16 @@ def eliminate(builder: Builder, system: System) -> list[Wire]:
         if cost(state) > known_cost:
             heapq.heappush(queue, (cost(state), state))
             continue
-        row = _without_loop(builder, rows[state], state)
+        row = _without_loop(builder, {target: wire(weight) for target, weight in rows[state].items()}, state)
         for source in sorted(sources[state]):
-            weight = rows[source].pop(state)
+            weight = wire(rows[source].pop(state))
             for target, onward in row.items():
-                rows[source][target] = builder.multiply_add(weight, onward, rows[source].get(target, 0.0))
+                rows[source][target] = builder.multiply_add(weight, onward, wire(rows[source].get(target, 0.0)))
         for target in row:
             if target >= 0:
                 sources[target] |= sources[state] - {target}
                 sources[target].discard(state)
-    start = rows[0]
+    start = {target: wire(weight) for target, weight in rows[0].items()}
     if system.probability:
         # Dividing by the whole makes a sure event exactly 1.
         return [builder.divide(start.get(GOAL, 0.0), builder.add(start.get(GOAL, 0.0), start.get(LOST, 0.0)))]

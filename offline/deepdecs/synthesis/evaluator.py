@@ -16,6 +16,7 @@ from deepdecs.model.storm import StormChecker
 from deepdecs.synthesis.circuit import Builder, Circuit, TooLarge, Wire
 from deepdecs.synthesis.elimination import eliminate
 from deepdecs.synthesis.lumping import lump
+from deepdecs.synthesis.machine import LANES
 from deepdecs.synthesis.powers import accumulate
 from deepdecs.synthesis.sparse import SparseSolver
 from deepdecs.synthesis.system import System, build_system
@@ -23,7 +24,8 @@ from deepdecs.synthesis.validity import Validity
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 
-CIRCUIT_LIMIT = 60_000
+CIRCUIT_LIMIT = 1_000_000
+_INSTRUCTIONS_PER_BATCH = 100_000_000
 
 
 def systems_of(chain: Chain, queries: Sequence[Query]) -> list[tuple[list[int], System]]:
@@ -62,9 +64,11 @@ class Evaluator:
         self.storm_rows = [row for row in range(len(queries)) if row not in fast]
         self._storm = StormChecker(program, [queries[row] for row in self.storm_rows])
         sparse = any(isinstance(solver, SparseSolver) for _, solver in self._solvers)
+        length = sum(len(solver.code) for _, solver in self._solvers if isinstance(solver, Circuit))
+        lanes = LANES * max(1, _INSTRUCTIONS_PER_BATCH // LANES // max(length, 1))
         #: Enough to hide Python's overhead, and little enough to stay in the cache and to answer Ctrl-C.
         #: Rows of a power of two would compete for the same cache lines.
-        self.batch_size = 8 if self.storm_rows else 64 if sparse else 8208
+        self.batch_size = 8 if self.storm_rows else 64 if sparse else min(lanes, 8208)
 
     def _compile(self, chain: Chain, queries: Sequence[Query], limit: int) -> None:
         builder = Builder(self.parameters, chain.atoms)

@@ -14,6 +14,7 @@ from deepdecs.synthesis.system import GOAL, LOST, System
 from deepdecs_ros.arrays import Array
 
 _VALUES_PER_BATCH = 1 << 22
+_FEWEST_FOR_SIMD, _MOST = 4, 0.9
 
 
 class Slots:
@@ -57,11 +58,18 @@ class SparseSolver:
         size = max(1, _VALUES_PER_BATCH // self._weights.outputs)
         return np.hstack([self._solve(columns[:, start : start + size]) for start in range(0, columns.shape[1], size)])
 
+    def _uses_most_states(self, values: Array) -> bool:
+        """Judged by the middle controller of a batch. Either kernel gives the same values."""
+        size = len(self._edges[0]) - 1
+        reached = sparse_kernels.reachable(self._edges, values[len(values) // 2], size - 1, np.empty(size, np.int64))
+        return len(values) >= _FEWEST_FOR_SIMD and len(reached) >= _MOST * size
+
     def _solve(self, columns: Array) -> Array:
         values = np.ascontiguousarray(self._weights(columns).T)
         results = np.zeros((self._queries + 2, len(values)))
         if self._horizon is not None:
-            sparse_kernels.bounded(self._edges, self._rewards, values, self._horizon, results)
+            kernel = sparse_kernels.bounded_together if self._uses_most_states(values) else sparse_kernels.bounded
+            kernel(self._edges, self._rewards, values, self._horizon, results)
             return results[:LOST]
         sparse_kernels.unbounded(self._edges, self._rewards, values, results)
         return results[GOAL:] if self._probability else np.where(results[LOST] > 0, np.inf, results[:LOST])

@@ -13,6 +13,7 @@ from deepdecs_ros.arrays import Array
 
 #: Compressed rows: (start of each row, targets, coefficients, slots).
 Rows = tuple[Array, Array, Array, Array]
+_LANES = 64
 
 
 @numba.njit(cache=True, nogil=True)
@@ -61,6 +62,41 @@ def bounded(edges: Rows, rewards: Rows, slot_values: Array, horizon: int, result
         for place, state in enumerate(order):
             for item in range(rewards[0][state], rewards[0][state + 1]):
                 results[rewards[1][item], controller] += visits[place] * rewards[2][item] * values[rewards[3][item]]
+
+
+@numba.njit(cache=True, nogil=True, fastmath={"contract"})
+def bounded_together(edges: Rows, rewards: Rows, slot_values: Array, horizon: int, results: Array) -> None:
+    """As `bounded`, with SIMD over the controllers. It visits every edge that any of them might use."""
+    starts, targets, coefficients, slots = edges
+    size, weights = len(starts) - 1, np.zeros((len(targets), _LANES))
+    for first in range(0, len(slot_values), _LANES):
+        values = slot_values[first : first + _LANES]
+        for edge in range(len(targets)):
+            for lane in range(len(values)):
+                weights[edge, lane] = coefficients[edge] * max(values[lane, slots[edge]], 0.0)
+        mass, following, visits = np.zeros((size, _LANES)), np.zeros((size, _LANES)), np.zeros((size, _LANES))
+        held, held_next, lanes = np.zeros(size, np.bool_), np.zeros(size, np.bool_), np.uint64(len(values))
+        mass[-1], held[-1] = 1.0, True
+        for _ in range(horizon):
+            for state in range(np.uint64(size)):
+                if not held[state]:
+                    continue
+                for edge in range(np.uint64(starts[state]), np.uint64(starts[state + 1])):
+                    if targets[edge] >= 0:
+                        target = np.uint64(targets[edge])
+                        held_next[target] = True
+                        for lane in range(lanes):
+                            following[target, lane] += mass[state, lane] * weights[edge, lane]
+                for lane in range(lanes):
+                    visits[state, lane] += mass[state, lane]
+                    mass[state, lane] = 0.0
+                held[state] = False
+            mass, following, held, held_next = following, mass, held_next, held
+        for state in range(size):
+            for item in range(rewards[0][state], rewards[0][state + 1]):
+                for lane in range(len(values)):
+                    earned = rewards[2][item] * values[lane, rewards[3][item]]
+                    results[rewards[1][item], first + lane] += visits[state, lane] * earned
 
 
 @numba.njit(cache=True, nogil=True)
