@@ -45,13 +45,17 @@ def drift(folder: Path) -> Iterator[Figure]:
     work = f"runs of {HORIZON:,} decisions with a false alarm"
     yield Figure(work, f"{alarms} of {_QUIET_RUNS:,}", "1 %", alarms <= _QUIET_RUNS / 100)
 
-    changes = {
-        f"sensor biased by {metres:g} m {direction}": cells_of(inputs + metres * np.eye(5)[axis] / LIMITS)
-        for direction, axis, metres in (("ahead", 1, 1), ("ahead", 1, 3), ("sideways", 0, 1), ("sideways", 0, 5))
+    sensors = {
+        "sensor biased: 1 m too far ahead": inputs + [0, 1, 0, 0, 0] / LIMITS,
+        "sensor biased: 0.5 m/s too fast": inputs + [0, 0, 0.5, 0, 0] / LIMITS,
+        "sensor biased: distances 1.5 times too long": inputs * [1.5, 1.5, 1, 1, 1],
+        **{f"sensor noise of {s:.0%} of each limit": inputs + random.normal(0, s, inputs.shape) for s in (0.1, 0.6, 1)},
     }
-    for share in (0.1, 0.3):
-        noisy = inputs + random.normal(0, share, inputs.shape)
-        changes[f"sensor noise of {share:.0%} of each limit"] = cells_of(noisy)
+    changes = {}
+    for work, observations in sensors.items():
+        cells = cells_of(observations)
+        before, after = ((seen[labels == 1] % 2 == 0).mean() for seen in (usual, cells))
+        changes[f"{work} (the network misses {after:.0%} of collision courses, not {before:.0%})"] = cells
     for factor in (1.5, 3):
         weights = np.where(labels, factor, (1 - factor * labels.mean()) / (1 - labels.mean()))
         changes[f"{factor:g} times the collision courses"] = random.choice(usual, len(usual), p=weights / weights.sum())

@@ -18,7 +18,7 @@
     stamped_input: false   # Jazzy's Nav2 sends Twist
     stamped_output: false  # true for Jazzy's diff_drive_controller, which takes TwistStamped
     base_frame: base_link
-    decision_timeout: 0.3  # the controller repeats its decision every 0.05 s
+    decision_timeout: 0.3  # the controller repeats its decision within 0.075 s
 
 /**/drift_monitor:
   ros__parameters:

@@ -13,7 +13,7 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.bundle import ClassMix
 
 HORIZON = 10_000
-_WINDOWS = (25, 50, 100, 200, 400, 800, 1600, 3200)
+_WINDOWS = (25, 50, 100, 200, 400, 800, 1600, 3200, 6400)
 _LOOKS_PER_WINDOW = 5
 
 

@@ -9,7 +9,6 @@ from typing import Any, Self, TypeVar
 
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
-from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.parameter import Parameter
 from rclpy.signals import SignalHandlerOptions
@@ -23,6 +22,7 @@ from deepdecs_ros.errors import InputError
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import RELIABLE, ManagedNode
 from deepdecs_ros.nodes.controller import ControllerNode
+from deepdecs_ros.nodes.executor import PromptExecutor
 from deepdecs_ros.nodes.features import FeatureNode
 from deepdecs_ros.nodes.perception import PerceptionNode
 from deepdecs_ros.nodes.simulation import SimulationNode
@@ -40,7 +40,7 @@ class Composition:
         os.environ.setdefault("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST")
         self._context = rclpy.Context()
         rclpy.init(args=[], context=self._context, signal_handler_options=SignalHandlerOptions.NO)
-        self.executor = SingleThreadedExecutor(context=self._context)
+        self.executor = PromptExecutor(context=self._context)
         self._options = {
             "context": self._context,
             "namespace": f"deepdecs_{uuid.uuid4().hex[:8]}",

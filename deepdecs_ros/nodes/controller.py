@@ -48,7 +48,8 @@ class ControllerNode(ManagedNode):
             self.listen(JointState, "state", self._on_state, SENSOR)
         if self.setting("stop_on_drift"):
             self.listen(DiagnosticArray, "drift", self._on_drift, RELIABLE)
-        self.every(_HEARTBEAT_SECONDS, lambda: self._publish(self._supervisor.tick(self._now())))
+        self._last: tuple[Decision | None, float] = (None, 0.0)
+        self.every(_HEARTBEAT_SECONDS, self._beat)
 
     def deactivate(self) -> None:
         policy = self._bundle.policy
@@ -56,6 +57,12 @@ class ControllerNode(ManagedNode):
         self._publish(
             Decision(self._bundle.id, self._now().ros, safe.name, True, safe.control, "the controller stopped")
         )
+
+    def _beat(self) -> None:
+        now, (last, sent_at) = self._now(), self._last
+        decision = self._supervisor.tick(now)
+        if decision != last or now.steady - sent_at > _HEARTBEAT_SECONDS / 2:
+            self._publish(decision)
 
     def _now(self) -> Now:
         return Now(self.get_clock().now().nanoseconds, time.monotonic())
@@ -80,6 +87,7 @@ class ControllerNode(ManagedNode):
 
     def _publish(self, decision: Decision) -> None:
         self._decisions.publish(messages.decision_message(decision))
+        self._last = (decision, time.monotonic())
         self.report_health(decision.fault and f"safe action: {decision.fault}", otherwise=decision.action)
 
 

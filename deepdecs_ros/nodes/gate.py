@@ -24,7 +24,7 @@ class GateNode(ManagedNode):
         "stamped_input": Setting(False, "cmd_vel_in is TwistStamped instead of Twist."),
         "stamped_output": Setting(False, "cmd_vel is TwistStamped instead of Twist."),
         "base_frame": Setting("base_link", "frame_id of stamped commands that came without one."),
-        "decision_timeout": Setting(0.3, "Seconds without a decision after which the gate stops.", (0.06, 60.0)),
+        "decision_timeout": Setting(0.3, "Seconds without a decision after which the gate stops.", (0.1, 60.0)),
     }
 
     def configure(self) -> None:

@@ -1,14 +1,15 @@
 """Running one node as a process of its own."""
 
+import gc
 import signal
 import sys
 
 import rclpy
 from rclpy.exceptions import ParameterException
-from rclpy.executors import SingleThreadedExecutor
 from rclpy.signals import SignalHandlerOptions
 
 from deepdecs_ros.nodes.base import ManagedNode
+from deepdecs_ros.nodes.executor import PromptExecutor
 
 
 def run(kind: type[ManagedNode], *, interrupted: int = 0) -> int:
@@ -23,9 +24,10 @@ def run(kind: type[ManagedNode], *, interrupted: int = 0) -> int:
     except ParameterException as error:
         print(f"error: {kind.NAME}: {error}", file=sys.stderr)
         return 2
-    executor = SingleThreadedExecutor()
+    executor = PromptExecutor()
     executor.add_node(node)
     node.start()
+    gc.freeze()  # a full collection over all that has been imported would stall a decision
     while not signals and node.exit_code is None:
         executor.spin_once(timeout_sec=0.1)
     # Launch repeats Ctrl-C, which would otherwise end the process badly while Python shuts down.

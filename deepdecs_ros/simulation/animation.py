@@ -1,11 +1,15 @@
 """A short GIF of a simulated journey under a bundle's controller."""
 
 import io
+import itertools
+from collections import deque
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.bundle import Bundle
 from deepdecs_ros.control.policy import Situation
 from deepdecs_ros.perception.outcomes import outcome_values
@@ -13,38 +17,49 @@ from deepdecs_ros.simulation.encounters import LEG_LENGTH, WAIT_SECONDS, draw_si
 from deepdecs_ros.simulation.world import RADIUS, STEP_SECONDS, World
 
 _SCALE, _WIDTH, _HEIGHT = 56, 1280, 760  # drawn at twice the size, for smooth edges
-_STEPS_PER_FRAME = 20
+_STEPS_PER_FRAME, _LEGS_SHOWN, _MAX_LEGS = 20, 3, 100
 _INK, _ROBOT, _AGENT, _ALARM, _FAINT = "#1f2933", "#0072b2", "#e69f00", "#c0392b", "#d5dbe1"
 
 
-def animate(bundle: Bundle, *, seed: int, legs: int = 5) -> bytes:
-    frames = list(_frames(bundle, np.random.default_rng(seed), legs))
+class _Scene(NamedTuple):
+    encounter: Array | None
+    caption: str
+    waits: bool
+
+
+def animate(bundle: Bundle, *, seed: int) -> bytes:
+    """The legs that lead up to the journey's first wait."""
+    shown: deque[list[_Scene]] = deque(maxlen=_LEGS_SHOWN)
+    for leg in itertools.islice(_legs(bundle, np.random.default_rng(seed)), _MAX_LEGS):
+        shown.append(leg)
+        if len(leg) > 1 and len(shown) == _LEGS_SHOWN:
+            break
+    frames = [frame for leg in shown for scene in leg[-_LEGS_SHOWN:] for frame in _play(scene)]
     buffer = io.BytesIO()
     frames[0].save(buffer, "GIF", save_all=True, append_images=frames[1:], duration=70, loop=0)
     return buffer.getvalue()
 
 
-def _frames(bundle: Bundle, random: np.random.Generator, legs: int) -> Iterator[Image.Image]:
+def _legs(bundle: Bundle, random: np.random.Generator) -> Iterator[list[_Scene]]:
     policy, perceiver = bundle.policy, bundle.perceiver()
-    for leg in range(1, legs + 1):
-        action = policy.safe_action
-        while action == policy.safe_action:
-            encounter = draw_situation(random)
-            world, seen, action = World(encounter), "nothing nearby", policy.clear_action or ""
+    for leg in itertools.count(1):
+        scenes: list[_Scene] = []
+        while not scenes or scenes[-1].waits:
+            encounter, seen, action = draw_situation(random), "nothing nearby", policy.clear_action
             if encounter is not None:
                 (predicted,), (outcome,) = perceiver.perceive(encounter[None])
-                memory = tuple(policy.initial_memory.values())
-                situation = Situation((), memory, predicted, outcome_values(outcome, policy.grades))
+                situation = Situation((), (), predicted, outcome_values(outcome, policy.grades))
                 seen, action = policy.describe_situation(situation), policy.draw(situation, random).name
-            yield from _play(world, f"Leg {leg}. {seen}: {action}", waits=action == policy.safe_action)
+            scenes.append(_Scene(encounter, f"Leg {leg}. {seen}: {action}", action == policy.safe_action))
+        yield scenes
 
 
-def _play(world: World, caption: str, *, waits: bool) -> Iterator[Image.Image]:
-    trail = []
+def _play(scene: _Scene) -> Iterator[Image.Image]:
+    world, waits, trail = World(scene.encounter), scene.waits, []
     while (command := world.steer()) is not None and not (waits and world.steps * STEP_SECONDS >= WAIT_SECONDS):
         if world.steps % _STEPS_PER_FRAME == 0:
             trail += [_pixel(*world.agent.position)] if world.agent else []
-            yield _draw(world, trail, caption, hit=world.leg.collided and not waits)
+            yield _draw(world, trail, scene.caption, hit=world.leg.collided and not waits)
         world.step(*((0.0, 0.0) if waits else command))
 
 

@@ -78,8 +78,24 @@ def _fronts(findings: Findings) -> Figure:
         axes.set(
             xlabel=f"{objectives[0]} ({better[0]} is better)", ylabel=f"{objectives[other]} ({better[other]} is better)"
         )
+        _stretch_near_best(axes, front.maximise[other])
         axes.legend()
     return figure
+
+
+def _stretch_near_best(axes: Any, maximise: bool) -> None:
+    """A long tail of poor values would squash the part of the fronts in which the setups differ."""
+    sign = -1 if maximise else 1
+    costs = sign * np.concatenate([line.get_ydata() for line in axes.lines])
+    costs = costs[np.isfinite(costs)]
+    if not len(costs) or np.median(costs) - costs.min() >= np.ptp(costs) / 10:
+        return
+    best, unit = sign * costs.min(), np.ptp(costs) / 100
+    axes.set_yscale("function", functions=(lambda y: np.arcsinh((y - best) / unit), lambda y: np.sinh(y) * unit + best))
+    ticks = best + sign * unit * np.array([0, 1, 3, 10, 30, 100])
+    digits = 1 - int(np.floor(np.log10(unit)))
+    axes.set_yticks(ticks.round(digits), [f"{tick:g}" for tick in ticks.round(digits)])
+    axes.set_ylabel(f"{axes.get_ylabel()}, on a stretched scale")
 
 
 def _calibration(summary: Mapping[str, Any]) -> Figure:
