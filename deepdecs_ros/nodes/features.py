@@ -30,7 +30,7 @@ class FeatureNode(ManagedNode):
         self._legs = LegTracker()
         self._robot: Odometry | None = None
         self._obstacle: Odometry | None = None
-        self._goal_frame = ""
+        self._goal_frame: str | None = None
         self._paired_at = time.monotonic()
         self._observations = self.advertise(Image, "observation")
         self.listen(Odometry, "odom", self._on_robot, SENSOR)
@@ -58,14 +58,19 @@ class FeatureNode(ManagedNode):
             return
         robot, obstacle = messages.motion_from(self._robot), messages.motion_from(self._obstacle)
         frames = {self._robot.header.frame_id, self._obstacle.header.frame_id}
-        frames |= set() if self._legs.goal is None else {self._goal_frame}
+        # RViz sends Nav2's goals in the map frame, which cannot be placed without tf.
+        misplaced = "" if self._goal_frame is None or self._goal_frame in frames else self._goal_frame or "no frame"
+        if misplaced:
+            self._legs.goal = None
         self._obstacle, self._paired_at = None, time.monotonic()
         self._legs.update(robot)
         try:
             if len(frames) > 1:
-                raise InputError(f"robot, obstacle and goal must be in one frame, not {' and '.join(sorted(frames))}")
+                raise InputError(f"robot and obstacle must be in one frame, not {' and '.join(sorted(frames))}")
             values = encounter_features(robot, obstacle, self._legs.direction(robot, self._tolerance))
-            self.report_health("")
+            self.report_health(
+                misplaced and f"legs run straight ahead, since the goal is in {misplaced}", messages.WARN
+            )
         except InputError as error:
             values = np.full(len(FEATURES), np.nan)  # stops the robot at once, where silence would take a timeout
             self.report_health(str(error))

@@ -7,10 +7,11 @@ import signal
 
 import numpy as np
 import pytest
-from geometry_msgs.msg import TwistStamped
+from geometry_msgs.msg import PoseStamped, TwistStamped
 from nav_msgs.msg import Odometry
 from rcl_interfaces.srv import DescribeParameters
 from rosgraph_msgs.msg import Clock
+from sensor_msgs.msg import Image
 from visualization_msgs.msg import MarkerArray
 
 from deepdecs_ros.nodes import messages
@@ -136,6 +137,19 @@ def test_a_managed_gate_with_stamped_output(processes, probe):
     processes.running["/robot/gate"].send_signal(signal.SIGINT)
     probe.until(lambda: robot.speeds[-1] == 0, "Ctrl-C stops the robot")
     assert processes.wait("/robot/gate") == 0
+
+
+def test_features_are_in_the_frame_of_the_leg_to_the_goal(processes, probe):
+    processes.start("features", "/robot")
+    Robot(probe, "/robot", HEAD_ON._replace(position=1 + 2j))
+    places = probe.record(Image, "/robot/observation", lambda message: messages.observation_from(message).ravel()[:2])
+    goal = PoseStamped()
+    goal.pose.position.x = 10.0
+    probe.every(0.1, lambda: probe.publish("/robot/goal_pose", goal))
+    for frame, place, words in (("odom", [-0.2, 0.1], "ok"), ("map", [0.1, 0.2], "the goal is in map")):
+        goal.header.frame_id = frame
+        probe.until(lambda place=place: places and np.allclose(places[-1], place), f"the obstacle is at {place}")
+        probe.until_reported("/robot/features", words)
 
 
 def test_a_parameter_out_of_range_is_one_line(processes):

@@ -1,5 +1,6 @@
 """The `deepdecs` command. Progress goes to stderr and results to stdout."""
 
+import io
 import sys
 
 from deepdecs_ros.errors import DeepDecsError, InfeasibleError
@@ -8,6 +9,8 @@ ANSWER_IS_NO, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
 def main() -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # users' names must print in any locale
     try:
         return _run()
     except InfeasibleError as error:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
@@ -106,9 +107,10 @@ class _Rows(Dataset):
         return [self._table.width - 1]
 
     def _has_index(self) -> bool:
-        if self._names and self._names[0] in _INDEX_NAMES:
-            return True
         first = [cells[0] for _, cells in self._table.sample]
+        if self._names and self._names[0] in _INDEX_NAMES:
+            # Readings under a name that was left out are no index.
+            return not any(re.fullmatch(r"[+-]?\d*[.,]\d*[1-9]\d*", cell) for cell in first)
         return (
             len(first) > 3 and first[0] in ("0", "1") and first == [str(int(first[0]) + n) for n in range(len(first))]
         )

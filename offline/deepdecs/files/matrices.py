@@ -16,6 +16,7 @@ from deepdecs_ros.errors import InputError
 
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,]\d{3})+([.,]0+)?")
+_NEARLY_A_NUMBER = re.compile(r"[\W\d_]*\d[\W\d_]*|[+-]?(nan|inf(inity)?)|n/?a|null|none|#\S+|[-?]?", re.IGNORECASE)
 _Row = tuple[str, list[str]]  # its place, and its cells
 
 
@@ -30,7 +31,7 @@ def read_matrices(path: Path, classes: Sequence[str] | int, grades: Sequence[int
     if path.is_dir():
         found = (file for file in path.iterdir() if not file.name.startswith("."))
         files = sorted(found, key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), file.name))
-    rows = [row for file in files for row in _numeric_rows(file, names)]
+    rows = [row for file in files for row in _numeric_rows(file, names, size)]
     if not rows:
         raise InputError(f"{path}: holds no counts")
     rows = _without_index(rows, size)
@@ -42,7 +43,10 @@ def read_matrices(path: Path, classes: Sequence[str] | int, grades: Sequence[int
         raise InputError(f"{path}: the matrices have {width} columns, and the model has {size} classes")
     if len(rows) % size or (blocks != math.prod(grades) if grades is not None else blocks & (blocks - 1)):
         wanted = "2^n" if grades is None else math.prod(grades)
-        raise InputError(f"{path}: {len(rows)} rows are not {wanted} blocks of {size}×{size}, one per verifier outcome")
+        raise InputError(
+            f"{path}: {len(rows)} rows are not {wanted} blocks of {size}×{size}, one per verifier outcome "
+            f"(the first row of counts is {rows[0][0].removeprefix(f'{path}: ')})"
+        )
     if size > MAX_CLASSES or blocks > MAX_OUTCOMES:
         raise InputError(f"{path}: past the limit of {MAX_CLASSES} classes or {MAX_OUTCOMES} verifier outcomes")
     counts = np.array([[_count(cell, place) for cell in cells] for place, cells in rows]).reshape(blocks, size, size)
@@ -68,7 +72,7 @@ def warn_about_class_order(origin: object, counts: Array, class_mix: Sequence[fl
         )
 
 
-def _numeric_rows(path: Path, names: list[str]) -> list[_Row]:
+def _numeric_rows(path: Path, names: list[str], size: int) -> list[_Row]:
     text = read_text(path)
     if "[[" in text:
         # NumPy wraps long rows, so brackets end a row and line ends do not.
@@ -94,9 +98,17 @@ def _numeric_rows(path: Path, names: list[str]) -> list[_Row]:
             rows.append((place, cells[labelled_index:]))
         elif len(words) == len(known) and words != known:
             raise InputError(f"{place}: the columns are not in the order {', '.join(names)}")
-        elif numeric and numeric[0] and (rows or sum(numeric) >= len(cells) - 1):
+        elif _is_spoilt_row(cells, numeric, len(rows), size):
             raise InputError(f"{place}: '{cells[numeric.index(False)]}' is not a count")
     return rows
+
+
+def _is_spoilt_row(cells: list[str], numeric: list[bool], rows_before: int, size: int) -> bool:
+    """A title may stand above a block. To pass over a damaged row as one would drop its counts."""
+    if not any(numeric):
+        return len(cells) > 1 and all(map(_NEARLY_A_NUMBER.fullmatch, cells))
+    starts_as_row = numeric[0] and (rows_before > 0 or sum(numeric) >= len(cells) - 1)
+    return starts_as_row or rows_before % size > 0 or bool(_NEARLY_A_NUMBER.fullmatch(cells[0]))
 
 
 def _cells(line: str) -> list[str]:

@@ -76,7 +76,7 @@ class Table:
                 raise InputError(f"{self.path}: line {reader.line_num}: {error}") from None
 
     def _find_header(self) -> list[str] | None:
-        """The last full row of words above the first row that is as numeric as the table's rows are."""
+        """The fullest row of words above the first row that is as numeric as the table's rows are."""
         numeric = [sum(map(_looks_numeric, cells)) for _, cells in self.sample]
         usual = Counter(numeric[::-1]).most_common(1)[0][0]
         if not usual:
@@ -90,8 +90,9 @@ class Table:
                 self._first_line = line
                 break
             if len(cells) in (self.width, self.width - 1) and len(cells) > 1:
-                header = [""] * (self.width - len(cells)) + cells  # R gives its index column no name
-                header[0] = header[0].lstrip("# ")
+                names = [""] * (self.width - len(cells)) + cells  # R gives its index column no name
+                names[0] = names[0].lstrip("# ")
+                header = max(names, header or [], key=lambda row: sum(map(bool, row)))
         return header
 
     def _uses_decimal_comma(self) -> bool:

@@ -40,6 +40,11 @@ def read_text(path: Path) -> str:
         return stream.read().replace("\ufeff", "").rstrip("\x1a")
 
 
+def is_guessed(path: Path) -> bool:
+    """Whether the file is in a code page, of which nothing tells which."""
+    return _encoding(path) == "cp1252"
+
+
 def _encoding(path: Path) -> str:
     with path.open("rb") as stream:
         block = stream.read(1 << 20)

@@ -110,7 +110,7 @@ def make_bundle(
         "seed": study.seed,
         **origin,
         "parameters": controller,
-        "search": front.describe(),
+        "search": front.method,
         "constraints": study.requirements.constraints,
         "constraints_assured": bool(study.search.confidence),
         "model": design.program.source.text,

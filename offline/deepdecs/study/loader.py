@@ -8,7 +8,8 @@ from typing import Any
 import yaml
 from pydantic import BaseModel, ValidationError
 
-from deepdecs.files.text import read_text
+from deepdecs.files.text import is_guessed, read_text
+from deepdecs.messages import log
 from deepdecs.study.schema import Study
 from deepdecs_ros.errors import InputError, suggest
 
@@ -29,6 +30,8 @@ def load_study(path: Path | str, *, seed: int | None = None, search: Mapping[str
         raise InputError(f"{path}: a study is a YAML mapping; `deepdecs init` writes one to start from")
     lines: dict[_Place, int] = {}
     content = _plain(root, (), lines, path)
+    if not str(content).isascii() and is_guessed(path):
+        log.warning(f"{path}: not UTF-8, so its names are read as Windows-1252; if they look wrong, save it as UTF-8")
     if seed is not None:
         content["seed"] = seed
     if search and isinstance(content.setdefault("search", {}), dict):

@@ -25,6 +25,8 @@ SAVED = {
     "title": "Test set, March 2026\n\n" + CLEAN,
     "unnamed index": indexed(""),
     "named index": indexed("id"),
+    "a row of units": CLEAN.replace("label\n", "label\nkg,mm,\n"),
+    "a name left out": CLEAN[1:],
     "letter case": CLEAN.upper(),
     "no header": CLEAN.partition("\n")[2],
     "numbers from 0": CLEAN.replace("bon", "0").replace("raté", "1.0"),

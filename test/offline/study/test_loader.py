@@ -47,6 +47,11 @@ def test_slips_are_named_with_their_line(write, text, message):
         load_study(write("study.yaml", text))
 
 
+def test_a_code_page_is_a_guess_and_is_called_one(write, caplog):
+    assert load_study(write("study.yaml", (STUDY + "name: Café\n").encode("cp1252"))).name == "Café"
+    assert "read as Windows-1252" in caplog.text
+
+
 @pytest.mark.parametrize("path", sorted(CONFIG.glob("*/*.yaml")), ids=lambda path: f"{path.parent.name}/{path.name}")
 def test_the_shipped_studies_load(path):
     assert load_study(path).model.file.is_file()
