@@ -57,7 +57,8 @@ def _requirement(extra: str) -> str:
     for distribution in metadata.distributions(name="deepdecs_ros"):
         origin = json.loads(distribution.read_text("direct_url.json") or "{}")
         if "vcs_info" in origin:
-            return f"deepdecs_ros[{extra}] @ git+{origin['url']}@{origin['vcs_info']['commit_id']}"
+            url = origin["url"].replace("file:///", "file://localhost/")  # older pips insist on a host
+            return f"deepdecs_ros[{extra}] @ git+{url}@{origin['vcs_info']['commit_id']}"
         if origin.get("url", "").startswith("file:"):
             return f"{unquote(urlparse(origin['url']).path)}[{extra}]"
     return f"PATH_TO_CHECKOUT[{extra}]"

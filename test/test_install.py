@@ -63,5 +63,5 @@ def test_from_a_git_url_a_missing_extra_gives_the_exact_command(checkout, tmp_pa
     result = run(tmp_path / "bin" / "deepdecs", "--help", cwd=tmp_path)
     python, *words, requirement = shlex.split(result.stderr.splitlines()[-1])
     assert (result.returncode, words) == (2, ["-m", "pip", "install"])
-    assert requirement.startswith(f"deepdecs_ros[offline] @ git+{checkout.as_uri()}@")
+    assert requirement.startswith(f"deepdecs_ros[offline] @ git+file://localhost{checkout}@")
     assert run(python, *words, "--no-deps", "--dry-run", requirement, cwd=tmp_path).returncode == 0

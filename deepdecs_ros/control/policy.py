@@ -112,12 +112,10 @@ class Policy:
 
     @classmethod
     def unpack(cls, description: Mapping[str, Any]) -> "Policy":
-        table = {
-            Situation(tuple(row["state"]), tuple(row["previous"]), row["predicted"], tuple(row["grades"])): row[
-                "choices"
-            ]
-            for row in description["table"]
-        }
+        table = {}
+        for row in description["table"]:
+            situation = Situation(tuple(row["state"]), tuple(row["previous"]), row["predicted"], tuple(row["grades"]))
+            table[situation] = row["choices"]
         actions = {name: Action(**entry) for name, entry in description["actions"].items()}
         verifiers = [Grading(**entry) for entry in description["verifiers"]]
         return cls(**{**description, "table": table, "actions": actions, "verifiers": verifiers})

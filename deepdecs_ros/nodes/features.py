@@ -68,9 +68,7 @@ class FeatureNode(ManagedNode):
             if len(frames) > 1:
                 raise InputError(f"robot and obstacle must be in one frame, not {' and '.join(sorted(frames))}")
             values = encounter_features(robot, obstacle, self._legs.direction(robot, self._tolerance))
-            self.report_health(
-                misplaced and f"legs run straight ahead, since the goal is in {misplaced}", messages.WARN
-            )
+            self.report_health(misplaced and f"heading straight on, since the goal is in {misplaced}", messages.WARN)
         except InputError as error:
             values = np.full(len(FEATURES), np.nan)  # stops the robot at once, where silence would take a timeout
             self.report_health(str(error))

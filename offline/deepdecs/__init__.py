@@ -8,7 +8,8 @@ from deepdecs_ros.errors import DeepDecsError, InfeasibleError, InputError, Mism
 if TYPE_CHECKING:
     from deepdecs.commands import augment, synthesise
     from deepdecs.model.check import check
-    from deepdecs.pipeline.runner import Pipeline, simulate_bundle
+    from deepdecs.pipeline.driving import simulate_bundle
+    from deepdecs.pipeline.runner import Pipeline
     from deepdecs.starter import init
     from deepdecs.synthesis.front import Front
 
@@ -19,7 +20,7 @@ _HOMES = {
     "augment": "commands",
     "check": "model.check",
     "init": "starter",
-    "simulate_bundle": "pipeline.runner",
+    "simulate_bundle": "pipeline.driving",
     "synthesise": "commands",
 }
 __all__ = [

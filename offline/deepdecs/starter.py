@@ -36,9 +36,8 @@ def _parts(random: np.random.Generator, count: int) -> str:
     """Made-up gauge readings, as deviations from nominal. A faulty part is light, and too wide or too narrow."""
     faulty = random.random(count) < 0.1
     readings = random.normal(size=(count, 3))
-    readings[faulty] += np.column_stack([np.full(count, -2.0), random.choice([-2.5, 2.5], count), np.ones(count)])[
-        faulty
-    ]
+    flaws = np.column_stack([np.full(count, -2.0), random.choice([-2.5, 2.5], count), np.ones(count)])
+    readings[faulty] += flaws[faulty]
     rows = (
         [*row, "faulty" if broken else "good"] for row, broken in zip(readings.round(5).tolist(), faulty, strict=True)
     )

@@ -62,9 +62,8 @@ class PolynomialBatch:
         for factor in self._factors:
             corners = [side * end for side in (low, high) for end in atoms[factor].T]
             low, high = np.minimum.reduce(corners), np.maximum.reduce(corners)
-        return np.bincount(self._owners, low, self._count).astype(float), np.bincount(
-            self._owners, high, self._count
-        ).astype(float)
+        low, high = (np.bincount(self._owners, side, self._count).astype(float) for side in (low, high))
+        return low, high
 
 
 def exactly(low: float, high: float | None = None) -> Interval:

@@ -23,6 +23,7 @@ from deepdecs_ros.errors import InputError, suggest
 _VALUES_PER_BATCH = 1 << 20
 _LABEL_NAMES = ("label", "labels", "class", "target", "y", "k")
 _INPUT_NAMES = ("inputs", "x", "features", "images", "logits", "data")
+_GREY_MODES = {"1": "L", "L": "L", "LA": "L", "I;16": "I;16", "I": "I", "F": "F"}
 _INDEX_NAMES = ("", "index", "idx", "id", "row", "unnamed: 0")
 
 
@@ -217,13 +218,7 @@ def _picture(path: Path, shape: tuple[int, ...] | None = None) -> Array:
     """(height, width, 1 or 3). Pictures are never resized, because the robot's are not."""
     try:
         with Image.open(path) as picture:
-            mode = (
-                picture.mode
-                if picture.mode in ("I;16", "I", "F")
-                else "L"
-                if picture.mode in ("1", "L", "LA")
-                else "RGB"
-            )
+            mode = _GREY_MODES.get(picture.mode, "RGB")
             pixels = np.atleast_3d(np.asarray(picture if mode == picture.mode else picture.convert(mode)))
     except (OSError, ValueError, Image.DecompressionBombError):
         raise InputError(f"{path}: not a picture that can be read") from None

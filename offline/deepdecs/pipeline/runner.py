@@ -1,7 +1,6 @@
 """The stages of a study, as methods. Each first brings the stages before it up to date."""
 
 import functools
-import itertools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,19 +8,16 @@ from typing import Any
 import numpy as np
 
 from deepdecs.design import Design
-from deepdecs.files.outputs import refuse_to_overwrite
-from deepdecs.messages import progress
-from deepdecs.pipeline import bundling, data, modelling, perception
+from deepdecs.pipeline import bundling, data, driving, modelling, perception
 from deepdecs.pipeline.workspace import Files, Workspace
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.study.loader import load_study
 from deepdecs.study.schema import Simulation
 from deepdecs.synthesis.front import Front
 from deepdecs.validate import Validation, validate
-from deepdecs_ros.atomic import to_json, write_atomically
+from deepdecs_ros.atomic import to_json
 from deepdecs_ros.control.bundle import Bundle, unpack_perceiver, unzip_parts
 from deepdecs_ros.errors import InfeasibleError, InputError, suggest
-from deepdecs_ros.installation import require
 from deepdecs_ros.perception.perceiver import Perceiver
 from deepdecs_ros.simulation.verdict import Verdict, check_simulable
 
@@ -84,7 +80,7 @@ class Pipeline:
         bundle = self._bundle()
 
         def produce() -> Files:
-            return {"verdict.json": to_json(simulate_bundle(path, legs=legs, seed=self._study.seed).pack())}
+            return {"verdict.json": to_json(driving.simulate_bundle(path, legs=legs, seed=self._study.seed).pack())}
 
         self._space.stage("simulate", [bundle.id, legs], produce, force=again)
         return Verdict.unpack(self._space.read("verdict.json"))
@@ -116,18 +112,11 @@ class Pipeline:
 
     def replay(self, count: int) -> Iterator[str]:
         """Send the first test inputs through the ROS nodes. Gives a line on each decision."""
-        verifiers = self._bundle().policy.verifiers
+        self._bundle()
         test = data.open_set(self._study, "test", self._out)
         if test is None:
             raise InputError(f"{self._path}: there is nothing to replay, because the study has no data.test")
-        inputs = np.array(list(itertools.islice(itertools.chain.from_iterable(test.batches()), count)))
-        decisions = require("deepdecs_ros.nodes.composition").replay(self._out / BUNDLE, inputs, seed=self._study.seed)
-        for decision, label in zip(decisions, test.labels, strict=False):
-            seen = [
-                f"{decision.basis.predicted} predicted",
-                *(one.describe(decision.basis.grades[one.name]) for one in verifiers),
-            ]
-            yield f"truly {self._study.classes[label]}; {', '.join(seen)}: {decision.action}"
+        return driving.replay(self._out / BUNDLE, test, count, seed=self._study.seed)
 
     def report(self) -> Path:
         """The HTML report, with the simulation and the validation if they have been run for this bundle."""
@@ -250,9 +239,8 @@ class Pipeline:
 
     def _setup(self, name: str) -> tuple[Design, Evidence]:
         kept = modelling.setups_of(self._study)[name]
-        return self._design if name == self._own_setup else self._design.with_verifiers(kept), self._evidence.keeping(
-            kept
-        )
+        design = self._design if name == self._own_setup else self._design.with_verifiers(kept)
+        return design, self._evidence.keeping(kept)
 
     def _front(self, setup: str) -> Front:
         _ = self._synthesised
@@ -266,10 +254,8 @@ class Pipeline:
     def _perceiver(self, setup: str) -> Perceiver | None:
         if not self._study.network:
             return None
-        whole, kept = (
-            unpack_perceiver(unzip_parts(self._out / perception.PERCEIVER)),
-            modelling.setups_of(self._study)[setup],
-        )
+        whole = unpack_perceiver(unzip_parts(self._out / perception.PERCEIVER))
+        kept = modelling.setups_of(self._study)[setup]
         return whole.with_verifiers([entry for entry in whole.settings if entry.name in kept])
 
     def _bundle(self) -> Bundle:
@@ -322,14 +308,3 @@ class Pipeline:
     def _stored_verdict(self, bundle: Bundle) -> Verdict | None:
         stored = self._space.read("verdict.json")
         return Verdict.unpack(stored) if stored and stored.get("bundle") == bundle.id else None
-
-
-def simulate_bundle(bundle: Path | str, *, legs: int = 5000, seed: int = 0, out: Path | str | None = None) -> Verdict:
-    """Drive `legs` legs through the ROS nodes, in this process, and compare them with the bundle's prediction."""
-    composition = require("deepdecs_ros.nodes.composition")
-    with progress("simulating through the ROS nodes", legs) as advance:
-        verdict: Verdict = composition.simulate(Path(bundle), legs=legs, seed=seed, advance=advance)
-    if out:
-        refuse_to_overwrite([Path(out) / "verdict.json"], [Path(bundle)])
-        write_atomically(Path(out) / "verdict.json", to_json(verdict.pack()))
-    return verdict

@@ -29,13 +29,9 @@ def _beside_study(path: Path, info: ValidationInfo) -> Path:
 def _number(value: Any) -> Any:
     """Also takes 1e5 for a whole number, and 1/255."""
     try:
-        return (
-            float(Fraction(value))
-            if isinstance(value, str) and "/" in value
-            else float(value)
-            if "e" in value
-            else value
-        )
+        if "/" in value:
+            return float(Fraction(value))
+        return float(value) if "e" in value else value
     except (ValueError, TypeError, ZeroDivisionError):
         return value
 
@@ -299,10 +295,8 @@ class Study(Section):
     def _consistent(self) -> Self:
         _require(len(set(map(folded, self.classes))) == len(self.classes), "classes: two have the same name")
         for key, part in (("network", self.network), ("matrices", self.matrices)):
-            _require(
-                not (part and part.classes) or sorted(part.classes) == sorted(self.classes),
-                f"{key}.classes: must reorder the study's classes",
-            )  # type: ignore[union-attr,arg-type]
+            order = (part.classes if part else None) or self.classes
+            _require(sorted(order) == sorted(self.classes), f"{key}.classes: must reorder the study's classes")
         self._check_perception()
         objectives, simulation = self.requirements.objectives, self.simulation
         mentioned = [("pick", name) for name in (self.pick.best, *self.pick.at_least, *self.pick.at_most) if name]

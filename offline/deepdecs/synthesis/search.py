@@ -139,19 +139,9 @@ def _why_none(problem: Problem, archive: Archive, method: str) -> Exception:
     scope = {EXACT: "exists", ON_GRID: "is on the grid"}.get(method, "was found by the approximate search")
     lines = [f"no controller that meets the constraints {scope}. The nearest miss:"]
     for constraint, row in zip(requirements.constraints, requirements.constraint_rows, strict=True):
-        state = (
-            "fails in exact arithmetic, if any"
-            if len(archive)
-            else "holds"
-            if holds(constraint, values[row])
-            else "FAILS"
-        )
+        state = "holds" if holds(constraint, values[row]) else "FAILS"
+        if len(archive) and math.isclose(values[row], constraint.threshold, rel_tol=1e-10):
+            state = "on the threshold, and may FAIL in exact arithmetic"
         lines.append(f"  {constraint.text}: {state}, at {values[row]:.10g}")
-    lines.append(
-        "  with "
-        + (
-            ", ".join(f"{name}={value:.10g}" for name, value in problem.evaluator.named(column).items())
-            or "no parameters"
-        )
-    )
-    return InfeasibleError("\n".join(lines))
+    named = ", ".join(f"{name}={value:.10g}" for name, value in problem.evaluator.named(column).items())
+    return InfeasibleError("\n".join([*lines, f"  with {named or 'no parameters'}"]))
