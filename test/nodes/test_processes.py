@@ -4,6 +4,8 @@ import json
 import math
 import re
 import signal
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -61,7 +63,9 @@ def test_in_real_time_the_robot_moves_only_by_the_gated_command(processes, probe
     places = probe.record(Odometry, "/live/odom", lambda message: messages.motion_from(message).position)
     markers, ticks = probe.record(MarkerArray, "/live/markers"), probe.record(Clock, "/clock")
     decisions = probe.decisions("/live")
-    probe.until(lambda: sum(one.action == "go" for one in decisions) > 30, "the controller says go")
+    probe.until(lambda: decisions and decisions[-1].action == "go", "the controller says go")
+    places.clear()
+    probe.until(lambda: len(places) > 60 and markers and ticks, "a simulated second has passed")
     assert set(places) == {0j}
     processes.start("gate", "/live", use_sim_time=True)
     probe.until((tmp_path / "verdict.json").exists, "the leg is over")
@@ -150,6 +154,17 @@ def test_features_are_in_the_frame_of_the_leg_to_the_goal(processes, probe):
         goal.header.frame_id = frame
         probe.until(lambda place=place: places and np.allclose(places[-1], place), f"the obstacle is at {place}")
         probe.until_reported("/robot/features", words)
+
+
+def test_no_dds_participant_outlives_main():
+    """Its threads would race with the libraries' destructors, and now and then crash a node as it exits."""
+    script = (
+        "from pathlib import Path; from deepdecs_ros.nodes.simulation import main; main(); "
+        "print(*(name.read_text() for name in Path('/proc/self/task').glob('*/comm')))"
+    )
+    threads = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert "python" in threads
+    assert "dds.ev" not in threads
 
 
 def test_a_parameter_out_of_range_is_one_line(processes):
