@@ -7,6 +7,7 @@ INDEX := $(VENV)/share/ament_index/resource_index/packages
 ROS_EXTRA := $(shell $(PYTHON) -c "import rclpy" 2>/dev/null || echo ,ros)
 
 export ROS_AUTOMATIC_DISCOVERY_RANGE := LOCALHOST
+export AMENT_PREFIX_PATH := $(CURDIR)/$(VENV)$(addprefix :,$(AMENT_PREFIX_PATH))
 
 .PHONY: demo test lint benchmarks install browser
 

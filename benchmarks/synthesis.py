@@ -140,9 +140,10 @@ def growth(folder: Path) -> Iterator[Figure]:
     unbounded = "R=? [F s=0]"
     steps = [
         *((f"{n:,} to {10 * n:,} states", (n, unbounded), (10 * n, unbounded)) for n in (30, 300, 3000)),
+        # Each walk is short enough for the shorter horizon to cross it, or the states visited would grow too.
         *(
-            (f"horizon {n:,} to {10 * n:,}", (100, f"R=? [C<={n}]"), (100, f"R=? [C<={10 * n}]"))
-            for n in (20, 200, 2000)
+            (f"horizon {n:,} to {10 * n:,}, {size} states", (size, f"R=? [C<={n}]"), (size, f"R=? [C<={10 * n}]"))
+            for size, n in ((10, 20), (100, 200), (100, 2000))
         ),
     ]
     for work, *sizes in steps:

@@ -68,7 +68,8 @@ def verdict(folder: Path) -> Iterator[Figure]:
     for legs in (_LEGS, 1_000_000):
         wrongly = rejected(legs, 10 * _RUNS)
         margin = 2 * (0.01 / (10 * _RUNS)) ** 0.5
-        yield Figure(f"{legs:,} legs: a right model is rejected", f"{wrongly:.2%}", "1 %", wrongly <= 0.01 + margin)
+        work, target = f"{legs:,} legs: a right model is rejected", f"1 % ± {margin:.1%} in {10 * _RUNS:,} runs"
+        yield Figure(work, f"{wrongly:.2%}", target, wrongly <= 0.01 + margin)
         smallest = []
         for quantity, step in (("collision_free", 0.0002), ("leg_time", -0.01)):
             errors = (step * 1.15**power for power in itertools.count())
