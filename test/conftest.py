@@ -1,4 +1,5 @@
 import os
+import signal
 from importlib.util import find_spec
 
 import pytest
@@ -7,6 +8,9 @@ from support import SHARED
 
 os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
 os.environ["ROS_DOMAIN_ID"] = str(20 + os.getpid() % 40)
+
+# A shell starts background jobs with Ctrl-C ignored, and some tests send it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # `colcon test` on a robot has the runtime alone, and runs the tests that need no more.
 HAS_TOOLKIT = all(map(find_spec, ("stormpy", "hypothesis", "tensorflow")))

@@ -46,7 +46,7 @@ def test_a_seed_gives_one_result_whatever_the_workers_and_a_wrong_controller_is_
     predicted = {quantity: BUNDLE.predictions[name] for quantity, name in BUNDLE.simulated.items()}
     arguments = (BUNDLE.perceiver(), [BUNDLE.policy, TIMID], [predicted] * 2)
     one, three = (validate(*arguments, journeys=5, lengths=[30, 1000], seed=[1], workers=n) for n in (1, 3))
-    with distributed.LocalCluster(n_workers=2, processes=False, host="127.0.0.1", dashboard_address=None) as cluster:
+    with distributed.LocalCluster(n_workers=2, host="127.0.0.1", dashboard_address=None) as cluster:
         shared_out = validate(*arguments, journeys=5, lengths=[30, 1000], seed=[1], cluster=cluster.scheduler_address)
     assert one == three == shared_out
     assert [verdict.agrees for verdict in one.verdicts] == [True, False]
