@@ -48,7 +48,7 @@ class Supervisor:
         self._fault = "no data yet"
         self._held: _Held | None = None
         self._draws = self._stamp = self._newest_prediction = self._clock = 0
-        self._joined_at: float | None = None
+        self._joined_at = self._heard_at = math.inf
         self._state: tuple[Mapping[str, float], int, float] | None = None
         self._stop_on_drift = stop_on_drift
         self._drift: tuple[str, float] = ("", -math.inf)
@@ -61,6 +61,7 @@ class Supervisor:
 
     def on_report(self, report: Report, now: Now) -> Decision | None:
         """The decision to publish at once, if the report completes an observation or shows a fault."""
+        self._heard_at = now.steady
         if report.bundle != self._bundle:
             self._fail(f"different bundles: {report.source} loaded {report.bundle}, the controller {self._bundle}")
         elif report.source not in self.joiner.sources:
@@ -86,7 +87,8 @@ class Supervisor:
             # A source that reported a fault has said more than its silence does.
             if not self._fault.startswith(("different bundles", *(f"{source}: " for source in late))):
                 self._fail(f"late or dead: {', '.join(late)}")
-        elif not self._fault and self._joined_at is not None and now.steady - self._joined_at > self._timeout:
+        elif now.steady - (self._heard_at if self._fault else self._joined_at) > self._timeout:
+            # Once all sources are silent, an earlier fault is no longer the cause.
             self._fail(f"stale data: no new observation for {self._timeout:g} s")
         return self._decision(now)
 

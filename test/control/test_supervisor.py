@@ -87,6 +87,13 @@ def test_each_fault_gives_the_safe_action_until_its_cause_is_gone(words):
     assert rig.observe().action == "go"
 
 
+def test_silence_replaces_an_earlier_fault():
+    rig = Rig()
+    assert rig.tick(9).fault == "no data yet"
+    assert FAULTS["late or dead: check"](rig).fault == "late or dead: check"
+    assert "stale data" in rig.tick(0.4).fault
+
+
 def test_an_old_observation_is_stale_however_lately_it_came():
     rig = Rig()
     assert "stale data" in rig.observe(stamp=rig.ros - 10**9).fault
