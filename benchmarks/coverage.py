@@ -9,7 +9,7 @@ from benchmarks.workbench import PAPER_CONSTANTS, ROBOT, SAFE, TIME, Figure
 from deepdecs.design import Aim, Design
 from deepdecs.model.declarations import read_source, with_constants
 from deepdecs.quantify.evidence import Evidence, Sample
-from deepdecs.synthesis.search import SearchOptions
+from deepdecs.synthesis.search.strategy import SearchOptions
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.policy import Grading
 from deepdecs_ros.workers import Workers

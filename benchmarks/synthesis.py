@@ -16,11 +16,11 @@ from deepdecs.model.declarations import read_source
 from deepdecs.model.parser import parse_program, storm_program
 from deepdecs.model.queries import parse_query
 from deepdecs.model.source import Source
-from deepdecs.synthesis.evaluator import Evaluator
-from deepdecs.synthesis.exhaustive import enumerate_all, measure_rate
-from deepdecs.synthesis.indicators import hypervolume
-from deepdecs.synthesis.progress import SearchState
-from deepdecs.synthesis.search import build_problem
+from deepdecs.synthesis.evaluation.evaluator import Evaluator
+from deepdecs.synthesis.results.indicators import hypervolume
+from deepdecs.synthesis.search.exhaustive import enumerate_all, measure_rate
+from deepdecs.synthesis.search.progress import SearchState
+from deepdecs.synthesis.search.strategy import build_problem
 from deepdecs_ros.workers import Workers
 
 _RISK, _NUISANCE = 'R{"risk"}=? [C<=2025]', 'R{"nuisance"}=? [C<=2025]'

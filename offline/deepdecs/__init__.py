@@ -11,11 +11,11 @@ if TYPE_CHECKING:
     from deepdecs.pipeline.driving import simulate_bundle
     from deepdecs.pipeline.runner import Pipeline
     from deepdecs.starter import init
-    from deepdecs.synthesis.front import Front
+    from deepdecs.synthesis.results.front import Front
 
 # Imported on first use, so that `deepdecs --help` answers at once.
 _HOMES = {
-    "Front": "synthesis.front",
+    "Front": "synthesis.results.front",
     "Pipeline": "pipeline.runner",
     "augment": "commands",
     "check": "model.check",

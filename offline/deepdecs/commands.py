@@ -13,9 +13,9 @@ from deepdecs.model.properties import Property, read_properties
 from deepdecs.model.roles import class_mix
 from deepdecs.model.turns import turn_warnings
 from deepdecs.quantify.evidence import Evidence
-from deepdecs.synthesis.front import Front
-from deepdecs.synthesis.results import CHECKPOINT, FRONT_FILES, keeping_partial_front, save_front
-from deepdecs.synthesis.search import DEFAULT_BUDGET, SearchOptions
+from deepdecs.synthesis.results.files import CHECKPOINT, FRONT_FILES, keeping_partial_front, save_front
+from deepdecs.synthesis.results.front import Front
+from deepdecs.synthesis.search.strategy import DEFAULT_BUDGET, SearchOptions
 from deepdecs_ros.atomic import write_atomically
 from deepdecs_ros.control.policy import Grading
 from deepdecs_ros.errors import InputError

@@ -17,9 +17,9 @@ from deepdecs.model.queries import Query, parse_query
 from deepdecs.model.roles import RoleNames, Roles, find_roles
 from deepdecs.model.source import Source
 from deepdecs.quantify.evidence import Evidence
-from deepdecs.synthesis.front import Front
-from deepdecs.synthesis.requirements import Objective, Requirements
-from deepdecs.synthesis.search import SearchOptions, find_front
+from deepdecs.synthesis.results.front import Front
+from deepdecs.synthesis.results.requirements import Objective, Requirements
+from deepdecs.synthesis.search.strategy import SearchOptions, find_front
 from deepdecs_ros.control.bundle import Prediction
 from deepdecs_ros.errors import InputError
 

@@ -9,7 +9,7 @@ import numpy as np
 from deepdecs.bounds.uncertain import UncertainModel
 from deepdecs.model.queries import Query
 from deepdecs.quantify.evidence import Evidence
-from deepdecs.synthesis.requirements import holds
+from deepdecs.synthesis.results.requirements import holds
 from deepdecs_ros.errors import InfeasibleError, InputError
 
 Controller = Mapping[str, float]

@@ -15,7 +15,7 @@ from deepdecs.model.expressions import names
 from deepdecs.model.firing import StructureDependsOnParameters
 from deepdecs.model.queries import Query
 from deepdecs.quantify.evidence import Evidence
-from deepdecs.synthesis.evaluator import Evaluator, systems_of
+from deepdecs.synthesis.evaluation.evaluator import Evaluator, systems_of
 from deepdecs_ros.arrays import Array
 
 _DRAWS = 1000

@@ -11,7 +11,7 @@ import numpy as np
 
 from deepdecs.bounds.arithmetic import PolynomialBatch
 from deepdecs.model.polynomials import Polynomial, total
-from deepdecs.synthesis.system import GOAL, LOST, System
+from deepdecs.synthesis.evaluation.system import GOAL, LOST, System
 from deepdecs_ros.arrays import Array
 
 _MAX_EDGE_VISITS = 2 * 10**8

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from deepdecs.quantify.evidence import Evidence
-from deepdecs.synthesis.front import Front
+from deepdecs.synthesis.results.front import Front
 from deepdecs_ros.control.bundle import Bundle
 
 

@@ -13,9 +13,9 @@ from deepdecs.model.roles import class_mix
 from deepdecs.pipeline.modelling import controls_of
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.study.schema import Runtime, Study
-from deepdecs.synthesis.front import Front
-from deepdecs.synthesis.recheck import Rechecker
-from deepdecs.synthesis.requirements import holds
+from deepdecs.synthesis.results.front import Front
+from deepdecs.synthesis.results.requirements import holds
+from deepdecs.synthesis.search.recheck import Rechecker
 from deepdecs_ros import __version__
 from deepdecs_ros.control.bundle import Bundle, ClassMix, pack_perceiver
 from deepdecs_ros.control.policy import Action, Policy

@@ -19,10 +19,10 @@ from deepdecs.pipeline.workspace import Files
 from deepdecs.quantify.evidence import Evidence, Sample
 from deepdecs.quantify.fitting import gradings
 from deepdecs.study.schema import Study
-from deepdecs.synthesis.front import Front, SearchInterrupted
-from deepdecs.synthesis.indicators import default_reference, hypervolume, igd
-from deepdecs.synthesis.results import CHECKPOINT, front_files, keeping_partial_front
-from deepdecs.synthesis.search import SearchOptions
+from deepdecs.synthesis.results.files import CHECKPOINT, front_files, keeping_partial_front
+from deepdecs.synthesis.results.front import Front, SearchInterrupted
+from deepdecs.synthesis.results.indicators import default_reference, hypervolume, igd
+from deepdecs.synthesis.search.strategy import SearchOptions
 from deepdecs_ros.atomic import to_json
 from deepdecs_ros.errors import InfeasibleError, InputError, suggest
 

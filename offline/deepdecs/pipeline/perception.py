@@ -17,8 +17,8 @@ from deepdecs.quantify.evidence import Evidence
 from deepdecs.quantify.fitting import calibration_summary, fit_verifiers, gradings
 from deepdecs.quantify.overlap import check_separate
 from deepdecs.study.schema import NetworkPlan, Study, Training
-from deepdecs.synthesis.indicators import default_reference, hypervolume
-from deepdecs.synthesis.search import SearchOptions
+from deepdecs.synthesis.results.indicators import default_reference, hypervolume
+from deepdecs.synthesis.search.strategy import SearchOptions
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.atomic import to_json
 from deepdecs_ros.control.bundle import pack_perceiver, zip_parts

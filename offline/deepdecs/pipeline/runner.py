@@ -13,7 +13,7 @@ from deepdecs.pipeline.workspace import Files, Workspace
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.study.loader import load_study
 from deepdecs.study.schema import Simulation
-from deepdecs.synthesis.front import Front
+from deepdecs.synthesis.results.front import Front
 from deepdecs.validate import Validation, validate
 from deepdecs_ros.atomic import to_json
 from deepdecs_ros.control.bundle import Bundle, unpack_perceiver, unzip_parts

@@ -6,7 +6,7 @@ import pytest
 from deepdecs.design import Aim, Design
 from deepdecs.model.declarations import read_source
 from deepdecs.quantify.evidence import Sample
-from deepdecs.synthesis.search import SearchOptions
+from deepdecs.synthesis.search.strategy import SearchOptions
 from support import CONFIG
 from support.command import deepdecs
 from support.models import DRIVER_GOALS, ROBOT_MODEL, SAFE, TIME, evidence_of, robot_by_hand, robot_design, storm_values

@@ -12,7 +12,7 @@ from deepdecs.model.declarations import with_constants
 from deepdecs.model.explorer import first_fault
 from deepdecs.model.expressions import names
 from deepdecs.model.parser import parse_program
-from deepdecs.synthesis.search import SearchOptions
+from deepdecs.synthesis.search.strategy import SearchOptions
 from support import CONFIG
 from support.command import deepdecs
 from support.models import ROBOT_CONSTANTS, ROBOT_MODEL, SAFE, TIME, robot_by_hand, robot_design, storm_values

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from deepdecs.model.queries import parse_query
-from deepdecs.synthesis.evaluator import CIRCUIT_LIMIT, Evaluator
+from deepdecs.synthesis.evaluation.evaluator import CIRCUIT_LIMIT, Evaluator
 from support.models import RETRY, program_of, storm_values
 
 QUERIES = [

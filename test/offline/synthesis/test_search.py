@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from deepdecs import InputError, MismatchError, synthesise
-from deepdecs.synthesis.dominance import best_rows
-from deepdecs.synthesis.evaluator import Evaluator
-from deepdecs.synthesis.indicators import hypervolume
+from deepdecs.synthesis.evaluation.evaluator import Evaluator
+from deepdecs.synthesis.results.dominance import best_rows
+from deepdecs.synthesis.results.indicators import hypervolume
 from support import CONFIG
 from support.command import deepdecs
 from support.models import DRIVER_GOALS, RETRY, ROBOT_CONSTANTS, ROBOT_GOALS, ROBOT_MODEL, robot_by_hand

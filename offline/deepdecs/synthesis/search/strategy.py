@@ -10,14 +10,14 @@ from pathlib import Path
 
 from deepdecs.messages import log, progress
 from deepdecs.model.program import Program
-from deepdecs.synthesis.evaluator import Evaluator
-from deepdecs.synthesis.exhaustive import enumerate_all, measure_rate
-from deepdecs.synthesis.front import APPROXIMATE, EXACT, INTERRUPTED, ON_GRID, Front, SearchInterrupted
-from deepdecs.synthesis.problem import Archive, Problem
-from deepdecs.synthesis.progress import SearchState
-from deepdecs.synthesis.recheck import Rechecker
-from deepdecs.synthesis.requirements import Requirements, holds
-from deepdecs.synthesis.space import build_space
+from deepdecs.synthesis.evaluation.evaluator import Evaluator
+from deepdecs.synthesis.results.front import APPROXIMATE, EXACT, INTERRUPTED, ON_GRID, Front, SearchInterrupted
+from deepdecs.synthesis.results.requirements import Requirements, holds
+from deepdecs.synthesis.search.exhaustive import enumerate_all, measure_rate
+from deepdecs.synthesis.search.problem import Archive, Problem
+from deepdecs.synthesis.search.progress import SearchState
+from deepdecs.synthesis.search.recheck import Rechecker
+from deepdecs.synthesis.search.space import build_space
 from deepdecs_ros.errors import InfeasibleError, InputError
 from deepdecs_ros.workers import Workers
 
@@ -106,7 +106,7 @@ def _search(problem: Problem, state: SearchState, workers: Workers, deadline: fl
             for count in enumerate_all(problem, space, state, workers, rate):
                 advance(count)
         return ON_GRID if space.gridded else EXACT
-    from deepdecs.synthesis.heuristic import evolve, refine  # pymoo is slow to import
+    from deepdecs.synthesis.search.heuristic import evolve, refine  # pymoo is slow to import
 
     began = time.monotonic()
     seconds = max(deadline - began, 0.001)

@@ -8,7 +8,7 @@ import heapq
 import numba
 import numpy as np
 
-from deepdecs.synthesis.system import GOAL
+from deepdecs.synthesis.evaluation.system import GOAL
 from deepdecs_ros.arrays import Array
 
 #: Compressed rows: (start of each row, targets, coefficients, slots).

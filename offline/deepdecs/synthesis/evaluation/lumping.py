@@ -8,7 +8,7 @@ the chain shows its premise: all (k̂, v) that follow one k become one state tha
 import math
 
 from deepdecs.model.polynomials import scaled, total
-from deepdecs.synthesis.system import System, gather
+from deepdecs.synthesis.evaluation.system import System, gather
 
 _SAME_RATIO = 1e-14
 _WORTH_ANOTHER_PASS = 0.98

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from deepdecs.synthesis import native
-from deepdecs.synthesis.problem import Archive, Problem
-from deepdecs.synthesis.progress import SearchState
-from deepdecs.synthesis.space import Space
+from deepdecs.synthesis.evaluation import native
+from deepdecs.synthesis.search.problem import Archive, Problem
+from deepdecs.synthesis.search.progress import SearchState
+from deepdecs.synthesis.search.space import Space
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.workers import Workers
 

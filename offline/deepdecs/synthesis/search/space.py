@@ -14,7 +14,7 @@ from deepdecs.model.domains import find_domains
 from deepdecs.model.expressions import affine_form, fold
 from deepdecs.model.program import Program
 from deepdecs.model.source import Domain
-from deepdecs.synthesis.axes import Axis, Scalar, Simplex
+from deepdecs.synthesis.search.axes import Axis, Scalar, Simplex
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 

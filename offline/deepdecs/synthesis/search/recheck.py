@@ -9,8 +9,8 @@ import numpy as np
 from deepdecs.model.check import satisfies
 from deepdecs.model.program import Program
 from deepdecs.model.storm import StormChecker
-from deepdecs.synthesis.problem import Archive, Problem
-from deepdecs.synthesis.requirements import Requirements
+from deepdecs.synthesis.results.requirements import Requirements
+from deepdecs.synthesis.search.problem import Archive, Problem
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import MismatchError
 

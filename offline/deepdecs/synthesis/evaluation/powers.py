@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from deepdecs.synthesis.circuit import Builder, TooLarge, Wire
-from deepdecs.synthesis.system import System
+from deepdecs.synthesis.evaluation.circuit import Builder, TooLarge, Wire
+from deepdecs.synthesis.evaluation.system import System
 
 _MAX_LEAD_IN = 8
 #: Probabilities by state, and gathered rewards under negative keys.

@@ -10,7 +10,7 @@ import llvmlite.binding as llvm
 import numpy as np
 from llvmlite import ir
 
-from deepdecs.synthesis import machine as m
+from deepdecs.synthesis.evaluation import machine as m
 from deepdecs_ros.arrays import Array
 
 LANES = 8

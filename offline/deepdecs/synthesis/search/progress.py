@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from deepdecs.messages import Advance, log
-from deepdecs.synthesis.problem import Archive, Problem
+from deepdecs.synthesis.search.problem import Archive, Problem
 from deepdecs_ros.atomic import write_atomically
 
 _SAVE_EVERY_SECONDS = 10.0

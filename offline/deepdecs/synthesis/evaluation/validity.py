@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from deepdecs.model.chain import Chain
-from deepdecs.synthesis import sparse_kernels
-from deepdecs.synthesis.circuit import Builder
-from deepdecs.synthesis.sparse import Slots
+from deepdecs.synthesis.evaluation import sparse_kernels
+from deepdecs.synthesis.evaluation.circuit import Builder
+from deepdecs.synthesis.evaluation.sparse import Slots
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 

@@ -11,9 +11,9 @@ from pymoo.core.termination import NoTermination
 from pymoo.operators.crossover.sbx import SBX
 from pymoo.operators.mutation.pm import PM
 
-from deepdecs.synthesis.dominance import spread_rows
-from deepdecs.synthesis.problem import Archive, Problem
-from deepdecs.synthesis.progress import SearchState
+from deepdecs.synthesis.results.dominance import spread_rows
+from deepdecs.synthesis.search.problem import Archive, Problem
+from deepdecs.synthesis.search.progress import SearchState
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.workers import Workers
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import moocore
 import numpy as np
 
-from deepdecs.synthesis.front import Front
+from deepdecs.synthesis.results.front import Front
 from deepdecs_ros.arrays import Array
 
 

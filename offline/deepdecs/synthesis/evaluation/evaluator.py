@@ -13,14 +13,14 @@ from deepdecs.model.program import Program
 from deepdecs.model.queries import Form, Query
 from deepdecs.model.source import tokenise
 from deepdecs.model.storm import StormChecker
-from deepdecs.synthesis.circuit import Builder, Circuit, TooLarge, Wire
-from deepdecs.synthesis.elimination import eliminate
-from deepdecs.synthesis.lumping import lump
-from deepdecs.synthesis.machine import LANES
-from deepdecs.synthesis.powers import accumulate
-from deepdecs.synthesis.sparse import SparseSolver
-from deepdecs.synthesis.system import System, build_system
-from deepdecs.synthesis.validity import Validity
+from deepdecs.synthesis.evaluation.circuit import Builder, Circuit, TooLarge, Wire
+from deepdecs.synthesis.evaluation.elimination import eliminate
+from deepdecs.synthesis.evaluation.lumping import lump
+from deepdecs.synthesis.evaluation.machine import LANES
+from deepdecs.synthesis.evaluation.powers import accumulate
+from deepdecs.synthesis.evaluation.sparse import SparseSolver
+from deepdecs.synthesis.evaluation.system import System, build_system
+from deepdecs.synthesis.evaluation.validity import Validity
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 

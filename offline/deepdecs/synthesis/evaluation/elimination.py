@@ -8,8 +8,8 @@ import heapq
 import math
 
 from deepdecs.model.polynomials import Polynomial
-from deepdecs.synthesis.circuit import Builder, Wire
-from deepdecs.synthesis.system import GOAL, LOST, System
+from deepdecs.synthesis.evaluation.circuit import Builder, Wire
+from deepdecs.synthesis.evaluation.system import GOAL, LOST, System
 
 
 def eliminate(builder: Builder, system: System) -> list[Wire]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from deepdecs.messages import log
-from deepdecs.synthesis.front import INTERRUPTED, Front, SearchInterrupted
+from deepdecs.synthesis.results.front import INTERRUPTED, Front, SearchInterrupted
 from deepdecs_ros.atomic import to_json, write_atomically
 
 CHECKPOINT = "search.checkpoint"

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepdecs.model.queries import Query
-from deepdecs.synthesis.dominance import TOLERANCE
+from deepdecs.synthesis.results.dominance import TOLERANCE
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deepdecs.synthesis.dominance import best_rows, strike_covered
-from deepdecs.synthesis.evaluator import Evaluator
-from deepdecs.synthesis.requirements import Requirements
-from deepdecs.synthesis.space import Space
+from deepdecs.synthesis.evaluation.evaluator import Evaluator
+from deepdecs.synthesis.results.dominance import best_rows, strike_covered
+from deepdecs.synthesis.results.requirements import Requirements
+from deepdecs.synthesis.search.space import Space
 from deepdecs_ros.arrays import Array
 
 

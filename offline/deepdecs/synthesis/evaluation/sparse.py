@@ -7,10 +7,10 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from deepdecs.model.polynomials import Polynomial
-from deepdecs.synthesis import sparse_kernels
-from deepdecs.synthesis.circuit import Builder, Circuit
-from deepdecs.synthesis.sparse_kernels import Rows
-from deepdecs.synthesis.system import GOAL, LOST, System
+from deepdecs.synthesis.evaluation import sparse_kernels
+from deepdecs.synthesis.evaluation.circuit import Builder, Circuit
+from deepdecs.synthesis.evaluation.sparse_kernels import Rows
+from deepdecs.synthesis.evaluation.system import GOAL, LOST, System
 from deepdecs_ros.arrays import Array
 
 _VALUES_PER_BATCH = 1 << 22

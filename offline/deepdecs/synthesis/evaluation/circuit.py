@@ -10,8 +10,8 @@ import numpy as np
 
 from deepdecs.model.expressions import Expression, is_literal
 from deepdecs.model.polynomials import Polynomial
-from deepdecs.synthesis import machine as m
-from deepdecs.synthesis import native
+from deepdecs.synthesis.evaluation import machine as m
+from deepdecs.synthesis.evaluation import native
 from deepdecs_ros.arrays import Array
 
 #: A float is a constant, and an int is the number of the instruction that computes the value.

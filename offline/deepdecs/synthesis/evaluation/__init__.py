@@ -1,0 +1,1 @@
+"""Compiling a parametric chain into a fast evaluator of controllers."""

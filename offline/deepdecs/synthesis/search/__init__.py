@@ -1,0 +1,1 @@
+"""Searching the controllers for the Pareto front, and Storm's re-check of it."""
