@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.workbench import PAPER_CONSTANTS, ROBOT, SAFE, TIME, Figure
 from deepdecs.design import Aim, Design
-from deepdecs.model.declarations import read_source, with_constants
+from deepdecs.model.language.declarations import read_source, with_constants
 from deepdecs.quantify.evidence import Evidence, Sample
 from deepdecs.synthesis.search.strategy import SearchOptions
 from deepdecs_ros.arrays import Array

@@ -12,10 +12,10 @@ import stormpy.pars
 from benchmarks.workbench import DRIVER, SAFE, TIME, Cost, Figure, command, published, seconds_per_call
 from deepdecs import Front, augment
 from deepdecs.design import Aim, Demand, Design
-from deepdecs.model.declarations import read_source
-from deepdecs.model.parser import parse_program, storm_program
-from deepdecs.model.queries import parse_query
-from deepdecs.model.source import Source
+from deepdecs.model.language.declarations import read_source
+from deepdecs.model.language.parser import parse_program, storm_program
+from deepdecs.model.language.source import Source
+from deepdecs.model.queries.pctl import parse_query
 from deepdecs.synthesis.evaluation.evaluator import Evaluator
 from deepdecs.synthesis.results.indicators import hypervolume
 from deepdecs.synthesis.search.exhaustive import enumerate_all, measure_rate

@@ -7,7 +7,7 @@ from deepdecs_ros.errors import DeepDecsError, InfeasibleError, InputError, Mism
 
 if TYPE_CHECKING:
     from deepdecs.commands import augment, synthesise
-    from deepdecs.model.check import check
+    from deepdecs.model.queries.check import check
     from deepdecs.pipeline.driving import simulate_bundle
     from deepdecs.pipeline.runner import Pipeline
     from deepdecs.starter import init
@@ -18,7 +18,7 @@ _HOMES = {
     "Front": "synthesis.results.front",
     "Pipeline": "pipeline.runner",
     "augment": "commands",
-    "check": "model.check",
+    "check": "model.queries.check",
     "init": "starter",
     "simulate_bundle": "pipeline.driving",
     "synthesise": "commands",

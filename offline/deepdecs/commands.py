@@ -8,10 +8,10 @@ from deepdecs.design import Aim, Demand, Design
 from deepdecs.files.matrices import read_matrices, warn_about_class_order
 from deepdecs.files.outputs import refuse_to_overwrite
 from deepdecs.messages import log
-from deepdecs.model.declarations import Value, read_source, with_constants, with_ranges
-from deepdecs.model.properties import Property, read_properties
-from deepdecs.model.roles import class_mix
-from deepdecs.model.turns import turn_warnings
+from deepdecs.model.language.declarations import Value, read_source, with_constants, with_ranges
+from deepdecs.model.method.roles import class_mix
+from deepdecs.model.method.turns import turn_warnings
+from deepdecs.model.queries.properties import Property, read_properties
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.synthesis.results.files import CHECKPOINT, FRONT_FILES, keeping_partial_front, save_front
 from deepdecs.synthesis.results.front import Front

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 from deepdecs.bounds.assurance import Assurance
 from deepdecs.bounds.uncertain import UncertainModel
-from deepdecs.model.augmentation import Augmented, Perception, augment_program
-from deepdecs.model.decisions import DecisionTable
-from deepdecs.model.declarations import with_constants
-from deepdecs.model.parser import parse_program
-from deepdecs.model.program import Program
-from deepdecs.model.queries import Query, parse_query
-from deepdecs.model.roles import RoleNames, Roles, find_roles
-from deepdecs.model.source import Source
+from deepdecs.model.language.declarations import with_constants
+from deepdecs.model.language.parser import parse_program
+from deepdecs.model.language.program import Program
+from deepdecs.model.language.source import Source
+from deepdecs.model.method.augmentation import Augmented, Perception, augment_program
+from deepdecs.model.method.decisions import DecisionTable
+from deepdecs.model.method.roles import RoleNames, Roles, find_roles
+from deepdecs.model.queries.pctl import Query, parse_query
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.synthesis.results.front import Front
 from deepdecs.synthesis.results.requirements import Objective, Requirements

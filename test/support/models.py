@@ -3,11 +3,11 @@
 import numpy as np
 
 from deepdecs.design import Aim, Design
-from deepdecs.model.declarations import read_source, with_constants
-from deepdecs.model.parser import parse_program
-from deepdecs.model.queries import parse_query
-from deepdecs.model.source import Source
-from deepdecs.model.storm import StormChecker
+from deepdecs.model.language.declarations import read_source, with_constants
+from deepdecs.model.language.parser import parse_program
+from deepdecs.model.language.source import Source
+from deepdecs.model.queries.pctl import parse_query
+from deepdecs.model.queries.storm import StormChecker
 from deepdecs.quantify.evidence import Evidence
 from deepdecs_ros.control.policy import Grading
 from support import CONFIG

@@ -6,8 +6,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from deepdecs.model.expressions import OPERATIONS, Expression, is_literal
-from deepdecs.model.polynomials import Polynomial
+from deepdecs.model.exploration.polynomials import Polynomial
+from deepdecs.model.language.expressions import OPERATIONS, Expression, is_literal
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 

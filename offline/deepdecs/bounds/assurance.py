@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import numpy as np
 
 from deepdecs.bounds.uncertain import UncertainModel
-from deepdecs.model.queries import Query
+from deepdecs.model.queries.pctl import Query
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.synthesis.results.requirements import holds
 from deepdecs_ros.errors import InfeasibleError, InputError

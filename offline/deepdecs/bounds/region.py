@@ -8,7 +8,7 @@ import math
 import numpy as np
 from scipy.special import betaincinv
 
-from deepdecs.model.augmentation import Augmented
+from deepdecs.model.method.augmentation import Augmented
 from deepdecs.quantify.evidence import Evidence, Sample
 from deepdecs_ros.arrays import Array
 

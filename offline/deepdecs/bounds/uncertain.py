@@ -9,11 +9,11 @@ import numpy as np
 from deepdecs.bounds.arithmetic import enclose, exactly
 from deepdecs.bounds.region import Region, confidence_region, plausible_values
 from deepdecs.bounds.worst_case import IntervalChain
-from deepdecs.model.augmentation import Augmented
-from deepdecs.model.chain import build_chain
-from deepdecs.model.expressions import names
-from deepdecs.model.firing import StructureDependsOnParameters
-from deepdecs.model.queries import Query
+from deepdecs.model.exploration.chain import build_chain
+from deepdecs.model.exploration.firing import StructureDependsOnParameters
+from deepdecs.model.language.expressions import names
+from deepdecs.model.method.augmentation import Augmented
+from deepdecs.model.queries.pctl import Query
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.synthesis.evaluation.evaluator import Evaluator, systems_of
 from deepdecs_ros.arrays import Array

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 from deepdecs.bounds.arithmetic import PolynomialBatch
-from deepdecs.model.polynomials import Polynomial, total
+from deepdecs.model.exploration.polynomials import Polynomial, total
 from deepdecs.synthesis.evaluation.system import GOAL, LOST, System
 from deepdecs_ros.arrays import Array
 

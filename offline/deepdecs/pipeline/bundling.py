@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from deepdecs.design import Design, bounded_by
-from deepdecs.model.expressions import names
-from deepdecs.model.roles import class_mix
+from deepdecs.model.language.expressions import names
+from deepdecs.model.method.roles import class_mix
 from deepdecs.pipeline.modelling import controls_of
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.study.schema import Runtime, Study

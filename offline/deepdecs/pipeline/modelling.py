@@ -11,10 +11,10 @@ import numpy as np
 from deepdecs.design import Aim, Demand, Design
 from deepdecs.files.matrices import warn_about_class_order
 from deepdecs.messages import log, quietly
-from deepdecs.model.declarations import read_source, with_constants, with_ranges
-from deepdecs.model.expressions import is_literal
-from deepdecs.model.roles import RoleNames, class_mix
-from deepdecs.model.turns import turn_warnings
+from deepdecs.model.language.declarations import read_source, with_constants, with_ranges
+from deepdecs.model.language.expressions import is_literal
+from deepdecs.model.method.roles import RoleNames, class_mix
+from deepdecs.model.method.turns import turn_warnings
 from deepdecs.pipeline.workspace import Files
 from deepdecs.quantify.evidence import Evidence, Sample
 from deepdecs.quantify.fitting import gradings

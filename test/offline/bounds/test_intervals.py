@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from deepdecs.design import Aim, Design
-from deepdecs.model.declarations import read_source
+from deepdecs.model.language.declarations import read_source
 from deepdecs.quantify.evidence import Sample
 from deepdecs.synthesis.search.strategy import SearchOptions
 from support import CONFIG

@@ -117,7 +117,7 @@ def test_bad_queries(write, query, message):
 
 
 def test_too_many_states_are_refused(write, monkeypatch):
-    monkeypatch.setattr("deepdecs.model.explorer.MAX_STATES", 1000)
+    monkeypatch.setattr("deepdecs.model.exploration.explorer.MAX_STATES", 1000)
     with pytest.raises(InputError, match="past the limit of 1,000 states"):
         check(write("m.pm", model("[] true -> (s'=s+1);", variable="s : [0..2000000000];")), [GOAL])
 

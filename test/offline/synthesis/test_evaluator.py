@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from deepdecs.model.queries import parse_query
+from deepdecs.model.queries.pctl import parse_query
 from deepdecs.synthesis.evaluation.evaluator import CIRCUIT_LIMIT, Evaluator
 from support.models import RETRY, program_of, storm_values
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deepdecs.model.expressions import Expression, is_literal
-from deepdecs.model.polynomials import Polynomial
+from deepdecs.model.exploration.polynomials import Polynomial
+from deepdecs.model.language.expressions import Expression, is_literal
 from deepdecs.synthesis.evaluation import machine as m
 from deepdecs.synthesis.evaluation import native
 from deepdecs_ros.arrays import Array

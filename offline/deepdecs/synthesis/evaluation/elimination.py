@@ -7,7 +7,7 @@ With no subtraction, tiny probabilities keep their digits and a vanished edge is
 import heapq
 import math
 
-from deepdecs.model.polynomials import Polynomial
+from deepdecs.model.exploration.polynomials import Polynomial
 from deepdecs.synthesis.evaluation.circuit import Builder, Wire
 from deepdecs.synthesis.evaluation.system import GOAL, LOST, System
 

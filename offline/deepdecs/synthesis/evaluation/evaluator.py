@@ -4,15 +4,15 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from deepdecs.model.chain import Chain, build_chain
-from deepdecs.model.declarations import with_constants
-from deepdecs.model.explorer import first_fault
-from deepdecs.model.firing import StructureDependsOnParameters
-from deepdecs.model.parser import parse_program
-from deepdecs.model.program import Program
-from deepdecs.model.queries import Form, Query
-from deepdecs.model.source import tokenise
-from deepdecs.model.storm import StormChecker
+from deepdecs.model.exploration.chain import Chain, build_chain
+from deepdecs.model.exploration.explorer import first_fault
+from deepdecs.model.exploration.firing import StructureDependsOnParameters
+from deepdecs.model.language.declarations import with_constants
+from deepdecs.model.language.parser import parse_program
+from deepdecs.model.language.program import Program
+from deepdecs.model.language.source import tokenise
+from deepdecs.model.queries.pctl import Form, Query
+from deepdecs.model.queries.storm import StormChecker
 from deepdecs.synthesis.evaluation.circuit import Builder, Circuit, TooLarge, Wire
 from deepdecs.synthesis.evaluation.elimination import eliminate
 from deepdecs.synthesis.evaluation.lumping import lump

@@ -7,7 +7,7 @@ the chain shows its premise: all (k̂, v) that follow one k become one state tha
 
 import math
 
-from deepdecs.model.polynomials import scaled, total
+from deepdecs.model.exploration.polynomials import scaled, total
 from deepdecs.synthesis.evaluation.system import System, gather
 
 _SAME_RATIO = 1e-14

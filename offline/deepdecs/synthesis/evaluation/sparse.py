@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from deepdecs.model.polynomials import Polynomial
+from deepdecs.model.exploration.polynomials import Polynomial
 from deepdecs.synthesis.evaluation import sparse_kernels
 from deepdecs.synthesis.evaluation.circuit import Builder, Circuit
 from deepdecs.synthesis.evaluation.sparse_kernels import Rows

@@ -3,10 +3,10 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from deepdecs.model.chain import Chain
-from deepdecs.model.expressions import compile_expression
-from deepdecs.model.polynomials import Polynomial, total
-from deepdecs.model.queries import Form
+from deepdecs.model.exploration.chain import Chain
+from deepdecs.model.exploration.polynomials import Polynomial, total
+from deepdecs.model.language.expressions import compile_expression
+from deepdecs.model.queries.pctl import Form
 from deepdecs_ros.errors import InputError
 
 #: The two ways for a path to end, as targets in a row.

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from deepdecs.model.chain import Chain
+from deepdecs.model.exploration.chain import Chain
 from deepdecs.synthesis.evaluation import sparse_kernels
 from deepdecs.synthesis.evaluation.circuit import Builder
 from deepdecs.synthesis.evaluation.sparse import Slots

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from deepdecs.model.check import satisfies
-from deepdecs.model.program import Program
-from deepdecs.model.storm import StormChecker
+from deepdecs.model.language.program import Program
+from deepdecs.model.queries.check import satisfies
+from deepdecs.model.queries.storm import StormChecker
 from deepdecs.synthesis.results.requirements import Requirements
 from deepdecs.synthesis.search.problem import Archive, Problem
 from deepdecs_ros.arrays import Array

@@ -10,10 +10,10 @@ from fractions import Fraction
 import numba
 import numpy as np
 
-from deepdecs.model.domains import find_domains
-from deepdecs.model.expressions import affine_form, fold
-from deepdecs.model.program import Program
-from deepdecs.model.source import Domain
+from deepdecs.model.language.domains import find_domains
+from deepdecs.model.language.expressions import affine_form, fold
+from deepdecs.model.language.program import Program
+from deepdecs.model.language.source import Domain
 from deepdecs.synthesis.search.axes import Axis, Scalar, Simplex
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError

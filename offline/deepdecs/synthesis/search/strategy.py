@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from deepdecs.messages import log, progress
-from deepdecs.model.program import Program
+from deepdecs.model.language.program import Program
 from deepdecs.synthesis.evaluation.evaluator import Evaluator
 from deepdecs.synthesis.results.front import APPROXIMATE, EXACT, INTERRUPTED, ON_GRID, Front, SearchInterrupted
 from deepdecs.synthesis.results.requirements import Requirements, holds

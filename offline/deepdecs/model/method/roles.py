@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from deepdecs.limits import MAX_CLASSES
-from deepdecs.model.expressions import is_literal
-from deepdecs.model.program import Program
+from deepdecs.model.language.expressions import is_literal
+from deepdecs.model.language.program import Program
 from deepdecs_ros.errors import InputError, suggest
 
 

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from fractions import Fraction
 
-from deepdecs.model.augmentation import Augmented
-from deepdecs.model.explorer import Explorer
-from deepdecs.model.expressions import Expression, is_literal, names, substitute
-from deepdecs.model.firing import Firing, StructureDependsOnParameters
-from deepdecs.model.roles import Roles
+from deepdecs.model.exploration.explorer import Explorer
+from deepdecs.model.exploration.firing import Firing, StructureDependsOnParameters
+from deepdecs.model.language.expressions import Expression, is_literal, names, substitute
+from deepdecs.model.method.augmentation import Augmented
+from deepdecs.model.method.roles import Roles
 from deepdecs_ros.control.policy import Situation
 from deepdecs_ros.errors import InputError
 

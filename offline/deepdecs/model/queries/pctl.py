@@ -8,11 +8,11 @@ from typing import NamedTuple
 import stormpy
 
 from deepdecs.limits import MAX_HORIZON
-from deepdecs.model import storm_errors
-from deepdecs.model.expressions import Expression, is_literal, names
-from deepdecs.model.parser import parse_expressions, storm_program
-from deepdecs.model.program import Program
-from deepdecs.model.source import tokenise
+from deepdecs.model.language import storm_errors
+from deepdecs.model.language.expressions import Expression, is_literal, names
+from deepdecs.model.language.parser import parse_expressions, storm_program
+from deepdecs.model.language.program import Program
+from deepdecs.model.language.source import tokenise
 from deepdecs_ros.errors import InputError, suggest
 
 _OPERATOR = re.compile(r"(P|R|S|T|LRA)(min|max)?")

@@ -11,11 +11,11 @@ from fractions import Fraction
 
 import numpy as np
 
-from deepdecs.model.expressions import Expression, fold, is_literal, names, substitute, to_text
-from deepdecs.model.parser import parse_program
-from deepdecs.model.program import Command, Program, Update
-from deepdecs.model.roles import Roles
-from deepdecs.model.source import Edit, Source, Statement, tokenise
+from deepdecs.model.language.expressions import Expression, fold, is_literal, names, substitute, to_text
+from deepdecs.model.language.parser import parse_program
+from deepdecs.model.language.program import Command, Program, Update
+from deepdecs.model.language.source import Edit, Source, Statement, tokenise
+from deepdecs.model.method.roles import Roles
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception.outcomes import outcome_values

@@ -8,10 +8,10 @@ from typing import Any
 
 import stormpy
 
-from deepdecs.model import storm_errors
-from deepdecs.model.expressions import Expression, is_literal, substitute
-from deepdecs.model.program import Command, Program, RewardItem, Update, Variable
-from deepdecs.model.source import Source, Statement, without_comments
+from deepdecs.model.language import storm_errors
+from deepdecs.model.language.expressions import Expression, is_literal, substitute
+from deepdecs.model.language.program import Command, Program, RewardItem, Update, Variable
+from deepdecs.model.language.source import Source, Statement, without_comments
 from deepdecs_ros.errors import InputError
 
 _PROBE = "deepdecs_probe_"

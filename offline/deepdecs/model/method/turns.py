@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from deepdecs.model.explorer import Explorer, Move
-from deepdecs.model.firing import StructureDependsOnParameters
-from deepdecs.model.program import Command, Program
-from deepdecs.model.roles import Roles
+from deepdecs.model.exploration.explorer import Explorer, Move
+from deepdecs.model.exploration.firing import StructureDependsOnParameters
+from deepdecs.model.language.program import Command, Program
+from deepdecs.model.method.roles import Roles
 
 _NEXT_TURNS = {1: (1, 2), 2: (3,), 3: (1,)}
 

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from deepdecs.model.expressions import Expression, substitute
-from deepdecs.model.source import Source, Statement
+from deepdecs.model.language.expressions import Expression, substitute
+from deepdecs.model.language.source import Source, Statement
 
 
 class Variable(NamedTuple):

@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from deepdecs.model.explorer import Explorer, Move
-from deepdecs.model.expressions import Expression, fold, is_literal, names
-from deepdecs.model.firing import Fault
-from deepdecs.model.polynomials import Monomial, Polynomial, scaled, total
-from deepdecs.model.program import Program
+from deepdecs.model.exploration.explorer import Explorer, Move
+from deepdecs.model.exploration.firing import Fault
+from deepdecs.model.exploration.polynomials import Monomial, Polynomial, scaled, total
+from deepdecs.model.language.expressions import Expression, fold, is_literal, names
+from deepdecs.model.language.program import Program
 from deepdecs_ros.errors import InputError
 
 

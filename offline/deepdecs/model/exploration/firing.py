@@ -6,9 +6,17 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-from deepdecs.model.domains import discrete_values, find_domains
-from deepdecs.model.expressions import Expression, compile_expression, fold, is_literal, names, substitute, to_text
-from deepdecs.model.program import Command, Program
+from deepdecs.model.language.domains import discrete_values, find_domains
+from deepdecs.model.language.expressions import (
+    Expression,
+    compile_expression,
+    fold,
+    is_literal,
+    names,
+    substitute,
+    to_text,
+)
+from deepdecs.model.language.program import Command, Program
 from deepdecs_ros.errors import InputError
 
 SUM_TOLERANCE = Fraction(1, 10**9)

@@ -9,10 +9,10 @@ from typing import Any
 import stormpy
 
 from deepdecs.messages import log
-from deepdecs.model import storm_errors
-from deepdecs.model.parser import storm_program
-from deepdecs.model.program import Program
-from deepdecs.model.queries import Query
+from deepdecs.model.language import storm_errors
+from deepdecs.model.language.parser import storm_program
+from deepdecs.model.language.program import Program
+from deepdecs.model.queries.pctl import Query
 from deepdecs_ros.errors import InputError
 
 # Exact arithmetic is used while it is affordable: its numbers grow with the fill-in, and with every bounded step.

@@ -9,9 +9,16 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from deepdecs.limits import MAX_STATES, MAX_TRANSITIONS
-from deepdecs.model.expressions import Expression, fold, names, substitute
-from deepdecs.model.firing import Branch, CompiledCommand, Fault, Firing, Scope, StructureDependsOnParameters
-from deepdecs.model.program import Command, Program
+from deepdecs.model.exploration.firing import (
+    Branch,
+    CompiledCommand,
+    Fault,
+    Firing,
+    Scope,
+    StructureDependsOnParameters,
+)
+from deepdecs.model.language.expressions import Expression, fold, names, substitute
+from deepdecs.model.language.program import Command, Program
 from deepdecs_ros.errors import InputError
 
 _REMEMBERED = 20_000

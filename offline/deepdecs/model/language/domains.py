@@ -2,9 +2,9 @@
 
 import math
 
-from deepdecs.model.expressions import Expression, is_literal, names
-from deepdecs.model.program import Program
-from deepdecs.model.source import Domain
+from deepdecs.model.language.expressions import Expression, is_literal, names
+from deepdecs.model.language.program import Program
+from deepdecs.model.language.source import Domain
 
 
 def find_domains(program: Program) -> dict[str, Domain]:

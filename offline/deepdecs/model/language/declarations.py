@@ -9,8 +9,8 @@ from fractions import Fraction
 from pathlib import Path
 
 from deepdecs.files.text import read_text
-from deepdecs.model.expressions import to_text
-from deepdecs.model.source import Domain, Edit, Source, Statement, tokenise
+from deepdecs.model.language.expressions import to_text
+from deepdecs.model.language.source import Domain, Edit, Source, Statement, tokenise
 from deepdecs_ros.errors import InputError, suggest
 
 Value = bool | int | float | str

@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from pathlib import Path
 
-from deepdecs.model.declarations import Value, read_source, with_constants
-from deepdecs.model.explorer import first_fault
-from deepdecs.model.parser import parse_program
-from deepdecs.model.properties import Property, read_properties
-from deepdecs.model.queries import Query, parse_query
-from deepdecs.model.source import tokenise
-from deepdecs.model.storm import StormChecker
+from deepdecs.model.exploration.explorer import first_fault
+from deepdecs.model.language.declarations import Value, read_source, with_constants
+from deepdecs.model.language.parser import parse_program
+from deepdecs.model.language.source import tokenise
+from deepdecs.model.queries.pctl import Query, parse_query
+from deepdecs.model.queries.properties import Property, read_properties
+from deepdecs.model.queries.storm import StormChecker
 from deepdecs_ros.errors import InputError
 
 _RELATIONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from deepdecs.files.text import read_text
-from deepdecs.model.source import Source, Statement, Token, tokenise
+from deepdecs.model.language.source import Source, Statement, Token, tokenise
 from deepdecs_ros.errors import InputError
 
 _DIRECTIVE = re.compile(r"^[^\S\n]*//\s*(objective|constraint)\s*,(.*)$", re.IGNORECASE | re.MULTILINE)

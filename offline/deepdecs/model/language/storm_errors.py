@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 
 import stormpy
 
-from deepdecs.model.source import Source, Token
+from deepdecs.model.language.source import Source, Token
 from deepdecs_ros.errors import InputError, suggest
 
 _LANGUAGE = set(

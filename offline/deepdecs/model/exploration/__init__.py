@@ -1,0 +1,1 @@
+"""Exploring a model's states once, for all values of its parameters."""

@@ -1,0 +1,1 @@
+"""Reading PRISM text into plain data."""

@@ -1,0 +1,1 @@
+"""Reading PCTL queries, and having Storm answer them."""
