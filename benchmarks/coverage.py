@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.workbench import PAPER_CONSTANTS, ROBOT, SAFE, TIME, Figure
-from deepdecs.design import Aim, Design
+from deepdecs.design.design import Aim, Design
 from deepdecs.model.language.declarations import read_source, with_constants
 from deepdecs.quantify.evidence import Evidence, Sample
 from deepdecs.synthesis.search.strategy import SearchOptions

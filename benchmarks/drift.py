@@ -10,7 +10,7 @@ from benchmarks.workbench import Figure, demo_results
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.bundle import Bundle, ClassMix
 from deepdecs_ros.control.drift import HORIZON, DriftTest
-from deepdecs_ros.simulation.encounters import LIMITS
+from deepdecs_ros.scene.encounters import LIMITS
 from deepdecs_ros.simulation.sampling import labelled_encounters
 
 _QUIET_RUNS, _CHANGED_RUNS, _BEFORE_CHANGE = 1000, 40, 1000

@@ -21,9 +21,9 @@ from sensor_msgs.msg import Image
 
 from benchmarks.workbench import Figure, demo_results, script
 from deepdecs_ros.control.bundle import Bundle
-from deepdecs_ros.features import Motion
 from deepdecs_ros.nodes import messages
-from deepdecs_ros.simulation.encounters import LIMITS, draw_encounters
+from deepdecs_ros.scene.encounter_features import Motion
+from deepdecs_ros.scene.encounters import LIMITS, draw_encounters
 
 _ROUNDS, _PER_ROUND, _DECISIONS = 6, 500, 100_000
 

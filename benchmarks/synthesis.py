@@ -11,7 +11,7 @@ import stormpy.pars
 
 from benchmarks.workbench import DRIVER, SAFE, TIME, Cost, Figure, command, published, seconds_per_call
 from deepdecs import Front, augment
-from deepdecs.design import Aim, Demand, Design
+from deepdecs.design.design import Aim, Demand, Design
 from deepdecs.model.language.declarations import read_source
 from deepdecs.model.language.parser import parse_program, storm_program
 from deepdecs.model.language.source import Source

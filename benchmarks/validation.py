@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.workbench import ROBOT, Figure, command, demo_results, seconds_per_call
-from deepdecs.validate import Validation
+from deepdecs.validation.journeys import Validation
 from deepdecs_ros.control.bundle import Bundle
-from deepdecs_ros.simulation.encounters import draw_situation
+from deepdecs_ros.scene.encounters import draw_situation
 from deepdecs_ros.simulation.journeys import Fleet, Journey, drive_journey
 from deepdecs_ros.simulation.verdict import Tally, judge
 from deepdecs_ros.simulation.world import World

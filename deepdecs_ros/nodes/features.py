@@ -9,11 +9,11 @@ from nav_msgs.msg import Odometry
 from sensor_msgs.msg import Image
 
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.features import LegTracker, encounter_features
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import RELIABLE, SENSOR, ManagedNode, Setting
 from deepdecs_ros.nodes.process import run
-from deepdecs_ros.simulation.encounters import FEATURES
+from deepdecs_ros.scene.encounter_features import LegTracker, encounter_features
+from deepdecs_ros.scene.encounters import FEATURES
 
 _SILENCE_SECONDS = 1.0
 

@@ -17,7 +17,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.records import Basis, Decision, Report
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.features import Motion
+from deepdecs_ros.scene.encounter_features import Motion
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
 

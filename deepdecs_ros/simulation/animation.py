@@ -13,7 +13,7 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.bundle import Bundle
 from deepdecs_ros.control.policy import Situation
 from deepdecs_ros.perception.outcomes import outcome_values
-from deepdecs_ros.simulation.encounters import LEG_LENGTH, WAIT_SECONDS, draw_situation
+from deepdecs_ros.scene.encounters import LEG_LENGTH, WAIT_SECONDS, draw_situation
 from deepdecs_ros.simulation.world import RADIUS, STEP_SECONDS, World
 
 _SCALE, _WIDTH, _HEIGHT = 56, 1280, 760  # drawn at twice the size, for smooth edges

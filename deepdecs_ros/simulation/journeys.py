@@ -11,7 +11,7 @@ from deepdecs_ros.control.policy import Policy, Situation
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception.outcomes import outcome_values
 from deepdecs_ros.perception.perceiver import Perceiver
-from deepdecs_ros.simulation.encounters import AGENT_PROBABILITY, WAIT_SECONDS, draw_encounters
+from deepdecs_ros.scene.encounters import AGENT_PROBABILITY, WAIT_SECONDS, draw_encounters
 from deepdecs_ros.simulation.screening import drive_all, free_leg_seconds
 
 

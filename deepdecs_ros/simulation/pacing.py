@@ -1,7 +1,7 @@
 """The two ways in which simulated time passes: a whole leg per decision, or step by step under velocity commands."""
 
 from deepdecs_ros.control.records import Decision
-from deepdecs_ros.simulation.encounters import WAIT_SECONDS
+from deepdecs_ros.scene.encounters import WAIT_SECONDS
 from deepdecs_ros.simulation.route import Route
 from deepdecs_ros.simulation.world import RADIUS, STEP_SECONDS
 

@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from deepdecs_ros.features import Motion
-from deepdecs_ros.simulation.encounters import LEG_LENGTH, draw_situation
+from deepdecs_ros.scene.encounter_features import Motion
+from deepdecs_ros.scene.encounters import LEG_LENGTH, draw_situation
 from deepdecs_ros.simulation.verdict import Tally
 from deepdecs_ros.simulation.world import Disc, World
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.simulation.encounters import draw_encounters
+from deepdecs_ros.scene.encounters import draw_encounters
 from deepdecs_ros.simulation.screening import drive_all, free_leg_seconds
 from deepdecs_ros.simulation.world import MAX_STEPS, STEP_SECONDS
 from deepdecs_ros.workers import Workers

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.simulation.encounters import LIMITS
+from deepdecs_ros.scene.encounters import LIMITS
 from deepdecs_ros.simulation.world import RADIUS, STEP_SECONDS, World
 
 # Box2D adds positions in float32, which over 600 steps strays by less than 0.001 m.

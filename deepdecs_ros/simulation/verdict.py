@@ -11,7 +11,7 @@ from scipy import stats
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.bundle import Bundle, Prediction
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.simulation.encounters import FEATURES, FREE_LEG_SECONDS, WAIT_SECONDS
+from deepdecs_ros.scene.encounters import FEATURES, FREE_LEG_SECONDS, WAIT_SECONDS
 
 #: The chance of rejecting a right model, over everything that one verdict compares.
 SIGNIFICANCE = 0.01

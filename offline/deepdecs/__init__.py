@@ -6,22 +6,22 @@ from deepdecs_ros import __version__
 from deepdecs_ros.errors import DeepDecsError, InfeasibleError, InputError, MismatchError, MissingExtraError
 
 if TYPE_CHECKING:
-    from deepdecs.commands import augment, synthesise
+    from deepdecs.design.without_study import augment, synthesise
     from deepdecs.model.queries.check import check
     from deepdecs.pipeline.driving import simulate_bundle
     from deepdecs.pipeline.runner import Pipeline
-    from deepdecs.starter import init
+    from deepdecs.study.starter import init
     from deepdecs.synthesis.results.front import Front
 
 # Imported on first use, so that `deepdecs --help` answers at once.
 _HOMES = {
     "Front": "synthesis.results.front",
     "Pipeline": "pipeline.runner",
-    "augment": "commands",
+    "augment": "design.without_study",
     "check": "model.queries.check",
-    "init": "starter",
+    "init": "study.starter",
     "simulate_bundle": "pipeline.driving",
-    "synthesise": "commands",
+    "synthesise": "design.without_study",
 }
 __all__ = [
     "DeepDecsError",

@@ -4,7 +4,7 @@ import distributed
 import numpy as np
 import pytest
 
-from deepdecs.validate import validate
+from deepdecs.validation.journeys import validate
 from deepdecs_ros.control.bundle import Bundle
 from deepdecs_ros.control.policy import Situation
 from deepdecs_ros.perception.outcomes import outcome_values

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from deepdecs_ros.simulation.encounters import FREE_LEG_SECONDS, draw_encounters
+from deepdecs_ros.scene.encounters import FREE_LEG_SECONDS, draw_encounters
 from deepdecs_ros.simulation.sampling import labelled_encounters
 from deepdecs_ros.simulation.screening import drive_all, may_touch
 from deepdecs_ros.simulation.world import World

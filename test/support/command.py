@@ -8,7 +8,7 @@ from contextvars import copy_context
 from typing import NamedTuple
 
 from deepdecs.cli import main
-from deepdecs.messages import log
+from deepdecs.feedback import log
 
 
 class Result(NamedTuple):

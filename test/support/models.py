@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from deepdecs.design import Aim, Design
+from deepdecs.design.design import Aim, Design
 from deepdecs.model.language.declarations import read_source, with_constants
 from deepdecs.model.language.parser import parse_program
 from deepdecs.model.language.source import Source

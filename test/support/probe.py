@@ -12,8 +12,8 @@ from nav_msgs.msg import Odometry
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.signals import SignalHandlerOptions
 
-from deepdecs_ros.features import Motion
 from deepdecs_ros.nodes import messages
+from deepdecs_ros.scene.encounter_features import Motion
 
 #: The robot faces +y from the origin.
 NOBODY = Motion(0, 500 + 500j, 0.0)

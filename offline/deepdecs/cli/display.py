@@ -6,7 +6,7 @@ import sys
 import time
 from collections.abc import Iterator
 
-from deepdecs.messages import Advance, log, progress_display
+from deepdecs.feedback import Advance, log, progress_display
 
 _LOG_EVERY_SECONDS = 5.0
 

@@ -11,7 +11,7 @@ from deepdecs.cli.app import Cluster, Confidence, Out, Seed, app, example
 from deepdecs_ros.errors import InputError
 
 if TYPE_CHECKING:
-    from deepdecs.validate import Validation
+    from deepdecs.validation.journeys import Validation
     from deepdecs_ros.simulation.verdict import Verdict
 
 Study = Annotated[Path, typer.Argument(metavar="STUDY", help="The study's YAML file.")]

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from deepdecs.feedback import log
 from deepdecs.files.text import read_text
 from deepdecs.limits import MAX_CLASSES, MAX_OUTCOMES
-from deepdecs.messages import log
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 

@@ -4,9 +4,9 @@ import zipfile
 import zlib
 from pathlib import Path
 
+from deepdecs.feedback import log
 from deepdecs.files.text import check_file
 from deepdecs.limits import MAX_NETWORK_BYTES
-from deepdecs.messages import log
 from deepdecs.networks.keras_reader import read_keras
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.installation import require

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from deepdecs.design import Design, bounded_by
+from deepdecs.design.design import Design, bounded_by
 from deepdecs.model.language.expressions import names
 from deepdecs.model.method.roles import class_mix
 from deepdecs.pipeline.modelling import controls_of

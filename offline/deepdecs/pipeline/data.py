@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from deepdecs.feedback import progress
 from deepdecs.files.datasets import Columns, Dataset, open_dataset
-from deepdecs.messages import progress
 from deepdecs.pipeline.workspace import Files
 from deepdecs.quantify.evidence import Sample
 from deepdecs.study.schema import Simulation, Study

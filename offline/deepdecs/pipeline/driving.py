@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from deepdecs.feedback import progress
 from deepdecs.files.datasets import Dataset
 from deepdecs.files.outputs import refuse_to_overwrite
-from deepdecs.messages import progress
 from deepdecs_ros.atomic import to_json, write_atomically
 from deepdecs_ros.control.bundle import Bundle
 from deepdecs_ros.installation import require

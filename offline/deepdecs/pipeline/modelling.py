@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from deepdecs.design import Aim, Demand, Design
+from deepdecs.design.design import Aim, Demand, Design
+from deepdecs.feedback import log, quietly
 from deepdecs.files.matrices import warn_about_class_order
-from deepdecs.messages import log, quietly
 from deepdecs.model.language.declarations import read_source, with_constants, with_ranges
 from deepdecs.model.language.expressions import is_literal
 from deepdecs.model.method.roles import RoleNames, class_mix

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from deepdecs.feedback import log, quietly
 from deepdecs.files.datasets import Dataset
 from deepdecs.files.matrices import matrices_text, read_matrices
-from deepdecs.messages import log, quietly
 from deepdecs.networks.reader import read_network
 from deepdecs.pipeline.data import open_set, samples_of
 from deepdecs.pipeline.modelling import design_of

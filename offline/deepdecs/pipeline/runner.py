@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from deepdecs.design import Design
+from deepdecs.design.design import Design
 from deepdecs.pipeline import bundling, data, driving, modelling, perception
 from deepdecs.pipeline.workspace import Files, Workspace
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.study.loader import load_study
 from deepdecs.study.schema import Simulation
 from deepdecs.synthesis.results.front import Front
-from deepdecs.validate import Validation, validate
+from deepdecs.validation.journeys import Validation, validate
 from deepdecs_ros.atomic import to_json
 from deepdecs_ros.control.bundle import Bundle, unpack_perceiver, unzip_parts
 from deepdecs_ros.errors import InfeasibleError, InputError, suggest

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from deepdecs.feedback import progress
 from deepdecs.files.datasets import Dataset
-from deepdecs.messages import progress
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception.perceiver import Perceiver

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from deepdecs.feedback import progress
 from deepdecs.files.datasets import Dataset
-from deepdecs.messages import progress
 from deepdecs.quantify.counting import inferences, tabulate
 from deepdecs.quantify.tuning import TRIALS, tune_thresholds
 from deepdecs.study.schema import VerifierPlan

@@ -4,8 +4,8 @@ import hashlib
 
 import numpy as np
 
+from deepdecs.feedback import log
 from deepdecs.files.datasets import Dataset
-from deepdecs.messages import log
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 

@@ -10,7 +10,7 @@ from typing import Any
 from deepdecs.pipeline.modelling import PERFECT
 from deepdecs.study.schema import Study
 from deepdecs.synthesis.results.front import Front
-from deepdecs.validate import Validation
+from deepdecs.validation.journeys import Validation
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.bundle import Bundle
 from deepdecs_ros.perception.outcomes import outcome_values

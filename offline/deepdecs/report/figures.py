@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from deepdecs.pipeline.modelling import PERFECT
 from deepdecs.report.content import Findings
-from deepdecs.validate import Validation
+from deepdecs.validation.journeys import Validation
 
 _COLOURS = ("#999999", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#8c6d31")
 _ACCENT, _ALARM, _INK = "#0072b2", "#d55e00", "#1f2933"

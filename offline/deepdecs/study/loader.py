@@ -8,8 +8,8 @@ from typing import Any
 import yaml
 from pydantic import BaseModel, ValidationError
 
+from deepdecs.feedback import log
 from deepdecs.files.text import is_guessed, read_text
-from deepdecs.messages import log
 from deepdecs.study.schema import Study
 from deepdecs_ros.errors import InputError, suggest
 

@@ -7,7 +7,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from deepdecs.messages import progress
+from deepdecs.feedback import progress
 from deepdecs.study.schema import Training
 from deepdecs.train.architecture import build_model
 from deepdecs.train.gloro_loss import GloroLoss

@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pytest
 
-from deepdecs.design import Aim, Design
+from deepdecs.design.design import Aim, Design
 from deepdecs.model.language.declarations import read_source
 from deepdecs.quantify.evidence import Sample
 from deepdecs.synthesis.search.strategy import SearchOptions

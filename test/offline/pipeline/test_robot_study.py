@@ -9,7 +9,7 @@ from playwright.sync_api import expect
 
 from deepdecs import Front, Pipeline
 from deepdecs.quantify.evidence import Evidence
-from deepdecs.validate import Validation
+from deepdecs.validation.journeys import Validation
 from deepdecs_ros.control.bundle import Bundle
 from deepdecs_ros.simulation.verdict import Verdict
 from deepdecs_ros.testing import assert_agrees

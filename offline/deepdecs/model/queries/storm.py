@@ -8,7 +8,7 @@ from typing import Any
 
 import stormpy
 
-from deepdecs.messages import log
+from deepdecs.feedback import log
 from deepdecs.model.language import storm_errors
 from deepdecs.model.language.parser import storm_program
 from deepdecs.model.language.program import Program

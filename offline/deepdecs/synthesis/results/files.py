@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from deepdecs.messages import log
+from deepdecs.feedback import log
 from deepdecs.synthesis.results.front import INTERRUPTED, Front, SearchInterrupted
 from deepdecs_ros.atomic import to_json, write_atomically
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from deepdecs.messages import Advance, log
+from deepdecs.feedback import Advance, log
 from deepdecs.synthesis.search.problem import Archive, Problem
 from deepdecs_ros.atomic import write_atomically
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from deepdecs.messages import progress
+from deepdecs.feedback import progress
 from deepdecs_ros.control.bundle import Prediction
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.installation import require

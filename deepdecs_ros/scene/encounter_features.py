@@ -8,7 +8,7 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.simulation.encounters import FEATURES, LEG_LENGTH, LIMITS, LOWEST
+from deepdecs_ros.scene.encounters import FEATURES, LEG_LENGTH, LIMITS, LOWEST
 
 _STILL_SPEED = 0.02
 _STILL_NANOSECONDS = 1_000_000_000

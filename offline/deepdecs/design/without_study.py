@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from deepdecs.design import Aim, Demand, Design
+from deepdecs.design.design import Aim, Demand, Design
+from deepdecs.feedback import log
 from deepdecs.files.matrices import read_matrices, warn_about_class_order
 from deepdecs.files.outputs import refuse_to_overwrite
-from deepdecs.messages import log
 from deepdecs.model.language.declarations import Value, read_source, with_constants, with_ranges
 from deepdecs.model.method.roles import class_mix
 from deepdecs.model.method.turns import turn_warnings
