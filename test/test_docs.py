@@ -1,6 +1,8 @@
 """The docs' commands and examples are run, and their references checked."""
 
+import importlib
 import os
+import pkgutil
 import re
 import shlex
 import shutil
@@ -11,12 +13,13 @@ from pathlib import Path
 
 import pytest
 
-from deepdecs.study import schema
-from deepdecs_ros.nodes import controller, drift_monitor, features, gate, simulation, verifier
+from deepdecs.study.schema import Section
+from deepdecs_ros import nodes
+from deepdecs_ros.nodes.base import ManagedNode
 from support import CONFIG, ROOT
 from support.command import deepdecs
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -78,13 +81,14 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def descendants(kind):
+    return [kind, *(one for child in kind.__subclasses__() for one in descendants(child))]
+
+
 def test_every_study_key_and_node_parameter_is_documented():
-    sections = [kind for kind in vars(schema).values() if isinstance(kind, type) and issubclass(kind, schema.Section)]
-    nodes = [controller.ControllerNode, drift_monitor.DriftMonitorNode, features.FeatureNode, gate.GateNode]
-    nodes += [simulation.SimulationNode, verifier.VerifierNode]
-    pages = {
-        "study": {key for section in sections for key in section.model_fields} - {"quantity"},
-        "nodes": {key for node in nodes for key in node.SETTINGS},
-    }
-    for page, keys in pages.items():
-        assert keys - set(re.findall(r"\w+", (ROOT / "docs" / f"{page}.md").read_text())) == set()
+    for module in pkgutil.iter_modules(nodes.__path__):
+        importlib.import_module(f"{nodes.__name__}.{module.name}")
+    keys = {key for section in descendants(Section) for key in section.model_fields} - {"quantity"}
+    parameters = {key for node in descendants(ManagedNode) for key in getattr(node, "SETTINGS", ())}
+    in_code_style = " ".join(span for page in PAGES for span in re.findall(r"`([^`\n]+)`", page.read_text()))
+    assert (keys | parameters) - set(re.findall(r"\w+", in_code_style)) == set()

@@ -12,7 +12,8 @@ from deepdecs.model.language.expressions import names
 from deepdecs.model.method.roles import class_mix
 from deepdecs.pipeline.modelling import controls_of
 from deepdecs.quantify.evidence import Evidence
-from deepdecs.study.schema import Runtime, Study
+from deepdecs.study.schema import Study
+from deepdecs.study.sections.runtime import Runtime
 from deepdecs.synthesis.results.front import Front
 from deepdecs.synthesis.results.requirements import holds
 from deepdecs.synthesis.search.recheck import Rechecker

@@ -9,7 +9,8 @@ from deepdecs.feedback import progress
 from deepdecs.files.datasets import Columns, Dataset, open_dataset
 from deepdecs.pipeline.workspace import Files
 from deepdecs.quantify.evidence import Sample
-from deepdecs.study.schema import Simulation, Study
+from deepdecs.study.schema import Study
+from deepdecs.study.sections.simulation import Simulation
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.bundle import zip_parts
 from deepdecs_ros.errors import InputError, suggest

@@ -16,7 +16,8 @@ from deepdecs.quantify.counting import confusion_counts
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.quantify.fitting import calibration_summary, fit_verifiers, gradings
 from deepdecs.quantify.overlap import check_separate
-from deepdecs.study.schema import NetworkPlan, Study, Training
+from deepdecs.study.schema import Study
+from deepdecs.study.sections.network import NetworkPlan, Training
 from deepdecs.synthesis.results.indicators import default_reference, hypervolume
 from deepdecs.synthesis.search.strategy import SearchOptions
 from deepdecs_ros.arrays import Array

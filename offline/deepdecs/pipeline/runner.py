@@ -12,7 +12,7 @@ from deepdecs.pipeline import bundling, data, driving, modelling, perception
 from deepdecs.pipeline.workspace import Files, Workspace
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.study.loader import load_study
-from deepdecs.study.schema import Simulation
+from deepdecs.study.sections.simulation import Simulation
 from deepdecs.synthesis.results.front import Front
 from deepdecs.validation.journeys import Validation, validate
 from deepdecs_ros.atomic import to_json

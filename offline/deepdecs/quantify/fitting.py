@@ -10,7 +10,7 @@ from deepdecs.feedback import progress
 from deepdecs.files.datasets import Dataset
 from deepdecs.quantify.counting import inferences, tabulate
 from deepdecs.quantify.tuning import TRIALS, tune_thresholds
-from deepdecs.study.schema import VerifierPlan
+from deepdecs.study.sections.network import VerifierPlan
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.policy import Grading
 from deepdecs_ros.errors import InputError

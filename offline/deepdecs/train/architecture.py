@@ -2,7 +2,7 @@
 
 import keras
 
-from deepdecs.study.schema import LayerPlan, Training
+from deepdecs.study.sections.network import LayerPlan, Training
 from deepdecs_ros.errors import InputError
 
 

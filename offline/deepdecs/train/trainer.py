@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from deepdecs.feedback import progress
-from deepdecs.study.schema import Training
+from deepdecs.study.sections.network import Training
 from deepdecs.train.architecture import build_model
 from deepdecs.train.gloro_loss import GloroLoss
 from deepdecs_ros.arrays import Array

@@ -1,0 +1,1 @@
+"""The sections of a study, a file for each subject."""

@@ -1,0 +1,97 @@
+"""The network, how to train it, and its verifiers."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    model_validator,
+)
+
+from deepdecs.study.sections.fields import (
+    Anything,
+    Count,
+    File,
+    FileSection,
+    Number,
+    Numbers,
+    Positive,
+    Section,
+    ensure,
+    listed,
+)
+
+
+class LayerPlan(Section):
+    dense: Count | None = None
+    conv: Count | None = None
+    max_pool: Count | None = None
+    size: Count = 3
+    stride: Count | None = None
+    activation: Literal["relu", "linear", "tanh"] = "relu"
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        ensure([self.dense, self.conv, self.max_pool].count(None) == 2, "give one of dense, conv and max_pool")
+        return self
+
+
+class Training(Section):
+    layers: list[LayerPlan]
+    output_activation: Literal["linear", "relu"] = "linear"
+    epochs: Count = 30
+    batch_size: Count = 128
+    learning_rate: Annotated[list[Positive], BeforeValidator(listed), Field(min_length=1, max_length=2)] = [
+        0.005,
+        0.0001,
+    ]
+    epsilon: Annotated[Number, Field(ge=0)] = 0.0
+    robustness: Annotated[Number, Field(ge=0, le=1)] = 1.0
+
+
+class NetworkPlan(FileSection):
+    file: File | None = None
+    train: Training | None = None
+    logits: bool = False
+    classes: list[str] | None = None
+    scale: Numbers = [1.0]
+    offset: Numbers = [0.0]
+    channels_first: bool = False
+    engine: Literal["auto", "native"] = "auto"
+
+    @model_validator(mode="after")
+    def _one_origin(self) -> Self:
+        ensure(sum(map(bool, (self.file, self.train, self.logits))) == 1, "give one of file, train and `logits: true`")
+        ensure(
+            not self.train or not (self.classes or self.channels_first), "classes and channels_first describe a file"
+        )
+        return self
+
+
+class VerifierPlan(Section):
+    name: Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$", max_length=60)]
+    kind: str = ""
+    thresholds: Annotated[list[Number], BeforeValidator(listed)] = Field(default_factory=list)
+    tune: bool = False
+    grades: Annotated[Count, Field(ge=2)] | None = None
+    words: list[str] | None = None
+    options: dict[str, Anything] = Field(default_factory=dict)
+
+    @property
+    def method(self) -> str:
+        return self.kind or self.name
+
+    @property
+    def grade_count(self) -> int:
+        return len(self.thresholds) + 1 if self.thresholds else self.grades or 2
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        ensure(self.name not in ("perception", "none", "perfect"), f"a verifier cannot be called '{self.name}'")
+        ensure(not (self.tune and self.thresholds), "give thresholds or `tune: true`, not both")
+        ensure(len(set(self.thresholds)) == len(self.thresholds), "a threshold is given twice")
+        ensure(self.grades in (None, self.grade_count), "there is one more grade than there are thresholds")
+        ensure(
+            self.words is None or len(self.words) == self.grade_count, f"give {self.grade_count} words, one per grade"
+        )
+        return self
