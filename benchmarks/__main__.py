@@ -10,7 +10,12 @@ from pathlib import Path
 
 from benchmarks.workbench import Unavailable
 
-GROUPS = ("synthesis", "perception", "nodes", "drift", "validation", "coverage", "scaling")
+#: Every module here that lists BENCHMARKS is a group.
+GROUPS = [
+    path.stem
+    for path in sorted(Path(__file__).parent.glob("[a-z]*.py"))
+    if "\nBENCHMARKS = " in path.read_text(encoding="utf-8")
+]
 
 
 def main() -> int:

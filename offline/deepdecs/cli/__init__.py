@@ -1,6 +1,8 @@
 """The `deepdecs` command. Progress goes to stderr and results to stdout."""
 
+import importlib
 import io
+import pkgutil
 import sys
 
 from deepdecs_ros.errors import DeepDecsError, InfeasibleError
@@ -30,9 +32,11 @@ def main() -> int:
 
 def _run() -> int:
     try:
-        from deepdecs.cli import model_commands, study_commands  # noqa: F401 - they register themselves
         from deepdecs.cli.app import app
 
+        for module in pkgutil.iter_modules(__path__):
+            if module.name.endswith("_commands"):  # they register themselves
+                importlib.import_module(f"{__name__}.{module.name}")
         app(prog_name="deepdecs")
     except ModuleNotFoundError as error:
         from deepdecs_ros.installation import missing_extra

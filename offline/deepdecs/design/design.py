@@ -23,6 +23,9 @@ from deepdecs.synthesis.search.strategy import SearchOptions, find_front
 from deepdecs_ros.control.bundle import Prediction
 from deepdecs_ros.errors import InputError
 
+#: The name of the setup with perfect perception.
+PERFECT = "perfect"
+
 
 class Aim(NamedTuple):
     """An objective, before it is parsed."""

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-from PIL import Image
 
 from deepdecs.files.labels import classes_of_labels, classes_of_one_hot, folded
+from deepdecs.files.pictures import files_under, read_picture
 from deepdecs.files.tables import Table
 from deepdecs.files.text import check_file
 from deepdecs.limits import MAX_DATA_BYTES
@@ -23,7 +23,6 @@ from deepdecs_ros.errors import InputError, suggest
 _VALUES_PER_BATCH = 1 << 20
 _LABEL_NAMES = ("label", "labels", "class", "target", "y", "k")
 _INPUT_NAMES = ("inputs", "x", "features", "images", "logits", "data")
-_GREY_MODES = {"1": "L", "L": "L", "LA": "L", "I;16": "I;16", "I": "I", "F": "F"}
 _INDEX_NAMES = ("", "index", "idx", "id", "row", "unnamed: 0")
 
 
@@ -197,31 +196,7 @@ class _Pictures(Dataset):
         self.labels = classes_of_labels(folders, classes, lambda row: str(path / folders[row]))
 
     def batches(self) -> Iterator[Array]:
-        first = _picture(self._files[0])
+        first = read_picture(self._files[0])
         size = max(1, _VALUES_PER_BATCH // first.size)
         for start in range(0, len(self._files), size):
-            yield np.stack([_picture(file, first.shape) for file in self._files[start : start + size]])
-
-
-def files_under(folder: Path) -> list[Path]:
-    """In a fixed order, without the hidden files and thumbnails that desktops leave."""
-    return [
-        file
-        for file in sorted(folder.rglob("*"))
-        if file.is_file()
-        and file.name.lower() not in ("thumbs.db", "desktop.ini")
-        and not any(part.startswith((".", "__MACOSX")) for part in file.relative_to(folder).parts)
-    ]
-
-
-def _picture(path: Path, shape: tuple[int, ...] | None = None) -> Array:
-    """(height, width, 1 or 3). Pictures are never resized, because the robot's are not."""
-    try:
-        with Image.open(path) as picture:
-            mode = _GREY_MODES.get(picture.mode, "RGB")
-            pixels = np.atleast_3d(np.asarray(picture if mode == picture.mode else picture.convert(mode)))
-    except (OSError, ValueError, Image.DecompressionBombError):
-        raise InputError(f"{path}: not a picture that can be read") from None
-    if shape and pixels.shape != shape:
-        raise InputError(f"{path}: has shape {pixels.shape}, and the first picture has {shape}")
-    return pixels
+            yield np.stack([read_picture(file, first.shape) for file in self._files[start : start + size]])

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from deepdecs.design.design import Aim, Demand, Design
+from deepdecs.design.design import PERFECT, Aim, Demand, Design
 from deepdecs.feedback import log, quietly
 from deepdecs.files.matrices import warn_about_class_order
 from deepdecs.model.language.declarations import read_source, with_constants, with_ranges
@@ -26,7 +26,6 @@ from deepdecs.synthesis.search.strategy import SearchOptions
 from deepdecs_ros.atomic import to_json
 from deepdecs_ros.errors import InfeasibleError, InputError, suggest
 
-PERFECT = "perfect"
 _MAX_VERIFIERS_FOR_ALL_SUBSETS = 4
 
 

@@ -1,4 +1,4 @@
-"""The stages that train the network and quantify its errors."""
+"""The stage that quantifies the network's errors."""
 
 import dataclasses
 from pathlib import Path
@@ -6,39 +6,25 @@ from pathlib import Path
 import numpy as np
 
 from deepdecs.feedback import log, quietly
-from deepdecs.files.datasets import Dataset
 from deepdecs.files.matrices import matrices_text, read_matrices
-from deepdecs.networks.reader import read_network
 from deepdecs.pipeline.data import open_set, samples_of
 from deepdecs.pipeline.modelling import design_of
+from deepdecs.pipeline.network import bare_perceiver
 from deepdecs.pipeline.workspace import Files
 from deepdecs.quantify.counting import confusion_counts
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.quantify.fitting import calibration_summary, fit_verifiers, gradings
 from deepdecs.quantify.overlap import check_separate
 from deepdecs.study.schema import Study
-from deepdecs.study.sections.network import NetworkPlan, Training
 from deepdecs.synthesis.results.indicators import default_reference, hypervolume
 from deepdecs.synthesis.search.strategy import SearchOptions
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.atomic import to_json
 from deepdecs_ros.control.bundle import pack_perceiver, zip_parts
-from deepdecs_ros.errors import InfeasibleError, InputError
-from deepdecs_ros.installation import require
-from deepdecs_ros.perception.network import LayerNetwork, Network
-from deepdecs_ros.perception.perceiver import Perceiver, Preprocessing
+from deepdecs_ros.errors import InfeasibleError
+from deepdecs_ros.perception.perceiver import Perceiver
 
-NETWORK, PERCEIVER = "network.keras", "perception.zip"
-
-
-def train(study: Study, plan: NetworkPlan, training: Training, data: Dataset) -> Files:
-    observations = data.inputs()
-    shape = observations.shape[1:]
-    preprocessing = Preprocessing(plan.scale, plan.offset)
-    preprocessing.check(shape)
-    inputs = preprocessing.apply(observations, shape)
-    trainer = require("deepdecs.train.trainer")
-    return {NETWORK: trainer.train_network(training, inputs, data.labels, classes=len(study.classes), seed=study.seed)}
+PERCEIVER = "perception.zip"
 
 
 def quantify(study: Study, folder: Path) -> Files:
@@ -52,7 +38,7 @@ def quantify(study: Study, folder: Path) -> Files:
     if study.network:
         merit = _FrontMerit(study, folder)
         perceiver, temperature = fit_verifiers(
-            _bare_perceiver(study, study.network, folder), study.verifiers, calibration, merit
+            bare_perceiver(study, study.network, folder), study.verifiers, calibration, merit
         )
     calibrated = {}
     if test and perceiver:
@@ -74,18 +60,6 @@ def quantify(study: Study, folder: Path) -> Files:
 
 def _evidence(study: Study, folder: Path, perceiver: Perceiver | None, counts: Array) -> Evidence:
     return Evidence(counts, gradings(study.verifiers, perceiver), samples_of(study, folder, perceiver))
-
-
-def _bare_perceiver(study: Study, plan: NetworkPlan, folder: Path) -> Perceiver:
-    path = plan.file or folder / NETWORK
-    network: Network = (
-        LayerNetwork([len(study.classes)], []) if plan.logits else read_network(path, native=plan.engine == "native")
-    )
-    order = [study.classes.index(name) for name in plan.classes or study.classes]
-    try:
-        return Perceiver(network, order, Preprocessing(plan.scale, plan.offset, plan.channels_first))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def _given_counts(study: Study) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from deepdecs.design.design import Design
-from deepdecs.pipeline import bundling, data, driving, modelling, perception
+from deepdecs.pipeline import bundling, data, driving, modelling, network, perception, picking
 from deepdecs.pipeline.workspace import Files, Workspace
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.study.loader import load_study
@@ -59,7 +59,7 @@ class Pipeline:
         """The trained network's file."""
         if not self._trained:
             raise InputError(f"{self._path}: there is nothing to train, because the study has no network.train")
-        return self._out / perception.NETWORK
+        return self._out / network.NETWORK
 
     def quantify(self) -> np.ndarray:
         """The confusion counts (outcomes, true class, predicted class)."""
@@ -180,7 +180,7 @@ class Pipeline:
         def produce() -> Files:
             examples = data.open_set(study, "train", self._out)
             assert examples, "the schema requires data.train for network.train"
-            return perception.train(study, plan, training, examples)
+            return network.train(study, plan, training, examples)
 
         return self._space.stage("train", [self._set("train"), plan, study.seed], produce)
 
@@ -277,7 +277,7 @@ class Pipeline:
             front, (design, evidence) = self._front(setup), self._setup(setup)
             if point is not None and not 1 <= point <= len(front):
                 raise InputError(f"there is no point {point}: the front of '{setup}' has {len(front)}")
-            index = bundling.pick_point(study, design, front) if point is None else point - 1
+            index = picking.pick_point(study, design, front) if point is None else point - 1
             checksums = {f"{role} ({path.name})": self._space.checksum_of(path) for role, path in self._inputs.items()}
             origin = {"setup": setup, "point": index + 1, "picked_by_rule": point is None, "sha256": checksums}
             bundle = bundling.make_bundle(study, design, evidence, self._perceiver(setup), front, index, origin)

@@ -7,7 +7,7 @@ import shlex
 from dataclasses import dataclass
 from typing import Any
 
-from deepdecs.pipeline.modelling import PERFECT
+from deepdecs.design.design import PERFECT
 from deepdecs.study.schema import Study
 from deepdecs.synthesis.results.front import Front
 from deepdecs.validation.journeys import Validation

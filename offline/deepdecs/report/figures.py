@@ -9,7 +9,7 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from deepdecs.pipeline.modelling import PERFECT
+from deepdecs.design.design import PERFECT
 from deepdecs.report.content import Findings
 from deepdecs.validation.journeys import Validation
 
