@@ -41,6 +41,7 @@ setup(
         ],
         "offline": [
             "h5py",
+            "highspy",
             "jinja2",
             "llvmlite>=0.45",
             "matplotlib>=3.8",
@@ -51,6 +52,7 @@ setup(
             "pymoo>=0.6.1",
             "pyyaml",
             "rich",
+            "rosbags>=0.10",
             "stormpy>=2.0,<3",
             "typer>=0.12",
         ],
@@ -62,7 +64,17 @@ setup(
         "onnx": ["onnx", "onnxruntime"],
         "cluster": ["dask[distributed]"],
         # launch_testing does not load under pytest 9.
-        "test": ["hypothesis", "import-linter", "mypy", "playwright", "psutil", "pytest<9", "ruff", "types-PyYAML"],
+        "test": [
+            "hypothesis",
+            "import-linter",
+            "mypy",
+            "playwright",
+            "psutil",
+            "pytest<9",
+            "pytest-xdist",
+            "ruff",
+            "types-PyYAML",
+        ],
     },
     entry_points={
         "console_scripts": [

@@ -1,1 +1,1 @@
-"""The world's settings, tracking, features and labels. Recordings, the simulation and the robot all pass through here."""
+"""The world's settings, tracking, features and labels, for recordings, the simulation and the robot alike."""
