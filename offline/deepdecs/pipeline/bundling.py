@@ -21,7 +21,18 @@ from deepdecs_ros.errors import InfeasibleError, InputError
 from deepdecs_ros.perception.perceiver import Perceiver
 
 DEFAULT_CONFIDENCE = 0.95
-_LIBRARIES = ("numpy", "scipy", "stormpy", "numba", "pymoo", "keras", "tensorflow-cpu", "onnxruntime", "Box2D")
+_LIBRARIES = (
+    "numpy",
+    "scipy",
+    "stormpy",
+    "numba",
+    "pymoo",
+    "keras",
+    "tensorflow",
+    "tensorflow-cpu",
+    "onnxruntime",
+    "Box2D",
+)
 
 
 class PolicyMaker:
