@@ -20,8 +20,10 @@ from deepdecs_ros.atomic import to_json, write_atomically
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.errors import BundleError, InputError
 from deepdecs_ros.perception.perceiver import Perceiver
+from deepdecs_ros.perception.sets import SetPerceiver
+from deepdecs_ros.scene.world import Crowding, World
 
-FORMAT = 1
+FORMAT = 2
 MAX_BYTES = 2**31
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, LookupError, TypeError, ValueError, AttributeError)
 
@@ -35,10 +37,15 @@ class Prediction:
     low: float
     high: float
     standard_error: float
+    groups: int | None = None  # how many independent groups of inputs the error rests on; None if each input is one
+
+    def pack(self) -> dict[str, Any]:
+        return _given(dataclasses.asdict(self))
 
     @classmethod
     def unpack(cls, entry: Mapping[str, Any]) -> "Prediction":
-        return cls(entry["query"], *(float(entry[key]) for key in ("value", "low", "high", "standard_error")))
+        value, low, high, error = (float(entry[key]) for key in ("value", "low", "high", "standard_error"))
+        return cls(entry["query"], value, low, high, error, entry.get("groups"))
 
 
 @dataclass(frozen=True)
@@ -59,6 +66,9 @@ class Bundle:
     simulated: dict[str, str] = field(default_factory=dict)  # what the simulation measures → name of its prediction
     class_mix: ClassMix | None = None
     provenance: dict[str, Any] = field(default_factory=dict)
+    world: World | None = None  # None for the paper's world, and for systems that are no robot
+    crowding: Crowding | None = None
+    format: int = FORMAT  # a loaded bundle is saved as it came
 
     def __post_init__(self) -> None:
         classes = len(self.policy.classes)
@@ -82,14 +92,15 @@ class Bundle:
         """The network and verifiers. Only nodes that run them pay for loading them."""
         if not self.perception:
             raise BundleError("the bundle has no network, because its study gave only confusion matrices")
-        return unpack_perceiver(self.perception)
+        perceiver = unpack_perceiver(self.perception)
+        return SetPerceiver.of(perceiver) if self.world else perceiver
 
     def save(self, path: Path | str) -> None:
         write_atomically(Path(path), self.to_bytes())
 
     def to_bytes(self) -> bytes:
         parts = self._parts()
-        manifest = {"format": FORMAT, "sha256": {name: _sha256(content) for name, content in parts.items()}}
+        manifest = {"format": self.format, "sha256": {name: _sha256(content) for name, content in parts.items()}}
         return zip_parts({"manifest.json": to_json(manifest).encode(), **parts})
 
     @classmethod
@@ -109,11 +120,12 @@ class Bundle:
         controller = to_json({"counts": _sha256(counts), "policy": self.policy.pack()}).encode()
         evidence = {
             "controller": _sha256(controller),
-            "predictions": {name: dataclasses.asdict(entry) for name, entry in self.predictions.items()},
+            "predictions": {name: entry.pack() for name, entry in self.predictions.items()},
             "confidence": self.confidence,
             "simulated": self.simulated,
             "class_mix": dataclasses.asdict(self.class_mix) if self.class_mix else None,
             "provenance": self.provenance,
+            **_given({"world": self.world and self.world.pack(), "crowding": self.crowding}),
         }
         texts = {"counts.json": counts, "controller.json": controller, "evidence.json": to_json(evidence).encode()}
         return {**self.perception, **texts}
@@ -121,8 +133,8 @@ class Bundle:
     @classmethod
     def _from_parts(cls, parts: dict[str, bytes]) -> "Bundle":
         manifest = json.loads(parts.pop("manifest.json"))
-        if manifest["format"] != FORMAT:
-            raise BundleError(f"the bundle has format {manifest['format']}, and this release reads format {FORMAT}")
+        if manifest["format"] not in range(1, FORMAT + 1):
+            raise BundleError(f"the bundle has format {manifest['format']}, and this release reads 1 to {FORMAT}")
         for name in sorted({*parts, *manifest["sha256"]}):
             if name not in parts or _sha256(parts[name]) != manifest["sha256"].get(name):
                 raise BundleError(f"the bundle is damaged: {name} is missing or does not match its checksum")
@@ -140,6 +152,9 @@ class Bundle:
             claims["simulated"],
             ClassMix(**claims["class_mix"]) if claims["class_mix"] else None,
             claims["provenance"],
+            World.unpack(claims["world"]) if "world" in claims else None,
+            Crowding(*claims["crowding"]) if "crowding" in claims else None,
+            manifest["format"],
         )
 
 
@@ -171,6 +186,11 @@ def unzip_parts(path: Path) -> dict[str, bytes]:
         if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
             raise BundleError(f"it unpacks to more than the limit of {MAX_BYTES >> 30} GiB")
         return {entry.filename: archive.read(entry) for entry in archive.infolist() if not entry.is_dir()}
+
+
+def _given(entries: dict[str, Any]) -> dict[str, Any]:
+    """What format 1 lacks is left out where it is not used, so that a bundle of that format keeps its id."""
+    return {key: value for key, value in entries.items() if value is not None}
 
 
 def _sha256(content: bytes) -> str:
