@@ -21,7 +21,7 @@ setup(
     version="0.1.0",
     description="Controllers that meet PCTL requirements although the network they see through is sometimes wrong",
     license="Apache-2.0",
-    python_requires=">=3.11",
+    python_requires=">=3.10",
     packages=find_packages(include=[f"{PACKAGE}*"]) + find_packages("offline"),
     package_dir={"deepdecs": "offline/deepdecs"},
     package_data={PACKAGE: ["py.typed"], "deepdecs": ["py.typed"], "deepdecs.report": ["page.*"]},

@@ -6,7 +6,7 @@ import signal
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.installation import require
@@ -50,7 +50,7 @@ class Workers:
         # A task, unlike scattered data, is computed again when the worker that held it dies.
         self._shared = self._client.submit(_Box(self._shared).open, pure=False)
 
-    def __enter__(self) -> Self:
+    def __enter__(self) -> "Workers":
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -5,7 +5,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
@@ -50,7 +50,7 @@ class Composition:
         }
         self._nodes: list[Node] = []
 
-    def __enter__(self) -> Self:
+    def __enter__(self) -> "Composition":
         return self
 
     def __exit__(self, *_: object) -> None:
