@@ -5,8 +5,9 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 from deepdecs.files.text import open_text
 from deepdecs.limits import MAX_DATA_BYTES
@@ -17,13 +18,16 @@ _THOUSANDS = re.compile(r"\s*[+-]?[1-9]\d{0,2},\d{3}\s*")
 
 
 class Table:
-    """`header` is None if the file has none. A title above the table, comments and blank rows are passed over."""
+    """`header` is None if the file has none. A title above the table, comments and blank rows are passed over.
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    With `gaps`, a row may end in empty cells. Otherwise those are taken for stray delimiters.
+    """
+
+    def __init__(self, path: Path, *, gaps: bool = False) -> None:
+        self.path, self._gaps = path, gaps
         with open_text(path, MAX_DATA_BYTES) as stream:
             lines = list(itertools.islice(stream, _SAMPLE_LINES))
-        self._delimiter = max("\t;|, ", key=lambda delimiter: _fitness(lines, delimiter))
+        self._delimiter = _find_delimiter(lines)
         self._first_line = self.width = 0
         self.sample = list(itertools.islice(self._raw_rows(), _SAMPLE_LINES))
         if not self.sample:
@@ -42,18 +46,22 @@ class Table:
                 yield line, cells
 
     def numbers(self, line: int, cells: list[str], columns: list[int]) -> list[float]:
-        values = [self._number(cells[column]) for column in columns]
+        values = [self.number(cells[column]) for column in columns]
         if not math.isfinite(sum(values)):
             column = next((c for c, value in zip(columns, values, strict=True) if not math.isfinite(value)), columns[0])
-            name = f"'{self.header[column]}'" if self.header else column + 1
             mark = "comma" if self._decimal_comma else "point"
             raise InputError(
-                f"{self.path}: line {line}, column {name}: '{cells[column]}' is NaN, infinite or no number "
-                f"with a decimal {mark}"
+                f"{self.place(line, column)}: '{cells[column]}' is NaN, infinite or no number with a decimal {mark}"
             )
         return values
 
-    def _number(self, cell: str) -> float:
+    def place(self, line: int, column: int) -> str:
+        """The start of a message about one cell."""
+        name = f"'{self.header[column]}'" if self.header else column + 1
+        return f"{self.path}: line {line}, column {name}"
+
+    def number(self, cell: str) -> float:
+        """NaN if the cell holds no number."""
         if "_" in cell or (self._decimal_comma and "." in cell):
             return math.nan
         try:
@@ -63,11 +71,12 @@ class Table:
 
     def _raw_rows(self) -> Iterator[tuple[int, list[str]]]:
         with open_text(self.path, MAX_DATA_BYTES) as stream:
-            reader = csv.reader(stream, delimiter=self._delimiter, skipinitialspace=True)
+            reader = _split(stream, self._delimiter)
             try:
                 for row in reader:
                     cells = [cell.strip().strip("\ufeff\x1a") for cell in row]
-                    while cells and not cells[-1]:
+                    kept = (self.width or len(cells)) if self._gaps and any(cells) else 0
+                    while len(cells) > kept and not cells[-1]:
                         cells.pop()
                     comment = bool(cells) and cells[0].startswith("#") and len(cells) != (self.width or len(cells))
                     if cells and not comment and reader.line_num >= self._first_line:
@@ -110,10 +119,25 @@ def _looks_numeric(cell: str) -> bool:
     return re.fullmatch(r"[+\-−]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?", cell.strip()) is not None
 
 
+def _split(lines: Iterable[str], delimiter: str) -> Any:
+    """A `csv.reader`. The delimiter " " stands for any run of spaces and tabs."""
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _find_delimiter(lines: list[str]) -> str:
+    delimiter = max("\t;|, ", key=lambda delimiter: _fitness(lines, delimiter))
+    # Columns that were lined up by eye have spaces between some numbers, and one tab or more between others.
+    cells = [cell.split() for line in lines for cell in line.split("\t")]
+    spaced = sum(len(words) > 1 and all(map(_looks_numeric, words)) for words in cells)
+    return " " if delimiter == "\t" and 2 * spaced > len(lines) else delimiter
+
+
 def _fitness(lines: list[str], delimiter: str) -> tuple[bool, bool]:
     """Whether the delimiter splits most lines, and into numbers. Commas come late because numbers may hold them."""
     try:
-        rows = [row for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True) if "".join(row).strip()]
+        rows = [row for row in _split(lines, delimiter) if "".join(row).strip()]
     except csv.Error:
         return False, False
     return (

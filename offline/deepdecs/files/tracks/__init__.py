@@ -1,0 +1,1 @@
+"""Recordings of people: tables of time, id, x and y, and bags of detections."""

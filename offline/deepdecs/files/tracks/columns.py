@@ -1,0 +1,206 @@
+"""Which columns of a table hold the time, the id, x and y, and in what units their names say they are."""
+
+import re
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from deepdecs.files.tables import Table
+from deepdecs.files.tracks.clock import is_date, is_time_of_day
+from deepdecs.files.tracks.options import option
+from deepdecs_ros.errors import InputError, suggest
+
+_ROLES = ("time", "id", "x", "y")
+_AGENTS = "person|ped|pedestrian|track|tracker|tracking|traj|trajectory|agent|object|obj|human|target|tag|subject|p"
+_PLACES = "pos|position|world|coord|coordinate|loc|location|cent(er|re|roid)|est|map|global|posepos(e|ition)*|p|c"
+#: Names in lower case, without units and punctuation. Of two columns, the one that fits an earlier pattern is taken.
+_NAMES = {
+    "time": [
+        "(field)?(header)?stamp(secs?)?",
+        "t|ts|time|times|timestamps?|datetime|(unix|epoch|ros|sim|elapsed)(time)?|secs?|seconds|zeit|temps|tiempo",
+        "date",
+        "frames?(id|no|nr|num|number|index|idx)?|(time)?step|tick",
+    ],
+    "id": [f"({_AGENTS})(id|no|nr|num|number)", "u?u?id", f"{_AGENTS}|name"],
+    "x": ["x", f"({_PLACES})x|x({_PLACES})", "east(ing)?"],
+    "y": ["y", f"({_PLACES})y|y({_PLACES})", "north(ing)?"],
+}
+_PER_SECOND = {
+    "s|secs?|seconds?": 1.0,
+    "ms|msecs?|millis|milliseconds?": 1e3,
+    "[uµμ]s|usecs?|microseconds?": 1e6,
+    "ns|nsecs?|nanos|nanosecs?|nanoseconds?": 1e9,
+    "min|minutes?": 1 / 60,
+}
+_METRES = {
+    "m|met(er|re)s?": 1.0,
+    "cm|centimet(er|re)s?": 0.01,
+    "mm|millimet(er|re)s?": 0.001,
+    "ft|feet": 0.3048,
+    "inch|inches": 0.0254,
+}
+_PIXELS = "px|pix|pixels?"
+_UNITS = "|".join([*_PER_SECOND, *_METRES, _PIXELS])
+
+
+class Layout(NamedTuple):
+    """Columns count from 0."""
+
+    time: int
+    id: int | None
+    x: int
+    y: int
+    date: int | None = None  # beside a time of day
+    nanoseconds: int | None = None  # beside whole seconds, as in a ROS stamp
+
+
+def find_layout(table: Table, wanted: tuple[str, ...] | None) -> Layout:
+    """As `wanted`, or else by the header's names, or else as in the ETH and UCY files."""
+    if wanted:
+        layout = _as_wanted(table, wanted)
+    elif table.header:
+        layout = _by_names(table, table.header)
+    else:
+        layout = _without_header(table)
+    used = [column for column in layout if column is not None]
+    if len(set(used)) < len(used):
+        raise InputError(f"{table.path}: {option('columns')} names one column twice")
+    return _with_rest_of_time(table, layout)
+
+
+def ticks_per_second(name: str) -> float | None:
+    """What the name of a column of times says, as `time_ms` does."""
+    return _named_unit(name, _PER_SECOND)
+
+
+def metres_per_unit(name: str) -> float | None:
+    """What the name of a column of places says, as `x [mm]` does."""
+    return _named_unit(name, _METRES)
+
+
+def is_in_pixels(name: str) -> bool:
+    return _named_unit(name, {_PIXELS: 1.0}) is not None
+
+
+def counts_frames(name: str) -> bool:
+    return re.fullmatch(_NAMES["time"][-1], _bare(name)) is not None
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def _named_unit(name: str, units: dict[str, float]) -> float | None:
+    last = "".join(_words(name)[-1:])
+    return next((size for pattern, size in units.items() if re.fullmatch(pattern, last)), None)
+
+
+def _bare(name: str) -> str:
+    """`Pos X (in mm)` is `posx`."""
+    words = _words(name)
+    if len(words) > 1 and re.fullmatch(_UNITS, words[-1]):
+        words = [word for word in words[:-1] if word != "in"]
+    return "".join(words)
+
+
+def _as_wanted(table: Table, wanted: tuple[str, ...]) -> Layout:
+    names = [name.lower() for name in table.header or []]
+    words = [word.strip().lower() for word in wanted]
+    are_roles = all(words.count(role) == 1 for role in ("time", "x", "y"))
+    if are_roles and not table.header and len(words) <= table.width:
+        # With no names to refer to, the words say what the columns hold, from left to right.
+        person = words.index("id") if "id" in words else None
+        return Layout(words.index("time"), person, words.index("x"), words.index("y"))
+    if are_roles and set(words) <= set(_ROLES):
+        words.sort(key=lambda word: min(_ROLES.index(word), 2))  # x and y stay in the order given
+    if len(words) > len(_ROLES):
+        raise InputError(f"{table.path}: {option('columns')} takes the columns of time, id, x and y, and no more")
+
+    def column(word: str) -> int:
+        if names.count(word) > 1:
+            raise InputError(f"{table.path}: two columns are named '{word}'; give their numbers, counting from 1")
+        if word in names:
+            return names.index(word)
+        if re.fullmatch("[0-9]{1,6}", word) and 1 <= int(word) <= table.width:
+            return int(word) - 1
+        known = suggest(word, table.header) if table.header else f"; its columns are numbered 1 to {table.width}"
+        raise InputError(f"{table.path}: has no column '{word}'{known}")
+
+    time, *person, x, y = map(column, words)
+    return Layout(time, person[0] if person else None, x, y)
+
+
+def _by_names(table: Table, header: list[str]) -> Layout:
+    bare = [_bare(name) for name in header]
+    advice = f"name the columns of time, id, x and y with {option('columns', 'TIME,ID,X,Y')}"
+    found: dict[str, int] = {}
+    for role, patterns in _NAMES.items():
+        for pattern in patterns:
+            fitting = [column for column, name in enumerate(bare) if re.fullmatch(pattern, name)]
+            fitting = [column for column in fitting if not _holds_nanoseconds(header, column)]
+            if len(fitting) > 1:
+                rivals = " or ".join(f"'{header[column]}'" for column in fitting)
+                raise InputError(f"{table.path}: the {role} may be in column {rivals}; {advice}")
+            if fitting:
+                found[role] = fitting[0]
+                break
+    missing = [role for role in _ROLES if role not in found]
+    # Any further column might be the id under a name that is not known here.
+    if missing and not (missing == ["id"] and table.width == 3):
+        listed = ", ".join(f"'{name}'" for name in header[:20])
+        no_ids = ", or TIME,X,Y if there are no ids" if missing == ["id"] else ""
+        raise InputError(f"{table.path}: none of {listed} is known as the {missing[0]}; {advice}{no_ids}")
+    return Layout(found["time"], found.get("id"), found["x"], found["y"])
+
+
+def _holds_nanoseconds(header: list[str], column: int) -> bool:
+    """Whether this is the second half of a stamp, as in `stamp.sec, stamp.nanosec`."""
+    return column > 0 and ticks_per_second(header[column]) == 1e9 and ticks_per_second(header[column - 1]) == 1
+
+
+def _without_header(table: Table) -> Layout:
+    rows = [cells for _, cells in table.sample if len(cells) == table.width]
+    if table.width == 8 and all(table.number(cells[3]) == 0 for cells in rows):
+        return Layout(time=0, id=1, x=2, y=4)  # ETH's obsmat: frame, id, x, z, y, and the velocity likewise
+    if table.width == 5 and all(is_date(cells[0]) and is_time_of_day(cells[1]) for cells in rows):
+        return Layout(time=1, id=2, x=3, y=4)
+    if table.width != 4:
+        raise InputError(
+            f"{table.path}: has {table.width} columns and no header; "
+            f"give the numbers of those with the time, id, x and y, as in {option('columns', '1,2,3,4')}"
+        )
+    usual, swapped = Layout(time=0, id=1, x=2, y=3), Layout(time=1, id=0, x=2, y=3)
+    if _stride(table, rows, swapped) < _stride(table, rows, usual) / 3:
+        raise InputError(
+            f"{table.path}: has no header, and its first column looks like the id, not the time; "
+            f"give the numbers of the time, id, x and y, as in {option('columns', '2,1,3,4')}"
+        )
+    return usual
+
+
+def _stride(table: Table, rows: list[list[str]], layout: Layout) -> float:
+    """The median distance between someone's consecutive rows. It is short only if the ids really are the ids."""
+    paths = defaultdict(list)
+    for cells in rows:
+        paths[cells[layout.id or 0]].append(complex(table.number(cells[layout.x]), table.number(cells[layout.y])))
+    with np.errstate(all="ignore"):
+        strides = np.concatenate([np.abs(np.diff(path)) for path in paths.values()] or [[]])
+    return float(np.median(strides)) if 2 * len(strides) > len(rows) else np.inf
+
+
+def _with_rest_of_time(table: Table, layout: Layout) -> Layout:
+    """Adds the second column of a time that takes two."""
+    cells = next((cells for _, cells in table.sample if len(cells) == table.width and cells[layout.time]), None)
+    if cells is None:
+        return layout
+    others = [column for column in range(table.width) if column not in layout]
+    if is_time_of_day(cells[layout.time]):
+        return layout._replace(date=next((column for column in others if is_date(cells[column])), None))
+    following = layout.time + 1
+    if following in others and is_date(cells[layout.time]) and is_time_of_day(cells[following]):
+        return layout._replace(date=layout.time, time=following)
+    if following in others and table.header and _holds_nanoseconds(table.header, following):
+        is_fraction = table.number(cells[layout.time]) % 1 == 0 and table.number(cells[following]) < 1e9
+        return layout._replace(nanoseconds=following if is_fraction else None)
+    return layout

@@ -1,0 +1,99 @@
+"""Whether tracks move like people. Wrong units, or a wrong column, show in how fast and how far they seem to go."""
+
+from pathlib import Path
+
+import numpy as np
+
+from deepdecs.feedback import log
+from deepdecs.files.tracks.options import TrackOptions, option
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.errors import InputError
+from deepdecs_ros.scene.tracks import Tracks
+
+_WALKING_SPEED = 1.4
+#: Paces in m/s. Outside the first range a recording gets a warning, and outside the second it is refused.
+_USUAL_PACE, _POSSIBLE_PACE = (0.5, 3.0), (0.25, 4.0)
+_LONGEST_SAMPLE_SECONDS = 5.0
+#: A step of this many metres at this many times the usual pace is no step that anybody takes.
+_JUMP_METRES, _JUMP_PACES = 2.0, 8.0
+_MAX_JUMP_SHARE = 0.05
+_SITE_METRES = 1000.0
+
+
+def check_plausible(path: Path, tracks: Tracks, options: TrackOptions) -> None:
+    """Raise, or only warn if the user has stated the unit that is in doubt."""
+    is_step = np.diff(tracks.people) == 0
+    if not is_step.any():
+        raise InputError(
+            f"{path}: nobody is seen at two different times, so nobody moves; check the ids, and {option('columns')}"
+        )
+    seconds, metres = np.diff(tracks.times)[is_step], np.abs(np.diff(tracks.positions))[is_step]
+    if np.median(seconds) > _LONGEST_SAMPLE_SECONDS:
+        _doubt(
+            f"{path}: a person's samples are {np.median(seconds):.3g} s apart, too far to follow them. If the times "
+            f"are frames or milliseconds, say how many make a second with {option('rate')}",
+            refuse=options.rate is None,
+        )
+    pace = _check_pace(path, tracks, options)
+    jumps = (metres > _JUMP_METRES) & (metres > _JUMP_PACES * max(pace, _WALKING_SPEED) * seconds)
+    if jumps.any():
+        worst = np.flatnonzero(jumps)[metres[jumps].argmax()]
+        _doubt(
+            f"{path}: {jumps.sum():,} of {len(jumps):,} steps are jumps, such as {metres[worst]:.3g} m in "
+            f"{seconds[worst]:.3g} s at time {tracks.times[:-1][is_step][worst]:.3f}. The ids may pass from one "
+            "person to another",
+            refuse=jumps.mean() > _MAX_JUMP_SHARE,
+        )
+    extent = max(np.ptp(tracks.positions.real), np.ptp(tracks.positions.imag))
+    if extent > _SITE_METRES and options.unit is None:
+        log.warning(f"{path}: the site is {extent:,.0f} m across; if x and y are not metres, give {option('unit')}")
+
+
+def _check_pace(path: Path, tracks: Tracks, options: TrackOptions) -> float:
+    """Too fast is judged by the middle person, and too slow by the brisk ones, since many may sit still."""
+    paces = _paces(tracks)
+    middle, brisk = np.percentile(paces, [50, 90])
+    remedy = f"give the metres in one unit with {option('unit')}"
+    if middle > _USUAL_PACE[1]:
+        _doubt(
+            f"{path}: people move at {middle:,.1f} m/s, where a walk is about {_WALKING_SPEED}. If x and y are in "
+            f"{_likely_unit(middle)}, {remedy}. Otherwise check the times, and {option('rate')}",
+            refuse=middle > _POSSIBLE_PACE[1] and options.unit is None,
+        )
+    elif brisk < _USUAL_PACE[0]:
+        _doubt(
+            f"{path}: even the faster people move at {brisk:.2g} m/s, where a walk is about {_WALKING_SPEED}. If the "
+            f"times are frames or milliseconds, say how many make a second with {option('rate')}. Otherwise {remedy}, "
+            "which is 1 for metres; degrees of latitude need projecting first",
+            refuse=brisk < _POSSIBLE_PACE[0] and options.unit is None,
+        )
+    return float(middle)
+
+
+def _paces(tracks: Tracks) -> Array:
+    """For each person who is seen twice, the speed that they exceed a quarter of the time.
+
+    It is measured over a second or more, so that a tracker's jitter does not count as walking.
+    """
+    paces = []
+    for person in np.flatnonzero(np.diff(tracks.bounds) > 1):
+        times, positions = tracks.path(person)
+        later = np.minimum(np.searchsorted(times, times[:-1] + 1.0), len(times) - 1)
+        speeds = np.abs(positions[later] - positions[:-1]) / np.maximum(times[later] - times[:-1], 1e-9)
+        paces.append(np.sort(speeds)[len(speeds) * 3 // 4])
+    return np.array(paces)
+
+
+def _likely_unit(pace: float) -> str:
+    ratio = pace / _WALKING_SPEED
+    if ratio > 400:
+        return "millimetres (0.001) or pixels"
+    if ratio > 50:
+        return "centimetres (0.01) or pixels"
+    return "pixels" if ratio > 5 else "feet (0.3048) or pixels"
+
+
+def _doubt(message: str, *, refuse: bool | np.bool_) -> None:
+    if refuse:
+        raise InputError(message)
+    log.warning(message)
