@@ -15,7 +15,7 @@ from deepdecs.study.sections.runtime import Runtime
 from deepdecs.synthesis.results.front import Front
 from deepdecs.synthesis.search.recheck import Rechecker
 from deepdecs_ros import __version__
-from deepdecs_ros.control.bundle import Bundle, ClassMix, pack_perceiver
+from deepdecs_ros.control.bundle import Bundle, ClassMix, Prediction, pack_perceiver
 from deepdecs_ros.control.policy import Action, Policy
 from deepdecs_ros.errors import InfeasibleError, InputError
 from deepdecs_ros.perception.perceiver import Perceiver
@@ -80,8 +80,13 @@ def make_bundle(
     front: Front,
     point: int,
     origin: dict[str, Any],
+    *,
+    predictions: dict[str, Prediction] | None = None,
 ) -> Bundle:
-    """`design`, `evidence` and `perceiver` are those of one setup. Storm checks the controller first."""
+    """`design`, `evidence` and `perceiver` are those of one setup. Storm checks the controller first.
+
+    `predictions`, by objective, take the place of the design's own.
+    """
     controller, confidence = front.controllers[point], study.search.confidence or DEFAULT_CONFIDENCE
     if not Rechecker(design.program, design.requirements).confirm(controller, front.values[point]):
         raise InfeasibleError(f"point {point + 1} misses a constraint in Storm's exact arithmetic")
@@ -100,7 +105,7 @@ def make_bundle(
         PolicyMaker(study, design, evidence).policy(controller),
         evidence.counts,
         pack_perceiver(perceiver) if perceiver else {},
-        design.predictions(front, point, confidence),
+        design.predictions(front, point, confidence) if predictions is None else predictions,
         confidence,
         study.simulation.compared if study.simulation else {},
         _class_mix(design, evidence),
