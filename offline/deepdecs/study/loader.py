@@ -63,9 +63,9 @@ def _plain(node: yaml.Node, place: _Place, lines: dict[_Place, int], path: Path)
         name, line = str(key.value), key.start_mark.line + 1
         if (*place, name) in lines:
             raise InputError(
-                f"{path}: line {line}: the key '{name}' is given twice, first on line {lines[*place, name]}"
+                f"{path}: line {line}: the key '{name}' is given twice, first on line {lines[(*place, name)]}"
             )
-        lines[*place, name] = line
+        lines[(*place, name)] = line
         if not value.tag.endswith(":null"):
             content[name] = _plain(value, (*place, name), lines, path)
     return content
