@@ -28,7 +28,7 @@ class World:
     agent_radius: float
     leg: float
     look: float = 0.5  # between two decisions
-    horizon: float = 1.5  # a collision course is one that ends in contact within this time of driving on
+    horizon: float = 1.0  # a collision course is one that ends in contact within this time of driving on
     patience: float = 60.0  # a leg is given up after waiting this long in all
     sensor: Sensor = Sensor()
     #: Legs as (from x, from y, to x, to y). Without any, legs of length `leg` lie anywhere on the site.
