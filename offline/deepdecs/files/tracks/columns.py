@@ -146,8 +146,8 @@ def _by_names(table: Table, header: list[str]) -> Layout:
                 found[role] = fitting[0]
                 break
     missing = [role for role in _ROLES if role not in found]
-    # Any further column might be the id under a name that is not known here.
-    if missing and not (missing == ["id"] and table.width == 3):
+    # Any further named column might be the id under a name that is not known here.
+    if missing and not (missing == ["id"] and sum(map(bool, header)) == 3):
         listed = ", ".join(f"'{name}'" for name in header[:20])
         no_ids = ", or TIME,X,Y if there are no ids" if missing == ["id"] else ""
         raise InputError(f"{table.path}: none of {listed} is known as the {missing[0]}; {advice}{no_ids}")

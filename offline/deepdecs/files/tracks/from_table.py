@@ -102,8 +102,8 @@ def _from_moments(path: Path, readings: Array, example: str, options: TrackOptio
     times = possible[0]
     if not np.array_equal(times, possible[-1]):
         raise InputError(
-            f"{path}: '{example}' may have the day or the month first; write dates as 2024-12-31, "
-            "or set `dates: day_first` or `dates: month_first` in the study's `crowd`"
+            f"{path}: '{example}' may have the day or the month first; "
+            f"say which with {option('dates', 'day_first|month_first')}"
         )
     undated = times < 2 * _DAY_SECONDS
     if undated.any() and np.ptp(times) > _DAY_SECONDS - 60:
@@ -127,12 +127,14 @@ def _from_numbers(path: Path, ticks: Array, name: str, options: TrackOptions) ->
         if name:
             log.warning(f"{path}: took the whole numbers in '{name}' as seconds; if not, give {option('rate')}")
             return ticks
+    message = f"{path}: its times look like frame numbers; give the frames a second with {option('rate', 'N')}"
+    if name:
+        raise InputError(message)
     apart = np.diff(np.unique(ticks))
     stride = float(np.median(apart)) if len(apart) else 1.0
     raise InputError(
-        f"{path}: its times look like frame numbers; give the frames a second with {option('rate', 'N')}. Samples are "
-        f"{stride:g} apart: if that is {_ETH_SAMPLE_SECONDS} s, as in the ETH and UCY files, N is "
-        f"{stride / _ETH_SAMPLE_SECONDS:g}. For seconds N is 1"
+        f"{message}. Samples are {stride:g} apart: if that is {_ETH_SAMPLE_SECONDS} s, as in the ETH and UCY files, "
+        f"N is {stride / _ETH_SAMPLE_SECONDS:g}. For seconds N is 1"
     )
 
 

@@ -17,7 +17,7 @@ class TrackOptions:
     topic: str | None = None  # a bag's detections
     frame: str | None = None  # a frame that does not move
     odom: str | None = None  # the robot's odometry topic
-    sensor_pose: tuple[float, float, float] | None = None  # x, y and yaw of the sensor on the robot
+    sensor_pose: tuple[float, ...] | None = None  # on the robot: x, y and yaw, or x, y, z, roll, pitch and yaw
 
     def __post_init__(self) -> None:
         for name, value in (("rate", self.rate), ("unit", self.unit)):
@@ -25,8 +25,18 @@ class TrackOptions:
                 raise InputError(f"{option(name)} must be a number above 0, not {value}")
         if self.columns is not None and len(self.columns) < 3:
             raise InputError(f"{option('columns')} needs the columns of time, id, x and y, in that order")
+        if self.dates not in (None, "day_first", "month_first"):
+            raise InputError(f"{option('dates')} is day_first or month_first, not '{self.dates}'")
+        pose = self.sensor_pose
+        if pose is not None and not (len(pose) in (3, 6) and all(map(math.isfinite, pose))):
+            raise InputError(f"{option('sensor_pose')} takes x, y and yaw, or x, y, z, roll, pitch and yaw")
+
+    def given(self, *names: str) -> list[str]:
+        """Those of the named options that are set."""
+        return [name for name in names if getattr(self, name) is not None]
 
 
 def option(name: str, value: object = None) -> str:
     """How a message names an option that is both a flag and a key."""
-    return f"--{name}{'' if value is None else f' {value}'} (`{name}` in the study's `crowd`)"
+    flag = "--" + name.replace("_", "-")
+    return f"{flag if value is None else f'{flag} {value}'} (or `crowd.{name}`)"

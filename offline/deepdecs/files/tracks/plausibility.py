@@ -12,7 +12,9 @@ from deepdecs_ros.scene.tracks import Tracks
 
 _WALKING_SPEED = 1.4
 #: Paces in m/s. Outside the first range a recording gets a warning, and outside the second it is refused.
-_USUAL_PACE, _POSSIBLE_PACE = (0.5, 3.0), (0.25, 4.0)
+_USUAL_PACE, _POSSIBLE_PACE = (0.5, 2.4), (0.25, 4.0)
+#: Past this, it is refused even if its unit was stated.
+_ABSURD_PACE = 10.0
 _LONGEST_SAMPLE_SECONDS = 5.0
 #: A step of this many metres at this many times the usual pace is no step that anybody takes.
 _JUMP_METRES, _JUMP_PACES = 2.0, 8.0
@@ -58,7 +60,7 @@ def _check_pace(path: Path, tracks: Tracks, options: TrackOptions) -> float:
         _doubt(
             f"{path}: people move at {middle:,.1f} m/s, where a walk is about {_WALKING_SPEED}. If x and y are in "
             f"{_likely_unit(middle)}, {remedy}. Otherwise check the times, and {option('rate')}",
-            refuse=middle > _POSSIBLE_PACE[1] and options.unit is None,
+            refuse=middle > (_ABSURD_PACE if options.unit else _POSSIBLE_PACE[1]),
         )
     elif brisk < _USUAL_PACE[0]:
         _doubt(

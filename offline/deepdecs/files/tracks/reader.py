@@ -6,6 +6,7 @@ import numpy as np
 
 from deepdecs.feedback import log
 from deepdecs.files.bags import is_bag
+from deepdecs.files.tracks.from_bag import bag_samples
 from deepdecs.files.tracks.from_table import table_samples
 from deepdecs.files.tracks.options import TrackOptions, option
 from deepdecs.files.tracks.plausibility import check_plausible
@@ -24,12 +25,7 @@ _MAX_CLASH_SHARE = 0.02
 def read_tracks(path: Path, options: TrackOptions = TrackOptions()) -> Tracks:  # noqa: B008 (it is frozen)
     """People's paths from a table or a bag, in seconds and metres, on the recording's own clock and axes."""
     path = Path(path)
-    if is_bag(path):
-        raise InputError(f"{path}: not a table")
-    with np.errstate(over="ignore"):  # what overflows is refused by name
-        samples = table_samples(path, options)
-    order = np.lexsort((samples.times, samples.ids))
-    samples = Samples(samples.times[order], samples.ids[order], samples.positions[order], samples.names)
+    samples = _sorted_samples(path, options)
     people, returns = _people(samples)
     tracks = Tracks.of(samples.times, people, samples.positions)
     if len(returns) > len(people) / 2:  # no reuse of ids, but times in a unit that is far too small
@@ -45,6 +41,20 @@ def read_tracks(path: Path, options: TrackOptions = TrackOptions()) -> Tracks:  
             "each is taken as someone new"
         )
     return tracks
+
+
+def _sorted_samples(path: Path, options: TrackOptions) -> Samples:
+    """In order of id and then time."""
+    if is_bag(path):
+        kind, read, misplaced = "bag", bag_samples, options.given("rate", "columns", "dates")
+    else:
+        kind, read, misplaced = "table", table_samples, options.given("topic", "frame", "odom", "sensor_pose")
+    if misplaced:
+        raise InputError(f"{path}: is read as a {kind}, which takes no {option(misplaced[0])}")
+    with np.errstate(over="ignore", invalid="ignore"):  # what overflows is refused by name
+        times, ids, positions, names = read(path, options)
+    order = np.lexsort((times, ids))
+    return Samples(times[order], ids[order], positions[order], names)
 
 
 def _people(samples: Samples) -> tuple[Array, Array]:

@@ -56,16 +56,20 @@ class CrowdPlan(FileSection):
     topic: str | None = None
     frame: str | None = None
     odom: str | None = None
-    sensor_pose: tuple[Number, Number, Number] | None = None
+    sensor_pose: Annotated[list[Number], BeforeValidator(_split_at_commas)] | None = None
     made_up: MadeUp | None = None
 
     @model_validator(mode="after")
     def _one_origin(self) -> Self:
         ensure((self.file is None) != (self.made_up is None), "give either a `file` or `made_up`")
+        ensure(self.sensor_pose is None or len(self.sensor_pose) in (3, 6), "`sensor_pose` takes 3 or 6 numbers")
         ensure(self.file or self.options == TrackOptions(), "a made-up crowd takes no options for reading a file")
         return self
 
     @property
     def options(self) -> TrackOptions:
-        given = self.model_dump(exclude={"file", "made_up", "columns"})
-        return TrackOptions(columns=tuple(self.columns) if self.columns else None, **given)
+        given = self.model_dump(exclude={"file", "made_up"})
+        frozen: dict[str, Any] = {
+            key: tuple(value) if isinstance(value, list) else value for key, value in given.items()
+        }
+        return TrackOptions(**frozen)
