@@ -1,7 +1,6 @@
 """From an observation to the predicted class and the verifiers' grades."""
 
 import dataclasses
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,8 +10,11 @@ import numpy as np
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception.engines import unpack_network
+from deepdecs_ros.perception.frames import Frame
 from deepdecs_ros.perception.network import Network
 from deepdecs_ros.perception.outcomes import outcome_number
+from deepdecs_ros.perception.pixels import PixelFormat
+from deepdecs_ros.perception.preprocessing import Preprocessing
 from deepdecs_ros.perception.verifiers import Verifier, make_verifier
 
 
@@ -24,37 +26,6 @@ class VerifierSettings:
     options: dict[str, Any] = field(default_factory=dict)
 
 
-@dataclass(frozen=True)
-class Preprocessing:
-    """The network's input is observation × scale + offset, with one factor in all, or per feature or channel."""
-
-    scale: list[float] = field(default_factory=lambda: [1.0])
-    offset: list[float] = field(default_factory=lambda: [0.0])
-    channels_first: bool = False
-
-    def observation_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
-        return (*input_shape[1:], input_shape[0]) if self.channels_first else input_shape
-
-    def check(self, input_shape: tuple[int, ...]) -> None:
-        width = self.observation_shape(input_shape)[-1]
-        if not {len(self.scale), len(self.offset)} <= {1, width}:
-            raise InputError(f"scale and offset take one number, or one for each of {width} features or channels")
-
-    def apply(self, observations: Array, input_shape: tuple[int, ...]) -> Array:
-        """(n, *input_shape) float64, from observations with channels last or flattened to rows."""
-        expected, given = self.observation_shape(input_shape), observations.shape[1:]
-        axes = [size for size in given if size != 1]
-        if math.prod(given) != math.prod(expected) or (len(axes) > 1 and axes != [n for n in expected if n != 1]):
-            raise InputError(f"wrong shape: the network takes {_spelt(expected)} values, and got {_spelt(given)}")
-        # A ROS image carries float32 at most, so the test set is rounded in the same way.
-        with np.errstate(over="ignore"):
-            values = observations.astype(np.float32, copy=False).reshape(-1, *expected)
-        if not np.isfinite(values).all():
-            raise InputError("the observation holds NaN or infinity")
-        inputs = values * np.array(self.scale) + np.array(self.offset)
-        return np.moveaxis(inputs, -1, 1) if self.channels_first else inputs
-
-
 @dataclass
 class Perceiver:
     """A network with its preprocessing and verifiers. `output_classes[i]` is the class that output i stands for."""
@@ -63,6 +34,7 @@ class Perceiver:
     output_classes: list[int]
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
     settings: list[VerifierSettings] = field(default_factory=list)
+    pixels: PixelFormat | None = None  # None if the observations are no pictures, and in bundles of format 1
 
     def __post_init__(self) -> None:
         if sorted(self.output_classes) != list(range(self.network.outputs)):
@@ -81,6 +53,18 @@ class Perceiver:
 
     def with_verifiers(self, settings: list[VerifierSettings]) -> "Perceiver":
         return dataclasses.replace(self, settings=settings)
+
+    def observation_in(self, frame: Frame) -> Array:
+        """What a camera's frame, or a row of features, is in the test set's terms."""
+        return self.pixels.convert(frame) if self.pixels and frame.pixels.size else frame.opaque
+
+    def as_images(self, observations: Array) -> Array:
+        """A data set's inputs as ROS images carry them: pictures with their channels last, and the rest as rows."""
+        if self.pixels:
+            pictures = self.preprocessing.arranged(observations, self.network.input_shape)
+            return pictures.astype(self.pixels.depth)
+        fits_an_image = observations.ndim < 4 or (observations.ndim == 4 and observations.shape[-1] <= 4)
+        return observations if fits_an_image else observations.reshape(len(observations), -1)
 
     def infer(self, observations: Array) -> tuple[Array, Array]:
         """The scaled inputs, and the logits (n, K) in the network's own order."""
@@ -110,9 +94,11 @@ class Perceiver:
         description = {
             "network": network,
             "output_classes": self.output_classes,
-            "preprocessing": dataclasses.asdict(self.preprocessing),
+            "preprocessing": self.preprocessing.pack(),
             "verifiers": [dataclasses.asdict(entry) for entry in self.settings],
         }
+        if self.pixels:
+            description["pixels"] = dataclasses.asdict(self.pixels)
         return description, files
 
     @classmethod
@@ -122,8 +108,5 @@ class Perceiver:
             description["output_classes"],
             Preprocessing(**description["preprocessing"]),
             [VerifierSettings(**entry) for entry in description["verifiers"]],
+            PixelFormat(**description["pixels"]) if "pixels" in description else None,
         )
-
-
-def _spelt(shape: tuple[int, ...]) -> str:
-    return "×".join(map(str, shape)) or "1"
