@@ -25,7 +25,7 @@ def train(study: Study, plan: NetworkPlan, training: Training, data: Dataset) ->
     return {NETWORK: trainer.train_network(training, inputs, data.labels, classes=len(study.classes), seed=study.seed)}
 
 
-def bare_perceiver(study: Study, plan: NetworkPlan, folder: Path) -> Perceiver:
+def bare_perceiver(study: Study, plan: NetworkPlan, folder: Path, data: Dataset | None = None) -> Perceiver:
     path = plan.file or folder / NETWORK
     network: Network = (
         LayerNetwork([len(study.classes)], []) if plan.logits else read_network(path, native=plan.engine == "native")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from deepdecs.feedback import progress
+from deepdecs.feedback import log, progress
 from deepdecs.files.datasets import Dataset
 from deepdecs.quantify.counting import inferences, tabulate
 from deepdecs.quantify.tuning import TRIALS, tune_thresholds
@@ -15,7 +15,7 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.policy import Grading
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception import calibration
-from deepdecs_ros.perception.outcomes import outcome_number
+from deepdecs_ros.perception.outcomes import outcome_number, outcome_values
 from deepdecs_ros.perception.perceiver import Perceiver, VerifierSettings
 
 #: How good the front is that a perceiver would give, from its counts.
@@ -85,6 +85,21 @@ def gradings(plans: Sequence[VerifierPlan], perceiver: Perceiver | None) -> list
             Grading(plan.name, plan.words or words, perceiver.verifiers[plan.name].caveat if perceiver else "")
         )
     return found
+
+
+def warn_of_idle_verifiers(plans: Sequence[VerifierPlan], counts: Array) -> None:
+    """A verifier that gives every test input one grade tells the controller nothing. `counts` is (outcomes, K, K)."""
+    grades = [plan.grade_count for plan in plans]
+    seen = [outcome_values(int(outcome), grades) for outcome in np.flatnonzero(counts.sum(axis=(1, 2)))]
+    for index, plan in enumerate(plans):
+        given = {values[index] for values in seen}
+        if len(given) == 1:
+            grade, top = given.pop(), plan.grade_count - 1
+            what = {0: "passes nothing", top: "passes everything"}.get(grade, f"gives only grade {grade}")
+            log.warning(
+                f"verifier '{plan.name}' {what} on the test set, so it tells the controller nothing; "
+                "change its thresholds"
+            )
 
 
 def calibration_summary(
