@@ -1,8 +1,11 @@
+import dataclasses
+
 import numpy as np
 import pytest
 
 from deepdecs_ros.control.bundle import ClassMix
 from deepdecs_ros.control.drift import DriftTest
+from support.crowd_bundle import crowd_bundle
 
 COUNTS = np.array([[[3000, 2000], [200, 600]], [[34000, 1000], [100, 4100]]])
 ROWS = (COUNTS / COUNTS.sum(axis=(0, 2), keepdims=True)).transpose(1, 0, 2).reshape(2, 4)
@@ -33,3 +36,13 @@ def test_a_change_is_named_and_the_alarm_ends_after_it(shares, words):
 
 def test_where_the_model_fixes_no_class_mix_any_is_accepted():
     assert not any(alarms(np.array([0.3, 0.7]) @ ROWS, 3000, 0, mix=None))
+
+
+def test_among_people_it_stays_quiet_and_says_why():
+    crowd = crowd_bundle()
+    quiet, tested = DriftTest.of(crowd), DriftTest.of(dataclasses.replace(crowd, world=None))
+    for test in (quiet, tested):
+        for _ in range(100):  # one doubtful person, for 50 s
+            test.observe(1, 0)
+    assert "fit no mixture" in tested.describe()
+    assert not quiet.alarm and quiet.describe().startswith("not testing for drift: among people")
