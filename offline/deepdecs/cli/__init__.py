@@ -1,47 +1,77 @@
-"""The `deepdecs` command. Progress goes to stderr and results to stdout."""
+"""The `deepdecs` command. Progress goes to stderr and results to stdout.
+
+Scripts read exit code 1 as "the answer is no", so no failure may end with it, although Python's and Typer's would.
+"""
 
 import importlib
 import io
+import os
 import pkgutil
 import sys
+import traceback
 
+from deepdecs.cli.crashes import crashes_reported
 from deepdecs_ros.errors import DeepDecsError, InfeasibleError
 
-ANSWER_IS_NO, BAD_INPUT, INTERRUPTED = 1, 2, 130
+ANSWER_IS_NO, BAD_INPUT, INTERRUPTED, OUTPUT_CLOSED = 1, 2, 130, 141
 
 
 def main() -> int:
+    """Run the command in `sys.argv`, and return its exit code."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # users' names must print in any locale
+    debugging = bool(os.environ.get("DEEPDECS_DEBUG"))
     try:
-        return _run()
+        with crashes_reported(with_stack=debugging):
+            return _run()
     except InfeasibleError as error:
         print(error, file=sys.stderr)
         return ANSWER_IS_NO
-    except DeepDecsError as error:
-        cause = str(error)
-    except OSError as error:
-        cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)
-    except RecursionError:
-        cause = "an expression or a file is nested too deeply to be read"
     except KeyboardInterrupt:
         return INTERRUPTED
-    print(f"error: {cause}", file=sys.stderr)
-    return BAD_INPUT
+    except BaseException as error:  # a panic in a Rust extension is no Exception
+        if isinstance(error, BrokenPipeError) and _discard_output_if_closed():
+            return OUTPUT_CLOSED
+        if debugging:
+            traceback.print_exception(error)
+        print(f"error: {_cause(error)}", file=sys.stderr)
+        return BAD_INPUT
 
 
 def _run() -> int:
     try:
-        from deepdecs.cli.app import app
+        from deepdecs.cli.app import run_command
 
         for module in pkgutil.iter_modules(__path__):
             if module.name.endswith("_commands"):  # they register themselves
                 importlib.import_module(f"{__name__}.{module.name}")
-        app(prog_name="deepdecs")
+        return run_command()
     except ModuleNotFoundError as error:
         from deepdecs_ros.installation import missing_extra
 
         raise missing_extra(error) from None
-    except SystemExit as ending:
-        return int(ending.code or 0)
-    return 0
+
+
+def _cause(error: BaseException) -> str:
+    if isinstance(error, DeepDecsError):
+        return str(error)
+    if isinstance(error, OSError):
+        return f"{error.filename}: {error.strerror}" if error.filename else str(error)
+    if isinstance(error, RecursionError):
+        return "an expression or a file is nested too deeply to be read"
+    if isinstance(error, MemoryError):
+        return "there is not enough memory for this"
+    detail = " ".join(str(error).split())[:500]
+    return f"an unforeseen {type(error).__name__}: {detail}. Set DEEPDECS_DEBUG=1 to see where."
+
+
+def _discard_output_if_closed() -> bool:
+    """Whether the reader of stdout has left, as `head` does. Python would then complain again on its way out."""
+    import select
+
+    watch = select.poll()
+    watch.register(1, select.POLLERR)
+    if not watch.poll(0):
+        return False
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    return True

@@ -1,5 +1,6 @@
 """The command group, and the options that several commands share."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -24,7 +25,26 @@ Confidence = Annotated[
 Seed = Annotated[int | None, typer.Option(min=0, max=2**31 - 2, metavar="N", help="Seed of all randomness.")]
 
 
+def run_command() -> int:
+    """Run the command in `sys.argv`, and return its exit code. Any exception but a usage error is the caller's."""
+    try:
+        app(prog_name="deepdecs")
+    except SystemExit as ending:
+        # Typer turns a closed pipe and an early end of file into exit code 1. Such an exit has the error behind it.
+        behind = ending.__context__
+        if isinstance(behind, typer.Abort):
+            raise behind.__cause__ or behind from None
+        if isinstance(behind, BrokenPipeError):
+            raise behind from None
+        if not isinstance(ending.code, int | None):  # a library's sys.exit("message")
+            raise
+        sys.stdout.flush()
+        return ending.code or 0
+    return 0
+
+
 def example(command: str) -> str:
+    """The end of a command's help."""
     return f"\b\nExample:\n  deepdecs {command}"
 
 
