@@ -3,7 +3,7 @@
 import csv
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +16,8 @@ from deepdecs_ros.errors import InputError
 
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,]\d{3})+([.,]0+)?")
-_NEARLY_A_NUMBER = re.compile(r"[\W\d_]*\d[\W\d_]*|[+-]?(nan|inf(inity)?)|n/?a|null|none|#\S+|[-?]?", re.IGNORECASE)
+_NEARLY_A_NUMBER = re.compile(r"(?=.*\d)[\W\d_]+|[+-]?(nan|inf(inity)?)|n/?a|null|none|#\S+|[-?]?", re.IGNORECASE)
+_MAX_LINE_LENGTH = 100_000
 _Row = tuple[str, list[str]]  # its place, and its cells
 
 
@@ -56,6 +57,7 @@ def read_matrices(path: Path, classes: Sequence[str] | int, grades: Sequence[int
 
 
 def matrices_text(counts: Array) -> str:
+    """Counts (outcomes, K, K) in the plain format that `read_matrices` and the authors' tool read."""
     return "".join(" ".join(map(str, row)) + "\n" for row in counts.reshape(-1, counts.shape[-1]))
 
 
@@ -72,18 +74,28 @@ def warn_about_class_order(origin: object, counts: Array, class_mix: Sequence[fl
         )
 
 
-def _numeric_rows(path: Path, names: list[str], size: int) -> list[_Row]:
+def _lines_of_cells(path: Path) -> Iterator[tuple[int, list[str]]]:
+    """Each row of the file, with the number of the line on which it starts."""
     text = read_text(path)
     if "[[" in text:
         # NumPy wraps long rows, so brackets end a row and line ends do not.
-        found = [(text.count("\n", 0, row.start()) + 1, row[1]) for row in re.finditer(r"\[([^\[\]]*)\]", text)]
-        lines = [(number, row.replace(",", " ").split()) for number, row in found]
-    else:
-        lines = [(number, _cells(line.partition("#")[0])) for number, line in enumerate(text.split("\n"), 1)]
+        number, counted_to = 1, 0
+        for row in re.finditer(r"\[([^\[\]]*)\]", text):
+            number, counted_to = number + text.count("\n", counted_to, row.start()), row.start()
+            yield number, row[1].replace(",", " ").split()
+        return
+    for number, line in enumerate(text.split("\n"), 1):
+        if len(line) > _MAX_LINE_LENGTH:
+            raise InputError(f"{path}: line {number}: past the limit of {_MAX_LINE_LENGTH:,} characters a line")
+        yield number, _cells(line.partition("#")[0])
+
+
+def _numeric_rows(path: Path, names: list[str], size: int) -> list[_Row]:
+    """The rows of counts, without titles, headers and row labels. Any class names among those must be in order."""
     rows: list[_Row] = []
     known = [name.casefold() for name in names]
     labelled_index = False
-    for number, cells in lines:
+    for number, cells in _lines_of_cells(path):
         place = f"{path}: line {number}"
         numeric = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
         words = [cell.casefold() for cell in cells if cell.casefold() in known and not _NUMBER.fullmatch(cell)]
@@ -129,11 +141,12 @@ def _is_sequence(cells: list[str]) -> bool:
 
 
 def _without_index(rows: list[_Row], size: int) -> list[_Row]:
+    """Without a first column that only numbers the rows, as pandas writes one."""
+    if any(len(cells) != size + 1 for _, cells in rows):
+        return rows
     first = [cells[0] for _, cells in rows]
     counted = _is_sequence(first) or (_is_sequence(first[:size]) and first == first[:size] * (len(rows) // size))
-    if counted and all(len(cells) == size + 1 for _, cells in rows):
-        return [(place, cells[1:]) for place, cells in rows]
-    return rows
+    return [(place, cells[1:]) for place, cells in rows] if counted else rows
 
 
 def _count(cell: str, place: str) -> int:

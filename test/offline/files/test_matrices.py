@@ -51,6 +51,8 @@ def test_as_people_save_them(write, form):
         ("1 2\n0 0\n", "class bad has no test input"),
         ("bad né\n1 2\n3 4\n", "not in the order"),
         ("", "holds no counts"),
+        (",0,1\n0,50,3\n1\n", "line 3: 0 counts"),
+        pytest.param("1,2\n3," + "4" * 200_000, "line 2: past the limit", id="endless line"),
         (b"\0\0\0\0\x89\x01", "not a text file"),
     ],
 )
