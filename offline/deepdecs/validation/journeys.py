@@ -14,6 +14,8 @@ from deepdecs_ros.perception.perceiver import Perceiver
 from deepdecs_ros.simulation.verdict import SIGNIFICANCE, Tally, Verdict, judge, observed_values
 from deepdecs_ros.workers import Workers
 
+PAPER_JOURNEYS = 100
+
 
 @dataclass(frozen=True)
 class Validation:

@@ -1,0 +1,159 @@
+"""The stages from a study to its bundle. Each first brings the stages before it up to date."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from deepdecs.design.design import Design
+from deepdecs.files.datasets import Dataset
+from deepdecs.pipeline import bundling, data, modelling, network, perception, picking
+from deepdecs.pipeline.keys import study_inputs
+from deepdecs.pipeline.workspace import Files, Workspace
+from deepdecs.quantify.evidence import Evidence
+from deepdecs.study.schema import Study
+from deepdecs.synthesis.results.front import Front
+from deepdecs_ros.atomic import to_json
+from deepdecs_ros.control.bundle import Bundle, unpack_perceiver, unzip_parts
+from deepdecs_ros.errors import InfeasibleError, InputError, suggest
+from deepdecs_ros.perception.perceiver import Perceiver
+
+BUNDLE = "controller.bundle"
+#: A setup and a point from 1. None stands for the study's own setup, and for its rule.
+Selection = tuple[str | None, int | None]
+
+
+class Stages:
+    """A property named after a stage runs it if need be, and gives a checksum of its files."""
+
+    def __init__(self, study: Study, path: Path, out: Path, cluster: str | None) -> None:
+        self.study, self.path, self.out, self.cluster = study, path, out, cluster
+        self._input_files = {"study": path, **study.input_files()}
+        self.workspace = Workspace(out, list(self._input_files.values()))
+        self.selection: Selection | None = None
+
+    def run(self, stage: str, produce: Callable[[], Files], *, after: Any = None, force: bool = False) -> str:
+        """`after` is whatever the stage depends on beside the study, such as earlier stages' checksums."""
+        return self.workspace.stage(stage, [study_inputs(self.study, stage), after], produce, force=force)
+
+    def is_current(self, stage: str, *, after: Any) -> bool:
+        return self.workspace.is_current(stage, [study_inputs(self.study, stage), after])
+
+    def data_files(self) -> dict[str, Path]:
+        """The files of the data sets, whether given or simulated."""
+        self._data_made()
+        sources = {role: getattr(self.study.data, role) for role in data.ROLES}
+        return {role: source.file or self.out / "data" / f"{role}.npz" for role, source in sources.items() if source}
+
+    def _data_made(self) -> list[str | None]:
+        return [*map(self._set_made, data.ROLES), self._constants_measured()]
+
+    def _set_made(self, role: str) -> str | None:
+        source = getattr(self.study.data, role)
+        if not (source and source.simulate):
+            return None
+        return self.run(f"dataset ({role})", lambda: data.simulated_set(self.study, role))
+
+    def _constants_measured(self) -> str | None:
+        if not data.sample_count(self.study):
+            return None
+        return self.run("dataset (constants)", lambda: data.measurements(self.study))
+
+    def _examples(self) -> Dataset:
+        examples = data.open_set(self.study, "train", self.out)
+        assert examples, "the schema requires data.train for network.train"
+        return examples
+
+    @functools.cached_property
+    def trained(self) -> str | None:
+        """None if the study brings its network."""
+        study, plan = self.study, self.study.network
+        if not (plan and plan.train):
+            return None
+        training = plan.train
+        return self.run(
+            "train", lambda: network.train(study, plan, training, self._examples()), after=self._set_made("train")
+        )
+
+    @functools.cached_property
+    def quantified(self) -> str:
+        modelling.check_model(self.study)
+        return self.run("quantify", self._quantify, after=[self._data_made(), self.trained])
+
+    def _quantify(self) -> Files:
+        return perception.quantify(self.study, self.out)
+
+    @functools.cached_property
+    def evidence(self) -> Evidence:
+        _ = self.quantified
+        return Evidence.unpack(self.workspace.read("evidence.json"))
+
+    @functools.cached_property
+    def _design(self) -> Design:
+        return modelling.design_of(self.study, self.evidence)
+
+    @functools.cached_property
+    def synthesised(self) -> str:
+        def produce() -> Files:
+            return modelling.synthesise(self.study, self._design, self.evidence, self.out, self.cluster)
+
+        return self.run("synthesise", produce, after=self.quantified)
+
+    @property
+    def own_setup(self) -> str:
+        """The one with all of the study's verifiers."""
+        return list(modelling.setups_of(self.study))[-1]
+
+    def setup(self, name: str) -> tuple[Design, Evidence]:
+        kept = modelling.setups_of(self.study)[name]
+        design = self._design if name == self.own_setup else self._design.with_verifiers(kept)
+        return design, self.evidence.keeping(kept)
+
+    def front(self, setup: str) -> Front:
+        _ = self.synthesised
+        known = modelling.setups_of(self.study)
+        if setup not in known:
+            raise InputError(f"{self.path}: there is no setup '{setup}' to select from{suggest(setup, known)}")
+        stored = self.workspace.read("setups.json")["setups"][setup]
+        if not stored:
+            raise InfeasibleError(f"no controller of the setup '{setup}' was found that meets the constraints")
+        return Front.unpack(stored["front"])
+
+    def perceiver(self, setup: str) -> Perceiver | None:
+        if not self.study.network:
+            return None
+        whole = unpack_perceiver(unzip_parts(self.out / perception.PERCEIVER))
+        kept = modelling.setups_of(self.study)[setup]
+        return whole.with_verifiers([entry for entry in whole.settings if entry.name in kept])
+
+    def bundle(self) -> Bundle:
+        """Of `selection`. Without one, a point that was selected by hand stands for as long as its front does."""
+        earlier = [self.quantified, self.synthesised]
+        if self.selection is None:
+            stored = self.workspace.read("selection.json")
+            stands = stored and self.is_current("select", after=[earlier, stored])
+            self.selection = tuple(stored) if stands else (None, None)
+        setup, point = self.selection
+
+        def produce() -> Files:
+            bundle = self._select(setup or self.own_setup, point)
+            return {BUNDLE: bundle.to_bytes(), "selection.json": to_json(self.selection)}
+
+        self.run("select", produce, after=[earlier, self.selection])
+        return Bundle.load(self.out / BUNDLE)
+
+    def _select(self, setup: str, point: int | None) -> Bundle:
+        front = self.front(setup)
+        if point is not None and not 1 <= point <= len(front):
+            raise InputError(f"there is no point {point}: the front of '{setup}' has {len(front)}")
+        index = self._pick(setup, front) if point is None else point - 1
+        checksum_of = self.workspace.checksum_of
+        checksums = {f"{role} ({path.name})": checksum_of(path) for role, path in self._input_files.items()}
+        origin = {"setup": setup, "point": index + 1, "picked_by_rule": point is None, "sha256": checksums}
+        return self._make_bundle(setup, front, index, origin)
+
+    def _pick(self, setup: str, front: Front) -> int:
+        return picking.pick_point(self.study, self.setup(setup)[0], front)
+
+    def _make_bundle(self, setup: str, front: Front, index: int, origin: dict[str, Any]) -> Bundle:
+        return bundling.make_bundle(self.study, *self.setup(setup), self.perceiver(setup), front, index, origin)
