@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.simulation.site.verdict import judge_site
 from deepdecs_ros.simulation.verdict import Tally, Verdict, judge_bundle
 
 
@@ -18,7 +19,8 @@ def assert_agrees(bundle: Path | str, verdict_file: Path | str, *, min_legs: int
     stored = json.loads(Path(verdict_file).read_text(encoding="utf-8"))
     if stored["bundle"] != loaded.id:
         raise AssertionError(f"the run used bundle {stored['bundle']}, and {bundle} is {loaded.id}")
-    verdict = judge_bundle(loaded, Tally(**stored["tally"]))
+    judge = judge_site if loaded.world else judge_bundle
+    verdict = judge(loaded, Tally(**stored["tally"]))
     if verdict.tally.legs < min_legs:
         raise AssertionError(f"the run drove {verdict.tally.legs} legs, fewer than {min_legs}")
     if not verdict.agrees:

@@ -27,6 +27,8 @@ class Tally:
     collisions: int = 0
     seconds: float = 0.0
     squared_seconds: float = 0.0
+    #: Among a crowd, the fields of `BlockSums`, because there the block of time is the independent unit.
+    blocks: dict[str, list[float]] = field(default_factory=dict)
 
     def add(self, collided: bool, seconds: float) -> None:
         self.legs += 1
@@ -60,6 +62,7 @@ class Verdict:
     level: float  # of each comparison
     bundle: str = ""
     caveats: list[str] = field(default_factory=list)
+    unpredicted: dict[str, float] = field(default_factory=dict)  # what else was seen, by name
 
     @property
     def agrees(self) -> bool:
@@ -73,16 +76,21 @@ class Verdict:
                 f"observed {_spelt(row.observed, row.observed_interval)}, "
                 f"p = {row.p_value:.2g}: {'agrees' if row.agrees else 'disagrees'}"
             )
+        lines += [f"  {name}: observed {value:.5g}" for name, value in self.unpredicted.items()]
         lines += [f"  note: {caveat}" for caveat in self.caveats]
         return "\n".join([*lines, f"The simulation {'AGREES' if self.agrees else 'DISAGREES'} with the prediction."])
 
     def pack(self) -> dict[str, Any]:
-        return {"agrees": self.agrees, **dataclasses.asdict(self)}
+        stored = {"agrees": self.agrees, **dataclasses.asdict(self)}
+        if not self.tally.blocks:  # the paper's world has neither
+            del stored["unpredicted"], stored["tally"]["blocks"]
+        return stored
 
     @classmethod
     def unpack(cls, stored: Mapping[str, Any]) -> "Verdict":
         comparisons = [Comparison.unpack(row) for row in stored["comparisons"]]
-        return cls(Tally(**stored["tally"]), comparisons, stored["level"], stored["bundle"], stored["caveats"])
+        tally, unpredicted = Tally(**stored["tally"]), stored.get("unpredicted", {})
+        return cls(tally, comparisons, stored["level"], stored["bundle"], stored["caveats"], unpredicted)
 
 
 def observed_values(sums: Array) -> dict[str, Array]:
@@ -97,9 +105,9 @@ def check_simulable(bundle: Bundle) -> None:
         raise InputError("the bundle predicts nothing that the simulation measures: its study has no `simulation`")
     if policy.state_names:
         raise InputError(f"the controller reads {', '.join(policy.state_names)}, which the simulation does not have")
-    if policy.clear_action in (None, policy.safe_action):
+    if not bundle.world and policy.clear_action in (None, policy.safe_action):
         raise InputError("the simulation needs a `clear_action` that drives when no agent is nearby")
-    if math.prod(bundle.perceiver().network.input_shape) != len(FEATURES):
+    if not bundle.world and math.prod(bundle.perceiver().network.input_shape) != len(FEATURES):
         raise InputError(f"the simulation needs a network that takes {', '.join(FEATURES)}")
 
 

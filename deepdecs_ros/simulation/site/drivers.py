@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from deepdecs_ros.arrays import Array
+from deepdecs_ros.control.bundle import Bundle
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception.outcomes import outcome_number
@@ -52,6 +53,12 @@ def controller(perceiver: SetPerceiver, policy: Policy, world: World, random: np
         return Choice(random.random(len(predicted)) < chances[predicted, outcome], predicted, outcome)
 
     return decide
+
+
+def bundle_driver(bundle: Bundle, random: np.random.Generator, policy: Policy | None = None) -> Driver:
+    """A crowd bundle's network, with its own policy or another."""
+    assert bundle.world, "only a crowd bundle can drive among people"
+    return controller(SetPerceiver.of(bundle.perceiver()), policy or bundle.policy, bundle.world, random)
 
 
 def always_go(view: View) -> Choice:

@@ -13,6 +13,7 @@ from deepdecs_ros.simulation.site.driving import Looks
 from deepdecs_ros.simulation.site.legs import Legs
 from deepdecs_ros.simulation.site.site import Site
 from deepdecs_ros.simulation.site.tally import BlockSums
+from deepdecs_ros.simulation.verdict import Tally
 
 DRIVES_HEADER = (
     *("leg", "ready", "start", "end", "from_x", "from_y", "to_x", "to_y", "contact"),
@@ -109,6 +110,11 @@ class Run:
         )
         sums = np.array([np.bincount(self.legs.blocks, values) for values in of_each_leg])
         return BlockSums(*sums[:, sums[0] > 0])
+
+    def tally(self) -> Tally:
+        sums, seconds = self.block_sums(), self.per_leg(self.looks.seconds)
+        blocks = {name: values.tolist() for name, values in sums._asdict().items()}
+        return Tally(self.legs.count, int(sums.contacts.sum()), float(seconds.sum()), float(seconds @ seconds), blocks)
 
     def drives(self) -> Iterator[list[float]]:
         """A row under `DRIVES_HEADER` for each stretch driven without stopping, and one of no length for giving up.
