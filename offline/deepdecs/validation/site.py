@@ -1,0 +1,62 @@
+"""Driving a crowd bundle, the rest of its front and three simple rules over the same legs."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from deepdecs.feedback import progress
+from deepdecs.files.spreadsheet import csv_text
+from deepdecs.validation.incidents import contact_places, incidents, some_paths
+from deepdecs.validation.rules import compare_with_rules, rule_drivers
+from deepdecs.validation.site_results import Outcome, SiteResults
+from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.control.policy import Policy
+from deepdecs_ros.simulation.site.drivers import bundle_driver
+from deepdecs_ros.simulation.site.driving import Driver, drive
+from deepdecs_ros.simulation.site.run import DRIVES_HEADER, Run
+from deepdecs_ros.simulation.site.site import Site
+from deepdecs_ros.simulation.site.tally import BlockSums
+from deepdecs_ros.simulation.site.verdict import judge_site
+
+_CONTROLLER = "controller"
+
+
+def validate_site(
+    bundle: Bundle, site: Site, count: int, *, source: str, front: Mapping[int, Policy] | None = None
+) -> tuple[SiteResults, Run]:
+    """The results over `count` legs, and the bundle's own run. `front` has other policies, by their point."""
+    legs, rules, front = site.legs(count), rule_drivers(site.world), front or {}
+    with progress("validating", count * (1 + len(rules) + len(front))) as advance:
+
+        def run_of(driver: Driver) -> Run:
+            return Run(site, legs, drive(site, legs, driver, advance))
+
+        run = run_of(bundle_driver(bundle, np.random.default_rng(site.seed)))
+        of_rules = {key: run_of(driver).block_sums() for key, driver in rules.items()}
+        of_front = {
+            point: run_of(bundle_driver(bundle, np.random.default_rng(site.seed), policy)).block_sums()
+            for point, policy in front.items()
+        }
+    sums = run.block_sums()
+    results = SiteResults(
+        source,
+        judge_site(bundle, run.tally()),
+        _outcome(_CONTROLLER, bundle.provenance.get("point", 0), sums),
+        [_outcome(_CONTROLLER, point, one) for point, one in of_front.items()],
+        [_outcome(name, setting, one) for (name, setting), one in of_rules.items()],
+        compare_with_rules(sums, of_rules),
+        list(site.area),
+        some_paths(site.tracks),
+        contact_places(run, run.driving_contact_times),
+        contact_places(run, run.standing_contact_times),
+        incidents(run),
+    )
+    return results, run
+
+
+def drives_csv(run: Run) -> str:
+    return csv_text(DRIVES_HEADER, run.drives())
+
+
+def _outcome(name: str, setting: float, sums: BlockSums) -> Outcome:
+    return Outcome(name, setting, sums.contact, sums.standing_contact, sums.giving_up, sums.extra_time)
