@@ -44,7 +44,7 @@ def enclose(node: Expression, box: Mapping[str, Interval]) -> Interval:
 
 
 class PolynomialBatch:
-    """Many polynomials, enclosed together."""
+    """Many polynomials, worked on together. Short monomials are padded with an extra atom whose value is 1."""
 
     def __init__(self, polynomials: Sequence[Polynomial]) -> None:
         terms = [(index, *term) for index, polynomial in enumerate(polynomials) for term in polynomial.items()]
@@ -54,6 +54,18 @@ class PolynomialBatch:
         self._coefficients = np.array([coefficient for _, _, coefficient in terms], dtype=float)
         padded = [[*monomial, *[-1] * (degree - len(monomial))] for _, monomial, _ in terms]
         self._factors = np.array(padded, dtype=int).reshape(len(terms), degree).T
+
+    def values(self, atoms: Array) -> Array:
+        terms = self._coefficients * np.append(atoms, 1.0)[self._factors].prod(axis=0)
+        return np.bincount(self._owners, terms, self._count).astype(float)
+
+    def slopes(self, atoms: Array, weights: Array) -> Array:
+        """The derivative in each atom of the polynomials' weighted sum."""
+        factors, slopes = np.append(atoms, 1.0)[self._factors], np.zeros(len(atoms) + 1)
+        for place, varied in enumerate(self._factors):
+            others = np.delete(factors, place, axis=0).prod(axis=0)
+            np.add.at(slopes, varied, weights[self._owners] * self._coefficients * others)
+        return slopes[:-1]
 
     def enclose(self, atoms: Array) -> tuple[Array, Array]:
         """From the atoms' intervals (atoms, 2)."""

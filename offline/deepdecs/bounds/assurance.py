@@ -1,6 +1,5 @@
 """Keeping the controllers whose constraints hold over the whole interval, and what it would take if none does."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
@@ -79,13 +78,7 @@ class Assurance:
         evidence = self._model.evidence
 
         def settles(factor: float) -> bool:
-            samples = {
-                n: dataclasses.replace(s, sums=s.sums * (factor if constants else 1))
-                for n, s in evidence.samples.items()
-            }
-            failures_of = self._tester(
-                Evidence(evidence.counts * np.where(classes, factor, 1)[:, None], evidence.verifiers, samples)
-            )
+            failures_of = self._tester(evidence.scaled(np.where(classes, factor, 1), factor if constants else 1))
             return not all(map(failures_of, controllers))
 
         low, high = 1.0, _MAX_GROWTH

@@ -1,67 +1,103 @@
 """The augmented model with its measured numbers left open: intervals and standard errors for any controller."""
 
+import copy
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from deepdecs.bounds.arithmetic import enclose, exactly
-from deepdecs.bounds.region import Region, confidence_region, plausible_values
+from deepdecs.bounds.estimate import Estimate, Estimator, Thin
+from deepdecs.bounds.numbers import MeasuredNumbers
+from deepdecs.bounds.region import confidence_region, plausible_values
+from deepdecs.bounds.sensitivity import PointChain
 from deepdecs.bounds.worst_case import IntervalChain
-from deepdecs.model.exploration.chain import build_chain
+from deepdecs.model.exploration.chain import Chain, build_chain
 from deepdecs.model.exploration.firing import StructureDependsOnParameters
-from deepdecs.model.language.expressions import names
+from deepdecs.model.language.expressions import Expression, names
 from deepdecs.model.method.augmentation import Augmented
 from deepdecs.model.queries.pctl import Query
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.synthesis.evaluation.evaluator import Evaluator, systems_of
+from deepdecs.synthesis.evaluation.system import System
 from deepdecs_ros.arrays import Array
+from deepdecs_ros.errors import InputError
 
 _DRAWS = 1000
 _ROUNDING = 1e-12
+#: A thin context matters if one more sample could move an objective by this share.
+_WORTH_REPORTING = 0.05
+
+Controller = Mapping[str, float]
+
+
+class _Systems(NamedTuple):
+    atoms: list[Expression]
+    of_row: dict[int, tuple[System, int]]  # each query's system, and its column among that system's rewards
 
 
 class UncertainModel:
     """A query that only Storm can evaluate gets the interval that says nothing."""
 
-    def __init__(self, model: Augmented, evidence: Evidence, queries: Sequence[Query]) -> None:
-        self._model, self.evidence, self.queries = model, evidence, list(queries)
-        self._chains: dict[int, tuple[IntervalChain, int]] = {}
+    def __init__(
+        self,
+        model: Augmented,
+        queries: Sequence[Query],
+        evidence: Evidence,
+        numbers_of: Callable[[Evidence], MeasuredNumbers],
+    ) -> None:
+        self._model, self.queries, self._numbers_of = model, list(queries), numbers_of
+        self._chain: Chain | None
         try:
-            chain = build_chain(model.program, sorted({query.reward for query in queries if query.reward is not None}))
+            rewards = sorted({query.reward for query in queries if query.reward is not None})
+            self._chain = build_chain(model.program, rewards)
         except StructureDependsOnParameters:
-            self._atoms = []
-            return
-        self._atoms = chain.atoms
-        classes = {name: place[1] for place, name in np.ndenumerate(model.cell_names)}
-        cells = {number: classes[atom] for number, atom in enumerate(chain.atoms) if atom in classes}
-        # A cell inside a larger expression hides part of its class's sum, and then no sum can be relied on.
-        if any(names(atom) & set(classes) for atom in chain.atoms if atom not in classes):
-            cells = {}
-        for rows, system in systems_of(chain, queries):
-            bounded = IntervalChain(system, cells)
-            self._chains |= {row: (bounded, column) for column, row in enumerate(rows)}
+            self._chain = None
+        self._fill(evidence)
+
+    def filled_with(self, evidence: Evidence) -> "UncertainModel":
+        """The same model, which is not explored again, with other measurements."""
+        other = copy.copy(self)
+        other._fill(evidence)
+        return other
+
+    def _fill(self, evidence: Evidence) -> None:
+        self.evidence, self._numbers = evidence, self._numbers_of(evidence)
+        self._systems = _Systems([], {})
+        if self._chain:
+            chain = self._numbers.in_contexts(self._chain)
+            found = systems_of(chain, self.queries)
+            of_row = {row: (system, column) for rows, system in found for column, row in enumerate(rows)}
+            self._systems = _Systems(chain.atoms, of_row)
+        self._interval_chain = functools.cache(self._make_interval_chain)
+        self._point_chain = functools.cache(lambda row: PointChain(*self._systems.of_row[row]))
+        self._sampler = functools.cache(self._make_sampler)
 
     def has_interval(self, row: int) -> bool:
-        return row in self._chains
+        return row in self._systems.of_row
 
     def bounds_at(
         self, confidence: float, evidence: Evidence | None = None
-    ) -> Callable[[Mapping[str, float], int], tuple[float, float]]:
-        """A function from a controller and a query's row to its interval. All of its answers hold together."""
-        region: Region = confidence_region(self._model, evidence or self.evidence, confidence)
-        box = {name: exactly(low, high) for name, (low, _, high) in region.items()}
-        estimates = np.array([region[atom][1] if atom in region else math.nan for atom in self._atoms])
+    ) -> Callable[[Controller, int], tuple[float, float]]:
+        """A function from a controller and a query's row to its interval. All of its answers hold together.
 
-        def bounds(controller: Mapping[str, float], row: int) -> tuple[float, float]:
+        `evidence` may be the model's own, scaled up.
+        """
+        numbers = self._numbers_of(evidence) if evidence else self._numbers
+        region = confidence_region(numbers, confidence, self._numbers.design_effect)
+        box = {name: exactly(low, high) for name, (low, _, high) in region.items()}
+        atoms = self._systems.atoms
+        estimates = np.array([region[atom][1] if atom in region else math.nan for atom in atoms])
+
+        def bounds(controller: Controller, row: int) -> tuple[float, float]:
             query = self.queries[row]
-            if row not in self._chains:
-                return (0.0, 1.0) if query.storm_text.startswith("P") else (-math.inf, math.inf)
+            if not self.has_interval(row):
+                return _saying_nothing(query)
             known = box | {name: exactly(value) for name, value in controller.items()}
-            atoms = np.array([enclose(atom, known) for atom in self._atoms], dtype=float).reshape(-1, 2)
-            chain, column = self._chains[row]
-            low, high = chain.bounds(atoms, estimates, column)
+            ranges = np.array([enclose(atom, known) for atom in atoms], dtype=float).reshape(-1, 2)
+            low, high = self._interval_chain(row).bounds(ranges, estimates, self._systems.of_row[row][1])
             low, high = low - _ROUNDING * abs(low), high + _ROUNDING * abs(high)
             if query.reward is None:
                 low, high = (1 - high, 1 - low) if query.complement else (low, high)
@@ -70,18 +106,65 @@ class UncertainModel:
 
         return bounds
 
-    @functools.cached_property
-    def _sampler(self) -> tuple[Evaluator, dict[str, Array]]:
+    def estimates(self, controller: Controller, rows: Iterable[int], confidence: float) -> list[Estimate]:
+        """Tight intervals, each of which holds by itself, and only for a controller chosen without this evidence."""
+        return [
+            self._estimator(controller, row).estimate(confidence)
+            if self.has_interval(row)
+            else self._by_storm(controller, row)
+            for row in rows
+        ]
+
+    def thin(self, controller: Controller) -> list[Thin]:
+        found = [one for row in self._systems.of_row for one in self._estimator(controller, row).thin()]
+        heaviest: dict[str, Thin] = {}
+        for one in sorted(found, key=lambda one: -one.sway):
+            heaviest.setdefault(one.name, one)
+        return [one for one in heaviest.values() if one.sway >= _WORTH_REPORTING]
+
+    def standard_errors(self, controller: Controller) -> Array:
+        """Of each query's value: how much it scatters with the sampling error of the measured numbers."""
+        if self.evidence.tally:
+            rows = range(len(self.queries))
+            return np.array(
+                [self._estimator(controller, r).standard_error if self.has_interval(r) else 0 for r in rows]
+            )
+        evaluator, drawn = self._sampler()
+        count = len(next(iter(drawn.values())))
+        columns = [drawn[name] if name in drawn else np.full(count, controller[name]) for name in evaluator.parameters]
+        return np.array([row.std() if np.isfinite(row).all() else 0.0 for row in evaluator.values(np.array(columns))])
+
+    def _estimator(self, controller: Controller, row: int) -> Estimator:
+        typed = self._model.program.typed(controller)
+        return Estimator(self._numbers, self._systems.atoms, self._point_chain(row), self.queries[row], typed)
+
+    def _by_storm(self, controller: Controller, row: int) -> Estimate:
+        query = self.queries[row]
+        if self.evidence.context.width:
+            raise InputError(f"`{query.text}` cannot be predicted in contexts: only Storm can evaluate it")
+        evaluator = self._sampler()[0]
+        known = dict(zip(self._numbers.names, self._numbers.estimates(), strict=True)) | dict(controller)
+        value = evaluator.values(np.array([[known[name]] for name in evaluator.parameters]))[row, 0]
+        return Estimate(float(value), *_saying_nothing(query), float(self.standard_errors(controller)[row]))
+
+    def _make_sampler(self) -> tuple[Evaluator, dict[str, Array]]:
         evaluator = Evaluator(self._model.program, self.queries)
         return evaluator, plausible_values(self._model, self.evidence, _DRAWS // 5 if evaluator.storm_rows else _DRAWS)
 
-    def standard_errors(self, controller: Mapping[str, float]) -> Array:
-        """Of each query's value: how much it scatters with the sampling error of the measured numbers."""
-        evaluator, drawn = self._sampler
-        count = len(next(iter(drawn.values())))
-        values = evaluator.values(
-            np.array(
-                [drawn[name] if name in drawn else np.full(count, controller[name]) for name in evaluator.parameters]
-            )
-        )
-        return np.array([row.std() if np.isfinite(row).all() else 0.0 for row in values])
+    def _make_interval_chain(self, row: int) -> IntervalChain:
+        # The cells that sum to 1 share a number: a context's, and its true class's unless the classes are measured.
+        classes, measured = self.evidence.counts.shape[1], self.evidence.context.measured_classes
+        sums = {
+            name: case * classes + (0 if measured else true)
+            for (case, _, true, _), name in np.ndenumerate(self._numbers.cell_names)
+        }
+        atoms = self._systems.atoms
+        cells = {number: sums[atom] for number, atom in enumerate(atoms) if atom in sums}
+        # A cell inside a larger expression hides part of its sum, and then no sum can be relied on.
+        if any(name in sums for atom in atoms if atom not in sums for name in names(atom)):
+            cells = {}
+        return IntervalChain(self._systems.of_row[row][0], cells)
+
+
+def _saying_nothing(query: Query) -> tuple[float, float]:
+    return (0.0, 1.0) if query.storm_text.startswith("P") else (-math.inf, math.inf)

@@ -7,16 +7,22 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from deepdecs.bounds.assurance import Assurance
+from deepdecs.bounds.estimate import Thin
+from deepdecs.bounds.numbers import MeasuredNumbers
 from deepdecs.bounds.uncertain import UncertainModel
 from deepdecs.model.language.declarations import with_constants
 from deepdecs.model.language.parser import parse_program
 from deepdecs.model.language.program import Program
 from deepdecs.model.language.source import Source
 from deepdecs.model.method.augmentation import Augmented, Perception, augment_program
+from deepdecs.model.method.context import Context
 from deepdecs.model.method.decisions import DecisionTable
+from deepdecs.model.method.perfect import with_measured_world
 from deepdecs.model.method.roles import RoleNames, Roles, find_roles
 from deepdecs.model.queries.pctl import Query, parse_query
+from deepdecs.quantify.contexts import ContextTable, context_table
 from deepdecs.quantify.evidence import Evidence
+from deepdecs.quantify.tally import Tally
 from deepdecs.synthesis.results.front import Front
 from deepdecs.synthesis.results.requirements import Objective, Requirements
 from deepdecs.synthesis.search.strategy import SearchOptions, find_front
@@ -58,19 +64,29 @@ class Design:
 
     @functools.cached_property
     def perfect(self) -> Program:
-        """With perfect perception, and each measured constant at its overall mean."""
-        samples = self.evidence.samples if self.evidence else {}
-        return parse_program(
-            with_constants(self.source, {name: float(one.overall.means) for name, one in samples.items()})
-        )
+        """With perfect perception. What was measured stays as far as it depends on the world and not on the network."""
+        if self.evidence is None:
+            return self._written
+        by_class = {name: one.by_class for name, one in self.evidence.samples.items() if one.by_situation}
+        context, draws = Context(), []
+        if self.evidence.tally and self.evidence.context.measured_classes:
+            classes = len(self.roles.class_values)
+            table = context_table(
+                self._written, self.roles, self.evidence.tally.without_errors(), (1, classes, classes)
+            )
+            context, draws = table.context, table.draws
+        return with_measured_world(self._written, self.roles, context, draws, by_class)
 
     @functools.cached_property
     def roles(self) -> Roles:
-        return find_roles(self.perfect, self.role_names)
+        return find_roles(self._written, self.role_names)
 
     @functools.cached_property
     def augmented(self) -> Augmented:
-        return augment_program(self.perfect, self.roles, self._perception())
+        evidence, perception = self._measured(), self._perception()
+        if evidence.context != Context():
+            perception = dataclasses.replace(perception, draws=self._table(evidence).draws)
+        return augment_program(self._written, self.roles, perception)
 
     @functools.cached_property
     def program(self) -> Program:
@@ -87,14 +103,15 @@ class Design:
     def uncertain(self) -> UncertainModel:
         evidence = self._measured()
         model = augment_program(parse_program(self.source), self.roles, self._perception(), estimates=evidence.samples)
+        queries = [parse_query(model.program, query.text) for query in self.requirements.queries]
         return UncertainModel(
-            model, evidence, [parse_query(model.program, query.text) for query in self.requirements.queries]
+            model, queries, evidence, lambda one: MeasuredNumbers(model, self.roles, one, self._table(one))
         )
 
     @functools.cached_property
     def decisions(self) -> DecisionTable:
         """On the model with its counts left open, in which outcomes that the test set never gave occur too."""
-        return DecisionTable(augment_program(self.perfect, self.roles, self._perception(), estimates=()), self.roles)
+        return DecisionTable(augment_program(self._written, self.roles, self._perception(), estimates=()), self.roles)
 
     def with_verifiers(self, names: Sequence[str]) -> "Design":
         return dataclasses.replace(self, evidence=self._measured().keeping(names))
@@ -119,10 +136,50 @@ class Design:
         errors = self.uncertain.standard_errors(controller)
         return {
             aim.name: Prediction(
-                aim.text, float(front.values[point, row]), *bounds(controller, row), float(errors[row])
+                aim.text,
+                float(front.values[point, row]),
+                *bounds(controller, row),
+                float(errors[row]),
+                self._measured().groups,
             )
             for row, aim in enumerate(self.aims)
         }
+
+    def predict_on(
+        self, evidence: Evidence, controller: Mapping[str, float], confidence: float
+    ) -> dict[str, Prediction]:
+        """What a controller of this design achieves by other evidence, which had no part in choosing it.
+
+        The controller keeps its table: a (k̂, v) that the design's own evidence never gave takes the safe action.
+        """
+        estimates = self._filled_with(evidence).estimates(controller, range(len(self.aims)), confidence)
+        return {
+            aim.name: Prediction(aim.text, *estimate, evidence.groups)
+            for aim, estimate in zip(self.aims, estimates, strict=True)
+        }
+
+    def thin(self, controller: Mapping[str, float], evidence: Evidence | None = None) -> list[Thin]:
+        """The contexts and situations with few samples that the controller's values lean on, the heaviest first."""
+        return (self._filled_with(evidence) if evidence else self.uncertain).thin(controller)
+
+    @functools.cached_property
+    def _written(self) -> Program:
+        """The model as the user wrote it, with each measured constant at its overall mean."""
+        samples = self.evidence.samples if self.evidence else {}
+        means = {name: float(one.overall.means) for name, one in samples.items()}
+        return parse_program(with_constants(self.source, means))
+
+    def _table(self, evidence: Evidence) -> ContextTable:
+        tally = evidence.tally or Tally.of_counts(evidence.counts)
+        return context_table(self._written, self.roles, tally, evidence.counts.shape)
+
+    def _filled_with(self, evidence: Evidence) -> UncertainModel:
+        def form(one: Evidence) -> object:
+            return one.counts.shape, one.context, {name: sample.sums.shape for name, sample in one.samples.items()}
+
+        if form(evidence) != form(self._measured()):
+            raise ValueError("the evidence must have the classes, verifiers, context and constants of the design's own")
+        return self.uncertain.filled_with(evidence)
 
     def _measured(self) -> Evidence:
         if self.evidence is None:
@@ -133,7 +190,7 @@ class Design:
         evidence = self._measured()
         notes = [f"verifier {one.name}" + (f" ({one.caveat})" if one.caveat else "") for one in evidence.verifiers]
         by_outcome = {name: sample.means for name, sample in evidence.samples.items() if sample.by_outcome}
-        return Perception(evidence.counts, evidence.grades, notes, by_outcome, self.safe_control)
+        return Perception(evidence.counts, evidence.grades, notes, by_outcome, self.safe_control, evidence.context)
 
     def _constraint(self, demand: Demand) -> Query:
         query = parse_query(self.program, demand.text, demand.place)

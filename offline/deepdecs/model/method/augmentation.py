@@ -7,15 +7,23 @@ import dataclasses
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from fractions import Fraction
 
 import numpy as np
 
 from deepdecs.model.language.expressions import Expression, fold, is_literal, names, substitute, to_text
 from deepdecs.model.language.parser import parse_program
 from deepdecs.model.language.program import Command, Program, Update
-from deepdecs.model.language.source import Edit, Source, Statement, tokenise
+from deepdecs.model.language.source import Edit, Source, tokenise
+from deepdecs.model.method.context import CaseTests, Context, Draw, equals
 from deepdecs.model.method.roles import Roles
+from deepdecs.model.method.writing import (
+    command_text,
+    decimal_text,
+    formula_text,
+    indented,
+    other_assignments,
+    replacing,
+)
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception.outcomes import outcome_values
@@ -28,10 +36,13 @@ class Perception:
     counts: Array  # (outcomes, true class, predicted class)
     grades: tuple[int, ...]
     notes: Sequence[str] = ()  # a comment for each verifier
-    #: Constants whose value depends on what was perceived, each as (outcomes, predicted class).
+    #: Constants whose value depends on the last look, each as (outcomes, predicted class) or shaped like the counts.
     by_outcome: Mapping[str, Array] = field(default_factory=dict)
     #: Control values for a (k̂, v) that the test set never gave. Without them, its parameters stay in charge.
     unseen_control: Mapping[str, int] | None = None
+    context: Context = field(default_factory=Context)
+    #: With any, the monitor gets a command for each. Without, it draws from the counts in every context.
+    draws: Sequence[Draw] = ()
 
 
 @dataclass(frozen=True)
@@ -41,6 +52,8 @@ class Augmented:
     grade_variables: list[str]
     cell_names: Array  # of the constants p(k̂, v | k), shaped like the counts
     by_outcome_names: dict[str, Array]
+    #: For each outcome, the copy of each of the controller's parameters. They are empty with no verifier.
+    parameter_copies: list[dict[str, str]]
 
 
 def augment_program(
@@ -61,18 +74,8 @@ class _Augmenter:
         self._outcomes = range(math.prod(perception.grades))
         self._predicted = self._fresh(f"{self._k}_hat")
         self._grade_names = [self._fresh(f"v{number}") for number in range(1, len(perception.grades) + 1)]
-        self._cells = np.empty(perception.counts.shape, dtype=object)
-        for outcome, true, seen in np.ndindex(self._cells.shape):
-            self._cells[outcome, true, seen] = self._fresh(f"p_{true + 1}_as_{seen + 1}{self._suffix(outcome, '_v')}")
-        self._by_outcome = {
-            name: np.array(
-                [
-                    [self._fresh(f"{name}_as_{seen + 1}_v{o}") for seen in range(len(self._classes))]
-                    for o in self._outcomes
-                ]
-            )
-            for name in perception.by_outcome
-        }
+        self._cells = self._names_like(perception.counts, "p")
+        self._by_outcome = {name: self._names_like(values, name) for name, values in perception.by_outcome.items()}
         self._own = [name for name in self._controllers_own() if name not in (estimates or ())]
         self._copies = [
             {name: self._fresh(f"{name}Verif{outcome}") for name in self._own} if perception.grades else {}
@@ -99,7 +102,7 @@ class _Augmenter:
             for copies in self._copies
         }
         program = parse_program(dataclasses.replace(edited, domains=domains, distributions=tuple(groups)))
-        return Augmented(program, self._predicted, self._grade_names, self._cells, self._by_outcome)
+        return Augmented(program, self._predicted, self._grade_names, self._cells, self._by_outcome, self._copies)
 
     def _fresh(self, name: str) -> str:
         while name in self._taken:
@@ -107,8 +110,14 @@ class _Augmenter:
         self._taken.add(name)
         return name
 
-    def _suffix(self, outcome: int, mark: str) -> str:
-        return f"{mark}{outcome}" if self._perception.grades else ""
+    def _names_like(self, values: Array, stem: str) -> Array:
+        """A new constant for each entry of (outcomes, true class, predicted class) or (outcomes, predicted class)."""
+        found = np.empty(values.shape, dtype=object)
+        for place in np.ndindex(values.shape):
+            outcome, *true, seen = place
+            suffix = f"_v{outcome}" if self._perception.grades or not true else ""
+            found[place] = self._fresh(f"{stem}{f'_{true[0] + 1}' if true else ''}_as_{seen + 1}{suffix}")
+        return found
 
     def _controllers_own(self) -> list[str]:
         """A parameter that anything else reads cannot differ with the verifiers' outcome."""
@@ -132,17 +141,25 @@ class _Augmenter:
         ]
 
     def _outcome_tests(self, outcome: int) -> list[Expression]:
-        return [_equals(name, value) for name, value in self._grade_values(outcome)]
+        return [equals(name, value) for name, value in self._grade_values(outcome)]
+
+    def _perceived_test(self, outcome: int, seen: int) -> Expression:
+        return fold("&", equals(self._predicted, self._classes[seen]), *self._outcome_tests(outcome))
+
+    def _perceiving(self, outcome: int, seen: int) -> tuple[tuple[str, Expression], ...]:
+        """The assignments to k̂ and v."""
+        return ((self._predicted, self._classes[seen]), *self._grade_values(outcome))
 
     def _monitor_edits(self, source: Source) -> Iterator[Edit]:
         block = source.named("module")[self._roles.monitor]
-        yield Edit(block.start, block.start, self._cell_declarations())
+        if not self._perception.draws:
+            yield Edit(block.start, block.start, self._cell_declarations())
         last = next(item for item in block.items if item.name == self._k)
         comment_end = source.text.find("\n", last.end)
         rest = source.text[last.end : comment_end].strip()
         at = comment_end if comment_end >= 0 and (not rest or rest.startswith("//")) else last.end
         added = "".join(f"\n{line}" for line in self._variable_declarations()) + ("" if at == comment_end else "\n")
-        yield Edit(at, at, _indented(source, last, added))
+        yield Edit(at, at, indented(source, last, added))
         for statement in source.statements:
             if statement.kind == "init":
                 tests = to_text(fold("&", ("=", self._predicted, self._k), *self._outcome_tests(self._outcomes[-1])))
@@ -150,8 +167,32 @@ class _Augmenter:
                     statement.start, statement.end, f"init ({' '.join(statement.words[1:-1])}) & {tests} endinit"
                 )
         for command in self._program.modules[self._roles.monitor]:
-            updates = [split for update in command.updates for split in self._perceived(update)]
-            yield _replacing(source, command.statement, _command_text(command.action, command.guard, updates))
+            yield replacing(source, command.statement, "\n".join(self._looks(command)))
+
+    def _looks(self, command: Command) -> Iterator[str]:
+        """The lines that take the place of one command of the monitor."""
+        perception = self._perception
+        if not perception.draws:
+            occurs = (perception.counts > 0) | self._symbolic
+            yield command_text(command.action, command.guard, self._branches(command, np.where(occurs, self._cells, 0)))
+            return
+        perceived = [self._perceived_test(*place) for place in np.ndindex(len(self._outcomes), len(self._classes))]
+        tests = CaseTests(self._program, self._roles, perception.context, perceived)
+        for draw in perception.draws:
+            guard = fold("&", command.guard, tests.guard(draw.case))
+            yield f"// {draw.note}"
+            yield command_text(command.action, guard, self._branches(command, draw.chances))
+
+    def _branches(self, command: Command, chances: Array) -> list[Update]:
+        """`chances` (outcomes, true class, predicted class) holds expressions, with 0 for what never occurs."""
+        if not self._perception.context.measured_classes:
+            return [split for update in command.updates for split in self._perceived(update, chances)]
+        rest = other_assignments(command, self._k)
+        return [
+            Update(chance, (*rest, (self._k, self._classes[true]), *self._perceiving(outcome, seen)))
+            for (outcome, true, seen), chance in np.ndenumerate(chances)
+            if chance
+        ]
 
     def _cell_declarations(self) -> str:
         counts = self._perception.counts
@@ -178,27 +219,25 @@ class _Augmenter:
                 name, 0, best, best, perception.notes[number] if perception.notes else f"verifier {number + 1}"
             )
 
-    def _perceived(self, update: Update) -> Iterator[Update]:
+    def _perceived(self, update: Update, chances: Array) -> Iterator[Update]:
+        """A branch of the monitor to a class k', split by each (k̂, v) with p(k̂, v | k')."""
         drawn = self._program.resolve(dict(update.assignments).get(self._k, self._k))
-        for outcome, seen in np.ndindex(len(self._outcomes), len(self._classes)):
+        possible = list(range(len(self._classes)))
+        if is_literal(drawn):
             # A class out of range is a fault, which is found when the model is explored.
-            possible = (
-                [self._classes.index(drawn) if drawn in self._classes else 0]
-                if is_literal(drawn)
-                else range(len(self._classes))
-            )
-            if not self._symbolic and not self._perception.counts[outcome, possible, seen].any():
+            possible = [self._classes.index(drawn) if drawn in self._classes else 0]
+        for outcome, seen in np.ndindex(len(self._outcomes), len(self._classes)):
+            if not any(chances[outcome, possible, seen]):
                 continue
-            chance = self._cells[outcome, possible[-1], seen]
+            chance = chances[outcome, possible[-1], seen]
             for true in reversed(possible[:-1]):
-                chance = ("?", _equals(drawn, self._classes[true]), self._cells[outcome, true, seen], chance)
-            perceived = ((self._predicted, self._classes[seen]), *self._grade_values(outcome))
-            yield Update(fold("*", update.probability, chance), (*update.assignments, *perceived))
+                chance = ("?", equals(drawn, self._classes[true]), chances[outcome, true, seen], chance)
+            yield Update(fold("*", update.probability, chance), (*update.assignments, *self._perceiving(outcome, seen)))
 
     def _controller_edits(self, source: Source) -> Iterator[Edit]:
         for command in self._program.modules[self._roles.controller]:
             texts = [text for outcome in self._outcomes for text in self._decisions(command, outcome)]
-            yield _replacing(source, command.statement, "\n".join(texts))
+            yield replacing(source, command.statement, "\n".join(texts))
 
     def _decisions(self, command: Command, outcome: int) -> Iterator[str]:
         copies, control = self._copies[outcome], self._perception.unseen_control
@@ -221,14 +260,14 @@ class _Augmenter:
         ]
         decides = self._may_hold(guard, {self._roles.turn_variable or "": 3})
         if not (control and unseen and decides):
-            yield _command_text(command.action, fold("&", guard, *tests), updates)
+            yield command_text(command.action, fold("&", guard, *tests), updates)
             return
-        is_unseen = True if unseen == possible else fold("|", *(_equals(self._predicted, value) for value in unseen))
+        is_unseen = True if unseen == possible else fold("|", *(equals(self._predicted, value) for value in unseen))
         if is_unseen is not True:
-            yield _command_text(command.action, fold("&", guard, *tests, ("!", is_unseen)), updates)
+            yield command_text(command.action, fold("&", guard, *tests, ("!", is_unseen)), updates)
         safe = [Update(1, tuple(control.items()))]
         yield "// Never seen in the test set, so the safe action:"
-        yield _command_text(command.action, fold("&", guard, *tests, is_unseen), safe)
+        yield command_text(command.action, fold("&", guard, *tests, is_unseen), safe)
 
     def _may_hold(self, guard: Expression, values: Mapping[str, Expression]) -> bool:
         return substitute(self._program.resolve(guard), values) is not False
@@ -237,47 +276,25 @@ class _Augmenter:
         constants = source.named("const")
         for name in self._copies[0]:
             kind = self._program.parameters[name]
-            yield _replacing(
+            yield replacing(
                 source, constants[name], "\n".join(f"const {kind} {copies[name]};" for copies in self._copies)
             )
         # What was defined from the controller's parameters is now written out in its commands.
         gone, formulas = {*self._copies[0], *self._derived}, source.named("formula")
         while more := {name for name, formula in formulas.items() if name not in gone and gone & set(formula.words)}:
             gone |= more
-        yield from (_replacing(source, (constants | formulas)[name], "") for name in gone - set(self._copies[0]))
-        for name, cells in self._by_outcome.items():
-            values, lines, terms = self._perception.by_outcome[name], [], []
-            for outcome, seen in np.ndindex(cells.shape):
-                value = "" if self._symbolic else f" = {to_text(Fraction(repr(float(values[outcome, seen]))))}"
-                lines.append(f"const double {cells[outcome, seen]}{value};")
-                test = fold("&", _equals(self._predicted, self._classes[seen]), *self._outcome_tests(outcome))
-                terms.append(f"({to_text(test)} ? {cells[outcome, seen]} : 0)")
-            formula = f"formula {name} =\n    " + "\n  + ".join(terms) + ";"
-            yield _replacing(
-                source,
-                constants[name],
-                "\n".join([f"// {name}, measured for each prediction and outcome", *lines, formula]),
-            )
+        yield from (replacing(source, (constants | formulas)[name], "") for name in gone - set(self._copies[0]))
+        for name in self._by_outcome:
+            yield replacing(source, constants[name], "\n".join(self._by_outcome_lines(name)))
 
-
-def _equals(expression: Expression, value: Expression) -> Expression:
-    return expression if value is True else ("!", expression) if value is False else ("=", expression, value)
-
-
-def _indented(source: Source, statement: Statement, text: str) -> str:
-    line = source.text[source.text.rfind("\n", 0, statement.start) + 1 : statement.start]
-    return text.replace("\n", "\n" + line[: len(line) - len(line.lstrip())])
-
-
-def _replacing(source: Source, statement: Statement, text: str) -> Edit:
-    return Edit(statement.start, statement.end, _indented(source, statement, text))
-
-
-def _command_text(action: str, guard: Expression, updates: Sequence[Update]) -> str:
-    branches = [
-        f"{to_text(probability, 7)}:"
-        + (" & ".join(f"({name}'={to_text(value)})" for name, value in assignments) or "true")
-        for probability, assignments in updates
-    ]
-    body = " " + " + ".join(branches) if len(branches) <= 2 else "\n    " + "\n  + ".join(branches)
-    return f"[{action}] {to_text(guard, 1)} ->{body};"
+    def _by_outcome_lines(self, name: str) -> Iterator[str]:
+        """A constant for each kind of look, and a formula that takes the measured constant's name."""
+        cells, values = self._by_outcome[name], self._perception.by_outcome[name]
+        yield f"// {name}, measured for each {'class, ' if cells.ndim == 3 else ''}prediction and outcome"
+        cases = []
+        for place, cell in np.ndenumerate(cells):
+            outcome, *true, seen = place
+            yield f"const double {cell}{'' if self._symbolic else f' = {decimal_text(values[place])}'};"
+            of_class = [equals(self._k, self._classes[one]) for one in true]
+            cases.append((fold("&", *of_class, self._perceived_test(outcome, seen)), cell))
+        yield formula_text(name, cases)

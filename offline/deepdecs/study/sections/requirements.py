@@ -37,3 +37,10 @@ class Pick(Section):
     best: str | None = None
     at_least: dict[str, Number] = Field(default_factory=dict)
     at_most: dict[str, Number] = Field(default_factory=dict)
+    weights: dict[str, Annotated[Number, Field(ge=0)]] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _one_rule(self) -> Self:
+        ensure(not (self.best and self.weights), "give either best or weights")
+        ensure(not self.weights or any(self.weights.values()), "weights: at least one must be above 0")
+        return self
