@@ -13,7 +13,7 @@ from typing import IO, Any
 import numpy as np
 
 from deepdecs.files.labels import classes_of_labels, classes_of_one_hot, folded
-from deepdecs.files.pictures import files_under, read_picture
+from deepdecs.files.pictures import files_under, picture_batches
 from deepdecs.files.tables import Table
 from deepdecs.files.text import check_file
 from deepdecs.limits import MAX_DATA_BYTES
@@ -196,7 +196,4 @@ class _Pictures(Dataset):
         self.labels = classes_of_labels(folders, classes, lambda row: str(path / folders[row]))
 
     def batches(self) -> Iterator[Array]:
-        first = read_picture(self._files[0])
-        size = max(1, _VALUES_PER_BATCH // first.size)
-        for start in range(0, len(self._files), size):
-            yield np.stack([read_picture(file, first.shape) for file in self._files[start : start + size]])
+        return picture_batches(self._files, _VALUES_PER_BATCH)

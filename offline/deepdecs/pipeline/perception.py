@@ -13,7 +13,7 @@ from deepdecs.pipeline.network import bare_perceiver
 from deepdecs.pipeline.workspace import Files
 from deepdecs.quantify.counting import confusion_counts
 from deepdecs.quantify.evidence import Evidence
-from deepdecs.quantify.fitting import calibration_summary, fit_verifiers, gradings
+from deepdecs.quantify.fitting import calibration_summary, fit_verifiers, gradings, warn_of_idle_verifiers
 from deepdecs.quantify.overlap import check_separate
 from deepdecs.study.schema import Study
 from deepdecs.synthesis.results.indicators import default_reference, hypervolume
@@ -38,11 +38,12 @@ def quantify(study: Study, folder: Path) -> Files:
     if study.network:
         merit = _FrontMerit(study, folder)
         perceiver, temperature = fit_verifiers(
-            bare_perceiver(study, study.network, folder), study.verifiers, calibration, merit
+            bare_perceiver(study, study.network, folder, test or calibration), study.verifiers, calibration, merit
         )
     calibrated = {}
     if test and perceiver:
         counts, logits = confusion_counts(perceiver, test)
+        warn_of_idle_verifiers(study.verifiers, counts)
         calibrated = calibration_summary(perceiver, logits, test.labels, temperature)
     else:
         counts = _given_counts(study)

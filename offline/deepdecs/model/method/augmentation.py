@@ -294,7 +294,7 @@ class _Augmenter:
         cases = []
         for place, cell in np.ndenumerate(cells):
             outcome, *true, seen = place
-            yield f"const double {cell}{'' if self._symbolic else f' = {decimal_text(values[place])}'};"
+            yield f"const double {cell}{'' if self._symbolic else f' = {decimal_text(values.item(place))}'};"
             of_class = [equals(self._k, self._classes[one]) for one in true]
             cases.append((fold("&", *of_class, self._perceived_test(outcome, seen)), cell))
         yield formula_text(name, cases)
