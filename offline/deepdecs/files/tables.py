@@ -29,6 +29,7 @@ class Table:
             lines = list(itertools.islice(stream, _SAMPLE_LINES))
         self._delimiter = _find_delimiter(lines)
         self._first_line = self.width = 0
+        self.remark: list[str] = []  # the words of the last comment above a table with spaces, which may name columns
         self.sample = list(itertools.islice(self._raw_rows(), _SAMPLE_LINES))
         if not self.sample:
             raise InputError(f"{path}: holds no data")
@@ -78,11 +79,20 @@ class Table:
                     kept = (self.width or len(cells)) if self._gaps and any(cells) else 0
                     while len(cells) > kept and not cells[-1]:
                         cells.pop()
-                    comment = bool(cells) and cells[0].startswith("#") and len(cells) != (self.width or len(cells))
-                    if cells and not comment and reader.line_num >= self._first_line:
+                    if cells and reader.line_num >= self._first_line and not self._is_comment(cells):
                         yield reader.line_num, cells
             except csv.Error as error:
                 raise InputError(f"{self.path}: line {reader.line_num}: {error}") from None
+
+    def _is_comment(self, cells: list[str]) -> bool:
+        """A row that fits the table is data even so: `#1` may be a name. Before `width` is known, none is one."""
+        if not (self.width and cells[0].startswith(("#", "```"))):
+            return False
+        return len(cells) != self.width or self._is_remark(cells)
+
+    def _is_remark(self, cells: list[str]) -> bool:
+        """A comment that was split into words, and so may have any number of cells."""
+        return self._delimiter == " " and cells[0] == "#"
 
     def _find_header(self) -> list[str] | None:
         """The fullest row of words above the first row that is as numeric as the table's rows are."""
@@ -92,10 +102,11 @@ class Table:
             raise InputError(f"{self.path}: holds no rows of numbers")
         header = None
         for (line, cells), count in zip(self.sample, numeric, strict=True):
-            numbered = cells[:-1] == [str(index) for index in range(len(cells) - 1)] and len(cells) > 2
-            numbered |= not cells[0] and cells[1:-1] == [str(index) for index in range(len(cells) - 2)]
+            if self._is_remark(cells):
+                self.remark = cells[1:]
+                continue
             # A damaged first row is data, to be refused with its line, and no title to pass over.
-            if count >= (usual + 1) // 2 and len(cells) > self.width // 2 and (header or not numbered):
+            if count >= (usual + 1) // 2 and len(cells) > self.width // 2 and (header or not _counts_columns(cells)):
                 self._first_line = line
                 break
             if len(cells) in (self.width, self.width - 1) and len(cells) > 1:
@@ -117,6 +128,12 @@ class Table:
 
 def _looks_numeric(cell: str) -> bool:
     return re.fullmatch(r"[+\-−]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?", cell.strip()) is not None
+
+
+def _counts_columns(cells: list[str]) -> bool:
+    """Whether the row is the header that pandas gives columns with no names: 0, 1, 2 and so on, and then a label."""
+    numbers = [str(index) for index in range(len(cells))]
+    return (len(cells) > 2 and cells[:-1] == numbers[:-1]) or (not cells[0] and cells[1:-1] == numbers[:-2])
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Any:

@@ -27,6 +27,11 @@ def is_moment(text: str) -> bool:
     return _MOMENT.fullmatch(text) is not None
 
 
+def has_no_hour(text: str) -> bool:
+    """Whether it is minutes and seconds alone, like 12:34.5, which is what a spreadsheet leaves of a precise time."""
+    return re.fullmatch(r"\d+:\d\d[.,]\d+", text) is not None
+
+
 def read_moment(text: str) -> tuple[float, float]:
     """Seconds since 1970, or since midnight if there is no date: if days come before months, and if after.
 
@@ -42,7 +47,9 @@ def read_moment(text: str) -> tuple[float, float]:
 
 def _time_of_day(found: re.Match[str]) -> float:
     hour, minute, second = int(found["hour"]), int(found["minute"]), int(found["second"] or 0)
-    if found["fraction"] and not found["second"]:  # 12:34.5 is how a spreadsheet shows minutes and seconds
+    if found["fraction"] and not found["second"]:
+        if not has_no_hour(found[0]):
+            return math.nan
         hour, minute, second = 0, hour, minute
     if found["half"]:
         hour = hour % 12 + (12 if found["half"].lower() == "pm" else 0)

@@ -57,6 +57,9 @@ class Layout(NamedTuple):
 
 def find_layout(table: Table, wanted: tuple[str, ...] | None) -> Layout:
     """As `wanted`, or else by the header's names, or else as in the ETH and UCY files."""
+    remark = [_bare(word) for word in table.remark]
+    if not table.header and len(remark) == table.width and {"x", "y"} <= set(remark):
+        table.header = table.remark
     if wanted:
         layout = _as_wanted(table, wanted)
     elif table.header:

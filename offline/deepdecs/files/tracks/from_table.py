@@ -1,6 +1,8 @@
 """Samples from a CSV or whitespace table."""
 
 import math
+import re
+import unicodedata
 from array import array
 from pathlib import Path
 
@@ -9,7 +11,7 @@ import numpy as np
 from deepdecs.feedback import log
 from deepdecs.files.tables import Table
 from deepdecs.files.tracks import columns
-from deepdecs.files.tracks.clock import is_moment, read_moment
+from deepdecs.files.tracks.clock import has_no_hour, is_moment, read_moment
 from deepdecs.files.tracks.columns import Layout
 from deepdecs.files.tracks.options import TrackOptions, option
 from deepdecs.files.tracks.samples import Samples, associated, check_sizes
@@ -39,11 +41,16 @@ def table_samples(path: Path, options: TrackOptions) -> Samples:
     )
     check_sizes(path, times, x, y)
     if layout.id is None:
+        log.warning(f"{path}: has no column of ids, so people are told apart by place")
         return associated(path, times, x + 1j * y)
-    # 7 and 7.0 are one person.
-    spellings = [name.removesuffix(".0").removesuffix(",0") for name in rows.ids_by_name]
+    spellings = [_plain(name) for name in rows.ids_by_name]
     names, ids = np.unique(np.array(spellings, dtype=object), return_inverse=True)
     return Samples(times, ids[np.frombuffer(rows.ids, dtype=np.int64)], x + 1j * y, list(names))
+
+
+def _plain(name: str) -> str:
+    """One spelling for ids that look alike: 7 and 7.0, or names with different kinds of space."""
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", " ".join(unicodedata.normalize("NFKC", name).split()))
 
 
 class _Rows:
@@ -106,9 +113,11 @@ def _from_moments(path: Path, readings: Array, example: str, options: TrackOptio
             f"say which with {option('dates', 'day_first|month_first')}"
         )
     undated = times < 2 * _DAY_SECONDS
-    if undated.any() and np.ptp(times) > _DAY_SECONDS - 60:
-        cause = "pass midnight" if undated.all() else "have a date in some rows only"
-        raise InputError(f"{path}: its times, such as '{example}', {cause}; give every row its date")
+    # A clock that has gone round shows values from nearly all of its dial.
+    dial, turn = (3600, "the hour") if has_no_hour(example) else (_DAY_SECONDS, "midnight")
+    if undated.any() and np.ptp(times) > 0.8 * dial:
+        cause = f"may pass {turn}" if undated.all() else "have a date in some rows only"
+        raise InputError(f"{path}: its times, such as '{example}', {cause}; give every row its date and hour")
     return np.asarray(times)
 
 

@@ -20,6 +20,8 @@ _LONGEST_SAMPLE_SECONDS = 5.0
 _JUMP_METRES, _JUMP_PACES = 2.0, 8.0
 _MAX_JUMP_SHARE = 0.05
 _SITE_METRES = 1000.0
+#: A stretch this long with nobody in it is doubted at the first share of the recording, and refused at the second.
+_EMPTY_SECONDS, _EMPTY_SHARES = 3600.0, (0.25, 0.9)
 
 
 def check_plausible(path: Path, tracks: Tracks, options: TrackOptions) -> None:
@@ -46,9 +48,41 @@ def check_plausible(path: Path, tracks: Tracks, options: TrackOptions) -> None:
             "person to another",
             refuse=jumps.mean() > _MAX_JUMP_SHARE,
         )
-    extent = max(np.ptp(tracks.positions.real), np.ptp(tracks.positions.imag))
+    _check_empty_time(path, tracks)
+    _check_site(path, tracks, options)
+
+
+def _check_empty_time(path: Path, tracks: Tracks) -> None:
+    """Legs begin at any time of the recording, so a night or a stray stamp in it makes contacts look rare."""
+    times = np.unique(tracks.times)
+    longest = np.diff(times).argmax()
+    start, end = times[longest : longest + 2]
+    share = (end - start) / (times[-1] - times[0])
+    if end - start > _EMPTY_SECONDS and share > _EMPTY_SHARES[0]:
+        _doubt(
+            f"{path}: nobody is seen from time {start:.3f} to {end:.3f}, which is {share:.0%} of the recording and "
+            "would count as an empty site. If nothing was recorded then, keep one side of it, or close the gap",
+            refuse=share > _EMPTY_SHARES[1],
+        )
+
+
+def _check_site(path: Path, tracks: Tracks, options: TrackOptions) -> None:
+    """Legs lie anywhere in the box around the samples, so a far place that stands for nobody spreads them thin."""
+    moves = (np.diff(tracks.people) == 0) & (np.diff(tracks.positions) != 0)
+    if moves.any() and _box_side(tracks.positions) > 3 * _box_side(tracks.positions[1:][moves]) + 10:
+        far = tracks.positions[np.abs(tracks.positions - tracks.positions[1:][moves].mean()).argmax()]
+        raise InputError(
+            f"{path}: many samples lie still, far from everyone who moves, such as at ({far.real:g}, {far.imag:g}). "
+            "If that stands for nobody, leave those samples out"
+        )
+    extent = _box_side(tracks.positions)
     if extent > _SITE_METRES and options.unit is None:
         log.warning(f"{path}: the site is {extent:,.0f} m across; if x and y are not metres, give {option('unit')}")
+
+
+def _box_side(positions: Array) -> float:
+    """The longer side of the box between the 1st and 99th percentiles."""
+    return float(max(np.ptp(np.percentile(values, [1, 99])) for values in (positions.real, positions.imag)))
 
 
 def _check_pace(path: Path, tracks: Tracks, options: TrackOptions) -> float:

@@ -27,12 +27,13 @@ def read_tracks(path: Path, options: TrackOptions = TrackOptions()) -> Tracks:  
     path = Path(path)
     samples = _sorted_samples(path, options)
     people, returns = _people(samples)
-    tracks = Tracks.of(samples.times, people, samples.positions)
-    if len(returns) > len(people) / 2:  # no reuse of ids, but times in a unit that is far too small
-        tracks = Tracks.of(samples.times, samples.ids, samples.positions)
-        check_plausible(path, tracks, options)
-        raise InputError(f"{path}: most samples are over {_REUSE_SECONDS:g} s apart; check {option('rate')}")
+    if len(returns) > len(people) / 4:
+        raise InputError(
+            f"{path}: a person's samples are often more than {_REUSE_SECONDS:g} s apart. If the times are frames or "
+            f"milliseconds, say how many make a second with {option('rate')}"
+        )
     _check_repeats(path, samples)
+    tracks = Tracks.of(samples.times, people, samples.positions)
     check_plausible(path, tracks, options)
     if len(returns):
         log.warning(
