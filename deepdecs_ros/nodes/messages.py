@@ -10,31 +10,17 @@ import numpy as np
 from builtin_interfaces.msg import Time
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from nav_msgs.msg import Odometry
-from sensor_msgs.msg import Image, JointState
+from sensor_msgs.msg import CompressedImage, Image, JointState
 from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.records import Basis, Decision, Report
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.perception.frames import Frame, compressed_frame, raw_frame
 from deepdecs_ros.scene.encounter_features import Motion
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
-
-# encoding: (element type, channels in the data, the channels to keep in RGB order)
-_ENCODINGS = {
-    "mono8": ("u1", 1, slice(None)),
-    "mono16": ("u2", 1, slice(None)),
-    "rgb8": ("u1", 3, slice(None)),
-    "bgr8": ("u1", 3, slice(None, None, -1)),
-    "rgba8": ("u1", 4, slice(3)),
-    "bgra8": ("u1", 4, slice(2, None, -1)),
-    **{
-        f"{name}C{channels}": (element, channels, slice(None))
-        for name, element in (("8U", "u1"), ("16U", "u2"), ("32F", "f4"))
-        for channels in range(1, 5)
-    },
-}
 
 
 def time_message(stamp: int) -> Time:
@@ -46,37 +32,36 @@ def header(stamp: int, frame: str = "") -> Header:
     return Header(stamp=time_message(stamp), frame_id=frame)
 
 
-def stamp_of(message: Image | Odometry | JointState | DiagnosticArray) -> int:
+def stamp_of(message: Image | CompressedImage | Odometry | JointState | DiagnosticArray) -> int:
     return int(message.header.stamp.sec * 1_000_000_000 + message.header.stamp.nanosec)
 
 
 def observation_message(values: Array, stamp: int, encounter: str = "") -> Image:
     """A row of features, or a picture with its channels last. An empty row means that there is nothing to classify."""
     pixels = np.atleast_3d(values)
-    element = "8U" if pixels.dtype == np.uint8 else "32F"
-    content = pixels.astype("u1" if element == "8U" else "<f4").tobytes()
+    element, stored = {"uint8": ("8U", "u1"), "uint16": ("16U", "<u2")}.get(pixels.dtype.name, ("32F", "<f4"))
+    content = pixels.astype(stored).tobytes()
     height, width, channels = pixels.shape
     message = Image(header=header(stamp, encounter), height=height, width=width, step=len(content) // height)
     message.encoding, message.data = f"{element}C{channels}", array.array("B", content)
     return message
 
 
+def frame_from(message: Image | CompressedImage) -> Frame:
+    """The pixels of a camera's frame, with their encoding."""
+    if isinstance(message, CompressedImage):
+        return compressed_frame(message.format, message.data)
+    layout = (message.height, message.width, message.step, bool(message.is_bigendian))
+    return raw_frame(message.encoding, *layout, message.data)
+
+
 def observation_from(message: Image) -> Array:
     """(height, width, channels)."""
-    if message.encoding not in _ENCODINGS:
-        raise InputError(f"the image encoding '{message.encoding}' is not one of {', '.join(_ENCODINGS)}")
-    element, channels, kept = _ENCODINGS[message.encoding]
-    kind = np.dtype((">" if message.is_bigendian else "<") + element)
-    row = message.width * channels * kind.itemsize
-    # Only an empty row of features means "nothing nearby"; an empty camera frame is a fault.
-    empty_frame = row * message.height == 0 and (message.encoding, message.height) != ("32FC1", 1)
-    if empty_frame or message.step < row or len(message.data) != message.step * message.height:
-        raise InputError(f"wrong shape: {len(message.data)} bytes are no {message.height}×{message.width} image")
-    rows = np.frombuffer(message.data, np.uint8).reshape(message.height, message.step)[:, :row]
-    return np.ascontiguousarray(rows).view(kind).reshape(message.height, message.width, channels)[..., kept]
+    return frame_from(message).opaque
 
 
-def digest_of(message: Image) -> int:
+def digest_of(message: Image | CompressedImage) -> int:
+    """Tells apart two observations that share a stamp."""
     return zlib.crc32(message.data)
 
 
