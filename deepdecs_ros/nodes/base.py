@@ -85,8 +85,8 @@ class ManagedNode(LifecycleNode):
         subscription = self.create_subscription(kind, topic, callback, qos)
         self._closers.append(lambda: self.destroy_subscription(subscription))
 
-    def advertise(self, kind: type, topic: str) -> Any:
-        publisher = self.create_publisher(kind, topic, RELIABLE)
+    def advertise(self, kind: type, topic: str, qos: QoSProfile = RELIABLE) -> Any:
+        publisher = self.create_publisher(kind, topic, qos)
         self._closers.append(lambda: self.destroy_publisher(publisher))
         return publisher
 
