@@ -25,9 +25,8 @@ class DriftMonitorNode(ManagedNode):
         self._bundle = self.load_bundle()
 
     def activate(self) -> None:
-        self._test = DriftTest(self._bundle.counts, self._bundle.class_mix, false_alarms=self.setting("false_alarms"))
+        self._test = DriftTest.of(self._bundle, false_alarms=self.setting("false_alarms"))
         self._last_draw = (0, 0)
-        self._counted = 0
         self._foreign = ""
         self._alarms = self.advertise(DiagnosticArray, "drift")
         self.listen(DiagnosticArray, "decision", self._on_decision, RELIABLE)
@@ -42,7 +41,6 @@ class DriftMonitorNode(ManagedNode):
         # A held decision is repeated, and counts once.
         if not self._foreign and basis and (basis.number, basis.stamp) != self._last_draw:
             self._last_draw = (basis.number, basis.stamp)
-            self._counted += 1
             outcome = outcome_number(list(basis.grades.values()), policy.grades)
             self._test.observe(policy.classes.index(basis.predicted), outcome)
 
@@ -50,7 +48,7 @@ class DriftMonitorNode(ManagedNode):
         alarm = self._foreign or self._test.alarm
         report = Report(self.NAME, self._bundle.id, self.get_clock().now().nanoseconds, alarm)
         self._alarms.publish(messages.report_message(report))
-        self.report_health(alarm, messages.WARN, otherwise=f"no drift in {self._counted} decisions")
+        self.report_health(alarm, messages.WARN, otherwise=self._test.describe())
 
 
 def main() -> int:
