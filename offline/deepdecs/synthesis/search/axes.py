@@ -1,4 +1,11 @@
-"""The independent directions of a search: one parameter, or probabilities that share a total."""
+"""The independent directions of a search: one parameter, or several probabilities that share a total.
+
+An axis gives its values in three forms, each with a row per controller:
+- *values* (n, parameters) are what the model reads;
+- *genes* (n, genes) lie in the unit cube, where the genetic algorithm works. `decode` makes any genes into legal
+  values, and `encode` goes back;
+- *options* are all the legal values in a fixed order, for enumeration.
+"""
 
 import itertools
 import math
@@ -10,14 +17,17 @@ from deepdecs_ros.arrays import Array
 
 # Values are short decimals, so that the number in front.csv is the very number that was checked.
 _DECIMALS = 9
-_MAX_TRIED = 33
+_SUM_DECIMALS = 12
+# A range that is a whole number of steps must not gain one more through rounding.
+_STEP_ROUNDING = 1e-9
+_MAX_TRIED_IN_FULL = 33
 
 
 @dataclass(frozen=True)
 class Scalar:
-    """A step of 0 is continuous. Values are always (n, 1)."""
+    """One parameter: continuous if `step` is 0, else in steps from `low` to `high`, or one of the `listed` values."""
 
-    rows: tuple[int, ...]
+    rows: tuple[int, ...]  # the parameter's row in a controller
     low: float
     high: float
     step: float
@@ -26,45 +36,70 @@ class Scalar:
 
     @property
     def count(self) -> float:
-        if self.listed or self.low == self.high:
-            return len(self.listed) or 1
-        return math.ceil((self.high - self.low) / self.step - 1e-9) + 1 if self.step else math.inf
+        """How many values there are. Where the step does not divide the range, the last step is a shorter one."""
+        if self.listed:
+            return len(self.listed)
+        if self.low == self.high:
+            return 1
+        if not self.step:
+            return math.inf
+        steps = math.ceil((self.high - self.low) / self.step - _STEP_ROUNDING)
+        return steps + 1
 
     def options(self) -> Array:
-        return self._at(np.arange(self.count))
+        """(count, 1), in rising order."""
+        return self._options_at(np.arange(self.count))
+
+    def default(self) -> Array:
+        """(1,): the lowest value."""
+        return np.asarray(self.decode(np.zeros((1, 1)))[0])
 
     def decode(self, genes: Array) -> Array:
+        """Values (n, 1) from genes (n, 1). Each option has an equal part of the unit interval."""
         if self.count == math.inf:
-            return self._tidy(self.low + genes * (self.high - self.low))
-        return self._at(np.minimum(np.floor(genes[:, 0] * self.count), self.count - 1))
+            return self._rounded(self.low + genes * (self.high - self.low))
+        indices = np.floor(genes[:, 0] * self.count)
+        return self._options_at(np.minimum(indices, self.count - 1))
 
     def encode(self, values: Array) -> Array:
+        """Genes (n, 1) that `decode` turns into these values (n, 1)."""
         if self.listed:
-            return (np.searchsorted(self.listed, values) + 0.5) / self.count
-        return (values - self.low) / (self.high - self.low or 1)
+            indices = np.searchsorted(self.listed, values)
+            return (indices + 0.5) / self.count
+        width = self.high - self.low
+        return (values - self.low) / (width or 1)
 
     def neighbours(self, values: Array, reach: float) -> list[Array]:
-        """Other values to try: all of a few, or else both ends and steps of `reach` times the range."""
-        if self.count <= _MAX_TRIED:
+        """Other values (n, 1) to try: every option if there are few, else both ends and `reach` of the range away."""
+        if self.count <= _MAX_TRIED_IN_FULL:
             return [np.full_like(values, option) for option in self.options()[:, 0]]
-        genes, reach = self.encode(values), max(reach, 1 / self.count)
-        return [self.decode(np.clip(genes + move, 0, 1)) for move in (-1, -reach, reach, 1)]
+        genes = self.encode(values)
+        stride = max(reach, 1 / self.count)
+        return [self.decode(np.clip(genes + move, 0, 1)) for move in (-1, -stride, stride, 1)]
 
-    def _at(self, indices: Array) -> Array:
-        return (
-            np.take(self.listed, indices.astype(int)) if self.listed else self._tidy(self.low + indices * self.step)
-        )[:, None]
+    def _options_at(self, indices: Array) -> Array:
+        if self.listed:
+            values = np.take(self.listed, indices.astype(int))
+        else:
+            values = self._rounded(self.low + indices * self.step)
+        return values[:, None]
 
-    def _tidy(self, values: Array) -> Array:
-        decimals = _DECIMALS + max(0, -math.floor(math.log10(self.high - self.low or 1)))
-        return np.clip(np.round(values, decimals), self.low, self.high)
+    def _rounded(self, values: Array) -> Array:
+        """To `_DECIMALS` places, or to more where the whole range is narrower than 1."""
+        width = self.high - self.low
+        leading_zeros = max(0, -math.floor(math.log10(width or 1)))
+        return np.clip(np.round(values, _DECIMALS + leading_zeros), self.low, self.high)
 
 
 @dataclass(frozen=True)
 class Simplex:
-    """Values (n, parameters) that sum to `total` or, with `slack`, to at most that. A step of 0 is continuous."""
+    """Parameters that sum to `total` or, with `slack`, to at most that. They are continuous if `step` is 0.
 
-    rows: tuple[int, ...]
+    Each parameter has its low, and a share of the `room` that the lows leave. There is a gene for each share, and with
+    `slack` one more for the share that goes to no parameter, as in `x, y, 1-x-y`.
+    """
+
+    rows: tuple[int, ...]  # the parameters' rows in a controller
     lows: tuple[float, ...]
     total: float
     slack: bool
@@ -75,43 +110,65 @@ class Simplex:
         return len(self.rows) + self.slack
 
     @property
+    def room(self) -> float:
+        """What is left of the total once each parameter has its low."""
+        return max(round(self.total - sum(self.lows), _SUM_DECIMALS), 0.0)
+
+    @property
+    def divisions(self) -> int:
+        """Into how many equal parts the room is cut."""
+        if not self.step:
+            return int(10**_DECIMALS)
+        return max(1, math.ceil(self.room / self.step - _STEP_ROUNDING))
+
+    @property
     def count(self) -> float:
-        if self.genes == 1 or not self._room:
+        """The number of ways to deal the parts out among the genes."""
+        if self.genes == 1 or not self.room:
             return 1
-        return math.comb(self._divisions + self.genes - 1, self.genes - 1) if self.step else math.inf
-
-    @property
-    def _room(self) -> float:
-        return max(round(self.total - sum(self.lows), 12), 0.0)
-
-    @property
-    def _divisions(self) -> int:
-        return max(1, math.ceil(self._room / self.step - 1e-9)) if self.step else 10**_DECIMALS
+        if not self.step:
+            return math.inf
+        return math.comb(self.divisions + self.genes - 1, self.genes - 1)
 
     def options(self) -> Array:
+        """(count, parameters). Each way to cut the row of parts in `genes - 1` places is one deal."""
         if self.count == 1:
             return self.decode(np.ones((1, self.genes)))
-        cuts = np.array(list(itertools.combinations_with_replacement(range(self._divisions + 1), self.genes - 1)))
-        return self.decode(np.diff(cuts, axis=1, prepend=0, append=self._divisions).astype(float))
+        places = range(self.divisions + 1)
+        cuts = np.array(list(itertools.combinations_with_replacement(places, self.genes - 1)))
+        parts = np.diff(cuts, axis=1, prepend=0, append=self.divisions)
+        return self.decode(parts.astype(float))
+
+    def default(self) -> Array:
+        """(parameters,): all the room goes to the last gene."""
+        return np.asarray(self.decode(np.eye(1, self.genes, self.genes - 1))[0])
 
     def decode(self, genes: Array) -> Array:
-        # Rounding the running sum keeps the total exact.
-        running = np.cumsum(np.where(genes.any(axis=1, keepdims=True), genes, 1.0), axis=1)
-        shares = np.round(running / running[:, -1:] * self._divisions) / self._divisions
-        parts = np.diff(np.round(shares * self._room, 12), axis=1, prepend=0)
-        return np.round(parts[:, : len(self.rows)] + self.lows, 12)
+        """Values (n, parameters) from genes (n, genes), which share out the room in proportion to their sizes."""
+        weights = np.where(genes.any(axis=1, keepdims=True), genes, 1.0)
+        # It is the running sum that is rounded to the grid, which keeps the total exact.
+        running = np.cumsum(weights, axis=1)
+        running_shares = np.round(running / running[:, -1:] * self.divisions) / self.divisions
+        running_amounts = np.round(running_shares * self.room, _SUM_DECIMALS)
+        amounts = np.diff(running_amounts, axis=1, prepend=0)
+        return np.round(amounts[:, : len(self.rows)] + self.lows, _SUM_DECIMALS)
 
     def encode(self, values: Array) -> Array:
-        shares = (values - self.lows) / (self._room or 1)
-        return np.clip(np.column_stack([shares, 1 - shares.sum(axis=1)])[:, : self.genes], 0, 1)
+        """Genes (n, genes) that sum to 1, from values (n, parameters)."""
+        shares = (values - self.lows) / (self.room or 1)
+        if self.slack:
+            shares = np.column_stack([shares, 1 - shares.sum(axis=1)])
+        return np.clip(shares, 0, 1)
 
     def neighbours(self, values: Array, reach: float) -> list[Array]:
-        """Move some, or all, of one member's share to another."""
-        genes, found = self.encode(values), []
+        """Other values (n, parameters) to try: one gene gives another `reach` of the room, or all that it has."""
+        genes = self.encode(values)
+        stride = max(reach, 1 / self.divisions)
+        found = []
         for giver, taker in itertools.permutations(range(self.genes), 2):
-            for amount in (max(reach, 1 / self._divisions), 1.0):
+            for amount in (stride, 1.0):
+                given = np.minimum(genes[:, giver], amount)
                 moved = genes.copy()
-                given = np.minimum(moved[:, giver], amount)
                 moved[:, giver] -= given
                 moved[:, taker] += given
                 found.append(self.decode(moved))

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -23,7 +23,7 @@ _MAX_OPTIONS = 2_000_000
 
 @dataclass(frozen=True)
 class Space:
-    """Controllers are columns. A parameter that is on no axis keeps its default."""
+    """Controllers are the columns of an array (parameters, n). A parameter that is on no axis keeps its default."""
 
     defaults: tuple[float, ...]
     axes: tuple[Axis, ...]
@@ -32,6 +32,7 @@ class Space:
 
     @property
     def size(self) -> float:
+        """How many controllers there are: a whole number of any size, or infinity."""
         counts = [axis.count for axis in self.axes]
         return math.inf if math.inf in counts else math.prod(counts)
 
@@ -45,18 +46,17 @@ class Space:
 
     def on_grid(self, share: float) -> "Space":
         """With each continuous axis cut into steps of this share of its range."""
-        axes = tuple(
-            axis
-            if axis.step
-            else dataclasses.replace(axis, step=share * (axis.high - axis.low if isinstance(axis, Scalar) else 1))
-            for axis in self.axes
-        )
-        return dataclasses.replace(self, axes=axes)
+        axes = []
+        for axis in self.axes:
+            width = axis.high - axis.low if isinstance(axis, Scalar) else 1
+            axes.append(dataclasses.replace(axis, step=axis.step or share * width))
+        return dataclasses.replace(self, axes=tuple(axes))
 
     @functools.cached_property
     def _tables(self) -> list[tuple[int, Array]]:
         """For each parameter: for how many consecutive controllers a value stays, and its values in turn."""
-        tables, stride = [(2**62, np.array([default], dtype=float)) for default in self.defaults], 1
+        tables = [(2**62, np.array([default], dtype=float)) for default in self.defaults]
+        stride = 1
         for axis in reversed(self.axes):
             options = axis.options()
             for row, values in zip(axis.rows, options.T, strict=True):
@@ -65,13 +65,14 @@ class Space:
         return tables
 
     def enumerated(self, start: int, stop: int) -> Array:
+        """The controllers with these numbers, counted like an odometer whose last axis turns fastest."""
         columns = np.empty((len(self.defaults), stop - start))
         for row, (stride, values) in zip(columns, self._tables, strict=True):
             _fill(row, start, stride, values)
         return columns
 
     def decode(self, genes: Array) -> Array:
-        """From points (n, genes) of the unit cube."""
+        """Controllers (parameters, n) from points (n, genes) of the unit cube."""
         columns = np.repeat(np.array(self.defaults, dtype=float)[:, None], len(genes), axis=1)
         first = 0
         for axis in self.axes:
@@ -80,6 +81,7 @@ class Space:
         return columns
 
     def encode(self, columns: Array) -> Array:
+        """The inverse of `decode`."""
         return np.hstack([axis.encode(columns[list(axis.rows)].T) for axis in self.axes])
 
     def neighbours(self, columns: Array, reach: float) -> Iterator[Array]:
@@ -92,6 +94,7 @@ class Space:
                 yield moved[:, (moved[rows] != columns[rows]).any(axis=0)]
 
     def within_limits(self, columns: Array) -> Array:
+        """(n,): which controllers keep to `highs`."""
         inside = np.ones(columns.shape[1], dtype=bool)
         for row, high in self.highs:
             inside &= columns[row] <= high
@@ -100,6 +103,7 @@ class Space:
 
 @numba.njit(cache=True, nogil=True)
 def _fill(row: Array, start: int, stride: int, values: Array) -> None:
+    """Write one parameter's values, each `stride` times in a row, for the controllers from `start` on."""
     option, left = start // stride % len(values), stride - start % stride
     # One period is written in runs of a value, and the rest is copied from it, in doubling blocks.
     done, period = 0, min(len(row), min(stride, len(row)) * len(values))
@@ -114,50 +118,77 @@ def _fill(row: Array, start: int, stride: int, values: Array) -> None:
 
 
 def build_space(program: Program, used: Collection[str], distributions: Sequence[tuple], grid: float | None) -> Space:
-    kinds, domains = program.parameters, find_domains(program)
-    rows = {name: row for row, name in enumerate(kinds)}
-    for name in kinds:
+    """The space of the `used` parameters. `distributions` are the probabilities of the commands that read any."""
+    names, domains = list(program.parameters), _domains(program, used)
+    simplices = _simplices(program, domains, distributions, grid)
+    in_simplex = [row for simplex in simplices for row in simplex.rows]
+    alone = sorted(set(range(len(names))) - set(in_simplex))
+    axes: list[Axis] = [*simplices, *(_scalar(program, names[row], row, domains[names[row]], grid) for row in alone)]
+    defaults = np.zeros(len(names))
+    for axis in axes:
+        defaults[list(axis.rows)] = axis.default()
+    searched = [axis for axis in axes if any(names[row] in used for row in axis.rows)]
+    highs = [(row, domains[names[row]].high) for row in in_simplex if domains[names[row]].high < 1]
+    any_continuous = any(program.parameters[name] == "double" and not domains[name].values for name in used)
+    return Space(
+        tuple(defaults),
+        tuple(sorted(searched, key=lambda axis: axis.rows)),
+        tuple(highs),
+        gridded=any_continuous and bool(grid),
+    )
+
+
+def _domains(program: Program, used: Collection[str]) -> dict[str, Domain]:
+    """Every parameter's range. One that no value depends on needs none, and is 0."""
+    domains = find_domains(program)
+    for name in program.parameters:
         if name in used and name not in domains:
             place = program.source.place(program.source.named("const")[name].start)
             raise InputError(
                 f"{place}: {name} has no value or range; give --const {name}=VALUE or --range {name}=LOW..HIGH"
             )
         domains.setdefault(name, Domain(0, 0))
-    axes: list[Axis] = []
-    free = dict.fromkeys(kinds)
+    return domains
+
+
+def _simplices(
+    program: Program, domains: Mapping[str, Domain], distributions: Sequence[tuple], grid: float | None
+) -> list[Simplex]:
+    """A parameter joins the first simplex that names it. Any further sum is left to the check of validity."""
+    rows = {name: row for row, name in enumerate(program.parameters)}
+    free = {name for name, kind in program.parameters.items() if kind == "double" and not domains[name].values}
+    simplices = []
     for members, total, slack in _shared_totals(program, distributions):
-        if all(name in free and kinds[name] == "double" and not domains[name].values for name in members):
+        if free.issuperset(members):
             members = sorted(members, key=rows.__getitem__)
             lows = tuple(domains[name].low for name in members)
-            axes.append(Simplex(tuple(rows[name] for name in members), lows, float(total), slack, grid or 0))
-            free = {name: None for name in free if name not in members}
-    highs = tuple((row, domains[list(kinds)[row]].high) for axis in axes for row in axis.rows)
-    for name in free:
-        low, high, listed = domains[name]
-        if kinds[name] == "double":
-            axes.append(Scalar((rows[name],), low, high, grid or 0, listed))
-        elif math.ceil(low) > high:
-            raise InputError(f"{program.source.name}: no whole number lies in the range of {name}")
-        else:
-            axes.append(Scalar((rows[name],), math.ceil(low), math.floor(high), 1, listed))
-    defaults = np.zeros(len(kinds))
-    for axis in axes:
-        defaults[list(axis.rows)] = axis.decode(np.eye(1, axis.genes, axis.genes - 1) * isinstance(axis, Simplex))[0]
-    searched = sorted(
-        (axis for axis in axes if any(list(kinds)[row] in used for row in axis.rows)), key=lambda a: a.rows
-    )
-    gridded = any(kinds[name] == "double" and not domains[name].values for name in used)
-    return Space(tuple(defaults), tuple(searched), tuple(pair for pair in highs if pair[1] < 1), gridded and bool(grid))
+            simplices.append(Simplex(tuple(rows[name] for name in members), lows, float(total), slack, grid or 0))
+            free.difference_update(members)
+    return simplices
+
+
+def _scalar(program: Program, name: str, row: int, domain: Domain, grid: float | None) -> Scalar:
+    low, high, listed = domain
+    if program.parameters[name] == "double":
+        return Scalar((row,), low, high, grid or 0, listed)
+    if math.ceil(low) > high:
+        raise InputError(f"{program.source.name}: no whole number lies in the range of {name}")
+    return Scalar((row,), math.ceil(low), math.floor(high), 1, listed)
 
 
 def _shared_totals(program: Program, distributions: Sequence[tuple]) -> Iterator[tuple[list[str], Fraction, bool]]:
-    """Parameters whose sum a command fixes (x + y + z) or limits (x, y and 1-x-y)."""
-    yield from ((list(members), Fraction(1), False) for members in program.source.distributions)
+    """(parameters, total, slack) wherever a command fixes their sum (x, y, z) or limits it (x, y, 1-x-y)."""
+    for members in program.source.distributions:
+        yield list(members), Fraction(1), False
     for probabilities in distributions:
+        # 1 minus the sum must be 0. If it is so by itself, then each probability must still be at least 0.
         remainder = affine_form(fold("-", 1, fold("+", *probabilities)))
-        for form in [remainder] if remainder else map(affine_form, probabilities):
+        slack = not remainder
+        for form in map(affine_form, probabilities) if slack else [remainder]:
             weights = {name: weight for name, weight in (form or {}).items() if name}
-            if form and len(set(weights.values())) == 1 and (remainder or len(weights) > 1):
-                total = form.get("", Fraction(0)) / -next(iter(weights.values()))
-                if total > 0:
-                    yield list(weights), total, not remainder
+            if not form or len(set(weights.values())) != 1 or (slack and len(weights) == 1):
+                continue
+            # The form is constant + weight × sum, which is 0 where the sum is at its total.
+            constant, weight = form.get("", Fraction(0)), next(iter(weights.values()))
+            if -constant / weight > 0:
+                yield list(weights), -constant / weight, slack
