@@ -115,11 +115,9 @@ class Evaluator:
         return np.ones(columns.shape[1], dtype=bool), ""
 
     def named(self, column: Array) -> dict[str, float]:
-        kinds = self._program.parameters
-        return {
-            name: float(value) if kinds[name] == "double" else round(value)
-            for name, value in zip(kinds, column, strict=True)
-        }
+        """One controller as a front holds it, in which a truth is 1 or 0."""
+        typed = self._program.typed(dict(zip(self.parameters, column.tolist(), strict=True)))
+        return {name: int(value) if isinstance(value, bool) else value for name, value in typed.items()}
 
 
 def _mentioned(program: Program, queries: Sequence[Query]) -> set[str]:
