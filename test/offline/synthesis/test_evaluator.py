@@ -69,12 +69,13 @@ def test_the_fast_path_gives_storms_values(circuit_limit, seed):
         assert evaluator.values(column[:, None])[:, 0] == pytest.approx(values, rel=1e-11), "alone as in a batch"
 
 
-def test_a_bounded_query_is_the_same_in_every_solver():
+@pytest.mark.parametrize("query", ["R=? [C<=77]", "R=? [F s=9]", "P=? [s>0 U s=9]"])
+def test_a_query_is_the_same_in_every_solver(query):
     program = program_of(
         "dtmc const double x; module m s : [0..9] init 4; [] true -> x:(s'=min(s+1,9)) + (1-x):(s'=max(s-1,0)); "
         "endmodule rewards true : s*x; endrewards"
     )
-    queries, columns = [parse_query(program, "R=? [C<=77]")], np.linspace(0, 1, 101)[None]
+    queries, columns = [parse_query(program, query)], np.linspace(0, 1, 101)[None]
     sparse, expected = Evaluator(program, queries, circuit_limit=0), Evaluator(program, queries).values(columns)
     assert sparse.values(columns) == pytest.approx(expected, rel=1e-12)
     assert sparse.values(columns[:, :3]) == pytest.approx(expected[:, :3], rel=1e-12)

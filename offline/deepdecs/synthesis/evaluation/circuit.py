@@ -161,8 +161,11 @@ class Builder:
                 sides[side].append(self.expression(term))
         return self.emit(m.SUBTRACT, self.sum(sides[0]), self.sum(sides[1])) if sides[1] else self.sum(sides[0])
 
-    def finish(self, outputs: Sequence[Wire]) -> Circuit:
-        """Drop what no output needs, and share registers among values that are not alive together."""
+    def finish(self, outputs: Iterable[Wire]) -> Circuit:
+        """Drop what no output needs, and share registers among values that are not alive together.
+
+        If `outputs` builds its wires one by one, each is written out at once, and so holds no register for long.
+        """
         self.limit = math.inf
         ends = {self.emit(m.OUTPUT, wire, number=float(row)) for row, wire in enumerate(outputs)}
         instructions = list(self._numbers)
@@ -182,4 +185,4 @@ class Builder:
             code.append([operation, homes[index], *(homes[operand] for operand in operands), 0, 0, 0][:5])
             free += [homes[wire] for wire in {*operands, index} if last_use[wire] == index]
         immediates = np.array([instructions[index][2] for index in sorted(last_use)], dtype=float)
-        return Circuit(np.array(code, dtype=np.uint32).reshape(-1, 5), immediates, registers, len(outputs))
+        return Circuit(np.array(code, dtype=np.uint32).reshape(-1, 5), immediates, registers, len(ends))

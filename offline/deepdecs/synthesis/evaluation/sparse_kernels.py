@@ -167,3 +167,103 @@ def unbounded(edges: Rows, rewards: Rows, slot_values: Array, results: Array) ->
             ends[state + 1] = used + later
         for column in range(width):
             results[column, controller] = sums[size - 1, column]
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+def unbounded_together(edges: Rows, rewards: Rows, slot_values: Array, results: Array) -> None:
+    """As `unbounded`, with SIMD over the controllers, whose `slot_values` are here columns: (slots, n).
+
+    Finding which edges an elimination touches costs far more than the arithmetic, and is done once for all the lanes.
+    """
+    starts, targets, coefficients, slots = edges
+    size, width, lanes = len(starts) - 1, len(results), min(_LANES, slot_values.shape[1])
+    goal, lost = width - 1, width - 2
+    # The row being reduced has its edges in a few rows of `work`, so that they stay in the cache.
+    marks, places, work = np.empty(size, np.int64), np.empty(size, np.int64), np.empty((64, lanes))
+    touched, ends = np.empty(size, np.int64), np.zeros(size + 1, np.int64)
+    heads, weights, sums = np.empty(2 * size, np.int64), np.empty((2 * size, lanes)), np.empty((size, width, lanes))
+    weight, factor, leaving, visits = np.zeros(lanes), np.zeros(lanes), np.zeros(lanes), np.zeros(lanes)
+    earlier = [0]
+    earlier.pop()
+    for first in range(0, slot_values.shape[1], lanes):
+        start, count = np.uint64(first), np.uint64(min(lanes, slot_values.shape[1] - first))
+        marks[:] = -1
+        for state in range(size):
+            for column in range(width):
+                for lane in range(count):
+                    sums[state, column, lane] = 0.0
+            for item in range(rewards[0][state], rewards[0][state + 1]):
+                column, coefficient, slot = rewards[1][item], rewards[2][item], rewards[3][item]
+                for lane in range(count):
+                    sums[state, column, lane] += coefficient * slot_values[slot, start + lane]
+            source, later, placed = state, 0, 0
+            while True:
+                own = source == state
+                for edge in range(
+                    starts[state] if own else ends[source], starts[state + 1] if own else ends[source + 1]
+                ):
+                    target = targets[edge] if own else heads[edge]
+                    if target == state:
+                        continue
+                    if own:
+                        coefficient, slot = coefficients[edge], slots[edge]
+                        for lane in range(count):
+                            weight[lane] = coefficient * max(slot_values[slot, start + lane], 0.0)
+                    else:
+                        for lane in range(count):
+                            weight[lane] = factor[lane] * weights[edge, lane]
+                    if target < 0:
+                        for lane in range(count):
+                            sums[state, width + target, lane] += weight[lane]
+                    elif marks[target] == state:
+                        place = places[target]
+                        for lane in range(count):
+                            work[place, lane] += weight[lane]
+                    else:
+                        if placed == len(work):
+                            work = np.concatenate((work, work))
+                        marks[target], places[target] = state, placed
+                        for lane in range(count):
+                            work[placed, lane] = weight[lane]
+                        placed += 1
+                        if target < state:
+                            heapq.heappush(earlier, target)
+                        else:
+                            touched[later] = target
+                            later += 1
+                if not earlier:
+                    break
+                source = heapq.heappop(earlier)
+                place = places[source]
+                for lane in range(count):
+                    factor[lane] = work[place, lane]
+                for column in range(width):
+                    for lane in range(count):
+                        sums[state, column, lane] += factor[lane] * sums[source, column, lane]
+            for lane in range(count):
+                leaving[lane] = sums[state, goal, lane] + sums[state, lost, lane]
+            for index in range(later):
+                place = places[touched[index]]
+                for lane in range(count):
+                    leaving[lane] += work[place, lane]
+            for lane in range(count):
+                stuck = 1.0 if leaving[lane] == 0 else 0.0
+                sums[state, lost, lane] += stuck
+                leaving[lane] += stuck
+                visits[lane] = 1 / leaving[lane]
+            used = ends[state]
+            if used + later > len(heads):
+                heads, weights = np.concatenate((heads, heads)), np.concatenate((weights, weights))
+            for index in range(later):
+                heads[used + index], place = touched[index], places[touched[index]]
+                for lane in range(count):
+                    weights[used + index, lane] = work[place, lane] * visits[lane]
+            for column in range(width):
+                for lane in range(count):
+                    sums[state, column, lane] *= visits[lane]
+            ends[state + 1] = used + later
+        for lane in range(count):
+            # Dividing by the whole makes a sure event exactly 1.
+            whole = sums[size - 1, goal, lane] + sums[size - 1, lost, lane]
+            for column in range(width):
+                results[column, start + lane] = sums[size - 1, column, lane] / whole

@@ -19,7 +19,7 @@ class Validity:
         #: A fault of the model itself must be looked for in every candidate, not only in the promising ones.
         self.may_be_fatal = any(fault.fatal for fault in self._faults)
         builder = Builder(parameters, chain.atoms)
-        self._conditions = builder.finish([builder.expression(fault.condition) for fault in self._faults])
+        self._conditions = builder.finish(builder.expression(fault.condition) for fault in self._faults)
         slots = Slots()
         self._edges = slots.compress(chain.rows if self._faults else [])
         self._weights = slots.circuit(Builder(parameters, chain.atoms))
