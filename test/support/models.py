@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from benchmarks.formulas import robot_by_hand as robot_by_hand
 from deepdecs.design.design import Aim, Design
 from deepdecs.model.language.declarations import read_source, with_constants
 from deepdecs.model.language.parser import parse_program
@@ -51,10 +52,3 @@ def robot_design(counts, demands=(), samples=None):
     given = {name: value for name, value in ROBOT_CONSTANTS.items() if name not in (samples or {})}
     aims = [Aim("safe", SAFE, True), Aim("time", TIME, False)]
     return Design(with_constants(read_source(ROBOT_MODEL), given), aims, demands, evidence_of(counts, samples))
-
-
-def robot_by_hand(wait_if_clear, wait_if_collision, course=0.25):
-    """Both objectives of config/robot/model.pm, from the chance of waiting in each true class."""
-    waits = 0.8 * ((1 - course) * wait_if_clear + course * wait_if_collision)
-    collides = 0.8 * course * (1 - wait_if_collision) / (1 - waits)
-    return 1 - collides, 9.95 + 2.57 * collides + 5 * waits / (1 - waits)
