@@ -109,9 +109,14 @@ class Design:
         )
 
     @functools.cached_property
+    def open_cells(self) -> Augmented:
+        """With p(k̂, v | k), and the constants that depend on the look, left as parameters."""
+        return augment_program(self._written, self.roles, self._perception(), estimates=())
+
+    @functools.cached_property
     def decisions(self) -> DecisionTable:
         """On the model with its counts left open, in which outcomes that the test set never gave occur too."""
-        return DecisionTable(augment_program(self._written, self.roles, self._perception(), estimates=()), self.roles)
+        return DecisionTable(self.open_cells, self.roles)
 
     def with_verifiers(self, names: Sequence[str]) -> "Design":
         return dataclasses.replace(self, evidence=self._measured().keeping(names))

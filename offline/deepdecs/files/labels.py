@@ -1,5 +1,6 @@
-"""From a data set's labels to classes, numbered from 0 in the study's order."""
+"""What a data set says about each input: its class, numbered from 0 in the study's order, its group and its context."""
 
+import re
 import unicodedata
 from collections.abc import Callable, Sequence
 
@@ -7,6 +8,8 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError, suggest
+
+_TRUTHS = {"false": "0", "true": "1", "no": "0", "yes": "1"}
 
 
 def folded(name: str) -> str:
@@ -38,6 +41,27 @@ def classes_of_one_hot(columns: Array, place: Callable[[int], str]) -> Array:
     if wrong.any():
         raise InputError(f"{place(int(wrong.argmax()))}: a one-hot label needs one 1 and otherwise 0")
     return np.asarray(columns.argmax(axis=1))
+
+
+def group_names(cells: Sequence[str], place: Callable[[int], str]) -> Array:
+    """Each input's group, spelt alike wherever it occurs: `Video 1` is `video 1`, and `7.0` is `7`."""
+    spelt = {cell: re.sub(r"^(\d+)[.,]0$", r"\1", folded(cell)) for cell in dict.fromkeys(cells)}
+    for cell, name in spelt.items():
+        if name in ("", "nan"):
+            raise InputError(f"{place(cells.index(cell))}: the group is missing; every input needs one")
+    return np.array([spelt[cell] for cell in cells], dtype=object)
+
+
+def context_values(cells: Sequence[str], place: Callable[[int], str]) -> Array:
+    """Values of a model's variable, with false and true as 0 and 1."""
+    values = {cell: _TRUTHS.get(folded(cell)) or _whole(cell) for cell in dict.fromkeys(cells)}
+    for cell, value in values.items():
+        if not value or abs(int(value)) >= 2**31:
+            raise InputError(
+                f"{place(cells.index(cell))}: the context '{cell}' is no value of a model's variable; "
+                "write a whole number, true or false"
+            )
+    return np.array([int(values[cell]) for cell in cells], dtype=np.int64)
 
 
 def _whole(label: str) -> str:

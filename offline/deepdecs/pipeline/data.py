@@ -38,7 +38,9 @@ def open_set(study: Study, role: str, folder: Path) -> Dataset | None:
     if source is None:
         return None
     if source.file:
-        return open_dataset(source.file, study.classes, Columns(data.label, data.features))
+        context = list(data.context.variables.values()) if data.context else []
+        columns = Columns(data.label, data.features, data.group, context, is_test=role == "test")
+        return open_dataset(source.file, study.classes, columns)
     return open_dataset(folder / "data" / f"{role}.npz", study.classes, Columns())
 
 

@@ -5,29 +5,36 @@ from pathlib import Path
 
 import numpy as np
 
+from deepdecs.bounds.numbers import FEW_GROUPS
 from deepdecs.feedback import log, quietly
+from deepdecs.files.datasets import Dataset
 from deepdecs.files.matrices import matrices_text, read_matrices
+from deepdecs.model.method.context import Context
 from deepdecs.pipeline.data import open_set, samples_of
 from deepdecs.pipeline.modelling import design_of
 from deepdecs.pipeline.network import bare_perceiver
 from deepdecs.pipeline.workspace import Files
-from deepdecs.quantify.counting import confusion_counts
-from deepdecs.quantify.evidence import Evidence
+from deepdecs.quantify.counting import looks_of
+from deepdecs.quantify.evidence import Evidence, Sample
 from deepdecs.quantify.fitting import calibration_summary, fit_verifiers, gradings, warn_of_idle_verifiers
+from deepdecs.quantify.looks import context_of, measure_evidence
 from deepdecs.quantify.overlap import check_separate
+from deepdecs.quantify.tally import Tally
 from deepdecs.study.schema import Study
 from deepdecs.synthesis.results.indicators import default_reference, hypervolume
 from deepdecs.synthesis.search.strategy import SearchOptions
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.atomic import to_json
 from deepdecs_ros.control.bundle import pack_perceiver, zip_parts
-from deepdecs_ros.errors import InfeasibleError
+from deepdecs_ros.control.policy import Grading
+from deepdecs_ros.errors import InfeasibleError, InputError
 from deepdecs_ros.perception.perceiver import Perceiver
 
 PERCEIVER = "perception.zip"
 
 
 def quantify(study: Study, folder: Path) -> Files:
+    _check_context(study)
     test, calibration = (open_set(study, role, folder) for role in ("test", "calibration"))
     if test:
         others = {"training": open_set(study, "train", folder), "calibration": calibration}
@@ -40,27 +47,55 @@ def quantify(study: Study, folder: Path) -> Files:
         perceiver, temperature = fit_verifiers(
             bare_perceiver(study, study.network, folder, test or calibration), study.verifiers, calibration, merit
         )
-    calibrated = {}
+    verifiers, samples = gradings(study.verifiers, perceiver), samples_of(study, folder, perceiver)
     if test and perceiver:
-        counts, logits = confusion_counts(perceiver, test)
-        warn_of_idle_verifiers(study.verifiers, counts)
+        looks, logits = looks_of(perceiver, test, study.data.context)
+        counted = measure_evidence(looks, verifiers, len(study.classes), study.data.context, {})
+        evidence = dataclasses.replace(counted, samples=samples)
+        warn_of_idle_verifiers(study.verifiers, evidence.counts)
+        _warn_of_few_groups(study, test)
         calibrated = calibration_summary(perceiver, logits, test.labels, temperature)
     else:
-        counts = _given_counts(study)
-    evidence = _evidence(study, folder, perceiver, counts)
+        evidence, calibrated = _without_contexts(study, _given_counts(study), verifiers, samples), {}
     for verifier in evidence.verifiers:
         if verifier.caveat:
             log.warning(f"verifier '{verifier.name}': {verifier.caveat}")
     settings = [dataclasses.asdict(entry) for entry in perceiver.settings] if perceiver else []
     return {
-        "matrices.txt": matrices_text(counts),
+        "matrices.txt": matrices_text(evidence.counts),
         "evidence.json": to_json({**evidence.pack(), "calibration": calibrated, "settings": settings}),
         **({PERCEIVER: zip_parts(pack_perceiver(perceiver))} if perceiver else {}),
     }
 
 
-def _evidence(study: Study, folder: Path, perceiver: Perceiver | None, counts: Array) -> Evidence:
-    return Evidence(counts, gradings(study.verifiers, perceiver), samples_of(study, folder, perceiver))
+def _check_context(study: Study) -> None:
+    """Contexts and groups need a file whose rows give them."""
+    data = study.data
+    for key, is_given in (("context", context_of(data.context).width), ("group", data.group)):
+        if is_given and not (data.test and data.test.file):
+            raise InputError(f"data.{key}: needs a file under data.test, whose rows give it")
+    if data.context and data.context.last and data.test and data.test.file and data.test.file.is_dir():
+        raise InputError(f"{data.test.file}: data.context.last needs inputs in order, and pictures are sorted by class")
+
+
+def _warn_of_few_groups(study: Study, test: Dataset) -> None:
+    if test.groups is None:
+        return
+    counts = {name: len(set(test.groups[test.labels == number])) for number, name in enumerate(study.classes)}
+    rarest = min(counts, key=counts.__getitem__)
+    if counts[rarest] < FEW_GROUPS:
+        log.warning(
+            f"{test.path}: class '{rarest}' occurs in only {counts[rarest]} of the groups. Below {FEW_GROUPS}, each "
+            "group counts as a single input, so the intervals say little"
+        )
+
+
+def _without_contexts(study: Study, counts: Array, verifiers: list[Grading], samples: dict[str, Sample]) -> Evidence:
+    """From bare counts, which can still give the classes' probabilities."""
+    tally = None
+    if context_of(study.data.context).measured_classes:
+        tally = dataclasses.replace(Tally.of_counts(counts), context=Context(measured_classes=True))
+    return Evidence(counts, verifiers, samples, tally)
 
 
 def _given_counts(study: Study) -> Array:
@@ -79,7 +114,8 @@ class _FrontMerit:
 
     def __call__(self, perceiver: Perceiver, counts: Array) -> float:
         study = self._study
-        design = design_of(study, _evidence(study, self._folder, perceiver, counts))
+        verifiers, samples = gradings(study.verifiers, perceiver), samples_of(study, self._folder, perceiver)
+        design = design_of(study, _without_contexts(study, counts, verifiers, samples))
         options = SearchOptions(
             study.search.grid, study.search.budget / 5, study.seed, recheck_seconds=0, thorough=False
         )

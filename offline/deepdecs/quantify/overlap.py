@@ -30,6 +30,13 @@ def check_separate(test: Dataset, others: dict[str, Dataset], *, allow_overlap: 
             if not allow_overlap:
                 raise InputError(f"{message}. Remove them or, if inputs do recur in use, set data.allow_overlap")
             log.warning(message)
+        if test.groups is not None and other.groups is not None:
+            both = sorted(set(test.groups) & set(other.groups))
+            if both:
+                log.warning(
+                    f"{test.path}: {len(both):,} of its groups, such as '{both[0]}', also appear in the {role} set "
+                    f"{other.path}. If they are the same recordings, the measured errors are too low"
+                )
 
 
 def _digests(dataset: Dataset) -> Array:

@@ -44,6 +44,7 @@ class Data(Section):
     test: DataSource | None = None
     label: Words = Field(default_factory=list)
     features: Words = Field(default_factory=list)
+    group: str | None = None
     allow_overlap: bool = False
     context: ContextPlan | None = None
 
