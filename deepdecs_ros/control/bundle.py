@@ -6,6 +6,7 @@ import hashlib
 import io
 import json
 import math
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -25,7 +26,11 @@ from deepdecs_ros.scene.world import Crowding, World
 
 FORMAT = 2
 MAX_BYTES = 2**31
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, LookupError, TypeError, ValueError, AttributeError)
+#: What the zip, JSON and NumPy readers raise on a damaged part, and what this code raises on one of the wrong form.
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, SyntaxError, tokenize.TokenError, MemoryError),
+    *(RuntimeError, LookupError, TypeError, ValueError, AttributeError, ArithmeticError),
+)
 
 
 @dataclass(frozen=True)
@@ -143,6 +148,8 @@ class Bundle:
         links = (counted["perception"], table["counts"], claims["controller"])
         if links != (_checksum(parts), _sha256(counts), _sha256(controller)):
             raise BundleError("the bundle's network, counts, table and predictions do not belong together")
+        if not all(type(count) is int for count in np.array(counted["counts"], dtype=object).flat):
+            raise BundleError("the confusion counts are not all whole numbers")
         return cls(
             Policy.unpack(table["policy"]),
             np.array(counted["counts"], dtype=np.int64),
