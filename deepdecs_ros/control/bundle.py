@@ -18,6 +18,7 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.atomic import to_json, write_atomically
+from deepdecs_ros.control.guarantee.promises import Promise
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.errors import BundleError, InputError
 from deepdecs_ros.perception.perceiver import Perceiver
@@ -74,6 +75,8 @@ class Bundle:
     world: World | None = None  # None for the paper's world, and for systems that are no robot
     crowding: Crowding | None = None
     format: int = FORMAT  # a loaded bundle is saved as it came
+    #: For the guarantee monitor, by an objective's name or a constraint's text. Format 1 has none.
+    promises: dict[str, Promise] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         classes = len(self.policy.classes)
@@ -81,6 +84,8 @@ class Bundle:
             raise BundleError("the confusion counts do not fit the table's classes and verifiers")
         if not set(self.simulated.values()) <= set(self.predictions):
             raise BundleError("a simulated quantity has no prediction")
+        for promise in self.promises.values():
+            promise.check(self.counts.shape)
         if self.perception:
             description = json.loads(self.perception["perception.json"])
             verifiers = [(entry["name"], len(entry["thresholds"]) + 1) for entry in description["verifiers"]]
@@ -131,6 +136,7 @@ class Bundle:
             "class_mix": dataclasses.asdict(self.class_mix) if self.class_mix else None,
             "provenance": self.provenance,
             **_given({"world": self.world and self.world.pack(), "crowding": self.crowding}),
+            **_given({"promises": {name: one.pack() for name, one in self.promises.items()} or None}),
         }
         texts = {"counts.json": counts, "controller.json": controller, "evidence.json": to_json(evidence).encode()}
         return {**self.perception, **texts}
@@ -162,6 +168,7 @@ class Bundle:
             World.unpack(claims["world"]) if "world" in claims else None,
             Crowding(*claims["crowding"]) if "crowding" in claims else None,
             manifest["format"],
+            {name: Promise.unpack(entry) for name, entry in claims.get("promises", {}).items()},
         )
 
 
