@@ -1,6 +1,7 @@
 """Publishing labels on `truth`, for the guarantee monitor."""
 
 from diagnostic_msgs.msg import DiagnosticArray
+from rclpy.qos import QoSProfile
 
 from deepdecs_ros.control.guarantee.reading import label_values
 from deepdecs_ros.nodes import messages
@@ -8,6 +9,9 @@ from deepdecs_ros.nodes.base import ManagedNode
 from deepdecs_ros.scene.hindsight import Hindsight, Label
 from deepdecs_ros.scene.tracking import Frame
 from deepdecs_ros.scene.world import World
+
+#: Labels come in bursts, and a lost one is lost evidence.
+EVERY_MESSAGE = QoSProfile(depth=1000)
 
 
 def truth_message(label: Label) -> DiagnosticArray:
@@ -19,7 +23,7 @@ class TruthPublisher:
 
     def __init__(self, node: ManagedNode, world: World) -> None:
         self._hindsight = Hindsight(world)
-        self._publisher = node.advertise(DiagnosticArray, "truth")
+        self._publisher = node.advertise(DiagnosticArray, "truth", EVERY_MESSAGE)
 
     def observe(self, stamp: int, robot: complex, direction: complex, wanted: bool, frame: Frame) -> None:
         """Call it for each observation, with the arguments of `Hindsight.observe`."""
