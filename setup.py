@@ -37,6 +37,7 @@ setup(
         "ros": [
             "ros-jazzy-rclpy[fastrtps]==7.1.6" + WHEEL_PLATFORM,
             *(f"ros-jazzy-{name}-msgs{WHEEL_PLATFORM}" for name in MESSAGES),
+            "pillow",
             "pyyaml",
         ],
         "offline": [
@@ -73,6 +74,7 @@ setup(
             "pytest<9",
             "pytest-xdist",
             "ruff",
+            "scikit-learn",
             "types-PyYAML",
         ],
     },
