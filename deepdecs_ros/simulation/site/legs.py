@@ -1,5 +1,6 @@
 """Where and when the robot is asked to drive."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +32,8 @@ class Area(NamedTuple):
         return np.asarray(inside_x & (self.bottom <= points.imag) & (points.imag <= self.top))
 
 
-class Legs(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Legs:
     """Each field is (legs,)."""
 
     ready: Array  # the number of the sensor's frame at which the leg becomes ready
@@ -52,7 +54,7 @@ class Legs(NamedTuple):
         return np.asarray((self.targets - self.origins) / self.lengths)
 
     def only(self, kept: Array | slice) -> "Legs":
-        return Legs(*(field[kept] for field in self))
+        return Legs(*(field[kept] for field in (self.ready, self.origins, self.targets, self.blocks)))
 
 
 def draw_legs(world: World, area: Area, blocks: Array, count: int, seed: list[int]) -> Legs:

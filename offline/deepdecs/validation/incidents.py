@@ -35,7 +35,7 @@ def incidents(run: Run) -> list[Incident]:
         start, end = time - _SECONDS_BEFORE, time + _SECONDS_AFTER
         about = np.flatnonzero((tracks.first <= end) & (tracks.last >= start))
         present = (tracks.first[about] <= time + 1e-6) & (tracks.last[about] >= time - 1e-6)
-        places = np.array([np.interp(time, *tracks.path(person)) for person in about])
+        places = np.array([np.interp(time, *tracks.path(person)) for person in about.tolist()])
         distances = np.where(present, np.abs(places - _robot_at(run, look, time)), np.inf)
         people = [_stretch(tracks, person, start, end) for person in about[np.argsort(distances)]]
         found.append(Incident(leg, time, _rows(run.legs.targets[[leg]])[0], robot, people))

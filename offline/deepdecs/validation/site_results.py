@@ -74,4 +74,5 @@ class SiteResults:
         fields = {field.name: stored[field.name] for field in dataclasses.fields(cls)}
         fields |= {key: [Outcome.unpack(one) for one in stored[key]] for key in ("front", "rules")}
         fields |= {"verdict": Verdict.unpack(stored["verdict"]), "picked": Outcome.unpack(stored["picked"])}
-        return cls(**fields | {"incidents": [Incident(**one) for one in stored["incidents"]]})
+        fields["incidents"] = [Incident(**one) for one in stored["incidents"]]
+        return cls(**fields)
