@@ -30,7 +30,7 @@ def simulated_set(study: Study, role: str) -> Files:
     with progress(f"simulating the {role} set", source.simulate) as advance:
         seed = [study.seed, STREAMS[role]]
         inputs, labels = sampling.labelled_encounters(source.simulate, seed, balanced=source.balanced, advance=advance)
-    return {f"data/{role}.npz": _npz({"inputs": inputs, "labels": np.eye(2, dtype=np.uint8)[labels]})}
+    return {f"data/{role}.npz": npz_bytes({"inputs": inputs, "labels": np.eye(2, dtype=np.uint8)[labels]})}
 
 
 def open_set(study: Study, role: str, folder: Path) -> Dataset | None:
@@ -59,7 +59,7 @@ def measurements(study: Study) -> Files:
         for key, value in one._asdict().items()
         if value is not None
     }
-    return {_MEASUREMENTS: _npz(fields)}
+    return {_MEASUREMENTS: npz_bytes(fields)}
 
 
 def samples_of(study: Study, folder: Path, perceiver: Perceiver | None) -> dict[str, Sample]:
@@ -90,7 +90,7 @@ def samples_of(study: Study, folder: Path, perceiver: Perceiver | None) -> dict[
     return samples
 
 
-def _npz(arrays: dict[str, Array]) -> bytes:
+def npz_bytes(arrays: dict[str, Array]) -> bytes:
     """Unlike NumPy's, without dates, so that equal data has an equal checksum."""
     parts = {}
     for name, array in arrays.items():

@@ -1,7 +1,9 @@
 """The stage that quantifies the network's errors."""
 
 import dataclasses
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -57,6 +59,11 @@ def quantify(study: Study, folder: Path) -> Files:
         calibrated = calibration_summary(perceiver, logits, test.labels, temperature)
     else:
         evidence, calibrated = _without_contexts(study, _given_counts(study), verifiers, samples), {}
+    return evidence_files(evidence, perceiver, calibrated)
+
+
+def evidence_files(evidence: Evidence, perceiver: Perceiver | None, calibrated: Mapping[str, Any]) -> Files:
+    """The stage's files. `calibrated` is the summary of the network's calibration."""
     for verifier in evidence.verifiers:
         if verifier.caveat:
             log.warning(f"verifier '{verifier.name}': {verifier.caveat}")
