@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 
 PERCEPTION = "perception"
+#: An observation that could not be made holds NaN, and its frame_id is this followed by the cause.
+FAULT_MARK = "fault: "
 
 
 @dataclass(frozen=True)
@@ -40,3 +42,4 @@ class Decision:
     control: dict[str, int] = field(default_factory=dict)
     fault: str = ""  # why the safe action was forced
     basis: Basis | None = None
+    encounter: str = ""  # of the observation that the action was drawn on

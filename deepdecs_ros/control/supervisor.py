@@ -9,8 +9,9 @@ import numpy as np
 
 from deepdecs_ros.control.join import Joiner
 from deepdecs_ros.control.policy import Action, Policy, Situation
-from deepdecs_ros.control.records import PERCEPTION, Basis, Decision, Report
+from deepdecs_ros.control.records import FAULT_MARK, PERCEPTION, Basis, Decision, Report
 
+DRIFT_MONITOR, GUARANTEE_MONITOR = "drift monitor", "guarantee monitor"
 _SECOND = 1_000_000_000
 
 
@@ -39,6 +40,7 @@ class Supervisor:
         data_timeout: float,
         verdict_timeout: float,
         stop_on_drift: bool = False,
+        stop_on_broken_promise: bool = False,
     ) -> None:
         self._policy, self._bundle, self._timeout = policy, bundle, data_timeout
         self._random = np.random.default_rng(seed)
@@ -50,14 +52,20 @@ class Supervisor:
         self._draws = self._stamp = self._newest_prediction = self._clock = 0
         self._joined_at = self._heard_at = math.inf
         self._state: tuple[Mapping[str, float], int, float] | None = None
-        self._stop_on_drift = stop_on_drift
-        self._drift: tuple[str, float] = ("", -math.inf)
+        obeyed = {DRIFT_MONITOR: stop_on_drift, GUARANTEE_MONITOR: stop_on_broken_promise}
+        # Each obeyed monitor's last alarm, and when it came.
+        self._alarms = {monitor: ("", -math.inf) for monitor, stops in obeyed.items() if stops}
 
     def on_state(self, values: Mapping[str, float], stamp: int, now: Now) -> None:
         self._state = (values, stamp, now.steady)
 
     def on_drift(self, alarm: str, now: Now) -> None:
-        self._drift = (alarm, now.steady)
+        self.on_alarm(DRIFT_MONITOR, alarm, now)
+
+    def on_alarm(self, monitor: str, alarm: str, now: Now) -> None:
+        """A monitor's heartbeat, with an empty `alarm` while all is well."""
+        if monitor in self._alarms:
+            self._alarms[monitor] = (alarm, now.steady)
 
     def on_report(self, report: Report, now: Now) -> Decision | None:
         """The decision to publish at once, if the report completes an observation or shows a fault."""
@@ -68,6 +76,8 @@ class Supervisor:
             self._fail(f"a verdict came from '{report.source}', which is not a verifier of this bundle")
         elif self._jumped_back(now, report):
             self._restart()
+        elif report.encounter.startswith(FAULT_MARK):
+            self._fail(f"features: {report.encounter.removeprefix(FAULT_MARK)}")
         elif report.fault:
             self._fail(f"{report.source}: {report.fault}")
         elif reports := self.joiner.add(report, now.steady):
@@ -176,14 +186,14 @@ class Supervisor:
 
     def _decision(self, now: Now) -> Decision:
         fault = self._fault
-        if self._stop_on_drift and not fault:
-            alarm, heard = self._drift
-            fault = "late or dead: drift monitor" if now.steady - heard > self._timeout else alarm
+        for monitor, (alarm, heard_at) in self._alarms.items():
+            fault = fault or (f"late or dead: {monitor}" if now.steady - heard_at > self._timeout else alarm)
         if fault:
             action = self._safe
         elif self._held:
             action = self._held.action
         else:
             action = self._policy.actions[self._policy.clear_action or self._policy.safe_action]
-        basis = self._held.basis if self._held else None
-        return Decision(self._bundle, self._stamp, action.name, action == self._safe, action.control, fault, basis)
+        basis, encounter = (self._held.basis, self._held.encounter) if self._held else (None, "")
+        is_safe = action == self._safe
+        return Decision(self._bundle, self._stamp, action.name, is_safe, action.control, fault, basis, encounter)

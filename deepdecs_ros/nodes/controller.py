@@ -1,5 +1,6 @@
-"""prediction, verdict, state, drift → decision."""
+"""prediction, verdict, state, drift, guarantee → decision."""
 
+import functools
 import time
 from typing import ClassVar
 
@@ -7,7 +8,7 @@ from diagnostic_msgs.msg import DiagnosticArray
 from sensor_msgs.msg import JointState
 
 from deepdecs_ros.control.records import PERCEPTION, Decision, Report
-from deepdecs_ros.control.supervisor import Now, Supervisor
+from deepdecs_ros.control.supervisor import DRIFT_MONITOR, GUARANTEE_MONITOR, Now, Supervisor
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, SENSOR, ManagedNode, Setting
@@ -23,6 +24,7 @@ class ControllerNode(ManagedNode):
         "data_timeout": Setting(0.5, "Seconds after which an observation or the state is stale.", (0.001, 3600.0)),
         "verdict_timeout": Setting(0.2, "Seconds to wait for the rest of an observation's reports.", (0.001, 3600.0)),
         "stop_on_drift": Setting(False, "Take the safe action while the drift monitor warns or is silent."),
+        "stop_on_broken_promise": Setting(False, "The same for the guarantee monitor."),
         "seed": Setting(-1, "Seed of the random draws; -1 takes a new one at each start.", (-1, 2**31 - 1)),
     }
 
@@ -40,6 +42,7 @@ class ControllerNode(ManagedNode):
             data_timeout=self.setting("data_timeout"),
             verdict_timeout=self.setting("verdict_timeout"),
             stop_on_drift=self.setting("stop_on_drift"),
+            stop_on_broken_promise=self.setting("stop_on_broken_promise"),
         )
         self._decisions = self.advertise(DiagnosticArray, "decision")
         self.listen(DiagnosticArray, "prediction", self._on_report, RELIABLE)
@@ -47,7 +50,9 @@ class ControllerNode(ManagedNode):
         if self._bundle.policy.state_names:
             self.listen(JointState, "state", self._on_state, SENSOR)
         if self.setting("stop_on_drift"):
-            self.listen(DiagnosticArray, "drift", self._on_drift, RELIABLE)
+            self.listen(DiagnosticArray, "drift", functools.partial(self._on_alarm, DRIFT_MONITOR), RELIABLE)
+        if self.setting("stop_on_broken_promise"):
+            self.listen(DiagnosticArray, "guarantee", functools.partial(self._on_alarm, GUARANTEE_MONITOR), RELIABLE)
         self._last: tuple[Decision | None, float] = (None, 0.0)
         self.every(_HEARTBEAT_SECONDS, self._beat)
 
@@ -59,6 +64,7 @@ class ControllerNode(ManagedNode):
         )
 
     def _beat(self) -> None:
+        """Repeat the decision, by which the gate knows that the controller lives, unless it has only just gone out."""
         now, (last, sent_at) = self._now(), self._last
         decision = self._supervisor.tick(now)
         if decision != last or now.steady - sent_at > _HEARTBEAT_SECONDS / 2:
@@ -74,16 +80,17 @@ class ControllerNode(ManagedNode):
             return Report(PERCEPTION, self._bundle.id, messages.stamp_of(message), str(error))
 
     def _on_report(self, message: DiagnosticArray) -> None:
-        if decision := self._supervisor.on_report(self._read(message), self._now()):
+        decision = self._supervisor.on_report(self._read(message), self._now())
+        if decision is not None:
             self._publish(decision)
 
     def _on_state(self, message: JointState) -> None:
         self._supervisor.on_state(messages.state_from(message), messages.stamp_of(message), self._now())
 
-    def _on_drift(self, message: DiagnosticArray) -> None:
+    def _on_alarm(self, monitor: str, message: DiagnosticArray) -> None:
         report = self._read(message)
-        foreign = "" if report.bundle == self._bundle.id else f"different bundles: drift monitor loaded {report.bundle}"
-        self._supervisor.on_drift(foreign or report.fault, self._now())
+        foreign = "" if report.bundle == self._bundle.id else f"different bundles: {monitor} loaded {report.bundle}"
+        self._supervisor.on_alarm(monitor, foreign or report.fault, self._now())
 
     def _publish(self, decision: Decision) -> None:
         self._decisions.publish(messages.decision_message(decision))

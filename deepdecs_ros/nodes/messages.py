@@ -9,6 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 from builtin_interfaces.msg import Time
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from geometry_msgs.msg import Twist
 from nav_msgs.msg import Odometry
 from sensor_msgs.msg import CompressedImage, Image, JointState
 from std_msgs.msg import ColorRGBA, Header
@@ -19,6 +20,7 @@ from deepdecs_ros.control.records import Basis, Decision, Report
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception.frames import Frame, compressed_frame, raw_frame
 from deepdecs_ros.scene.encounter_features import Motion
+from deepdecs_ros.scene.way import Command
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
 
@@ -105,7 +107,9 @@ def report_from(message: DiagnosticArray) -> Report:
 def decision_message(decision: Decision) -> DiagnosticArray:
     values = {"safe": decision.safe, "control": decision.control, "basis": decision.basis and vars(decision.basis)}
     level = ERROR if decision.fault else OK
-    return status_message(decision.action, decision.bundle, decision.stamp, level, decision.fault, values)
+    return status_message(
+        decision.action, decision.bundle, decision.stamp, level, decision.fault, values, decision.encounter
+    )
 
 
 def decision_from(message: DiagnosticArray) -> Decision:
@@ -114,10 +118,11 @@ def decision_from(message: DiagnosticArray) -> Decision:
         (status,) = message.status
         values = {pair.key: json.loads(pair.value) for pair in status.values}
         basis = Basis(**values["basis"]) if values["basis"] else None
+        if basis and not all(type(number) is int for number in (basis.stamp, *dict(basis.grades).values())):
+            raise ValueError("the stamp and the grades are whole numbers")
         safe = values["safe"] is not False or status.level != OK
-        return Decision(
-            status.hardware_id, stamp_of(message), status.name, safe, values["control"], status.message, basis
-        )
+        stamp, control, encounter = stamp_of(message), values["control"], message.header.frame_id
+        return Decision(status.hardware_id, stamp, status.name, safe, control, status.message, basis, encounter)
     except (ValueError, KeyError, TypeError) as error:
         return Decision("", stamp_of(message), "", True, fault=f"a malformed decision ({error})")
 
@@ -147,6 +152,10 @@ def motion_from(message: Odometry) -> Motion:
     heading = math.atan2(sine, cosine) if sine or cosine else math.nan
     position, velocity = complex(pose.position.x, pose.position.y), complex(twist.linear.x, twist.linear.y)
     return Motion(stamp_of(message), position, heading, velocity, twist.angular.z)
+
+
+def command_from(twist: Twist) -> Command:
+    return Command(complex(twist.linear.x, twist.linear.y), twist.angular.z)
 
 
 def markers_message(
