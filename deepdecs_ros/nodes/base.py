@@ -35,6 +35,7 @@ class Setting(NamedTuple):
 
 
 BUNDLE = {"bundle": Setting("", "Path of the bundle.")}
+STAMPED_INPUT = {"stamped_input": Setting(False, "cmd_vel_in is TwistStamped instead of Twist.")}
 AUTOSTART = {"autostart": Setting(True, "Configure and activate without a lifecycle manager.")}
 
 
@@ -51,12 +52,13 @@ class ManagedNode(LifecycleNode):
         #: Set by a node that has finished its work; the process then ends with this code.
         self.exit_code: int | None = None
         self.failure = ""
-        self._bundle_id = ""
+        self.bundle_id = ""
         self._closers: list[Callable[[], object]] = []
         self._steady = Clock(clock_type=ClockType.STEADY_TIME)
         self._health = (messages.WARN, "unconfigured")
+        self._misfit = ""
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", RELIABLE)
-        self.create_timer(_DIAGNOSTIC_SECONDS, self._publish_health, clock=self._steady)
+        self.create_timer(_DIAGNOSTIC_SECONDS, self._check_and_publish_health, clock=self._steady)
 
     def start(self) -> None:
         if self.setting("autostart") and self.trigger_configure() == TransitionCallbackReturn.SUCCESS:
@@ -69,7 +71,7 @@ class ManagedNode(LifecycleNode):
         if not self.setting("bundle"):
             raise InputError("the parameter 'bundle' is not set")
         bundle = Bundle.load(self.setting("bundle"))
-        self._bundle_id = bundle.id
+        self.bundle_id = bundle.id
         return bundle
 
     def configure(self) -> None:
@@ -81,9 +83,10 @@ class ManagedNode(LifecycleNode):
     def deactivate(self) -> None:
         """Say a last word, before the topics close."""
 
-    def listen(self, kind: type, topic: str, callback: Callable[[Any], None], qos: QoSProfile) -> None:
+    def listen(self, kind: type, topic: str, callback: Callable[[Any], None], qos: QoSProfile) -> Any:
         subscription = self.create_subscription(kind, topic, callback, qos)
         self._closers.append(lambda: self.destroy_subscription(subscription))
+        return subscription
 
     def advertise(self, kind: type, topic: str, qos: QoSProfile = RELIABLE) -> Any:
         publisher = self.create_publisher(kind, topic, qos)
@@ -102,10 +105,26 @@ class ManagedNode(LifecycleNode):
         if changed:
             self._publish_health()
 
+    def _check_and_publish_health(self) -> None:
+        self._misfit = next(filter(None, map(self._wrong_type, self.subscriptions)), "")
+        self._publish_health()
+
+    def _wrong_type(self, subscription: Any) -> str:
+        """ROS drops messages of another type without a word, and Twist for TwistStamped is a common slip."""
+        expected, topic = subscription.msg_type.__name__, subscription.topic_name
+        sent = {publisher.topic_type.rpartition("/")[2] for publisher in self.get_publishers_info_by_topic(topic)}
+        if not sent or expected in sent:
+            return ""
+        advice = "; see stamped_input" if expected.startswith("Twist") else ""
+        return f"{topic} carries {' and '.join(sorted(sent))}, and this node takes {expected}{advice}"
+
     def _publish_health(self) -> None:
+        level, text = self._health
+        if self._misfit:
+            level, text = messages.ERROR, f"{self._misfit} ({text})"
         stamp = self.get_clock().now().nanoseconds
         name = self.get_fully_qualified_name()
-        self._diagnostics.publish(messages.status_message(name, self._bundle_id, stamp, *self._health, {}))
+        self._diagnostics.publish(messages.status_message(name, self.bundle_id, stamp, level, text, {}))
 
     def on_configure(self, state: Any) -> TransitionCallbackReturn:
         try:

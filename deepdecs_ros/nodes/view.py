@@ -1,0 +1,65 @@
+"""What RViz shows on `view`: the people and the way from the features node, and a caption from the gate."""
+
+from builtin_interfaces.msg import Duration
+from geometry_msgs.msg import Point
+from std_msgs.msg import ColorRGBA, Header
+from visualization_msgs.msg import Marker, MarkerArray
+
+from deepdecs_ros.control.gatekeeper import Ruling
+from deepdecs_ros.control.policy import Policy
+from deepdecs_ros.control.records import Decision
+from deepdecs_ros.nodes import messages
+from deepdecs_ros.scene.lookout import Sight
+from deepdecs_ros.scene.world import World
+
+_BLUE, _WHITE = (0.3, 0.6, 1.0), (1.0, 1.0, 1.0)
+_GREEN, _AMBER, _RED = (0.2, 0.9, 0.4), (1.0, 0.75, 0.1), (1.0, 0.25, 0.2)
+_LINE_METRES, _TEXT_METRES, _CAPTION_HEIGHT = 0.04, 0.25, 1.0
+
+
+def scene(sight: Sight, direction: complex, world: World, frame: str) -> MarkerArray:
+    """Each tracked person, where they are set to be by the horizon, and the way that the robot would drive by then."""
+    header, people, robot = messages.header(sight.robot.stamp, frame), sight.people, sight.robot.position
+    ends = people.positions + people.velocities * world.horizon
+    paths = [end for pair in zip(people.positions.tolist(), ends.tolist(), strict=True) for end in pair]
+    way = [robot, robot + direction * world.speed * world.horizon]
+    return MarkerArray(
+        markers=[
+            _marker(header, "people", Marker.SPHERE_LIST, 2 * world.agent_radius, _BLUE, people.positions.tolist()),
+            _marker(header, "paths", Marker.LINE_LIST, _LINE_METRES, _BLUE, paths),
+            _marker(header, "way", Marker.LINE_LIST, _LINE_METRES, _WHITE, way),
+        ]
+    )
+
+
+def caption(state: str, ruling: Ruling, decision: Decision | None, policy: Policy, frame: str) -> MarkerArray:
+    """Above the robot: whether it may drive and why not, then the predicted class and each verifier's grade."""
+    lines = [state]
+    if decision and decision.basis and not ruling.is_fault:
+        grades = [
+            verifier.describe(grade)
+            for verifier, grade in zip(policy.verifiers, decision.basis.grades.values(), strict=False)
+            if 0 <= grade < len(verifier.words)
+        ]
+        lines.append(", ".join([f"{decision.basis.predicted} predicted", *grades]))
+    colour = _RED if ruling.is_fault else _AMBER if ruling.reason else _GREEN
+    # With no stamp, RViz places it by the newest transform.
+    marker = _marker(Header(frame_id=frame), "caption", Marker.TEXT_VIEW_FACING, _TEXT_METRES, colour, [])
+    marker.text, marker.frame_locked, marker.pose.position.z = "\n".join(lines), True, _CAPTION_HEIGHT
+    return MarkerArray(markers=[marker])
+
+
+def _marker(
+    header: Header, name: str, shape: int, size: float, colour: tuple[float, float, float], places: list[complex]
+) -> Marker:
+    """It lasts a second, so that a dead node leaves nothing that looks current."""
+    red, green, blue = colour
+    marker = Marker(header=header, ns=name, type=shape, lifetime=Duration(sec=1))
+    marker.color = ColorRGBA(r=red, g=green, b=blue, a=1.0)
+    marker.points = [Point(x=place.real, y=place.imag) for place in places]
+    # RViz warns of a scale that the shape does not use, and of a list with no points.
+    for axis in {Marker.SPHERE_LIST: "xyz", Marker.LINE_LIST: "x", Marker.TEXT_VIEW_FACING: "z"}[shape]:
+        setattr(marker.scale, axis, float(size))
+    if shape != Marker.TEXT_VIEW_FACING and not places:
+        marker.action = Marker.DELETE
+    return marker
