@@ -3,6 +3,11 @@
 
 /**/features:
   ros__parameters:
+    stamped_input: false  # as for the gate, which reads the same cmd_vel_in
+    # Without tf2: the frame_id of the detections, and its pose on the base as x, y, z, roll, pitch, yaw.
+    sensor_frame: ""
+    sensor_pose: [0.0, 0.0, 0.0, 0.0, 0.0, 0.0]
+    # Only for a bundle of the paper's world:
     max_skew: 0.1         # between the stamps of odom and obstacle/odom
     goal_tolerance: 0.25  # metres from goal_pose at which the leg runs straight ahead again
 
@@ -11,6 +16,7 @@
     data_timeout: 0.5     # must be longer than the time between observations
     verdict_timeout: 0.2  # for the slowest verifier
     stop_on_drift: false  # true takes the safe action while the drift monitor warns or is silent
+    stop_on_broken_promise: false  # the same for the guarantee monitor
     seed: -1              # -1: different draws at each start
 
 /**/gate:

@@ -10,7 +10,19 @@ from launch_ros.parameter_descriptions import ParameterValue
 from deepdecs_ros.control.bundle import Bundle
 from deepdecs_ros.installation import share_directory
 
-TOPICS = ("odom", "obstacle/odom", "goal_pose", "observation", "state", "cmd_vel_in", "cmd_vel", "/clock")
+PEOPLE_TOPICS = ("people/poses", "people/markers", "people/detections", "obstacle/odom")
+TOPICS = (
+    "odom",
+    *PEOPLE_TOPICS,
+    "goal_pose",
+    "observation",
+    "state",
+    "cmd_vel_in",
+    "cmd_vel",
+    "/clock",
+    "/tf",
+    "/tf_static",
+)
 SWITCH = ["true", "false"]
 
 
@@ -24,6 +36,8 @@ def nodes(context: LaunchContext) -> list[Node]:
     bundle = Bundle.load(path)
     common = {key: given[key] == "true" for key in ("use_sim_time", "autostart")}
     common["bundle"] = ParameterValue(str(path), value_type=str)
+    remappings = [(topic, given[argument_for(topic)]) for topic in TOPICS]
+    remappings.append(("observation/compressed", given["observation_topic"] + "/compressed"))
 
     def node(executable: str, name: str = "", **parameters: object) -> Node:
         return Node(
@@ -32,7 +46,9 @@ def nodes(context: LaunchContext) -> list[Node]:
             name=name or executable,
             namespace=given["namespace"] or None,
             parameters=[given["params_file"], common | parameters],
-            remappings=[(topic, given[argument_for(topic)]) for topic in TOPICS],
+            remappings=remappings,
+            respawn=given["respawn"] == "true",
+            respawn_delay=1.0,
             # One small product at a time: more threads would only spin.
             additional_env={"OPENBLAS_NUM_THREADS": "1"},
             output="screen",
@@ -58,6 +74,7 @@ def generate_launch_description() -> LaunchDescription:
             DeclareLaunchArgument("params_file", default_value=defaults, description="Node parameters."),
             DeclareLaunchArgument("use_sim_time", default_value="false", choices=SWITCH, description="Follow /clock."),
             DeclareLaunchArgument("autostart", default_value="true", choices=SWITCH, description="Activate at once."),
+            DeclareLaunchArgument("respawn", default_value="false", choices=SWITCH, description="Restart dead nodes."),
             DeclareLaunchArgument("features", default_value="true", choices=SWITCH, description="Start the features."),
             DeclareLaunchArgument("gate", default_value="true", choices=SWITCH, description="Start the gate."),
             DeclareLaunchArgument("controller_seed", default_value="", description="Seed of the controller's draws."),

@@ -3,17 +3,24 @@
 import math
 import time
 from collections import defaultdict
+from pathlib import Path
 
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import Twist
 from lifecycle_msgs.srv import ChangeState, GetState
 from nav_msgs.msg import Odometry
-from rclpy.executors import SingleThreadedExecutor
+from rclpy.parameter import Parameter
 from rclpy.signals import SignalHandlerOptions
 
+from deepdecs_ros.control.bundle import Bundle
 from deepdecs_ros.nodes import messages
+from deepdecs_ros.nodes.controller import ControllerNode
+from deepdecs_ros.nodes.executor import PromptExecutor
+from deepdecs_ros.nodes.perception import PerceptionNode
+from deepdecs_ros.nodes.verifier import VerifierNode
 from deepdecs_ros.scene.encounter_features import Motion
+from support import ROBOT_BUNDLE
 
 #: The robot faces +y from the origin.
 NOBODY = Motion(0, 500 + 500j, 0.0)
@@ -27,10 +34,11 @@ class Probe:
         self._context = rclpy.Context()
         rclpy.init(args=[], context=self._context, signal_handler_options=SignalHandlerOptions.NO)
         self.node = rclpy.create_node("probe", context=self._context)
-        self._executor = SingleThreadedExecutor(context=self._context)
+        self._executor = PromptExecutor(context=self._context)
         self._executor.add_node(self.node)
-        self._publishers = {}
-        self.health = defaultdict(str)
+        self._publishers, self._hosted = {}, []
+        #: Each node's latest words on /diagnostics, and all that it has said there.
+        self.health, self.said = defaultdict(str), defaultdict(set)
         self.node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 100)
 
     def __enter__(self):
@@ -38,11 +46,41 @@ class Probe:
 
     def __exit__(self, *_):
         self._executor.shutdown()
+        for node in self._hosted:
+            node.stop()
+            node.destroy_node()
         self.node.destroy_node()
         self._context.shutdown()
 
+    def host(self, kind, namespace, name=None, remap=(), **parameters):
+        """One of the product's nodes, started in the probe's own process. It still talks over DDS."""
+        values = {key: str(value) if isinstance(value, Path) else value for key, value in parameters.items()}
+        node = kind(
+            name,
+            context=self._context,
+            namespace=namespace,
+            cli_args=["--ros-args", *(word for rule in remap for word in ("-r", rule))],
+            parameter_overrides=[Parameter(key, value=value) for key, value in values.items()],
+            enable_rosout=False,
+            start_parameter_services=False,
+            enable_communication_interface=False,
+        )
+        self._hosted.append(node)
+        self._executor.add_node(node)
+        node.start()
+        return node
+
+    def host_decision_chain(self, namespace, bundle=ROBOT_BUNDLE, **controller):
+        """From observation to decision."""
+        self.host(PerceptionNode, namespace, bundle=bundle)
+        for verifier in Bundle.load(bundle).policy.verifiers:
+            self.host(VerifierNode, namespace, f"{verifier.name}_verifier", bundle=bundle, verifier=verifier.name)
+        self.host(ControllerNode, namespace, bundle=bundle, **controller)
+
     def _on_diagnostics(self, message):
-        self.health.update((status.name, status.message) for status in message.status)
+        for status in message.status:
+            self.health[status.name] = status.message
+            self.said[status.name].add(status.message)
 
     def now(self):
         return self.node.get_clock().now().nanoseconds
@@ -51,6 +89,19 @@ class Probe:
         if topic not in self._publishers:
             self._publishers[topic] = self.node.create_publisher(type(message), topic, 10)
         self._publishers[topic].publish(message)
+
+    def deliver(self, topic, message):
+        """Publish to a hosted node, and let it take the message before any other."""
+        if topic not in self._publishers:
+            publisher = self._publishers[topic] = self.node.create_publisher(type(message), topic, 10)
+            self.until(publisher.get_subscription_count, f"{topic} is heard")
+        self.publish(topic, message)
+        self.settle()
+
+    def settle(self):
+        """Within one process a message is there as soon as it is published, so a few rounds take all that wait."""
+        for _ in range(3):
+            self._executor.spin_once(timeout_sec=0)
 
     def record(self, kind, topic, convert=lambda message: message):
         heard = []

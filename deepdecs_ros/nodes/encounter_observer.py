@@ -1,0 +1,83 @@
+"""The features node in the paper's world: one other agent, and one look a leg."""
+
+from collections.abc import Callable
+
+from geometry_msgs.msg import PoseStamped
+from nav_msgs.msg import Odometry
+
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.errors import InputError
+from deepdecs_ros.nodes import messages
+from deepdecs_ros.nodes.base import RELIABLE, SENSOR, ManagedNode
+from deepdecs_ros.nodes.frames import Frames
+from deepdecs_ros.nodes.observer import Observer
+from deepdecs_ros.nodes.people import Arrival
+from deepdecs_ros.scene.encounter_features import LegTracker, Motion, encounter_features
+from deepdecs_ros.scene.encounters import FEATURES
+from deepdecs_ros.scene.lookout import Sight
+from deepdecs_ros.scene.nearest import PAPER_WORLD, nearest_encounter
+
+
+class EncounterObserver(Observer):
+    """The agent is `obstacle/odom`, or else the tracked person who is set to come nearest."""
+
+    WIDTH = len(FEATURES)
+    SILENCE = "no odom and obstacle/odom with stamps within max_skew of each other, and no people"
+
+    def __init__(self, node: ManagedNode, frames: Frames) -> None:
+        super().__init__(node, frames, PAPER_WORLD)
+        self._max_skew, self._tolerance = node.setting("max_skew") * 1e9, node.setting("goal_tolerance")
+        self._legs = LegTracker()
+        self._robot: Odometry | None = None
+        self._obstacle: Odometry | None = None
+        self._goal_frame: str | None = None
+        node.listen(Odometry, "obstacle/odom", self._on_obstacle, SENSOR)
+        node.listen(PoseStamped, "goal_pose", self._on_goal, RELIABLE)
+
+    def on_odometry(self, message: Odometry) -> None:
+        self._robot = message
+        super().on_odometry(message)
+        self._pair()
+
+    def _on_obstacle(self, message: Odometry) -> None:
+        self._obstacle = message
+        self._pair()
+
+    def _on_goal(self, message: PoseStamped) -> None:
+        self._goal_frame = message.header.frame_id
+        self._legs.set_goal(complex(message.pose.position.x, message.pose.position.y))
+
+    def _pair(self) -> None:
+        """Each report of the obstacle gives one observation, with the robot's pose of about the same time."""
+        if self._robot is None or self._obstacle is None:
+            return
+        if abs(messages.stamp_of(self._robot) - messages.stamp_of(self._obstacle)) > self._max_skew:
+            return
+        robot, obstacle = messages.motion_from(self._robot), messages.motion_from(self._obstacle)
+        frames = {self._robot.header.frame_id, self._obstacle.header.frame_id}
+        self._obstacle = None
+        if len(frames) > 1:
+            self.fail(f"robot and obstacle must be in one frame, not {' and '.join(sorted(frames))}", obstacle.stamp)
+        else:
+            self._observe(robot, obstacle.stamp, lambda direction: encounter_features(robot, obstacle, direction))
+
+    def on_sight(self, sight: Sight, arrival: Arrival) -> None:
+        robot = sight.robot
+        caveat = "outside the guarantee: this bundle was measured on one agent whose motion is known exactly"
+        self._observe(robot, robot.stamp, lambda direction: nearest_encounter(robot, sight.people, direction), caveat)
+        self.show(sight, self._legs.direction(robot, self._tolerance))
+
+    def _observe(self, robot: Motion, stamp: int, features: Callable[[float], Array], warning: str = "") -> None:
+        """`features` takes the leg's direction."""
+        # RViz sends Nav2's goals in the map frame.
+        if self._goal_frame is not None and self._goal_frame.lstrip("/") != self.frames.fixed:
+            self._legs.goal = None
+            warning = f"heading straight on, since the goal is in {self._goal_frame or 'no frame'}"
+        self._legs.update(robot)
+        try:
+            values = features(self._legs.direction(robot, self._tolerance))
+        except InputError as error:
+            self.fail(str(error), stamp)
+            return
+        self.publish(values, stamp, f"leg_{self._legs.number}")
+        self.node.report_health(warning, messages.WARN)

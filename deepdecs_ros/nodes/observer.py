@@ -1,0 +1,66 @@
+"""What the features node does in any world: it hears the robot and people, and publishes observations or faults."""
+
+import cmath
+import time
+from typing import ClassVar
+
+import numpy as np
+from nav_msgs.msg import Odometry
+from sensor_msgs.msg import Image
+from visualization_msgs.msg import MarkerArray
+
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.control.records import FAULT_MARK
+from deepdecs_ros.nodes import messages, view
+from deepdecs_ros.nodes.base import SENSOR, ManagedNode
+from deepdecs_ros.nodes.frames import Frames
+from deepdecs_ros.nodes.people import Arrival, PeopleListener
+from deepdecs_ros.scene.lookout import Sight
+from deepdecs_ros.scene.world import World
+
+_SILENCE_SECONDS = 1.0
+
+
+class Observer:
+    """Made on activating. Subclasses turn what is seen into the network's input."""
+
+    #: Features in a row.
+    WIDTH: ClassVar[int]
+    #: What to report when nothing comes.
+    SILENCE: ClassVar[str]
+
+    def __init__(self, node: ManagedNode, frames: Frames, world: World) -> None:
+        self.node, self.frames, self.world = node, frames, world
+        self._last_stamp, self._published_at = 0, time.monotonic()
+        self._observations = node.advertise(Image, "observation")
+        self._view = node.advertise(MarkerArray, "view")
+        node.listen(Odometry, "odom", self.on_odometry, SENSOR)
+        self.people = PeopleListener(node, frames, world, on_sight=self.on_sight, on_fault=self.fail)
+        node.every(_SILENCE_SECONDS, self._check_silence)
+
+    def on_odometry(self, message: Odometry) -> None:
+        self.people.on_odometry(message)
+
+    def on_sight(self, sight: Sight, arrival: Arrival) -> None:
+        raise NotImplementedError
+
+    def close(self) -> None:
+        self.frames.forget()
+
+    def publish(self, values: Array, stamp: int, encounter: str) -> None:
+        self._observations.publish(messages.observation_message(values, stamp, encounter))
+        self._last_stamp, self._published_at = stamp, time.monotonic()
+
+    def fail(self, cause: str, stamp: int | None = None) -> None:
+        """A row of NaN stops the robot at once, where silence would take a timeout."""
+        self.publish(np.full(self.WIDTH, np.nan), self._last_stamp if stamp is None else stamp, FAULT_MARK + cause)
+        self.node.report_health(cause)
+
+    def show(self, sight: Sight, direction: float) -> None:
+        """For RViz, if it is listening."""
+        if self._view.get_subscription_count():
+            self._view.publish(view.scene(sight, cmath.rect(1.0, direction), self.world, self.frames.fixed))
+
+    def _check_silence(self) -> None:
+        if time.monotonic() - self._published_at > _SILENCE_SECONDS:
+            self.node.report_health(self.people.waiting_for or self.SILENCE)

@@ -1,0 +1,140 @@
+"""The features node's ears for people: any detector's topic, joined with odometry and tracked."""
+
+import functools
+from collections import deque
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from geometry_msgs.msg import PoseArray
+from nav_msgs.msg import Odometry
+from visualization_msgs.msg import MarkerArray
+
+from deepdecs_ros.errors import InputError
+from deepdecs_ros.nodes import messages
+from deepdecs_ros.nodes.base import SENSOR, ManagedNode
+from deepdecs_ros.nodes.frames import Frames, TransformPendingError
+from deepdecs_ros.scene.detections import Detections, detections_from, frame_of
+from deepdecs_ros.scene.lookout import Lookout, Sight
+from deepdecs_ros.scene.odometry import Odometer
+from deepdecs_ros.scene.world import World
+
+_MAX_PENDING = 32
+_SECOND = 1_000_000_000
+
+
+class Arrival(NamedTuple):
+    """How a frame of detections came."""
+
+    lateness: float  # seconds after its stamp
+    has_ids: bool
+    repeated: bool  # it had come before
+
+
+class PeopleListener:
+    """Calls `on_sight` for each frame that is used, and `on_fault` for each that cannot be. Pass it all odometry."""
+
+    def __init__(
+        self,
+        node: ManagedNode,
+        frames: Frames,
+        world: World,
+        *,
+        on_sight: Callable[[Sight, Arrival], None],
+        on_fault: Callable[[str], None],
+    ) -> None:
+        self._node, self._world, self._on_sight, self._on_fault = node, world, on_sight, on_fault
+        self._frames = frames
+        # Odometry that is a whole frame old is never used: that of the detections' own time is about to come.
+        self._odometer = Odometer(lookahead=world.frame_seconds / 4)
+        self._lookout = Lookout(world)
+        self._pending: deque[tuple[int, Detections]] = deque(maxlen=_MAX_PENDING)
+        self._lateness = 0  # of the last message that had a stamp, in nanoseconds
+        self._sources: deque[tuple[str, int]] = deque(maxlen=2)
+        self._waiting_for = ""
+
+        self.listen(PoseArray, "people/poses")
+        self.listen(MarkerArray, "people/markers")
+        try:
+            from vision_msgs.msg import Detection3DArray
+        except ImportError:
+            return
+        self.listen(Detection3DArray, "people/detections")
+
+    def listen(self, kind: type, topic: str) -> None:
+        self._node.listen(kind, topic, functools.partial(self._on_detections, topic), SENSOR)
+
+    @property
+    def waiting_for(self) -> str:
+        """What keeps the detections that have come from being used; empty if none is waiting."""
+        return self._waiting_for if self._pending else ""
+
+    def on_odometry(self, message: Odometry) -> None:
+        motion, newest = messages.motion_from(message), self._odometer.newest
+        names = frame_of(message.header), message.child_frame_id.lstrip("/")
+        if newest is not None and (motion.stamp < newest or names[0] != self._frames.fixed):
+            self._lookout = Lookout(self._world)
+            self._pending.clear()
+            self._frames.forget()
+        self._frames.fixed, self._frames.base = names
+        self._odometer.add(motion)
+        self._use_pending()
+
+    def _on_detections(self, topic: str, message: Any) -> None:
+        now = self._node.get_clock().now().nanoseconds
+        try:
+            detections = detections_from(message)
+            if len(detections.points):
+                self._check_source(f"{topic} in '{detections.frame}'", now)
+        except InputError as error:
+            self._on_fault(str(error))
+            return
+        if isinstance(message, Odometry):
+            detections = detections._replace(ids=None)  # "the nearest person" is not always the same one
+        if detections.stamp is not None:
+            self._lateness = now - detections.stamp
+        # A message with no stamp is taken to be as late as the last that had one.
+        self._pending.append((detections.stamp or now - max(0, min(self._lateness, _SECOND)), detections))
+        self._use_pending()
+
+    def _check_source(self, source: str, now: int) -> None:
+        """Each message must list everyone. Of two detectors that take turns, one might never be looked at."""
+        sources = self._sources
+        if sources and sources[-1][0] == source:
+            sources[-1] = (source, now)
+            return
+        returned = len(sources) == 2 and sources[0][0] == source and abs(now - sources[0][1]) < _SECOND
+        sources.append((source, now))
+        if returned:
+            both = " and ".join(sorted(name for name, _ in sources))
+            raise InputError(f"people come from both {both}; send them all in one message")
+
+    def _use_pending(self) -> None:
+        """In order of arrival. A frame that is still waiting when a later one is used is given up."""
+        waiting = []
+        while self._pending:
+            entry = self._pending.popleft()
+            try:
+                self._waiting_for = self._use(*entry)
+            except InputError as error:
+                self._waiting_for = ""
+                self._on_fault(str(error))
+            waiting = [*waiting, entry] if self._waiting_for else []
+        self._pending.extend(waiting)
+
+    def _use(self, stamp: int, detections: Detections) -> str:
+        """Returns what the frame has to wait for, if anything."""
+        robot, newest = self._odometer.at(stamp), self._odometer.newest
+        if newest is None:
+            return "there are detections, but no odom"
+        if robot is None:
+            return f"the detections' stamps are {(stamp - newest) / _SECOND:.3g} s ahead of the newest odom"
+        try:
+            positions = self._frames.place(detections, robot)
+        except TransformPendingError as error:
+            return str(error)
+        previous = self._lookout.newest
+        sight = self._lookout.see(robot, positions, detections.ids)
+        if sight is not None:
+            has_ids = detections.ids is not None or not len(positions)
+            self._on_sight(sight, Arrival(self._lateness / _SECOND, has_ids, repeated=sight is previous))
+        return ""
