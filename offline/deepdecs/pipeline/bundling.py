@@ -6,6 +6,7 @@ from importlib import metadata
 from typing import Any
 
 from deepdecs.design.design import Design
+from deepdecs.design.terms import Terms, terms_of
 from deepdecs.model.language.expressions import names
 from deepdecs.model.method.roles import class_mix
 from deepdecs.pipeline.modelling import controls_of
@@ -16,6 +17,7 @@ from deepdecs.synthesis.results.front import Front
 from deepdecs.synthesis.search.recheck import Rechecker
 from deepdecs_ros import __version__
 from deepdecs_ros.control.bundle import Bundle, ClassMix, Prediction, pack_perceiver
+from deepdecs_ros.control.guarantee.promises import Limit, Promise
 from deepdecs_ros.control.policy import Action, Policy
 from deepdecs_ros.errors import InfeasibleError, InputError
 from deepdecs_ros.perception.perceiver import Perceiver
@@ -110,7 +112,33 @@ def make_bundle(
         study.simulation.compared if study.simulation else {},
         _class_mix(design, evidence),
         provenance,
+        promises=_promises(study, design, controller, picked_by_rule=bool(origin.get("picked_by_rule"))),
     )
+
+
+def _promises(
+    study: Study, design: Design, controller: Mapping[str, float], *, picked_by_rule: bool
+) -> dict[str, Promise]:
+    """One for each objective, by its name, and for each other value that is constrained, by the constraint's text."""
+    requirements = design.requirements
+    queries, objectives = requirements.queries, requirements.objectives
+    # Among people the objectives themselves are seen, so nothing is needed of the model.
+    found = [Terms(None)] * len(queries) if study.world else terms_of(design, controller)
+    promises = {}
+    for row, (query, (terms, value, why_not)) in enumerate(zip(queries, found, strict=True)):
+        name, maximise = (
+            (objectives[row].name, objectives[row].maximise) if row < len(objectives) else (query.text, None)
+        )
+        limits = [
+            Limit(f"the constraint {constraint.text}", constraint.threshold, constraint.relation.startswith("<"))
+            for constraint, its_row in zip(requirements.constraints, requirements.constraint_rows, strict=True)
+            if its_row == row
+        ]
+        for upper, named in ((False, study.pick.at_least), (True, study.pick.at_most)):
+            if picked_by_rule and name in named:
+                limits.append(Limit("the limit that it was picked by", float(named[name]), upper))
+        promises[name] = Promise(value, query.reward is None, maximise, tuple(limits), terms, why_not)
+    return promises
 
 
 def _class_mix(design: Design, evidence: Evidence) -> ClassMix | None:
