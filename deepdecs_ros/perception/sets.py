@@ -35,8 +35,12 @@ class SetPerceiver(Perceiver):
         """The scaled input and the logits of each row (n, features) by itself."""
         return super().infer(rows)
 
+    def hazard(self, logits: Array) -> Array:
+        """(n,): by how much each row leans to the second class."""
+        clear, hazard = np.argsort(self.output_classes)
+        return np.asarray(logits[:, hazard] - logits[:, clear])
+
     def worst_rows(self, logits: Array, sets: Array) -> Array:
         """The position of each set's worst row, in order of set. `sets` (n,) says which each row belongs to."""
-        clear, hazard = np.argsort(self.output_classes)
-        order = np.lexsort((logits[:, clear] - logits[:, hazard], sets))
+        order = np.lexsort((-self.hazard(logits), sets))
         return np.asarray(order[np.diff(sets[order], prepend=-1) > 0])

@@ -1,6 +1,7 @@
 """Who decides at each look: a bundle's controller, or one of the simple rules that it is compared with."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,18 +19,26 @@ from deepdecs_ros.simulation.site.driving import Choice, Driver, View
 _FORECAST_SECONDS = 1.5
 
 
-def perceive(perceiver: SetPerceiver, world: World, view: View) -> tuple[Array, Array, Array]:
-    """Each look's predicted class and verifier outcome (looks,), and its logits (looks, 2), as the nodes find them."""
+class Perceived(NamedTuple):
+    predicted: Array  # (looks,)
+    outcome: Array  # (looks,)
+    rows: Array  # (looks, features): the row that speaks for each look
+    logits: Array  # (looks, 2)
+
+
+def perceive(perceiver: SetPerceiver, world: World, view: View) -> Perceived:
+    """What the nodes would make of each look."""
     people, looks, _ = view.sightings
     rows, near = person_features(world, people, view.positions[looks], view.directions[looks])
     # Every look has the row of nobody, but the network need see it only once: as row 0.
-    inputs, logits = perceiver.infer_rows(np.vstack([NOBODY, rows]))
+    rows = np.vstack([NOBODY, rows])
+    inputs, logits = perceiver.infer_rows(rows)
     count = len(view.legs)
-    members = np.concatenate([np.zeros(count, dtype=int), 1 + np.arange(len(rows))])
+    members = np.concatenate([np.zeros(count, dtype=int), 1 + np.arange(len(near))])
     worst = members[perceiver.worst_rows(logits[members], np.concatenate([np.arange(count), looks[near]]))]
     distinct, back = np.unique(worst, return_inverse=True)
     outcomes = perceiver.outcomes(inputs[distinct], logits[distinct])
-    return perceiver.classify(logits[distinct])[back], outcomes[back], logits[worst]
+    return Perceived(perceiver.classify(logits[distinct])[back], outcomes[back], rows[worst], logits[worst])
 
 
 def chances_of_going(policy: Policy) -> Array:
@@ -49,7 +58,7 @@ def controller(perceiver: SetPerceiver, policy: Policy, world: World, random: np
     chances = chances_of_going(policy)
 
     def decide(view: View) -> Choice:
-        predicted, outcome, _ = perceive(perceiver, world, view)
+        predicted, outcome, _, _ = perceive(perceiver, world, view)
         return Choice(random.random(len(predicted)) < chances[predicted, outcome], predicted, outcome)
 
     return decide

@@ -48,6 +48,9 @@ class Looks(NamedTuple):
     outcome: Array
     seconds: Array  # for which the choice held: the time between looks, or less on arriving
 
+    def choices_by_leg(self) -> list[Array]:
+        return np.split(self.go, np.flatnonzero(np.diff(self.leg)) + 1)
+
 
 class Progress:
     """How far each of some legs has come. The bulk simulation and the simulation node both move by this."""
@@ -57,7 +60,7 @@ class Progress:
         self.directions = legs.directions
         self.frames = legs.ready.copy()
         #: (legs, window): where the robot is, and was in the frames before. It stands until the leg is ready.
-        self.trails = np.repeat(legs.origins[:, None], window, axis=1)
+        self.trails = np.repeat(legs.origins[:, None], max(window, world.frames_per_look), axis=1)
         self._driven, self._waited = np.zeros(legs.count), np.zeros(legs.count)
 
     def advance(self, legs: Array, go: Array) -> Array:
@@ -88,7 +91,7 @@ def drive(site: Site, legs: Legs, driver: Driver, advance: Callable[[int], None]
         progress, active = Progress(world, batch, sensing.window), np.arange(batch.count)
         while len(active):
             frames, trails = progress.frames[active], progress.trails[active]
-            sightings = sensing.look(frames, trails)
+            sightings = sensing.look(frames, trails[:, : sensing.window])
             times, positions = frames * world.frame_seconds, trails[:, 0].copy()
             choice = driver(View(first + active, times, positions, progress.directions[active], sightings))
             seconds = progress.advance(active, choice.go)

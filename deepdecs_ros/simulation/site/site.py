@@ -6,13 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from deepdecs_ros.arrays import Array
+from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.errors import InputError
+from deepdecs_ros.installation import require
 from deepdecs_ros.scene.tracks import Tracks
 from deepdecs_ros.scene.world import STOPPING_SECONDS, World
 from deepdecs_ros.simulation.site.blocks import Part, whole
 from deepdecs_ros.simulation.site.legs import Area, Legs, draw_legs
 from deepdecs_ros.simulation.site.sensing import Sensing, detect
 
-_SENSOR_STREAM, _LEGS_STREAM = 1, 2
+MADE_UP = "a made-up crowd"
+#: Driven through the nodes unless the user says otherwise. Each takes some fifty frames.
+NODE_LEGS = 100
+_SENSOR_STREAM, _LEGS_STREAM, _WALKERS_STREAM = 1, 2, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,3 +55,13 @@ class Site:
 
     def legs(self, count: int) -> Legs:
         return draw_legs(self.world, self.area, self.blocks, count, [*self.seed, _LEGS_STREAM])
+
+
+def fresh_site(bundle: Bundle, seed: int) -> Site:
+    """Another made-up crowd of the kind that a bundle was made with. It shares nobody with that one."""
+    settings = bundle.provenance.get("recording", {}).get("made_up")
+    if not (bundle.world and settings):
+        raise InputError("the bundle was made from a recording, so it needs `tracks`: people to drive among")
+    walkers = require("deepdecs_ros.simulation.walkers")
+    tracks = walkers.make_crowd(walkers.CrowdSettings(**settings), bundle.world.agent_radius, [seed, _WALKERS_STREAM])
+    return Site.of_whole(bundle.world, tracks, [seed])
