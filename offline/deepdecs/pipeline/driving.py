@@ -1,36 +1,139 @@
-"""Sending a bundle through the ROS nodes, in this process."""
+"""Driving a bundle by itself, with no study: in bulk, or through the ROS nodes in this process."""
 
+import dataclasses
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from deepdecs.feedback import progress
+from deepdecs.feedback import log, progress
 from deepdecs.files.datasets import Dataset
 from deepdecs.files.outputs import refuse_to_overwrite
+from deepdecs.files.tracks.options import TrackOptions
+from deepdecs.files.tracks.reader import read_tracks
+from deepdecs.pipeline.data import STREAMS
+from deepdecs.pipeline.workspace import Files, checksum
+from deepdecs.study.sections.simulation import MAX_LEGS, VALIDATION_LEGS
+from deepdecs.validation.journeys import Validation, validate
+from deepdecs.validation.site import drives_csv, validate_site
+from deepdecs.validation.site_results import SiteResults
 from deepdecs_ros.atomic import to_json, write_atomically
 from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.errors import InputError
 from deepdecs_ros.installation import require
-from deepdecs_ros.simulation.verdict import Verdict
+from deepdecs_ros.simulation.site.drivers import bundle_driver
+from deepdecs_ros.simulation.site.driving import drive
+from deepdecs_ros.simulation.site.run import Run
+from deepdecs_ros.simulation.site.site import MADE_UP, NODE_LEGS, Site, fresh_site
+from deepdecs_ros.simulation.verdict import Verdict, check_simulable
+
+DRIVES = "drives.csv"
+_PAPER_LEGS = 5000
 
 
-def simulate_bundle(bundle: Path | str, *, legs: int = 5000, seed: int = 0, out: Path | str | None = None) -> Verdict:
-    """Drive `legs` legs through the ROS nodes, in this process, and compare them with the bundle's prediction."""
+def simulate_bundle(
+    bundle: Path | str,
+    *,
+    legs: int | None = None,
+    seed: int = 0,
+    out: Path | str | None = None,
+    tracks: Path | str | None = None,
+    reading: TrackOptions | None = None,
+) -> Verdict:
+    """Drive `legs` legs through the ROS nodes, in this process, and compare them with the bundle's prediction.
+
+    A crowd bundle drives among the people of `tracks`, or in a fresh crowd if it was made with a made-up one.
+    """
+    path, files = Path(bundle), {}
+    if site := _site_for(path, tracks, reading, seed):
+        verdict, run = simulate_site(path, site, legs or NODE_LEGS)
+        files[DRIVES] = drives_csv(run)
+    else:
+        composition = require("deepdecs_ros.nodes.composition")
+        with progress("simulating through the ROS nodes", legs or _PAPER_LEGS) as advance:
+            verdict = composition.simulate(path, legs=legs or _PAPER_LEGS, seed=seed, advance=advance)
+    _write(out, {"verdict.json": to_json(verdict.pack()), **files}, [bundle, tracks])
+    return verdict
+
+
+def validate_bundle(
+    bundle: Path | str,
+    *,
+    legs: int | None = None,
+    seed: int = 0,
+    out: Path | str | None = None,
+    tracks: Path | str | None = None,
+    reading: TrackOptions | None = None,
+) -> SiteResults | Validation:
+    """Like `simulate_bundle`, but in bulk: far quicker, and without ROS."""
+    loaded, count, files = Bundle.load(bundle), legs or VALIDATION_LEGS, {}
+    if not 0 < count <= MAX_LEGS:
+        raise InputError(f"a validation takes from 1 to {MAX_LEGS:,} legs, not {count:,}")
+    results: SiteResults | Validation
+    if site := _site_for(Path(bundle), tracks, reading, seed):
+        results, run = validate_site(loaded, site, count, source=Path(tracks).name if tracks else MADE_UP)
+        files[DRIVES] = drives_csv(run)
+    else:
+        predictions = {quantity: loaded.predictions[name] for quantity, name in loaded.simulated.items()}
+        seeds = [seed, STREAMS["validation"]]
+        results = validate(loaded.perceiver(), [loaded.policy], [predictions], journeys=1, lengths=[count], seed=seeds)
+    _write(out, {"validation.json": to_json(results.pack()), **files}, [bundle, tracks])
+    return results
+
+
+def simulate_site(bundle: Path, site: Site, legs: int) -> tuple[Verdict, Run]:
+    """Drive the site's first legs through the nodes, and check their decisions against those made in bulk."""
     composition = require("deepdecs_ros.nodes.composition")
     with progress("simulating through the ROS nodes", legs) as advance:
-        verdict: Verdict = composition.simulate(Path(bundle), legs=legs, seed=seed, advance=advance)
+        verdict, run = composition.simulate_site(bundle, site, legs=legs, advance=advance)
+    driver = bundle_driver(Bundle.load(bundle), np.random.default_rng(site.seed))
+    in_bulk = drive(site, run.legs, driver)
+    differing = sum(
+        not np.array_equal(through_nodes, bulk)
+        for through_nodes, bulk in zip(run.looks.choices_by_leg(), in_bulk.choices_by_leg(), strict=True)
+    )
+    unpredicted = {**verdict.unpredicted, "legs on which the nodes decided otherwise than the bulk run": differing}
+    return dataclasses.replace(verdict, unpredicted=unpredicted), run
+
+
+def _site_for(path: Path, tracks: Path | str | None, reading: TrackOptions | None, seed: int) -> Site | None:
+    """None for a bundle of the paper's world."""
+    bundle = Bundle.load(path)
+    try:
+        check_simulable(bundle)
+        if tracks and not bundle.world:
+            raise InputError("the bundle is for the paper's world, not a crowd; make one with `deepdecs init --tracks`")
+        if not tracks:
+            return bundle.world and fresh_site(bundle, seed)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    assert bundle.world
+    people = read_tracks(Path(tracks), reading or TrackOptions())
+    if checksum(Path(tracks)) in bundle.provenance.get("sha256", {}).values():
+        log.warning(f"{tracks}: the bundle was made from this recording, so this is no independent check")
+    try:
+        site = Site.of_whole(bundle.world, people, [seed])
+        site.legs(1)
+    except InputError as error:
+        raise InputError(f"{tracks}: {error}") from None
+    return site
+
+
+def _write(out: Path | str | None, files: Files, inputs: list[Path | str | None]) -> None:
     if out:
-        refuse_to_overwrite([Path(out) / "verdict.json"], [Path(bundle)])
-        write_atomically(Path(out) / "verdict.json", to_json(verdict.pack()))
-    return verdict
+        refuse_to_overwrite([Path(out) / name for name in files], [Path(path) for path in inputs if path])
+        for name, content in files.items():
+            write_atomically(Path(out) / name, content)
 
 
 def replay(bundle: Path, test: Dataset, count: int, *, seed: int) -> Iterator[str]:
     """A line on the decision for each of the first `count` inputs."""
-    policy = Bundle.load(bundle).policy
+    loaded = Bundle.load(bundle)
+    policy = loaded.policy
     inputs = np.array(list(itertools.islice(itertools.chain.from_iterable(test.batches()), count)))
-    decisions = require("deepdecs_ros.nodes.composition").replay(bundle, inputs, seed=seed)
+    frames = loaded.perceiver().as_images(inputs)
+    decisions = require("deepdecs_ros.nodes.composition").replay(bundle, frames, seed=seed)
     for decision, label in zip(decisions, test.labels, strict=False):
         grades = [verifier.describe(decision.basis.grades[verifier.name]) for verifier in policy.verifiers]
         seen = ", ".join([f"{decision.basis.predicted} predicted", *grades])

@@ -14,7 +14,7 @@ _AFTER_THE_FRONT = ["name", "pick", "runtime.hold", "runtime.clear_action", "run
 _AFTER_THE_FRONT += [*_CHECKING, *_COMPARING]
 _MODELLING = [f"model.{key}" for key in ("file", "constants", "ranges", "roles")]
 _AFTER_COUNTING = [*_AFTER_THE_FRONT, *_MODELLING, "requirements", "search", "runtime"]
-_AFTER_TRAINING = [*_AFTER_COUNTING, "model", "verifiers", "matrices", "data.allow_overlap", "data.context"]
+_AFTER_TRAINING = [*_AFTER_COUNTING, "model", "verifiers", "matrices", "data.allow_overlap"]
 _SETS = {role: f"data.{role}" for role in ("train", "calibration", "test")}
 
 #: For each stage, the keys that cannot change its results. `*` stands for any name.
@@ -24,6 +24,7 @@ IGNORED = {
         for role, own in _SETS.items()
     },
     "dataset (constants)": [*_AFTER_TRAINING, "network", "data"],
+    "dataset (crowd)": [*_AFTER_TRAINING, "network"],
     "train": [*_AFTER_TRAINING, "simulation", _SETS["calibration"], _SETS["test"]],
     "quantify": _AFTER_COUNTING,
     "synthesise": _AFTER_THE_FRONT,

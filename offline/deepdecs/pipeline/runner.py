@@ -7,11 +7,14 @@ import numpy as np
 
 from deepdecs.pipeline import data, driving, network
 from deepdecs.pipeline.checks import JourneyChecks, stored_verdict
+from deepdecs.pipeline.site_checks import SiteChecks
+from deepdecs.pipeline.site_stages import SiteStages
 from deepdecs.pipeline.stages import BUNDLE, Stages
 from deepdecs.pipeline.workspace import Files
 from deepdecs.study.loader import load_study
 from deepdecs.synthesis.results.front import Front
 from deepdecs.validation.journeys import Validation
+from deepdecs.validation.site_results import SiteResults
 from deepdecs_ros.control.bundle import Bundle
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.simulation.verdict import Verdict
@@ -36,8 +39,8 @@ class Pipeline:
         loaded = load_study(study, seed=seed, search=search)
         flags = [f"--{key}={value}" for key, value in {**search, "seed": seed}.items() if value is not None]
         self._arguments = [str(study), "--out", str(out), *flags]
-        self._stages = Stages(loaded, Path(study), Path(out), cluster)
-        self._checks = JourneyChecks(self._stages)
+        stages = self._stages = (SiteStages if loaded.world else Stages)(loaded, Path(study), Path(out), cluster)
+        self._checks = SiteChecks(stages) if isinstance(stages, SiteStages) else JourneyChecks(stages)
 
     def dataset(self) -> dict[str, Path]:
         """The files of the data sets, whether given or simulated."""
@@ -68,7 +71,7 @@ class Pipeline:
 
     def validate(
         self, *, journeys: int | None = None, legs: int | None = None, workers: int | None = None
-    ) -> Validation:
+    ) -> Validation | SiteResults:
         """Drive the bundle's front in bulk: over `legs` of a crowd, or `journeys` (100) of the paper's world."""
         return self._checks.validate(journeys=journeys, legs=legs, workers=workers)
 
@@ -98,7 +101,7 @@ class Pipeline:
         stages.run("report", produce, after=[bundle.id, stages.synthesised, results, self._arguments])
         return stages.out / "report.html"
 
-    def run(self) -> tuple[Verdict | None, Validation | None]:
+    def run(self) -> tuple[Verdict | None, Validation | SiteResults | None]:
         """Every stage. Both results are None for a study with no simulation."""
         bundle = self.select()
         if self._stages.study.simulation is None:

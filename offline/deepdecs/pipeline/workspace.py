@@ -64,6 +64,10 @@ class Workspace:
         except (OSError, ValueError):
             return None
 
+    def copy(self, file: str, to: str) -> None:
+        refuse_to_overwrite([self.folder / to], self._inputs)
+        write_atomically(self.folder / to, (self.folder / file).read_bytes())
+
     def checksum_of(self, path: Path) -> str:
         if path not in self._checksums:
             self._checksums[path] = checksum(path)

@@ -56,7 +56,11 @@ class Study(Section):
         else:
             self._check_data()
         objectives, simulation = self.requirements.objectives, self.simulation
-        mentioned = [("pick", name) for name in (self.pick.best, *self.pick.at_least, *self.pick.at_most) if name]
+        mentioned = [
+            ("pick", name)
+            for name in (self.pick.best, *self.pick.at_least, *self.pick.at_most, *self.pick.weights)
+            if name
+        ]
         for key, name in [
             *mentioned,
             *(("simulation", name) for name in (simulation.compared.values() if simulation else ())),

@@ -1,0 +1,140 @@
+"""The stages of a crowd study, where they differ: each works on its own part of the crowd.
+
+train fits the network, calibration the verifiers, and the two together give the front and the pick. The prediction
+for the pick comes from test, which had no say in it. validation is left for checking that prediction.
+"""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from deepdecs.crowd.counting import count_runs, explorer
+from deepdecs.crowd.examples import Examples, look_examples, person_examples
+from deepdecs.crowd.source import Crowd
+from deepdecs.crowd.sufficiency import shortness_notes
+from deepdecs.feedback import log, progress
+from deepdecs.files.datasets import Dataset
+from deepdecs.files.spreadsheet import csv_text
+from deepdecs.pipeline import bundling, perception
+from deepdecs.pipeline.data import npz_bytes
+from deepdecs.pipeline.network import bare_perceiver
+from deepdecs.pipeline.stages import Stages
+from deepdecs.pipeline.workspace import Files
+from deepdecs.quantify.fitting import calibration_summary, fit_verifiers, gradings
+from deepdecs.study.schema import Study
+from deepdecs.synthesis.results.front import Front
+from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.errors import InputError
+from deepdecs_ros.perception.sets import SetPerceiver
+from deepdecs_ros.scene.features import FEATURES, NOBODY
+from deepdecs_ros.scene.world import Crowding
+from deepdecs_ros.simulation.site import drivers
+from deepdecs_ros.simulation.site.driving import Driver, drive
+from deepdecs_ros.simulation.site.run import Run
+
+_EXAMPLES, _TRACKS = "data/train.npz", "data/tracks.csv"
+_LEAST_COURSES = 20
+_DRIVER_STREAM = 20
+
+
+class SiteStages(Stages):
+    def __init__(self, study: Study, path: Path, out: Path, cluster: str | None) -> None:
+        assert study.world and study.crowd and study.runtime and study.simulation, "the schema requires them"
+        self.world, self._simulation = study.world.settings, study.simulation
+        # An action ends half a frame early, so that jitter cannot put off the next look by a whole frame.
+        runtime = study.runtime.model_copy(update={"hold": self.world.look - self.world.frame_seconds / 2})
+        super().__init__(study.model_copy(update={"runtime": runtime}), path, out, cluster)
+        self.crowd = Crowd(study.crowd, self.world, study.seed)
+
+    def data_files(self) -> dict[str, Path]:
+        self._set_made("train")
+        return {"train": self.out / _EXAMPLES, "tracks": self.out / _TRACKS}
+
+    def _data_made(self) -> list[str | None]:
+        return []
+
+    def _set_made(self, role: str) -> str:
+        def produce() -> Files:
+            rows, labels = person_examples(self.crowd.site("train"), self._simulation.samples)
+            self._require_courses(labels, "train")
+            tracks = self.crowd.tracks
+            columns = (tracks.times, tracks.people, tracks.positions.real, tracks.positions.imag)
+            samples = zip(*(column.tolist() for column in columns), strict=True)
+            return {
+                _EXAMPLES: npz_bytes({"inputs": rows, "labels": labels}),
+                _TRACKS: csv_text(["time", "id", "x", "y"], samples),
+            }
+
+        return self.run("dataset (crowd)", produce)
+
+    def _require_courses(self, labels: np.ndarray, part: str) -> None:
+        if labels.sum() < _LEAST_COURSES:
+            raise InputError(
+                f"{self.crowd.place}: the legs of the {part} part meet only {labels.sum()} collision courses, too few "
+                "to learn from. Record for longer, raise simulation.samples, "
+                "or check that the routes lie where people walk"
+            )
+
+    def _examples(self) -> Dataset:
+        with np.load(self.out / _EXAMPLES) as stored:
+            return Examples(self.out / _EXAMPLES, stored["inputs"], stored["labels"])
+
+    def _quantify(self) -> Files:
+        study = self.study
+        assert study.network, "the schema requires it"
+        if not study.data.context:
+            log.warning("without data.context the model draws each look afresh, which people do not; expect it to fail")
+        bare = SetPerceiver.of(bare_perceiver(study, study.network, self.out, self._probe()))
+        if bare.network.input_shape != NOBODY.shape:
+            raise InputError(f"{self.path}: among people the network takes one row of {', '.join(FEATURES)}")
+        rows, labels = look_examples(self.crowd.site("calibration"), self._simulation.samples, bare)
+        self._require_courses(labels, "calibration")
+        fitted, temperature = fit_verifiers(bare, study.verifiers, Examples(self.path, rows, labels), lambda *_: 0.0)
+        perceiver = SetPerceiver.of(fitted)
+
+        legs, random = self._simulation.samples // 2, np.random.default_rng([study.seed, _DRIVER_STREAM])
+        runs = [
+            self._drive(part, legs, explorer(perceiver, self.world, legs, random, waits=bool(study.data.context)))
+            for part in ("train", "calibration")
+        ]
+        evidence = count_runs(study, runs, gradings(study.verifiers, perceiver))
+        calibrated = calibration_summary(perceiver, perceiver.infer_rows(rows)[1], labels, temperature)
+        return perception.evidence_files(evidence, perceiver, calibrated)
+
+    def _probe(self) -> Dataset:
+        """Real rows, on which our reading of the network is compared with its framework's."""
+        return Examples(self.path, *person_examples(self.crowd.site("calibration"), 500))
+
+    def _drive(self, part: str, count: int, driver: Driver) -> Run:
+        site = self.crowd.site(part)
+        legs = site.legs(count)
+        with progress(f"driving through the {part} part", count) as advance:
+            return Run(site, legs, drive(site, legs, driver, advance))
+
+    def _make_bundle(self, setup: str, front: Front, index: int, origin: dict[str, Any]) -> Bundle:
+        study, (design, evidence), controller = self.study, self.setup(setup), front.controllers[index]
+        plain = self.perceiver(setup)
+        assert plain, "the schema requires a network"
+        perceiver, count = SetPerceiver.of(plain), self._simulation.samples
+        random = np.random.default_rng([study.seed, _DRIVER_STREAM])
+        if study.data.context:
+            policy = bundling.PolicyMaker(study, design, evidence).policy(controller)
+            driver = drivers.controller(perceiver, policy, self.world, random)
+        else:  # a model with no memory holds that what the robot did has no bearing on what it sees
+            driver = explorer(perceiver, self.world, count, random, waits=False)
+        run = self._drive("test", count, driver)
+        held_out = count_runs(study, [run], evidence.verifiers)
+        predictions = design.predict_on(held_out, controller, study.search.confidence or bundling.DEFAULT_CONFIDENCE)
+
+        recording = self.crowd.describe()
+        by_quantity = {quantity: predictions[name] for quantity, name in self._simulation.compared.items()}
+        notes = shortness_notes(by_quantity, recording["seconds"])
+        if thin := design.thin(controller, held_out):
+            listed = "; ".join(f"{one.name} ({one.samples:g})" for one in thin[:3])
+            notes.append(f"{len(thin)} contexts have few samples, which widens the intervals: {listed}")
+        origin = {**origin, "recording": recording, "notes": notes}
+        bundle = bundling.make_bundle(study, design, evidence, plain, front, index, origin, predictions=predictions)
+        crowding = Crowding(float(run.looks.people.mean()), int(run.looks.people.max()))
+        return dataclasses.replace(bundle, world=self.world, crowding=crowding)
