@@ -7,8 +7,9 @@ from deepdecs_ros.errors import DeepDecsError, InfeasibleError, InputError, Mism
 
 if TYPE_CHECKING:
     from deepdecs.design.without_study import augment, synthesise
+    from deepdecs.files.tracks.options import TrackOptions
     from deepdecs.model.queries.check import check
-    from deepdecs.pipeline.driving import simulate_bundle
+    from deepdecs.pipeline.driving import simulate_bundle, validate_bundle
     from deepdecs.pipeline.runner import Pipeline
     from deepdecs.study.starter import init
     from deepdecs.synthesis.results.front import Front
@@ -22,6 +23,8 @@ _HOMES = {
     "init": "study.starter",
     "simulate_bundle": "pipeline.driving",
     "synthesise": "design.without_study",
+    "validate_bundle": "pipeline.driving",
+    "TrackOptions": "files.tracks.options",
 }
 __all__ = [
     "DeepDecsError",
@@ -31,12 +34,14 @@ __all__ = [
     "MismatchError",
     "MissingExtraError",
     "Pipeline",
+    "TrackOptions",
     "__version__",
     "augment",
     "check",
     "init",
     "simulate_bundle",
     "synthesise",
+    "validate_bundle",
 ]
 
 

@@ -1,29 +1,42 @@
 """The commands that take a study: run, and each stage alone."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 import deepdecs
-from deepdecs.cli import ANSWER_IS_NO
+from deepdecs.cli import track_options as options
 from deepdecs.cli.app import Cluster, Confidence, Out, Seed, app, example
-from deepdecs_ros.errors import InputError
-
-if TYPE_CHECKING:
-    from deepdecs.validation.journeys import Validation
-    from deepdecs_ros.simulation.verdict import Verdict
+from deepdecs.cli.check_commands import conclude
 
 Study = Annotated[Path, typer.Argument(metavar="STUDY", help="The study's YAML file.")]
 
 
-@app.command(epilog=example("init my_system"))
+@app.command(epilog=example("init site --tracks people.csv --speed 1 --radius 0.3 --agent-radius 0.3 --leg 4"))
 def init(
     folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write it.")] = Path(),
-    example: Annotated[str, typer.Option(metavar="NAME", help="sorter, robot or driver.")] = "sorter",
+    example: Annotated[
+        str | None, typer.Option(metavar="NAME", help="sorter (default), crowd, robot or driver.")
+    ] = None,
+    speed: Annotated[float | None, typer.Option(metavar="M/S", help="The robot's speed.")] = None,
+    radius: Annotated[float | None, typer.Option(metavar="METRES", help="The robot's radius.")] = None,
+    agent_radius: Annotated[float | None, typer.Option(metavar="METRES", help="A person's radius.")] = None,
+    leg: Annotated[float | None, typer.Option(metavar="METRES", help="The length of a leg.")] = None,
+    tracks: options.Tracks = None,
+    rate: options.Rate = None,
+    unit: options.Unit = None,
+    columns: options.Columns = None,
+    dates: options.Dates = None,
+    topic: options.Topic = None,
+    frame: options.Frame = None,
+    odom: options.Odom = None,
+    sensor_pose: options.SensorPose = None,
 ) -> None:
-    """Write a small working study to start from."""
-    for path in deepdecs.init(folder, example=example):
+    """Write a working study: for your robot and your recording of people, or an example to start from."""
+    reading = options.track_options(tracks, rate, unit, columns, dates, topic, frame, odom, sensor_pose)
+    robot = {"speed": speed, "radius": radius, "agent_radius": agent_radius, "leg": leg}
+    for path in deepdecs.init(folder, example=example, tracks=tracks, reading=reading, **robot):  # type: ignore[arg-type]
         print(path)
     print(f"Next: deepdecs run {folder / 'study.yaml'} --out {folder / 'out'}")
 
@@ -41,7 +54,7 @@ def run(study: Study, out: Out, seed: Seed = None, confidence: Confidence = None
     print(summaries.bundle_summary(pipeline.select(), out / "controller.bundle"), flush=True)
     verdict, validation = pipeline.run()
     print(f"Report: {out / 'report.html'}")
-    _conclude(validation, verdict)
+    conclude(validation, verdict)
 
 
 @app.command(epilog=example("dataset study.yaml --out out"))
@@ -86,42 +99,6 @@ def select(
     print(bundle_summary(bundle, out / "controller.bundle"))
 
 
-@app.command(epilog=example("simulate out/controller.bundle --legs 5000"))
-def simulate(
-    study: Annotated[Path, typer.Argument(metavar="STUDY", help="The study's YAML file, or a bundle.")],
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Folder for the results; a study needs it.")] = None,
-    legs: Annotated[
-        int | None, typer.Option(min=1, max=10**9, metavar="N", help="Legs to drive; default: the study's, or 5000.")
-    ] = None,
-    seed: Seed = None,
-    confidence: Confidence = None,
-) -> None:
-    """Drive the controller through the ROS nodes, and compare with the prediction."""
-    if study.suffix.lower() not in (".yaml", ".yml"):
-        _conclude(deepdecs.simulate_bundle(study, legs=legs or 5000, seed=seed or 0, out=out))
-    elif out is None:
-        raise InputError(f"{study}: a study needs --out DIR")
-    else:
-        _conclude(deepdecs.Pipeline(study, out, seed=seed, confidence=confidence).simulate(legs=legs))
-
-
-@app.command(epilog=example("validate study.yaml --out out"))
-def validate(
-    study: Study,
-    out: Out,
-    journeys: Annotated[int, typer.Option(min=1, metavar="N", help="Journeys of each length.")] = 100,
-    workers: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="Local processes; default: one per core.")
-    ] = None,
-    seed: Seed = None,
-    confidence: Confidence = None,
-    cluster: Cluster = None,
-) -> None:
-    """Simulate every controller on the front, in bulk."""
-    pipeline = deepdecs.Pipeline(study, out, seed=seed, cluster=cluster, confidence=confidence)
-    _conclude(pipeline.validate(journeys=journeys, workers=workers))
-
-
 @app.command(epilog=example("replay study.yaml --out out --count 5"))
 def replay(
     study: Study,
@@ -139,10 +116,3 @@ def replay(
 def report(study: Study, out: Out, seed: Seed = None, confidence: Confidence = None) -> None:
     """Write the HTML report, with its figures and numbers."""
     print(deepdecs.Pipeline(study, out, seed=seed, confidence=confidence).report())
-
-
-def _conclude(*results: "Verdict | Validation | None") -> None:
-    for result in filter(None, results):
-        print(result.describe())
-    if not all(result.agrees for result in results if result):
-        raise typer.Exit(ANSWER_IS_NO)

@@ -48,4 +48,5 @@ def bundle_summary(bundle: Bundle, path: Path) -> str:
         f"  {name} = {one.value:.6g}; from {one.low:.6g} to {one.high:.6g} at {100 * bundle.confidence:g} % confidence"
         for name, one in bundle.predictions.items()
     ]
+    lines += [f"  note: {note}" for note in origin.get("notes", [])]
     return "\n".join([*lines, *(f"  {row}" for row in bundle.policy.describe())])

@@ -5,19 +5,43 @@ from pathlib import Path
 import numpy as np
 
 from deepdecs.files.spreadsheet import csv_text
+from deepdecs.files.tracks.options import TrackOptions
+from deepdecs.study.site_starter import site_study
 from deepdecs_ros.atomic import write_atomically
 from deepdecs_ros.errors import InputError, suggest
 from deepdecs_ros.installation import share_directory
 
-STARTER = "sorter"
+STARTER, CROWD = "sorter", "crowd"
 
 
-def init(folder: Path | str, *, example: str = STARTER) -> list[Path]:
-    """Write one of the shipped studies into `folder`, and return its files. Nothing is ever overwritten."""
+def init(
+    folder: Path | str,
+    *,
+    example: str | None = None,
+    tracks: Path | str | None = None,
+    reading: TrackOptions | None = None,
+    speed: float | None = None,
+    radius: float | None = None,
+    agent_radius: float | None = None,
+    leg: float | None = None,
+) -> list[Path]:
+    """Write a study into `folder`, and return its files. Nothing is ever overwritten.
+
+    With `tracks` or any fact of the robot it is a crowd study, and otherwise the sorter, unless `example` names one.
+    """
+    facts = {"speed": speed, "radius": radius, "agent_radius": agent_radius, "leg": leg}
+    robot = {key: value for key, value in facts.items() if value is not None}
+    example = example or (CROWD if tracks or robot else STARTER)
+    if (tracks or robot) and example != CROWD:
+        raise InputError(f"a recording and a robot's speed and size are for the example '{CROWD}', not '{example}'")
     examples = {study.parent.name: study.parent for study in (share_directory() / "config").glob("*/study.yaml")}
     if example not in examples:
         raise InputError(f"there is no example '{example}'{suggest(example, examples)}")
     files: dict[str, str | bytes] = {path.name: path.read_bytes() for path in sorted(examples[example].iterdir())}
+    if tracks or robot:
+        template = (examples[example] / "study.yaml").read_text(encoding="utf-8")
+        recording = Path(tracks) if tracks else None
+        files["study.yaml"] = site_study(template, Path(folder), robot, recording, reading or TrackOptions())
     if example == STARTER:
         random = np.random.default_rng(0)
         files |= {

@@ -1,0 +1,108 @@
+"""The commands that check a prediction. Each takes a study or a bundle."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import deepdecs
+from deepdecs.cli import ANSWER_IS_NO
+from deepdecs.cli import track_options as options
+from deepdecs.cli.app import Cluster, Confidence, Seed, app, example
+from deepdecs_ros.errors import InputError
+
+if TYPE_CHECKING:
+    from deepdecs.validation.journeys import Validation
+    from deepdecs.validation.site_results import SiteResults
+    from deepdecs_ros.simulation.verdict import Verdict
+
+Subject = Annotated[Path, typer.Argument(metavar="STUDY", help="The study's YAML file, or a bundle.")]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Folder for the results; a study needs it.")]
+
+
+@app.command(epilog=example("simulate out/controller.bundle --legs 200"))
+def simulate(
+    study: Subject,
+    out: Out = None,
+    legs: Annotated[
+        int | None,
+        typer.Option(min=1, max=10**9, metavar="N", help="Default: the study's; else 5000, or 100 in a crowd."),
+    ] = None,
+    seed: Seed = None,
+    confidence: Confidence = None,
+    tracks: options.Tracks = None,
+    rate: options.Rate = None,
+    unit: options.Unit = None,
+    columns: options.Columns = None,
+    dates: options.Dates = None,
+    topic: options.Topic = None,
+    frame: options.Frame = None,
+    odom: options.Odom = None,
+    sensor_pose: options.SensorPose = None,
+) -> None:
+    """Drive the controller through the ROS nodes, and compare with the prediction."""
+    reading = options.track_options(tracks, rate, unit, columns, dates, topic, frame, odom, sensor_pose)
+    if _is_study(study):
+        conclude(
+            deepdecs.Pipeline(study, _folder(study, out, tracks), seed=seed, confidence=confidence).simulate(legs=legs)
+        )
+    else:
+        conclude(deepdecs.simulate_bundle(study, legs=legs, seed=seed or 0, out=out, tracks=tracks, reading=reading))
+
+
+@app.command(epilog=example("validate out/controller.bundle --tracks another_day.csv --legs 20000 --out check"))
+def validate(
+    study: Subject,
+    out: Out = None,
+    legs: Annotated[
+        int | None, typer.Option(min=1, max=10**6, metavar="N", help="For a crowd or a bundle; default: 20000.")
+    ] = None,
+    journeys: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Of each length, in the paper's world; default: 100.")
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Local processes for journeys; default: one per core.")
+    ] = None,
+    seed: Seed = None,
+    confidence: Confidence = None,
+    cluster: Cluster = None,
+    tracks: options.Tracks = None,
+    rate: options.Rate = None,
+    unit: options.Unit = None,
+    columns: options.Columns = None,
+    dates: options.Dates = None,
+    topic: options.Topic = None,
+    frame: options.Frame = None,
+    odom: options.Odom = None,
+    sensor_pose: options.SensorPose = None,
+) -> None:
+    """Drive a bundle, or a study's whole front, in bulk, and compare with the prediction."""
+    reading = options.track_options(tracks, rate, unit, columns, dates, topic, frame, odom, sensor_pose)
+    if _is_study(study):
+        pipeline = deepdecs.Pipeline(
+            study, _folder(study, out, tracks), seed=seed, cluster=cluster, confidence=confidence
+        )
+        conclude(pipeline.validate(journeys=journeys, legs=legs, workers=workers))
+    elif journeys or confidence:
+        raise InputError(f"{study}: a bundle is validated over --legs, at its own confidence")
+    else:
+        conclude(deepdecs.validate_bundle(study, legs=legs, seed=seed or 0, out=out, tracks=tracks, reading=reading))
+
+
+def _is_study(path: Path) -> bool:
+    return path.suffix.lower() in (".yaml", ".yml")
+
+
+def _folder(study: Path, out: Path | None, tracks: Path | None) -> Path:
+    if out is None:
+        raise InputError(f"{study}: a study needs --out DIR")
+    if tracks:
+        raise InputError(f"{study}: a study has its own crowd; for another, give {out / 'controller.bundle'} instead")
+    return out
+
+
+def conclude(*results: "Verdict | Validation | SiteResults | None") -> None:
+    for result in filter(None, results):
+        print(result.describe())
+    if not all(result.agrees for result in results if result):
+        raise typer.Exit(ANSWER_IS_NO)
