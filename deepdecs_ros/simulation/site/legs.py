@@ -13,6 +13,7 @@ from deepdecs_ros.scene.world import World
 #: Fewer of the random legs than this fit into an area that is too small for them.
 _LEAST_SHARE_THAT_FITS = 0.002
 _TRIES_PER_ROUND = 50_000
+MAX_LEGS = 1_000_000
 
 
 class Area(NamedTuple):
@@ -59,6 +60,8 @@ class Legs:
 
 def draw_legs(world: World, area: Area, blocks: Array, count: int, seed: list[int]) -> Legs:
     """Ready at uniformly random times within `blocks` (blocks, 2). More legs of one seed begin with the same ones."""
+    if count > MAX_LEGS:
+        raise InputError(f"{count:,} legs are past the limit of {MAX_LEGS:,} in a crowd")
     for_times, for_places = (np.random.default_rng([*seed, stream]) for stream in range(2))
     lengths = blocks[:, 1] - blocks[:, 0]
     ends = np.cumsum(lengths)

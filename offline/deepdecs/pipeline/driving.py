@@ -14,9 +14,9 @@ from deepdecs.files.tracks.options import TrackOptions
 from deepdecs.files.tracks.reader import read_tracks
 from deepdecs.pipeline.data import STREAMS
 from deepdecs.pipeline.workspace import Files, checksum
-from deepdecs.study.sections.simulation import MAX_LEGS, VALIDATION_LEGS
+from deepdecs.study.sections.simulation import VALIDATION_LEGS
 from deepdecs.validation.journeys import Validation, validate
-from deepdecs.validation.site import drives_csv, validate_site
+from deepdecs.validation.site import validate_site
 from deepdecs.validation.site_results import SiteResults
 from deepdecs_ros.atomic import to_json, write_atomically
 from deepdecs_ros.control.bundle import Bundle
@@ -24,6 +24,8 @@ from deepdecs_ros.errors import InputError
 from deepdecs_ros.installation import require
 from deepdecs_ros.simulation.site.drivers import bundle_driver
 from deepdecs_ros.simulation.site.driving import drive
+from deepdecs_ros.simulation.site.files import drives_csv
+from deepdecs_ros.simulation.site.legs import MAX_LEGS
 from deepdecs_ros.simulation.site.run import Run
 from deepdecs_ros.simulation.site.site import MADE_UP, NODE_LEGS, Site, fresh_site
 from deepdecs_ros.simulation.verdict import Verdict, check_simulable

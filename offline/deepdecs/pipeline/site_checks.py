@@ -8,12 +8,13 @@ from deepdecs.pipeline.driving import DRIVES, simulate_site
 from deepdecs.pipeline.site_stages import SiteStages
 from deepdecs.pipeline.stages import BUNDLE
 from deepdecs.pipeline.workspace import Files
-from deepdecs.validation.site import drives_csv, validate_site
+from deepdecs.validation.site import validate_site
 from deepdecs.validation.site_results import SiteResults
 from deepdecs_ros.atomic import to_json
 from deepdecs_ros.control.bundle import Bundle
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.simulation.site.files import drives_csv
 from deepdecs_ros.simulation.verdict import Verdict
 
 # Each stage keeps its own drives. drives.csv is a copy of those that the last command was about.

@@ -16,7 +16,6 @@ from deepdecs.crowd.source import Crowd
 from deepdecs.crowd.sufficiency import shortness_notes
 from deepdecs.feedback import log, progress
 from deepdecs.files.datasets import Dataset
-from deepdecs.files.spreadsheet import csv_text
 from deepdecs.pipeline import bundling, perception
 from deepdecs.pipeline.data import npz_bytes
 from deepdecs.pipeline.network import bare_perceiver
@@ -32,6 +31,7 @@ from deepdecs_ros.scene.features import FEATURES, NOBODY
 from deepdecs_ros.scene.world import Crowding
 from deepdecs_ros.simulation.site import drivers
 from deepdecs_ros.simulation.site.driving import Driver, drive
+from deepdecs_ros.simulation.site.files import tracks_csv
 from deepdecs_ros.simulation.site.run import Run
 
 _EXAMPLES, _TRACKS = "data/train.npz", "data/tracks.csv"
@@ -59,13 +59,7 @@ class SiteStages(Stages):
         def produce() -> Files:
             rows, labels = person_examples(self.crowd.site("train"), self._simulation.samples)
             self._require_courses(labels, "train")
-            tracks = self.crowd.tracks
-            columns = (tracks.times, tracks.people, tracks.positions.real, tracks.positions.imag)
-            samples = zip(*(column.tolist() for column in columns), strict=True)
-            return {
-                _EXAMPLES: npz_bytes({"inputs": rows, "labels": labels}),
-                _TRACKS: csv_text(["time", "id", "x", "y"], samples),
-            }
+            return {_EXAMPLES: npz_bytes({"inputs": rows, "labels": labels}), _TRACKS: tracks_csv(self.crowd.tracks)}
 
         return self.run("dataset (crowd)", produce)
 

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from deepdecs.feedback import progress
-from deepdecs.files.spreadsheet import csv_text
 from deepdecs.validation.incidents import contact_places, incidents, some_paths
 from deepdecs.validation.rules import compare_with_rules, rule_drivers
 from deepdecs.validation.site_results import Outcome, SiteResults
@@ -13,7 +12,7 @@ from deepdecs_ros.control.bundle import Bundle
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.simulation.site.drivers import bundle_driver
 from deepdecs_ros.simulation.site.driving import Driver, drive
-from deepdecs_ros.simulation.site.run import DRIVES_HEADER, Run
+from deepdecs_ros.simulation.site.run import Run
 from deepdecs_ros.simulation.site.site import Site
 from deepdecs_ros.simulation.site.tally import BlockSums
 from deepdecs_ros.simulation.site.verdict import judge_site
@@ -52,10 +51,6 @@ def validate_site(
         incidents(run),
     )
     return results, run
-
-
-def drives_csv(run: Run) -> str:
-    return csv_text(DRIVES_HEADER, run.drives())
 
 
 def _outcome(name: str, setting: float, sums: BlockSums) -> Outcome:

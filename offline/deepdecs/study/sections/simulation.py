@@ -8,9 +8,10 @@ from pydantic import (
 )
 
 from deepdecs.study.sections.fields import Count, Section, listed
+from deepdecs_ros.simulation.site.legs import MAX_LEGS
 
 PAPER_QUANTITIES, SITE_QUANTITIES = ("collision_free", "leg_time"), ("contact", "extra_time")
-VALIDATION_LEGS, MAX_LEGS = 20_000, 1_000_000
+VALIDATION_LEGS = 20_000
 
 
 class Simulation(Section):
