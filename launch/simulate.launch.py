@@ -1,4 +1,4 @@
-"""The deployed nodes against the Box2D world. Ends with 0 if the run agrees with the bundle, and otherwise with 1."""
+"""The deployed nodes against a simulated robot. Ends with 0 if the run agrees with the bundle, and otherwise with 1."""
 
 from pathlib import Path
 
@@ -35,7 +35,8 @@ def nodes(context: LaunchContext) -> list[Action]:
         "speed": float(given["speed"]),
         **{
             key: ParameterValue(str(Path(given[key]).expanduser().absolute()), value_type=str)
-            for key in ("bundle", "verdict_file")
+            for key in ("bundle", "verdict_file", "tracks", "drives_file")
+            if given[key]
         },
     }
     # A relative clock is /clock at the root, and keeps two simulations in two namespaces apart.
@@ -65,9 +66,11 @@ def generate_launch_description() -> LaunchDescription:
     return LaunchDescription(
         [
             DeclareLaunchArgument("bundle", description="Path of the bundle."),
-            DeclareLaunchArgument("legs", default_value="5000", description="Legs to drive."),
+            DeclareLaunchArgument("legs", default_value="0", description="Legs to drive; 0: 5000, or 100 in a crowd."),
             DeclareLaunchArgument("seed", default_value="0", description="Seed of the situations and the draws."),
             DeclareLaunchArgument("verdict_file", default_value="verdict.json", description="Where the verdict goes."),
+            DeclareLaunchArgument("tracks", default_value="", description="A crowd, as a CSV of time,id,x,y."),
+            DeclareLaunchArgument("drives_file", default_value="", description="Where a crowd run's drives go."),
             DeclareLaunchArgument("real_time", default_value="false", choices=SWITCH, description="Move by cmd_vel."),
             DeclareLaunchArgument("speed", default_value="1.0", description="Simulated seconds per second."),
             DeclareLaunchArgument("rviz", default_value="false", choices=SWITCH, description="Show a real-time run."),

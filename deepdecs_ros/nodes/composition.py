@@ -1,5 +1,6 @@
 """The nodes in one process and one executor, talking over DDS as they do when launched."""
 
+import functools
 import os
 import time
 import uuid
@@ -27,6 +28,8 @@ from deepdecs_ros.nodes.features import FeatureNode
 from deepdecs_ros.nodes.perception import PerceptionNode
 from deepdecs_ros.nodes.simulation import SimulationNode
 from deepdecs_ros.nodes.verifier import VerifierNode
+from deepdecs_ros.simulation.site.run import Run
+from deepdecs_ros.simulation.site.site import Site
 from deepdecs_ros.simulation.verdict import Verdict
 
 Managed = TypeVar("Managed", bound=ManagedNode)
@@ -59,7 +62,7 @@ class Composition:
             node.destroy_node()
         self._context.try_shutdown()
 
-    def add(self, kind: type[Managed], name: str | None = None, **settings: Any) -> Managed:
+    def add(self, kind: Callable[..., Managed], name: str | None = None, **settings: Any) -> Managed:
         overrides = [Parameter(key, value=value) for key, value in settings.items()]
         node = self._adopt(
             kind(name, parameter_overrides=overrides, enable_communication_interface=False, **self._options)
@@ -73,13 +76,14 @@ class Composition:
     def add_plain(self, name: str) -> Node:
         return self._adopt(Node(name, **self._options))
 
-    def add_decision_chain(self, bundle: Path, seed: int) -> None:
+    def add_decision_chain(self, bundle: Path, seed: int, **timeouts: float) -> None:
         """From observation to decision, on simulated time."""
         self.add(PerceptionNode, bundle=str(bundle))
         for verifier in Bundle.load(bundle).policy.verifiers:
             self.add(VerifierNode, f"{verifier.name}_verifier", bundle=str(bundle), verifier=verifier.name)
         # One thread runs them all in turn, so wall-clock lateness says nothing here.
-        self.add(ControllerNode, bundle=str(bundle), seed=seed, use_sim_time=True, verdict_timeout=_PATIENCE_SECONDS)
+        timeouts = {"verdict_timeout": _PATIENCE_SECONDS, **timeouts}
+        self.add(ControllerNode, bundle=str(bundle), seed=seed, use_sim_time=True, **timeouts)
 
     def _adopt(self, node: Any) -> Any:
         self._nodes.append(node)
@@ -88,20 +92,37 @@ class Composition:
 
 
 def simulate(bundle: Path, *, legs: int, seed: int, advance: Callable[[int], None] = lambda _: None) -> Verdict:
-    """Drive `legs` legs in lock-step through the nodes."""
+    """Drive `legs` legs of the paper's world in lock-step through the nodes."""
     with Composition() as composition:
         simulation = composition.add(SimulationNode, bundle=str(bundle), legs=legs, seed=seed)
         composition.add(FeatureNode)
         composition.add_decision_chain(bundle, seed + 1)
-        tally, shown = simulation.pace.route.tally, 0
-        while simulation.exit_code is None:
-            composition.executor.spin_once(timeout_sec=0.1)
-            if tally.legs > shown:
-                advance(tally.legs - shown)
-                shown = tally.legs
-        if simulation.verdict is None:
-            raise InputError(f"{bundle}: {simulation.failure}")
-        return simulation.verdict
+        return _await_verdict(composition, simulation, bundle, advance)
+
+
+def simulate_site(
+    bundle: Path, site: Site, *, legs: int, advance: Callable[[int], None] = lambda _: None
+) -> tuple[Verdict, Run]:
+    """Likewise for a site's first `legs` legs."""
+    with Composition() as composition:
+        simulation = composition.add(functools.partial(SimulationNode, site=site), bundle=str(bundle), legs=legs)
+        composition.add(FeatureNode, bundle=str(bundle), use_sim_time=True)
+        composition.add_decision_chain(bundle, site.seed[0] + 1, data_timeout=_PATIENCE_SECONDS)
+        return _await_verdict(composition, simulation, bundle, advance), simulation.pace.run()
+
+
+def _await_verdict(
+    composition: Composition, simulation: SimulationNode, bundle: Path, advance: Callable[[int], None]
+) -> Verdict:
+    shown = 0
+    while simulation.exit_code is None:
+        composition.executor.spin_once(timeout_sec=0.1)
+        if simulation.player.legs_done > shown:
+            advance(simulation.player.legs_done - shown)
+            shown = simulation.player.legs_done
+    if simulation.verdict is None:
+        raise InputError(f"{bundle}: {simulation.failure}")
+    return simulation.verdict
 
 
 def replay(bundle: Path, observations: Array, *, seed: int) -> Iterator[Decision]:

@@ -1,25 +1,25 @@
-"""The Box2D world in the place of a robot: decision, cmd_vel → /clock, odom, obstacle/odom, cmd_vel_in, markers."""
+"""A simulated robot in the place of a real one: decision, cmd_vel → /clock, odom, people, cmd_vel_in, markers."""
 
 import time
 from pathlib import Path
 from typing import Any, ClassVar
 
 from diagnostic_msgs.msg import DiagnosticArray
-from geometry_msgs.msg import Twist
-from nav_msgs.msg import Odometry
-from rosgraph_msgs.msg import Clock
-from visualization_msgs.msg import MarkerArray
 
 from deepdecs_ros.atomic import to_json, write_atomically
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.installation import require
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, ManagedNode, Setting
+from deepdecs_ros.nodes.crowd_player import CrowdPlayer
+from deepdecs_ros.nodes.encounter_player import PACING, EncounterPlayer
 from deepdecs_ros.nodes.process import run
-from deepdecs_ros.simulation.verdict import Verdict, check_simulable, judge_bundle
+from deepdecs_ros.simulation.site.files import drives_csv, read_clean_tracks
+from deepdecs_ros.simulation.site.site import NODE_LEGS, Site, fresh_site
+from deepdecs_ros.simulation.verdict import Verdict, check_simulable
 
-_FRAME = "odom"
-_RESEND_SECONDS = 0.1
+PAPER_LEGS = 5000
+_WATCH_SECONDS = 0.1
 _NO_VERDICT = 2
 
 
@@ -27,14 +27,21 @@ class SimulationNode(ManagedNode):
     NAME = "simulation"
     SETTINGS: ClassVar = {
         **BUNDLE,
-        "legs": Setting(5000, "Legs to drive before the verdict.", (1, 10**9)),
+        "legs": Setting(0, f"Legs to drive; 0 means {PAPER_LEGS}, or {NODE_LEGS} in a crowd.", (0, 10**9)),
         "seed": Setting(0, "Seed of the situations.", (0, 2**31 - 1)),
         "real_time": Setting(False, "Move only by cmd_vel, instead of in lock-step with the decisions."),
         "speed": Setting(1.0, "Simulated seconds per second in real-time mode.", (0.01, 20.0)),
         "patience": Setting(60.0, "Seconds without a usable decision after which the run is given up.", (0.1, 1e6)),
         "verdict_file": Setting("", "Where to write the verdict as JSON; empty for nowhere."),
+        "tracks": Setting("", "For a crowd bundle: a CSV of time,id,x,y. Empty for a fresh made-up crowd."),
+        "drives_file": Setting("", "For a crowd bundle: where to write the stretches driven; empty for nowhere."),
     }
     verdict: Verdict | None = None
+
+    def __init__(self, name: str | None = None, *, site: Site | None = None, **options: Any) -> None:
+        """`site` takes the place of `tracks`."""
+        super().__init__(name, **options)
+        self._given_site = site
 
     def start(self) -> None:
         super().start()
@@ -42,77 +49,74 @@ class SimulationNode(ManagedNode):
             self.exit_code = _NO_VERDICT
 
     def configure(self) -> None:
-        self._pacing = require("deepdecs_ros.simulation.pacing")  # Box2D is an extra
         self._bundle = self.load_bundle()
         check_simulable(self._bundle)
-        target = Path(self.setting("verdict_file"))
-        if target.is_file() and target.samefile(self.setting("bundle")):
-            raise InputError(f"{target}: the verdict would overwrite the bundle")
+        self._refuse_to_overwrite()
+        self._site = self._given_site or self._load_site()
+        self._legs = self.setting("legs") or (NODE_LEGS if self._site else PAPER_LEGS)
+        if self._site:
+            self._site.legs(self._legs)  # refuses too many, or an area that they do not fit
+        else:
+            require(PACING)
+
+    def _refuse_to_overwrite(self) -> None:
+        for output, what in (("verdict_file", "verdict"), ("drives_file", "drives")):
+            target = Path(self.setting(output))
+            for source in ("bundle", "tracks"):
+                if target.is_file() and Path(self.setting(source)).is_file() and target.samefile(self.setting(source)):
+                    raise InputError(f"{target}: the {what} would overwrite the {source}")
+
+    def _load_site(self) -> Site | None:
+        world, tracks, seed = self._bundle.world, self.setting("tracks"), self.setting("seed")
+        if world is None:
+            if tracks or self.setting("drives_file"):
+                raise InputError("'tracks' and 'drives_file' are for a crowd, and the bundle is for the paper's world")
+            return None
+        if not tracks:
+            return fresh_site(self._bundle, seed)
+        return Site.of_whole(world, read_clean_tracks(Path(tracks)), [seed])
 
     def activate(self) -> None:
-        self._real_time, self._legs = self.setting("real_time"), self.setting("legs")
-        self.pace: Any = (self._pacing.RealTime if self._real_time else self._pacing.LockStep)(self.setting("seed"))
-        self._sent_at = self._answered_at = time.monotonic()
-        self._fault = "no decision has come"
-        self._clock_topic = self.advertise(Clock, "/clock")
-        self._robot, self._obstacle = self.advertise(Odometry, "odom"), self.advertise(Odometry, "obstacle/odom")
+        bundle, site, legs = self._bundle, self._site, self._legs
+        self.player = CrowdPlayer(self, bundle, site, legs) if site else EncounterPlayer(self, bundle, legs)
+        self.pace = self.player.pace
+        self._answered_at, self._fault = time.monotonic(), "no decision has come"
         self.listen(DiagnosticArray, "decision", self._on_decision, RELIABLE)
-        self.every(_RESEND_SECONDS, self._watch)
-        if self._real_time:
-            self._wishes, self._markers = self.advertise(Twist, "cmd_vel_in"), self.advertise(MarkerArray, "markers")
-            self.listen(Twist, "cmd_vel", lambda twist: self.pace.command(twist.linear.x, twist.angular.z), RELIABLE)
-            self.every(self.pace.STEP_SECONDS / self.setting("speed"), self._step)
+        self.every(_WATCH_SECONDS, self._watch)
 
     def _on_decision(self, message: DiagnosticArray) -> None:
         decision = messages.decision_from(message)
         foreign = "" if decision.bundle == self._bundle.id else "the controller loaded another bundle"
         self._fault = decision.fault or foreign
-        if self._fault or self.exit_code is not None or not self.pace.decide(decision):
-            return
-        self._answered_at = time.monotonic()
-        self.report_health("", otherwise=f"{self.pace.route.tally.legs} of {self._legs} legs")
-        if not self._real_time:
-            self._sense()
-
-    def _step(self) -> None:
-        self.pace.step()
-        self._sense()
-        wish = Twist()
-        wish.linear.x, wish.angular.z = self.pace.route.world.steer() or (0.0, 0.0)
-        self._wishes.publish(wish)
-        if self._markers.get_subscription_count():
-            self._markers.publish(messages.markers_message(self.pace.scene(), self.pace.stamp, _FRAME))
-
-    def _sense(self) -> None:
-        if self.pace.route.tally.legs >= self._legs:
-            self._conclude()
-            return
-        self._sent_at = time.monotonic()
-        self._clock_topic.publish(Clock(clock=messages.time_message(self.pace.stamp)))
-        robot, obstacle = self.pace.route.motions(self.pace.stamp)
-        self._robot.publish(messages.odometry_message(robot, _FRAME, "base_link"))
-        self._obstacle.publish(messages.odometry_message(obstacle, _FRAME, "obstacle"))
+        if not (foreign or self._has_ended()) and self.player.on_decision(decision):
+            self._answered_at = time.monotonic()
+            self.report_health("", otherwise=f"{self.player.legs_done} of {self._legs} legs")
 
     def _watch(self) -> None:
         now = time.monotonic()
+        if self._has_ended():
+            return
         if now - self._answered_at > self.setting("patience"):
             self._give_up(f"no usable decision for {self.setting('patience'):g} s: {self._fault or 'none has come'}")
-        elif not self._real_time and now - self._sent_at > _RESEND_SECONDS:
-            # Sensor topics may lose a message, above all before discovery has finished.
-            self.pace.repeat()
-            self._sense()
+        elif not self.player.real_time:
+            self.player.on_silence(now - self.player.sent_at)
+
+    def _has_ended(self) -> bool:
+        if self.exit_code is None and self.player.legs_done >= self._legs:
+            self._conclude()
+        return self.exit_code is not None
 
     def _conclude(self) -> None:
-        if self.exit_code is not None:
-            return
-        self.verdict = judge_bundle(self._bundle, self.pace.route.tally)
+        self.verdict = self.player.judge()
         self.exit_code = 0 if self.verdict.agrees else 1
         self.get_logger().info(self.verdict.describe())
-        if self.setting("verdict_file"):
-            try:
+        try:
+            if self.setting("drives_file"):
+                write_atomically(Path(self.setting("drives_file")), drives_csv(self.pace.run()))
+            if self.setting("verdict_file"):
                 write_atomically(Path(self.setting("verdict_file")), to_json(self.verdict.pack()))
-            except InputError as error:
-                self._give_up(str(error))
+        except InputError as error:
+            self._give_up(str(error))
 
     def _give_up(self, reason: str) -> None:
         self.failure, self.exit_code = reason, _NO_VERDICT

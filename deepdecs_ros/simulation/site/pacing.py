@@ -17,11 +17,13 @@ from deepdecs_ros.simulation.site.sensing import Detections
 from deepdecs_ros.simulation.site.site import Site
 
 _SECOND = 1_000_000_000
+_ONLY_LEG = np.array([0])
 
 
 class Snapshot(NamedTuple):
     stamp: int  # nanoseconds on the node's clock
     position: complex
+    target: complex
     direction: complex
     speed: float
     detections: Detections
@@ -33,54 +35,57 @@ class SitePace:
         world, self._window = site.world, site.sensing.window
         self._period = round(world.frame_seconds * _SECOND)
         self._warm_up = math.ceil((self._window - 1) / world.frames_per_look) * world.frames_per_look
-        self.legs_done, self._stamp = 0, 0
-        self._looks: list[Looks] = []
-        self.restart_leg()
+        self.legs_done, self.stamp = 0, 0
+        self._looks: list[tuple[complex, ...]] = []  # each with the fields of `Looks`
+        self._begin_leg()
 
     @property
     def finished(self) -> bool:
         return self.legs_done == self._legs.count
 
-    def restart_leg(self) -> None:
-        """Begin the current leg again. After a lost message or a fault, the nodes' memory is not what it should be."""
-        leg = self._legs.only(slice(self.legs_done, self.legs_done + 1))
-        self._progress = Progress(self._site.world, leg, self._window)
-        self._frame, self._speed = int(leg.ready[0]) - self._warm_up, 0.0
-        self._stamp += 2 * self._warm_up * self._period
-        self._looks_of_leg: list[Looks] = []
+    @property
+    def at_look(self) -> bool:
+        return bool(self._frame == self._progress.frames[0])
+
+    def rewind(self) -> None:
+        """Play the window before the coming look again. After a lost message or a fault, the tracker lacks it."""
+        self._frame = int(self._progress.frames[0]) - self._warm_up
+        self.stamp += 2 * self._warm_up * self._period
 
     def snapshot(self) -> Snapshot:
-        # The leg's progress stands at its next look, and its trail tells where the robot is until then.
-        frames_to_look = min(int(self._progress.frames[0]) - self._frame, self._progress.trails.shape[1] - 1)
-        position, direction = complex(self._progress.trails[0, frames_to_look]), complex(self._progress.directions[0])
+        # The leg's progress stands at its coming look, and its trail tells where the robot is until then.
+        trail = self._progress.trails[0]
+        frames_to_look = int(self._progress.frames[0]) - self._frame
+        position, before = (complex(trail[min(back, len(trail) - 1)]) for back in (frames_to_look, frames_to_look + 1))
+        speed = abs(position - before) / self._site.world.frame_seconds
+        target, direction = complex(self._legs.targets[self.legs_done]), complex(self._progress.directions[0])
         detections = self._site.sensing.in_frame(self._frame, position)
-        return Snapshot(self._stamp, position, direction, self._speed, detections)
-
-    def answers(self, decision: Decision) -> bool:
-        return decision.stamp == self._stamp
+        return Snapshot(self.stamp, position, target, direction, speed, detections)
 
     def is_usable(self, decision: Decision) -> bool:
-        """An answer is, unless it is a fault, or the frame is a look and the action was drawn at another."""
-        is_look = self._frame == self._progress.frames[0]
-        return not decision.fault and not (is_look and (decision.basis is None or decision.basis.stamp != self._stamp))
+        """An answer to this frame is, unless it is a fault, or this is a look and the action was drawn earlier."""
+        drawn_now = decision.basis is not None and decision.basis.stamp == self.stamp
+        return not decision.fault and (drawn_now or not self.at_look)
 
     def step(self, go: bool) -> None:
         """On to the next frame. `go` counts if this one is a look."""
-        progress, world, only_leg = self._progress, self._site.world, np.array([0])
-        if self._frame == progress.frames[0]:
-            before = self.snapshot()
-            seconds = progress.advance(only_leg, np.array([go]))[0]
-            time, people = self._frame * world.frame_seconds, len(before.detections.ids)
-            fields = (self.legs_done, time, before.position, people, go, 0, 0, seconds)
-            self._looks_of_leg.append(Looks(*(np.array([value]) for value in fields)))
-            self._speed = world.speed * go
+        if self.at_look:
+            seen = self.snapshot()
+            time = self._frame * self._site.world.frame_seconds
+            seconds = self._progress.advance(_ONLY_LEG, np.array([go]))[0]
+            self._looks.append((self.legs_done, time, seen.position, len(seen.detections.ids), go, 0, 0, seconds))
         self._frame += 1
-        self._stamp += self._period
-        if not len(progress.under_way(only_leg)):
-            self._looks += self._looks_of_leg
+        self.stamp += self._period
+        if not len(self._progress.under_way(_ONLY_LEG)):
             self.legs_done += 1
             if not self.finished:
-                self.restart_leg()
+                self._begin_leg()
 
     def run(self) -> Run:
-        return Run(self._site, self._legs, Looks(*map(np.concatenate, zip(*self._looks, strict=True))))
+        """Once it has finished."""
+        return Run(self._site, self._legs, Looks(*map(np.array, zip(*self._looks, strict=True))))
+
+    def _begin_leg(self) -> None:
+        leg = self._legs.only(slice(self.legs_done, self.legs_done + 1))
+        self._progress = Progress(self._site.world, leg, self._window)
+        self.rewind()
