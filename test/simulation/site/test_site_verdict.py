@@ -1,0 +1,48 @@
+"""The verdict on blocks that are drawn from a known law, in which legs of one block are far from independent."""
+
+import numpy as np
+import pytest
+
+from deepdecs_ros.control.bundle import Prediction
+from deepdecs_ros.simulation.site.tally import BlockSums, ratio
+from deepdecs_ros.simulation.site.verdict import compare
+
+LEGS = 500
+
+
+def blocks(random, count, contact=0.01, extra_time=0.05):
+    busyness, legs = random.gamma(2.0, 0.5, count), np.full(count, float(LEGS))
+    waited = 4 * LEGS * extra_time * busyness * random.gamma(8.0, 1 / 8, count)
+    return BlockSums(legs, random.poisson(LEGS * contact * busyness) * 1.0, 0 * legs, 0 * legs, waited, 4 * legs)
+
+
+def predicted_from(sums):
+    rates = {"contact": sums.contact, "extra_time": sums.extra_time}
+    return {name: Prediction("", value, 0, 1, error, len(sums.legs)) for name, (value, error) in rates.items()}
+
+
+def share_rejected(count, **truth):
+    random = np.random.default_rng(0)
+    runs = [compare(predicted_from(blocks(random, count)), blocks(random, count, **truth)) for _ in range(300)]
+    return np.mean([not all(row.agrees for row in rows) for rows in runs])
+
+
+@pytest.mark.parametrize("count", [6, 40])
+def test_a_right_prediction_is_seldom_rejected(count):
+    assert share_rejected(count) <= 0.025
+
+
+@pytest.mark.parametrize("truth", [{"contact": 0.03}, {"extra_time": 0.12}, {"extra_time": 0.02}])
+def test_a_wrong_prediction_is_rejected(truth):
+    assert share_rejected(40, **truth) > 0.95
+
+
+def test_the_error_over_equal_blocks_is_that_of_their_mean():
+    counts = np.array([3.0, 0, 7, 2, 1])
+    assert ratio(counts, np.full(5, 100.0)) == pytest.approx((0.026, counts.std(ddof=1) / 5**0.5 / 100))
+
+
+def test_a_share_of_legs_stays_below_one():
+    random = np.random.default_rng(0)
+    few = BlockSums(np.ones(2), np.zeros(2), np.zeros(2), np.zeros(2), np.zeros(2), np.full(2, 4.0))
+    assert compare(predicted_from(blocks(random, 40)), few)[0].observed_interval == (0, 1)
