@@ -54,6 +54,8 @@ def compare(predictions: Mapping[str, Prediction], sums: BlockSums) -> list[Comp
         freedom = error**4 / sum(one.error**4 / one.freedom for one in (expected, seen))
         p_value = float(2 * stats.t.sf(abs(expected.centre - seen.centre) / error, freedom))
         (low, high), (least, most) = expected.interval(level), seen.interval(level)
+        if quantity == "contact":  # a share of legs
+            high, most = min(high, 1.0), min(most, 1.0)
         predicted, observed = (min(low, prediction.value), high), (min(least, rate.value), most)
         comparisons.append(
             Comparison(NAMES[quantity], prediction.value, predicted, rate.value, observed, p_value, p_value >= level)
