@@ -27,9 +27,12 @@ def tune_thresholds(
     tried = {start: merit(cuts[list(start)]) for start in dict.fromkeys(starts)}
     stride = max(1, len(cuts) // (3 * (count + 1)))
     for trial in range(TRIALS - len(tried)):
+        # Each threshold goes up, then down; after a round of them all, the stride is halved.
+        threshold, direction, rounds = trial // 2 % count, (-1) ** trial, trial // (2 * count)
         moved = np.array(max(tried, key=tried.__getitem__))
-        moved[trial // 2 % count] += (-1) ** trial * max(1, stride >> trial // (2 * count))
-        if (choice := _distinct(moved, len(cuts))) not in tried:
+        moved[threshold] += direction * max(1, stride >> rounds)
+        choice = _distinct(moved, len(cuts))
+        if choice not in tried:
             tried[choice] = merit(cuts[list(choice)])
     return np.asarray(cuts[list(max(tried, key=tried.__getitem__))])
 
@@ -43,11 +46,13 @@ def _candidates(scores: Array, count: int) -> Array:
         if len(between)
         else between
     )
+    # With too few distinct scores, the spare thresholds go just below them all, where they change nothing.
     step = max(float(np.ptp(values)), 1e-3) / 1e6
     return np.concatenate([values[0] - step * np.arange(max(count - len(picked), 0), 0, -1), picked])
 
 
 def _distinct(indices: Array, size: int) -> tuple[int, ...]:
+    """The nearest strictly rising indices below `size`."""
     order = np.arange(len(indices))
     return tuple((np.maximum.accumulate(np.clip(np.sort(indices) - order, 0, size - len(indices))) + order).tolist())
 
@@ -55,17 +60,19 @@ def _distinct(indices: Array, size: int) -> tuple[int, ...]:
 def _most_informative(scores: Array, labels: Array, predicted: Array, cuts: Array, count: int) -> tuple[int, ...]:
     """The cuts that leave the least entropy of the class given (k̂, grade), by dynamic programming."""
     classes, ends = labels.max() + 1, len(cuts) + 2
+    # below[e, k̂, k]: the share of class k that is predicted k̂ and scores below end e. The ends are -∞, the cuts, ∞.
     below = np.zeros((ends, classes, classes))
     np.add.at(
         below, (np.searchsorted(cuts, scores, side="right") + 1, predicted, labels), 1 / np.bincount(labels)[labels]
     )
     below = below.cumsum(axis=0)
+    # entropy[a, b]: that of one grade from end a to end b.
     entropy = np.full((ends, ends), np.inf)
     for start in range(ends - 1):
         inside = np.maximum(below[start + 1 :] - below[start], 0)
         totals = inside.sum(axis=2)
         entropy[start, start + 1 :] = xlogy(totals, totals).sum(axis=1) - xlogy(inside, inside).sum(axis=(1, 2))
-    best, steps = entropy[0], []
+    best, steps = entropy[0], []  # best[e]: the least entropy up to end e, with the cuts placed so far
     for _ in range(count):
         options = best[:, None] + entropy
         best = options.min(axis=0)
