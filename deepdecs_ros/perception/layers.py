@@ -3,17 +3,21 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from deepdecs_ros.arrays import Array
+from deepdecs_ros.perception.scores import ONE_LOGIT, to_logits
 
 Padding = list[list[int]]
 
 
 @dataclass(frozen=True, eq=False)
 class Layer:
+    """A function of one array. A bundle stores a layer as its type and its fields."""
+
     name: str
 
     def __call__(self, x: Array) -> Array:
@@ -58,15 +62,68 @@ class Transpose(Layer):
 
 @dataclass(frozen=True, eq=False)
 class Convolution(Layer):
-    kernel: Array  # (*window, input channels, output channels)
+    """With several groups, each share of the output channels sees only its share of the input channels."""
+
+    kernel: Array  # (*window, input channels of one group, output channels)
     bias: Array
     strides: list[int]
     padding: Padding
+    groups: int = 1
+
+    @property
+    def window(self) -> list[int]:
+        return list(self.kernel.shape[:-2])
 
     def __call__(self, x: Array) -> Array:
-        window = list(self.kernel.shape[:-2])
-        patches = windows(x, window, self.strides, self.padding, 0.0)
-        return np.tensordot(patches, np.moveaxis(self.kernel, -2, 0), len(window) + 1) + self.bias
+        patches = windows(x, self.window, self.strides, self.padding, 0.0)
+        kernel = np.moveaxis(self.kernel, -2, 0)  # (input channels of one group, *window, output channels)
+        if self.groups == 1:
+            return np.tensordot(patches, kernel, len(self.window) + 1) + self.bias
+        places = patches.shape[: x.ndim - 1]
+        patches = patches.reshape(math.prod(places), self.groups, -1).swapaxes(0, 1)  # (groups, places, taps)
+        kernel = kernel.reshape(-1, self.groups, kernel.shape[-1] // self.groups).swapaxes(0, 1)
+        return (patches @ kernel).swapaxes(0, 1).reshape(*places, -1) + self.bias
+
+
+@dataclass(frozen=True, eq=False)
+class Pad(Layer):
+    """Values before and after, along each axis but the batch: zeros, or copies by another of NumPy's modes."""
+
+    padding: Padding
+    mode: Literal["constant", "edge", "reflect", "wrap"] = "constant"
+
+    def __call__(self, x: Array) -> Array:
+        return np.pad(x, [[0, 0], *self.padding], self.mode)
+
+    def origins(self, shape: tuple[int, ...]) -> list[Array]:
+        """For each axis, the place in the input that each place in the output copies; -1 for a zero."""
+        axes = zip(shape, self.padding, strict=True)
+        return [np.pad(np.arange(1, size + 1), padding, self.mode) - 1 for size, padding in axes]
+
+
+class Add(Layer):
+    """Where the branches of a residual connection meet. They have one shape."""
+
+    def __call__(self, x: Array, *others: Array) -> Array:
+        return sum(others, x)
+
+
+@dataclass(frozen=True, eq=False)
+class Concatenate(Layer):
+    axis: int
+
+    def __call__(self, x: Array, *others: Array) -> Array:
+        return np.concatenate([x, *others], self.axis)
+
+
+@dataclass(frozen=True, eq=False)
+class ToLogits(Layer):
+    """For scores that are no logits. `scores.py` lists their forms."""
+
+    form: str
+
+    def __call__(self, x: Array) -> Array:
+        return to_logits(x, self.form)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +150,7 @@ class AveragePool(Pool):
         return self.patches(x, 0.0).sum(axis=-1) / self.sizes(x.shape[1:])
 
     def sizes(self, shape: tuple[int, ...]) -> Array:
+        """(1, *output shape): how many inputs each mean is over."""
         return self.patches(np.ones((1, *shape)), 0.0).sum(axis=-1)
 
 
@@ -121,6 +179,7 @@ ACTIVATIONS: dict[str, tuple[Callable[[Array, float], Array], Callable[[float], 
     "selu": (lambda x, _: _SELU_SCALE * _elu(x, _SELU_ALPHA), lambda _: _SELU_SCALE * _SELU_ALPHA),
     "tanh": (lambda x, _: np.tanh(x), lambda _: 1.0),
     "sigmoid": (lambda x, _: _sigmoid(x), lambda _: 0.25),
+    "log_sigmoid": (lambda x, _: -np.logaddexp(-x, 0), lambda _: 1.0),
     "softplus": (lambda x, _: np.logaddexp(x, 0), lambda _: 1.0),
     "softsign": (lambda x, _: x / (1 + np.abs(x)), lambda _: 1.0),
     "silu": (lambda x, _: x * _sigmoid(x), lambda _: 1.1),
@@ -137,9 +196,15 @@ class Activation(Layer):
         return ACTIVATIONS[self.function][0](x, self.alpha)
 
 
+_LINEAR = (Dense, Affine, Reshape, Transpose, Convolution, AveragePool, Pad)
 LAYER_TYPES: dict[str, type[Layer]] = {
-    kind.__name__: kind for kind in (Dense, Affine, Reshape, Transpose, Convolution, MaxPool, AveragePool, Activation)
+    kind.__name__: kind for kind in (*_LINEAR, Add, Concatenate, MaxPool, Activation, ToLogits)
 }
+
+
+def is_linear(layer: Layer) -> bool:
+    """Whether it is a linear function of one array, plus a constant."""
+    return isinstance(layer, _LINEAR) or (isinstance(layer, ToLogits) and layer.form == ONE_LOGIT)
 
 
 def is_relu(layer: Layer) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.perception.layers import LAYER_TYPES, Layer
+from deepdecs_ros.perception.layers import LAYER_TYPES, Convolution, Dense, Layer, ToLogits
 
 # Unrolled convolution windows multiply a layer's size, so batches stay well below memory.
 _VALUES_PER_BATCH = 2_000_000
@@ -21,9 +21,19 @@ class Network:
 
     input_shape: tuple[int, ...]
     outputs: int
+    #: What certificates allow for the error of a logit, as a share of the largest.
+    rounding: float = 1e-9
 
     def __call__(self, inputs: Array) -> Array:
         raise NotImplementedError
+
+    def hidden(self, inputs: Array) -> Array:
+        """(n, width): the last hidden layer, which is what the last layer with weights is given."""
+        raise NotImplementedError
+
+    def nearest_inputs(self, inputs: Array) -> Array:
+        """The nearest values that the network takes, which matters if it takes whole numbers only."""
+        return inputs
 
     def layers_for(self, purpose: str) -> "LayerNetwork":
         """This network layer by layer, which `purpose` (a certificate) depends on."""
@@ -35,28 +45,60 @@ class Network:
 
 
 class LayerNetwork(Network):
-    """A chain of layers run in NumPy. With no layers, the inputs are the logits."""
+    """Layers run in NumPy. With no layers, the inputs are the logits.
 
-    def __init__(self, input_shape: Sequence[int], layers: Sequence[Layer]) -> None:
+    Value 0 is the input, and value i + 1 the output of layer i. `sources[i]` numbers the values that layer i is given:
+    by default the one before it, which makes a chain.
+    """
+
+    def __init__(
+        self, input_shape: Sequence[int], layers: Sequence[Layer], sources: Sequence[Sequence[int]] | None = None
+    ) -> None:
         self.input_shape = tuple(input_shape)
         self.layers = tuple(layers)
-        self.shapes = [self.input_shape]  # shapes[i] enters layers[i]
-        for layer in layers:
-            self.shapes.append(output_shape(layer, self.shapes[-1]))
+        chain = [(index,) for index in range(len(layers))]
+        self.sources = chain if sources is None else [tuple(numbers) for numbers in sources]
+        self.is_chain = self.sources == chain
+        self.shapes = [self.input_shape]  # of each value
+        for layer, numbers in zip(layers, self.sources, strict=True):
+            self.shapes.append(output_shape(layer, *(self.shapes[number] for number in numbers)))
         if len(self.shapes[-1]) != 1:
             raise InputError(f"the network's output has shape {self.shapes[-1]}, not one score per class")
         self.outputs = self.shapes[-1][0]
         self._batch = max(1, _VALUES_PER_BATCH // max(map(math.prod, self.shapes)))
+        self._last_use = {number: index for index, numbers in enumerate(self.sources) for number in numbers}
 
     def __call__(self, inputs: Array) -> Array:
+        return self._value(len(self.layers), inputs)
+
+    def hidden(self, inputs: Array) -> Array:
+        weighted = [index for index, layer in enumerate(self.layers) if isinstance(layer, Dense | Convolution)]
+        return self._value(self.sources[weighted[-1]][0] if weighted else 0, inputs).reshape(len(inputs), -1)
+
+    def values(self, inputs: Array) -> list[Array]:
+        """Every value, for a batch small enough to keep them all."""
+        values = [inputs]
+        for layer, numbers in zip(self.layers, self.sources, strict=True):
+            values.append(layer(*(values[number] for number in numbers)))
+        return values
+
+    def _value(self, wanted: int, inputs: Array) -> Array:
         if len(inputs) > self._batch:
-            return np.concatenate([self(inputs[i : i + self._batch]) for i in range(0, len(inputs), self._batch)])
-        for layer in self.layers:
-            inputs = layer(inputs)
-        return inputs
+            starts = range(0, len(inputs), self._batch)
+            return np.concatenate([self._value(wanted, inputs[start : start + self._batch]) for start in starts])
+        if self.is_chain:
+            for layer in self.layers[:wanted]:
+                inputs = layer(inputs)
+            return inputs
+        alive = {0: inputs}
+        for index, layer in enumerate(self.layers[:wanted]):
+            output = layer(*(alive[number] for number in self.sources[index]))
+            alive = {number: value for number, value in alive.items() if self._last_use[number] > index}
+            alive[index + 1] = output
+        return alive[wanted]
 
     def layers_for(self, purpose: str) -> "LayerNetwork":
-        if not self.layers:
+        if all(isinstance(layer, ToLogits) for layer in self.layers):
             raise InputError(f"{purpose} needs the network itself, and the study gives only its logits")
         return self
 
@@ -68,28 +110,38 @@ class LayerNetwork(Network):
                 value = getattr(layer, field.name)
                 if isinstance(value, np.ndarray):
                     name = entry["arrays"][field.name] = f"weights/{index}_{field.name}.npy"
-                    buffer = io.BytesIO()
-                    np.save(buffer, value, allow_pickle=False)
-                    files[name] = buffer.getvalue()
+                    files[name] = array_file(value)
                 else:
                     entry["settings"][field.name] = value
             entries.append(entry)
-        return {"engine": "numpy", "input_shape": self.input_shape, "layers": entries}, files
+        description = {"engine": "numpy", "input_shape": self.input_shape, "layers": entries}
+        return description if self.is_chain else {**description, "sources": self.sources}, files
 
     @classmethod
     def unpack(cls, description: Mapping[str, Any], files: Mapping[str, bytes]) -> "LayerNetwork":
-        layers = []
-        for entry in description["layers"]:
-            arrays = {key: np.load(io.BytesIO(files[name])) for key, name in entry["arrays"].items()}
-            layers.append(LAYER_TYPES[entry["type"]](**entry["settings"], **arrays))
-        return cls(description["input_shape"], layers)
+        layers = [
+            LAYER_TYPES[entry["type"]](**entry["settings"], **read_arrays(entry["arrays"], files))
+            for entry in description["layers"]
+        ]
+        return cls(description["input_shape"], layers, description.get("sources"))
 
 
-def output_shape(layer: Layer, shape: tuple[int, ...]) -> tuple[int, ...]:
+def array_file(array: Array) -> bytes:
+    buffer = io.BytesIO()
+    np.save(buffer, array, allow_pickle=False)
+    return buffer.getvalue()
+
+
+def read_arrays(names: Mapping[str, str], files: Mapping[str, bytes]) -> dict[str, Array]:
+    """The array in each named file."""
+    return {key: np.load(io.BytesIO(files[name]), allow_pickle=False) for key, name in names.items()}
+
+
+def output_shape(layer: Layer, *shapes: tuple[int, ...]) -> tuple[int, ...]:
     """The shape that `layer` makes of one input. It also checks that the layer's weights are usable."""
     if any(isinstance(value, np.ndarray) and not np.isfinite(value).all() for value in vars(layer).values()):
         raise InputError(f"layer '{layer.name}' has weights that are NaN or infinite")
     try:
-        return layer(np.zeros((1, *shape))).shape[1:]
+        return layer(*(np.zeros((1, *shape)) for shape in shapes)).shape[1:]
     except ValueError:
-        raise InputError(f"layer '{layer.name}' does not fit its input of shape {shape}") from None
+        raise InputError(f"layer '{layer.name}' does not fit its input of shape {shapes[0]}") from None

@@ -17,7 +17,8 @@ from deepdecs.networks.stack import NotAChain, Stack, dilated
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception import layers as kinds
-from deepdecs_ros.perception.engines import KerasNetwork, load_keras_model, refuse_code
+from deepdecs_ros.perception.engines import KerasNetwork
+from deepdecs_ros.perception.keras_models import load_keras_model, refuse_code
 from deepdecs_ros.perception.network import Network
 
 _IDLE = re.compile(r"InputLayer|Identity|\w*Dropout(\dD)?|GaussianNoise|ActivityRegularization")
