@@ -34,8 +34,9 @@ class LinearBounds:
     """Certifies that no input within a radius gets another class."""
 
     def __init__(self, network: LayerNetwork) -> None:
-        if (widest := max(map(math.prod, network.shapes))) > MAX_WIDTH:
-            raise InputError(f"the local certificate takes layers of up to {MAX_WIDTH} values, not {widest}")
+        if not self.takes(network):
+            raise InputError(f"linear bounds take a chain of linear, ReLU and max-pool layers up to {MAX_WIDTH} wide")
+        widest = max(map(math.prod, network.shapes))
         self._relus: list[_Linear] = []
         # With a last ReLU, a class wins exactly when its logit is above the others and above zero.
         self._clipped = kinds.is_relu(network.layers[-1])
@@ -46,7 +47,13 @@ class LinearBounds:
         self._logits = value
         self._batch = max(1, _VALUES_PER_BATCH // widest**2)
 
+    @staticmethod
+    def takes(network: LayerNetwork) -> bool:
+        known = (kinds.is_linear(one) or kinds.is_relu(one) or isinstance(one, kinds.MaxPool) for one in network.layers)
+        return network.is_chain and all(known) and max(map(math.prod, network.shapes)) <= MAX_WIDTH
+
     def _after(self, layer: kinds.Layer, shape: tuple[int, ...], value: _Linear) -> _Linear:
+        """The layer's output, given its input of `shape`. Each ReLU that this takes is added to `_relus`."""
         width = math.prod(shape)
         if kinds.is_relu(layer):
             self._relus.append(value)
@@ -55,8 +62,6 @@ class LinearBounds:
             members = layer.patches(np.arange(width, dtype=float).reshape(1, *shape), -1)
             members = members.reshape(-1, members.shape[-1]).astype(int)
             return self._maximum(value, np.where(members < 0, members.max(axis=1, keepdims=True), members))
-        if isinstance(layer, kinds.Activation):
-            raise InputError(f"the local certificate has no bound for layer '{layer.name}' ({layer.function})")
         shift = layer(np.zeros((1, *shape))).reshape(-1)
         return value.mapped((layer(np.eye(width).reshape(width, *shape)).reshape(width, -1) - shift).T, shift)
 
@@ -80,6 +85,8 @@ class LinearBounds:
         return np.concatenate([self._certify(flat[part], winners[part], radius) for part in parts])
 
     def _certify(self, centres: Array, winners: Array, radius: float) -> Array:
+        # For each ReLU, the lines between which it stays on this ball: the slope of the one below, and the slope and
+        # offset of the chord above.
         relaxations: list[tuple[Array, Array, Array]] = []
         for relu in self._relus:
             both_signs = {source: np.concatenate([term, -term]) for source, term in relu.terms.items()}
@@ -92,7 +99,7 @@ class LinearBounds:
         identity = np.eye(len(self._logits.constant))
         rows = np.arange(len(centres))
         margins = identity[winners][:, None] - identity
-        margins[rows, winners, winners] = 1.0
+        margins[rows, winners, winners] = 1.0  # the winner's own row holds its margin over zero
         terms = {source: margins @ term for source, term in self._logits.terms.items()}
         holds = self._lowest(terms, margins @ self._logits.constant, relaxations, centres, radius) > 0
         if not self._clipped:
@@ -113,7 +120,7 @@ class LinearBounds:
                 continue
             below, chord, offset = relaxations[source - 1]
             weights, relu = terms.pop(source), self._relus[source - 1]
-            negative = np.minimum(weights, 0)
+            negative = np.minimum(weights, 0)  # a negative weight takes the chord, and a positive one the line below
             slopes = weights * below + negative * (chord - below)
             constant = constant + (negative @ offset)[..., 0] + slopes @ relu.constant
             for earlier, term in relu.terms.items():

@@ -1,0 +1,168 @@
+"""A local ℓ2 certificate for networks too wide for `linear_bounds`, at the cost of one backward pass for each class.
+
+Around an input, a network of linear layers, ReLUs and max pools is its tangent plus one remainder for each unit that
+crosses its kink. So, exactly,
+
+    margin(x + δ) = margin(x) + gradient · δ + Σ weight(unit) × remainder(unit),
+
+where a unit's weight is the margin's gradient with respect to its output at x. A unit whose input moves by t has a
+remainder of at most t less its distance to the kink. The moves of a whole layer lie in an ℓ2 ball, by the global
+Lipschitz bound up to there, so only a few units can move far. Lagrangian duality bounds the worst way to share that
+ball out, much as in SDP-CROWN (Chiu et al., 2025).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.errors import InputError
+from deepdecs_ros.perception import layers as kinds
+from deepdecs_ros.perception.lipschitz import ROUNDING, overlap
+from deepdecs_ros.perception.network import LayerNetwork
+from deepdecs_ros.perception.transposes import pull_back, scatter
+
+_KINKED = ("relu", "leaky_relu", "capped_relu")
+_BISECTIONS = 16
+
+
+class _Kinks(NamedTuple):
+    """One layer's units at one input. Moves are for a radius of 1."""
+
+    harm: Array  # (rivals, units): how much of the margin each unit's remainder can take away
+    distance: Array  # (units,) to the kink
+    own_move: Array  # (units,) the furthest that each can move
+    joint_move: float  # the ℓ2 norm of all moves together
+
+
+class GradientBounds:
+    """`stretches` are the network's `lipschitz.value_bounds`."""
+
+    def __init__(self, network: LayerNetwork, stretches: Array) -> None:
+        self._network, self._stretches = network, stretches
+        self._moves = self._single_moves()
+
+    @staticmethod
+    def check(network: LayerNetwork) -> None:
+        """Raises InputError for a layer that is neither linear nor piecewise so."""
+        for layer in network.layers:
+            smooth = isinstance(layer, kinds.Activation) and layer.function not in _KINKED
+            if smooth or (isinstance(layer, kinds.ToLogits) and not kinds.is_linear(layer)):
+                kind = getattr(layer, "function", "logarithm")
+                raise InputError(f"the local certificate has no bound for layer '{layer.name}' ({kind})")
+
+    def _single_moves(self) -> list[Array]:
+        """For each value (1, *shape), how far each of its entries can move when the input moves by 1."""
+        network = self._network
+        moves = [np.ones((1, *network.input_shape))]
+        for index, (layer, numbers) in enumerate(zip(network.layers, network.sources, strict=True)):
+            entering = [moves[number] for number in numbers]
+            if isinstance(layer, kinds.Dense | kinds.Convolution):
+                weights = layer.weights if isinstance(layer, kinds.Dense) else layer.kernel
+                columns = weights.reshape(-1, weights.shape[-1])
+                # A row of weights against the ball of its inputs, or against their box.
+                by_ball = np.linalg.norm(columns, axis=0) * self._stretches[numbers[0]]
+                move = np.minimum(by_ball, np.abs(columns).sum(axis=0) * entering[0].max())
+            elif isinstance(layer, kinds.Affine):
+                move = entering[0] * np.abs(layer.scale)
+            elif isinstance(layer, kinds.Activation):
+                move = entering[0] * kinds.ACTIVATIONS[layer.function][1](layer.alpha)
+            else:  # the others only rearrange, add, average or take maxima, and so they do with the moves
+                move = layer(*entering)
+            moves.append(np.broadcast_to(np.minimum(move, self._stretches[index + 1]), (1, *network.shapes[index + 1])))
+        return moves
+
+    def certify(self, inputs: Array, winners: Array, radius: float) -> Array:
+        """(n,) bool, for inputs (n, *input_shape) and the index of the largest logit of each."""
+        return np.array([self._holds(one, winner, radius) for one, winner in zip(inputs, winners, strict=True)])
+
+    def _holds(self, centre: Array, winner: int, radius: float) -> bool:
+        values = self._network.values(centre[None])
+        identity = np.eye(self._network.outputs)
+        directions = identity[winner] - np.delete(identity, winner, axis=0)  # (rivals, outputs)
+        logits = values[-1][0]
+        gradient, layers = self._backwards(values, directions)
+        left = directions @ logits - ROUNDING * (1 + np.abs(logits).max())
+        left -= radius * np.linalg.norm(gradient.reshape(len(directions), -1), axis=1) * (1 + ROUNDING)
+        for kinks in layers:
+            if left.min() <= 0:
+                break
+            left -= _worst_loss(kinks, radius) * (1 + ROUNDING)
+        return bool(left.min() > 0)
+
+    def _backwards(self, values: list[Array], directions: Array) -> tuple[Array, list[_Kinks]]:
+        """The margins' gradients at the input, and the kinks on the way, from the last layer to the first."""
+        network, found = self._network, []
+        gradients = {len(network.layers): directions}
+        for index in reversed(range(len(network.layers))):
+            layer, numbers, weights = network.layers[index], network.sources[index], gradients.pop(index + 1)
+            if isinstance(layer, kinds.Add):
+                pulled = [weights] * len(numbers)
+            elif isinstance(layer, kinds.Concatenate):
+                ends = np.cumsum([values[number].shape[layer.axis] for number in numbers])
+                pulled = np.split(weights, ends[:-1], axis=layer.axis)
+            elif isinstance(layer, kinds.Activation | kinds.MaxPool):
+                entering = (values[numbers[0]], self._moves[numbers[0]], float(self._stretches[numbers[0]]))
+                if isinstance(layer, kinds.MaxPool):
+                    gradient, kinks = _through_maximum(layer, weights, *entering)
+                else:
+                    gradient, kinks = _through_rectifier(layer, weights, *entering)
+                pulled = [gradient]
+                found.append(kinks)
+            else:
+                pulled = [pull_back(layer, weights, network.shapes[numbers[0]])]
+            for number, gradient in zip(numbers, pulled, strict=True):
+                gradients[number] = gradients.get(number, 0) + gradient
+        return gradients[0], found
+
+
+def _through_rectifier(
+    layer: kinds.Activation, weights: Array, value: Array, move: Array, stretch: float
+) -> tuple[Array, _Kinks]:
+    if layer.function == "capped_relu":  # with two kinks, the remainder can have either sign
+        slope = (value > 0) & (value < layer.alpha)
+        distance, harm = np.minimum(np.abs(value), np.abs(value - layer.alpha)), np.abs(weights)
+    else:
+        leak = layer.alpha if layer.function == "leaky_relu" else 0.0
+        slope = np.where(value > 0, 1.0, leak)
+        distance, harm = np.abs(value), np.maximum((leak - 1) * weights, 0)
+    return weights * slope, _Kinks(harm.reshape(len(harm), -1), distance.ravel(), move.ravel(), stretch)
+
+
+def _through_maximum(
+    layer: kinds.MaxPool, weights: Array, value: Array, move: Array, stretch: float
+) -> tuple[Array, _Kinks]:
+    """A window's kink is where another member overtakes its largest, and its move is that of their difference."""
+    members = layer.patches(value, -np.inf)
+    largest, ranked = members.argmax(axis=-1), np.sort(members, axis=-1)
+    gradient = scatter(layer, value.shape[1:], [weights * (largest == place) for place in range(members.shape[-1])])
+    lead = ranked[..., -1] - ranked[..., -2] if members.shape[-1] > 1 else np.full(largest.shape, np.inf)
+    joint_move = stretch * np.sqrt(2 * overlap(layer, value.shape[1:]))
+    harm = np.maximum(-weights, 0).reshape(len(weights), -1)
+    return gradient, _Kinks(harm, lead.ravel(), 2 * layer(move).ravel(), joint_move)
+
+
+def _worst_loss(kinks: _Kinks, radius: float) -> Array:
+    """(rivals,): a bound of the most that Σ harm × max(move − distance, 0) can be, for moves within their limits.
+
+    For any price p > 0 on squared moves, that is at most p × joint_move² / 2 plus each unit's own best profit.
+    So every price gives a true bound, and the search for a good one need not be exact.
+    """
+    in_reach = kinks.distance < radius * kinks.own_move
+    harm, distance, limit = kinks.harm[:, in_reach], kinks.distance[in_reach], radius * kinks.own_move[in_reach]
+    budget = (radius * kinks.joint_move) ** 2
+    best = harm @ (limit - distance)  # at a price of zero, every unit goes to its limit
+    if not best.any():
+        return np.asarray(best)
+    # At this price the moves cannot use up the budget, even with no distance to cross.
+    high = np.log(np.linalg.norm(harm, axis=1, keepdims=True) / np.sqrt(budget) + 1e-300)
+    low = high - 16
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        price = np.exp(middle)
+        moves = np.minimum(harm / price, limit)
+        profits = harm * (moves - distance) - price * moves**2 / 2
+        best = np.minimum(best, price[:, 0] * budget / 2 + np.maximum(profits, 0).sum(axis=1))
+        overspent = (moves**2 * (profits > 0)).sum(axis=1, keepdims=True) > budget
+        low, high = np.where(overspent, middle, low), np.where(overspent, high, middle)
+    return np.asarray(best)
