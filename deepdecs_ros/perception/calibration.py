@@ -3,8 +3,11 @@
 import numpy as np
 
 from deepdecs_ros.arrays import Array
+from deepdecs_ros.perception.scores import RULED_OUT
 
 _BINS = 15
+#: With fewer mistakes than this, a calibration set cannot show that a network should be surer than it is.
+FEWEST_ERRORS = 10
 
 
 def confidence(logits: Array, temperature: float) -> Array:
@@ -13,14 +16,24 @@ def confidence(logits: Array, temperature: float) -> Array:
 
 
 def fit_temperature(logits: Array, labels: Array) -> float:
-    """The temperature of greatest likelihood, for labels (n,) that index the logits."""
+    """The temperature of greatest likelihood, for labels (n,) that index the logits.
+
+    Only mistakes hold it up: with none, the likelihood grows as it falls to zero, and every prediction becomes
+    certain. So with fewer than FEWEST_ERRORS it stays at 1 or above.
+    """
     from scipy.optimize import minimize_scalar  # the nodes only apply a temperature
     from scipy.special import log_softmax
 
-    def loss(log_temperature: float) -> float:
-        return float(-log_softmax(logits / np.exp(log_temperature), axis=1)[np.arange(len(labels)), labels].mean())
+    # A true class with a probability of zero is as unlikely at every temperature, so it says nothing about which.
+    telling = ~np.isclose(logits[np.arange(len(labels)), labels], RULED_OUT, rtol=1e-12)
+    logits, labels = logits[telling], labels[telling]
 
-    return float(np.exp(minimize_scalar(loss, bounds=(-7, 7), method="bounded", options={"xatol": 1e-9}).x))
+    def loss(log_temperature: float) -> float:
+        scaled = log_softmax(logits / np.exp(log_temperature), axis=1)
+        return float(-scaled[np.arange(len(labels)), labels].sum() / max(len(labels), 1))
+
+    best = float(np.exp(minimize_scalar(loss, bounds=(-7, 7), method="bounded", options={"xatol": 1e-9}).x))
+    return best if (logits.argmax(axis=1) != labels).sum() >= FEWEST_ERRORS else max(best, 1.0)
 
 
 def reliability(logits: Array, labels: Array, temperature: float) -> Array:

@@ -11,11 +11,12 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception.engines import unpack_network
 from deepdecs_ros.perception.frames import Frame
-from deepdecs_ros.perception.network import Network
+from deepdecs_ros.perception.lipschitz import format_1_margin_bounds
+from deepdecs_ros.perception.network import Network, array_file, read_arrays
 from deepdecs_ros.perception.outcomes import outcome_number
 from deepdecs_ros.perception.pixels import PixelFormat
 from deepdecs_ros.perception.preprocessing import Preprocessing
-from deepdecs_ros.perception.verifiers import Verifier, make_verifier
+from deepdecs_ros.perception.verifiers import Learnt, Verifier, make_verifier
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Perceiver:
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
     settings: list[VerifierSettings] = field(default_factory=list)
     pixels: PixelFormat | None = None  # None if the observations are no pictures, and in bundles of format 1
+    learnt: dict[str, Learnt] = field(default_factory=dict)  # by the name of the verifier
 
     def __post_init__(self) -> None:
         if sorted(self.output_classes) != list(range(self.network.outputs)):
@@ -43,15 +45,19 @@ class Perceiver:
         self.verifiers: dict[str, Verifier] = {}
         for entry in self.settings:
             try:
-                self.verifiers[entry.name] = make_verifier(entry.kind, self.network, entry.thresholds, entry.options)
+                self.verifiers[entry.name] = make_verifier(
+                    entry.kind, self.network, entry.thresholds, entry.options, self.learnt.get(entry.name)
+                )
             except InputError as error:
                 raise InputError(f"verifier '{entry.name}': {error}") from None
 
     @property
     def grades(self) -> tuple[int, ...]:
+        """How many grades each verifier has."""
         return tuple(len(entry.thresholds) + 1 for entry in self.settings)
 
     def with_verifiers(self, settings: list[VerifierSettings]) -> "Perceiver":
+        """A verifier keeps what one of its name has learnt."""
         return dataclasses.replace(self, settings=settings)
 
     def observation_in(self, frame: Frame) -> Array:
@@ -91,22 +97,32 @@ class Perceiver:
     def pack(self) -> tuple[dict[str, Any], dict[str, bytes]]:
         """A JSON description and the files that it names."""
         network, files = self.network.pack()
+        learnt: dict[str, dict[str, str]] = {}
+        for index, entry in enumerate(self.settings):
+            for key, array in self.learnt.get(entry.name, {}).items():
+                file = learnt.setdefault(entry.name, {})[key] = f"verifiers/{index}_{key}.npy"
+                files[file] = array_file(array)
         description = {
             "network": network,
             "output_classes": self.output_classes,
-            "preprocessing": self.preprocessing.pack(),
+            "preprocessing": dataclasses.asdict(self.preprocessing),
+            "pixels": dataclasses.asdict(self.pixels) if self.pixels else None,
             "verifiers": [dataclasses.asdict(entry) for entry in self.settings],
+            "learnt": learnt,
         }
-        if self.pixels:
-            description["pixels"] = dataclasses.asdict(self.pixels)
         return description, files
 
     @classmethod
     def unpack(cls, description: Mapping[str, Any], files: Mapping[str, bytes]) -> "Perceiver":
-        return cls(
-            unpack_network(description["network"], files),
-            description["output_classes"],
-            Preprocessing(**description["preprocessing"]),
-            [VerifierSettings(**entry) for entry in description["verifiers"]],
-            PixelFormat(**description["pixels"]) if "pixels" in description else None,
-        )
+        """The inverse of `pack`."""
+        network = unpack_network(description["network"], files)
+        settings = [VerifierSettings(**entry) for entry in description["verifiers"]]
+        learnt: dict[str, Learnt]
+        if "learnt" in description:
+            learnt = {name: read_arrays(names, files) for name, names in description["learnt"].items()}
+        else:
+            proven = [one for one in settings if one.kind == "gloro" and one.options.get("unproven_bound") is None]
+            learnt = {one.name: {"bounds": format_1_margin_bounds(network.layers_for("GloRo"))} for one in proven}
+        pixels = PixelFormat(**description["pixels"]) if description.get("pixels") else None
+        preprocessing = Preprocessing(**description["preprocessing"])
+        return cls(network, description["output_classes"], preprocessing, settings, pixels, learnt)

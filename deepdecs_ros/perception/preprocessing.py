@@ -1,9 +1,7 @@
 """From observations to the network's inputs."""
 
-import dataclasses
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -57,11 +55,6 @@ class Preprocessing:
         inputs = np.multiply(values, scale, dtype=float, order="C")
         inputs += offset
         return inputs
-
-    def pack(self) -> dict[str, Any]:
-        """What format 1 lacks is left out where it is not used."""
-        entries = dataclasses.asdict(self).items()
-        return {key: value for key, value in entries if value or key not in ("planar_rows", "reverse_channels")}
 
 
 def _long_axes(shape: tuple[int, ...]) -> list[int]:

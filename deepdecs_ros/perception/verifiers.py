@@ -1,6 +1,8 @@
 """Online verifiers: each scores a prediction, and its grade is the number of thresholds that the score reaches."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from importlib import metadata
 from typing import Any, ClassVar
 
@@ -9,11 +11,32 @@ import numpy as np
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError, suggest
 from deepdecs_ros.perception.calibration import confidence
+from deepdecs_ros.perception.changes import jittered, relit, shifted
+from deepdecs_ros.perception.gradient_bounds import GradientBounds
 from deepdecs_ros.perception.linear_bounds import LinearBounds
-from deepdecs_ros.perception.lipschitz import ROUNDING, margin_bounds
-from deepdecs_ros.perception.network import Network
+from deepdecs_ros.perception.lipschitz import ROUNDING, margin_bounds, value_bounds
+from deepdecs_ros.perception.neighbours import Neighbours, chosen_examples
+from deepdecs_ros.perception.network import LayerNetwork, Network
+from deepdecs_ros.perception.pixels import PixelFormat
+from deepdecs_ros.perception.preprocessing import Preprocessing
 
 ENTRY_POINT_GROUP = "deepdecs.verifiers"
+_QUICK_WIDTH = 512
+#: Named arrays that a verifier works out once, and that the bundle carries to the robot.
+Learnt = Mapping[str, Array]
+
+
+@dataclass(frozen=True)
+class Background:
+    """What a verifier may learn from. The test set is never part of it."""
+
+    network: Network
+    preprocessing: Preprocessing
+    pixels: PixelFormat | None
+    #: For each calibration input, the network's output that stands for its class; empty with no calibration set.
+    labels: Array
+    #: Gives the scaled calibration inputs, in batches (n, *shape).
+    inputs: Callable[[], Iterator[Array]]
 
 
 class Verifier:
@@ -30,6 +53,11 @@ class Verifier:
 
     def __init__(self, network: Network, thresholds: Sequence[float]) -> None:
         self.thresholds = np.array(sorted(thresholds), dtype=float)
+
+    @classmethod
+    def learn(cls, background: Background, options: Mapping[str, Any]) -> Learnt:
+        """Called once, when a study is quantified. Any arrays reach the constructor as the keyword `learnt`."""
+        return {}
 
     def score(self, inputs: Array, logits: Array) -> Array:
         """(n,), higher for more trust. Inputs are scaled, (n, *shape), and empty unless `needs_input`."""
@@ -67,35 +95,72 @@ class Margin(Verifier):
 class GloRo(Verifier):
     """The ℓ2 radius within which a global Lipschitz bound rules out another class. Thresholds are values of ε."""
 
-    def __init__(self, network: Network, thresholds: Sequence[float], *, unproven_bound: float | None = None) -> None:
+    def __init__(
+        self,
+        network: Network,
+        thresholds: Sequence[float],
+        *,
+        unproven_bound: float | None = None,
+        learnt: Learnt | None = None,
+    ) -> None:
         super().__init__(network, thresholds)
+        self._rounding = network.rounding if unproven_bound is None else ROUNDING
         if unproven_bound is None:
-            self.bounds = margin_bounds(network.layers_for("GloRo"))
+            self.bounds = learnt["bounds"] if learnt else margin_bounds(network.layers_for("GloRo"))
         elif unproven_bound > 0:
             self.bounds = np.full((network.outputs, network.outputs), float(unproven_bound))
             self.caveat = f"unproven Lipschitz bound {unproven_bound:g}"
         else:
             raise InputError("unproven_bound must be above 0")
 
+    @classmethod
+    def learn(cls, background: Background, options: Mapping[str, Any]) -> Learnt:
+        proven = options.get("unproven_bound") is None
+        return {"bounds": margin_bounds(background.network.layers_for("GloRo"))} if proven else {}
+
     def score(self, inputs: Array, logits: Array) -> Array:
         rows, winners = np.arange(len(logits)), logits.argmax(axis=1)
-        slack = ROUNDING * (1 + np.abs(logits).max(axis=1, keepdims=True))
+        slack = self._rounding * (1 + np.abs(logits).max(axis=1, keepdims=True))
         radii = (logits[rows, winners, None] - logits - slack) / np.maximum(self.bounds[winners], 1e-100)
         radii[rows, winners] = np.inf
         return np.asarray(radii.min(axis=1))
 
 
 class LocalRobustness(Verifier):
-    """The largest of the thresholds, values of ε, at which linear bounds rule out another class."""
+    """The largest of the thresholds, values of ε, at which bounds around this very input rule out another class."""
 
     needs_input = True
     tunable = False
 
-    def __init__(self, network: Network, thresholds: Sequence[float]) -> None:
+    _bounds: LinearBounds | GradientBounds
+
+    def __init__(self, network: Network, thresholds: Sequence[float], *, learnt: Learnt | None = None) -> None:
         super().__init__(network, thresholds)
         if any(threshold <= 0 for threshold in thresholds):
             raise InputError("ε must be above 0")
-        self._bounds = LinearBounds(network.layers_for("the local certificate"))
+        layers = self._layers_of(network)
+        if learnt:
+            self._bounds = GradientBounds(layers, learnt["stretches"])
+        elif LinearBounds.takes(layers):
+            self._bounds = LinearBounds(layers)
+        else:
+            self._bounds = GradientBounds(layers, value_bounds(layers, len(layers.layers)))
+
+    @classmethod
+    def learn(cls, background: Background, options: Mapping[str, Any]) -> Learnt:
+        """Linear bounds are the tighter, but their cost grows with the cube of the widest layer."""
+        layers = cls._layers_of(background.network)
+        if LinearBounds.takes(layers) and max(map(math.prod, layers.shapes)) <= _QUICK_WIDTH:
+            return {}
+        return {"stretches": value_bounds(layers, len(layers.layers))}
+
+    @staticmethod
+    def _layers_of(network: Network) -> LayerNetwork:
+        layers = network.layers_for("the local certificate")
+        if layers is not network:
+            raise InputError("the local certificate runs the layers in NumPy, so it cannot go with `engine: native`")
+        GradientBounds.check(layers)
+        return layers
 
     def score(self, inputs: Array, logits: Array) -> Array:
         radii, winners, left = np.zeros(len(logits)), logits.argmax(axis=1), np.arange(len(logits))
@@ -106,25 +171,132 @@ class LocalRobustness(Verifier):
         return radii
 
 
+class Agreement(Verifier):
+    """The share of slightly changed copies of the input that get the same class."""
+
+    needs_input = True
+    _FOR_PICTURES = ("shift", "flip", "brightness")
+
+    def __init__(
+        self,
+        network: Network,
+        thresholds: Sequence[float],
+        *,
+        learnt: Learnt,
+        changes: Sequence[str] | str | None = None,
+        shift: int = 1,
+        brightness: float = 0.1,
+        noise: float = 0.05,
+    ) -> None:
+        super().__init__(network, thresholds)
+        if max(thresholds, default=0) > 1:
+            raise InputError("an agreement threshold is a share of the copies, so it is at most 1")
+        if not (isinstance(shift, int) and shift > 0 and 0 < brightness < 1 and noise > 0):
+            raise InputError("shift is a whole number of pixels, brightness lies between 0 and 1, and noise above 0")
+        self._network, self._changes = network, self._chosen(changes, pictures="axes" in learnt)
+        self._makers: dict[str, Callable[[Array], Iterator[Array]]] = {
+            "shift": lambda inputs: shifted(inputs, learnt["axes"].tolist(), shift),
+            "flip": lambda inputs: iter([np.flip(inputs, learnt["axes"][-1])]),
+            "brightness": lambda inputs: relit(inputs, learnt["black"], learnt["white"], brightness),
+            "noise": lambda inputs: jittered(inputs, learnt["spread"], noise),
+        }
+
+    @classmethod
+    def _chosen(cls, changes: Sequence[str] | str | None, *, pictures: bool) -> Sequence[str]:
+        if not changes:
+            return cls._FOR_PICTURES if pictures else ["noise"]
+        names, known = [changes] if isinstance(changes, str) else changes, [*cls._FOR_PICTURES, "noise"]
+        for name in names:
+            if name not in known:
+                raise InputError(f"there is no change '{name}'{suggest(str(name), known)}")
+            if name in cls._FOR_PICTURES and not pictures:
+                raise InputError(f"'{name}' changes a picture, and the inputs are none")
+        return names
+
+    @classmethod
+    def learn(cls, background: Background, options: Mapping[str, Any]) -> Learnt:
+        """Where a picture's axes lie and what its shades become after scaling; for noise, each value's spread."""
+        learnt, pixels, shape = {}, background.pixels, background.network.input_shape
+        if pixels:
+            channels_first = background.preprocessing.channels_first
+            learnt["axes"] = np.array([2, 3] if channels_first else [1, 2])
+            shades = np.multiply.outer(pixels.levels or [0, 1e30], np.ones(math.prod(shape)))
+            # All pixels of a shade are alike, so one of them will do.
+            corner = np.s_[:, :, :1, :1] if channels_first else np.s_[:, :1, :1]
+            learnt["black"], learnt["white"] = background.preprocessing.apply(shades, shape)[corner]
+        if "noise" in cls._chosen(options.get("changes"), pictures=pixels is not None):
+            if not len(background.labels):
+                raise InputError("noise is scaled to the spread of data.calibration, and the study has none")
+            mean = sum(batch.sum(axis=0) for batch in background.inputs()) / len(background.labels)
+            squares = sum(np.square(batch - mean).sum(axis=0) for batch in background.inputs())
+            learnt["spread"] = np.sqrt(squares / len(background.labels))
+        return learnt
+
+    def score(self, inputs: Array, logits: Array) -> Array:
+        network, winners = self._network, logits.argmax(axis=1)
+        copies = (network.nearest_inputs(copy) for change in self._changes for copy in self._makers[change](inputs))
+        return np.asarray(np.mean([network(copy).argmax(axis=1) == winners for copy in copies], axis=0))
+
+
+class Distance(Verifier):
+    """How near the last hidden layer is to those of the calibration inputs of the predicted class.
+
+    The score is a share of those inputs, so a threshold of 0.05 passes about 95 % of the inputs that are like them.
+    """
+
+    needs_input = True
+
+    def __init__(self, network: Network, thresholds: Sequence[float], *, learnt: Learnt) -> None:
+        super().__init__(network, thresholds)
+        if max(thresholds, default=0) > 1:
+            raise InputError("a distance threshold is a share of the calibration set, so it is at most 1")
+        self._network, self._neighbours = network, Neighbours(learnt["examples"], learnt["classes"])
+
+    @classmethod
+    def learn(cls, background: Background, options: Mapping[str, Any]) -> Learnt:
+        network, labels = background.network, background.labels
+        if np.bincount(labels, minlength=network.outputs).min() < 2:
+            raise InputError("it needs data.calibration, with at least two inputs of each class")
+        chosen = chosen_examples(labels, network.hidden(np.zeros((1, *network.input_shape))).shape[1])
+        examples, done = [], 0
+        for batch in background.inputs():
+            kept = batch[chosen[done : done + len(batch)]]
+            examples += [network.hidden(kept).astype(np.float32)] if len(kept) else []
+            done += len(batch)
+        return {"examples": np.concatenate(examples), "classes": labels[chosen]}
+
+    def score(self, inputs: Array, logits: Array) -> Array:
+        return self._neighbours.typicality(self._network.hidden(inputs), logits.argmax(axis=1))
+
+
 _BUILT_IN: dict[str, type[Verifier]] = {
     "confidence": Confidence,
     "margin": Margin,
     "gloro": GloRo,
     "local": LocalRobustness,
+    "agreement": Agreement,
+    "distance": Distance,
 }
 
 
-def make_verifier(kind: str, network: Network, thresholds: Sequence[float], options: dict[str, Any]) -> Verifier:
+def verifier_class(kind: str) -> type[Verifier]:
     """A built-in verifier, or one that an installed package registers. A file can name a kind, never supply one."""
-    factory = _BUILT_IN.get(kind)
-    if factory is None:
-        installed = metadata.entry_points(group=ENTRY_POINT_GROUP)
-        if kind not in installed.names:
-            raise InputError(
-                f"no verifier of kind '{kind}' is installed{suggest(kind, [*_BUILT_IN, *installed.names])}"
-            )
-        factory = installed[kind].load()
+    if kind in _BUILT_IN:
+        return _BUILT_IN[kind]
+    installed = metadata.entry_points(group=ENTRY_POINT_GROUP)
+    if kind not in installed.names:
+        raise InputError(f"no verifier of kind '{kind}' is installed{suggest(kind, [*_BUILT_IN, *installed.names])}")
+    return installed[kind].load()  # type: ignore[no-any-return]
+
+
+def make_verifier(
+    kind: str, network: Network, thresholds: Sequence[float], options: dict[str, Any], learnt: Learnt | None = None
+) -> Verifier:
+    """`learnt` is what the class's `learn` gave."""
+    factory = verifier_class(kind)
+    if "learnt" in options:
+        raise InputError("'learnt' is no option: a verifier works that out itself")
     try:
-        return factory(network, thresholds, **options)
+        return factory(network, thresholds, **options, **({"learnt": learnt} if learnt else {}))
     except TypeError as error:
         raise InputError(f"the options do not suit a '{kind}' verifier: {error}") from None

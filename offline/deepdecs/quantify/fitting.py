@@ -1,12 +1,13 @@
-"""Fitting the verifiers to the calibration set: the temperature, and any thresholds to be tuned."""
+"""Fitting the verifiers to the calibration set: the temperature, what they learn, and any thresholds to be tuned."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from deepdecs.feedback import log, progress
+from deepdecs.feedback import Advance, log, progress
 from deepdecs.files.datasets import Dataset
 from deepdecs.quantify.counting import inferences, tabulate
 from deepdecs.quantify.tuning import TRIALS, tune_thresholds
@@ -17,20 +18,24 @@ from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception import calibration
 from deepdecs_ros.perception.outcomes import outcome_number, outcome_values
 from deepdecs_ros.perception.perceiver import Perceiver, VerifierSettings
+from deepdecs_ros.perception.verifiers import Background, Learnt, verifier_class
 
 #: How good the front is that a perceiver would give, from its counts.
 Merit = Callable[[Perceiver, Array], float]
-_WORDS = {"confidence": "confident", "gloro": "robust", "local": "locally robust"}
+_WORDS = {
+    "confidence": "confident",
+    "gloro": "robust",
+    "local": "locally robust",
+    "agreement": "steady",
+    "distance": "familiar",
+}
 
 
 def fit_verifiers(
     bare: Perceiver, plans: Sequence[VerifierPlan], data: Dataset | None, merit: Merit
 ) -> tuple[Perceiver, float | None]:
     """The perceiver with its verifiers, and the temperature (None if there is no way to have one)."""
-    temperature = None
-    if data:
-        logits = np.concatenate([logits for _, logits in inferences(bare, data)])
-        temperature = calibration.fit_temperature(logits, np.argsort(bare.output_classes)[data.labels])
+    temperature = _fitted_temperature(bare, data, plans) if data else None
     settings = []
     for plan in plans:
         options = dict(plan.options)
@@ -39,40 +44,75 @@ def fit_verifiers(
         # Until they are tuned, thresholds only hold their places.
         thresholds = sorted(plan.thresholds) or np.linspace(0, 1, plan.grade_count + 1)[1:-1].tolist()
         settings.append(VerifierSettings(plan.name, plan.method, thresholds, options))
-    perceiver = bare.with_verifiers(settings)
+    perceiver = dataclasses.replace(bare, settings=settings, learnt=_learnt(bare, plans, data))
     tuned = [index for index, plan in enumerate(plans) if plan.tune]
     return (_tuned(perceiver, tuned, data, merit) if tuned and data else perceiver), temperature
 
 
+def _as_outputs(perceiver: Perceiver, labels: Array) -> Array:
+    """The network's output that stands for each label's class."""
+    return np.asarray(np.argsort(perceiver.output_classes)[labels])
+
+
+def _fitted_temperature(bare: Perceiver, data: Dataset, plans: Sequence[VerifierPlan]) -> float:
+    logits, labels = np.concatenate([logits for _, logits in inferences(bare, data)]), _as_outputs(bare, data.labels)
+    temperature = calibration.fit_temperature(logits, labels)
+    in_use = any(plan.method == "confidence" and "temperature" not in plan.options for plan in plans)
+    if in_use and temperature == 1:
+        log.warning(
+            f"{data.path}: the network makes {(logits.argmax(axis=1) != labels).sum()} errors on the calibration set, "
+            f"and it takes {calibration.FEWEST_ERRORS} to fit a temperature below 1; the temperature stays at 1"
+        )
+    return temperature
+
+
+def _learnt(bare: Perceiver, plans: Sequence[VerifierPlan], data: Dataset | None) -> dict[str, Learnt]:
+    def inputs() -> Iterator[Array]:
+        return (inputs for inputs, _ in inferences(bare, data)) if data else iter(())
+
+    labels = _as_outputs(bare, data.labels) if data else np.zeros(0, dtype=int)
+    background, learnt = Background(bare.network, bare.preprocessing, bare.pixels, labels, inputs), {}
+    for plan in plans:
+        try:
+            learnt[plan.name] = verifier_class(plan.method).learn(background, plan.options)
+        except InputError as error:
+            raise InputError(f"verifier '{plan.name}': {error}") from None
+    return learnt
+
+
 def _tuned(perceiver: Perceiver, tuned: list[int], data: Dataset, merit: Merit) -> Perceiver:
+    """One verifier after another, each with the best thresholds so far for the rest. Scores are computed once."""
     verifiers = list(perceiver.verifiers.values())
+    for index in tuned:
+        if not verifiers[index].tunable:
+            raise InputError(f"verifier '{perceiver.settings[index].name}' cannot be tuned; give its thresholds")
     batches = [
         [logits, *(one.score(inputs, logits) for one in verifiers)] for inputs, logits in inferences(perceiver, data)
     ]
     logits, *scores = (np.concatenate(column) for column in zip(*batches, strict=True))
-    settings = list(perceiver.settings)
+
+    def with_thresholds(current: Perceiver, index: int, thresholds: Array) -> Perceiver:
+        settings = list(current.settings)
+        settings[index] = dataclasses.replace(settings[index], thresholds=thresholds.tolist())
+        return current.with_verifiers(settings)
+
+    def trial(current: Perceiver, index: int, advance: Advance, thresholds: Array) -> float:
+        candidate = with_thresholds(current, index, thresholds)
+        grades = [
+            np.searchsorted(entry.thresholds, score, side="right")
+            for entry, score in zip(candidate.settings, scores, strict=True)
+        ]
+        advance(1)
+        return merit(candidate, tabulate(candidate, outcome_number(grades, candidate.grades), data.labels, logits))
+
     for index in tuned:
-        name = settings[index].name
-        if not verifiers[index].tunable:
-            raise InputError(f"verifier '{name}' cannot be tuned; give its thresholds")
-        with progress(f"tuning {name}", TRIALS) as advance:
-
-            def trial(thresholds: Array, index: int = index, advance: Any = advance) -> float:
-                settings[index] = dataclasses.replace(settings[index], thresholds=thresholds.tolist())
-                candidate = perceiver.with_verifiers(list(settings))
-                grades = [
-                    np.searchsorted(s.thresholds, score, side="right")
-                    for s, score in zip(settings, scores, strict=True)
-                ]
-                advance(1)
-                return merit(
-                    candidate, tabulate(candidate, outcome_number(grades, candidate.grades), data.labels, logits)
-                )
-
-            count = len(settings[index].thresholds)
-            best = tune_thresholds(scores[index], data.labels, perceiver.classify(logits), count, trial)
-        settings[index] = dataclasses.replace(settings[index], thresholds=best.tolist())
-    return perceiver.with_verifiers(settings)
+        entry = perceiver.settings[index]
+        with progress(f"tuning {entry.name}", TRIALS) as advance:
+            merit_of = functools.partial(trial, perceiver, index, advance)
+            predicted = perceiver.classify(logits)
+            best = tune_thresholds(scores[index], data.labels, predicted, len(entry.thresholds), merit_of)
+        perceiver = with_thresholds(perceiver, index, best)
+    return perceiver
 
 
 def gradings(plans: Sequence[VerifierPlan], perceiver: Perceiver | None) -> list[Grading]:
@@ -106,7 +146,7 @@ def calibration_summary(
     perceiver: Perceiver, logits: Array, labels: Array, temperature: float | None
 ) -> dict[str, Any]:
     """Reliability bins and calibration error, before and after temperature scaling."""
-    outputs, summary = np.argsort(perceiver.output_classes)[labels], {}
+    outputs, summary = _as_outputs(perceiver, labels), {}
     for key, value in (("before", 1.0), ("after", temperature)):
         if value is not None:
             bins = calibration.reliability(logits, outputs, value)
