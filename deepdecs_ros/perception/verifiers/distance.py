@@ -4,14 +4,51 @@ In a network's last hidden layer this tells unfamiliar inputs from familiar ones
 little by itself, so it is ranked among the examples' own distances to each other.
 """
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import numpy as np
 
 from deepdecs_ros.arrays import Array
+from deepdecs_ros.errors import InputError
+from deepdecs_ros.perception.network import Network
+from deepdecs_ros.perception.verifiers.base import Background, Learnt, Verifier
 
 _MOST_EXAMPLES = 4000
 _MOST_VALUES = 4_000_000
 _FEWEST_OF_A_CLASS = 20
 _PAIRS_PER_BATCH = 2_000_000
+
+
+class Distance(Verifier):
+    """How near the last hidden layer is to those of the calibration inputs of the predicted class.
+
+    The score is a share of those inputs, so a threshold of 0.05 passes about 95 % of the inputs that are like them.
+    """
+
+    needs_input = True
+
+    def __init__(self, network: Network, thresholds: Sequence[float], *, learnt: Learnt) -> None:
+        super().__init__(network, thresholds)
+        if max(thresholds, default=0) > 1:
+            raise InputError("a distance threshold is a share of the calibration set, so it is at most 1")
+        self._network, self._neighbours = network, Neighbours(learnt["examples"], learnt["classes"])
+
+    @classmethod
+    def learn(cls, background: Background, options: Mapping[str, Any]) -> Learnt:
+        network, labels = background.network, background.labels
+        if np.bincount(labels, minlength=network.outputs).min() < 2:
+            raise InputError("it needs data.calibration, with at least two inputs of each class")
+        chosen = chosen_examples(labels, network.hidden(np.zeros((1, *network.input_shape))).shape[1])
+        examples, done = [], 0
+        for batch in background.inputs():
+            kept = batch[chosen[done : done + len(batch)]]
+            examples += [network.hidden(kept).astype(np.float32)] if len(kept) else []
+            done += len(batch)
+        return {"examples": np.concatenate(examples), "classes": labels[chosen]}
+
+    def score(self, inputs: Array, logits: Array) -> Array:
+        return self._neighbours.typicality(self._network.hidden(inputs), logits.argmax(axis=1))
 
 
 def chosen_examples(classes: Array, width: int) -> Array:
