@@ -1,33 +1,76 @@
 """The report's files."""
 
+import base64
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import jinja2
 import numpy as np
 
+from deepdecs.feedback import log
 from deepdecs.files.spreadsheet import csv_text
 from deepdecs.report.content import Findings
 from deepdecs.report.figures import draw_figures
+from deepdecs.report.site_content import counts_apart, outcome_rows, site_tables, world_assumptions
+from deepdecs.report.site_figures import draw_site_figures
+from deepdecs.validation.site_results import SiteResults
 from deepdecs_ros.atomic import to_json
+from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.errors import DeepDecsError
 from deepdecs_ros.installation import require
+from deepdecs_ros.simulation.verdict import Verdict
 
 
 def report_files(findings: Findings) -> dict[str, str | bytes]:
-    """By name within the output folder."""
-    figures = draw_figures(findings)
+    """A study's report, by name within the output folder."""
+    figures = draw_figures(dataclasses.replace(findings, validation=findings.journeys))
+    tables = dict(_tables(findings))
+    if findings.site and findings.bundle.world:
+        figures |= draw_site_figures(findings.site, findings.bundle.world)
+        tables |= site_tables(findings.site)
+    files = _in_folders(figures, tables) | {"numbers/report.json": _numbers(findings)}
+    animation = _animation(findings) if findings.validation else None
+    if animation:
+        files["figures/journey.gif"] = animation
+    embedded = base64.b64encode(animation).decode() if animation and findings.site else None
+    page = _render("page.html", findings=findings, figures=figures, animation=embedded, **vars(findings))
+    return files | {"report.html": page}
+
+
+def validation_files(bundle: Bundle, results: SiteResults) -> dict[str, str | bytes]:
+    """The report on a crowd bundle that was validated without its study, by name within the output folder."""
+    assert bundle.world, "only a crowd bundle can drive among people"
+    figures = draw_site_figures(results, bundle.world)
+    tables = dict(site_tables(results)) | {"validation": _verdicts_csv([(results.picked.setting, results.verdict)])}
+    assumptions = world_assumptions(bundle.world)
+    page = _render("page.check.html", bundle=bundle, site=results, figures=figures, assumptions=assumptions)
+    return _in_folders(figures, tables) | {"report.html": page}
+
+
+def _in_folders(figures: dict[str, str], tables: dict[str, str]) -> dict[str, str | bytes]:
+    files: dict[str, str | bytes] = {f"figures/{name}.svg": svg for name, svg in figures.items()}
+    return files | {f"numbers/{name}.csv": text for name, text in tables.items()}
+
+
+def _render(template: str, **values: Any) -> str:
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader("deepdecs.report", ""), autoescape=True, undefined=jinja2.StrictUndefined
     )
-    files: dict[str, str | bytes] = {f"figures/{name}.svg": svg for name, svg in figures.items()}
-    files |= {f"numbers/{name}.csv": text for name, text in _tables(findings)}
-    files["numbers/report.json"] = _numbers(findings)
-    if findings.validation:
-        files["figures/journey.gif"] = require("deepdecs_ros.simulation.animation").animate(
-            findings.bundle, seed=findings.study.seed
-        )
-    files["report.html"] = pages.get_template("page.html").render(findings=findings, figures=figures, **vars(findings))
-    return files
+    pages.globals.update(outcome_rows=outcome_rows, counts_apart=counts_apart)
+    return pages.get_template(template).render(values)
+
+
+def _animation(findings: Findings) -> bytes | None:
+    """A GIF of a short journey. Both kinds need Box2D, so they are imported only now."""
+    bundle, seed = findings.bundle, findings.study.seed
+    if not bundle.world:
+        return bytes(require("deepdecs_ros.simulation.animation").animate(bundle, seed=seed))
+    try:
+        return bytes(require("deepdecs.report.animation").animate_crowd(bundle, seed=seed))
+    except DeepDecsError as error:  # a study of a recording needs no Box2D, and its report can do without a picture
+        log.warning(f"the report has no animation: {error}")
+        return None
 
 
 def _numbers(findings: Findings) -> str:
@@ -48,6 +91,7 @@ def _numbers(findings: Findings) -> str:
 
 
 def _tables(findings: Findings) -> Iterator[tuple[str, str]]:
+    """Each CSV file's name and text."""
     bundle, policy = findings.bundle, findings.bundle.policy
     predictions = ([name, *dataclasses.astuple(one)] for name, one in bundle.predictions.items())
     yield "predictions", csv_text(["objective", "query", "value", "low", "high", "standard error"], predictions)
@@ -69,32 +113,18 @@ def _tables(findings: Findings) -> Iterator[tuple[str, str]]:
     yield "setups", csv_text(["setup", "points", "search", "hypervolume", "IGD"], setups)
     for name, front in findings.fronts.items():
         yield f"front_{name}", front.csv()
-    rows = (
-        [
-            point,
-            verdict.tally.legs,
-            one.name,
-            one.predicted,
-            *one.predicted_interval,
-            one.observed,
-            *one.observed_interval,
-            one.p_value,
-            one.agrees,
-        ]
-        for point, verdict in enumerate(findings.validation.verdicts if findings.validation else (), 1)
-        for one in verdict.comparisons
-    )
-    header = [
-        "point",
-        "legs",
-        "quantity",
-        "predicted",
-        "predicted low",
-        "predicted high",
-        "observed",
-        "observed low",
-        "observed high",
-        "p",
-        "agrees",
-    ]
-    yield "validation", csv_text(header, rows)
+    if findings.site:
+        yield "validation", _verdicts_csv([(findings.site.picked.setting, findings.site.verdict)])
+    else:
+        yield "validation", _verdicts_csv(enumerate(findings.journeys.verdicts if findings.journeys else (), 1))
+
+
+def _verdicts_csv(verdicts: Iterable[tuple[float, Verdict]]) -> str:
+    """Each verdict comes with its point of the front."""
+    ends = [side + end for side in ("predicted", "observed") for end in ("", " low", " high")]
+    rows = []
+    for point, verdict in verdicts:
+        for one in verdict.comparisons:
+            values = [one.predicted, *one.predicted_interval, one.observed, *one.observed_interval]
+            rows.append([point, verdict.tally.legs, one.name, *values, one.p_value, one.agrees])
+    return csv_text(["point", "legs", "quantity", *ends, "p", "agrees"], rows)
