@@ -75,7 +75,9 @@ def validate_bundle(
     results: SiteResults | Validation
     if site := _site_for(Path(bundle), tracks, reading, seed):
         results, run = validate_site(loaded, site, count, source=Path(tracks).name if tracks else MADE_UP)
-        files[DRIVES] = drives_csv(run)
+        from deepdecs.report.files import validation_files  # Matplotlib is slow to import
+
+        files = {DRIVES: drives_csv(run), **(validation_files(loaded, results) if out else {})}
     else:
         predictions = {quantity: loaded.predictions[name] for quantity, name in loaded.simulated.items()}
         seeds = [seed, STREAMS["validation"]]

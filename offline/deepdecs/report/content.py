@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from deepdecs.design.design import PERFECT
-from deepdecs.report.site_content import world_assumptions
+from deepdecs.report.site_content import UNITS, world_assumptions
 from deepdecs.study.schema import Study
 from deepdecs.synthesis.results.front import Front
 from deepdecs.validation.journeys import Validation
@@ -69,10 +69,13 @@ class Findings:
 
     def guarantees(self) -> list[dict[str, str]]:
         """Each objective's bad end, rounded outwards."""
+        units = {name: UNITS[quantity] for quantity, name in self.bundle.simulated.items() if quantity in UNITS}
         rows = []
         for name, one in self.bundle.predictions.items():
             low, high = _rounded(one.low, decimal.ROUND_FLOOR), _rounded(one.high, decimal.ROUND_CEILING)
             claim = f"at least {low}" if self.study.requirements.objectives[name].maximise else f"at most {high}"
+            if name in units and math.isfinite(one.high):
+                claim += f" ({_rounded(100 * one.high, decimal.ROUND_CEILING, digits=3)} % {units[name]})"
             rows.append(
                 {
                     "name": name,
@@ -138,8 +141,8 @@ class Findings:
         return found
 
 
-def _rounded(value: float, direction: str) -> str:
-    """To five digits, in a direction of the `decimal` module."""
+def _rounded(value: float, direction: str, digits: int = 5) -> str:
+    """In a direction of the `decimal` module."""
     if not math.isfinite(value):
         return str(value)
-    return f"{decimal.Context(5, direction).create_decimal(repr(value)).normalize():f}"
+    return f"{decimal.Context(digits, direction).create_decimal(repr(value)).normalize():f}"

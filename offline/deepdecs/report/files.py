@@ -8,7 +8,6 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from deepdecs.feedback import log
 from deepdecs.files.spreadsheet import csv_text
 from deepdecs.report.content import Findings
 from deepdecs.report.figures import draw_figures
@@ -17,7 +16,6 @@ from deepdecs.report.site_figures import draw_site_figures
 from deepdecs.validation.site_results import SiteResults
 from deepdecs_ros.atomic import to_json
 from deepdecs_ros.control.bundle import Bundle
-from deepdecs_ros.errors import DeepDecsError
 from deepdecs_ros.installation import require
 from deepdecs_ros.simulation.verdict import Verdict
 
@@ -58,19 +56,18 @@ def _render(template: str, **values: Any) -> str:
         loader=jinja2.PackageLoader("deepdecs.report", ""), autoescape=True, undefined=jinja2.StrictUndefined
     )
     pages.globals.update(outcome_rows=outcome_rows, counts_apart=counts_apart)
+    pages.filters["unbroken"] = lambda sentence: sentence.replace(" %", "\N{NO-BREAK SPACE}%")
     return pages.get_template(template).render(values)
 
 
 def _animation(findings: Findings) -> bytes | None:
-    """A GIF of a short journey. Both kinds need Box2D, so they are imported only now."""
+    """A GIF of a short journey, if the study's world is simulated. That needs Box2D, so it is imported only now."""
     bundle, seed = findings.bundle, findings.study.seed
     if not bundle.world:
         return bytes(require("deepdecs_ros.simulation.animation").animate(bundle, seed=seed))
-    try:
+    if bundle.provenance.get("recording", {}).get("made_up"):
         return bytes(require("deepdecs.report.animation").animate_crowd(bundle, seed=seed))
-    except DeepDecsError as error:  # a study of a recording needs no Box2D, and its report can do without a picture
-        log.warning(f"the report has no animation: {error}")
-        return None
+    return None
 
 
 def _numbers(findings: Findings) -> str:

@@ -18,6 +18,8 @@ _RATES = {
     "giving_up": "legs given up",
     "extra_time": "extra time",
 }
+#: What the quantities that a crowd bundle predicts are percentages of.
+UNITS = {"contact": "of legs", "extra_time": "of the time driven"}
 #: What the setting of each rule is.
 SETTINGS = {STOP_ZONE: "radius", CONSTANT_VELOCITY: "margin"}
 #: A person who has been in the recording for less than this has only just appeared.

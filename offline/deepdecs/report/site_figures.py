@@ -117,7 +117,7 @@ def _site_map(results: SiteResults, world: World) -> Figure:
         (results.standing_contacts, {"marker": "o", "mfc": "none", "color": _PINK}, "contact while standing"),
         (results.driving_contacts, {"marker": "x", "color": ALARM}, "contact while driving"),
     ):
-        size = 6 if len(places) < 200 else 3
+        size = 6 if len(places) < 200 else 4
         axes.plot(*np.array(places).reshape(-1, 2).T, ls="", ms=size, mew=size / 5, label=label, **look)
     axes.set(xlabel="x, m", ylabel="y, m", aspect="equal")
     axes.ticklabel_format(style="plain", useOffset=False)
