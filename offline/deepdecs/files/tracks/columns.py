@@ -1,4 +1,4 @@
-"""Which columns of a table hold the time, the id, x and y, and in what units their names say they are."""
+"""Which columns of a table hold the time, the id, x and y."""
 
 import re
 from collections import defaultdict
@@ -8,40 +8,11 @@ import numpy as np
 
 from deepdecs.files.tables import Table
 from deepdecs.files.tracks.clock import is_date, is_time_of_day
+from deepdecs.files.tracks.names import NAMES, bare_name, ticks_per_second
 from deepdecs.files.tracks.options import option
 from deepdecs_ros.errors import InputError, suggest
 
 _ROLES = ("time", "id", "x", "y")
-_AGENTS = "person|ped|pedestrian|track|tracker|tracking|traj|trajectory|agent|object|obj|human|target|tag|subject|p"
-_PLACES = "pos|position|world|coord|coordinate|loc|location|cent(er|re|roid)|est|map|global|posepos(e|ition)*|p|c"
-#: Names in lower case, without units and punctuation. Of two columns, the one that fits an earlier pattern is taken.
-_NAMES = {
-    "time": [
-        "(field)?(header)?stamp(secs?)?",
-        "t|ts|time|times|timestamps?|datetime|(unix|epoch|ros|sim|elapsed)(time)?|secs?|seconds|zeit|temps|tiempo",
-        "date",
-        "frames?(id|no|nr|num|number|index|idx)?|(time)?step|tick",
-    ],
-    "id": [f"({_AGENTS})(id|no|nr|num|number)", "u?u?id", f"{_AGENTS}|name"],
-    "x": ["x", f"({_PLACES})x|x({_PLACES})", "east(ing)?"],
-    "y": ["y", f"({_PLACES})y|y({_PLACES})", "north(ing)?"],
-}
-_PER_SECOND = {
-    "s|secs?|seconds?": 1.0,
-    "ms|msecs?|millis|milliseconds?": 1e3,
-    "[uµμ]s|usecs?|microseconds?": 1e6,
-    "ns|nsecs?|nanos|nanosecs?|nanoseconds?": 1e9,
-    "min|minutes?": 1 / 60,
-}
-_METRES = {
-    "m|met(er|re)s?": 1.0,
-    "cm|centimet(er|re)s?": 0.01,
-    "mm|millimet(er|re)s?": 0.001,
-    "ft|feet": 0.3048,
-    "inch|inches": 0.0254,
-}
-_PIXELS = "px|pix|pixels?"
-_UNITS = "|".join([*_PER_SECOND, *_METRES, _PIXELS])
 
 
 class Layout(NamedTuple):
@@ -57,7 +28,7 @@ class Layout(NamedTuple):
 
 def find_layout(table: Table, wanted: tuple[str, ...] | None) -> Layout:
     """As `wanted`, or else by the header's names, or else as in the ETH and UCY files."""
-    remark = [_bare(word) for word in table.remark]
+    remark = [bare_name(word) for word in table.remark]
     if not table.header and len(remark) == table.width and {"x", "y"} <= set(remark):
         table.header = table.remark
     if wanted:
@@ -70,41 +41,6 @@ def find_layout(table: Table, wanted: tuple[str, ...] | None) -> Layout:
     if len(set(used)) < len(used):
         raise InputError(f"{table.path}: {option('columns')} names one column twice")
     return _with_rest_of_time(table, layout)
-
-
-def ticks_per_second(name: str) -> float | None:
-    """What the name of a column of times says, as `time_ms` does."""
-    return _named_unit(name, _PER_SECOND)
-
-
-def metres_per_unit(name: str) -> float | None:
-    """What the name of a column of places says, as `x [mm]` does."""
-    return _named_unit(name, _METRES)
-
-
-def is_in_pixels(name: str) -> bool:
-    return _named_unit(name, {_PIXELS: 1.0}) is not None
-
-
-def counts_frames(name: str) -> bool:
-    return re.fullmatch(_NAMES["time"][-1], _bare(name)) is not None
-
-
-def _words(name: str) -> list[str]:
-    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
-
-
-def _named_unit(name: str, units: dict[str, float]) -> float | None:
-    last = "".join(_words(name)[-1:])
-    return next((size for pattern, size in units.items() if re.fullmatch(pattern, last)), None)
-
-
-def _bare(name: str) -> str:
-    """`Pos X (in mm)` is `posx`."""
-    words = _words(name)
-    if len(words) > 1 and re.fullmatch(_UNITS, words[-1]):
-        words = [word for word in words[:-1] if word != "in"]
-    return "".join(words)
 
 
 def _as_wanted(table: Table, wanted: tuple[str, ...]) -> Layout:
@@ -135,10 +71,10 @@ def _as_wanted(table: Table, wanted: tuple[str, ...]) -> Layout:
 
 
 def _by_names(table: Table, header: list[str]) -> Layout:
-    bare = [_bare(name) for name in header]
+    bare = [bare_name(name) for name in header]
     advice = f"name the columns of time, id, x and y with {option('columns', 'TIME,ID,X,Y')}"
     found: dict[str, int] = {}
-    for role, patterns in _NAMES.items():
+    for role, patterns in NAMES.items():
         for pattern in patterns:
             fitting = [column for column, name in enumerate(bare) if re.fullmatch(pattern, name)]
             fitting = [column for column in fitting if not _holds_nanoseconds(header, column)]

@@ -10,9 +10,9 @@ import numpy as np
 
 from deepdecs.feedback import log
 from deepdecs.files.tables import Table
-from deepdecs.files.tracks import columns
 from deepdecs.files.tracks.clock import has_no_hour, is_moment, read_moment
-from deepdecs.files.tracks.columns import Layout
+from deepdecs.files.tracks.columns import Layout, find_layout
+from deepdecs.files.tracks.names import counts_frames, is_in_pixels, metres_per_unit, ticks_per_second
 from deepdecs.files.tracks.options import TrackOptions, option
 from deepdecs.files.tracks.samples import Samples, associated, check_sizes
 from deepdecs_ros.arrays import Array
@@ -28,7 +28,7 @@ _ETH_SAMPLE_SECONDS = 0.4
 
 def table_samples(path: Path, options: TrackOptions) -> Samples:
     table = Table(path, gaps=True)
-    layout = columns.find_layout(table, options.columns)
+    layout = find_layout(table, options.columns)
     rows = _Rows(table, layout)
     header = table.header or [""] * table.width
     if rows.are_moments:
@@ -123,11 +123,11 @@ def _from_moments(path: Path, readings: Array, example: str, options: TrackOptio
 
 def _from_numbers(path: Path, ticks: Array, name: str, options: TrackOptions) -> Array:
     """Seconds, from frames or from any unit of time. `name` is the column's, or empty."""
-    stated = options.rate or columns.ticks_per_second(name)
+    stated = options.rate or ticks_per_second(name)
     if stated:
         return ticks / stated
     are_whole = bool((ticks == np.floor(ticks)).all())
-    if not columns.counts_frames(name):
+    if not counts_frames(name):
         for per_second in (1.0, 1e3, 1e6, 1e9):
             if _EPOCH_SECONDS[0] <= np.median(ticks) / per_second <= _EPOCH_SECONDS[1]:
                 return ticks / per_second
@@ -148,6 +148,6 @@ def _from_numbers(path: Path, ticks: Array, name: str, options: TrackOptions) ->
 
 
 def _metres_per_unit(path: Path, name: str, options: TrackOptions) -> float:
-    if options.unit is None and columns.is_in_pixels(name):
+    if options.unit is None and is_in_pixels(name):
         raise InputError(f"{path}: '{name}' is in pixels; give the metres in one pixel with {option('unit')}")
-    return options.unit or columns.metres_per_unit(name) or 1.0
+    return options.unit or metres_per_unit(name) or 1.0
