@@ -126,6 +126,11 @@ def test_a_stated_unit_overrules_the_doubt_about_speed_but_keeps_the_warning(rea
     assert "people move at 5.0 m/s" in caplog.text
 
 
+def test_a_rate_that_makes_people_run_gets_the_one_that_would_not(read, caplog):
+    read(framed("{frame} {name} {x} {y}\n"), rate=70)
+    assert "about 34 in place of 70 would make it a walk" in caplog.text
+
+
 REFUSED = {
     "millimetres": (scaled(1000), {}, r"1,250.0 m/s.*millimetres \(0.001\).*--unit"),
     "centimetres": (scaled(100), {}, "centimetres"),

@@ -62,6 +62,7 @@ def _time_of_day(found: re.Match[str]) -> float:
 
 @functools.lru_cache(maxsize=64)
 def _midnights(date: str) -> tuple[float, float]:
+    """When the date begins, in both readings of `read_moment`."""
     first, second, third = (date[:4], date[4:6], date[6:]) if date.isdigit() else re.findall(r"[^-/., ]+", date)
     if first.isdigit() and len(first) == 4:
         return (_midnight(first, second, third),) * 2

@@ -30,24 +30,10 @@ _JUMP_METRES, _RUNNING_SPEED, _MAX_JUMP_SHARE = 1.0, 6.0, 0.002
 
 
 def bag_samples(path: Path, options: TrackOptions) -> Samples:
+    """The detector's own ids are kept only if they follow people."""
     with open_bag(path) as bag:
         topic = _people_topic(bag, options.topic)
-        odom_topic = _odom_topic(bag, options.odom, topic)
-        tf_topics = [name for name in (*bag.named("tf"), *bag.named("tf_static")) if bag.topics[name] == _TF]
-        topics = [topic, *tf_topics, *([odom_topic] if odom_topic else [])]
-        seen, frames, robot = Seen(path, topic), Frames(), None
-        with progress("Reading the bag", sum(bag.counts[name] for name in topics)) as advance:
-            for recorded in bag.messages(topics):
-                try:
-                    if recorded.topic == topic:
-                        seen.add(recorded)
-                    elif recorded.topic == odom_topic:
-                        robot = _with_pose(robot, recorded.message)
-                    else:
-                        frames.add_tf(recorded.message, static=recorded.topic.endswith("static"))
-                except AttributeError as error:
-                    raise InputError(f"{path}: {recorded.topic} lacks a field of its type: {error.name}") from None
-                advance(1)
+        seen, frames, robot = _read(bag, topic, _odom_topic(bag, options.odom, topic))
     seen.check()
     add_robot(frames, robot, seen.frames, options)
     times, ids = np.array(seen.times), np.array(seen.ids)
@@ -66,10 +52,32 @@ def bag_samples(path: Path, options: TrackOptions) -> Samples:
         log.info(f"{path}: the ids on {topic} pass from one person to another, so people are told apart by place")
         return associated(path, times, x + 1j * y)
     names, ids = np.unique(ids, return_inverse=True)
+    # A marker's namespace is packed above its 32 bits of id.
     return Samples(times, ids, x + 1j * y, [str(name & 0xFFFFFFFF) for name in names.tolist()])
 
 
+def _read(bag: Bag, topic: str, odom_topic: str | None) -> tuple[Seen, Frames, Link | None]:
+    """In one pass: the detections on `topic`, the transforms, and the robot's path by its odometry."""
+    tf_topics = [name for name in (*bag.named("tf"), *bag.named("tf_static")) if bag.topics[name] == _TF]
+    topics = [topic, *tf_topics, *([odom_topic] if odom_topic else [])]
+    seen, frames, robot = Seen(bag.path, topic), Frames(), None
+    with progress("Reading the bag", sum(bag.counts[name] for name in topics)) as advance:
+        for recorded in bag.messages(topics):
+            try:
+                if recorded.topic == topic:
+                    seen.add(recorded)
+                elif recorded.topic == odom_topic:
+                    robot = _with_pose(robot, recorded.message)
+                else:
+                    frames.add_tf(recorded.message, static=recorded.topic.endswith("static"))
+            except AttributeError as error:
+                raise InputError(f"{bag.path}: {recorded.topic} lacks a field of its type: {error.name}") from None
+            advance(1)
+    return seen, frames, robot
+
+
 def _people_topic(bag: Bag, wanted: str | None) -> str:
+    """The one wanted, or else one that the nodes would listen to, or else the only one that could list people."""
     if wanted:
         topic = bag.find(wanted)
         if bag.topics[topic] not in _USUAL_TOPICS:
@@ -87,6 +95,7 @@ def _people_topic(bag: Bag, wanted: str | None) -> str:
 
 
 def _odom_topic(bag: Bag, wanted: str | None, people_topic: str) -> str | None:
+    """The robot's own odometry, if the bag leaves no doubt about it."""
     if wanted:
         topic = bag.find(wanted)
         if bag.topics[topic] != _ODOMETRY or topic == people_topic:
@@ -111,6 +120,7 @@ def _follow_people(times: Array, ids: Array, positions: Array) -> bool:
     if not len(seconds):
         return False
     jumps = metres > _JUMP_METRES + _RUNNING_SPEED * seconds
+    # Numbering anew gives the lowest number to someone in every message, and then any jump or gap is telling.
     first_is_always_there = len(np.unique(times[ids == ids.min()])) == len(np.unique(times))
     if first_is_always_there:
         return not (jumps.any() or seconds.max() > max(1.0, 3 * np.median(seconds)))

@@ -27,6 +27,7 @@ _ETH_SAMPLE_SECONDS = 0.4
 
 
 def table_samples(path: Path, options: TrackOptions) -> Samples:
+    """Units come from the options, or else from the columns' names, or else are seconds and metres."""
     table = Table(path, gaps=True)
     layout = find_layout(table, options.columns)
     rows = _Rows(table, layout)

@@ -33,6 +33,7 @@ def add_robot(frames: Frames, robot: Link | None, sensors: dict[str, int], optio
 
 
 def _is_fixed(frame: str, robot: Link | None) -> bool:
+    """By its name in any namespace (REP 105), or because the odometry is given in it."""
     return frame.rpartition("/")[2] in _FIXED_FRAMES or (robot is not None and frame == robot.parent)
 
 

@@ -90,7 +90,14 @@ def _check_pace(path: Path, tracks: Tracks, options: TrackOptions) -> float:
     paces = _paces(tracks)
     middle, brisk = np.percentile(paces, [50, 90])
     remedy = f"give the metres in one unit with {option('unit')}"
-    if middle > _USUAL_PACE[1]:
+    # ETH's best-known copy counts 15 frames a second where the other files of its kind count 25.
+    if options.rate and _USUAL_PACE[1] < middle <= _POSSIBLE_PACE[1]:
+        log.warning(
+            f"{path}: people move at {middle:.1f} m/s, where a walk is about {_WALKING_SPEED}. Check {option('rate')}: "
+            f"about {options.rate * _WALKING_SPEED / middle:.0f} in place of {options.rate:g} would make it a walk. "
+            f"If x and y are not metres, {remedy}"
+        )
+    elif middle > _USUAL_PACE[1]:
         _doubt(
             f"{path}: people move at {middle:,.1f} m/s, where a walk is about {_WALKING_SPEED}. If x and y are in "
             f"{_likely_unit(middle)}, {remedy}. Otherwise check the times, and {option('rate')}",

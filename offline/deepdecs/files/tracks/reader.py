@@ -6,7 +6,6 @@ import numpy as np
 
 from deepdecs.feedback import log
 from deepdecs.files.bags import is_bag
-from deepdecs.files.tracks.from_bag import bag_samples
 from deepdecs.files.tracks.from_table import table_samples
 from deepdecs.files.tracks.options import TrackOptions, option
 from deepdecs.files.tracks.plausibility import check_plausible
@@ -47,6 +46,8 @@ def read_tracks(path: Path, options: TrackOptions = TrackOptions()) -> Tracks:  
 def _sorted_samples(path: Path, options: TrackOptions) -> Samples:
     """In order of id and then time."""
     if is_bag(path):
+        from deepdecs.files.tracks.from_bag import bag_samples  # SciPy's rotations are slow to import
+
         kind, read, misplaced = "bag", bag_samples, options.given("rate", "columns", "dates")
     else:
         kind, read, misplaced = "table", table_samples, options.given("topic", "frame", "odom", "sensor_pose")

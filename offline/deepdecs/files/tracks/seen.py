@@ -49,6 +49,7 @@ class Seen:
         self.in_frame.extend([self.frames.setdefault(found.frame, len(self.frames))] * count)
 
     def check(self) -> None:
+        """Raise if most messages could not be used, and warn if some could not."""
         unreadable = f"{self._unreadable:,} of {self._messages:,} messages"
         if 2 * self._unreadable > self._messages:
             raise InputError(f"{self.where}: {unreadable} cannot be used: {self._first_fault}")
