@@ -30,7 +30,7 @@ class GuaranteeMonitorNode(ManagedNode):
     SETTINGS: ClassVar = {
         **BUNDLE,
         "false_alarms": Setting(FALSE_ALARMS, "Chance of ever warning while the promises hold.", (1e-9, 0.5)),
-        "block_seconds": Setting(BLOCK_SECONDS, "Among people: looks further apart are independent.", (1.0, 86400.0)),
+        "block_seconds": Setting(BLOCK_SECONDS, "Among people: driving that parts independent legs.", (1.0, 86400.0)),
         "spacing": Setting(0, "Otherwise: draws this far apart are independent; 0 asks the bundle.", (0, 10**6)),
         "tally_file": Setting("", "Where the tally is kept. Empty: under $ROS_HOME, or nowhere on sim time."),
     }

@@ -40,4 +40,5 @@ def draw(bundle, number, predicted="clear", fault=""):
     """The decision on the observation with the stamp `number` tenths of a second."""
     grades = {verifier.name: 1 for verifier in bundle.policy.verifiers}
     basis = Basis(number, number * TENTH, {}, predicted, grades)
-    return Decision(bundle.id, number * TENTH, "go", bool(fault), fault=fault, basis=basis)
+    safe = bool(fault) or predicted != "clear"
+    return Decision(bundle.id, number * TENTH, "wait" if safe else "go", safe, fault=fault, basis=basis)

@@ -26,6 +26,8 @@ _STAKES = np.array([0.9, 0.7, *0.5 ** np.arange(1, 19)])
 ROUNDING = 1e-9
 _BISECTIONS = 40
 _DOUBLINGS = 40
+#: The capital for a late change is handed out evenly over about this many units, and then ever more slowly.
+_HANDOUT_UNITS = 1000
 
 
 class Estimate(NamedTuple):
@@ -90,16 +92,18 @@ class _Game:
 class _Watch:
     """Tells when one limit is broken, however long it held before.
 
-    A gambler who had bet from the start would have nothing left by the time of a late change. So the capital is handed
-    out bit by bit to gamblers who join at each unit; together they are still one fair game (a weighted Shiryaev-Roberts
-    statistic). Once it is broken, one gambler bets on, and the warning ends when they have lost all that raised it.
+    Half the capital is bet from the start, in case the promise never held. But those gamblers have nothing left by the
+    time of a late change. So the other half is handed out bit by bit to gamblers who join at each unit; together they
+    are still one fair game (a weighted Shiryaev-Roberts statistic). Once the limit is broken, one gambler bets on, and
+    the warning ends when they have lost all that raised it.
     """
 
     def __init__(self, game: _Game, limit: Limit, risk: float) -> None:
         self.limit, self._game, self._threshold = limit, game, -math.log(risk)
         self._value = limit.value + ROUNDING * abs(limit.value) * (1 if limit.upper else -1)
         self._units = 0
-        self._log_capitals = np.full(len(_STAKES), -math.inf)
+        self._log_capitals = np.full(len(_STAKES), math.log(0.5))
+        self.ever_broken = False
         self._stake: int | None = None  # of the gambler who bets on
         self._evidence = 0.0  # the logarithm of what they have left
 
@@ -115,7 +119,7 @@ class _Watch:
 
     def _until_broken(self, gains: Array) -> int:
         """capital ← (capital + handout) × gain for each unit, all at once. Returns the number of units used."""
-        in_reserve = 1 / (1 + np.log1p(self._units + np.arange(len(gains) + 1)))  # falls from 1 to 0, very slowly
+        in_reserve = 0.5 / (1 + np.log1p((self._units + np.arange(len(gains) + 1)) / _HANDOUT_UNITS))
         log_handouts = np.log(-np.diff(in_reserve))[:, None]
         growth = np.cumsum(gains, axis=0)
         discounted = np.vstack([self._log_capitals, log_handouts - (growth - gains)])
@@ -127,9 +131,11 @@ class _Watch:
         # The stake that won most was partly lucky. The next smaller one keeps winning while the change lasts.
         self._stake = min(int(log_capitals[refuting[0]].argmax()) + 1, len(_STAKES) - 1)
         self._evidence, self._log_capitals = self._threshold, np.full(len(_STAKES), -math.inf)
+        self.ever_broken = True
         return int(refuting[0]) + 1
 
     def _until_mended(self, gains: Array) -> int:
+        """Returns the number of units used. Winnings are capped, so that a long fault is not a long warning after."""
         for used, gain in enumerate(gains[:, self._stake].tolist(), 1):
             self._evidence = min(self._evidence + gain, self._threshold)
             if self._evidence <= 0:
@@ -138,10 +144,10 @@ class _Watch:
         return len(gains)
 
     def pack(self) -> list[Any]:
-        return [self._units, self._log_capitals.tolist(), self._stake, self._evidence]
+        return [self._units, self._log_capitals.tolist(), self._stake, self._evidence, self.ever_broken]
 
     def restore(self, stored: Sequence[Any]) -> None:
-        units, log_capitals, stake, evidence = stored
+        units, log_capitals, stake, evidence, self.ever_broken = stored
         self._units, self._log_capitals = units, np.array(log_capitals, dtype=float)
         self._stake, self._evidence = stake, evidence
 
@@ -181,7 +187,12 @@ class RatioGauge:
         by_limit = zip(*self._watches, strict=True)
         return [watches[0].limit for watches in by_limit if any(watch.broken for watch in watches)]
 
+    @property
+    def ever_broken(self) -> bool:
+        return any(watch.ever_broken for watches in self._watches for watch in watches)
+
     def estimate(self) -> Estimate:
+        """Each lane bounds the ratio by itself, so the tightest of their bounds holds."""
         low, high, totals = self._above.start, self._below.start, np.zeros(2)
         for tally in filter(None, self._tallies):
             units, counts = np.array(list(tally)), np.array(list(tally.values()))

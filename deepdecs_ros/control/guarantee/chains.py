@@ -1,9 +1,9 @@
 """Bounds for a model with a memory, whose value is no ratio of means over the draws.
 
 Here the labels measure p(k̂, v | k) alone, and all else is as the model says. Each group of cells gets a confidence
-sequence for its share of its class (Robbins's beta-binomial mixture). Robust value iteration then gives the least and
-the most that the chain can earn with shares in those intervals. Given its class, the method takes each draw to be
-perceived independently, so it does not matter how long a class persists, nor whether some classes get more labels.
+sequence for its share of its class. Robust value iteration (Nilim and El Ghaoui) then gives the least and the most
+that the chain can earn with shares in those intervals. Given its class, the method takes each draw to be perceived
+independently, so it does not matter how long a class persists.
 """
 
 import math
@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_matrix
-from scipy.special import betaln, xlog1py, xlogy
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.guarantee.betting import ROUNDING, Estimate
 from deepdecs_ros.control.guarantee.promises import EARNED, UNPERCEIVED, Limit, OpenChain
+from deepdecs_ros.control.guarantee.shares import least_share
 
 #: A change is looked for in back-to-back windows of each of these numbers of labels.
 _WINDOWS = 100 * 2 ** np.arange(11)
@@ -100,6 +100,7 @@ class ChainGauge:
         self._counts = np.zeros(len(self._classes), dtype=np.int64)
         self._counts_at_opening = np.zeros((len(_WINDOWS), len(self._classes)), dtype=np.int64)
         self._broken = np.zeros((len(_WINDOWS), len(limits)), dtype=bool)  # by the last window of each length
+        self.ever_broken = False
         self._estimate: tuple[int, Estimate] | None = None
 
     def add(self, cells: Array) -> None:
@@ -110,6 +111,7 @@ class ChainGauge:
                 self._close(int(window))
 
     def _close(self, window: int) -> None:
+        """Judge the limits by the window of this length that has just ended."""
         number = int(self._counts.sum() // _WINDOWS[window])
         risk = self._false_alarms / (len(_WINDOWS) * number * (number + 1))  # these add up to the whole
         lows, highs = self._shares(self._counts - self._counts_at_opening[window], risk)
@@ -120,6 +122,7 @@ class ChainGauge:
             for column, limit in enumerate(self._limits):
                 beyond = low - limit.value if limit.upper else limit.value - high
                 self._broken[window, column] = beyond > ROUNDING * abs(limit.value)
+            self.ever_broken |= bool(self._broken.any())
 
     @property
     def broken(self) -> list[Limit]:
@@ -145,23 +148,12 @@ class ChainGauge:
         # The only group of a class needs no interval, and two groups are each other's mirror image.
         intervals = np.where(groups_in_class > 2, groups_in_class, groups_in_class - 1).sum()
         others, risk = self._of_class(counts) - counts, risk / max(intervals, 1)
-        return _least_share(counts, others, risk), 1 - _least_share(others, counts, risk)
+        return least_share(counts, others, risk), 1 - least_share(others, counts, risk)
 
     def pack(self) -> dict[str, Any]:
         parts = {"counts": self._counts, "at_opening": self._counts_at_opening, "broken": self._broken}
-        return {name: part.tolist() for name, part in parts.items()}
+        return {name: part.tolist() for name, part in parts.items()} | {"ever_broken": self.ever_broken}
 
     def restore(self, stored: Mapping[str, Any]) -> None:
         self._counts[:], self._counts_at_opening[:] = stored["counts"], stored["at_opening"]
-        self._broken[:], self._estimate = stored["broken"], None
-
-
-def _least_share(hits: Array, misses: Array, risk: float) -> Array:
-    """A share is refuted once the counts are 1/risk times likelier under a Jeffreys mixture of shares than under it."""
-    mixture = betaln(hits + 0.5, misses + 0.5) - betaln(0.5, 0.5)
-    refuted, kept = np.zeros(len(hits)), hits / np.maximum(hits + misses, 1)
-    for _ in range(40):
-        middle = (refuted + kept) / 2
-        beyond = mixture - xlogy(hits, middle) - xlog1py(misses, -middle) >= -math.log(risk)
-        refuted, kept = np.where(beyond, middle, refuted), np.where(beyond, kept, middle)
-    return refuted
+        self._broken[:], self.ever_broken, self._estimate = stored["broken"], stored["ever_broken"], None

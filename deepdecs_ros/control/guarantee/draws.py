@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.control.records import Basis
@@ -13,8 +13,19 @@ from deepdecs_ros.perception.outcomes import outcome_number
 MAX_WAITING_DRAWS = 10_000
 _MAX_EARLY_LABELS = 1000
 
-#: (outcome, true class, predicted class)
-Cell = tuple[int, int, int]
+
+class Joined(NamedTuple):
+    """A labelled draw that counts."""
+
+    cell: tuple[int, int, int]  # (outcome, true class, predicted class)
+    unlabelled_before: tuple[int, int] | None  # (outcome, predicted class) of the draw before, if that has no label
+
+
+class _Waiting(NamedTuple):
+    position: int
+    outcome: int
+    predicted: int
+    stamp_before: int
 
 
 class DrawJoin:
@@ -24,21 +35,21 @@ class DrawJoin:
         self._policy, self._spacing = policy, spacing
         self.draws = 0
         self._last = (0, 0)  # the number and stamp of the newest draw
-        self._waiting: OrderedDict[int, tuple[int, int, int]] = OrderedDict()  # stamp → position, outcome, predicted
+        self._waiting: OrderedDict[int, _Waiting] = OrderedDict()  # by stamp
         self._early: OrderedDict[int, int] = OrderedDict()  # stamp → true class
         #: The positions of the draws that have counted, by the number of their run of `spacing` positions.
         self._counted: dict[int, int] = {}
 
-    def add_draw(self, basis: Basis) -> Cell | None:
-        """The draw's cell, if its label is already here and it counts. A held decision may be repeated."""
+    def add_draw(self, basis: Basis) -> Joined | None:
+        """The draw, if its label is already here and it counts. A held decision may be repeated."""
         if (basis.number, basis.stamp) == self._last:
             return None
-        perceived = self._perceived(basis)
+        outcome, predicted = self._perceived(basis)
         if basis.stamp < self._last[1]:
             self._early.clear()  # time has jumped back, so their stamps may come again for other observations
             self._waiting.clear()
+        self._waiting[basis.stamp] = _Waiting(self.draws, outcome, predicted, self._last[1])
         self._last = (basis.number, basis.stamp)
-        self._waiting[basis.stamp] = (self.draws, *perceived)
         self.draws += 1
         if self.draws - self._oldest_waiting() > MAX_WAITING_DRAWS:
             self._waiting.popitem(last=False)
@@ -46,8 +57,8 @@ class DrawJoin:
         true_class = self._early.pop(basis.stamp, None)
         return None if true_class is None else self._join(basis.stamp, true_class)
 
-    def add_label(self, stamp: int, true_class: int | str) -> Cell | None:
-        """The cell of the draw with this stamp, if there is one and it counts."""
+    def add_label(self, stamp: int, true_class: int | str) -> Joined | None:
+        """The draw with this stamp, if there is one and it counts."""
         number = self._class_number(true_class)
         if stamp in self._waiting:
             return self._join(stamp, number)
@@ -57,18 +68,20 @@ class DrawJoin:
         return None
 
     def _oldest_waiting(self) -> int:
-        return next(iter(self._waiting.values()))[0]
+        return next(iter(self._waiting.values())).position
 
-    def _join(self, stamp: int, true_class: int) -> Cell | None:
-        position, outcome, predicted = self._waiting.pop(stamp)
+    def _join(self, stamp: int, true_class: int) -> Joined | None:
+        position, outcome, predicted, stamp_before = self._waiting.pop(stamp)
         run = position // self._spacing
         neighbours = (self._counted[near] for near in (run - 1, run, run + 1) if near in self._counted)
         if any(abs(position - other) < self._spacing for other in neighbours):
             return None
         self._counted[run] = position
-        return outcome, true_class, predicted
+        before = self._waiting.get(stamp_before)
+        return Joined((outcome, true_class, predicted), before and (before.outcome, before.predicted))
 
     def _perceived(self, basis: Basis) -> tuple[int, int]:
+        """The draw's outcome and predicted class."""
         policy = self._policy
         grades = [basis.grades.get(verifier.name) for verifier in policy.verifiers]
         known = all(grade in range(count) for grade, count in zip(grades, policy.grades, strict=True))
@@ -92,5 +105,5 @@ class DrawJoin:
 
     def restore(self, stored: Mapping[str, Any]) -> None:
         self.draws, self._last = stored["draws"], tuple(stored["last"])
-        self._waiting = OrderedDict((stamp, tuple(draw)) for stamp, *draw in stored["waiting"])
+        self._waiting = OrderedDict((stamp, _Waiting(*draw)) for stamp, *draw in stored["waiting"])
         self._counted = {position // self._spacing: position for position in stored["counted"]}

@@ -50,7 +50,8 @@ class Keeper:
 
         bad_label = self._bad_label if now - self._bad_label_at < _COMPLAINT_SECONDS else ""
         problems = list(filter(None, (self._alarm, self._foreign, self._cannot_save, bad_label)))
-        return Status(self._alarm or self._foreign, bool(problems), ". ".join([*problems, self._readings]))
+        troubled = bool(problems or monitor.doubt)  # the readings name a doubt
+        return Status(self._alarm or self._foreign, troubled, ". ".join([*problems, self._readings]))
 
     def _take(self, topic: str, message: Any, now: float) -> None:
         monitor = self._monitor

@@ -22,8 +22,8 @@ def monitor(
     ] = 0.01,
     block_seconds: Annotated[
         float,
-        typer.Option(min=1, max=86400, metavar="SECONDS", help="Among people: looks further apart are independent."),
-    ] = 30.0,
+        typer.Option(min=1, max=86400, metavar="SECONDS", help="Among people: driving that parts independent legs."),
+    ] = 15.0,
     spacing: Annotated[
         int,
         typer.Option(min=0, metavar="N", help="Otherwise: draws this far apart are independent; 0 asks the bundle."),
@@ -33,7 +33,8 @@ def monitor(
     # SciPy and rosbags are slow to import.
     from deepdecs.validation.monitoring import monitor_bag
     from deepdecs_ros.control.bundle import Bundle
-    from deepdecs_ros.control.guarantee.monitor import GuaranteeMonitor, why_unwatched
+    from deepdecs_ros.control.guarantee.monitor import GuaranteeMonitor
+    from deepdecs_ros.control.guarantee.watchlist import why_unwatched
 
     if math.isnan(false_alarms + block_seconds):
         raise InputError("--false-alarms and --block-seconds must be numbers")
@@ -43,6 +44,8 @@ def monitor(
         raise InputError(f"{bundle}: {reason}")
     watching = GuaranteeMonitor(loaded, false_alarms=false_alarms, block_seconds=block_seconds, spacing=spacing)
     changes = monitor_bag(watching, bag, decision=decision_topic, truth=truth_topic)
+    if watching.doubt and not changes:
+        raise InputError(f"{bag}: no bound, because {watching.doubt}")
 
     print(*watching.describe(), sep="\n")
     for change in changes:

@@ -44,9 +44,13 @@ def monitor_bag(monitor: GuaranteeMonitor, path: Path, *, decision: str, truth: 
                 changes.append(Change(time - began, monitor.draws, alarm))
 
     notes = [f"ignored {count:,} message(s) {cause}" for cause, count in ignored.items()]
-    if not (monitor.size or monitor.counts.any()):
-        heading = f"{path}: no label on {truth} has the stamp of any of this bundle's {monitor.draws:,} draws"
-        raise InputError("\n  ".join([heading, *notes]))
+    if not monitor.size:
+        lack = (
+            f"the labels on {truth} show too little driving under this bundle's controller: not one block of legs"
+            if monitor.counts.any()
+            else f"no label on {truth} has the stamp of any of this bundle's {monitor.draws:,} draws"
+        )
+        raise InputError("\n  ".join([f"{path}: {lack}", *notes]))
     for note in notes:
         log.warning(f"{path}: {note}")
     return changes

@@ -4,11 +4,14 @@ import re
 
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 
 from deepdecs_ros.control.bundle import Bundle
 from deepdecs_ros.control.guarantee import draws
-from deepdecs_ros.control.guarantee.monitor import GuaranteeMonitor, why_unwatched
+from deepdecs_ros.control.guarantee.legs import Blocks
+from deepdecs_ros.control.guarantee.monitor import GuaranteeMonitor
 from deepdecs_ros.control.guarantee.tally import load_tally, save_tally
+from deepdecs_ros.control.guarantee.watchlist import why_unwatched
 from deepdecs_ros.control.guarantee.wording import Reading
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.scene.hindsight import Label, Stretch
@@ -26,9 +29,10 @@ def label_draws(monitor, classes, first=1):
         monitor.on_label(Label(number * TENTH, true_class))
 
 
-def drive(monitor, stretches, first=1, fault=""):
+def drive(monitor, stretches, first=1, fault="", told_to_wait=True):
     for look, stretch in enumerate(stretches, first):
-        monitor.on_decision(draw(SITE, 5 * look, fault=fault))
+        predicted = "collision" if stretch.waited and told_to_wait else "clear"
+        monitor.on_decision(draw(SITE, 5 * look, predicted, fault))
         monitor.on_label(Label(5 * look * TENTH, 0, stretch))
 
 
@@ -90,27 +94,57 @@ def test_only_the_promises_that_are_broken_are_named():
 def test_among_people_legs_go_by_distance_and_count_one_contact_each():
     monitor = GuaranteeMonitor(SITE)
     leg_with_contact = [DRIVING, TOUCHING, TOUCHING, WAITING, TOUCHING, *[DRIVING] * 4]
-    drive(monitor, (leg_with_contact + [WAITING] * 3 + [IDLE] * 20 + [DRIVING] * 48) * 10)
+    drive(monitor, (leg_with_contact + [WAITING] * 3 + [IDLE] * 20 + [DRIVING] * 48) * 12)
     readings = monitor.readings()
-    assert monitor.size == 70 and monitor.describe()[0].endswith("over 70 legs")
+    assert monitor.size == 84 and monitor.describe()[0].endswith("over 84 legs")
     assert (readings["bumps"].seen, readings["delay"].seen) == pytest.approx((1 / 7, 4 / 56))
 
 
-def test_a_stop_that_a_fault_forced_is_no_waiting_and_another_driver_is_not_judged():
+def test_only_the_waits_of_the_table_count_and_another_driver_is_not_judged():
     monitor = GuaranteeMonitor(SITE)
-    drive(monitor, [DRIVING] * 60)
-    drive(monitor, [WAITING] * 2000, first=61, fault="stale data")
+    drive(monitor, [DRIVING, WAITING] * 320, fault="stale data")
+    drive(monitor, [DRIVING, WAITING] * 320, first=641, told_to_wait=False)  # such as an emergency stop
     for look in range(2100, 3000):
         monitor.on_label(Label(5 * look * TENTH, 0, TOUCHING))
-    assert monitor.size == 7 and monitor.readings()["delay"].seen == 0 and not monitor.alarm
+    assert monitor.size == 80 and monitor.readings()["delay"].seen == 0 and not monitor.alarm
 
 
-def test_one_bad_minute_is_no_broken_promise_and_a_bad_site_is():
+def test_one_bad_moment_is_no_broken_promise_and_a_bad_site_is():
     monitor = GuaranteeMonitor(SITE)
-    drive(monitor, [DRIVING] * 600 + [TOUCHING] * 120 + [DRIVING] * 600)  # 15 legs in a row, where 2 % were promised
-    assert not monitor.alarm
+    drive(monitor, [DRIVING] * 600 + [TOUCHING] * 48 + [DRIVING] * 632)  # 6 legs in a row, where 2 % were promised
+    assert not monitor.ever_alarmed
     drive(monitor, [DRIVING, WAITING] * 900, first=1400)
     assert monitor.alarm == "broken promise: delay has lately been above 15 % (its predicted interval)"
+    drive(monitor, [DRIVING] * 2000, first=3200)
+    assert not monitor.alarm and monitor.describe()[-1] == "an earlier warning has ended"
+
+
+def test_someone_who_stands_in_the_way_for_ten_minutes_costs_one_leg():
+    monitor = GuaranteeMonitor(SITE)
+    drive(monitor, [DRIVING] * 4 + [WAITING] * 1200 + [DRIVING] * (4 + 96 * 8))
+    assert monitor.readings()["delay"].seen == pytest.approx(60 / (97 * 4)) and not monitor.ever_alarmed
+    assert monitor.describe()[-1] == "legs given up: 1"
+
+
+def test_among_people_the_misses_are_counted():
+    monitor = GuaranteeMonitor(SITE)
+    for number, (predicted, true_class) in enumerate([("clear", 1), ("collision", 1), ("collision", 1), ("clear", 0)]):
+        monitor.on_decision(draw(SITE, number + 1, predicted))
+        monitor.on_label(Label((number + 1) * TENTH, true_class))
+    assert monitor.describe()[-1] == "the network missed 1 of 3 collision courses"
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_no_block_lies_beyond_the_extremes_that_the_bets_allow_for(seed):
+    random = np.random.default_rng(seed)
+    blocks = Blocks(dataclasses.replace(SITE.world, patience=float(random.uniform(1, 20))), random.uniform(1, 30))
+    sizes = random.exponential([2, 1, 3], (3000, 3))
+    ended = [blocks.add(Stretch(*row, bool(random.random() < 0.5))) for row in sizes.tolist()]
+    for quantity in ("contact", "extra_time"):
+        units = {(getattr(block, quantity), block.legs) for block in ended if block}
+        extremes = blocks.extremes(quantity).T
+        mixtures = [linprog(np.ones(extremes.shape[1]), A_eq=extremes, b_eq=unit) for unit in sorted(units)[-10:]]
+        assert all(mixture.success and mixture.fun <= 1 + 1e-9 for mixture in mixtures)
 
 
 @pytest.mark.parametrize("bundle", [BUNDLE, SITE])
@@ -121,7 +155,7 @@ def test_a_restart_changes_nothing(bundle, tmp_path):
     steady, restarted = GuaranteeMonitor(bundle), GuaranteeMonitor(bundle)
     for look, label in enumerate(labels):
         for monitor in (steady, restarted):
-            monitor.on_decision(draw(bundle, 5 * look))
+            monitor.on_decision(draw(bundle, 5 * look, "collision" if label.stretch.waited else "clear"))
             monitor.on_label(label if bundle.world else labels[max(look - 20, 0)])
         if look % 401 == 400:
             save_tally(restarted, tmp_path / "tally")
@@ -137,7 +171,7 @@ def test_a_tally_that_cannot_be_continued_is_refused_and_kept(tmp_path):
     whole = path.read_bytes()
     cases = [
         (whole, GuaranteeMonitor(BUNDLE), f"is of bundle {SITE.id}"),
-        (whole, GuaranteeMonitor(SITE, block_seconds=60), "block_seconds 30, not 60"),
+        (whole, GuaranteeMonitor(SITE, block_seconds=60), "block_seconds 15, not 60"),
         *((bad, GuaranteeMonitor(SITE), "damaged") for bad in (b"", whole[:-20], whole.replace(b":0", b":1"))),
     ]
     for content, monitor, words in cases:
