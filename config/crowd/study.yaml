@@ -20,7 +20,7 @@ world:                        # metres and seconds
     dropouts: 0               # the chance of missing a person in a frame
 
 crowd:                        # split by time into train, calibration, test and validation
-  made_up: true
+  made_up: {arrivals: 10, duration: 14400}   # people a minute, and seconds
 
 data:
   context:                    # the world has a memory: a look depends on the one before
