@@ -1,6 +1,7 @@
 """Driving a crowd bundle, the rest of its front and three simple rules over the same legs."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -18,10 +19,17 @@ from deepdecs_ros.simulation.site.tally import BlockSums
 from deepdecs_ros.simulation.site.verdict import judge_site
 
 _CONTROLLER = "controller"
+_UNLIKE_FACTOR = 1.5
 
 
 def validate_site(
-    bundle: Bundle, site: Site, count: int, *, source: str, front: Mapping[int, Policy] | None = None
+    bundle: Bundle,
+    site: Site,
+    count: int,
+    *,
+    source: str,
+    front: Mapping[int, Policy] | None = None,
+    notes: Sequence[str] = (),
 ) -> tuple[SiteResults, Run]:
     """The results over `count` legs, and the bundle's own run. `front` has other policies, by their point."""
     legs, rules, front = site.legs(count), rule_drivers(site.world), front or {}
@@ -36,10 +44,11 @@ def validate_site(
             point: run_of(bundle_driver(bundle, np.random.default_rng(site.seed), policy)).block_sums()
             for point, policy in front.items()
         }
-    sums = run.block_sums()
+    sums, verdict = run.block_sums(), judge_site(bundle, run.tally())
+    caveats = [*notes, *_crowding_notes(bundle, run), *verdict.caveats]
     results = SiteResults(
         source,
-        judge_site(bundle, run.tally()),
+        dataclasses.replace(verdict, caveats=caveats),
         _outcome(_CONTROLLER, bundle.provenance.get("point", 0), sums),
         [_outcome(_CONTROLLER, point, one) for point, one in of_front.items()],
         [_outcome(name, setting, one) for (name, setting), one in of_rules.items()],
@@ -51,6 +60,17 @@ def validate_site(
         incidents(run),
     )
     return results, run
+
+
+def _crowding_notes(bundle: Bundle, run: Run) -> list[str]:
+    """The commonest reason why a prediction fails on another day."""
+    here, measured = float(run.looks.people.mean()), bundle.crowding.mean if bundle.crowding else None
+    if measured is None or max(here, measured) <= _UNLIKE_FACTOR * min(here, measured):
+        return []
+    return [
+        f"this crowd is {'busier' if here > measured else 'quieter'} than the one that the prediction is for: "
+        f"a look sees {here:.2g} people on average, against {measured:.2g}"
+    ]
 
 
 def _outcome(name: str, setting: float, sums: BlockSums) -> Outcome:
