@@ -20,21 +20,21 @@ from deepdecs_ros.perception.verifiers.distance import Distance
 from deepdecs_ros.perception.verifiers.sureness import Confidence, Margin
 
 __all__ = [
-    "Background",
-    "Learnt",
-    "Verifier",
-    "make_verifier",
-    "verifier_class",
-    "Array",
-    "confidence",
-    "GradientBounds",
-    "LinearBounds",
     "ROUNDING",
-    "margin_bounds",
-    "value_bounds",
+    "Array",
+    "Background",
+    "GradientBounds",
     "LayerNetwork",
+    "Learnt",
+    "LinearBounds",
     "PixelFormat",
     "Preprocessing",
+    "Verifier",
+    "confidence",
+    "make_verifier",
+    "margin_bounds",
+    "value_bounds",
+    "verifier_class",
 ]
 
 ENTRY_POINT_GROUP = "deepdecs.verifiers"

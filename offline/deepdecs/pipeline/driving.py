@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from deepdecs.feedback import log, progress
+from deepdecs.feedback import progress
 from deepdecs.files.datasets import Dataset
 from deepdecs.files.outputs import refuse_to_overwrite
 from deepdecs.files.tracks.options import TrackOptions
@@ -22,7 +22,7 @@ from deepdecs_ros.atomic import to_json, write_atomically
 from deepdecs_ros.control.bundle import Bundle
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.installation import require
-from deepdecs_ros.simulation.site.drivers import bundle_driver
+from deepdecs_ros.simulation.site.drivers import bundle_driver, chances_of_going
 from deepdecs_ros.simulation.site.driving import drive
 from deepdecs_ros.simulation.site.files import drives_csv
 from deepdecs_ros.simulation.site.legs import MAX_LEGS
@@ -50,6 +50,7 @@ def simulate_bundle(
     path, files = Path(bundle), {}
     if site := _site_for(path, tracks, reading, seed):
         verdict, run = simulate_site(path, site, legs or NODE_LEGS)
+        verdict = dataclasses.replace(verdict, caveats=[*_independence_notes(path, tracks), *verdict.caveats])
         files[DRIVES] = drives_csv(run)
     else:
         composition = require("deepdecs_ros.nodes.composition")
@@ -74,7 +75,8 @@ def validate_bundle(
         raise InputError(f"a validation takes from 1 to {MAX_LEGS:,} legs, not {count:,}")
     results: SiteResults | Validation
     if site := _site_for(Path(bundle), tracks, reading, seed):
-        results, run = validate_site(loaded, site, count, source=Path(tracks).name if tracks else MADE_UP)
+        source, notes = Path(tracks).name if tracks else MADE_UP, _independence_notes(Path(bundle), tracks)
+        results, run = validate_site(loaded, site, count, source=source, notes=notes)
         from deepdecs.report.files import validation_files  # Matplotlib is slow to import
 
         files = {DRIVES: drives_csv(run), **(validation_files(loaded, results) if out else {})}
@@ -91,8 +93,10 @@ def simulate_site(bundle: Path, site: Site, legs: int) -> tuple[Verdict, Run]:
     composition = require("deepdecs_ros.nodes.composition")
     with progress("simulating through the ROS nodes", legs) as advance:
         verdict, run = composition.simulate_site(bundle, site, legs=legs, advance=advance)
-    driver = bundle_driver(Bundle.load(bundle), np.random.default_rng(site.seed))
-    in_bulk = drive(site, run.legs, driver)
+    loaded = Bundle.load(bundle)
+    if not np.isin(chances_of_going(loaded.policy), (0, 1)).all():
+        return verdict, run  # a controller that draws at random does not repeat itself
+    in_bulk = drive(site, run.legs, bundle_driver(loaded, np.random.default_rng(site.seed)))
     differing = sum(
         not np.array_equal(through_nodes, bulk)
         for through_nodes, bulk in zip(run.looks.choices_by_leg(), in_bulk.choices_by_leg(), strict=True)
@@ -114,14 +118,18 @@ def _site_for(path: Path, tracks: Path | str | None, reading: TrackOptions | Non
         raise InputError(f"{path}: {error}") from None
     assert bundle.world
     people = read_tracks(Path(tracks), reading or TrackOptions())
-    if checksum(Path(tracks)) in bundle.provenance.get("sha256", {}).values():
-        log.warning(f"{tracks}: the bundle was made from this recording, so this is no independent check")
     try:
         site = Site.of_whole(bundle.world, people, [seed])
         site.legs(1)
     except InputError as error:
         raise InputError(f"{tracks}: {error}") from None
     return site
+
+
+def _independence_notes(path: Path, tracks: Path | str | None) -> list[str]:
+    if tracks and checksum(Path(tracks)) in Bundle.load(path).provenance.get("sha256", {}).values():
+        return [f"the bundle was made from {Path(tracks).name}, so this is no independent check"]
+    return []
 
 
 def _write(out: Path | str | None, files: Files, inputs: list[Path | str | None]) -> None:
