@@ -1,0 +1,102 @@
+"""Delays and false alarms of the guarantee monitor in the paper's world, where the simulation gives the labels."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.changes import BEFORE_CHANGE, describe_delays, paper_world
+from benchmarks.workbench import Figure
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.control.guarantee.monitor import GuaranteeMonitor
+from deepdecs_ros.control.guarantee.promises import Ratio
+
+QUIET_DECISIONS, QUIET_RUNS = 100_000, 300
+_CHANGED_RUNS, _AFTER_CHANGE, _DRAWS_PER_STEP = 100, 10_000, 20
+#: Changes that multiply the misses by this have a target. It is a little under 3, which sampling may have blurred.
+_TRIPLED = 2.75
+_CHECKED_AT = (100, 1000, 10_000)
+
+
+def on_the_edge(bundle: Bundle, truths: Mapping[str, float]) -> Bundle:
+    """The bundle with no slack: it promises exactly the true values. No promise that holds is harder on a monitor."""
+    predictions = {
+        name: dataclasses.replace(bundle.predictions[name], value=truth, low=truth, high=truth)
+        for name, truth in truths.items()
+    }
+    promises = {name: dataclasses.replace(promise, limits=()) for name, promise in bundle.promises.items()}
+    return dataclasses.replace(bundle, predictions=predictions, promises=promises)
+
+
+def misses_truth(monitor: GuaranteeMonitor, truths: Mapping[str, float]) -> bool:
+    """Whether any interval leaves out the true value, or is withheld."""
+    readings = monitor.readings()
+    return not all(name in readings and readings[name].low <= truths[name] <= readings[name].high for name in truths)
+
+
+def alarm_figure(work: str, alarms: int) -> Figure:
+    return Figure(work, f"{alarms} of {QUIET_RUNS}", "1 %", alarms <= QUIET_RUNS / 100)
+
+
+def _true_values(bundle: Bundle, draws: Array) -> dict[str, float]:
+    """What the model gives for each objective if draws fall as these do."""
+    values = {}
+    for name in bundle.predictions:
+        terms = bundle.promises[name].terms
+        assert isinstance(terms, Ratio)
+        values[name] = float(terms.amounts.ravel()[draws].sum() / terms.exposures.ravel()[draws].sum())
+    return values
+
+
+def _delay(bundle: Bundle, before: Array, after: Array) -> float:
+    """An alarm before the change is not one for it, and counts as a failure."""
+    monitor = GuaranteeMonitor(bundle)
+    monitor.add_draws(before)
+    for first in range(0, 0 if monitor.ever_alarmed else len(after), _DRAWS_PER_STEP):
+        monitor.add_draws(after[first : first + _DRAWS_PER_STEP])
+        if monitor.ever_alarmed:
+            return first + _DRAWS_PER_STEP
+    return math.inf
+
+
+def delays(folder: Path) -> Iterator[Figure]:
+    (bundle, usual, changes), random = paper_world(), np.random.default_rng(3)
+    for change in changes:
+        found = np.array(
+            [
+                _delay(bundle, random.choice(usual.draws, BEFORE_CHANGE), random.choice(change.draws, _AFTER_CHANGE))
+                for _ in range(_CHANGED_RUNS)
+            ]
+        )
+        values = ", ".join(f"{name} {value:.4g}" for name, value in _true_values(bundle, change.draws).items())
+        figure = Figure(f"{change}: {values}", describe_delays(found, "labelled decisions"))
+        if change.growth >= _TRIPLED:
+            met = np.isfinite(found).mean() >= 0.95 and np.percentile(found, 50, method="higher") <= 2000
+            figure = figure._replace(target="95 % of runs, median 2,000", met=bool(met))
+        yield figure
+
+
+def false_alarms(folder: Path) -> Iterator[Figure]:
+    (bundle, usual, _), random = paper_world(), np.random.default_rng(4)
+    truths = _true_values(bundle, usual.draws)
+    edge = on_the_edge(bundle, truths)
+    alarms, edge_alarms, uncovered = 0, 0, 0
+    for _ in range(QUIET_RUNS):
+        monitor, edge_monitor, missed = GuaranteeMonitor(bundle), GuaranteeMonitor(edge), False
+        for draws in np.split(random.choice(usual.draws, QUIET_DECISIONS), _CHECKED_AT):
+            monitor.add_draws(draws)
+            edge_monitor.add_draws(draws)
+            missed |= misses_truth(monitor, truths)
+        alarms, edge_alarms = alarms + monitor.ever_alarmed, edge_alarms + edge_monitor.ever_alarmed
+        uncovered += missed
+    yield Figure(f"{usual}, in the last run", "; ".join(monitor.describe()))
+    yield alarm_figure(f"runs of {QUIET_DECISIONS:,} decisions with a false alarm", alarms)
+    yield alarm_figure("the same, if exactly the true values are promised", edge_alarms)
+    work = "runs in which an interval missed the truth"
+    yield Figure(work, f"{uncovered} of {QUIET_RUNS}", "5 %", uncovered <= QUIET_RUNS / 20)
+
+
+BENCHMARKS = (delays, false_alarms)
