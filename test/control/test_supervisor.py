@@ -159,3 +159,15 @@ def test_stopping_on_drift_also_needs_the_monitor_alive():
     for alarm, action in (("", "go"), ("drift", "wait"), ("", "go")):
         rig.supervisor.on_drift(alarm, rig.now)
         assert rig.observe().action == action
+
+
+def test_a_verdict_from_before_a_jump_back_does_not_shut_out_the_new_time():
+    rig = Rig()
+    rig.observe()
+    rig.tick(0.02)
+    before = rig.ros
+    rig.send(PERCEPTION)
+    jump_back(rig)
+    rig.send("check", stamp=before)
+    assert "late or dead: perception" in rig.tick(0.3).fault
+    assert rig.observe().action == "go"
