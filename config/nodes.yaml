@@ -3,7 +3,6 @@
 
 /**/features:
   ros__parameters:
-    stamped_input: false  # as for the gate, which reads the same cmd_vel_in
     # Without tf2: the frame_id of the detections, and its pose on the base as x, y, z, roll, pitch, yaw.
     sensor_frame: ""
     sensor_pose: [0.0, 0.0, 0.0, 0.0, 0.0, 0.0]

@@ -1,15 +1,16 @@
 """The gate's rules: how much of a velocity command may reach the drive, given the latest decision.
 
-Times are seconds on the steady clock. Without a world, a command passes whole or not at all.
+Times are seconds on the steady clock.
 """
 
 import math
 from typing import NamedTuple
 
-from deepdecs_ros.control.records import Decision
+from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.control.records import FEATURES_FAULT, Decision
+from deepdecs_ros.scene.nearest import PAPER_WORLD
 from deepdecs_ros.scene.tracking import Memory
-from deepdecs_ros.scene.way import Command
-from deepdecs_ros.scene.world import World
+from deepdecs_ros.scene.way import Command, bearing_in
 
 
 class Ruling(NamedTuple):
@@ -25,10 +26,19 @@ class Ruling(NamedTuple):
         return bool(self.linear or self.angular)
 
 
+def top_speed(bundle: Bundle) -> float:
+    """The speed that it was measured at. Of the bundles with no world, only the paper's robot has one."""
+    if bundle.world:
+        return bundle.world.speed
+    return PAPER_WORLD.speed if bundle.simulated else math.inf
+
+
 class Gatekeeper:
-    def __init__(self, bundle: str, world: World | None, *, timeout: float) -> None:
-        self._bundle, self._world, self._timeout = bundle, world, timeout
-        self._memory = Memory.of(world) if world else None
+    """`timeout` is the time without a decision after which the controller counts as dead."""
+
+    def __init__(self, bundle: Bundle, *, timeout: float) -> None:
+        self._bundle, self._speed, self._timeout = bundle.id, top_speed(bundle), timeout
+        self._memory = Memory.of(bundle.world) if bundle.world else None  # the tracker's, among people
         self.decision: Decision | None = None
         self._heard_at = -math.inf
         # The stamps of the first and the last of an unbroken run of sound decisions.
@@ -36,28 +46,32 @@ class Gatekeeper:
 
     def on_decision(self, decision: Decision, now: float) -> None:
         self.decision, self._heard_at = decision, now
-        if self._memory and not decision.fault:
+        if decision.fault.startswith(FEATURES_FAULT):
+            self._run = None  # the tracker has missed a frame, or has started afresh
+        elif self._memory and not decision.fault:
             first, last = self._run or (decision.stamp, decision.stamp)
             unbroken = 0 <= decision.stamp - last <= self._memory.coast * 1e9
             self._run = (first if unbroken else decision.stamp, decision.stamp)
 
     def rule(self, command: Command, now: float) -> Ruling:
-        decision = self.decision
+        """What to do with a command, by the decision in force."""
+        decision, among_people = self.decision, self._memory is not None
         if decision is None:
             return Ruling(0, 0, "no decision yet", is_fault=True)
-        if fault := self._fault(decision, now):
-            return Ruling(0, 0, fault, is_fault=True)
-        if self._world is None:
-            return Ruling(0, 0, decision.action) if decision.safe else Ruling(1, 1)
-
-        if not self._has_settled(decision):
+        fault = self._fault(decision, now)
+        if fault or not command.is_finite:
+            return Ruling(0, 0, fault or "the command holds NaN or infinity", is_fault=True)
+        if among_people and not self._has_settled(decision):
             return Ruling(0, 0, "people have not yet been tracked for long enough")
         if decision.safe:
             # A disc that turns on the spot comes no nearer to anyone, and may find another way.
-            return Ruling(0, 0 if command.drives else 1, decision.action)
-        if command.drives and not command.follows(decision.encounter):
+            return Ruling(0, 1 if among_people and not command.drives else 0, decision.action)
+        looked = bearing_in(decision.encounter)
+        if looked is None and among_people:
+            looked = 0.0
+        if command.drives and looked is not None and not command.follows(looked):
             return Ruling(0, 0, "the command's direction has not yet been looked at")
-        share = command.share_within(self._world.speed)
+        share = command.share_within(self._speed)
         return Ruling(share, share)
 
     def _fault(self, decision: Decision, now: float) -> str:

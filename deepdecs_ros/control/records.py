@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 PERCEPTION = "perception"
 #: An observation that could not be made holds NaN, and its frame_id is this followed by the cause.
 FAULT_MARK = "fault: "
+#: A decision's fault then starts with this.
+FEATURES_FAULT = "features: "
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class Basis:
 
 @dataclass(frozen=True)
 class Decision:
+    """The action in force. `stamp` is that of the newest observation, and `basis` tells when it was drawn."""
+
     bundle: str
     stamp: int
     action: str
@@ -42,4 +46,4 @@ class Decision:
     control: dict[str, int] = field(default_factory=dict)
     fault: str = ""  # why the safe action was forced
     basis: Basis | None = None
-    encounter: str = ""  # of the observation that the action was drawn on
+    encounter: str = ""  # of the observation that the action was drawn on; with no draw, of the newest

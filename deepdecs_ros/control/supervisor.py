@@ -9,7 +9,7 @@ import numpy as np
 
 from deepdecs_ros.control.join import Joiner
 from deepdecs_ros.control.policy import Action, Policy, Situation
-from deepdecs_ros.control.records import FAULT_MARK, PERCEPTION, Basis, Decision, Report
+from deepdecs_ros.control.records import FAULT_MARK, FEATURES_FAULT, PERCEPTION, Basis, Decision, Report
 
 DRIFT_MONITOR, GUARANTEE_MONITOR = "drift monitor", "guarantee monitor"
 _SECOND = 1_000_000_000
@@ -49,6 +49,7 @@ class Supervisor:
         self._memory = tuple(policy.initial_memory.values())
         self._fault = "no data yet"
         self._held: _Held | None = None
+        self._encounter = ""  # of the newest observation
         self._draws = self._stamp = self._newest_prediction = self._clock = 0
         self._joined_at = self._heard_at = math.inf
         self._state: tuple[Mapping[str, float], int, float] | None = None
@@ -77,7 +78,7 @@ class Supervisor:
         elif self._jumped_back(now, report):
             self._restart()
         elif report.encounter.startswith(FAULT_MARK):
-            self._fail(f"features: {report.encounter.removeprefix(FAULT_MARK)}")
+            self._fail(FEATURES_FAULT + report.encounter.removeprefix(FAULT_MARK))
         elif report.fault:
             self._fail(f"{report.source}: {report.fault}")
         elif reports := self.joiner.add(report, now.steady):
@@ -136,6 +137,7 @@ class Supervisor:
     def _decide(self, reports: list[Report], now: Now) -> str:
         """Keep the held action or draw a new one. Returns the fault, if there is one."""
         policy, prediction = self._policy, reports[0]
+        self._encounter = prediction.encounter
         self._release(prediction.encounter)
         if prediction.predicted is None:
             return "" if policy.clear_action else "wrong shape: the observation is empty"
@@ -194,6 +196,6 @@ class Supervisor:
             action = self._held.action
         else:
             action = self._policy.actions[self._policy.clear_action or self._policy.safe_action]
-        basis, encounter = (self._held.basis, self._held.encounter) if self._held else (None, "")
+        basis, encounter = (self._held.basis, self._held.encounter) if self._held else (None, self._encounter)
         is_safe = action == self._safe
         return Decision(self._bundle, self._stamp, action.name, is_safe, action.control, fault, basis, encounter)

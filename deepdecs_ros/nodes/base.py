@@ -35,7 +35,6 @@ class Setting(NamedTuple):
 
 
 BUNDLE = {"bundle": Setting("", "Path of the bundle.")}
-STAMPED_INPUT = {"stamped_input": Setting(False, "cmd_vel_in is TwistStamped instead of Twist.")}
 AUTOSTART = {"autostart": Setting(True, "Configure and activate without a lifecycle manager.")}
 
 
@@ -61,13 +60,23 @@ class ManagedNode(LifecycleNode):
         self.create_timer(_DIAGNOSTIC_SECONDS, self._check_and_publish_health, clock=self._steady)
 
     def start(self) -> None:
+        """Configure and activate, unless that is left to a lifecycle manager."""
         if self.setting("autostart") and self.trigger_configure() == TransitionCallbackReturn.SUCCESS:
             self.trigger_activate()
 
     def setting(self, key: str) -> Any:
         return self.get_parameter(key).value
 
+    def now(self) -> int:
+        """ROS time in nanoseconds, which is the simulator's if `use_sim_time` is set."""
+        return int(self.get_clock().now().nanoseconds)
+
+    def types_on(self, topic: str) -> set[str]:
+        """The message types, such as `Twist`, that are published on a topic of this full name."""
+        return {publisher.topic_type.rpartition("/")[2] for publisher in self.get_publishers_info_by_topic(topic)}
+
     def load_bundle(self) -> Bundle:
+        """The one that the parameter `bundle` names. Its id then goes with the node's diagnostics."""
         if not self.setting("bundle"):
             raise InputError("the parameter 'bundle' is not set")
         bundle = Bundle.load(self.setting("bundle"))
@@ -78,17 +87,20 @@ class ManagedNode(LifecycleNode):
         """Load and check. A DeepDecsError fails the transition."""
 
     def activate(self) -> None:
+        """Open the topics and timers, with `listen`, `advertise` and `every`."""
         raise NotImplementedError
 
     def deactivate(self) -> None:
         """Say a last word, before the topics close."""
 
     def listen(self, kind: type, topic: str, callback: Callable[[Any], None], qos: QoSProfile) -> Any:
+        """Subscribe until deactivated."""
         subscription = self.create_subscription(kind, topic, callback, qos)
         self._closers.append(lambda: self.destroy_subscription(subscription))
         return subscription
 
     def advertise(self, kind: type, topic: str, qos: QoSProfile = RELIABLE) -> Any:
+        """A publisher that lasts until deactivated."""
         publisher = self.create_publisher(kind, topic, qos)
         self._closers.append(lambda: self.destroy_publisher(publisher))
         return publisher
@@ -99,10 +111,14 @@ class ManagedNode(LifecycleNode):
         self._closers.append(lambda: self.destroy_timer(timer))
 
     def report_health(self, problem: str, level: bytes = messages.ERROR, *, otherwise: str = "ok") -> None:
-        """A change of level goes out at once, and a change of words with the next regular report."""
-        health = (level, problem) if problem else (messages.OK, otherwise)
-        changed, self._health = health[0] != self._health[0], health
-        if changed:
+        """An empty `problem` means OK, in the words of `otherwise`.
+
+        A change of level goes out at once, and a change of words with the next regular report.
+        """
+        earlier_level, _ = self._health
+        level, text = (level, problem) if problem else (messages.OK, otherwise)
+        self._health = (level, text)
+        if level != earlier_level:
             self._publish_health()
 
     def _check_and_publish_health(self) -> None:
@@ -112,7 +128,7 @@ class ManagedNode(LifecycleNode):
     def _wrong_type(self, subscription: Any) -> str:
         """ROS drops messages of another type without a word, and Twist for TwistStamped is a common slip."""
         expected, topic = subscription.msg_type.__name__, subscription.topic_name
-        sent = {publisher.topic_type.rpartition("/")[2] for publisher in self.get_publishers_info_by_topic(topic)}
+        sent = self.types_on(topic)
         if not sent or expected in sent:
             return ""
         advice = "; see stamped_input" if expected.startswith("Twist") else ""
@@ -122,9 +138,8 @@ class ManagedNode(LifecycleNode):
         level, text = self._health
         if self._misfit:
             level, text = messages.ERROR, f"{self._misfit} ({text})"
-        stamp = self.get_clock().now().nanoseconds
         name = self.get_fully_qualified_name()
-        self._diagnostics.publish(messages.status_message(name, self.bundle_id, stamp, level, text, {}))
+        self._diagnostics.publish(messages.status_message(name, self.bundle_id, self.now(), level, text, {}))
 
     def on_configure(self, state: Any) -> TransitionCallbackReturn:
         try:
@@ -158,6 +173,7 @@ class ManagedNode(LifecycleNode):
         return TransitionCallbackReturn.SUCCESS
 
     def stop(self) -> None:
+        """Close all that `activate` opened. It does nothing to a node that is not active."""
         if self._closers:
             self.deactivate()
         while self._closers:

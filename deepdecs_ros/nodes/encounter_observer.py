@@ -1,5 +1,6 @@
 """The features node in the paper's world: one other agent, and one look a leg."""
 
+import cmath
 from collections.abc import Callable
 
 from geometry_msgs.msg import PoseStamped
@@ -14,8 +15,11 @@ from deepdecs_ros.nodes.observer import Observer
 from deepdecs_ros.nodes.people import Arrival
 from deepdecs_ros.scene.encounter_features import LegTracker, Motion, encounter_features
 from deepdecs_ros.scene.encounters import FEATURES
+from deepdecs_ros.scene.envelope import Envelope
 from deepdecs_ros.scene.lookout import Sight
 from deepdecs_ros.scene.nearest import PAPER_WORLD, nearest_encounter
+
+_TRACKED = "this bundle was measured on one agent whose motion is known exactly"
 
 
 class EncounterObserver(Observer):
@@ -27,7 +31,8 @@ class EncounterObserver(Observer):
     def __init__(self, node: ManagedNode, frames: Frames) -> None:
         super().__init__(node, frames, PAPER_WORLD)
         self._max_skew, self._tolerance = node.setting("max_skew") * 1e9, node.setting("goal_tolerance")
-        self._legs = LegTracker()
+        self._legs, self._has_goal = LegTracker(), False
+        self._envelope = Envelope(PAPER_WORLD, None)
         self._robot: Odometry | None = None
         self._obstacle: Odometry | None = None
         self._goal_frame: str | None = None
@@ -63,21 +68,40 @@ class EncounterObserver(Observer):
 
     def on_sight(self, sight: Sight, arrival: Arrival) -> None:
         robot = sight.robot
-        caveat = "outside the guarantee: this bundle was measured on one agent whose motion is known exactly"
-        self._observe(robot, robot.stamp, lambda direction: nearest_encounter(robot, sight.people, direction), caveat)
-        self.show(sight, self._legs.direction(robot, self._tolerance))
+        direction = self._observe(robot, robot.stamp, lambda way: nearest_encounter(robot, sight.people, way), _TRACKED)
+        self.show(sight, cmath.rect(1.0, direction))
 
-    def _observe(self, robot: Motion, stamp: int, features: Callable[[float], Array], warning: str = "") -> None:
-        """`features` takes the leg's direction."""
-        # RViz sends Nav2's goals in the map frame.
-        if self._goal_frame is not None and self._goal_frame.lstrip("/") != self.frames.fixed:
-            self._legs.goal = None
-            warning = f"heading straight on, since the goal is in {self._goal_frame or 'no frame'}"
-        self._legs.update(robot)
+    def _observe(self, robot: Motion, stamp: int, features: Callable[[float], Array], caveat: str = "") -> float:
+        """`features` takes the leg's direction, which is also returned."""
+        ignored_goal = self._drop_foreign_goal()
+        direction, encounter = self._leg_ahead(robot)
         try:
-            values = features(self._legs.direction(robot, self._tolerance))
+            values = features(direction)
         except InputError as error:
             self.fail(str(error), stamp)
-            return
-        self.publish(values, stamp, f"leg_{self._legs.number}")
-        self.node.report_health(warning, messages.WARN)
+            return direction
+        self.publish(values, stamp, encounter)
+
+        self._envelope.add(robot)
+        outside = self.envelope_warning(lambda: [*self._envelope.of_driving(), *filter(None, [caveat])], stamp)
+        self.node.report_health("; ".join(filter(None, [outside, ignored_goal])), messages.WARN)
+        return direction
+
+    def _drop_foreign_goal(self) -> str:
+        """RViz sends Nav2's goals in the map frame. Returns the warning, if there is one."""
+        if self._goal_frame is None or self._goal_frame.lstrip("/") == self.frames.fixed:
+            return ""
+        self._legs.goal, self._has_goal = None, False
+        return f"looking the way of cmd_vel_in, since the goal is in {self._goal_frame or 'no frame'}"
+
+    def _leg_ahead(self, robot: Motion) -> tuple[float, str]:
+        """Its direction and its name: towards the goal if it began with one, and otherwise as commanded."""
+        legs, previous = self._legs, self._legs.number
+        legs.update(robot)
+        direction = legs.direction(robot, self._tolerance)
+        if legs.number != previous:
+            self._has_goal = legs.goal is not None
+        if self._has_goal:
+            return direction, f"leg_{legs.number}"
+        commanded = self.way.look(robot.heading, self.node.now())
+        return cmath.phase(commanded), f"leg_{legs.number}/{self.way.name}"

@@ -2,18 +2,20 @@
 
 from typing import ClassVar
 
-from deepdecs_ros.nodes.base import STAMPED_INPUT, ManagedNode, Setting
+from deepdecs_ros.nodes.base import ManagedNode, Setting
 from deepdecs_ros.nodes.crowd_observer import CrowdObserver
 from deepdecs_ros.nodes.encounter_observer import EncounterObserver
 from deepdecs_ros.nodes.frames import SENSOR_SETTINGS, Frames, mounted_sensor
+from deepdecs_ros.nodes.observer import Observer
 from deepdecs_ros.nodes.process import run
 
 
 class FeatureNode(ManagedNode):
+    """Turns what the robot publishes into the network's input. The bundle's world decides how."""
+
     NAME = "features"
     SETTINGS: ClassVar = {
         "bundle": Setting("", "Path of the bundle. Without one, the world is the paper's."),
-        **STAMPED_INPUT,
         **SENSOR_SETTINGS,
         "max_skew": Setting(0.1, "Seconds by which the two odometries' stamps may differ.", (0.0, 10.0)),
         "goal_tolerance": Setting(0.25, "Metres from the goal at which it counts as reached.", (0.0, 10.0)),
@@ -26,9 +28,11 @@ class FeatureNode(ManagedNode):
 
     def activate(self) -> None:
         frames = Frames(self, self._mounted)
-        self._observer = (
-            CrowdObserver(self, frames, self._world, self._crowding) if self._world else EncounterObserver(self, frames)
-        )
+        self._observer: Observer
+        if self._world:
+            self._observer = CrowdObserver(self, frames, self._world, self._crowding)
+        else:
+            self._observer = EncounterObserver(self, frames)
 
     def deactivate(self) -> None:
         self._observer.close()

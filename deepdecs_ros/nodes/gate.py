@@ -10,7 +10,7 @@ from visualization_msgs.msg import MarkerArray
 
 from deepdecs_ros.control.gatekeeper import Gatekeeper, Ruling
 from deepdecs_ros.nodes import messages, view
-from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, SENSOR, STAMPED_INPUT, ManagedNode, Setting
+from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, SENSOR, ManagedNode, Setting
 from deepdecs_ros.nodes.process import run
 from deepdecs_ros.scene.way import Command
 
@@ -21,22 +21,23 @@ _REPEAT_STOP_SECONDS = 1.0
 
 
 class GateNode(ManagedNode):
+    """Passes, slows or stops each command, by the rules of `Gatekeeper`."""
+
     NAME = "gate"
     SETTINGS: ClassVar = {
         **BUNDLE,
-        **STAMPED_INPUT,
+        "stamped_input": Setting(False, "cmd_vel_in is TwistStamped instead of Twist."),
         "stamped_output": Setting(False, "cmd_vel is TwistStamped instead of Twist."),
         "base_frame": Setting("base_link", "frame_id of the caption in RViz, and of commands that came without one."),
         "decision_timeout": Setting(0.3, "Seconds without a decision after which the gate stops.", (0.1, 60.0)),
     }
 
     def configure(self) -> None:
-        bundle = self.load_bundle()
-        self._world, self._policy = bundle.world, bundle.policy
+        self._bundle = self.load_bundle()
 
     def activate(self) -> None:
         self._stamped, self._frame = self.setting("stamped_output"), self.setting("base_frame")
-        self._keeper = Gatekeeper(self.bundle_id, self._world, timeout=self.setting("decision_timeout"))
+        self._keeper = Gatekeeper(self._bundle, timeout=self.setting("decision_timeout"))
         self._command = Command(0j, 0.0)  # the last that came
         self._ruling, self._passed_at = Ruling(0, 0), -math.inf
         self._commands = self.advertise(TwistStamped if self._stamped else Twist, "cmd_vel")
@@ -50,10 +51,7 @@ class GateNode(ManagedNode):
         self._send(Twist())
 
     def _on_command(self, message: Twist | TwistStamped) -> None:
-        twist = getattr(message, "twist", message)
-        if not all(math.isfinite(getattr(vector, axis)) for vector in (twist.linear, twist.angular) for axis in "xyz"):
-            self._send(Twist())
-            return
+        twist = messages.twist_in(message)
         self._command = messages.command_from(twist)
         ruling = self._rule()
         if not ruling.passes:
@@ -73,6 +71,7 @@ class GateNode(ManagedNode):
             self._send(Twist())
 
     def _watch(self) -> None:
+        """Notices a silent controller while no command comes, and repeats a stop."""
         was_passing = self._ruling.passes
         if not self._rule().passes and (was_passing or time.monotonic() - self._passed_at < _REPEAT_STOP_SECONDS):
             self._send(Twist())
@@ -90,17 +89,17 @@ class GateNode(ManagedNode):
         ruling = self._ruling
         if ruling.reason:
             return f"stopped: {ruling.reason}"
-        asked = abs(self._command.velocity)
+        asked = self._command.speed
         return "passing" + (f", {asked:.2f} m/s slowed to {asked * ruling.linear:.2f}" if ruling.linear < 1 else "")
 
     def _show(self) -> None:
         if self._view.get_subscription_count():
-            caption = view.caption(self._describe(), self._ruling, self._keeper.decision, self._policy, self._frame)
-            self._view.publish(caption)
+            decision, policy = self._keeper.decision, self._bundle.policy
+            self._view.publish(view.caption(self._describe(), self._ruling, decision, policy, self._frame))
 
     def _send(self, twist: Twist) -> None:
         if self._stamped:
-            twist = TwistStamped(header=messages.header(self.get_clock().now().nanoseconds, self._frame), twist=twist)
+            twist = TwistStamped(header=messages.header(self.now(), self._frame), twist=twist)
         self._commands.publish(twist)
 
 

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 from builtin_interfaces.msg import Time
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
-from geometry_msgs.msg import Twist
+from geometry_msgs.msg import Twist, TwistStamped
 from nav_msgs.msg import Odometry
 from sensor_msgs.msg import CompressedImage, Image, JointState
 from std_msgs.msg import ColorRGBA, Header
@@ -154,7 +154,14 @@ def motion_from(message: Odometry) -> Motion:
     return Motion(stamp_of(message), position, heading, velocity, twist.angular.z)
 
 
+def twist_in(message: Twist | TwistStamped) -> Twist:
+    return message.twist if isinstance(message, TwistStamped) else message
+
+
 def command_from(twist: Twist) -> Command:
+    """NaN or infinity in any of the six fields spoils the whole command."""
+    if not all(math.isfinite(getattr(vector, axis)) for vector in (twist.linear, twist.angular) for axis in "xyz"):
+        return Command(complex(math.nan), math.nan)
     return Command(complex(twist.linear.x, twist.linear.y), twist.angular.z)
 
 

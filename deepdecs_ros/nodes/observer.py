@@ -1,7 +1,8 @@
 """What the features node does in any world: it hears the robot and people, and publishes observations or faults."""
 
-import cmath
+import math
 import time
+from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
@@ -13,9 +14,11 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.records import FAULT_MARK
 from deepdecs_ros.nodes import messages, view
 from deepdecs_ros.nodes.base import SENSOR, ManagedNode
+from deepdecs_ros.nodes.commands import CommandListener
 from deepdecs_ros.nodes.frames import Frames
 from deepdecs_ros.nodes.people import Arrival, PeopleListener
 from deepdecs_ros.scene.lookout import Sight
+from deepdecs_ros.scene.way import Way
 from deepdecs_ros.scene.world import World
 
 _SILENCE_SECONDS = 1.0
@@ -32,19 +35,24 @@ class Observer:
     def __init__(self, node: ManagedNode, frames: Frames, world: World) -> None:
         self.node, self.frames, self.world = node, frames, world
         self._last_stamp, self._published_at = 0, time.monotonic()
+        self._warning, self._judged_at = "", -math.inf
         self._observations = node.advertise(Image, "observation")
         self._view = node.advertise(MarkerArray, "view")
         node.listen(Odometry, "odom", self.on_odometry, SENSOR)
         self.people = PeopleListener(node, frames, world, on_sight=self.on_sight, on_fault=self.fail)
+        self.way = Way(world)
+        self.commands = CommandListener(node, self.way)
         node.every(_SILENCE_SECONDS, self._check_silence)
 
     def on_odometry(self, message: Odometry) -> None:
         self.people.on_odometry(message)
 
     def on_sight(self, sight: Sight, arrival: Arrival) -> None:
+        """A frame of detections has been placed and tracked."""
         raise NotImplementedError
 
     def close(self) -> None:
+        self.commands.close()
         self.frames.forget()
 
     def publish(self, values: Array, stamp: int, encounter: str) -> None:
@@ -56,10 +64,17 @@ class Observer:
         self.publish(np.full(self.WIDTH, np.nan), self._last_stamp if stamp is None else stamp, FAULT_MARK + cause)
         self.node.report_health(cause)
 
-    def show(self, sight: Sight, direction: float) -> None:
-        """For RViz, if it is listening."""
+    def envelope_warning(self, breaches: Callable[[], list[str]], stamp: int) -> str:
+        """Empty while inside the envelope. `breaches` is asked once a look, since its figures change slowly."""
+        if abs(stamp - self._judged_at) >= self.world.look * 1e9:
+            found, self._judged_at = breaches(), stamp
+            self._warning = f"outside the guarantee: {'; '.join(found)}" if found else ""
+        return self._warning
+
+    def show(self, sight: Sight, direction: complex) -> None:
+        """For RViz, if it is listening. `direction` is the way ahead, as a unit vector."""
         if self._view.get_subscription_count():
-            self._view.publish(view.scene(sight, cmath.rect(1.0, direction), self.world, self.frames.fixed))
+            self._view.publish(view.scene(sight, direction, self.world, self.frames.fixed))
 
     def _check_silence(self) -> None:
         if time.monotonic() - self._published_at > _SILENCE_SECONDS:

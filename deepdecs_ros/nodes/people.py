@@ -18,6 +18,8 @@ from deepdecs_ros.scene.lookout import Lookout, Sight
 from deepdecs_ros.scene.odometry import Odometer
 from deepdecs_ros.scene.world import World
 
+#: In one message. Association takes time and memory by their square.
+MAX_DETECTIONS = 1000
 _MAX_PENDING = 32
 _SECOND = 1_000_000_000
 
@@ -49,8 +51,9 @@ class PeopleListener:
         self._lookout = Lookout(world)
         self._pending: deque[tuple[int, Detections]] = deque(maxlen=_MAX_PENDING)
         self._lateness = 0  # of the last message that had a stamp, in nanoseconds
-        self._sources: deque[tuple[str, int]] = deque(maxlen=2)
+        self._sources: deque[tuple[str, int]] = deque(maxlen=2)  # the last two, and when each was last heard
         self._waiting_for = ""
+        self._odom_went_back = False
 
         self.listen(PoseArray, "people/poses")
         self.listen(MarkerArray, "people/markers")
@@ -61,6 +64,7 @@ class PeopleListener:
         self.listen(Detection3DArray, "people/detections")
 
     def listen(self, kind: type, topic: str) -> None:
+        """Take detections from this topic too."""
         self._node.listen(kind, topic, functools.partial(self._on_detections, topic), SENSOR)
 
     @property
@@ -69,20 +73,26 @@ class PeopleListener:
         return self._waiting_for if self._pending else ""
 
     def on_odometry(self, message: Odometry) -> None:
-        motion, newest = messages.motion_from(message), self._odometer.newest
-        names = frame_of(message.header), message.child_frame_id.lstrip("/")
-        if newest is not None and (motion.stamp < newest or names[0] != self._frames.fixed):
+        motion, newest, frames = messages.motion_from(message), self._odometer.newest, self._frames
+        fixed = frame_of(message.header)
+        if newest is not None and fixed != frames.fixed:
+            self._odometer.clear()
             self._lookout = Lookout(self._world)
+            self._on_fault(f"odom changed its frame from '{frames.fixed}' to '{fixed}'")
+        elif newest is not None and motion.stamp < newest:
+            # Whether time has gone back, or only this message is out of line, shows with the next detections.
+            self._odom_went_back = True
             self._pending.clear()
-            self._frames.forget()
-        self._frames.fixed, self._frames.base = names
+        frames.fixed, frames.base = fixed, message.child_frame_id.lstrip("/")
         self._odometer.add(motion)
         self._use_pending()
 
     def _on_detections(self, topic: str, message: Any) -> None:
-        now = self._node.get_clock().now().nanoseconds
+        now = self._node.now()
         try:
             detections = detections_from(message)
+            if len(detections.points) > MAX_DETECTIONS:
+                raise InputError(f"{len(detections.points):,} detections at once, past the limit of {MAX_DETECTIONS:,}")
             if len(detections.points):
                 self._check_source(f"{topic} in '{detections.frame}'", now)
         except InputError as error:
@@ -128,6 +138,7 @@ class PeopleListener:
             return "there are detections, but no odom"
         if robot is None:
             return f"the detections' stamps are {(stamp - newest) / _SECOND:.3g} s ahead of the newest odom"
+        self._follow_time_back(stamp)
         try:
             positions = self._frames.place(detections, robot)
         except TransformPendingError as error:
@@ -138,3 +149,11 @@ class PeopleListener:
             has_ids = detections.ids is not None or not len(positions)
             self._on_sight(sight, Arrival(self._lateness / _SECOND, has_ids, repeated=sight is previous))
         return ""
+
+    def _follow_time_back(self, stamp: int) -> None:
+        """Start afresh if both odometry and the detections have gone back. Tracks are too precious to drop for less."""
+        previous = self._lookout.newest
+        if self._odom_went_back and (previous is None or stamp <= previous.robot.stamp):
+            self._lookout = Lookout(self._world)
+            self._frames.forget()
+        self._odom_went_back = False

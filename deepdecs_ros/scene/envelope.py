@@ -30,6 +30,8 @@ class _Entry(NamedTuple):
 
 
 class Envelope:
+    """`crowding` is that of the study's looks. Without it, no crowd is too dense."""
+
     def __init__(self, world: World, crowding: Crowding | None) -> None:
         self._world, self._crowding = world, crowding
         self._entries: deque[_Entry] = deque(maxlen=_MAX_FRAMES)
@@ -41,9 +43,11 @@ class Envelope:
         length = self._world.speed * self._world.horizon
         return min(2 * self._world.reach / length**2, 1 / length)
 
-    def add(self, robot: Motion, *, lateness: float, people: int, has_ids: bool) -> None:
+    def add(self, robot: Motion, *, lateness: float = 0.0, people: int = 0, has_ids: bool = True) -> None:
         """One frame: the robot at its stamp, the seconds that it took to arrive, and how many people are tracked."""
         entries = self._entries
+        if entries and robot.stamp == entries[-1].robot.stamp:
+            return
         if entries and not 0 < robot.stamp - entries[-1].robot.stamp <= _WINDOW_SECONDS * 1e9:
             entries.clear()
         entries.append(_Entry(robot, lateness, people, self._world.sensor.ids and not has_ids))
@@ -53,9 +57,10 @@ class Envelope:
 
     def breaches(self) -> list[str]:
         """Each way of being outside, with its figure and its limit."""
-        return [*self._of_driving(), *self._of_crowd(), *self._of_sensor()] if self._entries else []
+        return [*self.of_driving(), *self._of_crowd(), *self._of_sensor()] if self._entries else []
 
-    def _of_driving(self) -> list[str]:
+    def of_driving(self) -> list[str]:
+        """The breaches of speed and curvature alone. Time spent standing does not count."""
         speeds, curvatures, driven_seconds = [], [], 0.0
         for before, after in pairwise(entry.robot for entry in self._entries):
             seconds, metres = (after.stamp - before.stamp) / 1e9, abs(after.position - before.position)

@@ -24,7 +24,11 @@ class Odometer:
 
     @property
     def newest(self) -> int | None:
+        """The stamp of the last motion that was added."""
         return self._motions[-1].stamp if self._motions else None
+
+    def clear(self) -> None:
+        self._motions.clear()
 
     def add(self, motion: Motion) -> None:
         """If time has gone back, all that came before is forgotten."""

@@ -164,6 +164,7 @@ def test_what_cannot_be_placed_is_a_fault_with_its_cause(probe, bundle):
         "unknown frame 'sonar'": poses(START, [], "sonar"),
         "no frame_id": poses(START, flat([1]), ""),
         "NaN": poses(START, flat([math.nan])),
+        "1,001 detections at once": poses(START, flat([1] * 1001)),
         "no odom for the time of the detections, 10 s before": poses(START - 100 * FRAME, []),
         "both people/poses in '' and people/poses in 'odom'": poses(START, flat([1])),
     }
@@ -231,16 +232,48 @@ def test_the_gate_follows_the_commands_direction_and_rviz_sees_why(probe, bundle
     ask(0.5, 0.0, (0.5, 0.0), "passing")
 
 
-def test_a_command_of_the_other_type_is_named(probe, processes, bundle):
+def test_the_features_follow_commands_of_either_type_and_the_gate_names_the_wrong_one(probe, processes, bundle):
     processes.start("gate", "/robot", bundle=bundle)
-    probe.publish("/robot/cmd_vel_in", TwistStamped())
+    feed, wish = Feed(probe, bundle), TwistStamped()
+    wish.twist.linear.x = -0.1
+    probe.deliver("/robot/cmd_vel_in", wish)
+    feed.send(("odom", odometry(START)), ("people/poses", poses(START, [])))
+    assert feed.last.header.frame_id == "bearing_180"
     probe.until_reported("/robot/gate", "/robot/cmd_vel_in carries TwistStamped, and this node takes Twist")
 
 
-def test_a_slow_robot_is_outside_the_guarantee(probe, bundle):
-    feed, start = Feed(probe, bundle), probe.now()
+def test_with_no_goal_the_paper_s_leg_is_the_way_of_the_command(probe):
+    feed, wish = Feed(probe, ROBOT_BUNDLE), Twist()
+    behind = [("odom", odometry(START)), ("obstacle/odom", odometry(START, -3 + 0j))]
+    assert feed.send(*behind).size == 0
+    wish.linear.x = -0.1
+    assert feed.send(("cmd_vel_in", wish), *behind)[0, :2] == pytest.approx([0, 0.3], abs=1e-6)
+    assert feed.last.header.frame_id == "leg_1/bearing_180"
+
+
+def test_one_stray_odometry_message_costs_no_tracks_and_a_jump_back_does(probe, bundle):
+    feed, watched = Feed(probe, bundle), features.FEATURES.index("watched")
+
+    def frame(number):
+        stamp = START + number * FRAME
+        return ("odom", odometry(stamp)), ("people/poses", poses(stamp, flat([2])))
+
+    for number in range(5):
+        feed.send(*frame(number))
+    assert feed.send(("odom", odometry(1)), *frame(5))[1, watched] == pytest.approx(0.5)
+    assert [feed.send(*frame(number))[1, watched] for number in (-50, -49)] == pytest.approx([0, 0.1])
+
+    elsewhere = odometry(START)
+    elsewhere.header.frame_id = "map"
+    assert np.isnan(feed.send(("odom", elsewhere))).all()
+    assert "from 'odom' to 'map'" in feed.last.header.frame_id
+
+
+@pytest.mark.parametrize("among_people", [True, False])
+def test_a_slow_robot_is_outside_the_guarantee(probe, bundle, among_people):
+    feed, start = Feed(probe, bundle if among_people else ROBOT_BUNDLE), probe.now() + 1000 * FRAME
     for frame in range(20):
         stamp = start + frame * FRAME
-        feed.send(("odom", odometry(stamp, frame * 0.026 + 0j)), ("people/poses", poses(stamp, [])))
+        feed.send(("odom", odometry(stamp, frame * 0.026 + 0j)), ("obstacle/odom", odometry(stamp, 50j)))
     probe.until(lambda: any("outside" in text for text in probe.said["/robot/features"]), "it warns")
     assert "outside the guarantee: driving at 0.26 m/s (limits 0.70 to 1.20)" in probe.said["/robot/features"]

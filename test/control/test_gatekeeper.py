@@ -1,0 +1,84 @@
+import dataclasses
+import math
+
+import pytest
+
+from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.control.gatekeeper import Gatekeeper
+from deepdecs_ros.control.records import Basis, Decision
+from deepdecs_ros.scene.way import Command
+from support import ROBOT_BUNDLE
+from support.crowd_bundle import crowd_bundle
+
+FORWARDS, BACKWARDS, SPIN = Command(0.5 + 0j, 0.1), Command(-0.5 + 0j, 0.0), Command(0j, 1.0)
+FRAME = 100_000_000
+
+
+class Gate:
+    """Its controller answers each frame, and draws on each unless told to hold."""
+
+    def __init__(self, bundle):
+        self._id, self._keeper, self.stamp = bundle.id, Gatekeeper(bundle, timeout=0.3), 0
+
+    def hear(self, frames=1, *, action="go", way="bearing_0", fault="", hold=False):
+        for _ in range(frames):
+            self.stamp += FRAME
+            if not hold:
+                self._basis = Basis(1, self.stamp, {}, "clear", {})
+            decision = Decision(self._id, self.stamp, action, action == "wait", {}, fault, self._basis, way)
+            self._keeper.on_decision(decision, 0.0)
+        return self
+
+    def rule(self, command, after=0.0):
+        return self._keeper.rule(command, after)
+
+
+@pytest.fixture
+def gate():
+    return Gate(crowd_bundle()).hear(5)
+
+
+def test_a_fast_command_keeps_its_curvature_and_a_slow_one_its_speed(gate):
+    assert gate.rule(Command(4 + 0j, 2.0))[:2] == (0.25, 0.25)
+    assert gate.rule(FORWARDS)[:2] == (1, 1)
+
+
+def test_a_direction_passes_only_once_it_has_been_looked_at(gate):
+    assert "not yet been looked at" in gate.rule(BACKWARDS).reason
+    gate.hear(way="bearing_180")
+    assert (gate.rule(BACKWARDS).passes, gate.rule(FORWARDS).passes) == (True, False)
+    gate.hear(way="a name from a user's own node")
+    assert (gate.rule(BACKWARDS).passes, gate.rule(FORWARDS).passes) == (False, True)
+
+
+def test_a_waiting_robot_may_turn_on_the_spot_and_a_faulty_one_may_not(gate):
+    gate.hear(action="wait")
+    assert (gate.rule(SPIN)[:2], gate.rule(FORWARDS).passes) == ((0, 1), False)
+    assert not gate.rule(SPIN, after=0.31).passes
+    assert not gate.hear(action="wait", fault="stale data").rule(SPIN).passes
+
+
+@pytest.mark.parametrize(
+    "command", [Command(complex(math.nan), 0.0), Command(0j, math.inf), Command(1e308 + 1e308j, 0)]
+)
+def test_a_wild_command_never_passes(gate, command):
+    assert not gate.rule(command).passes
+
+
+@pytest.mark.parametrize("upset", ["gap", "jump back", "bad frame"])
+def test_a_draw_counts_only_once_velocities_are_known_again(gate, upset):
+    if upset == "bad frame":
+        gate.hear(action="wait", fault="features: a detection holds NaN")
+    else:
+        gate.stamp += 5 * FRAME if upset == "gap" else -2 * FRAME
+    assert "tracked for long enough" in gate.hear().hear(9, hold=True).rule(FORWARDS).reason
+    assert gate.hear().rule(FORWARDS).passes
+
+
+def test_the_paper_s_robot_has_a_speed_and_another_system_has_none():
+    robot = Bundle.load(ROBOT_BUNDLE)
+    other, fast = dataclasses.replace(robot, simulated={}), Command(-2 + 0j, 1.0)
+    assert Gate(robot).hear(way="leg_1").rule(fast)[:2] == (0.5, 0.5)
+    assert Gate(other).hear(way="camera").rule(fast)[:2] == (1, 1)
+    assert not Gate(robot).hear(way="leg_1/bearing_0").rule(fast).passes
+    assert not Gate(other).hear(action="wait").rule(SPIN).passes
