@@ -29,6 +29,13 @@
   ros__parameters:
     false_alarms: 0.01  # share of 10,000-decision runs
 
+/**/guarantee_monitor:
+  ros__parameters:
+    false_alarms: 0.01   # chance of ever warning while the promises hold
+    block_seconds: 15.0  # among people: looks further apart count as independent
+    spacing: 0           # otherwise: draws this far apart do; 0 asks the bundle
+    tally_file: ""       # empty: under $ROS_HOME, or nowhere on sim time
+
 /**/simulation:
   ros__parameters:
     patience: 60.0  # without a usable decision, before the run is given up

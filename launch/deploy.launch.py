@@ -17,20 +17,26 @@ TOPICS = (
     "goal_pose",
     "observation",
     "state",
+    "truth",
     "cmd_vel_in",
     "cmd_vel",
     "/clock",
     "/tf",
     "/tf_static",
 )
-SWITCH = ["true", "false"]
+
+
+def switch(name: str, default: str, description: str) -> DeclareLaunchArgument:
+    return DeclareLaunchArgument(name, default_value=default, choices=["true", "false"], description=description)
 
 
 def argument_for(topic: str) -> str:
+    """The launch argument that remaps a topic: `people_poses_topic` for `people/poses`."""
     return topic.strip("/").replace("/", "_") + "_topic"
 
 
 def nodes(context: LaunchContext) -> list[Node]:
+    """The bundle says which verifiers to start, and a damaged one starts nothing."""
     given = context.launch_configurations
     path = Path(given["bundle"]).expanduser().absolute()
     bundle = Bundle.load(path)
@@ -56,7 +62,7 @@ def nodes(context: LaunchContext) -> list[Node]:
 
     seed = {"seed": int(given["controller_seed"])} if given["controller_seed"] else {}
     started = [node("controller", "", **seed), node("drift_monitor")]
-    started += [node(name) for name in ("features", "gate") if given[name] == "true"]
+    started += [node(name) for name in ("features", "gate", "guarantee_monitor") if given[name] == "true"]
     if bundle.perception:
         started.append(node("perception"))
         for verifier in bundle.policy.verifiers:
@@ -72,11 +78,12 @@ def generate_launch_description() -> LaunchDescription:
             DeclareLaunchArgument("bundle", description="Path of the bundle."),
             DeclareLaunchArgument("namespace", default_value="", description="Namespace of all nodes."),
             DeclareLaunchArgument("params_file", default_value=defaults, description="Node parameters."),
-            DeclareLaunchArgument("use_sim_time", default_value="false", choices=SWITCH, description="Follow /clock."),
-            DeclareLaunchArgument("autostart", default_value="true", choices=SWITCH, description="Activate at once."),
-            DeclareLaunchArgument("respawn", default_value="false", choices=SWITCH, description="Restart dead nodes."),
-            DeclareLaunchArgument("features", default_value="true", choices=SWITCH, description="Start the features."),
-            DeclareLaunchArgument("gate", default_value="true", choices=SWITCH, description="Start the gate."),
+            switch("use_sim_time", "false", "Follow /clock."),
+            switch("autostart", "true", "Activate at once."),
+            switch("respawn", "false", "Restart dead nodes."),
+            switch("features", "true", "Start the features."),
+            switch("gate", "true", "Start the gate."),
+            switch("guarantee_monitor", "true", "Start the guarantee monitor."),
             DeclareLaunchArgument("controller_seed", default_value="", description="Seed of the controller's draws."),
             *(
                 DeclareLaunchArgument(argument_for(topic), default_value=topic, description=f"Remaps {topic}.")

@@ -27,4 +27,4 @@ class TestWhileRunning(unittest.TestCase):
 @launch_testing.post_shutdown_test()
 class TestAfterwards(unittest.TestCase):
     def test_the_others_exit_cleanly(self, proc_info):
-        assert_all_exited_cleanly(proc_info, 6, killed="gloro_verifier")
+        assert_all_exited_cleanly(proc_info, 7, killed="gloro_verifier")

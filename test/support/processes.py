@@ -18,7 +18,7 @@ class Processes:
     """On leaving, each that still runs gets Ctrl-C, and must end cleanly."""
 
     def __init__(self, folder):
-        self._folder, self.running = folder, {}
+        self._folder, self.running, self._commands = folder, {}, {}
 
     def __enter__(self):
         return self
@@ -43,13 +43,17 @@ class Processes:
         overrides = self._log_file(f"{namespace}/{name}").with_suffix(".yaml")
         lines = [f"    {key}: {value}" for key, value in parameters.items()]
         overrides.write_text("\n".join([f"{namespace}/{name}:", "  ros__parameters:", *lines, ""]))
-        with self._log_file(f"{namespace}/{name}").open("w") as log:
-            self.running[f"{namespace}/{name}"] = subprocess.Popen(
-                [*command, "--params-file", overrides],
-                stdout=log,
-                stderr=log,
-                env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
-            )
+        self.run(f"{namespace}/{name}", [*command, "--params-file", overrides])
+
+    def run(self, name, command):
+        self._commands[name] = command
+        with self._log_file(name).open("w") as log:
+            environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+            self.running[name] = subprocess.Popen(command, stdout=log, stderr=log, env=environment)
+
+    def restart(self, name):
+        """As it was last started."""
+        self.run(name, self._commands[name])
 
     def deploy(self, namespace, **options):
         for kind in ("features", "perception", "controller", "gate", "drift_monitor"):
