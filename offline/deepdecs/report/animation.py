@@ -12,7 +12,7 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.bundle import Bundle
 from deepdecs_ros.control.policy import Policy, Situation
 from deepdecs_ros.perception.outcomes import outcome_values
-from deepdecs_ros.scene.world import World
+from deepdecs_ros.scene.world import STOPPING_SECONDS, World
 from deepdecs_ros.simulation.site.drivers import bundle_driver
 from deepdecs_ros.simulation.site.driving import Looks, drive
 from deepdecs_ros.simulation.site.legs import Area, Legs
@@ -136,8 +136,11 @@ class _Canvas:
         pen.circle(self._pixel(robot), world.radius * self._scale, colour)
         nose = robot + run.legs.directions[leg] * world.radius * 0.9
         pen.line([self._pixel(robot), self._pixel(nose)], "white", 5)
-        touching = any(abs(person - robot) < world.reach for person in people)
-        self._draw_caption(pen, look, touching=touching)
+        if any(abs(person - robot) < world.reach for person in people):
+            just_stopped = run.was_driving[look] and seconds < STOPPING_SECONDS
+            words = "contact while driving" if goes or just_stopped else "contact while standing"
+            pen.text((_WIDTH - 16, self._size[1] - 16), words, ALARM, self._font, "rb")
+        self._draw_caption(pen, look)
         return image.reduce(2)
 
     def _draw_people(self, pen: ImageDraw.ImageDraw, time: float) -> list[complex]:
@@ -151,7 +154,7 @@ class _Canvas:
             pen.circle(self._pixel(trail[0]), self._world.agent_radius * self._scale, _PERSON)
         return [trail[0] for trail in trails]
 
-    def _draw_caption(self, pen: ImageDraw.ImageDraw, look: int, *, touching: bool) -> None:
+    def _draw_caption(self, pen: ImageDraw.ImageDraw, look: int) -> None:
         looks, policy = self._run.looks, self._policy
         situation = Situation((), (), looks.predicted[look], outcome_values(looks.outcome[look], policy.grades))
         middle, goes = _CAPTION_HEIGHT / 2, bool(looks.go[look])
@@ -159,8 +162,6 @@ class _Canvas:
         pen.rounded_rectangle([12, 10, 132, _CAPTION_HEIGHT - 11], 10, _ROBOT_COLOURS[goes][0])
         pen.text((72, middle), "GO" if goes else "WAIT", "white", self._font, "mm")
         pen.text((152, middle), " ".join(policy.describe_situation(situation).split()), INK, self._font, "lm")
-        if touching:
-            pen.text((_WIDTH - 16, middle), "CONTACT", ALARM, self._font, "rm")
 
     def _pixel(self, point: complex) -> tuple[float, float]:
         return self._left + point.real * self._scale, self._size[1] - point.imag * self._scale
