@@ -4,20 +4,24 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from deepdecs.model.exploration.explorer import Explorer, Move
-from deepdecs.model.exploration.firing import Fault
+from deepdecs.model.exploration.firing import Fault, division_faults
 from deepdecs.model.exploration.polynomials import Monomial, Polynomial, scaled, total
-from deepdecs.model.language.expressions import Expression, fold, is_literal, names
+from deepdecs.model.language.expressions import NO_VALUE, Expression, can_fail, fold, is_literal, names
 from deepdecs.model.language.program import Program
 from deepdecs_ros.errors import InputError
 
 
 @dataclass
 class Chain:
+    """State 0 is the initial one. A state is a tuple of the variables' values, at their `positions`."""
+
     states: list[tuple] = field(default_factory=list)
     positions: dict[str, int] = field(default_factory=dict)
+    #: For each state, the probability of each successor.
     rows: list[dict[int, Polynomial]] = field(default_factory=list)
     #: For each state, the reward expected of the step that leaves it.
     rewards: dict[str, list[Polynomial]] = field(default_factory=dict)
+    #: The expressions in the parameters that the polynomials are made of.
     atoms: list[Expression] = field(default_factory=list)
     #: Each fault, with the states in which it would strike.
     faults: dict[Fault, list[int]] = field(default_factory=dict)
@@ -26,6 +30,7 @@ class Chain:
 
     @property
     def used_parameters(self) -> set[str]:
+        """Those on which some probability or reward depends."""
         return names(*self.atoms)
 
 
@@ -39,7 +44,10 @@ class _Builder:
         self._explorer = Explorer(program)
         scope = self._explorer.scope
         self._items = {
-            name: [(item.action, scope.compile(("?", item.guard, item.value, 0))) for item in program.rewards[name]]
+            name: [
+                (item, scope.compile(item.earned), can_fail(program.resolve(item.earned)))
+                for item in program.rewards[name]
+            ]
             for name in reward_names
         }
         self._chain = Chain(positions=scope.positions, rewards={name: [] for name in self._items})
@@ -48,11 +56,11 @@ class _Builder:
 
     def build(self) -> Chain:
         chain = self._chain
-        for number, (state, moves) in enumerate(self._explorer):
+        for number, (_, moves) in enumerate(self._explorer):
             shares, idle = _shares(moves)
             chain.rows.append(self._row(number, moves, shares, idle))
             for name in self._items:
-                chain.rewards[name].append(self._reward(name, state, moves, shares, idle))
+                chain.rewards[name].append(self._reward(name, number, moves, shares, idle))
             for move in moves:
                 for firing in move.firings:
                     if firing.faults and not all(map(is_literal, firing.probabilities)):
@@ -69,30 +77,32 @@ class _Builder:
             for branches, successor in move.successors:
                 factor, atoms = 1.0, ()
                 for branch in branches:
-                    _, coefficient, monomial = self._terms.get(id(branch.probability)) or self._remember(
-                        branch.probability
-                    )
+                    known = self._terms.get(id(branch.probability))
+                    _, coefficient, monomial = known or self._remember(branch.probability)
                     factor, atoms = factor * coefficient, atoms + monomial  # type: ignore[assignment]
                 parts.setdefault(successor, []).append(scaled(weight, factor, atoms))
         return {successor: terms[0] if len(terms) == 1 else total(terms) for successor, terms in parts.items()}
 
     def _reward(
-        self, name: str, state: tuple, moves: list[Move], shares: list[Expression], idle: Expression
+        self, name: str, number: int, moves: list[Move], shares: list[Expression], idle: Expression
     ) -> Polynomial:
+        state = self._explorer.states[number]
         # As in Storm, a state in which nothing is enabled earns nothing.
-        parts, live = [], [] if idle == 1 else [fold("?", idle, 0, 1)]
-        for action, value_in in self._items[name]:
-            earning = (
-                live if action is None else [s for move, s in zip(moves, shares, strict=True) if move.action == action]
-            )
+        terms, moving = [], [] if idle == 1 else [fold("?", idle, 0, 1)]
+        for item, earned_in, fallible in self._items[name]:
+            if item.action is None:
+                chances = moving
+            else:
+                chances = [share for move, share in zip(moves, shares, strict=True) if move.action == item.action]
             try:
-                value = value_in(state) if earning else 0
-            except (ArithmeticError, ValueError):
-                source, where = self._explorer.program.source, self._explorer.describe(state)
-                raise InputError(f'{source.name}: rewards "{name}" divide by zero when {where}') from None
+                value = earned_in(state) if chances else 0
+            except NO_VALUE:
+                raise InputError(self._explorer.scope.no_value(item.place, state, item.earned).message) from None
+            for fault in division_faults(item.place, [value]) if fallible else ():
+                self._chain.faults.setdefault(fault, []).append(number)
             if value:
-                parts += [self._weight(fold("*", share, value)) for share in earning]
-        return total(parts) if parts else {}
+                terms += [self._weight(fold("*", chance, value)) for chance in chances]
+        return total(terms) if terms else {}
 
     def _remember(self, expression: Expression) -> tuple[Expression, float, Monomial]:
         """By identity, because hashing exact fractions is slow. Holding the expression keeps its identity its own."""
@@ -101,6 +111,7 @@ class _Builder:
         return self._terms[id(expression)]
 
     def _weight(self, expression: Expression) -> Polynomial:
+        """A product as one term: its numbers make the coefficient, and each other factor is an atom."""
         coefficient, atoms, pending = 1.0, [], [expression]
         while pending:
             factor = pending.pop()

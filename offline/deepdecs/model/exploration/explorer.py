@@ -3,9 +3,10 @@
 Storm cannot do this for integer parameters, and it does not notice bad probabilities or ranges.
 """
 
+import collections
 import itertools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from deepdecs.limits import MAX_STATES, MAX_TRANSITIONS
@@ -15,9 +16,9 @@ from deepdecs.model.exploration.firing import (
     Fault,
     Firing,
     Scope,
-    StructureDependsOnParameters,
 )
-from deepdecs.model.language.expressions import Expression, fold, names, substitute
+from deepdecs.model.exploration.starts import initial_states
+from deepdecs.model.language.expressions import NO_VALUE, Expression, can_fail, fold, names
 from deepdecs.model.language.program import Command, Program
 from deepdecs_ros.errors import InputError
 
@@ -33,32 +34,37 @@ class Move(NamedTuple):
 
     @property
     def guard(self) -> Expression:
+        """The values of the parameters under which all the commands are enabled."""
         return fold("&", *(firing.guard for firing in self.firings))
 
     @property
     def faults(self) -> list[Fault]:
-        return [
-            fault._replace(condition=fold("&", self.guard, fault.condition))
-            for firing in self.firings
-            for fault in firing.faults
-        ]
+        """What can be wrong with the move, each with the values of the parameters under which it is."""
+        faults = [fault for firing in self.firings for fault in firing.guard_faults]
+        for firing in self.firings:
+            faults += [fault._replace(condition=fold("&", self.guard, fault.condition)) for fault in firing.faults]
+        return faults
 
 
 class Explorer:
-    """Iterating gives each state with its moves, breadth first, while `states` grows. State 0 is the initial one."""
+    """Iterating gives each state with its moves, breadth first, while `states` grows. State 0 is the initial one.
 
-    def __init__(self, program: Program) -> None:
+    Only with `several_starts` may an init block allow more than one state. Those then come first.
+    """
+
+    def __init__(self, program: Program, *, several_starts: bool = False) -> None:
         self.program, self.scope = program, Scope(program)
         self._modules = [self._firings_of(commands) for commands in program.modules.values()]
-        self._partners: dict[str, int] = {}
-        for commands in program.modules.values():
-            for action in {command.action for command in commands}:
-                self._partners[action] = self._partners.get(action, 0) + 1
-        self.states = [self._initial_state()]
+        #: How many modules must take part in each action.
+        self._partners = collections.Counter(
+            action for commands in program.modules.values() for action in {command.action for command in commands}
+        )
+        self._starts = initial_states(self.scope, MAX_STATES if several_starts else 1)
+        self.states = list(self._starts)
 
     def __iter__(self) -> Iterator[tuple[tuple, list[Move]]]:
-        self.states = self.states[:1]
-        numbers, transitions = {self.states[0]: 0}, 0
+        self.states = list(self._starts)
+        numbers, transitions = {state: number for number, state in enumerate(self.states)}, 0
         for state in self.states:
             moves = []
             for action, firings in self._enabled(state):
@@ -68,7 +74,8 @@ class Explorer:
                     for branch in branches:
                         for position, value in branch.changes:
                             values[position] = value
-                    number = numbers.setdefault(target := tuple(values), len(numbers))
+                    target = tuple(values)
+                    number = numbers.setdefault(target, len(numbers))
                     if number == len(self.states):
                         self.states.append(target)
                     successors.append((branches, number))
@@ -80,6 +87,7 @@ class Explorer:
             yield state, moves
 
     def _enabled(self, state: tuple) -> Iterator[tuple[str, tuple[Firing, ...]]]:
+        """A command with no action fires alone. One with an action needs one from each module that knows the action."""
         offers: dict[str, list[list[Firing]]] = {}
         for module in self._modules:
             for action, firings in module(state).items():
@@ -99,63 +107,52 @@ class Explorer:
         known: dict[object, dict[str, list[Firing]]] = {}
 
         def firings(state: tuple) -> dict[str, list[Firing]]:
-            found = known.get(key := key_of(state))
+            key = key_of(state)
+            found = known.get(key)
             if found is None:
                 found = {}
-                for one in compiled:
-                    try:
-                        if (guard := one.guard(state)) and (firing := one.fire(state, guard)):
-                            found.setdefault(one.command.action, []).append(firing)
-                    except (ArithmeticError, ValueError):
-                        # It matters only if the command's partners let it fire here.
-                        fault = Fault(
-                            True,
-                            f"{one.command.place}: a division by zero, or a like error, when {self.describe(state)}",
-                            True,
-                        )
-                        found.setdefault(one.command.action, []).append(Firing(one.command, True, (), (), (fault,)))
+                for command in compiled:
+                    firing = self._firing(command, state)
+                    if firing:
+                        found.setdefault(command.command.action, []).append(firing)
                 if len(known) < _REMEMBERED:
                     known[key] = found
             return found
 
         return firings
 
+    def _firing(self, compiled: CompiledCommand, state: tuple) -> Firing | None:
+        try:
+            guard = compiled.guard(state)
+            return compiled.fire(state, guard) if guard else None
+        except NO_VALUE:
+            # Not raised, since it matters only if the command's partners let it fire here.
+            command = compiled.command
+            return Firing(command, True, (), (), (self.scope.no_value(command.place, state, *command.expressions),))
+
     def describe(self, state: tuple) -> str:
+        """As in `s=1, done=false`."""
         return ", ".join(
             f"{name}={str(value).lower()}" for name, value in zip(self.scope.positions, state, strict=True)
         )
 
-    def _initial_state(self) -> tuple:
-        program = self.program
-        if program.initial_condition is not None:
-            condition = program.resolve(program.initial_condition)
-            if names(condition) & set(program.parameters):
-                raise StructureDependsOnParameters
-            found = list(itertools.islice(self._solutions(condition, ()), 2))
-            if len(found) != 1:
-                raise InputError(f"{program.source.name}: the init block must allow exactly one state")
-            return found[0]
-        state = tuple(self.scope.literal(variable.initial, variable.place) for variable in program.variables.values())
-        for variable, value, (low, high) in zip(program.variables.values(), state, self.scope.ranges, strict=True):
-            if not low <= value <= high:
-                raise InputError(f"{variable.place}: `{variable.name}` starts at {value}, outside {low}..{high}")
-        return state
 
-    def _solutions(self, condition: Expression, values: tuple) -> Iterator[tuple]:
-        if condition is False:
-            return
-        if len(values) == len(self.scope.ranges):
-            yield values
-            return
-        name, (low, high) = list(self.scope.positions)[len(values)], self.scope.ranges[len(values)]
-        for value in [False, True] if high is True else range(low, high + 1):
-            yield from self._solutions(substitute(condition, {name: value}), (*values, value))
-
-
-def first_fault(program: Program) -> Fault | None:
-    """What is wrong with a model that has no parameters left, if anything."""
-    for _, moves in Explorer(program):
+def first_fault(
+    program: Program, rewards: Iterable[str] | None = None, *, several_starts: bool = False
+) -> Fault | None:
+    """What is wrong with a model that has no parameters left, if anything. By default all its rewards are tried."""
+    explorer = Explorer(program, several_starts=several_starts)
+    scope = explorer.scope
+    items = [item for name in (program.rewards if rewards is None else rewards) for item in program.rewards[name]]
+    fallible = [(item, scope.compile(item.earned)) for item in items if can_fail(program.resolve(item.earned))]
+    for state, moves in explorer:
         for move in moves:
             for fault in move.faults:
                 return fault
+        for item, earned in fallible:
+            try:
+                if any(item.action in (None, move.action) for move in moves):
+                    earned(state)
+            except NO_VALUE:
+                return scope.no_value(item.place, state, item.earned)
     return None

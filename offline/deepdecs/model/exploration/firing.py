@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -13,14 +13,17 @@ from deepdecs.model.language.expressions import (
     fold,
     is_literal,
     names,
+    parts,
     substitute,
     to_text,
+    undefined_when,
 )
-from deepdecs.model.language.program import Command, Program
+from deepdecs.model.language.program import NO_VALUE_CAUSE, Command, Program
 from deepdecs_ros.errors import InputError
 
 SUM_TOLERANCE = Fraction(1, 10**9)
 _MAX_ENUMERATED = 4096
+_MAX_VALUE = 2**53  # Storm works out expressions in floating point
 
 
 class StructureDependsOnParameters(Exception):
@@ -36,16 +39,21 @@ class Fault(NamedTuple):
 
 
 class Branch(NamedTuple):
+    """One outcome of a firing."""
+
     probability: Expression
     changes: tuple[tuple[int, Any], ...]  # (position in the state, new value)
 
 
 class Firing(NamedTuple):
+    """A command in a state. What still depends on parameters is an expression in them."""
+
     command: Command
     guard: Expression
     branches: tuple[Branch, ...]
     probabilities: tuple[Expression, ...]  # as written, one per update
     faults: tuple[Fault, ...]
+    guard_faults: tuple[Fault, ...] = ()  # these strike whether the guard holds or not
 
 
 class Scope:
@@ -63,14 +71,23 @@ class Scope:
         self._possible: dict[Expression, list[Any] | None] = {}
 
     def literal(self, expression: Expression, place: str) -> Any:
+        """The value of an end of a variable's range, or of its start."""
         value = self.program.resolve(expression)
         if names(value):
             raise StructureDependsOnParameters
         if not is_literal(value):
-            raise InputError(f"{place}: {to_text(expression)} has no value")
-        return value
+            raise InputError(f"{place}: {NO_VALUE_CAUSE} in {to_text(expression)}")
+        if value != int(value) or abs(value) > _MAX_VALUE:
+            raise InputError(f"{place}: {_shown(value)} is not a whole number within ±{_MAX_VALUE:,}")
+        return value if isinstance(value, bool) else int(value)
+
+    def no_value(self, place: str, state: tuple, *expressions: Expression) -> Fault:
+        """The fault of expressions that cannot be worked out in this state."""
+        variables = dict(zip(self.positions, state, strict=True))
+        return Fault(True, self.program.no_value_message(place, variables, *expressions), fatal=True)
 
     def compile(self, expression: Expression) -> Any:
+        """A function of a state."""
         return compile_expression(self.program.resolve(expression), self.positions)
 
     def possible_values(self, expression: Expression) -> list[Any] | None:
@@ -88,7 +105,18 @@ class Scope:
         return self._possible[expression]
 
 
+def division_faults(place: str, values: Iterable[Expression]) -> list[Fault]:
+    """For expressions in the parameters that divide by zero under some values of those, or under all."""
+    condition = fold("|", *map(undefined_when, values))
+    if condition is False:
+        return []
+    cause = "" if condition is True else f" when {_shown(condition)}"
+    return [Fault(condition, f"{place}: {NO_VALUE_CAUSE}{cause}", fatal=condition is True)]
+
+
 class CompiledCommand:
+    """A command as functions of a state."""
+
     def __init__(self, command: Command, scope: Scope) -> None:
         self.command, self._scope = command, scope
         self.guard = scope.compile(command.guard)
@@ -97,22 +125,32 @@ class CompiledCommand:
             for probability, assignments in command.updates
         ]
         constant = [scope.program.resolve(update.probability) for update in command.updates]
+        # Few commands divide by a parameter, and looking for that in every state is slow.
+        self._may_divide = any(undefined_when(scope.program.resolve(one)) is not False for one in command.expressions)
         self._constant_faults = self._distribution_faults(constant) if all(map(is_literal, constant)) else None
 
     def fire(self, state: tuple, guard: Expression) -> Firing | None:
         """`guard` is the guard's value in the state. None if no values of the parameters enable the command."""
-        if guard is not True and (values := self._scope.possible_values(guard)) in ([False], [True]):
-            if values == [False]:
+        place = self.command.place
+        guard_faults = division_faults(place, [guard]) if self._may_divide else []
+        if guard is not True and not guard_faults:
+            possible = self._scope.possible_values(guard)
+            if possible == [False]:
                 return None
-            guard = True
+            if possible == [True]:
+                guard = True
         probabilities = [probability(state) for probability, _ in self._updates]
         known = self._constant_faults
         faults = self._distribution_faults(probabilities) if known is None else list(known)
         branches = []
         for probability, (_, assignments) in zip(probabilities, self._updates, strict=True):
             if probability:
-                branches += self._branches(probability, [(at, value(state)) for at, value in assignments], faults)
-        return Firing(self.command, guard, tuple(branches), tuple(probabilities), tuple(faults))
+                changes = [(position, value(state)) for position, value in assignments]
+                if self._may_divide:
+                    taken = [fold("?", fold("!=", probability, 0), value, 0) for _, value in changes]
+                    faults[:0] = division_faults(place, [probability, *taken])
+                branches += self._branches(probability, changes, faults)
+        return Firing(self.command, guard, tuple(branches), tuple(probabilities), tuple(faults), tuple(guard_faults))
 
     def _distribution_faults(self, probabilities: Sequence[Expression]) -> list[Fault]:
         place, faults = self.command.place, []
@@ -129,30 +167,45 @@ class CompiledCommand:
 
     def _branches(self, probability: Expression, changes: list[tuple[int, Any]], faults: list[Fault]) -> list[Branch]:
         """An assignment of a parameter becomes a branch for each value, with probability 0 unless it is the one."""
-        scope = self._scope
         for index, (position, value) in enumerate(changes):
-            low, high = scope.ranges[position]
-            concrete = is_literal(value)
-            if concrete and low <= value <= high:
+            low, high = self._scope.ranges[position]
+            if is_literal(value) and _fits(value, low, high):
                 continue
-            values = [value] if concrete else scope.possible_values(value)
-            if values is None or not all(low <= one <= high for one in values):
-                outside = fold("&", fold(">", probability, 0), fold("|", fold("<", value, low), fold(">", value, high)))
-                name = list(scope.positions)[position]
-                message = f"{self.command.place} takes `{name}` to {_shown(value)}, outside {low}..{high}"
-                faults.append(Fault(outside, message, concrete))
-            if values is None and high - low >= _MAX_ENUMERATED:
-                raise StructureDependsOnParameters
             branches = []
-            for one in values or ([False, True] if high is True else range(low, high + 1)):
-                if low <= one <= high:
-                    chosen = fold("*", probability, ("?", ("=", value, one), 1, 0))
-                    branches += self._branches(
-                        chosen, [*changes[:index], (position, one), *changes[index + 1 :]], faults
-                    )
+            for one in self._values_in_range(probability, position, value, faults):
+                chosen = fold("*", probability, ("?", ("=", value, one), 1, 0))
+                branches += self._branches(chosen, [*changes[:index], (position, one), *changes[index + 1 :]], faults)
             return branches
         return [Branch(probability, tuple(changes))]
 
+    def _values_in_range(self, probability: Expression, position: int, value: Expression, faults: list[Fault]) -> list:
+        """Those that the assignment may give the variable. If it may give it others too, that is added to `faults`."""
+        low, high = self._scope.ranges[position]
+        possible = [value] if is_literal(value) else self._scope.possible_values(value)
+        if possible is None or not all(_fits(one, low, high) for one in possible):
+            wrong = fold("|", fold("<", value, low), fold(">", value, high))
+            cause = f"outside {low}..{high}"
+            if any(one != int(one) for one in possible or ()) or (possible is None and self._may_be_fraction(value)):
+                wrong = fold("|", wrong, fold("!=", value, fold("floor", value)))
+                cause = f"which must be a whole number in {low}..{high}"
+            name = list(self._scope.positions)[position]
+            message = f"{self.command.place} takes `{name}` to {_shown(value)}, {cause}"
+            faults.append(Fault(fold("&", fold(">", probability, 0), wrong), message, fatal=is_literal(value)))
+        if possible is not None:
+            return [one for one in possible if _fits(one, low, high)]
+        if high - low >= _MAX_ENUMERATED:
+            raise StructureDependsOnParameters
+        return [False, True] if high is True else list(range(low, high + 1))
+
+    @staticmethod
+    def _may_be_fraction(value: Expression) -> bool:
+        """Storm lets a quotient or a power of integers be assigned to an integer."""
+        return any(part[0] in ("/", "pow") for part in parts(value))
+
+
+def _fits(value: Any, low: int, high: int) -> bool:
+    return low <= value <= high and (isinstance(value, int) or value == int(value))
+
 
 def _shown(value: Expression) -> str:
-    return f"{float(value):.12g}" if is_literal(value) else to_text(value)[:200]
+    return f"{float(value):.12g}" if is_literal(value) and abs(value) < 1e300 else to_text(value)[:200]

@@ -21,4 +21,5 @@ def total(polynomials: Iterable[Polynomial]) -> Polynomial:
 
 
 def scaled(polynomial: Polynomial, factor: float, atoms: Monomial = ()) -> Polynomial:
+    """The polynomial times a number and a monomial."""
     return {tuple(sorted(monomial + atoms)) if atoms else monomial: c * factor for monomial, c in polynomial.items()}

@@ -10,11 +10,12 @@ from pathlib import Path
 
 from deepdecs.files.text import read_text
 from deepdecs.model.language.expressions import to_text
-from deepdecs.model.language.source import Domain, Edit, Source, Statement, tokenise
+from deepdecs.model.language.grammar import read_number
+from deepdecs.model.language.source import NUMBER, Domain, Edit, Source, Statement, tokenise
 from deepdecs_ros.errors import InputError, suggest
 
 Value = bool | int | float | str
-_NUMBER = r"[+-]?(?:\d+(?:\.(?!\.)\d*)?|\.\d+)(?:[eE][+-]?\d+)?"
+_NUMBER = rf"[+-]?{NUMBER}"
 _RANGE = re.compile(rf"\[({_NUMBER})\.\.({_NUMBER})\]")
 
 
@@ -40,13 +41,14 @@ def read_source(path: Path) -> Source:
 
 
 def _read_evolve(statement: Statement, place: str) -> tuple[str, str, dict[str, Domain]]:
+    """The declaration's type and name, and the domain of each parameter that it declares."""
     kind, name, *rest = [word for word in statement.words[1:] if word not in ("param", "const")] + ["", ""]
     tail = "".join(rest).rstrip(";")
     if kind == "module":
         raise InputError(f"{place}: `evolve module` is not supported; select among modules with an `evolve int`")
     ranges = [Domain(float(low), float(high)) for low, high in _RANGE.findall(tail)]
-    if any(domain.low > domain.high for domain in ranges):
-        raise InputError(f"{place}: the range of {name} is empty")
+    if not all(-math.inf < domain.low <= domain.high < math.inf for domain in ranges):
+        raise InputError(f"{place}: the range of {name} is empty or endless")
     if kind == "bool" and not tail:
         return kind, name, {name: Domain(0, 1)}
     if kind in ("int", "double") and _RANGE.fullmatch(tail):
@@ -75,6 +77,7 @@ def with_constants(source: Source, values: Mapping[str, Value]) -> Source:
 
 
 def with_ranges(source: Source, ranges: Mapping[str, tuple[float, float]]) -> Source:
+    """Give parameters the ranges within which they are searched."""
     for name, (low, high) in ranges.items():
         _undefined(source, name)
         if not -math.inf < low <= high < math.inf:
@@ -92,12 +95,17 @@ def _undefined(source: Source, name: str) -> Statement:
 
 
 def _literal(value: Value, kind: str) -> str | None:
+    """The value as PRISM text, or None if a constant of this type cannot have it. `1/3` is taken exactly."""
     text = str(value).strip().lower()
     if kind == "bool":
         return {"true": "true", "1": "true", "false": "false", "0": "false"}.get(text)
-    if not re.fullmatch(rf"{_NUMBER}|-?\d+/0*[1-9]\d*", text) or re.search(r"e[+-]?\d{4}", text):
+    ratio = re.fullmatch(rf"({_NUMBER})(?:/({NUMBER}))?", text)
+    if not ratio:
         return None
-    number = Fraction(text)
+    try:
+        number = Fraction(read_number(ratio[1]), read_number(ratio[2] or "1"))
+    except (InputError, ZeroDivisionError):
+        return None
     if kind == "int":
         return str(number) if number.denominator == 1 else None
     return to_text(number)

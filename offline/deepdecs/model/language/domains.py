@@ -19,9 +19,9 @@ def find_domains(program: Program) -> dict[str, Domain]:
                 if program.parameters.get(name) == "double":
                     domains[name] = Domain(0, 1)
             for target, value in update.assignments:
-                variable = program.variables[target]
-                low, high = program.resolve(variable.low), program.resolve(variable.high)
-                for name in _assigned_whole(program.resolve(value)) & set(program.parameters):
+                for name in _assigned_whole(program.resolve(value)) & program.parameters.keys():
+                    variable = program.variables[target]
+                    low, high = program.resolve(variable.low), program.resolve(variable.high)
                     if is_literal(low) and is_literal(high):
                         known = domains.get(name, Domain(low, high))
                         domains[name] = Domain(max(known.low, low), min(known.high, high))
@@ -38,6 +38,7 @@ def discrete_values(kind: str, domain: Domain) -> range | list[int] | list[bool]
 
 
 def _assigned_whole(value: Expression) -> set[str]:
+    """The names that the value may simply be: x and y in `c ? x : y`, and none in `x+1`."""
     if isinstance(value, tuple) and value[0] == "?":
         return _assigned_whole(value[2]) | _assigned_whole(value[3])
     return {value} if isinstance(value, str) else set()

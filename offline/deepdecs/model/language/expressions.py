@@ -1,27 +1,58 @@
-"""PRISM expressions as plain data: a literal, a name, or a tuple (operator, *operands). Numbers are exact."""
+"""PRISM expressions as plain data: a literal, a name, or a tuple (operator, *operands). Numbers are exact.
+
+`s < 2*N` is `("<", "s", ("*", 2, "N"))`. The operators are those of OPERATIONS, with `&`, `|` and `?` (if, then, else).
+`+`, `*`, `&`, `|`, `min` and `max` take any number of operands.
+"""
 
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from fractions import Fraction
 from typing import Any
 
 Expression = Any  # bool | int | Fraction | str | tuple
 
+#: What working out an expression raises where it has no value, as in 1/0 or log(0, 2).
+NO_VALUE = (ArithmeticError, ValueError)
+COMPARISONS = ("=", "!=", "<", "<=", ">", ">=")
+_MAX_POWER_BITS = 1 << 16
+_MAX_INTEGER = 2**63 - 1  # Storm's
+
+
+def _plainest(number: Fraction) -> int | Fraction:
+    return number.numerator if number.denominator == 1 else number
+
+
+def _are_exact(left: Any, right: Any) -> bool:
+    return isinstance(left, (int, Fraction)) and isinstance(right, (int, Fraction))
+
+
+def _divide(dividend: Any, divisor: Any) -> Any:
+    return _plainest(Fraction(dividend, divisor)) if _are_exact(dividend, divisor) else dividend / divisor
+
+
+def _as_float(number: Any) -> Any:
+    return float(number) if isinstance(number, Fraction) else number
+
 
 def _power(base: Any, exponent: Any) -> Any:
-    exact = exponent == int(exponent) and abs(exponent) < 10_000
-    return Fraction(base) ** int(exponent) if exact else Fraction(math.pow(base, exponent))
+    """Exact for a whole exponent, unless the result would be huge."""
+    if not _are_exact(base, exponent):
+        floats = isinstance(base, (int, Fraction, float)) and isinstance(exponent, (int, Fraction, float))
+        return math.pow(base, exponent) if floats else operator.pow(_as_float(base), _as_float(exponent))
+    base = Fraction(base)
+    bits = max(base.numerator.bit_length(), base.denominator.bit_length()) * abs(exponent)
+    exact = exponent == int(exponent) and bits < _MAX_POWER_BITS
+    return _plainest(base ** int(exponent) if exact else Fraction(math.pow(base, exponent)))
 
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": lambda *terms: sum(terms),
     "*": lambda *factors: math.prod(factors),
     "-": operator.sub,
-    "/": lambda a, b: Fraction(a) / b,
-    "%": lambda a, b: a - b * math.trunc(Fraction(a) / b),  # the sign of a, as in Storm
+    "/": _divide,
     "pow": _power,
-    "log": lambda a, base: Fraction(math.log2(a) / math.log2(base)),
+    "log": lambda number, base: _plainest(Fraction(math.log2(number) / math.log2(base))),
     "min": min,
     "max": max,
     "floor": math.floor,
@@ -34,47 +65,92 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     ">=": operator.ge,
     "!": operator.not_,
 }
-_BINDING = {"?": 0, "|": 1, "&": 2, "!": 3, "+": 6, "-": 6, "*": 7, "/": 7}
-_BINDING |= dict.fromkeys(("=", "!=", "<", "<=", ">", ">="), 4)
+#: How tightly each operator that is not written as a function binds.
+_BINDING = {"?": 0, "|": 1, "&": 2, "!": 3, **dict.fromkeys(COMPARISONS, 4), "+": 6, "-": 6, "*": 7, "/": 7}
 
 
 def is_literal(expression: Expression) -> bool:
+    """Whether it is a number or a truth value."""
     return not isinstance(expression, (str, tuple))
 
 
+def modulo(dividend: Expression, divisor: Expression) -> Expression:
+    """PRISM's `mod`, which is never negative, in terms of the other operators."""
+    size = abs(divisor) if is_literal(divisor) else ("max", divisor, ("-", 0, divisor))
+    return ("-", dividend, ("*", size, ("floor", ("/", dividend, size))))
+
+
 def fold(symbol: str, *operands: Expression) -> Expression:
-    """The expression, with as much worked out as the literal operands allow."""
+    """The expression, with as much worked out as the literal operands allow. Raises one of NO_VALUE."""
     if symbol == "?":
-        return (operands[1] if operands[0] else operands[2]) if is_literal(operands[0]) else (symbol, *operands)
+        test, if_true, if_false = operands
+        if is_literal(test):
+            return if_true if test else if_false
+        return (symbol, *operands)
     if symbol in ("&", "|"):
-        decisive = symbol == "|"
+        decisive = symbol == "|"  # one true operand decides an `or`, and one false operand an `and`
         if any(operand is decisive for operand in operands):
             return decisive
-        rest = [operand for operand in operands if not is_literal(operand)]
-        return (symbol, *rest) if len(rest) > 1 else rest[0] if rest else not decisive
-    if all(map(is_literal, operands)):
+        return _joined(symbol, [operand for operand in operands if not is_literal(operand)], not decisive)
+    if all(map(is_literal, operands)) and symbol in OPERATIONS:  # queries have further operators
         return OPERATIONS[symbol](*operands)
-    if symbol == "*" and 0 in operands:
+    if symbol == "*" and 0 in operands and undefined_when((symbol, *operands)) is not True:
         return 0
     if symbol in ("+", "*"):
-        rest = [operand for operand in operands if operand != (0 if symbol == "+" else 1)]
-        return (symbol, *rest) if len(rest) > 1 else rest[0]
+        neutral = 0 if symbol == "+" else 1
+        return _joined(symbol, [operand for operand in operands if operand != neutral], neutral)
     return (symbol, *operands)
 
 
+def _joined(symbol: str, operands: list[Expression], neutral: Expression) -> Expression:
+    if len(operands) > 1:
+        return (symbol, *operands)
+    return operands[0] if operands else neutral
+
+
 def substitute(expression: Expression, values: Mapping[str, Expression]) -> Expression:
+    """With the given names replaced, and then folded. A part that has no value, such as 1/0, stays as it is."""
     if isinstance(expression, str):
         return values.get(expression, expression)
-    if is_literal(expression):
+    if not isinstance(expression, tuple):
         return expression
     operands = [substitute(operand, values) for operand in expression[1:]]
     try:
         return fold(expression[0], *operands)
-    except (ArithmeticError, ValueError):
+    except NO_VALUE:
         return (expression[0], *operands)  # perhaps in a branch that is never taken
 
 
+def undefined_when(expression: Expression) -> Expression:
+    """The condition under which working out the expression divides by zero: False if it never does.
+
+    As in PRISM, `?`, `&` and `|` work out only the operands that they need, from the left.
+    """
+    if not isinstance(expression, tuple):
+        return False
+    symbol, *operands = expression
+    within = [undefined_when(operand) for operand in operands]
+    if symbol == "/":
+        within.append(fold("=", operands[1], 0))
+    elif symbol == "pow":
+        within.append(fold("&", fold("=", operands[0], 0), fold("<", operands[1], 0)))
+    if not any(within):
+        return False
+    if symbol == "?":
+        within[1:] = [fold("&", operands[0], within[1]), fold("&", fold("!", operands[0]), within[2])]
+    elif symbol in ("&", "|"):
+        goes_on = operands if symbol == "&" else [fold("!", operand) for operand in operands]
+        within = [fold("&", *goes_on[:at], failure) for at, failure in enumerate(within) if failure]
+    return fold("|", *within)
+
+
+def can_fail(expression: Expression) -> bool:
+    """Whether it has an operation that is without a value for some operands."""
+    return any(part[0] in ("pow", "log") for part in parts(expression)) or undefined_when(expression) is not False
+
+
 def names(*expressions: Expression) -> set[str]:
+    """The variables, constants and parameters that the expressions read."""
     found, pending = set(), list(expressions)
     while pending:
         expression = pending.pop()
@@ -85,21 +161,36 @@ def names(*expressions: Expression) -> set[str]:
     return found
 
 
+def parts(expression: Expression) -> Iterator[tuple]:
+    """The expression and all that stands within it, but for names and literals."""
+    pending = [expression]
+    while pending:
+        part = pending.pop()
+        if isinstance(part, tuple):
+            yield part
+            pending += part[1:]
+
+
 def affine_form(expression: Expression) -> dict[str, Fraction] | None:
     """Coefficients by name, with the constant under "", or None if the expression is not affine."""
     if not isinstance(expression, tuple):
         return {expression: Fraction(1)} if isinstance(expression, str) else {"": Fraction(expression)}
     symbol, *operands = expression
     symbolic = [operand for operand in operands if not is_literal(operand)]
-    if symbol in ("+", "-"):
-        parts = [(operand, -1 if symbol == "-" and index else 1) for index, operand in enumerate(operands)]
+    if symbol == "+":
+        terms = [(operand, 1) for operand in operands]
+    elif symbol == "-":
+        terms = [(operands[0], 1), (operands[1], -1)]
     elif symbol == "*" and len(symbolic) == 1:
-        parts = [(symbolic[0], math.prod(filter(is_literal, operands)))]
+        terms = [(symbolic[0], math.prod(filter(is_literal, operands)))]
+    elif symbol == "/" and is_literal(operands[1]) and operands[1]:
+        terms = [(operands[0], _divide(1, operands[1]))]
     else:
         return None
     form: dict[str, Fraction] = {}
-    for operand, factor in parts:
-        if (inner := affine_form(operand)) is None:
+    for operand, factor in terms:
+        inner = affine_form(operand)
+        if inner is None:
             return None
         for name, coefficient in inner.items():
             form[name] = form.get(name, 0) + factor * coefficient
@@ -108,60 +199,88 @@ def affine_form(expression: Expression) -> dict[str, Fraction] | None:
 
 def to_text(expression: Expression, context: int = 0) -> str:
     """PRISM text, in brackets if it binds less tightly than `context`."""
-    if isinstance(expression, (str, bool)):
-        return expression if isinstance(expression, str) else str(expression).lower()
+    if isinstance(expression, str):
+        return expression
+    if isinstance(expression, bool):
+        return str(expression).lower()
     if is_literal(expression):
-        text = repr(float(expression))
-        text = text if isinstance(expression, Fraction) and Fraction(text) == expression else str(expression)
-        return f"({text})" if context > 5 and ("/" in text or expression < 0) else text
+        text = _number_text(expression)
+        return f"({text})" if context >= _BINDING["+"] and ("/" in text or expression < 0) else text
     symbol, *operands = expression
-    if symbol == "%":
-        a, b = operands
-        size = ("mod", ("max", a, ("-", 0, a)), ("max", b, ("-", 0, b)))
-        return to_text(("?", (">=", a, 0), size, ("-", 0, size)), context)
     if symbol not in _BINDING:
         return f"{symbol}({', '.join(map(to_text, operands))})"
     binding = _BINDING[symbol]
     if symbol == "?":
         text = "{} ? {} : {}".format(*(to_text(operand, 1) for operand in operands))
     elif symbol == "!":
-        text = "!" + to_text(operands[0], 8)
+        text = "!" + to_text(operands[0], _BINDING["*"] + 1)  # Storm binds it more tightly than PRISM does
     else:
-        first = to_text(operands[0], binding + (binding == 4))
-        text = (f" {symbol} " if binding < 3 else symbol).join(
-            [first, *(to_text(o, binding + 1) for o in operands[1:])]
-        )
+        first = to_text(operands[0], binding + 1 if symbol in COMPARISONS else binding)
+        joint = f" {symbol} " if symbol in ("&", "|") else symbol
+        text = joint.join([first, *(to_text(operand, binding + 1) for operand in operands[1:])])
     return f"({text})" if binding < context else text
+
+
+def _number_text(number: int | Fraction | float) -> str:
+    """A short decimal where that is exact, and otherwise a ratio."""
+    if isinstance(number, float):
+        return repr(number)
+    if isinstance(number, Fraction) and abs(number) < 1e300 and Fraction(repr(float(number))) == number:
+        return repr(float(number))
+    sides = [number.numerator] if number.denominator == 1 else [number.numerator, number.denominator]
+    return "/".join(f"{part}.0" if abs(part) > _MAX_INTEGER else str(part) for part in sides)
 
 
 def compile_expression(expression: Expression, positions: Mapping[str, int]) -> Callable[[tuple], Expression]:
     """A fast function of a state. Names without a position are parameters, and stay symbolic in its result."""
-    pool: list[Any] = []
+    if not isinstance(expression, tuple):  # most of a large model's expressions, and Python's compiler is slow
+        if isinstance(expression, str) and expression in positions:
+            return operator.itemgetter(positions[expression])
+        return lambda _: expression
+    return _Compiler(positions).function(expression)[0]
 
-    def pooled(value: Any) -> str:
-        pool.append(value)
-        return f"pool[{len(pool) - 1}]"
 
-    def code(node: Expression) -> tuple[str, bool]:
-        """Python source, and whether its value is always a literal."""
-        if isinstance(node, str) and node in positions:
-            return f"state[{positions[node]}]", True
+class _Compiler:
+    """Writes an expression as Python. Each result comes with whether its value is always a literal."""
+
+    # Python's compiler takes only so many brackets within each other, and so many operators in a row.
+    _MAX_DEPTH, _MAX_OPERANDS = 20, 50
+
+    def __init__(self, positions: Mapping[str, int]) -> None:
+        self._positions = positions
+        self._pool: list[Any] = []
+
+    def function(self, expression: Expression) -> tuple[Callable[[tuple], Expression], bool]:
+        code, concrete = self._code(expression, 0)
+        # None of the user's text reaches eval: only positions, small integers and the operators above.
+        return eval(f"lambda state: {code}", {"pool": self._pool, "fold": fold}), concrete
+
+    def _pooled(self, value: Any) -> str:
+        self._pool.append(value)
+        return f"pool[{len(self._pool) - 1}]"
+
+    def _code(self, node: Expression, depth: int) -> tuple[str, bool]:
+        if isinstance(node, str) and node in self._positions:
+            return f"state[{self._positions[node]}]", True
+        if isinstance(node, int) and abs(node) <= _MAX_INTEGER:
+            return f"({node})", True
         if not isinstance(node, tuple):
-            return f"({node})" if isinstance(node, int) else pooled(node), is_literal(node)
-        symbol, parts = node[0], [code(operand) for operand in node[1:]]
-        texts, concrete = [text for text, _ in parts], all(known for _, known in parts)
-        if symbol == "?" and parts[0][1]:
-            return f"({texts[1]} if {texts[0]} else {texts[2]})", concrete
+            return self._pooled(node), is_literal(node)
+        if depth > self._MAX_DEPTH:
+            function, concrete = self.function(node)
+            return f"{self._pooled(function)}(state)", concrete
+        symbol, written = node[0], [self._code(operand, depth + 1) for operand in node[1:]]
+        codes, concrete = [code for code, _ in written], all(known for _, known in written)
+        if symbol == "?" and written[0][1]:
+            return f"({codes[1]} if {codes[0]} else {codes[2]})", concrete
         if symbol in ("&", "|"):
-            unknown = [text for text, known in parts if not known]
-            rest = [f"fold({symbol!r}, {', '.join(unknown)})"] if unknown else []
-            joint = " and " if symbol == "&" else " or "
-            return f"({joint.join([text for text, known in parts if known] + rest)})", concrete
+            # What the state decides comes first, so that the symbolic rest is built only where it matters.
+            tests = [code for code, known in written if known]
+            if not concrete:
+                tests.append(f"fold({symbol!r}, {', '.join(code for code, known in written if not known)})")
+            return f"({(' and ' if symbol == '&' else ' or ').join(tests)})", concrete
         if not concrete:
-            return f"fold({symbol!r}, {', '.join(texts)})", False
-        if symbol in _BINDING and symbol not in ("!", "/") and len(texts) < 50:
-            return f"({('==' if symbol == '=' else symbol).join(texts)})", True
-        return f"{pooled(OPERATIONS[symbol])}({', '.join(texts)})", True
-
-    # None of the user's text reaches eval: only positions, integers and the operators above.
-    return eval(f"lambda state: {code(expression)[0]}", {"pool": pool, "fold": fold})  # type: ignore[no-any-return]
+            return f"fold({symbol!r}, {', '.join(codes)})", False
+        if symbol in ("+", "-", "*", *COMPARISONS) and len(codes) < self._MAX_OPERANDS:
+            return f"({('==' if symbol == '=' else symbol).join(codes)})", True
+        return f"{self._pooled(OPERATIONS[symbol])}({', '.join(codes)})", True

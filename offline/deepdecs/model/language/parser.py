@@ -1,7 +1,10 @@
-"""From text to a `Program`, through Storm's parser."""
+"""From text to a `Program`. Storm checks the text and parses the commands; `grammar` reads the rest."""
 
+import dataclasses
+import functools
+import re
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -9,17 +12,31 @@ from typing import Any
 import stormpy
 
 from deepdecs.model.language import storm_errors
-from deepdecs.model.language.expressions import Expression, is_literal, substitute
-from deepdecs.model.language.program import Command, Program, RewardItem, Update, Variable
-from deepdecs.model.language.source import Source, Statement, without_comments
+from deepdecs.model.language.expressions import Expression, is_literal, modulo, names, substitute, undefined_when
+from deepdecs.model.language.grammar import ExpressionReader, read_number
+from deepdecs.model.language.program import NO_VALUE_CAUSE, Command, Definition, Program, RewardItem, Update, Variable
+from deepdecs.model.language.source import NUMBER, Source, Statement, without_comments
 from deepdecs_ros.errors import InputError
 
-_PROBE = "deepdecs_probe_"
 _SYMBOLS = {
     "AND": "&", "OR": "|", "NOT": "!", "XOR": "!=", "IFF": "=", "IMPLIES": "=>", "ITE": "?",
     "PLUS": "+", "MINUS": "-", "TIMES": "*", "DIVIDE": "/", "MODULO": "%", "POWER": "pow",
     "EQUAL": "=", "NOT_EQUAL": "!=", "LESS": "<", "LESS_OR_EQUAL": "<=", "GREATER": ">", "GREATER_OR_EQUAL": ">=",
 }  # fmt: skip
+_STATEMENTS = ("dtmc", "probabilistic", "const", "formula", "label", "global", "module", "rewards", "init")
+# Storm's parser recurses, and past these it would run out of stack.
+_MAX_NESTING, _MAX_OPERATORS = 200, 20_000
+_MAX_FORMULA_WORDS = 1_000_000
+
+
+def parse_program(source: Source) -> Program:
+    """Raises InputError, naming the user's line. A run reads the same text often, so the last few are remembered."""
+    try:
+        program = _parsed(source.name, source.text, source.origins)
+    except RecursionError:
+        raise InputError(f"{source.name}: an expression is nested too deeply") from None
+    unchanged = (source.domains, source.distributions) == ({}, ())
+    return program if unchanged else dataclasses.replace(program, source=source)
 
 
 def storm_program(source: Source) -> Any:
@@ -28,144 +45,257 @@ def storm_program(source: Source) -> Any:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "model.pm"
         path.write_text(without_comments(source.text) + "\n", encoding="ascii", errors="replace")
+        # To simplify, or to substitute formulas, Storm would work out 1/0, which kills the process.
+        parse = functools.partial(stormpy.parse_prism_program, path, simplify=False)
         try:
-            program = stormpy.parse_prism_program(path, simplify=False)
-        except (RuntimeError, ValueError) as error:
-            raise storm_errors.explain(
-                source, error, lambda: stormpy.parse_prism_program(path, simplify=False)
-            ) from None
+            program = parse()
+        except (RuntimeError, ValueError, IndexError) as error:
+            raise storm_errors.explain(source, error, parse) from None
     if program.model_type.name != "DTMC":
         raise InputError(f"{source.name}: the model must be a dtmc, and is read as {program.model_type.name.lower()}")
     return program
 
 
-def parse_program(source: Source) -> Program:
+@functools.lru_cache(maxsize=6)
+def _parsed(name: str, text: str, origins: tuple[str, ...]) -> Program:
+    source = Source(name, text, origins)
+    _check_formula_sizes(source)
+    for statement in source.statements:
+        for item in statement.items or [statement]:
+            _check_size(item, source)
     parsed = storm_program(source)
-    blocks = source.named("module")
-    statements: dict[int, Statement] = {}
-    for module in parsed.modules:
-        written = [item for item in _written_module(blocks, module.name).items if item.kind == "["]
-        statements |= {command.global_index: item for command, item in zip(module.commands, written, strict=True)}
+    for statement in source.statements:
+        if statement.kind not in _STATEMENTS:
+            raise InputError(f"{source.place(statement.start)}: `{statement.kind}` is not supported here")
+    program = _Reader(source, parsed).program()
+    _check_values(program)
+    return program
+
+
+def _check_size(statement: Statement, source: Source) -> None:
+    """Refuse a number or an expression on which Storm's parser would hang or crash."""
+    depth = 0
     try:
-        parsed = parsed.substitute_formulas()
-    except RuntimeError as error:
-        raise _negative_probability(parsed, statements, source) or InputError(
-            f"{source.name}: {storm_errors.plain(error)}"
-        ) from None
-    modules = {
-        module.name: tuple(
-            _command(module.name, command, statements[command.global_index], source) for command in module.commands
-        )
-        for module in parsed.modules
-    }
-    kinds = {name: statement.words[1] for name, statement in source.named("const").items()}
-    undefined = [constant.name for constant in parsed.constants if not constant.defined]
-    has_block = any(statement.kind == "init" for statement in source.statements)
-    return Program(
-        source,
-        {constant.name: _convert(constant.definition) for constant in parsed.constants if constant.defined},
-        {name: kinds[name] if kinds[name] in ("double", "bool") else "int" for name in undefined},
-        _variables(parsed, source, has_block),
-        modules,
-        _rewards(source),
-        _convert(parsed.initial_states_expression) if has_block else None,
-    )
+        for word, _ in statement.tokens:
+            if word == "(":
+                depth += 1
+                if depth > _MAX_NESTING:
+                    raise InputError(f"past the limit of {_MAX_NESTING} brackets within each other")
+            elif word == ")":
+                depth -= 1
+            elif len(word) > 3 and word[0] in ".0123456789" and re.fullmatch(NUMBER, word):
+                read_number(word)
+        if statement.kind != "[" and len(statement.tokens) > 2 * _MAX_OPERATORS:
+            raise InputError(f"past the limit of {_MAX_OPERATORS:,} operators in an expression")
+    except InputError as error:
+        raise InputError(f"{source.place(statement.start)}: {error}") from None
 
 
-def parse_expressions(source: Source, pairs: Sequence[tuple[str, str]]) -> list[tuple[Expression, Expression]]:
-    """Pairs of a condition and a number, read in the model's scope.
+def _check_formula_sizes(source: Source) -> None:
+    """Formulas that each use the one before twice over would fill the memory when written out."""
+    formulas = source.named("formula")
 
-    stormpy shows neither rewards nor formulas, but it does show commands, so each pair is parsed as one.
-    """
-    if not pairs:
-        return []
-    commands = " ".join(
-        f"[] true -> ({_PROBE}a'=({test})) & ({_PROBE}b'=({number})>{_PROBE}n);" for test, number in pairs
-    )
-    probe = f"module {_PROBE} {_PROBE}a : bool; {_PROBE}b : bool; {_PROBE}n : [0..1]; {commands} endmodule"
-    module = storm_program(source.extended(probe, source.name)).substitute_formulas().modules[-1]
-    assignments = [command.updates[0].assignments for command in module.commands]
-    return [(_convert(test.expression), _convert(number.expression.get_operand(0))) for test, number in assignments]
+    @functools.cache
+    def size(name: str) -> int:
+        return sum(size(word) if word in formulas else 1 for word in _right_side(formulas[name]))
 
-
-def _negative_probability(parsed: Any, statements: dict[int, Statement], source: Source) -> InputError | None:
-    for command in (command for module in parsed.modules for command in module.commands):
-        for update in command.updates:
-            if is_literal(value := substitute(_convert(update.probability_expression), {})) and value < 0:
-                place = source.place(statements[command.global_index].start)
-                return InputError(f"{place}: a probability outside 0..1 ({float(value):g})")
-    return None
-
-
-def _written_module(blocks: dict[str, Statement], name: str) -> Statement:
-    block = blocks[name]
-    return blocks[block.words[3]] if block.words[2] == "=" else block
-
-
-def _command(module: str, command: Any, statement: Statement, source: Source) -> Command:
-    updates = tuple(
-        Update(
-            _convert(update.probability_expression),
-            tuple((assignment.variable.name, _convert(assignment.expression)) for assignment in update.assignments),
-        )
-        for update in command.updates
-    )
-    guard = _convert(command.guard_expression)
-    return Command(module, command.action_name, guard, updates, statement, source.place(statement.start))
-
-
-def _variables(parsed: Any, source: Source, has_block: bool) -> dict[str, Variable]:
-    blocks = source.named("module")
-    declared = {item.name: item for block in blocks.values() for item in block.items} | source.named("global")
-    scopes = [("", parsed.global_integer_variables, parsed.global_boolean_variables)]
-    scopes += [(module.name, module.integer_variables, module.boolean_variables) for module in parsed.modules]
-    variables = {}
-    for module, integers, booleans in scopes:
-        for variable, boolean in [*((one, False) for one in integers), *((one, True) for one in booleans)]:
-            statement = declared.get(variable.name) or blocks[module]
-            if "int" in statement.words[:5] and not statement.items:
-                raise InputError(f"{source.place(statement.start)}: {variable.name} needs a range, such as [0..9]")
-            ends = (
-                (False, True)
-                if boolean
-                else map(_convert, (variable.lower_bound_expression, variable.upper_bound_expression))
+    for name, statement in formulas.items():
+        try:
+            too_long = size(name) > _MAX_FORMULA_WORDS
+        except RecursionError:
+            raise InputError(f"{source.place(statement.start)}: the formula {name} uses itself") from None
+        if too_long:
+            raise InputError(
+                f"{source.place(statement.start)}: {name} grows past the limit of {_MAX_FORMULA_WORDS:,} words"
             )
-            initial = None if has_block else _convert(variable.initial_value_expression)
-            low, high = ends
-            variables[variable.name] = Variable(
-                variable.name, module, boolean, low, high, initial, source.place(statement.start)
+
+
+def _check_values(program: Program) -> None:
+    """Refuse what is wrong in every state. Exploring finds what is wrong in some."""
+    source = program.source
+    for name, value in program.constant_values.items():
+        if not is_literal(value) and (not names(value) or undefined_when(value) is True):
+            # A constant that only inherits the fault is not the one to blame.
+            inherited = any(not is_literal(program.resolve(other)) for other in names(program.constants[name]))
+            if not inherited or names(value):
+                raise InputError(f"{source.place(source.named('const')[name].start)}: {NO_VALUE_CAUSE} in {name}")
+        elif is_literal(value) and value != int(value) and "double" not in source.named("const")[name].words[:2]:
+            raise InputError(f"{source.place(source.named('const')[name].start)}: the integer {name} is {value}")
+    for expression, place in _placed_expressions(program):
+        if undefined_when(expression) is True:
+            raise InputError(f"{place}: {NO_VALUE_CAUSE}")
+    for command in program.commands:
+        for probability, _ in command.updates:
+            if is_literal(probability) and probability < 0:
+                raise InputError(f"{command.place}: a probability outside 0..1 ({probability})")
+
+
+def _placed_expressions(program: Program) -> Iterator[tuple[Expression, str]]:
+    yield from program.formulas.values()
+    yield from program.labels.values()
+    for command in program.commands:
+        yield from ((expression, command.place) for expression in command.expressions if isinstance(expression, tuple))
+    for items in program.rewards.values():
+        yield from ((expression, item.place) for item in items for expression in (item.guard, item.value))
+
+
+class _Reader:
+    """Pairs what Storm parsed with the statements that it came from, and writes out the formulas."""
+
+    def __init__(self, source: Source, parsed: Any) -> None:
+        self._source, self._parsed = source, parsed
+        self._blocks = source.named("module")
+        self._has_init_block = any(statement.kind == "init" for statement in source.statements)
+        self._formula_statements = source.named("formula")
+        self._formulas: dict[str, Expression] = {}
+        for name in self._formula_statements:
+            self._read_formula(name)
+
+    def program(self) -> Program:
+        source, parsed = self._source, self._parsed
+        constants, parameters = {}, {}
+        declarations = source.named("const")
+        for constant in parsed.constants:
+            if constant.name not in declarations:
+                raise InputError(f"{source.name}: the declaration of {constant.name} cannot be read")
+            if constant.defined:
+                constants[constant.name] = substitute(_convert(constant.definition), self._formulas)
+            else:
+                kind = declarations[constant.name].tokens[1].text
+                parameters[constant.name] = kind if kind in ("double", "bool") else "int"
+        initial = _convert(parsed.initial_states_expression) if self._has_init_block else None
+        labels = source.named("label")
+        return Program(
+            source,
+            constants,
+            parameters,
+            {variable.name: variable for variable in self._variables()},
+            {module.name: self._commands(module) for module in parsed.modules},
+            self._rewards(),
+            substitute(initial, self._formulas),
+            {name: Definition(self._formulas[name], self._place(s)) for name, s in self._formula_statements.items()},
+            {name: Definition(self._read(_right_side(s), s), self._place(s)) for name, s in labels.items()},
+        )
+
+    def _place(self, statement: Statement) -> str:
+        return self._source.place(statement.start)
+
+    def _read(self, words: Sequence[str], statement: Statement) -> Expression:
+        try:
+            expression = ExpressionReader(words).whole()
+        except InputError as error:
+            raise InputError(f"{self._place(statement)}: {error}") from None
+        for name in names(expression) & self._formula_statements.keys():
+            self._read_formula(name)  # it may be declared further down
+        return substitute(expression, self._formulas)
+
+    def _read_formula(self, name: str) -> None:
+        if name not in self._formulas:
+            statement = self._formula_statements[name]
+            self._formulas[name] = self._read(_right_side(statement), statement)
+
+    def _as_written(self, module: str) -> tuple[Statement, Mapping[str, Expression]]:
+        """The block that holds the module's text, and what the formulas mean in it.
+
+        `module B = A [x=y] endmodule` is A's text, and its renaming reaches into the formulas that A uses.
+        """
+        if module not in self._blocks:
+            raise InputError(f"{self._source.name}: the declaration of module {module} cannot be read")
+        block = self._blocks[module]
+        if block.tokens[2].text != "=":
+            return block, self._formulas
+        _, _, _, original, _, *pairs = block.words[:-2]
+        renaming = dict(zip(pairs[0::4], pairs[2::4], strict=False))
+        text, formulas = self._as_written(original)
+        return text, {name: substitute(formula, renaming) for name, formula in formulas.items()}
+
+    def _commands(self, module: Any) -> tuple[Command, ...]:
+        block, formulas = self._as_written(module.name)
+        statements = [item for item in block.items if item.kind == "["]
+        if len(statements) != len(module.commands):
+            raise InputError(f"{self._place(block)}: the commands of module {module.name} cannot be read")
+
+        def read(node: Any) -> Expression:
+            return substitute(_convert(node), formulas)
+
+        commands = []
+        for command, statement in zip(module.commands, statements, strict=True):
+            updates = tuple(
+                Update(
+                    read(update.probability_expression),
+                    tuple((one.variable.name, read(one.expression)) for one in update.assignments),
+                )
+                for update in command.updates
             )
-    return variables
+            guard = read(command.guard_expression)
+            commands.append(
+                Command(module.name, command.action_name, guard, updates, statement, self._place(statement))
+            )
+        return tuple(commands)
+
+    def _variables(self) -> Iterator[Variable]:
+        parsed = self._parsed
+        declared = {item.name: item for block in self._blocks.values() for item in block.items}
+        declared |= self._source.named("global")
+        scopes = [("", parsed.global_integer_variables, parsed.global_boolean_variables)]
+        scopes += [(module.name, module.integer_variables, module.boolean_variables) for module in parsed.modules]
+        for module, integers, booleans in scopes:
+            block, formulas = self._as_written(module) if module else (None, self._formulas)
+            for item in block.items if block else self._source.named("global").values():
+                if item.kind != "[" and {"int", "clock"} & set(item.words[:4]):
+                    raise InputError(f"{self._place(item)}: {item.name} needs a range, such as [0..9]")
+            for variable, boolean in [*((one, False) for one in integers), *((one, True) for one in booleans)]:
+                low, high = False, True
+                if not boolean:
+                    low = substitute(_convert(variable.lower_bound_expression), formulas)
+                    high = substitute(_convert(variable.upper_bound_expression), formulas)
+                initial = None if self._has_init_block else _convert(variable.initial_value_expression)
+                statement = declared.get(variable.name) or self._blocks.get(module)  # a renamed one has no line
+                place = self._place(statement) if statement else self._source.name
+                yield Variable(variable.name, module, boolean, low, high, substitute(initial, formulas), place)
+
+    def _rewards(self) -> dict[str, tuple[RewardItem, ...]]:
+        structures: dict[str, tuple[RewardItem, ...]] = {}
+        blocks = [statement for statement in self._source.statements if statement.kind == "rewards"]
+        for number, block in enumerate(blocks, 1):
+            # Only the first structure without a name can go by the empty one.
+            name = str(number) if block.name in structures else block.name
+            structures[name] = tuple(map(self._reward_item, block.items))
+        return structures
+
+    def _reward_item(self, statement: Statement) -> RewardItem:
+        """`[action] guard : value;`, or for a state reward `guard : value;`."""
+        action, words = None, statement.words[:-1]
+        if words[:1] == ["["] and "]" in words:
+            action, words = "".join(words[1 : words.index("]")]), words[words.index("]") + 1 :]
+        open_tests = 0  # the guard ends at the first colon that belongs to no `?`
+        for at, word in enumerate(words):
+            open_tests += (word == "?") - (word == ":")
+            if open_tests < 0:
+                guard, value = self._read(words[:at], statement), self._read(words[at + 1 :], statement)
+                return RewardItem(action, guard, value, self._place(statement))
+        raise InputError(f"{self._place(statement)}: expected `GUARD : REWARD;`")
 
 
-def _rewards(source: Source) -> dict[str, tuple[RewardItem, ...]]:
-    structures = source.named("rewards")
-    parts = {name: [_reward_parts(item.words[:-1]) for item in block.items] for name, block in structures.items()}
-    parsed = iter(parse_expressions(source, [(guard, value) for items in parts.values() for _, guard, value in items]))
-    return {name: tuple(RewardItem(action, *next(parsed)) for action, _, _ in items) for name, items in parts.items()}
-
-
-def _reward_parts(words: list[str]) -> tuple[str | None, str, str]:
-    action = None
-    if words[0] == "[":
-        action, words = "".join(words[1 : words.index("]")]), words[words.index("]") + 1 :]
-    # The guard ends at the first colon that belongs to no `?`.
-    colon = next(i for i, word in enumerate(words) if word == ":" and words[:i].count("?") == words[:i].count(":"))
-    return action, " ".join(words[:colon]), " ".join(words[colon + 1 :])
+def _right_side(declaration: Statement) -> list[str]:
+    return declaration.words[3:-1]
 
 
 def _symbol(node: Any) -> str:
+    """The operator at the top of one of Storm's expressions, or "" for a name or a literal."""
     if not node.is_function_application:
         return ""
     try:
-        return _SYMBOLS.get(node.operator.name, node.operator.name.lower())
+        name = node.operator.name
     except ValueError:  # stormpy has no name for Storm's other operators
         if str(node).lstrip("(").startswith("log"):
             return "log"
         raise InputError(f"the expression {node} uses a function that is not supported") from None
+    return _SYMBOLS.get(name, name.lower())
 
 
 def _convert(node: Any) -> Expression:
+    """One of Storm's expressions as ours."""
     symbol = _symbol(node)
     if not symbol:
         if node.contains_variables():
@@ -174,10 +304,15 @@ def _convert(node: Any) -> Expression:
             return bool(node.evaluate_as_bool())
         return int(node.evaluate_as_int()) if node.has_integer_type() else Fraction(str(node.evaluate_as_rational()))
     operands = [node.get_operand(index) for index in range(node.arity)]
+    if symbol == "?" and _symbol(operands[1]) == "%":
+        # Storm reads mod(a, b) as `a>=0 ? a%b : a%b+b`, which makes mod(-3, 3) 3 where PRISM has 0.
+        return modulo(_convert(operands[1].get_operand(0)), _convert(operands[1].get_operand(1)))
     # Long sums and disjunctions come as deep trees, and are flattened without recursion.
     while symbol in ("&", "|", "+", "*") and _symbol(operands[0]) == symbol:
         operands[:1] = [operands[0].get_operand(0), operands[0].get_operand(1)]
-    converted = [_convert(operand) for operand in operands]
+    converted = list(map(_convert, operands))
     if symbol == "=>":
         return ("|", ("!", converted[0]), converted[1])
-    return ("-", 0, *converted) if (symbol, len(converted)) == ("-", 1) else (symbol, *converted)
+    if symbol == "-" and len(converted) == 1:
+        return ("-", 0, *converted)
+    return (symbol, *converted)

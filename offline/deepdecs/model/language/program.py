@@ -2,14 +2,18 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from deepdecs.model.language.expressions import Expression, substitute
+from deepdecs.model.language.expressions import NO_VALUE, Expression, compile_expression, parts, substitute
 from deepdecs.model.language.source import Source, Statement
+
+NO_VALUE_CAUSE = "a division by zero, a modulo by zero or a like error"
 
 
 class Variable(NamedTuple):
+    """A part of the state. A Boolean one ranges from False to True."""
+
     name: str
     module: str  # empty for a global variable
     boolean: bool
@@ -20,12 +24,16 @@ class Variable(NamedTuple):
 
 
 class Update(NamedTuple):
+    """One outcome of a command: `probability : (variable'=value) & ...`."""
+
     probability: Expression
     assignments: tuple[tuple[str, Expression], ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Command:
+    """`[action] guard -> updates;`. Its `place` is the user's file and line."""
+
     module: str
     action: str
     guard: Expression
@@ -35,18 +43,36 @@ class Command:
 
     @property
     def expressions(self) -> list[Expression]:
+        """The guard, the probabilities and the assigned values."""
         values = [value for update in self.updates for _, value in update.assignments]
         return [self.guard, *(update.probability for update in self.updates), *values]
 
 
 class RewardItem(NamedTuple):
+    """One line of a reward structure: `value` is earned in each state in which `guard` holds, or for each action."""
+
     action: str | None  # None for a state reward
     guard: Expression
     value: Expression
+    place: str = ""
+
+    @property
+    def earned(self) -> Expression:
+        """The value where the guard holds, and 0 elsewhere."""
+        return ("?", self.guard, self.value, 0)
+
+
+class Definition(NamedTuple):
+    """What a formula or a label stands for, and where it says so."""
+
+    expression: Expression
+    place: str
 
 
 @dataclass(frozen=True, eq=False)
 class Program:
+    """A model, as `parse_program` gives it. Callers share it, so nothing in it may be changed."""
+
     source: Source
     constants: dict[str, Expression]
     parameters: dict[str, str]  # undefined constants → "int", "double" or "bool"
@@ -54,9 +80,12 @@ class Program:
     modules: dict[str, tuple[Command, ...]]
     rewards: dict[str, tuple[RewardItem, ...]]
     initial_condition: Expression  # None unless the model has an init block
+    formulas: dict[str, Definition] = field(default_factory=dict)
+    labels: dict[str, Definition] = field(default_factory=dict)
 
     @property
     def commands(self) -> list[Command]:
+        """Of all modules, in the order of the text."""
         return [command for commands in self.modules.values() for command in commands]
 
     @functools.cached_property
@@ -78,4 +107,21 @@ class Program:
         return {name: kinds[self.parameters[name]](value) for name, value in controller.items()}
 
     def resolve(self, expression: Expression) -> Expression:
+        """With the defined constants written out, so that only variables and parameters are left."""
         return substitute(expression, self.constant_values)
+
+    def no_value_message(self, place: str, state: Mapping[str, Expression], *expressions: Expression) -> str:
+        """For expressions that could not be worked out in a state. It names the formula or label to blame, if any."""
+        message = f"{place}: {NO_VALUE_CAUSE}"
+        if state:
+            message += " when " + ", ".join(f"{name}={str(value).lower()}" for name, value in state.items())
+        within = {part for expression in expressions for part in parts(self.resolve(expression))}
+        positions = {name: position for position, name in enumerate(state)}
+        for name, definition in (*self.formulas.items(), *self.labels.items()):
+            meaning = self.resolve(definition.expression)
+            try:
+                if meaning in within:
+                    compile_expression(meaning, positions)(tuple(state.values()))
+            except NO_VALUE:
+                return f"{message}, in {name} ({definition.place})"
+        return message

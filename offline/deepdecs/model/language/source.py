@@ -8,15 +8,16 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-_TOKEN = re.compile(
-    r"""(?P<comment>//[^\n]*|/\*.*?\*/)|"[^"\n]*"|(?:\d+(?:\.(?!\.)\d*)?|\.\d+)(?:[eE][+-]?\d+)?|\w+|\.\.|->|<=|>=|!=|=>|\S""",
-    re.DOTALL,
-)
+NUMBER = r"(?:[0-9]+(?:\.(?!\.)[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_COMMENT, _QUOTED = r"//[^\n]*|/\*.*?\*/", r'"[^"\n]*"'
+_TOKEN = re.compile(rf"(?P<comment>{_COMMENT})|{NUMBER}|\w+|{_QUOTED}|\.\.|->|<=>|<=|>=|!=|=>|\|\||\S", re.DOTALL)
 _CLOSERS = {"module": "endmodule", "rewards": "endrewards", "init": "endinit"}
 _DECLARATIONS = ("const", "formula", "label", "global", "evolve")
 
 
 class Token(NamedTuple):
+    """A word of the text, and its offset in it."""
+
     text: str
     start: int
 
@@ -46,12 +47,13 @@ class Statement:
 
     @property
     def kind(self) -> str:
+        """Its first word: `const`, `module`, `[` for a command, and so on."""
         return self.tokens[0].text
 
     @property
     def name(self) -> str:
         """What it declares: for a constant the word before = or ;, and for a variable its first."""
-        words = [*self.words, ";", ";"]
+        words = [*(token.text for token in self.tokens[:5]), ";", ";"]
         if self.kind == "const":
             return words[min(words.index(mark) for mark in ("=", ";") if mark in words) - 1]
         if self.kind == "rewards":
@@ -68,6 +70,8 @@ class Statement:
 
 
 class Edit(NamedTuple):
+    """`text` in place of what stands from offset `start` up to `end`."""
+
     start: int
     end: int
     text: str
@@ -85,6 +89,7 @@ class Source:
 
     @classmethod
     def of(cls, name: str, text: str) -> "Source":
+        """The text as the user wrote it, in the file `name`."""
         return cls(name, text, tuple(f"{name}: line {line}" for line in range(1, text.count("\n") + 2)))
 
     @functools.cached_property
@@ -93,18 +98,26 @@ class Source:
 
     @functools.cached_property
     def statements(self) -> list[Statement]:
+        """The declarations and blocks at the top level."""
         return list(_statements(tokenise(self.text)))
 
     def named(self, kind: str) -> dict[str, Statement]:
+        """The statements of one kind, by what they declare."""
         return {statement.name: statement for statement in self.statements if statement.kind == kind}
 
     def place(self, offset: int) -> str:
-        return self.origins[bisect.bisect_left(self._line_ends, offset)]
+        """The user's file and line behind an offset in the text, to start a message with."""
+        return self.origins[self.line(offset) - 1]
+
+    def line(self, offset: int) -> int:
+        """The line of the text as it now stands, from 1."""
+        return bisect.bisect_left(self._line_ends, offset) + 1
 
     def edited(self, edits: Iterable[Edit]) -> "Source":
-        """New lines take the origin of the line that they replace."""
+        """With edits that do not overlap. New lines take the origin of the line that they replace."""
         pieces, origins, position = [], [self.origins[0]], 0
         for edit in [*sorted(edits), Edit(len(self.text), len(self.text), "")]:
+            # The lines on which the kept text starts and ends, and on which the old text resumes after the edit.
             first, last, resumed = (bisect.bisect_left(self._line_ends, at) for at in (position, edit.start, edit.end))
             origins += [*self.origins[first + 1 : last + 1], *[self.origins[last]] * edit.text.count("\n")]
             if resumed > last and not edit.text.rpartition("\n")[2].strip():
@@ -114,18 +127,20 @@ class Source:
         return dataclasses.replace(self, text="".join(pieces), origins=tuple(origins))
 
     def extended(self, text: str, origin: str) -> "Source":
+        """With more text at the end, which came from `origin`."""
         origins = (*self.origins, *[origin] * (text.count("\n") + 1))
         return dataclasses.replace(self, text=f"{self.text}\n{text}", origins=origins)
 
 
 def tokenise(text: str) -> list[Token]:
-    return [Token(match[0], match.start()) for match in _TOKEN.finditer(text) if not match["comment"]]
+    """The words of a model or a query, without its comments."""
+    return [Token(match[0], match.start()) for match in _TOKEN.finditer(text) if not match.lastgroup]
 
 
 def without_comments(text: str) -> str:
     """The same lines without comments, which may hold what Storm's parser cannot read."""
-    bare = _TOKEN.sub(lambda match: " " + "\n" * match[0].count("\n") if match["comment"] else match[0], text)
-    return re.sub(r"[^\S\n]", " ", bare)
+    bare = re.sub(rf"(?s)({_QUOTED})|{_COMMENT}", lambda match: match[1] or " " + "\n" * match[0].count("\n"), text)
+    return re.sub(r"[^\S\n ]", " ", bare)
 
 
 def _statements(tokens: Sequence[Token]) -> Iterator[Statement]:
@@ -143,6 +158,7 @@ def _statements(tokens: Sequence[Token]) -> Iterator[Statement]:
 
 
 def split_items(tokens: Sequence[Token]) -> Iterator[Statement]:
+    """The statements within a block, each up to its semicolon."""
     start = 0
     for index, token in enumerate(tokens):
         if token.text == ";":

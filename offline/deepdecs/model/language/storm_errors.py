@@ -19,6 +19,7 @@ _LANGUAGE = set(
 
 
 def set_quiet() -> None:
+    """Stop Storm's log, which would go to standard output among the results."""
     stormpy.developer.set_log_level(stormpy.developer.LogLevel.OFF)
 
 
@@ -29,6 +30,7 @@ def plain(error: Exception) -> str:
 
 
 def declared_names(source: Source) -> set[str]:
+    """The constants, formulas and variables, found without parsing, since the text may not parse."""
     found = set()
     for statement in source.statements:
         if statement.kind in ("const", "formula", "global"):
@@ -41,34 +43,46 @@ def declared_names(source: Source) -> set[str]:
 
 
 def unknown_name(tokens: Iterable[Token], known: set[str]) -> Token | None:
+    """The first name that is neither known nor a word of the language."""
     return next((t for t in tokens if t.text.isidentifier() and t.text not in known and t.text not in _LANGUAGE), None)
 
 
 def explain(source: Source, error: Exception, parse_again: Callable[[], object]) -> InputError:
+    """The error for a text that Storm refused. `parse_again` repeats the failure, this time with Storm's log on."""
     logged = _log_of(parse_again)
     position = re.search(r"at (\d+):\d+|line (\d+)", str(error)) or re.search(r"line (\d+)|at (\d+):\d+", logged)
-    line = int(position[1] or position[2]) if position else 0
-    place = source.origins[min(line, len(source.origins)) - 1] if line else source.name
-    if reserved := re.search(r"'(\w+)' is a reserved keyword", logged):
-        word = reserved[1]
-        if word in declared_names(source) and word not in ("endmodule", "module"):
-            return InputError(f"{place}: `{word}` is a reserved word; give it another name")
+    line = min(int(position[1] or position[2]), len(source.origins)) if position else 0
+    place = source.origins[line - 1] if line else source.name
     known = declared_names(source)
-    for statement in source.statements:
-        for item in statement.items or ([statement] if statement.kind in ("const", "formula", "label") else []):
-            token = unknown_name(item.tokens[2 if item.kind == "[" else 0 :], known)
-            # An earlier slip can hide a declaration, so only the statement that Storm stopped at is blamed.
-            lines = [source.text.count("\n", 0, at) + 1 for at in (item.start, item.end)] if token else []
-            if token and (not line or lines[0] <= line <= lines[1]):
-                return InputError(
-                    f"{source.place(token.start)}: unknown variable {token.text}{suggest(token.text, known)}"
-                )
+    reserved = re.search(r"'(\w+)' is a reserved keyword", logged)
+    if reserved and reserved[1] in known - {"endmodule", "module"}:
+        return InputError(f"{place}: `{reserved[1]}` is a reserved word; give it another name")
+    token = _unknown_name_near(source, line, known)
+    if token:
+        return InputError(f"{source.place(token.start)}: unknown variable {token.text}{suggest(token.text, known)}")
     details = [plain(Exception(text)) for text in re.findall(r"ERROR \(Prism\w+\.cpp:\d+\): (.*)", logged)]
     cause = next((text for text in details if "reserved keyword" not in text), plain(error))
-    excerpt = (
-        f" in `{source.text.splitlines()[line - 1].strip()[:80]}`" if 0 < line <= len(source.text.splitlines()) else ""
-    )
-    return InputError(f"{place}: {cause.rstrip('.')}{excerpt}")
+    written = source.text.split("\n")[line - 1].strip() if line else ""
+    excerpt = f" in `{written[:80]}`" if written else ""
+    return InputError(f"{place}: {cause.rstrip('.')}{excerpt}{_hint(written)}")
+
+
+def _unknown_name_near(source: Source, line: int, known: set[str]) -> Token | None:
+    """An earlier slip can hide a declaration, so only the statement that Storm stopped at is blamed, if it says."""
+    for statement in source.statements:
+        for item in statement.items or ([statement] if statement.kind in ("const", "formula", "label") else []):
+            after_action = 2 if item.kind == "[" else 0
+            token = unknown_name(item.tokens[after_action:], known)
+            if token and (not line or source.line(item.start) <= line <= source.line(item.end)):
+                return token
+    return None
+
+
+def _hint(written: str) -> str:
+    """For what PRISM reads and Storm does not."""
+    if "<=>" in written:
+        return "; in a model, write `(a) = (b)` for `a <=> b`"
+    return "; in a model, write `!(x=1)` for `!x=1`" if re.search(r"! *\w+ *[=<>]", written) else ""
 
 
 def _log_of(action: Callable[[], object]) -> str:
@@ -80,7 +94,7 @@ def _log_of(action: Callable[[], object]) -> str:
             for number in saved:
                 os.dup2(capture.fileno(), number)
             stormpy.developer.set_log_level(stormpy.developer.LogLevel.ERR)
-            with contextlib.suppress(RuntimeError, ValueError):
+            with contextlib.suppress(RuntimeError, ValueError, IndexError):
                 action()
         finally:
             set_quiet()

@@ -5,14 +5,18 @@ from pathlib import Path
 from typing import NamedTuple
 
 from deepdecs.files.text import read_text
-from deepdecs.model.language.source import Source, Statement, Token, tokenise
+from deepdecs.model.language.source import Source, Statement, Token, tokenise, without_comments
 from deepdecs_ros.errors import InputError
 
 _DIRECTIVE = re.compile(r"^[^\S\n]*//\s*(objective|constraint)\s*,(.*)$", re.IGNORECASE | re.MULTILINE)
+_COMMENTED_OUT = re.compile(r'\s*//\s*("\w+"\s*:\s*)?[PRS].*\[')
+_MAX_LENGTH = 1_000_000
 _CONTINUES = {"&", "|", "=>", "!", "=", ":", "?", "+", "-", "*", "/", "<", "<=", ">", ">=", "["}
 
 
 class Property(NamedTuple):
+    """One query of a file, with the named properties that it uses written out."""
+
     text: str
     place: str
     name: str = ""
@@ -23,29 +27,46 @@ class Property(NamedTuple):
 def read_properties(path: Path, model: Source) -> tuple[Source, list[Property]]:
     """The model with the file's labels, formulas and constants added to it, and the file's properties."""
     file = Source.of(str(path), read_text(path))
-    properties, previous_end = [], 0
+    properties: list[Property] = []
+    previous_end = 0
     for statement in _split(file.text):
         place, words = file.place(statement.start), statement.words
         if statement.kind in ("label", "formula", "const"):
-            text = " ".join(words).rstrip(" ;") + ";"
-            same = model.named(statement.kind).get(statement.name)
-            if same is None:
-                model = model.extended(text, place)
-            elif same.words[:-1] != [word for word in words if word != ";"]:
-                raise InputError(f"{place}: {statement.name} is declared differently in the model")
+            model = _with_declaration(model, statement, place)
             continue
         named = words[1:2] == [":"] and words[0].startswith('"')
         start = statement.tokens[2].start if named and len(words) > 2 else statement.start
-        text = " ".join(re.sub("//.*", "", file.text[start : statement.end]).split()).rstrip(" ;")
-        comments = list(_DIRECTIVE.finditer(file.text, previous_end, statement.start))
+        text = " ".join(without_comments(file.text[start : statement.end]).split()).rstrip(" ;")
+        earlier = {f'"{one.name}"': one.text for one in properties if one.name and one.name not in model.named("label")}
+        comments = _DIRECTIVE.finditer(file.text, previous_end, statement.start)
         # A comment above a property that was commented out belongs to that one.
-        live = [c for c in comments if not re.match(r"\s*//\s*(\"\w+\"\s*:\s*)?[PRS].*\[", file.text[c.end() :])]
+        live = [comment for comment in comments if not _COMMENTED_OUT.match(file.text, comment.end())]
         directives = tuple(_directive(comment, file.place(comment.end())) for comment in live)
-        properties.append(Property(text, place, words[0][1:-1] if named else "", directives))
+        properties.append(
+            Property(_written_out(text, earlier, place), place, words[0][1:-1] if named else "", directives)
+        )
         previous_end = statement.end
     if not properties:
         raise InputError(f"{path}: holds no property")
     return model, properties
+
+
+def _with_declaration(model: Source, statement: Statement, place: str) -> Source:
+    words = [word for word in statement.words if word != ";"]
+    same = model.named(statement.kind).get(statement.name)
+    if same is None:
+        return model.extended(" ".join(words) + ";", place)
+    if same.words[:-1] != words:
+        raise InputError(f"{place}: {statement.name} is declared differently in the model")
+    return model
+
+
+def _written_out(text: str, named: dict[str, str], place: str) -> str:
+    """With each name in quotes replaced by its property, unless it is a reward structure's."""
+    text = re.sub(r'(\bR ?\{ ?)?"[^"]*"', lambda use: f"({named[use[0]]})" if use[0] in named else use[0], text)
+    if len(text) > _MAX_LENGTH:
+        raise InputError(f"{place}: the property is past the limit of {_MAX_LENGTH:,} characters")
+    return text
 
 
 def _split(text: str) -> list[Statement]:
@@ -65,6 +86,7 @@ def _split(text: str) -> list[Statement]:
 
 
 def _directive(comment: re.Match[str], place: str) -> tuple[str, str, float | None]:
+    """EvoChecker's `//objective, max` or `//constraint, min, 0.9`."""
     kind, (direction, *limit) = comment[1].lower(), [part.strip().lower() for part in comment[2].split(",")]
     try:
         if direction in ("max", "min") and len(limit) == (kind == "constraint"):

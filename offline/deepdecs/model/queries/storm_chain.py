@@ -1,0 +1,141 @@
+"""A Markov chain that Storm has built, and the few questions that Storm is asked about it.
+
+Sets of states are lists of truths, and results are lists of Storm's own numbers, each with an entry for every state.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any
+
+import stormpy
+
+States = Sequence[bool]
+#: The relative error allowed to Storm's sound solvers.
+PRECISION = Fraction(1, 10**10)
+_FRESH_NAMES = (f"deepdecs_{number}" for number in itertools.count())
+
+
+class StormChain:
+    """In exact arithmetic, or in floating point."""
+
+    def __init__(self, model: Any) -> None:
+        self._model = model
+        self.exact: bool = model.is_exact
+        self.size: int = model.nr_states
+        self.transitions: int = model.nr_transitions
+        self.initial_states: list[int] = list(model.initial_states)
+        self._number = stormpy.Rational if self.exact else float
+        self.zero, self.one = self._number(0), self._number(1)
+        self._reward_names: dict[str, str] = {}
+
+    @classmethod
+    def build(cls, program: Any, *, exact: bool, with_rewards: bool) -> "StormChain":
+        """From Storm's program, which has no parameters left."""
+        options = stormpy.BuilderOptions()
+        options.set_build_state_valuations()
+        options.set_build_all_reward_models(with_rewards)
+        return cls(stormpy.build_model[stormpy.Rational if exact else float](program, options=options))
+
+    def values_of(self, variable: str) -> list[Any]:
+        """A variable's value in each state."""
+        valuations = self._model.state_valuations
+        return valuations.get_values_states(valuations.manager.get_variable(variable))
+
+    def labelled(self, name: str) -> list[bool]:
+        """The states that Storm calls "init" or "deadlock"."""
+        return self._truths(self._model.labeling.get_states(name))
+
+    def label(self, states: States) -> str:
+        """Text that stands for these states in a question."""
+        name = next(_FRESH_NAMES)
+        members = list(itertools.compress(range(self.size), states))
+        self._model.labeling.add_label(name)
+        self._model.labeling.set_states(name, stormpy.datastructures.BitVector(self.size, members))
+        return f'"{name}"'
+
+    def reward(self, name: str) -> str:
+        """Text that stands for one of the model's reward structures, whatever the user called it."""
+        if name not in self._reward_names:
+            self._reward_names[name] = self._added(self._model.reward_models[name])
+        return self._reward_names[name]
+
+    def state_reward(self, values: Sequence[Any]) -> str:
+        """Text that stands for a new reward structure, with this value in each state."""
+        return self._added(stormpy.models.SparseRewardModel[self._number](optional_state_reward_vector=values))
+
+    def has_negative_reward(self, name: str) -> bool:
+        """Whether the structure gives less than nothing anywhere."""
+        rewards = self._model.reward_models[name]
+        parts = [part for part in ("state_rewards", "state_action_rewards") if getattr(rewards, f"has_{part}")]
+        return any(min(getattr(rewards, part), default=self.zero) < self.zero for part in parts)
+
+    def answer(self, question: str, *, only_initial_states: bool = False) -> list[Any]:
+        """`question` is a query about labels and rewards from the methods above."""
+        if self.exact:
+            environment = stormpy.environments.exact()
+        else:
+            environment = stormpy.environments.sound()
+            environment.solver().native().precision = stormpy.Rational(PRECISION)
+        result = stormpy.model_checking(
+            self._model,
+            stormpy.parse_property(question),
+            only_initial_states=only_initial_states,
+            environment=environment,
+        )
+        if not only_initial_states:
+            return result.get_value_vector()
+        return [result.get_value(state) if state in self.initial_states else None for state in range(self.size)]
+
+    def never_and_surely(self, stay: States, goal: States) -> tuple[list[bool], list[bool]]:
+        """Where `stay U goal` has probability 0, and where 1. From the graph alone."""
+        question = stormpy.parse_property(f"P=? [{self.label(stay)} U {self.label(goal)}]")
+        never, surely = stormpy.analysis.compute_prob01_states(self._model, question)
+        return self._truths(never), self._truths(surely)
+
+    def expected_after(self, steps: int, values: Sequence[Any]) -> list[Any]:
+        """The mean of `values` over the states in which the chain may be that many steps later."""
+        return self.answer(f"R{self.state_reward(values)}=? [I={steps}]")
+
+    def moving_only_in(self, states: States) -> "StormChain":
+        """The chain that stands still in all other states."""
+        if all(states):
+            return self
+        builder = stormpy.datastructures.SparseMatrixBuilder[self._number](rows=self.size, columns=self.size)
+        matrix = self._model.transition_matrix
+        for state, moves in enumerate(states):
+            if not moves:
+                builder.add_next_value(state, state, self.one)
+                continue
+            for entry in matrix.get_row(state):
+                builder.add_next_value(state, entry.column, entry.value)
+        parts = stormpy.models.SparseModelComponents[self._number](builder.build(), self._model.labeling)
+        return StormChain(stormpy.models.SparseDtmc[self._number](parts))
+
+    @functools.cached_property
+    def successors(self) -> list[list[int]]:
+        """For each state, those that it can move to."""
+        matrix = self._model.transition_matrix
+        return [[e.column for e in matrix.get_row(state) if e.value != self.zero] for state in range(self.size)]
+
+    def _added(self, rewards: Any) -> str:
+        name = next(_FRESH_NAMES)
+        self._model.add_reward_model(name, rewards)
+        return f'{{"{name}"}}'
+
+    def _truths(self, members: Any) -> list[bool]:
+        truths = [False] * self.size
+        for state in members:
+            truths[state] = True
+        return truths
+
+
+def as_fraction(number: Any) -> Fraction | float:
+    """One of Storm's exact numbers. Infinity stays a float."""
+    if isinstance(number, float) and math.isinf(number):
+        return number
+    # Through Decimal, because int() refuses text of more than 4,300 digits.
+    return Fraction(*(int(Decimal(part)) for part in str(number).split("/")))
