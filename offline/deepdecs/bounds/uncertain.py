@@ -167,4 +167,4 @@ class UncertainModel:
 
 
 def _saying_nothing(query: Query) -> tuple[float, float]:
-    return (0.0, 1.0) if query.storm_text.startswith("P") else (-math.inf, math.inf)
+    return (0.0, 1.0) if query.is_probability else (-math.inf, math.inf)

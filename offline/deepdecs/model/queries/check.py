@@ -1,9 +1,7 @@
 """The values of queries on a model with no parameters left."""
 
-import operator
 import os
 from collections.abc import Mapping, Sequence
-from fractions import Fraction
 from pathlib import Path
 
 from deepdecs.model.exploration.explorer import first_fault
@@ -15,8 +13,6 @@ from deepdecs.model.queries.pctl import Query, parse_query
 from deepdecs.model.queries.properties import Property, read_properties
 from deepdecs.model.queries.storm import StormChecker
 from deepdecs_ros.errors import InputError
-
-_RELATIONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 
 def check(
@@ -58,8 +54,3 @@ def _parameters_in_use(program: Program, queries: Sequence[Query], rewards: Sequ
     expressions += [part for name in rewards for item in program.rewards[name] for part in (item.guard, item.value)]
     used = names(*map(program.resolve, expressions))
     return [name for name in program.parameters if name in used]
-
-
-def satisfies(query: Query, value: Fraction | float) -> bool:
-    """Whether the value meets the threshold as it was written. `StormChecker.meets` also allows for rounding."""
-    return bool(_RELATIONS[query.relation](value, query.exact_threshold))

@@ -58,6 +58,7 @@ class Query:
     relation: str = ""  # of a threshold, as in P>=0.9
     threshold: float = 0.0
     written_threshold: Fraction | None = None
+    is_truth: bool = False  # the value is 1 or 0, and is never rounded
 
     @property
     def exact_threshold(self) -> Fraction | float:
@@ -81,11 +82,6 @@ class Query:
     def is_probability(self) -> bool:
         """Whether the value is sure to lie from 0 to 1."""
         return head(self.formula) in ("P", "S")
-
-    @property
-    def storm_text(self) -> str:
-        """Equal for queries that ask for the same value."""
-        return f"{'P' if self.is_probability else ''} {self.formula} {' '.join(sorted(self.names))}"
 
 
 def parse_query(program: Program, text: str, place: str = "") -> Query:
@@ -129,12 +125,13 @@ def _parsed(program: Program, text: str, place: str) -> Query:
     relation, threshold = "", Fraction(0)
     if head(formula) in RELATIONS and is_literal(formula[2]) and abs(formula[2]) <= sys.float_info.max:
         relation, formula, threshold = formula[0], formula[1], Fraction(formula[2])
-    elif reader.type_of(formula) != NUMBER:
+    is_truth = reader.type_of(formula) != NUMBER
+    if is_truth:
         relation, threshold = ">=", Fraction(1)
     form, complement = _form(formula) if names(formula).isdisjoint(program.parameters) else (None, False)
     operator = head(formula)
     reward = operator.name if isinstance(operator, Reward) else None
-    return Query(text, formula, place, complement, reward, form, relation, float(threshold), threshold)
+    return Query(text, formula, place, complement, reward, form, relation, float(threshold), threshold, is_truth)
 
 
 def _form(formula: Formula) -> tuple[Form | None, bool]:

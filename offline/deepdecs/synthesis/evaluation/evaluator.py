@@ -10,8 +10,7 @@ from deepdecs.model.exploration.firing import StructureDependsOnParameters
 from deepdecs.model.language.declarations import with_constants
 from deepdecs.model.language.parser import parse_program
 from deepdecs.model.language.program import Program
-from deepdecs.model.language.source import tokenise
-from deepdecs.model.queries.pctl import Form, Query
+from deepdecs.model.queries.pctl import Form, Query, refuse_undefined_forms
 from deepdecs.model.queries.storm import StormChecker
 from deepdecs.synthesis.evaluation.circuit import Builder, Circuit, TooLarge, Wire
 from deepdecs.synthesis.evaluation.elimination import eliminate
@@ -50,14 +49,15 @@ class Evaluator:
         self.validity: Validity | None = None
         self.distributions: list[tuple] = []
         self.used = set(self.parameters)
-        rewards = {query.reward for query in queries if query.reward is not None}
+        rewards = {name for query in queries for name in query.rewards}
         try:
-            chain = build_chain(program, sorted(rewards if all(query.form for query in queries) else program.rewards))
+            chain = build_chain(program, sorted(rewards))
         except StructureDependsOnParameters:
             pass
         else:
             self.validity, self.distributions = Validity(chain, self.parameters), list(chain.distributions)
-            self.used &= chain.used_parameters | _mentioned(program, [query for query in queries if not query.form])
+            self.used &= chain.used_parameters.union(*(query.names for query in queries))
+            refuse_undefined_forms(program, queries, chain.states)
             self._compile(chain, queries, circuit_limit)
         fast = [row for rows, _ in self._solvers for row in rows]
         self._complements = [row for row in fast if queries[row].complement]
@@ -118,12 +118,3 @@ class Evaluator:
         """One controller as a front holds it, in which a truth is 1 or 0."""
         typed = self._program.typed(dict(zip(self.parameters, column.tolist(), strict=True)))
         return {name: int(value) if isinstance(value, bool) else value for name, value in typed.items()}
-
-
-def _mentioned(program: Program, queries: Sequence[Query]) -> set[str]:
-    """The names in the queries, and in the constants and formulas that those stand for."""
-    definitions = program.source.named("const") | program.source.named("formula")
-    words = {token.text for query in queries for token in tokenise(query.storm_text)}
-    while more := {word for name in words & set(definitions) for word in definitions[name].words} - words:
-        words |= more
-    return words

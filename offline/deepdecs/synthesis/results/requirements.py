@@ -77,4 +77,4 @@ def holds(constraint: Query, values: Array) -> Array:
 
 
 def _same_value(a: Query, b: Query) -> bool:
-    return (a.storm_text, a.complement) == (b.storm_text, b.complement)
+    return a.formula == b.formula

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from deepdecs.feedback import log
 from deepdecs.model.language.program import Program
-from deepdecs.model.queries.check import satisfies
-from deepdecs.model.queries.storm import StormChecker
+from deepdecs.model.queries.storm import StormChecker, Undecided
 from deepdecs.synthesis.results.requirements import Requirements
 from deepdecs.synthesis.search.problem import Archive, Problem
 from deepdecs_ros.arrays import Array
@@ -32,15 +32,18 @@ class Rechecker:
                     f"{self._name}: `{query.text}` was computed as {float(ours)!r}, and Storm gives {float(storms)!r}, "
                     f"for {dict(controller)}. The result is withheld."
                 )
-        rows = requirements.constraint_rows
-        return all(satisfies(query, found[row]) for query, row in zip(requirements.constraints, rows, strict=True))
+        try:
+            return all(self._storm.meets(controller, requirements.constraints))
+        except Undecided as error:
+            log.warning(f"{error}; the controller {dict(controller)} is left out")
+            return False
 
     def confirm_front(self, problem: Problem, archive: Archive, seconds: float) -> tuple[Archive, int]:
         """The points that stand, and how many were checked: the ends, any on a threshold, and more as time allows."""
         requirements, count = self._requirements, len(archive)
         borderline = np.zeros(count, dtype=bool)
         for constraint, row in zip(requirements.constraints, requirements.constraint_rows, strict=True):
-            if constraint.form:
+            if not constraint.is_truth:
                 borderline |= np.isclose(archive.values[row], constraint.threshold, rtol=1e-10, atol=0)
         first = [0, count - 1, count // 2][:count]
         order = dict.fromkeys([*first, *np.random.default_rng(0).permutation(count).tolist()])
