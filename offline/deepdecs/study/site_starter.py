@@ -22,7 +22,7 @@ from deepdecs_ros.simulation.site.legs import Area, draw_legs
 
 ROBOT_KEYS = ("speed", "radius", "agent_radius", "leg")
 #: Counting costs about the same for each look and for each person seen at one. This much takes some seconds.
-_SIGHTINGS = 2_000_000
+_SIGHTINGS = 1_200_000
 _LOOKS_THROUGH_NODES = 800
 
 
