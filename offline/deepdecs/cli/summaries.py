@@ -15,7 +15,8 @@ def perception_summary(out: Path) -> str:
     evidence = Evidence.unpack(stored)
     overall = evidence.counts.sum(axis=0)
     accuracy = (np.diag(overall) / overall.sum(axis=1)).mean()
-    lines = [f"Network: balanced accuracy {accuracy:.2%} on {overall.sum():,} test inputs"]
+    inputs = stored["calibration"].get("counted_on", "test inputs")
+    lines = [f"Network: balanced accuracy {accuracy:.2%} on {overall.sum():,} {inputs}"]
     if "after" in (calibration := stored["calibration"]):
         before, after = calibration["before"], calibration["after"]
         errors = f"{before['error']:.4f} before, {after['error']:.4f} after"

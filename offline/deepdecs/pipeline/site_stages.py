@@ -12,6 +12,7 @@ import numpy as np
 
 from deepdecs.crowd.counting import count_runs, explorer
 from deepdecs.crowd.examples import Examples, look_examples, person_examples
+from deepdecs.crowd.limits import limit_notes
 from deepdecs.crowd.source import Crowd
 from deepdecs.crowd.sufficiency import shortness_notes
 from deepdecs.feedback import log, progress
@@ -95,7 +96,8 @@ class SiteStages(Stages):
         ]
         evidence = count_runs(study, runs, gradings(study.verifiers, perceiver))
         calibrated = calibration_summary(perceiver, perceiver.infer_rows(rows)[1], labels, temperature)
-        return perception.evidence_files(evidence, perceiver, calibrated)
+        counted_on = "looks of the train and calibration parts"
+        return perception.evidence_files(evidence, perceiver, {**calibrated, "counted_on": counted_on})
 
     def _probe(self) -> Dataset:
         """Real rows, on which our reading of the network is compared with its framework's."""
@@ -124,11 +126,13 @@ class SiteStages(Stages):
 
         recording = self.crowd.describe()
         by_quantity = {quantity: predictions[name] for quantity, name in self._simulation.compared.items()}
-        notes = shortness_notes(by_quantity, recording["seconds"])
+        doubts = limit_notes(design.requirements, study.pick if origin["picked_by_rule"] else None, predictions)
+        notes = [*doubts, *shortness_notes(by_quantity, recording["seconds"])]
         if thin := design.thin(controller, held_out):
             listed = "; ".join(f"{one.name} ({one.samples:g})" for one in thin[:3])
             notes.append(f"{len(thin)} contexts have few samples, which widens the intervals: {listed}")
         origin = {**origin, "recording": recording, "notes": notes}
         bundle = bundling.make_bundle(study, design, evidence, plain, front, index, origin, predictions=predictions)
         crowding = Crowding(float(run.looks.people.mean()), int(run.looks.people.max()))
-        return dataclasses.replace(bundle, world=self.world, crowding=crowding)
+        provenance = bundle.provenance | ({"constraints_assured": False} if doubts else {})
+        return dataclasses.replace(bundle, world=self.world, crowding=crowding, provenance=provenance)
