@@ -51,50 +51,56 @@ def _true_values(bundle: Bundle, draws: Array) -> dict[str, float]:
     return values
 
 
-def _delay(bundle: Bundle, before: Array, after: Array) -> float:
-    """An alarm before the change is not one for it, and counts as a failure."""
-    monitor = GuaranteeMonitor(bundle)
+def _delays(bundle: Bundle, before: Array, after: Array) -> tuple[float, float]:
+    """Until any warning, and until one of a broken promise. A run that warns before the change has noticed nothing."""
+    monitor, warned = GuaranteeMonitor(bundle), math.inf
     monitor.add_draws(before)
-    for first in range(0, 0 if monitor.ever_alarmed else len(after), _DRAWS_PER_STEP):
-        monitor.add_draws(after[first : first + _DRAWS_PER_STEP])
+    if monitor.ever_warned:
+        return math.inf, math.inf
+    for end in range(_DRAWS_PER_STEP, len(after) + 1, _DRAWS_PER_STEP):
+        monitor.add_draws(after[end - _DRAWS_PER_STEP : end])
+        if monitor.ever_warned:
+            warned = min(warned, end)
         if monitor.ever_alarmed:
-            return first + _DRAWS_PER_STEP
-    return math.inf
+            return warned, end
+    return warned, math.inf
 
 
 def delays(folder: Path) -> Iterator[Figure]:
     (bundle, usual, changes), random = paper_world(), np.random.default_rng(3)
     for change in changes:
-        found = np.array(
-            [
-                _delay(bundle, random.choice(usual.draws, BEFORE_CHANGE), random.choice(change.draws, _AFTER_CHANGE))
-                for _ in range(_CHANGED_RUNS)
-            ]
+        runs = (
+            (random.choice(usual.draws, BEFORE_CHANGE), random.choice(change.draws, _AFTER_CHANGE))
+            for _ in range(_CHANGED_RUNS)
         )
-        values = ", ".join(f"{name} {value:.4g}" for name, value in _true_values(bundle, change.draws).items())
-        figure = Figure(f"{change}: {values}", describe_delays(found, "labelled decisions"))
+        warned, broken = np.transpose([_delays(bundle, *run) for run in runs])
+        figure = Figure(f"{change}: any warning", describe_delays(warned, "labelled decisions"))
         if change.growth >= _TRIPLED:
-            met = np.isfinite(found).mean() >= 0.95 and np.percentile(found, 50, method="higher") <= 2000
+            met = np.isfinite(warned).mean() >= 0.95 and np.percentile(warned, 50, method="higher") <= 2000
             figure = figure._replace(target="95 % of runs, median 2,000", met=bool(met))
         yield figure
+        values = ", ".join(f"{name} {value:.4g}" for name, value in _true_values(bundle, change.draws).items())
+        yield Figure(f"the same ({values}): a broken promise", describe_delays(broken, "labelled decisions"))
 
 
 def false_alarms(folder: Path) -> Iterator[Figure]:
     (bundle, usual, _), random = paper_world(), np.random.default_rng(4)
     truths = _true_values(bundle, usual.draws)
-    edge = on_the_edge(bundle, truths)
     alarms, edge_alarms, uncovered = 0, 0, 0
     for _ in range(QUIET_RUNS):
+        # The early warning rests on the test set, so each run draws one of its own.
+        counts = np.bincount(random.choice(usual.draws, bundle.counts.sum()), minlength=bundle.counts.size)
+        edge = dataclasses.replace(on_the_edge(bundle, truths), counts=counts.reshape(bundle.counts.shape))
         monitor, edge_monitor, missed = GuaranteeMonitor(bundle), GuaranteeMonitor(edge), False
         for draws in np.split(random.choice(usual.draws, QUIET_DECISIONS), _CHECKED_AT):
             monitor.add_draws(draws)
             edge_monitor.add_draws(draws)
             missed |= misses_truth(monitor, truths)
-        alarms, edge_alarms = alarms + monitor.ever_alarmed, edge_alarms + edge_monitor.ever_alarmed
+        alarms, edge_alarms = alarms + monitor.ever_warned, edge_alarms + edge_monitor.ever_warned
         uncovered += missed
     yield Figure(f"{usual}, in the last run", "; ".join(monitor.describe()))
     yield alarm_figure(f"runs of {QUIET_DECISIONS:,} decisions with a false alarm", alarms)
-    yield alarm_figure("the same, if exactly the true values are promised", edge_alarms)
+    yield alarm_figure("the same, with a new test set and exactly the true values promised", edge_alarms)
     work = "runs in which an interval missed the truth"
     yield Figure(work, f"{uncovered} of {QUIET_RUNS}", "5 %", uncovered <= QUIET_RUNS / 20)
 

@@ -30,10 +30,10 @@ class Keeper:
         self._monitor, self._path = monitor, path
         if path:
             load_tally(monitor, path)
-        self._alarm, self._readings = monitor.alarm, ""
+        self._alarm, self._readings, self._readings_warn = monitor.alarm, "", False
         self._foreign = self._bad_label = self._cannot_save = ""
         self._read_at = self._saved_at = self._bad_label_at = -math.inf
-        self._read_size, self._unsaved = -1, False
+        self._read_size, self._saved_labels, self._saved_draws = -1, monitor.labels, monitor.draws
 
     def work(self, messages: Iterable[tuple[str, Any]], now: float) -> Status:
         """Take in messages, each with its topic. Solving a chain and writing to disk can make this slow."""
@@ -41,21 +41,22 @@ class Keeper:
         for topic, message in messages:
             self._take(topic, message, now)
         alarm_changed, self._alarm = monitor.alarm != self._alarm, monitor.alarm
-        # A restart must not undo a warning, so one is saved at once.
-        if alarm_changed or now - self._saved_at >= _SAVING_SECONDS:
+        # A restart must not undo a warning, so one is saved at once. Draws alone are not worth wearing out a disk for.
+        if alarm_changed or (monitor.labels != self._saved_labels and now - self._saved_at >= _SAVING_SECONDS):
             self._saved_at = now
             self.save()
         if monitor.size != self._read_size and (alarm_changed or now - self._read_at >= _READING_SECONDS):
-            self._read_at, self._read_size, self._readings = now, monitor.size, "; ".join(monitor.describe())
+            self._read_at, self._read_size = now, monitor.size
+            self._readings = "; ".join(monitor.describe())
+            self._readings_warn = bool(monitor.doubt or monitor.early_warning)
 
         bad_label = self._bad_label if now - self._bad_label_at < _COMPLAINT_SECONDS else ""
         problems = list(filter(None, (self._alarm, self._foreign, self._cannot_save, bad_label)))
-        troubled = bool(problems or monitor.doubt)  # the readings name a doubt
+        troubled = bool(problems) or self._readings_warn
         return Status(self._alarm or self._foreign, troubled, ". ".join([*problems, self._readings]))
 
     def _take(self, topic: str, message: Any, now: float) -> None:
         monitor = self._monitor
-        before = (monitor.draws, monitor.labels)
         try:
             if topic == DECISION:
                 monitor.on_decision(read_decision(message))
@@ -67,13 +68,13 @@ class Keeper:
                 self._foreign = str(error)
             else:
                 self._bad_label, self._bad_label_at = f"a message on {TRUTH} was ignored: {error}", now
-        # A system that never sends a label leaves no file behind.
-        self._unsaved |= monitor.labels > 0 and (monitor.draws, monitor.labels) != before
 
     def save(self) -> None:
-        if self._path and self._unsaved:
+        """If there is anything new. A system that never sends a label leaves no file behind."""
+        monitor = self._monitor
+        if self._path and monitor.labels and (monitor.labels, monitor.draws) != (self._saved_labels, self._saved_draws):
             try:
-                save_tally(self._monitor, self._path)
-                self._unsaved, self._cannot_save = False, ""
+                save_tally(monitor, self._path)
+                self._saved_labels, self._saved_draws, self._cannot_save = monitor.labels, monitor.draws, ""
             except InputError as error:
                 self._cannot_save = str(error)

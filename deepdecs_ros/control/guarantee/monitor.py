@@ -15,6 +15,7 @@ from deepdecs_ros.control.bundle import Bundle
 from deepdecs_ros.control.guarantee.betting import RatioGauge
 from deepdecs_ros.control.guarantee.chains import ChainGauge
 from deepdecs_ros.control.guarantee.draws import DrawJoin, Joined
+from deepdecs_ros.control.guarantee.fit import FitTest
 from deepdecs_ros.control.guarantee.legs import Block, Blocks, Command
 from deepdecs_ros.control.guarantee.premises import Premises
 from deepdecs_ros.control.guarantee.promises import OpenChain, Promise, Ratio
@@ -29,6 +30,8 @@ FALSE_ALARMS = 0.01
 BLOCK_SECONDS = 15.0
 #: Neighbouring blocks share people, so odd and even blocks are bet on apart.
 _BLOCK_LANES = 2
+#: The early warning adds this share of `false_alarms`.
+_EARLY_SHARE = 0.1
 
 
 class GuaranteeMonitor:
@@ -60,6 +63,7 @@ class GuaranteeMonitor:
         self._blocks = Blocks(world, block_seconds) if world else None
         only_chains = all(isinstance(promise.terms, OpenChain) for promise in self._promises.values())
         self._premises = Premises(bundle.counts.shape, bundle.policy.classes, classes_may_persist=only_chains)
+        self._fit = FitTest(bundle.counts / spacing, _EARLY_SHARE * false_alarms)
         share = false_alarms / max(len(self._promises), 1)
         self._gauges = {name: self._gauge(name, promise, share) for name, promise in self._promises.items()}
 
@@ -109,6 +113,7 @@ class GuaranteeMonitor:
         if self.bundle.world or not self._gauges:
             return
         self._premises.add_draws(cells)
+        self._fit.add_draws(cells)
         for name, gauge in self._gauges.items():
             terms = self._promises[name].terms
             gauge.add(_units(terms, cells) if isinstance(terms, Ratio) else cells)
@@ -145,6 +150,16 @@ class GuaranteeMonitor:
         return any(gauge.ever_broken for gauge in self._gauges.values())
 
     @property
+    def early_warning(self) -> str:
+        """That perception is not as it was in the test set, for better or worse, or ""."""
+        return "" if self.doubt else self._fit.warning
+
+    @property
+    def ever_warned(self) -> bool:
+        """Of a broken promise, or early."""
+        return self.ever_alarmed or self._fit.ever_warned
+
+    @property
     def doubt(self) -> str:
         """Why the labels cannot bound anything, or ""."""
         return self._premises.doubt if self._gauges else ""
@@ -162,6 +177,7 @@ class GuaranteeMonitor:
         """Lines such as "contact: predicted 0.2 %, seen 0.3 % [0.1, 0.6] over 4,100 legs"."""
         extent = f"over {self.size:,} {'legs' if self.bundle.world else 'labelled decisions'}"
         lines = [f"no bound, because {self.doubt}"] if self.doubt else []
+        lines += [self.early_warning] if self.early_warning else []
         for name, reading in self.readings().items():
             caveat = ", with the classes as modelled" if isinstance(self._gauges[name], ChainGauge) else ""
             lines.append(f"{name}: {reading.describe(extent + caveat)}")
@@ -193,6 +209,7 @@ class GuaranteeMonitor:
             "given_up": self._given_up,
             "join": self._join.pack(),
             "premises": self._premises.pack(),
+            "fit": self._fit.pack(),
             "blocks": self._blocks.pack() if self._blocks else None,
             "gauges": {name: gauge.pack() for name, gauge in self._gauges.items()},
         }
@@ -203,6 +220,7 @@ class GuaranteeMonitor:
         self._legs, self._given_up = stored["legs"], stored["given_up"]
         self._join.restore(stored["join"])
         self._premises.restore(stored["premises"])
+        self._fit.restore(stored["fit"])
         if self._blocks:
             self._blocks.restore(stored["blocks"])
         for name, gauge in self._gauges.items():

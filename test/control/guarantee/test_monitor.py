@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import linprog
 
 from deepdecs_ros.control.bundle import Bundle
-from deepdecs_ros.control.guarantee import draws
+from deepdecs_ros.control.guarantee import draws, fit
 from deepdecs_ros.control.guarantee.legs import Blocks
 from deepdecs_ros.control.guarantee.monitor import GuaranteeMonitor
 from deepdecs_ros.control.guarantee.tally import load_tally, save_tally
@@ -87,7 +87,7 @@ def test_only_the_promises_that_are_broken_are_named():
     label_draws(monitor, [1] * 30, first=601)
     assert "above 20 % (the constraint P<=0.2) and above 3 %" in monitor.alarm
     assert re.fullmatch(
-        r"misses: predicted 2.0 %, seen 11.5 % \[\d\.\d, 1\d\.\d\] over 610 labelled decisions", *monitor.describe()
+        r"misses: predicted 2.0 %, seen 11.5 % \[\d\.\d, 1\d\.\d\] over 610 labelled decisions", monitor.describe()[-1]
     )
 
 
@@ -183,6 +183,7 @@ def test_a_tally_that_cannot_be_continued_is_refused_and_kept(tmp_path):
 
 def test_memory_stays_flat(monkeypatch):
     monkeypatch.setattr(draws, "MAX_WAITING_DRAWS", 100)
+    monkeypatch.setattr(fit, "_WINDOWS", np.array([100, 200]))
     monitor, sizes = GuaranteeMonitor(BUNDLE), []
     for number in range(1000, 5000):
         monitor.on_decision(draw(BUNDLE, number))
