@@ -1,18 +1,21 @@
 """Interval arithmetic on expressions and polynomials."""
 
+import functools
 import itertools
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 
 import numpy as np
 
 from deepdecs.model.exploration.polynomials import Polynomial
-from deepdecs.model.language.expressions import OPERATIONS, Expression, is_literal
+from deepdecs.model.language.expressions import OPERATIONS, Expression, is_literal, names
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 
 #: Exact fractions, so that 1 - 0.7 - 0.3 is 0. A truth is an interval within 0..1.
 Interval = tuple[Fraction, Fraction]
+_REMEMBERED = 2**16
 
 
 def enclose(node: Expression, box: Mapping[str, Interval]) -> Interval:
@@ -41,6 +44,33 @@ def enclose(node: Expression, box: Mapping[str, Interval]) -> Interval:
     # The other operations are monotone in each operand, so their extremes lie at the corners.
     corners = [OPERATIONS[symbol](*corner) for corner in itertools.product(*map(set, parts))]
     return min(corners), max(corners)
+
+
+class Enclosure:
+    """The intervals of many expressions over one box, for one controller after another.
+
+    An expression reads few of a controller's parameters, so its interval is remembered by their values.
+    """
+
+    def __init__(self, expressions: Sequence[Expression], box: Mapping[str, Interval]) -> None:
+        self._expressions, self._box = expressions, box
+        parameters = [sorted(name for name in names(one) if name not in box) for one in expressions]
+        self._varying = {number: read for number, read in enumerate(parameters) if read}
+        fixed = [(0, 0) if read else enclose(one, box) for one, read in zip(expressions, parameters, strict=True)]
+        self._fixed = np.array(fixed, dtype=float).reshape(-1, 2)
+        self._remembered = functools.lru_cache(_REMEMBERED)(self._enclose)
+
+    def given(self, controller: Mapping[str, float]) -> Array:
+        """(expressions, 2)."""
+        intervals = self._fixed.copy()
+        for number, read in self._varying.items():
+            intervals[number] = self._remembered(number, tuple(controller[name] for name in read))
+        return intervals
+
+    def _enclose(self, number: int, values: tuple[float, ...]) -> tuple[float, float]:
+        known = dict(zip(self._varying[number], map(exactly, values), strict=True))
+        low, high = enclose(self._expressions[number], ChainMap(known, self._box))  # type: ignore[arg-type]
+        return float(low), float(high)
 
 
 class PolynomialBatch:

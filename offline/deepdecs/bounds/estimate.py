@@ -8,16 +8,14 @@ exact Poisson interval, for many events it is the normal one, and a rate measure
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaincinv, ndtri, stdtrit
 
 from deepdecs.bounds.numbers import MeasuredNumbers
-from deepdecs.bounds.sensitivity import ENDLESS, Atoms, PointChain
-from deepdecs.model.language.expressions import Expression
-from deepdecs.model.queries.pctl import Query
+from deepdecs.bounds.sensitivity import ENDLESS, Response
 from deepdecs.quantify.contexts import THIN
 from deepdecs_ros.arrays import Array
 
@@ -51,29 +49,22 @@ class _Rows(NamedTuple):
 class Estimator:
     """Of one query, for one controller."""
 
-    def __init__(
-        self,
-        numbers: MeasuredNumbers,
-        atoms: list[Expression],
-        chain: PointChain,
-        query: Query,
-        controller: Mapping[str, float],
-    ) -> None:
-        self._numbers, self._chain, self._query = numbers, chain, query
-        self._atoms = Atoms(atoms, numbers.names, controller)
+    def __init__(self, numbers: MeasuredNumbers, response: Response) -> None:
+        self._numbers, self._response = numbers, response
         estimates = numbers.estimates()
-        self.value = self._value(estimates)
-        slopes = chain.slopes(self._atoms.values(estimates)) * (-1 if query.complement else 1)
-        self._rows = list(self._rows_of(estimates, self._atoms.gradient(estimates, slopes)))
+        self.value = response.value(estimates)
+        self._rows = list(self._rows_of(estimates, response.gradient(estimates)))
 
     @property
     def standard_error(self) -> float:
         return math.sqrt(self._scatter()[0]) if math.isfinite(self.value) else 0.0
 
     def estimate(self, confidence: float) -> Estimate:
-        value, is_probability = self.value, self._query.reward is None
+        value = self.value
         if not math.isfinite(value):
             return Estimate(value, -math.inf, math.inf, 0.0)
+        least, most = self._response.limits(self._numbers.estimates())
+        below, above = value - least, most - value
         variance, freedom, skew = self._scatter()
         if self._numbers.evidence.groups == 1:
             down = up = math.inf
@@ -81,16 +72,17 @@ class Estimator:
             tail = (1 - confidence) / 2
             # A variance that is itself estimated from few groups counts for more, as in Student's t.
             widened = variance * (stdtrit(freedom, tail) / ndtri(tail)) ** 2
-            down = self._margin([rows.falls for rows in self._rows], widened, -skew, tail)
-            up = self._margin([rows.rises for rows in self._rows], widened, skew, tail)
-        if is_probability:
-            down, up = _short_of_limit(down, value), _short_of_limit(up, 1 - value)
-        return Estimate(value, float(value - down), float(value + up), math.sqrt(variance))
+            # A value that varies this much so near a limit consists of few events, each of at least this size.
+            fall, rise = (widened / room if room > 0 else 0.0 for room in (above, below))
+            down = self._margin([rows.falls for rows in self._rows], widened, max(fall, -skew), tail)
+            up = self._margin([rows.rises for rows in self._rows], widened, max(rise, skew), tail)
+        low, high = value - _short_of_limit(down, below), value + _short_of_limit(up, above)
+        return Estimate(value, float(low), float(high), math.sqrt(variance))
 
     def thin(self) -> Iterator[Thin]:
         """Every thin context and situation that can move the value at all."""
         numbers, table = self._numbers, self._numbers.table
-        scale = min(self.value, 1 - self.value) if self._query.reward is None else abs(self.value)
+        scale = min(self.value, 1 - self.value) if self._response.is_probability else abs(self.value)
         for rows in self._rows:
             jumps = np.maximum(rows.rises, rows.falls) / np.maximum(rows.sizes, 1)
             for place in np.argwhere((rows.sizes < THIN) & (jumps > 1e-12)).tolist():
@@ -101,12 +93,6 @@ class Estimator:
                     name = numbers.describe_case(place[0]) + true
                 jump = float(jumps[tuple(place)])
                 yield Thin(name, int(rows.sizes[tuple(place)]), jump / max(scale, jump))
-
-    def _value(self, numbers: Array) -> float:
-        value = self._chain.value(self._atoms.values(numbers))
-        if self._query.reward is not None:
-            return value
-        return min(max(1 - value if self._query.complement else value, 0.0), 1.0)
 
     def _rows_of(self, estimates: Array, gradient: Array) -> Iterator[_Rows]:
         numbers, axes = self._numbers, self._numbers.table.row_axes
@@ -131,7 +117,7 @@ class Estimator:
             sum(float(rows.variances.sum()) for rows in self._rows if rows.grouped == kind) for kind in (False, True)
         )
         numbers = self._numbers
-        left_out = np.array([self._value(numbers.estimates(weights)) for weights in numbers.jackknife()])
+        left_out = np.array([self._response.value(numbers.estimates(weights)) for weights in numbers.jackknife()])
         count = len(left_out)
         if not count or not np.isfinite(left_out).all():
             return independent + grouped * numbers.design_effect, math.inf, 0.0
@@ -140,14 +126,15 @@ class Estimator:
         variance = independent + max(between, grouped)
         if between <= 1e-24 * self.value**2:
             return variance, math.inf, 0.0
-        # Satterthwaite: a variance that rests on one or two heavy groups has few degrees of freedom.
+        # Satterthwaite: a variance that rests on one or two heavy groups has few degrees of freedom. A few groups
+        # seldom include a heavy one, so they get at most half those of normal ones, as a kurtosis of 5 would give.
         unevenness = float((shares**4).sum()) / between**2 - 1 / count
-        freedom = min(count - 1, 2 / max(unevenness, 1e-9)) * (variance / max(between, grouped)) ** 2
+        freedom = min((count - 1) / 2, 2 / max(unevenness, 1e-9)) * (variance / max(between, grouped)) ** 2
         return variance, freedom, float((shares**3).sum()) / between
 
-    def _margin(self, changes: list[Array], variance: float, skew: float, tail: float) -> float:
+    def _margin(self, changes: list[Array], variance: float, least_jump: float, tail: float) -> float:
         """How far the truth may lie from the value on one side. What has no samples may be anything at all."""
-        jump, unknown = max(skew, 0.0), 0.0
+        jump, unknown = least_jump, 0.0
         for rows, change in zip(self._rows, changes, strict=True):
             together = self._numbers.design_effect if rows.grouped else 1.0  # looks that come as one
             shares = np.where(rows.sizes > 0, together / np.maximum(rows.sizes, together), 0)
@@ -162,5 +149,5 @@ class Estimator:
 
 
 def _short_of_limit(margin: float, room: float) -> float:
-    """A margin towards 0 or 1, taken on the scale of square roots, on which a count's error is the same everywhere."""
+    """A margin towards a limit, taken on the scale of square roots, on which a count's error is the same everywhere."""
     return room if margin >= 2 * room else margin * (1 - margin / (4 * room))

@@ -37,6 +37,15 @@ class MeasuredNumbers:
         }
         self.names: list[str] = [name for part in (self.cell_names, *self.sample_names.values()) for name in part.flat]
 
+    @functools.cached_property
+    def distributions(self) -> Array:
+        """(distributions, cells): the positions in `names` of each set of cells that sums to 1."""
+        positions = np.arange(self.cell_names.size).reshape(self.cell_names.shape)
+        if self.table.context.measured_classes:
+            return positions.reshape(len(positions), -1)
+        cases, _, classes, _ = positions.shape
+        return positions.transpose(0, 2, 1, 3).reshape(cases * classes, -1)
+
     def estimates(self, weights: Array | None = None) -> Array:
         """In the order of `names`, with each group counted `weights[group]` times."""
         samples = [one if weights is None else one.weighted(weights) for one in self.evidence.samples.values()]
@@ -69,9 +78,9 @@ class MeasuredNumbers:
         chances = table.chances()
         independent = (table.sizes * chances * (1 - chances)).sum(axis=0)
         varies = (independent > 1e-6) & table.counts.any(axis=0)
-        # (true class, group)
+        # (true class, group). Where the classes are measured, a group without some class says something about it too.
         sizes = np.zeros((table.shape[1], tally.groups.max() + 1))
-        np.add.at(sizes, (tally.cells[:, 1], tally.groups), tally.counts)
+        np.add.at(sizes, (0 if table.context.measured_classes else tally.cells[:, 1], tally.groups), tally.counts)
         group_sizes = (sizes**2).sum(axis=1) / np.maximum(sizes.sum(axis=1), 1)
         unshown = (np.count_nonzero(sizes, axis=1) < FEW_GROUPS) | (not varies.any())
         effect = max(1.0, group_sizes[unshown].max(initial=0))

@@ -4,6 +4,8 @@ It does not depend on any controller, so what holds over it holds however the co
 """
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import betaincinv
@@ -13,16 +15,55 @@ from deepdecs.model.method.augmentation import Augmented
 from deepdecs.quantify.evidence import Evidence, Sample
 from deepdecs_ros.arrays import Array
 
-#: name of a constant → (low, estimate, high)
-Region = dict[str, tuple[float, float, float]]
+_MAX_ASCENTS = 6
 
 
-def confidence_region(numbers: MeasuredNumbers, confidence: float, design_effect: float) -> Region:
+@dataclass(frozen=True)
+class Region:
+    """A box, within which each distribution still sums to 1. Each array is in the order of `numbers.names`."""
+
+    numbers: MeasuredNumbers
+    low: Array
+    estimates: Array
+    high: Array
+
+    def corner(self, direction: Array) -> Array:
+        """The point that lies furthest in this direction."""
+        corner, cells = np.where(direction > 0, self.high, self.low), self.numbers.distributions
+        # Each distribution starts at its low ends. What is left of 1 goes to the steepest cells first.
+        cells = np.take_along_axis(cells, np.argsort(-direction[cells], axis=1, kind="stable"), axis=1)
+        room, spare = self.high[cells] - self.low[cells], 1 - self.low[cells].sum(axis=1, keepdims=True)
+        taken_before = np.cumsum(room, axis=1) - room
+        corner[cells] = self.low[cells] + np.clip(spare - taken_before, 0, room)
+        return corner
+
+    def highest(self, value: Callable[[Array], float], gradient: Callable[[Array], Array]) -> tuple[float, Array]:
+        """The greatest value of a smooth function, and where it is, by Frank and Wolfe's ascent from corner to corner.
+
+        That is exact for a function that is monotone in each number, and otherwise a local maximum.
+        """
+        # It starts a little inside: at the estimates, a product of two rates that were measured as 0 has no slope.
+        anywhere = np.arange(len(self.low), dtype=float)
+        point = 0.9 * self.estimates + 0.05 * (self.corner(anywhere) + self.corner(-anywhere))
+        best = value(point)
+        for _ in range(_MAX_ASCENTS):
+            corner = self.corner(gradient(point))
+            if np.array_equal(corner, point):
+                break
+            steps = [corner, (corner + point) / 2]
+            values = [value(step) for step in steps]
+            if not max(values) > best:
+                break
+            best, point = max(values), steps[int(np.argmax(values))]
+        return best, point
+
+
+def confidence_region(numbers: MeasuredNumbers, confidence: float) -> Region:
     """Bonferroni's inequality over exact binomial intervals and, for means, empirical Bernstein bounds.
 
-    Looks that come in groups count as `design_effect` times fewer independent ones.
+    Looks that come in groups count as `numbers.design_effect` times fewer independent ones.
     """
-    table, samples = numbers.table, numbers.evidence.samples
+    table, samples, design_effect = numbers.table, numbers.evidence.samples, numbers.design_effect
     counted = np.broadcast_to(table.sizes > 0, table.counts.shape).sum()
     uncertain = counted + sum(one.sums.size // 3 for one in samples.values() if one.lowest < one.highest)
     risk = (1 - confidence) / max(uncertain, 1)
@@ -33,10 +74,7 @@ def confidence_region(numbers: MeasuredNumbers, confidence: float, design_effect
     lows, highs = (np.concatenate([np.ravel(interval[side]) for interval in intervals]) for side in (0, 1))
     estimates = numbers.estimates()
     # A borrowed look can move an estimate a little past the interval of the counts themselves.
-    ends = zip(
-        np.minimum(lows, estimates).tolist(), estimates.tolist(), np.maximum(highs, estimates).tolist(), strict=True
-    )
-    return dict(zip(numbers.names, ends, strict=True))
+    return Region(numbers, np.minimum(lows, estimates), estimates, np.maximum(highs, estimates))
 
 
 def _sample_effect(sample: Sample, design_effect: float) -> float:
@@ -57,7 +95,7 @@ def plausible_values(model: Augmented, evidence: Evidence, draws: int) -> dict[s
     )
     for name, sample in evidence.samples.items():
         count, total = sample.sums[..., 0, None], sample.sums[..., 1, None]
-        if _is_proportion(sample):
+        if sample.is_proportion:
             drawn = random.beta(total + 0.5, count - total + 0.5, (*count.shape[:-1], draws))
         else:
             # A few samples say little about a heavy tail, so the overall variance counts as one more of them.
@@ -81,14 +119,9 @@ def _clopper_pearson(successes: Array, trials: Array, risk: float) -> tuple[Arra
     return low, np.where(failures > 0, betaincinv(successes + 1, np.maximum(failures, 1e-9), 1 - risk / 2), 1.0)
 
 
-def _is_proportion(sample: Sample) -> bool:
-    """Within 0..1, the squares add up to the total only if every value is 0 or 1."""
-    return (sample.lowest, sample.highest) == (0, 1) and np.array_equal(sample.sums[..., 1], sample.sums[..., 2])
-
-
 def _mean_interval(sample: Sample, risk: float) -> tuple[Array, Array]:
     count = sample.sums[..., 0]
-    if _is_proportion(sample):
+    if sample.is_proportion:
         return _clopper_pearson(sample.sums[..., 1], count, risk)
     # Maurer and Pontil (2009), theorem 4, on both sides.
     level, span = math.log(4 / risk), sample.highest - sample.lowest

@@ -7,13 +7,14 @@ times the value of its target, so one more linear solve, for the visits, gives a
 import math
 from collections.abc import Mapping, Sequence
 
+import numba
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import splu
 
 from deepdecs.bounds.arithmetic import PolynomialBatch
 from deepdecs.model.language.expressions import Expression, is_literal, names, substitute
+from deepdecs.model.queries.pctl import Query
 from deepdecs.synthesis.evaluation.system import GOAL, System
 from deepdecs_ros.arrays import Array
 
@@ -21,6 +22,30 @@ from deepdecs_ros.arrays import Array
 ENDLESS = 1e150
 _STEP = 1e-6
 _LEAK = 1e-9
+
+
+class Response:
+    """One query's value for one controller, as a function of the measured numbers (numbers,)."""
+
+    def __init__(self, chain: "PointChain", atoms: "Atoms", query: Query) -> None:
+        self._chain, self._atoms, self._complement = chain, atoms, query.complement
+        self.is_probability = query.reward is None
+
+    def value(self, numbers: Array) -> float:
+        value = self._chain.value(self._atoms.values(numbers))
+        if not self.is_probability:
+            return value
+        return min(max(1 - value if self._complement else value, 0.0), 1.0)
+
+    def limits(self, numbers: Array) -> tuple[float, float]:
+        """What the value cannot pass: 0 and 1 for a probability, and 0 for a sum of rewards that are not negative."""
+        if self.is_probability:
+            return 0.0, 1.0
+        return 0.0 if self._chain.rewards.values(self._atoms.values(numbers)).min() >= 0 else -math.inf, math.inf
+
+    def gradient(self, numbers: Array) -> Array:
+        slopes = self._chain.slopes(self._atoms.values(numbers))
+        return self._atoms.gradient(numbers, -slopes if self._complement else slopes)
 
 
 class Atoms:
@@ -71,70 +96,99 @@ class PointChain:
         # The two ends, which are negative, become the last two states.
         self._targets = np.array([target for row in system.rows for target in row], dtype=int) % (self._size + 2)
         self._weights = PolynomialBatch([weight for row in system.rows for weight in row.values()])
-        self._rewards = PolynomialBatch([earned[column] for earned in system.rewards])
+        self.rewards = PolynomialBatch([earned[column] for earned in system.rewards])
 
     def value(self, atoms: Array) -> float:
-        edges, rewards = self._edges(atoms), self._rewards.values(atoms)
-        if self._system.horizon is None:
-            return float(self._until_the_end(edges, rewards)[0][0])
-        inner, values = edges[: self._size, : self._size], np.zeros(self._size)
-        for _ in range(self._system.horizon):
-            values = rewards + inner @ values
-        return float(values[0])
+        rewards, horizon = self.rewards.values(atoms), self._system.horizon
+        if horizon is None:
+            return float(self._until_the_end(self._edges(atoms), rewards)[0][0])
+        return float(_gain(self._edges(atoms), rewards, np.zeros(self._size + 2), horizon)[0])
 
     def slopes(self, atoms: Array) -> Array:
         """The value's derivative in each atom. An edge that would make the value infinite counts as endlessly steep."""
-        edges, rewards = self._edges(atoms), self._rewards.values(atoms)
-        if self._system.horizon is None:
-            values, visits = self._until_the_end(edges, rewards)
+        rewards, horizon = self.rewards.values(atoms), self._system.horizon
+        if horizon is None:
+            values, visits = self._until_the_end(self._edges(atoms), rewards)
             worth = np.append(np.minimum(values, ENDLESS), [0.0, 0.0])
             edge_slopes = visits[self._sources] * worth[self._targets]
         else:
-            edge_slopes, visits = self._within_horizon(edges[: self._size, : self._size], rewards, self._system.horizon)
-        return np.asarray(self._weights.slopes(atoms, edge_slopes) + self._rewards.slopes(atoms, visits))
+            edge_slopes, visits = _slopes_within(self._edges(atoms), rewards, horizon)
+        return np.asarray(self._weights.slopes(atoms, edge_slopes) + self.rewards.slopes(atoms, visits))
 
-    def _edges(self, atoms: Array) -> sparse.csr_array:
-        weights = self._weights.values(atoms)
-        taken = weights > 0
-        return sparse.csr_array((weights[taken], (self._sources[taken], self._targets[taken])), (self._size + 2,) * 2)
+    def _edges(self, atoms: Array) -> tuple[Array, Array, Array]:
+        """Their sources, targets and weights."""
+        return self._sources, self._targets, self._weights.values(atoms)
 
-    def _until_the_end(self, edges: sparse.csr_array, rewards: Array) -> tuple[Array, Array]:
+    def _until_the_end(self, edges: tuple[Array, Array, Array], rewards: Array) -> tuple[Array, Array]:
         """Each state's value, and its expected visits from the start."""
-        size = self._size
-        solved = _reaching(edges, np.arange(size + 2) == GOAL % (size + 2))
+        size, (sources, targets, weights) = self._size, (part[edges[2] > 0] for part in edges)
+        solved = _reaching(sources, targets, np.arange(size + 2) == GOAL % (size + 2))
         if not self._system.probability:
-            solved = ~_reaching(edges, ~solved)  # a reward is finite only where the goal is sure
-        states = np.flatnonzero(solved[:size])
-        values, visits = np.full(size, 0.0 if self._system.probability else math.inf), np.zeros(size)
+            solved = ~_reaching(sources, targets, ~solved)  # a reward is finite only where the goal is sure
+        values = np.full(size, 0.0 if self._system.probability else math.inf)
         if not self._system.probability and not solved[0]:
-            return values, visits
+            return values, np.zeros(size)
         # A state that cannot reach the goal is still visited, and an edge of weight 0 from it may matter.
-        leaking = sparse.diags_array(np.where(solved[:size], 1.0, 1 - _LEAK)) @ edges[:size, :size]
-        factors = splu(sparse.csc_array(sparse.eye_array(size) - leaking))
-        values[states] = factors.solve(np.where(solved[:size], rewards, 0.0))[states]
+        leaking, inner, diagonal = weights * np.where(solved[sources], 1.0, 1 - _LEAK), targets < size, np.arange(size)
+        places = (np.append(diagonal, sources[inner]), np.append(diagonal, targets[inner]))
+        factors = splu(sparse.csc_array((np.append(np.ones(size), -leaking[inner]), places), (size, size)))  # I - P
+        values = np.where(solved[:size], factors.solve(np.where(solved[:size], rewards, 0.0)), values)
         return values, np.maximum(factors.solve(np.eye(1, size)[0], "T"), 0)
 
-    def _within_horizon(self, inner: sparse.csr_array, rewards: Array, horizon: int) -> tuple[Array, Array]:
-        """Each edge's slope and each state's visits, from where the chain is at each step and what is left to gain."""
-        size = self._size
-        left = [np.zeros(size)]  # by the number of steps that remain
-        for _ in range(horizon - 1):
-            left.append(rewards + inner @ left[-1])
-        backward, where, visits = sparse.csr_array(inner.T), np.eye(1, size)[0], np.zeros(size)
-        edge_slopes, worth = np.zeros(len(self._sources)), np.zeros(size + 2)
-        while left:
-            worth[:size] = left.pop()
-            edge_slopes += where[self._sources] * worth[self._targets]
-            visits += where
-            where = backward @ where
-        return edge_slopes, visits
+
+@numba.njit(cache=True, nogil=True)
+def _gain(edges: tuple, rewards: Array, values: Array, steps: int) -> Array:
+    """What each state (states + 2,) gains within `steps` more steps than `values` allow for. The ends gain nothing."""
+    sources, targets, weights = edges
+    values, earlier = values.copy(), np.zeros_like(values)
+    for _ in range(steps):
+        earlier[: len(rewards)] = rewards
+        for edge in range(len(weights)):
+            earlier[sources[edge]] += weights[edge] * values[targets[edge]]
+        values, earlier = earlier, values
+    return values
 
 
-def _reaching(edges: sparse.csr_array, targets: Array) -> Array:
-    """Which states have a path to one of the targets."""
-    size = len(targets)
-    entry = sparse.csr_array(np.append(targets, False)[None].astype(float))
-    backward = sparse.vstack([sparse.hstack([edges.T, sparse.csr_array((size, 1))]), entry], format="csr")
-    found = np.zeros(size + 1, dtype=bool)
-    found[breadth_first_order(backward, size, return_predecessors=False)] = True
-    return found[:size]
+@numba.njit(cache=True, nogil=True)
+def _slopes_within(edges: tuple, rewards: Array, horizon: int) -> tuple[Array, Array]:
+    """Each edge's slope and each state's visits, from where the chain is at each step and what is left to gain.
+
+    The first runs forwards in time and the second backwards. To save memory, the second is kept only at the start of
+    each block of √horizon steps, and worked out again within the block.
+    """
+    sources, targets, weights = edges
+    size, block = len(rewards), int(math.sqrt(horizon)) + 1
+    kept = np.zeros((horizon // block + 1, size + 2))
+    for number in range(1, len(kept)):
+        kept[number] = _gain(edges, rewards, kept[number - 1], block)
+    edge_slopes, visits, where = np.zeros(len(weights)), np.zeros(size), np.zeros(size + 2)
+    where[0] = 1
+    left = np.zeros((block, size + 2))
+    for number in range(len(kept) - 1, -1, -1):
+        steps = min(block, horizon - number * block)
+        left[0] = kept[number]
+        for step in range(1, steps):
+            left[step] = _gain(edges, rewards, left[step - 1], 1)
+        for step in range(steps - 1, -1, -1):
+            visits += where[:size]
+            following = np.zeros(size + 2)
+            for edge in range(len(weights)):
+                edge_slopes[edge] += where[sources[edge]] * left[step, targets[edge]]
+                following[targets[edge]] += where[sources[edge]] * weights[edge]
+            where = following
+    return edge_slopes, visits
+
+
+@numba.njit(cache=True, nogil=True)
+def _reaching(sources: Array, targets: Array, goals: Array) -> Array:
+    """Which states have a path to one of the goals, by a search backwards along the edges."""
+    by_target = np.argsort(targets)
+    first_edge = np.searchsorted(targets[by_target], np.arange(len(goals) + 1))
+    found, pending = goals.copy(), list(np.flatnonzero(goals))
+    while pending:
+        state = pending.pop()
+        for source in sources[by_target[first_edge[state] : first_edge[state + 1]]]:
+            if not found[source]:
+                found[source] = True
+                pending.append(source)
+    return found

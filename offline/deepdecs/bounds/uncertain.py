@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepdecs.bounds.arithmetic import enclose, exactly
+from deepdecs.bounds.arithmetic import Enclosure, exactly
 from deepdecs.bounds.estimate import Estimate, Estimator, Thin
 from deepdecs.bounds.numbers import MeasuredNumbers
 from deepdecs.bounds.region import confidence_region, plausible_values
-from deepdecs.bounds.sensitivity import PointChain
+from deepdecs.bounds.sensitivity import Atoms, PointChain, Response
 from deepdecs.bounds.worst_case import IntervalChain
 from deepdecs.model.exploration.chain import Chain, build_chain
 from deepdecs.model.exploration.firing import StructureDependsOnParameters
@@ -26,11 +26,13 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 
 _DRAWS = 1000
-_ROUNDING = 1e-12
+ROUNDING = 1e-12
 #: A thin context matters if one more sample could move an objective by this share.
 _WORTH_REPORTING = 0.05
 
 Controller = Mapping[str, float]
+#: From a controller and a query's row to the low and the high end of its interval.
+Bounds = Callable[[Controller, int], tuple[float, float]]
 
 
 class _Systems(NamedTuple):
@@ -55,6 +57,7 @@ class UncertainModel:
             self._chain = build_chain(model.program, rewards)
         except StructureDependsOnParameters:
             self._chain = None
+        self._evaluator = functools.cache(lambda: Evaluator(model.program, queries))
         self._fill(evidence)
 
     def filled_with(self, evidence: Evidence) -> "UncertainModel":
@@ -64,47 +67,54 @@ class UncertainModel:
         return other
 
     def _fill(self, evidence: Evidence) -> None:
-        self.evidence, self._numbers = evidence, self._numbers_of(evidence)
+        self.evidence, self.numbers = evidence, self._numbers_of(evidence)
         self._systems = _Systems([], {})
         if self._chain:
-            chain = self._numbers.in_contexts(self._chain)
+            chain = self.numbers.in_contexts(self._chain)
             found = systems_of(chain, self.queries)
             of_row = {row: (system, column) for rows, system in found for column, row in enumerate(rows)}
             self._systems = _Systems(chain.atoms, of_row)
         self._interval_chain = functools.cache(self._make_interval_chain)
         self._point_chain = functools.cache(lambda row: PointChain(*self._systems.of_row[row]))
-        self._sampler = functools.cache(self._make_sampler)
+        self._drawn_values = functools.cache(self._draw_values)
 
     def has_interval(self, row: int) -> bool:
         return row in self._systems.of_row
 
-    def bounds_at(
-        self, confidence: float, evidence: Evidence | None = None
-    ) -> Callable[[Controller, int], tuple[float, float]]:
+    def bounds_at(self, confidence: float, evidence: Evidence | None = None) -> Bounds:
         """A function from a controller and a query's row to its interval. All of its answers hold together.
 
         `evidence` may be the model's own, scaled up.
         """
-        numbers = self._numbers_of(evidence) if evidence else self._numbers
-        region = confidence_region(numbers, confidence, self._numbers.design_effect)
-        box = {name: exactly(low, high) for name, (low, _, high) in region.items()}
-        atoms = self._systems.atoms
-        estimates = np.array([region[atom][1] if atom in region else math.nan for atom in atoms])
+        region = confidence_region(self._numbers_of(evidence) if evidence else self.numbers, confidence)
+        atoms, measured = self._systems.atoms, region.numbers.names
+        enclosure = Enclosure(atoms, dict(zip(measured, map(exactly, region.low, region.high), strict=True)))
+        estimate_of = dict(zip(measured, region.estimates, strict=True))
+        estimates = np.array([estimate_of.get(atom, math.nan) for atom in atoms])
 
         def bounds(controller: Controller, row: int) -> tuple[float, float]:
             query = self.queries[row]
             if not self.has_interval(row):
                 return _saying_nothing(query)
-            known = box | {name: exactly(value) for name, value in controller.items()}
-            ranges = np.array([enclose(atom, known) for atom in atoms], dtype=float).reshape(-1, 2)
-            low, high = self._interval_chain(row).bounds(ranges, estimates, self._systems.of_row[row][1])
-            low, high = low - _ROUNDING * abs(low), high + _ROUNDING * abs(high)
+            column = self._systems.of_row[row][1]
+            low, high = self._interval_chain(row).bounds(enclosure.given(controller), estimates, column)
+            low, high = low - ROUNDING * abs(low), high + ROUNDING * abs(high)
             if query.reward is None:
                 low, high = (1 - high, 1 - low) if query.complement else (low, high)
                 return max(low, 0.0), min(high, 1.0)
             return low, high
 
         return bounds
+
+    def response(self, controller: Controller, row: int) -> Response:
+        """The value of a query that has an interval, as a function of the measured numbers."""
+        atoms = Atoms(self._systems.atoms, self.numbers.names, self._model.program.typed(controller))
+        return Response(self._point_chain(row), atoms, self.queries[row])
+
+    @property
+    def evaluator(self) -> Evaluator:
+        """Its parameters are the controller's and the measured numbers. It knows nothing of contexts."""
+        return self._evaluator()
 
     def estimates(self, controller: Controller, rows: Iterable[int], confidence: float) -> list[Estimate]:
         """Tight intervals, each of which holds by itself, and only for a controller chosen without this evidence."""
@@ -129,34 +139,32 @@ class UncertainModel:
             return np.array(
                 [self._estimator(controller, r).standard_error if self.has_interval(r) else 0 for r in rows]
             )
-        evaluator, drawn = self._sampler()
+        evaluator, drawn = self.evaluator, self._drawn_values()
         count = len(next(iter(drawn.values())))
         columns = [drawn[name] if name in drawn else np.full(count, controller[name]) for name in evaluator.parameters]
         return np.array([row.std() if np.isfinite(row).all() else 0.0 for row in evaluator.values(np.array(columns))])
 
     def _estimator(self, controller: Controller, row: int) -> Estimator:
-        typed = self._model.program.typed(controller)
-        return Estimator(self._numbers, self._systems.atoms, self._point_chain(row), self.queries[row], typed)
+        return Estimator(self.numbers, self.response(controller, row))
 
     def _by_storm(self, controller: Controller, row: int) -> Estimate:
         query = self.queries[row]
         if self.evidence.context.width:
             raise InputError(f"`{query.text}` cannot be predicted in contexts: only Storm can evaluate it")
-        evaluator = self._sampler()[0]
-        known = dict(zip(self._numbers.names, self._numbers.estimates(), strict=True)) | dict(controller)
+        evaluator = self.evaluator
+        known = dict(zip(self.numbers.names, self.numbers.estimates(), strict=True)) | dict(controller)
         value = evaluator.values(np.array([[known[name]] for name in evaluator.parameters]))[row, 0]
         return Estimate(float(value), *_saying_nothing(query), float(self.standard_errors(controller)[row]))
 
-    def _make_sampler(self) -> tuple[Evaluator, dict[str, Array]]:
-        evaluator = Evaluator(self._model.program, self.queries)
-        return evaluator, plausible_values(self._model, self.evidence, _DRAWS // 5 if evaluator.storm_rows else _DRAWS)
+    def _draw_values(self) -> dict[str, Array]:
+        return plausible_values(self._model, self.evidence, _DRAWS // 5 if self.evaluator.storm_rows else _DRAWS)
 
     def _make_interval_chain(self, row: int) -> IntervalChain:
         # The cells that sum to 1 share a number: a context's, and its true class's unless the classes are measured.
         classes, measured = self.evidence.counts.shape[1], self.evidence.context.measured_classes
         sums = {
             name: case * classes + (0 if measured else true)
-            for (case, _, true, _), name in np.ndenumerate(self._numbers.cell_names)
+            for (case, _, true, _), name in np.ndenumerate(self.numbers.cell_names)
         }
         atoms = self._systems.atoms
         cells = {number: sums[atom] for number, atom in enumerate(atoms) if atom in sums}

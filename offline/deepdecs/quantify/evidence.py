@@ -37,6 +37,11 @@ class Sample:
         return self.sums.ndim == 4
 
     @property
+    def is_proportion(self) -> bool:
+        """Within 0..1, the squares add up to the total only if every value is 0 or 1."""
+        return (self.lowest, self.highest) == (0, 1) and np.array_equal(self.sums[..., 1], self.sums[..., 2])
+
+    @property
     def overall(self) -> "Sample":
         return Sample(self.sums.reshape(-1, 3).sum(axis=0), self.lowest, self.highest)
 
