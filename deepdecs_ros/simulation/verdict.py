@@ -63,6 +63,7 @@ class Verdict:
     bundle: str = ""
     caveats: list[str] = field(default_factory=list)
     unpredicted: dict[str, float] = field(default_factory=dict)  # what else was seen, by name
+    weakness: str = ""  # why agreeing says little, if it does
 
     @property
     def agrees(self) -> bool:
@@ -78,19 +79,20 @@ class Verdict:
             )
         lines += [f"  {name}: observed {value:.5g}" for name, value in self.unpredicted.items()]
         lines += [f"  note: {caveat}" for caveat in self.caveats]
-        return "\n".join([*lines, f"The simulation {'AGREES' if self.agrees else 'DISAGREES'} with the prediction."])
+        conclusion = f"The simulation {'AGREES' if self.agrees else 'DISAGREES'} with the prediction."
+        return "\n".join([*lines, f"{conclusion} {self.weakness}" if self.agrees and self.weakness else conclusion])
 
     def pack(self) -> dict[str, Any]:
         stored = {"agrees": self.agrees, **dataclasses.asdict(self)}
-        if not self.tally.blocks:  # the paper's world has neither
-            del stored["unpredicted"], stored["tally"]["blocks"]
+        if not self.tally.blocks:  # the paper's world has none of these
+            del stored["unpredicted"], stored["weakness"], stored["tally"]["blocks"]
         return stored
 
     @classmethod
     def unpack(cls, stored: Mapping[str, Any]) -> "Verdict":
         comparisons = [Comparison.unpack(row) for row in stored["comparisons"]]
-        tally, unpredicted = Tally(**stored["tally"]), stored.get("unpredicted", {})
-        return cls(tally, comparisons, stored["level"], stored["bundle"], stored["caveats"], unpredicted)
+        tally, of_a_crowd = Tally(**stored["tally"]), (stored.get("unpredicted", {}), stored.get("weakness", ""))
+        return cls(tally, comparisons, stored["level"], stored["bundle"], stored["caveats"], *of_a_crowd)
 
 
 def observed_values(sums: Array) -> dict[str, Array]:

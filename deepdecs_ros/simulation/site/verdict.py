@@ -19,6 +19,8 @@ NAMES = {"contact": "contacts while driving, a leg", "extra_time": "extra time"}
 CLAIM_FACTORS = {"contact": 2.0, "extra_time": 1.25}
 #: Waits come in runs. However few a short drive has seen, they vary at least as if each run took this long.
 _LEAST_RUN_SECONDS = 5.0
+#: A check that would pass an error of more than this factor says so in its conclusion.
+_WEAK_FACTOR = 3.0
 
 
 class _LogEstimate(NamedTuple):
@@ -37,7 +39,8 @@ def judge_site(bundle: Bundle, tally: Tally) -> Verdict:
     comparisons = compare(predictions, sums)
     caveats = [*bundle.policy.caveats, *bundle.provenance.get("notes", []), *_too_short(predictions, sums)]
     unpredicted = {"contacts while standing, a leg": sums.standing_contact.value, "legs given up": sums.giving_up.value}
-    return Verdict(tally, comparisons, SIGNIFICANCE / len(predictions), bundle.id, caveats, unpredicted)
+    level = SIGNIFICANCE / len(predictions)
+    return Verdict(tally, comparisons, level, bundle.id, caveats, unpredicted, _weakness(predictions, sums, level))
 
 
 def block_sums_of(tally: Tally) -> BlockSums:
@@ -50,9 +53,8 @@ def compare(predictions: Mapping[str, Prediction], sums: BlockSums) -> list[Comp
     for quantity, prediction in predictions.items():
         rate, single_event = _observed(quantity, sums)
         expected, seen = _predicted(prediction), _estimated(rate, single_event, len(sums.legs))
-        error = math.hypot(expected.error, seen.error)
-        freedom = error**4 / sum(one.error**4 / one.freedom for one in (expected, seen))
-        p_value = float(2 * stats.t.sf(abs(expected.centre - seen.centre) / error, freedom))
+        gap = _difference(expected, seen)
+        p_value = float(2 * stats.t.sf(abs(gap.centre) / gap.error, gap.freedom))
         (low, high), (least, most) = expected.interval(level), seen.interval(level)
         if quantity == "contact":  # a share of legs
             high, most = min(high, 1.0), min(most, 1.0)
@@ -66,6 +68,23 @@ def compare(predictions: Mapping[str, Prediction], sums: BlockSums) -> list[Comp
 def more_needed(quantity: str, factor: float) -> float:
     """How many times the data would narrow an uncertainty of this factor to what supports a claim."""
     return (math.log(factor) / math.log(CLAIM_FACTORS[quantity])) ** 2
+
+
+def _difference(one: _LogEstimate, other: _LogEstimate) -> _LogEstimate:
+    error = math.hypot(one.error, other.error)
+    freedom = error**4 / sum(side.error**4 / side.freedom for side in (one, other))
+    return _LogEstimate(one.centre - other.centre, error, freedom)
+
+
+def _weakness(predictions: Mapping[str, Prediction], sums: BlockSums, level: float) -> str:
+    """With few blocks or few legs, nearly any prediction would have agreed."""
+    passed = []
+    for quantity, prediction in predictions.items():
+        gap = _difference(_predicted(prediction), _estimated(*_observed(quantity, sums), len(sums.legs)))
+        _, factor = gap._replace(centre=0.0).interval(level)
+        if factor > _WEAK_FACTOR:
+            passed.append(f"{quantity.replace('_', ' ')} off by a factor of {min(factor, 1000):.0f}")
+    return f"But the check is too weak to confirm it: it would pass {' or '.join(passed)}." if passed else ""
 
 
 def _observed(quantity: str, sums: BlockSums) -> tuple[Rate, float]:

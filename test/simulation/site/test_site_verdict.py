@@ -5,7 +5,9 @@ import pytest
 
 from deepdecs_ros.control.bundle import Prediction
 from deepdecs_ros.simulation.site.tally import BlockSums, ratio
-from deepdecs_ros.simulation.site.verdict import compare
+from deepdecs_ros.simulation.site.verdict import compare, judge_site
+from deepdecs_ros.simulation.verdict import Tally
+from support.crowd_bundle import crowd_bundle
 
 LEGS = 500
 
@@ -46,3 +48,14 @@ def test_a_share_of_legs_stays_below_one():
     random = np.random.default_rng(0)
     few = BlockSums(np.ones(2), np.zeros(2), np.zeros(2), np.zeros(2), np.zeros(2), np.full(2, 4.0))
     assert compare(predicted_from(blocks(random, 40)), few)[0].observed_interval == (0, 1)
+
+
+@pytest.mark.parametrize(("count", "is_weak"), [(3, True), (60, False)])
+def test_a_check_that_could_hardly_fail_says_so(count, is_weak):
+    random = np.random.default_rng(1)
+    predictions, sums = predicted_from(blocks(random, count)), blocks(random, count)
+    bundle = crowd_bundle(predictions=predictions, simulated={name: name for name in predictions})
+    tally = Tally(LEGS * count, blocks={name: list(values) for name, values in sums._asdict().items()})
+    conclusion = judge_site(bundle, tally).describe().splitlines()[-1]
+    assert conclusion.startswith("The simulation AGREES")
+    assert ("too weak to confirm" in conclusion) == is_weak
