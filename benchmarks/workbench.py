@@ -44,6 +44,12 @@ def published(name: str) -> Path:
     return path
 
 
+def crowd_case(name: str) -> Path:
+    if not (path := ROOT.parent / "shared" / "cases" / "crowd" / name).exists():
+        raise Unavailable(f"{name} is not in ../shared/cases/crowd")
+    return path
+
+
 def demo_results() -> Path:
     if not (ROOT / "out" / "demo" / "controller.bundle").is_file():
         raise Unavailable("run `make demo` first")
