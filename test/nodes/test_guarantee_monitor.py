@@ -1,15 +1,29 @@
 """The guarantee monitor as a process of its own, and its reading of real messages."""
 
+import dataclasses
+import re
+
 import pytest
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.serialization import serialize_message
+from rosbags.rosbag2 import StoragePlugin, Writer
+from rosbags.typesys import Stores, get_typestore
 
+from deepdecs_ros.control.bundle import Prediction
 from deepdecs_ros.control.guarantee.keeper import TRUTH, Keeper
 from deepdecs_ros.control.guarantee.monitor import GuaranteeMonitor
 from deepdecs_ros.control.guarantee.reading import read_decision, read_label
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.nodes import messages
+from deepdecs_ros.nodes.features import FeatureNode
+from deepdecs_ros.nodes.gate import GateNode
+from deepdecs_ros.nodes.guarantee_monitor import GuaranteeMonitorNode
 from deepdecs_ros.nodes.truth import truth_message
 from deepdecs_ros.scene.hindsight import Label, Stretch
+from support import ROBOT_BUNDLE
+from support import played_scenarios as scenarios
+from support.command import deepdecs
+from support.crowd_bundle import WORLD, saved_crowd_bundle
 from support.promises import TENTH, draw, missing_bundle
 
 pytestmark = pytest.mark.slow
@@ -70,3 +84,61 @@ def test_a_warning_outlives_a_killed_monitor(processes, probe, tmp_path, monkeyp
     probe.every(0.1, lambda: probe.publish("/watch/truth", by_hand(**{"class": "dog"})))
     probe.until_reported(node, "the label 'dog' is no class")
     assert probe.health[node].startswith("broken promise: misses") and "seen 100" in probe.health[node]
+
+
+def test_a_bundle_of_format_1_is_no_cause_for_a_warning(probe, tmp_path):
+    probe.host(GuaranteeMonitorNode, "/old", bundle=ROBOT_BUNDLE, tally_file=tmp_path / "tally")
+    levels = probe.record(DiagnosticArray, "/diagnostics", lambda message: message.status[0].level)
+    probe.until_reported("/old/guarantee_monitor", "not monitored, because")
+    probe.until(lambda: levels[-1:] == [messages.OK], "it is content")
+
+
+def record_bag(probe, namespace, topics):
+    """Gives a function that writes what has been heard so far, as ROS serialises it."""
+    heard = []
+    for topic in topics:
+        probe.record(DiagnosticArray, f"{namespace}/{topic}", lambda m, t=topic: heard.append((t, probe.now(), m)))
+
+    def write(path):
+        kind, store = "diagnostic_msgs/msg/DiagnosticArray", get_typestore(Stores.ROS2_JAZZY)
+        with Writer(path, version=9, storage_plugin=StoragePlugin.MCAP) as writer:
+            connections = {
+                topic: writer.add_connection(f"{namespace}/{topic}", kind, typestore=store) for topic in topics
+            }
+            for topic, time, message in heard:
+                writer.write(connections[topic], time, serialize_message(message))
+        return path
+
+    return write
+
+
+def test_a_robot_that_hits_someone_against_its_promise_is_stopped(processes, probe, tmp_path):
+    """Its network is blind, and its bundle promises next to no contact. Short legs keep the test short."""
+    promise = {"predictions": {"hits": Prediction("P=?", 1e-9, 0, 1e-9, 0)}, "simulated": {"contact": "hits"}}
+    bundle = saved_crowd_bundle(tmp_path / "blind.bundle", dataclasses.replace(WORLD, leg=1.0), margin=-9, **promise)
+    monitor, write_bag = "/robot/guarantee_monitor", record_bag(probe, "/robot", ["decision", "truth"])
+    processes.run("robot", scenarios.robot_command("/robot"))
+    processes.start("guarantee_monitor", "/robot", bundle=bundle, block_seconds=1.0, tally_file=tmp_path / "tally")
+    probe.host(FeatureNode, "/robot", bundle=bundle, **scenarios.MOUNTING)
+    probe.host(GateNode, "/robot", bundle=bundle)
+    probe.host_decision_chain("/robot", bundle, stop_on_broken_promise=True)
+
+    stage = scenarios.Stage(probe, "/robot")
+    probe.until_reported(monitor, "seen 0.0")
+    stage.play("crossing")
+    probe.until_reported("/robot/gate", "stopped: broken promise: hits has lately been above")
+    stage.play("calm")
+    stage.until_it_stands()
+    assert stage["contacts"] >= 1
+    probe.until_reported(monitor, "the network missed")
+    assert 2 <= int(re.search(r"over (\d+) legs", probe.health[monitor])[1]) <= stage["metres"]
+
+    stood_at = stage["metres"]
+    processes.kill(monitor)
+    probe.until_reported("/robot/gate", "late or dead: guarantee monitor")
+    processes.restart(monitor)
+    probe.until_reported("/robot/gate", "stopped: broken promise: hits")
+    assert stage["metres"] == stood_at
+
+    result = deepdecs("monitor", bundle, write_bag(tmp_path / "bag"), "--block-seconds", 1)
+    assert result.code == 1 and "decisions: broken promise: hits" in result.out
