@@ -3,19 +3,27 @@ VENV := .venv
 BIN := $(VENV)/bin
 SHARE := $(VENV)/share/deepdecs_ros
 INDEX := $(VENV)/share/ament_index/resource_index/packages
+# A file's tests stay in one process, where they share what its fixtures have trained.
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile
 # Where ROS is sourced its own rclpy is used; elsewhere it comes from PyPI.
 ROS_EXTRA := $(shell $(PYTHON) -c "import rclpy" 2>/dev/null || echo ,ros)
 
 export ROS_AUTOMATIC_DISCOVERY_RANGE := LOCALHOST
 export AMENT_PREFIX_PATH := $(CURDIR)/$(VENV)$(addprefix :,$(AMENT_PREFIX_PATH))
 
-.PHONY: demo test lint benchmarks install browser
+.PHONY: demo paper test quick lint benchmarks install browser
 
 demo: install
-	ROS_DOMAIN_ID=87 $(BIN)/deepdecs run config/robot/study.yaml --out out/demo
+	ROS_DOMAIN_ID=87 $(BIN)/deepdecs run config/crowd/study.yaml --out out/demo
+
+paper: install
+	ROS_DOMAIN_ID=87 $(BIN)/deepdecs run config/robot/study.yaml --out out/robot
 
 test: lint browser
-	$(BIN)/pytest
+	$(PYTEST)
+
+quick: lint
+	$(PYTEST) -m "not slow"
 
 lint: install
 	$(BIN)/ruff check .
@@ -25,7 +33,7 @@ lint: install
 	$(BIN)/mypy launch/simulate.launch.py
 	$(BIN)/lint-imports --no-cache
 
-benchmarks: demo
+benchmarks: demo paper
 	$(BIN)/python -m benchmarks
 
 install: $(VENV)/installed
