@@ -4,38 +4,15 @@ from collections.abc import Sequence
 from importlib import metadata
 from typing import Any
 
-from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError, suggest
-from deepdecs_ros.perception.calibration import confidence
-from deepdecs_ros.perception.gradient_bounds import GradientBounds
-from deepdecs_ros.perception.linear_bounds import LinearBounds
-from deepdecs_ros.perception.lipschitz import ROUNDING, margin_bounds, value_bounds
-from deepdecs_ros.perception.network import LayerNetwork, Network
-from deepdecs_ros.perception.pixels import PixelFormat
-from deepdecs_ros.perception.preprocessing import Preprocessing
+from deepdecs_ros.perception.network import Network
 from deepdecs_ros.perception.verifiers.agreement import Agreement
 from deepdecs_ros.perception.verifiers.base import Background, Learnt, Verifier
 from deepdecs_ros.perception.verifiers.certificates import GloRo, LocalRobustness
 from deepdecs_ros.perception.verifiers.distance import Distance
 from deepdecs_ros.perception.verifiers.sureness import Confidence, Margin
 
-__all__ = [
-    "ROUNDING",
-    "Array",
-    "Background",
-    "GradientBounds",
-    "LayerNetwork",
-    "Learnt",
-    "LinearBounds",
-    "PixelFormat",
-    "Preprocessing",
-    "Verifier",
-    "confidence",
-    "make_verifier",
-    "margin_bounds",
-    "value_bounds",
-    "verifier_class",
-]
+__all__ = ["Background", "Learnt", "Verifier", "make_verifier", "verifier_class"]
 
 ENTRY_POINT_GROUP = "deepdecs.verifiers"
 _BUILT_IN: dict[str, type[Verifier]] = {
