@@ -60,7 +60,11 @@ class EngineNetwork(Network):
         return np.array(rows, dtype=float).reshape(len(rows), -1)
 
     def hidden(self, inputs: Array) -> Array:
-        return np.array(self._each(inputs, hidden=True), dtype=float).reshape(len(inputs), -1)
+        return self.second_output(inputs).astype(float)
+
+    def second_output(self, inputs: Array) -> Array:
+        """(n, width), in its own type. In a bundle, that output is the last hidden layer."""
+        return np.array(self._each(inputs, hidden=True)).reshape(len(inputs), -1)
 
     def nearest_inputs(self, inputs: Array) -> Array:
         if self.input_type.kind not in "iu":

@@ -11,12 +11,8 @@ from deepdecs_ros.errors import InputError
 from deepdecs_ros.installation import require
 
 #: Keras 3 gave `hard_sigmoid` another slope. An upgraded Keras 2 file names this function instead.
-KERAS2_HARD_SIGMOID = "keras2_hard_sigmoid"
+KERAS2_HARD_SIGMOID = {"module": "builtins", "class_name": "function", "config": "deepdecs>keras2_hard_sigmoid"}
 _LAYERS_THAT_RUN_CODE = ("Lambda", "TFSMLayer", "TorchModuleWrapper", "JaxLayer", "FlaxLayer", "__lambda__")
-
-
-class HoldsCodeError(InputError):
-    """A Keras file cannot be opened without code that is not Keras's own."""
 
 
 def refuse_code(config: Any) -> None:
@@ -28,7 +24,7 @@ def refuse_code(config: Any) -> None:
         if kind in _LAYERS_THAT_RUN_CODE or foreign:
             inner = config.get("config")
             name = inner.get("name", kind) if isinstance(inner, dict) else inner
-            raise HoldsCodeError(f"layer '{name}' ({kind}) would run code from outside Keras, which is never done")
+            raise InputError(f"layer '{name}' ({kind}) would run code from outside Keras, which is never done")
         config = [value for key, value in config.items() if key != "compile_config"]
     if isinstance(config, list):
         for value in config:
@@ -54,10 +50,11 @@ def _keras() -> Any:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     keras = require("keras")
 
+    @keras.saving.register_keras_serializable("deepdecs")
     def keras2_hard_sigmoid(x: Any) -> Any:
         return keras.ops.clip(0.2 * x + 0.5, 0.0, 1.0)
 
-    keras.saving.get_custom_objects()[KERAS2_HARD_SIGMOID] = keras2_hard_sigmoid
+    keras2_hard_sigmoid.__module__ = "builtins"  # so that a saved model names no module, which `refuse_code` forbids
     return keras
 
 

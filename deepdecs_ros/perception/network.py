@@ -61,6 +61,7 @@ class LayerNetwork(Network):
         self.is_chain = self.sources == chain
         self.shapes = [self.input_shape]  # of each value
         for layer, numbers in zip(layers, self.sources, strict=True):
+            check_weights(layer)
             self.shapes.append(output_shape(layer, *(self.shapes[number] for number in numbers)))
         if len(self.shapes[-1]) != 1:
             raise InputError(f"the network's output has shape {self.shapes[-1]}, not one score per class")
@@ -137,10 +138,13 @@ def read_arrays(names: Mapping[str, str], files: Mapping[str, bytes]) -> dict[st
     return {key: np.load(io.BytesIO(files[name]), allow_pickle=False) for key, name in names.items()}
 
 
-def output_shape(layer: Layer, *shapes: tuple[int, ...]) -> tuple[int, ...]:
-    """The shape that `layer` makes of one input. It also checks that the layer's weights are usable."""
+def check_weights(layer: Layer) -> None:
     if any(isinstance(value, np.ndarray) and not np.isfinite(value).all() for value in vars(layer).values()):
         raise InputError(f"layer '{layer.name}' has weights that are NaN or infinite")
+
+
+def output_shape(layer: Layer, *shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape that `layer` makes of one input."""
     try:
         return layer(*(np.zeros((1, *shape)) for shape in shapes)).shape[1:]
     except ValueError:

@@ -1,167 +1,157 @@
-"""`.keras` and Keras 2 `.h5` files, read with h5py so that no TensorFlow is needed."""
+"""`.keras` and `.h5` files of Keras 2 and 3. Their layers and weights are read with h5py, without TensorFlow."""
 
+import copy
 import io
 import json
 import re
 import tempfile
 import zipfile
 from collections import Counter
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from deepdecs.networks.stack import NotAChain, Stack, dilated
+from deepdecs.networks import keras2
+from deepdecs.networks.exporting import FROM_KERAS
+from deepdecs.networks.keras_config import Config, input_shape, is_model, is_operation, last_layer, layers_of
+from deepdecs.networks.keras_layers import Weights, read_layers
+from deepdecs.networks.network_file import Ending, NetworkFile, Unreadable
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.perception import layers as kinds
 from deepdecs_ros.perception.engines import KerasNetwork
 from deepdecs_ros.perception.keras_models import load_keras_model, refuse_code
-from deepdecs_ros.perception.network import Network
+from deepdecs_ros.perception.network import LayerNetwork
 
-_IDLE = re.compile(r"InputLayer|Identity|\w*Dropout(\dD)?|GaussianNoise|ActivityRegularization")
-_POOL = re.compile(r"(Global)?(Max|Average)Pooling\dD")
-_ACTIVATIONS = {
-    "swish": ("silu", 0.0),
-    "relu6": ("capped_relu", 6.0),
-    "elu": ("elu", 1.0),
-    "leaky_relu": ("leaky_relu", 0.2),
-}
-_Config = dict[str, Any]
+_ENDINGS = {"softmax": Ending.SOFTMAX, "sigmoid": Ending.SIGMOID, "linear": Ending.UNBOUNDED, "relu": Ending.UNBOUNDED}
 
 
-def read_keras(content: bytes, *, native: bool) -> Network:
-    legacy = not zipfile.is_zipfile(io.BytesIO(content))
-    config, weights = _open_legacy(content) if legacy else _open_archive(content)
-    refuse_code(config)
-    try:
-        if native:
-            raise NotAChain("the study asks for its own framework")
-        return _chain(config, weights)
-    except NotAChain as reason:
-        if not legacy:
-            return KerasNetwork(content, str(reason))
+class KerasFile(NetworkFile):
+    heavy = 100_000_000  # TensorFlow is a large thing to have on a robot
+    framework_reads_all = False
+
+    def __init__(self, content: bytes) -> None:
+        self._content, self._is_h5 = content, not zipfile.is_zipfile(io.BytesIO(content))
+        self._config, version = _h5_config(content) if self._is_h5 else _archive_config(content)
+        self._is_keras2 = version.startswith(("1.", "2."))
+        if self._is_keras2:
+            self._config = keras2.upgraded(self._config)
+        if not is_model(self._config):
+            kind = self._config["class_name"]
+            raise InputError(f"'{kind}' is a subclassed Keras model, whose code is not in the file. {FROM_KERAS}")
+        try:
+            refuse_code(self._config)
+        except InputError as error:
+            raise InputError(f"{error}. {FROM_KERAS}") from None
+        self.declared_shape = input_shape(self._config)
+        last = last_layer(self._config)
+        activation = "softmax" if last["class_name"] == "Softmax" else last["config"].get("activation")
+        self.ending = _ENDINGS.get(str(activation), Ending.UNKNOWN)
+
+    def layers(self, shape: tuple[int, ...]) -> LayerNetwork:
+        config = copy.deepcopy(self._config)
+        if self.ending is Ending.SOFTMAX:
+            last = last_layer(config)
+            if last["class_name"] == "Softmax":
+                last["class_name"] = "Activation"
+                last["config"].pop("axis", None)
+            last["config"]["activation"] = "linear"
+        if self._is_h5:
+            return read_layers(config, _H5Weights(h5py.File(io.BytesIO(self._content))["model_weights"]), shape)
+        with zipfile.ZipFile(io.BytesIO(self._content)) as archive:
+            weights = h5py.File(io.BytesIO(archive.read("model.weights.h5")))
+        return read_layers(config, _ArchiveWeights(weights, config), shape)
+
+    def engine(self, shape: tuple[int, ...]) -> KerasNetwork:
+        try:
+            return KerasNetwork(self._as_keras3_archive(), "", shape=shape)
+        except InputError as error:
+            raise InputError(f"{error}\n{FROM_KERAS}") from None
+
+    def _as_keras3_archive(self) -> bytes:
+        """The only kind of Keras file that a bundle carries."""
+        if not (self._is_h5 or self._is_keras2):
+            return self._content
+        if self._is_h5:
+            model = load_keras_model(_h5_with(self._content, self._config), ".h5")
+        else:
+            model = load_keras_model(_archive_with(self._content, self._config), ".keras")
         with tempfile.TemporaryDirectory() as folder:
-            load_keras_model(content, ".h5").save(Path(folder) / "network.keras")
-            return KerasNetwork((Path(folder) / "network.keras").read_bytes(), str(reason))
+            model.save(Path(folder) / "network.keras")
+            return (Path(folder) / "network.keras").read_bytes()
 
 
-def _open_legacy(content: bytes) -> tuple[_Config, Callable[[_Config], list[Array]]]:
-    file = h5py.File(io.BytesIO(content))
-    if "model_config" not in file.attrs:
-        raise InputError("it holds weights but no layers; save the whole model")
-
-    def weights(layer: _Config) -> list[Array]:
-        group = file["model_weights"].get(layer["config"]["name"])
-        return [] if group is None else [np.array(group[name], dtype=float) for name in group.attrs["weight_names"]]
-
-    return json.loads(file.attrs["model_config"]), weights
+def _h5_config(content: bytes) -> tuple[Config, str]:
+    """The model's configuration, and the version of Keras that wrote it."""
+    with h5py.File(io.BytesIO(content)) as file:
+        if "model_config" not in file.attrs:
+            raise InputError(f"it holds weights but no layers; save the whole model. {FROM_KERAS}")
+        version = file.attrs.get("keras_version", "2.0")
+        return json.loads(file.attrs["model_config"]), version.decode() if isinstance(version, bytes) else str(version)
 
 
-def _open_archive(content: bytes) -> tuple[_Config, Callable[[_Config], list[Array]]]:
+def _archive_config(content: bytes) -> tuple[Config, str]:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        config, file = json.loads(archive.read("config.json")), h5py.File(io.BytesIO(archive.read("model.weights.h5")))
-    seen: Counter[str] = Counter()
+        if "model.weights.npz" in archive.namelist():
+            raise InputError("its weights are in an .npz file, which can hold code; save it with its weights in .h5")
+        metadata = json.loads(archive.read("metadata.json")) if "metadata.json" in archive.namelist() else {}
+        return json.loads(archive.read("config.json")), str(metadata.get("keras_version", "3.0"))
 
-    def weights(layer: _Config) -> list[Array]:
-        """Keras files them under the layer's class, numbered in order, and not under its name."""
-        kind = re.sub(r"(?<=.)([A-Z][a-z]+)|(?<=[a-z])([A-Z])", r"_\g<0>", layer["class_name"]).lower()
-        name = f"{kind}_{seen[kind]}" if seen[kind] else kind
-        seen[kind] += 1
-        if "layers" not in file:
-            raise NotAChain("its weights are laid out as only Keras knows")
-        group = file["layers"].get(f"{name}/vars", {})
+
+def _h5_with(content: bytes, config: Config) -> bytes:
+    buffer = io.BytesIO(content)
+    with h5py.File(buffer, "r+") as file:
+        file.attrs["model_config"] = json.dumps(config)
+    return buffer.getvalue()
+
+
+def _archive_with(content: bytes, config: Config) -> bytes:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(content)) as old, zipfile.ZipFile(buffer, "w") as new:
+        for name in old.namelist():
+            new.writestr(name, json.dumps(config) if name == "config.json" else old.read(name))
+    return buffer.getvalue()
+
+
+class _H5Weights(Weights):
+    """An `.h5` file has a group for each outermost layer, with a list of weights named like `dense/kernel:0`."""
+
+    def __init__(self, group: Any, *, nested: bool = False) -> None:
+        self._group, self._nested = group, nested
+
+    def of(self, layer: Config) -> list[Array]:
+        name = layer["config"]["name"]
+        group = self._group if self._nested else self._group.get(name)
+        if group is None:
+            return []
+        paths = [path.decode() if isinstance(path, bytes) else path for path in group.attrs["weight_names"]]
+        own = [path for path in paths if not self._nested or name in path.split("/")[-2:-1]]
+        # A nested model lists its frozen weights last, which keeps each layer's own order.
+        return [np.array(group[path], dtype=float) for path in own]
+
+    def inside(self, model: Config) -> Weights:
+        return self if self._nested else _H5Weights(self._group[model["config"]["name"]], nested=True)
+
+
+class _ArchiveWeights(Weights):
+    """A `.keras` file keeps a layer's weights under its class, numbered in order, and not under its name."""
+
+    def __init__(self, group: Any, model: Config) -> None:
+        self._layers = group.get("layers", group.get("_layer_checkpoint_dependencies"))
+        if self._layers is None:
+            raise Unreadable("its weights are laid out as only Keras knows")
+        seen: Counter[str] = Counter()
+        self._places = {}
+        for layer in layers_of(model):
+            if not is_operation(layer):
+                kind = re.sub(r"(?<=.)([A-Z][a-z]+)|(?<=[a-z])([A-Z])", r"_\g<0>", layer["class_name"]).lower()
+                self._places[layer["config"]["name"]] = f"{kind}_{seen[kind]}" if seen[kind] else kind
+                seen[kind] += 1
+
+    def of(self, layer: Config) -> list[Array]:
+        group = self._layers.get(f"{self._places[layer['config']['name']]}/vars", {})
         return [np.array(group[str(index)], dtype=float) for index in range(len(group))]
 
-    return config, weights
-
-
-def _chain(model: _Config, weights: Callable[[_Config], list[Array]]) -> Network:
-    settings = model["config"]
-    layers = settings if isinstance(settings, list) else settings["layers"]
-    first = layers[0]["config"]
-    shape = first.get("batch_shape") or first.get("batch_input_shape") or settings["build_input_shape"]
-    if model["class_name"] != "Sequential":
-        names = [layer["config"]["name"] for layer in layers]
-        for layer, before in zip([*layers[1:], None], names, strict=True):
-            links = json.dumps(layer["inbound_nodes"] if layer else settings["output_layers"])
-            if [name for name in re.findall(r'\["([^"]+)", \d', links) if name in names] != [before]:
-                raise NotAChain(f"layer '{layer['config']['name'] if layer else before}' is not in one chain of layers")
-    stack = Stack(shape[1:])
-    for layer in layers:
-        _add_layer(stack, layer["class_name"], layer["config"], weights(layer))
-    return stack.finish()
-
-
-def _add_layer(stack: Stack, kind: str, config: _Config, weights: list[Array]) -> None:
-    name, rank = config["name"], len(stack.shape)
-    plain = (
-        config.get("data_format") != "channels_first" and config.get("groups", 1) == 1 and not config.get("lora_rank")
-    )
-    on_last_axis = np.ravel(config.get("axis", -1)).tolist() in ([-1], [rank])
-    if _IDLE.fullmatch(kind):
-        return
-    if (
-        not (plain and on_last_axis)
-        or "Quantized" in json.dumps(config.get("dtype"))
-        or config.get("padding") == "causal"
-    ):
-        raise NotAChain(f"layer '{name}' ({kind}) has settings that are not known")
-    if kind in ("Dense", "Conv1D", "Conv2D", "Conv3D"):
-        kernel, bias = weights[0], weights[1] if config["use_bias"] else np.zeros(weights[0].shape[-1])
-        if kind == "Dense":
-            stack.add(kinds.Dense(name, kernel, bias))
-        else:
-            kernel, strides = dilated(kernel, config["dilation_rate"]), list(config["strides"])
-            stack.add(
-                kinds.Convolution(name, kernel, bias, strides, _padding(stack, config, kernel.shape[:-2], strides))
-            )
-    elif pool := _POOL.fullmatch(kind):
-        window = list(stack.shape[:-1] if pool[1] else config["pool_size"])
-        strides = list(config.get("strides") or window)
-        make = kinds.MaxPool if pool[2] == "Max" else kinds.AveragePool
-        stack.add(make(name, window, strides, _padding(stack, config, window, strides)))
-        if pool[1] and not config.get("keepdims"):
-            stack.add(kinds.Reshape(name, [-1]))
-    elif kind == "BatchNormalization" and not config.get("renorm"):
-        *learnt, mean, variance = weights
-        gain, shift = learnt[0] if config["scale"] else np.ones(()), learnt[-1] if config["center"] else np.zeros(())
-        stack.normalise(name, gain, shift, mean, variance + config["epsilon"])
-    elif kind == "Rescaling":
-        stack.affine(name, config["scale"], config["offset"])
-    elif kind in ("Flatten", "Reshape"):
-        stack.add(kinds.Reshape(name, list(config.get("target_shape", [-1]))))
-    elif kind == "Permute":
-        stack.add(kinds.Transpose(name, [0, *config["dims"]]))
-    elif kind == "Softmax":
-        stack.softmax(name)
-    elif kind in ("ReLU", "LeakyReLU", "ELU"):
-        stack.add(_rectifier(kind, config))
-    elif kind != "Activation":
-        raise NotAChain(f"layer '{name}' ({kind}) is not a known one")
-    _add_activation(stack, name, config.get("activation") or "linear")
-
-
-def _padding(stack: Stack, config: _Config, window: Any, strides: list[int]) -> kinds.Padding:
-    same = config.get("padding") == "same"
-    return kinds.same_padding(stack.shape[:-1], list(window), strides) if same else [[0, 0] for _ in strides]
-
-
-def _rectifier(kind: str, config: _Config) -> kinds.Activation:
-    name, slope, cap = config["name"], config.get("negative_slope", config.get("alpha")), config.get("max_value")
-    if config.get("threshold") or (slope and cap is not None):
-        raise NotAChain(f"layer '{name}' ({kind}) has settings that are not known")
-    if cap is not None:
-        return kinds.Activation(name, "capped_relu", float(cap))
-    return kinds.Activation(name, "elu" if kind == "ELU" else "leaky_relu" if slope else "relu", float(slope or 0))
-
-
-def _add_activation(stack: Stack, name: str, activation: Any) -> None:
-    if activation == "softmax":
-        stack.softmax(name)
-    elif isinstance(activation, str) and activation in {*_ACTIVATIONS, *kinds.ACTIVATIONS}:
-        stack.add(kinds.Activation(name, *_ACTIVATIONS.get(activation, (activation, 0.0))))
-    elif activation != "linear":
-        raise NotAChain(f"layer '{name}' has an activation that is not a known one")
+    def inside(self, model: Config) -> Weights:
+        return _ArchiveWeights(self._layers[self._places[model["config"]["name"]]], model)

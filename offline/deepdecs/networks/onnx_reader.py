@@ -1,138 +1,249 @@
-"""ONNX files. A plain chain becomes NumPy layers, which are checked against ONNX Runtime."""
+"""ONNX files: finding the scores among the outputs, and cutting the graph down to them."""
 
+import math
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import onnx
 from google.protobuf.message import DecodeError
 
-from deepdecs.networks.stack import NotAChain, Stack, dilated
+from deepdecs.limits import MAX_NETWORK_BYTES
+from deepdecs.networks.network_file import Ending, NetworkFile
+from deepdecs.networks.onnx_layers import attributes_of, name_of, read_layers
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.perception import layers as kinds
 from deepdecs_ros.perception.engines import OnnxNetwork
-from deepdecs_ros.perception.network import LayerNetwork, Network
+from deepdecs_ros.perception.network import LayerNetwork
 
-# operator: (activation, default alpha)
-_ACTIVATIONS = {
-    **{name: (name.lower(), 0.0) for name in ("Relu", "Tanh", "Sigmoid", "Softplus", "Softsign", "Selu", "Gelu")},
-    "LeakyRelu": ("leaky_relu", 0.01),
-    "Elu": ("elu", 1.0),
+_KEEP_VALUES = ("Identity", "Reshape", "Flatten", "Squeeze", "Unsqueeze")
+_WITH_WEIGHTS = ("Gemm", "MatMul", "Conv", "QGemm", "QLinearMatMul", "QLinearConv", "MatMulInteger", "ConvInteger")
+_ENDINGS = {
+    **dict.fromkeys(("Softmax", "LogSoftmax"), Ending.SOFTMAX),
+    **dict.fromkeys(("Gemm", "MatMul", "Conv", "BatchNormalization", "Relu"), Ending.UNBOUNDED),
+    "Sigmoid": Ending.SIGMOID,
 }
+_LABEL_TYPES = (onnx.TensorProto.INT64, onnx.TensorProto.INT32, onnx.TensorProto.STRING, onnx.TensorProto.BOOL)
 
 
-def read_onnx(content: bytes, *, native: bool) -> Network:
+class OnnxFile(NetworkFile):
+    """`classes` is how many the study has, which tells the scores from other outputs."""
+
+    heavy = 5_000_000
+    framework_reads_all = True
+
+    def __init__(self, content: bytes, folder: Path, classes: int | None) -> None:
+        self._model = _parsed(content)
+        _load_weights(self._model, folder)
+        graph = self._model.graph
+        self._makers = {output: node for node in graph.node for output in node.output}
+        self._input = _only_input(graph)
+        self.declared_shape = tuple(_sizes(self._input)[1:])
+        self._labels = next((output.name for output in graph.output if _is_label(output)), None)
+        self._scores = self._find_scores(classes)
+        self._refuse_training_mode()
+        self.class_names = self._find_class_names()
+        last = self._last_step(self._scores)
+        self.ending = _ENDINGS.get(last.op_type, Ending.UNKNOWN) if last else Ending.UNKNOWN
+
+    def layers(self, shape: tuple[int, ...]) -> LayerNetwork:
+        batch = _sizes(self._input)[0] or 1
+        return read_layers(self._without_softmax([self._scores]), self._input, (batch, *shape))
+
+    def engine(self, shape: tuple[int, ...]) -> OnnxNetwork:
+        model = self._without_softmax([self._scores, *self._last_hidden_layer()])
+        return OnnxNetwork(model.SerializeToString(), "", shape=shape)
+
+    def own_predictions(self, inputs: Array) -> Array | None:
+        if self._labels is None:
+            return None
+        content = _cut_down(self._model, [self._scores, self._labels]).SerializeToString()
+        labels = np.ravel(OnnxNetwork(content, "", shape=inputs.shape[1:]).second_output(inputs))
+        if len(labels) != len(inputs) or (labels.dtype.kind not in "iub" and not self.class_names):
+            return None
+        if not self.class_names:
+            return labels.astype(int)
+        numbers = {name: number for number, name in enumerate(self.class_names)}
+        return np.array([numbers.get(str(label), -1) for label in labels])
+
+    def _find_scores(self, classes: int | None) -> str:
+        graph = self._model.graph
+        found = [output for output in graph.output if not _is_label(output)]
+        # An output that a layer with weights goes on from is a hidden layer.
+        weighted = [node for node in _needed(graph, [output.name for output in found]) if node.op_type in _WITH_WEIGHTS]
+        found = [output for output in found if all(node.input[0] != output.name for node in weighted)]
+        if len(found) > 1 and classes:
+            widths = (None, classes, 1 if classes == 2 else None)
+            found = [output for output in found if _width(output) in widths] or found
+        # scikit-learn's exports wrap their probabilities in a dictionary for each input.
+        names = [self._past(output.name, ("ZipMap",)) for output in found]
+        if not names:
+            raise InputError("it gives a class but no scores, which the verifiers need; export it with its scores")
+        if len({self._past(name, (*_KEEP_VALUES, "Softmax", "LogSoftmax", "Sigmoid")) for name in names}) > 1:
+            listed = ", ".join(f"'{output.name}'" for output in found)
+            raise InputError(f"its outputs {listed} could each be the scores; export it with only one of them")
+        return names[0]
+
+    def _past(self, value: str, operators: tuple[str, ...]) -> str:
+        """The value from which only those operators lead to this one."""
+        for _ in self._makers:  # a damaged graph may run in a circle
+            if value not in self._makers or self._makers[value].op_type not in operators:
+                break
+            value = self._makers[value].input[0]
+        return value
+
+    def _last_step(self, value: str) -> Any:
+        return self._makers.get(self._past(value, _KEEP_VALUES))
+
+    def _without_softmax(self, outputs: list[str]) -> Any:
+        model = _cut_down(self._model, outputs)
+        if self.ending is Ending.SOFTMAX:
+            softmax = next(node for node in model.graph.node if node.output == self._last_step(self._scores).output)
+            if attributes_of(softmax).get("axis") == 0:
+                raise InputError(f"layer '{name_of(softmax)}' is a softmax over the batch, not over the classes")
+            softmax.op_type = "Identity"
+            del softmax.attribute[:]
+        return model
+
+    def _last_hidden_layer(self) -> list[str]:
+        """Its name, unless it is the input."""
+        for node in _needed(self._model.graph, [self._scores]):
+            if node.op_type in _WITH_WEIGHTS:
+                # A quantised value is taken as it is stored, since asking for more would change how the runtime rounds.
+                hidden = self._past(node.input[0], ("DequantizeLinear",))
+                return [hidden] if hidden in self._makers else []
+        return []
+
+    def _refuse_training_mode(self) -> None:
+        constants = {tensor.name: tensor for tensor in self._model.graph.initializer}
+        constants |= {name: node.attribute[0].t for name, node in self._makers.items() if node.op_type == "Constant"}
+
+        def is_set(name: str) -> bool:
+            tensor = constants.get(self._past(name, ("Identity",)))
+            return bool(tensor and tensor.data_type and onnx.numpy_helper.to_array(tensor).any())
+
+        for node in _needed(self._model.graph, [self._scores]):
+            drops = node.op_type == "Dropout" and len(node.input) == 3 and all(map(is_set, node.input[1:]))
+            if drops or attributes_of(node).get("training_mode"):
+                raise InputError(
+                    f"layer '{name_of(node)}' is a {'dropout' if drops else 'batch normalisation'} in training mode, "
+                    "so an input's class would be a matter of chance; call `model.eval()` before exporting"
+                )
+
+    def _find_class_names(self) -> list[str] | None:
+        """Where scikit-learn's exports keep them: in an attribute, or in the array that the label is picked from."""
+        graph = self._model.graph
+        found = [
+            value for node in graph.node for key, value in attributes_of(node).items() if key.startswith("classlabels")
+        ]
+        picking = _needed(graph, [self._labels] if self._labels else [])
+        arrays = {node.input[0] for node in picking if node.op_type == "ArrayFeatureExtractor"}
+        found += [onnx.numpy_helper.to_array(tensor).ravel() for tensor in graph.initializer if tensor.name in arrays]
+        names = next(filter(len, reversed(found)), [])
+        return [name.decode(errors="replace") if isinstance(name, bytes) else str(name) for name in names] or None
+
+
+def weight_files(content: bytes, folder: Path) -> list[Path]:
+    """The files beside an ONNX file that hold its weights, as PyTorch writes them by default."""
+    places = {_place_of(tensor) for tensor in _tensors(_parsed(content).graph) if tensor.external_data}
+    files = [folder / place for place in sorted(places)]
+    for place, file in zip(sorted(places), files, strict=True):
+        if Path(place).is_absolute() or ".." in Path(place).parts:
+            raise InputError(f"its weights are said to be in {place}, which is outside its folder")
+        if not file.is_file():
+            raise InputError(f"its weights are in {file}, which is missing; keep the two files together")
+    return files
+
+
+def _parsed(content: bytes) -> Any:
     try:
-        model = onnx.load_model_from_string(content)
+        return onnx.load_model_from_string(content)
     except DecodeError:
         raise InputError("not a .keras, .h5 or ONNX network") from None
-    graph = model.graph
-    constants = {tensor.name: tensor for tensor in graph.initializer}
-    constants |= {
-        n.output[0]: n.attribute[0].t for n in graph.node if n.op_type == "Constant" and n.attribute[0].name == "value"
-    }
-    inputs = [entry for entry in graph.input if entry.name not in constants]
-    if len(inputs) != 1 or len(graph.output) != 1:
-        raise InputError("the network must be a .keras, .h5 or ONNX one with one input and one output")
-    if any(tensor.external_data for tensor in constants.values()):
-        raise InputError("its weights are in another file; save the network as one file")
-    stack = Stack([size.dim_value or None for size in inputs[0].type.tensor_type.shape.dim[1:]])
-    _drop_final_softmax(graph)
-    content = model.SerializeToString()
-    try:
-        if native:
-            raise NotAChain("the study asks for its own framework")
-        network = _chain(stack, graph, inputs[0].name, constants)
-        _compare(network, OnnxNetwork(content, ""))
-    except NotAChain as reason:
-        return OnnxNetwork(content, str(reason))
-    return network
 
 
-def _drop_final_softmax(graph: Any) -> None:
-    wanted = graph.output[0].name
-    for node in reversed(graph.node):
-        if wanted in node.output and node.op_type in ("Identity", "Softmax", "LogSoftmax"):
-            node.op_type, wanted = "Identity", node.input[0]
-            del node.attribute[:]
+def _place_of(tensor: Any) -> str:
+    return str({entry.key: entry.value for entry in tensor.external_data}.get("location", ""))
 
 
-def _chain(stack: Stack, graph: Any, current: str, constants: dict[str, Any]) -> LayerNetwork:
+def _tensors(graph: Any) -> Iterator[Any]:
+    yield from graph.initializer
     for node in graph.node:
-        if node.output[0] in constants:
-            continue
-        name = node.name or node.output[0]
-        flowing = [source for source in node.input if source and source not in constants]
-        if flowing != [current] or node.domain or (node.input[0] != current and node.op_type not in ("Add", "Mul")):
-            raise NotAChain(f"layer '{name}' ({node.op_type}) is not in one chain of layers")
-        arrays = [
-            onnx.numpy_helper.to_array(constants[source]).astype(float) for source in node.input if source in constants
-        ]
-        _add_node(
-            stack, node.op_type, name, arrays, {a.name: onnx.helper.get_attribute_value(a) for a in node.attribute}
-        )
-        current = node.output[0]
-    return stack.finish()
+        for attribute in node.attribute:
+            yield from (attribute.t, *attribute.tensors)
+            yield from _tensors(attribute.g) if attribute.HasField("g") else ()
 
 
-def _add_node(stack: Stack, operator: str, name: str, arrays: list[Array], options: dict[str, Any]) -> None:
-    if operator in ("Gemm", "MatMul") and arrays[0].ndim == 2 and not options.get("transA"):
-        weights = options.get("alpha", 1.0) * (arrays[0].T if options.get("transB") else arrays[0])
-        stack.add(
-            kinds.Dense(
-                name, weights, np.zeros(weights.shape[1]) + options.get("beta", 1.0) * np.ravel(sum(arrays[1:]))
-            )
-        )
-    elif operator in ("Add", "Sub", "Mul", "Div"):
-        value = arrays[0][0] if arrays[0].ndim > len(stack.shape) else arrays[0]
-        stack.affine(name, *{"Add": (1, value), "Sub": (1, -value), "Mul": (value, 0)}.get(operator) or (1 / value, 0))
-    elif operator == "BatchNormalization":
-        gain, shift, mean, variance = (array.reshape(-1, *[1] * (len(stack.shape) - 1)) for array in arrays)
-        stack.normalise(name, gain, shift, mean, variance + options.get("epsilon", 1e-5))
-    elif operator in ("Conv", "MaxPool", "AveragePool", "GlobalMaxPool", "GlobalAveragePool"):
-        _add_spatial(stack, operator, name, arrays, options)
-    elif operator in _ACTIVATIONS and options.get("approximate", b"none") == b"none":
-        stack.add(kinds.Activation(name, _ACTIVATIONS[operator][0], options.get("alpha", _ACTIVATIONS[operator][1])))
-    elif operator == "Clip" and len(arrays) == 2 and arrays[0] == 0:
-        stack.add(kinds.Activation(name, "capped_relu", float(arrays[1])))
-    elif operator == "Flatten" and options.get("axis", 1) == 1:
-        stack.add(kinds.Reshape(name, [-1]))
-    elif operator == "Reshape" and arrays[0][0] in (-1, 0, 1):
-        stack.add(kinds.Reshape(name, [int(size) or stack.shape[axis] for axis, size in enumerate(arrays[0][1:])]))
-    elif operator == "Transpose" and options.get("perm", [1])[0] == 0:
-        stack.add(kinds.Transpose(name, options["perm"]))
-    elif operator not in ("Identity", "Dropout"):
-        raise NotAChain(f"layer '{name}' ({operator}) is not a known one")
+def _load_weights(model: Any, folder: Path) -> None:
+    """Into the model itself, since a bundle carries one file."""
+    outside = [tensor for tensor in _tensors(model.graph) if tensor.external_data]
+    if not outside:
+        return
+    if sum(file.stat().st_size for file in weight_files(model.SerializeToString(), folder)) > MAX_NETWORK_BYTES:
+        raise InputError(f"its weights are larger than the limit of {MAX_NETWORK_BYTES >> 20} MiB")
+    for tensor in outside:
+        entries, file = {entry.key: entry.value for entry in tensor.external_data}, folder / _place_of(tensor)
+        start = int(entries.get("offset", 0))
+        length = int(entries.get("length", file.stat().st_size - start))
+        if not 0 <= start <= start + length <= file.stat().st_size:
+            raise InputError(f"its weights are in {file}, which is cut short")
+        tensor.raw_data = np.fromfile(file, np.uint8, length, offset=start).tobytes()
+        tensor.data_location = onnx.TensorProto.DEFAULT
+        del tensor.external_data[:]
 
 
-def _add_spatial(stack: Stack, operator: str, name: str, arrays: list[Array], options: dict[str, Any]) -> None:
-    """ONNX has channels first, so the layer stands between two transpositions."""
-    space = stack.shape[1:]
-    rank, mode = len(space), options.get("auto_pad", b"NOTSET")
-    strides, rates, pads = (
-        options.get(key, [n] * rank * times)
-        for key, n, times in (("strides", 1, 1), ("dilations", 1, 1), ("pads", 0, 2))
-    )
-    unusual = options.get("ceil_mode") or (options.get("count_include_pad") and (any(pads) or mode == b"SAME_UPPER"))
-    if unusual or options.get("group", 1) != 1 or mode == b"SAME_LOWER" or (operator != "Conv" and max(rates) > 1):
-        raise NotAChain(f"layer '{name}' ({operator}) has settings that are not known")
-    kernel = dilated(arrays[0].transpose(*range(2, rank + 2), 1, 0), rates) if arrays else None
-    window = list(options.get("kernel_shape", space) if kernel is None else kernel.shape[:-2])
-    padding = (
-        kinds.same_padding(space, window, strides) if mode == b"SAME_UPPER" else [pads[i::rank] for i in range(rank)]
-    )
-    stack.add(kinds.Transpose(name, [0, *range(2, rank + 2), 1]))
-    if kernel is None:
-        stack.add((kinds.MaxPool if "Max" in operator else kinds.AveragePool)(name, window, strides, padding))
-    else:
-        stack.add(kinds.Convolution(name, kernel, np.zeros(kernel.shape[-1]) + sum(arrays[1:]), strides, padding))
-    stack.add(kinds.Transpose(name, [0, rank + 1, *range(1, rank + 1)]))
+def _only_input(graph: Any) -> Any:
+    weights = {tensor.name for tensor in graph.initializer}
+    inputs = [entry for entry in graph.input if entry.name not in weights]
+    if not inputs or not graph.output:
+        raise InputError("not a .keras, .h5 or ONNX network")
+    if len(inputs) > 1:
+        raise InputError(f"it has {len(inputs)} inputs, and an observation is one array; export it with one input")
+    if len(_sizes(inputs[0])) < 2:
+        raise InputError("its input has no axis for the batch; export it with an example of shape (1, …)")
+    return inputs[0]
 
 
-def _compare(ours: LayerNetwork, reference: Network) -> None:
-    inputs = np.random.default_rng(0).uniform(-1, 1, (4, *ours.input_shape))
-    found, expected = ours(inputs), reference(inputs)
-    if (ours.outputs, reference.outputs) == (2, 1):
-        found = 0.5 * (1 + np.tanh(found[:, 1:] / 2))
-    if found.shape != expected.shape or np.abs(found - expected).max() > 1e-4 * (1 + np.abs(expected).max()):
-        raise NotAChain("its layers do not give ONNX Runtime's output in NumPy")
+def _sizes(entry: Any) -> list[int | None]:
+    return [size.dim_value if size.dim_value > 0 else None for size in entry.type.tensor_type.shape.dim]
+
+
+def _width(output: Any) -> int | None:
+    """How many values an output has for one input, if the file says."""
+    sizes = _sizes(output)
+    known = [size for size in sizes[1:] if size]
+    return math.prod(known) if len(known) == len(sizes) - 1 else None
+
+
+def _is_label(output: Any) -> bool:
+    return output.type.tensor_type.elem_type in _LABEL_TYPES
+
+
+def _needed(graph: Any, outputs: list[str]) -> list[Any]:
+    """The nodes that those outputs depend on, the last first."""
+    wanted, nodes = set(outputs), []
+    for node in reversed(graph.node):
+        if wanted.intersection(node.output):
+            nodes.append(node)
+            wanted.update(_inputs_of(node))
+    return nodes
+
+
+def _inputs_of(node: Any) -> Iterator[str]:
+    """The branches of an `If` and the body of a `Loop` use values without listing them as inputs."""
+    yield from filter(None, node.input)
+    for attribute in node.attribute:
+        for inner in attribute.g.node:
+            yield from _inputs_of(inner)
+
+
+def _cut_down(model: Any, outputs: list[str]) -> Any:
+    """A copy with only those outputs, and the nodes that lead to them."""
+    copy = onnx.ModelProto()
+    copy.CopyFrom(model)
+    declared = {output.name: output for output in model.graph.output}
+    del copy.graph.output[:], copy.graph.node[:]
+    copy.graph.output.extend(declared.get(name, onnx.ValueInfoProto(name=name)) for name in outputs)
+    copy.graph.node.extend(reversed(_needed(model.graph, outputs)))
+    return copy

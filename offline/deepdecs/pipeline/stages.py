@@ -78,7 +78,8 @@ class Stages:
     @functools.cached_property
     def quantified(self) -> str:
         modelling.check_model(self.study)
-        return self.run("quantify", self._quantify, after=[self._data_made(), self.trained])
+        made_from = [self._data_made(), self.trained, *network.network_files(self.study)]
+        return self.run("quantify", self._quantify, after=made_from)
 
     def _quantify(self) -> Files:
         return perception.quantify(self.study, self.out)

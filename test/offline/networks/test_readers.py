@@ -87,11 +87,11 @@ def test_a_functional_chain_with_one_sigmoid_output(tmp_path):
 @pytest.mark.parametrize("suffix", [".keras", ".h5"])
 def test_any_other_keras_network_runs_in_tensorflow_and_gloro_refuses_it_by_name(tmp_path, suffix):
     start = keras.Input([4])
-    joined = layers.Add(name="shortcut")([start, layers.Dense(4, "relu")(start)])
+    joined = layers.Multiply(name="gate")([start, layers.Dense(4, "relu")(start)])
     model = randomised(keras.Model(start, layers.Dense(2, "softmax")(joined)))
     model.save(tmp_path / f"model{suffix}")
     network = read_and_compare(tmp_path / f"model{suffix}", [4], model)
-    with pytest.raises(InputError, match="'shortcut'"):
+    with pytest.raises(InputError, match="'gate'"):
         make_verifier("gloro", network, [0.1], {})
 
 

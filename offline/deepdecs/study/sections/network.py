@@ -57,7 +57,11 @@ class NetworkPlan(FileSection):
     scale: Numbers = [1.0]
     offset: Numbers = [0.0]
     channels_first: bool = False
-    engine: Literal["auto", "native"] = "auto"
+    rows: Literal["planar", "interleaved"] | None = None
+    colours: Literal["rgb", "bgr"] = "rgb"
+    pixel_range: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
+    output: Literal["auto", "logits", "probabilities"] = "auto"
+    engine: Literal["auto", "native", "numpy"] = "auto"
 
     @model_validator(mode="after")
     def _one_origin(self) -> Self:
@@ -65,6 +69,8 @@ class NetworkPlan(FileSection):
         ensure(
             not self.train or not (self.classes or self.channels_first), "classes and channels_first describe a file"
         )
+        ensure(not self.train or self.colours == "rgb", "colours describes a file")
+        ensure(not self.pixel_range or self.pixel_range[0] < self.pixel_range[1], "pixel_range is black, then white")
         return self
 
 
