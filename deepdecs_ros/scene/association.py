@@ -5,7 +5,6 @@ total distance is least (global nearest neighbour). A detection that is near no 
 """
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from deepdecs_ros.arrays import Array
 
@@ -20,6 +19,10 @@ class Associator:
     """Forgets whoever has not been detected for `coast` seconds. `noise` is the sensor's, in metres."""
 
     def __init__(self, *, coast: float, noise: float = 0.0) -> None:
+        # Imported here, since nodes that never associate would pay half a second and 38 MB for it.
+        from scipy.optimize import linear_sum_assignment
+
+        self._least_total = linear_sum_assignment
         self._coast, self._gate = coast, _GATE_METRES + _GATE_DEVIATIONS * noise
         self._next_id = 0
         # Each is (known people,).
@@ -56,6 +59,6 @@ class Associator:
         distances = np.abs(forecasts[:, None] - positions)  # (alive, detections)
         gates = self._gate + _SURPRISE_SPEED * ages
         # Leaving a pair unmatched costs the same however far apart they are.
-        rows, columns = linear_sum_assignment(np.minimum(distances, gates.max(initial=0)))
+        rows, columns = self._least_total(np.minimum(distances, gates.max(initial=0)))
         near = distances[rows, columns] < gates[rows]
         return alive[rows[near]], columns[near]
