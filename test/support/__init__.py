@@ -6,3 +6,6 @@ CONFIG = ROOT / "config"
 #: A small robot study with its results, as format 1 stored them.
 STORED = ROOT / "test" / "format1"
 ROBOT_BUNDLE = STORED / "out" / "controller.bundle"
+#: Likewise a small crowd study, as format 2 stored it.
+STORED_CROWD = ROOT / "test" / "format2"
+CROWD_BUNDLE = STORED_CROWD / "out" / "controller.bundle"

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
+from scipy.special import betainc
 
 from deepdecs_ros.control.bundle import Bundle, Prediction
 from deepdecs_ros.simulation.site.tally import BlockSums, Rate
@@ -21,6 +22,7 @@ CLAIM_FACTORS = {"contact": 2.0, "extra_time": 1.25}
 _LEAST_RUN_SECONDS = 5.0
 #: A check that would pass an error of more than this factor says so in its conclusion.
 _WEAK_FACTOR = 3.0
+_FEW_EVENTS = 10
 
 
 class _LogEstimate(NamedTuple):
@@ -55,6 +57,8 @@ def compare(predictions: Mapping[str, Prediction], sums: BlockSums) -> list[Comp
         expected, seen = _predicted(prediction), _estimated(rate, single_event, len(sums.legs))
         gap = _difference(expected, seen)
         p_value = float(2 * stats.t.sf(abs(gap.centre) / gap.error, gap.freedom))
+        if 0 < rate.value < _FEW_EVENTS * single_event:
+            p_value = max(p_value, _chance_of_few_events(expected, seen))
         (low, high), (least, most) = expected.interval(level), seen.interval(level)
         if quantity == "contact":  # a share of legs
             high, most = min(high, 1.0), min(most, 1.0)
@@ -74,6 +78,18 @@ def _difference(one: _LogEstimate, other: _LogEstimate) -> _LogEstimate:
     error = math.hypot(one.error, other.error)
     freedom = error**4 / sum(side.error**4 / side.freedom for side in (one, other))
     return _LogEstimate(one.centre - other.centre, error, freedom)
+
+
+def _chance_of_few_events(expected: _LogEstimate, seen: _LogEstimate) -> float:
+    """The two-sided p-value of a small count, for which logarithms mislead: one contact can be 30 times too many.
+
+    The count is Poisson, at a rate that is gamma-distributed around the prediction: a negative binomial.
+    """
+    events = 1 / seen.error**2  # as many independent ones as would give this error
+    mean, shape = events * math.exp(expected.centre - seen.centre), 1 / max(expected.error, 1e-4) ** 2
+    at_least = betainc(events, shape, mean / (mean + shape))
+    at_most = betainc(shape, events + 1, shape / (mean + shape))
+    return float(min(1.0, 2 * min(at_least, at_most)))
 
 
 def _weakness(predictions: Mapping[str, Prediction], sums: BlockSums, level: float) -> str:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from deepdecs_ros.control.bundle import Prediction
 from deepdecs_ros.simulation.site.tally import BlockSums, ratio
@@ -59,3 +60,11 @@ def test_a_check_that_could_hardly_fail_says_so(count, is_weak):
     conclusion = judge_site(bundle, tally).describe().splitlines()[-1]
     assert conclusion.startswith("The simulation AGREES")
     assert ("too weak to confirm" in conclusion) == is_weak
+
+
+@pytest.mark.parametrize(("predicted", "contacts"), [(0.0004, 1), (0.0016, 2), (0.0016, 5)])
+def test_a_few_contacts_are_judged_by_their_exact_chance(predicted, contacts):
+    legs, none = np.full(50, 2.0), np.zeros(50)
+    sums = BlockSums(legs, (np.arange(50) < contacts) * 1.0, none, none, none, 4 * legs)
+    (row,) = compare({"contact": Prediction("", predicted, 0, 1, predicted / 1000, 40)}, sums)
+    assert row.p_value == pytest.approx(2 * stats.poisson.sf(contacts - 1, 100 * predicted), rel=0.01, abs=1e-4)
