@@ -7,6 +7,7 @@ from typing import ClassVar
 from diagnostic_msgs.msg import DiagnosticArray
 from sensor_msgs.msg import JointState
 
+from deepdecs_ros.control.guarantee.watchlist import why_unwatched
 from deepdecs_ros.control.records import PERCEPTION, Decision, Report
 from deepdecs_ros.control.supervisor import DRIFT_MONITOR, GUARANTEE_MONITOR, Now, Supervisor
 from deepdecs_ros.errors import InputError
@@ -18,6 +19,8 @@ _HEARTBEAT_SECONDS = 0.05
 
 
 class ControllerNode(ManagedNode):
+    """Publishes each decision at once, and repeats the one in force. The rules are the `Supervisor`'s."""
+
     NAME = "controller"
     SETTINGS: ClassVar = {
         **BUNDLE,
@@ -30,6 +33,8 @@ class ControllerNode(ManagedNode):
 
     def configure(self) -> None:
         self._bundle = self.load_bundle()
+        if self.setting("stop_on_broken_promise") and (reason := why_unwatched(self._bundle)):
+            raise InputError(f"stop_on_broken_promise is set, but {reason}")
         policy = self._bundle.policy
         heading = f"bundle {self._bundle.id}, safe action: {policy.safe_action}"
         self.get_logger().info("\n  ".join([heading, *policy.describe()]))
@@ -53,48 +58,48 @@ class ControllerNode(ManagedNode):
             self.listen(DiagnosticArray, "drift", functools.partial(self._on_alarm, DRIFT_MONITOR), RELIABLE)
         if self.setting("stop_on_broken_promise"):
             self.listen(DiagnosticArray, "guarantee", functools.partial(self._on_alarm, GUARANTEE_MONITOR), RELIABLE)
-        self._last: tuple[Decision | None, float] = (None, 0.0)
+        self._last_sent: Decision | None = None
+        self._sent_at = 0.0
         self.every(_HEARTBEAT_SECONDS, self._beat)
 
     def deactivate(self) -> None:
         policy = self._bundle.policy
         safe = policy.actions[policy.safe_action]
-        self._publish(
-            Decision(self._bundle.id, self._now().ros, safe.name, True, safe.control, "the controller stopped")
-        )
+        self._publish(Decision(self._bundle.id, self.now(), safe.name, True, safe.control, "the controller stopped"))
 
     def _beat(self) -> None:
         """Repeat the decision, by which the gate knows that the controller lives, unless it has only just gone out."""
-        now, (last, sent_at) = self._now(), self._last
+        now = self._clocks()
         decision = self._supervisor.tick(now)
-        if decision != last or now.steady - sent_at > _HEARTBEAT_SECONDS / 2:
+        if decision != self._last_sent or now.steady - self._sent_at > _HEARTBEAT_SECONDS / 2:
             self._publish(decision)
 
-    def _now(self) -> Now:
-        return Now(self.get_clock().now().nanoseconds, time.monotonic())
+    def _clocks(self) -> Now:
+        return Now(self.now(), time.monotonic())
 
     def _read(self, message: DiagnosticArray) -> Report:
+        """A message that is no report reads as a fault."""
         try:
             return messages.report_from(message)
         except InputError as error:
             return Report(PERCEPTION, self._bundle.id, messages.stamp_of(message), str(error))
 
     def _on_report(self, message: DiagnosticArray) -> None:
-        decision = self._supervisor.on_report(self._read(message), self._now())
+        decision = self._supervisor.on_report(self._read(message), self._clocks())
         if decision is not None:
             self._publish(decision)
 
     def _on_state(self, message: JointState) -> None:
-        self._supervisor.on_state(messages.state_from(message), messages.stamp_of(message), self._now())
+        self._supervisor.on_state(messages.state_from(message), messages.stamp_of(message), self._clocks())
 
     def _on_alarm(self, monitor: str, message: DiagnosticArray) -> None:
         report = self._read(message)
         foreign = "" if report.bundle == self._bundle.id else f"different bundles: {monitor} loaded {report.bundle}"
-        self._supervisor.on_alarm(monitor, foreign or report.fault, self._now())
+        self._supervisor.on_alarm(monitor, foreign or report.fault, self._clocks())
 
     def _publish(self, decision: Decision) -> None:
         self._decisions.publish(messages.decision_message(decision))
-        self._last = (decision, time.monotonic())
+        self._last_sent, self._sent_at = decision, time.monotonic()
         self.report_health(decision.fault and f"safe action: {decision.fault}", otherwise=decision.action)
 
 

@@ -13,8 +13,8 @@ from sensor_msgs.msg import Image
 from visualization_msgs.msg import Marker, MarkerArray
 
 from deepdecs_ros.nodes import messages
+from deepdecs_ros.nodes.controller import ControllerNode
 from deepdecs_ros.nodes.features import FeatureNode
-from deepdecs_ros.nodes.gate import GateNode
 from deepdecs_ros.scene import features
 from deepdecs_ros.scene.encounter_features import Motion
 from deepdecs_ros.scene.tracking import Tracker
@@ -180,6 +180,12 @@ def test_a_sensor_pose_needs_its_frame(probe, bundle):
     assert "takes x, y, yaw" in probe.host(FeatureNode, "/b", bundle=bundle, sensor_pose=[1.0]).failure
 
 
+def test_the_controller_will_not_pretend_to_stop_on_a_promise_that_nobody_can_watch(probe, tmp_path):
+    silent = saved_crowd_bundle(tmp_path / "b", predictions={})
+    failure = probe.host(ControllerNode, "/a", bundle=silent, stop_on_broken_promise=True).failure
+    assert "stop_on_broken_promise is set, but the bundle makes no promise" in failure
+
+
 def test_an_empty_marker_array_is_nobody_and_an_obstacle_is_someone(probe, bundle):
     feed, now = Feed(probe, bundle), probe.now()
     probe.deliver("/robot/odom", odometry(now))
@@ -203,9 +209,7 @@ def test_the_paper_s_bundle_takes_the_person_who_will_come_nearest(probe):
 
 def test_the_gate_follows_the_commands_direction_and_rviz_sees_why(probe, bundle):
     """Someone stands behind the robot."""
-    probe.host(FeatureNode, "/robot", bundle=bundle)
-    probe.host(GateNode, "/robot", bundle=bundle)
-    probe.host_decision_chain("/robot", bundle)
+    probe.host_deployment("/robot", bundle)
     passed = probe.record(Twist, "/robot/cmd_vel", lambda twist: (twist.linear.x, twist.angular.z))
     shown, wish = {}, Twist()
     probe.record(MarkerArray, "/robot/view", lambda message: shown.update({one.ns: one for one in message.markers}))

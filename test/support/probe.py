@@ -17,6 +17,8 @@ from deepdecs_ros.control.bundle import Bundle
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.controller import ControllerNode
 from deepdecs_ros.nodes.executor import PromptExecutor
+from deepdecs_ros.nodes.features import FeatureNode
+from deepdecs_ros.nodes.gate import GateNode
 from deepdecs_ros.nodes.perception import PerceptionNode
 from deepdecs_ros.nodes.verifier import VerifierNode
 from deepdecs_ros.scene.encounter_features import Motion
@@ -69,6 +71,12 @@ class Probe:
         self._executor.add_node(node)
         node.start()
         return node
+
+    def host_deployment(self, namespace, bundle=ROBOT_BUNDLE, remap=(), **features):
+        """From the robot's topics to cmd_vel."""
+        self.host(FeatureNode, namespace, remap=remap, bundle=bundle, **features)
+        self.host_decision_chain(namespace, bundle)
+        self.host(GateNode, namespace, remap=remap, bundle=bundle)
 
     def host_decision_chain(self, namespace, bundle=ROBOT_BUNDLE, **controller):
         """From observation to decision."""
