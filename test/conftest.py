@@ -7,7 +7,9 @@ import pytest
 from support import SHARED
 
 os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
-os.environ["ROS_DOMAIN_ID"] = str(20 + os.getpid() % 40)
+# The workers of one pytest-xdist run count up from their parent's id, so no two of them share a domain.
+WORKER = os.environ.get("PYTEST_XDIST_WORKER", "").removeprefix("gw")
+os.environ["ROS_DOMAIN_ID"] = str(20 + (os.getppid() + int(WORKER) if WORKER else os.getpid()) % 40)
 
 # A shell starts background jobs with Ctrl-C ignored, and some tests send it.
 signal.signal(signal.SIGINT, signal.default_int_handler)

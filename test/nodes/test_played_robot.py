@@ -5,8 +5,6 @@ from pathlib import Path
 
 import pytest
 
-from deepdecs_ros.nodes.features import FeatureNode
-from deepdecs_ros.nodes.gate import GateNode
 from support import played_robot
 from support import played_scenarios as scenarios
 
@@ -28,9 +26,7 @@ def test_it_stops_for_someone_whom_it_hits_with_the_gate_out(processes, probe, t
     scenarios.with_the_gate_out_it_hits_them(scenarios.Stage(probe, "/bare"))
     processes.kill("ungated")
 
-    probe.host(FeatureNode, "/robot", bundle=bundle, **scenarios.MOUNTING)
-    probe.host(GateNode, "/robot", bundle=bundle)
-    probe.host_decision_chain("/robot", bundle)
+    probe.host_deployment("/robot", bundle, **scenarios.MOUNTING)
     scenarios.someone_crosses_and_it_stops_and_goes_on(scenarios.Stage(probe, "/robot"))
 
 

@@ -1,4 +1,7 @@
-"""The launch tests' scenarios and the fail-safe rules, with each node in a process of its own."""
+"""The launch tests' scenarios and the fail-safe rules, with nodes in processes of their own.
+
+A process takes a second to start, so the nodes that a test does not start, kill or signal may run in the probe's.
+"""
 
 import json
 import math
@@ -17,19 +20,15 @@ from sensor_msgs.msg import Image
 from visualization_msgs.msg import MarkerArray
 
 from deepdecs_ros.nodes import messages
+from deepdecs_ros.nodes.drift_monitor import DriftMonitorNode
+from deepdecs_ros.nodes.features import FeatureNode
 from deepdecs_ros.testing import assert_agrees
 from support import ROBOT_BUNDLE, scenarios
 from support.bundles import with_falsified_prediction, with_policy
 from support.probe import HEAD_ON, NOBODY, Robot
 
+pytestmark = pytest.mark.slow
 COLLIDING = np.array([0.0, 0.2, 0.1, -0.5, 0.0])
-
-
-def decision_chain(processes, namespace, **options):
-    processes.start("perception", namespace, **options)
-    processes.start("controller", namespace, **options)
-    for verifier in ("confidence", "gloro"):
-        processes.start("verifier", namespace, f"{verifier}_verifier", verifier=verifier, **options)
 
 
 def test_the_simulation_agrees(processes, tmp_path):
@@ -40,10 +39,12 @@ def test_the_simulation_agrees(processes, tmp_path):
     assert "collision predicted, confident, robust: wait" in processes.log("/sim/controller")
 
 
-def test_a_false_prediction_ends_the_simulation_with_1(processes, tmp_path):
+def test_a_false_prediction_ends_the_simulation_with_1(processes, probe, tmp_path):
     bundle, verdict = with_falsified_prediction(tmp_path / "false.bundle"), tmp_path / "verdict.json"
-    processes.deploy("/sim", use_sim_time=True, seed=1, bundle=bundle)
+    probe.host(FeatureNode, "/sim")
+    probe.host_decision_chain("/sim", bundle, use_sim_time=True, seed=1, verdict_timeout=30.0)
     processes.start("simulation", "/sim", legs=100, verdict_file=verdict, bundle=bundle)
+    probe.until(verdict.exists, "the run is over")
     assert processes.wait("/sim/simulation") == 1
     for claimed, legs, message in ((bundle, 1, "DISAGREES"), (bundle, 101, "fewer than"), (ROBOT_BUNDLE, 1, "used")):
         with pytest.raises(AssertionError, match=message):
@@ -57,8 +58,7 @@ def test_a_simulation_with_no_controller_gives_no_verdict(processes, tmp_path):
 
 
 def test_in_real_time_the_robot_moves_only_by_the_gated_command(processes, probe, tmp_path):
-    processes.deploy("/live", use_sim_time=True, seed=1)
-    processes.kill("/live/gate")
+    processes.deploy("/live", without=("gate", "drift_monitor"), use_sim_time=True, seed=1)
     processes.start("simulation", "/live", real_time=True, speed=2.0, legs=1, verdict_file=tmp_path / "verdict.json")
     places = probe.record(Odometry, "/live/odom", lambda message: messages.motion_from(message).position)
     markers, ticks = probe.record(MarkerArray, "/live/markers"), probe.record(Clock, "/clock")
@@ -77,7 +77,7 @@ def test_in_real_time_the_robot_moves_only_by_the_gated_command(processes, probe
 
 
 def test_faults_stop_the_robot_and_it_recovers_from_each(processes, probe, tmp_path):
-    processes.deploy("/robot")
+    processes.deploy("/robot", without=("drift_monitor",))
     controller, gloro = "/robot/controller", "/robot/gloro_verifier"
     probe.until_reported(controller, "safe action: no data yet")
     robot = scenarios.a_killed_verifier_stops_the_robot(probe, "/robot", lambda: processes.kill(gloro))
@@ -114,15 +114,15 @@ def test_a_damaged_bundle_fails_to_configure(processes, probe, tmp_path):
     scenarios.a_damaged_bundle_fails_to_configure(probe, "/robot/controller", bundle)
 
 
-def test_remapping_and_namespaces(processes, probe):
-    processes.deploy("/left", remap=["odom:=wheels/odom", "cmd_vel:=drive"])
-    processes.deploy("/right")
+def test_remapping_and_namespaces(probe):
+    probe.host_deployment("/left", remap=["odom:=wheels/odom", "cmd_vel:=drive"])
+    probe.host_deployment("/right")
     scenarios.two_robots_do_not_cross(probe)
 
 
 def test_a_managed_gate_with_stamped_output(processes, probe):
-    processes.start("features", "/robot")
-    decision_chain(processes, "/robot")
+    probe.host(FeatureNode, "/robot")
+    probe.host_decision_chain("/robot")
     processes.start("gate", "/robot", autostart=False, stamped_output=True)
     robot = Robot(probe, "/robot", command=TwistStamped)
     assert probe.state_of("/robot/gate") == "unconfigured"
@@ -143,8 +143,8 @@ def test_a_managed_gate_with_stamped_output(processes, probe):
     assert processes.wait("/robot/gate") == 0
 
 
-def test_features_are_in_the_frame_of_the_leg_to_the_goal(processes, probe):
-    processes.start("features", "/robot")
+def test_features_are_in_the_frame_of_the_leg_to_the_goal(probe):
+    probe.host(FeatureNode, "/robot")
     Robot(probe, "/robot", HEAD_ON._replace(position=1 + 2j))
     places = probe.record(Image, "/robot/observation", lambda message: messages.observation_from(message).ravel()[:2])
     goal = PoseStamped()
@@ -174,7 +174,8 @@ def test_a_parameter_out_of_range_is_one_line(processes):
 
 
 def test_at_50_hz_a_decision_is_held_and_a_flood_is_survived(processes, probe, tmp_path):
-    decision_chain(processes, "/robot", bundle=with_policy(tmp_path / "b", {"wait": 0.9, "go": 0.1}, hold=1), seed=1)
+    bundle = with_policy(tmp_path / "b", {"wait": 0.9, "go": 0.1}, hold=1)
+    processes.deploy("/robot", without=("features", "gate", "drift_monitor"), bundle=bundle, seed=1)
     decisions, sent = probe.decisions("/robot"), [COLLIDING]
 
     def observe():
@@ -201,10 +202,10 @@ def test_at_50_hz_a_decision_is_held_and_a_flood_is_survived(processes, probe, t
     probe.until(lambda: decisions[-1].stamp > ended and not decisions[-1].fault, "decisions are fresh again")
 
 
-def test_drift_is_reported_and_can_stop_the_robot(processes, probe, tmp_path):
+def test_drift_is_reported_and_can_stop_the_robot(probe, tmp_path):
     bundle = with_policy(tmp_path / "b", {"go": 1.0}, hold=0.001)
-    decision_chain(processes, "/robot", bundle=bundle, stop_on_drift=True)
-    processes.start("drift_monitor", "/robot", bundle=bundle)
+    probe.host_decision_chain("/robot", bundle, stop_on_drift=True)
+    probe.host(DriftMonitorNode, "/robot", bundle=bundle)
     decisions = probe.decisions("/robot")
     probe.every(0.02, lambda: probe.publish("/robot/observation", messages.observation_message(COLLIDING, probe.now())))
     probe.until_reported("/robot/drift_monitor", "drift: the last")

@@ -1,11 +1,17 @@
 """Shared by the launch_testing tests."""
 
+import os
+import tempfile
+
 import pytest
 
 from support import ROBOT_BUNDLE, ROOT
 
 # The project's own launch/ folder imports as an empty package, so it is launch_testing that is probed.
 launch_testing = pytest.importorskip("launch_testing", reason="launch_testing is not installed; it comes with ROS 2")
+# The guarantee monitor keeps its tally there, and a test's must not join a user's.
+_HOME = tempfile.TemporaryDirectory()
+os.environ["ROS_HOME"] = _HOME.name
 
 
 def included(name, **arguments):

@@ -55,9 +55,10 @@ class Processes:
         """As it was last started."""
         self.run(name, self._commands[name])
 
-    def deploy(self, namespace, **options):
+    def deploy(self, namespace, without=(), **options):
         for kind in ("features", "perception", "controller", "gate", "drift_monitor"):
-            self.start(kind, namespace, **options)
+            if kind not in without:
+                self.start(kind, namespace, **options)
         for verifier in ("confidence", "gloro"):
             self.start("verifier", namespace, f"{verifier}_verifier", verifier=verifier, **options)
 
