@@ -1,4 +1,9 @@
-"""The controller's rules: draw once per encounter, hold the action, and take the safe one when in doubt."""
+"""The controller's rules: draw once per encounter, hold the action, and take the safe one when in doubt.
+
+The model has the controller draw from its table once for each (ẑ, k̂, v), while observations may come far more often.
+A robot that drew on each of them would soon draw "go" however small its chance. So a drawn action is held for the time
+that the model gives it, and the observations in between serve only to show that all the nodes are alive and agree.
+"""
 
 import math
 from collections.abc import Mapping
@@ -24,13 +29,28 @@ class Now(NamedTuple):
 
 @dataclass
 class _Held:
+    """A drawn action, for as long as it is in force."""
+
     action: Action
     basis: Basis
     encounter: str
     until: int | None  # None after a jump in time: the hold restarts with the next observation
 
 
+class _State(NamedTuple):
+    """The newest ẑ."""
+
+    values: Mapping[str, float]
+    stamp: int
+    received: float  # on the steady clock
+
+
 class Supervisor:
+    """Turns reports into decisions for the bundle whose id is `bundle`.
+
+    Data is stale after `data_timeout` seconds, and an observation's reports are awaited for `verdict_timeout`.
+    """
+
     def __init__(
         self,
         policy: Policy,
@@ -46,19 +66,21 @@ class Supervisor:
         self._random = np.random.default_rng(seed)
         self.joiner = Joiner([verifier.name for verifier in policy.verifiers], verdict_timeout)
         self._safe = policy.actions[policy.safe_action]
-        self._memory = tuple(policy.initial_memory.values())
+        self._memory = tuple(policy.initial_memory.values())  # c, as the last draw left it
         self._fault = "no data yet"
         self._held: _Held | None = None
         self._encounter = ""  # of the newest observation
-        self._draws = self._stamp = self._newest_prediction = self._clock = 0
-        self._joined_at = self._heard_at = math.inf
-        self._state: tuple[Mapping[str, float], int, float] | None = None
+        self._draws = 0
+        self._stamp = 0  # of the newest observation whose reports were all there
+        self._newest_prediction = self._clock = 0  # the last stamp and ROS time seen, to notice a jump back
+        self._joined_at = self._heard_at = math.inf  # steady times of the last whole observation, and of any report
+        self._state: _State | None = None
         obeyed = {DRIFT_MONITOR: stop_on_drift, GUARANTEE_MONITOR: stop_on_broken_promise}
         # Each obeyed monitor's last alarm, and when it came.
         self._alarms = {monitor: ("", -math.inf) for monitor, stops in obeyed.items() if stops}
 
     def on_state(self, values: Mapping[str, float], stamp: int, now: Now) -> None:
-        self._state = (values, stamp, now.steady)
+        self._state = _State(values, stamp, now.steady)
 
     def on_drift(self, alarm: str, now: Now) -> None:
         self.on_alarm(DRIFT_MONITOR, alarm, now)
@@ -81,13 +103,11 @@ class Supervisor:
             self._fail(FEATURES_FAULT + report.encounter.removeprefix(FAULT_MARK))
         elif report.fault:
             self._fail(f"{report.source}: {report.fault}")
-        elif reports := self.joiner.add(report, now.steady):
-            self._stamp, self._joined_at = report.stamp, now.steady
-            self._fault = ""
-            if fault := self._doubt(reports, now) or self._decide(reports, now):
-                self._fail(fault)
         else:
-            return None
+            reports = self.joiner.add(report, now.steady)
+            if reports is None:
+                return None
+            self._on_observation(reports, now)
         return self._decision(now)
 
     def tick(self, now: Now) -> Decision:
@@ -103,7 +123,16 @@ class Supervisor:
             self._fail(f"stale data: no new observation for {self._timeout:g} s")
         return self._decision(now)
 
+    def _on_observation(self, reports: list[Report], now: Now) -> None:
+        """`reports` are perception's and then each verifier's. A sound observation ends any fault."""
+        self._stamp, self._joined_at = reports[0].stamp, now.steady
+        self._fault = ""
+        fault = self._doubt(reports, now) or self._decide(reports, now)
+        if fault:
+            self._fail(fault)
+
     def _jumped_back(self, now: Now, report: Report | None = None) -> bool:
+        """Whether the clock, or the stamps of predictions, have gone back since the last call."""
         jumped, self._clock = now.ros < self._clock, now.ros
         if report is not None and report.source == PERCEPTION:
             jumped |= report.stamp < self._newest_prediction
@@ -125,6 +154,7 @@ class Supervisor:
             self._held = None
 
     def _doubt(self, reports: list[Report], now: Now) -> str:
+        """Why a whole observation cannot be trusted, if it cannot."""
         age = (now.ros - self._stamp) / _SECOND
         if age > self._timeout:
             return f"stale data: the observation is {age:.3g} s old"
@@ -153,6 +183,12 @@ class Supervisor:
                 return ""
         if situation not in policy.table:
             return f"the table does not cover ẑ={state}, k̂={prediction.predicted}, v={grades}, c={self._memory}"
+        self._draw(situation)
+        return ""
+
+    def _draw(self, situation: Situation) -> None:
+        policy = self._policy
+        state, _, predicted, grades = situation
         action = policy.draw(situation, self._random)
         self._draws += 1
         self._memory = tuple(action.control[name] for name in policy.initial_memory)
@@ -160,20 +196,24 @@ class Supervisor:
             self._draws,
             self._stamp,
             dict(zip(policy.state_names, state, strict=True)),
-            policy.classes[prediction.predicted],
+            policy.classes[predicted],
             dict(zip(self.joiner.sources[1:], grades, strict=True)),
         )
-        self._held = _Held(action, basis, prediction.encounter, self._stamp + round(action.hold * _SECOND))
-        return ""
+        self._held = _Held(action, basis, self._encounter, self._stamp + round(action.hold * _SECOND))
 
     def _release(self, encounter: str) -> None:
-        if held := self._held:
-            if held.until is None:
-                held.until = self._stamp + round(held.action.hold * _SECOND)
-            if self._stamp >= held.until or (encounter != held.encounter and held.action != self._safe):
-                self._held = None
+        """A hold ends with its time. A new encounter ends it sooner, unless the action is the safe one."""
+        held = self._held
+        if held is None:
+            return
+        if held.until is None:
+            held.until = self._stamp + round(held.action.hold * _SECOND)
+        is_overtaken = encounter != held.encounter and held.action != self._safe
+        if self._stamp >= held.until or is_overtaken:
+            self._held = None
 
     def _fresh_state(self, now: Now) -> tuple[int, ...] | str:
+        """ẑ, or else why there is none."""
         names = self._policy.state_names
         if not names:
             return ()

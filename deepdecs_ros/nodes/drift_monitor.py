@@ -15,6 +15,8 @@ _HEARTBEAT_SECONDS = 0.1
 
 
 class DriftMonitorNode(ManagedNode):
+    """Warns when the draws' (k̂, v) are no longer as frequent as they were in the test set."""
+
     NAME = "drift_monitor"
     SETTINGS: ClassVar = {
         **BUNDLE,
@@ -26,8 +28,8 @@ class DriftMonitorNode(ManagedNode):
 
     def activate(self) -> None:
         self._test = DriftTest.of(self._bundle, false_alarms=self.setting("false_alarms"))
-        self._last_draw = (0, 0)
-        self._foreign = ""
+        self._last_draw = (0, 0)  # its number and stamp
+        self._foreign = ""  # the complaint, while the controller runs another bundle
         self._alarms = self.advertise(DiagnosticArray, "drift")
         self.listen(DiagnosticArray, "decision", self._on_decision, RELIABLE)
         self.every(_HEARTBEAT_SECONDS, self._publish)
@@ -46,7 +48,7 @@ class DriftMonitorNode(ManagedNode):
 
     def _publish(self) -> None:
         alarm = self._foreign or self._test.alarm
-        report = Report(self.NAME, self._bundle.id, self.get_clock().now().nanoseconds, alarm)
+        report = Report(self.NAME, self._bundle.id, self.now(), alarm)
         self._alarms.publish(messages.report_message(report))
         self.report_health(alarm, messages.WARN, otherwise=self._test.describe())
 

@@ -23,6 +23,9 @@ from deepdecs_ros.scene.encounter_features import Motion
 from deepdecs_ros.scene.way import Command
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
+#: How an Image's encoding names each element, and how it is stored.
+_WHOLE_ELEMENTS = {"uint8": ("8U", "u1"), "uint16": ("16U", "<u2")}
+_FLOAT_ELEMENT = ("32F", "<f4")
 
 
 def time_message(stamp: int) -> Time:
@@ -35,13 +38,14 @@ def header(stamp: int, frame: str = "") -> Header:
 
 
 def stamp_of(message: Image | CompressedImage | Odometry | JointState | DiagnosticArray) -> int:
+    """In nanoseconds, as all stamps here are."""
     return int(message.header.stamp.sec * 1_000_000_000 + message.header.stamp.nanosec)
 
 
 def observation_message(values: Array, stamp: int, encounter: str = "") -> Image:
     """A row of features, or a picture with its channels last. An empty row means that there is nothing to classify."""
     pixels = np.atleast_3d(values)
-    element, stored = {"uint8": ("8U", "u1"), "uint16": ("16U", "<u2")}.get(pixels.dtype.name, ("32F", "<f4"))
+    element, stored = _WHOLE_ELEMENTS.get(pixels.dtype.name, _FLOAT_ELEMENT)
     content = pixels.astype(stored).tobytes()
     height, width, channels = pixels.shape
     message = Image(header=header(stamp, encounter), height=height, width=width, step=len(content) // height)
@@ -77,16 +81,11 @@ def status_message(
 
 
 def report_message(report: Report) -> DiagnosticArray:
+    """A `prediction` or a `verdict`, or a monitor's heartbeat."""
     values = {"digest": report.digest, "predicted": report.predicted, "grade": report.grade, "logits": report.logits}
-    return status_message(
-        report.source,
-        report.bundle,
-        report.stamp,
-        ERROR if report.fault else OK,
-        report.fault,
-        {key: value for key, value in values.items() if key == "predicted" or value not in (None, ())},
-        report.encounter,
-    )
+    given = {key: value for key, value in values.items() if key == "predicted" or value not in (None, ())}
+    level = ERROR if report.fault else OK
+    return status_message(report.source, report.bundle, report.stamp, level, report.fault, given, report.encounter)
 
 
 def report_from(message: DiagnosticArray) -> Report:
@@ -128,6 +127,7 @@ def decision_from(message: DiagnosticArray) -> Decision:
 
 
 def state_message(values: Mapping[str, float], stamp: int) -> JointState:
+    """For a user's node that publishes ẑ on `state`: the value of each variable that the controller reads."""
     return JointState(header=header(stamp), name=list(values), position=[float(value) for value in values.values()])
 
 
@@ -146,8 +146,10 @@ def odometry_message(motion: Motion, frame: str, child_frame: str) -> Odometry:
 
 
 def motion_from(message: Odometry) -> Motion:
+    """Flattened into the plane. A quaternion of zeros gives no heading, and so a NaN."""
     pose, twist = message.pose.pose, message.twist.twist
     q = pose.orientation
+    # Of the yaw. Both are scaled by the quaternion's squared length, which therefore need not be 1.
     sine, cosine = 2 * (q.w * q.z + q.x * q.y), q.w * q.w + q.x * q.x - q.y * q.y - q.z * q.z
     heading = math.atan2(sine, cosine) if sine or cosine else math.nan
     position, velocity = complex(pose.position.x, pose.position.y), complex(twist.linear.x, twist.linear.y)

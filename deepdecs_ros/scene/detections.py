@@ -22,6 +22,8 @@ _TEXT = 9
 
 
 class Detections(NamedTuple):
+    """Everyone in one message."""
+
     stamp: int | None  # nanoseconds; None if the message has none, like an empty MarkerArray
     frame: str
     points: Array  # (people, 3) in `frame`. A camera's frame has the distance in z
@@ -74,7 +76,8 @@ def _from_markers(markers: Sequence[Any]) -> Detections:
     solids = [marker for marker in shown if marker.type in _BODIES + _LISTS]
     if not solids and any(marker.type != _TEXT for marker in shown):
         raise InputError("the markers are only lines or arrows; people must be cubes, spheres, cylinders or meshes")
-    if len(frames := {frame_of(marker.header) for marker in solids}) > 1:
+    frames = {frame_of(marker.header) for marker in solids}
+    if len(frames) > 1:
         raise InputError(f"the markers of one message are in several frames: {', '.join(sorted(frames))}")
     if not markers:
         return Detections(None, "", np.zeros((0, 3)), np.zeros(0, dtype=np.int64))
@@ -90,9 +93,15 @@ def _from_markers(markers: Sequence[Any]) -> Detections:
         # A head that is drawn straight above a body is the same person.
         if height_at.setdefault((x, y), z) == z:
             points.append((x, y, z))
-            ids.append((zlib.crc32(marker.ns.encode()) >> 2 << 32) + int(marker.id))
+            ids.append(_identity(marker))
     newest = max((marker.header for marker in solids or markers), key=lambda header: nanoseconds(header.stamp))
     return _checked(newest, points, ids if len(ids) == len(points) else None)
+
+
+def _identity(marker: Any) -> int:
+    """Namespace and id as one number. It stays below 2⁶², which leaves room for the tracker's own ids."""
+    namespace_bits = zlib.crc32(marker.ns.encode()) >> 2
+    return (namespace_bits << 32) + int(marker.id)
 
 
 def _left_on_screen(markers: Sequence[Any]) -> list[Any]:

@@ -35,10 +35,12 @@ class LegTracker:
         self._moved_at = 0
 
     def set_goal(self, goal: complex) -> None:
+        """The same goal again starts no new leg."""
         if goal != self.goal:
             self.goal, self._start = goal, None
 
     def update(self, robot: Motion) -> None:
+        """Start a new leg, if one is due."""
         if abs(robot.velocity) > _STILL_SPEED:
             self._moved_at = robot.stamp
         idle = abs(robot.stamp - self._moved_at) >= _STILL_NANOSECONDS
@@ -57,13 +59,15 @@ def encounter_features(robot: Motion, obstacle: Motion, direction: float) -> Arr
     """(5,) float32, or (0,) when the obstacle is outside the area in which the model counts it as nearby."""
     if not all(map(cmath.isfinite, (*robot, *obstacle, direction))):
         raise InputError("the odometry holds NaN or infinity")
+    # The turn that takes the leg's direction to +y.
     into_leg = math.pi / 2 - direction
     offset = (obstacle.position - robot.position) * cmath.exp(1j * into_leg)
     travel = obstacle.heading + (cmath.phase(obstacle.velocity) if obstacle.velocity else 0.0)
     heading = math.remainder(travel + into_leg, math.tau)
     features = np.array([offset.real, offset.imag, abs(obstacle.velocity), heading, obstacle.turn_rate]) / LIMITS
     outside = (features < LOWEST - _ROUNDING) | (features > 1 + _ROUNDING)
-    if outside[:2].any():
+    is_far = outside[:2].any()  # in x or y
+    if is_far:
         return np.zeros(0, dtype=np.float32)
     if outside.any():
         index = int(outside.argmax())

@@ -10,6 +10,8 @@ from deepdecs_ros.errors import InputError
 
 
 class Pose(NamedTuple):
+    """Of a frame in its parent."""
+
     rotation: Array  # (3, 3)
     translation: Array  # (3,)
 
@@ -19,6 +21,7 @@ class Pose(NamedTuple):
         x, y, z, w = orientation.x, orientation.y, orientation.z, orientation.w
         if not math.isfinite(position.x + position.y + position.z + x + y + z + w):
             raise InputError("a pose holds NaN or infinity")
+        # Rodrigues' formula for a quaternion of any length. `cross` takes v to (x, y, z) × v.
         cross = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
         squared_length = x * x + y * y + z * z + w * w or 1.0
         rotation = np.eye(3) + 2 * (w * cross + cross @ cross) / squared_length
