@@ -2,8 +2,6 @@
 
 import dataclasses
 import functools
-import hashlib
-import io
 import json
 import math
 import tokenize
@@ -18,6 +16,10 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.atomic import to_json, write_atomically
+from deepdecs_ros.control.archive import MAX_BYTES as MAX_BYTES
+from deepdecs_ros.control.archive import checksum, sha256
+from deepdecs_ros.control.archive import unzip_parts as unzip_parts
+from deepdecs_ros.control.archive import zip_parts as zip_parts
 from deepdecs_ros.control.guarantee.promises import Promise
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.errors import BundleError, InputError
@@ -26,7 +28,6 @@ from deepdecs_ros.perception.sets import SetPerceiver
 from deepdecs_ros.scene.world import Crowding, World
 
 FORMAT = 2
-MAX_BYTES = 2**31
 #: What the zip, JSON and NumPy readers raise on a damaged part, and what this code raises on one of the wrong form.
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, SyntaxError, tokenize.TokenError, MemoryError),
@@ -96,7 +97,7 @@ class Bundle:
     @functools.cached_property
     def id(self) -> str:
         """A short checksum of all parts, by which nodes know that they loaded the same bundle."""
-        return _checksum(self._parts())[:16]
+        return checksum(self._parts())[:16]
 
     def perceiver(self) -> Perceiver:
         """The network and verifiers. Only nodes that run them pay for loading them."""
@@ -110,7 +111,7 @@ class Bundle:
 
     def to_bytes(self) -> bytes:
         parts = self._parts()
-        manifest = {"format": self.format, "sha256": {name: _sha256(content) for name, content in parts.items()}}
+        manifest = {"format": self.format, "sha256": {name: sha256(content) for name, content in parts.items()}}
         return zip_parts({"manifest.json": to_json(manifest).encode(), **parts})
 
     @classmethod
@@ -126,10 +127,10 @@ class Bundle:
 
     def _parts(self) -> dict[str, bytes]:
         # Each part names the one that it was derived from, so that parts of two bundles cannot be mixed.
-        counts = to_json({"perception": _checksum(self.perception), "counts": self.counts.tolist()}).encode()
-        controller = to_json({"counts": _sha256(counts), "policy": self.policy.pack()}).encode()
+        counts = to_json({"perception": checksum(self.perception), "counts": self.counts.tolist()}).encode()
+        controller = to_json({"counts": sha256(counts), "policy": self.policy.pack()}).encode()
         evidence = {
-            "controller": _sha256(controller),
+            "controller": sha256(controller),
             "predictions": {name: entry.pack() for name, entry in self.predictions.items()},
             "confidence": self.confidence,
             "simulated": self.simulated,
@@ -147,12 +148,12 @@ class Bundle:
         if manifest["format"] not in range(1, FORMAT + 1):
             raise BundleError(f"the bundle has format {manifest['format']}, and this release reads 1 to {FORMAT}")
         for name in sorted({*parts, *manifest["sha256"]}):
-            if name not in parts or _sha256(parts[name]) != manifest["sha256"].get(name):
+            if name not in parts or sha256(parts[name]) != manifest["sha256"].get(name):
                 raise BundleError(f"the bundle is damaged: {name} is missing or does not match its checksum")
         counts, controller, evidence = (parts.pop(f"{name}.json") for name in ("counts", "controller", "evidence"))
         counted, table, claims = map(json.loads, (counts, controller, evidence))
         links = (counted["perception"], table["counts"], claims["controller"])
-        if links != (_checksum(parts), _sha256(counts), _sha256(controller)):
+        if links != (checksum(parts), sha256(counts), sha256(controller)):
             raise BundleError("the bundle's network, counts, table and predictions do not belong together")
         if not all(type(count) is int for count in np.array(counted["counts"], dtype=object).flat):
             raise BundleError("the confusion counts are not all whole numbers")
@@ -184,32 +185,6 @@ def unpack_perceiver(parts: Mapping[str, bytes]) -> Perceiver:
         raise BundleError(f"the bundle's network is damaged ({type(error).__name__}: {error})") from None
 
 
-def zip_parts(parts: Mapping[str, bytes]) -> bytes:
-    """A zip file with no dates in it, so that equal parts give equal bytes."""
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w") as archive:
-        for name, content in parts.items():
-            entry = zipfile.ZipInfo(name)
-            entry.external_attr = 0o644 << 16
-            archive.writestr(entry, content, zipfile.ZIP_DEFLATED)
-    return buffer.getvalue()
-
-
-def unzip_parts(path: Path) -> dict[str, bytes]:
-    with zipfile.ZipFile(path) as archive:
-        if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
-            raise BundleError(f"it unpacks to more than the limit of {MAX_BYTES >> 30} GiB")
-        return {entry.filename: archive.read(entry) for entry in archive.infolist() if not entry.is_dir()}
-
-
 def _given(entries: dict[str, Any]) -> dict[str, Any]:
     """What format 1 lacks is left out where it is not used, so that a bundle of that format keeps its id."""
     return {key: value for key, value in entries.items() if value is not None}
-
-
-def _sha256(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
-
-
-def _checksum(parts: Mapping[str, bytes]) -> str:
-    return _sha256("".join(f"{name}:{_sha256(parts[name])}\n" for name in sorted(parts)).encode())
