@@ -28,6 +28,8 @@ from deepdecs_ros.perception.sets import SetPerceiver
 from deepdecs_ros.scene.world import Crowding, World
 
 FORMAT = 2
+_LARGEST_COUNT = 2**53
+_LARGEST_SIZE = 1e9  # in metres or seconds
 #: What the zip, JSON and NumPy readers raise on a damaged part, and what this code raises on one of the wrong form.
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, SyntaxError, tokenize.TokenError, MemoryError),
@@ -65,6 +67,8 @@ class ClassMix:
 
 @dataclass(frozen=True, eq=False)
 class Bundle:
+    """A controller, the perception that it was made for, and what is predicted of the two."""
+
     policy: Policy
     counts: Array  # (outcomes, true class, predicted class)
     perception: dict[str, bytes]  # see `pack_perceiver`; empty if the study had only matrices
@@ -107,6 +111,7 @@ class Bundle:
         return SetPerceiver.of(perceiver) if self.world else perceiver
 
     def save(self, path: Path | str) -> None:
+        """Atomically. Equal bundles give equal bytes."""
         write_atomically(Path(path), self.to_bytes())
 
     def to_bytes(self) -> bytes:
@@ -116,6 +121,7 @@ class Bundle:
 
     @classmethod
     def load(cls, path: Path | str) -> "Bundle":
+        """Raises BundleError, which names the file, for anything but a whole bundle. It runs no code from the file."""
         try:
             return cls._from_parts(unzip_parts(Path(path)))
         except OSError as error:
@@ -144,36 +150,77 @@ class Bundle:
 
     @classmethod
     def _from_parts(cls, parts: dict[str, bytes]) -> "Bundle":
-        manifest = json.loads(parts.pop("manifest.json"))
-        if manifest["format"] not in range(1, FORMAT + 1):
-            raise BundleError(f"the bundle has format {manifest['format']}, and this release reads 1 to {FORMAT}")
-        for name in sorted({*parts, *manifest["sha256"]}):
-            if name not in parts or sha256(parts[name]) != manifest["sha256"].get(name):
-                raise BundleError(f"the bundle is damaged: {name} is missing or does not match its checksum")
+        stored_format = _take_manifest(parts)
         counts, controller, evidence = (parts.pop(f"{name}.json") for name in ("counts", "controller", "evidence"))
+        perception = parts  # all the rest
         counted, table, claims = map(json.loads, (counts, controller, evidence))
         links = (counted["perception"], table["counts"], claims["controller"])
-        if links != (checksum(parts), sha256(counts), sha256(controller)):
+        if links != (checksum(perception), sha256(counts), sha256(controller)):
             raise BundleError("the bundle's network, counts, table and predictions do not belong together")
         if not all(type(count) is int for count in np.array(counted["counts"], dtype=object).flat):
             raise BundleError("the confusion counts are not all whole numbers")
-        return cls(
-            Policy.unpack(table["policy"]),
-            np.array(counted["counts"], dtype=np.int64),
-            parts,
-            {name: Prediction.unpack(entry) for name, entry in claims["predictions"].items()},
-            claims["confidence"],
-            claims["simulated"],
-            ClassMix(**claims["class_mix"]) if claims["class_mix"] else None,
-            claims["provenance"],
-            World.unpack(claims["world"]) if "world" in claims else None,
-            Crowding(*claims["crowding"]) if "crowding" in claims else None,
-            manifest["format"],
-            {name: Promise.unpack(entry) for name, entry in claims.get("promises", {}).items()},
+        bundle = cls(
+            policy=Policy.unpack(table["policy"]),
+            counts=np.array(counted["counts"], dtype=np.int64),
+            perception=perception,
+            predictions={name: Prediction.unpack(entry) for name, entry in claims["predictions"].items()},
+            confidence=claims["confidence"],
+            simulated=claims["simulated"],
+            class_mix=ClassMix(**claims["class_mix"]) if claims["class_mix"] else None,
+            provenance=claims["provenance"],
+            world=World.unpack(claims["world"]) if "world" in claims else None,
+            crowding=Crowding(*claims["crowding"]) if "crowding" in claims else None,
+            format=stored_format,
+            promises={name: Promise.unpack(entry) for name, entry in claims.get("promises", {}).items()},
         )
+        bundle._check_values()
+        return bundle
+
+    def _check_values(self) -> None:
+        """Checksums say that a file is as it was written, and not that it was written by a sound program."""
+        classes, mix = len(self.policy.classes), self.class_mix
+        groups = [prediction.groups for prediction in self.predictions.values() if prediction.groups is not None]
+        sound = {
+            "confidence": 0 < self.confidence < 1,
+            "confusion counts": 0 < self.counts.sum(dtype=float) < _LARGEST_COUNT,
+            "numbers of groups": all(0 < count < _LARGEST_COUNT for count in groups),
+            "class mix": not mix or (_is_distribution(mix.probabilities, classes) and (mix.samples or 1) >= 1),
+            "provenance": isinstance(self.provenance, dict),
+            "world": not self.world or (classes == 2 and _is_physical(self.world)),
+            "crowding": all(0 <= people < math.inf for people in self.crowding or ()),
+        }
+        for name, is_sound in sound.items():
+            if not is_sound:
+                raise BundleError(f"the bundle has an impossible value in its {name}")
+
+
+def _take_manifest(parts: dict[str, bytes]) -> int:
+    """Remove the manifest, check the other parts against it, and give the format."""
+    if "manifest.json" not in parts:
+        raise BundleError("not a bundle: this zip file has no manifest.json at its top level")
+    manifest = json.loads(parts.pop("manifest.json"))
+    if manifest["format"] not in range(1, FORMAT + 1):
+        raise BundleError(f"the bundle has format {manifest['format']}, and this release reads 1 to {FORMAT}")
+    for name in sorted({*parts, *manifest["sha256"]}):
+        if name not in parts or sha256(parts[name]) != manifest["sha256"].get(name):
+            raise BundleError(f"the bundle is damaged: {name} is missing or does not match its checksum")
+    return int(manifest["format"])
+
+
+def _is_distribution(chances: list[float], size: int) -> bool:
+    return len(chances) == size and min(chances) >= 0 and abs(math.fsum(chances) - 1) < 1e-3
+
+
+def _is_physical(world: World) -> bool:
+    sensor = world.sensor
+    positive = [world.speed, world.look, world.horizon, world.patience, sensor.range, sensor.rate]
+    in_scale = all(1 / _LARGEST_SIZE < size < _LARGEST_SIZE for size in [*positive, *world.leg_lengths])
+    may_be_zero = [world.radius, world.agent_radius, sensor.noise, sensor.dropouts]
+    return in_scale and all(0 <= size < _LARGEST_SIZE for size in may_be_zero)
 
 
 def pack_perceiver(perceiver: Perceiver) -> dict[str, bytes]:
+    """The bundle's parts for the network and verifiers, by file name."""
     description, files = perceiver.pack()
     return {"perception.json": to_json(description).encode(), **files}
 

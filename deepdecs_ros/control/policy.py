@@ -57,23 +57,32 @@ class Policy:
     def __post_init__(self) -> None:
         if not {self.safe_action, self.clear_action or self.safe_action} <= set(self.actions):
             raise BundleError("the safe or the clear action is not among the actions")
+        if not all(0 <= action.hold < math.inf for action in self.actions.values()):
+            raise BundleError("an action holds for no possible time")
+        words = [word for verifier in self.verifiers for word in (verifier.name, verifier.caveat, *verifier.words)]
+        if not all(isinstance(name, str) for name in (*self.classes, *self.state_names, *words)):
+            raise BundleError("a class, a state or a verifier has a name that is no text")
         for situation, choices in self.table.items():
-            fits = (
-                (len(situation.state), len(situation.previous)) == (len(self.state_names), len(self.initial_memory))
-                and 0 <= situation.predicted < len(self.classes)
-                and len(situation.grades) == len(self.verifiers)
-                and all(0 <= grade < count for grade, count in zip(situation.grades, self.grades, strict=True))
-            )
-            total = math.fsum(choices.values())
-            if not (fits and set(choices) <= set(self.actions) and abs(total - 1) < 1e-6 and min(choices.values()) > 0):
+            is_distribution = abs(math.fsum(choices.values()) - 1) < 1e-6 and min(choices.values()) > 0
+            if not (self._is_possible(situation) and is_distribution and set(choices) <= set(self.actions)):
                 raise BundleError(f"the table's row {tuple(situation)} does not fit the classes, verifiers and actions")
+
+    def _is_possible(self, situation: Situation) -> bool:
+        return (
+            (len(situation.state), len(situation.previous)) == (len(self.state_names), len(self.initial_memory))
+            and _is_index(situation.predicted, len(self.classes))
+            and len(situation.grades) == len(self.verifiers)
+            and all(map(_is_index, situation.grades, self.grades))
+        )
 
     @property
     def grades(self) -> tuple[int, ...]:
+        """How many grades each verifier has."""
         return tuple(len(verifier.words) for verifier in self.verifiers)
 
     @property
     def caveats(self) -> list[str]:
+        """What a reader of the predictions must know about the verifiers, such as that a bound is unproven."""
         return [f"verifier '{verifier.name}': {verifier.caveat}" for verifier in self.verifiers if verifier.caveat]
 
     def draw(self, situation: Situation, random: np.random.Generator) -> Action:
@@ -86,6 +95,7 @@ class Policy:
         return self.actions[name]
 
     def describe_situation(self, situation: Situation) -> str:
+        """Such as "z=1, after wait=0, collision predicted, not robust"."""
         return ", ".join(
             [
                 *(f"{name}={value}" for name, value in zip(self.state_names, situation.state, strict=True)),
@@ -103,9 +113,11 @@ class Policy:
 
     @staticmethod
     def describe_choices(choices: Mapping[str, float]) -> str:
+        """Such as "wait, 90 %; go, 10 %", or just "wait" if that is certain."""
         return "; ".join(name if len(choices) == 1 else f"{name}, {100 * p:.6g} %" for name, p in choices.items())
 
     def pack(self) -> dict[str, Any]:
+        """As plain JSON values, with the table as a list of rows."""
         description = dataclasses.asdict(dataclasses.replace(self, table={}))
         rows = [{**situation._asdict(), "choices": choices} for situation, choices in sorted(self.table.items())]
         return {**description, "table": rows}
@@ -119,3 +131,7 @@ class Policy:
         actions = {name: Action(**entry) for name, entry in description["actions"].items()}
         verifiers = [Grading(**entry) for entry in description["verifiers"]]
         return cls(**{**description, "table": table, "actions": actions, "verifiers": verifiers})
+
+
+def _is_index(number: int, count: int) -> bool:
+    return isinstance(number, int | np.integer) and 0 <= number < count

@@ -11,6 +11,10 @@ from deepdecs_ros.errors import BundleError
 
 #: As an edge's target: its weight is earned. As its group: it is taken whatever is perceived.
 EARNED = UNPERCEIVED = -1
+#: The robot solves a chain again and again, so its steps are limited.
+MAX_HORIZON = 10_001
+_MAX_STATES = 50_000_000
+_LARGEST_WEIGHT = 1e100
 
 
 class Limit(NamedTuple):
@@ -30,6 +34,10 @@ class Ratio(NamedTuple):
     amounts: Array
     exposures: Array
 
+    def fits(self, cells: tuple[int, ...]) -> bool:
+        """Whether it makes sense for confusion counts of this shape."""
+        return all(part.shape == cells and _is_weight(part) for part in self) and bool(self.exposures.any())
+
 
 class OpenChain(NamedTuple):
     """The controller's Markov chain, with p(k̂, v | k) left open. The value is what is earned from state 0 on.
@@ -46,6 +54,24 @@ class OpenChain(NamedTuple):
     horizon: int | None  # in steps
     complement: bool  # the value is 1 minus what is earned
 
+    def fits(self, cells: tuple[int, ...]) -> bool:
+        """Whether it makes sense for confusion counts of this shape."""
+        edges, cell_groups = len(self.weights), self.cell_groups
+        if not (edges and self.weights.ndim == 1 and _is_weight(self.weights)):
+            return False
+        if cell_groups.shape != cells or not _is_numbering(cell_groups, 0, cell_groups.size):
+            return False
+        groups = len(np.unique(cell_groups))
+        groups_by_class = sum(len(np.unique(cell_groups[:, true_class])) for true_class in range(cells[1]))
+        return (
+            groups == groups_by_class == cell_groups.max() + 1
+            and all(part.shape == (edges,) for part in (self.sources, self.targets, self.groups))
+            and _is_numbering(self.sources, 0, _MAX_STATES)
+            and _is_numbering(self.targets, EARNED, _MAX_STATES)
+            and _is_numbering(self.groups, UNPERCEIVED, groups)
+            and (self.horizon is None or (type(self.horizon) is int and 0 <= self.horizon <= MAX_HORIZON))
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Promise:
@@ -60,20 +86,7 @@ class Promise:
 
     def check(self, cells: tuple[int, ...]) -> None:
         """Raises BundleError unless the terms suit confusion counts of this shape."""
-        terms = self.terms
-        if isinstance(terms, Ratio):
-            sound = all(part.shape == cells and _is_weight(part) for part in terms) and bool(terms.exposures.any())
-        elif isinstance(terms, OpenChain):
-            numbers = (terms.sources, terms.targets, terms.groups)
-            sound = (
-                terms.cell_groups.shape == cells
-                and all(part.shape == (len(terms.weights),) and part.dtype.kind == "i" for part in numbers)
-                and _is_weight(terms.weights)
-                and terms.groups.max() <= terms.cell_groups.max() < terms.cell_groups.size
-            )
-        else:
-            sound = True
-        if not sound:
+        if self.terms is not None and not self.terms.fits(cells):
             raise BundleError("the monitor's terms do not fit the confusion counts")
 
     def pack(self) -> dict[str, Any]:
@@ -84,10 +97,12 @@ class Promise:
 
     @classmethod
     def unpack(cls, stored: Mapping[str, Any]) -> "Promise":
-        limits = tuple(Limit(one["origin"], float(one["value"]), one["upper"]) for one in stored["limits"])
+        limits = tuple(Limit(one["origin"], float(one["value"]), bool(one["upper"])) for one in stored["limits"])
         terms = None if stored["terms"] is None else _unpack_terms(stored["terms"])
         predicted = float(stored["predicted"])
-        return cls(predicted, stored["probability"], stored["maximise"], limits, terms, stored["why_no_terms"])
+        return cls(
+            predicted, bool(stored["probability"]), stored["maximise"], limits, terms, str(stored["why_no_terms"])
+        )
 
 
 def _unpack_terms(stored: Mapping[str, Any]) -> Ratio | OpenChain:
@@ -96,4 +111,8 @@ def _unpack_terms(stored: Mapping[str, Any]) -> Ratio | OpenChain:
 
 
 def _is_weight(values: Array) -> bool:
-    return bool((np.isfinite(values) & (values >= 0)).all())
+    return bool(((values >= 0) & (values < _LARGEST_WEIGHT)).all())
+
+
+def _is_numbering(values: Array, first: int, end: int) -> bool:
+    return values.dtype.kind == "i" and bool(((values >= first) & (values < end)).all())

@@ -24,10 +24,9 @@ from deepdecs.synthesis.evaluation.evaluator import systems_of
 from deepdecs.synthesis.evaluation.system import GOAL, LOST, System
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.guarantee.chains import MAX_STEPS, ChainSolver
-from deepdecs_ros.control.guarantee.promises import EARNED, UNPERCEIVED, OpenChain, Ratio
+from deepdecs_ros.control.guarantee.promises import EARNED, MAX_HORIZON, UNPERCEIVED, OpenChain, Ratio
 
-#: The robot solves a chain again and again, so its steps and its edges times its steps are limited.
-_MAX_HORIZON = 10_000
+#: The robot solves a chain again and again, so its edges times its steps are limited.
 _MAX_WORK = 50_000_000
 _ENDED = -2  # as a target, beside EARNED
 
@@ -175,7 +174,7 @@ def _as_chain(edges: _Edges, horizon: int | None, shares: Array, *, complement: 
     groups = np.where(edges.cells == UNPERCEIVED, UNPERCEIVED, cell_groups[edges.cells])
 
     steps = MAX_STEPS if horizon is None else horizon
-    if steps > _MAX_HORIZON + 1 or steps * len(groups) > _MAX_WORK:
+    if steps > MAX_HORIZON or steps * len(groups) > _MAX_WORK:
         raise _Unsuitable(f"a chain of {len(groups):,} edges over {steps:,} steps is too much to solve on a robot")
     parts = (edges.sources, edges.targets, groups, edges.weights)
     chain = OpenChain(cell_groups.reshape(shares.shape), *parts, horizon, complement)
