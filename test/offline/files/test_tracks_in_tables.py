@@ -1,6 +1,5 @@
 import random
 from datetime import UTC, datetime, timedelta, timezone
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,9 +7,10 @@ import pytest
 from deepdecs.files.tracks.options import TrackOptions
 from deepdecs.files.tracks.reader import read_tracks
 from deepdecs_ros.errors import InputError
+from support import ROOT, SHARED
 from support.recordings import EPOCH, ROWS, assert_walks
 
-CASES = Path(__file__).resolve().parents[4] / "shared" / "cases" / "crowd"
+CASES = SHARED / "cases" / "crowd"
 
 
 def table(row=lambda *cells: cells, header="time,id,x,y", *, rows=ROWS, separator=","):
@@ -100,6 +100,11 @@ def test_a_date_that_reads_both_ways_needs_its_order(read, dates, month, day):
     assert_walks(read(text, dates=dates), start=datetime(2024, month, day, tzinfo=UTC).timestamp())
     with pytest.raises(InputError, match="day or the month first; say which with --dates"):
         read(text)
+
+
+def test_the_table_in_the_docs_is_read(read, caplog):
+    example = (ROOT / "docs" / "recordings.md").read_text().split("```csv\n")[1].split("```")[0]
+    assert (sorted(read(example).first), caplog.text) == ([0, 0.4], "")
 
 
 def test_a_person_moves_straight_across_a_gap(read, caplog):
