@@ -1,121 +1,124 @@
-"""Latency and memory of the nodes, each in a process of its own, with the demo's bundle."""
+"""Latency and memory of the nodes, each in a process of its own."""
 
-import contextlib
 import dataclasses
 import math
-import os
-import subprocess
-import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
-from nav_msgs.msg import Odometry
 from rclpy.executors import SingleThreadedExecutor
 from sensor_msgs.msg import Image
+from visualization_msgs.msg import MarkerArray
 
-from benchmarks.workbench import Figure, demo_results, script
+from benchmarks.deployment import deployed, spin, with_short_holds
+from benchmarks.detector import PARAMETERS, TOPICS, Detector
+from benchmarks.workbench import ROOT, Figure, demo_results
 from deepdecs_ros.control.bundle import Bundle
 from deepdecs_ros.nodes import messages
-from deepdecs_ros.scene.encounter_features import Motion
-from deepdecs_ros.scene.encounters import LIMITS, draw_encounters
+from deepdecs_ros.scene.encounters import draw_encounters
 
-_ROUNDS, _PER_ROUND, _DECISIONS = 6, 500, 100_000
-
-
-@contextlib.contextmanager
-def _running(folder: Path) -> Iterator[dict[str, psutil.Popen]]:
-    """Every deployed node and the echo. Holds are cut short, so that each observation is a fresh draw."""
-    bundle, path = Bundle.load(demo_results() / "controller.bundle"), folder / "short_holds.bundle"
-    actions = {name: dataclasses.replace(action, hold=1e-6) for name, action in bundle.policy.actions.items()}
-    dataclasses.replace(bundle, policy=dataclasses.replace(bundle.policy, actions=actions)).save(path)
-    given = ["--ros-args", "-p", f"bundle:={path}", "-p", "seed:=0"]
-    commands: dict[str, list[Any]] = {"echo": [sys.executable, "-m", "benchmarks.echo"]}
-    for name in ("features", "perception", "controller", "gate", "drift_monitor"):
-        commands[name] = [script(f"deepdecs_{name}"), *given]
-    for name in ("confidence", "gloro"):
-        commands[name] = [script("deepdecs_verifier"), *given, "-p", f"verifier:={name}", "-r", f"__node:={name}"]
-    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # as the launch file sets it
-    processes = {name: psutil.Popen(one, env=environment, stderr=subprocess.DEVNULL) for name, one in commands.items()}
-    rclpy.init()
-    try:
-        yield processes
-    finally:
-        rclpy.shutdown()
-        for process in processes.values():
-            process.terminate()
-            process.wait()
+_PAPER_BUNDLE = ROOT / "test" / "format1" / "out" / "controller.bundle"
+_ROUNDS, _OBSERVATIONS_PER_ROUND = 6, 500
+_CROWDS, _STOPS_PER_ROUND, _WARMING_STOPS = (1, 50), 100, 8
+_MESSAGES = 100_000
 
 
 class _Exchange:
-    """Sends something with a new stamp, and times the first answer that carries it."""
+    """Sends an observation with a new stamp, and times the first answer that carries it."""
 
-    def __init__(self, node: Any, send: Callable[[int], None], kind: type, topic: str) -> None:
-        self._node, self._send, self._executor = node, send, SingleThreadedExecutor()
-        self._answer = (0, 0.0)
-        self._executor.add_node(node)
-        node.create_subscription(kind, topic, self._hear, 10)
+    def __init__(self, sent: str, kind: type, answered: str) -> None:
+        self._node, self._executor = rclpy.create_node(f"benchmark_{sent}"), SingleThreadedExecutor()
+        self._executor.add_node(self._node)
+        self._random = np.random.default_rng(0)
+        self._answer, self._answered_at = 0, 0.0
+        self._observations = self._node.create_publisher(Image, sent, 10)
+        self._node.create_subscription(kind, answered, self._hear, 10)
         while sum(self() < math.inf for _ in range(5)) < 5:  # until discovery is over
             continue
 
     def _hear(self, message: Any) -> None:
         stamp, sound = messages.stamp_of(message), isinstance(message, Image) or message.status[0].level == messages.OK
-        if sound and stamp != self._answer[0]:
-            self._answer = (stamp, time.perf_counter())
+        if sound and stamp != self._answer:
+            self._answer, self._answered_at = stamp, time.perf_counter()
 
     def __call__(self, period: float = 0.0) -> float:
+        (row,) = draw_encounters(self._random, 1)
         stamp, began = self._node.get_clock().now().nanoseconds, time.perf_counter()
-        self._send(stamp)
-        while (left := began + (period if self._answer[0] == stamp else 0.3) - time.perf_counter()) > 0:
-            self._executor.spin_once(timeout_sec=left)
-        return self._answer[1] - began if self._answer[0] == stamp else math.inf
+        self._observations.publish(messages.observation_message(row, stamp))
+        answered = spin(self._executor, 0.3, lambda: self._answer == stamp)
+        spin(self._executor, began + period - time.perf_counter())
+        return self._answered_at - began if answered else math.inf
 
 
-def latency(folder: Path) -> Iterator[Figure]:
-    random = np.random.default_rng(0)
-
-    def exchange(sent: str, kind: type, answered: str) -> _Exchange:
-        node = rclpy.create_node(f"benchmark_{sent}")
-        publish = node.create_publisher(Image, sent, 10).publish
-        rows = iter(draw_encounters(random, 10 * _ROUNDS * _PER_ROUND))
-        return _Exchange(node, lambda stamp: publish(messages.observation_message(next(rows), stamp)), kind, answered)
-
-    with _running(folder):
-        pair = exchange("ping", Image, "pong"), exchange("observation", DiagnosticArray, "decision")
-        # In turns, so that both meet the same state of the machine.
-        times = np.array([[[one(0.01) for _ in range(_PER_ROUND)] for one in pair] for _ in range(_ROUNDS)]) * 1e3
-    (bare, ours), (bare_tail, tail) = np.percentile(times, [50, 99], axis=(0, 2), method="higher")
+def observation_latency(folder: Path) -> Iterator[Figure]:
+    """With the paper's robot, against a bare echo between two rclpy processes."""
+    with deployed(with_short_holds(Bundle.load(_PAPER_BUNDLE)), folder, echo=True):
+        pair = _Exchange("ping", Image, "pong"), _Exchange("observation", DiagnosticArray, "decision")
+        # In turns, so that both meet the same state of the machine: (round, which of the pair, observation).
+        seconds = [[[one(0.01) for _ in range(_OBSERVATIONS_PER_ROUND)] for one in pair] for _ in range(_ROUNDS)]
+    (bare, ours), (bare_tail, tail) = np.percentile(seconds, [50, 99], axis=(0, 2), method="higher") * 1e3
     measured = f"{ours:.2f} ms, {ours / bare:.1f} × a bare round trip ({bare:.2f} ms)"
     yield Figure("observation to decision at 100 Hz: median", measured, "4 ×", ours <= 4 * bare)
     yield Figure("the same: p99", f"{tail:.1f} ms; bare {bare_tail:.1f} ms", "10 ms", tail < 10)
 
 
+def _demo_by_turns() -> Bundle:
+    """The demo's network and verifiers, with a policy that goes and waits by turns, so that each frame shows."""
+    bundle = with_short_holds(Bundle.load(demo_results() / "controller.bundle"))
+    policy, world = bundle.policy, bundle.world
+    assert world, "the demo is among people"
+    table = {
+        situation._replace(previous=(went,)): {"wait" if went else "go": 1.0}
+        for situation in policy.table
+        for went in (0, 1)
+    }
+    policy = dataclasses.replace(policy, initial_memory={"go": 0}, table=table)
+    world = dataclasses.replace(world, sensor=dataclasses.replace(world.sensor, ids=True))
+    return dataclasses.replace(bundle, policy=policy, world=world)
+
+
+def crowd_latency(folder: Path) -> Iterator[Figure]:
+    """From a detector's message to the zero velocity that it causes. Poses are associated, and markers have ids."""
+    bundle = _demo_by_turns()
+    assert bundle.world
+    with deployed(bundle, folder, *PARAMETERS):
+        detector = Detector(bundle.world)
+
+        def stops(kind: type, people: int) -> list[float]:
+            """The first are left out, while the tracker still remembers the crowd before."""
+            seconds = [detector.seconds_to_stop(kind, people) for _ in range(_WARMING_STOPS + _STOPS_PER_ROUND)]
+            return seconds[_WARMING_STOPS:]
+
+        for kind in TOPICS:
+            # (round, crowd, stop)
+            seconds = [[stops(kind, people) for people in _CROWDS] for _ in range(_ROUNDS)]
+            (alone, crowded), (_, tail) = np.percentile(seconds, [50, 99], axis=(0, 2), method="higher") * 1e3
+            work = f"`{kind.__name__}` of {_CROWDS[1]} people to the gate's output"
+            measured = f"{crowded:.1f} ms, {crowded / alone:.2f} × that of one person ({alone:.1f} ms)"
+            yield Figure(f"{work}: median", measured, "2 ×", crowded <= 2 * alone)
+            measured = f"{tail:.1f} ms, {tail / alone:.1f} × the median of one person"
+            yield Figure("the same: p99", measured, "20 ms", tail <= 20)
+
+
 def memory(folder: Path) -> Iterator[Figure]:
-    random = np.random.default_rng(0)
-    with _running(folder) as processes:
-        node = rclpy.create_node("benchmark")
-        robot, obstacle = (node.create_publisher(Odometry, topic, 10) for topic in ("odom", "obstacle/odom"))
-
-        def send(stamp: int) -> None:
-            x, y, speed, heading, turn_rate = (draw_encounters(random, 1)[0] * LIMITS).tolist()
-            robot.publish(messages.odometry_message(Motion(stamp, 0j, math.pi / 2), "odom", "robot"))
-            other = Motion(stamp, complex(x, y), heading, complex(speed), turn_rate)
-            obstacle.publish(messages.odometry_message(other, "odom", "obstacle"))
-
-        exchange, sizes = _Exchange(node, send, DiagnosticArray, "decision"), []
-        for count in (_DECISIONS // 20, _DECISIONS):
-            while count:
-                count -= exchange() < math.inf
-            sizes.append([process.memory_info().rss / 1e6 for name, process in processes.items() if name != "echo"])
+    """Each message holds two people whose ids were never seen before."""
+    bundle, sizes = _demo_by_turns(), []
+    assert bundle.world
+    with deployed(bundle, folder, *PARAMETERS) as processes:
+        detector = Detector(bundle.world)
+        for left in (_MESSAGES // 20, _MESSAGES):
+            while left:
+                left -= detector.frame(MarkerArray, 2, new_ids=True) is not None
+            sizes.append([process.memory_info().rss / 1e6 for process in processes.values()])
     first, last = np.array(sizes)
     yield Figure("memory of each node", f"{last.min():.0f} to {last.max():.0f} MB", "150 MB", last.max() < 150)
-    growth = (last / first).max()
-    yield Figure(f"its growth over {_DECISIONS:,} decisions", f"at most {growth:.3f} ×", "flat (1.02 ×)", growth < 1.02)
+    growth = last / first
+    measured = f"at most {growth.max():.3f} × (`{list(processes)[growth.argmax()]}`)"
+    yield Figure(f"its growth over {_MESSAGES:,} messages with new ids", measured, "1.02 ×", growth.max() < 1.02)
 
 
-BENCHMARKS = (latency, memory)
+BENCHMARKS = (crowd_latency, observation_latency, memory)

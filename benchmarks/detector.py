@@ -1,0 +1,105 @@
+"""A robot and its people detector, which send one frame at a time and wait for the nodes' answer.
+
+Frames are stamped at the bundle's rate on a clock of their own, and are sent faster than that. The nodes thus do the
+work of a real frame, with less rest in between.
+"""
+
+import math
+import time
+
+import numpy as np
+import rclpy
+from diagnostic_msgs.msg import DiagnosticArray
+from geometry_msgs.msg import Pose, PoseArray, Twist, Vector3
+from nav_msgs.msg import Odometry
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.serialization import serialize_message
+from rosgraph_msgs.msg import Clock
+from visualization_msgs.msg import Marker, MarkerArray
+
+from benchmarks.deployment import spin
+from deepdecs_ros.control.records import Decision
+from deepdecs_ros.nodes import messages
+from deepdecs_ros.scene.encounter_features import Motion
+from deepdecs_ros.scene.world import World
+
+#: For the nodes. A slow answer must count as slow, and not end in a stop that would look like a quick one.
+PARAMETERS = ("use_sim_time:=true", "data_timeout:=3600.0", "verdict_timeout:=60.0", "decision_timeout:=60.0")
+TOPICS = {PoseArray: "people/poses", MarkerArray: "people/markers"}
+_FRAMES_PER_CLOCK = 100
+_PATIENCE_SECONDS, _STARTING_SECONDS, _REST_SECONDS = 2.0, 120.0, 0.01
+#: People circle the robot within this many metres, so that every one of them gets a row of features.
+_CROWD_RADIUS = 3.4
+
+
+class Detector:
+    def __init__(self, world: World) -> None:
+        node, self._executor = rclpy.create_node("detector"), SingleThreadedExecutor()
+        self._executor.add_node(node)
+        self._period, self._frames, self._stamp = world.frame_seconds, 0, 0
+        self._decision: Decision | None = None
+        self._output = (0.0, 0.0)  # the gate's last speed, and when it came
+        topics = {**TOPICS, Odometry: "odom", Twist: "cmd_vel_in", Clock: "/clock"}
+        self._publishers = {kind: node.create_publisher(kind, topic, 10) for kind, topic in topics.items()}
+        node.create_subscription(DiagnosticArray, "decision", self._on_decision, 10)
+        node.create_subscription(Twist, "cmd_vel", self._on_output, 10)
+        if not spin(self._executor, _STARTING_SECONDS, lambda: self._decision):
+            raise RuntimeError("the nodes did not start")
+
+    def _on_decision(self, message: DiagnosticArray) -> None:
+        self._decision = messages.decision_from(message)
+
+    def _on_output(self, twist: Twist) -> None:
+        if twist.linear.x != self._output[0]:
+            self._output = (twist.linear.x, time.perf_counter())
+
+    def frame(self, kind: type, people: int, *, new_ids: bool = False, rest: float = 0.0) -> float | None:
+        """When the detections were sent, or None if they got no sound decision."""
+        self._frames += 1
+        self._stamp = round(self._frames * self._period * 1e9)
+        if self._frames % _FRAMES_PER_CLOCK == 0:
+            self._publishers[Clock].publish(Clock(clock=messages.time_message(self._stamp)))
+        self._publishers[Odometry].publish(messages.odometry_message(Motion(self._stamp, 0j, 0.0), "odom", "base_link"))
+        # Making and serialising the message is the detector's work, and is not timed.
+        content = serialize_message(self._detections(kind, people, first_id=self._frames * people * new_ids))
+        spin(self._executor, rest)
+        sent_at = time.perf_counter()
+        self._publishers[kind].publish(content)
+        return sent_at if spin(self._executor, _PATIENCE_SECONDS, self._is_answered) else None
+
+    def seconds_to_stop(self, kind: type, people: int) -> float:
+        """From detections to the gate's zero. The policy must say go and wait by turns."""
+        deadline = time.monotonic() + _STARTING_SECONDS
+        while not (self.frame(kind, people, rest=_REST_SECONDS) and self._sets_off()):
+            if time.monotonic() > deadline:
+                raise RuntimeError(f"the gate does not open: {self._decision}")
+        sent_at = self.frame(kind, people, rest=_REST_SECONDS)
+        stopped = spin(self._executor, _PATIENCE_SECONDS, lambda: not self._output[0])
+        return self._output[1] - sent_at if sent_at and stopped else math.inf
+
+    def _is_answered(self) -> bool:
+        return self._decision is not None and self._decision.stamp == self._stamp and not self._decision.fault
+
+    def _sets_off(self) -> bool:
+        """The gate may get the decision a moment after we do, so the command is repeated."""
+        if self._decision is None or self._decision.safe:
+            return False
+        for _ in range(5):
+            self._publishers[Twist].publish(Twist(linear=Vector3(x=0.1)))
+            if spin(self._executor, _REST_SECONDS, lambda: self._output[0]):
+                return True
+        return False
+
+    def _detections(self, kind: type, people: int, first_id: int) -> PoseArray | MarkerArray:
+        """A sunflower of people that turns slowly, in the robot's own frame."""
+        numbers = np.arange(people)
+        angles = numbers * math.pi * (3 - math.sqrt(5)) + 0.3 * self._frames * self._period
+        places = _CROWD_RADIUS * np.sqrt((numbers + 0.5) / people) * np.exp(1j * angles)
+        header, poses = messages.header(self._stamp, "base_link"), [Pose() for _ in numbers]
+        for pose, place in zip(poses, places.tolist(), strict=True):
+            pose.position.x, pose.position.y = place.real, place.imag
+        if kind is PoseArray:
+            return PoseArray(header=header, poses=poses)
+        shape = Marker.CYLINDER
+        markers = [Marker(header=header, id=first_id + n, type=shape, pose=pose) for n, pose in enumerate(poses)]
+        return MarkerArray(markers=markers)
