@@ -108,6 +108,7 @@ def test_a_study_report_has_the_front_the_parts_and_each_note_once(people, tmp_p
     with opened(tmp_path / "report.html") as page:
         expect(page.locator("#summary.weak #notes li", has_text=note)).to_have_count(1)
         expect(page.locator("#summary")).to_contain_text("at 1 m/s")
+        expect(page.locator("#summary .weakness")).to_contain_text("too weak to confirm")
         expect(page.locator("#rules svg")).to_contain_text("the front's controllers")
         expect(page.locator("tr.front", has_text="point 999").locator("td").nth(4)).to_have_text("100")
         expect(page.locator("#parts tr", has_text="train").locator("td")).to_have_text(["train", "7", "1,234", "1.5"])
