@@ -1,4 +1,4 @@
-"""A short GIF of a simulated journey under a bundle's controller."""
+"""A short GIF of a journey through the paper's world, under a bundle's controller."""
 
 import io
 import itertools
@@ -22,6 +22,8 @@ _INK, _ROBOT, _AGENT, _ALARM, _FAINT = "#1f2933", "#0072b2", "#e69f00", "#c0392b
 
 
 class _Scene(NamedTuple):
+    """One decision. `encounter` has the other agent's features, or is None if nobody is near."""
+
     encounter: Array | None
     caption: str
     waits: bool
@@ -32,7 +34,8 @@ def animate(bundle: Bundle, *, seed: int) -> bytes:
     shown: deque[list[_Scene]] = deque(maxlen=_LEGS_SHOWN)
     for leg in itertools.islice(_legs(bundle, np.random.default_rng(seed)), _MAX_LEGS):
         shown.append(leg)
-        if len(leg) > 1 and len(shown) == _LEGS_SHOWN:
+        has_a_wait = len(leg) > 1
+        if has_a_wait and len(shown) == _LEGS_SHOWN:
             break
     frames = [frame for leg in shown for scene in leg[-_LEGS_SHOWN:] for frame in _play(scene)]
     buffer = io.BytesIO()
@@ -41,6 +44,7 @@ def animate(bundle: Bundle, *, seed: int) -> bytes:
 
 
 def _legs(bundle: Bundle, random: np.random.Generator) -> Iterator[list[_Scene]]:
+    """An endless journey. Each leg is its waits, if any, and then its drive."""
     policy, perceiver = bundle.policy, bundle.perceiver()
     for leg in itertools.count(1):
         scenes: list[_Scene] = []
@@ -55,8 +59,11 @@ def _legs(bundle: Bundle, random: np.random.Generator) -> Iterator[list[_Scene]]
 
 
 def _play(scene: _Scene) -> Iterator[Image.Image]:
+    """The frames until the robot has arrived, or its wait is over."""
     world, waits, trail = World(scene.encounter), scene.waits, []
-    while (command := world.steer()) is not None and not (waits and world.steps * STEP_SECONDS >= WAIT_SECONDS):
+    while (command := world.steer()) is not None:
+        if waits and world.steps * STEP_SECONDS >= WAIT_SECONDS:
+            return
         if world.steps % _STEPS_PER_FRAME == 0:
             trail += [_pixel(*world.agent.position)] if world.agent else []
             yield _draw(world, trail, scene.caption, hit=world.leg.collided and not waits)

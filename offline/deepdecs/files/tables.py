@@ -1,4 +1,8 @@
-"""CSV data sets, whatever the delimiter and decimal mark, read row by row."""
+"""CSV data sets, whatever the delimiter and decimal mark, read row by row.
+
+The first lines settle the delimiter, the width, the header and the decimal mark. Every later row must keep to those,
+so a file that changes its form part of the way down is refused at that line rather than misread.
+"""
 
 import csv
 import itertools
@@ -33,7 +37,7 @@ class Table:
         self.sample = list(itertools.islice(self._raw_rows(), _SAMPLE_LINES))
         if not self.sample:
             raise InputError(f"{path}: holds no data")
-        self.width = Counter(len(cells) for _, cells in self.sample[::-1]).most_common(1)[0][0]
+        self.width = _most_usual([len(cells) for _, cells in self.sample])
         self.header = self._find_header()
         self.sample = [row for row in self.sample if row[0] >= self._first_line]
         self._decimal_comma = self._uses_decimal_comma()
@@ -47,6 +51,7 @@ class Table:
                 yield line, cells
 
     def numbers(self, line: int, cells: list[str], columns: list[int]) -> list[float]:
+        """The values in these columns of one row. Raises unless all are finite."""
         values = [self.number(cells[column]) for column in columns]
         if not math.isfinite(sum(values)):
             column = next((c for c, value in zip(columns, values, strict=True) if not math.isfinite(value)), columns[0])
@@ -71,18 +76,24 @@ class Table:
             return math.nan
 
     def _raw_rows(self) -> Iterator[tuple[int, list[str]]]:
+        """Like `rows`, but of any width, and from the top of the file until the header has been found."""
         with open_text(self.path, MAX_DATA_BYTES) as stream:
             reader = _split(stream, self._delimiter)
             try:
                 for row in reader:
-                    cells = [cell.strip().strip("\ufeff\x1a") for cell in row]
-                    kept = (self.width or len(cells)) if self._gaps and any(cells) else 0
-                    while len(cells) > kept and not cells[-1]:
-                        cells.pop()
+                    cells = self._trimmed(row)
                     if cells and reader.line_num >= self._first_line and not self._is_comment(cells):
                         yield reader.line_num, cells
             except csv.Error as error:
                 raise InputError(f"{self.path}: line {reader.line_num}: {error}") from None
+
+    def _trimmed(self, row: list[str]) -> list[str]:
+        """Without spaces, the marks that joining files leaves, and the empty cells of stray delimiters."""
+        cells = [cell.strip().strip("\ufeff\x1a") for cell in row]
+        least_cells = (self.width or len(cells)) if self._gaps and any(cells) else 0
+        while len(cells) > least_cells and not cells[-1]:
+            cells.pop()
+        return cells
 
     def _is_comment(self, cells: list[str]) -> bool:
         """A row that fits the table is data even so: `#1` may be a name. Before `width` is known, none is one."""
@@ -97,7 +108,7 @@ class Table:
     def _find_header(self) -> list[str] | None:
         """The fullest row of words above the first row that is as numeric as the table's rows are."""
         numeric = [sum(map(_looks_numeric, cells)) for _, cells in self.sample]
-        usual = Counter(numeric[::-1]).most_common(1)[0][0]
+        usual = _most_usual(numeric)
         if not usual:
             raise InputError(f"{self.path}: holds no rows of numbers")
         header = None
@@ -106,7 +117,8 @@ class Table:
                 self.remark = cells[1:]
                 continue
             # A damaged first row is data, to be refused with its line, and no title to pass over.
-            if count >= (usual + 1) // 2 and len(cells) > self.width // 2 and (header or not _counts_columns(cells)):
+            is_like_data = count >= (usual + 1) // 2 and len(cells) > self.width // 2
+            if is_like_data and (header or not _counts_columns(cells)):
                 self._first_line = line
                 break
             if len(cells) in (self.width, self.width - 1) and len(cells) > 1:
@@ -116,6 +128,7 @@ class Table:
         return header
 
     def _uses_decimal_comma(self) -> bool:
+        """By the majority of the sample's numbers. Raises if each comma could as well set off thousands."""
         cells = [(line, cell) for line, row in self.sample for cell in row if _looks_numeric(cell)]
         commas = [(line, cell) for line, cell in cells if "," in cell]
         if len(commas) < sum("." in cell for _, cell in cells):
@@ -124,6 +137,11 @@ class Table:
             line, cell = commas[0]
             raise InputError(f"{self.path}: line {line}: '{cell}' may be a decimal or thousands; use a decimal point")
         return bool(commas)
+
+
+def _most_usual(counts: list[int]) -> int:
+    """A tie goes to the later rows, since titles come first."""
+    return Counter(reversed(counts)).most_common(1)[0][0]
 
 
 def _looks_numeric(cell: str) -> bool:
@@ -157,7 +175,7 @@ def _fitness(lines: list[str], delimiter: str) -> tuple[bool, bool]:
         rows = [row for row in _split(lines, delimiter) if "".join(row).strip()]
     except csv.Error:
         return False, False
-    return (
-        2 * sum(len(row) > 1 and any(map(_looks_numeric, row)) for row in rows) >= len(rows),
-        delimiter != " " and 2 * sum(len(row) > 1 for row in rows) > len(rows),
-    )
+    split_rows = [row for row in rows if len(row) > 1]
+    gives_numbers = 2 * sum(any(map(_looks_numeric, row)) for row in split_rows) >= len(rows)
+    splits_most = delimiter != " " and 2 * len(split_rows) > len(rows)  # any prose splits at spaces
+    return gives_numbers, splits_most

@@ -36,6 +36,7 @@ def open_text(path: Path, limit: int) -> TextIO:
 
 
 def read_text(path: Path) -> str:
+    """A whole model, study or matrix file, without byte-order marks or the end-of-file mark of DOS."""
     with open_text(path, MAX_MODEL_BYTES) as stream:
         return stream.read().replace("\ufeff", "").rstrip("\x1a")
 
@@ -46,12 +47,14 @@ def is_guessed(path: Path) -> bool:
 
 
 def _encoding(path: Path) -> str:
+    """By its byte-order mark, or else by where its zero bytes lie, or else by whether all of it is valid UTF-8."""
     with path.open("rb") as stream:
         block = stream.read(1 << 20)
         for mark, encoding in _MARKS:
             if block.startswith(mark):
                 return encoding
         if b"\0" in block:
+            # In UTF-16 every other byte of Latin text is zero. A binary file has zeros on both sides.
             even, odd = block[0::2].count(0), block[1::2].count(0)
             if max(even, odd) < len(block) / 4 or min(even, odd) > len(block) / 50:
                 raise InputError(f"{path}: not a text file")
