@@ -5,14 +5,13 @@ from typing import ClassVar
 
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray
-from sensor_msgs.msg import Image
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.records import Report
 from deepdecs_ros.errors import InputError, suggest
 from deepdecs_ros.nodes import messages
-from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, SENSOR, ManagedNode, Setting
-from deepdecs_ros.nodes.perception import predict
+from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, ManagedNode, Setting
+from deepdecs_ros.nodes.perception import Observation, listen_to_observations, predict
 from deepdecs_ros.nodes.process import run
 
 
@@ -34,11 +33,11 @@ class VerifierNode(ManagedNode):
     def activate(self) -> None:
         self._verdicts = self.advertise(DiagnosticArray, "verdict")
         if self._verifier.needs_input:
-            self.listen(Image, "observation", self._on_observation, SENSOR)
+            listen_to_observations(self, self._on_observation)
         else:
             self.listen(DiagnosticArray, "prediction", self._on_prediction, RELIABLE)
 
-    def _on_observation(self, message: Image) -> None:
+    def _on_observation(self, message: Observation) -> None:
         self._verify(*predict(self._perceiver, self._bundle.id, message))
 
     def _on_prediction(self, message: DiagnosticArray) -> None:
