@@ -4,9 +4,11 @@ from scipy.special import softmax
 
 from deepdecs_ros.control.bundle import pack_perceiver, unpack_perceiver
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.perception import layers as kinds
 from deepdecs_ros.perception.calibration import calibration_error, fit_temperature, reliability
 from deepdecs_ros.perception.network import LayerNetwork
 from deepdecs_ros.perception.perceiver import Perceiver, Preprocessing, VerifierSettings
+from deepdecs_ros.perception.scores import PROBABILITIES, to_logits
 
 LOGITS = LayerNetwork([2], [])
 
@@ -38,6 +40,30 @@ def test_temperature_scaling_undoes_overconfidence():
     before, after = (calibration_error(reliability(3 * honest, labels, value)) for value in (1, temperature))
     assert temperature == pytest.approx(3, rel=0.03)
     assert after < 0.015 < 0.1 < before
+
+
+def test_a_calibration_set_with_no_errors_leaves_the_temperature_at_1():
+    logits = np.random.default_rng(0).normal(size=(200, 3))
+    assert fit_temperature(logits, logits.argmax(axis=1)) == 1
+
+
+def test_a_few_probabilities_of_zero_do_not_raise_the_temperature():
+    random = np.random.default_rng(0)
+    honest = softmax(random.normal(size=(5000, 3)) * 2, axis=1)
+    labels = random.multinomial(1, honest).argmax(axis=1)
+    honest[np.arange(50), labels[:50]] = 0
+    assert fit_temperature(to_logits(honest, PROBABILITIES), labels) == pytest.approx(1, abs=0.05)
+
+
+def test_a_bundle_of_format_1_keeps_the_bounds_that_it_was_measured_with():
+    """A kernel of four ones has a gain of 4 at a stride of 1, and of 2 where its windows do not overlap."""
+    blur = kinds.Convolution("blur", np.ones((4, 1, 1)), np.zeros(1), [4], [[0, 0]])
+    layers = [blur, kinds.Activation("relu", "relu"), kinds.Reshape("flat", [1])]
+    network = LayerNetwork([4, 1], [*layers, kinds.Dense("out", np.array([[0.0, 1.0]]), np.zeros(2))])
+    description, files = Perceiver(network, [0, 1], settings=[VerifierSettings("gloro", "gloro", [0.1])]).pack()
+    assert Perceiver.unpack(description, files).verifiers["gloro"].bounds[0, 1] == pytest.approx(2)
+    del description["learnt"], description["pixels"]
+    assert Perceiver.unpack(description, files).verifiers["gloro"].bounds[0, 1] == pytest.approx(4)
 
 
 def test_a_users_own_verifier_comes_by_entry_point(write, tmp_path, monkeypatch):

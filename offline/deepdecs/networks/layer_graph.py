@@ -97,6 +97,8 @@ class LayerGraph:
 
     def normalise(self, name: str, value: int, mean: Array, variance: Array, gain: Array, shift: Array) -> int:
         """Batch normalisation, as it is outside training."""
+        if not (variance > 0).all():
+            raise InputError(f"layer '{name}' has a variance that is not above 0")
         scale = gain / np.sqrt(variance)
         return self.affine(name, value, scale, shift - mean * scale)
 

@@ -60,12 +60,12 @@ class OnnxFile(NetworkFile):
             return None
         content = _cut_down(self._model, [self._scores, self._labels]).SerializeToString()
         labels = np.ravel(OnnxNetwork(content, "", shape=inputs.shape[1:]).second_output(inputs))
-        if len(labels) != len(inputs) or (labels.dtype.kind not in "iub" and not self.class_names):
+        if len(labels) != len(inputs):
             return None
-        if not self.class_names:
-            return labels.astype(int)
-        numbers = {name: number for number, name in enumerate(self.class_names)}
-        return np.array([numbers.get(str(label), -1) for label in labels])
+        numbers = {name: number for number, name in enumerate(self.class_names or [])}
+        if all(str(label) in numbers for label in labels):
+            return np.array([numbers[str(label)] for label in labels])
+        return labels.astype(int) if labels.dtype.kind in "iub" else None
 
     def _find_scores(self, classes: int | None) -> str:
         graph = self._model.graph

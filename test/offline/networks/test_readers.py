@@ -19,7 +19,7 @@ from deepdecs_ros.perception.network import LayerNetwork
 from deepdecs_ros.perception.perceiver import Perceiver
 from deepdecs_ros.perception.verifiers import make_verifier
 
-pytestmark = pytest.mark.filterwarnings("ignore:__array__ implementation")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:__array__ implementation")]
 ACTIVATIONS = ["relu", "tanh", "sigmoid", "elu", "selu", "softplus", "softsign", "swish", "gelu", "leaky_relu", "relu6"]
 MODELS = {
     "dense": lambda: [keras.Input([5]), *(layers.Dense(6, name) for name in ACTIVATIONS), layers.Dense(3, "softmax")],
@@ -93,6 +93,74 @@ def test_any_other_keras_network_runs_in_tensorflow_and_gloro_refuses_it_by_name
     network = read_and_compare(tmp_path / f"model{suffix}", [4], model)
     with pytest.raises(InputError, match="'gate'"):
         make_verifier("gloro", network, [0.1], {})
+
+
+def residual_model():
+    start = keras.Input([7, 7, 2])
+    x = layers.Normalization(mean=[0.1, 0.2], variance=[2.0, 0.5])(start / 2.0 - 0.1)
+    x = layers.SeparableConv2D(4, 3, depth_multiplier=2, activation="hard_sigmoid")(layers.ZeroPadding2D(1)(x))
+    inner = keras.Sequential([layers.BatchNormalization(), layers.DepthwiseConv2D(3, padding="same"), layers.ReLU()])
+    x = layers.Concatenate()([x + inner(x), layers.Conv2D(2, 1, groups=2)(x)])
+    head = keras.Sequential([layers.Dense(3, "softmax")])
+    return randomised(keras.Model(start, head(layers.GlobalAveragePooling2D()(x))))
+
+
+def test_a_residual_network_with_nested_models_keeps_its_certificate(tmp_path):
+    model = residual_model()
+    model.save(tmp_path / "model.keras")
+    network = read_and_compare(tmp_path / "model.keras", [7, 7, 2], model)
+    assert isinstance(network, LayerNetwork)
+    assert np.isfinite(make_verifier("gloro", network, [0.1], {}).bounds).all()
+    # Keras's own engine cannot cut off a nested softmax, and finds it by its values.
+    native = read_and_compare(tmp_path / "model.keras", [7, 7, 2], model, native=True)
+    inputs = np.random.default_rng(2).normal(size=(2, 7, 7, 2))
+    assert native.hidden(inputs) == pytest.approx(network.hidden(inputs), abs=1e-4)
+
+
+def rewrite(path, change, version="2.15.0"):
+    """Changes each layer's settings in an .h5 file of a sequential model."""
+    with h5py.File(path, "r+") as file:
+        config = json.loads(file.attrs["model_config"])
+        for layer in config["config"]["layers"]:
+            change(layer["class_name"], layer["config"])
+        file.attrs["model_config"], file.attrs["keras_version"] = json.dumps(config), version
+
+
+@pytest.mark.parametrize("recurrent", [False, True])
+def test_a_keras_2_file_has_keras_2s_hard_sigmoid_and_settings(tmp_path, recurrent, caplog):
+    def model_with(activation):
+        middle = layers.LSTM(3, recurrent_activation=activation) if recurrent else layers.Flatten()
+        steps = [layers.SeparableConv1D(3, 2, activation=activation), middle, layers.Dense(2, "softmax")]
+        return randomised(keras.Sequential([keras.Input([5, 2]), *steps]))
+
+    def as_keras_2(kind, settings):
+        dropped_since = {"SeparableConv1D": {"groups": 1, "kernel_constraint": None}, "LSTM": {"time_major": False}}
+        settings |= dropped_since.get(kind, {})
+
+    model_with("hard_sigmoid").save(tmp_path / "model.h5")
+    rewrite(tmp_path / "model.h5", as_keras_2)
+    network = read_and_compare(tmp_path / "model.h5", [5, 2], model_with(lambda x: keras.ops.clip(0.2 * x + 0.5, 0, 1)))
+    assert isinstance(network, EngineNetwork) == recurrent
+    assert "could not be compared" not in caplog.text
+
+
+def test_a_setting_that_is_not_known_is_never_guessed_at(tmp_path):
+    keras.Sequential([keras.Input([2]), layers.Dense(2, name="last")]).save(tmp_path / "model.h5")
+    rewrite(tmp_path / "model.h5", lambda kind, settings: settings.update({"flipped": True} if kind == "Dense" else {}))
+    with pytest.raises(InputError, match=r"Keras cannot load the network.*flipped"):
+        read_network(tmp_path / "model.h5")
+
+
+def test_a_subclassed_model_gets_the_lines_that_export_it(tmp_path):
+    class Mine(keras.Model):
+        def call(self, x):
+            return x
+
+    model = Mine()
+    model(np.zeros((1, 2)))
+    model.save(tmp_path / "model.keras")
+    with pytest.raises(InputError, match=r"(?s)'Mine' is a subclassed.*model\.export"):
+        read_network(tmp_path / "model.keras")
 
 
 def onnx_model(path, extra=()):
