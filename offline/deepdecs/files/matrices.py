@@ -110,8 +110,10 @@ def _numeric_rows(path: Path, names: list[str], size: int) -> list[_Row]:
             rows.append((place, cells[labelled_index:]))
         elif len(words) == len(known) and words != known:
             raise InputError(f"{place}: the columns are not in the order {', '.join(names)}")
-        elif _is_spoilt_row(cells, numeric, len(rows), size):
-            raise InputError(f"{place}: '{cells[numeric.index(False)]}' is not a count")
+        elif _is_spoilt_row(cells, numeric, len(rows), size) or _is_spoilt_labelled_row(cells, numeric, known):
+            culprit = [cell for cell, is_number in zip(cells, numeric, strict=True) if not is_number][-1]
+            cause = "lacks a count" if culprit.casefold() in known else "is not a count"
+            raise InputError(f"{place}: '{culprit}' {cause}")
     return rows
 
 
@@ -123,7 +125,16 @@ def _is_spoilt_row(cells: list[str], numeric: list[bool], rows_before: int, size
     return starts_as_row or rows_before % size > 0 or bool(_NEARLY_A_NUMBER.fullmatch(cells[0]))
 
 
+def _is_spoilt_labelled_row(cells: list[str], numeric: list[bool], class_names: list[str]) -> bool:
+    """A label with nothing but near-numbers after it, as in `clear;1 500;30`, or a class's name with any number."""
+    rest = "".join(cells[1:])
+    if len(cells) > 2 and all(map(_NEARLY_A_NUMBER.fullmatch, cells[1:])) and re.search(r"\d", rest):
+        return ":" not in rest  # a title may hold a time of day
+    return any(numeric) and cells[0].casefold() in class_names
+
+
 def _cells(line: str) -> list[str]:
+    """Split at semicolons, tabs, commas or blanks, whichever the line uses."""
     line = line.strip(" \xa0")
     # A comma separates, unless it stands inside numbers that blanks already separate.
     commas = "," in line and not re.search(r"\d +\d", line)
@@ -137,6 +148,7 @@ def _cells(line: str) -> list[str]:
 
 
 def _is_sequence(cells: list[str]) -> bool:
+    """Whether they count up from 0 or from 1."""
     return any(cells == [str(first + index) for index in range(len(cells))] for first in (0, 1))
 
 
