@@ -108,6 +108,21 @@ def test_a_value_on_its_threshold_is_decided_exactly(write, arithmetic):
     assert dict(zip(expected, check(write("m.pm", RUIN), list(expected)), strict=True)) == expected
 
 
+@pytest.mark.parametrize(
+    "guard",
+    [
+        "s*0.1=0.3",
+        "s*tenth<=0.3 & s*tenth>0.2",
+        "floor(s*0.7/0.7)=3",
+        "s=(1/3=0.333333333333333333333 ? 0 : 3)",
+        "f=0.3",
+    ],
+)
+def test_a_guard_is_decided_exactly(write, arithmetic, guard):
+    text = f"dtmc const double tenth=0.1; formula f=s*0.1; module m s : [0..4] init 3; [] {guard} -> (s'=4); endmodule"
+    assert check(write("m.pm", text), ["P=? [F s=4]"]) == [1]
+
+
 def test_a_tie_that_is_too_costly_to_decide_is_refused(write):
     with pytest.raises(InputError, match="needs exact arithmetic"):
         check(write("m.pm", RUIN), ["P>=1/7 [F<=1000000 rich]"])

@@ -149,6 +149,16 @@ def can_fail(expression: Expression) -> bool:
     return any(part[0] in ("pow", "log") for part in parts(expression)) or undefined_when(expression) is not False
 
 
+def compares_fractions(expression: Expression, doubles: set[str]) -> bool:
+    """Whether it compares or rounds a number that need not be whole. `doubles` are the names of such numbers."""
+    for part in parts(expression):
+        if part[0] in (*COMPARISONS, "floor", "ceil"):
+            words = [word for inner in parts(part) for word in inner if not isinstance(word, tuple)]
+            if any(isinstance(word, Fraction) or word == "/" or word in doubles for word in words):
+                return True
+    return False
+
+
 def names(*expressions: Expression) -> set[str]:
     """The variables, constants and parameters that the expressions read."""
     found, pending = set(), list(expressions)

@@ -12,7 +12,15 @@ from typing import Any
 import stormpy
 
 from deepdecs.model.language import storm_errors
-from deepdecs.model.language.expressions import Expression, is_literal, modulo, names, substitute, undefined_when
+from deepdecs.model.language.expressions import (
+    Expression,
+    compares_fractions,
+    is_literal,
+    modulo,
+    names,
+    substitute,
+    undefined_when,
+)
 from deepdecs.model.language.grammar import ExpressionReader, read_number
 from deepdecs.model.language.program import NO_VALUE_CAUSE, Command, Definition, Program, RewardItem, Update, Variable
 from deepdecs.model.language.source import NUMBER, Source, Statement, without_comments
@@ -148,6 +156,8 @@ class _Reader:
         self._has_init_block = any(statement.kind == "init" for statement in source.statements)
         self._formula_statements = source.named("formula")
         self._formulas: dict[str, Expression] = {}
+        self._doubles = {name for name, one in source.named("const").items() if one.tokens[1].text == "double"}
+        self._compares_fractions = False
         for name in self._formula_statements:
             self._read_formula(name)
 
@@ -159,7 +169,7 @@ class _Reader:
             if constant.name not in declarations:
                 raise InputError(f"{source.name}: the declaration of {constant.name} cannot be read")
             if constant.defined:
-                constants[constant.name] = substitute(_convert(constant.definition), self._formulas)
+                constants[constant.name] = self._expanded(_convert(constant.definition), self._formulas)
             else:
                 kind = declarations[constant.name].tokens[1].text
                 parameters[constant.name] = kind if kind in ("double", "bool") else "int"
@@ -172,13 +182,21 @@ class _Reader:
             {variable.name: variable for variable in self._variables()},
             {module.name: self._commands(module) for module in parsed.modules},
             self._rewards(),
-            substitute(initial, self._formulas),
+            self._expanded(initial, self._formulas),
             {name: Definition(self._formulas[name], self._place(s)) for name, s in self._formula_statements.items()},
             {name: Definition(self._read(_right_side(s), s), self._place(s)) for name, s in labels.items()},
+            self._compares_fractions,
         )
 
     def _place(self, statement: Statement) -> str:
         return self._source.place(statement.start)
+
+    def _expanded(self, expression: Expression, formulas: Mapping[str, Expression]) -> Expression:
+        """With the formulas written out, and folded. Folding would hide a comparison, so that is looked for first."""
+        expanded = substitute(expression, formulas)
+        if isinstance(expression, tuple) and not self._compares_fractions:
+            self._compares_fractions = any(compares_fractions(one, self._doubles) for one in (expression, expanded))
+        return expanded
 
     def _read(self, words: Sequence[str], statement: Statement) -> Expression:
         try:
@@ -187,7 +205,7 @@ class _Reader:
             raise InputError(f"{self._place(statement)}: {error}") from None
         for name in names(expression) & self._formula_statements.keys():
             self._read_formula(name)  # it may be declared further down
-        return substitute(expression, self._formulas)
+        return self._expanded(expression, self._formulas)
 
     def _read_formula(self, name: str) -> None:
         if name not in self._formulas:
@@ -216,7 +234,7 @@ class _Reader:
             raise InputError(f"{self._place(block)}: the commands of module {module.name} cannot be read")
 
         def read(node: Any) -> Expression:
-            return substitute(_convert(node), formulas)
+            return self._expanded(_convert(node), formulas)
 
         commands = []
         for command, statement in zip(module.commands, statements, strict=True):
@@ -247,12 +265,12 @@ class _Reader:
             for variable, boolean in [*((one, False) for one in integers), *((one, True) for one in booleans)]:
                 low, high = False, True
                 if not boolean:
-                    low = substitute(_convert(variable.lower_bound_expression), formulas)
-                    high = substitute(_convert(variable.upper_bound_expression), formulas)
+                    low = self._expanded(_convert(variable.lower_bound_expression), formulas)
+                    high = self._expanded(_convert(variable.upper_bound_expression), formulas)
                 initial = None if self._has_init_block else _convert(variable.initial_value_expression)
                 statement = declared.get(variable.name) or self._blocks.get(module)  # a renamed one has no line
                 place = self._place(statement) if statement else self._source.name
-                yield Variable(variable.name, module, boolean, low, high, substitute(initial, formulas), place)
+                yield Variable(variable.name, module, boolean, low, high, self._expanded(initial, formulas), place)
 
     def _rewards(self) -> dict[str, tuple[RewardItem, ...]]:
         structures: dict[str, tuple[RewardItem, ...]] = {}

@@ -82,6 +82,7 @@ class Program:
     initial_condition: Expression  # None unless the model has an init block
     formulas: dict[str, Definition] = field(default_factory=dict)
     labels: dict[str, Definition] = field(default_factory=dict)
+    compares_fractions: bool = False  # somewhere, so that floating point could change the chain
 
     @property
     def commands(self) -> list[Command]:

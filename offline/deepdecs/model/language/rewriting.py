@@ -1,14 +1,26 @@
 """A model's text for Storm, where the user's own would kill it or be misread.
 
 Storm works out constant parts of an expression at once, even in a branch that is never taken, and a division by zero
-then ends the process. Its `mod` differs from PRISM's for negative numbers, and it has none in exact arithmetic.
+then ends the process. Its `mod` differs from PRISM's for negative numbers, and it has none in exact arithmetic. It
+compares in floating point even then, so that `3*0.1 <= 0.3` is false to it.
 """
 
 import itertools
+import math
 import re
 from collections.abc import Collection, Mapping
+from fractions import Fraction
 
-from deepdecs.model.language.expressions import Expression, fold, is_literal, names, substitute, to_text
+from deepdecs.model.language.expressions import (
+    COMPARISONS,
+    Expression,
+    affine_form,
+    fold,
+    is_literal,
+    names,
+    substitute,
+    to_text,
+)
 from deepdecs.model.language.program import Command, Program, Variable
 from deepdecs.model.language.source import NUMBER, Source, tokenise
 
@@ -16,7 +28,9 @@ _UNSAFE_WORDS = {"mod", "%", "pow", "^", "log", "func"}
 
 
 def is_safe_for_storm(program: Program) -> bool:
-    """Whether every division is plainly by something other than zero, and no other operation can fail."""
+    """Whether every division is plainly by something other than zero, and no other operation can go wrong."""
+    if program.compares_fractions:
+        return False
     words = [token.text for token in tokenise(program.source.text)]
     renames = any(block.words[2] == "=" for block in program.source.named("module").values())
     nonzero = (
@@ -77,7 +91,10 @@ class _Writer:
 
 
 def _total(expression: Expression) -> Expression:
-    """With a divisor of 1 in place of 0, and 0 in place of any constant part that has no value."""
+    """With a divisor of 1 in place of 0, and 0 in place of any constant part that has no value.
+
+    Comparisons are put in whole numbers.
+    """
     if not isinstance(expression, tuple):
         return expression
     symbol, *operands = expression[0], *map(_total, expression[1:])
@@ -86,5 +103,23 @@ def _total(expression: Expression) -> Expression:
     elif symbol == "pow":
         base, exponent = operands
         operands[0] = fold("?", fold("&", fold("=", base, 0), fold("<", exponent, 0)), 1, base)
+    elif symbol in (*COMPARISONS, "floor", "ceil"):
+        symbol, *operands = _in_whole_numbers(symbol, operands)
     folded = substitute((symbol, *operands), {})
     return folded if is_literal(folded) or names(folded) else 0
+
+
+def _in_whole_numbers(symbol: str, operands: list[Expression]) -> tuple:
+    """A comparison or a rounding of affine expressions, with the fractions multiplied out. Any other stays as it is."""
+    form = affine_form(("-", *operands) if symbol in COMPARISONS else operands[0])
+    if form is None or all(coefficient.denominator == 1 for coefficient in form.values()):
+        return (symbol, *operands)
+    constant = form.pop("", Fraction(0))
+    scale = math.lcm(*(coefficient.denominator for coefficient in form.values()))
+    whole = fold("+", *(("*", int(coefficient * scale), name) for name, coefficient in form.items()))
+    # `whole` is an integer, so all that matters of the constant is the two integers between which it lies.
+    offset = constant * scale
+    offset = offset if offset.denominator == 1 else math.floor(offset) + Fraction(1, 2)
+    if symbol in COMPARISONS:
+        return (symbol, whole, -offset)
+    return (symbol, ("/", ("+", whole, offset), scale))
