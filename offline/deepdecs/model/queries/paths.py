@@ -6,15 +6,19 @@ a small probability to rounding.
 """
 
 import collections
+import math
 from collections.abc import Callable
+from fractions import Fraction
 from typing import Any
 
 from deepdecs.model.queries.formulas import ENDLESS, Budget, Formula, is_path, negation, without_negation
-from deepdecs.model.queries.storm_chain import States, StormChain
+from deepdecs.model.queries.rounding import NeedsExact
+from deepdecs.model.queries.storm_chain import States, StormChain, as_fraction
 from deepdecs_ros.errors import InputError
 
 #: Within LTL a bound is written out step by step, and the automaton can double with each.
 MAX_STEPS_IN_LTL = 12
+_MAX_BUDGET_UNITS = 10_000
 
 
 class PathSolver:
@@ -36,11 +40,8 @@ class PathSolver:
                 rest = self._failing if negated else self._succeeding
                 values = rest(stay, goal, last - first)
                 return self._after_staying(stay, int(first), values, chain.one if negated else chain.zero)
-            case (Budget(name, relation), stay, goal, limit) if not (is_path(stay) or is_path(goal) or negated):
-                if chain.has_negative_reward(name) or len(chain.initial_states) > 1:
-                    raise InputError("a bound on a reward needs one initial state, and rewards that are not negative")
-                bound = f"{chain.reward(name)}{relation}({limit})"
-                return chain.answer(f"P=? [{self._label(stay)} U{bound} {self._label(goal)}]", only_initial_states=True)
+            case (Budget() as budget, stay, goal, limit) if not (is_path(stay) or is_path(goal) or negated):
+                return self._within_budget(budget, stay, goal, limit)
         if _steps_to_write_out(formula) > MAX_STEPS_IN_LTL:
             raise InputError(f"the step bounds within an LTL formula are past the limit of {MAX_STEPS_IN_LTL} in all")
         return chain.answer(f"P=? [{self._ltl(formula)}]")
@@ -86,6 +87,21 @@ class PathSolver:
         next_step = self._chain.expected_after(1, values)
         one_before = [value if staying else otherwise for value, staying in zip(next_step, stays, strict=True)]
         return self._chain.moving_only_in(stays).expected_after(steps - 1, one_before)
+
+    def _within_budget(self, budget: Budget, stay: Formula, goal: Formula, limit: Fraction) -> list[Any]:
+        """Storm solves the chain once for each amount that may be left, in units that divide every reward."""
+        chain = self._chain
+        if not chain.exact:
+            raise NeedsExact  # in floating point, the unit of 0.1 is 2^-55
+        amounts = [Fraction(as_fraction(amount)) for amount in chain.reward_amounts(budget.name)]
+        if min(amounts, default=0) < 0 or len(chain.initial_states) > 1:
+            raise InputError("a bound on a reward needs one initial state, and rewards that are not negative")
+        scale = math.lcm(*(amount.denominator for amount in amounts))
+        units = limit * scale // (math.gcd(*(int(amount * scale) for amount in amounts)) or 1)
+        if units > _MAX_BUDGET_UNITS:
+            raise InputError(f"the bound is past the limit of {_MAX_BUDGET_UNITS:,} times the rewards' common divisor")
+        bound = f"{chain.reward(budget.name)}{budget.relation}({limit})"
+        return chain.answer(f"P=? [{self._label(stay)} U{bound} {self._label(goal)}]", only_initial_states=True)
 
     def _ltl(self, path: Formula) -> str:
         """Storm's text for it, in brackets, with a label for each condition."""

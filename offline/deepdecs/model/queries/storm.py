@@ -143,7 +143,7 @@ class _Instance:
         if not (cheap and self._exact):
             with contextlib.suppress(NeedsExact):
                 return self.rounded.at_the_start(formula)
-        need = "a value within rounding of a threshold, or a negative reward, needs exact arithmetic"
+        need = "a value within rounding of a threshold, a negative reward or a bound on a reward needs exact arithmetic"
         if transitions > _MAX_EXACT_TRANSITIONS or transitions * steps**2 > _MAX_EXACT_WORK:
             raise Undecided(f"{need}, and {transitions:,} transitions with {steps:,} bounded steps are past its limit")
         if not self._exact:

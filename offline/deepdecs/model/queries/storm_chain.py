@@ -67,11 +67,15 @@ class StormChain:
         """Text that stands for a new reward structure, with this value in each state."""
         return self._added(stormpy.models.SparseRewardModel[self._number](optional_state_reward_vector=values))
 
+    def reward_amounts(self, name: str) -> list[Any]:
+        """What the structure gives in each state, and for each state's actions."""
+        rewards = self._model.reward_models[name]
+        of_states = rewards.state_rewards if rewards.has_state_rewards else []
+        return [*of_states, *(rewards.state_action_rewards if rewards.has_state_action_rewards else [])]
+
     def has_negative_reward(self, name: str) -> bool:
         """Whether the structure gives less than nothing anywhere."""
-        rewards = self._model.reward_models[name]
-        parts = [part for part in ("state_rewards", "state_action_rewards") if getattr(rewards, f"has_{part}")]
-        return any(min(getattr(rewards, part), default=self.zero) < self.zero for part in parts)
+        return min(self.reward_amounts(name), default=self.zero) < self.zero
 
     def answer(self, question: str, *, only_initial_states: bool = False) -> list[Any]:
         """`question` is a query about labels and rewards from the methods above."""
