@@ -146,7 +146,7 @@ class _Canvas:
     def _draw_people(self, pen: ImageDraw.ImageDraw, time: float) -> list[complex]:
         """Gives their places."""
         tracks = self._run.site.tracks
-        present = np.flatnonzero((tracks.first <= time) & (time <= tracks.last))
+        present = np.flatnonzero((tracks.first <= time) & (time <= tracks.last)).tolist()
         trails = [np.interp(time - np.linspace(0, _TRAIL_SECONDS, 8), *tracks.path(person)) for person in present]
         for trail in trails:
             pen.line([self._pixel(point) for point in trail], _TRAIL, 6, joint="curve")

@@ -35,9 +35,9 @@ def draw_figures(findings: Findings) -> dict[str, str]:
         figures = {"fronts": _fronts(findings)}
         if findings.evidence["calibration"]:
             figures["calibration"] = _calibration(findings.evidence["calibration"])
-        if findings.validation:
-            figures["validation"] = _predicted_against_simulated(findings.validation)
-            figures["journeys"] = _error_by_length(findings.validation)
+        if findings.journeys:
+            figures["validation"] = _predicted_against_simulated(findings.journeys)
+            figures["journeys"] = _error_by_length(findings.journeys)
         return {name: _svg(figure) for name, figure in figures.items()}
 
 

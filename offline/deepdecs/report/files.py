@@ -22,7 +22,7 @@ from deepdecs_ros.simulation.verdict import Verdict
 
 def report_files(findings: Findings) -> dict[str, str | bytes]:
     """A study's report, by name within the output folder."""
-    figures = draw_figures(dataclasses.replace(findings, validation=findings.journeys))
+    figures = draw_figures(findings)
     tables = dict(_tables(findings))
     if findings.site and findings.bundle.world:
         figures |= draw_site_figures(findings.site, findings.bundle.world)

@@ -113,12 +113,12 @@ def _site_map(results: SiteResults, world: World) -> Figure:
     else:
         box = Rectangle((left, bottom), width, depth, fill=False, ec=ACCENT, ls="--", label="where legs lie")
         axes.add_patch(box)
-    for places, look, label in (
-        (results.standing_contacts, {"marker": "o", "mfc": "none", "color": _PINK}, "contact while standing"),
-        (results.driving_contacts, {"marker": "x", "color": ALARM}, "contact while driving"),
+    for places, marker, colour, label in (
+        (results.standing_contacts, "o", _PINK, "contact while standing"),
+        (results.driving_contacts, "x", ALARM, "contact while driving"),
     ):
         size = 6 if len(places) < 200 else 4
-        axes.plot(*np.array(places).reshape(-1, 2).T, ls="", ms=size, mew=size / 5, label=label, **look)
+        axes.plot(*np.array(places).reshape(-1, 2).T, marker, c=colour, mfc="none", ms=size, mew=size / 5, label=label)
     axes.set(xlabel="x, m", ylabel="y, m", aspect="equal")
     axes.ticklabel_format(style="plain", useOffset=False)
     axes.grid(False)

@@ -66,8 +66,8 @@ def _as_wanted(table: Table, wanted: tuple[str, ...]) -> Layout:
         known = suggest(word, table.header) if table.header else f"; its columns are numbered 1 to {table.width}"
         raise InputError(f"{table.path}: has no column '{word}'{known}")
 
-    time, *person, x, y = map(column, words)
-    return Layout(time, person[0] if person else None, x, y)
+    time, *maybe_id, x, y = map(column, words)
+    return Layout(time, maybe_id[0] if maybe_id else None, x, y)
 
 
 def _by_names(table: Table, header: list[str]) -> Layout:
@@ -124,7 +124,7 @@ def _stride(table: Table, rows: list[list[str]], layout: Layout) -> float:
     for cells in rows:
         paths[cells[layout.id or 0]].append(complex(table.number(cells[layout.x]), table.number(cells[layout.y])))
     with np.errstate(all="ignore"):
-        strides = np.concatenate([np.abs(np.diff(path)) for path in paths.values()] or [[]])
+        strides = np.concatenate([np.abs(np.diff(path)) for path in paths.values()] or [np.zeros(0)])
     return float(np.median(strides)) if 2 * len(strides) > len(rows) else np.inf
 
 

@@ -84,7 +84,7 @@ def _choose_frame(seen: Seen, frames: Frames, robot: Link | None) -> str:
 
 def have_a_place(seen: Seen, times: Array, points: Array, fixed: str) -> Array:
     """Which detections (detections,) have a place in the fixed frame."""
-    placed = ~np.isnan(points).any(axis=1)
+    placed = np.asarray(~np.isnan(points).any(axis=1))
     if not placed.all():
         message = (
             f"{seen.where}: for {np.count_nonzero(~placed):,} of {len(placed):,} detections, the first at time "
@@ -93,4 +93,4 @@ def have_a_place(seen: Seen, times: Array, points: Array, fixed: str) -> Array:
         if placed.mean() < 0.5:
             raise InputError(f"{message}; their stamps and the transforms' may be on different clocks")
         log.warning(f"{message}; they are left out")
-    return np.asarray(placed)
+    return placed

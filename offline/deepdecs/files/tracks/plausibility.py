@@ -119,7 +119,7 @@ def _paces(tracks: Tracks) -> Array:
     It is measured over a second or more, so that a tracker's jitter does not count as walking.
     """
     paces = []
-    for person in np.flatnonzero(np.diff(tracks.bounds) > 1):
+    for person in np.flatnonzero(np.diff(tracks.bounds) > 1).tolist():
         times, positions = tracks.path(person)
         later = np.minimum(np.searchsorted(times, times[:-1] + 1.0), len(times) - 1)
         speeds = np.abs(positions[later] - positions[:-1]) / np.maximum(times[later] - times[:-1], 1e-9)
