@@ -33,11 +33,11 @@ class DriftTest:
         self._classes = counts.shape[1]
         # (true class, cell), where a cell is one (k̂, v). Unseen is not impossible, hence the half.
         cells = counts.transpose(1, 0, 2).reshape(self._classes, -1) + 0.5
-        self._sizes = cells.sum(axis=1)
+        self._sizes = cells.sum(axis=1)  # (true class,)
         self._rows = cells / self._sizes[:, None]
         self._mix = class_mix
-        tests = sum(HORIZON * _LOOKS_PER_WINDOW / window for window in _WINDOWS)
-        self._limit = chdtri(cells.shape[1] - 1, false_alarms / tests)
+        tests_per_horizon = sum(HORIZON * _LOOKS_PER_WINDOW / window for window in _WINDOWS)
+        self._limit = chdtri(cells.shape[1] - 1, false_alarms / tests_per_horizon)  # a quantile of χ², by Bonferroni
         self._history: deque[int] = deque(maxlen=_WINDOWS[-1])
         self._seen = self._alarm_ends = 0
         self._why_off = ""
@@ -51,6 +51,7 @@ class DriftTest:
         return test
 
     def describe(self) -> str:
+        """For /diagnostics: the alarm, or how much has been seen without one."""
         if self._why_off:
             return f"not testing for drift: {self._why_off}"
         return self.alarm or f"no drift in {self._seen} decisions"

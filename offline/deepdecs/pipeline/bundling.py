@@ -49,11 +49,12 @@ class PolicyMaker:
         self._names = {tuple(control.values()): name for name, control in controls_of(study, design).items()}
 
     def policy(self, controller: Mapping[str, float]) -> Policy:
+        """`controller` gives each of the model's parameters its value."""
         table, runtime = self._table, self._runtime
         rows = table.choices(controller)
-        actions = {
-            control: self._action(control) for control in [*self._names, *(one for row in rows.values() for one in row)]
-        }
+        # The study's named actions are all there, chosen or not: a fault may force the safe one.
+        chosen = [control for row in rows.values() for control in row]
+        actions = {control: self._action(control) for control in [*self._names, *chosen]}
         return Policy(
             self._study.classes,
             self._evidence.verifiers,
@@ -66,6 +67,7 @@ class PolicyMaker:
         )
 
     def _action(self, control: tuple[int, ...]) -> Action:
+        """Values of c that the study gives no name are named by themselves."""
         values = dict(zip(self._table.control_names, control, strict=True))
         name = self._names.get(control) or " & ".join(f"{key}={str(value).lower()}" for key, value in values.items())
         hold = (self._runtime.actions[name].hold if control in self._names else None) or self._runtime.hold
@@ -126,9 +128,8 @@ def _promises(
     found = [Terms(None)] * len(queries) if study.world else terms_of(design, controller)
     promises = {}
     for row, (query, (terms, value, why_not)) in enumerate(zip(queries, found, strict=True)):
-        name, maximise = (
-            (objectives[row].name, objectives[row].maximise) if row < len(objectives) else (query.text, None)
-        )
+        objective = objectives[row] if row < len(objectives) else None
+        name, maximise = (objective.name, objective.maximise) if objective else (query.text, None)
         limits = [
             Limit(f"the constraint {constraint.text}", constraint.threshold, constraint.relation.startswith("<"))
             for constraint, its_row in zip(requirements.constraints, requirements.constraint_rows, strict=True)
@@ -142,9 +143,10 @@ def _promises(
 
 
 def _class_mix(design: Design, evidence: Evidence) -> ClassMix | None:
+    """It is only as certain as the smallest sample behind any constant that the environment's module uses."""
     program, shares = design.perfect, class_mix(design.perfect, design.roles)
     used = names(*(e for command in program.modules[design.roles.monitor] for e in command.expressions))
-    for _ in program.constants:
+    for _ in program.constants:  # constants are defined by others, at most this deep
         used |= names(*(program.constants[name] for name in used & set(program.constants)))
     sizes = [int(sample.overall.sums[0]) for name, sample in evidence.samples.items() if name in used]
     return ClassMix(shares, min(sizes, default=None)) if shares else None
