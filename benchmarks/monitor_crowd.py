@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.changes import describe_delays
 from benchmarks.monitor import QUIET_DECISIONS, QUIET_RUNS, alarm_figure, misses_truth, on_the_edge
 from benchmarks.patrols import Patrol, hindsight_labels, patrols, true_stretches
-from benchmarks.workbench import ROOT, Figure, Unavailable, command
+from benchmarks.workbench import ROOT, Figure, Unavailable, command, crowd_case
 from deepdecs.files.tracks.reader import read_tracks
 from deepdecs.study.sections.crowd import MadeUp
 from deepdecs_ros.control.bundle import Bundle
@@ -30,13 +30,6 @@ _CHANGED_RUNS, _LABELLED_RUNS = 40, 8
 _SEED = 99
 
 
-def _recording(name: str) -> Path:
-    path = ROOT.parent / "shared" / "cases" / "crowd" / name
-    if not path.exists():
-        raise Unavailable(f"{name} is not in ../shared/cases/crowd")
-    return path
-
-
 def _demo_bundle() -> Bundle:
     path = ROOT / "out" / "demo" / "controller.bundle"
     if not path.is_file():
@@ -48,7 +41,7 @@ def _forum_bundle(folder: Path) -> Bundle:
     out = ROOT / "out" / "forum"
     if not (out / "controller.bundle").is_file():
         robot = ("--speed", 1, "--radius", 0.3, "--agent-radius", 0.3, "--leg", 4)
-        command("init", folder / "forum", "--tracks", _recording("forum.csv"), *robot)
+        command("init", folder / "forum", "--tracks", crowd_case("forum.csv"), *robot)
         command("select", folder / "forum" / "study.yaml", "--out", out)
     return Bundle.load(out / "controller.bundle")
 
@@ -110,7 +103,7 @@ def made_up_crowd(folder: Path) -> Iterator[Figure]:
 
 def forum_at_home(folder: Path) -> Iterator[Figure]:
     """A real day has busy hours, in which a promise about the whole day is really broken. So there is no target."""
-    counts, words = _quiet_runs(_forum_bundle(folder), read_tracks(_recording("forum.csv")))
+    counts, words = _quiet_runs(_forum_bundle(folder), read_tracks(crowd_case("forum.csv")))
     yield Figure("the forum's bundle on `forum.csv`, in the last run", words)
     works = ("runs with a warning", "the same, if the day's means are promised", "runs in which an interval missed one")
     for work, count in zip(works, counts, strict=True):
@@ -131,7 +124,7 @@ def _first_alarm(bundle: Bundle, site: Site, patrol: Patrol) -> float:
 
 def forum_meets_eth(folder: Path) -> Iterator[Figure]:
     bundle = _forum_bundle(folder)
-    site, driven = _patrolled(bundle, read_tracks(_recording("eth.csv")), _CHANGED_RUNS)
+    site, driven = _patrolled(bundle, read_tracks(crowd_case("eth.csv")), _CHANGED_RUNS)
     delays = np.array([_first_alarm(bundle, site, patrol) for patrol in driven])
     work = f"the forum's bundle on `eth.csv`, which lasts {len(driven[0].go):,} decisions"
     yield Figure(work, describe_delays(delays, "decisions"), "noticed", bool(np.isfinite(delays).mean() >= 0.95))
@@ -139,7 +132,7 @@ def forum_meets_eth(folder: Path) -> Iterator[Figure]:
 
 def labels_in_hindsight(folder: Path) -> Iterator[Figure]:
     """The robot has only its detections. The labels that they are held against come from the recording's tracks."""
-    bundle, tracks = _forum_bundle(folder), read_tracks(_recording("eth.csv"))
+    bundle, tracks = _forum_bundle(folder), read_tracks(crowd_case("eth.csv"))
     assert bundle.world
     for sensor in (Sensor(), Sensor(noise=0.05, dropouts=0.1)):
         world = dataclasses.replace(bundle.world, sensor=sensor)

@@ -3,6 +3,7 @@
 import dataclasses
 import re
 
+import numpy as np
 import pytest
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.serialization import serialize_message
@@ -20,7 +21,7 @@ from deepdecs_ros.nodes.gate import GateNode
 from deepdecs_ros.nodes.guarantee_monitor import GuaranteeMonitorNode
 from deepdecs_ros.nodes.truth import truth_message
 from deepdecs_ros.scene.hindsight import Label, Stretch
-from support import ROBOT_BUNDLE
+from support import ROBOT_BUNDLE, ROOT
 from support import played_scenarios as scenarios
 from support.command import deepdecs
 from support.crowd_bundle import WORLD, saved_crowd_bundle
@@ -142,3 +143,17 @@ def test_a_robot_that_hits_someone_against_its_promise_is_stopped(processes, pro
 
     result = deepdecs("monitor", bundle, write_bag(tmp_path / "bag"), "--block-seconds", 1)
     assert result.code == 1 and "decisions: broken promise: hits" in result.out
+
+
+def test_the_examples_of_the_manual(tmp_path, monkeypatch, capsys):
+    def run(page):
+        [example], names = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL), {}
+        exec(example, names)
+        return names
+
+    observation = messages.observation_message(np.zeros(5), 7)
+    assert read_label(run("monitor.md")["label_for"](observation, "collision")) == Label(7, "collision")
+    BUNDLE.save(tmp_path / "out" / "controller.bundle")
+    monkeypatch.chdir(tmp_path)
+    run("bundle.md")
+    assert "misses 0.02 0.01 0.03" in capsys.readouterr().out

@@ -146,3 +146,11 @@ def test_a_study_puts_its_objectives_constraints_and_limits_into_the_bundle(tmp_
     monitor = GuaranteeMonitor(bundle)
     monitor.add_draws(np.full(200, np.ravel_multi_index((0, 1, 0), bundle.counts.shape)))
     assert "escapes has lately been above 5 % (the constraint P<=0.05" in monitor.alarm
+
+
+def test_queries_that_are_settled_before_any_draw_or_that_name_the_prediction(write):
+    queries = ["P=? [F z=0]", "P=? [F z=9]", "P=? [X z=1]", 'R{"time"}=? [C<=0]', "P=? [F k_hat=2 & k=1]"]
+    made, controller, _ = random_case(ROBOT, queries, 2, p_course=0.1, **TIMES)
+    found = terms_of(made, controller)
+    assert all(one.terms.fits(made.evidence.counts.shape) for one in found)
+    assert [one.value for one in found] == pytest.approx(by_storm(made, controller, write), rel=1e-6)
