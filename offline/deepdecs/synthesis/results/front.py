@@ -1,6 +1,8 @@
 """The result of a synthesis, and its files."""
 
 import dataclasses
+import decimal
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from deepdecs.files.spreadsheet import csv_text
+from deepdecs.synthesis.results import gaps
 from deepdecs_ros.arrays import Array
 
 EXACT, ON_GRID, APPROXIMATE, INTERRUPTED = "exact", "exact on the grid", "approximate", "interrupted"
@@ -25,17 +28,44 @@ class Front:
     evaluated: int
     rechecked: int  # points that Storm confirmed
     dropped: list[str]  # parameters that no value depends on
+    #: How far the front may be from the best, as a share (see `gaps`). It is 0 if exact, and None if nothing is proven.
+    gap: float | None = None
+    #: (points, objectives): no controller that meets the constraints is better than all of these. Not kept if exact.
+    bound: Array | None = None
 
     def __len__(self) -> int:
         return len(self.controllers)
 
     def only(self, rows: list[int]) -> "Front":
         controllers = [self.controllers[row] for row in rows]
-        return dataclasses.replace(self, values=self.values[rows], controllers=controllers)
+        gap = self.gap if len(rows) == len(self) else None
+        front = dataclasses.replace(self, values=self.values[rows], controllers=controllers, gap=gap)
+        return front if self.bound is None else front.with_bound(self.bound * self._signs)
+
+    def with_bound(self, costs: Array | None) -> "Front":
+        """With this bound, given as costs, and the gap that it leaves."""
+        gap = math.inf if costs is None else gaps.gap(self.values * self._signs, costs)
+        if costs is None or gap == math.inf:
+            return dataclasses.replace(self, gap=None, bound=None)
+        return dataclasses.replace(self, gap=gap, bound=costs * self._signs)
+
+    @property
+    def _signs(self) -> Array:
+        return np.where(self.maximise, -1.0, 1.0)
+
+    def proof(self) -> str:
+        """The gap in words, or nothing if there is none or none is known."""
+        if not self.gap:
+            return ""
+        # Rounded up, since it is a promise.
+        percent = decimal.Context(prec=2, rounding=decimal.ROUND_UP).create_decimal(f"{100 * self.gap:.12g}")
+        measure = "" if len(self.objectives) == 1 else ", as a share of each objective's range"
+        return f"proven within {percent.normalize():f} % of the best{measure}"
 
     def describe(self) -> str:
         checked = "all of them" if self.rechecked >= len(self) else f"a sample of {self.rechecked}"
-        return f"{len(self):,} points, {self.method}, from {self.evaluated:,} controllers; Storm re-checked {checked}"
+        method = ", ".join(filter(None, [self.method, self.proof()]))
+        return f"{len(self):,} points, {method}, from {self.evaluated:,} controllers; Storm re-checked {checked}"
 
     def csv(self) -> str:
         header = [*self.objectives, *(self.controllers[0] if self.controllers else ())]
@@ -44,12 +74,17 @@ class Front:
         )
 
     def pack(self) -> dict[str, Any]:
-        return {**vars(self), "values": self.values.tolist()}
+        return {
+            **vars(self),
+            "values": self.values.tolist(),
+            "bound": None if self.bound is None else self.bound.tolist(),
+        }
 
     @classmethod
     def unpack(cls, stored: Mapping[str, Any]) -> "Front":
         values = np.array(stored["values"], dtype=float).reshape(len(stored["controllers"]), len(stored["objectives"]))
-        return cls(**{**stored, "values": values})
+        bound = None if stored.get("bound") is None else np.array(stored["bound"], dtype=float)
+        return cls(**{**stored, "values": values, "bound": bound})
 
 
 class SearchInterrupted(KeyboardInterrupt):
