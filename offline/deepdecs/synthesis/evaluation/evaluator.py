@@ -47,6 +47,9 @@ class Evaluator:
         self._program, self._count = program, len(queries)
         self._solvers: list[tuple[list[int], Callable[[Array], Array]]] = []
         self.validity: Validity | None = None
+        #: For the solvers: the chain, and its lumped systems with the rows of their queries.
+        self.chain = Chain()
+        self.systems: list[tuple[list[int], System]] = []
         self.distributions: list[tuple] = []
         self.used = set(self.parameters)
         rewards = {name for query in queries for name in query.rewards}
@@ -58,7 +61,8 @@ class Evaluator:
             self.validity, self.distributions = Validity(chain, self.parameters), list(chain.distributions)
             self.used &= chain.used_parameters.union(*(query.names for query in queries))
             refuse_undefined_forms(program, queries, chain.states)
-            self._compile(chain, queries, circuit_limit)
+            self.chain, self.systems = chain, systems_of(chain, queries)
+            self._compile(chain, circuit_limit)
         fast = [row for rows, _ in self._solvers for row in rows]
         self._complements = [row for row in fast if queries[row].complement]
         self.storm_rows = [row for row in range(len(queries)) if row not in fast]
@@ -70,10 +74,14 @@ class Evaluator:
         #: Rows of a power of two would compete for the same cache lines.
         self.batch_size = 8 if self.storm_rows else 64 if sparse else min(lanes, 8208)
 
-    def _compile(self, chain: Chain, queries: Sequence[Query], limit: int) -> None:
+    def __getstate__(self) -> dict[str, object]:
+        """A cluster's workers only evaluate, so the chain stays at home."""
+        return vars(self) | {"chain": Chain(), "systems": []}
+
+    def _compile(self, chain: Chain, limit: int) -> None:
         builder = Builder(self.parameters, chain.atoms)
         wires: dict[int, Wire] = {}
-        for rows, system in systems_of(chain, queries):
+        for rows, system in self.systems:
             builder.limit = len(builder) + limit
             try:
                 if system.edges > limit // 4:

@@ -49,15 +49,20 @@ def gather(edges: Iterable[tuple[int, Polynomial]]) -> dict[int, Polynomial]:
     return {target: terms[0] if len(terms) == 1 else total(terms) for target, terms in parts.items()}
 
 
-def build_system(chain: Chain, form: Form, rewards: Sequence[str] | None) -> System:
-    """For the named reward structures or, with None, for the probability."""
+def path_ends(chain: Chain, form: Form) -> list[int | None]:
+    """For each state of the chain: GOAL or LOST if a path ends on entering it, and else None."""
     stays, reached = (compile_expression(condition, chain.positions) for condition in (form.stay, form.goal))
     try:
-        ends = [
+        return [
             GOAL if reached(state) else None if stays(state) and not form.next_only else LOST for state in chain.states
         ]
     except (ArithmeticError, ValueError):
         raise InputError("a condition in a query divides by zero") from None
+
+
+def build_system(chain: Chain, form: Form, rewards: Sequence[str] | None) -> System:
+    """For the named reward structures or, with None, for the probability."""
+    ends = path_ends(chain, form)
     order, numbers = [-1], {}  # -1 is the extra start
 
     def number(state: int) -> int:

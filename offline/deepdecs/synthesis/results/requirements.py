@@ -53,11 +53,27 @@ class Requirements:
             np.multiply(values[row], -1 if objective.maximise else 1, out=costs[:, row])
         return costs
 
-    def feasible(self, values: Array) -> Array:
+    def may_be_feasible(self, values: Array) -> Array:
+        """(n,): which meet every constraint, or lie so near its threshold that only exact arithmetic can tell."""
         meets = np.ones(values.shape[1], dtype=bool)
         for constraint, row in zip(self.constraints, self.constraint_rows, strict=True):
-            meets &= holds(constraint, values[row])
+            slack = TOLERANCE * abs(constraint.threshold)
+            if constraint.relation in (">", ">="):
+                meets &= values[row] >= constraint.threshold - slack
+            else:
+                meets &= values[row] <= constraint.threshold + slack
         return meets
+
+    def borderline(self, values: Array, tolerance: float = TOLERANCE) -> Array:
+        """(constraints, n): where a value lies within this share of its threshold."""
+        near = np.zeros((len(self.constraints), values.shape[1]), dtype=bool)
+        for number, (constraint, row) in enumerate(zip(self.constraints, self.constraint_rows, strict=True)):
+            if not constraint.is_truth:
+                slack = tolerance * abs(constraint.threshold)
+                near[number] = (values[row] >= constraint.threshold - slack) & (
+                    values[row] <= constraint.threshold + slack
+                )
+        return near
 
     def shortfall(self, values: Array) -> Array:
         """(n,): 0 if feasible, else how far the constraints are missed, each as a share of its threshold."""
@@ -69,7 +85,7 @@ class Requirements:
 
 
 def holds(constraint: Query, values: Array) -> Array:
-    """A value within rounding of the threshold counts as on it. Storm's re-check has the last word."""
+    """A value within rounding of the threshold counts as on it."""
     slack = TOLERANCE * abs(constraint.threshold)
     if constraint.relation in (">=", "<"):
         return (np.greater_equal if constraint.relation == ">=" else np.less)(values, constraint.threshold - slack)

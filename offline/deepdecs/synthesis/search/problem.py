@@ -8,17 +8,21 @@ import numpy as np
 from deepdecs.synthesis.evaluation.evaluator import Evaluator
 from deepdecs.synthesis.results.dominance import best_rows, strike_covered
 from deepdecs.synthesis.results.requirements import Requirements
+from deepdecs.synthesis.search.referee import Referee
 from deepdecs.synthesis.search.space import Space
 from deepdecs_ros.arrays import Array
+
+#: A front that is continuous, or not proven exact, is thinned to this many.
+MAX_POINTS = 2000
 
 
 @dataclass(frozen=True)
 class Archive:
     """The front so far, one column a point. While it is empty, `miss` is the nearest infeasible controller."""
 
-    columns: Array
-    values: Array
-    costs: Array
+    columns: Array  # (parameters, points)
+    values: Array  # (queries, points)
+    costs: Array  # (points, objectives), sorted by the first
     miss: tuple[float, Array, Array] | None = None  # shortfall, column, values
     evaluated: int = 0
     invalid: str = ""  # why some candidate was no controller
@@ -51,28 +55,34 @@ class Archive:
 
 @dataclass(frozen=True)
 class Problem:
+    """All that a worker needs to judge controllers."""
+
     evaluator: Evaluator
     requirements: Requirements
     space: Space
+    referee: Referee
 
     def empty(self) -> Archive:
         values = np.zeros((len(self.requirements.queries), 0))
         return Archive(np.zeros((len(self.space.defaults), 0)), values, self.requirements.costs(values))
 
     def valid(self, columns: Array) -> tuple[Array, str]:
+        """Which columns are controllers of the space, and why one is not."""
         valid, reason = self.evaluator.valid(columns)
         return valid & self.space.within_limits(columns), reason
 
     def sift(self, columns: Array, front: Array, values: Array | None = None) -> Archive:
         """The feasible controllers among `columns` that no point of `front`, given as costs, covers."""
         values = self.evaluator.values(columns) if values is None else values
-        costs, alive = self.requirements.costs(values), self.requirements.feasible(values)
+        costs, alive = self.requirements.costs(values), self.requirements.may_be_feasible(values)
         strike_covered(front, costs, alive)
         validity, miss = self.evaluator.validity, None
         # Validity costs as much as the values, so it is asked only where the answer can matter.
         asked = np.flatnonzero(alive | (not len(front) or (validity is not None and validity.may_be_fatal)))
         valid, reason = self.valid(columns[:, asked]) if len(asked) else (alive[asked], "")
         alive[asked[~valid]] = False
+        if self.requirements.constraints and alive.any():
+            alive[alive] = self.referee.admits(columns[:, alive], values[:, alive])
         if not len(front) and not alive.any() and valid.any():
             shortfall = self.requirements.shortfall(values[:, asked[valid]])
             nearest = asked[valid][shortfall.argmin()]

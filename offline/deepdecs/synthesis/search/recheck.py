@@ -15,6 +15,7 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import MismatchError
 
 _AGREEMENT = 1e-7
+_NEAR_THRESHOLD = 1e-10
 _ALWAYS_CHECKED = 3
 
 
@@ -40,11 +41,7 @@ class Rechecker:
 
     def confirm_front(self, problem: Problem, archive: Archive, seconds: float) -> tuple[Archive, int]:
         """The points that stand, and how many were checked: the ends, any on a threshold, and more as time allows."""
-        requirements, count = self._requirements, len(archive)
-        borderline = np.zeros(count, dtype=bool)
-        for constraint, row in zip(requirements.constraints, requirements.constraint_rows, strict=True):
-            if not constraint.is_truth:
-                borderline |= np.isclose(archive.values[row], constraint.threshold, rtol=1e-10, atol=0)
+        count, borderline = len(archive), self._requirements.borderline(archive.values, _NEAR_THRESHOLD).any(axis=0)
         first = [0, count - 1, count // 2][:count]
         order = dict.fromkeys([*first, *np.random.default_rng(0).permutation(count).tolist()])
         deadline, stands, checked = time.monotonic() + seconds, np.ones(count, dtype=bool), 0
