@@ -72,6 +72,8 @@ def synthesise(
         **({} if budget is None else {"budget": budget}),
     )
     print(f"{out / 'front.csv'}: {front.describe()}")
+    if len(front.objectives) == 1:
+        print(", ".join(filter(None, [f"{front.objectives[0]}: {front.values[0, 0]:.10g}", front.proof()])))
 
 
 def _range(name: str, text: str) -> tuple[float, float]:

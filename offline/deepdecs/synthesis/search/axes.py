@@ -18,6 +18,8 @@ from deepdecs_ros.arrays import Array
 # Values are short decimals, so that the number in front.csv is the very number that was checked.
 _DECIMALS = 9
 _SUM_DECIMALS = 12
+# A solver's optimum often lies on a threshold, and must not be rounded far from it.
+_MIXTURE_DECIMALS = 12
 # A range that is a whole number of steps must not gain one more through rounding.
 _STEP_ROUNDING = 1e-9
 _MAX_TRIED_IN_FULL = 33
@@ -77,6 +79,24 @@ class Scalar:
         stride = max(reach, 1 / self.count)
         return [self.decode(np.clip(genes + move, 0, 1)) for move in (-1, -stride, stride, 1)]
 
+    def corners(self) -> Array:
+        """(2, 1): the values of which all others are mixtures."""
+        return np.array([self.listed or (self.low, self.high)], dtype=float).T[[0, -1]]
+
+    def mixture(self, shares: Array) -> Array:
+        """The legal values (n, 1) nearest to these mixtures (n, 2) of the corners."""
+        values = shares @ self.corners()
+        if self.listed:
+            return self._options_at(np.abs(values - self.listed).argmin(axis=1))
+        if self.step:
+            return self._options_at(np.round((values[:, 0] - self.low) / self.step))
+        return self._rounded(values, _MIXTURE_DECIMALS)
+
+    def corner_shares(self, values: Array) -> Array:
+        """(2,): the mixture of the corners that gives these values (1,)."""
+        (low,), (high,) = self.corners()
+        return np.array([high - values[0], values[0] - low]) / (high - low)
+
     def _options_at(self, indices: Array) -> Array:
         if self.listed:
             values = np.take(self.listed, indices.astype(int))
@@ -84,11 +104,11 @@ class Scalar:
             values = self._rounded(self.low + indices * self.step)
         return values[:, None]
 
-    def _rounded(self, values: Array) -> Array:
-        """To `_DECIMALS` places, or to more where the whole range is narrower than 1."""
+    def _rounded(self, values: Array, decimals: int = _DECIMALS) -> Array:
+        """To so many places, or to more where the whole range is narrower than 1."""
         width = self.high - self.low
         leading_zeros = max(0, -math.floor(math.log10(width or 1)))
-        return np.clip(np.round(values, _DECIMALS + leading_zeros), self.low, self.high)
+        return np.clip(np.round(values, decimals + leading_zeros), self.low, self.high)
 
 
 @dataclass(frozen=True)
@@ -146,9 +166,24 @@ class Simplex:
     def decode(self, genes: Array) -> Array:
         """Values (n, parameters) from genes (n, genes), which share out the room in proportion to their sizes."""
         weights = np.where(genes.any(axis=1, keepdims=True), genes, 1.0)
+        return self._dealt(weights, self.divisions)
+
+    def corners(self) -> Array:
+        """(genes, parameters): the values of which all others are mixtures."""
+        return self.decode(np.eye(self.genes))
+
+    def mixture(self, shares: Array) -> Array:
+        """Legal values (n, parameters) near these mixtures (n, genes) of the corners."""
+        return self._dealt(shares, self.divisions if self.step else 10**_MIXTURE_DECIMALS)
+
+    def corner_shares(self, values: Array) -> Array:
+        """(genes,): the mixture of the corners that gives these values (parameters,)."""
+        return np.asarray(self.encode(values[None])[0])
+
+    def _dealt(self, weights: Array, divisions: int) -> Array:
         # It is the running sum that is rounded to the grid, which keeps the total exact.
         running = np.cumsum(weights, axis=1)
-        running_shares = np.round(running / running[:, -1:] * self.divisions) / self.divisions
+        running_shares = np.round(running / running[:, -1:] * divisions) / divisions
         running_amounts = np.round(running_shares * self.room, _SUM_DECIMALS)
         amounts = np.diff(running_amounts, axis=1, prepend=0)
         return np.round(amounts[:, : len(self.rows)] + self.lows, _SUM_DECIMALS)

@@ -1,54 +1,30 @@
 """From a parametric model and requirements to their Pareto front."""
 
 import hashlib
-import itertools
 import math
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass
-from pathlib import Path
 
-from deepdecs.feedback import log, progress
+from deepdecs.feedback import log
 from deepdecs.model.language.program import Program
 from deepdecs.synthesis.evaluation.evaluator import Evaluator
 from deepdecs.synthesis.results.front import APPROXIMATE, EXACT, INTERRUPTED, ON_GRID, Front, SearchInterrupted
 from deepdecs.synthesis.results.requirements import Requirements, holds
-from deepdecs.synthesis.search.exhaustive import enumerate_all, measure_rate
+from deepdecs.synthesis.search.options import DEFAULT_BUDGET as DEFAULT_BUDGET
+from deepdecs.synthesis.search.options import SearchOptions as SearchOptions
+from deepdecs.synthesis.search.plan import Search
 from deepdecs.synthesis.search.problem import Archive, Problem
 from deepdecs.synthesis.search.progress import SearchState
 from deepdecs.synthesis.search.recheck import Rechecker
+from deepdecs.synthesis.search.referee import Referee
 from deepdecs.synthesis.search.space import build_space
 from deepdecs_ros.errors import InfeasibleError, InputError
 from deepdecs_ros.workers import Workers
 
-DEFAULT_BUDGET = 120.0
-_SEED_GRIDS = (0.1, 0.25, 0.5, 1.0)
-_MAX_SEED_GRID = 2_000_000
-_WORTH_COMPILING_SECONDS = 1.0
-
-
-@dataclass(frozen=True)
-class SearchOptions:
-    """Without `grid`, continuous parameters are searched off any grid. `budget` is in seconds."""
-
-    grid: float | None = None
-    budget: float = DEFAULT_BUDGET
-    seed: int = 0
-    cluster: str | None = None
-    checkpoint: Path | None = None
-    recheck_seconds: float = 3.0
-    thorough: bool = True  # False stops NSGA-II after one generation, for the many searches that tuning makes
-
-    def __post_init__(self) -> None:
-        if self.grid is not None and not 1e-9 <= self.grid < math.inf:
-            raise InputError(f"the grid step must be a positive number, not {self.grid:g}")
-        if not 0 < self.budget < math.inf or self.seed < 0:
-            raise InputError("the budget must be a positive number of seconds, and the seed at least 0")
-
 
 def build_problem(program: Program, requirements: Requirements, grid: float | None) -> Problem:
     evaluator = Evaluator(program, requirements.queries)
-    return Problem(evaluator, requirements, build_space(program, evaluator.used, evaluator.distributions, grid))
+    space = build_space(program, evaluator.used, evaluator.distributions, grid)
+    return Problem(evaluator, requirements, space, Referee(program, requirements, evaluator))
 
 
 def find_front(program: Program, requirements: Requirements, options: SearchOptions) -> Front:
@@ -65,17 +41,21 @@ def find_front(program: Program, requirements: Requirements, options: SearchOpti
         log.info(f"Storm evaluates `{requirements.queries[row].text}` for each controller, which is slower")
     identity = repr((program.source.text, requirements, problem.space))
     state = SearchState(problem, options.checkpoint, hashlib.sha256(identity.encode()).hexdigest())
+    search, interrupted = Search(problem, state, deadline, options), False
     try:
         with Workers(
             problem, processes=False, count=1 if evaluator.storm_rows else None, cluster=options.cluster
         ) as workers:
-            method = _search(problem, state, workers, deadline, options)
+            search.run(workers)
     except KeyboardInterrupt:
         state.save()
-        method, recheck_seconds = INTERRUPTED, 0
+        interrupted, recheck_seconds = True, 0
     if state.archive.invalid and (len(state.archive) or state.archive.miss):
         log.warning(f"some values of the parameters were left out, because with them {state.archive.invalid}")
     archive, rechecked = Rechecker(program, requirements).confirm_front(problem, state.archive, recheck_seconds)
+    # What is proven is judged after the re-check, on the points that stand.
+    exact = ON_GRID if problem.space.gridded else EXACT
+    method = INTERRUPTED if interrupted else exact if search.is_exact(archive) else APPROXIMATE
     front = Front(
         [objective.name for objective in requirements.objectives],
         [objective.maximise for objective in requirements.objectives],
@@ -85,47 +65,14 @@ def find_front(program: Program, requirements: Requirements, options: SearchOpti
         archive.evaluated,
         rechecked,
         dropped,
+        gap=0.0 if method == exact else None,
     )
     if method == INTERRUPTED:
         raise SearchInterrupted(front)
     state.discard_checkpoint()
     if not len(front):
         raise _why_none(problem, state.archive, method)
-    return front
-
-
-def _search(problem: Problem, state: SearchState, workers: Workers, deadline: float, options: SearchOptions) -> str:
-    space, rate = problem.space, measure_rate(problem)
-    if _WORTH_COMPILING_SECONDS * rate < space.size < math.inf and not problem.evaluator.storm_rows:
-        problem.evaluator.accelerate()
-        rate = measure_rate(problem)
-    affordable = max(rate * workers.count * (deadline - time.monotonic()), problem.evaluator.batch_size)
-    if space.enumerable and space.size - state.enumerated <= affordable:
-        with progress(f"trying all {space.size:,} controllers", space.size) as advance:
-            advance(state.enumerated)
-            for count in enumerate_all(problem, space, state, workers, rate):
-                advance(count)
-        return ON_GRID if space.gridded else EXACT
-    from deepdecs.synthesis.search.heuristic import evolve, refine  # pymoo is slow to import
-
-    began = time.monotonic()
-    seconds = max(deadline - began, 0.001)
-    with progress("NSGA-II and local search", seconds) as advance:
-
-        def run(steps: Iterator[object], share: float) -> None:
-            last = time.monotonic()
-            for _ in steps:
-                advance(-last + (last := time.monotonic()))
-                if last > began + share * seconds:
-                    break
-
-        grids = (space.on_grid(share) for share in _SEED_GRIDS)
-        coarse = next((grid for grid in grids if grid.size <= min(affordable / 5, _MAX_SEED_GRID)), None)
-        if coarse:
-            run(enumerate_all(problem, coarse, state, workers, rate), 0.4)
-        run(itertools.islice(evolve(problem, state, workers, options.seed), None if options.thorough else 1), 0.7)
-        run(refine(problem, state, workers), 1.0)
-    return APPROXIMATE
+    return front.with_bound(search.bound(archive)) if method == APPROXIMATE else front
 
 
 def _why_none(problem: Problem, archive: Archive, method: str) -> Exception:
@@ -136,7 +83,7 @@ def _why_none(problem: Problem, archive: Archive, method: str) -> Exception:
         _, column, values = archive.miss
     else:
         return InputError(archive.invalid or "no values of the parameters lie within their ranges and sum to 1")
-    scope = {EXACT: "exists", ON_GRID: "is on the grid"}.get(method, "was found by the approximate search")
+    scope = {EXACT: "exists", ON_GRID: "is on the grid"}.get(method, "was found, though one may exist")
     lines = [f"no controller that meets the constraints {scope}. The nearest miss:"]
     for constraint, row in zip(requirements.constraints, requirements.constraint_rows, strict=True):
         state = "holds" if holds(constraint, values[row]) else "FAILS"

@@ -1,0 +1,228 @@
+"""How the budget is spent: on enumeration where that fits, else on solvers and on heuristics in turn."""
+
+import functools
+import itertools
+import math
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from deepdecs.feedback import Advance, log, progress
+from deepdecs.synthesis.results import gaps
+from deepdecs.synthesis.results.dominance import spread_rows
+from deepdecs.synthesis.search.exhaustive import enumerate_all, measure_rate
+from deepdecs.synthesis.search.heuristic import Heuristics
+from deepdecs.synthesis.search.options import SearchOptions
+from deepdecs.synthesis.search.problem import MAX_POINTS, Archive, Problem
+from deepdecs.synthesis.search.progress import SearchState
+from deepdecs.synthesis.search.solvers.structure import Solver, Structure
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.workers import Workers
+
+#: An enumeration this short is not worth a look at the structure, and one this long is worth compiling for.
+_QUICK_SECONDS, _WORTH_COMPILING_SECONDS = 0.3, 1.0
+#: About as long as a relaxation takes, so a family that can be tried in this time is not cut any further.
+_LEAF_SECONDS, _MAX_LEAF = 0.01, 100_000
+_SEED_GRIDS = (0.1, 0.25, 0.5, 1.0)
+_MAX_SEED_GRID = 2_000_000
+_TURNS = 40
+#: The solver's share of each turn: of a programme, and of branching before and after the heuristics' first pass.
+_TRACING_SHARE, _EARLY_SHARE, _LATE_SHARE = 0.7, 0.12, 0.6
+
+
+class Search:
+    """`run` fills the state's archive. Afterwards, `is_exact` and `bound` say what was proven of it."""
+
+    def __init__(self, problem: Problem, state: SearchState, deadline: float, options: SearchOptions) -> None:
+        self._problem, self._state, self._deadline, self._options = problem, state, deadline, options
+        self._structure = Structure(problem)
+        self._solvers: list[Solver] = []
+        self._starts = problem.empty()
+        self._enumerated = self._settled = False
+        self._share = _EARLY_SHARE
+        self._advance: Advance = lambda _: None
+
+    def run(self, workers: Workers) -> None:
+        self._workers, self._rate = workers, measure_rate(self._problem)
+        self._search()
+        if not self._state.archive.evaluated:
+            # A solver may prove that no controller will do without trying one, and the user is shown the nearest miss.
+            self._spend(self._heuristics().evolve(), 0)
+            self._spend(self._heuristics().refine(), 0.5)
+
+    def _search(self) -> None:
+        one_optimum = len(self._problem.requirements.objectives) < 2 and not self._state.enumerated
+        if self._enumeration_seconds() > _QUICK_SECONDS and one_optimum and self._solve_for_one_optimum():
+            return
+        self._accelerate()
+        if self._enumeration_seconds() <= max(self._left(), 0.0):
+            self._enumerate()
+            return
+        with progress("solving and searching", max(self._left(), 0.001)) as self._advance:
+            self._take_turns()
+        if len(self._state.archive) > MAX_POINTS and not self.is_exact(self._state.archive):
+            self._state.archive = self._state.archive.only(spread_rows(self._state.archive.costs, MAX_POINTS))
+        # Thinning must not leave the front behind the one that it started from.
+        self._state.archive = self._state.archive.joined(self._starts)
+
+    def is_exact(self, archive: Archive) -> bool:
+        """Whether no controller improves on these points, or with none, whether no controller meets the constraints."""
+        if self._enumerated:
+            return True
+        if len(archive) and not archive.costs.shape[1]:
+            return True  # any controller that meets the constraints is the answer
+        reach = archive.costs - self._structure.goals.slack(archive.costs)
+        return any(
+            (getattr(solver, "traced", False) and len(archive) == len(self._state.archive))
+            or not gaps.uncovered(reach, bound).any()
+            for solver, bound in self._bounds()
+        )
+
+    def bound(self, archive: Archive) -> Array | None:
+        """The solvers' bound that leaves the least gap."""
+        found = [bound for _, bound in self._bounds() if gaps.gap(archive.costs, bound) < math.inf]
+        return min(found, key=functools.partial(gaps.gap, archive.costs), default=None)
+
+    def _bounds(self) -> Iterator[tuple[Solver, Array]]:
+        """A bound that a controller beats is wrong, perhaps through a solver's tolerances, and is not believed."""
+        costs = self._state.archive.costs
+        for solver in list(self._solvers):
+            bound = solver.bound()
+            if bound is not None and gaps.uncovered(bound, costs + self._structure.goals.slack(costs)).any():
+                log.warning("a solver's bound was beaten by a controller, so it is not used")
+                self._solvers.remove(solver)
+            elif bound is not None:
+                yield solver, bound
+
+    def _left(self) -> float:
+        return self._deadline - time.monotonic()
+
+    def _enumeration_seconds(self) -> float:
+        space = self._problem.space
+        if not space.enumerable:
+            return math.inf
+        waiting = space.size - self._state.enumerated
+        return 0.0 if waiting <= self._problem.evaluator.batch_size else waiting / (self._rate * self._workers.count)
+
+    def _accelerate(self) -> None:
+        problem = self._problem
+        if _WORTH_COMPILING_SECONDS * self._rate < problem.space.size < math.inf and not problem.evaluator.storm_rows:
+            problem.evaluator.accelerate()
+            self._rate = measure_rate(problem)
+
+    def _enumerate(self) -> None:
+        space = self._problem.space
+        with progress(f"trying all {space.size:,} controllers", space.size) as advance:
+            advance(self._state.enumerated)
+            for count in enumerate_all(self._problem, space, self._state, self._workers, self._rate):
+                advance(count)
+        self._enumerated = True
+
+    def _solve_for_one_optimum(self) -> bool:
+        """Whether a solver proved it, in a time that leaves enough for enumeration if that fits."""
+        enumeration = self._enumeration_seconds()
+        fits = enumeration <= self._left()
+        seconds = min(enumeration / 2, self._left() - enumeration) if fits else 0.8 * self._left()
+        if not self._options.thorough:
+            seconds = min(seconds, 2.0)
+        solver = self._structure.tracer(self._state) or (self._branching() if fits else None)
+        if not solver:
+            return False
+        self._solvers.append(solver)
+        with progress("solving", max(seconds, 0.001)) as self._advance:
+            self._spend(solver.steps(time.monotonic() + seconds), seconds)
+            if self._structure.programme and not self._structure.options.continuous:
+                # Only HiGHS's word stands behind this bound, so the optimum's neighbours get a chance to beat it.
+                self._spend(self._heuristics().refine(), min(0.2, self._left()))
+        return self.is_exact(self._state.archive)
+
+    def _branching(self) -> Solver | None:
+        leaf_size = min(self._rate * _LEAF_SECONDS, _MAX_LEAF, 2e7 / len(self._problem.space.defaults))
+        return self._structure.branching(self._state, int(leaf_size))
+
+    def _heuristics(self) -> Heuristics:
+        return Heuristics(self._problem, self._state, self._workers, self._structure, self._rate, self._options.seed)
+
+    def _take_turns(self) -> None:
+        """Until the front is proven, or the time is up, or no solver is left and the heuristics find nothing more."""
+        turn = min(max(self._left() / _TURNS, 0.05), 3.0)
+        solving, heuristics = self._solving(), self._heuristics()
+        # The solvers go first, since they may need no help.
+        solvers_left = self._spend(solving, turn)
+        if self._settled:
+            return
+        self._offer_starts()
+        searching, searches_left = self._searching(heuristics), True
+        while True:
+            share = self._share if self._share == _TRACING_SHARE or not heuristics.restarts else _LATE_SHARE
+            searches_left = searches_left and self._spend(searching, (1 - share) * turn)
+            solvers_left = solvers_left and self._left() > 0 and self._spend(solving, share * turn)
+            if self._settled or self._left() <= 0 or not (solvers_left or searches_left):
+                return
+
+    def _solving(self) -> Iterator[None]:
+        """The programme if there is one, and then branching for whatever that leaves open."""
+        structure, state, thorough = self._structure, self._state, self._options.thorough
+        tracer = structure.tracer(state) if structure.goals.objectives == 2 else None
+        if tracer and (thorough or structure.options.continuous):
+            self._solvers.append(tracer)
+            self._share = _TRACING_SHARE
+            yield from tracer.steps(self._deadline)
+            self._share = _EARLY_SHARE
+            full = structure.options.continuous and len(state.archive) >= MAX_POINTS
+            self._settled = full or self.is_exact(state.archive)
+        branching = self._branching() if thorough and not self._settled else None
+        if branching:
+            self._solvers.append(branching)
+            yield from branching.steps(self._deadline)
+            self._settled = self.is_exact(state.archive)
+
+    def _offer_starts(self) -> None:
+        if not self._options.starts:
+            return
+        if not self._options.starts.have_own_budget and self._solvers and self._left() < self._options.budget / 4:
+            return  # a programme has had most of the budget, and has left too little for searches of other setups
+        began = time.monotonic()
+        starts = self._options.starts.controllers()
+        if self._options.starts.have_own_budget:
+            self._deadline += time.monotonic() - began
+        if starts:
+            problem, space = self._problem, self._problem.space
+            defaults = dict(zip(problem.evaluator.parameters, space.defaults, strict=True))
+            columns = np.array([[one.get(name, default) for one in starts] for name, default in defaults.items()])
+            found = problem.sift(columns, problem.empty().costs)
+            self._state.add(found)
+            self._starts = Archive(found.columns, found.values, found.costs)
+
+    def _searching(self, heuristics: Heuristics) -> Iterator[object]:
+        problem, began, seconds = self._problem, time.monotonic(), self._left()
+
+        def until(share: float, steps: Iterator[object]) -> Iterator[object]:
+            for step in steps:
+                yield step
+                if time.monotonic() > began + share * seconds:
+                    return
+
+        affordable = max(self._rate * self._workers.count * seconds, problem.evaluator.batch_size)
+        grids = (problem.space.on_grid(share) for share in _SEED_GRIDS)
+        coarse = next((grid for grid in grids if grid.size <= min(affordable / 5, _MAX_SEED_GRID)), None)
+        if coarse:
+            yield from until(0.4, enumerate_all(problem, coarse, self._state, self._workers, self._rate))
+        thorough = self._options.thorough
+        yield from until(0.5, itertools.islice(heuristics.evolve(), None if thorough else 1))
+        yield from heuristics.refine()
+        if thorough:
+            yield from heuristics.restart()
+
+    def _spend(self, steps: Iterator[object], seconds: float) -> bool:
+        """Take at least one step, and more for so long. Returns whether any are left."""
+        last = time.monotonic()
+        stop = min(last + seconds, self._deadline)
+        for _ in steps:
+            now = time.monotonic()
+            self._advance(now - last)
+            last = now
+            if now > stop:
+                return True
+        return False

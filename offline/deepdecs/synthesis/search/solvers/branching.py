@@ -1,0 +1,196 @@
+"""Branch and bound over families of controllers, for any chain that has a process.
+
+This is abstraction refinement as in PAYNT (Andriushchenko, Češka, Junges, Katoen and Stupinský, CAV 2021), for several
+objectives. A controller improves the front only if it lies below one of the front's corners. A family's *depth* is how
+far below a corner its cuts still let it reach. The deepest family is cut further, or else split where its best policy
+is least like a controller, or tried in full once that is cheaper. When no family has any depth, the front is exact.
+"""
+
+import heapq
+import itertools
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from deepdecs.synthesis.results import gaps
+from deepdecs.synthesis.results.dominance import best_rows, spread_rows
+from deepdecs.synthesis.search.problem import Problem
+from deepdecs.synthesis.search.progress import SearchState
+from deepdecs.synthesis.search.solvers.families import Family
+from deepdecs.synthesis.search.solvers.goals import Goals
+from deepdecs.synthesis.search.solvers.mixing import Mixer, Target, proven_by
+from deepdecs.synthesis.search.solvers.options import Unsuitable
+from deepdecs.synthesis.search.solvers.process import Process
+from deepdecs_ros.arrays import Array
+
+#: By the number of objectives, the most points whose corners are worked out.
+_MAX_POINTS = (1, 1, 10_000, 600, 60)
+#: An infinite cost on the front, as opposed to a corner's infinity, which sets no limit at all.
+_ENDLESS = 1e200
+#: A family is split once its depth is known to within this share.
+_KNOWN_WELL = 0.1
+_MAX_CUTS = 48
+
+
+@dataclass
+class _Open:
+    """A family that may hold a better controller. All its controllers have `weights @ costs >= bounds`."""
+
+    family: Family
+    weights: Array  # (cuts, goals)
+    bounds: Array  # (cuts,)
+
+
+class BranchAndBound:
+    def __init__(self, problem: Problem, state: SearchState, process: Process, goals: Goals, leaf_size: int) -> None:
+        """Families of up to `leaf_size` controllers are tried in full."""
+        if goals.objectives >= len(_MAX_POINTS):
+            raise Unsuitable
+        self._problem, self._state, self._process, self._goals = problem, state, process, goals
+        self._leaf_size, self._tickets = max(leaf_size, 1), itertools.count()
+        self._queue: list[tuple[float, int, _Open]] = []
+        self._unsplittable: list[_Open] = []
+        #: The best of all points ever seen, since the archive may be thinned after a family was dropped on its word.
+        self._seen = np.zeros((0, goals.objectives))
+        self._front_seen: Array | None = None
+        self._corners, self._units = goals.limits[None], np.zeros(len(goals))
+        self._stale, self._next_refresh = True, 0.0
+        self._push(_Open(Family.whole(process.options), np.zeros((0, len(goals))), np.zeros(0)), math.inf)
+
+    def steps(self, deadline: float) -> Iterator[None]:
+        while self._queue:
+            self._refresh()
+            _, _, node = heapq.heappop(self._queue)
+            for one, depth in self._examined(node, deadline):
+                self._push(one, depth)
+            yield
+
+    def bound(self) -> Array | None:
+        self._refresh(force=True)
+        objectives, depths = self._goals.objectives, np.zeros(len(self._corners))
+        for node in [*(node for _, _, node in self._queue), *self._unsplittable]:
+            depths = np.maximum(depths, self._depths(node))
+        if not depths.any():
+            return np.asarray(self._seen - self._goals.slack(self._seen) / 2)
+        if not np.isfinite(depths).all() or not len(self._seen):
+            return None
+        # Nothing lies below these, so everything lies above one of the corners between them.
+        empty_below = (self._corners - depths[:, None] * self._units)[:, :objectives]
+        points = np.vstack([-gaps.corners(-empty_below), self._seen])
+        points[points > _ENDLESS / 2] = math.inf
+        return np.asarray(points[best_rows(points)])
+
+    def _push(self, node: _Open, depth: float) -> None:
+        # Of equal depths the newest comes first, which dives for a controller while there is none.
+        heapq.heappush(self._queue, (-depth, -next(self._tickets), node))
+
+    def _examined(self, node: _Open, deadline: float) -> list[tuple[_Open, float]]:
+        """What takes the family's place, each with its depth."""
+        depths = self._depths(node)
+        if depths.max(initial=0) <= 0:
+            return []
+        if node.family.size <= self._leaf_size:
+            self._offer(node.family.members())
+            return []
+        constraints = self._goals.limits < math.inf
+        mixer = Mixer(node.family.relaxation(self._process), self._goals, constraints)
+        rival = -self._queue[0][0] if self._queue and len(self._seen) else 0.0
+        while True:
+            corner = self._corners[depths.argmax()]
+            depth, shares = self._cut(node, mixer, corner, deadline)
+            if depth > 0 and shares is not None:
+                least_regret = self._process.options.cheapest(_regrets(node.family, mixer))
+                self._offer(node.family.controllers(np.array([shares, least_regret])))
+            depths = self._depths(node)
+            deepest = depths.max(initial=0)
+            if deepest <= 0:
+                return []
+            if deepest < rival / 2 or time.monotonic() > deadline:
+                return [(self._trimmed(node), deepest)]
+            still_there = (self._corners[depths.argmax()] == corner).all()
+            if still_there or depth * (1 - 2 * _KNOWN_WELL) <= deepest <= depth * (1 + _KNOWN_WELL):
+                break
+            if len(mixer.cut_bounds) > _MAX_CUTS:
+                break
+        node = self._trimmed(node)
+        halves = _halves(node.family, mixer, shares)
+        if not halves:
+            self._unsplittable.append(node)
+        return [(_Open(half, node.weights, node.bounds), deepest) for half in halves]
+
+    def _cut(self, node: _Open, mixer: Mixer, corner: Array, deadline: float) -> tuple[float, Array | None]:
+        """Add the cuts that bear on one corner. Returns its depth, and the shares that come nearest to it."""
+        goals, known = self._goals, len(mixer.cut_bounds)
+        limited, shares = corner < _ENDLESS / 2, None
+        if limited.any():
+            # The weights that served the parent best are likely to serve here.
+            proven = proven_by(node.weights, node.bounds, corner[None], self._units)[:, 0]
+            first = node.weights[proven.argmax()][limited] if proven.max(initial=-math.inf) > -math.inf else None
+            if first is None or not first.any():
+                first = 1 / np.where(self._units > 0, self._units, math.inf)[limited]
+            target = Target(np.eye(len(goals))[limited], corner[limited], self._units[limited])
+            first = first if first.any() else np.ones(limited.sum())
+            shares = mixer.reach(target, first=first, enough=0, within=_KNOWN_WELL, deadline=deadline).shares
+        if not limited[: goals.objectives].any() and goals.objectives:
+            # Nothing is on the front yet, or nothing finite. Any good policy is a start.
+            mixer.probe((np.arange(len(goals)) < goals.objectives).astype(float))
+            shares = mixer.policies[-1].shares if shares is None and mixer.policies else shares
+        node.weights, node.bounds = (
+            np.vstack([node.weights, *mixer.cut_weights[known:]]),
+            np.append(node.bounds, mixer.cut_bounds[known:]),
+        )
+        return -float(proven_by(node.weights, node.bounds, corner[None], self._units).max()), shares
+
+    def _depths(self, node: _Open) -> Array:
+        """(corners,)"""
+        return np.asarray(
+            -proven_by(node.weights, node.bounds, self._corners, self._units).max(axis=0, initial=-np.inf)
+        )
+
+    def _trimmed(self, node: _Open) -> _Open:
+        """With only the cuts that are the best for some corner, and the newest."""
+        proven = proven_by(node.weights, node.bounds, self._corners, self._units)
+        kept = np.union1d(proven.argmax(axis=0), [len(proven) - 1])
+        return _Open(node.family, node.weights[kept], node.bounds[kept])
+
+    def _offer(self, columns: Array) -> None:
+        self._state.add(self._problem.sift(columns, self._state.archive.costs))
+        self._refresh()
+
+    def _refresh(self, *, force: bool = False) -> None:
+        """Take note of the archive. Corners that are out of date only leave more room, so they need not keep up."""
+        goals, front = self._goals, self._state.archive.costs
+        if front is not self._front_seen:
+            both = np.vstack([self._seen, front])
+            self._front_seen, self._seen = front, both[best_rows(both)] if len(both) else both
+            self._stale = True
+        room, began = _MAX_POINTS[goals.objectives], time.monotonic()
+        crowded = len(self._seen) > room and len(self._corners) > 1
+        if not self._stale or crowded or not (force or goals.objectives < 3 or began > self._next_refresh):
+            return
+        points = np.minimum(self._seen[spread_rows(self._seen, room)], _ENDLESS)
+        corners = gaps.corners(points - goals.slack(points) / 2)
+        self._corners = np.hstack([corners, np.tile(goals.limits[goals.objectives :], (len(corners), 1))])
+        self._units[: goals.objectives] = gaps.spans(self._seen)
+        self._stale, self._next_refresh = False, began + 10 * (time.monotonic() - began)
+
+
+def _regrets(family: Family, mixer: Mixer) -> Array:
+    """(options,), of the newest policy. An option that is not the family's has the most."""
+    return np.where(family.allowed, np.minimum(mixer.policies[-1].regrets, _ENDLESS), math.inf)
+
+
+def _halves(family: Family, mixer: Mixer, shares: Array | None) -> tuple[Family, ...]:
+    """Split the axis on which one option for all states would cost most, or else the one whose options mix most."""
+    options, widths = family.options, family.widths()
+    if not widths.any():
+        return ()
+    if shares is None:
+        return family.split(int(widths.argmax()), np.zeros(len(options)))
+    loss = options.least(_regrets(family, mixer))
+    mixed = (options.totals(shares) + options.least(-shares)) * widths
+    merit = 1e-6 * widths + 1e-3 * mixed / (mixed.max() or 1) + loss / (loss.max() or 1)
+    return family.split(int(np.where(widths > 0, merit, -1).argmax()), shares)

@@ -1,0 +1,93 @@
+"""Policy improvement: which changes to a controller are worth evaluating.
+
+One pass backwards gives each state's value, and one forwards gives its visits. Together they give the *advantage* of
+every option at once: how each query would change, to first order, if the option were taken wherever its axis is read.
+That is the policy gradient (Sutton, McAllester, Singh and Mansour, 1999). It costs about as much as a few evaluations,
+where the neighbours themselves may cost a thousand. It only suggests: the evaluator has the last word.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from deepdecs.synthesis.results.dominance import strike_covered
+from deepdecs.synthesis.results.gaps import spans
+from deepdecs.synthesis.search.solvers import kernels
+from deepdecs.synthesis.search.solvers.goals import Goals
+from deepdecs.synthesis.search.solvers.options import Unsuitable
+from deepdecs.synthesis.search.solvers.process import Process
+from deepdecs.synthesis.search.solvers.relaxation import factorised, sparse_parts
+from deepdecs_ros.arrays import Array
+
+_DISCOUNT = 1 - 1e-9  # keeps the values finite under a controller that never ends
+_MAX_STORED_VALUES = 3e7
+_SINGLE_MOVES, _DIRECTIONS = 12, 3
+
+
+class Improver:
+    def __init__(self, processes: Sequence[tuple[list[int], Process]], goals: Goals) -> None:
+        if any((process.horizons[0] or 0) * process.size > _MAX_STORED_VALUES for _, process in processes):
+            raise Unsuitable
+        self._processes, self._goals, self._options = processes, goals, processes[0][1].options
+
+    def advantages(self, shares: Array) -> Array:
+        """(options, queries), for the controller with these shares."""
+        found = np.zeros((len(shares), sum(len(rows) for rows, _ in self._processes)))
+        for rows, process in self._processes:
+            by_choice = _advantages(process, process.chances(shares))
+            # Where a state reads several axes, an option's advantage is that with the others as they are.
+            others = process.chances(np.maximum(shares, 1e-30))
+            found[:, rows] = process.taken_by @ (others[:, None] * by_choice) / np.maximum(shares, 1e-30)[:, None]
+        return found
+
+    def moves(self, column: Array, values: Array, front: Array, random: np.random.Generator) -> Array:
+        """Controllers (parameters, n) near one with these values (queries,), that are expected to improve the front."""
+        goals, options = self._goals, self._options
+        shares, costs = options.shares(column), goals.costs(values)
+        changes = goals.costs(self.advantages(shares))  # (options, goals)
+        units = spans(front)
+        moved = [*self._single(shares, costs, changes, front, random)]
+        for _ in range(_DIRECTIONS if goals.objectives > 1 else 1):
+            weights = 10 ** random.uniform(-2, 0, goals.objectives) / units
+            gains = changes[:, : goals.objectives] @ weights
+            # Each axis's best option, the best axes first. More of them are taken in doubling steps.
+            best = np.flatnonzero(options.cheapest(gains))
+            best = best[np.argsort(gains[best])][: np.count_nonzero(gains[best] < -1e-12)]
+            moved += [self._taking(shares, best[: 2**power]) for power in range(1, len(best).bit_length() + 1)]
+        return options.controllers(np.unique(np.reshape(moved, (-1, len(options))), axis=0))
+
+    def _single(
+        self, shares: Array, costs: Array, changes: Array, front: Array, random: np.random.Generator
+    ) -> list[Array]:
+        """Some of the changes to one axis whose expected costs meet the constraints, and no point covers."""
+        expected = costs + changes
+        hopeful = (expected <= self._goals.limits).all(axis=1) & (shares < 1)
+        expected = np.ascontiguousarray(expected[:, : self._goals.objectives])
+        strike_covered(front, expected, hopeful)
+        # Those that would get furthest ahead of the front are likeliest to be drawn.
+        hopeful = np.flatnonzero(hopeful)
+        ahead = ((front - expected[hopeful, None]) / spans(front)).max(axis=2, initial=0).min(axis=1, initial=1)
+        order = np.argsort(-ahead * random.uniform(0.5, 1, len(ahead)))
+        return [self._taking(shares, hopeful[[place]]) for place in order[:_SINGLE_MOVES]]
+
+    def _taking(self, shares: Array, taken: Array) -> Array:
+        moved = np.where(np.isin(self._options.axis_of, self._options.axis_of[taken]), 0, shares)
+        moved[taken] = 1
+        return moved
+
+
+def _advantages(process: Process, chances: Array) -> Array:
+    """(choices, queries): the visits to each choice's state, times what the choice gains beyond the state's value."""
+    horizon = process.horizons[0]
+    if horizon is not None:
+        steps = sparse_parts(process.steps)
+        columns = [
+            kernels.advantages(process.starts, steps, chances, gains.copy(), horizon) for gains in process.gains.T
+        ]
+        return np.column_stack(columns)
+    policy = sparse.csr_array((chances, np.arange(len(chances)), process.starts), shape=(process.size, len(chances)))
+    factors = factorised(sparse.eye_array(process.size) - _DISCOUNT * (policy @ process.steps))
+    values, visits = factors.solve(policy @ process.gains), factors.solve(np.eye(1, process.size)[0], trans="T")
+    to_go = process.gains + _DISCOUNT * (process.steps @ values)
+    return np.asarray(visits[process.owners, None] * (to_go - values[process.owners]))

@@ -1,0 +1,109 @@
+"""Which solvers suit a problem. A new solver is offered from here."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Protocol
+
+from deepdecs.synthesis.search.problem import Problem
+from deepdecs.synthesis.search.progress import SearchState
+from deepdecs.synthesis.search.solvers import joint
+from deepdecs.synthesis.search.solvers.branching import BranchAndBound
+from deepdecs.synthesis.search.solvers.fractional import FractionalProgramme
+from deepdecs.synthesis.search.solvers.goals import Goals, Programme
+from deepdecs.synthesis.search.solvers.improvement import Improver
+from deepdecs.synthesis.search.solvers.observations import ObservationProgramme
+from deepdecs.synthesis.search.solvers.options import Options, Unsuitable
+from deepdecs.synthesis.search.solvers.process import Process, build_process
+from deepdecs.synthesis.search.solvers.relaxation import check_solvable
+from deepdecs.synthesis.search.solvers.tracing import Tracer
+from deepdecs_ros.arrays import Array
+
+
+class Solver(Protocol):
+    """It offers the controllers that it finds to the search's state. The search decides whether they are exact."""
+
+    def steps(self, deadline: float) -> Iterator[None]:
+        """Yields often, and ends when it can do no more. `deadline` is by `time.monotonic`."""
+
+    def bound(self) -> Array | None:
+        """What it has proven so far, as `results.gaps` defines a bound."""
+
+
+class Structure:
+    """Each part is worked out when it is first asked for, and is None where the problem does not have it."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.goals = problem, Goals(problem.requirements)
+
+    @functools.cached_property
+    def options(self) -> Options:
+        return Options(self.problem.space)
+
+    @functools.cached_property
+    def processes(self) -> list[tuple[list[int], Process]] | None:
+        """One for each of the evaluator's systems, with the numbers of its queries."""
+        evaluator, queries = self.problem.evaluator, self.problem.requirements.queries
+        # A fault of the model must stop the search, and only trying a controller finds out whether it is reached.
+        if (
+            evaluator.storm_rows
+            or not evaluator.validity
+            or evaluator.validity.may_be_fatal
+            or not self.problem.space.axes
+        ):
+            return None
+        with contextlib.suppress(Unsuitable):
+            return [
+                (rows, self._built(joint.from_system(system, [queries[row] for row in rows])))
+                for rows, system in evaluator.systems
+            ]
+        return None
+
+    @functools.cached_property
+    def process(self) -> Process | None:
+        """For all the queries together."""
+        if not self.processes:
+            return None
+        with contextlib.suppress(Unsuitable):
+            process = self.processes[0][1]
+            if len(self.processes) > 1:
+                process = self._built(joint.from_chain(self.problem.evaluator.chain, self.problem.requirements.queries))
+            check_solvable(process)
+            return process
+        return None
+
+    @functools.cached_property
+    def programme(self) -> Programme | None:
+        if not self.processes:
+            return None
+        with contextlib.suppress(Unsuitable):
+            return FractionalProgramme(self.processes, self.goals, self._values_of)
+        with contextlib.suppress(Unsuitable):
+            if self.options.continuous and self.process:
+                return ObservationProgramme(self.process, self.goals)
+        return None
+
+    @functools.cached_property
+    def improver(self) -> Improver | None:
+        with contextlib.suppress(Unsuitable):
+            if self.processes:
+                return Improver(self.processes, self.goals)
+        return None
+
+    def tracer(self, state: SearchState) -> Tracer | None:
+        if self.goals.objectives > 2 or not self.programme:
+            return None
+        return Tracer(self.problem, state, self.programme, self.options, self.goals)
+
+    def branching(self, state: SearchState, leaf_size: int) -> BranchAndBound | None:
+        with contextlib.suppress(Unsuitable):
+            if self.process:
+                return BranchAndBound(self.problem, state, self.process, self.goals, leaf_size)
+        return None
+
+    def _built(self, queries: joint.Joint) -> Process:
+        evaluator = self.problem.evaluator
+        return build_process(queries, evaluator.chain.atoms, evaluator.parameters, self.options)
+
+    def _values_of(self, shares: Array) -> Array:
+        return self.problem.evaluator.values(self.options.controllers(shares[None]))[:, 0]

@@ -1,0 +1,174 @@
+"""From a programme, which minimises one sum, to the optimum or the front of two objectives.
+
+A continuous front that is made of straight pieces is traced corner by corner (Aneja and Nair, 1979). Any other is
+closed in on, strip by strip.
+"""
+
+import math
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from deepdecs.synthesis.results.dominance import best_rows
+from deepdecs.synthesis.search.problem import MAX_POINTS, Problem
+from deepdecs.synthesis.search.progress import SearchState
+from deepdecs.synthesis.search.solvers.goals import Goals, Programme
+from deepdecs.synthesis.search.solvers.options import Options
+from deepdecs.synthesis.search.solvers.strips import Strips
+from deepdecs_ros.arrays import Array
+
+#: An optimum on a threshold may fall on its wrong side when rounded. It is then sought again this far inside, as a
+#: share of the threshold. The first is clear of the band in which Storm must decide in exact arithmetic.
+_MARGINS = (2e-10, 1e-8, 1e-6, 1e-4)
+_NARROWEST_MARGIN = 4e-12
+
+
+class _Point(NamedTuple):
+    bound: float
+    shares: Array | None = None  # of a controller that meets the constraints
+    costs: Array = np.zeros(0)  # (objectives,)
+
+
+class Tracer:
+    def __init__(
+        self, problem: Problem, state: SearchState, programme: Programme, options: Options, goals: Goals
+    ) -> None:
+        self._problem, self._state, self._programme = problem, state, programme
+        self._options, self._goals, self._deadline = options, goals, math.inf
+        self._bound: Array | None = None
+        #: Whether the front is proven to be the line through the archive's points.
+        self.traced = False
+
+    def bound(self) -> Array | None:
+        return self._bound
+
+    def steps(self, deadline: float) -> Iterator[None]:
+        self._deadline, goals = deadline, self._goals
+        if goals.objectives == 1:
+            for gap in [0.0] if self._options.continuous else [None, 0.0]:
+                bound = self._attain(goals.only(0), gap=gap, closely=True).bound
+                self._bound = np.array([[bound]]) if self._bound is None else np.maximum(self._bound, bound)
+                yield
+        elif goals.objectives == 2:
+            ends = [self._attain(goals.only(objective), gap=None) for objective in (0, 1)]
+            self._bound = np.array([[end.bound for end in ends]])
+            yield
+            if self._programme.straight and self._options.continuous:
+                yield from self._trace(ends)
+        # The bounds so far speak only of finite costs.
+        if not len(self._state.archive) and self._attain(np.zeros(len(goals)), gap=0.0).bound == math.inf:
+            self._bound = np.zeros((0, goals.objectives))
+        elif goals.objectives == 2 and not self.traced:
+            yield from self._close_in()
+
+    def _attain(
+        self,
+        weights: Array,
+        *,
+        gap: float | None,
+        second: float = math.inf,
+        closely: bool = False,
+        until: float = math.inf,
+    ) -> _Point:
+        """Minimise a sum with the second objective at most `second`, and offer the controller to the archive."""
+        goals, limits, deadline = self._goals, self._goals.limits.copy(), min(self._deadline, until)
+        limits[1:2] = np.minimum(limits[1:2], second)
+        solution = self._programme.minimise(weights, limits, gap=gap, deadline=deadline)
+        sizes = np.where(goals.limits < math.inf, np.abs(goals.limits), 0)
+
+        def inside(margin: float) -> Array | None:
+            # A threshold of 0 has no size of its own.
+            shift = margin * np.where((goals.limits == 0) & (margin > _MARGINS[0]), 1e-3, sizes)
+            return self._programme.minimise(weights, limits - shift, gap=gap, deadline=deadline).shares
+
+        if solution.shares is None:
+            return _Point(solution.bound)
+        # Rounding the mixed options of a discrete axis moves a controller much further than any margin.
+        may_retry = gap is not None or self._options.continuous
+        found = self._offer(solution.shares, unless_on_threshold=may_retry)
+        for margin in _MARGINS if may_retry else ():
+            if found is not None or (shares := inside(margin)) is None:
+                break
+            found = self._offer(shares)
+        if found is None and may_retry:
+            found = self._offer(solution.shares)
+        if found is None:
+            return _Point(solution.bound)
+        lost = weights[0] * (found[1][0] - goals.slack(found[1])[0]) > solution.bound if closely else False
+        if lost and self._options.continuous and (shares := inside(_NARROWEST_MARGIN)) is not None:
+            self._offer(shares)
+        return _Point(solution.bound, *found)
+
+    def _offer(self, shares: Array, *, unless_on_threshold: bool = False) -> tuple[Array, Array] | None:
+        """The shares and the objectives' costs, if the controller meets the constraints."""
+        problem, options = self._problem, self._options
+        column = options.controllers(shares[None])
+        values = problem.evaluator.values(column)
+        mixes = (options.mixable & (options.totals((shares > 0).astype(int)) > 1)).any()
+        if unless_on_threshold and mixes and problem.requirements.borderline(values).any():
+            return None
+        found = problem.sift(column, problem.empty().costs, values)
+        self._state.add(found)
+        return (shares, found.costs[0]) if len(found) else None
+
+    def _trace(self, ends: list[_Point]) -> Iterator[None]:
+        """The sum that is level between two points finds a corner below their line, or proves that there is none."""
+        slack = self._goals.slack
+        for objective, end in enumerate(ends):
+            if end.shares is None or not np.isfinite(end.costs).all():
+                return
+            if (end.costs - slack(end.costs))[objective] > end.bound:
+                return
+        proven, waiting = [ends[0]], [ends[1]]
+        while waiting:
+            left, right = proven[-1], waiting[-1]
+            across = np.array([left.costs[1] - right.costs[1], right.costs[0] - left.costs[0]])
+            if (across > 0).all():
+                across /= across.sum()
+                point = self._attain(np.append(across, np.zeros(len(self._goals) - 2)), gap=None)
+                level = across @ left.costs
+                if point.bound < level - min(across @ slack(left.costs), across @ slack(right.costs)) / 2:
+                    if point.shares is None or not across @ point.costs < level:
+                        return
+                    waiting.append(point)
+                    yield
+                    continue
+            proven.append(waiting.pop())
+        self._fill([proven[row] for row in best_rows(np.array([point.costs for point in proven]))])
+
+    def _fill(self, corners: list[_Point]) -> None:
+        """Add points along the pieces, so many on each that the staircase through them all loses the least area."""
+        problem, costs = self._problem, np.array([corner.costs for corner in corners])
+        merits = np.sqrt(np.abs(np.diff(costs, axis=0)).prod(axis=1))
+        counts = (merits / (merits.sum() or 1) * max(MAX_POINTS - len(corners), 0)).astype(int)
+        for left, right, count in zip(corners, corners[1:], counts, strict=False):
+            if not count:
+                continue
+            along = np.linspace(0, 1, count + 2)[1:-1, None]
+            columns = self._options.controllers((1 - along) * left.shares + along * right.shares)
+            found = problem.sift(columns, problem.empty().costs)
+            self._state.add(found)
+            on_line = (1 - along) * left.costs + along * right.costs
+            if len(found) < count or (np.abs(found.costs - on_line) > self._goals.slack(on_line)).any():
+                return
+        front = self._state.archive.costs
+        inner = np.column_stack([front[:-1, 0], front[1:, 1]]) if len(front) > 1 else front
+        self._bound, self.traced = inner - self._goals.slack(inner), True
+
+    def _close_in(self) -> Iterator[None]:
+        assert self._bound is not None
+
+        def least_first(limit: float, gap: float | None) -> float | None:
+            patience = time.monotonic() + (self._deadline - time.monotonic()) / 8
+            floor = self._attain(self._goals.only(0), gap=gap, second=limit, until=patience).bound
+            if floor < math.inf:
+                return floor
+            anything = self._attain(np.zeros(len(self._goals)), gap=gap, second=limit, until=patience)
+            return None if anything.bound == math.inf else floor
+
+        strips = Strips(self._bound[0], self._state, self._goals, least_first, self._options.continuous)
+        for _ in strips.probes():
+            self._bound = strips.bound
+            yield
