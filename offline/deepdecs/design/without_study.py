@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from deepdecs.design.design import Aim, Demand, Design
+from deepdecs.design.setups import Setups
 from deepdecs.feedback import log
 from deepdecs.files.matrices import read_matrices, warn_about_class_order
 from deepdecs.files.outputs import refuse_to_overwrite
@@ -74,7 +75,7 @@ def synthesise(
     elif {"EnvironmentMonitor", "Controller", "Turn"} <= set(design.perfect.modules):
         _warn_about_turns_if_any(design)
     with keeping_partial_front(folder):
-        front = design.front(options, confidence=confidence)
+        front = Setups(design, options, confidence, compared=False).main_front()
     if folder:
         save_front(folder, front)
     return front

@@ -1,7 +1,6 @@
 """From a study to its design, and the stage that finds and compares the fronts of its setups."""
 
 import dataclasses
-import itertools
 import math
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from deepdecs.design.design import PERFECT, Aim, Demand, Design
-from deepdecs.feedback import log, quietly
+from deepdecs.design.setups import Setups, can_state_requirements, side_front, subsets
+from deepdecs.feedback import log
 from deepdecs.files.matrices import warn_about_class_order
 from deepdecs.model.language.declarations import read_source, with_constants, with_ranges
 from deepdecs.model.language.expressions import is_literal
@@ -20,13 +20,11 @@ from deepdecs.quantify.evidence import Evidence, Sample
 from deepdecs.quantify.fitting import gradings
 from deepdecs.study.schema import Study
 from deepdecs.synthesis.results.files import CHECKPOINT, front_files, keeping_partial_front
-from deepdecs.synthesis.results.front import Front, SearchInterrupted
+from deepdecs.synthesis.results.front import Front
 from deepdecs.synthesis.results.indicators import default_reference, hypervolume, igd
 from deepdecs.synthesis.search.strategy import SearchOptions
 from deepdecs_ros.atomic import to_json
-from deepdecs_ros.errors import InfeasibleError, InputError, suggest
-
-_MAX_VERIFIERS_FOR_ALL_SUBSETS = 4
+from deepdecs_ros.errors import InputError, suggest
 
 
 def design_of(study: Study, evidence: Evidence) -> Design:
@@ -89,29 +87,28 @@ def controls_of(study: Study, design: Design) -> dict[str, dict[str, int]]:
 
 def setups_of(study: Study) -> dict[str, list[str]]:
     """The sets of verifiers to compare, by name. The last is the study's own."""
-    names = [verifier.name for verifier in study.verifiers]
-    sizes = range(len(names) + 1) if len(names) <= _MAX_VERIFIERS_FOR_ALL_SUBSETS else (0, 1, len(names))
-    return {"+".join(kept) or "none": list(kept) for size in sizes for kept in itertools.combinations(names, size)}
+    return {"+".join(kept) or "none": list(kept) for kept in subsets([one.name for one in study.verifiers])}
 
 
 def synthesise(study: Study, design: Design, evidence: Evidence, folder: Path, cluster: str | None) -> Files:
+    """The stage's files: the study's own front, its augmented model, and every setup's front with its scores."""
     warnings = turn_warnings(design.perfect, design.roles)
     for warning in warnings:
         log.warning(warning)
     origin = study.matrices.file if study.matrices else "the test set"
     warn_about_class_order(origin, evidence.counts, class_mix(design.perfect, design.roles))
-    search, setups = study.search, setups_of(study)
-    options = SearchOptions(search.grid, search.budget, study.seed, cluster)
+    search, named = study.search, setups_of(study)
+    options = SearchOptions(search.grid, search.budget, study.seed, cluster, folder / CHECKPOINT)
+    setups = Setups(design, options, search.confidence, compared=True)
     with keeping_partial_front(folder):
-        main = design.front(
-            dataclasses.replace(options, checkpoint=folder / CHECKPOINT),
-            confidence=search.confidence,
-            classes=study.classes,
-        )
-    others = {name: design.with_verifiers(kept) for name, kept in list(setups.items())[:-1]}
-    fronts = {name: _comparison(name, other, options, search.confidence) for name, other in others.items()}
-    fronts[list(setups)[-1]] = main
-    fronts[PERFECT] = _comparison(PERFECT, design.with_perfect_perception(), options, None)
+        main = setups.main_front(study.classes)
+    *smaller, own = named
+    fronts = {name: setups.smaller_front(tuple(named[name])) for name in smaller} | {own: main}
+    perfect = design.with_perfect_perception()
+    fronts[PERFECT] = side_front(perfect, options, None)
+    for name, other in [*((name, setups.design(tuple(named[name]))) for name in smaller), (PERFECT, perfect)]:
+        if not can_state_requirements(other):
+            log.info(f"setup {name} is not compared, because the requirements name what it does not perceive")
     return {
         **front_files(main),
         "augmented.pm": design.program.source.text.rstrip() + "\n",
@@ -119,22 +116,8 @@ def synthesise(study: Study, design: Design, evidence: Evidence, folder: Path, c
     }
 
 
-def _comparison(name: str, design: Design, options: SearchOptions, confidence: float | None) -> Front | None:
-    try:
-        _ = design.requirements
-    except InputError:
-        log.info(f"setup {name} is not compared, because the requirements name what it does not perceive")
-        return None
-    try:
-        with quietly():
-            return design.front(dataclasses.replace(options, recheck_seconds=1), confidence=confidence)
-    except InfeasibleError:
-        return None
-    except SearchInterrupted:
-        raise KeyboardInterrupt from None  # this is not the study's own front
-
-
 def _scored(fronts: dict[str, Front | None], reference: list[float] | None) -> dict[str, Any]:
+    """The content of setups.json, in which a setup that has no front is null."""
     reference = reference or default_reference([front for front in fronts.values() if front])
     ideal = fronts[PERFECT]
     return {
