@@ -1,6 +1,5 @@
 """The report's figures, as SVG text."""
 
-import io
 import itertools
 from collections.abc import Mapping
 from typing import Any
@@ -11,40 +10,21 @@ from matplotlib.figure import Figure
 
 from deepdecs.design.design import PERFECT
 from deepdecs.report.content import Findings
+from deepdecs.report.style import ACCENT, ALARM, COLOURS, INK, STYLE, svg
+from deepdecs.synthesis.results.dominance import best_rows
+from deepdecs.synthesis.results.front import Front
 from deepdecs.validation.journeys import Validation
-
-_COLOURS = ("#999999", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#8c6d31")
-_ACCENT, _ALARM, _INK = "#0072b2", "#d55e00", "#1f2933"
-_STYLE: Any = {
-    "svg.fonttype": "none",
-    "svg.hashsalt": "deepdecs",
-    "text.parse_math": False,  # a name with $ in it is still a name
-    "font.size": 10,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.grid": True,
-    "grid.color": "#e8ebee",
-    "axes.axisbelow": True,
-    "legend.frameon": False,
-    "figure.constrained_layout.use": True,
-}
 
 
 def draw_figures(findings: Findings) -> dict[str, str]:
-    with matplotlib.rc_context(_STYLE):
+    with matplotlib.rc_context(STYLE):
         figures = {"fronts": _fronts(findings)}
         if findings.evidence["calibration"]:
             figures["calibration"] = _calibration(findings.evidence["calibration"])
         if findings.journeys:
             figures["validation"] = _predicted_against_simulated(findings.journeys)
             figures["journeys"] = _error_by_length(findings.journeys)
-        return {name: _svg(figure) for name, figure in figures.items()}
-
-
-def _svg(figure: Figure) -> str:
-    buffer = io.StringIO()
-    figure.savefig(buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
-    return buffer.getvalue()[buffer.getvalue().index("<svg") :]
+        return {name: svg(figure) for name, figure in figures.items()}
 
 
 def _fronts(findings: Findings) -> Figure:
@@ -53,10 +33,10 @@ def _fronts(findings: Findings) -> Figure:
     others = range(1, len(objectives)) or [0]
     figure = Figure(figsize=(9, 4.6 * len(others)))
     for other, axes in zip(others, figure.subplots(len(others), squeeze=False)[:, 0], strict=True):
-        colours = itertools.cycle(_COLOURS)
+        colours = itertools.cycle(COLOURS)
         for number, (name, front) in enumerate(findings.fronts.items()):
             values = front.values[np.isfinite(front.values).all(axis=1)]
-            colour = _INK if name == PERFECT else _ACCENT if name == origin["setup"] else next(colours)
+            colour = INK if name == PERFECT else ACCENT if name == origin["setup"] else next(colours)
             label, marker = {PERFECT: "perfect perception", "none": "no verifier"}.get(name, name), "osD^v"[number % 5]
             layer = 3 if name == origin["setup"] else 2
             axes.plot(
@@ -70,9 +50,10 @@ def _fronts(findings: Findings) -> Figure:
                 zorder=layer,
                 gid=f"front-{number}-{other}",
             )
+        _draw_bound(axes, findings.fronts[origin["setup"]], other)
         chosen = findings.fronts[origin["setup"]].values[origin["point"] - 1]
         axes.plot(
-            chosen[0], chosen[other], "o", ms=14, mfc="none", mec=_ALARM, mew=2, label="chosen", gid=f"chosen-{other}"
+            chosen[0], chosen[other], "o", ms=14, mfc="none", mec=ALARM, mew=2, label="chosen", gid=f"chosen-{other}"
         )
         better = ["higher" if maximise else "lower" for maximise in front.maximise]
         axes.set(
@@ -83,6 +64,18 @@ def _fronts(findings: Findings) -> Figure:
     return figure
 
 
+def _draw_bound(axes: Any, front: Front, other: int) -> None:
+    """The staircase beyond which no controller lies, as seen along the objectives that this panel leaves out."""
+    if front.bound is None:
+        return
+    points = front.bound[:, [0, other]]
+    points = points[np.isfinite(points).all(axis=1)]
+    if len(points):
+        points = points[best_rows(points * np.where(front.maximise, -1, 1)[[0, other]])]
+        style = {"ls": "--", "lw": 1, "c": ACCENT, "marker": "x" if len(points) == 1 else "", "drawstyle": "steps-post"}
+        axes.plot(*points.T, **style, label=f"bound: {front.proof()}", zorder=1, gid=f"bound-{other}")
+
+
 def _stretch_near_best(axes: Any, maximise: bool) -> None:
     """A long tail of poor values would squash the part of the fronts in which the setups differ."""
     sign = -1 if maximise else 1
@@ -90,9 +83,11 @@ def _stretch_near_best(axes: Any, maximise: bool) -> None:
     costs = costs[np.isfinite(costs)]
     if not len(costs) or np.median(costs) - costs.min() >= np.ptp(costs) / 10:
         return
-    best, unit = sign * costs.min(), np.ptp(costs) / 100
+    # The scale is nearly even up to the median, and logarithmic from there on.
+    best, unit = sign * costs.min(), max(np.median(costs) - costs.min(), np.ptp(costs) / 1e5)
     axes.set_yscale("function", functions=(lambda y: np.arcsinh((y - best) / unit), lambda y: np.sinh(y) * unit + best))
-    ticks = best + sign * unit * np.array([0, 1, 3, 10, 30, 100])
+    steps = np.array([0, 1, 3, 10, 30, 100, 1e3, 1e4, 1e5])
+    ticks = best + sign * unit * steps[steps <= np.ptp(costs) / unit]
     digits = 1 - int(np.floor(np.log10(unit)))
     axes.set_yticks(ticks.round(digits), [f"{tick:g}" for tick in ticks.round(digits)])
     axes.set_ylabel(f"{axes.get_ylabel()}, on a stretched scale")
@@ -101,8 +96,8 @@ def _stretch_near_best(axes: Any, maximise: bool) -> None:
 def _calibration(summary: Mapping[str, Any]) -> Figure:
     figure = Figure(figsize=(5.5, 4))
     axes = figure.subplots()
-    axes.axline((1, 1), slope=1, color=_INK, lw=0.8)
-    for (key, entry), colour in zip(summary.items(), (_COLOURS[0], _ACCENT), strict=False):
+    axes.axline((1, 1), slope=1, color=INK, lw=0.8)
+    for (key, entry), colour in zip(summary.items(), (COLOURS[0], ACCENT), strict=False):
         confidence, accuracy, _ = np.array(entry["bins"]).T
         label = f"{key} scaling (T = {entry['temperature']:.3g}): error {entry['error']:.4f}"
         axes.plot(confidence, accuracy, "o-", ms=4, color=colour, label=label)
@@ -115,7 +110,7 @@ def _predicted_against_simulated(validation: Validation) -> Figure:
     figure = Figure(figsize=(9, 4))
     quantities = list(zip(*(verdict.comparisons for verdict in validation.verdicts), strict=True))
     for rows, axes in zip(quantities, figure.subplots(1, len(quantities), squeeze=False)[0], strict=True):
-        for agrees, colour in ((True, _ACCENT), (False, _ALARM)):
+        for agrees, colour in ((True, ACCENT), (False, ALARM)):
             shown = [
                 (r.predicted, r.observed, *r.predicted_interval, *r.observed_interval)
                 for r in rows
@@ -127,7 +122,7 @@ def _predicted_against_simulated(validation: Validation) -> Figure:
                 axes.errorbar(
                     x, y, **spread, fmt="o", ms=3, lw=0.6, color=colour, label="agrees" if agrees else "disagrees"
                 )
-        axes.axline((rows[0].observed,) * 2, slope=1, color=_INK, lw=0.8, label="equal")
+        axes.axline((rows[0].observed,) * 2, slope=1, color=INK, lw=0.8, label="equal")
         axes.set(xlabel=f"predicted {rows[0].name}", ylabel=f"simulated {rows[0].name}")
         axes.legend()
     return figure
@@ -138,7 +133,7 @@ def _error_by_length(validation: Validation) -> Figure:
     for (name, errors), axes in zip(
         validation.errors.items(), figure.subplots(1, len(validation.errors), squeeze=False)[0], strict=True
     ):
-        axes.semilogx(validation.lengths, errors, "o-", color=_ACCENT)
+        axes.semilogx(validation.lengths, errors, "o-", color=ACCENT)
         axes.set_xticks(validation.lengths, [f"{length:,}" for length in validation.lengths])
         axes.minorticks_off()
         axes.set(xlabel="legs in a journey", ylabel=f"mean error of {name}", ylim=(0, None))
