@@ -3,12 +3,12 @@
 
 /**/features:
   ros__parameters:
-    # Without tf2: the frame_id of the detections, and its pose on the base as x, y, z, roll, pitch, yaw.
+    # Without tf2: the frame_id of the detections, and its pose on the base as x, y, yaw or x, y, z, roll, pitch, yaw.
     sensor_frame: ""
     sensor_pose: [0.0, 0.0, 0.0, 0.0, 0.0, 0.0]
     # Only for a bundle of the paper's world:
     max_skew: 0.1         # between the stamps of odom and obstacle/odom
-    goal_tolerance: 0.25  # metres from goal_pose at which the leg runs straight ahead again
+    goal_tolerance: 0.25  # metres from goal_pose at which it counts as reached
 
 /**/controller:
   ros__parameters:
@@ -20,9 +20,9 @@
 
 /**/gate:
   ros__parameters:
-    stamped_input: false   # Jazzy's Nav2 sends Twist
+    stamped_input: false   # true where Nav2 has enable_stamped_cmd_vel, as on Kilted or a Jazzy TurtleBot 3
     stamped_output: false  # true for Jazzy's diff_drive_controller, which takes TwistStamped
-    base_frame: base_link
+    base_frame: base_link  # where RViz shows the caption
     decision_timeout: 0.3  # the controller repeats its decision within 0.075 s
 
 /**/drift_monitor:

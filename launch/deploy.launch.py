@@ -62,7 +62,10 @@ def nodes(context: LaunchContext) -> list[Node]:
 
     seed = {"seed": int(given["controller_seed"])} if given["controller_seed"] else {}
     started = [node("controller", "", **seed), node("drift_monitor")]
-    started += [node(name) for name in ("features", "gate", "guarantee_monitor") if given[name] == "true"]
+    started += [node(name) for name in ("features", "guarantee_monitor") if given[name] == "true"]
+    if given["gate"] == "true":
+        frame = {"base_frame": ParameterValue(given["base_frame"], value_type=str)} if given["base_frame"] else {}
+        started.append(node("gate", "", **frame))
     if bundle.perception:
         started.append(node("perception"))
         for verifier in bundle.policy.verifiers:
@@ -85,6 +88,7 @@ def generate_launch_description() -> LaunchDescription:
             switch("gate", "true", "Start the gate."),
             switch("guarantee_monitor", "true", "Start the guarantee monitor."),
             DeclareLaunchArgument("controller_seed", default_value="", description="Seed of the controller's draws."),
+            DeclareLaunchArgument("base_frame", default_value="", description="In place of the gate's base_frame."),
             *(
                 DeclareLaunchArgument(argument_for(topic), default_value=topic, description=f"Remaps {topic}.")
                 for topic in TOPICS

@@ -42,6 +42,7 @@ def nodes(context: LaunchContext) -> list[Action]:
     # A relative clock is /clock at the root, and keeps two simulations in two namespaces apart.
     arguments = {"use_sim_time": "true", "clock_topic": "clock", "controller_seed": str(int(given["seed"]) + 1)}
     arguments["bundle"] = given["bundle"]
+    arguments["base_frame"] = "odom"  # with no tf, RViz can show the gate's caption only in the fixed frame
     shared = {"namespace": given["namespace"] or None, "remappings": [("/clock", "clock")], "output": "screen"}
     started = [
         IncludeLaunchDescription(str(share / "launch" / "deploy.launch.py"), launch_arguments=arguments.items()),
