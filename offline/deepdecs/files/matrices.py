@@ -111,7 +111,8 @@ def _numeric_rows(path: Path, names: list[str], size: int) -> list[_Row]:
         elif len(words) == len(known) and words != known:
             raise InputError(f"{place}: the columns are not in the order {', '.join(names)}")
         elif _is_spoilt_row(cells, numeric, len(rows), size) or _is_spoilt_labelled_row(cells, numeric, known):
-            culprit = [cell for cell, is_number in zip(cells, numeric, strict=True) if not is_number][-1]
+            others = [cell for cell, is_number in zip(cells, numeric, strict=True) if not is_number]
+            culprit = next(filter(_NEARLY_A_NUMBER.fullmatch, others), others[-1])  # rather than the row's label
             cause = "lacks a count" if culprit.casefold() in known else "is not a count"
             raise InputError(f"{place}: '{culprit}' {cause}")
     return rows

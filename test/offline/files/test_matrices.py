@@ -50,7 +50,7 @@ def test_as_people_save_them(write, form):
         (",7\n,8\n1,2\n3,4\n", "line 1: '' is not a count"),
         ("1 2\nabout 4\n5 6\n", "line 2: 'about' is not a count"),
         ("né;1 500;30\nbad;40;2 430\nné;10;1\nbad;2;9\n", "line 1: '1 500' is not a count"),
-        ("a;1 500;2 030\nb;4 000;2 430\na;10;1\nb;2;9\n", "line 1: '2 030' is not a count"),
+        ("a;1 500;2 030\nb;4 000;2 430\na;10;1\nb;2;9\n", "line 1: '1 500' is not a count"),
         ("né,15\nbad,4\nné,10,1\nbad,2,9\n", "line 1: 'né' lacks a count"),
         ("1 2\n0 0\n", "class bad has no test input"),
         ("bad né\n1 2\n3 4\n", "not in the order"),

@@ -28,7 +28,7 @@ def read_number(word: str) -> int | Fraction:
     """The exact value of a decimal number. Raises InputError for one that a double could not hold."""
     digits, _, exponent = word.lower().partition("e")
     if len(word) <= _MAX_DIGITS and abs(int(exponent or 0)) <= _MAX_EXPONENT:
-        number = int(word) if word.isdigit() else Fraction(word)
+        number: int | Fraction = int(word) if word.isdigit() else Fraction(word)
         if abs(number) <= sys.float_info.max:
             return number
     raise InputError(f"the number {digits[:20]}{'e' + exponent[:20] if exponent else ''} is too long or out of range")
