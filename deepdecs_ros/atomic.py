@@ -8,7 +8,10 @@ from deepdecs_ros.errors import InputError
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
-    """Replace `path` in one step, making its folder if needed."""
+    """Replace `path` in one step, making its folder if needed.
+
+    The content goes to a file beside it first, because a rename within one folder cannot be seen half done.
+    """
     scratch = path.parent / f".{path.name}.{os.getpid()}.tmp"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

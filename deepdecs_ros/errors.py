@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable
 
+_MAX_LISTED = 20
+
 
 class DeepDecsError(Exception):
     """Base of every error that names its own cause."""
@@ -34,4 +36,7 @@ def suggest(word: str, known: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(word, names, n=1)
     if nearest:
         return f"; did you mean '{nearest[0]}'?"
-    return f"; known: {', '.join(names[:20])}{', …' if len(names) > 20 else ''}" if names else ""
+    if not names:
+        return ""
+    listed = names if len(names) <= _MAX_LISTED else [*names[:_MAX_LISTED], "…"]
+    return f"; known: {', '.join(listed)}"

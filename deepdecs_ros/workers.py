@@ -16,6 +16,7 @@ _shared_in_process: Any = None
 
 
 def core_count() -> int:
+    """The cores that this process may use, which in a container can be fewer than the machine has."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -40,6 +41,7 @@ class Workers:
             self._pool = ThreadPoolExecutor(self.count)
 
     def _connect(self, address: str) -> None:
+        """To a Dask scheduler, which must have a worker within a minute."""
         distributed = require("distributed")
         try:
             self._client = distributed.Client(address, timeout=10, set_as_default=False)
@@ -90,6 +92,7 @@ class _Box:
 
 
 def _adopt(shared: Any) -> None:
+    """Runs once in each worker process, as it starts."""
     global _shared_in_process
     _shared_in_process = shared
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle

@@ -6,9 +6,13 @@ from deepdecs_ros.simulation.route import Route
 from deepdecs_ros.simulation.world import RADIUS, STEP_SECONDS
 
 _SECOND = 1_000_000_000
+_MICROSECOND = 1000
+_RED, _BLUE, _ORANGE, _GREEN = (0.8, 0.1, 0.1), (0.0, 0.45, 0.7), (0.9, 0.6, 0.0), (0.0, 0.6, 0.45)
 
 
 class _Pace:
+    """A route and its clock. `stamp` is in nanoseconds."""
+
     def __init__(self, seed: int) -> None:
         self.route = Route(seed)
         self.stamp = _SECOND
@@ -20,7 +24,7 @@ class LockStep(_Pace):
 
     def repeat(self) -> None:
         """Show the same situation again, under a new stamp."""
-        self.stamp += 1000
+        self.stamp += _MICROSECOND
 
     def decide(self, decision: Decision) -> bool:
         """Obey the decision, unless it is about an earlier situation."""
@@ -53,6 +57,7 @@ class RealTime(_Pace):
         self._waiting_since: int | None = None
 
     def command(self, speed: float, turn_rate: float) -> None:
+        """Holds until the next, or for half a second."""
         self._command, self._commanded_at = (speed, turn_rate), self.stamp
 
     def decide(self, decision: Decision) -> bool:
@@ -63,13 +68,15 @@ class RealTime(_Pace):
         if not self._released and drawn_at >= self._situation_began:
             if self._waiting_since is not None:
                 self.route.add_wait((drawn_at - self._waiting_since) / _SECOND)
-            self._waiting_since, self._released = (drawn_at, False) if decision.safe else (None, True)
+            self._waiting_since = drawn_at if decision.safe else None
+            self._released = not decision.safe
             if decision.safe:
                 self.route.look_again()
                 self._situation_began = self.stamp + 1
         return True
 
     def step(self) -> None:
+        """Let one step of time pass. A robot that has been released moves, and may finish its leg."""
         self.stamp += round(STEP_SECONDS * _SECOND)
         world = self.route.world
         command = self._command if self.stamp - self._commanded_at <= self._COMMAND_LIFE else (0.0, 0.0)
@@ -83,9 +90,9 @@ class RealTime(_Pace):
     def scene(self) -> dict[str, tuple[complex, float, tuple[float, float, float]]]:
         """What to draw: name → (centre, radius, RGB)."""
         robot, obstacle = self.route.motions(self.stamp)
-        colour = (0.8, 0.1, 0.1) if self.route.world.leg.collided else (0.0, 0.45, 0.7)
+        colour = _RED if self.route.world.leg.collided else _BLUE
         return {
             "robot": (robot.position, RADIUS, colour),
-            "obstacle": (obstacle.position, RADIUS, (0.9, 0.6, 0.0)),
-            "goal": (self.route.goal, RADIUS / 4, (0.0, 0.6, 0.45)),
+            "obstacle": (obstacle.position, RADIUS, _ORANGE),
+            "goal": (self.route.goal, RADIUS / 4, _GREEN),
         }

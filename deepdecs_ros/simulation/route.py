@@ -27,6 +27,7 @@ class Route:
 
     @property
     def goal(self) -> complex:
+        """The end of the current leg. Points are x + iy, in the fixed frame."""
         return self._placed(1j * LEG_LENGTH)
 
     def motions(self, stamp: int) -> tuple[Motion, Motion]:
@@ -40,15 +41,18 @@ class Route:
         self.world = World(draw_situation(self._random))
 
     def add_wait(self, seconds: float) -> None:
+        """It counts towards the time of the current leg."""
         self._waited += seconds
 
     def finish_leg(self) -> None:
+        """Count the leg, and start the next from its goal."""
         leg = self.world.leg
         self.tally.add(leg.collided, self._waited + leg.seconds)
         self._origin, self._rotation, self._waited = self.goal, (self._rotation + _TURN) % math.tau, 0.0
         self.look_again()
 
     def _placed(self, point: complex) -> complex:
+        """From the leg's own frame to the fixed one."""
         return self._origin + point * cmath.exp(1j * self._rotation)
 
     def _motion(self, disc: Disc, stamp: int) -> Motion:

@@ -1,5 +1,6 @@
 """Data sets and model constants, drawn from the world."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
@@ -30,11 +31,12 @@ def labelled_encounters(
 ) -> tuple[Array, Array]:
     """Features (count, 5) and classes (count,): 1 on a collision course. Unless `balanced`, they are representative."""
     features, labels = [], []
+    # How many more of each class may be kept.
     room = np.array([count - count // 2, count // 2] if balanced else [count, count])
     left = count
-    for encounters, collided, _ in _driven(range(10**9), seed, until_contact=True):
-        rank = np.where(collided, np.cumsum(collided), np.cumsum(~collided))
-        kept = np.flatnonzero(rank <= room[collided.astype(int)])[:left]
+    for encounters, collided, _ in _driven(itertools.count(), seed, until_contact=True):
+        rank_in_class = np.where(collided, np.cumsum(collided), np.cumsum(~collided))
+        kept = np.flatnonzero(rank_in_class <= room[collided.astype(int)])[:left]
         features.append(encounters[kept])
         labels.append(collided[kept].astype(int))
         room -= np.bincount(labels[-1], minlength=2)
@@ -67,6 +69,7 @@ def _driven(numbers: Iterable[int], seed: list[int], *, until_contact: bool) -> 
 
 
 def _drive_batch(settings: tuple[list[int], bool], number: int) -> tuple[Array, Array, Array]:
+    """Encounters (batch, 5), whether each collides, and its seconds. The worker does not change them."""
     seed, until_contact = settings
     encounters = draw_encounters(np.random.default_rng([*seed, number + 1]), _BATCH)
     return encounters, *drive_all(encounters, until_contact=until_contact)

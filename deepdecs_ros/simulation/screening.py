@@ -12,6 +12,7 @@ from deepdecs_ros.simulation.world import RADIUS, STEP_SECONDS, World
 _DRIFT = 0.005
 _TOP_CLOSING_SPEED = 1.0 + LIMITS[2]
 _BATCH = 1024
+_STRIDES = (24, 4, 1)
 
 
 @functools.cache
@@ -19,23 +20,28 @@ def free_path() -> Array:
     """(steps + 1,) complex: where Box2D has the robot at each step of a leg with no contact."""
     world = World(None)
     path = [0j]
-    while (command := world.steer()) is not None:
+    for command in iter(world.steer, None):
         world.step(*command)
         path.append(complex(*world.robot.position))
     return np.array(path)
 
 
 def free_leg_seconds() -> float:
+    """How long a leg with no contact takes."""
     return (len(free_path()) - 1) * STEP_SECONDS
 
 
 def may_touch(encounters: Array) -> Array:
-    """(n,) bool: False only where the discs stay apart for the whole leg."""
+    """(n,) bool: False only where the discs stay apart for the whole leg.
+
+    The distance is sampled at ever finer strides. Between two samples the discs close in at no more than their top
+    speeds, so each pass rules out the encounters that stay further apart than that could make up for.
+    """
     near = np.zeros(len(encounters), dtype=bool)
     last = len(free_path()) - 1
     for start in range(0, len(encounters), _BATCH):
         rows = np.arange(start, min(start + _BATCH, len(encounters)))
-        for stride in (24, 4, 1):
+        for stride in _STRIDES:
             steps = np.append(np.arange(0, last, stride), last)
             unseen_approach = _TOP_CLOSING_SPEED * STEP_SECONDS * (stride // 2)
             rows = rows[_closest(encounters[rows], steps) <= 2 * RADIUS + _DRIFT + unseen_approach]
@@ -44,7 +50,10 @@ def may_touch(encounters: Array) -> Array:
 
 
 def _closest(encounters: Array, steps: Array) -> Array:
-    """Until a contact, the agent's steps of equal length and equal turn sum in closed form."""
+    """(n,): the least distance between the centres at these steps.
+
+    Until a contact, the agent's steps of equal length and equal turn sum in closed form, to a chord of a circle.
+    """
     x, y, speed, heading, turn_rate = (encounters * LIMITS).T[:, :, None]
     half_turn = np.where(turn_rate == 0, 1e-30, turn_rate * STEP_SECONDS / 2)
     chord = speed * STEP_SECONDS * np.sin(steps * half_turn) / np.sin(half_turn)

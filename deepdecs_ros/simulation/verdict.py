@@ -31,6 +31,7 @@ class Tally:
     blocks: dict[str, list[float]] = field(default_factory=dict)
 
     def add(self, collided: bool, seconds: float) -> None:
+        """Count one more leg."""
         self.legs += 1
         self.collisions += collided
         self.seconds += seconds
@@ -51,12 +52,15 @@ class Comparison:
 
     @classmethod
     def unpack(cls, row: Mapping[str, Any]) -> "Comparison":
+        """From JSON, in which infinity is text."""
         numbers: dict[str, Any] = {key: tuple(map(float, row[key])) for key in row if key.endswith("_interval")}
         return cls(**{**row, **numbers, "predicted": float(row["predicted"])})
 
 
 @dataclass(frozen=True)
 class Verdict:
+    """A run's comparisons with what was predicted for it."""
+
     tally: Tally
     comparisons: list[Comparison]
     level: float  # of each comparison
@@ -67,9 +71,11 @@ class Verdict:
 
     @property
     def agrees(self) -> bool:
+        """Whether every comparison does."""
         return all(comparison.agrees for comparison in self.comparisons)
 
     def describe(self) -> str:
+        """As the commands print it."""
         lines = [f"{self.tally.legs:,} legs, with {100 * (1 - self.level):g} % intervals"]
         for row in self.comparisons:
             lines.append(
@@ -83,6 +89,7 @@ class Verdict:
         return "\n".join([*lines, f"{conclusion} {self.weakness}" if self.agrees and self.weakness else conclusion])
 
     def pack(self) -> dict[str, Any]:
+        """As verdict.json holds it."""
         stored = {"agrees": self.agrees, **dataclasses.asdict(self)}
         if not self.tally.blocks:  # the paper's world has none of these
             del stored["unpredicted"], stored["weakness"], stored["tally"]["blocks"]
@@ -90,6 +97,7 @@ class Verdict:
 
     @classmethod
     def unpack(cls, stored: Mapping[str, Any]) -> "Verdict":
+        """The reverse of `pack`."""
         comparisons = [Comparison.unpack(row) for row in stored["comparisons"]]
         tally, of_a_crowd = Tally(**stored["tally"]), (stored.get("unpredicted", {}), stored.get("weakness", ""))
         return cls(tally, comparisons, stored["level"], stored["bundle"], stored["caveats"], *of_a_crowd)
@@ -114,6 +122,7 @@ def check_simulable(bundle: Bundle) -> None:
 
 
 def judge_bundle(bundle: Bundle, tally: Tally) -> Verdict:
+    """Compare the legs with the bundle's own predictions."""
     predictions = {quantity: bundle.predictions[name] for quantity, name in bundle.simulated.items()}
     return dataclasses.replace(judge(predictions, tally), bundle=bundle.id, caveats=bundle.policy.caveats)
 
@@ -134,25 +143,28 @@ def _compare_collisions(prediction: Prediction, tally: Tally, level: float) -> C
     if error > 1e-9:
         # A rate predicted from a count of zero is not zero: under Jeffreys's prior its mean is error / √2.
         mean = min(max(rate, error / math.sqrt(2)), 1 - error / math.sqrt(2))
-        size = max(mean * (1 - mean) / error**2 - 1, 1e-3)
+        size = max(mean * (1 - mean) / error**2 - 1, 1e-3)  # of the beta with that mean and standard error
         shape = (mean * size, (1 - mean) * size)
         expected, (low, high) = stats.betabinom(legs, *shape), stats.beta.interval(1 - level, *shape)
     else:
         expected, low, high = stats.binom(legs, rate), rate, rate
-    p_value = float(min(1.0, 2 * max(0.0, min(expected.cdf(count), expected.sf(count - 1)))))
+    smaller_tail = max(0.0, min(expected.cdf(count), expected.sf(count - 1)))
+    p_value = float(min(1.0, 2 * smaller_tail))
     seen = stats.binomtest(count, legs).proportion_ci(1 - level)
     interval = (min(float(low), rate), float(high))
     return Comparison("collision rate", rate, interval, count / legs, (seen.low, seen.high), p_value, p_value >= level)
 
 
 def _compare_times(prediction: Prediction, tally: Tally, level: float) -> Comparison:
+    """A z-test, in which the errors of the mean and of the prediction add up."""
     mean, value = tally.seconds / tally.legs, prediction.value
     variance = max(tally.squared_seconds - tally.legs * mean**2, 0.0) / max(tally.legs - 1, 1)
     if math.isfinite(value):
         # A short run may hold no wait at all. If the prediction is right, its delays vary at least this much.
         variance = max(variance, WAIT_SECONDS * (value - FREE_LEG_SECONDS))
     error, reach = math.sqrt(variance / tally.legs), float(stats.norm.isf(level / 2))
-    p_value = float(2 * stats.norm.sf(abs(mean - value) / max(math.hypot(error, prediction.standard_error), 1e-9)))
+    joint_error = max(math.hypot(error, prediction.standard_error), 1e-9)
+    p_value = float(2 * stats.norm.sf(abs(mean - value) / joint_error))
     return Comparison(
         "seconds per leg",
         value,

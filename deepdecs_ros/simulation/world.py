@@ -11,10 +11,18 @@ from deepdecs_ros.scene.encounters import LEG_LENGTH, LIMITS
 RADIUS = 0.5
 STEP_SECONDS = 1 / 60
 MAX_STEPS = 5000
+# The rest of the paper's settings.
 _ARRIVAL = 0.05
+_DENSITY, _FRICTION = 40, 0.3
+_VELOCITY_ITERATIONS, _POSITION_ITERATIONS = 6, 2
+_SPEED, _SPEED_WHILE_TURNING = 1.0, 0.1
+_ON_COURSE = math.pi / 36
+_STEERING_GAIN = 0.5
 
 
 class Leg(NamedTuple):
+    """How a leg went."""
+
     collided: bool
     seconds: float
 
@@ -24,11 +32,12 @@ class Disc:
 
     def __init__(self, world: Any, x: float, y: float, heading: float, speed: float = 0, turn_rate: float = 0) -> None:
         self._body = world.CreateDynamicBody(position=(x, y))
-        self._body.CreateCircleFixture(radius=RADIUS, density=40, friction=0.3)
+        self._body.CreateCircleFixture(radius=RADIUS, density=_DENSITY, friction=_FRICTION)
         self.position = self._body.position  # a live view, and slow to fetch
         self.heading, self.speed, self.turn_rate = heading, speed, turn_rate
 
     def propel(self) -> None:
+        """Set the body's velocity for the coming step."""
         # Turning before moving is what reproduces the labels of the published test set.
         self.heading += self.turn_rate * STEP_SECONDS
         self._body.linearVelocity = (self.speed * math.cos(self.heading), self.speed * math.sin(self.heading))
@@ -68,14 +77,16 @@ class World:
         if (abs(north) <= _ARRIVAL and abs(east) <= _ARRIVAL) or self.steps >= MAX_STEPS:
             return None
         error = math.remainder(math.atan2(north, east) - self.robot.heading, math.tau)
-        return (0.1 if abs(error) > math.pi / 36 else 1.0), 0.5 * error
+        speed = _SPEED_WHILE_TURNING if abs(error) > _ON_COURSE else _SPEED
+        return speed, _STEERING_GAIN * error
 
     def step(self, speed: float, turn_rate: float) -> None:
+        """Move both discs on by STEP_SECONDS, the robot under this command."""
         self.robot.speed, self.robot.turn_rate = speed, turn_rate
         self.robot.propel()
         if self.agent is not None:
             self.agent.propel()
-        self._world.Step(STEP_SECONDS, 6, 2)
+        self._world.Step(STEP_SECONDS, _VELOCITY_ITERATIONS, _POSITION_ITERATIONS)
         self.steps += 1
 
     def drive(self, *, until_contact: bool = False) -> Leg:

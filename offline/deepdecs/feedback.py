@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 
+#: Called with each amount of work done.
 Advance = Callable[[float], None]
 
 log = logging.getLogger("deepdecs")
@@ -16,6 +17,7 @@ def _silent(label: str, total: float) -> Iterator[Advance]:
     yield lambda _: None
 
 
+#: What shows progress, given a label and the total. The command line sets it.
 progress_display: ContextVar[Callable[[str, float], AbstractContextManager[Advance]]] = ContextVar(
     "progress_display", default=_silent
 )

@@ -18,6 +18,7 @@ class _Handler(logging.Handler):
 
 
 def show_messages() -> None:
+    """From now on, the library's notes and progress go to stderr."""
     log.handlers, log.propagate = [_Handler()], False
     log.setLevel(logging.INFO)
     progress_display.set(_bar if sys.stderr.isatty() else _lines)

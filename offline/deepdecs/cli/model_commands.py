@@ -37,6 +37,7 @@ def augment(
 
 
 def named_values(options: list[str] | None, flag: str) -> dict[str, str]:
+    """`N=16,p=0.7`, from any number of uses of the flag, as a dictionary."""
     pairs: dict[str, str] = {}
     for entry in (part for option in options or () for part in option.split(",") if part.strip()):
         name, _, value = map(str.strip, entry.partition("="))

@@ -14,7 +14,8 @@ from deepdecs.study.schema import Study
 from deepdecs_ros.errors import InputError, suggest
 
 _MAX_VALUES = 100_000
-_Place = tuple[str | int, ...]
+_MAX_DEPTH = 20
+_Place = tuple[str | int, ...]  # the keys and indices that lead to a value
 
 
 def load_study(path: Path | str, *, seed: int | None = None, search: Mapping[str, float] | None = None) -> Study:
@@ -25,7 +26,8 @@ def load_study(path: Path | str, *, seed: int | None = None, search: Mapping[str
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         cause = getattr(error, "problem", None) or getattr(error, "reason", "")
-        raise InputError(f"{path}: {f'line {mark.line + 1}: ' if mark else ''}not valid YAML: {cause}") from None
+        line = f"line {mark.line + 1}: " if mark else ""
+        raise InputError(f"{path}: {line}not valid YAML: {cause}") from None
     if not isinstance(root, yaml.MappingNode):
         raise InputError(f"{path}: a study is a YAML mapping; `deepdecs init` writes one to start from")
     lines: dict[_Place, int] = {}
@@ -36,11 +38,8 @@ def load_study(path: Path | str, *, seed: int | None = None, search: Mapping[str
         content["seed"] = seed
     if search and isinstance(content.setdefault("search", {}), dict):
         content["search"].update(search)
-        lines = {
-            place: line
-            for place, line in lines.items()
-            if place not in (("search",), *(("search", key) for key in search))
-        }
+        for overridden in [("search",), *(("search", key) for key in search)]:
+            lines.pop(overridden, None)  # a fault in these is not the file's
     try:
         return Study.model_validate(content, context={"folder": path.parent})
     except ValidationError as error:
@@ -50,9 +49,12 @@ def load_study(path: Path | str, *, seed: int | None = None, search: Mapping[str
 
 
 def _plain(node: yaml.Node, place: _Place, lines: dict[_Place, int], path: Path) -> Any:
-    """Scalars stay text, so that a class called `no` is not false and 1e-3 is whatever the key needs."""
+    """Lists, dictionaries and text, with the line of each noted in `lines`.
+
+    Scalars stay text, so that a class called `no` is not false and 1e-3 is whatever the key needs.
+    """
     lines.setdefault(place, node.start_mark.line + 1)
-    if len(lines) > _MAX_VALUES or len(place) > 20:
+    if len(lines) > _MAX_VALUES or len(place) > _MAX_DEPTH:
         raise InputError(f"{path}: the study is too large or too deeply nested")
     if isinstance(node, yaml.SequenceNode):
         return [_plain(item, (*place, index), lines, path) for index, item in enumerate(node.value)]
@@ -72,6 +74,7 @@ def _plain(node: yaml.Node, place: _Place, lines: dict[_Place, int], path: Path)
 
 
 def _describe(path: Path, error: Any, lines: dict[_Place, int]) -> str:
+    """One of pydantic's errors as `file: line: key: cause`."""
     place, cause = tuple(error["loc"]), error["msg"].removeprefix("Value error, ")
     if error["type"] == "extra_forbidden":
         cause = f"unknown key '{place[-1]}'{suggest(str(place[-1]), _keys_at(place[:-1]))}"
@@ -88,6 +91,7 @@ def _describe(path: Path, error: Any, lines: dict[_Place, int]) -> str:
 
 
 def _keys_at(place: _Place) -> list[str]:
+    """The keys that the schema allows in the section at this place."""
     section: Any = Study
     steps = list(place)
     while steps:
@@ -95,7 +99,7 @@ def _keys_at(place: _Place) -> list[str]:
         while pending:
             kind = pending.pop()
             if typing.get_origin(kind) in (list, dict):
-                steps = steps[1:]
+                steps = steps[1:]  # an index, or a name of the user's
             if isinstance(kind, type) and issubclass(kind, BaseModel):
                 section = kind
             pending += typing.get_args(kind)

@@ -19,6 +19,8 @@ PAPER_JOURNEYS = 100
 
 @dataclass(frozen=True)
 class Validation:
+    """What `journeys` journeys of each of the `lengths` showed."""
+
     journeys: int
     lengths: list[int]
     verdicts: list[Verdict]  # one for each controller, over all its legs
@@ -27,9 +29,11 @@ class Validation:
 
     @property
     def agrees(self) -> bool:
+        """Whether every controller does."""
         return all(verdict.agrees for verdict in self.verdicts)
 
     def describe(self) -> str:
+        """As the commands print it."""
         failed = [number for number, verdict in enumerate(self.verdicts, 1) if not verdict.agrees]
         lines = [
             f"{len(self.verdicts)} controllers, each over {self.journeys} journeys of "
@@ -46,10 +50,12 @@ class Validation:
         return "\n".join(lines)
 
     def pack(self) -> dict[str, Any]:
+        """As it is stored in JSON."""
         return {"agrees": self.agrees, **vars(self), "verdicts": [verdict.pack() for verdict in self.verdicts]}
 
     @classmethod
     def unpack(cls, stored: Mapping[str, Any]) -> "Validation":
+        """The reverse of `pack`."""
         errors = {name: [float(error) for error in row] for name, row in stored["errors"].items()}
         return cls(stored["journeys"], stored["lengths"], [Verdict.unpack(one) for one in stored["verdicts"]], errors)
 
@@ -79,9 +85,8 @@ def validate(
         Workers(fleet, processes=True, count=workers, cluster=cluster) as pool,
         progress("validating", journeys * sum(lengths)) as advance,
     ):
-        for (index, journey), sums in zip(
-            plan, pool.map(simulation.drive_journey, (one for _, one in plan)), strict=True
-        ):
+        results = pool.map(simulation.drive_journey, (journey for _, journey in plan))
+        for (index, journey), sums in zip(plan, results, strict=True):  # sums: (controllers, 4), as in a Tally
             totals += sums
             for name, error in errors.items():
                 error[index] += np.abs(observed_values(sums)[name] - expected[name]).mean() / journeys
