@@ -61,7 +61,7 @@ def fresh_site(bundle: Bundle, seed: int) -> Site:
     """Another made-up crowd of the kind that a bundle was made with. It shares nobody with that one."""
     settings = bundle.provenance.get("recording", {}).get("made_up")
     if not (bundle.world and settings):
-        raise InputError("the bundle was made from a recording, so it needs `tracks`: people to drive among")
+        raise InputError("the bundle was made from a recording, so it needs people to drive among: give --tracks")
     walkers = require("deepdecs_ros.simulation.walkers")
     tracks = walkers.make_crowd(walkers.CrowdSettings(**settings), bundle.world.agent_radius, [seed, _WALKERS_STREAM])
     return Site.of_whole(bundle.world, tracks, [seed])

@@ -22,6 +22,7 @@ CLAIM_FACTORS = {"contact": 2.0, "extra_time": 1.25}
 _LEAST_RUN_SECONDS = 5.0
 #: A check that would pass an error of more than this factor says so in its conclusion.
 _WEAK_FACTOR = 3.0
+_HOPELESS_FACTOR = 100.0
 _FEW_EVENTS = 10
 
 
@@ -39,7 +40,8 @@ def judge_site(bundle: Bundle, tally: Tally) -> Verdict:
     sums = block_sums_of(tally)
     predictions = {quantity: bundle.predictions[name] for quantity, name in bundle.simulated.items()}
     comparisons = compare(predictions, sums)
-    caveats = [*bundle.policy.caveats, *bundle.provenance.get("notes", []), *_too_short(predictions, sums)]
+    passed = {quantity for quantity, row in zip(predictions, comparisons, strict=True) if row.agrees}
+    caveats = [*bundle.policy.caveats, *bundle.provenance.get("notes", []), *_too_short(sorted(passed), sums)]
     unpredicted = {"contacts while standing, a leg": sums.standing_contact.value, "legs given up": sums.giving_up.value}
     level = SIGNIFICANCE / len(predictions)
     return Verdict(tally, comparisons, level, bundle.id, caveats, unpredicted, _weakness(predictions, sums, level))
@@ -125,13 +127,15 @@ def _estimated(rate: Rate, single_event: float, blocks: int) -> _LogEstimate:
     return _LogEstimate(math.log(value), error / value, blocks - 1)
 
 
-def _too_short(predictions: Mapping[str, Prediction], sums: BlockSums) -> list[str]:
+def _too_short(quantities: list[str], sums: BlockSums) -> list[str]:
     notes = []
-    for quantity in predictions:
+    for quantity in quantities:
         rate, single_event = _observed(quantity, sums)
         seen = _estimated(rate, single_event, len(sums.legs))
         factor = seen.interval(0.05)[1] / math.exp(seen.centre)
-        if factor > CLAIM_FACTORS[quantity]:
+        if factor > _HOPELESS_FACTOR:
+            notes.append(f"this check is weak: it has too few legs or blocks to measure {quantity.replace('_', ' ')}")
+        elif factor > CLAIM_FACTORS[quantity]:
             few_legs = rate.standard_error**2 < 2 * single_event * math.exp(seen.centre)
             notes.append(
                 f"this check is weak: it measures {quantity.replace('_', ' ')} within a factor of {factor:.3g}. "

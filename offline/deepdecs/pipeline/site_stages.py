@@ -127,7 +127,7 @@ class SiteStages(Stages):
         recording = self.crowd.describe()
         by_quantity = {quantity: predictions[name] for quantity, name in self._simulation.compared.items()}
         doubts = limit_notes(design.requirements, study.pick if origin["picked_by_rule"] else None, predictions)
-        notes = [*doubts, *shortness_notes(by_quantity, recording["seconds"])]
+        notes = [*doubts, *shortness_notes(by_quantity, recording["name"], recording["seconds"])]
         if thin := design.thin(controller, held_out):
             listed = "; ".join(f"{one.name} ({one.samples:g})" for one in thin[:3])
             notes.append(f"{len(thin)} contexts have few samples, which widens the intervals: {listed}")

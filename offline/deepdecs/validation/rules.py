@@ -33,8 +33,9 @@ def compare_with_rules(picked: BlockSums, rules: Mapping[Rule, BlockSums]) -> li
     if not always_go.contact.value:
         return ["A robot that never waits touched nobody on these legs, so it is as good here."]
     sentences = [
-        f"Never waiting gives a contact on {100 * always_go.contact.value:.3g} % of legs. The controller has "
-        f"{contact / always_go.contact.value:.3g} of that, for {100 * picked.extra_time.value:.3g} % extra time."
+        f"Never waiting gives a contact while driving on {100 * always_go.contact.value:.3g} % of legs. "
+        f"The controller has {contact / always_go.contact.value:.3g} of that, "
+        f"for {100 * picked.extra_time.value:.3g} % extra time."
     ]
     for name in (STOP_ZONE, CONSTANT_VELOCITY):
         settings = [always_go, *(sums for (rule, _), sums in rules.items() if rule == name)]
@@ -48,7 +49,7 @@ def compare_with_rules(picked: BlockSums, rules: Mapping[Rule, BlockSums]) -> li
         else:
             judgement = "this simple rule is as good, as far as these legs can tell"
         sentences.append(
-            f"For no more extra time, the {name.replace(' v', '-v')} rule has a contact on "
+            f"For no more extra time, the {name.replace(' v', '-v')} rule has one on "
             f"{100 * (contact + excess.value):.3g} % of legs, and the controller on {100 * contact:.3g} %: {judgement}."
         )
     return sentences
