@@ -35,6 +35,13 @@ class Part:
     def seconds(self) -> float:
         return float(np.diff(self.blocks).sum())
 
+    def share_left_out(self, tracks: Tracks) -> float:
+        """Of all the time that people spend in these blocks, the share of those who belong to another part."""
+        inside = np.zeros(tracks.count)
+        for start, end in self.blocks:
+            inside += np.clip(tracks.last, start, end) - np.clip(tracks.first, start, end)
+        return float(inside[~self.people].sum() / inside.sum()) if inside.any() else 0.0
+
 
 def whole(tracks: Tracks, world: World) -> Part:
     """All of a recording, in blocks."""

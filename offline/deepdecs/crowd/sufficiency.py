@@ -1,10 +1,13 @@
 """Whether a recording is long enough to support a prediction, and how much more it would take."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 
 from deepdecs_ros.control.bundle import Prediction
 from deepdecs_ros.simulation.site.verdict import CLAIM_FACTORS, more_needed
+
+_NOTABLE_SHARE = 0.05
 
 
 def shortness_notes(predictions: Mapping[str, Prediction], recording: str, seconds: float) -> list[str]:
@@ -21,6 +24,24 @@ def shortness_notes(predictions: Mapping[str, Prediction], recording: str, secon
                 f"be {factor:.2f} times the prediction. About {_spelt(more)} more would do"
             )
     return notes
+
+
+def allowing_for(left_out: float, predictions: Mapping[str, Prediction]) -> tuple[dict[str, Prediction], list[str]]:
+    """The predictions and a note, where this share of the test part's crowd belongs to validation and was left out.
+
+    That happens where people stay for longer than a block. Contacts and waits grow about in step with the crowd.
+    """
+    if left_out < _NOTABLE_SHARE:
+        return dict(predictions), []
+    fuller = 1 / max(1 - left_out, 1e-3)
+    widened = {
+        quantity: dataclasses.replace(one, high=min(one.high * fuller, 1.0 if quantity == "contact" else math.inf))
+        for quantity, one in predictions.items()
+    }
+    return widened, [
+        f"people stay for long beside the recording's length: {left_out:.0%} of the test part's crowd belongs to the "
+        "validation part and was left out. The prediction is low by about that much, and its upper ends allow for it"
+    ]
 
 
 def _spelt(seconds: float) -> str:

@@ -5,6 +5,7 @@ for the pick comes from test, which had no say in it. validation is left for che
 """
 
 import dataclasses
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,8 @@ from deepdecs.crowd.counting import count_runs, explorer
 from deepdecs.crowd.examples import Examples, look_examples, person_examples
 from deepdecs.crowd.limits import limit_notes
 from deepdecs.crowd.source import Crowd
-from deepdecs.crowd.sufficiency import shortness_notes
+from deepdecs.crowd.sufficiency import allowing_for, shortness_notes
+from deepdecs.design.design import Design
 from deepdecs.feedback import log, progress
 from deepdecs.files.datasets import Dataset
 from deepdecs.pipeline import bundling, perception
@@ -22,10 +24,12 @@ from deepdecs.pipeline.data import npz_bytes
 from deepdecs.pipeline.network import bare_perceiver
 from deepdecs.pipeline.stages import Stages
 from deepdecs.pipeline.workspace import Files
+from deepdecs.quantify.evidence import Evidence
 from deepdecs.quantify.fitting import calibration_summary, fit_verifiers, gradings
 from deepdecs.study.schema import Study
 from deepdecs.synthesis.results.front import Front
-from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.control.bundle import Bundle, Prediction
+from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception.sets import SetPerceiver
 from deepdecs_ros.scene.features import FEATURES, NOBODY
@@ -111,28 +115,38 @@ class SiteStages(Stages):
 
     def _make_bundle(self, setup: str, front: Front, index: int, origin: dict[str, Any]) -> Bundle:
         study, (design, evidence), controller = self.study, self.setup(setup), front.controllers[index]
-        plain = self.perceiver(setup)
-        assert plain, "the schema requires a network"
-        perceiver, count = SetPerceiver.of(plain), self._simulation.samples
-        random = np.random.default_rng([study.seed, _DRIVER_STREAM])
-        if study.data.context:
-            policy = bundling.PolicyMaker(study, design, evidence).policy(controller)
-            driver = drivers.controller(perceiver, policy, self.world, random)
-        else:  # a model with no memory holds that what the robot did has no bearing on what it sees
-            driver = explorer(perceiver, self.world, count, random, waits=False)
-        run = self._drive("test", count, driver)
-        held_out = count_runs(study, [run], evidence.verifiers)
-        predictions = design.predict_on(held_out, controller, study.search.confidence or bundling.DEFAULT_CONFIDENCE)
-
-        recording = self.crowd.describe()
-        by_quantity = {quantity: predictions[name] for quantity, name in self._simulation.compared.items()}
+        perceiver = self.perceiver(setup)
+        assert perceiver, "the schema requires a network"
+        run = self._drive_test_part(
+            SetPerceiver.of(perceiver), bundling.PolicyMaker(study, design, evidence).policy(controller)
+        )
+        predictions, notes = self._predict(design, controller, count_runs(study, [run], evidence.verifiers))
         doubts = limit_notes(design.requirements, study.pick if origin["picked_by_rule"] else None, predictions)
-        notes = [*doubts, *shortness_notes(by_quantity, recording["name"], recording["seconds"])]
-        if thin := design.thin(controller, held_out):
-            listed = "; ".join(f"{one.name} ({one.samples:g})" for one in thin[:3])
-            notes.append(f"{len(thin)} contexts have few samples, which widens the intervals: {listed}")
-        origin = {**origin, "recording": recording, "notes": notes}
-        bundle = bundling.make_bundle(study, design, evidence, plain, front, index, origin, predictions=predictions)
+
+        origin = {**origin, "recording": self.crowd.describe(), "notes": [*doubts, *notes]}
+        bundle = bundling.make_bundle(study, design, evidence, perceiver, front, index, origin, predictions=predictions)
         crowding = Crowding(float(run.looks.people.mean()), int(run.looks.people.max()))
         provenance = bundle.provenance | ({"constraints_assured": False} if doubts else {})
         return dataclasses.replace(bundle, world=self.world, crowding=crowding, provenance=provenance)
+
+    def _drive_test_part(self, perceiver: SetPerceiver, policy: Policy) -> Run:
+        count, random = self._simulation.samples, np.random.default_rng([self.study.seed, _DRIVER_STREAM])
+        if self.study.data.context:
+            return self._drive("test", count, drivers.controller(perceiver, policy, self.world, random))
+        # A model with no memory holds that what the robot did has no bearing on what it sees.
+        return self._drive("test", count, explorer(perceiver, self.world, count, random, waits=False))
+
+    def _predict(
+        self, design: Design, controller: Mapping[str, float], held_out: Evidence
+    ) -> tuple[dict[str, Prediction], list[str]]:
+        """The predictions by objective, and notes on what makes them doubtful."""
+        crowd, compared = self.crowd, self._simulation.compared
+        confidence = self.study.search.confidence or bundling.DEFAULT_CONFIDENCE
+        predictions = design.predict_on(held_out, controller, confidence)
+        by_quantity = {quantity: predictions[name] for quantity, name in compared.items()}
+        by_quantity, notes = allowing_for(crowd.parts["test"].share_left_out(crowd.tracks), by_quantity)
+        notes += shortness_notes(by_quantity, crowd.name, float(np.ptp(crowd.tracks.times)))
+        if thin := design.thin(controller, held_out):
+            listed = "; ".join(f"{one.name} ({one.samples:g})" for one in thin[:3])
+            notes.append(f"{len(thin)} contexts have few samples, which widens the intervals: {listed}")
+        return predictions | {compared[quantity]: one for quantity, one in by_quantity.items()}, notes

@@ -3,10 +3,10 @@ import pytest
 
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.scene.world import World
-from deepdecs_ros.simulation.site.blocks import PARTS, split
+from deepdecs_ros.simulation.site.blocks import PARTS, Part, split
 from deepdecs_ros.simulation.site.legs import Area, draw_legs
 from deepdecs_ros.simulation.site.site import Site
-from support.crowds import wanderers
+from support.crowds import paths, wanderers
 
 WORLD = World(speed=1.0, radius=0.3, agent_radius=0.3, leg=4.0)
 
@@ -58,3 +58,8 @@ def test_routes_take_the_place_of_random_legs():
 def test_legs_that_do_not_fit_are_refused():
     with pytest.raises(InputError, match="legs of 4 m do not fit the 2 × 3 m"):
         draw_legs(WORLD, Area(0, 0, 2, 3), np.array([[0.0, 10.0]]), 1, [0])
+
+
+def test_the_share_of_a_parts_crowd_that_belongs_elsewhere():
+    tracks = paths([(0.0, 0j), (30.0, 1j)], [(5.0, 0j), (10.0, 1j)])
+    assert Part(np.array([[0.0, 10.0], [25.0, 40.0]]), np.array([False, True])).share_left_out(tracks) == 0.75
