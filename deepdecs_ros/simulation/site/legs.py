@@ -85,7 +85,8 @@ def _random_places(area: Area, length: float, count: int, random: np.random.Gene
         if fits.mean() < _LEAST_SHARE_THAT_FITS:
             size = f"{area.right - area.left:.3g} × {area.top - area.bottom:.3g} m"
             raise InputError(
-                f"legs of {length:g} m do not fit the {size} where people walk; shorten them, or give routes"
+                f"legs of {length:g} m do not fit the {size} where people walk; "
+                "a study for this site needs shorter ones, or routes"
             )
         origins.append((x + 1j * y)[fits])
         targets.append(target[fits])

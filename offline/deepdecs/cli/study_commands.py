@@ -1,7 +1,7 @@
 """The commands that take a study: run, and each stage alone."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -23,6 +23,9 @@ def init(
     radius: Annotated[float | None, typer.Option(metavar="METRES", help="The robot's radius.")] = None,
     agent_radius: Annotated[float | None, typer.Option(metavar="METRES", help="A person's radius.")] = None,
     leg: Annotated[float | None, typer.Option(metavar="METRES", help="The length of a leg.")] = None,
+    route: Annotated[
+        list[str] | None, typer.Option(metavar="X,Y,X,Y", help="A leg from and to, in place of --leg; may be repeated.")
+    ] = None,
     tracks: options.Tracks = None,
     rate: options.Rate = None,
     unit: options.Unit = None,
@@ -35,8 +38,9 @@ def init(
 ) -> None:
     """Write a working study: for your robot and your recording of people, or an example to start from."""
     reading = options.track_options(tracks, rate, unit, columns, dates, topic, frame, odom, sensor_pose)
-    robot = {"speed": speed, "radius": radius, "agent_radius": agent_radius, "leg": leg}
-    for path in deepdecs.init(folder, example=example, tracks=tracks, reading=reading, **robot):  # type: ignore[arg-type]
+    robot: dict[str, Any] = {"speed": speed, "radius": radius, "agent_radius": agent_radius, "leg": leg}
+    robot["routes"] = [options.numbers("--route", text, "1,5,9,5") for text in route or ()]
+    for path in deepdecs.init(folder, example=example, tracks=tracks, reading=reading, **robot):
         print(path)
     print(f"Next: deepdecs run {folder / 'study.yaml'} --out {folder / 'out'}")
 

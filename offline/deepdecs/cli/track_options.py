@@ -34,12 +34,16 @@ def track_options(
 ) -> TrackOptions:
     if dates not in (None, "day_first", "month_first"):
         raise InputError(f"--dates {dates}: expected day_first or month_first")
-    try:
-        pose = tuple(map(float, sensor_pose.split(","))) if sensor_pose else None
-    except ValueError:
-        raise InputError(f"--sensor-pose {sensor_pose}: expected numbers, as in 0.2,0,1.57") from None
+    pose = numbers("--sensor-pose", sensor_pose, "0.2,0,1.57") if sensor_pose else None
     names = tuple(name.strip() for name in columns.split(",")) if columns else None
     options = TrackOptions(rate, unit, names, dates, topic, frame, odom, pose)
     if not tracks and options != TrackOptions():
         raise InputError("the options for reading a recording need --tracks")
     return options
+
+
+def numbers(flag: str, text: str, example: str) -> tuple[float, ...]:
+    try:
+        return tuple(map(float, text.split(",")))
+    except ValueError:
+        raise InputError(f"{flag} {text}: expected numbers, as in {example}") from None

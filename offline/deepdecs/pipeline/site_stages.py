@@ -70,10 +70,12 @@ class SiteStages(Stages):
 
     def _require_courses(self, labels: np.ndarray, part: str) -> None:
         if labels.sum() < _LEAST_COURSES:
+            left, bottom, right, top = self.crowd.site(part).area
             raise InputError(
                 f"{self.crowd.place}: the legs of the {part} part meet only {labels.sum()} collision courses, too few "
                 "to learn from. Record for longer, raise simulation.samples, "
-                "or check that the routes lie where people walk"
+                "or check that the routes lie where people walk: "
+                f"from ({left:.1f}, {bottom:.1f}) to ({right:.1f}, {top:.1f})"
             )
 
     def _examples(self) -> Dataset:

@@ -1,5 +1,6 @@
 """`deepdecs init`: a working study to change into one's own."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -24,24 +25,27 @@ def init(
     radius: float | None = None,
     agent_radius: float | None = None,
     leg: float | None = None,
+    routes: Sequence[Sequence[float]] = (),
 ) -> list[Path]:
     """Write a study into `folder`, and return its files. Nothing is ever overwritten.
 
     With `tracks` or any fact of the robot it is a crowd study, and otherwise the sorter, unless `example` names one.
+    Each of `routes` is from x, from y, to x and to y.
     """
     facts = {"speed": speed, "radius": radius, "agent_radius": agent_radius, "leg": leg}
     robot = {key: value for key, value in facts.items() if value is not None}
-    example = example or (CROWD if tracks or robot else STARTER)
-    if (tracks or robot) and example != CROWD:
+    is_for_a_site = bool(tracks or robot or routes)
+    example = example or (CROWD if is_for_a_site else STARTER)
+    if is_for_a_site and example != CROWD:
         raise InputError(f"a recording and a robot's speed and size are for the example '{CROWD}', not '{example}'")
     examples = {study.parent.name: study.parent for study in (share_directory() / "config").glob("*/study.yaml")}
     if example not in examples:
         raise InputError(f"there is no example '{example}'{suggest(example, examples)}")
     files: dict[str, str | bytes] = {path.name: path.read_bytes() for path in sorted(examples[example].iterdir())}
-    if tracks or robot:
+    if is_for_a_site:
         template = (examples[example] / "study.yaml").read_text(encoding="utf-8")
         recording = Path(tracks) if tracks else None
-        files["study.yaml"] = site_study(template, Path(folder), robot, recording, reading or TrackOptions())
+        files["study.yaml"] = site_study(template, Path(folder), robot, routes, recording, reading or TrackOptions())
     if example == STARTER:
         random = np.random.default_rng(0)
         files |= {

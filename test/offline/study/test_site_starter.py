@@ -32,6 +32,8 @@ def test_the_study_holds_the_robot_and_finds_the_recording(recording, tmp_path):
         (ROBOT[:4], "give --agent-radius, --leg too"),
         ([*ROBOT, "--speed", -1], "--speed: "),
         ([*ROBOT, "--speed", "nan"], "--speed: "),
+        ([*ROBOT, "--route", "1,2,3"], "--route: expected four numbers"),
+        ([*ROBOT, "--route", "1,2,1,2"], "--route: a route must end somewhere else"),
         ([*ROBOT, "--leg", 12], "legs of 12 m do not fit"),
     ],
 )
@@ -47,3 +49,13 @@ def test_a_recording_that_is_too_short_is_refused_at_once(write, tmp_path):
     result = deepdecs("init", tmp_path / "site", "--tracks", short, *ROBOT)
     assert result.code == 2
     assert "short.csv: the recording lasts" in result.err
+
+
+def test_routes_take_the_place_of_the_leg(recording, tmp_path):
+    routes = ["--route", "1,5,9,5", "--route=-1,2,2,6"]
+    assert deepdecs("init", "site", "--tracks", recording, *ROBOT[:-2], *routes).code == 0
+    assert load_study(tmp_path / "site" / "study.yaml").world.settings.routes == ((1, 5, 9, 5), (-1, 2, 2, 6))
+
+
+def test_a_speed_in_other_units_gets_a_warning(recording):
+    assert "outruns its sensor" in deepdecs("init", "site", "--tracks", recording, *ROBOT, "--speed", 26).err

@@ -45,7 +45,10 @@ class WorldPlan(Section):
     def _consistent(self) -> Self:
         ensure(self.leg or self.routes, "give the length of a `leg`, or `routes`")
         world = self.settings
-        ensure(0 < world.reach < self.sensor.range, "the two radii must add up to more than 0, and less than the range")
+        ensure(
+            0 < world.reach < self.sensor.range,
+            f"radius and agent_radius must add up to more than 0, and less than the sensor's {self.sensor.range:g} m",
+        )
         ensure(self.look * self.sensor.rate > 0.99, "the sensor's rate is too low to give a frame for each look")
         ensure(world.horizon >= self.look, "the horizon must reach to the next look at least")
         looks = max(world.leg_lengths) / self.speed / self.look
