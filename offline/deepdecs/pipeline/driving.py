@@ -48,6 +48,7 @@ def simulate_bundle(
     A crowd bundle drives among the people of `tracks`, or in a fresh crowd if it was made with a made-up one.
     """
     path, files = Path(bundle), {}
+    _check_folder(out)
     if site := _site_for(path, tracks, reading, seed):
         verdict, run = simulate_site(path, site, legs or NODE_LEGS)
         verdict = dataclasses.replace(verdict, caveats=[*_independence_notes(path, tracks), *verdict.caveats])
@@ -71,6 +72,7 @@ def validate_bundle(
 ) -> SiteResults | Validation:
     """Like `simulate_bundle`, but in bulk: far quicker, and without ROS."""
     loaded, count, files = Bundle.load(bundle), legs or VALIDATION_LEGS, {}
+    _check_folder(out)
     if not 0 < count <= MAX_LEGS:
         raise InputError(f"a validation takes from 1 to {MAX_LEGS:,} legs, not {count:,}")
     results: SiteResults | Validation
@@ -130,6 +132,11 @@ def _independence_notes(path: Path, tracks: Path | str | None) -> list[str]:
     if tracks and checksum(Path(tracks)) in Bundle.load(path).provenance.get("sha256", {}).values():
         return [f"the bundle was made from {Path(tracks).name}, so this is no independent check"]
     return []
+
+
+def _check_folder(out: Path | str | None) -> None:
+    if out and Path(out).exists() and not Path(out).is_dir():
+        raise InputError(f"{out}: the output must be a folder")
 
 
 def _write(out: Path | str | None, files: Files, inputs: list[Path | str | None]) -> None:
