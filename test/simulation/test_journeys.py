@@ -31,7 +31,7 @@ def plain_loop(policy, perceiver, journey):
             tally.add(collided, waited + seconds)
             waited = 0
             if tally.legs == journey.legs:
-                return dataclasses.astuple(tally)
+                return tally.legs, tally.collisions, tally.seconds, tally.squared_seconds
     return None
 
 

@@ -8,7 +8,7 @@ from fractions import Fraction
 
 import pytest
 
-from deepdecs import InputError, check
+from deepdecs import InputError, check, synthesise
 from deepdecs.model.queries import storm
 from deepdecs.model.queries.rounding import NeedsExact, Rounded
 
@@ -206,3 +206,26 @@ def test_rounded_numbers_compare_only_where_their_error_allows():
     for undecided in (lambda: third > Fraction(1, 3), lambda: 1 - 3 * third >= 0, lambda: 1 / (third - third)):
         with pytest.raises(NeedsExact):
             undecided()
+
+
+DOORS = """dtmc
+const int doors;
+module m
+  d : [0..2];
+  [] d=0 -> 1/doors:(d'=1) + (1-1/doors):(d'=2);
+endmodule
+"""
+
+
+@pytest.mark.parametrize(
+    ("direction", "constraint", "doors"),
+    [("min", "P>1/3 [F d=1]", 2), ("min", "P>=1/3 [F d=1]", 3), ("max", "P<1/3 [F[1,2] d=1]", 4)],
+)
+def test_the_constraints_of_a_search_are_decided_exactly(write, direction, constraint, doors):
+    goals = {"objectives": [(direction, "P=? [F d=1]")], "require": [constraint]}
+    assert synthesise(write("m.pm", DOORS), ranges={"doors": (2, 4)}, **goals).controllers == [{"doors": doors}]
+
+
+def test_a_search_refuses_an_operator_by_its_name(write):
+    with pytest.raises(InputError, match=r"in `E \[F d=1\]`: the operator `E` is not supported"):
+        synthesise(write("m.pm", DOORS), ranges={"doors": (2, 4)}, require=["E [F d=1]"])
