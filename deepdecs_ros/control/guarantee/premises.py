@@ -63,8 +63,8 @@ class Premises:
                 f"labels are no fair sample: some draws with '{predicted}' predicted get one more often than others. "
                 "Choose which draws to label without looking at the decision"
             )
-        alike, unlike = self._likeness
-        if _unfair(alike, unlike, _RISK):
+        alike, unlike = np.split(self._likeness, 2)
+        if _unfair(alike, unlike, _RISK).any():
             return (
                 "labelled draws resemble their neighbours, so they are not independent. "
                 "Start a new tally with a larger `spacing`"
