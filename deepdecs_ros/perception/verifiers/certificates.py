@@ -57,27 +57,29 @@ class LocalRobustness(Verifier):
     needs_input = True
     tunable = False
 
-    _bounds: LinearBounds | GradientBounds
-
-    def __init__(self, network: Network, thresholds: Sequence[float], *, learnt: Learnt | None = None) -> None:
+    def __init__(
+        self, network: Network, thresholds: Sequence[float], *, quick: bool = False, learnt: Learnt | None = None
+    ) -> None:
+        """Linear bounds are the tighter, but their cost grows with the cube of the widest layer. So on a wide network
+        gradient bounds go first, and on a very wide one, or if `quick`, they are all that is tried.
+        """
         super().__init__(network, thresholds)
         if any(threshold <= 0 for threshold in thresholds):
             raise InputError("ε must be above 0")
         layers = self._layers_of(network)
-        if learnt:
-            self._bounds = GradientBounds(layers, learnt["stretches"])
-        elif LinearBounds.takes(layers):
-            self._bounds = LinearBounds(layers)
-        else:
-            self._bounds = GradientBounds(layers, value_bounds(layers, len(layers.layers)))
+        self._methods: list[LinearBounds | GradientBounds] = []
+        if LinearBounds.takes(layers) and not quick:
+            self._methods.append(LinearBounds(layers))
+        if learnt or not self._methods:
+            stretches = learnt["stretches"] if learnt else value_bounds(layers, len(layers.layers))
+            self._methods.insert(0, GradientBounds(layers, stretches))
 
     @classmethod
     def learn(cls, background: Background, options: Mapping[str, Any]) -> Learnt:
-        """Linear bounds are the tighter, but their cost grows with the cube of the widest layer."""
+        """What gradient bounds need, unless linear bounds are quick enough by themselves."""
         layers = cls._layers_of(background.network)
-        if LinearBounds.takes(layers) and max(map(math.prod, layers.shapes)) <= _QUICK_WIDTH:
-            return {}
-        return {"stretches": value_bounds(layers, len(layers.layers))}
+        is_narrow = LinearBounds.takes(layers) and max(map(math.prod, layers.shapes)) <= _QUICK_WIDTH
+        return {} if is_narrow and not options.get("quick") else {"stretches": value_bounds(layers, len(layers.layers))}
 
     @staticmethod
     def _layers_of(network: Network) -> LayerNetwork:
@@ -90,7 +92,10 @@ class LocalRobustness(Verifier):
     def score(self, inputs: Array, logits: Array) -> Array:
         radii, winners, left = np.zeros(len(logits)), logits.argmax(axis=1), np.arange(len(logits))
         for radius in self.thresholds:
-            if len(left):
-                left = left[self._bounds.certify(inputs[left], winners[left], radius)]
-                radii[left] = radius
+            holds = np.zeros(len(left), dtype=bool)
+            for method in self._methods:
+                if not holds.all():
+                    holds[~holds] = method.certify(inputs[left[~holds]], winners[left[~holds]], radius)
+            left = left[holds]
+            radii[left] = radius
         return radii
