@@ -13,6 +13,7 @@ import numpy as np
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception import layers as kinds
+from deepdecs_ros.perception.balancing import balanced
 from deepdecs_ros.perception.network import LayerNetwork, output_shape
 from deepdecs_ros.perception.scores import ONE_LOGIT
 from deepdecs_ros.perception.transposes import pull_back
@@ -24,6 +25,11 @@ _LARGEST_MATRIX = 4_000_000  # entries
 
 def margin_bounds(network: LayerNetwork) -> Array:
     """(outputs, outputs): entry i, j bounds how fast logit i minus logit j can change."""
+    plain, other = _margin_bounds(network), balanced(network)
+    return plain if other is network else np.minimum(plain, _margin_bounds(other))
+
+
+def _margin_bounds(network: LayerNetwork) -> Array:
     number, slope = len(network.layers), 1.0
     last = network.layers[-1]
     if isinstance(last, kinds.Activation):

@@ -8,11 +8,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from deepdecs_ros.perception import layers as kinds
+from deepdecs_ros.perception.balancing import balanced
 from deepdecs_ros.perception.gradient_bounds import GradientBounds
 from deepdecs_ros.perception.lipschitz import format_1_margin_bounds, layer_bound, margin_bounds, value_bounds
 from deepdecs_ros.perception.network import LayerNetwork
 from deepdecs_ros.perception.transposes import pull_back
-from support.networks import convolution, dense, flipped_by_attack, residual_network
+from deepdecs_ros.perception.verifiers import make_verifier
+from support.networks import convolution, dense, flipped_by_attack, random_network, residual_network
 
 SEEDS = st.integers(0, 10**6)
 
@@ -75,6 +77,36 @@ def test_a_scale_between_large_layers_moves_into_the_weights():
     wide.kernel[:, :, 0] /= 100
     network = LayerNetwork(shape, [*layers, kinds.Reshape("flat", [-1]), dense(random, 3200, 2)])
     assert value_bounds(network, 3)[3] == pytest.approx(plain)
+
+
+@given(SEEDS, st.booleans(), st.sampled_from(["relu", "leaky_relu", "tanh", "capped_relu"]))
+def test_balancing_the_channels_keeps_the_function(seed, channels_first, function):
+    random, activation = np.random.default_rng(seed), kinds.Activation("a", function, 0.3)
+    layers = [convolution(random, 1, 3), activation, kinds.MaxPool("pool", [2, 2], [2, 2], [[0, 0], [0, 0]])]
+    layers += [convolution(random, 3, 2), activation, *[kinds.Transpose("t", [0, 3, 1, 2])] * channels_first]
+    chain = LayerNetwork([4, 4, 1], [*layers, kinds.Reshape("flat", [-1]), dense(random, 8, 2)])
+    inputs = random.normal(size=(5, 4, 4, 1))
+    for network in (chain, residual_network(seed)):
+        np.testing.assert_allclose(balanced(network)(inputs), network(inputs), atol=1e-12)
+    assert (balanced(chain) is not chain) == (function in ("relu", "leaky_relu"))
+
+
+def test_a_strong_channel_that_the_next_layer_weakens_does_not_loosen_the_bound():
+    uneven = kinds.Convolution("conv", np.diag([100.0, 1.0])[None], np.zeros(2), [1], [[0, 0]])
+    last = kinds.Dense("out", np.array([[0, 0.01], [0, 1.0]]), np.zeros(2))
+    network = LayerNetwork([1, 2], [uneven, kinds.Activation("relu", "relu"), kinds.Reshape("flat", [2]), last])
+    assert margin_bounds(network)[0, 1] == pytest.approx(math.sqrt(2), rel=0.01)
+
+
+def test_what_gradient_bounds_leave_open_goes_on_to_linear_bounds():
+    network, inputs = random_network(0), np.random.default_rng(0).normal(size=(200, 3))
+    learnt = {"stretches": value_bounds(network, len(network.layers))}
+    quick, linear, both = (
+        make_verifier("local", network, [0.1, 0.3], options, known).grade(inputs, network(inputs))
+        for options, known in (({"quick": True}, learnt), ({}, None), ({}, learnt))
+    )
+    assert (quick < linear).any()
+    assert both.tolist() == np.maximum(quick, linear).tolist()
 
 
 @given(SEEDS)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from deepdecs.networks.reader import read_network
+from deepdecs.networks.reader import open_network
 from deepdecs_ros.perception import layers as kinds
 from deepdecs_ros.perception.network import LayerNetwork
 
@@ -51,7 +51,8 @@ def residual_network(seed):
 
 def authors_network_and_inputs(shared):
     folder = shared / "data" / "robot"
-    return read_network(folder / "model.h5"), np.loadtxt(folder / "test_set.csv", delimiter=",", skiprows=1)[:, 1:6]
+    network = open_network(folder / "model.h5").layers((5,))  # without the comparison that would load TensorFlow
+    return network, np.loadtxt(folder / "test_set.csv", delimiter=",", skiprows=1)[:, 1:6]
 
 
 def flipped_by_attack(network, inputs, radius, steps=30):
