@@ -49,6 +49,7 @@ class LinearBounds:
 
     @staticmethod
     def takes(network: LayerNetwork) -> bool:
+        """Whether it is a narrow enough chain of layers that these bounds know."""
         known = (kinds.is_linear(one) or kinds.is_relu(one) or isinstance(one, kinds.MaxPool) for one in network.layers)
         return network.is_chain and all(known) and max(map(math.prod, network.shapes)) <= MAX_WIDTH
 
@@ -90,10 +91,9 @@ class LinearBounds:
         relaxations: list[tuple[Array, Array, Array]] = []
         for relu in self._relus:
             both_signs = {source: np.concatenate([term, -term]) for source, term in relu.terms.items()}
-            bounds = self._lowest(
-                both_signs, np.concatenate([relu.constant, -relu.constant]), relaxations, centres, radius
-            )
-            low, high = np.minimum(bounds[:, : len(relu.constant)], 0), np.maximum(-bounds[:, len(relu.constant) :], 0)
+            constants = np.concatenate([relu.constant, -relu.constant])
+            bounds, units = self._lowest(both_signs, constants, relaxations, centres, radius), len(relu.constant)
+            low, high = np.minimum(bounds[:, :units], 0), np.maximum(-bounds[:, units:], 0)  # each (n, units)
             chord = high / np.maximum(high - low, np.finfo(float).tiny)
             relaxations.append(((high > -low).astype(float)[:, None], chord[:, None], (-low * chord)[:, :, None]))
         identity = np.eye(len(self._logits.constant))

@@ -88,5 +88,5 @@ def _naming(path: Path) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except (*damage, zipfile.BadZipFile, zlib.error) as error:
+    except (*damage, MemoryError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{path}: not a whole .keras, .h5 or ONNX network ({type(error).__name__}: {error})") from None

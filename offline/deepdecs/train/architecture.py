@@ -12,12 +12,12 @@ def build_model(plan: Training, input_shape: tuple[int, ...], classes: int) -> k
     # A last ReLU that starts at zero may never wake.
     start = keras.initializers.Constant(1.0 if plan.output_activation == "relu" else 0.0)
     for number, entry in enumerate([*plan.layers, None], 1):
-        layers = (
-            _layers(entry, shape)
-            if entry
-            else [keras.layers.Dense(classes, plan.output_activation, bias_initializer=start)]
-        )
-        flatten = [keras.layers.Flatten()] if len(shape) > 1 and (entry is None or entry.dense) else []
+        if entry is None:
+            layers = [keras.layers.Dense(classes, plan.output_activation, bias_initializer=start)]
+        else:
+            layers = _layers(entry, shape)
+        is_dense = entry is None or entry.dense
+        flatten = [keras.layers.Flatten()] if is_dense and len(shape) > 1 else []
         try:
             for layer in [*flatten, *layers]:
                 model.add(layer)
@@ -30,6 +30,7 @@ def build_model(plan: Training, input_shape: tuple[int, ...], classes: int) -> k
 
 
 def _layers(entry: LayerPlan, shape: tuple[int, ...]) -> list[keras.Layer]:
+    """For one entry, given an input of `shape`. To a window, a row of features is a signal with one channel."""
     if entry.dense:
         return [keras.layers.Dense(entry.dense, entry.activation)]
     as_signal = [keras.layers.Reshape((shape[0], 1))] if len(shape) == 1 else []

@@ -14,6 +14,7 @@ class GloroLoss:
 
     def __init__(self, model: keras.Sequential, epsilon: float, robustness: float) -> None:
         self._last, self._epsilon, self._robustness = model.layers[-1], epsilon, robustness
+        # Each hidden layer with weights, and the direction that it stretches most, as far as that is known so far.
         self._linear = [
             (layer, tf.Variable(tf.random.normal((1, *layer.input.shape[1:])), trainable=False))
             for layer in model.layers[:-1]
@@ -28,16 +29,19 @@ class GloroLoss:
         self._pooling = math.sqrt(math.prod(overlaps))
 
     def __call__(self, labels: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
+        """The mean over a batch, for labels (n,) and logits (n, K)."""
         plain = tf.nn.sparse_softmax_cross_entropy_with_logits(labels, logits)
         if not self._epsilon:
             return tf.reduce_mean(plain)
         is_true = tf.one_hot(labels, logits.shape[1])
+        # The extra class's logit is the highest that any wrong class can reach within ε, relative to the true one.
         rivals = logits + self._epsilon * is_true @ self._margin_bounds()
         uncertified = tf.reduce_max(rivals - 1e9 * is_true, axis=1, keepdims=True)
         robust = tf.nn.sparse_softmax_cross_entropy_with_logits(labels, tf.concat([logits, uncertified], axis=1))
         return tf.reduce_mean((1 - self._robustness) * plain + self._robustness * robust)
 
     def _margin_bounds(self) -> tf.Tensor:
+        """(K, K), built as `lipschitz.margin_bounds` builds the proven ones."""
         columns = tf.transpose(self._last.kernel)
         squares = tf.reduce_sum(tf.square(columns[:, None] - columns[None]), axis=-1)
         if self._last.activation is keras.activations.relu:

@@ -21,13 +21,16 @@ def train_network(plan: Training, inputs: Array, labels: Array, *, classes: int,
     model = build_model(plan, inputs.shape[1:], classes)
     loss_of = GloroLoss(model, plan.epsilon, plan.robustness)
     size = min(plan.batch_size, len(labels))
-    steps, (first, last) = len(labels) // size, (plan.learning_rate * 2)[:2]
-    optimiser = keras.optimizers.Adam(keras.optimizers.schedules.CosineDecay(first, steps * plan.epochs, last / first))
+    steps = len(labels) // size  # in each epoch
+    first_rate, last_rate = plan.learning_rate[0], plan.learning_rate[-1]
+    schedule = keras.optimizers.schedules.CosineDecay(first_rate, steps * plan.epochs, last_rate / first_rate)
+    optimiser = keras.optimizers.Adam(schedule)
     optimiser.build(model.trainable_variables)
     examples, answers = tf.constant(inputs, tf.float32), tf.constant(labels, tf.int32)
 
     @tf.function
     def run_epoch(batches: tf.Tensor) -> tf.Tensor:
+        """The last batch's loss. `batches` (steps, size) holds numbers of examples."""
         loss = tf.constant(0.0)
         for batch in batches:
             with tf.GradientTape() as tape:
@@ -38,7 +41,8 @@ def train_network(plan: Training, inputs: Array, labels: Array, *, classes: int,
     random = np.random.default_rng(seed)
     with progress("training", plan.epochs) as advance:
         for _ in range(plan.epochs):
-            if not np.isfinite(run_epoch(random.permutation(len(labels))[: steps * size].reshape(steps, size))):
+            shuffled = random.permutation(len(labels))[: steps * size].reshape(steps, size)
+            if not np.isfinite(run_epoch(shuffled)):
                 raise InputError("network.train: the loss became NaN; scale the inputs, or lower learning_rate")
             advance(1)
     with tempfile.TemporaryDirectory() as folder:

@@ -23,6 +23,8 @@ from deepdecs.study.sections.fields import (
 
 
 class LayerPlan(Section):
+    """One hidden layer: the width of a dense one, the filters of a convolution, or the window of a max pool."""
+
     dense: Count | None = None
     conv: Count | None = None
     max_pool: Count | None = None
@@ -37,6 +39,8 @@ class LayerPlan(Section):
 
 
 class Training(Section):
+    """`epsilon` is the radius of the GloRo loss, and `robustness` its weight beside cross-entropy."""
+
     layers: list[LayerPlan]
     output_activation: Literal["linear", "relu"] = "linear"
     epochs: Count = 30
@@ -50,6 +54,8 @@ class Training(Section):
 
 
 class NetworkPlan(FileSection):
+    """Where the network comes from, and how observations become its inputs. docs/networks.md explains each key."""
+
     file: File | None = None
     train: Training | None = None
     logits: bool = False
@@ -75,6 +81,8 @@ class NetworkPlan(FileSection):
 
 
 class VerifierPlan(Section):
+    """One verifier, with its thresholds or the wish to have them tuned."""
+
     name: Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$", max_length=60)]
     kind: str = ""
     thresholds: Annotated[list[Number], BeforeValidator(listed)] = Field(default_factory=list)
@@ -85,6 +93,7 @@ class VerifierPlan(Section):
 
     @property
     def method(self) -> str:
+        """Its kind, which is its name unless the study says otherwise."""
         return self.kind or self.name
 
     @property
