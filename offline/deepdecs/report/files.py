@@ -90,7 +90,9 @@ def _numbers(findings: Findings) -> str:
 def _tables(findings: Findings) -> Iterator[tuple[str, str]]:
     """Each CSV file's name and text."""
     bundle, policy = findings.bundle, findings.bundle.policy
-    predictions = ([name, *dataclasses.astuple(one)] for name, one in bundle.predictions.items())
+    predictions = (
+        [name, one.query, one.value, one.low, one.high, one.standard_error] for name, one in bundle.predictions.items()
+    )
     yield "predictions", csv_text(["objective", "query", "value", "low", "high", "standard error"], predictions)
     choices = (
         [policy.describe_situation(key), *choice] for key, row in sorted(policy.table.items()) for choice in row.items()
@@ -104,10 +106,10 @@ def _tables(findings: Findings) -> Iterator[tuple[str, str]]:
     yield "matrices", csv_text(["outcome", "true class", "predicted class", "count"], cells)
     scores = findings.comparison["setups"]
     setups = (
-        [name, len(front), front.method, scores[name]["hypervolume"], scores[name]["igd"]]
+        [name, len(front), front.method, scores[name]["hypervolume"], scores[name]["igd"], front.gap]
         for name, front in findings.fronts.items()
     )
-    yield "setups", csv_text(["setup", "points", "search", "hypervolume", "IGD"], setups)
+    yield "setups", csv_text(["setup", "points", "search", "hypervolume", "IGD", "proven gap"], setups)
     for name, front in findings.fronts.items():
         yield f"front_{name}", front.csv()
     if findings.site:

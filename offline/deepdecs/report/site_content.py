@@ -9,7 +9,7 @@ import numpy as np
 from deepdecs.files.spreadsheet import csv_text
 from deepdecs.validation.site_results import ALWAYS_GO, CONSTANT_VELOCITY, STOP_ZONE, Incident, Outcome, SiteResults
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.scene.world import World
+from deepdecs_ros.scene.world import STOPPING_SECONDS, World
 from deepdecs_ros.simulation.site.tally import Rate
 
 _RATES = {
@@ -62,7 +62,11 @@ def circumstance(incident: Incident, world: World) -> str:
         return f"the person appeared {warning:.1f} s before"
     if not was_driving and drives_on:
         return "the robot set off beside the person"
-    return "the robot was driving" if drives_on else "the robot had just stopped"
+    if drives_on:
+        return "the robot was driving"
+    # Giving a leg up counts as moving off, though the robot's trace stays where it is.
+    had_stood = math.dist(now, along(robot, time - STOPPING_SECONDS - _MOMENT_SECONDS)) == 0
+    return "the robot gave up beside the person" if had_stood else "the robot had just stopped"
 
 
 def along(trace: Array, times: Array | float) -> Array:

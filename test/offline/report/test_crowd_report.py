@@ -83,7 +83,7 @@ def test_the_page_of_a_validated_bundle_tells_what_drives_csv_holds(people, tmp_
 def stored_findings(bundle, validation):
     """Around the stored robot study's fronts."""
     evidence, front = (json.loads((STORED / "out" / name).read_text()) for name in ("evidence.json", "front.json"))
-    setup = {"front": front, "hypervolume": 1.0, "igd": None}
+    setup = {"front": {**front, "method": "approximate", "gap": 0.03}, "hypervolume": 1.0, "igd": None}
     setups = {"setups": {bundle.provenance["setup"]: setup}, "reference": [0, 100], "warnings": []}
     return Findings(load_study(STORED / "study.yaml"), ["study.yaml"], bundle, evidence, setups, None, validation)
 
@@ -92,7 +92,7 @@ def test_a_study_report_has_the_front_the_parts_and_each_note_once(people, tmp_p
     robot, note = Bundle.load(ROBOT_BUNDLE), "the recording (20 min) is too short <b>to claim</b> contact"
     parts = {"train": {"blocks": 7, "people": 1234, "seconds": 90.0}}
     recording = {"name": NAME, "seconds": 1200.0, "people": 2000, "parts": parts, "made_up": {"turns": 2}}
-    wide = Prediction("P=? [F true]", 0.02, 0.001, 0.4, 0.05)
+    wide = Prediction("P=? [F true]", 0.02, 0.001, 0.4, 0.05, groups=9)
     bundle = crowd_bundle(
         predictions=dict.fromkeys(robot.predictions, wide),
         simulated={"contact": next(iter(robot.predictions))},
@@ -105,6 +105,9 @@ def test_a_study_report_has_the_front_the_parts_and_each_note_once(people, tmp_p
     for name, content in report_files(stored_findings(bundle, results)).items():
         write_atomically(tmp_path / name, content)
 
+    for table in (tmp_path / "numbers").glob("*.csv"):
+        assert len({len(row) for row in csv.reader(io.StringIO(table.read_text()))}) == 1, table.name
+    assert rows_of(tmp_path / "numbers" / "setups.csv")[0]["proven gap"] == "0.03"
     with opened(tmp_path / "report.html") as page:
         expect(page.locator("#summary.weak #notes li", has_text=note)).to_have_count(1)
         expect(page.locator("#summary")).to_contain_text("at 1 m/s")
@@ -112,6 +115,7 @@ def test_a_study_report_has_the_front_the_parts_and_each_note_once(people, tmp_p
         expect(page.locator("#rules svg")).to_contain_text("the front's controllers")
         expect(page.locator("tr.front", has_text="point 999").locator("td").nth(4)).to_have_text("100")
         expect(page.locator("#parts tr", has_text="train").locator("td")).to_have_text(["train", "7", "1,234", "1.5"])
+        expect(page.locator("body")).to_contain_text("proven within 3 % of the best")
         assert page.locator("img").evaluate("picture => picture.naturalWidth") == 600
 
 
@@ -136,11 +140,12 @@ def test_a_run_with_nothing_to_count_still_gets_its_page(waits):
         (14.0, 6.0, "set off beside"),
         (10.0, 6.0, "set off beside"),
         (15.2, 6.0, "had just stopped"),
+        (16.5, 6.0, "gave up beside"),
         (11.0, 10.6, "appeared 0.4 s before"),
     ],
 )
 def test_a_contact_is_told_by_what_led_to_it(time, appears, words):
-    robot = [[10, 0, 0], [12, 2, 0], [14, 2, 0], [15, 3, 0]]
+    robot = [[10, 0, 0], [12, 2, 0], [14, 2, 0], [15, 3, 0], [16.5, 3, 0]]
     assert words in circumstance(Incident(0, time, [3, 0], robot, [[[appears, 1, 0.5], [17, 3, 0.5]]]), WORLD)
 
 
