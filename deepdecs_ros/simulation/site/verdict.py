@@ -101,7 +101,7 @@ def _weakness(predictions: Mapping[str, Prediction], sums: BlockSums, level: flo
         gap = _difference(_predicted(prediction), _estimated(*_observed(quantity, sums), len(sums.legs)))
         _, factor = gap._replace(centre=0.0).interval(level)
         if factor > _WEAK_FACTOR:
-            passed.append(f"{quantity.replace('_', ' ')} off by a factor of {min(factor, 1000):.0f}")
+            passed.append(f"{quantity.replace('_', ' ')} off by a factor of {min(factor, 999):.3g}")
     return f"But the check is too weak to confirm it: it would pass {' or '.join(passed)}." if passed else ""
 
 

@@ -17,6 +17,8 @@ def shortness_notes(predictions: Mapping[str, Prediction], recording: str, secon
         name, wanted = quantity.replace("_", " "), CLAIM_FACTORS[quantity]
         if not (prediction.value > 0 and math.isfinite(prediction.high)):
             notes.append(f"{recording} is too short to estimate {name}: rely on the interval's upper end alone")
+        elif quantity == "contact" and prediction.high >= 1:
+            notes.append(f"{recording} is too short to put any bound on {name}: record several times as long")
         elif (factor := prediction.high / prediction.value) > wanted:
             more = seconds * (more_needed(quantity, factor) - 1)
             notes.append(
@@ -45,4 +47,4 @@ def allowing_for(left_out: float, predictions: Mapping[str, Prediction]) -> tupl
 
 
 def _spelt(seconds: float) -> str:
-    return f"{math.ceil(seconds / 60)} min" if seconds < 7200 else f"{seconds / 3600:.0f} h"
+    return f"{max(round(seconds / 60), 1)} min" if seconds < 7200 else f"{seconds / 3600:.0f} h"
