@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from deepdecs.bounds.arithmetic import PolynomialBatch
+from deepdecs.bounds.horizon import Edges, slopes_within, value_within
 from deepdecs.model.language.expressions import Expression, is_literal, names, substitute
 from deepdecs.model.queries.pctl import Query
 from deepdecs.synthesis.evaluation.system import GOAL, System
@@ -22,6 +23,8 @@ from deepdecs_ros.arrays import Array
 ENDLESS = 1e150
 _STEP = 1e-6
 _LEAK = 1e-9
+#: Up to this size, setting up a sparse matrix takes longer than solving a dense one.
+_DENSE_STATES = 150
 
 
 class Response:
@@ -102,7 +105,7 @@ class PointChain:
         rewards, horizon = self.rewards.values(atoms), self._system.horizon
         if horizon is None:
             return float(self._until_the_end(self._edges(atoms), rewards)[0][0])
-        return float(_gain(self._edges(atoms), rewards, np.zeros(self._size + 2), horizon)[0])
+        return value_within(self._edges(atoms), rewards, horizon)
 
     def slopes(self, atoms: Array) -> Array:
         """The value's derivative in each atom. An edge that would make the value infinite counts as endlessly steep."""
@@ -112,14 +115,13 @@ class PointChain:
             worth = np.append(np.minimum(values, ENDLESS), [0.0, 0.0])
             edge_slopes = visits[self._sources] * worth[self._targets]
         else:
-            edge_slopes, visits = _slopes_within(self._edges(atoms), rewards, horizon)
+            edge_slopes, visits = slopes_within(self._edges(atoms), rewards, horizon)
         return np.asarray(self._weights.slopes(atoms, edge_slopes) + self.rewards.slopes(atoms, visits))
 
-    def _edges(self, atoms: Array) -> tuple[Array, Array, Array]:
-        """Their sources, targets and weights."""
+    def _edges(self, atoms: Array) -> Edges:
         return self._sources, self._targets, self._weights.values(atoms)
 
-    def _until_the_end(self, edges: tuple[Array, Array, Array], rewards: Array) -> tuple[Array, Array]:
+    def _until_the_end(self, edges: Edges, rewards: Array) -> tuple[Array, Array]:
         """Each state's value, and its expected visits from the start."""
         size, (sources, targets, weights) = self._size, (part[edges[2] > 0] for part in edges)
         solved = _reaching(sources, targets, np.arange(size + 2) == GOAL % (size + 2))
@@ -129,66 +131,36 @@ class PointChain:
         if not self._system.probability and not solved[0]:
             return values, np.zeros(size)
         # A state that cannot reach the goal is still visited, and an edge of weight 0 from it may matter.
-        leaking, inner, diagonal = weights * np.where(solved[sources], 1.0, 1 - _LEAK), targets < size, np.arange(size)
-        places = (np.append(diagonal, sources[inner]), np.append(diagonal, targets[inner]))
-        factors = splu(sparse.csc_array((np.append(np.ones(size), -leaking[inner]), places), (size, size)))  # I - P
-        values = np.where(solved[:size], factors.solve(np.where(solved[:size], rewards, 0.0)), values)
-        return values, np.maximum(factors.solve(np.eye(1, size)[0], "T"), 0)
+        leaking, inner = weights * np.where(solved[sources], 1.0, 1 - _LEAK), targets < size
+        found, visits = _solve((sources[inner], targets[inner], leaking[inner]), np.where(solved[:size], rewards, 0.0))
+        return np.where(solved[:size], found, values), np.maximum(visits, 0)
 
 
-@numba.njit(cache=True, nogil=True)
-def _gain(edges: tuple, rewards: Array, values: Array, steps: int) -> Array:
-    """What each state (states + 2,) gains within `steps` more steps than `values` allow for. The ends gain nothing."""
-    sources, targets, weights = edges
-    values, earlier = values.copy(), np.zeros_like(values)
-    for _ in range(steps):
-        earlier[: len(rewards)] = rewards
-        for edge in range(len(weights)):
-            earlier[sources[edge]] += weights[edge] * values[targets[edge]]
-        values, earlier = earlier, values
-    return values
+def _solve(edges: Edges, rewards: Array) -> tuple[Array, Array]:
+    """The x of x = r + P·x, and the first row of the inverse of I - P."""
+    (sources, targets, weights), size = edges, len(rewards)
+    start = np.eye(1, size)[0]
+    if size <= _DENSE_STATES:
+        matrix = np.eye(size)
+        matrix[sources, targets] -= weights
+        return np.linalg.solve(matrix, rewards), np.linalg.solve(matrix.T, start)
+    factors = splu(sparse.eye_array(size, format="csc") - sparse.csc_array((weights, (sources, targets)), (size, size)))
+    return factors.solve(rewards), factors.solve(start, "T")
 
 
-@numba.njit(cache=True, nogil=True)
-def _slopes_within(edges: tuple, rewards: Array, horizon: int) -> tuple[Array, Array]:
-    """Each edge's slope and each state's visits, from where the chain is at each step and what is left to gain.
-
-    The first runs forwards in time and the second backwards. To save memory, the second is kept only at the start of
-    each block of √horizon steps, and worked out again within the block.
-    """
-    sources, targets, weights = edges
-    size, block = len(rewards), int(math.sqrt(horizon)) + 1
-    kept = np.zeros((horizon // block + 1, size + 2))
-    for number in range(1, len(kept)):
-        kept[number] = _gain(edges, rewards, kept[number - 1], block)
-    edge_slopes, visits, where = np.zeros(len(weights)), np.zeros(size), np.zeros(size + 2)
-    where[0] = 1
-    left = np.zeros((block, size + 2))
-    for number in range(len(kept) - 1, -1, -1):
-        steps = min(block, horizon - number * block)
-        left[0] = kept[number]
-        for step in range(1, steps):
-            left[step] = _gain(edges, rewards, left[step - 1], 1)
-        for step in range(steps - 1, -1, -1):
-            visits += where[:size]
-            following = np.zeros(size + 2)
-            for edge in range(len(weights)):
-                edge_slopes[edge] += where[sources[edge]] * left[step, targets[edge]]
-                following[targets[edge]] += where[sources[edge]] * weights[edge]
-            where = following
-    return edge_slopes, visits
-
-
-@numba.njit(cache=True, nogil=True)
 def _reaching(sources: Array, targets: Array, goals: Array) -> Array:
     """Which states have a path to one of the goals, by a search backwards along the edges."""
-    by_target = np.argsort(targets)
-    first_edge = np.searchsorted(targets[by_target], np.arange(len(goals) + 1))
-    found, pending = goals.copy(), list(np.flatnonzero(goals))
-    while pending:
-        state = pending.pop()
-        for source in sources[by_target[first_edge[state] : first_edge[state + 1]]]:
-            if not found[source]:
-                found[source] = True
-                pending.append(source)
+    by_target, found = np.argsort(targets), goals.copy()
+    first_edges = np.searchsorted(targets[by_target], np.arange(len(goals) + 1))
+    _spread(sources[by_target], first_edges, found, np.argsort(~goals), int(goals.sum()))
     return found
+
+
+@numba.njit(cache=True, nogil=True)
+def _spread(sources: Array, first_edges: Array, found: Array, stack: Array, height: int) -> None:
+    while height:
+        height -= 1
+        for edge in range(first_edges[stack[height]], first_edges[stack[height] + 1]):
+            if not found[sources[edge]]:
+                found[sources[edge]], stack[height] = True, sources[edge]
+                height += 1

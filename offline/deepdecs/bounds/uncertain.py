@@ -26,6 +26,7 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 
 _DRAWS = 1000
+_QUICK_EDGE_VISITS = 20_000_000
 ROUNDING = 1e-12
 #: A thin context matters if one more sample could move an objective by this share.
 _WORTH_REPORTING = 0.05
@@ -80,6 +81,13 @@ class UncertainModel:
 
     def has_interval(self, row: int) -> bool:
         return row in self._systems.of_row
+
+    def is_quick(self, row: int) -> bool:
+        """Whether the query has an interval, and its value can be worked out dozens of times in a few seconds."""
+        if not self.has_interval(row):
+            return False
+        system = self._systems.of_row[row][0]
+        return system.edges * (system.horizon or 1) <= _QUICK_EDGE_VISITS
 
     def bounds_at(self, confidence: float, evidence: Evidence | None = None) -> Bounds:
         """A function from a controller and a query's row to its interval. All of its answers hold together.
