@@ -41,6 +41,18 @@ class Tally:
             self, groups=self.groups[first], keys=self.keys[first], cells=self.cells[first], counts=counts
         )
 
+    def nonzero(self) -> "Tally":
+        kept = self.counts > 0
+        return dataclasses.replace(
+            self, groups=self.groups[kept], keys=self.keys[kept], cells=self.cells[kept], counts=self.counts[kept]
+        )
+
+    def pooled(self, shape: tuple[int, ...]) -> Array:
+        """The plain confusion counts (outcomes, true class, predicted class), over all contexts and groups."""
+        counts = np.zeros(shape, dtype=self.counts.dtype)
+        np.add.at(counts, tuple(self.cells.T), self.counts)
+        return counts
+
     def renumbered(self, outcomes: Array, classes: int) -> "Tally":
         """With outcome o called `outcomes[o]`."""
         keys, cells = self.keys.copy(), self.cells.copy()
