@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from deepdecs.bounds.assurance import Assurance
+from deepdecs.bounds.assured_search import find_assured_front
 from deepdecs.bounds.estimate import Thin
 from deepdecs.bounds.numbers import MeasuredNumbers
-from deepdecs.bounds.uncertain import UncertainModel
+from deepdecs.bounds.uncertain import Bounds, UncertainModel
 from deepdecs.model.language.declarations import with_constants
 from deepdecs.model.language.parser import parse_program
 from deepdecs.model.language.program import Program
@@ -125,19 +126,19 @@ class Design:
         return dataclasses.replace(self, source=self.perfect.source, evidence=None)
 
     def front(self, options: SearchOptions, *, confidence: float | None = None, classes: Sequence[str] = ()) -> Front:
-        """With a confidence, only the points whose constraints hold over their whole intervals."""
-        front = find_front(self.program, self.requirements, options)
+        """With a confidence, the front of the controllers whose constraints hold over their whole intervals."""
         if confidence is None or not self.demands:
-            return front
+            return find_front(self.program, self.requirements, options)
+        constraints = list(zip(self.requirements.constraints, self.requirements.constraint_rows, strict=True))
         names = classes or [str(value) for value in self.roles.class_values]
-        return front.only(list(self.assurance(confidence).assured(front.controllers, names)))
+        assurance = Assurance(self.uncertain, constraints, confidence)
+        return find_assured_front(self.program, self.requirements, options, assurance, names)
 
-    def assurance(self, confidence: float, more: Sequence[tuple[Query, int]] = ()) -> Assurance:
-        constraints = zip(self.requirements.constraints, self.requirements.constraint_rows, strict=True)
-        return Assurance(self.uncertain, [*constraints, *more], confidence)
-
-    def predictions(self, front: Front, point: int, confidence: float) -> dict[str, Prediction]:
-        controller, bounds = front.controllers[point], self.uncertain.bounds_at(confidence)
+    def predictions(
+        self, front: Front, point: int, confidence: float, bounds: Bounds | None = None
+    ) -> dict[str, Prediction]:
+        """With the intervals of the confidence region, unless other `bounds` at that confidence are given."""
+        controller, bounds = front.controllers[point], bounds or self.uncertain.bounds_at(confidence)
         errors = self.uncertain.standard_errors(controller)
         return {
             aim.name: Prediction(
@@ -156,8 +157,10 @@ class Design:
         """What a controller of this design achieves by other evidence, which had no part in choosing it.
 
         The controller keeps its table: a (k̂, v) that the design's own evidence never gave takes the safe action.
+        Each interval holds at the confidence, and so do the bad ends of all of them together.
         """
-        estimates = self._filled_with(evidence).estimates(controller, range(len(self.aims)), confidence)
+        each = 1 - (1 - confidence) * 2 / max(len(self.aims), 2)
+        estimates = self._filled_with(evidence).estimates(controller, range(len(self.aims)), each)
         return {
             aim.name: Prediction(aim.text, *estimate, evidence.groups)
             for aim, estimate in zip(self.aims, estimates, strict=True)

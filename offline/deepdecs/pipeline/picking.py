@@ -1,51 +1,112 @@
-"""Picking one controller from a front, by the study's rule."""
+"""Picking one controller from a front, by the study's rule, and bounding what it achieves."""
 
+import bisect
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 
+from deepdecs.bounds.assurance import Assurance, is_ceiling
 from deepdecs.bounds.estimate import Thin
+from deepdecs.bounds.uncertain import Bounds
 from deepdecs.design.design import Design, bounded_by
+from deepdecs.design.pilot import Pilot
 from deepdecs.feedback import log
+from deepdecs.pipeline.bundling import DEFAULT_CONFIDENCE
 from deepdecs.quantify.contexts import THIN
 from deepdecs.study.schema import Study
 from deepdecs.study.sections.requirements import Pick
-from deepdecs.synthesis.results.front import Front
-from deepdecs.synthesis.results.requirements import holds
+from deepdecs.synthesis.results.front import APPROXIMATE, Front
+from deepdecs.synthesis.results.requirements import Requirements, holds
+from deepdecs.synthesis.search.strategy import SearchOptions
 from deepdecs_ros.arrays import Array
+from deepdecs_ros.control.bundle import Prediction
 from deepdecs_ros.errors import InfeasibleError, InputError, suggest
 
 _NAMED = 3
 
 
-def pick_point(study: Study, design: Design, front: Front) -> int:
-    """The point that is best in one objective or in a weighted sum, among those within the study's limits."""
-    rule, objectives = study.pick, front.objectives
-    limits = [
-        (
-            bounded_by(design.requirements.objectives[objectives.index(name)].query, relation, limit),
-            objectives.index(name),
-        )
-        for relation, named in ((">=", rule.at_least), ("<=", rule.at_most))
-        for name, limit in named.items()
-    ]
-    within = np.ones(len(front), dtype=bool)
-    for limit, column in limits:
-        within &= holds(limit, front.values[:, column])
-    if not within.any():
-        reach = [
-            (limit, (np.max if limit.relation == ">=" else np.min)(front.values[:, column])) for limit, column in limits
+class Picker:
+    """Applies the study's rule to a design's front. The rule's choice on the pilot's front anchors the intervals."""
+
+    def __init__(self, study: Study, design: Design, front: Front, pilot: Pilot | None = None) -> None:
+        self._study, self._design, self._front, search = study, design, front, study.search
+        self._confidence = search.confidence or DEFAULT_CONFIDENCE
+        # Where the front was proven in time, the pilot's may be too, and then it is the same on every machine.
+        budget = search.budget / 5 if front.method == APPROXIMATE else search.budget
+        self._pilot = pilot or Pilot(design, SearchOptions(search.grid, budget, study.seed))
+        self._limits = [
+            (bounded_by(design.requirements.objectives[column].query, relation, limit), column)
+            for relation, named in ((">=", study.pick.at_least), ("<=", study.pick.at_most))
+            for name, limit in named.items()
+            for column in [front.objectives.index(name)]
         ]
-        lines = [f"  {limit.text}: the front reaches {value:.10g}" for limit, value in reach]
-        raise InfeasibleError("\n".join(["no controller on the front is within the limits under `pick`:", *lines]))
-    order = [int(point) for point in np.argsort(_costs(rule, front), kind="stable") if within[point]]
-    point = order[0]
-    if study.search.confidence and limits:
-        assurance = design.assurance(study.search.confidence, limits)
-        point = order[next(assurance.assured([front.controllers[point] for point in order], study.classes))]
-    if design.evidence and design.evidence.context.width:
-        warn_about_thin(design.thin(front.controllers[point]))
-    return point
+
+    def point(self) -> int:
+        """The point that is best in one objective or in a weighted sum, among those within the study's limits."""
+        study, design, front = self._study, self._design, self._front
+        within = self._best_within_limits(front)
+        if not within:
+            raise self._out_of_reach()
+        point = self._first_assured(within) if study.search.confidence and self._limits else within[0]
+        if design.evidence and design.evidence.context.width:
+            warn_about_thin(design.thin(front.controllers[point]))
+        return point
+
+    def predictions(self, point: int) -> dict[str, Prediction]:
+        return self._design.predictions(self._front, point, self._confidence, self._bounds)
+
+    @functools.cached_property
+    def _bounds(self) -> Bounds:
+        if not self._pilot.is_worthwhile:
+            return self._design.uncertain.bounds_at(self._confidence)
+        # What is promised: each objective's bad end, and each limit's.
+        ends = {(column, not maximise) for column, maximise in enumerate(self._front.maximise)}
+        ends |= {(column, is_ceiling(limit)) for limit, column in self._limits}
+        return self._pilot.bounds(self._anchor(), self._confidence, len(ends))
+
+    def _anchor(self) -> int | None:
+        """The pilot's guess at the rule's choice. A poor guess makes the intervals wider, and never wrong."""
+        pilot, front = self._pilot, self._pilot.front
+        if front is None:
+            return None
+        within = self._best_within_limits(front)
+        if not within:
+            missed = [Requirements([], [one]).shortfall(front.values.T[[column]]) for one, column in self._limits]
+            return int(np.sum(missed, axis=0).argmin())
+        if not self._study.search.confidence:
+            return within[0]
+
+        def has_room(point: int) -> bool:
+            """Whether it stays within the limits by the margin that its intervals will need."""
+            margins = ((limit, column, pilot.margin(point, column, self._confidence)) for limit, column in self._limits)
+            return all(abs(front.values[point, column] - one.threshold) >= margin for one, column, margin in margins)
+
+        return within[min(bisect.bisect_left(within, True, key=has_room), len(within) - 1)]
+
+    def _best_within_limits(self, front: Front) -> list[int]:
+        """The points whose estimates are within the limits, the best first."""
+        within = np.ones(len(front), dtype=bool)
+        for limit, column in self._limits:
+            within &= holds(limit, front.values[:, column])
+        return [int(point) for point in np.argsort(_costs(self._study.pick, front), kind="stable") if within[point]]
+
+    def _first_assured(self, points: list[int]) -> int:
+        assurance = Assurance(self._design.uncertain, self._limits, self._confidence, self._bounds)
+        controllers = self._front.controllers
+        for point in points:
+            if not assurance.failures(controllers[point]):
+                return point
+        raise assurance.refusal("on the front", [controllers[point] for point in points], self._study.classes)
+
+    def _out_of_reach(self) -> InfeasibleError:
+        lines = ["no controller on the front is within the limits under `pick`:"]
+        for limit, column in self._limits:
+            values = self._front.values[:, column]
+            lines.append(
+                f"  {limit.text}: the front reaches {values.min() if is_ceiling(limit) else values.max():.10g}"
+            )
+        return InfeasibleError("\n".join(lines))
 
 
 def warn_about_thin(thin: Sequence[Thin]) -> None:

@@ -31,6 +31,7 @@ class Stages:
         self._input_files = {"study": path, **study.input_files()}
         self.workspace = Workspace(out, list(self._input_files.values()))
         self.selection: Selection | None = None
+        self._picker = functools.cache(self._make_picker)
 
     def run(self, stage: str, produce: Callable[[], Files], *, after: Any = None, force: bool = False) -> str:
         """`after` is whatever the stage depends on beside the study, such as earlier stages' checksums."""
@@ -147,14 +148,17 @@ class Stages:
         front = self.front(setup)
         if point is not None and not 1 <= point <= len(front):
             raise InputError(f"there is no point {point}: the front of '{setup}' has {len(front)}")
-        index = self._pick(setup, front) if point is None else point - 1
+        index = self._picker(setup).point() if point is None else point - 1
         checksum_of = self.workspace.checksum_of
         checksums = {f"{role} ({path.name})": checksum_of(path) for role, path in self._input_files.items()}
         origin = {"setup": setup, "point": index + 1, "picked_by_rule": point is None, "sha256": checksums}
         return self._make_bundle(setup, front, index, origin)
 
-    def _pick(self, setup: str, front: Front) -> int:
-        return picking.pick_point(self.study, self.setup(setup)[0], front)
+    def _make_picker(self, setup: str) -> picking.Picker:
+        return picking.Picker(self.study, self.setup(setup)[0], self.front(setup))
 
     def _make_bundle(self, setup: str, front: Front, index: int, origin: dict[str, Any]) -> Bundle:
-        return bundling.make_bundle(self.study, *self.setup(setup), self.perceiver(setup), front, index, origin)
+        # The tight intervals are made for the rule's choice. A point chosen by hand keeps the front's.
+        tight = self._picker(setup).predictions(index) if origin["picked_by_rule"] else None
+        parts = (*self.setup(setup), self.perceiver(setup))
+        return bundling.make_bundle(self.study, *parts, front, index, origin, predictions=tight)

@@ -69,7 +69,7 @@ def test_bounded_rewards_hold_the_values_of_other_plausible_counts():
     assert (high < 2 * low).all()
 
 
-def test_confidence_filters_the_front_or_says_how_many_inputs_would_do(write, tmp_path):
+def test_confidence_gives_a_front_or_says_how_many_inputs_would_do(write, tmp_path):
     def run(counts, *more):
         goals = [
             "--maximise",
