@@ -1,61 +1,152 @@
-"""Whether the confidence intervals hold: many test sets from a known truth, with a synthesis on each."""
+"""Whether the confidence intervals hold: many test sets from a known truth, with a synthesis and a pick on each."""
 
+import functools
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
+from benchmarks.formulas import robot_by_hand
 from benchmarks.workbench import PAPER_CONSTANTS, ROBOT, SAFE, TIME, Figure
 from deepdecs.design.design import Aim, Design
+from deepdecs.design.pilot import Pilot
 from deepdecs.model.language.declarations import read_source, with_constants
+from deepdecs.pipeline.picking import Picker
 from deepdecs.quantify.evidence import Evidence, Sample
+from deepdecs.quantify.looks import Looks, measure_evidence
+from deepdecs.study.loader import load_study
+from deepdecs.study.schema import Study
+from deepdecs.study.sections.requirements import Pick, Search
+from deepdecs.synthesis.results.front import Front
 from deepdecs.synthesis.search.strategy import SearchOptions
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.policy import Grading
+from deepdecs_ros.errors import InfeasibleError
 from deepdecs_ros.workers import Workers
 
-_SETS = 200
+_SETS = 400
 #: The counts that Calinescu et al. (IEEE TSE 2024) publish for the robot's confidence verifier serve as the truth.
 _COUNTS = np.array([[[6484, 6721], [291, 1424]], [[27182, 2992], [242, 3664]]])
 _TRUTH = _COUNTS / _COUNTS.sum(axis=(0, 2), keepdims=True)
 _COURSE = PAPER_CONSTANTS["p_course"]
+_VERIFIERS = [Grading("confidence", ["no", "yes"])]
+_OPTIONS = SearchOptions(grid=0.1, recheck_seconds=0)
+#: The first rule picks near the front's median, which is at P = 0.95, and the last where hardly any misses are counted.
+_RULES = {
+    "the fastest with P ≥ 0.93": Pick(best="time", at_least={"safe": 0.93}),
+    "the least of time - 25 P": Pick(weights={"safe": 25, "time": 1}),
+    "the fastest with P ≥ 0.99": Pick(best="time", at_least={"safe": 0.99}),
+}
+#: The pick's interval in P is to be half as wide as the front's median was when it was the only one.
+_TARGET_WIDTHS = {1000: 0.071 / 2, 10_000: 0.021 / 2}
+_DISTINCT, _REPEATS, _JITTER = 100, 50, 0.05
+
+
+class _Outcome(NamedTuple):
+    covered: Array  # (objectives,)
+    widths: Array
+    region_width: float = 0.0  # in P, of the confidence region's interval for the same controller
 
 
 def _true_values(controller: dict[str, float]) -> Array:
-    """By formulas derived by hand, apart from the toolkit."""
     table = [[controller[f"x{seen}Verif{outcome}"] for seen in (1, 2)] for outcome in (0, 1)]
-    if_clear, if_collision = np.einsum("vkp,vp->k", _TRUTH, table)
-    waits = 0.8 * ((1 - _COURSE) * if_clear + _COURSE * if_collision)
-    collides = 0.8 * _COURSE * (1 - if_collision) / (1 - waits)
-    return np.array([1 - collides, 9.95 + 2.57 * collides + 5 * waits / (1 - waits)])
+    return np.array(robot_by_hand(*np.einsum("vkp,vp->k", _TRUTH, table)))
 
 
-def _trial(size: int, number: int) -> tuple[bool, Array]:
-    """Whether all intervals of the front hold at once, and their median widths."""
+def _design(evidence: Evidence) -> Design:
+    given = {name: value for name, value in PAPER_CONSTANTS.items() if name not in evidence.samples}
+    aims = [Aim("safe", SAFE, True), Aim("time", TIME, False)]
+    return Design(with_constants(read_source(ROBOT / "model.pm"), given), aims, evidence=evidence)
+
+
+@functools.cache
+def _study(rule: str) -> Study:
+    """Only its rule and its confidence are used."""
+    changes = {"pick": _RULES[rule], "search": Search(grid=0.1, confidence=0.95)}
+    return load_study(ROBOT / "study.yaml").model_copy(update=changes)
+
+
+def _outcome(intervals: Array, truth: Array) -> _Outcome:
+    """Of controllers' intervals (controllers, objectives, 2): whether they all hold, and their median widths."""
+    low, high = intervals.transpose(2, 0, 1)
+    return _Outcome(((low - 1e-9 <= truth) & (truth <= high + 1e-9)).all(axis=0), np.median(high - low, axis=0))
+
+
+def _pick_outcome(rule: str, design: Design, front: Front, pilot: Pilot) -> _Outcome | None:
+    picker = Picker(_study(rule), design, front, pilot)
+    try:
+        point = picker.point()
+    except InfeasibleError:
+        return None
+    intervals = [[one.low, one.high] for one in picker.predictions(point).values()]
+    controller = front.controllers[point]
+    low, high = design.uncertain.bounds_at(0.95)(controller, 0)
+    return _outcome(np.array([intervals]), _true_values(controller))._replace(region_width=high - low)
+
+
+def _independent_trial(size: int, number: int) -> list[_Outcome | None]:
+    """For the whole front, then for each rule's pick."""
     random = np.random.default_rng([size, number])
     on_course = random.binomial(size, _COURSE)
     rows = [
         random.multinomial(n, _TRUTH[:, k].ravel()).reshape(2, 2) for k, n in enumerate((size - on_course, on_course))
     ]
     course = Sample(np.array([size, on_course, on_course], dtype=float), 0, 1)
-    evidence = Evidence(np.stack(rows, axis=1), [Grading("confidence", ["no", "yes"])], {"p_course": course})
-    times = {name: value for name, value in PAPER_CONSTANTS.items() if name != "p_course"}
-    aims = [Aim("safe", SAFE, True), Aim("time", TIME, False)]
-    design = Design(with_constants(read_source(ROBOT / "model.pm"), times), aims, evidence=evidence)
-    controllers = design.front(SearchOptions(grid=0.1, recheck_seconds=0)).controllers
-    bounds = design.uncertain.bounds_at(0.95)
-    low, high = np.array([[bounds(one, row) for row in (0, 1)] for one in controllers]).transpose(2, 0, 1)
-    truth = np.array([_true_values(one) for one in controllers])
-    return bool(((low - 1e-9 <= truth) & (truth <= high + 1e-9)).all()), np.median(high - low, axis=0)
+    design = _design(Evidence(np.stack(rows, axis=1), _VERIFIERS, {"p_course": course}))
+    front, pilot, bounds = design.front(_OPTIONS), Pilot(design, _OPTIONS), design.uncertain.bounds_at(0.95)
+    intervals = np.array([[bounds(one, row) for row in (0, 1)] for one in front.controllers])
+    whole = _outcome(intervals, np.array([_true_values(one) for one in front.controllers]))
+    return [whole, *(_pick_outcome(rule, design, front, pilot) for rule in _RULES)]
 
 
-def coverage(folder: Path) -> Iterator[Figure]:
+def _repeated_trial(grouped: bool, number: int) -> _Outcome | None:
+    """Each input has a normal score, whose quantile decides its cell. Jitter moves some repeats into the next cell."""
+    random = np.random.default_rng([_REPEATS, number])
+    groups = np.repeat(np.arange(_DISTINCT), _REPEATS)
+    true = (random.random(_DISTINCT) < _COURSE).astype(int)[groups]
+    scores = random.normal(size=_DISTINCT)[groups] + random.normal(0, _JITTER, len(groups))
+    # The cells in order of their score: confidently clear, clear, collision, confidently collision.
+    outcomes, predicted = np.array([1, 0, 0, 1]), np.array([0, 0, 1, 1])
+    edges = _TRUTH[outcomes, :, predicted].cumsum(axis=0)[:-1].T  # (true class, 3)
+    cells = (ndtr(scores / np.hypot(1, _JITTER))[:, None] > edges[true]).sum(axis=1)
+    looks = Looks(true, predicted[cells], outcomes[cells], groups if grouped else None)
+    design = _design(measure_evidence(looks, _VERIFIERS, 2, None, {}))
+    return _pick_outcome("the least of time - 25 P", design, design.front(_OPTIONS), Pilot(design, _OPTIONS))
+
+
+def _figure(work: str, outcomes: list[_Outcome | None], *, width: float = np.inf, target: bool = True) -> Figure:
+    """A set on which no controller is assured makes no claim, and is left out."""
+    found = [one for one in outcomes if one]
+    covered, widths = np.sum([one.covered for one in found], axis=0), np.median([one.widths for one in found], axis=0)
+    measured = (
+        f"of {len(found)}, P is covered in {covered[0]} and time in {covered[1]}; "
+        f"median width {widths[0]:.4f} in P, {widths[1]:.2f} s in time"
+    )
+    if region_width := np.median([one.region_width for one in found]):
+        measured += f"; the region gives {region_width:.4f} in P"
+    if not target:
+        return Figure(work, measured)
+    wanted = "95 %" + (f", and {width:g} in P" if width < np.inf else "")
+    return Figure(work, measured, wanted, bool(covered.min() >= 0.95 * len(found) and widths[0] <= width))
+
+
+def independent_inputs(folder: Path) -> Iterator[Figure]:
     for size in (100, 1000, 10_000):
         with Workers(size, processes=True) as workers:
-            covered, widths = zip(*workers.map(_trial, range(_SETS)), strict=True)
-        probability, seconds = np.median(widths, axis=0)
-        measured = f"covered in {sum(covered)} of {_SETS}; median width {probability:.3f} in P, {seconds:.2f} s in time"
-        yield Figure(f"{size:,} test inputs", measured, "95 %", sum(covered) >= 0.95 * _SETS)
+            fronts, *picks = map(list, zip(*workers.map(_independent_trial, range(_SETS)), strict=True))
+        yield _figure(f"{size:,} test inputs: the whole front", fronts)
+        for rule, outcomes in zip(_RULES, picks, strict=True):
+            yield _figure(f"{size:,} test inputs: {rule}", outcomes, width=_TARGET_WIDTHS.get(size, np.inf))
 
 
-BENCHMARKS = (coverage,)
+def repeated_inputs(folder: Path) -> Iterator[Figure]:
+    for grouped in (True, False):
+        with Workers(grouped, processes=True) as workers:
+            outcomes = list(workers.map(_repeated_trial, range(_SETS)))
+        work = f"{_DISTINCT} inputs, each {_REPEATS} times with jitter, {'with' if grouped else 'without'} groups"
+        yield _figure(work, outcomes, target=grouped)
+
+
+BENCHMARKS = (independent_inputs, repeated_inputs)
