@@ -7,6 +7,7 @@ not, thresholds tightened by the intervals' margins give starting points, and lo
 """
 
 import dataclasses
+import math
 import time
 from collections.abc import Iterator, Sequence
 
@@ -19,8 +20,10 @@ from deepdecs.model.language.program import Program
 from deepdecs.synthesis.results.front import APPROXIMATE, EXACT, INTERRUPTED, ON_GRID, Front, SearchInterrupted
 from deepdecs.synthesis.results.requirements import Requirements
 from deepdecs.synthesis.search.exhaustive import enumerate_all, measure_rate
+from deepdecs.synthesis.search.heuristic import Heuristics
 from deepdecs.synthesis.search.progress import SearchState
 from deepdecs.synthesis.search.recheck import Rechecker
+from deepdecs.synthesis.search.solvers.structure import Structure
 from deepdecs.synthesis.search.strategy import SearchOptions, build_problem, find_front
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InfeasibleError
@@ -28,6 +31,7 @@ from deepdecs_ros.workers import Workers
 
 #: However long the estimated front took, the search on the bound gets this share of the budget.
 _LEAST_SHARE = 0.25
+_POLISHING_SHARE = 0.05
 _TIGHTENINGS = 4
 #: Up to this many controllers are all tried without starting points.
 _FEW = 200_000
@@ -39,12 +43,13 @@ def find_assured_front(
     """Raises InfeasibleError, with advice on the amount of data, if no controller is assured."""
     began = time.monotonic()
     estimated = find_front(program, requirements, options)
-    if not any(map(assurance.failures, estimated.controllers)):
+    failed = [point for point, controller in enumerate(estimated.controllers) if assurance.failures(controller)]
+    if not failed:
         return estimated
     deadline = max(began + 0.95 * options.budget, time.monotonic() + _LEAST_SHARE * options.budget)
     search = _Search(program, requirements, options, assurance, deadline)
     try:
-        method = search.run(estimated)
+        method = search.run(estimated, failed)
     except KeyboardInterrupt:
         raise SearchInterrupted(search.front(estimated, INTERRUPTED)) from None
     front = search.front(estimated, method)
@@ -67,24 +72,21 @@ class _Search:
         self._assurance, self._deadline = assurance, deadline
         plain = build_problem(program, requirements, options.grid)
         screen = Screen(assurance, plain.evaluator, deadline)
-        self._problem = AssuredProblem(plain.evaluator, requirements, plain.space, screen)
+        self._problem = AssuredProblem(plain.evaluator, requirements, plain.space, plain.referee, screen)
         self._state = SearchState(self._problem, None, "")
 
-    def run(self, estimated: Front) -> str:
-        """Gives the method by which the result was found."""
-        from deepdecs.synthesis.search.heuristic import refine  # pymoo is slow to import
-
-        problem, space = self._problem, self._problem.space
+    def run(self, estimated: Front, failed: list[int]) -> str:
+        """`failed` are the estimated front's points that are not assured. Gives the method of the result."""
+        space = self._problem.space
         self._offer(estimated)
-        with Workers(problem, processes=False, count=1 if problem.evaluator.storm_rows else None) as workers:
-            if space.size > _FEW:
-                problem.accelerate()
-                self._tighten(estimated)
-                self._until_the_deadline(refine(problem, self._state, workers))
-            if self._tried_all(workers):
-                return ON_GRID if space.gridded else EXACT
-            if space.size <= _FEW:  # few, but slow to evaluate
-                self._until_the_deadline(refine(problem, self._state, workers))
+        is_large = space.size > _FEW
+        if is_large:
+            self._tighten(estimated)
+            self._refine(_costs(estimated)[failed])
+        if self._tried_all():
+            return ON_GRID if space.gridded else EXACT
+        if not is_large:  # but slow to evaluate
+            self._refine(_costs(estimated)[failed])
         return APPROXIMATE
 
     def front(self, estimated: Front, method: str) -> Front:
@@ -92,15 +94,16 @@ class _Search:
         archive, rechecked = Rechecker(self._program, self._requirements).confirm_front(
             problem, self._state.archive, min(seconds, self._options.budget / 10)
         )
-        return Front(
-            estimated.objectives,
-            estimated.maximise,
-            archive.values[: len(estimated.objectives)].T.copy(),
-            [problem.evaluator.named(column) for column in archive.columns.T],
-            method,
-            int(problem.space.size) if method in (EXACT, ON_GRID) else estimated.evaluated + archive.evaluated,
-            rechecked,
-            estimated.dropped,
+        is_exact = method in (EXACT, ON_GRID)
+        return dataclasses.replace(
+            estimated,
+            values=archive.values[: len(estimated.objectives)].T.copy(),
+            controllers=[problem.evaluator.named(column) for column in archive.columns.T],
+            method=method,
+            evaluated=int(problem.space.size) if is_exact else estimated.evaluated + archive.evaluated,
+            rechecked=rechecked,
+            gap=0.0 if is_exact else None,
+            bound=None,
         )
 
     def nearest_miss(self) -> list[dict[str, float]]:
@@ -125,7 +128,7 @@ class _Search:
             if seconds <= 0 or not np.isfinite(margins).all() or np.allclose(margins, tried, rtol=0.01, atol=0):
                 return
             options = dataclasses.replace(
-                self._options, budget=seconds, checkpoint=None, recheck_seconds=0, thorough=False
+                self._options, budget=seconds, checkpoint=None, recheck_seconds=0, thorough=False, starts=None
             )
             try:
                 with quietly():
@@ -154,18 +157,41 @@ class _Search:
         constraints = [dataclasses.replace(one, threshold=one.threshold + margin) for one, margin in pairs]
         return dataclasses.replace(self._requirements, constraints=constraints)
 
-    def _tried_all(self, workers: Workers) -> bool:
+    def _refine(self, lost: Array) -> None:
+        """Local search for what can take the place of the points with the costs `lost`."""
+        problem, deadline = dataclasses.replace(self._problem, lost=lost), self._deadline
+        if problem.space.size == math.inf:  # there is always a little more to gain
+            deadline = min(deadline, time.monotonic() + _POLISHING_SHARE * self._options.budget)
+        with _workers(problem) as workers:
+            rate, seed = measure_rate(problem), self._options.seed
+            _until(deadline, Heuristics(problem, self._state, workers, Structure(problem), rate, seed).refine())
+
+    def _tried_all(self) -> bool:
         problem, space = self._problem, self._problem.space
         if not space.enumerable:
             return False
-        rate = measure_rate(problem)
-        if space.size > max(rate * workers.count * (self._deadline - time.monotonic()), problem.evaluator.batch_size):
-            return False
-        with progress(f"trying all {space.size:,} controllers on the bound", space.size) as advance:
-            self._until_the_deadline(map(advance, enumerate_all(problem, space, self._state, workers, rate)))
+        if space.size > _FEW and not problem.evaluator.storm_rows:
+            problem.accelerate()
+        with _workers(problem) as workers:
+            rate = measure_rate(problem)
+            affordable = rate * workers.count * (self._deadline - time.monotonic())
+            if space.size > max(affordable, problem.evaluator.batch_size):
+                return False
+            with progress(f"trying all {space.size:,} controllers on the bound", space.size) as advance:
+                _until(self._deadline, map(advance, enumerate_all(problem, space, self._state, workers, rate)))
         return self._state.enumerated == space.size and not problem.screen.is_cut_short
 
-    def _until_the_deadline(self, steps: Iterator[object]) -> None:
-        for _ in steps:
-            if time.monotonic() > self._deadline:
-                return
+
+def _costs(front: Front) -> Array:
+    return np.asarray(front.values * np.where(front.maximise, -1.0, 1.0))
+
+
+def _workers(problem: AssuredProblem) -> Workers:
+    """Threads, which share the scenarios that any of them finds."""
+    return Workers(problem, processes=False, count=1 if problem.evaluator.storm_rows else None)
+
+
+def _until(deadline: float, steps: Iterator[object]) -> None:
+    for _ in steps:
+        if time.monotonic() > deadline:
+            return

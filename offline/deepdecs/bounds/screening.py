@@ -108,6 +108,8 @@ class AssuredProblem(Problem):
     """Only assured controllers are feasible, and a miss is measured at the ends of its intervals."""
 
     screen: Screen
+    #: If given, only controllers that one of these costs (points, objectives) covers are of interest.
+    lost: Array | None = None
 
     def accelerate(self) -> None:
         self.evaluator.accelerate()
@@ -115,6 +117,10 @@ class AssuredProblem(Problem):
 
     def sift(self, columns: Array, front: Array, values: Array | None = None) -> Archive:
         found = super().sift(columns, front, values)
+        if self.lost is not None and len(front):
+            elsewhere = np.ones(len(found), dtype=bool)
+            strike_covered(self.lost, found.costs, elsewhere)
+            found = found.only(~elsewhere)
         kept, nearest = self.screen.assured(found)
         miss = None
         if nearest and not len(front):

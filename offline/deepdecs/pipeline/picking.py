@@ -2,6 +2,7 @@
 
 import bisect
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,6 +25,7 @@ from deepdecs_ros.control.bundle import Prediction
 from deepdecs_ros.errors import InfeasibleError, InputError, suggest
 
 _NAMED = 3
+_PROBES = 100
 
 
 class Picker:
@@ -93,11 +95,13 @@ class Picker:
 
     def _first_assured(self, points: list[int]) -> int:
         assurance = Assurance(self._design.uncertain, self._limits, self._confidence, self._bounds)
-        controllers = self._front.controllers
-        for point in points:
-            if not assurance.failures(controllers[point]):
-                return point
-        raise assurance.refusal("on the front", [controllers[point] for point in points], self._study.classes)
+        controllers, stride = [self._front.controllers[point] for point in points], math.ceil(len(points) / _PROBES)
+        passes = functools.cache(lambda place: not assurance.failures(controllers[place]))
+        # A dense front is probed in strides, since each interval takes a while.
+        probes = sorted({*range(0, len(points), stride), len(points) - 1})
+        for probe in filter(passes, probes):
+            return points[next(filter(passes, range(max(probe - stride + 1, 0), probe + 1)))]
+        raise assurance.refusal("on the front", [controllers[probe] for probe in probes], self._study.classes)
 
     def _out_of_reach(self) -> InfeasibleError:
         lines = ["no controller on the front is within the limits under `pick`:"]
