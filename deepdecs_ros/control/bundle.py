@@ -183,7 +183,7 @@ class Bundle:
         sound = {
             "confidence": 0 < self.confidence < 1,
             "confusion counts": 0 < self.counts.sum(dtype=float) < _LARGEST_COUNT,
-            "numbers of groups": all(0 < count < _LARGEST_COUNT for count in groups),
+            "numbers of groups": all(1 <= count < _LARGEST_COUNT for count in groups),
             "class mix": not mix or (_is_distribution(mix.probabilities, classes) and (mix.samples or 1) >= 1),
             "provenance": isinstance(self.provenance, dict),
             "world": not self.world or (classes == 2 and _is_physical(self.world)),

@@ -7,8 +7,9 @@ import pickle
 import numpy as np
 import pytest
 
-from deepdecs_ros.control.bundle import Bundle, unzip_parts, zip_parts
+from deepdecs_ros.control.bundle import Bundle, ClassMix, Prediction, unzip_parts, zip_parts
 from deepdecs_ros.errors import BundleError
+from deepdecs_ros.scene.world import World
 from support import ROBOT_BUNDLE
 
 
@@ -73,3 +74,18 @@ def test_loading_never_runs_code(tmp_path, as_array):
     with pytest.raises(BundleError, match="damaged"):
         Bundle.load(tmp_path / "trap").perceiver()
     assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"confidence": 95}, "confidence"),
+        ({"predictions": {"safe": Prediction("P=?", 0.9, 0.8, 1, 0.1, 1e-320)}, "simulated": {}}, "groups"),
+        ({"class_mix": ClassMix([0.5, 0.2])}, "class mix"),
+        ({"world": World(speed=0, radius=0.3, agent_radius=0.3, leg=4)}, "world"),
+    ],
+)
+def test_an_impossible_value_is_named(changes, words, tmp_path):
+    dataclasses.replace(Bundle.load(ROBOT_BUNDLE), **changes).save(tmp_path / "odd")
+    with pytest.raises(BundleError, match=f"impossible value in its .*{words}"):
+        Bundle.load(tmp_path / "odd")
