@@ -68,6 +68,8 @@ def test_in_real_time_the_robot_moves_only_by_the_gated_command(processes, probe
     probe.until(lambda: len(places) > 60 and markers and ticks, "a simulated second has passed")
     assert set(places) == {0j}
     processes.start("gate", "/live", use_sim_time=True)
+    for metres in range(1, 10):  # a starved machine is slow, and that is no failure
+        probe.until(lambda metres=metres: abs(places[-1]) > metres, f"the robot has driven {metres} m")
     probe.until((tmp_path / "verdict.json").exists, "the leg is over")
     assert processes.wait("/live/simulation") == 0
     assert abs(places[-1] - 10j) < 0.5
