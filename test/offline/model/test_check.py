@@ -30,6 +30,9 @@ def model(*commands, variable="s : [0..2] init 0;", more=""):
         (model("[] s=0 -> (1/s):(s'=1) + 0:(s'=2);"), "line 4: a division by zero"),
         (model("[] true -> (s'=2)"), "line [45]"),
         (model("[] true -> (s'=2);").replace("dtmc", "mdp"), "must be a dtmc"),
+        (model("[] s=0 => s=1 => s=2 -> true;"), "line 4: tools differ"),
+        (model("[] true -> true;", more="const int n = 5/2;"), "line 7: the integer n is 5/2"),
+        (model("[] true -> true;", more="formula f = g; formula g = f;"), "line 7: the formula f uses itself"),
         ("", "model.pm"),
     ],
 )
@@ -62,6 +65,11 @@ def test_bad_constants(write, constants, message):
 def test_negative_rewards_are_computed(write):
     text = model("[] s<2 -> 0.5:(s'=s+1) + 0.5:true;", more="rewards s<2 : -3; endrewards")
     assert check(write("m.pm", text), ['R=? [F "goal"]']) == [-12]
+
+
+def test_rewards_without_names_go_by_their_numbers(write):
+    text = model("[] true -> (s'=2);", more="rewards true : 3; endrewards rewards true : 4; endrewards")
+    assert check(write("m.pm", text), ['R=? [F "goal"]', 'R{2}=? [F "goal"]']) == [3, 4]
 
 
 def test_a_state_reward_in_a_deadlock_gets_a_warning_because_prism_differs(write):

@@ -71,6 +71,7 @@ def _parsed(name: str, text: str, origins: tuple[str, ...]) -> Program:
     for statement in source.statements:
         for item in statement.items or [statement]:
             _check_size(item, source)
+            _check_implications(item, source)
     parsed = storm_program(source)
     for statement in source.statements:
         if statement.kind not in _STATEMENTS:
@@ -97,6 +98,20 @@ def _check_size(statement: Statement, source: Source) -> None:
             raise InputError(f"past the limit of {_MAX_OPERATORS:,} operators in an expression")
     except InputError as error:
         raise InputError(f"{source.place(statement.start)}: {error}") from None
+
+
+def _check_implications(statement: Statement, source: Source) -> None:
+    """PRISM groups `a => b => c` from the right, and Storm from the left."""
+    implying = [False]  # for each open bracket, whether a `=>` is still open within it
+    for word, start in statement.tokens:
+        if word == "=>" and implying[-1]:
+            raise InputError(f"{source.place(start)}: tools differ on `a => b => c`; write `a => (b => c)`")
+        if word == "(":
+            implying.append(False)
+        elif word == ")" and len(implying) > 1:
+            implying.pop()
+        elif word in ("=>", "?", ":", ",", "->"):
+            implying[-1] = word == "=>"
 
 
 def _check_formula_sizes(source: Source) -> None:
@@ -277,7 +292,7 @@ class _Reader:
         blocks = [statement for statement in self._source.statements if statement.kind == "rewards"]
         for number, block in enumerate(blocks, 1):
             # Only the first structure without a name can go by the empty one.
-            name = str(number) if block.name in structures else block.name
+            name = f"_{number}" if block.name in structures else block.name
             structures[name] = tuple(map(self._reward_item, block.items))
         return structures
 

@@ -62,7 +62,8 @@ def explain(source: Source, error: Exception, parse_again: Callable[[], object])
         return InputError(f"{source.place(token.start)}: unknown variable {token.text}{suggest(token.text, known)}")
     details = [plain(Exception(text)) for text in re.findall(r"ERROR \(Prism\w+\.cpp:\d+\): (.*)", logged)]
     cause = next((text for text in details if "reserved keyword" not in text), plain(error))
-    cause = re.sub(r"expecting .*<expect_operator>.*", "an expression is incomplete", cause)
+    cause = re.sub(r"expecting .*<(expect_operator|alternative)>.*", "something is missing", cause)
+    cause = re.sub(r"expecting <([a-z ]+)>$", r"expected: \1", cause)
     written = source.text.split("\n")[line - 1].strip() if line else ""
     excerpt = f" in `{written[:80]}`" if written else ""
     return InputError(f"{place}: {cause.rstrip('.')}{excerpt}{_hint(written)}")
