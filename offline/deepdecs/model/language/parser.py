@@ -2,39 +2,28 @@
 
 import dataclasses
 import functools
-import re
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import stormpy
 
 from deepdecs.model.language import storm_errors
+from deepdecs.model.language.checks import check_text, check_values
+from deepdecs.model.language.conversion import convert
 from deepdecs.model.language.expressions import (
     Expression,
     compares_fractions,
-    is_literal,
-    modulo,
     names,
     substitute,
-    undefined_when,
 )
-from deepdecs.model.language.grammar import ExpressionReader, read_number
-from deepdecs.model.language.program import NO_VALUE_CAUSE, Command, Definition, Program, RewardItem, Update, Variable
-from deepdecs.model.language.source import NUMBER, Source, Statement, without_comments
+from deepdecs.model.language.grammar import ExpressionReader
+from deepdecs.model.language.program import Command, Definition, Program, RewardItem, Update, Variable
+from deepdecs.model.language.source import Source, Statement, without_comments
 from deepdecs_ros.errors import InputError
 
-_SYMBOLS = {
-    "AND": "&", "OR": "|", "NOT": "!", "XOR": "!=", "IFF": "=", "IMPLIES": "=>", "ITE": "?",
-    "PLUS": "+", "MINUS": "-", "TIMES": "*", "DIVIDE": "/", "MODULO": "%", "POWER": "pow",
-    "EQUAL": "=", "NOT_EQUAL": "!=", "LESS": "<", "LESS_OR_EQUAL": "<=", "GREATER": ">", "GREATER_OR_EQUAL": ">=",
-}  # fmt: skip
 _STATEMENTS = ("dtmc", "probabilistic", "const", "formula", "label", "global", "module", "rewards", "init")
-# Storm's parser recurses, and past these it would run out of stack.
-_MAX_NESTING, _MAX_OPERATORS = 200, 20_000
-_MAX_FORMULA_WORDS = 1_000_000
 
 
 def parse_program(source: Source) -> Program:
@@ -67,99 +56,14 @@ def storm_program(source: Source) -> Any:
 @functools.lru_cache(maxsize=6)
 def _parsed(name: str, text: str, origins: tuple[str, ...]) -> Program:
     source = Source(name, text, origins)
-    _check_formula_sizes(source)
-    for statement in source.statements:
-        for item in statement.items or [statement]:
-            _check_size(item, source)
-            _check_implications(item, source)
+    check_text(source)
     parsed = storm_program(source)
     for statement in source.statements:
         if statement.kind not in _STATEMENTS:
             raise InputError(f"{source.place(statement.start)}: `{statement.kind}` is not supported here")
     program = _Reader(source, parsed).program()
-    _check_values(program)
+    check_values(program)
     return program
-
-
-def _check_size(statement: Statement, source: Source) -> None:
-    """Refuse a number or an expression on which Storm's parser would hang or crash."""
-    depth = 0
-    try:
-        for word, _ in statement.tokens:
-            if word == "(":
-                depth += 1
-                if depth > _MAX_NESTING:
-                    raise InputError(f"past the limit of {_MAX_NESTING} brackets within each other")
-            elif word == ")":
-                depth -= 1
-            elif len(word) > 3 and word[0] in ".0123456789" and re.fullmatch(NUMBER, word):
-                read_number(word)
-        if statement.kind != "[" and len(statement.tokens) > 2 * _MAX_OPERATORS:
-            raise InputError(f"past the limit of {_MAX_OPERATORS:,} operators in an expression")
-    except InputError as error:
-        raise InputError(f"{source.place(statement.start)}: {error}") from None
-
-
-def _check_implications(statement: Statement, source: Source) -> None:
-    """PRISM groups `a => b => c` from the right, and Storm from the left."""
-    implying = [False]  # for each open bracket, whether a `=>` is still open within it
-    for word, start in statement.tokens:
-        if word == "=>" and implying[-1]:
-            raise InputError(f"{source.place(start)}: tools differ on `a => b => c`; write `a => (b => c)`")
-        if word == "(":
-            implying.append(False)
-        elif word == ")" and len(implying) > 1:
-            implying.pop()
-        elif word in ("=>", "?", ":", ",", "->"):
-            implying[-1] = word == "=>"
-
-
-def _check_formula_sizes(source: Source) -> None:
-    """Formulas that each use the one before twice over would fill the memory when written out."""
-    formulas = source.named("formula")
-
-    @functools.cache
-    def size(name: str) -> int:
-        return sum(size(word) if word in formulas else 1 for word in _right_side(formulas[name]))
-
-    for name, statement in formulas.items():
-        try:
-            too_long = size(name) > _MAX_FORMULA_WORDS
-        except RecursionError:
-            raise InputError(f"{source.place(statement.start)}: the formula {name} uses itself") from None
-        if too_long:
-            raise InputError(
-                f"{source.place(statement.start)}: {name} grows past the limit of {_MAX_FORMULA_WORDS:,} words"
-            )
-
-
-def _check_values(program: Program) -> None:
-    """Refuse what is wrong in every state. Exploring finds what is wrong in some."""
-    source = program.source
-    for name, value in program.constant_values.items():
-        if not is_literal(value) and (not names(value) or undefined_when(value) is True):
-            # A constant that only inherits the fault is not the one to blame.
-            inherited = any(not is_literal(program.resolve(other)) for other in names(program.constants[name]))
-            if not inherited or names(value):
-                raise InputError(f"{source.place(source.named('const')[name].start)}: {NO_VALUE_CAUSE} in {name}")
-        elif is_literal(value) and value != int(value) and "double" not in source.named("const")[name].words[:2]:
-            raise InputError(f"{source.place(source.named('const')[name].start)}: the integer {name} is {value}")
-    for expression, place in _placed_expressions(program):
-        if undefined_when(expression) is True:
-            raise InputError(f"{place}: {NO_VALUE_CAUSE}")
-    for command in program.commands:
-        for probability, _ in command.updates:
-            if is_literal(probability) and probability < 0:
-                raise InputError(f"{command.place}: a probability outside 0..1 ({probability})")
-
-
-def _placed_expressions(program: Program) -> Iterator[tuple[Expression, str]]:
-    yield from program.formulas.values()
-    yield from program.labels.values()
-    for command in program.commands:
-        yield from ((expression, command.place) for expression in command.expressions if isinstance(expression, tuple))
-    for items in program.rewards.values():
-        yield from ((expression, item.place) for item in items for expression in (item.guard, item.value))
 
 
 class _Reader:
@@ -184,11 +88,11 @@ class _Reader:
             if constant.name not in declarations:
                 raise InputError(f"{source.name}: the declaration of {constant.name} cannot be read")
             if constant.defined:
-                constants[constant.name] = self._expanded(_convert(constant.definition), self._formulas)
+                constants[constant.name] = self._expanded(convert(constant.definition), self._formulas)
             else:
                 kind = declarations[constant.name].tokens[1].text
                 parameters[constant.name] = kind if kind in ("double", "bool") else "int"
-        initial = _convert(parsed.initial_states_expression) if self._has_init_block else None
+        initial = convert(parsed.initial_states_expression) if self._has_init_block else None
         labels = source.named("label")
         return Program(
             source,
@@ -199,7 +103,7 @@ class _Reader:
             self._rewards(),
             self._expanded(initial, self._formulas),
             {name: Definition(self._formulas[name], self._place(s)) for name, s in self._formula_statements.items()},
-            {name: Definition(self._read(_right_side(s), s), self._place(s)) for name, s in labels.items()},
+            {name: Definition(self._read(s.right_side, s), self._place(s)) for name, s in labels.items()},
             self._compares_fractions,
         )
 
@@ -225,7 +129,7 @@ class _Reader:
     def _read_formula(self, name: str) -> None:
         if name not in self._formulas:
             statement = self._formula_statements[name]
-            self._formulas[name] = self._read(_right_side(statement), statement)
+            self._formulas[name] = self._read(statement.right_side, statement)
 
     def _as_written(self, module: str) -> tuple[Statement, Mapping[str, Expression]]:
         """The block that holds the module's text, and what the formulas mean in it.
@@ -249,7 +153,7 @@ class _Reader:
             raise InputError(f"{self._place(block)}: the commands of module {module.name} cannot be read")
 
         def read(node: Any) -> Expression:
-            return self._expanded(_convert(node), formulas)
+            return self._expanded(convert(node), formulas)
 
         commands = []
         for command, statement in zip(module.commands, statements, strict=True):
@@ -280,9 +184,9 @@ class _Reader:
             for variable, boolean in [*((one, False) for one in integers), *((one, True) for one in booleans)]:
                 low, high = False, True
                 if not boolean:
-                    low = self._expanded(_convert(variable.lower_bound_expression), formulas)
-                    high = self._expanded(_convert(variable.upper_bound_expression), formulas)
-                initial = None if self._has_init_block else _convert(variable.initial_value_expression)
+                    low = self._expanded(convert(variable.lower_bound_expression), formulas)
+                    high = self._expanded(convert(variable.upper_bound_expression), formulas)
+                initial = None if self._has_init_block else convert(variable.initial_value_expression)
                 statement = declared.get(variable.name) or self._blocks.get(module)  # a renamed one has no line
                 place = self._place(statement) if statement else self._source.name
                 yield Variable(variable.name, module, boolean, low, high, self._expanded(initial, formulas), place)
@@ -308,44 +212,3 @@ class _Reader:
                 guard, value = self._read(words[:at], statement), self._read(words[at + 1 :], statement)
                 return RewardItem(action, guard, value, self._place(statement))
         raise InputError(f"{self._place(statement)}: expected `GUARD : REWARD;`")
-
-
-def _right_side(declaration: Statement) -> list[str]:
-    return declaration.words[3:-1]
-
-
-def _symbol(node: Any) -> str:
-    """The operator at the top of one of Storm's expressions, or "" for a name or a literal."""
-    if not node.is_function_application:
-        return ""
-    try:
-        name = node.operator.name
-    except ValueError:  # stormpy has no name for Storm's other operators
-        if str(node).lstrip("(").startswith("log"):
-            return "log"
-        raise InputError(f"the expression {node} uses a function that is not supported") from None
-    return _SYMBOLS.get(name, name.lower())
-
-
-def _convert(node: Any) -> Expression:
-    """One of Storm's expressions as ours."""
-    symbol = _symbol(node)
-    if not symbol:
-        if node.contains_variables():
-            return str(node)
-        if node.has_boolean_type():
-            return bool(node.evaluate_as_bool())
-        return int(node.evaluate_as_int()) if node.has_integer_type() else Fraction(str(node.evaluate_as_rational()))
-    operands = [node.get_operand(index) for index in range(node.arity)]
-    if symbol == "?" and _symbol(operands[1]) == "%":
-        # Storm reads mod(a, b) as `a>=0 ? a%b : a%b+b`, which makes mod(-3, 3) 3 where PRISM has 0.
-        return modulo(_convert(operands[1].get_operand(0)), _convert(operands[1].get_operand(1)))
-    # Long sums and disjunctions come as deep trees, and are flattened without recursion.
-    while symbol in ("&", "|", "+", "*") and _symbol(operands[0]) == symbol:
-        operands[:1] = [operands[0].get_operand(0), operands[0].get_operand(1)]
-    converted = list(map(_convert, operands))
-    if symbol == "=>":
-        return ("|", ("!", converted[0]), converted[1])
-    if symbol == "-" and len(converted) == 1:
-        return ("-", 0, *converted)
-    return (symbol, *converted)

@@ -61,6 +61,11 @@ class Statement:
         return words[1].strip('"') if self.kind in (*_DECLARATIONS, "module") else words[0]
 
     @property
+    def right_side(self) -> list[str]:
+        """Of a formula or a label: the words between = and ;."""
+        return self.words[3:-1]
+
+    @property
     def start(self) -> int:
         return self.tokens[0].start
 
