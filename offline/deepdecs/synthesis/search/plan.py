@@ -26,6 +26,8 @@ _QUICK_SECONDS, _WORTH_COMPILING_SECONDS = 0.3, 1.0
 _LEAF_SECONDS, _MAX_LEAF = 0.01, 100_000
 _SEED_GRIDS = (0.1, 0.25, 0.5, 1.0)
 _MAX_SEED_GRID = 2_000_000
+#: However small the budget, the structure may take this long to find.
+_ALWAYS_WORTH_SECONDS = 2.0
 _TURNS = 40
 #: The solver's share of each turn: of a programme, and of branching before and after the heuristics' first pass.
 _TRACING_SHARE, _EARLY_SHARE, _LATE_SHARE = 0.7, 0.12, 0.6
@@ -36,7 +38,7 @@ class Search:
 
     def __init__(self, problem: Problem, state: SearchState, deadline: float, options: SearchOptions) -> None:
         self._problem, self._state, self._deadline, self._options = problem, state, deadline, options
-        self._structure = Structure(problem)
+        self._structure = Structure(problem, max(options.budget / 4, _ALWAYS_WORTH_SECONDS))
         self._solvers: list[Solver] = []
         self._starts = problem.empty()
         self._enumerated = self._settled = False

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepdecs.synthesis.search.solvers.options import Unsuitable
+from deepdecs.synthesis.search.solvers.options import Unsuitable, check_time
 from deepdecs_ros.arrays import Array
 
 Axes = tuple[int, ...]
@@ -33,9 +33,9 @@ class Node(NamedTuple):
     gains: Array  # (choices, columns)
 
 
-def hide_unobserved(states: list[list[tuple[float, Node]]]) -> list[Node]:
+def hide_unobserved(states: list[list[tuple[float, Node]]], deadline: float) -> list[Node]:
     """The nodes that the start reaches, numbered from 0. Each of `states` is a draw among nodes that lead to states."""
-    return _Beliefs(_flattened(states)).reached()
+    return _Beliefs(_flattened(states)).reached(deadline)
 
 
 def _flattened(states: list[list[tuple[float, Node]]]) -> list[Node]:
@@ -67,9 +67,10 @@ class _Beliefs:
         self._outlooks = _outlooks(nodes)
         self._known: dict[bytes, list[tuple[Array, int]]] = {}
 
-    def reached(self) -> list[Node]:
+    def reached(self, deadline: float) -> list[Node]:
         order, numbers, found = [0], {-1: -1, 0: 0}, []
         for number in order:
+            check_time(deadline)
             node = self._nodes[number]
             if not node.axes:
                 node = self._with_beliefs(node)
@@ -114,7 +115,9 @@ def _mixture(nodes: list[Node], shares: Array) -> Node:
     targets, places = np.unique(np.concatenate([node.targets for node in nodes]), return_inverse=True)
     weighted = np.hstack([share * node.chances for node, share in zip(nodes, shares, strict=True)])
     chances = np.array([np.bincount(places, row, minlength=len(targets)) for row in weighted])
-    return Node(nodes[0].axes, targets, chances, np.tensordot(shares, [node.gains for node in nodes], axes=1))
+    return Node(
+        nodes[0].axes, targets, chances, sum(share * node.gains for node, share in zip(nodes, shares, strict=True))
+    )
 
 
 def _outlooks(nodes: list[Node]) -> dict[int, tuple[int, frozenset[int]]]:

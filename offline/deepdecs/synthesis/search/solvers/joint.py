@@ -9,7 +9,7 @@ from deepdecs.model.exploration.polynomials import Polynomial, total
 from deepdecs.model.queries.pctl import Query
 from deepdecs.synthesis.evaluation.lumping import lump
 from deepdecs.synthesis.evaluation.system import GOAL, LOST, System, gather, path_ends
-from deepdecs.synthesis.search.solvers.options import Unsuitable
+from deepdecs.synthesis.search.solvers.options import Unsuitable, check_time
 
 _ONE: Polynomial = {(): 1.0}
 
@@ -44,7 +44,7 @@ def from_system(system: System, queries: Sequence[Query]) -> Joint:
     return Joint(System(rows, rewards, None, False), queries)
 
 
-def from_chain(chain: Chain, queries: Sequence[Query]) -> Joint:
+def from_chain(chain: Chain, queries: Sequence[Query], deadline: float) -> Joint:
     """The product of the chain with the set of queries that a path has not yet settled."""
     ends = [_ends(chain, query) for query in queries]
     order: list[tuple[int, tuple[int, ...]]] = [(-1, tuple(range(len(queries))))]  # -1 is the extra start
@@ -62,6 +62,7 @@ def from_chain(chain: Chain, queries: Sequence[Query]) -> Joint:
                 numbers[target, left] = len(order)
                 order.append((target, left))
             row.append((numbers[target, left] if left else GOAL, weight))
+        check_time(deadline)
         if len(order) > MAX_STATES:
             raise Unsuitable
         earned: list[Polynomial] = [{} for _ in range(2 * len(queries))]

@@ -6,6 +6,7 @@ the options of one axis lie side by side and sum to 1.
 """
 
 import math
+import time
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -20,6 +21,12 @@ _MAX_LISTED = 512
 
 class Unsuitable(Exception):
     """The problem lacks the structure that a solver needs, or is too large for it."""
+
+
+def check_time(deadline: float) -> None:
+    """Raises Unsuitable after the deadline, so that a large model's structure cannot use up a small budget."""
+    if time.monotonic() > deadline:
+        raise Unsuitable
 
 
 class Options:

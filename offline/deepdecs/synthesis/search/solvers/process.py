@@ -20,7 +20,7 @@ from deepdecs.model.language.expressions import Expression, names
 from deepdecs.synthesis.evaluation.circuit import Builder
 from deepdecs.synthesis.search.solvers.beliefs import Axes, Node, hide_unobserved
 from deepdecs.synthesis.search.solvers.joint import Joint
-from deepdecs.synthesis.search.solvers.options import Options, Unsuitable, degree
+from deepdecs.synthesis.search.solvers.options import Options, Unsuitable, check_time, degree
 from deepdecs_ros.arrays import Array
 
 _MAX_COMBINATIONS = 4096
@@ -112,11 +112,16 @@ class Process:
         return chances
 
 
-def build_process(joint: Joint, atoms: Sequence[Expression], parameters: Sequence[str], options: Options) -> Process:
+def build_process(
+    joint: Joint, atoms: Sequence[Expression], parameters: Sequence[str], options: Options, deadline: float
+) -> Process:
     """Raises Unsuitable unless every choice is a distribution, and every weight is affine in each mixable axis."""
     table = _Tabulator(atoms, parameters, options)
-    parts = [table.parts(row, earned) for row, earned in zip(joint.system.rows, joint.system.rewards, strict=True)]
-    nodes = hide_unobserved(parts)
+    parts = []
+    for row, earned in zip(joint.system.rows, joint.system.rewards, strict=True):
+        check_time(deadline)
+        parts.append(table.parts(row, earned))
+    nodes = hide_unobserved(parts, deadline)
     count = len(joint.queries)
     starts = np.cumsum([0, *(len(node.gains) for node in nodes)])
     widths = np.repeat([len(node.targets) for node in nodes], np.diff(starts))

@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import math
+import time
 from collections.abc import Iterator
 from typing import Protocol
 
@@ -33,8 +35,9 @@ class Solver(Protocol):
 class Structure:
     """Each part is worked out when it is first asked for, and is None where the problem does not have it."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.goals = problem, Goals(problem.requirements)
+    def __init__(self, problem: Problem, seconds: float = math.inf) -> None:
+        """A part that takes longer than `seconds` to work out is given up."""
+        self.problem, self.goals, self._seconds = problem, Goals(problem.requirements), seconds
 
     @functools.cached_property
     def options(self) -> Options:
@@ -52,9 +55,10 @@ class Structure:
             or not self.problem.space.axes
         ):
             return None
+        deadline = time.monotonic() + self._seconds
         with contextlib.suppress(Unsuitable):
             return [
-                (rows, self._built(joint.from_system(system, [queries[row] for row in rows])))
+                (rows, self._built(joint.from_system(system, [queries[row] for row in rows]), deadline))
                 for rows, system in evaluator.systems
             ]
         return None
@@ -67,7 +71,8 @@ class Structure:
         with contextlib.suppress(Unsuitable):
             process = self.processes[0][1]
             if len(self.processes) > 1:
-                process = self._built(joint.from_chain(self.problem.evaluator.chain, self.problem.requirements.queries))
+                chain, deadline = self.problem.evaluator.chain, time.monotonic() + self._seconds
+                process = self._built(joint.from_chain(chain, self.problem.requirements.queries, deadline), deadline)
             check_solvable(process)
             return process
         return None
@@ -101,9 +106,9 @@ class Structure:
                 return BranchAndBound(self.problem, state, self.process, self.goals, leaf_size)
         return None
 
-    def _built(self, queries: joint.Joint) -> Process:
+    def _built(self, queries: joint.Joint, deadline: float) -> Process:
         evaluator = self.problem.evaluator
-        return build_process(queries, evaluator.chain.atoms, evaluator.parameters, self.options)
+        return build_process(queries, evaluator.chain.atoms, evaluator.parameters, self.options, deadline)
 
     def _values_of(self, shares: Array) -> Array:
         return self.problem.evaluator.values(self.options.controllers(shares[None]))[:, 0]
