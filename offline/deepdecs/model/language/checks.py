@@ -83,15 +83,15 @@ def _check_formula_sizes(source: Source) -> None:
 
 def check_values(program: Program) -> None:
     """Refuse what is wrong in every state. Exploring finds what is wrong in some."""
-    source = program.source
+    source, declarations = program.source, program.source.named("const")
     for name, value in program.constant_values.items():
         if not is_literal(value) and (not names(value) or undefined_when(value) is True):
             # A constant that only inherits the fault is not the one to blame.
             inherited = any(not is_literal(program.resolve(other)) for other in names(program.constants[name]))
             if not inherited or names(value):
-                raise InputError(f"{source.place(source.named('const')[name].start)}: {NO_VALUE_CAUSE} in {name}")
-        elif is_literal(value) and value != int(value) and "double" not in source.named("const")[name].words[:2]:
-            raise InputError(f"{source.place(source.named('const')[name].start)}: the integer {name} is {value}")
+                raise InputError(f"{source.place(declarations[name].start)}: {NO_VALUE_CAUSE} in {name}")
+        elif is_literal(value) and value != int(value) and "double" not in declarations[name].words[:2]:
+            raise InputError(f"{source.place(declarations[name].start)}: the integer {name} is {value}")
     for expression, place in _placed_expressions(program):
         if undefined_when(expression) is True:
             raise InputError(f"{place}: {NO_VALUE_CAUSE}")
