@@ -6,7 +6,7 @@ from pathlib import Path
 
 from deepdecs.feedback import log
 from deepdecs.files.datasets import Dataset
-from deepdecs.files.labels import folded
+from deepdecs.files.datasets.labels import folded
 from deepdecs.networks.choosing import Wishes
 from deepdecs.networks.network_file import Ending
 from deepdecs.networks.observations import pixel_format, preprocessing_for, settled_shape, spread_sample
