@@ -15,11 +15,12 @@ from deepdecs.model.language.declarations import with_constants
 from deepdecs.model.language.parser import parse_program
 from deepdecs.model.language.program import Program
 from deepdecs.model.language.source import Source
-from deepdecs.model.method.augmentation import Augmented, Perception, augment_program
+from deepdecs.model.method.augmentation import Augmented, augment_program
 from deepdecs.model.method.context import Context
 from deepdecs.model.method.decisions import DecisionTable
 from deepdecs.model.method.perfect import with_measured_world
 from deepdecs.model.method.roles import RoleNames, Roles, find_roles
+from deepdecs.model.method.vocabulary import Perception
 from deepdecs.model.queries.pctl import Query, parse_query
 from deepdecs.quantify.contexts import ContextTable, context_table
 from deepdecs.quantify.evidence import Evidence
