@@ -133,18 +133,18 @@ def _figure(work: str, outcomes: list[_Outcome | None], *, width: float = np.inf
 
 
 def independent_inputs(folder: Path) -> Iterator[Figure]:
-    for size in (100, 1000, 10_000):
+    for size, width in _TARGET_WIDTHS.items():
         with Workers(size, processes=True) as workers:
             fronts, *picks = map(list, zip(*workers.map(_independent_trial, range(_SETS)), strict=True))
         yield _figure(f"{size:,} test inputs: the whole front", fronts)
         for rule, outcomes in zip(_RULES, picks, strict=True):
-            yield _figure(f"{size:,} test inputs: {rule}", outcomes, width=_TARGET_WIDTHS.get(size, np.inf))
+            yield _figure(f"{size:,} test inputs: {rule}", outcomes, width=width)
 
 
 def repeated_inputs(folder: Path) -> Iterator[Figure]:
-    for grouped in (True, False):
+    for grouped, sets in ((True, _SETS), (False, _SETS // 4)):
         with Workers(grouped, processes=True) as workers:
-            outcomes = list(workers.map(_repeated_trial, range(_SETS)))
+            outcomes = list(workers.map(_repeated_trial, range(sets)))
         work = f"{_DISTINCT} inputs, each {_REPEATS} times with jitter, {'with' if grouped else 'without'} groups"
         yield _figure(work, outcomes, target=grouped)
 

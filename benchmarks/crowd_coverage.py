@@ -29,7 +29,7 @@ from deepdecs_ros.simulation.site.site import Site
 from deepdecs_ros.simulation.walkers import CrowdSettings, make_crowd
 
 _PARTS = 100
-_LEGS_PER_BLOCK = 1000
+_LEGS_PER_BLOCK = 500
 #: A test part's blocks and the seconds of each, as recordings of about 16 minutes, 2 hours and 12 hours give them.
 _LENGTHS = {6: 40, 16: 110, 40: 270}
 _ARRIVALS = {"sparse": 3, "dense": 25}  # people a minute
