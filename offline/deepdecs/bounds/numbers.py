@@ -43,8 +43,8 @@ class MeasuredNumbers:
         positions = np.arange(self.cell_names.size).reshape(self.cell_names.shape)
         if self.table.context.measured_classes:
             return positions.reshape(len(positions), -1)
-        cases, _, classes, _ = positions.shape
-        return positions.transpose(0, 2, 1, 3).reshape(cases * classes, -1)
+        outcomes, _, classes = self.table.shape
+        return positions.transpose(0, 2, 1, 3).reshape(-1, outcomes * classes)
 
     def estimates(self, weights: Array | None = None) -> Array:
         """In the order of `names`, with each group counted `weights[group]` times."""
@@ -80,7 +80,8 @@ class MeasuredNumbers:
         varies = (independent > 1e-6) & table.counts.any(axis=0)
         # (true class, group). Where the classes are measured, a group without some class says something about it too.
         sizes = np.zeros((table.shape[1], tally.groups.max() + 1))
-        np.add.at(sizes, (0 if table.context.measured_classes else tally.cells[:, 1], tally.groups), tally.counts)
+        rows = np.zeros_like(tally.groups) if table.context.measured_classes else tally.cells[:, 1]
+        np.add.at(sizes, (rows, tally.groups), tally.counts)
         group_sizes = (sizes**2).sum(axis=1) / np.maximum(sizes.sum(axis=1), 1)
         unshown = (np.count_nonzero(sizes, axis=1) < FEW_GROUPS) | (not varies.any())
         effect = max(1.0, group_sizes[unshown].max(initial=0))

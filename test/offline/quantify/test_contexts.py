@@ -29,12 +29,13 @@ def test_counts_from_other_drivers_predict_a_controller_only_if_the_model_rememb
     assert not forgetting["contact"].low < touched.mean() < forgetting["contact"].high
 
 
-@pytest.mark.parametrize("legs", [15, 2000])
+@pytest.mark.parametrize("legs", [60, 2000])
 def test_storm_reads_the_same_values_from_the_augmented_model(legs):
-    """With 15 legs most contexts are unseen, and back off to coarser ones."""
+    """With 60 legs many contexts are unseen, and back off to coarser ones."""
     evidence = memory.runs(np.random.default_rng(2), LEGS[:legs], waits=(0.1, 0.6))[0]
     design = memory.design_of(Evidence.unpack(evidence.pack()))
     by_storm = storm_values(design.program, [memory.CONTACT, memory.LOOKS], memory.obeying(design))
+    assert min(by_storm) > 0
     assert [one.value for one in predicted(evidence).values()] == pytest.approx(by_storm, rel=1e-8)
 
 

@@ -32,20 +32,16 @@ class DecisionTable:
             ) from None
         if not points:
             raise InputError(f"{program.source.name}: the controller never decides")
-        at = explorer.scope.positions
-        own = program.modules[roles.controller]
-        partners = [c for c in program.commands if c.action and c.action in {one.action for one in own}]
-        read = names(*(e for command in own for e in command.expressions), *(command.guard for command in partners))
-        # A control variable that some update leaves alone is carried over, and so is read.
-        kept = {n for n in self.control_names for c in own for u in c.updates if n not in dict(u.assignments)}
+        at, read = explorer.scope.positions, self._variables_read(roles)
         perceived = {
             roles.class_variable,
             roles.turn_variable,
             augmented.predicted_variable,
             *augmented.grade_variables,
         }
-        self.memory_names = [name for name in self.control_names if name in read | kept]
+        self.memory_names = [name for name in self.control_names if name in read]
         observed = [name for name in program.variables if name in read - perceived - set(self.control_names)]
+        # The robot need not report a variable that has the same value at every decision.
         self.state_names = [name for name in observed if len({state[at[name]] for state, _ in points}) > 1]
         self.initial_memory = {name: explorer.states[0][at[name]] for name in self.memory_names}
         self._options: dict[Situation, list[_Option]] = {}
@@ -60,8 +56,19 @@ class DecisionTable:
             if self._options.setdefault(situation, options) != options:
                 raise InputError(f"{firings[0].command.place}: whether this fires depends on the true class")
 
+    def _variables_read(self, roles: Roles) -> set[str]:
+        """By the controller's commands, and by the guards of those that they synchronise with."""
+        own = self._program.modules[roles.controller]
+        actions = {command.action for command in own if command.action}
+        guards = [command.guard for command in self._program.commands if command.action in actions]
+        read = names(*(expression for command in own for expression in command.expressions), *guards)
+        # A control variable that some update leaves alone is carried over, and so is read.
+        assigned = [dict(update.assignments) for command in own for update in command.updates]
+        return set(read) | {name for name in self.control_names if any(name not in one for one in assigned)}
+
     @staticmethod
     def _decision_points(explorer: Explorer, roles: Roles) -> list[tuple[tuple, list[Firing]]]:
+        """Each reachable state in which the controller moves, with its commands that can fire there."""
         points = []
         for state, moves in explorer:
             firings = [firing for move in moves for firing in move.firings if firing.command.module == roles.controller]
