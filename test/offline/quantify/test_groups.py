@@ -148,6 +148,8 @@ def test_groups_are_read_from_columns_arrays_and_subfolders(write, tmp_path):
     assert groups(write("v.csv", "a,b,group\n1.5,2,clear\n3.5,4,danger\n")) == (False, 4)
     with pytest.raises(InputError, match="line 3, column 'group': the group is missing"):
         groups(write("w.csv", "a,group,b,label\n1.5,x,1,clear\n3.5,,1,danger\n"))
+    with pytest.raises(InputError, match=r"line 2, column 'video': 'a.mp4' is no number.* data.group"):
+        groups(write("x.csv", "a,video,b,label\n1.5,a.mp4,1,clear\n3.5,a.mp4,1,danger\n2.5,b.mp4,1,danger\n"))
     np.savez(tmp_path / "t.npz", x=np.ones((3, 2)), y=[0, 1, 0], groups=[4, 4, 5])
     assert groups(tmp_path / "t.npz") == (["4", "4", "5"], 6)
     for name in ("clear/a/1", "clear/b/1", "danger/a/2", "danger/loose"):

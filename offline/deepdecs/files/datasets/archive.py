@@ -25,40 +25,45 @@ class ArchiveDataset(Dataset):
         check_file(path, MAX_DATA_BYTES)
         try:
             with np.load(path, allow_pickle=False) as archive:
-                label = self._pick(archive.files, columns.label, LABEL_NAMES)
-                self._name = self._pick(archive.files, columns.features, _INPUT_NAMES)
+                label, group, context = self._find_arrays(archive.files, columns)
                 if sum(entry.file_size for entry in archive.zip.infolist()) > MAX_DATA_BYTES:
                     raise InputError(f"{path}: unpacks to more than the limit of {MAX_DATA_BYTES >> 30} GiB")
-                labels = archive[label]
-                arrays = {folded(name): name for name in archive.files}
-                groups = next((arrays[name] for name in GROUP_NAMES if name in arrays), None)
-                if columns.group and (columns.is_test or folded(columns.group) in arrays):
-                    groups = self._pick(archive.files, (), [columns.group])
-                context = {name: self._pick(archive.files, (), [name]) for name in columns.context if columns.is_test}
-                besides = {name: archive[name] for name in (groups, *context.values()) if name}
+                arrays = {name: archive[name] for name in (label, group, *context.values()) if name}
         except (ValueError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
             raise InputError(f"{path}: not an .npz file of plain arrays (pickled objects are never read)") from None
+        self.labels = self._classes(label, arrays[label], classes)
+        self.groups = group_names(*self._cells(group, arrays[group])) if group else None
+        self.context = {column: context_values(*self._cells(name, arrays[name])) for column, name in context.items()}
 
+    def _find_arrays(self, present: list[str], columns: Columns) -> tuple[str, str | None, dict[str, str]]:
+        """The names of the labels, the groups and each context. That of the inputs is kept for later."""
+        label = self._pick(present, columns.label, LABEL_NAMES)
+        self._name = self._pick(present, columns.features, _INPUT_NAMES)
+        spelt = {folded(name): name for name in present}
+        group = next((spelt[name] for name in GROUP_NAMES if name in spelt), None)
+        if columns.group and (columns.is_test or folded(columns.group) in spelt):
+            group = self._pick(present, (), [columns.group])
+        return label, group, {name: self._pick(present, (), [name]) for name in columns.context if columns.is_test}
+
+    def _classes(self, name: str, labels: Array, classes: Sequence[str]) -> Array:
         def place(row: int) -> str:
-            return f"{path}: {label}[{row}]"
+            return f"{self.path}: {name}[{row}]"
 
         if labels.ndim == 2 and labels.shape[1] == len(classes):
-            self.labels = classes_of_one_hot(labels, place)
-        elif labels.ndim and labels.size == len(labels) > 0:
-            texts = labels.astype(int) if labels.dtype == bool else labels
-            self.labels = classes_of_labels(texts.ravel().astype(str).tolist(), classes, place)
-        else:
-            raise InputError(f"{path}: {label} has shape {labels.shape}, not one label per input")
+            return classes_of_one_hot(labels, place)
+        if not (labels.ndim and labels.size == len(labels) > 0):
+            raise InputError(f"{self.path}: {name} has shape {labels.shape}, not one label per input")
+        values = labels.astype(int) if labels.dtype == bool else labels
+        return classes_of_labels(values.ravel().astype(str).tolist(), classes, place)
 
-        def cells(name: str) -> tuple[list[str], Callable[[int], str]]:
-            if besides[name].size != len(labels):
-                raise InputError(f"{path}: {name} has shape {besides[name].shape}, not one value per input")
-            return besides[name].ravel().astype(str).tolist(), lambda row: f"{path}: {name}[{row}]"
-
-        self.groups = group_names(*cells(groups)) if groups else None
-        self.context = {column: context_values(*cells(name)) for column, name in context.items()}
+    def _cells(self, name: str, values: Array) -> tuple[list[str], Callable[[int], str]]:
+        """One text for each input, and how to name its place."""
+        if values.size != len(self.labels):
+            raise InputError(f"{self.path}: {name} has shape {values.shape}, not one value per input")
+        return values.ravel().astype(str).tolist(), lambda row: f"{self.path}: {name}[{row}]"
 
     def _pick(self, present: list[str], chosen: Sequence[str], usual: Sequence[str]) -> str:
+        """The study's names are for a table if there are several of them."""
         for wanted in [*chosen[: len(chosen) == 1], *usual]:
             for name in present:
                 if folded(name) == folded(wanted):
@@ -79,6 +84,7 @@ class ArchiveDataset(Dataset):
             raise InputError(f"{self.path}: {self._name} is damaged ({error})") from None
 
     def _read(self, stream: IO[bytes]) -> Iterator[Array]:
+        """An .npy file, a batch at a time, which NumPy cannot do inside an archive."""
         npy = np.lib.format
         read_header = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
         shape, by_column, kind = read_header(stream)

@@ -36,6 +36,7 @@ class Dataset:
     context: Mapping[str, Array] = MappingProxyType({})  # each input's value, by the name in `Columns.context`
 
     def batches(self) -> Iterator[Array]:
+        """The inputs, in the order of `labels`."""
         raise NotImplementedError
 
     def inputs(self) -> Array:

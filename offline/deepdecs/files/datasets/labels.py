@@ -36,7 +36,13 @@ def classes_of_labels(labels: Sequence[str], classes: Sequence[str], place: Call
     return np.array([found[label] for label in labels], dtype=int)
 
 
+def as_bits(cells: list[str]) -> list[str]:
+    """With true and false as 1 and 0."""
+    return [{"true": "1", "false": "0"}.get(cell.lower(), cell) for cell in cells]
+
+
 def classes_of_one_hot(columns: Array, place: Callable[[int], str]) -> Array:
+    """From (inputs, classes)."""
     wrong = ((columns == 1).sum(axis=1) != 1) | ((columns != 0).sum(axis=1) != 1)
     if wrong.any():
         raise InputError(f"{place(int(wrong.argmax()))}: a one-hot label needs one 1 and otherwise 0")
