@@ -19,6 +19,9 @@ from deepdecs.bounds.sensitivity import ENDLESS, Response
 from deepdecs.quantify.contexts import THIN
 from deepdecs_ros.arrays import Array
 
+#: A value within this share of a jump of its limit rests on no event at all.
+_NEXT_TO_NOTHING = 1e-3
+
 
 class Estimate(NamedTuple):
     value: float
@@ -46,6 +49,13 @@ class _Rows(NamedTuple):
     grouped: bool
 
 
+class _Leeway(NamedTuple):
+    """How far the value could move to one side."""
+
+    jump: float  # with one more observation
+    unknown: float  # if all that has no samples were at its worst
+
+
 class Estimator:
     """Of one query, for one controller."""
 
@@ -54,17 +64,19 @@ class Estimator:
         estimates = numbers.estimates()
         self.value = response.value(estimates)
         self._rows = list(self._rows_of(estimates, response.gradient(estimates)))
+        least, most = response.limits(estimates)
+        self._below, self._above = self.value - least, most - self.value  # the room that the value has
+        self._down = self._leeway([rows.falls for rows in self._rows])
+        self._up = self._leeway([rows.rises for rows in self._rows])
 
     @property
     def standard_error(self) -> float:
-        return math.sqrt(self._scatter()[0]) if math.isfinite(self.value) else 0.0
+        return self._error(self._scatter()[0]) if math.isfinite(self.value) else 0.0
 
     def estimate(self, confidence: float) -> Estimate:
         value = self.value
         if not math.isfinite(value):
             return Estimate(value, -math.inf, math.inf, 0.0)
-        least, most = self._response.limits(self._numbers.estimates())
-        below, above = value - least, most - value
         variance, freedom, skew = self._scatter()
         if self._numbers.evidence.groups == 1:
             down = up = math.inf
@@ -73,11 +85,11 @@ class Estimator:
             # A variance that is itself estimated from few groups counts for more, as in Student's t.
             widened = variance * (stdtrit(freedom, tail) / ndtri(tail)) ** 2
             # A value that varies this much so near a limit consists of few events, each of at least this size.
-            fall, rise = (widened / room if room > 0 else 0.0 for room in (above, below))
-            down = self._margin([rows.falls for rows in self._rows], widened, max(fall, -skew), tail)
-            up = self._margin([rows.rises for rows in self._rows], widened, max(rise, skew), tail)
-        low, high = value - _short_of_limit(down, below), value + _short_of_limit(up, above)
-        return Estimate(value, float(low), float(high), math.sqrt(variance))
+            fall, rise = (widened / room if room > 0 else 0.0 for room in (self._above, self._below))
+            down = _margin(widened, max(self._down.jump, fall, -skew), self._down.unknown, tail)
+            up = _margin(widened, max(self._up.jump, rise, skew), self._up.unknown, tail)
+        low, high = value - _short_of_limit(down, self._below), value + _short_of_limit(up, self._above)
+        return Estimate(value, float(low), float(high), self._error(variance))
 
     def thin(self) -> Iterator[Thin]:
         """Every thin context and situation that can move the value at all."""
@@ -132,20 +144,30 @@ class Estimator:
         freedom = min((count - 1) / 2, 2 / max(unevenness, 1e-9)) * (variance / max(between, grouped)) ** 2
         return variance, freedom, float((shares**3).sum()) / between
 
-    def _margin(self, changes: list[Array], variance: float, least_jump: float, tail: float) -> float:
-        """How far the truth may lie from the value on one side. What has no samples may be anything at all."""
-        jump, unknown = least_jump, 0.0
+    def _error(self, variance: float) -> float:
+        """A count of zero has no variance, but does have an error: under Jeffreys's prior, that of half an event."""
+        sides = ((self._up.jump, self._below), (self._down.jump, self._above))
+        unseen = [jump**2 / 2 for jump, room in sides if room < jump * _NEXT_TO_NOTHING < math.sqrt(ENDLESS)]
+        return math.sqrt(max([variance, *unseen]))
+
+    def _leeway(self, changes: list[Array]) -> _Leeway:
+        jump = unknown = 0.0
         for rows, change in zip(self._rows, changes, strict=True):
             together = self._numbers.design_effect if rows.grouped else 1.0  # looks that come as one
             shares = np.where(rows.sizes > 0, together / np.maximum(rows.sizes, together), 0)
             jump = max(jump, float((change * shares).max()))
             unknown += float(np.where(rows.sizes > 0, 0, change).sum())
-        if max(jump, unknown) > math.sqrt(ENDLESS):
-            return math.inf
-        if jump**2 <= 1e-12 * variance:
-            return unknown - float(ndtri(tail)) * math.sqrt(variance)
-        events = variance / jump**2
-        return unknown + jump * (float(gammaincinv(events + 1, 1 - tail)) - events)
+        return _Leeway(jump, unknown)
+
+
+def _margin(variance: float, jump: float, unknown: float, tail: float) -> float:
+    """How far the truth may lie from the value on one side."""
+    if max(jump, unknown) > math.sqrt(ENDLESS):
+        return math.inf
+    if jump**2 <= 1e-12 * variance:
+        return unknown - float(ndtri(tail)) * math.sqrt(variance)
+    events = variance / jump**2
+    return unknown + jump * (float(gammaincinv(events + 1, 1 - tail)) - events)
 
 
 def _short_of_limit(margin: float, room: float) -> float:

@@ -58,3 +58,9 @@ def test_blocks_in_which_nobody_came_leave_the_interval_useful():
 def test_a_single_group_says_nothing_and_no_reward_is_negative():
     evidence = memory.runs(np.random.default_rng(5), [(0, 0.1)] * 200)[0]
     assert [dataclasses.astuple(one)[2:4] for one in predicted(evidence).values()] == [(0, 1), (0, np.inf)]
+
+
+def test_a_rate_of_zero_still_has_an_error_and_an_upper_end():
+    evidence = memory.runs(np.random.default_rng(6), [(n % 20, 0.0) for n in range(1000)])[0]
+    found = predicted(evidence)["contact"]
+    assert found.value == found.low == 0 < found.standard_error < found.high / 3
