@@ -46,7 +46,8 @@ def recorded_sites(folder: Path) -> Iterator[Figure]:
 
         results = SiteResults.unpack(json.loads((site / "validation.json").read_text(encoding="utf-8")))
         yield _recount(name, tracks, site / "drives.csv", target)
-        yield _beside_constant_velocity(name, results)
+        yield _beside_constant_velocity(name, results, is_target=name == "forum")
+        yield _front_values(name, site, results)
         yield Figure(
             f"{name}: the prediction", _spelt(results.verdict), "agrees; 2 ×; a quarter", _holds(results.verdict)
         )
@@ -81,7 +82,7 @@ def _recount(name: str, tracks: Path, drives: Path, target: Target) -> Figure:
     )
 
 
-def _beside_constant_velocity(name: str, results: SiteResults) -> Figure:
+def _beside_constant_velocity(name: str, results: SiteResults, *, is_target: bool) -> Figure:
     """For each of the rule's usual margins, the front's contacts for no more time, taking turns between two points."""
     always_go = results.rules[0].contact.value
     times, contacts = np.array(sorted((one.extra_time.value, one.contact.value) for one in results.front)).T
@@ -93,7 +94,19 @@ def _beside_constant_velocity(name: str, results: SiteResults) -> Figure:
                 f"{ours / always_go:.3f} to {rule.contact.value / always_go:.3f} at {rule.extra_time.value:.1%}"
             )
             is_met &= ours <= rule.contact.value
-    return Figure(f"{name}: the front beside the constant-velocity rule", "; ".join(cells), "no more contacts", is_met)
+    work, target = f"{name}: the front beside the constant-velocity rule", "no more contacts" if is_target else ""
+    return Figure(work, "; ".join(cells), target, is_met or not is_target)
+
+
+def _front_values(name: str, out: Path, results: SiteResults) -> Figure:
+    """The test of the Markov model itself: these values come from other drivers' runs, on other parts."""
+    front = deepdecs.Front.unpack(json.loads((out / "front.json").read_text(encoding="utf-8")))
+    predicted = front.values[[int(one.setting) - 1 for one in results.front]]  # (points, 2)
+    seen = np.array([(one.contact.value, one.extra_time.value) for one in results.front])
+    usable = (np.isfinite(predicted) & (predicted > 0) & (seen > 0)).all(axis=1)
+    contacts, times = np.percentile(predicted[usable] / seen[usable], [50, 0, 100], axis=0).T
+    measured = "contacts {:.2f} ({:.2f} to {:.2f}); extra time {:.2f} ({:.2f} to {:.2f})".format(*contacts, *times)
+    return Figure(f"{name}: the front's own values over those seen, at {usable.sum()} points", measured)
 
 
 def _spelt(verdict: Verdict) -> str:

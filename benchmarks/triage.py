@@ -40,7 +40,9 @@ class Triage(NamedTuple):
             declarations = [f"const double x{k}_{route}_;" for k in classes for route in range(4)]
             choices = [" + ".join(f"x{k}_{route}_:(route'={route})" for route in range(4)) for k in classes]
             decisions = [f"[decide] t=3 & k={k} -> {choice};" for k, choice in zip(classes, choices, strict=True)]
-        harms = [f"[send] k={k + 1} & route={route} : {harm};" for (k, route), harm in np.ndenumerate(self.harms) if harm]
+        harms = [
+            f"[send] k={k + 1} & route={route} : {harm};" for (k, route), harm in np.ndenumerate(self.harms) if harm
+        ]
         lines = [
             "dtmc",
             "module ManagedComponents z : [0..2];",
