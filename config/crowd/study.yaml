@@ -53,8 +53,9 @@ model:
     p_hit_waiting: contact_waiting
 
 requirements:
-  # constraints:
-  #   - P<=0.01 [F "contact"]
+  constraints:
+    - R{"extra_time"}<=2 [F "done"]   # rules out a robot that is safe because it never sets off
+    # - P<=0.01 [F "contact"]
   objectives:
     contact:                  # the chance of touching someone while driving a leg
       minimise: P=? [F "contact"]
