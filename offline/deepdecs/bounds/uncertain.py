@@ -42,7 +42,10 @@ class _Systems(NamedTuple):
 
 
 class UncertainModel:
-    """A query that only Storm can evaluate gets the interval that says nothing."""
+    """`model` leaves the measured numbers open, and `numbers_of` names and estimates them for some evidence.
+
+    A query that only Storm can evaluate gets the interval that says nothing.
+    """
 
     def __init__(
         self,
@@ -134,6 +137,7 @@ class UncertainModel:
         ]
 
     def thin(self, controller: Controller) -> list[Thin]:
+        """The thin contexts that matter to any of the queries, the heaviest first."""
         found = [one for row in self._systems.of_row for one in self._estimator(controller, row).thin()]
         heaviest: dict[str, Thin] = {}
         for one in sorted(found, key=lambda one: -one.sway):

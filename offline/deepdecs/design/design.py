@@ -85,6 +85,7 @@ class Design:
 
     @functools.cached_property
     def augmented(self) -> Augmented:
+        """With every measured number at its estimate."""
         evidence, perception = self._measured(), self._perception()
         if evidence.context != Context():
             perception = dataclasses.replace(perception, draws=self._table(evidence).draws)
@@ -92,6 +93,7 @@ class Design:
 
     @functools.cached_property
     def program(self) -> Program:
+        """The model that is searched."""
         return self.augmented.program if self.evidence else self.perfect
 
     @functools.cached_property
@@ -103,6 +105,7 @@ class Design:
 
     @functools.cached_property
     def uncertain(self) -> UncertainModel:
+        """With every measured number left open, for the intervals."""
         evidence = self._measured()
         model = augment_program(parse_program(self.source), self.roles, self._perception(), estimates=evidence.samples)
         queries = [parse_query(model.program, query.text) for query in self.requirements.queries]
@@ -121,6 +124,7 @@ class Design:
         return DecisionTable(self.open_cells, self.roles)
 
     def with_verifiers(self, names: Sequence[str]) -> "Design":
+        """The setup that has only these."""
         return dataclasses.replace(self, evidence=self._measured().keeping(names))
 
     def with_perfect_perception(self) -> "Design":

@@ -24,6 +24,7 @@ STREAMS = {name: number for number, name in enumerate((*ROLES, "measurements", "
 
 
 def simulated_set(study: Study, role: str) -> Files:
+    """One of the `ROLES`, drawn from the paper's world."""
     source, sampling = getattr(study.data, role), require("deepdecs_ros.simulation.sampling")
     if len(study.classes) != 2:
         raise InputError(f"data.{role}: the simulation has 2 classes, and the study {len(study.classes)}")
@@ -34,6 +35,7 @@ def simulated_set(study: Study, role: str) -> Files:
 
 
 def open_set(study: Study, role: str, folder: Path) -> Dataset | None:
+    """The study's own file, or the one that was simulated into `folder`. None if the study has no such set."""
     source, data = getattr(study.data, role), study.data
     if source is None:
         return None
@@ -50,6 +52,7 @@ def sample_count(study: Study) -> int:
 
 
 def measurements(study: Study) -> Files:
+    """Samples of every quantity that the simulation can measure."""
     with progress("measuring the model's constants", sample_count(study)) as advance:
         seed = [study.seed, STREAMS["measurements"]]
         found = require("deepdecs_ros.simulation.sampling").measure(sample_count(study), seed, advance=advance)
@@ -67,27 +70,24 @@ def samples_of(study: Study, folder: Path, perceiver: Perceiver | None) -> dict[
     stored = dict(np.load(folder / _MEASUREMENTS)) if sample_count(study) else {}
     samples = {}
     for constant, entry in study.model.measured.items():
-        if not entry.quantity:
-            samples[constant] = Sample(
-                np.array([entry.trials, entry.successes, entry.successes], dtype=float), 0.0, 1.0
-            )
-            continue
-        values, lowest, highest, seen = (
-            stored.get(f"{entry.quantity}.{key}") for key in ("values", "lowest", "highest", "observations")
-        )
-        if values is None or lowest is None or highest is None:
-            known = {key.partition(".")[0] for key in stored}
-            raise InputError(
-                f"model.measured: the simulation measures no '{entry.quantity}'{suggest(entry.quantity, known)}"
-            )
-        powers = values[:, None] ** np.arange(3)
-        sums = powers.sum(axis=0)
-        if seen is not None and perceiver:
-            predicted, outcomes = perceiver.perceive(seen)
-            sums = np.zeros((np.prod(perceiver.grades, dtype=int), len(study.classes), 3))
-            np.add.at(sums, (outcomes, predicted), powers)
-        samples[constant] = Sample(sums, float(lowest), float(highest))
+        if entry.quantity:
+            samples[constant] = _simulated_sample(stored, entry.quantity, perceiver, len(study.classes))
+        else:
+            samples[constant] = Sample(np.array([entry.trials, entry.successes, entry.successes], float), 0.0, 1.0)
     return samples
+
+
+def _simulated_sample(stored: dict[str, Array], quantity: str, perceiver: Perceiver | None, classes: int) -> Sample:
+    if f"{quantity}.values" not in stored:
+        known = {key.partition(".")[0] for key in stored}
+        raise InputError(f"model.measured: the simulation measures no '{quantity}'{suggest(quantity, known)}")
+    powers = stored[f"{quantity}.values"][:, None] ** np.arange(3)  # (samples, 3): 1, the value and its square
+    sums, observations = powers.sum(axis=0), stored.get(f"{quantity}.observations")
+    if observations is not None and perceiver:
+        predicted, outcomes = perceiver.perceive(observations)
+        sums = np.zeros((np.prod(perceiver.grades, dtype=int), classes, 3))
+        np.add.at(sums, (outcomes, predicted), powers)
+    return Sample(sums, float(stored[f"{quantity}.lowest"]), float(stored[f"{quantity}.highest"]))
 
 
 def npz_bytes(arrays: dict[str, Array]) -> bytes:

@@ -36,6 +36,7 @@ PERCEIVER = "perception.zip"
 
 
 def quantify(study: Study, folder: Path) -> Files:
+    """Fits the verifiers on the calibration set, and counts on the test set or else reads the study's matrices."""
     _check_context(study)
     test, calibration = (open_set(study, role, folder) for role in ("test", "calibration"))
     if test:

@@ -54,6 +54,7 @@ def _rows_before(groups: Array) -> Array:
 
 
 def tabulate(perceiver: Perceiver, outcomes: Array, labels: Array, logits: Array) -> Array:
+    """The confusion counts (outcomes, true class, predicted class)."""
     classes = perceiver.network.outputs
     counts = np.zeros((math.prod(perceiver.grades), classes, classes), dtype=np.int64)
     np.add.at(counts, (outcomes, labels, perceiver.classify(logits)), 1)
