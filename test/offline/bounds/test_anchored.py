@@ -6,7 +6,9 @@ import pytest
 from deepdecs import Pipeline
 from deepdecs.design.pilot import Pilot
 from deepdecs.files.matrices import matrices_text
+from deepdecs.study.sections.data import ContextPlan
 from deepdecs.synthesis.search.strategy import SearchOptions
+from support import memory
 from support.command import deepdecs
 from support.models import ROBOT_CONSTANTS, robot_by_hand, robot_design
 from support.studies import changed_study
@@ -89,3 +91,13 @@ def test_the_gradient_is_that_of_the_value(query):
         step[cells] = 1e-6 * (random.dirichlet(np.ones(len(cells))) - at[cells])
     change = (response.value(at + step) - response.value(at - step)) / 2
     assert change != 0 and response.gradient(at) @ step == pytest.approx(change, rel=1e-5)
+
+
+def test_a_pilot_on_whole_groups_bounds_a_model_with_contexts():
+    legs, plan = [(n % 60, 0.05) for n in range(30_000)], ContextPlan(variables="z", last="class", classes="measured")
+    design = memory.design_of(memory.runs(np.random.default_rng(0), legs, waits=(0.1, 0.6), context=plan)[0])
+    pilot, obeying = Pilot(design, SearchOptions()), memory.obeying(design)
+    low, high = pilot.bounds(pilot.front.controllers.index(obeying), 0.95, 2)(obeying, 1)
+    assert pilot.is_worthwhile
+    assert low < memory.runs(np.random.default_rng(1), legs * 3)[2].mean() < high
+    assert high - low < 0.5 * np.ptp(design.uncertain.bounds_at(0.95)(obeying, 1))
