@@ -14,6 +14,7 @@ from deepdecs.cli.crashes import crashes_reported
 from deepdecs_ros.errors import DeepDecsError, InfeasibleError
 
 ANSWER_IS_NO, BAD_INPUT, INTERRUPTED, OUTPUT_CLOSED = 1, 2, 130, 141
+_OLDEST_PYTHON = (3, 11)
 
 
 def main() -> int:
@@ -39,6 +40,11 @@ def main() -> int:
 
 
 def _run() -> int:
+    if sys.version_info < _OLDEST_PYTHON:  # the package installs on 3.10 too, for the nodes
+        found = ".".join(map(str, sys.version_info[:2]))
+        raise DeepDecsError(
+            f"the deepdecs command needs Python 3.11 or later, and this is {found}; the nodes run on it"
+        )
     try:
         from deepdecs.cli.app import run_command
 

@@ -80,3 +80,11 @@ def test_output_that_nobody_reads(lines):
     result = subprocess.run(command(f"[0.5] * {lines}"), stdout=writer, stderr=subprocess.PIPE, timeout=60)
     os.close(writer)
     assert (result.returncode, result.stderr) == (141, b"")
+
+
+def test_too_old_a_python_is_named(monkeypatch):
+    monkeypatch.setattr(sys, "version_info", (3, 10, 12))
+    result = deepdecs("--help")
+    monkeypatch.undo()
+    assert (result.code, result.out) == (2, "")
+    assert "needs Python 3.11 or later, and this is 3.10" in result.err
