@@ -168,6 +168,11 @@ def test_several_initial_states_need_a_filter(write):
         check(path, ["P=? [F rich]"])
 
 
+def test_an_init_block_that_storms_solver_cannot_finish(write):
+    path = write("m.pm", RUIN.replace(" init 1", "") + "init s<=round(mod(s*s, 2)) & !on endinit")
+    assert check(path, ['filter(count, "init")', 'filter(max, P=? [F rich], "init")']) == [2, 1 / 7]
+
+
 def test_a_property_may_use_an_earlier_one_by_name(write):
     properties = write("m.props", '"games": P=? [F rich];\n2*"games";\nR{"games"}>1 [C]')
     assert check(write("m.pm", RUIN), [properties]) == [1 / 7, 2 / 7, True]

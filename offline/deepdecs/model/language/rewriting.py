@@ -8,7 +8,7 @@ compares in floating point even then, so that `3*0.1 <= 0.3` is false to it.
 import itertools
 import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from fractions import Fraction
 
 from deepdecs.model.language.expressions import (
@@ -18,6 +18,7 @@ from deepdecs.model.language.expressions import (
     fold,
     is_literal,
     names,
+    parts,
     substitute,
     to_text,
 )
@@ -29,7 +30,7 @@ _UNSAFE_WORDS = {"mod", "%", "pow", "^", "log", "func"}
 
 def is_safe_for_storm(program: Program) -> bool:
     """Whether every division is plainly by something other than zero, and no other operation can go wrong."""
-    if program.compares_fractions:
+    if program.compares_fractions or has_hard_init_block(program):
         return False
     words = [token.text for token in tokenise(program.source.text)]
     renames = any(block.words[2] == "=" for block in program.source.named("module").values())
@@ -41,10 +42,23 @@ def is_safe_for_storm(program: Program) -> bool:
     return safe and _UNSAFE_WORDS.isdisjoint(words) and program.rewards.keys() <= program.source.named("rewards").keys()
 
 
-def rewritten_for_storm(program: Program, parameters: Mapping[str, Expression], rewards: Collection[str]) -> Source:
+def has_hard_init_block(program: Program) -> bool:
+    """Storm gives the block to an SMT solver, which may never finish unless it is linear."""
+    for symbol, *operands in parts(program.resolve(program.initial_condition)):
+        if symbol in ("/", "pow", "log", "floor", "ceil") or (
+            symbol == "*" and sum(not is_literal(one) for one in operands) > 1
+        ):
+            return True
+    return False
+
+
+def rewritten_for_storm(
+    program: Program, parameters: Mapping[str, Expression], rewards: Collection[str], starts: Sequence[tuple] = ()
+) -> Source:
     """The same chain with these values of the parameters and only these rewards, and no operation that can fail.
 
     Where the original has no value, this one has some value: exploring the model is what finds such a fault.
+    Any `starts` are listed in place of the init block's condition.
     """
     writer = _Writer(program, parameters)
     lines = ["dtmc"]
@@ -53,7 +67,10 @@ def rewritten_for_storm(program: Program, parameters: Mapping[str, Expression], 
         lines.append(f"module {module}")
         lines += [writer.variable(one) for one in program.variables.values() if one.module == module]
         lines += [*map(writer.command, commands), "endmodule"]
-    if program.initial_condition is not None:
+    if starts:
+        each = [fold("&", *(("=", *pair) for pair in zip(program.variables, state, strict=True))) for state in starts]
+        lines.append(f"init {to_text(fold('|', *each))} endinit")
+    elif program.initial_condition is not None:
         lines.append(f"init {writer.text(program.initial_condition)} endinit")
     for name in sorted(rewards):
         lines.append(f'rewards "{name}"' if name else "rewards")

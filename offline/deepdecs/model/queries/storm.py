@@ -15,11 +15,14 @@ from typing import Any
 import stormpy
 
 from deepdecs.feedback import log
+from deepdecs.model.exploration.firing import Scope
+from deepdecs.model.exploration.starts import initial_states
 from deepdecs.model.language import storm_errors
+from deepdecs.model.language.declarations import with_constants
 from deepdecs.model.language.expressions import parts, substitute, undefined_when
-from deepdecs.model.language.parser import storm_program
+from deepdecs.model.language.parser import parse_program, storm_program
 from deepdecs.model.language.program import NO_VALUE_CAUSE, Program
-from deepdecs.model.language.rewriting import is_safe_for_storm, rewritten_for_storm
+from deepdecs.model.language.rewriting import has_hard_init_block, is_safe_for_storm, rewritten_for_storm
 from deepdecs.model.queries.evaluation import Evaluation, NoValue
 from deepdecs.model.queries.formulas import Formula, Reward, largest_step_bound
 from deepdecs.model.queries.pctl import Query
@@ -33,6 +36,7 @@ _EXACT_STEPS = 200
 # ...and up to these, when floating point cannot tell. The work of a bound is the transitions times its square.
 _MAX_EXACT_TRANSITIONS = 1_000_000
 _MAX_EXACT_WORK = 10**10
+_MAX_LISTED_STARTS = 1000
 _STORM_ERRORS = (RuntimeError, stormpy.exceptions.StormError)
 _LOCK = threading.Lock()
 
@@ -130,7 +134,8 @@ class _Instance:
         # 0.1 means 1/10, as it would in the text.
         self.literals = {name: Fraction(repr(one)) if isinstance(one, float) else one for name, one in given.items()}
         if original is None:
-            original, given = storm_program(rewritten_for_storm(program, self.literals, rewards)), {}
+            starts = _listed_starts(program, given) if has_hard_init_block(program) else []
+            original, given = storm_program(rewritten_for_storm(program, self.literals, rewards, starts)), {}
         self._storm_program, _ = stormpy.instantiate_constants(original, given)
         self.rounded = self._evaluation(exact=False)
 
@@ -160,3 +165,7 @@ class _Instance:
     def _evaluation(self, *, exact: bool) -> Evaluation:
         chain = StormChain.build(self._storm_program, exact=exact, with_rewards=self._with_rewards)
         return Evaluation(self._program, chain)
+
+
+def _listed_starts(program: Program, given: dict[str, float]) -> list[tuple]:
+    return initial_states(Scope(parse_program(with_constants(program.source, given))), _MAX_LISTED_STARTS)
