@@ -7,8 +7,6 @@ import numpy as np
 import pytest
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.serialization import serialize_message
-from rosbags.rosbag2 import StoragePlugin, Writer
-from rosbags.typesys import Stores, get_typestore
 
 from deepdecs_ros.control.bundle import Prediction
 from deepdecs_ros.control.guarantee.keeper import TRUTH, Keeper
@@ -23,7 +21,6 @@ from deepdecs_ros.nodes.truth import truth_message
 from deepdecs_ros.scene.hindsight import Label, Stretch
 from support import ROBOT_BUNDLE, ROOT
 from support import played_scenarios as scenarios
-from support.command import deepdecs
 from support.crowd_bundle import WORLD, saved_crowd_bundle
 from support.promises import TENTH, draw, missing_bundle
 
@@ -101,6 +98,9 @@ def record_bag(probe, namespace, topics):
         probe.record(DiagnosticArray, f"{namespace}/{topic}", lambda m, t=topic: heard.append((t, probe.now(), m)))
 
     def write(path):
+        from rosbags.rosbag2 import StoragePlugin, Writer
+        from rosbags.typesys import Stores, get_typestore
+
         kind, store = "diagnostic_msgs/msg/DiagnosticArray", get_typestore(Stores.ROS2_JAZZY)
         with Writer(path, version=9, storage_plugin=StoragePlugin.MCAP) as writer:
             connections = {
@@ -140,6 +140,9 @@ def test_a_robot_that_hits_someone_against_its_promise_is_stopped(processes, pro
     processes.restart(monitor)
     probe.until_reported("/robot/gate", "stopped: broken promise: hits")
     assert stage["metres"] == stood_at
+
+    pytest.importorskip("rosbags", reason="the rest needs the toolkit, which a robot may not have")
+    from support.command import deepdecs
 
     result = deepdecs("monitor", bundle, write_bag(tmp_path / "bag"), "--block-seconds", 1)
     assert result.code == 1 and "decisions: broken promise: hits" in result.out
