@@ -89,13 +89,15 @@ class _Builder:
         state = self._explorer.states[number]
         # As in Storm, a state in which nothing is enabled earns nothing.
         terms, moving = [], [] if idle == 1 else [fold("?", idle, 0, 1)]
+        by_action: dict[str | None, list[Expression]] = {None: moving}
+        for move, share in zip(moves, shares, strict=True):
+            by_action.setdefault(move.action, []).append(share)
         for item, earned_in, fallible in self._items[name]:
-            if item.action is None:
-                chances = moving
-            else:
-                chances = [share for move, share in zip(moves, shares, strict=True) if move.action == item.action]
+            chances = by_action.get(item.action)
+            if not chances:
+                continue
             try:
-                value = earned_in(state) if chances else 0
+                value = earned_in(state)
             except NO_VALUE:
                 raise InputError(self._explorer.scope.no_value(item.place, state, item.earned).message) from None
             for fault in division_faults(item.place, [value]) if fallible else ():

@@ -38,6 +38,13 @@ def parse_program(source: Source) -> Program:
 
 def storm_program(source: Source) -> Any:
     """Storm's own program. Raises InputError, naming the user's line."""
+    return _storm_program(source.name, source.text, source.origins)
+
+
+@functools.lru_cache(maxsize=2)
+def _storm_program(name: str, text: str, origins: tuple[str, ...]) -> Any:
+    """Remembered for the re-check, since Storm takes many seconds to read a model with a hundred classes."""
+    source = Source(name, text, origins)
     storm_errors.set_quiet()
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "model.pm"

@@ -17,11 +17,14 @@ from deepdecs.model.method.writing import (
 )
 from deepdecs_ros.arrays import Array
 
+#: Storm's time to read a model grows with the square of its constants, so more cells than this are written in place.
+_MAX_NAMED_CELLS = 2000
+
 
 def monitor_edits(words: Vocabulary) -> Iterator[Edit]:
     source, monitor = words.program.source, words.roles.monitor
     block = source.named("module")[monitor]
-    if not words.perception.draws:
+    if not words.perception.draws and _names_cells(words):
         yield Edit(block.start, block.start, _cell_declarations(words))
     class_declaration = next(item for item in block.items if item.name == words.k)
     yield _inserted_after(source, class_declaration, _variable_declarations(words))
@@ -43,6 +46,21 @@ def _inserted_after(source: Source, statement: Statement, lines: Iterable[str]) 
     if line_end >= 0 and (not rest_of_line or rest_of_line.startswith("//")):
         return Edit(line_end, line_end, indented(source, statement, added))
     return Edit(statement.end, statement.end, indented(source, statement, added + "\n"))
+
+
+def _names_cells(words: Vocabulary) -> bool:
+    return words.symbolic or words.perception.counts.size <= _MAX_NAMED_CELLS
+
+
+def _cell_chances(words: Vocabulary) -> Array:
+    """Each p(k̂, v | k) as an expression, shaped like the counts, with 0 for what never occurs."""
+    counts = words.perception.counts
+    if _names_cells(words):
+        return np.where((counts > 0) | words.symbolic, words.cells, 0)
+    chances, totals = np.zeros(counts.shape, dtype=object), counts.sum(axis=(0, 2)).tolist()
+    for outcome, true, seen in np.argwhere(counts).tolist():
+        chances[outcome, true, seen] = ("/", counts.item(outcome, true, seen), totals[true])
+    return chances
 
 
 def _cell_declarations(words: Vocabulary) -> str:
@@ -74,8 +92,7 @@ def _looks(words: Vocabulary, command: Command) -> Iterator[str]:
     """The lines that take the place of one command: a command for each context, or one for all."""
     perception = words.perception
     if not perception.draws:
-        chances = np.where((perception.counts > 0) | words.symbolic, words.cells, 0)
-        yield command_text(command.action, command.guard, _branches(words, command, chances))
+        yield command_text(command.action, command.guard, _branches(words, command, _cell_chances(words)))
         return
     perceived = [words.perceived_test(*place) for place in np.ndindex(len(words.outcomes), len(words.classes))]
     tests = CaseTests(words.program, words.roles, perception.context, perceived)
