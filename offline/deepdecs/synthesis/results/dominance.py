@@ -1,5 +1,7 @@
 """Pareto dominance among costs (n, objectives), all minimised. Values that differ only by rounding count as equal."""
 
+import heapq
+
 import numba
 import numpy as np
 
@@ -82,3 +84,23 @@ def spread_rows(costs: Array, count: int) -> Array:
         if len(rows) <= count or boxes < 1:
             return rows
         boxes *= 0.8
+
+
+def thinned_rows(costs: Array, count: int) -> Array:
+    """Like `spread_rows`, but of two objectives it drops the points that add the least hypervolume, one by one."""
+    if costs.shape[1] != 2 or not np.isfinite(costs).all():
+        return spread_rows(costs, count)
+    first, second = costs.T.tolist()
+    before, after = list(range(-1, len(costs) - 1)), list(range(1, len(costs) + 1))
+
+    def area(row: int) -> float:
+        return (first[after[row]] - first[row]) * (second[before[row]] - second[row])
+
+    kept, queue = np.ones(len(costs), dtype=bool), sorted((area(row), row) for row in range(1, len(costs) - 1))
+    for _ in range(len(costs) - max(count, 2)):
+        # A point's area only grows as its neighbours go, so an entry that is out of date is merely early.
+        known, row = heapq.heappop(queue)
+        while area(row) > known:
+            known, row = heapq.heappushpop(queue, (area(row), row))
+        kept[row], after[before[row]], before[after[row]] = False, after[row], before[row]
+    return np.flatnonzero(kept)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from deepdecs.synthesis.results.dominance import spread_rows
-from deepdecs.synthesis.results.gaps import uncovered
+from deepdecs.synthesis.results.gaps import spans, uncovered
 from deepdecs.synthesis.search.problem import MAX_POINTS, Archive, Problem
 from deepdecs.synthesis.search.progress import SearchState
 from deepdecs.synthesis.search.solvers.improvement import Improver
@@ -117,8 +117,10 @@ class Heuristics:
         """The points whose neighbours at this reach have not been tried. From now on they count as tried."""
         points, tried = self._points(), self._tried.setdefault(reach, set())
         fresh = np.flatnonzero([point.tobytes() not in tried for point in points.T])
-        if at_most:
-            fresh = self._random.permutation(fresh)[:at_most]
+        if at_most and len(fresh) > at_most:
+            # Points with room around them come first, or the crowded parts of the front would take all the time.
+            room = _room_around(self._state.archive.costs)[fresh]
+            fresh = self._random.choice(fresh, at_most, replace=False, p=room / room.sum())
         if len(tried) > 10 * _MAX_FINITE_POINTS:
             tried &= {point.tobytes() for point in points.T}
         tried.update(point.tobytes() for point in points[:, fresh].T)
@@ -169,6 +171,13 @@ def _nsga2(first: Array, objectives: int, seed: int) -> Any:
     algorithm = NSGA2(len(first), sampling=first, crossover=SBX(eta=10), mutation=PM(eta=5), eliminate_duplicates=False)
     shape = PymooProblem(n_var=first.shape[1], n_obj=objectives, n_ieq_constr=1, xl=0.0, xu=1.0)
     return algorithm.setup(shape, termination=NoTermination(), seed=seed)
+
+
+def _room_around(costs: Array) -> Array:
+    """(points,): the volume of the box between each point's two neighbours on the front, and never 0."""
+    scaled = np.nan_to_num(costs / spans(costs), posinf=0, neginf=0)
+    padded = np.vstack([scaled[:1], scaled, scaled[-1:]])
+    return np.asarray(np.abs(padded[2:] - padded[:-2]).prod(axis=1) + 1e-15)
 
 
 def _gained(before: Archive, after: Archive) -> bool:

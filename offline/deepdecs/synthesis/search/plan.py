@@ -10,7 +10,7 @@ import numpy as np
 
 from deepdecs.feedback import Advance, log, progress
 from deepdecs.synthesis.results import gaps
-from deepdecs.synthesis.results.dominance import spread_rows
+from deepdecs.synthesis.results.dominance import thinned_rows
 from deepdecs.synthesis.search.exhaustive import enumerate_all, measure_rate
 from deepdecs.synthesis.search.heuristic import Heuristics
 from deepdecs.synthesis.search.options import SearchOptions
@@ -64,7 +64,7 @@ class Search:
         with progress("solving and searching", max(self._left(), 0.001)) as self._advance:
             self._take_turns()
         if len(self._state.archive) > MAX_POINTS and not self.is_exact(self._state.archive):
-            self._state.archive = self._state.archive.only(spread_rows(self._state.archive.costs, MAX_POINTS))
+            self._state.archive = self._state.archive.only(thinned_rows(self._state.archive.costs, MAX_POINTS))
         # Thinning must not leave the front behind the one that it started from.
         self._state.archive = self._state.archive.joined(self._starts)
 

@@ -97,6 +97,10 @@ class BranchAndBound:
             return []
         constraints = self._goals.limits < math.inf
         mixer = Mixer(node.family.relaxation(self._process), self._goals, constraints)
+        if not len(node.bounds):
+            depths = self._cut_off_the_ends(node, mixer)
+            if depths.max(initial=0) <= 0:
+                return []
         rival = -self._queue[0][0] if self._queue and len(self._seen) else 0.0
         while True:
             corner = self._corners[depths.argmax()]
@@ -120,6 +124,15 @@ class BranchAndBound:
         if not halves:
             self._unsplittable.append(node)
         return [(_Open(half, node.weights, node.bounds), deepest) for half in halves]
+
+    def _cut_off_the_ends(self, node: _Open, mixer: Mixer) -> Array:
+        """Bound each objective by itself, so that the very first step leaves a finite gap. Returns the depths."""
+        for objective in range(self._goals.objectives):
+            mixer.probe(self._goals.only(objective))
+        node.weights, node.bounds = np.reshape(mixer.cut_weights, (-1, len(self._goals))), np.array(mixer.cut_bounds)
+        if mixer.policies:
+            self._offer(node.family.controllers(np.array([policy.shares for policy in mixer.policies])))
+        return self._depths(node)
 
     def _cut(self, node: _Open, mixer: Mixer, corner: Array, deadline: float) -> tuple[float, Array | None]:
         """Add the cuts that bear on one corner. Returns its depth, and the shares that come nearest to it."""

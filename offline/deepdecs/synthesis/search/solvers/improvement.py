@@ -22,7 +22,9 @@ from deepdecs_ros.arrays import Array
 
 _DISCOUNT = 1 - 1e-9  # keeps the values finite under a controller that never ends
 _MAX_STORED_VALUES = 3e7
-_SINGLE_MOVES, _DIRECTIONS = 12, 3
+_SINGLE_MOVES, _DIRECTIONS = 24, 4
+#: How far the directions stray from the front's normal, as a logarithm, and over what share of the front that is taken.
+_SPREAD, _NEARBY = 0.4, 0.05
 
 
 class Improver:
@@ -46,10 +48,10 @@ class Improver:
         goals, options = self._goals, self._options
         shares, costs = options.shares(column), goals.costs(values)
         changes = goals.costs(self.advantages(shares))  # (options, goals)
-        units = spans(front)
-        moved = [*self._single(shares, costs, changes, front, random)]
+        normal = _normal(costs[: goals.objectives], front)
+        moved = self._single(shares, costs, changes, front, random)
         for _ in range(_DIRECTIONS if goals.objectives > 1 else 1):
-            weights = 10 ** random.uniform(-2, 0, goals.objectives) / units
+            weights = normal * np.exp(random.normal(0, _SPREAD, goals.objectives))
             gains = changes[:, : goals.objectives] @ weights
             # Each axis's best option, the best axes first. More of them are taken in doubling steps.
             best = np.flatnonzero(options.cheapest(gains))
@@ -75,6 +77,14 @@ class Improver:
         moved = np.where(np.isin(self._options.axis_of, self._options.axis_of[taken]), 0, shares)
         moved[taken] = 1
         return moved
+
+
+def _normal(costs: Array, front: Array) -> Array:
+    """Weights (objectives,) under which the front is about level near these costs."""
+    units = spans(front)
+    distances = np.abs(np.nan_to_num((front - costs) / units, nan=np.inf)).max(axis=1, initial=0)
+    nearby = front[distances <= max(_NEARBY, np.sort(distances)[:3].max())]
+    return np.asarray(1 / spans(nearby))
 
 
 def _advantages(process: Process, chances: Array) -> Array:

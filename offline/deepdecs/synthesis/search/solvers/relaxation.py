@@ -25,6 +25,7 @@ _WORTH_SWITCHING = 1e-13
 _ROUNDING = 4e-16
 #: With rarer steps or longer paths than these, one step's gain is lost in rounding, and the optimum can be missed.
 _RAREST_STEP, _LONGEST_PATH = 1e-11, 1e9
+_TRACE = 1e-100
 _MAX_ITERATIONS = 200
 _MAX_STORED_VALUES, _MAX_SWEPT_ENTRIES = 3e7, 2e9
 
@@ -71,7 +72,7 @@ class Relaxation:
         self.process, self.allowed = process, allowed
         self._unbounded = np.array([horizon is None for horizon in process.horizons])
         self._horizons = sorted({horizon for horizon in process.horizons if horizon is not None})
-        self._policies: dict[bytes, tuple[Array, Array]] = {}
+        self._policies: dict[bytes, tuple[Array, Array, Array]] = {}
 
     def minimise(self, weights: Array, *, finite: Array, raised: Array) -> Optimum:
         """`weights`, `finite` and `raised` are (queries,).
@@ -127,8 +128,10 @@ class Relaxation:
             may_stay = able_to_stay(process, self.allowed & idle)
             entering = sparse_parts(process.entering)
             first = kernels.sure_to_end(entering, process.owners, self.allowed, process.ends > 0, may_stay)
-            self._policies[key] = first, may_stay
-        policy, may_stay = self._policies[key]
+            keeps_staying = self.allowed & idle & (process.ends + process.steps @ ~may_stay == 0)
+            staying = kernels.cheapest_choices(process.starts, 1.0 - keeps_staying)[may_stay]
+            self._policies[key] = first, may_stay, staying
+        policy, may_stay, staying = self._policies[key]
         costs = np.where(self.allowed, process.gains @ weights, math.inf)
         sizes, alive = np.abs(process.gains) @ np.abs(weights), policy != DOOMED
         for _ in range(_MAX_ITERATIONS):
@@ -147,8 +150,8 @@ class Relaxation:
             noise = np.maximum(size, 1e-3 * size[0] + 1e-6 * size.max()) + np.finfo(float).tiny
             switch = gain > _WORTH_SWITCHING * noise
             if not switch.any():
-                self._policies[key] = policy, may_stay  # the next weights are likely to be near
-                return _Tail(values, policy, to_go, factors, float((gain / noise).max()))
+                self._policies[key] = policy, may_stay, staying  # the next weights are likely to be near
+                return _Tail(values, policy, staying, to_go, factors, float((gain / noise).max()))
             policy = np.where(switch, np.where(stays, STAY, best), policy)
         return None
 
@@ -175,6 +178,7 @@ class _Period(NamedTuple):
 class _Tail(NamedTuple):
     values: Array  # (states,)
     policy: Array = np.zeros(0, dtype=int)
+    staying: Array = np.zeros(0, dtype=int)  # a way to STAY, as a choice for each state that can
     to_go: Array = np.zeros(0)  # (choices,)
     factors: SuperLU = None
     unused_gain: float = 0.0  # the most that a switch would still gain in one step, as a share of the values
@@ -184,6 +188,9 @@ class _Tail(NamedTuple):
         visits = np.abs(self.factors.solve(mass, trans="T"))
         moving, flow = self.policy >= 0, np.zeros(len(process.owners))
         flow[self.policy[moving]] = visits[moving]
+        if visits[self.policy == STAY].any():
+            # Too little to count, but it tells a controller how to stay wherever nothing else is asked of it.
+            flow[self.staying] += _TRACE
         regret, met = np.zeros_like(flow), ((visits > 0) & (self.policy != DOOMED))[process.owners]
         owners = process.owners[met]
         regret[met] = visits[owners] * np.maximum(self.to_go[met] - self.values[owners], 0)
