@@ -23,7 +23,7 @@ from deepdecs.synthesis.search.progress import SearchState
 from deepdecs.synthesis.search.strategy import build_problem
 from deepdecs_ros.workers import Workers
 
-_RISK, _NUISANCE = 'R{"risk"}=? [C<=2025]', 'R{"nuisance"}=? [C<=2025]'
+RISK, NUISANCE = 'R{"risk"}=? [C<=2025]', 'R{"nuisance"}=? [C<=2025]'
 _WALK = """dtmc const double x; const double y;
 module walk s : [0..{size}] init 1;
   [] s>0 & s<{size} -> x*(0.5+s/{size}/2):(s'=s+1) + (1-x*(0.5+s/{size}/2))*y:(s'=s-1)
@@ -33,7 +33,8 @@ module walk s : [0..{size}] init 1;
 endmodule rewards true : s; endrewards"""
 
 
-def _synthesised(folder: Path, *arguments: object) -> tuple[Cost, Front]:
+def synthesised(folder: Path, *arguments: object) -> tuple[Cost, Front]:
+    """The cost of the whole command, and its front."""
     cost = command("synthesise", *arguments, "--out", folder)
     return cost, Front.unpack(json.loads((folder / "front.json").read_text(encoding="utf-8")))
 
@@ -41,7 +42,7 @@ def _synthesised(folder: Path, *arguments: object) -> tuple[Cost, Front]:
 def _robot(folder: Path, *arguments: object) -> tuple[Cost, Front]:
     model, matrices = published("robot/model_perfect_perception.pm"), published("robot/conf_v1_v2.txt")
     goals = ("--maximise", SAFE, "--minimise", TIME, "--require", SAFE.replace("=?", ">=0.75"))
-    return _synthesised(folder, model, "--matrices", matrices, *goals, *arguments)
+    return synthesised(folder, model, "--matrices", matrices, *goals, *arguments)
 
 
 def _built_once_rate(path: Path) -> float:
@@ -93,12 +94,12 @@ def robot_grid(folder: Path) -> Iterator[Figure]:
 
 def driver(folder: Path) -> Iterator[Figure]:
     inputs = (DRIVER / "model.pm", DRIVER / "matrices.txt")
-    limits = ("--require", _RISK.replace("=?", "<=100"), "--require", _NUISANCE.replace("=?", "<=6000"))
-    cost, front = _synthesised(
-        folder, inputs[0], "--matrices", inputs[1], "--minimise", _RISK, "--minimise", _NUISANCE, *limits
+    limits = ("--require", RISK.replace("=?", "<=100"), "--require", NUISANCE.replace("=?", "<=6000"))
+    cost, front = synthesised(
+        folder, inputs[0], "--matrices", inputs[1], "--minimise", RISK, "--minimise", NUISANCE, *limits
     )
     augment(*inputs, folder / "augmented.pm")
-    baseline = _rebuilt_rate(folder / "augmented.pm", [_RISK, _NUISANCE], front.controllers[0])
+    baseline = _rebuilt_rate(folder / "augmented.pm", [RISK, NUISANCE], front.controllers[0])
     ratio = front.evaluated / cost.seconds / baseline
     yield Figure(
         "driver, both verifiers, all 8⁹: the whole command",
@@ -109,23 +110,23 @@ def driver(folder: Path) -> Iterator[Figure]:
 
 
 def robot_off_the_grid(folder: Path) -> Iterator[Figure]:
-    cost, front = _robot(folder, "--budget", 25)
+    cost, front = _robot(folder)
     volume = hypervolume(front, (0.75, 15))
-    met = volume >= 0.695 and cost.seconds <= 30
-    yield Figure("robot, off the grid", f"hypervolume {volume:.5f} in {cost}", "0.695 in 30 s", met)
+    met = front.method == "exact" and volume >= 0.6954 and cost.seconds <= 30
+    measured = f"{front.method}, hypervolume {volume:.5f} in {cost}"
+    yield Figure("robot, off the grid", measured, "exact, 0.69540 in 30 s", met)
 
 
 def parley(folder: Path) -> Iterator[Figure]:
     model, known = published("outside/parley_10.prism"), published("outside/parley_10_published_front.tsv")
-    cost, front = _synthesised(folder, model, "--properties", published("outside/parley.pctl"))
+    cost, front = synthesised(folder, model, "--properties", published("outside/parley.pctl"))
     theirs = moocore.hypervolume(np.loadtxt(known, skiprows=1), ref=[0.6, 70], maximise=[True, False])
-    volume, baseline = hypervolume(front, (0.6, 70)), _rebuilt_rate(model, front.objectives, front.controllers[0])
-    ratio = front.evaluated / cost.seconds / baseline
+    volume = hypervolume(front, (0.6, 70))
     yield Figure(
         "`parley_10.prism`, 100 parameters",
-        f"hypervolume {volume:.3f} in {cost}; {ratio:,.0f} × stormpy rebuilt ({baseline:.1f}/s)",
-        f"above the published {theirs:.3f} in 300 s",
-        volume > theirs and cost.seconds <= 300,
+        f"hypervolume {volume:.3f} in {cost}, {front.proof() or 'with no bound'}; published {theirs:.3f}",
+        "11.942 with a bound, in 300 s",
+        volume >= 11.942 and front.gap is not None and cost.seconds <= 300,
     )
 
 
@@ -136,20 +137,33 @@ def _per_controller(size: int, query: str) -> float:
     return seconds_per_call(lambda: evaluator.values(columns)) / evaluator.batch_size
 
 
-def growth(folder: Path) -> Iterator[Figure]:
-    unbounded = "R=? [F s=0]"
-    steps = [
-        *((f"{n:,} to {10 * n:,} states", (n, unbounded), (10 * n, unbounded)) for n in (30, 300, 3000)),
-        # Each walk is short enough for the shorter horizon to cross it, or the states visited would grow too.
-        *(
-            (f"horizon {n:,} to {10 * n:,}, {size} states", (size, f"R=? [C<={n}]"), (size, f"R=? [C<={10 * n}]"))
-            for size, n in ((10, 20), (100, 200), (100, 2000))
-        ),
-    ]
-    for work, *sizes in steps:
-        small, large = (_per_controller(*size) for size in sizes)
+def growth_with_states(folder: Path) -> Iterator[Figure]:
+    sizes = (30, 300, 3000, 30_000, 100_000)
+    seconds = [_per_controller(size, "R=? [F s=0]") for size in sizes]
+    for size, small, large in zip(sizes[:3], seconds, seconds[1:], strict=False):
         measured = f"{small * 1e6:.3g} to {large * 1e6:.4g} µs a controller: {large / small:.1f} ×"
-        yield Figure(work, measured, "about 10 × (at most 13)", large <= 13 * small)
+        yield Figure(f"{size:,} to {10 * size:,} states", measured, "about 10 × (at most 13)", large <= 13 * small)
+    circuit, sparse = (seconds[place] / sizes[place] for place in (-2, -1))
+    yield Figure(
+        "30,000 states in a circuit to 100,000 on the sparse path",
+        f"{circuit * 1e9:.1f} to {sparse * 1e9:.1f} ns a state: {sparse / circuit:.1f} ×",
+        "under 5 ×",
+        sparse < 5 * circuit,
+    )
 
 
-BENCHMARKS = (robot_grid, driver, robot_off_the_grid, parley, growth)
+def growth_with_horizon(folder: Path) -> Iterator[Figure]:
+    """A step costs as much as the states that it can be in. On a long walk those grow with the horizon too."""
+    for size, horizon in ((10, 20), (100, 20), (100, 200), (100, 2000)):
+        small, large = (_per_controller(size, f"R=? [C<={steps}]") for steps in (horizon, 10 * horizon))
+        # Before step t the walk, which starts at 1, can be in the states from 0 to t + 1.
+        few, many = (sum(min(t + 1, size) + 1 for t in range(steps)) for steps in (horizon, 10 * horizon))
+        yield Figure(
+            f"horizon {horizon:,} to {10 * horizon:,}, {size} states",
+            f"{small * 1e6:.3g} to {large * 1e6:.4g} µs a controller: {large / small:.1f} ×",
+            f"{many / few:.0f} ×, as the pairs of step and state grow (at most 1.3 times that)",
+            large / small <= 1.3 * many / few,
+        )
+
+
+BENCHMARKS = (robot_grid, driver, robot_off_the_grid, parley, growth_with_states, growth_with_horizon)

@@ -1,0 +1,161 @@
+"""Synthesis where there are too many controllers to try: optima, proven gaps, and PAYNT beside them."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.synthesis import NUISANCE, RISK, synthesised
+from benchmarks.triage import COST, HARM, Triage
+from benchmarks.workbench import DRIVER, ROOT, Figure, Unavailable
+from deepdecs import augment
+from deepdecs.design.design import Aim, Demand, Design
+from deepdecs.model.language.declarations import read_source
+from deepdecs.model.language.domains import find_domains
+from deepdecs.model.language.parser import parse_program
+from deepdecs.synthesis.results import gaps
+from deepdecs.synthesis.search.options import SearchOptions
+from deepdecs.synthesis.search.progress import SearchState
+from deepdecs.synthesis.search.solvers.structure import Structure
+from deepdecs.synthesis.search.strategy import build_problem, find_front
+
+_MOST_COST = 2.5
+_LEAST_HARM = ("--minimise", HARM, "--require", COST.replace("=?", f"<={_MOST_COST}"))
+_BRANCHING_SECONDS, _PAYNT_SECONDS = 30, 300
+
+
+def triage(folder: Path) -> Iterator[Figure]:
+    case = ROOT.parent / "shared" / "cases" / "triage"
+    if not case.is_dir():
+        raise Unavailable("the triage case is not in ../shared/cases")
+    expected = json.loads((case / "expected.json").read_text(encoding="utf-8"))["least_harm"]
+    cost, front = synthesised(folder, case / "model.pm", "--matrices", case / "matrices.txt", *_LEAST_HARM)
+    met = abs(front.values[0, 0] - expected) < 5e-7 and front.method == "exact" and cost.seconds <= 15
+    measured = f"harm {front.values[0, 0]:.7f}, {front.method}, in {cost}"
+    yield Figure("triage, 10 classes and 2 verifiers: 4⁴⁰", measured, f"{expected}, exact, in 15 s", met)
+
+
+def larger_triage(folder: Path) -> Iterator[Figure]:
+    for classes, verifiers in ((20, 3), (100, 2)):
+        problem = Triage.drawn(classes, verifiers)
+        model, matrices = problem.write(folder)
+        cost, front = synthesised(folder, model, "--matrices", matrices, *_LEAST_HARM, "--budget", 55)
+        harm, by_hand = front.values[0, 0], problem.least_harm(_MOST_COST)
+        yield Figure(
+            f"triage, {classes} classes and {verifiers} verifiers: {classes * 2**verifiers} parameters",
+            f"harm {harm:.7f}, {front.proof() or front.method}, in {cost}; SciPy by hand {by_hand:.7f}",
+            "within 0.01 % in 60 s",
+            front.gap is not None and front.gap <= 1e-4 and harm <= by_hand * 1.0001 and cost.seconds <= 60,
+        )
+
+
+def _by_bounds_alone(work: str, design: Design) -> Figure:
+    """Branching with no enumeration and no heuristics, beside the exact front of the usual search."""
+    exact = find_front(design.program, design.requirements, SearchOptions(budget=900, recheck_seconds=0))
+    problem = build_problem(design.program, design.requirements, None)
+    state = SearchState(problem, None, "")
+    solver = Structure(problem).branching(state, leaf_size=1)
+    assert solver
+    began = time.monotonic()
+    for _ in solver.steps(began + _BRANCHING_SECONDS):
+        if time.monotonic() > began + _BRANCHING_SECONDS:
+            break
+    bound, seconds = solver.bound(), time.monotonic() - began
+    assert bound is not None
+    best = problem.requirements.costs(exact.values.T)
+    holds = not gaps.uncovered(bound, best + 1e-9 * np.abs(best)).any()
+    return Figure(
+        work,
+        f"{len(exact):,} points, {exact.method}; branching alone proves {gaps.gap(state.archive.costs, bound):.2%} "
+        f"in {seconds:.0f} s, from {state.archive.evaluated:,} controllers",
+        "exact, and within the bound",
+        exact.method == "exact" and holds,
+    )
+
+
+def driver_by_bounds(folder: Path) -> Iterator[Figure]:
+    augment(DRIVER / "model.pm", DRIVER / "matrices.txt", folder / "driver.pm")
+    aims = [Aim("risk", RISK, False), Aim("nuisance", NUISANCE, False)]
+    demands = [Demand(RISK.replace("=?", "<=100")), Demand(NUISANCE.replace("=?", "<=6000"))]
+    yield _by_bounds_alone("driver, both verifiers: 8⁹", Design(read_source(folder / "driver.pm"), aims, demands))
+
+
+def crowd_by_bounds(folder: Path) -> Iterator[Figure]:
+    model = Path(os.environ.get("CROWD_MODEL", ROOT / "out" / "demo" / "augmented.pm"))
+    if not model.is_file() or "extra_time" not in model.read_text(encoding="utf-8"):
+        raise Unavailable("set CROWD_MODEL to the augmented.pm of a crowd study")
+    aims = [Aim("contact", 'P=? [F "contact"]', False), Aim("extra time", 'R{"extra_time"}=? [F "done"]', False)]
+    yield _by_bounds_alone("the crowd study", Design(read_source(model), aims))
+
+
+_MAZE = """dtmc
+{holes}
+formula pit = (x=2 & y<5) | (x=5 & y>2);
+module rover
+  x : [0..7]; y : [0..7]; way : [0..3]; looking : bool init true; lost : bool;
+{looks}
+  [move] !looking & !lost & !(x=7 & y=7) ->
+      (pit ? 0.6 : 0.89):(x'=max(0, min(7, x+(way=0 ? 1 : way=1 ? -1 : 0))))
+        & (y'=max(0, min(7, y+(way=2 ? 1 : way=3 ? -1 : 0)))) & (looking'=true)
+    + 0.05:(x'=min(7, x+1)) & (looking'=true) + 0.05:(y'=min(7, y+1)) & (looking'=true)
+    + (pit ? 0.3 : 0.01):(lost'=true);
+  [rest] !looking & (lost | (x=7 & y=7)) -> true;
+endmodule
+"""
+
+
+def _paynt_problems(folder: Path) -> Iterator[tuple[str, Path, tuple[str, ...], str]]:
+    """Each with its name, a model whose parameters are whole numbers, our arguments, and PAYNT's properties."""
+    for classes, verifiers in ((4, 1), (5, 1)):
+        augment(*Triage.drawn(classes, verifiers).write(folder), folder / "triage.pm")
+        properties = f'R{{"cost"}}<={_MOST_COST} [F "done"]\nR{{"harm"}}min=? [F "done"]\n'
+        yield f"triage, {classes} classes and a verifier", folder / "triage.pm", _LEAST_HARM, properties
+    # The rover sees only which 2 × 2 block it is in.
+    blocks = [(across, up) for across in range(4) for up in range(4)]
+    holes = "\n".join(f"const int way_{across}_{up};" for across, up in blocks)
+    looks = "\n".join(
+        f"  [look] looking & floor(x/2)={across} & floor(y/2)={up} -> (way'=way_{across}_{up}) & (looking'=false);"
+        for across, up in blocks
+    )
+    (folder / "maze.pm").write_text(_MAZE.format(holes=holes, looks=looks), encoding="utf-8")
+    goal = "[F x=7 & y=7 & !lost]"
+    yield "a maze seen in 16 blocks", folder / "maze.pm", ("--maximise", f"P=? {goal}"), f"Pmax=? {goal}\n"
+
+
+def _as_sketch(model: Path) -> str:
+    text = model.read_text(encoding="utf-8")
+    for name, domain in find_domains(parse_program(read_source(model))).items():
+        options = ",".join(map(str, range(int(domain.low), int(domain.high) + 1)))
+        text = text.replace(f"const int {name};", f"hole int {name} in {{{options}}};")
+    return text
+
+
+def beside_paynt(folder: Path) -> Iterator[Figure]:
+    paynt = shutil.which(os.environ.get("PAYNT", "paynt"))
+    if not paynt:
+        raise Unavailable("install paynt in an environment of its own, and set PAYNT to its command")
+    for name, model, arguments, properties in _paynt_problems(folder):
+        (folder / "sketch.templ").write_text(_as_sketch(model), encoding="utf-8")
+        (folder / "sketch.props").write_text(properties, encoding="utf-8")
+        began = time.perf_counter()
+        line = [paynt, str(folder), "--precision", "1e-9", "--timeout", str(_PAYNT_SECONDS)]
+        said = subprocess.run(line, capture_output=True, text=True, check=True, cwd=folder, env={}).stdout
+        their_seconds, theirs = time.perf_counter() - began, float(re.findall(r"optimum: ([\d.e+-]+)", said)[-1])
+        cost, front = synthesised(folder / "out", model, *arguments)
+        ours, ratio = front.values[0, 0], their_seconds / cost.seconds
+        yield Figure(
+            f"PAYNT: {name}",
+            f"{ours:.6f}, {front.method}, in {cost.seconds:.1f} s; "
+            f"PAYNT {theirs:.6f} in {their_seconds:.1f} s: {ratio:.1f} ×",
+            "the same optimum; aiming at 10 ×",
+            abs(ours - theirs) <= 2e-6 and front.method == "exact",
+        )
+
+
+BENCHMARKS = (triage, larger_triage, driver_by_bounds, crowd_by_bounds, beside_paynt)
