@@ -85,22 +85,18 @@ def delays(folder: Path) -> Iterator[Figure]:
 
 def false_alarms(folder: Path) -> Iterator[Figure]:
     (bundle, usual, _), random = paper_world(), np.random.default_rng(4)
-    truths = _true_values(bundle, usual.draws)
-    alarms, edge_alarms, uncovered = 0, 0, 0
+    truths, alarms, uncovered = _true_values(bundle, usual.draws), 0, 0
     for _ in range(QUIET_RUNS):
         # The early warning rests on the test set, so each run draws one of its own.
         counts = np.bincount(random.choice(usual.draws, bundle.counts.sum()), minlength=bundle.counts.size)
         edge = dataclasses.replace(on_the_edge(bundle, truths), counts=counts.reshape(bundle.counts.shape))
-        monitor, edge_monitor, missed = GuaranteeMonitor(bundle), GuaranteeMonitor(edge), False
+        monitor, missed = GuaranteeMonitor(edge), False
         for draws in np.split(random.choice(usual.draws, QUIET_DECISIONS), _CHECKED_AT):
             monitor.add_draws(draws)
-            edge_monitor.add_draws(draws)
             missed |= misses_truth(monitor, truths)
-        alarms, edge_alarms = alarms + monitor.ever_warned, edge_alarms + edge_monitor.ever_warned
-        uncovered += missed
+        alarms, uncovered = alarms + monitor.ever_warned, uncovered + missed
     yield Figure(f"{usual}, in the last run", "; ".join(monitor.describe()))
-    yield alarm_figure(f"runs of {QUIET_DECISIONS:,} decisions with a false alarm", alarms)
-    yield alarm_figure("the same, with a new test set and exactly the true values promised", edge_alarms)
+    yield alarm_figure(f"runs of {QUIET_DECISIONS:,} decisions with a warning, if the true values are promised", alarms)
     work = "runs in which an interval missed the truth"
     yield Figure(work, f"{uncovered} of {QUIET_RUNS}", "5 %", uncovered <= QUIET_RUNS / 20)
 

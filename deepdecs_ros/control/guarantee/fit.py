@@ -27,7 +27,7 @@ class FitTest:
 
     def __init__(self, tested: Array, false_alarms: float) -> None:
         self._tested, self._level = tested, false_alarms * _STEP / (_HORIZON * len(_WINDOWS))
-        self._recent: list[int] = []
+        self._recent = np.zeros(0, dtype=int)
         self._misfit = 0  # the length of the shortest window that did not fit at the last test
         self.ever_warned = False
 
@@ -35,19 +35,17 @@ class FitTest:
         """`cells` (draws,) are positions in the flattened confusion counts."""
         until_test = _STEP - len(self._recent) % _STEP
         for some in np.split(cells, range(until_test, len(cells), _STEP)):
-            self._recent += some.tolist()
-            if len(self._recent) % _STEP == 0:
-                del self._recent[: -_WINDOWS[-1]]
+            self._recent = np.append(self._recent, some)
+            if len(some) and len(self._recent) % _STEP == 0:
+                self._recent = self._recent[-_WINDOWS[-1] :]
                 self._test()
 
     def _test(self) -> None:
-        recent, tested = np.array(self._recent, dtype=int), self._tested
-        self._misfit = 0
-        for length in _WINDOWS[len(recent) >= _WINDOWS].tolist():
-            window = np.bincount(recent[-length:], minlength=tested.size).reshape(tested.shape)
-            if _p_value(window, tested) < self._level:
-                self._misfit, self.ever_warned = length, True
-                return
+        lengths, tested = _WINDOWS[len(self._recent) >= _WINDOWS], self._tested
+        windows = np.array([np.bincount(self._recent[-length:], minlength=tested.size) for length in lengths])
+        misfits = lengths[_p_values(windows.reshape(-1, *tested.shape), tested) < self._level]
+        self._misfit = int(misfits[0]) if len(misfits) else 0
+        self.ever_warned |= bool(self._misfit)
 
     @property
     def warning(self) -> str:
@@ -56,22 +54,23 @@ class FitTest:
         return f"perception has changed: the last {self._misfit:,} labelled decisions do not fit the test set"
 
     def pack(self) -> dict[str, Any]:
-        return {"recent": self._recent, "misfit": self._misfit, "ever_warned": self.ever_warned}
+        return {"recent": self._recent.tolist(), "misfit": self._misfit, "ever_warned": self.ever_warned}
 
     def restore(self, stored: Mapping[str, Any]) -> None:
-        self._recent, self._misfit, self.ever_warned = list(stored["recent"]), stored["misfit"], stored["ever_warned"]
+        self._recent = np.array(stored["recent"], dtype=int)
+        self._misfit, self.ever_warned = stored["misfit"], stored["ever_warned"]
 
 
-def _p_value(window: Array, tested: Array) -> float:
-    """Of two sets of confusion counts, if each true class has the same chances of (k̂, v) in both."""
-    classes = window.shape[1]
-    seen = np.array([window, tested]).transpose(0, 2, 1, 3).reshape(2, classes, -1)  # (sample, true class, cell)
-    sizes = seen.sum(axis=2, keepdims=True)
+def _p_values(windows: Array, tested: Array) -> Array:
+    """(windows,): of each window's confusion counts, if its classes have the test set's chances of (k̂, v)."""
+    samples = np.array(np.broadcast_arrays(windows, tested)).swapaxes(2, 3)
+    seen = samples.reshape(*samples.shape[:3], -1)  # (the two samples, window, true class, cell)
+    sizes = seen.sum(axis=-1, keepdims=True)
     shares = sizes / np.maximum(sizes.sum(axis=0), 1e-9)  # of each class, that each sample has
 
     rare = shares.min(axis=0) * seen.sum(axis=0) < _LEAST_EXPECTED
-    pooled = np.concatenate([seen * ~rare, (seen * rare).sum(axis=2, keepdims=True)], axis=2)
+    pooled = np.concatenate([seen * ~rare, (seen * rare).sum(axis=-1, keepdims=True)], axis=-1)
     totals = pooled.sum(axis=0)
-    statistic = 2 * xlogy(pooled, pooled / np.maximum(shares * totals, 1e-300)).sum()
-    freedom = np.maximum((totals > 0).sum(axis=1) - 1, 0).sum()
-    return float(chdtrc(freedom, max(statistic, 0))) if freedom else 1.0
+    statistics = 2 * xlogy(pooled, pooled / np.maximum(shares * totals, 1e-300)).sum(axis=(0, 2, 3))
+    freedom = np.maximum((totals > 0).sum(axis=-1) - 1, 0).sum(axis=-1)
+    return np.asarray(chdtrc(np.maximum(freedom, 1), np.maximum(statistics, 0)))

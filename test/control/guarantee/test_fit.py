@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from deepdecs_ros.control.guarantee.fit import FitTest, _p_value
+from deepdecs_ros.control.guarantee.fit import FitTest, _p_values
 
 #: (outcomes, true class, predicted class), each class's chances summing to 1.
 USUAL = np.array([[[0.1, 0.05], [0.02, 0.18]], [[0.84, 0.01], [0.0, 0.8]]])
@@ -21,7 +21,7 @@ def test_the_statistic_is_that_of_scipy_summed_over_the_classes():
     window, tested = np.random.default_rng(0).integers(40, 70, (2, 2, 2, 2))
     tables = [[window[:, true].ravel(), tested[:, true].ravel()] for true in range(2)]
     statistic = sum(stats.chi2_contingency(table, lambda_="log-likelihood").statistic for table in tables)
-    assert _p_value(window, tested) == pytest.approx(stats.chi2.sf(statistic, 6))
+    assert _p_values(window[None], tested)[0] == pytest.approx(stats.chi2.sf(statistic, 6))
 
 
 def test_it_warns_while_perception_differs_and_not_for_other_classes():
