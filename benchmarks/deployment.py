@@ -14,7 +14,7 @@ import psutil
 import rclpy
 from rclpy.executors import Executor
 
-from benchmarks.workbench import script
+from benchmarks.workbench import demo_results, script
 from deepdecs_ros.control.bundle import Bundle
 
 
@@ -24,9 +24,26 @@ def with_short_holds(bundle: Bundle) -> Bundle:
     return dataclasses.replace(bundle, policy=dataclasses.replace(bundle.policy, actions=actions))
 
 
+def demo_by_turns() -> Bundle:
+    """The demo's network and verifiers, with a policy that goes and waits by turns, so that each frame shows."""
+    bundle = with_short_holds(Bundle.load(demo_results() / "controller.bundle"))
+    policy, world = bundle.policy, bundle.world
+    assert world, "the demo is among people"
+    table = {
+        situation._replace(previous=(went,)): {"wait" if went else "go": 1.0}
+        for situation in policy.table
+        for went in (0, 1)
+    }
+    policy = dataclasses.replace(policy, initial_memory={"go": 0}, table=table)
+    world = dataclasses.replace(world, sensor=dataclasses.replace(world.sensor, ids=True))
+    return dataclasses.replace(bundle, policy=policy, world=world)
+
+
 @contextlib.contextmanager
-def deployed(bundle: Bundle, folder: Path, *parameters: str, echo: bool = False) -> Iterator[dict[str, psutil.Popen]]:
-    """All that `deploy.launch.py` starts, by name. Each of `parameters` is NAME:=VALUE, for every node."""
+def deployed(
+    bundle: Bundle, folder: Path, *parameters: str, echo: bool = False, only: str = ""
+) -> Iterator[dict[str, psutil.Popen]]:
+    """All that `deploy.launch.py` starts, or `only` one node, by name. Each of `parameters` is NAME:=VALUE."""
     path = folder / "benchmark.bundle"
     bundle.save(path)
     given = ["--ros-args", *(word for one in (f"bundle:={path}", "seed:=0", *parameters) for word in ("-p", one))]
@@ -35,6 +52,7 @@ def deployed(bundle: Bundle, folder: Path, *parameters: str, echo: bool = False)
         commands[name] = [script(f"deepdecs_{name}"), *given]
     for name in (verifier.name for verifier in bundle.policy.verifiers):
         commands[name] = [script("deepdecs_verifier"), *given, "-p", f"verifier:={name}", "-r", f"__node:={name}"]
+    commands = {only: commands[only]} if only else commands
     # One thread, as the launch file sets it. The guarantee monitor keeps its tally in ROS_HOME.
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "ROS_HOME": str(folder)}
     processes = {name: psutil.Popen(one, env=environment, stderr=subprocess.DEVNULL) for name, one in commands.items()}

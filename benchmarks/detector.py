@@ -15,10 +15,11 @@ from nav_msgs.msg import Odometry
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.serialization import serialize_message
 from rosgraph_msgs.msg import Clock
+from sensor_msgs.msg import Image
 from visualization_msgs.msg import Marker, MarkerArray
 
 from benchmarks.deployment import spin
-from deepdecs_ros.control.records import Decision
+from deepdecs_ros.control.records import FAULT_MARK, Decision
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.scene.encounter_features import Motion
 from deepdecs_ros.scene.world import World
@@ -33,28 +34,41 @@ _CROWD_RADIUS = 3.4
 
 
 class Detector:
-    def __init__(self, world: World) -> None:
+    """A frame's answer is its decision, or with `features_only` its observation."""
+
+    def __init__(self, world: World, *, features_only: bool = False) -> None:
         node, self._executor = rclpy.create_node("detector"), SingleThreadedExecutor()
         self._executor.add_node(node)
         self._period, self._frames, self._stamp = world.frame_seconds, 0, 0
         self._decision: Decision | None = None
+        self._answered = 0  # the newest stamp that has had a sound answer
         self._output = (0.0, 0.0)  # the gate's last speed, and when it came
         topics = {**TOPICS, Odometry: "odom", Twist: "cmd_vel_in", Clock: "/clock"}
         self._publishers = {kind: node.create_publisher(kind, topic, 10) for kind, topic in topics.items()}
-        node.create_subscription(DiagnosticArray, "decision", self._on_decision, 10)
-        node.create_subscription(Twist, "cmd_vel", self._on_output, 10)
-        if not spin(self._executor, _STARTING_SECONDS, lambda: self._decision):
-            raise RuntimeError("the nodes did not start")
+        if features_only:
+            node.create_subscription(Image, "observation", self._on_observation, 10)
+        else:
+            node.create_subscription(DiagnosticArray, "decision", self._on_decision, 10)
+            node.create_subscription(Twist, "cmd_vel", self._on_output, 10)
+        while self.frame(PoseArray, 0) is None:
+            if self._frames * _PATIENCE_SECONDS > _STARTING_SECONDS:
+                raise RuntimeError("the nodes did not start")
+
+    def _on_observation(self, message: Image) -> None:
+        if not message.header.frame_id.startswith(FAULT_MARK):
+            self._answered = messages.stamp_of(message)
 
     def _on_decision(self, message: DiagnosticArray) -> None:
         self._decision = messages.decision_from(message)
+        if not self._decision.fault:
+            self._answered = self._decision.stamp
 
     def _on_output(self, twist: Twist) -> None:
         if twist.linear.x != self._output[0]:
             self._output = (twist.linear.x, time.perf_counter())
 
     def frame(self, kind: type, people: int, *, new_ids: bool = False, rest: float = 0.0) -> float | None:
-        """When the detections were sent, or None if they got no sound decision."""
+        """When the detections were sent, or None if they got no sound answer."""
         self._frames += 1
         self._stamp = round(self._frames * self._period * 1e9)
         if self._frames % _FRAMES_PER_CLOCK == 0:
@@ -65,7 +79,7 @@ class Detector:
         spin(self._executor, rest)
         sent_at = time.perf_counter()
         self._publishers[kind].publish(content)
-        return sent_at if spin(self._executor, _PATIENCE_SECONDS, self._is_answered) else None
+        return sent_at if spin(self._executor, _PATIENCE_SECONDS, lambda: self._answered == self._stamp) else None
 
     def seconds_to_stop(self, kind: type, people: int) -> float:
         """From detections to the gate's zero. The policy must say go and wait by turns."""
@@ -76,9 +90,6 @@ class Detector:
         sent_at = self.frame(kind, people, rest=_REST_SECONDS)
         stopped = spin(self._executor, _PATIENCE_SECONDS, lambda: not self._output[0])
         return self._output[1] - sent_at if sent_at and stopped else math.inf
-
-    def _is_answered(self) -> bool:
-        return self._decision is not None and self._decision.stamp == self._stamp and not self._decision.fault
 
     def _sets_off(self) -> bool:
         """The gate may get the decision a moment after we do, so the command is repeated."""
@@ -94,7 +105,7 @@ class Detector:
         """A sunflower of people that turns slowly, in the robot's own frame."""
         numbers = np.arange(people)
         angles = numbers * math.pi * (3 - math.sqrt(5)) + 0.3 * self._frames * self._period
-        places = _CROWD_RADIUS * np.sqrt((numbers + 0.5) / people) * np.exp(1j * angles)
+        places = _CROWD_RADIUS * np.sqrt((numbers + 0.5) / max(people, 1)) * np.exp(1j * angles)
         header, poses = messages.header(self._stamp, "base_link"), [Pose() for _ in numbers]
         for pose, place in zip(poses, places.tolist(), strict=True):
             pose.position.x, pose.position.y = place.real, place.imag

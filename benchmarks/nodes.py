@@ -1,6 +1,5 @@
-"""Latency and memory of the nodes, each in a process of its own."""
+"""Latency of the nodes, each in a process of its own."""
 
-import dataclasses
 import math
 import time
 from collections.abc import Iterator
@@ -12,11 +11,10 @@ import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.executors import SingleThreadedExecutor
 from sensor_msgs.msg import Image
-from visualization_msgs.msg import MarkerArray
 
-from benchmarks.deployment import deployed, spin, with_short_holds
+from benchmarks.deployment import demo_by_turns, deployed, spin, with_short_holds
 from benchmarks.detector import PARAMETERS, TOPICS, Detector
-from benchmarks.workbench import ROOT, Figure, demo_results
+from benchmarks.workbench import ROOT, Figure
 from deepdecs_ros.control.bundle import Bundle
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.scene.encounters import draw_encounters
@@ -24,7 +22,6 @@ from deepdecs_ros.scene.encounters import draw_encounters
 _PAPER_BUNDLE = ROOT / "test" / "format1" / "out" / "controller.bundle"
 _ROUNDS, _OBSERVATIONS_PER_ROUND = 6, 500
 _CROWDS, _STOPS_PER_ROUND, _WARMING_STOPS = (1, 50), 100, 8
-_MESSAGES = 100_000
 
 
 class _Exchange:
@@ -66,24 +63,9 @@ def observation_latency(folder: Path) -> Iterator[Figure]:
     yield Figure("the same: p99", f"{tail:.1f} ms; bare {bare_tail:.1f} ms", "10 ms", tail < 10)
 
 
-def _demo_by_turns() -> Bundle:
-    """The demo's network and verifiers, with a policy that goes and waits by turns, so that each frame shows."""
-    bundle = with_short_holds(Bundle.load(demo_results() / "controller.bundle"))
-    policy, world = bundle.policy, bundle.world
-    assert world, "the demo is among people"
-    table = {
-        situation._replace(previous=(went,)): {"wait" if went else "go": 1.0}
-        for situation in policy.table
-        for went in (0, 1)
-    }
-    policy = dataclasses.replace(policy, initial_memory={"go": 0}, table=table)
-    world = dataclasses.replace(world, sensor=dataclasses.replace(world.sensor, ids=True))
-    return dataclasses.replace(bundle, policy=policy, world=world)
-
-
 def crowd_latency(folder: Path) -> Iterator[Figure]:
     """From a detector's message to the zero velocity that it causes. Poses are associated, and markers have ids."""
-    bundle = _demo_by_turns()
+    bundle = demo_by_turns()
     assert bundle.world
     with deployed(bundle, folder, *PARAMETERS):
         detector = Detector(bundle.world)
@@ -104,21 +86,4 @@ def crowd_latency(folder: Path) -> Iterator[Figure]:
             yield Figure("the same: p99", measured, "20 ms", tail <= 20)
 
 
-def memory(folder: Path) -> Iterator[Figure]:
-    """Each message holds two people whose ids were never seen before."""
-    bundle, sizes = _demo_by_turns(), []
-    assert bundle.world
-    with deployed(bundle, folder, *PARAMETERS) as processes:
-        detector = Detector(bundle.world)
-        for left in (_MESSAGES // 20, _MESSAGES):
-            while left:
-                left -= detector.frame(MarkerArray, 2, new_ids=True) is not None
-            sizes.append([process.memory_info().rss / 1e6 for process in processes.values()])
-    first, last = np.array(sizes)
-    yield Figure("memory of each node", f"{last.min():.0f} to {last.max():.0f} MB", "150 MB", last.max() < 150)
-    growth = last / first
-    measured = f"at most {growth.max():.3f} × (`{list(processes)[growth.argmax()]}`)"
-    yield Figure(f"its growth over {_MESSAGES:,} messages with new ids", measured, "1.02 ×", growth.max() < 1.02)
-
-
-BENCHMARKS = (crowd_latency, observation_latency, memory)
+BENCHMARKS = (crowd_latency, observation_latency)
