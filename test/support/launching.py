@@ -24,9 +24,12 @@ def included(name, **arguments):
 
 def described(*actions, **context):
     from launch import LaunchDescription
+    from launch.actions import SetLaunchConfiguration
     from launch_testing.actions import ReadyToTest
 
-    return LaunchDescription([*actions, ReadyToTest()]), context
+    # On a busy machine, many processes that end at once need more than launch's 5 s.
+    patience = SetLaunchConfiguration("sigterm_timeout", "60")
+    return LaunchDescription([patience, *actions, ReadyToTest()]), context
 
 
 def assert_all_exited_cleanly(proc_info, count, killed=None):
