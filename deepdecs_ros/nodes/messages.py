@@ -126,11 +126,6 @@ def decision_from(message: DiagnosticArray) -> Decision:
         return Decision("", stamp_of(message), "", True, fault=f"a malformed decision ({error})")
 
 
-def state_message(values: Mapping[str, float], stamp: int) -> JointState:
-    """For a user's node that publishes ẑ on `state`: the value of each variable that the controller reads."""
-    return JointState(header=header(stamp), name=list(values), position=[float(value) for value in values.values()])
-
-
 def state_from(message: JointState) -> dict[str, float]:
     return dict(zip(message.name, message.position, strict=False))
 

@@ -167,7 +167,8 @@ def first_decision(bundle_path, predicted, grades, state=None):
 
         def report():
             stamp = node.get_clock().now().nanoseconds
-            states.publish(messages.state_message(state or {}, stamp))
+            names, values = list(state or {}), [float(value) for value in (state or {}).values()]
+            states.publish(messages.JointState(header=messages.header(stamp), name=names, position=values))
             predictions.publish(messages.report_message(Report("perception", bundle.id, stamp, predicted=predicted)))
             for name, grade in grades.items():
                 verdicts.publish(
