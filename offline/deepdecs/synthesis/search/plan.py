@@ -23,7 +23,8 @@ from deepdecs_ros.workers import Workers
 #: An enumeration this short is not worth a look at the structure, and one this long is worth compiling for.
 _QUICK_SECONDS, _WORTH_COMPILING_SECONDS = 0.3, 1.0
 #: About as long as a relaxation takes, so a family that can be tried in this time is not cut any further.
-_LEAF_SECONDS, _MAX_LEAF = 0.01, 100_000
+_LEAF_SECONDS, _MAX_LEAF, _MAX_LEAF_VALUES = 0.005, 100_000, 2e7
+_HASTY_SECONDS, _LAST_LOOK_SECONDS = 2.0, 0.2
 _SEED_GRIDS = (0.1, 0.25, 0.5, 1.0)
 _MAX_SEED_GRID = 2_000_000
 #: However small the budget, the structure may take this long to find.
@@ -46,12 +47,14 @@ class Search:
         self._advance: Advance = lambda _: None
 
     def run(self, workers: Workers) -> None:
+        """Raises KeyboardInterrupt on Ctrl-C, and InputError if a controller reaches a fault of the model."""
         self._workers, self._rate = workers, measure_rate(self._problem)
         self._search()
-        if not self._state.archive.evaluated:
+        if not (len(self._state.archive) or self._enumerated):
             # A solver may prove that no controller will do without trying one, and the user is shown the nearest miss.
+            self._advance = lambda _: None
             self._spend(self._heuristics().evolve(), 0)
-            self._spend(self._heuristics().refine(), 0.5)
+            self._spend(self._heuristics().refine(), _LAST_LOOK_SECONDS)
 
     def _search(self) -> None:
         one_optimum = len(self._problem.requirements.objectives) < 2 and not self._state.enumerated
@@ -63,10 +66,11 @@ class Search:
             return
         with progress("solving and searching", max(self._left(), 0.001)) as self._advance:
             self._take_turns()
-        if len(self._state.archive) > MAX_POINTS and not self.is_exact(self._state.archive):
-            self._state.archive = self._state.archive.only(thinned_rows(self._state.archive.costs, MAX_POINTS))
-        # Thinning must not leave the front behind the one that it started from.
-        self._state.archive = self._state.archive.joined(self._starts)
+        archive = self._state.archive
+        if not self.is_exact(archive):
+            thinned = archive.only(thinned_rows(archive.costs, MAX_POINTS)) if len(archive) > MAX_POINTS else archive
+            # Thinning must not leave the front behind the one that it started from.
+            self._state.archive = thinned.joined(self._starts)
 
     def is_exact(self, archive: Archive) -> bool:
         """Whether no controller improves on these points, or with none, whether no controller meets the constraints."""
@@ -76,8 +80,7 @@ class Search:
             return True  # any controller that meets the constraints is the answer
         reach = archive.costs - self._structure.goals.slack(archive.costs)
         return any(
-            (getattr(solver, "traced", False) and len(archive) == len(self._state.archive))
-            or not gaps.uncovered(reach, bound).any()
+            (solver.traced and len(archive) == len(self._state.archive)) or not gaps.uncovered(reach, bound).any()
             for solver, bound in self._bounds()
         )
 
@@ -123,25 +126,31 @@ class Search:
 
     def _solve_for_one_optimum(self) -> bool:
         """Whether a solver proved it, in a time that leaves enough for enumeration if that fits."""
-        enumeration = self._enumeration_seconds()
-        fits = enumeration <= self._left()
-        seconds = min(enumeration / 2, self._left() - enumeration) if fits else 0.8 * self._left()
-        if not self._options.thorough:
-            seconds = min(seconds, 2.0)
-        solver = self._structure.tracer(self._state) or (self._branching() if fits else None)
+        tracer, thorough = self._structure.tracer(self._state), self._options.thorough
+        solver = tracer or (self._branching if thorough else None)
         if not solver:
             return False
-        self._solvers.append(solver)
+        if tracer:
+            self._solvers.append(tracer)
+        seconds = (0.8 if tracer else 0.15) * self._left()
+        enumeration = self._enumeration_seconds()
+        if enumeration <= self._left():
+            seconds = min(enumeration / 2, self._left() - enumeration)
+        seconds = seconds if thorough else min(seconds, _HASTY_SECONDS)
         with progress("solving", max(seconds, 0.001)) as self._advance:
             self._spend(solver.steps(time.monotonic() + seconds), seconds)
-            if self._structure.programme and not self._structure.options.continuous:
+            if tracer and not self._structure.options.continuous:
                 # Only HiGHS's word stands behind this bound, so the optimum's neighbours get a chance to beat it.
-                self._spend(self._heuristics().refine(), min(0.2, self._left()))
+                self._spend(self._heuristics().refine(), _LAST_LOOK_SECONDS)
         return self.is_exact(self._state.archive)
 
+    @functools.cached_property
     def _branching(self) -> Solver | None:
-        leaf_size = min(self._rate * _LEAF_SECONDS, _MAX_LEAF, 2e7 / len(self._problem.space.defaults))
-        return self._structure.branching(self._state, int(leaf_size))
+        leaf_size = min(self._rate * _LEAF_SECONDS, _MAX_LEAF, _MAX_LEAF_VALUES / len(self._problem.space.defaults))
+        branching = self._structure.branching(self._state, int(leaf_size))
+        if branching:
+            self._solvers.append(branching)
+        return branching
 
     def _heuristics(self) -> Heuristics:
         return Heuristics(self._problem, self._state, self._workers, self._structure, self._rate, self._options.seed)
@@ -174,9 +183,8 @@ class Search:
             self._share = _EARLY_SHARE
             full = structure.options.continuous and len(state.archive) >= MAX_POINTS
             self._settled = full or self.is_exact(state.archive)
-        branching = self._branching() if thorough and not self._settled else None
+        branching = self._branching if thorough and not self._settled else None
         if branching:
-            self._solvers.append(branching)
             yield from branching.steps(self._deadline)
             self._settled = self.is_exact(state.archive)
 

@@ -41,7 +41,8 @@ class Rechecker:
 
     def confirm_front(self, problem: Problem, archive: Archive, seconds: float) -> tuple[Archive, int]:
         """The points that stand, and how many were checked: the ends, any on a threshold, and more as time allows."""
-        count, borderline = len(archive), self._requirements.borderline(archive.values, _NEAR_THRESHOLD).any(axis=0)
+        count = len(archive)
+        borderline = self._requirements.borderline(archive.values, _NEAR_THRESHOLD).sum(axis=0) > 0
         first = [0, count - 1, count // 2][:count]
         order = dict.fromkeys([*first, *np.random.default_rng(0).permutation(count).tolist()])
         deadline, stands, checked = time.monotonic() + seconds, np.ones(count, dtype=bool), 0

@@ -115,9 +115,7 @@ def _mixture(nodes: list[Node], shares: Array) -> Node:
     targets, places = np.unique(np.concatenate([node.targets for node in nodes]), return_inverse=True)
     weighted = np.hstack([share * node.chances for node, share in zip(nodes, shares, strict=True)])
     chances = np.array([np.bincount(places, row, minlength=len(targets)) for row in weighted])
-    return Node(
-        nodes[0].axes, targets, chances, sum(share * node.gains for node, share in zip(nodes, shares, strict=True))
-    )
+    return Node(nodes[0].axes, targets, chances, np.einsum("n,ncq->cq", shares, [node.gains for node in nodes]))
 
 
 def _outlooks(nodes: list[Node]) -> dict[int, tuple[int, frozenset[int]]]:

@@ -42,9 +42,12 @@ class _Open:
     family: Family
     weights: Array  # (cuts, goals)
     bounds: Array  # (cuts,)
+    policy: Array | None = None  # the last one found, for it or its parent
 
 
 class BranchAndBound:
+    traced = False
+
     def __init__(self, problem: Problem, state: SearchState, process: Process, goals: Goals, leaf_size: int) -> None:
         """Families of up to `leaf_size` controllers are tried in full."""
         if goals.objectives >= len(_MAX_POINTS):
@@ -96,7 +99,8 @@ class BranchAndBound:
             self._offer(node.family.members())
             return []
         constraints = self._goals.limits < math.inf
-        mixer = Mixer(node.family.relaxation(self._process), self._goals, constraints)
+        relaxation = node.family.relaxation(self._process, node.policy)
+        mixer = Mixer(relaxation, self._goals, constraints)
         if not len(node.bounds):
             depths = self._cut_off_the_ends(node, mixer)
             if depths.max(initial=0) <= 0:
@@ -105,6 +109,7 @@ class BranchAndBound:
         while True:
             corner = self._corners[depths.argmax()]
             depth, shares = self._cut(node, mixer, corner, deadline)
+            node.policy = relaxation.hint
             if depth > 0 and shares is not None:
                 least_regret = self._process.options.cheapest(_regrets(node.family, mixer))
                 self._offer(node.family.controllers(np.array([shares, least_regret])))
@@ -123,7 +128,7 @@ class BranchAndBound:
         halves = _halves(node.family, mixer, shares)
         if not halves:
             self._unsplittable.append(node)
-        return [(_Open(half, node.weights, node.bounds), deepest) for half in halves]
+        return [(_Open(half, node.weights, node.bounds, node.policy), deepest) for half in halves]
 
     def _cut_off_the_ends(self, node: _Open, mixer: Mixer) -> Array:
         """Bound each objective by itself, so that the very first step leaves a finite gap. Returns the depths."""
@@ -164,10 +169,10 @@ class BranchAndBound:
         )
 
     def _trimmed(self, node: _Open) -> _Open:
-        """With only the cuts that are the best for some corner, and the newest."""
+        """With only the cuts that are the best for some corner, the newest, and the root's for each objective."""
         proven = proven_by(node.weights, node.bounds, self._corners, self._units)
-        kept = np.union1d(proven.argmax(axis=0), [len(proven) - 1])
-        return _Open(node.family, node.weights[kept], node.bounds[kept])
+        kept = np.union1d(proven.argmax(axis=0), [*range(self._goals.objectives), len(proven) - 1])
+        return _Open(node.family, node.weights[kept], node.bounds[kept], node.policy)
 
     def _offer(self, columns: Array) -> None:
         self._state.add(self._problem.sift(columns, self._state.archive.costs))

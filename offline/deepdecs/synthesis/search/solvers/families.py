@@ -1,7 +1,6 @@
 """Sets of controllers for branch and bound, and how to split one."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -43,7 +42,7 @@ class Family:
         options, counts = self.options, self.options.totals(self.allowed.astype(int))
         first = options.controllers(self.allowed[None].astype(float))
         columns, stride = np.repeat(first, int(self.size), axis=1), 1
-        for axis in np.flatnonzero(counts > 1):
+        for axis in np.flatnonzero(counts > 1).tolist():
             values = options.values[axis][self.allowed[options.of(axis)]]
             period = np.repeat(values.T, stride, axis=1)
             columns[list(options.space.axes[axis].rows)] = np.tile(period, columns.shape[1] // period.shape[1])
@@ -58,9 +57,9 @@ class Family:
             shares[:, self.options.of(axis)] = shares[:, self.options.of(axis)] @ corners
         return self.options.controllers(shares)
 
-    def relaxation(self, process: Process) -> Relaxation:
+    def relaxation(self, process: Process, hint: Array | None) -> Relaxation:
         allowed = process.takes @ ~self.allowed == 0
-        return Relaxation(self._narrowed(process) if self.corners else process, allowed)
+        return Relaxation(self._narrowed(process) if self.corners else process, allowed, hint)
 
     def widths(self) -> Array:
         """(axes,): how much of each is left, from 0 to 1. It is 0 where the axis cannot be split."""
@@ -93,8 +92,9 @@ class Family:
         """The process whose choices are the family's corners."""
         rows, columns, entries = [], [], []
         for axes, firsts in process.firsts_by_axes.items():
-            factors = [self.corners.get(axis, np.eye(self.options.counts[axis])) for axis in axes]
-            block = functools.reduce(np.kron, factors, np.ones((1, 1)))
+            block: Array = np.ones((1, 1))
+            for axis in axes:
+                block = np.kron(block, self.corners.get(axis, np.eye(self.options.counts[axis])))
             inside = np.nonzero(block)
             rows.append((firsts[:, None] + inside[0]).ravel())
             columns.append((firsts[:, None] + inside[1]).ravel())

@@ -68,10 +68,10 @@ class Improver:
         expected = np.ascontiguousarray(expected[:, : self._goals.objectives])
         strike_covered(front, expected, hopeful)
         # Those that would get furthest ahead of the front are likeliest to be drawn.
-        hopeful = np.flatnonzero(hopeful)
-        ahead = ((front - expected[hopeful, None]) / spans(front)).max(axis=2, initial=0).min(axis=1, initial=1)
+        taken = np.flatnonzero(hopeful)
+        ahead = ((front - expected[taken, None]) / spans(front)).max(axis=2, initial=0).min(axis=1, initial=1)
         order = np.argsort(-ahead * random.uniform(0.5, 1, len(ahead)))
-        return [self._taking(shares, hopeful[[place]]) for place in order[:_SINGLE_MOVES]]
+        return [self._taking(shares, taken[[place]]) for place in order[:_SINGLE_MOVES]]
 
     def _taking(self, shares: Array, taken: Array) -> Array:
         moved = np.where(np.isin(self._options.axis_of, self._options.axis_of[taken]), 0, shares)

@@ -74,8 +74,9 @@ def cheapest_choices(starts: Array, costs: Array) -> Array:
 
 @numba.njit(cache=True, nogil=True, inline="always")
 def _cost_to_go(steps: Sparse, choice: int, cost: float, following: Array) -> float:
-    for entry in range(steps[0][choice], steps[0][choice + 1]):
-        cost += steps[2][entry] * following[steps[1][entry]]
+    # Unsigned, so that no index is tested for counting from the end.
+    for entry in range(np.uint64(steps[0][choice]), np.uint64(steps[0][choice + 1])):
+        cost += steps[2][entry] * following[np.uint64(steps[1][entry])]
     return cost
 
 

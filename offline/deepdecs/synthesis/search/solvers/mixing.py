@@ -106,7 +106,8 @@ class Mixer:
         While no mixture meets the constraints t is infinite, and the mixture and prices are for coming nearest to them.
         """
         excess = target.sums @ np.array([policy.costs for policy in self.policies]).T - target.limits[:, None]
-        sizes = np.maximum(np.abs(excess).max(axis=1), 1e-6 * np.abs(target.limits)) + np.finfo(float).tiny
+        sizes = np.maximum(np.abs(excess).max(axis=1), 1e-6 * np.abs(target.limits))
+        sizes = np.where(sizes > 1e-50, sizes, np.where(target.units > 0, target.units, 1))
         constraints = target.units == 0
         if not constraints.all() and (found := _least_excess(excess, target.units, sizes)):
             return found

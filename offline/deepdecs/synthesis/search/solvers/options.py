@@ -98,7 +98,7 @@ class Options:
 
     def combinations(self, axes: Sequence[int]) -> Array:
         """(combinations, len(axes)): every way to take an option of each of these axes."""
-        counts = self.counts[list(axes)]
+        counts = self.counts[list(axes)].tolist()
         return np.indices(counts).reshape(len(axes), math.prod(counts)).T + self.starts[list(axes)]
 
     def columns_taking(self, axes: Sequence[int]) -> Array:

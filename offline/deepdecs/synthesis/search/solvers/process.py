@@ -131,14 +131,14 @@ def build_process(
     onward = (targets >= 0) & (chances > 0)
     steps = sparse.csr_array((chances[onward], (sources[onward], targets[onward])), shape=(starts[-1], len(nodes)))
     ends = np.bincount(sources, np.where(targets < 0, chances, 0), minlength=starts[-1])
-    earned = np.vstack([node.gains for node in nodes])
-    gains = earned[:, :count].copy()
+    columns = np.vstack([node.gains for node in nodes])
+    gains = columns[:, :count].copy()
     for number, query in enumerate(joint.queries):
         if query.complement:
             gains[:, number] *= -1
             gains[: starts[1], number] += 1
     reads = [node.axes for node in nodes]
-    return Process(options, reads, starts, steps, ends, gains, earned[:, count:] > 0, joint.horizons)
+    return Process(options, reads, starts, steps, ends, gains, columns[:, count:] > 0, joint.horizons)
 
 
 class _Tabulator:

@@ -68,8 +68,10 @@ def factorised(equations: sparse.sparray) -> SuperLU:
 class Relaxation:
     """Over the policies that make only `allowed` choices (choices,)."""
 
-    def __init__(self, process: Process, allowed: Array) -> None:
+    def __init__(self, process: Process, allowed: Array, hint: Array | None = None) -> None:
         self.process, self.allowed = process, allowed
+        #: A policy (states,) to start policy iteration near, such as that of a larger family. Afterwards, the latest.
+        self.hint = hint
         self._unbounded = np.array([horizon is None for horizon in process.horizons])
         self._horizons = sorted({horizon for horizon in process.horizons if horizon is not None})
         self._policies: dict[bytes, tuple[Array, Array, Array]] = {}
@@ -126,8 +128,7 @@ class Relaxation:
         if key not in self._policies:
             idle = ~process.gains[:, weights != 0].any(axis=1) & ~process.must_end[:, finite].any(axis=1)
             may_stay = able_to_stay(process, self.allowed & idle)
-            entering = sparse_parts(process.entering)
-            first = kernels.sure_to_end(entering, process.owners, self.allowed, process.ends > 0, may_stay)
+            first = self._first_policy(may_stay)
             keeps_staying = self.allowed & idle & (process.ends + process.steps @ ~may_stay == 0)
             staying = kernels.cheapest_choices(process.starts, 1.0 - keeps_staying)[may_stay]
             self._policies[key] = first, may_stay, staying
@@ -151,9 +152,27 @@ class Relaxation:
             switch = gain > _WORTH_SWITCHING * noise
             if not switch.any():
                 self._policies[key] = policy, may_stay, staying  # the next weights are likely to be near
+                self.hint = policy
                 return _Tail(values, policy, staying, to_go, factors, float((gain / noise).max()))
             policy = np.where(switch, np.where(stays, STAY, best), policy)
         return None
+
+    def _first_policy(self, may_stay: Array) -> Array:
+        """One that surely ends or stays. It follows the hint from every state where that does so too."""
+        process = self.process
+
+        def sure(allowed: Array, staying: Array) -> Array:
+            return kernels.sure_to_end(
+                sparse_parts(process.entering), process.owners, allowed, process.ends > 0, staying
+            )
+
+        policy = sure(self.allowed, may_stay)
+        if self.hint is None:
+            return policy
+        kept = (self.hint >= 0) & self.allowed[self.hint]
+        hinted = np.where(kept[process.owners], self.hint[process.owners] == np.arange(len(self.allowed)), self.allowed)
+        following = sure(hinted, may_stay & ~kept)
+        return np.where(following == DOOMED, policy, following)
 
     def _periods(self, weights: Array, last_values: Array) -> list["_Period"]:
         """The stretches of time between one horizon and the next, in order."""

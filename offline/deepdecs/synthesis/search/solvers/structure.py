@@ -25,6 +25,9 @@ from deepdecs_ros.arrays import Array
 class Solver(Protocol):
     """It offers the controllers that it finds to the search's state. The search decides whether they are exact."""
 
+    #: Whether it has proven a continuous front to be the line through the archive's points, which no bound can say.
+    traced: bool
+
     def steps(self, deadline: float) -> Iterator[None]:
         """Yields often, and ends when it can do no more. `deadline` is by `time.monotonic`."""
 
@@ -84,7 +87,7 @@ class Structure:
         with contextlib.suppress(Unsuitable):
             return FractionalProgramme(self.processes, self.goals, self._values_of)
         with contextlib.suppress(Unsuitable):
-            if self.options.continuous and self.process:
+            if self.process:
                 return ObservationProgramme(self.process, self.goals)
         return None
 

@@ -4,6 +4,7 @@ A continuous front that is made of straight pieces is traced corner by corner (A
 closed in on, strip by strip.
 """
 
+import dataclasses
 import math
 import time
 from collections.abc import Iterator
@@ -38,7 +39,6 @@ class Tracer:
         self._problem, self._state, self._programme = problem, state, programme
         self._options, self._goals, self._deadline = options, goals, math.inf
         self._bound: Array | None = None
-        #: Whether the front is proven to be the line through the archive's points.
         self.traced = False
 
     def bound(self) -> Array | None:
@@ -51,6 +51,9 @@ class Tracer:
                 bound = self._attain(goals.only(0), gap=gap, closely=True).bound
                 self._bound = np.array([[bound]]) if self._bound is None else np.maximum(self._bound, bound)
                 yield
+                best = self._state.archive.costs
+                if (best - goals.slack(best) <= self._bound).any():
+                    break
         elif goals.objectives == 2:
             ends = [self._attain(goals.only(objective), gap=None) for objective in (0, 1)]
             self._bound = np.array([[end.bound for end in ends]])
@@ -139,23 +142,29 @@ class Tracer:
         self._fill([proven[row] for row in best_rows(np.array([point.costs for point in proven]))])
 
     def _fill(self, corners: list[_Point]) -> None:
-        """Add points along the pieces, so many on each that the staircase through them all loses the least area."""
-        problem, costs = self._problem, np.array([corner.costs for corner in corners])
+        """Make the archive the corners and points between them, if the evaluator finds those where they should be."""
+        problem, slack, state = self._problem, self._goals.slack, self._state
+        costs, shares = np.array([one.costs for one in corners]), np.array([one.shares for one in corners])
+        # With points in proportion to the root of each piece's area, the staircase through them all loses the least.
         merits = np.sqrt(np.abs(np.diff(costs, axis=0)).prod(axis=1))
-        counts = (merits / (merits.sum() or 1) * max(MAX_POINTS - len(corners), 0)).astype(int)
-        for left, right, count in zip(corners, corners[1:], counts, strict=False):
-            if not count:
-                continue
-            along = np.linspace(0, 1, count + 2)[1:-1, None]
-            columns = self._options.controllers((1 - along) * left.shares + along * right.shares)
-            found = problem.sift(columns, problem.empty().costs)
-            self._state.add(found)
-            on_line = (1 - along) * left.costs + along * right.costs
-            if len(found) < count or (np.abs(found.costs - on_line) > self._goals.slack(on_line)).any():
-                return
-        front = self._state.archive.costs
+        counts = 1 + (merits / (merits.sum() or 1) * max(MAX_POINTS - len(corners), 0)).astype(int)
+        places = np.concatenate([*(piece + np.arange(n) / n for piece, n in enumerate(counts)), [len(counts)]])
+        mixtures = np.maximum(1 - np.abs(places[:, None] - np.arange(len(corners))), 0)  # (points, corners)
+        found = problem.sift(self._options.controllers(mixtures @ shares), problem.empty().costs)
+        state.add(found)
+        on_line = mixtures @ costs
+        if len(found) < len(places) or (np.abs(found.costs - on_line) > slack(on_line)).any():
+            return
+        known = state.archive.costs + slack(state.archive.costs)
+        if (
+            known[:, 1] < np.interp(known[:, 0], costs[:, 0], costs[:, 1], left=math.inf) - slack(costs)[:, 1].min()
+        ).any():
+            return
+        # Other points may lie between two of these and yet above the line, so they must go.
+        state.archive = dataclasses.replace(problem.empty().joined(found), evaluated=state.archive.evaluated)
+        front = state.archive.costs
         inner = np.column_stack([front[:-1, 0], front[1:, 1]]) if len(front) > 1 else front
-        self._bound, self.traced = inner - self._goals.slack(inner), True
+        self._bound, self.traced = inner - slack(inner), True
 
     def _close_in(self) -> Iterator[None]:
         assert self._bound is not None

@@ -1,0 +1,101 @@
+"""The mixed-integer programme of a deterministic controller in an MDP over observations.
+
+A *flow* variable holds how often a choice is made, and what flows into a state flows out of it. A binary variable for
+each choice of a deciding state says that it is the one, and only then may it carry any flow (Dolgov and Durfee, 2005).
+"""
+
+import math
+import time
+
+import numpy as np
+from scipy import sparse
+
+from deepdecs.synthesis.search.solvers import highs
+from deepdecs.synthesis.search.solvers.goals import Goals, Solution
+from deepdecs.synthesis.search.solvers.process import Process
+from deepdecs.synthesis.search.solvers.relaxation import able_to_stay
+from deepdecs_ros.arrays import Array
+
+#: Past these, HiGHS's tolerances are no longer small beside the flows, or the programme is too large.
+_RAREST_STEP, _MOST_VISITS, _MAX_ENTRIES = 1e-6, 1e4, 200_000
+#: The share of the bound that is given up for those tolerances, and the size to which the objective is scaled.
+_DOUBT, _SIZE_IN_HIGHS = 1e-9, 1e4
+
+
+class Flows:
+    def __init__(self, process: Process, goals: Goals) -> None:
+        self._process, self._goals, choices = process, goals, len(process.owners)
+        self._leaving = sparse.csr_array((np.ones(choices), np.arange(choices), process.starts))  # (states, choices)
+        self._states = np.flatnonzero([bool(axes) and not process.options.mixable[axes[0]] for axes in process.reads])
+        self._costs = goals.costs(process.gains).T  # (goals, choices)
+        self._always_ends = not able_to_stay(process, np.ones(choices, dtype=bool)).any()
+        self._known_visits: Array | None = None
+
+    def minimise(self, weights: Array, limits: Array, floor: float, gap: float, deadline: float) -> Solution | None:
+        """As for a programme, given the bound of the linear one. None where this method cannot be trusted."""
+        process, goals = self._process, self._goals
+        steps = np.concatenate([process.steps.data, process.ends[process.ends > 0]])
+        # Flows describe only the controllers that end, so the others must be ruled out anyway.
+        finite = goals.queries[((weights > 0) | (limits < math.inf)) & (goals.signs > 0)]
+        may_go_on = able_to_stay(process, process.must_end[:, finite].sum(axis=1) == 0).any()
+        if may_go_on or steps.min() < _RAREST_STEP or len(steps) > _MAX_ENTRIES or not len(self._states):
+            return None
+        costs = weights @ self._costs
+        size = abs(floor) or np.abs(costs[costs != 0]).min(initial=1.0)
+        # Where a controller may wait as long as it likes, only a ceiling on the cost limits its visits.
+        ceiling = math.inf if self._always_ends else floor + size
+        rows = self._rows(np.vstack([self._costs, costs]), np.append(limits, ceiling))
+        visits = self._most_visits(rows, deadline)
+        if visits is None:
+            return None
+        answer = self._solve(costs * _SIZE_IN_HIGHS / size, rows, visits, gap * _SIZE_IN_HIGHS / size, deadline)
+        bound = min(answer.bound * size / _SIZE_IN_HIGHS, ceiling) - _DOUBT * size
+        return Solution(max(bound, floor), None if answer.point is None else process.taken_by @ answer.point)
+
+    def _rows(self, costs: Array, limits: Array) -> highs.Rows:
+        """The balance of each state, then `costs` (rows, choices) within the limits that are finite."""
+        process, limited = self._process, limits < math.inf
+        start = np.eye(1, process.size)[0]
+        sizes = np.where(limits[limited] == 0, 1, np.abs(limits[limited]))
+        matrix = sparse.vstack([self._leaving - process.entering, sparse.csr_array(costs[limited] / sizes[:, None])])
+        low = np.append(start, np.full(len(sizes), -math.inf))
+        return highs.Rows(sparse.csr_array(matrix), low, np.append(start, limits[limited] / sizes))
+
+    def _most_visits(self, rows: highs.Rows, deadline: float) -> Array | None:
+        """A little more than each deciding state can be visited. If every path ends, the same serves all limits."""
+        if self._known_visits is not None:
+            return self._known_visits
+        rows = self._rows(self._costs[:0], np.zeros(0)) if self._always_ends else rows
+        visits = np.zeros(len(self._states))
+        for place, state in enumerate(self._states):
+            most = -highs.minimise(-self._leaving[[state]].toarray()[0], rows).bound
+            if not abs(most) < _MOST_VISITS or time.monotonic() > deadline:
+                return None
+            visits[place] = 1.001 * most + 1e-8
+        self._known_visits = visits if self._always_ends else None
+        return visits
+
+    def _solve(self, costs: Array, rows: highs.Rows, visits: Array, gap: float, deadline: float) -> highs.Answer:
+        """Its point has the flows alone, with none through a choice that is not the one."""
+        process = self._process
+        choices = np.flatnonzero(np.isin(process.owners, self._states))
+        most = visits[np.searchsorted(self._states, process.owners[choices])]
+        own_flow = sparse.csr_array((1 / most, choices, np.arange(len(choices) + 1)), shape=(len(choices), len(costs)))
+        one_each = self._leaving[self._states][:, choices]
+        matrix = sparse.bmat([[rows.matrix, None], [own_flow, -sparse.eye_array(len(choices))], [None, one_each]])
+        low = np.concatenate([rows.low, np.full(len(choices), -math.inf), np.ones(len(visits))])
+        high = np.concatenate([rows.high, np.zeros(len(choices)), np.ones(len(visits))])
+        binary = np.arange(matrix.shape[1]) >= len(costs)
+        answer = highs.minimise(
+            np.append(costs, np.zeros(len(choices))),
+            highs.Rows(matrix, low, high),
+            high=np.where(binary, 1, math.inf),
+            integral=binary,
+            gap=gap,
+            deadline=deadline,
+        )
+        if answer.point is None:
+            return answer
+        flow = answer.point[~binary]
+        flow[choices] = answer.point[binary].round() * np.maximum(flow[choices], np.finfo(float).tiny)
+        return answer._replace(point=flow)
