@@ -68,7 +68,8 @@ def _fitted_temperature(bare: Perceiver, data: Dataset, plans: Sequence[Verifier
 
 def _learnt(bare: Perceiver, plans: Sequence[VerifierPlan], data: Dataset | None) -> dict[str, Learnt]:
     def inputs() -> Iterator[Array]:
-        return (inputs for inputs, _ in inferences(bare, data)) if data else iter(())
+        batches = data.batches() if data else ()
+        return (bare.preprocessing.apply(batch, bare.network.input_shape) for batch in batches)
 
     labels = _as_outputs(bare, data.labels) if data else np.zeros(0, dtype=int)
     background, learnt = Background(bare.network, bare.preprocessing, bare.pixels, labels, inputs), {}
