@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray
@@ -16,7 +16,7 @@ from deepdecs_ros.nodes.base import BUNDLE, SENSOR, ManagedNode
 from deepdecs_ros.nodes.process import run
 from deepdecs_ros.perception.perceiver import Perceiver
 
-Observation = Image | CompressedImage
+Observation: TypeAlias = Image | CompressedImage
 _RAW_LASTS = 2_000_000_000  # nanoseconds
 
 

@@ -133,7 +133,7 @@ def array_file(array: Array) -> bytes:
     return buffer.getvalue()
 
 
-def read_arrays(names: Mapping[str, str], files: Mapping[str, bytes]) -> dict[str, Array]:
+def read_arrays(names: Mapping[str, str], files: Mapping[str, bytes]) -> dict[str, Any]:
     """The array in each named file."""
     return {key: np.load(io.BytesIO(files[name]), allow_pickle=False) for key, name in names.items()}
 

@@ -140,7 +140,7 @@ class OnnxFile(NetworkFile):
         picking = _needed(graph, [self._labels] if self._labels else [])
         arrays = {node.input[0] for node in picking if node.op_type == "ArrayFeatureExtractor"}
         found += [onnx.numpy_helper.to_array(tensor).ravel() for tensor in graph.initializer if tensor.name in arrays]
-        names = next(filter(len, reversed(found)), [])
+        names: Any = next(filter(len, reversed(found)), [])
         return [name.decode(errors="replace") if isinstance(name, bytes) else str(name) for name in names] or None
 
 
