@@ -128,7 +128,8 @@ class Choice:
         agree = found.shape == theirs.shape
         if agree and engine.form in (LOGITS, ONE_LOGIT):
             allowed = _TOLERANCE * (1 + np.abs(theirs).max(axis=1, keepdims=True))
-            agree = bool((np.abs(found - theirs) <= allowed).all())
+            # A constant added to all of an input's logits changes nothing.
+            agree = bool((np.ptp(found - theirs, axis=1, keepdims=True) <= allowed).all())
         elif agree:
             agree = bool(np.abs(softmax(found, axis=1) - softmax(theirs, axis=1)).max() <= _TOLERANCE)
         if not agree:

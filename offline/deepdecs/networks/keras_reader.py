@@ -24,7 +24,11 @@ from deepdecs_ros.perception.engines import KerasNetwork
 from deepdecs_ros.perception.keras_models import load_keras_model, refuse_code
 from deepdecs_ros.perception.network import LayerNetwork
 
-_ENDINGS = {"softmax": Ending.SOFTMAX, "sigmoid": Ending.SIGMOID, "linear": Ending.UNBOUNDED, "relu": Ending.UNBOUNDED}
+_ENDINGS = {
+    **dict.fromkeys(("softmax", "log_softmax"), Ending.SOFTMAX),
+    **dict.fromkeys(("linear", "relu"), Ending.UNBOUNDED),
+    "sigmoid": Ending.SIGMOID,
+}
 
 
 class KerasFile(NetworkFile):

@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 import zipfile
 
 import h5py
@@ -149,6 +151,17 @@ def test_a_setting_that_is_not_known_is_never_guessed_at(tmp_path):
     rewrite(tmp_path / "model.h5", lambda kind, settings: settings.update({"flipped": True} if kind == "Dense" else {}))
     with pytest.raises(InputError, match=r"Keras cannot load the network.*flipped"):
         read_network(tmp_path / "model.h5")
+
+
+def test_without_tensorflow_a_warning_says_that_our_reading_is_unchecked(tmp_path):
+    keras.Sequential([keras.Input([2]), keras.layers.Dense(2)]).save(tmp_path / "model.keras")
+    program = (
+        "import pathlib, sys; sys.modules['keras'] = None; from deepdecs.networks.reader import read_network; "
+        "print(read_network(pathlib.Path(sys.argv[1])).outputs)"
+    )
+    result = subprocess.run([sys.executable, "-c", program, tmp_path / "model.keras"], capture_output=True, text=True)
+    assert result.stdout == "2\n"
+    assert "could not be compared with its own framework's: keras is not installed" in result.stderr
 
 
 def test_a_subclassed_model_gets_the_lines_that_export_it(tmp_path):
