@@ -1,26 +1,33 @@
-"""The networks and verifiers, on the authors' test set."""
+"""The networks and verifiers, on the authors' test set and on the UCI digits."""
 
 import json
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import zoom
+from sklearn.datasets import load_digits
 
 from benchmarks.workbench import (
     PAPER_CONSTANTS,
     ROBOT,
     Figure,
     changed_study,
-    demo_results,
     published,
     seconds_per_call,
 )
 from deepdecs import Pipeline
 from deepdecs.networks.reader import read_network
+from deepdecs.pipeline.perception import PERCEIVER
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.control.bundle import unpack_perceiver, unzip_parts
+from deepdecs_ros.installation import require
+from deepdecs_ros.perception.linear_bounds import LinearBounds
+from deepdecs_ros.perception.lipschitz import format_1_margin_bounds, value_bounds
 from deepdecs_ros.perception.verifiers import make_verifier
+from deepdecs_ros.perception.verifiers.certificates import GloRo, LocalRobustness
 
 _CLASSES = ["Collision_N", "Collision_Y"]
 
@@ -43,13 +50,16 @@ def local_certificate(folder: Path) -> Iterator[Figure]:
     yield Figure("the same, one input at a time", measured, "1 ms", alone < 1e-3)
 
 
-def demo_network(folder: Path) -> Iterator[Figure]:
-    perceiver, (observations, labels) = Bundle.load(demo_results() / "controller.bundle").perceiver(), _test_set()
+def trained_network(folder: Path) -> Iterator[Figure]:
+    """The one that the robot study trains on its own simulated encounters."""
+    observations, labels = _test_set()
+    Pipeline(ROBOT / "study.yaml", folder).quantify()
+    perceiver = unpack_perceiver(unzip_parts(folder / PERCEIVER))
     inputs, logits = perceiver.infer(observations)
     accuracy = np.mean([(perceiver.classify(logits)[labels == k] == k).mean() for k in (0, 1)])
     gloro = perceiver.verifiers["gloro"]
     measured = f"{accuracy:.1%}; GloRo certifies {gloro.grade(inputs, logits).mean():.1%} at ε = {gloro.thresholds[0]}"
-    yield Figure("demo network: balanced accuracy", measured, "93 %", bool(accuracy >= 0.93))
+    yield Figure("the robot study's network: balanced accuracy", measured, "93 %", bool(accuracy >= 0.93))
 
 
 def _hypervolumes(folder: Path, verifiers: list[dict[str, Any]]) -> dict[str, float]:
@@ -81,4 +91,48 @@ def tuning(folder: Path) -> Iterator[Figure]:
     )
 
 
-BENCHMARKS = (local_certificate, demo_network, tuning)
+def _ordinary_networks(layers: Any) -> dict[str, list[Any]]:
+    """For 28×28 grey pictures, less the output layer. `layers` is Keras's module."""
+
+    def pooled(filters: int) -> list[Any]:
+        return [layers.Conv2D(filters, 3, activation="relu"), layers.MaxPool2D()]
+
+    def strided(filters: int) -> list[Any]:
+        return [layers.Conv2D(filters, 3, 2, "same"), layers.BatchNormalization(momentum=0.8), layers.ReLU()]
+
+    return {
+        "two convolutions with max pools": [*pooled(16), *pooled(32), layers.Flatten(), layers.Dense(64, "relu")],
+        "two strided convolutions with batch normalisation": [*strided(8), *strided(16), layers.Flatten()],
+        "three of those, and a mean": [*strided(8), *strided(16), *strided(32), layers.GlobalAveragePooling2D()],
+    }
+
+
+def ordinary_cnns(folder: Path) -> Iterator[Figure]:
+    """Trained with plain cross-entropy on the UCI digits, enlarged, and tried on digits that they have not seen."""
+    keras = require("keras")
+    keras.utils.set_random_seed(0)
+    digits = load_digits()
+    pictures = zoom(digits.images[..., None] / 16, (1, 3.5, 3.5, 1), order=1)
+    for name, layers in _ordinary_networks(keras.layers).items():
+        model = keras.Sequential([keras.Input(pictures.shape[1:]), *layers, keras.layers.Dense(10, "softmax")])
+        model.compile(keras.optimizers.Adam(0.003), "sparse_categorical_crossentropy")
+        model.fit(pictures[:1400], digits.target[:1400], epochs=10, verbose=0)
+        model.save(folder / "network.keras")
+        network, inputs = read_network(folder / "network.keras").layers_for(name), pictures[1400:1500]
+        logits = network(inputs)
+        learnt = {"stretches": value_bounds(network, len(network.layers))}  # as in a study
+        verifiers = {
+            "a plain product of norms": GloRo(network, [0.05], learnt={"bounds": format_1_margin_bounds(network)}),
+            "`gloro`": GloRo(network, [0.05]),
+            "`local`, quick": LocalRobustness(network, [0.05], quick=True),
+        }
+        if LinearBounds.takes(network):
+            verifiers["`local`"] = LocalRobustness(network, [0.05], learnt=learnt)
+        for words, verifier in verifiers.items():
+            began = time.process_time()
+            share = verifier.grade(inputs, logits).mean()
+            cost = f", {(time.process_time() - began) / len(inputs) * 1e3:.0f} ms each" if verifier.needs_input else ""
+            yield Figure(f"{name}: certified at ε = 0.05 by {words}", f"{share:.0%}{cost}")
+
+
+BENCHMARKS = (local_certificate, ordinary_cnns, trained_network, tuning)
