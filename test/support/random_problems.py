@@ -34,6 +34,8 @@ def _draw(random, updates, *, zeros=0.0, nudge=""):
     """A random distribution over the updates. `nudge` is moved from the first to the last."""
     weights = random.integers(1, 9, len(updates)) * (random.random(len(updates)) >= zeros)
     weights[random.integers(len(updates))] += 1
+    if not nudge and random.random() < 0.1:  # the others become rare events
+        weights[weights.argmax()] *= 10 ** random.integers(2, 8)
     chances = [f"{weight}/{weights.sum()}" for weight in weights]
     if nudge:
         chances[0], chances[-1] = f"({chances[0]}-{nudge})", f"({chances[-1]}+{nudge})"
@@ -51,9 +53,14 @@ def _choice(name, actions, continuous, update):
 
 def _rewards(random, conditions):
     low = -2 if random.random() < 0.1 else 0
+    scales = [1] * 20 + [1e-4, 1e5]
     return "\n".join(
         f'rewards "{name}" false : 1; '
-        + " ".join(f"{one} : {random.integers(low, 9)};" for one in conditions if random.random() < 0.8)
+        + " ".join(
+            f"{one} : {random.integers(low, 9)}*{random.choice(scales):f};"
+            for one in conditions
+            if random.random() < 0.8
+        )
         + " endrewards"
         for name in "ab"
     )
