@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.workbench import demo_results
+from benchmarks.workbench import robot_results
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.bundle import Bundle
 from deepdecs_ros.scene.encounters import LIMITS
@@ -31,7 +31,7 @@ class Change(NamedTuple):
 @functools.cache
 def paper_world() -> tuple[Bundle, Change, list[Change]]:
     """The bundle, the world as it was measured, and the changes."""
-    bundle, random = Bundle.load(demo_results() / "controller.bundle"), np.random.default_rng(0)
+    bundle, random = Bundle.load(robot_results() / "controller.bundle"), np.random.default_rng(0)
     perceiver, shape = bundle.perceiver(), bundle.counts.shape
     inputs, labels = labelled_encounters(_ENCOUNTERS, [0, 99], balanced=False, advance=lambda _: None)
 

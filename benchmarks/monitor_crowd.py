@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.changes import describe_delays
 from benchmarks.monitor import QUIET_DECISIONS, QUIET_RUNS, alarm_figure, misses_truth, on_the_edge
 from benchmarks.patrols import Patrol, hindsight_labels, patrols, true_stretches
-from benchmarks.workbench import ROOT, Figure, Unavailable, command, crowd_case
+from benchmarks.workbench import ROOT, Figure, command, crowd_case, demo_results
 from deepdecs.files.tracks.reader import read_tracks
 from deepdecs.study.sections.crowd import MadeUp
 from deepdecs_ros.control.bundle import Bundle
@@ -31,10 +31,7 @@ _SEED = 99
 
 
 def _demo_bundle() -> Bundle:
-    path = ROOT / "out" / "demo" / "controller.bundle"
-    if not path.is_file():
-        raise Unavailable("run `make demo` first")
-    return Bundle.load(path)
+    return Bundle.load(demo_results() / "controller.bundle")
 
 
 def _forum_bundle(folder: Path) -> Bundle:

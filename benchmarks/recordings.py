@@ -10,7 +10,7 @@ import numpy as np
 from rosbags.rosbag2 import StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
 
-from benchmarks.workbench import ROOT, Cost, Figure, Unavailable, command
+from benchmarks.workbench import Cost, Figure, command, crowd_case
 from deepdecs.files.tracks.reader import read_tracks
 from deepdecs_ros.arrays import Array
 
@@ -21,10 +21,7 @@ _WORLD = ("--speed", 1, "--radius", 0.3, "--agent-radius", 0.3, "--leg", 4)
 
 def _repeated(name: str, copies: int) -> Array:
     """Rows of time, id, x and y. Each copy follows the one before, and has its own ids."""
-    path = ROOT.parent / "shared" / "cases" / "crowd" / name
-    if not path.is_file():
-        raise Unavailable(f"{name} is not in ../shared/cases/crowd")
-    rows = np.loadtxt(path, delimiter=",", skiprows=1)
+    rows = np.loadtxt(crowd_case(name), delimiter=",", skiprows=1)
     shift = np.array([np.ceil(rows[:, 0].max()) + 10, rows[:, 1].max() + 1, 0, 0])
     return np.vstack([rows + copy * shift for copy in range(copies)])
 

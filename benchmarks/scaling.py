@@ -14,7 +14,7 @@ from benchmarks.workbench import (
     Figure,
     changed_study,
     command,
-    demo_results,
+    robot_results,
     script,
     seconds_per_call,
 )
@@ -44,7 +44,7 @@ def test_set_rows(folder: Path) -> Iterator[Figure]:
             ROBOT / "study.yaml",
             folder / str(rows),
             data={"test": "test.csv"},
-            network=str(demo_results() / "network.keras"),
+            network=str(robot_results() / "network.keras"),
             verifiers=[{"name": "gloro", "thresholds": 0.02}],
             model={"file": "model.pm", "constants": PAPER_CONSTANTS},
         )

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.workbench import ROBOT, Figure, command, demo_results, seconds_per_call
+from benchmarks.workbench import ROBOT, Figure, command, robot_results, seconds_per_call
 from deepdecs.validation.journeys import Validation
 from deepdecs_ros.control.bundle import Bundle
 from deepdecs_ros.scene.encounters import draw_situation
@@ -22,7 +22,7 @@ _LEGS, _RUNS = 5000, 300
 
 def rate(folder: Path) -> Iterator[Figure]:
     bundle, random, seeds = (
-        Bundle.load(demo_results() / "controller.bundle"),
+        Bundle.load(robot_results() / "controller.bundle"),
         np.random.default_rng(0),
         itertools.count(),
     )
@@ -34,7 +34,7 @@ def rate(folder: Path) -> Iterator[Figure]:
 
 
 def whole_experiment(folder: Path) -> Iterator[Figure]:
-    out = shutil.copytree(demo_results(), folder / "out")
+    out = shutil.copytree(robot_results(), folder / "out")
     short, whole = (command("validate", ROBOT / "study.yaml", "--out", out, "--journeys", count) for count in (9, 100))
     result = Validation.unpack(json.loads((out / "validation.json").read_text(encoding="utf-8")))
     count, legs = len(result.verdicts), result.verdicts[0].tally.legs
@@ -48,7 +48,7 @@ def whole_experiment(folder: Path) -> Iterator[Figure]:
 
 def verdict(folder: Path) -> Iterator[Figure]:
     """Real runs against the truth plus a fresh sampling error of the bundle's size, and then a deliberate error."""
-    bundle, random = Bundle.load(demo_results() / "controller.bundle"), np.random.default_rng(0)
+    bundle, random = Bundle.load(robot_results() / "controller.bundle"), np.random.default_rng(0)
     fleet = Fleet.of(bundle.perceiver(), [bundle.policy])
     pieces = np.array([drive_journey(fleet, Journey(500, [7, number]))[0] for number in range(2000)])
     truth = {"collision_free": 1 - pieces[:, 1].mean() / 500, "leg_time": pieces[:, 2].mean() / 500}

@@ -51,9 +51,19 @@ def crowd_case(name: str) -> Path:
 
 
 def demo_results() -> Path:
-    if not (ROOT / "out" / "demo" / "controller.bundle").is_file():
-        raise Unavailable("run `make demo` first")
-    return ROOT / "out" / "demo"
+    """Of the study in a made-up crowd."""
+    return _results("demo", made_by="make demo")
+
+
+def robot_results() -> Path:
+    """Of the paper's study."""
+    return _results("robot", made_by="make paper")
+
+
+def _results(name: str, made_by: str) -> Path:
+    if not (ROOT / "out" / name / "controller.bundle").is_file():
+        raise Unavailable(f"run `{made_by}` first")
+    return ROOT / "out" / name
 
 
 def changed_study(original: Path, folder: Path, **sections: Any) -> Path:
@@ -62,7 +72,7 @@ def changed_study(original: Path, folder: Path, **sections: Any) -> Path:
     folder.mkdir(exist_ok=True)
     (folder / "model.pm").write_bytes((original.parent / "model.pm").read_bytes())
     kept = {key: value for key, value in study.items() if value is not None}
-    (folder / "study.yaml").write_text(yaml.safe_dump(kept, sort_keys=False), encoding="utf-8")
+    (folder / "study.yaml").write_text(yaml.safe_dump(kept, sort_keys=False, allow_unicode=True), encoding="utf-8")
     return folder / "study.yaml"
 
 
