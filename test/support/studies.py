@@ -2,8 +2,7 @@
 
 import shutil
 
-import yaml
-
+from benchmarks import workbench
 from support import CONFIG
 
 #: The authors' network and test set, in the place of the robot study's own.
@@ -15,12 +14,9 @@ AUTHORS_VERIFIERS = [
 
 
 def changed_study(folder, example, **sections):
-    """A section given as None is removed."""
+    """With all of the example's files."""
     shutil.copytree(CONFIG / example, folder, dirs_exist_ok=True)
-    study = yaml.safe_load((folder / "study.yaml").read_text()) | sections
-    kept = {key: value for key, value in study.items() if value is not None}
-    (folder / "study.yaml").write_text(yaml.safe_dump(kept, sort_keys=False, allow_unicode=True))
-    return folder / "study.yaml"
+    return workbench.changed_study(CONFIG / example / "study.yaml", folder, **sections)
 
 
 def authors_study(folder, shared, **sections):
