@@ -82,8 +82,8 @@ class Composition:
         for verifier in Bundle.load(bundle).policy.verifiers:
             self.add(VerifierNode, f"{verifier.name}_verifier", bundle=str(bundle), verifier=verifier.name)
         # One thread runs them all in turn, so wall-clock lateness says nothing here.
-        timeouts = {"verdict_timeout": _PATIENCE_SECONDS, **timeouts}
-        self.add(ControllerNode, bundle=str(bundle), seed=seed, use_sim_time=True, **timeouts)
+        patience: dict[str, Any] = {"verdict_timeout": _PATIENCE_SECONDS, **timeouts}
+        self.add(ControllerNode, bundle=str(bundle), seed=seed, use_sim_time=True, **patience)
 
     def _adopt(self, node: Any) -> Any:
         self._nodes.append(node)

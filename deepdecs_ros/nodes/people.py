@@ -120,7 +120,7 @@ class PeopleListener:
 
     def _use_pending(self) -> None:
         """In order of arrival. A frame that is still waiting when a later one is used is given up."""
-        waiting = []
+        waiting: list[tuple[int, Detections]] = []
         while self._pending:
             entry = self._pending.popleft()
             try:

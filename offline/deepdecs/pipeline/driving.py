@@ -115,7 +115,7 @@ def _site_for(path: Path, tracks: Path | str | None, reading: TrackOptions | Non
         if tracks and not bundle.world:
             raise InputError("the bundle is for the paper's world, not a crowd; make one with `deepdecs init --tracks`")
         if not tracks:
-            return bundle.world and fresh_site(bundle, seed)
+            return fresh_site(bundle, seed) if bundle.world else None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     assert bundle.world

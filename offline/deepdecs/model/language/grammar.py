@@ -29,7 +29,7 @@ def read_number(word: str) -> int | Fraction:
     digits, _, exponent = word.lower().partition("e")
     if len(word) <= _MAX_DIGITS and abs(int(exponent or 0)) <= _MAX_EXPONENT:
         number: int | Fraction = int(word) if word.isdigit() else Fraction(word)
-        if abs(number) <= sys.float_info.max:
+        if -sys.float_info.max <= number <= sys.float_info.max:
             return number
     raise InputError(f"the number {digits[:20]}{'e' + exponent[:20] if exponent else ''} is too long or out of range")
 

@@ -146,8 +146,8 @@ def advantages(starts: Array, steps: Sparse, chances: Array, gains: Array, horiz
     owners = np.searchsorted(starts, made, side="right") - 1
     for time in range(horizon - 1, -1, -1):
         following = values[time + 1]
-        for index, choice in enumerate(made):
-            values[time, owners[index]] += chances[choice] * _cost_to_go(steps, choice, gains[choice], following)
+        for index, taken in enumerate(made):
+            values[time, owners[index]] += chances[taken] * _cost_to_go(steps, taken, gains[taken], following)
     found, mass = np.zeros(len(chances)), np.zeros(states)
     mass[0] = 1
     for time in range(horizon):
