@@ -54,7 +54,9 @@ def test_from_a_wheel_the_runtime_decides_without_the_toolkit(checkout, tmp_path
     assert run(python, "-c", DECIDE, ROBOT_BUNDLE, cwd=tmp_path).stdout == f"wait {share}\n"
     for name in ("launch/deploy.launch.py", "config/robot/study.yaml", "config/simulation.rviz", "package.xml"):
         assert (share / name).is_file()
-    node = run(tmp_path / "lib" / "deepdecs_ros" / "simulation", cwd=tmp_path)
+    node = run(
+        tmp_path / "lib" / "deepdecs_ros" / "simulation", "--ros-args", "-p", f"bundle:={ROBOT_BUNDLE}", cwd=tmp_path
+    )
     assert (node.returncode, f"{wheel}[sim]" in node.stderr) == (2, True)
 
 

@@ -22,7 +22,8 @@ def labels_of(seconds, robot, people, *, world=WORLD, wanted=lambda time: True, 
 
 
 def test_a_robot_that_waits_still_learns_what_driving_on_would_have_met():
-    labels = labels_of(12, lambda time: 0j, lambda time: [1 + (time - 6) * 1j])
+    far_sighted = dataclasses.replace(WORLD, horizon=1.5)
+    labels = labels_of(12, lambda time: 0j, lambda time: [1 + (time - 6) * 1j], world=far_sighted)
     # From time t the gap is (1 − s, t + s − 6), least at |t − 5| / √2, and within 0.6 for t from 4.15 to 5.85.
     assert [tenth for tenth, label in labels.items() if label.true_class == 1] == list(range(42, 59))
     assert not any(label.stretch.contact for label in labels.values())

@@ -90,7 +90,8 @@ def test_results_of_format_1_open_whole():
         return json.loads((STORED / "out" / f"{name}.json").read_text())
 
     for kind, name in ((Front, "front"), (Verdict, "verdict"), (Validation, "validation")):
-        assert json.loads(json.dumps(kind.unpack(stored(name)).pack())) == stored(name)
+        again = json.loads(json.dumps(kind.unpack(stored(name)).pack()))
+        assert again == dict.fromkeys(again) | stored(name)  # what format 1 did not record is empty
     bundle = Bundle.load(ROBOT_BUNDLE)
     assert Evidence.unpack(stored("evidence")).counts.tolist() == bundle.counts.tolist()
     assert assert_agrees(ROBOT_BUNDLE, STORED / "out" / "verdict.json", min_legs=600).bundle == bundle.id

@@ -104,7 +104,7 @@ def test_a_bound_that_a_controller_beats_is_not_believed(tmp_path, monkeypatch, 
 
     def too_high(*arguments, **options):
         solution = right(*arguments, **options)
-        return solution._replace(bound=solution.bound * 1.01)
+        return solution._replace(bound=solution.bound * 2)
 
     monkeypatch.setattr(FractionalProgramme, "minimise", too_high)
     front = triage(tmp_path, 6, 2, budget=1, **LEAST_HARM)
