@@ -10,12 +10,13 @@ from sensor_msgs.msg import CompressedImage, Image
 from deepdecs_ros.control.bundle import Bundle
 from deepdecs_ros.nodes import messages
 
-pytest.importorskip("stormpy")
 pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
 def pipeline(tmp_path_factory):
+    # Not at the top: under launch_testing, a module that skips on import takes its whole folder with it.
+    pytest.importorskip("stormpy")
     from deepdecs import Pipeline
     from support.onnx_models import coloured_pictures, red_detector, two_class_study
 
