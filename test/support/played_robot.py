@@ -41,6 +41,7 @@ class PlayedRobot(Node):
         self.x, self.y, self.heading, self.speed, self.turn_rate = PATH_RADIUS, 0.0, math.pi / 2, 0.0, 0.0
         self.command, self.commanded_at = (0.0, 0.0), -math.inf
         self.crosser = None  # x, y, and the velocity's x and y
+        self.has_hit = False  # that crosser
         self.counts = dict.fromkeys(("metres", "top_speed", "off_path", "crossings", "contacts", "stops"), 0)
         self.ticks, self.moved_at, self.clock_offset = 0, time.monotonic(), 0
         self.in_transit = deque()  # of (the tick at which it is due, a message)
@@ -97,11 +98,13 @@ class PlayedRobot(Node):
         if self.crosser:
             x, y, vx, vy = self.crosser
             self.crosser = (x + vx * seconds, y + vy * seconds, vx, vy)
-            is_hit = self.speed > 0 and math.hypot(x - self.x, y - self.y) < REACH
-            if is_hit or math.hypot(x, y) < PATH_RADIUS / 2:
-                self.counts["contacts"] += is_hit
+            # They walk on after a hit. If they vanished, no detection would ever show them within reach.
+            if not self.has_hit and self.speed > 0 and math.hypot(x - self.x, y - self.y) < REACH:
+                self.counts["contacts"] += 1
+                self.has_hit = True
+            if math.hypot(x, y) < PATH_RADIUS / 2:
                 self.counts["crossings"] += 1
-                self.crosser = None
+                self.crosser, self.has_hit = None, False
         elif self.script == "crossing" and self.speed == self.command[0] > 0:
             angle = math.atan2(self.y, self.x) + self.speed * SECONDS_TO_MEETING / PATH_RADIUS
             distance, cos, sin = PATH_RADIUS + WALKING_SPEED * SECONDS_TO_MEETING, math.cos(angle), math.sin(angle)
