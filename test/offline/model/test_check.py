@@ -33,6 +33,7 @@ def model(*commands, variable="s : [0..2] init 0;", more=""):
         (model("[] s=0 => s=1 => s=2 -> true;"), "line 4: tools differ"),
         (model("[] true -> true;", more="const int n = 5/2;"), "line 7: the integer n is 5/2"),
         (model("[] true -> true;", more="formula f = g; formula g = f;"), "line 7: the formula f uses itself"),
+        (model("[] true -> true;").replace("endmodule", "endmoduleinit s<2 endinit"), "put a space after `endmodule`"),
         ("", "model.pm"),
     ],
 )

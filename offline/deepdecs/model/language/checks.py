@@ -12,7 +12,7 @@ from deepdecs.model.language.expressions import (
 )
 from deepdecs.model.language.grammar import read_number
 from deepdecs.model.language.program import NO_VALUE_CAUSE, Program
-from deepdecs.model.language.source import NUMBER, Source, Statement
+from deepdecs.model.language.source import CLOSERS, NUMBER, Source, Statement
 from deepdecs_ros.errors import InputError
 
 # Storm's parser recurses, and past these it would run out of stack.
@@ -24,9 +24,18 @@ def check_text(source: Source) -> None:
     """Refuse what Storm's parser would misread, or would not survive."""
     _check_formula_sizes(source)
     for statement in source.statements:
+        _check_closer(statement, source)
         for item in statement.items or [statement]:
             _check_size(item, source)
             _check_implications(item, source)
+
+
+def _check_closer(statement: Statement, source: Source) -> None:
+    """Storm reads `endmoduleinit` as two words, and would then see other blocks than we do."""
+    closer = CLOSERS.get(statement.kind)
+    for word, start in statement.tokens:
+        if closer and word != closer and word.startswith(closer):
+            raise InputError(f"{source.place(start)}: put a space after `{closer}` in `{word[:40]}`")
 
 
 def _check_size(statement: Statement, source: Source) -> None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 NUMBER = r"(?:[0-9]+(?:\.(?!\.)[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _COMMENT, _QUOTED = r"//[^\n]*|/\*.*?\*/", r'"[^"\n]*"'
 _TOKEN = re.compile(rf"(?P<comment>{_COMMENT})|{NUMBER}|\w+|{_QUOTED}|\.\.|->|<=>|<=|>=|!=|=>|\|\||\S", re.DOTALL)
-_CLOSERS = {"module": "endmodule", "rewards": "endrewards", "init": "endinit"}
+CLOSERS = {"module": "endmodule", "rewards": "endrewards", "init": "endinit"}
 _DECLARATIONS = ("const", "formula", "label", "global", "evolve")
 
 
@@ -153,7 +153,7 @@ def _statements(tokens: Sequence[Token]) -> Iterator[Statement]:
     index = 0
     while index < len(tokens):
         word, end = tokens[index].text, index
-        closer = _CLOSERS.get(word, ";" if word in _DECLARATIONS else word)
+        closer = CLOSERS.get(word, ";" if word in _DECLARATIONS else word)
         while end < len(tokens) - 1 and tokens[end].text != closer:
             end += 1
         block = tuple(tokens[index : end + 1])
