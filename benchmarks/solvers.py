@@ -8,6 +8,7 @@ import subprocess
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +28,7 @@ from deepdecs.synthesis.search.strategy import build_problem, find_front
 
 _MOST_COST = 2.5
 _LEAST_HARM = ("--minimise", HARM, "--require", COST.replace("=?", f"<={_MOST_COST}"))
-_BRANCHING_SECONDS, _PAYNT_SECONDS = 30, 300
+_BRANCHING_SECONDS, _PAYNT_SECONDS = 30, 120
 
 
 def triage(folder: Path) -> Iterator[Figure]:
@@ -110,12 +111,27 @@ endmodule
 """
 
 
-def _paynt_problems(folder: Path) -> Iterator[tuple[str, Path, tuple[str, ...], str]]:
-    """Each with its name, a model whose parameters are whole numbers, our arguments, and PAYNT's properties."""
-    for classes, verifiers in ((4, 1), (5, 1)):
-        augment(*Triage.drawn(classes, verifiers).write(folder), folder / "triage.pm")
-        properties = f'R{{"cost"}}<={_MOST_COST} [F "done"]\nR{{"harm"}}min=? [F "done"]\n'
-        yield f"triage, {classes} classes and a verifier", folder / "triage.pm", _LEAST_HARM, properties
+class _SharedProblem(NamedTuple):
+    name: str
+    model: Path  # whose parameters are whole numbers
+    arguments: tuple[str, ...]  # ours
+    properties: str  # PAYNT's
+    method: str = "ar"  # PAYNT's default, abstraction refinement
+
+
+def _paynt_problems(folder: Path) -> Iterator[_SharedProblem]:
+    triage = folder / "triage.pm"
+    augment(*Triage.drawn(5, 1).write(folder), triage)
+    properties = f'R{{"cost"}}<={_MOST_COST} [F "done"]\nR{{"harm"}}min=? [F "done"]\n'
+    # With a constraint that binds, the default method of PAYNT 0.5.0 drops families that hold the optimum.
+    yield _SharedProblem("triage, 5 classes, the least harm within a cost", triage, _LEAST_HARM, properties, "cegis")
+
+    augment(*Triage.drawn(6, 1).write(folder), triage)
+    harm_counted_as_cost = triage.read_text(encoding="utf-8").replace('endrewards\nrewards "harm"\n', "")
+    triage.write_text(harm_counted_as_cost, encoding="utf-8")
+    properties = 'R{"cost"}min=? [F "done"]\n'
+    yield _SharedProblem("triage, 6 classes, the least harm plus cost", triage, ("--minimise", COST), properties)
+
     # The rover sees only which 2 × 2 block it is in.
     blocks = [(across, up) for across in range(4) for up in range(4)]
     holes = "\n".join(f"const int way_{across}_{up};" for across, up in blocks)
@@ -125,7 +141,8 @@ def _paynt_problems(folder: Path) -> Iterator[tuple[str, Path, tuple[str, ...], 
     )
     (folder / "maze.pm").write_text(_MAZE.format(holes=holes, looks=looks), encoding="utf-8")
     goal = "[F x=7 & y=7 & !lost]"
-    yield "a maze seen in 16 blocks", folder / "maze.pm", ("--maximise", f"P=? {goal}"), f"Pmax=? {goal}\n"
+    arguments = ("--maximise", f"P=? {goal}")
+    yield _SharedProblem("a maze seen in 16 blocks", folder / "maze.pm", arguments, f"Pmax=? {goal}\n")
 
 
 def _as_sketch(model: Path) -> str:
@@ -140,19 +157,20 @@ def beside_paynt(folder: Path) -> Iterator[Figure]:
     paynt = shutil.which(os.environ.get("PAYNT", "paynt"))
     if not paynt:
         raise Unavailable("install paynt in an environment of its own, and set PAYNT to its command")
-    for name, model, arguments, properties in _paynt_problems(folder):
+    for name, model, arguments, properties, method in _paynt_problems(folder):
         (folder / "sketch.templ").write_text(_as_sketch(model), encoding="utf-8")
         (folder / "sketch.props").write_text(properties, encoding="utf-8")
         began = time.perf_counter()
-        line = [paynt, str(folder), "--precision", "1e-9", "--timeout", str(_PAYNT_SECONDS)]
+        line = [paynt, str(folder), "--method", method, "--precision", "1e-9", "--timeout", str(_PAYNT_SECONDS)]
         said = subprocess.run(line, capture_output=True, text=True, check=True, cwd=folder, env={}).stdout
         their_seconds, theirs = time.perf_counter() - began, float(re.findall(r"optimum: ([\d.e+-]+)", said)[-1])
         cost, front = synthesised(folder / "out", model, *arguments)
         ours, ratio = front.values[0, 0], their_seconds / cost.seconds
+        unfinished = ", unfinished" if their_seconds >= _PAYNT_SECONDS else ""
         yield Figure(
             f"PAYNT: {name}",
             f"{ours:.6f}, {front.method}, in {cost.seconds:.1f} s; "
-            f"PAYNT {theirs:.6f} in {their_seconds:.1f} s: {ratio:.1f} ×",
+            f"PAYNT {theirs:.6f} in {their_seconds:.1f} s{unfinished}: {ratio:.1f} ×",
             "the same optimum; aiming at 10 ×",
             abs(ours - theirs) <= 2e-6 and front.method == "exact",
         )
