@@ -136,7 +136,7 @@ def _latency(bundle: Bundle, folder: Path) -> Iterator[Figure]:
 
 
 def _timed(action: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
-    time.sleep(0.05)  # as between a camera's frames, and until the last one's threads have stopped spinning
+    time.sleep(0.25)  # until the bare session's threads have stopped spinning, which slows whatever runs next
     began = time.perf_counter()
     result = action(*arguments)
     return time.perf_counter() - began, result
