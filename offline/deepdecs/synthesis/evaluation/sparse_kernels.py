@@ -169,19 +169,28 @@ def unbounded(edges: Rows, rewards: Rows, slot_values: Array, results: Array) ->
             results[column, controller] = sums[size - 1, column]
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
 def unbounded_together(edges: Rows, rewards: Rows, slot_values: Array, results: Array) -> None:
     """As `unbounded`, with SIMD over the controllers, whose `slot_values` are here columns: (slots, n).
 
     Finding which edges an elimination touches costs far more than the arithmetic, and is done once for all the lanes.
     """
+    size, lanes = len(edges[0]) - 1, min(_LANES, slot_values.shape[1])
+    # NumPy asks for huge pages and Numba does not. With small ones, first touching these would take most of the time.
+    weights, sums = np.empty((2 * size, lanes)), np.empty((size, len(results), lanes))
+    _eliminate_together(edges, rewards, slot_values, weights, sums, results)
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+def _eliminate_together(
+    edges: Rows, rewards: Rows, slot_values: Array, weights: Array, sums: Array, results: Array
+) -> None:
+    """`weights` (edges, lanes) and `sums` (states, results, lanes) are room for the reduced rows."""
     starts, targets, coefficients, slots = edges
-    size, width, lanes = len(starts) - 1, len(results), min(_LANES, slot_values.shape[1])
+    size, width, lanes = sums.shape
     goal, lost = width - 1, width - 2
     # The row being reduced has its edges in a few rows of `work`, so that they stay in the cache.
     marks, places, work = np.empty(size, np.int64), np.empty(size, np.int64), np.empty((64, lanes))
-    touched, ends = np.empty(size, np.int64), np.zeros(size + 1, np.int64)
-    heads, weights, sums = np.empty(2 * size, np.int64), np.empty((2 * size, lanes)), np.empty((size, width, lanes))
+    touched, ends, heads = np.empty(size, np.int64), np.zeros(size + 1, np.int64), np.empty(len(weights), np.int64)
     weight, factor, leaving, visits = np.zeros(lanes), np.zeros(lanes), np.zeros(lanes), np.zeros(lanes)
     earlier = [0]
     earlier.pop()
