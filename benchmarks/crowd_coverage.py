@@ -13,6 +13,7 @@ import numpy as np
 
 from benchmarks.workbench import ROOT, Figure, demo_results
 from deepdecs.crowd.counting import count_runs
+from deepdecs.crowd.model_error import allowing_for_the_model
 from deepdecs.pipeline.modelling import design_of
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.quantify.looks import MAX_GROUPS
@@ -26,6 +27,7 @@ from deepdecs_ros.simulation.site.driving import drive
 from deepdecs_ros.simulation.site.legs import Area
 from deepdecs_ros.simulation.site.run import Run
 from deepdecs_ros.simulation.site.site import Site
+from deepdecs_ros.simulation.site.tally import BlockSums
 from deepdecs_ros.simulation.walkers import CrowdSettings, make_crowd
 
 _PARTS = 100
@@ -33,11 +35,11 @@ _LEGS_PER_BLOCK = 500
 #: A test part's blocks and the seconds of each, as recordings of about 16 minutes, 2 hours and 12 hours give them.
 _LENGTHS = {6: 40, 16: 110, 40: 270}
 _ARRIVALS = {"sparse": 3, "dense": 25}  # people a minute
-_SEED = 2
+_SEED = 3
 
 
-def _long_run(study: Study, bundle: Bundle, arrivals: int, seconds: int) -> tuple[Evidence, dict[str, float]]:
-    """The counts on as many blocks as are kept apart, and the rates that were seen on them."""
+def _long_run(study: Study, bundle: Bundle, arrivals: int, seconds: int) -> tuple[Evidence, BlockSums]:
+    """The counts on as many blocks as are kept apart, and what was seen in each."""
     assert bundle.world
     # Telling people apart is slow, and has no bearing on the statistics.
     world = dataclasses.replace(bundle.world, sensor=dataclasses.replace(bundle.world.sensor, ids=True))
@@ -47,9 +49,7 @@ def _long_run(study: Study, bundle: Bundle, arrivals: int, seconds: int) -> tupl
     driver = drivers.controller(SetPerceiver.of(bundle.perceiver()), bundle.policy, world, np.random.default_rng(seed))
     legs = site.legs(MAX_GROUPS * _LEGS_PER_BLOCK)
     run = Run(site, legs, drive(site, legs, driver))
-    sums = run.block_sums()
-    truth = {"contact": sums.contact.value, "extra_time": sums.extra_time.value}
-    return count_runs(study, [run], bundle.policy.verifiers), truth
+    return count_runs(study, [run], bundle.policy.verifiers), run.block_sums()
 
 
 def _of_blocks(evidence: Evidence, blocks: Array) -> Evidence:
@@ -72,10 +72,15 @@ def crowd_coverage(folder: Path) -> Iterator[Figure]:
     design = design_of(study, Evidence.unpack(json.loads((results / "evidence.json").read_text(encoding="utf-8"))))
     for density, arrivals in _ARRIVALS.items():
         for blocks, seconds in _LENGTHS.items():
-            everything, truth = _long_run(study, bundle, arrivals, seconds)
+            everything, sums = _long_run(study, bundle, arrivals, seconds)
+            assert len(sums.legs) == MAX_GROUPS, "every block has legs"
+            truth = {"contact": sums.contact.value, "extra_time": sums.extra_time.value}
             random = np.random.default_rng([_SEED, arrivals, blocks])
-            parts = (_of_blocks(everything, random.integers(MAX_GROUPS, size=blocks)) for _ in range(_PARTS))
-            found = [design.predict_on(part, bundle.provenance["parameters"], 0.95) for part in parts]
+            found = []
+            for part in random.integers(MAX_GROUPS, size=(_PARTS, blocks)):
+                predictions = design.predict_on(_of_blocks(everything, part), bundle.provenance["parameters"], 0.95)
+                widened, _ = allowing_for_the_model(BlockSums(*np.array(sums)[:, part]), predictions)
+                found.append(widened)
             for name, true in truth.items():
                 low, high = np.array([(one[name].low, one[name].high) for one in found]).T / true
                 covered = int(((low <= 1) & (high >= 1)).sum())

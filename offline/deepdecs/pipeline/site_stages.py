@@ -14,6 +14,7 @@ import numpy as np
 from deepdecs.crowd.counting import count_runs, explorer
 from deepdecs.crowd.examples import Examples, look_examples, person_examples
 from deepdecs.crowd.limits import limit_notes
+from deepdecs.crowd.model_error import allowing_for_the_model
 from deepdecs.crowd.source import Crowd
 from deepdecs.crowd.sufficiency import allowing_for, shortness_notes
 from deepdecs.design.design import Design
@@ -24,12 +25,11 @@ from deepdecs.pipeline.data import npz_bytes
 from deepdecs.pipeline.network import bare_perceiver
 from deepdecs.pipeline.stages import Stages
 from deepdecs.pipeline.workspace import Files
-from deepdecs.quantify.evidence import Evidence
 from deepdecs.quantify.fitting import calibration_summary, fit_verifiers, gradings
 from deepdecs.study.schema import Study
 from deepdecs.synthesis.results.front import Front
 from deepdecs_ros.control.bundle import Bundle, Prediction
-from deepdecs_ros.control.policy import Policy
+from deepdecs_ros.control.policy import Grading, Policy
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception.sets import SetPerceiver
 from deepdecs_ros.scene.features import FEATURES, NOBODY
@@ -122,7 +122,7 @@ class SiteStages(Stages):
         run = self._drive_test_part(
             SetPerceiver.of(perceiver), bundling.PolicyMaker(study, design, evidence).policy(controller)
         )
-        predictions, notes = self._predict(design, controller, count_runs(study, [run], evidence.verifiers))
+        predictions, notes = self._predict(design, controller, run, evidence.verifiers)
         doubts = limit_notes(design.requirements, study.pick if origin["picked_by_rule"] else None, predictions)
 
         origin = {**origin, "recording": self.crowd.describe(), "notes": [*doubts, *notes]}
@@ -139,14 +139,19 @@ class SiteStages(Stages):
         return self._drive("test", count, explorer(perceiver, self.world, count, random, waits=False))
 
     def _predict(
-        self, design: Design, controller: Mapping[str, float], held_out: Evidence
+        self, design: Design, controller: Mapping[str, float], run: Run, verifiers: list[Grading]
     ) -> tuple[dict[str, Prediction], list[str]]:
-        """The predictions by objective, and notes on what makes them doubtful."""
+        """The predictions by objective from a run through the test part, and notes on what makes them doubtful."""
         crowd, compared = self.crowd, self._simulation.compared
         confidence = self.study.search.confidence or bundling.DEFAULT_CONFIDENCE
+        held_out = count_runs(self.study, [run], verifiers)
         predictions = design.predict_on(held_out, controller, confidence)
         by_quantity = {quantity: predictions[name] for quantity, name in compared.items()}
+        model_notes: list[str] = []
+        if self.study.data.context:  # only then was it the controller itself that drove
+            by_quantity, model_notes = allowing_for_the_model(run.block_sums(), by_quantity)
         by_quantity, notes = allowing_for(crowd.parts["test"].share_left_out(crowd.tracks), by_quantity)
+        notes += model_notes
         notes += shortness_notes(by_quantity, crowd.name, float(np.ptp(crowd.tracks.times)))
         if thin := design.thin(controller, held_out):
             listed = "; ".join(f"{one.name} ({one.samples:g})" for one in thin[:3])
