@@ -18,6 +18,8 @@ from deepdecs_ros.errors import InputError
 
 #: Within LTL a bound is written out step by step, and the automaton can double with each.
 MAX_STEPS_IN_LTL = 12
+#: It can also double with each F, G, U or X.
+MAX_OPERATORS_IN_LTL = 16
 _MAX_BUDGET_UNITS = 10_000
 
 
@@ -44,6 +46,8 @@ class PathSolver:
                 return self._within_budget(budget, stay, goal, limit)
         if _steps_to_write_out(formula) > MAX_STEPS_IN_LTL:
             raise InputError(f"the step bounds within an LTL formula are past the limit of {MAX_STEPS_IN_LTL} in all")
+        if _temporal_operators(formula) > MAX_OPERATORS_IN_LTL:
+            raise InputError(f"an LTL formula is past the limit of {MAX_OPERATORS_IN_LTL} temporal operators")
         return chain.answer(f"P=? [{self._ltl(formula)}]")
 
     def never_and_surely(self, formula: Formula) -> tuple[States, States] | None:
@@ -105,6 +109,8 @@ class PathSolver:
 
     def _ltl(self, path: Formula) -> str:
         """Storm's text for it, in brackets, with a label for each condition."""
+        if isinstance(path, bool):
+            return str(path).lower()  # so that Storm sees `true U a` as `F a`, which it can simplify
         if not is_path(path):
             return self._label(path)
         match path:
@@ -137,6 +143,12 @@ def _steps_to_write_out(path: Formula) -> float:
         first, last = path[3:]
         own = first if last == ENDLESS else last
     return own + sum(map(_steps_to_write_out, path[1:]))
+
+
+def _temporal_operators(path: Formula) -> int:
+    if not is_path(path):
+        return 0
+    return (path[0] in ("U", "X")) + sum(map(_temporal_operators, path[1:]))
 
 
 def _steps_to_goal(chain: StormChain, stay: States, goal: States, *, on_every_path: bool) -> list[float]:

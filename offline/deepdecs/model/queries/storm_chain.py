@@ -31,6 +31,7 @@ class StormChain:
         self._number = stormpy.Rational if self.exact else float
         self.zero, self.one = self._number(0), self._number(1)
         self._reward_names: dict[str, str] = {}
+        self._labels: dict[bytes, str] = {}
 
     @classmethod
     def build(cls, program: Any, *, exact: bool, with_rewards: bool) -> "StormChain":
@@ -50,7 +51,16 @@ class StormChain:
         return self._truths(self._model.labeling.get_states(name))
 
     def label(self, states: States) -> str:
-        """Text that stands for these states in a question."""
+        """Text that stands for these states in a question.
+
+        The same states get the same text, because the automaton of an LTL formula grows with each label in it.
+        """
+        key = bytes(map(bool, states))
+        if key not in self._labels:
+            self._labels[key] = self._new_label(states)
+        return self._labels[key]
+
+    def _new_label(self, states: States) -> str:
         name = next(_FRESH_NAMES)
         members = list(itertools.compress(range(self.size), states))
         self._model.labeling.add_label(name)
