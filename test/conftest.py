@@ -1,6 +1,7 @@
 import os
 import signal
 from importlib.util import find_spec
+from pathlib import Path
 
 import pytest
 
@@ -25,6 +26,27 @@ if HAS_TOOLKIT:
         "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=HealthCheck
     )
     settings.load_profile("seeded")
+
+
+#: These run ROS, train, install or search, so `make quick` leaves them out whole.
+SLOW_PATHS = [
+    Path(__file__).parent / name
+    for name in (
+        "launch",
+        "nodes",
+        "simulation",
+        "test_install.py",
+        "offline/networks",
+        "offline/pipeline",
+        "offline/report",
+        "offline/synthesis",
+    )
+]
+
+
+def pytest_itemcollected(item):
+    if any(item.path.is_relative_to(path) for path in SLOW_PATHS):
+        item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session")
