@@ -10,8 +10,6 @@ from sensor_msgs.msg import CompressedImage, Image
 from deepdecs_ros.control.bundle import Bundle
 from deepdecs_ros.nodes import messages
 
-pytestmark = pytest.mark.slow
-
 
 @pytest.fixture(scope="module")
 def pipeline(tmp_path_factory):

@@ -24,7 +24,6 @@ from support import played_scenarios as scenarios
 from support.crowd_bundle import WORLD, saved_crowd_bundle
 from support.promises import TENTH, draw, missing_bundle
 
-pytestmark = pytest.mark.slow
 BUNDLE = missing_bundle()
 
 

@@ -22,7 +22,6 @@ from deepdecs_ros.scene.world import Sensor
 from support import ROBOT_BUNDLE
 from support.crowd_bundle import WORLD, saved_crowd_bundle
 
-pytestmark = pytest.mark.slow
 START, FRAME = 1_766_000_000_123_456_789, 100_000_000
 #: A camera's optical frame, looking a little to the left: z is ahead and y is down.
 CAMERA = [0.2, 0.1, 0.9, -math.pi / 2, 0.0, 0.3 - math.pi / 2]

@@ -3,12 +3,8 @@
 import ast
 from pathlib import Path
 
-import pytest
-
 from support import played_robot
 from support import played_scenarios as scenarios
-
-pytestmark = pytest.mark.slow
 
 
 def test_the_played_robot_imports_nothing_of_the_project():

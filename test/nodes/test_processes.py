@@ -27,7 +27,6 @@ from support import ROBOT_BUNDLE, scenarios
 from support.bundles import with_falsified_prediction, with_policy
 from support.probe import HEAD_ON, NOBODY, Robot
 
-pytestmark = pytest.mark.slow
 COLLIDING = np.array([0.0, 0.2, 0.1, -0.5, 0.0])
 
 
