@@ -14,14 +14,14 @@ import numpy as np
 
 import deepdecs
 from benchmarks.workbench import Figure, changed_study, command, crowd_case
-from deepdecs.pipeline.site_stages import SiteStages
 from deepdecs.study.loader import load_study
-from deepdecs.validation.site_results import CONSTANT_VELOCITY, SiteResults
-from deepdecs_ros.simulation.site import drivers
-from deepdecs_ros.simulation.site.driving import drive
-from deepdecs_ros.simulation.site.run import Run
-from deepdecs_ros.simulation.site.verdict import judge_site
-from deepdecs_ros.simulation.verdict import Comparison, Verdict
+from deepdecs.worlds.crowd.results import CONSTANT_VELOCITY, SiteResults
+from deepdecs.worlds.crowd.stages import SiteStages
+from deepdecs_ros.worlds.crowd.ideal import drivers
+from deepdecs_ros.worlds.crowd.ideal.driving import drive
+from deepdecs_ros.worlds.crowd.ideal.run import Run
+from deepdecs_ros.worlds.crowd.verdict import judge_site
+from deepdecs_ros.worlds.verdict import Comparison, Verdict
 
 ROBOT = {"speed": 1.0, "radius": 0.3, "agent_radius": 0.3, "leg": 4.0}
 _SEEDS, _LEGS = range(20), 20_000

@@ -12,23 +12,23 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.workbench import ROOT, Figure, demo_results
-from deepdecs.crowd.counting import count_runs
-from deepdecs.crowd.model_error import allowing_for_the_model
 from deepdecs.pipeline.modelling import design_of
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.quantify.looks import MAX_GROUPS
 from deepdecs.study.loader import load_study
 from deepdecs.study.schema import Study
+from deepdecs.worlds.crowd.ideal.counting import count_runs
+from deepdecs.worlds.crowd.model_error import allowing_for_the_model
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.perception.sets import SetPerceiver
-from deepdecs_ros.simulation.site import drivers
-from deepdecs_ros.simulation.site.driving import drive
-from deepdecs_ros.simulation.site.legs import Area
-from deepdecs_ros.simulation.site.run import Run
-from deepdecs_ros.simulation.site.site import Site
-from deepdecs_ros.simulation.site.tally import BlockSums
-from deepdecs_ros.simulation.walkers import CrowdSettings, make_crowd
+from deepdecs_ros.worlds.crowd.ideal import drivers
+from deepdecs_ros.worlds.crowd.ideal.driving import drive
+from deepdecs_ros.worlds.crowd.ideal.run import Run
+from deepdecs_ros.worlds.crowd.legs import Area
+from deepdecs_ros.worlds.crowd.rates import BlockSums
+from deepdecs_ros.worlds.crowd.site import Site
+from deepdecs_ros.worlds.crowd.walkers import CrowdSettings, make_crowd
 
 _PARTS = 100
 _LEGS_PER_BLOCK = 500

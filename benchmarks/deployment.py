@@ -15,7 +15,7 @@ import rclpy
 from rclpy.executors import Executor
 
 from benchmarks.workbench import demo_results, script
-from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.bundle.contents import Bundle
 
 
 def with_short_holds(bundle: Bundle) -> Bundle:

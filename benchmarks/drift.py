@@ -9,8 +9,8 @@ import numpy as np
 from benchmarks.changes import BEFORE_CHANGE, describe_delays, paper_world
 from benchmarks.workbench import Figure
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.control.bundle import ClassMix
-from deepdecs_ros.control.drift import HORIZON, DriftTest
+from deepdecs_ros.bundle.contents import ClassMix
+from deepdecs_ros.monitors.drift import HORIZON, DriftTest
 
 _QUIET_RUNS, _CHANGED_RUNS = 1000, 40
 

@@ -10,9 +10,9 @@ import numpy as np
 from benchmarks.changes import BEFORE_CHANGE, describe_delays, paper_world
 from benchmarks.workbench import Figure
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.control.bundle import Bundle
-from deepdecs_ros.control.guarantee.monitor import GuaranteeMonitor
-from deepdecs_ros.control.guarantee.promises import Ratio
+from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.bundle.promises import Ratio
+from deepdecs_ros.monitors.guarantee.monitor import GuaranteeMonitor
 
 QUIET_DECISIONS, QUIET_RUNS = 100_000, 300
 _CHANGED_RUNS, _AFTER_CHANGE, _DRAWS_PER_STEP = 100, 10_000, 20

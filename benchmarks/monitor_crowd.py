@@ -13,16 +13,16 @@ from benchmarks.patrols import Patrol, hindsight_labels, patrols, true_stretches
 from benchmarks.workbench import ROOT, Figure, command, crowd_case, demo_results
 from deepdecs.files.tracks.reader import read_tracks
 from deepdecs.study.sections.crowd import MadeUp
-from deepdecs_ros.control.bundle import Bundle
-from deepdecs_ros.control.guarantee.legs import Block, Blocks
-from deepdecs_ros.control.guarantee.monitor import BLOCK_SECONDS, GuaranteeMonitor
+from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Decision
-from deepdecs_ros.scene.contacts import true_classes
-from deepdecs_ros.scene.tracks import Tracks
-from deepdecs_ros.scene.world import Sensor
-from deepdecs_ros.simulation.site.drivers import bundle_driver
-from deepdecs_ros.simulation.site.site import Site
-from deepdecs_ros.simulation.walkers import make_crowd
+from deepdecs_ros.monitors.guarantee.legs import Block, Blocks
+from deepdecs_ros.monitors.guarantee.monitor import BLOCK_SECONDS, GuaranteeMonitor
+from deepdecs_ros.people.contacts import true_classes
+from deepdecs_ros.people.tracks import Tracks
+from deepdecs_ros.robot.world import Sensor
+from deepdecs_ros.worlds.crowd.ideal.drivers import bundle_driver
+from deepdecs_ros.worlds.crowd.site import Site
+from deepdecs_ros.worlds.crowd.walkers import make_crowd
 
 #: A long run is put together from shifts of this many looks, each taken by one of several robots.
 _LOOKS_PER_SHIFT, _ROBOTS_PER_SHIFT = 2000, 20

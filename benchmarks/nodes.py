@@ -15,9 +15,9 @@ from sensor_msgs.msg import Image
 from benchmarks.deployment import demo_by_turns, deployed, spin, with_short_holds
 from benchmarks.detector import PARAMETERS, TOPICS, Detector
 from benchmarks.workbench import ROOT, Figure
-from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.nodes import messages
-from deepdecs_ros.scene.encounters import draw_encounters
+from deepdecs_ros.worlds.paper.encounters import draw_encounters
 
 _PAPER_BUNDLE = ROOT / "test" / "format1" / "out" / "controller.bundle"
 _ROUNDS, _OBSERVATIONS_PER_ROUND = 6, 500

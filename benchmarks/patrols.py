@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.scene.contacts import Moves, touches
-from deepdecs_ros.scene.hindsight import Hindsight, Label, Stretch
-from deepdecs_ros.scene.tracking import Frame
-from deepdecs_ros.scene.world import STOPPING_SECONDS
-from deepdecs_ros.simulation.site.driving import Driver, View
-from deepdecs_ros.simulation.site.site import Site
+from deepdecs_ros.people.contacts import Moves, touches
+from deepdecs_ros.people.hindsight import Hindsight, Label, Stretch
+from deepdecs_ros.people.tracking import Frame
+from deepdecs_ros.robot.world import STOPPING_SECONDS
+from deepdecs_ros.worlds.crowd.ideal.driving import Driver, View
+from deepdecs_ros.worlds.crowd.site import Site
 
 
 class Patrol(NamedTuple):

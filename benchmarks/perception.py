@@ -22,7 +22,7 @@ from deepdecs import Pipeline
 from deepdecs.networks.reader import read_network
 from deepdecs.pipeline.perception import PERCEIVER
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.control.bundle import unpack_perceiver, unzip_parts
+from deepdecs_ros.bundle.contents import unpack_perceiver, unzip_parts
 from deepdecs_ros.installation import require
 from deepdecs_ros.perception.linear_bounds import LinearBounds
 from deepdecs_ros.perception.lipschitz import format_1_margin_bounds, value_bounds

@@ -27,7 +27,7 @@ from benchmarks.workbench import Figure, Unavailable
 from deepdecs import Pipeline, init
 from deepdecs.files.pictures import read_picture
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Decision
 from deepdecs_ros.nodes import messages
 

@@ -19,7 +19,7 @@ from benchmarks.workbench import (
     seconds_per_call,
 )
 from deepdecs.files.matrices import matrices_text
-from deepdecs_ros.scene.encounters import draw_encounters
+from deepdecs_ros.worlds.paper.encounters import draw_encounters
 
 
 def _growth(work: str, small: Cost, large: Cost) -> Figure:

@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.workbench import ROBOT, Figure, command, robot_results, seconds_per_call
-from deepdecs.validation.journeys import Validation
-from deepdecs_ros.control.bundle import Bundle
-from deepdecs_ros.scene.encounters import draw_situation
-from deepdecs_ros.simulation.journeys import Fleet, Journey, drive_journey
-from deepdecs_ros.simulation.verdict import Tally, judge
-from deepdecs_ros.simulation.world import World
+from deepdecs.worlds.paper.validation import Validation
+from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.worlds.paper.encounters import draw_situation
+from deepdecs_ros.worlds.paper.journeys import Fleet, Journey, drive_journey
+from deepdecs_ros.worlds.paper.physics import World
+from deepdecs_ros.worlds.verdict import Tally, judge
 
 _LEGS, _RUNS = 5000, 300
 

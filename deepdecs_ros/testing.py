@@ -3,9 +3,9 @@
 import json
 from pathlib import Path
 
-from deepdecs_ros.control.bundle import Bundle
-from deepdecs_ros.simulation.site.verdict import judge_site
-from deepdecs_ros.simulation.verdict import Tally, Verdict, judge_bundle
+from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.worlds.crowd.verdict import judge_site
+from deepdecs_ros.worlds.verdict import Tally, Verdict, judge_bundle
 
 
 def assert_agrees(bundle: Path | str, verdict_file: Path | str, *, min_legs: int = 1000) -> Verdict:

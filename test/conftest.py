@@ -17,7 +17,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # `colcon test` on a robot has the runtime alone, and runs the tests that need no more.
 HAS_TOOLKIT = all(map(find_spec, ("stormpy", "hypothesis", "tensorflow")))
-collect_ignore = [] if HAS_TOOLKIT else ["offline", "perception", "simulation", "test_docs.py", "test_install.py"]
+collect_ignore = [] if HAS_TOOLKIT else ["offline", "perception", "worlds", "test_docs.py", "test_install.py"]
 
 if HAS_TOOLKIT:
     from hypothesis import HealthCheck, settings
@@ -34,11 +34,12 @@ SLOW_PATHS = [
     for name in (
         "launch",
         "nodes",
-        "simulation",
+        "worlds",
         "test_install.py",
         "offline/networks",
         "offline/pipeline",
         "offline/report",
+        "offline/worlds/crowd/test_crowd_study.py",
         "offline/synthesis",
     )
 ]

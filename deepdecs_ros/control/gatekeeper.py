@@ -6,11 +6,11 @@ Times are seconds on the steady clock.
 import math
 from typing import NamedTuple
 
-from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import FEATURES_FAULT, Decision
-from deepdecs_ros.scene.nearest import PAPER_WORLD
-from deepdecs_ros.scene.tracking import Memory
-from deepdecs_ros.scene.way import Command, bearing_in
+from deepdecs_ros.people.tracking import Memory
+from deepdecs_ros.robot.way_ahead import Command, bearing_in
+from deepdecs_ros.worlds.paper.nearest import PAPER_WORLD
 
 
 class Ruling(NamedTuple):

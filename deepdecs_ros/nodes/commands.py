@@ -6,7 +6,7 @@ from geometry_msgs.msg import Twist, TwistStamped
 
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import SENSOR, ManagedNode
-from deepdecs_ros.scene.way import Way
+from deepdecs_ros.robot.way_ahead import Way
 
 _TOPIC = "cmd_vel_in"
 _SEARCH_SECONDS = 0.25

@@ -17,7 +17,7 @@ from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import Image
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Decision
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.nodes import messages
@@ -28,9 +28,9 @@ from deepdecs_ros.nodes.features import FeatureNode
 from deepdecs_ros.nodes.perception import PerceptionNode
 from deepdecs_ros.nodes.simulation import SimulationNode
 from deepdecs_ros.nodes.verifier import VerifierNode
-from deepdecs_ros.simulation.site.run import Run
-from deepdecs_ros.simulation.site.site import Site
-from deepdecs_ros.simulation.verdict import Verdict
+from deepdecs_ros.worlds.crowd.ideal.run import Run
+from deepdecs_ros.worlds.crowd.site import Site
+from deepdecs_ros.worlds.verdict import Verdict
 
 Managed = TypeVar("Managed", bound=ManagedNode)
 _PATIENCE_SECONDS = 30.0

@@ -7,10 +7,10 @@ from typing import ClassVar
 from diagnostic_msgs.msg import DiagnosticArray
 from sensor_msgs.msg import JointState
 
-from deepdecs_ros.control.guarantee.watchlist import why_unwatched
 from deepdecs_ros.control.records import PERCEPTION, Decision, Report
 from deepdecs_ros.control.supervisor import DRIFT_MONITOR, GUARANTEE_MONITOR, Now, Supervisor
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.monitors.guarantee.watchlist import why_unwatched
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, SENSOR, ManagedNode, Setting
 from deepdecs_ros.nodes.process import run

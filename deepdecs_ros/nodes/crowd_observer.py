@@ -8,10 +8,10 @@ from deepdecs_ros.nodes.frames import Frames
 from deepdecs_ros.nodes.observer import Observer
 from deepdecs_ros.nodes.people import Arrival
 from deepdecs_ros.nodes.truth import TruthPublisher
-from deepdecs_ros.scene import features
-from deepdecs_ros.scene.envelope import Envelope
-from deepdecs_ros.scene.lookout import Sight
-from deepdecs_ros.scene.world import Crowding, World
+from deepdecs_ros.people import features
+from deepdecs_ros.people.frame_feed import Sight
+from deepdecs_ros.robot.envelope import Envelope
+from deepdecs_ros.robot.world import Crowding, World
 
 
 class CrowdObserver(Observer):

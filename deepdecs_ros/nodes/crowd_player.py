@@ -5,16 +5,16 @@ import cmath
 from geometry_msgs.msg import Point, Pose, PoseArray, Twist
 from visualization_msgs.msg import Marker, MarkerArray
 
-from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Decision
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import ManagedNode
 from deepdecs_ros.nodes.player import FRAME, Player
-from deepdecs_ros.scene.encounter_features import Motion
-from deepdecs_ros.simulation.site.pacing import SitePace, Snapshot
-from deepdecs_ros.simulation.site.site import Site
-from deepdecs_ros.simulation.site.verdict import judge_site
-from deepdecs_ros.simulation.verdict import Verdict
+from deepdecs_ros.worlds.crowd.ideal.pacing import SitePace, Snapshot
+from deepdecs_ros.worlds.crowd.site import Site
+from deepdecs_ros.worlds.crowd.verdict import judge_site
+from deepdecs_ros.worlds.paper.encounter_features import Motion
+from deepdecs_ros.worlds.verdict import Verdict
 
 _FIRST_TIMEOUT_SECONDS, _LONGEST_TIMEOUT_SECONDS = 0.5, 4.0
 #: In real time the robot asks to drive this often in each frame, so that a "go" reaches it before the next.

@@ -4,8 +4,8 @@ from typing import ClassVar
 
 from diagnostic_msgs.msg import DiagnosticArray
 
-from deepdecs_ros.control.drift import HORIZON, DriftTest
 from deepdecs_ros.control.records import Report
+from deepdecs_ros.monitors.drift import HORIZON, DriftTest
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, ManagedNode, Setting
 from deepdecs_ros.nodes.process import run

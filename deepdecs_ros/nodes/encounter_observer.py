@@ -13,11 +13,11 @@ from deepdecs_ros.nodes.base import RELIABLE, SENSOR, ManagedNode
 from deepdecs_ros.nodes.frames import Frames
 from deepdecs_ros.nodes.observer import Observer
 from deepdecs_ros.nodes.people import Arrival
-from deepdecs_ros.scene.encounter_features import LegTracker, Motion, encounter_features
-from deepdecs_ros.scene.encounters import FEATURES
-from deepdecs_ros.scene.envelope import Envelope
-from deepdecs_ros.scene.lookout import Sight
-from deepdecs_ros.scene.nearest import PAPER_WORLD, nearest_encounter
+from deepdecs_ros.people.frame_feed import Sight
+from deepdecs_ros.robot.envelope import Envelope
+from deepdecs_ros.worlds.paper.encounter_features import LegTracker, Motion, encounter_features
+from deepdecs_ros.worlds.paper.encounters import FEATURES
+from deepdecs_ros.worlds.paper.nearest import PAPER_WORLD, nearest_encounter
 
 _TRACKED = "this bundle was measured on one agent whose motion is known exactly"
 

@@ -5,16 +5,16 @@ from typing import Any
 from geometry_msgs.msg import Twist
 from nav_msgs.msg import Odometry
 
-from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Decision
 from deepdecs_ros.installation import require
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import ManagedNode
 from deepdecs_ros.nodes.player import FRAME, Player
-from deepdecs_ros.simulation.verdict import Verdict, judge_bundle
+from deepdecs_ros.worlds.verdict import Verdict, judge_bundle
 
 #: Box2D is an extra.
-PACING = "deepdecs_ros.simulation.pacing"
+PACING = "deepdecs_ros.worlds.paper.pacing"
 _RESEND_SECONDS = 0.1
 
 

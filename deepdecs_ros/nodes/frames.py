@@ -10,9 +10,9 @@ from rclpy.time import Time
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.nodes.base import ManagedNode, Setting
-from deepdecs_ros.scene.detections import Detections
-from deepdecs_ros.scene.encounter_features import Motion
-from deepdecs_ros.scene.poses import Pose
+from deepdecs_ros.people.detections import Detections
+from deepdecs_ros.robot.poses import Pose
+from deepdecs_ros.worlds.paper.encounter_features import Motion
 
 SENSOR_SETTINGS = {
     "sensor_frame": Setting("", "frame_id of detections that sensor_pose places, where there is no tf2."),

@@ -12,7 +12,7 @@ from deepdecs_ros.control.gatekeeper import Gatekeeper, Ruling
 from deepdecs_ros.nodes import messages, view
 from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, SENSOR, ManagedNode, Setting
 from deepdecs_ros.nodes.process import run
-from deepdecs_ros.scene.way import Command
+from deepdecs_ros.robot.way_ahead import Command
 
 _WATCHDOG_SECONDS = 0.05
 _VIEW_SECONDS = 0.2

@@ -9,10 +9,10 @@ from typing import ClassVar
 
 from diagnostic_msgs.msg import DiagnosticArray
 
-from deepdecs_ros.control.bundle import Bundle
-from deepdecs_ros.control.guarantee.keeper import DECISION, TRUTH, Keeper, Status
-from deepdecs_ros.control.guarantee.monitor import BLOCK_SECONDS, FALSE_ALARMS, GuaranteeMonitor
+from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Report
+from deepdecs_ros.monitors.guarantee.monitor import BLOCK_SECONDS, FALSE_ALARMS, GuaranteeMonitor
+from deepdecs_ros.monitors.guarantee.upkeep import DECISION, TRUTH, Keeper, Status
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import BUNDLE, ManagedNode, Setting
 from deepdecs_ros.nodes.process import run

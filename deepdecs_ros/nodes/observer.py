@@ -17,9 +17,9 @@ from deepdecs_ros.nodes.base import SENSOR, ManagedNode
 from deepdecs_ros.nodes.commands import CommandListener
 from deepdecs_ros.nodes.frames import Frames
 from deepdecs_ros.nodes.people import Arrival, PeopleListener
-from deepdecs_ros.scene.lookout import Sight
-from deepdecs_ros.scene.way import Way
-from deepdecs_ros.scene.world import World
+from deepdecs_ros.people.frame_feed import Sight
+from deepdecs_ros.robot.way_ahead import Way
+from deepdecs_ros.robot.world import World
 
 _SILENCE_SECONDS = 1.0
 

@@ -13,10 +13,10 @@ from deepdecs_ros.errors import InputError
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import SENSOR, ManagedNode
 from deepdecs_ros.nodes.frames import Frames, TransformPendingError
-from deepdecs_ros.scene.detections import Detections, detections_from, frame_of
-from deepdecs_ros.scene.lookout import Lookout, Sight
-from deepdecs_ros.scene.odometry import Odometer
-from deepdecs_ros.scene.world import World
+from deepdecs_ros.people.detections import Detections, detections_from, frame_of
+from deepdecs_ros.people.frame_feed import Lookout, Sight
+from deepdecs_ros.robot.odometry import Odometer
+from deepdecs_ros.robot.world import World
 
 #: In one message. Association takes time and memory by their square.
 MAX_DETECTIONS = 1000

@@ -14,9 +14,9 @@ from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, ManagedNode, Setting
 from deepdecs_ros.nodes.crowd_player import CrowdPlayer
 from deepdecs_ros.nodes.encounter_player import PACING, EncounterPlayer
 from deepdecs_ros.nodes.process import run
-from deepdecs_ros.simulation.site.files import drives_csv, read_clean_tracks
-from deepdecs_ros.simulation.site.site import NODE_LEGS, Site, fresh_site
-from deepdecs_ros.simulation.verdict import Verdict, check_simulable
+from deepdecs_ros.worlds.crowd.files import drives_csv, read_clean_tracks
+from deepdecs_ros.worlds.crowd.site import NODE_LEGS, Site, fresh_site
+from deepdecs_ros.worlds.verdict import Verdict, check_simulable
 
 PAPER_LEGS = 5000
 _WATCH_SECONDS = 0.1

@@ -3,12 +3,12 @@
 from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.qos import QoSProfile
 
-from deepdecs_ros.control.guarantee.reading import label_values
+from deepdecs_ros.monitors.guarantee.reading import label_values
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import ManagedNode
-from deepdecs_ros.scene.hindsight import Hindsight, Label
-from deepdecs_ros.scene.tracking import Frame
-from deepdecs_ros.scene.world import World
+from deepdecs_ros.people.hindsight import Hindsight, Label
+from deepdecs_ros.people.tracking import Frame
+from deepdecs_ros.robot.world import World
 
 #: Labels come in bursts, and a lost one is lost evidence.
 EVERY_MESSAGE = QoSProfile(depth=1000)

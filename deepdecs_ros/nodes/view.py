@@ -9,8 +9,8 @@ from deepdecs_ros.control.gatekeeper import Ruling
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.control.records import Decision
 from deepdecs_ros.nodes import messages
-from deepdecs_ros.scene.lookout import Sight
-from deepdecs_ros.scene.world import World
+from deepdecs_ros.people.frame_feed import Sight
+from deepdecs_ros.robot.world import World
 
 _BLUE, _WHITE = (0.3, 0.6, 1.0), (1.0, 1.0, 1.0)
 _GREEN, _AMBER, _RED = (0.2, 0.9, 0.4), (1.0, 0.75, 0.1), (1.0, 0.25, 0.2)

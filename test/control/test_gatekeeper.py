@@ -3,10 +3,10 @@ import math
 
 import pytest
 
-from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.gatekeeper import Gatekeeper
 from deepdecs_ros.control.records import Basis, Decision
-from deepdecs_ros.scene.way import Command
+from deepdecs_ros.robot.way_ahead import Command
 from support import ROBOT_BUNDLE
 from support.crowd_bundle import crowd_bundle
 

@@ -5,13 +5,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from deepdecs_ros.control.bundle import Bundle
-from deepdecs_ros.simulation.site.drivers import bundle_driver
-from deepdecs_ros.simulation.site.driving import drive
-from deepdecs_ros.simulation.site.files import drives_csv
-from deepdecs_ros.simulation.site.run import Run
-from deepdecs_ros.simulation.site.site import fresh_site
+from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.testing import assert_agrees
+from deepdecs_ros.worlds.crowd.files import drives_csv
+from deepdecs_ros.worlds.crowd.ideal.drivers import bundle_driver
+from deepdecs_ros.worlds.crowd.ideal.driving import drive
+from deepdecs_ros.worlds.crowd.ideal.run import Run
+from deepdecs_ros.worlds.crowd.site import fresh_site
 from support import CROWD_BUNDLE
 from support.launching import assert_all_exited_cleanly, described, included, launch_testing
 

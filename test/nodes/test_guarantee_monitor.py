@@ -8,17 +8,17 @@ import pytest
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.serialization import serialize_message
 
-from deepdecs_ros.control.bundle import Prediction
-from deepdecs_ros.control.guarantee.keeper import TRUTH, Keeper
-from deepdecs_ros.control.guarantee.monitor import GuaranteeMonitor
-from deepdecs_ros.control.guarantee.reading import read_decision, read_label
+from deepdecs_ros.bundle.contents import Prediction
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.monitors.guarantee.monitor import GuaranteeMonitor
+from deepdecs_ros.monitors.guarantee.reading import read_decision, read_label
+from deepdecs_ros.monitors.guarantee.upkeep import TRUTH, Keeper
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.features import FeatureNode
 from deepdecs_ros.nodes.gate import GateNode
 from deepdecs_ros.nodes.guarantee_monitor import GuaranteeMonitorNode
 from deepdecs_ros.nodes.truth import truth_message
-from deepdecs_ros.scene.hindsight import Label, Stretch
+from deepdecs_ros.people.hindsight import Label, Stretch
 from support import ROBOT_BUNDLE, ROOT
 from support import played_scenarios as scenarios
 from support.crowd_bundle import WORLD, saved_crowd_bundle

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from deepdecs_ros.control.bundle import pack_perceiver, unpack_perceiver
+from deepdecs_ros.bundle.contents import pack_perceiver, unpack_perceiver
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception import layers as kinds
 from deepdecs_ros.perception.network import LayerNetwork

@@ -3,13 +3,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception import layers as kinds
 from deepdecs_ros.perception.lipschitz import layer_bound, margin_bounds
 from deepdecs_ros.perception.network import LayerNetwork
 from deepdecs_ros.perception.verifiers import make_verifier
-from deepdecs_ros.scene.encounters import draw_encounters
+from deepdecs_ros.worlds.paper.encounters import draw_encounters
 from support import ROBOT_BUNDLE
 from support.networks import authors_network_and_inputs, dense, flipped_by_attack, random_network
 

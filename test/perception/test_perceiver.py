@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import softmax
 
-from deepdecs_ros.control.bundle import pack_perceiver, unpack_perceiver
+from deepdecs_ros.bundle.contents import pack_perceiver, unpack_perceiver
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception import layers as kinds
 from deepdecs_ros.perception.calibration import calibration_error, fit_temperature, reliability

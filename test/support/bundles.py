@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.bundle.contents import Bundle
 from support import ROBOT_BUNDLE
 
 

@@ -24,7 +24,7 @@ import pytest
 from deepdecs import InputError, check
 from deepdecs.files.matrices import read_matrices
 from deepdecs.model.queries import storm
-from deepdecs_ros.control.bundle import Bundle, unzip_parts, zip_parts
+from deepdecs_ros.bundle.contents import Bundle, unzip_parts, zip_parts
 from support import ROBOT_BUNDLE
 
 NUMBERS = ["0", "1", "-1", "2", "0.5", "1e-400", "1e400", "1e99999999", "9" * 25, "9" * 5000, "007", "1.", ".5", "nan"]

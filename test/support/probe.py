@@ -13,7 +13,7 @@ from nav_msgs.msg import Odometry
 from rclpy.parameter import Parameter
 from rclpy.signals import SignalHandlerOptions
 
-from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.controller import ControllerNode
 from deepdecs_ros.nodes.executor import PromptExecutor
@@ -21,7 +21,7 @@ from deepdecs_ros.nodes.features import FeatureNode
 from deepdecs_ros.nodes.gate import GateNode
 from deepdecs_ros.nodes.perception import PerceptionNode
 from deepdecs_ros.nodes.verifier import VerifierNode
-from deepdecs_ros.scene.encounter_features import Motion
+from deepdecs_ros.worlds.paper.encounter_features import Motion
 from support import ROBOT_BUNDLE
 
 #: The robot faces +y from the origin.

@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from deepdecs_ros.control.bundle import FORMAT, Bundle, Prediction
-from deepdecs_ros.control.guarantee.promises import Limit, Promise, Ratio
+from deepdecs_ros.bundle.contents import FORMAT, Bundle, Prediction
+from deepdecs_ros.bundle.promises import Limit, Promise, Ratio
 from deepdecs_ros.control.records import Basis, Decision
 from support import ROBOT_BUNDLE
 from support.crowd_bundle import crowd_bundle

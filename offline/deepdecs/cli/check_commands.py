@@ -12,9 +12,9 @@ from deepdecs.cli.app import Cluster, Confidence, Seed, app, example
 from deepdecs_ros.errors import InputError
 
 if TYPE_CHECKING:
-    from deepdecs.validation.journeys import Validation
-    from deepdecs.validation.site_results import SiteResults
-    from deepdecs_ros.simulation.verdict import Verdict
+    from deepdecs.worlds.crowd.results import SiteResults
+    from deepdecs.worlds.paper.validation import Validation
+    from deepdecs_ros.worlds.verdict import Verdict
 
 Subject = Annotated[Path, typer.Argument(metavar="STUDY", help="The study's YAML file, or a bundle.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Folder for the results; a study needs it.")]

@@ -31,10 +31,10 @@ def monitor(
 ) -> None:
     """Run the guarantee monitor on a bag. Exits with 1 if a promise was broken at any time in it."""
     # SciPy and rosbags are slow to import.
-    from deepdecs.validation.monitoring import monitor_bag
-    from deepdecs_ros.control.bundle import Bundle
-    from deepdecs_ros.control.guarantee.monitor import GuaranteeMonitor
-    from deepdecs_ros.control.guarantee.watchlist import why_unwatched
+    from deepdecs.pipeline.monitoring import monitor_bag
+    from deepdecs_ros.bundle.contents import Bundle
+    from deepdecs_ros.monitors.guarantee.monitor import GuaranteeMonitor
+    from deepdecs_ros.monitors.guarantee.watchlist import why_unwatched
 
     if math.isnan(false_alarms + block_seconds):
         raise InputError("--false-alarms and --block-seconds must be numbers")

@@ -7,7 +7,7 @@ import numpy as np
 
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.synthesis.results.front import Front
-from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.bundle.contents import Bundle
 
 
 def perception_summary(out: Path) -> str:

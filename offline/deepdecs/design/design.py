@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from deepdecs.bounds.assurance import Assurance
-from deepdecs.bounds.assured_search import find_assured_front
-from deepdecs.bounds.estimate import Thin
-from deepdecs.bounds.numbers import MeasuredNumbers
-from deepdecs.bounds.uncertain import Bounds, UncertainModel
+from deepdecs.intervals.assurance import Assurance
+from deepdecs.intervals.assured_search import find_assured_front
+from deepdecs.intervals.estimate import Thin
+from deepdecs.intervals.numbers import MeasuredNumbers
+from deepdecs.intervals.uncertain import Bounds, UncertainModel
 from deepdecs.model.language.declarations import with_constants
 from deepdecs.model.language.parser import parse_program
 from deepdecs.model.language.program import Program
@@ -28,7 +28,7 @@ from deepdecs.quantify.tally import Tally
 from deepdecs.synthesis.results.front import Front
 from deepdecs.synthesis.results.requirements import Objective, Requirements
 from deepdecs.synthesis.search.strategy import SearchOptions, find_front
-from deepdecs_ros.control.bundle import Prediction
+from deepdecs_ros.bundle.contents import Prediction
 from deepdecs_ros.errors import InputError
 
 #: The name of the setup with perfect perception.

@@ -7,10 +7,10 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
-from deepdecs.bounds.anchor import REGION_SHARE, AnchoredBounds
-from deepdecs.bounds.uncertain import Bounds
 from deepdecs.design.design import Design
 from deepdecs.feedback import quietly
+from deepdecs.intervals.anchor import REGION_SHARE, AnchoredBounds
+from deepdecs.intervals.uncertain import Bounds
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.quantify.splitting import split_evidence
 from deepdecs.synthesis.results.front import Front, SearchInterrupted

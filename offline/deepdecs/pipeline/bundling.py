@@ -16,8 +16,8 @@ from deepdecs.study.sections.runtime import Runtime
 from deepdecs.synthesis.results.front import Front
 from deepdecs.synthesis.search.recheck import Rechecker
 from deepdecs_ros import __version__
-from deepdecs_ros.control.bundle import Bundle, ClassMix, Prediction, pack_perceiver
-from deepdecs_ros.control.guarantee.promises import Limit, Promise
+from deepdecs_ros.bundle.contents import Bundle, ClassMix, Prediction, pack_perceiver
+from deepdecs_ros.bundle.promises import Limit, Promise
 from deepdecs_ros.control.policy import Action, Policy
 from deepdecs_ros.errors import InfeasibleError, InputError
 from deepdecs_ros.perception.perceiver import Perceiver

@@ -6,11 +6,11 @@ from deepdecs.pipeline import bundling, data, driving
 from deepdecs.pipeline.stages import BUNDLE, Stages
 from deepdecs.pipeline.workspace import Files
 from deepdecs.study.sections.simulation import Simulation
-from deepdecs.validation.journeys import PAPER_JOURNEYS, Validation, validate
+from deepdecs.worlds.paper.validation import PAPER_JOURNEYS, Validation, validate
 from deepdecs_ros.atomic import to_json
-from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.simulation.verdict import Verdict, check_simulable
+from deepdecs_ros.worlds.verdict import Verdict, check_simulable
 
 
 def simulation_of(stages: Stages) -> Simulation:

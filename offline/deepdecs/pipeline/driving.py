@@ -15,20 +15,20 @@ from deepdecs.files.tracks.reader import read_tracks
 from deepdecs.pipeline.data import STREAMS
 from deepdecs.pipeline.workspace import Files, checksum
 from deepdecs.study.sections.simulation import VALIDATION_LEGS
-from deepdecs.validation.journeys import Validation, validate
-from deepdecs.validation.site import validate_site
-from deepdecs.validation.site_results import SiteResults
+from deepdecs.worlds.crowd.ideal.validation import validate_site
+from deepdecs.worlds.crowd.results import SiteResults
+from deepdecs.worlds.paper.validation import Validation, validate
 from deepdecs_ros.atomic import to_json, write_atomically
-from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.installation import require
-from deepdecs_ros.simulation.site.drivers import bundle_driver, chances_of_going
-from deepdecs_ros.simulation.site.driving import drive
-from deepdecs_ros.simulation.site.files import drives_csv
-from deepdecs_ros.simulation.site.legs import MAX_LEGS
-from deepdecs_ros.simulation.site.run import Run
-from deepdecs_ros.simulation.site.site import MADE_UP, NODE_LEGS, Site, fresh_site
-from deepdecs_ros.simulation.verdict import Verdict, check_simulable
+from deepdecs_ros.worlds.crowd.files import drives_csv
+from deepdecs_ros.worlds.crowd.ideal.drivers import bundle_driver, chances_of_going
+from deepdecs_ros.worlds.crowd.ideal.driving import drive
+from deepdecs_ros.worlds.crowd.ideal.run import Run
+from deepdecs_ros.worlds.crowd.legs import MAX_LEGS
+from deepdecs_ros.worlds.crowd.site import MADE_UP, NODE_LEGS, Site, fresh_site
+from deepdecs_ros.worlds.verdict import Verdict, check_simulable
 
 DRIVES = "drives.csv"
 _PAPER_LEGS = 5000

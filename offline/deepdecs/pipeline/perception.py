@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from deepdecs.bounds.numbers import FEW_GROUPS
 from deepdecs.feedback import log, quietly
 from deepdecs.files.datasets import Dataset
 from deepdecs.files.matrices import matrices_text, read_matrices
+from deepdecs.intervals.numbers import FEW_GROUPS
 from deepdecs.model.method.context import Context
 from deepdecs.pipeline.data import open_set, samples_of
 from deepdecs.pipeline.modelling import design_of
@@ -27,7 +27,7 @@ from deepdecs.synthesis.results.indicators import default_reference, hypervolume
 from deepdecs.synthesis.search.strategy import SearchOptions
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.atomic import to_json
-from deepdecs_ros.control.bundle import pack_perceiver, zip_parts
+from deepdecs_ros.bundle.contents import pack_perceiver, zip_parts
 from deepdecs_ros.control.policy import Grading
 from deepdecs_ros.errors import InfeasibleError, InputError
 from deepdecs_ros.perception.perceiver import Perceiver

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from deepdecs.bounds.assurance import Assurance, is_ceiling
-from deepdecs.bounds.estimate import Thin
-from deepdecs.bounds.uncertain import Bounds
 from deepdecs.design.design import Design, bounded_by
 from deepdecs.design.pilot import Pilot
 from deepdecs.feedback import log
+from deepdecs.intervals.assurance import Assurance, is_ceiling
+from deepdecs.intervals.estimate import Thin
+from deepdecs.intervals.uncertain import Bounds
 from deepdecs.pipeline.bundling import DEFAULT_CONFIDENCE
 from deepdecs.quantify.contexts import THIN
 from deepdecs.study.schema import Study
@@ -21,7 +21,7 @@ from deepdecs.synthesis.results.front import APPROXIMATE, Front
 from deepdecs.synthesis.results.requirements import Requirements, holds
 from deepdecs.synthesis.search.strategy import SearchOptions
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.control.bundle import Prediction
+from deepdecs_ros.bundle.contents import Prediction
 from deepdecs_ros.errors import InfeasibleError, InputError, suggest
 
 _NAMED = 3

@@ -7,17 +7,17 @@ import numpy as np
 
 from deepdecs.pipeline import data, driving, network
 from deepdecs.pipeline.checks import JourneyChecks, stored_verdict
-from deepdecs.pipeline.site_checks import SiteChecks
-from deepdecs.pipeline.site_stages import SiteStages
 from deepdecs.pipeline.stages import BUNDLE, Stages
 from deepdecs.pipeline.workspace import Files
 from deepdecs.study.loader import load_study
 from deepdecs.synthesis.results.front import Front
-from deepdecs.validation.journeys import Validation
-from deepdecs.validation.site_results import SiteResults
-from deepdecs_ros.control.bundle import Bundle
+from deepdecs.worlds.crowd.checks import SiteChecks
+from deepdecs.worlds.crowd.results import SiteResults
+from deepdecs.worlds.crowd.stages import SiteStages
+from deepdecs.worlds.paper.validation import Validation
+from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.simulation.verdict import Verdict
+from deepdecs_ros.worlds.verdict import Verdict
 
 
 class Pipeline:

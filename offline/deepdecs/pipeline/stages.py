@@ -14,7 +14,7 @@ from deepdecs.quantify.evidence import Evidence
 from deepdecs.study.schema import Study
 from deepdecs.synthesis.results.front import Front
 from deepdecs_ros.atomic import to_json
-from deepdecs_ros.control.bundle import Bundle, unpack_perceiver, unzip_parts
+from deepdecs_ros.bundle.contents import Bundle, unpack_perceiver, unzip_parts
 from deepdecs_ros.errors import InfeasibleError, InputError, suggest
 from deepdecs_ros.perception.perceiver import Perceiver
 

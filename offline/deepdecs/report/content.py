@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from deepdecs.design.design import PERFECT
-from deepdecs.report.site_content import UNITS, world_assumptions
 from deepdecs.study.schema import Study
 from deepdecs.synthesis.results.front import Front
-from deepdecs.validation.journeys import Validation
-from deepdecs.validation.site_results import SiteResults
+from deepdecs.worlds.crowd.report.content import UNITS, world_assumptions
+from deepdecs.worlds.crowd.results import SiteResults
+from deepdecs.worlds.paper.validation import Validation
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.perception.outcomes import outcome_values
-from deepdecs_ros.simulation.verdict import Verdict
+from deepdecs_ros.worlds.verdict import Verdict
 
 
 @dataclass(frozen=True)

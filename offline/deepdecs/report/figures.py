@@ -13,7 +13,7 @@ from deepdecs.report.content import Findings
 from deepdecs.report.style import ACCENT, ALARM, COLOURS, INK, STYLE, svg
 from deepdecs.synthesis.results.dominance import best_rows
 from deepdecs.synthesis.results.front import Front
-from deepdecs.validation.journeys import Validation
+from deepdecs.worlds.paper.validation import Validation
 
 
 def draw_figures(findings: Findings) -> dict[str, str]:

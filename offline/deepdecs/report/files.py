@@ -11,13 +11,13 @@ import numpy as np
 from deepdecs.files.spreadsheet import csv_text
 from deepdecs.report.content import Findings
 from deepdecs.report.figures import draw_figures
-from deepdecs.report.site_content import counts_apart, outcome_rows, site_tables, world_assumptions
-from deepdecs.report.site_figures import draw_site_figures
-from deepdecs.validation.site_results import SiteResults
+from deepdecs.worlds.crowd.report.content import counts_apart, outcome_rows, site_tables, world_assumptions
+from deepdecs.worlds.crowd.report.figures import draw_site_figures
+from deepdecs.worlds.crowd.results import SiteResults
 from deepdecs_ros.atomic import to_json
-from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.installation import require
-from deepdecs_ros.simulation.verdict import Verdict
+from deepdecs_ros.worlds.verdict import Verdict
 
 
 def report_files(findings: Findings) -> dict[str, str | bytes]:
@@ -64,9 +64,9 @@ def _animation(findings: Findings) -> bytes | None:
     """A GIF of a short journey, if the study's world is simulated. That needs Box2D, so it is imported only now."""
     bundle, seed = findings.bundle, findings.study.seed
     if not bundle.world:
-        return bytes(require("deepdecs_ros.simulation.animation").animate(bundle, seed=seed))
+        return bytes(require("deepdecs_ros.worlds.paper.animation").animate(bundle, seed=seed))
     if bundle.provenance.get("recording", {}).get("made_up"):
-        return bytes(require("deepdecs.report.animation").animate_crowd(bundle, seed=seed))
+        return bytes(require("deepdecs.worlds.crowd.report.animation").animate_crowd(bundle, seed=seed))
     return None
 
 

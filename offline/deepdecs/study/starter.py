@@ -7,7 +7,7 @@ import numpy as np
 
 from deepdecs.files.spreadsheet import csv_text
 from deepdecs.files.tracks.options import TrackOptions
-from deepdecs.study.site_starter import site_study
+from deepdecs.worlds.crowd.starter import site_study
 from deepdecs_ros.atomic import write_atomically
 from deepdecs_ros.errors import InputError, suggest
 from deepdecs_ros.installation import share_directory

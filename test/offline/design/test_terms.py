@@ -9,10 +9,10 @@ from deepdecs.design.terms import terms_of
 from deepdecs.model.language.declarations import read_source, with_constants
 from deepdecs.pipeline.runner import Pipeline
 from deepdecs.quantify.evidence import Evidence
-from deepdecs_ros.control.guarantee.chains import ChainGauge, ChainSolver
-from deepdecs_ros.control.guarantee.monitor import GuaranteeMonitor
-from deepdecs_ros.control.guarantee.promises import Limit, OpenChain, Ratio
+from deepdecs_ros.bundle.promises import Limit, OpenChain, Ratio
 from deepdecs_ros.control.policy import Grading
+from deepdecs_ros.monitors.guarantee.chains import ChainGauge, ChainSolver
+from deepdecs_ros.monitors.guarantee.monitor import GuaranteeMonitor
 from support import CONFIG
 from support.studies import changed_study
 

@@ -15,7 +15,7 @@ from scipy.special import softmax
 
 from deepdecs import InputError
 from deepdecs.networks.reader import read_network
-from deepdecs_ros.control.bundle import pack_perceiver, unpack_perceiver
+from deepdecs_ros.bundle.contents import pack_perceiver, unpack_perceiver
 from deepdecs_ros.perception.engines import EngineNetwork
 from deepdecs_ros.perception.network import LayerNetwork
 from deepdecs_ros.perception.perceiver import Perceiver

@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 from deepdecs import InputError, Pipeline
-from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.perception.frames import Frame
 from support.command import deepdecs
 from support.onnx_models import Graph, coloured_pictures, red_detector, two_class_study

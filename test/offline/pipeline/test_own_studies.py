@@ -10,7 +10,7 @@ from PIL import Image
 
 from deepdecs import Pipeline
 from deepdecs.files.spreadsheet import csv_text
-from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.policy import Situation
 from deepdecs_ros.control.records import Report
 from deepdecs_ros.nodes import messages

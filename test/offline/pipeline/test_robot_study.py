@@ -9,10 +9,10 @@ from playwright.sync_api import expect
 
 from deepdecs import Front, Pipeline
 from deepdecs.quantify.evidence import Evidence
-from deepdecs.validation.journeys import Validation
-from deepdecs_ros.control.bundle import Bundle
-from deepdecs_ros.simulation.verdict import Verdict
+from deepdecs.worlds.paper.validation import Validation
+from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.testing import assert_agrees
+from deepdecs_ros.worlds.verdict import Verdict
 from support import ROBOT_BUNDLE, STORED
 from support.browser import opened
 from support.command import deepdecs

@@ -8,7 +8,7 @@ from PIL import Image
 from deepdecs import InputError
 from deepdecs.files.datasets import Columns, open_dataset
 from deepdecs.quantify.likeness import WORTH_A_WARNING, Neighbours
-from deepdecs_ros.control.bundle import Bundle
+from deepdecs_ros.bundle.contents import Bundle
 from support.command import deepdecs
 
 CLASSES = ["clear", "danger"]

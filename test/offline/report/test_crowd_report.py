@@ -12,21 +12,21 @@ from PIL import Image, ImageColor, ImageSequence
 from playwright.sync_api import expect
 
 from deepdecs.files.spreadsheet import csv_text
-from deepdecs.report.animation import animate_crowd
 from deepdecs.report.content import Findings
 from deepdecs.report.files import report_files, validation_files
-from deepdecs.report.site_content import circumstance
 from deepdecs.report.style import ACCENT, ALARM
 from deepdecs.study.loader import load_study
 from deepdecs.study.sections.requirements import Pick
-from deepdecs.validation.site import validate_site
-from deepdecs.validation.site_results import Incident, SiteResults
+from deepdecs.worlds.crowd.ideal.validation import validate_site
+from deepdecs.worlds.crowd.report.animation import animate_crowd
+from deepdecs.worlds.crowd.report.content import circumstance
+from deepdecs.worlds.crowd.results import Incident, SiteResults
 from deepdecs_ros.atomic import to_json, write_atomically
-from deepdecs_ros.control.bundle import Bundle, Prediction
-from deepdecs_ros.scene.tracks import Tracks
-from deepdecs_ros.simulation.site.legs import Area
-from deepdecs_ros.simulation.site.site import Site
-from deepdecs_ros.simulation.walkers import CrowdSettings, make_crowd
+from deepdecs_ros.bundle.contents import Bundle, Prediction
+from deepdecs_ros.people.tracks import Tracks
+from deepdecs_ros.worlds.crowd.legs import Area
+from deepdecs_ros.worlds.crowd.site import Site
+from deepdecs_ros.worlds.crowd.walkers import CrowdSettings, make_crowd
 from support import ROBOT_BUNDLE, STORED
 from support.browser import opened
 from support.command import deepdecs

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from deepdecs.files.bags import stamp_seconds
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.scene.detections import frame_of
+from deepdecs_ros.people.detections import frame_of
 
 #: A moving frame is unknown where its poses are further apart than this, and than three of their usual periods.
 _LONGEST_GAP_SECONDS = 1.0

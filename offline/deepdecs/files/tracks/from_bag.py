@@ -14,7 +14,7 @@ from deepdecs.files.tracks.samples import Samples, associated, check_sizes
 from deepdecs.files.tracks.seen import NO_ID, Seen
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.scene.detections import frame_of
+from deepdecs_ros.people.detections import frame_of
 
 _ODOMETRY, _TF = "nav_msgs/msg/Odometry", "tf2_msgs/msg/TFMessage"
 #: The types that list people, with the topic on which the nodes expect each. Those with ids come first.

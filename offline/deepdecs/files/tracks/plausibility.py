@@ -8,7 +8,7 @@ from deepdecs.feedback import log
 from deepdecs.files.tracks.options import TrackOptions, option
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.scene.tracks import Tracks
+from deepdecs_ros.people.tracks import Tracks
 
 _WALKING_SPEED = 1.4
 #: Paces in m/s. Outside the first range a recording gets a warning, and outside the second it is refused.

@@ -12,7 +12,7 @@ from deepdecs.files.tracks.plausibility import check_plausible
 from deepdecs.files.tracks.samples import Samples
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.scene.tracks import Tracks
+from deepdecs_ros.people.tracks import Tracks
 
 #: An id that comes back after this long belongs to someone new.
 _REUSE_SECONDS = 60.0

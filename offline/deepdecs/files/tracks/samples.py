@@ -7,7 +7,7 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.scene.association import Associator
+from deepdecs_ros.people.association import Associator
 
 #: Without ids, someone who goes undetected for this long, or for this many frames if that is longer, has left.
 _COAST_SECONDS, _COAST_FRAMES = 1.0, 2.5

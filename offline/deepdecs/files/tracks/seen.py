@@ -6,7 +6,7 @@ from pathlib import Path
 from deepdecs.feedback import log
 from deepdecs.files.bags import Recorded
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.scene.detections import detections_from
+from deepdecs_ros.people.detections import detections_from
 
 NO_ID = -(2**63)
 _STEP_BACK_SECONDS = 5.0

@@ -8,7 +8,7 @@ from deepdecs.files.tracks.options import TrackOptions
 from deepdecs.study.sections.fields import File, FileSection, Number, Positive, Section, ensure
 
 if TYPE_CHECKING:
-    from deepdecs_ros.simulation.walkers import CrowdSettings
+    from deepdecs_ros.worlds.crowd.walkers import CrowdSettings
 
 _Share = Annotated[Number, Field(ge=0, le=1)]
 _Side = Annotated[Number, Field(ge=2, le=200)]
@@ -40,7 +40,7 @@ class MadeUp(Section):
 
     @property
     def settings(self) -> "CrowdSettings":
-        from deepdecs_ros.simulation.walkers import CrowdSettings  # needs Box2D, which a recording does not
+        from deepdecs_ros.worlds.crowd.walkers import CrowdSettings  # needs Box2D, which a recording does not
 
         return CrowdSettings(**self.model_dump())
 

@@ -8,7 +8,7 @@ from pydantic import (
 )
 
 from deepdecs.study.sections.fields import Count, Section, listed
-from deepdecs_ros.simulation.site.legs import MAX_LEGS
+from deepdecs_ros.worlds.crowd.legs import MAX_LEGS
 
 PAPER_QUANTITIES, SITE_QUANTITIES = ("collision_free", "leg_time"), ("contact", "extra_time")
 VALIDATION_LEGS = 20_000

@@ -1,4 +1,4 @@
-"""The robot, its sensor and its legs. `deepdecs_ros.scene.world` says what each key means."""
+"""The robot, its sensor and its legs. `deepdecs_ros.robot.world` says what each key means."""
 
 import math
 from typing import Annotated, Self
@@ -6,7 +6,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from deepdecs.study.sections.fields import Number, Positive, Section, ensure
-from deepdecs_ros.scene.world import STOPPING_SECONDS, Sensor, World
+from deepdecs_ros.robot.world import STOPPING_SECONDS, Sensor, World
 
 MAX_LOOKS_PER_LEG = 2000
 _Metres = Annotated[Number, Field(ge=0, le=1000)]

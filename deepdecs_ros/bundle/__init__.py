@@ -1,0 +1,1 @@
+"""The bundle: its parts, its formats and their migrations."""

@@ -1,0 +1,1 @@
+"""Drift and the guarantee, and the statistics that they share."""

@@ -1,0 +1,75 @@
+"""Where the robot was when a detection was made, which is some time before the detection arrives."""
+
+import bisect
+import cmath
+import math
+from collections import deque
+
+from deepdecs_ros.errors import InputError
+from deepdecs_ros.worlds.paper.encounter_features import Motion
+
+_SECOND = 1e9
+_KEPT_SECONDS = 3.0
+_MAX_KEPT = 3000
+#: The path between two reports that are further apart than this is not known.
+_LONGEST_GAP_SECONDS = 0.5
+
+
+class Odometer:
+    """The robot's last few seconds. Its newest motion is carried forward by at most `lookahead` seconds."""
+
+    def __init__(self, lookahead: float) -> None:
+        self._lookahead = lookahead
+        self._motions: deque[Motion] = deque(maxlen=_MAX_KEPT)
+
+    @property
+    def newest(self) -> int | None:
+        """The stamp of the last motion that was added."""
+        return self._motions[-1].stamp if self._motions else None
+
+    def clear(self) -> None:
+        self._motions.clear()
+
+    def add(self, motion: Motion) -> None:
+        """If time has gone back, all that came before is forgotten."""
+        motions = self._motions
+        if motions and motion.stamp < motions[-1].stamp:
+            motions.clear()
+        elif motions and motion.stamp == motions[-1].stamp:
+            motions.pop()
+        motions.append(motion)
+        while motion.stamp - motions[0].stamp > _KEPT_SECONDS * _SECOND:
+            motions.popleft()
+
+    def at(self, stamp: int) -> Motion | None:
+        """None while odometry of that time may still come."""
+        motions = self._motions
+        if not motions or stamp - motions[-1].stamp > self._lookahead * _SECOND:
+            return None
+        following = bisect.bisect_left(motions, stamp, key=lambda motion: motion.stamp)
+        if following == len(motions) or motions[following].stamp == stamp:
+            return _carried_forward(motions[min(following, len(motions) - 1)], stamp)
+        if following and motions[following].stamp - motions[following - 1].stamp <= _LONGEST_GAP_SECONDS * _SECOND:
+            return _between(motions[following - 1], motions[following], stamp)
+        age = (motions[-1].stamp - stamp) / _SECOND
+        raise InputError(f"there is no odom for the time of the detections, {age:.3g} s before the newest")
+
+
+def _check_finite(*motions: Motion) -> None:
+    if not all(cmath.isfinite(field) for motion in motions for field in motion):
+        raise InputError("the odometry holds NaN or infinity")
+
+
+def _carried_forward(motion: Motion, stamp: int) -> Motion:
+    _check_finite(motion)
+    seconds = (stamp - motion.stamp) / _SECOND
+    position = motion.position + motion.velocity * cmath.rect(seconds, motion.heading)
+    return motion._replace(stamp=stamp, position=position, heading=motion.heading + motion.turn_rate * seconds)
+
+
+def _between(before: Motion, after: Motion, stamp: int) -> Motion:
+    _check_finite(before, after)
+    share = (stamp - before.stamp) / (after.stamp - before.stamp)
+    position = before.position + share * (after.position - before.position)
+    heading = before.heading + share * math.remainder(after.heading - before.heading, math.tau)
+    return after._replace(stamp=stamp, position=position, heading=heading)

@@ -1,0 +1,101 @@
+"""Cutting a recording into blocks of time, and dealing them out to parts that share no person.
+
+Legs that are near in time meet the same people, so the block is the independent unit, not the leg. Cuts fall where
+the fewest people are about. The blocks are ranked by how crowded they are, and each four neighbours in that ranking
+go to the four parts in random order, so that every part gets its share of the rush hour.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.errors import InputError
+from deepdecs_ros.people.tracks import Tracks
+from deepdecs_ros.robot.world import STOPPING_SECONDS, World
+
+#: Someone whom the legs of two parts could meet belongs to the later one.
+PARTS = ("train", "calibration", "test", "validation")
+_MIN_BLOCKS_PER_PART = 2
+_MAX_BLOCKS_PER_PART = 100
+_CANDIDATE_CUTS = 65
+#: A cut may move, and the time after it may be left out, by this share of a block each.
+_LEEWAY = 1 / 3
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The times at which legs become ready, and whose they are."""
+
+    blocks: Array  # (blocks, 2): from and to, in the recording's seconds
+    people: Array  # (people,) true for those who belong to this part
+
+    @property
+    def seconds(self) -> float:
+        return float(np.diff(self.blocks).sum())
+
+    def share_left_out(self, tracks: Tracks) -> float:
+        """Of all the time that people spend in these blocks, the share of those who belong to another part."""
+        inside = np.zeros(tracks.count)
+        for start, end in self.blocks:
+            inside += np.clip(tracks.last, start, end) - np.clip(tracks.first, start, end)
+        return float(inside[~self.people].sum() / inside.sum()) if inside.any() else 0.0
+
+
+def whole(tracks: Tracks, world: World) -> Part:
+    """All of a recording, in blocks."""
+    cuts = _cuts(tracks, world, parts=1)
+    return Part(np.column_stack([cuts[:-1], cuts[1:]]), np.ones(tracks.count, dtype=bool))
+
+
+def split(tracks: Tracks, world: World, random: np.random.Generator) -> dict[str, Part]:
+    """The `PARTS`, by name."""
+    cuts = _cuts(tracks, world, parts=len(PARTS))
+    starts, ends = cuts[:-1].copy(), cuts[1:]
+    by_crowding = np.argsort(np.diff(_person_seconds_until(tracks, cuts)) / np.diff(cuts), kind="stable")
+    part_of_block = np.empty(len(starts), dtype=int)
+    part_of_block[by_crowding] = np.concatenate([random.permutation(len(PARTS)) for _ in starts[:: len(PARTS)]])
+
+    # Where the part changes, no leg becomes ready until the people of the block before have left.
+    met_from, met_until = _meeting_times(tracks, world)
+    for block in np.flatnonzero(np.diff(part_of_block)) + 1:
+        last_leaves = met_until[met_from < starts[block]].max(initial=-np.inf)
+        starts[block] = np.clip(last_leaves, starts[block], starts[block] + _LEEWAY * (ends[block] - starts[block]))
+
+    part_of_person = np.full(tracks.count, -1)
+    for block in np.argsort(part_of_block, kind="stable"):
+        part_of_person[(met_from < ends[block]) & (met_until > starts[block])] = part_of_block[block]
+    blocks = np.column_stack([starts, ends])
+    return {name: Part(blocks[part_of_block == n], part_of_person == n) for n, name in enumerate(PARTS)}
+
+
+def _meeting_times(tracks: Tracks, world: World) -> tuple[Array, Array]:
+    """From when and until when a leg that becomes ready, and does not wait, can meet each person."""
+    return tracks.first - max(world.leg_lengths) / world.speed - STOPPING_SECONDS, tracks.last
+
+
+def _cuts(tracks: Tracks, world: World, *, parts: int) -> Array:
+    """(blocks + 1,) times. A longer recording gets both more blocks and longer ones."""
+    met_from, met_until = _meeting_times(tracks, world)
+    begin, end = tracks.times.min(), tracks.times.max()
+    meeting_seconds = float(np.median(met_until - met_from))
+    least_blocks = _MIN_BLOCKS_PER_PART * len(PARTS)
+    if end - begin < least_blocks * meeting_seconds:
+        raise InputError(
+            f"the recording lasts {end - begin:.3g} s, which is too short to cut into independent blocks: that takes "
+            f"{least_blocks * meeting_seconds:.0f} s, and a prediction worth having some twenty times as much"
+        )
+    wanted = np.clip(3 * math.sqrt((end - begin) / meeting_seconds), least_blocks, _MAX_BLOCKS_PER_PART * len(PARTS))
+    even_cuts, length = np.linspace(begin, end, parts * round(wanted / parts) + 1, retstep=True)
+
+    shifts = np.linspace(-_LEEWAY * length, _LEEWAY * length, _CANDIDATE_CUTS)
+    candidates = even_cuts[1:-1, None] + shifts[np.argsort(np.abs(shifts), kind="stable")]  # the nearest first
+    people_about = np.searchsorted(np.sort(met_from), candidates) - np.searchsorted(np.sort(met_until), candidates)
+    quietest = candidates[np.arange(len(candidates)), people_about.argmin(axis=1)]
+    return np.concatenate([[begin], quietest, [end]])
+
+
+def _person_seconds_until(tracks: Tracks, times: Array) -> Array:
+    first, last = tracks.first, tracks.last
+    return np.array([(np.clip(time, first, last) - first).sum() for time in times])

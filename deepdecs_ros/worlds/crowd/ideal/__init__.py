@@ -1,0 +1,1 @@
+"""The ideal robot among people: it stops dead, and sees all round."""

@@ -1,0 +1,145 @@
+"""What happened on a run of legs, from the robot's choices and the people's true paths."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.people.contacts import Moves, touches, true_classes
+from deepdecs_ros.robot.world import STOPPING_SECONDS
+from deepdecs_ros.worlds.crowd.ideal.driving import Looks
+from deepdecs_ros.worlds.crowd.legs import Legs
+from deepdecs_ros.worlds.crowd.rates import BlockSums
+from deepdecs_ros.worlds.crowd.site import Site
+from deepdecs_ros.worlds.verdict import Tally
+
+DRIVES_HEADER = (
+    *("leg", "ready", "start", "end", "from_x", "from_y", "to_x", "to_y", "contact"),
+    *("standing_contact", "given_up", "block"),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """Unless it says otherwise, each property is (looks,)."""
+
+    site: Site
+    legs: Legs
+    looks: Looks
+
+    @functools.cached_property
+    def is_first(self) -> Array:
+        return np.asarray(np.diff(self.looks.leg, prepend=-1) > 0)
+
+    @functools.cached_property
+    def is_last(self) -> Array:
+        return np.roll(self.is_first, -1)
+
+    @functools.cached_property
+    def was_driving(self) -> Array:
+        return np.asarray(np.roll(self.looks.go, 1) & ~self.is_first)
+
+    @property
+    def gives_up(self) -> Array:
+        return np.asarray(self.is_last & ~self.looks.go)
+
+    @functools.cached_property
+    def moves(self) -> Moves:
+        """From each look to the next."""
+        looks = self.looks
+        velocities = looks.go * self.site.world.speed * self.legs.directions[looks.leg]
+        return Moves(looks.time, looks.time + looks.seconds, looks.position, velocities)
+
+    @functools.cached_property
+    def ends(self) -> Array:
+        """Where each choice takes the robot."""
+        return np.asarray(self.looks.position + self.moves.velocity * self.looks.seconds)
+
+    @functools.cached_property
+    def true_classes(self) -> Array:
+        looks, site = self.looks, self.site
+        return true_classes(site.tracks, site.world, looks.time, looks.position, self.legs.directions[looks.leg])
+
+    @functools.cached_property
+    def driving_contact_times(self) -> Array:
+        """When each choice led to a contact while driving; infinity if it did not.
+
+        The moment after a stop counts, and so does that after the leg's end. A robot that gives up moves off.
+        """
+        moves, go = self.moves, self.looks.go
+        stopping = ~go & self.was_driving
+        return np.minimum.reduce(
+            [
+                self._contact_times(go, moves),
+                self._contact_times(stopping, _standing(moves.start, moves.start + STOPPING_SECONDS, moves.origin)),
+                self._contact_times(self.is_last, _standing(moves.end, moves.end + STOPPING_SECONDS, self.ends)),
+            ]
+        )
+
+    @functools.cached_property
+    def standing_contact_times(self) -> Array:
+        """Likewise for waits, apart from the moment after a stop."""
+        moves, go = self.moves, self.looks.go
+        waiting_since = np.maximum.accumulate(np.where(self.was_driving | self.is_first, np.arange(len(go)), 0))
+        at_rest = moves.start[waiting_since] + STOPPING_SECONDS * self.was_driving[waiting_since]
+        start = np.maximum(moves.start, at_rest)
+        return self._contact_times(~go & (start < moves.end - 1e-6), _standing(start, moves.end, moves.origin))
+
+    def _contact_times(self, tested: Array, moves: Moves) -> Array:
+        looks = np.flatnonzero(tested)
+        found = touches(self.site.tracks, Moves(*(field[looks] for field in moves)), self.site.world.reach)
+        times = np.full(len(tested), np.inf)
+        np.minimum.at(times, looks[found.move], found.time)
+        return times
+
+    def per_leg(self, values: Array) -> Array:
+        """(legs,): the sum of `values` over each leg's looks."""
+        return np.bincount(self.looks.leg, values, minlength=self.legs.count)
+
+    def block_sums(self) -> BlockSums:
+        looks = self.looks
+        of_each_leg = BlockSums(
+            legs=np.ones(self.legs.count),
+            contacts=self.per_leg(np.isfinite(self.driving_contact_times)) > 0,
+            standing_contacts=self.per_leg(np.isfinite(self.standing_contact_times)) > 0,
+            given_up=self.per_leg(self.gives_up),
+            seconds_waited=self.per_leg(looks.seconds * ~looks.go),
+            seconds_driven=self.per_leg(looks.seconds * looks.go),
+        )
+        sums = np.array([np.bincount(self.legs.blocks, values) for values in of_each_leg])
+        return BlockSums(*sums[:, sums[0] > 0])
+
+    def tally(self) -> Tally:
+        sums, seconds = self.block_sums(), self.per_leg(self.looks.seconds)
+        blocks = {name: values.tolist() for name, values in sums._asdict().items()}
+        return Tally(self.legs.count, int(sums.contacts.sum()), float(seconds.sum()), float(seconds @ seconds), blocks)
+
+    def drives(self) -> Iterator[list[float]]:
+        """A row under `DRIVES_HEADER` for each stretch driven without stopping, and one of no length for giving up.
+
+        `standing_contact` and `given_up` are about the whole leg.
+        """
+        looks, moves = self.looks, self.moves
+        stretch_starts = np.flatnonzero(looks.go & ~self.was_driving)
+        stretch_ends = np.flatnonzero(looks.go & (self.is_last | ~np.roll(looks.go, -1)))
+        giving_up = np.flatnonzero(self.gives_up)
+        first, last = np.concatenate([stretch_starts, giving_up]), np.concatenate([stretch_ends, giving_up])
+        first, last = np.sort(first), np.sort(last)
+
+        # Contacts in the moment after a stop are booked to the look that stopped: the one after the stretch.
+        contacts_before = np.concatenate([[0], np.cumsum(np.isfinite(self.driving_contact_times))])
+        contact = contacts_before[last + 1 + ~self.is_last[last]] > contacts_before[first]
+        leg, start = looks.leg[first], np.where(looks.go[first], moves.start[first], moves.end[first])
+        origin, target = looks.position[first], self.ends[last]
+        ready = self.legs.ready[leg] * self.site.world.frame_seconds
+        reals = np.column_stack([ready, start, moves.end[last], origin.real, origin.imag, target.real, target.imag])
+        standing, given_up = self.per_leg(np.isfinite(self.standing_contact_times)) > 0, self.per_leg(self.gives_up)
+        flags = np.column_stack([contact, standing[leg], given_up[leg], self.legs.blocks[leg]]).astype(int)
+        for number, numbers, marks in zip(leg.tolist(), reals.round(6).tolist(), flags.tolist(), strict=True):
+            yield [number, *numbers, *marks]
+
+
+def _standing(start: Array, end: Array, position: Array) -> Moves:
+    return Moves(start, end, position, np.zeros_like(position))

@@ -1,0 +1,94 @@
+"""Where and when the robot is asked to drive."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.errors import InputError
+from deepdecs_ros.people.tracks import Tracks
+from deepdecs_ros.robot.world import World
+
+#: Fewer of the random legs than this fit into an area that is too small for them.
+_LEAST_SHARE_THAT_FITS = 0.002
+_TRIES_PER_ROUND = 50_000
+MAX_LEGS = 1_000_000
+
+
+class Area(NamedTuple):
+    left: float
+    bottom: float
+    right: float
+    top: float
+
+    @classmethod
+    def of(cls, tracks: Tracks) -> "Area":
+        """The box between the 1st and 99th percentiles of where people were."""
+        (left, right), (bottom, top) = np.percentile([tracks.positions.real, tracks.positions.imag], [1, 99], axis=1).T
+        return cls(float(left), float(bottom), float(right), float(top))
+
+    def holds(self, points: Array) -> Array:
+        inside_x = (self.left <= points.real) & (points.real <= self.right)
+        return np.asarray(inside_x & (self.bottom <= points.imag) & (points.imag <= self.top))
+
+
+@dataclass(frozen=True, eq=False)
+class Legs:
+    """Each field is (legs,)."""
+
+    ready: Array  # the number of the sensor's frame at which the leg becomes ready
+    origins: Array
+    targets: Array
+    blocks: Array
+
+    @property
+    def count(self) -> int:
+        return len(self.ready)
+
+    @property
+    def lengths(self) -> Array:
+        return np.asarray(np.abs(self.targets - self.origins))
+
+    @property
+    def directions(self) -> Array:
+        return np.asarray((self.targets - self.origins) / self.lengths)
+
+    def only(self, kept: Array | slice) -> "Legs":
+        return Legs(*(field[kept] for field in (self.ready, self.origins, self.targets, self.blocks)))
+
+
+def draw_legs(world: World, area: Area, blocks: Array, count: int, seed: list[int]) -> Legs:
+    """Ready at uniformly random times within `blocks` (blocks, 2). More legs of one seed begin with the same ones."""
+    if count > MAX_LEGS:
+        raise InputError(f"{count:,} legs are past the limit of {MAX_LEGS:,} in a crowd")
+    for_times, for_places = (np.random.default_rng([*seed, stream]) for stream in range(2))
+    lengths = blocks[:, 1] - blocks[:, 0]
+    ends = np.cumsum(lengths)
+    moments = for_times.uniform(0, ends[-1], count)
+    block = np.searchsorted(ends, moments)
+    ready = np.ceil((blocks[block, 1] - (ends[block] - moments)) / world.frame_seconds).astype(np.int64)
+    if world.routes:
+        routes = np.array(world.routes)[(for_places.random(count) * len(world.routes)).astype(int)]
+        return Legs(ready, routes[:, 0] + 1j * routes[:, 1], routes[:, 2] + 1j * routes[:, 3], block)
+    return Legs(ready, *_random_places(area, world.leg, count, for_places), block)
+
+
+def _random_places(area: Area, length: float, count: int, random: np.random.Generator) -> tuple[Array, Array]:
+    """Origins and targets, uniform among the legs that have both ends in the area."""
+    origins, targets, found = [], [], 0
+    while found < count:
+        x = random.uniform(area.left, area.right, _TRIES_PER_ROUND)
+        y = random.uniform(area.bottom, area.top, _TRIES_PER_ROUND)
+        target = x + 1j * y + length * np.exp(2j * np.pi * random.random(_TRIES_PER_ROUND))
+        fits = area.holds(target)
+        if fits.mean() < _LEAST_SHARE_THAT_FITS:
+            size = f"{area.right - area.left:.3g} × {area.top - area.bottom:.3g} m"
+            raise InputError(
+                f"legs of {length:g} m do not fit the {size} where people walk; "
+                "a study for this site needs shorter ones, or routes"
+            )
+        origins.append((x + 1j * y)[fits])
+        targets.append(target[fits])
+        found += fits.sum()
+    return np.concatenate(origins)[:count], np.concatenate(targets)[:count]

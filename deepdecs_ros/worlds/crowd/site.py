@@ -1,0 +1,67 @@
+"""A crowd as one robot meets it."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.errors import InputError
+from deepdecs_ros.installation import require
+from deepdecs_ros.people.tracks import Tracks
+from deepdecs_ros.robot.world import STOPPING_SECONDS, World
+from deepdecs_ros.worlds.crowd.blocks import Part, whole
+from deepdecs_ros.worlds.crowd.ideal.sensing import Sensing, detect
+from deepdecs_ros.worlds.crowd.legs import Area, Legs, draw_legs
+
+MADE_UP = "a made-up crowd"
+#: Driven through the nodes unless the user says otherwise. Each takes some fifty frames.
+NODE_LEGS = 100
+_SENSOR_STREAM, _LEGS_STREAM, _WALKERS_STREAM = 1, 2, 3
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """`seed` fixes the sensor's noise and the legs."""
+
+    world: World
+    tracks: Tracks
+    area: Area
+    blocks: Array  # (blocks, 2): the times within which legs become ready
+    seed: list[int]
+
+    @classmethod
+    def of_whole(cls, world: World, tracks: Tracks, seed: list[int]) -> "Site":
+        return cls(world, tracks, Area.of(tracks), whole(tracks, world).blocks, seed)
+
+    @classmethod
+    def for_fitting(cls, world: World, tracks: Tracks, part: Part, seed: list[int]) -> "Site":
+        """With the part's own people alone, so that nothing is learnt from those of another."""
+        return cls(world, tracks.only(part.people), Area.of(tracks), part.blocks, seed)
+
+    @classmethod
+    def for_validating(cls, world: World, tracks: Tracks, part: Part, seed: list[int]) -> "Site":
+        """With everyone whom a leg could meet, so that one which waits past the end of its block misses no contact."""
+        longest = max(world.leg_lengths) / world.speed + world.patience + 2 * world.look + STOPPING_SECONDS
+        met = np.zeros(tracks.count, dtype=bool)
+        for start, end in part.blocks:
+            met |= (tracks.first <= end + longest + world.horizon) & (tracks.last >= start - longest)
+        return cls(world, tracks.only(met), Area.of(tracks), part.blocks, seed)
+
+    @functools.cached_property
+    def sensing(self) -> Sensing:
+        return Sensing(detect(self.tracks, self.world, np.random.default_rng([*self.seed, _SENSOR_STREAM])), self.world)
+
+    def legs(self, count: int) -> Legs:
+        return draw_legs(self.world, self.area, self.blocks, count, [*self.seed, _LEGS_STREAM])
+
+
+def fresh_site(bundle: Bundle, seed: int) -> Site:
+    """Another made-up crowd of the kind that a bundle was made with. It shares nobody with that one."""
+    settings = bundle.provenance.get("recording", {}).get("made_up")
+    if not (bundle.world and settings):
+        raise InputError("the bundle was made from a recording, so it needs people to drive among: give --tracks")
+    walkers = require("deepdecs_ros.worlds.crowd.walkers")
+    tracks = walkers.make_crowd(walkers.CrowdSettings(**settings), bundle.world.agent_radius, [seed, _WALKERS_STREAM])
+    return Site.of_whole(bundle.world, tracks, [seed])

@@ -1,0 +1,1 @@
+"""The paper's world: one other agent on each leg."""

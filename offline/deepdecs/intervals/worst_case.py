@@ -1,0 +1,157 @@
+"""Bounds on a chain whose edges are intervals, by value iteration against an adversary who picks anew at each step.
+
+The true chain is one of the adversary's choices, so the bounds hold for it. The adversary gives each edge its least
+weight, and the rest of 1 to the worst targets first (Givan, Leach and Dean's bounded-parameter MDPs, 2000).
+"""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from deepdecs.intervals.arithmetic import PolynomialBatch
+from deepdecs.model.exploration.polynomials import Polynomial, total
+from deepdecs.synthesis.evaluation.system import GOAL, LOST, System
+from deepdecs_ros.arrays import Array
+
+_MAX_EDGE_VISITS = 2 * 10**8
+_RESOLUTION = 1e-11
+_NEVER = -1.0  # settles
+
+
+class _Edges(NamedTuple):
+    """What the adversary may do. Edges are in order of their source. Each array is (edges,) unless it says so."""
+
+    starts: Array  # (states + 1,): where each state's edges begin
+    targets: Array
+    low: Array
+    high: Array
+    sheaves: Array  # the edges of one sheaf draw cells of one distribution
+    room: Array  # (sheaves,): by how much a sheaf's weights together may exceed their lows
+
+
+class IntervalChain:
+    """`distribution_of` numbers the atoms that are a p(k̂, v | k), alike for those that sum to 1."""
+
+    def __init__(self, system: System, distribution_of: Mapping[int, int]) -> None:
+        self._system, self._cells = system, list(distribution_of)
+        starts, targets, sheaves, weights = [0], [], [], []
+        parts_of: dict[tuple[int, int], list[Polynomial]] = {}
+        for state, row in enumerate(system.rows):
+            for target, weight in row.items():
+                # A distribution's cells sum to 1, which caps their edges together more tightly than one by one.
+                for distribution, part in _by_distribution(weight, distribution_of).items():
+                    parts_of.setdefault((state, distribution), []).append(part)
+                    targets.append(target)
+                    sheaves.append((state, distribution))
+                    weights.append(part)
+            starts.append(len(targets))
+        numbers = {sheaf: number for number, sheaf in enumerate(parts_of)}
+        self._starts, self._targets = np.array(starts), np.array(targets, dtype=int)
+        self._sheaves = np.array([numbers[sheaf] for sheaf in sheaves], dtype=int)
+        self._weights = PolynomialBatch(weights)
+        self._caps = PolynomialBatch([total(parts) for parts in parts_of.values()])
+        self._rewards = [PolynomialBatch(column) for column in zip(*system.rewards, strict=True)]
+
+    def bounds(self, atoms: Array, estimates: Array, column: int) -> tuple[float, float]:
+        """Of one query, from the atoms' intervals (atoms, 2) and their estimated values (atoms,)."""
+        system, edges = self._system, self._edges(atoms, estimates)
+        if system.probability:
+            least_rewards = most_rewards = np.zeros(len(system.rows))
+            goal, top = 1.0, 1.0
+        else:
+            least_rewards, most_rewards = self._rewards[column].enclose(atoms)
+            goal, top = 0.0, math.inf
+        if system.horizon is not None:
+            least, _ = _iterate(edges, least_rewards, goal, -1.0, system.horizon, _NEVER)
+            most, _ = _iterate(edges, most_rewards, goal, 1.0, system.horizon, _NEVER)
+            return least, min(most, top)
+        if least_rewards.min() < 0:
+            return -math.inf, math.inf
+        sweeps = max(1000, _MAX_EDGE_VISITS // len(edges.low) // 10)
+        slack = _RESOLUTION * max(1.0, most_rewards.max())
+        least, _ = _iterate(edges, least_rewards, goal, -1.0, sweeps, slack)  # it rises from 0, so it may stop early
+        if not system.probability and self._may_miss_goal(edges.low, edges.high):
+            return least, top
+        # With a little extra reward the iteration passes the true value, and stops at a proven upper bound.
+        most, settled = _iterate(edges, most_rewards + slack, goal, 1.0, sweeps, 1.001 * slack)
+        return least, min(most, top) if settled else top
+
+    def _edges(self, atoms: Array, estimates: Array) -> _Edges:
+        low, high = (np.clip(side, 0, 1) for side in self._weights.enclose(atoms))
+        # A sheaf's total is the same wherever its cells lie, so the estimates can stand for them.
+        summed = atoms.copy()
+        summed[self._cells] = estimates[self._cells, None]
+        room = np.maximum(self._caps.enclose(summed)[1] - np.bincount(self._sheaves, low), 0)
+        return _Edges(self._starts, self._targets, low, high, self._sheaves, room)
+
+    def _may_miss_goal(self, low: Array, high: Array) -> bool:
+        """Whether the adversary can lose the goal, or put it off for ever. A reward until then is infinite."""
+        size = len(self._system.rows)
+        sources = np.repeat(np.arange(size), np.diff(self._starts))
+        reached = np.zeros(size + 2, dtype=bool)  # the last two are LOST and GOAL
+        reached[0] = True
+        while not reached[found := self._targets[reached[sources] & (high > 0)]].all():
+            reached[found] = True
+        if reached[LOST]:
+            return True
+        # Shrink to the states among which the adversary could stay for ever.
+        reached[GOAL] = False
+        while True:
+            inside = reached[self._targets]
+            stays = (np.bincount(sources, low * ~inside, size) == 0) & (
+                np.bincount(sources, high * inside, size) > 1 - 1e-12
+            )
+            if stays[reached[:size]].all():
+                return bool(reached.any())
+            reached[:size] &= stays
+
+
+def _by_distribution(weight: Polynomial, distribution_of: Mapping[int, int]) -> dict[int, Polynomial]:
+    """The terms, by the distribution whose cell each draws; -1 for those that draw none."""
+    parts: dict[int, Polynomial] = {}
+    for monomial, coefficient in weight.items():
+        distribution = next((distribution_of[atom] for atom in monomial if atom in distribution_of), -1)
+        parts.setdefault(distribution, {})[monomial] = coefficient
+    return parts
+
+
+@numba.njit(cache=True, nogil=True)
+def _iterate(edges: _Edges, rewards: Array, goal: float, sign: float, sweeps: int, settle: float) -> tuple[float, bool]:
+    """The start's value when the adversary maximises (sign 1) or minimises (-1), and whether it settled.
+
+    It has settled once no value rises by more than `settle` in a sweep.
+    """
+    starts, targets, low, high, sheaves, room = edges
+    values = np.zeros(len(rewards) + 2)
+    values[GOAL] = goal
+    following, order, left = values.copy(), np.arange(len(targets)), room.copy()
+    for _ in range(sweeps):
+        change = 0.0
+        for state in range(len(rewards)):
+            spare, value = 1.0, rewards[state]
+            for place in range(starts[state], starts[state + 1]):
+                edge = order[place]
+                spare -= low[edge]
+                value += low[edge] * values[targets[edge]]
+                left[sheaves[edge]] = room[sheaves[edge]]
+                # An insertion sort, since the order hardly changes from one sweep to the next.
+                at = place
+                while at > starts[state] and sign * values[targets[order[at - 1]]] < sign * values[targets[edge]]:
+                    order[at] = order[at - 1]
+                    at -= 1
+                order[at] = edge
+            for place in range(starts[state], starts[state + 1]):
+                edge = order[place]
+                extra = max(min(high[edge] - low[edge], spare, left[sheaves[edge]]), 0.0)
+                spare -= extra
+                left[sheaves[edge]] -= extra
+                value += extra * values[targets[edge]]
+            following[state] = value
+            change = max(change, value - values[state])
+        values, following = following, values
+        if settle >= 0 and change <= settle:
+            return values[0], True
+    return values[0], False

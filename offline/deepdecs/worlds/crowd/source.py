@@ -1,0 +1,71 @@
+"""A study's crowd, split into its parts."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from deepdecs.feedback import log
+from deepdecs.files.tracks.reader import read_tracks
+from deepdecs.study.sections.crowd import CrowdPlan
+from deepdecs_ros.errors import InputError
+from deepdecs_ros.installation import require
+from deepdecs_ros.people.tracks import Tracks
+from deepdecs_ros.robot.world import World
+from deepdecs_ros.worlds.crowd.blocks import PARTS, Part, split
+from deepdecs_ros.worlds.crowd.site import MADE_UP, Site
+
+_WALKERS_STREAM, _SPLIT_STREAM, _FIRST_PART_STREAM = 10, 11, 12
+
+
+class Crowd:
+    """Nothing is read or simulated before it is needed."""
+
+    def __init__(self, plan: CrowdPlan, world: World, seed: int) -> None:
+        self._plan, self._world, self._seed = plan, world, seed
+        self.name = plan.file.name if plan.file else MADE_UP
+        self.place = str(plan.file or "crowd.made_up")  # for messages
+        self._sites: dict[str, Site] = {}
+
+    @functools.cached_property
+    def tracks(self) -> Tracks:
+        plan = self._plan
+        if plan.file:
+            return read_tracks(plan.file, plan.options)
+        assert plan.made_up, "the schema requires one or the other"
+        make_crowd = require("deepdecs_ros.worlds.crowd.walkers").make_crowd
+        tracks: Tracks = make_crowd(plan.made_up.settings, self._world.agent_radius, [self._seed, _WALKERS_STREAM])
+        return tracks
+
+    @functools.cached_property
+    def parts(self) -> Mapping[str, Part]:
+        tracks = self.tracks
+        try:
+            parts = split(tracks, self._world, np.random.default_rng([self._seed, _SPLIT_STREAM]))
+        except InputError as error:
+            raise InputError(f"{self.place}: {error}") from None
+        sizes = [f"{name} {part.people.sum():,} people in {len(part.blocks)} blocks" for name, part in parts.items()]
+        log.info(f"{self.name}: {', '.join(sizes)}")
+        return parts
+
+    def site(self, part: str) -> Site:
+        if part not in self._sites:
+            make = Site.for_validating if part == PARTS[-1] else Site.for_fitting
+            seed = [self._seed, _FIRST_PART_STREAM + PARTS.index(part)]
+            self._sites[part] = make(self._world, self.tracks, self.parts[part], seed)
+        return self._sites[part]
+
+    def describe(self) -> dict[str, Any]:
+        """For a bundle's provenance."""
+        tracks, made_up = self.tracks, self._plan.made_up
+        return {
+            "name": self.name,
+            "seconds": float(np.ptp(tracks.times)),
+            "people": tracks.count,
+            "parts": {
+                name: {"blocks": len(part.blocks), "people": int(part.people.sum()), "seconds": part.seconds}
+                for name, part in self.parts.items()
+            },
+            "made_up": made_up and made_up.model_dump(),
+        }

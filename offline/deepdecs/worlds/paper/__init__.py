@@ -1,0 +1,1 @@
+"""The paper's world in a study."""

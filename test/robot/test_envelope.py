@@ -1,0 +1,54 @@
+import cmath
+import dataclasses
+
+import pytest
+
+from deepdecs_ros.robot.envelope import Envelope
+from deepdecs_ros.robot.world import Crowding, Sensor
+from deepdecs_ros.worlds.paper.encounter_features import Motion
+from support.crowd_bundle import WORLD
+
+
+def breaches(*, speed=1.0, radius=50.0, rate=10, seconds=5, world=WORLD, stands=lambda _: False, **frame):
+    """After driving round a circle."""
+    envelope, metres = Envelope(world, Crowding(mean=2.0, most=8)), 0.0
+    for number in range(round(seconds * rate)):
+        metres += 0 if stands(number / rate) else speed / rate
+        robot = Motion(round(number / rate * 1e9), -1j * cmath.rect(radius, metres / radius), metres / radius)
+        envelope.add(robot, **{"lateness": 0.08, "people": 2, **frame})
+    return envelope.breaches()
+
+
+@pytest.mark.parametrize(
+    "driving",
+    [
+        {},
+        {"radius": 1.5, "rate": 8, "people": 8},
+        {"speed": 0.0},
+        {"stands": lambda seconds: seconds % 1 < 0.5},
+        {"has_ids": False},
+        {"seconds": 600, "people": 3},
+    ],
+)
+def test_what_was_measured_is_inside(driving):
+    assert breaches(**driving) == []
+
+
+@pytest.mark.parametrize(
+    ("driving", "words"),
+    [
+        ({"speed": 0.26}, "driving at 0.26 m/s (limits 0.70 to 1.20)"),
+        ({"speed": 1.5}, "driving at 1.50 m/s (limits 0.70 to 1.20)"),
+        ({"radius": 0.8}, "turning on a radius of 0.80 m (limit 1.00)"),
+        ({"people": 9}, "9 people at once (limit 8)"),
+        ({"people": 5, "seconds": 600}, "4.59 people on average in the last minutes (limit 4)"),
+        ({"rate": 4}, "detections at 4.0 Hz (limit 7.0)"),
+        ({"lateness": 0.4}, "detections 0.40 s late (limit 0.25)"),
+        (
+            {"has_ids": False, "world": dataclasses.replace(WORLD, sensor=Sensor(ids=True))},
+            "detections without ids (the study's had them)",
+        ),
+    ],
+)
+def test_a_breach_gives_its_figure_and_its_limit(driving, words):
+    assert breaches(**driving) == [words]

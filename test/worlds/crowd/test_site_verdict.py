@@ -1,0 +1,70 @@
+"""The verdict on blocks that are drawn from a known law, in which legs of one block are far from independent."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from deepdecs_ros.bundle.contents import Prediction
+from deepdecs_ros.worlds.crowd.rates import BlockSums, ratio
+from deepdecs_ros.worlds.crowd.verdict import compare, judge_site
+from deepdecs_ros.worlds.verdict import Tally
+from support.crowd_bundle import crowd_bundle
+
+LEGS = 500
+
+
+def blocks(random, count, contact=0.01, extra_time=0.05):
+    busyness, legs = random.gamma(2.0, 0.5, count), np.full(count, float(LEGS))
+    waited = 4 * LEGS * extra_time * busyness * random.gamma(8.0, 1 / 8, count)
+    return BlockSums(legs, random.poisson(LEGS * contact * busyness) * 1.0, 0 * legs, 0 * legs, waited, 4 * legs)
+
+
+def predicted_from(sums):
+    rates = {"contact": sums.contact, "extra_time": sums.extra_time}
+    return {name: Prediction("", value, 0, 1, error, len(sums.legs)) for name, (value, error) in rates.items()}
+
+
+def share_rejected(count, **truth):
+    random = np.random.default_rng(0)
+    runs = [compare(predicted_from(blocks(random, count)), blocks(random, count, **truth)) for _ in range(300)]
+    return np.mean([not all(row.agrees for row in rows) for rows in runs])
+
+
+@pytest.mark.parametrize("count", [6, 40])
+def test_a_right_prediction_is_seldom_rejected(count):
+    assert share_rejected(count) <= 0.025
+
+
+@pytest.mark.parametrize("truth", [{"contact": 0.03}, {"extra_time": 0.12}, {"extra_time": 0.02}])
+def test_a_wrong_prediction_is_rejected(truth):
+    assert share_rejected(40, **truth) > 0.95
+
+
+def test_the_error_over_equal_blocks_is_that_of_their_mean():
+    counts = np.array([3.0, 0, 7, 2, 1])
+    assert ratio(counts, np.full(5, 100.0)) == pytest.approx((0.026, counts.std(ddof=1) / 5**0.5 / 100))
+
+
+def test_a_share_of_legs_stays_below_one():
+    random = np.random.default_rng(0)
+    few = BlockSums(np.ones(2), np.zeros(2), np.zeros(2), np.zeros(2), np.zeros(2), np.full(2, 4.0))
+    assert compare(predicted_from(blocks(random, 40)), few)[0].observed_interval == (0, 1)
+
+
+@pytest.mark.parametrize(("count", "is_weak"), [(3, True), (60, False)])
+def test_a_check_that_could_hardly_fail_says_so(count, is_weak):
+    random = np.random.default_rng(1)
+    predictions, sums = predicted_from(blocks(random, count)), blocks(random, count)
+    bundle = crowd_bundle(predictions=predictions, simulated={name: name for name in predictions})
+    tally = Tally(LEGS * count, blocks={name: list(values) for name, values in sums._asdict().items()})
+    conclusion = judge_site(bundle, tally).describe().splitlines()[-1]
+    assert conclusion.startswith("The simulation AGREES")
+    assert ("too weak to confirm" in conclusion) == is_weak
+
+
+@pytest.mark.parametrize(("predicted", "contacts"), [(0.0004, 1), (0.0016, 2), (0.0016, 5)])
+def test_a_few_contacts_are_judged_by_their_exact_chance(predicted, contacts):
+    legs, none = np.full(50, 2.0), np.zeros(50)
+    sums = BlockSums(legs, (np.arange(50) < contacts) * 1.0, none, none, none, 4 * legs)
+    (row,) = compare({"contact": Prediction("", predicted, 0, 1, predicted / 1000, 40)}, sums)
+    assert row.p_value == pytest.approx(2 * stats.poisson.sf(contacts - 1, 100 * predicted), rel=0.01, abs=1e-4)
