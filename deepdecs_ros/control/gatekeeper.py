@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.control.ramp import Ramp
 from deepdecs_ros.control.records import FEATURES_FAULT, Decision
 from deepdecs_ros.people.tracking import Memory
 from deepdecs_ros.robot.way_ahead import Command, bearing_in
@@ -25,6 +26,10 @@ class Ruling(NamedTuple):
     def passes(self) -> bool:
         return bool(self.linear or self.angular)
 
+    def is_below(self, other: "Ruling") -> bool:
+        """By more than rounding."""
+        return self.linear < other.linear * (1 - 1e-9) or self.angular < other.angular * (1 - 1e-9)
+
 
 def top_speed(bundle: Bundle) -> float:
     """The speed that it was measured at. Of the bundles with no world, only the paper's robot has one."""
@@ -39,6 +44,8 @@ class Gatekeeper:
     def __init__(self, bundle: Bundle, *, timeout: float) -> None:
         self._bundle, self._speed, self._timeout = bundle.id, top_speed(bundle), timeout
         self._memory = Memory.of(bundle.world) if bundle.world else None  # the tracker's, among people
+        self._shares = {name: action.share for name, action in bundle.policy.actions.items()}
+        self.ramp = Ramp(getattr(bundle.world, "acceleration", None))
         self.decision: Decision | None = None
         self._heard_at = -math.inf
         # The stamps of the first and the last of an unbroken run of sound decisions.
@@ -63,7 +70,8 @@ class Gatekeeper:
             return Ruling(0, 0, fault or "the command holds NaN or infinity", is_fault=True)
         if among_people and not self._has_settled(decision):
             return Ruling(0, 0, "people have not yet been tracked for long enough")
-        if decision.safe:
+        share = 0.0 if decision.safe else self._shares[decision.action]
+        if not share:
             # A disc that turns on the spot comes no nearer to anyone, and may find another way.
             return Ruling(0, 1 if among_people and not command.drives else 0, decision.action)
         looked = bearing_in(decision.encounter)
@@ -71,14 +79,18 @@ class Gatekeeper:
             looked = 0.0
         if command.drives and looked is not None and not command.follows(looked):
             return Ruling(0, 0, "the command's direction has not yet been looked at")
-        share = command.share_within(self._speed)
-        return Ruling(share, share)
+        if among_people and not command.drives:
+            return Ruling(share, 1)
+        factor = min(share * command.share_within(self._speed), command.share_within(self.ramp.most_speed(command)))
+        return Ruling(factor, factor)
 
     def _fault(self, decision: Decision, now: float) -> str:
         if now - self._heard_at > self._timeout:
             return "the controller is late or dead"
         if not decision.fault and decision.bundle != self._bundle:
             return f"different bundles: the controller loaded {decision.bundle}, the gate {self._bundle}"
+        if not decision.safe and decision.action not in self._shares:
+            return f"the bundle has no action '{decision.action}'"
         return decision.fault
 
     def _has_settled(self, decision: Decision) -> bool:

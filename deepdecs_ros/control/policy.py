@@ -18,6 +18,7 @@ class Action:
     name: str
     control: dict[str, int]
     hold: float
+    share: float = 1.0  # of the planner's command that the gate passes; a policy makes it 0 for its safe action
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,10 @@ class Policy:
             raise BundleError("the safe or the clear action is not among the actions")
         if not all(0 <= action.hold < math.inf for action in self.actions.values()):
             raise BundleError("an action holds for no possible time")
+        if not all(0 <= action.share <= 1 for action in self.actions.values()):
+            raise BundleError("an action's share of the command is not between 0 and 1")
+        safe = dataclasses.replace(self.actions[self.safe_action], share=0.0)
+        object.__setattr__(self, "actions", {**self.actions, self.safe_action: safe})
         words = [word for verifier in self.verifiers for word in (verifier.name, verifier.caveat, *verifier.words)]
         if not all(isinstance(name, str) for name in (*self.classes, *self.state_names, *words)):
             raise BundleError("a class, a state or a verifier has a name that is no text")
@@ -119,6 +124,9 @@ class Policy:
     def pack(self) -> dict[str, Any]:
         """As plain JSON values, with the table as a list of rows."""
         description = dataclasses.asdict(dataclasses.replace(self, table={}))
+        for name, entry in description["actions"].items():
+            if name == self.safe_action or entry["share"] == 1:
+                del entry["share"]  # it goes without saying, and a bundle from before shares keeps its id
         rows = [{**situation._asdict(), "choices": choices} for situation, choices in sorted(self.table.items())]
         return {**description, "table": rows}
 

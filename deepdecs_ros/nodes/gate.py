@@ -6,6 +6,7 @@ from typing import ClassVar
 
 from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import Twist, TwistStamped
+from std_msgs.msg import Header
 from visualization_msgs.msg import MarkerArray
 
 from deepdecs_ros.control.gatekeeper import Gatekeeper, Ruling
@@ -38,7 +39,8 @@ class GateNode(ManagedNode):
     def activate(self) -> None:
         self._stamped, self._frame = self.setting("stamped_output"), self.setting("base_frame")
         self._keeper = Gatekeeper(self._bundle, timeout=self.setting("decision_timeout"))
-        self._command = Command(0j, 0.0)  # the last that came
+        self._asked, self._command = Twist(), Command(0j, 0.0)  # the last that came, in both forms
+        self._sent = Ruling(0, 0)
         self._ruling, self._passed_at = Ruling(0, 0), -math.inf
         self._commands = self.advertise(TwistStamped if self._stamped else Twist, "cmd_vel")
         self._view = self.advertise(MarkerArray, "view")
@@ -48,33 +50,30 @@ class GateNode(ManagedNode):
         self.every(_VIEW_SECONDS, self._show)
 
     def deactivate(self) -> None:
-        self._send(Twist())
+        self._send(Ruling(0, 0))
 
     def _on_command(self, message: Twist | TwistStamped) -> None:
-        twist = messages.twist_in(message)
-        self._command = messages.command_from(twist)
-        ruling = self._rule()
-        if not ruling.passes:
-            self._send(Twist())
-            return
-        for vector, factor in ((twist.linear, ruling.linear), (twist.angular, ruling.angular)):
-            vector.x, vector.y, vector.z = vector.x * factor, vector.y * factor, vector.z * factor
-        if self._stamped and twist is not message:
-            self._commands.publish(message)
-        else:
-            self._send(twist)
+        self._asked = messages.twist_in(message)
+        self._command = messages.command_from(self._asked)
+        self._keeper.ramp.on_command(self.now())
+        self._send(self._rule(), getattr(message, "header", None))
 
     def _on_decision(self, message: DiagnosticArray) -> None:
-        """A stop goes out at once, without waiting for the next command."""
+        """A stop or a lower speed goes out at once, without waiting for the next command."""
         self._keeper.on_decision(messages.decision_from(message), time.monotonic())
-        if self._ruling.passes and not self._rule().passes:
-            self._send(Twist())
+        if self._sent.passes and (ruling := self._rule()).is_below(self._sent):
+            # An old command must not be sent again, however slowly: the drive may have timed out and stopped.
+            self._send(ruling if self._keeper.ramp.is_streaming(self.now()) else Ruling(0, 0))
 
     def _watch(self) -> None:
         """Notices a silent controller while no command comes, and repeats a stop."""
-        was_passing = self._ruling.passes
-        if not self._rule().passes and (was_passing or time.monotonic() - self._passed_at < _REPEAT_STOP_SECONDS):
-            self._send(Twist())
+        ruling = self._rule()
+        if (
+            ruling.reason
+            and not ruling.passes
+            and (self._sent.passes or time.monotonic() - self._passed_at < _REPEAT_STOP_SECONDS)
+        ):
+            self._send(ruling)
 
     def _rule(self) -> Ruling:
         """On the last command, which the drive may still be following."""
@@ -97,9 +96,14 @@ class GateNode(ManagedNode):
             decision, policy = self._keeper.decision, self._bundle.policy
             self._view.publish(view.caption(self._describe(), self._ruling, decision, policy, self._frame))
 
-    def _send(self, twist: Twist) -> None:
+    def _send(self, ruling: Ruling, header: Header | None = None) -> None:
+        """What the ruling leaves of the last command."""
+        twist = messages.scaled_twist(self._asked, ruling.linear, ruling.angular)
+        self._sent = ruling
+        self._keeper.ramp.on_output(complex(twist.linear.x, twist.linear.y))
         if self._stamped:
-            twist = TwistStamped(header=messages.header(self.now(), self._frame), twist=twist)
+            header = header if header and ruling.passes else messages.header(self.now(), self._frame)
+            twist = TwistStamped(header=header, twist=twist)
         self._commands.publish(twist)
 
 

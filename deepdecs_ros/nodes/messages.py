@@ -155,6 +155,15 @@ def twist_in(message: Twist | TwistStamped) -> Twist:
     return message.twist if isinstance(message, TwistStamped) else message
 
 
+def scaled_twist(twist: Twist, linear: float, angular: float) -> Twist:
+    """A factor of 0 gives 0, even of NaN."""
+    scaled = Twist()
+    for part, given, factor in ((scaled.linear, twist.linear, linear), (scaled.angular, twist.angular, angular)):
+        if factor:
+            part.x, part.y, part.z = given.x * factor, given.y * factor, given.z * factor
+    return scaled
+
+
 def command_from(twist: Twist) -> Command:
     """NaN or infinity in any of the six fields spoils the whole command."""
     if not all(math.isfinite(getattr(vector, axis)) for vector in (twist.linear, twist.angular) for axis in "xyz"):

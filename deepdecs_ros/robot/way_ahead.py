@@ -43,6 +43,10 @@ class Command(NamedTuple):
         """The factor that brings it down to `speed`. Applied to the turn rate too, it keeps the curvature."""
         return speed / self.speed if self.speed > speed else 1.0
 
+    def scaled(self, factor: float) -> "Command":
+        """Along the same arc."""
+        return Command(self.velocity * factor, self.turn_rate * factor)
+
     def follows(self, bearing: float) -> bool:
         """Whether a look along `bearing` covers it."""
         return _apart(cmath.phase(self.velocity), bearing) <= _SAME_WAY
@@ -64,6 +68,12 @@ class Way:
         self._has_spun = False  # asked to turn on the spot, since the last look on the move
         self._named_heading: float | None = None
         self._turns = 0
+        self._command: Command | None = None  # the last, if it was one to drive
+
+    @property
+    def command(self) -> Command:
+        """What is asked, within the world's speed. While nothing is, it is straight along the bearing at that speed."""
+        return self._command or Command(cmath.rect(self._world.speed, self._bearing), 0.0)
 
     @property
     def name(self) -> str:
@@ -73,17 +83,18 @@ class Way:
 
     def ask(self, command: Command, now: int) -> None:
         """A command that holds NaN asks for nothing, since the gate does not pass it."""
-        self._asked_at = None
+        self._asked_at = self._command = None
         if not command.is_finite:
             return
         if not command.drives:
             self._has_spun |= command.turn_rate != 0
             return
         self._asked_at, self._bearing = now, cmath.phase(command.velocity)
+        self._command = command.scaled(command.share_within(self._world.speed))
         if _apart(self._bearing, self._named_bearing) > _NEW_WAY:
             self._named_bearing = self._bearing
         # The network knows straight ways only. The nearest one to an arc is its chord, which turns half as far.
-        turn = command.turn_rate * command.share_within(self._world.speed) * self._world.horizon
+        turn = self._command.turn_rate * self._world.horizon
         self._bend = max(-_WIDEST_CHORD, min(turn / 2, _WIDEST_CHORD))
 
     def is_wanted(self, now: int) -> bool:
@@ -91,7 +102,7 @@ class Way:
         return self._asked_at is not None and abs(now - self._asked_at) <= _COMMAND_NANOSECONDS
 
     def look(self, heading: float, now: int) -> complex:
-        """The way as a unit vector in the fixed frame. Call it for each observation, before reading `name`."""
+        """The way as a unit vector in the fixed frame. Call it for each observation, before `name` and `command`."""
         if self._named_heading is None or not self._has_spun:
             self._named_heading = heading
         elif _apart(heading, self._named_heading) > _NEW_WAY:
@@ -99,7 +110,9 @@ class Way:
             self._named_heading, self._turns = heading, self._turns + 1
         elif self.is_wanted(now):
             self._has_spun = False
-        bend = self._bend if self.is_wanted(now) else 0.0
+        if not self.is_wanted(now):
+            self._command = None
+        bend = self._bend if self._command else 0.0
         return cmath.rect(1.0, heading + self._bearing + bend)
 
 

@@ -5,6 +5,7 @@ import pytest
 
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.gatekeeper import Gatekeeper
+from deepdecs_ros.control.policy import Action
 from deepdecs_ros.control.records import Basis, Decision
 from deepdecs_ros.robot.way_ahead import Command
 from support import ROBOT_BUNDLE
@@ -41,6 +42,21 @@ def gate():
 def test_a_fast_command_keeps_its_curvature_and_a_slow_one_its_speed(gate):
     assert gate.rule(Command(4 + 0j, 2.0))[:2] == (0.25, 0.25)
     assert gate.rule(FORWARDS)[:2] == (1, 1)
+
+
+def with_slow(bundle, share=0.4):
+    actions = {**bundle.policy.actions, "slow": Action("slow", {"wait": 2}, 0.15, share)}
+    return dataclasses.replace(bundle, policy=dataclasses.replace(bundle.policy, actions=actions))
+
+
+def test_an_action_passes_its_share_of_the_command_also_once_it_is_stored(tmp_path):
+    with_slow(crowd_bundle()).save(tmp_path / "slow.bundle")
+    gate = Gate(Bundle.load(tmp_path / "slow.bundle")).hear(5, action="slow")
+    assert gate.rule(FORWARDS)[:2] == (0.4, 0.4)
+    assert gate.rule(Command(4 + 0j, 0.0))[:2] == (0.1, 0.1)
+    assert gate.rule(SPIN).angular == 1
+    assert gate.hear(action="sprint").rule(FORWARDS).is_fault
+    assert not Gate(with_slow(crowd_bundle(), 0.0)).hear(5, action="slow").rule(FORWARDS).passes
 
 
 def test_a_direction_passes_only_once_it_has_been_looked_at(gate):

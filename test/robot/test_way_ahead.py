@@ -39,6 +39,16 @@ def test_on_an_arc_the_way_leads_to_where_the_gated_robot_will_be(speed):
     assert way.look(0.0, SECOND) == pytest.approx(math.copysign(1, speed)), "an old command still bends the way"
 
 
+def test_the_command_is_the_one_asked_within_the_speed_and_else_straight_on():
+    way = Way(WORLD)
+    assert way.command == (WORLD.speed, 0)
+    way.ask(Command(-2 * WORLD.speed + 0j, 1.0), 0)
+    way.look(0.0, 0)
+    assert way.command == (-WORLD.speed, 0.5)
+    way.look(0.0, SECOND)
+    assert way.command == pytest.approx((-WORLD.speed, 0))
+
+
 def test_turning_on_the_spot_asks_for_new_looks_and_a_curve_does_not():
     def names(command):
         way, seen = Way(WORLD), set()

@@ -109,6 +109,8 @@ class Study(Section):
         ensure(self.simulation, "simulation: a crowd study needs it, to say which objective predicts what")
         holds = [runtime.hold, *(action.hold for action in runtime.actions.values())] if runtime else []
         ensure(runtime and not any(holds), "runtime: a crowd study needs it, with no `hold`: that follows world.look")
+        if runtime:
+            runtime.require_shares()
         for verifier in self.verifiers:
             ensure(not verifier.tune, f"verifiers: in a crowd study '{verifier.name}' needs thresholds, not `tune`")
             ensure(

@@ -55,3 +55,16 @@ def test_a_code_page_is_a_guess_and_is_called_one(write, caplog):
 @pytest.mark.parametrize("path", sorted(CONFIG.glob("*/*.yaml")), ids=lambda path: f"{path.parent.name}/{path.name}")
 def test_the_shipped_studies_load(path):
     assert load_study(path).model.file.is_file()
+
+
+@pytest.mark.parametrize(
+    ("action", "message"),
+    [
+        ("creep: {set: {go: 2}}", "'creep' and 'go' would drive at full speed"),
+        ("creep: {set: {go: 2}, share: 1.5}", "runtime.actions.creep.share"),
+    ],
+)
+def test_a_third_action_among_people_needs_its_share(write, action, message):
+    text = (CONFIG / "crowd" / "study.yaml").read_text().replace("  actions:\n", f"  actions:\n    {action}\n")
+    with pytest.raises(InputError, match=message):
+        load_study(write("study.yaml", text))

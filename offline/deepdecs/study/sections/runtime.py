@@ -1,18 +1,17 @@
 """What the controller's actions mean on the robot."""
 
-from typing import Self
+from typing import Annotated, Self
 
-from pydantic import (
-    model_validator,
-)
+from pydantic import Field, model_validator
 
-from deepdecs.study.sections.fields import Anything, Positive, Section, ensure
+from deepdecs.study.sections.fields import Anything, Number, Positive, Section, ensure
 from deepdecs_ros.errors import suggest
 
 
 class ActionPlan(Section):
     set: dict[str, Anything]
     hold: Positive | None = None
+    share: Annotated[Number, Field(ge=0, le=1)] | None = None
 
 
 class Runtime(Section):
@@ -25,4 +24,19 @@ class Runtime(Section):
     def _named_actions(self) -> Self:
         for name in filter(None, (self.safe_action, self.clear_action)):
             ensure(name in self.actions, f"there is no action '{name}'{suggest(name, self.actions)}")
+        ensure(not self.actions[self.safe_action].share, f"the safe action '{self.safe_action}' stops: its share is 0")
         return self
+
+    def share_of(self, name: str) -> float:
+        """Of the planner's command. Unless it is given, the safe action passes none and any other passes all."""
+        share = self.actions[name].share if name in self.actions else None
+        return float(name != self.safe_action) if share is None else share
+
+    def require_shares(self) -> None:
+        """For a robot whose motion is predicted: only its one action at full speed may leave its share unsaid."""
+        at_full_speed = [name for name in self.actions if self.share_of(name) == 1]
+        unsaid = " and ".join(f"'{name}'" for name in at_full_speed if self.actions[name].share is None)
+        ensure(
+            len(at_full_speed) < 2 or not unsaid,
+            f"runtime.actions: {unsaid} would drive at full speed; give each a `share` of the command, from 0 to 1",
+        )
