@@ -15,7 +15,8 @@ from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.worlds.paper.encounters import draw_situation
 from deepdecs_ros.worlds.paper.journeys import Fleet, Journey, drive_journey
 from deepdecs_ros.worlds.paper.physics import World
-from deepdecs_ros.worlds.verdict import Tally, judge
+from deepdecs_ros.worlds.paper.verdict import judge
+from deepdecs_ros.worlds.verdict import Tally
 
 _LEGS, _RUNS = 5000, 300
 

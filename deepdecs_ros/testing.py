@@ -4,7 +4,6 @@ import json
 from pathlib import Path
 
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.worlds.crowd.verdict import judge_site
 from deepdecs_ros.worlds.verdict import Tally, Verdict, judge_bundle
 
 
@@ -19,8 +18,7 @@ def assert_agrees(bundle: Path | str, verdict_file: Path | str, *, min_legs: int
     stored = json.loads(Path(verdict_file).read_text(encoding="utf-8"))
     if stored["bundle"] != loaded.id:
         raise AssertionError(f"the run used bundle {stored['bundle']}, and {bundle} is {loaded.id}")
-    judge = judge_site if loaded.world else judge_bundle
-    verdict = judge(loaded, Tally(**stored["tally"]))
+    verdict = judge_bundle(loaded, Tally(**stored["tally"]))
     if verdict.tally.legs < min_legs:
         raise AssertionError(f"the run drove {verdict.tally.legs} legs, fewer than {min_legs}")
     if not verdict.agrees:

@@ -24,8 +24,8 @@ from deepdecs_ros.bundle.promises import Promise
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.errors import BundleError, InputError
 from deepdecs_ros.perception.perceiver import Perceiver
-from deepdecs_ros.perception.sets import SetPerceiver
 from deepdecs_ros.robot.world import Crowding, World
+from deepdecs_ros.worlds.interface import WorldKind, kind_of
 
 FORMAT = 2
 _LARGEST_COUNT = 2**53
@@ -103,12 +103,21 @@ class Bundle:
         """A short checksum of all parts, by which nodes know that they loaded the same bundle."""
         return checksum(self._parts())[:16]
 
+    @functools.cached_property
+    def kind(self) -> WorldKind:
+        """Its world, which answers whatever depends on the kind of robot and of surroundings."""
+        return kind_of(self)
+
+    @property
+    def simulated_predictions(self) -> dict[str, Prediction]:
+        """By the quantity that a simulation measures."""
+        return {quantity: self.predictions[name] for quantity, name in self.simulated.items()}
+
     def perceiver(self) -> Perceiver:
         """The network and verifiers. Only nodes that run them pay for loading them."""
         if not self.perception:
             raise BundleError("the bundle has no network, because its study gave only confusion matrices")
-        perceiver = unpack_perceiver(self.perception)
-        return SetPerceiver.of(perceiver) if self.world else perceiver
+        return self.kind.perceiver(unpack_perceiver(self.perception))
 
     def save(self, path: Path | str) -> None:
         """Atomically. Equal bundles give equal bytes."""

@@ -16,7 +16,7 @@ from deepdecs_ros.nodes.encounter_player import PACING, EncounterPlayer
 from deepdecs_ros.nodes.process import run
 from deepdecs_ros.worlds.crowd.files import drives_csv, read_clean_tracks
 from deepdecs_ros.worlds.crowd.site import NODE_LEGS, Site, fresh_site
-from deepdecs_ros.worlds.verdict import Verdict, check_simulable
+from deepdecs_ros.worlds.verdict import Verdict
 
 PAPER_LEGS = 5000
 _WATCH_SECONDS = 0.1
@@ -50,7 +50,7 @@ class SimulationNode(ManagedNode):
 
     def configure(self) -> None:
         self._bundle = self.load_bundle()
-        check_simulable(self._bundle)
+        self._bundle.kind.check_simulable()
         self._refuse_to_overwrite()
         self._site = self._given_site or self._load_site()
         self._legs = self.setting("legs") or (NODE_LEGS if self._site else PAPER_LEGS)

@@ -38,7 +38,7 @@ class _LogEstimate(NamedTuple):
 
 def judge_site(bundle: Bundle, tally: Tally) -> Verdict:
     sums = block_sums_of(tally)
-    predictions = {quantity: bundle.predictions[name] for quantity, name in bundle.simulated.items()}
+    predictions = bundle.simulated_predictions
     comparisons = compare(predictions, sums)
     passed = {quantity for quantity, row in zip(predictions, comparisons, strict=True) if row.agrees}
     caveats = [*bundle.policy.caveats, *bundle.provenance.get("notes", []), *_too_short(sorted(passed), sums)]

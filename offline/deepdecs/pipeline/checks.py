@@ -10,7 +10,7 @@ from deepdecs.worlds.paper.validation import PAPER_JOURNEYS, Validation, validat
 from deepdecs_ros.atomic import to_json
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.worlds.verdict import Verdict, check_simulable
+from deepdecs_ros.worlds.verdict import Verdict
 
 
 def simulation_of(stages: Stages) -> Simulation:
@@ -43,7 +43,7 @@ class JourneyChecks:
         stages, study = self._stages, self._stages.study
         simulation, bundle = simulation_of(stages), stages.bundle()
         setup, count = bundle.provenance["setup"], journeys or PAPER_JOURNEYS
-        check_simulable(bundle)
+        bundle.kind.check_simulable()
         if legs:
             raise InputError(f"{stages.path}: in the paper's world a study is validated over --journeys, not --legs")
 

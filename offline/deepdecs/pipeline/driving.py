@@ -28,7 +28,7 @@ from deepdecs_ros.worlds.crowd.ideal.driving import drive
 from deepdecs_ros.worlds.crowd.ideal.run import Run
 from deepdecs_ros.worlds.crowd.legs import MAX_LEGS
 from deepdecs_ros.worlds.crowd.site import MADE_UP, NODE_LEGS, Site, fresh_site
-from deepdecs_ros.worlds.verdict import Verdict, check_simulable
+from deepdecs_ros.worlds.verdict import Verdict
 
 DRIVES = "drives.csv"
 _PAPER_LEGS = 5000
@@ -111,7 +111,7 @@ def _site_for(path: Path, tracks: Path | str | None, reading: TrackOptions | Non
     """None for a bundle of the paper's world."""
     bundle = Bundle.load(path)
     try:
-        check_simulable(bundle)
+        bundle.kind.check_simulable()
         if tracks and not bundle.world:
             raise InputError("the bundle is for the paper's world, not a crowd; make one with `deepdecs init --tracks`")
         if not tracks:

@@ -6,7 +6,8 @@ import pytest
 
 from deepdecs_ros.atomic import to_json
 from deepdecs_ros.bundle.contents import Prediction
-from deepdecs_ros.worlds.verdict import Tally, Verdict, judge
+from deepdecs_ros.worlds.paper.verdict import judge
+from deepdecs_ros.worlds.verdict import Tally, Verdict
 
 
 def agrees(rate, error, legs, collisions):

@@ -12,7 +12,8 @@ from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.installation import require
 from deepdecs_ros.perception.perceiver import Perceiver
 from deepdecs_ros.workers import Workers
-from deepdecs_ros.worlds.verdict import SIGNIFICANCE, Tally, Verdict, judge, observed_values
+from deepdecs_ros.worlds.paper.verdict import judge, observed_values
+from deepdecs_ros.worlds.verdict import SIGNIFICANCE, Tally, Verdict
 
 PAPER_JOURNEYS = 100
 

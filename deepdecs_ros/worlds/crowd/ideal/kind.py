@@ -1,0 +1,18 @@
+"""The ideal robot at run time."""
+
+from collections.abc import Collection
+
+from deepdecs_ros.perception.perceiver import Perceiver
+from deepdecs_ros.perception.sets import SetPerceiver
+from deepdecs_ros.worlds.crowd.kind import CrowdKind
+
+
+class IdealCrowdKind(CrowdKind):
+    name = "crowd"
+
+    @classmethod
+    def quantities(cls) -> Collection[str]:
+        return ("contact", "extra_time")
+
+    def perceiver(self, stored: Perceiver) -> Perceiver:
+        return SetPerceiver.of(stored)
