@@ -1,7 +1,5 @@
 """The features node in a crowd: a row for each person near the way that the robot is asked to drive."""
 
-from nav_msgs.msg import Odometry
-
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import ManagedNode
 from deepdecs_ros.nodes.frames import Frames
@@ -10,6 +8,7 @@ from deepdecs_ros.nodes.people import Arrival
 from deepdecs_ros.nodes.truth import TruthPublisher
 from deepdecs_ros.people import features
 from deepdecs_ros.people.frame_feed import Sight
+from deepdecs_ros.people.sources.obstacle import ObstacleSource
 from deepdecs_ros.robot.envelope import Envelope
 from deepdecs_ros.robot.world import Crowding, World
 
@@ -26,7 +25,7 @@ class CrowdObserver(Observer):
         self._truth = TruthPublisher(node, world)
         # Of the newest frame. If that frame comes again, it must give the same observation.
         self._direction, self._way_name = 1 + 0j, self.way.name
-        self.people.listen(Odometry, "obstacle/odom")
+        self.people.listen(ObstacleSource())
 
     def on_sight(self, sight: Sight, arrival: Arrival) -> None:
         robot, now = sight.robot, self.node.now()

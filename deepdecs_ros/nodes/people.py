@@ -1,20 +1,22 @@
 """The features node's ears for people: any detector's topic, joined with odometry and tracked."""
 
 import functools
+import importlib
 from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from geometry_msgs.msg import PoseArray
 from nav_msgs.msg import Odometry
-from visualization_msgs.msg import MarkerArray
 
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import SENSOR, ManagedNode
 from deepdecs_ros.nodes.frames import Frames, TransformPendingError
-from deepdecs_ros.people.detections import Detections, detections_from, frame_of
+from deepdecs_ros.people.detections import Detections, frame_of
 from deepdecs_ros.people.frame_feed import Lookout, Sight
+from deepdecs_ros.people.sources import SOURCES
+from deepdecs_ros.people.sources.base import Source
+from deepdecs_ros.people.sources.obstacle import ObstacleSource
 from deepdecs_ros.robot.odometry import Odometer
 from deepdecs_ros.robot.world import World
 
@@ -30,6 +32,15 @@ class Arrival(NamedTuple):
     lateness: float  # seconds after its stamp
     has_ids: bool
     repeated: bool  # it had come before
+
+
+def _installed(name: str) -> Any:
+    """The message class of this full name, or None without its package."""
+    module, _, kind = name.replace("/", ".").rpartition(".")
+    try:
+        return getattr(importlib.import_module(module), kind, None)
+    except ImportError:
+        return None
 
 
 class PeopleListener:
@@ -55,17 +66,15 @@ class PeopleListener:
         self._waiting_for = ""
         self._odom_went_back = False
 
-        self.listen(PoseArray, "people/poses")
-        self.listen(MarkerArray, "people/markers")
-        try:
-            from vision_msgs.msg import Detection3DArray
-        except ImportError:
-            return
-        self.listen(Detection3DArray, "people/detections")
+        for source in SOURCES:
+            if source is not ObstacleSource:  # the paper's world reads that topic in its own way
+                self.listen(source())
 
-    def listen(self, kind: type, topic: str) -> None:
-        """Take detections from this topic too."""
-        self._node.listen(kind, topic, functools.partial(self._on_detections, topic), SENSOR)
+    def listen(self, source: Source) -> None:
+        """Take detections from this source's topic, if the package of its messages is installed."""
+        kind = next(filter(None, map(_installed, source.TYPES)), None)
+        if kind:
+            self._node.listen(kind, source.TOPIC, functools.partial(self._on_detections, source), SENSOR)
 
     @property
     def waiting_for(self) -> str:
@@ -87,19 +96,17 @@ class PeopleListener:
         self._odometer.add(motion)
         self._use_pending()
 
-    def _on_detections(self, topic: str, message: Any) -> None:
+    def _on_detections(self, source: Source, message: Any) -> None:
         now = self._node.now()
         try:
-            detections = detections_from(message)
+            detections = source.read(message)
             if len(detections.points) > MAX_DETECTIONS:
                 raise InputError(f"{len(detections.points):,} detections at once, past the limit of {MAX_DETECTIONS:,}")
             if len(detections.points):
-                self._check_source(f"{topic} in '{detections.frame}'", now)
+                self._check_source(f"{source.TOPIC} in '{detections.frame}'", now)
         except InputError as error:
             self._on_fault(str(error))
             return
-        if isinstance(message, Odometry):
-            detections = detections._replace(ids=None)  # "the nearest person" is not always the same one
         if detections.stamp is not None:
             self._lateness = now - detections.stamp
         # A message with no stamp is taken to be as late as the last that had one.

@@ -14,16 +14,9 @@ from rosbags.typesys.store import Typestore
 
 from deepdecs.feedback import log
 from deepdecs_ros.errors import InputError, suggest
+from deepdecs_ros.people.sources import DEFINITIONS
 
 _STORAGE_SUFFIXES = (".mcap", ".db3")
-#: The layout of vision_msgs 4. Humble's sqlite3 bags hold no definitions, and rosbags knows only the core messages.
-_VISION_MSGS = {
-    "ObjectHypothesis": "string class_id\nfloat64 score",
-    "ObjectHypothesisWithPose": "ObjectHypothesis hypothesis\ngeometry_msgs/PoseWithCovariance pose",
-    "BoundingBox3D": "geometry_msgs/Pose center\ngeometry_msgs/Vector3 size",
-    "Detection3D": "std_msgs/Header header\nObjectHypothesisWithPose[] results\nBoundingBox3D bbox\nstring id",
-    "Detection3DArray": "std_msgs/Header header\nDetection3D[] detections",
-}
 
 
 class Recorded(NamedTuple):
@@ -99,8 +92,10 @@ class Bag:
                 store.register(get_types_from_msg(connection.msgdef.data, kind))
             else:
                 store = get_typestore(Stores.ROS2_JAZZY)
-                for name, fields in _VISION_MSGS.items():
-                    store.register(get_types_from_msg(fields, f"vision_msgs/msg/{name}"))
+                # Humble's sqlite3 bags hold no definitions, and rosbags knows only the core messages.
+                for name, fields in DEFINITIONS.items():
+                    if name.partition("/")[0] == kind.partition("/")[0]:
+                        store.register(get_types_from_msg(fields, name))
             if kind not in store.fielddefs:
                 raise InputError(f"{self.path}: holds no definition of {kind}, the type of {connection.topic}")
             self._typestores[kind] = store

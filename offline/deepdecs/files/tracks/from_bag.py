@@ -15,15 +15,11 @@ from deepdecs.files.tracks.seen import NO_ID, Seen
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.people.detections import frame_of
+from deepdecs_ros.people.sources import SOURCE_OF
 
 _ODOMETRY, _TF = "nav_msgs/msg/Odometry", "tf2_msgs/msg/TFMessage"
-#: The types that list people, with the topic on which the nodes expect each. Those with ids come first.
-_USUAL_TOPICS = {
-    "vision_msgs/msg/Detection3DArray": "people/detections",
-    "visualization_msgs/msg/MarkerArray": "people/markers",
-    "geometry_msgs/msg/PoseArray": "people/poses",
-    _ODOMETRY: "obstacle/odom",
-}
+#: The types that list people, with the topic on which the nodes expect each.
+_USUAL_TOPICS = {kind: source.TOPIC for kind, source in SOURCE_OF.items()}
 #: A lone obstacle that is further than this from the robot stands for nobody.
 _NOBODY_METRES = 30.0
 _JUMP_METRES, _RUNNING_SPEED, _MAX_JUMP_SHARE = 1.0, 6.0, 0.002
@@ -60,7 +56,7 @@ def _read(bag: Bag, topic: str, odom_topic: str | None) -> tuple[Seen, Frames, L
     """In one pass: the detections on `topic`, the transforms, and the robot's path by its odometry."""
     tf_topics = [name for name in (*bag.named("tf"), *bag.named("tf_static")) if bag.topics[name] == _TF]
     topics = [topic, *tf_topics, *([odom_topic] if odom_topic else [])]
-    seen, frames, robot = Seen(bag.path, topic), Frames(), None
+    seen, frames, robot = Seen(bag.path, topic, SOURCE_OF[bag.topics[topic]]()), Frames(), None
     with progress("Reading the bag", sum(bag.counts[name] for name in topics)) as advance:
         for recorded in bag.messages(topics):
             try:

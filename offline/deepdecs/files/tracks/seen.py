@@ -6,7 +6,7 @@ from pathlib import Path
 from deepdecs.feedback import log
 from deepdecs.files.bags import Recorded
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.people.detections import detections_from
+from deepdecs_ros.people.sources.base import Source
 
 NO_ID = -(2**63)
 _STEP_BACK_SECONDS = 5.0
@@ -15,8 +15,8 @@ _STEP_BACK_SECONDS = 5.0
 class Seen:
     """Every detection of one topic, packed as it is read. `in_frame` counts into `frames`."""
 
-    def __init__(self, path: Path, topic: str) -> None:
-        self.where = f"{path}: {topic}"
+    def __init__(self, path: Path, topic: str, source: Source) -> None:
+        self.where, self._source = f"{path}: {topic}", source
         self.times, self.points, self.ids, self.in_frame = array("d"), array("d"), array("q"), array("q")
         self.frames: dict[str, int] = {}
         self._obstacles: dict[str, int] = {}
@@ -26,7 +26,7 @@ class Seen:
     def add(self, recorded: Recorded) -> None:
         self._messages += 1
         try:
-            found = detections_from(recorded.message)
+            found = self._source.read(recorded.message)
         except InputError as error:
             self._unreadable += 1
             self._first_fault = self._first_fault or f"at time {recorded.time:.3f}, {error}"

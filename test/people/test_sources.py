@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.people.detections import detections_from
+from deepdecs_ros.people.sources import SOURCE_OF
 from deepdecs_ros.robot.poses import Pose
 
 typesys = pytest.importorskip("rosbags.typesys", reason="rosbags comes with the offline extra")
@@ -39,6 +39,10 @@ def pose(x, y, z=0.0, quaternion=(0, 0, 0, 1)):
 def marker(number=0, x=0.0, y=0.0, z=0.0, **given):
     fields = {"header": header(), "ns": "people", "id": number, "type": CYLINDER, "action": 0, "pose": pose(x, y, z)}
     return make("visualization_msgs/Marker", **(fields | given))
+
+
+def detections_from(message):
+    return SOURCE_OF[message.__msgtype__]().read(message)
 
 
 def read(*markers):
