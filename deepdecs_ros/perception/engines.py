@@ -24,7 +24,7 @@ class EngineNetwork(Network):
 
     engine: ClassVar[str]
     rounding = 1e-4  # frameworks compute in float32
-    input_type: np.dtype[Any]
+    input_type: "np.dtype[Any]"  # NumPy 1.21 cannot subscript it
 
     def __init__(self, content: bytes, reason: str, form: str = LOGITS, shape: Sequence[int] | None = None) -> None:
         self.content, self.reason, self.form = content, reason, form
