@@ -6,17 +6,28 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from deepdecs_ros.robot.courses import Courses
+
 #: A contact this soon after a stop still counts as made while driving.
 STOPPING_SECONDS = 0.5
+#: What format 2 lacks is stored only where it is used, so that a bundle of that format keeps its id.
+_SINCE_FORMAT_3 = (
+    *("latency", "acceleration", "deceleration", "slow", "vias", "route_speeds"),
+    *("field_of_view", "occlusion", "dropout_time", "scan"),
+)
 
 
 @dataclass(frozen=True)
 class Sensor:
-    range: float = 8.0  # metres, all round
-    noise: float = 0.0  # standard deviation of x and of y, in metres
-    dropouts: float = 0.0  # the chance that a person is missing from a frame
+    range: float = 8.0  # metres
+    noise: float = 0.0  # standard deviation of x and of y, or of a lidar's ranges, in metres
+    dropouts: float = 0.0  # the share of frames from which a person is missing
     rate: float = 10.0  # frames a second
     ids: bool = False  # the detector says who is who
+    field_of_view: float = 360.0  # degrees, about the robot's heading
+    occlusion: bool = False  # people hide each other
+    dropout_time: float | None = None  # the mean seconds of a spell of misses; None if each frame misses by itself
+    scan: float | None = None  # a lidar's beams a degree; None for a people detector
 
 
 @dataclass(frozen=True)
@@ -28,16 +39,37 @@ class World:
     agent_radius: float
     leg: float
     look: float = 0.5  # between two decisions
-    horizon: float = 1.0  # a collision course is one that ends in contact within this time of driving on
+    horizon: float = 1.0  # how far ahead a look's class is judged
     patience: float = 60.0  # a leg is given up after waiting this long in all
     sensor: Sensor = Sensor()
     #: Legs as (from x, from y, to x, to y). Without any, legs of length `leg` lie anywhere on the site.
     routes: tuple[tuple[float, float, float, float], ...] = ()
+    latency: float = 0.0  # from a command to the wheels starting to obey it
+    acceleration: float | None = None  # None is at once
+    deceleration: float | None = None
+    #: The share of the asked speed at which the robot slows down. None for the ideal robot, which only goes or waits.
+    slow: float | None = None
+    vias: tuple[tuple[tuple[float, float], ...], ...] = ()  # empty, or each route's points in between
+    route_speeds: tuple[float, ...] = ()  # empty, or each route's own speed
+
+    @property
+    def is_ideal(self) -> bool:
+        """Whether the robot starts and stops at once, sees all round, and drives straight at one speed."""
+        return self.slow is None
 
     @property
     def reach(self) -> float:
         """The distance between centres at which there is contact."""
         return self.radius + self.agent_radius
+
+    @property
+    def stopping_seconds(self) -> float:
+        """From the command to stop at full speed, to rest."""
+        return self.latency + self.speed / (self.deceleration or math.inf)
+
+    @property
+    def stopping_distance(self) -> float:
+        return self.speed * (self.latency + self.stopping_seconds) / 2
 
     @property
     def frames_per_look(self) -> int:
@@ -49,22 +81,37 @@ class World:
         return self.look / self.frames_per_look
 
     @property
+    def courses(self) -> Courses:
+        """Of the routes, which there must be."""
+        vias = self.vias or [()] * len(self.routes)
+        points = [(route[:2], *between, route[2:]) for route, between in zip(self.routes, vias, strict=True)]
+        return Courses.through([[complex(*point) for point in route] for route in points])
+
+    @property
     def leg_lengths(self) -> list[float]:
+        if self.vias:
+            return list(self.courses.lengths.tolist())
         return [math.dist(route[:2], route[2:]) for route in self.routes] or [self.leg]
 
     @property
     def leg_seconds(self) -> float:
-        """The mean time of a leg with no wait."""
-        return sum(self.leg_lengths) / len(self.leg_lengths) / self.speed
+        """The mean time of a leg that is driven at its speed throughout."""
+        lengths = self.leg_lengths
+        if self.route_speeds:
+            return sum(length / speed for length, speed in zip(lengths, self.route_speeds, strict=True)) / len(lengths)
+        return sum(lengths) / len(lengths) / self.speed
 
     def pack(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
+        stored = dataclasses.asdict(self)
+        if self.is_ideal:
+            for key in _SINCE_FORMAT_3:
+                (stored if key in stored else stored["sensor"]).pop(key)
+        return stored
 
     @classmethod
     def unpack(cls, stored: Mapping[str, Any]) -> "World":
-        routes = tuple(tuple(route) for route in stored["routes"])
-        settings: dict[str, Any] = {**stored, "sensor": Sensor(**stored["sensor"]), "routes": routes}
-        return cls(**settings)
+        settings: dict[str, Any] = {key: _frozen(value) for key, value in stored.items()}
+        return cls(**{**settings, "sensor": Sensor(**stored["sensor"])})
 
 
 class Crowding(NamedTuple):
@@ -72,3 +119,7 @@ class Crowding(NamedTuple):
 
     mean: float
     most: int
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list | tuple) else value

@@ -8,6 +8,7 @@ import numpy as np
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.people.tracks import Tracks
+from deepdecs_ros.robot.courses import Courses
 from deepdecs_ros.robot.world import World
 
 #: Fewer of the random legs than this fit into an area that is too small for them.
@@ -41,6 +42,7 @@ class Legs:
     origins: Array
     targets: Array
     blocks: Array
+    routes: Array | None = None  # which of the world's each one is, if it has any
 
     @property
     def count(self) -> int:
@@ -55,7 +57,20 @@ class Legs:
         return np.asarray((self.targets - self.origins) / self.lengths)
 
     def only(self, kept: Array | slice) -> "Legs":
-        return Legs(*(field[kept] for field in (self.ready, self.origins, self.targets, self.blocks)))
+        routes = None if self.routes is None else self.routes[kept]
+        return Legs(self.ready[kept], self.origins[kept], self.targets[kept], self.blocks[kept], routes)
+
+    def courses(self, world: World) -> Courses:
+        """The line that each is driven along."""
+        if self.routes is None:
+            return Courses.of_arcs(self.origins, self.directions, self.lengths)
+        return world.courses.only(self.routes)
+
+    def speeds(self, world: World) -> Array:
+        """The speed that each is asked to be driven at."""
+        if self.routes is None or not world.route_speeds:
+            return np.full(self.count, world.speed)
+        return np.asarray(np.array(world.route_speeds)[self.routes])
 
 
 def draw_legs(world: World, area: Area, blocks: Array, count: int, seed: list[int]) -> Legs:
@@ -69,8 +84,9 @@ def draw_legs(world: World, area: Area, blocks: Array, count: int, seed: list[in
     block = np.searchsorted(ends, moments)
     ready = np.ceil((blocks[block, 1] - (ends[block] - moments)) / world.frame_seconds).astype(np.int64)
     if world.routes:
-        routes = np.array(world.routes)[(for_places.random(count) * len(world.routes)).astype(int)]
-        return Legs(ready, routes[:, 0] + 1j * routes[:, 1], routes[:, 2] + 1j * routes[:, 3], block)
+        numbers = (for_places.random(count) * len(world.routes)).astype(int)
+        routes = np.array(world.routes)[numbers]
+        return Legs(ready, routes[:, 0] + 1j * routes[:, 1], routes[:, 2] + 1j * routes[:, 3], block, numbers)
     return Legs(ready, *_random_places(area, world.leg, count, for_places), block)
 
 

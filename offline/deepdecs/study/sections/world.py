@@ -1,6 +1,9 @@
 """The robot, its sensor and its legs. `deepdecs_ros.robot.world` says what each key means."""
 
+import cmath
+import dataclasses
 import math
+from itertools import pairwise
 from typing import Annotated, Self
 
 from pydantic import Field, model_validator
@@ -9,7 +12,17 @@ from deepdecs.study.sections.fields import Number, Positive, Section, ensure
 from deepdecs_ros.robot.world import STOPPING_SECONDS, Sensor, World
 
 MAX_LOOKS_PER_LEG = 2000
+#: The share of the asked speed at which a robot that brakes slows down, unless the study gives another.
+SLOW = 0.4
+_SHORTEST_SIDE = 0.01
+_SHARPEST_CORNER = math.radians(170)
+#: A braking robot looks this often within its stopping distance, but not more than once in this many metres.
+_LOOKS_WHILE_STOPPING, _METRES_BETWEEN_LOOKS, _LONGEST_LOOK = 3.5, 0.1, 0.3
+#: After it has stopped, it should stand clear of people for this long.
+_STANDING_SECONDS = 1.8
 _Metres = Annotated[Number, Field(ge=0, le=1000)]
+_Point = tuple[Number, Number]
+_Acceleration = Annotated[Number, Field(ge=0.01, le=1e9)]
 
 
 class SensorPlan(Section):
@@ -18,15 +31,24 @@ class SensorPlan(Section):
     dropouts: Annotated[Number, Field(ge=0, lt=1)] = Sensor.dropouts
     rate: Annotated[Positive, Field(le=100)] = Sensor.rate
     ids: bool = Sensor.ids
+    field_of_view: Annotated[Number, Field(ge=10, le=360)] | None = None
+    occlusion: bool | None = None
+    dropout_time: Annotated[Positive, Field(le=60)] | None = None
+    scan: Annotated[Number, Field(ge=0.25, le=20)] | None = None
 
 
 class Route(Section):
-    start: tuple[Number, Number] = Field(alias="from")
-    end: tuple[Number, Number] = Field(alias="to")
+    start: _Point = Field(alias="from")
+    end: _Point = Field(alias="to")
+    via: Annotated[list[_Point], Field(max_length=100)] = Field(default_factory=list)
+    speed: Positive | None = None
 
     @model_validator(mode="after")
-    def _has_length(self) -> Self:
-        ensure(math.dist(self.start, self.end) >= 0.01, "a route must end somewhere else than it starts")
+    def _can_be_driven(self) -> Self:
+        sides = [complex(*after) - complex(*before) for before, after in pairwise([self.start, *self.via, self.end])]
+        ensure(min(map(abs, sides)) >= _SHORTEST_SIDE, "a route must end somewhere else than it starts, at each step")
+        turns = [abs(cmath.phase(leaving / entering)) for entering, leaving in pairwise(sides)]
+        ensure(max(turns, default=0) <= _SHARPEST_CORNER, "via: the route turns back on itself; make it two routes")
         return self
 
 
@@ -35,7 +57,11 @@ class WorldPlan(Section):
     radius: _Metres
     agent_radius: _Metres
     leg: Positive | None = None
-    look: Annotated[Number, Field(ge=0.05, le=10)] = World.look
+    latency: Annotated[Number, Field(ge=0, le=3)] | None = None
+    acceleration: _Acceleration | None = None
+    deceleration: _Acceleration | None = None
+    slow: Annotated[Positive, Field(lt=1)] | None = None
+    look: Annotated[Number, Field(ge=0.05, le=10)] | None = None
     horizon: Annotated[Positive, Field(le=30)] | None = None
     patience: Annotated[Positive, Field(le=3600)] = World.patience
     sensor: SensorPlan = SensorPlan()
@@ -49,22 +75,68 @@ class WorldPlan(Section):
             0 < world.reach < self.sensor.range,
             f"radius and agent_radius must add up to more than 0, and less than the sensor's {self.sensor.range:g} m",
         )
-        ensure(self.look * self.sensor.rate > 0.99, "the sensor's rate is too low to give a frame for each look")
-        ensure(world.horizon >= self.look, "the horizon must reach to the next look at least")
-        looks = max(world.leg_lengths) / self.speed / self.look
+        ensure(world.look * self.sensor.rate > 0.99, "the sensor's rate is too low to give a frame for each look")
+        ensure(world.horizon >= world.look, "the horizon must reach to the next look at least")
+        ensure(max(world.route_speeds, default=0) <= self.speed, "a route's speed may not be above the robot's `speed`")
+        looks = max(world.leg_lengths) / min([self.speed, *world.route_speeds]) / world.look
         ensure(looks <= MAX_LOOKS_PER_LEG, f"a leg takes {looks:,.0f} looks, past the limit of {MAX_LOOKS_PER_LEG:,}")
+        if not world.is_ideal:
+            _check_stopping(world)
         return self
 
     @property
+    def is_ideal(self) -> bool:
+        """Whether it says nothing of motion and view."""
+        sensor = self.sensor
+        motion = [self.latency, self.acceleration, self.deceleration, self.slow]
+        view = [sensor.field_of_view, sensor.occlusion, sensor.dropout_time, sensor.scan]
+        steering = [route.via or route.speed for route in self.routes]
+        return all(value is None for value in (*motion, *view, *steering))
+
+    @property
     def settings(self) -> World:
-        return World(
+        look = self.look or World.look
+        world = World(
             self.speed,
             self.radius,
             self.agent_radius,
             self.leg or max(math.dist(route.start, route.end) for route in self.routes),
-            self.look,
-            self.horizon or self.look + STOPPING_SECONDS,
+            look,
+            self.horizon or look + STOPPING_SECONDS,
             self.patience,
-            Sensor(**self.sensor.model_dump()),
+            Sensor(**self.sensor.model_dump(exclude_none=True)),
             tuple((*route.start, *route.end) for route in self.routes),
         )
+        return world if self.is_ideal else self._braking(world)
+
+    def _braking(self, world: World) -> World:
+        has_vias, has_speeds = (any(getattr(route, key) for route in self.routes) for key in ("via", "speed"))
+        world = dataclasses.replace(
+            world,
+            latency=self.latency or 0.0,
+            acceleration=self.acceleration,
+            deceleration=self.deceleration,
+            slow=self.slow or SLOW,
+            vias=tuple(tuple(route.via) for route in self.routes) if has_vias else (),
+            route_speeds=tuple(route.speed or self.speed for route in self.routes) if has_speeds else (),
+        )
+        metres = max(world.stopping_distance / _LOOKS_WHILE_STOPPING, _METRES_BETWEEN_LOOKS)
+        frames = max(math.floor(min(metres / self.speed, _LONGEST_LOOK) * self.sensor.rate + 1e-6), 1)
+        horizon = self.horizon or round(world.stopping_seconds + _STANDING_SECONDS, 6)
+        world = dataclasses.replace(world, look=self.look or frames / self.sensor.rate, horizon=horizon)
+        return dataclasses.replace(world, leg=self.leg or max(world.leg_lengths))
+
+
+def _check_stopping(world: World) -> None:
+    """Someone who stands at the edge of the sensor's range may be seen just after a look."""
+    reacting, room = world.latency + world.look, world.sensor.range - world.reach
+    needed = world.stopping_distance + world.speed * world.look
+    if needed > room:
+        braking = world.deceleration or 1e9
+        fastest = braking * (math.sqrt(reacting**2 + 2 * room / braking) - reacting)
+        raise ValueError(
+            f"at a speed of {world.speed:g} m/s the robot needs {needed:.3g} m to stop, and a sensor.range of "
+            f"{world.sensor.range:g} m leaves {room:.3g} m; it could stop from {math.floor(100 * fastest) / 100:g} m/s"
+        )
+    least = world.stopping_seconds + world.look
+    ensure(world.horizon >= least, f"the horizon must be at least the {least:.3g} s that looking and stopping take")
