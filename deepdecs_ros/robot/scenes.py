@@ -1,0 +1,43 @@
+"""Many robots at once, each in a *scene* of its own: a study has a scene for each leg, and a real robot has one.
+
+What belongs to the scenes is kept in flat arrays, beside an array that says whose each entry is. Points and vectors
+are complex numbers in the fixed frame, and directions have length 1.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from deepdecs_ros.arrays import Array
+
+
+class Stances(NamedTuple):
+    """Where each robot is, and which way it faces. Each field is (scenes,)."""
+
+    positions: Array
+    headings: Array
+
+
+class Ways(NamedTuple):
+    """The motion that each robot is asked for. Each field is (scenes,)."""
+
+    origins: Array
+    directions: Array
+    curvatures: Array  # in 1/m, positive to the left
+    speeds: Array
+
+    def only(self, kept: Array) -> "Ways":
+        return Ways(*(field[kept] for field in self))
+
+
+class Points(NamedTuple):
+    """Places, such as those of detected people. Each field is (points,)."""
+
+    scenes: Array
+    positions: Array
+
+
+def renumbered(scenes: Array, kept: Array) -> tuple[Array, Array]:
+    """Which entries stay when only the scenes `kept` (scenes,) do, and those entries' new scenes."""
+    stays = kept[scenes]
+    return stays, (np.cumsum(kept) - 1)[scenes[stays]]
