@@ -1,0 +1,29 @@
+"""What every kind of sensor is."""
+
+from typing import Any
+
+import numpy as np
+
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.people.following import Follower
+from deepdecs_ros.people.timetable import Present, Timetable
+from deepdecs_ros.robot.scenes import Stances
+from deepdecs_ros.robot.world import World
+
+
+class SensorModel:
+    """Made anew for each batch of legs, which are its scenes. `starts` is where their robots begin."""
+
+    def __init__(self, world: World, timetable: Timetable, starts: Stances, random: np.random.Generator) -> None:
+        self.world, self.timetable, self.random = world, timetable, random
+
+    def follower(self) -> Follower:
+        """A new one, of the kind that the features node runs on such readings."""
+        raise NotImplementedError
+
+    def read(self, robots: Stances, present: Present) -> Any:
+        """The next frame of every scene, as its follower takes it."""
+        raise NotImplementedError
+
+    def keep(self, scenes: Array) -> None:
+        """Go on with only the scenes for which `scenes` is true, numbered anew."""
