@@ -79,7 +79,7 @@ def crowd_coverage(folder: Path) -> Iterator[Figure]:
             found = []
             for part in random.integers(MAX_GROUPS, size=(_PARTS, blocks)):
                 predictions = design.predict_on(_of_blocks(everything, part), bundle.provenance["parameters"], 0.95)
-                widened, _ = allowing_for_the_model(BlockSums(*np.array(sums)[:, part]), predictions)
+                widened, _ = allowing_for_the_model(sums.only(part), predictions)
                 found.append(widened)
             for name, true in truth.items():
                 low, high = np.array([(one[name].low, one[name].high) for one in found]).T / true

@@ -1,6 +1,7 @@
 """Rates over a run of legs, with errors that take the block of time as the independent unit."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -13,20 +14,66 @@ class Rate(NamedTuple):
     standard_error: float
 
 
+class Quantity(NamedTuple):
+    """A ratio of two of the sums."""
+
+    words: str
+    top: str
+    bottom: str
+    is_share: bool = False  # of legs, and so at most 1
+
+
+#: What a run measures. An ideal robot has `contact` and `extra_time`, and a braking one all but `contact`.
+QUANTITIES = {
+    "contact": Quantity("contacts while driving, a leg", "contacts", "legs", is_share=True),
+    "at_fault": Quantity("contacts at fault, a leg", "at_fault", "legs", is_share=True),
+    "hard": Quantity("hard contacts, a leg", "hard", "legs", is_share=True),
+    "any_contact": Quantity("any contact, a leg", "any_contact", "legs", is_share=True),
+    "extra_time": Quantity("extra time", "seconds_waited", "seconds_driven"),
+    "stops": Quantity("stops for each 100 m", "stops", "hundred_metres"),
+}
+_UNMEASURED = np.zeros(0)
+
+
 class BlockSums(NamedTuple):
-    """Each field is (blocks,). The second to the fourth count legs."""
+    """Each field is (blocks,), or empty where this robot does not measure it. Contacts count legs that had one."""
 
     legs: Array
-    contacts: Array
-    standing_contacts: Array
-    given_up: Array
-    seconds_waited: Array
-    seconds_driven: Array
+    contacts: Array = _UNMEASURED
+    standing_contacts: Array = _UNMEASURED
+    given_up: Array = _UNMEASURED
+    seconds_waited: Array = _UNMEASURED  # lost against never waiting
+    seconds_driven: Array = _UNMEASURED  # what never waiting takes
+    at_fault: Array = _UNMEASURED
+    hard: Array = _UNMEASURED
+    any_contact: Array = _UNMEASURED
+    stops: Array = _UNMEASURED
+    hundred_metres: Array = _UNMEASURED
+
+    @classmethod
+    def of_legs(cls, blocks: Array, values: Mapping[str, Array]) -> "BlockSums":
+        """From each leg's block and values, all (legs,). Blocks with no leg are left out."""
+        is_used = np.bincount(blocks) > 0
+        return cls(**{name: np.bincount(blocks, one)[is_used] for name, one in values.items()})
+
+    @property
+    def measured(self) -> dict[str, Array]:
+        return {name: values for name, values in self._asdict().items() if len(values)}
+
+    def only(self, kept: Array | slice) -> "BlockSums":
+        return BlockSums(**{name: values[kept] for name, values in self.measured.items()})
+
+    def rate(self, quantity: str) -> Rate:
+        """Of one of the `QUANTITIES`."""
+        return ratio(getattr(self, QUANTITIES[quantity].top), getattr(self, QUANTITIES[quantity].bottom))
 
     @property
     def contact(self) -> Rate:
-        """The share of legs with a contact while driving."""
-        return ratio(self.contacts, self.legs)
+        return self.rate("contact")
+
+    @property
+    def extra_time(self) -> Rate:
+        return self.rate("extra_time")
 
     @property
     def standing_contact(self) -> Rate:
@@ -35,11 +82,6 @@ class BlockSums(NamedTuple):
     @property
     def giving_up(self) -> Rate:
         return ratio(self.given_up, self.legs)
-
-    @property
-    def extra_time(self) -> Rate:
-        """Seconds waited for each second driven."""
-        return ratio(self.seconds_waited, self.seconds_driven)
 
 
 def ratio(tops: Array, bottoms: Array) -> Rate:

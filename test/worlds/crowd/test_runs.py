@@ -27,7 +27,7 @@ def one_leg(person, choices):
     site = Site(WORLD, paths(person), Area(0, 0, 4, 4), np.array([[0.0, 20.0]]), [0])
     legs, script = Legs(np.array([100]), np.array([0j]), np.array([4 + 0j]), np.array([0])), iter(choices)
     run = Run(site, legs, drive(site, legs, lambda _: Choice(np.array([next(script, True)]))))
-    return {name: values[0] for name, values in run.block_sums()._asdict().items()}
+    return {name: values[0] for name, values in run.block_sums().measured.items()}
 
 
 def appears(time, place):

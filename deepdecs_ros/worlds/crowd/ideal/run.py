@@ -108,12 +108,11 @@ class Run:
             seconds_waited=self.per_leg(looks.seconds * ~looks.go),
             seconds_driven=self.per_leg(looks.seconds * looks.go),
         )
-        sums = np.array([np.bincount(self.legs.blocks, values) for values in of_each_leg])
-        return BlockSums(*sums[:, sums[0] > 0])
+        return BlockSums.of_legs(self.legs.blocks, of_each_leg.measured)
 
     def tally(self) -> Tally:
         sums, seconds = self.block_sums(), self.per_leg(self.looks.seconds)
-        blocks = {name: values.tolist() for name, values in sums._asdict().items()}
+        blocks = {name: values.tolist() for name, values in sums.measured.items()}
         return Tally(self.legs.count, int(sums.contacts.sum()), float(seconds.sum()), float(seconds @ seconds), blocks)
 
     def drives(self) -> Iterator[list[float]]:
