@@ -26,7 +26,7 @@ def test_a_robot_that_waits_still_learns_what_driving_on_would_have_met():
     labels = labels_of(12, lambda time: 0j, lambda time: [1 + (time - 6) * 1j], world=far_sighted)
     # From time t the gap is (1 − s, t + s − 6), least at |t − 5| / √2, and within 0.6 for t from 4.15 to 5.85.
     assert [tenth for tenth, label in labels.items() if label.true_class == 1] == list(range(42, 59))
-    assert not any(label.stretch.contact for label in labels.values())
+    assert {label.stretch.contact for label in labels.values()} == {False}
     assert sum(label.stretch.waited for label in labels.values()) == pytest.approx(12)
     assert [tenth for tenth, label in labels.items() if label.true_class is None] == list(range(106, 120))
 
@@ -65,7 +65,7 @@ def test_sensor_noise_does_not_turn_near_misses_into_contacts():
 
     # 5 % of these detections are within reach.
     labels = labels_of(30, lambda time: complex(time), alongside, world=world)
-    assert not any(label.stretch.contact for label in labels.values())
+    assert {label.stretch.contact for label in labels.values()} == {False}
 
 
 def test_memory_stays_flat():

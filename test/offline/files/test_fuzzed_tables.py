@@ -124,6 +124,7 @@ def test_a_damaged_bag_gives_tracks_or_an_input_error(tmp_path):
     bags = [write_bag(tmp_path / storage, entries, storage) for storage in ("MCAP", "SQLITE3")]
     files = {file: file.read_bytes() for bag in bags for file in sorted(bag.iterdir())}
     assert all(read_tracks(bag).count == 2 for bag in bags)
+    read = 0
     for chance in runs(20):
         file, whole = chance.choice(list(files.items()))
         data = bytearray(whole)
@@ -132,4 +133,6 @@ def test_a_damaged_bag_gives_tracks_or_an_input_error(tmp_path):
         file.write_bytes(data)
         with contextlib.suppress(InputError):
             assert_sound(read_tracks(file.parent))
+            read += 1
         file.write_bytes(whole)
+    assert read, "if every bag were refused, no tracks would have been checked"

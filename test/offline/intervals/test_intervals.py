@@ -44,6 +44,7 @@ def test_a_measured_constant_carries_its_uncertainty():
 
 def test_intervals_cover_the_truth_for_every_controller_that_was_chosen_on_the_same_counts():
     truth, random = np.array([[[0.2, 0.15], [0.1, 0.25]], [[0.6, 0.05], [0.02, 0.63]]]), np.random.default_rng(0)
+    widths = []
     for _ in range(6):
         drawn = [random.multinomial(size, truth[:, k].ravel()).reshape(2, 2) for k, size in enumerate((150, 50))]
         design = robot_design(np.stack(drawn, axis=1))
@@ -52,6 +53,9 @@ def test_intervals_cover_the_truth_for_every_controller_that_was_chosen_on_the_s
             true_values = robot_by_hand(*np.einsum("vkp,vp->k", truth, table))
             low, high = intervals(design, controller).T
             assert (low - 1e-9 <= true_values).all() and (true_values <= high + 1e-9).all()
+            widths.append(high[0] - low[0])
+    assert len(widths) > 12
+    assert max(widths) < 0.25, "an interval that says nothing would cover the truth too"
 
 
 def test_bounded_rewards_hold_the_values_of_other_plausible_counts():

@@ -99,17 +99,19 @@ def test_an_unproven_search_uses_its_budget_and_its_bound_holds(shared, monkeypa
     assert f"approximate, {front.proof()}" in front.describe()
 
 
-def test_a_bound_that_a_controller_beats_is_not_believed(tmp_path, monkeypatch, caplog):
+@pytest.mark.parametrize("factor", [2, 1 + 1e-6], ids=["far out", "narrowly wrong"])
+def test_a_bound_that_a_controller_beats_is_not_believed(tmp_path, monkeypatch, caplog, factor):
     right = FractionalProgramme.minimise
 
     def too_high(*arguments, **options):
         solution = right(*arguments, **options)
-        return solution._replace(bound=solution.bound * 2)
+        return solution._replace(bound=solution.bound * factor)
 
     monkeypatch.setattr(FractionalProgramme, "minimise", too_high)
     front = triage(tmp_path, 6, 2, budget=1, **LEAST_HARM)
     assert "bound was beaten" in caplog.text
-    assert front.bound is None or front.bound[0, 0] <= Triage.drawn(6, 2).least_harm(2.5)
+    proven = front.values[0, 0] * (1 - (1 if front.gap is None else front.gap))
+    assert proven <= Triage.drawn(6, 2).least_harm(2.5) * (1 + 2e-7)
 
 
 def test_a_verifier_more_never_gives_a_worse_front_however_short_the_search(tmp_path):

@@ -1,5 +1,6 @@
 """Every solver against enumeration, on small random models."""
 
+import enum
 import itertools
 import time
 
@@ -10,7 +11,9 @@ from hypothesis import strategies as st
 
 from deepdecs.synthesis.results.dominance import best_rows
 from deepdecs.synthesis.search.progress import SearchState
+from deepdecs.synthesis.search.solvers.branching import BranchAndBound
 from deepdecs.synthesis.search.solvers.structure import Structure
+from deepdecs.synthesis.search.solvers.tracing import Tracer
 from support.random_problems import KINDS, random_problem
 
 SEEDS = st.integers(0, 2**31)
@@ -27,64 +30,83 @@ def covers(points, others, share):
     return bool((points[:, None] <= others + margins).all(axis=2).any(axis=0).all())
 
 
-def solved(problem, columns, name, steps):
-    """Whether the solver claims its front exact, or None if it declines. Its bound must hold after any step."""
+class Proof(enum.IntEnum):
+    DECLINED, NOTHING, BOUND, EXACT = range(4)
+
+
+def proof_of(problem, columns, name, steps):
+    """How much the solver proves within so many steps. Whatever it claims, at any step, must hold for `columns`."""
     state, structure, truth = SearchState(problem, None, ""), Structure(problem), best_costs(problem, columns)
     solver = structure.tracer(state) if name == "programme" else structure.branching(state, leaf_size=1)
     if solver is None:
-        return None
+        return Proof.DECLINED
     for step, _ in enumerate(itertools.islice(solver.steps(time.monotonic() + 600), steps)):
         if step in (0, 1, 3, 9, 30) and (bound := solver.bound()) is not None:
-            assert covers(bound, truth, 1e-9)
+            assert covers(bound, truth, 1e-9), "the bound is beaten"
     bound, found = solver.bound(), state.archive.costs
     if bound is None:
-        return bool(len(found)) and not found.shape[1]
-    assert covers(bound, truth, 1e-9)
+        return Proof.EXACT if len(found) and not found.shape[1] else Proof.NOTHING
+    assert covers(bound, truth, 1e-9), "the bound is beaten"
     if solver.traced:
         assert covers(found[:1, :1], truth[:, :1], 2e-7)
         line = np.interp(truth[:, 0] + 2e-7 * np.abs(truth[:, 0]) + 1e-13, *found.T)
         assert (truth[:, 1] >= line - 2e-7 * np.abs(line) - 1e-13).all()
-        return True
-    return covers(found, bound, 2e-7)
+        return Proof.EXACT
+    if covers(found, bound, 2e-7):
+        return Proof.EXACT
+    return Proof.BOUND if np.isfinite(bound).any() else Proof.NOTHING
 
 
-@settings(max_examples=60)
-@given(SEEDS, st.sampled_from(KINDS), st.integers(0, 3))
-def test_branching_ends_with_the_front_of_enumeration(seed, kind, objectives):
-    exact = solved(*random_problem(seed, kind, continuous=False, objectives=objectives), "branching", None)
-    assume(exact is not None)
-    assert exact
+def proofs(kind, name, objectives, *, continuous, steps=None):
+    """For one problem with each of these numbers of objectives. The tests count them, or declining would pass."""
+    return [
+        proof_of(*random_problem(seed, kind, continuous=continuous, objectives=count), name, steps)
+        for seed, count in enumerate(objectives, start=100 * KINDS.index(kind))
+    ]
 
 
-@settings(max_examples=25)
-@given(SEEDS, st.sampled_from(KINDS), st.integers(0, 2))
-def test_no_probabilistic_controller_beats_the_bound_of_branching(seed, kind, objectives):
-    solved(*random_problem(seed, kind, continuous=True, objectives=objectives), "branching", 12)
+@pytest.mark.parametrize("kind", KINDS)
+def test_branching_ends_with_the_front_of_enumeration(kind):
+    found = proofs(kind, "branching", [0, 1, 1, 2, 2, 3], continuous=False)
+    assert set(found) <= {Proof.DECLINED, Proof.EXACT}
+    assert found.count(Proof.EXACT) >= 4
 
 
-@settings(max_examples=100)
-@given(SEEDS, st.sampled_from(KINDS), st.booleans(), st.integers(0, 2))
-def test_no_controller_beats_the_bound_of_a_programme(seed, kind, continuous, objectives):
-    solved(*random_problem(seed, kind, continuous=continuous, objectives=objectives), "programme", 40)
+def test_no_probabilistic_controller_beats_the_bound_of_branching():
+    """A reward that may be made infinite has no bound, and many of these problems ask for one."""
+    found = [proof for kind in KINDS for proof in proofs(kind, "branching", [0, 1, 2], continuous=True, steps=12)]
+    assert sum(proof >= Proof.BOUND for proof in found) > len(found) / 2
 
 
 @pytest.mark.parametrize(
     ("kind", "continuous"),
-    [("once", False), ("retry", False), ("for ever", False), ("once", True), ("retry", True), ("stages", True)],
+    [*itertools.product(["once", "retry", "for ever", "stages"], [False, True])],
 )
-def test_a_programme_is_found_where_the_class_is_drawn_afresh(kind, continuous):
-    """The tests above would pass if every solver declined. Odd queries, and ties on a threshold, may still stop one."""
-    problems = (random_problem(seed, kind, continuous=continuous, objectives=1) for seed in range(8))
-    assert sum(solved(*one, "programme", None) is True for one in problems) >= 4
+def test_a_programme_is_exact_where_the_class_is_drawn_afresh(kind, continuous):
+    """Odd queries, and ties on a threshold, may still stop one."""
+    found = proofs(kind, "programme", [1] * 8 + [2] * 4 + [0] * 2, continuous=continuous, steps=40)
+    assert found[:8].count(Proof.EXACT) >= 4
+    assert max(found[8:12]) >= Proof.BOUND
 
 
-@pytest.mark.parametrize("kind", ["faint memory", "faint influence"])
-def test_a_memory_of_a_millionth_is_no_fresh_draw(kind):
-    """Wherever a programme is still taken, because no choice in that model repeats a round, it must be right."""
-    outcomes = [
-        solved(*random_problem(seed, kind, continuous=False, objectives=1), "programme", None) for seed in range(8)
-    ]
-    assert outcomes.count(None) >= 5
+@pytest.mark.parametrize("continuous", [False, True])
+@pytest.mark.parametrize("kind", KINDS[4:])
+def test_a_structure_that_nearly_holds_gets_no_programme(kind, continuous):
+    """Wherever one is still taken, because no choice in that model repeats a round, it must be right."""
+    found = proofs(kind, "programme", [1, 1, 1, 1, 2, 2], continuous=continuous, steps=40)
+    assert found.count(Proof.DECLINED) >= 3
+
+
+@pytest.mark.parametrize(("name", "kind"), [("programme", Tracer), ("branching", BranchAndBound)])
+def test_these_tests_notice_a_bound_that_is_wrong_by_a_millionth(monkeypatch, name, kind):
+    problem = random_problem(2, "retry", continuous=False, objectives=1)
+    assert proof_of(*problem, name, None) == Proof.EXACT
+    right = kind.bound
+    monkeypatch.setattr(
+        kind, "bound", lambda self: None if (bound := right(self)) is None else bound + 1e-6 * abs(bound)
+    )
+    with pytest.raises(AssertionError, match="the bound is beaten"):
+        proof_of(*problem, name, None)
 
 
 @given(SEEDS, st.sampled_from(KINDS))

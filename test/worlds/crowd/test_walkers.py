@@ -49,7 +49,9 @@ def test_people_jostle_and_do_not_pass_through_each_other(crowd):
 
 def test_groups_arrive_together_and_stay_together():
     crowd = make_crowd(CrowdSettings(duration=600, arrivals=6, groups=1), RADIUS, [2])
-    for person in np.flatnonzero(crowd.first > 0):
+    arrivals = np.flatnonzero(crowd.first > 0)
+    assert len(arrivals) > 20
+    for person in arrivals:
         company = np.flatnonzero((crowd.first == crowd.first[person]) & (crowd.last == crowd.last[person]))
         assert 2 <= len(company) <= 4
         assert np.median(np.abs(crowd.path(company[0])[1] - crowd.path(company[1])[1])) < 1
