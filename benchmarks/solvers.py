@@ -21,8 +21,8 @@ from deepdecs.model.language.declarations import read_source
 from deepdecs.model.language.domains import find_domains
 from deepdecs.model.language.parser import parse_program
 from deepdecs.synthesis.results import gaps
-from deepdecs.synthesis.search.options import SearchOptions
-from deepdecs.synthesis.search.progress import SearchState
+from deepdecs.synthesis.search.search_options import SearchOptions
+from deepdecs.synthesis.search.search_state import SearchState
 from deepdecs.synthesis.search.solvers.structure import Structure
 from deepdecs.synthesis.search.strategy import build_problem, find_front
 

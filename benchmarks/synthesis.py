@@ -19,7 +19,7 @@ from deepdecs.model.queries.pctl import parse_query
 from deepdecs.synthesis.evaluation.evaluator import Evaluator
 from deepdecs.synthesis.results.indicators import hypervolume
 from deepdecs.synthesis.search.exhaustive import enumerate_all, measure_rate
-from deepdecs.synthesis.search.progress import SearchState
+from deepdecs.synthesis.search.search_state import SearchState
 from deepdecs.synthesis.search.strategy import build_problem
 from deepdecs_ros.workers import Workers
 

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from deepdecs.design.design import Design
 from deepdecs.feedback import quietly
 from deepdecs.synthesis.results.front import Front, SearchInterrupted
-from deepdecs.synthesis.search.options import SearchOptions, Starts
+from deepdecs.synthesis.search.search_options import SearchOptions, Starts
 from deepdecs_ros.errors import InfeasibleError, InputError
 from deepdecs_ros.perception.outcomes import outcome_number, outcome_values
 

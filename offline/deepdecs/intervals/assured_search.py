@@ -15,14 +15,14 @@ import numpy as np
 
 from deepdecs.feedback import progress, quietly
 from deepdecs.intervals.assurance import Assurance, is_ceiling
-from deepdecs.intervals.screening import AssuredProblem, Screen
+from deepdecs.intervals.scenarios import AssuredProblem, Screen
 from deepdecs.model.language.program import Program
 from deepdecs.synthesis.results.front import APPROXIMATE, EXACT, INTERRUPTED, ON_GRID, Front, SearchInterrupted
 from deepdecs.synthesis.results.requirements import Requirements
 from deepdecs.synthesis.search.exhaustive import enumerate_all, measure_rate
 from deepdecs.synthesis.search.heuristic import Heuristics
-from deepdecs.synthesis.search.progress import SearchState
 from deepdecs.synthesis.search.recheck import Rechecker
+from deepdecs.synthesis.search.search_state import SearchState
 from deepdecs.synthesis.search.solvers.structure import Structure
 from deepdecs.synthesis.search.strategy import SearchOptions, build_problem, find_front
 from deepdecs_ros.arrays import Array
@@ -72,7 +72,7 @@ class _Search:
         self._assurance, self._deadline = assurance, deadline
         plain = build_problem(program, requirements, options.grid)
         screen = Screen(assurance, plain.evaluator, deadline)
-        self._problem = AssuredProblem(plain.evaluator, requirements, plain.space, plain.referee, screen)
+        self._problem = AssuredProblem(plain.evaluator, requirements, plain.space, plain.thresholds, screen)
         self._state = SearchState(self._problem, None, "")
 
     def run(self, estimated: Front, failed: list[int]) -> str:

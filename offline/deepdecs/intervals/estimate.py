@@ -38,7 +38,7 @@ class Thin(NamedTuple):
     sway: float  # how far one more sample could move an objective, as a share of it (of 1 - P for a P above a half)
 
 
-class _Rows(NamedTuple):
+class _Strata(NamedTuple):
     """Distributions or means that are estimated apart from each other. Each array has an entry for each."""
 
     constant: str  # empty for the monitor's draws
@@ -106,7 +106,7 @@ class Estimator:
                 jump = float(jumps[tuple(place)])
                 yield Thin(name, int(rows.sizes[tuple(place)]), jump / max(scale, jump))
 
-    def _rows_of(self, estimates: Array, gradient: Array) -> Iterator[_Rows]:
+    def _rows_of(self, estimates: Array, gradient: Array) -> Iterator[_Strata]:
         numbers, axes = self._numbers, self._numbers.table.row_axes
         (chances, means), (cell_slopes, mean_slopes) = numbers.split(estimates), numbers.split(gradient)
         # A row sums to 1, so a look in one cell takes from the others: only the slope above the row's mean counts.
@@ -114,12 +114,12 @@ class Estimator:
         sizes = numbers.table.sizes
         variances = (chances * gains**2).sum(axis=axes, keepdims=True) / np.maximum(sizes, 1)
         rises, falls = (np.maximum(side.max(axis=axes, keepdims=True), 0) for side in (gains, -gains))
-        yield _Rows("", sizes, variances, rises, falls, bool(numbers.evidence.groups))
+        yield _Strata("", sizes, variances, rises, falls, bool(numbers.evidence.groups))
         for name, sample in numbers.evidence.samples.items():
             slopes, sizes = mean_slopes[name], sample.sums[..., 0]
             to_ends = [slopes * (end - means[name]) for end in (sample.lowest, sample.highest)]
             variances = slopes**2 * sample.variances / np.maximum(sizes, 1)
-            yield _Rows(
+            yield _Strata(
                 name, sizes, variances, np.maximum(*to_ends), -np.minimum(*to_ends), sample.by_group is not None
             )
 

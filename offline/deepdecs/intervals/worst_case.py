@@ -21,7 +21,7 @@ _RESOLUTION = 1e-11
 _NEVER = -1.0  # settles
 
 
-class _Edges(NamedTuple):
+class _IntervalEdges(NamedTuple):
     """What the adversary may do. Edges are in order of their source. Each array is (edges,) unless it says so."""
 
     starts: Array  # (states + 1,): where each state's edges begin
@@ -79,13 +79,13 @@ class IntervalChain:
         most, settled = _iterate(edges, most_rewards + slack, goal, 1.0, sweeps, 1.001 * slack)
         return least, min(most, top) if settled else top
 
-    def _edges(self, atoms: Array, estimates: Array) -> _Edges:
+    def _edges(self, atoms: Array, estimates: Array) -> _IntervalEdges:
         low, high = (np.clip(side, 0, 1) for side in self._weights.enclose(atoms))
         # A sheaf's total is the same wherever its cells lie, so the estimates can stand for them.
         summed = atoms.copy()
         summed[self._cells] = estimates[self._cells, None]
         room = np.maximum(self._caps.enclose(summed)[1] - np.bincount(self._sheaves, low), 0)
-        return _Edges(self._starts, self._targets, low, high, self._sheaves, room)
+        return _IntervalEdges(self._starts, self._targets, low, high, self._sheaves, room)
 
     def _may_miss_goal(self, low: Array, high: Array) -> bool:
         """Whether the adversary can lose the goal, or put it off for ever. A reward until then is infinite."""
@@ -119,7 +119,9 @@ def _by_distribution(weight: Polynomial, distribution_of: Mapping[int, int]) -> 
 
 
 @numba.njit(cache=True, nogil=True)
-def _iterate(edges: _Edges, rewards: Array, goal: float, sign: float, sweeps: int, settle: float) -> tuple[float, bool]:
+def _iterate(
+    edges: _IntervalEdges, rewards: Array, goal: float, sign: float, sweeps: int, settle: float
+) -> tuple[float, bool]:
     """The start's value when the adversary maximises (sign 1) or minimises (-1), and whether it settled.
 
     It has settled once no value rises by more than `settle` in a sweep.

@@ -5,7 +5,7 @@ import distributed
 import pytest
 
 from deepdecs import InputError, synthesise
-from deepdecs.synthesis.search.progress import SearchState
+from deepdecs.synthesis.search.search_state import SearchState
 from support import CONFIG
 from support.models import DRIVER_GOALS
 

@@ -15,8 +15,8 @@ from deepdecs.design.setups import Setups
 from deepdecs.model.language.declarations import read_source
 from deepdecs.synthesis.results.gaps import uncovered
 from deepdecs.synthesis.results.indicators import hypervolume
-from deepdecs.synthesis.search.options import SearchOptions
-from deepdecs.synthesis.search.plan import Search
+from deepdecs.synthesis.search.plan import SearchPlan
+from deepdecs.synthesis.search.search_options import SearchOptions
 from deepdecs.synthesis.search.solvers.fractional import FractionalProgramme
 from support import CONFIG
 from support.command import deepdecs
@@ -87,7 +87,7 @@ def test_the_published_robot_is_exact_off_the_grid(shared):
 
 
 def test_an_unproven_search_uses_its_budget_and_its_bound_holds(shared, monkeypatch):
-    monkeypatch.setattr(Search, "_enumeration_seconds", lambda _: np.inf)
+    monkeypatch.setattr(SearchPlan, "_enumeration_seconds", lambda _: np.inf)
     began = time.monotonic()
     front = synthesise(
         CONFIG / "driver/model.pm", matrices=shared / "data/driver/conf_v1_v2.txt", budget=5, **DRIVER_GOALS

@@ -6,11 +6,11 @@ import time
 
 import numpy as np
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from deepdecs.synthesis.results.dominance import best_rows
-from deepdecs.synthesis.search.progress import SearchState
+from deepdecs.synthesis.search.search_state import SearchState
 from deepdecs.synthesis.search.solvers.branching import BranchAndBound
 from deepdecs.synthesis.search.solvers.structure import Structure
 from deepdecs.synthesis.search.solvers.tracing import Tracer

@@ -10,7 +10,6 @@ from typing import Any
 import stormpy
 
 from deepdecs.model.language import storm_errors
-from deepdecs.model.language.checks import check_text, check_values
 from deepdecs.model.language.conversion import convert
 from deepdecs.model.language.expressions import (
     Expression,
@@ -21,6 +20,7 @@ from deepdecs.model.language.expressions import (
 from deepdecs.model.language.grammar import ExpressionReader
 from deepdecs.model.language.program import Command, Definition, Program, RewardItem, Update, Variable
 from deepdecs.model.language.source import Source, Statement, without_comments
+from deepdecs.model.language.wellformed import check_text, check_values
 from deepdecs_ros.errors import InputError
 
 _STATEMENTS = ("dtmc", "probabilistic", "const", "formula", "label", "global", "module", "rewards", "init")

@@ -14,8 +14,8 @@ from deepdecs.model.language.parser import parse_program
 from deepdecs.model.language.program import Program
 from deepdecs.model.language.source import Source
 from deepdecs.model.method.context import equals
-from deepdecs.model.method.controller import ControllerWriter
-from deepdecs.model.method.monitor import monitor_edits
+from deepdecs.model.method.controller_module import ControllerWriter
+from deepdecs.model.method.monitor_module import monitor_edits
 from deepdecs.model.method.roles import Roles
 from deepdecs.model.method.vocabulary import Perception, Vocabulary
 from deepdecs.model.method.writing import (

@@ -13,7 +13,7 @@ from typing import Any
 
 from deepdecs.model.language.expressions import NO_VALUE, OPERATIONS, Expression, compile_expression, names
 from deepdecs.model.language.program import Program
-from deepdecs.model.queries.formulas import Filter, Formula, Label, Reward, needs_the_chain
+from deepdecs.model.queries.formulas import Filter, Formula, Reward, StateLabel, needs_the_chain
 from deepdecs.model.queries.paths import PathSolver
 from deepdecs.model.queries.rounding import NeedsExact, Rounded, combined
 from deepdecs.model.queries.storm_chain import PRECISION, StormChain, as_fraction
@@ -91,7 +91,7 @@ class Evaluation:
 
     def _operator_values(self, operator: Formula, states: Sequence[int]) -> list[Any]:
         match operator:
-            case (Label(name),):
+            case (StateLabel(name),):
                 members = self.chain.labelled(name)
                 return [members[state] for state in states]
             case (Filter(kind), value, among):

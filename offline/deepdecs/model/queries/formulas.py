@@ -4,7 +4,7 @@
     ("S", condition)                  the share of time in the long run
     (Reward(name, kind), ...)         an expected reward
     (Filter(kind), value, condition)  one value from all the states that meet the condition
-    (Label(name),)                    "init" or "deadlock"; the model's own labels are written out
+    (StateLabel(name),)                    "init" or "deadlock"; the model's own labels are written out
 
 A path formula is a condition, one of these, or `!`, `&` and `|` of path formulas:
 
@@ -43,7 +43,7 @@ class Filter:
 
 
 @dataclass(frozen=True)
-class Label:
+class StateLabel:
     """A set of states that no condition on the variables describes."""
 
     name: str
@@ -64,7 +64,7 @@ def head(formula: Formula) -> object:
 
 def needs_the_chain(formula: Formula) -> bool:
     """Whether the node at the top takes more than a state's variables to work out."""
-    return head(formula) in ("P", "S") or isinstance(head(formula), (Reward, Filter, Label))
+    return head(formula) in ("P", "S") or isinstance(head(formula), (Reward, Filter, StateLabel))
 
 
 def is_plain(formula: Formula) -> bool:

@@ -19,6 +19,7 @@ from deepdecs.model.language.expressions import (
 )
 from deepdecs.model.language.program import NO_VALUE_CAUSE, Program
 from deepdecs.model.language.source import tokenise
+from deepdecs.model.queries.formula_parser import NUMBER, RELATIONS, QueryReader
 from deepdecs.model.queries.formulas import (
     ENDLESS,
     Budget,
@@ -29,7 +30,6 @@ from deepdecs.model.queries.formulas import (
     largest_step_bound,
     without_negation,
 )
-from deepdecs.model.queries.reader import NUMBER, RELATIONS, QueryReader
 from deepdecs_ros.errors import InputError
 
 _TYPOGRAPHY = str.maketrans({"“": '"', "”": '"', "≤": "<=", "≥": ">=", "−": "-"})

@@ -7,7 +7,7 @@ import numpy as np
 
 from deepdecs.synthesis.evaluation import native
 from deepdecs.synthesis.search.problem import Archive, Problem
-from deepdecs.synthesis.search.progress import SearchState
+from deepdecs.synthesis.search.search_state import SearchState
 from deepdecs.synthesis.search.space import Space
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.workers import Workers

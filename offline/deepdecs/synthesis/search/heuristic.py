@@ -9,7 +9,7 @@ import numpy as np
 from deepdecs.synthesis.results.dominance import spread_rows
 from deepdecs.synthesis.results.gaps import spans, uncovered
 from deepdecs.synthesis.search.problem import MAX_POINTS, Archive, Problem
-from deepdecs.synthesis.search.progress import SearchState
+from deepdecs.synthesis.search.search_state import SearchState
 from deepdecs.synthesis.search.solvers.improvement import Improver
 from deepdecs.synthesis.search.solvers.structure import Structure
 from deepdecs_ros.arrays import Array

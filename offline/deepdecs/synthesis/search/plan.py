@@ -13,9 +13,9 @@ from deepdecs.synthesis.results import gaps
 from deepdecs.synthesis.results.dominance import thinned_rows
 from deepdecs.synthesis.search.exhaustive import enumerate_all, measure_rate
 from deepdecs.synthesis.search.heuristic import Heuristics
-from deepdecs.synthesis.search.options import SearchOptions
 from deepdecs.synthesis.search.problem import MAX_POINTS, Archive, Problem
-from deepdecs.synthesis.search.progress import SearchState
+from deepdecs.synthesis.search.search_options import SearchOptions
+from deepdecs.synthesis.search.search_state import SearchState
 from deepdecs.synthesis.search.solvers.structure import Solver, Structure
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.workers import Workers
@@ -34,7 +34,7 @@ _TURNS = 40
 _TRACING_SHARE, _EARLY_SHARE, _LATE_SHARE = 0.7, 0.12, 0.6
 
 
-class Search:
+class SearchPlan:
     """`run` fills the state's archive. Afterwards, `is_exact` and `bound` say what was proven of it."""
 
     def __init__(self, problem: Problem, state: SearchState, deadline: float, options: SearchOptions) -> None:

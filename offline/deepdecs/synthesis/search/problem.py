@@ -8,8 +8,8 @@ import numpy as np
 from deepdecs.synthesis.evaluation.evaluator import Evaluator
 from deepdecs.synthesis.results.dominance import best_rows, strike_covered
 from deepdecs.synthesis.results.requirements import Requirements
-from deepdecs.synthesis.search.referee import Referee
 from deepdecs.synthesis.search.space import Space
+from deepdecs.synthesis.search.thresholds import ThresholdJudge
 from deepdecs_ros.arrays import Array
 
 #: A front that is continuous, or not proven exact, is thinned to this many.
@@ -60,7 +60,7 @@ class Problem:
     evaluator: Evaluator
     requirements: Requirements
     space: Space
-    referee: Referee
+    thresholds: ThresholdJudge
 
     def empty(self) -> Archive:
         values = np.zeros((len(self.requirements.queries), 0))
@@ -82,7 +82,7 @@ class Problem:
         valid, reason = self.valid(columns[:, asked]) if len(asked) else (alive[asked], "")
         alive[asked[~valid]] = False
         if self.requirements.constraints and alive.any():
-            alive[alive] = self.referee.admits(columns[:, alive], values[:, alive])
+            alive[alive] = self.thresholds.admits(columns[:, alive], values[:, alive])
         if not len(front) and not alive.any() and valid.any():
             shortfall = self.requirements.shortfall(values[:, asked[valid]])
             nearest = asked[valid][shortfall.argmin()]

@@ -9,14 +9,14 @@ from deepdecs.model.language.program import Program
 from deepdecs.synthesis.evaluation.evaluator import Evaluator
 from deepdecs.synthesis.results.front import APPROXIMATE, EXACT, INTERRUPTED, ON_GRID, Front, SearchInterrupted
 from deepdecs.synthesis.results.requirements import Requirements, holds
-from deepdecs.synthesis.search.options import DEFAULT_BUDGET as DEFAULT_BUDGET
-from deepdecs.synthesis.search.options import SearchOptions as SearchOptions
-from deepdecs.synthesis.search.plan import Search
+from deepdecs.synthesis.search.plan import SearchPlan
 from deepdecs.synthesis.search.problem import Archive, Problem
-from deepdecs.synthesis.search.progress import SearchState
 from deepdecs.synthesis.search.recheck import Rechecker
-from deepdecs.synthesis.search.referee import Referee
+from deepdecs.synthesis.search.search_options import DEFAULT_BUDGET as DEFAULT_BUDGET
+from deepdecs.synthesis.search.search_options import SearchOptions as SearchOptions
+from deepdecs.synthesis.search.search_state import SearchState
 from deepdecs.synthesis.search.space import build_space
+from deepdecs.synthesis.search.thresholds import ThresholdJudge
 from deepdecs_ros.errors import InfeasibleError, InputError
 from deepdecs_ros.workers import Workers
 
@@ -24,7 +24,7 @@ from deepdecs_ros.workers import Workers
 def build_problem(program: Program, requirements: Requirements, grid: float | None) -> Problem:
     evaluator = Evaluator(program, requirements.queries)
     space = build_space(program, evaluator.used, evaluator.distributions, grid)
-    return Problem(evaluator, requirements, space, Referee(program, requirements, evaluator))
+    return Problem(evaluator, requirements, space, ThresholdJudge(program, requirements, evaluator))
 
 
 def find_front(program: Program, requirements: Requirements, options: SearchOptions) -> Front:
@@ -41,7 +41,7 @@ def find_front(program: Program, requirements: Requirements, options: SearchOpti
         log.info(f"Storm evaluates `{requirements.queries[row].text}` for each controller, which is slower")
     identity = repr((program.source.text, requirements, problem.space))
     state = SearchState(problem, options.checkpoint, hashlib.sha256(identity.encode()).hexdigest())
-    search, interrupted = Search(problem, state, deadline, options), False
+    search, interrupted = SearchPlan(problem, state, deadline, options), False
     try:
         with Workers(
             problem, processes=False, count=1 if evaluator.storm_rows else None, cluster=options.cluster

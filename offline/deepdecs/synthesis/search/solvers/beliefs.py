@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepdecs.synthesis.search.solvers.options import Unsuitable, check_time
+from deepdecs.synthesis.search.solvers.axis_options import Unsuitable, check_time
 from deepdecs_ros.arrays import Array
 
 Axes = tuple[int, ...]

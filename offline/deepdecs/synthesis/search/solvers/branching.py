@@ -18,12 +18,12 @@ import numpy as np
 from deepdecs.synthesis.results import gaps
 from deepdecs.synthesis.results.dominance import best_rows, spread_rows
 from deepdecs.synthesis.search.problem import Problem
-from deepdecs.synthesis.search.progress import SearchState
+from deepdecs.synthesis.search.search_state import SearchState
+from deepdecs.synthesis.search.solvers.axis_options import Unsuitable
+from deepdecs.synthesis.search.solvers.decision_process import Process
 from deepdecs.synthesis.search.solvers.families import Family
 from deepdecs.synthesis.search.solvers.goals import Goals
 from deepdecs.synthesis.search.solvers.mixing import Mixer, Target, proven_by
-from deepdecs.synthesis.search.solvers.options import Unsuitable
-from deepdecs.synthesis.search.solvers.process import Process
 from deepdecs_ros.arrays import Array
 
 #: By the number of objectives, the most points whose corners are worked out.

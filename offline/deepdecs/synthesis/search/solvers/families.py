@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from deepdecs.synthesis.search.solvers.options import Options
-from deepdecs.synthesis.search.solvers.process import Process
+from deepdecs.synthesis.search.solvers.axis_options import Options
+from deepdecs.synthesis.search.solvers.decision_process import Process
 from deepdecs.synthesis.search.solvers.relaxation import Relaxation
 from deepdecs_ros.arrays import Array
 

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from deepdecs.synthesis.search.solvers import highs
+from deepdecs.synthesis.search.solvers.decision_process import Process
 from deepdecs.synthesis.search.solvers.goals import Goals, Solution
-from deepdecs.synthesis.search.solvers.process import Process
 from deepdecs.synthesis.search.solvers.relaxation import able_to_stay
 from deepdecs_ros.arrays import Array
 

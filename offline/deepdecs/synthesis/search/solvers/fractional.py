@@ -16,9 +16,9 @@ import numpy as np
 from scipy import sparse
 
 from deepdecs.synthesis.search.solvers import highs
+from deepdecs.synthesis.search.solvers.axis_options import Unsuitable
+from deepdecs.synthesis.search.solvers.decision_process import Process
 from deepdecs.synthesis.search.solvers.goals import Goals, Solution
-from deepdecs.synthesis.search.solvers.options import Unsuitable
-from deepdecs.synthesis.search.solvers.process import Process
 from deepdecs.synthesis.search.solvers.ratios import find_ratio, same
 from deepdecs_ros.arrays import Array
 

@@ -14,9 +14,9 @@ from scipy import sparse
 from deepdecs.synthesis.results.dominance import strike_covered
 from deepdecs.synthesis.results.gaps import spans
 from deepdecs.synthesis.search.solvers import kernels
+from deepdecs.synthesis.search.solvers.axis_options import Unsuitable
+from deepdecs.synthesis.search.solvers.decision_process import Process
 from deepdecs.synthesis.search.solvers.goals import Goals
-from deepdecs.synthesis.search.solvers.options import Unsuitable
-from deepdecs.synthesis.search.solvers.process import Process
 from deepdecs.synthesis.search.solvers.relaxation import factorised, sparse_parts
 from deepdecs_ros.arrays import Array
 

@@ -9,7 +9,7 @@ from deepdecs.model.exploration.polynomials import Polynomial, total
 from deepdecs.model.queries.pctl import Query
 from deepdecs.synthesis.evaluation.lumping import lump
 from deepdecs.synthesis.evaluation.system import GOAL, LOST, System, gather, path_ends
-from deepdecs.synthesis.search.solvers.options import Unsuitable, check_time
+from deepdecs.synthesis.search.solvers.axis_options import Unsuitable, check_time
 
 _ONE: Polynomial = {(): 1.0}
 

@@ -20,7 +20,7 @@ from deepdecs_ros.arrays import Array
 _MAX_ROUNDS = 200
 
 
-class Policy(NamedTuple):
+class RelaxedPolicy(NamedTuple):
     costs: Array  # (goals,)
     shares: Array  # (options,): how often it takes each
     regrets: Array  # (options,): what taking the option wherever its axis is read would cost more
@@ -46,7 +46,7 @@ class Mixer:
 
     def __init__(self, relaxation: Relaxation, goals: Goals, finite: Array) -> None:
         self._relaxation, self._goals, self._finite = relaxation, goals, finite
-        self.policies: list[Policy] = []
+        self.policies: list[RelaxedPolicy] = []
         self.cut_weights: list[Array] = []
         self.cut_bounds: list[float] = []
 
@@ -67,7 +67,7 @@ class Mixer:
         if math.isfinite(optimum.bound):
             taken_by = process.taken_by
             self.policies.append(
-                Policy(goals.costs(optimum.values), taken_by @ optimum.flow, taken_by @ optimum.regret)
+                RelaxedPolicy(goals.costs(optimum.values), taken_by @ optimum.flow, taken_by @ optimum.regret)
             )
         return optimum.bound
 

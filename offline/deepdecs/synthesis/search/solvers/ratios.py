@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from deepdecs.synthesis.search.solvers.options import Unsuitable
-from deepdecs.synthesis.search.solvers.process import Process
+from deepdecs.synthesis.search.solvers.axis_options import Unsuitable
+from deepdecs.synthesis.search.solvers.decision_process import Process
 from deepdecs.synthesis.search.solvers.relaxation import able_to_stay, factorised
 from deepdecs_ros.arrays import Array
 
@@ -23,7 +23,7 @@ _MAX_DENSE_ENTRIES = 3e7
 _MAX_HORIZON = 100_000
 
 
-class Ratio(NamedTuple):
+class RatioForm(NamedTuple):
     """value = base + gains·x / ends·x, or without `ends`, base + gains·x. Here x is 1 for each choice that is made."""
 
     base: Array  # (queries,)
@@ -31,7 +31,7 @@ class Ratio(NamedTuple):
     ends: Array | None = None  # (deciding choices,)
 
 
-def find_ratio(process: Process) -> Ratio:
+def find_ratio(process: Process) -> RatioForm:
     """For queries that share their horizon. Raises Unsuitable if they have neither structure."""
     horizon = process.horizons[0]
     return _without_horizon(process) if horizon is None else _within(process, horizon)
@@ -42,7 +42,7 @@ def same(first: Array, second: Array) -> bool:
     return bool((np.abs(first - second) <= _SAME * np.maximum(np.abs(first), np.abs(second))).all())
 
 
-def _without_horizon(process: Process) -> Ratio:
+def _without_horizon(process: Process) -> RatioForm:
     chosen, decisions = process.deciding[process.owners], np.flatnonzero(process.deciding)
     if process.deciding[0] or able_to_stay(process, ~chosen).any():
         raise Unsuitable
@@ -59,13 +59,13 @@ def _without_horizon(process: Process) -> Ratio:
     first_choices = np.searchsorted(owners, np.arange(len(decisions)))
     if same(onward, onward[first_choices][owners]) and not able_to_stay(process, np.ones_like(chosen)).any():
         visits = np.linalg.solve(np.eye(len(decisions)) - onward[first_choices].T, first)
-        return Ratio(base, visits[owners, None] * gains)
+        return RatioForm(base, visits[owners, None] * gains)
     if first.any() and same(onward, np.outer(onward.sum(axis=1), first / first.sum())):
-        return Ratio(base, first[owners, None] * gains, first[owners] / first.sum() * ends[:, 0])
+        return RatioForm(base, first[owners, None] * gains, first[owners] / first.sum() * ends[:, 0])
     raise Unsuitable
 
 
-def _within(process: Process, horizon: int) -> Ratio:
+def _within(process: Process, horizon: int) -> RatioForm:
     chosen, first_choices = process.deciding[process.owners], process.starts[:-1]
     if process.deciding[0] or horizon > _MAX_HORIZON or horizon * process.deciding.sum() > _MAX_DENSE_ENTRIES:
         raise Unsuitable
@@ -89,4 +89,4 @@ def _within(process: Process, horizon: int) -> Ratio:
     for time in reversed(range(horizon)):
         until_next = process.gains + process.steps @ np.where(process.deciding[:, None], 0, until_next[first_choices])
         gains += visits[time, owners, None] * until_next[chosen]
-    return Ratio(until_next[0], gains)
+    return RatioForm(until_next[0], gains)

@@ -14,9 +14,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import SuperLU, splu
 
 from deepdecs.synthesis.search.solvers import kernels
+from deepdecs.synthesis.search.solvers.axis_options import Unsuitable
+from deepdecs.synthesis.search.solvers.decision_process import Process
 from deepdecs.synthesis.search.solvers.kernels import DOOMED, STAY
-from deepdecs.synthesis.search.solvers.options import Unsuitable
-from deepdecs.synthesis.search.solvers.process import Process
 from deepdecs_ros.arrays import Array
 
 #: A choice replaces another only if it is better by this share of the values, so that rounding cannot make a cycle.

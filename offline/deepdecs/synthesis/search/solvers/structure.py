@@ -8,15 +8,15 @@ from collections.abc import Iterator
 from typing import Protocol
 
 from deepdecs.synthesis.search.problem import Problem
-from deepdecs.synthesis.search.progress import SearchState
+from deepdecs.synthesis.search.search_state import SearchState
 from deepdecs.synthesis.search.solvers import joint
+from deepdecs.synthesis.search.solvers.axis_options import Options, Unsuitable
 from deepdecs.synthesis.search.solvers.branching import BranchAndBound
+from deepdecs.synthesis.search.solvers.decision_process import Process, build_process
 from deepdecs.synthesis.search.solvers.fractional import FractionalProgramme
 from deepdecs.synthesis.search.solvers.goals import Goals, Programme
 from deepdecs.synthesis.search.solvers.improvement import Improver
-from deepdecs.synthesis.search.solvers.observations import ObservationProgramme
-from deepdecs.synthesis.search.solvers.options import Options, Unsuitable
-from deepdecs.synthesis.search.solvers.process import Process, build_process
+from deepdecs.synthesis.search.solvers.observation_mdp import ObservationProgramme
 from deepdecs.synthesis.search.solvers.relaxation import check_solvable
 from deepdecs.synthesis.search.solvers.tracing import Tracer
 from deepdecs_ros.arrays import Array

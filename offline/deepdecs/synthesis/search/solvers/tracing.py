@@ -14,10 +14,10 @@ import numpy as np
 
 from deepdecs.synthesis.results.dominance import best_rows
 from deepdecs.synthesis.search.problem import MAX_POINTS, Problem
-from deepdecs.synthesis.search.progress import SearchState
+from deepdecs.synthesis.search.search_state import SearchState
+from deepdecs.synthesis.search.solvers.axis_options import Options
+from deepdecs.synthesis.search.solvers.epsilon_constraint import EpsilonConstraint
 from deepdecs.synthesis.search.solvers.goals import Goals, Programme
-from deepdecs.synthesis.search.solvers.options import Options
-from deepdecs.synthesis.search.solvers.strips import Strips
 from deepdecs_ros.arrays import Array
 
 #: An optimum on a threshold may fall on its wrong side when rounded. It is then sought again this far inside, as a
@@ -177,7 +177,7 @@ class Tracer:
             anything = self._attain(np.zeros(len(self._goals)), gap=gap, second=limit, until=patience)
             return None if anything.bound == math.inf else floor
 
-        strips = Strips(self._bound[0], self._state, self._goals, least_first, self._options.continuous)
-        for _ in strips.probes():
-            self._bound = strips.bound
+        method = EpsilonConstraint(self._bound[0], self._state, self._goals, least_first, self._options.continuous)
+        for _ in method.probes():
+            self._bound = method.bound
             yield

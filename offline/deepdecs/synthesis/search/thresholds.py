@@ -10,7 +10,7 @@ from deepdecs.synthesis.results.requirements import Requirements
 from deepdecs_ros.arrays import Array
 
 
-class Referee:
+class ThresholdJudge:
     """Asks Storm, in exact arithmetic, before such a controller can push another off the front.
 
     Millions of controllers may tie, as under P>=1, so one answer serves all whose value is the same to the last bit.

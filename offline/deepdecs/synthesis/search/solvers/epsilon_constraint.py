@@ -11,7 +11,7 @@ import numpy as np
 
 from deepdecs.synthesis.results import gaps
 from deepdecs.synthesis.search.problem import MAX_POINTS
-from deepdecs.synthesis.search.progress import SearchState
+from deepdecs.synthesis.search.search_state import SearchState
 from deepdecs.synthesis.search.solvers.goals import Goals
 from deepdecs_ros.arrays import Array
 
@@ -19,7 +19,7 @@ from deepdecs_ros.arrays import Array
 LeastFirst = Callable[[float, float | None], float | None]
 
 
-class Strips:
+class EpsilonConstraint:
     def __init__(
         self, ideal: Array, state: SearchState, goals: Goals, least_first: LeastFirst, continuous: bool
     ) -> None:

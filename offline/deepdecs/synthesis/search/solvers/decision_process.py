@@ -18,9 +18,9 @@ from scipy import sparse
 from deepdecs.model.exploration.polynomials import Monomial, Polynomial
 from deepdecs.model.language.expressions import Expression, names
 from deepdecs.synthesis.evaluation.circuit import Builder
+from deepdecs.synthesis.search.solvers.axis_options import Options, Unsuitable, check_time, degree
 from deepdecs.synthesis.search.solvers.beliefs import Axes, Node, hide_unobserved
 from deepdecs.synthesis.search.solvers.joint import Joint
-from deepdecs.synthesis.search.solvers.options import Options, Unsuitable, check_time, degree
 from deepdecs_ros.arrays import Array
 
 _MAX_COMBINATIONS = 4096

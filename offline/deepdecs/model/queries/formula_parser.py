@@ -9,7 +9,17 @@ from collections.abc import Sequence
 from deepdecs.model.language.expressions import Expression, is_literal, names, substitute
 from deepdecs.model.language.grammar import BINDING, ExpressionReader
 from deepdecs.model.language.program import Program
-from deepdecs.model.queries.formulas import ENDLESS, Budget, Filter, Formula, Label, Reward, is_path, is_plain, negation
+from deepdecs.model.queries.formulas import (
+    ENDLESS,
+    Budget,
+    Filter,
+    Formula,
+    Reward,
+    StateLabel,
+    is_path,
+    is_plain,
+    negation,
+)
 from deepdecs_ros.errors import InputError, suggest
 
 RELATIONS = ("<", "<=", ">", ">=")
@@ -63,7 +73,7 @@ class QueryReader(ExpressionReader):
                 return _FILTERS[kind][1] or NUMBER
         if is_path(formula):
             return PATH
-        boolean = formula[0] in ("!", "&", "|", "=", "!=", *RELATIONS) or isinstance(formula[0], Label)
+        boolean = formula[0] in ("!", "&", "|", "=", "!=", *RELATIONS) or isinstance(formula[0], StateLabel)
         return CONDITION if boolean else NUMBER
 
     # What the expression reader leaves to its subclasses
@@ -204,7 +214,7 @@ class QueryReader(ExpressionReader):
         if name in labels:
             return self._program.resolve(labels[name].expression)
         if name in ("init", "deadlock"):
-            return (Label(name),)
+            return (StateLabel(name),)
         raise InputError(f"unknown label {word}{suggest(name, labels)}")
 
     # Filters

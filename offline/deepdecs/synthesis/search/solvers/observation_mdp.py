@@ -10,11 +10,11 @@ import math
 
 import numpy as np
 
+from deepdecs.synthesis.search.solvers.axis_options import Unsuitable
+from deepdecs.synthesis.search.solvers.decision_process import Process
 from deepdecs.synthesis.search.solvers.flows import Flows
 from deepdecs.synthesis.search.solvers.goals import Goals, Solution
 from deepdecs.synthesis.search.solvers.mixing import Mixer, Target
-from deepdecs.synthesis.search.solvers.options import Unsuitable
-from deepdecs.synthesis.search.solvers.process import Process
 from deepdecs.synthesis.search.solvers.relaxation import Relaxation
 from deepdecs_ros.arrays import Array
 
