@@ -10,10 +10,10 @@ from deepdecs_ros.control.records import Decision
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import ManagedNode
 from deepdecs_ros.nodes.player import FRAME, Player
+from deepdecs_ros.robot.odometry import Motion
 from deepdecs_ros.worlds.crowd.ideal.pacing import SitePace, Snapshot
 from deepdecs_ros.worlds.crowd.site import Site
 from deepdecs_ros.worlds.crowd.verdict import judge_site
-from deepdecs_ros.worlds.paper.encounter_features import Motion
 from deepdecs_ros.worlds.verdict import Verdict
 
 _FIRST_TIMEOUT_SECONDS, _LONGEST_TIMEOUT_SECONDS = 0.5, 4.0

@@ -15,7 +15,8 @@ from deepdecs_ros.nodes.observer import Observer
 from deepdecs_ros.nodes.people import Arrival
 from deepdecs_ros.people.frame_feed import Sight
 from deepdecs_ros.robot.envelope import Envelope
-from deepdecs_ros.worlds.paper.encounter_features import LegTracker, Motion, encounter_features
+from deepdecs_ros.robot.odometry import Motion
+from deepdecs_ros.worlds.paper.encounter_features import LegTracker, encounter_features
 from deepdecs_ros.worlds.paper.encounters import FEATURES
 from deepdecs_ros.worlds.paper.nearest import PAPER_WORLD, nearest_encounter
 

@@ -11,8 +11,8 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.nodes.base import ManagedNode, Setting
 from deepdecs_ros.people.detections import Detections
+from deepdecs_ros.robot.odometry import Motion
 from deepdecs_ros.robot.poses import Pose
-from deepdecs_ros.worlds.paper.encounter_features import Motion
 
 SENSOR_SETTINGS = {
     "sensor_frame": Setting("", "frame_id of detections that sensor_pose places, where there is no tf2."),

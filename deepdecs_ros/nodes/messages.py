@@ -19,8 +19,8 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.records import Basis, Decision, Report
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception.frames import Frame, compressed_frame, raw_frame
+from deepdecs_ros.robot.odometry import Motion
 from deepdecs_ros.robot.way_ahead import Command
-from deepdecs_ros.worlds.paper.encounter_features import Motion
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
 #: How an Image's encoding names each element, and how it is stored.

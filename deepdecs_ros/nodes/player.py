@@ -10,7 +10,7 @@ from visualization_msgs.msg import MarkerArray
 from deepdecs_ros.control.records import Decision
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import RELIABLE, ManagedNode
-from deepdecs_ros.worlds.paper.encounter_features import Motion
+from deepdecs_ros.robot.odometry import Motion
 from deepdecs_ros.worlds.verdict import Verdict
 
 FRAME = "odom"

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.people.tracking import Frame, People, Tracker
+from deepdecs_ros.robot.odometry import Motion
 from deepdecs_ros.robot.world import World
-from deepdecs_ros.worlds.paper.encounter_features import Motion
 
 #: A detector that is up to a tenth faster than the world's loses no frame.
 _SHORTEST_MEAN_PERIOD = 0.9

@@ -10,9 +10,9 @@ from collections import deque
 from itertools import pairwise
 from typing import NamedTuple
 
+from deepdecs_ros.robot.odometry import Motion
 from deepdecs_ros.robot.way_ahead import STILL_SPEED
 from deepdecs_ros.robot.world import Crowding, World
-from deepdecs_ros.worlds.paper.encounter_features import Motion
 
 _WINDOW_SECONDS, _LEAST_SECONDS = 3.0, 1.0
 _MAX_FRAMES = 1000

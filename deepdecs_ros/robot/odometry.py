@@ -4,15 +4,25 @@ import bisect
 import cmath
 import math
 from collections import deque
+from typing import NamedTuple
 
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.worlds.paper.encounter_features import Motion
 
 _SECOND = 1e9
 _KEPT_SECONDS = 3.0
 _MAX_KEPT = 3000
 #: The path between two reports that are further apart than this is not known.
 _LONGEST_GAP_SECONDS = 0.5
+
+
+class Motion(NamedTuple):
+    """A body in a fixed frame. Points and vectors in the plane are complex numbers."""
+
+    stamp: int
+    position: complex
+    heading: float
+    velocity: complex = 0j  # in the body's own frame, as odometry gives it
+    turn_rate: float = 0.0
 
 
 class Odometer:

@@ -17,8 +17,8 @@ from deepdecs_ros.nodes.controller import ControllerNode
 from deepdecs_ros.nodes.features import FeatureNode
 from deepdecs_ros.people import features
 from deepdecs_ros.people.tracking import Tracker
+from deepdecs_ros.robot.odometry import Motion
 from deepdecs_ros.robot.world import Sensor
-from deepdecs_ros.worlds.paper.encounter_features import Motion
 from support import ROBOT_BUNDLE
 from support.crowd_bundle import WORLD, saved_crowd_bundle
 

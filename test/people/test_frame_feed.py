@@ -7,8 +7,7 @@ import pytest
 
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.people.frame_feed import Lookout
-from deepdecs_ros.robot.odometry import Odometer
-from deepdecs_ros.worlds.paper.encounter_features import Motion
+from deepdecs_ros.robot.odometry import Motion, Odometer
 from support.crowd_bundle import WORLD
 
 START, MILLISECOND = 1_766_000_000_123_456_789, 1_000_000

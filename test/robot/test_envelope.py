@@ -4,8 +4,8 @@ import dataclasses
 import pytest
 
 from deepdecs_ros.robot.envelope import Envelope
+from deepdecs_ros.robot.odometry import Motion
 from deepdecs_ros.robot.world import Crowding, Sensor
-from deepdecs_ros.worlds.paper.encounter_features import Motion
 from support.crowd_bundle import WORLD
 
 

@@ -21,7 +21,7 @@ from deepdecs_ros.nodes.features import FeatureNode
 from deepdecs_ros.nodes.gate import GateNode
 from deepdecs_ros.nodes.perception import PerceptionNode
 from deepdecs_ros.nodes.verifier import VerifierNode
-from deepdecs_ros.worlds.paper.encounter_features import Motion
+from deepdecs_ros.robot.odometry import Motion
 from support import ROBOT_BUNDLE
 
 #: The robot faces +y from the origin.

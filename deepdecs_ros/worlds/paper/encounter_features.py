@@ -2,27 +2,17 @@
 
 import cmath
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.robot.odometry import Motion
 from deepdecs_ros.worlds.paper.encounters import FEATURES, LEG_LENGTH, LIMITS, LOWEST
 
 _STILL_SPEED = 0.02
 _STILL_NANOSECONDS = 1_000_000_000
 _ROUNDING = 1e-6
-
-
-class Motion(NamedTuple):
-    """A body in a fixed frame. Points and vectors in the plane are complex numbers."""
-
-    stamp: int
-    position: complex
-    heading: float
-    velocity: complex = 0j  # in the body's own frame, as odometry gives it
-    turn_rate: float = 0.0
 
 
 class LegTracker:

@@ -7,8 +7,9 @@ import numpy as np
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.people.contacts import closest_approach
 from deepdecs_ros.people.tracking import Memory, People
+from deepdecs_ros.robot.odometry import Motion
 from deepdecs_ros.robot.world import Sensor, World
-from deepdecs_ros.worlds.paper.encounter_features import Motion, encounter_features
+from deepdecs_ros.worlds.paper.encounter_features import encounter_features
 from deepdecs_ros.worlds.paper.encounters import LEG_LENGTH
 
 #: The range reaches the corners of the area in which an agent is nearby.

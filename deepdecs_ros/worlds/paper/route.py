@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from deepdecs_ros.worlds.paper.encounter_features import Motion
+from deepdecs_ros.robot.odometry import Motion
 from deepdecs_ros.worlds.paper.encounters import LEG_LENGTH, draw_situation
 from deepdecs_ros.worlds.paper.physics import Disc, World
 from deepdecs_ros.worlds.verdict import Tally
