@@ -45,26 +45,25 @@ class FilterBank:
 
     def __init__(self, noise: float) -> None:
         self._variance, self._next_id = math.hypot(noise, _LEAST_NOISE) ** 2, 0
-        self.tracks = self._begun(Points(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=complex)))
+        self.tracks = self._begun(Points(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=complex)), 0.0)
 
     def update(self, seconds: float, detections: Points) -> Array:
         """Take a frame that comes `seconds` after the last. Gives each detection's track; new tracks come last."""
-        self._predict(seconds)
+        self.predict(seconds)
         tracks = self.tracks
         spreads = np.sqrt(tracks.position_variances[:, QUICK] + self._variance)
         gates = np.minimum(_GATE_METRES + _GATE_DEVIATIONS * spreads, _WIDEST_GATE)
         forecasts = Points(tracks.scenes, tracks.positions[:, QUICK : STEADY + 1].mean(axis=1))
         # A track that was missed has to be nearer than one that was not, or it would steal its neighbour's detection.
         known, detected = match(forecasts, detections, gates, handicaps=spreads)
-        self._correct(known, detections.positions[detected])
+        self.correct(known, detections.positions[detected], self._variance)
 
         track_of = np.full(len(detections.scenes), -1)
         track_of[detected] = known
         new = np.flatnonzero(track_of < 0)
         if len(new):
             track_of[new] = len(tracks.ids) + np.arange(len(new))
-            begun = self._begun(Points(detections.scenes[new], detections.positions[new]))
-            self.tracks = Filters(*map(np.concatenate, zip(tracks, begun, strict=True)))
+            self.begin(Points(detections.scenes[new], detections.positions[new]), self._variance)
         return track_of
 
     def keep_tracks(self, kept: Array) -> None:
@@ -77,7 +76,8 @@ class FilterBank:
         self.tracks = self.tracks.only(stays)._replace(scenes=scenes)
         return stays
 
-    def _predict(self, seconds: float) -> None:
+    def predict(self, seconds: float) -> None:
+        """With `correct` and `begin`, the steps of `update`, for a caller that does its own matching."""
         _, _, watched, missed, positions, velocities, position_variances, covariances, velocity_variances = self.tracks
         watched += seconds
         missed += seconds
@@ -88,12 +88,13 @@ class FilterBank:
         covariances += seconds * velocity_variances + _RESTLESSNESS * seconds**2 / 2
         velocity_variances += _RESTLESSNESS * seconds
 
-    def _correct(self, known: Array, places: Array) -> None:
+    def correct(self, known: Array, places: Array, variances: Array | float) -> None:
+        """The tracks `known` were detected at `places`, with errors of these variances in x and in y."""
         tracks = self.tracks
         # Tracks with no detection get a gain of zero, which is quicker than picking out the others.
-        is_seen, measured = np.zeros((len(tracks.ids), 1)), np.zeros((len(tracks.ids), 1), dtype=complex)
-        is_seen[known], measured[known, 0] = 1, places
-        surprise, weight = measured - tracks.positions, is_seen / (tracks.position_variances + self._variance)
+        doubt, measured = np.full((len(tracks.ids), 1), np.inf), np.zeros((len(tracks.ids), 1), dtype=complex)
+        doubt[known, 0], measured[known, 0] = variances, places
+        surprise, weight = measured - tracks.positions, 1 / (tracks.position_variances + doubt)
         position_gain, velocity_gain = tracks.position_variances * weight, tracks.covariances * weight
         tracks.positions[...] += position_gain * surprise
         tracks.velocities[...] += velocity_gain * surprise
@@ -102,13 +103,17 @@ class FilterBank:
         tracks.position_variances[...] *= 1 - position_gain
         tracks.missed[known] = 0
 
-    def _begun(self, detections: Points) -> Filters:
+    def begin(self, detections: Points, variances: Array | float) -> None:
+        """A new track for each detection, after all the others."""
+        self.tracks = Filters(*map(np.concatenate, zip(self.tracks, self._begun(detections, variances), strict=True)))
+
+    def _begun(self, detections: Points, variances: Array | float) -> Filters:
         count = len(detections.scenes)
         ids, self._next_id = self._next_id + np.arange(count), self._next_id + count
         ones = np.ones((count, len(_RESTLESSNESS)))
         state = (detections.positions[:, None] * ones, 0j * ones)
-        variances = (self._variance * ones, 0 * ones, _NEWCOMER_SPEED**2 * ones)
-        return Filters(detections.scenes, ids, np.zeros(count), np.zeros(count), *state, *variances)
+        doubts = (np.reshape(variances, (-1, 1)) * ones, 0 * ones, _NEWCOMER_SPEED**2 * ones)
+        return Filters(detections.scenes, ids, np.zeros(count), np.zeros(count), *state, *doubts)
 
 
 def near_pairs(first: Points, second: Points, radii: Array | float) -> tuple[Array, Array, Array]:

@@ -21,7 +21,7 @@ _SCENE_ANGLE = 4 * math.pi
 class SectorSensor(SensorModel):
     def __init__(self, world: World, timetable: Timetable, starts: Stances, random: np.random.Generator) -> None:
         super().__init__(world, timetable, starts, random)
-        self._is_missed = _spells(world, len(timetable.frames), random)
+        self._is_missed = spells_of_misses(world, len(timetable.frames), random)
 
     def follower(self) -> Follower:
         return DetectionFollower(self.world)
@@ -40,7 +40,7 @@ class SectorSensor(SensorModel):
         return Points(present.scenes[seen], present.positions[seen] + errors)
 
 
-def _spells(world: World, frames: int, random: np.random.Generator) -> Array:
+def spells_of_misses(world: World, frames: int, random: np.random.Generator) -> Array:
     """(frames,): a Markov chain of hits and misses. A timetable lists each person in turn, so one serves all."""
     share, seconds = world.sensor.dropouts, world.sensor.dropout_time
     if not (share and seconds):
