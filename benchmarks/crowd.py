@@ -14,9 +14,11 @@ import numpy as np
 
 import deepdecs
 from benchmarks.workbench import Figure, changed_study, command, crowd_case
+from deepdecs.pipeline.stages import Stages
 from deepdecs.study.loader import load_study
+from deepdecs.worlds.crowd.plugin import CrowdWorld
 from deepdecs.worlds.crowd.results import CONSTANT_VELOCITY, SiteResults
-from deepdecs.worlds.crowd.stages import SiteStages
+from deepdecs_ros.workers import Cores
 from deepdecs_ros.worlds.crowd.ideal import drivers
 from deepdecs_ros.worlds.crowd.ideal.driving import drive
 from deepdecs_ros.worlds.crowd.ideal.run import Run
@@ -143,8 +145,9 @@ def seeds_and_splits(folder: Path) -> Iterator[Figure]:
 
 def _one_seed(study: Path, seed: int) -> tuple[Verdict, float]:
     """The verdict, and the pick's contacts as a share of always-go's."""
-    stages = SiteStages(load_study(study, seed=seed), study, study.parent / "out", None)
-    bundle, site = stages.bundle(), stages.crowd.site("validation")
+    stages = Stages(load_study(study, seed=seed), study, study.parent / "out", Cores())
+    assert isinstance(stages.world, CrowdWorld)
+    bundle, site = stages.bundle(), stages.world.crowd.site("validation")
     legs = site.legs(_LEGS)
     picked, always_go = (
         Run(site, legs, drive(site, legs, driver)).tally()

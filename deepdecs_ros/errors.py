@@ -1,7 +1,8 @@
 """The errors that users are meant to read, without a traceback."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 _MAX_LISTED = 20
 
@@ -40,3 +41,12 @@ def suggest(word: str, known: Iterable[str]) -> str:
         return ""
     listed = names if len(names) <= _MAX_LISTED else [*names[:_MAX_LISTED], "…"]
     return f"; known: {', '.join(listed)}"
+
+
+@contextlib.contextmanager
+def naming(place: object) -> Iterator[None]:
+    """Put the file, or other place, in front of the message of any InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None

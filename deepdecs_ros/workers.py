@@ -6,7 +6,7 @@ import signal
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.installation import require
@@ -18,6 +18,16 @@ _shared_in_process: Any = None
 def core_count() -> int:
     """The cores that this process may use, which in a container can be fewer than the machine has."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Cores(NamedTuple):
+    """Where the user wants batches run: on local `workers`, one a core if it is None, or on a Dask `cluster`."""
+
+    workers: int | None = None
+    cluster: str | None = None
+
+    def processes(self, shared: Any) -> "Workers":
+        return Workers(shared, processes=True, count=self.workers, cluster=self.cluster)
 
 
 class Workers:

@@ -12,9 +12,7 @@ from deepdecs.cli.app import Cluster, Confidence, Seed, app, example
 from deepdecs_ros.errors import InputError
 
 if TYPE_CHECKING:
-    from deepdecs.worlds.crowd.results import SiteResults
-    from deepdecs.worlds.paper.validation import Validation
-    from deepdecs_ros.worlds.verdict import Verdict
+    from deepdecs.worlds.interface import Result
 
 Subject = Annotated[Path, typer.Argument(metavar="STUDY", help="The study's YAML file, or a bundle.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Folder for the results; a study needs it.")]
@@ -101,7 +99,7 @@ def _folder(study: Path, out: Path | None, tracks: Path | None) -> Path:
     return out
 
 
-def conclude(*results: "Verdict | Validation | SiteResults | None") -> None:
+def conclude(*results: "Result | None") -> None:
     for result in filter(None, results):
         print(result.describe())
     if not all(result.agrees for result in results if result):

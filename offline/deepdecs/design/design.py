@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -33,6 +33,8 @@ from deepdecs_ros.errors import InputError
 
 #: The name of the setup with perfect perception.
 PERFECT = "perfect"
+#: Gives a design's front. The last argument is the confidence at which its constraints must hold, if any.
+OwnSearch = Callable[["Design", SearchOptions, float | None], Front]
 
 
 class Aim(NamedTuple):
@@ -63,6 +65,8 @@ class Design:
     evidence: Evidence | None = None
     role_names: RoleNames = field(default_factory=RoleNames)
     safe_control: Mapping[str, int] | None = None
+    #: A world's, which takes the place of the search over all controllers.
+    own_search: OwnSearch | None = None
 
     @functools.cached_property
     def perfect(self) -> Program:
@@ -132,6 +136,8 @@ class Design:
 
     def front(self, options: SearchOptions, *, confidence: float | None = None, classes: Sequence[str] = ()) -> Front:
         """With a confidence, the front of the controllers whose constraints hold over their whole intervals."""
+        if self.own_search:
+            return self.own_search(self, options, confidence)
         if confidence is None or not self.demands:
             return find_front(self.program, self.requirements, options)
         constraints = list(zip(self.requirements.constraints, self.requirements.constraint_rows, strict=True))

@@ -1,12 +1,12 @@
 """From a picked controller to its bundle."""
 
 import platform
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from importlib import metadata
-from typing import Any
 
 from deepdecs.design.design import Design
-from deepdecs.design.terms import Terms, terms_of
+from deepdecs.design.terms import Terms
 from deepdecs.model.language.expressions import names
 from deepdecs.model.method.roles import class_mix
 from deepdecs.pipeline.modelling import controls_of
@@ -78,56 +78,70 @@ class PolicyMaker:
         return Action(name, values, hold, self._runtime.share_of(name))
 
 
-def make_bundle(
-    study: Study,
-    design: Design,
-    evidence: Evidence,
-    perceiver: Perceiver | None,
-    front: Front,
-    point: int,
-    origin: dict[str, Any],
-    *,
-    predictions: dict[str, Prediction] | None = None,
-) -> Bundle:
-    """`design`, `evidence` and `perceiver` are those of one setup. Storm checks the controller first.
+@dataclass(frozen=True)
+class Picked:
+    """A point of one setup's front, and all else of that setup that goes into its bundle."""
 
-    `predictions`, by objective, take the place of the design's own.
-    """
-    controller, confidence = front.controllers[point], study.search.confidence or DEFAULT_CONFIDENCE
-    if not Rechecker(design.program, design.requirements).confirm(controller, front.values[point]):
-        raise InfeasibleError(f"point {point + 1} misses a constraint in Storm's exact arithmetic")
+    study: Study
+    setup: str
+    design: Design
+    evidence: Evidence
+    perceiver: Perceiver | None
+    front: Front
+    point: int  # from 0
+    by_rule: bool
+    checksums: dict[str, str]  # of the study's files
+
+    @property
+    def controller(self) -> dict[str, float]:
+        return self.front.controllers[self.point]
+
+    @property
+    def confidence(self) -> float:
+        return self.study.search.confidence or DEFAULT_CONFIDENCE
+
+    @property
+    def policy(self) -> Policy:
+        return PolicyMaker(self.study, self.design, self.evidence).policy(self.controller)
+
+
+def make_bundle(picked: Picked, predictions: dict[str, Prediction], terms: Sequence[Terms]) -> Bundle:
+    """`predictions` are by objective, and `terms` are the monitor's for each query. Storm checks the point first."""
+    study, design, evidence = picked.study, picked.design, picked.evidence
+    values = picked.front.values[picked.point]
+    if not Rechecker(design.program, design.requirements).confirm(picked.controller, values):
+        raise InfeasibleError(f"point {picked.point + 1} misses a constraint in Storm's exact arithmetic")
     provenance = {
         "study": study.name,
         "seed": study.seed,
-        **origin,
-        "parameters": controller,
-        "search": front.method,
+        "setup": picked.setup,
+        "point": picked.point + 1,
+        "picked_by_rule": picked.by_rule,
+        "sha256": picked.checksums,
+        "parameters": picked.controller,
+        "search": picked.front.method,
         "constraints": study.requirements.constraints,
         "constraints_assured": bool(study.search.confidence),
         "model": design.program.source.text,
         "versions": _versions(),
     }
     return Bundle(
-        PolicyMaker(study, design, evidence).policy(controller),
+        picked.policy,
         evidence.counts,
-        pack_perceiver(perceiver) if perceiver else {},
-        design.predictions(front, point, confidence) if predictions is None else predictions,
-        confidence,
+        pack_perceiver(picked.perceiver) if picked.perceiver else {},
+        predictions,
+        picked.confidence,
         study.simulation.compared if study.simulation else {},
         _class_mix(design, evidence),
         provenance,
-        promises=_promises(study, design, controller, picked_by_rule=bool(origin.get("picked_by_rule"))),
+        promises=_promises(picked, terms),
     )
 
 
-def _promises(
-    study: Study, design: Design, controller: Mapping[str, float], *, picked_by_rule: bool
-) -> dict[str, Promise]:
+def _promises(picked: Picked, found: Sequence[Terms]) -> dict[str, Promise]:
     """One for each objective, by its name, and for each other value that is constrained, by the constraint's text."""
-    requirements = design.requirements
+    requirements, pick = picked.design.requirements, picked.study.pick
     queries, objectives = requirements.queries, requirements.objectives
-    # Among people the objectives themselves are seen, so nothing is needed of the model.
-    found = [Terms(None)] * len(queries) if study.world else terms_of(design, controller)
     promises = {}
     for row, (query, (terms, value, why_not)) in enumerate(zip(queries, found, strict=True)):
         objective = objectives[row] if row < len(objectives) else None
@@ -137,8 +151,8 @@ def _promises(
             for constraint, its_row in zip(requirements.constraints, requirements.constraint_rows, strict=True)
             if its_row == row
         ]
-        for upper, named in ((False, study.pick.at_least), (True, study.pick.at_most)):
-            if picked_by_rule and name in named:
+        for upper, named in ((False, pick.at_least), (True, pick.at_most)):
+            if picked.by_rule and name in named:
                 limits.append(Limit("the limit that it was picked by", float(named[name]), upper))
         promises[name] = Promise(value, query.reward is None, maximise, tuple(limits), terms, why_not)
     return promises

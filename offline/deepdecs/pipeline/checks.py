@@ -1,83 +1,84 @@
-"""The stages that check a study's bundle in the paper's world: through the ROS nodes, and in bulk."""
+"""The stages that check a study's bundle: through the ROS nodes, and in bulk."""
 
-from typing import Any
+import contextlib
 
-from deepdecs.pipeline import bundling, data, driving
 from deepdecs.pipeline.stages import BUNDLE, Stages
 from deepdecs.pipeline.workspace import Files
-from deepdecs.study.sections.simulation import Simulation
-from deepdecs.worlds.paper.validation import PAPER_JOURNEYS, Validation, validate
+from deepdecs.worlds.interface import Checked, Result, SimulatedWorld
 from deepdecs_ros.atomic import to_json
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.errors import InputError
+from deepdecs_ros.errors import InputError, naming
+from deepdecs_ros.workers import Cores
 from deepdecs_ros.worlds.verdict import Verdict
 
+VERDICT, VALIDATION, DRIVES = "verdict.json", "validation.json", "drives.csv"
+# Each stage keeps its own drives. drives.csv is a copy of those that the last command was about.
+_BULK_DRIVES, _NODES_DRIVES = "drives/validation.csv", "drives/nodes.csv"
 
-def simulation_of(stages: Stages) -> Simulation:
-    if stages.study.simulation is None:
-        raise InputError(f"{stages.path}: the study has no `simulation` section")
-    return stages.study.simulation
+
+def simulate(stages: Stages, *, legs: int | None, again: bool) -> Verdict:
+    """Unless `again`, a verdict that is up to date stands."""
+    world, bundle = _world(stages), stages.bundle()
+    count = legs or stages.simulation.legs
+
+    def produce() -> Files:
+        return files_of(world.simulate(stages.out / BUNDLE, count), VERDICT, _NODES_DRIVES)
+
+    stages.run("simulate", produce, after=[bundle.id, count], force=again)
+    if again:
+        stages.workspace.copy_output("simulate", _NODES_DRIVES, DRIVES)
+    return Verdict.unpack(stages.workspace.read(VERDICT))
+
+
+def validate(stages: Stages, *, journeys: int | None, legs: int | None, cores: Cores) -> Result:
+    world = _world(stages)
+    with naming(stages.path):
+        size = world.validation_size(journeys=journeys, legs=legs)
+    return _validated(stages, world, size, cores)
+
+
+def validate_within_a_run(stages: Stages) -> Result:
+    """A longer validation that is up to date is worth more than the run's short one, and stands."""
+    world = _world(stages)
+    _, stored_size = stored_validation(stages)
+    return _validated(stages, world, max(world.size_within_a_run, stored_size), stages.cores)
 
 
 def stored_verdict(stages: Stages, bundle: Bundle) -> Verdict | None:
-    stored = stages.workspace.read("verdict.json")
+    stored = stages.workspace.read(VERDICT)
     return Verdict.unpack(stored) if stored and stored.get("bundle") == bundle.id else None
 
 
-class JourneyChecks:
-    def __init__(self, stages: Stages) -> None:
-        self._stages = stages
+def stored_validation(stages: Stages) -> tuple[Result | None, int]:
+    """The validation that is up to date and its size, or else None and 0."""
+    if stages.study.simulation and (stored := stages.workspace.read(VALIDATION)):
+        world = _world(stages)
+        inputs = world.validation_inputs(stages.bundle())
+        with contextlib.suppress(LookupError, TypeError, ValueError):  # the file of another world's study
+            result, size = world.unpack_validation(stored)
+            if stages.is_current("validate", after=[*inputs, size]):
+                return result, size
+    return None, 0
 
-    def simulate(self, *, legs: int | None, again: bool) -> Verdict:
-        stages = self._stages
-        legs, bundle = legs or simulation_of(stages).legs, stages.bundle()
 
-        def produce() -> Files:
-            verdict = driving.simulate_bundle(stages.out / BUNDLE, legs=legs, seed=stages.study.seed)
-            return {"verdict.json": to_json(verdict.pack())}
+def files_of(checked: Checked, result_file: str, drives_file: str) -> Files:
+    drives = {drives_file: checked.drives} if checked.drives else {}
+    return {result_file: to_json(checked.result.pack()), **drives}
 
-        stages.run("simulate", produce, after=[bundle.id, legs], force=again)
-        return Verdict.unpack(stages.workspace.read("verdict.json"))
 
-    def validate(self, *, journeys: int | None, legs: int | None, workers: int | None) -> Validation:
-        stages, study = self._stages, self._stages.study
-        simulation, bundle = simulation_of(stages), stages.bundle()
-        setup, count = bundle.provenance["setup"], journeys or PAPER_JOURNEYS
-        bundle.kind.check_simulable()
-        if legs:
-            raise InputError(f"{stages.path}: in the paper's world a study is validated over --journeys, not --legs")
+def _validated(stages: Stages, world: SimulatedWorld, size: int, cores: Cores) -> Result:
+    bundle = stages.bundle()
+    bundle.kind.check_simulable()
 
-        def produce() -> Files:
-            front, design, evidence = stages.front(setup), *stages.setup(setup)
-            maker = bundling.PolicyMaker(study, design, evidence)
-            found = (design.predictions(front, point, bundle.confidence) for point in range(len(front)))
-            result = validate(
-                bundle.perceiver(),
-                [maker.policy(controller) for controller in front.controllers],
-                [{quantity: named[name] for quantity, name in simulation.compared.items()} for named in found],
-                journeys=count,
-                lengths=simulation.journey_legs,
-                seed=[study.seed, data.STREAMS["validation"]],
-                workers=workers,
-                cluster=stages.cluster,
-            )
-            return {"validation.json": to_json(result.pack())}
+    def produce() -> Files:
+        return files_of(world.validate(bundle, size, cores), VALIDATION, _BULK_DRIVES)
 
-        stages.run("validate", produce, after=self._validation_inputs(bundle, count))
-        return Validation.unpack(stages.workspace.read("validation.json"))
+    stages.run("validate", produce, after=[*world.validation_inputs(bundle), size])
+    stages.workspace.copy_output("validate", _BULK_DRIVES, DRIVES)
+    return world.unpack_validation(stages.workspace.read(VALIDATION))[0]
 
-    def stored_validation(self, bundle: Bundle) -> Validation | None:
-        stages = self._stages
-        stored = stages.workspace.read("validation.json") if stages.study.simulation else None
-        if stored and stages.is_current("validate", after=self._validation_inputs(bundle, stored.get("journeys", 0))):
-            return Validation.unpack(stored)
-        return None
 
-    def run(self, bundle: Bundle) -> Validation:
-        """The validation within a whole run. A longer one that is up to date is worth more than its short one."""
-        stored = self.stored_validation(bundle)
-        journeys = max(simulation_of(self._stages).journeys, stored.journeys if stored else 0)
-        return self.validate(journeys=journeys, legs=None, workers=None)
-
-    def _validation_inputs(self, bundle: Bundle, journeys: int) -> list[Any]:
-        return [self._stages.quantified, self._stages.synthesised, bundle.provenance["setup"], journeys]
+def _world(stages: Stages) -> SimulatedWorld:
+    if not (stages.study.simulation and isinstance(stages.world, SimulatedWorld)):
+        raise InputError(f"{stages.path}: the study has no `simulation` section")
+    return stages.world

@@ -1,37 +1,25 @@
 """Driving a bundle by itself, with no study: in bulk, or through the ROS nodes in this process."""
 
-import dataclasses
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from deepdecs.feedback import progress
 from deepdecs.files.datasets import Dataset
 from deepdecs.files.outputs import refuse_to_overwrite
 from deepdecs.files.tracks.options import TrackOptions
-from deepdecs.files.tracks.reader import read_tracks
-from deepdecs.pipeline.data import STREAMS
-from deepdecs.pipeline.workspace import Files, checksum
-from deepdecs.study.sections.simulation import VALIDATION_LEGS
-from deepdecs.worlds.crowd.ideal.validation import validate_site
-from deepdecs.worlds.crowd.results import SiteResults
-from deepdecs.worlds.paper.validation import Validation, validate
-from deepdecs_ros.atomic import to_json, write_atomically
+from deepdecs.pipeline.checks import DRIVES, VALIDATION, VERDICT, files_of
+from deepdecs.pipeline.workspace import Files
+from deepdecs.study.sections.simulation import MAX_VALIDATION_LEGS, VALIDATION_LEGS
+from deepdecs.worlds.interface import Result, SimulatedWorld, Trial
+from deepdecs.worlds.registry import world_named
+from deepdecs_ros.atomic import write_atomically
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.errors import InputError
+from deepdecs_ros.errors import InputError, naming
 from deepdecs_ros.installation import require
-from deepdecs_ros.worlds.crowd.files import drives_csv
-from deepdecs_ros.worlds.crowd.ideal.drivers import bundle_driver, chances_of_going
-from deepdecs_ros.worlds.crowd.ideal.driving import drive
-from deepdecs_ros.worlds.crowd.ideal.run import Run
-from deepdecs_ros.worlds.crowd.legs import MAX_LEGS
-from deepdecs_ros.worlds.crowd.site import MADE_UP, NODE_LEGS, Site, fresh_site
+from deepdecs_ros.workers import Cores
 from deepdecs_ros.worlds.verdict import Verdict
-
-DRIVES = "drives.csv"
-_PAPER_LEGS = 5000
 
 
 def simulate_bundle(
@@ -47,18 +35,12 @@ def simulate_bundle(
 
     A crowd bundle drives among the people of `tracks`, or in a fresh crowd if it was made with a made-up one.
     """
-    path, files = Path(bundle), {}
-    _check_folder(out)
-    if site := _site_for(path, tracks, reading, seed):
-        verdict, run = simulate_site(path, site, legs or NODE_LEGS)
-        verdict = dataclasses.replace(verdict, caveats=[*_independence_notes(path, tracks), *verdict.caveats])
-        files[DRIVES] = drives_csv(run)
-    else:
-        composition = require("deepdecs_ros.nodes.composition")
-        with progress("simulating through the ROS nodes", legs or _PAPER_LEGS) as advance:
-            verdict = composition.simulate(path, legs=legs or _PAPER_LEGS, seed=seed, advance=advance)
-    _write(out, {"verdict.json": to_json(verdict.pack()), **files}, [bundle, tracks])
-    return verdict
+    world, loaded = _opened(Path(bundle), out)
+    trial = _trial(bundle, loaded, legs or loaded.kind.node_legs, seed, tracks, reading, Cores())
+    checked = world.simulate_alone(trial)
+    _write(out, files_of(checked, VERDICT, DRIVES), trial)
+    assert isinstance(checked.result, Verdict)
+    return checked.result
 
 
 def validate_bundle(
@@ -69,79 +51,48 @@ def validate_bundle(
     out: Path | str | None = None,
     tracks: Path | str | None = None,
     reading: TrackOptions | None = None,
-) -> SiteResults | Validation:
+    workers: int | None = None,
+    cluster: str | None = None,
+) -> Result:
     """Like `simulate_bundle`, but in bulk: far quicker, and without ROS."""
-    loaded, count, files = Bundle.load(bundle), legs or VALIDATION_LEGS, {}
-    _check_folder(out)
-    if not 0 < count <= MAX_LEGS:
-        raise InputError(f"a validation takes from 1 to {MAX_LEGS:,} legs, not {count:,}")
-    results: SiteResults | Validation
-    if site := _site_for(Path(bundle), tracks, reading, seed):
-        source, notes = Path(tracks).name if tracks else MADE_UP, _independence_notes(Path(bundle), tracks)
-        results, run = validate_site(loaded, site, count, source=source, notes=notes)
-        from deepdecs.report.files import validation_files  # Matplotlib is slow to import
-
-        files = {DRIVES: drives_csv(run), **(validation_files(loaded, results) if out else {})}
-    else:
-        predictions = {quantity: loaded.predictions[name] for quantity, name in loaded.simulated.items()}
-        seeds = [seed, STREAMS["validation"]]
-        results = validate(loaded.perceiver(), [loaded.policy], [predictions], journeys=1, lengths=[count], seed=seeds)
-    _write(out, {"validation.json": to_json(results.pack()), **files}, [bundle, tracks])
-    return results
+    world, loaded = _opened(Path(bundle), out)
+    count = legs or VALIDATION_LEGS
+    if not 0 < count <= MAX_VALIDATION_LEGS:
+        raise InputError(f"a validation takes from 1 to {MAX_VALIDATION_LEGS:,} legs, not {count:,}")
+    trial = _trial(bundle, loaded, count, seed, tracks, reading, Cores(workers, cluster))
+    checked = world.validate_alone(trial)
+    if out:
+        _write(out, {**files_of(checked, VALIDATION, DRIVES), **world.report_alone(loaded, checked.result)}, trial)
+    return checked.result
 
 
-def simulate_site(bundle: Path, site: Site, legs: int) -> tuple[Verdict, Run]:
-    """Drive the site's first legs through the nodes, and check their decisions against those made in bulk."""
-    composition = require("deepdecs_ros.nodes.composition")
-    with progress("simulating through the ROS nodes", legs) as advance:
-        verdict, run = composition.simulate_site(bundle, site, legs=legs, advance=advance)
-    loaded = Bundle.load(bundle)
-    if not np.isin(chances_of_going(loaded.policy), (0, 1)).all():
-        return verdict, run  # a controller that draws at random does not repeat itself
-    in_bulk = drive(site, run.legs, bundle_driver(loaded, np.random.default_rng(site.seed)))
-    differing = sum(
-        not np.array_equal(through_nodes, bulk)
-        for through_nodes, bulk in zip(run.looks.choices_by_leg(), in_bulk.choices_by_leg(), strict=True)
-    )
-    unpredicted = {**verdict.unpredicted, "legs on which the nodes decided otherwise than the bulk run": differing}
-    return dataclasses.replace(verdict, unpredicted=unpredicted), run
-
-
-def _site_for(path: Path, tracks: Path | str | None, reading: TrackOptions | None, seed: int) -> Site | None:
-    """None for a bundle of the paper's world."""
-    bundle = Bundle.load(path)
-    try:
-        bundle.kind.check_simulable()
-        if tracks and not bundle.world:
-            raise InputError("the bundle is for the paper's world, not a crowd; make one with `deepdecs init --tracks`")
-        if not tracks:
-            return fresh_site(bundle, seed) if bundle.world else None
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    assert bundle.world
-    people = read_tracks(Path(tracks), reading or TrackOptions())
-    try:
-        site = Site.of_whole(bundle.world, people, [seed])
-        site.legs(1)
-    except InputError as error:
-        raise InputError(f"{tracks}: {error}") from None
-    return site
-
-
-def _independence_notes(path: Path, tracks: Path | str | None) -> list[str]:
-    if tracks and checksum(Path(tracks)) in Bundle.load(path).provenance.get("sha256", {}).values():
-        return [f"the bundle was made from {Path(tracks).name}, so this is no independent check"]
-    return []
-
-
-def _check_folder(out: Path | str | None) -> None:
+def _opened(path: Path, out: Path | str | None) -> tuple[type[SimulatedWorld], Bundle]:
+    """Slips show now, before minutes go into driving."""
     if out and Path(out).exists() and not Path(out).is_dir():
         raise InputError(f"{out}: the output must be a folder")
+    bundle = Bundle.load(path)
+    with naming(path):
+        bundle.kind.check_simulable()
+    world = world_named(bundle.kind.name)
+    assert issubclass(world, SimulatedWorld), "no other world's bundle is simulable"
+    return world, bundle
 
 
-def _write(out: Path | str | None, files: Files, inputs: list[Path | str | None]) -> None:
+def _trial(
+    path: Path | str,
+    bundle: Bundle,
+    legs: int,
+    seed: int,
+    tracks: Path | str | None,
+    reading: TrackOptions | None,
+    cores: Cores,
+) -> Trial:
+    return Trial(Path(path), bundle, legs, seed, Path(tracks) if tracks else None, reading or TrackOptions(), cores)
+
+
+def _write(out: Path | str | None, files: Files, trial: Trial) -> None:
     if out:
-        refuse_to_overwrite([Path(out) / name for name in files], [Path(path) for path in inputs if path])
+        refuse_to_overwrite([Path(out) / name for name in files], [path for path in (trial.path, trial.tracks) if path])
         for name, content in files.items():
             write_atomically(Path(out) / name, content)
 

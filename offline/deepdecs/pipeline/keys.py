@@ -9,9 +9,8 @@ from typing import Any
 from deepdecs.study.schema import Study
 
 _CHECKING = [f"simulation.{key}" for key in ("legs", "journeys", "journey_legs", "validation_legs")]
-_COMPARING = [f"simulation.{key}" for key in ("collision_free", "leg_time", "contact", "extra_time")]
 _AFTER_THE_FRONT = ["name", "pick", "runtime.hold", "runtime.clear_action", "runtime.actions.*.hold"]
-_AFTER_THE_FRONT += [*_CHECKING, *_COMPARING]
+_AFTER_THE_FRONT += [*_CHECKING, "simulation.compared"]
 _MODELLING = [f"model.{key}" for key in ("file", "constants", "ranges", "roles")]
 _AFTER_COUNTING = [*_AFTER_THE_FRONT, *_MODELLING, "requirements", "search", "runtime"]
 _AFTER_TRAINING = [*_AFTER_COUNTING, "model", "verifiers", "matrices", "data.allow_overlap"]
@@ -40,6 +39,9 @@ def study_inputs(study: Study, stage: str) -> dict[str, Any]:
     # Thresholds are tuned for the front that they give.
     searches = stage == "quantify" and any(verifier.tune for verifier in study.verifiers)
     content = study.model_dump()
+    if study.simulation:  # its quantities vary with the world, so they go under one key
+        keys = study.simulation.model_dump(exclude=set(study.simulation.compared))
+        content["simulation"] = {**keys, "compared": study.simulation.compared}
     for key in IGNORED["synthesise" if searches else stage]:
         _remove(content, key.split("."))
     return content

@@ -1,7 +1,6 @@
 """The stage that trains the network, and opening a study's network."""
 
-import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from deepdecs.feedback import log
@@ -16,7 +15,7 @@ from deepdecs.pipeline.workspace import Files
 from deepdecs.study.schema import Study
 from deepdecs.study.sections.network import NetworkPlan, Training
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.errors import InputError
+from deepdecs_ros.errors import InputError, naming
 from deepdecs_ros.installation import require
 from deepdecs_ros.perception.network import LayerNetwork, Network
 from deepdecs_ros.perception.perceiver import Perceiver
@@ -52,17 +51,17 @@ def bare_perceiver(study: Study, plan: NetworkPlan, folder: Path, data: Dataset 
     file = open_network(path, len(study.classes))
     preprocessing, inputs, pixels = _as_stated(plan), None, None
     if data and sample is not None:
-        with _naming(data.path):
+        with naming(data.path):
             shape = settled_shape(file.declared_shape, sample.shape[1:], plan)
         preprocessing = preprocessing_for(plan, shape, data, sample)
-        with _naming(path):
+        with naming(path):
             preprocessing.check(shape)
-        with _naming(data.path):
+        with naming(data.path):
             inputs = preprocessing.apply(sample, shape)
         pixels = pixel_format(plan, preprocessing, shape, data)
     wishes = Wishes(plan.engine, "logits" if plan.train else plan.output, [one.method for one in study.verifiers])
     network = checked_network(path, file, inputs, wishes)
-    with _naming(path):
+    with naming(path):
         order = _class_order(study, plan, file.class_names)
     return _perceiver(path, network, order, preprocessing, pixels)
 
@@ -78,7 +77,7 @@ def _given_scores(study: Study, plan: NetworkPlan, data: Dataset | None, sample:
         return giving_logits(LayerNetwork([width], []), PROBABILITIES if plan.output == "probabilities" else LOGITS)
     if width == 2 and sample[0].size == 1:
         width = 1
-    with _naming(data.path):
+    with naming(data.path):
         _as_stated(plan).check((width,))
         form, doubt = judge_form(_as_stated(plan).apply(sample, (width,)), Ending.UNKNOWN, plan.output)
     if doubt or (form == PROBABILITIES and plan.output == "auto"):
@@ -104,13 +103,5 @@ def _class_order(study: Study, plan: NetworkPlan, in_file: Sequence[str] | None 
 def _perceiver(
     path: Path, network: Network, order: list[int], preprocessing: Preprocessing, pixels: PixelFormat | None
 ) -> Perceiver:
-    with _naming(path):
+    with naming(path):
         return Perceiver(network, order, preprocessing, pixels=pixels)
-
-
-@contextlib.contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None

@@ -1,7 +1,7 @@
 """The stage that quantifies the network's errors."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from deepdecs.files.datasets import Dataset
 from deepdecs.files.matrices import matrices_text, read_matrices
 from deepdecs.intervals.numbers import FEW_GROUPS
 from deepdecs.model.method.context import Context
-from deepdecs.pipeline.data import open_set, samples_of
+from deepdecs.pipeline.data import open_set
 from deepdecs.pipeline.modelling import design_of
 from deepdecs.pipeline.network import bare_perceiver
 from deepdecs.pipeline.workspace import Files
@@ -33,9 +33,11 @@ from deepdecs_ros.errors import InfeasibleError, InputError
 from deepdecs_ros.perception.perceiver import Perceiver
 
 PERCEIVER = "perception.zip"
+#: Gives the sums behind each of the model's measured constants, which may depend on what the perceiver makes of them.
+Sampler = Callable[[Perceiver | None], dict[str, Sample]]
 
 
-def quantify(study: Study, folder: Path) -> Files:
+def quantify(study: Study, folder: Path, sample: Sampler) -> Files:
     """Fits the verifiers on the calibration set, and counts on the test set or else reads the study's matrices."""
     _check_context(study)
     test, calibration = (open_set(study, role, folder) for role in ("test", "calibration"))
@@ -46,11 +48,11 @@ def quantify(study: Study, folder: Path) -> Files:
         )
     perceiver = temperature = None
     if study.network:
-        merit = _FrontMerit(study, folder)
+        merit = _FrontMerit(study, sample)
         perceiver, temperature = fit_verifiers(
             bare_perceiver(study, study.network, folder, test or calibration), study.verifiers, calibration, merit
         )
-    verifiers, samples = gradings(study.verifiers, perceiver), samples_of(study, folder, perceiver)
+    verifiers, samples = gradings(study.verifiers, perceiver), sample(perceiver)
     if test and perceiver:
         looks, logits = looks_of(perceiver, test, study.data.context)
         counted = measure_evidence(looks, verifiers, len(study.classes), study.data.context, {})
@@ -117,12 +119,12 @@ def _given_counts(study: Study) -> Array:
 class _FrontMerit:
     """The hypervolume of the front that some counts would give."""
 
-    def __init__(self, study: Study, folder: Path) -> None:
-        self._study, self._folder, self._reference = study, folder, study.search.reference
+    def __init__(self, study: Study, sample: Sampler) -> None:
+        self._study, self._sample, self._reference = study, sample, study.search.reference
 
     def __call__(self, perceiver: Perceiver, counts: Array) -> float:
         study = self._study
-        verifiers, samples = gradings(study.verifiers, perceiver), samples_of(study, self._folder, perceiver)
+        verifiers, samples = gradings(study.verifiers, perceiver), self._sample(perceiver)
         design = design_of(study, _without_contexts(study, counts, verifiers, samples))
         options = SearchOptions(
             study.search.grid, study.search.budget / 5, study.seed, recheck_seconds=0, thorough=False

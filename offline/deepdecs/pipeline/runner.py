@@ -5,18 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from deepdecs.pipeline import data, driving, network
-from deepdecs.pipeline.checks import JourneyChecks, stored_verdict
+from deepdecs.pipeline import checks, data, driving, network
 from deepdecs.pipeline.stages import BUNDLE, Stages
 from deepdecs.pipeline.workspace import Files
 from deepdecs.study.loader import load_study
 from deepdecs.synthesis.results.front import Front
-from deepdecs.worlds.crowd.checks import SiteChecks
-from deepdecs.worlds.crowd.results import SiteResults
-from deepdecs.worlds.crowd.stages import SiteStages
-from deepdecs.worlds.paper.validation import Validation
+from deepdecs.worlds.interface import Result
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.workers import Cores
 from deepdecs_ros.worlds.verdict import Verdict
 
 
@@ -39,12 +36,11 @@ class Pipeline:
         loaded = load_study(study, seed=seed, search=search)
         flags = [f"--{key}={value}" for key, value in {**search, "seed": seed}.items() if value is not None]
         self._arguments = [str(study), "--out", str(out), *flags]
-        stages = self._stages = (SiteStages if loaded.world else Stages)(loaded, Path(study), Path(out), cluster)
-        self._checks = SiteChecks(stages) if isinstance(stages, SiteStages) else JourneyChecks(stages)
+        self._stages = Stages(loaded, Path(study), Path(out), Cores(None, cluster))
 
     def dataset(self) -> dict[str, Path]:
         """The files of the data sets, whether given or simulated."""
-        return self._stages.data_files()
+        return self._stages.world.data_files()
 
     def train(self) -> Path:
         """The trained network's file."""
@@ -67,13 +63,12 @@ class Pipeline:
 
     def simulate(self, *, legs: int | None = None, again: bool = True) -> Verdict:
         """Drive the bundle through the ROS nodes. Unless `again`, a verdict that is up to date stands."""
-        return self._checks.simulate(legs=legs, again=again)
+        return checks.simulate(self._stages, legs=legs, again=again)
 
-    def validate(
-        self, *, journeys: int | None = None, legs: int | None = None, workers: int | None = None
-    ) -> Validation | SiteResults:
+    def validate(self, *, journeys: int | None = None, legs: int | None = None, workers: int | None = None) -> Result:
         """Drive the bundle's front in bulk: over `legs` of a crowd, or `journeys` (100) of the paper's world."""
-        return self._checks.validate(journeys=journeys, legs=legs, workers=workers)
+        cores = self._stages.cores._replace(workers=workers)
+        return checks.validate(self._stages, journeys=journeys, legs=legs, cores=cores)
 
     def replay(self, count: int) -> Iterator[str]:
         """Send the first test inputs through the ROS nodes. Gives a line on each decision."""
@@ -90,24 +85,24 @@ class Pipeline:
 
         stages = self._stages
         bundle = stages.bundle()
-        verdict, validation = stored_verdict(stages, bundle), self._checks.stored_validation(bundle)
+        verdict, (validation, _) = checks.stored_verdict(stages, bundle), checks.stored_validation(stages)
 
         def produce() -> Files:
             evidence, setups = stages.workspace.read("evidence.json"), stages.workspace.read("setups.json")
-            findings = content.Findings(stages.study, self._arguments, bundle, evidence, setups, verdict, validation)
+            findings = content.Findings(stages.study, self._arguments, bundle, evidence, setups, verdict, validation)  # type: ignore[arg-type]
             return files.report_files(findings)
 
         results = [result and result.pack() for result in (verdict, validation)]
         stages.run("report", produce, after=[bundle.id, stages.synthesised, results, self._arguments])
         return stages.out / "report.html"
 
-    def run(self) -> tuple[Verdict | None, Validation | SiteResults | None]:
+    def run(self) -> tuple[Verdict | None, Result | None]:
         """Every stage. Both results are None for a study with no simulation."""
-        bundle = self.select()
+        self.select()
         if self._stages.study.simulation is None:
             self.report()
             return None, None
-        validation = self._checks.run(bundle)
+        validation = checks.validate_within_a_run(self._stages)
         try:
             return self.simulate(again=False), validation
         finally:

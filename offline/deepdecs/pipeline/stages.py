@@ -1,22 +1,26 @@
 """The stages from a study to its bundle. Each first brings the stages before it up to date."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from deepdecs.design.design import Design
-from deepdecs.files.datasets import Dataset
-from deepdecs.pipeline import bundling, data, modelling, network, perception, picking
+from deepdecs.pipeline import modelling, network, perception, picking
+from deepdecs.pipeline.bundling import Picked
 from deepdecs.pipeline.keys import study_inputs
 from deepdecs.pipeline.workspace import Files, Workspace
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.study.schema import Study
+from deepdecs.study.sections.simulation import Simulation
 from deepdecs.synthesis.results.front import Front
+from deepdecs.worlds.registry import world_of
 from deepdecs_ros.atomic import to_json
 from deepdecs_ros.bundle.contents import Bundle, unpack_perceiver, unzip_parts
 from deepdecs_ros.errors import InfeasibleError, InputError, suggest
 from deepdecs_ros.perception.perceiver import Perceiver
+from deepdecs_ros.workers import Cores
 
 BUNDLE = "controller.bundle"
 #: A setup and a point from 1. None stands for the study's own setup, and for its rule.
@@ -26,12 +30,19 @@ Selection = tuple[str | None, int | None]
 class Stages:
     """A property named after a stage runs it if need be, and gives a checksum of its files."""
 
-    def __init__(self, study: Study, path: Path, out: Path, cluster: str | None) -> None:
-        self.study, self.path, self.out, self.cluster = study, path, out, cluster
+    def __init__(self, study: Study, path: Path, out: Path, cores: Cores) -> None:
+        world = world_of(study)
+        self.study, self.path, self.out, self.cores = world.completed(study), path, out, cores
         self._input_files = {"study": path, **study.input_files()}
         self.workspace = Workspace(out, list(self._input_files.values()))
         self.selection: Selection | None = None
-        self._picker = functools.cache(self._make_picker)
+        self.picker = functools.cache(self._make_picker)
+        self.world = world(self)
+
+    @property
+    def simulation(self) -> Simulation:
+        """The study's section, or its defaults."""
+        return self.study.simulation or Simulation()
 
     def run(self, stage: str, produce: Callable[[], Files], *, after: Any = None, force: bool = False) -> str:
         """`after` is whatever the stage depends on beside the study, such as earlier stages' checksums."""
@@ -40,50 +51,22 @@ class Stages:
     def is_current(self, stage: str, *, after: Any) -> bool:
         return self.workspace.is_current(stage, [study_inputs(self.study, stage), after])
 
-    def data_files(self) -> dict[str, Path]:
-        """The files of the data sets, whether given or simulated."""
-        self._data_made()
-        sources = {role: getattr(self.study.data, role) for role in data.ROLES}
-        return {role: source.file or self.out / "data" / f"{role}.npz" for role, source in sources.items() if source}
-
-    def _data_made(self) -> list[str | None]:
-        return [*map(self._set_made, data.ROLES), self._constants_measured()]
-
-    def _set_made(self, role: str) -> str | None:
-        source = getattr(self.study.data, role)
-        if not (source and source.simulate):
-            return None
-        return self.run(f"dataset ({role})", lambda: data.simulated_set(self.study, role))
-
-    def _constants_measured(self) -> str | None:
-        if not data.sample_count(self.study):
-            return None
-        return self.run("dataset (constants)", lambda: data.measurements(self.study))
-
-    def _examples(self) -> Dataset:
-        examples = data.open_set(self.study, "train", self.out)
-        assert examples, "the schema requires data.train for network.train"
-        return examples
-
     @functools.cached_property
     def trained(self) -> str | None:
         """None if the study brings its network."""
         study, plan = self.study, self.study.network
         if not (plan and plan.train):
             return None
-        training = plan.train
+        training, world = plan.train, self.world
         return self.run(
-            "train", lambda: network.train(study, plan, training, self._examples()), after=self._set_made("train")
+            "train", lambda: network.train(study, plan, training, world.training_set()), after=world.data_for("train")
         )
 
     @functools.cached_property
     def quantified(self) -> str:
         modelling.check_model(self.study)
-        made_from = [self._data_made(), self.trained, *network.network_files(self.study)]
-        return self.run("quantify", self._quantify, after=made_from)
-
-    def _quantify(self) -> Files:
-        return perception.quantify(self.study, self.out)
+        made_from = [self.world.data_for("quantify"), self.trained, *network.network_files(self.study)]
+        return self.run("quantify", self.world.quantify, after=made_from)
 
     @functools.cached_property
     def evidence(self) -> Evidence:
@@ -92,12 +75,12 @@ class Stages:
 
     @functools.cached_property
     def _design(self) -> Design:
-        return modelling.design_of(self.study, self.evidence)
+        return dataclasses.replace(modelling.design_of(self.study, self.evidence), own_search=self.world.own_search())
 
     @functools.cached_property
     def synthesised(self) -> str:
         def produce() -> Files:
-            return modelling.synthesise(self.study, self._design, self.evidence, self.out, self.cluster)
+            return modelling.synthesise(self.study, self._design, self.evidence, self.out, self.cores.cluster)
 
         return self.run("synthesise", produce, after=self.quantified)
 
@@ -148,17 +131,14 @@ class Stages:
         front = self.front(setup)
         if point is not None and not 1 <= point <= len(front):
             raise InputError(f"there is no point {point}: the front of '{setup}' has {len(front)}")
-        index = self._picker(setup).point() if point is None else point - 1
+        index = self.picker(setup).point() if point is None else point - 1
         checksum_of = self.workspace.checksum_of
         checksums = {f"{role} ({path.name})": checksum_of(path) for role, path in self._input_files.items()}
-        origin = {"setup": setup, "point": index + 1, "picked_by_rule": point is None, "sha256": checksums}
-        return self._make_bundle(setup, front, index, origin)
+        design, evidence = self.setup(setup)
+        perceiver, by_rule = self.perceiver(setup), point is None
+        return self.world.bundle(
+            Picked(self.study, setup, design, evidence, perceiver, front, index, by_rule, checksums)
+        )
 
     def _make_picker(self, setup: str) -> picking.Picker:
         return picking.Picker(self.study, self.setup(setup)[0], self.front(setup))
-
-    def _make_bundle(self, setup: str, front: Front, index: int, origin: dict[str, Any]) -> Bundle:
-        # The tight intervals are made for the rule's choice. A point chosen by hand keeps the front's.
-        tight = self._picker(setup).predictions(index) if origin["picked_by_rule"] else None
-        parts = (*self.setup(setup), self.perceiver(setup))
-        return bundling.make_bundle(self.study, *parts, front, index, origin, predictions=tight)

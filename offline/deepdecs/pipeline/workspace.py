@@ -64,9 +64,11 @@ class Workspace:
         except (OSError, ValueError):
             return None
 
-    def copy(self, file: str, to: str) -> None:
-        refuse_to_overwrite([self.folder / to], self._inputs)
-        write_atomically(self.folder / to, (self.folder / file).read_bytes())
+    def copy_output(self, stage: str, file: str, to: str) -> None:
+        """If the stage made such a file."""
+        if file in self._stages[stage]["files"]:
+            refuse_to_overwrite([self.folder / to], self._inputs)
+            write_atomically(self.folder / to, (self.folder / file).read_bytes())
 
     def checksum_of(self, path: Path) -> str:
         if path not in self._checksums:

@@ -11,6 +11,7 @@ from pydantic import BaseModel, ValidationError
 from deepdecs.feedback import log
 from deepdecs.files.text import is_guessed, read_text
 from deepdecs.study.schema import Study
+from deepdecs.worlds.registry import world_of
 from deepdecs_ros.errors import InputError, suggest
 
 _MAX_VALUES = 100_000
@@ -41,11 +42,17 @@ def load_study(path: Path | str, *, seed: int | None = None, search: Mapping[str
         for overridden in [("search",), *(("search", key) for key in search)]:
             lines.pop(overridden, None)  # a fault in these is not the file's
     try:
-        return Study.model_validate(content, context={"folder": path.parent})
+        study = Study.model_validate(content, context={"folder": path.parent})
+        world = world_of(study)
+        world.check_study(study)
+        study.check_simulation(world.kind.quantities())
     except ValidationError as error:
         # A misspelt key also makes the right one missing, and is the better thing to report.
         first = min(error.errors(), key=lambda entry: entry["type"] != "extra_forbidden")
         raise InputError(_describe(path, first, lines)) from None
+    except ValueError as error:
+        raise InputError(_located(path, (), str(error), lines)) from None
+    return study
 
 
 def _plain(node: yaml.Node, place: _Place, lines: dict[_Place, int], path: Path) -> Any:
@@ -84,7 +91,11 @@ def _describe(path: Path, error: Any, lines: dict[_Place, int]) -> str:
         cause = "should be a mapping of keys to values"
     elif isinstance(error["input"], str):
         cause = f"{cause[0].lower()}{cause[1:]} (got '{error['input']}')"
-    # A check across sections starts its message with the key that it is about.
+    return _located(path, place, cause, lines)
+
+
+def _located(path: Path, place: _Place, cause: str, lines: dict[_Place, int]) -> str:
+    """A check across sections has no place, and starts its message with the key that it is about."""
     near = place or tuple(cause.partition(":")[0].split("."))
     line = next((lines[near[:end]] for end in range(len(near), 0, -1) if near[:end] in lines), None)
     return ": ".join(filter(None, [str(path), f"line {line}" if line else "", ".".join(map(str, place)), cause]))

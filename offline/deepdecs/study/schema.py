@@ -1,6 +1,7 @@
 """A whole study, and the checks across its sections. docs/study.md explains each key."""
 
 import math
+from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -19,7 +20,7 @@ from deepdecs.study.sections.model import ModelPlan
 from deepdecs.study.sections.network import NetworkPlan, VerifierPlan
 from deepdecs.study.sections.requirements import Pick, RequirementsPlan, Search
 from deepdecs.study.sections.runtime import Runtime
-from deepdecs.study.sections.simulation import PAPER_QUANTITIES, SITE_QUANTITIES, Simulation
+from deepdecs.study.sections.simulation import Simulation
 from deepdecs.study.sections.world import WorldPlan
 from deepdecs_ros.errors import suggest
 
@@ -51,31 +52,24 @@ class Study(Section):
             order = (part.classes if part else None) or self.classes
             ensure(sorted(order) == sorted(self.classes), f"{key}.classes: must reorder the study's classes")
         self._check_verifiers()
-        if self.world or self.crowd:
-            self._check_site()
-        else:
-            self._check_data()
-        objectives, simulation = self.requirements.objectives, self.simulation
-        mentioned = [
-            ("pick", name)
-            for name in (self.pick.best, *self.pick.at_least, *self.pick.at_most, *self.pick.weights)
-            if name
-        ]
-        for key, name in [
-            *mentioned,
-            *(("simulation", name) for name in (simulation.compared.values() if simulation else ())),
-        ]:
-            ensure(name in objectives, f"{key}: there is no objective '{name}'{suggest(name, objectives)}")
-        quantities = SITE_QUANTITIES if self.world else PAPER_QUANTITIES
-        ensure(
-            not simulation or (self.network and simulation.compared and set(simulation.compared) <= set(quantities)),
-            f"simulation: needs a network, and {' or '.join(quantities)}",
-        )
+        objectives, pick = self.requirements.objectives, self.pick
+        for name in filter(None, (pick.best, *pick.at_least, *pick.at_most, *pick.weights)):
+            ensure(name in objectives, f"pick: there is no objective '{name}'{suggest(name, objectives)}")
         ensure(
             len(self.search.reference or objectives) == len(objectives), "search.reference: give a value per objective"
         )
         ensure(not set(self.model.constants) & set(self.model.measured), "model: a constant is both given and measured")
         return self
+
+    def check_simulation(self, quantities: Collection[str]) -> None:
+        """Raises ValueError unless the section pairs objectives with these, which its world measures."""
+        if self.simulation is None:
+            return
+        objectives, keys = self.requirements.objectives, [*Simulation.model_fields, *quantities]
+        for key, name in self.simulation.compared.items():
+            ensure(key in quantities, f"simulation.{key}: unknown key '{key}'{suggest(key, keys)}")
+            ensure(name in objectives, f"simulation: there is no objective '{name}'{suggest(name, objectives)}")
+        ensure(self.network and self.simulation.compared, f"simulation: needs a network, and {' or '.join(quantities)}")
 
     def input_files(self) -> dict[str, Path]:
         """Every file and folder that the study names, by what it is for."""
@@ -97,36 +91,3 @@ class Study(Section):
                 verifier.thresholds or verifier.tune or not self.network,
                 f"verifiers: '{verifier.name}' needs thresholds or `tune: true`",
             )
-
-    def _check_site(self) -> None:
-        data, runtime = self.data, self.runtime
-        ensure(self.crowd, "world: needs a `crowd`: a recording, or `made_up: true`")
-        ensure(self.world, "crowd: needs a `world`, with the robot's speed and size")
-        ensure(len(self.classes) == 2, "classes: a crowd study has two, clear first and collision course second")
-        ensure(not (data.train or data.calibration or data.test), "data: a crowd study draws its sets from the crowd")
-        ensure(not self.matrices, "matrices: a crowd study counts its own")
-        ensure(self.network and not self.network.logits, "network: a crowd study needs `train` or a `file`")
-        ensure(self.simulation, "simulation: a crowd study needs it, to say which objective predicts what")
-        holds = [runtime.hold, *(action.hold for action in runtime.actions.values())] if runtime else []
-        ensure(runtime and not any(holds), "runtime: a crowd study needs it, with no `hold`: that follows world.look")
-        if runtime:
-            runtime.require_shares()
-        for verifier in self.verifiers:
-            ensure(not verifier.tune, f"verifiers: in a crowd study '{verifier.name}' needs thresholds, not `tune`")
-            ensure(
-                verifier.method != "local",
-                f"verifiers: '{verifier.name}' would certify one person only; `gloro` holds for all at once",
-            )
-
-    def _check_data(self) -> None:
-        data, network = self.data, self.network
-        ensure(bool(data.test) != bool(self.matrices), "give either data.test or matrices")
-        ensure(network or not data.test, "data.test: needs a network, or `network: {logits: true}`")
-        ensure(not (network and network.train) or data.train, "network.train: needs data.train")
-        for verifier in self.verifiers:
-            ensure(
-                not (verifier.tune and self.matrices),
-                f"verifiers: '{verifier.name}' cannot be tuned when the matrices are given",
-            )
-            fitted = verifier.tune or (verifier.method == "confidence" and "temperature" not in verifier.options)
-            ensure(data.calibration or not (fitted and network), f"verifiers: '{verifier.name}' needs data.calibration")

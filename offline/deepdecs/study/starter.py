@@ -1,18 +1,31 @@
 """`deepdecs init`: a working study to change into one's own."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
-import numpy as np
-
-from deepdecs.files.spreadsheet import csv_text
 from deepdecs.files.tracks.options import TrackOptions
-from deepdecs.worlds.crowd.starter import site_study
+from deepdecs.worlds.registry import WORLDS
 from deepdecs_ros.atomic import write_atomically
 from deepdecs_ros.errors import InputError, suggest
 from deepdecs_ros.installation import share_directory
+from deepdecs_ros.worlds.interface import resolve
 
-STARTER, CROWD = "sorter", "crowd"
+SORTER, CROWD = "sorter", "crowd"
+
+
+class Start(NamedTuple):
+    """What the user told `init`. A world's starter makes of it the files that differ from the shipped example's."""
+
+    folder: Path
+    robot: Mapping[str, float]  # the facts that were given, by their key under `world`
+    routes: Sequence[Sequence[float]]
+    tracks: Path | None
+    reading: TrackOptions
+
+    @property
+    def is_for_a_robot(self) -> bool:
+        return bool(self.tracks or self.robot or self.routes)
 
 
 def init(
@@ -34,39 +47,17 @@ def init(
     """
     facts = {"speed": speed, "radius": radius, "agent_radius": agent_radius, "leg": leg}
     robot = {key: value for key, value in facts.items() if value is not None}
-    is_for_a_site = bool(tracks or robot or routes)
-    example = example or (CROWD if is_for_a_site else STARTER)
-    if is_for_a_site and example != CROWD:
-        raise InputError(f"a recording and a robot's speed and size are for the example '{CROWD}', not '{example}'")
+    start = Start(Path(folder), robot, routes, Path(tracks) if tracks else None, reading or TrackOptions())
+    example = example or (CROWD if start.is_for_a_robot else SORTER)
     examples = {study.parent.name: study.parent for study in (share_directory() / "config").glob("*/study.yaml")}
     if example not in examples:
         raise InputError(f"there is no example '{example}'{suggest(example, examples)}")
-    files: dict[str, str | bytes] = {path.name: path.read_bytes() for path in sorted(examples[example].iterdir())}
-    if is_for_a_site:
-        template = (examples[example] / "study.yaml").read_text(encoding="utf-8")
-        recording = Path(tracks) if tracks else None
-        files["study.yaml"] = site_study(template, Path(folder), robot, routes, recording, reading or TrackOptions())
-    if example == STARTER:
-        random = np.random.default_rng(0)
-        files |= {
-            f"{role}.csv": _parts(random, count)
-            for role, count in (("train", 4000), ("calibration", 2000), ("test", 10000))
-        }
+    shipped = {path.name: path.read_bytes() for path in sorted(examples[example].iterdir())}
+    starter_files = resolve(WORLDS.get(example, WORLDS["generic"]).starter)
+    files = shipped | starter_files(example, shipped, start)
     paths = [Path(folder) / name for name in files]
     for path in filter(Path.exists, paths):
         raise InputError(f"{path}: exists already; choose an empty folder")
     for path, content in zip(paths, files.values(), strict=True):
         write_atomically(path, content)
     return paths
-
-
-def _parts(random: np.random.Generator, count: int) -> str:
-    """Made-up gauge readings, as deviations from nominal. A faulty part is light, and too wide or too narrow."""
-    faulty = random.random(count) < 0.1
-    readings = random.normal(size=(count, 3))
-    flaws = np.column_stack([np.full(count, -2.0), random.choice([-2.5, 2.5], count), np.ones(count)])
-    readings[faulty] += flaws[faulty]
-    rows = (
-        [*row, "faulty" if broken else "good"] for row, broken in zip(readings.round(5).tolist(), faulty, strict=True)
-    )
-    return csv_text(["weight", "width", "roughness", "label"], rows)

@@ -8,6 +8,7 @@ from deepdecs.worlds.paper.validation import validate
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.policy import Situation
 from deepdecs_ros.perception.outcomes import outcome_values
+from deepdecs_ros.workers import Cores
 from deepdecs_ros.worlds.paper.journeys import Fleet, Journey, drive_journey, situations
 from deepdecs_ros.worlds.paper.physics import World
 from deepdecs_ros.worlds.verdict import Tally
@@ -45,9 +46,11 @@ def test_shared_and_screened_encounters_give_the_outcomes_of_the_plain_loop():
 def test_a_seed_gives_one_result_whatever_the_workers_and_a_wrong_controller_is_found():
     predicted = {quantity: BUNDLE.predictions[name] for quantity, name in BUNDLE.simulated.items()}
     arguments = (BUNDLE.perceiver(), [BUNDLE.policy, TIMID], [predicted] * 2)
-    one, three = (validate(*arguments, journeys=5, lengths=[30, 1000], seed=[1], workers=n) for n in (1, 3))
+    one, three = (validate(*arguments, journeys=5, lengths=[30, 1000], seed=[1], cores=Cores(n)) for n in (1, 3))
     with distributed.LocalCluster(n_workers=2, host="127.0.0.1", dashboard_address=None) as cluster:
-        shared_out = validate(*arguments, journeys=5, lengths=[30, 1000], seed=[1], cluster=cluster.scheduler_address)
+        shared_out = validate(
+            *arguments, journeys=5, lengths=[30, 1000], seed=[1], cores=Cores(cluster=cluster.scheduler_address)
+        )
     assert one == three == shared_out
     assert [verdict.agrees for verdict in one.verdicts] == [True, False]
     assert one.verdicts[0].level == 0.01 / 4

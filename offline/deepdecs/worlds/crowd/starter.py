@@ -5,7 +5,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,7 @@ from deepdecs.feedback import log
 from deepdecs.files.tracks.options import TrackOptions
 from deepdecs.files.tracks.reader import read_tracks
 from deepdecs.study.sections.world import WorldPlan
+from deepdecs.study.starter import Start
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.people.tracks import Tracks
 from deepdecs_ros.robot.world import World
@@ -27,15 +28,13 @@ _SIGHTINGS = 1_200_000
 _LOOKS_THROUGH_NODES = 800
 
 
-def site_study(
-    template: str,
-    folder: Path,
-    robot: Mapping[str, float],
-    routes: Sequence[Sequence[float]],
-    tracks: Path | None,
-    reading: TrackOptions,
-) -> str:
-    """`robot` has some of `ROBOT_KEYS`. The recording is read now, so that a fault in it shows at once."""
+def starter_files(example: str, shipped: dict[str, bytes], start: Start) -> dict[str, str]:
+    return {"study.yaml": _site_study(shipped["study.yaml"].decode(), start)} if start.is_for_a_robot else {}
+
+
+def _site_study(template: str, start: Start) -> str:
+    """The recording is read now, so that a fault in it shows at once."""
+    folder, robot, routes, tracks, reading = start
     if tracks and (missing := [key for key in ROBOT_KEYS if key not in robot and not (routes and key == "leg")]):
         flags = ", ".join(f"--{key.replace('_', '-')}" for key in missing)
         raise InputError(f"a prediction holds for one robot only, so give {flags} too")

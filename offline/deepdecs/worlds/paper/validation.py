@@ -11,7 +11,7 @@ from deepdecs_ros.bundle.contents import Prediction
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.installation import require
 from deepdecs_ros.perception.perceiver import Perceiver
-from deepdecs_ros.workers import Workers
+from deepdecs_ros.workers import Cores
 from deepdecs_ros.worlds.paper.verdict import judge, observed_values
 from deepdecs_ros.worlds.verdict import SIGNIFICANCE, Tally, Verdict
 
@@ -69,8 +69,7 @@ def validate(
     journeys: int,
     lengths: Sequence[int],
     seed: list[int],
-    workers: int | None = None,
-    cluster: str | None = None,
+    cores: Cores,
 ) -> Validation:
     """Each journey has a seed of its own and the sums are taken in order, so the workers do not change the result."""
     simulation = require("deepdecs_ros.worlds.paper.journeys")
@@ -83,7 +82,7 @@ def validate(
     totals, errors = np.zeros((len(policies), 4)), {name: np.zeros(len(lengths)) for name in expected}
     fleet = simulation.Fleet.of(perceiver, policies)
     with (
-        Workers(fleet, processes=True, count=workers, cluster=cluster) as pool,
+        cores.processes(fleet) as pool,
         progress("validating", journeys * sum(lengths)) as advance,
     ):
         results = pool.map(simulation.drive_journey, (journey for _, journey in plan))

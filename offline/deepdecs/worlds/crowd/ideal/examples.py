@@ -1,11 +1,9 @@
 """Labelled rows of features, from legs driven through a crowd."""
 
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
-from deepdecs.files.datasets import Dataset
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.people.contacts import touches_ahead
 from deepdecs_ros.people.features import NOBODY, person_features
@@ -18,16 +16,6 @@ MAX_EXAMPLES = 150_000
 _LEGS_PER_ROUND = 2000
 #: Most looks on a quiet site see nobody, and a few of those teach the network enough.
 _MOST_EMPTY_SHARE = 0.1
-
-
-class Examples(Dataset):
-    """Rows (n, features) and their classes (n,), in memory. `path` is what messages call them."""
-
-    def __init__(self, path: Path, rows: Array, labels: Array) -> None:
-        self.path, self.rows, self.labels = path, rows, labels
-
-    def batches(self) -> Iterator[Array]:
-        yield self.rows
 
 
 def person_examples(site: Site, legs: int) -> tuple[Array, Array]:

@@ -1,0 +1,130 @@
+"""The ideal robot in a crowd study: it stops dead, sees all round, and at each look drives on or waits."""
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from deepdecs.feedback import log, progress
+from deepdecs.pipeline import perception
+from deepdecs.pipeline.bundling import Picked
+from deepdecs.pipeline.data import Examples
+from deepdecs.pipeline.network import bare_perceiver
+from deepdecs.pipeline.workspace import Files
+from deepdecs.quantify.fitting import calibration_summary, fit_verifiers, gradings
+from deepdecs.study.schema import Study
+from deepdecs.study.sections.fields import ensure
+from deepdecs.worlds.crowd.ideal.counting import count_runs, explorer
+from deepdecs.worlds.crowd.ideal.examples import look_examples, person_examples
+from deepdecs.worlds.crowd.ideal.validation import validate_site
+from deepdecs.worlds.crowd.plugin import Course, CrowdWorld, HeldOut
+from deepdecs.worlds.interface import Checked
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.control.policy import Policy
+from deepdecs_ros.errors import InputError
+from deepdecs_ros.installation import require
+from deepdecs_ros.people.features import FEATURES, NOBODY
+from deepdecs_ros.perception.sets import SetPerceiver
+from deepdecs_ros.robot.world import Crowding
+from deepdecs_ros.workers import Cores
+from deepdecs_ros.worlds.crowd.files import drives_csv
+from deepdecs_ros.worlds.crowd.ideal import drivers
+from deepdecs_ros.worlds.crowd.ideal.driving import Driver, drive
+from deepdecs_ros.worlds.crowd.ideal.kind import IdealCrowdKind
+from deepdecs_ros.worlds.crowd.ideal.run import Run
+from deepdecs_ros.worlds.crowd.site import Site
+
+_DRIVER_STREAM = 20
+#: Their rows are enough to compare our reading of the network with its framework's.
+_PROBE_LEGS = 500
+
+
+class IdealCrowd(CrowdWorld):
+    kind = IdealCrowdKind
+
+    @classmethod
+    def check_study(cls, study: Study) -> None:
+        super().check_study(study)
+        ensure(len(study.classes) == 2, "classes: a crowd study has two, clear first and collision course second")
+
+    def examples(self, site: Site, legs: int) -> tuple[Array, Array]:
+        return person_examples(site, legs)
+
+    def quantify(self) -> Files:
+        study, samples = self.study, self.stages.simulation.samples
+        if not study.data.context:
+            log.warning("without data.context the model draws each look afresh, which people do not; expect it to fail")
+        bare = self._bare_perceiver()
+        rows, labels = look_examples(self.crowd.site("calibration"), samples, bare)
+        self.require_courses(labels, "calibration")
+        calibration = Examples(self.stages.path, rows, labels)
+        fitted, temperature = fit_verifiers(bare, study.verifiers, calibration, lambda *_: 0.0)
+        perceiver = SetPerceiver.of(fitted)
+
+        legs, random = samples // 2, np.random.default_rng([study.seed, _DRIVER_STREAM])
+        runs = [
+            self._drive(part, legs, explorer(perceiver, self.world, legs, random, waits=bool(study.data.context)))
+            for part in ("train", "calibration")
+        ]
+        evidence = count_runs(study, runs, gradings(study.verifiers, perceiver))
+        calibrated = calibration_summary(perceiver, perceiver.infer_rows(rows)[1], labels, temperature)
+        counted_on = "looks of the train and calibration parts"
+        return perception.evidence_files(evidence, perceiver, {**calibrated, "counted_on": counted_on})
+
+    def _bare_perceiver(self) -> SetPerceiver:
+        study, path = self.study, self.stages.path
+        assert study.network, "check_study requires it"
+        probe = Examples(path, *person_examples(self.crowd.site("calibration"), _PROBE_LEGS))
+        bare = SetPerceiver.of(bare_perceiver(study, study.network, self.stages.out, probe))
+        if bare.network.input_shape != NOBODY.shape:
+            raise InputError(f"{path}: among people the network takes one row of {', '.join(FEATURES)}")
+        return bare
+
+    def drive_test_part(self, picked: Picked) -> HeldOut:
+        assert picked.perceiver, "check_study requires a network"
+        perceiver, legs = SetPerceiver.of(picked.perceiver), self.stages.simulation.samples
+        random, remembers = np.random.default_rng([self.study.seed, _DRIVER_STREAM]), bool(self.study.data.context)
+        if remembers:
+            driver = drivers.controller(perceiver, picked.policy, self.world, random)
+        else:  # a model with no memory holds that what the robot did has no bearing on what it sees
+            driver = explorer(perceiver, self.world, legs, random, waits=False)
+        run = self._drive("test", legs, driver)
+        return HeldOut(
+            count_runs(self.study, [run], picked.evidence.verifiers),
+            run.block_sums() if remembers else None,
+            Crowding(float(run.looks.people.mean()), int(run.looks.people.max())),
+        )
+
+    def _drive(self, part: str, count: int, driver: Driver) -> Run:
+        site = self.crowd.site(part)
+        legs = site.legs(count)
+        with progress(f"driving through the {part} part", count) as advance:
+            return Run(site, legs, drive(site, legs, driver, advance))
+
+    @classmethod
+    def drive_in_bulk(cls, bundle: Bundle, course: Course, front: Mapping[int, Policy], cores: Cores) -> Checked:
+        results, run = validate_site(
+            bundle, course.site, course.legs, source=course.source, front=front, notes=course.notes
+        )
+        return Checked(results, drives_csv(run))
+
+    @classmethod
+    def drive_through_nodes(cls, path: Path, course: Course) -> Checked:
+        """The nodes' decisions are also held against those made in bulk."""
+        site, composition = course.site, require("deepdecs_ros.nodes.composition")
+        with progress("simulating through the ROS nodes", course.legs) as advance:
+            verdict, run = composition.simulate_site(path, site, legs=course.legs, advance=advance)
+        bundle, unpredicted = Bundle.load(path), dict(verdict.unpredicted)
+        # A controller that draws at random does not repeat itself.
+        if np.isin(drivers.chances_of_going(bundle.policy), (0, 1)).all():
+            unpredicted["legs on which the nodes decided otherwise than the bulk run"] = _differing_legs(bundle, run)
+        verdict = dataclasses.replace(verdict, caveats=[*course.notes, *verdict.caveats], unpredicted=unpredicted)
+        return Checked(verdict, drives_csv(run))
+
+
+def _differing_legs(bundle: Bundle, run: Run) -> int:
+    in_bulk = drive(run.site, run.legs, drivers.bundle_driver(bundle, np.random.default_rng(run.site.seed)))
+    pairs = zip(run.looks.choices_by_leg(), in_bulk.choices_by_leg(), strict=True)
+    return sum(not np.array_equal(through_nodes, bulk) for through_nodes, bulk in pairs)

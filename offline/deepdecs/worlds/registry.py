@@ -1,0 +1,46 @@
+"""The worlds that the toolkit knows. Each is imported only once it is chosen."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+from deepdecs_ros.worlds.interface import resolve
+
+if TYPE_CHECKING:
+    from deepdecs.study.schema import Study
+    from deepdecs.worlds.interface import StudyWorld
+
+
+class Entry(NamedTuple):
+    """`world` and `starter` are given as `module:name`."""
+
+    world: str
+    claims: Callable[["Study"], object]
+    #: Fits the shipped example of this name to what the user told `deepdecs init`.
+    starter: str = "deepdecs.worlds.generic.starter:starter_files"
+
+
+def _simulates(study: "Study") -> bool:
+    sets = (study.data.train, study.data.calibration, study.data.test)
+    quantities = (entry.quantity for entry in study.model.measured.values())
+    return bool(study.simulation or any(one and one.simulate for one in sets) or any(quantities))
+
+
+#: By the name of the world's kind on the robot. The first that claims a study is its world.
+WORLDS = {
+    "crowd": Entry(
+        "deepdecs.worlds.crowd.ideal.plugin:IdealCrowd",
+        lambda study: study.world or study.crowd,
+        "deepdecs.worlds.crowd.starter:starter_files",
+    ),
+    "paper": Entry("deepdecs.worlds.paper.plugin:PaperWorld", _simulates),
+    "generic": Entry("deepdecs.worlds.generic.plugin:GenericWorld", lambda study: True),
+}
+
+
+def world_of(study: "Study") -> "type[StudyWorld]":
+    return world_named(next(name for name, entry in WORLDS.items() if entry.claims(study)))
+
+
+def world_named(name: str) -> "type[StudyWorld]":
+    world: type[StudyWorld] = resolve(WORLDS[name].world)
+    return world
