@@ -1,10 +1,10 @@
 """Whether a run among people agrees with a prediction, with blocks of time as the independent unit on both sides.
 
-Both rates are small and skewed, so it is their logarithms that are compared, by Welch's t-test.
+The rates are small and skewed, so it is their logarithms that are compared, by Welch's t-test.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +12,9 @@ from scipy import stats
 from scipy.special import betainc
 
 from deepdecs_ros.bundle.contents import Bundle, Prediction
-from deepdecs_ros.worlds.crowd.rates import BlockSums, Rate
+from deepdecs_ros.worlds.crowd.rates import QUANTITIES, BlockSums, Rate
 from deepdecs_ros.worlds.verdict import SIGNIFICANCE, Comparison, Tally, Verdict
 
-NAMES = {"contact": "contacts while driving, a leg", "extra_time": "extra time"}
-#: A figure supports a claim once it is known within this factor, at 95 % confidence.
-CLAIM_FACTORS = {"contact": 2.0, "extra_time": 1.25}
 #: Waits come in runs. However few a short drive has seen, they vary at least as if each run took this long.
 _LEAST_RUN_SECONDS = 5.0
 #: A check that would pass an error of more than this factor says so in its conclusion.
@@ -42,7 +39,7 @@ def judge_site(bundle: Bundle, tally: Tally) -> Verdict:
     comparisons = compare(predictions, sums)
     passed = {quantity for quantity, row in zip(predictions, comparisons, strict=True) if row.agrees}
     caveats = [*bundle.policy.caveats, *bundle.provenance.get("notes", []), *_too_short(sorted(passed), sums)]
-    unpredicted = {"contacts while standing, a leg": sums.standing_contact.value, "legs given up": sums.giving_up.value}
+    unpredicted = _unpredicted(sums, predictions)
     level = SIGNIFICANCE / len(predictions)
     return Verdict(tally, comparisons, level, bundle.id, caveats, unpredicted, _weakness(predictions, sums, level))
 
@@ -62,18 +59,36 @@ def compare(predictions: Mapping[str, Prediction], sums: BlockSums) -> list[Comp
         if 0 < rate.value < _FEW_EVENTS * single_event:
             p_value = max(p_value, _chance_of_few_events(expected, seen))
         (low, high), (least, most) = expected.interval(level), seen.interval(level)
-        if quantity == "contact":  # a share of legs
-            high, most = min(high, 1.0), min(most, 1.0)
+        high, most = min(high, ceiling(quantity)), min(most, ceiling(quantity))
         predicted, observed = (min(low, prediction.value), high), (min(least, rate.value), most)
+        name = QUANTITIES[quantity].words
         comparisons.append(
-            Comparison(NAMES[quantity], prediction.value, predicted, rate.value, observed, p_value, p_value >= level)
+            Comparison(name, prediction.value, predicted, rate.value, observed, p_value, p_value >= level)
         )
     return comparisons
 
 
+def claim_factor(quantity: str) -> float:
+    """A figure supports a claim once it is known within this factor, at 95 % confidence. Contacts are rare."""
+    return 2.0 if QUANTITIES[quantity].is_share else 1.25
+
+
+def ceiling(quantity: str) -> float:
+    return 1.0 if QUANTITIES[quantity].is_share else math.inf
+
+
 def more_needed(quantity: str, factor: float) -> float:
     """How many times the data would narrow an uncertainty of this factor to what supports a claim."""
-    return (math.log(factor) / math.log(CLAIM_FACTORS[quantity])) ** 2
+    return (math.log(factor) / math.log(claim_factor(quantity))) ** 2
+
+
+def _unpredicted(sums: BlockSums, predicted: Collection[str]) -> dict[str, float]:
+    """All else that the run measured."""
+    others = {name: one for name, one in QUANTITIES.items() if name not in predicted and one.top in sums.measured}
+    found = {one.words: sums.rate(name).value for name, one in others.items()}
+    if "standing_contacts" in sums.measured:
+        found["contacts while standing, a leg"] = sums.standing_contact.value
+    return found | {"legs given up": sums.giving_up.value}
 
 
 def _difference(one: _LogEstimate, other: _LogEstimate) -> _LogEstimate:
@@ -107,9 +122,9 @@ def _weakness(predictions: Mapping[str, Prediction], sums: BlockSums, level: flo
 
 def _observed(quantity: str, sums: BlockSums) -> tuple[Rate, float]:
     """The rate, and what a single event adds to it."""
-    if quantity == "contact":
-        return sums.contact, 1 / sums.legs.sum()
-    return sums.extra_time, _LEAST_RUN_SECONDS / max(sums.seconds_driven.sum(), _LEAST_RUN_SECONDS)
+    event = _LEAST_RUN_SECONDS if quantity == "extra_time" else 1.0
+    exposure = getattr(sums, QUANTITIES[quantity].bottom).sum()
+    return sums.rate(quantity), event / max(exposure, event)
 
 
 def _predicted(prediction: Prediction) -> _LogEstimate:
@@ -135,11 +150,11 @@ def _too_short(quantities: list[str], sums: BlockSums) -> list[str]:
         factor = seen.interval(0.05)[1] / math.exp(seen.centre)
         if factor > _HOPELESS_FACTOR:
             notes.append(f"this check is weak: it has too few legs or blocks to measure {quantity.replace('_', ' ')}")
-        elif factor > CLAIM_FACTORS[quantity]:
+        elif factor > claim_factor(quantity):
             few_legs = rate.standard_error**2 < 2 * single_event * math.exp(seen.centre)
             notes.append(
                 f"this check is weak: it measures {quantity.replace('_', ' ')} within a factor of {factor:.3g}. "
-                f"For {CLAIM_FACTORS[quantity]:g} it needs about {more_needed(quantity, factor):.1f} times "
+                f"For {claim_factor(quantity):g} it needs about {more_needed(quantity, factor):.1f} times "
                 + ("as many legs" if few_legs else "as long a recording")
             )
     return notes

@@ -68,3 +68,18 @@ def test_a_few_contacts_are_judged_by_their_exact_chance(predicted, contacts):
     sums = BlockSums(legs, (np.arange(50) < contacts) * 1.0, none, none, none, 4 * legs)
     (row,) = compare({"contact": Prediction("", predicted, 0, 1, predicted / 1000, 40)}, sums)
     assert row.p_value == pytest.approx(2 * stats.poisson.sf(contacts - 1, 100 * predicted), rel=0.01, abs=1e-4)
+
+
+@pytest.mark.parametrize("quantity", ["at_fault", "hard", "any_contact", "stops"])
+def test_each_quantity_of_a_braking_robot_is_judged_by_its_own_sums(quantity):
+    random, legs = np.random.default_rng(0), np.full(60, float(LEGS))
+    means = {"at_fault": 20, "hard": 5, "any_contact": 80, "stops": 300}
+    counts = {name: random.poisson(mean, 60) * 1.0 for name, mean in means.items()}
+    sums = BlockSums(legs, given_up=0 * legs, hundred_metres=legs / 25, **counts)
+    truth = means[quantity] / (LEGS / 25 if quantity == "stops" else LEGS)
+    tally = Tally(60 * LEGS, blocks={name: list(values) for name, values in sums.measured.items()})
+    for value, agrees in ((truth, True), (1.6 * truth, False)):
+        predictions = {"it": Prediction("", value, 0, 1, value / 30, 60)}
+        verdict = judge_site(crowd_bundle(predictions=predictions, simulated={quantity: "it"}), tally)
+        assert verdict.agrees == agrees
+        assert len(verdict.unpredicted) == 4  # the other three, and giving up

@@ -10,6 +10,7 @@ from collections.abc import Mapping
 
 from deepdecs_ros.bundle.contents import Prediction
 from deepdecs_ros.worlds.crowd.rates import BlockSums
+from deepdecs_ros.worlds.crowd.verdict import ceiling
 
 _NOTABLE_FACTOR = 1.25
 
@@ -21,17 +22,16 @@ def allowing_for_the_model(
 
     `counted` is what happened on the controller's own runs, from which the predictions were made.
     """
-    rates = {"contact": counted.contact.value, "extra_time": counted.extra_time.value}
     widened, notes = dict(predictions), []
     for quantity, prediction in predictions.items():
-        rate, value = rates[quantity], prediction.value
+        rate, value = counted.rate(quantity).value, prediction.value
         if not (math.isfinite(rate) and math.isfinite(value)) or rate == value:
             continue
         if value > 0:
             low, high = prediction.low * rate / value, prediction.high * rate / value
         else:
             low, high = 0.0, prediction.high + rate
-        high = min(high, 1.0) if quantity == "contact" else high
+        high = min(high, ceiling(quantity))
         # The wider of both, since a user's model may on purpose hold something that the runs do not.
         widened[quantity] = dataclasses.replace(
             prediction, low=min(prediction.low, low), high=max(prediction.high, high)

@@ -5,7 +5,8 @@ import math
 from collections.abc import Mapping
 
 from deepdecs_ros.bundle.contents import Prediction
-from deepdecs_ros.worlds.crowd.verdict import CLAIM_FACTORS, more_needed
+from deepdecs_ros.worlds.crowd.rates import QUANTITIES
+from deepdecs_ros.worlds.crowd.verdict import ceiling, claim_factor, more_needed
 
 _NOTABLE_SHARE = 0.05
 
@@ -14,10 +15,10 @@ def shortness_notes(predictions: Mapping[str, Prediction], recording: str, secon
     """`predictions` are by quantity, from a recording of this length. Errors fall with the root of the length."""
     notes = []
     for quantity, prediction in predictions.items():
-        name, wanted = quantity.replace("_", " "), CLAIM_FACTORS[quantity]
+        name, wanted = quantity.replace("_", " "), claim_factor(quantity)
         if not (prediction.value > 0 and math.isfinite(prediction.high)):
             notes.append(f"{recording} is too short to estimate {name}: rely on the interval's upper end alone")
-        elif quantity == "contact" and prediction.high >= 1:
+        elif QUANTITIES[quantity].is_share and prediction.high >= 1:
             notes.append(f"{recording} is too short to put any bound on {name}: record several times as long")
         elif (factor := prediction.high / prediction.value) > wanted:
             more = seconds * (more_needed(quantity, factor) - 1)
@@ -37,7 +38,7 @@ def allowing_for(left_out: float, predictions: Mapping[str, Prediction]) -> tupl
         return dict(predictions), []
     fuller = 1 / max(1 - left_out, 1e-3)
     widened = {
-        quantity: dataclasses.replace(one, high=min(one.high * fuller, 1.0 if quantity == "contact" else math.inf))
+        quantity: dataclasses.replace(one, high=min(one.high * fuller, ceiling(quantity)))
         for quantity, one in predictions.items()
     }
     return widened, [
