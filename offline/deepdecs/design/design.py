@@ -1,16 +1,13 @@
 """One model, its requirements, and what was measured: all that synthesis and the bounds work on."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from deepdecs.intervals.assurance import Assurance
-from deepdecs.intervals.assured_search import find_assured_front
-from deepdecs.intervals.estimate import Thin
-from deepdecs.intervals.numbers import MeasuredNumbers
-from deepdecs.intervals.uncertain import Bounds, UncertainModel
 from deepdecs.model.language.declarations import with_constants
 from deepdecs.model.language.parser import parse_program
 from deepdecs.model.language.program import Program
@@ -22,14 +19,20 @@ from deepdecs.model.method.perfect import with_measured_world
 from deepdecs.model.method.roles import RoleNames, Roles, find_roles
 from deepdecs.model.method.vocabulary import Perception
 from deepdecs.model.queries.pctl import Query, parse_query
-from deepdecs.quantify.contexts import ContextTable, context_table
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.quantify.tally import Tally
 from deepdecs.synthesis.results.front import Front
 from deepdecs.synthesis.results.requirements import Objective, Requirements
 from deepdecs.synthesis.search.strategy import SearchOptions, find_front
-from deepdecs_ros.bundle.contents import Prediction
 from deepdecs_ros.errors import InputError
+
+# Intervals, contexts and bundles bring SciPy and the networks. They are imported where used, so that a synthesis
+# without them starts at once.
+if TYPE_CHECKING:
+    from deepdecs.intervals.estimate import Thin
+    from deepdecs.intervals.uncertain import Bounds, UncertainModel
+    from deepdecs.quantify.contexts import ContextTable
+    from deepdecs_ros.bundle.contents import Prediction
 
 #: The name of the setup with perfect perception.
 PERFECT = "perfect"
@@ -77,9 +80,7 @@ class Design:
         context, draws = Context(), []
         if self.evidence.tally and self.evidence.context.measured_classes:
             classes = len(self.roles.class_values)
-            table = context_table(
-                self._written, self.roles, self.evidence.tally.without_errors(), (1, classes, classes)
-            )
+            table = self._context_table(self.evidence.tally.without_errors(), (1, classes, classes))
             context, draws = table.context, table.draws
         return with_measured_world(self._written, self.roles, context, draws, by_class)
 
@@ -110,6 +111,9 @@ class Design:
     @functools.cached_property
     def uncertain(self) -> UncertainModel:
         """With every measured number left open, for the intervals."""
+        from deepdecs.intervals.numbers import MeasuredNumbers
+        from deepdecs.intervals.uncertain import UncertainModel
+
         evidence = self._measured()
         model = augment_program(parse_program(self.source), self.roles, self._perception(), estimates=evidence.samples)
         queries = [parse_query(model.program, query.text) for query in self.requirements.queries]
@@ -127,11 +131,11 @@ class Design:
         """On the model with its counts left open, in which outcomes that the test set never gave occur too."""
         return DecisionTable(self.open_cells, self.roles)
 
-    def with_verifiers(self, names: Sequence[str]) -> "Design":
+    def with_verifiers(self, names: Sequence[str]) -> Design:
         """The setup that has only these."""
         return dataclasses.replace(self, evidence=self._measured().keeping(names))
 
-    def with_perfect_perception(self) -> "Design":
+    def with_perfect_perception(self) -> Design:
         return dataclasses.replace(self, source=self.perfect.source, evidence=None)
 
     def front(self, options: SearchOptions, *, confidence: float | None = None, classes: Sequence[str] = ()) -> Front:
@@ -140,6 +144,9 @@ class Design:
             return self.own_search(self, options, confidence)
         if confidence is None or not self.demands:
             return find_front(self.program, self.requirements, options)
+        from deepdecs.intervals.assurance import Assurance
+        from deepdecs.intervals.assured_search import find_assured_front
+
         constraints = list(zip(self.requirements.constraints, self.requirements.constraint_rows, strict=True))
         names = classes or [str(value) for value in self.roles.class_values]
         assurance = Assurance(self.uncertain, constraints, confidence)
@@ -149,6 +156,8 @@ class Design:
         self, front: Front, point: int, confidence: float, bounds: Bounds | None = None
     ) -> dict[str, Prediction]:
         """With the intervals of the confidence region, unless other `bounds` at that confidence are given."""
+        from deepdecs_ros.bundle.contents import Prediction
+
         controller, bounds = front.controllers[point], bounds or self.uncertain.bounds_at(confidence)
         errors = self.uncertain.standard_errors(controller)
         return {
@@ -170,6 +179,8 @@ class Design:
         The controller keeps its table: a (k̂, v) that the design's own evidence never gave takes the safe action.
         Each interval holds at the confidence, and so do the bad ends of all of them together.
         """
+        from deepdecs_ros.bundle.contents import Prediction
+
         each = 1 - (1 - confidence) * 2 / max(len(self.aims), 2)
         estimates = self._filled_with(evidence).estimates(controller, range(len(self.aims)), each)
         return {
@@ -189,8 +200,12 @@ class Design:
         return parse_program(with_constants(self.source, means))
 
     def _table(self, evidence: Evidence) -> ContextTable:
-        tally = evidence.tally or Tally.of_counts(evidence.counts)
-        return context_table(self._written, self.roles, tally, evidence.counts.shape)
+        return self._context_table(evidence.tally or Tally.of_counts(evidence.counts), evidence.counts.shape)
+
+    def _context_table(self, tally: Tally, shape: tuple[int, ...]) -> ContextTable:
+        from deepdecs.quantify.contexts import context_table
+
+        return context_table(self._written, self.roles, tally, shape)
 
     def _filled_with(self, evidence: Evidence) -> UncertainModel:
         def form(one: Evidence) -> object:

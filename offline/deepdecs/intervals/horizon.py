@@ -7,9 +7,9 @@ first runs forwards in time and the second backwards. To save memory, the second
 
 import math
 
-import numba
 import numpy as np
 
+from deepdecs.compiled import Kernel
 from deepdecs_ros.arrays import Array
 
 #: Sources, targets and weights. The chain starts in state 0, and has two ends after its states, which gain nothing.
@@ -51,7 +51,7 @@ def _gains(edges: Edges, rewards: Array, first: Array, steps: int) -> Array:
     return gains
 
 
-@numba.njit(cache=True, nogil=True)
+@Kernel
 def _add_successors(edges: tuple, gains: Array) -> None:
     sources, targets, weights = edges
     for step in range(1, len(gains)):
@@ -59,7 +59,7 @@ def _add_successors(edges: tuple, gains: Array) -> None:
             gains[step, sources[edge]] += weights[edge] * gains[step - 1, targets[edge]]
 
 
-@numba.njit(cache=True, nogil=True)
+@Kernel
 def _walk(edges: tuple, places: Array, still_to_gain: Array, slopes: Array) -> None:
     """Fills each row of `places`, the chance of being in each state, from the one before, and adds to `slopes`."""
     sources, targets, weights = edges

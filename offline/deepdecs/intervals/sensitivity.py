@@ -7,11 +7,11 @@ times the value of its target, so one more linear solve, for the visits, gives a
 import math
 from collections.abc import Mapping, Sequence
 
-import numba
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from deepdecs.compiled import Kernel
 from deepdecs.intervals.arithmetic import PolynomialBatch
 from deepdecs.intervals.horizon import Edges, slopes_within, value_within
 from deepdecs.model.language.expressions import Expression, is_literal, names, substitute
@@ -156,7 +156,7 @@ def _reaching(sources: Array, targets: Array, goals: Array) -> Array:
     return found
 
 
-@numba.njit(cache=True, nogil=True)
+@Kernel
 def _spread(sources: Array, first_edges: Array, found: Array, stack: Array, height: int) -> None:
     while height:
         height -= 1

@@ -8,9 +8,9 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
+from deepdecs.compiled import Kernel
 from deepdecs.intervals.arithmetic import PolynomialBatch
 from deepdecs.model.exploration.polynomials import Polynomial, total
 from deepdecs.synthesis.evaluation.system import GOAL, LOST, System
@@ -65,18 +65,20 @@ class IntervalChain:
             least_rewards, most_rewards = self._rewards[column].enclose(atoms)
             goal, top = 0.0, math.inf
         if system.horizon is not None:
-            least, _ = _iterate(edges, least_rewards, goal, -1.0, system.horizon, _NEVER)
-            most, _ = _iterate(edges, most_rewards, goal, 1.0, system.horizon, _NEVER)
+            least, _ = _robust_value(edges, least_rewards, goal, -1.0, system.horizon, _NEVER)
+            most, _ = _robust_value(edges, most_rewards, goal, 1.0, system.horizon, _NEVER)
             return least, min(most, top)
         if least_rewards.min() < 0:
             return -math.inf, math.inf
         sweeps = max(1000, _MAX_EDGE_VISITS // len(edges.low) // 10)
         slack = _RESOLUTION * max(1.0, most_rewards.max())
-        least, _ = _iterate(edges, least_rewards, goal, -1.0, sweeps, slack)  # it rises from 0, so it may stop early
+        least, _ = _robust_value(
+            edges, least_rewards, goal, -1.0, sweeps, slack
+        )  # it rises from 0, so it may stop early
         if not system.probability and self._may_miss_goal(edges.low, edges.high):
             return least, top
         # With a little extra reward the iteration passes the true value, and stops at a proven upper bound.
-        most, settled = _iterate(edges, most_rewards + slack, goal, 1.0, sweeps, 1.001 * slack)
+        most, settled = _robust_value(edges, most_rewards + slack, goal, 1.0, sweeps, 1.001 * slack)
         return least, min(most, top) if settled else top
 
     def _edges(self, atoms: Array, estimates: Array) -> _IntervalEdges:
@@ -118,8 +120,8 @@ def _by_distribution(weight: Polynomial, distribution_of: Mapping[int, int]) -> 
     return parts
 
 
-@numba.njit(cache=True, nogil=True)
-def _iterate(
+@Kernel
+def _robust_value(
     edges: _IntervalEdges, rewards: Array, goal: float, sign: float, sweeps: int, settle: float
 ) -> tuple[float, bool]:
     """The start's value when the adversary maximises (sign 1) or minimises (-1), and whether it settled.

@@ -1,6 +1,8 @@
 import csv
 import itertools
 import math
+import subprocess
+import sys
 
 import moocore
 import numpy as np
@@ -197,6 +199,18 @@ def test_a_value_that_storm_contradicts_is_an_error(write, tmp_path, monkeypatch
     with pytest.raises(MismatchError, match="withheld"):
         synthesise(write("m.pm", RETRY), objectives=[("min", 'R=? [F "goal"]')], grid=0.5, out=tmp_path / "out")
     assert not (tmp_path / "out" / "front.csv").exists()
+
+
+def test_a_handful_of_controllers_loads_no_compiler_and_no_solver(write):
+    matrices = write("m.txt", "80 20\n10 40")
+    script = (
+        "import sys, deepdecs; "
+        f"front = deepdecs.synthesise({str(ROBOT_MODEL)!r}, matrices={str(matrices)!r}, "
+        f"constants={ROBOT_CONSTANTS}, grid=0.5, **{ROBOT_GOALS}); print(front.evaluated, *sys.modules)"
+    )
+    evaluated, *loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert evaluated == "9"
+    assert not {"numba", "llvmlite", "scipy", "highspy", "pymoo"} & set(loaded)
 
 
 def test_a_fault_of_the_model_stops_the_search(write):

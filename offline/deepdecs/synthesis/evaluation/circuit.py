@@ -11,7 +11,6 @@ import numpy as np
 from deepdecs.model.exploration.polynomials import Polynomial
 from deepdecs.model.language.expressions import Expression, is_literal
 from deepdecs.synthesis.evaluation import machine as m
-from deepdecs.synthesis.evaluation import native
 from deepdecs_ros.arrays import Array
 
 #: A float is a constant, and an int is the number of the instruction that computes the value.
@@ -33,13 +32,17 @@ class Circuit:
     def __call__(self, columns: Array) -> Array:
         """(outputs, n) from parameters (P, n)."""
         columns, results = np.ascontiguousarray(columns, dtype=float), np.empty((self.outputs, columns.shape[1]))
-        if self.compiled and columns.shape[1] and columns.shape[1] % native.LANES == 0:
+        if self.compiled and columns.shape[1] and columns.shape[1] % m.NATIVE_LANES == 0:
+            from deepdecs.synthesis.evaluation import native
+
             native.run(self.code, self.immediates, columns, results)
         else:
             m.run(self.code, self.immediates, self.registers, columns, results)
         return results
 
     def accelerated(self) -> "Circuit":
+        from deepdecs.synthesis.evaluation import native  # LLVM is slow to import, and short searches do without
+
         return dataclasses.replace(self, compiled=native.can_compile(self.code))
 
 

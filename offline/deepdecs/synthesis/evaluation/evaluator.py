@@ -1,5 +1,6 @@
 """The values of queries for batches of controllers, each query by the fastest way that suits it."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -73,6 +74,8 @@ class Evaluator:
         #: Enough to hide Python's overhead, and little enough to stay in the cache and to answer Ctrl-C.
         #: Rows of a power of two would compete for the same cache lines.
         self.batch_size = 8 if self.storm_rows else 64 if sparse else min(lanes, 8208)
+        #: The most operations that one controller can take, if circuits alone evaluate it.
+        self.work = length + self.validity.work if self.validity and not (sparse or self.storm_rows) else math.inf
 
     def __getstate__(self) -> dict[str, object]:
         """A cluster's workers only evaluate, so the chain stays at home."""

@@ -3,9 +3,9 @@
 It is compiled once and cached, so a new model costs no compilation. Each instruction is a SIMD loop over the lanes.
 """
 
-import numba
 import numpy as np
 
+from deepdecs.compiled import arithmetic_kernel
 from deepdecs_ros.arrays import Array
 
 (
@@ -14,11 +14,13 @@ from deepdecs_ros.arrays import Array
 ) = range(17)  # fmt: skip
 
 LANES = 128
+#: A program in machine code (see `native`) takes this many controllers at a time.
+NATIVE_LANES = 8
 # A difference this small beside its terms is rounding: 1 - (0.7 + 0.3) must be exactly 0.
 CANCELLED = 4e-15
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+@arithmetic_kernel
 def run(code: Array, immediates: Array, register_count: int, inputs: Array, outputs: Array) -> None:
     """`code` rows are (operation, target, a, b, c). Inputs and outputs have a column per controller."""
     storage = np.zeros(register_count * LANES + 8)
@@ -47,11 +49,11 @@ def run(code: Array, immediates: Array, register_count: int, inputs: Array, outp
             elif operation == INPUT:
                 row = np.uint64(number)
                 for i in range(lanes):
-                    r[t, i] = inputs[row, start + i]
+                    r[t, i] = inputs[row, start + np.uint64(i)]
             elif operation == OUTPUT:
                 row = np.uint64(number)
                 for i in range(lanes):
-                    outputs[row, start + i] = r[a, i]
+                    outputs[row, start + np.uint64(i)] = r[a, i]
             elif operation == CONSTANT:
                 for i in range(lanes):
                     r[t, i] = number

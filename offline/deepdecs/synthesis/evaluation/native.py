@@ -13,7 +13,7 @@ from llvmlite import ir
 from deepdecs.synthesis.evaluation import machine as m
 from deepdecs_ros.arrays import Array
 
-LANES = 8
+LANES = m.NATIVE_LANES
 _MAX_INSTRUCTIONS = 5000  # compiling takes more than linear time
 _VECTOR, _INDEX, _ADDRESS = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(64), ir.DoubleType().as_pointer()
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)

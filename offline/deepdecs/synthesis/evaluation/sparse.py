@@ -3,8 +3,6 @@
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from deepdecs.model.exploration.polynomials import Polynomial
 from deepdecs.synthesis.evaluation import sparse_kernels
@@ -92,6 +90,9 @@ def _elimination_order(system: System) -> tuple[Sequence[int], int]:
 
     SuperLU's minimum-degree order for the edges of all controllers together keeps the fill-in low for each.
     """
+    from scipy import sparse  # slow to import, and only large chains need it
+    from scipy.sparse.linalg import splu
+
     size = len(system.rows)
     pairs = [(state, target) for state, row in enumerate(system.rows) for target in row if target >= 0]
     pattern = sparse.csc_array(

@@ -5,9 +5,9 @@ An edge's or reward's value is its coefficient times its slot's value for that c
 
 import heapq
 
-import numba
 import numpy as np
 
+from deepdecs.compiled import Kernel, arithmetic_kernel
 from deepdecs.synthesis.evaluation.system import GOAL
 from deepdecs_ros.arrays import Array
 
@@ -16,7 +16,7 @@ Rows = tuple[Array, Array, Array, Array]
 _LANES = 64
 
 
-@numba.njit(cache=True, nogil=True)
+@Kernel
 def reachable(edges: Rows, values: Array, start: int, numbers: Array) -> Array:
     """The states in breadth-first order. `numbers` gets each one's place in that order, and -1 for the rest."""
     starts, targets, _, slots = edges
@@ -33,7 +33,7 @@ def reachable(edges: Rows, values: Array, start: int, numbers: Array) -> Array:
     return order[:found]
 
 
-@numba.njit(cache=True, nogil=True)
+@Kernel
 def bounded(edges: Rows, rewards: Rows, slot_values: Array, horizon: int, results: Array) -> None:
     """Push the start's probability forward, and weigh each state's rewards by its expected visits."""
     starts, targets, coefficients, slots = edges
@@ -64,7 +64,7 @@ def bounded(edges: Rows, rewards: Rows, slot_values: Array, horizon: int, result
                 results[rewards[1][item], controller] += visits[place] * rewards[2][item] * values[rewards[3][item]]
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"contract"})
+@arithmetic_kernel
 def bounded_together(edges: Rows, rewards: Rows, slot_values: Array, horizon: int, results: Array) -> None:
     """As `bounded`, with SIMD over the controllers. It visits every edge that any of them might use."""
     starts, targets, coefficients, slots = edges
@@ -99,7 +99,7 @@ def bounded_together(edges: Rows, rewards: Rows, slot_values: Array, horizon: in
                     results[rewards[1][item], first + lane] += visits[state, lane] * earned
 
 
-@numba.njit(cache=True, nogil=True)
+@Kernel
 def unbounded(edges: Rows, rewards: Rows, slot_values: Array, results: Array) -> None:
     """Eliminate the states in the order of their numbers, without subtraction; the start is last.
 
@@ -180,7 +180,7 @@ def unbounded_together(edges: Rows, rewards: Rows, slot_values: Array, results: 
     _eliminate_together(edges, rewards, slot_values, weights, sums, results)
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+@arithmetic_kernel
 def _eliminate_together(
     edges: Rows, rewards: Rows, slot_values: Array, weights: Array, sums: Array, results: Array
 ) -> None:

@@ -23,6 +23,8 @@ class Validity:
         slots = Slots()
         self._edges = slots.compress(chain.rows if self._faults else [])
         self._weights = slots.circuit(Builder(parameters, chain.atoms))
+        #: The most operations that one controller can take.
+        self.work = len(self._conditions.code) + len(self._weights.code) + len(self._edges[1])
 
     def __call__(self, columns: Array) -> tuple[Array, str]:
         """Which columns are valid, and why one is not. Raises InputError if one reaches a fault of the model."""

@@ -2,20 +2,20 @@
 
 import heapq
 
-import numba
 import numpy as np
 
+from deepdecs.compiled import Kernel
 from deepdecs_ros.arrays import Array
 
 TOLERANCE = 1e-12
 
 
-@numba.njit(cache=True, nogil=True)
+@Kernel
 def _loosened(cost: float) -> float:
     return cost * (1 + TOLERANCE if cost > 0 else 1 - TOLERANCE)
 
 
-@numba.njit(cache=True, nogil=True)
+@Kernel
 def _covers(front: Array, row: int, costs: Array, other: int) -> bool:
     covered = True
     for objective in range(front.shape[1]):
@@ -23,7 +23,7 @@ def _covers(front: Array, row: int, costs: Array, other: int) -> bool:
     return covered
 
 
-@numba.njit(cache=True, nogil=True)
+@Kernel
 def strike_covered(front: Array, costs: Array, alive: Array) -> None:
     """Clear `alive` for each row of `costs` that is no better than a point of `front`, which `best_rows` has sorted."""
     if not len(front):
@@ -39,7 +39,7 @@ def strike_covered(front: Array, costs: Array, alive: Array) -> None:
         alive[row] = not _covers(front, hint, costs, row)
 
 
-@numba.njit(cache=True, nogil=True)
+@Kernel
 def _sweep(costs: Array) -> Array:
     kept, count = np.empty(len(costs), np.int64), 0
     for row in range(len(costs)):

@@ -6,9 +6,9 @@ there is no such controller. The *gap* is how far the front must be moved to cov
 of Zitzler, Thiele, Laumanns, Fonseca and da Fonseca (2003), in units of `spans`.
 """
 
-import numba
 import numpy as np
 
+from deepdecs.compiled import Kernel
 from deepdecs.synthesis.results.dominance import best_rows
 from deepdecs_ros.arrays import Array
 
@@ -35,7 +35,7 @@ def gap(costs: Array, bound: Array) -> float:
     return float(shortfalls(costs, bound, spans(costs, bound)).max(initial=0.0))
 
 
-@numba.njit(cache=True, nogil=True)
+@Kernel
 def shortfalls(costs: Array, bound: Array, units: Array) -> Array:
     """(bound's points,): by how many `units` the nearest of `costs` fails to cover each, or else 0."""
     found = np.full(len(bound), np.inf)

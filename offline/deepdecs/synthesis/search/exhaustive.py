@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from deepdecs.synthesis.evaluation import native
+from deepdecs.compiled import interpreted
+from deepdecs.synthesis.evaluation.machine import NATIVE_LANES
 from deepdecs.synthesis.search.problem import Archive, Problem
 from deepdecs.synthesis.search.search_state import SearchState
 from deepdecs.synthesis.search.space import Space
@@ -13,13 +14,28 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.workers import Workers
 
 _TASK_SECONDS = 0.1
+#: Plain Python does this many operations, and sorts this many controllers, in less time than Numba takes to load.
+_INTERPRETED_WORK, _INTERPRETED_CONTROLLERS = 600_000, 1000
+
+
+def is_handful(problem: Problem) -> bool:
+    size = problem.space.size
+    return size <= _INTERPRETED_CONTROLLERS and size * problem.evaluator.work <= _INTERPRETED_WORK
+
+
+def enumerate_handful(problem: Problem, state: SearchState) -> None:
+    """In one batch, with nothing compiled."""
+    with interpreted():
+        columns = problem.space.enumerated(state.enumerated, int(problem.space.size))
+        state.add(problem.sift(columns, state.archive.costs))
+    state.enumerated = int(problem.space.size)
 
 
 def measure_rate(problem: Problem) -> float:
     """Controllers a second on one worker."""
     genes = np.random.default_rng(0).random((problem.evaluator.batch_size, problem.space.genes))
     columns = problem.space.decode(genes)
-    problem.evaluator.values(columns[:, : native.LANES])  # loads or compiles the code
+    problem.evaluator.values(columns[:, :NATIVE_LANES])  # loads or compiles the code
     began = time.perf_counter()
     problem.evaluator.values(columns)
     return len(genes) / (time.perf_counter() - began)

@@ -1,24 +1,30 @@
 """How the budget is spent: on enumeration where that fits, else on solvers and on heuristics in turn."""
 
+from __future__ import annotations
+
 import functools
 import itertools
 import math
 import time
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from deepdecs.feedback import Advance, log, progress
 from deepdecs.synthesis.results import gaps
 from deepdecs.synthesis.results.dominance import thinned_rows
-from deepdecs.synthesis.search.exhaustive import enumerate_all, measure_rate
-from deepdecs.synthesis.search.heuristic import Heuristics
+from deepdecs.synthesis.search.exhaustive import enumerate_all, enumerate_handful, is_handful, measure_rate
 from deepdecs.synthesis.search.problem import MAX_POINTS, Archive, Problem
 from deepdecs.synthesis.search.search_options import SearchOptions
 from deepdecs.synthesis.search.search_state import SearchState
-from deepdecs.synthesis.search.solvers.structure import Solver, Structure
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.workers import Workers
+
+# These bring SciPy and HiGHS, which take longer to import than many an enumeration takes to run.
+if TYPE_CHECKING:
+    from deepdecs.synthesis.search.heuristic import Heuristics
+    from deepdecs.synthesis.search.solvers.structure import Solver, Structure
 
 #: An enumeration this short is not worth a look at the structure, and one this long is worth compiling for.
 _QUICK_SECONDS, _WORTH_COMPILING_SECONDS = 0.3, 1.0
@@ -39,7 +45,6 @@ class SearchPlan:
 
     def __init__(self, problem: Problem, state: SearchState, deadline: float, options: SearchOptions) -> None:
         self._problem, self._state, self._deadline, self._options = problem, state, deadline, options
-        self._structure = Structure(problem, max(options.budget / 4, _ALWAYS_WORTH_SECONDS))
         self._solvers: list[Solver] = []
         self._starts = problem.empty()
         self._enumerated = self._settled = False
@@ -48,6 +53,10 @@ class SearchPlan:
 
     def run(self, workers: Workers) -> None:
         """Raises KeyboardInterrupt on Ctrl-C, and InputError if a controller reaches a fault of the model."""
+        if is_handful(self._problem):
+            enumerate_handful(self._problem, self._state)
+            self._enumerated = True
+            return
         self._workers, self._rate = workers, measure_rate(self._problem)
         self._search()
         if not (len(self._state.archive) or self._enumerated):
@@ -152,7 +161,15 @@ class SearchPlan:
             self._solvers.append(branching)
         return branching
 
+    @functools.cached_property
+    def _structure(self) -> Structure:
+        from deepdecs.synthesis.search.solvers.structure import Structure
+
+        return Structure(self._problem, max(self._options.budget / 4, _ALWAYS_WORTH_SECONDS))
+
     def _heuristics(self) -> Heuristics:
+        from deepdecs.synthesis.search.heuristic import Heuristics
+
         return Heuristics(self._problem, self._state, self._workers, self._structure, self._rate, self._options.seed)
 
     def _take_turns(self) -> None:

@@ -7,9 +7,9 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
-import numba
 import numpy as np
 
+from deepdecs.compiled import Kernel
 from deepdecs.model.language.domains import find_domains
 from deepdecs.model.language.expressions import affine_form, fold
 from deepdecs.model.language.program import Program
@@ -101,7 +101,7 @@ class Space:
         return inside
 
 
-@numba.njit(cache=True, nogil=True)
+@Kernel
 def _fill(row: Array, start: int, stride: int, values: Array) -> None:
     """Write one parameter's values, each `stride` times in a row, for the controllers from `start` on."""
     option, left = start // stride % len(values), stride - start % stride
