@@ -40,8 +40,8 @@ class MotionModel:
         """The pace a frame later, and the metres (robots,) covered."""
         raise NotImplementedError
 
-    def committed(self, pace: Pace) -> tuple[Array, Array]:
-        """The speed after `latency` and the metres until then, which no wish can change any more."""
+    def committed(self, pace: Pace) -> Array:
+        """The speed (robots,) after `latency`, which no wish can change any more."""
         raise NotImplementedError
 
     def under(self, wish: Array, speed: Array, order: Array, seconds: Array) -> tuple[Array, Array]:
@@ -57,8 +57,8 @@ class InstantMotion(MotionModel):
     def advance(self, pace: Pace, wishes: Array) -> tuple[Pace, Array]:
         return Pace(wishes, wishes[:, None]), wishes * self._period
 
-    def committed(self, pace: Pace) -> tuple[Array, Array]:
-        return pace.speeds, np.zeros_like(pace.speeds)
+    def committed(self, pace: Pace) -> Array:
+        return pace.speeds
 
     def under(self, wish: Array, speed: Array, order: Array, seconds: Array) -> tuple[Array, Array]:
         reached = wish + np.zeros_like(speed * seconds)
@@ -87,12 +87,11 @@ class RampedMotion(MotionModel):
         speeds, second = self._follow(speeds, orders[:, -2], self._period - self._rest)
         return Pace(speeds, orders[:, :-1]), first + second
 
-    def committed(self, pace: Pace) -> tuple[Array, Array]:
-        speeds, metres = self._follow(pace.speeds, pace.orders[:, -1], self._rest)
+    def committed(self, pace: Pace) -> Array:
+        speeds, _ = self._follow(pace.speeds, pace.orders[:, -1], self._rest)
         for age in reversed(range(self._whole_frames)):
-            speeds, more = self._follow(speeds, pace.orders[:, age], self._period)
-            metres = metres + more
-        return speeds, metres
+            speeds, _ = self._follow(speeds, pace.orders[:, age], self._period)
+        return speeds
 
     def under(self, wish: Array, speed: Array, order: Array, seconds: Array) -> tuple[Array, Array]:
         order = np.minimum(wish, order + self._up * seconds)

@@ -1,0 +1,37 @@
+"""What each plan would have led to, by where people really went. This gives the network's labels and a look's class."""
+
+import numpy as np
+
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.robot.world import World
+from deepdecs_ros.worlds.crowd.braking.plans import FIRST_ACTIONS, STOP, Forecast
+from deepdecs_ros.worlds.crowd.outcomes import AT_FAULT_SPEED
+
+#: The harm of a contact that is not the robot's fault, where one that is has 1.
+BLAMELESS_HARM = 0.5
+
+
+def harms(world: World, paths: Array, plans: Forecast) -> Array:
+    """(people, plans), from 0 to 1. `paths` (people, times) are in the frame of the way, and NaN once someone has left.
+
+    `plans` are those of each person's scene. Pressing on into someone who is already within reach counts as running
+    into them, and being within reach already does not count.
+    """
+    apart = paths[:, None].astype(np.complex64) - plans.positions  # (people, plans, times)
+    within = apart.real**2 + apart.imag**2 < world.reach**2
+    begins = (within[..., 1:] & ~within[..., :-1]).any(axis=-1)
+    within[..., 0] = False  # the present is no plan's doing
+    velocity, gap = plans.velocities[within], apart[within]
+    runs_into = np.zeros_like(within)
+    runs_into[within] = (velocity * gap.conj()).real > AT_FAULT_SPEED * np.abs(gap)
+    return np.where(runs_into.any(axis=-1), 1.0, BLAMELESS_HARM * begins)
+
+
+def least_harms(plan_harms: Array) -> Array:
+    """(looks, actions) from (looks, plans): that of the best plan which begins with each action."""
+    return np.column_stack([plan_harms[:, action == FIRST_ACTIONS].min(axis=1) for action in range(STOP + 1)])
+
+
+def true_classes(plan_harms: Array) -> Array:
+    """(looks,) from (looks, plans): the fastest of the actions that are safest."""
+    return np.asarray(least_harms(plan_harms).argmin(axis=1))
