@@ -13,6 +13,7 @@ from deepdecs_ros.errors import InputError
 from deepdecs_ros.installation import require
 from deepdecs_ros.perception.keras_models import load_keras_model, refuse_code, scores_and_hidden
 from deepdecs_ros.perception.network import LayerNetwork, Network
+from deepdecs_ros.perception.plan_network import PlanNetwork
 from deepdecs_ros.perception.scores import LOGITS, to_logits
 
 
@@ -160,6 +161,8 @@ def unpack_network(description: Mapping[str, Any], files: Mapping[str, bytes]) -
     engine = description["engine"]
     if engine == "numpy":
         return LayerNetwork.unpack(description, files)
+    if engine == "plans":
+        return PlanNetwork(unpack_network(description["rows"], files), description["classes"], description["prices"])
     kind = {"onnx": OnnxNetwork, "keras": KerasNetwork}[engine]
     form, shape = description.get("form", LOGITS), description.get("shape")
     return kind(files[f"network.{engine}"], description["reason"], form, shape)

@@ -64,6 +64,7 @@ class Claim(NamedTuple):
 
 #: The first claim that holds decides. A bundle never names code, so loading one runs none but what is listed here.
 KINDS = [
+    Claim("deepdecs_ros.worlds.crowd.braking.kind:BrakingCrowdKind", lambda one: one.world and not one.world.is_ideal),
     Claim("deepdecs_ros.worlds.crowd.ideal.kind:IdealCrowdKind", lambda bundle: bundle.world),
     Claim("deepdecs_ros.worlds.paper.kind:PaperKind", lambda bundle: bundle.simulated),
     Claim("deepdecs_ros.worlds.generic.kind:GenericKind", lambda bundle: True),

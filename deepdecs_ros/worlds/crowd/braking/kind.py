@@ -1,0 +1,18 @@
+"""The robot that brakes, at run time."""
+
+from collections.abc import Collection
+
+from deepdecs_ros.perception.perceiver import Perceiver
+from deepdecs_ros.perception.plan_perceiver import PlanPerceiver
+from deepdecs_ros.worlds.crowd.kind import CrowdKind
+
+
+class BrakingCrowdKind(CrowdKind):
+    name = "braking"
+
+    @classmethod
+    def quantities(cls) -> Collection[str]:
+        return ("at_fault", "hard", "any_contact", "extra_time", "stops")
+
+    def perceiver(self, stored: Perceiver) -> Perceiver:
+        return PlanPerceiver.of(stored)
