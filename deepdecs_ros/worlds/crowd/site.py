@@ -9,6 +9,7 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.installation import require
+from deepdecs_ros.people.timetable import Timetable
 from deepdecs_ros.people.tracks import Tracks
 from deepdecs_ros.robot.world import STOPPING_SECONDS, World
 from deepdecs_ros.worlds.crowd.blocks import Part, whole
@@ -52,6 +53,10 @@ class Site:
     @functools.cached_property
     def sensing(self) -> Sensing:
         return Sensing(detect(self.tracks, self.world, np.random.default_rng([*self.seed, _SENSOR_STREAM])), self.world)
+
+    @functools.cached_property
+    def timetable(self) -> Timetable:
+        return Timetable(self.tracks, self.world.frame_seconds)
 
     def legs(self, count: int) -> Legs:
         return draw_legs(self.world, self.area, self.blocks, count, [*self.seed, _LEGS_STREAM])

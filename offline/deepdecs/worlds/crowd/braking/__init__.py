@@ -1,0 +1,1 @@
+"""A crowd study for a robot that is late, brakes, and cannot see everyone."""
