@@ -1,0 +1,98 @@
+"""Labelled rows of features for the network: from the train part of the recording, and from everyday scenes."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from deepdecs.worlds.crowd.braking.engine import Batch, Choice, Errands, View
+from deepdecs.worlds.crowd.braking.everyday import everyday_people
+from deepdecs.worlds.crowd.braking.runs import batch_size
+from deepdecs.worlds.crowd.braking.truth import harms_by_person, who_is_who
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.robot.courses import Courses
+from deepdecs_ros.worlds.crowd.braking.features import FEATURES, Rows, feature_rows
+from deepdecs_ros.worlds.crowd.braking.plans import DELAYS, FIRST_ACTIONS, PLANS, shares_of
+from deepdecs_ros.worlds.crowd.legs import Area
+from deepdecs_ros.worlds.crowd.site import Site
+
+RECORDED_ROWS, EVERYDAY_ROWS = 500_000, 300_000
+#: Rows that follow each other are nearly alike, so only this share of them is kept.
+_KEPT_SHARE = 0.3
+#: Waiting for long teaches nothing new.
+_PATIENCE_SECONDS = 4.0
+_EVERYDAY_CROWD = {"standing": 1.5, "queueing": 0.7, "pausing": 0.3, "strolling": 1.0, "walking": 0.3, "running": 0.15}
+_EVERYDAY_SECONDS, _EVERYDAY_LEG_SECONDS, _EVERYDAY_LEGS = 20_000.0, 5.0, 20_000
+#: Everyday scenes are also seen through a detector this noisy, in case the robot's is worse than the study says.
+_EVERYDAY_NOISE = 0.035
+#: On this share of legs the robot is asked for a lower speed, and on as many for an arc of up to this curvature.
+_ODD_SHARE, _LEAST_SPEED_SHARE, _SHARPEST_CURVE = 0.2, 0.08, 1.5
+_CONTRARY_SHARE = 0.05
+_STREAM = 5
+
+
+def training_examples(site: Site, legs: int) -> tuple[Array, Array, int]:
+    """Rows (n, features), their labels (n,), and how many harmful ones the recording itself gave."""
+    parts = [_examples(site, legs, RECORDED_ROWS)]
+    noises = sorted({site.world.sensor.noise, max(site.world.sensor.noise, _EVERYDAY_NOISE)})
+    for number, noise in enumerate(noises):
+        parts.append(_examples(_everyday_site(site, noise, number), _EVERYDAY_LEGS, EVERYDAY_ROWS // len(noises)))
+    rows, labels = map(np.concatenate, zip(*parts, strict=True))
+    return rows, labels, int(parts[0][1].sum())
+
+
+def _everyday_site(site: Site, noise: float, number: int) -> Site:
+    """A small hall, so that most legs meet someone."""
+    world, seed = site.world, [*site.seed, _STREAM, number]
+    leg = world.speed * _EVERYDAY_LEG_SECONDS
+    sensor = dataclasses.replace(world.sensor, noise=noise)
+    world = dataclasses.replace(world, leg=leg, routes=(), vias=(), route_speeds=(), sensor=sensor)
+    side, span = max(1.2 * leg, 8 * world.reach), (0.0, _EVERYDAY_SECONDS)
+    area = Area(0, 0, side, side)
+    return Site(world, everyday_people(_EVERYDAY_CROWD, area, span, seed), area, np.array([span]), seed)
+
+
+def _examples(site: Site, legs: int, most: int) -> tuple[Array, Array]:
+    """A label is 1 with a chance equal to the harm that the row's plan would do to its person."""
+    world = dataclasses.replace(site.world, patience=min(site.world.patience, _PATIENCE_SECONDS))
+    random = np.random.default_rng([*site.seed, _STREAM])
+    # Each leg's driver keeps a margin of its own, from none at all to a wide one.
+    margins = np.where(random.random(legs) < _ODD_SHARE, -np.inf, random.uniform(0, 1.5, legs))
+    features, labels = [np.zeros((0, len(FEATURES)), dtype=np.float32)], [np.zeros(0, dtype=np.int8)]
+
+    def decide(view: View) -> Choice:
+        rows = feature_rows(world, view.people, view.ways, view.pace)
+        kept = random.random(len(rows.plans)) < _KEPT_SHARE
+        harms = np.vstack([harms_by_person(view), np.zeros(len(PLANS))])  # the last row is a ghost's
+        harm = harms[who_is_who(view)[rows.people[kept]], rows.plans[kept]]
+        features.append(rows.features[kept])
+        labels.append((random.random(len(harm)) < harm).astype(np.int8))
+        actions = _cautious_actions(rows, margins[view.legs])
+        contrary = random.random(len(actions)) < _CONTRARY_SHARE
+        return Choice(shares_of(world)[np.where(contrary, random.choice(FIRST_ACTIONS, len(actions)), actions)])
+
+    for errands in _batches(site, legs, random):
+        Batch(world, site.timetable, errands, random).drive(decide, keep_looks=False)
+        if sum(map(len, labels)) >= most:
+            break
+    return np.vstack(features), np.concatenate(labels)
+
+
+def _cautious_actions(rows: Rows, margins: Array) -> Array:
+    """(looks,): those of the quickest plans that keep the margins, in units of doubt, or come nearest to it."""
+    shortfalls = np.zeros((len(margins), len(PLANS)))
+    gaps = rows.features[:, FEATURES.index("doubt_gap")]
+    np.maximum.at(shortfalls, (rows.scenes, rows.plans), margins[rows.scenes] - gaps)
+    return np.asarray(FIRST_ACTIONS[(shortfalls + 0.01 * DELAYS).argmin(axis=1)])
+
+
+def _batches(site: Site, count: int, random: np.random.Generator) -> Iterator[Errands]:
+    """The site's legs, some of them slower or bent, as a planner would ask."""
+    world, legs, size = site.world, site.legs(count), max(batch_size(site) // 4, 50)
+    courses, speeds = legs.courses(world), legs.speeds(world)
+    slower = np.where(random.random(count) < _ODD_SHARE, random.uniform(_LEAST_SPEED_SHARE, 1, count), 1)
+    bends = (random.random(count) < _ODD_SHARE) * random.uniform(-1, 1, count) ** 3 * _SHARPEST_CURVE
+    if not world.vias:
+        courses = Courses.of_arcs(legs.origins, legs.directions, legs.lengths, bends)
+    errands = Errands(np.arange(count), legs.ready, courses._replace(lengths=courses.lengths * slower), speeds * slower)
+    return (errands.only(slice(first, first + size)) for first in range(0, count, size))

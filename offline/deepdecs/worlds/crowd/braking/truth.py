@@ -1,0 +1,51 @@
+"""What the plans of a look would really have led to. Only a study knows that at the time."""
+
+import numpy as np
+
+from deepdecs.worlds.crowd.braking.engine import View
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.people.filters import match
+from deepdecs_ros.robot.scenes import Points
+from deepdecs_ros.worlds.crowd.braking.harm import harms
+from deepdecs_ros.worlds.crowd.braking.plans import PLANS, could_meet, forecast, times_of
+
+#: Nobody strays further than this from the line between where they are and where they will be.
+_DETOUR_METRES = 1.0
+#: A track that is further than this from everyone is nobody's.
+_ASTRAY_METRES = 1.0
+
+
+def harms_by_person(view: View) -> Array:
+    """(present, plans): the harm that each plan would do to each of those who are really there."""
+    world, (scenes, rows, positions), timetable = view.world, view.present, view.timetable
+    ways, pace = view.ways.only(scenes), view.pace.only(scenes)
+    into_way = ways.directions.conj()
+    last_row = rows + np.minimum(timetable.frames_left[rows], round(world.horizon / timetable.period))
+    mean_velocities = (timetable.positions[last_row] - positions) * into_way / world.horizon
+    offsets = (positions - ways.origins) * into_way
+    near = np.flatnonzero(could_meet(world, ways, pace, offsets, mean_velocities, _DETOUR_METRES))
+
+    paths = (timetable.later(rows[near], times_of(world)) - ways.origins[near, None]) * into_way[near, None]
+    met, scene_of_near = np.unique(scenes[near], return_inverse=True)
+    plans = forecast(world, view.ways.only(met), view.pace.only(met))
+    found = np.zeros((len(rows), len(PLANS)))
+    found[near] = harms(world, paths, plans.only(scene_of_near))
+    return found
+
+
+def harms_by_look(view: View) -> Array:
+    """(looks, plans): the most that each plan would do to anyone, seen or not."""
+    by_person, found = harms_by_person(view), np.zeros((len(view.legs), len(PLANS)))
+    people, plans = np.nonzero(by_person)
+    np.maximum.at(found, (view.present.scenes[people], plans), by_person[people, plans])
+    return found
+
+
+def who_is_who(view: View) -> Array:
+    """(followed,): the place of each among those who are really there, or -1 for a ghost."""
+    people, present = view.people, view.present
+    tracks, real = Points(people.scenes, people.positions), Points(present.scenes, present.positions)
+    followed, found = match(tracks, real, _ASTRAY_METRES, handicaps=people.missed)
+    places = np.full(len(people.scenes), -1)
+    places[followed] = found
+    return places
