@@ -1,5 +1,6 @@
 """Helpers for users' own launch tests."""
 
+import dataclasses
 import json
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from deepdecs_ros.worlds.verdict import Tally, Verdict, judge_bundle
 def assert_agrees(bundle: Path | str, verdict_file: Path | str, *, min_legs: int = 1000) -> Verdict:
     """Fail unless the run that wrote `verdict_file` used this bundle, was long enough, and agrees with it.
 
-    A short run agrees with almost any prediction, hence `min_legs`.
+    A short run contradicts almost no prediction, hence `min_legs`. The verdict's `conclusion` says if it cannot tell.
     """
     loaded = Bundle.load(bundle)
     if not Path(verdict_file).is_file():
@@ -19,6 +20,7 @@ def assert_agrees(bundle: Path | str, verdict_file: Path | str, *, min_legs: int
     if stored["bundle"] != loaded.id:
         raise AssertionError(f"the run used bundle {stored['bundle']}, and {bundle} is {loaded.id}")
     verdict = judge_bundle(loaded, Tally(**stored["tally"]))
+    verdict = dataclasses.replace(verdict, unpredicted=stored.get("unpredicted", {}) | verdict.unpredicted)
     if verdict.tally.legs < min_legs:
         raise AssertionError(f"the run drove {verdict.tally.legs} legs, fewer than {min_legs}")
     if not verdict.agrees:

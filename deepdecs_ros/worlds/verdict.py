@@ -1,7 +1,7 @@
 """Whether simulated legs agree with a prediction, allowing for the sampling error of both."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +9,12 @@ from deepdecs_ros.bundle.contents import Bundle
 
 #: The chance of rejecting a right model, over everything that one verdict compares.
 SIGNIFICANCE = 0.01
+#: A comparison that would pass an error of more than this factor cannot tell.
+WEAK_FACTOR = 3.0
+WORST_RESOLUTION = 999.0
+AGREES, DISAGREES, CANNOT_TELL = "agrees", "disagrees", "cannot tell"
+#: Among what else was seen. The prediction is for the bulk run, so it says nothing of nodes that decide otherwise.
+DIFFERING_LEGS = "legs on which the nodes decided otherwise than the bulk run"
 
 
 @dataclass
@@ -32,7 +38,7 @@ class Tally:
 
 @dataclass(frozen=True)
 class Comparison:
-    """Both intervals show sampling error at the level of the test."""
+    """The predicted interval is the prediction's own, and the observed one is at the same confidence."""
 
     name: str
     predicted: float
@@ -40,7 +46,12 @@ class Comparison:
     observed: float
     observed_interval: tuple[float, float]
     p_value: float
-    agrees: bool
+    agrees: bool  # the observation does not contradict the prediction
+    resolution: float = 1.0  # a prediction that is off by up to this factor would have passed too
+
+    @property
+    def conclusion(self) -> str:
+        return _conclusion(self.agrees, is_weak=self.resolution > WEAK_FACTOR)
 
     @classmethod
     def unpack(cls, row: Mapping[str, Any]) -> "Comparison":
@@ -55,49 +66,84 @@ class Verdict:
 
     tally: Tally
     comparisons: list[Comparison]
-    level: float  # of each comparison
+    level: float  # of significance, for each comparison
     bundle: str = ""
     caveats: list[str] = field(default_factory=list)
     unpredicted: dict[str, float] = field(default_factory=dict)  # what else was seen, by name
     weakness: str = ""  # why agreeing says little, if it does
+    confidence: float | None = None  # of the intervals; in verdicts that were stored without it, 1 - level
 
     @property
     def agrees(self) -> bool:
-        """Whether every comparison does."""
-        return all(comparison.agrees for comparison in self.comparisons)
+        """Whether nothing contradicts the prediction. `conclusion` also says whether anything could have."""
+        return all(comparison.agrees for comparison in self.comparisons) and not self.unpredicted.get(DIFFERING_LEGS)
+
+    @property
+    def conclusion(self) -> str:
+        """One of "agrees", "disagrees" and "cannot tell"."""
+        return _conclusion(self.agrees, is_weak=bool(self.weakness))
 
     def describe(self) -> str:
         """As the commands print it."""
-        lines = [f"{self.tally.legs:,} legs, with {100 * (1 - self.level):g} % intervals"]
+        lines = [f"{self.tally.legs:,} legs, with {100 * self.interval_level:g} % intervals"]
         for row in self.comparisons:
             lines.append(
                 f"  {row.name}: predicted {_spelt(row.predicted, row.predicted_interval)}, "
                 f"observed {_spelt(row.observed, row.observed_interval)}, "
-                f"p = {row.p_value:.2g}: {'agrees' if row.agrees else 'disagrees'}"
+                f"p = {row.p_value:.2g}: {row.conclusion}"
             )
         lines += [f"  {name}: observed {value:.5g}" for name, value in self.unpredicted.items()]
         lines += [f"  note: {caveat}" for caveat in self.caveats]
-        conclusion = f"The simulation {'AGREES' if self.agrees else 'DISAGREES'} with the prediction."
-        return "\n".join([*lines, f"{conclusion} {self.weakness}" if self.agrees and self.weakness else conclusion])
+        return "\n".join([*lines, self._last_line()])
+
+    def _last_line(self) -> str:
+        if differing := self.unpredicted.get(DIFFERING_LEGS):
+            return f"The simulation DISAGREES: on {differing:,.0f} legs the nodes decided otherwise than the bulk run."
+        if self.conclusion == CANNOT_TELL:
+            return f"The simulation CANNOT TELL whether the prediction is right. {self.weakness}"
+        return f"The simulation {self.conclusion.upper()} with the prediction."
 
     def pack(self) -> dict[str, Any]:
-        """As verdict.json holds it."""
-        stored = {"agrees": self.agrees, **dataclasses.asdict(self)}
-        if not self.tally.blocks:  # the paper's world has none of these
-            del stored["unpredicted"], stored["weakness"], stored["tally"]["blocks"]
+        """As verdict.json holds it. One that was stored before intervals had a confidence is kept as it came."""
+        stored = {"agrees": self.agrees, "conclusion": self.conclusion, **dataclasses.asdict(self)}
+        if not self.tally.blocks:
+            del stored["tally"]["blocks"], stored["unpredicted"]
+        if self.confidence is None:
+            del stored["conclusion"], stored["confidence"]
+            for row in stored["comparisons"]:
+                del row["resolution"]
+            if not self.tally.blocks:
+                del stored["weakness"]
         return stored
+
+    @property
+    def interval_level(self) -> float:
+        return self.confidence or 1 - self.level
 
     @classmethod
     def unpack(cls, stored: Mapping[str, Any]) -> "Verdict":
         """The reverse of `pack`."""
-        comparisons = [Comparison.unpack(row) for row in stored["comparisons"]]
-        tally, of_a_crowd = Tally(**stored["tally"]), (stored.get("unpredicted", {}), stored.get("weakness", ""))
-        return cls(tally, comparisons, stored["level"], stored["bundle"], stored["caveats"], *of_a_crowd)
+        fields = {field.name: stored[field.name] for field in dataclasses.fields(cls) if field.name in stored}
+        fields["comparisons"] = [Comparison.unpack(row) for row in stored["comparisons"]]
+        return cls(**{**fields, "tally": Tally(**stored["tally"])})
+
+
+def weakness_of(comparisons: Iterable[Comparison]) -> str:
+    """What the check would have let pass, or "" if it is sharp enough to confirm a prediction."""
+    weak = [row for row in comparisons if row.conclusion == CANNOT_TELL]
+    passed = " or ".join(f"{row.name.partition(',')[0]} off by a factor of {row.resolution:.3g}" for row in weak)
+    return passed and f"The check is too weak to confirm it: it would pass {passed}."
 
 
 def judge_bundle(bundle: Bundle, tally: Tally) -> Verdict:
     """Compare the legs with the bundle's own predictions."""
     return bundle.kind.judge(tally)
+
+
+def _conclusion(agrees: bool, *, is_weak: bool) -> str:
+    if not agrees:
+        return DISAGREES
+    return CANNOT_TELL if is_weak else AGREES
 
 
 def _spelt(value: float, interval: tuple[float, float]) -> str:

@@ -13,12 +13,10 @@ from scipy.special import betainc
 
 from deepdecs_ros.bundle.contents import Bundle, Prediction
 from deepdecs_ros.worlds.crowd.rates import QUANTITIES, BlockSums, Rate
-from deepdecs_ros.worlds.verdict import SIGNIFICANCE, Comparison, Tally, Verdict
+from deepdecs_ros.worlds.verdict import SIGNIFICANCE, WORST_RESOLUTION, Comparison, Tally, Verdict, weakness_of
 
 #: Waits come in runs. However few a short drive has seen, they vary at least as if each run took this long.
 _LEAST_RUN_SECONDS = 5.0
-#: A check that would pass an error of more than this factor says so in its conclusion.
-_WEAK_FACTOR = 3.0
 _HOPELESS_FACTOR = 100.0
 _FEW_EVENTS = 10
 
@@ -36,19 +34,21 @@ class _LogEstimate(NamedTuple):
 def judge_site(bundle: Bundle, tally: Tally) -> Verdict:
     sums = block_sums_of(tally)
     predictions = bundle.simulated_predictions
-    comparisons = compare(predictions, sums)
+    comparisons = compare(predictions, sums, bundle.confidence)
     passed = {quantity for quantity, row in zip(predictions, comparisons, strict=True) if row.agrees}
     caveats = [*bundle.policy.caveats, *bundle.provenance.get("notes", []), *_too_short(sorted(passed), sums)]
     unpredicted = _unpredicted(sums, predictions)
     level = SIGNIFICANCE / len(predictions)
-    return Verdict(tally, comparisons, level, bundle.id, caveats, unpredicted, _weakness(predictions, sums, level))
+    return Verdict(
+        tally, comparisons, level, bundle.id, caveats, unpredicted, weakness_of(comparisons), bundle.confidence
+    )
 
 
 def block_sums_of(tally: Tally) -> BlockSums:
     return BlockSums(**{name: np.array(values) for name, values in tally.blocks.items()})
 
 
-def compare(predictions: Mapping[str, Prediction], sums: BlockSums) -> list[Comparison]:
+def compare(predictions: Mapping[str, Prediction], sums: BlockSums, confidence: float = 0.95) -> list[Comparison]:
     """`predictions` are by quantity. The chance of rejecting a right model is shared among them."""
     level, comparisons = SIGNIFICANCE / len(predictions), []
     for quantity, prediction in predictions.items():
@@ -58,12 +58,19 @@ def compare(predictions: Mapping[str, Prediction], sums: BlockSums) -> list[Comp
         p_value = float(2 * stats.t.sf(abs(gap.centre) / gap.error, gap.freedom))
         if 0 < rate.value < _FEW_EVENTS * single_event:
             p_value = max(p_value, _chance_of_few_events(expected, seen))
-        (low, high), (least, most) = expected.interval(level), seen.interval(level)
-        high, most = min(high, ceiling(quantity)), min(most, ceiling(quantity))
-        predicted, observed = (min(low, prediction.value), high), (min(least, rate.value), most)
-        name = QUANTITIES[quantity].words
+        least, most = seen.interval(1 - confidence)
+        _, resolution = gap._replace(centre=0.0).interval(level)
         comparisons.append(
-            Comparison(name, prediction.value, predicted, rate.value, observed, p_value, p_value >= level)
+            Comparison(
+                QUANTITIES[quantity].words,
+                prediction.value,
+                (prediction.low, prediction.high),
+                rate.value,
+                (min(least, rate.value), min(most, ceiling(quantity))),
+                p_value,
+                p_value >= level,
+                min(resolution, WORST_RESOLUTION),
+            )
         )
     return comparisons
 
@@ -107,17 +114,6 @@ def _chance_of_few_events(expected: _LogEstimate, seen: _LogEstimate) -> float:
     at_least = betainc(events, shape, mean / (mean + shape))
     at_most = betainc(shape, events + 1, shape / (mean + shape))
     return float(min(1.0, 2 * min(at_least, at_most)))
-
-
-def _weakness(predictions: Mapping[str, Prediction], sums: BlockSums, level: float) -> str:
-    """With few blocks or few legs, nearly any prediction would have agreed."""
-    passed = []
-    for quantity, prediction in predictions.items():
-        gap = _difference(_predicted(prediction), _estimated(*_observed(quantity, sums), len(sums.legs)))
-        _, factor = gap._replace(centre=0.0).interval(level)
-        if factor > _WEAK_FACTOR:
-            passed.append(f"{quantity.replace('_', ' ')} off by a factor of {min(factor, 999):.3g}")
-    return f"But the check is too weak to confirm it: it would pass {' or '.join(passed)}." if passed else ""
 
 
 def _observed(quantity: str, sums: BlockSums) -> tuple[Rate, float]:

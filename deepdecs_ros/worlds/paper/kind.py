@@ -38,5 +38,5 @@ class PaperKind(WorldKind):
     def judge(self, tally: "Tally") -> "Verdict":
         from deepdecs_ros.worlds.paper.verdict import judge
 
-        verdict = judge(self.bundle.simulated_predictions, tally)
+        verdict = judge(self.bundle.simulated_predictions, tally, confidence=self.bundle.confidence)
         return dataclasses.replace(verdict, bundle=self.bundle.id, caveats=self.bundle.policy.caveats)

@@ -8,7 +8,7 @@ from scipy import stats
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Prediction
 from deepdecs_ros.worlds.paper.encounters import FREE_LEG_SECONDS, WAIT_SECONDS
-from deepdecs_ros.worlds.verdict import SIGNIFICANCE, Comparison, Tally, Verdict
+from deepdecs_ros.worlds.verdict import SIGNIFICANCE, WORST_RESOLUTION, Comparison, Tally, Verdict, weakness_of
 
 
 def observed_values(sums: Array) -> dict[str, Array]:
@@ -16,15 +16,19 @@ def observed_values(sums: Array) -> dict[str, Array]:
     return {"collision_free": 1 - sums[:, 1] / sums[:, 0], "leg_time": sums[:, 2] / sums[:, 0]}
 
 
-def judge(predictions: Mapping[str, Prediction], tally: Tally, *, controllers: int = 1) -> Verdict:
+def judge(
+    predictions: Mapping[str, Prediction], tally: Tally, *, controllers: int = 1, confidence: float = 0.95
+) -> Verdict:
     """Compare each quantity that is predicted, with Bonferroni's correction for them and for `controllers`."""
     level = SIGNIFICANCE / (len(predictions) * controllers)
     tests = {"collision_free": _compare_collisions, "leg_time": _compare_times}
-    comparisons = [test(predictions[name], tally, level) for name, test in tests.items() if name in predictions]
-    return Verdict(tally, comparisons, level)
+    comparisons = [
+        test(predictions[name], tally, level, confidence) for name, test in tests.items() if name in predictions
+    ]
+    return Verdict(tally, comparisons, level, weakness=weakness_of(comparisons), confidence=confidence)
 
 
-def _compare_collisions(prediction: Prediction, tally: Tally, level: float) -> Comparison:
+def _compare_collisions(prediction: Prediction, tally: Tally, level: float, confidence: float) -> Comparison:
     """An exact test: the count is binomial, at a rate that is beta-distributed around the prediction."""
     legs, count, error = tally.legs, tally.collisions, prediction.standard_error
     rate = min(max(1 - prediction.value, 0.0), 1.0)
@@ -32,33 +36,28 @@ def _compare_collisions(prediction: Prediction, tally: Tally, level: float) -> C
         # A rate predicted from a count of zero is not zero: under Jeffreys's prior its mean is error / √2.
         mean = min(max(rate, error / math.sqrt(2)), 1 - error / math.sqrt(2))
         size = max(mean * (1 - mean) / error**2 - 1, 1e-3)  # of the beta with that mean and standard error
-        shape = (mean * size, (1 - mean) * size)
-        expected, (low, high) = stats.betabinom(legs, *shape), stats.beta.interval(1 - level, *shape)
+        expected = stats.betabinom(legs, mean * size, (1 - mean) * size)
     else:
-        expected, low, high = stats.binom(legs, rate), rate, rate
+        expected = stats.binom(legs, rate)
     smaller_tail = max(0.0, min(expected.cdf(count), expected.sf(count - 1)))
     p_value = float(min(1.0, 2 * smaller_tail))
-    seen = stats.binomtest(count, legs).proportion_ci(1 - level)
-    interval = (min(float(low), rate), float(high))
-    return Comparison("collision rate", rate, interval, count / legs, (seen.low, seen.high), p_value, p_value >= level)
+    seen = stats.binomtest(count, legs).proportion_ci(confidence)
+    # To first order, the spread of the count's logarithm. Where no collision is expected, a single one would tell.
+    spread = float(expected.std() / expected.mean()) if expected.mean() else 0.0
+    resolution = math.exp(min(stats.norm.isf(level / 2) * spread, math.log(WORST_RESOLUTION)))
+    predicted, observed = (1 - prediction.high, 1 - prediction.low), (seen.low, seen.high)
+    return Comparison("collision rate", rate, predicted, count / legs, observed, p_value, p_value >= level, resolution)
 
 
-def _compare_times(prediction: Prediction, tally: Tally, level: float) -> Comparison:
+def _compare_times(prediction: Prediction, tally: Tally, level: float, confidence: float) -> Comparison:
     """A z-test, in which the errors of the mean and of the prediction add up."""
     mean, value = tally.seconds / tally.legs, prediction.value
     variance = max(tally.squared_seconds - tally.legs * mean**2, 0.0) / max(tally.legs - 1, 1)
     if math.isfinite(value):
         # A short run may hold no wait at all. If the prediction is right, its delays vary at least this much.
         variance = max(variance, WAIT_SECONDS * (value - FREE_LEG_SECONDS))
-    error, reach = math.sqrt(variance / tally.legs), float(stats.norm.isf(level / 2))
+    error, reach = math.sqrt(variance / tally.legs), float(stats.norm.isf((1 - confidence) / 2))
     joint_error = max(math.hypot(error, prediction.standard_error), 1e-9)
     p_value = float(2 * stats.norm.sf(abs(mean - value) / joint_error))
-    return Comparison(
-        "seconds per leg",
-        value,
-        (value - reach * prediction.standard_error, value + reach * prediction.standard_error),
-        mean,
-        (mean - reach * error, mean + reach * error),
-        p_value,
-        p_value >= level,
-    )
+    predicted, observed = (prediction.low, prediction.high), (mean - reach * error, mean + reach * error)
+    return Comparison("seconds per leg", value, predicted, mean, observed, p_value, p_value >= level)

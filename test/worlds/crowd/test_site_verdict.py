@@ -1,5 +1,7 @@
 """The verdict on blocks that are drawn from a known law, in which legs of one block are far from independent."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -7,7 +9,7 @@ from scipy import stats
 from deepdecs_ros.bundle.contents import Prediction
 from deepdecs_ros.worlds.crowd.rates import BlockSums, ratio
 from deepdecs_ros.worlds.crowd.verdict import compare, judge_site
-from deepdecs_ros.worlds.verdict import Tally
+from deepdecs_ros.worlds.verdict import DIFFERING_LEGS, Tally, Verdict
 from support.crowd_bundle import crowd_bundle
 
 LEGS = 500
@@ -57,9 +59,25 @@ def test_a_check_that_could_hardly_fail_says_so(count, is_weak):
     predictions, sums = predicted_from(blocks(random, count)), blocks(random, count)
     bundle = crowd_bundle(predictions=predictions, simulated={name: name for name in predictions})
     tally = Tally(LEGS * count, blocks={name: list(values) for name, values in sums._asdict().items()})
-    conclusion = judge_site(bundle, tally).describe().splitlines()[-1]
-    assert conclusion.startswith("The simulation AGREES")
-    assert ("too weak to confirm" in conclusion) == is_weak
+    verdict = judge_site(bundle, tally)
+    assert verdict.agrees  # so a script that reads the exit code goes on
+    assert verdict.pack()["conclusion"] == ("cannot tell" if is_weak else "agrees")
+    assert ("CANNOT TELL" in verdict.describe(), "AGREES" in verdict.describe()) == (is_weak, not is_weak)
+
+    differing = dataclasses.replace(verdict, unpredicted={DIFFERING_LEGS: 1})
+    assert (differing.agrees, differing.conclusion) == (False, "disagrees")
+    assert "DISAGREES: on 1 legs the nodes decided otherwise" in Verdict.unpack(differing.pack()).describe()
+
+
+def test_the_verdict_shows_the_bundles_own_interval_at_its_confidence():
+    sums = blocks(np.random.default_rng(1), 400)
+    predictions = {"contact": Prediction("", 0.01, 0.004, 0.031, 0.001, 40)}
+    bundle = crowd_bundle(predictions=predictions, simulated={"contact": "contact"}, confidence=0.9)
+    verdict = judge_site(bundle, Tally(400 * LEGS, blocks={name: list(one) for name, one in sums.measured.items()}))
+    assert "with 90 % intervals" in verdict.describe()
+    assert "predicted 0.01 [0.004, 0.031]" in verdict.describe()
+    low, high = verdict.comparisons[0].observed_interval
+    assert high - low == pytest.approx(2 * 1.645 * sums.contact.standard_error, rel=0.02)
 
 
 @pytest.mark.parametrize(("predicted", "contacts"), [(0.0004, 1), (0.0016, 2), (0.0016, 5)])

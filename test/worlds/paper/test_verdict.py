@@ -42,3 +42,10 @@ def test_leg_times(predicted, verdict):
     result = judge({"leg_time": Prediction("", predicted, 0, 99, 0.01)}, tally)
     assert result.agrees == verdict
     assert Verdict.unpack(json.loads(to_json(result.pack()))) == result
+
+
+@pytest.mark.parametrize(("legs", "conclusion"), [(100, "cannot tell"), (5000, "agrees")])
+def test_a_run_in_which_few_collisions_are_expected_cannot_tell(legs, conclusion):
+    verdict = judge({"collision_free": Prediction("", 0.98, 0.97, 0.985, 0.002)}, Tally(legs, legs // 50))
+    assert (verdict.agrees, verdict.conclusion) == (True, conclusion)
+    assert verdict.comparisons[0].predicted_interval == pytest.approx((0.015, 0.03))

@@ -73,6 +73,7 @@ class PaperWorld(GenericWorld, SimulatedWorld):
             lengths=stages.simulation.journey_legs,
             seed=[self.study.seed, sampling.STREAMS["validation"]],
             cores=cores,
+            confidence=bundle.confidence,
         )
         return Checked(result)
 
@@ -96,6 +97,7 @@ class PaperWorld(GenericWorld, SimulatedWorld):
             lengths=[trial.legs],
             seed=[trial.seed, sampling.STREAMS["validation"]],
             cores=trial.cores,
+            confidence=bundle.confidence,
         )
         return Checked(result)
 

@@ -13,7 +13,7 @@ from deepdecs_ros.installation import require
 from deepdecs_ros.perception.perceiver import Perceiver
 from deepdecs_ros.workers import Cores
 from deepdecs_ros.worlds.paper.verdict import judge, observed_values
-from deepdecs_ros.worlds.verdict import SIGNIFICANCE, Tally, Verdict
+from deepdecs_ros.worlds.verdict import CANNOT_TELL, SIGNIFICANCE, Tally, Verdict
 
 PAPER_JOURNEYS = 100
 
@@ -36,11 +36,15 @@ class Validation:
     def describe(self) -> str:
         """As the commands print it."""
         failed = [number for number, verdict in enumerate(self.verdicts, 1) if not verdict.agrees]
+        weak = sum(verdict.conclusion == CANNOT_TELL for verdict in self.verdicts)
+        agreeing = len(self.verdicts) - len(failed) - weak
         lines = [
             f"{len(self.verdicts)} controllers, each over {self.journeys} journeys of "
-            f"{', '.join(f'{length:,}' for length in self.lengths)} legs: {len(self.verdicts) - len(failed)} agree "
+            f"{', '.join(f'{length:,}' for length in self.lengths)} legs: {agreeing} agree "
             f"with their prediction, at a {100 * SIGNIFICANCE:g} % level for all together"
         ]
+        if weak:
+            lines.append(f"  of {weak}, the check CANNOT TELL: too few collisions are expected in so many legs")
         lines += [
             f"  mean error of a journey's {name}: " + ", ".join(f"{e:.2g}" for e in errors)
             for name, errors in self.errors.items()
@@ -70,6 +74,7 @@ def validate(
     lengths: Sequence[int],
     seed: list[int],
     cores: Cores,
+    confidence: float = 0.95,
 ) -> Validation:
     """Each journey has a seed of its own and the sums are taken in order, so the workers do not change the result."""
     simulation = require("deepdecs_ros.worlds.paper.journeys")
@@ -92,7 +97,9 @@ def validate(
                 error[index] += np.abs(observed_values(sums)[name] - expected[name]).mean() / journeys
             advance(journey.legs)
     verdicts = [
-        judge(predicted, Tally(int(legs), int(hits), seconds, squares), controllers=len(policies))
+        judge(
+            predicted, Tally(int(legs), int(hits), seconds, squares), controllers=len(policies), confidence=confidence
+        )
         for predicted, (legs, hits, seconds, squares) in zip(predictions, totals.tolist(), strict=True)
     ]
     return Validation(journeys, list(lengths), verdicts, {name: error.tolist() for name, error in errors.items()})

@@ -35,6 +35,7 @@ from deepdecs_ros.worlds.crowd.ideal.driving import Driver, drive
 from deepdecs_ros.worlds.crowd.ideal.kind import IdealCrowdKind
 from deepdecs_ros.worlds.crowd.ideal.run import Run
 from deepdecs_ros.worlds.crowd.site import Site
+from deepdecs_ros.worlds.verdict import DIFFERING_LEGS
 
 _DRIVER_STREAM = 20
 #: Their rows are enough to compare our reading of the network with its framework's.
@@ -119,7 +120,7 @@ class IdealCrowd(CrowdWorld):
         bundle, unpredicted = Bundle.load(path), dict(verdict.unpredicted)
         # A controller that draws at random does not repeat itself.
         if np.isin(drivers.chances_of_going(bundle.policy), (0, 1)).all():
-            unpredicted["legs on which the nodes decided otherwise than the bulk run"] = _differing_legs(bundle, run)
+            unpredicted[DIFFERING_LEGS] = _differing_legs(bundle, run)
         verdict = dataclasses.replace(verdict, caveats=[*course.notes, *verdict.caveats], unpredicted=unpredicted)
         return Checked(verdict, drives_csv(run))
 
