@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from rosbags.rosbag2 import StoragePlugin, Writer
+from rosbags.rosbag2 import CompressionFormat, CompressionMode, StoragePlugin, Writer
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 EPOCH = 1_700_000_000
@@ -103,9 +103,12 @@ def tf(time, parent, child, placed):
     return make("tf2_msgs/TFMessage", transforms=[stamped])
 
 
-def write_bag(path, entries, storage="MCAP"):
+def write_bag(path, entries, storage="MCAP", compression=None):
     """`entries` are the time of receipt, the topic and the message."""
-    with Writer(path, version=9, storage_plugin=StoragePlugin[storage]) as writer:
+    writer = Writer(path, version=9, storage_plugin=StoragePlugin[storage])
+    if compression:
+        writer.set_compression(CompressionMode[compression], CompressionFormat.ZSTD)
+    with writer:
         connections = {}
         for time, topic, message in sorted(entries, key=lambda entry: entry[0]):
             if topic not in connections:

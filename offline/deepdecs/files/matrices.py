@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from deepdecs.feedback import log
-from deepdecs.files.text import read_text
+from deepdecs.files.text import in_natural_order, read_text
 from deepdecs.limits import MAX_CLASSES, MAX_OUTCOMES
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
@@ -30,8 +30,7 @@ def read_matrices(path: Path, classes: Sequence[str] | int, grades: Sequence[int
     size = classes if isinstance(classes, int) else len(names)
     files = [path]
     if path.is_dir():
-        found = (file for file in path.iterdir() if not file.name.startswith("."))
-        files = sorted(found, key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), file.name))
+        files = in_natural_order(file for file in path.iterdir() if not file.name.startswith("."))
     rows = [row for file in files for row in _numeric_rows(file, names, size)]
     if not rows:
         raise InputError(f"{path}: holds no counts")

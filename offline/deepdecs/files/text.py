@@ -1,6 +1,8 @@
 """The one place where a user's file becomes text."""
 
 import codecs
+import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TextIO
 
@@ -27,6 +29,11 @@ def check_file(path: Path, limit: int) -> None:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     if size > limit:
         raise InputError(f"{path}: {size >> 20:,} MiB is past the limit of {limit >> 20:,} MiB")
+
+
+def in_natural_order(files: Iterable[Path]) -> list[Path]:
+    """By name, with day_2 before day_10."""
+    return sorted(files, key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(file)))
 
 
 def open_text(path: Path, limit: int) -> TextIO:

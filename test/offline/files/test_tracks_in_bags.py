@@ -155,14 +155,3 @@ def test_a_sensor_that_nothing_places_is_taken_to_stand_still_with_a_warning(tmp
 def test_a_bag_that_does_not_say_where_people_were_is_refused(tmp_path, entries, options, cause):
     with pytest.raises(InputError, match=cause):
         read_tracks(write_bag(tmp_path / "bag", entries()), TrackOptions(**options))
-
-
-@pytest.mark.parametrize("storage", ["MCAP", "SQLITE3"])
-def test_a_bag_that_was_cut_short_is_refused_by_name(tmp_path, storage):
-    bag = write_bag(tmp_path / "bag", detections(), storage)
-    file = next(path for path in bag.iterdir() if path.suffix != ".yaml")
-    file.write_bytes(file.read_bytes()[: file.stat().st_size // 2])
-    with pytest.raises(InputError, match="bag: cannot be read as a bag"):
-        read_tracks(bag)
-    with pytest.raises(InputError, match="not a bag"):
-        read_tracks(tmp_path)

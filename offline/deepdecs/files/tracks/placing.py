@@ -40,8 +40,7 @@ def _is_fixed(frame: str, robot: Link | None) -> bool:
 def in_fixed_frame(seen: Seen, frames: Frames, robot: Link | None, options: TrackOptions) -> tuple[Array, str]:
     """The points (detections, 3), NaN where the sensor's place is unknown, and the name of their frame."""
     fixed = options.frame.lstrip("/") if options.frame else _choose_frame(seen, frames, robot)
-    times, points, in_frame = np.array(seen.times), np.array(seen.points).reshape(-1, 3), np.array(seen.in_frame)
-    points *= options.unit or 1
+    times, points, in_frame = seen.times, seen.points * (options.unit or 1), seen.in_frame
     for frame, number in seen.frames.items():
         ways = frames.ways_from(frame)
         if fixed not in ways:

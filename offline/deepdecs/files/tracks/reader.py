@@ -54,9 +54,9 @@ def _sorted_samples(path: Path, options: TrackOptions) -> Samples:
     if misplaced:
         raise InputError(f"{path}: is read as a {kind}, which takes no {option(misplaced[0])}")
     with np.errstate(over="ignore", invalid="ignore"):  # what overflows is refused by name
-        times, ids, positions, names = read(path, options)
-    order = np.lexsort((times, ids))
-    return Samples(times[order], ids[order], positions[order], names)
+        samples = read(path, options)
+    order = np.lexsort((samples.times, samples.ids))
+    return samples._replace(times=samples.times[order], ids=samples.ids[order], positions=samples.positions[order])
 
 
 def _people(samples: Samples) -> tuple[Array, Array]:

@@ -1,6 +1,8 @@
 """Samples as a file holds them, and how they become people."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -17,12 +19,16 @@ _MAX_SECONDS, _MAX_METRES = 1e11, 1e8
 
 
 class Samples(NamedTuple):
-    """In any order, in seconds and metres. Each field is (samples,), and `ids` count into `names`."""
+    """In any order, in seconds and metres. The first three fields are (samples,), and `ids` count into `names`."""
 
     times: Array
     ids: Array
     positions: Array
     names: list[str]
+    outages: Sequence[tuple[float, float]] = ()  # from and to when the sensor is known to have sent nothing
+    room: Array = np.zeros(0, dtype=complex)  # points on walls and furniture
+    sensor: Mapping[str, float] = MappingProxyType({})  # what the file says of its sensor
+    tells_time_of_day: bool = False  # although its times do not count from 1970
 
 
 def check_sizes(path: Path, times: Array, x: Array, y: Array) -> None:

@@ -1,4 +1,4 @@
-"""Reading the messages of a rosbag2 recording, in MCAP or sqlite3, with no ROS installed."""
+"""A bag's topics and messages."""
 
 import contextlib
 import heapq
@@ -7,16 +7,16 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from rosbags.interfaces import Connection, MessageDefinitionFormat
-from rosbags.rosbag2 import Reader
+from rosbags.interfaces import Connection, ConnectionExtRosbag1, MessageDefinitionFormat
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
 from deepdecs.feedback import log
+from deepdecs.files.bags.compression import plain_message
+from deepdecs.files.bags.layout import storage_files
+from deepdecs.files.bags.storage import Storage, open_storage
 from deepdecs_ros.errors import InputError, suggest
 from deepdecs_ros.people.sources import DEFINITIONS
-
-_STORAGE_SUFFIXES = (".mcap", ".db3")
 
 
 class Recorded(NamedTuple):
@@ -25,29 +25,32 @@ class Recorded(NamedTuple):
     message: Any  # has the fields of the ROS message
 
 
-def is_bag(path: Path) -> bool:
-    """Whether the path is meant as a bag, be it readable or not."""
-    return path.is_dir() or path.suffix in (*_STORAGE_SUFFIXES, ".bag") or path.name == "metadata.yaml"
-
-
 def stamp_seconds(stamp: Any) -> float:
     return float(stamp.sec + stamp.nanosec * 1e-9)
 
 
 @contextlib.contextmanager
 def open_bag(path: Path) -> Iterator["Bag"]:
-    """A bag's folder, its metadata.yaml, or one of its .mcap or .db3 files."""
+    """A bag's folder, its metadata.yaml, or one of its files. Of several files, those that can be read."""
     with contextlib.ExitStack() as stack:
-        parts = _parts(path)
-        with _naming_damage(path):
-            readers = [stack.enter_context(Reader(part)) for part in parts]
+        readers, faults = [], []
+        for file in storage_files(path):
+            try:
+                with _naming_damage(file):
+                    readers.append(open_storage(file, stack))
+            except InputError as error:
+                faults.append(error)
+        if not readers:
+            raise faults[0]
+        for fault in faults:
+            log.warning(f"{fault}; it is left out")
         yield Bag(path, readers)
 
 
 class Bag:
     """`topics` gives the type, such as `nav_msgs/msg/Odometry`, of each topic that has messages."""
 
-    def __init__(self, path: Path, readers: list[Reader]) -> None:
+    def __init__(self, path: Path, readers: list[Storage]) -> None:
         self.path, self._readers = path, readers
         self._connections = [connection for reader in readers for connection in reader.connections]
         self.counts: Counter[str] = Counter()
@@ -80,8 +83,13 @@ class Bag:
                 if connections:  # to rosbags, none means all
                     streams.append(reader.messages(connections))
             for connection, nanoseconds, data in heapq.merge(*streams, key=lambda entry: entry[1]):
-                message = self._typestore(connection).deserialize_cdr(data, connection.msgtype)
-                yield Recorded(connection.topic, nanoseconds / 1e9, message)
+                yield Recorded(connection.topic, nanoseconds / 1e9, self._decoded(connection, data))
+
+    def _decoded(self, connection: Connection, data: bytes) -> Any:
+        store = self._typestore(connection)
+        if isinstance(connection.ext, ConnectionExtRosbag1):
+            return store.deserialize_ros1(data, connection.msgtype)
+        return store.deserialize_cdr(plain_message(data), connection.msgtype)
 
     def _typestore(self, connection: Connection) -> Typestore:
         """By the bag's own definition of this type if it has one. Types that nobody asks for cannot get in the way."""
@@ -102,23 +110,6 @@ class Bag:
         return self._typestores[kind]
 
 
-def _parts(path: Path) -> list[Path]:
-    """What to open: the folder if it has its metadata, and otherwise each file."""
-    if not path.exists():
-        raise InputError(f"{path}: cannot be read: No such file or directory")
-    if path.name == "metadata.yaml":
-        return [path.parent]
-    if (path / "metadata.yaml").is_file() or (path.is_file() and path.suffix in _STORAGE_SUFFIXES):
-        return [path]
-    if path.suffix == ".bag" and path.is_file():
-        raise InputError(f"{path}: a ROS 1 bag; convert it with `rosbags-convert --src {path.name} --dst FOLDER`")
-    files = sorted(file for suffix in _STORAGE_SUFFIXES for file in path.glob(f"*{suffix}"))
-    if not files:
-        raise InputError(f"{path}: not a bag, which is an .mcap or .db3 file or a folder of them")
-    log.warning(f"{path}: has no metadata.yaml, as when recording was cut short; reading its {len(files)} file(s)")
-    return files
-
-
 @contextlib.contextmanager
 def _naming_damage(path: Path) -> Iterator[None]:
     # A damaged bag fails in sqlite, a decompressor, YAML or the decoder, each with exceptions of its own.
@@ -128,6 +119,5 @@ def _naming_damage(path: Path) -> Iterator[None]:
         raise
     except Exception as error:
         cause = str(error) or type(error).__name__
-        raise InputError(
-            f"{path}: cannot be read as a bag: {cause} (`ros2 bag reindex` or `mcap recover` may repair it)"
-        ) from None
+        tool = "`rosbag reindex`" if ".bag" in path.suffixes else "`mcap recover` or sqlite3's `.recover`"
+        raise InputError(f"{path}: cannot be read as a bag: {cause} ({tool} may repair it)") from None
