@@ -11,8 +11,8 @@ from deepdecs_ros.errors import InputError
 from deepdecs_ros.installation import require
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, ManagedNode, Setting
-from deepdecs_ros.nodes.crowd_player import CrowdPlayer
 from deepdecs_ros.nodes.encounter_player import PACING, EncounterPlayer
+from deepdecs_ros.nodes.ideal_player import IdealPlayer
 from deepdecs_ros.nodes.process import run
 from deepdecs_ros.worlds.crowd.files import drives_csv, read_clean_tracks
 from deepdecs_ros.worlds.crowd.site import NODE_LEGS, Site, fresh_site
@@ -78,7 +78,7 @@ class SimulationNode(ManagedNode):
 
     def activate(self) -> None:
         bundle, site, legs = self._bundle, self._site, self._legs
-        self.player = CrowdPlayer(self, bundle, site, legs) if site else EncounterPlayer(self, bundle, legs)
+        self.player = IdealPlayer(self, bundle, site, legs) if site else EncounterPlayer(self, bundle, legs)
         self.pace = self.player.pace
         self._answered_at, self._fault = time.monotonic(), "no decision has come"
         self.listen(DiagnosticArray, "decision", self._on_decision, RELIABLE)

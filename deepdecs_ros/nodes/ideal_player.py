@@ -22,7 +22,7 @@ _WISHES_PER_FRAME = 4
 _BLUE, _GREEN = (0.0, 0.45, 0.7), (0.0, 0.6, 0.45)
 
 
-class CrowdPlayer(Player):
+class IdealPlayer(Player):
     """In real time, the cmd_vel that follows a look says whether the robot drives until the next."""
 
     def __init__(self, node: ManagedNode, bundle: Bundle, site: Site, legs: int) -> None:
