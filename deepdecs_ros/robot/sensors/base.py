@@ -7,14 +7,15 @@ import numpy as np
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.people.following import Follower
 from deepdecs_ros.people.timetable import Present, Timetable
+from deepdecs_ros.robot.courses import Courses
 from deepdecs_ros.robot.scenes import Stances
 from deepdecs_ros.robot.world import World
 
 
 class SensorModel:
-    """Made anew for each batch of legs, which are its scenes. `starts` is where their robots begin."""
+    """Made anew for each batch of legs, which are its scenes. `courses` are what their robots drive."""
 
-    def __init__(self, world: World, timetable: Timetable, starts: Stances, random: np.random.Generator) -> None:
+    def __init__(self, world: World, timetable: Timetable, courses: Courses, random: np.random.Generator) -> None:
         self.world, self.timetable, self.random = world, timetable, random
 
     def follower(self) -> Follower:

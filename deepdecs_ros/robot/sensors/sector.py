@@ -8,6 +8,7 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.people.following import DetectionFollower, Follower
 from deepdecs_ros.people.timetable import Present, Timetable
 from deepdecs_ros.people.tracks import spread
+from deepdecs_ros.robot.courses import Courses
 from deepdecs_ros.robot.scenes import Points, Stances
 from deepdecs_ros.robot.sensors.base import SensorModel
 from deepdecs_ros.robot.world import World
@@ -19,8 +20,8 @@ _SCENE_ANGLE = 4 * math.pi
 
 
 class SectorSensor(SensorModel):
-    def __init__(self, world: World, timetable: Timetable, starts: Stances, random: np.random.Generator) -> None:
-        super().__init__(world, timetable, starts, random)
+    def __init__(self, world: World, timetable: Timetable, courses: Courses, random: np.random.Generator) -> None:
+        super().__init__(world, timetable, courses, random)
         self._is_missed = spells_of_misses(world, len(timetable.frames), random)
 
     def follower(self) -> Follower:

@@ -75,7 +75,7 @@ class Batch:
         self._places = np.arange(count)  # of the legs under way, among all
         self._pace, self._metres, self._waited = self._motion.at_rest(count), np.zeros(count), np.zeros(count)
         self._positions, self._directions, self._curvatures = errands.courses.at(self._metres)
-        self._sensor = sensor_kind(world.sensor)(world, timetable, Stances(self._positions, self._directions), random)
+        self._sensor = sensor_kind(world.sensor)(world, timetable, errands.courses, random)
         self._follower, self._shares = self._sensor.follower(), np.zeros(count)
         # Of all legs:
         self._seconds, self._covered, self._stops = np.zeros(count), np.zeros(count), np.zeros(count)
