@@ -57,13 +57,10 @@ def run(study: Study, out: Out, seed: Seed = None, confidence: Confidence = None
     print(summaries.setups_summary(out), flush=True)
     print(summaries.bundle_summary(pipeline.select(), out / "controller.bundle"), flush=True)
     verdict, validation = pipeline.run()
-    print(f"Report: {out / 'report.html'}")
-    if verdict and verdict.tally.blocks:
-        # Among people the nodes only repeat a few of the validation's legs, so the validation has the last word.
-        print("The validation's first legs, through the ROS nodes:")
-        conclude(verdict, validation)
-    else:
+    try:
         conclude(validation, verdict)
+    finally:
+        print(summaries.report_summary(out))
 
 
 @app.command(epilog=example("dataset study.yaml --out out"))

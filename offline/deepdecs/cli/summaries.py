@@ -51,3 +51,8 @@ def bundle_summary(bundle: Bundle, path: Path) -> str:
     ]
     lines += [f"  note: {note}" for note in origin.get("notes", [])]
     return "\n".join([*lines, *(f"  {row}" for row in bundle.policy.describe())])
+
+
+def report_summary(out: Path) -> str:
+    """The report's first screen."""
+    return f"\n{(out / 'summary.txt').read_text(encoding='utf-8')}Report: {out / 'report.html'}"

@@ -62,7 +62,7 @@ def validate_bundle(
     trial = _trial(bundle, loaded, count, seed, tracks, reading, Cores(workers, cluster))
     checked = world.validate_alone(trial)
     if out:
-        _write(out, {**files_of(checked, VALIDATION, DRIVES), **world.report_alone(loaded, checked.result)}, trial)
+        _write(out, {**files_of(checked, VALIDATION, DRIVES), **world.report_alone(trial, checked.result)}, trial)
     return checked.result
 
 

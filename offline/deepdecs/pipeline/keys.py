@@ -8,7 +8,7 @@ from typing import Any
 
 from deepdecs.study.schema import Study
 
-_CHECKING = [f"simulation.{key}" for key in ("legs", "journeys", "journey_legs", "validation_legs")]
+_CHECKING = [f"simulation.{key}" for key in ("legs", "journeys", "journey_legs", "validation_legs")] + ["duty"]
 _AFTER_THE_FRONT = ["name", "pick", "runtime.hold", "runtime.clear_action", "runtime.actions.*.hold"]
 _AFTER_THE_FRONT += [*_CHECKING, "simulation.compared"]
 _MODELLING = [f"model.{key}" for key in ("file", "constants", "ranges", "roles")]
@@ -29,7 +29,7 @@ IGNORED = {
     "synthesise": _AFTER_THE_FRONT,
     "select": _CHECKING,
     "simulate": _CHECKING,  # its number of legs may come from the command line
-    "validate": ["name", "pick", "simulation.legs", "simulation.journeys", "simulation.validation_legs"],  # likewise
+    "validate": ["name", "pick", *(key for key in _CHECKING if key != "simulation.journey_legs")],  # likewise
     "report": [],
 }
 

@@ -89,8 +89,11 @@ class Pipeline:
 
         def produce() -> Files:
             evidence, setups = stages.workspace.read("evidence.json"), stages.workspace.read("setups.json")
-            findings = content.Findings(stages.study, self._arguments, bundle, evidence, setups, verdict, validation)  # type: ignore[arg-type]
-            return files.report_files(findings)
+            design, _ = stages.setup(bundle.provenance["setup"])
+            findings = content.Findings(
+                stages.study, self._arguments, bundle, evidence, setups, verdict, validation, design
+            )
+            return files.report_files(findings, stages.world.account(findings))
 
         results = [result and result.pack() for result in (verdict, validation)]
         stages.run("report", produce, after=[bundle.id, stages.synthesised, results, self._arguments])

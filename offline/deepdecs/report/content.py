@@ -1,24 +1,24 @@
-"""What the report says, apart from how it looks."""
+"""What a study found, and what the report says of its model in any world."""
 
-import decimal
 import functools
-import math
 import shlex
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from deepdecs.design.design import PERFECT
+from deepdecs.design.design import PERFECT, Design
+from deepdecs.report.account import Assumption
+from deepdecs.report.rounding import DOWN, UP, rounded
 from deepdecs.study.schema import Study
 from deepdecs.synthesis.results.front import Front
-from deepdecs.worlds.crowd.report.content import UNITS, world_assumptions
-from deepdecs.worlds.crowd.results import SiteResults
-from deepdecs.worlds.paper.validation import Validation
+from deepdecs.worlds.interface import Result
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.perception.outcomes import outcome_values
 from deepdecs_ros.worlds.verdict import Verdict
+
+_FULL_DIGITS = 5
 
 
 @dataclass(frozen=True)
@@ -31,17 +31,8 @@ class Findings:
     evidence: dict[str, Any]  # evidence.json
     comparison: dict[str, Any]  # setups.json
     verdict: Verdict | None
-    validation: Validation | SiteResults | None
-
-    @property
-    def journeys(self) -> Validation | None:
-        """The validation, if it was in the paper's world."""
-        return self.validation if isinstance(self.validation, Validation) else None
-
-    @property
-    def site(self) -> SiteResults | None:
-        """The validation, if it was among people."""
-        return self.validation if isinstance(self.validation, SiteResults) else None
+    validation: Result | None
+    design: Design | None = None  # of the bundle's setup
 
     @functools.cached_property
     def fronts(self) -> dict[str, Front]:
@@ -68,23 +59,13 @@ class Findings:
         }
 
     def guarantees(self) -> list[dict[str, str]]:
-        """Each objective's bad end, rounded outwards."""
-        units = {name: UNITS[quantity] for quantity, name in self.bundle.simulated.items() if quantity in UNITS}
+        """Each objective in full, with its bad end rounded outwards."""
         rows = []
         for name, one in self.bundle.predictions.items():
-            low, high = _rounded(one.low, decimal.ROUND_FLOOR), _rounded(one.high, decimal.ROUND_CEILING)
+            low, high = rounded(one.low, DOWN, _FULL_DIGITS), rounded(one.high, UP, _FULL_DIGITS)
             claim = f"at least {low}" if self.study.requirements.objectives[name].maximise else f"at most {high}"
-            if name in units and math.isfinite(one.high):
-                claim += f" ({_rounded(100 * one.high, decimal.ROUND_CEILING, digits=3)} % {units[name]})"
-            rows.append(
-                {
-                    "name": name,
-                    "claim": claim,
-                    "estimate": f"{one.value:.5g}",
-                    "interval": f"{low} to {high}",
-                    "query": one.query,
-                }
-            )
+            estimate, interval = rounded(one.value, digits=_FULL_DIGITS), f"{low} to {high}"
+            rows.append({"name": name, "claim": claim, "estimate": estimate, "interval": interval, "query": one.query})
         return rows
 
     def rule(self) -> str:
@@ -106,23 +87,11 @@ class Findings:
         scope = "over the whole interval" if assured else "by the estimate, not over the whole interval"
         return f"{best} among those with {' and '.join(limits)} {scope}"
 
-    def notes(self) -> list[str]:
-        """What weakens the claim: a recording that is too short, contexts with few samples, or a weak check."""
-        found = list(self.bundle.provenance.get("notes", []))
-        if self.site:
-            found += self.site.verdict.caveats
-        said = set(self.bundle.policy.caveats)  # among the assumptions
-        return [note for note in dict.fromkeys(found) if note not in said]
-
-    def assumptions(self) -> list[str]:
-        """What must be true for the guarantee to hold, a sentence each."""
-        study, sizes = self.study, self.bundle.counts.sum(axis=(0, 2))
-        tested = ", ".join(f"{size:,} of class {name}" for size, name in zip(sizes, study.classes, strict=True))
-        alike = f"Inputs in use resemble the test set ({tested}), and given the class, errors are independent."
-        measured = ", ".join(study.model.measured)
+    def assumptions(self) -> list[Assumption]:
+        """What the model and the study take for granted, in any world. Nothing on the robot checks these."""
+        study, measured = self.study, ", ".join(self.study.model.measured)
         exceptions = f", except {measured}, whose sampling error is included" if measured else ""
         found = [
-            *(world_assumptions(self.bundle.world) if self.bundle.world else [alike]),
             f"The system behaves as {study.model.file.name} says, and decides once in each of its controller's turns.",
             f"The model's constants are exact{exceptions}.",
         ]
@@ -130,7 +99,8 @@ class Findings:
             found.append(f"The counts in {study.matrices.file.name} are right. They were given, not measured here.")
         if study.data.allow_overlap:
             found.append("The study allows test inputs that also occur in the training or calibration set.")
-        return found + [f"Caveat on {caveat}." for caveat in self.bundle.policy.caveats] + self.comparison["warnings"]
+        found += [f"Caveat on {caveat}." for caveat in self.bundle.policy.caveats] + self.comparison["warnings"]
+        return [Assumption(text) for text in found]
 
     def matrices(self) -> list[tuple[str, Array]]:
         """Each verifier outcome in words, with its counts (true class, predicted class)."""
@@ -139,10 +109,3 @@ class Findings:
             graded = zip(policy.verifiers, outcome_values(outcome, policy.grades), strict=True)
             found.append((", ".join(verifier.describe(grade) for verifier, grade in graded) or "all inputs", counts))
         return found
-
-
-def _rounded(value: float, direction: str, digits: int = 5) -> str:
-    """In a direction of the `decimal` module."""
-    if not math.isfinite(value):
-        return str(value)
-    return f"{decimal.Context(digits, direction).create_decimal(repr(value)).normalize():f}"

@@ -13,7 +13,6 @@ from deepdecs.report.content import Findings
 from deepdecs.report.style import ACCENT, ALARM, COLOURS, INK, STYLE, svg
 from deepdecs.synthesis.results.dominance import best_rows
 from deepdecs.synthesis.results.front import Front
-from deepdecs.worlds.paper.validation import Validation
 
 
 def draw_figures(findings: Findings) -> dict[str, str]:
@@ -21,9 +20,6 @@ def draw_figures(findings: Findings) -> dict[str, str]:
         figures = {"fronts": _fronts(findings)}
         if findings.evidence["calibration"]:
             figures["calibration"] = _calibration(findings.evidence["calibration"])
-        if findings.journeys:
-            figures["validation"] = _predicted_against_simulated(findings.journeys)
-            figures["journeys"] = _error_by_length(findings.journeys)
         return {name: svg(figure) for name, figure in figures.items()}
 
 
@@ -103,38 +99,4 @@ def _calibration(summary: Mapping[str, Any]) -> Figure:
         axes.plot(confidence, accuracy, "o-", ms=4, color=colour, label=label)
     axes.set(xlabel="confidence", ylabel="share of predictions that are right")
     axes.legend()
-    return figure
-
-
-def _predicted_against_simulated(validation: Validation) -> Figure:
-    figure = Figure(figsize=(9, 4))
-    quantities = list(zip(*(verdict.comparisons for verdict in validation.verdicts), strict=True))
-    for rows, axes in zip(quantities, figure.subplots(1, len(quantities), squeeze=False)[0], strict=True):
-        for agrees, colour in ((True, ACCENT), (False, ALARM)):
-            shown = [
-                (r.predicted, r.observed, *r.predicted_interval, *r.observed_interval)
-                for r in rows
-                if r.agrees == agrees
-            ]
-            if table := [row for row in shown if np.isfinite(row).all()]:
-                x, y, *ends = np.array(table).T
-                spread = {"xerr": np.abs(ends[:2] - x), "yerr": np.abs(ends[2:] - y)}
-                axes.errorbar(
-                    x, y, **spread, fmt="o", ms=3, lw=0.6, color=colour, label="agrees" if agrees else "disagrees"
-                )
-        axes.axline((rows[0].observed,) * 2, slope=1, color=INK, lw=0.8, label="equal")
-        axes.set(xlabel=f"predicted {rows[0].name}", ylabel=f"simulated {rows[0].name}")
-        axes.legend()
-    return figure
-
-
-def _error_by_length(validation: Validation) -> Figure:
-    figure = Figure(figsize=(9, 3))
-    for (name, errors), axes in zip(
-        validation.errors.items(), figure.subplots(1, len(validation.errors), squeeze=False)[0], strict=True
-    ):
-        axes.semilogx(validation.lengths, errors, "o-", color=ACCENT)
-        axes.set_xticks(validation.lengths, [f"{length:,}" for length in validation.lengths])
-        axes.minorticks_off()
-        axes.set(xlabel="legs in a journey", ylabel=f"mean error of {name}", ylim=(0, None))
     return figure

@@ -2,72 +2,64 @@
 
 import base64
 import dataclasses
-from collections.abc import Iterable, Iterator
+import hashlib
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jinja2
 import numpy as np
 
 from deepdecs.files.spreadsheet import csv_text
+from deepdecs.report.account import Account
 from deepdecs.report.content import Findings
 from deepdecs.report.figures import draw_figures
-from deepdecs.worlds.crowd.report.content import counts_apart, outcome_rows, site_tables, world_assumptions
-from deepdecs.worlds.crowd.report.figures import draw_site_figures
-from deepdecs.worlds.crowd.results import SiteResults
 from deepdecs_ros.atomic import to_json
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.installation import require
-from deepdecs_ros.worlds.verdict import Verdict
+
+Files = dict[str, str | bytes]
 
 
-def report_files(findings: Findings) -> dict[str, str | bytes]:
+def report_files(findings: Findings, account: Account) -> Files:
     """A study's report, by name within the output folder."""
-    figures = draw_figures(findings)
-    tables = dict(_tables(findings))
-    if findings.site and findings.bundle.world:
-        figures |= draw_site_figures(findings.site, findings.bundle.world)
-        tables |= site_tables(findings.site)
-    files = _in_folders(figures, tables) | {"numbers/report.json": _numbers(findings)}
-    animation = _animation(findings) if findings.validation else None
+    files: Files = {f"numbers/{name}.csv": text for name, text in _tables(findings)}
+    files["numbers/report.json"] = _numbers(findings)
+    return files | _page_files(account, findings.study.name, findings.bundle, {}, findings)
+
+
+def check_files(account: Account, title: str, bundle: Bundle, checksums: Mapping[str, str]) -> Files:
+    """The report on a bundle that was checked without its study. `checksums` are of the files that it met."""
+    return _page_files(account, title, bundle, checksums, None)
+
+
+def _page_files(
+    account: Account, title: str, bundle: Bundle, checksums: Mapping[str, str], findings: Findings | None
+) -> Files:
+    figures = account.figures() | (draw_figures(findings) if findings else {})
+    opening, animation = account.opening(), account.animation()
+    own = {"bundle": hashlib.sha256(bundle.to_bytes()).hexdigest()}
+    page = _render(
+        title=title,
+        bundle=bundle,
+        account=account,
+        opening=opening,
+        figures=figures,
+        findings=findings,
+        animation=animation and base64.b64encode(animation).decode(),
+        checksums={**own, **bundle.provenance.get("sha256", {}), **checksums},
+    )
+    files = account.files() | {f"figures/{name}.svg": svg for name, svg in figures.items()}
     if animation:
         files["figures/journey.gif"] = animation
-    embedded = base64.b64encode(animation).decode() if animation and findings.site else None
-    page = _render("page.html", findings=findings, figures=figures, animation=embedded, **vars(findings))
-    return files | {"report.html": page}
+    return files | {"summary.txt": opening.describe() + "\n", "report.html": page}
 
 
-def validation_files(bundle: Bundle, results: SiteResults) -> dict[str, str | bytes]:
-    """The report on a crowd bundle that was validated without its study, by name within the output folder."""
-    assert bundle.world, "only a crowd bundle can drive among people"
-    figures = draw_site_figures(results, bundle.world)
-    tables = dict(site_tables(results)) | {"validation": _verdicts_csv([(results.picked.setting, results.verdict)])}
-    assumptions = world_assumptions(bundle.world)
-    page = _render("page.check.html", bundle=bundle, site=results, figures=figures, assumptions=assumptions)
-    return _in_folders(figures, tables) | {"report.html": page}
-
-
-def _in_folders(figures: dict[str, str], tables: dict[str, str]) -> dict[str, str | bytes]:
-    files: dict[str, str | bytes] = {f"figures/{name}.svg": svg for name, svg in figures.items()}
-    return files | {f"numbers/{name}.csv": text for name, text in tables.items()}
-
-
-def _render(template: str, **values: Any) -> str:
+def _render(**values: Any) -> str:
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader("deepdecs.report", ""), autoescape=True, undefined=jinja2.StrictUndefined
     )
-    pages.globals.update(outcome_rows=outcome_rows, counts_apart=counts_apart)
     pages.filters["unbroken"] = lambda sentence: sentence.replace(" %", "\N{NO-BREAK SPACE}%")
-    return pages.get_template(template).render(values)
-
-
-def _animation(findings: Findings) -> bytes | None:
-    """A GIF of a short journey, if the study's world is simulated. That needs Box2D, so it is imported only now."""
-    bundle, seed = findings.bundle, findings.study.seed
-    if not bundle.world:
-        return bytes(require("deepdecs_ros.worlds.paper.animation").animate(bundle, seed=seed))
-    if bundle.provenance.get("recording", {}).get("made_up"):
-        return bytes(require("deepdecs.worlds.crowd.report.animation").animate_crowd(bundle, seed=seed))
-    return None
+    pages.filters["kind"] = lambda block: type(block).__name__
+    return pages.get_template("page.html").render(values)
 
 
 def _numbers(findings: Findings) -> str:
@@ -112,18 +104,3 @@ def _tables(findings: Findings) -> Iterator[tuple[str, str]]:
     yield "setups", csv_text(["setup", "points", "search", "hypervolume", "IGD", "proven gap"], setups)
     for name, front in findings.fronts.items():
         yield f"front_{name}", front.csv()
-    if findings.site:
-        yield "validation", _verdicts_csv([(findings.site.picked.setting, findings.site.verdict)])
-    else:
-        yield "validation", _verdicts_csv(enumerate(findings.journeys.verdicts if findings.journeys else (), 1))
-
-
-def _verdicts_csv(verdicts: Iterable[tuple[float, Verdict]]) -> str:
-    """Each verdict comes with its point of the front."""
-    ends = [side + end for side in ("predicted", "observed") for end in ("", " low", " high")]
-    rows = []
-    for point, verdict in verdicts:
-        for one in verdict.comparisons:
-            values = [one.predicted, *one.predicted_interval, one.observed, *one.observed_interval]
-            rows.append([point, verdict.tally.legs, one.name, *values, one.p_value, one.agrees])
-    return csv_text(["point", "legs", "quantity", *ends, "p", "agrees"], rows)

@@ -15,6 +15,7 @@ from deepdecs.files.datasets.labels import folded
 from deepdecs.limits import MAX_CLASSES, MAX_OUTCOMES, MAX_VERIFIERS
 from deepdecs.study.sections.crowd import CrowdPlan
 from deepdecs.study.sections.data import Data, Matrices
+from deepdecs.study.sections.duty import Duty
 from deepdecs.study.sections.fields import Section, ensure, typed
 from deepdecs.study.sections.model import ModelPlan
 from deepdecs.study.sections.network import NetworkPlan, VerifierPlan
@@ -44,6 +45,7 @@ class Study(Section):
     pick: Pick = Pick()
     runtime: Runtime | None = None
     simulation: Simulation | None = None
+    duty: Duty = Duty()
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -17,6 +17,8 @@ from deepdecs_ros.worlds.interface import WorldKind
 
 if TYPE_CHECKING:
     from deepdecs.pipeline.stages import Stages
+    from deepdecs.report.account import Account
+    from deepdecs.report.content import Findings
 
 
 class Result(Protocol):
@@ -91,6 +93,12 @@ class StudyWorld(ABC):
     def bundle(self, picked: Picked) -> Bundle:
         """The picked controller, with what is predicted of it."""
 
+    def account(self, findings: "Findings") -> "Account":
+        """What the report says of the controller. An account is imported late, because Matplotlib is slow to."""
+        from deepdecs.report.model_account import ModelAccount
+
+        return ModelAccount(findings)
+
 
 class SimulatedWorld(StudyWorld):
     """A world in which a prediction can be checked: through the ROS nodes, and in bulk."""
@@ -131,6 +139,6 @@ class SimulatedWorld(StudyWorld):
         """Like `validate`."""
 
     @classmethod
-    def report_alone(cls, bundle: Bundle, result: Any) -> Files:
+    def report_alone(cls, trial: Trial, result: Any) -> Files:
         """The pages and figures on what `validate_alone` found."""
         return {}

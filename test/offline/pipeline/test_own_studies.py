@@ -16,7 +16,7 @@ from deepdecs_ros.control.records import Report
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.composition import Composition
 from deepdecs_ros.nodes.controller import ControllerNode
-from support.browser import opened
+from support.browser import assert_opens_plainly, opened
 from support.command import deepdecs
 from support.studies import changed_study
 
@@ -124,7 +124,9 @@ def test_users_text_stays_text(tmp_path):
     assert csv_text(["-x"], [[-1.5]]) == "'-x\n-1.5\n"
     with opened(tmp_path / "out" / "report.html") as page:
         assert page.locator("h1").inner_text() == name
-        assert "<b> predicted" in page.locator("#controller").inner_text()
+        assert_opens_plainly(page)
+        assert objective in page.locator("#verdict").inner_text()
+        assert "<b> predicted" in page.locator("#controller").text_content()
         assert page.locator("#controller b").count() == 0
         assert objective in page.locator("#fronts").text_content()
 

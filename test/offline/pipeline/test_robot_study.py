@@ -14,7 +14,7 @@ from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.testing import assert_agrees
 from deepdecs_ros.worlds.verdict import Verdict
 from support import ROBOT_BUNDLE, STORED
-from support.browser import opened
+from support.browser import assert_opens_plainly, figures_shown, opened
 from support.command import deepdecs
 
 STUDY = STORED / "study.yaml"
@@ -34,7 +34,7 @@ def out(first_run, tmp_path):
 def test_every_stage_runs_and_the_simulation_agrees(first_run):
     out, result = first_run
     assert result.code == 0
-    assert result.out.endswith("The simulation AGREES with the prediction.\n")
+    assert "The simulation AGREES with the prediction.\n\nWith this controller “no collision” is" in result.out
     bundle = Bundle.load(out / "controller.bundle")
     assert 0.97 <= bundle.predictions["no_collision"].low < bundle.predictions["no_collision"].value
     assert bundle.class_mix.probabilities[1] == pytest.approx(0.115, abs=0.015)
@@ -66,11 +66,15 @@ def test_the_report_in_a_browser(out):
     with opened(path) as page:
         for words in (
             "at 95 % confidence",
-            "no_collision is at least 0.97",
+            "“no collision” is at least 97",
             "agreed with the prediction",
             "It assumes",
         ):
             expect(page.locator("#summary")).to_contain_text(words)
+        assert_opens_plainly(page)
+        expect(page.locator("#figures th").nth(2)).to_have_text("Always “go”")
+        picked, never_waiting, *_ = figures_shown(page)["no collision (higher is better)"]
+        assert float(never_waiting.split()[0]) < 95 < float(picked.split()[0])
         expect(page.locator("#controller tr", has_text="collision predicted, confident, robust")).to_contain_text(
             "wait"
         )

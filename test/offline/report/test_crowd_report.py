@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import hashlib
 import io
 import json
 import math
@@ -13,13 +14,14 @@ from playwright.sync_api import expect
 
 from deepdecs.files.spreadsheet import csv_text
 from deepdecs.report.content import Findings
-from deepdecs.report.files import report_files, validation_files
+from deepdecs.report.files import check_files, report_files
 from deepdecs.report.style import ACCENT, ALARM
 from deepdecs.study.loader import load_study
 from deepdecs.study.sections.requirements import Pick
 from deepdecs.worlds.crowd.ideal.validation import validate_site
 from deepdecs.worlds.crowd.report.animation import animate_crowd
-from deepdecs.worlds.crowd.report.content import circumstance
+from deepdecs.worlds.crowd.report.figures import circumstance
+from deepdecs.worlds.crowd.report.ideal import IdealAccount
 from deepdecs.worlds.crowd.results import Incident, SiteResults
 from deepdecs_ros.atomic import to_json, write_atomically
 from deepdecs_ros.bundle.contents import Bundle, Prediction
@@ -28,7 +30,7 @@ from deepdecs_ros.worlds.crowd.legs import Area
 from deepdecs_ros.worlds.crowd.site import Site
 from deepdecs_ros.worlds.crowd.walkers import CrowdSettings, make_crowd
 from support import ROBOT_BUNDLE, STORED
-from support.browser import opened
+from support.browser import assert_opens_plainly, figures_shown, opened
 from support.command import deepdecs
 from support.crowd_bundle import WORLD, crowd_bundle
 
@@ -68,6 +70,14 @@ def test_the_page_of_a_validated_bundle_tells_what_drives_csv_holds(people, tmp_
     with opened(out / "report.html") as page:
         expect(page.locator("h1")).to_have_text(f"Validation on {NAME}")
         expect(page.locator("#summary.bad")).to_contain_text("Do not rely on")
+        expect(page.locator("#verdict")).to_contain_text("5 to 7 times the predicted contacts")
+        assert_opens_plainly(page)
+        shown = figures_shown(page)["Contacts while driving in 1,000 km"][1]
+        assert float(shown.replace(",", "")) == pytest.approx(len(driving) / (800 * WORLD.leg) * 1e6, rel=0.05)
+        for name in (NAME, "hopeful.bundle"):
+            expect(page.locator("#checksums")).to_contain_text(
+                hashlib.sha256((tmp_path / name).read_bytes()).hexdigest()
+            )
         expect(page.locator("#counts")).to_contain_text(f"while driving on {len(driving) / 8:.3g} % of legs")
         expect(page.locator("#counts")).to_contain_text(f"while standing on {len(standing) / 8:.3g} %")
         expect(page.locator("#comparison li", has_text="constant-velocity")).to_contain_text("rule is as good")
@@ -77,7 +87,7 @@ def test_the_page_of_a_validated_bundle_tells_what_drives_csv_holds(people, tmp_
             expect(page.locator("#contacts svg")).to_contain_text(f"leg {leg}, at")
         for rule in ("always go", "stop zone", "constant velocity"):
             expect(page.locator("#rules svg")).to_contain_text(rule)
-            expect(page.locator(".outcomes tr.rule", has_text=rule).first).to_be_visible()
+            expect(page.locator("#drivers tr", has_text=rule).first).to_be_visible()
 
 
 def stored_findings(bundle, validation):
@@ -89,7 +99,7 @@ def stored_findings(bundle, validation):
 
 
 def test_a_study_report_has_the_front_the_parts_and_each_note_once(people, tmp_path):
-    robot, note = Bundle.load(ROBOT_BUNDLE), "the recording (20 min) is too short <b>to claim</b> contact"
+    robot, note = Bundle.load(ROBOT_BUNDLE), "forum.csv (20 min) is too short <b>to claim</b> contact"
     parts = {"train": {"blocks": 7, "people": 1234, "seconds": 90.0}}
     recording = {"name": NAME, "seconds": 1200.0, "people": 2000, "parts": parts, "made_up": {"turns": 2}}
     wide = Prediction("P=? [F true]", 0.02, 0.001, 0.4, 0.05, groups=9)
@@ -102,18 +112,19 @@ def test_a_study_report_has_the_front_the_parts_and_each_note_once(people, tmp_p
     site = Site.of_whole(dataclasses.replace(WORLD, patience=5), people, [0])
     results, _ = validate_site(bundle, site, 150, source=NAME, front={998: bundle.policy, 999: always_waits})
     results = SiteResults.unpack(json.loads(to_json(results.pack())))
-    for name, content in report_files(stored_findings(bundle, results)).items():
+    findings = stored_findings(bundle, results)
+    for name, content in report_files(findings, IdealAccount(bundle, results, findings)).items():
         write_atomically(tmp_path / name, content)
 
     for table in (tmp_path / "numbers").glob("*.csv"):
         assert len({len(row) for row in csv.reader(io.StringIO(table.read_text()))}) == 1, table.name
     assert rows_of(tmp_path / "numbers" / "setups.csv")[0]["proven gap"] == "0.03"
     with opened(tmp_path / "report.html") as page:
-        expect(page.locator("#summary.weak #notes li", has_text=note)).to_have_count(1)
-        expect(page.locator("#summary")).to_contain_text("at 1 m/s")
-        expect(page.locator("#summary .weakness")).to_contain_text("too weak to confirm")
+        expect(page.locator("#summary.weak #notes li", has_text=note)).to_have_text([f"{note}."])
+        expect(page.locator("#assumptions")).to_contain_text("at 1 m/s")
+        expect(page.locator("#notes")).to_contain_text("too weak to confirm")
         expect(page.locator("#rules svg")).to_contain_text("the front's controllers")
-        expect(page.locator("tr.front", has_text="point 999").locator("td").nth(4)).to_have_text("100")
+        expect(page.locator("#drivers tr", has_text="point 999").locator("td").nth(3)).to_have_text("100")
         expect(page.locator("#parts tr", has_text="train").locator("td")).to_have_text(["train", "7", "1,234", "1.5"])
         expect(page.locator("body")).to_contain_text("proven within 3 % of the best")
         assert page.locator("img").evaluate("picture => picture.naturalWidth") == 600
@@ -126,7 +137,8 @@ def test_a_run_with_nothing_to_count_still_gets_its_page(waits):
     far_off = Tracks.of(np.array([0.0, 100.0]), np.zeros(2), np.array([50 + 50j, 90 + 50j]))
     bundle = predicting(0.01, world=world, margin=99 if waits else 0.3)
     site = Site(world, far_off, Area.of(far_off), np.array([[0.0, 50.0]]), [0])
-    files = validation_files(bundle, validate_site(bundle, site, 20, source="empty.csv")[0])
+    results, _ = validate_site(bundle, site, 20, source="empty.csv")
+    files = check_files(IdealAccount(bundle, results), "empty", bundle, {})
     assert "figures/contacts.svg" not in files
     assert ("and never drove" if waits else "took 0\xa0% extra time") in files["report.html"]
     assert " nan" not in files["report.html"]

@@ -8,7 +8,7 @@ import dataclasses
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -37,9 +37,12 @@ from deepdecs_ros.workers import Cores
 from deepdecs_ros.worlds.crowd.files import tracks_csv
 from deepdecs_ros.worlds.crowd.rates import BlockSums
 from deepdecs_ros.worlds.crowd.site import MADE_UP, Site, fresh_site
+from deepdecs_ros.worlds.interface import resolve
 
 if TYPE_CHECKING:
     from deepdecs.pipeline.stages import Stages
+    from deepdecs.report.account import Account
+    from deepdecs.report.content import Findings
 
 _EXAMPLES, _TRACKS = "data/train.npz", "data/tracks.csv"
 _LEAST_COURSES = 20
@@ -65,6 +68,9 @@ class Course(NamedTuple):
 
 class CrowdWorld(SimulatedWorld):
     """A robot adds `kind`, `quantify` and the four abstract methods here."""
+
+    #: The robot's `CrowdAccount`, as `module:Class`.
+    account_class: ClassVar[str]
 
     def __init__(self, stages: "Stages") -> None:
         super().__init__(stages)
@@ -210,11 +216,17 @@ class CrowdWorld(SimulatedWorld):
     def validate_alone(cls, trial: Trial) -> Checked:
         return cls.drive_in_bulk(trial.bundle, _course_of(trial), {}, trial.cores)
 
-    @classmethod
-    def report_alone(cls, bundle: Bundle, result: SiteResults) -> Files:
-        from deepdecs.report.files import validation_files  # Matplotlib is slow to import
+    def account(self, findings: "Findings") -> "Account":
+        account: Account = resolve(self.account_class)(findings.bundle, findings.validation, findings)
+        return account
 
-        return validation_files(bundle, result)
+    @classmethod
+    def report_alone(cls, trial: Trial, result: Any) -> Files:
+        from deepdecs.report.files import check_files  # Matplotlib is slow to import
+
+        account = resolve(cls.account_class)(trial.bundle, result)
+        checksums = {f"validated on ({trial.tracks.name})": checksum(trial.tracks)} if trial.tracks else {}
+        return check_files(account, f"Validation on {result.source}", trial.bundle, checksums)
 
 
 def _course_of(trial: Trial) -> Course:

@@ -9,6 +9,10 @@ from deepdecs_ros.worlds.crowd.rates import Rate
 from deepdecs_ros.worlds.verdict import Verdict
 
 ALWAYS_GO, STOP_ZONE, CONSTANT_VELOCITY = "always go", "stop zone", "constant velocity"
+#: What the setting of each rule is.
+SETTINGS = {STOP_ZONE: "radius", CONSTANT_VELOCITY: "margin"}
+#: How a sentence of the comparison ends if the controller beats its rule.
+CONTROLLER_IS_BETTER = "the controller is better"
 #: Rows of (time, x, y).
 Trace = list[list[float]]
 

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from deepdecs.feedback import progress
 from deepdecs.pipeline.bundling import PolicyMaker
@@ -19,6 +19,10 @@ from deepdecs_ros.installation import require
 from deepdecs_ros.perception.perceiver import Perceiver
 from deepdecs_ros.workers import Cores
 from deepdecs_ros.worlds.paper.kind import PaperKind
+
+if TYPE_CHECKING:
+    from deepdecs.report.account import Account
+    from deepdecs.report.content import Findings
 
 
 class PaperWorld(GenericWorld, SimulatedWorld):
@@ -43,6 +47,11 @@ class PaperWorld(GenericWorld, SimulatedWorld):
     def samples(self, perceiver: Perceiver | None) -> dict[str, Sample]:
         found = super().samples(perceiver) | sampling.samples_of(self.study, self.stages.out, perceiver)
         return {constant: found[constant] for constant in self.study.model.measured}
+
+    def account(self, findings: "Findings") -> "Account":
+        from deepdecs.worlds.paper.account import PaperAccount
+
+        return PaperAccount(findings)
 
     def simulate(self, path: Path, legs: int) -> Checked:
         return _through_the_nodes(path, legs, self.study.seed)

@@ -44,6 +44,7 @@ _PROBE_LEGS = 500
 
 class IdealCrowd(CrowdWorld):
     kind = IdealCrowdKind
+    account_class = "deepdecs.worlds.crowd.report.ideal:IdealAccount"
 
     @classmethod
     def check_study(cls, study: Study) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import stats
 
-from deepdecs.worlds.crowd.results import ALWAYS_GO, CONSTANT_VELOCITY, STOP_ZONE
+from deepdecs.worlds.crowd.results import ALWAYS_GO, CONSTANT_VELOCITY, CONTROLLER_IS_BETTER, STOP_ZONE
 from deepdecs_ros.robot.world import World
 from deepdecs_ros.worlds.crowd.ideal import drivers
 from deepdecs_ros.worlds.crowd.ideal.driving import Driver
@@ -43,7 +43,7 @@ def compare_with_rules(picked: BlockSums, rules: Mapping[Rule, BlockSums]) -> li
         excess = ratio(theirs - picked.contacts, picked.legs)
         noise = float(stats.t.isf(0.025, max(len(picked.legs) - 1, 1))) * excess.standard_error
         if excess.value > noise:
-            judgement = "the controller is better"
+            judgement = CONTROLLER_IS_BETTER
         elif excess.value < -noise:
             judgement = "THE RULE IS BETTER here, though it comes with no prediction"
         else:

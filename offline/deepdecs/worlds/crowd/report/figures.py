@@ -10,10 +10,17 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Rectangle
 
 from deepdecs.report.style import ACCENT, ALARM, COLOURS, INK, STYLE, svg
-from deepdecs.worlds.crowd.report.content import SETTINGS, along, circumstance
-from deepdecs.worlds.crowd.results import ALWAYS_GO, CONSTANT_VELOCITY, STOP_ZONE, Incident, Outcome, SiteResults
+from deepdecs.worlds.crowd.results import (
+    ALWAYS_GO,
+    CONSTANT_VELOCITY,
+    SETTINGS,
+    STOP_ZONE,
+    Incident,
+    Outcome,
+    SiteResults,
+)
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.robot.world import World
+from deepdecs_ros.robot.world import STOPPING_SECONDS, World
 
 _GREY, _ORANGE, _GREEN, _PINK = COLOURS[:4]
 _RULE_LOOKS = {STOP_ZONE: (_ORANGE, "s"), CONSTANT_VELOCITY: (_GREEN, "^")}
@@ -24,6 +31,9 @@ _PANELS = {
 }
 _INCIDENTS_IN_A_ROW = 3
 _INCIDENT_METRES = 3.0  # shown on each side of a contact
+#: A person who has been in the recording for less than this has only just appeared.
+_SUDDEN_SECONDS = 1.5
+_MOMENT_SECONDS = 0.02
 
 
 def draw_site_figures(results: SiteResults, world: World) -> dict[str, str]:
@@ -155,3 +165,26 @@ def _draw_incident(axes: Any, incident: Incident, world: World) -> None:
     axes.set(xlim=(x - half, x + half), ylim=(y - half, y + half), aspect="equal")
     axes.ticklabel_format(style="plain", useOffset=False)
     axes.tick_params(labelsize=8)
+
+
+def circumstance(incident: Incident, world: World) -> str:
+    """The first that holds of the usual ways in which a contact comes about."""
+    robot, touched, time = np.array(incident.robot), np.array(incident.people[0]), incident.time
+    # A trace begins some seconds before the contact, or later if that is when its person appeared.
+    warning = max(time - touched[0, 0], 0)
+    before, now, after = along(robot, np.array([time - _MOMENT_SECONDS, time, time + _MOMENT_SECONDS])).T
+    was_driving, drives_on = (math.dist(now, other) > world.speed * _MOMENT_SECONDS / 4 for other in (before, after))
+    if warning < _SUDDEN_SECONDS:
+        return f"the person appeared {warning:.1f} s before"
+    if not was_driving and drives_on:
+        return "the robot set off beside the person"
+    if drives_on:
+        return "the robot was driving"
+    # Giving a leg up counts as moving off, though the robot's trace stays where it is.
+    had_stood = math.dist(now, along(robot, time - STOPPING_SECONDS - _MOMENT_SECONDS)) == 0
+    return "the robot gave up beside the person" if had_stood else "the robot had just stopped"
+
+
+def along(trace: Array, times: Array | float) -> Array:
+    """x and y (2, times) on a trace (samples, 3) at these times."""
+    return np.array([np.interp(times, trace[:, 0], trace[:, column]) for column in (1, 2)])

@@ -1,0 +1,140 @@
+"""What a world tells of a controller: the first screen, the assumptions, and sections of its own."""
+
+import abc
+import enum
+import textwrap
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from deepdecs.files.spreadsheet import csv_text
+from deepdecs.report.blocks import Amount, Block, Section, Table, Text
+from deepdecs.report.rounding import rounded
+from deepdecs.study.sections.duty import Duty
+from deepdecs_ros.worlds.verdict import Verdict
+
+_TERMINAL_WIDTH = 100
+
+
+class Tone(enum.StrEnum):
+    """The colour of the verdict's edge."""
+
+    GOOD = "good"
+    WEAK = "weak"
+    BAD = "bad"
+    UNTESTED = "untested"
+
+
+class Check(Protocol):
+    @property
+    def agrees(self) -> bool: ...
+
+
+def tone_of(checks: Iterable[Check | None], doubts: Sequence[str]) -> Tone:
+    """None stands for a check that was not run."""
+    outcomes = [check.agrees for check in checks if check]
+    if not all(outcomes):
+        return Tone.BAD
+    return Tone.WEAK if doubts else Tone.GOOD if outcomes else Tone.UNTESTED
+
+
+class Assumption(NamedTuple):
+    text: str
+    check: str = ""  # how the running robot checks it; empty if it does not
+
+
+@dataclass(frozen=True)
+class Opening:
+    """The first screen of the page, and the last words in the terminal."""
+
+    tone: Tone
+    verdict: str  # one sentence
+    table: Table
+    footnote: str  # where the table's figures come from
+    assumptions: Sequence[str]  # the three that matter most
+    doubts: Sequence[str]  # what weakens the claim
+    duty: Duty | None = None  # if the table has figures that follow it
+
+    def describe(self) -> str:
+        duty, footnote = self.duty, self.footnote
+        if duty:
+            footnote += (
+                f" Duty: {duty.robots:,} robot(s), each driving {duty.hours:g} hours in {duty.shifts:g} shifts a year."
+            )
+        lines = [_wrapped(self.verdict), "", *self._table_lines(), "", _wrapped(footnote)]
+        for heading, sentences in (("It assumes:", self.assumptions), ("Mind that:", self.doubts)):
+            lines += [heading, *(_wrapped(sentence, "  - ") for sentence in sentences)] if sentences else []
+        return "\n".join(lines)
+
+    def _table_lines(self) -> list[str]:
+        rows = [
+            [cell.describe(self.duty) if isinstance(cell, Amount) else cell for cell in row]
+            for row in (self.table.header, *self.table.rows)
+        ]
+        first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
+        return ["  ".join(["", name.ljust(first), *map(str.rjust, cells, others)]) for name, *cells in rows]
+
+
+class Account(abc.ABC):
+    """Each world has its kind."""
+
+    @abc.abstractmethod
+    def opening(self) -> Opening: ...
+
+    @abc.abstractmethod
+    def assumptions(self) -> list[Assumption]:
+        """All that must be true for the prediction to hold."""
+
+    def sections(self) -> list[Section]:
+        return []
+
+    def figures(self) -> dict[str, str]:
+        """Those that the sections name, as SVG text."""
+        return {}
+
+    def files(self) -> dict[str, str | bytes]:
+        """Anything else to write, by name within the output folder."""
+        return {}
+
+    def animation(self) -> bytes | None:
+        """A GIF of the controller at work."""
+        return None
+
+
+def verdict_table(verdict: Verdict, where: str) -> Table:
+    rows = [
+        [
+            row.name,
+            Amount(row.predicted, row.predicted_interval),
+            Amount(row.observed, row.observed_interval),
+            rounded(row.p_value) if row.p_value >= 1e-4 else "under 0.0001",
+            "agrees" if row.agrees else "DISAGREES",
+        ]
+        for row in verdict.comparisons
+    ]
+    rows += [[name, "not predicted", Amount(value), "", ""] for name, value in verdict.unpredicted.items()]
+    caption = f"{where}, over {verdict.tally.legs:,} legs, with {100 - 100 * verdict.level:g} % intervals"
+    return Table(["", "Predicted", "Observed", "p", ""], rows, caption)
+
+
+def nodes_check(verdict: Verdict | None) -> Block:
+    if verdict is None:
+        return Text("The simulation through the ROS nodes was not run.")
+    return verdict_table(verdict, "Through the ROS nodes")
+
+
+def verdicts_csv(verdicts: Iterable[tuple[float, Verdict]]) -> str:
+    """Each verdict comes with its point of the front."""
+    ends = [side + end for side in ("predicted", "observed") for end in ("", " low", " high")]
+    rows = []
+    for point, verdict in verdicts:
+        for one in verdict.comparisons:
+            values = [one.predicted, *one.predicted_interval, one.observed, *one.observed_interval]
+            rows.append([point, verdict.tally.legs, one.name, *values, one.p_value, one.agrees])
+    return csv_text(["point", "legs", "quantity", *ends, "p", "agrees"], rows)
+
+
+def _wrapped(text: str, bullet: str = "") -> str:
+    wrapper = textwrap.TextWrapper(_TERMINAL_WIDTH, bullet, " " * len(bullet), break_on_hyphens=False)
+    wrapper.break_long_words = False
+    return wrapper.fill(text)

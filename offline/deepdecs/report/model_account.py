@@ -1,0 +1,126 @@
+"""The account of a controller by its model alone, which any study can have."""
+
+import functools
+
+import numpy as np
+
+from deepdecs.design.design import PERFECT, Design
+from deepdecs.report.account import Account, Assumption, Opening, Tone, tone_of
+from deepdecs.report.blocks import Amount, Table
+from deepdecs.report.content import Findings
+from deepdecs.synthesis.evaluation.evaluator import Evaluator
+from deepdecs.synthesis.results.front import Front
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.control.policy import Policy
+
+_OTHER_SETUPS = {"none": "With no verifier", PERFECT: "With perfect perception"}
+
+
+class ModelAccount(Account):
+    def __init__(self, findings: Findings) -> None:
+        self.findings, self.bundle = findings, findings.bundle
+
+    def opening(self) -> Opening:
+        doubts = self.doubts()
+        tone = tone_of([self.findings.verdict, self.findings.validation], doubts)
+        footnote = (
+            f"The model's figures, with intervals that hold together at {100 * self.bundle.confidence:g} % confidence."
+        )
+        if set(self._others) & set(_OTHER_SETUPS.values()):
+            first = _plain(next(iter(self.bundle.predictions)))
+            footnote += f" Another setup shows the controller of its front that just matches this one in {first}"
+            footnote += ", or else its best."
+        assumptions = [one.text for one in self.assumptions()[:3]]
+        return Opening(tone, self._verdict(tone), self._table(), footnote, assumptions, doubts)
+
+    def doubts(self) -> list[str]:
+        bundle, verdict = self.bundle, self.findings.verdict
+        weakness = [verdict.weakness] if verdict and verdict.agrees and verdict.weakness else []
+        return [*bundle.provenance.get("notes", []), *weakness]
+
+    def assumptions(self) -> list[Assumption]:
+        classes, sizes = self.bundle.policy.classes, self.bundle.counts.sum(axis=(0, 2))
+        tested = ", ".join(f"{size:,} of class {name}" for size, name in zip(sizes, classes, strict=True))
+        return [
+            Assumption(
+                f"Inputs in use resemble the test set ({tested}).",
+                "The drift monitor warns when the network's answers change. If true classes are sent to the guarantee "
+                "monitor, it warns when the network's errors do.",
+            ),
+            Assumption(
+                "Given the class, the network's errors are independent of each other.",
+                "If true classes are sent to the guarantee monitor, it warns when neighbouring inputs are alike.",
+            ),
+            *self.findings.assumptions(),
+        ]
+
+    def _verdict(self, tone: Tone) -> str:
+        claims = []
+        for name, amount in self._amounts().items():
+            _, low, high = amount.texts()
+            maximise = self.findings.study.requirements.objectives[name].maximise
+            bound = f"at least {low}" if maximise else f"at most {high}"
+            claims.append(f"“{_plain(name)}” is {bound}{' %' * amount.is_share}")
+        claim = " and ".join(claims)
+        if tone is Tone.BAD:
+            return f"Do not rely on this controller: the model says that {claim}, but the simulation DISAGREED."
+        checked = self.findings.verdict or self.findings.validation
+        outcome = "the simulation agreed with the prediction" if checked else "no simulation has checked that"
+        return f"With this controller {claim}, at {100 * self.bundle.confidence:g} % confidence; {outcome}."
+
+    def _amounts(self) -> dict[str, Amount]:
+        """With a third digit where two would hide what the controllers differ in."""
+        amounts = {}
+        for row, (name, one) in enumerate(self.bundle.predictions.items()):
+            own = Amount(one.value, (one.low, one.high), is_share=one.query.lstrip().startswith("P"))
+            shown = [own._replace(value=float(values[row])).texts()[0] for values in self._others.values()]
+            amounts[name] = own._replace(digits=3) if own.texts()[0] in shown else own
+        return amounts
+
+    def _table(self) -> Table:
+        rows = []
+        for row, (name, own) in enumerate(self._amounts().items()):
+            better = "higher" if self.findings.study.requirements.objectives[name].maximise else "lower"
+            theirs = [own._replace(value=float(values[row]), interval=None) for values in self._others.values()]
+            rows.append([f"{_plain(name)} ({better} is better)", own, *theirs])
+        return Table(["", "This controller", *self._others], rows, id="figures", marked_column=1)
+
+    @functools.cached_property
+    def _others(self) -> dict[str, Array]:
+        """The objectives' values for what one could do in place of this controller, by a heading."""
+        findings, bundle = self.findings, self.bundle
+        others = _heedless_controller(findings.design, bundle.policy) if findings.design else {}
+        first = next(iter(bundle.predictions.values())).value
+        for setup, heading in _OTHER_SETUPS.items():
+            if setup in findings.fronts and setup != bundle.provenance["setup"]:
+                others[heading] = _matching(findings.fronts[setup], first)
+        return others
+
+
+def _heedless_controller(design: Design, policy: Policy) -> dict[str, Array]:
+    """One that always takes the same action, and not the safe one, if all parameters at 0 or all at 1 give one."""
+    design = design.with_verifiers([])  # or an outcome that was never counted would force the safe action
+    table = design.decisions
+    for value in (0, 1):
+        choices = table.choices(dict.fromkeys(design.program.parameters, value))
+        controls = {control for row in choices.values() for control in row}
+        if len(controls) != 1 or len({situation.predicted for situation in choices}) < len(policy.classes):
+            continue
+        control = dict(zip(table.control_names, controls.pop(), strict=True))
+        name = next((one.name for one in policy.actions.values() if one.control == control), policy.safe_action)
+        if name != policy.safe_action:
+            evaluator = Evaluator(design.program, [one.query for one in design.requirements.objectives])
+            column = np.full((len(evaluator.parameters), 1), float(value))
+            if evaluator.valid(column)[0].all():
+                return {f"Always “{name}”": evaluator.values(column)[:, 0]}
+    return {}
+
+
+def _matching(front: Front, first: float) -> Array:
+    """The last point that is as good in the first objective. A front starts with its best in that."""
+    as_good = front.values[:, 0] >= first if front.maximise[0] else front.values[:, 0] <= first
+    return np.asarray(front.values[max(int(as_good.sum()) - 1, 0)])
+
+
+def _plain(name: str) -> str:
+    return name.replace("_", " ")
