@@ -58,7 +58,6 @@ def compare(predictions: Mapping[str, Prediction], sums: BlockSums, confidence: 
         p_value = float(2 * stats.t.sf(abs(gap.centre) / gap.error, gap.freedom))
         if 0 < rate.value < _FEW_EVENTS * single_event:
             p_value = max(p_value, _chance_of_few_events(expected, seen))
-        least, most = seen.interval(1 - confidence)
         _, resolution = gap._replace(centre=0.0).interval(level)
         comparisons.append(
             Comparison(
@@ -66,13 +65,20 @@ def compare(predictions: Mapping[str, Prediction], sums: BlockSums, confidence: 
                 prediction.value,
                 (prediction.low, prediction.high),
                 rate.value,
-                (min(least, rate.value), min(most, ceiling(quantity))),
+                observed_interval(quantity, sums, confidence),
                 p_value,
                 p_value >= level,
                 min(resolution, WORST_RESOLUTION),
             )
         )
     return comparisons
+
+
+def observed_interval(quantity: str, sums: BlockSums, confidence: float) -> tuple[float, float]:
+    """The one interval of a measured rate, wherever it is shown."""
+    rate, single_event = _observed(quantity, sums)
+    least, most = _estimated(rate, single_event, len(sums.legs)).interval(1 - confidence)
+    return min(least, rate.value), min(most, ceiling(quantity))
 
 
 def claim_factor(quantity: str) -> float:

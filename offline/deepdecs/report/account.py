@@ -108,12 +108,12 @@ def verdict_table(verdict: Verdict, where: str) -> Table:
             Amount(row.predicted, row.predicted_interval),
             Amount(row.observed, row.observed_interval),
             rounded(row.p_value) if row.p_value >= 1e-4 else "under 0.0001",
-            "agrees" if row.agrees else "DISAGREES",
+            row.conclusion if row.agrees else row.conclusion.upper(),
         ]
         for row in verdict.comparisons
     ]
     rows += [[name, "not predicted", Amount(value), "", ""] for name, value in verdict.unpredicted.items()]
-    caption = f"{where}, over {verdict.tally.legs:,} legs, with {100 - 100 * verdict.level:g} % intervals"
+    caption = f"{where}, over {verdict.tally.legs:,} legs, with {100 * verdict.interval_level:g} % intervals"
     return Table(["", "Predicted", "Observed", "p", ""], rows, caption)
 
 

@@ -64,8 +64,11 @@ class ModelAccount(Account):
         claim = " and ".join(claims)
         if tone is Tone.BAD:
             return f"Do not rely on this controller: the model says that {claim}, but the simulation DISAGREED."
-        checked = self.findings.verdict or self.findings.validation
-        outcome = "the simulation agreed with the prediction" if checked else "no simulation has checked that"
+        verdict, outcome = self.findings.verdict, "no simulation has checked that"
+        if self.findings.validation or (verdict and not verdict.weakness):
+            outcome = "the simulation agreed with the prediction"
+        elif verdict:
+            outcome = "the simulation was too short to tell whether that is right"
         return f"With this controller {claim}, at {100 * self.bundle.confidence:g} % confidence; {outcome}."
 
     def _amounts(self) -> dict[str, Amount]:

@@ -22,7 +22,7 @@ from deepdecs.report.rounding import rounded
 from deepdecs.study.sections.duty import Duty
 from deepdecs.worlds.crowd.report.units import Row, Units
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.worlds.verdict import Verdict
+from deepdecs_ros.worlds.verdict import CANNOT_TELL, Verdict
 
 
 class Results(Protocol):
@@ -143,7 +143,9 @@ class CrowdAccount(Account, Generic[ResultsT]):
         found = list(self.bundle.provenance.get("notes", []))
         if self.results:
             verdict = self.results.verdict
-            found += [*verdict.caveats, *([verdict.weakness] if verdict.agrees and verdict.weakness else [])]
+            if verdict.conclusion == CANNOT_TELL:
+                found.append(f"the validation cannot tell whether the prediction is right. {verdict.weakness}")
+            found += verdict.caveats
         said = set(self.bundle.policy.caveats)  # among the assumptions
         return [note for note in dict.fromkeys(found) if note not in said]
 

@@ -80,13 +80,7 @@ def _percentages(outcomes: list[Outcome], quantity: str) -> Array:
 
 
 def _mark_picked(axes: Any, picked: Outcome, quantity: str) -> None:
-    """With two standard errors each way, as far as zero."""
-    centre = _percentages([picked], quantity)
-    errors = 2 * 100 * np.array([[picked.extra_time.standard_error], [getattr(picked, quantity).standard_error]])
-    errors = np.where(np.isfinite(errors), errors, 0)
-    across, up = np.stack([np.fmin(errors, centre), errors], axis=1)
-    label = "the picked controller, ± 2 standard errors"
-    axes.errorbar(*centre, up, across, "o", ms=9, mfc="none", mew=2, color=ALARM, lw=1, label=label, zorder=4)
+    axes.plot(*_percentages([picked], quantity), "o", ms=9, mfc="none", mew=2, c=ALARM, label="the picked controller")
 
 
 def _use_square_roots(axes: Any, most_ticks: int) -> None:

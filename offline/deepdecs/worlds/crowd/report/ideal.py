@@ -5,13 +5,12 @@ import math
 
 from deepdecs.files.spreadsheet import csv_text
 from deepdecs.report.account import Assumption, Tone
-from deepdecs.report.blocks import Block, Bullets, Picture, Section, Table, Text
+from deepdecs.report.blocks import Amount, Block, Bullets, Picture, Section, Table, Text
 from deepdecs.worlds.crowd.report.account import Contest, CrowdAccount
 from deepdecs.worlds.crowd.report.figures import draw_site_figures
 from deepdecs.worlds.crowd.report.units import MINUTES_LOST, Row
 from deepdecs.worlds.crowd.results import ALWAYS_GO, CONTROLLER_IS_BETTER, SETTINGS, Outcome, SiteResults
 from deepdecs_ros.installation import require
-from deepdecs_ros.worlds.crowd.rates import Rate
 
 _RATES = {
     "contact": "contacts while driving",
@@ -114,7 +113,9 @@ def _values(outcome: Outcome) -> dict[str, float]:
 def _rules(results: SiteResults) -> list[Block]:
     others = [one for one in results.front if one.setting != results.picked.setting]
     drivers = {"the picked controller": results.picked, **{_describe(one): one for one in (*results.rules, *others)}}
-    rows = [[name, *(_percent(getattr(one, quantity)) for quantity in _RATES)] for name, one in drivers.items()]
+    rows = [
+        [name, *(Amount(100 * getattr(one, quantity).value) for quantity in _RATES)] for name, one in drivers.items()
+    ]
     header = ["Driver", *(f"{words.capitalize()}, %" for words in _RATES.values())]
     return [
         Text(_counts_apart(results.picked), id="counts"),
@@ -128,7 +129,7 @@ def _rules(results: SiteResults) -> list[Block]:
         ),
         Table(header, rows, id="drivers", marked_row=0),
         Text(
-            "Contacts and legs given up are percentages of legs. ± is one standard error, over blocks of time. A "
+            "Contacts and legs given up are percentages of legs. A "
             "contact in the first half second after a stop counts as made while driving. The prediction leaves out "
             "legs given up, and contacts while standing.",
             faint=True,
@@ -169,12 +170,3 @@ def _describe(outcome: Outcome) -> str:
     if outcome.name in SETTINGS:
         return f"{outcome.name}, {SETTINGS[outcome.name]} {outcome.setting:g} m"
     return outcome.name if outcome.name == ALWAYS_GO else f"point {outcome.setting:g} of the front"
-
-
-def _percent(rate: Rate) -> str:
-    """To the second digit of its standard error."""
-    value, error = 100 * rate.value, 100 * rate.standard_error
-    if not (math.isfinite(value) and 0 < error < math.inf):
-        return f"{value:.3g}" + (" ± ?" if error else "")
-    decimals = max(1 - math.floor(math.log10(error)), 0)
-    return f"{value:.{decimals}f} ± {error:.{decimals}f}"
