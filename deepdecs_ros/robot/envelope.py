@@ -17,7 +17,7 @@ from deepdecs_ros.robot.world import Crowding, World
 _WINDOW_SECONDS, _LEAST_SECONDS = 3.0, 1.0
 _MAX_FRAMES = 1000
 #: Limits, as multiples of the study's figure.
-_SLOWEST, _FASTEST, _LOWEST_RATE, _DENSEST = 0.7, 1.2, 0.7, 2.0
+_SLOWEST, _FASTEST, _LOWEST_RATE, _DENSEST, _SHARPEST = 0.7, 1.2, 0.7, 2.0, 1.2
 #: People come in bursts, so their mean number is taken over minutes.
 _CROWD_SECONDS = 300.0
 
@@ -27,6 +27,7 @@ class _Entry(NamedTuple):
     lateness: float
     people: int
     lacks_ids: bool
+    asked: float  # m/s
 
 
 class Envelope:
@@ -36,21 +37,31 @@ class Envelope:
         self._world, self._crowding = world, crowding
         self._entries: deque[_Entry] = deque(maxlen=_MAX_FRAMES)
         self._mean_people = crowding.mean if crowding else 0.0
+        self._speeds = world.route_speeds or (world.speed,)
+        self._sharpest_route = float(abs(world.courses.curvatures).max()) if world.vias else 0.0
 
     @property
     def sharpest_curvature(self) -> float:
-        """In 1/m. Over the horizon, such an arc strays from its chord by a quarter of the reach, or turns by 1 rad."""
-        length = self._world.speed * self._world.horizon
-        return min(2 * self._world.reach / length**2, 1 / length)
+        """In 1/m. Over the horizon, such an arc strays from its chord by a quarter of the reach, or turns by 1 rad.
 
-    def add(self, robot: Motion, *, lateness: float = 0.0, people: int = 0, has_ids: bool = True) -> None:
-        """One frame: the robot at its stamp, the seconds that it took to arrive, and how many people are tracked."""
+        Where the study's routes bend more sharply than that, their curves count.
+        """
+        length = self._world.speed * self._world.horizon
+        return max(min(2 * self._world.reach / length**2, 1 / length), _SHARPEST * self._sharpest_route)
+
+    def add(
+        self, robot: Motion, *, lateness: float = 0.0, people: int = 0, has_ids: bool = True, asked: float = 0.0
+    ) -> None:
+        """One frame: the robot at its stamp, the seconds that it took to arrive, and how many people are tracked.
+
+        `asked` is the planner's speed. That decides whether a braking robot is slow: the gate's slowing was measured.
+        """
         entries = self._entries
         if entries and robot.stamp == entries[-1].robot.stamp:
             return
         if entries and not 0 < robot.stamp - entries[-1].robot.stamp <= _WINDOW_SECONDS * 1e9:
             entries.clear()
-        entries.append(_Entry(robot, lateness, people, self._world.sensor.ids and not has_ids))
+        entries.append(_Entry(robot, lateness, people, self._world.sensor.ids and not has_ids, asked))
         while robot.stamp - entries[0].robot.stamp > _WINDOW_SECONDS * 1e9:
             entries.popleft()
         self._mean_people += (people - self._mean_people) * self._world.frame_seconds / _CROWD_SECONDS
@@ -71,7 +82,9 @@ class Envelope:
         if driven_seconds < _LEAST_SECONDS:
             return []
         found = []
-        speed, slowest, fastest = statistics.median(speeds), _SLOWEST * self._world.speed, _FASTEST * self._world.speed
+        speed, slowest, fastest = statistics.median(speeds), _SLOWEST * min(self._speeds), _FASTEST * max(self._speeds)
+        if not self._world.is_ideal:
+            speed = max(speed, statistics.median(entry.asked for entry in self._entries))
         if not slowest <= speed <= fastest:
             found.append(f"driving at {speed:.2f} m/s (limits {slowest:.2f} to {fastest:.2f})")
         curvature = statistics.median(curvatures)

@@ -1,0 +1,68 @@
+"""Noticing that the robot sees people in a narrower sector than its study assumed.
+
+An empty side proves nothing, since nobody may have walked there. An edge does: a bearing at which person after person
+appears or vanishes well within range, and beyond which nobody is seen.
+"""
+
+import cmath
+import math
+from collections import deque
+from dataclasses import dataclass
+
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.robot.odometry import Motion
+from deepdecs_ros.robot.world import Sensor
+
+#: Of the last so many people, so many must have come or gone at an edge.
+_REMEMBERED, _WITNESSES = 60, 6
+#: In degrees: how near to an edge they came or went, and by how much it must fall short.
+_AT_EDGE, _SHORTFALL = 12.0, 15.0
+#: Nearer than this in metres, noise and the sensor's own place spoil a bearing.
+_NEAREST = 1.0
+_WELL_WITHIN_RANGE = 0.9
+
+
+@dataclass
+class _Passer:
+    """Bearings in degrees, positive to the left. `first` and `last` are NaN at the end of the range."""
+
+    first: float
+    last: float
+    leftmost: float
+    rightmost: float
+
+
+class SectorCheck:
+    def __init__(self, sensor: Sensor) -> None:
+        self._sensor = sensor
+        self._present: dict[int, _Passer] = {}
+        self._gone: deque[_Passer] = deque(maxlen=_REMEMBERED)
+
+    def add(self, robot: Motion, ids: Array, seen: Array, positions: Array) -> None:
+        """Everyone (n,) who is tracked, in the fixed frame, and whether they were `seen` in this frame."""
+        if self._sensor.scan:
+            return  # a scan states its own sector
+        present, into_robot = self._present, cmath.rect(1.0, -robot.heading)
+        for person, position in zip(ids[seen].tolist(), positions[seen].tolist(), strict=True):
+            distance, radians = cmath.polar((position - robot.position) * into_robot)
+            if distance >= _NEAREST:
+                bearing = math.degrees(radians)
+                end = bearing if distance <= _WELL_WITHIN_RANGE * self._sensor.range else math.nan
+                passer = present.setdefault(person, _Passer(end, end, bearing, bearing))
+                passer.last = end
+                passer.leftmost, passer.rightmost = max(passer.leftmost, bearing), min(passer.rightmost, bearing)
+        self._gone.extend(present.pop(person) for person in present.keys() - ids.tolist())
+
+    def breaches(self) -> list[str]:
+        found, half = [], self._sensor.field_of_view / 2
+        if len(self._gone) < _WITNESSES:
+            return []
+        everyone = [*self._gone, *self._present.values()]
+        for side, sign in (("left", 1), ("right", -1)):
+            # The widest but one, so that a single ghost does not hide the edge.
+            edge = sorted(max(sign * one.leftmost, sign * one.rightmost) for one in everyone)[-2]
+            ends = ((sign * one.first, sign * one.last) for one in self._gone)
+            witnesses = sum(any(abs(end - edge) <= _AT_EDGE for end in pair) for pair in ends)
+            if witnesses >= _WITNESSES and 0 < edge < half - _SHORTFALL:
+                found.append(f"people are seen only up to {edge:.0f}° to the {side} (the study has {half:.0f}°)")
+        return found
