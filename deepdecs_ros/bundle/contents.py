@@ -195,7 +195,7 @@ class Bundle:
             "numbers of groups": all(1 <= count < _LARGEST_COUNT for count in groups),
             "class mix": not mix or (_is_distribution(mix.probabilities, classes) and (mix.samples or 1) >= 1),
             "provenance": isinstance(self.provenance, dict),
-            "world": not self.world or (classes == 2 and _is_physical(self.world)),
+            "world": not self.world or (classes == (2 if self.world.is_ideal else 3) and _is_physical(self.world)),
             "crowding": all(0 <= people < math.inf for people in self.crowding or ()),
         }
         for name, is_sound in sound.items():
