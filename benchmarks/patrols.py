@@ -11,10 +11,11 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.people.contacts import Moves, touches
-from deepdecs_ros.people.hindsight import Hindsight, Label, Stretch
+from deepdecs_ros.people.hindsight import Label, Look, Stretch
 from deepdecs_ros.people.tracking import Frame
 from deepdecs_ros.robot.world import STOPPING_SECONDS
 from deepdecs_ros.worlds.crowd.ideal.driving import Driver, View
+from deepdecs_ros.worlds.crowd.ideal.hindsight import IdealHindsight
 from deepdecs_ros.worlds.crowd.site import Site
 
 
@@ -70,11 +71,11 @@ def true_stretches(site: Site, patrol: Patrol) -> list[Stretch]:
 
 def hindsight_labels(site: Site, patrol: Patrol) -> Iterator[Label]:
     """For each frame, from the robot's own detections. Stamps count from the patrol's start."""
-    world, hindsight = site.world, Hindsight(site.world)
+    world, hindsight = site.world, IdealHindsight(site.world)
     for first_frame, position, direction, go in zip(*(field.tolist() for field in patrol), strict=True):
         for step in range(world.frames_per_look):
             frame, robot = first_frame + step, position + go * direction * world.speed * world.frame_seconds * step
             seen, seconds = site.sensing.in_frame(frame, robot), (frame - int(patrol.frames[0])) * world.frame_seconds
             detected = Frame(seconds, seen.ids, seen.positions)
-            yield from hindsight.observe(round(seconds * 1e9), robot, direction, True, detected)
+            yield from hindsight.observe(Look(round(seconds * 1e9), robot, direction, True, detected))
     yield from hindsight.flush()

@@ -1,23 +1,26 @@
-"""The features node's ear on `cmd_vel_in`."""
+"""The features node's ear on a topic of velocity commands: the planner's, or the gate's."""
 
+from collections.abc import Callable
 from typing import Any
 
 from geometry_msgs.msg import Twist, TwistStamped
 
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import SENSOR, ManagedNode
-from deepdecs_ros.robot.way_ahead import Way
+from deepdecs_ros.robot.way_ahead import Command
 
-_TOPIC = "cmd_vel_in"
 _SEARCH_SECONDS = 0.25
 
 
 class CommandListener:
-    """Tells `way` of each command. It takes the type that is published, so that only the gate has to be told which."""
+    """Calls `on_command` with each command and the time.
 
-    def __init__(self, node: ManagedNode, way: Way) -> None:
-        self._node, self._way = node, way
-        self._topic = node.resolve_topic_name(_TOPIC)
+    It takes the type that is published, so that only the gate has to be told which.
+    """
+
+    def __init__(self, node: ManagedNode, topic: str, on_command: Callable[[Command, int], None]) -> None:
+        self._node, self._name, self._tell = node, topic, on_command
+        self._topic = node.resolve_topic_name(topic)
         self._subscription: Any = None
         #: Whether any node publishes commands at all.
         self.has_publisher = False
@@ -35,7 +38,7 @@ class CommandListener:
         self.has_publisher = bool(kinds)
         if kinds and (self._subscription is None or self._subscription.msg_type not in kinds):
             self.close()
-            self._subscription = self._node.create_subscription(kinds[0], _TOPIC, self._on_command, SENSOR)
+            self._subscription = self._node.create_subscription(kinds[0], self._name, self._on_command, SENSOR)
 
     def _on_command(self, message: Twist | TwistStamped) -> None:
-        self._way.ask(messages.command_from(messages.twist_in(message)), self._node.now())
+        self._tell(messages.command_from(messages.twist_in(message)), self._node.now())

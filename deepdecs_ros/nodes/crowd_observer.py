@@ -1,51 +1,56 @@
-"""The features node in a crowd: a row for each person near the way that the robot is asked to drive."""
+"""The features node for the ideal robot: a row for each person near the way that it is asked to drive."""
 
-from deepdecs_ros.nodes import messages
+from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.nodes.base import ManagedNode
 from deepdecs_ros.nodes.frames import Frames
-from deepdecs_ros.nodes.observer import Observer
-from deepdecs_ros.nodes.people import Arrival
-from deepdecs_ros.nodes.truth import TruthPublisher
+from deepdecs_ros.nodes.site_observer import SiteObserver
 from deepdecs_ros.people import features
-from deepdecs_ros.people.frame_feed import Sight
-from deepdecs_ros.people.sources.obstacle import ObstacleSource
-from deepdecs_ros.robot.envelope import Envelope
-from deepdecs_ros.robot.world import Crowding, World
+from deepdecs_ros.people.contacts import closest_approach
+from deepdecs_ros.people.frame_feed import Lookouts, Sight
+from deepdecs_ros.people.hindsight import Look
+from deepdecs_ros.people.intake import Placed
+from deepdecs_ros.worlds.crowd.ideal.hindsight import IdealHindsight
+
+#: In reaches: whoever is set to come no nearer is not in the way.
+_NEAR = 2.5
 
 
-class CrowdObserver(Observer):
-    """Besides observations, it publishes their labels in hindsight."""
-
+class CrowdObserver(SiteObserver):
     WIDTH = len(features.FEATURES)
-    SILENCE = "no new detections on people/poses, people/markers, people/detections or obstacle/odom"
+    HINDSIGHT = IdealHindsight
 
-    def __init__(self, node: ManagedNode, frames: Frames, world: World, crowding: Crowding | None) -> None:
-        super().__init__(node, frames, world)
-        self._envelope = Envelope(world, crowding)
-        self._truth = TruthPublisher(node, world)
+    def __init__(self, node: ManagedNode, frames: Frames, bundle: Bundle) -> None:
+        super().__init__(node, frames, bundle)
+        self._lookouts = Lookouts(self.world)
         # Of the newest frame. If that frame comes again, it must give the same observation.
         self._direction, self._way_name = 1 + 0j, self.way.name
-        self.people.listen(ObstacleSource())
 
-    def on_sight(self, sight: Sight, arrival: Arrival) -> None:
+    def forget(self, sensor: str) -> None:
+        self._lookouts.forget(sensor)
+
+    def on_frame(self, placed: Placed) -> None:
+        sight, is_repeated = self._lookouts.see(placed)
+        if sight is None:
+            return
         robot, now = sight.robot, self.node.now()
-        if not arrival.repeated:
+        if not is_repeated:
             self._direction = self.way.look(robot.heading, now)
             self._way_name = self.way.name
         rows = features.observation(self.world, sight.people, robot.position, self._direction)
         self.publish(rows, robot.stamp, self._way_name)
-        if arrival.repeated:
+        if is_repeated:
             return
 
         # The decision is on its way, and the rest is in no hurry.
-        wanted = self.way.is_wanted(now) or not self.commands.has_publisher
-        self._truth.observe(robot.stamp, robot.position, self._direction, wanted, sight.frame)
-        people = len(sight.people.ids)
-        self._envelope.add(robot, lateness=arrival.lateness, people=people, has_ids=arrival.has_ids)
-        warning = self.envelope_warning(self._envelope.breaches, robot.stamp)
-        self.node.report_health(warning, messages.WARN, otherwise=f"people tracked: {people}")
-        self.show(sight, self._direction)
+        wanted, count = self.is_wanted(now), len(sight.people.ids)
+        self.truth.observe(Look(robot.stamp, robot.position, self._direction, wanted, sight.frame, count))
+        if self.way.is_wanted(now):
+            self.name_who_is_in_the_way(robot.stamp, self._nearest_to_the_way(sight))
+        self.review(placed._replace(robot=robot), sight.people)
+        self.show(robot.stamp, sight.people, self.straight_way(robot, self._direction))
 
-    def close(self) -> None:
-        self._truth.flush()
-        super().close()
+    def _nearest_to_the_way(self, sight: Sight) -> complex | None:
+        world, people = self.world, sight.people
+        closing = people.velocities - self._direction * world.speed
+        distances, _ = closest_approach(people.positions - sight.robot.position, closing, world.horizon)
+        return complex(people.positions[distances.argmin()]) if (distances < _NEAR * world.reach).any() else None

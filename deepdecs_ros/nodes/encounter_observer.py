@@ -7,13 +7,14 @@ from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Odometry
 
 from deepdecs_ros.arrays import Array
+from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import RELIABLE, SENSOR, ManagedNode
 from deepdecs_ros.nodes.frames import Frames
 from deepdecs_ros.nodes.observer import Observer
-from deepdecs_ros.nodes.people import Arrival
-from deepdecs_ros.people.frame_feed import Sight
+from deepdecs_ros.people.frame_feed import Lookouts
+from deepdecs_ros.people.intake import Placed
 from deepdecs_ros.robot.envelope import Envelope
 from deepdecs_ros.robot.odometry import Motion
 from deepdecs_ros.worlds.paper.encounter_features import LegTracker, encounter_features
@@ -29,11 +30,12 @@ class EncounterObserver(Observer):
     WIDTH = len(FEATURES)
     SILENCE = "no odom and obstacle/odom with stamps within max_skew of each other, and no people"
 
-    def __init__(self, node: ManagedNode, frames: Frames) -> None:
+    def __init__(self, node: ManagedNode, frames: Frames, bundle: Bundle | None) -> None:
         super().__init__(node, frames, PAPER_WORLD)
         self._max_skew, self._tolerance = node.setting("max_skew") * 1e9, node.setting("goal_tolerance")
         self._legs, self._has_goal = LegTracker(), False
         self._envelope = Envelope(PAPER_WORLD, None)
+        self._lookouts = Lookouts(PAPER_WORLD)
         self._robot: Odometry | None = None
         self._obstacle: Odometry | None = None
         self._goal_frame: str | None = None
@@ -67,10 +69,16 @@ class EncounterObserver(Observer):
         else:
             self._observe(robot, obstacle.stamp, lambda direction: encounter_features(robot, obstacle, direction))
 
-    def on_sight(self, sight: Sight, arrival: Arrival) -> None:
+    def forget(self, sensor: str) -> None:
+        self._lookouts.forget(sensor)
+
+    def on_frame(self, placed: Placed) -> None:
+        sight, _ = self._lookouts.see(placed)
+        if sight is None:
+            return
         robot = sight.robot
         direction = self._observe(robot, robot.stamp, lambda way: nearest_encounter(robot, sight.people, way), _TRACKED)
-        self.show(sight, cmath.rect(1.0, direction))
+        self.show(robot.stamp, sight.people, self.straight_way(robot, cmath.rect(1.0, direction)))
 
     def _observe(self, robot: Motion, stamp: int, features: Callable[[float], Array], caveat: str = "") -> float:
         """`features` takes the leg's direction, which is also returned."""

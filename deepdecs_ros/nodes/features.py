@@ -3,11 +3,11 @@
 from typing import ClassVar
 
 from deepdecs_ros.nodes.base import ManagedNode, Setting
-from deepdecs_ros.nodes.crowd_observer import CrowdObserver
-from deepdecs_ros.nodes.encounter_observer import EncounterObserver
 from deepdecs_ros.nodes.frames import SENSOR_SETTINGS, Frames, mounted_sensor
 from deepdecs_ros.nodes.observer import Observer
+from deepdecs_ros.nodes.people import PEOPLE_SETTINGS
 from deepdecs_ros.nodes.process import run
+from deepdecs_ros.worlds.interface import WorldKind, resolve
 
 
 class FeatureNode(ManagedNode):
@@ -17,22 +17,18 @@ class FeatureNode(ManagedNode):
     SETTINGS: ClassVar = {
         "bundle": Setting("", "Path of the bundle. Without one, the world is the paper's."),
         **SENSOR_SETTINGS,
+        **PEOPLE_SETTINGS,
         "max_skew": Setting(0.1, "Seconds by which the two odometries' stamps may differ.", (0.0, 10.0)),
         "goal_tolerance": Setting(0.25, "Metres from the goal at which it counts as reached.", (0.0, 10.0)),
     }
 
     def configure(self) -> None:
-        bundle = self.load_bundle() if self.setting("bundle") else None
-        self._world, self._crowding = (bundle.world, bundle.crowding) if bundle else (None, None)
+        self._bundle = self.load_bundle() if self.setting("bundle") else None
+        self._observer_class = resolve(self._bundle.kind.observer if self._bundle else WorldKind.observer)
         self._mounted = mounted_sensor(self)
 
     def activate(self) -> None:
-        frames = Frames(self, self._mounted)
-        self._observer: Observer
-        if self._world:
-            self._observer = CrowdObserver(self, frames, self._world, self._crowding)
-        else:
-            self._observer = EncounterObserver(self, frames)
+        self._observer: Observer = self._observer_class(self, Frames(self, self._mounted), self._bundle)
 
     def deactivate(self) -> None:
         self._observer.close()

@@ -1,16 +1,14 @@
 """Placing detections in the odometry's frame, from whichever frame they come in."""
 
-import cmath
 import math
 from typing import Any
 
 from rclpy.node import Node
 from rclpy.time import Time
 
-from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.nodes.base import ManagedNode, Setting
-from deepdecs_ros.people.detections import Detections
+from deepdecs_ros.people.intake import TransformPendingError
 from deepdecs_ros.robot.odometry import Motion
 from deepdecs_ros.robot.poses import Pose
 
@@ -18,6 +16,7 @@ SENSOR_SETTINGS = {
     "sensor_frame": Setting("", "frame_id of detections that sensor_pose places, where there is no tf2."),
     "sensor_pose": Setting([0.0] * 6, "Of sensor_frame on the robot's base: x, y, yaw or x, y, z, roll, pitch, yaw."),
 }
+_ORIGIN = Pose.in_plane(0j, 0.0)
 
 
 def mounted_sensor(node: ManagedNode) -> dict[str, Pose]:
@@ -33,10 +32,6 @@ def mounted_sensor(node: ManagedNode) -> dict[str, Pose]:
     return {frame: Pose.from_angles(*numbers)} if frame else {}
 
 
-class TransformPendingError(InputError):
-    """tf knows the frame, but not at that time."""
-
-
 class Frames:
     """`fixed` and `base` are the two frames that odometry names. `mounted` gives others by their pose on the base."""
 
@@ -45,21 +40,17 @@ class Frames:
         self._listener: Any = None
         self.fixed = self.base = ""
 
-    def place(self, detections: Detections, robot: Motion) -> Array:
-        """(people,) positions in the fixed frame. `robot` is at the detections' stamp."""
-        frame, points = detections.frame, detections.points
-        if frame == self.fixed or not (frame or len(points)):
-            return detections.positions
-        if not frame:
-            raise InputError("the detections have no frame_id")
-        parent = self.base
+    def locate(self, frame: str, robot: Motion) -> Pose:
+        """The pose of `frame` in the fixed frame, which is also what no name means. `robot` gives the time."""
+        if frame in (self.fixed, ""):
+            return _ORIGIN
+        base = Pose.in_plane(robot.position, robot.heading)
         if frame in self._mounted:
-            points = self._mounted[frame].apply(points)
-        elif frame != self.base:
-            parent, pose = self._ask_tf(frame, robot.stamp)
-            points = pose.apply(points)
-        positions = detections._replace(points=points).positions
-        return robot.position + positions * cmath.rect(1.0, robot.heading) if parent == self.base else positions
+            return base.then(self._mounted[frame])
+        if frame == self.base:
+            return base
+        parent, pose = self._ask_tf(frame, robot.stamp)
+        return base.then(pose) if parent == self.base else pose
 
     def forget(self) -> None:
         """Stop listening to tf. It is also what a jump back in time needs, since tf ignores older transforms."""

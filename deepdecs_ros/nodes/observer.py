@@ -16,8 +16,12 @@ from deepdecs_ros.nodes import messages, view
 from deepdecs_ros.nodes.base import SENSOR, ManagedNode
 from deepdecs_ros.nodes.commands import CommandListener
 from deepdecs_ros.nodes.frames import Frames
-from deepdecs_ros.nodes.people import Arrival, PeopleListener
-from deepdecs_ros.people.frame_feed import Sight
+from deepdecs_ros.nodes.people import PeopleListener
+from deepdecs_ros.people.following import Followed
+from deepdecs_ros.people.intake import Placed
+from deepdecs_ros.people.tracking import People
+from deepdecs_ros.robot.odometry import Motion
+from deepdecs_ros.robot.scenes import Ways
 from deepdecs_ros.robot.way_ahead import Way
 from deepdecs_ros.robot.world import World
 
@@ -39,17 +43,26 @@ class Observer:
         self._observations = node.advertise(Image, "observation")
         self._view = node.advertise(MarkerArray, "view")
         node.listen(Odometry, "odom", self.on_odometry, SENSOR)
-        self.people = PeopleListener(node, frames, world, on_sight=self.on_sight, on_fault=self.fail)
+        self.people = PeopleListener(node, frames, world, self)
         self.way = Way(world)
-        self.commands = CommandListener(node, self.way)
+        self.commands = CommandListener(node, "cmd_vel_in", self.way.ask)
         node.every(_SILENCE_SECONDS, self._check_silence)
 
     def on_odometry(self, message: Odometry) -> None:
         self.people.on_odometry(message)
 
-    def on_sight(self, sight: Sight, arrival: Arrival) -> None:
-        """A frame of detections has been placed and tracked."""
+    def on_frame(self, placed: Placed) -> None:
         raise NotImplementedError
+
+    def forget(self, sensor: str) -> None:
+        """Drop that sensor's tracks."""
+        raise NotImplementedError
+
+    def on_fault(self, cause: str) -> None:
+        self.fail(cause)
+
+    def on_time_back(self) -> None:
+        self.frames.forget()
 
     def close(self) -> None:
         self.commands.close()
@@ -71,11 +84,15 @@ class Observer:
             self._warning = f"outside the guarantee: {'; '.join(found)}" if found else ""
         return self._warning
 
-    def show(self, sight: Sight, direction: complex) -> None:
-        """For RViz, if it is listening. `direction` is the way ahead, as a unit vector."""
+    def show(self, stamp: int, people: People | Followed, way: Ways) -> None:
+        """For RViz, if it is listening."""
         if self._view.get_subscription_count():
-            self._view.publish(view.scene(sight, direction, self.world, self.frames.fixed))
+            self._view.publish(view.scene(stamp, people, way, self.world, self.frames.fixed))
+
+    def straight_way(self, robot: Motion, direction: complex) -> Ways:
+        """At the world's speed. `direction` is a unit vector in the fixed frame."""
+        return Ways(*np.array([[robot.position], [direction]]), np.zeros(1), np.array([self.world.speed]))
 
     def _check_silence(self) -> None:
         if time.monotonic() - self._published_at > _SILENCE_SECONDS:
-            self.node.report_health(self.people.waiting_for or self.SILENCE)
+            self.node.report_health(self.people.intake.waiting_for or self.SILENCE)

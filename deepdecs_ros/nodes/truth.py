@@ -1,17 +1,21 @@
 """Publishing labels on `truth`, for the guarantee monitor."""
 
+import math
+import time
+
 from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.qos import QoSProfile
+from std_msgs.msg import Bool
 
 from deepdecs_ros.monitors.guarantee.reading import label_values
 from deepdecs_ros.nodes import messages
-from deepdecs_ros.nodes.base import ManagedNode
-from deepdecs_ros.people.hindsight import Hindsight, Label
-from deepdecs_ros.people.tracking import Frame
-from deepdecs_ros.robot.world import World
+from deepdecs_ros.nodes.base import RELIABLE, ManagedNode
+from deepdecs_ros.people.hindsight import Hindsight, Label, Look
 
 #: Labels come in bursts, and a lost one is lost evidence.
 EVERY_MESSAGE = QoSProfile(depth=1000)
+#: The gate repeats itself while it is stood down. This much silence means that it is not.
+_STOOD_DOWN_SECONDS = 1.0
 
 
 def truth_message(label: Label) -> DiagnosticArray:
@@ -21,13 +25,20 @@ def truth_message(label: Label) -> DiagnosticArray:
 class TruthPublisher:
     """Labels a node's observations in hindsight. Make it on activating, and `flush` it on deactivating."""
 
-    def __init__(self, node: ManagedNode, world: World) -> None:
-        self._hindsight = Hindsight(world)
+    def __init__(self, node: ManagedNode, hindsight: Hindsight) -> None:
+        self._hindsight, self._stood_down_at = hindsight, -math.inf
         self._publisher = node.advertise(DiagnosticArray, "truth", EVERY_MESSAGE)
+        node.listen(Bool, "stood_down", self._on_stood_down, RELIABLE)
 
-    def observe(self, stamp: int, robot: complex, direction: complex, wanted: bool, frame: Frame) -> None:
-        """Call it for each observation, with the arguments of `Hindsight.observe`."""
-        self._publish(self._hindsight.observe(stamp, robot, direction, wanted, frame))
+    def observe(self, look: Look) -> None:
+        """While the gate is stood down, what the robot does is not the controller's doing, and gets no label."""
+        if time.monotonic() - self._stood_down_at <= _STOOD_DOWN_SECONDS:
+            self.flush()
+        else:
+            self._publish(self._hindsight.observe(look))
+
+    def _on_stood_down(self, message: Bool) -> None:
+        self._stood_down_at = time.monotonic() if message.data else -math.inf
 
     def flush(self) -> None:
         self._publish(self._hindsight.flush())

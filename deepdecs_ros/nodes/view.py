@@ -1,5 +1,8 @@
 """What RViz shows on `view`: the people and the way from the features node, and a caption from the gate."""
 
+from itertools import pairwise
+
+import numpy as np
 from builtin_interfaces.msg import Duration
 from geometry_msgs.msg import Point
 from std_msgs.msg import ColorRGBA, Header
@@ -9,20 +12,26 @@ from deepdecs_ros.control.gatekeeper import Ruling
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.control.records import Decision
 from deepdecs_ros.nodes import messages
-from deepdecs_ros.people.frame_feed import Sight
+from deepdecs_ros.people.following import Followed
+from deepdecs_ros.people.tracking import People
+from deepdecs_ros.robot.courses import along_arc
+from deepdecs_ros.robot.scenes import Ways
 from deepdecs_ros.robot.world import World
 
 _BLUE, _WHITE = (0.3, 0.6, 1.0), (1.0, 1.0, 1.0)
 _GREEN, _AMBER, _RED = (0.2, 0.9, 0.4), (1.0, 0.75, 0.1), (1.0, 0.25, 0.2)
 _LINE_METRES, _TEXT_METRES, _CAPTION_HEIGHT = 0.04, 0.25, 1.0
+_ARC_POINTS = 9
 
 
-def scene(sight: Sight, direction: complex, world: World, frame: str) -> MarkerArray:
+def scene(stamp: int, people: People | Followed, asked: Ways, world: World, frame: str) -> MarkerArray:
     """Each tracked person, where they are set to be by the horizon, and the way that the robot would drive by then."""
-    header, people, robot = messages.header(sight.robot.stamp, frame), sight.people, sight.robot.position
+    header = messages.header(stamp, frame)
     ends = people.positions + people.velocities * world.horizon
     paths = [end for pair in zip(people.positions.tolist(), ends.tolist(), strict=True) for end in pair]
-    way = [robot, robot + direction * world.speed * world.horizon]
+    metres = np.linspace(0, asked.speeds[0] * world.horizon, _ARC_POINTS if asked.curvatures[0] else 2)
+    arc = asked.origins[0] + asked.directions[0] * along_arc(metres, asked.curvatures[0])[0]
+    way = [end for pair in pairwise(arc.tolist()) for end in pair]
     return MarkerArray(
         markers=[
             _marker(header, "people", Marker.SPHERE_LIST, 2 * world.agent_radius, _BLUE, people.positions.tolist()),

@@ -38,6 +38,16 @@ class Pose(NamedTuple):
             rotation = turn @ rotation
         return cls(rotation, np.array([x, y, z], dtype=float))
 
+    @classmethod
+    def in_plane(cls, position: complex, heading: float) -> "Pose":
+        cosine, sine = math.cos(heading), math.sin(heading)
+        rotation = np.array([[cosine, -sine, 0.0], [sine, cosine, 0.0], [0.0, 0.0, 1.0]])
+        return cls(rotation, np.array([position.real, position.imag, 0.0]))
+
+    def then(self, child: "Pose") -> "Pose":
+        """The pose of a frame that lies at `child` in this one."""
+        return Pose(self.rotation @ child.rotation, self.apply(child.translation))
+
     def apply(self, points: Array) -> Array:
         """(n, 3) in this frame → (n, 3) in its parent."""
         return np.asarray(points @ self.rotation.T + self.translation)

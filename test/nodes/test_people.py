@@ -9,7 +9,6 @@ import pytest
 from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import Point, Pose, PoseArray, TransformStamped, Twist, TwistStamped
 from scipy.spatial.transform import Rotation
-from sensor_msgs.msg import Image
 from visualization_msgs.msg import Marker, MarkerArray
 
 from deepdecs_ros.nodes import messages
@@ -17,12 +16,11 @@ from deepdecs_ros.nodes.controller import ControllerNode
 from deepdecs_ros.nodes.features import FeatureNode
 from deepdecs_ros.people import features
 from deepdecs_ros.people.tracking import Tracker
-from deepdecs_ros.robot.odometry import Motion
 from deepdecs_ros.robot.world import Sensor
 from support import ROBOT_BUNDLE
 from support.crowd_bundle import WORLD, saved_crowd_bundle
+from support.feed import FRAME, START, Feed, flat, markers, odometry, poses
 
-START, FRAME = 1_766_000_000_123_456_789, 100_000_000
 #: A camera's optical frame, looking a little to the left: z is ahead and y is down.
 CAMERA = [0.2, 0.1, 0.9, -math.pi / 2, 0.0, 0.3 - math.pi / 2]
 
@@ -30,44 +28,6 @@ CAMERA = [0.2, 0.1, 0.9, -math.pi / 2, 0.0, 0.3 - math.pi / 2]
 @pytest.fixture
 def bundle(tmp_path):
     return saved_crowd_bundle(tmp_path / "crowd.bundle")
-
-
-def poses(stamp, points, frame="odom"):
-    return PoseArray(header=messages.header(stamp, frame), poses=[Pose(position=point) for point in points])
-
-
-def flat(positions):
-    return [Point(x=position.real, y=position.imag) for position in map(complex, positions)]
-
-
-def markers(stamp, positions):
-    header = messages.header(stamp, "odom")
-    people = [
-        Marker(header=header, ns="people", id=number, type=Marker.CYLINDER, pose=Pose(position=point))
-        for number, point in enumerate(flat(positions))
-    ]
-    return MarkerArray(markers=[Marker(header=header, action=Marker.DELETEALL), *people])
-
-
-def odometry(stamp, position=0j, heading=0.0):
-    return messages.odometry_message(Motion(stamp, position, heading), "odom", "base_link")
-
-
-class Feed:
-    """A features node in /robot. `send` gives the observation that its messages lead to."""
-
-    def __init__(self, probe, bundle, **parameters):
-        self._probe = probe
-        probe.host(FeatureNode, "/robot", bundle=bundle, **parameters)
-        self.heard = probe.record(Image, "/robot/observation")
-
-    def send(self, *pairs):
-        self.heard.clear()
-        for topic, message in pairs:
-            self._probe.deliver(f"/robot/{topic}", message)
-        self._probe.until(lambda: self.heard, "there is an observation")
-        self.last = self.heard[-1]
-        return messages.observation_from(self.last)[..., 0]
 
 
 @pytest.mark.parametrize("ids", [False, True])
@@ -165,7 +125,7 @@ def test_what_cannot_be_placed_is_a_fault_with_its_cause(probe, bundle):
         "NaN": poses(START, flat([math.nan])),
         "1,001 detections at once": poses(START, flat([1] * 1001)),
         "no odom for the time of the detections, 10 s before": poses(START - 100 * FRAME, []),
-        "both people/poses in '' and people/poses in 'odom'": poses(START, flat([1])),
+        "is 2,000 m away or more; is that in pixels or millimetres?": poses(START, flat([2000, 3000j])),
     }
     for words, message in faults.items():
         assert np.isnan(feed.send(("people/poses", message))).all()
@@ -280,3 +240,19 @@ def test_a_slow_robot_is_outside_the_guarantee(probe, bundle, among_people):
         feed.send(("odom", odometry(stamp, frame * 0.026 + 0j)), ("obstacle/odom", odometry(stamp, 50j)))
     probe.until(lambda: any("outside" in text for text in probe.said["/robot/features"]), "it warns")
     assert "outside the guarantee: driving at 0.26 m/s (limits 0.70 to 1.20)" in probe.said["/robot/features"]
+
+
+def test_a_second_publisher_that_sends_is_a_fault_and_one_that_does_not_is_none(probe, bundle):
+    feed, second = Feed(probe, bundle), probe.node.create_publisher(PoseArray, "/robot/people/poses", 10)
+
+    def frame(number):
+        stamp = START + number * FRAME
+        return feed.send(("odom", odometry(stamp)), ("people/poses", poses(stamp, flat([2]))))
+
+    assert np.isfinite([frame(number) for number in range(3)]).all()
+    second.publish(poses(START + 2 * FRAME, []))
+    probe.until(lambda: feed.heard[-1] is not feed.last, "the second is heard")
+    assert np.isnan(frame(3)).all() and "2 publishers send on people/poses" in feed.last.header.frame_id
+    probe.node.destroy_publisher(second)
+    probe.until(lambda: probe.node.count_publishers("/robot/people/poses") == 1, "the second has gone")
+    assert np.isfinite(frame(4)).all()

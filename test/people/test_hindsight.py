@@ -3,9 +3,10 @@ import dataclasses
 import numpy as np
 import pytest
 
-from deepdecs_ros.people.hindsight import Hindsight
+from deepdecs_ros.people.hindsight import Look
 from deepdecs_ros.people.tracking import Tracker
 from deepdecs_ros.robot.world import Sensor, World
+from deepdecs_ros.worlds.crowd.ideal.hindsight import IdealHindsight
 
 WORLD = World(speed=1.0, radius=0.3, agent_radius=0.3, leg=4.0)
 EPOCH = 1_800_000_000 * 10**9
@@ -13,11 +14,12 @@ EPOCH = 1_800_000_000 * 10**9
 
 def labels_of(seconds, robot, people, *, world=WORLD, wanted=lambda time: True, times=None):
     """By tenth of a second. `robot` and `people` give positions at a time; the way ahead is +x."""
-    tracker, hindsight, labels = Tracker(world), Hindsight(world), []
+    tracker, hindsight, labels = Tracker(world), IdealHindsight(world), []
     for tenth in range(round(10 * seconds) + 1) if times is None else times:
         time = tenth / 10
         tracker.update(time, robot(time), np.array(people(time), dtype=complex))
-        labels += hindsight.observe(EPOCH + tenth * 10**8, robot(time), 1 + 0j, wanted(time), tracker.newest_frame)
+        look = Look(EPOCH + tenth * 10**8, robot(time), 1 + 0j, wanted(time), tracker.newest_frame)
+        labels += hindsight.observe(look)
     return {(label.stamp - EPOCH) // 10**8: label for label in labels + hindsight.flush()}
 
 
@@ -69,7 +71,7 @@ def test_sensor_noise_does_not_turn_near_misses_into_contacts():
 
 
 def test_memory_stays_flat():
-    hindsight, tracker = Hindsight(WORLD), Tracker(WORLD)
+    hindsight, tracker = IdealHindsight(WORLD), Tracker(WORLD)
     tracker.update(0, 0j, np.array([3j]))
-    labels = [hindsight.observe(tenth * 10**8, 0j, 1 + 0j, True, tracker.newest_frame) for tenth in range(1000)]
+    labels = [hindsight.observe(Look(tenth * 10**8, 0j, 1 + 0j, True, tracker.newest_frame)) for tenth in range(1000)]
     assert sum(map(len, labels)) > 970 and len(hindsight._looks) < 32

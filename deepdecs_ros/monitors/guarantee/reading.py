@@ -11,6 +11,7 @@ from deepdecs_ros.errors import InputError
 from deepdecs_ros.people.hindsight import Label, Stretch
 
 _LONGEST_STRETCH = 1000.0  # seconds or metres
+_ALWAYS_IN_A_STRETCH = ("metres", "driven", "waited", "contact")
 
 
 def label_values(label: Label) -> dict[str, object]:
@@ -24,7 +25,7 @@ def read_label(message: Any) -> Label:
     if len(message.status) != 1:
         raise InputError(f"a label has one status, not {len(message.status)}")
     values = {pair.key: _value(pair.value) for pair in message.status[0].values}
-    true_class, has_stretch = values.get("class"), not values.keys().isdisjoint(Stretch._fields)
+    true_class, has_stretch = values.get("class"), not values.keys().isdisjoint(_ALWAYS_IN_A_STRETCH)
     if true_class is None and not has_stretch:
         raise InputError("a label needs a value with the key 'class'")
     if type(true_class) not in (int, str, type(None)):
@@ -59,7 +60,8 @@ def _value(text: str) -> Any:
 
 
 def _stretch(values: dict[str, Any]) -> Stretch:
-    for key in ("metres", "driven", "waited"):
+    values = Stretch._field_defaults | values
+    for key in ("metres", "driven", "waited", "impact", "people"):
         if type(values.get(key)) not in (int, float) or not 0 <= values[key] <= _LONGEST_STRETCH:
             raise InputError(f"a label's '{key}' must be a number from 0 to {_LONGEST_STRETCH:g}")
     if type(values.get("contact")) is not bool:

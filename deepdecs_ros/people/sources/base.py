@@ -5,8 +5,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
+import numpy as np
+
 from deepdecs_ros.people.detections import Detections
+from deepdecs_ros.people.following import DetectionFollower, Follower
 from deepdecs_ros.people.sources.selection import Selection
+from deepdecs_ros.robot.poses import Pose
+from deepdecs_ros.robot.scenes import Points
+from deepdecs_ros.robot.world import World
 
 
 class Source(ABC):
@@ -18,6 +24,8 @@ class Source(ABC):
     TOPIC: ClassVar[str]
     #: The fields of each type, and of its parts, unless ROS itself comes with them.
     DEFINITIONS: ClassVar[Mapping[str, str]] = {}
+    #: Whether it has no other way to say that nobody is there than to place someone far off.
+    FAR_MEANS_NOBODY: ClassVar[bool] = False
 
     def __init__(self, selection: Selection | None = None) -> None:
         self.selection = selection or Selection()
@@ -25,6 +33,18 @@ class Source(ABC):
     @abstractmethod
     def read(self, message: Any) -> Detections:
         """Raises InputError if the message does not say clearly where people are."""
+
+    def is_empty(self, detections: Detections) -> bool:
+        return not len(detections.points)
+
+    def follower(self, world: World) -> Follower:
+        """A new one, for one sensor of a robot that brakes."""
+        return DetectionFollower(world)
+
+    def readings(self, detections: Detections, pose: Pose) -> Any:
+        """What that follower takes, for one scene. `pose` is that of the detections' frame in the fixed one."""
+        points = pose.apply(detections.points)
+        return Points(np.zeros(len(points), dtype=np.int64), points[:, 0] + 1j * points[:, 1])
 
 
 def xyz(point: Any) -> tuple[float, float, float]:

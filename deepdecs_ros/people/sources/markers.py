@@ -51,7 +51,9 @@ def _from_markers(markers: Sequence[Any]) -> Detections:
             points.append((x, y, z))
             ids.append(_identity(marker))
     newest = max((marker.header for marker in solids or markers), key=lambda header: nanoseconds(header.stamp))
-    return Detections.of(newest, points, ids if len(ids) == len(points) else None)
+    # A wipe may name any frame, and must not pass for another sensor.
+    frame = frames.pop() if solids else ""
+    return Detections.checked(nanoseconds(newest.stamp), frame, points, ids if len(ids) == len(points) else None)
 
 
 def _identity(marker: Any) -> int:

@@ -11,6 +11,7 @@ class ObstacleSource(Source):
 
     TYPES = ("nav_msgs/msg/Odometry",)
     TOPIC = "obstacle/odom"
+    FAR_MEANS_NOBODY = True
 
     def read(self, message: Any) -> Detections:
         return Detections.of(message.header, [xyz(message.pose.pose.position)], None)

@@ -9,6 +9,7 @@ from deepdecs_ros.worlds.crowd.kind import CrowdKind
 
 class BrakingCrowdKind(CrowdKind):
     name = "braking"
+    observer = "deepdecs_ros.nodes.braking_observer:BrakingCrowdObserver"
 
     @classmethod
     def quantities(cls) -> Collection[str]:

@@ -1,0 +1,90 @@
+"""The features node for a robot that brakes: a row for each near person and each plan."""
+
+from nav_msgs.msg import Odometry
+
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.nodes import messages
+from deepdecs_ros.nodes.base import ManagedNode
+from deepdecs_ros.nodes.commands import CommandListener
+from deepdecs_ros.nodes.frames import Frames
+from deepdecs_ros.nodes.site_observer import SiteObserver
+from deepdecs_ros.people.followers import Followers
+from deepdecs_ros.people.hindsight import Look
+from deepdecs_ros.people.intake import Placed
+from deepdecs_ros.people.tracking import Frame
+from deepdecs_ros.robot.braking_check import BrakingCheck
+from deepdecs_ros.robot.odometry import Speedometer
+from deepdecs_ros.robot.way_ahead import Command
+from deepdecs_ros.worlds.crowd.braking import observer
+from deepdecs_ros.worlds.crowd.braking.hindsight import BrakingHindsight
+
+#: An order that is older says nothing of what the wheels are about to do.
+_ORDER_NANOSECONDS = 500_000_000
+
+
+class BrakingCrowdObserver(SiteObserver):
+    """It also hears the gate's output, since the orders that are under way decide where the robot will be."""
+
+    WIDTH = observer.WIDTH
+    HINDSIGHT = BrakingHindsight
+
+    def __init__(self, node: ManagedNode, frames: Frames, bundle: Bundle) -> None:
+        super().__init__(node, frames, bundle)
+        self._followers = Followers(self.world)
+        self._observer = observer.BrakingObserver(self.world, self._followers)
+        self._speedometer, self._braking = Speedometer(), BrakingCheck(self.world)
+        self._order: tuple[int, complex] | None = None  # the gate's last, and when it came
+        self._outputs = CommandListener(node, "cmd_vel", self._on_output)
+        # Of the newest frame. If that frame comes again, it must give the same observation.
+        self._published: tuple[Array, int, str] | None = None
+
+    def _on_output(self, command: Command, now: int) -> None:
+        if command.is_finite:
+            self._order = (now, command.velocity)
+            self._braking.on_order(command.speed, now)
+
+    def on_odometry(self, message: Odometry) -> None:
+        super().on_odometry(message)
+        speed = messages.command_from(message.twist.twist).speed
+        self._braking.on_odometry(speed, messages.stamp_of(message))
+
+    def forget(self, sensor: str) -> None:
+        self._followers.forget(sensor)
+
+    def breaches(self) -> list[str]:
+        return [*super().breaches(), *self._braking.breaches()]
+
+    def on_frame(self, placed: Placed) -> None:
+        due = self._followers.take(placed)
+        if due is None:
+            if placed.is_lead and self._published and self._published[1] == placed.robot.stamp:
+                self.publish(*self._published)
+            return
+        if due.is_first:
+            self._observer = observer.BrakingObserver(self.world, self._followers)
+        robot, now = placed.robot._replace(stamp=due.stamp), self.node.now()
+        self.way.look(robot.heading, now)
+        velocity, order = self._speedometer.velocity(robot), self._order_at(max(now, due.stamp))
+        seen = self._observer.observe(due.seconds, due.robot, velocity, due.readings, self.way.command, order)
+        self._published = (seen.observation, due.stamp, self.way.name)
+        self.publish(*self._published)
+
+        # The decision is on its way, and the rest is in no hurry.
+        people = seen.people.only(seen.people.ids >= 0)  # the others are things that block the way
+        detected = people.missed == 0
+        frame = Frame(0.0, people.ids[detected], people.recent_positions[detected])
+        direction, wanted = complex(seen.ways.directions[0]), self.is_wanted(now)
+        look = Look(due.stamp, robot.position, direction, wanted, frame, len(people.ids), seen.ways, seen.pace)
+        self.truth.observe(look)
+        if self.way.is_wanted(now):
+            self.name_who_is_in_the_way(due.stamp, seen.in_the_way)
+        self.review(placed._replace(robot=robot), people)
+        self.show(due.stamp, seen.people, seen.ways)
+
+    def _order_at(self, now: int) -> complex | None:
+        return self._order[1] if self._order and abs(now - self._order[0]) <= _ORDER_NANOSECONDS else None
+
+    def close(self) -> None:
+        self._outputs.close()
+        super().close()

@@ -1,0 +1,76 @@
+"""The features node with a bundle for a robot that brakes."""
+
+import numpy as np
+import pytest
+from diagnostic_msgs.msg import DiagnosticArray
+from geometry_msgs.msg import PointStamped, Twist, TwistStamped
+from std_msgs.msg import Bool
+from visualization_msgs.msg import MarkerArray
+
+from deepdecs_ros.monitors.guarantee.reading import read_label
+from deepdecs_ros.nodes import messages
+from deepdecs_ros.people.following import DetectionFollower
+from deepdecs_ros.robot.odometry import Motion
+from deepdecs_ros.robot.scenes import Points, Stances
+from deepdecs_ros.robot.way_ahead import Command
+from deepdecs_ros.worlds.crowd.braking.observer import BrakingObserver
+from support.braking_bundle import WORLD, braking_bundle
+from support.feed import FRAME, Feed, flat, markers, poses
+
+
+@pytest.fixture
+def feed(probe, tmp_path):
+    braking_bundle().save(tmp_path / "bundle")
+    return Feed(probe, tmp_path / "bundle")
+
+
+def command(kind, speed, turn_rate=0.0):
+    message = kind()
+    twist = messages.twist_in(message)
+    twist.linear.x, twist.angular.z = speed, turn_rate
+    return message
+
+
+def odometry(stamp, position=0j, speed=0.0):
+    return "odom", messages.odometry_message(Motion(stamp, position, 0.0, complex(speed)), "odom", "base_link")
+
+
+@pytest.mark.parametrize("kind", [Twist, TwistStamped])
+def test_it_observes_by_the_asked_arc_the_robot_s_speed_and_the_gate_s_output(probe, feed, kind):
+    in_the_way = probe.record(PointStamped, "/robot/in_the_way", lambda message: message.point)
+    shown = probe.record(MarkerArray, "/robot/view", lambda message: {one.ns: one.points for one in message.markers})
+    expected, person = BrakingObserver(WORLD, DetectionFollower(WORLD)), 2.5 + 0.3j
+    for topic in ("cmd_vel_in", "cmd_vel"):
+        probe.deliver(f"/robot/{topic}", command(kind, 0.0))
+    start = probe.now() - 20 * FRAME
+    for frame in range(8):
+        stamp, place, order = start + frame * FRAME, 0.05 * frame + 0j, 0.8 - 0.1 * frame
+        commands = [("cmd_vel_in", command(kind, 0.8, 0.1)), ("cmd_vel", command(kind, order))]
+        rows = feed.send(*commands, odometry(stamp, place, 0.5), ("people/poses", poses(stamp, flat([person]))))
+        robot, readings = Stances(np.array([place]), np.array([1 + 0j])), Points(np.array([0]), np.array([person]))
+        seen = expected.observe(0.1, robot, 0.5, readings, Command(0.8 + 0j, 0.1), order)
+        assert len(rows) > 1 and rows == pytest.approx(seen.observation, abs=1e-5)
+    assert feed.send(("people/poses", poses(stamp, flat([person])))).tolist() == rows.tolist()
+    probe.until(lambda: in_the_way and shown, "it says who is in the way")
+    assert (in_the_way[0].x, in_the_way[0].y) == pytest.approx((2.5, 0.3))
+    assert shown[-1]["way"][-1].y == pytest.approx(8 * (1 - np.cos(0.3)))
+
+
+def test_whom_only_a_second_sensor_sees_is_reckoned_with_until_it_falls_silent(probe, feed):
+    start = probe.now()
+    for frame in range(6):
+        stamp = start + frame * FRAME
+        rows = feed.send(odometry(stamp), ("people/poses", poses(stamp, [])), ("people/markers", markers(stamp, [1.5])))
+    assert len(rows) > 1
+    for stamp in range(start + 6 * FRAME, start + 13 * FRAME, FRAME):
+        rows = feed.send(odometry(stamp), ("people/poses", poses(stamp, [])))
+    assert np.isnan(rows).all() and "people/markers in 'odom' has fallen silent" in feed.last.header.frame_id
+
+
+def test_nothing_is_labelled_while_the_gate_is_stood_down(probe, feed):
+    labels, start = probe.record(DiagnosticArray, "/robot/truth", read_label), probe.now()
+    for frame in range(31):
+        stamp, stood_down = start + frame * FRAME, 10 <= frame < 20 or frame == 30
+        feed.send(("stood_down", Bool(data=stood_down)), odometry(stamp), ("people/poses", poses(stamp, [])))
+    probe.until(lambda: len(labels) >= 18, "the labels have come")
+    assert [(label.stamp - start) // FRAME for label in labels] == [*range(9), *range(20, 29)]
