@@ -6,7 +6,8 @@ import signal
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.installation import require
@@ -20,14 +21,23 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-class Cores(NamedTuple):
+@dataclass(frozen=True)
+class Cores:
     """Where the user wants batches run: on local `workers`, one a core if it is None, or on a Dask `cluster`."""
 
     workers: int | None = None
     cluster: str | None = None
 
-    def processes(self, shared: Any) -> "Workers":
-        return Workers(shared, processes=True, count=self.workers, cluster=self.cluster)
+    def __post_init__(self) -> None:
+        if self.workers is not None and self.cluster:
+            raise InputError("--workers counts local processes, and a --cluster has its own; give one of the two")
+        if self.workers is not None and self.workers < 1:
+            raise InputError(f"--workers must be at least 1, not {self.workers}")
+
+    def processes(self, shared: Any, *, is_small: bool = False) -> "Workers":
+        """A job that `is_small` ends before processes have started, so it gets none that nobody asked for."""
+        count = self.workers or (1 if is_small else None)
+        return Workers(shared, processes=True, count=count, cluster=self.cluster)
 
 
 class Workers:

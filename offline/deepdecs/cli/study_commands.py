@@ -7,7 +7,7 @@ import typer
 
 import deepdecs
 from deepdecs.cli import track_options as options
-from deepdecs.cli.app import Cluster, Confidence, Out, Seed, app, example
+from deepdecs.cli.app import Cluster, Confidence, Out, Seed, Workers, app, example
 from deepdecs.cli.check_commands import conclude
 
 Study = Annotated[Path, typer.Argument(metavar="STUDY", help="The study's YAML file.")]
@@ -46,21 +46,29 @@ def init(
 
 
 @app.command(epilog=example("run study.yaml --out out"))
-def run(study: Study, out: Out, seed: Seed = None, confidence: Confidence = None, cluster: Cluster = None) -> None:
+def run(
+    study: Study,
+    out: Out,
+    seed: Seed = None,
+    confidence: Confidence = None,
+    cluster: Cluster = None,
+    workers: Workers = None,
+) -> None:
     """Run every stage whose inputs have changed."""
     from deepdecs.cli import summaries
 
-    pipeline = deepdecs.Pipeline(study, out, seed=seed, cluster=cluster, confidence=confidence)
-    pipeline.quantify()
-    print(summaries.perception_summary(out), flush=True)
-    pipeline.synthesise()
-    print(summaries.setups_summary(out), flush=True)
-    print(summaries.bundle_summary(pipeline.select(), out / "controller.bundle"), flush=True)
-    verdict, validation = pipeline.run()
-    try:
-        conclude(validation, verdict)
-    finally:
-        print(summaries.report_summary(out))
+    pipeline = deepdecs.Pipeline(study, out, seed=seed, cluster=cluster, workers=workers, confidence=confidence)
+    with pipeline.holding_folder():
+        pipeline.quantify()
+        print(summaries.perception_summary(out), flush=True)
+        pipeline.synthesise()
+        print(summaries.setups_summary(out), flush=True)
+        print(summaries.bundle_summary(pipeline.select(), out / "controller.bundle"), flush=True)
+        verdict, validation = pipeline.run()
+        try:
+            conclude(validation, verdict)
+        finally:
+            print(summaries.report_summary(out))
 
 
 @app.command(epilog=example("dataset study.yaml --out out"))

@@ -7,6 +7,7 @@ from pathlib import Path
 from deepdecs.design.design import Aim, Demand, Design
 from deepdecs.design.setups import Setups
 from deepdecs.feedback import log
+from deepdecs.files.locks import locked
 from deepdecs.files.matrices import read_matrices, warn_about_class_order
 from deepdecs.files.outputs import refuse_to_overwrite
 from deepdecs.model.language.declarations import Value, read_source, with_constants, with_ranges
@@ -74,10 +75,11 @@ def synthesise(
         design = _with_matrices(design, Path(matrices))
     elif {"EnvironmentMonitor", "Controller", "Turn"} <= set(design.perfect.modules):
         _warn_about_turns_if_any(design)
-    with keeping_partial_front(folder):
-        front = Setups(design, options, confidence, compared=False).main_front()
-    if folder:
-        save_front(folder, front)
+    with locked(folder):
+        with keeping_partial_front(folder):
+            front = Setups(design, options, confidence, compared=False).main_front()
+        if folder:
+            save_front(folder, front)
     return front
 
 

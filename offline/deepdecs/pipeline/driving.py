@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from deepdecs.files.datasets import Dataset
+from deepdecs.files.locks import locked
 from deepdecs.files.outputs import refuse_to_overwrite
 from deepdecs.files.tracks.options import TrackOptions
 from deepdecs.pipeline.checks import DRIVES, VALIDATION, VERDICT, files_of
@@ -35,10 +36,11 @@ def simulate_bundle(
 
     A crowd bundle drives among the people of `tracks`, or in a fresh crowd if it was made with a made-up one.
     """
-    world, loaded = _opened(Path(bundle), out)
+    world, loaded = _opened(Path(bundle))
     trial = _trial(bundle, loaded, legs or loaded.kind.node_legs, seed, tracks, reading, Cores())
-    checked = world.simulate_alone(trial)
-    _write(out, files_of(checked, VERDICT, DRIVES), trial)
+    with locked(out):
+        checked = world.simulate_alone(trial)
+        _write(out, files_of(checked, VERDICT, DRIVES), trial)
     assert isinstance(checked.result, Verdict)
     return checked.result
 
@@ -55,21 +57,19 @@ def validate_bundle(
     cluster: str | None = None,
 ) -> Result:
     """Like `simulate_bundle`, but in bulk: far quicker, and without ROS."""
-    world, loaded = _opened(Path(bundle), out)
+    world, loaded = _opened(Path(bundle))
     count = legs or VALIDATION_LEGS
     if not 0 < count <= MAX_VALIDATION_LEGS:
         raise InputError(f"a validation takes from 1 to {MAX_VALIDATION_LEGS:,} legs, not {count:,}")
     trial = _trial(bundle, loaded, count, seed, tracks, reading, Cores(workers, cluster))
-    checked = world.validate_alone(trial)
-    if out:
-        _write(out, {**files_of(checked, VALIDATION, DRIVES), **world.report_alone(trial, checked.result)}, trial)
+    with locked(out):
+        checked = world.validate_alone(trial)
+        if out:
+            _write(out, {**files_of(checked, VALIDATION, DRIVES), **world.report_alone(trial, checked.result)}, trial)
     return checked.result
 
 
-def _opened(path: Path, out: Path | str | None) -> tuple[type[SimulatedWorld], Bundle]:
-    """Slips show now, before minutes go into driving."""
-    if out and Path(out).exists() and not Path(out).is_dir():
-        raise InputError(f"{out}: the output must be a folder")
+def _opened(path: Path) -> tuple[type[SimulatedWorld], Bundle]:
     bundle = Bundle.load(path)
     with naming(path):
         bundle.kind.check_simulable()

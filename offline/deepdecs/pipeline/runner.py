@@ -1,10 +1,14 @@
 """The Python API of a study: a method for each command."""
 
-from collections.abc import Iterator
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from deepdecs.files.locks import locked
 from deepdecs.pipeline import checks, data, driving, network
 from deepdecs.pipeline.stages import BUNDLE, Stages
 from deepdecs.pipeline.workspace import Files
@@ -15,6 +19,17 @@ from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.workers import Cores
 from deepdecs_ros.worlds.verdict import Verdict
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _in_its_folder(method: _Method) -> _Method:
+    @functools.wraps(method)
+    def holding_the_folder(pipeline: "Pipeline", *arguments: Any, **options: Any) -> Any:
+        with pipeline.holding_folder():
+            return method(pipeline, *arguments, **options)
+
+    return cast(_Method, holding_the_folder)
 
 
 class Pipeline:
@@ -30,55 +45,75 @@ class Pipeline:
         budget: float | None = None,
         confidence: float | None = None,
         cluster: str | None = None,
+        workers: int | None = None,
     ) -> None:
         given = {"grid": grid, "budget": budget, "confidence": confidence}
         search = {key: value for key, value in given.items() if value is not None}
         loaded = load_study(study, seed=seed, search=search)
         flags = [f"--{key}={value}" for key, value in {**search, "seed": seed}.items() if value is not None]
         self._arguments = [str(study), "--out", str(out), *flags]
-        self._stages = Stages(loaded, Path(study), Path(out), Cores(None, cluster))
+        self._fresh_stages = functools.partial(Stages, loaded, Path(study), Path(out), Cores(workers, cluster))
+        self._stages = self._fresh_stages()
 
+    @contextlib.contextmanager
+    def holding_folder(self) -> Iterator[None]:
+        """Keep other commands out of the output folder, as each method does while it runs."""
+        with locked(self._stages.out):
+            if not self._stages.workspace.is_as_left:  # so what was remembered of its files is void
+                selection, self._stages = self._stages.selection, self._fresh_stages()
+                self._stages.selection = selection
+            yield
+
+    @_in_its_folder
     def dataset(self) -> dict[str, Path]:
         """The files of the data sets, whether given or simulated."""
         return self._stages.world.data_files()
 
+    @_in_its_folder
     def train(self) -> Path:
         """The trained network's file."""
         if not self._stages.trained:
             raise InputError(f"{self._stages.path}: there is nothing to train, because the study has no network.train")
         return self._stages.out / network.NETWORK
 
+    @_in_its_folder
     def quantify(self) -> np.ndarray:
         """The confusion counts (outcomes, true class, predicted class)."""
         return self._stages.evidence.counts
 
+    @_in_its_folder
     def synthesise(self) -> Front:
         """The front with all of the study's verifiers."""
         return self._stages.front(self._stages.own_setup)
 
+    @_in_its_folder
     def select(self, *, setup: str | None = None, point: int | None = None) -> Bundle:
         """Bundle the point that the study's rule picks, or the one given, counted from 1."""
         self._stages.selection = (setup, point)
         return self._stages.bundle()
 
+    @_in_its_folder
     def simulate(self, *, legs: int | None = None, again: bool = True) -> Verdict:
         """Drive the bundle through the ROS nodes. Unless `again`, a verdict that is up to date stands."""
         return checks.simulate(self._stages, legs=legs, again=again)
 
+    @_in_its_folder
     def validate(self, *, journeys: int | None = None, legs: int | None = None, workers: int | None = None) -> Result:
         """Drive the bundle's front in bulk: over `legs` of a crowd, or `journeys` (100) of the paper's world."""
-        cores = self._stages.cores._replace(workers=workers)
+        cores = self._stages.cores if workers is None else Cores(workers, self._stages.cores.cluster)
         return checks.validate(self._stages, journeys=journeys, legs=legs, cores=cores)
 
     def replay(self, count: int) -> Iterator[str]:
         """Send the first test inputs through the ROS nodes. Gives a line on each decision."""
-        stages = self._stages
-        stages.bundle()
-        test = data.open_set(stages.study, "test", stages.out)
+        with self.holding_folder():
+            stages = self._stages
+            stages.bundle()
+            test = data.open_set(stages.study, "test", stages.out)
         if test is None:
             raise InputError(f"{stages.path}: there is nothing to replay, because the study has no data.test")
         return driving.replay(stages.out / BUNDLE, test, count, seed=stages.study.seed)
 
+    @_in_its_folder
     def report(self) -> Path:
         """The HTML report, with the simulation and the validation if they have been run for this bundle."""
         from deepdecs.report import content, files  # Matplotlib is slow to import
@@ -99,6 +134,7 @@ class Pipeline:
         stages.run("report", produce, after=[bundle.id, stages.synthesised, results, self._arguments])
         return stages.out / "report.html"
 
+    @_in_its_folder
     def run(self) -> tuple[Verdict | None, Result | None]:
         """Every stage. Both results are None for a study with no simulation."""
         self.select()

@@ -122,6 +122,7 @@ class Stages:
 
         def produce() -> Files:
             bundle = self._select(setup or self.own_setup, point)
+            self.workspace.verify("quantify", "synthesise")
             return {BUNDLE: bundle.to_bytes(), "selection.json": to_json(self.selection)}
 
         self.run("select", produce, after=[earlier, self.selection])

@@ -13,6 +13,7 @@ from deepdecs.files.outputs import refuse_to_overwrite
 from deepdecs.files.pictures import files_under
 from deepdecs_ros import __version__
 from deepdecs_ros.atomic import to_json, write_atomically
+from deepdecs_ros.bundle.archive import sha256
 from deepdecs_ros.errors import InputError
 
 Files = Mapping[str, str | bytes]
@@ -25,24 +26,30 @@ class Workspace:
         self.folder, self._inputs = folder, inputs
         self._checksums: dict[Path, str] = {}
         self._announced: set[str] = set()
-        if folder.exists() and not folder.is_dir():
-            raise InputError(f"{folder}: the output must be a folder")
+        self._stages = self._stored_record()
+
+    def _stored_record(self) -> dict[str, Any]:
         try:
-            self._stages = json.loads((folder / _RECORD).read_text(encoding="utf-8"))["stages"]
+            return dict(json.loads((self.folder / _RECORD).read_text(encoding="utf-8"))["stages"])
         except (OSError, ValueError, KeyError, TypeError):
-            self._stages = {}
+            return {}
+
+    @property
+    def is_as_left(self) -> bool:
+        """Whether no other command has run a stage in the folder since this one did."""
+        return self._stored_record() == self._stages
 
     def stage(self, name: str, inputs: Any, produce: Callable[[], Files], *, force: bool = False) -> str:
         """Bring the stage's files up to date with `inputs`. Returns a checksum of them, for later stages' inputs."""
         if force or not self.is_current(name, inputs):
             log.info(f"{name}: running")
-            files = produce()
+            files = {file: _as_bytes(content) for file, content in produce().items()}
             refuse_to_overwrite([self.folder / file for file in (*files, _RECORD)], self._inputs)
             for file, content in files.items():
                 write_atomically(self.folder / file, content)
             self._stages[name] = {
                 "inputs": self._key(inputs),
-                "files": {file: checksum(self.folder / file) for file in files},
+                "files": {file: sha256(content) for file, content in files.items()},
             }
             write_atomically(self.folder / _RECORD, to_json({"format": _FORMAT, "stages": self._stages}))
         elif name not in self._announced:
@@ -56,6 +63,16 @@ class Workspace:
             (self.folder / file).is_file() and checksum(self.folder / file) == known
             for file, known in record["files"].items()
         )
+
+    def verify(self, *stages: str) -> None:
+        """Raises InputError unless their files are still those that these stages made."""
+        for stage in stages:
+            for file, known in self._stages[stage]["files"].items():
+                if checksum(self.folder / file) != known:
+                    raise InputError(
+                        f"{self.folder / file}: something else changed it after the stage '{stage}', so the network, "
+                        "the counts and the front may not belong together; run the command again"
+                    )
 
     def read(self, file: str) -> Any:
         """A JSON file of a stage, or None if there is none to read."""
@@ -82,6 +99,10 @@ class Workspace:
             return value.model_dump() if isinstance(value, BaseModel) else self.checksum_of(value)
 
         return hashlib.sha256(json.dumps([__version__, inputs], default=plain).encode()).hexdigest()
+
+
+def _as_bytes(content: str | bytes) -> bytes:
+    return content.encode() if isinstance(content, str) else content
 
 
 def checksum(path: Path) -> str:
