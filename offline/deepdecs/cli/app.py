@@ -1,14 +1,33 @@
 """The command group, and the options that several commands share."""
 
 import sys
+from collections import Counter
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from deepdecs_ros import __version__
+from deepdecs_ros.errors import InputError
+
+
+class _Commands(TyperGroup):
+    """Refuses an option that takes one value and is given twice, of which the parser would keep the last alone."""
+
+    def resolve_command(self, ctx: Any, args: list[str]) -> Any:
+        name, command, arguments = super().resolve_command(ctx, args)
+        if command is not None:
+            own_context = command.context_class(command, parent=ctx, info_name=name, resilient_parsing=True)
+            _, _, given = command.make_parser(own_context).parse_args(list(arguments))
+            for option, times in Counter(given).items():
+                if times > 1 and not (option.multiple or getattr(option, "is_flag", False)):
+                    raise InputError(f"{option.opts[0]} is given {times} times, and takes one value")
+        return name, command, arguments
+
 
 app = typer.Typer(
+    cls=_Commands,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -19,6 +38,7 @@ app = typer.Typer(
 
 Out = Annotated[Path, typer.Option(metavar="DIR", help="Folder for the results.", show_default=False)]
 Cluster = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run the batches on this Dask scheduler.")]
+Workers = Annotated[int | None, typer.Option(min=1, metavar="N", help="Local processes; default: one for each core.")]
 Confidence = Annotated[
     float | None, typer.Option(help="Keep only controllers whose constraints hold at this confidence.")
 ]

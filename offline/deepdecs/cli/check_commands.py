@@ -1,14 +1,14 @@
 """The commands that check a prediction. Each takes a study or a bundle."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import deepdecs
 from deepdecs.cli import ANSWER_IS_NO
 from deepdecs.cli import track_options as options
-from deepdecs.cli.app import Cluster, Confidence, Seed, app, example
+from deepdecs.cli.app import Cluster, Confidence, Seed, Workers, app, example
 from deepdecs_ros.errors import InputError
 
 if TYPE_CHECKING:
@@ -44,6 +44,8 @@ def simulate(
         conclude(
             deepdecs.Pipeline(study, _folder(study, out, tracks), seed=seed, confidence=confidence).simulate(legs=legs)
         )
+    elif confidence is not None:
+        raise InputError(f"{study}: a bundle is simulated at its own confidence")
     else:
         conclude(deepdecs.simulate_bundle(study, legs=legs, seed=seed or 0, out=out, tracks=tracks, reading=reading))
 
@@ -58,9 +60,7 @@ def validate(
     journeys: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Of each length, in the paper's world; default: 100.")
     ] = None,
-    workers: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="Local processes for journeys; default: one per core.")
-    ] = None,
+    workers: Workers = None,
     seed: Seed = None,
     confidence: Confidence = None,
     cluster: Cluster = None,
@@ -78,13 +78,20 @@ def validate(
     reading = options.track_options(tracks, rate, unit, columns, dates, topic, frame, odom, sensor_pose)
     if _is_study(study):
         pipeline = deepdecs.Pipeline(
-            study, _folder(study, out, tracks), seed=seed, cluster=cluster, confidence=confidence
+            study, _folder(study, out, tracks), seed=seed, cluster=cluster, workers=workers, confidence=confidence
         )
-        conclude(pipeline.validate(journeys=journeys, legs=legs, workers=workers))
-    elif journeys or confidence:
+        conclude(pipeline.validate(journeys=journeys, legs=legs))
+    elif journeys or confidence is not None:
         raise InputError(f"{study}: a bundle is validated over --legs, at its own confidence")
     else:
-        conclude(deepdecs.validate_bundle(study, legs=legs, seed=seed or 0, out=out, tracks=tracks, reading=reading))
+        given: dict[str, Any] = {
+            "out": out,
+            "tracks": tracks,
+            "reading": reading,
+            "workers": workers,
+            "cluster": cluster,
+        }
+        conclude(deepdecs.validate_bundle(study, legs=legs, seed=seed or 0, **given))
 
 
 def _is_study(path: Path) -> bool:

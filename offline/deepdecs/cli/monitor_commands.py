@@ -10,6 +10,8 @@ from deepdecs.cli import ANSWER_IS_NO
 from deepdecs.cli.app import app, example
 from deepdecs_ros.errors import InputError
 
+_BLOCK_SECONDS = 15.0
+
 
 @app.command(epilog=example("monitor out/controller.bundle tuesday_bag"))
 def monitor(
@@ -23,7 +25,7 @@ def monitor(
     block_seconds: Annotated[
         float,
         typer.Option(min=1, max=86400, metavar="SECONDS", help="Among people: driving that parts independent legs."),
-    ] = 15.0,
+    ] = _BLOCK_SECONDS,
     spacing: Annotated[
         int,
         typer.Option(min=0, metavar="N", help="Otherwise: draws this far apart are independent; 0 asks the bundle."),
@@ -31,6 +33,7 @@ def monitor(
 ) -> None:
     """Run the guarantee monitor on a bag. Exits with 1 if a promise was broken at any time in it."""
     # SciPy and rosbags are slow to import.
+    from deepdecs.feedback import log
     from deepdecs.pipeline.monitoring import monitor_bag
     from deepdecs_ros.bundle.contents import Bundle
     from deepdecs_ros.monitors.guarantee.monitor import GuaranteeMonitor
@@ -43,6 +46,9 @@ def monitor(
     if reason:
         raise InputError(f"{bundle}: {reason}")
     watching = GuaranteeMonitor(loaded, false_alarms=false_alarms, block_seconds=block_seconds, spacing=spacing)
+    for name, is_given in (("block_seconds", block_seconds != _BLOCK_SECONDS), ("spacing", spacing)):
+        if is_given and name not in watching.units:
+            log.warning(f"--{name.replace('_', '-')} is not used for a bundle of this world")
     changes = monitor_bag(watching, bag, decision=decision_topic, truth=truth_topic)
     if watching.doubt and not changes:
         raise InputError(f"{bag}: no bound, because {watching.doubt}")

@@ -2,8 +2,11 @@ import subprocess
 import sys
 
 import pytest
+import typer
 
+from deepdecs.cli.app import app
 from deepdecs_ros.atomic import write_atomically
+from support import ROBOT_BUNDLE
 from support.command import deepdecs
 
 COMMANDS = "init run dataset train quantify synthesise select simulate validate replay report check augment"
@@ -54,3 +57,31 @@ def test_an_interrupted_write_leaves_the_old_file(write, tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         write_atomically(path, "new")
     assert (list(tmp_path.iterdir()), path.read_text()) == ([path], "old")
+
+
+def test_no_option_of_any_command_drops_one_of_two_values(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    deepdecs("--help")  # which registers the commands
+    tried = 0
+    for name, command in typer.main.get_command(app).commands.items():
+        for option in command.params:
+            if option.opts[0].startswith("--") and not (option.multiple or option.is_flag):
+                result = deepdecs(name, option.opts[0], "1", f"{option.opts[-1]}=2")
+                assert (result.code, result.err) == (
+                    2,
+                    f"error: {option.opts[0]} is given 2 times, and takes one value\n",
+                )
+                tried += 1
+    assert tried > 50
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["simulate", ROBOT_BUNDLE, "--confidence", 0.9], "at its own confidence"),
+        (["validate", ROBOT_BUNDLE, "--workers", 2, "--cluster", "nowhere://"], "give one of the two"),
+    ],
+)
+def test_an_option_that_would_have_no_effect_is_refused(arguments, message):
+    result = deepdecs(*arguments)
+    assert (result.code, message in result.err) == (2, True)

@@ -43,6 +43,8 @@ def _site_study(template: str, start: Start) -> str:
         text = _replaced(text, rf"^  {key}: .*", f"  {key}: {value:.12g}")
     world = _world(text, routes)
     _warn_of_slips(world)
+    if routes and "leg" in robot:
+        log.warning("--leg is not used, because the legs are the routes")
     if routes:
         listed = "".join(f"    - {{from: {_yaml(route[:2])}, to: {_yaml(route[2:])}}}\n" for route in world.routes)
         text = _replaced(text, r"^  leg: .*\n  # routes:.*\n  #   - .*\n", f"  routes:\n{listed}")
