@@ -45,6 +45,7 @@ setup(
             "highspy",
             "jinja2",
             "llvmlite>=0.45",
+            "loky",
             "matplotlib>=3.8",
             "moocore>=0.2",
             "numba>=0.60",
@@ -57,7 +58,7 @@ setup(
             "stormpy>=2.0,<3",
             "typer>=0.12",
         ],
-        "sim": ["Box2D>=2.3.10", "loky"],
+        "sim": ["Box2D>=2.3.10"],
         "tensorflow": [
             'tensorflow-cpu>=2.16; platform_machine == "x86_64"',
             'tensorflow>=2.16; platform_machine != "x86_64"',

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import yaml
 
-from deepdecs import Front, Pipeline, check
+from deepdecs import Front, InputError, Pipeline, check, validate_bundle
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.worlds.crowd.results import SiteResults
 from deepdecs_ros.atomic import to_json
@@ -144,3 +144,12 @@ def test_results_of_format_2_open_whole():
     assert (bundle.world.speed, bundle.world.sensor.ids) == (0.8, True)
     assert Evidence.unpack(stored(out, "evidence")).counts.tolist() == bundle.counts.tolist()
     assert assert_agrees(CROWD_BUNDLE, out / "verdict.json", min_legs=12).bundle == bundle.id
+
+
+def test_a_crowd_is_validated_alike_by_any_number_of_workers(tmp_path):
+    (tmp_path / "people.csv").write_text(tracks_csv(wanderers(0, seconds=300.0, people=100)))
+    one, two = (validate_bundle(CROWD_BUNDLE, tracks=tmp_path / "people.csv", legs=100, workers=n) for n in (1, 2))
+    assert one.rules[0].contact.value > 0
+    assert one == two
+    with pytest.raises(InputError, match="no Dask scheduler"):
+        validate_bundle(CROWD_BUNDLE, tracks=tmp_path / "people.csv", legs=100, cluster="nowhere://place")

@@ -108,7 +108,7 @@ class IdealCrowd(CrowdWorld):
     @classmethod
     def drive_in_bulk(cls, bundle: Bundle, course: Course, front: Mapping[int, Policy], cores: Cores) -> Checked:
         results, run = validate_site(
-            bundle, course.site, course.legs, source=course.source, front=front, notes=course.notes
+            bundle, course.site, course.legs, source=course.source, front=front, notes=course.notes, cores=cores
         )
         return Checked(results, drives_csv(run))
 

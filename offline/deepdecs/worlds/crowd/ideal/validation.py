@@ -7,19 +7,22 @@ import numpy as np
 
 from deepdecs.feedback import progress
 from deepdecs.worlds.crowd.ideal.incidents import contact_places, incidents, some_paths
-from deepdecs.worlds.crowd.ideal.rules import compare_with_rules, rule_drivers
+from deepdecs.worlds.crowd.ideal.rules import Rule, compare_with_rules, rule_drivers
 from deepdecs.worlds.crowd.results import Outcome, SiteResults
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.policy import Policy
+from deepdecs_ros.workers import Cores
 from deepdecs_ros.worlds.crowd.ideal.drivers import bundle_driver
-from deepdecs_ros.worlds.crowd.ideal.driving import Driver, drive
+from deepdecs_ros.worlds.crowd.ideal.driving import drive
 from deepdecs_ros.worlds.crowd.ideal.run import Run
+from deepdecs_ros.worlds.crowd.legs import Legs
 from deepdecs_ros.worlds.crowd.rates import BlockSums
 from deepdecs_ros.worlds.crowd.site import Site
 from deepdecs_ros.worlds.crowd.verdict import judge_site
 
 _CONTROLLER = "controller"
 _UNLIKE_FACTOR = 1.5
+_LEGS_WORTH_PROCESSES = 200_000
 
 
 def validate_site(
@@ -30,20 +33,21 @@ def validate_site(
     source: str,
     front: Mapping[int, Policy] | None = None,
     notes: Sequence[str] = (),
+    cores: Cores = Cores(),
 ) -> tuple[SiteResults, Run]:
     """The results over `count` legs, and the bundle's own run. `front` has other policies, by their point."""
-    legs, rules, front = site.legs(count), rule_drivers(site.world), front or {}
-    with progress("validating", count * (1 + len(rules) + len(front))) as advance:
-
-        def run_of(driver: Driver) -> Run:
-            return Run(site, legs, drive(site, legs, driver, advance))
-
-        run = run_of(bundle_driver(bundle, np.random.default_rng(site.seed)))
-        of_rules = {key: run_of(driver).block_sums() for key, driver in rules.items()}
-        of_front = {
-            point: run_of(bundle_driver(bundle, np.random.default_rng(site.seed), policy)).block_sums()
-            for point, policy in front.items()
-        }
+    legs, rules, front = site.legs(count), list(rule_drivers(site.world)), front or {}
+    rivals: list[Rule | Policy] = [*rules, *front.values()]
+    with progress("validating", count * (1 + len(rivals))) as advance:
+        # This run comes first, so that the workers get the site with its detections already made.
+        run = Run(site, legs, drive(site, legs, bundle_driver(bundle, np.random.default_rng(site.seed)), advance))
+        with cores.processes((bundle, site, legs), is_small=count * len(rivals) < _LEGS_WORTH_PROCESSES) as workers:
+            of_rivals = []
+            for sums in workers.map(_sums_of, rivals):
+                of_rivals.append(sums)
+                advance(count)
+    of_rules = dict(zip(rules, of_rivals[: len(rules)], strict=True))
+    of_front = dict(zip(front, of_rivals[len(rules) :], strict=True))
     sums, verdict = run.block_sums(), judge_site(bundle, run.tally())
     caveats = [*notes, *_crowding_notes(bundle, run), *verdict.caveats]
     results = SiteResults(
@@ -60,6 +64,16 @@ def validate_site(
         incidents(run),
     )
     return results, run
+
+
+def _sums_of(shared: tuple[Bundle, Site, Legs], rival: Rule | Policy) -> BlockSums:
+    """Each driver has a generator of its own, so the result does not depend on the workers."""
+    bundle, site, legs = shared
+    if isinstance(rival, Policy):
+        driver = bundle_driver(bundle, np.random.default_rng(site.seed), rival)
+    else:
+        driver = rule_drivers(site.world)[rival]
+    return Run(site, legs, drive(site, legs, driver)).block_sums()
 
 
 def _crowding_notes(bundle: Bundle, run: Run) -> list[str]:
