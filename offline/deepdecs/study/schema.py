@@ -71,7 +71,7 @@ class Study(Section):
         for key, name in self.simulation.compared.items():
             ensure(key in quantities, f"simulation.{key}: unknown key '{key}'{suggest(key, keys)}")
             ensure(name in objectives, f"simulation: there is no objective '{name}'{suggest(name, objectives)}")
-        ensure(self.network and self.simulation.compared, f"simulation: needs a network, and {' or '.join(quantities)}")
+        ensure(self.simulation.compared, f"simulation: needs {' or '.join(quantities)}")
 
     def input_files(self) -> dict[str, Path]:
         """Every file and folder that the study names, by what it is for."""

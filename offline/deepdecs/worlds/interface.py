@@ -12,6 +12,7 @@ from deepdecs.pipeline.bundling import Picked
 from deepdecs.pipeline.workspace import Files
 from deepdecs.study.schema import Study
 from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.errors import InputError
 from deepdecs_ros.workers import Cores
 from deepdecs_ros.worlds.interface import WorldKind
 
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
     from deepdecs.pipeline.stages import Stages
     from deepdecs.report.account import Account
     from deepdecs.report.content import Findings
+
+_NO_ROBOT = "this world has no simulated robot for the nodes to drive; `validate` checks it in bulk"
 
 
 class Result(Protocol):
@@ -103,9 +106,9 @@ class StudyWorld(ABC):
 class SimulatedWorld(StudyWorld):
     """A world in which a prediction can be checked: through the ROS nodes, and in bulk."""
 
-    @abstractmethod
     def simulate(self, path: Path, legs: int) -> Checked:
         """Drive the study's bundle, which is stored at `path`, through the nodes. The result is a `Verdict`."""
+        raise InputError(_NO_ROBOT)
 
     @abstractmethod
     def validation_size(self, *, journeys: int | None, legs: int | None) -> int:
@@ -129,9 +132,9 @@ class SimulatedWorld(StudyWorld):
         """The result in validation.json, and its size."""
 
     @classmethod
-    @abstractmethod
     def simulate_alone(cls, trial: Trial) -> Checked:
         """Like `simulate`."""
+        raise InputError(_NO_ROBOT)
 
     @classmethod
     @abstractmethod

@@ -9,6 +9,8 @@ from deepdecs.feedback import progress
 from deepdecs.pipeline.bundling import PolicyMaker
 from deepdecs.pipeline.data import ROLES
 from deepdecs.quantify.evidence import Sample
+from deepdecs.study.schema import Study
+from deepdecs.study.sections.fields import ensure
 from deepdecs.worlds.generic.plugin import GenericWorld
 from deepdecs.worlds.interface import Checked, SimulatedWorld, Trial
 from deepdecs.worlds.paper import sampling
@@ -27,6 +29,11 @@ if TYPE_CHECKING:
 
 class PaperWorld(GenericWorld, SimulatedWorld):
     kind = PaperKind
+
+    @classmethod
+    def check_study(cls, study: Study) -> None:
+        super().check_study(study)
+        ensure(study.network or not study.simulation, "simulation: needs a network")
 
     def data_for(self, stage: str) -> Any:
         if stage == "train":
