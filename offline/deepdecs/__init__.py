@@ -13,20 +13,29 @@ if TYPE_CHECKING:
     from deepdecs.pipeline.runner import Pipeline
     from deepdecs.study.starter import init
     from deepdecs.synthesis.results.front import Front
+    from deepdecs.worlds.crowd.results import SiteResults
+    from deepdecs.worlds.paper.validation import Validation
+    from deepdecs_ros.bundle.contents import Bundle
+    from deepdecs_ros.worlds.verdict import Verdict
 
 # Imported on first use, so that `deepdecs --help` answers at once.
 _HOMES = {
-    "Front": "synthesis.results.front",
-    "Pipeline": "pipeline.runner",
-    "augment": "design.without_study",
-    "check": "model.queries.check",
-    "init": "study.starter",
-    "simulate_bundle": "pipeline.driving",
-    "synthesise": "design.without_study",
-    "validate_bundle": "pipeline.driving",
-    "TrackOptions": "files.tracks.options",
+    "Bundle": "deepdecs_ros.bundle.contents",
+    "SiteResults": "deepdecs.worlds.crowd.results",
+    "Validation": "deepdecs.worlds.paper.validation",
+    "Verdict": "deepdecs_ros.worlds.verdict",
+    "Front": "deepdecs.synthesis.results.front",
+    "Pipeline": "deepdecs.pipeline.runner",
+    "augment": "deepdecs.design.without_study",
+    "check": "deepdecs.model.queries.check",
+    "init": "deepdecs.study.starter",
+    "simulate_bundle": "deepdecs.pipeline.driving",
+    "synthesise": "deepdecs.design.without_study",
+    "validate_bundle": "deepdecs.pipeline.driving",
+    "TrackOptions": "deepdecs.files.tracks.options",
 }
 __all__ = [
+    "Bundle",
     "DeepDecsError",
     "Front",
     "InfeasibleError",
@@ -34,7 +43,10 @@ __all__ = [
     "MismatchError",
     "MissingExtraError",
     "Pipeline",
+    "SiteResults",
     "TrackOptions",
+    "Validation",
+    "Verdict",
     "__version__",
     "augment",
     "check",
@@ -50,4 +62,4 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'deepdecs' has no attribute '{name}'")
     from deepdecs_ros.installation import require
 
-    return getattr(require(f"deepdecs.{_HOMES[name]}"), name)
+    return getattr(require(_HOMES[name]), name)

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from deepdecs.synthesis.search.strategy import SearchOptions
 
 from deepdecs import InputError, Pipeline, validate_bundle
+from deepdecs.synthesis.search.strategy import SearchOptions
 from deepdecs.worlds.generic.plugin import GenericWorld
 from deepdecs.worlds.interface import Checked, SimulatedWorld
 from deepdecs.worlds.registry import WORLDS, Entry
