@@ -3,57 +3,88 @@
 Times are seconds on the steady clock.
 """
 
+import cmath
 import math
 from typing import NamedTuple
 
 from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.control.faults import Cause, Fault
 from deepdecs_ros.control.ramp import Ramp
-from deepdecs_ros.control.records import FEATURES_FAULT, Decision
+from deepdecs_ros.control.records import Decision
+from deepdecs_ros.control.status import State
 from deepdecs_ros.people.tracking import Memory
-from deepdecs_ros.robot.way_ahead import Command, bearing_in
-from deepdecs_ros.worlds.paper.nearest import PAPER_WORLD
+from deepdecs_ros.robot.way_ahead import BRIDGED, COVERED, Command, Look
+
+#: Metres a second into a sector that the sensor does not see.
+BLIND_SPEED = 0.05
+#: An arc must stay in view for this many seconds of driving.
+_IN_VIEW_SECONDS = 1.0
+#: A new look must come within this many seconds, or within this many of the sensor's frames if that is longer.
+_BRIDGE_SECONDS, _BRIDGE_FRAMES = 0.5, 3
+#: A controller that has forced the safe action may be this slow to repeat it.
+_IDLE_TIMEOUT = 1.0
 
 
 class Ruling(NamedTuple):
-    """The factors for a command's linear and angular parts, and why the robot may not drive, if it may not."""
+    """The factors for a command's linear and angular parts, and why they are not 1."""
 
     linear: float
     angular: float
+    state: State = State.PASSING
     reason: str = ""
-    is_fault: bool = False
+    cause: Cause | None = None  # of a fault
+    steer: float = 0.0  # rad/s added to the turn rate, to keep to the arc that was looked at
+    is_blind: bool = False
+
+    @classmethod
+    def of_fault(cls, fault: Fault) -> "Ruling":
+        return cls(0, 0, State.FAULT, fault.detail, fault.cause)
+
+    @property
+    def is_fault(self) -> bool:
+        return self.state is State.FAULT
 
     @property
     def passes(self) -> bool:
         return bool(self.linear or self.angular)
+
+    @property
+    def stops(self) -> bool:
+        """False also for a robot that only has yet to gain speed."""
+        return not self.passes and self.state in (State.WAITING, State.FAULT)
 
     def is_below(self, other: "Ruling") -> bool:
         """By more than rounding."""
         return self.linear < other.linear * (1 - 1e-9) or self.angular < other.angular * (1 - 1e-9)
 
 
-def top_speed(bundle: Bundle) -> float:
-    """The speed that it was measured at. Of the bundles with no world, only the paper's robot has one."""
-    if bundle.world:
-        return bundle.world.speed
-    return PAPER_WORLD.speed if bundle.simulated else math.inf
+STOP = Ruling(0, 0, State.WAITING)
+_NOT_A_NUMBER = Fault(Cause.MALFORMED, "the command holds NaN or infinity")
 
 
 class Gatekeeper:
-    """`timeout` is the time without a decision after which the controller counts as dead."""
+    """`timeout` is the age of the newest decision at which the controller counts as dead."""
 
-    def __init__(self, bundle: Bundle, *, timeout: float) -> None:
-        self._bundle, self._speed, self._timeout = bundle.id, top_speed(bundle), timeout
-        self._memory = Memory.of(bundle.world) if bundle.world else None  # the tracker's, among people
+    def __init__(self, bundle: Bundle, *, timeout: float, blind_speed: float = BLIND_SPEED) -> None:
+        world = bundle.world
+        self._bundle, self._speed, self._timeout = bundle.id, bundle.kind.top_speed, timeout
         self._shares = {name: action.share for name, action in bundle.policy.actions.items()}
-        self.ramp = Ramp(getattr(bundle.world, "acceleration", None))
+        self._memory = Memory.of(world) if world else None  # the tracker's, among people
+        self._half_view = math.radians(world.sensor.field_of_view) / 2 if world else math.pi
+        self._blind_speed = blind_speed
+        self._bridge_seconds = max(_BRIDGE_SECONDS, _BRIDGE_FRAMES * world.frame_seconds if world else 0.0)
+        self.ramp = Ramp(world.acceleration if world else None)
         self.decision: Decision | None = None
-        self._heard_at = -math.inf
+        self._sent_at = -math.inf
         # The stamps of the first and the last of an unbroken run of sound decisions.
         self._run: tuple[int, int] | None = None
+        self._bridged_from: int | None = None  # the stamp since which commands have been beyond the look in force
 
-    def on_decision(self, decision: Decision, now: float) -> None:
-        self.decision, self._heard_at = decision, now
-        if decision.fault.startswith(FEATURES_FAULT):
+    def on_decision(self, decision: Decision, sent_at: float) -> None:
+        if self.decision and decision.look != self.decision.look:
+            self._bridged_from = None
+        self.decision, self._sent_at = decision, sent_at
+        if decision.cause in (Cause.FEATURES, Cause.OTHER):
             self._run = None  # the tracker has missed a frame, or has started afresh
         elif self._memory and not decision.fault:
             first, last = self._run or (decision.stamp, decision.stamp)
@@ -64,34 +95,86 @@ class Gatekeeper:
         """What to do with a command, by the decision in force."""
         decision, among_people = self.decision, self._memory is not None
         if decision is None:
-            return Ruling(0, 0, "no decision yet", is_fault=True)
-        fault = self._fault(decision, now)
-        if fault or not command.is_finite:
-            return Ruling(0, 0, fault or "the command holds NaN or infinity", is_fault=True)
+            return Ruling.of_fault(Fault(Cause.NO_DATA, "no decision yet"))
+        if fault := self._fault(decision, now) or (not command.is_finite and _NOT_A_NUMBER):
+            return Ruling.of_fault(fault)
         if among_people and not self._has_settled(decision):
-            return Ruling(0, 0, "people have not yet been tracked for long enough")
+            return Ruling(0, 0, State.WAITING, "people have not yet been tracked for long enough")
         share = 0.0 if decision.safe else self._shares[decision.action]
-        if not share:
+        state = State.PASSING if share == 1 else State.SLOWED if share else State.WAITING
+        reason = "" if share == 1 else decision.action
+        if not command.drives:
             # A disc that turns on the spot comes no nearer to anyone, and may find another way.
-            return Ruling(0, 1 if among_people and not command.drives else 0, decision.action)
-        looked = bearing_in(decision.encounter)
-        if looked is None and among_people:
-            looked = 0.0
-        if command.drives and looked is not None and not command.follows(looked):
-            return Ruling(0, 0, "the command's direction has not yet been looked at")
-        if among_people and not command.drives:
-            return Ruling(share, 1)
-        factor = min(share * command.share_within(self._speed), command.share_within(self.ramp.most_speed(command)))
-        return Ruling(factor, factor)
+            return Ruling(share, 1 if among_people else share, state, reason)
+        if not share:
+            return Ruling(0, 0, state, reason)
+        return self._rule_driving(command, decision, Ruling(share, share, state, reason))
 
-    def _fault(self, decision: Decision, now: float) -> str:
-        if now - self._heard_at > self._timeout:
-            return "the controller is late or dead"
-        if not decision.fault and decision.bundle != self._bundle:
-            return f"different bundles: the controller loaded {decision.bundle}, the gate {self._bundle}"
+    def rule_unseen(self, command: Command) -> Ruling:
+        """While the gate is stood down, only the top speed and the ramp still hold."""
+        if not command.is_finite:
+            return Ruling.of_fault(_NOT_A_NUMBER)
+        factor = command.share_within(min(self._speed, self.ramp.most_speed(command)))
+        return Ruling(factor, factor, State.STOOD_DOWN)
+
+    def _rule_driving(self, command: Command, decision: Decision, allowed: Ruling) -> Ruling:
+        """Narrow what the action allows down to what was looked at, what can be seen, and what the ramp has reached."""
+        covered = self._covered(command, decision)
+        if isinstance(covered, str):
+            return Ruling(0, 0, State.WAITING, f"the command's {covered} has not yet been looked at")
+        within, oversteer = covered
+        factor, in_view = allowed.linear * within, self._share_in_view(command)
+        if in_view < factor:
+            reason = "the command leads where the sensor does not see"
+            factor, allowed = in_view, allowed._replace(state=State.SLOWED, reason=reason, is_blind=True)
+        factor = min(factor, command.share_within(self.ramp.most_speed(command)))
+        return allowed._replace(linear=factor, angular=factor, steer=-oversteer * factor)
+
+    def _covered(self, command: Command, decision: Decision) -> tuple[float, float] | str:
+        """The share of the command that the look covers, and by how much it turns too far; or else what is not covered.
+
+        Stopping for the frame or so until the new look would make a robot that brakes stutter at each bend.
+        """
+        look, within = decision.look, command.share_within(self._speed)
+        if look is None:
+            # The observations are a user's own. Among people they are taken to be of the way forwards.
+            return (within, 0.0) if self._memory is None or Look().faces(command, COVERED) else "direction"
+        if not look.faces(command, COVERED):
+            return "direction"
+        paced = min(within, command.share_within((look.pace + COVERED.pace) * self._speed))
+        limited = command.scaled(paced)
+        oversteer = look.oversteer(limited, self._speed, COVERED) if limited.drives else 0.0
+        if not oversteer and paced == within:
+            self._bridged_from = None
+            return within, 0.0
+        self._bridged_from = min(self._bridged_from or decision.stamp, decision.stamp)
+        is_overdue = decision.stamp - self._bridged_from > self._bridge_seconds * 1e9
+        if is_overdue or (oversteer and look.oversteer(limited, self._speed, BRIDGED)):
+            return "arc" if oversteer else "speed"
+        return paced, oversteer / paced
+
+    def _share_in_view(self, command: Command) -> float:
+        """The most of a command whose chord stays in the field of view, and at least a crawl."""
+        if self._half_view >= math.pi:
+            return 1.0
+        bearing, bend = cmath.phase(command.velocity), command.turn_rate * _IN_VIEW_SECONDS / 2
+        crawl = command.share_within(self._blind_speed)
+        if abs(bearing) >= self._half_view:
+            return crawl
+        room = self._half_view - bearing * math.copysign(1, bend)
+        return max(crawl, room / abs(bend)) if abs(bend) > room else 1.0
+
+    def _fault(self, decision: Decision, now: float) -> Fault | None:
+        if now - self._sent_at > (max(self._timeout, _IDLE_TIMEOUT) if decision.fault else self._timeout):
+            return Fault(Cause.SILENT_NODE, "the controller is late or dead")
+        if decision.fault:
+            return Fault(decision.cause or Cause.OTHER, decision.fault)
+        if decision.bundle != self._bundle:
+            detail = f"different bundles: the controller loaded {decision.bundle}, the gate {self._bundle}"
+            return Fault(Cause.OTHER_BUNDLE, detail)
         if not decision.safe and decision.action not in self._shares:
-            return f"the bundle has no action '{decision.action}'"
-        return decision.fault
+            return Fault(Cause.MALFORMED, f"the bundle has no action '{decision.action}'")
+        return None
 
     def _has_settled(self, decision: Decision) -> bool:
         """After a gap the tracker knows no velocities, and a runner seems to stand. A draw on that must not count."""

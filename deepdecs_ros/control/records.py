@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, field
 
+from deepdecs_ros.control.faults import Cause
+from deepdecs_ros.robot.way_ahead import Look
+
 PERCEPTION = "perception"
-#: An observation that could not be made holds NaN, and its frame_id is this followed by the cause.
+#: An observation that could not be made holds NaN, and its frame_id is this followed by the reason.
 FAULT_MARK = "fault: "
-#: A decision's fault then starts with this.
-FEATURES_FAULT = "features: "
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Report:
     predicted: int | None = None  # None when there is nothing to classify
     grade: int | None = None
     logits: tuple[float, ...] = ()
+    unobserved: str = ""  # why the features node had no observation to give
 
 
 @dataclass(frozen=True)
@@ -47,3 +49,5 @@ class Decision:
     fault: str = ""  # why the safe action was forced
     basis: Basis | None = None
     encounter: str = ""  # of the observation that the action was drawn on; with no draw, of the newest
+    cause: Cause | None = None  # of the fault
+    look: Look | None = None  # the motion that was judged, if the encounter says

@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from deepdecs_ros.control.faults import Cause, Fault
 from deepdecs_ros.control.join import Joiner
 from deepdecs_ros.control.policy import Action, Policy, Situation
-from deepdecs_ros.control.records import FAULT_MARK, FEATURES_FAULT, PERCEPTION, Basis, Decision, Report
+from deepdecs_ros.control.records import PERCEPTION, Basis, Decision, Report
 
 DRIFT_MONITOR, GUARANTEE_MONITOR = "drift monitor", "guarantee monitor"
 _SECOND = 1_000_000_000
@@ -67,7 +68,7 @@ class Supervisor:
         self.joiner = Joiner([verifier.name for verifier in policy.verifiers], verdict_timeout)
         self._safe = policy.actions[policy.safe_action]
         self._memory = tuple(policy.initial_memory.values())  # c, as the last draw left it
-        self._fault = "no data yet"
+        self._fault: Fault | None = Fault(Cause.NO_DATA, "no data yet")
         self._held: _Held | None = None
         self._encounter = ""  # of the newest observation
         self._draws = 0
@@ -78,6 +79,11 @@ class Supervisor:
         obeyed = {DRIFT_MONITOR: stop_on_drift, GUARANTEE_MONITOR: stop_on_broken_promise}
         # Each obeyed monitor's last alarm, and when it came.
         self._alarms = {monitor: ("", -math.inf) for monitor, stops in obeyed.items() if stops}
+
+    def is_idle(self, now: Now) -> bool:
+        """Whether nothing can change until a report comes: the safe action is forced, and all sources are silent."""
+        is_silent = self._heard_at == math.inf or now.steady - self._heard_at > self._timeout
+        return bool(self._fault) and is_silent and not len(self.joiner)
 
     def on_state(self, values: Mapping[str, float], stamp: int, now: Now) -> None:
         self._state = _State(values, stamp, now.steady)
@@ -94,15 +100,17 @@ class Supervisor:
         """The decision to publish at once, if the report completes an observation or shows a fault."""
         self._heard_at = now.steady
         if report.bundle != self._bundle:
-            self._fail(f"different bundles: {report.source} loaded {report.bundle}, the controller {self._bundle}")
+            detail = f"different bundles: {report.source} loaded {report.bundle}, the controller {self._bundle}"
+            self._fail(Fault(Cause.OTHER_BUNDLE, detail))
         elif report.source not in self.joiner.sources:
-            self._fail(f"a verdict came from '{report.source}', which is not a verifier of this bundle")
+            detail = f"a verdict came from '{report.source}', which is not a verifier of this bundle"
+            self._fail(Fault(Cause.OTHER_BUNDLE, detail, report.source))
         elif self._jumped_back(now, report):
             self._restart()
-        elif report.encounter.startswith(FAULT_MARK):
-            self._fail(FEATURES_FAULT + report.encounter.removeprefix(FAULT_MARK))
+        elif report.unobserved:
+            self._fail(Fault(Cause.FEATURES, f"features: {report.unobserved}"))
         elif report.fault:
-            self._fail(f"{report.source}: {report.fault}")
+            self._fail(Fault(Cause.PERCEPTION, f"{report.source}: {report.fault}", report.source))
         else:
             reports = self.joiner.add(report, now.steady)
             if reports is None:
@@ -116,17 +124,17 @@ class Supervisor:
             self._restart()
         elif late := self.joiner.expire(now.steady):
             # A source that reported a fault has said more than its silence does.
-            if not self._fault.startswith(("different bundles", *(f"{source}: " for source in late))):
-                self._fail(f"late or dead: {', '.join(late)}")
+            if not (self._fault and (self._fault.cause is Cause.OTHER_BUNDLE or self._fault.source in late)):
+                self._fail(Fault(Cause.SILENT_NODE, f"late or dead: {', '.join(late)}"))
         elif now.steady - (self._heard_at if self._fault else self._joined_at) > self._timeout:
             # Once all sources are silent, an earlier fault is no longer the cause.
-            self._fail(f"stale data: no new observation for {self._timeout:g} s")
+            self._fail(Fault(Cause.STALE, f"stale data: no new observation for {self._timeout:g} s"))
         return self._decision(now)
 
     def _on_observation(self, reports: list[Report], now: Now) -> None:
         """`reports` are perception's and then each verifier's. A sound observation ends any fault."""
         self._stamp, self._joined_at = reports[0].stamp, now.steady
-        self._fault = ""
+        self._fault = None
         fault = self._doubt(reports, now) or self._decide(reports, now)
         if fault:
             self._fail(fault)
@@ -140,39 +148,39 @@ class Supervisor:
         return jumped
 
     def _restart(self) -> None:
-        self._fail("time jumped back")
+        self._fail(Fault(Cause.CLOCK, "time jumped back"))
         self.joiner.reset()
         self._newest_prediction = 0
         if self._held:
             self._held.until = None
 
-    def _fail(self, fault: str) -> None:
+    def _fail(self, fault: Fault) -> None:
         self._fault = fault
         # A held safe action outlasts the fault, or a flickering fault would give extra draws.
         # Any other was chosen for a situation that has moved on meanwhile.
         if self._held and self._held.action != self._safe:
             self._held = None
 
-    def _doubt(self, reports: list[Report], now: Now) -> str:
+    def _doubt(self, reports: list[Report], now: Now) -> Fault | None:
         """Why a whole observation cannot be trusted, if it cannot."""
         age = (now.ros - self._stamp) / _SECOND
         if age > self._timeout:
-            return f"stale data: the observation is {age:.3g} s old"
+            return Fault(Cause.STALE, f"stale data: the observation is {age:.3g} s old")
         if -age > self._timeout:
-            return f"the observation's stamp is {-age:.3g} s ahead of the clock; check use_sim_time"
+            return Fault(Cause.CLOCK, f"the observation's stamp is {-age:.3g} s ahead of the clock; check use_sim_time")
         if len({(report.digest, report.predicted) for report in reports}) > 1:
-            return "two different observations carry the same stamp"
-        return ""
+            return Fault(Cause.MALFORMED, "two different observations carry the same stamp")
+        return None
 
-    def _decide(self, reports: list[Report], now: Now) -> str:
+    def _decide(self, reports: list[Report], now: Now) -> Fault | None:
         """Keep the held action or draw a new one. Returns the fault, if there is one."""
         policy, prediction = self._policy, reports[0]
         self._encounter = prediction.encounter
         self._release(prediction.encounter)
         if prediction.predicted is None:
-            return "" if policy.clear_action else "wrong shape: the observation is empty"
+            return None if policy.clear_action else Fault(Cause.MALFORMED, "wrong shape: the observation is empty")
         state = self._fresh_state(now)
-        if isinstance(state, str):
+        if isinstance(state, Fault):
             return state
         grades = tuple(-1 if report.grade is None else report.grade for report in reports[1:])
         situation = Situation(state, self._memory, prediction.predicted, grades)
@@ -180,11 +188,12 @@ class Supervisor:
         if self._held:
             known = all(0 <= grade < count for grade, count in zip(grades, policy.grades, strict=True))
             if known and 0 <= prediction.predicted < len(policy.classes):
-                return ""
+                return None
         if situation not in policy.table:
-            return f"the table does not cover ẑ={state}, k̂={prediction.predicted}, v={grades}, c={self._memory}"
+            detail = f"the table does not cover ẑ={state}, k̂={prediction.predicted}, v={grades}, c={self._memory}"
+            return Fault(Cause.NOT_IN_TABLE, detail)
         self._draw(situation)
-        return ""
+        return None
 
     def _draw(self, situation: Situation) -> None:
         policy = self._policy
@@ -212,24 +221,31 @@ class Supervisor:
         if self._stamp >= held.until or is_overtaken:
             self._held = None
 
-    def _fresh_state(self, now: Now) -> tuple[int, ...] | str:
+    def _fresh_state(self, now: Now) -> tuple[int, ...] | Fault:
         """ẑ, or else why there is none."""
         names = self._policy.state_names
         if not names:
             return ()
         if self._state is None:
-            return "no data yet on state"
+            return Fault(Cause.NO_DATA, "no data yet on state")
         values, stamp, received = self._state
         if now.steady - received > self._timeout or abs(now.ros - stamp) > self._timeout * _SECOND:
-            return f"stale data: state is more than {self._timeout:g} s old"
+            return Fault(Cause.STALE, f"stale data: state is more than {self._timeout:g} s old")
         if not all(float(values.get(name, math.nan)).is_integer() for name in names):
-            return f"the table does not cover ẑ={dict(values)}: it needs whole numbers for {', '.join(names)}"
+            detail = f"the table does not cover ẑ={dict(values)}: it needs whole numbers for {', '.join(names)}"
+            return Fault(Cause.NOT_IN_TABLE, detail)
         return tuple(int(values[name]) for name in names)
 
-    def _decision(self, now: Now) -> Decision:
-        fault = self._fault
+    def _alarm(self, now: Now) -> Fault | None:
         for monitor, (alarm, heard_at) in self._alarms.items():
-            fault = fault or (f"late or dead: {monitor}" if now.steady - heard_at > self._timeout else alarm)
+            if now.steady - heard_at > self._timeout:
+                return Fault(Cause.SILENT_NODE, f"late or dead: {monitor}")
+            if alarm:
+                return Fault(Cause.ALARM, alarm)
+        return None
+
+    def _decision(self, now: Now) -> Decision:
+        fault = self._fault or self._alarm(now)
         if fault:
             action = self._safe
         elif self._held:
@@ -238,4 +254,7 @@ class Supervisor:
             action = self._policy.actions[self._policy.clear_action or self._policy.safe_action]
         basis, encounter = (self._held.basis, self._held.encounter) if self._held else (None, self._encounter)
         is_safe = action == self._safe
-        return Decision(self._bundle, self._stamp, action.name, is_safe, action.control, fault, basis, encounter)
+        cause, detail, _ = fault or (None, "", "")
+        return Decision(
+            self._bundle, self._stamp, action.name, is_safe, action.control, detail, basis, encounter, cause
+        )

@@ -5,27 +5,32 @@ import json
 import math
 import zlib
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from builtin_interfaces.msg import Time
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
-from geometry_msgs.msg import Twist, TwistStamped
+from geometry_msgs.msg import PointStamped, Twist, TwistStamped
 from nav_msgs.msg import Odometry
 from sensor_msgs.msg import CompressedImage, Image, JointState
 from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.control.records import Basis, Decision, Report
+from deepdecs_ros.control.faults import Cause
+from deepdecs_ros.control.records import FAULT_MARK, Basis, Decision, Report
+from deepdecs_ros.control.status import GateStatus, Place, State
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception.frames import Frame, compressed_frame, raw_frame
 from deepdecs_ros.robot.odometry import Motion
-from deepdecs_ros.robot.way_ahead import Command
+from deepdecs_ros.robot.way_ahead import Command, Look
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
 #: How an Image's encoding names each element, and how it is stored.
 _WHOLE_ELEMENTS = {"uint8": ("8U", "u1"), "uint16": ("16U", "<u2")}
 _FLOAT_ELEMENT = ("32F", "<f4")
+_CAUSES = {cause.value: cause for cause in Cause}
+_STATUS_NUMBERS = ("seconds", "speed", "decided", "commands")
 
 
 def time_message(stamp: int) -> Time:
@@ -37,7 +42,7 @@ def header(stamp: int, frame: str = "") -> Header:
     return Header(stamp=time_message(stamp), frame_id=frame)
 
 
-def stamp_of(message: Image | CompressedImage | Odometry | JointState | DiagnosticArray) -> int:
+def stamp_of(message: Any) -> int:
     """In nanoseconds, as all stamps here are."""
     return int(message.header.stamp.sec * 1_000_000_000 + message.header.stamp.nanosec)
 
@@ -100,11 +105,21 @@ def report_from(message: DiagnosticArray) -> Report:
         logits = tuple(map(float, values.get("logits", ())))
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"wrong shape: a malformed report ({error})") from None
-    return Report(status.name, status.hardware_id, stamp_of(message), fault, message.header.frame_id, *numbers, logits)
+    encounter = message.header.frame_id
+    source = (status.name, status.hardware_id, stamp_of(message))
+    return Report(*source, fault, encounter, *numbers, logits, unobserved_in(encounter))
+
+
+def unobserved_in(encounter: str) -> str:
+    """Why there is no observation, if its frame_id says that there is none."""
+    before, mark, reason = encounter.partition(FAULT_MARK)
+    return (reason or "an unnamed fault") if mark and not before else ""
 
 
 def decision_message(decision: Decision) -> DiagnosticArray:
     values = {"safe": decision.safe, "control": decision.control, "basis": decision.basis and vars(decision.basis)}
+    if decision.cause:
+        values["cause"] = decision.cause.value
     level = ERROR if decision.fault else OK
     return status_message(
         decision.action, decision.bundle, decision.stamp, level, decision.fault, values, decision.encounter
@@ -121,9 +136,44 @@ def decision_from(message: DiagnosticArray) -> Decision:
             raise ValueError("the stamp and the grades are whole numbers")
         safe = values["safe"] is not False or status.level != OK
         stamp, control, encounter = stamp_of(message), values["control"], message.header.frame_id
-        return Decision(status.hardware_id, stamp, status.name, safe, control, status.message, basis, encounter)
+        cause = _CAUSES.get(values.get("cause", ""), Cause.OTHER) if status.message else None
+        action = (status.name, safe, control)
+        return Decision(
+            status.hardware_id, stamp, *action, status.message, basis, encounter, cause, Look.named(encounter)
+        )
     except (ValueError, KeyError, TypeError) as error:
-        return Decision("", stamp_of(message), "", True, fault=f"a malformed decision ({error})")
+        return Decision("", stamp_of(message), "", True, fault=f"a malformed decision ({error})", cause=Cause.MALFORMED)
+
+
+def gate_status_message(status: GateStatus, bundle: str) -> DiagnosticArray:
+    place = status.in_the_way
+    values = {
+        **{key: getattr(status, key) for key in _STATUS_NUMBERS},
+        "cause": status.cause and status.cause.value,
+        "in_the_way": place and place._asdict(),
+    }
+    level = ERROR if status.cause else WARN if status.needs_attention else OK
+    return status_message(status.state.value, bundle, status.stamp, level, status.reason, values)
+
+
+def status_from(message: DiagnosticArray) -> GateStatus:
+    """Reads `gate_status`."""
+    (status,) = message.status
+    values = {pair.key: json.loads(pair.value) for pair in status.values}
+    return GateStatus(
+        state=State(status.name),
+        reason=status.message,
+        stamp=stamp_of(message),
+        cause=_CAUSES.get(values["cause"]),
+        in_the_way=values["in_the_way"] and Place(**values["in_the_way"]),
+        needs_attention=status.level != OK,
+        **{key: values[key] for key in _STATUS_NUMBERS},
+    )
+
+
+def place_from(message: PointStamped) -> Place | None:
+    point = message.point
+    return Place(point.x, point.y, message.header.frame_id) if math.isfinite(point.x + point.y) else None
 
 
 def state_from(message: JointState) -> dict[str, float]:
@@ -153,6 +203,10 @@ def motion_from(message: Odometry) -> Motion:
 
 def twist_in(message: Twist | TwistStamped) -> Twist:
     return message.twist if isinstance(message, TwistStamped) else message
+
+
+def moves(twist: Twist) -> bool:
+    return any(part.x or part.y or part.z for part in (twist.linear, twist.angular))
 
 
 def scaled_twist(twist: Twist, linear: float, angular: float) -> Twist:

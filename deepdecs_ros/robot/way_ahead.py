@@ -2,20 +2,20 @@
 
 A *bearing* is a direction in the robot's own frame, in radians: 0 is forwards, and π is backwards. Observations carry
 the name of their way, and so do the decisions drawn on them. A new name makes the controller look again, and the
-bearing in it tells the gate which way was looked at.
+`Look` in it tells the gate which commands a "go" covers. The name changes once the command has moved a little, and the
+gate allows a little more than that, so a planner that steers smoothly is covered at all times.
 """
 
 import cmath
 import math
-import re
 from typing import NamedTuple
 
 from deepdecs_ros.robot.world import World
 
 #: Metres a second below which a command only turns the robot.
 STILL_SPEED = 0.01
-#: A way this far from the one that was looked at needs a new look. The gate allows a little more.
-_NEW_WAY, _SAME_WAY = math.radians(20), math.radians(30)
+_MOST_DIGITS = {"bearing": 3, "arc": 6, "pace": 3}  # of each number in a look's name
+_FASTEST_TURN = 100.0  # rad/s that a name can hold
 _WIDEST_CHORD = math.radians(45)
 _COMMAND_NANOSECONDS = 500_000_000
 
@@ -47,15 +47,66 @@ class Command(NamedTuple):
         """Along the same arc."""
         return Command(self.velocity * factor, self.turn_rate * factor)
 
-    def follows(self, bearing: float) -> bool:
-        """Whether a look along `bearing` covers it."""
-        return _apart(cmath.phase(self.velocity), bearing) <= _SAME_WAY
+
+class Slack(NamedTuple):
+    """How far a command may be from a look."""
+
+    bearing: float  # radians
+    turn_rate: float  # rad/s at the world's speed. A slower robot strays less for the same, and is allowed more
+    pace: float  # as a share of the world's speed
 
 
-def bearing_in(name: str) -> float | None:
-    """The bearing in an encounter's name, if a `Way` had a part in that name."""
-    degrees = re.search(r"(?:^|/)bearing_(\d{1,3})(?:/|$)", name)
-    return math.radians(int(degrees[1])) if degrees else None
+#: Within the first, no new look is taken. Within the second, the gate passes a command as it is.
+SAME_LOOK, COVERED = Slack(math.radians(20), 0.2, 0.1), Slack(math.radians(30), 0.3, 0.12)
+#: Within this it keeps to what is covered until the new look comes, about a frame later. Beyond it, it stops.
+BRIDGED = Slack(COVERED.bearing, 0.9, math.inf)
+
+
+class Look(NamedTuple):
+    """The motion that was judged. The ideal robot's looks are all at full pace."""
+
+    bearing: float = 0.0
+    turn_rate: float = 0.0
+    pace: float = 1.0  # the speed, as a share of the world's
+
+    @property
+    def name(self) -> str:
+        """Such as `bearing_0/arc_-35/pace_40`, in degrees, hundredths of rad/s and per cent. Defaults are left out.
+
+        A `sensor_msgs/Image` has no field but its frame_id in which an observation could carry this.
+        """
+        arc, pace = round(100 * max(-_FASTEST_TURN, min(self.turn_rate, _FASTEST_TURN))), round(100 * self.pace)
+        parts = [f"bearing_{round(math.degrees(self.bearing)) % 360}"]
+        return "/".join(parts + [f"arc_{arc}"] * (arc != 0) + [f"pace_{pace}"] * (pace != 100))
+
+    @classmethod
+    def named(cls, encounter: str) -> "Look | None":
+        """The look whose name is part of an encounter's name, if any is."""
+        numbers = {}
+        for part in encounter.split("/"):
+            key, _, number = part.partition("_")
+            if number.removeprefix("-").isdecimal() and len(number) <= _MOST_DIGITS.get(key, 0):
+                numbers[key] = int(number)
+        if "bearing" not in numbers:
+            return None
+        return cls(math.radians(numbers["bearing"]), numbers.get("arc", 0) / 100, numbers.get("pace", 100) / 100)
+
+    def following(self, command: Command, world: World) -> "Look":
+        """Itself, changed in whatever the command has left behind. The command drives, within the world's speed."""
+        pace = 1.0 if world.is_ideal else command.speed / world.speed
+        return Look(
+            self.bearing if self.faces(command, SAME_LOOK) else cmath.phase(command.velocity),
+            command.turn_rate if self.oversteer(command, world.speed, SAME_LOOK) else self.turn_rate,
+            self.pace if abs(pace - self.pace) <= SAME_LOOK.pace else pace,
+        )
+
+    def faces(self, command: Command, slack: Slack) -> bool:
+        return _apart(cmath.phase(command.velocity), self.bearing) <= slack.bearing
+
+    def oversteer(self, command: Command, top_speed: float, slack: Slack) -> float:
+        """By how many rad/s the turn rate of a command that drives lies beyond the slack; 0 within it."""
+        difference, allowed = command.turn_rate - self.turn_rate, slack.turn_rate * top_speed / command.speed
+        return math.copysign(max(abs(difference) - allowed, 0.0), difference)
 
 
 class Way:
@@ -63,7 +114,8 @@ class Way:
 
     def __init__(self, world: World) -> None:
         self._world = world
-        self._named_bearing = self._bearing = self._bend = 0.0
+        self._bearing = self._bend = 0.0
+        self._look = Look()
         self._asked_at: int | None = None  # of the last command, if it was one to drive
         self._has_spun = False  # asked to turn on the spot, since the last look on the move
         self._named_heading: float | None = None
@@ -78,8 +130,7 @@ class Way:
     @property
     def name(self) -> str:
         """Such as `bearing_180`, or `bearing_0/turn_3` after turning on the spot."""
-        bearing = f"bearing_{round(math.degrees(self._named_bearing)) % 360}"
-        return f"{bearing}/turn_{self._turns}" if self._turns else bearing
+        return f"{self._look.name}/turn_{self._turns}" if self._turns else self._look.name
 
     def ask(self, command: Command, now: int) -> None:
         """A command that holds NaN asks for nothing, since the gate does not pass it."""
@@ -91,8 +142,6 @@ class Way:
             return
         self._asked_at, self._bearing = now, cmath.phase(command.velocity)
         self._command = command.scaled(command.share_within(self._world.speed))
-        if _apart(self._bearing, self._named_bearing) > _NEW_WAY:
-            self._named_bearing = self._bearing
         # The network knows straight ways only. The nearest one to an arc is its chord, which turns half as far.
         turn = self._command.turn_rate * self._world.horizon
         self._bend = max(-_WIDEST_CHORD, min(turn / 2, _WIDEST_CHORD))
@@ -105,13 +154,14 @@ class Way:
         """The way as a unit vector in the fixed frame. Call it for each observation, before `name` and `command`."""
         if self._named_heading is None or not self._has_spun:
             self._named_heading = heading
-        elif _apart(heading, self._named_heading) > _NEW_WAY:
+        elif _apart(heading, self._named_heading) > SAME_LOOK.bearing:
             # Leave to go that was given before the turn says nothing of who is ahead now.
             self._named_heading, self._turns = heading, self._turns + 1
         elif self.is_wanted(now):
             self._has_spun = False
         if not self.is_wanted(now):
             self._command = None
+        self._look = self._look.following(self.command, self._world)
         bend = self._bend if self._command else 0.0
         return cmath.rect(1.0, heading + self._bearing + bend)
 

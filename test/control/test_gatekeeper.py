@@ -4,15 +4,18 @@ import math
 import pytest
 
 from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.control.faults import Cause
 from deepdecs_ros.control.gatekeeper import Gatekeeper
 from deepdecs_ros.control.policy import Action
 from deepdecs_ros.control.records import Basis, Decision
-from deepdecs_ros.robot.way_ahead import Command
+from deepdecs_ros.control.status import State
+from deepdecs_ros.robot.way_ahead import Command, Look, Way
 from support import ROBOT_BUNDLE
-from support.crowd_bundle import crowd_bundle
+from support.crowd_bundle import WORLD, crowd_bundle
 
 FORWARDS, BACKWARDS, SPIN = Command(0.5 + 0j, 0.1), Command(-0.5 + 0j, 0.0), Command(0j, 1.0)
 FRAME = 100_000_000
+SLOWING = dataclasses.replace(WORLD, slow=0.4)
 
 
 class Gate:
@@ -21,12 +24,13 @@ class Gate:
     def __init__(self, bundle):
         self._id, self._keeper, self.stamp = bundle.id, Gatekeeper(bundle, timeout=0.3), 0
 
-    def hear(self, frames=1, *, action="go", way="bearing_0", fault="", hold=False):
+    def hear(self, frames=1, *, action="go", way="bearing_0", fault="", cause=None, hold=False):
         for _ in range(frames):
             self.stamp += FRAME
             if not hold:
                 self._basis = Basis(1, self.stamp, {}, "clear", {})
             decision = Decision(self._id, self.stamp, action, action == "wait", {}, fault, self._basis, way)
+            decision = dataclasses.replace(decision, cause=cause, look=Look.named(way))
             self._keeper.on_decision(decision, 0.0)
         return self
 
@@ -40,7 +44,7 @@ def gate():
 
 
 def test_a_fast_command_keeps_its_curvature_and_a_slow_one_its_speed(gate):
-    assert gate.rule(Command(4 + 0j, 2.0))[:2] == (0.25, 0.25)
+    assert gate.hear(way="bearing_0/arc_50").rule(Command(4 + 0j, 2.0))[:2] == (0.25, 0.25)
     assert gate.rule(FORWARDS)[:2] == (1, 1)
 
 
@@ -67,6 +71,60 @@ def test_a_direction_passes_only_once_it_has_been_looked_at(gate):
     assert (gate.rule(BACKWARDS).passes, gate.rule(FORWARDS).passes) == (False, True)
 
 
+def turn_rate_passed(gate, command):
+    ruling = gate.rule(command)
+    return command.turn_rate * ruling.angular + ruling.steer
+
+
+def test_a_go_for_one_arc_is_not_honoured_for_another(gate):
+    sharp, mild = Command(1 + 0j, 1.5), Command(1 + 0j, -0.7)
+    assert "arc has not yet been looked at" in gate.rule(sharp).reason
+    assert (gate.rule(mild).linear, turn_rate_passed(gate, mild)) == pytest.approx((1, -0.3))
+    assert gate.hear(4).rule(mild).passes
+    assert not gate.hear(2).rule(mild).passes, "the new look never came"
+    assert turn_rate_passed(gate.hear(way="bearing_0/arc_150"), sharp) == 1.5
+    assert not gate.rule(Command(1 + 0j, 0.0)).passes
+
+
+def test_a_go_for_a_creep_is_not_honoured_at_full_speed():
+    gate = Gate(crowd_bundle(SLOWING)).hear(5, way="bearing_0/pace_10")
+    assert gate.rule(Command(1 + 0j, 0.0)).linear == pytest.approx(0.22)
+    assert gate.hear().rule(Command(1 + 0j, 0.0)).linear == 1
+
+
+@pytest.mark.parametrize("world", [WORLD, SLOWING])
+def test_a_planner_that_steers_smoothly_is_never_stopped(world):
+    """Each look is of the command before, as on a robot. It swerves at up to 3 rad/s², the limit of Nav2's smoother."""
+    gate, way, worst = Gate(crowd_bundle(world)).hear(5), Way(world), 0.0
+    for step in range(200):
+        command = Command(0.6 + 0.4 * math.sin(step / 5) + 0j, math.sin(0.3 * step))
+        assert gate.rule(command).linear > 0.8
+        worst = max(worst, abs(turn_rate_passed(gate, command) - command.turn_rate))
+        way.ask(command, gate.stamp)
+        way.look(0.0, gate.stamp)
+        gate.hear(way=way.name)
+    assert 0 < worst < 0.3
+
+
+@pytest.mark.parametrize(
+    ("degrees", "command", "way", "speed"),
+    [
+        (270, BACKWARDS, "bearing_180", 0.05),
+        (270, Command(0.5j, 0.0), "bearing_90", 0.5),
+        (60, Command(0.5j, 0.0), "bearing_90", 0.05),
+        (60, Command(1 + 0j, 0.9), "bearing_0/arc_90", 1.0),
+        (60, Command(1 + 0j, -2.0), "bearing_0/arc_-200", math.radians(30)),
+    ],
+)
+def test_motion_into_a_sector_that_is_not_seen_is_slowed(degrees, command, way, speed):
+    world = dataclasses.replace(SLOWING, sensor=dataclasses.replace(WORLD.sensor, field_of_view=degrees))
+    gate = Gate(crowd_bundle(world)).hear(5, way=way)
+    ruling = gate.rule(command)
+    assert command.speed * ruling.linear == pytest.approx(speed)
+    assert ruling.is_blind == (ruling.state is State.SLOWED) == (speed < command.speed)
+    assert gate.rule(SPIN).angular == 1
+
+
 def test_a_waiting_robot_may_turn_on_the_spot_and_a_faulty_one_may_not(gate):
     gate.hear(action="wait")
     assert (gate.rule(SPIN)[:2], gate.rule(FORWARDS).passes) == ((0, 1), False)
@@ -84,7 +142,7 @@ def test_a_wild_command_never_passes(gate, command):
 @pytest.mark.parametrize("upset", ["gap", "jump back", "bad frame"])
 def test_a_draw_counts_only_once_velocities_are_known_again(gate, upset):
     if upset == "bad frame":
-        gate.hear(action="wait", fault="features: a detection holds NaN")
+        gate.hear(action="wait", fault="features: a detection holds NaN", cause=Cause.FEATURES)
     else:
         gate.stamp += 5 * FRAME if upset == "gap" else -2 * FRAME
     assert "tracked for long enough" in gate.hear().hear(9, hold=True).rule(FORWARDS).reason

@@ -3,7 +3,7 @@ import math
 
 import pytest
 
-from deepdecs_ros.robot.way_ahead import Command, Way, bearing_in
+from deepdecs_ros.robot.way_ahead import Command, Look, Way
 from support.crowd_bundle import WORLD
 
 SECOND = 1_000_000_000
@@ -26,7 +26,7 @@ def test_the_bearing_outlasts_its_command(velocity, bearing):
     for command in (Command(0j, 0), Command(complex(math.nan), 0)):
         way.ask(command, 1)
         assert degrees_ahead(way) % 360 == pytest.approx(bearing)
-        assert bearing_in(f"leg_2/{way.name}") == pytest.approx(math.radians(bearing))
+        assert Look.named(f"leg_2/{way.name}").bearing == pytest.approx(math.radians(bearing))
 
 
 @pytest.mark.parametrize("speed", [1.0, -1.0, 3.0])
@@ -59,10 +59,10 @@ def test_turning_on_the_spot_asks_for_new_looks_and_a_curve_does_not():
         return seen
 
     assert len(names(Command(0j, 1.0))) >= 4
-    assert {bearing_in(name) for name in names(Command(0j, 1.0))} == {0}
-    assert names(Command(1 + 0j, 1.0)) == {"bearing_0"}
+    assert {Look.named(name).bearing for name in names(Command(0j, 1.0))} == {0}
+    assert names(Command(1 + 0j, 1.0)) == {"bearing_0/arc_100"}
 
 
 @pytest.mark.parametrize("name", ["", "leg_3", "camera_bearing_12", "bearing_1234"])
 def test_other_names_hold_no_bearing(name):
-    assert bearing_in(name) is None
+    assert Look.named(name) is None
