@@ -37,6 +37,7 @@ setup(
         "ros": [
             "ros-jazzy-rclpy[fastrtps]==7.1.6" + WHEEL_PLATFORM,
             *(f"ros-jazzy-{name}-msgs{WHEEL_PLATFORM}" for name in MESSAGES),
+            "ros-jazzy-std-srvs" + WHEEL_PLATFORM,
             "pillow",
             "pyyaml",
         ],

@@ -23,7 +23,10 @@
     stamped_input: false   # true where Nav2 has enable_stamped_cmd_vel, as on Kilted or a Jazzy TurtleBot 3
     stamped_output: false  # true for Jazzy's diff_drive_controller, which takes TwistStamped
     base_frame: base_link  # where RViz shows the caption
-    decision_timeout: 0.3  # the controller repeats its decision within 0.075 s
+    decision_timeout: 0.3  # the age at which a decision or a command is void; decisions come every 0.06 s
+    blind_speed: 0.05      # m/s into a sector that the study's sensor does not see
+    blocked_after: 0.0     # of waiting, after which the gate says blocked; 0.0 takes the study's patience
+    stand_down_seconds: 0.0  # for how long gate/stand_down lets everything through; 0.0 refuses
 
 /**/drift_monitor:
   ros__parameters:

@@ -1,21 +1,37 @@
 """What all the nodes share: parameters, the lifecycle, the bundle and diagnostics."""
 
+import functools
+import time
+import traceback
+import weakref
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 from diagnostic_msgs.msg import DiagnosticArray
 from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor
 from rclpy.clock import Clock, ClockType
+from rclpy.duration import Duration
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
 from rclpy.qos import QoSProfile, qos_profile_sensor_data
+from rclpy.subscription import Subscription
 
 from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.control.ages import Ages
 from deepdecs_ros.errors import DeepDecsError, InputError
 from deepdecs_ros.nodes import messages
+from deepdecs_ros.nodes.switchboard import INNER_TOPICS, Switchboard
+from deepdecs_ros.nodes.timeout import Timeout
 
 SENSOR = qos_profile_sensor_data
 RELIABLE = QoSProfile(depth=10)
 _DIAGNOSTIC_SECONDS = 1.0
+_STALL_CHECK_SECONDS = 0.1
+_CRASHED = 1
+_MOST_ACK_SECONDS = 0.5
+#: Whether rclpy tells a callback when its message was sent. Humble's does not.
+_HAS_MESSAGE_INFO = hasattr(Subscription, "CallbackType")
+#: By id, so that the nodes of one process share a bundle's memory.
+_BUNDLES: "weakref.WeakValueDictionary[str, Bundle]" = weakref.WeakValueDictionary()
 
 
 class Setting(NamedTuple):
@@ -39,12 +55,17 @@ AUTOSTART = {"autostart": Setting(True, "Configure and activate without a lifecy
 
 
 class ManagedNode(LifecycleNode):
-    """Subclasses write `configure` and `activate`. All that `activate` opens is closed on deactivating."""
+    """Subclasses write `configure` and `activate`. All that `activate` opens is closed on deactivating.
+
+    Nodes with one `switchboard` call each other. One that `is_slow` keeps off it, and is spun in a thread of its own.
+    """
 
     NAME: ClassVar[str]
     SETTINGS: ClassVar[dict[str, Setting]]
 
-    def __init__(self, name: str | None = None, **options: Any) -> None:
+    def __init__(
+        self, name: str | None = None, *, switchboard: Switchboard | None = None, is_slow: bool = False, **options: Any
+    ) -> None:
         super().__init__(name or self.NAME, **options)
         for key, setting in {**AUTOSTART, **self.SETTINGS}.items():
             self.declare_parameter(key, setting.default, setting.descriptor())
@@ -52,12 +73,15 @@ class ManagedNode(LifecycleNode):
         self.exit_code: int | None = None
         self.failure = ""
         self.bundle_id = ""
+        self.is_active, self.is_slow = False, is_slow
+        self._switchboard = None if is_slow else switchboard
+        self._heard: dict[str, type] = {}  # the topics that it listens to, by their names before remapping
         self._closers: list[Callable[[], object]] = []
         self._steady = Clock(clock_type=ClockType.STEADY_TIME)
         self._health = (messages.WARN, "unconfigured")
-        self._misfit = ""
+        self._misfit, self.has_crashed = "", False
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", RELIABLE)
-        self.create_timer(_DIAGNOSTIC_SECONDS, self._check_and_publish_health, clock=self._steady)
+        self.every(_DIAGNOSTIC_SECONDS, self._check_and_publish_health, lasting=True)
 
     def start(self) -> None:
         """Configure and activate, unless that is left to a lifecycle manager."""
@@ -72,7 +96,7 @@ class ManagedNode(LifecycleNode):
         return int(self.get_clock().now().nanoseconds)
 
     def types_on(self, topic: str) -> set[str]:
-        """The message types, such as `Twist`, that are published on a topic of this full name."""
+        """The message types, such as `Twist`, that are published on a topic. Its name is remapped here."""
         return {publisher.topic_type.rpartition("/")[2] for publisher in self.get_publishers_info_by_topic(topic)}
 
     def load_bundle(self) -> Bundle:
@@ -81,7 +105,7 @@ class ManagedNode(LifecycleNode):
             raise InputError("the parameter 'bundle' is not set")
         bundle = Bundle.load(self.setting("bundle"))
         self.bundle_id = bundle.id
-        return bundle
+        return _BUNDLES.setdefault(bundle.id, bundle)
 
     def configure(self) -> None:
         """Load and check. A DeepDecsError fails the transition."""
@@ -93,22 +117,70 @@ class ManagedNode(LifecycleNode):
     def deactivate(self) -> None:
         """Say a last word, before the topics close."""
 
-    def listen(self, kind: type, topic: str, callback: Callable[[Any], None], qos: QoSProfile) -> Any:
-        """Subscribe until deactivated."""
-        subscription = self.create_subscription(kind, topic, callback, qos)
+    def finish(self) -> None:
+        """Say a last word in any state, as the node shuts down or its process ends."""
+
+    def listen(
+        self, kind: type, topic: str, callback: Callable[..., None], qos: QoSProfile, *, raw: bool = False
+    ) -> Any:
+        """Subscribe until deactivated. Returns the subscription, unless the topic is one between our own nodes."""
+        self._heard[topic] = kind
+        if self._switchboard and topic in INNER_TOPICS:
+            self._closers.append(self._switchboard.listen(self, kind, topic, callback, qos))
+            return None
+        subscription = self.create_subscription(kind, topic, callback, qos, raw=raw)
         self._closers.append(lambda: self.destroy_subscription(subscription))
         return subscription
+
+    def listen_with_age(
+        self, kind: type, topic: str, callback: Callable[[Any, float], None], qos: QoSProfile, limit: float
+    ) -> None:
+        """`callback` also gets the seconds since the message was sent, which are too many past `limit`."""
+        if _HAS_MESSAGE_INFO:
+            ages = Ages(limit)
+
+            def on_message(message: Any, info: dict[str, Any]) -> None:
+                sent = info["source_timestamp"]  # 0 from a middleware that does not say
+                callback(message, ages.age(sent / 1e9, time.time()) if sent else 0.0)
+
+            self.listen(kind, topic, on_message, qos)
+            return
+        # What is taken just after this process stood still may be as old as that was long. Timers are served first.
+        checked_at, stalled = time.monotonic(), 0.0
+
+        def check() -> None:
+            nonlocal checked_at, stalled
+            checked_at, stalled = time.monotonic(), max(time.monotonic() - checked_at - _STALL_CHECK_SECONDS, 0.0)
+
+        self.every(_STALL_CHECK_SECONDS, check)
+        self.listen(kind, topic, lambda message: callback(message, stalled), qos)
 
     def advertise(self, kind: type, topic: str, qos: QoSProfile = RELIABLE) -> Any:
         """A publisher that lasts until deactivated."""
         publisher = self.create_publisher(kind, topic, qos)
         self._closers.append(lambda: self.destroy_publisher(publisher))
-        return publisher
+        if not (self._switchboard and topic in INNER_TOPICS):
+            return publisher
+        outlet, close = self._switchboard.advertise(publisher)
+        self._closers.append(close)
+        return outlet
 
-    def every(self, seconds: float, callback: Callable[[], None]) -> None:
-        """On the steady clock, so that a watchdog outlives a simulator."""
-        timer = self.create_timer(seconds, callback, clock=self._steady)
-        self._closers.append(lambda: self.destroy_timer(timer))
+    def every(self, seconds: float, callback: Callable[[], None], *, lasting: bool = False) -> None:
+        """On the steady clock, so that a watchdog outlives a simulator. A `lasting` one outlives deactivating too."""
+        close: Callable[[], object]
+        if self._switchboard:
+            close = self._switchboard.every(self, seconds, callback)
+        else:
+            close = functools.partial(self.destroy_timer, self.create_timer(seconds, callback, clock=self._steady))
+        if not lasting:
+            self._closers.append(close)
+
+    def timeout(self, callback: Callable[[], None], *, lasting: bool = False) -> Timeout:
+        """Likewise, but once after each `restart`."""
+        timeout = Timeout(self, self._steady, callback)
+        if not lasting:
+            self._closers.append(lambda: self.destroy_timer(timeout.timer))
+        return timeout
 
     def report_health(self, problem: str, level: bytes = messages.ERROR, *, otherwise: str = "ok") -> None:
         """An empty `problem` means OK, in the words of `otherwise`.
@@ -122,17 +194,17 @@ class ManagedNode(LifecycleNode):
             self._publish_health()
 
     def _check_and_publish_health(self) -> None:
-        self._misfit = next(filter(None, map(self._wrong_type, self.subscriptions)), "")
+        self._misfit = next(filter(None, map(self._wrong_type, self._heard)), "")
         self._publish_health()
 
-    def _wrong_type(self, subscription: Any) -> str:
+    def _wrong_type(self, topic: str) -> str:
         """ROS drops messages of another type without a word, and Twist for TwistStamped is a common slip."""
-        expected, topic = subscription.msg_type.__name__, subscription.topic_name
-        sent = self.types_on(topic)
+        expected, sent = self._heard[topic].__name__, self.types_on(topic)
         if not sent or expected in sent:
             return ""
         advice = "; see stamped_input" if expected.startswith("Twist") else ""
-        return f"{topic} carries {' and '.join(sorted(sent))}, and this node takes {expected}{advice}"
+        name = self.resolve_topic_name(topic)
+        return f"{name} carries {' and '.join(sorted(sent))}, and this node takes {expected}{advice}"
 
     def _publish_health(self) -> None:
         level, text = self._health
@@ -141,40 +213,89 @@ class ManagedNode(LifecycleNode):
         name = self.get_fully_qualified_name()
         self._diagnostics.publish(messages.status_message(name, self.bundle_id, self.now(), level, text, {}))
 
+    def crash(self, doing: str, error: Exception) -> None:
+        """An unexpected exception is logged and shown, and ends the process."""
+        self.failure, self.exit_code = f"crashed while {doing}: {type(error).__name__}: {error}", _CRASHED
+        self.get_logger().fatal("".join([self.failure, "\n", *traceback.format_exception(error)]))
+        self._health, self.has_crashed = (messages.ERROR, self.failure), True
+        self._publish_health()
+
     def on_configure(self, state: Any) -> TransitionCallbackReturn:
-        try:
-            self.configure()
-        except DeepDecsError as error:
-            self.failure = str(error)
-            self.get_logger().error(f"cannot configure: {error}")
-            self.report_health(f"cannot configure: {error}")
-            return TransitionCallbackReturn.FAILURE
-        self.failure = ""
-        self.report_health("inactive", messages.WARN)
-        return TransitionCallbackReturn.SUCCESS
+        return self._transition("configure", self.configure, "inactive")
 
     def on_activate(self, state: Any) -> TransitionCallbackReturn:
         self.report_health("no data yet", messages.WARN)
-        self.activate()
-        return TransitionCallbackReturn.SUCCESS
+        return self._transition("activate", self._open)
 
     def on_deactivate(self, state: Any) -> TransitionCallbackReturn:
-        self.stop()
-        self.report_health("inactive", messages.WARN)
-        return TransitionCallbackReturn.SUCCESS
+        return self._transition("deactivate", self.stop, "inactive")
 
     def on_cleanup(self, state: Any) -> TransitionCallbackReturn:
         self.report_health("unconfigured", messages.WARN)
         return TransitionCallbackReturn.SUCCESS
 
     def on_shutdown(self, state: Any) -> TransitionCallbackReturn:
-        self.stop()
-        self.report_health("shut down", messages.WARN)
+        return self._transition("shut down", self._stop_and_finish, "shut down")
+
+    def _transition(self, name: str, work: Callable[[], None], then: str = "") -> TransitionCallbackReturn:
+        """rclpy would swallow any exception without a word."""
+        try:
+            work()
+        except Exception as error:
+            if not self.is_active:
+                self._close()
+            if not isinstance(error, DeepDecsError):
+                self.crash(f"trying to {name}", error)
+                return TransitionCallbackReturn.ERROR
+            self.failure = str(error)
+            self.get_logger().error(f"cannot {name}: {error}")
+            self.report_health(f"cannot {name}: {error}")
+            return TransitionCallbackReturn.FAILURE
+        if self.exit_code is None:
+            self.failure = ""
+        if then:
+            self.report_health(then, messages.WARN)
         return TransitionCallbackReturn.SUCCESS
+
+    def _open(self) -> None:
+        self.activate()
+        self.is_active = True
 
     def stop(self) -> None:
         """Close all that `activate` opened. It does nothing to a node that is not active."""
-        if self._closers:
-            self.deactivate()
+        was_active, self.is_active = self.is_active, False
+        try:
+            if was_active:
+                self.deactivate()
+        finally:
+            self._close()
+
+    def _close(self) -> None:
+        self._heard.clear()
         while self._closers:
             self._closers.pop()()
+
+    def _stop_and_finish(self) -> None:
+        try:
+            self.stop()
+        finally:
+            self.finish()
+
+    def end(self) -> None:
+        """Call it once, as the process ends."""
+        try:
+            self._stop_and_finish()
+        except Exception as error:
+            self.crash("ending", error)
+        if self.has_crashed:
+            self._diagnostics.wait_for_all_acked(Duration(seconds=_MOST_ACK_SECONDS))
+
+    def repeat_health(self) -> bool:
+        """Returns whether anyone is there to hear it."""
+        self._publish_health()
+        return bool(self._diagnostics.get_subscription_count())
+
+    def destroy_node(self) -> None:
+        """rclpy leaves the state machine, which holds the DDS participant, whose threads may crash after main."""
+        super().destroy_node()
+        self._state_machine.destroy_when_not_in_use()

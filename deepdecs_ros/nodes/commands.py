@@ -20,7 +20,6 @@ class CommandListener:
 
     def __init__(self, node: ManagedNode, topic: str, on_command: Callable[[Command, int], None]) -> None:
         self._node, self._name, self._tell = node, topic, on_command
-        self._topic = node.resolve_topic_name(topic)
         self._subscription: Any = None
         #: Whether any node publishes commands at all.
         self.has_publisher = False
@@ -33,7 +32,7 @@ class CommandListener:
             self._subscription = None
 
     def _follow_publishers(self) -> None:
-        published = self._node.types_on(self._topic)
+        published = self._node.types_on(self._name)
         kinds = [kind for kind in (Twist, TwistStamped) if kind.__name__ in published]
         self.has_publisher = bool(kinds)
         if kinds and (self._subscription is None or self._subscription.msg_type not in kinds):

@@ -7,6 +7,7 @@ from typing import ClassVar
 from diagnostic_msgs.msg import DiagnosticArray
 from sensor_msgs.msg import JointState
 
+from deepdecs_ros.control.faults import Cause
 from deepdecs_ros.control.records import PERCEPTION, Decision, Report
 from deepdecs_ros.control.supervisor import DRIFT_MONITOR, GUARANTEE_MONITOR, Now, Supervisor
 from deepdecs_ros.errors import InputError
@@ -15,7 +16,8 @@ from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, SENSOR, ManagedNode, Setting
 from deepdecs_ros.nodes.process import run
 
-_HEARTBEAT_SECONDS = 0.05
+#: The decision is repeated after this long with none. An idle controller is slower, since the robot stands anyway.
+_HEARTBEAT_SECONDS, _IDLE_HEARTBEAT_SECONDS = 0.06, 0.25
 
 
 class ControllerNode(ManagedNode):
@@ -58,21 +60,18 @@ class ControllerNode(ManagedNode):
             self.listen(DiagnosticArray, "drift", functools.partial(self._on_alarm, DRIFT_MONITOR), RELIABLE)
         if self.setting("stop_on_broken_promise"):
             self.listen(DiagnosticArray, "guarantee", functools.partial(self._on_alarm, GUARANTEE_MONITOR), RELIABLE)
-        self._last_sent: Decision | None = None
-        self._sent_at = 0.0
-        self.every(_HEARTBEAT_SECONDS, self._beat)
+        self._heartbeat = self.timeout(self._beat)
+        self._heartbeat.restart(_HEARTBEAT_SECONDS)
 
     def deactivate(self) -> None:
         policy = self._bundle.policy
         safe = policy.actions[policy.safe_action]
-        self._publish(Decision(self._bundle.id, self.now(), safe.name, True, safe.control, "the controller stopped"))
+        stop = (safe.name, True, safe.control, "the controller stopped")
+        self._publish(Decision(self._bundle.id, self.now(), *stop, cause=Cause.SILENT_NODE))
 
     def _beat(self) -> None:
-        """Repeat the decision, by which the gate knows that the controller lives, unless it has only just gone out."""
-        now = self._clocks()
-        decision = self._supervisor.tick(now)
-        if decision != self._last_sent or now.steady - self._sent_at > _HEARTBEAT_SECONDS / 2:
-            self._publish(decision)
+        """Repeat the decision, by which the gate knows that the controller lives."""
+        self._publish(self._supervisor.tick(self._clocks()))
 
     def _clocks(self) -> Now:
         return Now(self.now(), time.monotonic())
@@ -99,7 +98,8 @@ class ControllerNode(ManagedNode):
 
     def _publish(self, decision: Decision) -> None:
         self._decisions.publish(messages.decision_message(decision))
-        self._last_sent, self._sent_at = decision, time.monotonic()
+        is_idle = self._supervisor.is_idle(self._clocks())
+        self._heartbeat.restart(_IDLE_HEARTBEAT_SECONDS if is_idle else _HEARTBEAT_SECONDS)
         self.report_health(decision.fault and f"safe action: {decision.fault}", otherwise=decision.action)
 
 
