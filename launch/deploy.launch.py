@@ -9,11 +9,11 @@ from launch_ros.parameter_descriptions import ParameterValue
 
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.installation import share_directory
+from deepdecs_ros.people.sources import SOURCES
 
-PEOPLE_TOPICS = ("people/poses", "people/markers", "people/detections", "obstacle/odom")
 TOPICS = (
     "odom",
-    *PEOPLE_TOPICS,
+    *dict.fromkeys(["scan", *(source.TOPIC for source in SOURCES)]),
     "goal_pose",
     "observation",
     "state",
@@ -24,6 +24,7 @@ TOPICS = (
     "/tf",
     "/tf_static",
 )
+OPTIONAL_NODES = ("features", "guarantee_monitor")
 
 
 def switch(name: str, default: str, description: str) -> DeclareLaunchArgument:
@@ -40,16 +41,19 @@ def nodes(context: LaunchContext) -> list[Node]:
     given = context.launch_configurations
     path = Path(given["bundle"]).expanduser().absolute()
     bundle = Bundle.load(path)
-    common = {key: given[key] == "true" for key in ("use_sim_time", "autostart")}
+    common: dict[str, object] = {key: given[key] == "true" for key in ("use_sim_time", "autostart")}
     common["bundle"] = ParameterValue(str(path), value_type=str)
+    if given["timeout"]:
+        common |= dict.fromkeys(("data_timeout", "verdict_timeout", "decision_timeout"), float(given["timeout"]))
     remappings = [(topic, given[argument_for(topic)]) for topic in TOPICS]
     remappings.append(("observation/compressed", given["observation_topic"] + "/compressed"))
 
-    def node(executable: str, name: str = "", **parameters: object) -> Node:
+    def node(executable: str, name: str | None = None, *arguments: str, **parameters: object) -> Node:
         return Node(
             package="deepdecs_ros",
             executable=executable,
-            name=name or executable,
+            name=name,
+            arguments=list(arguments),
             namespace=given["namespace"] or None,
             parameters=[given["params_file"], common | parameters],
             remappings=remappings,
@@ -61,13 +65,17 @@ def nodes(context: LaunchContext) -> list[Node]:
         )
 
     seed = {"seed": int(given["controller_seed"])} if given["controller_seed"] else {}
-    started = [node("controller", "", **seed), node("drift_monitor")]
-    started += [node(name) for name in ("features", "guarantee_monitor") if given[name] == "true"]
-    if given["gate"] == "true":
-        frame = {"base_frame": ParameterValue(given["base_frame"], value_type=str)} if given["base_frame"] else {}
-        started.append(node("gate", "", **frame))
+    frame = {"base_frame": ParameterValue(given["base_frame"], value_type=str)} if given["base_frame"] else {}
+    started = [node("gate", "gate", **frame)] if given["gate"] == "true" else []
+    left_out = [name for name in OPTIONAL_NODES if given[name] != "true"]
+    if given["composed"] == "true":
+        # A name would be given to every node in the process.
+        return [*started, node("runtime", None, *(f"--without={name}" for name in left_out), **seed)]
+
+    started.append(node("controller", "controller", **seed))
+    started += [node(name, name) for name in ("drift_monitor", *OPTIONAL_NODES) if name not in left_out]
     if bundle.perception:
-        started.append(node("perception"))
+        started.append(node("perception", "perception"))
         for verifier in bundle.policy.verifiers:
             name = ParameterValue(verifier.name, value_type=str)
             started.append(node("verifier", f"{verifier.name}_verifier", verifier=name))
@@ -83,11 +91,13 @@ def generate_launch_description() -> LaunchDescription:
             DeclareLaunchArgument("params_file", default_value=defaults, description="Node parameters."),
             switch("use_sim_time", "false", "Follow /clock."),
             switch("autostart", "true", "Activate at once."),
+            switch("composed", "true", "All but the gate in one process; false gives each node its own."),
             switch("respawn", "false", "Restart dead nodes."),
             switch("features", "true", "Start the features."),
             switch("gate", "true", "Start the gate."),
             switch("guarantee_monitor", "true", "Start the guarantee monitor."),
             DeclareLaunchArgument("controller_seed", default_value="", description="Seed of the controller's draws."),
+            DeclareLaunchArgument("timeout", default_value="", description="Seconds, in place of all three timeouts."),
             DeclareLaunchArgument("base_frame", default_value="", description="In place of the gate's base_frame."),
             *(
                 DeclareLaunchArgument(argument_for(topic), default_value=topic, description=f"Remaps {topic}.")

@@ -45,4 +45,4 @@ class TestAfterwards(unittest.TestCase):
         assert drives_file.read_text() == drives_csv(in_bulk)
 
     def test_all_processes_exit_cleanly(self, proc_info):
-        assert_all_exited_cleanly(proc_info, 9)
+        assert_all_exited_cleanly(proc_info, 3)

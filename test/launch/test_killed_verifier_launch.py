@@ -11,7 +11,7 @@ from support.probe import Probe
 
 @pytest.mark.launch_test
 def generate_test_description():
-    return described(included("deploy", namespace="robot"))
+    return described(included("deploy", namespace="robot", composed="false"))
 
 
 class TestWhileRunning(unittest.TestCase):

@@ -22,4 +22,4 @@ class TestWhileRunning(unittest.TestCase):
 @launch_testing.post_shutdown_test()
 class TestAfterwards(unittest.TestCase):
     def test_all_processes_exit_cleanly(self, proc_info):
-        assert_all_exited_cleanly(proc_info, 16)
+        assert_all_exited_cleanly(proc_info, 4)

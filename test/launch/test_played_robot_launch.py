@@ -23,7 +23,7 @@ def generate_test_description():
     parameters.write_text(yaml.safe_dump({"/**/features": {"ros__parameters": scenarios.MOUNTING}}))
     options = {"bundle": scenarios.bundle_in(folder.name), "params_file": parameters}
     return described(
-        included("deploy", namespace="robot", use_sim_time="true", respawn="true", **options),
+        included("deploy", composed="false", namespace="robot", use_sim_time="true", respawn="true", **options),
         ExecuteProcess(cmd=scenarios.robot_command("/robot", "--clock")),
         ExecuteProcess(cmd=scenarios.robot_command("/bare", gated=False)),
         folder=folder,

@@ -27,4 +27,4 @@ class TestAfterwards(unittest.TestCase):
         scenarios.the_simulation_agrees(verdict_file)
 
     def test_all_processes_exit_cleanly(self, proc_info):
-        assert_all_exited_cleanly(proc_info, 9)
+        assert_all_exited_cleanly(proc_info, 3)

@@ -1,0 +1,82 @@
+"""All that a robot runs but the gate, in one process: features, perception, verifiers, controller and monitors.
+
+Each is still a node, with its own name, parameters, lifecycle and diagnostics. The gate keeps a process of its own, so
+that it can stop the robot when this one hangs.
+"""
+
+import argparse
+import functools
+import math
+import sys
+
+from rclpy.parameter import Parameter
+from rclpy.utilities import remove_ros_args
+
+from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.errors import DeepDecsError
+from deepdecs_ros.nodes.base import ManagedNode
+from deepdecs_ros.nodes.controller import ControllerNode
+from deepdecs_ros.nodes.perception import PerceptionNode
+from deepdecs_ros.nodes.process import run_together
+from deepdecs_ros.nodes.switchboard import Switchboard
+from deepdecs_ros.nodes.verifier import VerifierNode
+from deepdecs_ros.perception.network import LayerNetwork
+from deepdecs_ros.perception.verifiers import Verifier
+from deepdecs_ros.worlds.interface import resolve
+
+#: Imported only if they run. The features node comes last, so that the others hear /clock before it calls them.
+_OPTIONAL = {
+    "drift_monitor": "deepdecs_ros.nodes.drift_monitor:DriftMonitorNode",
+    "guarantee_monitor": "deepdecs_ros.nodes.guarantee_monitor:GuaranteeMonitorNode",
+    "features": "deepdecs_ros.nodes.features:FeatureNode",
+}
+#: A network in NumPy answers within a few milliseconds if its files have at most so many bytes, and so many inputs.
+_QUICK_BYTES, _QUICK_INPUTS = 1 << 20, 1024
+#: How long a slow node's thread may keep the interpreter from the others.
+_SWITCH_SECONDS = 0.0005
+
+
+def make_nodes(without: list[str]) -> list[ManagedNode]:
+    board = Switchboard()
+    controller = ControllerNode(switchboard=board)
+    try:
+        perceiving = _perceiving_nodes(controller.load_bundle(), board)
+    except DeepDecsError:
+        perceiving = [PerceptionNode(switchboard=board)]  # each node says what is wrong as it is configured
+    optional = [resolve(place)(switchboard=board) for name, place in _OPTIONAL.items() if name not in without]
+    return [controller, *perceiving, *optional]
+
+
+def _perceiving_nodes(bundle: Bundle, board: Switchboard) -> list[ManagedNode]:
+    """Whatever may take long gets a thread of its own, so that the controller can call it late and stop the robot."""
+    if not bundle.perception:
+        return []
+    perceiver = bundle.perceiver()
+    network = perceiver.network
+    is_small = (
+        sum(map(len, bundle.perception.values())) <= _QUICK_BYTES and math.prod(network.input_shape) <= _QUICK_INPUTS
+    )
+    nodes: list[ManagedNode] = [
+        PerceptionNode(switchboard=board, is_slow=not (is_small and isinstance(network, LayerNetwork)))
+    ]
+    for name, verifier in perceiver.verifiers.items():
+        chosen = [Parameter("verifier", value=name)]
+        nodes.append(
+            VerifierNode(
+                f"{name}_verifier", switchboard=board, is_slow=_may_be_slow(verifier), parameter_overrides=chosen
+            )
+        )
+    return nodes
+
+
+def _may_be_slow(verifier: Verifier) -> bool:
+    """Our own are quick if they read only the logits. Nothing is known of a user's."""
+    return verifier.needs_input or not type(verifier).__module__.startswith("deepdecs_ros.")
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="deepdecs_runtime", description=__doc__)
+    parser.add_argument("--without", action="append", default=[], choices=list(_OPTIONAL), help="leave this node out")
+    without = parser.parse_args(remove_ros_args(sys.argv)[1:]).without
+    sys.setswitchinterval(_SWITCH_SECONDS)
+    return run_together("runtime", functools.partial(make_nodes, without))
