@@ -15,11 +15,11 @@ class _Pending(NamedTuple):
 
 
 class Joiner:
-    """Holds at most `MAX_PENDING` observations, each for at most `patience` seconds."""
+    """Holds at most `MAX_PENDING` observations, each for at most `timeout` seconds."""
 
-    def __init__(self, verifiers: Sequence[str], patience: float) -> None:
+    def __init__(self, verifiers: Sequence[str], timeout: float) -> None:
         self.sources = (PERCEPTION, *verifiers)
-        self._patience = patience
+        self._timeout = timeout
         self._pending: dict[int, _Pending] = {}
         self._closed = -1  # stamps up to this one are finished with
         self._expired: deque[int] = deque(maxlen=MAX_PENDING)  # and so are these
@@ -33,7 +33,7 @@ class Joiner:
             return None
         opened, reports = self._pending.setdefault(report.stamp, _Pending(now, {}))
         reports[report.source] = report
-        if len(reports) == len(self.sources) and now - opened <= self._patience:
+        if len(reports) == len(self.sources) and now - opened <= self._timeout:
             self._close(report.stamp)
             return [reports[source] for source in self.sources]
         if len(self._pending) > MAX_PENDING:
@@ -43,7 +43,7 @@ class Joiner:
 
     def expire(self, now: float) -> list[str]:
         """Drop the observations that have waited too long, and name the sources that they waited for."""
-        late = {stamp: entry.reports for stamp, entry in self._pending.items() if now - entry.opened > self._patience}
+        late = {stamp: entry.reports for stamp, entry in self._pending.items() if now - entry.opened > self._timeout}
         if not late:
             return []
         for stamp in late:
