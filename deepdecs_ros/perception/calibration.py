@@ -41,7 +41,8 @@ def reliability(logits: Array, labels: Array, temperature: float) -> Array:
     scores = confidence(logits, temperature)
     bins = np.minimum((scores * _BINS).astype(int), _BINS - 1)
     right = logits.argmax(axis=1) == labels
-    return np.array([[scores[bins == b].mean(), right[bins == b].mean(), (bins == b).mean()] for b in np.unique(bins)])
+    members = (bins == number for number in np.unique(bins))
+    return np.array([[scores[inside].mean(), right[inside].mean(), inside.mean()] for inside in members])
 
 
 def calibration_error(bins: Array) -> float:

@@ -66,7 +66,7 @@ def warn_about_class_order(origin: object, counts: Array, class_mix: Sequence[fl
     rates, shares = overall / overall.sum(axis=1, keepdims=True), overall.sum(axis=1) / overall.sum()
     if np.trace(rates[:, ::-1]) > np.trace(rates):
         log.warning(f"{origin}: most predictions are wrong, as if the predicted classes were in the other order")
-    elif class_mix and np.abs(shares - class_mix).sum() > np.abs(shares[::-1] - class_mix).sum() + 0.3:
+    elif class_mix and _fits_better_reversed(shares, class_mix):
         log.warning(
             f"{origin}: the classes look as if they were in the other order: their shares are "
             f"{np.round(shares, 2).tolist()} here and {np.round(class_mix, 2).tolist()} in the model"
@@ -147,6 +147,12 @@ def _cells(line: str) -> list[str]:
     return cells
 
 
+def _fits_better_reversed(shares: Array, class_mix: Sequence[float]) -> bool:
+    """Clearly so: a test set need not have the model's mix."""
+    as_given, in_reverse = (np.abs(order - class_mix).sum() for order in (shares, shares[::-1]))
+    return bool(as_given > in_reverse + 0.3)
+
+
 def _is_sequence(cells: list[str]) -> bool:
     """Whether they count up from 0 or from 1."""
     return any(cells == [str(first + index) for index in range(len(cells))] for first in (0, 1))
@@ -157,8 +163,11 @@ def _without_index(rows: list[_Row], size: int) -> list[_Row]:
     if any(len(cells) != size + 1 for _, cells in rows):
         return rows
     first = [cells[0] for _, cells in rows]
-    counted = _is_sequence(first) or (_is_sequence(first[:size]) and first == first[:size] * (len(rows) // size))
-    return [(place, cells[1:]) for place, cells in rows] if counted else rows
+    of_one_matrix = first[:size]
+    restarts_in_each_matrix = _is_sequence(of_one_matrix) and first == of_one_matrix * (len(rows) // size)
+    if _is_sequence(first) or restarts_in_each_matrix:
+        return [(place, cells[1:]) for place, cells in rows]
+    return rows
 
 
 def _count(cell: str, place: str) -> int:

@@ -160,12 +160,15 @@ class ContextTable:
         sources, targets = np.array(list(self._successions(possible))).T
         graph = sparse.csr_array((np.ones(len(sources)), (sources, targets)), (len(self.cases),) * 2)
         count, component = connected_components(graph, connection="strong")
-        is_left = np.isin(np.arange(count), component[sources[component[sources] != component[targets]]])
+        leaving = sources[component[sources] != component[targets]]
+        is_left = np.isin(np.arange(count), component[leaving])
         sizes, remembers = self.counts.sum(axis=(1, 2, 3)), self.context.last_class or self.context.last_outcome
         borrows = np.zeros(len(self.cases), dtype=bool)
         for closed in np.flatnonzero(~is_left):
             members = np.flatnonzero(component == closed)
-            if (everything & ~possible[members].any(axis=0)).any() and (remembers or sizes[members].sum() < THIN):
+            seen_here = possible[members].any(axis=0)
+            lacks_a_cell, is_thin = (everything & ~seen_here).any(), sizes[members].sum() < THIN
+            if lacks_a_cell and (remembers or is_thin):
                 borrows[members[sizes[members].argmax()]] = True
         return borrows
 

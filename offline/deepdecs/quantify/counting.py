@@ -49,7 +49,8 @@ def looks_of(perceiver: Perceiver, dataset: Dataset, context: ContextPlan | None
 def _rows_before(groups: Array) -> Array:
     """For each row, the last one above it of the same group, or -1."""
     order, previous = np.argsort(groups, kind="stable"), np.full(len(groups), -1)
-    previous[order[1:]] = np.where(groups[order[1:]] == groups[order[:-1]], order[:-1], -1)
+    above, below = order[:-1], order[1:]
+    previous[below] = np.where(groups[below] == groups[above], above, -1)
     return previous
 
 

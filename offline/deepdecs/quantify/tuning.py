@@ -48,13 +48,16 @@ def _candidates(scores: Array, count: int) -> Array:
     )
     # With too few distinct scores, the spare thresholds go just below them all, where they change nothing.
     step = max(float(np.ptp(values)), 1e-3) / 1e6
-    return np.concatenate([values[0] - step * np.arange(max(count - len(picked), 0), 0, -1), picked])
+    steps_below = np.arange(max(count - len(picked), 0), 0, -1)
+    return np.concatenate([values[0] - step * steps_below, picked])
 
 
 def _distinct(indices: Array, size: int) -> tuple[int, ...]:
     """The nearest strictly rising indices below `size`."""
     order = np.arange(len(indices))
-    return tuple((np.maximum.accumulate(np.clip(np.sort(indices) - order, 0, size - len(indices))) + order).tolist())
+    # Indices rise strictly just if, less their own positions, they never fall.
+    slack = np.clip(np.sort(indices) - order, 0, size - len(indices))
+    return tuple((np.maximum.accumulate(slack) + order).tolist())
 
 
 def _most_informative(scores: Array, labels: Array, predicted: Array, cuts: Array, count: int) -> tuple[int, ...]:

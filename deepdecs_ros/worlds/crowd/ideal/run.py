@@ -121,23 +121,32 @@ class Run:
         `standing_contact` and `given_up` are about the whole leg.
         """
         looks, moves = self.looks, self.moves
-        stretch_starts = np.flatnonzero(looks.go & ~self.was_driving)
-        stretch_ends = np.flatnonzero(looks.go & (self.is_last | ~np.roll(looks.go, -1)))
-        giving_up = np.flatnonzero(self.gives_up)
-        first, last = np.concatenate([stretch_starts, giving_up]), np.concatenate([stretch_ends, giving_up])
-        first, last = np.sort(first), np.sort(last)
-
-        # Contacts in the moment after a stop are booked to the look that stopped: the one after the stretch.
-        contacts_before = np.concatenate([[0], np.cumsum(np.isfinite(self.driving_contact_times))])
-        contact = contacts_before[last + 1 + ~self.is_last[last]] > contacts_before[first]
-        leg, start = looks.leg[first], np.where(looks.go[first], moves.start[first], moves.end[first])
-        origin, target = looks.position[first], self.ends[last]
+        first, last = self._stretches()
+        leg = looks.leg[first]
         ready = self.legs.ready[leg] * self.site.world.frame_seconds
+        start = np.where(looks.go[first], moves.start[first], moves.end[first])
+        origin, target = looks.position[first], self.ends[last]
         reals = np.column_stack([ready, start, moves.end[last], origin.real, origin.imag, target.real, target.imag])
-        standing, given_up = self.per_leg(np.isfinite(self.standing_contact_times)) > 0, self.per_leg(self.gives_up)
-        flags = np.column_stack([contact, standing[leg], given_up[leg], self.legs.blocks[leg]]).astype(int)
+
+        was_touched_standing = self.per_leg(np.isfinite(self.standing_contact_times)) > 0
+        given_up = self.per_leg(self.gives_up)
+        contact = self._has_driving_contact(first, last)
+        flags = np.column_stack([contact, was_touched_standing[leg], given_up[leg], self.legs.blocks[leg]]).astype(int)
         for number, numbers, marks in zip(leg.tolist(), reals.round(6).tolist(), flags.tolist(), strict=True):
             yield [number, *numbers, *marks]
+
+    def _stretches(self) -> tuple[Array, Array]:
+        """(stretches,): the first and the last look of each. Giving up is a stretch of one look."""
+        go = self.looks.go
+        sets_off = go & ~self.was_driving
+        drives_on_after = np.roll(go, -1) & ~self.is_last
+        return np.flatnonzero(sets_off | self.gives_up), np.flatnonzero((go & ~drives_on_after) | self.gives_up)
+
+    def _has_driving_contact(self, first: Array, last: Array) -> Array:
+        """(stretches,). A contact in the moment after a stop is booked to the look that stopped, so that one counts."""
+        last_counted = np.where(self.is_last[last], last, last + 1)
+        contacts_before = np.concatenate([[0], np.cumsum(np.isfinite(self.driving_contact_times))])
+        return np.asarray(contacts_before[last_counted + 1] > contacts_before[first])
 
 
 def _standing(start: Array, end: Array, position: Array) -> Moves:

@@ -60,7 +60,8 @@ def _stretch(tracks: Tracks, person: int, start: float, end: float) -> Trace:
 
 
 def _evenly(values: Array, most: int) -> Array:
-    return np.asarray(values[np.unique(np.linspace(0, len(values) - 1, min(most, len(values))).astype(int))])
+    places = np.linspace(0, len(values) - 1, min(most, len(values))).astype(int)
+    return np.asarray(values[np.unique(places)])
 
 
 def _rows(points: Array) -> list[list[float]]:
