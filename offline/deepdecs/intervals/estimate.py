@@ -125,9 +125,8 @@ class Estimator:
 
     def _scatter(self) -> tuple[float, float, float]:
         """The value's variance, its degrees of freedom, and the signed jump that would explain its skew."""
-        independent, grouped = (
-            sum(float(rows.variances.sum()) for rows in self._rows if rows.grouped == kind) for kind in (False, True)
-        )
+        independent = sum(float(rows.variances.sum()) for rows in self._rows if not rows.grouped)
+        grouped = sum(float(rows.variances.sum()) for rows in self._rows if rows.grouped)
         numbers = self._numbers
         left_out = np.array([self._response.value(numbers.estimates(weights)) for weights in numbers.jackknife()])
         count = len(left_out)
@@ -146,9 +145,12 @@ class Estimator:
 
     def _error(self, variance: float) -> float:
         """A count of zero has no variance, but does have an error: under Jeffreys's prior, that of half an event."""
-        sides = ((self._up.jump, self._below), (self._down.jump, self._above))
-        unseen = [jump**2 / 2 for jump, room in sides if room < jump * _NEXT_TO_NOTHING < math.sqrt(ENDLESS)]
-        return math.sqrt(max([variance, *unseen]))
+        for jump, room_behind in ((self._up.jump, self._below), (self._down.jump, self._above)):
+            trace = jump * _NEXT_TO_NOTHING
+            rests_on_no_event = room_behind < trace
+            if rests_on_no_event and trace < math.sqrt(ENDLESS):
+                variance = max(variance, jump**2 / 2)
+        return math.sqrt(variance)
 
     def _leeway(self, changes: list[Array]) -> _Leeway:
         jump = unknown = 0.0

@@ -125,7 +125,6 @@ def _mean_interval(sample: Sample, risk: float) -> tuple[Array, Array]:
         return _clopper_pearson(sample.sums[..., 1], count, risk)
     # Maurer and Pontil (2009), theorem 4, on both sides.
     level, span = math.log(4 / risk), sample.highest - sample.lowest
-    reach = np.sqrt(2 * sample.variances * level / np.maximum(count, 1)) + 7 * span * level / (
-        3 * np.maximum(count - 1, 1)
-    )
+    by_variance = np.sqrt(2 * sample.variances * level / np.maximum(count, 1))
+    reach = by_variance + 7 * span * level / (3 * np.maximum(count - 1, 1))
     return np.maximum(sample.means - reach, sample.lowest), np.minimum(sample.means + reach, sample.highest)

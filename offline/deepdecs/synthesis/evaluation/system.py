@@ -1,6 +1,6 @@
 """Every query of the fast path as one kind of problem: the reward gathered until a path ends."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from deepdecs.model.exploration.chain import Chain
@@ -35,8 +35,10 @@ class System:
         for state, number in numbers.items():
             kept.setdefault(number, state)
         order = [kept[number] for number in range(len(kept))]
+        targets = numbers | {GOAL: GOAL}
         rows = [
-            gather((numbers.get(t, min(t, GOAL) if t < 0 else LOST), w) for t, w in self.rows[s].items()) for s in order
+            gather((targets.get(target, LOST), weight) for target, weight in self.rows[state].items())
+            for state in order
         ]
         return System(rows, [self.rewards[state] for state in order], self.horizon, self.probability)
 
@@ -83,18 +85,26 @@ def build_system(chain: Chain, form: Form, rewards: Sequence[str] | None) -> Sys
 
 def _pruned(system: System) -> System:
     """Without the states from which nothing more can be gained, or GOAL never reached."""
-    sources: list[list[int]] = [[] for _ in system.rows]
-    for state, row in enumerate(system.rows):
-        for target in row:
-            if target >= 0:
-                sources[target].append(state)
     if system.horizon is None:
-        pending = [state for state, row in enumerate(system.rows) if GOAL in row]
+        gaining = [state for state, row in enumerate(system.rows) if GOAL in row]
     else:
-        pending = [state for state, earned in enumerate(system.rewards) if any(earned)]
-    useful = {0, *pending}
-    while pending:
-        fresh = [source for source in sources[pending.pop()] if source not in useful]
-        useful.update(fresh)
-        pending += fresh
+        gaining = [state for state, earned in enumerate(system.rewards) if any(earned)]
+    useful = leading_to([0, *gaining], dict(enumerate(system.rows)))
+    if len(useful) == len(system.rows):
+        return system
     return system.renumbered({state: number for number, state in enumerate(sorted(useful))})
+
+
+def leading_to(goals: Iterable[int], successors: Mapping[int, Iterable[int]]) -> set[int]:
+    """The goals, and the states with a path to one of them."""
+    sources: dict[int, list[int]] = {}
+    for state, targets in successors.items():
+        for target in targets:
+            sources.setdefault(target, []).append(state)
+    found = set(goals)
+    pending = list(found)
+    while pending:
+        fresh = [source for source in sources.get(pending.pop(), ()) if source not in found]
+        found.update(fresh)
+        pending += fresh
+    return found

@@ -44,7 +44,8 @@ def _sweep(costs: Array) -> Array:
     kept, count = np.empty(len(costs), np.int64), 0
     for row in range(len(costs)):
         covered = False
-        for index in range(count - 1, -1 if costs.shape[1] > 2 else max(count - 2, -1), -1):
+        oldest_rival = 0 if costs.shape[1] > 2 else max(count - 1, 0)  # of two objectives, only the last can cover it
+        for index in range(count - 1, oldest_rival - 1, -1):
             covered = _covers(costs, kept[index], costs, row)
             if covered:
                 break

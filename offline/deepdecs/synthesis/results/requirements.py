@@ -69,10 +69,8 @@ class Requirements:
         near = np.zeros((len(self.constraints), values.shape[1]), dtype=bool)
         for number, (constraint, row) in enumerate(zip(self.constraints, self.constraint_rows, strict=True)):
             if not constraint.is_truth:
-                slack = tolerance * abs(constraint.threshold)
-                near[number] = (values[row] >= constraint.threshold - slack) & (
-                    values[row] <= constraint.threshold + slack
-                )
+                threshold, slack = constraint.threshold, tolerance * abs(constraint.threshold)
+                near[number] = (values[row] >= threshold - slack) & (values[row] <= threshold + slack)
         return near
 
     def shortfall(self, values: Array) -> Array:

@@ -108,14 +108,9 @@ class Heuristics:
                 self._offer(found)
                 yield
 
-    def _points(self) -> Array:
-        """(parameters, n): the front, or while there is none, the nearest miss."""
-        archive = self._state.archive
-        return archive.miss[1][:, None] if archive.miss and not len(archive) else archive.columns
-
     def _untried(self, reach: float, at_most: int | None = None) -> Array:
         """The points whose neighbours at this reach have not been tried. From now on they count as tried."""
-        points, tried = self._points(), self._tried.setdefault(reach, set())
+        points, tried = self._state.archive.best_columns, self._tried.setdefault(reach, set())
         fresh = np.flatnonzero([point.tobytes() not in tried for point in points.T])
         if at_most and len(fresh) > at_most:
             # Points with room around them come first, or the crowded parts of the front would take all the time.
@@ -128,7 +123,7 @@ class Heuristics:
 
     def _shaken(self) -> Array:
         """A batch of the front's points, each crossed with one near it and drawn anew on two to four axes."""
-        space, random, points = self._problem.space, self._random, self._points()
+        space, random, points = self._problem.space, self._random, self._state.archive.best_columns
         count = self._problem.evaluator.batch_size
         drawn = space.decode(random.random((count, space.genes)))
         if not points.size:
@@ -182,7 +177,8 @@ def _room_around(costs: Array) -> Array:
 
 def _gained(before: Archive, after: Archive) -> bool:
     if not len(before):
-        return bool(len(after) or (after.miss and (not before.miss or after.miss[0] < before.miss[0] * (1 - _POLISH))))
+        missed_before, missed_after = (one.miss[0] if one.miss else math.inf for one in (before, after))
+        return bool(len(after)) or missed_after < missed_before * (1 - _POLISH)
     sizes = np.where(np.isfinite(before.costs), np.abs(before.costs), 0)
     return bool(uncovered(before.costs - _POLISH * sizes, after.costs).any())
 

@@ -30,6 +30,11 @@ class Archive:
     def __len__(self) -> int:
         return len(self.costs)
 
+    @property
+    def best_columns(self) -> Array:
+        """(parameters, n): the front, or while there is none, the nearest miss."""
+        return self.miss[1][:, None] if self.miss and not len(self) else self.columns
+
     def only(self, rows: Array) -> "Archive":
         return dataclasses.replace(
             self, columns=self.columns[:, rows], values=self.values[:, rows], costs=self.costs[rows]

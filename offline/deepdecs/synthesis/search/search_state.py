@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from deepdecs.feedback import Advance, log
+from deepdecs.feedback import log
 from deepdecs.synthesis.search.problem import Archive, Problem
 from deepdecs_ros.atomic import write_atomically
 
@@ -21,7 +21,6 @@ class SearchState:
         self._checkpoint, self._fingerprint = checkpoint, fingerprint
         self._saved_at = time.monotonic()
         self.archive, self.enumerated = problem.empty(), 0
-        self.advance: Advance = lambda _: None
         if checkpoint and checkpoint.is_file():
             self._resume(problem, checkpoint)
 
@@ -49,9 +48,8 @@ class SearchState:
         self._saved_at = time.monotonic()
         if self._checkpoint:
             archive, buffer = self.archive, io.BytesIO()
-            columns = archive.miss[1][:, None] if archive.miss and not len(archive) else archive.columns
             books = {"enumerated": self.enumerated, "evaluated": archive.evaluated}
-            np.savez(buffer, fingerprint=self._fingerprint, columns=columns, **books)  # type: ignore[arg-type]
+            np.savez(buffer, fingerprint=self._fingerprint, columns=archive.best_columns, **books)  # type: ignore[arg-type]
             write_atomically(self._checkpoint, buffer.getvalue())
 
     def discard_checkpoint(self) -> None:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from deepdecs.synthesis.evaluation.system import leading_to
 from deepdecs.synthesis.search.solvers.axis_options import Unsuitable, check_time
 from deepdecs_ros.arrays import Array
 
@@ -127,15 +128,7 @@ def _outlooks(nodes: list[Node]) -> dict[int, tuple[int, frozenset[int]]]:
     outlooks = {number: (0, frozenset(node.axes)) for number, node in enumerate(nodes) if node.axes}
     waiting = {number: node.targets.tolist() for number, node in enumerate(nodes) if not node.axes}
     # Nodes that lead to no decision at all, such as the rest of a leg, do not hold up their predecessors.
-    sources: dict[int, list[int]] = {}
-    for number, targets in waiting.items():
-        for target in targets:
-            sources.setdefault(target, []).append(number)
-    pending, leads_on = list(outlooks), set(outlooks)
-    while pending:
-        fresh = [source for source in sources.get(pending.pop(), ()) if source not in leads_on]
-        leads_on.update(fresh)
-        pending += fresh
+    leads_on = leading_to(outlooks, waiting)
     waiting = {number: [one for one in waiting[number] if one in leads_on] for number in waiting if number in leads_on}
     for steps in range(1, _MAX_STEPS_AHEAD + 1):
         ready = [number for number, targets in waiting.items() if all(target in outlooks for target in targets)]

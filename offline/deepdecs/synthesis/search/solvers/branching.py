@@ -33,6 +33,7 @@ _ENDLESS = 1e200
 #: A family is split once its depth is known to within this share.
 _KNOWN_WELL = 0.1
 _MAX_CUTS = 48
+_TIE_BREAK = 1e-3
 
 
 @dataclass
@@ -209,6 +210,13 @@ def _halves(family: Family, mixer: Mixer, shares: Array | None) -> tuple[Family,
     if shares is None:
         return family.split(int(widths.argmax()), np.zeros(len(options)))
     loss = options.least(_regrets(family, mixer))
-    mixed = (options.totals(shares) + options.least(-shares)) * widths
-    merit = 1e-6 * widths + 1e-3 * mixed / (mixed.max() or 1) + loss / (loss.max() or 1)
-    return family.split(int(np.where(widths > 0, merit, -1).argmax()), shares)
+    largest_share = -options.least(-shares)
+    mixing = (options.totals(shares) - largest_share) * widths
+    # The loss decides. Where there is none the mixing does, and where there is none of that either, the width.
+    merit = _scaled_to_one(loss) + _TIE_BREAK * (_scaled_to_one(mixing) + _TIE_BREAK * widths)
+    merit[widths == 0] = -1
+    return family.split(int(merit.argmax()), shares)
+
+
+def _scaled_to_one(numbers: Array) -> Array:
+    return np.asarray(numbers / (numbers.max() or 1))

@@ -8,7 +8,7 @@ from deepdecs.model.exploration.chain import Chain
 from deepdecs.model.exploration.polynomials import Polynomial, total
 from deepdecs.model.queries.pctl import Query
 from deepdecs.synthesis.evaluation.lumping import lump
-from deepdecs.synthesis.evaluation.system import GOAL, LOST, System, gather, path_ends
+from deepdecs.synthesis.evaluation.system import GOAL, LOST, System, gather, leading_to, path_ends
 from deepdecs.synthesis.search.solvers.axis_options import Unsuitable, check_time
 
 _ONE: Polynomial = {(): 1.0}
@@ -89,14 +89,6 @@ def _ends(chain: Chain, query: Query) -> list[int | None]:
     ends = path_ends(chain, query.form)
     if query.reward is not None:
         return ends
-    sources: list[list[int]] = [[] for _ in ends]
-    for state, row in enumerate(chain.rows):
-        for target in row if ends[state] is None else ():
-            sources[target].append(state)
-    pending = [state for state, end in enumerate(ends) if end == GOAL]
-    hopeful = set(pending)
-    while pending:
-        fresh = [source for source in sources[pending.pop()] if source not in hopeful]
-        hopeful.update(fresh)
-        pending += fresh
+    going_on = {state: row for state, row in enumerate(chain.rows) if ends[state] is None}
+    hopeful = leading_to((state for state, end in enumerate(ends) if end == GOAL), going_on)
     return [end if state in hopeful else LOST for state, end in enumerate(ends)]

@@ -99,8 +99,9 @@ class Tracer:
             found = self._offer(solution.shares)
         if found is None:
             return _Point(solution.bound)
-        lost = weights[0] * (found[1][0] - goals.slack(found[1])[0]) > solution.bound if closely else False
-        if lost and self._options.continuous and (shares := inside(_NARROWEST_MARGIN)) is not None:
+        _, costs = found
+        margin_cost_exactness = closely and weights[0] * (costs - goals.slack(costs))[0] > solution.bound
+        if margin_cost_exactness and self._options.continuous and (shares := inside(_NARROWEST_MARGIN)) is not None:
             self._offer(shares)
         return _Point(solution.bound, *found)
 
@@ -156,10 +157,9 @@ class Tracer:
         if len(found) < len(places) or (np.abs(found.costs - on_line) > slack(on_line)).any():
             return
         known = state.archive.costs + slack(state.archive.costs)
-        if (
-            known[:, 1] < np.interp(known[:, 0], costs[:, 0], costs[:, 1], left=math.inf) - slack(costs)[:, 1].min()
-        ).any():
-            return
+        line = np.interp(known[:, 0], costs[:, 0], costs[:, 1], left=math.inf)
+        if (known[:, 1] < line - slack(costs)[:, 1].min()).any():
+            return  # a controller that was found earlier beats the line
         # Other points may lie between two of these and yet above the line, so they must go.
         state.archive = dataclasses.replace(problem.empty().joined(found), evaluated=state.archive.evaluated)
         front = state.archive.costs
