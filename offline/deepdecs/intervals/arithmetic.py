@@ -1,49 +1,17 @@
 """Interval arithmetic on expressions and polynomials."""
 
 import functools
-import itertools
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
-from fractions import Fraction
 
 import numpy as np
 
 from deepdecs.model.exploration.polynomials import Polynomial
-from deepdecs.model.language.expressions import OPERATIONS, Expression, is_literal, names
+from deepdecs.model.language.enclosure import Interval, enclose, exactly
+from deepdecs.model.language.expressions import Expression, names
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.errors import InputError
 
-#: Exact fractions, so that 1 - 0.7 - 0.3 is 0. A truth is an interval within 0..1.
-Interval = tuple[Fraction, Fraction]
 _REMEMBERED = 2**16
-
-
-def enclose(node: Expression, box: Mapping[str, Interval]) -> Interval:
-    """An interval that holds every value of the expression while each name stays in its own."""
-    if not isinstance(node, tuple):
-        return (node, node) if is_literal(node) else box[node]
-    symbol = node[0]
-    if symbol == "?":
-        must, may = enclose(node[1], box)
-        taken = [enclose(branch, box) for branch, possible in zip(node[2:], (may, not must), strict=True) if possible]
-        return min(low for low, _ in taken), max(high for _, high in taken)
-    parts = [enclose(operand, box) for operand in node[1:]]
-    lows, highs = zip(*parts, strict=True)
-    if symbol in ("+", "&", "|"):
-        combine = {"+": sum, "&": min, "|": max}[symbol]
-        return combine(lows), combine(highs)  # type: ignore[operator]
-    if lows != highs:
-        if symbol in ("=", "!=") and max(lows) <= min(highs):
-            return Fraction(0), Fraction(1)
-        if symbol == "%" or (symbol == "/" and lows[1] <= 0 <= highs[1]) or (symbol in ("pow", "log") and lows[0] < 0):
-            raise InputError(
-                f"no interval can be given: a measured constant is used in `{symbol}`, where it may be unbounded"
-            )
-    elif symbol == "/" and not lows[1]:
-        return Fraction(0), Fraction(0)  # in a state that a valid controller never reaches
-    # The other operations are monotone in each operand, so their extremes lie at the corners.
-    corners = [OPERATIONS[symbol](*corner) for corner in itertools.product(*map(set, parts))]
-    return min(corners), max(corners)
 
 
 class Enclosure:
@@ -106,8 +74,3 @@ class PolynomialBatch:
             low, high = np.minimum.reduce(corners), np.maximum.reduce(corners)
         low, high = (np.bincount(self._owners, side, self._count).astype(float) for side in (low, high))
         return low, high
-
-
-def exactly(low: float, high: float | None = None) -> Interval:
-    """The decimals that the floats are written as."""
-    return Fraction(repr(float(low))), Fraction(repr(float(low if high is None else high)))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepdecs.intervals.arithmetic import Enclosure, exactly
+from deepdecs.intervals.arithmetic import Enclosure
 from deepdecs.intervals.estimate import Estimate, Estimator, Thin
 from deepdecs.intervals.numbers import MeasuredNumbers
 from deepdecs.intervals.region import confidence_region, plausible_values
@@ -16,6 +16,7 @@ from deepdecs.intervals.sensitivity import Atoms, PointChain, Response
 from deepdecs.intervals.worst_case import IntervalChain
 from deepdecs.model.exploration.chain import Chain, build_chain
 from deepdecs.model.exploration.firing import StructureDependsOnParameters
+from deepdecs.model.language.enclosure import exactly
 from deepdecs.model.language.expressions import Expression, names
 from deepdecs.model.method.augmentation import Augmented
 from deepdecs.model.queries.pctl import Query

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from deepdecs.model.exploration.explorer import Explorer, Move
-from deepdecs.model.exploration.firing import Fault, division_faults
+from deepdecs.model.exploration.firing import Fault, Firing, division_faults
 from deepdecs.model.exploration.polynomials import Monomial, Polynomial, scaled, total
 from deepdecs.model.language.expressions import NO_VALUE, Expression, can_fail, fold, is_literal, names
 from deepdecs.model.language.program import Program
@@ -53,6 +53,8 @@ class _Builder:
         self._chain = Chain(positions=scope.positions, rewards={name: [] for name in self._items})
         self._atoms: dict[Expression, int] = {}
         self._terms: dict[int, tuple[Expression, float, Monomial]] = {}
+        #: By identity, each firing that has faults, with the states in which it fires for all parameters.
+        self._faulty: dict[int, tuple[Firing, list[int]]] = {}
 
     def build(self) -> Chain:
         chain = self._chain
@@ -62,13 +64,27 @@ class _Builder:
             for name in self._items:
                 chain.rewards[name].append(self._reward(name, number, moves, shares, idle))
             for move in moves:
-                for firing in move.firings:
-                    if firing.faults and not all(map(is_literal, firing.probabilities)):
-                        chain.distributions[firing.probabilities] = None
-                for fault in move.faults:
-                    chain.faults.setdefault(fault, []).append(number)
+                self._note_faults(number, move)
+        for firing, states in self._faulty.values():
+            for fault in (*firing.guard_faults, *firing.faults) if states else ():
+                chain.faults.setdefault(fault, []).extend(states)
         chain.states, chain.atoms = self._explorer.states, list(self._atoms)
         return chain
+
+    def _note_faults(self, number: int, move: Move) -> None:
+        """Many states share a firing, and hashing is slow. So unless a guard adds to its faults, they wait."""
+        always = all(firing.guard is True for firing in move.firings)
+        for firing in move.firings:
+            if not (firing.faults or firing.guard_faults):
+                continue
+            if id(firing) not in self._faulty:
+                self._faulty[id(firing)] = (firing, [])
+                if firing.faults and not all(map(is_literal, firing.probabilities)):
+                    self._chain.distributions[firing.probabilities] = None
+            if always:
+                self._faulty[id(firing)][1].append(number)
+        for fault in () if always else move.faults:
+            self._chain.faults.setdefault(fault, []).append(number)
 
     def _row(self, number: int, moves: list[Move], shares: list[Expression], idle: Expression) -> dict[int, Polynomial]:
         parts: dict[int, list[Polynomial]] = {number: [self._weight(idle)]} if idle else {}

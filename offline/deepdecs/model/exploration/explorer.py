@@ -41,9 +41,9 @@ class Move(NamedTuple):
     def faults(self) -> list[Fault]:
         """What can be wrong with the move, each with the values of the parameters under which it is."""
         faults = [fault for firing in self.firings for fault in firing.guard_faults]
-        for firing in self.firings:
-            faults += [fault._replace(condition=fold("&", self.guard, fault.condition)) for fault in firing.faults]
-        return faults
+        on_firing = [fault for firing in self.firings for fault in firing.faults]
+        guard = self.guard if on_firing else True
+        return faults + [fault._replace(condition=fold("&", guard, fault.condition)) for fault in on_firing]
 
 
 class Explorer:

@@ -7,6 +7,7 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 from deepdecs.model.language.domains import discrete_values, find_domains
+from deepdecs.model.language.enclosure import enclose, exactly, is_always_one
 from deepdecs.model.language.expressions import (
     Expression,
     compile_expression,
@@ -23,6 +24,8 @@ from deepdecs_ros.errors import InputError
 
 SUM_TOLERANCE = Fraction(1, 10**9)
 _MAX_ENUMERATED = 4096
+#: Once a command has fired this often, one proof for all states is cheaper than a condition for each.
+_WORTH_A_PROOF = 50
 _MAX_VALUE = 2**53  # Storm works out expressions in floating point
 
 
@@ -65,9 +68,8 @@ class Scope:
         self.ranges = [
             (self.literal(one.low, one.place), self.literal(one.high, one.place)) for one in program.variables.values()
         ]
-        self._choices = {
-            name: discrete_values(program.parameters[name], d) for name, d in find_domains(program).items()
-        }
+        self._domains = find_domains(program)
+        self._choices = {name: discrete_values(program.parameters[name], one) for name, one in self._domains.items()}
         self._possible: dict[Expression, list[Any] | None] = {}
 
     def literal(self, expression: Expression, place: str) -> Any:
@@ -89,6 +91,17 @@ class Scope:
     def compile(self, expression: Expression) -> Any:
         """A function of a state."""
         return compile_expression(self.program.resolve(expression), self.positions)
+
+    def is_always_a_distribution(self, probabilities: Sequence[Expression]) -> bool:
+        """Whether that can be proven, for every state and for all values of the parameters within their ranges."""
+        box = {name: exactly(domain.low, domain.high) for name, domain in self._domains.items()}
+        box |= dict(zip(self.positions, self.ranges, strict=True))
+        if not (names(*probabilities) <= box.keys() and is_always_one(("+", *probabilities))):
+            return False
+        try:
+            return all(enclose(probability, box)[0] >= 0 for probability in probabilities)
+        except InputError:  # a divisor may be 0
+            return False
 
     def possible_values(self, expression: Expression) -> list[Any] | None:
         """All that a symbolic expression can be, if its parameters have few values."""
@@ -124,10 +137,12 @@ class CompiledCommand:
             (scope.compile(probability), [(scope.positions[name], scope.compile(value)) for name, value in assignments])
             for probability, assignments in command.updates
         ]
-        constant = [scope.program.resolve(update.probability) for update in command.updates]
+        self._written = [scope.program.resolve(update.probability) for update in command.updates]
         # Few commands divide by a parameter, and looking for that in every state is slow.
         self._may_divide = any(undefined_when(scope.program.resolve(one)) is not False for one in command.expressions)
-        self._constant_faults = self._distribution_faults(constant) if all(map(is_literal, constant)) else None
+        #: The faults of its probabilities, where those are the same in every state.
+        self._known_faults = self._distribution_faults(self._written) if all(map(is_literal, self._written)) else None
+        self._firings = 0
 
     def fire(self, state: tuple, guard: Expression) -> Firing | None:
         """`guard` is the guard's value in the state. None if no values of the parameters enable the command."""
@@ -140,7 +155,10 @@ class CompiledCommand:
             if possible == [True]:
                 guard = True
         probabilities = [probability(state) for probability, _ in self._updates]
-        known = self._constant_faults
+        self._firings += 1
+        if self._firings == _WORTH_A_PROOF and self._scope.is_always_a_distribution(self._written):
+            self._known_faults = []
+        known = self._known_faults
         faults = self._distribution_faults(probabilities) if known is None else list(known)
         branches = []
         for probability, (_, assignments) in zip(probabilities, self._updates, strict=True):

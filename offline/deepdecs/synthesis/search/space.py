@@ -128,7 +128,8 @@ def build_space(program: Program, used: Collection[str], distributions: Sequence
     for axis in axes:
         defaults[list(axis.rows)] = axis.default()
     searched = [axis for axis in axes if any(names[row] in used for row in axis.rows)]
-    highs = [(row, domains[names[row]].high) for row in in_simplex if domains[names[row]].high < 1]
+    limits = [(row, domains[names[row]].high, simplex.total) for simplex in simplices for row in simplex.rows]
+    highs = [(row, high) for row, high, total in limits if high < max(total, 1)]
     any_continuous = any(program.parameters[name] == "double" and not domains[name].values for name in used)
     return Space(
         tuple(defaults),
