@@ -6,13 +6,15 @@ the chain shows its premise: all (k̂, v) that follow one k become one state tha
 """
 
 import math
+from collections.abc import Sequence
 
 from deepdecs.model.exploration.polynomials import scaled, total
-from deepdecs.synthesis.evaluation.system import System, gather
+from deepdecs.synthesis.evaluation.system import GOAL, LOST, System, gather
 
 _SAME_RATIO = 1e-14
 _WORTH_ANOTHER_PASS = 0.98
 _MAX_COMPARISONS = 32
+_MAX_ROUNDS, _MAX_EDGE_VISITS = 30, 500_000
 
 
 def lump(system: System) -> System:
@@ -26,13 +28,36 @@ def lump(system: System) -> System:
 
 
 def _merge_futures(system: System) -> System:
-    blocks: dict[object, int] = {None: 0}
-    numbers = {0: 0}
-    for state in range(1, len(system.rows)):
-        future = frozenset((target, term) for target, weight in system.rows[state].items() for term in weight.items())
-        earned = tuple(frozenset(reward.items()) for reward in system.rewards[state])
-        numbers[state] = blocks.setdefault((future, earned), len(blocks))
-    return system if len(blocks) == len(numbers) else system.renumbered(numbers)
+    """By bisimulation: take all states to be alike, and part those whose edges then differ, until no more part.
+
+    Along a long path that takes a round for each state. So if it lasts, only states with the very same edges merge.
+    """
+    size, kinds = len(system.rows), _Numbering()
+    earned = [kinds[tuple(frozenset(reward.items()) for reward in rewards)] for rewards in system.rewards]
+    earned[0] = -1  # the start stays apart
+    edges = [[(target, kinds[frozenset(weight.items())]) for target, weight in row.items()] for row in system.rows]
+
+    def parted(blocks: Sequence[int]) -> list[int]:
+        """Each state's block, by its rewards and by its edges into these blocks."""
+        block_of, numbering = [*blocks, LOST, GOAL], _Numbering()
+        futures = (sorted([(block_of[target], weight) for target, weight in row]) for row in edges)
+        return [numbering[gains, tuple(future)] for gains, future in zip(earned, futures, strict=True)]
+
+    blocks = [0] * size
+    for _ in range(min(_MAX_ROUNDS, _MAX_EDGE_VISITS // system.edges)):
+        coarser, blocks = blocks, parted(blocks)
+        if blocks == coarser or max(blocks) == size - 1:
+            break
+    else:
+        blocks = parted(range(size))
+    return system if max(blocks) == size - 1 else system.renumbered(dict(enumerate(blocks)))
+
+
+class _Numbering(dict[object, int]):
+    """Gives each new key the next number."""
+
+    def __missing__(self, key: object) -> int:
+        return self.setdefault(key, len(self))
 
 
 def _merge_pasts(system: System) -> System:
