@@ -96,6 +96,45 @@ def test_machine_code_and_plain_python_give_the_register_machines_values(seed):
     assert evaluator.values(columns) == pytest.approx(expected, rel=1e-14, abs=0)
 
 
+@settings(max_examples=10)
+@given(seed=st.integers(0, 10**6))
+def test_the_first_steps_of_a_long_horizon_enclose_its_value(seed):
+    random = np.random.default_rng(seed)
+    program = program_of(random_model(random).replace("s=0 : 2", "s=0 : -2"))
+    queries = [parse_query(program, query) for query in ('R{"r"}=? [C<=1777]', 'P=? [G<=1200 !"goal"]')]
+    columns = np.vstack([random.choice([0, 0.01, 0.3, 1], (2, 16)), random.integers(0, 3, 16)])
+    values = Evaluator(program, queries).values(columns)
+    low, high = Evaluator(program, queries, circuit_limit=0).ranges(columns, 1 / 12)
+    assert np.isfinite([low, high]).all()
+    assert (low <= values + 1e-12).all() and (values - 1e-12 <= high).all()
+
+
+@pytest.mark.parametrize(
+    ("updates", "last_valid"),
+    [
+        ("x*s/99:(s'=s+1) + 1-x*s/99:(s'=s+1)", 1),
+        ("x*s/79:(s'=s+1) + 1-x*s/79:(s'=s+1)", 0.8),
+        ("x*max(s-80,0)/99:(s'=s+1) + 1:(s'=s+1)", 0),
+    ],
+    ids=["always a distribution", "negative in the last states", "more than 1 in the last states"],
+)
+def test_a_fault_is_found_however_late_a_command_shows_it(updates, last_valid):
+    program = program_of(f"dtmc const double x; module m s : [0..99]; [] s<99 -> {updates}; endmodule")
+    columns = np.array([[0, 0.5, 0.8, 0.9, 1]])
+    valid, _ = Evaluator(program, [parse_query(program, "P=? [F s=99]")]).valid(columns)
+    assert valid.tolist() == (columns[0] <= last_valid).tolist()
+
+
+def test_a_variable_that_no_longer_matters_is_lumped_away_although_a_loop_keeps_it():
+    program = program_of(
+        "dtmc const double x; module m s : [0..2]; n : [0..9]; [] s=0 -> x:(n'=min(n+1,9)) + 1-x:(s'=1);"
+        "[] s=1 -> 0.5:(s'=0) + 0.5:(s'=2); endmodule rewards true : 1; endrewards"
+    )
+    evaluator = Evaluator(program, [parse_query(program, "R=? [F s=2]")])
+    assert len(evaluator.systems[0][1].rows) == 3
+    assert evaluator.values(np.array([[0.5]]))[0, 0] == pytest.approx(6)
+
+
 @pytest.mark.parametrize("circuit_limit", [CIRCUIT_LIMIT, 0], ids=["circuit", "sparse"])
 def test_the_corners(circuit_limit):
     program = program_of(RETRY)

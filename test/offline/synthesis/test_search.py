@@ -1,4 +1,5 @@
 import csv
+import functools
 import itertools
 import math
 import subprocess
@@ -13,8 +14,10 @@ from hypothesis.extra.numpy import arrays
 
 from deepdecs import InputError, MismatchError, synthesise
 from deepdecs.synthesis.evaluation.evaluator import Evaluator
+from deepdecs.synthesis.evaluation.sparse import SparseSolver
 from deepdecs.synthesis.results.dominance import best_rows
 from deepdecs.synthesis.results.indicators import hypervolume
+from deepdecs.synthesis.search import strategy
 from support import CONFIG
 from support.command import deepdecs
 from support.models import DRIVER_GOALS, RETRY, ROBOT_CONSTANTS, ROBOT_GOALS, ROBOT_MODEL, robot_by_hand
@@ -93,6 +96,25 @@ def test_the_drivers_reference_fronts(shared, name, matrices, volume):
     front = synthesise(CONFIG / "driver" / "model.pm", matrices=path, budget=900, **DRIVER_GOALS)
     assert front.method == "exact"
     assert_is_reference(front, shared, f"driver_{name}", (100, 6000), volume)
+
+
+def test_screening_by_the_first_steps_keeps_the_drivers_reference_front(shared, monkeypatch):
+    solved, solve = [], SparseSolver.__call__
+    monkeypatch.setattr(strategy, "Evaluator", functools.partial(Evaluator, circuit_limit=0))
+    monkeypatch.setattr(
+        SparseSolver, "__call__", lambda self, columns: solved.append(columns.shape[1]) or solve(self, columns)
+    )
+    matrices = shared / "data" / "driver" / "conf_v2.txt"
+    front = synthesise(CONFIG / "driver" / "model.pm", matrices=matrices, budget=900, **DRIVER_GOALS)
+    assert (front.method, front.evaluated) == ("exact", 8**6)
+    assert_is_reference(front, shared, "driver_v2", (100, 6000), 520410.2)
+    assert sum(solved) < 8**6 / 4
+
+
+def test_a_parameter_stays_in_its_range_where_its_sum_allows_more(write):
+    text = CHOICE.format(declarations="const double a; const double b;", a="a/2", b="b/2", c="(1-a/2-b/2)")
+    front = synthesise(write("m.pm", text), objectives=TRADE[1:], grid=0.5)
+    assert front.controllers == [{"a": 1, "b": 1}]
 
 
 @given(arrays(float, st.tuples(st.integers(1, 60), st.integers(2, 4)), elements=st.integers(-3, 3)))

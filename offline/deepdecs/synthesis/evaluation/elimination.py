@@ -6,10 +6,13 @@ With no subtraction, tiny probabilities keep their digits and a vanished edge is
 
 import heapq
 import math
+import statistics
 
 from deepdecs.model.exploration.polynomials import Polynomial
-from deepdecs.synthesis.evaluation.circuit import Builder, Wire
+from deepdecs.synthesis.evaluation.circuit import Builder, TooLarge, Wire
 from deepdecs.synthesis.evaluation.system import GOAL, LOST, System
+
+_LEAST_GROWTH = 4
 
 
 def eliminate(builder: Builder, system: System) -> list[Wire]:
@@ -32,6 +35,11 @@ def eliminate(builder: Builder, system: System) -> list[Wire]:
         return len(sources[state]) * sum(0 <= target != state for target in rows[state])
 
     queue = [(cost(state), state) for state in range(1, len(rows))]
+    # To find out by trying takes seconds. Only parameters cost instructions, and the costs grow as edges fill in.
+    parametric = sum(any(weight) for row in system.rows for weight in row.values()) / system.edges
+    typical = statistics.median([first for first, _ in queue] or [0])
+    if len(builder) + _LEAST_GROWTH * typical * len(queue) * parametric > builder.limit:
+        raise TooLarge
     heapq.heapify(queue)
     while queue:
         known_cost, state = heapq.heappop(queue)

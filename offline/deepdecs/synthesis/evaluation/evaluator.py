@@ -1,7 +1,9 @@
 """The values of queries for batches of controllers, each query by the fastest way that suits it."""
 
+import contextlib
+import gc
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -40,9 +42,22 @@ def systems_of(chain: Chain, queries: Sequence[Query]) -> list[tuple[list[int], 
     ]
 
 
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """A large chain is millions of small objects with no cycles, which the garbage collector would scan many times."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 class Evaluator:
     """Controllers are the columns of an array with a row for each of `parameters`."""
 
+    @_without_collecting()
     def __init__(self, program: Program, queries: Sequence[Query], *, circuit_limit: int = CIRCUIT_LIMIT) -> None:
         self.parameters = list(program.parameters)
         self._program, self._count = program, len(queries)
@@ -68,12 +83,15 @@ class Evaluator:
         self._complements = [row for row in fast if queries[row].complement]
         self.storm_rows = [row for row in range(len(queries)) if row not in fast]
         self._storm = StormChecker(program, [queries[row] for row in self.storm_rows])
+        self._long = [
+            (rows, one) for rows, one in self._solvers if isinstance(one, SparseSolver) and one.has_long_horizon
+        ]
         sparse = any(isinstance(solver, SparseSolver) for _, solver in self._solvers)
         length = sum(len(solver.code) for _, solver in self._solvers if isinstance(solver, Circuit))
         lanes = LANES * max(1, _INSTRUCTIONS_PER_BATCH // LANES // max(length, 1))
         #: Enough to hide Python's overhead, and little enough to stay in the cache and to answer Ctrl-C.
         #: Rows of a power of two would compete for the same cache lines.
-        self.batch_size = 8 if self.storm_rows else 64 if sparse else min(lanes, 8208)
+        self.batch_size = 8 if self.storm_rows else 1024 if self._long else 64 if sparse else min(lanes, 8208)
         #: The most operations that one controller can take, if circuits alone evaluate it.
         self.work = length + self.validity.work if self.validity and not (sparse or self.storm_rows) else math.inf
 
@@ -115,6 +133,24 @@ class Evaluator:
             for column in np.flatnonzero(self.valid(columns)[0]):
                 values[self.storm_rows, column] = self._storm.values(self.named(columns[:, column]))
         return values
+
+    @property
+    def can_screen(self) -> bool:
+        """Whether `ranges` come far sooner than `values`, and no fault of the model is missed by skipping those."""
+        return bool(self._long and self.validity and not self.validity.may_be_fatal)
+
+    def ranges(self, columns: Array, share: float) -> Array:
+        """(2, queries, n): a low and a high end for each value, from this share of each long horizon's steps."""
+        ranges = np.full((2, self._count, columns.shape[1]), np.inf)
+        ranges[0] = -np.inf
+        for rows, solver in self._solvers:
+            if isinstance(solver, Circuit):
+                ranges[:, rows] = solver(columns)
+        for rows, long in self._long:
+            ranges[:, rows] = long.ranges(columns, share)
+        for row in self._complements:
+            ranges[:, row] = 1 - ranges[::-1, row]
+        return ranges
 
     def valid(self, columns: Array) -> tuple[Array, str]:
         """Which columns are controllers, and why one is not."""

@@ -1,6 +1,10 @@
-"""Compiled solvers for chains that are too large for a circuit. Each controller visits only the states it can reach.
+"""Compiled solvers for chains that are too large for a circuit.
 
-An edge's or reward's value is its coefficient times its slot's value for that controller.
+An edge's or reward's value is its coefficient times its slot's value for that controller. `slot_values` is (slots, n).
+
+Controllers are solved a block at a time, on the states that any of the block can reach. Finding which edges a step
+touches costs far more than the arithmetic, so it is done once for the block's *lanes*, which SIMD then serves. Where
+controllers have few states in common, `lanes` is None: Numba then compiles the same code for blocks of one.
 """
 
 import heapq
@@ -8,12 +12,10 @@ import heapq
 import numpy as np
 
 from deepdecs.compiled import Kernel, arithmetic_kernel
-from deepdecs.synthesis.evaluation.system import GOAL
 from deepdecs_ros.arrays import Array
 
 #: Compressed rows: (start of each row, targets, coefficients, slots).
 Rows = tuple[Array, Array, Array, Array]
-_LANES = 64
 
 
 @Kernel
@@ -34,190 +36,180 @@ def reachable(edges: Rows, values: Array, start: int, numbers: Array) -> Array:
 
 
 @Kernel
-def bounded(edges: Rows, rewards: Rows, slot_values: Array, horizon: int, results: Array) -> None:
-    """Push the start's probability forward, and weigh each state's rewards by its expected visits."""
+def _block(slot_values: Array, first: int, lanes: int) -> tuple[Array, Array]:
+    """The values (slots, lanes) of the controllers from `first` on, and each slot's greatest among them."""
+    count = min(lanes, slot_values.shape[1] - first)
+    values, greatest = np.empty((len(slot_values), count)), np.zeros(len(slot_values))
+    for slot in range(len(values)):
+        for lane in range(count):
+            values[slot, lane] = slot_values[slot, first + lane]
+            greatest[slot] = max(greatest[slot], values[slot, lane])
+    return values, greatest
+
+
+@Kernel
+def _used_part(edges: Rows, values: Array, greatest: Array) -> tuple[Array, Array, Array, Array, bool]:
+    """The chain that a block uses, numbered from its start.
+
+    Gives its states, each one's first edge, the targets, the weights (edges, lanes), and whether a path can end.
+    """
     starts, targets, coefficients, slots = edges
     numbers = np.empty(len(starts) - 1, np.int64)
-    ends, heads, weights = np.zeros(len(starts), np.uint32), np.empty(len(targets), np.uint32), np.empty(len(targets))
-    for controller in range(len(slot_values)):
-        values = slot_values[controller]
-        order, used = reachable(edges, values, len(numbers) - 1, numbers), 0
-        for place, state in enumerate(order):
-            for edge in range(starts[state], starts[state + 1]):
-                if targets[edge] >= 0 and values[slots[edge]] > 0:
-                    heads[used], weights[used] = numbers[targets[edge]], coefficients[edge] * values[slots[edge]]
-                    used += 1
-            ends[place + 1] = used
-        mass, following, visits = np.zeros(len(order)), np.zeros(len(order)), np.zeros(len(order))
-        mass[0] = 1.0
-        for _ in range(horizon):
-            for place in range(len(order)):
-                here = mass[place]
-                if here != 0:
-                    visits[place] += here
-                    mass[place] = 0.0
-                    for edge in range(ends[place], ends[place + 1]):
-                        following[heads[edge]] += here * weights[edge]
-            mass, following = following, mass
-        for place, state in enumerate(order):
-            for item in range(rewards[0][state], rewards[0][state + 1]):
-                results[rewards[1][item], controller] += visits[place] * rewards[2][item] * values[rewards[3][item]]
+    order = reachable(edges, greatest, len(numbers) - 1, numbers)
+    firsts, heads = np.zeros(len(order) + 1, np.uint64), np.empty(len(targets), np.uint64)
+    weights, used, ends = np.empty((len(targets), values.shape[1])), 0, False
+    for place, state in enumerate(order):
+        for edge in range(starts[state], starts[state + 1]):
+            if greatest[slots[edge]] > 0 and targets[edge] < 0:
+                ends = True
+            elif greatest[slots[edge]] > 0:
+                heads[used] = numbers[targets[edge]]
+                for lane in range(values.shape[1]):
+                    weights[used, lane] = coefficients[edge] * max(values[slots[edge], lane], 0.0)
+                used += 1
+        firsts[place + 1] = used
+    return order, firsts, heads, weights, ends
+
+
+@Kernel
+def _earned(rewards: Rows, values: Array, states: Array, queries: int) -> Array:
+    """(queries, states, lanes): the reward of one step."""
+    starts, columns, coefficients, slots = rewards
+    earned = np.zeros((queries, len(states), values.shape[1]))
+    for place, state in enumerate(states):
+        for item in range(starts[state], starts[state + 1]):
+            for lane in range(values.shape[1]):
+                earned[columns[item], place, lane] += coefficients[item] * values[slots[item], lane]
+    return earned
 
 
 @arithmetic_kernel
-def bounded_together(edges: Rows, rewards: Rows, slot_values: Array, horizon: int, results: Array) -> None:
-    """As `bounded`, with SIMD over the controllers. It visits every edge that any of them might use."""
-    starts, targets, coefficients, slots = edges
-    size, weights = len(starts) - 1, np.zeros((len(targets), _LANES))
-    for first in range(0, len(slot_values), _LANES):
-        values = slot_values[first : first + _LANES]
-        for edge in range(len(targets)):
-            for lane in range(len(values)):
-                weights[edge, lane] = coefficients[edge] * max(values[lane, slots[edge]], 0.0)
-        mass, following, visits = np.zeros((size, _LANES)), np.zeros((size, _LANES)), np.zeros((size, _LANES))
-        held, held_next, lanes = np.zeros(size, np.bool_), np.zeros(size, np.bool_), np.uint64(len(values))
-        mass[-1], held[-1] = 1.0, True
+def bounded(edges: Rows, rewards: Rows, slot_values: Array, horizon: int, lanes: int | None, results: Array) -> None:
+    """Push the start's probability forward, and weigh each state's rewards by its expected visits."""
+    for first in range(0, slot_values.shape[1], 1 if lanes is None else lanes):
+        values, greatest = _block(slot_values, first, 1 if lanes is None else lanes)
+        order, firsts, heads, weights, _ = _used_part(edges, values, greatest)
+        size, count = len(order), np.uint64(1 if lanes is None else values.shape[1])
+        mass, following, visits = np.zeros((size, count)), np.zeros((size, count)), np.zeros((size, count))
+        held, held_next = np.zeros(size, np.bool_), np.zeros(size, np.bool_)
+        mass[0], held[0] = 1.0, True
         for _ in range(horizon):
             for state in range(np.uint64(size)):
                 if not held[state]:
                     continue
-                for edge in range(np.uint64(starts[state]), np.uint64(starts[state + 1])):
-                    if targets[edge] >= 0:
-                        target = np.uint64(targets[edge])
-                        held_next[target] = True
-                        for lane in range(lanes):
-                            following[target, lane] += mass[state, lane] * weights[edge, lane]
-                for lane in range(lanes):
+                for edge in range(firsts[state], firsts[state + np.uint64(1)]):
+                    target = heads[edge]
+                    held_next[target] = True
+                    for lane in range(count):
+                        following[target, lane] += mass[state, lane] * weights[edge, lane]
+                for lane in range(count):
                     visits[state, lane] += mass[state, lane]
                     mass[state, lane] = 0.0
                 held[state] = False
             mass, following, held, held_next = following, mass, held_next, held
-        for state in range(size):
-            for item in range(rewards[0][state], rewards[0][state + 1]):
-                for lane in range(len(values)):
-                    earned = rewards[2][item] * values[lane, rewards[3][item]]
-                    results[rewards[1][item], first + lane] += visits[state, lane] * earned
+        earned = _earned(rewards, values, order, len(results))
+        for query in range(len(results)):
+            for state in range(size):
+                for lane in range(values.shape[1]):
+                    results[query, first + lane] += visits[state, lane] * earned[query, state, lane]
 
 
-@Kernel
-def unbounded(edges: Rows, rewards: Rows, slot_values: Array, results: Array) -> None:
+@arithmetic_kernel
+def first_steps(
+    edges: Rows, rewards: Rows, slot_values: Array, steps: int, window: int, lanes: int, results: Array
+) -> None:
+    """Value iteration for so many steps.
+
+    `results` (3, queries, n) gets the start's value, and the least and the most that any state's value rose by in the
+    last `window` steps. A path that has ended counts as a state.
+    """
+    for first in range(0, slot_values.shape[1], lanes):
+        values, greatest = _block(slot_values, first, lanes)
+        order, firsts, heads, weights, ends = _used_part(edges, values, greatest)
+        count = np.uint64(values.shape[1])
+        for query, earned in enumerate(_earned(rewards, values, order, results.shape[1])):
+            worth, following, before = np.zeros_like(earned), np.zeros_like(earned), np.zeros_like(earned)
+            for step in range(steps):
+                if step == steps - window:
+                    before = worth.copy()
+                for state in range(np.uint64(len(order))):
+                    for lane in range(count):
+                        following[state, lane] = earned[state, lane]
+                    edge, end, one = firsts[state], firsts[state + np.uint64(1)], np.uint64(1)
+                    while edge + one < end:  # two at a time, which halves the traffic to memory
+                        target, other = heads[edge], heads[edge + one]
+                        for lane in range(count):
+                            both = weights[edge, lane] * worth[target, lane] + following[state, lane]
+                            following[state, lane] = weights[edge + one, lane] * worth[other, lane] + both
+                        edge += one + one
+                    if edge < end:
+                        target = heads[edge]
+                        for lane in range(count):
+                            following[state, lane] += weights[edge, lane] * worth[target, lane]
+                worth, following = following, worth
+            for lane in range(values.shape[1]):
+                least, most = (0.0, 0.0) if ends else (np.inf, -np.inf)
+                for state in range(len(order)):
+                    rise = worth[state, lane] - before[state, lane]
+                    least, most = min(least, rise), max(most, rise)
+                found = results[:, query, first + lane]
+                found[0], found[1], found[2] = worth[0, lane], least, most
+
+
+def unbounded(edges: Rows, rewards: Rows, slot_values: Array, lanes: int | None, results: Array) -> None:
     """Eliminate the states in the order of their numbers, without subtraction; the start is last.
 
     The rows of `results` are the rewards, then the probabilities of LOST and of GOAL.
     """
-    starts, targets, coefficients, slots = edges
-    size, width = len(starts) - 1, len(results)
-    numbers, marks = np.empty(size, np.int64), np.empty(size, np.int64)
-    work, touched, ends = np.zeros(size), np.empty(size, np.int64), np.zeros(size + 1, np.int64)
-    heads, weights, sums = np.empty(2 * size, np.int64), np.empty(2 * size), np.zeros((size, width))
-    earlier = [0]
-    earlier.pop()
-    for controller in range(len(slot_values)):
-        values = slot_values[controller]
-        reachable(edges, values, size - 1, numbers)
-        marks[:] = -1
-        for state in range(size):
-            used = ends[state + 1] = ends[state]
-            if numbers[state] < 0:
-                continue
-            later = 0
-            for column in range(width):
-                sums[state, column] = 0.0
-            for item in range(rewards[0][state], rewards[0][state + 1]):
-                sums[state, rewards[1][item]] += rewards[2][item] * values[rewards[3][item]]
-            # First the state's own row; then, for each eliminated state that it leads to, that state's reduced row.
-            source, factor = state, 1.0
-            while True:
-                own = source == state
-                for edge in range(
-                    starts[state] if own else ends[source], starts[state + 1] if own else ends[source + 1]
-                ):
-                    target = targets[edge] if own else heads[edge]
-                    weight = coefficients[edge] * values[slots[edge]] if own else factor * weights[edge]
-                    if not weight > 0 or target == state:
-                        continue
-                    if target < 0:
-                        sums[state, target] += weight
-                    elif marks[target] == state:
-                        work[target] += weight
-                    else:
-                        marks[target], work[target] = state, weight
-                        if target < state:
-                            heapq.heappush(earlier, target)
-                        else:
-                            touched[later] = target
-                            later += 1
-                if not earlier:
-                    break
-                source = heapq.heappop(earlier)
-                factor = work[source]
-                for column in range(width):
-                    sums[state, column] += factor * sums[source, column]
-            leaving = sums[state, GOAL] + sums[state, GOAL - 1]
-            for index in range(later):
-                leaving += work[touched[index]]
-            if leaving == 0:
-                sums[state, GOAL - 1] = leaving = 1.0
-            if used + later > len(heads):
-                heads, weights = np.concatenate((heads, heads)), np.concatenate((weights, weights))
-            for index in range(later):
-                heads[used + index], weights[used + index] = touched[index], work[touched[index]] / leaving
-            for column in range(width):
-                sums[state, column] /= leaving
-            ends[state + 1] = used + later
-        for column in range(width):
-            results[column, controller] = sums[size - 1, column]
-
-
-def unbounded_together(edges: Rows, rewards: Rows, slot_values: Array, results: Array) -> None:
-    """As `unbounded`, with SIMD over the controllers, whose `slot_values` are here columns: (slots, n).
-
-    Finding which edges an elimination touches costs far more than the arithmetic, and is done once for all the lanes.
-    """
-    size, lanes = len(edges[0]) - 1, min(_LANES, slot_values.shape[1])
+    size, count = len(edges[0]) - 1, min(lanes or 1, slot_values.shape[1])
     # NumPy asks for huge pages and Numba does not. With small ones, first touching these would take most of the time.
-    weights, sums = np.empty((2 * size, lanes)), np.empty((size, len(results), lanes))
-    _eliminate_together(edges, rewards, slot_values, weights, sums, results)
+    weights, sums = np.empty((2 * size, count)), np.empty((size, len(results), count))
+    _eliminate(edges, rewards, slot_values, lanes, weights, sums, results)
 
 
 @arithmetic_kernel
-def _eliminate_together(
-    edges: Rows, rewards: Rows, slot_values: Array, weights: Array, sums: Array, results: Array
+def _eliminate(
+    edges: Rows, rewards: Rows, slot_values: Array, lanes: int | None, weights: Array, sums: Array, results: Array
 ) -> None:
     """`weights` (edges, lanes) and `sums` (states, results, lanes) are room for the reduced rows."""
     starts, targets, coefficients, slots = edges
-    size, width, lanes = sums.shape
+    size, width, room = sums.shape
     goal, lost = width - 1, width - 2
     # The row being reduced has its edges in a few rows of `work`, so that they stay in the cache.
-    marks, places, work = np.empty(size, np.int64), np.empty(size, np.int64), np.empty((64, lanes))
+    marks, places, work = np.empty(size, np.int64), np.empty(size, np.int64), np.empty((64, room))
     touched, ends, heads = np.empty(size, np.int64), np.zeros(size + 1, np.int64), np.empty(len(weights), np.int64)
-    weight, factor, leaving, visits = np.zeros(lanes), np.zeros(lanes), np.zeros(lanes), np.zeros(lanes)
-    earlier = [0]
+    weight, factor, leaving, visits = np.zeros(room), np.zeros(room), np.zeros(room), np.zeros(room)
+    numbers, earlier = np.empty(size, np.int64), [0]
     earlier.pop()
-    for first in range(0, slot_values.shape[1], lanes):
-        start, count = np.uint64(first), np.uint64(min(lanes, slot_values.shape[1] - first))
+    for first in range(0, slot_values.shape[1], room):
+        values, greatest = _block(slot_values, first, room)
+        start, count = np.uint64(first), np.uint64(1 if lanes is None else values.shape[1])
+        reachable(edges, greatest, size - 1, numbers)
         marks[:] = -1
         for state in range(size):
+            if numbers[state] < 0:
+                ends[state + 1] = ends[state]
+                continue
             for column in range(width):
                 for lane in range(count):
                     sums[state, column, lane] = 0.0
             for item in range(rewards[0][state], rewards[0][state + 1]):
                 column, coefficient, slot = rewards[1][item], rewards[2][item], rewards[3][item]
                 for lane in range(count):
-                    sums[state, column, lane] += coefficient * slot_values[slot, start + lane]
+                    sums[state, column, lane] += coefficient * values[slot, lane]
+            # First the state's own row; then, for each eliminated state that it leads to, that state's reduced row.
             source, later, placed = state, 0, 0
             while True:
                 own = source == state
-                for edge in range(
-                    starts[state] if own else ends[source], starts[state + 1] if own else ends[source + 1]
-                ):
+                begin, end = (starts[state], starts[state + 1]) if own else (ends[source], ends[source + 1])
+                for edge in range(begin, end):
                     target = targets[edge] if own else heads[edge]
-                    if target == state:
+                    if target == state or (own and not greatest[slots[edge]] > 0):
                         continue
                     if own:
                         coefficient, slot = coefficients[edge], slots[edge]
                         for lane in range(count):
-                            weight[lane] = coefficient * max(slot_values[slot, start + lane], 0.0)
+                            weight[lane] = coefficient * max(values[slot, lane], 0.0)
                     else:
                         for lane in range(count):
                             weight[lane] = factor[lane] * weights[edge, lane]

@@ -53,13 +53,17 @@ class Requirements:
             np.multiply(values[row], -1 if objective.maximise else 1, out=costs[:, row])
         return costs
 
-    def may_be_feasible(self, values: Array) -> Array:
-        """(n,): which meet every constraint, or lie so near its threshold that only exact arithmetic can tell."""
+    def may_be_feasible(self, values: Array, highs: Array | None = None) -> Array:
+        """(n,): which meet every constraint, or lie so near its threshold that only exact arithmetic can tell.
+
+        With `highs`, each value is only known to lie between the two.
+        """
+        highs = values if highs is None else highs
         meets = np.ones(values.shape[1], dtype=bool)
         for constraint, row in zip(self.constraints, self.constraint_rows, strict=True):
             slack = TOLERANCE * abs(constraint.threshold)
             if constraint.relation in (">", ">="):
-                meets &= values[row] >= constraint.threshold - slack
+                meets &= highs[row] >= constraint.threshold - slack
             else:
                 meets &= values[row] <= constraint.threshold + slack
         return meets

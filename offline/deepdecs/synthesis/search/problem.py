@@ -14,6 +14,8 @@ from deepdecs_ros.arrays import Array
 
 #: A front that is continuous, or not proven exact, is thinned to this many.
 MAX_POINTS = 2000
+#: Of a long horizon's steps: a rough estimate for every controller, and a closer one for those that it leaves.
+_SCREENING_SHARES = (1 / 50, 1 / 12)
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,11 @@ class Problem:
 
     def sift(self, columns: Array, front: Array, values: Array | None = None) -> Archive:
         """The feasible controllers among `columns` that no point of `front`, given as costs, covers."""
+        count = columns.shape[1]
+        if values is None and len(front) and self.evaluator.can_screen:
+            columns = self._hopeful(columns, front)
+            if not columns.shape[1]:
+                return dataclasses.replace(self.empty(), evaluated=count)
         values = self.evaluator.values(columns) if values is None else values
         costs, alive = self.requirements.costs(values), self.requirements.may_be_feasible(values)
         strike_covered(front, costs, alive)
@@ -93,4 +100,14 @@ class Problem:
             nearest = asked[valid][shortfall.argmin()]
             miss = (float(shortfall.min()), columns[:, nearest].copy(), values[:, nearest].copy())
         kept = np.flatnonzero(alive)
-        return Archive(columns[:, kept], values[:, kept], costs[kept], miss, columns.shape[1], reason)
+        return Archive(columns[:, kept], values[:, kept], costs[kept], miss, count, reason)
+
+    def _hopeful(self, columns: Array, front: Array) -> Array:
+        """Without those that a quick estimate proves to be covered by the front, or to break a constraint."""
+        for share in _SCREENING_SHARES:
+            if columns.shape[1]:
+                ranges = self.evaluator.ranges(columns, share)
+                alive = self.requirements.may_be_feasible(*ranges)
+                strike_covered(front, np.minimum(*map(self.requirements.costs, ranges)), alive)
+                columns = columns[:, alive]
+        return columns
