@@ -29,7 +29,7 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InfeasibleError
 from deepdecs_ros.workers import Workers
 
-#: However long the estimated front took, the search on the bound gets this share of the budget.
+#: Of the budget, kept for the search on the bound.
 _LEAST_SHARE = 0.25
 _POLISHING_SHARE = 0.05
 _TIGHTENINGS = 4
@@ -42,11 +42,13 @@ def find_assured_front(
 ) -> Front:
     """Raises InfeasibleError, with advice on the amount of data, if no controller is assured."""
     began = time.monotonic()
-    estimated = find_front(program, requirements, options)
+    estimated = find_front(
+        program, requirements, dataclasses.replace(options, budget=(1 - _LEAST_SHARE) * options.budget)
+    )
     failed = [point for point, controller in enumerate(estimated.controllers) if assurance.failures(controller)]
     if not failed:
         return estimated
-    deadline = max(began + 0.95 * options.budget, time.monotonic() + _LEAST_SHARE * options.budget)
+    deadline = max(began + 0.9 * options.budget, time.monotonic() + _LEAST_SHARE * options.budget)
     search = _Search(program, requirements, options, assurance, deadline)
     try:
         method = search.run(estimated, failed)

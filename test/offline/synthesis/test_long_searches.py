@@ -1,10 +1,14 @@
 import json
 import signal
+import time
+import types
 
 import distributed
 import pytest
 
 from deepdecs import InputError, synthesise
+from deepdecs.synthesis.results.gaps import uncovered
+from deepdecs.synthesis.search import plan
 from deepdecs.synthesis.search.search_state import SearchState
 from support import CONFIG
 from support.models import DRIVER_GOALS
@@ -54,6 +58,17 @@ def test_ctrl_c_leaves_an_earlier_front_whole(search, tmp_path, monkeypatch):
         search(out=tmp_path / "out")
     assert (tmp_path / "out" / "front.csv").read_text() == whole.csv()
     assert (tmp_path / "out" / "front.partial.csv").is_file()
+
+
+def test_an_enumeration_that_proves_too_slow_ends_with_the_best_so_far_and_its_gap(search, monkeypatch):
+    """The search's clock jumps, as on a machine that has become busy."""
+    whole, jumps = search(), []
+    monkeypatch.setattr(plan, "time", types.SimpleNamespace(monotonic=lambda: time.monotonic() + sum(jumps)))
+    half_way(monkeypatch, lambda: jumps.append(849))
+    front = search(budget=900)
+    assert front.method == "approximate"
+    assert 0 < front.gap < 1
+    assert not uncovered(front.bound, whole.values * (1 + 1e-9)).any()
 
 
 def test_a_cluster_gives_the_same_front_although_a_worker_is_killed(search, monkeypatch):

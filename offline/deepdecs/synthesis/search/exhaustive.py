@@ -1,5 +1,6 @@
 """Trying every controller, in flat memory."""
 
+import dataclasses
 import time
 from collections.abc import Iterator
 
@@ -13,7 +14,8 @@ from deepdecs.synthesis.search.space import Space
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.workers import Workers
 
-_TASK_SECONDS = 0.1
+_TASK_SECONDS, _BATCH_SECONDS = 0.1, 1.0
+_FIRST_FRONT_FROM = 256  # controllers
 #: Plain Python does this many operations, and sorts this many controllers, in less time than Numba takes to load.
 _INTERPRETED_WORK, _INTERPRETED_CONTROLLERS = 600_000, 1000
 
@@ -31,14 +33,41 @@ def enumerate_handful(problem: Problem, state: SearchState) -> None:
     state.enumerated = int(problem.space.size)
 
 
-def measure_rate(problem: Problem) -> float:
-    """Controllers a second on one worker."""
-    genes = np.random.default_rng(0).random((problem.evaluator.batch_size, problem.space.genes))
-    columns = problem.space.decode(genes)
-    problem.evaluator.values(columns[:, :NATIVE_LANES])  # loads or compiles the code
+def measure_rate(problem: Problem, batch_seconds: float = _BATCH_SECONDS) -> float:
+    """Controllers a second on one worker. Where a batch takes longer than `batch_seconds`, batches are made smaller."""
+    evaluator = problem.evaluator
+    columns = _sample(problem.space, evaluator.batch_size)
+
+    def timed(count: int) -> tuple[float, float]:
+        """Seconds of work, and seconds on the clock, which a busy machine stretches."""
+        work, clock = time.thread_time(), time.perf_counter()
+        evaluator.values(columns[:, :count])
+        return time.thread_time() - work, time.perf_counter() - clock
+
+    for count in sorted({min(size, evaluator.batch_size) for size in (1, NATIVE_LANES, 64, evaluator.batch_size)}):
+        if count <= NATIVE_LANES:
+            timed(count)  # loads or compiles the code
+        work, clock = timed(count)
+        if work > batch_seconds:
+            break
+    evaluator.batch_size = count
+    return count / clock
+
+
+def start_screening(problem: Problem, state: SearchState) -> float:
+    """Make a first front from a sample, since screening needs one. Gives the controllers a second from then on."""
+    space, batch = problem.space, problem.evaluator.batch_size
+    found = problem.sift(_sample(space, min(batch, _FIRST_FRONT_FROM)), state.archive.costs)
+    state.add(dataclasses.replace(found, evaluated=0))  # they are counted in their turn
+    columns = _sample(space, batch + _FIRST_FRONT_FROM)[:, _FIRST_FRONT_FROM:]
+    problem.sift(columns[:, :NATIVE_LANES], state.archive.costs)  # loads or compiles the code
     began = time.perf_counter()
-    problem.evaluator.values(columns)
-    return len(genes) / (time.perf_counter() - began)
+    state.add(dataclasses.replace(problem.sift(columns, state.archive.costs), evaluated=0))
+    return batch / (time.perf_counter() - began)
+
+
+def _sample(space: Space, count: int) -> Array:
+    return space.decode(np.random.default_rng(0).random((count, space.genes)))
 
 
 def enumerate_all(problem: Problem, space: Space, state: SearchState, workers: Workers, rate: float) -> Iterator[int]:

@@ -39,7 +39,7 @@ class Heuristics:
         self._tried: dict[float, set[bytes]] = {}
         self.restarts = 0
 
-    def evolve(self) -> Iterator[None]:
+    def evolve(self, *, briefly: bool = False) -> Iterator[None]:
         """NSGA-II (Deb, Pratap, Agarwal and Meyarivan, 2002), from the front so far and from random controllers."""
         problem, space, archive = self._problem, self._problem.space, self._state.archive
         known = space.encode(archive.columns[:, spread_rows(archive.costs, _POPULATION // 2)])
@@ -50,19 +50,23 @@ class Heuristics:
         first = np.vstack([*given, self._random.random((_POPULATION, space.genes))])[:_POPULATION]
         objectives = max(1, len(problem.requirements.objectives))
         algorithm = _nsga2(first, objectives, self._seed + self.restarts)
-        shares = min(self._workers.count, math.ceil(_POPULATION * 8 / problem.evaluator.batch_size), _POPULATION)
-        for _ in range(1 if self._improver and not self.restarts else 30 + 10 * space.genes):
+        batches = _POPULATION / problem.evaluator.batch_size
+        shares = min(max(min(self._workers.count, math.ceil(8 * batches)), math.ceil(batches)), _POPULATION)
+        for _ in range(1 if briefly or (self._improver and not self.restarts) else 30 + 10 * space.genes):
             population = algorithm.ask()
             columns = space.decode(population.get("X"))
-            values = np.hstack(list(self._workers.map(_values, np.array_split(columns, shares, axis=1))))
-            self._offer(problem.sift(columns, self._state.archive.costs, values))
+            parts, found = np.array_split(columns, shares, axis=1), []
+            for part, values in zip(parts, self._workers.map(_values, parts), strict=True):
+                self._offer(problem.sift(part, self._state.archive.costs, values))
+                found.append(values)
+                yield
+            values = np.hstack(found)
             shortfall = np.where(problem.valid(columns)[0], problem.requirements.shortfall(values), _HUGE)
             costs = np.column_stack([problem.requirements.costs(values), shortfall])[:, :objectives]
             population.set(
                 F=np.nan_to_num(costs, nan=_HUGE, posinf=_HUGE, neginf=-_HUGE), G=shortfall[:, None], H=costs[:, :0]
             )
             algorithm.tell(infills=population)
-            yield
 
     def refine(self) -> Iterator[None]:
         """Pareto local search: try each point's neighbours until that finds nothing new, in ever finer steps."""

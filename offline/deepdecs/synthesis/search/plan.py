@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import itertools
 import math
 import time
 from collections.abc import Iterator
@@ -14,7 +13,13 @@ import numpy as np
 from deepdecs.feedback import Advance, log, progress
 from deepdecs.synthesis.results import gaps
 from deepdecs.synthesis.results.dominance import thinned_rows
-from deepdecs.synthesis.search.exhaustive import enumerate_all, enumerate_handful, is_handful, measure_rate
+from deepdecs.synthesis.search.exhaustive import (
+    enumerate_all,
+    enumerate_handful,
+    is_handful,
+    measure_rate,
+    start_screening,
+)
 from deepdecs.synthesis.search.problem import MAX_POINTS, Archive, Problem
 from deepdecs.synthesis.search.search_options import SearchOptions
 from deepdecs.synthesis.search.search_state import SearchState
@@ -33,8 +38,10 @@ _LEAF_SECONDS, _MAX_LEAF, _MAX_LEAF_VALUES = 0.005, 100_000, 2e7
 _HASTY_SECONDS, _LAST_LOOK_SECONDS = 2.0, 0.2
 _SEED_GRIDS = (0.1, 0.25, 0.5, 1.0)
 _MAX_SEED_GRID = 2_000_000
-#: However small the budget, the structure may take this long to find.
-_ALWAYS_WORTH_SECONDS = 2.0
+#: However little time is left, the structure may take this long to find, and an enumeration to finish.
+_GRACE_SECONDS = 1.0
+_SHORTEST_BATCH_SECONDS = 0.1
+_KEPT_FOR_SEARCHING = 0.25  # of the budget
 _TURNS = 40
 #: The solver's share of each turn: of a programme, and of branching before and after the heuristics' first pass.
 _TRACING_SHARE, _EARLY_SHARE, _LATE_SHARE = 0.7, 0.12, 0.6
@@ -45,6 +52,7 @@ class SearchPlan:
 
     def __init__(self, problem: Problem, state: SearchState, deadline: float, options: SearchOptions) -> None:
         self._problem, self._state, self._deadline, self._options = problem, state, deadline, options
+        self._batch_seconds = max(options.budget / 100, _SHORTEST_BATCH_SECONDS)
         self._solvers: list[Solver] = []
         self._starts = problem.empty()
         self._enumerated = self._settled = False
@@ -57,12 +65,12 @@ class SearchPlan:
             enumerate_handful(self._problem, self._state)
             self._enumerated = True
             return
-        self._workers, self._rate = workers, measure_rate(self._problem)
+        self._workers, self._rate = workers, measure_rate(self._problem, self._batch_seconds)
         self._search()
         if not (len(self._state.archive) or self._enumerated):
             # A solver may prove that no controller will do without trying one, and the user is shown the nearest miss.
             self._advance = lambda _: None
-            self._spend(self._heuristics().evolve(), 0)
+            self._spend(self._heuristics().evolve(briefly=True), math.inf)
             self._spend(self._heuristics().refine(), _LAST_LOOK_SECONDS)
 
     def _search(self) -> None:
@@ -72,6 +80,7 @@ class SearchPlan:
         self._accelerate()
         if self._enumeration_seconds() <= max(self._left(), 0.0):
             self._enumerate()
+        if self._enumerated:
             return
         with progress("solving and searching", max(self._left(), 0.001)) as self._advance:
             self._take_turns()
@@ -121,16 +130,25 @@ class SearchPlan:
 
     def _accelerate(self) -> None:
         problem = self._problem
-        if _WORTH_COMPILING_SECONDS * self._rate < problem.space.size < math.inf and not problem.evaluator.storm_rows:
+        if not _WORTH_COMPILING_SECONDS * self._rate < problem.space.size < math.inf or problem.evaluator.storm_rows:
+            return
+        if problem.evaluator.can_screen:
+            self._rate = start_screening(problem, self._state)
+        elif self._left() > _WORTH_COMPILING_SECONDS:
             problem.evaluator.accelerate()
-            self._rate = measure_rate(problem)
+            self._rate = measure_rate(problem, self._batch_seconds)
 
     def _enumerate(self) -> None:
-        space = self._problem.space
+        """Unless it proves slower than foreseen: then it stops while there is time for a search of the whole space."""
+        space, budget, began, done = self._problem.space, self._options.budget, time.monotonic(), 0
         with progress(f"trying all {space.size:,} controllers", space.size) as advance:
             advance(self._state.enumerated)
             for count in enumerate_all(self._problem, space, self._state, self._workers, self._rate):
                 advance(count)
+                done += count
+                to_go = (space.size - self._state.enumerated) * (time.monotonic() - began) / done
+                if self._left() < _KEPT_FOR_SEARCHING * budget and to_go > max(self._left(), 0) + _GRACE_SECONDS:
+                    return
         self._enumerated = True
 
     def _solve_for_one_optimum(self) -> bool:
@@ -165,7 +183,7 @@ class SearchPlan:
     def _structure(self) -> Structure:
         from deepdecs.synthesis.search.solvers.structure import Structure
 
-        return Structure(self._problem, max(self._options.budget / 4, _ALWAYS_WORTH_SECONDS))
+        return Structure(self._problem, max(self._left() / 4, _GRACE_SECONDS))
 
     def _heuristics(self) -> Heuristics:
         from deepdecs.synthesis.search.heuristic import Heuristics
@@ -237,7 +255,7 @@ class SearchPlan:
         if coarse:
             yield from until(0.4, enumerate_all(problem, coarse, self._state, self._workers, self._rate))
         thorough = self._options.thorough
-        yield from until(0.5, itertools.islice(heuristics.evolve(), None if thorough else 1))
+        yield from until(0.5, heuristics.evolve(briefly=not thorough))
         yield from heuristics.refine()
         if thorough:
             yield from heuristics.restart()

@@ -20,6 +20,8 @@ from deepdecs.synthesis.search.thresholds import ThresholdJudge
 from deepdecs_ros.errors import InfeasibleError, InputError
 from deepdecs_ros.workers import Workers
 
+_LEAST_RECHECK_SECONDS = 0.2
+
 
 def build_problem(program: Program, requirements: Requirements, grid: float | None) -> Problem:
     evaluator = Evaluator(program, requirements.queries)
@@ -30,7 +32,8 @@ def build_problem(program: Program, requirements: Requirements, grid: float | No
 def find_front(program: Program, requirements: Requirements, options: SearchOptions) -> Front:
     """Raises InfeasibleError if no controller meets the constraints, and SearchInterrupted on Ctrl-C."""
     recheck_seconds = min(options.recheck_seconds, options.budget / 10)
-    deadline = time.monotonic() + 0.95 * options.budget - recheck_seconds
+    began = time.monotonic()
+    deadline = began + 0.95 * options.budget - recheck_seconds
     problem = build_problem(program, requirements, options.grid)
     evaluator = problem.evaluator
     dropped = [name for name in evaluator.parameters if name not in evaluator.used]
@@ -52,6 +55,7 @@ def find_front(program: Program, requirements: Requirements, options: SearchOpti
         interrupted, recheck_seconds = True, 0
     if state.archive.invalid and (len(state.archive) or state.archive.miss):
         log.warning(f"some values of the parameters were left out, because with them {state.archive.invalid}")
+    recheck_seconds = min(recheck_seconds, max(began + options.budget - time.monotonic(), _LEAST_RECHECK_SECONDS))
     archive, rechecked = Rechecker(program, requirements).confirm_front(problem, state.archive, recheck_seconds)
     # What is proven is judged after the re-check, on the points that stand.
     exact = ON_GRID if problem.space.gridded else EXACT
@@ -71,11 +75,11 @@ def find_front(program: Program, requirements: Requirements, options: SearchOpti
         raise SearchInterrupted(front)
     state.discard_checkpoint()
     if not len(front):
-        raise _why_none(problem, state.archive, method)
+        raise why_none(problem, state.archive, method)
     return front.with_bound(search.bound(archive)) if method == APPROXIMATE else front
 
 
-def _why_none(problem: Problem, archive: Archive, method: str) -> Exception:
+def why_none(problem: Problem, archive: Archive, method: str) -> Exception:
     requirements = problem.requirements
     if len(archive):
         column, values = archive.columns[:, 0], archive.values[:, 0]

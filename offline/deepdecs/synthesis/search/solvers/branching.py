@@ -33,6 +33,7 @@ _ENDLESS = 1e200
 #: A family is split once its depth is known to within this share.
 _KNOWN_WELL = 0.1
 _MAX_CUTS = 48
+_GRACE_SECONDS = 0.5
 _TIE_BREAK = 1e-3
 
 
@@ -101,6 +102,7 @@ class BranchAndBound:
             return []
         constraints = self._goals.limits < math.inf
         relaxation = node.family.relaxation(self._process, node.policy)
+        relaxation.deadline = deadline + _GRACE_SECONDS
         mixer = Mixer(relaxation, self._goals, constraints)
         if not len(node.bounds):
             depths = self._cut_off_the_ends(node, mixer)

@@ -6,6 +6,7 @@ also go on for ever. That is free where its choices gain nothing and no query mu
 """
 
 import math
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -70,6 +71,8 @@ class Relaxation:
 
     def __init__(self, process: Process, allowed: Array, hint: Array | None = None) -> None:
         self.process, self.allowed = process, allowed
+        #: Policy iteration that has not ended by then gives no bound.
+        self.deadline = math.inf
         #: A policy (states,) to start policy iteration near, such as that of a larger family. Afterwards, the latest.
         self.hint = hint
         self._unbounded = np.array([horizon is None for horizon in process.horizons])
@@ -120,7 +123,7 @@ class Relaxation:
         return False
 
     def _tail(self, weights: Array, finite: Array) -> "_Tail | None":
-        """Policy iteration for the queries without a horizon. None if rounding keeps it from an answer."""
+        """Policy iteration for the queries without a horizon. None if rounding or the time keeps it from an answer."""
         process = self.process
         if not self._unbounded.any():
             return _Tail(np.zeros(process.size))
@@ -154,6 +157,8 @@ class Relaxation:
                 self._policies[key] = policy, may_stay, staying  # the next weights are likely to be near
                 self.hint = policy
                 return _Tail(values, policy, staying, to_go, factors, float((gain / noise).max()))
+            if time.monotonic() > self.deadline:
+                break
             policy = np.where(switch, np.where(stays, STAY, best), policy)
         return None
 

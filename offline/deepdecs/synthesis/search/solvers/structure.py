@@ -39,7 +39,7 @@ class Structure:
     """Each part is worked out when it is first asked for, and is None where the problem does not have it."""
 
     def __init__(self, problem: Problem, seconds: float = math.inf) -> None:
-        """A part that takes longer than `seconds` to work out is given up."""
+        """Once the parts together have taken `seconds` to work out, the rest are given up."""
         self.problem, self.goals, self._seconds = problem, Goals(problem.requirements), seconds
 
     @functools.cached_property
@@ -58,8 +58,7 @@ class Structure:
             or not self.problem.space.axes
         ):
             return None
-        deadline = time.monotonic() + self._seconds
-        with contextlib.suppress(Unsuitable):
+        with self._attempt() as deadline:
             return [
                 (rows, self._built(joint.from_system(system, [queries[row] for row in rows]), deadline))
                 for rows, system in evaluator.systems
@@ -71,10 +70,10 @@ class Structure:
         """For all the queries together."""
         if not self.processes:
             return None
-        with contextlib.suppress(Unsuitable):
+        with self._attempt() as deadline:
             process = self.processes[0][1]
             if len(self.processes) > 1:
-                chain, deadline = self.problem.evaluator.chain, time.monotonic() + self._seconds
+                chain = self.problem.evaluator.chain
                 process = self._built(joint.from_chain(chain, self.problem.requirements.queries, deadline), deadline)
             check_solvable(process)
             return process
@@ -108,6 +107,14 @@ class Structure:
             if self.process:
                 return BranchAndBound(self.problem, state, self.process, self.goals, leaf_size)
         return None
+
+    @contextlib.contextmanager
+    def _attempt(self) -> Iterator[float]:
+        """Gives the deadline of a block, which ends quietly if the problem is unsuitable."""
+        began = time.monotonic()
+        with contextlib.suppress(Unsuitable):
+            yield began + self._seconds
+        self._seconds -= time.monotonic() - began
 
     def _built(self, queries: joint.Joint, deadline: float) -> Process:
         evaluator = self.problem.evaluator
