@@ -80,7 +80,7 @@ class BrakingCrowdObserver(SiteObserver):
         if self.way.is_wanted(now):
             self.name_who_is_in_the_way(due.stamp, seen.in_the_way)
         self.review(placed._replace(robot=robot), people)
-        self.show(due.stamp, seen.people, seen.ways)
+        self.show(due.stamp, seen.people, seen.ways, self._followers.furniture())
 
     def _order_at(self, now: int) -> complex | None:
         return self._order[1] if self._order and abs(now - self._order[0]) <= _ORDER_NANOSECONDS else None

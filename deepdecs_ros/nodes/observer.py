@@ -84,10 +84,10 @@ class Observer:
             self._warning = f"outside the guarantee: {'; '.join(found)}" if found else ""
         return self._warning
 
-    def show(self, stamp: int, people: People | Followed, way: Ways) -> None:
+    def show(self, stamp: int, people: People | Followed, way: Ways, furniture: Array | None = None) -> None:
         """For RViz, if it is listening."""
         if self._view.get_subscription_count():
-            self._view.publish(view.scene(stamp, people, way, self.world, self.frames.fixed))
+            self._view.publish(view.scene(stamp, people, way, self.world, self.frames.fixed, furniture))
 
     def straight_way(self, robot: Motion, direction: complex) -> Ways:
         """At the world's speed. `direction` is a unit vector in the fixed frame."""
@@ -95,4 +95,5 @@ class Observer:
 
     def _check_silence(self) -> None:
         if time.monotonic() - self._published_at > _SILENCE_SECONDS:
-            self.node.report_health(self.people.intake.waiting_for or self.SILENCE)
+            silence = "no new scans on scan" if self.world.sensor.scan else self.SILENCE
+            self.node.report_health(self.people.intake.waiting_for or silence)

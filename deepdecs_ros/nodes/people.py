@@ -16,6 +16,7 @@ from deepdecs_ros.people.intake import Intake, Recipient, Sender
 from deepdecs_ros.people.sources import SOURCES
 from deepdecs_ros.people.sources.base import Source
 from deepdecs_ros.people.sources.obstacle import ObstacleSource
+from deepdecs_ros.people.sources.scans import ScanSource
 from deepdecs_ros.people.sources.selection import Selection
 from deepdecs_ros.robot.world import World
 
@@ -35,16 +36,20 @@ class PeopleListener:
         self._has_odometry = False
         self.intake = Intake(world, frames.locate, recipient)
         self.selection = Selection(node.setting("classes").split(","), node.setting("min_score"))
-        for source in SOURCES:
-            if source is not ObstacleSource:  # the paper's world reads that topic in its own way
-                self.listen(source)
+        self.sources: list[Source] = []
+        for kind in SOURCES:
+            if kind is not ObstacleSource:  # the paper's world reads that topic in its own way
+                self.listen(kind(self.selection))
+        # Nearly every robot has a lidar, but only a study that saw through one knows its mistakes.
+        if world.sensor.scan:
+            self.listen(ScanSource(world))
 
-    def listen(self, kind: type[Source]) -> None:
+    def listen(self, source: Source) -> None:
         """Take detections from this source's topic, if the package of its messages is installed."""
-        message_class = next(filter(None, map(_installed, kind.TYPES)), None)
+        message_class = next(filter(None, map(_installed, source.TYPES)), None)
         if message_class is None:
             return
-        source = kind(self.selection)
+        self.sources.append(source)
 
         def on_message(message: Any, info: dict[str, Any]) -> None:
             sender = Sender(

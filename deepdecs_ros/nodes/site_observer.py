@@ -36,14 +36,15 @@ class SiteObserver(Observer):
         self._sector = SectorCheck(self.world.sensor)
         self.truth = TruthPublisher(node, self.HINDSIGHT(self.world))
         self._in_the_way, self._named_at = node.advertise(PointStamped, "in_the_way"), -math.inf
-        self.people.listen(ObstacleSource)
+        self.people.listen(ObstacleSource(self.people.selection))
 
     def is_wanted(self, now: int) -> bool:
         """Whether the robot is asked to drive. Where nobody publishes commands, it is taken to be."""
         return self.way.is_wanted(now) or not self.commands.has_publisher
 
     def breaches(self) -> list[str]:
-        return [*self.envelope.breaches(), *self._sector.breaches()]
+        of_sources = [breach for source in self.people.sources for breach in source.breaches()]
+        return [*self.envelope.breaches(), *self._sector.breaches(), *of_sources]
 
     def review(self, placed: Placed, people: People | Followed) -> None:
         """Report on the node's health."""

@@ -8,6 +8,7 @@ from geometry_msgs.msg import Point
 from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
+from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.gatekeeper import Ruling
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.control.records import Decision
@@ -18,15 +19,27 @@ from deepdecs_ros.robot.courses import along_arc
 from deepdecs_ros.robot.scenes import Ways
 from deepdecs_ros.robot.world import World
 
-_BLUE, _WHITE = (0.3, 0.6, 1.0), (1.0, 1.0, 1.0)
+_BLUE, _WHITE, _GREY = (0.3, 0.6, 1.0), (1.0, 1.0, 1.0), (0.6, 0.6, 0.6)
 _GREEN, _AMBER, _RED = (0.2, 0.9, 0.4), (1.0, 0.75, 0.1), (1.0, 0.25, 0.2)
 _LINE_METRES, _TEXT_METRES, _CAPTION_HEIGHT = 0.04, 0.25, 1.0
-_ARC_POINTS = 9
+_ARC_POINTS, _FURNITURE_METRES = 9, 0.08
 
 
-def scene(stamp: int, people: People | Followed, asked: Ways, world: World, frame: str) -> MarkerArray:
-    """Each tracked person, where they are set to be by the horizon, and the way that the robot would drive by then."""
-    header = messages.header(stamp, frame)
+def scene(
+    stamp: int, people: People | Followed, asked: Ways, world: World, frame: str, furniture: Array | None = None
+) -> MarkerArray:
+    """Each tracked person, where they are set to be by the horizon, and the way that the robot would drive by then.
+
+    With a lidar, also the points that were taken for `furniture`, and where those block the way.
+    """
+    header, of_lidar = messages.header(stamp, frame), []
+    if world.sensor.scan and furniture is not None:
+        cells = _FURNITURE_METRES * np.unique(np.round(furniture / _FURNITURE_METRES))
+        blocked, people = people.positions[people.ids < 0], people.only(people.ids >= 0)
+        of_lidar = [
+            _marker(header, "furniture", Marker.SPHERE_LIST, _FURNITURE_METRES, _GREY, cells.tolist()),
+            _marker(header, "blocked", Marker.SPHERE_LIST, 2 * world.agent_radius, _AMBER, blocked.tolist()),
+        ]
     ends = people.positions + people.velocities * world.horizon
     paths = [end for pair in zip(people.positions.tolist(), ends.tolist(), strict=True) for end in pair]
     metres = np.linspace(0, asked.speeds[0] * world.horizon, _ARC_POINTS if asked.curvatures[0] else 2)
@@ -37,6 +50,7 @@ def scene(stamp: int, people: People | Followed, asked: Ways, world: World, fram
             _marker(header, "people", Marker.SPHERE_LIST, 2 * world.agent_radius, _BLUE, people.positions.tolist()),
             _marker(header, "paths", Marker.LINE_LIST, _LINE_METRES, _BLUE, paths),
             _marker(header, "way", Marker.LINE_LIST, _LINE_METRES, _WHITE, way),
+            *of_lidar,
         ]
     )
 

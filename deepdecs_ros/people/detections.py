@@ -7,6 +7,7 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.people.scans.message import Beams
 
 
 class Detections(NamedTuple):
@@ -16,6 +17,7 @@ class Detections(NamedTuple):
     frame: str
     points: Array  # (people, 3) in `frame`. A camera's frame has the distance in z
     ids: Array | None  # (people,) distinct integers; None unless the message says who everyone is
+    beams: Beams | None = None  # a lidar's, which lists nobody
 
     @classmethod
     def of(cls, header: Any, places: Sequence[Sequence[float]] | Array, ids: Sequence[int] | None) -> "Detections":

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from deepdecs_ros.arrays import Array
 from deepdecs_ros.people.following import Followed, Follower
 from deepdecs_ros.people.frame_feed import Cadence
 from deepdecs_ros.people.intake import Placed
@@ -50,7 +51,7 @@ class Followers(Follower):
         own, stamp = self._sensors.get(placed.sensor), placed.robot.stamp
         if own is None or stamp - (own.cadence.newest or 0) > _GAP_NANOSECONDS:
             own = _Own(placed.source.follower(self._world), Cadence(self._world))
-        readings, last = placed.source.readings(placed.detections, placed.pose), own.cadence.newest
+        readings, last = placed.source.readings(placed.detections, placed.pose, placed.robot), own.cadence.newest
         taken = own.cadence.take(stamp, is_empty=placed.source.is_empty(placed.detections))
         self._sensors[placed.sensor] = own
         if taken is None:
@@ -79,6 +80,9 @@ class Followers(Follower):
             if own is not lead
         )
         return merged(lead.follower.followed(ways), others)
+
+    def furniture(self) -> Array:
+        return np.concatenate([own.follower.furniture() for own in self._sensors.values()])
 
 
 def _stance(robot: Motion) -> Stances:

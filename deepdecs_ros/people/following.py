@@ -52,6 +52,10 @@ class Follower:
         """Go on with only the scenes for which `scenes` is true, numbered anew."""
         raise NotImplementedError
 
+    def furniture(self) -> Array:
+        """The points of the last frame that were taken for no person, to be shown."""
+        return np.zeros(0, dtype=complex)
+
 
 class DetectionFollower(Follower):
     """For a people detector, whose readings are `Points`. It works out who is who by itself."""

@@ -39,9 +39,9 @@ class Shifts(NamedTuple):
         return Shifts(self.turns.conj(), -self.offsets * self.turns.conj())
 
 
-def align(pieces: Pieces, origins: Array, earlier: Scans) -> Shifts | None:
+def align(pieces: Pieces, origins: Array, earlier: Scans, *, wall: float = _WALL) -> Shifts | None:
     """What lays the walls among `pieces`, seen from `origins`, on those of `earlier`. None if there are no walls."""
-    scenes, points, normals = _wall_points(pieces)
+    scenes, points, normals = _wall_points(pieces, wall)
     if not len(scenes):
         return None
     count = len(origins)
@@ -63,9 +63,9 @@ def align(pieces: Pieces, origins: Array, earlier: Scans) -> Shifts | None:
     return Shifts(turns, origins + moves - turns * origins)
 
 
-def _wall_points(pieces: Pieces) -> tuple[Array, Array, Array]:
+def _wall_points(pieces: Pieces, wall: float) -> tuple[Array, Array, Array]:
     """Their scenes, places and unit normals."""
-    walls = np.flatnonzero((pieces.widths > _WALL) & (pieces.sizes > 2 * _STRIDE))
+    walls = np.flatnonzero((pieces.widths > wall) & (pieces.sizes > 2 * _STRIDE))
     owners, strides = spread(np.ones(len(walls), dtype=np.int64), (pieces.sizes[walls] - 1) // _STRIDE)
     used = pieces.starts[walls[owners]] + _STRIDE * strides
     tangents = pieces.points[used + _STRIDE] - pieces.points[used - _STRIDE]

@@ -34,7 +34,7 @@ _STANDING_SECONDS = 3.0
 
 
 class ScanFollower(Follower):
-    """For a 2D lidar, whose readings are `Scans` that all have the same beams."""
+    """For a 2D lidar, whose readings are `Scans`. Legs beyond the world's range are left out."""
 
     def __init__(self, world: World) -> None:
         self._world, self.bodies = world, Bodies()
@@ -45,10 +45,12 @@ class ScanFollower(Follower):
 
     def update(self, seconds: float, robots: Stances, readings: Scans) -> None:
         scans, pieces = readings, cut(readings)
+        if self._last is not None and not scans.has_beams_of(self._last):
+            self._last = None
         if seconds > _LONGEST_PAUSE:
             self._start_afresh(scans)
         turn_rates = self._follow_lidar(scans, pieces) / max(seconds, self._world.frame_seconds / 2)
-        small = np.flatnonzero(pieces.widths <= WIDEST_LEGS)
+        small = np.flatnonzero((pieces.widths <= WIDEST_LEGS) & (pieces.distances <= self._world.sensor.range))
         verdicts = self._history.judge(scans, turn_rates, Points(pieces.scenes[small], pieces.middles[small]))
         is_furniture, is_of_person = np.zeros((2, len(pieces.sizes)), dtype=bool)
         is_furniture[small] = verdicts.is_furniture
@@ -79,6 +81,9 @@ class ScanFollower(Follower):
         still = np.zeros_like(places)
         standing = (scenes, -1 - scenes, places, still, places, still, still, watched, np.zeros(len(first)))
         return Followed(*map(np.concatenate, zip(self.people, standing, strict=True)))
+
+    def furniture(self) -> Array:
+        return self.things.positions
 
     def keep(self, scenes: Array) -> None:
         if self._last is None:

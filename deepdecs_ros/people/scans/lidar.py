@@ -34,7 +34,8 @@ class Lidar:
                 f"the scan is mostly invalid: {beams.invalid:,} of {len(beams.ranges):,} ranges are NaN or under "
                 "range_min. A beam that meets nothing must give +inf"
             )
-        self._first = self._first or beams
+        if self._first is None or not beams.resembles(self._first):
+            self._first, self._repeated = beams, None
         scans = beams.like(self._first).placed(pose)
         self._hide_body(scans, robot)
         if np.count_nonzero(scans.ranges == 0) > _MOST_BLOCKED * scans.beams:
@@ -57,7 +58,7 @@ class Lidar:
                 self._is_noisy = _shows_noise(self._repeated[2], scans)
             self._repeated, self._is_frozen = (time, beams, scans), False
         elif not self._is_frozen and np.isfinite(beams.ranges).any():
-            seconds, first = time - self._repeated[0], self._repeated[2]
+            seconds, first = abs(time - self._repeated[0]), self._repeated[2]
             self._is_frozen = (self._is_noisy and seconds > _NOISY_SECONDS) or (
                 seconds > _MOVED_SECONDS and not scans.stands_as(first) and _contradicts(first, scans)
             )

@@ -14,6 +14,7 @@ MAX_BEAMS = 20_000
 _MOST_TILT = math.radians(10)
 #: A range this many metres short of `range_max` is none, as some drivers send for a beam that meets nothing.
 _AT_THE_LIMIT = 1e-3
+_SPAN_VARIES, _STEP_VARIES = 0.05, 0.3
 _FURTHEST, _LONGEST_SWEEP = 1000.0, 0.5
 
 
@@ -48,6 +49,11 @@ class Beams(NamedTuple):
         sweep = abs(message.time_increment) * len(ranges)
         rest = (abs(step), range_max, sweep if sweep < _LONGEST_SWEEP else 0.0, int(np.count_nonzero(is_invalid)))
         return cls(ranges, message.angle_min, *rest) if step > 0 else cls(ranges[::-1], message.angle_min + span, *rest)
+
+    def resembles(self, other: "Beams") -> bool:
+        """Whether the two can be turns of one lidar, set up in one way."""
+        spans, steps = (len(self.ranges) * self.step, len(other.ranges) * other.step), (self.step, other.step)
+        return math.isclose(*spans, rel_tol=_SPAN_VARIES) and math.isclose(*steps, rel_tol=_STEP_VARIES)
 
     def like(self, other: "Beams") -> "Beams":
         """With the beams of `other`. Some lidars send a few more or fewer in each turn."""

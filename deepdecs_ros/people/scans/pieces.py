@@ -27,6 +27,7 @@ class Pieces(NamedTuple):
     sizes: Array
     scenes: Array
     middles: Array  # the mean of the returns
+    distances: Array  # of the first return
     widths: Array  # the most that it can be: up to the beams on either side
 
     def of_returns(self, values: Array) -> Array:
@@ -55,7 +56,7 @@ def cut(scans: Scans) -> Pieces:
     starts, sizes = edges[:-1], edges[1:] - edges[:-1]
     middles = np.add.reduceat(points, starts) / sizes
     widths = np.abs(points[edges[1:] - 1] - points[starts]) + 2 * spacings[starts]
-    return Pieces(slots, points, starts, sizes, scenes[starts], middles, widths)
+    return Pieces(slots, points, starts, sizes, scenes[starts], middles, ranges[starts], widths)
 
 
 @functools.lru_cache(maxsize=8)

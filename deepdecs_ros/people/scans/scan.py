@@ -29,9 +29,16 @@ class Scans(NamedTuple):
     def is_all_round(self) -> bool:
         return (self.beams + 1.5) * self.step >= math.tau
 
-    def only(self, kept: Array) -> "Scans":
+    def only(self, kept: Array | slice) -> "Scans":
         """The scenes that `kept` picks."""
         return self._replace(ranges=self.ranges[kept], origins=self.origins[kept], first_angles=self.first_angles[kept])
+
+    def has_beams_of(self, other: "Scans") -> bool:
+        return (self.beams, self.step, self.range_max) == (other.beams, other.step, other.range_max)
+
+    def covers(self, directions: Array) -> Array:
+        """Whether the first scene's beams sweep each of the directions, which are angles."""
+        return np.asarray((directions - self.first_angles[0] + self.step / 2) % math.tau < self.step * self.beams)
 
     def stands_as(self, other: "Scans") -> bool:
         """Whether no lidar has moved or turned between the two."""

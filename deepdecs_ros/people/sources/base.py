@@ -10,6 +10,7 @@ import numpy as np
 from deepdecs_ros.people.detections import Detections
 from deepdecs_ros.people.following import DetectionFollower, Follower
 from deepdecs_ros.people.sources.selection import Selection
+from deepdecs_ros.robot.odometry import Motion
 from deepdecs_ros.robot.poses import Pose
 from deepdecs_ros.robot.scenes import Points
 from deepdecs_ros.robot.world import World
@@ -41,10 +42,14 @@ class Source(ABC):
         """A new one, for one sensor of a robot that brakes."""
         return DetectionFollower(world)
 
-    def readings(self, detections: Detections, pose: Pose) -> Any:
+    def readings(self, detections: Detections, pose: Pose, robot: Motion) -> Any:
         """What that follower takes, for one scene. `pose` is that of the detections' frame in the fixed one."""
         points = pose.apply(detections.points)
         return Points(np.zeros(len(points), dtype=np.int64), points[:, 0] + 1j * points[:, 1])
+
+    def breaches(self) -> list[str]:
+        """Each way in which its messages show a sensor that is worse than the study's."""
+        return []
 
 
 def xyz(point: Any) -> tuple[float, float, float]:
