@@ -60,6 +60,7 @@ setup(
             "typer>=0.12",
         ],
         "sim": ["Box2D>=2.3.10"],
+        "react": ["ir-sim>=2.12", "pyrvo>=0.4.3"],
         "tensorflow": [
             'tensorflow-cpu>=2.16; platform_machine == "x86_64"',
             'tensorflow>=2.16; platform_machine != "x86_64"',
@@ -71,8 +72,10 @@ setup(
             "hypothesis",
             "import-linter",
             "mypy",
+            "ir-sim>=2.12",
             "playwright",
             "psutil",
+            "pyrvo>=0.4.3",
             "pytest<9",
             "pytest-xdist",
             "ruff",

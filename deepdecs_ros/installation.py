@@ -18,6 +18,7 @@ _MODULES_OF_EXTRA = {
     "offline": "h5py highspy jinja2 llvmlite loky matplotlib moocore numba PIL pydantic pymoo yaml rich "
     "rosbags stormpy typer",
     "sim": "Box2D",
+    "react": "irsim pyrvo shapely",
     "tensorflow": "tensorflow keras",
     "onnx": "onnx onnxruntime",
     "cluster": "dask distributed",

@@ -10,8 +10,11 @@ from launch_ros.parameter_descriptions import ParameterValue
 
 from deepdecs_ros.errors import DeepDecsError
 from deepdecs_ros.installation import share_directory
+from deepdecs_ros.worlds.crowd.simulation.changes import LIMITS, SWITCHES
 
 SWITCH = ["true", "false"]
+#: In lock-step, time stands still while a node is late, so a busy machine must not count as a fault.
+LOCK_STEP_TIMEOUT = "30.0"
 
 
 def conclude(event: ProcessExited, context: LaunchContext) -> Action | None:
@@ -33,6 +36,8 @@ def nodes(context: LaunchContext) -> list[Action]:
         "seed": int(given["seed"]),
         "real_time": given["real_time"] == "true",
         "speed": float(given["speed"]),
+        **{key: float(given[key]) for key in LIMITS if given[key]},
+        **{key: True for key in SWITCHES if given[key] == "true"},
         **{
             key: ParameterValue(str(Path(given[key]).expanduser().absolute()), value_type=str)
             for key in ("bundle", "verdict_file", "tracks", "drives_file")
@@ -42,6 +47,7 @@ def nodes(context: LaunchContext) -> list[Action]:
     # A relative clock is /clock at the root, and keeps two simulations in two namespaces apart.
     arguments = {"use_sim_time": "true", "clock_topic": "clock", "controller_seed": str(int(given["seed"]) + 1)}
     arguments["bundle"] = given["bundle"]
+    arguments["timeout"] = "" if settings["real_time"] else LOCK_STEP_TIMEOUT
     arguments["base_frame"] = "odom"  # with no tf, RViz can show the gate's caption only in the fixed frame
     shared = {"namespace": given["namespace"] or None, "remappings": [("/clock", "clock")], "output": "screen"}
     started = [
@@ -72,8 +78,13 @@ def generate_launch_description() -> LaunchDescription:
             DeclareLaunchArgument("verdict_file", default_value="verdict.json", description="Where the verdict goes."),
             DeclareLaunchArgument("tracks", default_value="", description="A crowd, as a CSV of time,id,x,y."),
             DeclareLaunchArgument("drives_file", default_value="", description="Where a crowd run's drives go."),
-            DeclareLaunchArgument("real_time", default_value="false", choices=SWITCH, description="Move by cmd_vel."),
+            DeclareLaunchArgument("real_time", default_value="false", choices=SWITCH, description="No lock-step."),
             DeclareLaunchArgument("speed", default_value="1.0", description="Simulated seconds per second."),
+            *(DeclareLaunchArgument(key, default_value="", description="In place of the bundle's.") for key in LIMITS),
+            *(
+                DeclareLaunchArgument(key, default_value="false", choices=SWITCH, description=meaning)
+                for key, meaning in SWITCHES.items()
+            ),
             DeclareLaunchArgument("rviz", default_value="false", choices=SWITCH, description="Show a real-time run."),
             DeclareLaunchArgument("namespace", default_value="", description="Namespace of all nodes and the clock."),
             DeclareLaunchArgument("params_file", default_value=defaults, description="Node parameters."),

@@ -25,10 +25,11 @@ from deepdecs_ros.nodes.base import RELIABLE, ManagedNode
 from deepdecs_ros.nodes.controller import ControllerNode
 from deepdecs_ros.nodes.executor import PromptExecutor
 from deepdecs_ros.nodes.features import FeatureNode
+from deepdecs_ros.nodes.gate import GateNode
 from deepdecs_ros.nodes.perception import PerceptionNode
 from deepdecs_ros.nodes.simulation import SimulationNode
 from deepdecs_ros.nodes.verifier import VerifierNode
-from deepdecs_ros.worlds.crowd.ideal.run import Run
+from deepdecs_ros.worlds.crowd.simulation.changes import Changes
 from deepdecs_ros.worlds.crowd.site import Site
 from deepdecs_ros.worlds.verdict import Verdict
 
@@ -59,6 +60,8 @@ class Composition:
     def __exit__(self, *_: object) -> None:
         self.executor.shutdown()
         for node in self._nodes:
+            if isinstance(node, ManagedNode):
+                node.end()
             node.destroy_node()
         self._context.try_shutdown()
 
@@ -85,6 +88,13 @@ class Composition:
         patience: dict[str, Any] = {"verdict_timeout": _PATIENCE_SECONDS, **timeouts}
         self.add(ControllerNode, bundle=str(bundle), seed=seed, use_sim_time=True, **patience)
 
+    def add_robot_nodes(self, bundle: Path, seed: int, *, gate: bool = True) -> None:
+        """From odometry, people and `cmd_vel_in` to `cmd_vel`, on simulated time."""
+        self.add(FeatureNode, bundle=str(bundle), use_sim_time=True)
+        self.add_decision_chain(bundle, seed, data_timeout=_PATIENCE_SECONDS)
+        if gate:
+            self.add(GateNode, bundle=str(bundle), use_sim_time=True, decision_timeout=_PATIENCE_SECONDS)
+
     def _adopt(self, node: Any) -> Any:
         self._nodes.append(node)
         self.executor.add_node(node)
@@ -101,14 +111,20 @@ def simulate(bundle: Path, *, legs: int, seed: int, advance: Callable[[int], Non
 
 
 def simulate_site(
-    bundle: Path, site: Site, *, legs: int, advance: Callable[[int], None] = lambda _: None
-) -> tuple[Verdict, Run]:
-    """Likewise for a site's first `legs` legs."""
+    bundle: Path,
+    site: Site,
+    *,
+    legs: int,
+    changes: Changes | None = None,
+    advance: Callable[[int], None] = lambda _: None,
+) -> tuple[Verdict, Any]:
+    """Likewise for a site's first `legs` legs. It also gives the player's `record`."""
+    path, given = str(bundle), changes.given if changes else {}
+    settings = {name: value if value is True else float(value) for name, value in given.items()}
     with Composition() as composition:
-        simulation = composition.add(functools.partial(SimulationNode, site=site), bundle=str(bundle), legs=legs)
-        composition.add(FeatureNode, bundle=str(bundle), use_sim_time=True)
-        composition.add_decision_chain(bundle, site.seed[0] + 1, data_timeout=_PATIENCE_SECONDS)
-        return _await_verdict(composition, simulation, bundle, advance), simulation.pace.run()
+        simulation = composition.add(functools.partial(SimulationNode, site=site), bundle=path, legs=legs, **settings)
+        composition.add_robot_nodes(bundle, site.seed[0] + 1, gate=simulation.player.is_driven)
+        return _await_verdict(composition, simulation, bundle, advance), simulation.player.record
 
 
 def _await_verdict(

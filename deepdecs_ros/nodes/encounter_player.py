@@ -7,22 +7,20 @@ from nav_msgs.msg import Odometry
 
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Decision
-from deepdecs_ros.installation import require
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import ManagedNode
-from deepdecs_ros.nodes.player import FRAME, Player
+from deepdecs_ros.nodes.player import FRAME, Errand, Player
+from deepdecs_ros.worlds.paper.pacing import LockStep, RealTime
 from deepdecs_ros.worlds.verdict import Verdict, judge_bundle
 
-#: Box2D is an extra.
-PACING = "deepdecs_ros.worlds.paper.pacing"
 _RESEND_SECONDS = 0.1
 
 
 class EncounterPlayer(Player):
-    def __init__(self, node: ManagedNode, bundle: Bundle, legs: int) -> None:
+    def __init__(self, node: ManagedNode, bundle: Bundle, errand: Errand) -> None:
         super().__init__(node)
-        self._bundle, self._legs, pacing = bundle, legs, require(PACING)
-        self.pace: Any = (pacing.RealTime if self.real_time else pacing.LockStep)(node.setting("seed"))
+        self._bundle, self._legs = bundle, errand.legs
+        self.pace: Any = (RealTime if self.real_time else LockStep)(node.setting("seed"))
         self._obstacle = node.advertise(Odometry, "obstacle/odom")
         if self.real_time:
             node.every(self.pace.STEP_SECONDS / node.setting("speed"), self._step)

@@ -1,35 +1,35 @@
-"""The simulation node among people: a site's legs, frame by frame, as a people detector would publish them."""
+"""The simulation node as the ideal robot: the bulk engine's legs and detections, frame by frame.
+
+It shows that the nodes decide as the bulk engine does. Whether a real robot fares so is for `crowd_player` to show.
+"""
 
 import cmath
 
-from geometry_msgs.msg import Point, Pose, PoseArray, Twist
-from visualization_msgs.msg import Marker, MarkerArray
+from geometry_msgs.msg import Twist
 
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Decision
-from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import ManagedNode
-from deepdecs_ros.nodes.player import FRAME, Player
+from deepdecs_ros.nodes.player import FRAME, Errand, PeoplePublisher, Player
 from deepdecs_ros.robot.odometry import Motion
-from deepdecs_ros.worlds.crowd.ideal.pacing import SitePace, Snapshot
-from deepdecs_ros.worlds.crowd.site import Site
-from deepdecs_ros.worlds.crowd.verdict import judge_site
+from deepdecs_ros.worlds.crowd.files import drives_csv
+from deepdecs_ros.worlds.crowd.ideal.pacing import SitePace
 from deepdecs_ros.worlds.verdict import Verdict
 
 _FIRST_TIMEOUT_SECONDS, _LONGEST_TIMEOUT_SECONDS = 0.5, 4.0
 #: In real time the robot asks to drive this often in each frame, so that a "go" reaches it before the next.
 _WISHES_PER_FRAME = 4
-_BLUE, _GREEN = (0.0, 0.45, 0.7), (0.0, 0.6, 0.45)
 
 
 class IdealPlayer(Player):
     """In real time, the cmd_vel that follows a look says whether the robot drives until the next."""
 
-    def __init__(self, node: ManagedNode, bundle: Bundle, site: Site, legs: int) -> None:
+    def __init__(self, node: ManagedNode, bundle: Bundle, errand: Errand) -> None:
         super().__init__(node)
-        self._bundle, self._world, self.pace = bundle, site.world, SitePace(site, legs)
-        kind, topic = (MarkerArray, "people/markers") if site.world.sensor.ids else (PoseArray, "people/poses")
-        self._people = node.advertise(kind, topic)
+        site = errand.site
+        assert site, "a crowd's errand has one"
+        self._bundle, self._world, self.pace = bundle, site.world, SitePace(site, errand.legs)
+        self._people = PeoplePublisher(node, with_ids=site.world.sensor.ids)
         self._timeout = _FIRST_TIMEOUT_SECONDS
         self._is_heard = self._is_driven = False
         self._ticks = 0
@@ -70,7 +70,11 @@ class IdealPlayer(Player):
             self._sense()
 
     def judge(self) -> Verdict:
-        return judge_site(self._bundle, self.pace.run().tally())
+        self.record = self.pace.run()
+        return self._bundle.kind.judge(self.record.tally())
+
+    def drives_csv(self) -> str:
+        return drives_csv(self.record)
 
     def _tick(self) -> None:
         self._ticks += 1
@@ -91,20 +95,5 @@ class IdealPlayer(Player):
             return
         seen = self.pace.snapshot()
         self.send_robot(Motion(seen.stamp, seen.position, cmath.phase(seen.direction), complex(seen.speed), 0.0))
-        self._people.publish(self._detections_message(seen))
-        if self.real_time and self.markers.get_subscription_count():
-            radius = self._world.radius
-            scene = {"robot": (seen.position, radius, _BLUE), "goal": (seen.target, radius / 4, _GREEN)}
-            self.markers.publish(messages.markers_message(scene, seen.stamp, FRAME))
-
-    def _detections_message(self, seen: Snapshot) -> MarkerArray | PoseArray:
-        header = messages.header(seen.stamp, FRAME)
-        poses = [Pose(position=Point(x=place.real, y=place.imag)) for place in seen.detections.positions.tolist()]
-        if not self._world.sensor.ids:
-            return PoseArray(header=header, poses=poses)
-        people = [
-            Marker(header=header, id=number, type=Marker.CYLINDER, pose=pose)
-            for number, pose in zip(seen.detections.ids.tolist(), poses, strict=True)
-        ]
-        # The wipe gives a frame with nobody in it its stamp.
-        return MarkerArray(markers=[Marker(header=header, action=Marker.DELETEALL), *people])
+        self._people.publish(seen.stamp, FRAME, seen.detections.positions, seen.detections.ids)
+        self.show_leg(seen.stamp, seen.position, seen.target, self._world.radius)

@@ -8,33 +8,39 @@ from diagnostic_msgs.msg import DiagnosticArray
 
 from deepdecs_ros.atomic import to_json, write_atomically
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.installation import require
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, ManagedNode, Setting
-from deepdecs_ros.nodes.encounter_player import PACING, EncounterPlayer
-from deepdecs_ros.nodes.ideal_player import IdealPlayer
+from deepdecs_ros.nodes.player import Errand, Player
 from deepdecs_ros.nodes.process import run
-from deepdecs_ros.worlds.crowd.files import drives_csv, read_clean_tracks
-from deepdecs_ros.worlds.crowd.site import NODE_LEGS, Site, fresh_site
+from deepdecs_ros.worlds.crowd.files import read_clean_tracks
+from deepdecs_ros.worlds.crowd.kind import CrowdKind
+from deepdecs_ros.worlds.crowd.simulation.changes import LIMITS, SWITCHES, Changes
+from deepdecs_ros.worlds.crowd.site import Site, fresh_site
+from deepdecs_ros.worlds.interface import resolve
 from deepdecs_ros.worlds.verdict import Verdict
 
-PAPER_LEGS = 5000
 _WATCH_SECONDS = 0.1
 _NO_VERDICT = 2
+_AS_IN_THE_BUNDLE = -1.0
 
 
 class SimulationNode(ManagedNode):
     NAME = "simulation"
     SETTINGS: ClassVar = {
         **BUNDLE,
-        "legs": Setting(0, f"Legs to drive; 0 means {PAPER_LEGS}, or {NODE_LEGS} in a crowd.", (0, 10**9)),
+        "legs": Setting(0, "Legs to drive; 0 means 5000, or 100 in a crowd.", (0, 10**9)),
         "seed": Setting(0, "Seed of the situations.", (0, 2**31 - 1)),
-        "real_time": Setting(False, "Move only by cmd_vel, instead of in lock-step with the decisions."),
+        "real_time": Setting(False, "Let time pass by itself, instead of in lock-step with the nodes."),
         "speed": Setting(1.0, "Simulated seconds per second in real-time mode.", (0.01, 20.0)),
         "patience": Setting(60.0, "Seconds without a usable decision after which the run is given up.", (0.1, 1e6)),
         "verdict_file": Setting("", "Where to write the verdict as JSON; empty for nowhere."),
         "tracks": Setting("", "For a crowd bundle: a CSV of time,id,x,y. Empty for a fresh made-up crowd."),
         "drives_file": Setting("", "For a crowd bundle: where to write the stretches driven; empty for nowhere."),
+        **{
+            name: Setting(_AS_IN_THE_BUNDLE, f"In a crowd: in place of the bundle's {name}; -1 keeps that.")
+            for name in LIMITS
+        },
+        **{name: Setting(False, meaning) for name, meaning in SWITCHES.items()},
     }
     verdict: Verdict | None = None
 
@@ -52,12 +58,18 @@ class SimulationNode(ManagedNode):
         self._bundle = self.load_bundle()
         self._bundle.kind.check_simulable()
         self._refuse_to_overwrite()
-        self._site = self._given_site or self._load_site()
-        self._legs = self.setting("legs") or (NODE_LEGS if self._site else PAPER_LEGS)
-        if self._site:
-            self._site.legs(self._legs)  # refuses too many, or an area that they do not fit
-        else:
-            require(PACING)
+        site, changes = self._given_site or self._load_site(), self._changes()
+        self._legs = self.setting("legs") or self._bundle.kind.node_legs
+        if site:
+            site.legs(self._legs)  # refuses too many, or an area that they do not fit
+        changes.check_for(self._bundle.world)
+        self._errand = Errand(self._legs, site, changes)
+        # Only the Box2D robot can be other than the bundle's.
+        self._player_kind = resolve(CrowdKind.player if changes else self._bundle.kind.player)
+
+    def _changes(self) -> Changes:
+        numbers = {name: self.setting(name) for name in LIMITS if self.setting(name) != _AS_IN_THE_BUNDLE}
+        return Changes(**numbers, **{name: self.setting(name) for name in SWITCHES})
 
     def _refuse_to_overwrite(self) -> None:
         for output, what in (("verdict_file", "verdict"), ("drives_file", "drives")):
@@ -77,9 +89,7 @@ class SimulationNode(ManagedNode):
         return Site.of_whole(world, read_clean_tracks(Path(tracks)), [seed])
 
     def activate(self) -> None:
-        bundle, site, legs = self._bundle, self._site, self._legs
-        self.player = IdealPlayer(self, bundle, site, legs) if site else EncounterPlayer(self, bundle, legs)
-        self.pace = self.player.pace
+        self.player: Player = self._player_kind(self, self._bundle, self._errand)
         self._answered_at, self._fault = time.monotonic(), "no decision has come"
         self.listen(DiagnosticArray, "decision", self._on_decision, RELIABLE)
         self.every(_WATCH_SECONDS, self._watch)
@@ -97,7 +107,8 @@ class SimulationNode(ManagedNode):
         if self._has_ended():
             return
         if now - self._answered_at > self.setting("patience"):
-            self._give_up(f"no usable decision for {self.setting('patience'):g} s: {self._fault or 'none has come'}")
+            cause = self._fault or self.player.trouble or "none has come"
+            self._give_up(f"no usable decision for {self.setting('patience'):g} s: {cause}")
         elif not self.player.real_time:
             self.player.on_silence(now - self.player.sent_at)
 
@@ -112,7 +123,7 @@ class SimulationNode(ManagedNode):
         self.get_logger().info(self.verdict.describe())
         try:
             if self.setting("drives_file"):
-                write_atomically(Path(self.setting("drives_file")), drives_csv(self.pace.run()))
+                write_atomically(Path(self.setting("drives_file")), self.player.drives_csv())
             if self.setting("verdict_file"):
                 write_atomically(Path(self.setting("verdict_file")), to_json(self.verdict.pack()))
         except InputError as error:

@@ -13,7 +13,7 @@ class CrowdKind(WorldKind):
     """A robot adds its `name`, `quantities` and `perceiver`."""
 
     observer = "deepdecs_ros.nodes.crowd_observer:CrowdObserver"
-    player = "deepdecs_ros.nodes.ideal_player:IdealPlayer"
+    player = "deepdecs_ros.nodes.crowd_player:CrowdPlayer"
     node_legs = 100  # each takes some fifty frames
 
     @property

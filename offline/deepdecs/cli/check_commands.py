@@ -18,6 +18,10 @@ Subject = Annotated[Path, typer.Argument(metavar="STUDY", help="The study's YAML
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Folder for the results; a study needs it.")]
 
 
+def _change(metavar: str | None, meaning: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=meaning, rich_help_panel="A robot other than a crowd bundle's")
+
+
 @app.command(epilog=example("simulate out/controller.bundle --legs 200"))
 def simulate(
     study: Subject,
@@ -37,8 +41,30 @@ def simulate(
     frame: options.Frame = None,
     odom: options.Odom = None,
     sensor_pose: options.SensorPose = None,
+    latency: Annotated[float | None, _change("S", "From cmd_vel to the wheels.")] = None,
+    acceleration: Annotated[float | None, _change("M/S²", "The most that it speeds up.")] = None,
+    deceleration: Annotated[float | None, _change("M/S²", "The most that it brakes.")] = None,
+    field_of_view: Annotated[float | None, _change("DEGREES", "Of its sensor.")] = None,
+    occlusion: Annotated[bool, _change(None, "People hide each other.", "--occlusion")] = False,
+    noise: Annotated[float | None, _change("M", "Standard deviation of x and y, or of a range.")] = None,
+    dropouts: Annotated[float | None, _change("SHARE", "Of frames that miss a person.")] = None,
+    dropout_time: Annotated[float | None, _change("S", "Mean length of a spell of misses.")] = None,
+    people_react: Annotated[bool, _change(None, "People give way to the robot.", "--people-react")] = False,
 ) -> None:
     """Drive the controller through the ROS nodes, and compare with the prediction."""
+    changes = deepdecs.Changes(
+        latency=latency,
+        acceleration=acceleration,
+        deceleration=deceleration,
+        field_of_view=field_of_view,
+        occlusion=occlusion,
+        noise=noise,
+        dropouts=dropouts,
+        dropout_time=dropout_time,
+        people_react=people_react,
+    )
+    if changes and _is_study(study):
+        raise InputError(f"{study}: a study is simulated as it stands; to change its robot, give its bundle")
     reading = options.track_options(tracks, rate, unit, columns, dates, topic, frame, odom, sensor_pose)
     if _is_study(study):
         conclude(
@@ -47,7 +73,11 @@ def simulate(
     elif confidence is not None:
         raise InputError(f"{study}: a bundle is simulated at its own confidence")
     else:
-        conclude(deepdecs.simulate_bundle(study, legs=legs, seed=seed or 0, out=out, tracks=tracks, reading=reading))
+        conclude(
+            deepdecs.simulate_bundle(
+                study, legs=legs, seed=seed or 0, out=out, tracks=tracks, reading=reading, changes=changes
+            )
+        )
 
 
 @app.command(epilog=example("validate out/controller.bundle --tracks another_day.csv --legs 20000 --out check"))

@@ -20,6 +20,7 @@ from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError, naming
 from deepdecs_ros.installation import require
 from deepdecs_ros.workers import Cores
+from deepdecs_ros.worlds.crowd.simulation.changes import Changes
 from deepdecs_ros.worlds.verdict import Verdict
 
 
@@ -31,13 +32,19 @@ def simulate_bundle(
     out: Path | str | None = None,
     tracks: Path | str | None = None,
     reading: TrackOptions | None = None,
+    changes: Changes | None = None,
 ) -> Verdict:
     """Drive `legs` legs through the ROS nodes, in this process, and compare them with the bundle's prediction.
 
     A crowd bundle drives among the people of `tracks`, or in a fresh crowd if it was made with a made-up one.
+    `changes` make the simulated robot or its people other than the bundle assumes.
     """
     world, loaded = _opened(Path(bundle))
     trial = _trial(bundle, loaded, legs or loaded.kind.node_legs, seed, tracks, reading, Cores())
+    if changes:
+        with naming(trial.path):
+            changes.check_for(loaded.world)
+        trial = trial._replace(changes=changes)
     with locked(out):
         checked = world.simulate_alone(trial)
         _write(out, files_of(checked, VERDICT, DRIVES), trial)

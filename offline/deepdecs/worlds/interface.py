@@ -14,6 +14,7 @@ from deepdecs.study.schema import Study
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.workers import Cores
+from deepdecs_ros.worlds.crowd.simulation.changes import Changes
 from deepdecs_ros.worlds.interface import WorldKind
 
 if TYPE_CHECKING:
@@ -52,6 +53,7 @@ class Trial(NamedTuple):
     tracks: Path | None
     reading: TrackOptions
     cores: Cores
+    changes: Changes = Changes()  # for the simulation node
 
 
 class StudyWorld(ABC):

@@ -9,6 +9,7 @@ from deepdecs_ros.worlds.crowd.kind import CrowdKind
 
 class IdealCrowdKind(CrowdKind):
     name = "crowd"
+    player = "deepdecs_ros.nodes.ideal_player:IdealPlayer"
 
     @classmethod
     def quantities(cls) -> Collection[str]:

@@ -6,8 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.installation import require
 from deepdecs_ros.robot.world import World
 
+#: pyrvo is an extra.
+GIVING_WAY = "deepdecs_ros.worlds.crowd.simulation.giving_way"
 #: The least and the most of each number.
 LIMITS = {
     "latency": (0.0, 5.0),
@@ -17,6 +20,10 @@ LIMITS = {
     "noise": (0.0, 2.0),
     "dropouts": (0.0, 0.99),
     "dropout_time": (0.001, 60.0),
+}
+SWITCHES = {
+    "occlusion": "People hide each other, even if the bundle has it otherwise.",
+    "people_react": "People give way to the robot.",
 }
 _OF_THE_MOTION = ("latency", "acceleration", "deceleration")
 
@@ -51,6 +58,13 @@ class Changes:
     def describe(self) -> str:
         words = (name if value is True else f"{name} {value:g}" for name, value in self.given.items())
         return ", ".join(words).replace("_", " ")
+
+    def check_for(self, world: World | None) -> None:
+        """Raises if a bundle with this world cannot be simulated so, or a package for it is missing."""
+        if self and world is None:
+            raise InputError(f"{', '.join(self.given)}: only for a crowd, and the bundle is for the paper's world")
+        if self.people_react:
+            require(GIVING_WAY)
 
     def applied_to(self, world: World) -> World:
         sensor = {name: value for name, value in self.given.items() if hasattr(world.sensor, name)}

@@ -33,6 +33,11 @@ class Chassis:
         return complex(*self._body.linearVelocity.tuple)
 
     @property
+    def own_velocity(self) -> complex:
+        """In its own frame."""
+        return self.velocity / cmath.rect(1.0, self.heading)
+
+    @property
     def heading(self) -> float:
         return float(self._body.angle)
 
@@ -49,13 +54,12 @@ class Chassis:
             _, self._wanted_speed, turn_rate = self._in_transit.popleft()
             if self._wanted_speed:
                 self._curvature = turn_rate / self._wanted_speed
-        forwards = cmath.rect(1.0, self.heading)
-        own_velocity = self.velocity / forwards
+        own_velocity = self.own_velocity
         along = _within(
             self._mass * (self._wanted_speed - own_velocity.real) / seconds, self._most_brake, self._most_push
         )
         grip = -self._mass * own_velocity.imag / seconds  # wheels do not slide sideways
-        force = complex(along, grip) * forwards
+        force = complex(along, grip) * cmath.rect(1.0, self.heading)
         self._body.ApplyForceToCenter((force.real, force.imag), True)
 
         wanted_turn_rate = self._curvature * (own_velocity.real + along / self._mass * seconds)

@@ -12,7 +12,7 @@ from deepdecs_ros.robot.world import World
 from deepdecs_ros.worlds.crowd.legs import Area, Legs
 from deepdecs_ros.worlds.crowd.outcomes import AT_FAULT_SPEED, HARD_SPEED, LegOutcomes
 from deepdecs_ros.worlds.crowd.rates import BlockSums
-from deepdecs_ros.worlds.crowd.simulation.changes import Changes
+from deepdecs_ros.worlds.crowd.simulation.changes import GIVING_WAY, Changes
 from deepdecs_ros.worlds.crowd.simulation.pedestrians import Heedless
 from deepdecs_ros.worlds.crowd.simulation.trip import (
     WARM_UP_SECONDS,
@@ -25,8 +25,6 @@ from deepdecs_ros.worlds.crowd.simulation.trip import (
 )
 from deepdecs_ros.worlds.verdict import Tally
 
-#: pyrvo is an extra.
-GIVING_WAY = "deepdecs_ros.worlds.crowd.simulation.giving_way"
 _WALL_DISTANCE = 2.0  # from where people walk and the robot drives
 _STRAYING = 1.0  # metres that the robot may be off its line, at most
 _SENSOR_STREAM = 4
@@ -101,13 +99,15 @@ class Tour:
         return LegOutcomes(seconds_alone=np.array([self._alone(leg) for leg in range(self.legs.count)]), **columns)
 
     def block_sums(self) -> BlockSums:
-        """Also with the contacts that an ideal robot's bundle predicts."""
+        """For an ideal robot's bundle, also with the contacts that it predicts."""
+        sums = self.outcomes().block_sums(self.legs.blocks)
+        if not self.world.is_ideal:
+            return sums
         of_the_ideal = {
             "legs": np.ones(self.legs.count),
             "contacts": np.array([any(stretch.contact for stretch in log.stretches) for log in self._logs]),
             "standing_contacts": np.array([log.standing_contact for log in self._logs]),
         }
-        sums = self.outcomes().block_sums(self.legs.blocks)
         return sums._replace(**BlockSums.of_legs(self.legs.blocks, of_the_ideal).measured)
 
     def tally(self) -> Tally:
@@ -134,6 +134,9 @@ class Tour:
                 start, end = origin + stretch.origin, origin + stretch.target
                 reals = [round(number, 6) for number in (*times, start.real, start.imag, end.real, end.imag)]
                 yield [leg, *reals, *map(int, [stretch.contact, *of_the_leg])]
+
+    def drives_csv(self) -> str:
+        return "".join(f"{','.join(map(str, row))}\n" for row in [self.DRIVES_HEADER, *self.drives()])
 
     def _kind(self, leg: int) -> int:
         """Legs of one kind have the same shape and speed."""

@@ -76,6 +76,7 @@ class Trip:
     def __init__(self, surroundings: Surroundings, order: Order, random: np.random.Generator) -> None:
         world, tracks, room, manners = surroundings
         self._world, self._ready, self.origin = world, order.ready, complex(order.points[0])
+        self.goal = complex(order.points[-1])
         self._steps_a_part = math.ceil(world.frame_seconds / PARTS_OF_A_FRAME / _LONGEST_STEP_SECONDS - 1e-9)
         self._step_seconds = world.frame_seconds / PARTS_OF_A_FRAME / self._steps_a_part
         self._steps = -math.ceil(WARM_UP_SECONDS / world.frame_seconds) * PARTS_OF_A_FRAME * self._steps_a_part

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 
 from deepdecs.design.terms import Terms
+from deepdecs.feedback import progress
 from deepdecs.files.datasets import Dataset
 from deepdecs.files.tracks.reader import read_tracks
 from deepdecs.pipeline import bundling
@@ -32,12 +33,15 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle, Prediction
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.errors import InputError, naming
+from deepdecs_ros.installation import require
 from deepdecs_ros.robot.world import Crowding
 from deepdecs_ros.workers import Cores
 from deepdecs_ros.worlds.crowd.files import tracks_csv
 from deepdecs_ros.worlds.crowd.rates import BlockSums
+from deepdecs_ros.worlds.crowd.simulation.changes import Changes
 from deepdecs_ros.worlds.crowd.site import MADE_UP, Site, fresh_site
 from deepdecs_ros.worlds.interface import resolve
+from deepdecs_ros.worlds.verdict import Verdict
 
 if TYPE_CHECKING:
     from deepdecs.pipeline.stages import Stages
@@ -64,10 +68,11 @@ class Course(NamedTuple):
     legs: int
     source: str  # as the results name the people
     notes: Sequence[str] = ()  # what weakens the check
+    changes: Changes = Changes()  # for the simulation node
 
 
 class CrowdWorld(SimulatedWorld):
-    """A robot adds `kind`, `quantify` and the four abstract methods here."""
+    """A robot adds `kind`, `quantify` and the three abstract methods here."""
 
     #: The robot's `CrowdAccount`, as `module:Class`.
     account_class: ClassVar[str]
@@ -91,9 +96,10 @@ class CrowdWorld(SimulatedWorld):
         """The bundle, the simple rules and the other policies of its `front`, by point. The result is `SiteResults`."""
 
     @classmethod
-    @abstractmethod
     def drive_through_nodes(cls, path: Path, course: Course) -> Checked:
-        """The result is a `Verdict`."""
+        """With the Box2D robot behind the gate. The result is a `Verdict`."""
+        verdict, tour = through_nodes(path, course)
+        return Checked(verdict, tour.drives_csv())
 
     @classmethod
     def check_study(cls, study: Study) -> None:
@@ -210,7 +216,7 @@ class CrowdWorld(SimulatedWorld):
 
     @classmethod
     def simulate_alone(cls, trial: Trial) -> Checked:
-        return cls.drive_through_nodes(trial.path, _course_of(trial))
+        return cls.drive_through_nodes(trial.path, _course_of(trial)._replace(changes=trial.changes))
 
     @classmethod
     def validate_alone(cls, trial: Trial) -> Checked:
@@ -227,6 +233,14 @@ class CrowdWorld(SimulatedWorld):
         account = resolve(cls.account_class)(trial.bundle, result)
         checksums = {f"validated on ({trial.tracks.name})": checksum(trial.tracks)} if trial.tracks else {}
         return check_files(account, f"Validation on {result.source}", trial.bundle, checksums)
+
+
+def through_nodes(path: Path, course: Course) -> tuple[Verdict, Any]:
+    """The simulation node's verdict, and its player's `record`."""
+    simulate = require("deepdecs_ros.nodes.composition").simulate_site
+    with progress("simulating through the ROS nodes", course.legs) as advance:
+        verdict, record = simulate(path, course.site, legs=course.legs, changes=course.changes, advance=advance)
+    return dataclasses.replace(verdict, caveats=[*course.notes, *verdict.caveats]), record
 
 
 def _course_of(trial: Trial) -> Course:

@@ -18,13 +18,12 @@ from deepdecs.study.sections.fields import ensure
 from deepdecs.worlds.crowd.ideal.counting import count_runs, explorer
 from deepdecs.worlds.crowd.ideal.examples import look_examples, person_examples
 from deepdecs.worlds.crowd.ideal.validation import validate_site
-from deepdecs.worlds.crowd.plugin import Course, CrowdWorld, HeldOut
+from deepdecs.worlds.crowd.plugin import Course, CrowdWorld, HeldOut, through_nodes
 from deepdecs.worlds.interface import Checked
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.installation import require
 from deepdecs_ros.people.features import FEATURES, NOBODY
 from deepdecs_ros.perception.sets import SetPerceiver
 from deepdecs_ros.robot.world import Crowding
@@ -114,15 +113,15 @@ class IdealCrowd(CrowdWorld):
 
     @classmethod
     def drive_through_nodes(cls, path: Path, course: Course) -> Checked:
-        """The nodes' decisions are also held against those made in bulk."""
-        site, composition = course.site, require("deepdecs_ros.nodes.composition")
-        with progress("simulating through the ROS nodes", course.legs) as advance:
-            verdict, run = composition.simulate_site(path, site, legs=course.legs, advance=advance)
+        """Unchanged, the robot is the bulk engine's own, and the nodes' decisions are held against those in bulk."""
+        if course.changes:
+            return super().drive_through_nodes(path, course)
+        verdict, run = through_nodes(path, course)
         bundle, unpredicted = Bundle.load(path), dict(verdict.unpredicted)
         # A controller that draws at random does not repeat itself.
         if np.isin(drivers.chances_of_going(bundle.policy), (0, 1)).all():
             unpredicted[DIFFERING_LEGS] = _differing_legs(bundle, run)
-        verdict = dataclasses.replace(verdict, caveats=[*course.notes, *verdict.caveats], unpredicted=unpredicted)
+        verdict = dataclasses.replace(verdict, unpredicted=unpredicted)
         return Checked(verdict, drives_csv(run))
 
 

@@ -1,0 +1,203 @@
+"""The simulation node among people: a Box2D robot that asks on `cmd_vel_in`, and moves only by the gate's `cmd_vel`.
+
+The legs lie anywhere in the recording, so the node has a clock of its own, which jumps ahead between them. Each leg
+opens with an empty scene, which is sent until the nodes answer it soundly.
+
+In lock-step a frame goes round once: readings → the gate has the decision on them → the wish → the gate has answered
+it → Box2D moves. `gate_status` tells when the gate is that far. A fault or a lost message would be the machine's doing
+and not the controller's, so the leg then starts again.
+"""
+
+import dataclasses
+import enum
+import math
+
+from diagnostic_msgs.msg import DiagnosticArray
+from geometry_msgs.msg import Twist
+from sensor_msgs.msg import LaserScan
+
+from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.control.records import Decision
+from deepdecs_ros.control.status import GateStatus, State
+from deepdecs_ros.nodes import messages
+from deepdecs_ros.nodes.base import RELIABLE, ManagedNode
+from deepdecs_ros.nodes.player import BASE_FRAME, Errand, PeoplePublisher, Player
+from deepdecs_ros.robot.odometry import Motion
+from deepdecs_ros.worlds.crowd.simulation.eyes import Scanned
+from deepdecs_ros.worlds.crowd.simulation.tour import Tour
+from deepdecs_ros.worlds.crowd.simulation.trip import PARTS_OF_A_FRAME
+from deepdecs_ros.worlds.verdict import Verdict
+
+#: Longer than any node remembers people or commands.
+_JUMP_NANOSECONDS = 30_000_000_000
+#: Before an opening is sent again, and before a leg that is under way starts again.
+_FIRST_TIMEOUT_SECONDS, _LONGEST_TIMEOUT_SECONDS = 0.3, 5.0
+#: The gate and the features node.
+_HEARERS_OF_WISHES = 2
+_NO_GATE = "the gate has not answered on cmd_vel and gate_status, and the robot moves by nothing else"
+
+
+class _Awaited(enum.Enum):
+    DECISION = enum.auto()
+    ANSWER = enum.auto()
+
+
+class CrowdPlayer(Player):
+    is_driven = True
+
+    def __init__(self, node: ManagedNode, bundle: Bundle, errand: Errand) -> None:
+        super().__init__(node)
+        site, self._changes, self._bundle = errand.site, errand.changes, bundle
+        assert site, "a crowd's errand has one"
+        legs = site.legs(errand.legs)
+        self.record = self._tour = Tour(
+            site.world, site.tracks, legs, site.seed, errand.changes, skips=not self.real_time
+        )
+        self._world = world = self._tour.world
+        if world.sensor.scan:
+            self._scans = node.advertise(LaserScan, "scan")
+        else:
+            self._people = PeoplePublisher(node, with_ids=world.sensor.ids)
+        node.listen(DiagnosticArray, "gate_status", self._on_status, RELIABLE)
+
+        self._stamp, self._period = 0, round(world.frame_seconds * 1e9)
+        self._timeout, self._ticks = _FIRST_TIMEOUT_SECONDS, 0
+        self._status: GateStatus | None = None
+        self._answer: Twist | None = None  # the newest on cmd_vel since the last wish
+        self._answered_before = 0  # the gate's count at that wish
+        self._furthest = (0, -math.inf)  # legs done, and seconds into the next
+        self._begin_leg()
+        if self.real_time:
+            node.every(world.frame_seconds / node.setting("speed") / PARTS_OF_A_FRAME, self._tick)
+
+    @property
+    def legs_done(self) -> int:
+        return self._tour.legs_done
+
+    @property
+    def trouble(self) -> str:
+        status = self._status
+        if status and status.state is State.FAULT:
+            return status.reason
+        return "" if status and self._answer else _NO_GATE
+
+    def on_decision(self, decision: Decision) -> bool:
+        """Only the gate's word moves the robot. Decisions are of use while the run gets further than it has been."""
+        earlier = self._furthest
+        self._furthest = max(earlier, (self.legs_done, self._trip.seconds))
+        return self._furthest > earlier and not decision.fault
+
+    def on_command(self, twist: Twist) -> None:
+        self._answer = twist
+        if self.real_time:
+            self._trip.command(twist.linear.x, twist.angular.z)
+        else:
+            self._go_round()
+
+    def on_silence(self, seconds: float) -> None:
+        if self._is_opening and seconds > self._timeout:
+            # Discovery is under way, or the nodes are slow. In case it is that, the next wait is longer.
+            self._timeout = min(1.5 * self._timeout, _LONGEST_TIMEOUT_SECONDS)
+            self._stamp += self._period
+            self._send_frame()
+        elif seconds > _LONGEST_TIMEOUT_SECONDS:
+            self._begin_again()
+
+    def judge(self) -> Verdict:
+        verdict = self._bundle.kind.judge(self._tour.tally())
+        changed = [f"the simulation departs from the bundle: {self._changes.describe()}"] if self._changes else []
+        return dataclasses.replace(verdict, caveats=[*changed, *verdict.caveats])
+
+    def drives_csv(self) -> str:
+        return self._tour.drives_csv()
+
+    def _on_status(self, message: DiagnosticArray) -> None:
+        self._status = messages.status_from(message)
+        if not self.real_time:
+            self._go_round()
+
+    def _go_round(self) -> None:
+        """As far as what the gate has said allows."""
+        status, answer = self._status, self._answer
+        if status is None or self._tour.finished:
+            return
+        if status.state is State.FAULT:
+            if not self._is_opening:
+                self._begin_again()
+        elif self._awaited is _Awaited.DECISION:
+            if status.decided == self._stamp and self._is_heard():
+                self._awaited, self._answer, self._answered_before = _Awaited.ANSWER, None, status.commands
+                self._send_wish()
+        # The two topics keep no order between them, and a stop that the gate repeated may still be on its way.
+        elif answer and status.commands > self._answered_before and math.isclose(answer.linear.x, status.speed):
+            self._is_opening, self._timeout = False, _FIRST_TIMEOUT_SECONDS
+            self._trip.command(answer.linear.x, answer.angular.z)
+            self._trip.play()
+            self._stamp += self._period
+            self._go_on()
+
+    def _tick(self) -> None:
+        """In real time, a part of a frame. Time spent waiting for the nodes is not the controller's."""
+        status = self._status
+        if self._tour.finished:
+            return
+        if not self._is_opening:
+            self._trip.play(1)
+        self._ticks += 1
+        self._stamp += self._period // PARTS_OF_A_FRAME
+        if self._ticks % PARTS_OF_A_FRAME:
+            self.send_clock(self._stamp)
+            self._send_wish()
+            return
+        if status and status.decided >= self._opened_at and not self.trouble and self._is_heard():
+            self._is_opening = False
+        self._go_on()
+
+    def _is_heard(self) -> bool:
+        return not self._is_opening or self.wishes.get_subscription_count() >= _HEARERS_OF_WISHES
+
+    def _go_on(self) -> None:
+        if not self._trip.has_ended:
+            self._send_frame()
+            return
+        self._trip.close()
+        self._tour.end(self._trip.log)
+        if not self._tour.finished:
+            self._begin_leg()
+
+    def _begin_again(self) -> None:
+        self._trip.close()
+        self._begin_leg()
+
+    def _begin_leg(self) -> None:
+        self._trip, self._is_opening = self._tour.begin(), True
+        self._stamp += _JUMP_NANOSECONDS
+        self._opened_at = self._stamp
+        self._send_frame()
+
+    def _send_wish(self) -> None:
+        wish = Twist()
+        wish.linear.x, wish.angular.z = self._trip.wish()
+        self.wishes.publish(wish)
+
+    def _send_frame(self) -> None:
+        trip, robot, self._awaited = self._trip, self._trip.robot, _Awaited.DECISION
+        position = trip.origin + robot.position
+        self.send_robot(Motion(self._stamp, position, robot.heading, robot.own_velocity, robot.turn_rate))
+        reading = trip.read()
+        if isinstance(reading, Scanned):
+            self._scans.publish(self._scan_message(reading))
+        else:
+            self._people.publish(self._stamp, BASE_FRAME, reading.places, reading.ids)
+        self.show_leg(self._stamp, position, trip.goal, self._world.radius)
+
+    def _scan_message(self, scan: Scanned) -> LaserScan:
+        return LaserScan(
+            header=messages.header(self._stamp, BASE_FRAME),
+            angle_min=scan.first_bearing,
+            angle_max=scan.first_bearing + scan.spacing * (len(scan.ranges) - 1),
+            angle_increment=scan.spacing,
+            scan_time=self._world.frame_seconds,
+            range_max=float(self._world.sensor.range),
+            ranges=scan.ranges.tolist(),
+        )

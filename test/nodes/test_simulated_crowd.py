@@ -1,0 +1,110 @@
+"""The Box2D robot behind the real nodes and the gate, in one process."""
+
+import dataclasses
+import functools
+
+import numpy as np
+import pytest
+
+from deepdecs_ros.bundle.contents import Prediction
+from deepdecs_ros.errors import InputError
+from deepdecs_ros.nodes.composition import Composition, simulate_site
+from deepdecs_ros.nodes.simulation import SimulationNode
+from deepdecs_ros.robot.world import Sensor
+from deepdecs_ros.worlds.crowd.ideal.drivers import bundle_driver
+from deepdecs_ros.worlds.crowd.ideal.driving import drive
+from deepdecs_ros.worlds.crowd.ideal.run import Run
+from deepdecs_ros.worlds.crowd.legs import Area
+from deepdecs_ros.worlds.crowd.simulation.changes import Changes
+from deepdecs_ros.worlds.crowd.simulation.tour import Tour
+from deepdecs_ros.worlds.crowd.site import Site
+from support import ROBOT_BUNDLE, braking_bundle, crowd_bundle
+from support.command import deepdecs
+from support.crowds import paths
+
+ROUTE = ((0, 0, 3, 0),)
+BRAKING = dataclasses.replace(braking_bundle.WORLD, routes=ROUTE)
+#: Reaches the middle of the way just as a robot that never waits does.
+CROSSING = [(5, 2 + 8.2j), (20, 2 - 6.8j)]
+
+
+def site_of(world, *people, ready=(10,)):
+    blocks = np.array([[time - 0.02, time - 0.01] for time in ready])
+    return Site(world, paths(*people), Area(-5, -5, 5, 5), blocks, [0])
+
+
+def saved(folder, world=BRAKING):
+    braking_bundle.braking_bundle(world).save(folder / "braking.bundle")
+    return folder / "braking.bundle"
+
+
+def spin_until(composition, is_done):
+    while not is_done():
+        composition.executor.spin_once(timeout_sec=0.1)
+
+
+@pytest.mark.parametrize("sensor", [BRAKING.sensor])
+def test_the_gate_keeps_it_from_someone_whom_it_would_hit(tmp_path, sensor):
+    site = site_of(world := dataclasses.replace(BRAKING, sensor=sensor), CROSSING)
+    assert Tour(world, site.tracks, site.legs(1), [0], Changes()).never_wait().outcomes().impact[0] > 0.5
+    outcomes = simulate_site(saved(tmp_path, world), site, legs=1)[1].outcomes()
+    assert not outcomes.touched[0] and not outcomes.given_up[0]
+    assert outcomes.seconds[0] > outcomes.seconds_alone[0] + 0.5
+
+
+def test_the_gate_costs_no_time_where_nobody_is_and_such_legs_are_driven_once(tmp_path):
+    verdict, tour = simulate_site(saved(tmp_path), site_of(BRAKING, CROSSING, ready=(100, 200)), legs=50)
+    assert (verdict.tally.legs, tour.legs_skipped) == (50, 49)
+    assert tour.block_sums().extra_time.value == pytest.approx(0, abs=1e-3)
+
+
+def test_a_fault_in_lock_step_changes_nothing(tmp_path):
+    bundle, site = saved(tmp_path), site_of(BRAKING, CROSSING)
+    undisturbed = simulate_site(bundle, site, legs=1)[1]
+    with Composition() as composition:
+        simulation = composition.add(functools.partial(SimulationNode, site=site), bundle=str(bundle), legs=1)
+        composition.add_robot_nodes(bundle, 1)
+        player = simulation.player
+        spin_until(composition, lambda: player._trip.seconds > 0.5)
+        disturbed = player._trip
+        player._people.publish(player._stamp + 1, "base_link", np.array([complex("nan")]), np.array([0]))
+        spin_until(composition, lambda: simulation.exit_code is not None)
+    assert not disturbed.has_ended
+    assert player.drives_csv() == undisturbed.drives_csv()
+
+
+def test_with_no_gate_it_does_not_move_and_says_so(tmp_path):
+    bundle, kind = saved(tmp_path), functools.partial(SimulationNode, site=site_of(BRAKING, CROSSING))
+    with Composition() as composition:
+        simulation = composition.add(kind, bundle=str(bundle), legs=1, patience=1.0)
+        composition.add_robot_nodes(bundle, 1, gate=False)
+        spin_until(composition, lambda: simulation.exit_code is not None)
+    assert (simulation.exit_code, simulation.player.legs_done) == (2, 0)
+    assert "the gate has not answered" in simulation.failure
+
+
+def test_a_bundle_for_the_ideal_robot_is_rejected_when_its_robot_brakes(tmp_path):
+    """In each block, someone steps out ahead and stands in the way for a while."""
+    world = dataclasses.replace(crowd_bundle.WORLD, routes=ROUTE, sensor=Sensor(range=1.5))
+    ready = range(20, 180, 20)
+    people = [[(time, 2.5 + 0.01j), (time + 4.5, 2.5 + 0.01j), (time + 6, 2.5 + 2j)] for time in ready]
+    site, bundle = site_of(world, *people, ready=ready), crowd_bundle.crowd_bundle(world, margin=0.1)
+    legs = site.legs(200)
+    in_bulk = Run(site, legs, drive(site, legs, bundle_driver(bundle, np.random.default_rng(0)))).block_sums()
+    assert in_bulk.contact.value == 0
+    promise = {"contacts": Prediction("", 0.0, 0.0, 0.02, 0.005)}
+    path = crowd_bundle.saved_crowd_bundle(
+        tmp_path / "ideal.bundle", world, margin=0.1, predictions=promise, simulated={"contact": "contacts"}
+    )
+
+    assert simulate_site(path, site, legs=4, changes=Changes(latency=0))[0].tally.collisions == 0
+    verdict, _ = simulate_site(path, site, legs=6, changes=Changes(latency=0.2, acceleration=0.5, deceleration=1))
+    assert not verdict.agrees
+    assert "latency 0.2, acceleration 0.5, deceleration 1" in verdict.describe()
+
+
+def test_the_papers_world_takes_no_changes():
+    result = deepdecs("simulate", ROBOT_BUNDLE, "--latency", "0.2")
+    assert result.code == 2 and "latency: only for a crowd" in result.err
+    with Composition() as composition, pytest.raises(InputError, match="deceleration must be from"):
+        composition.add(SimulationNode, bundle=str(ROBOT_BUNDLE), deceleration=0.0)
