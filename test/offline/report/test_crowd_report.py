@@ -19,9 +19,9 @@ from deepdecs.report.style import ACCENT, ALARM
 from deepdecs.study.loader import load_study
 from deepdecs.study.sections.requirements import Pick
 from deepdecs.worlds.crowd.ideal.validation import validate_site
-from deepdecs.worlds.crowd.report.animation import animate_crowd
-from deepdecs.worlds.crowd.report.figures import circumstance
 from deepdecs.worlds.crowd.report.ideal import IdealAccount
+from deepdecs.worlds.crowd.report.ideal_animation import animate_crowd
+from deepdecs.worlds.crowd.report.ideal_figures import circumstance
 from deepdecs.worlds.crowd.results import Incident, SiteResults
 from deepdecs_ros.atomic import to_json, write_atomically
 from deepdecs_ros.bundle.contents import Bundle, Prediction

@@ -11,8 +11,8 @@ from deepdecs_ros.worlds.verdict import Verdict
 ALWAYS_GO, STOP_ZONE, CONSTANT_VELOCITY = "always go", "stop zone", "constant velocity"
 #: What the setting of each rule is.
 SETTINGS = {STOP_ZONE: "radius", CONSTANT_VELOCITY: "margin"}
-#: How a sentence of the comparison ends if the controller beats its rule.
-CONTROLLER_IS_BETTER = "the controller is better"
+#: A sentence of the comparison has one of these, unless the two are as good.
+CONTROLLER_IS_BETTER, RULE_IS_BETTER = "the controller is better", "THE RULE IS BETTER"
 #: Rows of (time, x, y).
 Trace = list[list[float]]
 

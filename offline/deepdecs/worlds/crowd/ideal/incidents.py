@@ -3,24 +3,20 @@
 import numpy as np
 
 from deepdecs.worlds.crowd.results import Incident, Trace
+from deepdecs.worlds.crowd.scenery import as_rows
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.people.tracks import Tracks
 from deepdecs_ros.worlds.crowd.ideal.run import Run
 
-_MAX_PLACES, _MAX_PATHS, _MAX_INCIDENTS = 2000, 150, 6
+_MAX_PLACES, _MAX_INCIDENTS = 2000, 6
 _POINTS_PER_PATH = 30
 _SECONDS_BEFORE, _SECONDS_AFTER = 5.0, 1.0
-
-
-def some_paths(tracks: Tracks) -> list[list[list[float]]]:
-    paths = [tracks.path(person)[1] for person in _evenly(np.arange(tracks.count), _MAX_PATHS)]
-    return [_rows(_evenly(path, _POINTS_PER_PATH)) for path in paths]
 
 
 def contact_places(run: Run, times: Array) -> list[list[float]]:
     """Where the robot was at each leg's first contact. `times` is one of the run's contact times."""
     looks = _first_contacts(run, times)[:_MAX_PLACES]
-    return _rows(_robot_at(run, looks, times[looks]))
+    return as_rows(_robot_at(run, looks, times[looks]))
 
 
 def incidents(run: Run) -> list[Incident]:
@@ -38,7 +34,7 @@ def incidents(run: Run) -> list[Incident]:
         places = np.array([np.interp(time, *tracks.path(person)) for person in about.tolist()])
         distances = np.where(present, np.abs(places - _robot_at(run, look, time)), np.inf)
         people = [_stretch(tracks, person, start, end) for person in about[np.argsort(distances)]]
-        found.append(Incident(leg, time, _rows(run.legs.targets[[leg]])[0], robot, people))
+        found.append(Incident(leg, time, as_rows(run.legs.targets[[leg]])[0], robot, people))
     return found
 
 
@@ -57,15 +53,6 @@ def _stretch(tracks: Tracks, person: int, start: float, end: float) -> Trace:
     times, positions = tracks.path(person)
     moments = np.linspace(max(start, times[0]), min(end, times[-1]), _POINTS_PER_PATH)
     return _trace(moments, np.interp(moments, times, positions))
-
-
-def _evenly(values: Array, most: int) -> Array:
-    places = np.linspace(0, len(values) - 1, min(most, len(values))).astype(int)
-    return np.asarray(values[np.unique(places)])
-
-
-def _rows(points: Array) -> list[list[float]]:
-    return list(np.column_stack([points.real, points.imag]).round(2).tolist())
 
 
 def _trace(times: Array, points: Array) -> Trace:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import stats
 
-from deepdecs.worlds.crowd.results import ALWAYS_GO, CONSTANT_VELOCITY, CONTROLLER_IS_BETTER, STOP_ZONE
+from deepdecs.worlds.crowd.results import ALWAYS_GO, CONSTANT_VELOCITY, CONTROLLER_IS_BETTER, RULE_IS_BETTER, STOP_ZONE
 from deepdecs_ros.robot.world import World
 from deepdecs_ros.worlds.crowd.ideal import drivers
 from deepdecs_ros.worlds.crowd.ideal.driving import Driver
@@ -45,7 +45,7 @@ def compare_with_rules(picked: BlockSums, rules: Mapping[Rule, BlockSums]) -> li
         if excess.value > noise:
             judgement = CONTROLLER_IS_BETTER
         elif excess.value < -noise:
-            judgement = "THE RULE IS BETTER here, though it comes with no prediction"
+            judgement = f"{RULE_IS_BETTER} here, though it comes with no prediction"
         else:
             judgement = "this simple rule is as good, as far as these legs can tell"
         sentences.append(

@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from deepdecs.feedback import progress
-from deepdecs.worlds.crowd.ideal.incidents import contact_places, incidents, some_paths
+from deepdecs.worlds.crowd.ideal.incidents import contact_places, incidents
 from deepdecs.worlds.crowd.ideal.rules import Rule, compare_with_rules, rule_drivers
 from deepdecs.worlds.crowd.results import Outcome, SiteResults
+from deepdecs.worlds.crowd.scenery import crowding_notes, some_paths
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.workers import Cores
@@ -21,7 +22,6 @@ from deepdecs_ros.worlds.crowd.site import Site
 from deepdecs_ros.worlds.crowd.verdict import judge_site
 
 _CONTROLLER = "controller"
-_UNLIKE_FACTOR = 1.5
 _LEGS_WORTH_PROCESSES = 200_000
 
 
@@ -49,7 +49,7 @@ def validate_site(
     of_rules = dict(zip(rules, of_rivals[: len(rules)], strict=True))
     of_front = dict(zip(front, of_rivals[len(rules) :], strict=True))
     sums, verdict = run.block_sums(), judge_site(bundle, run.tally())
-    caveats = [*notes, *_crowding_notes(bundle, run), *verdict.caveats]
+    caveats = [*notes, *crowding_notes(bundle, float(run.looks.people.mean())), *verdict.caveats]
     results = SiteResults(
         source,
         dataclasses.replace(verdict, caveats=caveats),
@@ -74,17 +74,6 @@ def _sums_of(shared: tuple[Bundle, Site, Legs], rival: Rule | Policy) -> BlockSu
     else:
         driver = rule_drivers(site.world)[rival]
     return Run(site, legs, drive(site, legs, driver)).block_sums()
-
-
-def _crowding_notes(bundle: Bundle, run: Run) -> list[str]:
-    """The commonest reason why a prediction fails on another day."""
-    here, measured = float(run.looks.people.mean()), bundle.crowding.mean if bundle.crowding else None
-    if measured is None or max(here, measured) <= _UNLIKE_FACTOR * min(here, measured):
-        return []
-    return [
-        f"this crowd is {'busier' if here > measured else 'quieter'} than the one that the prediction is for: "
-        f"a look sees {here:.2g} people on average, against {measured:.2g}"
-    ]
 
 
 def _outcome(name: str, setting: float, sums: BlockSums) -> Outcome:

@@ -22,6 +22,7 @@ from deepdecs.report.rounding import rounded
 from deepdecs.study.sections.duty import Duty
 from deepdecs.worlds.crowd.report.units import Row, Units
 from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.worlds.interface import resolve
 from deepdecs_ros.worlds.verdict import CANNOT_TELL, Verdict
 
 
@@ -43,7 +44,8 @@ class Contest(NamedTuple):
     never_waiting: Mapping[str, float]
     rule: Mapping[str, float]
     rule_name: str
-    rule_is_as_good: bool
+    #: The rules that the controller does not beat, by name, and whether each is even better.
+    unbeaten: Mapping[str, bool]
 
 
 class CrowdAccount(Account, Generic[ResultsT]):
@@ -52,6 +54,8 @@ class CrowdAccount(Account, Generic[ResultsT]):
     #: The quantity that the verdict is about, and what it counts.
     CHIEF: ClassVar[str]
     CHIEF_WORDS: ClassVar[str]
+    #: What makes the GIF, as `module:function`.
+    ANIMATE: ClassVar[str]
 
     def __init__(self, bundle: Bundle, results: ResultsT | None, findings: Findings | None = None) -> None:
         assert bundle.world, "only a crowd bundle can drive among people"
@@ -76,19 +80,18 @@ class CrowdAccount(Account, Generic[ResultsT]):
 
     @functools.cached_property
     def units(self) -> Units:
-        lengths = self.world.leg_lengths
-        return Units(sum(lengths) / len(lengths), self.world.leg_seconds)
+        return Units.of(self.world)
 
     def opening(self) -> Opening:
         results, findings, doubts = self.results, self.findings, self.doubts()
         contest = self.contest(results) if results else None
         tone = tone_of([results.verdict if results else None, findings.verdict if findings else None], doubts)
-        if tone is Tone.GOOD and contest and contest.rule_is_as_good:
+        if tone is Tone.GOOD and contest and contest.unbeaten:
             tone = Tone.WEAK
         table = self.table(self.first_rows(), contest, "figures")
         chief = [self.chief_robot_assumption(), *(one.text for one in self._people_assumptions()[:2])]
         duty = findings.study.duty if findings else Duty()
-        return Opening(tone, self.verdict(tone, contest), table, self._footnote(), chief, doubts, duty)
+        return Opening(tone, self.verdict(tone, contest), table, self.footnote(), chief, doubts, duty)
 
     def verdict(self, tone: Tone, contest: Contest | None) -> str:
         if contest is None:
@@ -102,9 +105,14 @@ class CrowdAccount(Account, Generic[ResultsT]):
             return f"Do not rely on the prediction, for a check DISAGREED with it; as measured, this controller {gain}."
         if not contest.never_waiting[self.CHIEF]:
             return f"These legs cannot show a gain, as never waiting has no {self.CHIEF_WORDS}; this controller {gain}."
-        if contest.rule_is_as_good:
-            return f"A simple rule ({contest.rule_name}) does at least as well here as this controller, which {gain}."
-        return f"This controller {gain}, and beats every simple rule that was tried at that cost in time."
+        if better := [name for name, is_better in contest.unbeaten.items() if is_better]:
+            return f"A simple rule ({', '.join(better)}) does better here than this controller, which {gain}."
+        if contest.unbeaten:
+            names = ", ".join(contest.unbeaten)
+            return (
+                f"As far as these legs can tell, a simple rule ({names}) is as good as this controller, which {gain}."
+            )
+        return f"This controller {gain}, and beats each simple rule that was given that time."
 
     def _gain(self, contest: Contest) -> str:
         picked = contest.picked
@@ -129,7 +137,7 @@ class CrowdAccount(Account, Generic[ResultsT]):
             line += [row.measured(rates) for rates in (contest.picked, contest.never_waiting, contest.rule)]
         return Table(header, cells, id=name, marked_column=2)
 
-    def _footnote(self) -> str:
+    def footnote(self) -> str:
         hours = "Hours are those that the work takes without waiting, and a leg counts at most once."
         if not self.results:
             return hours
@@ -185,6 +193,12 @@ class CrowdAccount(Account, Generic[ResultsT]):
         ]
         caption = f"{recording['name']}: {recording['people']:,} people in {recording['seconds'] / 60:,.0f} minutes"
         return [Table(["Part", "Blocks of time", "People", "Minutes"], rows, caption, "parts")]
+
+    def animation(self) -> bytes | None:
+        """Only of a made-up crowd, which needs Box2D: so it is imported only now."""
+        if not (self.findings and self.results and self.recording.get("made_up")):
+            return None
+        return bytes(resolve(self.ANIMATE)(self.bundle, seed=self.findings.study.seed))
 
     def files(self) -> dict[str, str | bytes]:
         point = self.bundle.provenance.get("point", 0)

@@ -7,10 +7,16 @@ from deepdecs.files.spreadsheet import csv_text
 from deepdecs.report.account import Assumption, Tone
 from deepdecs.report.blocks import Amount, Block, Bullets, Picture, Section, Table, Text
 from deepdecs.worlds.crowd.report.account import Contest, CrowdAccount
-from deepdecs.worlds.crowd.report.figures import draw_site_figures
+from deepdecs.worlds.crowd.report.ideal_figures import draw_site_figures
 from deepdecs.worlds.crowd.report.units import MINUTES_LOST, Row
-from deepdecs.worlds.crowd.results import ALWAYS_GO, CONTROLLER_IS_BETTER, SETTINGS, Outcome, SiteResults
-from deepdecs_ros.installation import require
+from deepdecs.worlds.crowd.results import (
+    ALWAYS_GO,
+    CONTROLLER_IS_BETTER,
+    RULE_IS_BETTER,
+    SETTINGS,
+    Outcome,
+    SiteResults,
+)
 
 _RATES = {
     "contact": "contacts while driving",
@@ -22,14 +28,17 @@ _RATES = {
 
 class IdealAccount(CrowdAccount[SiteResults]):
     CHIEF, CHIEF_WORDS = "contact", _RATES["contact"]
+    ANIMATE = "deepdecs.worlds.crowd.report.ideal_animation:animate_crowd"
 
     def contest(self, results: SiteResults) -> Contest:
         """The best rule has the fewest contacts for no more extra time. Chosen on these legs, it is favoured."""
         always_go = next(one for one in results.rules if one.name == ALWAYS_GO)
         rules, allowed = [one for one in results.rules if one.name in SETTINGS], results.picked.extra_time.value
         best = min(rules, key=lambda one: (max(one.extra_time.value, allowed), one.contact.value))
-        unbeaten = [sentence for sentence in results.comparison[1:] if CONTROLLER_IS_BETTER not in sentence]
-        return Contest(_values(results.picked), _values(always_go), _values(best), best.name, bool(unbeaten))
+        # After the one on never waiting, the comparison has a sentence on each rule.
+        sentences = zip(SETTINGS, results.comparison[1:], strict=False)
+        unbeaten = {name: RULE_IS_BETTER in words for name, words in sentences if CONTROLLER_IS_BETTER not in words}
+        return Contest(_values(results.picked), _values(always_go), _values(best), best.name, unbeaten)
 
     def verdict(self, tone: Tone, contest: Contest | None) -> str:
         sentence = super().verdict(tone, contest).removesuffix(".")
@@ -97,13 +106,6 @@ class IdealAccount(CrowdAccount[SiteResults]):
         places = {"driving": results.driving_contacts, "standing": results.standing_contacts}
         contacts = csv_text(["while", "x", "y"], ([kind, *place] for kind in places for place in places[kind]))
         return super().files() | {"numbers/drivers.csv": csv_text(header, rows), "numbers/contacts.csv": contacts}
-
-    def animation(self) -> bytes | None:
-        """Only of a made-up crowd, which needs Box2D: so it is imported only now."""
-        if not (self.findings and self.results and self.recording.get("made_up")):
-            return None
-        animate_crowd = require("deepdecs.worlds.crowd.report.animation").animate_crowd
-        return bytes(animate_crowd(self.bundle, seed=self.findings.study.seed))
 
 
 def _values(outcome: Outcome) -> dict[str, float]:

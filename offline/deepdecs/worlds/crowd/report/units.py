@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from deepdecs.report.blocks import Amount, Cell
 from deepdecs_ros.bundle.contents import Prediction
+from deepdecs_ros.robot.world import World
 
 _METRES_IN_1000_KM, _SECONDS_IN_AN_HOUR, _MINUTES_IN_AN_HOUR = 1e6, 3600, 60
 
@@ -23,9 +24,11 @@ class Row(NamedTuple):
         return Amount(self.factor * rates[self.quantity], period=self.period)
 
     def predicted(self, predictions: Mapping[str, Prediction]) -> Cell:
-        if not (one := predictions.get(self.quantity)):
-            return "–"
-        return Amount(self.factor * one.value, (self.factor * one.low, self.factor * one.high), period=self.period)
+        one = predictions.get(self.quantity)
+        return self.with_interval(one.value, one.low, one.high) if one else "–"
+
+    def with_interval(self, value: float, low: float, high: float) -> Amount:
+        return Amount(self.factor * value, (self.factor * low, self.factor * high), period=self.period)
 
 
 MINUTES_LOST = Row("Minutes lost in a shift", "extra_time", _MINUTES_IN_AN_HOUR, "shift")
@@ -36,6 +39,11 @@ class Units(NamedTuple):
 
     leg_metres: float
     leg_seconds: float
+
+    @classmethod
+    def of(cls, world: World) -> "Units":
+        """For a robot that is at its speed at once."""
+        return cls(sum(world.leg_lengths) / len(world.leg_lengths), world.leg_seconds)
 
     @property
     def legs_in_1000_km(self) -> float:
