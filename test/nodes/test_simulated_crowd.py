@@ -73,6 +73,19 @@ def test_a_fault_in_lock_step_changes_nothing(tmp_path):
     assert player.drives_csv() == undisturbed.drives_csv()
 
 
+def test_in_real_time_it_waits_for_the_gate_too(tmp_path):
+    """Someone stands in the way for long, so that it does not matter how late a busy machine makes the nodes."""
+    site = site_of(BRAKING, [(0, 2.8), (15, 2.8), (16, 2.8 + 2j)])
+    bundle, kind = saved(tmp_path), functools.partial(SimulationNode, site=site)
+    with Composition() as composition:
+        simulation = composition.add(kind, bundle=str(bundle), legs=1, real_time=True, speed=2.0)
+        composition.add_robot_nodes(bundle, 1)
+        spin_until(composition, lambda: simulation.exit_code is not None)
+    outcomes = simulation.player.record.outcomes()
+    assert not outcomes.touched[0] and not outcomes.given_up[0]
+    assert outcomes.seconds[0] > 5.5
+
+
 def test_with_no_gate_it_does_not_move_and_says_so(tmp_path):
     bundle, kind = saved(tmp_path), functools.partial(SimulationNode, site=site_of(BRAKING, CROSSING))
     with Composition() as composition:
