@@ -29,7 +29,7 @@ from deepdecs_ros.nodes.gate import GateNode
 from deepdecs_ros.nodes.perception import PerceptionNode
 from deepdecs_ros.nodes.simulation import SimulationNode
 from deepdecs_ros.nodes.verifier import VerifierNode
-from deepdecs_ros.worlds.crowd.simulation.changes import Changes
+from deepdecs_ros.robot.changes import Changes
 from deepdecs_ros.worlds.crowd.site import Site
 from deepdecs_ros.worlds.verdict import Verdict
 

@@ -12,8 +12,8 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.records import Decision
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import RELIABLE, ManagedNode
+from deepdecs_ros.robot.changes import Changes
 from deepdecs_ros.robot.odometry import Motion
-from deepdecs_ros.worlds.crowd.simulation.changes import Changes
 from deepdecs_ros.worlds.crowd.site import Site
 from deepdecs_ros.worlds.verdict import Verdict
 

@@ -16,12 +16,12 @@ if TYPE_CHECKING:
     from deepdecs.worlds.crowd.results import SiteResults
     from deepdecs.worlds.paper.validation import Validation
     from deepdecs_ros.bundle.contents import Bundle
-    from deepdecs_ros.worlds.crowd.simulation.changes import Changes
+    from deepdecs_ros.robot.changes import Changes
     from deepdecs_ros.worlds.verdict import Verdict
 
 # Imported on first use, so that `deepdecs --help` answers at once.
 _HOMES = {
-    "Changes": "deepdecs_ros.worlds.crowd.simulation.changes",
+    "Changes": "deepdecs_ros.robot.changes",
     "Bundle": "deepdecs_ros.bundle.contents",
     "SiteResults": "deepdecs.worlds.crowd.results",
     "Validation": "deepdecs.worlds.paper.validation",

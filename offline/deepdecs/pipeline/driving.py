@@ -19,8 +19,8 @@ from deepdecs_ros.atomic import write_atomically
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError, naming
 from deepdecs_ros.installation import require
+from deepdecs_ros.robot.changes import Changes
 from deepdecs_ros.workers import Cores
-from deepdecs_ros.worlds.crowd.simulation.changes import Changes
 from deepdecs_ros.worlds.verdict import Verdict
 
 

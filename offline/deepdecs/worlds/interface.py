@@ -13,8 +13,8 @@ from deepdecs.pipeline.workspace import Files
 from deepdecs.study.schema import Study
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.robot.changes import Changes
 from deepdecs_ros.workers import Cores
-from deepdecs_ros.worlds.crowd.simulation.changes import Changes
 from deepdecs_ros.worlds.interface import WorldKind
 
 if TYPE_CHECKING:

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.robot.changes import Changes
 from deepdecs_ros.robot.world import Sensor, World
 from deepdecs_ros.worlds.crowd.legs import Area
-from deepdecs_ros.worlds.crowd.simulation.changes import Changes
 from deepdecs_ros.worlds.crowd.simulation.giving_way import GivingWay
 from deepdecs_ros.worlds.crowd.simulation.pedestrians import Heedless
 from deepdecs_ros.worlds.crowd.simulation.tour import Tour

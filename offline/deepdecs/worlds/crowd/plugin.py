@@ -34,11 +34,11 @@ from deepdecs_ros.bundle.contents import Bundle, Prediction
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.errors import InputError, naming
 from deepdecs_ros.installation import require
+from deepdecs_ros.robot.changes import Changes
 from deepdecs_ros.robot.world import Crowding
 from deepdecs_ros.workers import Cores
 from deepdecs_ros.worlds.crowd.files import tracks_csv
 from deepdecs_ros.worlds.crowd.rates import BlockSums
-from deepdecs_ros.worlds.crowd.simulation.changes import Changes
 from deepdecs_ros.worlds.crowd.site import MADE_UP, Site, fresh_site
 from deepdecs_ros.worlds.interface import resolve
 from deepdecs_ros.worlds.verdict import Verdict
