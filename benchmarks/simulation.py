@@ -1,0 +1,55 @@
+"""The nodes on robots that the bulk engine does not move: the simulation node's, and ir-sim's."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from benchmarks.workbench import ROOT, Figure, demo_results
+from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.nodes.composition import simulate_site
+from deepdecs_ros.robot.changes import Changes
+from deepdecs_ros.worlds.crowd.rates import BlockSums
+from deepdecs_ros.worlds.crowd.simulation.tour import Tour
+from deepdecs_ros.worlds.crowd.site import fresh_site
+from examples.ir_sim.trips import COLUMNS, gated, summary, ungated
+
+REFERENCE_ROBOT = Changes(latency=0.2, acceleration=0.5, deceleration=1.0, field_of_view=270.0, occlusion=True)
+_IDEAL_BUNDLE = ROOT / "test" / "format2" / "out" / "controller.bundle"
+
+
+def the_check_can_fail(folder: Path, legs: int = 100) -> Iterator[Figure]:
+    site = fresh_site(Bundle.load(_IDEAL_BUNDLE), 0)
+    verdict, _ = simulate_site(_IDEAL_BUNDLE, site, legs=legs, changes=REFERENCE_ROBOT)
+    rows = "; ".join(f"{row.name} {row.observed:.1%} for {row.predicted:.1%}" for row in verdict.comparisons)
+    yield Figure(f"an ideal bundle on a robot that brakes, {legs} legs", rows, "rejected", not verdict.agrees)
+
+
+def people_who_react(folder: Path, legs: int = 100) -> Iterator[Figure]:
+    path = demo_results() / "controller.bundle"
+    site = fresh_site(Bundle.load(path), 0)
+    for people, changes in (("heedless people", Changes()), ("people who react", Changes(people_react=True))):
+        never_waiting = Tour(site.world, site.tracks, site.legs(legs), site.seed, changes).never_wait()
+        yield Figure(f"{people}, never waiting, {legs} legs", _described(never_waiting.block_sums()))
+        _, tour = simulate_site(path, site, legs=legs, changes=changes)
+        yield Figure(f"{people}, behind the gate, {legs} legs", _described(tour.block_sums()))
+
+
+def _described(sums: BlockSums) -> str:
+    counts = f"at fault {sums.at_fault.sum():.0f}, hard {sums.hard.sum():.0f}, any {sums.any_contact.sum():.0f}"
+    return f"{counts}, extra time {sums.extra_time.value:.1%}"
+
+
+def corridor_in_ir_sim(folder: Path, trips: int = 100) -> Iterator[Figure]:
+    path = demo_results() / "controller.bundle"
+    without, behind = (
+        dict(zip(COLUMNS, summary(list(run(path, range(trips)))), strict=True)) for run in (ungated, gated)
+    )
+    is_met = int(behind["arrived"]) >= 0.98 * trips and behind["hard"] == "0"
+    yield Figure("ir-sim, with no gate", _listed(without))
+    yield Figure("ir-sim, behind the gate", _listed(behind), "98 % arrive, no hard contact", is_met)
+
+
+def _listed(figures: dict[str, str]) -> str:
+    return ", ".join(f"{name} {value}" for name, value in figures.items())
+
+
+BENCHMARKS = (the_check_can_fail, people_who_react, corridor_in_ir_sim)

@@ -1,0 +1,1 @@
+"""Programs that use the nodes as a robot builder would."""
