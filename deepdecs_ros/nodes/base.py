@@ -5,7 +5,7 @@ import time
 import traceback
 import weakref
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from diagnostic_msgs.msg import DiagnosticArray
 from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor
@@ -13,23 +13,21 @@ from rclpy.clock import Clock, ClockType
 from rclpy.duration import Duration
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
 from rclpy.qos import QoSProfile, qos_profile_sensor_data
-from rclpy.subscription import Subscription
 
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.ages import Ages
 from deepdecs_ros.errors import DeepDecsError, InputError
 from deepdecs_ros.nodes import messages
-from deepdecs_ros.nodes.switchboard import INNER_TOPICS, Switchboard
+from deepdecs_ros.nodes.switchboard import INNER_TOPICS, Outlet, Switchboard
 from deepdecs_ros.nodes.timeout import Timeout
 
+Record = TypeVar("Record")
 SENSOR = qos_profile_sensor_data
 RELIABLE = QoSProfile(depth=10)
 _DIAGNOSTIC_SECONDS = 1.0
-_STALL_CHECK_SECONDS = 0.1
+_TYPES_LAST_SECONDS = 3.0
 _CRASHED = 1
 _MOST_ACK_SECONDS = 0.5
-#: Whether rclpy tells a callback when its message was sent. Humble's does not.
-_HAS_MESSAGE_INFO = hasattr(Subscription, "CallbackType")
 #: By id, so that the nodes of one process share a bundle's memory.
 _BUNDLES: "weakref.WeakValueDictionary[str, Bundle]" = weakref.WeakValueDictionary()
 
@@ -48,6 +46,13 @@ class Setting(NamedTuple):
         elif self.limits:
             descriptor.integer_range = [IntegerRange(from_value=self.limits[0], to_value=self.limits[1])]
         return descriptor
+
+
+class _Publishers(NamedTuple):
+    topic: str  # remapped
+    number: int
+    types: set[str]
+    asked_at: float
 
 
 BUNDLE = {"bundle": Setting("", "Path of the bundle.")}
@@ -76,6 +81,7 @@ class ManagedNode(LifecycleNode):
         self.is_active, self.is_slow = False, is_slow
         self._switchboard = None if is_slow else switchboard
         self._heard: dict[str, type] = {}  # the topics that it listens to, by their names before remapping
+        self._publishers_of: dict[str, _Publishers] = {}
         self._closers: list[Callable[[], object]] = []
         self._steady = Clock(clock_type=ClockType.STEADY_TIME)
         self._health = (messages.WARN, "unconfigured")
@@ -97,7 +103,14 @@ class ManagedNode(LifecycleNode):
 
     def types_on(self, topic: str) -> set[str]:
         """The message types, such as `Twist`, that are published on a topic. Its name is remapped here."""
-        return {publisher.topic_type.rpartition("/")[2] for publisher in self.get_publishers_info_by_topic(topic)}
+        known = self._publishers_of.get(topic) or _Publishers(self.resolve_topic_name(topic), 0, set(), 0.0)
+        # Counting them is far quicker than asking for their types.
+        count, now = self.count_publishers(known.topic), time.monotonic()
+        if count != known.number or (count and now - known.asked_at > _TYPES_LAST_SECONDS):
+            types = {one.topic_type.rpartition("/")[2] for one in self.get_publishers_info_by_topic(topic)}
+            known = _Publishers(known.topic, count, types, now)
+        self._publishers_of[topic] = known
+        return known.types
 
     def load_bundle(self) -> Bundle:
         """The one that the parameter `bundle` names. Its id then goes with the node's diagnostics."""
@@ -126,42 +139,47 @@ class ManagedNode(LifecycleNode):
         """Subscribe until deactivated. Returns the subscription, unless the topic is one between our own nodes."""
         self._heard[topic] = kind
         if self._switchboard and topic in INNER_TOPICS:
-            self._closers.append(self._switchboard.listen(self, kind, topic, callback, qos))
+            self._closers.append(self._switchboard.listen(self, kind, topic, qos, callback))
             return None
         subscription = self.create_subscription(kind, topic, callback, qos, raw=raw)
         self._closers.append(lambda: self.destroy_subscription(subscription))
         return subscription
 
+    def listen_to_records(
+        self, topic: str, decode: Callable[[Any], Record], callback: Callable[[Record], None]
+    ) -> None:
+        """On a topic of `DiagnosticArray` between our nodes. A record from this process comes as it is."""
+
+        def on_message(message: DiagnosticArray) -> None:
+            callback(decode(message))
+
+        if self._switchboard:
+            self._heard[topic] = DiagnosticArray
+            self._closers.append(self._switchboard.listen(self, DiagnosticArray, topic, RELIABLE, on_message, callback))
+        else:
+            self.listen(DiagnosticArray, topic, on_message, RELIABLE)
+
     def listen_with_age(
         self, kind: type, topic: str, callback: Callable[[Any, float], None], qos: QoSProfile, limit: float
     ) -> None:
         """`callback` also gets the seconds since the message was sent, which are too many past `limit`."""
-        if _HAS_MESSAGE_INFO:
-            ages = Ages(limit)
+        ages = Ages(limit)
 
-            def on_message(message: Any, info: dict[str, Any]) -> None:
-                sent = info["source_timestamp"]  # 0 from a middleware that does not say
-                callback(message, ages.age(sent / 1e9, time.time()) if sent else 0.0)
+        def on_message(message: Any, info: dict[str, Any]) -> None:
+            sent = info["source_timestamp"]  # 0 from a middleware that does not say
+            callback(message, ages.age(sent / 1e9, time.time()) if sent else 0.0)
 
-            self.listen(kind, topic, on_message, qos)
-            return
-        # What is taken just after this process stood still may be as old as that was long. Timers are served first.
-        checked_at, stalled = time.monotonic(), 0.0
+        self.listen(kind, topic, on_message, qos)
 
-        def check() -> None:
-            nonlocal checked_at, stalled
-            checked_at, stalled = time.monotonic(), max(time.monotonic() - checked_at - _STALL_CHECK_SECONDS, 0.0)
-
-        self.every(_STALL_CHECK_SECONDS, check)
-        self.listen(kind, topic, lambda message: callback(message, stalled), qos)
-
-    def advertise(self, kind: type, topic: str, qos: QoSProfile = RELIABLE) -> Any:
-        """A publisher that lasts until deactivated."""
+    def advertise(
+        self, kind: type, topic: str, qos: QoSProfile = RELIABLE, *, encode: Callable[[Any], Any] | None = None
+    ) -> Any:
+        """A publisher that lasts until deactivated. With `encode` it takes records."""
         publisher = self.create_publisher(kind, topic, qos)
         self._closers.append(lambda: self.destroy_publisher(publisher))
         if not (self._switchboard and topic in INNER_TOPICS):
-            return publisher
-        outlet, close = self._switchboard.advertise(publisher)
+            return Outlet(publisher, encode) if encode else publisher
+        outlet, close = self._switchboard.advertise(publisher, encode)
         self._closers.append(close)
         return outlet
 
@@ -210,6 +228,8 @@ class ManagedNode(LifecycleNode):
         level, text = self._health
         if self._misfit:
             level, text = messages.ERROR, f"{self._misfit} ({text})"
+        if not self._diagnostics.get_subscription_count():
+            return
         name = self.get_fully_qualified_name()
         self._diagnostics.publish(messages.status_message(name, self.bundle_id, self.now(), level, text, {}))
 

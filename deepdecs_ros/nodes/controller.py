@@ -8,16 +8,27 @@ from diagnostic_msgs.msg import DiagnosticArray
 from sensor_msgs.msg import JointState
 
 from deepdecs_ros.control.faults import Cause
-from deepdecs_ros.control.records import PERCEPTION, Decision, Report
+from deepdecs_ros.control.records import Decision, Report
 from deepdecs_ros.control.supervisor import DRIFT_MONITOR, GUARANTEE_MONITOR, Now, Supervisor
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.monitors.guarantee.watchlist import why_unwatched
 from deepdecs_ros.nodes import messages
-from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, SENSOR, ManagedNode, Setting
+from deepdecs_ros.nodes.base import BUNDLE, SENSOR, ManagedNode, Setting
 from deepdecs_ros.nodes.process import run
 
 #: The decision is repeated after this long with none. An idle controller is slower, since the robot stands anyway.
 _HEARTBEAT_SECONDS, _IDLE_HEARTBEAT_SECONDS = 0.06, 0.25
+
+
+class _Repeating:
+    """Half of all decisions only repeat the last, whose message then serves again."""
+
+    _last: tuple[Decision, DiagnosticArray] | None = None
+
+    def message_of(self, decision: Decision) -> DiagnosticArray:
+        if self._last is None or self._last[0] != decision:
+            self._last = (decision, messages.decision_message(decision))
+        return self._last[1]
 
 
 class ControllerNode(ManagedNode):
@@ -51,15 +62,16 @@ class ControllerNode(ManagedNode):
             stop_on_drift=self.setting("stop_on_drift"),
             stop_on_broken_promise=self.setting("stop_on_broken_promise"),
         )
-        self._decisions = self.advertise(DiagnosticArray, "decision")
-        self.listen(DiagnosticArray, "prediction", self._on_report, RELIABLE)
-        self.listen(DiagnosticArray, "verdict", self._on_report, RELIABLE)
+        self._decisions = self.advertise(DiagnosticArray, "decision", encode=_Repeating().message_of)
+        read = functools.partial(messages.report_or_fault_from, bundle=self._bundle.id)
+        self.listen_to_records("prediction", read, self._on_report)
+        self.listen_to_records("verdict", read, self._on_report)
         if self._bundle.policy.state_names:
             self.listen(JointState, "state", self._on_state, SENSOR)
         if self.setting("stop_on_drift"):
-            self.listen(DiagnosticArray, "drift", functools.partial(self._on_alarm, DRIFT_MONITOR), RELIABLE)
+            self.listen_to_records("drift", read, functools.partial(self._on_alarm, DRIFT_MONITOR))
         if self.setting("stop_on_broken_promise"):
-            self.listen(DiagnosticArray, "guarantee", functools.partial(self._on_alarm, GUARANTEE_MONITOR), RELIABLE)
+            self.listen_to_records("guarantee", read, functools.partial(self._on_alarm, GUARANTEE_MONITOR))
         self._heartbeat = self.timeout(self._beat)
         self._heartbeat.restart(_HEARTBEAT_SECONDS)
 
@@ -76,28 +88,20 @@ class ControllerNode(ManagedNode):
     def _clocks(self) -> Now:
         return Now(self.now(), time.monotonic())
 
-    def _read(self, message: DiagnosticArray) -> Report:
-        """A message that is no report reads as a fault."""
-        try:
-            return messages.report_from(message)
-        except InputError as error:
-            return Report(PERCEPTION, self._bundle.id, messages.stamp_of(message), str(error))
-
-    def _on_report(self, message: DiagnosticArray) -> None:
-        decision = self._supervisor.on_report(self._read(message), self._clocks())
+    def _on_report(self, report: Report) -> None:
+        decision = self._supervisor.on_report(report, self._clocks())
         if decision is not None:
             self._publish(decision)
 
     def _on_state(self, message: JointState) -> None:
         self._supervisor.on_state(messages.state_from(message), messages.stamp_of(message), self._clocks())
 
-    def _on_alarm(self, monitor: str, message: DiagnosticArray) -> None:
-        report = self._read(message)
+    def _on_alarm(self, monitor: str, report: Report) -> None:
         foreign = "" if report.bundle == self._bundle.id else f"different bundles: {monitor} loaded {report.bundle}"
         self._supervisor.on_alarm(monitor, foreign or report.fault, self._clocks())
 
     def _publish(self, decision: Decision) -> None:
-        self._decisions.publish(messages.decision_message(decision))
+        self._decisions.publish(decision)
         is_idle = self._supervisor.is_idle(self._clocks())
         self._heartbeat.restart(_IDLE_HEARTBEAT_SECONDS if is_idle else _HEARTBEAT_SECONDS)
         self.report_health(decision.fault and f"safe action: {decision.fault}", otherwise=decision.action)

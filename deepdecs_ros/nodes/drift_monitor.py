@@ -4,10 +4,10 @@ from typing import ClassVar
 
 from diagnostic_msgs.msg import DiagnosticArray
 
-from deepdecs_ros.control.records import Report
+from deepdecs_ros.control.records import Decision, Report
 from deepdecs_ros.monitors.drift import HORIZON, DriftTest
 from deepdecs_ros.nodes import messages
-from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, ManagedNode, Setting
+from deepdecs_ros.nodes.base import BUNDLE, ManagedNode, Setting
 from deepdecs_ros.nodes.process import run
 from deepdecs_ros.perception.outcomes import outcome_number
 
@@ -30,13 +30,12 @@ class DriftMonitorNode(ManagedNode):
         self._test = DriftTest.of(self._bundle, false_alarms=self.setting("false_alarms"))
         self._last_draw = (0, 0)  # its number and stamp
         self._foreign = ""  # the complaint, while the controller runs another bundle
-        self._alarms = self.advertise(DiagnosticArray, "drift")
-        self.listen(DiagnosticArray, "decision", self._on_decision, RELIABLE)
+        self._alarms = self.advertise(DiagnosticArray, "drift", encode=messages.report_message)
+        self.listen_to_records("decision", messages.decision_from, self._on_decision)
         self.every(_HEARTBEAT_SECONDS, self._publish)
 
-    def _on_decision(self, message: DiagnosticArray) -> None:
-        decision, policy = messages.decision_from(message), self._bundle.policy
-        basis = decision.basis
+    def _on_decision(self, decision: Decision) -> None:
+        basis, policy = decision.basis, self._bundle.policy
         self._foreign = (
             "" if decision.bundle == self._bundle.id else f"different bundles: the controller loaded {decision.bundle}"
         )
@@ -49,7 +48,7 @@ class DriftMonitorNode(ManagedNode):
     def _publish(self) -> None:
         alarm = self._foreign or self._test.alarm
         report = Report(self.NAME, self._bundle.id, self.now(), alarm)
-        self._alarms.publish(messages.report_message(report))
+        self._alarms.publish(report)
         self.report_health(alarm, messages.WARN, otherwise=self._test.describe())
 
 

@@ -1,52 +1,162 @@
 """A single-threaded executor that answers topics sooner, and a thread for a node that must not hold it up.
 
-rclpy builds its wait set anew after every callback, and most of a lifecycle node's is services and QoS events, which
-are rarely ready. rclpy's EventsExecutor would be faster still, but it queues an event for every message, so a flood
-would hold up the watchdogs.
+rclpy's own builds a wait set twice for each callback, and most of a lifecycle node's is services and QoS events, which
+are rarely ready. That took more time than all of the nodes' work. This one keeps a wait set of topics and timers, and
+glances at one of services twice a second. Only what is ready there goes through rclpy's.
+
+rclpy's EventsExecutor is as fast, but Humble lacks it, and it queues an event for every message, so a flood would hold
+up the watchdogs.
 """
 
+import functools
+import inspect
 import threading
 import time
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from rclpy.executors import SingleThreadedExecutor
-from rclpy.service import Service
-from rclpy.waitable import Waitable
+from rclpy.executors import SingleThreadedExecutor, TimeoutException
+from rclpy.impl.implementation_singleton import rclpy_implementation
+from rclpy.subscription import Subscription
+from rclpy.timer import Timer
 
 if TYPE_CHECKING:
     from deepdecs_ros.nodes.base import ManagedNode
 
-_CHORES_SECONDS = 0.5
+#: Chores are done with the first wake after the one time, and wake the process by themselves after the other.
+_CHORES_DUE, _CHORES_OVERDUE = 0.4, 0.5
+_MOST_CHORES = 20
+#: QoS events only log that a peer cannot be heard.
+_EVENTS_DUE = 5.0
 _STOP_SECONDS = 1.0
 
 
+class _WaitSet:
+    """rcl's, kept for as long as its entities stay the same. They are given by their kind."""
+
+    _KINDS = ("subscription", "guard_condition", "timer", "client", "service", "event")
+
+    def __init__(self, context: Any, **entities: list[Any]) -> None:
+        self._kinds = [kind for kind in entities if entities[kind]]
+        with context.handle:
+            sizes = (len(entities.get(kind, ())) for kind in self._KINDS)
+            self._set = rclpy_implementation.WaitSet(*sizes, context.handle)
+        self._members = [(getattr(self._set, f"add_{kind}"), one.handle) for kind in entities for one in entities[kind]]
+
+    def wait(self, seconds: float) -> set[int]:
+        """The addresses of the handles that are ready."""
+        if not self._members:
+            return set()
+        self._set.clear_entities()
+        for add, handle in self._members:
+            add(handle)
+        self._set.wait(round(seconds * 1e9))
+        return {address for kind in self._kinds for address in self._set.get_ready_entities(kind)}
+
+    def destroy(self) -> None:
+        self._set.destroy_when_not_in_use()
+
+
 class PromptExecutor(SingleThreadedExecutor):
-    """Services and QoS events join the wait set twice a second, so spin it with a timeout of `LONGEST_WAIT` at most.
+    """Each `spin_once` serves all that is ready: node by node as they were added, timers first, one message a topic.
 
-    Nodes are served in the order in which they were added.
+    A subscription's callback that needs a second argument gets the message's info. Callbacks are no coroutines.
     """
-
-    LONGEST_WAIT = _CHORES_SECONDS / 2
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
-        self._chores_due, self._with_chores = 0.0, True
-        self._ranks: dict[int, int] = {}
+        self._ordered: list[Any] = []
+        self._topics: _WaitSet | None = None
+        self._services: _WaitSet | None = None
+        self._work: list[tuple[int, Callable[[], None]]] = []  # by the handle's address
+        self._has_changed, self._chores_done_at, self._events_done_at = True, 0.0, 0.0
 
     def add_node(self, node: Any) -> Any:
-        self._ranks[id(node)] = len(self._ranks)
+        self._ordered.append(node)
+        self._has_changed = True
         return super().add_node(node)
 
-    def get_nodes(self) -> Any:
-        # rclpy asks this once for each wait set.
-        now = time.monotonic()
-        self._with_chores = now >= self._chores_due
-        if self._with_chores:
-            self._chores_due = now + _CHORES_SECONDS
-        return sorted(super().get_nodes(), key=lambda node: self._ranks[id(node)])
+    def wake(self) -> None:
+        # A node calls this whenever it opens or closes anything.
+        self._has_changed = True
+        super().wake()
 
     def can_execute(self, entity: Any) -> bool:
-        return (self._with_chores or not isinstance(entity, (Service, Waitable))) and super().can_execute(entity)
+        return not isinstance(entity, Subscription | Timer) and bool(super().can_execute(entity))
+
+    def shutdown(self, timeout_sec: float | None = None) -> Any:
+        self._drop_wait_sets()
+        return super().shutdown(timeout_sec)
+
+    def spin_once(self, timeout_sec: float | None = None) -> None:
+        if self._has_changed:
+            self._rebuild()
+        seconds = max(self._chores_done_at + _CHORES_OVERDUE - time.monotonic(), 0.0)
+        assert self._topics, "it has not been shut down"
+        ready = self._topics.wait(seconds if timeout_sec is None else min(seconds, max(timeout_sec, 0.0)))
+        for address, serve in self._work:
+            if address in ready:
+                serve()
+                if self._has_changed:
+                    break  # what is left may be closed, and is otherwise still ready next time
+        if time.monotonic() - self._chores_done_at >= _CHORES_DUE:
+            self._do_chores()
+
+    def _rebuild(self) -> None:
+        self._has_changed = False
+        self._drop_wait_sets()
+        present = self.get_nodes()
+        nodes = [node for node in self._ordered if node in present]
+        for node in nodes:
+            self._work += [(one.handle.pointer, functools.partial(_fire, one)) for one in node.timers]
+            for one in node.subscriptions:
+                self._work.append((one.handle.pointer, functools.partial(_take, one, _needs_info(one.callback))))
+
+        def all_of(kind: str) -> list[Any]:
+            return [entity for node in nodes for entity in getattr(node, f"{kind}s")]
+
+        topics = {kind: all_of(kind) for kind in ("subscription", "timer")}
+        self._topics = _WaitSet(self.context, guard_condition=[self._guard], **topics)
+        self._services = _WaitSet(self.context, client=all_of("client"), service=all_of("service"))
+
+    def _drop_wait_sets(self) -> None:
+        for wait_set in filter(None, (self._topics, self._services)):
+            wait_set.destroy()
+        self._topics, self._services, self._work = None, None, []
+
+    def _do_chores(self) -> None:
+        """All that are ready, but only so many that a flood cannot keep us here."""
+        now = self._chores_done_at = time.monotonic()
+        is_asked = self._has_changed or (self._services and self._services.wait(0.0))
+        if not is_asked and now - self._events_done_at < _EVENTS_DUE:
+            return
+        self._events_done_at = now
+        for _ in range(_MOST_CHORES):
+            try:
+                chore, _, _ = self.wait_for_ready_callbacks(timeout_sec=0)
+            except TimeoutException:
+                return
+            chore()
+            chore.result()  # raises what it raised
+
+
+def _needs_info(callback: Callable[..., None]) -> bool:
+    try:
+        inspect.signature(callback).bind(None)
+    except TypeError:
+        return True
+    return False
+
+
+def _fire(timer: Any) -> None:
+    if timer.handle.is_timer_ready():  # an earlier callback may have restarted or cancelled it
+        timer.handle.call_timer()
+        timer.callback()
+
+
+def _take(subscription: Any, with_info: bool) -> None:
+    if taken := subscription.handle.take_message(subscription.msg_type, subscription.raw):
+        subscription.callback(*taken[: 1 + with_info])
 
 
 class Sideline:
@@ -64,6 +174,7 @@ class Sideline:
     def stop(self) -> bool:
         """False if the node is stuck in a callback."""
         self._is_wanted = False
+        self._executor.wake()
         if self._thread.is_alive():
             self._thread.join(_STOP_SECONDS)
         return not self._thread.is_alive() and bool(self._executor.shutdown())
@@ -71,6 +182,6 @@ class Sideline:
     def _spin(self) -> None:
         try:
             while self._is_wanted:
-                self._executor.spin_once(timeout_sec=self._executor.LONGEST_WAIT)
+                self._executor.spin_once()
         except Exception as error:
             self.node.crash("running", error)

@@ -18,7 +18,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.faults import Cause
-from deepdecs_ros.control.records import FAULT_MARK, Basis, Decision, Report
+from deepdecs_ros.control.records import FAULT_MARK, PERCEPTION, Basis, Decision, Report
 from deepdecs_ros.control.status import GateStatus, Place, State
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception.frames import Frame, compressed_frame, raw_frame
@@ -108,6 +108,14 @@ def report_from(message: DiagnosticArray) -> Report:
     encounter = message.header.frame_id
     source = (status.name, status.hardware_id, stamp_of(message))
     return Report(*source, fault, encounter, *numbers, logits, unobserved_in(encounter))
+
+
+def report_or_fault_from(message: DiagnosticArray, bundle: str) -> Report:
+    """A message that is no report reads as a fault of perception, on the reader's own bundle."""
+    try:
+        return report_from(message)
+    except InputError as error:
+        return Report(PERCEPTION, bundle, stamp_of(message), str(error))
 
 
 def unobserved_in(encounter: str) -> str:

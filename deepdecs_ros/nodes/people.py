@@ -1,11 +1,9 @@
 """The features node's ears for people: every source's topic, and the odometry that places them."""
 
 import importlib
-from collections.abc import Callable
 from typing import Any
 
 from nav_msgs.msg import Odometry
-from rclpy.subscription import Subscription
 
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.nodes import messages
@@ -24,8 +22,6 @@ PEOPLE_SETTINGS = {
     "classes": Setting("", "The classes that are people, with commas between. Empty: all but well-known things."),
     "min_score": Setting(0.0, "Detections with a lower score are left out.", (0.0, 1.0)),
 }
-#: Humble's rclpy tells a callback nothing about a message's origin.
-_HAS_MESSAGE_INFO = hasattr(Subscription, "CallbackType")
 
 
 class PeopleListener:
@@ -57,8 +53,7 @@ class PeopleListener:
             )
             self._on_message(source, message, sender)
 
-        callback: Callable[..., None] = on_message if _HAS_MESSAGE_INFO else lambda message: on_message(message, {})
-        subscription = self._node.listen(message_class, source.TOPIC, callback, SENSOR)
+        subscription = self._node.listen(message_class, source.TOPIC, on_message, SENSOR)
 
     def on_odometry(self, message: Odometry) -> None:
         frames, fixed = self._frames, frame_of(message.header)

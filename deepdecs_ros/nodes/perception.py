@@ -29,12 +29,12 @@ class PerceptionNode(ManagedNode):
         self._perceiver = self._bundle.perceiver()
 
     def activate(self) -> None:
-        self._predictions = self.advertise(DiagnosticArray, "prediction")
+        self._predictions = self.advertise(DiagnosticArray, "prediction", encode=messages.report_message)
         listen_to_observations(self, self._on_observation)
 
     def _on_observation(self, message: Observation) -> None:
         report, _ = predict(self._perceiver, self._bundle.id, message)
-        self._predictions.publish(messages.report_message(report))
+        self._predictions.publish(report)
         self.report_health(report.fault)
 
 
@@ -57,9 +57,8 @@ def listen_to_observations(node: ManagedNode, callback: Callable[[Observation], 
 
 def predict(perceiver: Perceiver, bundle: str, message: Observation) -> tuple[Report, Array]:
     """The report on an observation, and the network's scaled input (empty if there was none)."""
-    report = Report(
-        PERCEPTION, bundle, messages.stamp_of(message), "", message.header.frame_id, messages.digest_of(message)
-    )
+    stamp, encounter, digest = messages.stamp_of(message), message.header.frame_id, messages.digest_of(message)
+    report = Report(PERCEPTION, bundle, stamp, "", encounter, digest, unobserved=messages.unobserved_in(encounter))
     try:
         observation = perceiver.observation_in(messages.frame_from(message))
         if not observation.size:

@@ -67,7 +67,7 @@ def _spin(nodes: Sequence[ManagedNode], executor: PromptExecutor, sidelines: lis
     gc.freeze()  # a full collection over all that has been imported would stall a decision
     try:
         while nodes and not ending.is_due and all(node.exit_code is None for node in nodes):
-            executor.spin_once(timeout_sec=executor.LONGEST_WAIT)
+            executor.spin_once()
     except Exception as error:
         nodes[0].crash("running", error)
 

@@ -1,4 +1,4 @@
-"""Handing messages on by calls, between nodes that share a process and a thread.
+"""Handing records and messages on by calls, between nodes that share a process and a thread.
 
 A topic is handed on by calls while all its publishers are here, and is serialised only while someone else listens. Once
 any other publisher shows up, it goes through ROS like any topic, so that nobody's messages are missed or heard twice.
@@ -22,7 +22,8 @@ _SURVEY_SECONDS = 1.0
 class _Inlet:
     node: Node
     subscribe: Callable[[], Any]
-    callback: Callable[[Any], None]
+    on_message: Callable[[Any], None]
+    on_record: Callable[[Any], None] | None
     subscription: Any = None
 
     def connect(self, through_ros: bool) -> None:
@@ -43,21 +44,29 @@ class _Line:
 
 
 class Outlet:
-    """Stands in a publisher's place."""
+    """Stands in a publisher's place. With `encode` it takes records, and makes a message only if one is needed."""
 
-    def __init__(self, publisher: Any, line: _Line) -> None:
-        self._publisher, self._line = publisher, line
+    def __init__(self, publisher: Any, encode: Callable[[Any], Any] | None, line: _Line | None = None) -> None:
+        self._publisher, self._encode, self._line = publisher, encode, line or _Line()
 
     def get_subscription_count(self) -> int:
         return int(self._publisher.get_subscription_count()) + len(self._line.inlets) * self._line.by_calls
 
-    def publish(self, message: Any) -> None:
+    def publish(self, item: Any) -> None:
         """To other processes first: the gate must not wait for a monitor."""
-        if not self._line.by_calls or self._publisher.get_subscription_count():
+        message = None
+        if self._publisher.get_subscription_count():
+            message = self._message_of(item)
             self._publisher.publish(message)
-        if self._line.by_calls:
-            for inlet in self._line.inlets:
-                inlet.callback(message)
+        for inlet in self._line.inlets if self._line.by_calls else ():
+            if self._encode and inlet.on_record:
+                inlet.on_record(item)
+            else:
+                message = message or self._message_of(item)
+                inlet.on_message(message)
+
+    def _message_of(self, item: Any) -> Any:
+        return self._encode(item) if self._encode else item
 
 
 class Switchboard:
@@ -69,10 +78,16 @@ class Switchboard:
         self._clock = Clock(clock_type=ClockType.STEADY_TIME)
 
     def listen(
-        self, node: Node, kind: type, topic: str, callback: Callable[[Any], None], qos: QoSProfile
+        self,
+        node: Node,
+        kind: type,
+        topic: str,
+        qos: QoSProfile,
+        on_message: Callable[[Any], None],
+        on_record: Callable[[Any], None] | None = None,
     ) -> Callable[[], None]:
         name = node.resolve_topic_name(topic)
-        inlet = _Inlet(node, lambda: node.create_subscription(kind, topic, callback, qos), callback)
+        inlet = _Inlet(node, lambda: node.create_subscription(kind, topic, on_message, qos), on_message, on_record)
         self._lines[name].inlets.append(inlet)
         self._route(name)
 
@@ -82,7 +97,7 @@ class Switchboard:
 
         return close
 
-    def advertise(self, publisher: Any) -> tuple[Outlet, Callable[[], None]]:
+    def advertise(self, publisher: Any, encode: Callable[[Any], Any] | None) -> tuple[Outlet, Callable[[], None]]:
         name, line = publisher.topic_name, self._lines[publisher.topic_name]
         line.outlets += 1
         self._route(name)
@@ -91,7 +106,7 @@ class Switchboard:
             line.outlets -= 1
             self._route(name)
 
-        return Outlet(publisher, line), close
+        return Outlet(publisher, encode, line), close
 
     def every(self, node: Node, seconds: float, callback: Callable[[], None]) -> Callable[[], None]:
         """All that have one period share a timer, since waking the process costs more than most of them do."""

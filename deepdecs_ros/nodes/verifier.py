@@ -1,6 +1,7 @@
 """prediction (or observation, for a verifier that needs the input) → verdict."""
 
 import dataclasses
+import functools
 from typing import ClassVar
 
 import numpy as np
@@ -10,7 +11,7 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.records import Report
 from deepdecs_ros.errors import InputError, suggest
 from deepdecs_ros.nodes import messages
-from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, ManagedNode, Setting
+from deepdecs_ros.nodes.base import BUNDLE, ManagedNode, Setting
 from deepdecs_ros.nodes.perception import Observation, listen_to_observations, predict
 from deepdecs_ros.nodes.process import run
 
@@ -31,20 +32,15 @@ class VerifierNode(ManagedNode):
             self.get_logger().warning(self._verifier.caveat)
 
     def activate(self) -> None:
-        self._verdicts = self.advertise(DiagnosticArray, "verdict")
+        self._verdicts = self.advertise(DiagnosticArray, "verdict", encode=messages.report_message)
         if self._verifier.needs_input:
             listen_to_observations(self, self._on_observation)
         else:
-            self.listen(DiagnosticArray, "prediction", self._on_prediction, RELIABLE)
+            read = functools.partial(messages.report_or_fault_from, bundle=self._bundle.id)
+            self.listen_to_records("prediction", read, lambda prediction: self._verify(prediction, np.zeros((1, 0))))
 
     def _on_observation(self, message: Observation) -> None:
         self._verify(*predict(self._perceiver, self._bundle.id, message))
-
-    def _on_prediction(self, message: DiagnosticArray) -> None:
-        try:
-            self._verify(messages.report_from(message), np.zeros((1, 0)))
-        except InputError as error:
-            self.report_health(str(error))
 
     def _verify(self, prediction: Report, inputs: Array) -> None:
         if prediction.fault:
@@ -61,7 +57,7 @@ class VerifierNode(ManagedNode):
         verdict = dataclasses.replace(
             prediction, source=self._source, bundle=self._bundle.id, fault=fault, grade=grade, logits=()
         )
-        self._verdicts.publish(messages.report_message(verdict))
+        self._verdicts.publish(verdict)
         self.report_health(fault or self._verifier.caveat, messages.ERROR if fault else messages.WARN)
 
 
