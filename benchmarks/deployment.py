@@ -1,7 +1,8 @@
-"""The deployed nodes as separate processes, for the benchmarks that measure them."""
+"""The deployed nodes' processes, for the benchmarks that measure them."""
 
 import contextlib
 import dataclasses
+import enum
 import os
 import subprocess
 import sys
@@ -14,8 +15,22 @@ import psutil
 import rclpy
 from rclpy.executors import Executor
 
-from benchmarks.workbench import demo_results, script
+from benchmarks.workbench import ROOT, Unavailable, demo_results, script
 from deepdecs_ros.bundle.contents import Bundle
+
+#: The stored crowd bundle, which the last release can run too.
+STORED_CROWD = ROOT / "test" / "format2" / "out" / "controller.bundle"
+_LAST_RELEASE = "474990f"
+
+
+class Layout(enum.Enum):
+    COMPOSED = "composed"
+    SEPARATE = "separate"
+    RELEASED = "separate, as last released"
+
+
+def demo_bundle() -> Bundle:
+    return Bundle.load(demo_results() / "controller.bundle")
 
 
 def with_short_holds(bundle: Bundle) -> Bundle:
@@ -24,37 +39,53 @@ def with_short_holds(bundle: Bundle) -> Bundle:
     return dataclasses.replace(bundle, policy=dataclasses.replace(bundle.policy, actions=actions))
 
 
-def demo_by_turns() -> Bundle:
-    """The demo's network and verifiers, with a policy that goes and waits by turns, so that each frame shows."""
-    bundle = with_short_holds(Bundle.load(demo_results() / "controller.bundle"))
-    policy, world = bundle.policy, bundle.world
-    assert world, "the demo is among people"
-    table = {
-        situation._replace(previous=(went,)): {"wait" if went else "go": 1.0}
-        for situation in policy.table
-        for went in (0, 1)
+def by_turns(bundle: Bundle, **sensor: Any) -> Bundle:
+    """Its network and verifiers, with a policy that goes and waits by turns, so that each frame shows."""
+    policy, world = with_short_holds(bundle).policy, bundle.world
+    assert world and policy.clear_action, "the bundle is among people"
+    turns = (policy.clear_action, policy.safe_action)
+    actions = {
+        name: dataclasses.replace(policy.actions[name], control={"went": int(name == turns[0])}) for name in turns
     }
-    policy = dataclasses.replace(policy, initial_memory={"go": 0}, table=table)
-    world = dataclasses.replace(world, sensor=dataclasses.replace(world.sensor, ids=True))
+    table = {situation._replace(previous=(went,)): {turns[went]: 1.0} for situation in policy.table for went in (0, 1)}
+    policy = dataclasses.replace(policy, initial_memory={"went": 0}, actions=actions, table=table)
+    # With no ramp, since the benchmarks' clock seldom ticks.
+    world = dataclasses.replace(world, acceleration=None, sensor=dataclasses.replace(world.sensor, **sensor))
     return dataclasses.replace(bundle, policy=policy, world=world)
+
+
+def _commands(bundle: Bundle, layout: Layout, given: list[str]) -> dict[str, list[Any]]:
+    if layout is Layout.COMPOSED:
+        return {name: [script(f"deepdecs_{name}"), *given] for name in ("runtime", "gate")}
+    names = ("features", "perception", "controller", "gate", "drift_monitor", "guarantee_monitor")
+    commands = {name: [script(f"deepdecs_{name}"), *given] for name in names}
+    for name in (verifier.name for verifier in bundle.policy.verifiers):
+        commands[name] = [script("deepdecs_verifier"), *given, "-p", f"verifier:={name}", "-r", f"__node:={name}"]
+    return commands
+
+
+def _last_release(folder: Path) -> Path:
+    """Its source, from git."""
+    archive = subprocess.run(["git", "archive", _LAST_RELEASE, "deepdecs_ros"], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        raise Unavailable("the last release is not in this checkout's history")
+    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
+    return folder
 
 
 @contextlib.contextmanager
 def deployed(
-    bundle: Bundle, folder: Path, *parameters: str, echo: bool = False, only: str = ""
+    bundle: Bundle, folder: Path, *parameters: str, layout: Layout = Layout.COMPOSED, echo: bool = False
 ) -> Iterator[dict[str, psutil.Popen]]:
-    """All that `deploy.launch.py` starts, or `only` one node, by name. Each of `parameters` is NAME:=VALUE."""
+    """All that `deploy.launch.py` starts, by name. Each of `parameters` is NAME:=VALUE."""
     path = folder / "benchmark.bundle"
     bundle.save(path)
     given = ["--ros-args", *(word for one in (f"bundle:={path}", "seed:=0", *parameters) for word in ("-p", one))]
-    commands: dict[str, list[Any]] = {"echo": [sys.executable, "-m", "benchmarks.echo"]} if echo else {}
-    for name in ("features", "perception", "controller", "gate", "drift_monitor", "guarantee_monitor"):
-        commands[name] = [script(f"deepdecs_{name}"), *given]
-    for name in (verifier.name for verifier in bundle.policy.verifiers):
-        commands[name] = [script("deepdecs_verifier"), *given, "-p", f"verifier:={name}", "-r", f"__node:={name}"]
-    commands = {only: commands[only]} if only else commands
+    commands = _commands(bundle, layout, given) | ({"echo": [sys.executable, "-m", "benchmarks.echo"]} if echo else {})
     # One thread, as the launch file sets it. The guarantee monitor keeps its tally in ROS_HOME.
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "ROS_HOME": str(folder)}
+    if layout is Layout.RELEASED:
+        environment["PYTHONPATH"] = str(_last_release(folder))
     processes = {name: psutil.Popen(one, env=environment, stderr=subprocess.DEVNULL) for name, one in commands.items()}
     rclpy.init()
     try:

@@ -4,6 +4,7 @@ Frames are stamped at the bundle's rate on a clock of their own, and are sent fa
 work of a real frame, with less rest in between.
 """
 
+import array
 import math
 import time
 
@@ -15,48 +16,47 @@ from nav_msgs.msg import Odometry
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.serialization import serialize_message
 from rosgraph_msgs.msg import Clock
-from sensor_msgs.msg import Image
+from sensor_msgs.msg import LaserScan
 from visualization_msgs.msg import Marker, MarkerArray
 
 from benchmarks.deployment import spin
-from deepdecs_ros.control.records import FAULT_MARK, Decision
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.control.records import Decision
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.robot.odometry import Motion
 from deepdecs_ros.robot.world import World
 
 #: For the nodes. A slow answer must count as slow, and not end in a stop that would look like a quick one.
 PARAMETERS = ("use_sim_time:=true", "data_timeout:=3600.0", "verdict_timeout:=60.0", "decision_timeout:=60.0")
-TOPICS = {PoseArray: "people/poses", MarkerArray: "people/markers"}
+TOPICS = {PoseArray: "people/poses", MarkerArray: "people/markers", LaserScan: "scan"}
 _FRAMES_PER_CLOCK = 100
 _PATIENCE_SECONDS, _STARTING_SECONDS, _REST_SECONDS = 2.0, 120.0, 0.01
 #: People circle the robot within this many metres, so that every one of them gets a row of features.
 _CROWD_RADIUS = 3.4
+_BEAMS, _WALL_METRES, _SHIN_METRES = 1080, 5.0, 0.06
 
 
 class Detector:
-    """A frame's answer is its decision, or with `features_only` its observation."""
+    """A frame's answer is its decision. It starts by sending messages of `kind` until the nodes answer."""
 
-    def __init__(self, world: World, *, features_only: bool = False) -> None:
+    def __init__(self, world: World, kind: type = PoseArray, *, on_wall_clock: bool = False) -> None:
         node, self._executor = rclpy.create_node("detector"), SingleThreadedExecutor()
         self._executor.add_node(node)
-        self._period, self._frames, self._stamp = world.frame_seconds, 0, 0
+        self._period, self._frames, self._stamp, self._on_wall_clock = world.frame_seconds, 0, 0, on_wall_clock
         self._decision: Decision | None = None
         self._answered = 0  # the newest stamp that has had a sound answer
         self._output = (0.0, 0.0)  # the gate's last speed, and when it came
+        self._bare_answers: list[float] = []
+        self._random = np.random.default_rng(0)
         topics = {**TOPICS, Odometry: "odom", Twist: "cmd_vel_in", Clock: "/clock"}
-        self._publishers = {kind: node.create_publisher(kind, topic, 10) for kind, topic in topics.items()}
-        if features_only:
-            node.create_subscription(Image, "observation", self._on_observation, 10)
-        else:
-            node.create_subscription(DiagnosticArray, "decision", self._on_decision, 10)
-            node.create_subscription(Twist, "cmd_vel", self._on_output, 10)
-        while self.frame(PoseArray, 0) is None:
+        self._publishers = {one: node.create_publisher(one, topic, 10) for one, topic in topics.items()}
+        self._bare = {one: node.create_publisher(one, f"bare/{one.__name__}", 10) for one in TOPICS}
+        node.create_subscription(DiagnosticArray, "decision", self._on_decision, 10)
+        node.create_subscription(Twist, "cmd_vel", self._on_output, 10)
+        node.create_subscription(Twist, "bare/cmd_vel", lambda _: self._bare_answers.append(time.perf_counter()), 10)
+        while self.frame(kind, 0) is None:
             if self._frames * _PATIENCE_SECONDS > _STARTING_SECONDS:
                 raise RuntimeError("the nodes did not start")
-
-    def _on_observation(self, message: Image) -> None:
-        if not message.header.frame_id.startswith(FAULT_MARK):
-            self._answered = messages.stamp_of(message)
 
     def _on_decision(self, message: DiagnosticArray) -> None:
         self._decision = messages.decision_from(message)
@@ -70,8 +70,8 @@ class Detector:
     def frame(self, kind: type, people: int, *, new_ids: bool = False, rest: float = 0.0) -> float | None:
         """When the detections were sent, or None if they got no sound answer."""
         self._frames += 1
-        self._stamp = round(self._frames * self._period * 1e9)
-        if self._frames % _FRAMES_PER_CLOCK == 0:
+        self._stamp = time.time_ns() if self._on_wall_clock else round(self._frames * self._period * 1e9)
+        if not self._on_wall_clock and self._frames % _FRAMES_PER_CLOCK == 0:
             self._publishers[Clock].publish(Clock(clock=messages.time_message(self._stamp)))
         self._publishers[Odometry].publish(messages.odometry_message(Motion(self._stamp, 0j, 0.0), "odom", "base_link"))
         # Making and serialising the message is the detector's work, and is not timed.
@@ -80,6 +80,26 @@ class Detector:
         sent_at = time.perf_counter()
         self._publishers[kind].publish(content)
         return sent_at if spin(self._executor, _PATIENCE_SECONDS, lambda: self._answered == self._stamp) else None
+
+    def stream(self, kind: type, people: int, seconds: float) -> None:
+        """Frames and commands at the sensor's rate. Nearly all must be answered, or the nodes would have it easy."""
+        began, count, answered = time.perf_counter(), round(seconds / self._period), 0
+        for number in range(1, count + 1):
+            self._publishers[Twist].publish(Twist(linear=Vector3(x=0.5)))
+            answered += self.frame(kind, people) is not None
+            spin(self._executor, began + number * self._period - time.perf_counter())
+        if answered < 0.9 * count:
+            raise RuntimeError(f"only {answered} of {count} frames were answered: {self._decision}")
+
+    def seconds_for_bare_node(self, kind: type, people: int) -> float:
+        """From the same detections to the answer of a node that does nothing with them."""
+        content = serialize_message(self._detections(kind, people, first_id=0))
+        spin(self._executor, _REST_SECONDS)
+        self._bare_answers.clear()
+        sent_at = time.perf_counter()
+        self._bare[kind].publish(content)
+        answered = spin(self._executor, _PATIENCE_SECONDS, lambda: self._bare_answers)
+        return self._bare_answers[0] - sent_at if answered else math.inf
 
     def seconds_to_stop(self, kind: type, people: int) -> float:
         """From detections to the gate's zero. The policy must say go and wait by turns."""
@@ -101,12 +121,14 @@ class Detector:
                 return True
         return False
 
-    def _detections(self, kind: type, people: int, first_id: int) -> PoseArray | MarkerArray:
+    def _detections(self, kind: type, people: int, first_id: int) -> PoseArray | MarkerArray | LaserScan:
         """A sunflower of people that turns slowly, in the robot's own frame."""
         numbers = np.arange(people)
         angles = numbers * math.pi * (3 - math.sqrt(5)) + 0.3 * self._frames * self._period
         places = _CROWD_RADIUS * np.sqrt((numbers + 0.5) / max(people, 1)) * np.exp(1j * angles)
         header, poses = messages.header(self._stamp, "base_link"), [Pose() for _ in numbers]
+        if kind is LaserScan:
+            return self._scan(np.concatenate([places + 0.1, places - 0.1]))
         for pose, place in zip(poses, places.tolist(), strict=True):
             pose.position.x, pose.position.y = place.real, place.imag
         if kind is PoseArray:
@@ -114,3 +136,13 @@ class Detector:
         shape = Marker.CYLINDER
         markers = [Marker(header=header, id=first_id + n, type=shape, pose=pose) for n, pose in enumerate(poses)]
         return MarkerArray(markers=markers)
+
+    def _scan(self, shins: Array) -> LaserScan:
+        """In a round room."""
+        step = math.tau / _BEAMS
+        along = shins / np.exp(1j * step * np.arange(_BEAMS))[:, None]  # (beams, shins), with each beam as the x axis
+        is_hit = (np.abs(along.imag) < _SHIN_METRES) & (along.real > 0)
+        ranges = np.where(is_hit, along.real, np.inf).min(axis=1, initial=_WALL_METRES)
+        scan = LaserScan(header=messages.header(self._stamp, "base_link"), angle_increment=step, range_max=8.0)
+        scan.angle_max, scan.ranges = math.tau - step, array.array("f", self._random.normal(ranges, 0.01))
+        return scan

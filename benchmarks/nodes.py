@@ -1,4 +1,4 @@
-"""Latency of the nodes, each in a process of its own."""
+"""Latency of the nodes, beside that of a bare rclpy node."""
 
 import math
 import time
@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
+from geometry_msgs.msg import PoseArray
 from rclpy.executors import SingleThreadedExecutor
-from sensor_msgs.msg import Image
+from sensor_msgs.msg import Image, LaserScan
+from visualization_msgs.msg import MarkerArray
 
-from benchmarks.deployment import demo_by_turns, deployed, spin, with_short_holds
-from benchmarks.detector import PARAMETERS, TOPICS, Detector
+from benchmarks.deployment import by_turns, demo_bundle, deployed, spin, with_short_holds
+from benchmarks.detector import PARAMETERS, Detector
 from benchmarks.workbench import ROOT, Figure
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.nodes import messages
@@ -21,7 +23,7 @@ from deepdecs_ros.worlds.paper.encounters import draw_encounters
 
 _PAPER_BUNDLE = ROOT / "test" / "format1" / "out" / "controller.bundle"
 _ROUNDS, _OBSERVATIONS_PER_ROUND = 6, 500
-_CROWDS, _STOPS_PER_ROUND, _WARMING_STOPS = (1, 50), 100, 8
+_STOPS, _WARMING_STOPS, _MOST_RATIO = 500, 20, 3
 
 
 class _Exchange:
@@ -63,27 +65,26 @@ def observation_latency(folder: Path) -> Iterator[Figure]:
     yield Figure("the same: p99", f"{tail:.1f} ms; bare {bare_tail:.1f} ms", "10 ms", tail < 10)
 
 
-def crowd_latency(folder: Path) -> Iterator[Figure]:
-    """From a detector's message to the zero velocity that it causes. Poses are associated, and markers have ids."""
-    bundle = demo_by_turns()
+def stop_latency(bundle: Bundle, folder: Path, kind: type, people: int, stops: int = _STOPS) -> Iterator[Figure]:
+    """From a sensor's message to the zero velocity that it causes, in turns with the bare node."""
     assert bundle.world
-    with deployed(bundle, folder, *PARAMETERS):
-        detector = Detector(bundle.world)
+    with deployed(bundle, folder, *PARAMETERS, echo=True):
+        detector = Detector(bundle.world, kind)
+        pair = (detector.seconds_to_stop, detector.seconds_for_bare_node)
+        seconds = [[one(kind, people) for one in pair] for _ in range(_WARMING_STOPS + stops)]
+    figures = np.percentile(seconds[_WARMING_STOPS:], [50, 99], axis=0, method="higher") * 1e3
+    for name, (ours, bare) in zip(("median", "p99"), figures, strict=True):
+        measured = f"{ours:.1f} ms, {ours / bare:.1f} × a bare node ({bare:.1f} ms)"
+        work = f"`{kind.__name__}` of {people} people to zero velocity: {name}"
+        yield Figure(work, measured, f"{_MOST_RATIO} ×", ours <= _MOST_RATIO * bare)
 
-        def stops(kind: type, people: int) -> list[float]:
-            """The first are left out, while the tracker still remembers the crowd before."""
-            seconds = [detector.seconds_to_stop(kind, people) for _ in range(_WARMING_STOPS + _STOPS_PER_ROUND)]
-            return seconds[_WARMING_STOPS:]
 
-        for kind in TOPICS:
-            # (round, crowd, stop)
-            seconds = [[stops(kind, people) for people in _CROWDS] for _ in range(_ROUNDS)]
-            (alone, crowded), (_, tail) = np.percentile(seconds, [50, 99], axis=(0, 2), method="higher") * 1e3
-            work = f"`{kind.__name__}` of {_CROWDS[1]} people to the gate's output"
-            measured = f"{crowded:.1f} ms, {crowded / alone:.2f} × that of one person ({alone:.1f} ms)"
-            yield Figure(f"{work}: median", measured, "2 ×", crowded <= 2 * alone)
-            measured = f"{tail:.1f} ms, {tail / alone:.1f} × the median of one person"
-            yield Figure("the same: p99", measured, "20 ms", tail <= 20)
+def crowd_latency(folder: Path) -> Iterator[Figure]:
+    """Markers have ids, poses are associated, and a scan of 1,080 beams is searched for legs."""
+    demo = demo_bundle()
+    yield from stop_latency(by_turns(demo, ids=True), folder, MarkerArray, 50)
+    yield from stop_latency(by_turns(demo, ids=False), folder, PoseArray, 50)
+    yield from stop_latency(by_turns(demo, ids=False, scan=3.0), folder, LaserScan, 10)
 
 
 BENCHMARKS = (crowd_latency, observation_latency)

@@ -1,0 +1,101 @@
+"""What a deployment costs a robot's computer, and whether one process decides as eight do."""
+
+import subprocess
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+import rclpy
+from diagnostic_msgs.msg import DiagnosticArray
+from geometry_msgs.msg import PoseArray
+from rclpy.executors import SingleThreadedExecutor
+
+from benchmarks.deployment import STORED_CROWD, Layout, demo_bundle, deployed, spin
+from benchmarks.detector import Detector
+from benchmarks.workbench import ROOT, Figure, script
+from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.nodes import messages
+
+_SECONDS, _PEOPLE = 15.0, 10
+_MOST_MEGABYTES = 170
+_PAPER_BUNDLE = ROOT / "test" / "format1" / "out" / "controller.bundle"
+_LOCK_STEP = ("use_sim_time:=true", "data_timeout:=60.0", "verdict_timeout:=60.0", "decision_timeout:=60.0")
+
+
+class Load(NamedTuple):
+    idle: float  # per cent of a core
+    busy: float
+    megabytes: float  # proportional set size
+
+
+def _cpu_seconds(processes: dict[str, psutil.Popen]) -> float:
+    return sum(sum(process.cpu_times()[:2]) for process in processes.values())
+
+
+def load_of(bundle: Bundle, folder: Path, layout: Layout, kind: type = PoseArray) -> Load:
+    """On the wall clock: with odometry, people and commands at the sensor's rate, and then with no input."""
+    assert bundle.world
+    with deployed(bundle, folder, layout=layout) as processes:
+        detector, shares = Detector(bundle.world, kind, on_wall_clock=True), []
+        for work in (lambda seconds: detector.stream(kind, _PEOPLE, seconds), time.sleep):
+            work(2.0)
+            used, began = _cpu_seconds(processes), time.perf_counter()
+            work(_SECONDS)
+            shares.append(100 * (_cpu_seconds(processes) - used) / (time.perf_counter() - began))
+        return Load(shares[1], shares[0], sum(one.memory_full_info().pss for one in processes.values()) / 1e6)
+
+
+def _against(name: str, load: Load, released: Load) -> Iterator[Figure]:
+    measured = f"{load.megabytes:.0f} MB; released {released.megabytes:.0f} MB"
+    yield Figure(f"{name}: memory, as PSS", measured, f"{_MOST_MEGABYTES} MB", load.megabytes <= _MOST_MEGABYTES)
+    for work, ours, theirs in (("no input", load.idle, released.idle), ("10 people", load.busy, released.busy)):
+        measured = f"{ours:.1f} % of a core, {ours / theirs:.2f} × released ({theirs:.1f} %)"
+        yield Figure(f"{name}: CPU with {work}", measured, "0.33 ×", ours <= theirs / 3)
+
+
+def load(folder: Path) -> Iterator[Figure]:
+    """The baseline is always the ideal robot's, since the last release can run no other."""
+    stored = Bundle.load(STORED_CROWD)
+    released = load_of(stored, folder, Layout.RELEASED)
+    yield from _against("the ideal robot", load_of(stored, folder, Layout.COMPOSED), released)
+    yield from _against("the demo's robot", load_of(demo_bundle(), folder, Layout.COMPOSED), released)
+
+
+def draws(bundle: Bundle, folder: Path, layout: Layout, legs: int) -> list[tuple[object, ...]]:
+    """Each draw's situation and action, as the simulation node drives the nodes in lock-step."""
+    found: dict[int, tuple[object, ...]] = {}
+
+    def on_decision(message: DiagnosticArray) -> None:
+        decision = messages.decision_from(message)
+        if (basis := decision.basis) and not decision.fault:
+            found[basis.number] = (basis.predicted, basis.grades, decision.action)
+
+    with deployed(bundle, folder, *_LOCK_STEP, layout=layout):
+        node, executor = rclpy.create_node("listener"), SingleThreadedExecutor()
+        executor.add_node(node)
+        heard = node.create_subscription(DiagnosticArray, "decision", on_decision, 10_000)
+        spin(executor, 60, heard.get_publisher_count)
+        settings = ["-p", f"bundle:={folder / 'benchmark.bundle'}", "-p", f"legs:={legs}"]
+        simulation = subprocess.Popen(
+            [script("deepdecs_simulation"), "--ros-args", *settings], stderr=subprocess.DEVNULL
+        )
+        while simulation.poll() is None:
+            spin(executor, 0.5)
+    return [found[number] for number in sorted(found)]
+
+
+def compare_draws(name: str, bundle: Bundle, folder: Path, legs: int) -> Figure:
+    composed, separate = (draws(bundle, folder, layout, legs) for layout in (Layout.COMPOSED, Layout.SEPARATE))
+    same = sum(one == other for one, other in zip(composed, separate, strict=False))
+    measured = f"{same:,} of {max(len(composed), len(separate)):,}"
+    return Figure(f"{name}, {legs:,} legs: looks decided alike", measured, "all", composed == separate != [])
+
+
+def same_decisions(folder: Path) -> Iterator[Figure]:
+    yield compare_draws("the paper's robot", Bundle.load(_PAPER_BUNDLE), folder, 1000)
+    yield compare_draws("the demo's robot", demo_bundle(), folder, 1000)
+
+
+BENCHMARKS = (load, same_decisions)
