@@ -120,7 +120,7 @@ def simulate_site(
 ) -> tuple[Verdict, Any]:
     """Likewise for a site's first `legs` legs. It also gives the player's `record`."""
     path, given = str(bundle), changes.given if changes else {}
-    settings = {name: value if value is True else float(value) for name, value in given.items()}
+    settings: dict[str, Any] = {name: value if value is True else float(value) for name, value in given.items()}
     with Composition() as composition:
         simulation = composition.add(functools.partial(SimulationNode, site=site), bundle=path, legs=legs, **settings)
         composition.add_robot_nodes(bundle, site.seed[0] + 1, gate=simulation.player.is_driven)

@@ -62,6 +62,7 @@ class CrowdPlayer(Player):
 
         self._stamp, self._period = 0, round(world.frame_seconds * 1e9)
         self._timeout, self._ticks = _FIRST_TIMEOUT_SECONDS, 0
+        self._is_opening, self._awaited = True, _Awaited.DECISION
         self._status: GateStatus | None = None
         self._answer: Twist | None = None  # the newest on cmd_vel since the last wish
         self._answered_before = 0  # the gate's count at that wish

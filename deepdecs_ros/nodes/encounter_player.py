@@ -23,7 +23,7 @@ class EncounterPlayer(Player):
         self.pace: Any = (RealTime if self.real_time else LockStep)(node.setting("seed"))
         self._obstacle = node.advertise(Odometry, "obstacle/odom")
         if self.real_time:
-            node.every(self.pace.STEP_SECONDS / node.setting("speed"), self._step)
+            node.every(RealTime.STEP_SECONDS / node.setting("speed"), self._step)
 
     @property
     def legs_done(self) -> int:

@@ -152,7 +152,7 @@ class Tour:
         """Whether everyone keeps out of the range of every point of the leg. It errs towards no."""
         start, end = order.ready - WARM_UP_SECONDS - self.world.frame_seconds, order.ready + seconds
         near = max(self.world.sensor.range, self.world.reach, self._surroundings.manners.notice) + _STRAYING
-        for person in np.flatnonzero((self._tracks.first <= end) & (self._tracks.last >= start)):
+        for person in np.flatnonzero((self._tracks.first <= end) & (self._tracks.last >= start)).tolist():
             times, places = self._tracks.path(person)
             moments = np.concatenate([[start], times[(start < times) & (times < end)], [end]])
             corners = np.interp(moments, times, places)
