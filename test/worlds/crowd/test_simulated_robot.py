@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 
+from deepdecs.worlds.crowd.braking import engine, runs
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.robot.changes import Changes
 from deepdecs_ros.robot.world import Sensor, World
@@ -137,6 +138,16 @@ def test_people_who_react_step_aside_and_still_arrive_on_time():
         trip.play()
     assert not trip.log.touched
     assert abs(trip.people[0] - FAR - (8 + 0.1j - (trip.seconds + 2))) < 0.05
+
+
+def test_it_finds_the_contacts_that_the_bulk_engine_finds():
+    site = Site.of_whole(WORLD, wanderers(2, people=400), [0])
+    legs = site.legs(25)
+    own = Tour(WORLD, site.tracks, legs, [0], Changes()).never_wait().outcomes()
+    in_bulk = runs.drive(site, legs, engine.never_waiting).outcomes
+    assert own.touched.tolist() == in_bulk.touched.tolist() and own.touched.sum() > 5
+    assert own.impact == pytest.approx(in_bulk.impact, abs=0.03)
+    assert own.seconds == pytest.approx(in_bulk.seconds, abs=0.01)
 
 
 def test_skipping_the_legs_that_meet_nobody_changes_nothing():
