@@ -33,6 +33,7 @@ from deepdecs_ros.errors import InputError
 # Exact numbers grow with the fill-in, and with every bounded step. Up to these sizes they are used from the start...
 _EXACT_TRANSITIONS = 10_000
 _EXACT_STEPS = 200
+_EXACT_READING = 10**7  # states times the model's characters: Storm works out every expression in every state
 # ...and up to these, when floating point cannot tell. The work of a bound is the transitions times its square.
 _MAX_EXACT_TRANSITIONS = 1_000_000
 _MAX_EXACT_WORK = 10**10
@@ -145,6 +146,7 @@ class _Instance:
             raise InputError(NO_VALUE_CAUSE)
         steps, transitions = largest_step_bound(formula), self.rounded.chain.transitions
         cheap = steps <= _EXACT_STEPS and transitions * max(1, steps // 10) <= _EXACT_TRANSITIONS
+        cheap &= self.rounded.chain.size * len(self._program.source.text) <= _EXACT_READING
         if not (cheap and self._exact):
             with contextlib.suppress(NeedsExact):
                 return self.rounded.at_the_start(formula)
