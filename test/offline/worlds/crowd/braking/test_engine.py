@@ -1,0 +1,133 @@
+import numpy as np
+import pytest
+
+from deepdecs.study.sections.world import WorldPlan
+from deepdecs.worlds.crowd.braking.engine import Choice, never_waiting
+from deepdecs.worlds.crowd.braking.runs import drive
+from deepdecs.worlds.crowd.braking.truth import harms_by_look
+from deepdecs_ros.people.following import DetectionFollower
+from deepdecs_ros.people.tracks import Tracks
+from deepdecs_ros.robot.scenes import Points, Stances
+from deepdecs_ros.robot.way_ahead import Command
+from deepdecs_ros.worlds.crowd.braking.features import feature_rows
+from deepdecs_ros.worlds.crowd.braking.harm import true_classes
+from deepdecs_ros.worlds.crowd.braking.observer import BrakingObserver
+from deepdecs_ros.worlds.crowd.braking.plans import GO, SLOW, STOP, shares_of
+from deepdecs_ros.worlds.crowd.files import read_clean_tracks
+from deepdecs_ros.worlds.crowd.legs import Area, Legs
+from deepdecs_ros.worlds.crowd.site import Site
+
+ROBOT = {
+    "speed": 1,
+    "radius": 0.3,
+    "agent_radius": 0.3,
+    "leg": 4,
+    "latency": 0.2,
+    "acceleration": 0.5,
+    "deceleration": 1,
+}
+WORLD = WorldPlan.model_validate({**ROBOT, "patience": 5}).settings
+
+
+def one_leg(people, driver=never_waiting, world=WORLD):
+    """Along x from the origin, ready at 0 s. Each person is (place at 0 s, velocity, since when)."""
+    times = np.array([[since, 30] for *_, since in people], dtype=float)
+    places = np.array([place + velocity * row for (place, velocity, _), row in zip(people, times, strict=True)])
+    tracks = Tracks.of(times.ravel(), np.repeat(range(len(people)), 2), places.ravel())
+    site = Site(world, tracks, Area(0, 0, 1, 1), np.array([[0.0, 1e-9]]), [0])
+    zero = np.zeros(1, dtype=int)
+    legs = site.legs(1) if world.routes else Legs(zero, zero + 0j, zero + 4 + 0j, zero)
+    return drive(site, legs, driver, keep_looks=True)
+
+
+FAR = (50j, 0, -5)
+
+
+def test_an_empty_leg_takes_the_latency_the_ramp_and_the_rest():
+    outcomes = one_leg([FAR]).outcomes
+    assert (outcomes.seconds[0], outcomes.seconds_alone[0]) == pytest.approx((0.2 + 2 + 3, 5.2))
+    assert not (outcomes.touched[0] or outcomes.stops[0] or outcomes.given_up[0])
+
+
+@pytest.mark.parametrize(
+    ("person", "impact"),
+    [
+        pytest.param((3, 0, -5), 1.0, id="head on"),
+        pytest.param((3 + 0.48j, 0, -5), 0.6, id="glancing"),
+        pytest.param((0.85, 0, -5), 0.5, id="while speeding up"),
+        pytest.param((-4, 2, -5), 0.0, id="from behind"),
+        pytest.param((2.3, 0, 3.15), 0.0, id="appears within reach"),
+    ],
+)
+def test_the_impact_is_the_robots_speed_towards_the_person_as_the_contact_begins(person, impact):
+    outcomes = one_leg([person]).outcomes
+    assert (outcomes.touched[0], outcomes.impact[0]) == (True, pytest.approx(impact, abs=0.01))
+
+
+def test_a_contact_after_the_legs_end_does_not_count():
+    assert [one_leg([(x, 0, -5)]).outcomes.touched[0] for x in (4.59, 4.61)] == [True, False]
+
+
+def test_a_robot_that_is_told_to_stop_rolls_on_and_gives_up_after_its_patience():
+    outcomes = one_leg([FAR], lambda view: Choice(1.0 * (view.times < 2.9))).outcomes
+    assert (outcomes.metres[0], outcomes.seconds[0]) == pytest.approx((1.8 + 0.7, 3 + 5))
+    assert (outcomes.stops[0], outcomes.given_up[0]) == (1, True)
+
+
+def test_a_route_is_driven_along_its_curve_at_its_own_speed():
+    route = {"from": [0, 0], "via": [[4, 0]], "to": [4, 4], "speed": 0.5}
+    world = WorldPlan.model_validate({**ROBOT, "routes": [route]}).settings
+    on_the_chord, on_the_curve = (one_leg([(place, 0, -5)], world=world).outcomes for place in (2 + 2j, 4 + 3j))
+    assert (on_the_chord.touched[0], on_the_curve.impact[0]) == (False, pytest.approx(0.5))
+    assert on_the_chord.seconds[0] == pytest.approx(0.2 + 0.5 + (6 + np.pi / 2) / 0.5, abs=0.1)
+
+
+def classes_on_the_way(person):
+    """Of a robot that does as the true class says, and so touches nobody."""
+
+    def decide(view):
+        true = true_classes(harms_by_look(view))
+        return Choice(shares_of(WORLD)[true], {"true": true})
+
+    run = one_leg([person], decide)
+    assert not run.outcomes.touched[0]
+    return run.looks["true"].tolist()
+
+
+def test_on_the_way_to_someone_who_stands_the_class_goes_from_go_through_slow_to_stop():
+    assert list(dict.fromkeys(classes_on_the_way((3.5, 0, -5)))) == [GO, SLOW, STOP]
+
+
+def test_with_someone_coming_up_behind_the_class_stays_go():
+    assert set(classes_on_the_way((-2.2, 1, -5))) == {GO}
+
+
+def test_the_robots_own_observer_gives_the_rows_that_the_study_counted():
+    people, seen = [(3 + 3j, -1j, -5), (2 - 0.9j, 0, -5), (6, -1.2, -5)], []
+
+    def decide(view):
+        seen.append((view, feature_rows(view.world, view.people, view.ways, view.pace)))
+        return Choice(np.array([[1, 0.4, 0, 1, 1][len(seen) % 5]], dtype=float))
+
+    world = WorldPlan.model_validate({**ROBOT, "look": 0.1}).settings
+    one_leg(people, decide, world)
+    observer, ahead = BrakingObserver(world, DetectionFollower(world)), Command(1 + 0j, 0.0)
+
+    def observe(time, position, speed, order):
+        places = np.array([place + velocity * time for place, velocity, _ in people])
+        robot, found = Stances(np.array([position]), np.ones(1, dtype=complex)), Points(np.zeros(3, dtype=int), places)
+        return observer.observe(0.1, robot, complex(speed), found, ahead, complex(order)).observation
+
+    for frame in range(-20, 0):
+        observe(frame / 10, 0j, 0, 0)
+    for view, rows in seen[:40]:
+        observation = observe(view.times[0], view.ways.origins[0], view.pace.speeds[0], view.pace.orders[0, 0])
+        assert observation[1:] == pytest.approx(np.column_stack([rows.features, rows.plans]), abs=1e-4)
+    assert sum(len(rows.plans) for _, rows in seen[:40]) > 200
+
+
+def test_never_waiting_on_eth_gives_the_published_figures(shared):
+    site = Site.of_whole(WORLD, read_clean_tracks(shared / "cases" / "crowd" / "eth.csv"), [0])
+    sums = drive(site, site.legs(6000), never_waiting).block_sums()
+    found = [sums.rate(quantity).value for quantity in ("at_fault", "hard", "any_contact")]
+    assert found == pytest.approx([0.158, 0.114, 0.253], abs=0.02)
