@@ -1,6 +1,5 @@
 """The stages from a study to its bundle. Each first brings the stages before it up to date."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from pathlib import Path
@@ -58,6 +57,7 @@ class Stages:
         if not (plan and plan.train):
             return None
         training, world = plan.train, self.world
+        study = study.model_copy(update={"classes": world.network_classes})
         return self.run(
             "train", lambda: network.train(study, plan, training, world.training_set()), after=world.data_for("train")
         )
@@ -75,7 +75,7 @@ class Stages:
 
     @functools.cached_property
     def _design(self) -> Design:
-        return dataclasses.replace(modelling.design_of(self.study, self.evidence), own_search=self.world.own_search())
+        return self.world.adapted(modelling.design_of(self.study, self.evidence))
 
     @functools.cached_property
     def synthesised(self) -> str:

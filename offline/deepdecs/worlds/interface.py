@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 
-from deepdecs.design.design import OwnSearch
+from deepdecs.design.design import Design
 from deepdecs.files.datasets import Dataset
 from deepdecs.files.tracks.options import TrackOptions
 from deepdecs.pipeline.bundling import Picked
@@ -90,9 +90,14 @@ class StudyWorld(ABC):
     def quantify(self) -> Files:
         """Fit the verifiers and count the network's errors. `perception.evidence_files` gives the files."""
 
-    def own_search(self) -> OwnSearch | None:
-        """What takes the place of the search over all controllers, such as one over a list of candidates."""
-        return None
+    @property
+    def network_classes(self) -> list[str]:
+        """What the network's own outputs stand for."""
+        return self.study.classes
+
+    def adapted(self, design: Design) -> Design:
+        """The study's design as this world searches it, such as with an `own_search` over a list of candidates."""
+        return design
 
     @abstractmethod
     def bundle(self, picked: Picked) -> Bundle:

@@ -59,9 +59,13 @@ class BeltWorld(GenericWorld, SimulatedWorld):
     kind = BeltKind
     size_within_a_run = 100_000
 
-    def own_search(self):
+    def adapted(self, design):
         """This belt's diverter can take every part, every other one, or none."""
-        return lambda design, *_: dataclasses.replace(design, own_search=None).front(SearchOptions(grid=0.5))
+
+        def on_a_grid(one, *_):
+            return dataclasses.replace(one, own_search=None).front(SearchOptions(grid=0.5))
+
+        return dataclasses.replace(design, own_search=on_a_grid)
 
     def validation_size(self, *, journeys, legs):
         return legs or self.size_within_a_run
