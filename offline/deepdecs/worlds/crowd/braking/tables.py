@@ -1,0 +1,40 @@
+"""The tables among which synthesis chooses: those that are never more timid when surer of go, nor bolder otherwise.
+
+All situations (k̂, v) stand in one row, from the surest go, through the unsure ones and slow, to the surest stop. A
+table goes up to one place in that row, slows down up to another, and stops beyond it. It may change its action only
+before a situation that was seen often enough, so a thin one always does as its neighbour does.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from deepdecs.quantify.contexts import THIN
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.perception.outcomes import outcome_values
+from deepdecs_ros.worlds.crowd.braking.plans import GO, STOP
+
+
+def boldness_ranks(grades: Sequence[int]) -> Array:
+    """(predicted class, outcome): each situation's place in the row. The first verifier's grade weighs the most."""
+    count = math.prod(grades)
+    sureness = np.argsort(sorted(range(count), key=lambda outcome: tuple(outcome_values(outcome, grades))))
+    return np.array([count - 1 - sureness if one == GO else one * count + sureness for one in range(STOP + 1)])
+
+
+def thin_situations(counts: Array) -> Array:
+    """(predicted class, outcome), from the confusion counts (outcomes, true class, predicted class)."""
+    return np.asarray(counts.sum(axis=1).T < THIN)
+
+
+def monotone_tables(counts: Array, grades: Sequence[int]) -> list[Array]:
+    """Each is (predicted class, outcome) of actions. Those that stray least from the predicted class come first."""
+    ranks, thin = boldness_ranks(grades), thin_situations(counts)
+    cuts = [ranks.size]
+    for of_class, is_thin in zip(ranks, thin, strict=True):
+        cuts += [of_class.min(), *np.sort(of_class[~is_thin])[1:]]
+    pairs = itertools.combinations_with_replacement(sorted(set(cuts) - {0}), 2)  # the surest go always goes
+    tables = [(ranks >= slow_from).astype(int) + (ranks >= stop_from) for slow_from, stop_from in pairs]
+    return sorted(tables, key=lambda table: np.abs(table.T - np.arange(STOP + 1)).sum())
