@@ -1,0 +1,155 @@
+"""Counting, on runs through a crowd, all that the model needs to know of it.
+
+The front is found on counts from many tables at once, between reckless and timid, so that every action is tried in
+every situation. The prediction for the picked table is counted again on that table's own runs.
+
+A robot that brakes pays late for a choice: the contact comes, and the time is lost, some looks afterwards. A Markov
+chain would forget the cause by then. So each is put down to the look that caused it, which leaves a leg's sum as it is.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from deepdecs.quantify.evidence import Evidence
+from deepdecs.quantify.looks import Looks, Readings, measure_evidence
+from deepdecs.study.schema import Study
+from deepdecs.worlds.crowd.braking.drivers import perceive
+from deepdecs.worlds.crowd.braking.engine import Choice, Driver, View
+from deepdecs.worlds.crowd.braking.runs import Run
+from deepdecs.worlds.crowd.braking.tables import boldness_ranks
+from deepdecs.worlds.crowd.braking.truth import harms_by_look
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.control.policy import Grading
+from deepdecs_ros.errors import InputError, suggest
+from deepdecs_ros.perception.plan_perceiver import PlanPerceiver
+from deepdecs_ros.worlds.crowd.braking.harm import least_harms
+from deepdecs_ros.worlds.crowd.braking.plans import GO, SLOW, STOP, shares_of
+from deepdecs_ros.worlds.crowd.outcomes import AT_FAULT_SPEED, HARD_SPEED
+
+_ACTIONS = {"go": GO, "slow": SLOW, "stop": STOP}
+#: The model's z before the first look. After it, z is the last action.
+_READY = 3
+_NEVER_WAITING_SHARE = 0.1
+#: Braking and speeding up again lose about as much time as this many more looks at the lower speed.
+_BRAKING_LOOKS = 2.0
+
+
+def explorer(perceiver: PlanPerceiver, legs: int, random: np.random.Generator) -> Driver:
+    """Each leg has a table of its own: the ranks from which it slows down, and from which it stops."""
+    ranks = boldness_ranks(perceiver.grades)
+    cuts = np.sort(random.integers(1, ranks.size + 1, (legs, 2)), axis=1)
+    cuts[random.random(legs) < _NEVER_WAITING_SHARE] = ranks.size
+
+    def decide(view: View) -> Choice:
+        predicted, outcome, _ = perceive(perceiver, view)
+        actions = (ranks[predicted, outcome, None] >= cuts[view.legs]).sum(axis=1)
+        return Choice(shares_of(view.world)[actions], {"predicted": predicted, "outcome": outcome})
+
+    return decide
+
+
+def with_hindsight(driver: Driver) -> Driver:
+    """It also notes each look's `true` class, its `action`, and whether another action would have been `safer`."""
+
+    def decide(view: View) -> Choice:
+        shares, notes = driver(view)
+        harms = least_harms(harms_by_look(view))  # (looks, actions)
+        actions = np.abs(shares[:, None] - shares_of(view.world)).argmin(axis=1)
+        safer = harms.min(axis=1) < harms[np.arange(len(actions)), actions]
+        found = {"true": harms.argmin(axis=1).astype(np.int8), "action": actions.astype(np.int8), "safer": safer}
+        return Choice(shares, {**notes, **found})
+
+    return decide
+
+
+def count_runs(study: Study, runs: Sequence[Run], never_waiting: Sequence[Run], verifiers: list[Grading]) -> Evidence:
+    """`runs` were driven `with_hindsight`, and `never_waiting` over the same legs. Blocks of time are the groups."""
+
+    def joined(of_run: Callable[[Run], Array]) -> Array:
+        return np.concatenate([of_run(run) for run in runs])
+
+    true, predicted, outcome, action = (
+        joined(lambda run, name=name: run.looks[name]) for name in ("true", "predicted", "outcome", "action")
+    )
+    is_first = joined(lambda run: np.diff(run.looks["leg"], prepend=-1) > 0)
+    blocks_before = dict(zip(runs, np.cumsum([0, *(len(run.site.blocks) for run in runs)]), strict=False))
+    groups = joined(lambda run: run.legs.blocks[run.looks["leg"]] + blocks_before[run])
+    state = dict.fromkeys(_context_variables(study), np.where(is_first, _READY, np.roll(action, 1)))
+    looks = Looks(true, predicted, outcome, groups, state, np.where(is_first, -1, np.arange(len(true)) - 1))
+
+    everywhere, touched = np.arange(len(true)), np.concatenate([run.outcomes.touched for run in never_waiting])
+    quantities = {f"class_{name}": Readings(true == number, everywhere, 0, 1) for name, number in _ACTIONS.items()}
+    quantities["any_contact_never_waiting"] = Readings(touched, np.flatnonzero(is_first), 0, 1)
+    for consequence, of_run in _CONSEQUENCES.items():
+        values = joined(of_run)
+        highest = 1.0 if values.dtype == bool else max(float(values.max()), 1e-3)
+        for name, number in _ACTIONS.items():
+            taken = np.flatnonzero(action == number)
+            quantities[f"{consequence}_{name}"] = Readings(values[taken], taken, 0, highest, by_situation=True)
+
+    readings = {}
+    for constant, entry in study.model.measured.items():
+        if entry.quantity not in quantities:
+            cure = suggest(entry.quantity or "", quantities)
+            raise InputError(f"model.measured.{constant}: a crowd has no quantity '{entry.quantity or ''}'{cure}")
+        readings[constant] = quantities[entry.quantity]
+    return measure_evidence(looks, verifiers, len(study.classes), study.data.context, readings)
+
+
+def _context_variables(study: Study) -> list[str]:
+    columns = study.data.context.variables if study.data.context else {}
+    for name in set(columns.values()) - {"z"}:
+        raise InputError(f"data.context: a robot that brakes has the column z, and no '{name}'")
+    return list(columns)
+
+
+def _blamed(run: Run, least_impact: float) -> Array:
+    """(looks,): those to which a leg's first contact above this impact is put down.
+
+    That is the last look within the horizon at which another action would have been safer, or else the contact's own.
+    """
+    world, looks, contacts = run.site.world, run.looks, run.contacts
+    counted, first_times = contacts.impacts > least_impact, np.full(run.legs.count, np.inf)
+    np.minimum.at(first_times, contacts.legs[counted], contacts.times[counted])
+    legs = np.flatnonzero(np.isfinite(first_times))
+    first_look, last_look = np.searchsorted(looks["leg"], legs), np.searchsorted(looks["leg"], legs, "right") - 1
+    since_ready = first_times[legs] - looks["time"][first_look]
+    own = np.minimum(first_look + np.floor(since_ready / world.look + 1e-6).astype(int), last_look)
+
+    numbers = np.arange(len(looks["leg"]))
+    mistake = np.maximum.accumulate(np.where(looks["safer"], numbers, -1))[own]
+    is_the_cause = mistake >= np.maximum(first_look, own - math.ceil(world.horizon / world.look))
+    return np.isin(numbers, np.where(is_the_cause, mistake, own))
+
+
+def _extra_time(run: Run) -> Array:
+    """(looks,): each leg's loss, as a share of the mean leg's time, shared out among the looks that held it back."""
+    legs, shares = run.looks["leg"], run.looks["share"]
+    before = np.where(np.diff(legs, prepend=-1) > 0, 1, np.roll(shares, 1))
+    weights = 1 - shares + _BRAKING_LOOKS * np.maximum(before - shares, 0)
+    lost = np.maximum(run.outcomes.seconds - run.outcomes.seconds_alone, 0) / run.outcomes.seconds_alone.mean()
+    return _shared_out(lost, legs, weights)
+
+
+def _stops(run: Run) -> Array:
+    """(looks,): each leg's stops for each 100 m of the mean leg, shared out among the looks that began to stop."""
+    legs, stopping = run.looks["leg"], run.looks["action"] == STOP
+    begins = stopping & ~(np.roll(stopping, 1) & (np.diff(legs, prepend=-1) == 0))
+    return _shared_out(100 * run.outcomes.stops / run.outcomes.metres.mean(), legs, begins)
+
+
+def _shared_out(amounts: Array, legs: Array, weights: Array) -> Array:
+    return np.asarray((amounts / np.maximum(np.bincount(legs, weights), 1e-12))[legs] * weights, dtype=np.float32)
+
+
+#: What comes of each look of a run, as (looks,).
+_CONSEQUENCES: dict[str, Callable[[Run], Array]] = {
+    "ending": lambda run: np.diff(run.looks["leg"], append=-1) != 0,
+    "at_fault": lambda run: _blamed(run, AT_FAULT_SPEED),
+    "hard": lambda run: _blamed(run, HARD_SPEED),
+    "any_contact": lambda run: _blamed(run, -np.inf),
+    "extra_time": _extra_time,
+    "stops": _stops,
+}
