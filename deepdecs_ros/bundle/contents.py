@@ -27,7 +27,7 @@ from deepdecs_ros.perception.perceiver import Perceiver
 from deepdecs_ros.robot.world import Crowding, World
 from deepdecs_ros.worlds.interface import WorldKind, kind_of
 
-FORMAT = 2
+FORMAT = 3
 _LARGEST_COUNT = 2**53
 _LARGEST_SIZE = 1e9  # in metres or seconds
 #: What the zip, JSON and NumPy readers raise on a damaged part, and what this code raises on one of the wrong form.
@@ -223,9 +223,11 @@ def _is_distribution(chances: list[float], size: int) -> bool:
 def _is_physical(world: World) -> bool:
     sensor = world.sensor
     positive = [world.speed, world.look, world.horizon, world.patience, sensor.range, sensor.rate]
-    in_scale = all(1 / _LARGEST_SIZE < size < _LARGEST_SIZE for size in [*positive, *world.leg_lengths])
-    may_be_zero = [world.radius, world.agent_radius, sensor.noise, sensor.dropouts]
-    return in_scale and all(0 <= size < _LARGEST_SIZE for size in may_be_zero)
+    optional = [world.acceleration, world.deceleration, world.slow, sensor.dropout_time, sensor.scan]
+    positive += [sensor.field_of_view, *world.route_speeds, *(size for size in optional if size is not None)]
+    in_scale = all(1 / _LARGEST_SIZE < size <= _LARGEST_SIZE for size in [*positive, *world.leg_lengths])
+    may_be_zero = [world.radius, world.agent_radius, world.latency, sensor.noise, sensor.dropouts]
+    return in_scale and world.latency < world.horizon and all(0 <= size < _LARGEST_SIZE for size in may_be_zero)
 
 
 def pack_perceiver(perceiver: Perceiver) -> dict[str, bytes]:

@@ -27,6 +27,11 @@ def _simulates(study: "Study") -> bool:
 
 #: By the name of the world's kind on the robot. The first that claims a study is its world.
 WORLDS = {
+    "braking": Entry(
+        "deepdecs.worlds.crowd.braking.plugin:BrakingCrowd",
+        lambda study: study.world and not study.world.is_ideal,
+        "deepdecs.worlds.crowd.starter:starter_files",
+    ),
     "crowd": Entry(
         "deepdecs.worlds.crowd.ideal.plugin:IdealCrowd",
         lambda study: study.world or study.crowd,

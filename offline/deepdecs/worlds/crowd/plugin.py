@@ -28,7 +28,7 @@ from deepdecs.worlds.crowd.model_error import allowing_for_the_model
 from deepdecs.worlds.crowd.results import SiteResults
 from deepdecs.worlds.crowd.source import Crowd
 from deepdecs.worlds.crowd.sufficiency import allowing_for, shortness_notes
-from deepdecs.worlds.interface import Checked, SimulatedWorld, Trial
+from deepdecs.worlds.interface import Checked, Result, SimulatedWorld, Trial
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle, Prediction
 from deepdecs_ros.control.policy import Policy
@@ -68,6 +68,7 @@ class Course(NamedTuple):
     legs: int
     source: str  # as the results name the people
     notes: Sequence[str] = ()  # what weakens the check
+    training: Site | None = None  # where rules may be tuned, if there is a study
     changes: Changes = Changes()  # for the simulation node
 
 
@@ -112,10 +113,7 @@ class CrowdWorld(SimulatedWorld):
         ensure(study.simulation, "simulation: a crowd study needs it, to say which objective predicts what")
         holds = [runtime.hold, *(action.hold for action in runtime.actions.values())] if runtime else []
         ensure(runtime and not any(holds), "runtime: a crowd study needs it, with no `hold`: that follows world.look")
-        if runtime:
-            runtime.require_shares()
         for verifier in study.verifiers:
-            ensure(not verifier.tune, f"verifiers: in a crowd study '{verifier.name}' needs thresholds, not `tune`")
             ensure(
                 verifier.method != "local",
                 f"verifiers: '{verifier.name}' would certify one person only; `gloro` holds for all at once",
@@ -199,12 +197,13 @@ class CrowdWorld(SimulatedWorld):
     def validate(self, bundle: Bundle, size: int, cores: Cores) -> Checked:
         return self.drive_in_bulk(bundle, self._validation_part(size), self._front_policies(bundle), cores)
 
-    def unpack_validation(self, stored: Mapping[str, Any]) -> tuple[SiteResults, int]:
+    def unpack_validation(self, stored: Mapping[str, Any]) -> tuple[Result, int]:
         results = SiteResults.unpack(stored)
         return results, results.verdict.tally.legs
 
     def _validation_part(self, legs: int) -> Course:
-        return Course(self.crowd.site("validation"), legs, f"the validation part of {self.crowd.name}")
+        source = f"the validation part of {self.crowd.name}"
+        return Course(self.crowd.site("validation"), legs, source, training=self.crowd.site("train"))
 
     def _front_policies(self, bundle: Bundle) -> dict[int, Policy]:
         """Points from 1, evenly spread along a long front."""

@@ -31,14 +31,18 @@ _CONTRARY_SHARE = 0.05
 _STREAM = 5
 
 
-def training_examples(site: Site, legs: int) -> tuple[Array, Array, int]:
-    """Rows (n, features), their labels (n,), and how many harmful ones the recording itself gave."""
-    parts = [_examples(site, legs, RECORDED_ROWS)]
+def recorded_examples(site: Site, legs: int) -> tuple[Array, Array]:
+    """Rows (n, features) and their labels (n,), from at most this many legs."""
+    return _examples(site, legs, RECORDED_ROWS)
+
+
+def everyday_examples(site: Site) -> tuple[Array, Array]:
+    """The same for the site's robot among made-up people."""
     noises = sorted({site.world.sensor.noise, max(site.world.sensor.noise, _EVERYDAY_NOISE)})
-    for number, noise in enumerate(noises):
-        parts.append(_examples(_everyday_site(site, noise, number), _EVERYDAY_LEGS, EVERYDAY_ROWS // len(noises)))
+    sites = [_everyday_site(site, noise, number) for number, noise in enumerate(noises)]
+    parts = [_examples(one, _EVERYDAY_LEGS, EVERYDAY_ROWS // len(sites)) for one in sites]
     rows, labels = map(np.concatenate, zip(*parts, strict=True))
-    return rows, labels, int(parts[0][1].sum())
+    return rows, labels
 
 
 def _everyday_site(site: Site, noise: float, number: int) -> Site:

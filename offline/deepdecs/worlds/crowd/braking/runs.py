@@ -12,7 +12,7 @@ from deepdecs.worlds.crowd.braking.engine import Batch, Driven, Driver, Errands
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.people.timetable import Timetable
 from deepdecs_ros.robot.world import World
-from deepdecs_ros.workers import Workers
+from deepdecs_ros.workers import Cores
 from deepdecs_ros.worlds.crowd.legs import Legs
 from deepdecs_ros.worlds.crowd.outcomes import LegOutcomes
 from deepdecs_ros.worlds.crowd.rates import BlockSums
@@ -21,6 +21,8 @@ from deepdecs_ros.worlds.crowd.site import Site
 #: A batch has as many legs as hold about this many people at a time, counting each robot as a few.
 _PEOPLE_PER_BATCH, _ROBOT_AS_PEOPLE = 12_000, 2
 _SENSOR_STREAM = 4
+_ONE_CORE = Cores(workers=1)
+_FEWEST_BATCHES_TO_SHARE = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,16 +53,15 @@ def drive(
     driver: Driver,
     *,
     keep_looks: bool = False,
-    workers: int | None = 1,
-    cluster: str | None = None,
+    cores: Cores = _ONE_CORE,
     advance: Callable[[int], None] = lambda _: None,
 ) -> Run:
-    """Each batch has a seed of its own, so the workers do not change the result. None is one for each core."""
+    """Each batch has a seed of its own, so the workers do not change the result."""
     world, size = site.world, batch_size(site)
     errands = Errands(np.arange(legs.count, dtype=np.int32), legs.ready, legs.courses(world), legs.speeds(world))
     batches = [errands.only(slice(first, first + size)) for first in range(0, legs.count, size)]
     job, parts = _Job(world, site.timetable, driver, keep_looks, [*site.seed, _SENSOR_STREAM]), []
-    with Workers(job, processes=True, count=workers if len(batches) > 1 else 1, cluster=cluster) as pool:
+    with cores.processes(job, is_small=len(batches) < _FEWEST_BATCHES_TO_SHARE) as pool:
         for part in pool.map(_drive_batch, batches):
             parts.append(part)
             advance(len(part.outcomes.seconds))

@@ -49,6 +49,10 @@ class IdealCrowd(CrowdWorld):
     def check_study(cls, study: Study) -> None:
         super().check_study(study)
         ensure(len(study.classes) == 2, "classes: a crowd study has two, clear first and collision course second")
+        assert study.runtime, "the crowd's check requires it"
+        study.runtime.require_shares()
+        for verifier in study.verifiers:
+            ensure(not verifier.tune, f"verifiers: in a crowd study '{verifier.name}' needs thresholds, not `tune`")
 
     def examples(self, site: Site, legs: int) -> tuple[Array, Array]:
         return person_examples(site, legs)

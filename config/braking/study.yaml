@@ -1,0 +1,100 @@
+# A robot that is late, brakes and cannot see everyone, among people. At each look it goes on, slows down or stops.
+format: 3
+name: A made-up crowd
+seed: 1
+classes: [go, slow, stop]     # the fastest of the actions that are safest
+
+world:                        # metres and seconds
+  speed: 1
+  radius: 0.3
+  agent_radius: 0.3
+  leg: 4
+  # routes:                   # in place of legs that lie anywhere
+  #   - {from: [1, 5], via: [[5, 5]], to: [5, 9], speed: 0.5}
+  latency: 0.2                # from cmd_vel to the wheels starting to obey it
+  acceleration: 0.5
+  deceleration: 1
+  slow: 0.4                   # the share of the asked speed at which it slows down
+  patience: 60                # a leg is given up after waiting this long
+  sensor:                     # describe your detector: the prediction holds for this one
+    range: 8
+    rate: 10                  # frames a second
+    field_of_view: 270        # degrees
+    occlusion: true           # people hide each other
+    noise: 0                  # standard deviation, on top of what the crowd's own paths hold
+    dropouts: 0               # the share of frames that miss a person
+    # dropout_time: 0.3       # the mean length of a spell of such misses
+    # scan: 2                 # beams a degree, for a lidar in place of a people detector
+
+crowd:                        # split by time into train, calibration, test and validation
+  made_up: {arrivals: 10, duration: 14400}   # people a minute, and seconds
+
+data:
+  context:                    # the world has a memory: a look depends on the one before
+    variables: [z]
+    last: [class, outcome]
+    classes: measured
+
+network:                      # it sees one person and one plan of the robot's at a time, and gives their risk
+  train:
+    layers: [{dense: 48}, {dense: 32}]
+    epochs: 10
+    batch_size: 1024
+    epsilon: 0.002            # the radius that the GloRo loss trains for
+    robustness: 0.05          # its weight beside plain cross-entropy
+
+verifiers:                    # tuning places the grades among the looks at which decisions change
+  - {name: confidence, tune: true, grades: 5}
+  - {name: gloro, tune: true}
+
+model:
+  file: model.pm
+  measured:                   # constant: quantity of the crowd
+    p_slow: class_slow
+    p_stop: class_stop
+    p_never_waiting: any_contact_never_waiting
+    ends_go: ending_go
+    ends_slow: ending_slow
+    ends_stop: ending_stop
+    at_fault_go: at_fault_go
+    at_fault_slow: at_fault_slow
+    at_fault_stop: at_fault_stop
+    hard_go: hard_go
+    hard_slow: hard_slow
+    hard_stop: hard_stop
+    any_go: any_contact_go
+    any_slow: any_contact_slow
+    any_stop: any_contact_stop
+    delay_slow: extra_time_slow
+    delay_stop: extra_time_stop
+    stops_stop: stops_stop
+
+requirements:                 # at_fault, hard, any_contact, extra_time and stops are all predicted, and any can go here
+  constraints:
+    - R{"any_contact_share"}<=1 [F "done"]   # no more contacts of any kind than if it never waited
+    - R{"extra_time"}<=2 [F "done"]          # rules out a robot that is safe because it never sets off
+    # - R{"hard"}<=0.001 [F "done"]
+    # - R{"stops"}<=5 [F "done"]             # for each 100 m
+  objectives:
+    at_fault:                 # the chance of running into someone on a leg
+      minimise: R{"at_fault"}=? [F "done"]
+    extra_time:               # over the time that it takes if it never waits
+      minimise: R{"extra_time"}=? [F "done"]
+
+pick:                         # running into someone is as bad as 100 s of waiting
+  weights: {at_fault: 100, extra_time: 4}   # the second is a leg's seconds
+  # at_most: {extra_time: 0.05}
+
+runtime:
+  actions:                    # in this order. Their shares of the asked speed are 1, world.slow and 0
+    go: {set: {action: 0}}
+    slow: {set: {action: 1}}
+    stop: {set: {action: 2}}
+  safe_action: stop
+
+simulation:
+  at_fault: at_fault
+  extra_time: extra_time
+  samples: 16000              # legs on which the model's numbers are counted
+  validation_legs: 10000      # driven in bulk, on the validation part
+  legs: 40                    # of those, driven by a Box2D robot through the ROS nodes too
