@@ -17,15 +17,27 @@ Study = Annotated[Path, typer.Argument(metavar="STUDY", help="The study's YAML f
 def init(
     folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write it.")] = Path(),
     example: Annotated[
-        str | None, typer.Option(metavar="NAME", help="sorter (default), crowd, robot or driver.")
+        str | None, typer.Option(metavar="NAME", help="sorter (default), braking, crowd, robot or driver.")
     ] = None,
     speed: Annotated[float | None, typer.Option(metavar="M/S", help="The robot's speed.")] = None,
     radius: Annotated[float | None, typer.Option(metavar="METRES", help="The robot's radius.")] = None,
     agent_radius: Annotated[float | None, typer.Option(metavar="METRES", help="A person's radius.")] = None,
     leg: Annotated[float | None, typer.Option(metavar="METRES", help="The length of a leg.")] = None,
     route: Annotated[
-        list[str] | None, typer.Option(metavar="X,Y,X,Y", help="A leg from and to, in place of --leg; may be repeated.")
+        list[str] | None,
+        typer.Option(metavar="X,Y,X,Y", help="A leg through two or more points, in place of --leg; may be repeated."),
     ] = None,
+    latency: Annotated[float | None, typer.Option(metavar="S", help="From cmd_vel to the wheels obeying it.")] = None,
+    acceleration: Annotated[float | None, typer.Option(metavar="M/S²", help="How fast the robot speeds up.")] = None,
+    deceleration: Annotated[float | None, typer.Option(metavar="M/S²", help="How hard it brakes.")] = None,
+    sensor_range: Annotated[float | None, typer.Option(metavar="METRES", help="How far it sees people.")] = None,
+    sensor_rate: Annotated[float | None, typer.Option(metavar="N", help="Its sensor's frames a second.")] = None,
+    field_of_view: Annotated[float | None, typer.Option(metavar="DEGREES", help="The sector that it sees.")] = None,
+    occlusion: Annotated[bool, typer.Option("--occlusion", help="People hide each other.")] = False,
+    noise: Annotated[float | None, typer.Option(metavar="METRES", help="Of a person's x and y, or of a range.")] = None,
+    dropouts: Annotated[float | None, typer.Option(metavar="SHARE", help="Of frames that miss a person.")] = None,
+    dropout_time: Annotated[float | None, typer.Option(metavar="S", help="The mean length of such a miss.")] = None,
+    scan: Annotated[bool, typer.Option("--scan", help="It has a 2D lidar, and no people detector.")] = False,
     tracks: options.Tracks = None,
     rate: options.Rate = None,
     unit: options.Unit = None,
@@ -39,6 +51,9 @@ def init(
     """Write a working study: for your robot and your recording of people, or an example to start from."""
     reading = options.track_options(tracks, rate, unit, columns, dates, topic, frame, odom, sensor_pose)
     robot: dict[str, Any] = {"speed": speed, "radius": radius, "agent_radius": agent_radius, "leg": leg}
+    robot |= {"latency": latency, "acceleration": acceleration, "deceleration": deceleration}
+    robot |= {"sensor_range": sensor_range, "sensor_rate": sensor_rate, "field_of_view": field_of_view, "scan": scan}
+    robot |= {"occlusion": occlusion, "noise": noise, "dropouts": dropouts, "dropout_time": dropout_time}
     robot["routes"] = [options.numbers("--route", text, "1,5,9,5") for text in route or ()]
     for path in deepdecs.init(folder, example=example, tracks=tracks, reading=reading, **robot):
         print(path)
