@@ -125,6 +125,7 @@ class Verdict:
         """The reverse of `pack`."""
         fields = {field.name: stored[field.name] for field in dataclasses.fields(cls) if field.name in stored}
         fields["comparisons"] = [Comparison.unpack(row) for row in stored["comparisons"]]
+        fields["unpredicted"] = {name: float(value) for name, value in stored.get("unpredicted", {}).items()}
         return cls(**{**fields, "tally": Tally(**stored["tally"])})
 
 

@@ -8,6 +8,8 @@ from deepdecs.worlds.crowd.braking.results import Change
 from deepdecs.worlds.crowd.braking.rivals import clear_sign, rates_of
 from deepdecs.worlds.crowd.braking.sample import Sample
 from deepdecs_ros.robot.world import World
+from deepdecs_ros.worlds.crowd.legs import Legs
+from deepdecs_ros.worlds.crowd.site import Site
 
 _SLOWER, _BETTER_BRAKES = 0.7, 2.0
 
@@ -24,6 +26,12 @@ def other_robots(world: World) -> Iterator[tuple[str, World]]:
     if world.sensor.field_of_view < 360:
         sensor = dataclasses.replace(world.sensor, field_of_view=360.0)
         yield "A sensor that sees all round", dataclasses.replace(world, sensor=sensor)
+
+
+def sample_for_changes(site: Site, legs: Legs, size: int) -> Sample:
+    """Of the other robots, only the slower one meets other people."""
+    _, slower = next(other_robots(site.world))
+    return Sample.of(site, legs, size, slower)
 
 
 def changes(sample: Sample, driver: Driver) -> Iterator[Change]:

@@ -112,6 +112,7 @@ class BrakingResults:
     sampled_pick: Rates
     front: list[Point]  # empty when only a bundle was validated
     changes: list[Change]  # the first is no change
+    legs_for_changes: int
     area: list[float]  # left, bottom, right and top of where legs lie
     paths: list[Places]  # some people's, to show the site by
     contacts: list[list[float]]  # rows of the robot's x and y and the impact, of the first few thousand

@@ -33,10 +33,12 @@ class Sample:
     weights: Array  # (legs,): how many legs each stands for
 
     @classmethod
-    def of(cls, site: Site, legs: Legs, size: int) -> "Sample":
+    def of(cls, site: Site, legs: Legs, size: int, *others: World) -> "Sample":
+        """It also suits the robots of the `others`, which may meet other people on the same legs."""
         if legs.count <= size:
             return cls(site, legs, np.arange(legs.count), np.ones(legs.count))
-        gaps = np.maximum(_least_distances(site, legs) - site.world.reach, 0)
+        distances = np.min([_least_distances(site, legs, world) for world in (site.world, *others)], axis=0)
+        gaps = np.maximum(distances - site.world.reach, 0)
         chances = _scaled(np.maximum(1 / (1 + (gaps / _HALVING_METRES) ** 2), _LEAST_CHANCE), size)
         # Drawn at even steps through the legs in order of chance, so that each kind of leg gets its share.
         order, start = np.argsort(chances, kind="stable"), np.random.default_rng(site.seed).random()
@@ -54,9 +56,9 @@ class Sample:
         return BlockSums.of_legs(self.legs.blocks, {name: self.weights * one for name, one in of_each_leg.items()})
 
 
-def _least_distances(site: Site, legs: Legs) -> Array:
+def _least_distances(site: Site, legs: Legs, world: World) -> Array:
     """(legs,): roughly how near a robot that never waits comes to anyone."""
-    world, courses, speeds = site.world, legs.courses(site.world), legs.speeds(site.world)
+    courses, speeds = legs.courses(world), legs.speeds(world)
     seconds, least = seconds_alone(world, courses.lengths, speeds), np.full(legs.count, np.inf)
     for share in np.linspace(0, 1, _MOMENTS_OF_A_LEG):
         places, _, _ = courses.at(np.maximum(courses.lengths - speeds * (1 - share) * seconds, 0))

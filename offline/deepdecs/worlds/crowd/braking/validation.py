@@ -13,7 +13,7 @@ import numpy as np
 from deepdecs.feedback import progress
 from deepdecs.files.spreadsheet import csv_text
 from deepdecs.worlds.crowd.braking import periods, rivals
-from deepdecs.worlds.crowd.braking.changes import changes
+from deepdecs.worlds.crowd.braking.changes import changes, sample_for_changes
 from deepdecs.worlds.crowd.braking.drivers import bundle_driver
 from deepdecs.worlds.crowd.braking.engine import WATCHING_SECONDS, Driver, never_waiting
 from deepdecs.worlds.crowd.braking.replays import worst_replays
@@ -56,7 +56,7 @@ def validate_site(
     """
     legs, driver = site.legs(count), bundle_driver(bundle)
     with progress("validating", count) as advance:
-        run = drive(site, legs, driver, workers=cores.workers, cluster=cores.cluster, advance=advance)
+        run = drive(site, legs, driver, cores=cores, advance=advance)
     heedless, sums = drive(site, legs, never_waiting), run.block_sums()
     baseline = rivals.rates_of(heedless.block_sums())
 
@@ -78,7 +78,8 @@ def validate_site(
     with progress("trying the front, and other robots", 2) as advance:
         points = _front_points(bundle, front or {}, sample)
         advance(1)
-        changed = list(changes(sample, driver))
+        larger = sample_for_changes(site, legs, 2 * size)  # a change of robot does less than a change of driver
+        changed = list(changes(larger, driver))
     results = BrakingResults(
         source=source,
         verdict=dataclasses.replace(verdict, caveats=caveats),
@@ -94,6 +95,7 @@ def validate_site(
         sampled_pick=rivals.rates_of(sampled),
         front=points,
         changes=changed,
+        legs_for_changes=larger.legs.count,
         area=list(site.area),
         paths=some_paths(site.tracks),
         contacts=_contacts(run.outcomes),
@@ -134,7 +136,7 @@ def _drive_by_rule(rule: Rule, heedless: Run, cores: Cores, advance: Callable[[i
     advance(legs.count - len(busy))
     if len(busy):
         site = dataclasses.replace(site, world=rivals.world_for(rule))
-        run = drive(site, legs.only(busy), rule, workers=cores.workers, cluster=cores.cluster, advance=advance)
+        run = drive(site, legs.only(busy), rule, cores=cores, advance=advance)
         for field, driven in zip(outcomes, run.outcomes, strict=True):
             field[busy] = driven
     return outcomes

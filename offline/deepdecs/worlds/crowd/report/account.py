@@ -102,7 +102,8 @@ class CrowdAccount(Account, Generic[ResultsT]):
             return f"{claim}{', and the simulation DISAGREED' if tone is Tone.BAD else ''}."
         gain = self._gain(contest)
         if tone is Tone.BAD:
-            return f"Do not rely on the prediction, for a check DISAGREED with it; as measured, this controller {gain}."
+            rivals = f", and does not beat a simple rule ({', '.join(contest.unbeaten)})" if contest.unbeaten else ""
+            return f"Do not rely on the prediction, which a check DISAGREED with: this controller {gain}{rivals}."
         if not contest.never_waiting[self.CHIEF]:
             return f"These legs cannot show a gain, as never waiting has no {self.CHIEF_WORDS}; this controller {gain}."
         if better := [name for name, is_better in contest.unbeaten.items() if is_better]:

@@ -8,20 +8,23 @@ import yaml
 from deepdecs.files.spreadsheet import csv_text
 from deepdecs.report.account import Assumption
 from deepdecs.report.blocks import Amount, Block, Bullets, Cell, Code, Picture, Section, Table, Text
-from deepdecs.report.rounding import rounded
+from deepdecs.report.rounding import percent, rounded
 from deepdecs.worlds.crowd.braking.results import MEASURED, BrakingResults, Rates, Replay, Rival, Standing
 from deepdecs.worlds.crowd.report.account import Contest, CrowdAccount
 from deepdecs.worlds.crowd.report.braking_figures import draw_braking_figures
 from deepdecs.worlds.crowd.report.units import MINUTES_LOST, Row, Units
 from deepdecs_ros.worlds.crowd.outcomes import AT_FAULT_SPEED, HARD_SPEED
+from deepdecs_ros.worlds.crowd.verdict import block_sums_of
 
 _CONTACTS = {"at_fault": "Contacts at fault", "hard": "Hard contacts", "any_contact": "All contacts"}
 _STOPS, _EXTRA_TIME = Row("Stops in 100 m", "stops"), Row("Extra time, %", "extra_time", 100)
 _DEFINITIONS = (
     f"At fault: the robot moved towards the person at over {AT_FAULT_SPEED:g} m/s. Hard: at over {HARD_SPEED:g} m/s."
 )
+_NAV2_HEADING = "# As Jazzy takes them. Humble takes a polygon's points as one flat list of numbers.\n"
 #: Someone whom the robot took to be within this many metres of their place was seen.
 _SEEN_WITHIN = 0.5
+_FEW_GIVEN_UP = 0.005
 
 
 class BrakingAccount(CrowdAccount[BrakingResults]):
@@ -46,6 +49,13 @@ class BrakingAccount(CrowdAccount[BrakingResults]):
     def first_rows(self) -> list[Row]:
         by_distance = [self.units.by_distance(_CONTACTS[quantity], quantity) for quantity in ("hard", "any_contact")]
         return [*self.units.in_each(_CONTACTS["at_fault"], "at_fault"), *by_distance, MINUTES_LOST, _STOPS]
+
+    def doubts(self) -> list[str]:
+        """A leg that is given up ends early, and so flatters every figure."""
+        found = super().doubts()
+        if self.results and (share := block_sums_of(self.results.verdict.tally).giving_up.value) >= _FEW_GIVEN_UP:
+            found.insert(0, f"the robot gave up {percent(share)} % of its legs, and the figures count them as driven")
+        return found
 
     def footnote(self) -> str:
         return f"{_DEFINITIONS} {super().footnote()}"
@@ -118,22 +128,17 @@ class BrakingAccount(CrowdAccount[BrakingResults]):
     def _cells(self, rates: Rates) -> list[Cell]:
         return [row.measured(rates) for row in self._by_distance]
 
-    def _sample_words(self, results: BrakingResults) -> str:
-        legs = results.verdict.tally.legs
-        if results.sampled_legs == legs:
-            return f"the same {legs:,} legs"
-        return f"a weighted sample of {results.sampled_legs:,} of the {legs:,} legs"
-
     def _against_rules(self, results: BrakingResults) -> list[Block]:
         rows: list[list[Cell]] = [["this controller", "", *self._cells(results.sampled_pick)]]
         rows += [[one.name, one.standing.value, *self._cells(one.tuned.rates)] for one in results.rivals]
         header = ["Driver", "The rule is", *(row.label for row in self._by_distance)]
         blocks: list[Block] = [
             Text(
-                f"Each rule was tuned to take as much time as this controller, on {results.tuned_on}. It has the same "
-                "robot, sensor and tracker. The Nav2 rules are our model of its collision monitor, and not Nav2 itself."
+                f"Each rule was tuned to take as nearly as it can this controller's time, on {results.tuned_on}. "
+                "It has the same robot, sensor and tracker. The Nav2 rules are our model of its collision monitor, "
+                "and not Nav2 itself."
             ),
-            Table(header, rows, f"Estimated on {self._sample_words(results)}", "rivals", word_columns=2, marked_row=0),
+            Table(header, rows, _estimated_on(results.sampled_legs, results), "rivals", word_columns=2, marked_row=0),
             Text(
                 "A rule is worse if it has clearly more contacts at fault or in all, and not clearly fewer of "
                 "the other; and better the other way round. Clearly means at 95 % confidence, over blocks of time, "
@@ -146,7 +151,7 @@ class BrakingAccount(CrowdAccount[BrakingResults]):
                 "Each curve is one rule, from a bold setting to a careful one. Nearer the bottom left is better. Time "
                 "and contacts at fault are on a square-root scale.",
             ),
-            Bullets([f"{one.name}: {one.description}" for one in results.rivals]),
+            Bullets([f"{one.name}: {one.description[0].lower()}{one.description[1:]}" for one in results.rivals]),
         ]
         if best := _best_for_nav2(results):
             words = (
@@ -163,9 +168,11 @@ class BrakingAccount(CrowdAccount[BrakingResults]):
             fewer = one.rates["at_fault"] < present.rates["at_fault"]
             effect = ("fewer" if fewer else "more") if one.is_clear else "cannot tell"
             rows.append([one.words, effect, *self._cells(one.rates)])
-        header = ["Robot", "Contacts at fault", *(row.label for row in self._by_distance)]
+        header = ["Robot", "At fault", *(row.label for row in self._by_distance)]
         return [
-            Table(header, rows, f"Estimated on {self._sample_words(results)}", "changes", word_columns=2, marked_row=0),
+            Table(
+                header, rows, _estimated_on(results.legs_for_changes, results), "changes", word_columns=2, marked_row=0
+            ),
             Text(
                 "These are estimates, and no predictions: the controller is this one, which was not made for the other "
                 "robots. Extra time is over the present robot's when it never waits. Run a study of the robot that you "
@@ -231,7 +238,7 @@ class BrakingAccount(CrowdAccount[BrakingResults]):
             (best.name, best.tuned.setting, legs, results.best_rule.rates),
             *(("controller", one.setting, results.sampled_legs, one.rates) for one in results.front),
             *((r.name, one.setting, results.sampled_legs, one.rates) for r in results.rivals for one in r.curve),
-            *((one.words, "", results.sampled_legs, one.rates) for one in results.changes),
+            *((one.words, "", results.legs_for_changes, one.rates) for one in results.changes),
         ]
         rows = ([*named, *(rates[quantity] for quantity in MEASURED)] for *named, rates in drivers)
         files = super().files() | {
@@ -246,6 +253,13 @@ class BrakingAccount(CrowdAccount[BrakingResults]):
         return files
 
 
+def _estimated_on(sampled: int, results: BrakingResults) -> str:
+    legs = results.verdict.tally.legs
+    if sampled == legs:
+        return f"Estimated on the same {legs:,} legs"
+    return f"Estimated on a weighted sample of {sampled:,} of the {legs:,} legs"
+
+
 def _best_for_nav2(results: BrakingResults) -> Rival | None:
     """The best of those that the controller does not beat, or else of all."""
     possible = [one for one in results.rivals if one.nav2_polygons]
@@ -254,7 +268,9 @@ def _best_for_nav2(results: BrakingResults) -> Rival | None:
 
 def nav2_parameters(rival: Rival) -> str:
     parameters = {"polygons": list(rival.nav2_polygons), **rival.nav2_polygons}
-    return yaml.safe_dump({"collision_monitor": {"ros__parameters": parameters}}, sort_keys=False, width=200)
+    return _NAV2_HEADING + yaml.safe_dump(
+        {"collision_monitor": {"ros__parameters": parameters}}, sort_keys=False, width=200
+    )
 
 
 def tell(replay: Replay) -> str:

@@ -71,7 +71,7 @@ def _impacts(results: BrakingResults, units: Units) -> Figure:
         scale * np.array([results.never_waiting.impacts, results.picked.impacts]),
         width=edges[1],
     )
-    for speed, words in ((AT_FAULT_SPEED, " at fault →"), (HARD_SPEED, " hard →")):
+    for speed, words in ((AT_FAULT_SPEED, "\N{NO-BREAK SPACE}at fault →"), (HARD_SPEED, "\N{NO-BREAK SPACE}hard →")):
         if speed < edges[-1]:
             axes.axvline(speed, c=INK, ls=":", lw=1)
             axes.text(speed, 0.98, words, transform=axes.get_xaxis_transform(), va="top", size=9)

@@ -51,7 +51,7 @@ def use_square_roots(axes: Any, most_ticks: int) -> None:
     axes.set_yscale("function", functions=root_and_square)
     for axis, end in ((axes.xaxis, right), (axes.yaxis, top)):
         ticks = _root_ticks(end, most_ticks)
-        axis.set_ticks(ticks, [f"{tick:g}" for tick in ticks])
+        axis.set_ticks(ticks, [f"{tick:,g}" for tick in ticks])
     axes.set(xlim=(-right / 2000, right), ylim=(-top / 2000, top))
 
 

@@ -63,6 +63,11 @@ class Box:
     length: float
     half_width: float
 
+    @classmethod
+    def of(cls, length: float, half_width: float) -> "Box":
+        """To the centimetre, as its parameters are written out."""
+        return cls(round(length, 2), round(half_width, 2))
+
     def is_occupied(self, view: View) -> Array:
         """(looks,): whether anyone's body reaches into it."""
         places = offsets(view)
@@ -75,6 +80,6 @@ class Box:
         return f"a box {self.length:.2f} m long and {2 * self.half_width:.2f} m wide"
 
     def polygon(self, action: str) -> dict[str, Any]:
-        front, side = round(self.length, 2), round(self.half_width, 2)
+        front, side = self.length, self.half_width
         corners = [[front, side], [front, -side], [0.0, -side], [0.0, side]]
         return {"type": "polygon", "points": str(corners), "action_type": action}

@@ -31,4 +31,4 @@ class Nav2Stop(Rule):
 
 
 def zone(world: World, room_ahead: float) -> Box:
-    return Box(world.radius + room_ahead, world.radius + _WIDENING * room_ahead)
+    return Box.of(world.radius + room_ahead, world.radius + _WIDENING * room_ahead)

@@ -28,7 +28,7 @@ class ProtectiveField(Rule):
     @property
     def _field(self) -> Box:
         half_width = self.world.radius + self.setting
-        return Box(half_width + self._stopping_distance, half_width)
+        return Box.of(half_width + self._stopping_distance, half_width)
 
     def shares(self, view: View) -> Array:
         return np.where(self._field.is_occupied(view), 0.0, 1.0)
