@@ -13,11 +13,16 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from deepdecs.feedback import log
 from deepdecs.files.text import open_text
 from deepdecs.limits import MAX_DATA_BYTES
+from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 
 _SAMPLE_LINES = 200
+_LEAST_RAGGED_ROWS = 5
 _THOUSANDS = re.compile(r"\s*[+-]?[1-9]\d{0,2},\d{3}\s*")
 
 
@@ -33,12 +38,12 @@ class Table:
             lines = list(itertools.islice(stream, _SAMPLE_LINES))
         self._delimiter = _find_delimiter(lines)
         self._first_line = self.width = 0
-        self.remark: list[str] = []  # the words of the last comment above a table with spaces, which may name columns
         self.sample = list(itertools.islice(self._raw_rows(), _SAMPLE_LINES))
         if not self.sample:
             raise InputError(f"{path}: holds no data")
-        self.width = _most_usual([len(cells) for _, cells in self.sample])
+        self.width = (gaps and self._named_width()) or _most_usual([len(cells) for _, cells in self.sample])
         self.header = self._find_header()
+        self.preamble = lines[: max(self._first_line - 1, 0)]  # the lines above the first row of data
         self.sample = [row for row in self.sample if row[0] >= self._first_line]
         self._decimal_comma = self._uses_decimal_comma()
 
@@ -46,9 +51,66 @@ class Table:
         """The line number and the `width` cells of each data row."""
         for line, cells in self._raw_rows():
             if len(cells) != self.width:
-                raise InputError(f"{self.path}: line {line}: {len(cells)} cells, where the table has {self.width}")
+                raise self._wrong_width(line, len(cells))
             if cells != self.header:  # files that were joined repeat it
                 yield line, cells
+
+    def ragged_rows(self, needed: int) -> Iterator[tuple[int, list[str]]]:
+        """Like `rows`, for a log whose columns begin or end part of the way down. The first `needed` must be there.
+
+        A lone row of another width is damaged, and refused. Below a new header, the columns are found by their names.
+        """
+        width, order = self.width, None
+        odd_lines: dict[int, list[int]] = {}  # the first few of each other width
+        had_points = any("." in cell for cell in self.sample[0][1][:needed]) if self.sample else False
+        for line, cells in self._raw_rows():
+            if self.header and self.header[needed - 1] in cells and {*self.header[:needed]} <= {*cells}:
+                width = len(cells)
+                order = None if cells == self.header else [cells.index(n) if n in cells else -1 for n in self.header]
+                continue
+            if order:
+                cells += [""] * (width - len(cells))
+            if len(cells) != width:
+                # Decimal commas would also make a row longer.
+                if len(cells) < needed or order or (had_points and not any("." in cell for cell in cells)):
+                    raise self._wrong_width(line, len(cells))
+                if len(odd_lines.setdefault(len(cells), [])) < _LEAST_RAGGED_ROWS:
+                    odd_lines[len(cells)].append(line)
+                cells += [""] * (width - len(cells))
+            yield line, [cells[at] if at >= 0 else "" for at in order] if order else cells
+        for size, lines in odd_lines.items():
+            if len(lines) < _LEAST_RAGGED_ROWS:
+                raise self._wrong_width(lines[0], size)
+            log.warning(
+                f"{self.path}: rows have {size} cells in place of {self.width}, first on line {lines[0]}; "
+                f"took the first {min(size, self.width)} to mean the same throughout"
+            )
+
+    def plain_numbers(self) -> Array | None:
+        """(rows, width) at C's speed, if all the data are finite numbers with decimal points. Otherwise None."""
+        delimiter = None if self._delimiter == " " else self._delimiter
+        with open_text(self.path, MAX_DATA_BYTES) as stream:
+            try:
+                values = np.loadtxt(stream, delimiter=delimiter, skiprows=len(self.preamble), comments=None, ndmin=2)
+            except ValueError:
+                return None
+        return values if values.shape[1] == self.width and np.isfinite(values).all() else None
+
+    def _wrong_width(self, line: int, cells: int) -> InputError:
+        return InputError(f"{self.path}: line {line}: {cells} cells, where the table has {self.width}")
+
+    def _named_width(self) -> int | None:
+        """That of a header with an x and a y, straight above the first numbers, unless it leaves an index unnamed."""
+        for (_, names), (_, cells) in itertools.pairwise(self.sample):
+            if any(map(_looks_numeric, cells)):
+                return (
+                    len(names) if {"x", "y"} <= {name.lower() for name in names} and self._fits(names, cells) else None
+                )
+        return None
+
+    def _fits(self, names: list[str], cells: list[str]) -> bool:
+        """Between spaces, a name may be several words."""
+        return len(names) == len(cells) or (len(names) > len(cells) and self._delimiter != " ")
 
     def numbers(self, line: int, cells: list[str], columns: list[int]) -> list[float]:
         """The values in these columns of one row. Raises unless all are finite."""
@@ -63,8 +125,10 @@ class Table:
 
     def place(self, line: int, column: int) -> str:
         """The start of a message about one cell."""
-        name = f"'{self.header[column]}'" if self.header else column + 1
-        return f"{self.path}: line {line}, column {name}"
+        return f"{self.path}: line {line}, column {self.column_name(column)}"
+
+    def column_name(self, column: int) -> str:
+        return f"'{self.header[column]}'" if self.header else str(column + 1)
 
     def number(self, cell: str) -> float:
         """NaN if the cell holds no number."""
@@ -113,8 +177,7 @@ class Table:
             raise InputError(f"{self.path}: holds no rows of numbers")
         header = None
         for (line, cells), count in zip(self.sample, numeric, strict=True):
-            if self._is_remark(cells):
-                self.remark = cells[1:]
+            if self._is_remark(cells) or (cells[0].startswith("#") and len(cells) != self.width and count):
                 continue
             # A damaged first row is data, to be refused with its line, and no title to pass over.
             is_like_data = count >= (usual + 1) // 2 and len(cells) > self.width // 2

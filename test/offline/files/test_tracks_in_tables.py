@@ -66,6 +66,14 @@ ALIKE = {
     "lined up": ("# my lab data\n" + framed("{frame:6} {name:4}\t\t{x:9} {y:9} \n"), {"rate": 30}),
     "names in a comment": ("# id frame y x\n" + framed("{name} {frame} {y} {x}\n"), {"rate": 30}),
     "obsmat": (framed("   {frame:.7e}   {name:.7e}   {x:.7e}   0.0e+00   {y:.7e}   1.0   0.0   1.0\n"), {"rate": 30}),
+    "a rate in a comment": ("# framerate: 30 fps\n# id frame x/m y/m\n" + framed("{name} {frame} {x} {y}\n"), {}),
+    "a unit in a comment": ("# site 4\n# units: mm\n" + scaled(1000), {}),
+    "listed in a comment": ("% columns: id, t, x [m], y [m]\n" + table(lambda t, n, *at: (n, t, *at), ""), {}),
+    "a new header below": (
+        table(rows=ROWS[:90]) + table(lambda t, n, x, y: (t, 0.9, n, y, x), "time,score,id,y,x", rows=ROWS[90:]),
+        {},
+    ),
+    "boxes": (table(lambda t, n, x, y: (t, n, x - 1, y - 2, x + 1, y + 2), "t,id,xmin,ymin,xmax,ymax"), {}),
     "columns by name": (table(header="a,b,c,d"), {"columns": tuple("abcd")}),
     "columns by number": (table(lambda *cells: cells[::-1], ""), {"columns": tuple("4321")}),
     "columns by role": (table(lambda t, n, x, y: (n, 9, t, x, y), ""), {"columns": ("id", "-", "time", "x", "y")}),
@@ -92,6 +100,88 @@ def test_a_table_as_people_save_it_gives_the_clean_result(read, case, caplog):
     text, options = (ALIKE | ON_THE_CALENDAR)[case]
     assert_walks(read(text, **options), start=EPOCH if case in ON_THE_CALENDAR else 0)
     assert not caplog.text
+
+
+CARS = [(tenth / 10, 99, 4, 4.5) for tenth in range(151)]
+GHOSTS = [(tenth / 10, 7, 11.125, 2) for tenth in range(81, 120)]
+
+
+def marked(header, usual, other, others=GHOSTS):
+    """ROWS with one more cell, and then `others` with another."""
+    return table(lambda *cells: (*cells, usual), f"time,id,x,y,{header}") + table(
+        lambda *cells: (*cells, other), "", rows=others
+    )
+
+
+def wide(header, cells=lambda x, y: (x, y)):
+    places = {row[:2]: cells(*row[2:]) for row in ROWS}
+    lines = [
+        [time, *(cell for name in (7, 3, 12) for cell in places.get((time, name), [""] * len(cells(0, 0))))]
+        for time in sorted({row[0] for row in ROWS})
+    ]
+    return table(header=header, rows=lines)
+
+
+def grown(first):
+    return table(lambda t, *rest: (t, *rest, *([0.5, 1] if t >= first else [])))
+
+
+SAID_ONCE = {
+    "cars": (marked("type", "pedestrian", "car", CARS), {}, "left out 151 row(s) of 'car'"),
+    "traffic": (marked("what", "Pedestrian", "truck_bus", CARS), {}, "of 'truck_bus'"),
+    "cyclists": (marked("agent_type", "person", "Biker", CARS), {}, "of 'Biker'"),
+    "unknown things": (marked("label", "visitor", "forklift", CARS), {}, "took 'visitor'"),
+    "numbered classes": (marked("class_id", 0, 2, CARS), {"classes": ("0",)}, "of '2'"),
+    "lost": (marked("lost", 0, 1), {}, "39 row(s) that column 'lost' marks"),
+    "not valid": (marked("is_valid", True, False), {}, "39 row(s) that column 'is_valid' marks"),
+    "a state": (marked("TrackState", "confirmed", "Coasting"), {}, "39 row(s) that are marked as guessed"),
+    "key frames": (
+        table(
+            lambda t, n, *at: (t, n, *at, int((t, n) not in {(0, 7), (8, 7), (2, 3), (12, 3), (9.5, 12), (15, 12)})),
+            "time,id,x,y,generated",
+            rows=ROWS + GHOSTS,
+        ),
+        {},
+        "39 row(s) that are marked as guessed, before or after",
+    ),
+    "vatic": (
+        table(
+            lambda t, n, x, y: (n, x, y, x, y, round(t * 10), int(n == 7 and t > 8), 0, 0, '"Pedestrian"'),
+            "",
+            rows=ROWS + GHOSTS,
+            separator=" ",
+        ),
+        {"rate": 10, "unit": 1},
+        "column 'lost'",
+    ),
+    "question marks": (table(rows=ROWS + [(*row[:2], "?", "?") for row in GHOSTS]), {}, "39 row(s) with no x or y"),
+    "minus ones": (table(rows=ROWS + [(*row[:2], -1, -1) for row in GHOSTS]), {}, "took (-1, -1) to mean not seen"),
+    "columns that start late": (grown(13), {}, "rows have 6 cells in place of 4"),
+    "columns that start early": (grown(1), {}, "rows have 6 cells in place of 4"),
+    "columns that are named before they start": (grown(13).replace("x,y", "x,y,vx,vy"), {}, "4 cells in place of 6"),
+    "a pair each": (wide("t,Anna X,Anna Y,bo_pos_x,bo_pos_y,x3,y3"), {}, "each of 3 pairs of x and y"),
+    "names above the pairs": (wide(",a,,b,,c,\nTime,X,Y,X,Y,X,Y"), {}, "each of 3 pairs"),
+    "y points up": (wide("t,x1,y1,z1,x2,y2,z2,x3,y3,z3", lambda x, y: (x, 1.7, y)), {}, "pairs of x and z"),
+}
+
+
+@pytest.mark.parametrize("case", SAID_ONCE)
+def test_what_is_no_person_is_left_out_and_said_once(read, case, caplog):
+    text, options, note = SAID_ONCE[case]
+    assert_walks(read(text, **options))
+    assert [note in message for message in caplog.messages] == [True]
+
+
+def test_classes_and_the_frame_rate_may_stand_in_tables_beside_the_tracks(write):
+    write("04_tracksMeta.csv", "trackId,class\n7,pedestrian\n3,pedestrian\n12,pedestrian\n99,car\n")
+    write("04_recordingMeta.csv", "recordingId,frameRate\n4,10\n")
+    text = table(lambda t, *rest: (round(t * 10), *rest), "frame,trackId,xCenter,yCenter", rows=ROWS + CARS)
+    assert_walks(read_tracks(write("04_tracks.csv", text)))
+
+
+def test_someone_may_really_stand_at_the_origin(read, caplog):
+    tracks = read(table(rows=[(t / 2, 1, max(t - 3, 0) * 0.6, 0) for t in range(20)]))
+    assert (len(tracks.times), caplog.text) == (20, "")
 
 
 @pytest.mark.parametrize(("dates", "month", "day"), [("day_first", 4, 3), ("month_first", 3, 4)])
@@ -165,6 +255,10 @@ REFUSED = {
     "midnight": (timed(lambda t: f"23:59:{50 + t:04.1f}" if t < 10 else f"0:00:{t - 10:04.1f}"), {}, "pass midnight"),
     "a word": (table() + "16,7,far,2\n", {}, "line 240, column 'x': 'far'"),
     "a cut row": (table() + "16,7,1", {}, "line 240: 3 cells"),
+    "two rows joined": (table() + "16,7,1.5,216.1,7,1.6,2\n", {}, "line 240: 7 cells"),
+    "decimal commas below": (table() + "16,1,7,1,5,2,5\n" * 9, {}, "line 240: 7 cells"),
+    "only cars": (marked("type", "car", "van"), {}, "holds only 'car', 'van'.*--classes"),
+    "classes that it lacks": (table(), {"classes": ("person",)}, "no column of classes"),
     "no id": (table() + "16,,1,2\n", {}, "line 240, column 'id': the id is missing"),
     "no such day": (dated("%Y-02-31 %H:%M:%S.%f"), {}, "line 2, column 'time'"),
     "too large": (table() + "16,7,1e300,2\n", {}, "past the limit"),

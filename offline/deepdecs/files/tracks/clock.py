@@ -27,6 +27,10 @@ def is_moment(text: str) -> bool:
     return _MOMENT.fullmatch(text) is not None
 
 
+def has_zone(text: str) -> bool:
+    return re.search(r":\d\d([.,]\d+)?\s*([ap]m)?\s*(z|utc|gmt|[+-]\d\d(:?\d\d)?)$", text, re.IGNORECASE) is not None
+
+
 def has_no_hour(text: str) -> bool:
     """Whether it is minutes and seconds alone, like 12:34.5, which is what a spreadsheet leaves of a precise time."""
     return re.fullmatch(r"\d+:\d\d[.,]\d+", text) is not None

@@ -1,18 +1,34 @@
 """Which columns of a table hold the time, the id, x and y."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
+from deepdecs.feedback import log
 from deepdecs.files.tables import Table
+from deepdecs.files.tracks import preamble
 from deepdecs.files.tracks.clock import is_date, is_time_of_day
-from deepdecs.files.tracks.names import NAMES, bare_name, ticks_per_second
+from deepdecs.files.tracks.names import NAMES, bare_name, column_named, owner_and_axis, ticks_per_second
 from deepdecs.files.tracks.options import option
 from deepdecs_ros.errors import InputError, suggest
 
 _ROLES = ("time", "id", "x", "y")
+#: What the VATIC annotation tool writes with no header, as in the Stanford Drone Dataset.
+_VATIC = [
+    "track id",
+    "xmin (px)",
+    "ymin (px)",
+    "xmax (px)",
+    "ymax (px)",
+    "frame",
+    "lost",
+    "occluded",
+    "generated",
+    "label",
+]
+_CORNERS = ("xmin|xtl", "ymin|ytl", "xmax|xbr", "ymax|ybr")
 
 
 class Layout(NamedTuple):
@@ -24,13 +40,23 @@ class Layout(NamedTuple):
     y: int
     date: int | None = None  # beside a time of day
     nanoseconds: int | None = None  # beside whole seconds, as in a ROS stamp
+    far_x: int | None = None  # the opposite corner, where x and y are one of a box's
+    far_y: int | None = None
 
 
-def find_layout(table: Table, wanted: tuple[str, ...] | None) -> Layout:
+def find_layouts(table: Table, wanted: tuple[str, ...] | None) -> dict[str, Layout]:
+    """By person, if each has columns of their own. Otherwise there is one, with an empty name."""
+    table.header = table.header or preamble.column_names(table) or (_VATIC if _is_vatic(table) else None)
+    layouts = _by_person(table, table.header) if table.header and not wanted else {}
+    return {name: _with_rest_of_time(table, one) for name, one in (layouts or {"": _layout(table, wanted)}).items()}
+
+
+def _is_vatic(table: Table) -> bool:
+    return all(len(row) == len(_VATIC) and {*row[6:9]} <= {"0", "1"} and row[9].isalpha() for _, row in table.sample)
+
+
+def _layout(table: Table, wanted: tuple[str, ...] | None) -> Layout:
     """As `wanted`, or else by the header's names, or else as in the ETH and UCY files."""
-    remark = [bare_name(word) for word in table.remark]
-    if not table.header and len(remark) == table.width and {"x", "y"} <= set(remark):
-        table.header = table.remark
     if wanted:
         layout = _as_wanted(table, wanted)
     elif table.header:
@@ -40,7 +66,7 @@ def find_layout(table: Table, wanted: tuple[str, ...] | None) -> Layout:
     used = [column for column in layout if column is not None]
     if len(set(used)) < len(used):
         raise InputError(f"{table.path}: {option('columns')} names one column twice")
-    return _with_rest_of_time(table, layout)
+    return layout
 
 
 def _as_wanted(table: Table, wanted: tuple[str, ...]) -> Layout:
@@ -84,6 +110,10 @@ def _by_names(table: Table, header: list[str]) -> Layout:
             if fitting:
                 found[role] = fitting[0]
                 break
+    corners = [column_named(header, [pattern]) for pattern in _CORNERS]
+    if "x" not in found and "time" in found and "id" in found and None not in corners:
+        left, top, right, bottom = (column or 0 for column in corners)
+        return Layout(found["time"], found["id"], left, top, far_x=right, far_y=bottom)
     missing = [role for role in _ROLES if role not in found]
     # Any further named column might be the id under a name that is not known here.
     if missing and not (missing == ["id"] and sum(map(bool, header)) == 3):
@@ -91,6 +121,40 @@ def _by_names(table: Table, header: list[str]) -> Layout:
         no_ids = ", or TIME,X,Y if there are no ids" if missing == ["id"] else ""
         raise InputError(f"{table.path}: none of {listed} is known as the {missing[0]}; {advice}{no_ids}")
     return Layout(found["time"], found.get("id"), found["x"], found["y"])
+
+
+def _by_person(table: Table, header: list[str]) -> dict[str, Layout]:
+    """Empty, unless there are no ids and several people have an x and a y of their own."""
+    time = column_named(header, NAMES["time"])
+    if time is None or column_named(header, NAMES["id"]) is not None:
+        return {}
+    axes: dict[str, dict[str, int]] = defaultdict(dict)
+    repeats = Counter[tuple[str, str]]()
+    for column, name in enumerate(header):
+        if found := owner_and_axis(name):
+            # Where the people are named in a row above, each has the same X and Y.
+            repeats[found] += 1
+            if found[0] or bare_name(name) == found[1]:
+                axes[f"{found[0]} {repeats[found]}".removesuffix(" 1").strip() or "1"][found[1]] = column
+    people = {name: columns for name, columns in axes.items() if {"x", "y"} <= set(columns)}
+    if len(people) < 2:
+        return {}
+    across = "z" if _y_points_up(table, list(people.values())) else "y"
+    log.warning(f"{table.path}: took each of {len(people):,} pairs of x and {across} columns for a person")
+    return {name: Layout(time, None, columns["x"], columns[across]) for name, columns in people.items()}
+
+
+def _y_points_up(table: Table, people: list[dict[str, int]]) -> bool:
+    """As motion capture often has it: people then move in x and z, and hardly in y."""
+    if not all("z" in columns for columns in people):
+        return False
+    rows = [cells for _, cells in table.sample if len(cells) == table.width]
+
+    def travel(axis: str) -> float:
+        values = np.array([[table.number(cells[columns[axis]]) for columns in people] for cells in rows])
+        return float(np.nansum(np.abs(np.diff(values, axis=0))))
+
+    return travel("z") > 3 * travel("y") and travel("z") > travel("x") / 5
 
 
 def _holds_nanoseconds(header: list[str], column: int) -> bool:

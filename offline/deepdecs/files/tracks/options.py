@@ -1,9 +1,15 @@
 """What a recording may not say about itself."""
 
 import math
+import re
 from dataclasses import dataclass
+from datetime import UTC, tzinfo
+from zoneinfo import ZoneInfo, available_timezones
 
-from deepdecs_ros.errors import InputError
+from deepdecs_ros.errors import InputError, suggest
+
+DAY_SECONDS = 86_400
+_TIME_OF_DAY = r"(\d{1,2})(?:[:.]([0-5]\d))?"
 
 
 @dataclass(frozen=True)
@@ -18,6 +24,10 @@ class TrackOptions:
     frame: str | None = None  # a frame that does not move
     odom: str | None = None  # the robot's odometry topic
     sensor_pose: tuple[float, ...] | None = None  # on the robot: x, y and yaw, or x, y, z, roll, pitch and yaw
+    classes: tuple[str, ...] | None = None  # those that count as people
+    min_score: float | None = None  # of a bag's detections
+    hours: tuple[str, ...] | None = None  # when the robot works, each like "08:00-17:30"
+    timezone: str | None = None  # the site's, such as "Europe/London", for times that count from 1970
 
     def __post_init__(self) -> None:
         for name, value in (("rate", self.rate), ("unit", self.unit)):
@@ -30,6 +40,28 @@ class TrackOptions:
         pose = self.sensor_pose
         if pose is not None and not (len(pose) in (3, 6) and all(map(math.isfinite, pose))):
             raise InputError(f"{option('sensor_pose')} takes x, y and yaw, or x, y, z, roll, pitch and yaw")
+        if self.min_score is not None and not 0 <= self.min_score <= 1:
+            raise InputError(f"{option('min_score')} must be from 0 to 1, not {self.min_score}")
+        self.shifts()
+        self.zone()
+
+    def shifts(self) -> list[tuple[float, float]]:
+        """The working hours, in seconds since midnight. One that passes midnight ends on the next day."""
+        shifts = []
+        for text in self.hours or ():
+            found = re.fullmatch(rf"\s*{_TIME_OF_DAY}\s*(?:-|–|to)\s*{_TIME_OF_DAY}\s*", text)
+            start, end = (3600 * int(found[n]) + 60 * int(found[n + 1] or 0) for n in (1, 3)) if found else (0, 0)
+            if start == end or max(start, end) > DAY_SECONDS:
+                raise InputError(f"{option('hours')} takes times of day from and to, as in 08:00-17:30, not '{text}'")
+            shifts.append((float(start), float(end if end > start else end + DAY_SECONDS)))
+        return shifts
+
+    def zone(self) -> tzinfo:
+        try:
+            return ZoneInfo(self.timezone) if self.timezone else UTC
+        except (KeyError, ValueError, OSError):
+            cure = suggest(self.timezone or "", available_timezones())
+            raise InputError(f"{option('timezone')}: there is no zone '{self.timezone}'{cure}") from None
 
     def given(self, *names: str) -> list[str]:
         """Those of the named options that are set."""

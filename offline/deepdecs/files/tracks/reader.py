@@ -50,7 +50,11 @@ def _sorted_samples(path: Path, options: TrackOptions) -> Samples:
 
         kind, read, misplaced = "bag", bag_samples, options.given("rate", "columns", "dates")
     else:
-        kind, read, misplaced = "table", table_samples, options.given("topic", "frame", "odom", "sensor_pose")
+        kind, read, misplaced = (
+            "table",
+            table_samples,
+            options.given("topic", "frame", "odom", "sensor_pose", "min_score"),
+        )
     if misplaced:
         raise InputError(f"{path}: is read as a {kind}, which takes no {option(misplaced[0])}")
     with np.errstate(over="ignore", invalid="ignore"):  # what overflows is refused by name
