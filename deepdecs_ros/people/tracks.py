@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepdecs_ros.arrays import Array
+from deepdecs_ros.people.watch import Watch, periods_with_people
 
 #: Longer steps are cut up, so that all steps that overlap a time can be found from their starts.
 LONGEST_STEP_SECONDS = 0.5
@@ -32,6 +33,7 @@ class Tracks:
     times: Array
     people: Array
     positions: Array
+    recorded: Watch | None = None  # what the files tell beyond their samples
 
     @classmethod
     def of(cls, times: Array, ids: Array, positions: Array) -> "Tracks":
@@ -64,6 +66,14 @@ class Tracks:
         """(people,) times of leaving."""
         return np.asarray(self.times[self.bounds[1:] - 1])
 
+    @functools.cached_property
+    def watch(self) -> Watch:
+        """When and where these people were looked for. By the samples alone, that is all of one day."""
+        if self.recorded:
+            return self.recorded
+        periods = periods_with_people(self.first, self.last)
+        return Watch(periods, np.zeros(len(periods), dtype=int), [""])
+
     def path(self, person: int) -> tuple[Array, Array]:
         """One person's times and positions."""
         samples = slice(self.bounds[person], self.bounds[person + 1])
@@ -72,7 +82,8 @@ class Tracks:
     def only(self, kept: Array) -> "Tracks":
         """The people for whom `kept` (people,) is true, numbered anew."""
         samples = kept[self.people]
-        return Tracks.of(self.times[samples], self.people[samples], self.positions[samples])
+        people = (np.cumsum(kept) - 1)[self.people[samples]]
+        return Tracks(self.times[samples], people, self.positions[samples], self.recorded)
 
     @functools.cached_property
     def steps(self) -> Steps:

@@ -2,7 +2,8 @@
 
 Legs that are near in time meet the same people, so the block is the independent unit, not the leg. Cuts fall where
 the fewest people are about. The blocks are ranked by how crowded they are, and each four neighbours in that ranking
-go to the four parts in random order, so that every part gets its share of the rush hour.
+go to the four parts in random order, so that every part gets its share of the rush hour. Of several days, each is cut
+and dealt by itself, so that every part has its share of every day. No block reaches into a night.
 """
 
 import math
@@ -13,12 +14,15 @@ import numpy as np
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.people.tracks import Tracks
+from deepdecs_ros.people.watch import Watch
 from deepdecs_ros.robot.world import STOPPING_SECONDS, World
 
 #: Someone whom the legs of two parts could meet belongs to the later one.
 PARTS = ("train", "calibration", "test", "validation")
 _MIN_BLOCKS_PER_PART = 2
 _MAX_BLOCKS_PER_PART = 100
+#: Many days may take a part past that limit, to this many blocks for each.
+_BLOCKS_PER_DAY = 4
 _CANDIDATE_CUTS = 65
 #: A cut may move, and the time after it may be left out, by this share of a block each.
 _LEEWAY = 1 / 3
@@ -45,15 +49,14 @@ class Part:
 
 def whole(tracks: Tracks, world: World) -> Part:
     """All of a recording, in blocks."""
-    cuts = _cuts(tracks, world, parts=1)
-    return Part(np.column_stack([cuts[:-1], cuts[1:]]), np.ones(tracks.count, dtype=bool))
+    return Part(_blocks(tracks, world, parts=1), np.ones(tracks.count, dtype=bool))
 
 
 def split(tracks: Tracks, world: World, random: np.random.Generator) -> dict[str, Part]:
     """The `PARTS`, by name."""
-    cuts = _cuts(tracks, world, parts=len(PARTS))
-    starts, ends = cuts[:-1].copy(), cuts[1:]
-    by_crowding = np.argsort(np.diff(_person_seconds_until(tracks, cuts)) / np.diff(cuts), kind="stable")
+    starts, ends = _blocks(tracks, world, parts=len(PARTS)).T
+    crowding = (_person_seconds_until(tracks, ends) - _person_seconds_until(tracks, starts)) / (ends - starts)
+    by_crowding = np.lexsort((crowding, tracks.watch.days[tracks.watch.period_of(starts)]))
     part_of_block = np.empty(len(starts), dtype=int)
     part_of_block[by_crowding] = np.concatenate([random.permutation(len(PARTS)) for _ in starts[:: len(PARTS)]])
 
@@ -75,23 +78,42 @@ def _meeting_times(tracks: Tracks, world: World) -> tuple[Array, Array]:
     return tracks.first - max(world.leg_lengths) / world.speed - STOPPING_SECONDS, tracks.last
 
 
-def _cuts(tracks: Tracks, world: World, *, parts: int) -> Array:
-    """(blocks + 1,) times. A longer recording gets both more blocks and longer ones."""
+def _blocks(tracks: Tracks, world: World, *, parts: int) -> Array:
+    """(blocks, 2) in order of time. A longer recording gets both more blocks and longer ones."""
     met_from, met_until = _meeting_times(tracks, world)
-    begin, end = tracks.times.min(), tracks.times.max()
-    meeting_seconds = float(np.median(met_until - met_from))
+    watch, meeting_seconds = tracks.watch, float(np.median(met_until - met_from))
     least_blocks = _MIN_BLOCKS_PER_PART * len(PARTS)
-    if end - begin < least_blocks * meeting_seconds:
+    if watch.seconds < least_blocks * meeting_seconds:
         raise InputError(
-            f"the recording lasts {end - begin:.3g} s, which is too short to cut into independent blocks: that takes "
+            f"the recording lasts {watch.seconds:.3g} s, which is too short to cut into independent blocks: that takes "
             f"{least_blocks * meeting_seconds:.0f} s, and a prediction worth having some twenty times as much"
         )
-    wanted = np.clip(3 * math.sqrt((end - begin) / meeting_seconds), least_blocks, _MAX_BLOCKS_PER_PART * len(PARTS))
-    even_cuts, length = np.linspace(begin, end, parts * round(wanted / parts) + 1, retstep=True)
+    most_blocks = max(_MAX_BLOCKS_PER_PART, _BLOCKS_PER_DAY * len(watch.day_names)) * len(PARTS)
+    wanted = np.clip(3 * math.sqrt(watch.seconds / meeting_seconds), least_blocks, most_blocks)
+    met_from, met_until = np.sort(met_from), np.sort(met_until)
+    counts = _blocks_per_period(watch, wanted, parts)
+    cuts = [_cuts(*period, count, met_from, met_until) for period, count in zip(watch.periods, counts, strict=True)]
+    return np.concatenate([np.column_stack([one[:-1], one[1:]]) for one in cuts])
 
+
+def _blocks_per_period(watch: Watch, wanted: float, parts: int) -> Array:
+    """About `wanted` in all: at least one for each period, and for each day a multiple of `parts`."""
+    shares = np.diff(watch.periods).ravel() / watch.seconds
+    counts = np.ones(len(shares), dtype=int)
+    for day in np.unique(watch.days):
+        own = np.flatnonzero(watch.days == day)
+        total = parts * max(round(wanted * shares[own].sum() / parts), math.ceil(len(own) / parts))
+        for _ in range(total - len(own)):
+            counts[own[(shares[own] / counts[own]).argmax()]] += 1
+    return counts
+
+
+def _cuts(begin: float, end: float, blocks: int, met_from: Array, met_until: Array) -> Array:
+    """(blocks + 1,) times. The meeting times are sorted."""
+    even_cuts, length = np.linspace(begin, end, blocks + 1, retstep=True)
     shifts = np.linspace(-_LEEWAY * length, _LEEWAY * length, _CANDIDATE_CUTS)
     candidates = even_cuts[1:-1, None] + shifts[np.argsort(np.abs(shifts), kind="stable")]  # the nearest first
-    people_about = np.searchsorted(np.sort(met_from), candidates) - np.searchsorted(np.sort(met_until), candidates)
+    people_about = np.searchsorted(met_from, candidates) - np.searchsorted(met_until, candidates)
     quietest = candidates[np.arange(len(candidates)), people_about.argmin(axis=1)]
     return np.concatenate([[begin], quietest, [end]])
 

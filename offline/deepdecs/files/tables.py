@@ -186,7 +186,7 @@ class Table:
                 break
             if len(cells) in (self.width, self.width - 1) and len(cells) > 1:
                 names = [""] * (self.width - len(cells)) + cells  # R gives its index column no name
-                names[0] = names[0].lstrip("# ")
+                names[0] = re.sub(r"^[#%].*: ", "", names[0]).lstrip("# ")
                 header = max(names, header or [], key=lambda row: sum(map(bool, row)))
         return header
 

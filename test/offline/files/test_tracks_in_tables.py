@@ -250,7 +250,6 @@ REFUSED = {
     "one id for all": (table(lambda t, _, *at: (t, -1, *at)), {}, "two places at once"),
     "a new id in each row": (table(lambda t, n, *at: (t, f"{t}/{n}", *at)), {}, "nobody moves"),
     "ids that change hands": (table(lambda t, n, x, y: (t, n, x, y + 9 * (round(t * 10) % 10 == 0))), {}, "jumps"),
-    "a stray stamp": (table(rows=[(EPOCH + t, *rest) for t, *rest in ROWS] + ROWS[:1]), {}, "nobody is seen from"),
     "a place for nobody": (table(rows=ROWS + [(t / 10, 0, 999, 999) for t in range(50)]), {}, r"\(999, 999\)"),
     "midnight": (timed(lambda t: f"23:59:{50 + t:04.1f}" if t < 10 else f"0:00:{t - 10:04.1f}"), {}, "pass midnight"),
     "a word": (table() + "16,7,far,2\n", {}, "line 240, column 'x': 'far'"),

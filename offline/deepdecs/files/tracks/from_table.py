@@ -10,11 +10,12 @@ from deepdecs.files.tracks import companions, preamble
 from deepdecs.files.tracks.clock import has_no_hour, has_zone
 from deepdecs.files.tracks.columns import find_layouts
 from deepdecs.files.tracks.names import counts_frames, is_in_pixels, metres_per_unit, ticks_per_second
-from deepdecs.files.tracks.options import DAY_SECONDS, TrackOptions, option
+from deepdecs.files.tracks.options import TrackOptions, option
 from deepdecs.files.tracks.rows import read_rows
 from deepdecs.files.tracks.samples import Samples, associated, check_sizes
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.people.watch import DAY_SECONDS
 
 #: Seconds since 1970 lie in this range from 2001 to 2096, which tells them from milliseconds and the like.
 _EPOCH_SECONDS = (1e9, 4e9)

@@ -7,8 +7,8 @@ from datetime import UTC, tzinfo
 from zoneinfo import ZoneInfo, available_timezones
 
 from deepdecs_ros.errors import InputError, suggest
+from deepdecs_ros.people.watch import DAY_SECONDS
 
-DAY_SECONDS = 86_400
 _TIME_OF_DAY = r"(\d{1,2})(?:[:.]([0-5]\d))?"
 
 

@@ -20,8 +20,6 @@ _LONGEST_SAMPLE_SECONDS = 5.0
 _JUMP_METRES, _JUMP_PACES = 2.0, 8.0
 _MAX_JUMP_SHARE = 0.05
 _SITE_METRES = 1000.0
-#: A stretch this long with nobody in it is doubted at the first share of the recording, and refused at the second.
-_EMPTY_SECONDS, _EMPTY_SHARES = 3600.0, (0.25, 0.9)
 
 
 def check_plausible(path: Path, tracks: Tracks, options: TrackOptions) -> None:
@@ -48,22 +46,7 @@ def check_plausible(path: Path, tracks: Tracks, options: TrackOptions) -> None:
             "person to another",
             refuse=jumps.mean() > _MAX_JUMP_SHARE,
         )
-    _check_empty_time(path, tracks)
     _check_site(path, tracks, options)
-
-
-def _check_empty_time(path: Path, tracks: Tracks) -> None:
-    """Legs begin at any time of the recording, so a night or a stray stamp in it makes contacts look rare."""
-    times = np.unique(tracks.times)
-    longest = np.diff(times).argmax()
-    start, end = times[longest : longest + 2]
-    share = (end - start) / (times[-1] - times[0])
-    if end - start > _EMPTY_SECONDS and share > _EMPTY_SHARES[0]:
-        _doubt(
-            f"{path}: nobody is seen from time {start:.3f} to {end:.3f}, which is {share:.0%} of the recording and "
-            "would count as an empty site. If nothing was recorded then, keep one side of it, or close the gap",
-            refuse=share > _EMPTY_SHARES[1],
-        )
 
 
 def _check_site(path: Path, tracks: Tracks, options: TrackOptions) -> None:
@@ -118,13 +101,15 @@ def _paces(tracks: Tracks) -> Array:
 
     It is measured over a second or more, so that a tracker's jitter does not count as walking.
     """
-    paces = []
-    for person in np.flatnonzero(np.diff(tracks.bounds) > 1).tolist():
-        times, positions = tracks.path(person)
-        later = np.minimum(np.searchsorted(times, times[:-1] + 1.0), len(times) - 1)
-        speeds = np.abs(positions[later] - positions[:-1]) / np.maximum(times[later] - times[:-1], 1e-9)
-        paces.append(np.sort(speeds)[len(speeds) * 3 // 4])
-    return np.array(paces)
+    times, people = tracks.times, tracks.people
+    starts = np.flatnonzero(np.diff(people) == 0)
+    # With everyone's times laid end to end, one search finds each sample's successor a second later.
+    on_one_line = (np.cumsum(tracks.last - tracks.first + 2) - tracks.last)[people] + times
+    later = np.minimum(np.searchsorted(on_one_line, on_one_line[starts] + 1.0), tracks.bounds[people[starts] + 1] - 1)
+    speeds = np.abs(tracks.positions[later] - tracks.positions[starts]) / np.maximum(times[later] - times[starts], 1e-9)
+    counts = np.bincount(people[starts])
+    ranks = np.cumsum(counts) - counts + counts * 3 // 4
+    return np.asarray(speeds[np.lexsort((speeds, people[starts]))][ranks[counts > 0]])
 
 
 def _likely_unit(pace: float) -> str:
