@@ -15,6 +15,7 @@ from deepdecs_ros.people.tracks import Tracks
 from deepdecs_ros.worlds.crowd.ideal.run import DRIVES_HEADER, Run
 
 _TRACKS_HEADER = ["time", "id", "x", "y"]
+_ROWS_PER_PIECE = 50_000
 _CURE = "`deepdecs simulate BUNDLE --tracks FILE` reads recordings in other forms"
 
 
@@ -23,8 +24,13 @@ def drives_csv(run: Run) -> str:
 
 
 def tracks_csv(tracks: Tracks) -> str:
+    """Made in pieces, since a month's rows as Python objects would take a gigabyte."""
     columns = (tracks.times, tracks.people, tracks.positions.real, tracks.positions.imag)
-    return _numbers_csv(_TRACKS_HEADER, zip(*(column.tolist() for column in columns), strict=True))
+    pieces = [_numbers_csv(_TRACKS_HEADER, [])]
+    for start in range(0, len(tracks.times), _ROWS_PER_PIECE):
+        piece = (column[start : start + _ROWS_PER_PIECE].tolist() for column in columns)
+        pieces.append("".join(map("{},{},{},{}\n".format, *piece)))
+    return "".join(pieces)
 
 
 def read_clean_tracks(path: Path) -> Tracks:

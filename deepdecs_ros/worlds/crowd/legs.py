@@ -8,12 +8,14 @@ import numpy as np
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.people.tracks import Tracks
+from deepdecs_ros.people.watch import Floor
 from deepdecs_ros.robot.courses import Courses
 from deepdecs_ros.robot.world import World
 
 #: Fewer of the random legs than this fit into an area that is too small for them.
 _LEAST_SHARE_THAT_FITS = 0.002
 _TRIES_PER_ROUND = 50_000
+_POINTS_ON_THE_FLOOR = 5
 MAX_LEGS = 1_000_000
 
 
@@ -73,7 +75,7 @@ class Legs:
         return np.asarray(np.array(world.route_speeds)[self.routes])
 
 
-def draw_legs(world: World, area: Area, blocks: Array, count: int, seed: list[int]) -> Legs:
+def draw_legs(world: World, area: Area, blocks: Array, count: int, seed: list[int], floor: Floor | None = None) -> Legs:
     """Ready at uniformly random times within `blocks` (blocks, 2). More legs of one seed begin with the same ones."""
     if count > MAX_LEGS:
         raise InputError(f"{count:,} legs are past the limit of {MAX_LEGS:,} in a crowd")
@@ -87,17 +89,22 @@ def draw_legs(world: World, area: Area, blocks: Array, count: int, seed: list[in
         numbers = (for_places.random(count) * len(world.routes)).astype(int)
         routes = np.array(world.routes)[numbers]
         return Legs(ready, routes[:, 0] + 1j * routes[:, 1], routes[:, 2] + 1j * routes[:, 3], block, numbers)
-    return Legs(ready, *_random_places(area, world.leg, count, for_places), block)
+    return Legs(ready, *_random_places(area, floor, world.leg, count, for_places), block)
 
 
-def _random_places(area: Area, length: float, count: int, random: np.random.Generator) -> tuple[Array, Array]:
-    """Origins and targets, uniform among the legs that have both ends in the area."""
+def _random_places(
+    area: Area, floor: Floor | None, length: float, count: int, random: np.random.Generator
+) -> tuple[Array, Array]:
+    """Origins and targets, uniform among the legs that have both ends in the area, and keep to the floor that was seen."""
     origins, targets, found = [], [], 0
     while found < count:
         x = random.uniform(area.left, area.right, _TRIES_PER_ROUND)
         y = random.uniform(area.bottom, area.top, _TRIES_PER_ROUND)
         target = x + 1j * y + length * np.exp(2j * np.pi * random.random(_TRIES_PER_ROUND))
         fits = area.holds(target)
+        if floor:
+            along = np.linspace(x + 1j * y, target, _POINTS_ON_THE_FLOOR)
+            fits &= floor.holds(along).all(axis=0)
         if fits.mean() < _LEAST_SHARE_THAT_FITS:
             size = f"{area.right - area.left:.3g} × {area.top - area.bottom:.3g} m"
             raise InputError(

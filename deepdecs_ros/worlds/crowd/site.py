@@ -59,7 +59,8 @@ class Site:
         return Timetable(self.tracks, self.world.frame_seconds)
 
     def legs(self, count: int) -> Legs:
-        return draw_legs(self.world, self.area, self.blocks, count, [*self.seed, _LEGS_STREAM])
+        floor = self.tracks.recorded.floor if self.tracks.recorded else None
+        return draw_legs(self.world, self.area, self.blocks, count, [*self.seed, _LEGS_STREAM], floor)
 
 
 def fresh_site(bundle: Bundle, seed: int) -> Site:

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperGroup
 
+from deepdecs.cli.shorthands import spelt_out
 from deepdecs_ros import __version__
 from deepdecs_ros.errors import InputError
 
@@ -16,7 +17,7 @@ class _Commands(TyperGroup):
     """Refuses an option that takes one value and is given twice, of which the parser would keep the last alone."""
 
     def resolve_command(self, ctx: Any, args: list[str]) -> Any:
-        name, command, arguments = super().resolve_command(ctx, args)
+        name, command, arguments = super().resolve_command(ctx, spelt_out(args))
         if command is not None:
             own_context = command.context_class(command, parent=ctx, info_name=name, resilient_parsing=True)
             _, _, given = command.make_parser(own_context).parse_args(list(arguments))

@@ -9,6 +9,7 @@ import deepdecs
 from deepdecs.cli import ANSWER_IS_NO
 from deepdecs.cli import track_options as options
 from deepdecs.cli.app import Cluster, Confidence, Seed, Workers, app, example
+from deepdecs.files.tracks.options import TrackOptions
 from deepdecs_ros.errors import InputError
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ def _change(metavar: str | None, meaning: str, *names: str) -> Any:
 
 
 @app.command(epilog=example("simulate out/controller.bundle --legs 200"))
+@options.with_reading_flags
 def simulate(
     study: Subject,
     out: Out = None,
@@ -33,14 +35,6 @@ def simulate(
     seed: Seed = None,
     confidence: Confidence = None,
     tracks: options.Tracks = None,
-    rate: options.Rate = None,
-    unit: options.Unit = None,
-    columns: options.Columns = None,
-    dates: options.Dates = None,
-    topic: options.Topic = None,
-    frame: options.Frame = None,
-    odom: options.Odom = None,
-    sensor_pose: options.SensorPose = None,
     latency: Annotated[float | None, _change("S", "From cmd_vel to the wheels.")] = None,
     acceleration: Annotated[float | None, _change("M/S²", "The most that it speeds up.")] = None,
     deceleration: Annotated[float | None, _change("M/S²", "The most that it brakes.")] = None,
@@ -50,6 +44,8 @@ def simulate(
     dropouts: Annotated[float | None, _change("SHARE", "Of frames that miss a person.")] = None,
     dropout_time: Annotated[float | None, _change("S", "Mean length of a spell of misses.")] = None,
     people_react: Annotated[bool, _change(None, "People give way to the robot.", "--people-react")] = False,
+    *,
+    reading: TrackOptions,
 ) -> None:
     """Drive the controller through the ROS nodes, and compare with the prediction."""
     changes = deepdecs.Changes(
@@ -65,7 +61,6 @@ def simulate(
     )
     if changes and _is_study(study):
         raise InputError(f"{study}: a study is simulated as it stands; to change its robot, give its bundle")
-    reading = options.track_options(tracks, rate, unit, columns, dates, topic, frame, odom, sensor_pose)
     if _is_study(study):
         conclude(
             deepdecs.Pipeline(study, _folder(study, out, tracks), seed=seed, confidence=confidence).simulate(legs=legs)
@@ -81,6 +76,7 @@ def simulate(
 
 
 @app.command(epilog=example("validate out/controller.bundle --tracks another_day.csv --legs 20000 --out check"))
+@options.with_reading_flags
 def validate(
     study: Subject,
     out: Out = None,
@@ -95,17 +91,10 @@ def validate(
     confidence: Confidence = None,
     cluster: Cluster = None,
     tracks: options.Tracks = None,
-    rate: options.Rate = None,
-    unit: options.Unit = None,
-    columns: options.Columns = None,
-    dates: options.Dates = None,
-    topic: options.Topic = None,
-    frame: options.Frame = None,
-    odom: options.Odom = None,
-    sensor_pose: options.SensorPose = None,
+    *,
+    reading: TrackOptions,
 ) -> None:
     """Drive a bundle, or a study's whole front, in bulk, and compare with the prediction."""
-    reading = options.track_options(tracks, rate, unit, columns, dates, topic, frame, odom, sensor_pose)
     if _is_study(study):
         pipeline = deepdecs.Pipeline(
             study, _folder(study, out, tracks), seed=seed, cluster=cluster, workers=workers, confidence=confidence
@@ -128,7 +117,7 @@ def _is_study(path: Path) -> bool:
     return path.suffix.lower() in (".yaml", ".yml")
 
 
-def _folder(study: Path, out: Path | None, tracks: Path | None) -> Path:
+def _folder(study: Path, out: Path | None, tracks: list[Path] | None) -> Path:
     if out is None:
         raise InputError(f"{study}: a study needs --out DIR")
     if tracks:

@@ -9,11 +9,13 @@ import deepdecs
 from deepdecs.cli import track_options as options
 from deepdecs.cli.app import Cluster, Confidence, Out, Seed, Workers, app, example
 from deepdecs.cli.check_commands import conclude
+from deepdecs.files.tracks.options import TrackOptions
 
 Study = Annotated[Path, typer.Argument(metavar="STUDY", help="The study's YAML file.")]
 
 
 @app.command(epilog=example("init site --tracks people.csv --speed 1 --radius 0.3 --agent-radius 0.3 --leg 4"))
+@options.with_reading_flags
 def init(
     folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write it.")] = Path(),
     example: Annotated[
@@ -39,17 +41,10 @@ def init(
     dropout_time: Annotated[float | None, typer.Option(metavar="S", help="The mean length of such a miss.")] = None,
     scan: Annotated[bool, typer.Option("--scan", help="It has a 2D lidar, and no people detector.")] = False,
     tracks: options.Tracks = None,
-    rate: options.Rate = None,
-    unit: options.Unit = None,
-    columns: options.Columns = None,
-    dates: options.Dates = None,
-    topic: options.Topic = None,
-    frame: options.Frame = None,
-    odom: options.Odom = None,
-    sensor_pose: options.SensorPose = None,
+    *,
+    reading: TrackOptions,
 ) -> None:
     """Write a working study: for your robot and your recording of people, or an example to start from."""
-    reading = options.track_options(tracks, rate, unit, columns, dates, topic, frame, odom, sensor_pose)
     robot: dict[str, Any] = {"speed": speed, "radius": radius, "agent_radius": agent_radius, "leg": leg}
     robot |= {"latency": latency, "acceleration": acceleration, "deceleration": deceleration}
     robot |= {"sensor_range": sensor_range, "sensor_rate": sensor_rate, "field_of_view": field_of_view, "scan": scan}

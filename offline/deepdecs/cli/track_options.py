@@ -1,45 +1,68 @@
 """The options of the commands that read a recording."""
 
+import functools
+import inspect
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from deepdecs.files.tracks.options import TrackOptions
 from deepdecs_ros.errors import InputError
 
-Tracks = Annotated[Path | None, typer.Option(metavar="FILE", help="Recorded people: a table, or a rosbag2 folder.")]
-Rate = Annotated[float | None, typer.Option(metavar="N", help="Frames a second, if the recording counts frames.")]
-Unit = Annotated[float | None, typer.Option(metavar="METRES", help="One unit of the recording's x and y.")]
-Columns = Annotated[str | None, typer.Option(metavar="TIME,ID,X,Y", help="The recording's columns: names or numbers.")]
-Dates = Annotated[str | None, typer.Option(metavar="ORDER", help="day_first or month_first, for dates like 01/02.")]
-Topic = Annotated[str | None, typer.Option(metavar="NAME", help="The bag's topic of detections.")]
-Frame = Annotated[str | None, typer.Option(metavar="NAME", help="A frame of the bag that does not move.")]
-Odom = Annotated[str | None, typer.Option(metavar="TOPIC", help="The bag's odometry of the robot.")]
-SensorPose = Annotated[
-    str | None, typer.Option(metavar="X,Y,YAW", help="The sensor on the robot, for a bag with no tf.")
+Tracks = Annotated[
+    list[Path] | None,
+    typer.Option(metavar="FILE...", help="Recorded people: tables or bags, a folder of them, or a pattern."),
 ]
 
 
-def track_options(
-    tracks: Path | None,
-    rate: float | None,
-    unit: float | None,
-    columns: str | None,
-    dates: str | None,
-    topic: str | None,
-    frame: str | None,
-    odom: str | None,
-    sensor_pose: str | None,
-) -> TrackOptions:
-    if dates not in (None, "day_first", "month_first"):
-        raise InputError(f"--dates {dates}: expected day_first or month_first")
-    pose = numbers("--sensor-pose", sensor_pose, "0.2,0,1.57") if sensor_pose else None
-    names = tuple(name.strip() for name in columns.split(",")) if columns else None
-    options = TrackOptions(rate, unit, names, dates, topic, frame, odom, pose)
-    if not tracks and options != TrackOptions():
-        raise InputError("the options for reading a recording need --tracks")
-    return options
+def _flag(kind: Any, metavar: str, help_text: str) -> Any:
+    return Annotated[kind | None, typer.Option(metavar=metavar, help=help_text)]
+
+
+#: A flag for each field of `TrackOptions`.
+_FLAGS = {
+    "rate": _flag(float, "N", "Frames a second, if the recording counts frames."),
+    "unit": _flag(float, "METRES", "One unit of the recording's x and y."),
+    "columns": _flag(str, "TIME,ID,X,Y", "The recording's columns: names or numbers."),
+    "dates": _flag(str, "ORDER", "day_first or month_first, for dates like 01/02."),
+    "topic": _flag(str, "NAME", "The bag's topic of detections or scans."),
+    "frame": _flag(str, "NAME", "A frame of the bag that does not move."),
+    "odom": _flag(str, "TOPIC", "The bag's odometry of the robot."),
+    "sensor_pose": _flag(str, "X,Y,YAW", "The sensor on the robot, for a bag with no tf."),
+    "classes": _flag(str, "NAME,...", "The recording's classes that count as people."),
+    "min_score": _flag(float, "SCORE", "Leave out a bag's detections with a lower score."),
+    "hours": _flag(str, "08:00-17:30,...", "The working hours; other times are left out."),
+    "timezone": _flag(str, "AREA/CITY", "The site's zone, for times that count from 1970."),
+}
+_LISTS = ("columns", "classes", "hours")
+
+
+def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """For a command with the parameters `tracks` and `reading`: puts the flags in the place of `reading`."""
+
+    @functools.wraps(command)
+    def with_flags(**arguments: Any) -> None:
+        reading = _options({name: arguments.pop(name) for name in _FLAGS})
+        if not arguments["tracks"] and reading != TrackOptions():
+            raise InputError("the options for reading a recording need --tracks")
+        command(**arguments, reading=reading)
+
+    own = [one for one in inspect.signature(command).parameters.values() if one.name != "reading"]
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    flags = [inspect.Parameter(name, keyword, default=None, annotation=flag) for name, flag in _FLAGS.items()]
+    with_flags.__signature__ = inspect.Signature([*own, *flags])  # type: ignore[attr-defined]
+    with_flags.__annotations__ = {one.name: one.annotation for one in (*own, *flags)}
+    return with_flags
+
+
+def _options(flags: dict[str, Any]) -> TrackOptions:
+    if flags["dates"] not in (None, "day_first", "month_first"):
+        raise InputError(f"--dates {flags['dates']}: expected day_first or month_first")
+    lists = {name: tuple(word.strip() for word in flags[name].split(",")) if flags[name] else None for name in _LISTS}
+    pose = numbers("--sensor-pose", flags["sensor_pose"], "0.2,0,1.57") if flags["sensor_pose"] else None
+    return TrackOptions(**{**flags, **lists, "sensor_pose": pose})
 
 
 def numbers(flag: str, text: str, example: str) -> tuple[float, ...]:

@@ -9,6 +9,7 @@ import numpy as np
 from deepdecs.files.datasets import Dataset
 from deepdecs.files.locks import locked
 from deepdecs.files.outputs import refuse_to_overwrite
+from deepdecs.files.tracks.finding import Given, find_recordings
 from deepdecs.files.tracks.options import TrackOptions
 from deepdecs.pipeline.checks import DRIVES, VALIDATION, VERDICT, files_of
 from deepdecs.pipeline.workspace import Files
@@ -30,7 +31,7 @@ def simulate_bundle(
     legs: int | None = None,
     seed: int = 0,
     out: Path | str | None = None,
-    tracks: Path | str | None = None,
+    tracks: Given | None = None,
     reading: TrackOptions | None = None,
     changes: Changes | None = None,
 ) -> Verdict:
@@ -58,7 +59,7 @@ def validate_bundle(
     legs: int | None = None,
     seed: int = 0,
     out: Path | str | None = None,
-    tracks: Path | str | None = None,
+    tracks: Given | None = None,
     reading: TrackOptions | None = None,
     workers: int | None = None,
     cluster: str | None = None,
@@ -90,16 +91,16 @@ def _trial(
     bundle: Bundle,
     legs: int,
     seed: int,
-    tracks: Path | str | None,
+    tracks: Given | None,
     reading: TrackOptions | None,
     cores: Cores,
 ) -> Trial:
-    return Trial(Path(path), bundle, legs, seed, Path(tracks) if tracks else None, reading or TrackOptions(), cores)
+    return Trial(Path(path), bundle, legs, seed, find_recordings(tracks or []), reading or TrackOptions(), cores)
 
 
 def _write(out: Path | str | None, files: Files, trial: Trial) -> None:
     if out:
-        refuse_to_overwrite([Path(out) / name for name in files], [path for path in (trial.path, trial.tracks) if path])
+        refuse_to_overwrite([Path(out) / name for name in files], [trial.path, *trial.tracks])
         for name, content in files.items():
             write_atomically(Path(out) / name, content)
 

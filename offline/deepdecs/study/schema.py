@@ -76,8 +76,10 @@ class Study(Section):
     def input_files(self) -> dict[str, Path]:
         """Every file and folder that the study names, by what it is for."""
         parts = {key: getattr(self.data, key) for key in ("train", "calibration", "test")}
-        parts |= {"network": self.network, "matrices": self.matrices, "model": self.model, "crowd": self.crowd}
-        return {role: part.file for role, part in parts.items() if part and part.file}
+        parts |= {"network": self.network, "matrices": self.matrices, "model": self.model}
+        files = {role: part.file for role, part in parts.items() if part and part.file}
+        recordings = (self.crowd and self.crowd.file) or []
+        return files | {f"crowd {n}" if len(recordings) > 1 else "crowd": one for n, one in enumerate(recordings, 1)}
 
     def _check_verifiers(self) -> None:
         ensure(

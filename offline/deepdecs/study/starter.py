@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from deepdecs.files.tracks.finding import Given, as_paths
 from deepdecs.files.tracks.options import TrackOptions
 from deepdecs.worlds.registry import WORLDS
 from deepdecs_ros.atomic import write_atomically
@@ -23,7 +24,7 @@ class Start(NamedTuple):
     folder: Path
     robot: Mapping[str, float]  # the facts that were given, by their key under `world` or its `sensor`
     routes: Sequence[Sequence[float]]
-    tracks: Path | None
+    tracks: list[Path]  # files, folders or patterns
     reading: TrackOptions
 
     @property
@@ -40,7 +41,7 @@ def init(
     folder: Path | str,
     *,
     example: str | None = None,
-    tracks: Path | str | None = None,
+    tracks: Given | None = None,
     reading: TrackOptions | None = None,
     speed: float | None = None,
     radius: float | None = None,
@@ -79,7 +80,7 @@ def init(
         "scan": scan * _BEAMS_A_DEGREE or None,
     }
     robot = {key: value for key, value in facts.items() if value is not None}
-    start = Start(Path(folder), robot, routes, Path(tracks) if tracks else None, reading or TrackOptions())
+    start = Start(Path(folder), robot, routes, as_paths(tracks), reading or TrackOptions())
     example = example or (SORTER if not start.is_for_a_robot else CROWD if start.is_ideal else BRAKING)
     examples = {study.parent.name: study.parent for study in (share_directory() / "config").glob("*/study.yaml")}
     if example not in examples:

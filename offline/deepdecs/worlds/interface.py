@@ -50,7 +50,7 @@ class Trial(NamedTuple):
     bundle: Bundle
     legs: int
     seed: int
-    tracks: Path | None
+    tracks: list[Path]  # tables and bags
     reading: TrackOptions
     cores: Cores
     changes: Changes = Changes()  # for the simulation node

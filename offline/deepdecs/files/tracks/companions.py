@@ -23,13 +23,26 @@ def classes_by_id(path: Path) -> tuple[str, dict[str, str]] | None:
 
 
 def frame_rate(path: Path) -> float | None:
-    for table in _companions(path, re.sub("tracks$", "recording", path.stem)):
+    for table in _companions(path, _recording_stem(path)):
         column = column_named(table.header, ["framerate|fps"])
         if column is not None and (rate := table.number(table.sample[0][1][column])) > 0:
             return rate
     return None
 
 
+def companion_files(path: Path) -> list[Path]:
+    """All that reading the table at `path` may depend on."""
+    return [*_files_about(path, path.stem), *_files_about(path, _recording_stem(path))]
+
+
+def _recording_stem(path: Path) -> str:
+    return re.sub("tracks$", "recording", path.stem)
+
+
 def _companions(path: Path, stem: str) -> list[Table]:
+    return [Table(file, gaps=True) for file in _files_about(path, stem)]
+
+
+def _files_about(path: Path, stem: str) -> list[Path]:
     beside = ((file, _COMPANION.fullmatch(file.stem)) for file in sorted(path.parent.glob("*.csv")) if file != path)
-    return [Table(file, gaps=True) for file, found in beside if found and found["of"] == stem]
+    return [file for file, found in beside if found and found["of"] == stem]

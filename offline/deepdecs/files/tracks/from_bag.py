@@ -14,6 +14,7 @@ from deepdecs.files.tracks.transforms import ODOMETRY, read_with_frames
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.people.sources import SOURCE_OF
+from deepdecs_ros.people.sources.selection import Selection
 
 #: The types that list people, with the topic on which the nodes expect each.
 _USUAL_TOPICS = {kind: source.TOPIC for kind, source in SOURCE_OF.items()}
@@ -28,7 +29,8 @@ def bag_samples(path: Path, options: TrackOptions) -> Samples:
 
 
 def _detected_samples(bag: Bag, topic: str, options: TrackOptions) -> Samples:
-    seen = Seen(bag.path, topic, SOURCE_OF[bag.topics[topic]]())
+    selection = Selection(options.classes or (), options.min_score or 0)
+    seen = Seen(bag.path, topic, SOURCE_OF[bag.topics[topic]](selection))
     frames, robot = read_with_frames(bag, [topic], options, seen.add)
     seen.finish(bag)
     add_robot(frames, robot, seen.frames, options)

@@ -7,10 +7,11 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from deepdecs.feedback import log
+from deepdecs_ros.errors import InputError
 
 
 @contextlib.contextmanager
-def noting(paths: Sequence[Path]) -> Iterator[list[str]]:
+def noting(paths: Sequence[Path], *, aloud: bool) -> Iterator[list[str]]:
     """Gives a list that holds the notes afterwards. They name files without their folders, as a bundle may."""
     warnings: list[str] = []
     notes: list[str] = []
@@ -26,12 +27,15 @@ def noting(paths: Sequence[Path]) -> Iterator[list[str]]:
     log.addFilter(hold_back)
     try:
         yield notes
+    except InputError:
+        aloud = True  # they may explain it
+        raise
     finally:
         log.removeFilter(hold_back)
         log.setLevel(level)
         log.disabled = disabled
         notes += _merged([_without_folders(warning, paths) for warning in warnings])
-        for note in notes:
+        for note in notes if aloud else ():
             log.warning(note)
 
 

@@ -7,8 +7,8 @@ from datetime import UTC, tzinfo
 from zoneinfo import ZoneInfo, available_timezones
 
 from deepdecs_ros.errors import InputError, suggest
-from deepdecs_ros.people.watch import DAY_SECONDS
 
+_DAY_SECONDS = 86_400
 _TIME_OF_DAY = r"(\d{1,2})(?:[:.]([0-5]\d))?"
 
 
@@ -51,9 +51,9 @@ class TrackOptions:
         for text in self.hours or ():
             found = re.fullmatch(rf"\s*{_TIME_OF_DAY}\s*(?:-|–|to)\s*{_TIME_OF_DAY}\s*", text)
             start, end = (3600 * int(found[n]) + 60 * int(found[n + 1] or 0) for n in (1, 3)) if found else (0, 0)
-            if start == end or max(start, end) > DAY_SECONDS:
+            if start == end or max(start, end) > _DAY_SECONDS:
                 raise InputError(f"{option('hours')} takes times of day from and to, as in 08:00-17:30, not '{text}'")
-            shifts.append((float(start), float(end if end > start else end + DAY_SECONDS)))
+            shifts.append((float(start), float(end if end > start else end + _DAY_SECONDS)))
         return shifts
 
     def zone(self) -> tzinfo:

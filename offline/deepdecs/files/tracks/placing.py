@@ -13,6 +13,12 @@ from deepdecs_ros.errors import InputError, suggest
 _FIXED_FRAMES = ("odom", "map", "world", "earth")
 #: A robot that keeps within this many metres of one place stands still, and beyond the second it roams.
 _STANDING_METRES, _ROAMING_METRES = 0.05, 3.0
+_BASE_FRAMES = ("base_link", "base_footprint")
+#: A robot within this many metres of one place is parked, and no turn that it makes on purpose is this slow.
+_PARKED_METRES, _CREEPING_DEGREES_A_SECOND = 0.3, 1.0
+_DRIFT_DEGREES = 2.0
+#: The map is preferred only if the robot was localised in it for this share of the detections.
+_LOCALISED_SHARE = 0.8
 
 
 def add_robot(frames: Frames, robot: Link | None, sensors: dict[str, int], options: TrackOptions) -> None:
@@ -54,16 +60,37 @@ def in_fixed_frame(seen: Seen, frames: Frames, robot: Link | None, options: Trac
             f"{seen.where}: the robot moved {travel:.0f} m while it recorded. Whoever it did not see is missing, so "
             "contacts are too rare wherever its sensor did not reach all the time"
         )
+    _warn_of_drift(seen.where, frames, robot, fixed, times)
     return points, fixed
 
 
+def _warn_of_drift(where: str, frames: Frames, robot: Link | None, fixed: str, times: Array) -> None:
+    """A parked robot's gyroscope lets its heading creep, which swings everyone whom it sees around it."""
+    reached = frames.ways_from(fixed)
+    base = robot.child if robot else next((name for name in reached if name.endswith(_BASE_FRAMES)), None)
+    if base is None or base not in reached:
+        return
+    moments = np.linspace(times.min(), times.max(), 200)
+    place, ahead = (frames.carry(moments, np.tile([x, 0.0, 0.0], (200, 1)), base, fixed) @ [1, 1j, 0] for x in (0, 1))
+    known = ~np.isnan(place)
+    if known.sum() < 2 or np.abs(place[known] - place[known][0]).max() > _PARKED_METRES:
+        return
+    heading = np.degrees(np.unwrap(np.angle((ahead - place)[known])))
+    turns = np.diff(heading)
+    crept = np.ptp(np.cumsum(np.append(0, turns[np.abs(turns) < _CREEPING_DEGREES_A_SECOND * np.diff(moments[known])])))
+    if crept > _DRIFT_DEGREES:
+        log.warning(
+            f"{where}: the robot is parked, but its heading in '{fixed}' drifts by {crept:.0f}°, which moves whoever "
+            f"is 5 m away by {min(5 * np.radians(crept), 10):.1f} m. If it never turned, give {option('frame', base)}"
+        )
+
+
 def _choose_frame(seen: Seen, frames: Frames, robot: Link | None) -> str:
-    """The nearest frame that is known to be fixed. Failing that, the highest, if nothing says that it moved."""
+    """The map, or else the nearest frame known to be fixed. Failing that, the highest, unless it is known to move."""
     sensor = next(iter(seen.frames))
     ways = frames.ways_from(sensor)
-    for frame in ways:
-        if _is_fixed(frame, robot):
-            return frame
+    if nearest := next((frame for frame in ways if _is_fixed(frame, robot)), None):
+        return _map_or(nearest, seen, frames)
     highest = [frame for frame, way in ways.items() if all(upwards for _, upwards in way)][-1]
     remedy = f"record /tf and /tf_static, or give the sensor's place on the robot with {option('sensor_pose')}"
     known_links = [*frames.links.values(), *([robot] if robot else [])]
@@ -79,6 +106,21 @@ def _choose_frame(seen: Seen, frames: Frames, robot: Link | None) -> str:
         f"{option('frame')}; if it moved, record /tf and /tf_static too, or name the odometry with {option('odom')}"
     )
     return highest
+
+
+def _map_or(nearest: str, seen: Seen, frames: Frames) -> str:
+    """Odometry drifts, and localisation corrects that in the map."""
+    chart = next((frame for frame in frames.ways_from(nearest) if frame.rpartition("/")[2] == "map"), nearest)
+    if chart == nearest or nearest.rpartition("/")[2] in ("world", "earth"):
+        return nearest
+    localised = 1 - np.isnan(frames.carry(seen.times, np.zeros((len(seen.times), 3)), nearest, chart)[:, 0]).mean()
+    if localised < _LOCALISED_SHARE:
+        log.warning(
+            f"{seen.where}: places are in '{nearest}', since '{chart}' is known for only {localised:.0%} of them"
+        )
+        return nearest
+    log.warning(f"{seen.where}: places are in '{chart}', which does not drift; else give {option('frame', nearest)}")
+    return chart
 
 
 def have_a_place(seen: Seen, times: Array, points: Array, fixed: str) -> Array:

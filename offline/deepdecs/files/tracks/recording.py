@@ -44,11 +44,17 @@ class Recording(NamedTuple):
     room: Array  # points on walls and furniture, if the recording shows them
     sensor: Mapping[str, float]  # what the first file says of its sensor
 
+    @property
+    def place(self) -> Path:
+        """For messages."""
+        return self.paths[0].parent / self.name
 
-def read_recording(given: Given, options: TrackOptions) -> Recording:
+
+def read_recording(given: Given, options: TrackOptions, *, aloud: bool = True) -> Recording:
+    """The notes are also warnings, unless the caller says them and so asks for them not `aloud`."""
     paths = find_recordings(given)
     name = name_of(paths)
-    with noting(paths) as notes:
+    with noting(paths, aloud=aloud) as notes:
         sessions = [read_session(path, options) for path in paths]
         room, sensor = np.concatenate([session.room for session in sessions]), sessions[0].sensor
         clocks = [_on_one_clock(group, options) for group in _by_clock(name, sessions)]

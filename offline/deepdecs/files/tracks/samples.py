@@ -31,6 +31,14 @@ class Samples(NamedTuple):
     tells_time_of_day: bool = False  # although its times do not count from 1970
 
 
+class NobodySeen(InputError):
+    """The sensor worked, and the site was empty. That is an answer for `inspect`, and no recording for a study."""
+
+    def __init__(self, message: str, room: Array | None = None) -> None:
+        super().__init__(message)
+        self.room = np.zeros(0, dtype=complex) if room is None else room
+
+
 def check_sizes(path: Path, times: Array, x: Array, y: Array) -> None:
     """Refuse values that are too large to be meant, or to compute with."""
     for values, limit, unit in ((times, _MAX_SECONDS, "s"), (x, _MAX_METRES, "m"), (y, _MAX_METRES, "m")):

@@ -7,6 +7,8 @@ import numpy as np
 
 from deepdecs.feedback import log
 from deepdecs.files.bags import Bag, Recorded
+from deepdecs.files.tracks.options import option
+from deepdecs.files.tracks.samples import NobodySeen
 from deepdecs.files.tracks.stamps import Stamps, silences
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
@@ -62,11 +64,14 @@ class Seen:
             raise InputError(f"{self.where}: {unreadable} cannot be used: {self._first_fault}")
         if self._unreadable:
             log.warning(f"{self.where}: left out {unreadable}: {self._first_fault}")
+        if left_out := sorted(self._source.selection.left_out):
+            listed = ", ".join(f"'{name}'" for name in left_out)
+            log.warning(f"{self.where}: left out detections of {listed}; {option('classes')} names those that count")
         sent = self._stamps.times(bag, matter=counts > 0)
         times = np.repeat(sent, counts)
         kept = ~np.isnan(times)
         if not kept.any():
-            raise InputError(f"{self.where}: nobody is detected in any message")
+            raise NobodySeen(f"{self.where}: nobody is detected in any message")
         self.times, self.points = times[kept], np.array(self._points).reshape(-1, 3)[kept]
         self.ids, self.in_frame = np.array(self._ids)[kept], np.array(self._in_frame)[kept]
         # Some detectors fall silent when they see nobody, at once or after one empty message.

@@ -44,7 +44,8 @@ def read_session(path: Path, options: TrackOptions) -> Session:
         )
     _check_repeats(path, samples)
     tracks = Tracks.of(samples.times, people, samples.positions)
-    check_plausible(path, tracks, options)
+    if not samples.sensor:  # a sensor that describes itself leaves no doubt about its units
+        check_plausible(path, tracks, options)
     if len(returns):
         log.warning(
             f"{path}: an id comes back after more than {_REUSE_SECONDS:g} s {len(returns):,} time(s), such as "

@@ -1,11 +1,14 @@
 """Where the people come from: a recording of the site, or a made-up crowd."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from deepdecs.files.tracks.finding import find_recordings
 from deepdecs.files.tracks.options import TrackOptions
-from deepdecs.study.sections.fields import File, FileSection, Number, Positive, Section, ensure
+from deepdecs.study.sections.fields import File, FileSection, Number, Positive, Section, ensure, listed
+from deepdecs_ros.errors import InputError
 
 if TYPE_CHECKING:
     from deepdecs_ros.worlds.crowd.walkers import CrowdSettings
@@ -16,6 +19,14 @@ _Side = Annotated[Number, Field(ge=2, le=200)]
 
 def _split_at_commas(value: Any) -> Any:
     return [name.strip() for name in value.split(",")] if isinstance(value, str) else value
+
+
+def _found(given: list[Path]) -> list[Path]:
+    """Folders and patterns become their recordings now, so that a day which is added makes the stages run again."""
+    try:
+        return find_recordings(given)
+    except InputError as error:
+        raise ValueError(str(error)) from None
 
 
 class MadeUp(Section):
@@ -48,7 +59,7 @@ class MadeUp(Section):
 class CrowdPlan(FileSection):
     """Either `file` with the options of `TrackOptions`, or `made_up`."""
 
-    file: File | None = None
+    file: Annotated[list[File], BeforeValidator(listed), Field(min_length=1), AfterValidator(_found)] | None = None
     rate: Positive | None = None
     unit: Positive | None = None
     columns: Annotated[list[str], BeforeValidator(_split_at_commas), Field(min_length=3)] | None = None
@@ -57,13 +68,21 @@ class CrowdPlan(FileSection):
     frame: str | None = None
     odom: str | None = None
     sensor_pose: Annotated[list[Number], BeforeValidator(_split_at_commas)] | None = None
+    classes: Annotated[list[str], BeforeValidator(_split_at_commas)] | None = None
+    min_score: _Share | None = None
+    hours: Annotated[list[str], BeforeValidator(_split_at_commas)] | None = None
+    timezone: str | None = None
     made_up: MadeUp | None = None
 
     @model_validator(mode="after")
     def _one_origin(self) -> Self:
         ensure((self.file is None) != (self.made_up is None), "give either a `file` or `made_up`")
         ensure(self.sensor_pose is None or len(self.sensor_pose) in (3, 6), "`sensor_pose` takes 3 or 6 numbers")
-        ensure(self.file or self.options == TrackOptions(), "a made-up crowd takes no options for reading a file")
+        try:
+            options = self.options
+        except InputError as error:
+            raise ValueError(str(error)) from None
+        ensure(self.file or options == TrackOptions(), "a made-up crowd takes no options for reading a file")
         return self
 
     @property

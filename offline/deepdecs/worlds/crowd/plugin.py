@@ -15,7 +15,7 @@ import numpy as np
 from deepdecs.design.terms import Terms
 from deepdecs.feedback import progress
 from deepdecs.files.datasets import Dataset
-from deepdecs.files.tracks.reader import read_tracks
+from deepdecs.files.tracks.recording import read_recording
 from deepdecs.pipeline import bundling
 from deepdecs.pipeline.bundling import Picked
 from deepdecs.pipeline.data import Examples, npz_bytes
@@ -26,6 +26,7 @@ from deepdecs.study.sections.fields import ensure
 from deepdecs.worlds.crowd.limits import limit_notes
 from deepdecs.worlds.crowd.model_error import allowing_for_the_model
 from deepdecs.worlds.crowd.results import SiteResults
+from deepdecs.worlds.crowd.routes import route_notes
 from deepdecs.worlds.crowd.source import Crowd
 from deepdecs.worlds.crowd.sufficiency import allowing_for, shortness_notes
 from deepdecs.worlds.interface import Checked, Result, SimulatedWorld, Trial
@@ -137,7 +138,8 @@ class CrowdWorld(SimulatedWorld):
             self.require_courses(labels, "train")
             return {_EXAMPLES: npz_bytes({"inputs": rows, "labels": labels}), _TRACKS: tracks_csv(self.crowd.tracks)}
 
-        return self.stages.run("dataset (crowd)", produce) if stage == "train" else []
+        beside = self.crowd.companion_files
+        return self.stages.run("dataset (crowd)", produce, after=beside or None) if stage == "train" else beside
 
     def require_courses(self, labels: Array, part: str) -> None:
         """Raises InputError if too few of a part's examples are of any class but the harmless one."""
@@ -176,7 +178,8 @@ class CrowdWorld(SimulatedWorld):
             by_quantity, model_notes = allowing_for_the_model(held_out.sums, by_quantity)
         by_quantity, notes = allowing_for(crowd.parts["test"].share_left_out(crowd.tracks), by_quantity)
         notes += model_notes
-        notes += shortness_notes(by_quantity, crowd.name, float(np.ptp(crowd.tracks.times)))
+        notes += shortness_notes(by_quantity, crowd.name, crowd.tracks.watch.seconds)
+        notes += route_notes(self.world, crowd.tracks, refuse=False)
         if thin := picked.design.thin(picked.controller, held_out.evidence):
             listed = "; ".join(f"{one.name} ({one.samples:g})" for one in thin[:3])
             notes.append(f"{len(thin)} contexts have few samples, which widens the intervals: {listed}")
@@ -230,7 +233,7 @@ class CrowdWorld(SimulatedWorld):
         from deepdecs.report.files import check_files  # Matplotlib is slow to import
 
         account = resolve(cls.account_class)(trial.bundle, result)
-        checksums = {f"validated on ({trial.tracks.name})": checksum(trial.tracks)} if trial.tracks else {}
+        checksums = {f"validated on ({path.name})": checksum(path) for path in trial.tracks}
         return check_files(account, f"Validation on {result.source}", trial.bundle, checksums)
 
 
@@ -249,10 +252,11 @@ def _course_of(trial: Trial) -> Course:
         with naming(trial.path):
             return Course(fresh_site(bundle, trial.seed), trial.legs, MADE_UP)
     assert bundle.world, "only a bundle with a world is claimed for the crowd"
-    people = read_tracks(tracks, trial.reading)
-    with naming(tracks):
-        site = Site.of_whole(bundle.world, people, [trial.seed])
+    recording = read_recording(tracks, trial.reading, aloud=False)
+    with naming(recording.place):
+        site = Site.of_whole(bundle.world, recording.tracks, [trial.seed])
         site.legs(1)  # refuses an area that the legs do not fit
-    is_its_own = checksum(tracks) in bundle.provenance.get("sha256", {}).values()
-    notes = [f"the bundle was made from {tracks.name}, so this is no independent check"] if is_its_own else []
-    return Course(site, trial.legs, tracks.name, notes)
+    its_own = [path.name for path in tracks if checksum(path) in bundle.provenance.get("sha256", {}).values()]
+    notes = [f"the bundle was made from {', '.join(its_own)}, so this is no independent check"] if its_own else []
+    notes += [*recording.notes, *route_notes(bundle.world, recording.tracks, refuse=False)]
+    return Course(site, trial.legs, recording.name, notes)

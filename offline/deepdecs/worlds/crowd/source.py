@@ -2,12 +2,15 @@
 
 import functools
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from deepdecs.feedback import log
-from deepdecs.files.tracks.reader import read_tracks
+from deepdecs.files.tracks.companions import companion_files
+from deepdecs.files.tracks.finding import name_of
+from deepdecs.files.tracks.recording import read_recording
 from deepdecs.study.sections.crowd import CrowdPlan
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.installation import require
@@ -24,15 +27,18 @@ class Crowd:
 
     def __init__(self, plan: CrowdPlan, world: World, seed: int) -> None:
         self._plan, self._world, self._seed = plan, world, seed
-        self.name = plan.file.name if plan.file else MADE_UP
-        self.place = str(plan.file or "crowd.made_up")  # for messages
+        self.name = name_of(plan.file) if plan.file else MADE_UP
+        self.place = str(plan.file[0].parent / self.name) if plan.file else "crowd.made_up"  # for messages
+        self._notes: list[str] = []
         self._sites: dict[str, Site] = {}
 
     @functools.cached_property
     def tracks(self) -> Tracks:
         plan = self._plan
         if plan.file:
-            return read_tracks(plan.file, plan.options)
+            recording = read_recording(plan.file, plan.options)
+            self._notes = recording.notes
+            return recording.tracks
         assert plan.made_up, "the schema requires one or the other"
         make_crowd = require("deepdecs_ros.worlds.crowd.walkers").make_crowd
         tracks: Tracks = make_crowd(plan.made_up.settings, self._world.agent_radius, [self._seed, _WALKERS_STREAM])
@@ -49,6 +55,11 @@ class Crowd:
         log.info(f"{self.name}: {', '.join(sizes)}")
         return parts
 
+    @property
+    def companion_files(self) -> list[Path]:
+        """Those that the study does not name, and that its crowd depends on all the same."""
+        return [file for path in self._plan.file or () for file in companion_files(path)]
+
     def site(self, part: str) -> Site:
         if part not in self._sites:
             make = Site.for_validating if part == PARTS[-1] else Site.for_fitting
@@ -61,11 +72,12 @@ class Crowd:
         tracks, made_up = self.tracks, self._plan.made_up
         return {
             "name": self.name,
-            "seconds": float(np.ptp(tracks.times)),
+            "seconds": tracks.watch.seconds,
             "people": tracks.count,
             "parts": {
                 name: {"blocks": len(part.blocks), "people": int(part.people.sum()), "seconds": part.seconds}
                 for name, part in self.parts.items()
             },
             "made_up": made_up and made_up.model_dump(),
+            "notes": self._notes,
         }

@@ -14,14 +14,15 @@ from pydantic import ValidationError
 
 from deepdecs.feedback import log
 from deepdecs.files.tracks.options import TrackOptions
-from deepdecs.files.tracks.reader import read_tracks
+from deepdecs.files.tracks.recording import read_recording
 from deepdecs.study.sections.world import SensorPlan, WorldPlan
 from deepdecs.study.starter import BRAKING, CROWD, MOTION_AND_VIEW, Start
-from deepdecs_ros.errors import InputError
+from deepdecs.worlds.crowd.routes import route_notes
+from deepdecs_ros.errors import InputError, naming
 from deepdecs_ros.people.tracks import Tracks
 from deepdecs_ros.robot.world import World
 from deepdecs_ros.worlds.crowd.blocks import split
-from deepdecs_ros.worlds.crowd.legs import Area, draw_legs
+from deepdecs_ros.worlds.crowd.site import Site
 
 ROBOT_KEYS = ("speed", "radius", "agent_radius", "leg")
 _LOOKS_THROUGH_NODES = 800
@@ -62,9 +63,11 @@ def _site_study(template: str, start: Start) -> str:
         return text
 
     people = _checked(tracks, reading, world)
-    text = _with_sizes(text, world, looks, present=(people.last - people.first).sum() / np.ptp(people.times))
-    text = _replaced(text, r"^name: .*", f"name: {_yaml(tracks.stem)}")
-    options = {"file": _from(folder, tracks), **dataclasses.asdict(reading)}
+    text = _with_sizes(text, world, looks, present=(people.last - people.first).sum() / people.watch.seconds)
+    name = tracks[0].stem if len(tracks) == 1 and tracks[0].exists() else folder.resolve().name
+    text = _replaced(text, r"^name: .*", f"name: {_yaml(name)}")
+    files = [_from(folder, path) for path in tracks]
+    options = {"file": files if len(files) > 1 else files[0], **dataclasses.asdict(reading)}
     lines = [f"  {key}: {_yaml(value)}" for key, value in options.items() if value is not None]
     return _replaced(text, r"^  made_up: .*", "\n".join(lines))
 
@@ -125,13 +128,13 @@ def _warn_of_slips(world: World) -> None:
         log.warning(f"a leg of {min(world.leg_lengths):g} m is over before the robot looks again; lengths are metres")
 
 
-def _checked(tracks: Path, reading: TrackOptions, world: World) -> Tracks:
-    people = read_tracks(tracks, reading)
-    try:
-        parts = split(people, world, np.random.default_rng(0))
-        draw_legs(world, Area.of(people), parts["train"].blocks, 1, [0])
-    except InputError as error:
-        raise InputError(f"{tracks}: {error}") from None
+def _checked(tracks: list[Path], reading: TrackOptions, world: World) -> Tracks:
+    recording = read_recording(tracks, reading)
+    people = recording.tracks
+    with naming(recording.place):
+        Site.for_fitting(world, people, split(people, world, np.random.default_rng(0))["train"], [0]).legs(1)
+        for note in route_notes(world, people, refuse=True):
+            log.warning(note)
     return people
 
 

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Mapping
 
+from deepdecs.wording import spelt_seconds
 from deepdecs_ros.bundle.contents import Prediction
 from deepdecs_ros.worlds.crowd.rates import QUANTITIES
 from deepdecs_ros.worlds.crowd.verdict import ceiling, claim_factor, more_needed
@@ -23,8 +24,8 @@ def shortness_notes(predictions: Mapping[str, Prediction], recording: str, secon
         elif (factor := prediction.high / prediction.value) > wanted:
             more = seconds * (more_needed(quantity, factor) - 1)
             notes.append(
-                f"{recording} ({_spelt(seconds)}) is too short to claim {name} within a factor of {wanted:g}: it may "
-                f"be {factor:.2f} times the prediction. About {_spelt(more)} more would do"
+                f"{recording} ({spelt_seconds(seconds)}) is too short to claim {name} within a factor of {wanted:g}: "
+                f"it may be {factor:.2f} times the prediction. About {spelt_seconds(max(more, 60))} more would do"
             )
     return notes
 
@@ -45,7 +46,3 @@ def allowing_for(left_out: float, predictions: Mapping[str, Prediction]) -> tupl
         f"people stay for long beside the recording's length: {left_out:.0%} of the test part's crowd belongs to the "
         "validation part and was left out. The prediction is low by about that much, and its upper ends allow for it"
     ]
-
-
-def _spelt(seconds: float) -> str:
-    return f"{max(round(seconds / 60), 1)} min" if seconds < 7200 else f"{seconds / 3600:.0f} h"

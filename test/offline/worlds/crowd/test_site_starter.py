@@ -21,7 +21,7 @@ def test_the_study_holds_the_robot_and_finds_the_recording(recording, tmp_path):
     study = load_study(tmp_path / "site" / "study.yaml")
     world = study.world.settings
     assert (world.speed, world.reach, world.leg) == (0.26, 0.45, 3)
-    assert study.crowd.file.resolve() == tmp_path / recording
+    assert [path.resolve() for path in study.crowd.file] == [tmp_path / recording]
     assert study.name == "day #1: 'hall'"
     assert study.pick.weights["extra_time"] == pytest.approx(3 / 0.26, rel=1e-5)
 

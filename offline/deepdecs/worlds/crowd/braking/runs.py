@@ -80,9 +80,7 @@ def drive(
 def batch_size(site: Site) -> int:
     """Large enough for NumPy to be quick, and small enough for its arrays to stay in the cache."""
     tracks = site.tracks
-    present = (tracks.last - tracks.first).sum() / max(
-        float(np.diff(site.blocks).sum()), float(np.ptp(tracks.times)) / 4
-    )
+    present = (tracks.last - tracks.first).sum() / max(float(np.diff(site.blocks).sum()), tracks.watch.seconds / 4)
     return max(round(_PEOPLE_PER_BATCH / (_ROBOT_AS_PEOPLE + present)), 50)
 
 
