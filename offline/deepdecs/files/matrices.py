@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from deepdecs.feedback import log
+from deepdecs.files.matrix_headings import rows_are_predicted
 from deepdecs.files.text import in_natural_order, read_text
 from deepdecs.limits import MAX_CLASSES, MAX_OUTCOMES
 from deepdecs_ros.arrays import Array
@@ -17,6 +18,11 @@ from deepdecs_ros.errors import InputError
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,]\d{3})+([.,]0+)?")
 _NEARLY_A_NUMBER = re.compile(r"(?=.*\d)[\W\d_]+|[+-]?(nan|inf(inity)?)|n/?a|null|none|#\S+|[-?]?", re.IGNORECASE)
+_BARS = "|│┃║"
+#: A line of a ruled table, in Markdown, reStructuredText, box-drawing characters or LaTeX.
+_RULE = re.compile(r"(?=.*[-=─━═]{2})[-=+:| \t\u2500-\u257f]+|\s*\\(hline|(top|mid|bottom)rule|begin|end)\b.*")
+_ROLE = re.compile(r"^(pred(icted)?|true|actual)[ _:.-]+")  # before a class's name
+_CORNER = re.compile(r"|.*[a-z] ?[\\/]+ ?[a-z].*|(y_)?(pred(icted|iction)?|true|actual)", re.IGNORECASE)
 _MAX_LINE_LENGTH = 100_000
 _Row = tuple[str, list[str]]  # its place, and its cells
 
@@ -31,7 +37,8 @@ def read_matrices(path: Path, classes: Sequence[str] | int, grades: Sequence[int
     files = [path]
     if path.is_dir():
         files = in_natural_order(file for file in path.iterdir() if not file.name.startswith("."))
-    rows = [row for file in files for row in _numeric_rows(file, names, size)]
+    read = [_numeric_rows(file, names, size) for file in files]
+    rows = [row for own, _ in read for row in own]
     if not rows:
         raise InputError(f"{path}: holds no counts")
     rows = _without_index(rows, size)
@@ -50,6 +57,10 @@ def read_matrices(path: Path, classes: Sequence[str] | int, grades: Sequence[int
     if size > MAX_CLASSES or blocks > MAX_OUTCOMES:
         raise InputError(f"{path}: past the limit of {MAX_CLASSES} classes or {MAX_OUTCOMES} verifier outcomes")
     counts = np.array([[_count(cell, place) for cell in cells] for place, cells in rows]).reshape(blocks, size, size)
+    transposed = np.repeat([is_transposed for _, is_transposed in read], [len(own) for own, _ in read])[::size]
+    if transposed.any():
+        log.warning(f"{path}: by its headings the rows are the predicted classes, so it is read transposed")
+        counts[transposed] = counts[transposed].transpose(0, 2, 1)
     for index in np.flatnonzero(counts.sum(axis=(0, 2)) == 0):
         raise InputError(f"{path}: class {names[index] if names else index + 1} has no test input")
     return counts
@@ -73,38 +84,43 @@ def warn_about_class_order(origin: object, counts: Array, class_mix: Sequence[fl
         )
 
 
-def _lines_of_cells(path: Path) -> Iterator[tuple[int, list[str]]]:
-    """Each row of the file, with the number of the line on which it starts."""
+def _lines_of_cells(path: Path) -> Iterator[tuple[int, str, list[str]]]:
+    """Each row of the file: the number of the line on which it starts, its text and its cells."""
     text = read_text(path)
     if "[[" in text:
         # NumPy wraps long rows, so brackets end a row and line ends do not.
         number, counted_to = 1, 0
+        yield from ((1, line, []) for line in text[: text.index("[[")].split("\n"))
         for row in re.finditer(r"\[([^\[\]]*)\]", text):
             number, counted_to = number + text.count("\n", counted_to, row.start()), row.start()
-            yield number, row[1].replace(",", " ").split()
+            yield number, "", row[1].replace(",", " ").split()
         return
     for number, line in enumerate(text.split("\n"), 1):
         if len(line) > _MAX_LINE_LENGTH:
             raise InputError(f"{path}: line {number}: past the limit of {_MAX_LINE_LENGTH:,} characters a line")
-        yield number, _cells(line.partition("#")[0])
+        yield number, line, [] if _RULE.fullmatch(line) else _cells(line.partition("#")[0])
 
 
-def _numeric_rows(path: Path, names: list[str], size: int) -> list[_Row]:
-    """The rows of counts, without titles, headers and row labels. Any class names among those must be in order."""
+def _numeric_rows(path: Path, names: list[str], size: int) -> tuple[list[_Row], bool]:
+    """The rows of counts, and whether they are the predicted classes. Any class names must be in order."""
     rows: list[_Row] = []
     known = [name.casefold() for name in names]
     labelled_index = False
-    for number, cells in _lines_of_cells(path):
+    headings, labels = [], []  # of the first block
+    for number, line, cells in _lines_of_cells(path):
         place = f"{path}: line {number}"
         numeric = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
-        words = [cell.casefold() for cell in cells if cell.casefold() in known and not _NUMBER.fullmatch(cell)]
+        texts = [cell.casefold() for cell in cells if not _NUMBER.fullmatch(cell)]
+        words = [word for text in texts if (word := text if text in known else _ROLE.sub("", text)) in known]
         if len(cells) > 2 and all(numeric[1:]) and not numeric[0]:
-            if not cells[0] and not rows and _is_sequence(cells[1:]):
+            if not rows and _is_sequence(cells[1:]) and _CORNER.fullmatch(cells[0]):
                 labelled_index = True  # the header that pandas writes
+                headings.append(line)
                 continue
             if words and words[0] != known[len(rows) % len(known)]:
                 raise InputError(f"{place}: the row of '{cells[0]}' is not in the order {', '.join(names)}")
             rows.append((place, cells[1:]))
+            labels.append(cells[0])
         elif cells and all(numeric):
             rows.append((place, cells[labelled_index:]))
         elif len(words) == len(known) and words != known:
@@ -114,7 +130,9 @@ def _numeric_rows(path: Path, names: list[str], size: int) -> list[_Row]:
             culprit = next(filter(_NEARLY_A_NUMBER.fullmatch, others), others[-1])  # rather than the row's label
             cause = "lacks a count" if culprit.casefold() in known else "is not a count"
             raise InputError(f"{place}: '{culprit}' {cause}")
-    return rows
+        if not rows:
+            headings.append(line)
+    return rows, rows_are_predicted(str(path), headings, labels[:size] or [""] * size, known)
 
 
 def _is_spoilt_row(cells: list[str], numeric: list[bool], rows_before: int, size: int) -> bool:
@@ -134,8 +152,12 @@ def _is_spoilt_labelled_row(cells: list[str], numeric: list[bool], class_names: 
 
 
 def _cells(line: str) -> list[str]:
-    """Split at semicolons, tabs, commas or blanks, whichever the line uses."""
+    """Split at bars, semicolons, tabs, commas or blanks, whichever the line uses."""
     line = line.strip(" \xa0")
+    if re.search(f"[{_BARS}]", line) or (" & " in line and re.search(r"\\\\( *\\hline)?$", line)):
+        cells = re.split(f"[{_BARS}&]", re.sub(rf"^[{_BARS}]|([{_BARS}]|\\\\( *\\hline)?)$", "", line))
+        # One bar may also set the labels off from counts that have only blanks between them.
+        return [word for cell in cells for word in (cell.split() if len(cells) == 2 else [cell.strip(" *`")])]
     # A comma separates, unless it stands inside numbers that blanks already separate.
     commas = "," in line and not re.search(r"\d +\d", line)
     delimiter = ";" if ";" in line else "\t" if re.search(r"\S\t|^\t.*\t", line) else "," if commas else None

@@ -1,8 +1,12 @@
+import json
+import shutil
+
 import numpy as np
 import pytest
 
 from deepdecs import InputError
 from deepdecs.files.matrices import read_matrices, warn_about_class_order
+from support.command import deepdecs
 
 CLEAN = "5088 533\n97 33666\n4 0\n1 2\n"
 COUNTS = [[[5088, 533], [97, 33666]], [[4, 0], [1, 2]]]
@@ -31,6 +35,48 @@ SAVED = {
 @pytest.mark.parametrize("form", SAVED)
 def test_as_people_save_them(write, form):
     assert read_matrices(write("m.txt", SAVED[form]), CLASSES).tolist() == COUNTS
+
+
+#: {a} and {b} are what the rows and the columns stand for.
+HEADED = {
+    "markdown": "| {a} \\ {b} | né | bad |\n|:--|--:|--:|\n| **né** | 9 | {x} |\n| bad | {y} | 7 |\n",
+    "a grid": "+---+---+\n| {a}/{b} | 0 | 1 |\n+===+===+\n| 0 | 9 | {x} |\n+---+---+\n| 1 | {y} | 7 |\n+---+---+\n",
+    "boxes": "┏━━┳━━┓\n┃ ┃ {b} né ┃ {b} bad ┃\n┡━━╇━━┩\n│ né │ 9 │ {x} │\n│ bad │ {y} │ 7 │\n└──┴──┘\n",
+    "latex": "\\begin{{tabular}}{{lrr}}\n{a} / {b} & né & bad \\\\\n\\hline\nné & 9 & {x} \\\\\nbad & {y} & 7 \\\\\n",
+    "R": "      {b}\n{a} né bad\n né 9 {x}\n bad {y} 7\n",
+    "crosstab": "{b} né bad\n{a}\nné 9 {x}\nbad {y} 7\n",
+    "row labels": ",né,bad\n{a}_né,9,{x}\n{a}_bad,{y},7\n",
+    "a comment": "# rows: {a} class, columns: {b} class\n9 {x}\n{y} 7\n",
+    "a title": "With {b} classes in columns\n[[9 {x}]\n [{y} 7]]\n",
+    "a name above the columns": ",{b},\n,né,bad\nné,9,{x}\nbad,{y},7\n",
+}
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("form", HEADED)
+def test_the_headings_say_which_way_round_it_is(write, form, transposed, caplog):
+    cells = (
+        {"a": "Predicted", "b": "True", "x": 2, "y": 1} if transposed else {"a": "actual", "b": "pred", "x": 1, "y": 2}
+    )
+    for classes in (CLASSES, 2):
+        assert read_matrices(write("m.txt", HEADED[form].format(**cells)), classes).tolist() == [[[9, 1], [2, 7]]]
+    assert ("read transposed" in caplog.text) == transposed
+
+
+def test_classes_named_true_and_false_are_no_headings_and_a_lone_predicted_is_ambiguous(write):
+    assert read_matrices(write("m.csv", ",True,False\nTrue,9,1\nFalse,2,7\n"), 2).tolist() == [[[9, 1], [2, 7]]]
+    with pytest.raises(InputError, match="may name the rows or the columns"):
+        read_matrices(write("m.csv", "predicted,né,bad\nné,9,1\nbad,2,7\n"), CLASSES)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["matrix_ruled_table", "matrix_transposed"])
+def test_matrices_from_outside_give_their_optimum(shared, tmp_path, monkeypatch, name):
+    monkeypatch.chdir(shutil.copytree(shared / "cases" / "matrices" / name, tmp_path / name))
+    expected = json.loads((tmp_path / name / "expected.json").read_text())
+    assert deepdecs(*expected["command"]).code == 0
+    best = (tmp_path / name / "out" / "front.csv").read_text().splitlines()[1].split(",")[0]
+    assert float(best) == pytest.approx(expected["value"])
 
 
 @pytest.mark.parametrize(
