@@ -32,7 +32,8 @@ class NetworkFile:
 
     declared_shape: tuple[int | None, ...]  # of one input; None where any size will do
     ending: Ending
-    class_names: Sequence[str] | None = None  # of the outputs, if the file says
+    class_names: Sequence[str] | None = None  # of the outputs, if the graph says
+    noted_names: Sequence[str] | None = None  # likewise, if a note beside the graph does
 
     def layers(self, shape: tuple[int, ...]) -> LayerNetwork:
         """Our own reading, for inputs of `shape`. Raises Unreadable for anything that would take a guess."""

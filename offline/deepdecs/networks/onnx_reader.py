@@ -12,12 +12,19 @@ from google.protobuf.message import DecodeError
 from deepdecs.limits import MAX_NETWORK_BYTES
 from deepdecs.networks.network_file import Ending, NetworkFile
 from deepdecs.networks.onnx_layers import attributes_of, name_of, read_layers
+from deepdecs.networks.onnx_tidying import (
+    KEEP_VALUES,
+    cut_off_ranking,
+    inputs_of,
+    names_in_metadata,
+    sort_nodes,
+    with_channels,
+)
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception.engines import OnnxNetwork
 from deepdecs_ros.perception.network import LayerNetwork
 
-_KEEP_VALUES = ("Identity", "Reshape", "Flatten", "Squeeze", "Unsqueeze")
 _WITH_WEIGHTS = ("Gemm", "MatMul", "Conv", "QGemm", "QLinearMatMul", "QLinearConv", "MatMulInteger", "ConvInteger")
 _ENDINGS = {
     **dict.fromkeys(("Softmax", "LogSoftmax"), Ending.SOFTMAX),
@@ -37,13 +44,16 @@ class OnnxFile(NetworkFile):
         self._model = _parsed(content)
         _load_weights(self._model, folder)
         graph = self._model.graph
+        sort_nodes(graph)
+        cut_off_ranking(graph)
         self._makers = {output: node for node in graph.node for output in node.output}
         self._input = _only_input(graph)
-        self.declared_shape = tuple(_sizes(self._input)[1:])
+        self.declared_shape = with_channels(graph, self._input.name, _sizes(self._input)[1:])
         self._labels = next((output.name for output in graph.output if _is_label(output)), None)
         self._scores = self._find_scores(classes)
         self._refuse_training_mode()
         self.class_names = self._find_class_names()
+        self.noted_names = names_in_metadata(self._model)
         last = self._last_step(self._scores)
         self.ending = _ENDINGS.get(last.op_type, Ending.UNKNOWN) if last else Ending.UNKNOWN
 
@@ -80,7 +90,7 @@ class OnnxFile(NetworkFile):
         names = [self._past(output.name, ("ZipMap",)) for output in found]
         if not names:
             raise InputError("it gives a class but no scores, which the verifiers need; export it with its scores")
-        if len({self._past(name, (*_KEEP_VALUES, "Softmax", "LogSoftmax", "Sigmoid")) for name in names}) > 1:
+        if len({self._past(name, (*KEEP_VALUES, "Softmax", "LogSoftmax", "Sigmoid")) for name in names}) > 1:
             listed = ", ".join(f"'{output.name}'" for output in found)
             raise InputError(f"its outputs {listed} could each be the scores; export it with only one of them")
         return names[0]
@@ -94,7 +104,7 @@ class OnnxFile(NetworkFile):
         return value
 
     def _last_step(self, value: str) -> Any:
-        return self._makers.get(self._past(value, _KEEP_VALUES))
+        return self._makers.get(self._past(value, KEEP_VALUES))
 
     def _without_softmax(self, outputs: list[str]) -> Any:
         model = _cut_down(self._model, outputs)
@@ -226,16 +236,8 @@ def _needed(graph: Any, outputs: list[str]) -> list[Any]:
     for node in reversed(graph.node):
         if wanted.intersection(node.output):
             nodes.append(node)
-            wanted.update(_inputs_of(node))
+            wanted.update(inputs_of(node))
     return nodes
-
-
-def _inputs_of(node: Any) -> Iterator[str]:
-    """The branches of an `If` and the body of a `Loop` use values without listing them as inputs."""
-    yield from filter(None, node.input)
-    for attribute in node.attribute:
-        for inner in attribute.g.node:
-            yield from _inputs_of(inner)
 
 
 def _cut_down(model: Any, outputs: list[str]) -> Any:

@@ -62,7 +62,7 @@ def bare_perceiver(study: Study, plan: NetworkPlan, folder: Path, data: Dataset 
     wishes = Wishes(plan.engine, "logits" if plan.train else plan.output, [one.method for one in study.verifiers])
     network = checked_network(path, file, inputs, wishes)
     with naming(path):
-        order = _class_order(study, plan, file.class_names)
+        order = _class_order(study, plan, file.class_names or _noted_names(study, plan, path, file.noted_names))
     return _perceiver(path, network, order, preprocessing, pixels)
 
 
@@ -83,6 +83,18 @@ def _given_scores(study: Study, plan: NetworkPlan, data: Dataset | None, sample:
     if doubt or (form == PROBABILITIES and plan.output == "auto"):
         log.warning(f"{data.path}: {doubt or 'it holds probabilities, so their logarithms serve as the logits'}")
     return giving_logits(LayerNetwork([width], []), form)
+
+
+def _noted_names(study: Study, plan: NetworkPlan, path: Path, noted: Sequence[str] | None) -> Sequence[str] | None:
+    """Those of the file's metadata, unless they have nothing to do with the study's: they may be an older network's."""
+    if not noted or (len(noted) == len(study.classes) and {*map(folded, noted)} & {*map(folded, study.classes)}):
+        return noted
+    if not plan.classes and len(noted) == len(study.classes) and not all(map(str.isdigit, noted)):
+        log.warning(
+            f"{path}: its metadata calls its outputs {', '.join(noted)}, and they are taken for "
+            f"{', '.join(study.classes)}, in that order; list the order under network.classes"
+        )
+    return None
 
 
 def _class_order(study: Study, plan: NetworkPlan, in_file: Sequence[str] | None = None) -> list[int]:
