@@ -95,7 +95,7 @@ def draw_legs(world: World, area: Area, blocks: Array, count: int, seed: list[in
 def _random_places(
     area: Area, floor: Floor | None, length: float, count: int, random: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Origins and targets, uniform among the legs that have both ends in the area, and keep to the floor that was seen."""
+    """Origins and targets, uniform among the legs that have both ends in the area and keep to the floor."""
     origins, targets, found = [], [], 0
     while found < count:
         x = random.uniform(area.left, area.right, _TRIES_PER_ROUND)

@@ -32,6 +32,10 @@ def init(
     latency: Annotated[float | None, typer.Option(metavar="S", help="From cmd_vel to the wheels obeying it.")] = None,
     acceleration: Annotated[float | None, typer.Option(metavar="M/S²", help="How fast the robot speeds up.")] = None,
     deceleration: Annotated[float | None, typer.Option(metavar="M/S²", help="How hard it brakes.")] = None,
+    drive: Annotated[
+        Path | None, typer.Option(metavar="BAG", help="Measure those three from its cmd_vel and odometry.")
+    ] = None,
+    drive_topics: Annotated[str | None, typer.Option(metavar="CMD,ODOM", help="Their topics in that bag.")] = None,
     sensor_range: Annotated[float | None, typer.Option(metavar="METRES", help="How far it sees people.")] = None,
     sensor_rate: Annotated[float | None, typer.Option(metavar="N", help="Its sensor's frames a second.")] = None,
     field_of_view: Annotated[float | None, typer.Option(metavar="DEGREES", help="The sector that it sees.")] = None,
@@ -49,6 +53,7 @@ def init(
     robot |= {"latency": latency, "acceleration": acceleration, "deceleration": deceleration}
     robot |= {"sensor_range": sensor_range, "sensor_rate": sensor_rate, "field_of_view": field_of_view, "scan": scan}
     robot |= {"occlusion": occlusion, "noise": noise, "dropouts": dropouts, "dropout_time": dropout_time}
+    robot |= {"drive": drive, "drive_topics": drive_topics.split(",") if drive_topics else ()}
     robot["routes"] = [options.numbers("--route", text, "1,5,9,5") for text in route or ()]
     for path in deepdecs.init(folder, example=example, tracks=tracks, reading=reading, **robot):
         print(path)

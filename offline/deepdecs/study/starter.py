@@ -59,11 +59,14 @@ def init(
     dropouts: float | None = None,
     dropout_time: float | None = None,
     scan: bool = False,
+    drive: Path | str | None = None,
+    drive_topics: Sequence[str] = (),
 ) -> list[Path]:
     """Write a study into `folder`, and return its files. Nothing is ever overwritten.
 
     With `tracks` or any fact of the robot it is a crowd study, and otherwise the sorter, unless `example` names one.
     Each of `routes` is the x and y of its start, of any points in between, and of its end.
+    `drive` is a bag of the robot's `cmd_vel` and odometry, which gives the facts of its motion that are not given.
     """
     facts = {"speed": speed, "radius": radius, "agent_radius": agent_radius, "leg": leg}
     facts |= {"latency": latency, "acceleration": acceleration, "deceleration": deceleration}
@@ -80,6 +83,10 @@ def init(
         "scan": scan * _BEAMS_A_DEGREE or None,
     }
     robot = {key: value for key, value in facts.items() if value is not None}
+    if drive:
+        robot = resolve("deepdecs.worlds.crowd.motion_fit:measured_robot")(Path(drive), drive_topics, robot)
+    elif drive_topics:
+        raise InputError("--drive-topics needs --drive")
     start = Start(Path(folder), robot, routes, as_paths(tracks), reading or TrackOptions())
     example = example or (SORTER if not start.is_for_a_robot else CROWD if start.is_ideal else BRAKING)
     examples = {study.parent.name: study.parent for study in (share_directory() / "config").glob("*/study.yaml")}

@@ -1,20 +1,22 @@
 """A robot's latency, acceleration and deceleration, from what it was told and what it did.
 
 The wheels are taken to follow `cmd_vel` late, up to a top speed, and no faster than two limits. The four are fitted by
-least squares, with a loss that a glitch in the odometry cannot sway. Slow odometry or gentle commands bound a limit from
-below only, so each is then lowered to the gentlest that fits as well: the study must not count on braking never seen.
+least squares, with a loss that a glitch in the odometry cannot sway. Slow odometry or gentle commands bound a limit
+from below only. It is then lowered to the gentlest that fits as well: a study must not count on braking never seen.
 """
 
 import itertools
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 
-from deepdecs.files.drives import Drive, Speeds
+from deepdecs.feedback import log
+from deepdecs.files.drives import Drive, Speeds, read_drive
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.errors import InputError
+from deepdecs_ros.errors import InputError, naming
 
 LIMITS = ("acceleration", "deceleration")
 _MAX_LATENCY = 2.0
@@ -32,6 +34,7 @@ _AS_GOOD = 4.0
 #: A limit stays at its best fit if it cannot be lowered to this share of that.
 _WELL_KNOWN = 0.9
 _FEW_CHANGES = 3
+_FAR_FASTER = 1.3
 
 
 class Motion(NamedTuple):
@@ -45,6 +48,23 @@ class Fit(NamedTuple):
     motion: Motion
     error: float  # the mean distance of the odometry from the fit while driving, in m/s
     notes: list[str]
+
+
+def measured_robot(bag: Path, topics: Sequence[str], given: Mapping[str, float]) -> dict[str, float]:
+    """The `given` facts of a robot, with those of its motion that they lack taken from a bag."""
+    drive = read_drive(bag, topics)
+    with naming(bag):
+        motion, error, notes = fit_motion(drive, [limit for limit in LIMITS if limit not in given])
+    fitted = {"latency": round(motion.latency, 2), **{key: float(f"{getattr(motion, key):.3g}") for key in LIMITS}}
+    used = {key: value for key, value in fitted.items() if key not in given}
+    listed = ", ".join(f"{key} {value:g} {'s' if key == 'latency' else 'm/s²'}" for key, value in used.items())
+    log.info(f"{bag}: {listed or 'nothing is taken from it'}; the odometry is within {error:.2g} m/s of the fit")
+    fastest = min(motion.top_speed, float(np.percentile(np.abs(drive.measured.values), 99)))
+    if given.get("speed", 0) > _FAR_FASTER * fastest:
+        notes.append(f"the robot drove at up to {fastest:.2g} m/s, and may brake otherwise from {given['speed']:g}")
+    for note in notes:
+        log.warning(f"{bag}: {note}")
+    return {**used, **given}
 
 
 def fit_motion(drive: Drive, needed: Collection[str] = LIMITS) -> Fit:

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 from deepdecs.files.drives import read_drive
+from deepdecs.study.loader import load_study
 from deepdecs.worlds.crowd.motion_fit import fit_motion
 from deepdecs_ros.errors import InputError
+from support.command import deepdecs
 from support.recordings import header, make, odometry, pose, write_bag
 
 STEP = 0.002
@@ -43,6 +45,13 @@ def drive_bag(path, latency=0.2, up=0.5, down=1.0, *, orders=ORDERS, top=9, nois
 def test_the_reference_robot_is_measured(tmp_path, quirk):
     fit = fit_motion(read_drive(drive_bag(tmp_path, quirk=quirk)))
     assert (fit.motion[:3], fit.notes) == (pytest.approx((0.2, 0.5, 1.0), rel=0.08), [])
+
+
+def test_init_writes_what_it_measured_and_keeps_what_was_given(tmp_path):
+    result = deepdecs("init", tmp_path / "site", "--drive", drive_bag(tmp_path), "--speed", 1.5, "--acceleration", 0.4)
+    world = load_study(tmp_path / "site" / "study.yaml").world.settings
+    assert (world.latency, world.acceleration, world.deceleration) == pytest.approx((0.2, 0.4, 1.0), rel=0.06)
+    assert "may brake otherwise from 1.5" in result.err
 
 
 def test_a_robot_that_is_asked_for_more_than_its_top_speed(tmp_path):
