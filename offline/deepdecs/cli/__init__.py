@@ -3,6 +3,8 @@
 Scripts read exit code 1 as "the answer is no", so no failure may end with it, although Python's and Typer's would.
 """
 
+import atexit
+import gc
 import importlib
 import io
 import os
@@ -21,6 +23,9 @@ def main() -> int:
     """Run the command in `sys.argv`, and return its exit code."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # users' names must print in any locale
+    # Scanning the libraries' objects for cycles, as they load and again at exit, is a tenth of a short command.
+    gc.set_threshold(10_000)
+    atexit.register(gc.freeze)
     debugging = bool(os.environ.get("DEEPDECS_DEBUG"))
     try:
         with crashes_reported(with_stack=debugging):
