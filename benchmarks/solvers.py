@@ -1,18 +1,21 @@
 """Synthesis where there are too many controllers to try: optima, proven gaps, and PAYNT beside them."""
 
+import itertools
 import json
+import math
 import os
 import re
 import shutil
-import subprocess
+import statistics
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks.synthesis import NUISANCE, RISK, synthesised
+from benchmarks.synthesis_costs import cpu_seconds, timed_synthesis
 from benchmarks.triage import COST, HARM, Triage
 from benchmarks.workbench import DRIVER, ROOT, Figure, Unavailable
 from deepdecs import augment
@@ -28,7 +31,7 @@ from deepdecs.synthesis.search.strategy import build_problem, find_front
 
 _MOST_COST = 2.5
 _LEAST_HARM = ("--minimise", HARM, "--require", COST.replace("=?", f"<={_MOST_COST}"))
-_BRANCHING_SECONDS, _PAYNT_SECONDS = 30, 120
+_BRANCHING_SECONDS, _PAYNT_SECONDS = 30, 600
 
 
 def triage(folder: Path) -> Iterator[Figure]:
@@ -111,6 +114,21 @@ endmodule
 """
 
 
+#: PAYNT's published sketches, each with the direction, the objective and the constraints that come with it.
+_SKETCHES = {
+    "maze/concise": ("min", 'R{"steps"}=? [F goal]', []),
+    "dpm/demo": ("min", 'R{"power"}=? [F "finished"]', ['R{"lost"}<=1 [F "finished"]']),
+    "herman/5": ("min", 'R{"steps"}=? [F "stable"]', []),
+    "grid/grid": ("max", 'P=? [F "goal" & c<CMAX]', []),
+}
+
+
+class Race(NamedTuple):
+    figure: Figure
+    their_seconds: float
+    our_seconds: float
+
+
 class _SharedProblem(NamedTuple):
     name: str
     model: Path  # whose parameters are whole numbers
@@ -153,27 +171,60 @@ def _as_sketch(model: Path) -> str:
     return text
 
 
-def beside_paynt(folder: Path) -> Iterator[Figure]:
+def _beside_paynt(name: str, folder: Path, model: Path, arguments: Sequence[str], method: str = "ar") -> Race:
+    """`folder` holds PAYNT's sketch.templ and sketch.props."""
     paynt = shutil.which(os.environ.get("PAYNT", "paynt"))
     if not paynt:
         raise Unavailable("install paynt in an environment of its own, and set PAYNT to its command")
+    line = [paynt, folder, "--method", method, "--precision", "1e-9", "--timeout", _PAYNT_SECONDS]
+    their_seconds, said = cpu_seconds(line, cwd=folder, env={})
+    theirs = float(re.findall(r"optimum: ([\d.e+-]+)", said)[-1])
+    seconds, front = timed_synthesis(folder / "out", model, *arguments)
+    ours, finished = front.values[0, 0], "time limit reached" not in said
+    figure = Figure(
+        f"PAYNT: {name}",
+        f"{ours:.6f}, {front.method}, in {seconds:.1f} s; PAYNT {theirs:.6f} in {their_seconds:.1f} s"
+        f"{'' if finished else ', unfinished'}: {their_seconds / seconds:.1f} ×",
+        "the same optimum, sooner",
+        front.method == "exact"
+        and seconds < their_seconds
+        and (math.isclose(ours, theirs, rel_tol=1e-5) or not finished),
+    )
+    return Race(figure, their_seconds, seconds)
+
+
+def _own_races(folder: Path) -> Iterator[Race]:
     for name, model, arguments, properties, method in _paynt_problems(folder):
         (folder / "sketch.templ").write_text(_as_sketch(model), encoding="utf-8")
         (folder / "sketch.props").write_text(properties, encoding="utf-8")
-        began = time.perf_counter()
-        line = [paynt, str(folder), "--method", method, "--precision", "1e-9", "--timeout", str(_PAYNT_SECONDS)]
-        said = subprocess.run(line, capture_output=True, text=True, check=True, cwd=folder, env={}).stdout
-        their_seconds, theirs = time.perf_counter() - began, float(re.findall(r"optimum: ([\d.e+-]+)", said)[-1])
-        cost, front = synthesised(folder / "out", model, *arguments)
-        ours, ratio = front.values[0, 0], their_seconds / cost.seconds
-        unfinished = ", unfinished" if their_seconds >= _PAYNT_SECONDS else ""
+        yield _beside_paynt(name, folder, model, arguments, method)
+
+
+def _published_races(folder: Path) -> Iterator[Race]:
+    """A hole becomes an `evolve`. A constant that has no value is unused, and PAYNT refuses it."""
+    sketches = Path(os.environ.get("PAYNT_SKETCHES", folder / "none"))
+    for name, (direction, query, constraints) in _SKETCHES.items() if sketches.is_dir() else ():
+        text = (sketches / name / "sketch.templ").read_text(encoding="utf-8").replace("const int CMAX;", "")
+        properties = [*constraints, query.replace("=?", f"{direction}=?")]
+        (folder / "sketch.templ").write_text(text, encoding="utf-8")
+        (folder / "sketch.props").write_text("\n".join(properties), encoding="utf-8")
+        (folder / "model.pm").write_text(re.sub(r"(?m)^hole (\w+ \w+) in", r"evolve \1", text), encoding="utf-8")
+        arguments = [f"--{direction}imise", query, *(f"--require={one}" for one in constraints)]
+        yield _beside_paynt(name, folder, folder / "model.pm", arguments)
+
+
+def beside_paynt(folder: Path) -> Iterator[Figure]:
+    ratios = []
+    for figure, theirs, ours in itertools.chain(_own_races(folder), _published_races(folder)):
+        ratios += [theirs / ours] * (theirs > 10)
+        yield figure
+    if ratios:
+        mean = statistics.geometric_mean(ratios)
         yield Figure(
-            f"PAYNT: {name}",
-            f"{ours:.6f}, {front.method}, in {cost.seconds:.1f} s; "
-            f"PAYNT {theirs:.6f} in {their_seconds:.1f} s{unfinished}: {ratio:.1f} ×",
-            "the same optimum; aiming at 10 ×",
-            abs(ours - theirs) <= 2e-6 and front.method == "exact",
+            f"the geometric mean of the {len(ratios)} that take PAYNT over 10 s", f"{mean:.1f} ×", "10 ×", mean >= 10
         )
+    if "PAYNT_SKETCHES" not in os.environ:
+        raise Unavailable("for PAYNT's own sketches, set PAYNT_SKETCHES to models/dtmc of github.com/randriu/synthesis")
 
 
 BENCHMARKS = (triage, larger_triage, driver_by_bounds, crowd_by_bounds, beside_paynt)

@@ -16,7 +16,7 @@ from deepdecs.model.language.declarations import read_source
 from deepdecs.model.language.parser import parse_program, storm_program
 from deepdecs.model.language.source import Source
 from deepdecs.model.queries.pctl import parse_query
-from deepdecs.synthesis.evaluation.evaluator import Evaluator
+from deepdecs.synthesis.evaluation.evaluator import CIRCUIT_LIMIT, Evaluator
 from deepdecs.synthesis.results.indicators import hypervolume
 from deepdecs.synthesis.search.exhaustive import enumerate_all, measure_rate
 from deepdecs.synthesis.search.search_state import SearchState
@@ -24,7 +24,7 @@ from deepdecs.synthesis.search.strategy import build_problem
 from deepdecs_ros.workers import Workers
 
 RISK, NUISANCE = 'R{"risk"}=? [C<=2025]', 'R{"nuisance"}=? [C<=2025]'
-_WALK = """dtmc const double x; const double y;
+WALK = """dtmc const double x; const double y;
 module walk s : [0..{size}] init 1;
   [] s>0 & s<{size} -> x*(0.5+s/{size}/2):(s'=s+1) + (1-x*(0.5+s/{size}/2))*y:(s'=s-1)
                      + (1-x*(0.5+s/{size}/2))*(1-y):true;
@@ -131,8 +131,8 @@ def parley(folder: Path) -> Iterator[Figure]:
 
 
 def _per_controller(size: int, query: str) -> float:
-    program = parse_program(Source.of("walk", _WALK.format(size=size)))
-    evaluator = Evaluator(program, [parse_query(program, query)])
+    program = parse_program(Source.of("walk", WALK.format(size=size)))
+    evaluator = Evaluator(program, [parse_query(program, query)], circuit_limit=CIRCUIT_LIMIT)
     columns = np.random.default_rng(0).uniform(0.2, 0.8, (2, evaluator.batch_size))
     return seconds_per_call(lambda: evaluator.values(columns)) / evaluator.batch_size
 
