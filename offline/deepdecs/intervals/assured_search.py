@@ -72,7 +72,7 @@ class _Search:
     ) -> None:
         self._program, self._requirements, self._options = program, requirements, options
         self._assurance, self._deadline = assurance, deadline
-        plain = build_problem(program, requirements, options.grid)
+        plain = build_problem(program, requirements, options.grid, options.budget)
         screen = Screen(assurance, plain.evaluator, deadline)
         self._problem = AssuredProblem(plain.evaluator, requirements, plain.space, plain.thresholds, screen)
         self._state = SearchState(self._problem, None, "")

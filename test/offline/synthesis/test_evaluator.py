@@ -80,6 +80,9 @@ def test_a_query_is_the_same_in_every_solver(query):
     sparse, expected = Evaluator(program, queries, circuit_limit=0), Evaluator(program, queries).values(columns)
     assert sparse.values(columns) == pytest.approx(expected, rel=1e-12)
     assert sparse.values(columns[:, :3]) == pytest.approx(expected[:, :3], rel=1e-12)
+    sparse.compile(CIRCUIT_LIMIT)
+    assert sparse.work < np.inf, "it has a circuit now"
+    assert sparse.values(columns) == pytest.approx(expected, rel=1e-12)
 
 
 @settings(max_examples=8)

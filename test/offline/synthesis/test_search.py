@@ -100,6 +100,7 @@ def test_the_drivers_reference_fronts(shared, name, matrices, volume):
 
 def test_screening_by_the_first_steps_keeps_the_drivers_reference_front(shared, monkeypatch):
     solved, solve = [], SparseSolver.__call__
+    monkeypatch.setattr(strategy, "CIRCUIT_LIMIT", 0)
     monkeypatch.setattr(strategy, "Evaluator", functools.partial(Evaluator, circuit_limit=0))
     monkeypatch.setattr(
         SparseSolver, "__call__", lambda self, columns: solved.append(columns.shape[1]) or solve(self, columns)

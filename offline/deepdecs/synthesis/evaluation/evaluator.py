@@ -3,7 +3,7 @@
 import contextlib
 import gc
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -26,7 +26,8 @@ from deepdecs.synthesis.evaluation.validity import Validity
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 
-CIRCUIT_LIMIT = 1_000_000
+#: In instructions. A circuit runs several times as fast as the sparse solver, but 100,000 take a second to build.
+QUICK_CIRCUIT_LIMIT, CIRCUIT_LIMIT = 100_000, 1_000_000
 _INSTRUCTIONS_PER_BATCH = 100_000_000
 
 
@@ -40,6 +41,12 @@ def systems_of(chain: Chain, queries: Sequence[Query]) -> list[tuple[list[int], 
         (rows, lump(build_system(chain, form, [queries[row].reward or "" for row in rows] if alone is None else None)))
         for (form, alone), rows in groups.items()
     ]
+
+
+def _outputs(builder: Builder, system: System, limit: int) -> list[Wire]:
+    if system.edges > limit // 4:
+        raise TooLarge
+    return eliminate(builder, system) if system.horizon is None else accumulate(builder, system, system.horizon)
 
 
 @contextlib.contextmanager
@@ -58,10 +65,12 @@ class Evaluator:
     """Controllers are the columns of an array with a row for each of `parameters`."""
 
     @_without_collecting()
-    def __init__(self, program: Program, queries: Sequence[Query], *, circuit_limit: int = CIRCUIT_LIMIT) -> None:
+    def __init__(self, program: Program, queries: Sequence[Query], *, circuit_limit: int = QUICK_CIRCUIT_LIMIT) -> None:
         self.parameters = list(program.parameters)
         self._program, self._count = program, len(queries)
-        self._solvers: list[tuple[list[int], Callable[[Array], Array]]] = []
+        #: Each with the rows of its queries.
+        self._circuits: list[tuple[list[int], Circuit]] = []
+        self._sparse: list[tuple[list[int], SparseSolver]] = []
         self.validity: Validity | None = None
         #: For the solvers: the chain, and its lumped systems with the rows of their queries.
         self.chain = Chain()
@@ -78,54 +87,61 @@ class Evaluator:
             self.used &= chain.used_parameters.union(*(query.names for query in queries))
             refuse_undefined_forms(program, queries, chain.states)
             self.chain, self.systems = chain, systems_of(chain, queries)
-            self._compile(chain, circuit_limit)
-        fast = [row for rows, _ in self._solvers for row in rows]
+        fast = [row for rows, _ in self.systems for row in rows]
         self._complements = [row for row in fast if queries[row].complement]
         self.storm_rows = [row for row in range(len(queries)) if row not in fast]
         self._storm = StormChecker(program, [queries[row] for row in self.storm_rows])
-        self._long = [
-            (rows, one) for rows, one in self._solvers if isinstance(one, SparseSolver) and one.has_long_horizon
-        ]
-        sparse = any(isinstance(solver, SparseSolver) for _, solver in self._solvers)
-        length = sum(len(solver.code) for _, solver in self._solvers if isinstance(solver, Circuit))
-        lanes = LANES * max(1, _INSTRUCTIONS_PER_BATCH // LANES // max(length, 1))
-        #: Enough to hide Python's overhead, and little enough to stay in the cache and to answer Ctrl-C.
-        #: Rows of a power of two would compete for the same cache lines.
-        self.batch_size = 8 if self.storm_rows else 1024 if self._long else 64 if sparse else min(lanes, 8208)
-        #: The most operations that one controller can take, if circuits alone evaluate it.
-        self.work = length + self.validity.work if self.validity and not (sparse or self.storm_rows) else math.inf
+        self.compile(circuit_limit)
 
     def __getstate__(self) -> dict[str, object]:
         """A cluster's workers only evaluate, so the chain stays at home."""
         return vars(self) | {"chain": Chain(), "systems": []}
 
-    def _compile(self, chain: Chain, limit: int) -> None:
-        builder = Builder(self.parameters, chain.atoms)
+    @_without_collecting()
+    def compile(self, limit: int) -> None:
+        """Make a circuit for each system that has none yet, if this many instructions will do for it."""
+        builder, solvers = Builder(self.parameters, self.chain.atoms), {rows[0]: one for rows, one in self._sparse}
+        done = {row for rows, _ in self._circuits for row in rows}
         wires: dict[int, Wire] = {}
+        self._sparse = []
         for rows, system in self.systems:
+            if rows[0] in done:
+                continue
             builder.limit = len(builder) + limit
             try:
-                if system.edges > limit // 4:
-                    raise TooLarge
-                found = (
-                    eliminate(builder, system)
-                    if system.horizon is None
-                    else accumulate(builder, system, system.horizon)
-                )
-                wires |= zip(rows, found, strict=True)
+                wires |= zip(rows, _outputs(builder, system, limit), strict=True)
             except TooLarge:
-                self._solvers.append((rows, SparseSolver(Builder(self.parameters, chain.atoms), system)))
+                solver = solvers.get(rows[0]) or SparseSolver(Builder(self.parameters, self.chain.atoms), system)
+                self._sparse.append((rows, solver))
         if wires:
-            self._solvers.append((sorted(wires), builder.finish([wires[row] for row in sorted(wires)])))
+            self._circuits.append((sorted(wires), builder.finish([wires[row] for row in sorted(wires)])))
+        self._instructions = sum(len(circuit.code) for _, circuit in self._circuits)
+        #: Enough to hide Python's overhead, and little enough to stay in the cache and to answer Ctrl-C.
+        self.batch_size = self._best_batch_size()
+
+    @property
+    def work(self) -> float:
+        """The most operations that one controller can take, if circuits alone evaluate it."""
+        if self._sparse or self.storm_rows or not self.validity:
+            return math.inf
+        return self._instructions + self.validity.work
+
+    def _best_batch_size(self) -> int:
+        if self.storm_rows:
+            return 8
+        if self._sparse:
+            return 1024 if self.can_screen else 64  # what screening leaves should still fill a block
+        blocks = max(1, _INSTRUCTIONS_PER_BATCH // LANES // max(self._instructions, 1))
+        return min(blocks * LANES, 8208)  # rows of a power of two would compete for the same cache lines
 
     def accelerate(self) -> None:
         """Use machine code from now on, at the cost of a fraction of a second."""
-        self._solvers = [(rows, one.accelerated() if isinstance(one, Circuit) else one) for rows, one in self._solvers]
+        self._circuits = [(rows, circuit.accelerated()) for rows, circuit in self._circuits]
 
     def values(self, columns: Array) -> Array:
         """(queries, n). Meaningless for a column that is not `valid`."""
         values = np.full((self._count, columns.shape[1]), np.nan)
-        for rows, solver in self._solvers:
+        for rows, solver in self._circuits + self._sparse:
             values[rows] = solver(columns)
         for row in self._complements:
             values[row] = 1 - values[row]
@@ -137,17 +153,18 @@ class Evaluator:
     @property
     def can_screen(self) -> bool:
         """Whether `ranges` come far sooner than `values`, and no fault of the model is missed by skipping those."""
-        return bool(self._long and self.validity and not self.validity.may_be_fatal)
+        is_long = any(solver.has_long_horizon for _, solver in self._sparse)
+        return is_long and self.validity is not None and not self.validity.may_be_fatal
 
     def ranges(self, columns: Array, share: float) -> Array:
         """(2, queries, n): a low and a high end for each value, from this share of each long horizon's steps."""
         ranges = np.full((2, self._count, columns.shape[1]), np.inf)
         ranges[0] = -np.inf
-        for rows, solver in self._solvers:
-            if isinstance(solver, Circuit):
-                ranges[:, rows] = solver(columns)
-        for rows, long in self._long:
-            ranges[:, rows] = long.ranges(columns, share)
+        for rows, circuit in self._circuits:
+            ranges[:, rows] = circuit(columns)
+        for rows, solver in self._sparse:
+            if solver.has_long_horizon:
+                ranges[:, rows] = solver.ranges(columns, share)
         for row in self._complements:
             ranges[:, row] = 1 - ranges[::-1, row]
         return ranges

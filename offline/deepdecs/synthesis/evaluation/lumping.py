@@ -14,7 +14,7 @@ from deepdecs.synthesis.evaluation.system import GOAL, LOST, System, gather
 _SAME_RATIO = 1e-14
 _WORTH_ANOTHER_PASS = 0.98
 _MAX_COMPARISONS = 32
-_MAX_ROUNDS, _MAX_EDGE_VISITS = 30, 500_000
+_MAX_ROUNDS, _MAX_EDGE_VISITS = 30, 150_000
 
 
 def lump(system: System) -> System:

@@ -195,7 +195,7 @@ class SearchPlan:
         turn = min(max(self._left() / _TURNS, 0.05), 3.0)
         solving, heuristics = self._solving(), self._heuristics()
         # The solvers go first, since they may need no help.
-        solvers_left = self._spend(solving, turn)
+        solvers_left = self._left() > -_GRACE_SECONDS and self._spend(solving, turn)
         if self._settled:
             return
         self._offer_starts()

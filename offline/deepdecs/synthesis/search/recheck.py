@@ -16,7 +16,7 @@ from deepdecs_ros.errors import MismatchError
 
 _AGREEMENT = 1e-7
 _NEAR_THRESHOLD = 1e-10
-_ALWAYS_CHECKED = 3
+_USUALLY_CHECKED = 3
 
 
 class Rechecker:
@@ -39,15 +39,21 @@ class Rechecker:
             log.warning(f"{error}; the controller {dict(controller)} is left out")
             return False
 
-    def confirm_front(self, problem: Problem, archive: Archive, seconds: float) -> tuple[Archive, int]:
-        """The points that stand, and how many were checked: the ends, any on a threshold, and more as time allows."""
+    def confirm_front(
+        self, problem: Problem, archive: Archive, seconds: float, due: float = math.inf
+    ) -> tuple[Archive, int]:
+        """The points that stand, and how many were checked: the ends, any on a threshold, and more as time allows.
+
+        Once the result is `due`, by `time.monotonic`, one point and those on a threshold must do.
+        """
         count = len(archive)
         borderline = self._requirements.borderline(archive.values, _NEAR_THRESHOLD).sum(axis=0) > 0
         first = [0, count - 1, count // 2][:count]
         order = dict.fromkeys([*first, *np.random.default_rng(0).permutation(count).tolist()])
         deadline, stands, checked = time.monotonic() + seconds, np.ones(count, dtype=bool), 0
         for point in order:
-            if checked < _ALWAYS_CHECKED or borderline[point] or time.monotonic() < deadline:
+            has_time = time.monotonic() < (due if checked < _USUALLY_CHECKED else min(deadline, due))
+            if has_time or not checked or borderline[point]:
                 stands[point] = self.confirm(
                     problem.evaluator.named(archive.columns[:, point]), archive.values[:, point]
                 )

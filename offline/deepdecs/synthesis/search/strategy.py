@@ -6,7 +6,7 @@ import time
 
 from deepdecs.feedback import log
 from deepdecs.model.language.program import Program
-from deepdecs.synthesis.evaluation.evaluator import Evaluator
+from deepdecs.synthesis.evaluation.evaluator import CIRCUIT_LIMIT, Evaluator
 from deepdecs.synthesis.results.front import APPROXIMATE, EXACT, INTERRUPTED, ON_GRID, Front, SearchInterrupted
 from deepdecs.synthesis.results.requirements import Requirements, holds
 from deepdecs.synthesis.search.plan import SearchPlan
@@ -20,12 +20,18 @@ from deepdecs.synthesis.search.thresholds import ThresholdJudge
 from deepdecs_ros.errors import InfeasibleError, InputError
 from deepdecs_ros.workers import Workers
 
-_LEAST_RECHECK_SECONDS = 0.2
+_LEAST_RECHECK_SECONDS = 0.5
+#: A search must be at least this large and this long to repay the seconds that the longest circuits take to build.
+_REPAYING_CONTROLLERS, _REPAYING_SECONDS = 100_000, 30.0
 
 
-def build_problem(program: Program, requirements: Requirements, grid: float | None) -> Problem:
+def build_problem(
+    program: Program, requirements: Requirements, grid: float | None, budget: float = DEFAULT_BUDGET
+) -> Problem:
     evaluator = Evaluator(program, requirements.queries)
     space = build_space(program, evaluator.used, evaluator.distributions, grid)
+    if space.size >= _REPAYING_CONTROLLERS and budget >= _REPAYING_SECONDS:
+        evaluator.compile(CIRCUIT_LIMIT)
     return Problem(evaluator, requirements, space, ThresholdJudge(program, requirements, evaluator))
 
 
@@ -34,7 +40,7 @@ def find_front(program: Program, requirements: Requirements, options: SearchOpti
     recheck_seconds = min(options.recheck_seconds, options.budget / 10)
     began = time.monotonic()
     deadline = began + 0.95 * options.budget - recheck_seconds
-    problem = build_problem(program, requirements, options.grid)
+    problem = build_problem(program, requirements, options.grid, options.budget)
     evaluator = problem.evaluator
     dropped = [name for name in evaluator.parameters if name not in evaluator.used]
     if dropped:
@@ -55,8 +61,8 @@ def find_front(program: Program, requirements: Requirements, options: SearchOpti
         interrupted, recheck_seconds = True, 0
     if state.archive.invalid and (len(state.archive) or state.archive.miss):
         log.warning(f"some values of the parameters were left out, because with them {state.archive.invalid}")
-    recheck_seconds = min(recheck_seconds, max(began + options.budget - time.monotonic(), _LEAST_RECHECK_SECONDS))
-    archive, rechecked = Rechecker(program, requirements).confirm_front(problem, state.archive, recheck_seconds)
+    due = max(began + options.budget, time.monotonic() + _LEAST_RECHECK_SECONDS)
+    archive, rechecked = Rechecker(program, requirements).confirm_front(problem, state.archive, recheck_seconds, due)
     # What is proven is judged after the re-check, on the points that stand.
     exact = ON_GRID if problem.space.gridded else EXACT
     method = INTERRUPTED if interrupted else exact if search.is_exact(archive) else APPROXIMATE
