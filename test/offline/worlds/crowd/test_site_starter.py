@@ -30,11 +30,11 @@ def test_the_study_holds_the_robot_and_finds_the_recording(recording, tmp_path):
     ("arguments", "message"),
     [
         (ROBOT[:4], "give --agent-radius, --leg too"),
-        ([*ROBOT, "--speed", -1], "--speed: "),
-        ([*ROBOT, "--speed", "nan"], "--speed: "),
+        ([*ROBOT[2:], "--speed", -1], "--speed: "),
+        ([*ROBOT[2:], "--speed", "nan"], "--speed: "),
         ([*ROBOT, "--route", "1,2,3"], "--route: expected four numbers"),
         ([*ROBOT, "--route", "1,2,1,2"], "--route: a route must end somewhere else"),
-        ([*ROBOT, "--leg", 12], "legs of 12 m do not fit"),
+        ([*ROBOT[:-2], "--leg", 12], "legs of 12 m do not fit"),
     ],
 )
 def test_a_slip_is_named_and_nothing_is_written(recording, tmp_path, arguments, message):
@@ -58,4 +58,4 @@ def test_routes_take_the_place_of_the_leg(recording, tmp_path):
 
 
 def test_a_speed_in_other_units_gets_a_warning(recording):
-    assert "outruns its sensor" in deepdecs("init", "site", "--tracks", recording, *ROBOT, "--speed", 26).err
+    assert "outruns its sensor" in deepdecs("init", "site", "--tracks", recording, *ROBOT[2:], "--speed", 26).err
