@@ -101,7 +101,7 @@ class _Watch:
     def __init__(self, game: _Game, limit: Limit, risk: float) -> None:
         self.limit, self._game, self._threshold = limit, game, -math.log(risk)
         self._value = limit.value + ROUNDING * abs(limit.value) * (1 if limit.upper else -1)
-        self._units = 0
+        self.units = 0
         self._log_capitals = np.full(len(_STAKES), math.log(0.5))
         self.ever_broken = False
         self._stake: int | None = None  # of the gambler who bets on
@@ -115,11 +115,11 @@ class _Watch:
         gains = self._game.log_gains(units, self._value)
         while len(gains):
             used = self._until_mended(gains) if self.broken else self._until_broken(gains)
-            self._units, gains = self._units + used, gains[used:]
+            self.units, gains = self.units + used, gains[used:]
 
     def _until_broken(self, gains: Array) -> int:
         """capital ← (capital + handout) × gain for each unit, all at once. Returns the number of units used."""
-        in_reserve = 0.5 / (1 + np.log1p((self._units + np.arange(len(gains) + 1)) / _HANDOUT_UNITS))
+        in_reserve = 0.5 / (1 + np.log1p((self.units + np.arange(len(gains) + 1)) / _HANDOUT_UNITS))
         log_handouts = np.log(-np.diff(in_reserve))[:, None]
         growth = np.cumsum(gains, axis=0)
         discounted = np.vstack([self._log_capitals, log_handouts - (growth - gains)])
@@ -144,43 +144,39 @@ class _Watch:
         return len(gains)
 
     def pack(self) -> list[Any]:
-        return [self._units, self._log_capitals.tolist(), self._stake, self._evidence, self.ever_broken]
+        return [self.units, self._log_capitals.tolist(), self._stake, self._evidence, self.ever_broken]
 
     def restore(self, stored: Sequence[Any]) -> None:
         units, log_capitals, stake, evidence, self.ever_broken = stored
-        self._units, self._log_capitals = units, np.array(log_capitals, dtype=float)
+        self.units, self._log_capitals = units, np.array(log_capitals, dtype=float)
         self._stake, self._evidence = stake, evidence
 
 
-class RatioGauge:
-    """The interval of one ratio, and which of its limits are broken.
+class RatioAlarm:
+    """Which of a ratio's limits are broken. `false_alarms` is the chance of ever finding one broken that holds.
 
-    Units are dealt in turn to `lanes`, and need be independent only of the earlier ones in their own lane. `confidence`
-    is that of the interval, and `false_alarms` the chance of ever finding a limit broken that holds.
+    Units are dealt in turn to `lanes`, and need be independent only of the earlier ones in their own lane.
     """
 
-    def __init__(
-        self, extremes: Array, limits: Sequence[Limit], *, confidence: float, false_alarms: float, lanes: int = 1
-    ) -> None:
+    def __init__(self, extremes: Array, limits: Sequence[Limit], *, false_alarms: float, lanes: int = 1) -> None:
         self._above, self._below = _Game(extremes, above=True), _Game(extremes, above=False)
-        self._risk = (1 - confidence) / (2 * lanes)
         # A limit is never found broken before a tighter one on its side, so each side takes one share of the risk.
         risk = false_alarms / (lanes * max(len({limit.upper for limit in limits}), 1))
         self._watches = [
             [_Watch(self._above if limit.upper else self._below, limit, risk) for limit in limits] for _ in range(lanes)
         ]
-        self._tallies: list[Counter[tuple[float, float]]] = [Counter() for _ in range(lanes)]
         self._dealt = 0
 
     def add(self, units: Array) -> None:
-        """`units` is (units, 2): amounts and exposures, of finitely many kinds."""
-        lanes = len(self._tallies)
-        for lane, (tally, watches) in enumerate(zip(self._tallies, self._watches, strict=True)):
-            own = units[(lane - self._dealt) % lanes :: lanes]
-            tally.update(map(tuple, own.tolist()))
-            for watch in watches:
-                watch.add(own)
+        """`units` is (units, 2): amounts and exposures."""
+        lanes = len(self._watches)
+        for lane in range(lanes):
+            self._add_to_lane(lane, units[(lane - self._dealt) % lanes :: lanes])
         self._dealt += len(units)
+
+    def _add_to_lane(self, lane: int, units: Array) -> None:
+        for watch in self._watches[lane]:
+            watch.add(units)
 
     @property
     def broken(self) -> list[Limit]:
@@ -190,6 +186,30 @@ class RatioGauge:
     @property
     def ever_broken(self) -> bool:
         return any(watch.ever_broken for watches in self._watches for watch in watches)
+
+    def pack(self) -> dict[str, Any]:
+        return {"watches": [[watch.pack() for watch in watches] for watches in self._watches]}
+
+    def restore(self, stored: Mapping[str, Any]) -> None:
+        for watches, states in zip(self._watches, stored["watches"], strict=True):
+            for watch, state in zip(watches, states, strict=True):
+                watch.restore(state)
+        self._dealt = sum(watches[0].units for watches in self._watches if watches)
+
+
+class RatioGauge(RatioAlarm):
+    """Besides, the ratio's interval at this `confidence`. It keeps a tally, so units must be of finitely many kinds."""
+
+    def __init__(
+        self, extremes: Array, limits: Sequence[Limit], *, confidence: float, false_alarms: float, lanes: int = 1
+    ) -> None:
+        super().__init__(extremes, limits, false_alarms=false_alarms, lanes=lanes)
+        self._risk = (1 - confidence) / (2 * lanes)
+        self._tallies: list[Counter[tuple[float, float]]] = [Counter() for _ in range(lanes)]
+
+    def _add_to_lane(self, lane: int, units: Array) -> None:
+        super()._add_to_lane(lane, units)
+        self._tallies[lane].update(map(tuple, units.tolist()))
 
     def estimate(self) -> Estimate:
         """Each lane bounds the ratio by itself, so the tightest of their bounds holds."""
@@ -205,17 +225,13 @@ class RatioGauge:
         return Estimate(seen, min(low, seen), max(high, seen))
 
     def pack(self) -> dict[str, Any]:
-        return {
-            "tallies": [[[*unit, count] for unit, count in tally.items()] for tally in self._tallies],
-            "watches": [[watch.pack() for watch in watches] for watches in self._watches],
-        }
+        tallies = [[[*unit, count] for unit, count in tally.items()] for tally in self._tallies]
+        return {"tallies": tallies, **super().pack()}
 
     def restore(self, stored: Mapping[str, Any]) -> None:
+        super().restore(stored)
         self._tallies = [Counter({(row[0], row[1]): row[2] for row in rows}) for rows in stored["tallies"]]
         self._dealt = sum(tally.total() for tally in self._tallies)
-        for watches, states in zip(self._watches, stored["watches"], strict=True):
-            for watch, state in zip(watches, states, strict=True):
-                watch.restore(state)
 
 
 def _log_mean(logs: Array) -> Array:

@@ -11,7 +11,7 @@ from diagnostic_msgs.msg import DiagnosticArray
 
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Report
-from deepdecs_ros.monitors.guarantee.monitor import BLOCK_SECONDS, FALSE_ALARMS, GuaranteeMonitor
+from deepdecs_ros.monitors.guarantee.monitor import BLOCK_SECONDS, FALSE_ALARMS, monitor_of
 from deepdecs_ros.monitors.guarantee.upkeep import DECISION, TRUTH, Keeper, Status
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import BUNDLE, ManagedNode, Setting
@@ -39,7 +39,7 @@ class GuaranteeMonitorNode(ManagedNode):
         self._bundle = self.load_bundle()
         options = {key: self.setting(key) for key in ("false_alarms", "block_seconds", "spacing")}
         path = self._tally_path(self._bundle)
-        self._keeper = Keeper(GuaranteeMonitor(self._bundle, **options), path)
+        self._keeper = Keeper(monitor_of(self._bundle, **options), path)
         self.get_logger().info(f"the tally is kept in {path}" if path else "on sim time, the tally is not kept")
 
     def _tally_path(self, bundle: Bundle) -> Path | None:

@@ -110,3 +110,15 @@ class RampedMotion(MotionModel):
 def motion_of(world: World) -> MotionModel:
     is_instant = not (world.latency or world.acceleration or world.deceleration)
     return InstantMotion(world) if is_instant else RampedMotion(world)
+
+
+def seconds_alone(world: World, lengths: Array, speeds: Array) -> Array:
+    """(legs,): how long each takes from rest, with no wait."""
+    motion, seconds = motion_of(world), np.full(len(lengths), np.nan)
+    pace, left, frame = motion.at_rest(len(lengths)), lengths.copy(), 0
+    while np.isnan(seconds).any():
+        pace, step = motion.advance(pace, speeds)
+        arrives = np.isnan(seconds) & (step >= left - 1e-9)
+        seconds[arrives] = (frame + np.minimum(left[arrives] / step[arrives], 1)) * world.frame_seconds
+        left, frame = left - step, frame + 1
+    return seconds

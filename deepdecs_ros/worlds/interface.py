@@ -23,6 +23,8 @@ class WorldKind:
     #: The classes that the features node and the simulation node hand their work to, as `module:Class`.
     observer: ClassVar[str] = "deepdecs_ros.nodes.encounter_observer:EncounterObserver"
     player: ClassVar[str] = ""
+    #: The class of its guarantee monitor.
+    monitor: ClassVar[str] = "deepdecs_ros.monitors.guarantee.draw_monitor:DrawMonitor"
     #: Driven through the nodes unless the user says otherwise.
     node_legs: ClassVar[int] = 0
 

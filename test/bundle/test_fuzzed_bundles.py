@@ -17,8 +17,8 @@ from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.bundle.promises import Limit, OpenChain, Promise
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.monitors.drift import DriftTest
-from deepdecs_ros.monitors.guarantee.legs import Block
-from deepdecs_ros.monitors.guarantee.monitor import GuaranteeMonitor
+from deepdecs_ros.monitors.guarantee.monitor import monitor_of
+from deepdecs_ros.worlds.crowd.monitor.blocks import Block
 from support.promises import missing_bundle, site_bundle
 
 VALUES = [None, True, "", "nan", "inf", "é", -1, 0, 1, 3, 0.5, 1e-320, 1e308, 2**63 - 1, 10**30, [], [0], [[1]], {}]
@@ -66,10 +66,11 @@ def mutant_of(parts, chance):
 
 def use(bundle):
     assert bundle.id and len(bundle.policy.describe()) == len(bundle.policy.table)
-    monitor, drift = GuaranteeMonitor(bundle), DriftTest.of(bundle)
-    monitor.add_draws(np.arange(100) % bundle.counts.size)
+    monitor, drift = monitor_of(bundle), DriftTest.of(bundle)
     if bundle.world:
-        monitor.add_blocks([Block(0, 0.0, 1, 0)] * 3)
+        monitor.add_blocks([Block(0, 0.0, 1, 0, people=1.0)] * 3)
+    else:
+        monitor.add_draws(np.arange(100) % bundle.counts.size)
     for _ in range(25):
         drift.observe(0, 0)
     json.dumps([monitor.describe(), monitor.alarm, monitor.pack(), drift.describe()])

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from deepdecs_ros.monitors.guarantee.monitor import GuaranteeMonitor
+from deepdecs_ros.monitors.guarantee.monitor import monitor_of
 from deepdecs_ros.monitors.guarantee.premises import Premises
 from deepdecs_ros.people.hindsight import Label
 from support.promises import TENTH, draw, missing_bundle
@@ -13,7 +13,7 @@ BUNDLE = missing_bundle()
 
 def watch(predicted, labelled, order=slice(None), **options):
     """Each label says that the prediction was right. All of them come after the last draw."""
-    monitor = GuaranteeMonitor(BUNDLE, **options)
+    monitor = monitor_of(BUNDLE, **options)
     for number, one in enumerate(predicted, 1):
         monitor.on_decision(draw(BUNDLE, number, BUNDLE.policy.classes[one]))
     for index in np.flatnonzero(labelled)[order].tolist():

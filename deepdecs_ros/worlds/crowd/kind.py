@@ -14,6 +14,7 @@ class CrowdKind(WorldKind):
 
     observer = "deepdecs_ros.nodes.crowd_observer:CrowdObserver"
     player = "deepdecs_ros.nodes.crowd_player:CrowdPlayer"
+    monitor = "deepdecs_ros.worlds.crowd.monitor.legs:LegMonitor"
     node_legs = 100  # each takes some fifty frames
 
     @property

@@ -36,7 +36,7 @@ def monitor(
     from deepdecs.feedback import log
     from deepdecs.pipeline.monitoring import monitor_bag
     from deepdecs_ros.bundle.contents import Bundle
-    from deepdecs_ros.monitors.guarantee.monitor import GuaranteeMonitor
+    from deepdecs_ros.monitors.guarantee.monitor import monitor_of
     from deepdecs_ros.monitors.guarantee.watchlist import why_unwatched
 
     if math.isnan(false_alarms + block_seconds):
@@ -45,7 +45,7 @@ def monitor(
     reason = why_unwatched(loaded)
     if reason:
         raise InputError(f"{bundle}: {reason}")
-    watching = GuaranteeMonitor(loaded, false_alarms=false_alarms, block_seconds=block_seconds, spacing=spacing)
+    watching = monitor_of(loaded, false_alarms=false_alarms, block_seconds=block_seconds, spacing=spacing)
     for name, is_given in (("block_seconds", block_seconds != _BLOCK_SECONDS), ("spacing", spacing)):
         if is_given and name not in watching.units:
             log.warning(f"--{name.replace('_', '-')} is not used for a bundle of this world")

@@ -12,7 +12,7 @@ from deepdecs.quantify.evidence import Evidence
 from deepdecs_ros.bundle.promises import Limit, OpenChain, Ratio
 from deepdecs_ros.control.policy import Grading
 from deepdecs_ros.monitors.guarantee.chains import ChainGauge, ChainSolver
-from deepdecs_ros.monitors.guarantee.monitor import GuaranteeMonitor
+from deepdecs_ros.monitors.guarantee.monitor import monitor_of
 from support import CONFIG
 from support.studies import changed_study
 
@@ -143,7 +143,7 @@ def test_a_study_puts_its_objectives_constraints_and_limits_into_the_bundle(tmp_
     assert [limit[1:] for limit in (*escapes.limits, *inspected.limits)] == [(0.05, True), (0.02, True), (0.9, True)]
     assert escapes.predicted == pytest.approx(bundle.predictions["escapes"].value)
 
-    monitor = GuaranteeMonitor(bundle)
+    monitor = monitor_of(bundle)
     monitor.add_draws(np.full(200, np.ravel_multi_index((0, 1, 0), bundle.counts.shape)))
     assert "escapes has lately been above 5 % (the constraint P<=0.05" in monitor.alarm
 

@@ -12,7 +12,7 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.people.following import Followed
 from deepdecs_ros.people.timetable import Present, Timetable
 from deepdecs_ros.robot.courses import Courses
-from deepdecs_ros.robot.motion import Pace, motion_of
+from deepdecs_ros.robot.motion import Pace, motion_of, seconds_alone
 from deepdecs_ros.robot.scenes import Stances, Ways
 from deepdecs_ros.robot.sensors.kinds import sensor_kind
 from deepdecs_ros.robot.world import World
@@ -155,15 +155,3 @@ class Batch:
 
 def never_waiting(view: View) -> Choice:
     return Choice(np.ones(len(view.legs)))
-
-
-def seconds_alone(world: World, lengths: Array, speeds: Array) -> Array:
-    """(legs,): how long each takes from rest, with no wait."""
-    motion, seconds = motion_of(world), np.full(len(lengths), np.nan)
-    pace, left, frame = motion.at_rest(len(lengths)), lengths.copy(), 0
-    while np.isnan(seconds).any():
-        pace, step = motion.advance(pace, speeds)
-        arrives = np.isnan(seconds) & (step >= left - 1e-9)
-        seconds[arrives] = (frame + np.minimum(left[arrives] / step[arrives], 1)) * world.frame_seconds
-        left, frame = left - step, frame + 1
-    return seconds
