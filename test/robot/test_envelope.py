@@ -6,6 +6,7 @@ import pytest
 from deepdecs_ros.robot.envelope import Envelope
 from deepdecs_ros.robot.odometry import Motion
 from deepdecs_ros.robot.world import Crowding, Sensor
+from support import braking_bundle
 from support.crowd_bundle import WORLD
 
 
@@ -52,3 +53,18 @@ def test_what_was_measured_is_inside(driving):
 )
 def test_a_breach_gives_its_figure_and_its_limit(driving, words):
     assert breaches(**driving) == [words]
+
+
+def test_a_robot_that_brakes_may_be_slowed_and_drive_the_speeds_and_curves_of_its_routes():
+    def breaches(world, speed, asked, radius):
+        envelope = Envelope(world, None)
+        for frame in range(30):
+            angle = speed * frame / 10 / radius
+            envelope.add(Motion(frame * 10**8, cmath.rect(radius, angle), angle), asked=asked)
+        return "; ".join(envelope.breaches())
+
+    routes = {"routes": ((0, 0, 4, 4), (0, 0, 4, 0)), "vias": (((4, 0),), ()), "route_speeds": (0.5, 1.0)}
+    straight, bent = braking_bundle.WORLD, dataclasses.replace(braking_bundle.WORLD, **routes)
+    assert breaches(straight, 0.4, 1.0, 100) == breaches(bent, 0.5, 0.5, 1) == ""
+    assert "driving at 0.50" in breaches(straight, 0.5, 0.5, 100) and "radius of 1.00" in breaches(straight, 1, 1, 1)
+    assert "driving at 0.20" in breaches(bent, 0.2, 0.2, 100) and "radius of 0.50" in breaches(bent, 0.5, 0.5, 0.5)
