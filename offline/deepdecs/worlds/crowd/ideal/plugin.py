@@ -50,7 +50,7 @@ class IdealCrowd(CrowdWorld):
         super().check_study(study)
         ensure(len(study.classes) == 2, "classes: a crowd study has two, clear first and collision course second")
         assert study.runtime, "the crowd's check requires it"
-        study.runtime.require_shares()
+        study.runtime.require_go_or_stop()
         for verifier in study.verifiers:
             ensure(not verifier.tune, f"verifiers: in a crowd study '{verifier.name}' needs thresholds, not `tune`")
 
