@@ -59,7 +59,7 @@ def nodes(context: LaunchContext) -> list[Node]:
             remappings=remappings,
             respawn=given["respawn"] == "true",
             respawn_delay=1.0,
-            # One small product at a time: more threads would only spin.
+            # More threads would only spin. The nodes set this themselves, unless the user's shell has.
             additional_env={"OPENBLAS_NUM_THREADS": "1"},
             output="screen",
         )
