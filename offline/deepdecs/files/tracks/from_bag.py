@@ -14,10 +14,12 @@ from deepdecs.files.tracks.transforms import ODOMETRY, read_with_frames
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.people.sources import SOURCE_OF
+from deepdecs_ros.people.sources.scans import ScanSource
 from deepdecs_ros.people.sources.selection import Selection
 
 #: The types that list people, with the topic on which the nodes expect each.
 _USUAL_TOPICS = {kind: source.TOPIC for kind, source in SOURCE_OF.items()}
+(_LASER_SCAN,) = ScanSource.TYPES
 #: A lone obstacle that is further than this from the robot stands for nobody.
 _NOBODY_METRES = 30.0
 _JUMP_METRES, _RUNNING_SPEED, _MAX_JUMP_SHARE = 1.0, 6.0, 0.002
@@ -25,7 +27,12 @@ _JUMP_METRES, _RUNNING_SPEED, _MAX_JUMP_SHARE = 1.0, 6.0, 0.002
 
 def bag_samples(path: Path, options: TrackOptions) -> Samples:
     with open_bag(path) as bag:
-        return _detected_samples(bag, _people_topic(bag, options.topic), options)
+        topics = _topics_to_read(bag, options.topic)
+        if bag.topics[topics[0]] != _LASER_SCAN:
+            return _detected_samples(bag, topics[0], options)
+        from deepdecs.files.tracks.from_scans import scan_samples  # SciPy's filters are slow to import
+
+        return scan_samples(bag, topics, options)
 
 
 def _detected_samples(bag: Bag, topic: str, options: TrackOptions) -> Samples:
@@ -59,22 +66,26 @@ def _identified(path: Path, topic: str, times: Array, ids: Array, positions: Arr
     return Samples(times, ids, positions, [str(name & 0xFFFFFFFF) for name in names.tolist()])
 
 
-def _people_topic(bag: Bag, wanted: str | None) -> str:
-    """The one wanted, or else one that the nodes would listen to, or else the only one that could list people."""
+def _topics_to_read(bag: Bag, wanted: str | None) -> list[str]:
+    """The one wanted; or one that the nodes would listen to; or the only one that could list people; or all scans."""
     if wanted:
-        topic = bag.find(wanted)
-        if bag.topics[topic] not in _USUAL_TOPICS:
-            raise InputError(f"{bag.path}: {topic} is a {bag.topics[topic]}, not one of {', '.join(_USUAL_TOPICS)}")
-        return topic
+        topic, readable = bag.find(wanted), [*_USUAL_TOPICS, _LASER_SCAN]
+        if bag.topics[topic] not in readable:
+            raise InputError(f"{bag.path}: {topic} is a {bag.topics[topic]}, not one of {', '.join(readable)}")
+        return [topic]
     usual = [[topic for topic in bag.named(name) if bag.topics[topic] == kind] for kind, name in _USUAL_TOPICS.items()]
     # Any other odometry is more likely the robot's own.
     others = [topic for topic, kind in bag.topics.items() if kind in _USUAL_TOPICS and kind != ODOMETRY]
+    scans = [topic for topic, kind in bag.topics.items() if kind == _LASER_SCAN]
     candidates = next((topics for topics in usual if topics), others)
+    if scans and len(candidates) != 1 and not any(usual):
+        return scans
     if len(candidates) != 1:
         listed = ", ".join(f"{topic} ({bag.topics[topic]})" for topic in candidates or bag.topics) or "no messages"
         raise InputError(f"{bag.path}: say which topic lists the people with {option('topic')}; it holds {listed}")
-    log.info(f"{bag.path}: taking people from {candidates[0]}")
-    return candidates[0]
+    instead = f"; to find them in the scans, give {option('topic', scans[0])}" if scans else ""
+    log.info(f"{bag.path}: taking people from {candidates[0]}{instead}")
+    return candidates
 
 
 def _follow_people(times: Array, ids: Array, positions: Array) -> bool:

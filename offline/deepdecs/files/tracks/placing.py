@@ -34,11 +34,11 @@ def add_robot(frames: Frames, robot: Link | None, sensors: dict[str, int], optio
         pose = options.sensor_pose
         x, y, z, *angles = pose if len(pose) == 6 else (pose[0], pose[1], 0, 0, 0, pose[2])
         for sensor in sensors:
-            if not _is_fixed(sensor, robot):
+            if not is_fixed(sensor, robot):
                 frames.join(Link(base, sensor).fix(np.array([x, y, z]), Rotation.from_euler("xyz", angles).as_quat()))
 
 
-def _is_fixed(frame: str, robot: Link | None) -> bool:
+def is_fixed(frame: str, robot: Link | None) -> bool:
     """By its name in any namespace (REP 105), or because the odometry is given in it."""
     return frame.rpartition("/")[2] in _FIXED_FRAMES or (robot is not None and frame == robot.parent)
 
@@ -89,12 +89,12 @@ def _choose_frame(seen: Seen, frames: Frames, robot: Link | None) -> str:
     """The map, or else the nearest frame known to be fixed. Failing that, the highest, unless it is known to move."""
     sensor = next(iter(seen.frames))
     ways = frames.ways_from(sensor)
-    if nearest := next((frame for frame in ways if _is_fixed(frame, robot)), None):
+    if nearest := next((frame for frame in ways if is_fixed(frame, robot)), None):
         return _map_or(nearest, seen, frames)
     highest = [frame for frame, way in ways.items() if all(upwards for _, upwards in way)][-1]
     remedy = f"record /tf and /tf_static, or give the sensor's place on the robot with {option('sensor_pose')}"
     known_links = [*frames.links.values(), *([robot] if robot else [])]
-    if any(_is_fixed(link.parent, robot) and link.travel > _STANDING_METRES for link in known_links):
+    if any(is_fixed(link.parent, robot) and link.travel > _STANDING_METRES for link in known_links):
         raise InputError(
             f"{seen.where}: the robot moves, and nothing says where the frame '{sensor}' is; {remedy}. "
             f"If that frame does not move, name it with {option('frame')}"

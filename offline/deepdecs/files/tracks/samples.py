@@ -39,7 +39,7 @@ class NobodySeen(InputError):
         self.room = np.zeros(0, dtype=complex) if room is None else room
 
 
-def check_sizes(path: Path, times: Array, x: Array, y: Array) -> None:
+def check_sizes(path: Path | str, times: Array, x: Array, y: Array) -> None:
     """Refuse values that are too large to be meant, or to compute with."""
     for values, limit, unit in ((times, _MAX_SECONDS, "s"), (x, _MAX_METRES, "m"), (y, _MAX_METRES, "m")):
         largest = np.abs(values).max()
