@@ -13,8 +13,7 @@ import yaml
 from pydantic import ValidationError
 
 from deepdecs.feedback import log
-from deepdecs.files.tracks.options import TrackOptions
-from deepdecs.files.tracks.recording import read_recording
+from deepdecs.files.tracks.recording import Recording, read_recording
 from deepdecs.study.sections.world import SensorPlan, WorldPlan
 from deepdecs.study.starter import BRAKING, CROWD, MOTION_AND_VIEW, Start
 from deepdecs.worlds.crowd.routes import route_notes
@@ -53,16 +52,21 @@ def _site_study(template: str, start: Start) -> str:
         raise InputError(f"a prediction holds for one robot only, so give {flags} too")
     text = _with_routes(_with_robot(template, start), routes)
     world = _world(text)
+    recording = read_recording(tracks, reading) if tracks else None
+    if recording and (lidar := _lidar_of(recording, start)):
+        text = _with_routes(_with_robot(template, start._replace(robot={**robot, **lidar})), routes)
+        with naming(f"{recording.place}: with its lidar"):
+            world = _world(text)
     _warn_of_slips(world)
     if routes and "leg" in robot:
         log.warning("--leg is not used, because the legs are the routes")
     looks = math.ceil(world.leg_seconds / world.look)
     text = _replaced(text, r"(?<=extra_time: )4(?=\})", f"{world.leg_seconds:.6g}")
     text = _replaced(text, r"(?<=^  legs: )\d+", str(max(_LOOKS_THROUGH_NODES // looks, 10)))
-    if not tracks:
+    if not recording:
         return text
 
-    people = _checked(tracks, reading, world)
+    people = _checked(recording, world)
     text = _with_sizes(text, world, looks, present=(people.last - people.first).sum() / people.watch.seconds)
     name = tracks[0].stem if len(tracks) == 1 and tracks[0].exists() else folder.resolve().name
     text = _replaced(text, r"^name: .*", f"name: {_yaml(name)}")
@@ -70,6 +74,18 @@ def _site_study(template: str, start: Start) -> str:
     options = {"file": files if len(files) > 1 else files[0], **dataclasses.asdict(reading)}
     lines = [f"  {key}: {_yaml(value)}" for key, value in options.items() if value is not None]
     return _replaced(text, r"^  made_up: .*", "\n".join(lines))
+
+
+def _lidar_of(recording: Recording, start: Start) -> dict[str, float]:
+    """What a bag of scans says of the robot's lidar, where no flag says otherwise. `--scan` itself gives no number."""
+    if "scan" not in recording.sensor:
+        return {}
+    if "scan" not in start.robot:
+        log.warning(f"{recording.place}: holds scans, but this robot has a people detector; if it has not, add --scan")
+        return {}
+    lidar = {key: value for key, value in recording.sensor.items() if key == "scan" or key not in start.robot}
+    log.info(f"{recording.place}: its lidar gives " + ", ".join(f"{key} {value:g}" for key, value in lidar.items()))
+    return lidar
 
 
 def _with_robot(text: str, start: Start) -> str:
@@ -128,8 +144,7 @@ def _warn_of_slips(world: World) -> None:
         log.warning(f"a leg of {min(world.leg_lengths):g} m is over before the robot looks again; lengths are metres")
 
 
-def _checked(tracks: list[Path], reading: TrackOptions, world: World) -> Tracks:
-    recording = read_recording(tracks, reading)
+def _checked(recording: Recording, world: World) -> Tracks:
     people = recording.tracks
     with naming(recording.place):
         Site.for_fitting(world, people, split(people, world, np.random.default_rng(0))["train"], [0]).legs(1)
