@@ -39,7 +39,7 @@ def test_furniture_is_near_each_course_and_never_in_its_way():
         np.abs(courses.points(scene, 0.02) - centre).min() - radius - WORLD.radius
         for scene, centre, radius in zip(*furniture, strict=True)
     ]
-    assert len(gaps) > 3 * 300
+    assert len(gaps) > 2 * 300
     assert 0.14 < min(gaps) < 0.2
 
 

@@ -26,7 +26,7 @@ _SHORTEST_STEP, _STEP_PER_SPEED, _SWING = 0.3, 0.3, 0.42
 #: In m/s. Below the first, a recording's jitter is not taken for walking. From the second on, the stride is full.
 _STANDING_SPEED, _WALKING_SPEED = 0.15, 0.5
 #: Beside each course stand so many things, with these radii and these many metres between them and the robot's body.
-_FURNITURE = ((4, (0.02, 0.08), (0.15, 2.0)), (1, (0.15, 0.4), (1.5, 5.0)))
+_FURNITURE = ((3, (0.02, 0.07), (0.15, 2.0)), (1, (0.15, 0.3), (2.0, 5.0)))
 _LEAST_CLEARANCE, _CHECKED_EVERY = 0.15, 0.25
 
 
