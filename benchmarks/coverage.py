@@ -10,12 +10,12 @@ from scipy.special import ndtr
 
 from benchmarks.formulas import robot_by_hand
 from benchmarks.workbench import PAPER_CONSTANTS, ROBOT, SAFE, TIME, Figure
-from deepdecs.design.design import Aim, Design
-from deepdecs.design.pilot import Pilot
+from deepdecs.measured_model.measured_model import Aim, MeasuredModel
+from deepdecs.measured_model.pilot import Pilot
 from deepdecs.model.language.declarations import read_source, with_constants
 from deepdecs.pipeline.picking import Picker
 from deepdecs.quantify.evidence import Evidence, Sample
-from deepdecs.quantify.looks import Looks, measure_evidence
+from deepdecs.quantify.looks import LabelledLooks, measure_evidence
 from deepdecs.study.loader import load_study
 from deepdecs.study.schema import Study
 from deepdecs.study.sections.requirements import Pick, Search
@@ -55,10 +55,10 @@ def _true_values(controller: dict[str, float]) -> Array:
     return np.array(robot_by_hand(*np.einsum("vkp,vp->k", _TRUTH, table)))
 
 
-def _design(evidence: Evidence) -> Design:
+def _model(evidence: Evidence) -> MeasuredModel:
     given = {name: value for name, value in PAPER_CONSTANTS.items() if name not in evidence.samples}
     aims = [Aim("safe", SAFE, True), Aim("time", TIME, False)]
-    return Design(with_constants(read_source(ROBOT / "model.pm"), given), aims, evidence=evidence)
+    return MeasuredModel(with_constants(read_source(ROBOT / "model.pm"), given), aims, evidence=evidence)
 
 
 @functools.cache
@@ -74,15 +74,15 @@ def _outcome(intervals: Array, truth: Array) -> _Outcome:
     return _Outcome(((low - 1e-9 <= truth) & (truth <= high + 1e-9)).all(axis=0), np.median(high - low, axis=0))
 
 
-def _pick_outcome(rule: str, design: Design, front: Front, pilot: Pilot) -> _Outcome | None:
-    picker = Picker(_study(rule), design, front, pilot)
+def _pick_outcome(rule: str, model: MeasuredModel, front: Front, pilot: Pilot) -> _Outcome | None:
+    picker = Picker(_study(rule), model, front, pilot)
     try:
         point = picker.point()
     except InfeasibleError:
         return None
     intervals = [[one.low, one.high] for one in picker.predictions(point).values()]
     controller = front.controllers[point]
-    low, high = design.uncertain.bounds_at(0.95)(controller, 0)
+    low, high = model.uncertain.bounds_at(0.95)(controller, 0)
     return _outcome(np.array([intervals]), _true_values(controller))._replace(region_width=high - low)
 
 
@@ -94,11 +94,11 @@ def _independent_trial(size: int, number: int) -> list[_Outcome | None]:
         random.multinomial(n, _TRUTH[:, k].ravel()).reshape(2, 2) for k, n in enumerate((size - on_course, on_course))
     ]
     course = Sample(np.array([size, on_course, on_course], dtype=float), 0, 1)
-    design = _design(Evidence(np.stack(rows, axis=1), _VERIFIERS, {"p_course": course}))
-    front, pilot, bounds = design.front(_OPTIONS), Pilot(design, _OPTIONS), design.uncertain.bounds_at(0.95)
+    model = _model(Evidence(np.stack(rows, axis=1), _VERIFIERS, {"p_course": course}))
+    front, pilot, bounds = model.front(_OPTIONS), Pilot(model, _OPTIONS), model.uncertain.bounds_at(0.95)
     intervals = np.array([[bounds(one, row) for row in (0, 1)] for one in front.controllers])
     whole = _outcome(intervals, np.array([_true_values(one) for one in front.controllers]))
-    return [whole, *(_pick_outcome(rule, design, front, pilot) for rule in _RULES)]
+    return [whole, *(_pick_outcome(rule, model, front, pilot) for rule in _RULES)]
 
 
 def _repeated_trial(grouped: bool, number: int) -> _Outcome | None:
@@ -111,9 +111,9 @@ def _repeated_trial(grouped: bool, number: int) -> _Outcome | None:
     outcomes, predicted = np.array([1, 0, 0, 1]), np.array([0, 0, 1, 1])
     edges = _TRUTH[outcomes, :, predicted].cumsum(axis=0)[:-1].T  # (true class, 3)
     cells = (ndtr(scores / np.hypot(1, _JITTER))[:, None] > edges[true]).sum(axis=1)
-    looks = Looks(true, predicted[cells], outcomes[cells], groups if grouped else None)
-    design = _design(measure_evidence(looks, _VERIFIERS, 2, None, {}))
-    return _pick_outcome("the least of time - 25 P", design, design.front(_OPTIONS), Pilot(design, _OPTIONS))
+    looks = LabelledLooks(true, predicted[cells], outcomes[cells], groups if grouped else None)
+    model = _model(measure_evidence(looks, _VERIFIERS, 2, None, {}))
+    return _pick_outcome("the least of time - 25 P", model, model.front(_OPTIONS), Pilot(model, _OPTIONS))
 
 
 def _figure(work: str, outcomes: list[_Outcome | None], *, width: float = np.inf, target: bool = True) -> Figure:

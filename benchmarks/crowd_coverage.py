@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.workbench import ROOT, Figure, demo_results
-from deepdecs.pipeline.modelling import design_of
+from deepdecs.pipeline.modelling import measured_model_of
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.quantify.looks import MAX_GROUPS
 from deepdecs.study.loader import load_study
@@ -21,11 +21,11 @@ from deepdecs.worlds.crowd.ideal.counting import count_runs
 from deepdecs.worlds.crowd.model_error import allowing_for_the_model
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.people.area import Area
 from deepdecs_ros.perception.sets import SetPerceiver
 from deepdecs_ros.worlds.crowd.ideal import drivers
 from deepdecs_ros.worlds.crowd.ideal.driving import drive
 from deepdecs_ros.worlds.crowd.ideal.run import Run
-from deepdecs_ros.worlds.crowd.legs import Area
 from deepdecs_ros.worlds.crowd.rates import BlockSums
 from deepdecs_ros.worlds.crowd.site import Site
 from deepdecs_ros.worlds.crowd.walkers import CrowdSettings, make_crowd
@@ -69,7 +69,9 @@ def _of_blocks(evidence: Evidence, blocks: Array) -> Evidence:
 def crowd_coverage(folder: Path) -> Iterator[Figure]:
     study, results = load_study(ROOT / "config" / "crowd" / "study.yaml"), demo_results()
     bundle = Bundle.load(results / "controller.bundle")
-    design = design_of(study, Evidence.unpack(json.loads((results / "evidence.json").read_text(encoding="utf-8"))))
+    model = measured_model_of(
+        study, Evidence.unpack(json.loads((results / "evidence.json").read_text(encoding="utf-8")))
+    )
     for density, arrivals in _ARRIVALS.items():
         for blocks, seconds in _LENGTHS.items():
             everything, sums = _long_run(study, bundle, arrivals, seconds)
@@ -78,7 +80,7 @@ def crowd_coverage(folder: Path) -> Iterator[Figure]:
             random = np.random.default_rng([_SEED, arrivals, blocks])
             found = []
             for part in random.integers(MAX_GROUPS, size=(_PARTS, blocks)):
-                predictions = design.predict_on(_of_blocks(everything, part), bundle.provenance["parameters"], 0.95)
+                predictions = model.predict_on(_of_blocks(everything, part), bundle.provenance["parameters"], 0.95)
                 widened, _ = allowing_for_the_model(sums.only(part), predictions)
                 found.append(widened)
             for name, true in truth.items():

@@ -20,7 +20,7 @@ from benchmarks.workbench import (
 )
 from deepdecs import Pipeline
 from deepdecs.networks.reader import read_network
-from deepdecs.pipeline.perception import PERCEIVER
+from deepdecs.pipeline.quantifying import PERCEIVER
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import unpack_perceiver, unzip_parts
 from deepdecs_ros.installation import require

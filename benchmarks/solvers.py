@@ -19,7 +19,7 @@ from benchmarks.synthesis_costs import cpu_seconds, timed_synthesis
 from benchmarks.triage import COST, HARM, Triage
 from benchmarks.workbench import DRIVER, ROOT, Figure, Unavailable
 from deepdecs import augment
-from deepdecs.design.design import Aim, Demand, Design
+from deepdecs.measured_model.measured_model import Aim, Demand, MeasuredModel
 from deepdecs.model.language.declarations import read_source
 from deepdecs.model.language.domains import find_domains
 from deepdecs.model.language.parser import parse_program
@@ -59,10 +59,10 @@ def larger_triage(folder: Path) -> Iterator[Figure]:
         )
 
 
-def _by_bounds_alone(work: str, design: Design) -> Figure:
+def _by_bounds_alone(work: str, model: MeasuredModel) -> Figure:
     """Branching with no enumeration and no heuristics, beside the exact front of the usual search."""
-    exact = find_front(design.program, design.requirements, SearchOptions(budget=900, recheck_seconds=0))
-    problem = build_problem(design.program, design.requirements, None)
+    exact = find_front(model.program, model.requirements, SearchOptions(budget=900, recheck_seconds=0))
+    problem = build_problem(model.program, model.requirements, None)
     state = SearchState(problem, None, "")
     solver = Structure(problem).branching(state, leaf_size=1)
     assert solver
@@ -87,7 +87,9 @@ def driver_by_bounds(folder: Path) -> Iterator[Figure]:
     augment(DRIVER / "model.pm", DRIVER / "matrices.txt", folder / "driver.pm")
     aims = [Aim("risk", RISK, False), Aim("nuisance", NUISANCE, False)]
     demands = [Demand(RISK.replace("=?", "<=100")), Demand(NUISANCE.replace("=?", "<=6000"))]
-    yield _by_bounds_alone("driver, both verifiers: 8⁹", Design(read_source(folder / "driver.pm"), aims, demands))
+    yield _by_bounds_alone(
+        "driver, both verifiers: 8⁹", MeasuredModel(read_source(folder / "driver.pm"), aims, demands)
+    )
 
 
 def crowd_by_bounds(folder: Path) -> Iterator[Figure]:
@@ -95,7 +97,7 @@ def crowd_by_bounds(folder: Path) -> Iterator[Figure]:
     if not model.is_file() or "extra_time" not in model.read_text(encoding="utf-8"):
         raise Unavailable("set CROWD_MODEL to the augmented.pm of a crowd study")
     aims = [Aim("contact", 'P=? [F "contact"]', False), Aim("extra time", 'R{"extra_time"}=? [F "done"]', False)]
-    yield _by_bounds_alone("the crowd study", Design(read_source(model), aims))
+    yield _by_bounds_alone("the crowd study", MeasuredModel(read_source(model), aims))
 
 
 _MAZE = """dtmc

@@ -11,10 +11,10 @@ import stormpy.pars
 
 from benchmarks.workbench import DRIVER, SAFE, TIME, Cost, Figure, command, published, seconds_per_call
 from deepdecs import Front, augment
-from deepdecs.design.design import Aim, Demand, Design
+from deepdecs.measured_model.measured_model import Aim, Demand, MeasuredModel
 from deepdecs.model.language.declarations import read_source
 from deepdecs.model.language.parser import parse_program, storm_program
-from deepdecs.model.language.source import Source
+from deepdecs.model.language.source import ModelText
 from deepdecs.model.queries.pctl import parse_query
 from deepdecs.synthesis.evaluation.evaluator import CIRCUIT_LIMIT, Evaluator
 from deepdecs.synthesis.results.indicators import hypervolume
@@ -75,8 +75,8 @@ def _rebuilt_rate(path: Path, queries: list[str], controller: dict[str, float]) 
 def _search_rate() -> float:
     """Of the robot's grid search alone: without start-up, parsing and Storm's re-check."""
     aims, demands = [Aim("safe", SAFE, True), Aim("time", TIME, False)], [Demand(SAFE.replace("=?", ">=0.75"))]
-    design = Design(read_source(published("robot/model_v1_v2.pm")), aims, demands)
-    problem = build_problem(design.program, design.requirements, 0.1)
+    model = MeasuredModel(read_source(published("robot/model_v1_v2.pm")), aims, demands)
+    problem = build_problem(model.program, model.requirements, 0.1)
     rate = measure_rate(problem)
     with Workers(problem, processes=False) as workers:
         return problem.space.size / seconds_per_call(
@@ -131,7 +131,7 @@ def parley(folder: Path) -> Iterator[Figure]:
 
 
 def _per_controller(size: int, query: str) -> float:
-    program = parse_program(Source.of("walk", WALK.format(size=size)))
+    program = parse_program(ModelText.of("walk", WALK.format(size=size)))
     evaluator = Evaluator(program, [parse_query(program, query)], circuit_limit=CIRCUIT_LIMIT)
     columns = np.random.default_rng(0).uniform(0.2, 0.8, (2, evaluator.batch_size))
     return seconds_per_call(lambda: evaluator.values(columns)) / evaluator.batch_size

@@ -14,7 +14,7 @@ from deepdecs.worlds.paper.validation import Validation
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.worlds.paper.encounters import draw_situation
 from deepdecs_ros.worlds.paper.journeys import Fleet, Journey, drive_journey
-from deepdecs_ros.worlds.paper.physics import World
+from deepdecs_ros.worlds.paper.physics import Arena
 from deepdecs_ros.worlds.paper.verdict import judge
 from deepdecs_ros.worlds.verdict import Tally
 
@@ -27,7 +27,7 @@ def rate(folder: Path) -> Iterator[Figure]:
         np.random.default_rng(0),
         itertools.count(),
     )
-    plain = 1 / seconds_per_call(lambda: World(draw_situation(random)).drive(), for_seconds=5)
+    plain = 1 / seconds_per_call(lambda: Arena(draw_situation(random)).drive(), for_seconds=5)
     fleet = Fleet.of(bundle.perceiver(), [bundle.policy])
     ours = _LEGS / seconds_per_call(lambda: drive_journey(fleet, Journey(_LEGS, [next(seeds)])), for_seconds=5)
     measured = f"{ours:,.0f} legs/s, {ours / plain:.0f} × a plain Box2D loop ({plain:.0f}/s)"

@@ -21,7 +21,7 @@ from deepdecs_ros.control.faults import Cause
 from deepdecs_ros.control.records import FAULT_MARK, PERCEPTION, Basis, Decision, Report
 from deepdecs_ros.control.status import GateStatus, Place, State
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.perception.frames import Frame, compressed_frame, raw_frame
+from deepdecs_ros.perception.camera_frames import CameraFrame, compressed_frame, raw_frame
 from deepdecs_ros.robot.odometry import Motion
 from deepdecs_ros.robot.way_ahead import Command, Look
 
@@ -58,7 +58,7 @@ def observation_message(values: Array, stamp: int, encounter: str = "") -> Image
     return message
 
 
-def frame_from(message: Image | CompressedImage) -> Frame:
+def frame_from(message: Image | CompressedImage) -> CameraFrame:
     """The pixels of a camera's frame, with their encoding."""
     if isinstance(message, CompressedImage):
         return compressed_frame(message.format, message.data)

@@ -9,8 +9,8 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.perception.camera_frames import CameraFrame
 from deepdecs_ros.perception.engines import unpack_network
-from deepdecs_ros.perception.frames import Frame
 from deepdecs_ros.perception.lipschitz import format_1_margin_bounds
 from deepdecs_ros.perception.network import Network, array_file, read_arrays
 from deepdecs_ros.perception.outcomes import outcome_number
@@ -60,7 +60,7 @@ class Perceiver:
         """A verifier keeps what one of its name has learnt."""
         return dataclasses.replace(self, settings=settings)
 
-    def observation_in(self, frame: Frame) -> Array:
+    def observation_in(self, frame: CameraFrame) -> Array:
         """What a camera's frame, or a row of features, is in the test set's terms."""
         return self.pixels.convert(frame) if self.pixels and frame.pixels.size else frame.opaque
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.perception.frames import Frame
+from deepdecs_ros.perception.camera_frames import CameraFrame
 
 _WORDS = {"uint8": "8-bit", "uint16": "16-bit", "float32": "floating-point"}
 # What black and white become in the usual ways to store 8-bit pictures as floating-point numbers.
@@ -49,7 +49,7 @@ class PixelFormat:
     def __str__(self) -> str:
         return f"{_WORDS[self.depth]} {self.channels} pictures with values from {self.range[0]:g} to {self.range[1]:g}"
 
-    def convert(self, frame: Frame) -> Array:
+    def convert(self, frame: CameraFrame) -> Array:
         """The frame as the test set would hold it. Raises InputError where that would take a guess."""
         try:
             pixels = self._at_depth(self._in_order(frame), frame.named)
@@ -60,7 +60,7 @@ class PixelFormat:
             raise InputError(f"the {frame.encoding} frame {cause}, and the bundle was measured on {self}") from None
         return pixels if self.depth == "float32" or pixels.dtype.name == self.depth else np.rint(pixels)
 
-    def _in_order(self, frame: Frame) -> Array:
+    def _in_order(self, frame: CameraFrame) -> Array:
         """An encoding such as 8UC3 names no colours, and is taken to be in the test set's order."""
         if not frame.named:
             return frame.pixels

@@ -6,10 +6,10 @@ from deepdecs_ros import __version__
 from deepdecs_ros.errors import DeepDecsError, InfeasibleError, InputError, MismatchError, MissingExtraError
 
 if TYPE_CHECKING:
-    from deepdecs.design.without_study import augment, synthesise
     from deepdecs.files.tracks.options import TrackOptions
+    from deepdecs.measured_model.without_study import augment, synthesise
     from deepdecs.model.queries.check import check
-    from deepdecs.pipeline.driving import simulate_bundle, validate_bundle
+    from deepdecs.pipeline.bundle_checks import simulate_bundle, validate_bundle
     from deepdecs.pipeline.runner import Pipeline
     from deepdecs.study.starter import init
     from deepdecs.synthesis.results.front import Front
@@ -28,12 +28,12 @@ _HOMES = {
     "Verdict": "deepdecs_ros.worlds.verdict",
     "Front": "deepdecs.synthesis.results.front",
     "Pipeline": "deepdecs.pipeline.runner",
-    "augment": "deepdecs.design.without_study",
+    "augment": "deepdecs.measured_model.without_study",
     "check": "deepdecs.model.queries.check",
     "init": "deepdecs.study.starter",
-    "simulate_bundle": "deepdecs.pipeline.driving",
-    "synthesise": "deepdecs.design.without_study",
-    "validate_bundle": "deepdecs.pipeline.driving",
+    "simulate_bundle": "deepdecs.pipeline.bundle_checks",
+    "synthesise": "deepdecs.measured_model.without_study",
+    "validate_bundle": "deepdecs.pipeline.bundle_checks",
     "TrackOptions": "deepdecs.files.tracks.options",
 }
 __all__ = [

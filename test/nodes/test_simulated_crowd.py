@@ -10,12 +10,12 @@ from deepdecs_ros.bundle.contents import Prediction
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.nodes.composition import Composition, simulate_site
 from deepdecs_ros.nodes.simulation import SimulationNode
+from deepdecs_ros.people.area import Area
 from deepdecs_ros.robot.changes import Changes
 from deepdecs_ros.robot.world import Sensor
 from deepdecs_ros.worlds.crowd.ideal.drivers import bundle_driver
 from deepdecs_ros.worlds.crowd.ideal.driving import drive
 from deepdecs_ros.worlds.crowd.ideal.run import Run
-from deepdecs_ros.worlds.crowd.legs import Area
 from deepdecs_ros.worlds.crowd.simulation.tour import Tour
 from deepdecs_ros.worlds.crowd.site import Site
 from support import ROBOT_BUNDLE, braking_bundle, crowd_bundle

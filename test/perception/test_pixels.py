@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.perception.frames import Frame
+from deepdecs_ros.perception.camera_frames import CameraFrame
 from deepdecs_ros.perception.pixels import PixelFormat
 
 GREY = np.random.default_rng(0).integers(0, 256, (5, 4, 4, 1)).astype(np.uint8)
@@ -16,12 +16,12 @@ def measured(pictures, order="rgb", **options):
 @pytest.mark.parametrize(
     ("pictures", "frame"),
     [
-        (GREY, Frame(GREY[0].astype(np.uint16) * 257, "mono16")),
-        (GREY, Frame(GREY[0].repeat(3, axis=2), "rgb8")),
-        (GREY.astype(np.uint16) * 257, Frame(GREY[0], "mono8")),
-        (GREY / 255, Frame(GREY[0], "mono8")),
-        (COLOUR / 127.5 - 1, Frame(COLOUR[0], "rgb8")),
-        (COLOUR.astype(int), Frame(COLOUR[0], "rgb8")),
+        (GREY, CameraFrame(GREY[0].astype(np.uint16) * 257, "mono16")),
+        (GREY, CameraFrame(GREY[0].repeat(3, axis=2), "rgb8")),
+        (GREY.astype(np.uint16) * 257, CameraFrame(GREY[0], "mono8")),
+        (GREY / 255, CameraFrame(GREY[0], "mono8")),
+        (COLOUR / 127.5 - 1, CameraFrame(COLOUR[0], "rgb8")),
+        (COLOUR.astype(int), CameraFrame(COLOUR[0], "rgb8")),
     ],
 )
 def test_a_frame_becomes_the_test_picture_that_it_shows(pictures, frame):
@@ -29,18 +29,18 @@ def test_a_frame_becomes_the_test_picture_that_it_shows(pictures, frame):
 
 
 def test_arrays_in_opencvs_order_get_their_frames_in_it():
-    assert (measured(COLOUR, "bgr").convert(Frame(COLOUR[0], "rgb8")) == COLOUR[0, ..., ::-1]).all()
+    assert (measured(COLOUR, "bgr").convert(CameraFrame(COLOUR[0], "rgb8")) == COLOUR[0, ..., ::-1]).all()
 
 
 @pytest.mark.parametrize(
     ("pictures", "frame", "cause"),
     [
-        (GREY, Frame(GREY[0] / np.float32(255), "32FC1"), "does not say which value is white"),
-        (GREY, Frame(COLOUR[0], "rgb8"), "is in colour"),
-        (GREY, Frame(GREY[0].astype(np.uint16) * 16, "mono16"), "comes to values from"),  # twelve bits
-        (GREY / 255, Frame(GREY[0].astype(np.float32), "32FC1"), "comes to values from"),
-        (GREY.astype(np.float32), Frame(GREY[0] / np.float32(255), "32FC1"), "comes to values from"),
-        ((GREY - 100.3) / 57, Frame(GREY[0], "mono8"), "network.pixel_range"),
+        (GREY, CameraFrame(GREY[0] / np.float32(255), "32FC1"), "does not say which value is white"),
+        (GREY, CameraFrame(COLOUR[0], "rgb8"), "is in colour"),
+        (GREY, CameraFrame(GREY[0].astype(np.uint16) * 16, "mono16"), "comes to values from"),  # twelve bits
+        (GREY / 255, CameraFrame(GREY[0].astype(np.float32), "32FC1"), "comes to values from"),
+        (GREY.astype(np.float32), CameraFrame(GREY[0] / np.float32(255), "32FC1"), "comes to values from"),
+        ((GREY - 100.3) / 57, CameraFrame(GREY[0], "mono8"), "network.pixel_range"),
     ],
 )
 def test_a_frame_that_would_take_a_guess_is_refused_with_both_formats(pictures, frame, cause):
@@ -51,4 +51,4 @@ def test_a_frame_that_would_take_a_guess_is_refused_with_both_formats(pictures, 
 def test_the_study_can_say_what_black_and_white_are():
     pictures = (GREY - 100.3) / 57
     pixels = measured(pictures, levels=[-100.3 / 57, 154.7 / 57])
-    np.testing.assert_allclose(pixels.convert(Frame(GREY[0], "mono8")), pictures[0], atol=1e-9)
+    np.testing.assert_allclose(pixels.convert(CameraFrame(GREY[0], "mono8")), pictures[0], atol=1e-9)

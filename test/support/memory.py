@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from deepdecs.design.design import Aim, Design
-from deepdecs.model.language.source import Source
-from deepdecs.quantify.looks import Looks, Readings, measure_evidence
+from deepdecs.measured_model.measured_model import Aim, MeasuredModel
+from deepdecs.model.language.source import ModelText
+from deepdecs.quantify.looks import LabelledLooks, Readings, measure_evidence
 from deepdecs.study.sections.data import ContextPlan
 from deepdecs_ros.control.policy import Grading
 
@@ -42,14 +42,14 @@ CONTACT, LOOKS = "P=? [F touched]", 'R{"looks"}=? [F z=3]'
 EVERYTHING = ContextPlan(variables=["z", "touched"], last=["class", "outcome"], classes="measured")
 
 
-def design_of(evidence, model=MODEL):
+def measured_model_of(evidence, model=MODEL):
     aims = [Aim("contact", CONTACT, False), Aim("looks", LOOKS, False)]
-    return Design(Source.of("memory.pm", model), aims, evidence=evidence, safe_control={"wait": 1})
+    return MeasuredModel(ModelText.of("memory.pm", model), aims, evidence=evidence, safe_control={"wait": 1})
 
 
-def obeying(design):
+def obeying(model):
     """The controller that waits when the network says class 2."""
-    return {name: int(name.startswith("x2")) for name in design.program.parameters}
+    return {name: int(name.startswith("x2")) for name in model.program.parameters}
 
 
 def runs(random, busy, *, waits=(0.0, 1.0), grades=2, context=EVERYTHING):
@@ -83,6 +83,6 @@ def runs(random, busy, *, waits=(0.0, 1.0), grades=2, context=EVERYTHING):
         "p_contact": Readings(contact[driven], driven, 0, 1, True),
         "p_arrive": Readings(arrives[driven], driven, 0, 1, False),
     }
-    looks = Looks(true, predicted, outcome, groups, {"z": z, "touched": was_touched}, previous)
+    looks = LabelledLooks(true, predicted, outcome, groups, {"z": z, "touched": was_touched}, previous)
     verifiers = [Grading("confidence", [f"grade {grade}" for grade in range(grades)])]
     return measure_evidence(looks, verifiers, 2, context, readings), touched, looked

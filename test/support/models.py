@@ -3,10 +3,10 @@
 import numpy as np
 
 from benchmarks.formulas import robot_by_hand as robot_by_hand
-from deepdecs.design.design import Aim, Design
+from deepdecs.measured_model.measured_model import Aim, MeasuredModel
 from deepdecs.model.language.declarations import read_source, with_constants
 from deepdecs.model.language.parser import parse_program
-from deepdecs.model.language.source import Source
+from deepdecs.model.language.source import ModelText
 from deepdecs.model.queries.pctl import parse_query
 from deepdecs.model.queries.storm import StormChecker
 from deepdecs.quantify.evidence import Evidence
@@ -35,7 +35,7 @@ label "goal" = s=1;
 
 
 def program_of(text):
-    return parse_program(Source.of("model.pm", text))
+    return parse_program(ModelText.of("model.pm", text))
 
 
 def storm_values(program, queries, controller):
@@ -51,4 +51,4 @@ def evidence_of(counts, samples=None):
 def robot_design(counts, demands=(), samples=None):
     given = {name: value for name, value in ROBOT_CONSTANTS.items() if name not in (samples or {})}
     aims = [Aim("safe", SAFE, True), Aim("time", TIME, False)]
-    return Design(with_constants(read_source(ROBOT_MODEL), given), aims, demands, evidence_of(counts, samples))
+    return MeasuredModel(with_constants(read_source(ROBOT_MODEL), given), aims, demands, evidence_of(counts, samples))

@@ -6,7 +6,7 @@ import numpy as np
 
 from deepdecs.model.language.declarations import with_ranges
 from deepdecs.model.language.parser import parse_program
-from deepdecs.model.language.source import Source
+from deepdecs.model.language.source import ModelText
 from deepdecs.model.queries.pctl import parse_query
 from deepdecs.synthesis.results.requirements import Objective, Requirements
 from deepdecs.synthesis.search.strategy import build_problem
@@ -131,7 +131,7 @@ def random_problem(seed, kind, *, continuous, objectives):
     random = np.random.default_rng(seed)
     text = tangled_model(random, continuous) if kind == "tangle" else rounds_model(random, kind, continuous)
     ranges = dict.fromkeys("pqr", (0, 1 if continuous else 2)) if kind == "tangle" else {}
-    program = parse_program(with_ranges(Source.of("model.pm", text), ranges))
+    program = parse_program(with_ranges(ModelText.of("model.pm", text), ranges))
     pool = BOUNDED[:3] if kind == "for ever" else UNBOUNDED if random.random() < 0.7 else UNBOUNDED + BOUNDED + ODD
     texts = [str(text) for text in random.choice(pool, objectives + random.integers(not objectives, 3))]
     # Most requirements point the natural way.

@@ -1,13 +1,12 @@
 """Where and when the robot is asked to drive."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.people.tracks import Tracks
+from deepdecs_ros.people.area import Area
 from deepdecs_ros.people.watch import Floor
 from deepdecs_ros.robot.courses import Courses
 from deepdecs_ros.robot.world import World
@@ -17,23 +16,6 @@ _LEAST_SHARE_THAT_FITS = 0.002
 _TRIES_PER_ROUND = 50_000
 _POINTS_ON_THE_FLOOR = 5
 MAX_LEGS = 1_000_000
-
-
-class Area(NamedTuple):
-    left: float
-    bottom: float
-    right: float
-    top: float
-
-    @classmethod
-    def of(cls, tracks: Tracks) -> "Area":
-        """The box between the 1st and 99th percentiles of where people were."""
-        (left, right), (bottom, top) = np.percentile([tracks.positions.real, tracks.positions.imag], [1, 99], axis=1).T
-        return cls(float(left), float(bottom), float(right), float(top))
-
-    def holds(self, points: Array) -> Array:
-        inside_x = (self.left <= points.real) & (points.real <= self.right)
-        return np.asarray(inside_x & (self.bottom <= points.imag) & (points.imag <= self.top))
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,12 +9,13 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.installation import require
+from deepdecs_ros.people.area import Area
 from deepdecs_ros.people.timetable import Timetable
 from deepdecs_ros.people.tracks import Tracks
 from deepdecs_ros.robot.world import STOPPING_SECONDS, World
 from deepdecs_ros.worlds.crowd.blocks import Part, whole
 from deepdecs_ros.worlds.crowd.ideal.sensing import Sensing, detect
-from deepdecs_ros.worlds.crowd.legs import Area, Legs, draw_legs
+from deepdecs_ros.worlds.crowd.legs import Legs, draw_legs
 
 MADE_UP = "a made-up crowd"
 #: Driven through the nodes unless the user says otherwise. Each takes some fifty frames.

@@ -14,7 +14,7 @@ from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.policy import Situation
 from deepdecs_ros.perception.outcomes import outcome_values
 from deepdecs_ros.worlds.paper.encounters import LEG_LENGTH, WAIT_SECONDS, draw_situation
-from deepdecs_ros.worlds.paper.physics import RADIUS, STEP_SECONDS, World
+from deepdecs_ros.worlds.paper.physics import RADIUS, STEP_SECONDS, Arena
 
 _SCALE, _WIDTH, _HEIGHT = 56, 1280, 760  # drawn at twice the size, for smooth edges
 _STEPS_PER_FRAME, _LEGS_SHOWN, _MAX_LEGS = 20, 3, 100
@@ -60,7 +60,7 @@ def _legs(bundle: Bundle, random: np.random.Generator) -> Iterator[list[_Scene]]
 
 def _play(scene: _Scene) -> Iterator[Image.Image]:
     """The frames until the robot has arrived, or its wait is over."""
-    world, waits, trail = World(scene.encounter), scene.waits, []
+    world, waits, trail = Arena(scene.encounter), scene.waits, []
     while (command := world.steer()) is not None:
         if waits and world.steps * STEP_SECONDS >= WAIT_SECONDS:
             return
@@ -70,7 +70,7 @@ def _play(scene: _Scene) -> Iterator[Image.Image]:
         world.step(*((0.0, 0.0) if waits else command))
 
 
-def _draw(world: World, trail: list[tuple[float, float]], caption: str, *, hit: bool) -> Image.Image:
+def _draw(world: Arena, trail: list[tuple[float, float]], caption: str, *, hit: bool) -> Image.Image:
     image = Image.new("RGB", (_WIDTH, _HEIGHT), "white")
     pen = ImageDraw.Draw(image)
     pen.line([_pixel(0, 0), _pixel(0, LEG_LENGTH)], _FAINT, 4)

@@ -52,7 +52,7 @@ class _Contacts(b2ContactListener):
         self.touched = True
 
 
-class World:
+class Arena:
     """The robot at the start of a leg, with the other agent of `encounter` if there is one."""
 
     def __init__(self, encounter: Array | None) -> None:

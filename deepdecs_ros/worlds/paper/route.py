@@ -7,7 +7,7 @@ import numpy as np
 
 from deepdecs_ros.robot.odometry import Motion
 from deepdecs_ros.worlds.paper.encounters import LEG_LENGTH, draw_situation
-from deepdecs_ros.worlds.paper.physics import Disc, World
+from deepdecs_ros.worlds.paper.physics import Arena, Disc
 from deepdecs_ros.worlds.verdict import Tally
 
 # Five legs close the route, which keeps it in view and tries the features from several headings.
@@ -23,7 +23,7 @@ class Route:
         self._origin, self._rotation = 0j, 0.0
         self._waited = 0.0
         self.tally = Tally()
-        self.world = World(draw_situation(self._random))
+        self.world = Arena(draw_situation(self._random))
 
     @property
     def goal(self) -> complex:
@@ -38,7 +38,7 @@ class Route:
 
     def look_again(self) -> None:
         """A wait ends in a fresh situation."""
-        self.world = World(draw_situation(self._random))
+        self.world = Arena(draw_situation(self._random))
 
     def add_wait(self, seconds: float) -> None:
         """It counts towards the time of the current leg."""

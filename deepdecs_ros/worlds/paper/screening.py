@@ -6,7 +6,7 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.worlds.paper.encounters import LIMITS
-from deepdecs_ros.worlds.paper.physics import RADIUS, STEP_SECONDS, World
+from deepdecs_ros.worlds.paper.physics import RADIUS, STEP_SECONDS, Arena
 
 # Box2D adds positions in float32, which over 600 steps strays by less than 0.001 m.
 _DRIFT = 0.005
@@ -18,7 +18,7 @@ _STRIDES = (24, 4, 1)
 @functools.cache
 def free_path() -> Array:
     """(steps + 1,) complex: where Box2D has the robot at each step of a leg with no contact."""
-    world = World(None)
+    world = Arena(None)
     path = [0j]
     for command in iter(world.steer, None):
         world.step(*command)
@@ -65,5 +65,5 @@ def drive_all(encounters: Array, *, until_contact: bool = False) -> tuple[Array,
     """Whether each leg collides and its seconds, both (n,): exactly what `World.drive` gives for each."""
     collided, seconds = np.zeros(len(encounters), dtype=bool), np.full(len(encounters), free_leg_seconds())
     for row in np.flatnonzero(may_touch(encounters)):
-        collided[row], seconds[row] = World(encounters[row]).drive(until_contact=until_contact)
+        collided[row], seconds[row] = Arena(encounters[row]).drive(until_contact=until_contact)
     return collided, seconds

@@ -23,14 +23,14 @@ class Speeds(NamedTuple):
     values: Array
 
 
-class Drive(NamedTuple):
+class RecordedDrive(NamedTuple):
     """Both on the odometry's clock."""
 
     commanded: Speeds
     measured: Speeds
 
 
-def read_drive(path: Path, topics: Sequence[str] = ()) -> Drive:
+def read_drive(path: Path, topics: Sequence[str] = ()) -> RecordedDrive:
     """`topics` are those of the commands and of the odometry, if the bag leaves a doubt."""
     if len(topics) not in (0, 2):
         raise InputError("--drive-topics takes two names, as in cmd_vel,odom")
@@ -53,7 +53,7 @@ def read_drive(path: Path, topics: Sequence[str] = ()) -> Drive:
         raise InputError(f"{path}: holds too few messages on {command_topic} and {odometry_topic}")
     times = _on_odometry_clock(told[:, 0], received=done[:, 0], stamps=done[:, 1])
     order = np.argsort(times, kind="stable")
-    return Drive(Speeds(times[order], told[order, 1]), _forward_speeds(done))
+    return RecordedDrive(Speeds(times[order], told[order, 1]), _forward_speeds(done))
 
 
 def _topic(bag: Bag, wanted: Sequence[str], usual: str, types: Sequence[str]) -> str:

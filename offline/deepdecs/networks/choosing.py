@@ -30,7 +30,7 @@ class Wishes:
     verifiers: Collection[str] = ()
 
 
-class Choice:
+class ChosenNetwork:
     """`network` is the one to run, and `doubts` are for the user. `inputs` are scaled ones, (n, *shape)."""
 
     def __init__(self, file: NetworkFile, inputs: Array, wishes: Wishes) -> None:

@@ -17,7 +17,7 @@ from deepdecs.networks import keras2
 from deepdecs.networks.exporting import FROM_KERAS
 from deepdecs.networks.keras_config import Config, input_shape, is_model, is_operation, last_layer, layers_of
 from deepdecs.networks.keras_layers import Weights, read_layers
-from deepdecs.networks.network_file import Ending, NetworkFile, Unreadable
+from deepdecs.networks.network_file import LastLayer, NetworkFile, Unreadable
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception.engines import KerasNetwork
@@ -25,9 +25,9 @@ from deepdecs_ros.perception.keras_models import load_keras_model, refuse_code
 from deepdecs_ros.perception.network import LayerNetwork
 
 _ENDINGS = {
-    **dict.fromkeys(("softmax", "log_softmax"), Ending.SOFTMAX),
-    **dict.fromkeys(("linear", "relu"), Ending.UNBOUNDED),
-    "sigmoid": Ending.SIGMOID,
+    **dict.fromkeys(("softmax", "log_softmax"), LastLayer.SOFTMAX),
+    **dict.fromkeys(("linear", "relu"), LastLayer.UNBOUNDED),
+    "sigmoid": LastLayer.SIGMOID,
 }
 
 
@@ -51,11 +51,11 @@ class KerasFile(NetworkFile):
         self.declared_shape = input_shape(self._config)
         last = last_layer(self._config)
         activation = "softmax" if last["class_name"] == "Softmax" else last["config"].get("activation")
-        self.ending = _ENDINGS.get(str(activation), Ending.UNKNOWN)
+        self.ending = _ENDINGS.get(str(activation), LastLayer.UNKNOWN)
 
     def layers(self, shape: tuple[int, ...]) -> LayerNetwork:
         config = copy.deepcopy(self._config)
-        if self.ending is Ending.SOFTMAX:
+        if self.ending is LastLayer.SOFTMAX:
             last = last_layer(config)
             if last["class_name"] == "Softmax":
                 last["class_name"] = "Activation"

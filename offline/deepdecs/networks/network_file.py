@@ -13,7 +13,7 @@ class Unreadable(Exception):
     """Only the network's own framework can run it. The message names the layer."""
 
 
-class Ending(Enum):
+class LastLayer(Enum):
     """What the graph does last to the scores."""
 
     SOFTMAX = "softmax"  # it is cut off where that is possible, because the verifiers work on logits
@@ -31,7 +31,7 @@ class NetworkFile:
     framework_reads_all: ClassVar[bool]
 
     declared_shape: tuple[int | None, ...]  # of one input; None where any size will do
-    ending: Ending
+    ending: LastLayer
     class_names: Sequence[str] | None = None  # of the outputs, if the graph says
     noted_names: Sequence[str] | None = None  # likewise, if a note beside the graph does
 

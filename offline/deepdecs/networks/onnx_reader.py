@@ -10,7 +10,7 @@ import onnx
 from google.protobuf.message import DecodeError
 
 from deepdecs.limits import MAX_NETWORK_BYTES
-from deepdecs.networks.network_file import Ending, NetworkFile
+from deepdecs.networks.network_file import LastLayer, NetworkFile
 from deepdecs.networks.onnx_layers import attributes_of, name_of, read_layers
 from deepdecs.networks.onnx_tidying import (
     KEEP_VALUES,
@@ -27,9 +27,9 @@ from deepdecs_ros.perception.network import LayerNetwork
 
 _WITH_WEIGHTS = ("Gemm", "MatMul", "Conv", "QGemm", "QLinearMatMul", "QLinearConv", "MatMulInteger", "ConvInteger")
 _ENDINGS = {
-    **dict.fromkeys(("Softmax", "LogSoftmax"), Ending.SOFTMAX),
-    **dict.fromkeys(("Gemm", "MatMul", "Conv", "BatchNormalization", "Relu"), Ending.UNBOUNDED),
-    "Sigmoid": Ending.SIGMOID,
+    **dict.fromkeys(("Softmax", "LogSoftmax"), LastLayer.SOFTMAX),
+    **dict.fromkeys(("Gemm", "MatMul", "Conv", "BatchNormalization", "Relu"), LastLayer.UNBOUNDED),
+    "Sigmoid": LastLayer.SIGMOID,
 }
 _LABEL_TYPES = (onnx.TensorProto.INT64, onnx.TensorProto.INT32, onnx.TensorProto.STRING, onnx.TensorProto.BOOL)
 
@@ -55,7 +55,7 @@ class OnnxFile(NetworkFile):
         self.class_names = self._find_class_names()
         self.noted_names = names_in_metadata(self._model)
         last = self._last_step(self._scores)
-        self.ending = _ENDINGS.get(last.op_type, Ending.UNKNOWN) if last else Ending.UNKNOWN
+        self.ending = _ENDINGS.get(last.op_type, LastLayer.UNKNOWN) if last else LastLayer.UNKNOWN
 
     def layers(self, shape: tuple[int, ...]) -> LayerNetwork:
         batch = _sizes(self._input)[0] or 1
@@ -108,7 +108,7 @@ class OnnxFile(NetworkFile):
 
     def _without_softmax(self, outputs: list[str]) -> Any:
         model = _cut_down(self._model, outputs)
-        if self.ending is Ending.SOFTMAX:
+        if self.ending is LastLayer.SOFTMAX:
             softmax = next(node for node in model.graph.node if node.output == self._last_step(self._scores).output)
             if attributes_of(softmax).get("axis") == 0:
                 raise InputError(f"layer '{name_of(softmax)}' is a softmax over the batch, not over the classes")

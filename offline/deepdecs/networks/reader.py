@@ -11,7 +11,7 @@ import numpy as np
 from deepdecs.feedback import log
 from deepdecs.files.text import check_file
 from deepdecs.limits import MAX_NETWORK_BYTES
-from deepdecs.networks.choosing import Choice, Wishes
+from deepdecs.networks.choosing import ChosenNetwork, Wishes
 from deepdecs.networks.exporting import refuse_folder, refuse_other_formats
 from deepdecs.networks.keras_reader import KerasFile
 from deepdecs.networks.network_file import NetworkFile
@@ -44,7 +44,7 @@ def open_network(path: Path, classes: int | None = None) -> NetworkFile:
 def checked_network(path: Path, file: NetworkFile, inputs: Array | None, wishes: Wishes) -> Network:
     """The network, once it has been tried on scaled inputs (n, *shape). With none, made-up ones have to do."""
     with _naming(path):
-        choice = Choice(file, _made_up_inputs(file) if inputs is None else inputs, wishes)
+        choice = ChosenNetwork(file, _made_up_inputs(file) if inputs is None else inputs, wishes)
     for doubt in choice.doubts:
         log.warning(f"{path}: {doubt}")
     network = choice.network

@@ -5,7 +5,7 @@ A softmax of probabilities is never confident, so a wrong answer here would quie
 
 import numpy as np
 
-from deepdecs.networks.network_file import Ending
+from deepdecs.networks.network_file import LastLayer
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception import layers as kinds
@@ -18,14 +18,14 @@ _TOTALS = (1, 100, 255)
 _ROUNDING = 0.005
 
 
-def judge_form(scores: Array, ending: Ending, stated: str = "auto") -> tuple[str, str]:
+def judge_form(scores: Array, ending: LastLayer, stated: str = "auto") -> tuple[str, str]:
     """The form of scores (n, width), and a doubt that the user should hear of, if there is one.
 
     `stated` is the study's word: "auto", "logits" or "probabilities".
     """
     single = scores.shape[1] == 1
     logits, probabilities = (ONE_LOGIT, ONE_PROBABILITY) if single else (LOGITS, PROBABILITIES)
-    if ending is Ending.SOFTMAX:
+    if ending is LastLayer.SOFTMAX:
         if single:
             raise InputError("it ends in a softmax over one output, which is always 1; a sigmoid belongs there")
         return probabilities if _add_up(scores) else logits, ""  # they still do if it could not be cut off
@@ -33,16 +33,16 @@ def judge_form(scores: Array, ending: Ending, stated: str = "auto") -> tuple[str
         return logits, ""
     low, high = float(scores.min()), float(scores.max())
     span = f"its scores lie from {low:.3g} to {high:.3g}"
-    if _add_up(scores) or (single and ending is Ending.SIGMOID):
+    if _add_up(scores) or (single and ending is LastLayer.SIGMOID):
         return probabilities, ""
     if stated == "probabilities":
         if low < -STRAY or (single and high > 1 + STRAY):
             raise InputError(f"network.output says probabilities, and {span}")
         return probabilities, ""
-    if ending is Ending.SIGMOID or (ending is Ending.UNKNOWN and low >= 0 and high <= 1):
+    if ending is LastLayer.SIGMOID or (ending is LastLayer.UNKNOWN and low >= 0 and high <= 1):
         how = "the second class's probability" if single else "probabilities, each divided by their sum"
         return probabilities, f"{span}, so they are taken for {how}; network.output settles it"
-    if low >= -STRAY and high <= 1 + STRAY and (single or ending is Ending.UNKNOWN):
+    if low >= -STRAY and high <= 1 + STRAY and (single or ending is LastLayer.UNKNOWN):
         return logits, f"{span}, and are taken for logits; if they are probabilities, say so with network.output"
     if single and low >= 0:
         return logits, f"{span}; it is taken for a logit, so anything above 0 means the second class"

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import metadata
 
-from deepdecs.design.design import Design
-from deepdecs.design.terms import Terms
+from deepdecs.measured_model.measured_model import MeasuredModel
+from deepdecs.measured_model.terms import Terms
 from deepdecs.model.language.expressions import names
 from deepdecs.model.method.roles import class_mix
 from deepdecs.pipeline.modelling import controls_of
@@ -38,15 +38,15 @@ _LIBRARIES = (
 
 
 class PolicyMaker:
-    """Turns any controller of a design into the table that the controller node runs."""
+    """Turns any controller of a measured model into the table that the controller node runs."""
 
-    def __init__(self, study: Study, design: Design, evidence: Evidence) -> None:
+    def __init__(self, study: Study, model: MeasuredModel, evidence: Evidence) -> None:
         if study.runtime is None:
             raise InputError("a bundle needs the study's `runtime` section, which names the safe action")
         self._study, self._evidence = study, evidence
         self._runtime: Runtime = study.runtime
-        self._table = design.decisions
-        self._names = {tuple(control.values()): name for name, control in controls_of(study, design).items()}
+        self._table = model.decisions
+        self._names = {tuple(control.values()): name for name, control in controls_of(study, model).items()}
 
     def policy(self, controller: Mapping[str, float]) -> Policy:
         """`controller` gives each of the model's parameters its value."""
@@ -84,7 +84,7 @@ class Picked:
 
     study: Study
     setup: str
-    design: Design
+    model: MeasuredModel
     evidence: Evidence
     perceiver: Perceiver | None
     front: Front
@@ -102,14 +102,14 @@ class Picked:
 
     @property
     def policy(self) -> Policy:
-        return PolicyMaker(self.study, self.design, self.evidence).policy(self.controller)
+        return PolicyMaker(self.study, self.model, self.evidence).policy(self.controller)
 
 
 def make_bundle(picked: Picked, predictions: dict[str, Prediction], terms: Sequence[Terms]) -> Bundle:
     """`predictions` are by objective, and `terms` are the monitor's for each query. Storm checks the point first."""
-    study, design, evidence = picked.study, picked.design, picked.evidence
+    study, model, evidence = picked.study, picked.model, picked.evidence
     values = picked.front.values[picked.point]
-    if not Rechecker(design.program, design.requirements).confirm(picked.controller, values):
+    if not Rechecker(model.program, model.requirements).confirm(picked.controller, values):
         raise InfeasibleError(f"point {picked.point + 1} misses a constraint in Storm's exact arithmetic")
     provenance = {
         "study": study.name,
@@ -122,7 +122,7 @@ def make_bundle(picked: Picked, predictions: dict[str, Prediction], terms: Seque
         "search": picked.front.method,
         "constraints": study.requirements.constraints,
         "constraints_assured": bool(study.search.confidence),
-        "model": design.program.source.text,
+        "model": model.program.source.text,
         "versions": _versions(),
     }
     return Bundle(
@@ -132,7 +132,7 @@ def make_bundle(picked: Picked, predictions: dict[str, Prediction], terms: Seque
         predictions,
         picked.confidence,
         study.simulation.compared if study.simulation else {},
-        _class_mix(design, evidence),
+        _class_mix(model, evidence),
         provenance,
         promises=_promises(picked, terms),
     )
@@ -140,7 +140,7 @@ def make_bundle(picked: Picked, predictions: dict[str, Prediction], terms: Seque
 
 def _promises(picked: Picked, found: Sequence[Terms]) -> dict[str, Promise]:
     """One for each objective, by its name, and for each other value that is constrained, by the constraint's text."""
-    requirements, pick = picked.design.requirements, picked.study.pick
+    requirements, pick = picked.model.requirements, picked.study.pick
     queries, objectives = requirements.queries, requirements.objectives
     promises = {}
     for row, (query, (terms, value, why_not)) in enumerate(zip(queries, found, strict=True)):
@@ -158,10 +158,10 @@ def _promises(picked: Picked, found: Sequence[Terms]) -> dict[str, Promise]:
     return promises
 
 
-def _class_mix(design: Design, evidence: Evidence) -> ClassMix | None:
+def _class_mix(model: MeasuredModel, evidence: Evidence) -> ClassMix | None:
     """It is only as certain as the smallest sample behind any constant that the environment's module uses."""
-    program, shares = design.perfect, class_mix(design.perfect, design.roles)
-    used = names(*(e for command in program.modules[design.roles.monitor] for e in command.expressions))
+    program, shares = model.perfect, class_mix(model.perfect, model.roles)
+    used = names(*(e for command in program.modules[model.roles.monitor] for e in command.expressions))
     for _ in program.constants:  # constants are defined by others, at most this deep
         used |= names(*(program.constants[name] for name in used & set(program.constants)))
     sizes = [int(sample.overall.sums[0]) for name, sample in evidence.samples.items() if name in used]

@@ -1,4 +1,4 @@
-"""From a study to its design, and the stage that finds and compares the fronts of its setups."""
+"""From a study to its measured model, and the stage that finds and compares the fronts of its setups."""
 
 import dataclasses
 import math
@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from deepdecs.design.design import PERFECT, Aim, Demand, Design
-from deepdecs.design.setups import Setups, can_state_requirements, side_front, subsets
 from deepdecs.feedback import log
 from deepdecs.files.matrices import warn_about_class_order
+from deepdecs.measured_model.measured_model import PERFECT, Aim, Demand, MeasuredModel
+from deepdecs.measured_model.setups import Setups, can_state_requirements, side_front, subsets
 from deepdecs.model.language.declarations import read_source, with_constants, with_ranges
 from deepdecs.model.language.expressions import is_literal
 from deepdecs.model.method.roles import RoleNames, class_mix
@@ -27,10 +27,10 @@ from deepdecs_ros.atomic import to_json
 from deepdecs_ros.errors import InputError, suggest
 
 
-def design_of(study: Study, evidence: Evidence) -> Design:
+def measured_model_of(study: Study, evidence: Evidence) -> MeasuredModel:
     """Raises InputError where the study and its model do not fit each other."""
     plan, requirements = study.model, study.requirements
-    design = Design(
+    model = MeasuredModel(
         with_ranges(with_constants(read_source(plan.file), plan.constants), plan.ranges),
         [
             Aim(name, goal.maximise or goal.minimise or "", bool(goal.maximise), f"objective '{name}'")
@@ -40,13 +40,13 @@ def design_of(study: Study, evidence: Evidence) -> Design:
         evidence,
         RoleNames(**plan.roles.model_dump()),
     )
-    if len(design.roles.class_values) != len(study.classes):
+    if len(model.roles.class_values) != len(study.classes):
         raise InputError(
-            f"{plan.file}: the model has {len(design.roles.class_values)} classes, and the study {len(study.classes)}"
+            f"{plan.file}: the model has {len(model.roles.class_values)} classes, and the study {len(study.classes)}"
         )
     if not study.runtime:
-        return design
-    return dataclasses.replace(design, safe_control=controls_of(study, design)[study.runtime.safe_action])
+        return model
+    return dataclasses.replace(model, safe_control=controls_of(study, model)[study.runtime.safe_action])
 
 
 def check_model(study: Study) -> None:
@@ -55,13 +55,13 @@ def check_model(study: Study) -> None:
     counts = np.zeros((math.prod(verifier.grade_count for verifier in study.verifiers), size, size), dtype=int)
     counts[-1] = np.eye(size)
     samples = dict.fromkeys(study.model.measured, Sample(np.array([2.0, 1.0, 1.0]), 0.0, 1.0))
-    _ = design_of(study, Evidence(counts, verifiers, samples)).requirements
+    _ = measured_model_of(study, Evidence(counts, verifiers, samples)).requirements
 
 
-def controls_of(study: Study, design: Design) -> dict[str, dict[str, int]]:
+def controls_of(study: Study, model: MeasuredModel) -> dict[str, dict[str, int]]:
     """Each named action's values of all the controller's variables."""
-    program = design.perfect
-    variables = {name: one for name, one in program.variables.items() if one.module == design.roles.controller}
+    program = model.perfect
+    variables = {name: one for name, one in program.variables.items() if one.module == model.roles.controller}
     controls: dict[str, dict[str, int]] = {}
     for action, plan in (study.runtime.actions if study.runtime else {}).items():
         for name in set(plan.set) - set(variables):
@@ -90,28 +90,28 @@ def setups_of(study: Study) -> dict[str, list[str]]:
     return {"+".join(kept) or "none": list(kept) for kept in subsets([one.name for one in study.verifiers])}
 
 
-def synthesise(study: Study, design: Design, evidence: Evidence, folder: Path, cluster: str | None) -> Files:
+def synthesise(study: Study, model: MeasuredModel, evidence: Evidence, folder: Path, cluster: str | None) -> Files:
     """The stage's files: the study's own front, its augmented model, and every setup's front with its scores."""
-    warnings = turn_warnings(design.perfect, design.roles)
+    warnings = turn_warnings(model.perfect, model.roles)
     for warning in warnings:
         log.warning(warning)
     origin = study.matrices.file if study.matrices else "the test set"
-    warn_about_class_order(origin, evidence.counts, class_mix(design.perfect, design.roles))
+    warn_about_class_order(origin, evidence.counts, class_mix(model.perfect, model.roles))
     search, named = study.search, setups_of(study)
     options = SearchOptions(search.grid, search.budget, study.seed, cluster, folder / CHECKPOINT)
-    setups = Setups(design, options, search.confidence, compared=True)
+    setups = Setups(model, options, search.confidence, compared=True)
     with keeping_partial_front(folder):
         main = setups.main_front(study.classes)
     *smaller, own = named
     fronts = {name: setups.smaller_front(tuple(named[name])) for name in smaller} | {own: main}
-    perfect = design.with_perfect_perception()
+    perfect = model.with_perfect_perception()
     fronts[PERFECT] = side_front(perfect, options, None)
-    for name, other in [*((name, setups.design(tuple(named[name]))) for name in smaller), (PERFECT, perfect)]:
+    for name, other in [*((name, setups.model(tuple(named[name]))) for name in smaller), (PERFECT, perfect)]:
         if not can_state_requirements(other):
             log.info(f"setup {name} is not compared, because the requirements name what it does not perceive")
     return {
         **front_files(main),
-        "augmented.pm": design.program.source.text.rstrip() + "\n",
+        "augmented.pm": model.program.source.text.rstrip() + "\n",
         "setups.json": to_json({**_scored(fronts, search.reference), "warnings": warnings}),
     }
 

@@ -14,7 +14,7 @@ _MESSAGE_TYPE = "diagnostic_msgs/msg/DiagnosticArray"
 _MAX_CAUSES = 5
 
 
-class Change(NamedTuple):
+class AlarmChange(NamedTuple):
     """The monitor's alarm, or "", from this moment of the bag on."""
 
     seconds: float  # since the first message that was read
@@ -22,9 +22,9 @@ class Change(NamedTuple):
     alarm: str
 
 
-def monitor_bag(monitor: GuaranteeMonitor, path: Path, *, decision: str, truth: str) -> list[Change]:
+def monitor_bag(monitor: GuaranteeMonitor, path: Path, *, decision: str, truth: str) -> list[AlarmChange]:
     """Feed it the two topics as they were recorded. Raises InputError if they hold no evidence for its bundle."""
-    changes: list[Change] = []
+    changes: list[AlarmChange] = []
     ignored: Counter[str] = Counter()  # by cause
     began, alarm = None, ""
     with open_bag(path) as bag:
@@ -41,7 +41,7 @@ def monitor_bag(monitor: GuaranteeMonitor, path: Path, *, decision: str, truth: 
                 ignored[cause if cause in ignored or len(ignored) < _MAX_CAUSES else "for other causes"] += 1
             if monitor.alarm != alarm:
                 alarm = monitor.alarm
-                changes.append(Change(time - began, monitor.draws, alarm))
+                changes.append(AlarmChange(time - began, monitor.draws, alarm))
 
     notes = [f"ignored {count:,} message(s) {cause}" for cause, count in ignored.items()]
     if not monitor.size:

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from deepdecs.design.design import Design, bounded_by
-from deepdecs.design.pilot import Pilot
 from deepdecs.feedback import log
 from deepdecs.intervals.assurance import Assurance, is_ceiling
 from deepdecs.intervals.estimate import Thin
 from deepdecs.intervals.uncertain import Bounds
+from deepdecs.measured_model.measured_model import MeasuredModel, bounded_by
+from deepdecs.measured_model.pilot import Pilot
 from deepdecs.pipeline.bundling import DEFAULT_CONFIDENCE
 from deepdecs.quantify.contexts import THIN
 from deepdecs.study.schema import Study
@@ -29,16 +29,16 @@ _PROBES = 100
 
 
 class Picker:
-    """Applies the study's rule to a design's front. The rule's choice on the pilot's front anchors the intervals."""
+    """Applies the study's rule to a model's front. The rule's choice on the pilot's front anchors the intervals."""
 
-    def __init__(self, study: Study, design: Design, front: Front, pilot: Pilot | None = None) -> None:
-        self._study, self._design, self._front, search = study, design, front, study.search
+    def __init__(self, study: Study, model: MeasuredModel, front: Front, pilot: Pilot | None = None) -> None:
+        self._study, self._model, self._front, search = study, model, front, study.search
         self._confidence = search.confidence or DEFAULT_CONFIDENCE
         # Where the front was proven in time, the pilot's may be too, and then it is the same on every machine.
         budget = search.budget / 5 if front.method == APPROXIMATE else search.budget
-        self._pilot = pilot or Pilot(design, SearchOptions(search.grid, budget, study.seed))
+        self._pilot = pilot or Pilot(model, SearchOptions(search.grid, budget, study.seed))
         self._limits = [
-            (bounded_by(design.requirements.objectives[column].query, relation, limit), column)
+            (bounded_by(model.requirements.objectives[column].query, relation, limit), column)
             for relation, named in ((">=", study.pick.at_least), ("<=", study.pick.at_most))
             for name, limit in named.items()
             for column in [front.objectives.index(name)]
@@ -46,22 +46,22 @@ class Picker:
 
     def point(self) -> int:
         """The point that is best in one objective or in a weighted sum, among those within the study's limits."""
-        study, design, front = self._study, self._design, self._front
+        study, model, front = self._study, self._model, self._front
         within = self._best_within_limits(front)
         if not within:
             raise self._out_of_reach()
         point = self._first_assured(within) if study.search.confidence and self._limits else within[0]
-        if design.evidence and design.evidence.context.width:
-            warn_about_thin(design.thin(front.controllers[point]))
+        if model.evidence and model.evidence.context.width:
+            warn_about_thin(model.thin(front.controllers[point]))
         return point
 
     def predictions(self, point: int) -> dict[str, Prediction]:
-        return self._design.predictions(self._front, point, self._confidence, self._bounds)
+        return self._model.predictions(self._front, point, self._confidence, self._bounds)
 
     @functools.cached_property
     def _bounds(self) -> Bounds:
         if not self._pilot.is_worthwhile:
-            return self._design.uncertain.bounds_at(self._confidence)
+            return self._model.uncertain.bounds_at(self._confidence)
         # What is promised: each objective's bad end, and each limit's.
         ends = {(column, not maximise) for column, maximise in enumerate(self._front.maximise)}
         ends |= {(column, is_ceiling(limit)) for limit, column in self._limits}
@@ -94,7 +94,7 @@ class Picker:
         return [int(point) for point in np.argsort(_costs(self._study.pick, front), kind="stable") if within[point]]
 
     def _first_assured(self, points: list[int]) -> int:
-        assurance = Assurance(self._design.uncertain, self._limits, self._confidence, self._bounds)
+        assurance = Assurance(self._model.uncertain, self._limits, self._confidence, self._bounds)
         controllers, stride = [self._front.controllers[point] for point in points], math.ceil(len(points) / _PROBES)
         passes = functools.cache(lambda place: not assurance.failures(controllers[place]))
         # A dense front is probed in strides, since each interval takes a while.

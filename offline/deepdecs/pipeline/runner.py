@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from deepdecs.files.locks import locked
-from deepdecs.pipeline import checks, data, driving, network
+from deepdecs.pipeline import bundle_checks, data_sets, study_checks, study_network
 from deepdecs.pipeline.stages import BUNDLE, Stages
 from deepdecs.pipeline.workspace import Files
 from deepdecs.study.loader import load_study
@@ -74,7 +74,7 @@ class Pipeline:
         """The trained network's file."""
         if not self._stages.trained:
             raise InputError(f"{self._stages.path}: there is nothing to train, because the study has no network.train")
-        return self._stages.out / network.NETWORK
+        return self._stages.out / study_network.NETWORK
 
     @_in_its_folder
     def quantify(self) -> np.ndarray:
@@ -95,23 +95,23 @@ class Pipeline:
     @_in_its_folder
     def simulate(self, *, legs: int | None = None, again: bool = True) -> Verdict:
         """Drive the bundle through the ROS nodes. Unless `again`, a verdict that is up to date stands."""
-        return checks.simulate(self._stages, legs=legs, again=again)
+        return study_checks.simulate(self._stages, legs=legs, again=again)
 
     @_in_its_folder
     def validate(self, *, journeys: int | None = None, legs: int | None = None, workers: int | None = None) -> Result:
         """Drive the bundle's front in bulk: over `legs` of a crowd, or `journeys` (100) of the paper's world."""
         cores = self._stages.cores if workers is None else Cores(workers, self._stages.cores.cluster)
-        return checks.validate(self._stages, journeys=journeys, legs=legs, cores=cores)
+        return study_checks.validate(self._stages, journeys=journeys, legs=legs, cores=cores)
 
     def replay(self, count: int) -> Iterator[str]:
         """Send the first test inputs through the ROS nodes. Gives a line on each decision."""
         with self.holding_folder():
             stages = self._stages
             stages.bundle()
-            test = data.open_set(stages.study, "test", stages.out)
+            test = data_sets.open_set(stages.study, "test", stages.out)
         if test is None:
             raise InputError(f"{stages.path}: there is nothing to replay, because the study has no data.test")
-        return driving.replay(stages.out / BUNDLE, test, count, seed=stages.study.seed)
+        return bundle_checks.replay(stages.out / BUNDLE, test, count, seed=stages.study.seed)
 
     @_in_its_folder
     def report(self) -> Path:
@@ -120,13 +120,13 @@ class Pipeline:
 
         stages = self._stages
         bundle = stages.bundle()
-        verdict, (validation, _) = checks.stored_verdict(stages, bundle), checks.stored_validation(stages)
+        verdict, (validation, _) = study_checks.stored_verdict(stages, bundle), study_checks.stored_validation(stages)
 
         def produce() -> Files:
             evidence, setups = stages.workspace.read("evidence.json"), stages.workspace.read("setups.json")
-            design, _ = stages.setup(bundle.provenance["setup"])
+            model, _ = stages.setup(bundle.provenance["setup"])
             findings = content.Findings(
-                stages.study, self._arguments, bundle, evidence, setups, verdict, validation, design
+                stages.study, self._arguments, bundle, evidence, setups, verdict, validation, model
             )
             return files.report_files(findings, stages.world.account(findings))
 
@@ -141,7 +141,7 @@ class Pipeline:
         if self._stages.study.simulation is None:
             self.report()
             return None, None
-        validation = checks.validate_within_a_run(self._stages)
+        validation = study_checks.validate_within_a_run(self._stages)
         try:
             return self.simulate(again=False), validation
         finally:

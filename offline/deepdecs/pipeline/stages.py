@@ -5,8 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from deepdecs.design.design import Design
-from deepdecs.pipeline import modelling, network, perception, picking
+from deepdecs.measured_model.measured_model import MeasuredModel
+from deepdecs.pipeline import modelling, picking, quantifying, study_network
 from deepdecs.pipeline.bundling import Picked
 from deepdecs.pipeline.keys import study_inputs
 from deepdecs.pipeline.workspace import Files, Workspace
@@ -59,13 +59,15 @@ class Stages:
         training, world = plan.train, self.world
         study = study.model_copy(update={"classes": world.network_classes})
         return self.run(
-            "train", lambda: network.train(study, plan, training, world.training_set()), after=world.data_for("train")
+            "train",
+            lambda: study_network.train(study, plan, training, world.training_set()),
+            after=world.data_for("train"),
         )
 
     @functools.cached_property
     def quantified(self) -> str:
         modelling.check_model(self.study)
-        made_from = [self.world.data_for("quantify"), self.trained, *network.network_files(self.study)]
+        made_from = [self.world.data_for("quantify"), self.trained, *study_network.network_files(self.study)]
         return self.run("quantify", self.world.quantify, after=made_from)
 
     @functools.cached_property
@@ -74,13 +76,13 @@ class Stages:
         return Evidence.unpack(self.workspace.read("evidence.json"))
 
     @functools.cached_property
-    def _design(self) -> Design:
-        return self.world.adapted(modelling.design_of(self.study, self.evidence))
+    def _model(self) -> MeasuredModel:
+        return self.world.adapted(modelling.measured_model_of(self.study, self.evidence))
 
     @functools.cached_property
     def synthesised(self) -> str:
         def produce() -> Files:
-            return modelling.synthesise(self.study, self._design, self.evidence, self.out, self.cores.cluster)
+            return modelling.synthesise(self.study, self._model, self.evidence, self.out, self.cores.cluster)
 
         return self.run("synthesise", produce, after=self.quantified)
 
@@ -89,10 +91,10 @@ class Stages:
         """The one with all of the study's verifiers."""
         return list(modelling.setups_of(self.study))[-1]
 
-    def setup(self, name: str) -> tuple[Design, Evidence]:
+    def setup(self, name: str) -> tuple[MeasuredModel, Evidence]:
         kept = modelling.setups_of(self.study)[name]
-        design = self._design if name == self.own_setup else self._design.with_verifiers(kept)
-        return design, self.evidence.keeping(kept)
+        model = self._model if name == self.own_setup else self._model.with_verifiers(kept)
+        return model, self.evidence.keeping(kept)
 
     def front(self, setup: str) -> Front:
         _ = self.synthesised
@@ -107,7 +109,7 @@ class Stages:
     def perceiver(self, setup: str) -> Perceiver | None:
         if not self.study.network:
             return None
-        whole = unpack_perceiver(unzip_parts(self.out / perception.PERCEIVER))
+        whole = unpack_perceiver(unzip_parts(self.out / quantifying.PERCEIVER))
         kept = modelling.setups_of(self.study)[setup]
         return whole.with_verifiers([entry for entry in whole.settings if entry.name in kept])
 
@@ -135,10 +137,10 @@ class Stages:
         index = self.picker(setup).point() if point is None else point - 1
         checksum_of = self.workspace.checksum_of
         checksums = {f"{role} ({path.name})": checksum_of(path) for role, path in self._input_files.items()}
-        design, evidence = self.setup(setup)
+        model, evidence = self.setup(setup)
         perceiver, by_rule = self.perceiver(setup), point is None
         return self.world.bundle(
-            Picked(self.study, setup, design, evidence, perceiver, front, index, by_rule, checksums)
+            Picked(self.study, setup, model, evidence, perceiver, front, index, by_rule, checksums)
         )
 
     def _make_picker(self, setup: str) -> picking.Picker:

@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import connected_components
 from deepdecs.model.language.program import Program
 from deepdecs.model.method.context import Case, Draw, Key, first_class, variable_ranges
 from deepdecs.model.method.roles import Roles
-from deepdecs.quantify.tally import START, Tally, distinct_rows
+from deepdecs.quantify.tally import START, ContextCounts, distinct_rows
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 
@@ -33,7 +33,9 @@ class ContextTable:
     A *row* is what sums to 1: a case's cells with measured classes, or else its cells of one true class.
     """
 
-    def __init__(self, tally: Tally, shape: tuple[int, ...], ranges: Sequence[range] = (), start: int = 0) -> None:
+    def __init__(
+        self, tally: ContextCounts, shape: tuple[int, ...], ranges: Sequence[range] = (), start: int = 0
+    ) -> None:
         self.context, self.shape, self._tally = tally.context, shape, tally
         #: The axes of (cases, outcomes, true, predicted) over which a row runs.
         self.row_axes = (1, 2, 3) if self.context.measured_classes else (1, 3)
@@ -183,7 +185,7 @@ class ContextTable:
             yield from ((number, self.case_of(case.key[:variables] + ending)) for ending in endings)
 
 
-def context_table(program: Program, roles: Roles, tally: Tally, shape: tuple[int, ...]) -> ContextTable:
+def context_table(program: Program, roles: Roles, tally: ContextCounts, shape: tuple[int, ...]) -> ContextTable:
     """Raises InputError where the tally's contexts do not fit the model."""
     context = tally.context
     start = first_class(program, roles) if context.width else 0

@@ -7,8 +7,8 @@ import numpy as np
 
 from deepdecs.feedback import log, progress
 from deepdecs.files.datasets import Dataset
-from deepdecs.quantify.likeness import WORTH_A_WARNING, Neighbours
-from deepdecs.quantify.looks import Looks
+from deepdecs.quantify.likeness import WORTH_A_WARNING, NeighbouringInputs
+from deepdecs.quantify.looks import LabelledLooks
 from deepdecs.study.sections.data import ContextPlan
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
@@ -24,9 +24,9 @@ def inferences(perceiver: Perceiver, dataset: Dataset) -> Iterator[tuple[Array, 
             raise InputError(f"{dataset.path}: {error}") from None
 
 
-def looks_of(perceiver: Perceiver, dataset: Dataset, context: ContextPlan | None) -> tuple[Looks, Array]:
+def looks_of(perceiver: Perceiver, dataset: Dataset, context: ContextPlan | None) -> tuple[LabelledLooks, Array]:
     """A look for each input, and the logits (n, K). Warns where the inputs seem not to be independent."""
-    outcomes, all_logits, neighbours = [], [], Neighbours(dataset.labels)
+    outcomes, all_logits, neighbours = [], [], NeighbouringInputs(dataset.labels)
     with progress("quantifying", len(dataset.labels)) as advance:
         for inputs, logits in inferences(perceiver, dataset):
             outcomes.append(perceiver.outcomes(inputs, logits))
@@ -43,7 +43,9 @@ def looks_of(perceiver: Perceiver, dataset: Dataset, context: ContextPlan | None
     groups = None if dataset.groups is None else np.unique(dataset.groups, return_inverse=True)[1]
     state = {name: dataset.context[column] for name, column in context.variables.items()} if context else {}
     previous = _rows_before(np.zeros(len(logits), dtype=int) if groups is None else groups)
-    return Looks(dataset.labels, perceiver.classify(logits), np.concatenate(outcomes), groups, state, previous), logits
+    return LabelledLooks(
+        dataset.labels, perceiver.classify(logits), np.concatenate(outcomes), groups, state, previous
+    ), logits
 
 
 def _rows_before(groups: Array) -> Array:

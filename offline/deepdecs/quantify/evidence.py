@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from deepdecs.model.method.context import Context
-from deepdecs.quantify.tally import Tally
+from deepdecs.quantify.tally import ContextCounts
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.policy import Grading
 from deepdecs_ros.perception.outcomes import outcome_number, outcome_values
@@ -86,7 +86,7 @@ class Evidence:
     counts: Array  # (outcomes, true class, predicted class)
     verifiers: list[Grading]
     samples: dict[str, Sample] = field(default_factory=dict)  # by the name of the model's constant
-    tally: Tally | None = None  # the same counts by context and by group, if the data has either
+    tally: ContextCounts | None = None  # the same counts by context and by group, if the data has either
 
     @property
     def grades(self) -> tuple[int, ...]:
@@ -146,5 +146,5 @@ class Evidence:
             np.array(stored["counts"]),
             [Grading(**entry) for entry in stored["verifiers"]],
             {name: Sample.unpack(sample) for name, sample in stored["samples"].items()},
-            Tally.unpack(stored["tally"]) if "tally" in stored else None,
+            ContextCounts.unpack(stored["tally"]) if "tally" in stored else None,
         )

@@ -13,7 +13,7 @@ _NEAR = 0.25
 WORTH_A_WARNING = 0.25
 
 
-class Neighbours:
+class NeighbouringInputs:
     """Keeps a sample of the pairs of neighbouring inputs, as the batches pass. `labels` are those of all inputs."""
 
     def __init__(self, labels: Array) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from deepdecs.model.method.context import Context
 from deepdecs.quantify.evidence import Evidence, Sample
-from deepdecs.quantify.tally import START, Tally
+from deepdecs.quantify.tally import START, ContextCounts
 from deepdecs.study.sections.data import ContextPlan
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.policy import Grading
@@ -19,7 +19,7 @@ MAX_GROUPS = 200
 
 
 @dataclass(frozen=True)
-class Looks:
+class LabelledLooks:
     """Each array is (n,), of integers from 0."""
 
     true: Array
@@ -48,7 +48,11 @@ def context_of(plan: ContextPlan | None) -> Context:
 
 
 def measure_evidence(
-    looks: Looks, verifiers: list[Grading], classes: int, context: ContextPlan | None, readings: Mapping[str, Readings]
+    looks: LabelledLooks,
+    verifiers: list[Grading],
+    classes: int,
+    context: ContextPlan | None,
+    readings: Mapping[str, Readings],
 ) -> Evidence:
     """Counts the looks by context and by group, and sums the readings of each constant."""
     shape = (math.prod(len(verifier.words) for verifier in verifiers), classes, classes)
@@ -71,11 +75,11 @@ def measure_evidence(
     kind, tally = context_of(context), None
     if group_count or kind != Context():
         ones = np.ones(len(cells), dtype=np.int64)
-        tally = Tally(kind, group_count, groups, _keys(looks, kind, classes), cells, ones).merged()
+        tally = ContextCounts(kind, group_count, groups, _keys(looks, kind, classes), cells, ones).merged()
     return Evidence(counts, verifiers, {name: summed(name, one) for name, one in readings.items()}, tally)
 
 
-def _numbered_groups(looks: Looks) -> tuple[Array, int | None]:
+def _numbered_groups(looks: LabelledLooks) -> tuple[Array, int | None]:
     """Each look's group, from 0 and below MAX_GROUPS, and how many groups there were."""
     if looks.groups is None or not len(looks.groups):
         return np.zeros(len(looks.true), dtype=np.int64), None
@@ -83,7 +87,7 @@ def _numbered_groups(looks: Looks) -> tuple[Array, int | None]:
     return numbers * min(len(distinct), MAX_GROUPS) // len(distinct), len(distinct)
 
 
-def _keys(looks: Looks, context: Context, classes: int) -> Array:
+def _keys(looks: LabelledLooks, context: Context, classes: int) -> Array:
     """Each look's context, as (n, context.width)."""
     for name in context.variables:
         if name not in looks.state:

@@ -5,14 +5,14 @@ import dataclasses
 import numpy as np
 
 from deepdecs.quantify.evidence import Evidence, Sample
-from deepdecs.quantify.tally import Tally
+from deepdecs.quantify.tally import ContextCounts
 from deepdecs_ros.arrays import Array
 
 
 def split_evidence(evidence: Evidence, share: float, random: np.random.Generator) -> tuple[Evidence, Evidence]:
     """About `share` of it, and the rest. Groups stay whole; without groups, each look goes its own way."""
     tally, in_first = evidence.tally, np.zeros(0, dtype=bool)
-    tallies: list[Tally] | list[None] = [None, None]
+    tallies: list[ContextCounts] | list[None] = [None, None]
     if tally and tally.group_count:
         slots = int(tally.groups.max()) + 1
         in_first = random.permutation(slots) < round(share * slots)
@@ -33,7 +33,7 @@ def _dealt(counts: Array, share: float, random: np.random.Generator) -> list[Arr
     return [first, counts - first]
 
 
-def _of_groups(tally: Tally, group_count: int, kept: Array) -> Tally:
+def _of_groups(tally: ContextCounts, group_count: int, kept: Array) -> ContextCounts:
     """With only the groups that `kept` (groups,) marks, numbered anew from 0."""
     numbers, counts = np.cumsum(kept) - 1, np.where(kept[tally.groups], tally.counts, 0)
     return dataclasses.replace(

@@ -15,7 +15,7 @@ START = -1
 
 
 @dataclass(frozen=True)
-class Tally:
+class ContextCounts:
     """A sparse table: `counts[i]` looks of group `groups[i]`, in context `keys[i]`, fell into cell `cells[i]`."""
 
     context: Context
@@ -26,13 +26,13 @@ class Tally:
     counts: Array  # (entries,)
 
     @classmethod
-    def of_counts(cls, counts: Array) -> "Tally":
+    def of_counts(cls, counts: Array) -> "ContextCounts":
         """Of plain confusion counts (outcomes, true class, predicted class)."""
         cells = np.argwhere(counts)
         no_keys = np.zeros((len(cells), 0), dtype=int)
         return cls(Context(), None, np.zeros(len(cells), dtype=int), no_keys, cells, counts[counts != 0])
 
-    def merged(self) -> "Tally":
+    def merged(self) -> "ContextCounts":
         """With equal entries added up."""
         table = np.column_stack([self.groups, self.keys, self.cells])
         first, numbers = distinct_rows(table)
@@ -41,7 +41,7 @@ class Tally:
             self, groups=self.groups[first], keys=self.keys[first], cells=self.cells[first], counts=counts
         )
 
-    def nonzero(self) -> "Tally":
+    def nonzero(self) -> "ContextCounts":
         kept = self.counts > 0
         return dataclasses.replace(
             self, groups=self.groups[kept], keys=self.keys[kept], cells=self.cells[kept], counts=self.counts[kept]
@@ -53,7 +53,7 @@ class Tally:
         np.add.at(counts, tuple(self.cells.T), self.counts)
         return counts
 
-    def renumbered(self, outcomes: Array, classes: int) -> "Tally":
+    def renumbered(self, outcomes: Array, classes: int) -> "ContextCounts":
         """With outcome o called `outcomes[o]`."""
         keys, cells = self.keys.copy(), self.cells.copy()
         cells[:, 0] = outcomes[cells[:, 0]]
@@ -62,7 +62,7 @@ class Tally:
             keys[:, -1] = np.where(keys[:, -1] == START, START, outcomes[outcome] * classes + predicted)
         return dataclasses.replace(self, keys=keys, cells=cells).merged()
 
-    def without_errors(self) -> "Tally":
+    def without_errors(self) -> "ContextCounts":
         """What a network that never errs, with no verifier, would have given."""
         context, true = dataclasses.replace(self.context, last_outcome=False), self.cells[:, 1]
         cells = np.column_stack([np.zeros_like(true), true, true])
@@ -73,7 +73,7 @@ class Tally:
         return {"context": dataclasses.asdict(self.context), "group_count": self.group_count, **columns}
 
     @classmethod
-    def unpack(cls, stored: Mapping[str, Any]) -> "Tally":
+    def unpack(cls, stored: Mapping[str, Any]) -> "ContextCounts":
         context = Context(**{**stored["context"], "variables": tuple(stored["context"]["variables"])})
         groups, keys, cells, counts = (
             np.array(stored[name], dtype=np.int64) for name in ("groups", "keys", "cells", "counts")

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from deepdecs.files.spreadsheet import csv_text
-from deepdecs.report.blocks import Amount, Block, Section, Table, Text
+from deepdecs.report.blocks import Amount, Block, PageSection, PageTable, Text
 from deepdecs.report.rounding import rounded
 from deepdecs.study.sections.duty import Duty
 from deepdecs_ros.worlds.verdict import Verdict
@@ -49,7 +49,7 @@ class Opening:
 
     tone: Tone
     verdict: str  # one sentence
-    table: Table
+    table: PageTable
     footnote: str  # where the table's figures come from
     assumptions: Sequence[str]  # the three that matter most
     doubts: Sequence[str]  # what weakens the claim
@@ -85,7 +85,7 @@ class Account(abc.ABC):
     def assumptions(self) -> list[Assumption]:
         """All that must be true for the prediction to hold."""
 
-    def sections(self) -> list[Section]:
+    def sections(self) -> list[PageSection]:
         return []
 
     def figures(self) -> dict[str, str]:
@@ -101,7 +101,7 @@ class Account(abc.ABC):
         return None
 
 
-def verdict_table(verdict: Verdict, where: str) -> Table:
+def verdict_table(verdict: Verdict, where: str) -> PageTable:
     rows = [
         [
             row.name,
@@ -114,7 +114,7 @@ def verdict_table(verdict: Verdict, where: str) -> Table:
     ]
     rows += [[name, "not predicted", Amount(value), "", ""] for name, value in verdict.unpredicted.items()]
     caption = f"{where}, over {verdict.tally.legs:,} legs, with {100 * verdict.interval_level:g} % intervals"
-    return Table(["", "Predicted", "Observed", "p", ""], rows, caption)
+    return PageTable(["", "Predicted", "Observed", "p", ""], rows, caption)
 
 
 def nodes_check(verdict: Verdict | None) -> Block:

@@ -40,7 +40,7 @@ Cell = str | Amount
 
 
 @dataclass(frozen=True)
-class Table:
+class PageTable:
     """The first `word_columns` hold words, and the rest numbers."""
 
     header: Sequence[str]
@@ -77,11 +77,11 @@ class Code:
     id: str = ""
 
 
-Block = Table | Text | Bullets | Picture | Code
+Block = PageTable | Text | Bullets | Picture | Code
 
 
 @dataclass(frozen=True)
-class Section:
+class PageSection:
     """It is folded on the screen, and open on paper."""
 
     title: str

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from deepdecs.design.design import PERFECT, Design
+from deepdecs.measured_model.measured_model import PERFECT, MeasuredModel
 from deepdecs.report.account import Assumption
 from deepdecs.report.rounding import DOWN, UP, rounded
 from deepdecs.study.schema import Study
@@ -32,7 +32,7 @@ class Findings:
     comparison: dict[str, Any]  # setups.json
     verdict: Verdict | None
     validation: Result | None
-    design: Design | None = None  # of the bundle's setup
+    model: MeasuredModel | None = None  # of the bundle's setup
 
     @functools.cached_property
     def fronts(self) -> dict[str, Front]:

@@ -4,9 +4,9 @@ import functools
 
 import numpy as np
 
-from deepdecs.design.design import PERFECT, Design
+from deepdecs.measured_model.measured_model import PERFECT, MeasuredModel
 from deepdecs.report.account import Account, Assumption, Opening, Tone, tone_of
-from deepdecs.report.blocks import Amount, Table
+from deepdecs.report.blocks import Amount, PageTable
 from deepdecs.report.content import Findings
 from deepdecs.synthesis.evaluation.evaluator import Evaluator
 from deepdecs.synthesis.results.front import Front
@@ -80,19 +80,19 @@ class ModelAccount(Account):
             amounts[name] = own._replace(digits=3) if own.texts()[0] in shown else own
         return amounts
 
-    def _table(self) -> Table:
+    def _table(self) -> PageTable:
         rows = []
         for row, (name, own) in enumerate(self._amounts().items()):
             better = "higher" if self.findings.study.requirements.objectives[name].maximise else "lower"
             theirs = [own._replace(value=float(values[row]), interval=None) for values in self._others.values()]
             rows.append([f"{_plain(name)} ({better} is better)", own, *theirs])
-        return Table(["", "This controller", *self._others], rows, id="figures", marked_column=1)
+        return PageTable(["", "This controller", *self._others], rows, id="figures", marked_column=1)
 
     @functools.cached_property
     def _others(self) -> dict[str, Array]:
         """The objectives' values for what one could do in place of this controller, by a heading."""
         findings, bundle = self.findings, self.bundle
-        others = _heedless_controller(findings.design, bundle.policy) if findings.design else {}
+        others = _heedless_controller(findings.model, bundle.policy) if findings.model else {}
         first = next(iter(bundle.predictions.values())).value
         for setup, heading in _OTHER_SETUPS.items():
             if setup in findings.fronts and setup != bundle.provenance["setup"]:
@@ -100,19 +100,19 @@ class ModelAccount(Account):
         return others
 
 
-def _heedless_controller(design: Design, policy: Policy) -> dict[str, Array]:
+def _heedless_controller(model: MeasuredModel, policy: Policy) -> dict[str, Array]:
     """One that always takes the same action, and not the safe one, if all parameters at 0 or all at 1 give one."""
-    design = design.with_verifiers([])  # or an outcome that was never counted would force the safe action
-    table = design.decisions
+    model = model.with_verifiers([])  # or an outcome that was never counted would force the safe action
+    table = model.decisions
     for value in (0, 1):
-        choices = table.choices(dict.fromkeys(design.program.parameters, value))
+        choices = table.choices(dict.fromkeys(model.program.parameters, value))
         controls = {control for row in choices.values() for control in row}
         if len(controls) != 1 or len({situation.predicted for situation in choices}) < len(policy.classes):
             continue
         control = dict(zip(table.control_names, controls.pop(), strict=True))
         name = next((one.name for one in policy.actions.values() if one.control == control), policy.safe_action)
         if name != policy.safe_action:
-            evaluator = Evaluator(design.program, [one.query for one in design.requirements.objectives])
+            evaluator = Evaluator(model.program, [one.query for one in model.requirements.objectives])
             column = np.full((len(evaluator.parameters), 1), float(value))
             if evaluator.valid(column)[0].all():
                 return {f"Always “{name}”": evaluator.values(column)[:, 0]}

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 
-from deepdecs.design.design import Design
 from deepdecs.files.datasets import Dataset
 from deepdecs.files.tracks.options import TrackOptions
+from deepdecs.measured_model.measured_model import MeasuredModel
 from deepdecs.pipeline.bundling import Picked
 from deepdecs.pipeline.workspace import Files
 from deepdecs.study.schema import Study
@@ -95,9 +95,9 @@ class StudyWorld(ABC):
         """What the network's own outputs stand for."""
         return self.study.classes
 
-    def adapted(self, design: Design) -> Design:
-        """The study's design as this world searches it, such as with an `own_search` over a list of candidates."""
-        return design
+    def adapted(self, model: MeasuredModel) -> MeasuredModel:
+        """The study's model as this world searches it, such as with an `own_search` over a list of candidates."""
+        return model
 
     @abstractmethod
     def bundle(self, picked: Picked) -> Bundle:

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from deepdecs import Pipeline
-from deepdecs.design.pilot import Pilot
 from deepdecs.files.matrices import matrices_text
+from deepdecs.measured_model.pilot import Pilot
 from deepdecs.study.sections.data import ContextPlan
 from deepdecs.synthesis.search.strategy import SearchOptions
 from support import memory
@@ -56,13 +56,13 @@ def test_a_controller_that_fits_the_noise_of_its_counts_is_still_covered():
     covered = []
     for _ in range(5):
         counts = np.stack([random.multinomial(size, np.full(16, 1 / 16)).reshape(8, 2) for size in (300, 100)], axis=1)
-        design = robot_design(counts)
-        front, pilot = design.front(options), Pilot(design, options)
+        model = robot_design(counts)
+        front, pilot = model.front(options), Pilot(model, options)
         controller = front.controllers[len(front) // 2]
         table = [[controller[f"x{seen}Verif{v}"] for seen in (1, 2)] for v in range(8)]
         truth = robot_by_hand(*np.einsum("vkp,vp->k", rates, table))[0]
         low, high = pilot.bounds(len(pilot.front) // 2, 0.95, 2)(controller, 0)
-        (blind,) = design.uncertain.estimates(controller, [0], 0.95)
+        (blind,) = model.uncertain.estimates(controller, [0], 0.95)
         covered.append([low <= truth <= high, blind.low <= truth <= blind.high])
     ours, blinds = np.sum(covered, axis=0)
     assert ours == 5 and blinds <= 2
@@ -82,8 +82,10 @@ def test_the_interval_of_a_fixed_controller_covers_rare_and_common_misses():
 
 @pytest.mark.parametrize("query", ['P=? [F<=11 "collision"]', 'P=? [G<=15 !"collision"]', 'R{"time"}=? [F "done"]'])
 def test_the_gradient_is_that_of_the_value(query):
-    design = robot_design(COUNTS)
-    model = type(design)(design.source, [design.aims[0]._replace(text=query)], evidence=design.evidence).uncertain
+    measured_model = robot_design(COUNTS)
+    model = type(measured_model)(
+        measured_model.source, [measured_model.aims[0]._replace(text=query)], evidence=measured_model.evidence
+    ).uncertain
     response = model.response({"x1Verif0": 0.3, "x2Verif0": 0.8, "x1Verif1": 0.1, "x2Verif1": 0.9}, 0)
     at, random = model.numbers.estimates(), np.random.default_rng(0)
     step = np.zeros(len(at))
@@ -95,9 +97,9 @@ def test_the_gradient_is_that_of_the_value(query):
 
 def test_a_pilot_on_whole_groups_bounds_a_model_with_contexts():
     legs, plan = [(n % 60, 0.05) for n in range(30_000)], ContextPlan(variables="z", last="class", classes="measured")
-    design = memory.design_of(memory.runs(np.random.default_rng(0), legs, waits=(0.1, 0.6), context=plan)[0])
-    pilot, obeying = Pilot(design, SearchOptions()), memory.obeying(design)
+    model = memory.measured_model_of(memory.runs(np.random.default_rng(0), legs, waits=(0.1, 0.6), context=plan)[0])
+    pilot, obeying = Pilot(model, SearchOptions()), memory.obeying(model)
     low, high = pilot.bounds(pilot.front.controllers.index(obeying), 0.95, 2)(obeying, 1)
     assert pilot.is_worthwhile
     assert low < memory.runs(np.random.default_rng(1), legs * 3)[2].mean() < high
-    assert high - low < 0.5 * np.ptp(design.uncertain.bounds_at(0.95)(obeying, 1))
+    assert high - low < 0.5 * np.ptp(model.uncertain.bounds_at(0.95)(obeying, 1))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from deepdecs import InfeasibleError
-from deepdecs.design.design import Demand
+from deepdecs.measured_model.measured_model import Demand
 from deepdecs.study.sections.data import ContextPlan
 from deepdecs.synthesis.results.front import APPROXIMATE, ON_GRID
 from deepdecs.synthesis.search.strategy import SearchOptions
@@ -21,8 +21,8 @@ ON_A_GRID = SearchOptions(grid=0.25, recheck_seconds=0)
 
 
 def design_with(limit, aims=slice(None)):
-    design = robot_design(COUNTS, [Demand(SAFE.replace("=?", f">={limit}"))])
-    return dataclasses.replace(design, aims=design.aims[aims])
+    model = robot_design(COUNTS, [Demand(SAFE.replace("=?", f">={limit}"))])
+    return dataclasses.replace(model, aims=model.aims[aims])
 
 
 def assured_by_brute_force(limit):
@@ -37,28 +37,28 @@ def assured_by_brute_force(limit):
 
 
 def test_one_objective_gets_the_best_assured_controller():
-    design = design_with(0.97, slice(1, 2))
-    (by_estimate,) = design.front(ON_A_GRID).controllers
-    assert design.uncertain.bounds_at(0.95)(by_estimate, 1)[0] < 0.97
-    front = design.front(ON_A_GRID, confidence=0.95)
+    model = design_with(0.97, slice(1, 2))
+    (by_estimate,) = model.front(ON_A_GRID).controllers
+    assert model.uncertain.bounds_at(0.95)(by_estimate, 1)[0] < 0.97
+    front = model.front(ON_A_GRID, confidence=0.95)
     assert front.method == ON_GRID
     assert front.values.ravel() == pytest.approx([assured_by_brute_force(0.97)[:, 1].min()])
 
 
 def test_the_front_holds_assured_controllers_that_the_estimates_call_dominated():
-    design, everything = design_with(0.98), assured_by_brute_force(0.98).round(10)
+    model, everything = design_with(0.98), assured_by_brute_force(0.98).round(10)
     costs = np.unique(everything * [-1, 1], axis=0)
     best = [point * [-1, 1] for point in costs if (costs <= point).all(axis=1).sum() == 1]
-    front = design.front(ON_A_GRID, confidence=0.95)
+    front = model.front(ON_A_GRID, confidence=0.95)
     assert front.values == pytest.approx(np.array(best))
-    assert [one for one in front.controllers if one not in design.front(ON_A_GRID).controllers]
+    assert [one for one in front.controllers if one not in model.front(ON_A_GRID).controllers]
 
 
 def test_off_the_grid_the_bound_is_met_and_the_grid_is_beaten():
-    design = design_with(0.95, slice(1, 2))
-    front = design.front(SearchOptions(budget=60, recheck_seconds=0, thorough=False), confidence=0.95)
+    model = design_with(0.95, slice(1, 2))
+    front = model.front(SearchOptions(budget=60, recheck_seconds=0, thorough=False), confidence=0.95)
     assert front.method == APPROXIMATE
-    assert 0.95 - 1e-9 <= design.uncertain.bounds_at(0.95)(front.controllers[0], 1)[0] < 0.951
+    assert 0.95 - 1e-9 <= model.uncertain.bounds_at(0.95)(front.controllers[0], 1)[0] < 0.951
     assert front.values[0, 0] < assured_by_brute_force(0.95)[:, 1].min()
 
 
@@ -67,6 +67,6 @@ def test_a_refusal_says_that_every_controller_was_tried():
         np.random.default_rng(0), [(n % 20, 0.1) for n in range(300)], waits=(0.2, 0.8), context=BY_Z
     )[0]
     demands = [Demand("P<=0.05 [F touched]"), Demand('R{"looks"}<=20 [F z=3]')]
-    design = dataclasses.replace(memory.design_of(evidence), demands=demands)
+    model = dataclasses.replace(memory.measured_model_of(evidence), demands=demands)
     with pytest.raises(InfeasibleError, match="no controller at all is assured at 95 %"):
-        design.front(SearchOptions(recheck_seconds=0), confidence=0.95)
+        model.front(SearchOptions(recheck_seconds=0), confidence=0.95)

@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pytest
 
-from deepdecs.design.design import Aim, Design
+from deepdecs.measured_model.measured_model import Aim, MeasuredModel
 from deepdecs.model.language.declarations import read_source
 from deepdecs.quantify.evidence import Sample
 from deepdecs.synthesis.search.strategy import SearchOptions
@@ -14,9 +14,9 @@ from support.models import DRIVER_GOALS, ROBOT_MODEL, SAFE, TIME, evidence_of, r
 OBEY = {"x1": 0.0, "x2": 1.0}
 
 
-def intervals(design, controller, confidence=0.95):
-    bounds = design.uncertain.bounds_at(confidence)
-    return np.array([bounds(controller, row) for row in range(len(design.aims))])
+def intervals(model, controller, confidence=0.95):
+    bounds = model.uncertain.bounds_at(confidence)
+    return np.array([bounds(controller, row) for row in range(len(model.aims))])
 
 
 def test_a_count_of_zero_is_not_a_probability_of_zero():
@@ -47,11 +47,11 @@ def test_intervals_cover_the_truth_for_every_controller_that_was_chosen_on_the_s
     widths = []
     for _ in range(6):
         drawn = [random.multinomial(size, truth[:, k].ravel()).reshape(2, 2) for k, size in enumerate((150, 50))]
-        design = robot_design(np.stack(drawn, axis=1))
-        for controller in design.front(SearchOptions(grid=0.5, recheck_seconds=0)).controllers:
+        model = robot_design(np.stack(drawn, axis=1))
+        for controller in model.front(SearchOptions(grid=0.5, recheck_seconds=0)).controllers:
             table = [[controller[f"x{seen}Verif{v}"] for seen in (1, 2)] for v in range(2)]
             true_values = robot_by_hand(*np.einsum("vkp,vp->k", truth, table))
-            low, high = intervals(design, controller).T
+            low, high = intervals(model, controller).T
             assert (low - 1e-9 <= true_values).all() and (true_values <= high + 1e-9).all()
             widths.append(high[0] - low[0])
     assert len(widths) > 12
@@ -62,13 +62,13 @@ def test_bounded_rewards_hold_the_values_of_other_plausible_counts():
     counts = np.array([[[569, 70, 35], [271, 332, 70], [133, 105, 436]]])
     queries, controller = [query for _, query in DRIVER_GOALS["objectives"]], {"x1": 1, "x2": 5, "x3": 7}
 
-    def design(cells):
+    def model(cells):
         aims = [Aim(query, query, False) for query in queries]
-        return Design(read_source(CONFIG / "driver" / "model.pm"), aims, evidence=evidence_of(cells))
+        return MeasuredModel(read_source(CONFIG / "driver" / "model.pm"), aims, evidence=evidence_of(cells))
 
-    low, high = intervals(design(counts), controller).T
+    low, high = intervals(model(counts), controller).T
     for shift in (-15, 0, 15):
-        values = storm_values(design(counts + shift * np.array([1, 0, -1])).program, queries, controller)
+        values = storm_values(model(counts + shift * np.array([1, 0, -1])).program, queries, controller)
         assert (low < values).all() and (values < high).all()
     assert (high < 2 * low).all()
 

@@ -25,9 +25,9 @@ def counts_of(outcomes):
     return arrays(int, shapes, elements=st.integers(0, 40)).filter(lambda counts: counts.sum(axis=(0, 2)).all())
 
 
-def a_controller(design, seed):
+def a_controller(model, seed):
     """Its parameters by name, and the chance of waiting for each (outcome, predicted class)."""
-    outcomes = len(design.evidence.counts)
+    outcomes = len(model.evidence.counts)
     table = np.random.default_rng(seed).choice([0, 0.2, 0.7, 1], (outcomes, 2))
     suffixes = [f"Verif{outcome}" for outcome in range(outcomes)] if outcomes > 1 else [""]
     return {f"x{seen + 1}{suffixes[v]}": float(wait) for (v, seen), wait in np.ndenumerate(table)}, table
@@ -39,27 +39,27 @@ def as_perfect_controller(counts, table):
 
 @given(counts_of([1, 2, 4, 8]), st.integers(0, 999))
 def test_theorem_1_the_result_is_a_dtmc_whose_controller_never_reads_k(counts, seed):
-    design = robot_design(counts)
-    read = names(*(e for command in design.program.modules["Controller"] for e in command.expressions))
+    model = robot_design(counts)
+    read = names(*(e for command in model.program.modules["Controller"] for e in command.expressions))
     assert "k_hat" in read
     assert "k" not in read
-    assert first_fault(parse_program(with_constants(design.program.source, a_controller(design, seed)[0]))) is None
+    assert first_fault(parse_program(with_constants(model.program.source, a_controller(model, seed)[0]))) is None
 
 
 @given(counts_of([1, 2, 4]), st.integers(0, 999))
 def test_lemma_1_and_theorem_2_a_perfect_perception_controller_does_the_same(counts, seed):
-    design, queries = robot_design(counts), [SAFE, TIME, 'P=? [F<=11 "done"]', 'R{"time"}=? [C<=20]']
-    controller, table = a_controller(design, seed)
+    model, queries = robot_design(counts), [SAFE, TIME, 'P=? [F<=11 "done"]', 'R{"time"}=? [C<=20]']
+    controller, table = a_controller(model, seed)
     x1, x2 = np.clip(as_perfect_controller(counts, table), 0, 1)
-    found = storm_values(design.program, queries, controller)
-    assert found == pytest.approx(storm_values(design.perfect, queries, {"x1": x1, "x2": x2}), rel=1e-9)
+    found = storm_values(model.program, queries, controller)
+    assert found == pytest.approx(storm_values(model.perfect, queries, {"x1": x1, "x2": x2}), rel=1e-9)
     assert found[:2] == pytest.approx(robot_by_hand(x1, x2), rel=1e-9)
 
 
 @given(counts_of([4]))
 def test_theorem_4_another_verifier_never_makes_the_front_worse(counts):
-    design, options = robot_design(counts), SearchOptions(grid=0.5, recheck_seconds=0)
-    richer, poorer = (one.front(options).values * [-1, 1] for one in (design, design.with_verifiers(["v1"])))
+    model, options = robot_design(counts), SearchOptions(grid=0.5, recheck_seconds=0)
+    richer, poorer = (one.front(options).values * [-1, 1] for one in (model, model.with_verifiers(["v1"])))
     assert all((richer <= point + 1e-9).all(axis=1).any() for point in poorer)
 
 

@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 from deepdecs import InputError
 from deepdecs.networks import onnx_layers
-from deepdecs.networks.choosing import Choice, Wishes
+from deepdecs.networks.choosing import ChosenNetwork, Wishes
 from deepdecs.networks.onnx_reader import OnnxFile
 from deepdecs.networks.reader import open_network, read_network
 from deepdecs_ros.perception.engines import EngineNetwork
@@ -63,7 +63,7 @@ def saved(folder, block=lambda g, x: x, **options):
 
 
 def chosen(path, inputs=INPUTS, **wishes):
-    return Choice(open_network(path), inputs.astype(float), Wishes(**wishes))
+    return ChosenNetwork(open_network(path), inputs.astype(float), Wishes(**wishes))
 
 
 @pytest.mark.parametrize("name", BLOCKS)

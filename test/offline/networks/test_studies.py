@@ -6,7 +6,7 @@ from PIL import Image
 
 from deepdecs import InputError, Pipeline
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.perception.frames import Frame
+from deepdecs_ros.perception.camera_frames import CameraFrame
 from support.command import deepdecs
 from support.onnx_models import Graph, coloured_pictures, red_detector, two_class_study
 
@@ -57,7 +57,7 @@ def test_a_network_that_takes_bgr_gets_it_from_files_and_from_frames(tmp_path):
     assert Pipeline(study, tmp_path / "out").quantify().sum(axis=0).tolist() == ALL_WRONG
     Pipeline(study, tmp_path / "out").select()
     perceiver = Bundle.load(tmp_path / "out" / "controller.bundle").perceiver()
-    assert perceiver.perceive(perceiver.observation_in(Frame(PICTURES[1], "rgb8"))[None])[0] == [0]
+    assert perceiver.perceive(perceiver.observation_in(CameraFrame(PICTURES[1], "rgb8"))[None])[0] == [0]
 
 
 def test_sizes_that_the_network_leaves_open_come_from_the_pictures(tmp_path):

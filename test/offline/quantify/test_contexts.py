@@ -14,8 +14,8 @@ LEGS = [(n % 40, 0.05) for n in range(40_000)]
 
 
 def predicted(evidence):
-    design = memory.design_of(evidence)
-    return design.predict_on(evidence, memory.obeying(design), 0.95)
+    model = memory.measured_model_of(evidence)
+    return model.predict_on(evidence, memory.obeying(model), 0.95)
 
 
 def test_counts_from_other_drivers_predict_a_controller_only_if_the_model_remembers():
@@ -33,8 +33,8 @@ def test_counts_from_other_drivers_predict_a_controller_only_if_the_model_rememb
 def test_storm_reads_the_same_values_from_the_augmented_model(legs):
     """With 60 legs many contexts are unseen, and back off to coarser ones."""
     evidence = memory.runs(np.random.default_rng(2), LEGS[:legs], waits=(0.1, 0.6))[0]
-    design = memory.design_of(Evidence.unpack(evidence.pack()))
-    by_storm = storm_values(design.program, [memory.CONTACT, memory.LOOKS], memory.obeying(design))
+    model = memory.measured_model_of(Evidence.unpack(evidence.pack()))
+    by_storm = storm_values(model.program, [memory.CONTACT, memory.LOOKS], memory.obeying(model))
     assert min(by_storm) > 0
     assert [one.value for one in predicted(evidence).values()] == pytest.approx(by_storm, rel=1e-8)
 

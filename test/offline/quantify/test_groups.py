@@ -7,7 +7,7 @@ from PIL import Image
 
 from deepdecs import InputError
 from deepdecs.files.datasets import Columns, open_dataset
-from deepdecs.quantify.likeness import WORTH_A_WARNING, Neighbours
+from deepdecs.quantify.likeness import WORTH_A_WARNING, NeighbouringInputs
 from deepdecs_ros.bundle.contents import Bundle
 from support.command import deepdecs
 
@@ -130,7 +130,7 @@ def test_repeated_rows_are_warned_of_and_with_groups_count_once(write):
 
 def test_independent_inputs_sorted_by_class_are_no_video():
     random, labels = np.random.default_rng(0), np.repeat([0, 1], 500)
-    neighbours = Neighbours(labels)
+    neighbours = NeighbouringInputs(labels)
     for batch in np.array_split(random.normal(100 * labels[:, None], 1, (1000, 5)), 7):
         neighbours.add(batch)
     assert abs(neighbours.excess()) < WORTH_A_WARNING / 5

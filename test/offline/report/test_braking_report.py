@@ -18,8 +18,8 @@ from deepdecs.worlds.crowd.braking.validation import validate_site
 from deepdecs.worlds.crowd.report.braking import BrakingAccount, tell
 from deepdecs.worlds.crowd.report.braking_animation import animate_braking
 from deepdecs_ros.atomic import to_json, write_atomically
+from deepdecs_ros.people.area import Area
 from deepdecs_ros.people.tracks import Tracks
-from deepdecs_ros.worlds.crowd.legs import Area
 from deepdecs_ros.worlds.crowd.site import Site
 from deepdecs_ros.worlds.crowd.walkers import CrowdSettings, make_crowd
 from support.braking_bundle import PREDICTED, WORLD, braking_bundle

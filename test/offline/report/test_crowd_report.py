@@ -25,8 +25,8 @@ from deepdecs.worlds.crowd.report.ideal_figures import circumstance
 from deepdecs.worlds.crowd.results import Incident, SiteResults
 from deepdecs_ros.atomic import to_json, write_atomically
 from deepdecs_ros.bundle.contents import Bundle, Prediction
+from deepdecs_ros.people.area import Area
 from deepdecs_ros.people.tracks import Tracks
-from deepdecs_ros.worlds.crowd.legs import Area
 from deepdecs_ros.worlds.crowd.site import Site
 from deepdecs_ros.worlds.crowd.walkers import CrowdSettings, make_crowd
 from support import ROBOT_BUNDLE, STORED

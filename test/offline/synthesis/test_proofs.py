@@ -10,8 +10,8 @@ from scipy import optimize
 from benchmarks.formulas import robot_by_hand
 from benchmarks.triage import COST, HARM, Triage
 from deepdecs import InfeasibleError, synthesise
-from deepdecs.design.design import Aim, Design
-from deepdecs.design.setups import Setups
+from deepdecs.measured_model.measured_model import Aim, MeasuredModel
+from deepdecs.measured_model.setups import Setups
 from deepdecs.model.language.declarations import read_source
 from deepdecs.synthesis.results.gaps import uncovered
 from deepdecs.synthesis.results.indicators import hypervolume
@@ -117,8 +117,8 @@ def test_a_bound_that_a_controller_beats_is_not_believed(tmp_path, monkeypatch, 
 def test_a_verifier_more_never_gives_a_worse_front_however_short_the_search(tmp_path):
     problem = Triage.drawn(6, 2)
     aims = [Aim("harm", HARM, False), Aim("cost", COST, False)]
-    design = Design(read_source(problem.write(tmp_path)[0]), aims, evidence=evidence_of(problem.counts))
-    setups = Setups(design, SearchOptions(budget=0.3), None, compared=True)
+    model = MeasuredModel(read_source(problem.write(tmp_path)[0]), aims, evidence=evidence_of(problem.counts))
+    setups = Setups(model, SearchOptions(budget=0.3), None, compared=True)
     both = setups.main_front().values
     for kept in [(), ("v1",), ("v2",)]:
         assert not uncovered(both, setups.smaller_front(kept).values * (1 + 1e-9)).any()

@@ -59,13 +59,13 @@ class BeltWorld(GenericWorld, SimulatedWorld):
     kind = BeltKind
     size_within_a_run = 100_000
 
-    def adapted(self, design):
+    def adapted(self, model):
         """This belt's diverter can take every part, every other one, or none."""
 
         def on_a_grid(one, *_):
             return dataclasses.replace(one, own_search=None).front(SearchOptions(grid=0.5))
 
-        return dataclasses.replace(design, own_search=on_a_grid)
+        return dataclasses.replace(model, own_search=on_a_grid)
 
     def validation_size(self, *, journeys, legs):
         return legs or self.size_within_a_run

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.people.area import Area
 from deepdecs_ros.robot.world import World
 from deepdecs_ros.worlds.crowd.blocks import PARTS, Part, split
-from deepdecs_ros.worlds.crowd.legs import Area, draw_legs
+from deepdecs_ros.worlds.crowd.legs import draw_legs
 from deepdecs_ros.worlds.crowd.site import Site
 from support.crowds import paths, wanderers
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.people.area import Area
 from deepdecs_ros.people.tracking import Tracker
 from deepdecs_ros.robot.world import Sensor, World
 from deepdecs_ros.worlds.crowd.files import drives_csv, read_clean_tracks, tracks_csv
@@ -13,7 +14,7 @@ from deepdecs_ros.worlds.crowd.ideal import drivers
 from deepdecs_ros.worlds.crowd.ideal.driving import Choice, drive
 from deepdecs_ros.worlds.crowd.ideal.pacing import SitePace
 from deepdecs_ros.worlds.crowd.ideal.run import Run
-from deepdecs_ros.worlds.crowd.legs import Area, Legs
+from deepdecs_ros.worlds.crowd.legs import Legs
 from deepdecs_ros.worlds.crowd.site import Site
 from support.crowd_bundle import crowd_bundle
 from support.crowds import paths, recounted, wanderers

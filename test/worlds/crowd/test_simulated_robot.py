@@ -7,9 +7,9 @@ import pytest
 
 from deepdecs.worlds.crowd.braking import engine, runs
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.people.area import Area
 from deepdecs_ros.robot.changes import Changes
 from deepdecs_ros.robot.world import Sensor, World
-from deepdecs_ros.worlds.crowd.legs import Area
 from deepdecs_ros.worlds.crowd.simulation.giving_way import GivingWay
 from deepdecs_ros.worlds.crowd.simulation.pedestrians import Heedless
 from deepdecs_ros.worlds.crowd.simulation.tour import Tour

@@ -10,7 +10,7 @@ from deepdecs_ros.control.policy import Situation
 from deepdecs_ros.perception.outcomes import outcome_values
 from deepdecs_ros.workers import Cores
 from deepdecs_ros.worlds.paper.journeys import Fleet, Journey, drive_journey, situations
-from deepdecs_ros.worlds.paper.physics import World
+from deepdecs_ros.worlds.paper.physics import Arena
 from deepdecs_ros.worlds.verdict import Tally
 from support import ROBOT_BUNDLE
 
@@ -28,7 +28,7 @@ def plain_loop(policy, perceiver, journey):
                 if luck >= choices.get("go", 0):
                     waited += 5
                     continue
-            collided, seconds = World(encounter if nearby else None).drive()
+            collided, seconds = Arena(encounter if nearby else None).drive()
             tally.add(collided, waited + seconds)
             waited = 0
             if tally.legs == journey.legs:

@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 from deepdecs_ros.worlds.paper.encounters import FREE_LEG_SECONDS, draw_encounters
-from deepdecs_ros.worlds.paper.physics import World
+from deepdecs_ros.worlds.paper.physics import Arena
 from deepdecs_ros.worlds.paper.sampling import labelled_encounters
 from deepdecs_ros.worlds.paper.screening import drive_all, may_touch
 
 
 def test_a_free_leg_and_a_head_on_one():
-    assert World(None).drive() == (False, pytest.approx(FREE_LEG_SECONDS))
-    collided, seconds = World(np.array([0.01, 0.5, 0.25, -0.5, 0])).drive()
+    assert Arena(None).drive() == (False, pytest.approx(FREE_LEG_SECONDS))
+    collided, seconds = Arena(np.array([0.01, 0.5, 0.25, -0.5, 0])).drive()
     assert collided
     assert seconds > FREE_LEG_SECONDS
 
@@ -19,7 +19,7 @@ def test_screening_gives_the_outcomes_of_the_plain_loop():
     # Agents that stand within millimetres of a graze.
     grazing = np.array([[x / 10, 0.5, 0, 0, 0] for x in np.linspace(0.99, 1.01, 41)], dtype=np.float32)
     encounters = np.vstack([encounters, grazing])
-    assert list(zip(*drive_all(encounters), strict=True)) == [World(one).drive() for one in encounters]
+    assert list(zip(*drive_all(encounters), strict=True)) == [Arena(one).drive() for one in encounters]
     assert may_touch(encounters).mean() < 0.2
 
 

@@ -52,7 +52,7 @@ class Looks(NamedTuple):
         return np.split(self.go, np.flatnonzero(np.diff(self.leg)) + 1)
 
 
-class Progress:
+class LegProgress:
     """How far each of some legs has come. The bulk simulation and the simulation node both move by this."""
 
     def __init__(self, world: World, legs: Legs, window: int) -> None:
@@ -88,7 +88,7 @@ def drive(site: Site, legs: Legs, driver: Driver, advance: Callable[[int], None]
     rounds = []
     for first in range(0, legs.count, _LEGS_PER_BATCH):
         batch = legs.only(slice(first, first + _LEGS_PER_BATCH))
-        progress, active = Progress(world, batch, sensing.window), np.arange(batch.count)
+        progress, active = LegProgress(world, batch, sensing.window), np.arange(batch.count)
         while len(active):
             frames, trails = progress.frames[active], progress.trails[active]
             sightings = sensing.look(frames, trails[:, : sensing.window])

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from deepdecs_ros.control.records import Decision
-from deepdecs_ros.worlds.crowd.ideal.driving import Looks, Progress
+from deepdecs_ros.worlds.crowd.ideal.driving import LegProgress, Looks
 from deepdecs_ros.worlds.crowd.ideal.run import Run
-from deepdecs_ros.worlds.crowd.ideal.sensing import Detections
+from deepdecs_ros.worlds.crowd.ideal.sensing import DetectionLog
 from deepdecs_ros.worlds.crowd.site import Site
 
 _SECOND = 1_000_000_000
@@ -26,7 +26,7 @@ class Snapshot(NamedTuple):
     target: complex
     direction: complex
     speed: float
-    detections: Detections
+    detections: DetectionLog
 
 
 class SitePace:
@@ -87,5 +87,5 @@ class SitePace:
 
     def _begin_leg(self) -> None:
         leg = self._legs.only(slice(self.legs_done, self.legs_done + 1))
-        self._progress = Progress(self._site.world, leg, self._window)
+        self._progress = LegProgress(self._site.world, leg, self._window)
         self.rewind()

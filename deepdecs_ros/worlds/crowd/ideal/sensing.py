@@ -20,7 +20,7 @@ MAX_DETECTIONS = 20_000_000
 _ROWS_PER_BATCH = 1 << 15
 
 
-class Detections(NamedTuple):
+class DetectionLog(NamedTuple):
     """In order of frame. Each field is (detections,)."""
 
     frames: Array
@@ -37,7 +37,7 @@ class Sightings(NamedTuple):
     who: Array  # the person behind each
 
 
-def detect(tracks: Tracks, world: World, random: np.random.Generator) -> Detections:
+def detect(tracks: Tracks, world: World, random: np.random.Generator) -> DetectionLog:
     """Everyone in every frame, with the sensor's noise and dropouts, whatever its range."""
     period, sensor = world.frame_seconds, world.sensor
     if (total := (tracks.last - tracks.first).sum() / period) > MAX_DETECTIONS:
@@ -53,7 +53,7 @@ def detect(tracks: Tracks, world: World, random: np.random.Generator) -> Detecti
     kept = np.flatnonzero(random.random(len(frames)) >= sensor.dropouts)
     kept = kept[np.argsort(frames[kept], kind="stable")]
     frames, positions, people = frames[kept], positions[kept], people[kept]
-    return Detections(frames, positions, people if sensor.ids else _associate(frames, positions, world), people)
+    return DetectionLog(frames, positions, people if sensor.ids else _associate(frames, positions, world), people)
 
 
 def _associate(frames: Array, positions: Array, world: World) -> Array:
@@ -68,7 +68,7 @@ def _associate(frames: Array, positions: Array, world: World) -> Array:
 class Sensing:
     """Answers as a `Tracker` would that had been fed the same detections frame by frame."""
 
-    def __init__(self, detections: Detections, world: World) -> None:
+    def __init__(self, detections: DetectionLog, world: World) -> None:
         self.detections, self._world, self._memory = detections, world, Memory.of(world)
         #: How many frames a look depends on, its own included.
         self.window = int(self._memory.window / world.frame_seconds) + 1
@@ -81,7 +81,7 @@ class Sensing:
         wandered = [self._wandered(rows) for rows in batches]
         self._slack = np.concatenate(wandered) + world.speed * self._memory.window
 
-    def _lay_out(self, detections: Detections) -> None:
+    def _lay_out(self, detections: DetectionLog) -> None:
         """A row for each id and frame, ids one after another with blank rows between, so a window is a slice."""
         ids, first_detection, track = np.unique(detections.ids, return_index=True, return_inverse=True)
         first, last = detections.frames[first_detection], np.zeros(len(ids), dtype=np.int64)
@@ -138,9 +138,9 @@ class Sensing:
         tracked[at_edge[~fresh]] = False
         return Sightings(people.only(tracked), looks[tracked], self._who[entries[tracked]])
 
-    def in_frame(self, frame: int, robot: complex) -> Detections:
+    def in_frame(self, frame: int, robot: complex) -> DetectionLog:
         """What the sensor reports in one frame."""
         detections = self.detections
         members = np.arange(*np.searchsorted(detections.frames, [frame, frame + 1]))
         in_range = members[np.abs(detections.positions[members] - robot) <= self._world.sensor.range]
-        return Detections(*(field[in_range] for field in detections))
+        return DetectionLog(*(field[in_range] for field in detections))

@@ -8,8 +8,8 @@ import numpy as np
 from Box2D import b2RayCastCallback, b2World
 
 from deepdecs_ros.arrays import Array
+from deepdecs_ros.people.area import Area
 from deepdecs_ros.robot.world import World
-from deepdecs_ros.worlds.crowd.legs import Area
 from deepdecs_ros.worlds.crowd.simulation.chassis import Chassis
 from deepdecs_ros.worlds.crowd.simulation.pedestrians import Pedestrian
 

@@ -7,10 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from deepdecs_ros.installation import require
+from deepdecs_ros.people.area import Area
 from deepdecs_ros.people.tracks import Tracks
 from deepdecs_ros.robot.changes import GIVING_WAY, Changes
 from deepdecs_ros.robot.world import World
-from deepdecs_ros.worlds.crowd.legs import Area, Legs
+from deepdecs_ros.worlds.crowd.legs import Legs
 from deepdecs_ros.worlds.crowd.outcomes import AT_FAULT_SPEED, HARD_SPEED, LegOutcomes
 from deepdecs_ros.worlds.crowd.rates import BlockSums
 from deepdecs_ros.worlds.crowd.simulation.pedestrians import Heedless

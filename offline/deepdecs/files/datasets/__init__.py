@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from deepdecs.files.datasets.archive import ArchiveDataset
 from deepdecs.files.datasets.dataset import Columns, Dataset
 from deepdecs.files.datasets.folders import PictureDataset
+from deepdecs.files.datasets.npz import ArchiveDataset
 from deepdecs.files.datasets.rows import TableDataset
 from deepdecs_ros.errors import InputError
 

@@ -12,7 +12,7 @@ from deepdecs_ros.errors import InputError, suggest
 _INDEX_NAMES = ("", "index", "idx", "id", "row", "unnamed: 0")
 
 
-class Layout:
+class ColumnRoles:
     """Columns are numbered from 0. Those that the study does not name are told from the header and the first rows."""
 
     def __init__(self, table: Table, classes: Sequence[str], columns: Columns) -> None:

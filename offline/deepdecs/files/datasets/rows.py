@@ -10,7 +10,7 @@ import numpy as np
 
 from deepdecs.files.datasets.dataset import VALUES_PER_BATCH, Columns, Dataset
 from deepdecs.files.datasets.labels import as_bits, classes_of_labels, classes_of_one_hot, context_values, group_names
-from deepdecs.files.datasets.layout import Layout
+from deepdecs.files.datasets.layout import ColumnRoles
 from deepdecs.files.tables import Table
 from deepdecs_ros.arrays import Array
 
@@ -21,7 +21,7 @@ _TEXT_FACTOR = 16
 class TableDataset(Dataset):
     def __init__(self, path: Path, classes: Sequence[str], columns: Columns) -> None:
         self.path, self._table = path, Table(path)
-        layout = Layout(self._table, classes, columns)
+        layout = ColumnRoles(self._table, classes, columns)
         self._features = layout.features
         self.feature_names = [layout.names[column] for column in layout.features] if layout.names else []
         lines, texts, one_hot = self._read_all_but_features(layout)
@@ -44,7 +44,7 @@ class TableDataset(Dataset):
                 for name, column in layout.context.items()
             }
 
-    def _read_all_but_features(self, layout: Layout) -> tuple[list[int], dict[int, list[str]], Array]:
+    def _read_all_but_features(self, layout: ColumnRoles) -> tuple[list[int], dict[int, list[str]], Array]:
         """Each row's line, the cells of the columns of text, and any one-hot labels (rows, classes)."""
         is_one_hot, lines, one_hot = len(layout.label) > 1, [], []
         kept = (*layout.context.values(), layout.group, None if is_one_hot else layout.label[0])

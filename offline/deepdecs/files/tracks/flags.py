@@ -6,7 +6,7 @@ from enum import IntEnum
 from deepdecs.files.tracks.names import bare_name
 
 
-class Status(IntEnum):
+class RowStatus(IntEnum):
     SEEN = 0
     GUESSED = 1
     LOST = 2
@@ -25,20 +25,26 @@ class Flag:
         self.column, self.name = column, name
         bare = bare_name(name).removeprefix("is").removesuffix("flag")
         self.tells = True
-        self._by_cell: dict[str, Status] = {}
+        self._by_cell: dict[str, RowStatus] = {}
         if status := _status_of(bare):
             self._by_cell = dict.fromkeys(_YES, status)
         elif re.fullmatch(_SEEN, bare):
-            self._by_cell = dict.fromkeys(_NO, Status.LOST)
+            self._by_cell = dict.fromkeys(_NO, RowStatus.LOST)
         else:
             self.tells = re.fullmatch("(track(ing)?)?(status|state)|source|", bare) is not None and bool(name)
 
-    def status(self, cell: str) -> Status:
+    def status(self, cell: str) -> RowStatus:
         cell = cell.lower()
         if cell not in self._by_cell:
             self._by_cell[cell] = _status_of(bare_name(cell))
         return self._by_cell[cell]
 
 
-def _status_of(word: str) -> Status:
-    return Status.LOST if re.fullmatch(_LOST, word) else Status.GUESSED if re.fullmatch(_GUESSED, word) else Status.SEEN
+def _status_of(word: str) -> RowStatus:
+    return (
+        RowStatus.LOST
+        if re.fullmatch(_LOST, word)
+        else RowStatus.GUESSED
+        if re.fullmatch(_GUESSED, word)
+        else RowStatus.SEEN
+    )

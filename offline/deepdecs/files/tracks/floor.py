@@ -7,9 +7,9 @@ out a side or a corner in which nobody was ever seen.
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
+from deepdecs_ros.people.area import Area
 from deepdecs_ros.people.tracks import Tracks
 from deepdecs_ros.people.watch import Floor
-from deepdecs_ros.worlds.crowd.legs import Area
 
 _CELL_METRES, _MAX_CELLS = 0.25, 600
 _BRIDGED_METRES = 2.5  # gaps of up to twice this are filled

@@ -22,9 +22,9 @@ from deepdecs.files.tracks.session import Session, read_session
 from deepdecs.wording import spelt_seconds
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.people.area import Area
 from deepdecs_ros.people.tracks import Tracks
 from deepdecs_ros.people.watch import DAY_SECONDS, HOUR_SECONDS, Floor, Watch, periods_with_people
-from deepdecs_ros.worlds.crowd.legs import Area
 
 #: Files that follow one another may overlap by this share of the shorter one.
 _OVERLAP_SHARE = 0.02

@@ -13,7 +13,7 @@ from deepdecs.files.tracks import companions
 from deepdecs.files.tracks.classes import is_on_foot, people_among
 from deepdecs.files.tracks.clock import is_moment, read_moment
 from deepdecs.files.tracks.columns import Layout
-from deepdecs.files.tracks.flags import Flag, Status
+from deepdecs.files.tracks.flags import Flag, RowStatus
 from deepdecs.files.tracks.names import CLASS_NAMES, column_named, plain_id
 from deepdecs.files.tracks.options import TrackOptions, option
 from deepdecs_ros.arrays import Array
@@ -25,7 +25,7 @@ _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "\\n", "none
 _MARK_STEPS = 5.0
 
 
-class Rows(NamedTuple):
+class TableRows(NamedTuple):
     """`ids` count into `names`. Without a column of ids, all are 0."""
 
     times: Array  # (rows,), or for dates (rows, 2): both readings of `read_moment`
@@ -34,11 +34,11 @@ class Rows(NamedTuple):
     names: list[str]
     first_time: str  # as it is written
 
-    def only(self, kept: Array) -> "Rows":
+    def only(self, kept: Array) -> "TableRows":
         return self._replace(times=self.times[kept], positions=self.positions[kept], ids=self.ids[kept])
 
 
-def read_rows(table: Table, layouts: dict[str, Layout], options: TrackOptions) -> Rows:
+def read_rows(table: Table, layouts: dict[str, Layout], options: TrackOptions) -> TableRows:
     """`layouts` are by person in a table with columns for each, and otherwise one, named ""."""
     used = {column for layout in layouts.values() for column in layout}
     names = [(column, name) for column, name in enumerate(table.header or []) if column not in used]
@@ -75,7 +75,7 @@ def _class_column(table: Table, used: set[int | None]) -> int | None:
     return None if named in used else named
 
 
-def _plain_rows(table: Table, layout: Layout) -> Rows | None:
+def _plain_rows(table: Table, layout: Layout) -> TableRows | None:
     """The quick way, for a table of nothing but numbers whose ids are whole ones."""
     if layout.id is None or any(column is not None for column in layout[4:]):
         return None
@@ -87,7 +87,7 @@ def _plain_rows(table: Table, layout: Layout) -> Rows | None:
     if (numbers % 1).any() or np.abs(numbers).max() > 2**52:
         return None
     positions = values[:, layout.x] + 1j * values[:, layout.y]
-    return Rows(values[:, layout.time], positions, ids_of_rows, [str(int(number)) for number in numbers], "")
+    return TableRows(values[:, layout.time], positions, ids_of_rows, [str(int(number)) for number in numbers], "")
 
 
 class _Reader:
@@ -101,18 +101,18 @@ class _Reader:
         self.classes, self.guessed = array("q"), array("b")
         self.class_numbers: dict[str, int] = {}
 
-    def read(self) -> Rows:
+    def read(self) -> TableRows:
         table, first_gap, gaps, lost = self._table, 0, 0, Counter[str]()
         needed = 1 + max(column or 0 for column in next(iter(self._layouts.values())))
         for line, cells in table.ragged_rows(needed):
             statuses = [flag.status(cells[flag.column]) for flag in self._flags]
-            if Status.LOST in statuses:
-                lost[self._flags[statuses.index(Status.LOST)].name] += 1
+            if RowStatus.LOST in statuses:
+                lost[self._flags[statuses.index(RowStatus.LOST)].name] += 1
                 continue
             for name, layout in self._layouts.items():
                 if cells[layout.x].lower() not in _MISSING and cells[layout.y].lower() not in _MISSING:
                     self._add(line, cells, layout, name)
-                    self.guessed.append(Status.GUESSED in statuses)
+                    self.guessed.append(RowStatus.GUESSED in statuses)
                 elif not name:  # someone with columns of their own is just away
                     first_gap, gaps = first_gap or line, gaps + 1
         if not self._ids:
@@ -123,7 +123,7 @@ class _Reader:
             log.warning(f"{table.path}: left out {count:,} row(s) that column '{name}' marks as not seen")
         times = np.frombuffer(self._times).reshape((-1, 2) if self._are_moments else -1)
         positions, names = np.frombuffer(self._places, dtype=complex), list(map(plain_id, self._id_numbers))
-        return Rows(times, positions, np.frombuffer(self._ids, dtype=np.int64), names, self._first_time)
+        return TableRows(times, positions, np.frombuffer(self._ids, dtype=np.int64), names, self._first_time)
 
     def _add(self, line: int, cells: list[str], layout: Layout, name: str) -> None:
         table = self._table
@@ -167,7 +167,7 @@ def _are_people(table: Table, where: str, numbers: Array, classes: list[str], op
     return np.array([name in taken for name in classes])[numbers]
 
 
-def _guesses(table: Table, rows: Rows, guessed: Array) -> Array:
+def _guesses(table: Table, rows: TableRows, guessed: Array) -> Array:
     """Which rows to leave out. Where most are guesses, as between key frames, those between sightings stay."""
     left_out, which = guessed, "guessed"
     if guessed.mean() > 0.5:
@@ -181,7 +181,7 @@ def _guesses(table: Table, rows: Rows, guessed: Array) -> Array:
     return left_out
 
 
-def _without_marks(table: Table, rows: Rows) -> Rows:
+def _without_marks(table: Table, rows: TableRows) -> TableRows:
     """Some loggers write (0, 0), (-1, -1) or (-999, -999) for someone who is not seen. Nobody walks to such a place."""
     x, y = rows.positions.real, rows.positions.imag
     values, counts = np.unique(x[(x == y) & (x % 1 == 0)], return_counts=True)
@@ -197,5 +197,5 @@ def _without_marks(table: Table, rows: Rows) -> Rows:
     return rows.only(~marked)
 
 
-def _sortable(rows: Rows) -> Array:
+def _sortable(rows: TableRows) -> Array:
     return rows.times if rows.times.ndim == 1 else np.asarray(np.fmin(*rows.times.T))

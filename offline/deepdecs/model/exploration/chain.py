@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from deepdecs.model.exploration.explorer import Explorer, Move
-from deepdecs.model.exploration.firing import Fault, Firing, division_faults
+from deepdecs.model.exploration.firing import Firing, ModelFault, division_faults
 from deepdecs.model.exploration.polynomials import Monomial, Polynomial, scaled, total
 from deepdecs.model.language.expressions import NO_VALUE, Expression, can_fail, fold, is_literal, names
 from deepdecs.model.language.program import Program
@@ -24,7 +24,7 @@ class Chain:
     #: The expressions in the parameters that the polynomials are made of.
     atoms: list[Expression] = field(default_factory=list)
     #: Each fault, with the states in which it would strike.
-    faults: dict[Fault, list[int]] = field(default_factory=dict)
+    faults: dict[ModelFault, list[int]] = field(default_factory=dict)
     #: The probabilities of each command that chooses by parameters.
     distributions: dict[tuple[Expression, ...], None] = field(default_factory=dict)
 

@@ -13,13 +13,13 @@ from deepdecs.limits import MAX_STATES, MAX_TRANSITIONS
 from deepdecs.model.exploration.firing import (
     Branch,
     CompiledCommand,
-    Fault,
     Firing,
+    ModelFault,
     Scope,
 )
 from deepdecs.model.exploration.starts import initial_states
 from deepdecs.model.language.expressions import NO_VALUE, Expression, can_fail, fold, names
-from deepdecs.model.language.program import Command, Program
+from deepdecs.model.language.program import GuardedCommand, Program
 from deepdecs_ros.errors import InputError
 
 _REMEMBERED = 20_000
@@ -38,7 +38,7 @@ class Move(NamedTuple):
         return fold("&", *(firing.guard for firing in self.firings))
 
     @property
-    def faults(self) -> list[Fault]:
+    def faults(self) -> list[ModelFault]:
         """What can be wrong with the move, each with the values of the parameters under which it is."""
         faults = [fault for firing in self.firings for fault in firing.guard_faults]
         on_firing = [fault for firing in self.firings for fault in firing.faults]
@@ -98,7 +98,7 @@ class Explorer:
             elif len(offered) == self._partners[action]:
                 yield from ((action, together) for together in itertools.product(*offered))
 
-    def _firings_of(self, commands: tuple[Command, ...]) -> Callable[[tuple], dict[str, list[Firing]]]:
+    def _firings_of(self, commands: tuple[GuardedCommand, ...]) -> Callable[[tuple], dict[str, list[Firing]]]:
         """A module reads few of the variables, so its firings are remembered by the values of those."""
         compiled = [CompiledCommand(command, self.scope) for command in commands]
         used = names(*(expression for command in commands for expression in command.expressions))
@@ -139,7 +139,7 @@ class Explorer:
 
 def first_fault(
     program: Program, rewards: Iterable[str] | None = None, *, several_starts: bool = False
-) -> Fault | None:
+) -> ModelFault | None:
     """What is wrong with a model that has no parameters left, if anything. By default all its rewards are tried."""
     explorer = Explorer(program, several_starts=several_starts)
     scope = explorer.scope

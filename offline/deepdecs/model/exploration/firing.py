@@ -19,7 +19,7 @@ from deepdecs.model.language.expressions import (
     to_text,
     undefined_when,
 )
-from deepdecs.model.language.program import NO_VALUE_CAUSE, Command, Program
+from deepdecs.model.language.program import NO_VALUE_CAUSE, GuardedCommand, Program
 from deepdecs_ros.errors import InputError
 
 SUM_TOLERANCE = Fraction(1, 10**9)
@@ -33,7 +33,7 @@ class StructureDependsOnParameters(Exception):
     """No single chain serves all the parameters' values, so each controller needs its own."""
 
 
-class Fault(NamedTuple):
+class ModelFault(NamedTuple):
     """A fatal fault is the model's. Any other only shows that these values of the parameters are no controller."""
 
     condition: Expression
@@ -51,12 +51,12 @@ class Branch(NamedTuple):
 class Firing(NamedTuple):
     """A command in a state. What still depends on parameters is an expression in them."""
 
-    command: Command
+    command: GuardedCommand
     guard: Expression
     branches: tuple[Branch, ...]
     probabilities: tuple[Expression, ...]  # as written, one per update
-    faults: tuple[Fault, ...]
-    guard_faults: tuple[Fault, ...] = ()  # these strike whether the guard holds or not
+    faults: tuple[ModelFault, ...]
+    guard_faults: tuple[ModelFault, ...] = ()  # these strike whether the guard holds or not
 
 
 class Scope:
@@ -83,10 +83,10 @@ class Scope:
             raise InputError(f"{place}: {_shown(value)} is not a whole number within ±{_MAX_VALUE:,}")
         return value if isinstance(value, bool) else int(value)
 
-    def no_value(self, place: str, state: tuple, *expressions: Expression) -> Fault:
+    def no_value(self, place: str, state: tuple, *expressions: Expression) -> ModelFault:
         """The fault of expressions that cannot be worked out in this state."""
         variables = dict(zip(self.positions, state, strict=True))
-        return Fault(True, self.program.no_value_message(place, variables, *expressions), fatal=True)
+        return ModelFault(True, self.program.no_value_message(place, variables, *expressions), fatal=True)
 
     def compile(self, expression: Expression) -> Any:
         """A function of a state."""
@@ -118,19 +118,19 @@ class Scope:
         return self._possible[expression]
 
 
-def division_faults(place: str, values: Iterable[Expression]) -> list[Fault]:
+def division_faults(place: str, values: Iterable[Expression]) -> list[ModelFault]:
     """For expressions in the parameters that divide by zero under some values of those, or under all."""
     condition = fold("|", *map(undefined_when, values))
     if condition is False:
         return []
     cause = "" if condition is True else f" when {_shown(condition)}"
-    return [Fault(condition, f"{place}: {NO_VALUE_CAUSE}{cause}", fatal=condition is True)]
+    return [ModelFault(condition, f"{place}: {NO_VALUE_CAUSE}{cause}", fatal=condition is True)]
 
 
 class CompiledCommand:
     """A command as functions of a state."""
 
-    def __init__(self, command: Command, scope: Scope) -> None:
+    def __init__(self, command: GuardedCommand, scope: Scope) -> None:
         self.command, self._scope = command, scope
         self.guard = scope.compile(command.guard)
         self._updates = [
@@ -170,20 +170,22 @@ class CompiledCommand:
                 branches += self._branches(probability, changes, faults)
         return Firing(self.command, guard, tuple(branches), tuple(probabilities), tuple(faults), tuple(guard_faults))
 
-    def _distribution_faults(self, probabilities: Sequence[Expression]) -> list[Fault]:
+    def _distribution_faults(self, probabilities: Sequence[Expression]) -> list[ModelFault]:
         place, faults = self.command.place, []
         for probability in probabilities:
             outside = fold("!", fold("&", fold(">=", probability, 0), fold("<=", probability, 1 + SUM_TOLERANCE)))
             if outside is not False:
                 message = f"{place}: a probability outside 0..1 ({_shown(probability)})"
-                faults.append(Fault(outside, message, outside is True))
+                faults.append(ModelFault(outside, message, outside is True))
         total = fold("+", *probabilities)
         wrong = fold("|", fold("<", total, 1 - SUM_TOLERANCE), fold(">", total, 1 + SUM_TOLERANCE))
         if wrong is not False:
-            faults.append(Fault(wrong, f"{place}: probabilities sum to {_shown(total)}, not 1", wrong is True))
+            faults.append(ModelFault(wrong, f"{place}: probabilities sum to {_shown(total)}, not 1", wrong is True))
         return faults
 
-    def _branches(self, probability: Expression, changes: list[tuple[int, Any]], faults: list[Fault]) -> list[Branch]:
+    def _branches(
+        self, probability: Expression, changes: list[tuple[int, Any]], faults: list[ModelFault]
+    ) -> list[Branch]:
         """An assignment of a parameter becomes a branch for each value, with probability 0 unless it is the one."""
         for index, (position, value) in enumerate(changes):
             low, high = self._scope.ranges[position]
@@ -196,7 +198,9 @@ class CompiledCommand:
             return branches
         return [Branch(probability, tuple(changes))]
 
-    def _values_in_range(self, probability: Expression, position: int, value: Expression, faults: list[Fault]) -> list:
+    def _values_in_range(
+        self, probability: Expression, position: int, value: Expression, faults: list[ModelFault]
+    ) -> list:
         """Those that the assignment may give the variable. If it may give it others too, that is added to `faults`."""
         low, high = self._scope.ranges[position]
         possible = [value] if is_literal(value) else self._scope.possible_values(value)
@@ -208,7 +212,7 @@ class CompiledCommand:
                 cause = f"which must be a whole number in {low}..{high}"
             name = list(self._scope.positions)[position]
             message = f"{self.command.place} takes `{name}` to {_shown(value)}, {cause}"
-            faults.append(Fault(fold("&", fold(">", probability, 0), wrong), message, fatal=is_literal(value)))
+            faults.append(ModelFault(fold("&", fold(">", probability, 0), wrong), message, fatal=is_literal(value)))
         if possible is not None:
             return [one for one in possible if _fits(one, low, high)]
         if high - low >= _MAX_ENUMERATED:

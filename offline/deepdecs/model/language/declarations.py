@@ -11,7 +11,7 @@ from pathlib import Path
 from deepdecs.files.text import read_text
 from deepdecs.model.language.expressions import to_text
 from deepdecs.model.language.grammar import read_number
-from deepdecs.model.language.source import NUMBER, Domain, Edit, Source, Statement, tokenise
+from deepdecs.model.language.source import NUMBER, Domain, Edit, ModelText, Statement, tokenise
 from deepdecs_ros.errors import InputError, suggest
 
 Value = bool | int | float | str
@@ -19,9 +19,9 @@ _NUMBER = rf"[+-]?{NUMBER}"
 _RANGE = re.compile(rf"\[({_NUMBER})\.\.({_NUMBER})\]")
 
 
-def read_source(path: Path) -> Source:
+def read_source(path: Path) -> ModelText:
     """The model as plain PRISM, in which each `evolve` has become an undefined constant with its domain."""
-    source = Source.of(str(path), read_text(path))
+    source = ModelText.of(str(path), read_text(path))
     edits: list[Edit] = []
     domains: dict[str, Domain] = {}
     distributions = []
@@ -63,7 +63,7 @@ def _read_evolve(statement: Statement, place: str) -> tuple[str, str, dict[str, 
     raise InputError(f"{place}: expected `evolve int|double NAME [LOW..HIGH];` or `evolve distribution NAME [SIZE];`")
 
 
-def with_constants(source: Source, values: Mapping[str, Value]) -> Source:
+def with_constants(source: ModelText, values: Mapping[str, Value]) -> ModelText:
     """Give undefined constants their values."""
     edits = []
     for name, value in values.items():
@@ -76,7 +76,7 @@ def with_constants(source: Source, values: Mapping[str, Value]) -> Source:
     return source.edited(edits)
 
 
-def with_ranges(source: Source, ranges: Mapping[str, tuple[float, float]]) -> Source:
+def with_ranges(source: ModelText, ranges: Mapping[str, tuple[float, float]]) -> ModelText:
     """Give parameters the ranges within which they are searched."""
     for name, (low, high) in ranges.items():
         _undefined(source, name)
@@ -85,7 +85,7 @@ def with_ranges(source: Source, ranges: Mapping[str, tuple[float, float]]) -> So
     return dataclasses.replace(source, domains=source.domains | {name: Domain(*ends) for name, ends in ranges.items()})
 
 
-def _undefined(source: Source, name: str) -> Statement:
+def _undefined(source: ModelText, name: str) -> Statement:
     constants = source.named("const")
     if name not in constants:
         raise InputError(f"{source.name}: there is no constant '{name}'{suggest(name, constants)}")

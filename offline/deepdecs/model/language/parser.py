@@ -18,15 +18,15 @@ from deepdecs.model.language.expressions import (
     substitute,
 )
 from deepdecs.model.language.grammar import ExpressionReader
-from deepdecs.model.language.program import Command, Definition, Program, RewardItem, Update, Variable
-from deepdecs.model.language.source import Source, Statement, without_comments
+from deepdecs.model.language.program import Definition, GuardedCommand, Program, RewardItem, Update, Variable
+from deepdecs.model.language.source import ModelText, Statement, without_comments
 from deepdecs.model.language.wellformed import check_text, check_values
 from deepdecs_ros.errors import InputError
 
 _STATEMENTS = ("dtmc", "probabilistic", "const", "formula", "label", "global", "module", "rewards", "init")
 
 
-def parse_program(source: Source) -> Program:
+def parse_program(source: ModelText) -> Program:
     """Raises InputError, naming the user's line. A run reads the same text often, so the last few are remembered."""
     try:
         program = _parsed(source.name, source.text, source.origins)
@@ -36,7 +36,7 @@ def parse_program(source: Source) -> Program:
     return program if unchanged else dataclasses.replace(program, source=source)
 
 
-def storm_program(source: Source) -> Any:
+def storm_program(source: ModelText) -> Any:
     """Storm's own program. Raises InputError, naming the user's line."""
     return _storm_program(source.name, source.text, source.origins)
 
@@ -44,7 +44,7 @@ def storm_program(source: Source) -> Any:
 @functools.lru_cache(maxsize=2)
 def _storm_program(name: str, text: str, origins: tuple[str, ...]) -> Any:
     """Remembered for the re-check, since Storm takes many seconds to read a model with a hundred classes."""
-    source = Source(name, text, origins)
+    source = ModelText(name, text, origins)
     storm_errors.set_quiet()
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "model.pm"
@@ -62,7 +62,7 @@ def _storm_program(name: str, text: str, origins: tuple[str, ...]) -> Any:
 
 @functools.lru_cache(maxsize=6)
 def _parsed(name: str, text: str, origins: tuple[str, ...]) -> Program:
-    source = Source(name, text, origins)
+    source = ModelText(name, text, origins)
     check_text(source)
     parsed = storm_program(source)
     for statement in source.statements:
@@ -76,7 +76,7 @@ def _parsed(name: str, text: str, origins: tuple[str, ...]) -> Program:
 class _Reader:
     """Pairs what Storm parsed with the statements that it came from, and writes out the formulas."""
 
-    def __init__(self, source: Source, parsed: Any) -> None:
+    def __init__(self, source: ModelText, parsed: Any) -> None:
         self._source, self._parsed = source, parsed
         self._blocks = source.named("module")
         self._has_init_block = any(statement.kind == "init" for statement in source.statements)
@@ -153,7 +153,7 @@ class _Reader:
         text, formulas = self._as_written(original)
         return text, {name: substitute(formula, renaming) for name, formula in formulas.items()}
 
-    def _commands(self, module: Any) -> tuple[Command, ...]:
+    def _commands(self, module: Any) -> tuple[GuardedCommand, ...]:
         block, formulas = self._as_written(module.name)
         statements = [item for item in block.items if item.kind == "["]
         if len(statements) != len(module.commands):
@@ -173,7 +173,7 @@ class _Reader:
             )
             guard = read(command.guard_expression)
             commands.append(
-                Command(module.name, command.action_name, guard, updates, statement, self._place(statement))
+                GuardedCommand(module.name, command.action_name, guard, updates, statement, self._place(statement))
             )
         return tuple(commands)
 

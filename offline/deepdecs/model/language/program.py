@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from deepdecs.model.language.expressions import NO_VALUE, Expression, compile_expression, parts, substitute
-from deepdecs.model.language.source import Source, Statement
+from deepdecs.model.language.source import ModelText, Statement
 
 NO_VALUE_CAUSE = "a division by zero, a modulo by zero or a like error"
 
@@ -31,7 +31,7 @@ class Update(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Command:
+class GuardedCommand:
     """`[action] guard -> updates;`. Its `place` is the user's file and line."""
 
     module: str
@@ -73,11 +73,11 @@ class Definition(NamedTuple):
 class Program:
     """A model, as `parse_program` gives it. Callers share it, so nothing in it may be changed."""
 
-    source: Source
+    source: ModelText
     constants: dict[str, Expression]
     parameters: dict[str, str]  # undefined constants → "int", "double" or "bool"
     variables: dict[str, Variable]
-    modules: dict[str, tuple[Command, ...]]
+    modules: dict[str, tuple[GuardedCommand, ...]]
     rewards: dict[str, tuple[RewardItem, ...]]
     initial_condition: Expression  # None unless the model has an init block
     formulas: dict[str, Definition] = field(default_factory=dict)
@@ -85,7 +85,7 @@ class Program:
     compares_fractions: bool = False  # somewhere, so that floating point could change the chain
 
     @property
-    def commands(self) -> list[Command]:
+    def commands(self) -> list[GuardedCommand]:
         """Of all modules, in the order of the text."""
         return [command for commands in self.modules.values() for command in commands]
 

@@ -22,8 +22,8 @@ from deepdecs.model.language.expressions import (
     substitute,
     to_text,
 )
-from deepdecs.model.language.program import Command, Program, Variable
-from deepdecs.model.language.source import NUMBER, Source, tokenise
+from deepdecs.model.language.program import GuardedCommand, Program, Variable
+from deepdecs.model.language.source import NUMBER, ModelText, tokenise
 
 _UNSAFE_WORDS = {"mod", "%", "pow", "^", "log", "func"}
 
@@ -54,7 +54,7 @@ def has_hard_init_block(program: Program) -> bool:
 
 def rewritten_for_storm(
     program: Program, parameters: Mapping[str, Expression], rewards: Collection[str], starts: Sequence[tuple] = ()
-) -> Source:
+) -> ModelText:
     """The same chain with these values of the parameters and only these rewards, and no operation that can fail.
 
     Where the original has no value, this one has some value: exploring the model is what finds such a fault.
@@ -78,7 +78,7 @@ def rewritten_for_storm(
             action = "" if item.action is None else f"[{item.action}] "
             lines.append(f"{action}({writer.text(item.guard)}) : {writer.text(item.value)};")
         lines.append("endrewards")
-    return Source(program.source.name, "\n".join(lines), (program.source.name,) * len(lines))
+    return ModelText(program.source.name, "\n".join(lines), (program.source.name,) * len(lines))
 
 
 class _Writer:
@@ -95,7 +95,7 @@ class _Writer:
         initial = "" if variable.initial is None else f" init {self._value_for(variable, variable.initial)}"
         return f"{variable.name} : {'bool' if variable.boolean else f'[{low}..{high}]'}{initial};"
 
-    def command(self, command: Command) -> str:
+    def command(self, command: GuardedCommand) -> str:
         updates = []
         for probability, assignments in command.updates:
             changes = [f"({name}'={self._value_for(self._variables[name], value)})" for name, value in assignments]

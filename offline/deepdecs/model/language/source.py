@@ -83,7 +83,7 @@ class Edit(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Source:
+class ModelText:
     """`origins[i]` is the user's file and line behind line i + 1, however the text has been edited since."""
 
     name: str
@@ -93,7 +93,7 @@ class Source:
     distributions: tuple[tuple[str, ...], ...] = ()  # parameters declared to sum to 1
 
     @classmethod
-    def of(cls, name: str, text: str) -> "Source":
+    def of(cls, name: str, text: str) -> "ModelText":
         """The text as the user wrote it, in the file `name`."""
         return cls(name, text, tuple(f"{name}: line {line}" for line in range(1, text.count("\n") + 2)))
 
@@ -118,7 +118,7 @@ class Source:
         """The line of the text as it now stands, from 1."""
         return bisect.bisect_left(self._line_ends, offset) + 1
 
-    def edited(self, edits: Iterable[Edit]) -> "Source":
+    def edited(self, edits: Iterable[Edit]) -> "ModelText":
         """With edits that do not overlap. New lines take the origin of the line that they replace."""
         pieces, origins, position = [], [self.origins[0]], 0
         for edit in [*sorted(edits), Edit(len(self.text), len(self.text), "")]:
@@ -131,7 +131,7 @@ class Source:
             position = edit.end
         return dataclasses.replace(self, text="".join(pieces), origins=tuple(origins))
 
-    def extended(self, text: str, origin: str) -> "Source":
+    def extended(self, text: str, origin: str) -> "ModelText":
         """With more text at the end, which came from `origin`."""
         origins = (*self.origins, *[origin] * (text.count("\n") + 1))
         return dataclasses.replace(self, text=f"{self.text}\n{text}", origins=origins)

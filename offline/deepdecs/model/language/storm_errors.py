@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 
 import stormpy
 
-from deepdecs.model.language.source import Source, Token
+from deepdecs.model.language.source import ModelText, Token
 from deepdecs_ros.errors import InputError, suggest
 
 _LANGUAGE = set(
@@ -29,7 +29,7 @@ def plain(error: Exception) -> str:
     return re.sub(r"Parsing error (at \d+:\d+|in \S+?):\s*|Error in \S+, line \d+: ", "", text).strip()
 
 
-def declared_names(source: Source) -> set[str]:
+def declared_names(source: ModelText) -> set[str]:
     """The constants, formulas and variables, found without parsing, since the text may not parse."""
     found = set()
     for statement in source.statements:
@@ -47,7 +47,7 @@ def unknown_name(tokens: Iterable[Token], known: set[str]) -> Token | None:
     return next((t for t in tokens if t.text.isidentifier() and t.text not in known and t.text not in _LANGUAGE), None)
 
 
-def explain(source: Source, error: Exception, parse_again: Callable[[], object]) -> InputError:
+def explain(source: ModelText, error: Exception, parse_again: Callable[[], object]) -> InputError:
     """The error for a text that Storm refused. `parse_again` repeats the failure, this time with Storm's log on."""
     logged = _log_of(parse_again)
     position = re.search(r"at (\d+):\d+|line (\d+)", str(error)) or re.search(r"line (\d+)|at (\d+):\d+", logged)
@@ -69,7 +69,7 @@ def explain(source: Source, error: Exception, parse_again: Callable[[], object])
     return InputError(f"{place}: {cause.rstrip('.')}{excerpt}{_hint(written)}")
 
 
-def _unknown_name_near(source: Source, line: int, known: set[str]) -> Token | None:
+def _unknown_name_near(source: ModelText, line: int, known: set[str]) -> Token | None:
     """An earlier slip can hide a declaration, so only the statement that Storm stopped at is blamed, if it says."""
     for statement in source.statements:
         for item in statement.items or ([statement] if statement.kind in ("const", "formula", "label") else []):

@@ -12,7 +12,7 @@ from deepdecs.model.language.expressions import (
 )
 from deepdecs.model.language.grammar import read_number
 from deepdecs.model.language.program import NO_VALUE_CAUSE, Program
-from deepdecs.model.language.source import CLOSERS, NUMBER, Source, Statement
+from deepdecs.model.language.source import CLOSERS, NUMBER, ModelText, Statement
 from deepdecs_ros.errors import InputError
 
 # Storm's parser recurses, and past these it would run out of stack.
@@ -20,7 +20,7 @@ _MAX_NESTING, _MAX_OPERATORS = 200, 20_000
 _MAX_FORMULA_WORDS = 1_000_000
 
 
-def check_text(source: Source) -> None:
+def check_text(source: ModelText) -> None:
     """Refuse what Storm's parser would misread, or would not survive."""
     _check_formula_sizes(source)
     for statement in source.statements:
@@ -30,7 +30,7 @@ def check_text(source: Source) -> None:
             _check_implications(item, source)
 
 
-def _check_closer(statement: Statement, source: Source) -> None:
+def _check_closer(statement: Statement, source: ModelText) -> None:
     """Storm reads `endmoduleinit` as two words, and would then see other blocks than we do."""
     closer = CLOSERS.get(statement.kind)
     for word, start in statement.tokens:
@@ -38,7 +38,7 @@ def _check_closer(statement: Statement, source: Source) -> None:
             raise InputError(f"{source.place(start)}: put a space after `{closer}` in `{word[:40]}`")
 
 
-def _check_size(statement: Statement, source: Source) -> None:
+def _check_size(statement: Statement, source: ModelText) -> None:
     """Refuse a number or an expression on which Storm's parser would hang or crash."""
     depth = 0
     try:
@@ -57,7 +57,7 @@ def _check_size(statement: Statement, source: Source) -> None:
         raise InputError(f"{source.place(statement.start)}: {error}") from None
 
 
-def _check_implications(statement: Statement, source: Source) -> None:
+def _check_implications(statement: Statement, source: ModelText) -> None:
     """PRISM groups `a => b => c` from the right, and Storm from the left."""
     implying = [False]  # for each open bracket, whether a `=>` is still open within it
     for word, start in statement.tokens:
@@ -71,7 +71,7 @@ def _check_implications(statement: Statement, source: Source) -> None:
             implying[-1] = word == "=>"
 
 
-def _check_formula_sizes(source: Source) -> None:
+def _check_formula_sizes(source: ModelText) -> None:
     """Formulas that each use the one before twice over would fill the memory when written out."""
     formulas = source.named("formula")
 

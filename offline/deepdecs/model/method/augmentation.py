@@ -12,7 +12,7 @@ import numpy as np
 from deepdecs.model.language.expressions import fold
 from deepdecs.model.language.parser import parse_program
 from deepdecs.model.language.program import Program
-from deepdecs.model.language.source import Source
+from deepdecs.model.language.source import ModelText
 from deepdecs.model.method.context import equals
 from deepdecs.model.method.controller_module import ControllerWriter
 from deepdecs.model.method.monitor_module import monitor_edits
@@ -53,7 +53,7 @@ def augment_program(
     return Augmented(augmented, words.predicted, words.grades, words.cells, words.by_outcome, controller.copies)
 
 
-def _refuse_renamed_roles(source: Source, roles: Roles) -> None:
+def _refuse_renamed_roles(source: ModelText, roles: Roles) -> None:
     for block in source.named("module").values():
         if block.words[2] == "=" and {block.name, block.words[3]} & {roles.monitor, roles.controller}:
             raise InputError(f"{source.place(block.start)}: the monitor and the controller cannot be renamed copies")
@@ -72,7 +72,7 @@ def _by_outcome_text(words: Vocabulary, name: str) -> str:
     return "\n".join([*lines, formula_text(name, cases)])
 
 
-def _with_copied_ranges(source: Source, all_copies: Sequence[Mapping[str, str]]) -> Source:
+def _with_copied_ranges(source: ModelText, all_copies: Sequence[Mapping[str, str]]) -> ModelText:
     """Each copy of a parameter has the original's range, and its place in a distribution."""
     domains = {copies.get(name, name): one for name, one in source.domains.items() for copies in all_copies}
     distributions = (

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping
 
 from deepdecs.model.language.expressions import Expression, fold, names, substitute
-from deepdecs.model.language.program import Command, Update
+from deepdecs.model.language.program import GuardedCommand, Update
 from deepdecs.model.language.source import Edit
 from deepdecs.model.method.context import equals
 from deepdecs.model.method.vocabulary import Vocabulary
@@ -43,7 +43,7 @@ class ControllerWriter:
         own = names(*map(program.resolve, inside)) - names(*map(program.resolve, outside))
         return [name for name in program.parameters if name in own]
 
-    def _decisions(self, command: Command, outcome: int) -> Iterator[str]:
+    def _decisions(self, command: GuardedCommand, outcome: int) -> Iterator[str]:
         """The lines that take the place of one command in one outcome."""
         words, (guard, updates) = self._words, self._renamed(command, outcome)
         tests, safe_control = words.outcome_tests(outcome), words.perception.unseen_control
@@ -56,7 +56,7 @@ class ControllerWriter:
         yield "// Never seen in the test set, so the safe action:"
         yield command_text(command.action, fold("&", guard, *tests, is_unseen), [Update(1, (*safe_control.items(),))])
 
-    def _renamed(self, command: Command, outcome: int) -> tuple[Expression, list[Update]]:
+    def _renamed(self, command: GuardedCommand, outcome: int) -> tuple[Expression, list[Update]]:
         """The guard and the updates, reading k̂ and this outcome's parameters."""
         copies = self.copies[outcome]
         derived = {name: substitute(value, copies) for name, value in self._derived.items()}

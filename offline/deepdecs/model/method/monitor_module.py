@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from deepdecs.model.language.expressions import Expression, fold, is_literal, to_text
-from deepdecs.model.language.program import Command, Update
-from deepdecs.model.language.source import Edit, Source, Statement
+from deepdecs.model.language.program import GuardedCommand, Update
+from deepdecs.model.language.source import Edit, ModelText, Statement
 from deepdecs.model.method.context import CaseTests, equals
 from deepdecs.model.method.vocabulary import Vocabulary
 from deepdecs.model.method.writing import (
@@ -38,7 +38,7 @@ def monitor_edits(words: Vocabulary) -> Iterator[Edit]:
         yield replacing(source, command.statement, "\n".join(_looks(words, command)))
 
 
-def _inserted_after(source: Source, statement: Statement, lines: Iterable[str]) -> Edit:
+def _inserted_after(source: ModelText, statement: Statement, lines: Iterable[str]) -> Edit:
     """After the statement's own comment, if it has one."""
     added = "".join(f"\n{line}" for line in lines)
     line_end = source.text.find("\n", statement.end)
@@ -88,7 +88,7 @@ def _variable_declarations(words: Vocabulary) -> Iterator[str]:
         yield declaration(name, 0, best, best, notes[number] if notes else f"verifier {number + 1}")
 
 
-def _looks(words: Vocabulary, command: Command) -> Iterator[str]:
+def _looks(words: Vocabulary, command: GuardedCommand) -> Iterator[str]:
     """The lines that take the place of one command: a command for each context, or one for all."""
     perception = words.perception
     if not perception.draws:
@@ -102,7 +102,7 @@ def _looks(words: Vocabulary, command: Command) -> Iterator[str]:
         yield command_text(command.action, guard, _branches(words, command, draw.chances))
 
 
-def _branches(words: Vocabulary, command: Command, chances: Array) -> list[Update]:
+def _branches(words: Vocabulary, command: GuardedCommand, chances: Array) -> list[Update]:
     """`chances` (outcomes, true class, predicted class) holds expressions, with 0 for what never occurs."""
     if not words.perception.context.measured_classes:
         return [split for update in command.updates for split in _perceived(words, update, chances)]

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from deepdecs.model.language.expressions import fold
 from deepdecs.model.language.parser import parse_program
-from deepdecs.model.language.program import Command, Program, Update
+from deepdecs.model.language.program import GuardedCommand, Program, Update
 from deepdecs.model.method.context import CaseTests, Context, Draw, equals
 from deepdecs.model.method.roles import Roles
 from deepdecs.model.method.writing import command_text, decimal_text, formula_text, other_assignments, replacing
@@ -18,7 +18,7 @@ def with_measured_world(
     source, k, classes = program.source, roles.class_variable, roles.class_values
     tests = CaseTests(program, roles, context)
 
-    def drawing(command: Command, draw: Draw) -> str:
+    def drawing(command: GuardedCommand, draw: Draw) -> str:
         rest = other_assignments(command, k)
         shares = draw.chances.sum(axis=(0, 2))
         updates = [Update(share, (*rest, (k, value))) for share, value in zip(shares, classes, strict=True) if share]

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from deepdecs.model.exploration.explorer import Explorer, Move
 from deepdecs.model.exploration.firing import StructureDependsOnParameters
-from deepdecs.model.language.program import Command, Program
+from deepdecs.model.language.program import GuardedCommand, Program
 from deepdecs.model.method.roles import Roles
 
 _NEXT_TURNS = {1: (1, 2), 2: (3,), 3: (1,)}
@@ -16,7 +16,7 @@ def turn_warnings(program: Program, roles: Roles) -> list[str]:
         return [f"{program.source.name}: the turn rules cannot be checked, because there is no turn variable t"]
     try:
         explorer = Explorer(program)
-        breaches: dict[str, set[Command]] = {}
+        breaches: dict[str, set[GuardedCommand]] = {}
         for state, moves in explorer:
             for move in moves:
                 for command, breach in _breaches(explorer, roles, roles.turn_variable, state, move):
@@ -31,7 +31,9 @@ def turn_warnings(program: Program, roles: Roles) -> list[str]:
     return warnings
 
 
-def _breaches(explorer: Explorer, roles: Roles, t: str, state: tuple, move: Move) -> Iterator[tuple[Command, str]]:
+def _breaches(
+    explorer: Explorer, roles: Roles, t: str, state: tuple, move: Move
+) -> Iterator[tuple[GuardedCommand, str]]:
     at = explorer.scope.positions[t]
     turn, blameless = state[at], True
     for firing in move.firings:

@@ -4,18 +4,18 @@ from collections.abc import Iterable, Sequence
 from fractions import Fraction
 
 from deepdecs.model.language.expressions import Expression, to_text
-from deepdecs.model.language.program import Command, Update
-from deepdecs.model.language.source import Edit, Source, Statement
+from deepdecs.model.language.program import GuardedCommand, Update
+from deepdecs.model.language.source import Edit, ModelText, Statement
 from deepdecs_ros.errors import InputError
 
 
-def indented(source: Source, statement: Statement, text: str) -> str:
+def indented(source: ModelText, statement: Statement, text: str) -> str:
     """The text, with each new line indented as the statement is."""
     line = source.text[source.text.rfind("\n", 0, statement.start) + 1 : statement.start]
     return text.replace("\n", "\n" + line[: len(line) - len(line.lstrip())])
 
 
-def replacing(source: Source, statement: Statement, text: str) -> Edit:
+def replacing(source: ModelText, statement: Statement, text: str) -> Edit:
     return Edit(statement.start, statement.end, indented(source, statement, text))
 
 
@@ -38,7 +38,7 @@ def decimal_text(value: float) -> str:
     return to_text(Fraction(repr(float(value))))
 
 
-def other_assignments(command: Command, class_variable: str) -> tuple[tuple[str, Expression], ...]:
+def other_assignments(command: GuardedCommand, class_variable: str) -> tuple[tuple[str, Expression], ...]:
     """What a command of the monitor sets besides the class. Measured classes replace its branches, and keep this."""
     rest = {tuple(pair for pair in update.assignments if pair[0] != class_variable) for update in command.updates}
     if len(rest) > 1:

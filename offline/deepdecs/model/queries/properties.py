@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from deepdecs.files.text import read_text
-from deepdecs.model.language.source import Source, Statement, Token, tokenise, without_comments
+from deepdecs.model.language.source import ModelText, Statement, Token, tokenise, without_comments
 from deepdecs_ros.errors import InputError
 
 _DIRECTIVE = re.compile(r"^[^\S\n]*//\s*(objective|constraint)\s*,(.*)$", re.IGNORECASE | re.MULTILINE)
@@ -24,9 +24,9 @@ class Property(NamedTuple):
     directives: tuple[tuple[str, str, float | None], ...] = ()
 
 
-def read_properties(path: Path, model: Source) -> tuple[Source, list[Property]]:
+def read_properties(path: Path, model: ModelText) -> tuple[ModelText, list[Property]]:
     """The model with the file's labels, formulas and constants added to it, and the file's properties."""
-    file = Source.of(str(path), read_text(path))
+    file = ModelText.of(str(path), read_text(path))
     properties: list[Property] = []
     previous_end = 0
     for statement in _split(file.text):
@@ -51,7 +51,7 @@ def read_properties(path: Path, model: Source) -> tuple[Source, list[Property]]:
     return model, properties
 
 
-def _with_declaration(model: Source, statement: Statement, place: str) -> Source:
+def _with_declaration(model: ModelText, statement: Statement, place: str) -> ModelText:
     words = [word for word in statement.words if word != ";"]
     same = model.named(statement.kind).get(statement.name)
     if same is None:

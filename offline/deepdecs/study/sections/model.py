@@ -10,7 +10,7 @@ from pydantic import (
 from deepdecs.study.sections.fields import Count, File, FileSection, Number, Section, ensure
 
 
-class Measured(Section):
+class MeasuredConstant(Section):
     """A quantity of the simulation, or the user's own count."""
 
     quantity: str | None = None
@@ -39,6 +39,6 @@ class RolesPlan(Section):
 class ModelPlan(FileSection):
     file: File
     constants: dict[str, str] = Field(default_factory=dict)
-    measured: dict[str, Measured] = Field(default_factory=dict)
+    measured: dict[str, MeasuredConstant] = Field(default_factory=dict)
     ranges: dict[str, tuple[Number, Number]] = Field(default_factory=dict)
     roles: RolesPlan = RolesPlan()

@@ -37,7 +37,7 @@ class SensorPlan(Section):
     scan: Annotated[Number, Field(ge=0.25, le=20)] | None = None
 
 
-class Route(Section):
+class RoutePlan(Section):
     start: _Point = Field(alias="from")
     end: _Point = Field(alias="to")
     via: Annotated[list[_Point], Field(max_length=100)] = Field(default_factory=list)
@@ -65,7 +65,7 @@ class WorldPlan(Section):
     horizon: Annotated[Positive, Field(le=30)] | None = None
     patience: Annotated[Positive, Field(le=3600)] = World.patience
     sensor: SensorPlan = SensorPlan()
-    routes: list[Route] = Field(default_factory=list)
+    routes: list[RoutePlan] = Field(default_factory=list)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

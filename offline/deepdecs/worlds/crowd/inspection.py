@@ -15,9 +15,9 @@ from deepdecs.files.tracks.samples import NobodySeen
 from deepdecs.wording import spelt_seconds
 from deepdecs_ros.atomic import write_atomically
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.people.area import Area
 from deepdecs_ros.people.tracks import Tracks
 from deepdecs_ros.worlds.crowd.files import tracks_csv
-from deepdecs_ros.worlds.crowd.legs import Area
 
 _PICTURES = (".png", ".svg", ".pdf")
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 
 from deepdecs.feedback import log
-from deepdecs.files.drives import Drive, Speeds, read_drive
+from deepdecs.files.drives import RecordedDrive, Speeds, read_drive
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError, naming
 
@@ -37,7 +37,7 @@ _FEW_CHANGES = 3
 _FAR_FASTER = 1.3
 
 
-class Motion(NamedTuple):
+class FittedMotion(NamedTuple):
     latency: float
     acceleration: float
     deceleration: float
@@ -45,7 +45,7 @@ class Motion(NamedTuple):
 
 
 class Fit(NamedTuple):
-    motion: Motion
+    motion: FittedMotion
     error: float  # the mean distance of the odometry from the fit while driving, in m/s
     notes: list[str]
 
@@ -67,7 +67,7 @@ def measured_robot(bag: Path, topics: Sequence[str], given: Mapping[str, float])
     return {**used, **given}
 
 
-def fit_motion(drive: Drive, needed: Collection[str] = LIMITS) -> Fit:
+def fit_motion(drive: RecordedDrive, needed: Collection[str] = LIMITS) -> Fit:
     """Raises InputError unless the drive shows the `needed` limits."""
     problem = min((_Problem(drive, timeout) for timeout in _timeouts(drive.commanded)), key=lambda one: one.start[0])
     changes = problem.changes_of_speed()
@@ -104,7 +104,7 @@ def _timeouts(commanded: Speeds) -> list[float]:
 class _Problem:
     """One drive, with a zero put in wherever the commands cease for `timeout`."""
 
-    def __init__(self, drive: Drive, timeout: float) -> None:
+    def __init__(self, drive: RecordedDrive, timeout: float) -> None:
         times, values = drive.commanded
         ceases = np.flatnonzero(np.diff(times, append=np.inf) > timeout)
         times, values = np.insert(times, ceases + 1, times[ceases] + timeout), np.insert(values, ceases + 1, 0)
@@ -122,7 +122,7 @@ class _Problem:
         self._first_speed = float(np.interp(times[0], stamps, speeds))
         self._top = float(np.percentile(moving, 90))
         rates = np.geomspace(0.1, 6, 6)
-        self.start = min(self.retimed(Motion(0, *pair, self._top)) for pair in itertools.product(rates, rates))
+        self.start = min(self.retimed(FittedMotion(0, *pair, self._top)) for pair in itertools.product(rates, rates))
 
     def changes_of_speed(self) -> dict[str, int]:
         """How often it gets from nearly standing to much of its speed, and back."""
@@ -130,9 +130,9 @@ class _Problem:
         steps = np.diff((speeds > 0.5)[(speeds > 0.5) | (speeds < 0.2)].astype(int))
         return dict(zip(LIMITS, (int((steps > 0).sum()), int((steps < 0).sum())), strict=True))
 
-    def best(self) -> Motion:
-        def motion_at(point: Array) -> Motion:
-            return Motion(float(point[0]), *np.exp(point[1:]).tolist())
+    def best(self) -> FittedMotion:
+        def motion_at(point: Array) -> FittedMotion:
+            return FittedMotion(float(point[0]), *np.exp(point[1:]).tolist())
 
         start = np.append(self.start[1].latency, np.log(self.start[1][1:]))
         bounds = [(0, _MAX_LATENCY), np.log(_RATES), np.log(_RATES), np.log([self._top / 2, self._top * 2])]
@@ -142,7 +142,7 @@ class _Problem:
         )
         return motion_at(found.x)
 
-    def gentlest(self, motion: Motion, limit: str, allowed: float) -> Motion:
+    def gentlest(self, motion: FittedMotion, limit: str, allowed: float) -> FittedMotion:
         """With the least value of `limit` whose loss is `allowed`, found by halving."""
         low, high = _RATES[0], getattr(motion, limit)
         while high > 1.01 * low:
@@ -151,7 +151,7 @@ class _Problem:
             low, high, motion = (low, middle, tried) if loss <= allowed else (middle, high, motion)
         return motion
 
-    def retimed(self, motion: Motion) -> tuple[float, Motion]:
+    def retimed(self, motion: FittedMotion) -> tuple[float, FittedMotion]:
         """The least loss over all latencies, and the motion with that one."""
         starts = self._speeds_at_commands(motion)
 
@@ -163,17 +163,17 @@ class _Problem:
         found = minimize_scalar(loss_at, bounds=(max(nearest - step, 0), nearest + step), options={"xatol": 1e-3})
         return float(found.fun), motion._replace(latency=float(found.x))
 
-    def loss(self, motion: Motion, starts: Array | None = None) -> float:
+    def loss(self, motion: FittedMotion, starts: Array | None = None) -> float:
         residuals = (self._fitted(motion, starts) - self.measured.values) / (_GLITCH_SHARE * self._top)
         return float(np.log1p(residuals**2).sum())
 
-    def misfit(self, motion: Motion) -> tuple[float, float]:
+    def misfit(self, motion: FittedMotion) -> tuple[float, float]:
         """The mean error and the mean speed, while the robot drives or should."""
         fitted, measured = self._fitted(motion), self.measured.values
         driving = np.maximum(np.abs(fitted), np.abs(measured)) > _LEAST_SPEED
         return float(np.abs(fitted - measured)[driving].mean()), float(np.abs(measured[driving]).mean())
 
-    def _fitted(self, motion: Motion, starts: Array | None = None) -> Array:
+    def _fitted(self, motion: FittedMotion, starts: Array | None = None) -> Array:
         """The speeds at the odometry's times. `starts` are those at each command, if they are known already."""
         starts = self._speeds_at_commands(motion) if starts is None else starts
         times, wanted = self._commanded.times, np.clip(self._commanded.values, -motion.top_speed, motion.top_speed)
@@ -187,7 +187,7 @@ class _Problem:
         gain = motion.acceleration * (seconds - braking)
         return np.asarray(speeds + np.clip(wanted - speeds, -gain, gain))
 
-    def _speeds_at_commands(self, motion: Motion) -> Array:
+    def _speeds_at_commands(self, motion: FittedMotion) -> Array:
         wanted = np.clip(self._commanded.values, -motion.top_speed, motion.top_speed).tolist()
         speeds = [self._first_speed]
         for target, seconds in zip(wanted, np.diff(self._commanded.times).tolist(), strict=False):
@@ -195,7 +195,7 @@ class _Problem:
         return np.array(speeds)
 
 
-def _after(speed: float, wanted: float, seconds: float, motion: Motion) -> float:
+def _after(speed: float, wanted: float, seconds: float, motion: FittedMotion) -> float:
     """It brakes for as long as it is too fast or goes the wrong way, and speeds up for the rest of the time."""
     excess = max(abs(speed) - abs(wanted), 0) if speed * wanted > 0 else abs(speed)
     braking = min(excess / motion.deceleration, seconds)

@@ -12,22 +12,22 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from deepdecs.design.terms import Terms
 from deepdecs.feedback import progress
 from deepdecs.files.datasets import Dataset
 from deepdecs.files.tracks.recording import read_recording
+from deepdecs.measured_model.terms import Terms
 from deepdecs.pipeline import bundling
 from deepdecs.pipeline.bundling import Picked
-from deepdecs.pipeline.data import Examples, npz_bytes
+from deepdecs.pipeline.data_sets import Examples, npz_bytes
 from deepdecs.pipeline.workspace import Files, checksum
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.study.schema import Study
 from deepdecs.study.sections.fields import ensure
-from deepdecs.worlds.crowd.limits import limit_notes
+from deepdecs.worlds.crowd.limit_notes import limit_notes
 from deepdecs.worlds.crowd.model_error import allowing_for_the_model
+from deepdecs.worlds.crowd.parts import Crowd
 from deepdecs.worlds.crowd.results import SiteResults
 from deepdecs.worlds.crowd.routes import route_notes
-from deepdecs.worlds.crowd.source import Crowd
 from deepdecs.worlds.crowd.sufficiency import allowing_for, shortness_notes
 from deepdecs.worlds.interface import Checked, Result, SimulatedWorld, Trial
 from deepdecs_ros.arrays import Array
@@ -158,7 +158,7 @@ class CrowdWorld(SimulatedWorld):
             return Examples(path, stored["inputs"], stored["labels"])
 
     def bundle(self, picked: Picked) -> Bundle:
-        held_out, requirements = self.drive_test_part(picked), picked.design.requirements
+        held_out, requirements = self.drive_test_part(picked), picked.model.requirements
         predictions, notes = self.predict(picked, held_out)
         doubts = limit_notes(requirements, self.study.pick if picked.by_rule else None, predictions)
         # Among people the monitor sees the objectives themselves, so it needs nothing of the model.
@@ -171,7 +171,7 @@ class CrowdWorld(SimulatedWorld):
     def predict(self, picked: Picked, held_out: HeldOut) -> tuple[dict[str, Prediction], list[str]]:
         """The predictions by objective, and notes on what makes them doubtful."""
         crowd, compared = self.crowd, self.stages.simulation.compared
-        predictions = picked.design.predict_on(held_out.evidence, picked.controller, picked.confidence)
+        predictions = picked.model.predict_on(held_out.evidence, picked.controller, picked.confidence)
         by_quantity = {quantity: predictions[name] for quantity, name in compared.items()}
         model_notes: list[str] = []
         if held_out.sums is not None:
@@ -180,7 +180,7 @@ class CrowdWorld(SimulatedWorld):
         notes += model_notes
         notes += shortness_notes(by_quantity, crowd.name, crowd.tracks.watch.seconds)
         notes += route_notes(self.world, crowd.tracks, refuse=False)
-        if thin := picked.design.thin(picked.controller, held_out.evidence):
+        if thin := picked.model.thin(picked.controller, held_out.evidence):
             listed = "; ".join(f"{one.name} ({one.samples:g})" for one in thin[:3])
             notes.append(f"{len(thin)} contexts have few samples, which widens the intervals: {listed}")
         return predictions | {compared[quantity]: one for quantity, one in by_quantity.items()}, notes

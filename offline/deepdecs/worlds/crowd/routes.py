@@ -5,10 +5,10 @@ import numpy as np
 from deepdecs.files.tracks.floor import seen_floor
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.people.area import Area
 from deepdecs_ros.people.tracks import Tracks
 from deepdecs_ros.people.watch import Floor
 from deepdecs_ros.robot.world import World
-from deepdecs_ros.worlds.crowd.legs import Area
 
 #: A route with less of its length on the recording than the first share is refused, and than the second doubted.
 _LEAST_SHARE, _USUAL_SHARE = 0.5, 0.85

@@ -10,7 +10,7 @@ from matplotlib.patches import Rectangle
 
 from deepdecs.files.tracks.recording import Recording
 from deepdecs.report.style import ALARM, INK, STYLE
-from deepdecs_ros.worlds.crowd.legs import Area
+from deepdecs_ros.people.area import Area
 
 _MAX_PATHS, _MAX_ROOM_POINTS = 1500, 30_000
 

@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from deepdecs.design.terms import terms_of
 from deepdecs.files.datasets import Dataset
-from deepdecs.pipeline import bundling, data, perception
+from deepdecs.measured_model.terms import terms_of
+from deepdecs.pipeline import bundling, data_sets, quantifying
 from deepdecs.pipeline.workspace import Files
 from deepdecs.quantify.evidence import Sample
 from deepdecs.study.schema import Study
@@ -38,19 +38,19 @@ class GenericWorld(StudyWorld):
 
     def data_files(self) -> dict[str, Path]:
         self.data_for("quantify")
-        files = {role: data.file_of(self.study, role, self.stages.out) for role in data.ROLES}
+        files = {role: data_sets.file_of(self.study, role, self.stages.out) for role in data_sets.ROLES}
         return {role: file for role, file in files.items() if file}
 
     def data_for(self, stage: str) -> Any:
         return None
 
     def training_set(self) -> Dataset:
-        examples = data.open_set(self.study, "train", self.stages.out)
+        examples = data_sets.open_set(self.study, "train", self.stages.out)
         assert examples, "check_study requires data.train for network.train"
         return examples
 
     def quantify(self) -> Files:
-        return perception.quantify(self.study, self.stages.out, self.samples)
+        return quantifying.quantify(self.study, self.stages.out, self.samples)
 
     def samples(self, perceiver: Perceiver | None) -> dict[str, Sample]:
         """The sums behind each of the model's measured constants."""
@@ -64,5 +64,5 @@ class GenericWorld(StudyWorld):
         if picked.by_rule:  # the tight intervals are made for the rule's choice alone
             predictions = self.stages.picker(picked.setup).predictions(picked.point)
         else:
-            predictions = picked.design.predictions(picked.front, picked.point, picked.confidence)
-        return bundling.make_bundle(picked, predictions, terms_of(picked.design, picked.controller))
+            predictions = picked.model.predictions(picked.front, picked.point, picked.confidence)
+        return bundling.make_bundle(picked, predictions, terms_of(picked.model, picked.controller))

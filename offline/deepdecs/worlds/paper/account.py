@@ -5,7 +5,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from deepdecs.report.account import nodes_check, verdicts_csv
-from deepdecs.report.blocks import Block, Picture, Section
+from deepdecs.report.blocks import Block, PageSection, Picture
 from deepdecs.report.model_account import ModelAccount
 from deepdecs.report.style import ACCENT, ALARM, INK, STYLE, svg
 from deepdecs.worlds.paper.validation import Validation
@@ -18,7 +18,7 @@ class PaperAccount(ModelAccount):
         validation = self.findings.validation
         return validation if isinstance(validation, Validation) else None
 
-    def sections(self) -> list[Section]:
+    def sections(self) -> list[PageSection]:
         verdict, journeys = self.findings.verdict, self._journeys
         blocks: list[Block] = [nodes_check(verdict)]
         if journeys:
@@ -35,7 +35,7 @@ class PaperAccount(ModelAccount):
                     "and all controllers. It falls towards the prediction's own sampling error.",
                 ),
             ]
-        return [Section("Predicted against simulated", blocks)]
+        return [PageSection("Predicted against simulated", blocks)]
 
     def figures(self) -> dict[str, str]:
         if not (journeys := self._journeys):

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 from deepdecs.feedback import progress
 from deepdecs.pipeline.bundling import PolicyMaker
-from deepdecs.pipeline.data import ROLES
+from deepdecs.pipeline.data_sets import ROLES
 from deepdecs.quantify.evidence import Sample
 from deepdecs.study.schema import Study
 from deepdecs.study.sections.fields import ensure
 from deepdecs.worlds.generic.plugin import GenericWorld
 from deepdecs.worlds.interface import Checked, SimulatedWorld, Trial
-from deepdecs.worlds.paper import sampling
+from deepdecs.worlds.paper import simulated_data
 from deepdecs.worlds.paper.validation import PAPER_JOURNEYS, Validation, validate
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError
@@ -44,15 +44,15 @@ class PaperWorld(GenericWorld, SimulatedWorld):
         source = getattr(self.study.data, role)
         if not (source and source.simulate):
             return None
-        return self.stages.run(f"dataset ({role})", functools.partial(sampling.simulated_set, self.study, role))
+        return self.stages.run(f"dataset ({role})", functools.partial(simulated_data.simulated_set, self.study, role))
 
     def _constants_measured(self) -> str | None:
-        if not sampling.sample_count(self.study):
+        if not simulated_data.sample_count(self.study):
             return None
-        return self.stages.run("dataset (constants)", functools.partial(sampling.measurements, self.study))
+        return self.stages.run("dataset (constants)", functools.partial(simulated_data.measurements, self.study))
 
     def samples(self, perceiver: Perceiver | None) -> dict[str, Sample]:
-        found = super().samples(perceiver) | sampling.samples_of(self.study, self.stages.out, perceiver)
+        found = super().samples(perceiver) | simulated_data.samples_of(self.study, self.stages.out, perceiver)
         return {constant: found[constant] for constant in self.study.model.measured}
 
     def account(self, findings: "Findings") -> "Account":
@@ -78,16 +78,16 @@ class PaperWorld(GenericWorld, SimulatedWorld):
 
     def validate(self, bundle: Bundle, size: int, cores: Cores) -> Checked:
         stages, setup = self.stages, bundle.provenance["setup"]
-        front, (design, evidence) = stages.front(setup), stages.setup(setup)
-        maker = PolicyMaker(self.study, design, evidence)
-        by_objective = (design.predictions(front, point, bundle.confidence) for point in range(len(front)))
+        front, (model, evidence) = stages.front(setup), stages.setup(setup)
+        maker = PolicyMaker(self.study, model, evidence)
+        by_objective = (model.predictions(front, point, bundle.confidence) for point in range(len(front)))
         result = validate(
             bundle.perceiver(),
             [maker.policy(controller) for controller in front.controllers],
             [{quantity: named[name] for quantity, name in bundle.simulated.items()} for named in by_objective],
             journeys=size,
             lengths=stages.simulation.journey_legs,
-            seed=[self.study.seed, sampling.STREAMS["validation"]],
+            seed=[self.study.seed, simulated_data.STREAMS["validation"]],
             cores=cores,
             confidence=bundle.confidence,
         )
@@ -111,7 +111,7 @@ class PaperWorld(GenericWorld, SimulatedWorld):
             [bundle.simulated_predictions],
             journeys=1,
             lengths=[trial.legs],
-            seed=[trial.seed, sampling.STREAMS["validation"]],
+            seed=[trial.seed, simulated_data.STREAMS["validation"]],
             cores=trial.cores,
             confidence=bundle.confidence,
         )

@@ -52,16 +52,16 @@ class Flows:
         bound = min(answer.bound * size / _SIZE_IN_HIGHS, ceiling) - _DOUBT * size
         return Solution(max(bound, floor), None if answer.point is None else process.taken_by @ answer.point)
 
-    def _rows(self, costs: Array, limits: Array) -> highs.Rows:
+    def _rows(self, costs: Array, limits: Array) -> highs.LinearConstraints:
         """The balance of each state, then `costs` (rows, choices) within the limits that are finite."""
         process, limited = self._process, limits < math.inf
         start = np.eye(1, process.size)[0]
         sizes = np.where(limits[limited] == 0, 1, np.abs(limits[limited]))
         matrix = sparse.vstack([self._leaving - process.entering, sparse.csr_array(costs[limited] / sizes[:, None])])
         low = np.append(start, np.full(len(sizes), -math.inf))
-        return highs.Rows(sparse.csr_array(matrix), low, np.append(start, limits[limited] / sizes))
+        return highs.LinearConstraints(sparse.csr_array(matrix), low, np.append(start, limits[limited] / sizes))
 
-    def _most_visits(self, rows: highs.Rows, deadline: float) -> Array | None:
+    def _most_visits(self, rows: highs.LinearConstraints, deadline: float) -> Array | None:
         """A little more than each deciding state can be visited. If every path ends, the same serves all limits."""
         if self._known_visits is not None:
             return self._known_visits
@@ -75,7 +75,9 @@ class Flows:
         self._known_visits = visits if self._always_ends else None
         return visits
 
-    def _solve(self, costs: Array, rows: highs.Rows, visits: Array, gap: float, deadline: float) -> highs.Answer:
+    def _solve(
+        self, costs: Array, rows: highs.LinearConstraints, visits: Array, gap: float, deadline: float
+    ) -> highs.Answer:
         """Its point has the flows alone, with none through a choice that is not the one."""
         process = self._process
         choices = np.flatnonzero(np.isin(process.owners, self._states))
@@ -88,7 +90,7 @@ class Flows:
         binary = np.arange(matrix.shape[1]) >= len(costs)
         answer = highs.minimise(
             np.append(costs, np.zeros(len(choices))),
-            highs.Rows(matrix, low, high),
+            highs.LinearConstraints(matrix, low, high),
             high=np.where(binary, 1, math.inf),
             integral=binary,
             gap=gap,

@@ -33,7 +33,9 @@ _SLACK_IN_HIGHS, _DEAREST = 1e-3, 1e10
 class _Region(NamedTuple):
     """The x within some limits."""
 
-    rows: highs.Rows  # the blocks' sums, then each limit as `excess`·x ≤ 0, shifted and scaled to read ... ≤ 1
+    rows: (
+        highs.LinearConstraints
+    )  # the blocks' sums, then each limit as `excess`·x ≤ 0, shifted and scaled to read ... ≤ 1
     excess: Array  # (limits, variables), scaled alike
     usable: Array  # (variables,)
 
@@ -144,7 +146,7 @@ class FractionalProgramme:
         least_below, most_below = self._least_ending(below), -self._least(-below).sum()
         if self._trap and self._integral.all():
             ending = sparse.vstack([rows.matrix, sparse.csr_array((below[None] > 0).astype(float))])
-            rows = highs.Rows(ending, np.append(rows.low, 1), np.append(rows.high, math.inf))
+            rows = highs.LinearConstraints(ending, np.append(rows.low, 1), np.append(rows.high, math.inf))
         for _ in range(_MAX_ROUNDS):
             costs, offset = self._centred(above - level * below, region.usable)
             unit = slack * (below @ point) / _SLACK_IN_HIGHS or costs[costs > 0].min(initial=1.0)
@@ -193,7 +195,7 @@ class FractionalProgramme:
             return None
         matrix = sparse.vstack([self._sums, sparse.csr_array(np.reshape(rows, shape) * usable)], format="csr")
         low = np.concatenate([np.ones(blocks), np.full(len(rows), -math.inf)])
-        return _Region(highs.Rows(matrix, low, np.ones(len(low))), np.reshape(excesses, shape), usable)
+        return _Region(highs.LinearConstraints(matrix, low, np.ones(len(low))), np.reshape(excesses, shape), usable)
 
     def _solve_linear(self, costs: Array, region: _Region) -> highs.Answer:
         """Its prices are those of the limits alone, in the units of `costs`, and are at least 0."""

@@ -23,7 +23,7 @@ _OPTIONS = {
 }
 
 
-class Rows(NamedTuple):
+class LinearConstraints(NamedTuple):
     """low ≤ matrix @ x ≤ high."""
 
     matrix: sparse.csr_array | Array
@@ -39,7 +39,7 @@ class Answer(NamedTuple):
 
 def minimise(
     costs: Array,
-    rows: Rows,
+    rows: LinearConstraints,
     *,
     low: Array | float = 0.0,
     high: Array | float = math.inf,

@@ -125,7 +125,7 @@ def _least_excess(excess: Array, units: Array, sizes: Array) -> tuple[float, Arr
         return excess.min() / units[0], np.eye(count)[excess.argmin()], 1 / units
     step = 1 / (units / sizes).max()
     matrix = np.block([[excess / sizes[:, None], -(units / sizes * step)[:, None]], [np.ones(count), 0]])
-    limits = highs.Rows(matrix, np.append(np.full(rows, -math.inf), 1), np.append(np.zeros(rows), 1))
+    limits = highs.LinearConstraints(matrix, np.append(np.full(rows, -math.inf), 1), np.append(np.zeros(rows), 1))
     answer = highs.minimise(np.eye(count + 1)[-1], limits, low=np.append(np.zeros(count), -math.inf))
     if answer.point is None or answer.prices is None:
         return None

@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from deepdecs.quantify.evidence import Evidence
-from deepdecs.quantify.looks import Looks, Readings, measure_evidence
+from deepdecs.quantify.looks import LabelledLooks, Readings, measure_evidence
 from deepdecs.study.schema import Study
 from deepdecs.worlds.crowd.braking.drivers import perceive
 from deepdecs.worlds.crowd.braking.engine import Choice, Driver, View
@@ -77,7 +77,7 @@ def count_runs(study: Study, runs: Sequence[Run], never_waiting: Sequence[Run], 
     blocks_before = dict(zip(runs, np.cumsum([0, *(len(run.site.blocks) for run in runs)]), strict=False))
     groups = joined(lambda run: run.legs.blocks[run.looks["leg"]] + blocks_before[run])
     state = dict.fromkeys(_context_variables(study), np.where(is_first, _READY, np.roll(action, 1)))
-    looks = Looks(true, predicted, outcome, groups, state, np.where(is_first, -1, np.arange(len(true)) - 1))
+    looks = LabelledLooks(true, predicted, outcome, groups, state, np.where(is_first, -1, np.arange(len(true)) - 1))
 
     everywhere, touched = np.arange(len(true)), np.concatenate([run.outcomes.touched for run in never_waiting])
     quantities = {f"class_{name}": Readings(true == number, everywhere, 0, 1) for name, number in _ACTIONS.items()}

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from deepdecs_ros.arrays import Array
+from deepdecs_ros.people.area import Area
 from deepdecs_ros.people.tracks import Tracks
-from deepdecs_ros.worlds.crowd.legs import Area
 
 
 class Habit(NamedTuple):

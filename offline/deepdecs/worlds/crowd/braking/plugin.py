@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from deepdecs.design.design import Aim, Design
 from deepdecs.feedback import progress
-from deepdecs.pipeline import perception
+from deepdecs.measured_model.measured_model import Aim, MeasuredModel
+from deepdecs.pipeline import quantifying
 from deepdecs.pipeline.bundling import Picked
-from deepdecs.pipeline.network import bare_perceiver
+from deepdecs.pipeline.study_network import bare_perceiver
 from deepdecs.pipeline.workspace import Files
 from deepdecs.quantify.fitting import calibration_summary, gradings
 from deepdecs.study.schema import Study
@@ -106,7 +106,7 @@ class BrakingCrowd(CrowdWorld):
         ]
         evidence = count_runs(study, runs, list(map(_never_waiting, runs)), gradings(study.verifiers, perceiver))
         counted_on = "looks of the train and calibration parts"
-        return perception.evidence_files(evidence, perceiver, {**calibrated, "counted_on": counted_on})
+        return quantifying.evidence_files(evidence, perceiver, {**calibrated, "counted_on": counted_on})
 
     def _bare_perceiver(self) -> PlanPerceiver:
         study, out = self.study.model_copy(update={"classes": self.network_classes}), self.stages.out
@@ -116,14 +116,14 @@ class BrakingCrowd(CrowdWorld):
         with naming(self.stages.path):
             return fitting.weighing_plans(rows)
 
-    def adapted(self, design: Design) -> Design:
+    def adapted(self, model: MeasuredModel) -> MeasuredModel:
         """A situation that was never seen is filled from its neighbours, and so is not held to the safe action."""
         assert self.study.runtime, "check_study requires it"
         values = [value for action in self.study.runtime.actions.values() for value in action.set.values()]
-        return dataclasses.replace(design, safe_control=None, own_search=functools.partial(monotone_front, values))
+        return dataclasses.replace(model, safe_control=None, own_search=functools.partial(monotone_front, values))
 
     def bundle(self, picked: Picked) -> Bundle:
-        bundle = super().bundle(dataclasses.replace(picked, design=self._predicting_everything(picked.design)))
+        bundle = super().bundle(dataclasses.replace(picked, model=self._predicting_everything(picked.model)))
         policy = bundle.policy
         filled = [
             policy.describe_situation(Situation((), (), predicted, tuple(outcome_values(outcome, policy.grades))))
@@ -131,13 +131,13 @@ class BrakingCrowd(CrowdWorld):
         ]
         return dataclasses.replace(bundle, provenance={**bundle.provenance, "filled": filled})
 
-    def _predicting_everything(self, design: Design) -> Design:
+    def _predicting_everything(self, model: MeasuredModel) -> MeasuredModel:
         """With an aim for each quantity, and each constrained reward, that is no objective."""
-        rewards = [*self.stages.simulation.compared.values(), *(one.reward for one in design.requirements.constraints)]
-        objectives = {name for one in design.requirements.objectives for name in (one.name, one.query.reward)}
+        rewards = [*self.stages.simulation.compared.values(), *(one.reward for one in model.requirements.constraints)]
+        objectives = {name for one in model.requirements.objectives for name in (one.name, one.query.reward)}
         more = [name for name in dict.fromkeys(rewards) if name and name not in objectives]
         aims = [Aim(name, f'R{{"{name}"}}=? [F "done"]', False, f"the prediction of {name}") for name in more]
-        return dataclasses.replace(design, aims=[*design.aims, *aims])
+        return dataclasses.replace(model, aims=[*model.aims, *aims])
 
     def drive_test_part(self, picked: Picked) -> HeldOut:
         assert picked.perceiver, "check_study requires a network"

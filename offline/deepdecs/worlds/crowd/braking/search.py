@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from deepdecs.design.design import Design
 from deepdecs.intervals.assurance import Assurance
+from deepdecs.measured_model.measured_model import MeasuredModel
 from deepdecs.quantify.contexts import THIN
 from deepdecs.synthesis.results.front import Front
 from deepdecs.synthesis.search.candidates import front_of_candidates
@@ -16,16 +16,18 @@ from deepdecs_ros.errors import InputError
 MONOTONE = "exact among monotone tables"
 
 
-def monotone_front(values: Sequence[int], design: Design, options: SearchOptions, confidence: float | None) -> Front:
+def monotone_front(
+    values: Sequence[int], model: MeasuredModel, options: SearchOptions, confidence: float | None
+) -> Front:
     """`values` are what the model's parameters are set to for going, slowing down and stopping."""
-    parameters, evidence = list(design.perfect.parameters), design.evidence
+    parameters, evidence = list(model.perfect.parameters), model.evidence
     if len(parameters) != len(values):
         raise InputError(
-            f"{design.source.name}: a robot that brakes needs one parameter for each class, in their order, "
+            f"{model.source.name}: a robot that brakes needs one parameter for each class, in their order, "
             f"which is its action; this model has {', '.join(parameters) or 'none'}"
         )
     if evidence:
-        copies, tables = design.augmented.parameter_copies, monotone_tables(evidence.counts, evidence.grades)
+        copies, tables = model.augmented.parameter_copies, monotone_tables(evidence.counts, evidence.grades)
     else:
         copies, tables = [{}], monotone_tables(THIN * np.eye(len(values))[None], ())
     candidates = [
@@ -36,11 +38,11 @@ def monotone_front(values: Sequence[int], design: Design, options: SearchOptions
         }
         for table in tables
     ]
-    requirements = design.requirements
-    if confidence is None or not design.demands:
-        return front_of_candidates(design.program, requirements, candidates, method=MONOTONE)
+    requirements = model.requirements
+    if confidence is None or not model.demands:
+        return front_of_candidates(model.program, requirements, candidates, method=MONOTONE)
     constraints = list(zip(requirements.constraints, requirements.constraint_rows, strict=True))
-    assurance = Assurance(design.uncertain, constraints, confidence)
+    assurance = Assurance(model.uncertain, constraints, confidence)
     return front_of_candidates(
-        design.program, requirements, candidates, method=MONOTONE, admits=lambda one: not assurance.failures(one)
+        model.program, requirements, candidates, method=MONOTONE, admits=lambda one: not assurance.failures(one)
     )

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import logit
 
 from deepdecs.quantify.evidence import Evidence
-from deepdecs.quantify.looks import Looks, Readings, measure_evidence
+from deepdecs.quantify.looks import LabelledLooks, Readings, measure_evidence
 from deepdecs.study.schema import Study
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.policy import Grading
@@ -53,7 +53,7 @@ def count_runs(study: Study, runs: Sequence[Run], verifiers: list[Grading]) -> E
     groups = joined([run.legs.blocks[run.looks.leg] + first for run, first in zip(runs, blocks_before, strict=False)])
     previous = np.where(column["z"] == _READY, -1, np.arange(len(groups)) - 1)
     state = {variable: column[name] for variable, name in _context_columns(study).items()}
-    looks = Looks(column["true"], column["predicted"], column["outcome"], groups, state, previous)
+    looks = LabelledLooks(column["true"], column["predicted"], column["outcome"], groups, state, previous)
 
     quantities, readings = _quantities(column, runs[0].site.world), {}
     for constant, entry in study.model.measured.items():

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from deepdecs.feedback import log, progress
-from deepdecs.pipeline import perception
+from deepdecs.pipeline import quantifying
 from deepdecs.pipeline.bundling import Picked
-from deepdecs.pipeline.data import Examples
-from deepdecs.pipeline.network import bare_perceiver
+from deepdecs.pipeline.data_sets import Examples
+from deepdecs.pipeline.study_network import bare_perceiver
 from deepdecs.pipeline.workspace import Files
 from deepdecs.quantify.fitting import calibration_summary, fit_verifiers, gradings
 from deepdecs.study.schema import Study
@@ -76,7 +76,7 @@ class IdealCrowd(CrowdWorld):
         evidence = count_runs(study, runs, gradings(study.verifiers, perceiver))
         calibrated = calibration_summary(perceiver, perceiver.infer_rows(rows)[1], labels, temperature)
         counted_on = "looks of the train and calibration parts"
-        return perception.evidence_files(evidence, perceiver, {**calibrated, "counted_on": counted_on})
+        return quantifying.evidence_files(evidence, perceiver, {**calibrated, "counted_on": counted_on})
 
     def _bare_perceiver(self) -> SetPerceiver:
         study, path = self.study, self.stages.path

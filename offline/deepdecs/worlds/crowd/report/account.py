@@ -16,7 +16,7 @@ from deepdecs.report.account import (
     verdict_table,
     verdicts_csv,
 )
-from deepdecs.report.blocks import Block, Section, Table
+from deepdecs.report.blocks import Block, PageSection, PageTable
 from deepdecs.report.content import Findings
 from deepdecs.report.rounding import rounded
 from deepdecs.study.sections.duty import Duty
@@ -76,7 +76,7 @@ class CrowdAccount(Account, Generic[ResultsT]):
     def chief_robot_assumption(self) -> str: ...
 
     @abc.abstractmethod
-    def result_sections(self, results: ResultsT) -> list[Section]: ...
+    def result_sections(self, results: ResultsT) -> list[PageSection]: ...
 
     @functools.cached_property
     def units(self) -> Units:
@@ -128,15 +128,15 @@ class CrowdAccount(Account, Generic[ResultsT]):
         changes += [change("any_contact", "all contacts")] if "any_contact" in picked else []
         return f"takes {' and '.join(changes)}, for {rounded(100 * picked['extra_time'])} % more time"
 
-    def table(self, rows: list[Row], contest: Contest | None, name: str) -> Table:
+    def table(self, rows: list[Row], contest: Contest | None, name: str) -> PageTable:
         header = ["", f"Predicted ({100 * self.bundle.confidence:g} % interval)"]
         cells = [[row.label, row.predicted(self.bundle.simulated_predictions)] for row in rows]
         if contest is None:
-            return Table(header, [line for line in cells if not isinstance(line[1], str)], id=name)
+            return PageTable(header, [line for line in cells if not isinstance(line[1], str)], id=name)
         header += ["This controller", "Never waiting", f"Best rule: {contest.rule_name}"]
         for row, line in zip(rows, cells, strict=True):
             line += [row.measured(rates) for rates in (contest.picked, contest.never_waiting, contest.rule)]
-        return Table(header, cells, id=name, marked_column=2)
+        return PageTable(header, cells, id=name, marked_column=2)
 
     def footnote(self) -> str:
         hours = "Hours are those that the work takes without waiting, and a leg counts at most once."
@@ -179,12 +179,17 @@ class CrowdAccount(Account, Generic[ResultsT]):
             ),
         ]
 
-    def sections(self) -> list[Section]:
+    def sections(self) -> list[PageSection]:
         results, findings = self.results, self.findings
         checks: list[Block] = [verdict_table(results.verdict, f"In bulk, on {results.source}")] if results else []
         checks += [nodes_check(findings.verdict)] if findings else []
-        sections = [*(self.result_sections(results) if results else []), Section("Predicted against observed", checks)]
-        return sections + ([Section("The recording", self._recording_blocks())] if self.recording.get("parts") else [])
+        sections = [
+            *(self.result_sections(results) if results else []),
+            PageSection("Predicted against observed", checks),
+        ]
+        return sections + (
+            [PageSection("The recording", self._recording_blocks())] if self.recording.get("parts") else []
+        )
 
     def _recording_blocks(self) -> list[Block]:
         recording = self.recording
@@ -193,7 +198,7 @@ class CrowdAccount(Account, Generic[ResultsT]):
             for name, part in recording["parts"].items()
         ]
         caption = f"{recording['name']}: {recording['people']:,} people in {recording['seconds'] / 60:,.0f} minutes"
-        return [Table(["Part", "Blocks of time", "People", "Minutes"], rows, caption, "parts")]
+        return [PageTable(["Part", "Blocks of time", "People", "Minutes"], rows, caption, "parts")]
 
     def animation(self) -> bytes | None:
         """Only of a made-up crowd, which needs Box2D: so it is imported only now."""

@@ -13,9 +13,10 @@ from deepdecs.report.style import ACCENT, ALARM, COLOURS, INK
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.policy import Policy, Situation
+from deepdecs_ros.people.area import Area
 from deepdecs_ros.perception.outcomes import outcome_values
 from deepdecs_ros.robot.world import World
-from deepdecs_ros.worlds.crowd.legs import Area, Legs
+from deepdecs_ros.worlds.crowd.legs import Legs
 from deepdecs_ros.worlds.crowd.site import Site
 from deepdecs_ros.worlds.crowd.walkers import CrowdSettings, make_crowd
 
@@ -32,7 +33,7 @@ _PERSON, _TRAIL, _FLOOR, _FAINT = COLOURS[1], "#f5d999", "#f4f6f8", "#aab4be"
 _ROBOT_COLOURS = {"GO": (ACCENT, "#cfe4f1"), "SLOW": (COLOURS[2], "#cdebe2"), "WAIT": (ALARM, "#f7dccb")}
 
 
-class Frame(NamedTuple):
+class Still(NamedTuple):
     """The robot at one time."""
 
     position: complex
@@ -77,11 +78,11 @@ class Stage:
         chosen = targets[np.arange(len(origins)), site.area.holds(targets).argmax(axis=1)]
         return Legs(np.ceil(times / site.world.frame_seconds - 1e-6).astype(np.int64), origins, chosen, legs.blocks)
 
-    def film(self, start: float, end: float, frame_at: Callable[[float], Frame]) -> bytes:
+    def film(self, start: float, end: float, frame_at: Callable[[float], Still]) -> bytes:
         step = max(_FRAME_SECONDS, (end - start) / _MOST_FRAMES)
         return _gif([self._draw(time, frame_at(time)) for time in np.arange(start, end, step).tolist()])
 
-    def _draw(self, time: float, frame: Frame) -> Image.Image:
+    def _draw(self, time: float, frame: Still) -> Image.Image:
         world, robot = self.site.world, frame.position
         doing = "GO" if frame.share == 1 else "SLOW" if frame.share else "WAIT"
         colour, pale = _ROBOT_COLOURS[doing]
@@ -113,7 +114,7 @@ class Stage:
             pen.circle(self._pixel(trail[0]), self.site.world.agent_radius * self._scale, _PERSON)
         return [trail[0] for trail in trails]
 
-    def _draw_caption(self, pen: ImageDraw.ImageDraw, frame: Frame, doing: str) -> None:
+    def _draw_caption(self, pen: ImageDraw.ImageDraw, frame: Still, doing: str) -> None:
         policy, middle = self._policy, _CAPTION_HEIGHT / 2
         situation = Situation((), (), frame.predicted, outcome_values(frame.outcome, policy.grades))
         pen.rectangle([0, 0, _WIDTH, _CAPTION_HEIGHT - 1], "white")

@@ -7,7 +7,7 @@ import yaml
 
 from deepdecs.files.spreadsheet import csv_text
 from deepdecs.report.account import Assumption
-from deepdecs.report.blocks import Amount, Block, Bullets, Cell, Code, Picture, Section, Table, Text
+from deepdecs.report.blocks import Amount, Block, Bullets, Cell, Code, PageSection, PageTable, Picture, Text
 from deepdecs.report.rounding import percent, rounded
 from deepdecs.worlds.crowd.braking.results import MEASURED, BrakingResults, Rates, Replay, Rival, Standing
 from deepdecs.worlds.crowd.report.account import Contest, CrowdAccount
@@ -108,13 +108,15 @@ class BrakingAccount(CrowdAccount[BrakingResults]):
             ),
         ]
 
-    def result_sections(self, results: BrakingResults) -> list[Section]:
+    def result_sections(self, results: BrakingResults) -> list[PageSection]:
         return [
-            Section("Against what you have: Nav2's collision monitor, and other rules", self._against_rules(results)),
-            Section("What to change", self._what_to_change(results)),
-            Section("How hard, where and when", self._how_hard_where_when(results)),
-            *([Section("The worst contacts, replayed", self._replays(results))] if results.replays else []),
-            Section("Every figure in your units, with its interval", self._every_figure(results)),
+            PageSection(
+                "Against what you have: Nav2's collision monitor, and other rules", self._against_rules(results)
+            ),
+            PageSection("What to change", self._what_to_change(results)),
+            PageSection("How hard, where and when", self._how_hard_where_when(results)),
+            *([PageSection("The worst contacts, replayed", self._replays(results))] if results.replays else []),
+            PageSection("Every figure in your units, with its interval", self._every_figure(results)),
         ]
 
     @property
@@ -138,7 +140,9 @@ class BrakingAccount(CrowdAccount[BrakingResults]):
                 "It has the same robot, sensor and tracker. The Nav2 rules are our model of its collision monitor, "
                 "and not Nav2 itself."
             ),
-            Table(header, rows, _estimated_on(results.sampled_legs, results), "rivals", word_columns=2, marked_row=0),
+            PageTable(
+                header, rows, _estimated_on(results.sampled_legs, results), "rivals", word_columns=2, marked_row=0
+            ),
             Text(
                 "A rule is worse if it has clearly more contacts at fault or in all, and not clearly fewer of "
                 "the other; and better the other way round. Clearly means at 95 % confidence, over blocks of time, "
@@ -170,7 +174,7 @@ class BrakingAccount(CrowdAccount[BrakingResults]):
             rows.append([one.words, effect, *self._cells(one.rates)])
         header = ["Robot", "At fault", *(row.label for row in self._by_distance)]
         return [
-            Table(
+            PageTable(
                 header, rows, _estimated_on(results.legs_for_changes, results), "changes", word_columns=2, marked_row=0
             ),
             Text(
@@ -223,7 +227,7 @@ class BrakingAccount(CrowdAccount[BrakingResults]):
             cells.append([row.label, row.predicted(self.bundle.simulated_predictions), *measured])
         header = ["", "Predicted", "This controller", "Never waiting", f"Best rule: {results.rivals[0].name}"]
         caption = f"With {100 * self.bundle.confidence:g} % intervals, for the duty above"
-        return [Table(header, cells, caption, "every-figure", marked_column=2)]
+        return [PageTable(header, cells, caption, "every-figure", marked_column=2)]
 
     def figures(self) -> dict[str, str]:
         return draw_braking_figures(self.results, self.world, self.units) if self.results else {}

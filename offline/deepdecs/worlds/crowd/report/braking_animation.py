@@ -4,7 +4,7 @@ import numpy as np
 
 from deepdecs.worlds.crowd.braking.drivers import bundle_driver
 from deepdecs.worlds.crowd.braking.runs import Run, drive
-from deepdecs.worlds.crowd.report.animation import CANDIDATES, LEGS_SHOWN, Frame, Stage, interest
+from deepdecs.worlds.crowd.report.animation import CANDIDATES, LEGS_SHOWN, Stage, Still, interest
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 
@@ -20,12 +20,12 @@ def animate_braking(bundle: Bundle, *, seed: int) -> bytes:
         legs = stage.onward(legs, ends, legs.ready * world.frame_seconds + run.outcomes.seconds)
     looks = max((_looks_of(runs, number) for number in range(CANDIDATES)), key=_interest)
 
-    def frame_at(time: float) -> Frame:
+    def frame_at(time: float) -> Still:
         look = int(np.searchsorted(looks["time"], time, side="right")) - 1
         position = complex(np.interp(time, looks["time"], looks["position"]))
         at = {name: column[look].item() for name, column in looks.items()}
         ahead = world.stopping_distance * at["speed"] / world.speed  # roughly what it would need to stop in
-        return Frame(
+        return Still(
             position, at["direction"], at["target"], ahead, at["share"], at["predicted"], at["outcome"], "contact"
         )
 

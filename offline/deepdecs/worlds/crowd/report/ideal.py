@@ -5,7 +5,7 @@ import math
 
 from deepdecs.files.spreadsheet import csv_text
 from deepdecs.report.account import Assumption, Tone
-from deepdecs.report.blocks import Amount, Block, Bullets, Picture, Section, Table, Text
+from deepdecs.report.blocks import Amount, Block, Bullets, PageSection, PageTable, Picture, Text
 from deepdecs.worlds.crowd.report.account import Contest, CrowdAccount
 from deepdecs.worlds.crowd.report.ideal_figures import draw_site_figures
 from deepdecs.worlds.crowd.report.units import MINUTES_LOST, Row
@@ -81,10 +81,10 @@ class IdealAccount(CrowdAccount[SiteResults]):
             ),
         ]
 
-    def result_sections(self, results: SiteResults) -> list[Section]:
+    def result_sections(self, results: SiteResults) -> list[PageSection]:
         return [
-            Section("Beside three simple rules", _rules(results)),
-            Section("Where contacts happened", _where(results)),
+            PageSection("Beside three simple rules", _rules(results)),
+            PageSection("Where contacts happened", _where(results)),
         ]
 
     def figures(self) -> dict[str, str]:
@@ -129,7 +129,7 @@ def _rules(results: SiteResults) -> list[Block]:
             "radius. The constant-velocity rule waits while anyone, going on as they are, would soon come within its "
             "margin of a contact.",
         ),
-        Table(header, rows, id="drivers", marked_row=0),
+        PageTable(header, rows, id="drivers", marked_row=0),
         Text(
             "Contacts and legs given up are percentages of legs. A "
             "contact in the first half second after a stop counts as made while driving. The prediction leaves out "

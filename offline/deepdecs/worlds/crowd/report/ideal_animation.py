@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from deepdecs.worlds.crowd.report.animation import CANDIDATES, LEGS_SHOWN, Frame, Stage, interest
+from deepdecs.worlds.crowd.report.animation import CANDIDATES, LEGS_SHOWN, Stage, Still, interest
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.robot.world import STOPPING_SECONDS
 from deepdecs_ros.worlds.crowd.ideal.drivers import bundle_driver
@@ -46,12 +46,12 @@ def _joined(runs: list[Run], number: int) -> Run:
     return Run(runs[0].site, legs, Looks(*map(np.concatenate, zip(*stretches, strict=True))))
 
 
-def _frame(run: Run, time: float) -> Frame:
+def _frame(run: Run, time: float) -> Still:
     looks, world = run.looks, run.site.world
     look = max(int(np.searchsorted(run.moves.start, time, side="right")) - 1, 0)
     leg, seconds = looks.leg[look], min(time - run.moves.start[look], looks.seconds[look])
     is_driving = looks.go[look] or (run.was_driving[look] and seconds < STOPPING_SECONDS)
-    return Frame(
+    return Still(
         run.moves.origin[look] + run.moves.velocity[look] * seconds,
         run.legs.directions[leg],
         run.legs.targets[leg],

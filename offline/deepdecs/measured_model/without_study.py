@@ -4,12 +4,12 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from deepdecs.design.design import Aim, Demand, Design
-from deepdecs.design.setups import Setups
 from deepdecs.feedback import log
 from deepdecs.files.locks import locked
 from deepdecs.files.matrices import read_matrices, warn_about_class_order
 from deepdecs.files.outputs import refuse_to_overwrite
+from deepdecs.measured_model.measured_model import Aim, Demand, MeasuredModel
+from deepdecs.measured_model.setups import Setups
 from deepdecs.model.language.declarations import Value, read_source, with_constants, with_ranges
 from deepdecs.model.method.roles import class_mix
 from deepdecs.model.method.turns import turn_warnings
@@ -28,8 +28,10 @@ def augment(
 ) -> None:
     """Write the model of the system that perceives as `matrices` say. It loads in Storm and in PRISM."""
     refuse_to_overwrite([Path(out)], [Path(model), Path(matrices)])
-    design = _with_matrices(Design(with_constants(read_source(Path(model)), constants or {})), Path(matrices))
-    write_atomically(Path(out), design.program.source.text.rstrip() + "\n")
+    measured_model = _with_matrices(
+        MeasuredModel(with_constants(read_source(Path(model)), constants or {})), Path(matrices)
+    )
+    write_atomically(Path(out), measured_model.program.source.text.rstrip() + "\n")
 
 
 def synthesise(
@@ -70,14 +72,14 @@ def synthesise(
     if properties:
         source, listed = read_properties(Path(properties), source)
         _add_properties(listed, aims, demands)
-    design = Design(with_ranges(with_constants(source, constants or {}), ranges or {}), aims, demands)
+    measured_model = MeasuredModel(with_ranges(with_constants(source, constants or {}), ranges or {}), aims, demands)
     if matrices:
-        design = _with_matrices(design, Path(matrices))
-    elif {"EnvironmentMonitor", "Controller", "Turn"} <= set(design.perfect.modules):
-        _warn_about_turns_if_any(design)
+        measured_model = _with_matrices(measured_model, Path(matrices))
+    elif {"EnvironmentMonitor", "Controller", "Turn"} <= set(measured_model.perfect.modules):
+        _warn_about_turns_if_any(measured_model)
     with locked(folder):
         with keeping_partial_front(folder):
-            front = Setups(design, options, confidence, compared=False).main_front()
+            front = Setups(measured_model, options, confidence, compared=False).main_front()
         if folder:
             save_front(folder, front)
     return front
@@ -94,19 +96,19 @@ def _add_properties(listed: list[Property], aims: list[Aim], demands: list[Deman
             demands.append(Demand(entry.text, entry.place))
 
 
-def _with_matrices(design: Design, matrices: Path) -> Design:
-    counts = read_matrices(matrices, len(design.roles.class_values))
-    warn_about_class_order(matrices, counts, class_mix(design.perfect, design.roles))
-    for warning in turn_warnings(design.perfect, design.roles):
+def _with_matrices(model: MeasuredModel, matrices: Path) -> MeasuredModel:
+    counts = read_matrices(matrices, len(model.roles.class_values))
+    warn_about_class_order(matrices, counts, class_mix(model.perfect, model.roles))
+    for warning in turn_warnings(model.perfect, model.roles):
         log.warning(warning)
     verifiers = [Grading(str(number), ["false", "true"]) for number in range(1, len(counts).bit_length())]
-    return dataclasses.replace(design, evidence=Evidence(counts, verifiers))
+    return dataclasses.replace(model, evidence=Evidence(counts, verifiers))
 
 
-def _warn_about_turns_if_any(design: Design) -> None:
+def _warn_about_turns_if_any(model: MeasuredModel) -> None:
     try:
-        roles = design.roles
+        roles = model.roles
     except InputError:
         return  # any parametric model may be searched, whatever its modules are called
-    for warning in turn_warnings(design.perfect, roles):
+    for warning in turn_warnings(model.perfect, roles):
         log.warning(warning)

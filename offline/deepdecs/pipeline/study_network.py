@@ -7,7 +7,7 @@ from deepdecs.feedback import log
 from deepdecs.files.datasets import Dataset
 from deepdecs.files.datasets.labels import folded
 from deepdecs.networks.choosing import Wishes
-from deepdecs.networks.network_file import Ending
+from deepdecs.networks.network_file import LastLayer
 from deepdecs.networks.observations import pixel_format, preprocessing_for, settled_shape, spread_sample
 from deepdecs.networks.reader import checked_network, companion_files, open_network
 from deepdecs.networks.score_forms import giving_logits, judge_form
@@ -79,7 +79,7 @@ def _given_scores(study: Study, plan: NetworkPlan, data: Dataset | None, sample:
         width = 1
     with naming(data.path):
         _as_stated(plan).check((width,))
-        form, doubt = judge_form(_as_stated(plan).apply(sample, (width,)), Ending.UNKNOWN, plan.output)
+        form, doubt = judge_form(_as_stated(plan).apply(sample, (width,)), LastLayer.UNKNOWN, plan.output)
     if doubt or (form == PROBABILITIES and plan.output == "auto"):
         log.warning(f"{data.path}: {doubt or 'it holds probabilities, so their logarithms serve as the logits'}")
     return giving_logits(LayerNetwork([width], []), form)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import csc_matrix, csr_matrix, identity
 from scipy.sparse.linalg import splu
 
-from deepdecs.design.design import Design
+from deepdecs.measured_model.measured_model import MeasuredModel
 from deepdecs.model.exploration.chain import Chain, build_chain
 from deepdecs.model.exploration.firing import StructureDependsOnParameters
 from deepdecs.model.language.declarations import with_constants
@@ -55,11 +55,11 @@ class _Edges(NamedTuple):
         return _Edges(*(part[kept] for part in self))
 
 
-def terms_of(design: Design, controller: Mapping[str, float]) -> list[Terms]:
-    """For each of the design's `requirements.queries`."""
-    evidence, model = design.evidence, design.open_cells
-    assert evidence, "only a design with confusion counts has cells"
-    count = len(design.requirements.queries)
+def terms_of(measured_model: MeasuredModel, controller: Mapping[str, float]) -> list[Terms]:
+    """For each of the measured model's `requirements.queries`."""
+    evidence, model = measured_model.evidence, measured_model.open_cells
+    assert evidence, "only a measured model with confusion counts has cells"
+    count = len(measured_model.requirements.queries)
     if evidence.context != Context():
         return [Terms(None, why_not="its perception depends on a context, which labels do not tell")] * count
 
@@ -69,7 +69,7 @@ def terms_of(design: Design, controller: Mapping[str, float]) -> list[Terms]:
         for name, mean in zip(names.ravel(), evidence.samples[constant].means.ravel(), strict=True)
     }
     program = parse_program(with_constants(model.program.source, model.program.typed(controller) | measured))
-    queries = [parse_query(program, query.text) for query in design.requirements.queries]
+    queries = [parse_query(program, query.text) for query in measured_model.requirements.queries]
     try:
         chain = build_chain(program, sorted({query.reward for query in queries if query.reward is not None}))
     except StructureDependsOnParameters:

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import deepdecs
-from deepdecs.design.design import Aim, Design
-from deepdecs.design.terms import terms_of
+from deepdecs.measured_model.measured_model import Aim, MeasuredModel
+from deepdecs.measured_model.terms import terms_of
 from deepdecs.model.language.declarations import read_source, with_constants
 from deepdecs.pipeline.runner import Pipeline
 from deepdecs.quantify.evidence import Evidence
@@ -21,18 +21,18 @@ TIMES = {"t_free": 9.95, "t_collision": 12.5}
 SAFE, TIME, RISK = 'P=? [!"collision" U "done"]', 'R{"time"}=? [F "done"]', 'R{"risk"}=? [C<=150]'
 
 
-def design(model, queries, counts, **constants):
+def measured_model(model, queries, counts, **constants):
     aims = [Aim(query, query, False) for query in queries]
     evidence = Evidence(counts, [Grading("sure", ["no", "yes"])])
-    return Design(with_constants(read_source(model), constants), aims, (), evidence)
+    return MeasuredModel(with_constants(read_source(model), constants), aims, (), evidence)
 
 
 def random_case(model, queries, classes, **constants):
-    """A design whose test set lacks a cell, a controller, and other counts."""
+    """A measured model whose test set lacks a cell, a controller, and other counts."""
     random = np.random.default_rng(0)
     tested, other = random.integers(1, 50, (2, 2, classes, classes))
     tested[1, 1, 0] = 0
-    made = design(model, queries, tested + 500 * np.eye(classes, dtype=int), **constants)
+    made = measured_model(model, queries, tested + 500 * np.eye(classes, dtype=int), **constants)
     kinds = made.program.parameters
     controller = {n: int(random.integers(8)) if kinds[n] == "int" else round(random.random(), 2) for n in kinds}
     return made, controller, other
@@ -61,7 +61,7 @@ def test_a_model_that_starts_afresh_is_a_ratio_for_any_perception_and_class_mix(
     found = terms_of(made, controller)
     assert [one.value for one in found] == pytest.approx(by_storm(made, controller, write), rel=1e-6)
 
-    changed = design(model, queries, other, **constants, **{share: 0.35})
+    changed = measured_model(model, queries, other, **constants, **{share: 0.35})
     frequencies = other / other.sum(axis=(0, 2), keepdims=True) * [[0.65], [0.35]]
     assert all(isinstance(one.terms, Ratio) for one in found)
     values = [np.divide(*((frequencies * part).sum() for part in one.terms)) for one in found]
@@ -85,7 +85,9 @@ def test_any_other_model_is_a_chain_whose_range_holds_every_plausible_value(case
     }[case]
     made, controller, other = random_case(model, queries, classes, **constants)
     nearby = other + np.random.default_rng(1).integers(0, 10, other.shape)
-    values = [by_storm(design(model, queries, counts, **constants), controller, write) for counts in (other, nearby)]
+    values = [
+        by_storm(measured_model(model, queries, counts, **constants), controller, write) for counts in (other, nearby)
+    ]
     for (chain, *_), value, nearby_value in zip(terms_of(made, controller), *values, strict=True):
         assert isinstance(chain, OpenChain)
         solver, shares = ChainSolver(chain), [group_shares(chain, counts) for counts in (other, nearby)]

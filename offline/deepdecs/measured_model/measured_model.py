@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from deepdecs.model.language.declarations import with_constants
 from deepdecs.model.language.parser import parse_program
 from deepdecs.model.language.program import Program
-from deepdecs.model.language.source import Source
+from deepdecs.model.language.source import ModelText
 from deepdecs.model.method.augmentation import Augmented, augment_program
 from deepdecs.model.method.context import Context
 from deepdecs.model.method.decisions import DecisionTable
@@ -20,7 +20,7 @@ from deepdecs.model.method.roles import RoleNames, Roles, find_roles
 from deepdecs.model.method.vocabulary import Perception
 from deepdecs.model.queries.pctl import Query, parse_query
 from deepdecs.quantify.evidence import Evidence
-from deepdecs.quantify.tally import Tally
+from deepdecs.quantify.tally import ContextCounts
 from deepdecs.synthesis.results.front import Front
 from deepdecs.synthesis.results.requirements import Objective, Requirements
 from deepdecs.synthesis.search.strategy import SearchOptions, find_front
@@ -36,8 +36,8 @@ if TYPE_CHECKING:
 
 #: The name of the setup with perfect perception.
 PERFECT = "perfect"
-#: Gives a design's front. The last argument is the confidence at which its constraints must hold, if any.
-OwnSearch = Callable[["Design", SearchOptions, float | None], Front]
+#: Gives a measured model's front. The last argument is the confidence at which its constraints must hold, if any.
+OwnSearch = Callable[["MeasuredModel", SearchOptions, float | None], Front]
 
 
 class Aim(NamedTuple):
@@ -59,10 +59,10 @@ class Demand(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Design:
+class MeasuredModel:
     """Without `evidence`, the model is searched as it stands. `source` leaves the measured constants undefined."""
 
-    source: Source
+    source: ModelText
     aims: Sequence[Aim] = ()
     demands: Sequence[Demand] = ()
     evidence: Evidence | None = None
@@ -131,11 +131,11 @@ class Design:
         """On the model with its counts left open, in which outcomes that the test set never gave occur too."""
         return DecisionTable(self.open_cells, self.roles)
 
-    def with_verifiers(self, names: Sequence[str]) -> Design:
+    def with_verifiers(self, names: Sequence[str]) -> MeasuredModel:
         """The setup that has only these."""
         return dataclasses.replace(self, evidence=self._measured().keeping(names))
 
-    def with_perfect_perception(self) -> Design:
+    def with_perfect_perception(self) -> MeasuredModel:
         return dataclasses.replace(self, source=self.perfect.source, evidence=None)
 
     def front(self, options: SearchOptions, *, confidence: float | None = None, classes: Sequence[str] = ()) -> Front:
@@ -174,9 +174,9 @@ class Design:
     def predict_on(
         self, evidence: Evidence, controller: Mapping[str, float], confidence: float
     ) -> dict[str, Prediction]:
-        """What a controller of this design achieves by other evidence, which had no part in choosing it.
+        """What a controller of this measured model achieves by other evidence, which had no part in choosing it.
 
-        The controller keeps its table: a (k̂, v) that the design's own evidence never gave takes the safe action.
+        The controller keeps its table: a (k̂, v) that the model's own evidence never gave takes the safe action.
         Each interval holds at the confidence, and so do the bad ends of all of them together.
         """
         from deepdecs_ros.bundle.contents import Prediction
@@ -200,9 +200,9 @@ class Design:
         return parse_program(with_constants(self.source, means))
 
     def _table(self, evidence: Evidence) -> ContextTable:
-        return self._context_table(evidence.tally or Tally.of_counts(evidence.counts), evidence.counts.shape)
+        return self._context_table(evidence.tally or ContextCounts.of_counts(evidence.counts), evidence.counts.shape)
 
-    def _context_table(self, tally: Tally, shape: tuple[int, ...]) -> ContextTable:
+    def _context_table(self, tally: ContextCounts, shape: tuple[int, ...]) -> ContextTable:
         from deepdecs.quantify.contexts import context_table
 
         return context_table(self._written, self.roles, tally, shape)
@@ -212,7 +212,9 @@ class Design:
             return one.counts.shape, one.context, {name: sample.sums.shape for name, sample in one.samples.items()}
 
         if form(evidence) != form(self._measured()):
-            raise ValueError("the evidence must have the classes, verifiers, context and constants of the design's own")
+            raise ValueError(
+                "the evidence must have the classes, verifiers, context and constants of the measured model's own"
+            )
         return self.uncertain.filled_with(evidence)
 
     def _measured(self) -> Evidence:

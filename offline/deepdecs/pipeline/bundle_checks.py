@@ -11,7 +11,7 @@ from deepdecs.files.locks import locked
 from deepdecs.files.outputs import refuse_to_overwrite
 from deepdecs.files.tracks.finding import Given, find_recordings
 from deepdecs.files.tracks.options import TrackOptions
-from deepdecs.pipeline.checks import DRIVES, VALIDATION, VERDICT, files_of
+from deepdecs.pipeline.study_checks import DRIVES, VALIDATION, VERDICT, files_of
 from deepdecs.pipeline.workspace import Files
 from deepdecs.study.sections.simulation import MAX_VALIDATION_LEGS, VALIDATION_LEGS
 from deepdecs.worlds.interface import Result, SimulatedWorld, Trial

@@ -7,10 +7,10 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
-from deepdecs.design.design import Design
 from deepdecs.feedback import quietly
 from deepdecs.intervals.anchor import REGION_SHARE, AnchoredBounds
 from deepdecs.intervals.uncertain import Bounds
+from deepdecs.measured_model.measured_model import MeasuredModel
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.quantify.splitting import split_evidence
 from deepdecs.synthesis.results.front import Front, SearchInterrupted
@@ -26,18 +26,18 @@ _STREAM = 30
 
 
 class Pilot:
-    """Of a design with evidence. It searches only when its front is first asked for."""
+    """Of a measured model with evidence. It searches only when its front is first asked for."""
 
-    def __init__(self, design: Design, options: SearchOptions) -> None:
-        assert design.evidence, "a pilot needs evidence to split"
-        self._design, self._evidence = design, design.evidence
+    def __init__(self, model: MeasuredModel, options: SearchOptions) -> None:
+        assert model.evidence, "a pilot needs evidence to split"
+        self._model, self._evidence = model, model.evidence
         self._options = dataclasses.replace(options, checkpoint=None, recheck_seconds=0, thorough=False)
 
     @property
     def is_worthwhile(self) -> bool:
         """Whether it can serve, and has enough evidence. Looks that are alike within their groups count for less."""
-        evidence, uncertain = self._evidence, self._design.uncertain
-        bounded = [row for row in range(len(self._design.aims)) if uncertain.has_interval(row)]
+        evidence, uncertain = self._evidence, self._model.uncertain
+        bounded = [row for row in range(len(self._model.aims)) if uncertain.has_interval(row)]
         return (
             evidence.counts.sum(axis=(0, 2)).min() >= _LEAST_INPUTS * uncertain.numbers.design_effect
             and (evidence.groups or _LEAST_GROUPS) >= _LEAST_GROUPS
@@ -68,18 +68,18 @@ class Pilot:
         return float(_SLACK * -ndtri((1 - confidence) / 2) * error_on_the_rest)
 
     def bounds(self, anchor: int | None, confidence: float, ends: int) -> Bounds:
-        """For every controller of the design, and tight near the `anchor`, a point of the pilot's front.
+        """For every controller of the measured model, and tight near the `anchor`, a point of the pilot's front.
 
         Each interval holds at the confidence, and so do any `ends` of their ends together.
         """
         if anchor is None or self.front is None:
             # The data decided that there is no anchor, so the anchor's share of the risk cannot be taken back.
-            return self._design.uncertain.bounds_at(1 - REGION_SHARE * (1 - confidence))
+            return self._model.uncertain.bounds_at(1 - REGION_SHARE * (1 - confidence))
         small, rest = self._parts
         held_out = small.uncertain.filled_with(rest)
-        return AnchoredBounds(self._design.uncertain, self.front.controllers[anchor], held_out, confidence, ends)
+        return AnchoredBounds(self._model.uncertain, self.front.controllers[anchor], held_out, confidence, ends)
 
     @functools.cached_property
-    def _parts(self) -> tuple[Design, Evidence]:
+    def _parts(self) -> tuple[MeasuredModel, Evidence]:
         small, rest = split_evidence(self._evidence, _SHARE, np.random.default_rng([self._options.seed, _STREAM]))
-        return dataclasses.replace(self._design, evidence=small), rest
+        return dataclasses.replace(self._model, evidence=small), rest

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from deepdecs.design.design import bounded_by
+from deepdecs.measured_model.measured_model import bounded_by
 from deepdecs.model.queries.pctl import Query
 from deepdecs.study.sections.requirements import Pick
 from deepdecs.synthesis.results.requirements import Requirements, holds

@@ -19,7 +19,7 @@ _UNNAMED = {
 _ENCODINGS = _NAMED | _UNNAMED
 
 
-class Frame(NamedTuple):
+class CameraFrame(NamedTuple):
     pixels: Array  # (height, width, channels)
     encoding: str
 
@@ -34,7 +34,7 @@ class Frame(NamedTuple):
         return self.pixels[..., :3] if self.named else self.pixels
 
 
-def raw_frame(encoding: str, height: int, width: int, step: int, big_endian: bool, data: Any) -> Frame:
+def raw_frame(encoding: str, height: int, width: int, step: int, big_endian: bool, data: Any) -> CameraFrame:
     """The arguments are the fields of a `sensor_msgs/Image`. Rows are `step` bytes apart, so they may be padded."""
     if encoding not in _ENCODINGS:
         raise InputError(f"the image encoding '{encoding}' is not one of {', '.join(_ENCODINGS)}")
@@ -47,10 +47,10 @@ def raw_frame(encoding: str, height: int, width: int, step: int, big_endian: boo
         raise InputError(f"wrong shape: {len(data)} bytes are no {height}×{width} image")
     rows = np.frombuffer(data, np.uint8).reshape(height, step)[:, :row_bytes]
     pixels = np.ascontiguousarray(rows).view(stored).reshape(height, width, len(order)).astype(element, copy=False)
-    return Frame(pixels if order == sorted(order) else pixels[..., order], encoding)
+    return CameraFrame(pixels if order == sorted(order) else pixels[..., order], encoding)
 
 
-def compressed_frame(description: str, data: Any) -> Frame:
+def compressed_frame(description: str, data: Any) -> CameraFrame:
     """The arguments are the `format` and `data` of a `sensor_msgs/CompressedImage`.
 
     The format is "jpeg" or "png" or, from image_transport, like "rgb8; jpeg compressed bgr8": the camera's encoding,
@@ -64,9 +64,9 @@ def compressed_frame(description: str, data: Any) -> Frame:
     except (InputError, MissingExtraError) as error:
         raise InputError(f"the compressed image ('{description}'): {error}") from None
     if original in _UNNAMED:
-        return Frame(pixels[..., ::-1], original)  # back into the order that OpenCV was given
+        return CameraFrame(pixels[..., ::-1], original)  # back into the order that OpenCV was given
     if pixels.dtype.kind != "u":
-        return Frame(pixels.astype(np.float32), "32FC1")
+        return CameraFrame(pixels.astype(np.float32), "32FC1")
     if "compressed rgb" in packing:
         pixels = pixels[..., ::-1]
-    return Frame(pixels, f"{'mono' if pixels.shape[-1] == 1 else 'rgb'}{8 * pixels.itemsize}")
+    return CameraFrame(pixels, f"{'mono' if pixels.shape[-1] == 1 else 'rgb'}{8 * pixels.itemsize}")

@@ -1,4 +1,4 @@
-"""The fronts of a design with each set of its verifiers, searched so that more verifiers never give a worse one.
+"""The fronts of a model with each set of its verifiers, searched so that more verifiers never give a worse one.
 
 A controller for fewer verifiers is also one for more: it ignores the others (the paper's Theorem 4). So a search that
 is not proven at once starts from the fronts of the setups just below it.
@@ -8,8 +8,8 @@ import dataclasses
 import itertools
 from collections.abc import Sequence
 
-from deepdecs.design.design import Design
 from deepdecs.feedback import quietly
+from deepdecs.measured_model.measured_model import MeasuredModel
 from deepdecs.synthesis.results.front import Front, SearchInterrupted
 from deepdecs.synthesis.search.search_options import SearchOptions, Starts
 from deepdecs_ros.errors import InfeasibleError, InputError
@@ -29,22 +29,24 @@ def subsets(verifiers: Sequence[str]) -> list[Setup]:
 
 
 class Setups:
-    def __init__(self, design: Design, options: SearchOptions, confidence: float | None, *, compared: bool) -> None:
+    def __init__(
+        self, model: MeasuredModel, options: SearchOptions, confidence: float | None, *, compared: bool
+    ) -> None:
         """If the smaller setups are `compared` too, each has the whole budget. If not, they share a part of it."""
         self._options, self._confidence, self._compared = options, confidence, compared
-        self._all = subsets([verifier.name for verifier in design.evidence.verifiers] if design.evidence else [])
-        self._designs = {self._all[-1]: design}
+        self._all = subsets([verifier.name for verifier in model.evidence.verifiers] if model.evidence else [])
+        self._models = {self._all[-1]: model}
         self._fronts: dict[Setup, Front | None] = {}
 
-    def design(self, setup: Setup) -> Design:
-        if setup not in self._designs:
-            self._designs[setup] = self._designs[self._all[-1]].with_verifiers(setup)
-        return self._designs[setup]
+    def model(self, setup: Setup) -> MeasuredModel:
+        if setup not in self._models:
+            self._models[setup] = self._models[self._all[-1]].with_verifiers(setup)
+        return self._models[setup]
 
     def main_front(self, classes: Sequence[str] = ()) -> Front:
-        """With all the verifiers. Raises as `Design.front` does."""
+        """With all the verifiers. Raises as `MeasuredModel.front` does."""
         options = dataclasses.replace(self._options, starts=self._starts(self._all[-1]))
-        return self.design(self._all[-1]).front(options, confidence=self._confidence, classes=classes)
+        return self.model(self._all[-1]).front(options, confidence=self._confidence, classes=classes)
 
     def smaller_front(self, setup: Setup) -> Front | None:
         """None if it has no controller, or if the requirements name what it does not perceive."""
@@ -52,7 +54,7 @@ class Setups:
             share = 1 if self._compared else _SHARE_FOR_STARTS / (len(self._all) - 1)
             budget = share * self._options.budget
             options = dataclasses.replace(self._options, budget=budget, starts=self._starts(setup))
-            self._fronts[setup] = side_front(self.design(setup), options, self._confidence)
+            self._fronts[setup] = side_front(self.model(setup), options, self._confidence)
         return self._fronts[setup]
 
     def _starts(self, setup: Setup) -> Starts | None:
@@ -67,7 +69,7 @@ class Setups:
 
     def _lifted(self, front: Front, smaller: Setup, larger: Setup) -> list[dict[str, float]]:
         """The front's controllers, with each outcome of the larger setup treated as the smaller one sees it."""
-        small, large = self.design(smaller), self.design(larger)
+        small, large = self.model(smaller), self.model(larger)
         assert small.evidence
         assert large.evidence
         sources = {name: name for name in large.program.parameters}
@@ -79,22 +81,22 @@ class Setups:
         return [{name: one[source] for name, source in sources.items()} for one in front.controllers]
 
 
-def can_state_requirements(design: Design) -> bool:
+def can_state_requirements(model: MeasuredModel) -> bool:
     """Not if they name a verifier's outcome or a prediction that this setup does not have."""
     try:
-        _ = design.requirements
+        _ = model.requirements
     except InputError:
         return False
     return True
 
 
-def side_front(design: Design, options: SearchOptions, confidence: float | None) -> Front | None:
+def side_front(model: MeasuredModel, options: SearchOptions, confidence: float | None) -> Front | None:
     """A front to compare with or to start from, found without notes or a checkpoint. None if there is none."""
-    if not can_state_requirements(design):
+    if not can_state_requirements(model):
         return None
     try:
         with quietly():
-            return design.front(dataclasses.replace(options, checkpoint=None, recheck_seconds=1), confidence=confidence)
+            return model.front(dataclasses.replace(options, checkpoint=None, recheck_seconds=1), confidence=confidence)
     except InfeasibleError:
         return None
     except SearchInterrupted:

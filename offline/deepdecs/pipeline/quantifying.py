@@ -12,16 +12,16 @@ from deepdecs.files.datasets import Dataset
 from deepdecs.files.matrices import matrices_text, read_matrices
 from deepdecs.intervals.numbers import FEW_GROUPS
 from deepdecs.model.method.context import Context
-from deepdecs.pipeline.data import open_set
-from deepdecs.pipeline.modelling import design_of
-from deepdecs.pipeline.network import bare_perceiver
+from deepdecs.pipeline.data_sets import open_set
+from deepdecs.pipeline.modelling import measured_model_of
+from deepdecs.pipeline.study_network import bare_perceiver
 from deepdecs.pipeline.workspace import Files
 from deepdecs.quantify.counting import looks_of
 from deepdecs.quantify.evidence import Evidence, Sample
 from deepdecs.quantify.fitting import calibration_summary, fit_verifiers, gradings, warn_of_idle_verifiers
 from deepdecs.quantify.looks import context_of, measure_evidence
 from deepdecs.quantify.overlap import check_separate
-from deepdecs.quantify.tally import Tally
+from deepdecs.quantify.tally import ContextCounts
 from deepdecs.study.schema import Study
 from deepdecs.synthesis.results.indicators import default_reference, hypervolume
 from deepdecs.synthesis.search.strategy import SearchOptions
@@ -104,7 +104,7 @@ def _without_contexts(study: Study, counts: Array, verifiers: list[Grading], sam
     """From bare counts, which can still give the classes' probabilities."""
     tally = None
     if context_of(study.data.context).measured_classes:
-        tally = dataclasses.replace(Tally.of_counts(counts), context=Context(measured_classes=True))
+        tally = dataclasses.replace(ContextCounts.of_counts(counts), context=Context(measured_classes=True))
     return Evidence(counts, verifiers, samples, tally)
 
 
@@ -125,13 +125,13 @@ class _FrontMerit:
     def __call__(self, perceiver: Perceiver, counts: Array) -> float:
         study = self._study
         verifiers, samples = gradings(study.verifiers, perceiver), self._sample(perceiver)
-        design = design_of(study, _without_contexts(study, counts, verifiers, samples))
+        model = measured_model_of(study, _without_contexts(study, counts, verifiers, samples))
         options = SearchOptions(
             study.search.grid, study.search.budget / 5, study.seed, recheck_seconds=0, thorough=False
         )
         try:
             with quietly():
-                front = design.front(options)
+                front = model.front(options)
         except InfeasibleError:
             return -1.0
         self._reference = self._reference or default_reference([front])

@@ -1,1 +1,0 @@
-"""A model with its requirements and its evidence, from which controllers are found and picked."""
