@@ -14,6 +14,7 @@ from deepdecs.study.sections.duty import Duty
 from deepdecs_ros.worlds.verdict import Verdict
 
 _TERMINAL_WIDTH = 100
+_DOUBTS_ON_THE_FIRST_SCREEN = 3
 
 
 class Tone(enum.StrEnum):
@@ -52,8 +53,13 @@ class Opening:
     table: PageTable
     footnote: str  # where the table's figures come from
     assumptions: Sequence[str]  # the three that matter most
-    doubts: Sequence[str]  # what weakens the claim
+    doubts: Sequence[str]  # what weakens the claim, the weightiest first
     duty: Duty | None = None  # if the table has figures that follow it
+
+    @property
+    def first_doubts(self) -> list[str]:
+        shown, more = self.doubts[:_DOUBTS_ON_THE_FIRST_SCREEN], len(self.doubts) - _DOUBTS_ON_THE_FIRST_SCREEN
+        return list(self.doubts) if more <= 1 else [*shown, f"{more} more are under “All that weakens the claim”"]
 
     def describe(self) -> str:
         duty, footnote = self.duty, self.footnote
@@ -62,7 +68,7 @@ class Opening:
                 f" Duty: {duty.robots:,} robot(s), each driving {duty.hours:g} hours in {duty.shifts:g} shifts a year."
             )
         lines = [_wrapped(self.verdict), "", *self._table_lines(), "", _wrapped(footnote)]
-        for heading, sentences in (("It assumes:", self.assumptions), ("Mind that:", self.doubts)):
+        for heading, sentences in (("It assumes:", self.assumptions), ("Mind that:", self.first_doubts)):
             lines += [heading, *(_wrapped(sentence, "  - ") for sentence in sentences)] if sentences else []
         return "\n".join(lines)
 

@@ -59,11 +59,12 @@ class Findings:
         }
 
     def guarantees(self) -> list[dict[str, str]]:
-        """Each objective in full, with its bad end rounded outwards."""
+        """Each prediction in full, with its bad end rounded outwards."""
         rows = []
         for name, one in self.bundle.predictions.items():
             low, high = rounded(one.low, DOWN, _FULL_DIGITS), rounded(one.high, UP, _FULL_DIGITS)
-            claim = f"at least {low}" if self.study.requirements.objectives[name].maximise else f"at most {high}"
+            goal = self.study.requirements.objectives.get(name)
+            claim = f"at least {low}" if goal and goal.maximise else f"at most {high}"
             estimate, interval = rounded(one.value, digits=_FULL_DIGITS), f"{low} to {high}"
             rows.append({"name": name, "claim": claim, "estimate": estimate, "interval": interval, "query": one.query})
         return rows

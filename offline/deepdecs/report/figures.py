@@ -25,7 +25,7 @@ def draw_figures(findings: Findings) -> dict[str, str]:
 
 def _fronts(findings: Findings) -> Figure:
     """A panel for the first objective against each other one. The page finds the points by their group's id."""
-    origin, objectives = findings.bundle.provenance, list(findings.bundle.predictions)
+    origin, objectives = findings.bundle.provenance, list(findings.study.requirements.objectives)
     others = range(1, len(objectives)) or [0]
     figure = Figure(figsize=(9, 4.6 * len(others)))
     for other, axes in zip(others, figure.subplots(len(others), squeeze=False)[:, 0], strict=True):

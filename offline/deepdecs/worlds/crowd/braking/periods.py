@@ -5,13 +5,28 @@ import numpy as np
 from deepdecs.worlds.crowd.braking.results import Period
 from deepdecs.worlds.crowd.braking.runs import Run
 from deepdecs_ros.arrays import Array
+from deepdecs_ros.people.watch import HOUR_SECONDS
 from deepdecs_ros.worlds.crowd.outcomes import AT_FAULT_SPEED
+
+_HOURS_IN_A_DAY = 24
 
 
 def hours(picked: Run, never_waiting: Run) -> list[Period]:
-    """From the start of the recording."""
-    numbers = (_ready_times(picked) - picked.site.tracks.times.min()) // 3600
+    """Of the day if the recording tells the time of day, and else from the start of each day's recording."""
+    watch, times = picked.site.tracks.watch, _ready_times(picked)
+    periods = watch.period_of(times)
+    if watch.midnights is None:
+        first_period_of_the_day = np.searchsorted(watch.days, watch.days[periods])
+        numbers = np.maximum(times - watch.periods[first_period_of_the_day, 0], 0) // HOUR_SECONDS
+    else:
+        numbers = (times - watch.midnights[periods]) // HOUR_SECONDS % _HOURS_IN_A_DAY
     return [_period(f"{hour:.0f}", numbers == hour, picked, never_waiting) for hour in np.unique(numbers)]
+
+
+def days(picked: Run, never_waiting: Run) -> list[Period]:
+    watch = picked.site.tracks.watch
+    numbers = watch.days[watch.period_of(_ready_times(picked))]
+    return [_period(watch.day_names[day], numbers == day, picked, never_waiting) for day in np.unique(numbers)]
 
 
 def _ready_times(run: Run) -> Array:

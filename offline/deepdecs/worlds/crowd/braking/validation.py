@@ -100,8 +100,8 @@ def validate_site(
         paths=some_paths(site.tracks),
         contacts=_contacts(run.outcomes),
         hours=periods.hours(run, heedless),
-        hours_are_of_the_day=False,
-        days=[],
+        hours_are_of_the_day=site.tracks.watch.midnights is not None,
+        days=periods.days(run, heedless),
         replays=worst_replays(run, driver),
     )
     return results, _drives_csv(run, {"never_waiting": heedless.outcomes, "best_rule": by_rule})

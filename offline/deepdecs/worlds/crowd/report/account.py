@@ -18,7 +18,7 @@ from deepdecs.report.account import (
 )
 from deepdecs.report.blocks import Block, PageSection, PageTable
 from deepdecs.report.content import Findings
-from deepdecs.report.rounding import rounded
+from deepdecs.report.rounding import UP, rounded
 from deepdecs.study.sections.duty import Duty
 from deepdecs.worlds.crowd.report.units import Row, Units
 from deepdecs_ros.bundle.contents import Bundle
@@ -149,12 +149,16 @@ class CrowdAccount(Account, Generic[ResultsT]):
 
     def doubts(self) -> list[str]:
         """A recording that is too short, contexts with few samples, or a weak check."""
-        found = list(self.bundle.provenance.get("notes", []))
+        found: list[str] = []
         if self.results:
             verdict = self.results.verdict
             if verdict.conclusion == CANNOT_TELL:
-                found.append(f"the validation cannot tell whether the prediction is right. {verdict.weakness}")
+                factor = rounded(max(one.resolution for one in verdict.comparisons), UP)
+                found.append(
+                    f"the validation is too weak to confirm the prediction: it would pass one {factor} times off"
+                )
             found += verdict.caveats
+        found += self.bundle.provenance.get("notes", [])
         said = set(self.bundle.policy.caveats)  # among the assumptions
         return [note for note in dict.fromkeys(found) if note not in said]
 

@@ -47,8 +47,8 @@ class IdealAccount(CrowdAccount[SiteResults]):
 
     def doubts(self) -> list[str]:
         return [
-            *super().doubts(),
             "give the study your robot's latency, braking and view, for figures that hold for it",
+            *super().doubts(),
         ]
 
     def first_rows(self) -> list[Row]:
