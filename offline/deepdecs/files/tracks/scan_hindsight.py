@@ -132,7 +132,7 @@ def _walks_on(seen: Walk, is_clear: Array, period: float) -> bool:
     The ghosts of a lidar that moves flicker, hop, and keep to the walls.
     """
     is_steady = len(seen.times) * period >= _SEEN_SHARE * np.ptp(seen.times) >= _SEEN_SHARE * _STROLL_SECONDS
-    if is_steady and is_clear.mean() >= _SEEN_SHARE and _span(seen.positions) >= _STROLL_METRES:
+    if is_steady and is_clear.mean() >= 1 / 2 and _span(seen.positions[is_clear]) >= _STROLL_METRES:
         return True
     covered = np.concatenate([[0], np.cumsum(np.abs(np.diff(seen.positions)))])
     first = np.arange(len(covered))
