@@ -43,11 +43,13 @@ class Beams(NamedTuple):
         if not message.range_max > max(message.range_min, 0):
             raise InputError(f"the scan's range_max is {message.range_max:g}, and its range_min {message.range_min:g}")
         range_max = min(float(message.range_max), _FURTHEST)
-        is_invalid, is_blocked = ~(ranges >= max(message.range_min, 1e-6)), ranges == -np.inf
-        ranges[is_invalid | (ranges > range_max - _AT_THE_LIMIT)] = np.inf
-        ranges[is_blocked] = 0
+        range_min, is_too_close = max(message.range_min, 1e-6), ranges == -np.inf
+        invalid = len(ranges) - int(np.count_nonzero(ranges >= range_min))
+        _fill_lost_beams(ranges)
+        ranges[~(ranges >= range_min) | (ranges > range_max - _AT_THE_LIMIT)] = np.inf
+        ranges[is_too_close] = range_min
         sweep = abs(message.time_increment) * len(ranges)
-        rest = (abs(step), range_max, sweep if sweep < _LONGEST_SWEEP else 0.0, int(np.count_nonzero(is_invalid)))
+        rest = (abs(step), range_max, sweep if sweep < _LONGEST_SWEEP else 0.0, invalid)
         return cls(ranges, message.angle_min, *rest) if step > 0 else cls(ranges[::-1], message.angle_min + span, *rest)
 
     def resembles(self, other: "Beams") -> bool:
@@ -77,3 +79,10 @@ class Beams(NamedTuple):
             np.array([math.atan2(x_y, x_x) + first_angle]),
         )
         return Scans(ranges[None].copy(), origins, first_angles, self.step, self.range_max, self.sweep)
+
+
+def _fill_lost_beams(ranges: Array) -> None:
+    """A NaN takes the range of the beam beside it, so that stray losses neither break up a leg nor pass for a gap."""
+    if np.isnan(ranges).any():
+        for lost, beside in ((ranges[1:], ranges[:-1]), (ranges[:-1], ranges[1:])):
+            lost[:] = np.where(np.isnan(lost) & np.isfinite(beside), beside, lost)

@@ -36,9 +36,10 @@ class Scans(NamedTuple):
     def has_beams_of(self, other: "Scans") -> bool:
         return (self.beams, self.step, self.range_max) == (other.beams, other.step, other.range_max)
 
-    def covers(self, directions: Array) -> Array:
-        """Whether the first scene's beams sweep each of the directions, which are angles."""
-        return np.asarray((directions - self.first_angles[0] + self.step / 2) % math.tau < self.step * self.beams)
+    def ranges_towards(self, directions: Array) -> Array:
+        """The first scene's range in each of the directions, which are angles. NaN where it has no beam."""
+        beams = ((directions - self.first_angles[0] + self.step / 2) % math.tau / self.step).astype(np.int64)
+        return np.where(beams < self.beams, self.ranges[0, np.minimum(beams, self.beams - 1)], np.nan)
 
     def stands_as(self, other: "Scans") -> bool:
         """Whether no lidar has moved or turned between the two."""

@@ -1,5 +1,7 @@
 """Which scans a live lidar is trusted with."""
 
+import contextlib
+
 import numpy as np
 import pytest
 
@@ -7,7 +9,11 @@ from deepdecs_ros.errors import InputError
 from deepdecs_ros.people.scans.lidar import Lidar
 from deepdecs_ros.people.scans.message import Beams
 from deepdecs_ros.people.scans.pieces import cut
+from deepdecs_ros.people.sources.scans import ScanSource
+from deepdecs_ros.robot.odometry import Motion
 from deepdecs_ros.robot.poses import Pose
+from support.braking_bundle import WORLD
+from support.recordings import header
 from support.scans import ROOM, MadeUpLidar, shins
 
 
@@ -108,3 +114,23 @@ def test_a_simulator_without_noise_may_stand_while_someone_comes_and_stays(walls
 def test_a_simulator_without_noise_may_drive_where_nothing_changes(walls):
     message = MadeUpLidar(noise=0).message(0, 0, walls)
     assert not any(faults([message] * 30, 0.1 * np.arange(30)))
+
+
+def test_what_is_too_close_to_measure_may_still_be_outside_the_robot():
+    message = MadeUpLidar().message(0, 0, [])
+    message.range_min, message.ranges[355:366] = 0.45, -np.inf
+    assert cut(placed(Lidar(0.3), message)).middles == pytest.approx([0.45], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("covered", "is_fault"), [(slice(300, 420), True), (slice(355, 365), False), (slice(250), False)]
+)
+def test_a_lidar_whose_front_stays_covered_is_a_fault_but_a_strut_or_the_body_behind_is_not(covered, is_fault):
+    source, lidar, outcome = ScanSource(WORLD), MadeUpLidar(), pytest.raises(InputError, match="view ahead is blocked")
+    with outcome if is_fault else contextlib.nullcontext():
+        for frame in range(7):
+            message = lidar.message(0, 0, ROOM)
+            message.header, message.ranges[covered] = header(frame / 10, "laser"), 0.1
+            detections = source.read(message)
+            source.readings(detections, Pose.in_plane(0j, 0.0), Motion(detections.stamp, 0j, 0.0))
+    assert frame == (5 if is_fault else 6)

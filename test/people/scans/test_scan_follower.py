@@ -128,3 +128,16 @@ def test_odometry_that_overstates_a_turn_makes_no_ghosts():
 
     posts = [3 - 2j, 4 + 1j, -2 + 2j, -2 - 1.5j]
     assert not any(len(moved(one).ids) for one in play(5, lambda _: posts, robot=circling, odometry=slipping))
+
+
+class LossyLidar(MadeUpLidar):
+    def fields(self, *arguments):
+        fields = super().fields(*arguments)
+        fields["ranges"][self.random.random(self.beams) < 0.3] = np.nan
+        return fields
+
+
+def test_a_lidar_that_loses_many_beams_sees_the_walker_and_no_ghost():
+    followed = play(4, lambda time: TABLE + walker(2 + 2.5j, -0.8j)(time), robot=driving, lidar=LossyLidar())
+    assert [len(moved(one).ids) for one in followed[7:]] == [1] * 34
+    assert abs(moved(followed[-1]).positions[0] - (2 - 0.7j)) < 0.2

@@ -218,7 +218,7 @@ def _facts(lidars: list[_Lidar]) -> dict[str, float]:
     first, directions = lidars[0], np.radians(np.arange(360) + 0.5)
     is_covered = np.zeros(len(directions), dtype=bool)
     for scans in (lidar.scans for lidar in lidars):
-        is_covered |= scans.covers(directions)
+        is_covered |= ~np.isnan(scans.ranges_towards(directions))
     own = 360 if first.scans.is_all_round else round(math.degrees(first.scans.step * first.scans.beams))
     return {
         "field_of_view": float(is_covered.sum() if len(lidars) > 1 else own),
