@@ -8,6 +8,8 @@ import argparse
 import functools
 import math
 import sys
+from collections.abc import Callable
+from typing import Any
 
 from rclpy.parameter import Parameter
 from rclpy.utilities import remove_ros_args
@@ -20,7 +22,6 @@ from deepdecs_ros.nodes.perception import PerceptionNode
 from deepdecs_ros.nodes.process import run_together
 from deepdecs_ros.nodes.switchboard import Switchboard
 from deepdecs_ros.nodes.verifier import VerifierNode
-from deepdecs_ros.perception.network import LayerNetwork
 from deepdecs_ros.perception.verifiers import Verifier
 from deepdecs_ros.worlds.interface import resolve
 
@@ -38,34 +39,33 @@ _SWITCH_SECONDS = 0.0005
 
 def make_nodes(without: list[str]) -> list[ManagedNode]:
     board = Switchboard()
-    controller = ControllerNode(switchboard=board)
+
+    def make(kind: type[ManagedNode], name: str = "", **options: Any) -> ManagedNode:
+        # A name that was given to the process would otherwise become that of every node.
+        own_name = ["--ros-args", "-r", f"__node:={name or kind.NAME}"]
+        return kind(name or kind.NAME, switchboard=board, cli_args=own_name, **options)
+
+    controller = make(ControllerNode)
     try:
-        perceiving = _perceiving_nodes(controller.load_bundle(), board)
+        perceiving = _perceiving_nodes(controller.load_bundle(), make)
     except DeepDecsError:
-        perceiving = [PerceptionNode(switchboard=board)]  # each node says what is wrong as it is configured
-    optional = [resolve(place)(switchboard=board) for name, place in _OPTIONAL.items() if name not in without]
+        perceiving = [make(PerceptionNode)]  # each node says what is wrong as it is configured
+    optional = [make(resolve(place)) for name, place in _OPTIONAL.items() if name not in without]
     return [controller, *perceiving, *optional]
 
 
-def _perceiving_nodes(bundle: Bundle, board: Switchboard) -> list[ManagedNode]:
+def _perceiving_nodes(bundle: Bundle, make: Callable[..., ManagedNode]) -> list[ManagedNode]:
     """Whatever may take long gets a thread of its own, so that the controller can call it late and stop the robot."""
     if not bundle.perception:
         return []
     perceiver = bundle.perceiver()
-    network = perceiver.network
-    is_small = (
-        sum(map(len, bundle.perception.values())) <= _QUICK_BYTES and math.prod(network.input_shape) <= _QUICK_INPUTS
-    )
-    nodes: list[ManagedNode] = [
-        PerceptionNode(switchboard=board, is_slow=not (is_small and isinstance(network, LayerNetwork)))
-    ]
+    in_numpy = all(name.endswith((".json", ".npy")) for name in bundle.perception)
+    size, inputs = sum(map(len, bundle.perception.values())), math.prod(perceiver.network.input_shape)
+    is_quick = in_numpy and size <= _QUICK_BYTES and inputs <= _QUICK_INPUTS
+    nodes = [make(PerceptionNode, is_slow=not is_quick)]
     for name, verifier in perceiver.verifiers.items():
         chosen = [Parameter("verifier", value=name)]
-        nodes.append(
-            VerifierNode(
-                f"{name}_verifier", switchboard=board, is_slow=_may_be_slow(verifier), parameter_overrides=chosen
-            )
-        )
+        nodes.append(make(VerifierNode, f"{name}_verifier", is_slow=_may_be_slow(verifier), parameter_overrides=chosen))
     return nodes
 
 

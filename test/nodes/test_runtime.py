@@ -13,6 +13,7 @@ from support.processes import executable
 
 NODES = ("features", "perception", "confidence_verifier", "gloro_verifier", "controller", "drift_monitor")
 OPTIONS = ["--ros-args", "-r", "__ns:=/robot", "--params-file", CONFIG / "nodes.yaml", "-p", f"bundle:={ROBOT_BUNDLE}"]
+RENAMED = ["-r", "__node:=as_a_launch_file_might"]
 #: A user's verifier, which hangs for as long as a file is there.
 HANGING = """
 import os, sys, time
@@ -31,7 +32,7 @@ sys.exit(main())
 
 
 def test_each_node_keeps_its_topics_lifecycle_and_diagnostics(processes, probe):
-    processes.run("/robot/runtime", [executable("runtime"), "--without=guarantee_monitor", *OPTIONS])
+    processes.run("/robot/runtime", [executable("runtime"), "--without=guarantee_monitor", *OPTIONS, *RENAMED])
     processes.start("gate", "/robot")
     robot = Robot(probe, "/robot")
     robot.until_driving()
