@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from deepdecs.files.spreadsheet import csv_text
-from deepdecs.report.blocks import Amount, Block, PageSection, PageTable, Text
+from deepdecs.report.blocks import Amount, Block, Cell, PageSection, PageTable, Text
 from deepdecs.report.rounding import rounded
 from deepdecs.study.sections.duty import Duty
 from deepdecs_ros.worlds.verdict import Verdict
@@ -108,7 +108,7 @@ class Account(abc.ABC):
 
 
 def verdict_table(verdict: Verdict, where: str) -> PageTable:
-    rows = [
+    rows: list[list[Cell]] = [
         [
             row.name,
             Amount(row.predicted, row.predicted_interval),

@@ -19,6 +19,7 @@ from deepdecs_ros.perception.outcomes import outcome_values
 from deepdecs_ros.worlds.verdict import Verdict
 
 _FULL_DIGITS = 5
+_CONSTANTS_NAMED = 4
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,8 @@ class Findings:
     def assumptions(self) -> list[Assumption]:
         """What the model and the study take for granted, in any world. Nothing on the robot checks these."""
         study, measured = self.study, ", ".join(self.study.model.measured)
+        if len(study.model.measured) > _CONSTANTS_NAMED:
+            measured = f"the {len(study.model.measured)} that were measured"
         exceptions = f", except {measured}, whose sampling error is included" if measured else ""
         found = [
             f"The system behaves as {study.model.file.name} says, and decides once in each of its controller's turns.",

@@ -6,7 +6,7 @@ import numpy as np
 
 from deepdecs.measured_model.measured_model import PERFECT, MeasuredModel
 from deepdecs.report.account import Account, Assumption, Opening, Tone, tone_of
-from deepdecs.report.blocks import Amount, PageTable
+from deepdecs.report.blocks import Amount, Cell, PageTable
 from deepdecs.report.content import Findings
 from deepdecs.synthesis.evaluation.evaluator import Evaluator
 from deepdecs.synthesis.results.front import Front
@@ -81,7 +81,7 @@ class ModelAccount(Account):
         return amounts
 
     def _table(self) -> PageTable:
-        rows = []
+        rows: list[list[Cell]] = []
         for row, (name, own) in enumerate(self._amounts().items()):
             better = "higher" if self.findings.study.requirements.objectives[name].maximise else "lower"
             theirs = [own._replace(value=float(values[row]), interval=None) for values in self._others.values()]

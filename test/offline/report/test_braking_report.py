@@ -135,6 +135,7 @@ def test_the_side_figures_agree_with_the_drives(out):
     assert worst.impact == pytest.approx(drives["impact"].max(), abs=1e-3)
     assert drives["impact"][worst.leg] == drives["impact"].max()
     assert 0.6 < np.linalg.norm(np.subtract(worst.moments[-1].victim, worst.moments[-1].robot[:2])) < 1.3
+    assert 0 < results.sudden_share < 1
     # The best rule skips legs with nobody about, which must change nothing.
     assert results.best_rule.rates == pytest.approx(results.rivals[0].tuned.rates)
     present, slower, brakes, *_ = (change.rates for change in results.changes)

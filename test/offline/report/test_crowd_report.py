@@ -29,7 +29,7 @@ from deepdecs_ros.people.area import Area
 from deepdecs_ros.people.tracks import Tracks
 from deepdecs_ros.worlds.crowd.site import Site
 from deepdecs_ros.worlds.crowd.walkers import CrowdSettings, make_crowd
-from support import ROBOT_BUNDLE, STORED
+from support import CROWD_BUNDLE, ROBOT_BUNDLE, STORED, STORED_CROWD
 from support.browser import assert_opens_plainly, figures_shown, opened
 from support.command import deepdecs
 from support.crowd_bundle import WORLD, crowd_bundle
@@ -159,6 +159,17 @@ def test_a_run_with_nothing_to_count_still_gets_its_page(waits):
 def test_a_contact_is_told_by_what_led_to_it(time, appears, words):
     robot = [[10, 0, 0], [12, 2, 0], [14, 2, 0], [15, 3, 0], [16.5, 3, 0]]
     assert words in circumstance(Incident(0, time, [3, 0], robot, [[[appears, 1, 0.5], [17, 3, 0.5]]]), WORLD)
+
+
+def test_results_of_format_2_get_the_plain_opening():
+    stored = json.loads((STORED_CROWD / "out" / "validation.json").read_text())
+    opening = IdealAccount(Bundle.load(CROWD_BUNDLE), SiteResults.unpack(stored)).opening()
+    label, _, picked, *_ = opening.table.rows[0]
+    assert (label, picked.value) == (
+        "Contacts while driving in 1,000 km",
+        pytest.approx(sum(stored["verdict"]["tally"]["blocks"]["contacts"]) / (2000 * 3) * 1e6),
+    )
+    assert "its robot is ideal" in opening.verdict
 
 
 def test_a_pick_by_weights_is_put_in_words():

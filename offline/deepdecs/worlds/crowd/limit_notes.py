@@ -29,7 +29,8 @@ def limit_notes(requirements: Requirements, pick: Pick | None, predictions: Mapp
         by_value, *by_ends = holds(limit, np.array([predicted.value, predicted.low, predicted.high]))
         if not all(by_ends):
             notes.append(
-                f"{limit.text} is not assured{'' if by_value else ', and likely broken'}: on the test part {name} is "
+                f"the limit {name} {limit.relation} {limit.threshold:g} is not assured"
+                f"{'' if by_value else ', and likely broken'}: on the test part it is "
                 f"{predicted.value:.3g}, from {predicted.low:.3g} to {predicted.high:.3g}"
             )
     return notes

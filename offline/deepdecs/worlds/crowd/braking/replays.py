@@ -10,14 +10,32 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.worlds.crowd.outcomes import AT_FAULT_SPEED
 
 #: A noisy sensor errs anew on the second drive, so not every contact comes again.
-_DRIVEN_AGAIN, _SHOWN = 40, 4
+_DRIVEN_AGAIN, _SHOWN = 20, 4
 _SECONDS_BEFORE, _METRES_AROUND = 4.0, 7.0
 
 
+def sudden_share(run: Run) -> float:
+    """Of the legs with a contact at fault: those with none but with people who had only just entered the recording."""
+    at_fault = run.contacts.impacts > AT_FAULT_SPEED
+    every, foreseeable = (np.unique(run.contacts.legs[kept]) for kept in (at_fault, at_fault & ~_is_sudden(run)))
+    return 1 - len(foreseeable) / len(every) if len(every) else 0.0
+
+
+def _is_sudden(run: Run) -> Array:
+    """(contacts,): whether the person had been there for less time than the robot needs to look and stop."""
+    world, contacts = run.site.world, run.contacts
+    return np.asarray(contacts.times - run.site.tracks.first[contacts.people] < world.look + world.stopping_seconds)
+
+
 def worst_replays(run: Run, driver: Driver) -> list[Replay]:
-    """The hardest first. Legs share people, so each is with another person."""
-    hardest = np.argsort(-run.outcomes.impact, kind="stable")[:_DRIVEN_AGAIN]
-    hardest = hardest[run.outcomes.impact[hardest] > AT_FAULT_SPEED]
+    """The hardest first, and each with another person, since legs share people.
+
+    The very hardest are mostly with people who appear just ahead. One of those tells all that there is to tell.
+    """
+    order = np.argsort(-run.contacts.impacts, kind="stable")
+    order = order[run.contacts.impacts[order] > AT_FAULT_SPEED]
+    sudden = _is_sudden(run)[order]
+    hardest = np.unique(run.contacts.legs[np.concatenate([order[kind][:_DRIVEN_AGAIN] for kind in (sudden, ~sudden)])])
     if not len(hardest):
         return []
     looks: list[tuple[View, Array]] = []
@@ -27,11 +45,13 @@ def worst_replays(run: Run, driver: Driver) -> list[Replay]:
         looks.append((view, choice.shares))
         return choice
 
-    contacts = drive(run.site, run.legs.only(hardest), recorded).contacts
+    again = drive(run.site, run.legs.only(hardest), recorded)
+    contacts, sudden = again.contacts, _is_sudden(again)
+    is_shown = ~sudden | (contacts.impacts == contacts.impacts[sudden].max(initial=0))
     replays: dict[int, Replay] = {}
     for contact in np.argsort(-contacts.impacts, kind="stable"):
         leg, person, time, impact, _ = (field[contact].item() for field in contacts)
-        if impact > AT_FAULT_SPEED and person not in replays and len(replays) < _SHOWN:
+        if is_shown[contact] and impact > AT_FAULT_SPEED and person not in replays and len(replays) < _SHOWN:
             replays[person] = Replay(int(hardest[leg]), time, impact, _moments(looks, leg, person, time))
     return list(replays.values())
 

@@ -120,6 +120,7 @@ class BrakingResults:
     hours_are_of_the_day: bool  # or else they count from the recording's start
     days: list[Period]
     replays: list[Replay]
+    sudden_share: float  # of the contacts at fault: with people who appeared too late for the robot to stop
 
     @property
     def agrees(self) -> bool:

@@ -16,7 +16,7 @@ from deepdecs.worlds.crowd.braking import periods, rivals
 from deepdecs.worlds.crowd.braking.changes import changes, sample_for_changes
 from deepdecs.worlds.crowd.braking.drivers import bundle_driver
 from deepdecs.worlds.crowd.braking.engine import WATCHING_SECONDS, Driver, never_waiting
-from deepdecs.worlds.crowd.braking.replays import worst_replays
+from deepdecs.worlds.crowd.braking.replays import sudden_share, worst_replays
 from deepdecs.worlds.crowd.braking.results import MEASURED, BrakingResults, Measured, Point, Rates, Rival
 from deepdecs.worlds.crowd.braking.rules.base import Rule
 from deepdecs.worlds.crowd.braking.rules.kinds import RULES
@@ -103,6 +103,7 @@ def validate_site(
         hours_are_of_the_day=site.tracks.watch.midnights is not None,
         days=periods.days(run, heedless),
         replays=worst_replays(run, driver),
+        sudden_share=sudden_share(run),
     )
     return results, _drives_csv(run, {"never_waiting": heedless.outcomes, "best_rule": by_rule})
 

@@ -153,10 +153,10 @@ class CrowdAccount(Account, Generic[ResultsT]):
         if self.results:
             verdict = self.results.verdict
             if verdict.conclusion == CANNOT_TELL:
-                factor = rounded(max(one.resolution for one in verdict.comparisons), UP)
-                found.append(
-                    f"the validation is too weak to confirm the prediction: it would pass one {factor} times off"
-                )
+                # A verdict of an earlier release does not keep its resolution.
+                factor = max((one.resolution for one in verdict.comparisons), default=1)
+                passed = f": it would pass one {rounded(factor, UP)} times off" if factor > 1 else ""
+                found.append(f"the validation is too weak to confirm the prediction{passed}")
             found += verdict.caveats
         found += self.bundle.provenance.get("notes", [])
         said = set(self.bundle.policy.caveats)  # among the assumptions

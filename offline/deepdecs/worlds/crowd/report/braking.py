@@ -214,7 +214,16 @@ class BrakingAccount(CrowdAccount[BrakingResults]):
             "blue, the person it touched orange, and others grey. A cross is where the robot took someone to be, and "
             "the shaded floor is out of its view. Legs are numbered as in drives.csv."
         )
-        return [legend, *(Picture(f"replay_{n}", tell(one)) for n, one in enumerate(results.replays, 1))]
+        sudden = Text(
+            f"{percent(results.sudden_share)} % of the contacts at fault were with people who entered the recording "
+            "too late for the robot to stop from full speed. Only the hardest of those is replayed. If that share is "
+            "large, record a wider area than the robot drives in, or keep its routes away from doors."
+        )
+        return [
+            *([sudden] if results.sudden_share else []),
+            legend,
+            *(Picture(f"replay_{n}", tell(one)) for n, one in enumerate(results.replays, 1)),
+        ]
 
     def _every_figure(self, results: BrakingResults) -> list[Block]:
         rows = [row for quantity, words in _CONTACTS.items() for row in self.units.in_each(words, quantity)]

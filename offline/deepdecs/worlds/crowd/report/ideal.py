@@ -5,7 +5,7 @@ import math
 
 from deepdecs.files.spreadsheet import csv_text
 from deepdecs.report.account import Assumption, Tone
-from deepdecs.report.blocks import Amount, Block, Bullets, PageSection, PageTable, Picture, Text
+from deepdecs.report.blocks import Amount, Block, Bullets, Cell, PageSection, PageTable, Picture, Text
 from deepdecs.worlds.crowd.report.account import Contest, CrowdAccount
 from deepdecs.worlds.crowd.report.ideal_figures import draw_site_figures
 from deepdecs.worlds.crowd.report.units import MINUTES_LOST, Row
@@ -115,7 +115,7 @@ def _values(outcome: Outcome) -> dict[str, float]:
 def _rules(results: SiteResults) -> list[Block]:
     others = [one for one in results.front if one.setting != results.picked.setting]
     drivers = {"the picked controller": results.picked, **{_describe(one): one for one in (*results.rules, *others)}}
-    rows = [
+    rows: list[list[Cell]] = [
         [name, *(Amount(100 * getattr(one, quantity).value) for quantity in _RATES)] for name, one in drivers.items()
     ]
     header = ["Driver", *(f"{words.capitalize()}, %" for words in _RATES.values())]
