@@ -53,6 +53,12 @@ class Comparison:
     def conclusion(self) -> str:
         return _conclusion(self.agrees, is_weak=self.resolution > WEAK_FACTOR)
 
+    def describe(self) -> str:
+        return (
+            f"{self.name}: predicted {_spelt(self.predicted, self.predicted_interval)}, "
+            f"observed {_spelt(self.observed, self.observed_interval)}, p = {self.p_value:.2g}: {self.conclusion}"
+        )
+
     @classmethod
     def unpack(cls, row: Mapping[str, Any]) -> "Comparison":
         """From JSON, in which infinity is text."""
@@ -72,11 +78,14 @@ class Verdict:
     unpredicted: dict[str, float] = field(default_factory=dict)  # what else was seen, by name
     weakness: str = ""  # why agreeing says little, if it does
     confidence: float | None = None  # of the intervals; in verdicts that were stored without it, 1 - level
+    #: On another recording: its traffic over the prediction's, and the comparisons with the prediction scaled to it.
+    traffic: float | None = None
+    scaled: list[Comparison] = field(default_factory=list)
 
     @property
     def agrees(self) -> bool:
         """Whether nothing contradicts the prediction. `conclusion` also says whether anything could have."""
-        return all(comparison.agrees for comparison in self.comparisons) and not self.unpredicted.get(DIFFERING_LEGS)
+        return all(row.agrees for row in (*self.comparisons, *self.scaled)) and not self.unpredicted.get(DIFFERING_LEGS)
 
     @property
     def conclusion(self) -> str:
@@ -86,12 +95,10 @@ class Verdict:
     def describe(self) -> str:
         """As the commands print it."""
         lines = [f"{self.tally.legs:,} legs, with {100 * self.interval_level:g} % intervals"]
-        for row in self.comparisons:
-            lines.append(
-                f"  {row.name}: predicted {_spelt(row.predicted, row.predicted_interval)}, "
-                f"observed {_spelt(row.observed, row.observed_interval)}, "
-                f"p = {row.p_value:.2g}: {row.conclusion}"
-            )
+        lines += [f"  {row.describe()}" for row in self.comparisons]
+        if self.scaled:
+            lines.append(f"  as scaled to this recording's traffic, {self.traffic:.2g} times the prediction's:")
+            lines += [f"    {row.describe()}" for row in self.scaled]
         lines += [f"  {name}: observed {value:.5g}" for name, value in self.unpredicted.items()]
         lines += [f"  note: {caveat}" for caveat in self.caveats]
         return "\n".join([*lines, self._last_line()])
@@ -101,11 +108,27 @@ class Verdict:
             return f"The simulation DISAGREES: on {differing:,.0f} legs the nodes decided otherwise than the bulk run."
         if self.conclusion == CANNOT_TELL:
             return f"The simulation CANNOT TELL whether the prediction is right. {self.weakness}"
-        return f"The simulation {self.conclusion.upper()} with the prediction."
+        return f"The simulation {self.conclusion.upper()} with the prediction. {self.which_failed}".rstrip()
+
+    @property
+    def which_failed(self) -> str:
+        """The prediction as made, or as scaled? Empty if neither, or if it was not scaled."""
+        as_made, as_scaled = (all(row.agrees for row in rows) for rows in (self.comparisons, self.scaled))
+        if not self.traffic or (as_made and as_scaled):
+            return ""
+        if as_scaled and weakness_of(self.scaled):
+            return "It fails as made, and not as scaled to this traffic, though that check is too weak to confirm it."
+        if as_scaled:
+            day = "busier" if self.traffic > 1 else "quieter"
+            return f"It fails as made and holds as scaled: this is a {day} day, not a broken model."
+        how = "It passes as made, but fails as scaled" if as_made else "It fails both as made and as scaled"
+        return f"{how}: the traffic does not explain what was observed."
 
     def pack(self) -> dict[str, Any]:
         """As verdict.json holds it. One that was stored before intervals had a confidence is kept as it came."""
         stored = {"agrees": self.agrees, "conclusion": self.conclusion, **dataclasses.asdict(self)}
+        if not self.scaled:
+            del stored["traffic"], stored["scaled"]
         if not self.tally.blocks:
             del stored["tally"]["blocks"], stored["unpredicted"]
         if self.confidence is None:
@@ -124,7 +147,7 @@ class Verdict:
     def unpack(cls, stored: Mapping[str, Any]) -> "Verdict":
         """The reverse of `pack`."""
         fields = {field.name: stored[field.name] for field in dataclasses.fields(cls) if field.name in stored}
-        fields["comparisons"] = [Comparison.unpack(row) for row in stored["comparisons"]]
+        fields |= {key: [Comparison.unpack(row) for row in stored.get(key, ())] for key in ("comparisons", "scaled")}
         fields["unpredicted"] = {name: float(value) for name, value in stored.get("unpredicted", {}).items()}
         return cls(**{**fields, "tally": Tally(**stored["tally"])})
 

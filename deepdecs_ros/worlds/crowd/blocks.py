@@ -23,6 +23,9 @@ _MIN_BLOCKS_PER_PART = 2
 _MAX_BLOCKS_PER_PART = 100
 #: Many days may take a part past that limit, to this many blocks for each.
 _BLOCKS_PER_DAY = 4
+#: Of many days, a part takes a stretch of each block, with about this much of people's time in all. More would cost
+#: time and memory, and narrow the intervals little beside the differences between days.
+_MOST_PERSON_SECONDS = 20_000
 _CANDIDATE_CUTS = 65
 #: A cut may move, and the time after it may be left out, by this share of a block each.
 _LEEWAY = 1 / 3
@@ -70,7 +73,25 @@ def split(tracks: Tracks, world: World, random: np.random.Generator) -> dict[str
     for block in np.argsort(part_of_block, kind="stable"):
         part_of_person[(met_from < ends[block]) & (met_until > starts[block])] = part_of_block[block]
     blocks = np.column_stack([starts, ends])
+    share = len(PARTS) * _MOST_PERSON_SECONDS / max((tracks.last - tracks.first).sum(), 1)
+    if share < 1 and len(tracks.watch.day_names) > 1:
+        blocks = _stretches_of(blocks, share, random)
+        part_of_person[~_can_be_met(tracks, world, blocks)] = -1
     return {name: Part(blocks[part_of_block == n], part_of_person == n) for n, name in enumerate(PARTS)}
+
+
+def _stretches_of(blocks: Array, share: float, random: np.random.Generator) -> Array:
+    """That share of each block, at a random place in it."""
+    lengths = np.diff(blocks).ravel()
+    starts = blocks[:, 0] + random.uniform(0, 1 - share, len(blocks)) * lengths
+    return np.column_stack([starts, starts + share * lengths])
+
+
+def _can_be_met(tracks: Tracks, world: World, blocks: Array) -> Array:
+    """(people,), by a leg of one of these blocks, which are in order, however long it waits."""
+    met_from, met_until = _meeting_times(tracks, world)
+    following = np.searchsorted(blocks[:, 1], met_from - world.patience)
+    return np.asarray(np.append(blocks[:, 0], np.inf)[following] < met_until)
 
 
 def _meeting_times(tracks: Tracks, world: World) -> tuple[Array, Array]:

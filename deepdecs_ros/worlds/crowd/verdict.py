@@ -81,6 +81,17 @@ def observed_interval(quantity: str, sums: BlockSums, confidence: float) -> tupl
     return min(least, rate.value), min(most, ceiling(quantity))
 
 
+def predicted_interval(quantity: str, prediction: Prediction, confidence: float) -> tuple[float, float]:
+    """From its standard error alone, for a prediction that was derived from the bundle's."""
+    least, most = _predicted(prediction).interval(1 - confidence)
+    return min(least, prediction.value), min(most, ceiling(quantity))
+
+
+def event_size(quantity: str) -> float:
+    """What one event adds to the quantity's sum."""
+    return _LEAST_RUN_SECONDS if quantity == "extra_time" else 1.0
+
+
 def claim_factor(quantity: str) -> float:
     """A figure supports a claim once it is known within this factor, at 95 % confidence. Contacts are rare."""
     return 2.0 if QUANTITIES[quantity].is_share else 1.25
@@ -124,7 +135,7 @@ def _chance_of_few_events(expected: _LogEstimate, seen: _LogEstimate) -> float:
 
 def _observed(quantity: str, sums: BlockSums) -> tuple[Rate, float]:
     """The rate, and what a single event adds to it."""
-    event = _LEAST_RUN_SECONDS if quantity == "extra_time" else 1.0
+    event = event_size(quantity)
     exposure = getattr(sums, QUANTITIES[quantity].bottom).sum()
     return sums.rate(quantity), event / max(exposure, event)
 

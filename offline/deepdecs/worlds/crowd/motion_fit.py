@@ -136,6 +136,7 @@ class _Problem:
 
         start = np.append(self.start[1].latency, np.log(self.start[1][1:]))
         bounds = [(0, _MAX_LATENCY), np.log(_RATES), np.log(_RATES), np.log([self._top / 2, self._top * 2])]
+        start = np.clip(start, *np.transpose(bounds))
         options = {"initial_simplex": np.vstack([start, start + np.diag([0.1, 0.4, 0.4, 0.1])]), "xatol": 2e-3}
         found = minimize(
             lambda at: self.loss(motion_at(at)), start, method="Nelder-Mead", bounds=bounds, options=options

@@ -23,6 +23,8 @@ from deepdecs.pipeline.workspace import Files, checksum
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.study.schema import Study
 from deepdecs.study.sections.fields import ensure
+from deepdecs.worlds.crowd.another_day import on_another_day
+from deepdecs.worlds.crowd.days import Days
 from deepdecs.worlds.crowd.limit_notes import limit_notes
 from deepdecs.worlds.crowd.model_error import allowing_for_the_model
 from deepdecs.worlds.crowd.parts import Crowd
@@ -160,10 +162,16 @@ class CrowdWorld(SimulatedWorld):
     def bundle(self, picked: Picked) -> Bundle:
         held_out, requirements = self.drive_test_part(picked), picked.model.requirements
         predictions, notes = self.predict(picked, held_out)
+        compared = self.stages.simulation.compared
+        days = Days(self.crowd.tracks, self.crowd.site("test"), held_out.sums)
+        by_quantity = {quantity: predictions[name] for quantity, name in compared.items()}
+        by_quantity, on_days = days.covering_a_new_day(by_quantity, picked.confidence)
+        predictions |= {compared[quantity]: one for quantity, one in by_quantity.items()}
+        recording = {**self.crowd.describe(), **days.describe(by_quantity)}
         doubts = limit_notes(requirements, self.study.pick if picked.by_rule else None, predictions)
         # Among people the monitor sees the objectives themselves, so it needs nothing of the model.
         bundle = bundling.make_bundle(picked, predictions, [Terms(None)] * len(requirements.queries))
-        provenance = {**bundle.provenance, "recording": self.crowd.describe(), "notes": [*doubts, *notes]}
+        provenance = {**bundle.provenance, "recording": recording, "notes": [*doubts, *notes, *on_days]}
         if doubts:
             provenance["constraints_assured"] = False
         return dataclasses.replace(bundle, world=self.world, crowding=held_out.crowding, provenance=provenance)
@@ -222,7 +230,13 @@ class CrowdWorld(SimulatedWorld):
 
     @classmethod
     def validate_alone(cls, trial: Trial) -> Checked:
-        return cls.drive_in_bulk(trial.bundle, _course_of(trial), {}, trial.cores)
+        course = _course_of(trial)
+        checked = cls.drive_in_bulk(trial.bundle, course, {}, trial.cores)
+        if not trial.tracks:
+            return checked
+        results: Any = checked.result
+        verdict = on_another_day(results.verdict, trial.bundle, course.site)
+        return checked._replace(result=dataclasses.replace(results, verdict=verdict))
 
     def account(self, findings: "Findings") -> "Account":
         account: Account = resolve(self.account_class)(findings.bundle, findings.validation, findings)

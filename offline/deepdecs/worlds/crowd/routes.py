@@ -22,20 +22,25 @@ def route_notes(world: World, tracks: Tracks, *, refuse: bool) -> list[str]:
     area, notes = Area.of(tracks), []
     floor = seen_floor(tracks, area)
     for number in range(len(world.routes)):
-        corners = world.courses.points(number)
-        along = np.concatenate([[0], np.cumsum(np.abs(np.diff(corners)))])
-        points = np.interp(np.linspace(0, along[-1], 200), along, corners)
+        points = points_along(world, number)
         share = floor.holds(points).mean()
         if share >= _USUAL_SHARE:
             continue
         note = (
-            f"{1 - share:.0%} of the route from {_spelt(corners[0])} to {_spelt(corners[-1])} lies off the recording, "
+            f"{1 - share:.0%} of the route from {_spelt(points[0])} to {_spelt(points[-1])} lies off the recording, "
             f"where it meets nobody. People were seen from {_spelt(complex(*area[:2]))} to {_spelt(complex(*area[2:]))}"
         )
         if refuse and share < _LEAST_SHARE:
             raise InputError(f"{note}; give routes in the recording's own frame\n{_map(floor, area, points)}")
         notes.append(note)
     return notes
+
+
+def points_along(world: World, route: int) -> Array:
+    """Evenly spaced, from its start to its end."""
+    corners = world.courses.points(route)
+    along = np.concatenate([[0], np.cumsum(np.abs(np.diff(corners)))])
+    return np.asarray(np.interp(np.linspace(0, along[-1], 200), along, corners))
 
 
 def _spelt(point: complex) -> str:

@@ -1,6 +1,7 @@
 """The first screen and the assumptions of a robot among people, whichever robot it is."""
 
 import abc
+import dataclasses
 import functools
 import math
 from collections.abc import Mapping
@@ -20,7 +21,8 @@ from deepdecs.report.blocks import Block, PageSection, PageTable
 from deepdecs.report.content import Findings
 from deepdecs.report.rounding import UP, rounded
 from deepdecs.study.sections.duty import Duty
-from deepdecs.worlds.crowd.report.units import Row, Units
+from deepdecs.worlds.crowd.report.recording import days_covered, recording_blocks
+from deepdecs.worlds.crowd.report.units import MINUTES_LOST, Row, Units
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.worlds.interface import resolve
 from deepdecs_ros.worlds.verdict import CANNOT_TELL, Verdict
@@ -157,7 +159,7 @@ class CrowdAccount(Account, Generic[ResultsT]):
                 factor = max((one.resolution for one in verdict.comparisons), default=1)
                 passed = f": it would pass one {rounded(factor, UP)} times off" if factor > 1 else ""
                 found.append(f"the validation is too weak to confirm the prediction{passed}")
-            found += verdict.caveats
+            found += [*filter(None, [verdict.which_failed]), *verdict.caveats]
         found += self.bundle.provenance.get("notes", [])
         said = set(self.bundle.policy.caveats)  # among the assumptions
         return [note for note in dict.fromkeys(found) if note not in said]
@@ -170,7 +172,7 @@ class CrowdAccount(Account, Generic[ResultsT]):
         crowd = self.recording.get("name", "the crowd that was measured")
         return [
             Assumption(
-                f"People are as many, and walk in the same way, as in {crowd}.",
+                f"People are as many, and walk in the same way, as in {crowd}. {days_covered(self.recording)}".rstrip(),
                 "A denser crowd is reported. The guarantee monitor warns once contacts or waits are provably past "
                 "the prediction.",
             ),
@@ -186,23 +188,20 @@ class CrowdAccount(Account, Generic[ResultsT]):
     def sections(self) -> list[PageSection]:
         results, findings = self.results, self.findings
         checks: list[Block] = [verdict_table(results.verdict, f"In bulk, on {results.source}")] if results else []
+        if results and results.verdict.scaled:
+            scaled = dataclasses.replace(results.verdict, comparisons=results.verdict.scaled, unpredicted={})
+            checks.append(
+                verdict_table(scaled, f"As scaled to its traffic, {scaled.traffic:.2g} times the prediction's")
+            )
         checks += [nodes_check(findings.verdict)] if findings else []
         sections = [
             *(self.result_sections(results) if results else []),
             PageSection("Predicted against observed", checks),
         ]
-        return sections + (
-            [PageSection("The recording", self._recording_blocks())] if self.recording.get("parts") else []
-        )
-
-    def _recording_blocks(self) -> list[Block]:
-        recording = self.recording
-        rows = [
-            [name, f"{part['blocks']:,}", f"{part['people']:,}", f"{part['seconds'] / 60:,.1f}"]
-            for name, part in recording["parts"].items()
-        ]
-        caption = f"{recording['name']}: {recording['people']:,} people in {recording['seconds'] / 60:,.0f} minutes"
-        return [PageTable(["Part", "Blocks of time", "People", "Minutes"], rows, caption, "parts")]
+        if self.recording.get("parts"):
+            rates = [self.units.by_distance(self.CHIEF_WORDS.capitalize(), self.CHIEF), MINUTES_LOST]
+            sections.append(PageSection("The recording", recording_blocks(self.recording, rates)))
+        return sections
 
     def animation(self) -> bytes | None:
         """Only of a made-up crowd, which needs Box2D: so it is imported only now."""

@@ -1,0 +1,135 @@
+"""Several days: whether the intervals cover a new one, and what a month costs."""
+
+import dataclasses
+import resource
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.workbench import Figure, command, crowd_case
+from deepdecs.worlds.crowd.days import Days
+from deepdecs_ros.bundle.contents import Prediction
+from deepdecs_ros.people.tracks import Tracks, spread
+from deepdecs_ros.people.watch import DAY_SECONDS, Watch
+from deepdecs_ros.robot.world import Sensor, World
+from deepdecs_ros.worlds.crowd.blocks import split
+from deepdecs_ros.worlds.crowd.ideal.drivers import constant_velocity
+from deepdecs_ros.worlds.crowd.ideal.driving import drive
+from deepdecs_ros.worlds.crowd.ideal.run import Run
+from deepdecs_ros.worlds.crowd.rates import BlockSums
+from deepdecs_ros.worlds.crowd.site import Site
+from deepdecs_ros.worlds.crowd.verdict import observed_interval
+
+_SITES, _DAYS, _LEGS, _SEED = 100, 5, 5000, 7
+_DAY_LENGTH, _SIDE, _STEP = 3600.0, 12.0, 0.5
+#: Telling people apart is slow, and has no bearing on the statistics.
+_WORLD = World(speed=1, radius=0.3, agent_radius=0.3, leg=4, sensor=Sensor(ids=True))
+_QUANTITIES = ("contact", "extra_time")
+_MONTH, _MOST_SLOWER, _MOST_MEGABYTES = 30, 3, 2147
+_FIRST_MORNING = 1_719_820_800  # 1 July 2024, 08:00
+_ROBOT = ("--speed", 1, "--radius", 0.3, "--agent-radius", 0.3, "--leg", 4)
+
+
+def _made_up_days(random: np.random.Generator, count: int) -> list[Tracks]:
+    """People cross a hall. Days differ in how many come, and also in what traffic does not tell: pace and parties."""
+    usual, variety = random.uniform(3, 10) / 60, random.uniform(0.1, 0.6)
+    days = []
+    for day in range(count):
+        pace, party = 1.2 * random.lognormal(0, 0.15), random.uniform(0, 1)
+        parties = random.poisson(usual * random.lognormal(0, variety) * _DAY_LENGTH / (1 + party))
+        of_person = np.repeat(np.arange(parties), 1 + random.poisson(party, parties))
+        side = 1j ** random.integers(4, size=parties)
+        starts, ends = (side * (edge + 1j * random.uniform(-0.5, 0.5, parties)) * _SIDE for edge in (-0.5, 0.5))
+        steps = np.ceil(np.abs(ends - starts) / (pace * random.lognormal(0, 0.2, parties)) / _STEP).astype(int)
+        people, step = spread(np.zeros(len(of_person), dtype=int), steps[of_person] + 1)
+        own, beside = of_person[people], random.normal(0, 0.5, (len(of_person), 2)) @ [1, 1j]
+        times = day * DAY_SECONDS + random.uniform(0, _DAY_LENGTH, parties)[own] + step * _STEP
+        days.append(Tracks(times, people, starts[own] + (ends - starts)[own] * step / steps[own] + beside[people]))
+    return days
+
+
+def _as_one(days: list[Tracks]) -> Tracks:
+    before = np.cumsum([0, *(day.count for day in days)])
+    periods = np.array([(day.times.min(), day.times.max()) for day in days])
+    return Tracks(
+        np.concatenate([day.times for day in days]),
+        np.concatenate([day.people + first for day, first in zip(days, before, strict=False)]),
+        np.concatenate([day.positions for day in days]),
+        Watch(periods, np.arange(len(days)), [str(day) for day in range(len(days))]),
+    )
+
+
+def _driven(site: Site) -> BlockSums:
+    legs = site.legs(_LEGS)
+    return Run(site, legs, drive(site, legs, constant_velocity(_WORLD, 0.0))).block_sums()
+
+
+def new_day_coverage(folder: Path) -> Iterator[Figure]:
+    """A fixed rule drives, and its rate on the test part stands for the prediction: no network is trained."""
+    covered: Counter[tuple[str, str]] = Counter()
+    widths: dict[str, list[tuple[float, float]]] = {quantity: [] for quantity in _QUANTITIES}
+    for number in range(_SITES):
+        random = np.random.default_rng([_SEED, number])
+        *recorded, new_day = _made_up_days(random, _DAYS + 1)
+        tracks = _as_one(recorded)
+        site = Site.for_fitting(_WORLD, tracks, split(tracks, _WORLD, random)["test"], [number, 0])
+        sums, truth = (
+            _driven(site),
+            _driven(dataclasses.replace(Site.of_whole(_WORLD, new_day, [number, 1]), area=site.area)),
+        )
+        by_blocks = {
+            name: Prediction(
+                "", sums.rate(name).value, *observed_interval(name, sums, 0.95), sums.rate(name).standard_error
+            )
+            for name in _QUANTITIES
+        }
+        by_days, _ = Days(tracks, site, sums).covering_a_new_day(by_blocks, 0.95)
+        for name in _QUANTITIES:
+            for unit, one in (("blocks", by_blocks[name]), ("days", by_days[name])):
+                covered[unit, name] += one.low <= truth.rate(name).value <= one.high
+            widths[name].append(np.array([one.low, one.high]) / max(one.value, 1e-9))
+    for name in _QUANTITIES:
+        low, high = np.median(widths[name], axis=0)
+        measured = (
+            f"covered in {covered['days', name]} of {_SITES}, and in {covered['blocks', name]} with the block as the "
+            f"unit; median {low:.2f} to {high:.2f} times the prediction"
+        )
+        yield Figure(f"the sixth day's {name}", measured, "at least 90", covered["days", name] >= 0.9 * _SITES)
+
+
+def _write_month(folder: Path, days: int) -> Path:
+    """The forum again and again, with real timestamps, and with a few people left out at random each day."""
+    rows = np.loadtxt(crowd_case("forum.csv"), delimiter=",", skiprows=1)
+    folder.mkdir()
+    for day in range(days):
+        stays = np.random.default_rng([_SEED, day]).random(int(rows[:, 1].max()) + 1) < 0.97
+        own = rows[stays[rows[:, 1].astype(int)]] + [_FIRST_MORNING + day * DAY_SECONDS, 0, 0, 0]
+        np.savetxt(folder / f"day_{day + 1}.csv", own, "%.3f,%d,%.3f,%.3f", header="time,id,x,y", comments="")
+    return folder
+
+
+def _cpu_and_memory(*arguments: object) -> tuple[float, float]:
+    """CPU seconds, unlike the clock's, do not depend on what else the machine does."""
+    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    megabytes = command(*arguments).megabytes
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before, megabytes
+
+
+def a_month(folder: Path) -> Iterator[Figure]:
+    costs = []
+    for days in (1, _MONTH):
+        tracks, site = _write_month(folder / f"days{days}", days), folder / f"site{days}"
+        command("init", site, "--tracks", tracks, *_ROBOT)
+        inspecting = _cpu_and_memory("inspect", tracks)
+        running = _cpu_and_memory("run", site / "study.yaml", "--out", site / "out")
+        costs.append((inspecting, running, (inspecting[0] + running[0], max(inspecting[1], running[1]))))
+    for work, day, month in zip(("`inspect`", "`run`", "both"), *costs, strict=True):
+        sizes = " to ".join(f"{seconds:.1f} s, {megabytes:.0f} MB" for seconds, megabytes in (day, month))
+        figure = Figure(f"{work}, on one day and on {_MONTH}", f"{sizes}: {month[0] / day[0]:.1f} ×")
+        met = month[0] <= _MOST_SLOWER * day[0] and month[1] <= _MOST_MEGABYTES
+        yield figure._replace(target=f"{_MOST_SLOWER} ×, 2 GiB", met=met) if work == "both" else figure
+
+
+BENCHMARKS = (new_day_coverage, a_month)
