@@ -12,11 +12,16 @@ from deepdecs.cli.shorthands import spelt_out
 from deepdecs_ros import __version__
 from deepdecs_ros.errors import InputError
 
+_IN_ORDER_OF_USE = "inspect init run validate simulate monitor dataset train quantify synthesise select replay report"
+
 
 class _Commands(TyperGroup):
-    """Refuses an option that takes one value and is given twice, of which the parser would keep the last alone."""
+    def list_commands(self, ctx: Any) -> list[str]:
+        place = {name: number for number, name in enumerate(_IN_ORDER_OF_USE.split())}
+        return sorted(self.commands, key=lambda name: place.get(name, len(place)))
 
     def resolve_command(self, ctx: Any, args: list[str]) -> Any:
+        """Refuses an option that takes one value and is given twice, of which the parser would keep the last alone."""
         name, command, arguments = super().resolve_command(ctx, spelt_out(args))
         if command is not None:
             own_context = command.context_class(command, parent=ctx, info_name=name, resilient_parsing=True)
@@ -34,14 +39,15 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
-    epilog="Exit codes: 0 done; 1 no controller meets the constraints, or the simulation disagrees; 2 bad input.",
+    epilog="Exit codes: 0 done; 1 no controller meets the constraints, or a check disagrees; 2 bad input.",
 )
 
 Out = Annotated[Path, typer.Option(metavar="DIR", help="Folder for the results.", show_default=False)]
 Cluster = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run the batches on this Dask scheduler.")]
 Workers = Annotated[int | None, typer.Option(min=1, metavar="N", help="Local processes; default: one for each core.")]
 Confidence = Annotated[
-    float | None, typer.Option(help="Keep only controllers whose constraints hold at this confidence.")
+    float | None,
+    typer.Option(metavar="LEVEL", help="Keep only controllers whose constraints hold at this level, as 0.95."),
 ]
 Seed = Annotated[int | None, typer.Option(min=0, max=2**31 - 2, metavar="N", help="Seed of all randomness.")]
 
@@ -79,7 +85,10 @@ def _show_version(wanted: bool) -> None:
 def start(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
-    """Controllers that meet their requirements although the network they see through is sometimes wrong."""
+    """Controllers that meet their requirements although the network they see through is sometimes wrong.
+
+    Start with `init`, which writes a study, and then `run` it. `deepdecs COMMAND --help` gives an example.
+    """
     from deepdecs.cli.display import show_messages
 
     show_messages()

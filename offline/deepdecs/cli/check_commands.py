@@ -47,7 +47,10 @@ def simulate(
     *,
     reading: TrackOptions,
 ) -> None:
-    """Drive the controller through the ROS nodes, and compare with the prediction."""
+    """Check the prediction through the ROS nodes.
+
+    The verdict agrees, disagrees (exit code 1), or cannot tell, as is usual for a short run among people.
+    """
     changes = deepdecs.Changes(
         latency=latency,
         acceleration=acceleration,
@@ -94,7 +97,10 @@ def validate(
     *,
     reading: TrackOptions,
 ) -> None:
-    """Drive a bundle, or a study's whole front, in bulk, and compare with the prediction."""
+    """Check the prediction in bulk, without ROS.
+
+    It drives a bundle, or a study's whole front. The verdict agrees, disagrees (exit code 1), or cannot tell.
+    """
     if _is_study(study):
         pipeline = deepdecs.Pipeline(
             study, _folder(study, out, tracks), seed=seed, cluster=cluster, workers=workers, confidence=confidence

@@ -26,7 +26,7 @@ def inspect(
     *,
     reading: TrackOptions,
 ) -> None:
-    """Show what is read from recordings of people, before anything is built on it."""
+    """Show what is read from recordings of people."""
     from deepdecs.worlds.crowd.inspection import describe, inspect_recording
     from deepdecs_ros.atomic import to_json
 

@@ -48,7 +48,7 @@ def init(
     *,
     reading: TrackOptions,
 ) -> None:
-    """Write a working study: for your robot and your recording of people, or an example to start from."""
+    """Write a study, for your robot or from an example."""
     robot: dict[str, Any] = {"speed": speed, "radius": radius, "agent_radius": agent_radius, "leg": leg}
     robot |= {"latency": latency, "acceleration": acceleration, "deceleration": deceleration}
     robot |= {"sensor_range": sensor_range, "sensor_rate": sensor_rate, "field_of_view": field_of_view, "scan": scan}
@@ -69,7 +69,7 @@ def run(
     cluster: Cluster = None,
     workers: Workers = None,
 ) -> None:
-    """Run every stage whose inputs have changed."""
+    """Take a study through every stage that is out of date."""
     from deepdecs.cli import summaries
 
     pipeline = deepdecs.Pipeline(study, out, seed=seed, cluster=cluster, workers=workers, confidence=confidence)
@@ -136,7 +136,7 @@ def replay(
     seed: Seed = None,
     confidence: Confidence = None,
 ) -> None:
-    """Send test inputs through the ROS nodes, and print each decision."""
+    """Print the ROS nodes' decision on each of some test inputs."""
     for line in deepdecs.Pipeline(study, out, seed=seed, confidence=confidence).replay(count):
         print(line)
 
