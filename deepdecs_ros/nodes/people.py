@@ -4,15 +4,17 @@ import importlib
 from typing import Any
 
 from nav_msgs.msg import Odometry
+from rclpy.serialization import deserialize_message
 
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import SENSOR, ManagedNode, Setting
 from deepdecs_ros.nodes.frames import Frames
-from deepdecs_ros.people.detections import frame_of
+from deepdecs_ros.people.detections import Detections, frame_of
 from deepdecs_ros.people.intake import Intake, Recipient, Sender
 from deepdecs_ros.people.sources import SOURCES
 from deepdecs_ros.people.sources.base import Source
+from deepdecs_ros.people.sources.cdr import MISREAD, Wire
 from deepdecs_ros.people.sources.obstacle import ObstacleSource
 from deepdecs_ros.people.sources.scans import ScanSource
 from deepdecs_ros.people.sources.selection import Selection
@@ -48,12 +50,16 @@ class PeopleListener:
         self.sources.append(source)
 
         def on_message(message: Any, info: dict[str, Any]) -> None:
-            sender = Sender(
-                self._node.count_publishers(subscription.topic_name), info.get("publication_sequence_number")
-            )
-            self._on_message(source, message, sender)
+            publishers = self._node.count_publishers(subscription.topic_name)
+            sender = Sender(publishers, info.get("publication_sequence_number"))
+            try:
+                detections = _read(source, message, message_class)
+            except InputError as error:
+                self.intake.on_unreadable(source, str(error))
+            else:
+                self.intake.on_detections(source, detections, self._node.now(), sender)
 
-        subscription = self._node.listen(message_class, source.TOPIC, on_message, SENSOR)
+        subscription = self._node.listen(message_class, source.TOPIC, on_message, SENSOR, raw=source.READS_WIRE)
 
     def on_odometry(self, message: Odometry) -> None:
         frames, fixed = self._frames, frame_of(message.header)
@@ -63,13 +69,15 @@ class PeopleListener:
         frames.fixed, frames.base, self._has_odometry = fixed, message.child_frame_id.lstrip("/"), True
         self.intake.on_odometry(messages.motion_from(message))
 
-    def _on_message(self, source: Source, message: Any, sender: Sender) -> None:
-        try:
-            detections = source.read(message)
-        except InputError as error:
-            self.intake.on_unreadable(source, str(error))
-        else:
-            self.intake.on_detections(source, detections, self._node.now(), sender)
+
+def _read(source: Source, message: Any, message_class: type) -> Detections:
+    """A message in another encoding or layout than the source knows is left to rclpy."""
+    if not source.READS_WIRE:
+        return source.read(message)
+    try:
+        return source.read_wire(Wire(message))
+    except MISREAD:
+        return source.read(deserialize_message(message, message_class))
 
 
 def _installed(name: str) -> Any:

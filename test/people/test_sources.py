@@ -7,17 +7,21 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.people.sources import SOURCE_OF
+from deepdecs_ros.people.sources import DEFINITIONS, SOURCE_OF
+from deepdecs_ros.people.sources.selection import Selection
 from deepdecs_ros.robot.poses import Pose
 
 typesys = pytest.importorskip("rosbags.typesys", reason="rosbags comes with the offline extra")
-TYPES = typesys.get_typestore(typesys.Stores.ROS2_JAZZY).types
+STORE = typesys.get_typestore(typesys.Stores.ROS2_JAZZY)
+for full_name, definition in DEFINITIONS.items():
+    STORE.register(typesys.get_types_from_msg(definition, full_name))
+TYPES = STORE.types
 STAMP = 1_766_000_000_123_456_789
 ARROW, SPHERE, CYLINDER, LINE_STRIP, SPHERE_LIST, TEXT = 0, 2, 3, 4, 7, 9
 DELETE, DELETE_ALL = 2, 3
 
 
-def make(name, **given):
+def make(name, /, **given):
     kind = TYPES[name.replace("/", "/msg/")]
     return kind(**{field: given.get(field) for field in kind.__annotations__ if field.islower() and field[0] != "_"})
 
@@ -108,3 +112,65 @@ def test_poses_turn_as_scipy_s_do():
         message, expected = pose(1, 2, 3, rotation.as_quat()), rotation.apply(points) + np.array([1, 2, 3])
         assert Pose.from_angles(1, 2, 3, *angles).apply(points) == pytest.approx(expected)
         assert Pose.of(message.position, message.orientation).apply(points) == pytest.approx(expected)
+
+
+def box(name, score, centre, size=(0.5, 0.5, 1.7), place=(0, 0, 0), track=""):
+    guess = make("vision_msgs/ObjectHypothesis", class_id=name, score=score)
+    at = make("geometry_msgs/PoseWithCovariance", pose=pose(*place))
+    result = make("vision_msgs/ObjectHypothesisWithPose", hypothesis=guess, pose=at)
+    bounds = make("vision_msgs/BoundingBox3D", center=pose(*centre), size=point(*size))
+    return make("vision_msgs/Detection3D", header=header(), results=[result], bbox=bounds, id=track)
+
+
+def boxes(*detections, selection=None):
+    message = make("vision_msgs/Detection3DArray", header=header(), detections=list(detections))
+    return SOURCE_OF[message.__msgtype__](selection).read(message)
+
+
+def test_an_oak_camera_s_box_is_in_pixels_and_its_hypothesis_in_metres():
+    in_picture = ("15", 0.9, (208, 150, 0), (60, 210, 0.01))
+    found = boxes(box(*in_picture, place=(0.4, 0.1, 2.5)), box("", 0, (1, 2, 0), place=(9, 9, 9)))
+    assert found.points.tolist() == [[0.4, 0.1, 2.5], [1, 2, 0]]
+    with pytest.raises(InputError, match="has no distance"):
+        boxes(box(*in_picture))
+
+
+@pytest.mark.parametrize(
+    ("selection", "taken"),
+    [(Selection(), [0, 2, 3, 4]), (Selection(["PERSON", " 15"]), [0, 3, 4]), (Selection(min_score=0.5), [0, 2, 4])],
+)
+def test_classes_and_scores_say_who_is_a_person(selection, taken):
+    guesses = [("Person", 0.9), ("dining table", 0.9), ("worker", 0.6), ("15", 0.3), ("", 0.0)]
+    found = boxes(*(box(*guess, (x, 1, 1), track=f"t{x}") for x, guess in enumerate(guesses)), selection=selection)
+    assert found.points[:, 0].tolist() == taken and len(set(found.ids)) == len(taken)
+    assert "dining table" in selection.left_out
+
+
+def test_people_msgs_and_the_leg_detectors():
+    people = [
+        make("people_msgs/Person", name=name, position=point(1, len(name)), reliability=1) for name in ("a", "bo")
+    ]
+    found = detections_from(make("people_msgs/People", header=header(), people=people))
+    assert (found.positions.tolist(), len(found.ids)) == ([1 + 1j, 1 + 2j], 2)
+
+    fields = {"header": header(frame="odom"), "object_id": "Person 1", "pos": point(3, 4), "reliability": 0.8}
+    people = [make("people_msgs/PositionMeasurement", **fields)]
+    found = detections_from(make("people_msgs/PositionMeasurementArray", header=header(frame=""), people=people))
+    assert (found.stamp, found.frame, found.positions.tolist()) == (STAMP, "odom", [3 + 4j])
+
+    people = [make("leg_detector_msgs/Person", pose=pose(5, 6), id=12)]
+    found = detections_from(make("leg_detector_msgs/PersonArray", header=header(), people=people))
+    assert (found.positions.tolist(), found.ids.tolist()) == ([5 + 6j], [12])
+
+
+@pytest.mark.parametrize("package", ["zed_msgs", "zed_interfaces"])
+def test_a_zed_camera_s_people_are_those_that_it_still_tracks(package):
+    objects = [
+        make(f"{package}/Object", label=label, label_id=x, position=[x, 0, 1], confidence=sure, tracking_state=state)
+        for x, (label, sure, state) in enumerate(
+            [("Person", 80, 1), ("Vehicle", 80, 1), ("Person", 80, 3), ("Body_3", 60, 2), ("Person", 30, 1)]
+        )
+    ]
+    message = make(f"{package}/ObjectsStamped", header=header(), objects=objects)
+    found = SOURCE_OF[message.__msgtype__](Selection(min_score=0.5)).read(message)
+    assert found.points[:, 0].tolist() == found.ids.tolist() == [0, 3]

@@ -9,6 +9,7 @@ import numpy as np
 
 from deepdecs_ros.people.detections import Detections
 from deepdecs_ros.people.following import DetectionFollower, Follower
+from deepdecs_ros.people.sources.cdr import Wire
 from deepdecs_ros.people.sources.selection import Selection
 from deepdecs_ros.robot.odometry import Motion
 from deepdecs_ros.robot.poses import Pose
@@ -27,6 +28,8 @@ class Source(ABC):
     DEFINITIONS: ClassVar[Mapping[str, str]] = {}
     #: Whether it has no other way to say that nobody is there than to place someone far off.
     FAR_MEANS_NOBODY: ClassVar[bool] = False
+    #: Whether it has `read_wire`.
+    READS_WIRE: ClassVar[bool] = False
 
     def __init__(self, selection: Selection | None = None) -> None:
         self.selection = selection or Selection()
@@ -34,6 +37,10 @@ class Source(ABC):
     @abstractmethod
     def read(self, message: Any) -> Detections:
         """Raises InputError if the message does not say clearly where people are."""
+
+    def read_wire(self, wire: Wire) -> Detections:
+        """As `read`, but much faster for a large message. Raises one of `MISREAD` if it is laid out otherwise."""
+        raise NotImplementedError
 
     def is_empty(self, detections: Detections) -> bool:
         return not len(detections.points)
