@@ -32,7 +32,8 @@ setup(
         *shared_files("launch"),
         *shared_files("config"),
     ],
-    install_requires=["numpy>=1.26", "scipy>=1.11"],
+    # Those of Ubuntu 22.04, where Humble runs. test/test_install.py runs the nodes on them.
+    install_requires=["numpy>=1.21.5", "scipy>=1.8.0"],
     extras_require={
         "ros": [
             "ros-jazzy-rclpy[fastrtps]==7.1.6" + WHEEL_PLATFORM,
@@ -50,12 +51,14 @@ setup(
             "matplotlib>=3.8",
             "moocore>=0.2",
             "numba>=0.60",
+            "numpy>=1.26",
             "pillow",
             "pydantic>=2.7",
             "pymoo>=0.6.1",
             "pyyaml",
             "rich",
-            "rosbags>=0.10",
+            "rosbags>=0.11.9",
+            "scipy>=1.11",
             "stormpy>=2.0,<3",
             "typer>=0.12",
         ],

@@ -1,10 +1,12 @@
 """Installing into a fresh environment outside the checkout, with the runtime's dependencies alone."""
 
 import os
+import re
 import shlex
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -21,6 +23,23 @@ from deepdecs_ros.nodes import composition, drift_monitor, gate
 (decision,) = composition.replay(Path(sys.argv[1]), np.array([[0, 0.2, 0.1, -0.5, 0]]), seed=0)
 print(decision.action, share_directory())
 """
+IMPORT_ALL = """
+import importlib, pkgutil, numpy, deepdecs_ros
+for module in pkgutil.walk_packages(deepdecs_ros.__path__, "deepdecs_ros."):
+    try:
+        importlib.import_module(module.name)
+    except ModuleNotFoundError as error:
+        assert error.name in ("Box2D", "pyrvo"), error  # only the simulation needs these
+print(numpy.__version__)
+"""
+#: Between them: both robots from detections or scans to cmd_vel, their hindsight, and the monitor.
+ON_THE_LOWEST = [
+    "test/nodes/test_braking_features.py",
+    "test/nodes/test_scans.py",
+    "test/nodes/test_people.py::test_the_gate_follows_the_commands_direction_and_rviz_sees_why",
+    "test/worlds/crowd/test_braking_hindsight.py",
+    "test/monitors/test_monitor.py::test_a_restart_changes_nothing",
+]
 
 
 def run(*command, cwd):
@@ -37,26 +56,55 @@ def checkout(tmp_path_factory):
     return copy
 
 
-def install(folder, *arguments):
-    run(sys.executable, "-m", "venv", folder, cwd=folder).check_returncode()
+def oldest_python():
+    """Python 3.10, from the path or from pyenv; None if there is none that can make an environment."""
+    pyenv = Path(os.environ.get("PYENV_ROOT", "~/.pyenv")).expanduser()
+    candidates = [shutil.which("python3.10"), *sorted(pyenv.glob("versions/3.10*/bin/python"))]
+    working = (one for one in candidates if one and not run(one, "-c", "import ensurepip", cwd=ROOT).returncode)
+    return next(working, None)
+
+
+def install(folder, *arguments, python=sys.executable):
+    run(python, "-m", "venv", folder, cwd=folder).check_returncode()
     result = run(folder / "bin" / "pip", "install", *arguments, cwd=folder)
     assert result.returncode == 0, result.stderr
 
 
-@pytest.mark.skipif(os.uname().machine != "x86_64", reason="PyPI's ROS wheels are for x86-64 only")
-def test_from_a_wheel_the_runtime_decides_without_the_toolkit(checkout, tmp_path):
-    run(sys.executable, "-m", "pip", "wheel", "--no-deps", checkout, cwd=tmp_path).check_returncode()
-    (wheel,) = tmp_path.glob("*.whl")
-    install(tmp_path, f"{wheel}[ros]")
-    python, share = tmp_path / "bin" / "python", tmp_path / "share" / "deepdecs_ros"
-    installed = run(python, "-m", "pip", "list", cwd=tmp_path).stdout.lower()
+@pytest.fixture(scope="module")
+def robot(checkout, tmp_path_factory):
+    """An environment with the wheel and ROS. Where Python 3.10 can be had, it has the lowest declared versions."""
+    if os.uname().machine != "x86_64":
+        pytest.skip("PyPI's ROS wheels are for x86-64 only")
+    folder, oldest = tmp_path_factory.mktemp("robot"), oldest_python()
+    run(sys.executable, "-m", "pip", "wheel", "--no-deps", checkout, cwd=folder).check_returncode()
+    (wheel,) = folder.glob("*.whl")
+    declared = re.search(r"install_requires=\[(.*)\]", (ROOT / "setup.py").read_text())[1]
+    lowest = [f"{name}=={version}" for name, version in re.findall(r'"(\w+)>=([\d.]+)"', declared)]
+    assert len(lowest) == declared.count(",") + 1
+    more = [*lowest, "pytest<9"] if oldest else []
+    install(folder, "--no-compile", f"{wheel}[ros]", *more, python=oldest or sys.executable)
+    return folder
+
+
+def test_on_the_lowest_declared_versions_every_module_imports_and_the_nodes_run(robot):
+    if not oldest_python():
+        pytest.skip("Python 3.10 is neither on the path nor in pyenv, and NumPy 1.21 needs it")
+    python = robot / "bin" / "python"
+    imported = run(python, "-c", IMPORT_ALL, cwd=robot)
+    assert imported.stdout.startswith("1.21.") and imported.returncode == 0, imported.stderr
+    tested = run(python, "-m", "pytest", "-q", "-p", "no:cacheprovider", *ON_THE_LOWEST, cwd=ROOT)
+    assert tested.returncode == 0 and "skipped" not in tested.stdout, tested.stdout
+
+
+def test_from_a_wheel_the_runtime_decides_without_the_toolkit(robot):
+    (wheel,) = robot.glob("*.whl")
+    python, share = robot / "bin" / "python", robot / "share" / "deepdecs_ros"
+    installed = run(python, "-m", "pip", "list", cwd=robot).stdout.lower()
     assert not [name for name in ("stormpy", "tensorflow", "numba", "box2d") if name in installed]
-    assert run(python, "-c", DECIDE, ROBOT_BUNDLE, cwd=tmp_path).stdout == f"wait {share}\n"
+    assert run(python, "-c", DECIDE, ROBOT_BUNDLE, cwd=robot).stdout == f"wait {share}\n"
     for name in ("launch/deploy.launch.py", "config/robot/study.yaml", "config/simulation.rviz", "package.xml"):
         assert (share / name).is_file()
-    node = run(
-        tmp_path / "lib" / "deepdecs_ros" / "simulation", "--ros-args", "-p", f"bundle:={ROBOT_BUNDLE}", cwd=tmp_path
-    )
+    node = run(robot / "lib" / "deepdecs_ros" / "simulation", "--ros-args", "-p", f"bundle:={ROBOT_BUNDLE}", cwd=robot)
     assert (node.returncode, f"{wheel}[sim]" in node.stderr) == (2, True)
 
 
