@@ -19,6 +19,8 @@ from deepdecs_ros.nodes.process import run
 from deepdecs_ros.nodes.truth import EVERY_MESSAGE
 
 _HEARTBEAT_SECONDS = 0.1
+#: With no messages, the tally is still saved and complaints still end.
+_IDLE_SECONDS = 1.0
 _STUCK_SECONDS = 30.0
 _MAX_BACKLOG = 20_000
 
@@ -56,7 +58,7 @@ class GuaranteeMonitorNode(ManagedNode):
         self._status = self._keeper.work([], time.monotonic())
         self._worker = ThreadPoolExecutor(1)
         self._job = self._hand_over()
-        self._reports = self.advertise(DiagnosticArray, "guarantee")
+        self._reports = self.advertise(DiagnosticArray, "guarantee", encode=messages.report_message)
         self.listen(DiagnosticArray, DECISION, lambda message: self._inbox.append((DECISION, message)), EVERY_MESSAGE)
         self.listen(DiagnosticArray, TRUTH, lambda message: self._inbox.append((TRUTH, message)), EVERY_MESSAGE)
         self.every(_HEARTBEAT_SECONDS, self._beat)
@@ -74,7 +76,9 @@ class GuaranteeMonitorNode(ManagedNode):
     def _beat(self) -> None:
         earlier_fault = self._status.fault
         if self._job.done():
-            self._status, self._job = self._job.result(), self._hand_over()
+            self._status = self._job.result()
+            if self._inbox or time.monotonic() - self._handed_at >= _IDLE_SECONDS:
+                self._job = self._hand_over()
         elif time.monotonic() - self._handed_at > _STUCK_SECONDS:
             stuck = f"the guarantee monitor has been busy for more than {_STUCK_SECONDS:g} s"
             self._status = Status(stuck, True, stuck)
@@ -82,7 +86,7 @@ class GuaranteeMonitorNode(ManagedNode):
         if fault != earlier_fault:
             self.get_logger().warning(fault or "the warning has ended")
         report = Report(self.NAME, self._bundle.id, self.get_clock().now().nanoseconds, fault)
-        self._reports.publish(messages.report_message(report))
+        self._reports.publish(report)
         self.report_health(text if troubled else "", messages.WARN, otherwise=text)
 
 
