@@ -18,7 +18,8 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 # `colcon test` on a robot has the runtime alone, and runs the tests that need no more.
 HAS_TOOLKIT = all(map(find_spec, ("stormpy", "hypothesis", "tensorflow")))
 collect_ignore = [] if HAS_TOOLKIT else ["offline", "perception", "worlds", "test_docs.py", "test_install.py"]
-collect_ignore += [] if HAS_TOOLKIT else ["nodes/test_simulated_crowd.py"]
+collect_ignore += [] if HAS_TOOLKIT else ["nodes/test_simulated_crowd.py", "people/test_following.py"]
+collect_ignore += [] if HAS_TOOLKIT else ["robot/test_courses.py", "robot/test_sector_sensor.py"]
 collect_ignore += [] if find_spec("irsim") else ["nodes/test_ir_sim.py"]
 
 if HAS_TOOLKIT:
