@@ -15,12 +15,13 @@ from deepdecs.files.tracks.reader import read_tracks
 from deepdecs.study.sections.crowd import MadeUp
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Decision
-from deepdecs_ros.monitors.guarantee.monitor import BLOCK_SECONDS, monitor_of
+from deepdecs_ros.monitors.guarantee.monitor import BLOCK_SECONDS, Options
 from deepdecs_ros.people.contacts import true_classes
 from deepdecs_ros.people.tracks import Tracks
 from deepdecs_ros.robot.world import Sensor
 from deepdecs_ros.worlds.crowd.ideal.drivers import bundle_driver
 from deepdecs_ros.worlds.crowd.monitor.blocks import Block, Blocks
+from deepdecs_ros.worlds.crowd.monitor.legs import LegMonitor
 from deepdecs_ros.worlds.crowd.site import Site
 from deepdecs_ros.worlds.crowd.walkers import make_crowd
 
@@ -73,7 +74,7 @@ def _quiet_runs(bundle: Bundle, tracks: Tracks) -> tuple[list[int], str]:
     for _ in range(QUIET_RUNS):
         times = (random.integers(times_of_day) + np.arange(QUIET_DECISIONS // _LOOKS_PER_SHIFT)) % times_of_day
         chosen = times * _ROBOTS_PER_SHIFT + random.integers(_ROBOTS_PER_SHIFT, size=len(times))
-        monitor, edge_monitor, missed = monitor_of(bundle), monitor_of(edge), False
+        monitor, edge_monitor, missed = LegMonitor(bundle, Options()), LegMonitor(edge, Options()), False
         for some in np.split(chosen, [1, 10]):
             blocks = [block for shift in some for block in shifts[shift]]
             monitor.add_blocks(blocks)
@@ -109,7 +110,7 @@ def forum_at_home(folder: Path) -> Iterator[Figure]:
 
 def _first_alarm(bundle: Bundle, site: Site, patrol: Patrol) -> float:
     """In looks. The monitor gets nothing but the decisions, and the labels that the robot makes."""
-    monitor, look = monitor_of(bundle), round(site.world.look * 1e9)
+    monitor, look = LegMonitor(bundle, Options()), round(site.world.look * 1e9)
     for number, go in enumerate(patrol.go.tolist()):
         monitor.on_decision(Decision(bundle.id, number * look, "go" if go else "wait", safe=not go))
     for label in hindsight_labels(site, patrol):

@@ -91,7 +91,7 @@ class Observer:
 
     def straight_way(self, robot: Motion, direction: complex) -> Ways:
         """At the world's speed. `direction` is a unit vector in the fixed frame."""
-        return Ways(*np.array([[robot.position], [direction]]), np.zeros(1), np.array([self.world.speed]))
+        return Ways(np.array([robot.position]), np.array([direction]), np.zeros(1), np.array([self.world.speed]))
 
     def _check_silence(self) -> None:
         if time.monotonic() - self._published_at > _SILENCE_SECONDS:

@@ -57,7 +57,7 @@ class BrakingHindsight(Hindsight):
         within, beyond = distances < self.world.reach, distances >= self.world.reach
         towards = (offsets * (past.steps / past.seconds).conj()[:, None]).real / np.maximum(distances, 1e-9)
         impacts = np.where(within[..., 1:] & beyond[..., :-1], towards[..., 1:], 0.0)
-        return within.any(axis=(0, 2)), impacts.max(axis=(0, 2), initial=0.0)
+        return np.asarray(within.any(axis=(0, 2))), impacts.max(axis=(0, 2), initial=0.0)
 
     def _seconds_lost(self, past: Past, wanted: Array) -> Array:
         """(looks,): the metres by which the twin gains on the robot, at the speed that was asked for."""
