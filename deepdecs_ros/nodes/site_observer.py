@@ -26,7 +26,7 @@ _IN_THE_WAY_NANOSECONDS = 450_000_000
 class SiteObserver(Observer):
     """Besides observations, it publishes their labels in hindsight, and says where the study's premises fail."""
 
-    SILENCE = "no new detections on people/poses, people/markers, people/detections or obstacle/odom"
+    SILENCE = "no new detections on people/poses or any other topic for people, and no scan that this bundle takes"
     HINDSIGHT: ClassVar[type[Hindsight]]
 
     def __init__(self, node: ManagedNode, frames: Frames, bundle: Bundle) -> None:

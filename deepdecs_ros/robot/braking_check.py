@@ -52,7 +52,8 @@ class BrakingCheck:
             gained = (world.acceleration or math.inf) * world.latency if world.latency else 0.0
             over = max(self._speed, min(earlier, self._speed + gained)) - order
             expected = over * world.latency + over**2 / (2 * (world.deceleration or math.inf))
-            self._under_way = _Braking(now, self._speed, order, expected)
+            # An order cannot be older than the odometry that came before it, whatever the two clocks say.
+            self._under_way = _Braking(max(now, self._stamp), self._speed, order, expected)
 
     def on_odometry(self, speed: float, stamp: int) -> None:
         braking, since, before = self._under_way, self._stamp, self._speed

@@ -74,3 +74,16 @@ def test_nothing_is_labelled_while_the_gate_is_stood_down(probe, feed):
         feed.send(("stood_down", Bool(data=stood_down)), odometry(stamp), ("people/poses", poses(stamp, [])))
     probe.until(lambda: len(labels) >= 18, "the labels have come")
     assert [(label.stamp - start) // FRAME for label in labels] == [*range(9), *range(20, 29)]
+
+
+def test_it_warns_of_a_detector_that_is_turned_and_of_brakes_that_are_weak(probe, feed):
+    """Someone stands 4 m ahead, and is reported as far behind. The robot brakes at half the study's rate."""
+    start, place = probe.now() + 10_000 * FRAME, 0j
+    probe.deliver("/robot/cmd_vel", command(Twist, 1.0))
+    for frame in range(45):
+        stamp, speed = start + frame * FRAME, min(max(2 - 0.05 * frame, 0.0), 1.0)
+        place += speed / 10
+        order = [("cmd_vel", command(Twist, float(frame < 20)))] * (frame <= 20)
+        feed.send(odometry(stamp, place, speed), *order, ("people/poses", poses(stamp, flat([place - 4]), "base_link")))
+    probe.until_reported("/robot/features", "braking from 1.00 to 0.00 m/s overshot")
+    assert "may be turned by 180°" in probe.health["/robot/features"]
