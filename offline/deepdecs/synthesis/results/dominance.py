@@ -33,7 +33,8 @@ def strike_covered(front: Array, costs: Array, alive: Array) -> None:
         if not alive[row]:
             continue
         if not _covers(front, hint, costs, row):
-            hint = max(np.searchsorted(front[:, 0], _loosened(costs[row, 0]), side="right") - 1, 0)
+            no_dearer = int(np.searchsorted(front[:, 0], _loosened(costs[row, 0]), side="right"))
+            hint = max(no_dearer - 1, 0)
             while front.shape[1] > 2 and hint > 0 and not _covers(front, hint, costs, row):
                 hint -= 1
         alive[row] = not _covers(front, hint, costs, row)
