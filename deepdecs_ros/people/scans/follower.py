@@ -26,6 +26,7 @@ _MOVED, _ENOUGH_EVIDENCE, _MOST_EVIDENCE = 0.25, 3.0, 16.0
 _MISS, _PERSON_MISS, _PERSON_SEEN = 1.0, 0.5, 0.15
 #: A track that is not yet a person is given up after this many seconds unseen.
 _UNPROVEN_SECONDS = 0.25
+#: No track outlasts this many seconds without a scan.
 _LONGEST_PAUSE = 1.0
 #: No lidar is taken to be better than this, in metres.
 _LEAST_NOISE = 0.01
@@ -128,9 +129,8 @@ class ScanFollower(Follower):
         np.maximum.at(signs, owners, has_arrived)
         is_seen, has_gone = tracks.missed == 0, np.abs(tracks.positions[:, QUICK] - records.first_places) > _MOVED
         movers = np.flatnonzero(has_gone & is_seen & ~records.is_person)
-        signs[movers] += self._history.emptiness(
-            scans, turn_rates, Points(tracks.scenes[movers], records.first_legs[movers])
-        )
+        first_legs = Points(tracks.scenes[movers], records.first_legs[movers])
+        signs[movers] += self._history.emptiness(scans, turn_rates, first_legs)
 
         upkeep = np.where(records.is_person, np.where(is_seen, _PERSON_SEEN, -_PERSON_MISS), -_MISS * ~is_seen)
         records.evidence[:] = np.clip(records.evidence + signs * solidity + upkeep, 0, _MOST_EVIDENCE)

@@ -5,11 +5,13 @@ import json
 import numpy as np
 import pytest
 
+from deepdecs.files.bags import open_bag, stamp_seconds
 from deepdecs.files.tracks.options import TrackOptions
 from deepdecs.files.tracks.recording import read_recording
 from deepdecs.study.loader import load_study
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.worlds.crowd.files import tracks_csv
+from support import SHARED
 from support.command import deepdecs
 from support.crowds import wanderers
 from support.recordings import EPOCH, header, make, odometry, pose, poses, tf, write_bag
@@ -128,3 +130,20 @@ def test_init_takes_the_lidar_from_the_bag_where_no_flag_says_otherwise(tmp_path
     sensor = load_study(tmp_path / "site" / "study.yaml").world.settings.sensor
     assert {key: getattr(sensor, key) for key in lidar} == lidar | {"noise": 0.02}
     assert "add --scan" in deepdecs("init", tmp_path / "other", "--tracks", crowd, *robot).err
+
+
+def test_the_labelled_legs_in_a_real_ros_1_bag_are_near_a_person(shared):
+    path = SHARED / "cases" / "lidar" / "legs_2.bag"
+    tracks = read_recording(path, TrackOptions()).tracks
+    with open_bag(path) as bag:
+        stamps = [stamp_seconds(one.message.header.stamp) for one in bag.messages(["/training_scan"])]
+        labels = [one.message.poses for one in bag.messages(["/leg_cluster_positions"])]
+    gaps = [
+        np.abs(tracks.positions[abs(tracks.times - stamp) < 1e-3] - complex(leg.position.x, leg.position.y)).min(
+            initial=np.inf
+        )
+        for stamp, legs in zip(stamps, labels, strict=True)
+        for leg in legs
+    ]
+    assert np.mean(np.array(gaps) < 0.5) >= 0.95
+    assert len(tracks.times) <= 3 * len(stamps)

@@ -92,7 +92,10 @@ def _one_topic_a_lidar(bag: Bag, topics: Sequence[str]) -> list[str]:
     """A filter republishes a lidar's scans in the same frame. `scan` comes first, and else the shortest name."""
     of_frame: dict[str, str] = {}
     for topic in sorted(topics, key=lambda name: (name not in bag.named("scan"), len(name), name)):
-        first = next(iter(bag.messages([topic]))).message
+        recorded = next(iter(bag.messages([topic])), None)
+        if recorded is None:
+            raise InputError(f"{bag.path}: its index lists scans on {topic}, but it holds none")
+        first = recorded.message
         if bag.counts[topic] * len(first.ranges) > MAX_RANGES:
             raise InputError(
                 f"{bag.path}: {topic} has {bag.counts[topic] * len(first.ranges):,} ranges, past the limit of "
@@ -147,20 +150,14 @@ def _lidar(seen: Seen, beams: list[Beams], axes: Array, chosen: Array) -> _Lidar
     rate = 1 / float(np.median(np.diff(times)))
     every = max(math.ceil(rate / _MOST_RATE - 0.1), 1)
     times, order, rate = times[::every], order[::every], rate / every
-    own, axes = [beams[number // each] for number in seen.ids[chosen][::each][order]], axes[chosen].reshape(-1, each, 3)
+    own = [beams[number // each] for number in seen.ids[chosen][::each][order]]
+    axes = axes[chosen].reshape(-1, each, 3)[order]
     check_sizes(seen.where, times, axes[..., 0], axes[..., 1])
     _warn_of_invalid(seen.where, own)
     with naming(seen.where):
-        for time in (time for time, one in zip(times, own, strict=True) if not one.resembles(own[0])):
-            raise InputError(f"the lidar's angles change at time {time:.3f}; cut the bag there with `ros2 bag convert`")
-        rows = [
-            one.like(own[0]).placed(Pose((ends[1:] - ends[0]).T, ends[0]))
-            for one, ends in zip(own, axes[order], strict=True)
-        ]
-    ranges, origins, first_angles = (np.concatenate([row[field] for row in rows]) for field in range(3))
-    scans = rows[0]._replace(ranges=ranges, origins=origins, first_angles=first_angles)
+        scans = _stacked(times, own, axes)
 
-    noise, is_new = _noise(ranges), np.append(True, (ranges[1:] != ranges[:-1]).any(axis=1))
+    noise, is_new = _noise(scans.ranges), np.append(True, (scans.ranges[1:] != scans.ranges[:-1]).any(axis=1))
     if noise > _NOISY and not is_new.all():
         if np.count_nonzero(is_new) < 3:
             raise InputError(f"{seen.where}: the lidar is frozen: its scans all have the same ranges")
@@ -168,6 +165,19 @@ def _lidar(seen: Seen, beams: list[Beams], axes: Array, chosen: Array) -> _Lidar
         times, scans = times[is_new], scans.only(is_new)
     _hide_body(scans.ranges)
     return _Lidar(seen.where, times, scans, rate, noise)
+
+
+def _stacked(times: Array, beams: list[Beams], axes: Array) -> Scans:
+    """A row for each scan. `axes` (scans, 4, 3) are `_AXES` in the fixed frame."""
+    first, count = beams[0], len(beams)
+    ranges = np.empty((count, len(first.ranges)), dtype=np.float32)
+    scans = Scans(ranges, np.empty(count, dtype=complex), np.empty(count), first.step, first.range_max, first.sweep)
+    for row, (one, ends) in enumerate(zip(beams, axes, strict=True)):
+        if not one.resembles(first):
+            raise InputError(f"the angles change at time {times[row]:.3f}; cut the bag there with `ros2 bag convert`")
+        placed = one.like(first).placed(Pose((ends[1:] - ends[0]).T, ends[0]))
+        ranges[row], scans.origins[row], scans.first_angles[row] = (field[0] for field in placed[:3])
+    return scans
 
 
 def _warn_of_invalid(where: str, beams: list[Beams]) -> None:

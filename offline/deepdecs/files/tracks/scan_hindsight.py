@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.people.filters import QUICK
 from deepdecs_ros.people.scans.follower import ScanFollower
-from deepdecs_ros.people.scans.scan import Scans
+from deepdecs_ros.people.scans.scan import Scans, angle_between
 from deepdecs_ros.robot.scenes import Stances
 from deepdecs_ros.robot.world import Sensor, World
 
@@ -23,6 +23,8 @@ from deepdecs_ros.robot.world import Sensor, World
 _ROOM_SECONDS, _CELL, _RUNNING = 0.7, 0.08, 3
 #: A person's path spans this many metres, counting only where it is this far from the room.
 _LEAST_SPAN, _CLEAR_OF_ROOM = 0.4, 0.2
+#: A lidar that keeps within this many metres and radians is parked. Filtered odometry is never quite still.
+_PARKED = 0.02
 #: Seen from a lidar that moves, it also gains so many metres within so many seconds, briskly or slowly.
 _STRETCHES, _SEEN_SHARE, _LEAST_SCANS = ((1.5, 0.7), (5.0, 1.0)), 0.9, 5
 #: Or it strolls about for this many seconds, over this many metres.
@@ -56,9 +58,8 @@ def hindsight(times: Array, scans: Scans, advance: Callable[[int], None]) -> Hin
     nearest = KDTree(np.column_stack([room.real, room.imag]))
 
     def is_clear(walk: Walk) -> Array:
-        return np.asarray(
-            nearest.query(np.column_stack([walk.positions.real, walk.positions.imag]))[0] > _CLEAR_OF_ROOM
-        )
+        gaps, _ = nearest.query(np.column_stack([walk.positions.real, walk.positions.imag]))
+        return np.asarray(gaps > _CLEAR_OF_ROOM)
 
     def people_of(run: Hindsight) -> list[Walk]:
         people = []
@@ -66,7 +67,8 @@ def hindsight(times: Array, scans: Scans, advance: Callable[[int], None]) -> Hin
             first, last = np.searchsorted(times, seen.times[[0, -1]])
             life = slice(first, last + 1)
             seen = _smoothed(seen, period)
-            has_stood, clear = scans.only(life).stands_as(scans.only(slice(first, first + 1))), is_clear(seen)
+            turned = angle_between(scans.first_angles[life], scans.first_angles[first]).max()
+            has_stood, clear = max(_span(scans.origins[life]), turned) < _PARKED, is_clear(seen)
             if _span(seen.positions[clear]) >= _LEAST_SPAN and (has_stood or _walks_on(seen, clear, period)):
                 people.append(Walk(times[life], np.interp(times[life], *seen)))  # also while hidden
         return people
@@ -79,16 +81,14 @@ def joined(walks: Sequence[Walk], more: Sequence[Walk]) -> list[Walk]:
     everyone = list(walks)
     spans = np.array([walk.times[[0, -1]] for walk in everyone]).reshape(-1, 2)
     for extra in more:
-        twins = np.full(len(extra.times), -1)
+        twins = np.full(len(extra.times), -1)  # at each sample, who is there already
         for number in np.flatnonzero((spans[:, 0] <= extra.times[-1]) & (spans[:, 1] >= extra.times[0])):
             there = np.interp(extra.times, *everyone[number], left=np.nan, right=np.nan)
             twins[np.abs(there - extra.positions) < _SAME_PERSON] = number
         edges = np.flatnonzero(np.diff(twins < 0, prepend=False, append=False)).reshape(-1, 2)
         for start, stop in edges:
-            rest, (before, after) = (
-                extra.only(slice(start, stop)),
-                np.pad(twins, 1, constant_values=-1)[[start, stop + 1]],
-            )
+            rest = extra.only(slice(start, stop))
+            before, after = np.pad(twins, 1, constant_values=-1)[[start, stop + 1]]
             if before >= 0 and everyone[before].times[-1] < rest.times[0]:
                 everyone[before] = Walk(*map(np.concatenate, zip(everyone[before], rest, strict=True)))
                 spans[before, 1] = rest.times[-1]
