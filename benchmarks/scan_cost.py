@@ -78,7 +78,8 @@ def frame_costs(bundle: Path) -> dict[str, float]:
         sides[topic] = (node, executor, publishers, heard)
 
     # The two take turns, so that they meet the same machine.
-    costs, start = {topic: [] for topic in sides}, time.time_ns() - _FRAMES * 10**8
+    costs: dict[str, list[float]] = {topic: [] for topic in sides}
+    start = time.time_ns() - _FRAMES * 10**8
     for frame, (place, people, ranges) in enumerate(_frames()):
         stamp = start + frame * 10**8
         for topic, (_, executor, (odometry, sensor), heard) in sides.items():

@@ -104,7 +104,8 @@ def joined(walks: Sequence[Walk], more: Sequence[Walk]) -> list[Walk]:
 def _follow(times: Array, scans: Scans, order: Array, period: float, advance: Callable[[int], None]) -> Hindsight:
     """One run, through the scans in `order`. A walk has only the scans that showed it."""
     follower = ScanFollower(World(1.0, 0.0, 0.0, 1.0, look=period, sensor=Sensor(scans.range_max, rate=1 / period)))
-    sightings, people, cells, room = [], set(), [], []
+    sightings, people, room = [], set(), []
+    cells: list[Array] = []
     for count, (row, seconds) in enumerate(zip(order, np.abs(np.diff(times[order], prepend=0)), strict=True)):
         scan = scans.only(slice(row, row + 1))
         follower.update(seconds, Stances(scan.origins, np.ones(1)), scan)
