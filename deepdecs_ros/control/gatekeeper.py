@@ -12,7 +12,6 @@ from deepdecs_ros.control.faults import Cause, Fault
 from deepdecs_ros.control.ramp import Ramp
 from deepdecs_ros.control.records import Decision
 from deepdecs_ros.control.status import State
-from deepdecs_ros.people.tracking import Memory
 from deepdecs_ros.robot.way_ahead import BRIDGED, COVERED, Command, Look
 
 #: Metres a second into a sector that the sensor does not see.
@@ -66,14 +65,14 @@ class Gatekeeper:
     """`timeout` is the age of the newest decision at which the controller counts as dead."""
 
     def __init__(self, bundle: Bundle, *, timeout: float, blind_speed: float = BLIND_SPEED) -> None:
-        world = bundle.world
+        assumed = bundle.kind.assumed
         self._bundle, self._speed, self._timeout = bundle.id, bundle.kind.top_speed, timeout
         self._shares = {name: action.share for name, action in bundle.policy.actions.items()}
-        self._memory = Memory.of(world) if world else None  # the tracker's, among people
-        self._half_view = math.radians(world.sensor.field_of_view) / 2 if world else math.pi
+        self._memory = assumed.memory
+        self._half_view = math.radians(assumed.field_of_view) / 2
         self._blind_speed = blind_speed
-        self._bridge_seconds = max(_BRIDGE_SECONDS, _BRIDGE_FRAMES * world.frame_seconds if world else 0.0)
-        self.ramp = Ramp(world.acceleration if world else None)
+        self._bridge_seconds = max(_BRIDGE_SECONDS, _BRIDGE_FRAMES * assumed.frame_seconds)
+        self.ramp = Ramp(assumed.acceleration)
         self.decision: Decision | None = None
         self._sent_at = -math.inf
         # The stamps of the first and the last of an unbroken run of sound decisions.

@@ -17,10 +17,6 @@ from deepdecs_ros.bundle.contents import Bundle, ClassMix
 HORIZON = 10_000
 _WINDOWS = (25, 50, 100, 200, 400, 800, 1600, 3200, 6400)
 _LOOKS_PER_WINDOW = 5
-_AMONG_PEOPLE = (
-    "among people, one look is much like the last, and the bundle's counts come from many controllers; "
-    "the guarantee monitor watches this bundle"
-)
 
 
 class DriftTest:
@@ -47,7 +43,7 @@ class DriftTest:
     def of(cls, bundle: Bundle, *, false_alarms: float = 0.01) -> "DriftTest":
         """The test for a bundle. It never raises an alarm where its premise, independent draws, is known to fail."""
         test = cls(bundle.counts, bundle.class_mix, false_alarms=false_alarms)
-        test._why_off = _AMONG_PEOPLE if bundle.world else ""
+        test._why_off = bundle.kind.why_no_drift_test
         return test
 
     def describe(self) -> str:

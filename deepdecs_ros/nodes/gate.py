@@ -56,10 +56,10 @@ class GateNode(ManagedNode):
         self._stand_down.check_settings()
 
     def activate(self) -> None:
-        world, self._timeout = self._bundle.world, self.setting("decision_timeout")
+        self._timeout = self.setting("decision_timeout")
         self._drive.read_settings()
         self._keeper = Gatekeeper(self._bundle, timeout=self._timeout, blind_speed=self.setting("blind_speed"))
-        self._progress = Progress(self.setting("blocked_after") or (world.patience if world else math.inf))
+        self._progress = Progress(self.setting("blocked_after") or self._bundle.kind.assumed.patience)
         self._asked, self._command = Twist(), _STILL  # the last that came, in both forms
         self._asked_at, self._answered = 0, 0
         self._late: Fault | None = None  # of that command

@@ -10,7 +10,18 @@ from deepdecs_ros.perception.perceiver import Perceiver
 
 if TYPE_CHECKING:
     from deepdecs_ros.bundle.contents import Bundle
+    from deepdecs_ros.people.tracking import Memory
     from deepdecs_ros.worlds.verdict import Tally, Verdict
+
+
+class Assumed(NamedTuple):
+    """What the gate must know of the robot that a prediction is for. The defaults limit nothing."""
+
+    acceleration: float | None = None
+    field_of_view: float = 360.0  # degrees
+    frame_seconds: float = 0.0
+    patience: float = math.inf
+    memory: "Memory | None" = None  # of its tracker, if it tracks people
 
 
 class WorldKind:
@@ -27,6 +38,8 @@ class WorldKind:
     monitor: ClassVar[str] = "deepdecs_ros.monitors.guarantee.draw_monitor:DrawMonitor"
     #: Driven through the nodes unless the user says otherwise.
     node_legs: ClassVar[int] = 0
+    #: Why the drift monitor cannot hold the looks against the bundle's counts, if it cannot.
+    why_no_drift_test: ClassVar[str] = ""
 
     def __init__(self, bundle: "Bundle") -> None:
         self.bundle = bundle
@@ -40,6 +53,10 @@ class WorldKind:
     def top_speed(self) -> float:
         """In m/s: the speed that the prediction is for."""
         return math.inf
+
+    @property
+    def assumed(self) -> Assumed:
+        return Assumed()
 
     def perceiver(self, stored: Perceiver) -> Perceiver:
         """The bundle's network and verifiers, as they are applied to one of this world's observations."""

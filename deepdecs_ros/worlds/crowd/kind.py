@@ -2,8 +2,9 @@
 
 from typing import TYPE_CHECKING
 
+from deepdecs_ros.people.tracking import Memory
 from deepdecs_ros.robot.world import World
-from deepdecs_ros.worlds.interface import WorldKind
+from deepdecs_ros.worlds.interface import Assumed, WorldKind
 
 if TYPE_CHECKING:
     from deepdecs_ros.worlds.verdict import Tally, Verdict
@@ -16,6 +17,10 @@ class CrowdKind(WorldKind):
     player = "deepdecs_ros.nodes.crowd_player:CrowdPlayer"
     monitor = "deepdecs_ros.worlds.crowd.monitor.legs:LegMonitor"
     node_legs = 100  # each takes some fifty frames
+    why_no_drift_test = (
+        "among people, one look is much like the last, and the bundle's counts come from many controllers; "
+        "the guarantee monitor watches this bundle"
+    )
 
     @property
     def world(self) -> World:
@@ -25,6 +30,13 @@ class CrowdKind(WorldKind):
     @property
     def top_speed(self) -> float:
         return self.world.speed
+
+    @property
+    def assumed(self) -> Assumed:
+        world = self.world
+        return Assumed(
+            world.acceleration, world.sensor.field_of_view, world.frame_seconds, world.patience, Memory.of(world)
+        )
 
     def judge(self, tally: "Tally") -> "Verdict":
         from deepdecs_ros.worlds.crowd.verdict import judge_site
