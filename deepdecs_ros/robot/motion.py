@@ -95,7 +95,7 @@ class RampedMotion(MotionModel):
 
     def under(self, wish: Array, speed: Array, order: Array, seconds: Array) -> tuple[Array, Array]:
         order = np.minimum(wish, order + self._up * seconds)
-        return np.clip(order, speed - self._down * seconds, speed + self._up * seconds), order
+        return np.minimum(np.maximum(order, speed - self._down * seconds), speed + self._up * seconds), order
 
     def seconds_to_reach(self, wish: Array, speed: Array) -> Array:
         return np.asarray(np.maximum(wish - speed, 0) / self._up)
