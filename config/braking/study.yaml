@@ -14,7 +14,7 @@ world:                        # metres and seconds
   latency: 0.2                # from cmd_vel to the wheels starting to obey it
   acceleration: 0.5
   deceleration: 1
-  slow: 0.4                   # the share of the asked speed at which it slows down
+  slow: 0.3                   # the share of the asked speed at which it slows down
   patience: 60                # a leg is given up after waiting this long
   sensor:                     # describe your detector: the prediction holds for this one
     range: 8
@@ -26,7 +26,7 @@ world:                        # metres and seconds
     # dropout_time: 0.3       # the mean length of a spell of such misses
     # scan: 2                 # beams a degree, for a lidar in place of a people detector
 
-crowd:                        # split by time into train, calibration, test and validation
+crowd:                        # split by time into train, test and validation
   made_up: {arrivals: 10, duration: 14400}   # people a minute, and seconds
 
 data:
@@ -81,8 +81,8 @@ requirements:                 # at_fault, hard, any_contact, extra_time and stop
     extra_time:               # over the time that it takes if it never waits
       minimise: R{"extra_time"}=? [F "done"]
 
-pick:                         # running into someone is as bad as 100 s of waiting
-  weights: {at_fault: 100, extra_time: 4}   # the second is a leg's seconds
+pick:                         # running into someone is as bad as 2 minutes of waiting
+  weights: {at_fault: 120, extra_time: 4}   # the second is a leg's seconds
   # at_most: {extra_time: 0.05}
 
 runtime:

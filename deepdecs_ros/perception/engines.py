@@ -162,7 +162,8 @@ def unpack_network(description: Mapping[str, Any], files: Mapping[str, bytes]) -
     if engine == "numpy":
         return LayerNetwork.unpack(description, files)
     if engine == "plans":
-        return PlanNetwork(unpack_network(description["rows"], files), description["classes"], description["prices"])
+        rows = unpack_network(description["rows"], files)
+        return PlanNetwork(rows, description["harms"], description["classes"], description["prices"])
     kind = {"onnx": OnnxNetwork, "keras": KerasNetwork}[engine]
     form, shape = description.get("form", LOGITS), description.get("shape")
     return kind(files[f"network.{engine}"], description["reason"], form, shape)

@@ -40,7 +40,4 @@ class PlanPerceiver(Perceiver):
 
     def risks(self, features: Array) -> Array:
         """(rows,) from (rows, features)."""
-        if not len(features):
-            return np.zeros(0)
-        safe, harmful = super().infer(features)[1].T
-        return np.asarray(np.exp(-np.logaddexp(0, safe - harmful)))
+        return self.network.risks(super().infer(features)[1]) if len(features) else np.zeros(0)

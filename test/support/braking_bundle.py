@@ -39,7 +39,7 @@ def braking_bundle(world=WORLD, *, margin=0.1, **fields):
     weights = np.zeros((len(FEATURES), 2))
     weights[FEATURES.index("gap"), 1] = -50
     rows = LayerNetwork([len(FEATURES)], [Dense("rule", weights, np.array([0.0, 50 * margin]))])
-    network = PlanNetwork(rows, FIRST_ACTIONS.tolist(), (0.01 + 0.2 * DELAYS).tolist())
+    network = PlanNetwork(rows, [0, 1], FIRST_ACTIONS.tolist(), (0.01 + 0.2 * DELAYS).tolist())
     hold, shares = world.look - world.frame_seconds / 2, {"go": 1.0, "slow": world.slow, "stop": 0.0}
     policy = Policy(
         classes=list(shares),

@@ -7,8 +7,8 @@ from deepdecs_ros.robot.world import World
 from deepdecs_ros.worlds.crowd.braking.plans import FIRST_ACTIONS, STOP, Forecast
 from deepdecs_ros.worlds.crowd.outcomes import AT_FAULT_SPEED
 
-#: The harm of a contact that is not the robot's fault, where one that is has 1.
-BLAMELESS_HARM = 0.5
+#: Of no contact, of one that is not the robot's fault, and of one that is.
+HARMS = (0.0, 0.4, 1.0)
 
 
 def harms(world: World, paths: Array, plans: Forecast) -> Array:
@@ -24,7 +24,7 @@ def harms(world: World, paths: Array, plans: Forecast) -> Array:
     velocity, gap = plans.velocities[within], apart[within]
     runs_into = np.zeros_like(within)
     runs_into[within] = (velocity * gap.conj()).real > AT_FAULT_SPEED * np.abs(gap)
-    return np.where(runs_into.any(axis=-1), 1.0, BLAMELESS_HARM * begins)
+    return np.asarray(np.take(HARMS, np.where(runs_into.any(axis=-1), 2, begins)))
 
 
 def least_harms(plan_harms: Array) -> Array:

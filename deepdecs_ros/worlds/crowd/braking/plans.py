@@ -33,9 +33,9 @@ class Plan(NamedTuple):
 
 
 PLANS = (
-    *(Plan(GO, GO, 0.0), Plan(GO, SLOW, 0.2, 0.2), Plan(GO, STOP, 0.35, 0.2)),
-    *(Plan(SLOW, GO, 0.35, 0.8), Plan(SLOW, SLOW, 0.45), Plan(SLOW, STOP, 0.6, 0.2)),
-    *(Plan(STOP, GO, 0.85, 1.0), Plan(STOP, STOP, 1.0)),
+    *(Plan(GO, GO, 0.0), Plan(GO, SLOW, 0.14, 0.2), Plan(GO, STOP, 0.25, 0.2)),
+    *(Plan(SLOW, GO, 0.45, 0.8), Plan(SLOW, SLOW, 0.53), Plan(SLOW, STOP, 0.63, 0.2)),
+    *(Plan(STOP, GO, 0.9, 1.0), Plan(STOP, STOP, 1.0)),
 )
 FIRST_ACTIONS, _SECOND_ACTIONS, DELAYS, _HOLDS = (np.array(column) for column in zip(*PLANS, strict=True))
 
@@ -61,22 +61,28 @@ def times_of(world: World) -> Array:
 
 
 def forecast(world: World, ways: Ways, pace: Pace) -> Forecast:
-    motion, shares, times = motion_of(world), shares_of(world), times_of(world)
-    # Everything below broadcasts to (scenes, plans, times).
-    asked, now, order = (values[:, None, None] for values in (ways.speeds, pace.speeds, pace.orders[:, 0]))
-    committed = motion.committed(pace)[:, None, None]
+    motion = motion_of(world)
+    committed = motion.committed(pace)
+    # Everything below broadcasts to (scenes, plans, times). Single precision halves a study's time.
+    asked, now, order, committed = (
+        values.astype(np.float32)[:, None, None] for values in (ways.speeds, pace.speeds, pace.orders[:, 0], committed)
+    )
+    shares, times, holds = (values.astype(np.float32) for values in (shares_of(world), times_of(world), _HOLDS))
     first, then = asked * shares[FIRST_ACTIONS, None], asked * shares[_SECOND_ACTIONS, None]
     in_effect = times - motion.latency
-    switch = world.look + _HOLDS[:, None] + motion.seconds_to_reach(first, committed)
+    switch = world.look + holds[:, None] + motion.seconds_to_reach(first, committed)
 
-    speeds, orders = motion.under(first, committed, order, np.clip(in_effect, 0, switch))
+    speeds, orders = motion.under(first, committed, order, np.minimum(np.maximum(in_effect, 0), switch))
     speeds = np.where(in_effect > switch, motion.under(then, speeds, orders, in_effect - switch)[0], speeds)
     late = in_effect < 0
     speeds[..., late] = now + (committed - now) * times[late] / max(motion.latency, 1e-9)
 
     metres = (np.cumsum(speeds, axis=-1) - (speeds + speeds[..., :1]) / 2) * times[1]  # by the trapezoid rule
-    positions, directions = along_arc(metres, ways.curvatures[:, None, None])
-    return Forecast(positions.astype(np.complex64), (speeds * directions).astype(np.complex64))
+    plans = Forecast(metres.astype(np.complex64), speeds.astype(np.complex64))
+    bent = np.flatnonzero(ways.curvatures)
+    plans.positions[bent], directions = along_arc(metres[bent], ways.curvatures[bent, None, None])
+    plans.velocities[bent] *= directions
+    return plans
 
 
 def could_meet(world: World, ways: Ways, pace: Pace, offsets: Array, velocities: Array, margin: float) -> Array:

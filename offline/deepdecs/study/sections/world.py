@@ -13,7 +13,7 @@ from deepdecs_ros.robot.world import STOPPING_SECONDS, Sensor, World
 
 MAX_LOOKS_PER_LEG = 2000
 #: The share of the asked speed at which a robot that brakes slows down, unless the study gives another.
-SLOW = 0.4
+SLOW = 0.3
 _SHORTEST_SIDE = 0.01
 _SHARPEST_CORNER = math.radians(170)
 #: A braking robot looks this often within its stopping distance, but not more than once in this many metres.

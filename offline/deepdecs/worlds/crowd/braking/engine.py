@@ -96,7 +96,8 @@ class Batch:
                 self._move(frame, present)
             frame += 1
         contacts = Contacts(*map(np.concatenate, zip(*self._contacts, strict=True)))
-        looks = {name: np.concatenate([one[name] for one in self._looks]) for name in (self._looks or [{}])[0]}
+        names = self._looks[0] if self._looks else ()
+        looks = {name: np.concatenate([one[name] for one in self._looks]) for name in names}
         return Driven(self._outcomes(contacts), contacts._replace(legs=self._all.numbers[contacts.legs]), looks)
 
     def _look(self, driver: Driver, frame: int, present: Present, keep: bool) -> None:

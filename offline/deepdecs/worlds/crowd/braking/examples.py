@@ -13,6 +13,7 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.people.area import Area
 from deepdecs_ros.robot.courses import Courses
 from deepdecs_ros.worlds.crowd.braking.features import FEATURES, Rows, feature_rows
+from deepdecs_ros.worlds.crowd.braking.harm import HARMS
 from deepdecs_ros.worlds.crowd.braking.plans import DELAYS, FIRST_ACTIONS, PLANS, shares_of
 from deepdecs_ros.worlds.crowd.site import Site
 
@@ -57,7 +58,7 @@ def _everyday_site(site: Site, noise: float, number: int) -> Site:
 
 
 def _examples(site: Site, legs: int, most: int) -> tuple[Array, Array]:
-    """A label is 1 with a chance equal to the harm that the row's plan would do to its person."""
+    """A label is the place among `HARMS` of what the row's plan would do to its person."""
     world = dataclasses.replace(site.world, patience=min(site.world.patience, _PATIENCE_SECONDS))
     random = np.random.default_rng([*site.seed, _STREAM])
     # Each leg's driver keeps a margin of its own, from none at all to a wide one.
@@ -70,7 +71,7 @@ def _examples(site: Site, legs: int, most: int) -> tuple[Array, Array]:
         harms = np.vstack([harms_by_person(view), np.zeros(len(PLANS))])  # the last row is a ghost's
         harm = harms[who_is_who(view)[rows.people[kept]], rows.plans[kept]]
         features.append(rows.features[kept])
-        labels.append((random.random(len(harm)) < harm).astype(np.int8))
+        labels.append(np.searchsorted(HARMS, harm).astype(np.int8))
         actions = _cautious_actions(rows, margins[view.legs])
         contrary = random.random(len(actions)) < _CONTRARY_SHARE
         return Choice(shares_of(world)[np.where(contrary, random.choice(FIRST_ACTIONS, len(actions)), actions)])
