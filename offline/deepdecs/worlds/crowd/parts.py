@@ -23,10 +23,10 @@ _WALKERS_STREAM, _SPLIT_STREAM, _FIRST_PART_STREAM = 10, 11, 12
 
 
 class Crowd:
-    """Nothing is read or simulated before it is needed."""
+    """Nothing is read or simulated before it is needed. Without `calibration`, that part joins the test part."""
 
-    def __init__(self, plan: CrowdPlan, world: World, seed: int) -> None:
-        self._plan, self._world, self._seed = plan, world, seed
+    def __init__(self, plan: CrowdPlan, world: World, seed: int, *, calibration: bool = True) -> None:
+        self._plan, self._world, self._seed, self._calibration = plan, world, seed, calibration
         self.name = name_of(plan.file) if plan.file else MADE_UP
         self.place = str(plan.file[0].parent / self.name) if plan.file else "crowd.made_up"  # for messages
         self._notes: list[str] = []
@@ -51,6 +51,10 @@ class Crowd:
             parts = split(tracks, self._world, np.random.default_rng([self._seed, _SPLIT_STREAM]))
         except InputError as error:
             raise InputError(f"{self.place}: {error}") from None
+        if not self._calibration:
+            both = (parts.pop("calibration"), parts["test"])
+            blocks = np.concatenate([part.blocks for part in both])
+            parts["test"] = Part(blocks[np.argsort(blocks[:, 0])], both[0].people | both[1].people)
         sizes = [f"{name} {part.people.sum():,} people in {len(part.blocks)} blocks" for name, part in parts.items()]
         log.info(f"{self.name}: {', '.join(sizes)}")
         return parts

@@ -80,12 +80,14 @@ class CrowdWorld(SimulatedWorld):
 
     #: The robot's `CrowdAccount`, as `module:Class`.
     account_class: ClassVar[str]
+    #: Without one, its blocks of time go to the test part.
+    has_calibration_part: ClassVar[bool] = True
 
     def __init__(self, stages: "Stages") -> None:
         super().__init__(stages)
         assert self.study.world and self.study.crowd, "check_study requires them"
         self.world = self.study.world.settings
-        self.crowd = Crowd(self.study.crowd, self.world, self.study.seed)
+        self.crowd = Crowd(self.study.crowd, self.world, self.study.seed, calibration=self.has_calibration_part)
 
     @abstractmethod
     def examples(self, site: Site, legs: int) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ chain would forget the cause by then. So each is put down to the look that cause
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -16,8 +16,8 @@ from deepdecs.quantify.evidence import Evidence
 from deepdecs.quantify.looks import LabelledLooks, Readings, measure_evidence
 from deepdecs.study.schema import Study
 from deepdecs.worlds.crowd.braking.drivers import perceive
-from deepdecs.worlds.crowd.braking.engine import Choice, Driver, View
-from deepdecs.worlds.crowd.braking.runs import Run
+from deepdecs.worlds.crowd.braking.engine import Choice, Driver, View, never_waiting
+from deepdecs.worlds.crowd.braking.runs import Run, drive
 from deepdecs.worlds.crowd.braking.tables import boldness_ranks
 from deepdecs.worlds.crowd.braking.truth import harms_by_look
 from deepdecs_ros.arrays import Array
@@ -31,16 +31,24 @@ from deepdecs_ros.worlds.crowd.outcomes import AT_FAULT_SPEED, HARD_SPEED
 _ACTIONS = {"go": GO, "slow": SLOW, "stop": STOP}
 #: The model's z before the first look. After it, z is the last action.
 _READY = 3
-_NEVER_WAITING_SHARE = 0.1
+#: How far the explorers' cuts stray, as a share of a class's outcomes; and the share of them that seldom or never wait.
+_SPREAD, _BOLD_SHARE = 0.35, 0.15
 #: Braking and speeding up again lose about as much time as this many more looks at the lower speed.
 _BRAKING_LOOKS = 2.0
 
 
 def explorer(perceiver: PlanPerceiver, legs: int, random: np.random.Generator) -> Driver:
-    """Each leg has a table of its own: the ranks from which it slows down, and from which it stops."""
+    """Each leg has a table of its own: the ranks from which it slows down, and from which it stops.
+
+    Most stay near the table that trusts the predicted class, since a chain is truest near what it was counted on.
+    """
     ranks = boldness_ranks(perceiver.grades)
-    cuts = np.sort(random.integers(1, ranks.size + 1, (legs, 2)), axis=1)
-    cuts[random.random(legs) < _NEVER_WAITING_SHARE] = ranks.size
+    per_class = ranks.shape[1]
+    slow_from = np.round(per_class * (1 + _SPREAD * random.normal(size=legs)))
+    stop_from = np.floor(per_class * (2 + _SPREAD * np.abs(random.normal(size=legs))))
+    cuts = np.column_stack([np.clip(slow_from, 1, stop_from), stop_from])
+    bold = np.flatnonzero(random.random(legs) < _BOLD_SHARE)
+    cuts[bold] = np.sort(random.integers(2 * per_class, 4 * per_class, (len(bold), 2)), axis=1)
 
     def decide(view: View) -> Choice:
         predicted, outcome, _ = perceive(perceiver, view)
@@ -64,26 +72,19 @@ def with_hindsight(driver: Driver) -> Driver:
     return decide
 
 
-def count_runs(study: Study, runs: Sequence[Run], never_waiting: Sequence[Run], verifiers: list[Grading]) -> Evidence:
-    """`runs` were driven `with_hindsight`, and `never_waiting` over the same legs. Blocks of time are the groups."""
-
-    def joined(of_run: Callable[[Run], Array]) -> Array:
-        return np.concatenate([of_run(run) for run in runs])
-
-    true, predicted, outcome, action = (
-        joined(lambda run, name=name: run.looks[name]) for name in ("true", "predicted", "outcome", "action")
-    )
-    is_first = joined(lambda run: np.diff(run.looks["leg"], prepend=-1) > 0)
-    blocks_before = dict(zip(runs, np.cumsum([0, *(len(run.site.blocks) for run in runs)]), strict=False))
-    groups = joined(lambda run: run.legs.blocks[run.looks["leg"]] + blocks_before[run])
+def count_run(study: Study, run: Run, verifiers: list[Grading]) -> Evidence:
+    """`run` was driven `with_hindsight`. Its blocks of time are the independent groups."""
+    true, action, is_first = run.looks["true"], run.looks["action"], np.diff(run.looks["leg"], prepend=-1) > 0
+    everywhere = np.arange(len(true))
     state = dict.fromkeys(_context_variables(study), np.where(is_first, _READY, np.roll(action, 1)))
-    looks = LabelledLooks(true, predicted, outcome, groups, state, np.where(is_first, -1, np.arange(len(true)) - 1))
+    groups, previous = run.legs.blocks[run.looks["leg"]], np.where(is_first, -1, everywhere - 1)
+    looks = LabelledLooks(true, run.looks["predicted"], run.looks["outcome"], groups, state, previous)
 
-    everywhere, touched = np.arange(len(true)), np.concatenate([run.outcomes.touched for run in never_waiting])
+    touched = drive(run.site, run.legs, never_waiting).outcomes.touched
     quantities = {f"class_{name}": Readings(true == number, everywhere, 0, 1) for name, number in _ACTIONS.items()}
     quantities["any_contact_never_waiting"] = Readings(touched, np.flatnonzero(is_first), 0, 1)
     for consequence, of_run in _CONSEQUENCES.items():
-        values = joined(of_run)
+        values = of_run(run)
         highest = 1.0 if values.dtype == bool else max(float(values.max()), 1e-3)
         for name, number in _ACTIONS.items():
             taken = np.flatnonzero(action == number)

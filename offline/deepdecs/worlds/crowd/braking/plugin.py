@@ -17,7 +17,7 @@ from deepdecs.quantify.fitting import calibration_summary, gradings
 from deepdecs.study.schema import Study
 from deepdecs.study.sections.fields import ensure
 from deepdecs.worlds.crowd.braking import fitting
-from deepdecs.worlds.crowd.braking.counting import count_runs, explorer, with_hindsight
+from deepdecs.worlds.crowd.braking.counting import count_run, explorer, with_hindsight
 from deepdecs.worlds.crowd.braking.drivers import controller
 from deepdecs.worlds.crowd.braking.engine import Driver, never_waiting
 from deepdecs.worlds.crowd.braking.examples import everyday_examples, recorded_examples
@@ -42,12 +42,14 @@ from deepdecs_ros.worlds.crowd.site import Site
 
 _DRIVER_STREAM = 20
 #: Of the study's samples: the legs on which the verifiers are fitted.
-_CALIBRATION_SHARE = 0.2
+_FITTING_SHARE = 0.2
 _STARTER = "`deepdecs init --example braking` writes one"
 
 
 class BrakingCrowd(CrowdWorld):
     kind = BrakingCrowdKind
+    # Its verifiers only order the looks, which the train part serves for. The prediction needs the data more.
+    has_calibration_part = False
     account_class = "deepdecs.worlds.crowd.report.braking:BrakingAccount"
 
     @classmethod
@@ -64,7 +66,7 @@ class BrakingCrowd(CrowdWorld):
             all(len(action.set) == 1 and action.share is None for action in actions.values()),
             "runtime.actions: each sets one variable, and has no `share`: those follow world.slow",
         )
-        ensure(not study.network.classes, "network.classes: its two outputs are a row's being safe, and then harmful")
+        ensure(not study.network.classes, "network.classes: its outputs are fixed: no contact, not at fault, at fault")
 
     @classmethod
     def completed(cls, study: Study) -> Study:
@@ -79,7 +81,7 @@ class BrakingCrowd(CrowdWorld):
 
     @property
     def network_classes(self) -> list[str]:
-        return ["safe", "harmful"]
+        return ["no contact", "not at fault", "at fault"]
 
     def examples(self, site: Site, legs: int) -> tuple[Array, Array]:
         with progress("making examples", 2) as advance:
@@ -92,29 +94,25 @@ class BrakingCrowd(CrowdWorld):
     def quantify(self) -> Files:
         study, samples = self.study, self.stages.simulation.samples
         bare = self._bare_perceiver()
-        trusting = with_hindsight(fitting.trusting(bare))
-        looks = self._drive("calibration", round(_CALIBRATION_SHARE * samples), trusting).looks
-        self.require_courses(looks["true"], "calibration")
+        looks = self._drive("train", round(_FITTING_SHARE * samples), with_hindsight(fitting.trusting(bare))).looks
         with naming(self.stages.path):
             perceiver, temperature = fitting.with_verifiers(bare, study.verifiers, looks["logits"], looks["true"])
         calibrated = calibration_summary(perceiver, looks["logits"], looks["true"], temperature)
 
-        legs, random = samples // 2, np.random.default_rng([study.seed, _DRIVER_STREAM])
-        runs = [
-            self._drive(part, legs, with_hindsight(explorer(perceiver, legs, random)))
-            for part in ("train", "calibration")
-        ]
-        evidence = count_runs(study, runs, list(map(_never_waiting, runs)), gradings(study.verifiers, perceiver))
-        counted_on = "looks of the train and calibration parts"
-        return quantifying.evidence_files(evidence, perceiver, {**calibrated, "counted_on": counted_on})
+        explorers = explorer(perceiver, samples, np.random.default_rng([study.seed, _DRIVER_STREAM]))
+        run = self._drive("train", samples, with_hindsight(explorers))
+        evidence = count_run(study, run, gradings(study.verifiers, perceiver))
+        return quantifying.evidence_files(evidence, perceiver, {**calibrated, "counted_on": "looks of the train part"})
 
     def _bare_perceiver(self) -> PlanPerceiver:
         study, out = self.study.model_copy(update={"classes": self.network_classes}), self.stages.out
         assert study.network, "check_study requires it"
         self.data_for("train")  # real rows, on which our reading of the network is compared with its framework's
         rows = bare_perceiver(study, study.network, out, self.training_set())
+        site = self.crowd.site("train")
+        baseline = drive(site, site.legs(self.stages.simulation.samples), never_waiting)
         with naming(self.stages.path):
-            return fitting.weighing_plans(rows)
+            return fitting.weighing_plans(rows, baseline.outcomes)
 
     def adapted(self, model: MeasuredModel) -> MeasuredModel:
         """A situation that was never seen is filled from its neighbours, and so is not held to the safe action."""
@@ -143,10 +141,7 @@ class BrakingCrowd(CrowdWorld):
         assert picked.perceiver, "check_study requires a network"
         driver = with_hindsight(controller(PlanPerceiver.of(picked.perceiver), picked.policy))
         run = self._drive("test", self.stages.simulation.samples, driver)
-        evidence, people = (
-            count_runs(self.study, [run], [_never_waiting(run)], picked.evidence.verifiers),
-            run.looks["people"],
-        )
+        evidence, people = count_run(self.study, run, picked.evidence.verifiers), run.looks["people"]
         return HeldOut(evidence, run.block_sums(), Crowding(float(people.mean()), int(people.max())))
 
     def _drive(self, part: str, count: int, driver: Driver) -> Run:
@@ -162,7 +157,3 @@ class BrakingCrowd(CrowdWorld):
     def unpack_validation(self, stored: Mapping[str, Any]) -> tuple[BrakingResults, int]:
         results = BrakingResults.unpack(stored)
         return results, results.verdict.tally.legs
-
-
-def _never_waiting(run: Run) -> Run:
-    return drive(run.site, run.legs, never_waiting)

@@ -3,6 +3,9 @@
 All situations (k̂, v) stand in one row, from the surest go, through the unsure ones and slow, to the surest stop. A
 table goes up to one place in that row, slows down up to another, and stops beyond it. It may change its action only
 before a situation that was seen often enough, so a thin one always does as its neighbour does.
+
+It stops only where stop is predicted. Recorded people all walk on, so waiting always looks cheap on a recording; but
+a robot that stops where creeping is safe would stand for ever beside someone who stands.
 """
 
 import itertools
@@ -36,5 +39,5 @@ def monotone_tables(counts: Array, grades: Sequence[int]) -> list[Array]:
     for of_class, is_thin in zip(ranks, thin, strict=True):
         cuts += [of_class.min(), *np.sort(of_class[~is_thin])[1:]]
     pairs = itertools.combinations_with_replacement(sorted(set(cuts) - {0}), 2)  # the surest go always goes
-    tables = [(ranks >= slow_from).astype(int) + (ranks >= stop_from) for slow_from, stop_from in pairs]
+    tables = [(ranks >= slow).astype(int) + (ranks >= stop) for slow, stop in pairs if stop >= ranks[STOP].min()]
     return sorted(tables, key=lambda table: np.abs(table.T - np.arange(STOP + 1)).sum())

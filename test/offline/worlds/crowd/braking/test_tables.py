@@ -21,6 +21,7 @@ def test_surer_go_is_never_more_timid_and_surer_stop_never_bolder(seed):
             assert (np.diff(go, axis=verifier) <= 0).all()
             assert (np.diff([slow, stop], axis=verifier + 1) >= 0).all()
         assert go[-1, -1] == 0
+        assert slow.max() < 2
         assert go.max() <= slow.min() <= slow.max() <= stop.min()
 
 
@@ -37,5 +38,5 @@ def test_the_tables_run_from_trusting_the_class_to_never_waiting():
     tables = monotone_tables(np.full((6, 3, 3), 100), GRADES)
     assert tables[0].tolist() == [[0] * 6, [1] * 6, [2] * 6]
     assert any(not table.any() for table in tables)
-    assert len({table.tobytes() for table in tables}) == len(tables) == 18 * 19 // 2
+    assert len({table.tobytes() for table in tables}) == len(tables) == sum(range(12, 19))
     assert sorted(boldness_ranks(GRADES).ravel()) == list(range(18))
