@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from deepdecs.worlds.crowd.braking.engine import Batch, Choice, Errands, View
-from deepdecs.worlds.crowd.braking.everyday import everyday_people
 from deepdecs.worlds.crowd.braking.runs import batch_size
 from deepdecs.worlds.crowd.braking.truth import harms_by_person, who_is_who
 from deepdecs_ros.arrays import Array
@@ -15,6 +14,7 @@ from deepdecs_ros.robot.courses import Courses
 from deepdecs_ros.worlds.crowd.braking.features import FEATURES, Rows, feature_rows
 from deepdecs_ros.worlds.crowd.braking.harm import HARMS
 from deepdecs_ros.worlds.crowd.braking.plans import DELAYS, FIRST_ACTIONS, PLANS, shares_of
+from deepdecs_ros.worlds.crowd.everyday import everyday_people
 from deepdecs_ros.worlds.crowd.site import Site
 
 RECORDED_ROWS, EVERYDAY_ROWS = 500_000, 300_000
