@@ -12,7 +12,7 @@ from deepdecs_ros.robot.courses import Courses
 STOPPING_SECONDS = 0.5
 #: What format 2 lacks is stored only where it is used, so that a bundle of that format keeps its id.
 _SINCE_FORMAT_3 = (
-    *("latency", "acceleration", "deceleration", "slow", "vias", "route_speeds"),
+    *("latency", "acceleration", "deceleration", "slow", "vias", "route_speeds", "everyday"),
     *("field_of_view", "occlusion", "dropout_time", "scan"),
 )
 
@@ -51,6 +51,8 @@ class World:
     slow: float | None = None
     vias: tuple[tuple[tuple[float, float], ...], ...] = ()  # empty, or each route's points in between
     route_speeds: tuple[float, ...] = ()  # empty, or each route's own speed
+    #: Made-up people who are there besides the recorded ones: each habit, with the mean number who have it.
+    everyday: tuple[tuple[str, float], ...] = ()
 
     @property
     def is_ideal(self) -> bool:
