@@ -23,14 +23,17 @@ class Followed(NamedTuple):
     velocities: Array
     recent_positions: Array  # by the quick one
     recent_velocities: Array
+    settled_positions: Array
     settled_velocities: Array
     watched: Array  # seconds since they were first seen
     missed: Array  # seconds since they were last seen
 
     @classmethod
     def of(cls, tracks: Filters) -> "Followed":
-        steady, quick = ((tracks.positions[:, one], tracks.velocities[:, one]) for one in (STEADY, QUICK))
-        fields = (tracks.scenes, tracks.ids, *steady, *quick, tracks.velocities[:, SETTLED])
+        motions = [
+            values[:, one] for one in (STEADY, QUICK, SETTLED) for values in (tracks.positions, tracks.velocities)
+        ]
+        fields = (tracks.scenes, tracks.ids, *motions)
         return cls(*(field.copy() for field in (*fields, tracks.watched, tracks.missed)))
 
     def only(self, kept: Array) -> "Followed":

@@ -80,7 +80,7 @@ class ScanFollower(Follower):
             return self.people
         scenes, watched = self.things.scenes[first], _STANDING_SECONDS * self.things.is_settled[first]
         still = np.zeros_like(places)
-        standing = (scenes, -1 - scenes, places, still, places, still, still, watched, np.zeros(len(first)))
+        standing = (scenes, -1 - scenes, *[places, still] * 3, watched, np.zeros(len(first)))
         return Followed(*map(np.concatenate, zip(self.people, standing, strict=True)))
 
     def furniture(self) -> Array:

@@ -1,7 +1,7 @@
 """The network's input: a row for each person and plan that might meet, as seen from the way ahead.
 
 Most features say how near the two would come if the person kept their velocity. Left and right are mirrored onto one
-side, since they are alike. Lengths are in metres, speeds in m/s, and times in seconds.
+side, since they are alike. Each is in metres and seconds, scaled so that what matters of it spans a few units.
 """
 
 from typing import NamedTuple
@@ -28,6 +28,7 @@ FEATURES = (
     *_OF_AN_APPROACH,
     *(f"recent_{name}" for name in _OF_AN_APPROACH),
     *("ahead", "aside", "speed_ahead", "speed_aside", "gap_now"),
+    "gap_if_standing",  # the least, if they stay at their settled place. Noise hardly moves it
     *("walking_speed", "settled_speed", "swerve", "watched", "missed"),
     *("robot_speed", "plan_metres", "plan_end_speed"),
 )
@@ -74,14 +75,21 @@ def feature_rows(world: World, people: Followed, ways: Ways, pace: Pace) -> Rows
 
     who = near[among_near]
     offset, velocity, side = offsets[who], velocities[who], np.where(offsets[who].imag < 0, -1, 1)
+    settled = ((people.settled_positions - origins) * into_way)[who, None].astype(np.complex64)
+    paths = robot[among_near, plan]  # (rows, times)
+    if_standing = closest_approach(settled - paths[:, :-1], -np.diff(paths), 1.0)[0].min(axis=1, initial=np.inf)
     columns = [
         *(column[among_near, plan] for column in (*steady, *recent)),
         *(offset.real / 2, offset.imag * side / 2, velocity.real, velocity.imag * side),
-        (np.abs(offset) - world.reach) / 2,
-        *(np.abs(velocity), np.abs(people.settled_velocities[who]), 2 * np.abs(recent_velocities[who] - velocity)),
+        *((np.abs(offset) - world.reach) / 2, np.minimum(3 * (if_standing - world.reach), 2)),
+        *(
+            np.abs(velocity),
+            np.sqrt(np.abs(people.settled_velocities[who])),
+            2 * np.abs(recent_velocities[who] - velocity),
+        ),
         *(np.minimum(people.watched[who], _WATCHED_LONG_ENOUGH), people.missed[who]),
         pace.speeds[people.scenes[who]],
-        *(np.abs(robot[among_near, plan, -1]) / 2, np.abs(robot_velocities[among_near, plan, -1])),
+        *(np.abs(paths[:, -1]) / 2, np.abs(robot_velocities[among_near, plan, -1])),
     ]
     return Rows(np.clip(np.array(columns, dtype=np.float32).T, -_LIMIT, _LIMIT), people.scenes[who], plan, who)
 

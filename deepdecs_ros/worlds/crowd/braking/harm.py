@@ -8,7 +8,7 @@ from deepdecs_ros.worlds.crowd.braking.plans import FIRST_ACTIONS, STOP, Forecas
 from deepdecs_ros.worlds.crowd.outcomes import AT_FAULT_SPEED
 
 #: Of no contact, of one that is not the robot's fault, and of one that is.
-HARMS = (0.0, 0.4, 1.0)
+HARMS = (0.0, 0.6, 1.0)
 
 
 def harms(world: World, paths: Array, plans: Forecast) -> Array:

@@ -33,7 +33,7 @@ def shares(rule, places, velocity=0j):
     places = np.array(places, dtype=complex)
     ones, scenes = np.ones(len(places)), np.arange(len(places))
     motion = (ORIGIN + HEADING * places, HEADING * velocity * ones)
-    people = Followed(scenes, scenes, *motion, *motion, motion[1], ones, 0 * ones)
+    people = Followed(scenes, scenes, *motion * 3, ones, 0 * ones)
     ways, pace = Ways(ORIGIN * ones, HEADING * ones, 0 * ones, ones), Pace(ones, np.ones((len(places), 3)))
     return rule(View(rule.world, scenes, ones, ways, pace, people, None, None, None)).shares.tolist()
 

@@ -17,15 +17,15 @@ from deepdecs_ros.worlds.crowd.braking.plans import DELAYS, FIRST_ACTIONS, PLANS
 from deepdecs_ros.worlds.crowd.everyday import everyday_people
 from deepdecs_ros.worlds.crowd.site import Site
 
-RECORDED_ROWS, EVERYDAY_ROWS = 500_000, 300_000
+RECORDED_ROWS, EVERYDAY_ROWS = 450_000, 500_000
 #: Rows that follow each other are nearly alike, so only this share of them is kept.
 _KEPT_SHARE = 0.3
 #: Waiting for long teaches nothing new.
 _PATIENCE_SECONDS = 4.0
 _EVERYDAY_CROWD = {"standing": 1.5, "queueing": 0.7, "pausing": 0.3, "strolling": 1.0, "walking": 0.3, "running": 0.15}
 _EVERYDAY_SECONDS, _EVERYDAY_LEG_SECONDS, _EVERYDAY_LEGS = 20_000.0, 5.0, 20_000
-#: Everyday scenes are also seen through a detector this noisy, in case the robot's is worse than the study says.
-_EVERYDAY_NOISE = 0.035
+#: Everyday scenes are also seen through detectors this noisy, in case the robot's is worse than the study says.
+_EVERYDAY_NOISES = (0.025, 0.045)
 #: On this share of legs the robot is asked for a lower speed, and on as many for an arc of up to this curvature.
 _ODD_SHARE, _LEAST_SPEED_SHARE, _SHARPEST_CURVE = 0.2, 0.08, 1.5
 _CONTRARY_SHARE = 0.05
@@ -39,7 +39,10 @@ def recorded_examples(site: Site, legs: int) -> tuple[Array, Array]:
 
 def everyday_examples(site: Site) -> tuple[Array, Array]:
     """The same for the site's robot among made-up people."""
-    noises = sorted({site.world.sensor.noise, max(site.world.sensor.noise, _EVERYDAY_NOISE)})
+    sensor = site.world.sensor
+    noises = (
+        [sensor.noise] if sensor.scan else sorted({sensor.noise, *np.maximum(sensor.noise, _EVERYDAY_NOISES).tolist()})
+    )
     sites = [_everyday_site(site, noise, number) for number, noise in enumerate(noises)]
     parts = [_examples(one, _EVERYDAY_LEGS, EVERYDAY_ROWS // len(sites)) for one in sites]
     rows, labels = map(np.concatenate, zip(*parts, strict=True))
