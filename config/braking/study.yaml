@@ -16,6 +16,7 @@ world:                        # metres and seconds
   deceleration: 1
   slow: 0.3                   # the share of the asked speed at which it slows down
   patience: 60                # a leg is given up after waiting this long
+  # everyday: {standing: 0.5, strolling: 1}   # the mean number of such people, if the recording lacks them
   sensor:                     # describe your detector: the prediction holds for this one
     range: 8
     rate: 10                  # frames a second
@@ -28,6 +29,8 @@ world:                        # metres and seconds
 
 crowd:                        # split by time into train, test and validation
   made_up: {arrivals: 10, duration: 14400}   # people a minute, and seconds
+
+duty: {robots: 1, hours: 8, shifts: 250}   # your fleet, for the report: hours of driving a shift, and shifts a year
 
 data:
   context:                    # the world has a memory: a look depends on the one before

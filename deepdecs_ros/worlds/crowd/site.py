@@ -64,9 +64,7 @@ class Site:
         crowds = [self.tracks, *(everyday_people(present, self.area, one, [*seed, n]) for n, one in enumerate(spans))]
         numbered_from = np.cumsum([0, *(crowd.count for crowd in crowds)])
         people = np.concatenate([crowd.people + first for crowd, first in zip(crowds, numbered_from, strict=False)])
-        times, positions = (
-            np.concatenate([getattr(crowd, name) for crowd in crowds]) for name in ("times", "positions")
-        )
+        times, positions = np.concatenate([one.times for one in crowds]), np.hstack([one.positions for one in crowds])
         return dataclasses.replace(self, tracks=Tracks(times, people, positions, self.tracks.watch))
 
     @functools.cached_property

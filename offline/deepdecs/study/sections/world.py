@@ -9,7 +9,9 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from deepdecs.study.sections.fields import Number, Positive, Section, ensure
+from deepdecs_ros.errors import suggest
 from deepdecs_ros.robot.world import STOPPING_SECONDS, Sensor, World
+from deepdecs_ros.worlds.crowd.everyday import HABITS
 
 MAX_LOOKS_PER_LEG = 2000
 #: The share of the asked speed at which a robot that brakes slows down, unless the study gives another.
@@ -66,10 +68,13 @@ class WorldPlan(Section):
     patience: Annotated[Positive, Field(le=3600)] = World.patience
     sensor: SensorPlan = SensorPlan()
     routes: list[RoutePlan] = Field(default_factory=list)
+    everyday: dict[str, Annotated[Number, Field(ge=0, le=50)]] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         ensure(self.leg or self.routes, "give the length of a `leg`, or `routes`")
+        for name in self.everyday:
+            ensure(name in HABITS, f"everyday: nobody is '{name}'{suggest(name, HABITS)}")
         world = self.settings
         ensure(
             0 < world.reach < self.sensor.range,
@@ -91,7 +96,7 @@ class WorldPlan(Section):
         motion = [self.latency, self.acceleration, self.deceleration, self.slow]
         view = [sensor.field_of_view, sensor.occlusion, sensor.dropout_time, sensor.scan]
         steering = [route.via or route.speed for route in self.routes]
-        return all(value is None for value in (*motion, *view, *steering))
+        return all(value is None for value in (*motion, *view, *steering, self.everyday or None))
 
     @property
     def settings(self) -> World:
@@ -119,6 +124,7 @@ class WorldPlan(Section):
             slow=self.slow or SLOW,
             vias=tuple(tuple(route.via) for route in self.routes) if has_vias else (),
             route_speeds=tuple(route.speed or self.speed for route in self.routes) if has_speeds else (),
+            everyday=tuple(self.everyday.items()),
         )
         metres = max(world.stopping_distance / _LOOKS_WHILE_STOPPING, _METRES_BETWEEN_LOOKS)
         frames = max(math.floor(min(metres / self.speed, _LONGEST_LOOK) * self.sensor.rate + 1e-6), 1)
