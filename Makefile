@@ -14,7 +14,7 @@ export AMENT_PREFIX_PATH := $(CURDIR)/$(VENV)$(addprefix :,$(AMENT_PREFIX_PATH))
 .PHONY: demo paper test quick lint benchmarks install browser
 
 demo: install
-	ROS_DOMAIN_ID=87 $(BIN)/deepdecs run config/crowd/study.yaml --out out/demo
+	ROS_DOMAIN_ID=87 $(BIN)/deepdecs run config/braking/study.yaml --out out/demo
 
 paper: install
 	ROS_DOMAIN_ID=87 $(BIN)/deepdecs run config/robot/study.yaml --out out/robot
