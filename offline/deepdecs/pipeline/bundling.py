@@ -73,8 +73,6 @@ class PolicyMaker:
         hold = (self._runtime.actions[name].hold if control in self._names else None) or self._runtime.hold
         if hold is None:
             raise InputError(f"runtime: say for how many seconds '{name}' holds until the next decision, under `hold`")
-        if self._study.world and control not in self._names:
-            raise InputError(f"runtime.actions: the model can choose '{name}'; name that action and give its `share`")
         return Action(name, values, hold, self._runtime.share_of(name))
 
 

@@ -2,6 +2,7 @@ import pytest
 
 from deepdecs import InputError
 from deepdecs.study.loader import load_study
+from deepdecs.worlds.registry import world_of
 from support import CONFIG
 
 STUDY = """classes: [no, on]
@@ -68,3 +69,11 @@ def test_a_third_action_among_people_needs_its_share(write, action, message):
     text = (CONFIG / "crowd" / "study.yaml").read_text().replace("  actions:\n", f"  actions:\n    {action}\n")
     with pytest.raises(InputError, match=message):
         load_study(write("study.yaml", text))
+
+
+def test_among_people_an_action_with_no_name_gets_no_share():
+    study = load_study(CONFIG / "crowd" / "study.yaml")
+    runtime = world_of(study).completed(study).runtime
+    assert (runtime.share_of("go"), runtime.share_of("wait")) == (1, 0)
+    with pytest.raises(InputError, match="the model can choose 'go=2'; name that action"):
+        runtime.share_of("go=2")

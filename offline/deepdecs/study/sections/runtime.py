@@ -5,7 +5,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from deepdecs.study.sections.fields import Anything, Number, Positive, Section, ensure
-from deepdecs_ros.errors import suggest
+from deepdecs_ros.errors import InputError, suggest
 
 
 class ActionPlan(Section):
@@ -43,3 +43,12 @@ class Runtime(Section):
             len(driving) < 2 or not unsaid,
             f"runtime.actions: {unsaid} would drive at full speed; say `share: 1` if that is meant, for {advice}",
         )
+
+
+class NamedRuntime(Runtime):
+    """Of a robot whose motion is predicted. There an action with no name, and so no share, is a slip."""
+
+    def share_of(self, name: str) -> float:
+        if name not in self.actions:
+            raise InputError(f"runtime.actions: the model can choose '{name}'; name that action and give its `share`")
+        return super().share_of(name)

@@ -23,6 +23,7 @@ from deepdecs.pipeline.workspace import Files, checksum
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.study.schema import Study
 from deepdecs.study.sections.fields import ensure
+from deepdecs.study.sections.runtime import NamedRuntime
 from deepdecs.worlds.crowd.another_day import on_another_day
 from deepdecs.worlds.crowd.days import Days
 from deepdecs.worlds.crowd.limit_notes import limit_notes
@@ -129,7 +130,7 @@ class CrowdWorld(SimulatedWorld):
         """An action ends half a frame early, so that jitter cannot put off the next look by a whole frame."""
         assert study.world and study.runtime, "check_study requires them"
         world = study.world.settings
-        runtime = study.runtime.model_copy(update={"hold": world.look - world.frame_seconds / 2})
+        runtime = NamedRuntime(**{**dict(study.runtime), "hold": world.look - world.frame_seconds / 2})
         return study.model_copy(update={"runtime": runtime})
 
     def data_files(self) -> dict[str, Path]:
