@@ -113,7 +113,9 @@ def _blocks(tracks: Tracks, world: World, *, parts: int) -> Array:
     wanted = np.clip(3 * math.sqrt(watch.seconds / meeting_seconds), least_blocks, most_blocks)
     met_from, met_until = np.sort(met_from), np.sort(met_until)
     counts = _blocks_per_period(watch, wanted, parts)
-    cuts = [_cuts(*period, count, met_from, met_until) for period, count in zip(watch.periods, counts, strict=True)]
+    cuts = [
+        _cuts(begin, end, count, met_from, met_until) for (begin, end), count in zip(watch.periods, counts, strict=True)
+    ]
     return np.concatenate([np.column_stack([one[:-1], one[1:]]) for one in cuts])
 
 

@@ -8,7 +8,7 @@ from below only. It is then lowered to the gentlest that fits as well: a study m
 import itertools
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
@@ -135,7 +135,7 @@ class _Problem:
             return FittedMotion(float(point[0]), *np.exp(point[1:]).tolist())
 
         start = np.append(self.start[1].latency, np.log(self.start[1][1:]))
-        bounds = [(0, _MAX_LATENCY), np.log(_RATES), np.log(_RATES), np.log([self._top / 2, self._top * 2])]
+        bounds: list[Any] = [(0, _MAX_LATENCY), np.log(_RATES), np.log(_RATES), np.log([self._top / 2, self._top * 2])]
         start = np.clip(start, *np.transpose(bounds))
         options = {"initial_simplex": np.vstack([start, start + np.diag([0.1, 0.4, 0.4, 0.1])]), "xatol": 2e-3}
         found = minimize(

@@ -109,7 +109,7 @@ class Batch:
         if keep:
             followed = np.bincount(people.scenes, minlength=len(times)).astype(np.int16)
             robot = {"position": self._positions.astype(np.complex64), "speed": self._pace.speeds.astype(np.float32)}
-            choice = {"share": self._shares.astype(np.float32), "people": followed, **notes}
+            choice: dict[str, Array] = {"share": self._shares.astype(np.float32), "people": followed, **notes}
             self._looks.append({"leg": errands.numbers, "time": times, **robot, **choice})
 
     def _move(self, frame: int, present: Present) -> None:

@@ -151,8 +151,11 @@ class BrakingCrowd(CrowdWorld):
 
     @classmethod
     def drive_in_bulk(cls, bundle: Bundle, course: Course, front: Mapping[int, Policy], cores: Cores) -> Checked:
-        options = {"source": course.source, "notes": course.notes, "training": course.training}
-        return Checked(*validate_site(bundle, course.site, course.legs, front=front, cores=cores, **options))
+        site, legs, source, notes = course.site, course.legs, course.source, course.notes
+        results, drives = validate_site(
+            bundle, site, legs, source=source, front=front, cores=cores, notes=notes, training=course.training
+        )
+        return Checked(results, drives)
 
     def unpack_validation(self, stored: Mapping[str, Any]) -> tuple[BrakingResults, int]:
         results = BrakingResults.unpack(stored)
