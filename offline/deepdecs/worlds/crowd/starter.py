@@ -128,7 +128,7 @@ def _with_sizes(text: str, world: World, looks: int, *, present: float) -> str:
     if world.is_ideal:
         samples = int(np.clip(round(_IDEAL_SIGHTINGS / looks / (1 + present), -3), 2000, 200_000))
     else:
-        samples = int(np.clip(round(_BRAKING_SIGHTINGS / looks / (1 + _BRAKING_PERSON * present), -3), 2000, 200_000))
+        samples = int(np.clip(round(_BRAKING_SIGHTINGS / looks / (1 + _BRAKING_PERSON * present), -3), 3000, 200_000))
         text = _replaced(text, r"(?<=^  validation_legs: )\d+", str(samples // 2))
     return _replaced(text, r"(?<=^  samples: )\d+", str(samples))
 

@@ -23,7 +23,7 @@ _KEPT_SHARE = 0.3
 #: Waiting for long teaches nothing new.
 _PATIENCE_SECONDS = 4.0
 _EVERYDAY_CROWD = {"standing": 1.5, "queueing": 0.7, "pausing": 0.3, "strolling": 1.0, "walking": 0.3, "running": 0.15}
-_EVERYDAY_SECONDS, _EVERYDAY_LEG_SECONDS, _EVERYDAY_LEGS = 20_000.0, 5.0, 20_000
+_EVERYDAY_SECONDS, _EVERYDAY_LEG_SECONDS = 20_000.0, 5.0
 #: Everyday scenes are also seen through detectors this noisy, in case the robot's is worse than the study says.
 _EVERYDAY_NOISES = (0.025, 0.045)
 #: On this share of legs the robot is asked for a lower speed, and on as many for an arc of up to this curvature.
@@ -37,25 +37,25 @@ def recorded_examples(site: Site, legs: int) -> tuple[Array, Array]:
     return _examples(site, legs, RECORDED_ROWS)
 
 
-def everyday_examples(site: Site) -> tuple[Array, Array]:
+def everyday_examples(site: Site, legs: int) -> tuple[Array, Array]:
     """The same for the site's robot among made-up people."""
     sensor = site.world.sensor
     noises = (
         [sensor.noise] if sensor.scan else sorted({sensor.noise, *np.maximum(sensor.noise, _EVERYDAY_NOISES).tolist()})
     )
-    sites = [_everyday_site(site, noise, number) for number, noise in enumerate(noises)]
-    parts = [_examples(one, _EVERYDAY_LEGS, EVERYDAY_ROWS // len(sites)) for one in sites]
+    sites = [_everyday_site(site, noise, number, legs) for number, noise in enumerate(noises)]
+    parts = [_examples(one, legs // len(sites), EVERYDAY_ROWS // len(sites)) for one in sites]
     rows, labels = map(np.concatenate, zip(*parts, strict=True))
     return rows, labels
 
 
-def _everyday_site(site: Site, noise: float, number: int) -> Site:
+def _everyday_site(site: Site, noise: float, number: int, legs: int) -> Site:
     """A small hall, so that most legs meet someone."""
     world, seed = site.world, [*site.seed, _STREAM, number]
     leg = world.speed * _EVERYDAY_LEG_SECONDS
     sensor = dataclasses.replace(world.sensor, noise=noise)
     world = dataclasses.replace(world, leg=leg, routes=(), vias=(), route_speeds=(), sensor=sensor)
-    side, span = max(1.2 * leg, 8 * world.reach), (0.0, _EVERYDAY_SECONDS)
+    side, span = max(1.2 * leg, 8 * world.reach), (0.0, min(_EVERYDAY_SECONDS, _EVERYDAY_LEG_SECONDS * legs))
     area = Area(0, 0, side, side)
     return Site(world, everyday_people(_EVERYDAY_CROWD, area, span, seed), area, np.array([span]), seed)
 

@@ -88,7 +88,7 @@ class BrakingCrowd(CrowdWorld):
             recorded = recorded_examples(site, legs)
             self.require_courses(recorded[1], "train")
             advance(1)
-            rows, labels = map(np.concatenate, zip(recorded, everyday_examples(site), strict=True))
+            rows, labels = map(np.concatenate, zip(recorded, everyday_examples(site, legs), strict=True))
         return rows, labels
 
     def quantify(self) -> Files:
