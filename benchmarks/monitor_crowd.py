@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.changes import describe_delays
 from benchmarks.monitor import QUIET_DECISIONS, QUIET_RUNS, alarm_figure, misses_truth, on_the_edge
 from benchmarks.patrols import Patrol, hindsight_labels, patrols, true_stretches
-from benchmarks.workbench import ROOT, Figure, command, crowd_case, demo_results
+from benchmarks.workbench import ROOT, Figure, command, crowd_case
 from deepdecs.files.tracks.reader import read_tracks
 from deepdecs.study.sections.crowd import MadeUp
 from deepdecs_ros.bundle.contents import Bundle
@@ -31,8 +31,12 @@ _CHANGED_RUNS, _LABELLED_RUNS = 40, 8
 _SEED = 99
 
 
-def _demo_bundle() -> Bundle:
-    return Bundle.load(demo_results() / "controller.bundle")
+def _made_up_bundle() -> Bundle:
+    """Of the ideal robot, which is the one that patrols."""
+    out = ROOT / "out" / "crowd"
+    if not (out / "controller.bundle").is_file():
+        command("select", ROOT / "config" / "crowd" / "study.yaml", "--out", out)
+    return Bundle.load(out / "controller.bundle")
 
 
 def _forum_bundle(folder: Path) -> Bundle:
@@ -85,7 +89,7 @@ def _quiet_runs(bundle: Bundle, tracks: Tracks) -> tuple[list[int], str]:
 
 
 def made_up_crowd(folder: Path) -> Iterator[Figure]:
-    bundle = _demo_bundle()
+    bundle = _made_up_bundle()
     assert bundle.world
     settings = MadeUp(**bundle.provenance["recording"]["made_up"]).settings
     settings = dataclasses.replace(settings, duration=(QUIET_DECISIONS + 1) * bundle.world.look)
