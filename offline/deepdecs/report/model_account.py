@@ -72,12 +72,12 @@ class ModelAccount(Account):
         return f"With this controller {claim}, at {100 * self.bundle.confidence:g} % confidence; {outcome}."
 
     def _amounts(self) -> dict[str, Amount]:
-        """With a third digit where two would hide what the controllers differ in."""
+        """With a third digit where two would hide what the controllers differ in. They match in the first."""
         amounts = {}
         for row, (name, one) in enumerate(self.bundle.predictions.items()):
             own = Amount(one.value, (one.low, one.high), is_share=one.query.lstrip().startswith("P"))
             shown = [own._replace(value=float(values[row])).texts()[0] for values in self._others.values()]
-            amounts[name] = own._replace(digits=3) if own.texts()[0] in shown else own
+            amounts[name] = own._replace(digits=3) if row and own.texts()[0] in shown else own
         return amounts
 
     def _table(self) -> PageTable:
