@@ -43,11 +43,13 @@ setup(
             "pyyaml",
         ],
         "offline": [
+            'backports.zstd; python_version < "3.14"',
             "h5py",
             "highspy",
             "jinja2",
             "llvmlite>=0.45",
             "loky",
+            "lz4",
             "matplotlib>=3.8",
             "moocore>=0.2",
             "numba>=0.60",

@@ -106,6 +106,22 @@ def test_messages_that_are_never_stamped_follow_the_clock_of_a_slow_simulation(t
     assert "count from when they were received" in caplog.text
 
 
+@pytest.mark.parametrize("name", ["parked.bag", "legs_1.bag"])
+def test_a_ros_1_bag_that_was_cut_short_gives_all_before_the_cut(shared, tmp_path, name, caplog):
+    whole, cut = SHARED / "cases" / "lidar" / name, tmp_path / "cut.bag.active"
+    cut.write_bytes(whole.read_bytes()[: whole.stat().st_size * 3 // 4])
+
+    def scans(path):
+        with open_bag(path) as bag:
+            topics = [topic for topic, kind in bag.topics.items() if kind.endswith("LaserScan")]
+            return [(one.time, one.message.ranges.tobytes()) for one in bag.messages(topics)]
+
+    every, saved = scans(whole), scans(cut)
+    assert 0.4 * len(every) < len(saved) < len(every)
+    assert sorted(saved) == sorted(every)[: len(saved)]
+    assert "was cut short" in caplog.text
+
+
 def test_a_ros_1_bag_is_read(shared):
     with open_bag(SHARED / "cases" / "lidar" / "parked.bag") as bag:
         scans = [recorded.message for recorded in bag.messages([bag.find("scan")])]

@@ -14,7 +14,7 @@ from typing import BinaryIO
 
 from rosbags.interfaces import Connection, ConnectionExtRosbag2, MessageDefinition, MessageDefinitionFormat
 
-from deepdecs.files.bags.compression import decompressed
+from deepdecs.files.bags.compression import decompressed, written_size
 
 MAGIC = b"\x89MCAP0\r\n"
 _SCHEMA, _CHANNEL, _MESSAGE, _CHUNK = 3, 4, 5, 6
@@ -59,7 +59,7 @@ class CutMcap:
     def _records(self) -> Iterator[tuple[int, bytes]]:
         """The opcode and body of each whole record, with those of the chunks in their place."""
         with self._path.open("rb") as stream:
-            end = _written_size(stream)
+            end = written_size(stream)
             stream.seek(len(MAGIC))
             for opcode, body, is_whole in _walk(stream, end):
                 if opcode == _CHUNK:
@@ -67,17 +67,6 @@ class CutMcap:
                     yield from ((code, inner) for code, inner, ok in _walk(io.BytesIO(content), len(content)) if ok)
                 elif is_whole:
                     yield opcode, body
-
-
-def _written_size(stream: BinaryIO) -> int:
-    """After a power cut, a file may end in zeros where its last blocks were never written."""
-    end = size = stream.seek(0, io.SEEK_END)
-    while end:
-        start = stream.seek(max(end - (1 << 16), 0))
-        end = start + len(stream.read(end - start).rstrip(b"\0"))
-        if end > start:
-            break
-    return end if size - end >= 512 else size  # a few zeros are a message's own
 
 
 def _walk(stream: BinaryIO, end: int) -> Iterator[tuple[int, bytes, bool]]:

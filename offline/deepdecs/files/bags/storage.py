@@ -14,6 +14,7 @@ from deepdecs.feedback import log
 from deepdecs.files.bags import cut_sqlite
 from deepdecs.files.bags.compression import decompressed
 from deepdecs.files.bags.cut_mcap import MAGIC, CutMcap
+from deepdecs.files.bags.cut_rosbag import CutRosbag
 
 
 class Storage(Protocol):
@@ -44,7 +45,12 @@ def open_storage(file: Path, stack: contextlib.ExitStack) -> Storage:
         if journals:
             log.warning(f"{file}: was not closed; read a copy of it, together with {journals[0].name}")
     else:
-        return stack.enter_context(rosbag1.Reader(plain))
+        try:
+            return stack.enter_context(rosbag1.Reader(plain))
+        except rosbag1.ReaderError:
+            storage, is_whole = CutRosbag(plain), False
+            if not storage.connections:
+                raise
     if not is_whole:
         count = sum(connection.msgcount for connection in storage.connections)
         log.warning(f"{file}: was cut short; read the {count:,} message(s) that are whole, and any later ones are lost")
