@@ -123,7 +123,7 @@ def a_month(folder: Path) -> Iterator[Figure]:
         tracks, site = _write_month(folder / f"days{days}", days), folder / f"site{days}"
         command("init", site, "--tracks", tracks, *_ROBOT)
         inspecting = _cpu_and_memory("inspect", tracks)
-        running = _cpu_and_memory("run", site / "study.yaml", "--out", site / "out")
+        running = _cpu_and_memory("run", site / "study.yaml", "--out", site / "out", "--workers", 1)
         costs.append((inspecting, running, (inspecting[0] + running[0], max(inspecting[1], running[1]))))
     for work, day, month in zip(("`inspect`", "`run`", "both"), *costs, strict=True):
         sizes = " to ".join(f"{seconds:.1f} s, {megabytes:.0f} MB" for seconds, megabytes in (day, month))

@@ -64,6 +64,13 @@ def test_clocks_that_start_afresh_are_days_of_their_own_and_alike_notes_are_one(
     assert ["likewise 2 more" in note for note in caplog.messages if "no x or y" in note] == [True]
 
 
+@pytest.mark.parametrize("names", [("1", "2"), ("am", "pm")])
+def test_sessions_in_one_table_are_not_laid_over_one_another(write, names):
+    rows = [f"{name},{row}\n" for seed, name in enumerate(names) for row in day(0.5, seed=seed).splitlines()[1:]]
+    tracks = read_tracks(write("all.csv", "session_id,time,id,x,y\n" + "".join(rows)))
+    assert (tracks.count, tracks.watch.seconds, len(tracks.watch.day_names)) == (120, 4 * HOUR, 2)
+
+
 def test_a_file_for_each_person_is_one_scene(write):
     rows = {name: [f"{time},1,{x},{y}\n" for time, n, x, y in ROWS if n == name] for name in (7, 3, 12)}
     assert_walks(read_tracks([write(f"p{name}.csv", "t,id,x,y\n" + "".join(own)) for name, own in rows.items()]))

@@ -36,11 +36,29 @@ def table_samples(path: Path, options: TrackOptions) -> Samples:
     x = rows.positions.real * _metres_per_unit(table, header[layout.x], options)
     y = rows.positions.imag * _metres_per_unit(table, header[layout.y], options)
     check_sizes(path, times, x, y)
+    times = _sessions_apart(path, times, rows.sessions)
     if layout.id is None and "" in layouts:
         log.warning(f"{path}: has no column of ids, so people are told apart by place")
         return associated(path, times, x + 1j * y)._replace(tells_time_of_day=are_moments)
     names, ids = np.unique(np.array(rows.names, dtype=object), return_inverse=True)
     return Samples(times, ids[rows.ids], x + 1j * y, list(names), tells_time_of_day=are_moments)
+
+
+def _sessions_apart(path: Path, times: Array, sessions: Array) -> Array:
+    """Sessions whose clocks start afresh are moved by whole days, or else they would be one crowd, far too dense."""
+    if not sessions.any():
+        return times
+    sessions = np.unique(sessions, return_inverse=True)[1]
+    first, last = np.full(sessions.max() + 1, np.inf), np.full(sessions.max() + 1, -np.inf)
+    np.minimum.at(first, sessions, times)
+    np.maximum.at(last, sessions, times)
+    if (np.sort(first)[1:] >= np.sort(last)[:-1]).all():
+        return times
+    log.warning(
+        f"{path}: the times of its {len(first):,} sessions overlap, so they are laid end to end, each as a day of its "
+        "own. If they are views of one time, remove the column that names them"
+    )
+    return np.asarray(times + sessions * DAY_SECONDS * (1.5 * np.ptp(times) // DAY_SECONDS + 1))
 
 
 def _from_moments(path: Path, readings: Array, example: str, options: TrackOptions) -> Array:

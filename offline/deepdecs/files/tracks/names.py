@@ -17,6 +17,7 @@ NAMES = {
     "x": ["x", f"({_PLACES})x|x({_PLACES})", "east(ing)?"],
     "y": ["y", f"({_PLACES})y|y({_PLACES})", "north(ing)?"],
 }
+SESSION_NAMES = ["(session|recording|scene|clip|video|trial|take|experiment)(id|name|no|nr|number)?|(run|day)(id)?"]
 CLASS_NAMES = [f"({_AGENTS})?(class|type|category|kind)(name|label|id)?|cls|classification", f"({_AGENTS})?label"]
 #: A pair of columns with such a word in its names is no person's place.
 _NO_PERSON = "vel|velocity|speed|acc|accel|acceleration|rot|rotation|orientation|quat|size|std|var|cov|robot|ego"

@@ -14,7 +14,7 @@ from deepdecs.files.tracks.classes import is_on_foot, people_among
 from deepdecs.files.tracks.clock import is_moment, read_moment
 from deepdecs.files.tracks.columns import Layout
 from deepdecs.files.tracks.flags import Flag, RowStatus
-from deepdecs.files.tracks.names import CLASS_NAMES, column_named, plain_id
+from deepdecs.files.tracks.names import CLASS_NAMES, SESSION_NAMES, column_named, plain_id
 from deepdecs.files.tracks.options import TrackOptions, option
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
@@ -33,9 +33,11 @@ class TableRows(NamedTuple):
     ids: Array  # (rows,)
     names: list[str]
     first_time: str  # as it is written
+    sessions: Array  # (rows,), numbered from 0
 
     def only(self, kept: Array) -> "TableRows":
-        return self._replace(times=self.times[kept], positions=self.positions[kept], ids=self.ids[kept])
+        times, positions, ids, sessions = (one[kept] for one in (self.times, self.positions, self.ids, self.sessions))
+        return self._replace(times=times, positions=positions, ids=ids, sessions=sessions)
 
 
 def read_rows(table: Table, layouts: dict[str, Layout], options: TrackOptions) -> TableRows:
@@ -44,8 +46,11 @@ def read_rows(table: Table, layouts: dict[str, Layout], options: TrackOptions) -
     names = [(column, name) for column, name in enumerate(table.header or []) if column not in used]
     flags = [flag for flag in (Flag(*one) for one in names) if flag.tells and "" in layouts]
     class_column = _class_column(table, used)
-    rows = _plain_rows(table, layouts[""]) if "" in layouts and not flags and class_column is None else None
-    reader = _Reader(table, layouts, flags, class_column)
+    session_column = column_named(table.header, SESSION_NAMES)
+    session_column = None if session_column in used else session_column
+    is_plain = "" in layouts and not flags and class_column is None
+    rows = _plain_rows(table, layouts[""], session_column) if is_plain else None
+    reader = _Reader(table, layouts, flags, class_column, session_column)
     rows = rows or reader.read()
 
     kept = np.ones(len(rows.ids), dtype=bool)
@@ -75,7 +80,7 @@ def _class_column(table: Table, used: set[int | None]) -> int | None:
     return None if named in used else named
 
 
-def _plain_rows(table: Table, layout: Layout) -> TableRows | None:
+def _plain_rows(table: Table, layout: Layout, session_column: int | None) -> TableRows | None:
     """The quick way, for a table of nothing but numbers whose ids are whole ones."""
     if layout.id is None or any(column is not None for column in layout[4:]):
         return None
@@ -87,16 +92,28 @@ def _plain_rows(table: Table, layout: Layout) -> TableRows | None:
     if (numbers % 1).any() or np.abs(numbers).max() > 2**52:
         return None
     positions = values[:, layout.x] + 1j * values[:, layout.y]
-    return TableRows(values[:, layout.time], positions, ids_of_rows, [str(int(number)) for number in numbers], "")
+    names, sessions = [str(int(number)) for number in numbers], np.zeros_like(ids_of_rows)
+    if session_column is not None:
+        sessions = np.unique(values[:, session_column], return_inverse=True)[1]
+    return TableRows(values[:, layout.time], positions, ids_of_rows, names, "", sessions)
 
 
 class _Reader:
     """Packs the values as they are read. `classes` and `guessed` have an entry for each row that `read` gives."""
 
-    def __init__(self, table: Table, layouts: dict[str, Layout], flags: list[Flag], class_column: int | None) -> None:
+    def __init__(
+        self,
+        table: Table,
+        layouts: dict[str, Layout],
+        flags: list[Flag],
+        class_column: int | None,
+        session_column: int | None,
+    ) -> None:
         self._table, self._layouts, self._flags, self._class_column = table, layouts, flags, class_column
         self._times, self._places, self._ids = array("d"), array("d"), array("q")
         self._id_numbers: dict[str, int] = {}
+        self._session_column, self._sessions = session_column, array("q")
+        self._session_numbers: dict[str, int] = {}
         self._first_time, self._are_moments = "", False
         self.classes, self.guessed = array("q"), array("b")
         self.class_numbers: dict[str, int] = {}
@@ -123,7 +140,7 @@ class _Reader:
             log.warning(f"{table.path}: left out {count:,} row(s) that column '{name}' marks as not seen")
         times = np.frombuffer(self._times).reshape((-1, 2) if self._are_moments else -1)
         positions, names = np.frombuffer(self._places, dtype=complex), list(map(plain_id, self._id_numbers))
-        return TableRows(times, positions, np.frombuffer(self._ids, dtype=np.int64), names, self._first_time)
+        return TableRows(times, positions, np.array(self._ids), names, self._first_time, np.array(self._sessions))
 
     def _add(self, line: int, cells: list[str], layout: Layout, name: str) -> None:
         table = self._table
@@ -138,6 +155,8 @@ class _Reader:
             if name not in self._id_numbers and name.lower() in _MISSING:
                 raise InputError(f"{table.place(line, layout.id)}: the id is missing")
         self._ids.append(self._id_numbers.setdefault(name, len(self._id_numbers)))
+        session = "" if self._session_column is None else cells[self._session_column]
+        self._sessions.append(self._session_numbers.setdefault(session, len(self._session_numbers)))
         if self._class_column is not None:
             self.classes.append(self.class_numbers.setdefault(cells[self._class_column], len(self.class_numbers)))
 
