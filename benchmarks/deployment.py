@@ -42,8 +42,8 @@ def with_short_holds(bundle: Bundle) -> Bundle:
 def by_turns(bundle: Bundle, **sensor: Any) -> Bundle:
     """Its network and verifiers, with a policy that goes and waits by turns, so that each frame shows."""
     policy, world = with_short_holds(bundle).policy, bundle.world
-    assert world and policy.clear_action, "the bundle is among people"
-    turns = (policy.clear_action, policy.safe_action)
+    assert world, "the bundle is among people"
+    turns = (max(policy.actions, key=lambda name: policy.actions[name].share), policy.safe_action)
     actions = {
         name: dataclasses.replace(policy.actions[name], control={"went": int(name == turns[0])}) for name in turns
     }

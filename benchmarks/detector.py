@@ -54,9 +54,9 @@ class Detector:
         node.create_subscription(DiagnosticArray, "decision", self._on_decision, 10)
         node.create_subscription(Twist, "cmd_vel", self._on_output, 10)
         node.create_subscription(Twist, "bare/cmd_vel", lambda _: self._bare_answers.append(time.perf_counter()), 10)
-        while self.frame(kind, 0) is None:
+        while self.frame(kind, 1) is None:
             if self._frames * _PATIENCE_SECONDS > _STARTING_SECONDS:
-                raise RuntimeError("the nodes did not start")
+                raise RuntimeError(f"the nodes did not start: {self._decision}")
 
     def _on_decision(self, message: DiagnosticArray) -> None:
         self._decision = messages.decision_from(message)
