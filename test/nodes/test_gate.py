@@ -15,7 +15,7 @@ from deepdecs_ros.control.status import State
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.gate import GateNode
 from support import ROBOT_BUNDLE
-from support.crowd_bundle import WORLD, saved_crowd_bundle
+from support.braking_bundle import WORLD, braking_bundle
 from support.gate_rig import GateRig
 
 PATIENT = {"decision_timeout": 30.0}
@@ -124,13 +124,13 @@ def test_a_name_is_remapped_once(probe):
 
 
 def test_it_ramps_up_and_says_when_it_is_blocked_and_by_whom(probe, tmp_path):
-    world = dataclasses.replace(WORLD, slow=0.4, acceleration=0.5, patience=0.5)
-    bundle = saved_crowd_bundle(tmp_path / "bundle", world)
+    bundle = tmp_path / "bundle"
+    braking_bundle(dataclasses.replace(WORLD, acceleration=0.5, patience=0.5)).save(bundle)
     rig = GateRig(probe, "/robot", bundle)
     probe.host(GateNode, "/robot", bundle=bundle, **PATIENT)
     someone = PointStamped(header=messages.header(0, "odom"), point=Point(x=2.0, y=0.5))
     probe.every(0.1, lambda: probe.publish("/robot/in_the_way", someone))
-    rig.action = "wait"
+    rig.action = "stop"
     probe.until_reported("/robot/gate", "by someone at (2.0, 0.5) in odom")
     probe.until(lambda: rig.statuses[-1].state is State.BLOCKED, "gate_status says blocked")
     assert rig.statuses[-1].seconds > 0.5 and rig.statuses[-1].in_the_way == (2.0, 0.5, "odom")

@@ -62,6 +62,7 @@ def test_the_shipped_studies_load(path):
     ("action", "message"),
     [
         ("creep: {set: {go: 2}}", "'creep' and 'go' would drive at full speed"),
+        ("creep: {set: {go: 2}, share: 0.3}", "the ideal robot goes or waits"),
         ("creep: {set: {go: 2}, share: 1.5}", "runtime.actions.creep.share"),
     ],
 )
