@@ -46,4 +46,5 @@ def test_turning_backing_away_and_going_round_pass_while_it_is_blocked(probe, tm
     for what, (command, passed) in ways_out.items():
         asked.append(command)
         probe.until(lambda passed=passed: sent[-1] == passed, what)
-    assert any("sensor does not see" in words for words in probe.said["/robot/gate"])
+    asked.append(twist(-0.5))
+    probe.until_reported("/robot/gate", "sensor does not see")
