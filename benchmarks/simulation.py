@@ -3,16 +3,20 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.workbench import ROOT, Figure, demo_results
+from benchmarks.workbench import ROOT, Figure, command, crowd_case
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.nodes.composition import simulate_site
 from deepdecs_ros.robot.changes import Changes
+from deepdecs_ros.worlds.crowd.files import read_clean_tracks
 from deepdecs_ros.worlds.crowd.rates import BlockSums
 from deepdecs_ros.worlds.crowd.simulation.tour import Tour
-from deepdecs_ros.worlds.crowd.site import fresh_site
+from deepdecs_ros.worlds.crowd.site import Site, fresh_site
 from examples.ir_sim.trips import COLUMNS, gated, summary, ungated
 
 REFERENCE_ROBOT = Changes(latency=0.2, acceleration=0.5, deceleration=1.0, field_of_view=270.0, occlusion=True)
+_SIZES = "--speed 1 --radius 0.3 --agent-radius 0.3 --leg 4"
+#: The example's planner was developed on lower seeds, and on some from 1000.
+_FIRST_SEED = 100
 _IDEAL_BUNDLE = ROOT / "test" / "format2" / "out" / "controller.bundle"
 
 
@@ -23,9 +27,20 @@ def the_check_can_fail(folder: Path, legs: int = 100) -> Iterator[Figure]:
     yield Figure(f"an ideal bundle on a robot that brakes, {legs} legs", rows, "rejected", not verdict.agrees)
 
 
-def people_who_react(folder: Path, legs: int = 100) -> Iterator[Figure]:
-    path = demo_results() / "controller.bundle"
-    site = fresh_site(Bundle.load(path), 0)
+def with_eths_bundle(folder: Path) -> Iterator[Figure]:
+    robot = [
+        f"--{name.replace('_', '-')}={value}" for name, value in REFERENCE_ROBOT.given.items() if value is not True
+    ]
+    command("init", folder / "eth", "--tracks", crowd_case("eth.csv"), *_SIZES.split(), *robot, "--occlusion")
+    command("bundle", folder / "eth" / "study.yaml", "--out", folder / "out")
+    yield from people_who_react(folder / "out" / "controller.bundle")
+    yield from corridor_in_ir_sim(folder / "out" / "controller.bundle")
+
+
+def people_who_react(path: Path, legs: int = 60) -> Iterator[Figure]:
+    world = Bundle.load(path).world
+    assert world
+    site = Site.of_whole(world, read_clean_tracks(crowd_case("eth.csv")), [0])
     for people, changes in (("heedless people", Changes()), ("people who react", Changes(people_react=True))):
         never_waiting = Tour(site.world, site.tracks, site.legs(legs), site.seed, changes).never_wait()
         yield Figure(f"{people}, never waiting, {legs} legs", _described(never_waiting.block_sums()))
@@ -38,11 +53,9 @@ def _described(sums: BlockSums) -> str:
     return f"{counts}, extra time {sums.extra_time.value:.1%}"
 
 
-def corridor_in_ir_sim(folder: Path, trips: int = 100) -> Iterator[Figure]:
-    path = demo_results() / "controller.bundle"
-    without, behind = (
-        dict(zip(COLUMNS, summary(list(run(path, range(trips)))), strict=True)) for run in (ungated, gated)
-    )
+def corridor_in_ir_sim(path: Path, trips: int = 100) -> Iterator[Figure]:
+    seeds = range(_FIRST_SEED, _FIRST_SEED + trips)
+    without, behind = (dict(zip(COLUMNS, summary(list(run(path, seeds))), strict=True)) for run in (ungated, gated))
     is_met = int(behind["arrived"]) >= 0.98 * trips and behind["hard"] == "0"
     yield Figure("ir-sim, with no gate", _listed(without))
     yield Figure("ir-sim, behind the gate", _listed(behind), "98 % arrive, no hard contact", is_met)
@@ -52,4 +65,4 @@ def _listed(figures: dict[str, str]) -> str:
     return ", ".join(f"{name} {value}" for name, value in figures.items())
 
 
-BENCHMARKS = (the_check_can_fail, people_who_react, corridor_in_ir_sim)
+BENCHMARKS = (the_check_can_fail, with_eths_bundle)

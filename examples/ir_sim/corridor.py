@@ -67,7 +67,7 @@ class Corridor:
         self._people = [*map(self._make_stander, range(_STANDING)), *map(self._make_walker, range(_WALKING))]
         self._env.add_objects([self._robot, *self._people])
         walls = union_all([wall.geometry for wall in self._walls])
-        self._planner = Planner(walls, _GOAL, speed=world.speed, radius=world.radius, reach=world.reach)
+        self._planner = Planner(walls, _GOAL, world)
         self._in_transit = deque([(0.0, 0.0)] * round(world.latency / STEP_SECONDS))
 
     def drive(self, gate: Gate) -> Outcome:
