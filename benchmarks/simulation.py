@@ -14,7 +14,10 @@ from deepdecs_ros.worlds.crowd.site import Site, fresh_site
 from examples.ir_sim.trips import COLUMNS, gated, summary, ungated
 
 REFERENCE_ROBOT = Changes(latency=0.2, acceleration=0.5, deceleration=1.0, field_of_view=270.0, occlusion=True)
-_SIZES = "--speed 1 --radius 0.3 --agent-radius 0.3 --leg 4"
+_INIT_OPTIONS = (
+    "--speed 1 --radius 0.3 --agent-radius 0.3 --leg 4 "
+    "--latency 0.2 --acceleration 0.5 --deceleration 1 --field-of-view 270 --occlusion"
+)
 #: The example's planner was developed on lower seeds, and on some from 1000.
 _FIRST_SEED = 100
 _IDEAL_BUNDLE = ROOT / "test" / "format2" / "out" / "controller.bundle"
@@ -28,11 +31,8 @@ def the_check_can_fail(folder: Path, legs: int = 100) -> Iterator[Figure]:
 
 
 def with_eths_bundle(folder: Path) -> Iterator[Figure]:
-    robot = [
-        f"--{name.replace('_', '-')}={value}" for name, value in REFERENCE_ROBOT.given.items() if value is not True
-    ]
-    command("init", folder / "eth", "--tracks", crowd_case("eth.csv"), *_SIZES.split(), *robot, "--occlusion")
-    command("bundle", folder / "eth" / "study.yaml", "--out", folder / "out")
+    command("init", folder / "eth", "--tracks", crowd_case("eth.csv"), *_INIT_OPTIONS.split())
+    command("synthesise", folder / "eth" / "study.yaml", "--out", folder / "out")
     yield from people_who_react(folder / "out" / "controller.bundle")
     yield from corridor_in_ir_sim(folder / "out" / "controller.bundle")
 
