@@ -1,6 +1,7 @@
 """Which of a tracker's classes are people."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection
 from pathlib import Path
@@ -24,7 +25,8 @@ def people_among(path: Path, where: str, rows: Counter[str], wanted: Collection[
     """The classes that count, of those in `rows`. Unless some are `wanted`, a name that may mean a person does."""
     selection, tells_walkers = Selection(wanted or ()), any(map(is_on_foot, rows))
 
-    def is_person(name: str) -> bool:
+    def is_person(written: str) -> bool:
+        name = unicodedata.normalize("NFKC", written)
         if wanted:
             return selection.takes(name, 0)
         words = re.findall(r"[^\W_]+", name)
