@@ -32,7 +32,7 @@ def the_check_can_fail(folder: Path, legs: int = 100) -> Iterator[Figure]:
 
 def with_eths_bundle(folder: Path) -> Iterator[Figure]:
     command("init", folder / "eth", "--tracks", crowd_case("eth.csv"), *_INIT_OPTIONS.split())
-    command("synthesise", folder / "eth" / "study.yaml", "--out", folder / "out")
+    command("run", folder / "eth" / "study.yaml", "--out", folder / "out")
     yield from people_who_react(folder / "out" / "controller.bundle")
     yield from corridor_in_ir_sim(folder / "out" / "controller.bundle")
 

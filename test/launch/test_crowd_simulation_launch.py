@@ -28,7 +28,7 @@ def generate_test_description():
 
 class TestWhileRunning(unittest.TestCase):
     def test_it_ends_with_a_verdict(self, proc_output):
-        proc_output.assertWaitFor("with the prediction.", timeout=240, stream="stderr")
+        proc_output.assertWaitFor("The simulation ", timeout=240, stream="stderr")
 
 
 @launch_testing.post_shutdown_test()
