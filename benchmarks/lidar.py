@@ -1,7 +1,6 @@
 """A 2D lidar: real scans with labelled legs, a robot from outside the project, and what scans cost."""
 
 import json
-import os
 import resource
 import subprocess
 import sys
@@ -27,7 +26,7 @@ from deepdecs_ros.robot.world import Sensor, World
 _WORLD = ("--speed", 1, "--radius", 0.3, "--agent-radius", 0.3, "--leg", 4)
 _ROBOT = ("--latency", 0.2, "--acceleration", 0.5, "--deceleration", 1, "--field-of-view", 270, "--occlusion")
 _NOISE = ("--noise", 0.01)
-_OUTSIDE_LEGS = int(os.environ.get("OUTSIDE_LEGS", 300))
+_OUTSIDE_LEGS = 250
 
 
 def _case(name: str) -> Path:
