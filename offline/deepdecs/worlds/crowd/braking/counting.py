@@ -32,7 +32,7 @@ _ACTIONS = {"go": GO, "slow": SLOW, "stop": STOP}
 #: The model's z before the first look. After it, z is the last action.
 _READY = 3
 #: How far the explorers' cuts stray, as a share of a class's outcomes; and the share of them that seldom or never wait.
-_SPREAD, _BOLD_SHARE = 0.35, 0.15
+_SPREAD, _BOLD_SHARE = 0.35, 0.05
 #: Braking and speeding up again lose about as much time as this many more looks at the lower speed.
 _BRAKING_LOOKS = 2.0
 
