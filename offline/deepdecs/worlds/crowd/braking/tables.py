@@ -5,7 +5,8 @@ table goes up to one place in that row, slows down up to another, and stops beyo
 before a situation that was seen often enough, so a thin one always does as its neighbour does.
 
 It stops only where stop is predicted. Recorded people all walk on, so waiting always looks cheap on a recording; but
-a robot that stops where creeping is safe would stand for ever beside someone who stands.
+a robot that stops where creeping is safe would stand for ever beside someone who stands. And it always stops on the
+surest stop: a robot that creeps is too slow to be at fault, so the figures alone would let it creep into people.
 """
 
 import itertools
@@ -35,7 +36,7 @@ def thin_situations(counts: Array) -> Array:
 def monotone_tables(counts: Array, grades: Sequence[int]) -> list[Array]:
     """Each is (predicted class, outcome) of actions. Those that stray least from the predicted class come first."""
     ranks, thin = boldness_ranks(grades), thin_situations(counts)
-    cuts = [ranks.size]
+    cuts = []
     for of_class, is_thin in zip(ranks, thin, strict=True):
         cuts += [of_class.min(), *np.sort(of_class[~is_thin])[1:]]
     pairs = itertools.combinations_with_replacement(sorted(set(cuts) - {0}), 2)  # the surest go always goes
