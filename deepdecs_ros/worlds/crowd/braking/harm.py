@@ -5,7 +5,7 @@ import numpy as np
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.robot.world import World
 from deepdecs_ros.worlds.crowd.braking.plans import FIRST_ACTIONS, STOP, Forecast
-from deepdecs_ros.worlds.crowd.outcomes import AT_FAULT_SPEED
+from deepdecs_ros.worlds.crowd.outcomes import AT_FAULT_SPEED, STOPPED_SPEED
 
 #: Of no contact, of one that is not the robot's fault, and of one that is.
 HARMS = (0.0, 0.6, 1.0)
@@ -14,17 +14,25 @@ HARMS = (0.0, 0.6, 1.0)
 def harms(world: World, paths: Array, plans: Forecast) -> Array:
     """(people, plans), from 0 to 1. `paths` (people, times) are in the frame of the way, and NaN once someone has left.
 
-    `plans` are those of each person's scene. Pressing on into someone who is already within reach counts as running
-    into them, and being within reach already does not count.
+    `plans` are those of each person's scene.
     """
-    apart = paths[:, None].astype(np.complex64) - plans.positions  # (people, plans, times)
+    return np.asarray(np.take(HARMS, degrees_of_harm(world, paths, plans).max(axis=-1, initial=0)))
+
+
+def degrees_of_harm(world: World, paths: Array, plans: Forecast) -> Array:
+    """(people, plans, times): places among `HARMS`.
+
+    Being within reach already does not count. Pressing on into someone who is does, however gently.
+    """
+    apart = paths[:, None].astype(np.complex64) - plans.positions
     within = apart.real**2 + apart.imag**2 < world.reach**2
-    begins = (within[..., 1:] & ~within[..., :-1]).any(axis=-1)
+    begins = np.diff(within, axis=-1, prepend=True) & within
     within[..., 0] = False  # the present is no plan's doing
     velocity, gap = plans.velocities[within], apart[within]
-    runs_into = np.zeros_like(within)
-    runs_into[within] = (velocity * gap.conj()).real > AT_FAULT_SPEED * np.abs(gap)
-    return np.asarray(np.take(HARMS, np.where(runs_into.any(axis=-1), 2, begins)))
+    towards = (velocity * gap.conj()).real / np.maximum(np.abs(gap), 1e-6)
+    degrees = np.zeros(within.shape, dtype=np.int8)
+    degrees[within] = np.where(towards > AT_FAULT_SPEED, 2, begins[within] | (towards > STOPPED_SPEED))
+    return degrees
 
 
 def least_harms(plan_harms: Array) -> Array:

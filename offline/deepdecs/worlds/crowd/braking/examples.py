@@ -11,8 +11,8 @@ from deepdecs.worlds.crowd.braking.truth import harms_by_person, who_is_who
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.people.area import Area
 from deepdecs_ros.robot.courses import Courses
+from deepdecs_ros.robot.world import World
 from deepdecs_ros.worlds.crowd.braking.features import FEATURES, Rows, feature_rows
-from deepdecs_ros.worlds.crowd.braking.harm import HARMS
 from deepdecs_ros.worlds.crowd.braking.plans import DELAYS, FIRST_ACTIONS, PLANS, shares_of
 from deepdecs_ros.worlds.crowd.everyday import everyday_people
 from deepdecs_ros.worlds.crowd.site import Site
@@ -28,6 +28,8 @@ _EVERYDAY_SECONDS, _EVERYDAY_LEG_SECONDS = 20_000.0, 5.0
 _EVERYDAY_NOISES = (0.025, 0.045)
 #: On this share of legs the robot is asked for a lower speed, and on as many for an arc of up to this curvature.
 _ODD_SHARE, _LEAST_SPEED_SHARE, _SHARPEST_CURVE = 0.2, 0.08, 1.5
+#: A harm counts in full for half the time that reacting takes, and then fades by 1/e in this share of that time.
+_FADING, _LEAST_REACTING_SECONDS = 0.8, 1.4
 _CONTRARY_SHARE = 0.05
 _STREAM = 5
 
@@ -61,7 +63,7 @@ def _everyday_site(site: Site, noise: float, number: int, legs: int) -> Site:
 
 
 def _examples(site: Site, legs: int, most: int) -> tuple[Array, Array]:
-    """A label is the place among `HARMS` of what the row's plan would do to its person."""
+    """A label is the degree of harm that the row's plan would do to its person, with the chance of its urgency."""
     world = dataclasses.replace(site.world, patience=min(site.world.patience, _PATIENCE_SECONDS))
     random = np.random.default_rng([*site.seed, _STREAM])
     # Each leg's driver keeps a margin of its own, from none at all to a wide one.
@@ -71,10 +73,11 @@ def _examples(site: Site, legs: int, most: int) -> tuple[Array, Array]:
     def decide(view: View) -> Choice:
         rows = feature_rows(world, view.people, view.ways, view.pace)
         kept = random.random(len(rows.plans)) < _KEPT_SHARE
-        harms = np.vstack([harms_by_person(view), np.zeros(len(PLANS))])  # the last row is a ghost's
-        harm = harms[who_is_who(view)[rows.people[kept]], rows.plans[kept]]
+        # The last row of each is a ghost's.
+        degrees, seconds = (np.pad(values, ((0, 1), (0, 0))) for values in harms_by_person(view))
+        cells = who_is_who(view)[rows.people[kept]], rows.plans[kept]
         features.append(rows.features[kept])
-        labels.append(np.searchsorted(HARMS, harm).astype(np.int8))
+        labels.append(degrees[cells] * (random.random(kept.sum()) < _urgency(world, seconds[cells])))
         actions = _cautious_actions(rows, margins[view.legs])
         contrary = random.random(len(actions)) < _CONTRARY_SHARE
         return Choice(shares_of(world)[np.where(contrary, random.choice(FIRST_ACTIONS, len(actions)), actions)])
@@ -84,6 +87,12 @@ def _examples(site: Site, legs: int, most: int) -> tuple[Array, Array]:
         if sum(map(len, labels)) >= most:
             break
     return np.vstack(features), np.concatenate(labels)
+
+
+def _urgency(world: World, seconds: Array) -> Array:
+    """The share of a harm that counts. One that is far off counts for less, since the robot will look again by then."""
+    reacting = max(world.stopping_seconds + world.look, _LEAST_REACTING_SECONDS)
+    return np.asarray(np.minimum(np.exp((0.5 - seconds / reacting) / _FADING), 1))
 
 
 def _cautious_actions(rows: Rows, margins: Array) -> Array:

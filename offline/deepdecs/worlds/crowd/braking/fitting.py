@@ -22,10 +22,10 @@ from deepdecs_ros.worlds.crowd.outcomes import AT_FAULT_SPEED, LegOutcomes
 
 #: The risk that standing until the horizon is worth in an empty hall. It sets where k̂ changes; the table can act
 #: sooner or later than that.
-_PRICE_OF_STANDING = 0.026
+_PRICE_OF_STANDING = 0.02
 #: Time lost in a crowd is also time in which someone may walk into the robot. So standing costs, on top, the harm
 #: that a robot which never waits does in this many seconds.
-_EXPOSED_SECONDS = 0.7
+_EXPOSED_SECONDS = 0.45
 
 
 def weighing_plans(rows: Perceiver, never_waiting: LegOutcomes) -> PlanPerceiver:

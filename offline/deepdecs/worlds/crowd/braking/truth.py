@@ -6,7 +6,7 @@ from deepdecs.worlds.crowd.braking.engine import View
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.people.filters import match
 from deepdecs_ros.robot.scenes import Points
-from deepdecs_ros.worlds.crowd.braking.harm import harms
+from deepdecs_ros.worlds.crowd.braking.harm import HARMS, degrees_of_harm
 from deepdecs_ros.worlds.crowd.braking.plans import PLANS, could_meet, forecast, times_of
 
 #: Nobody strays further than this from the line between where they are and where they will be.
@@ -15,8 +15,11 @@ _DETOUR_METRES = 1.0
 _ASTRAY_METRES = 1.0
 
 
-def harms_by_person(view: View) -> Array:
-    """(present, plans): the harm that each plan would do to each of those who are really there."""
+def harms_by_person(view: View) -> tuple[Array, Array]:
+    """The degree of harm that each plan would do to each of those who are really there, and after how many seconds.
+
+    Both are (present, plans).
+    """
     world, (scenes, rows, positions), timetable = view.world, view.present, view.timetable
     ways, pace = view.ways.only(scenes), view.pace.only(scenes)
     into_way = ways.directions.conj()
@@ -28,14 +31,15 @@ def harms_by_person(view: View) -> Array:
     paths = (timetable.later(rows[near], times_of(world)) - ways.origins[near, None]) * into_way[near, None]
     met, scene_of_near = np.unique(scenes[near], return_inverse=True)
     plans = forecast(world, view.ways.only(met), view.pace.only(met))
-    found = np.zeros((len(rows), len(PLANS)))
-    found[near] = harms(world, paths, plans.only(scene_of_near))
-    return found
+    over_time = degrees_of_harm(world, paths, plans.only(scene_of_near))
+    degrees, seconds = np.zeros((len(rows), len(PLANS)), dtype=np.int8), np.zeros((len(rows), len(PLANS)))
+    degrees[near], seconds[near] = over_time.max(axis=-1), times_of(world)[over_time.argmax(axis=-1)]
+    return degrees, seconds
 
 
 def harms_by_look(view: View) -> Array:
     """(looks, plans): the most that each plan would do to anyone, seen or not."""
-    by_person, found = harms_by_person(view), np.zeros((len(view.legs), len(PLANS)))
+    by_person, found = np.take(HARMS, harms_by_person(view)[0]), np.zeros((len(view.legs), len(PLANS)))
     people, plans = np.nonzero(by_person)
     np.maximum.at(found, (view.present.scenes[people], plans), by_person[people, plans])
     return found

@@ -99,6 +99,12 @@ def test_on_the_way_to_someone_who_stands_the_class_goes_from_go_through_slow_to
     assert list(dict.fromkeys(classes_on_the_way((3.5, 0, -5)))) == [GO, SLOW, STOP]
 
 
+def test_a_robot_too_slow_to_be_at_fault_may_still_not_press_on_into_someone():
+    world = WorldPlan.model_validate({**ROBOT, "speed": 0.08, "leg": 0.2}).settings
+    run = one_leg([(0.55, 0, -5)], lambda view: Choice(np.ones(1), {"true": true_classes(harms_by_look(view))}), world)
+    assert run.looks["true"][0] == STOP
+
+
 def test_with_someone_coming_up_behind_the_class_stays_go():
     assert set(classes_on_the_way((-2.2, 1, -5))) == {GO}
 
