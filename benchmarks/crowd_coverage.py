@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.workbench import ROOT, Figure, demo_results
+from benchmarks.workbench import ROOT, Figure, ideal_results
 from deepdecs.pipeline.modelling import measured_model_of
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.quantify.looks import MAX_GROUPS
@@ -67,7 +67,7 @@ def _of_blocks(evidence: Evidence, blocks: Array) -> Evidence:
 
 
 def crowd_coverage(folder: Path) -> Iterator[Figure]:
-    study, results = load_study(ROOT / "config" / "crowd" / "study.yaml"), demo_results()
+    study, results = load_study(ROOT / "config" / "crowd" / "study.yaml"), ideal_results()
     bundle = Bundle.load(results / "controller.bundle")
     model = measured_model_of(
         study, Evidence.unpack(json.loads((results / "evidence.json").read_text(encoding="utf-8")))

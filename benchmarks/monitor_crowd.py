@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.changes import describe_delays
 from benchmarks.monitor import QUIET_DECISIONS, QUIET_RUNS, alarm_figure, misses_truth, on_the_edge
 from benchmarks.patrols import Patrol, hindsight_labels, patrols, true_stretches
-from benchmarks.workbench import ROOT, Figure, command, crowd_case
+from benchmarks.workbench import ROOT, Figure, command, crowd_case, ideal_results
 from deepdecs.files.tracks.reader import read_tracks
 from deepdecs.study.sections.crowd import MadeUp
 from deepdecs_ros.bundle.contents import Bundle
@@ -33,10 +33,7 @@ _SEED = 99
 
 def _made_up_bundle() -> Bundle:
     """Of the ideal robot, which is the one that patrols."""
-    out = ROOT / "out" / "crowd"
-    if not (out / "controller.bundle").is_file():
-        command("select", ROOT / "config" / "crowd" / "study.yaml", "--out", out)
-    return Bundle.load(out / "controller.bundle")
+    return Bundle.load(ideal_results() / "controller.bundle")
 
 
 def _forum_bundle(folder: Path) -> Bundle:
