@@ -84,8 +84,8 @@ requirements:                 # at_fault, hard, any_contact, extra_time and stop
     extra_time:               # over the time that it takes if it never waits
       minimise: R{"extra_time"}=? [F "done"]
 
-pick:                         # running into someone is as bad as 75 s of waiting
-  weights: {at_fault: 75, extra_time: 4}   # the second is a leg's seconds
+pick:                         # running into someone is as bad as 100 s of waiting
+  weights: {at_fault: 100, extra_time: 4}   # the second is a leg's seconds
   # at_most: {extra_time: 0.05}
 
 runtime:

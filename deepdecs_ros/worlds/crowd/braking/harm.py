@@ -8,7 +8,8 @@ from deepdecs_ros.worlds.crowd.braking.plans import FIRST_ACTIONS, STOP, Forecas
 from deepdecs_ros.worlds.crowd.outcomes import AT_FAULT_SPEED, STOPPED_SPEED
 
 #: Of no contact, of one that is not the robot's fault, and of one that is.
-HARMS = (0.0, 0.6, 1.0)
+HARMS = (0.0, 0.45, 1.0)
+AT_FAULT = 2
 
 
 def harms(world: World, paths: Array, plans: Forecast) -> Array:
@@ -31,7 +32,7 @@ def degrees_of_harm(world: World, paths: Array, plans: Forecast) -> Array:
     velocity, gap = plans.velocities[within], apart[within]
     towards = (velocity * gap.conj()).real / np.maximum(np.abs(gap), 1e-6)
     degrees = np.zeros(within.shape, dtype=np.int8)
-    degrees[within] = np.where(towards > AT_FAULT_SPEED, 2, begins[within] | (towards > STOPPED_SPEED))
+    degrees[within] = np.where(towards > AT_FAULT_SPEED, AT_FAULT, begins[within] | (towards > STOPPED_SPEED))
     return degrees
 
 

@@ -13,6 +13,7 @@ from deepdecs_ros.people.area import Area
 from deepdecs_ros.robot.courses import Courses
 from deepdecs_ros.robot.world import World
 from deepdecs_ros.worlds.crowd.braking.features import FEATURES, Rows, feature_rows
+from deepdecs_ros.worlds.crowd.braking.harm import AT_FAULT
 from deepdecs_ros.worlds.crowd.braking.plans import DELAYS, FIRST_ACTIONS, PLANS, shares_of
 from deepdecs_ros.worlds.crowd.everyday import everyday_people
 from deepdecs_ros.worlds.crowd.site import Site
@@ -28,7 +29,7 @@ _EVERYDAY_SECONDS, _EVERYDAY_LEG_SECONDS = 20_000.0, 5.0
 _EVERYDAY_NOISES = (0.025, 0.045)
 #: On this share of legs the robot is asked for a lower speed, and on as many for an arc of up to this curvature.
 _ODD_SHARE, _LEAST_SPEED_SHARE, _SHARPEST_CURVE = 0.2, 0.08, 1.5
-#: A harm counts in full for half the time that reacting takes, and then fades by 1/e in this share of that time.
+#: Urgency is 1 for half the time that reacting takes, and then fades by 1/e in this share of that time.
 _FADING, _LEAST_REACTING_SECONDS = 0.8, 1.4
 _CONTRARY_SHARE = 0.05
 _STREAM = 5
@@ -63,7 +64,7 @@ def _everyday_site(site: Site, noise: float, number: int, legs: int) -> Site:
 
 
 def _examples(site: Site, legs: int, most: int) -> tuple[Array, Array]:
-    """A label is the degree of harm that the row's plan would do to its person, with the chance of its urgency."""
+    """A label is the degree of harm that the row's plan would do to its person."""
     world = dataclasses.replace(site.world, patience=min(site.world.patience, _PATIENCE_SECONDS))
     random = np.random.default_rng([*site.seed, _STREAM])
     # Each leg's driver keeps a margin of its own, from none at all to a wide one.
@@ -77,7 +78,8 @@ def _examples(site: Site, legs: int, most: int) -> tuple[Array, Array]:
         degrees, seconds = (np.pad(values, ((0, 1), (0, 0))) for values in harms_by_person(view))
         cells = who_is_who(view)[rows.people[kept]], rows.plans[kept]
         features.append(rows.features[kept])
-        labels.append(degrees[cells] * (random.random(kept.sum()) < _urgency(world, seconds[cells])))
+        can_wait = (degrees[cells] == AT_FAULT) & (random.random(kept.sum()) >= _urgency(world, seconds[cells]))
+        labels.append(degrees[cells] * ~can_wait)
         actions = _cautious_actions(rows, margins[view.legs])
         contrary = random.random(len(actions)) < _CONTRARY_SHARE
         return Choice(shares_of(world)[np.where(contrary, random.choice(FIRST_ACTIONS, len(actions)), actions)])
@@ -90,7 +92,10 @@ def _examples(site: Site, legs: int, most: int) -> tuple[Array, Array]:
 
 
 def _urgency(world: World, seconds: Array) -> Array:
-    """The share of a harm that counts. One that is far off counts for less, since the robot will look again by then."""
+    """The chance that running into someone this far ahead counts: the robot will look again by then, and can brake.
+
+    Being walked into always counts, since braking later does not help against that.
+    """
     reacting = max(world.stopping_seconds + world.look, _LEAST_REACTING_SECONDS)
     return np.asarray(np.minimum(np.exp((0.5 - seconds / reacting) / _FADING), 1))
 

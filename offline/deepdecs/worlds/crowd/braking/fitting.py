@@ -16,7 +16,7 @@ from deepdecs_ros.perception.plan_network import PlanNetwork
 from deepdecs_ros.perception.plan_perceiver import PlanPerceiver
 from deepdecs_ros.perception.verifiers import Learnt, verifier_class
 from deepdecs_ros.worlds.crowd.braking.features import FEATURES
-from deepdecs_ros.worlds.crowd.braking.harm import HARMS
+from deepdecs_ros.worlds.crowd.braking.harm import AT_FAULT, HARMS
 from deepdecs_ros.worlds.crowd.braking.plans import DELAYS, FIRST_ACTIONS, GO, STOP, shares_of
 from deepdecs_ros.worlds.crowd.outcomes import AT_FAULT_SPEED, LegOutcomes
 
@@ -32,7 +32,7 @@ def weighing_plans(rows: Perceiver, never_waiting: LegOutcomes) -> PlanPerceiver
     """`rows` has the network that judges one row, and no verifiers."""
     if rows.network.input_shape != (len(FEATURES),):
         raise InputError(f"for a robot that brakes the network takes one row of {', '.join(FEATURES)}")
-    harm = np.take(HARMS, np.where(never_waiting.impact > AT_FAULT_SPEED, 2, never_waiting.touched))
+    harm = np.take(HARMS, np.where(never_waiting.impact > AT_FAULT_SPEED, AT_FAULT, never_waiting.touched))
     price = _PRICE_OF_STANDING + _EXPOSED_SECONDS * harm.sum() / never_waiting.seconds.sum()
     network = PlanNetwork(rows.network, HARMS, FIRST_ACTIONS.tolist(), (price * DELAYS).tolist())
     return PlanPerceiver(network, list(range(STOP + 1)), rows.preprocessing)
