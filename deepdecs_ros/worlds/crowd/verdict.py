@@ -56,7 +56,9 @@ def compare(predictions: Mapping[str, Prediction], sums: BlockSums, confidence: 
         expected, seen = _predicted(prediction), _estimated(rate, single_event, len(sums.legs))
         gap = _difference(expected, seen)
         p_value = float(2 * stats.t.sf(abs(gap.centre) / gap.error, gap.freedom))
-        if 0 < rate.value < _FEW_EVENTS * single_event:
+        if not rate.value:
+            p_value = max(p_value, _chance_of_no_event(expected, single_event))
+        elif rate.value < _FEW_EVENTS * single_event:
             p_value = max(p_value, _chance_of_few_events(expected, seen))
         _, resolution = gap._replace(centre=0.0).interval(level)
         comparisons.append(
@@ -131,6 +133,12 @@ def _chance_of_few_events(expected: _LogEstimate, seen: _LogEstimate) -> float:
     at_least = betainc(events, shape, mean / (mean + shape))
     at_most = betainc(shape, events + 1, shape / (mean + shape))
     return float(min(1.0, 2 * min(at_least, at_most)))
+
+
+def _chance_of_no_event(expected: _LogEstimate, single_event: float) -> float:
+    """The same for a count of zero. It counts as half an event, which alone would speak against a tiny prediction."""
+    mean, shape = math.exp(expected.centre) / single_event, 1 / max(expected.error, 1e-4) ** 2
+    return min(1.0, 2 * math.exp(-shape * math.log1p(mean / shape)))
 
 
 def _observed(quantity: str, sums: BlockSums) -> tuple[Rate, float]:

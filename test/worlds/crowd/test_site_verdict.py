@@ -47,6 +47,13 @@ def test_the_error_over_equal_blocks_is_that_of_their_mean():
     assert ratio(counts, np.full(5, 100.0)) == pytest.approx((0.026, counts.std(ddof=1) / 5**0.5 / 100))
 
 
+@pytest.mark.parametrize(("predicted", "agrees"), [(1e-5, True), (0.01, True), (0.9, False)])
+def test_seeing_no_contact_speaks_only_against_a_prediction_of_many(predicted, agrees):
+    legs = np.full(100, 2.0)
+    (row,) = compare({"contact": Prediction("", predicted, 0, 1, predicted / 10, 80)}, BlockSums(legs, 0 * legs))
+    assert row.agrees == agrees
+
+
 def test_a_share_of_legs_stays_below_one():
     random = np.random.default_rng(0)
     few = BlockSums(np.ones(2), np.zeros(2), np.zeros(2), np.zeros(2), np.zeros(2), np.full(2, 4.0))
