@@ -156,8 +156,9 @@ class CrowdAccount(Account, Generic[ResultsT]):
             verdict = self.results.verdict
             if verdict.conclusion == CANNOT_TELL:
                 # A verdict of an earlier release does not keep its resolution.
-                factor = max((one.resolution for one in verdict.comparisons), default=1)
-                passed = f": it would pass one {rounded(factor, UP)} times off" if factor > 1 else ""
+                weak = [one for one in verdict.comparisons if one.conclusion == CANNOT_TELL]
+                errors = [f"{one.name.partition(',')[0]} {rounded(one.resolution, UP)} times off" for one in weak]
+                passed = f": it would pass {', or '.join(errors)}" if errors else ""
                 found.append(f"the validation is too weak to confirm the prediction{passed}")
             found += [*filter(None, [verdict.which_failed]), *verdict.caveats]
         found += self.bundle.provenance.get("notes", [])
