@@ -1,5 +1,5 @@
 # All that is released, and so stays. test/offline/test_released.py and test/nodes/test_released_nodes.py hold it.
-# Add to it with each release, and never take away. What is stored is held by test/format1 and test/format2.
+# Add to it with each release, and never take away. What is stored is held by test/format1 to test/format3.
 
 # Each name, with its parameters in order. Those after a * can only be given by keyword.
 python:
