@@ -4,9 +4,11 @@ All situations (k̂, v) stand in one row, from the surest go, through the unsure
 table goes up to one place in that row, slows down up to another, and stops beyond it. It may change its action only
 before a situation that was seen often enough, so a thin one always does as its neighbour does.
 
-It stops only where stop is predicted. Recorded people all walk on, so waiting always looks cheap on a recording; but
-a robot that stops where creeping is safe would stand for ever beside someone who stands. And it always stops on the
-surest stop: a robot that creeps is too slow to be at fault, so the figures alone would let it creep into people.
+Three kinds of table are left out, because the model would flatter them:
+- those that stop where stop is not predicted. Recorded people all walk on, so waiting always looks cheap; but such a
+  robot would stand for ever beside someone who stands;
+- those that do not stop on the surest stop. Creeping is too slow to be at fault, so they would creep into people;
+- those that slow down on any go but the least sure. To a chain, putting a contact off by a look seems like avoiding it.
 """
 
 import itertools
@@ -39,6 +41,7 @@ def monotone_tables(counts: Array, grades: Sequence[int]) -> list[Array]:
     cuts = []
     for of_class, is_thin in zip(ranks, thin, strict=True):
         cuts += [of_class.min(), *np.sort(of_class[~is_thin])[1:]]
-    pairs = itertools.combinations_with_replacement(sorted(set(cuts) - {0}), 2)  # the surest go always goes
+    least_sure_go = max(cut for cut in cuts if cut <= ranks[GO].max())
+    pairs = itertools.combinations_with_replacement([cut for cut in cuts if cut >= max(least_sure_go, 1)], 2)
     tables = [(ranks >= slow).astype(int) + (ranks >= stop) for slow, stop in pairs if stop >= ranks[STOP].min()]
     return sorted(tables, key=lambda table: np.abs(table.T - np.arange(STOP + 1)).sum())

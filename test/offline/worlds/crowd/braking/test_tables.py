@@ -38,5 +38,5 @@ def test_the_tables_run_from_trusting_the_class_to_stopping_only_when_surest():
     tables = monotone_tables(np.full((6, 3, 3), 100), GRADES)
     assert tables[0].tolist() == [[0] * 6, [1] * 6, [2] * 6]
     assert any(np.count_nonzero(table) == 1 for table in tables)
-    assert len({table.tobytes() for table in tables}) == len(tables) == sum(range(12, 18))
+    assert len({table.tobytes() for table in tables}) == len(tables) == sum(range(8, 14))
     assert sorted(boldness_ranks(GRADES).ravel()) == list(range(18))
