@@ -20,9 +20,10 @@ from deepdecs.worlds.crowd.braking.engine import Choice, Driver, View, never_wai
 from deepdecs.worlds.crowd.braking.runs import Run, drive
 from deepdecs.worlds.crowd.braking.tables import boldness_ranks
 from deepdecs.worlds.crowd.braking.truth import harms_by_look
+from deepdecs.worlds.crowd.measured import readings_of_constants
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.policy import Grading
-from deepdecs_ros.errors import InputError, suggest
+from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception.plan_perceiver import PlanPerceiver
 from deepdecs_ros.worlds.crowd.braking.harm import least_harms
 from deepdecs_ros.worlds.crowd.braking.plans import GO, SLOW, STOP, shares_of
@@ -90,12 +91,7 @@ def count_run(study: Study, run: Run, verifiers: list[Grading]) -> Evidence:
             taken = np.flatnonzero(action == number)
             quantities[f"{consequence}_{name}"] = Readings(values[taken], taken, 0, highest, by_situation=True)
 
-    readings = {}
-    for constant, entry in study.model.measured.items():
-        if entry.quantity not in quantities:
-            cure = suggest(entry.quantity or "", quantities)
-            raise InputError(f"model.measured.{constant}: a crowd has no quantity '{entry.quantity or ''}'{cure}")
-        readings[constant] = quantities[entry.quantity]
+    readings = readings_of_constants(study, quantities)
     return measure_evidence(looks, verifiers, len(study.classes), study.data.context, readings)
 
 

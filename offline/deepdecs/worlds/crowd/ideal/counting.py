@@ -14,9 +14,10 @@ from scipy.special import logit
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.quantify.looks import LabelledLooks, Readings, measure_evidence
 from deepdecs.study.schema import Study
+from deepdecs.worlds.crowd.measured import readings_of_constants
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.policy import Grading
-from deepdecs_ros.errors import InputError, suggest
+from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception.sets import SetPerceiver
 from deepdecs_ros.robot.world import World
 from deepdecs_ros.worlds.crowd.ideal import drivers
@@ -55,12 +56,7 @@ def count_runs(study: Study, runs: Sequence[Run], verifiers: list[Grading]) -> E
     state = {variable: column[name] for variable, name in _context_columns(study).items()}
     looks = LabelledLooks(column["true"], column["predicted"], column["outcome"], groups, state, previous)
 
-    quantities, readings = _quantities(column, runs[0].site.world), {}
-    for constant, entry in study.model.measured.items():
-        if entry.quantity not in quantities:
-            cure = suggest(entry.quantity or "", quantities)
-            raise InputError(f"model.measured.{constant}: a crowd has no quantity '{entry.quantity or ''}'{cure}")
-        readings[constant] = quantities[entry.quantity]
+    readings = readings_of_constants(study, _quantities(column, runs[0].site.world))
     return measure_evidence(looks, verifiers, len(study.classes), study.data.context, readings)
 
 
