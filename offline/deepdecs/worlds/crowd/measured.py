@@ -13,5 +13,5 @@ def readings_of_constants(study: Study, quantities: Mapping[str, Readings]) -> d
         if entry.quantity not in quantities:
             cure = suggest(entry.quantity or "", quantities)
             raise InputError(f"model.measured.{constant}: a crowd has no quantity '{entry.quantity or ''}'{cure}")
-        readings[constant] = quantities[entry.quantity]
+        readings[constant] = quantities[entry.quantity or ""]
     return readings
