@@ -1,3 +1,4 @@
+import itertools
 import json
 import signal
 import time
@@ -61,10 +62,14 @@ def test_ctrl_c_leaves_an_earlier_front_whole(search, tmp_path, monkeypatch):
 
 
 def test_an_enumeration_that_proves_too_slow_ends_with_the_best_so_far_and_its_gap(search, monkeypatch):
-    """The search's clock jumps, as on a machine that has become busy."""
-    whole, jumps = search(), []
-    monkeypatch.setattr(plan, "time", types.SimpleNamespace(monotonic=lambda: time.monotonic() + sum(jumps)))
-    half_way(monkeypatch, lambda: jumps.append(849))
+    """The search's clock jumps, as on a machine that has become busy.
+
+    From then on it moves only when it is read. In real seconds, a quick machine would have time to prove the front.
+    """
+    whole, clock = search(), types.SimpleNamespace(monotonic=time.monotonic)
+    monkeypatch.setattr(plan, "time", clock)
+    ticks = itertools.count(time.monotonic() + 849, 0.25)
+    half_way(monkeypatch, lambda: setattr(clock, "monotonic", lambda: next(ticks)))
     front = search(budget=900)
     assert front.method == "approximate"
     assert 0 < front.gap < 1
