@@ -20,8 +20,8 @@ from deepdecs_ros.people.contacts import true_classes
 from deepdecs_ros.people.tracks import Tracks
 from deepdecs_ros.robot.world import Sensor
 from deepdecs_ros.worlds.crowd.ideal.drivers import bundle_driver
-from deepdecs_ros.worlds.crowd.monitor.blocks import Block, Blocks
-from deepdecs_ros.worlds.crowd.monitor.legs import LegMonitor
+from deepdecs_ros.worlds.crowd.monitor.leg_blocks import Block, Blocks
+from deepdecs_ros.worlds.crowd.monitor.leg_monitor import LegMonitor
 from deepdecs_ros.worlds.crowd.site import Site
 from deepdecs_ros.worlds.crowd.walkers import make_crowd
 

@@ -7,7 +7,7 @@ from benchmarks.workbench import ROOT, Figure, command, crowd_case
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.nodes.composition import simulate_site
 from deepdecs_ros.robot.changes import Changes
-from deepdecs_ros.worlds.crowd.files import read_clean_tracks
+from deepdecs_ros.worlds.crowd.csv_files import read_clean_tracks
 from deepdecs_ros.worlds.crowd.rates import BlockSums
 from deepdecs_ros.worlds.crowd.simulation.tour import Tour
 from deepdecs_ros.worlds.crowd.site import Site, fresh_site

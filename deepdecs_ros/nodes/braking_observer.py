@@ -7,7 +7,7 @@ from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import ManagedNode
 from deepdecs_ros.nodes.commands import CommandListener
-from deepdecs_ros.nodes.frames import Frames
+from deepdecs_ros.nodes.live_frames import Frames
 from deepdecs_ros.nodes.site_observer import SiteObserver
 from deepdecs_ros.people.followers import Followers
 from deepdecs_ros.people.hindsight import Look
@@ -16,7 +16,7 @@ from deepdecs_ros.people.tracking import Frame
 from deepdecs_ros.robot.braking_check import BrakingCheck
 from deepdecs_ros.robot.odometry import Speedometer
 from deepdecs_ros.robot.way_ahead import Command
-from deepdecs_ros.worlds.crowd.braking import observer
+from deepdecs_ros.worlds.crowd.braking import observations
 from deepdecs_ros.worlds.crowd.braking.hindsight import BrakingHindsight
 
 #: An order that is older says nothing of what the wheels are about to do.
@@ -26,13 +26,13 @@ _ORDER_NANOSECONDS = 500_000_000
 class BrakingCrowdObserver(SiteObserver):
     """It also hears the gate's output, since the orders that are under way decide where the robot will be."""
 
-    WIDTH = observer.WIDTH
+    WIDTH = observations.WIDTH
     HINDSIGHT = BrakingHindsight
 
     def __init__(self, node: ManagedNode, frames: Frames, bundle: Bundle) -> None:
         super().__init__(node, frames, bundle)
         self._followers = Followers(self.world)
-        self._observer = observer.BrakingObserver(self.world, self._followers)
+        self._observer = observations.BrakingObserver(self.world, self._followers)
         self._speedometer, self._braking = Speedometer(), BrakingCheck(self.world)
         self._order: tuple[int, complex] | None = None  # the gate's last, and when it came
         self._outputs = CommandListener(node, "cmd_vel", self._on_output)
@@ -62,7 +62,7 @@ class BrakingCrowdObserver(SiteObserver):
                 self.publish(*self._published)
             return
         if due.is_first:
-            self._observer = observer.BrakingObserver(self.world, self._followers)
+            self._observer = observations.BrakingObserver(self.world, self._followers)
         robot, now = placed.robot._replace(stamp=due.stamp), self.node.now()
         self.way.look(robot.heading, now)
         velocity, order = self._speedometer.velocity(robot), self._order_at(max(now, due.stamp))

@@ -2,7 +2,7 @@
 
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.nodes.base import ManagedNode
-from deepdecs_ros.nodes.frames import Frames
+from deepdecs_ros.nodes.live_frames import Frames
 from deepdecs_ros.nodes.site_observer import SiteObserver
 from deepdecs_ros.people import features
 from deepdecs_ros.people.contacts import closest_approach

@@ -11,7 +11,7 @@ from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import RELIABLE, SENSOR, ManagedNode
-from deepdecs_ros.nodes.frames import Frames
+from deepdecs_ros.nodes.live_frames import Frames
 from deepdecs_ros.nodes.observer import Observer
 from deepdecs_ros.people.frame_feed import Lookouts
 from deepdecs_ros.people.intake import Placed

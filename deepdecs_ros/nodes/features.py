@@ -3,7 +3,7 @@
 from typing import ClassVar
 
 from deepdecs_ros.nodes.base import ManagedNode, Setting
-from deepdecs_ros.nodes.frames import SENSOR_SETTINGS, Frames, mounted_sensor
+from deepdecs_ros.nodes.live_frames import SENSOR_SETTINGS, Frames, mounted_sensor
 from deepdecs_ros.nodes.observer import Observer
 from deepdecs_ros.nodes.people import PEOPLE_SETTINGS
 from deepdecs_ros.nodes.process import run

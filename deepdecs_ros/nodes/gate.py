@@ -16,7 +16,7 @@ from deepdecs_ros.nodes import messages, view
 from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, SENSOR, ManagedNode, Setting
 from deepdecs_ros.nodes.drive import Drive
 from deepdecs_ros.nodes.process import run
-from deepdecs_ros.nodes.stand_down import StandDownService
+from deepdecs_ros.nodes.stand_down_service import StandDownService
 from deepdecs_ros.robot.way_ahead import Command
 
 _ROUND_SECONDS = 0.2

@@ -12,7 +12,7 @@ from deepdecs_ros.control.records import Decision
 from deepdecs_ros.nodes.base import ManagedNode
 from deepdecs_ros.nodes.player import FRAME, Errand, PeoplePublisher, Player
 from deepdecs_ros.robot.odometry import Motion
-from deepdecs_ros.worlds.crowd.files import drives_csv
+from deepdecs_ros.worlds.crowd.csv_files import drives_csv
 from deepdecs_ros.worlds.crowd.ideal.pacing import SitePace
 from deepdecs_ros.worlds.verdict import Verdict
 

@@ -15,7 +15,7 @@ from deepdecs_ros.control.records import FAULT_MARK
 from deepdecs_ros.nodes import messages, view
 from deepdecs_ros.nodes.base import SENSOR, ManagedNode
 from deepdecs_ros.nodes.commands import CommandListener
-from deepdecs_ros.nodes.frames import Frames
+from deepdecs_ros.nodes.live_frames import Frames
 from deepdecs_ros.nodes.people import PeopleListener
 from deepdecs_ros.people.following import Followed
 from deepdecs_ros.people.intake import Placed

@@ -9,7 +9,7 @@ from rclpy.serialization import deserialize_message
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import SENSOR, ManagedNode, Setting
-from deepdecs_ros.nodes.frames import Frames
+from deepdecs_ros.nodes.live_frames import Frames
 from deepdecs_ros.people.detections import Detections, frame_of
 from deepdecs_ros.people.intake import Intake, Recipient, Sender
 from deepdecs_ros.people.sources import SOURCES

@@ -13,7 +13,7 @@ from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, ManagedNode, Setting
 from deepdecs_ros.nodes.player import Errand, Player
 from deepdecs_ros.nodes.process import run
 from deepdecs_ros.robot.changes import LIMITS, SWITCHES, Changes
-from deepdecs_ros.worlds.crowd.files import read_clean_tracks
+from deepdecs_ros.worlds.crowd.csv_files import read_clean_tracks
 from deepdecs_ros.worlds.crowd.kind import CrowdKind
 from deepdecs_ros.worlds.crowd.site import Site, fresh_site
 from deepdecs_ros.worlds.interface import resolve

@@ -7,7 +7,7 @@ import pytest
 
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.testing import assert_agrees
-from deepdecs_ros.worlds.crowd.files import drives_csv
+from deepdecs_ros.worlds.crowd.csv_files import drives_csv
 from deepdecs_ros.worlds.crowd.ideal.drivers import bundle_driver
 from deepdecs_ros.worlds.crowd.ideal.driving import drive
 from deepdecs_ros.worlds.crowd.ideal.run import Run

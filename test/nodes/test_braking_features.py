@@ -13,7 +13,7 @@ from deepdecs_ros.people.following import DetectionFollower
 from deepdecs_ros.robot.odometry import Motion
 from deepdecs_ros.robot.scenes import Points, Stances
 from deepdecs_ros.robot.way_ahead import Command
-from deepdecs_ros.worlds.crowd.braking.observer import BrakingObserver
+from deepdecs_ros.worlds.crowd.braking.observations import BrakingObserver
 from support.braking_bundle import WORLD, braking_bundle
 from support.feed import FRAME, Feed, flat, markers, poses
 

@@ -10,7 +10,7 @@ from deepdecs_ros.people.detections import Detections
 from deepdecs_ros.people.frame_feed import Lookouts
 from deepdecs_ros.people.intake import Intake, Sender
 from deepdecs_ros.people.sources.markers import MarkerSource
-from deepdecs_ros.people.sources.poses import PoseSource
+from deepdecs_ros.people.sources.pose_array import PoseSource
 from deepdecs_ros.robot.odometry import Motion
 from deepdecs_ros.robot.poses import Pose
 from deepdecs_ros.robot.world import Sensor

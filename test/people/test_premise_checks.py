@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from deepdecs_ros.people.mounting import MountingCheck
-from deepdecs_ros.people.sector import SectorCheck
+from deepdecs_ros.people.sector_check import SectorCheck
 from deepdecs_ros.robot.odometry import Motion
 from deepdecs_ros.robot.world import Sensor
 

@@ -16,8 +16,8 @@ from deepdecs_ros.control.records import Decision
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.monitors.betting import Estimate
 from deepdecs_ros.monitors.guarantee.draws import DrawJoin, Joined
+from deepdecs_ros.monitors.guarantee.sentences import Reading, describe_break
 from deepdecs_ros.monitors.guarantee.watchlist import Watchlist
-from deepdecs_ros.monitors.guarantee.wording import Reading, describe_break
 from deepdecs_ros.people.hindsight import Label
 from deepdecs_ros.worlds.interface import resolve
 

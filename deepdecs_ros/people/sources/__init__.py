@@ -6,7 +6,7 @@ from deepdecs_ros.people.sources.leg_detector import LegDetectorSource
 from deepdecs_ros.people.sources.markers import MarkerSource
 from deepdecs_ros.people.sources.obstacle import ObstacleSource
 from deepdecs_ros.people.sources.people_msgs import MeasurementSource, PeopleSource
-from deepdecs_ros.people.sources.poses import PoseSource
+from deepdecs_ros.people.sources.pose_array import PoseSource
 from deepdecs_ros.people.sources.zed import ZedSource
 
 #: Of a bag that holds several, the first is read. So those with ids come first.

@@ -10,7 +10,7 @@ from deepdecs_ros.errors import InputError
 from deepdecs_ros.people.detections import Detections
 from deepdecs_ros.people.following import Follower
 from deepdecs_ros.people.scans.follower import ScanFollower
-from deepdecs_ros.people.scans.lidar import Lidar
+from deepdecs_ros.people.scans.live_lidar import Lidar
 from deepdecs_ros.people.scans.message import Beams
 from deepdecs_ros.people.scans.scan import Scans
 from deepdecs_ros.people.sources.base import Source

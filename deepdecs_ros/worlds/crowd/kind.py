@@ -15,7 +15,7 @@ class CrowdKind(WorldKind):
 
     observer = "deepdecs_ros.nodes.crowd_observer:CrowdObserver"
     player = "deepdecs_ros.nodes.crowd_player:CrowdPlayer"
-    monitor = "deepdecs_ros.worlds.crowd.monitor.legs:LegMonitor"
+    monitor = "deepdecs_ros.worlds.crowd.monitor.leg_monitor:LegMonitor"
     node_legs = 100  # each takes some fifty frames
     why_no_drift_test = (
         "among people, one look is much like the last, and the bundle's counts come from many controllers; "

@@ -15,8 +15,8 @@ from deepdecs.model.method.roles import class_mix
 from deepdecs.model.method.turns import turn_warnings
 from deepdecs.model.queries.properties import Property, read_properties
 from deepdecs.quantify.evidence import Evidence
-from deepdecs.synthesis.results.files import CHECKPOINT, FRONT_FILES, keeping_partial_front, save_front
 from deepdecs.synthesis.results.front import Front
+from deepdecs.synthesis.results.front_files import CHECKPOINT, FRONT_FILES, keeping_partial_front, save_front
 from deepdecs.synthesis.search.strategy import DEFAULT_BUDGET, SearchOptions
 from deepdecs_ros.atomic import write_atomically
 from deepdecs_ros.control.policy import Grading

@@ -19,8 +19,8 @@ from deepdecs.pipeline.workspace import Files
 from deepdecs.quantify.evidence import Evidence, Sample
 from deepdecs.quantify.fitting import gradings
 from deepdecs.study.schema import Study
-from deepdecs.synthesis.results.files import CHECKPOINT, front_files, keeping_partial_front
 from deepdecs.synthesis.results.front import Front
+from deepdecs.synthesis.results.front_files import CHECKPOINT, front_files, keeping_partial_front
 from deepdecs.synthesis.results.indicators import default_reference, hypervolume, igd
 from deepdecs.synthesis.search.strategy import SearchOptions
 from deepdecs_ros.atomic import to_json

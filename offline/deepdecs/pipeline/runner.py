@@ -116,7 +116,8 @@ class Pipeline:
     @_in_its_folder
     def report(self) -> Path:
         """The HTML report, with the simulation and the validation if they have been run for this bundle."""
-        from deepdecs.report import content, files  # Matplotlib is slow to import
+        from deepdecs.report import content
+        from deepdecs.report.report_files import report_files  # Matplotlib is slow to import
 
         stages = self._stages
         bundle = stages.bundle()
@@ -128,7 +129,7 @@ class Pipeline:
             findings = content.Findings(
                 stages.study, self._arguments, bundle, evidence, setups, verdict, validation, model
             )
-            return files.report_files(findings, stages.world.account(findings))
+            return report_files(findings, stages.world.account(findings))
 
         results = [result and result.pack() for result in (verdict, validation)]
         stages.run("report", produce, after=[bundle.id, stages.synthesised, results, self._arguments])

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from deepdecs.files.spreadsheet import csv_text
-from deepdecs.report.blocks import Amount, Block, Cell, PageSection, PageTable, Text
-from deepdecs.report.rounding import rounded
+from deepdecs.report.page_parts import Amount, Block, Cell, PageSection, PageTable, Text
+from deepdecs.report.plain_numbers import rounded
 from deepdecs.study.sections.duty import Duty
 from deepdecs_ros.worlds.verdict import Verdict
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from deepdecs.measured_model.measured_model import PERFECT, MeasuredModel
 from deepdecs.report.account import Assumption
-from deepdecs.report.rounding import DOWN, UP, rounded
+from deepdecs.report.plain_numbers import DOWN, UP, rounded
 from deepdecs.study.schema import Study
 from deepdecs.synthesis.results.front import Front
 from deepdecs.worlds.interface import Result

@@ -6,8 +6,8 @@ import numpy as np
 
 from deepdecs.measured_model.measured_model import PERFECT, MeasuredModel
 from deepdecs.report.account import Account, Assumption, Opening, Tone, tone_of
-from deepdecs.report.blocks import Amount, Cell, PageTable
 from deepdecs.report.content import Findings
+from deepdecs.report.page_parts import Amount, Cell, PageTable
 from deepdecs.synthesis.evaluation.evaluator import Evaluator
 from deepdecs.synthesis.results.front import Front
 from deepdecs_ros.arrays import Array

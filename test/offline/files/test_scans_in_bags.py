@@ -10,7 +10,7 @@ from deepdecs.files.tracks.options import TrackOptions
 from deepdecs.files.tracks.recording import read_recording
 from deepdecs.study.loader import load_study
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.worlds.crowd.files import tracks_csv
+from deepdecs_ros.worlds.crowd.csv_files import tracks_csv
 from support import SHARED
 from support.command import deepdecs
 from support.crowds import wanderers

@@ -12,7 +12,7 @@ import yaml
 from PIL import Image, ImageSequence
 from playwright.sync_api import expect
 
-from deepdecs.report.files import check_files
+from deepdecs.report.report_files import check_files
 from deepdecs.worlds.crowd.braking.results import BrakingResults, Moment, Replay, Standing
 from deepdecs.worlds.crowd.braking.validation import validate_site
 from deepdecs.worlds.crowd.report.braking import BrakingAccount, tell

@@ -14,7 +14,7 @@ from playwright.sync_api import expect
 
 from deepdecs.files.spreadsheet import csv_text
 from deepdecs.report.content import Findings
-from deepdecs.report.files import check_files, report_files
+from deepdecs.report.report_files import check_files, report_files
 from deepdecs.report.style import ACCENT, ALARM
 from deepdecs.study.loader import load_study
 from deepdecs.study.sections.requirements import Pick

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.people.scans.lidar import Lidar
+from deepdecs_ros.people.scans.live_lidar import Lidar
 from deepdecs_ros.people.scans.message import Beams
 from deepdecs_ros.people.scans.pieces import cut
 from deepdecs_ros.people.sources.scans import ScanSource

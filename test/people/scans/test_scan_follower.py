@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from deepdecs_ros.people.scans.follower import ScanFollower
-from deepdecs_ros.people.scans.lidar import Lidar
+from deepdecs_ros.people.scans.live_lidar import Lidar
 from deepdecs_ros.people.scans.message import Beams
 from deepdecs_ros.robot.poses import Pose
 from deepdecs_ros.robot.scenes import Stances, Ways

@@ -9,7 +9,7 @@ from deepdecs_ros.errors import InputError
 from deepdecs_ros.people.area import Area
 from deepdecs_ros.people.tracking import Tracker
 from deepdecs_ros.robot.world import Sensor, World
-from deepdecs_ros.worlds.crowd.files import drives_csv, read_clean_tracks, tracks_csv
+from deepdecs_ros.worlds.crowd.csv_files import drives_csv, read_clean_tracks, tracks_csv
 from deepdecs_ros.worlds.crowd.ideal import drivers
 from deepdecs_ros.worlds.crowd.ideal.driving import Choice, drive
 from deepdecs_ros.worlds.crowd.ideal.pacing import SitePace

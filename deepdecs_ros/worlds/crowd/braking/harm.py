@@ -5,7 +5,7 @@ import numpy as np
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.robot.world import World
 from deepdecs_ros.worlds.crowd.braking.plans import FIRST_ACTIONS, STOP, Forecast
-from deepdecs_ros.worlds.crowd.outcomes import AT_FAULT_SPEED, STOPPED_SPEED
+from deepdecs_ros.worlds.crowd.leg_outcomes import AT_FAULT_SPEED, STOPPED_SPEED
 
 #: Of no contact, of one that is not the robot's fault, and of one that is.
 HARMS = (0.0, 0.45, 1.0)

@@ -11,8 +11,8 @@ from deepdecs_ros.people.area import Area
 from deepdecs_ros.people.tracks import Tracks
 from deepdecs_ros.robot.changes import GIVING_WAY, Changes
 from deepdecs_ros.robot.world import World
+from deepdecs_ros.worlds.crowd.leg_outcomes import AT_FAULT_SPEED, HARD_SPEED, LegOutcomes
 from deepdecs_ros.worlds.crowd.legs import Legs
-from deepdecs_ros.worlds.crowd.outcomes import AT_FAULT_SPEED, HARD_SPEED, LegOutcomes
 from deepdecs_ros.worlds.crowd.rates import BlockSums
 from deepdecs_ros.worlds.crowd.simulation.pedestrians import Heedless
 from deepdecs_ros.worlds.crowd.simulation.trip import (

@@ -12,7 +12,7 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.people.area import Area
 from deepdecs_ros.people.tracks import Tracks
 from deepdecs_ros.robot.world import STOPPING_SECONDS, World
-from deepdecs_ros.worlds.crowd.outcomes import STOPPED_SPEED
+from deepdecs_ros.worlds.crowd.leg_outcomes import STOPPED_SPEED
 from deepdecs_ros.worlds.crowd.simulation.chassis import Chassis
 from deepdecs_ros.worlds.crowd.simulation.eyes import Detected, Detector, Lidar, Scanned
 from deepdecs_ros.worlds.crowd.simulation.pedestrians import Bumper, Manners, Pedestrians

@@ -12,8 +12,8 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
 from deepdecs.feedback import log
+from deepdecs.files.bags.bag_files import storage_files
 from deepdecs.files.bags.compression import plain_message
-from deepdecs.files.bags.layout import storage_files
 from deepdecs.files.bags.storage import Storage, open_storage
 from deepdecs_ros.errors import InputError, suggest
 from deepdecs_ros.people.sources import DEFINITIONS

@@ -7,8 +7,8 @@ import numpy as np
 
 from deepdecs.files.datasets.dataset import Columns, Dataset
 from deepdecs.files.datasets.folders import PictureDataset
+from deepdecs.files.datasets.from_csv import TableDataset
 from deepdecs.files.datasets.npz import ArchiveDataset
-from deepdecs.files.datasets.rows import TableDataset
 from deepdecs_ros.errors import InputError
 
 __all__ = ["Columns", "Dataset", "open_dataset"]

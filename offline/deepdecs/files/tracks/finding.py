@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from deepdecs.files.bags.layout import METADATA, bag_name
+from deepdecs.files.bags.bag_files import METADATA, bag_name
 from deepdecs.files.text import in_natural_order
 from deepdecs.files.tracks.companions import is_companion
 from deepdecs_ros.errors import InputError

@@ -9,7 +9,7 @@ import numpy as np
 
 from deepdecs.feedback import log, progress
 from deepdecs.files.bags import Bag
-from deepdecs.files.tracks.frames import Frames
+from deepdecs.files.tracks.bag_frames import Frames
 from deepdecs.files.tracks.options import TrackOptions, option
 from deepdecs.files.tracks.placing import add_robot, have_a_place, in_fixed_frame, is_fixed
 from deepdecs.files.tracks.samples import NobodySeen, Samples, check_sizes
@@ -21,7 +21,7 @@ from deepdecs.files.tracks.transforms import read_with_frames
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError, naming
 from deepdecs_ros.people.detections import Detections, frame_of
-from deepdecs_ros.people.scans.lidar import MOST_INVALID
+from deepdecs_ros.people.scans.live_lidar import MOST_INVALID
 from deepdecs_ros.people.scans.message import Beams
 from deepdecs_ros.people.scans.scan import Scans
 from deepdecs_ros.people.sources.base import Source

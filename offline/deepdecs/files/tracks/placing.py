@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from deepdecs.feedback import log
-from deepdecs.files.tracks.frames import Frames, Link
+from deepdecs.files.tracks.bag_frames import Frames, Link
 from deepdecs.files.tracks.options import TrackOptions, option
 from deepdecs.files.tracks.seen import Seen
 from deepdecs_ros.arrays import Array

@@ -5,7 +5,7 @@ from typing import Any
 
 from deepdecs.feedback import progress
 from deepdecs.files.bags import Bag, Recorded, stamp_seconds
-from deepdecs.files.tracks.frames import Frames, Link
+from deepdecs.files.tracks.bag_frames import Frames, Link
 from deepdecs.files.tracks.options import TrackOptions, option
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.people.detections import frame_of

@@ -17,7 +17,7 @@ from deepdecs_ros.atomic import write_atomically
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.people.area import Area
 from deepdecs_ros.people.tracks import Tracks
-from deepdecs_ros.worlds.crowd.files import tracks_csv
+from deepdecs_ros.worlds.crowd.csv_files import tracks_csv
 
 _PICTURES = (".png", ".svg", ".pdf")
 

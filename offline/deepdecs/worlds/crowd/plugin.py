@@ -41,7 +41,7 @@ from deepdecs_ros.installation import require
 from deepdecs_ros.robot.changes import Changes
 from deepdecs_ros.robot.world import Crowding
 from deepdecs_ros.workers import Cores
-from deepdecs_ros.worlds.crowd.files import tracks_csv
+from deepdecs_ros.worlds.crowd.csv_files import tracks_csv
 from deepdecs_ros.worlds.crowd.rates import BlockSums
 from deepdecs_ros.worlds.crowd.site import MADE_UP, Site, fresh_site
 from deepdecs_ros.worlds.interface import resolve
@@ -247,7 +247,7 @@ class CrowdWorld(SimulatedWorld):
 
     @classmethod
     def report_alone(cls, trial: Trial, result: Any) -> Files:
-        from deepdecs.report.files import check_files  # Matplotlib is slow to import
+        from deepdecs.report.report_files import check_files  # Matplotlib is slow to import
 
         account = resolve(cls.account_class)(trial.bundle, result)
         checksums = {f"validated on ({path.name})": checksum(path) for path in trial.tracks}

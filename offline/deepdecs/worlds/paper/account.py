@@ -5,8 +5,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from deepdecs.report.account import nodes_check, verdicts_csv
-from deepdecs.report.blocks import Block, PageSection, Picture
 from deepdecs.report.model_account import ModelAccount
+from deepdecs.report.page_parts import Block, PageSection, Picture
 from deepdecs.report.style import ACCENT, ALARM, INK, STYLE, svg
 from deepdecs.worlds.paper.validation import Validation
 from deepdecs_ros.installation import require

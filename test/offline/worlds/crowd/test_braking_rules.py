@@ -20,7 +20,7 @@ from deepdecs.worlds.crowd.braking.sample import Sample
 from deepdecs_ros.people.following import Followed
 from deepdecs_ros.robot.motion import Pace
 from deepdecs_ros.robot.scenes import Ways
-from deepdecs_ros.worlds.crowd.files import read_clean_tracks
+from deepdecs_ros.worlds.crowd.csv_files import read_clean_tracks
 from deepdecs_ros.worlds.crowd.rates import BlockSums
 from deepdecs_ros.worlds.crowd.site import Site
 from support.braking_bundle import WORLD

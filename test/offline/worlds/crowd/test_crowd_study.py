@@ -13,7 +13,7 @@ from deepdecs.worlds.crowd.results import SiteResults
 from deepdecs_ros.atomic import to_json
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.testing import assert_agrees
-from deepdecs_ros.worlds.crowd.files import tracks_csv
+from deepdecs_ros.worlds.crowd.csv_files import tracks_csv
 from deepdecs_ros.worlds.verdict import Verdict
 from support import CROWD_BUNDLE, ROBOT_BUNDLE, STORED_CROWD
 from support.command import deepdecs

@@ -15,7 +15,7 @@ from deepdecs_ros.bundle.contents import Bundle, Prediction
 from deepdecs_ros.people.tracks import Tracks
 from deepdecs_ros.robot.world import World
 from deepdecs_ros.worlds.crowd import blocks
-from deepdecs_ros.worlds.crowd.files import tracks_csv
+from deepdecs_ros.worlds.crowd.csv_files import tracks_csv
 from deepdecs_ros.worlds.crowd.rates import BlockSums
 from deepdecs_ros.worlds.crowd.site import Site
 from deepdecs_ros.worlds.verdict import Verdict

@@ -3,7 +3,7 @@
 import pytest
 
 from deepdecs.study.loader import load_study
-from deepdecs_ros.worlds.crowd.files import tracks_csv
+from deepdecs_ros.worlds.crowd.csv_files import tracks_csv
 from support.command import deepdecs
 from support.crowds import wanderers
 

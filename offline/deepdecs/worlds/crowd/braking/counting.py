@@ -17,9 +17,9 @@ from deepdecs.quantify.looks import LabelledLooks, Readings, measure_evidence
 from deepdecs.study.schema import Study
 from deepdecs.worlds.crowd.braking.drivers import perceive
 from deepdecs.worlds.crowd.braking.engine import Choice, Driver, View, never_waiting
+from deepdecs.worlds.crowd.braking.monotone import boldness_ranks
+from deepdecs.worlds.crowd.braking.plan_harms import harms_by_look
 from deepdecs.worlds.crowd.braking.runs import Run, drive
-from deepdecs.worlds.crowd.braking.tables import boldness_ranks
-from deepdecs.worlds.crowd.braking.truth import harms_by_look
 from deepdecs.worlds.crowd.measured import readings_of_constants
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.policy import Grading
@@ -27,7 +27,7 @@ from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception.plan_perceiver import PlanPerceiver
 from deepdecs_ros.worlds.crowd.braking.harm import least_harms
 from deepdecs_ros.worlds.crowd.braking.plans import GO, SLOW, STOP, shares_of
-from deepdecs_ros.worlds.crowd.outcomes import AT_FAULT_SPEED, HARD_SPEED
+from deepdecs_ros.worlds.crowd.leg_outcomes import AT_FAULT_SPEED, HARD_SPEED
 
 _ACTIONS = {"go": GO, "slow": SLOW, "stop": STOP}
 #: The model's z before the first look. After it, z is the last action.

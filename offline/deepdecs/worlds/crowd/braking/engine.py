@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepdecs.worlds.crowd.braking.contacts import Contacts, Stride, contacts_during
+from deepdecs.worlds.crowd.braking.frame_contacts import Contacts, Stride, contacts_during
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.people.following import Followed
 from deepdecs_ros.people.timetable import Present, Timetable
@@ -16,7 +16,7 @@ from deepdecs_ros.robot.motion import Pace, motion_of, seconds_alone
 from deepdecs_ros.robot.scenes import Stances, Ways
 from deepdecs_ros.robot.sensors.kinds import sensor_kind
 from deepdecs_ros.robot.world import World
-from deepdecs_ros.worlds.crowd.outcomes import STOPPED_SPEED, LegOutcomes
+from deepdecs_ros.worlds.crowd.leg_outcomes import STOPPED_SPEED, LegOutcomes
 
 #: The robot stands and watches for this long before a leg is ready.
 WATCHING_SECONDS = 2.0

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from deepdecs.worlds.crowd.braking.engine import Batch, Choice, Errands, View
+from deepdecs.worlds.crowd.braking.plan_harms import harms_by_person, who_is_who
 from deepdecs.worlds.crowd.braking.runs import batch_size
-from deepdecs.worlds.crowd.braking.truth import harms_by_person, who_is_who
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.people.area import Area
 from deepdecs_ros.robot.courses import Courses

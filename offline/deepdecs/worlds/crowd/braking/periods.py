@@ -6,7 +6,7 @@ from deepdecs.worlds.crowd.braking.results import Period
 from deepdecs.worlds.crowd.braking.runs import Run
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.people.watch import HOUR_SECONDS
-from deepdecs_ros.worlds.crowd.outcomes import AT_FAULT_SPEED
+from deepdecs_ros.worlds.crowd.leg_outcomes import AT_FAULT_SPEED
 
 _HOURS_IN_A_DAY = 24
 

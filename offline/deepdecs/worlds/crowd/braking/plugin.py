@@ -16,15 +16,15 @@ from deepdecs.pipeline.workspace import Files
 from deepdecs.quantify.fitting import calibration_summary, gradings
 from deepdecs.study.schema import Study
 from deepdecs.study.sections.fields import ensure
-from deepdecs.worlds.crowd.braking import fitting
+from deepdecs.worlds.crowd.braking import perceiver_fit
 from deepdecs.worlds.crowd.braking.counting import count_run, explorer, with_hindsight
 from deepdecs.worlds.crowd.braking.drivers import controller
 from deepdecs.worlds.crowd.braking.engine import Driver, never_waiting
 from deepdecs.worlds.crowd.braking.examples import everyday_examples, recorded_examples
+from deepdecs.worlds.crowd.braking.monotone import thin_situations
 from deepdecs.worlds.crowd.braking.results import BrakingResults
 from deepdecs.worlds.crowd.braking.runs import Run, drive
 from deepdecs.worlds.crowd.braking.search import monotone_front
-from deepdecs.worlds.crowd.braking.tables import thin_situations
 from deepdecs.worlds.crowd.braking.validation import validate_site
 from deepdecs.worlds.crowd.plugin import Course, CrowdWorld, HeldOut
 from deepdecs.worlds.interface import Checked
@@ -94,9 +94,10 @@ class BrakingCrowd(CrowdWorld):
     def quantify(self) -> Files:
         study, samples = self.study, self.stages.simulation.samples
         bare = self._bare_perceiver()
-        looks = self._drive("train", round(_FITTING_SHARE * samples), with_hindsight(fitting.trusting(bare))).looks
+        trusting = with_hindsight(perceiver_fit.trusting(bare))
+        looks = self._drive("train", round(_FITTING_SHARE * samples), trusting).looks
         with naming(self.stages.path):
-            perceiver, temperature = fitting.with_verifiers(bare, study.verifiers, looks["logits"], looks["true"])
+            perceiver, temperature = perceiver_fit.with_verifiers(bare, study.verifiers, looks["logits"], looks["true"])
         calibrated = calibration_summary(perceiver, looks["logits"], looks["true"], temperature)
 
         explorers = explorer(perceiver, samples, np.random.default_rng([study.seed, _DRIVER_STREAM]))
@@ -112,7 +113,7 @@ class BrakingCrowd(CrowdWorld):
         site = self.crowd.site("train")
         baseline = drive(site, site.legs(self.stages.simulation.samples), never_waiting)
         with naming(self.stages.path):
-            return fitting.weighing_plans(rows, baseline.outcomes)
+            return perceiver_fit.weighing_plans(rows, baseline.outcomes)
 
     def adapted(self, model: MeasuredModel) -> MeasuredModel:
         """A situation that was never seen is filled from its neighbours, and so is not held to the safe action."""

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepdecs.worlds.crowd.braking.contacts import Contacts
 from deepdecs.worlds.crowd.braking.engine import Batch, Driven, Driver, Errands
+from deepdecs.worlds.crowd.braking.frame_contacts import Contacts
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.people.timetable import Timetable
 from deepdecs_ros.robot.world import World
 from deepdecs_ros.workers import Cores
+from deepdecs_ros.worlds.crowd.leg_outcomes import LegOutcomes
 from deepdecs_ros.worlds.crowd.legs import Legs
-from deepdecs_ros.worlds.crowd.outcomes import LegOutcomes
 from deepdecs_ros.worlds.crowd.rates import BlockSums
 from deepdecs_ros.worlds.crowd.site import Site
 

@@ -13,8 +13,8 @@ from deepdecs.worlds.crowd.braking.engine import Driver, seconds_alone
 from deepdecs.worlds.crowd.braking.runs import drive
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.robot.world import World
+from deepdecs_ros.worlds.crowd.leg_outcomes import LegOutcomes
 from deepdecs_ros.worlds.crowd.legs import Legs
-from deepdecs_ros.worlds.crowd.outcomes import LegOutcomes
 from deepdecs_ros.worlds.crowd.rates import BlockSums
 from deepdecs_ros.worlds.crowd.site import Site
 

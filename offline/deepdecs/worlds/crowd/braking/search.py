@@ -10,7 +10,7 @@ from deepdecs.quantify.contexts import THIN
 from deepdecs.synthesis.results.front import Front
 from deepdecs.synthesis.search.candidates import front_of_candidates
 from deepdecs.synthesis.search.search_options import SearchOptions
-from deepdecs.worlds.crowd.braking.tables import monotone_tables
+from deepdecs.worlds.crowd.braking.monotone import monotone_tables
 from deepdecs_ros.errors import InputError
 
 MONOTONE = "exact among monotone tables"

@@ -13,7 +13,6 @@ import numpy as np
 from deepdecs.feedback import progress
 from deepdecs.files.spreadsheet import csv_text
 from deepdecs.worlds.crowd.braking import periods, rivals
-from deepdecs.worlds.crowd.braking.changes import changes, sample_for_changes
 from deepdecs.worlds.crowd.braking.drivers import bundle_driver
 from deepdecs.worlds.crowd.braking.engine import WATCHING_SECONDS, Driver, never_waiting
 from deepdecs.worlds.crowd.braking.replays import sudden_share, worst_replays
@@ -22,12 +21,13 @@ from deepdecs.worlds.crowd.braking.rules.base import Rule
 from deepdecs.worlds.crowd.braking.rules.kinds import RULES
 from deepdecs.worlds.crowd.braking.runs import Run, batch_size, drive
 from deepdecs.worlds.crowd.braking.sample import Sample
+from deepdecs.worlds.crowd.braking.upgrades import changes, sample_for_changes
 from deepdecs.worlds.crowd.scenery import crowding_notes, some_paths
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.workers import Cores
-from deepdecs_ros.worlds.crowd.outcomes import AT_FAULT_SPEED, LegOutcomes
+from deepdecs_ros.worlds.crowd.leg_outcomes import AT_FAULT_SPEED, LegOutcomes
 from deepdecs_ros.worlds.crowd.rates import BlockSums
 from deepdecs_ros.worlds.crowd.site import Site
 from deepdecs_ros.worlds.crowd.verdict import judge_site, observed_interval

@@ -28,7 +28,7 @@ from deepdecs_ros.people.features import FEATURES, NOBODY
 from deepdecs_ros.perception.sets import SetPerceiver
 from deepdecs_ros.robot.world import Crowding
 from deepdecs_ros.workers import Cores
-from deepdecs_ros.worlds.crowd.files import drives_csv
+from deepdecs_ros.worlds.crowd.csv_files import drives_csv
 from deepdecs_ros.worlds.crowd.ideal import drivers
 from deepdecs_ros.worlds.crowd.ideal.driving import Driver, drive
 from deepdecs_ros.worlds.crowd.ideal.kind import IdealCrowdKind

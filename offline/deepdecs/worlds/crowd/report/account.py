@@ -17,11 +17,11 @@ from deepdecs.report.account import (
     verdict_table,
     verdicts_csv,
 )
-from deepdecs.report.blocks import Block, PageSection, PageTable
 from deepdecs.report.content import Findings
-from deepdecs.report.rounding import UP, rounded
+from deepdecs.report.page_parts import Block, PageSection, PageTable
+from deepdecs.report.plain_numbers import UP, rounded
 from deepdecs.study.sections.duty import Duty
-from deepdecs.worlds.crowd.report.recording import days_covered, recording_blocks
+from deepdecs.worlds.crowd.report.recording_section import days_covered, recording_blocks
 from deepdecs.worlds.crowd.report.units import MINUTES_LOST, Row, Units
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.worlds.interface import resolve

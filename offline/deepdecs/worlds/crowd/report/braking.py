@@ -7,13 +7,13 @@ import yaml
 
 from deepdecs.files.spreadsheet import csv_text
 from deepdecs.report.account import Assumption
-from deepdecs.report.blocks import Amount, Block, Bullets, Cell, Code, PageSection, PageTable, Picture, Text
-from deepdecs.report.rounding import percent, rounded
+from deepdecs.report.page_parts import Amount, Block, Bullets, Cell, Code, PageSection, PageTable, Picture, Text
+from deepdecs.report.plain_numbers import percent, rounded
 from deepdecs.worlds.crowd.braking.results import MEASURED, BrakingResults, Rates, Replay, Rival, Standing
 from deepdecs.worlds.crowd.report.account import Contest, CrowdAccount
 from deepdecs.worlds.crowd.report.braking_figures import draw_braking_figures
 from deepdecs.worlds.crowd.report.units import MINUTES_LOST, Row, Units
-from deepdecs_ros.worlds.crowd.outcomes import AT_FAULT_SPEED, HARD_SPEED
+from deepdecs_ros.worlds.crowd.leg_outcomes import AT_FAULT_SPEED, HARD_SPEED
 from deepdecs_ros.worlds.crowd.verdict import block_sums_of
 
 _CONTACTS = {"at_fault": "Contacts at fault", "hard": "Hard contacts", "any_contact": "All contacts"}

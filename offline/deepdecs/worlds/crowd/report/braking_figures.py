@@ -11,11 +11,11 @@ from matplotlib.patches import Circle, Wedge
 
 from deepdecs.report.style import ACCENT, ALARM, COLOURS, INK, STYLE, svg
 from deepdecs.worlds.crowd.braking.results import BrakingResults, Moment, Period, Rates, Replay
-from deepdecs.worlds.crowd.report.figures import Marks, site_map, use_square_roots
+from deepdecs.worlds.crowd.report.site_map import Marks, site_map, use_square_roots
 from deepdecs.worlds.crowd.report.units import Units
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.robot.world import World
-from deepdecs_ros.worlds.crowd.outcomes import AT_FAULT_SPEED, HARD_SPEED
+from deepdecs_ros.worlds.crowd.leg_outcomes import AT_FAULT_SPEED, HARD_SPEED
 
 _GREY, _PINK = COLOURS[0], COLOURS[3]
 _SNAPSHOT_SECONDS, _SNAPSHOT_METRES = (2.0, 1.0, 0.0), 3.2

@@ -5,7 +5,7 @@ import math
 
 from deepdecs.files.spreadsheet import csv_text
 from deepdecs.report.account import Assumption, Tone
-from deepdecs.report.blocks import Amount, Block, Bullets, Cell, PageSection, PageTable, Picture, Text
+from deepdecs.report.page_parts import Amount, Block, Bullets, Cell, PageSection, PageTable, Picture, Text
 from deepdecs.worlds.crowd.report.account import Contest, CrowdAccount
 from deepdecs.worlds.crowd.report.ideal_figures import draw_site_figures
 from deepdecs.worlds.crowd.report.units import MINUTES_LOST, Row

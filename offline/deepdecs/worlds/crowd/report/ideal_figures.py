@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from deepdecs.report.style import ACCENT, ALARM, COLOURS, INK, STYLE, svg
-from deepdecs.worlds.crowd.report.figures import Marks, site_map, use_square_roots
+from deepdecs.worlds.crowd.report.site_map import Marks, site_map, use_square_roots
 from deepdecs.worlds.crowd.results import (
     ALWAYS_GO,
     CONSTANT_VELOCITY,

@@ -5,7 +5,7 @@ import pytest
 
 from deepdecs import InputError
 from deepdecs.study.loader import load_study
-from deepdecs_ros.worlds.crowd.files import tracks_csv
+from deepdecs_ros.worlds.crowd.csv_files import tracks_csv
 from deepdecs_ros.worlds.crowd.site import Site
 from support.command import deepdecs
 from support.crowds import wanderers

@@ -3,8 +3,8 @@ import pytest
 
 from deepdecs.study.sections.world import WorldPlan
 from deepdecs.worlds.crowd.braking.engine import Choice, never_waiting
+from deepdecs.worlds.crowd.braking.plan_harms import harms_by_look
 from deepdecs.worlds.crowd.braking.runs import drive
-from deepdecs.worlds.crowd.braking.truth import harms_by_look
 from deepdecs_ros.people.area import Area
 from deepdecs_ros.people.following import DetectionFollower
 from deepdecs_ros.people.tracks import Tracks
@@ -12,9 +12,9 @@ from deepdecs_ros.robot.scenes import Points, Stances
 from deepdecs_ros.robot.way_ahead import Command
 from deepdecs_ros.worlds.crowd.braking.features import feature_rows
 from deepdecs_ros.worlds.crowd.braking.harm import true_classes
-from deepdecs_ros.worlds.crowd.braking.observer import BrakingObserver
+from deepdecs_ros.worlds.crowd.braking.observations import BrakingObserver
 from deepdecs_ros.worlds.crowd.braking.plans import GO, SLOW, STOP, shares_of
-from deepdecs_ros.worlds.crowd.files import read_clean_tracks
+from deepdecs_ros.worlds.crowd.csv_files import read_clean_tracks
 from deepdecs_ros.worlds.crowd.legs import Legs
 from deepdecs_ros.worlds.crowd.site import Site
 

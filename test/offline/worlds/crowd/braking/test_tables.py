@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from deepdecs.worlds.crowd.braking.tables import boldness_ranks, monotone_tables, thin_situations
+from deepdecs.worlds.crowd.braking.monotone import boldness_ranks, monotone_tables, thin_situations
 from deepdecs_ros.perception.outcomes import outcome_number
 
 GRADES = (3, 2)

@@ -14,7 +14,7 @@ from deepdecs_ros.people.contacts import closest_approach
 from deepdecs_ros.robot.courses import along_arc
 from deepdecs_ros.robot.motion import motion_of
 from deepdecs_ros.robot.world import World
-from deepdecs_ros.worlds.crowd.outcomes import AT_FAULT_SPEED
+from deepdecs_ros.worlds.crowd.leg_outcomes import AT_FAULT_SPEED
 
 _SHARES = np.array([1.0, 0.5, 0.0])
 _HORIZON = 3.0

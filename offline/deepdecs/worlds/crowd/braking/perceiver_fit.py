@@ -18,7 +18,7 @@ from deepdecs_ros.perception.verifiers import Learnt, verifier_class
 from deepdecs_ros.worlds.crowd.braking.features import FEATURES
 from deepdecs_ros.worlds.crowd.braking.harm import AT_FAULT, HARMS
 from deepdecs_ros.worlds.crowd.braking.plans import DELAYS, FIRST_ACTIONS, GO, STOP, shares_of
-from deepdecs_ros.worlds.crowd.outcomes import AT_FAULT_SPEED, LegOutcomes
+from deepdecs_ros.worlds.crowd.leg_outcomes import AT_FAULT_SPEED, LegOutcomes
 
 #: The risk that standing until the horizon is worth in an empty hall. It sets where k̂ changes; the table can act
 #: sooner or later than that.

@@ -15,9 +15,9 @@ from deepdecs_ros.monitors.guarantee.watchlist import Watchlist
 from deepdecs_ros.people.hindsight import Label
 from deepdecs_ros.robot.motion import seconds_alone
 from deepdecs_ros.robot.world import World
-from deepdecs_ros.worlds.crowd.monitor.blocks import EXTRA_TIME, FIELDS, Block, Blocks
+from deepdecs_ros.worlds.crowd.monitor.busy_days import ScaledPrediction, Traffic
 from deepdecs_ros.worlds.crowd.monitor.charge import Charge
-from deepdecs_ros.worlds.crowd.monitor.traffic import ScaledPrediction, Traffic
+from deepdecs_ros.worlds.crowd.monitor.leg_blocks import EXTRA_TIME, FIELDS, Block, Blocks
 
 #: Neighbouring blocks share people, so odd and even blocks are bet on apart.
 _LANES = 2

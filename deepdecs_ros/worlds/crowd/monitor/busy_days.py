@@ -13,7 +13,7 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.promises import Limit
 from deepdecs_ros.monitors.betting import RatioAlarm
 from deepdecs_ros.robot.world import Crowding
-from deepdecs_ros.worlds.crowd.monitor.blocks import Block
+from deepdecs_ros.worlds.crowd.monitor.leg_blocks import Block
 
 #: Rates follow traffic only roughly. The scaled prediction is allowed this factor, and so is "the same traffic".
 SLACK = 1.25

@@ -16,7 +16,7 @@ import numpy as np
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.people.hindsight import Stretch
 from deepdecs_ros.robot.world import World
-from deepdecs_ros.worlds.crowd.outcomes import AT_FAULT_SPEED, HARD_SPEED
+from deepdecs_ros.worlds.crowd.leg_outcomes import AT_FAULT_SPEED, HARD_SPEED
 
 EXTRA_TIME = "extra_time"
 #: What hindsight can measure, by the field of a block that holds it.

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from deepdecs.report.rounding import DOWN, UP, percent, rounded
+from deepdecs.report.plain_numbers import DOWN, UP, percent, rounded
 from deepdecs.study.sections.duty import Duty
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from deepdecs.report.blocks import Amount, Block, Bullets, PageTable, Text
+from deepdecs.report.page_parts import Amount, Block, Bullets, PageTable, Text
 from deepdecs.worlds.crowd.report.units import Row
 from deepdecs.worlds.crowd.traffic import NEAR_METRES
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from deepdecs.files.datasets.column_roles import ColumnRoles
 from deepdecs.files.datasets.dataset import VALUES_PER_BATCH, Columns, Dataset
 from deepdecs.files.datasets.labels import as_bits, classes_of_labels, classes_of_one_hot, context_values, group_names
-from deepdecs.files.datasets.layout import ColumnRoles
 from deepdecs.files.tables import Table
 from deepdecs_ros.arrays import Array
 
