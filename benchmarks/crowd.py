@@ -21,7 +21,7 @@ from deepdecs.worlds.crowd.results import CONSTANT_VELOCITY, SiteResults
 from deepdecs_ros.workers import Cores
 from deepdecs_ros.worlds.crowd.ideal import drivers
 from deepdecs_ros.worlds.crowd.ideal.driving import drive
-from deepdecs_ros.worlds.crowd.ideal.run import Run
+from deepdecs_ros.worlds.crowd.ideal.run import IdealRun
 from deepdecs_ros.worlds.crowd.verdict import judge_site
 from deepdecs_ros.worlds.verdict import Comparison, Verdict
 
@@ -150,7 +150,7 @@ def _one_seed(study: Path, seed: int) -> tuple[Verdict, float]:
     bundle, site = stages.bundle(), stages.world.crowd.site("validation")
     legs = site.legs(_LEGS)
     picked, always_go = (
-        Run(site, legs, drive(site, legs, driver)).tally()
+        IdealRun(site, legs, drive(site, legs, driver)).tally()
         for driver in (drivers.bundle_driver(bundle, np.random.default_rng(seed)), drivers.always_go)
     )
     return judge_site(bundle, picked), picked.collisions / always_go.collisions

@@ -25,7 +25,7 @@ from deepdecs_ros.people.area import Area
 from deepdecs_ros.perception.sets import SetPerceiver
 from deepdecs_ros.worlds.crowd.ideal import drivers
 from deepdecs_ros.worlds.crowd.ideal.driving import drive
-from deepdecs_ros.worlds.crowd.ideal.run import Run
+from deepdecs_ros.worlds.crowd.ideal.run import IdealRun
 from deepdecs_ros.worlds.crowd.rates import BlockSums
 from deepdecs_ros.worlds.crowd.site import Site
 from deepdecs_ros.worlds.crowd.walkers import CrowdSettings, make_crowd
@@ -48,7 +48,7 @@ def _long_run(study: Study, bundle: Bundle, arrivals: int, seconds: int) -> tupl
     site = Site(world, tracks, Area.of(tracks), np.column_stack([cuts[:-1], cuts[1:]]), seed)
     driver = drivers.controller(SetPerceiver.of(bundle.perceiver()), bundle.policy, world, np.random.default_rng(seed))
     legs = site.legs(MAX_GROUPS * _LEGS_PER_BLOCK)
-    run = Run(site, legs, drive(site, legs, driver))
+    run = IdealRun(site, legs, drive(site, legs, driver))
     return count_runs(study, [run], bundle.policy.verifiers), run.block_sums()
 
 

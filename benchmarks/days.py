@@ -17,7 +17,7 @@ from deepdecs_ros.robot.world import Sensor, World
 from deepdecs_ros.worlds.crowd.blocks import split
 from deepdecs_ros.worlds.crowd.ideal.drivers import constant_velocity
 from deepdecs_ros.worlds.crowd.ideal.driving import drive
-from deepdecs_ros.worlds.crowd.ideal.run import Run
+from deepdecs_ros.worlds.crowd.ideal.run import IdealRun
 from deepdecs_ros.worlds.crowd.rates import BlockSums
 from deepdecs_ros.worlds.crowd.site import Site
 from deepdecs_ros.worlds.crowd.verdict import observed_interval
@@ -63,7 +63,7 @@ def _as_one(days: list[Tracks]) -> Tracks:
 
 def _driven(site: Site) -> BlockSums:
     legs = site.legs(_LEGS)
-    return Run(site, legs, drive(site, legs, constant_velocity(_WORLD, 0.0))).block_sums()
+    return IdealRun(site, legs, drive(site, legs, constant_velocity(_WORLD, 0.0))).block_sums()
 
 
 def new_day_coverage(folder: Path) -> Iterator[Figure]:

@@ -13,7 +13,7 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.bundle.promises import Ratio
 from deepdecs_ros.monitors.guarantee.draw_monitor import DrawMonitor
-from deepdecs_ros.monitors.guarantee.monitor import GuaranteeMonitor, Options
+from deepdecs_ros.monitors.guarantee.monitor import GuaranteeMonitor, MonitorOptions
 
 QUIET_DECISIONS, QUIET_RUNS = 100_000, 300
 _CHANGED_RUNS, _AFTER_CHANGE, _DRAWS_PER_STEP = 100, 10_000, 20
@@ -54,7 +54,7 @@ def _true_values(bundle: Bundle, draws: Array) -> dict[str, float]:
 
 def _delays(bundle: Bundle, before: Array, after: Array) -> tuple[float, float]:
     """Until any warning, and until one of a broken promise. A run that warns before the change has noticed nothing."""
-    monitor, warned = DrawMonitor(bundle, Options()), math.inf
+    monitor, warned = DrawMonitor(bundle, MonitorOptions()), math.inf
     monitor.add_draws(before)
     if monitor.ever_warned:
         return math.inf, math.inf
@@ -91,7 +91,7 @@ def false_alarms(folder: Path) -> Iterator[Figure]:
         # The early warning rests on the test set, so each run draws one of its own.
         counts = np.bincount(random.choice(usual.draws, bundle.counts.sum()), minlength=bundle.counts.size)
         edge = dataclasses.replace(on_the_edge(bundle, truths), counts=counts.reshape(bundle.counts.shape))
-        monitor, missed = DrawMonitor(edge, Options()), False
+        monitor, missed = DrawMonitor(edge, MonitorOptions()), False
         for draws in np.split(random.choice(usual.draws, QUIET_DECISIONS), _CHECKED_AT):
             monitor.add_draws(draws)
             missed |= misses_truth(monitor, truths)

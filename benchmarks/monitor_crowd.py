@@ -15,7 +15,7 @@ from deepdecs.files.tracks.reader import read_tracks
 from deepdecs.study.sections.crowd import MadeUp
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Decision
-from deepdecs_ros.monitors.guarantee.monitor import BLOCK_SECONDS, Options
+from deepdecs_ros.monitors.guarantee.monitor import BLOCK_SECONDS, MonitorOptions
 from deepdecs_ros.people.contacts import true_classes
 from deepdecs_ros.people.tracks import Tracks
 from deepdecs_ros.robot.world import Sensor
@@ -75,7 +75,7 @@ def _quiet_runs(bundle: Bundle, tracks: Tracks) -> tuple[list[int], str]:
     for _ in range(QUIET_RUNS):
         times = (random.integers(times_of_day) + np.arange(QUIET_DECISIONS // _LOOKS_PER_SHIFT)) % times_of_day
         chosen = times * _ROBOTS_PER_SHIFT + random.integers(_ROBOTS_PER_SHIFT, size=len(times))
-        monitor, edge_monitor, missed = LegMonitor(bundle, Options()), LegMonitor(edge, Options()), False
+        monitor, edge_monitor, missed = LegMonitor(bundle, MonitorOptions()), LegMonitor(edge, MonitorOptions()), False
         for some in np.split(chosen, [1, 10]):
             blocks = [block for shift in some for block in shifts[shift]]
             monitor.add_blocks(blocks)
@@ -111,7 +111,7 @@ def forum_at_home(folder: Path) -> Iterator[Figure]:
 
 def _first_alarm(bundle: Bundle, site: Site, patrol: Patrol) -> float:
     """In looks. The monitor gets nothing but the decisions, and the labels that the robot makes."""
-    monitor, look = LegMonitor(bundle, Options()), round(site.world.look * 1e9)
+    monitor, look = LegMonitor(bundle, MonitorOptions()), round(site.world.look * 1e9)
     for number, go in enumerate(patrol.go.tolist()):
         monitor.on_decision(Decision(bundle.id, number * look, "go" if go else "wait", safe=not go))
     for label in hindsight_labels(site, patrol):

@@ -11,10 +11,10 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.people.contacts import Moves, touches
-from deepdecs_ros.people.hindsight import Label, Look, Stretch
+from deepdecs_ros.people.hindsight import Label, RememberedLook, Stretch
 from deepdecs_ros.people.tracking import Frame
 from deepdecs_ros.robot.world import STOPPING_SECONDS
-from deepdecs_ros.worlds.crowd.ideal.driving import Driver, View
+from deepdecs_ros.worlds.crowd.ideal.driving import Driver, IdealView
 from deepdecs_ros.worlds.crowd.ideal.hindsight import IdealHindsight
 from deepdecs_ros.worlds.crowd.site import Site
 
@@ -37,7 +37,7 @@ def patrols(site: Site, driver: Driver, first_frames: Array, looks: int, random:
     driven, waited, history = np.zeros(len(robots)), np.zeros(len(robots)), []
     for look in range(looks):
         frames, positions = first_frames + look * world.frames_per_look, trails[:, 0].copy()
-        view = View(robots, frames * world.frame_seconds, positions, directions, site.sensing.look(frames, trails))
+        view = IdealView(robots, frames * world.frame_seconds, positions, directions, site.sensing.look(frames, trails))
         go = driver(view).go
         history.append((frames, positions, directions.copy(), go))
 
@@ -77,5 +77,5 @@ def hindsight_labels(site: Site, patrol: Patrol) -> Iterator[Label]:
             frame, robot = first_frame + step, position + go * direction * world.speed * world.frame_seconds * step
             seen, seconds = site.sensing.in_frame(frame, robot), (frame - int(patrol.frames[0])) * world.frame_seconds
             detected = Frame(seconds, seen.ids, seen.positions)
-            yield from hindsight.observe(Look(round(seconds * 1e9), robot, direction, True, detected))
+            yield from hindsight.observe(RememberedLook(round(seconds * 1e9), robot, direction, True, detected))
     yield from hindsight.flush()

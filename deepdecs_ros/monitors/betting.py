@@ -30,7 +30,7 @@ _DOUBLINGS = 40
 _HANDOUT_UNITS = 1000
 
 
-class Estimate(NamedTuple):
+class SeenSoFar(NamedTuple):
     seen: float  # NaN before there is anything to estimate it from
     low: float
     high: float
@@ -211,7 +211,7 @@ class RatioGauge(RatioAlarm):
         super()._add_to_lane(lane, units)
         self._tallies[lane].update(map(tuple, units.tolist()))
 
-    def estimate(self) -> Estimate:
+    def estimate(self) -> SeenSoFar:
         """Each lane bounds the ratio by itself, so the tightest of their bounds holds."""
         low, high, totals = self._above.start, self._below.start, np.zeros(2)
         for tally in filter(None, self._tallies):
@@ -220,9 +220,9 @@ class RatioGauge(RatioAlarm):
             high = min(high, self._below.bound(units, counts, self._risk))
             totals += counts @ units
         if not totals[1]:
-            return Estimate(math.nan, low, high)
+            return SeenSoFar(math.nan, low, high)
         seen = float(totals[0] / totals[1])
-        return Estimate(seen, min(low, seen), max(high, seen))
+        return SeenSoFar(seen, min(low, seen), max(high, seen))
 
     def pack(self) -> dict[str, Any]:
         tallies = [[[*unit, count] for unit, count in tally.items()] for tally in self._tallies]

@@ -7,10 +7,10 @@ from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import ManagedNode
 from deepdecs_ros.nodes.commands import CommandListener
-from deepdecs_ros.nodes.live_frames import Frames
+from deepdecs_ros.nodes.live_frames import LiveFrames
 from deepdecs_ros.nodes.site_observer import SiteObserver
 from deepdecs_ros.people.followers import Followers
-from deepdecs_ros.people.hindsight import Look
+from deepdecs_ros.people.hindsight import RememberedLook
 from deepdecs_ros.people.intake import Placed
 from deepdecs_ros.people.tracking import Frame
 from deepdecs_ros.robot.braking_check import BrakingCheck
@@ -29,7 +29,7 @@ class BrakingCrowdObserver(SiteObserver):
     WIDTH = observations.WIDTH
     HINDSIGHT = BrakingHindsight
 
-    def __init__(self, node: ManagedNode, frames: Frames, bundle: Bundle) -> None:
+    def __init__(self, node: ManagedNode, frames: LiveFrames, bundle: Bundle) -> None:
         super().__init__(node, frames, bundle)
         self._followers = Followers(self.world)
         self._observer = observations.BrakingObserver(self.world, self._followers)
@@ -75,7 +75,9 @@ class BrakingCrowdObserver(SiteObserver):
         detected = people.missed == 0
         frame = Frame(0.0, people.ids[detected], people.recent_positions[detected])
         direction, wanted = complex(seen.ways.directions[0]), self.is_wanted(now)
-        look = Look(due.stamp, robot.position, direction, wanted, frame, len(people.ids), seen.ways, seen.pace)
+        look = RememberedLook(
+            due.stamp, robot.position, direction, wanted, frame, len(people.ids), seen.ways, seen.pace
+        )
         self.truth.observe(look)
         if self.way.is_wanted(now):
             self.name_who_is_in_the_way(due.stamp, seen.in_the_way)

@@ -2,12 +2,12 @@
 
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.nodes.base import ManagedNode
-from deepdecs_ros.nodes.live_frames import Frames
+from deepdecs_ros.nodes.live_frames import LiveFrames
 from deepdecs_ros.nodes.site_observer import SiteObserver
 from deepdecs_ros.people import features
 from deepdecs_ros.people.contacts import closest_approach
 from deepdecs_ros.people.frame_feed import Lookouts, Sight
-from deepdecs_ros.people.hindsight import Look
+from deepdecs_ros.people.hindsight import RememberedLook
 from deepdecs_ros.people.intake import Placed
 from deepdecs_ros.worlds.crowd.ideal.hindsight import IdealHindsight
 
@@ -19,7 +19,7 @@ class CrowdObserver(SiteObserver):
     WIDTH = len(features.FEATURES)
     HINDSIGHT = IdealHindsight
 
-    def __init__(self, node: ManagedNode, frames: Frames, bundle: Bundle) -> None:
+    def __init__(self, node: ManagedNode, frames: LiveFrames, bundle: Bundle) -> None:
         super().__init__(node, frames, bundle)
         self._lookouts = Lookouts(self.world)
         # Of the newest frame. If that frame comes again, it must give the same observation.
@@ -43,7 +43,7 @@ class CrowdObserver(SiteObserver):
 
         # The decision is on its way, and the rest is in no hurry.
         wanted, count = self.is_wanted(now), len(sight.people.ids)
-        self.truth.observe(Look(robot.stamp, robot.position, self._direction, wanted, sight.frame, count))
+        self.truth.observe(RememberedLook(robot.stamp, robot.position, self._direction, wanted, sight.frame, count))
         if self.way.is_wanted(now):
             self.name_who_is_in_the_way(robot.stamp, self._nearest_to_the_way(sight))
         self.review(placed._replace(robot=robot), sight.people)

@@ -11,7 +11,7 @@ from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import RELIABLE, SENSOR, ManagedNode
-from deepdecs_ros.nodes.live_frames import Frames
+from deepdecs_ros.nodes.live_frames import LiveFrames
 from deepdecs_ros.nodes.observer import Observer
 from deepdecs_ros.people.frame_feed import Lookouts
 from deepdecs_ros.people.intake import Placed
@@ -30,7 +30,7 @@ class EncounterObserver(Observer):
     WIDTH = len(FEATURES)
     SILENCE = "no odom and obstacle/odom with stamps within max_skew of each other, and no people"
 
-    def __init__(self, node: ManagedNode, frames: Frames, bundle: Bundle | None) -> None:
+    def __init__(self, node: ManagedNode, frames: LiveFrames, bundle: Bundle | None) -> None:
         super().__init__(node, frames, PAPER_WORLD)
         self._max_skew, self._tolerance = node.setting("max_skew") * 1e9, node.setting("goal_tolerance")
         self._legs, self._has_goal = LegTracker(), False

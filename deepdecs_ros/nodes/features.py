@@ -3,7 +3,7 @@
 from typing import ClassVar
 
 from deepdecs_ros.nodes.base import ManagedNode, Setting
-from deepdecs_ros.nodes.live_frames import SENSOR_SETTINGS, Frames, mounted_sensor
+from deepdecs_ros.nodes.live_frames import SENSOR_SETTINGS, LiveFrames, mounted_sensor
 from deepdecs_ros.nodes.observer import Observer
 from deepdecs_ros.nodes.people import PEOPLE_SETTINGS
 from deepdecs_ros.nodes.process import run
@@ -28,7 +28,7 @@ class FeatureNode(ManagedNode):
         self._mounted = mounted_sensor(self)
 
     def activate(self) -> None:
-        self._observer: Observer = self._observer_class(self, Frames(self, self._mounted), self._bundle)
+        self._observer: Observer = self._observer_class(self, LiveFrames(self, self._mounted), self._bundle)
 
     def deactivate(self) -> None:
         self._observer.close()

@@ -32,7 +32,7 @@ def mounted_sensor(node: ManagedNode) -> dict[str, Pose]:
     return {frame: Pose.from_angles(*numbers)} if frame else {}
 
 
-class Frames:
+class LiveFrames:
     """`fixed` and `base` are the two frames that odometry names. `mounted` gives others by their pose on the base."""
 
     def __init__(self, node: Node, mounted: dict[str, Pose]) -> None:

@@ -15,7 +15,7 @@ from deepdecs_ros.control.records import FAULT_MARK
 from deepdecs_ros.nodes import messages, view
 from deepdecs_ros.nodes.base import SENSOR, ManagedNode
 from deepdecs_ros.nodes.commands import CommandListener
-from deepdecs_ros.nodes.live_frames import Frames
+from deepdecs_ros.nodes.live_frames import LiveFrames
 from deepdecs_ros.nodes.people import PeopleListener
 from deepdecs_ros.people.following import Followed
 from deepdecs_ros.people.intake import Placed
@@ -36,7 +36,7 @@ class Observer:
     #: What to report when nothing comes.
     SILENCE: ClassVar[str]
 
-    def __init__(self, node: ManagedNode, frames: Frames, world: World) -> None:
+    def __init__(self, node: ManagedNode, frames: LiveFrames, world: World) -> None:
         self.node, self.frames, self.world = node, frames, world
         self._last_stamp, self._published_at = 0, time.monotonic()
         self._warning, self._judged_at = "", -math.inf

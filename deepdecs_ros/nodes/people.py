@@ -9,7 +9,7 @@ from rclpy.serialization import deserialize_message
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import SENSOR, ManagedNode, Setting
-from deepdecs_ros.nodes.live_frames import Frames
+from deepdecs_ros.nodes.live_frames import LiveFrames
 from deepdecs_ros.people.detections import Detections, frame_of
 from deepdecs_ros.people.intake import Intake, Recipient, Sender
 from deepdecs_ros.people.sources import SOURCES
@@ -29,7 +29,7 @@ PEOPLE_SETTINGS = {
 class PeopleListener:
     """Gives `recipient` each frame that can be used, and the cause of each that cannot. Pass it all odometry."""
 
-    def __init__(self, node: ManagedNode, frames: Frames, world: World, recipient: Recipient) -> None:
+    def __init__(self, node: ManagedNode, frames: LiveFrames, world: World, recipient: Recipient) -> None:
         self._node, self._frames, self._recipient = node, frames, recipient
         self._has_odometry = False
         self.intake = Intake(world, frames.locate, recipient)

@@ -8,7 +8,7 @@ from geometry_msgs.msg import Point, PointStamped
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import ManagedNode
-from deepdecs_ros.nodes.live_frames import Frames
+from deepdecs_ros.nodes.live_frames import LiveFrames
 from deepdecs_ros.nodes.observer import Observer
 from deepdecs_ros.nodes.truth import TruthPublisher
 from deepdecs_ros.people.following import Followed
@@ -29,7 +29,7 @@ class SiteObserver(Observer):
     SILENCE = "no new detections on people/poses or any other topic for people, and no scan that this bundle takes"
     HINDSIGHT: ClassVar[type[Hindsight]]
 
-    def __init__(self, node: ManagedNode, frames: Frames, bundle: Bundle) -> None:
+    def __init__(self, node: ManagedNode, frames: LiveFrames, bundle: Bundle) -> None:
         assert bundle.world, "only a bundle with a world has this observer"
         super().__init__(node, frames, bundle.world)
         self.envelope, self._mounting = Envelope(self.world, bundle.crowding), MountingCheck()

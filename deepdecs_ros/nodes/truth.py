@@ -10,7 +10,7 @@ from std_msgs.msg import Bool
 from deepdecs_ros.monitors.guarantee.reading import label_values
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import RELIABLE, ManagedNode
-from deepdecs_ros.people.hindsight import Hindsight, Label, Look
+from deepdecs_ros.people.hindsight import Hindsight, Label, RememberedLook
 
 #: Labels come in bursts, and a lost one is lost evidence.
 EVERY_MESSAGE = QoSProfile(depth=1000)
@@ -30,7 +30,7 @@ class TruthPublisher:
         self._publisher = node.advertise(DiagnosticArray, "truth", EVERY_MESSAGE)
         node.listen(Bool, "stood_down", self._on_stood_down, RELIABLE)
 
-    def observe(self, look: Look) -> None:
+    def observe(self, look: RememberedLook) -> None:
         """While the gate is stood down, what the robot does is not the controller's doing, and gets no label."""
         if time.monotonic() - self._stood_down_at <= _STOOD_DOWN_SECONDS:
             self.flush()

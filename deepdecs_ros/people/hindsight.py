@@ -47,7 +47,7 @@ class Label(NamedTuple):
     stretch: Stretch | None = None
 
 
-class Look(NamedTuple):
+class RememberedLook(NamedTuple):
     """What was known and asked at one observation. Places and directions are in the fixed frame."""
 
     stamp: int
@@ -63,7 +63,7 @@ class Look(NamedTuple):
 class Past(NamedTuple):
     """Some looks, and the people round them. The arrays are (looks,), with times on the clock of the tracks."""
 
-    looks: list[Look]
+    looks: list[RememberedLook]
     tracks: Tracks
     times: Array
     places: Array
@@ -84,10 +84,10 @@ class Hindsight:
         self._margin = round(max(coast, _SMOOTHING_SECONDS) * _SECOND)
         self._delay = round(world.horizon * _SECOND) + self._margin
         self._longest_gap = round(max(coast, world.look) * _SECOND)
-        self._looks: deque[Look] = deque()
+        self._looks: deque[RememberedLook] = deque()
         self._labelled = 0  # how many of the looks are kept only for their frames
 
-    def observe(self, look: Look) -> list[Label]:
+    def observe(self, look: RememberedLook) -> list[Label]:
         """The labels that are now due, oldest first."""
         labels = [] if self._follows_on(look) else self.flush()
         self._looks.append(look)
@@ -104,7 +104,7 @@ class Hindsight:
         self.restart()
         return labels
 
-    def _follows_on(self, look: Look) -> bool:
+    def _follows_on(self, look: RememberedLook) -> bool:
         """Not after a gap in the frames, or a jump in time or place: nothing is known of what lay between."""
         if not self._looks:
             return True

@@ -10,7 +10,7 @@ from deepdecs_ros.testing import assert_agrees
 from deepdecs_ros.worlds.crowd.csv_files import drives_csv
 from deepdecs_ros.worlds.crowd.ideal.drivers import bundle_driver
 from deepdecs_ros.worlds.crowd.ideal.driving import drive
-from deepdecs_ros.worlds.crowd.ideal.run import Run
+from deepdecs_ros.worlds.crowd.ideal.run import IdealRun
 from deepdecs_ros.worlds.crowd.site import fresh_site
 from support import CROWD_BUNDLE
 from support.launching import assert_all_exited_cleanly, described, included, launch_testing
@@ -40,7 +40,7 @@ class TestAfterwards(unittest.TestCase):
         bundle = Bundle.load(CROWD_BUNDLE)
         site = fresh_site(bundle, 0)
         legs = site.legs(LEGS)
-        in_bulk = Run(site, legs, drive(site, legs, bundle_driver(bundle, np.random.default_rng(0))))
+        in_bulk = IdealRun(site, legs, drive(site, legs, bundle_driver(bundle, np.random.default_rng(0))))
         assert not in_bulk.looks.go.all()
         assert drives_file.read_text() == drives_csv(in_bulk)
 

@@ -15,7 +15,7 @@ from deepdecs_ros.robot.changes import Changes
 from deepdecs_ros.robot.world import Sensor
 from deepdecs_ros.worlds.crowd.ideal.drivers import bundle_driver
 from deepdecs_ros.worlds.crowd.ideal.driving import drive
-from deepdecs_ros.worlds.crowd.ideal.run import Run
+from deepdecs_ros.worlds.crowd.ideal.run import IdealRun
 from deepdecs_ros.worlds.crowd.simulation.tour import Tour
 from deepdecs_ros.worlds.crowd.site import Site
 from support import ROBOT_BUNDLE, braking_bundle, crowd_bundle
@@ -103,7 +103,7 @@ def test_a_bundle_for_the_ideal_robot_is_rejected_when_its_robot_brakes(tmp_path
     people = [[(time, 2.5 + 0.01j), (time + 4.5, 2.5 + 0.01j), (time + 6, 2.5 + 2j)] for time in ready]
     site, bundle = site_of(world, *people, ready=ready), crowd_bundle.crowd_bundle(world, margin=0.1)
     legs = site.legs(200)
-    in_bulk = Run(site, legs, drive(site, legs, bundle_driver(bundle, np.random.default_rng(0)))).block_sums()
+    in_bulk = IdealRun(site, legs, drive(site, legs, bundle_driver(bundle, np.random.default_rng(0)))).block_sums()
     assert in_bulk.contact.value == 0
     promise = {"contacts": Prediction("", 0.0, 0.0, 0.02, 0.005)}
     path = crowd_bundle.saved_crowd_bundle(

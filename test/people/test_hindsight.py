@@ -3,7 +3,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from deepdecs_ros.people.hindsight import Look
+from deepdecs_ros.people.hindsight import RememberedLook
 from deepdecs_ros.people.tracking import Tracker
 from deepdecs_ros.robot.world import Sensor, World
 from deepdecs_ros.worlds.crowd.ideal.hindsight import IdealHindsight
@@ -18,7 +18,7 @@ def labels_of(seconds, robot, people, *, world=WORLD, wanted=lambda time: True, 
     for tenth in range(round(10 * seconds) + 1) if times is None else times:
         time = tenth / 10
         tracker.update(time, robot(time), np.array(people(time), dtype=complex))
-        look = Look(EPOCH + tenth * 10**8, robot(time), 1 + 0j, wanted(time), tracker.newest_frame)
+        look = RememberedLook(EPOCH + tenth * 10**8, robot(time), 1 + 0j, wanted(time), tracker.newest_frame)
         labels += hindsight.observe(look)
     return {(label.stamp - EPOCH) // 10**8: label for label in labels + hindsight.flush()}
 
@@ -73,5 +73,8 @@ def test_sensor_noise_does_not_turn_near_misses_into_contacts():
 def test_memory_stays_flat():
     hindsight, tracker = IdealHindsight(WORLD), Tracker(WORLD)
     tracker.update(0, 0j, np.array([3j]))
-    labels = [hindsight.observe(Look(tenth * 10**8, 0j, 1 + 0j, True, tracker.newest_frame)) for tenth in range(1000)]
+    labels = [
+        hindsight.observe(RememberedLook(tenth * 10**8, 0j, 1 + 0j, True, tracker.newest_frame))
+        for tenth in range(1000)
+    ]
     assert sum(map(len, labels)) > 970 and len(hindsight._looks) < 32

@@ -13,7 +13,7 @@ from deepdecs_ros.monitors.betting import RatioGauge
 from deepdecs_ros.monitors.guarantee.chains import ChainGauge
 from deepdecs_ros.monitors.guarantee.draws import Joined
 from deepdecs_ros.monitors.guarantee.fit import FitTest
-from deepdecs_ros.monitors.guarantee.monitor import EARLY_SHARE, GuaranteeMonitor, Options
+from deepdecs_ros.monitors.guarantee.monitor import EARLY_SHARE, GuaranteeMonitor, MonitorOptions
 from deepdecs_ros.monitors.guarantee.premises import Premises
 from deepdecs_ros.monitors.guarantee.watchlist import Watchlist
 
@@ -27,7 +27,7 @@ class DrawMonitor(GuaranteeMonitor):
     EVIDENCE = "labelled decisions"
     gauges: dict[str, RatioGauge | ChainGauge]
 
-    def __init__(self, bundle: Bundle, options: Options) -> None:
+    def __init__(self, bundle: Bundle, options: MonitorOptions) -> None:
         spacing = options.spacing or _group_size(bundle)
         super().__init__(bundle, options, spacing)
         self.units = {"spacing": spacing}

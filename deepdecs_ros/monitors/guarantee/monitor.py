@@ -14,7 +14,7 @@ from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.bundle.promises import Limit
 from deepdecs_ros.control.records import Decision
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.monitors.betting import Estimate
+from deepdecs_ros.monitors.betting import SeenSoFar
 from deepdecs_ros.monitors.guarantee.draws import DrawJoin, Joined
 from deepdecs_ros.monitors.guarantee.sentences import Reading, describe_break
 from deepdecs_ros.monitors.guarantee.watchlist import Watchlist
@@ -27,7 +27,7 @@ BLOCK_SECONDS = 15.0
 EARLY_SHARE = 0.1
 
 
-class Options(NamedTuple):
+class MonitorOptions(NamedTuple):
     #: The chance that it ever raises an alarm while all the promises hold.
     false_alarms: float = FALSE_ALARMS
     #: Among people, legs with this much driving between them are taken to be independent.
@@ -45,7 +45,7 @@ class Gauge(Protocol):
     @property
     def ever_broken(self) -> bool: ...
 
-    def estimate(self) -> Estimate: ...
+    def estimate(self) -> SeenSoFar: ...
 
     def pack(self) -> dict[str, Any]: ...
 
@@ -61,7 +61,7 @@ class GuaranteeMonitor(ABC):
     units: Mapping[str, float]
     gauges: Mapping[str, Gauge]
 
-    def __init__(self, bundle: Bundle, options: Options, spacing: int = 1) -> None:
+    def __init__(self, bundle: Bundle, options: MonitorOptions, spacing: int = 1) -> None:
         self.bundle = bundle
         self.counts = np.zeros_like(bundle.counts)  # of the labelled draws
         self.labels = 0  # that were received, of use or not
@@ -175,6 +175,6 @@ class GuaranteeMonitor(ABC):
 
 
 def monitor_of(bundle: Bundle, **options: Any) -> GuaranteeMonitor:
-    """`options` are the fields of `Options`."""
-    monitor: GuaranteeMonitor = resolve(bundle.kind.monitor)(bundle, Options(**options))
+    """`options` are the fields of `MonitorOptions`."""
+    monitor: GuaranteeMonitor = resolve(bundle.kind.monitor)(bundle, MonitorOptions(**options))
     return monitor

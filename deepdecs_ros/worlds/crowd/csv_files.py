@@ -12,14 +12,14 @@ import numpy as np
 
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.people.tracks import Tracks
-from deepdecs_ros.worlds.crowd.ideal.run import DRIVES_HEADER, Run
+from deepdecs_ros.worlds.crowd.ideal.run import DRIVES_HEADER, IdealRun
 
 _TRACKS_HEADER = ["time", "id", "x", "y"]
 _ROWS_PER_PIECE = 50_000
 _CURE = "`deepdecs simulate BUNDLE --tracks FILE` reads recordings in other forms"
 
 
-def drives_csv(run: Run) -> str:
+def drives_csv(run: IdealRun) -> str:
     return _numbers_csv(DRIVES_HEADER, run.drives())
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from deepdecs_ros.people.hindsight import Look
+from deepdecs_ros.people.hindsight import RememberedLook
 from deepdecs_ros.people.tracking import Frame
 from deepdecs_ros.robot.motion import Pace, motion_of
 from deepdecs_ros.robot.scenes import Ways
@@ -20,7 +20,9 @@ def labels_of(seconds, speed_at, people, wanted=True):
         ways = Ways(np.array([place]), np.array([1 + 0j]), np.zeros(1), np.ones(1))
         pace = Pace(np.array([speed]), np.full((1, motion_of(WORLD).depth), speed))
         frame = Frame(time, np.arange(len(positions)), positions)
-        labels += hindsight.observe(Look(tenth * 10**8, place, 1 + 0j, wanted, frame, len(positions), ways, pace))
+        labels += hindsight.observe(
+            RememberedLook(tenth * 10**8, place, 1 + 0j, wanted, frame, len(positions), ways, pace)
+        )
         place += (speed + speed_at(time + 0.1)) / 20
     return labels + hindsight.flush()
 

@@ -11,9 +11,9 @@ from deepdecs_ros.people.tracking import Tracker
 from deepdecs_ros.robot.world import Sensor, World
 from deepdecs_ros.worlds.crowd.csv_files import drives_csv, read_clean_tracks, tracks_csv
 from deepdecs_ros.worlds.crowd.ideal import drivers
-from deepdecs_ros.worlds.crowd.ideal.driving import Choice, drive
+from deepdecs_ros.worlds.crowd.ideal.driving import IdealChoice, drive
 from deepdecs_ros.worlds.crowd.ideal.pacing import SitePace
-from deepdecs_ros.worlds.crowd.ideal.run import Run
+from deepdecs_ros.worlds.crowd.ideal.run import IdealRun
 from deepdecs_ros.worlds.crowd.legs import Legs
 from deepdecs_ros.worlds.crowd.site import Site
 from support.crowd_bundle import crowd_bundle
@@ -27,7 +27,7 @@ def one_leg(person, choices):
     """From 0 to 4 along x, ready at time 10. It goes once `choices` have run out."""
     site = Site(WORLD, paths(person), Area(0, 0, 4, 4), np.array([[0.0, 20.0]]), [0])
     legs, script = Legs(np.array([100]), np.array([0j]), np.array([4 + 0j]), np.array([0])), iter(choices)
-    run = Run(site, legs, drive(site, legs, lambda _: Choice(np.array([next(script, True)]))))
+    run = IdealRun(site, legs, drive(site, legs, lambda _: IdealChoice(np.array([next(script, True)]))))
     return {name: values[0] for name, values in run.block_sums().measured.items()}
 
 
@@ -104,7 +104,7 @@ def test_an_outside_recount_finds_the_same_contacts_and_time(shared, write, spee
     world = dataclasses.replace(NOISY, speed=speed)
     site = Site.of_whole(world, wanderers(4, people=400), [0])
     legs = site.legs(300)
-    run = Run(site, legs, drive(site, legs, drivers.bundle_driver(crowd_bundle(world), np.random.default_rng(0))))
+    run = IdealRun(site, legs, drive(site, legs, drivers.bundle_driver(crowd_bundle(world), np.random.default_rng(0))))
     theirs = recounted(shared, write("t.csv", tracks_csv(site.tracks)), write("d.csv", drives_csv(run)), world)
     tally = run.tally()
     assert tally.collisions > 5 and run.gives_up.any()

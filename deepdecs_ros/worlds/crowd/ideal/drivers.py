@@ -14,19 +14,19 @@ from deepdecs_ros.people.features import NOBODY, person_features
 from deepdecs_ros.perception.outcomes import outcome_number
 from deepdecs_ros.perception.sets import SetPerceiver
 from deepdecs_ros.robot.world import World
-from deepdecs_ros.worlds.crowd.ideal.driving import Choice, Driver, View
+from deepdecs_ros.worlds.crowd.ideal.driving import Driver, IdealChoice, IdealView
 
 _FORECAST_SECONDS = 1.5
 
 
-class Perceived(NamedTuple):
+class IdealPerceived(NamedTuple):
     predicted: Array  # (looks,)
     outcome: Array  # (looks,)
     rows: Array  # (looks, features): the row that speaks for each look
     logits: Array  # (looks, 2)
 
 
-def perceive(perceiver: SetPerceiver, world: World, view: View) -> Perceived:
+def perceive(perceiver: SetPerceiver, world: World, view: IdealView) -> IdealPerceived:
     """What the nodes would make of each look."""
     people, looks, _ = view.sightings
     rows, near = person_features(world, people, view.positions[looks], view.directions[looks])
@@ -38,7 +38,7 @@ def perceive(perceiver: SetPerceiver, world: World, view: View) -> Perceived:
     worst = members[perceiver.worst_rows(logits[members], np.concatenate([np.arange(count), looks[near]]))]
     distinct, back = np.unique(worst, return_inverse=True)
     outcomes = perceiver.outcomes(inputs[distinct], logits[distinct])
-    return Perceived(perceiver.classify(logits[distinct])[back], outcomes[back], rows[worst], logits[worst])
+    return IdealPerceived(perceiver.classify(logits[distinct])[back], outcomes[back], rows[worst], logits[worst])
 
 
 def chances_of_going(policy: Policy) -> Array:
@@ -57,9 +57,9 @@ def chances_of_going(policy: Policy) -> Array:
 def controller(perceiver: SetPerceiver, policy: Policy, world: World, random: np.random.Generator) -> Driver:
     chances = chances_of_going(policy)
 
-    def decide(view: View) -> Choice:
+    def decide(view: IdealView) -> IdealChoice:
         predicted, outcome, _, _ = perceive(perceiver, world, view)
-        return Choice(random.random(len(predicted)) < chances[predicted, outcome], predicted, outcome)
+        return IdealChoice(random.random(len(predicted)) < chances[predicted, outcome], predicted, outcome)
 
     return decide
 
@@ -70,14 +70,14 @@ def bundle_driver(bundle: Bundle, random: np.random.Generator, policy: Policy | 
     return controller(SetPerceiver.of(bundle.perceiver()), policy or bundle.policy, bundle.world, random)
 
 
-def always_go(view: View) -> Choice:
-    return Choice(np.ones(len(view.legs), dtype=bool))
+def always_go(view: IdealView) -> IdealChoice:
+    return IdealChoice(np.ones(len(view.legs), dtype=bool))
 
 
 def stop_zone(radius: float) -> Driver:
     """Waits while anyone is within `radius` of the robot's centre."""
 
-    def decide(view: View) -> Choice:
+    def decide(view: IdealView) -> IdealChoice:
         people, looks, _ = view.sightings
         return _unless(np.abs(people.positions - view.positions[looks]) < radius, view)
 
@@ -87,7 +87,7 @@ def stop_zone(radius: float) -> Driver:
 def constant_velocity(world: World, margin: float) -> Driver:
     """Waits while anyone, going on as they are, would soon come within `margin` of touching the driving robot."""
 
-    def decide(view: View) -> Choice:
+    def decide(view: IdealView) -> IdealChoice:
         people, looks, _ = view.sightings
         closing = people.recent_velocities - world.speed * view.directions[looks]
         gaps, _ = closest_approach(people.positions - view.positions[looks], closing, _FORECAST_SECONDS)
@@ -96,5 +96,5 @@ def constant_velocity(world: World, margin: float) -> Driver:
     return decide
 
 
-def _unless(in_the_way: Array, view: View) -> Choice:
-    return Choice(np.bincount(view.sightings.looks[in_the_way], minlength=len(view.legs)) == 0)
+def _unless(in_the_way: Array, view: IdealView) -> IdealChoice:
+    return IdealChoice(np.bincount(view.sightings.looks[in_the_way], minlength=len(view.legs)) == 0)

@@ -15,7 +15,7 @@ _LEGS_PER_BATCH = 10_000
 _ROUNDING = 1e-9
 
 
-class View(NamedTuple):
+class IdealView(NamedTuple):
     """One look on each of several legs. The arrays are (looks,)."""
 
     legs: Array
@@ -25,7 +25,7 @@ class View(NamedTuple):
     sightings: Sightings
 
 
-class Choice(NamedTuple):
+class IdealChoice(NamedTuple):
     """Each is (looks,). A driver that has no network leaves its class and outcome at zero."""
 
     go: Array
@@ -33,7 +33,7 @@ class Choice(NamedTuple):
     outcome: Array | int = 0
 
 
-Driver = Callable[[View], Choice]
+Driver = Callable[[IdealView], IdealChoice]
 
 
 class Looks(NamedTuple):
@@ -93,7 +93,7 @@ def drive(site: Site, legs: Legs, driver: Driver, advance: Callable[[int], None]
             frames, trails = progress.frames[active], progress.trails[active]
             sightings = sensing.look(frames, trails[:, : sensing.window])
             times, positions = frames * world.frame_seconds, trails[:, 0].copy()
-            choice = driver(View(first + active, times, positions, progress.directions[active], sightings))
+            choice = driver(IdealView(first + active, times, positions, progress.directions[active], sightings))
             seconds = progress.advance(active, choice.go)
             people = np.bincount(sightings.looks, minlength=len(active))
             rounds.append(Looks(*np.broadcast_arrays(first + active, times, positions, people, *choice, seconds)))

@@ -12,7 +12,7 @@ import numpy as np
 
 from deepdecs_ros.control.records import Decision
 from deepdecs_ros.worlds.crowd.ideal.driving import LegProgress, Looks
-from deepdecs_ros.worlds.crowd.ideal.run import Run
+from deepdecs_ros.worlds.crowd.ideal.run import IdealRun
 from deepdecs_ros.worlds.crowd.ideal.sensing import DetectionLog
 from deepdecs_ros.worlds.crowd.site import Site
 
@@ -81,9 +81,9 @@ class SitePace:
             if not self.finished:
                 self._begin_leg()
 
-    def run(self) -> Run:
+    def run(self) -> IdealRun:
         """Once it has finished."""
-        return Run(self._site, self._legs, Looks(*map(np.array, zip(*self._looks, strict=True))))
+        return IdealRun(self._site, self._legs, Looks(*map(np.array, zip(*self._looks, strict=True))))
 
     def _begin_leg(self) -> None:
         leg = self._legs.only(slice(self.legs_done, self.legs_done + 1))

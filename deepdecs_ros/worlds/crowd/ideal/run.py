@@ -22,7 +22,7 @@ DRIVES_HEADER = (
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class IdealRun:
     """Unless it says otherwise, each property is (looks,)."""
 
     site: Site

@@ -23,7 +23,7 @@ _LEAST_CAP, _MOST_CAP = 4.0, 16.0
 _LEAST_TRAFFIC = 0.01
 
 
-class Traffic:
+class TrafficTally:
     """Each block's legs, weighted."""
 
     def __init__(self, crowding: Crowding) -> None:

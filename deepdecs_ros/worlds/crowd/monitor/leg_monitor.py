@@ -10,12 +10,12 @@ from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.bundle.promises import Promise
 from deepdecs_ros.control.records import Decision
 from deepdecs_ros.monitors.betting import RatioGauge
-from deepdecs_ros.monitors.guarantee.monitor import EARLY_SHARE, GuaranteeMonitor, Options
+from deepdecs_ros.monitors.guarantee.monitor import EARLY_SHARE, GuaranteeMonitor, MonitorOptions
 from deepdecs_ros.monitors.guarantee.watchlist import Watchlist
 from deepdecs_ros.people.hindsight import Label
 from deepdecs_ros.robot.motion import seconds_alone
 from deepdecs_ros.robot.world import World
-from deepdecs_ros.worlds.crowd.monitor.busy_days import ScaledPrediction, Traffic
+from deepdecs_ros.worlds.crowd.monitor.busy_days import ScaledPrediction, TrafficTally
 from deepdecs_ros.worlds.crowd.monitor.charge import Charge
 from deepdecs_ros.worlds.crowd.monitor.leg_blocks import EXTRA_TIME, FIELDS, Block, Blocks
 
@@ -28,7 +28,7 @@ class LegMonitor(GuaranteeMonitor):
     EVIDENCE = "legs"
     gauges: dict[str, RatioGauge]
 
-    def __init__(self, bundle: Bundle, options: Options) -> None:
+    def __init__(self, bundle: Bundle, options: MonitorOptions) -> None:
         super().__init__(bundle, options)
         assert bundle.world, "only a bundle with a world has this monitor"
         self.units, self._quantities = {"block_seconds": options.block_seconds}, _quantities_of(bundle)
@@ -41,7 +41,7 @@ class LegMonitor(GuaranteeMonitor):
             for name, promise in self.promises.items()
         }
 
-        self._traffic = Traffic(bundle.crowding) if bundle.crowding and bundle.crowding.mean else None
+        self._traffic = TrafficTally(bundle.crowding) if bundle.crowding and bundle.crowding.mean else None
         self._traffic_sums = [0.0, 0.0]  # legs, and weighted legs
         risk, highs = (
             EARLY_SHARE * self.risks["false_alarms"],

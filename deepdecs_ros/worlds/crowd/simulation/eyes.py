@@ -104,7 +104,7 @@ class Detector(Eyes):
         return fixture is not None and abs(complex(*fixture.body.position.tuple) - centre) > _SHORTEST_RAY
 
 
-class Lidar(Eyes):
+class RayCastLidar(Eyes):
     """It sees two shins of each person, and the walls of `room`."""
 
     def __init__(self, world: World, random: np.random.Generator, room: Area) -> None:

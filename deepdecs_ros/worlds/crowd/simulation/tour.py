@@ -17,9 +17,9 @@ from deepdecs_ros.worlds.crowd.rates import BlockSums
 from deepdecs_ros.worlds.crowd.simulation.pedestrians import Heedless
 from deepdecs_ros.worlds.crowd.simulation.trip import (
     WARM_UP_SECONDS,
+    Dash,
     Log,
     Order,
-    Stretch,
     Surroundings,
     Trip,
     never_waiting,
@@ -127,7 +127,7 @@ class Tour:
             stretches = list(log.stretches)
             if log.given_up:
                 place = stretches[-1].target if stretches else 0j
-                stretches.append(Stretch(log.seconds, place, log.seconds, place))
+                stretches.append(Dash(log.seconds, place, log.seconds, place))
             of_the_leg = [log.standing_contact, log.given_up, self.legs.blocks[leg]]
             of_the_leg += [log.impact > AT_FAULT_SPEED, log.impact > HARD_SPEED, log.touched]
             for stretch in stretches:

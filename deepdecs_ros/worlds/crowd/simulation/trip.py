@@ -14,7 +14,7 @@ from deepdecs_ros.people.tracks import Tracks
 from deepdecs_ros.robot.world import STOPPING_SECONDS, World
 from deepdecs_ros.worlds.crowd.leg_outcomes import STOPPED_SPEED
 from deepdecs_ros.worlds.crowd.simulation.chassis import Chassis
-from deepdecs_ros.worlds.crowd.simulation.eyes import Detected, Detector, Lidar, Scanned
+from deepdecs_ros.worlds.crowd.simulation.eyes import Detected, Detector, RayCastLidar, Scanned
 from deepdecs_ros.worlds.crowd.simulation.pedestrians import Bumper, Manners, Pedestrians
 from deepdecs_ros.worlds.crowd.simulation.steering import Steering
 
@@ -41,7 +41,7 @@ class Surroundings(NamedTuple):
 
 
 @dataclass
-class Stretch:
+class Dash:
     """Driven without stopping. Times count from ready, and places from the leg's origin."""
 
     start: float
@@ -53,7 +53,7 @@ class Stretch:
 
 @dataclass
 class Log:
-    """What has happened since the leg became ready. Times and places are as in a `Stretch`."""
+    """What has happened since the leg became ready. Times and places are as in a `Dash`."""
 
     seconds: float = 0.0
     metres: float = 0.0
@@ -63,7 +63,7 @@ class Log:
     contact_time: float = math.nan  # of the hardest contact
     contact_place: complex = complex(math.nan, math.nan)
     standing_contact: bool = False
-    stretches: list[Stretch] = field(default_factory=list)
+    stretches: list[Dash] = field(default_factory=list)
 
     @property
     def touched(self) -> bool:
@@ -90,7 +90,7 @@ class Trip:
             start = order.ready + self.seconds
             self._people = Pedestrians(self._space, tracks, start, self.origin, world.agent_radius, manners)
         walls = Area(*(np.array(room) - 2 * [self.origin.real, self.origin.imag]).tolist())
-        self._eyes = Lidar(world, random, walls) if world.sensor.scan else Detector(world, random)
+        self._eyes = RayCastLidar(world, random, walls) if world.sensor.scan else Detector(world, random)
 
         self.log, self.has_ended = Log(), False
         self._is_told_to_drive = self._is_moving = False
@@ -159,7 +159,7 @@ class Trip:
             self._waited += self._step_seconds
         if self._is_moving:
             if not was_moving:
-                log.stretches.append(Stretch(now, before))
+                log.stretches.append(Dash(now, before))
             log.stretches[-1].end, log.stretches[-1].target = self.seconds, position
 
     def _log_contacts(self, now: float, place: complex) -> None:

@@ -76,7 +76,7 @@ def _between(poses: Array, times: Array) -> tuple[Array, Array]:
     return before + share[:, None] * (after - before), bridged | (nearest <= _SLACK_SECONDS)
 
 
-class Frames:
+class BagFrames:
     """A forest of links. A way between two frames may run up and down it."""
 
     def __init__(self) -> None:

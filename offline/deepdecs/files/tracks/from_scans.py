@@ -9,7 +9,7 @@ import numpy as np
 
 from deepdecs.feedback import log, progress
 from deepdecs.files.bags import Bag
-from deepdecs.files.tracks.bag_frames import Frames
+from deepdecs.files.tracks.bag_frames import BagFrames
 from deepdecs.files.tracks.options import TrackOptions, option
 from deepdecs.files.tracks.placing import add_robot, have_a_place, in_fixed_frame, is_fixed
 from deepdecs.files.tracks.samples import NobodySeen, Samples, check_sizes
@@ -125,7 +125,7 @@ def _read_lidars(bag: Bag, topics: list[str], options: TrackOptions) -> list[_Li
     return lidars if options.frame or is_fixed(fixed, robot) else _without_odometry(lidars)
 
 
-def _joined_up(bag: Bag, seen: dict[str, Seen], frames: Frames) -> list[str]:
+def _joined_up(bag: Bag, seen: dict[str, Seen], frames: BagFrames) -> list[str]:
     """The topics whose frames the transforms join to the first one's."""
     first = next(iter(seen))
     reached = frames.ways_from(next(iter(seen[first].frames)))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from deepdecs.feedback import log
-from deepdecs.files.tracks.bag_frames import Frames, Link
+from deepdecs.files.tracks.bag_frames import BagFrames, Link
 from deepdecs.files.tracks.options import TrackOptions, option
 from deepdecs.files.tracks.seen import Seen
 from deepdecs_ros.arrays import Array
@@ -21,7 +21,7 @@ _DRIFT_DEGREES = 2.0
 _LOCALISED_SHARE = 0.8
 
 
-def add_robot(frames: Frames, robot: Link | None, sensors: dict[str, int], options: TrackOptions) -> None:
+def add_robot(frames: BagFrames, robot: Link | None, sensors: dict[str, int], options: TrackOptions) -> None:
     """Join what /tf leaves apart: the robot to its odometry frame, and the sensor to the robot."""
     base = robot.child if robot else "base_link"
     if robot:
@@ -43,7 +43,7 @@ def is_fixed(frame: str, robot: Link | None) -> bool:
     return frame.rpartition("/")[2] in _FIXED_FRAMES or (robot is not None and frame == robot.parent)
 
 
-def in_fixed_frame(seen: Seen, frames: Frames, robot: Link | None, options: TrackOptions) -> tuple[Array, str]:
+def in_fixed_frame(seen: Seen, frames: BagFrames, robot: Link | None, options: TrackOptions) -> tuple[Array, str]:
     """The points (detections, 3), NaN where the sensor's place is unknown, and the name of their frame."""
     fixed = options.frame.lstrip("/") if options.frame else _choose_frame(seen, frames, robot)
     times, points, in_frame = seen.times, seen.points * (options.unit or 1), seen.in_frame
@@ -64,7 +64,7 @@ def in_fixed_frame(seen: Seen, frames: Frames, robot: Link | None, options: Trac
     return points, fixed
 
 
-def _warn_of_drift(where: str, frames: Frames, robot: Link | None, fixed: str, times: Array) -> None:
+def _warn_of_drift(where: str, frames: BagFrames, robot: Link | None, fixed: str, times: Array) -> None:
     """A parked robot's gyroscope lets its heading creep, which swings everyone whom it sees around it."""
     reached = frames.ways_from(fixed)
     base = robot.child if robot else next((name for name in reached if name.endswith(_BASE_FRAMES)), None)
@@ -85,7 +85,7 @@ def _warn_of_drift(where: str, frames: Frames, robot: Link | None, fixed: str, t
         )
 
 
-def _choose_frame(seen: Seen, frames: Frames, robot: Link | None) -> str:
+def _choose_frame(seen: Seen, frames: BagFrames, robot: Link | None) -> str:
     """The map, or else the nearest frame known to be fixed. Failing that, the highest, unless it is known to move."""
     sensor = next(iter(seen.frames))
     ways = frames.ways_from(sensor)
@@ -108,7 +108,7 @@ def _choose_frame(seen: Seen, frames: Frames, robot: Link | None) -> str:
     return highest
 
 
-def _map_or(nearest: str, seen: Seen, frames: Frames) -> str:
+def _map_or(nearest: str, seen: Seen, frames: BagFrames) -> str:
     """Odometry drifts, and localisation corrects that in the map."""
     chart = next((frame for frame in frames.ways_from(nearest) if frame.rpartition("/")[2] == "map"), nearest)
     if chart == nearest or nearest.rpartition("/")[2] in ("world", "earth"):

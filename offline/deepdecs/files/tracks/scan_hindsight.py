@@ -45,12 +45,12 @@ class Walk(NamedTuple):
         return Walk(self.times[kept], self.positions[kept])
 
 
-class Hindsight(NamedTuple):
+class ScanFindings(NamedTuple):
     walks: list[Walk]
     room: Array  # points on walls and furniture
 
 
-def hindsight(times: Array, scans: Scans, advance: Callable[[int], None]) -> Hindsight:
+def hindsight(times: Array, scans: Scans, advance: Callable[[int], None]) -> ScanFindings:
     """`scans` has a row for each of `times`, which rise. `advance` is told of twice as many steps."""
     period, order = float(np.median(np.diff(times))), np.arange(len(times))
     forwards, backwards = (_follow(times, scans, rows, period, advance) for rows in (order, order[::-1]))
@@ -61,7 +61,7 @@ def hindsight(times: Array, scans: Scans, advance: Callable[[int], None]) -> Hin
         gaps, _ = nearest.query(np.column_stack([walk.positions.real, walk.positions.imag]))
         return np.asarray(gaps > _CLEAR_OF_ROOM)
 
-    def people_of(run: Hindsight) -> list[Walk]:
+    def people_of(run: ScanFindings) -> list[Walk]:
         people = []
         for seen in run.walks:
             first, last = np.searchsorted(times, seen.times[[0, -1]])
@@ -73,7 +73,7 @@ def hindsight(times: Array, scans: Scans, advance: Callable[[int], None]) -> Hin
                 people.append(Walk(times[life], np.interp(times[life], *seen)))  # also while hidden
         return people
 
-    return Hindsight([_smoothed(walk, period) for walk in joined(people_of(forwards), people_of(backwards))], room)
+    return ScanFindings([_smoothed(walk, period) for walk in joined(people_of(forwards), people_of(backwards))], room)
 
 
 def joined(walks: Sequence[Walk], more: Sequence[Walk]) -> list[Walk]:
@@ -101,7 +101,7 @@ def joined(walks: Sequence[Walk], more: Sequence[Walk]) -> list[Walk]:
     return everyone
 
 
-def _follow(times: Array, scans: Scans, order: Array, period: float, advance: Callable[[int], None]) -> Hindsight:
+def _follow(times: Array, scans: Scans, order: Array, period: float, advance: Callable[[int], None]) -> ScanFindings:
     """One run, through the scans in `order`. A walk has only the scans that showed it."""
     follower = ScanFollower(World(1.0, 0.0, 0.0, 1.0, look=period, sensor=Sensor(scans.range_max, rate=1 / period)))
     sightings, people, room = [], set(), []
@@ -124,7 +124,7 @@ def _follow(times: Array, scans: Scans, order: Array, period: float, advance: Ca
     kept = kept[np.lexsort((rows[kept], ids[kept]))]
     each = np.split(kept, np.flatnonzero(np.diff(ids[kept])) + 1)
     walks = [Walk(times[rows[own]], positions[own]) for own in each if len(own)]
-    return Hindsight(walks, _CELL * np.unique(np.concatenate(room)))
+    return ScanFindings(walks, _CELL * np.unique(np.concatenate(room)))
 
 
 def _walks_on(seen: Walk, is_clear: Array, period: float) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 
 from deepdecs.feedback import progress
 from deepdecs.files.bags import Bag, Recorded, stamp_seconds
-from deepdecs.files.tracks.bag_frames import Frames, Link
+from deepdecs.files.tracks.bag_frames import BagFrames, Link
 from deepdecs.files.tracks.options import TrackOptions, option
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.people.detections import frame_of
@@ -16,12 +16,12 @@ _TF_TYPES = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
 
 def read_with_frames(
     bag: Bag, topics: Collection[str], options: TrackOptions, take: Callable[[Recorded], None]
-) -> tuple[Frames, Link | None]:
+) -> tuple[BagFrames, Link | None]:
     """Hands each message of `topics` to `take`. Returns the transforms, and the robot's path by its odometry."""
     tf_topics = [name for name in (*bag.named("tf"), *bag.named("tf_static")) if bag.topics[name] in _TF_TYPES]
     odom_topic = odometry_topic(bag, options.odom, topics)
     wanted = [*topics, *tf_topics, *([odom_topic] if odom_topic else [])]
-    frames, robot = Frames(), None
+    frames, robot = BagFrames(), None
     with progress("Reading the bag", sum(bag.counts[name] for name in wanted)) as advance:
         for recorded in bag.messages(wanted):
             try:

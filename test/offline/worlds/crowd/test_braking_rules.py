@@ -16,7 +16,7 @@ from deepdecs.worlds.crowd.braking.rules.nav2_stop import Nav2Stop
 from deepdecs.worlds.crowd.braking.rules.protective_field import ProtectiveField
 from deepdecs.worlds.crowd.braking.rules.yielding import Yielding
 from deepdecs.worlds.crowd.braking.runs import drive
-from deepdecs.worlds.crowd.braking.sample import Sample
+from deepdecs.worlds.crowd.braking.sample import LegSample
 from deepdecs_ros.people.following import Followed
 from deepdecs_ros.robot.motion import Pace
 from deepdecs_ros.robot.scenes import Ways
@@ -85,7 +85,7 @@ def test_yielding_is_about_as_strong_as_an_outside_one_on_real_people(site_of):
 def test_a_thirtieth_of_a_quiet_sites_legs_give_the_rates_of_all(site_of):
     site = site_of("forum.csv")
     legs = site.legs(30_000)
-    run, sample = drive(site, legs, never_waiting), Sample.of(site, legs, 1000)
+    run, sample = drive(site, legs, never_waiting), LegSample.of(site, legs, 1000)
     estimated = sample.block_sums(run.outcomes.only(sample.drawn))
     assert sample.legs.count == 1000
     assert estimated.legs.sum() == pytest.approx(30_000, rel=0.02)

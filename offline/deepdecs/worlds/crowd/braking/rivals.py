@@ -8,7 +8,7 @@ from scipy import stats
 
 from deepdecs.worlds.crowd.braking.results import MEASURED, Point, Rates, Rival, Standing
 from deepdecs.worlds.crowd.braking.rules.base import Rule
-from deepdecs.worlds.crowd.braking.sample import Sample
+from deepdecs.worlds.crowd.braking.sample import LegSample
 from deepdecs_ros.robot.world import World
 from deepdecs_ros.worlds.crowd.rates import QUANTITIES, BlockSums, ratio
 
@@ -23,11 +23,11 @@ def world_for(rule: Rule) -> World:
     return dataclasses.replace(rule.world, look=rule.world.frame_seconds) if rule.checks_every_frame else rule.world
 
 
-def sums_of(rule: Rule, sample: Sample) -> BlockSums:
+def sums_of(rule: Rule, sample: LegSample) -> BlockSums:
     return sample.block_sums(sample.in_world(world_for(rule)).drive(rule))
 
 
-def tuned(kind: type[Rule], training: Sample, extra_time: float) -> Rule:
+def tuned(kind: type[Rule], training: LegSample, extra_time: float) -> Rule:
     """With the setting at which it takes this much extra time, or the nearest that it has."""
     world, settings, times = training.site.world, [], []
     for setting in kind.settings(world):
@@ -38,7 +38,7 @@ def tuned(kind: type[Rule], training: Sample, extra_time: float) -> Rule:
     return kind(world, round(float(np.interp(extra_time, np.maximum.accumulate(times), settings)), 2))
 
 
-def rival(rule: Rule, sample: Sample, picked: BlockSums, never_waiting: Rates) -> Rival:
+def rival(rule: Rule, sample: LegSample, picked: BlockSums, never_waiting: Rates) -> Rival:
     """`picked` is how the controller did on the sample."""
     settings = sorted({rule.setting, *rule.settings(rule.world)})
     by_setting = {setting: sums_of(dataclasses.replace(rule, setting=setting), sample) for setting in settings}

@@ -26,14 +26,14 @@ _MOMENTS_OF_A_LEG = 16
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class LegSample:
     site: Site
     legs: Legs
     drawn: Array  # (legs,): the place of each among all
     weights: Array  # (legs,): how many legs each stands for
 
     @classmethod
-    def of(cls, site: Site, legs: Legs, size: int, *others: World) -> "Sample":
+    def of(cls, site: Site, legs: Legs, size: int, *others: World) -> "LegSample":
         """It also suits the robots of the `others`, which may meet other people on the same legs."""
         if legs.count <= size:
             return cls(site, legs, np.arange(legs.count), np.ones(legs.count))
@@ -45,7 +45,7 @@ class Sample:
         drawn = np.sort(order[np.diff(np.floor(start + np.cumsum(chances[order])), prepend=0) > 0])
         return cls(site, legs.only(drawn), drawn, 1 / chances[drawn])
 
-    def in_world(self, world: World) -> "Sample":
+    def in_world(self, world: World) -> "LegSample":
         return dataclasses.replace(self, site=dataclasses.replace(self.site, world=world))
 
     def drive(self, driver: Driver) -> LegOutcomes:

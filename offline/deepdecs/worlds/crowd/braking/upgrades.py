@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from deepdecs.worlds.crowd.braking.engine import Driver, seconds_alone
 from deepdecs.worlds.crowd.braking.results import Change
 from deepdecs.worlds.crowd.braking.rivals import clear_sign, rates_of
-from deepdecs.worlds.crowd.braking.sample import Sample
+from deepdecs.worlds.crowd.braking.sample import LegSample
 from deepdecs_ros.robot.world import World
 from deepdecs_ros.worlds.crowd.legs import Legs
 from deepdecs_ros.worlds.crowd.site import Site
@@ -28,13 +28,13 @@ def other_robots(world: World) -> Iterator[tuple[str, World]]:
         yield "A sensor that sees all round", dataclasses.replace(world, sensor=sensor)
 
 
-def sample_for_changes(site: Site, legs: Legs, size: int) -> Sample:
+def sample_for_changes(site: Site, legs: Legs, size: int) -> LegSample:
     """Of the other robots, only the slower one meets other people."""
     _, slower = next(other_robots(site.world))
-    return Sample.of(site, legs, size, slower)
+    return LegSample.of(site, legs, size, slower)
 
 
-def changes(sample: Sample, driver: Driver) -> Iterator[Change]:
+def changes(sample: LegSample, driver: Driver) -> Iterator[Change]:
     """The first is the robot as it is."""
     world, legs = sample.site.world, sample.legs
     present = sample.block_sums(sample.drive(driver))

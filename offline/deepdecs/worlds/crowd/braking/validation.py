@@ -20,7 +20,7 @@ from deepdecs.worlds.crowd.braking.results import MEASURED, BrakingResults, Meas
 from deepdecs.worlds.crowd.braking.rules.base import Rule
 from deepdecs.worlds.crowd.braking.rules.kinds import RULES
 from deepdecs.worlds.crowd.braking.runs import Run, batch_size, drive
-from deepdecs.worlds.crowd.braking.sample import Sample
+from deepdecs.worlds.crowd.braking.sample import LegSample
 from deepdecs.worlds.crowd.braking.upgrades import changes, sample_for_changes
 from deepdecs.worlds.crowd.scenery import crowding_notes, some_paths
 from deepdecs_ros.arrays import Array
@@ -61,9 +61,9 @@ def validate_site(
     baseline = rivals.rates_of(heedless.block_sums())
 
     size = max(round(_SAMPLE_SHARE * batch_size(site)), _LEAST_SAMPLE)
-    sample = Sample.of(site, legs, size)
+    sample = LegSample.of(site, legs, size)
     sampled = sample.block_sums(run.outcomes.only(sample.drawn))
-    tuning = Sample.of(training, training.legs(count), size) if training else sample
+    tuning = LegSample.of(training, training.legs(count), size) if training else sample
     found = _rivals(driver, tuning, sample, sampled, baseline)
     (best_rule, best), others = found[0], [one for _, one in found[1:]]
     with progress(f"driving by the {best.name} rule", count) as advance:
@@ -109,7 +109,7 @@ def validate_site(
 
 
 def _rivals(
-    driver: Driver, tuning: Sample, sample: Sample, sampled: BlockSums, baseline: Rates
+    driver: Driver, tuning: LegSample, sample: LegSample, sampled: BlockSums, baseline: Rates
 ) -> list[tuple[Rule, Rival]]:
     """The best first: the one with the fewest contacts in the controller's time, where one at fault counts twice."""
     allowed = (sampled if tuning is sample else tuning.block_sums(tuning.drive(driver))).extra_time.value
@@ -143,7 +143,7 @@ def _drive_by_rule(rule: Rule, heedless: Run, cores: Cores, advance: Callable[[i
     return outcomes
 
 
-def _front_points(bundle: Bundle, front: Mapping[int, Policy], sample: Sample) -> list[Point]:
+def _front_points(bundle: Bundle, front: Mapping[int, Policy], sample: LegSample) -> list[Point]:
     """A few of them, evenly spread."""
     others = [point for point in sorted(front) if point != bundle.provenance.get("point")]
     spread = np.unique(np.linspace(0, len(others) - 1, min(len(others), _FRONT_POINTS)).round().astype(int))

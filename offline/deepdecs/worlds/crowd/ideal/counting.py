@@ -21,8 +21,8 @@ from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception.sets import SetPerceiver
 from deepdecs_ros.robot.world import World
 from deepdecs_ros.worlds.crowd.ideal import drivers
-from deepdecs_ros.worlds.crowd.ideal.driving import Choice, Driver, View
-from deepdecs_ros.worlds.crowd.ideal.run import Run
+from deepdecs_ros.worlds.crowd.ideal.driving import Driver, IdealChoice, IdealView
+from deepdecs_ros.worlds.crowd.ideal.run import IdealRun
 
 _READY, _DROVE, _WAITED = range(3)
 #: An exploring driver waits above some chance of a collision course. The most timid waits above this one.
@@ -34,15 +34,15 @@ def explorer(perceiver: SetPerceiver, world: World, legs: int, random: np.random
     """Each leg has a limit of its own, or none unless it `waits`. Now and then it does the opposite."""
     limits = logit(_LEAST_CHANCE ** random.random(legs)) if waits else np.full(legs, np.inf)
 
-    def decide(view: View) -> Choice:
+    def decide(view: IdealView) -> IdealChoice:
         seen = drivers.perceive(perceiver, world, view)
         contrary = random.random(len(view.legs)) < _CONTRARY_SHARE
-        return Choice((perceiver.hazard(seen.logits) < limits[view.legs]) ^ contrary, seen.predicted, seen.outcome)
+        return IdealChoice((perceiver.hazard(seen.logits) < limits[view.legs]) ^ contrary, seen.predicted, seen.outcome)
 
     return decide
 
 
-def count_runs(study: Study, runs: Sequence[Run], verifiers: list[Grading]) -> Evidence:
+def count_runs(study: Study, runs: Sequence[IdealRun], verifiers: list[Grading]) -> Evidence:
     """The runs' blocks of time are the independent groups."""
 
     def joined(parts: list[Array]) -> Array:
@@ -67,7 +67,7 @@ def _context_columns(study: Study) -> dict[str, str]:
     return columns
 
 
-def _columns(run: Run) -> dict[str, Array]:
+def _columns(run: IdealRun) -> dict[str, Array]:
     """Each is (looks,)."""
     looks, hit = run.looks, np.isfinite(run.driving_contact_times)
     hits_before = np.cumsum(hit) - hit

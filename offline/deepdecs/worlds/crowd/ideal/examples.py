@@ -9,7 +9,7 @@ from deepdecs_ros.people.contacts import touches_ahead
 from deepdecs_ros.people.features import NOBODY, person_features
 from deepdecs_ros.perception.sets import SetPerceiver
 from deepdecs_ros.worlds.crowd.ideal import drivers
-from deepdecs_ros.worlds.crowd.ideal.driving import Choice, View, drive
+from deepdecs_ros.worlds.crowd.ideal.driving import IdealChoice, IdealView, drive
 from deepdecs_ros.worlds.crowd.site import Site
 
 MAX_EXAMPLES = 150_000
@@ -49,14 +49,14 @@ def look_examples(site: Site, legs: int, perceiver: SetPerceiver) -> tuple[Array
     return np.vstack(rows), np.concatenate(labels).astype(int)
 
 
-def _views(site: Site, count: int) -> Iterator[View]:
+def _views(site: Site, count: int) -> Iterator[IdealView]:
     """Every other leg stops for people, so that the looks of a waiting robot are among the examples too."""
     careful, legs = drivers.constant_velocity(site.world, 0.0), site.legs(count)
-    views: list[View] = []
+    views: list[IdealView] = []
 
-    def decide(view: View) -> Choice:
+    def decide(view: IdealView) -> IdealChoice:
         views.append(view)
-        return Choice(careful(view).go | (view.legs % 2 == 0))
+        return IdealChoice(careful(view).go | (view.legs % 2 == 0))
 
     for first in range(0, count, _LEGS_PER_ROUND):
         drive(site, legs.only(slice(first, first + _LEGS_PER_ROUND)), decide)

@@ -6,20 +6,20 @@ from deepdecs.worlds.crowd.results import Incident, Trace
 from deepdecs.worlds.crowd.scenery import as_rows
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.people.tracks import Tracks
-from deepdecs_ros.worlds.crowd.ideal.run import Run
+from deepdecs_ros.worlds.crowd.ideal.run import IdealRun
 
 _MAX_PLACES, _MAX_INCIDENTS = 2000, 6
 _POINTS_PER_PATH = 30
 _SECONDS_BEFORE, _SECONDS_AFTER = 5.0, 1.0
 
 
-def contact_places(run: Run, times: Array) -> list[list[float]]:
+def contact_places(run: IdealRun, times: Array) -> list[list[float]]:
     """Where the robot was at each leg's first contact. `times` is one of the run's contact times."""
     looks = _first_contacts(run, times)[:_MAX_PLACES]
     return as_rows(_robot_at(run, looks, times[looks]))
 
 
-def incidents(run: Run) -> list[Incident]:
+def incidents(run: IdealRun) -> list[Incident]:
     """The first few in order of leg, which is a random order."""
     tracks, times, found = run.site.tracks, run.driving_contact_times, []
     for look in _first_contacts(run, times)[:_MAX_INCIDENTS]:
@@ -38,12 +38,12 @@ def incidents(run: Run) -> list[Incident]:
     return found
 
 
-def _first_contacts(run: Run, times: Array) -> Array:
+def _first_contacts(run: IdealRun, times: Array) -> Array:
     looks = np.flatnonzero(np.isfinite(times))
     return np.asarray(looks[np.diff(run.looks.leg[looks], prepend=-1) > 0])
 
 
-def _robot_at(run: Run, looks: Array, times: Array | float) -> Array:
+def _robot_at(run: IdealRun, looks: Array, times: Array | float) -> Array:
     moves = run.moves
     seconds = np.minimum(times, moves.end[looks]) - moves.start[looks]
     return np.asarray(moves.origin[looks] + moves.velocity[looks] * seconds)

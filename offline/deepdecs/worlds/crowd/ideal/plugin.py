@@ -32,7 +32,7 @@ from deepdecs_ros.worlds.crowd.csv_files import drives_csv
 from deepdecs_ros.worlds.crowd.ideal import drivers
 from deepdecs_ros.worlds.crowd.ideal.driving import Driver, drive
 from deepdecs_ros.worlds.crowd.ideal.kind import IdealCrowdKind
-from deepdecs_ros.worlds.crowd.ideal.run import Run
+from deepdecs_ros.worlds.crowd.ideal.run import IdealRun
 from deepdecs_ros.worlds.crowd.site import Site
 from deepdecs_ros.worlds.verdict import DIFFERING_LEGS
 
@@ -102,11 +102,11 @@ class IdealCrowd(CrowdWorld):
             Crowding(float(run.looks.people.mean()), int(run.looks.people.max())),
         )
 
-    def _drive(self, part: str, count: int, driver: Driver) -> Run:
+    def _drive(self, part: str, count: int, driver: Driver) -> IdealRun:
         site = self.crowd.site(part)
         legs = site.legs(count)
         with progress(f"driving through the {part} part", count) as advance:
-            return Run(site, legs, drive(site, legs, driver, advance))
+            return IdealRun(site, legs, drive(site, legs, driver, advance))
 
     @classmethod
     def drive_in_bulk(cls, bundle: Bundle, course: Course, front: Mapping[int, Policy], cores: Cores) -> Checked:
@@ -129,7 +129,7 @@ class IdealCrowd(CrowdWorld):
         return Checked(verdict, drives_csv(run))
 
 
-def _differing_legs(bundle: Bundle, run: Run) -> int:
+def _differing_legs(bundle: Bundle, run: IdealRun) -> int:
     in_bulk = drive(run.site, run.legs, drivers.bundle_driver(bundle, np.random.default_rng(run.site.seed)))
     pairs = zip(run.looks.choices_by_leg(), in_bulk.choices_by_leg(), strict=True)
     return sum(not np.array_equal(through_nodes, bulk) for through_nodes, bulk in pairs)

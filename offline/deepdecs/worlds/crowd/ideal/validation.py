@@ -15,7 +15,7 @@ from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.workers import Cores
 from deepdecs_ros.worlds.crowd.ideal.drivers import bundle_driver
 from deepdecs_ros.worlds.crowd.ideal.driving import drive
-from deepdecs_ros.worlds.crowd.ideal.run import Run
+from deepdecs_ros.worlds.crowd.ideal.run import IdealRun
 from deepdecs_ros.worlds.crowd.legs import Legs
 from deepdecs_ros.worlds.crowd.rates import BlockSums
 from deepdecs_ros.worlds.crowd.site import Site
@@ -34,13 +34,13 @@ def validate_site(
     front: Mapping[int, Policy] | None = None,
     notes: Sequence[str] = (),
     cores: Cores = Cores(),
-) -> tuple[SiteResults, Run]:
+) -> tuple[SiteResults, IdealRun]:
     """The results over `count` legs, and the bundle's own run. `front` has other policies, by their point."""
     legs, rules, front = site.legs(count), list(rule_drivers(site.world)), front or {}
     rivals: list[Rule | Policy] = [*rules, *front.values()]
     with progress("validating", count * (1 + len(rivals))) as advance:
         # This run comes first, so that the workers get the site with its detections already made.
-        run = Run(site, legs, drive(site, legs, bundle_driver(bundle, np.random.default_rng(site.seed)), advance))
+        run = IdealRun(site, legs, drive(site, legs, bundle_driver(bundle, np.random.default_rng(site.seed)), advance))
         with cores.processes((bundle, site, legs), is_small=count * len(rivals) < _LEGS_WORTH_PROCESSES) as workers:
             of_rivals = []
             for sums in workers.map(_sums_of, rivals):
@@ -73,7 +73,7 @@ def _sums_of(shared: tuple[Bundle, Site, Legs], rival: Rule | Policy) -> BlockSu
         driver = bundle_driver(bundle, np.random.default_rng(site.seed), rival)
     else:
         driver = rule_drivers(site.world)[rival]
-    return Run(site, legs, drive(site, legs, driver)).block_sums()
+    return IdealRun(site, legs, drive(site, legs, driver)).block_sums()
 
 
 def _outcome(name: str, setting: float, sums: BlockSums) -> Outcome:

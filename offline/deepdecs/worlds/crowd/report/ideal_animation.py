@@ -9,7 +9,7 @@ from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.robot.world import STOPPING_SECONDS
 from deepdecs_ros.worlds.crowd.ideal.drivers import bundle_driver
 from deepdecs_ros.worlds.crowd.ideal.driving import Looks, drive
-from deepdecs_ros.worlds.crowd.ideal.run import Run
+from deepdecs_ros.worlds.crowd.ideal.run import IdealRun
 from deepdecs_ros.worlds.crowd.legs import Legs
 
 
@@ -18,20 +18,20 @@ def animate_crowd(bundle: Bundle, *, seed: int) -> bytes:
     stage, runs = Stage(bundle, seed), []
     driver, legs = bundle_driver(bundle, np.random.default_rng(seed)), stage.site.legs(CANDIDATES)
     for _ in range(LEGS_SHOWN):
-        run = Run(stage.site, legs, drive(stage.site, legs, driver))
+        run = IdealRun(stage.site, legs, drive(stage.site, legs, driver))
         runs.append(run)
         legs = stage.onward(legs, run.ends[run.is_last], run.moves.end[run.is_last])
     shown = max((_joined(runs, number) for number in range(CANDIDATES)), key=_interest)
     return stage.film(shown.moves.start[0], shown.moves.end[-1], functools.partial(_frame, shown))
 
 
-def _interest(journey: Run) -> tuple[float, int, float]:
+def _interest(journey: IdealRun) -> tuple[float, int, float]:
     looks, seconds = journey.looks, journey.moves.end[-1] - journey.moves.start[0]
     stops = int((journey.was_driving & ~looks.go).sum())
     return interest(float(looks.seconds @ looks.go / seconds), stops, float(looks.people.mean()))
 
 
-def _joined(runs: list[Run], number: int) -> Run:
+def _joined(runs: list[IdealRun], number: int) -> IdealRun:
     """The leg of this number from each of the runs, one after another."""
     legs = Legs(
         ready=np.array([run.legs.ready[number] for run in runs]),
@@ -43,10 +43,10 @@ def _joined(runs: list[Run], number: int) -> Run:
     for leg, run in enumerate(runs):
         looks = Looks(*(field[run.looks.leg == number] for field in run.looks))
         stretches.append(looks._replace(leg=np.full_like(looks.leg, leg)))
-    return Run(runs[0].site, legs, Looks(*map(np.concatenate, zip(*stretches, strict=True))))
+    return IdealRun(runs[0].site, legs, Looks(*map(np.concatenate, zip(*stretches, strict=True))))
 
 
-def _frame(run: Run, time: float) -> Still:
+def _frame(run: IdealRun, time: float) -> Still:
     looks, world = run.looks, run.site.world
     look = max(int(np.searchsorted(run.moves.start, time, side="right")) - 1, 0)
     leg, seconds = looks.leg[look], min(time - run.moves.start[look], looks.seconds[look])
