@@ -11,7 +11,6 @@ from benchmarks.changes import describe_delays
 from benchmarks.monitor import QUIET_DECISIONS, QUIET_RUNS, alarm_figure, misses_truth, on_the_edge
 from benchmarks.patrols import Patrol, hindsight_labels, patrols, true_stretches
 from benchmarks.workbench import ROOT, Figure, command, crowd_case, ideal_results
-from deepdecs.files.tracks.reader import read_tracks
 from deepdecs.study.sections.crowd import MadeUp
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Decision
@@ -19,6 +18,7 @@ from deepdecs_ros.monitors.guarantee.monitor import BLOCK_SECONDS, MonitorOption
 from deepdecs_ros.people.contacts import true_classes
 from deepdecs_ros.people.tracks import Tracks
 from deepdecs_ros.robot.world import Sensor
+from deepdecs_ros.worlds.crowd.csv_files import read_clean_tracks
 from deepdecs_ros.worlds.crowd.ideal.drivers import bundle_driver
 from deepdecs_ros.worlds.crowd.monitor.leg_blocks import Block, Blocks
 from deepdecs_ros.worlds.crowd.monitor.leg_monitor import LegMonitor
@@ -102,7 +102,7 @@ def made_up_crowd(folder: Path) -> Iterator[Figure]:
 
 def forum_at_home(folder: Path) -> Iterator[Figure]:
     """A real day has busy hours, in which a promise about the whole day is really broken. So there is no target."""
-    counts, words = _quiet_runs(_forum_bundle(folder), read_tracks(crowd_case("forum.csv")))
+    counts, words = _quiet_runs(_forum_bundle(folder), read_clean_tracks(crowd_case("forum.csv")))
     yield Figure("the forum's bundle on `forum.csv`, in the last run", words)
     works = ("runs with a warning", "the same, if the day's means are promised", "runs in which an interval missed one")
     for work, count in zip(works, counts, strict=True):
@@ -123,7 +123,7 @@ def _first_alarm(bundle: Bundle, site: Site, patrol: Patrol) -> float:
 
 def forum_meets_eth(folder: Path) -> Iterator[Figure]:
     bundle = _forum_bundle(folder)
-    site, driven = _patrolled(bundle, read_tracks(crowd_case("eth.csv")), _CHANGED_RUNS)
+    site, driven = _patrolled(bundle, read_clean_tracks(crowd_case("eth.csv")), _CHANGED_RUNS)
     delays = np.array([_first_alarm(bundle, site, patrol) for patrol in driven])
     work = f"the forum's bundle on `eth.csv`, which lasts {len(driven[0].go):,} decisions"
     yield Figure(work, describe_delays(delays, "decisions"), "noticed", bool(np.isfinite(delays).mean() >= 0.95))
@@ -131,7 +131,7 @@ def forum_meets_eth(folder: Path) -> Iterator[Figure]:
 
 def labels_in_hindsight(folder: Path) -> Iterator[Figure]:
     """The robot has only its detections. The labels that they are held against come from the recording's tracks."""
-    bundle, tracks = _forum_bundle(folder), read_tracks(crowd_case("eth.csv"))
+    bundle, tracks = _forum_bundle(folder), read_clean_tracks(crowd_case("eth.csv"))
     assert bundle.world
     for sensor in (Sensor(), Sensor(noise=0.05, dropouts=0.1)):
         world = dataclasses.replace(bundle.world, sensor=sensor)

@@ -11,7 +11,8 @@ from rosbags.rosbag2 import StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
 
 from benchmarks.workbench import Cost, Figure, command, crowd_case
-from deepdecs.files.tracks.reader import read_tracks
+from deepdecs.files.tracks.options import TrackOptions
+from deepdecs.files.tracks.recording import read_recording
 from deepdecs_ros.arrays import Array
 
 _COPIES, _MOST_GROWTH = 10, 13
@@ -49,10 +50,10 @@ def _write_bag(path: Path, rows: Array, storage: StoragePlugin) -> Path:
 def _reading(path: Path) -> Cost:
     """Without the interpreter and its imports. Tracing memory slows Python down, so the file is read twice."""
     began = time.process_time()
-    read_tracks(path)
+    read_recording(path, TrackOptions())
     seconds = time.process_time() - began
     tracemalloc.start()
-    read_tracks(path)
+    read_recording(path, TrackOptions())
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     return Cost(seconds, peak / 1e6, "")
@@ -81,7 +82,7 @@ def bags(folder: Path) -> Iterator[Figure]:
     for storage in (StoragePlugin.MCAP, StoragePlugin.SQLITE3):
         sizes = (1, _COPIES)
         paths = [_write_bag(folder / f"{storage.name}{n}", _repeated("eth.csv", n), storage) for n in sizes]
-        read_tracks(paths[0])  # the first bag pays for imports
+        read_recording(paths[0], TrackOptions())  # the first bag pays for imports
         yield _growth(f"reading `eth.csv` as a bag in {storage.name.lower()}, and ten times it", *map(_reading, paths))
 
 

@@ -6,6 +6,9 @@ import numpy as np
 from rosbags.rosbag2 import CompressionFormat, CompressionMode, StoragePlugin, Writer
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
+from deepdecs.files.tracks.options import TrackOptions
+from deepdecs.files.tracks.recording import read_recording
+
 EPOCH = 1_700_000_000
 #: id, first and last tenth of a second, where they are at time 0, and their velocity.
 WALKS = [(7, 0, 80, 1.125 + 2j, 1.25), (3, 20, 120, 9.5 - 3j, -0.5 + 1j), (12, 95, 150, 18 + 8.25j, -1.5)]
@@ -15,6 +18,10 @@ ROWS = [
     for name, first, last, start, velocity in WALKS
     if first <= tenth <= last
 ]
+
+
+def read_tracks(given, options=None):
+    return read_recording(given, options or TrackOptions()).tracks
 
 
 def assert_walks(tracks, *, start=0.0, tolerance=1e-6):

@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 
 from deepdecs.files.bags import open_bag
-from deepdecs.files.tracks.reader import read_tracks
 from deepdecs_ros.errors import InputError
 from support import SHARED
-from support.recordings import EPOCH, ROWS, assert_walks, boxes, make, write_bag
+from support.recordings import EPOCH, ROWS, assert_walks, boxes, make, read_tracks, write_bag
 
 TIMES = sorted({row[0] for row in ROWS})
 

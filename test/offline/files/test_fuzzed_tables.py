@@ -12,9 +12,8 @@ import pytest
 
 from deepdecs.files.tables import Table
 from deepdecs.files.tracks.options import TrackOptions
-from deepdecs.files.tracks.reader import read_tracks
 from deepdecs_ros.errors import InputError
-from support.recordings import EPOCH, ROWS, markers, pose, tf, write_bag
+from support.recordings import EPOCH, ROWS, markers, pose, read_tracks, tf, write_bag
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -7,14 +7,13 @@ import numpy as np
 import pytest
 
 from deepdecs.files.tracks.options import TrackOptions
-from deepdecs.files.tracks.reader import read_tracks
 from deepdecs.study.loader import load_study
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.robot.world import World
 from deepdecs_ros.worlds.crowd.blocks import split
 from deepdecs_ros.worlds.crowd.site import Site
 from support.command import deepdecs
-from support.recordings import EPOCH, ROWS, assert_walks, boxes, odometry, pose, poses, tf, write_bag
+from support.recordings import EPOCH, ROWS, assert_walks, boxes, odometry, pose, poses, read_tracks, tf, write_bag
 
 HOUR, DAY = 3600, 86_400
 MONDAY = datetime(2024, 7, 1, tzinfo=UTC).timestamp()

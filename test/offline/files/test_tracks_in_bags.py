@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from deepdecs.files.tracks.options import TrackOptions
-from deepdecs.files.tracks.reader import read_tracks
 from deepdecs_ros.errors import InputError
 from support.recordings import (
     EPOCH,
@@ -18,6 +17,7 @@ from support.recordings import (
     odometry,
     pose,
     poses,
+    read_tracks,
     tf,
     write_bag,
 )

@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 
 from deepdecs.files.tracks.options import TrackOptions
-from deepdecs.files.tracks.reader import read_tracks
 from deepdecs_ros.errors import InputError
 from support import ROOT, SHARED
-from support.recordings import EPOCH, ROWS, assert_walks
+from support.recordings import EPOCH, ROWS, assert_walks, read_tracks
 
 CASES = SHARED / "cases" / "crowd"
 

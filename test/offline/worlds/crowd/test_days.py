@@ -8,7 +8,6 @@ import pytest
 from scipy import stats
 
 from deepdecs import validate_bundle
-from deepdecs.files.tracks.reader import read_tracks
 from deepdecs.worlds.crowd.days import Days
 from deepdecs.worlds.crowd.traffic import Traffic
 from deepdecs_ros.bundle.contents import Bundle, Prediction
@@ -21,6 +20,7 @@ from deepdecs_ros.worlds.crowd.site import Site
 from deepdecs_ros.worlds.verdict import Verdict
 from support import CROWD_BUNDLE
 from support.crowds import paths, wanderers
+from support.recordings import read_tracks
 
 WORLD = World(speed=1, radius=0.3, agent_radius=0.3, leg=4)
 MORNING = 1_719_820_800  # 1 July 2024, 08:00
