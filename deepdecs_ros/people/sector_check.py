@@ -1,13 +1,14 @@
 """Noticing that the robot sees people in a narrower sector than its study assumed.
 
 An empty side proves nothing, since nobody may have walked there. An edge does: a bearing at which person after person
-appears or vanishes well within range, and beyond which nobody is seen.
+appears or vanishes well within range, and beyond which nobody is seen. A door does that too, but only at one distance.
 """
 
 import cmath
 import math
 from collections import deque
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.robot.odometry import Motion
@@ -17,17 +18,22 @@ from deepdecs_ros.robot.world import Sensor
 _REMEMBERED, _WITNESSES = 60, 6
 #: In degrees: how near to an edge they came or went, and by how much it must fall short.
 _AT_EDGE, _SHORTFALL = 12.0, 15.0
+#: The metres between the nearest of them and the farthest.
+_LEAST_LENGTH = 3.0
 #: Nearer than this in metres, noise and the sensor's own place spoil a bearing.
 _NEAREST = 1.0
 _WELL_WITHIN_RANGE = 0.9
 
 
+class _Sighting(NamedTuple):
+    bearing: float  # in degrees, positive to the left
+    distance: float
+
+
 @dataclass
 class _Passer:
-    """Bearings in degrees, positive to the left. `first` and `last` are NaN at the end of the range."""
-
-    first: float
-    last: float
+    first: _Sighting
+    last: _Sighting
     leftmost: float
     rightmost: float
 
@@ -47,9 +53,9 @@ class SectorCheck:
             distance, radians = cmath.polar((position - robot.position) * into_robot)
             if distance >= _NEAREST:
                 bearing = math.degrees(radians)
-                end = bearing if distance <= _WELL_WITHIN_RANGE * self._sensor.range else math.nan
-                passer = present.setdefault(person, _Passer(end, end, bearing, bearing))
-                passer.last = end
+                sighting = _Sighting(bearing, distance)
+                passer = present.setdefault(person, _Passer(sighting, sighting, bearing, bearing))
+                passer.last = sighting
                 passer.leftmost, passer.rightmost = max(passer.leftmost, bearing), min(passer.rightmost, bearing)
         self._gone.extend(present.pop(person) for person in present.keys() - ids.tolist())
 
@@ -61,8 +67,14 @@ class SectorCheck:
         for side, sign in (("left", 1), ("right", -1)):
             # The widest but one, so that a single ghost does not hide the edge.
             edge = sorted(max(sign * one.leftmost, sign * one.rightmost) for one in everyone)[-2]
-            ends = ((sign * one.first, sign * one.last) for one in self._gone)
-            witnesses = sum(any(abs(end - edge) <= _AT_EDGE for end in pair) for pair in ends)
-            if witnesses >= _WITNESSES and 0 < edge < half - _SHORTFALL:
+            if 0 < edge < half - _SHORTFALL and self._is_an_edge(sign * edge):
                 found.append(f"people are seen only up to {edge:.0f}° to the {side} (the study has {half:.0f}°)")
         return found
+
+    def _is_an_edge(self, bearing: float) -> bool:
+        farthest, distances = _WELL_WITHIN_RANGE * self._sensor.range, []
+        for passer in self._gone:
+            ends = (end for end in (passer.first, passer.last) if end.distance <= farthest)
+            distances += [end.distance for end in ends if abs(end.bearing - bearing) <= _AT_EDGE][:1]
+        length = min(_LEAST_LENGTH, (farthest - _NEAREST) / 2)
+        return len(distances) >= _WITNESSES and max(distances) - min(distances) >= length

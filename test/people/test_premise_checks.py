@@ -34,6 +34,14 @@ def test_a_sector_is_reported_if_it_is_narrower_than_the_study_s(seed, studied, 
     assert edges == pytest.approx([real / 2] * 2 * ever, abs=3)
 
 
+def test_a_door_beside_a_parked_robot_is_no_edge():
+    check, random = SectorCheck(Sensor(field_of_view=270)), np.random.default_rng(0)
+    for person in range(30):
+        for place in np.linspace(3j + random.uniform(-0.4, 0.4) + random.uniform(0, 0.5) * 1j, 9 + 0j, 20):
+            check.add(Motion(0, 0j, 0.0), np.array([person]), np.array([True]), np.array([place]))
+        assert not check.breaches()
+
+
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("is_turned", [False, True])
 def test_a_detector_that_is_turned_half_round_is_noticed_in_a_crowd(seed, is_turned):
