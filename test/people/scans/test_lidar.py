@@ -1,6 +1,7 @@
 """Which scans a live lidar is trusted with."""
 
 import contextlib
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,7 +14,6 @@ from deepdecs_ros.people.sources.scans import ScanSource
 from deepdecs_ros.robot.odometry import Motion
 from deepdecs_ros.robot.poses import Pose
 from support.braking_bundle import WORLD
-from support.recordings import header
 from support.scans import ROOM, MadeUpLidar, shins
 
 
@@ -130,7 +130,8 @@ def test_a_lidar_whose_front_stays_covered_is_a_fault_but_a_strut_or_the_body_be
     with outcome if is_fault else contextlib.nullcontext():
         for frame in range(7):
             message = lidar.message(0, 0, ROOM)
-            message.header, message.ranges[covered] = header(frame / 10, "laser"), 0.1
+            message.header = SimpleNamespace(stamp=SimpleNamespace(sec=1, nanosec=frame * 10**8), frame_id="laser")
+            message.ranges[covered] = 0.1
             detections = source.read(message)
             source.readings(detections, Pose.in_plane(0j, 0.0), Motion(detections.stamp, 0j, 0.0))
     assert frame == (5 if is_fault else 6)
