@@ -83,11 +83,13 @@ class Detector:
 
     def stream(self, kind: type, people: int, seconds: float) -> None:
         """Frames and commands at the sensor's rate. Nearly all must be answered, or the nodes would have it easy."""
-        began, count, answered = time.perf_counter(), round(seconds / self._period), 0
-        for number in range(1, count + 1):
+        sent_at, count, answered = time.perf_counter(), round(seconds / self._period), 0
+        for _ in range(count):
+            # It never catches up, since the nodes leave out a frame that comes too soon.
+            spin(self._executor, sent_at + self._period - time.perf_counter())
+            sent_at = time.perf_counter()
             self._publishers[Twist].publish(Twist(linear=Vector3(x=0.5)))
             answered += self.frame(kind, people) is not None
-            spin(self._executor, began + number * self._period - time.perf_counter())
         if answered < 0.9 * count:
             raise RuntimeError(f"only {answered} of {count} frames were answered: {self._decision}")
 
