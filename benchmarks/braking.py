@@ -60,8 +60,7 @@ def from_outside(folder: Path) -> Iterator[Figure]:
 
 def judged(name: str, case: Case, site: Path) -> Iterator[Figure]:
     """The study in the folder `site` has been run."""
-    bundle, held_out = site / "out" / "controller.bundle", site / "held_out.csv"
-    held_out.write_text(tracks_csv(validation_people(site / "study.yaml")), encoding="utf-8")
+    bundle, held_out = site / "out" / "controller.bundle", write_held_out(site)
     found: dict[str, Any] = json.loads(
         _outside("outside_robot.py", bundle, held_out, f"--legs={case.legs}", case.flags)
     )
@@ -99,9 +98,9 @@ def everyday_scenes(name: str, bundle: Path) -> Iterator[Figure]:
         yield Figure(f"{name}: everyday scenes, with {noise} m of noise", passed, "all", passed.startswith("11 of 11"))
 
 
-def validation_people(study_file: Path) -> Tracks:
+def write_held_out(site: Path) -> Path:
     """The validation part's people, with its blocks of time laid end to end, as one recording."""
-    study = load_study(study_file)
+    study = load_study(site / "study.yaml")
     assert study.world and study.crowd
     crowd = Crowd(study.crowd, study.world.settings, study.seed)
     part = crowd.parts["validation"]
@@ -111,7 +110,9 @@ def validation_people(study_file: Path) -> Tracks:
     middle = (tracks.first + tracks.last) / 2
     block = np.where(np.abs(middle - ends[before]) < starts[block] - middle, before, block)
     shifts = np.cumsum(ends - starts) - ends
-    return Tracks.of(tracks.times + shifts[block][tracks.people], tracks.people, tracks.positions)
+    joined = Tracks.of(tracks.times + shifts[block][tracks.people], tracks.people, tracks.positions)
+    (site / "held_out.csv").write_text(tracks_csv(joined), encoding="utf-8")
+    return site / "held_out.csv"
 
 
 def _outside(program: str, *arguments: Path | str) -> str:

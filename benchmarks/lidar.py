@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.braking import write_held_out
 from benchmarks.scan_cost import frame_costs
 from benchmarks.workbench import ROOT, Figure, Unavailable, command, crowd_case
 from deepdecs.files.bags import open_bag, stamp_seconds
@@ -112,10 +113,10 @@ def _outside(script: str, *arguments: object) -> str:
     return subprocess.run(list(map(str, words)), stdout=subprocess.PIPE, text=True, check=False).stdout.splitlines()[-1]
 
 
-def driven_from_outside(bundle: Path) -> Iterator[Figure]:
+def driven_from_outside(bundle: Path, tracks: Path) -> Iterator[Figure]:
     passed = _outside("scenes.py", bundle)
     yield Figure("`scenes.py --scan`", passed, "11 of 11", passed.startswith("11 of"))
-    driven = json.loads(_outside("outside_robot.py", bundle, crowd_case("eth.csv"), "--posts", "--legs", _OUTSIDE_LEGS))
+    driven = json.loads(_outside("outside_robot.py", bundle, tracks, "--posts", "--legs", _OUTSIDE_LEGS))
     gated, never, work = (
         driven["gated"],
         driven["never_waiting"],
@@ -144,7 +145,7 @@ def among_people(folder: Path) -> Iterator[Figure]:
     scan, poses = frame_costs(bundle).values()
     measured = f"{scan * 1e3:.1f} ms against {poses * 1e3:.1f} ms: {scan / poses:.2f} ×"
     yield Figure("1,080 beams in the features node, against 10 poses", measured, "at most 2", scan <= 2 * poses)
-    yield from driven_from_outside(bundle)
+    yield from driven_from_outside(bundle, write_held_out(folder / "lidar"))
 
 
 BENCHMARKS = [labelled_legs, ghosts, parked, among_people]
