@@ -42,6 +42,14 @@ def test_a_door_beside_a_parked_robot_is_no_edge():
         assert not check.breaches()
 
 
+def test_a_party_that_comes_into_view_together_is_no_edge():
+    check, party = SectorCheck(Sensor(field_of_view=270)), np.arange(8)
+    for along in np.linspace(0, 5, 40):
+        check.add(Motion(0, 0j, 0.0), party, np.ones(8, dtype=bool), along + 1j * np.linspace(2, 6, 8))
+    check.add(Motion(0, 0j, 0.0), party[:0], np.ones(0, dtype=bool), np.zeros(0, dtype=complex))
+    assert not check.breaches()
+
+
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("is_turned", [False, True])
 def test_a_detector_that_is_turned_half_round_is_noticed_in_a_crowd(seed, is_turned):
