@@ -4,7 +4,7 @@ import itertools
 import os
 import signal
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -38,6 +38,11 @@ class Cores:
         """A job that `is_small` ends before processes have started, so it gets none that nobody asked for."""
         count = self.workers or (1 if is_small else None)
         return Workers(shared, processes=True, count=count, cluster=self.cluster)
+
+    def results_of(self, jobs: Sequence[Callable[[], Any]], *, is_small: bool = False) -> Iterator[Any]:
+        """In the jobs' order. What they have in common travels to each worker once."""
+        with self.processes(jobs, is_small=is_small) as pool:
+            yield from pool.map(_run_job, range(len(jobs)))
 
 
 class Workers:
@@ -109,6 +114,10 @@ class _Box:
 
     def open(self) -> Any:
         return self._value
+
+
+def _run_job(jobs: Sequence[Callable[[], Result]], number: int) -> Result:
+    return jobs[number]()
 
 
 def _adopt(shared: Any) -> None:

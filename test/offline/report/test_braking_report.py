@@ -20,6 +20,7 @@ from deepdecs.worlds.crowd.report.braking_animation import animate_braking
 from deepdecs_ros.atomic import to_json, write_atomically
 from deepdecs_ros.people.area import Area
 from deepdecs_ros.people.tracks import Tracks
+from deepdecs_ros.workers import Cores
 from deepdecs_ros.worlds.crowd.site import Site
 from deepdecs_ros.worlds.crowd.walkers import CrowdSettings, make_crowd
 from support.braking_bundle import PREDICTED, WORLD, braking_bundle
@@ -196,3 +197,13 @@ def test_the_animation_shows_the_robot_going_slowing_and_waiting():
     gif = animate_braking(braking_bundle(IMPATIENT, margin=0.5), seed=1)
     badges = {frame.convert("RGB").getpixel((12, 16)) for frame in ImageSequence.Iterator(Image.open(io.BytesIO(gif)))}
     assert len(badges) == 3
+
+
+@pytest.mark.slow
+def test_workers_change_nothing_that_is_compared():
+    site = Site.of_whole(IMPATIENT, make_crowd(CrowdSettings(duration=300), WORLD.agent_radius, [0]), [0])
+    front = {7: BUNDLE.policy}
+    one, two = (validate_site(BUNDLE, site, 30, source="hall.csv", front=front, cores=Cores(n))[0] for n in (1, 2))
+    assert to_json(one.pack()) == to_json(two.pack())
+    assert [point.rates for point in two.front] == [two.sampled_pick]
+    assert len({rival.name for rival in two.rivals}) == 5

@@ -1,7 +1,7 @@
 """What a slower robot, better brakes, less latency or a wider view would buy, under the same controller."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from deepdecs.worlds.crowd.braking.engine import Driver, seconds_alone
 from deepdecs.worlds.crowd.braking.results import Change
@@ -9,6 +9,7 @@ from deepdecs.worlds.crowd.braking.rivals import clear_sign, rates_of
 from deepdecs.worlds.crowd.braking.sample import LegSample
 from deepdecs_ros.robot.world import World
 from deepdecs_ros.worlds.crowd.legs import Legs
+from deepdecs_ros.worlds.crowd.rates import BlockSums
 from deepdecs_ros.worlds.crowd.site import Site
 
 _SLOWER, _BETTER_BRAKES = 0.7, 2.0
@@ -34,12 +35,21 @@ def sample_for_changes(site: Site, legs: Legs, size: int) -> LegSample:
     return LegSample.of(site, legs, size, slower)
 
 
-def changes(sample: LegSample, driver: Driver) -> Iterator[Change]:
-    """The first is the robot as it is."""
+def robots(world: World) -> dict[str, World]:
+    """The robot as it is, and then the others."""
+    return {"The robot as it is": world, **dict(other_robots(world))}
+
+
+def sums_of_robot(robot: World, sample: LegSample, driver: Driver) -> BlockSums:
+    """Its extra time is over what the present robot takes alone."""
     world, legs = sample.site.world, sample.legs
-    present = sample.block_sums(sample.drive(driver))
-    yield Change("The robot as it is", rates_of(present), is_clear=False)
     alone = seconds_alone(world, legs.courses(world).lengths, legs.speeds(world))
-    for words, other in other_robots(world):
-        sums = sample.block_sums(sample.in_world(other).drive(driver)._replace(seconds_alone=alone))
-        yield Change(words, rates_of(sums), is_clear=bool(clear_sign(sums, present, "at_fault")))
+    return sample.block_sums(sample.in_world(robot).drive(driver)._replace(seconds_alone=alone))
+
+
+def changes(world: World, sums: Sequence[BlockSums]) -> list[Change]:
+    """`sums` has one for each of `robots`."""
+    return [
+        Change(words, rates_of(own), is_clear=bool(clear_sign(own, sums[0], "at_fault")))
+        for words, own in zip(robots(world), sums, strict=True)
+    ]

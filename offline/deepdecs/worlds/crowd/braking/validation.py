@@ -13,29 +13,24 @@ import numpy as np
 from deepdecs.feedback import progress
 from deepdecs.files.spreadsheet import csv_text
 from deepdecs.worlds.crowd.braking import periods, rivals
+from deepdecs.worlds.crowd.braking.comparisons import compare
 from deepdecs.worlds.crowd.braking.drivers import bundle_driver
 from deepdecs.worlds.crowd.braking.engine import WATCHING_SECONDS, Driver, never_waiting
 from deepdecs.worlds.crowd.braking.replays import sudden_share, worst_replays
-from deepdecs.worlds.crowd.braking.results import MEASURED, BrakingResults, Measured, Point, Rates, Rival
+from deepdecs.worlds.crowd.braking.results import MEASURED, BrakingResults, Measured
 from deepdecs.worlds.crowd.braking.rules.base import Rule
-from deepdecs.worlds.crowd.braking.rules.kinds import RULES
 from deepdecs.worlds.crowd.braking.runs import Run, batch_size, drive
-from deepdecs.worlds.crowd.braking.sample import LegSample
-from deepdecs.worlds.crowd.braking.upgrades import changes, sample_for_changes
 from deepdecs.worlds.crowd.scenery import crowding_notes, some_paths
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.workers import Cores
 from deepdecs_ros.worlds.crowd.leg_outcomes import AT_FAULT_SPEED, LegOutcomes
-from deepdecs_ros.worlds.crowd.rates import BlockSums
 from deepdecs_ros.worlds.crowd.site import Site
 from deepdecs_ros.worlds.crowd.verdict import judge_site, observed_interval
 from deepdecs_ros.worlds.verdict import Tally
 
-#: The sample's legs, as a share of the engine's batch: so it costs about the same on a quiet site and a busy one.
-_SAMPLE_SHARE, _LEAST_SAMPLE = 0.4, 600
-_FRONT_POINTS, _MAX_CONTACTS = 6, 2000
+_MAX_CONTACTS = 2000
 _IMPACT_BAND = 0.1
 
 
@@ -60,12 +55,8 @@ def validate_site(
     heedless, sums = drive(site, legs, never_waiting), run.block_sums()
     baseline = rivals.rates_of(heedless.block_sums())
 
-    size = max(round(_SAMPLE_SHARE * batch_size(site)), _LEAST_SAMPLE)
-    sample = LegSample.of(site, legs, size)
-    sampled = sample.block_sums(run.outcomes.only(sample.drawn))
-    tuning = LegSample.of(training, training.legs(count), size) if training else sample
-    found = _rivals(driver, tuning, sample, sampled, baseline)
-    (best_rule, best), others = found[0], [one for _, one in found[1:]]
+    beside = compare(bundle, run, baseline, front or {}, training, cores)
+    (best_rule, best), others = beside.rules[0], [one for _, one in beside.rules[1:]]
     with progress(f"driving by the {best.name} rule", count) as advance:
         by_rule = _drive_by_rule(best_rule, heedless, cores, advance)
     curve = [baseline, *(point.rates for point in best.curve)]
@@ -75,11 +66,6 @@ def validate_site(
     measured = functools.partial(_measured, blocks=legs.blocks, edges=edges, confidence=bundle.confidence)
     verdict = judge_site(bundle, Tally(count, blocks={name: one.tolist() for name, one in sums.measured.items()}))
     caveats = [*notes, *crowding_notes(bundle, _people_followed(run, driver)), *verdict.caveats]
-    with progress("trying the front, and other robots", 2) as advance:
-        points = _front_points(bundle, front or {}, sample)
-        advance(1)
-        larger = sample_for_changes(site, legs, 2 * size)  # a change of robot does less than a change of driver
-        changed = list(changes(larger, driver))
     results = BrakingResults(
         source=source,
         verdict=dataclasses.replace(verdict, caveats=caveats),
@@ -91,11 +77,11 @@ def validate_site(
         impact_edges=edges.round(6).tolist(),
         rivals=[best, *others],
         tuned_on="the training part" if training else "these very legs, which favours them",
-        sampled_legs=sample.legs.count,
-        sampled_pick=rivals.rates_of(sampled),
-        front=points,
-        changes=changed,
-        legs_for_changes=larger.legs.count,
+        sampled_legs=beside.sampled_legs,
+        sampled_pick=beside.picked,
+        front=beside.front,
+        changes=beside.changes,
+        legs_for_changes=beside.legs_for_changes,
         area=list(site.area),
         paths=some_paths(site.tracks),
         contacts=_contacts(run.outcomes),
@@ -106,26 +92,6 @@ def validate_site(
         sudden_share=sudden_share(run),
     )
     return results, _drives_csv(run, {"never_waiting": heedless.outcomes, "best_rule": by_rule})
-
-
-def _rivals(
-    driver: Driver, tuning: LegSample, sample: LegSample, sampled: BlockSums, baseline: Rates
-) -> list[tuple[Rule, Rival]]:
-    """The best first: the one with the fewest contacts in the controller's time, where one at fault counts twice."""
-    allowed = (sampled if tuning is sample else tuning.block_sums(tuning.drive(driver))).extra_time.value
-    found = []
-    with progress("tuning the simple rules", len(RULES)) as advance:
-        for kind in RULES:
-            rule = rivals.tuned(kind, tuning, allowed)
-            found.append((rule, rivals.rival(rule, sample, sampled, baseline)))
-            advance(1)
-
-    def harm(one: Rival) -> float:
-        curve, rates = [baseline, *(point.rates for point in one.curve)], one.tuned.rates
-        times = rates["extra_time"], sampled.extra_time.value
-        return sum(rates[kind] + rivals.shift(curve, kind, *times) for kind in ("at_fault", "any_contact"))
-
-    return sorted(found, key=lambda pair: harm(pair[1]))
 
 
 def _drive_by_rule(rule: Rule, heedless: Run, cores: Cores, advance: Callable[[int], None]) -> LegOutcomes:
@@ -141,16 +107,6 @@ def _drive_by_rule(rule: Rule, heedless: Run, cores: Cores, advance: Callable[[i
         for field, driven in zip(outcomes, run.outcomes, strict=True):
             field[busy] = driven
     return outcomes
-
-
-def _front_points(bundle: Bundle, front: Mapping[int, Policy], sample: LegSample) -> list[Point]:
-    """A few of them, evenly spread."""
-    others = [point for point in sorted(front) if point != bundle.provenance.get("point")]
-    spread = np.unique(np.linspace(0, len(others) - 1, min(len(others), _FRONT_POINTS)).round().astype(int))
-    return [
-        Point(point, rivals.rates_of(sample.block_sums(sample.drive(bundle_driver(bundle, front[point])))))
-        for point in (others[place] for place in spread)
-    ]
 
 
 def _measured(outcomes: LegOutcomes, *, blocks: Array, edges: Array, confidence: float) -> Measured:
