@@ -87,8 +87,8 @@ def script(name: str) -> Path:
     return Path(sys.executable).with_name(name)
 
 
-def command(*arguments: object) -> Cost:
-    """The cost of a whole `deepdecs` command, which must succeed."""
+def command(*arguments: object, may_disagree: bool = False) -> Cost:
+    """The cost of a whole `deepdecs` command, which must succeed. A check that disagrees exits with 1."""
     with tempfile.TemporaryFile("w+") as log:
         began, peak = time.perf_counter(), 0
         process = psutil.Popen([script("deepdecs"), *map(str, arguments)], stdout=log, stderr=subprocess.STDOUT)
@@ -97,7 +97,7 @@ def command(*arguments: object) -> Cost:
             time.sleep(0.02 if time.perf_counter() - began < 3 else 0.1)
         seconds = time.perf_counter() - began
         log.seek(0)
-        if process.returncode:
+        if process.returncode not in (0, int(may_disagree)):
             raise RuntimeError(log.read())
         return Cost(seconds, peak / 1e6, log.read())
 
