@@ -27,8 +27,8 @@ def write_atomically(path: Path, content: str | bytes) -> None:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
 
 
-def to_json(value: object) -> str:
+def to_json(value: object, *, ascii_only: bool = False) -> str:
     """Strict JSON, in which infinity is the string "inf" (which `float` reads back)."""
     spelt = {"Infinity": "inf", "-Infinity": "-inf", "NaN": "nan"}
     strict = json.loads(json.dumps(value), parse_constant=spelt.__getitem__)
-    return json.dumps(strict, indent=1, ensure_ascii=False) + "\n"
+    return json.dumps(strict, indent=1, ensure_ascii=ascii_only) + "\n"

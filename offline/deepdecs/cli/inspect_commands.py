@@ -31,4 +31,5 @@ def inspect(
     from deepdecs_ros.atomic import to_json
 
     facts = inspect_recording(tracks, reading, out=out, plot=plot)
-    print(to_json(facts).rstrip() if as_json else describe(facts))
+    # JSON's own escapes survive any locale, and those that the terminal would fall back on are not JSON.
+    print(to_json(facts, ascii_only=True).rstrip() if as_json else describe(facts))

@@ -1,5 +1,9 @@
 import json
+import os
 import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -35,6 +39,14 @@ def test_the_table_keeps_the_recordings_own_times_and_a_picture_is_drawn(write, 
     rows = np.loadtxt("people.csv", delimiter=",", skiprows=1)
     assert {tuple(row) for row in rows[:, [0, 2, 3]]} == {(EPOCH + time, x, y) for time, _, x, y in ROWS}
     assert (tmp_path / "tracks.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp1252"])
+def test_json_keeps_the_users_words_whatever_the_terminals_encoding(write, encoding):
+    rows = "".join(f"{time},{name},{x},{y},élève\n{time},{name}9,0,0,car\n" for time, name, x, y in ROWS)
+    line = [Path(sys.executable).with_name("deepdecs"), "inspect", write("site.csv", "time,id,x,y,type\n" + rows)]
+    done = subprocess.run([*line, "--json"], env=os.environ | {"PYTHONIOENCODING": encoding}, capture_output=True)
+    assert "'élève'" in " ".join(json.loads(done.stdout)["notes"])
 
 
 def test_an_empty_site_is_an_answer(tmp_path):
