@@ -39,6 +39,12 @@ def with_short_holds(bundle: Bundle) -> Bundle:
     return dataclasses.replace(bundle, policy=dataclasses.replace(bundle.policy, actions=actions))
 
 
+def with_sensor(bundle: Bundle, **changes: Any) -> Bundle:
+    assert bundle.world, "the bundle is among people"
+    sensor = dataclasses.replace(bundle.world.sensor, **changes)
+    return dataclasses.replace(bundle, world=dataclasses.replace(bundle.world, sensor=sensor))
+
+
 def by_turns(bundle: Bundle, **sensor: Any) -> Bundle:
     """Its network and verifiers, with a policy that goes and waits by turns, so that each frame shows."""
     policy, world = with_short_holds(bundle).policy, bundle.world
@@ -50,8 +56,8 @@ def by_turns(bundle: Bundle, **sensor: Any) -> Bundle:
     table = {situation._replace(previous=(went,)): {turns[went]: 1.0} for situation in policy.table for went in (0, 1)}
     policy = dataclasses.replace(policy, initial_memory={"went": 0}, actions=actions, table=table)
     # With no ramp, since the benchmarks' clock seldom ticks.
-    world = dataclasses.replace(world, acceleration=None, sensor=dataclasses.replace(world.sensor, **sensor))
-    return dataclasses.replace(bundle, policy=policy, world=world)
+    world = dataclasses.replace(world, acceleration=None)
+    return with_sensor(dataclasses.replace(bundle, policy=policy, world=world), **sensor)
 
 
 def _commands(bundle: Bundle, layout: Layout, given: list[str]) -> dict[str, list[Any]]:

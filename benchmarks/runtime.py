@@ -11,8 +11,9 @@ import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import PoseArray
 from rclpy.executors import SingleThreadedExecutor
+from sensor_msgs.msg import LaserScan
 
-from benchmarks.deployment import STORED_CROWD, Layout, demo_bundle, deployed, spin
+from benchmarks.deployment import STORED_CROWD, Layout, demo_bundle, deployed, spin, with_sensor
 from benchmarks.detector import Detector
 from benchmarks.workbench import ROOT, Figure, script
 from deepdecs_ros.bundle.contents import Bundle
@@ -61,6 +62,8 @@ def load(folder: Path) -> Iterator[Figure]:
     released = load_of(stored, folder, Layout.RELEASED)
     yield from _against("the ideal robot", load_of(stored, folder, Layout.COMPOSED), released)
     yield from _against("the demo's robot", load_of(demo_bundle(), folder, Layout.COMPOSED), released)
+    with_lidar = with_sensor(demo_bundle(), ids=False, scan=3.0)  # beams a degree
+    yield from _against("the same with a lidar", load_of(with_lidar, folder, Layout.COMPOSED, LaserScan), released)
 
 
 def draws(bundle: Bundle, folder: Path, layout: Layout, legs: int) -> list[tuple[object, ...]]:
