@@ -63,6 +63,8 @@ class BrakingCrowdObserver(SiteObserver):
             return
         if due.is_first:
             self._observer = observations.BrakingObserver(self.world, self._followers)
+        self.commands.catch_up()
+        self._outputs.catch_up()
         robot, now = placed.robot._replace(stamp=due.stamp), self.node.now()
         self.way.look(robot.heading, now)
         velocity, order = self._speedometer.velocity(robot), self._order_at(max(now, due.stamp))

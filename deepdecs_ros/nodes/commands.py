@@ -7,6 +7,7 @@ from geometry_msgs.msg import Twist, TwistStamped
 
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import SENSOR, ManagedNode
+from deepdecs_ros.nodes.executor import take_waiting
 from deepdecs_ros.robot.way_ahead import Command
 
 _SEARCH_SECONDS = 0.25
@@ -25,6 +26,11 @@ class CommandListener:
         self.has_publisher = False
         node.every(_SEARCH_SECONDS, self._follow_publishers)
         self._follow_publishers()
+
+    def catch_up(self) -> None:
+        """Topics keep no order between them, so a frame may be served before commands that were sent earlier."""
+        if self._subscription is not None:
+            take_waiting(self._subscription)
 
     def close(self) -> None:
         if self._subscription is not None:

@@ -68,7 +68,7 @@ class PromptExecutor(SingleThreadedExecutor):
         self._ordered: list[Any] = []
         self._topics: _WaitSet | None = None
         self._services: _WaitSet | None = None
-        self._work: list[tuple[int, Callable[[], None]]] = []  # by the handle's address
+        self._work: list[tuple[int, Callable[[], object]]] = []  # by the handle's address
         self._has_changed, self._chores_done_at, self._events_done_at = True, 0.0, 0.0
 
     def add_node(self, node: Any) -> Any:
@@ -154,9 +154,18 @@ def _fire(timer: Any) -> None:
         timer.callback()
 
 
-def _take(subscription: Any, with_info: bool) -> None:
+def take_waiting(subscription: Any) -> None:
+    """Serve its queue now, out of turn. A flood cannot keep us here for longer than one full queue."""
+    for _ in range(subscription.qos_profile.depth):
+        if not _take(subscription, with_info=False):
+            return
+
+
+def _take(subscription: Any, with_info: bool) -> bool:
+    """False if no message was waiting."""
     if taken := subscription.handle.take_message(subscription.msg_type, subscription.raw):
         subscription.callback(*taken[: 1 + with_info])
+    return bool(taken)
 
 
 class Sideline:

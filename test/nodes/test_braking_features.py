@@ -87,3 +87,19 @@ def test_it_warns_of_a_detector_that_is_turned_and_of_brakes_that_are_weak(probe
         feed.send(odometry(stamp, place, speed), *order, ("people/poses", poses(stamp, flat([place - 4]), "base_link")))
     probe.until_reported("/robot/features", "braking from 1.00 to 0.00 m/s overshot")
     assert "may be turned by 180°" in probe.health["/robot/features"]
+
+
+def test_a_frame_is_observed_by_the_newest_of_the_commands_that_wait_with_it(probe, feed):
+    expected, person, start = BrakingObserver(WORLD, DetectionFollower(WORLD)), 2.5 + 0.3j, probe.now() - 20 * FRAME
+    robot, readings = Stances(np.array([0j]), np.array([1 + 0j])), Points(np.array([0]), np.array([person]))
+    for topic in ("cmd_vel_in", "cmd_vel"):
+        probe.deliver(f"/robot/{topic}", command(Twist, 0.0))
+    for frame, (asked, order) in enumerate([(1.0, 0.9), (0.6, 0.3), (0.8, 0.7)]):
+        stamp = start + frame * FRAME
+        probe.deliver("/robot/odom", odometry(stamp)[1])
+        # The node gets no turn between these and the frame, as on a computer that is behind.
+        for topic, speed in (("cmd_vel", 0.1), ("cmd_vel", order), ("cmd_vel_in", 0.2), ("cmd_vel_in", asked)):
+            probe.publish(f"/robot/{topic}", command(Twist, speed))
+        rows = feed.send(("people/poses", poses(stamp, flat([person]))))
+        seen = expected.observe(0.1, robot, 0.0, readings, Command(asked + 0j, 0.0), order)
+        assert len(rows) > 1 and rows == pytest.approx(seen.observation, abs=1e-5)
