@@ -11,6 +11,8 @@ from deepdecs_ros.worlds.crowd.rates import BlockSums
 AT_FAULT_SPEED, HARD_SPEED = 0.1, 0.5
 #: Falling to this speed is a stop.
 STOPPED_SPEED = 0.02
+#: A loss this small is rounding, between a time that was stepped through and one from a formula.
+_ROUNDING_SECONDS = 1e-9
 
 
 class LegOutcomes(NamedTuple):
@@ -31,13 +33,14 @@ class LegOutcomes(NamedTuple):
 
     def block_sums(self, blocks: Array) -> BlockSums:
         """`blocks` (legs,) is the block of time that each leg belongs to."""
+        lost = self.seconds - self.seconds_alone
         of_each_leg = {
             "legs": np.ones(len(blocks)),
             "at_fault": self.impact > AT_FAULT_SPEED,
             "hard": self.impact > HARD_SPEED,
             "any_contact": self.touched,
             "given_up": self.given_up,
-            "seconds_waited": np.maximum(self.seconds - self.seconds_alone, 0),
+            "seconds_waited": np.where(lost < _ROUNDING_SECONDS, 0.0, lost),
             "seconds_driven": self.seconds_alone,
             "stops": self.stops,
             "hundred_metres": self.metres / 100,

@@ -138,3 +138,11 @@ def test_never_waiting_on_eth_gives_the_published_figures(shared):
     sums = drive(site, site.legs(6000), never_waiting).block_sums()
     found = [sums.rate(quantity).value for quantity in ("at_fault", "hard", "any_contact")]
     assert found == pytest.approx([0.158, 0.114, 0.253], abs=0.02)
+
+
+@pytest.mark.parametrize("speed", [0.31, 0.7, 0.8, 1.3])
+def test_never_waiting_loses_exactly_no_time(speed):
+    world = WorldPlan.model_validate({**ROBOT, "speed": speed}).settings
+    tracks = Tracks.of(np.array([0.0, 30.0]), np.zeros(2, dtype=int), np.array([50j, 50j]))
+    site = Site(world, tracks, Area(0, 0, 9, 9), np.array([[0.0, 30.0]]), [0])
+    assert drive(site, site.legs(50), never_waiting).block_sums().extra_time.value == 0
