@@ -10,7 +10,9 @@ from support import SHARED
 os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
 # The workers of one pytest-xdist run count up from their parent's id, so no two of them share a domain.
 WORKER = os.environ.get("PYTEST_XDIST_WORKER", "").removeprefix("gw")
-os.environ["ROS_DOMAIN_ID"] = str(20 + (os.getppid() + int(WORKER) if WORKER else os.getpid()) % 40)
+DOMAIN = str(20 + (os.getppid() + int(WORKER) if WORKER else os.getpid()) % 40)
+# A pytest that a test starts keeps that worker's domain, since one of its own could be another worker's.
+os.environ["ROS_DOMAIN_ID"] = os.environ.setdefault(f"DEEPDECS_DOMAIN_OF_WORKER_{WORKER}", DOMAIN)
 
 # A shell starts background jobs with Ctrl-C ignored, and some tests send it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
