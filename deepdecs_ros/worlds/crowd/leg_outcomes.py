@@ -28,19 +28,24 @@ class LegOutcomes(NamedTuple):
     contact_time: Array  # of the hardest contact, on the recording's clock; NaN if there was none
     contact_place: Array  # where the robot then was
 
+    @property
+    def seconds_lost(self) -> Array:
+        """Against never waiting."""
+        lost = self.seconds - self.seconds_alone
+        return np.where(lost < _ROUNDING_SECONDS, 0.0, lost)
+
     def only(self, kept: Array | slice) -> "LegOutcomes":
         return LegOutcomes(*(field[kept] for field in self))
 
     def block_sums(self, blocks: Array) -> BlockSums:
         """`blocks` (legs,) is the block of time that each leg belongs to."""
-        lost = self.seconds - self.seconds_alone
         of_each_leg = {
             "legs": np.ones(len(blocks)),
             "at_fault": self.impact > AT_FAULT_SPEED,
             "hard": self.impact > HARD_SPEED,
             "any_contact": self.touched,
             "given_up": self.given_up,
-            "seconds_waited": np.where(lost < _ROUNDING_SECONDS, 0.0, lost),
+            "seconds_waited": self.seconds_lost,
             "seconds_driven": self.seconds_alone,
             "stops": self.stops,
             "hundred_metres": self.metres / 100,

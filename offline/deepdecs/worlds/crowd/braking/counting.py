@@ -126,7 +126,7 @@ def _extra_time(run: Run) -> Array:
     legs, shares = run.looks["leg"], run.looks["share"]
     before = np.where(np.diff(legs, prepend=-1) > 0, 1, np.roll(shares, 1))
     weights = 1 - shares + _BRAKING_LOOKS * np.maximum(before - shares, 0)
-    lost = np.maximum(run.outcomes.seconds - run.outcomes.seconds_alone, 0) / run.outcomes.seconds_alone.mean()
+    lost = run.outcomes.seconds_lost / run.outcomes.seconds_alone.mean()
     return _shared_out(lost, legs, weights)
 
 
