@@ -66,6 +66,12 @@ class FilterBank:
             self.begin(Points(detections.scenes[new], detections.positions[new]), self._variance)
         return track_of
 
+    def hold(self, standing: Array) -> None:
+        """These tracks stay where they are. Over a long miss, the noise in a velocity would carry them far."""
+        if standing.any():
+            self.tracks.positions[standing] = self.tracks.positions[standing, STEADY, None]
+            self.tracks.velocities[standing] = 0
+
     def keep_tracks(self, kept: Array) -> None:
         if not kept.all():
             self.tracks = self.tracks.only(kept)

@@ -1,6 +1,5 @@
 """Following people from frame to frame, for a robot that cannot see everyone. The study and the nodes both use this."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +11,12 @@ from deepdecs_ros.robot.world import World
 
 #: Someone who should be in view is given up sooner than someone whom the sensor no longer faces.
 _COAST_SECONDS, _OUT_OF_VIEW_SECONDS = 1.05, 3.05
+#: Someone who stood near the robot as they left its view is most likely still there, and is kept for this long.
+_STANDING_OUT_OF_VIEW_SECONDS = 30.0
+#: They stood if they were seen for so many seconds, and were slower than so many m/s. Near is within so many reaches.
+_WATCHED_SECONDS, _STANDING_SPEED, _NEAR = 0.5, 0.2, 3.0
+#: A place this many metres inside the edge of the view may really lie outside.
+_EDGE_METRES = 0.1
 
 
 class Followed(NamedTuple):
@@ -69,7 +74,10 @@ class DetectionFollower(Follower):
     def update(self, seconds: float, robots: Stances, readings: Points) -> None:
         in_range = np.abs(readings.positions - robots.positions[readings.scenes]) <= self._world.sensor.range
         self._bank.update(seconds, Points(readings.scenes[in_range], readings.positions[in_range]))
-        self._bank.keep_tracks(worth_carrying(self._world, self._bank.tracks, robots))
+        tracks = self._bank.tracks
+        standing = _standing_out_of_view(self._world, tracks, robots)
+        self._bank.hold(standing)
+        self._bank.keep_tracks(standing | worth_carrying(self._world, tracks, robots))
 
     def followed(self, ways: Ways) -> Followed:
         return Followed.of(self._bank.tracks)
@@ -82,7 +90,27 @@ def worth_carrying(world: World, tracks: Filters, robots: Stances) -> Array:
     """(tracks,): whether each is still carried on through a miss, or out of view."""
     carried = tracks.missed <= _COAST_SECONDS
     lost = np.flatnonzero(~carried & (tracks.missed <= _OUT_OF_VIEW_SECONDS))
-    scenes = tracks.scenes[lost]
-    bearings = np.angle((tracks.positions[lost, STEADY] - robots.positions[scenes]) / robots.headings[scenes])
-    carried[lost] = np.abs(bearings) > math.radians(world.sensor.field_of_view / 2)
+    if len(lost):
+        carried[lost] = world.sensor.is_out_of_view(_as_seen(tracks, lost, robots))
     return np.asarray(carried)
+
+
+def _standing_out_of_view(world: World, tracks: Filters, robots: Stances) -> Array:
+    """(tracks,). A narrow camera loses whoever stands at the side of the way just as the robot stops for them."""
+    standing = (tracks.missed > 0) & (tracks.missed <= _STANDING_OUT_OF_VIEW_SECONDS)
+    missed = np.flatnonzero(standing)
+    if len(missed):
+        offsets = _as_seen(tracks, missed, robots)
+        standing[missed] = (
+            (tracks.watched[missed] - tracks.missed[missed] >= _WATCHED_SECONDS)
+            & (np.abs(tracks.velocities[missed, STEADY]) < _STANDING_SPEED)
+            & (np.abs(offsets) < _NEAR * world.reach)
+            & world.sensor.is_out_of_view(offsets, slack=_EDGE_METRES)
+        )
+    return np.asarray(standing)
+
+
+def _as_seen(tracks: Filters, chosen: Array, robots: Stances) -> Array:
+    """Their places in their robots' own frames."""
+    scenes = tracks.scenes[chosen]
+    return np.asarray((tracks.positions[chosen, STEADY] - robots.positions[scenes]) / robots.headings[scenes])

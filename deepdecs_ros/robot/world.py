@@ -6,6 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from deepdecs_ros.arrays import Array
 from deepdecs_ros.robot.courses import Courses
 
 #: A contact this soon after a stop still counts as made while driving.
@@ -28,6 +31,11 @@ class Sensor:
     occlusion: bool = False  # people hide each other
     dropout_time: float | None = None  # the mean seconds of a spell of misses; None if each frame misses by itself
     scan: float | None = None  # a lidar's beams a degree; None for a people detector
+
+    def is_out_of_view(self, offsets: Array, slack: float = 0.0) -> Array:
+        """Of places in the robot's own frame. So is one that lies less than `slack` metres inside an edge."""
+        inside = (math.radians(self.field_of_view / 2) - np.abs(np.angle(offsets))) * np.abs(offsets)
+        return np.asarray((inside < slack) & (self.field_of_view < 360))
 
 
 @dataclass(frozen=True)

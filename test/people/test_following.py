@@ -45,6 +45,39 @@ def test_someone_who_has_left_the_field_of_view_is_carried_for_longer():
     assert not len(follow(seen + [[]] * 32).ids)
 
 
+def turned_away_from(place, velocity, seconds, turned=-1j):
+    """The robot watches someone through a noisy camera of 70°, and then faces elsewhere."""
+    world, random = (
+        World(1.0, 0.3, 0.3, 4.0, slow=0.3, sensor=Sensor(noise=0.03, field_of_view=70)),
+        np.random.default_rng(0),
+    )
+    follower, scene = DetectionFollower(world), np.zeros(1, dtype=int)
+    for frame in range(-20, 1):
+        seen = place + velocity * 0.1 * frame + 0.03 * random.normal(size=2).view(complex)
+        follower.update(0.1, Stances(scene + 0j, scene + 1 + 0j), Points(scene, seen))
+    for _ in range(round(10 * seconds)):
+        follower.update(0.1, Stances(scene + 0j, scene + turned), Points(scene[:0], seen[:0]))
+    return follower.followed(None)
+
+
+def test_someone_who_stood_near_by_as_they_left_the_view_is_kept_in_their_place():
+    people = turned_away_from(0.7 + 0.45j, 0, seconds=29)
+    assert np.hstack([people.positions, people.recent_positions]) == pytest.approx([0.7 + 0.45j] * 2, abs=0.05)
+    assert not len(turned_away_from(0.7 + 0.45j, 0, seconds=31).ids)
+
+
+@pytest.mark.parametrize(
+    ("place", "velocity", "turned"),
+    [
+        pytest.param(1, 0.5j, -1j, id="walked"),
+        pytest.param(3, 0, 1j, id="stood far off"),
+        pytest.param(1, 0, 1 + 0j, id="is seen to have gone"),
+    ],
+)
+def test_nobody_else_is_kept_for_long(place, velocity, turned):
+    assert not len(turned_away_from(place, velocity, seconds=4, turned=turned).ids)
+
+
 def test_a_scene_is_followed_alike_alone_and_among_others():
     one, other = walking(4, 1j, 12, scene=1), walking(4.1, -1, 12)
     together = follow([a + b for a, b in zip(one, other, strict=True)], scenes=2)
