@@ -7,7 +7,8 @@ before a situation that was seen often enough, so a thin one always does as its 
 Three kinds of table are left out, because the model would flatter them:
 - those that stop where stop is not predicted. Recorded people all walk on, so waiting always looks cheap; but such a
   robot would stand for ever beside someone who stands;
-- those that do not stop on the surest stop. Creeping is too slow to be at fault, so they would creep into people;
+- those that drive on at any stop but the least sure. The chain forgets the speed that this leaves the robot with, and
+  creeping is too slow to be at fault, so they would creep into people;
 - those that slow down on any go but the least sure. To a chain, putting a contact off by a look seems like avoiding it.
 """
 
@@ -42,6 +43,7 @@ def monotone_tables(counts: Array, grades: Sequence[int]) -> list[Array]:
     for of_class, is_thin in zip(ranks, thin, strict=True):
         cuts += [of_class.min(), *np.sort(of_class[~is_thin])[1:]]
     least_sure_go = max(cut for cut in cuts if cut <= ranks[GO].max())
+    stop_cuts = [cut for cut in cuts if cut >= ranks[STOP].min()][:2]
     pairs = itertools.combinations_with_replacement([cut for cut in cuts if cut >= max(least_sure_go, 1)], 2)
-    tables = [(ranks >= slow).astype(int) + (ranks >= stop) for slow, stop in pairs if stop >= ranks[STOP].min()]
+    tables = [(ranks >= slow).astype(int) + (ranks >= stop) for slow, stop in pairs if stop in stop_cuts]
     return sorted(tables, key=lambda table: np.abs(table.T - np.arange(STOP + 1)).sum())

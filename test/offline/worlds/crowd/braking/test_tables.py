@@ -34,9 +34,9 @@ def test_a_thin_situation_acts_as_a_well_counted_neighbour_of_its_class(seed):
             assert set(actions) == set(actions[~is_thin]) or (is_thin.all() and len(set(actions)) == 1)
 
 
-def test_the_tables_run_from_trusting_the_class_to_stopping_only_when_surest():
+def test_the_tables_run_from_trusting_the_class_to_driving_on_at_the_least_sure_stop():
     tables = monotone_tables(np.full((6, 3, 3), 100), GRADES)
     assert tables[0].tolist() == [[0] * 6, [1] * 6, [2] * 6]
-    assert any(np.count_nonzero(table) == 1 for table in tables)
-    assert len({table.tobytes() for table in tables}) == len(tables) == sum(range(8, 14))
+    assert min(map(np.count_nonzero, tables)) == 5
+    assert len({table.tobytes() for table in tables}) == len(tables) == 8 + 9
     assert sorted(boldness_ranks(GRADES).ravel()) == list(range(18))
