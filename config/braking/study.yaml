@@ -14,7 +14,7 @@ world:                        # metres and seconds
   latency: 0.2                # from cmd_vel to the wheels starting to obey it
   acceleration: 0.5
   deceleration: 1
-  slow: 0.3                   # the share of the asked speed at which it slows down
+  # slow: 0.3                 # the share of the asked speed at which it slows down
   patience: 60                # a leg is given up after waiting this long
   # everyday: {standing: 0.5, strolling: 1}   # the mean number of such people, if the recording lacks them
   sensor:                     # describe your detector: the prediction holds for this one
@@ -84,8 +84,8 @@ requirements:                 # at_fault, hard, any_contact, extra_time and stop
     extra_time:               # over the time that it takes if it never waits
       minimise: R{"extra_time"}=? [F "done"]
 
-pick:                         # running into someone is as bad as 100 s of waiting
-  weights: {at_fault: 100, extra_time: 4}   # the second is a leg's seconds
+pick:                         # running into someone is as bad as 600 s of waiting
+  weights: {at_fault: 600, extra_time: 4}   # the second is a leg's seconds
   # at_most: {extra_time: 0.05}
 
 runtime:

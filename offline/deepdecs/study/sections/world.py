@@ -14,8 +14,9 @@ from deepdecs_ros.robot.world import STOPPING_SECONDS, Sensor, World
 from deepdecs_ros.worlds.crowd.everyday import HABITS
 
 MAX_LOOKS_PER_LEG = 2000
-#: The share of the asked speed at which a robot that brakes slows down, unless the study gives another.
-SLOW = 0.3
+#: Unless the study says otherwise, a robot that brakes slows down to this share of the asked speed, and to at most
+#: these m/s. Behind a walker who is slower than that, it has to stop and start.
+_SLOW_SHARE, _SLOW_SPEED = 0.3, 0.3
 _SHORTEST_SIDE = 0.01
 _SHARPEST_CORNER = math.radians(170)
 #: A braking robot looks this often within its stopping distance, but not more than once in this many metres.
@@ -121,7 +122,7 @@ class WorldPlan(Section):
             latency=self.latency or 0.0,
             acceleration=self.acceleration,
             deceleration=self.deceleration,
-            slow=self.slow or SLOW,
+            slow=self.slow or round(min(_SLOW_SHARE, _SLOW_SPEED / self.speed), 3),
             vias=tuple(tuple(route.via) for route in self.routes) if has_vias else (),
             route_speeds=tuple(route.speed or self.speed for route in self.routes) if has_speeds else (),
             everyday=tuple(self.everyday.items()),
