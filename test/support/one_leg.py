@@ -24,7 +24,7 @@ WORLD = WorldPlan.model_validate({**ROBOT, "patience": 5}).settings
 
 def one_leg(people, driver=never_waiting, world=WORLD):
     """Along x from the origin, ready at 0 s. Each person is (place at 0 s, velocity, since when)."""
-    times = np.array([[since, 30] for *_, since in people], dtype=float)
+    times = np.array([[since, 100] for *_, since in people], dtype=float)
     places = np.array([place + velocity * row for (place, velocity, _), row in zip(people, times, strict=True)])
     tracks = Tracks.of(times.ravel(), np.repeat(range(len(people)), 2), places.ravel())
     site = Site(world, tracks, Area(0, 0, 1, 1), np.array([[0.0, 1e-9]]), [0])

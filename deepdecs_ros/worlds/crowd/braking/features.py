@@ -29,6 +29,7 @@ FEATURES = (
     *(f"recent_{name}" for name in _OF_AN_APPROACH),
     *("ahead", "aside", "speed_ahead", "speed_aside", "gap_now"),
     "gap_if_standing",  # the least, if they stay at their settled place. Noise hardly moves it
+    "closing_in",  # how much nearer to that place the plan comes. A root, so that creeping differs from standing
     *("walking_speed", "settled_speed", "swerve", "watched", "missed"),
     *("robot_speed", "plan_metres", "plan_end_speed"),
 )
@@ -82,6 +83,7 @@ def feature_rows(world: World, people: Followed, ways: Ways, pace: Pace) -> Rows
         *(column[among_near, plan] for column in (*steady, *recent)),
         *(offset.real / 2, offset.imag * side / 2, velocity.real, velocity.imag * side),
         *((np.abs(offset) - world.reach) / 2, np.minimum(3 * (if_standing - world.reach), 2)),
+        np.minimum(4 * np.sqrt(np.maximum(np.abs(settled[:, 0]) - if_standing, 0)), 2),
         *(
             np.abs(velocity),
             np.sqrt(np.abs(people.settled_velocities[who])),

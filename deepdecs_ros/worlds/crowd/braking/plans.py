@@ -38,6 +38,8 @@ PLANS = (
     *(Plan(STOP, GO, 0.9, 1.0), Plan(STOP, STOP, 1.0)),
 )
 FIRST_ACTIONS, _SECOND_ACTIONS, DELAYS, _HOLDS = (np.array(column) for column in zip(*PLANS, strict=True))
+#: The place of the plan that stops and stays.
+BRAKING = len(PLANS) - 1
 
 
 class Forecast(NamedTuple):

@@ -25,7 +25,7 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.policy import Grading
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception.plan_perceiver import PlanPerceiver
-from deepdecs_ros.worlds.crowd.braking.harm import least_harms
+from deepdecs_ros.worlds.crowd.braking.harm import least_harms, true_classes
 from deepdecs_ros.worlds.crowd.braking.plans import GO, SLOW, STOP, shares_of
 from deepdecs_ros.worlds.crowd.leg_outcomes import AT_FAULT_SPEED, HARD_SPEED
 
@@ -64,10 +64,11 @@ def with_hindsight(driver: Driver) -> Driver:
 
     def decide(view: View) -> Choice:
         shares, notes = driver(view)
-        harms = least_harms(harms_by_look(view))  # (looks, actions)
+        by_plan = harms_by_look(view)
+        harms, true = least_harms(by_plan), true_classes(by_plan)  # (looks, actions) and (looks,)
         actions = np.abs(shares[:, None] - shares_of(view.world)).argmin(axis=1)
         safer = harms.min(axis=1) < harms[np.arange(len(actions)), actions]
-        found = {"true": harms.argmin(axis=1).astype(np.int8), "action": actions.astype(np.int8), "safer": safer}
+        found = {"true": true.astype(np.int8), "action": actions.astype(np.int8), "safer": safer}
         return Choice(shares, {**notes, **found})
 
     return decide

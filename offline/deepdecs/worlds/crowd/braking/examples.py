@@ -14,7 +14,7 @@ from deepdecs_ros.robot.courses import Courses
 from deepdecs_ros.robot.world import World
 from deepdecs_ros.worlds.crowd.braking.features import FEATURES, Rows, feature_rows
 from deepdecs_ros.worlds.crowd.braking.harm import AT_FAULT
-from deepdecs_ros.worlds.crowd.braking.plans import DELAYS, FIRST_ACTIONS, PLANS, shares_of
+from deepdecs_ros.worlds.crowd.braking.plans import BRAKING, DELAYS, FIRST_ACTIONS, PLANS, shares_of
 from deepdecs_ros.worlds.crowd.everyday import everyday_people
 from deepdecs_ros.worlds.crowd.site import Site
 
@@ -28,7 +28,7 @@ _EVERYDAY_SECONDS, _EVERYDAY_LEG_SECONDS = 20_000.0, 5.0
 #: Everyday scenes are also seen through detectors this noisy, in case the robot's is worse than the study says.
 _EVERYDAY_NOISES = (0.025, 0.045)
 #: On this share of legs the robot is asked for a lower speed, and on as many for an arc of up to this curvature.
-_ODD_SHARE, _LEAST_SPEED_SHARE, _SHARPEST_CURVE = 0.2, 0.08, 1.5
+_ODD_SHARE, _LEAST_SPEED_SHARE, _SHARPEST_CURVE = 0.2, 0.05, 1.5
 #: Urgency is 1 for half the time that reacting takes, and then fades by 1/e in this share of that time.
 _FADING, _LEAST_REACTING_SECONDS = 0.8, 1.4
 _CONTRARY_SHARE = 0.05
@@ -74,8 +74,10 @@ def _examples(site: Site, legs: int, most: int) -> tuple[Array, Array]:
     def decide(view: View) -> Choice:
         rows = feature_rows(world, view.people, view.ways, view.pace)
         kept = random.random(len(rows.plans)) < _KEPT_SHARE
-        # The last row of each is a ghost's.
-        degrees, seconds = (np.pad(values, ((0, 1), (0, 0))) for values in harms_by_person(view))
+        harms = harms_by_person(view, leaving_room=True)
+        degrees, seconds = (np.pad(values, ((0, 1), (0, 0))) for values in harms)  # the last row is a ghost's
+        # Where every plan runs into someone, braking must still come out best. In a tie the quickest would win.
+        degrees[(degrees == AT_FAULT).all(axis=1), BRAKING] = AT_FAULT - 1
         cells = who_is_who(view)[rows.people[kept]], rows.plans[kept]
         features.append(rows.features[kept])
         can_wait = (degrees[cells] == AT_FAULT) & (random.random(kept.sum()) >= _urgency(world, seconds[cells]))
@@ -112,7 +114,7 @@ def _batches(site: Site, count: int, random: np.random.Generator) -> Iterator[Er
     """The site's legs, some of them slower or bent, as a planner would ask."""
     world, legs, size = site.world, site.legs(count), max(batch_size(site) // 4, 50)
     courses, speeds = legs.courses(world), legs.speeds(world)
-    slower = np.where(random.random(count) < _ODD_SHARE, random.uniform(_LEAST_SPEED_SHARE, 1, count), 1)
+    slower = np.where(random.random(count) < _ODD_SHARE, _LEAST_SPEED_SHARE ** random.random(count), 1)
     bends = (random.random(count) < _ODD_SHARE) * random.uniform(-1, 1, count) ** 3 * _SHARPEST_CURVE
     if not world.vias:
         courses = Courses.of_arcs(legs.origins, legs.directions, legs.lengths, bends)

@@ -22,7 +22,7 @@ from deepdecs_ros.worlds.crowd.leg_outcomes import AT_FAULT_SPEED, LegOutcomes
 
 #: The risk that standing until the horizon is worth in an empty hall. It sets where k̂ changes; the table can act
 #: sooner or later than that.
-_PRICE_OF_STANDING = 0.02
+_PRICE_OF_STANDING = 0.03
 #: Time lost in a crowd is also time in which someone may walk into the robot. So standing costs, on top, the harm
 #: that a robot which never waits does in this many seconds.
 _EXPOSED_SECONDS = 0.45

@@ -3,7 +3,7 @@ import pytest
 
 from deepdecs.study.sections.world import WorldPlan
 from deepdecs.worlds.crowd.braking.engine import Choice, never_waiting
-from deepdecs.worlds.crowd.braking.plan_harms import harms_by_look
+from deepdecs.worlds.crowd.braking.plan_harms import harms_by_look, harms_by_person
 from deepdecs.worlds.crowd.braking.runs import drive
 from deepdecs_ros.people.area import Area
 from deepdecs_ros.people.following import DetectionFollower
@@ -11,7 +11,7 @@ from deepdecs_ros.people.tracks import Tracks
 from deepdecs_ros.robot.scenes import Points, Stances
 from deepdecs_ros.robot.way_ahead import Command
 from deepdecs_ros.worlds.crowd.braking.features import feature_rows
-from deepdecs_ros.worlds.crowd.braking.harm import true_classes
+from deepdecs_ros.worlds.crowd.braking.harm import HARMS, true_classes
 from deepdecs_ros.worlds.crowd.braking.observations import BrakingObserver
 from deepdecs_ros.worlds.crowd.braking.plans import GO, SLOW, STOP, shares_of
 from deepdecs_ros.worlds.crowd.csv_files import read_clean_tracks
@@ -82,6 +82,37 @@ def test_a_robot_too_slow_to_be_at_fault_may_still_not_press_on_into_someone():
     assert run.looks["true"][0] == STOP
 
 
+def class_at_full_speed(person):
+    """After 3 s, when the robot has come 1.85 m."""
+    run = one_leg([person], lambda view: Choice(np.ones(1), {"true": true_classes(harms_by_look(view))}))
+    return run.looks["true"][np.isclose(run.looks["time"], 3)].item()
+
+
+def test_a_contact_that_is_certain_is_no_reason_to_drive_on():
+    assert class_at_full_speed((1.85 + 0.9, 0, 2.9)) == STOP
+    # Within reach already, slowing down brakes as hard as stopping does until the robot is past them.
+    assert class_at_full_speed((1.85 + 0.5, 0, 2.9)) == SLOW
+
+
+@pytest.mark.parametrize(
+    ("degrees_seen", "aside", "gap"),
+    [(270, 0, 0.68), (70, 0, 0.68), (70, 0.55, 0.96), (270, 0.55, 0.64)],
+)
+def test_the_examples_leave_someone_who_stands_some_room_and_keep_them_in_view(degrees_seen, aside, gap):
+    """0.55 m to the side, they leave a view of 70° at 0.55 ÷ sin 35° = 0.96 m."""
+
+    def decide(view):
+        degrees, _ = harms_by_person(view, leaving_room=True)
+        return Choice(shares_of(world)[true_classes(np.take(HARMS, degrees))])
+
+    world = WorldPlan.model_validate(
+        {**ROBOT, "speed": 0.1, "patience": 5, "sensor": {"field_of_view": degrees_seen}}
+    ).settings
+    outcomes = one_leg([(1.5 + 1j * aside, 0, -5)], decide, world).outcomes
+    assert outcomes.given_up[0]
+    assert abs(1.5 + 1j * aside - outcomes.metres[0]) == pytest.approx(gap + 0.01, abs=0.02)
+
+
 def test_with_someone_coming_up_behind_the_class_stays_go():
     assert set(classes_on_the_way((-2.2, 1, -5))) == {GO}
 
@@ -123,3 +154,8 @@ def test_never_waiting_loses_exactly_no_time(speed):
     tracks = Tracks.of(np.array([0.0, 30.0]), np.zeros(2, dtype=int), np.array([50j, 50j]))
     site = Site(world, tracks, Area(0, 0, 9, 9), np.array([[0.0, 30.0]]), [0])
     assert drive(site, site.legs(50), never_waiting).block_sums().extra_time.value == 0
+
+
+@pytest.mark.parametrize(("speed", "share"), [(0.31, 0.3), (1, 0.3), (1.5, 0.2)])
+def test_a_fast_robot_slows_down_enough_to_follow_a_slow_walker(speed, share):
+    assert WorldPlan.model_validate({**ROBOT, "speed": speed}).settings.slow == share

@@ -1,5 +1,6 @@
 """A small study of a robot that brakes through every stage, and what format 3 stored of it."""
 
+import dataclasses
 import json
 
 import numpy as np
@@ -17,6 +18,7 @@ from deepdecs_ros.workers import Cores
 from deepdecs_ros.worlds.verdict import Verdict
 from support import ROOT
 from support.command import deepdecs
+from support.one_leg import one_leg
 
 STORED = ROOT / "test" / "format3"
 QUANTITIES = ("at_fault", "hard", "any_contact", "extra_time", "stops")
@@ -65,6 +67,23 @@ def test_the_table_covers_every_outcome_with_all_three_actions(out):
     policy = Bundle.load(out / "controller.bundle").policy
     assert len(policy.table) == 3 * np.prod(policy.grades)
     assert {policy.actions[name].share for row in policy.table.values() for name in row} == {1, 0.3, 0}
+
+
+@pytest.mark.slow
+def test_the_trained_robot_brakes_for_someone_who_appears_too_near_to_miss(out):
+    bundle = Bundle.load(out / "controller.bundle")
+    outcomes = one_leg([(2.55, 0, 3.0)], bundle_driver(bundle), bundle.world).outcomes
+    assert outcomes.touched[0]
+    assert outcomes.metres[0] < 2.55
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("speed", [0.06, 0.15])
+def test_the_trained_robot_creeps_up_to_someone_who_stands_and_not_through_them(out, speed):
+    bundle = Bundle.load(out / "controller.bundle")
+    world = dataclasses.replace(bundle.world, routes=((0, 0, 2, 0),), route_speeds=(speed,), patience=20)
+    outcomes = one_leg([(1.2, 0, -5)], bundle_driver(bundle), world).outcomes
+    assert 0.3 < outcomes.metres[0] < 1.2 - world.reach + 0.05
 
 
 @pytest.mark.slow
