@@ -1,18 +1,17 @@
 """The tables among which synthesis chooses: those that are never more timid when surer of go, nor bolder otherwise.
 
 All situations (k̂, v) stand in one row, from the surest go, through the unsure ones and slow, to the surest stop. A
-table goes up to one place in that row, slows down up to another, and stops beyond it. It may change its action only
-before a situation that was seen often enough, so a thin one always does as its neighbour does.
+table goes up to some place in that row, and slows down from there until stop is predicted. It may change its action
+only before a situation that was seen often enough, so a thin one always does as its neighbour does.
 
 Three kinds of table are left out, because the model would flatter them:
 - those that stop where stop is not predicted. Recorded people all walk on, so waiting always looks cheap; but such a
   robot would stand for ever beside someone who stands;
-- those that drive on at any stop but the least sure. The chain forgets the speed that this leaves the robot with, and
-  creeping is too slow to be at fault, so they would creep into people;
+- those that drive on where it is. The chain forgets the speed that this leaves the robot with, and creeping is too
+  slow to be at fault, so they would creep into people;
 - those that slow down on any go but the least sure. To a chain, putting a contact off by a look seems like avoiding it.
 """
 
-import itertools
 import math
 from collections.abc import Sequence
 
@@ -43,7 +42,6 @@ def monotone_tables(counts: Array, grades: Sequence[int]) -> list[Array]:
     for of_class, is_thin in zip(ranks, thin, strict=True):
         cuts += [of_class.min(), *np.sort(of_class[~is_thin])[1:]]
     least_sure_go = max(cut for cut in cuts if cut <= ranks[GO].max())
-    stop_cuts = [cut for cut in cuts if cut >= ranks[STOP].min()][:2]
-    pairs = itertools.combinations_with_replacement([cut for cut in cuts if cut >= max(least_sure_go, 1)], 2)
-    tables = [(ranks >= slow).astype(int) + (ranks >= stop) for slow, stop in pairs if stop in stop_cuts]
+    stop = ranks[STOP].min()
+    tables = [(ranks >= slow).astype(int) + (ranks >= stop) for slow in cuts if max(least_sure_go, 1) <= slow <= stop]
     return sorted(tables, key=lambda table: np.abs(table.T - np.arange(STOP + 1)).sum())

@@ -21,7 +21,7 @@ def test_surer_go_is_never_more_timid_and_surer_stop_never_bolder(seed):
             assert (np.diff(go, axis=verifier) <= 0).all()
             assert (np.diff([slow, stop], axis=verifier + 1) >= 0).all()
         assert go[-1, -1] == 0
-        assert slow.max() < stop[-1, -1] == 2
+        assert slow.max() < stop.min() == 2
         assert go.max() <= slow.min() <= slow.max() <= stop.min()
 
 
@@ -34,9 +34,9 @@ def test_a_thin_situation_acts_as_a_well_counted_neighbour_of_its_class(seed):
             assert set(actions) == set(actions[~is_thin]) or (is_thin.all() and len(set(actions)) == 1)
 
 
-def test_the_tables_run_from_trusting_the_class_to_driving_on_at_the_least_sure_stop():
+def test_the_tables_run_from_trusting_the_class_to_never_slowing_down():
     tables = monotone_tables(np.full((6, 3, 3), 100), GRADES)
     assert tables[0].tolist() == [[0] * 6, [1] * 6, [2] * 6]
-    assert min(map(np.count_nonzero, tables)) == 5
-    assert len({table.tobytes() for table in tables}) == len(tables) == 8 + 9
+    assert min(map(np.count_nonzero, tables)) == 6
+    assert len({table.tobytes() for table in tables}) == len(tables) == 8
     assert sorted(boldness_ranks(GRADES).ravel()) == list(range(18))
