@@ -53,6 +53,11 @@ class Comparison:
     def conclusion(self) -> str:
         return _conclusion(self.agrees, is_weak=self.resolution > WEAK_FACTOR)
 
+    @property
+    def short_name(self) -> str:
+        """Without its unit."""
+        return self.name.partition(",")[0]
+
     def describe(self) -> str:
         return (
             f"{self.name}: predicted {_spelt(self.predicted, self.predicted_interval)}, "
@@ -107,7 +112,9 @@ class Verdict:
         if differing := self.unpredicted.get(DIFFERING_LEGS):
             return f"The simulation DISAGREES: on {differing:,.0f} legs the nodes decided otherwise than the bulk run."
         if self.conclusion == CANNOT_TELL:
-            return f"The simulation CANNOT TELL whether the prediction is right. {self.weakness}"
+            confirmed = ", ".join(row.short_name for row in self.comparisons if row.conclusion == AGREES)
+            rest = f" It does confirm {confirmed}." if confirmed else ""
+            return f"The simulation CANNOT TELL whether the prediction is right. {self.weakness}{rest}"
         return f"The simulation {self.conclusion.upper()} with the prediction. {self.which_failed}".rstrip()
 
     @property
@@ -155,7 +162,7 @@ class Verdict:
 def weakness_of(comparisons: Iterable[Comparison]) -> str:
     """What the check would have let pass, or "" if it is sharp enough to confirm a prediction."""
     weak = [row for row in comparisons if row.conclusion == CANNOT_TELL]
-    passed = " or ".join(f"{row.name.partition(',')[0]} off by a factor of {row.resolution:.3g}" for row in weak)
+    passed = " or ".join(f"{row.short_name} off by a factor of {row.resolution:.3g}" for row in weak)
     return passed and f"The check is too weak to confirm it: it would pass {passed}."
 
 

@@ -71,6 +71,10 @@ def test_a_check_that_could_hardly_fail_says_so(count, is_weak):
     assert verdict.pack()["conclusion"] == ("cannot tell" if is_weak else "agrees")
     assert ("CANNOT TELL" in verdict.describe(), "AGREES" in verdict.describe()) == (is_weak, not is_weak)
 
+    sharp, blunt = (dataclasses.replace(verdict.comparisons[0], resolution=one) for one in (1.5, 9))
+    mixed = dataclasses.replace(verdict, comparisons=[sharp, blunt], weakness="Too weak.")
+    assert mixed.describe().endswith(f"Too weak. It does confirm {sharp.short_name}.")
+
     differing = dataclasses.replace(verdict, unpredicted={DIFFERING_LEGS: 1})
     assert (differing.agrees, differing.conclusion) == (False, "disagrees")
     assert "DISAGREES: on 1 legs the nodes decided otherwise" in Verdict.unpack(differing.pack()).describe()
