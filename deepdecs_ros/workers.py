@@ -42,7 +42,8 @@ class Cores:
     def results_of(self, jobs: Sequence[Callable[[], Any]], *, is_small: bool = False) -> Iterator[Any]:
         """In the jobs' order. What they have in common travels to each worker once."""
         with self.processes(jobs, is_small=is_small) as pool:
-            yield from pool.map(_run_job, range(len(jobs)))
+            # All at once, or a worker would stand idle behind a long job.
+            yield from pool.map(_run_job, range(len(jobs)), ahead=len(jobs))
 
 
 class Workers:
@@ -86,10 +87,12 @@ class Workers:
         else:
             self._client.close()
 
-    def map(self, function: Callable[[Any, Any], Result], batches: Iterable[Any]) -> Iterator[Result]:
-        """Batches are taken only a little ahead of the results, so memory stays flat."""
+    def map(
+        self, function: Callable[[Any, Any], Result], batches: Iterable[Any], *, ahead: int = 0
+    ) -> Iterator[Result]:
+        """Batches are taken only a little `ahead` of the results, by default two a worker, so memory stays flat."""
         futures = (self._submit(function, batch) for batch in batches)
-        running = deque(itertools.islice(futures, 2 * self.count))
+        running = deque(itertools.islice(futures, ahead or 2 * self.count))
         try:
             while running:
                 yield running.popleft().result()
