@@ -1,14 +1,17 @@
 """Several days: whether the intervals cover a new one, and what a month costs."""
 
 import dataclasses
+import os
+import re
 import resource
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.workbench import Figure, command, crowd_case
+from benchmarks.workbench import Figure, Unavailable, command, crowd_case
 from deepdecs.worlds.crowd.days import Days
 from deepdecs_ros.bundle.contents import Prediction
 from deepdecs_ros.people.tracks import Tracks, spread
@@ -28,6 +31,7 @@ _DAY_LENGTH, _SIDE, _STEP = 3600.0, 12.0, 0.5
 _WORLD = World(speed=1, radius=0.3, agent_radius=0.3, leg=4, sensor=Sensor(ids=True))
 _QUANTITIES = ("contact", "extra_time")
 _MONTH, _MOST_SLOWER, _MOST_MEGABYTES = 30, 3, 2147
+_FORUM_PIXEL, _FORUM_RATE, _FORUM_LEGS = 0.0247, 9, 100_000
 _FIRST_MORNING = 1_719_820_800  # 1 July 2024, 08:00
 _ROBOT = ("--speed", 1, "--radius", 0.3, "--agent-radius", 0.3, "--leg", 4)
 
@@ -61,35 +65,47 @@ def _as_one(days: list[Tracks]) -> Tracks:
     )
 
 
-def _driven(site: Site) -> BlockSums:
-    legs = site.legs(_LEGS)
+def _driven(site: Site, count: int) -> BlockSums:
+    legs = site.legs(count)
     return IdealRun(site, legs, drive(site, legs, constant_velocity(_WORLD, 0.0))).block_sums()
 
 
-def new_day_coverage(folder: Path) -> Iterator[Figure]:
+class _Foreseen(NamedTuple):
+    """Of one quantity."""
+
+    by_blocks: Prediction
+    by_days: Prediction
+    seen: float
+
+
+def _foreseen(
+    recorded: list[Tracks], new_day: Tracks, random: np.random.Generator, seed: int, legs: int = _LEGS
+) -> dict[str, _Foreseen]:
     """A fixed rule drives, and its rate on the test part stands for the prediction: no network is trained."""
+    tracks = _as_one(recorded)
+    site = Site.for_fitting(_WORLD, tracks, split(tracks, _WORLD, random)["test"], [seed, 0])
+    new_site = dataclasses.replace(Site.of_whole(_WORLD, new_day, [seed, 1]), area=site.area)
+    sums, truth = _driven(site, legs), _driven(new_site, legs)
+    by_blocks = {
+        name: Prediction(
+            "", sums.rate(name).value, *observed_interval(name, sums, 0.95), sums.rate(name).standard_error
+        )
+        for name in _QUANTITIES
+    }
+    by_days, _ = Days(tracks, site, sums).covering_a_new_day(by_blocks, 0.95)
+    return {name: _Foreseen(by_blocks[name], by_days[name], truth.rate(name).value) for name in _QUANTITIES}
+
+
+def new_day_coverage(folder: Path) -> Iterator[Figure]:
     covered: Counter[tuple[str, str]] = Counter()
     widths: dict[str, list[tuple[float, float]]] = {quantity: [] for quantity in _QUANTITIES}
     for number in range(_SITES):
         random = np.random.default_rng([_SEED, number])
         *recorded, new_day = _made_up_days(random, _DAYS + 1)
-        tracks = _as_one(recorded)
-        site = Site.for_fitting(_WORLD, tracks, split(tracks, _WORLD, random)["test"], [number, 0])
-        sums, truth = (
-            _driven(site),
-            _driven(dataclasses.replace(Site.of_whole(_WORLD, new_day, [number, 1]), area=site.area)),
-        )
-        by_blocks = {
-            name: Prediction(
-                "", sums.rate(name).value, *observed_interval(name, sums, 0.95), sums.rate(name).standard_error
-            )
-            for name in _QUANTITIES
-        }
-        by_days, _ = Days(tracks, site, sums).covering_a_new_day(by_blocks, 0.95)
-        for name in _QUANTITIES:
-            for unit, one in (("blocks", by_blocks[name]), ("days", by_days[name])):
-                covered[unit, name] += one.low <= truth.rate(name).value <= one.high
-            widths[name].append(np.array([one.low, one.high]) / max(one.value, 1e-9))
+        for name, (by_blocks, by_days, seen) in _foreseen(recorded, new_day, random, number).items():
+            for unit, one in (("blocks", by_blocks), ("days", by_days)):
+                covered[unit, name] += one.low <= seen <= one.high
+            widths[name].append(np.array([by_days.low, by_days.high]) / max(by_days.value, 1e-9))
     for name in _QUANTITIES:
         low, high = np.median(widths[name], axis=0)
         measured = (
@@ -97,6 +113,33 @@ def new_day_coverage(folder: Path) -> Iterator[Figure]:
             f"unit; median {low:.2f} to {high:.2f} times the prediction"
         )
         yield Figure(f"the sixth day's {name}", measured, "at least 90", covered["days", name] >= 0.9 * _SITES)
+
+
+def _forum_day(name: str, day: int) -> Tracks:
+    """From the forum's own layout, in which each `TRACK` line lists [x y frame] in pixels."""
+    path = Path(os.environ.get("FORUM_DAYS", "none"), f"tracks.{name}.txt")
+    if not path.is_file():
+        raise Unavailable("set FORUM_DAYS to datasets/Edinburgh/annotations of github.com/crowdbotp/OpenTraj")
+    lines = [line for line in path.read_text(encoding="utf-8").splitlines() if line.lstrip().startswith("TRACK")]
+    samples = {
+        (person, int(frame)): complex(int(x), int(y))
+        for person, line in enumerate(lines)
+        for x, y, frame in re.findall(r"\[(\d+) (\d+) (\d+)\]", line)
+    }
+    people, frames = np.array(list(samples)).T
+    places = _FORUM_PIXEL * np.array(list(samples.values()))
+    return Tracks.of(day * DAY_SECONDS + frames / _FORUM_RATE, people, places)
+
+
+def public_days(folder: Path) -> Iterator[Figure]:
+    """Two days leave none over to be the new one, so their joint interval is held against each of them."""
+    days = {name: _forum_day(name, day) for day, name in enumerate(("01Jul", "01Aug"))}
+    for recorded, new in (("01Jul", "01Aug"), ("01Aug", "01Jul"), *(("01Jul 01Aug", one) for one in days)):
+        known, random = [days[name] for name in recorded.split()], np.random.default_rng(_SEED)
+        for name, (_, one, seen) in _foreseen(known, days[new], random, 0, _FORUM_LEGS).items():
+            where = "inside" if one.low <= seen <= one.high else "outside"
+            measured = f"{seen:.3%}, {where} {one.low:.3%} to {one.high:.3%}"
+            yield Figure(f"the forum's {name} on {new}, foreseen from {recorded}", measured)
 
 
 def _write_month(folder: Path, days: int) -> Path:
@@ -132,4 +175,4 @@ def a_month(folder: Path) -> Iterator[Figure]:
         yield figure._replace(target=f"{_MOST_SLOWER} ×, 2 GiB", met=met) if work == "both" else figure
 
 
-BENCHMARKS = (new_day_coverage, a_month)
+BENCHMARKS = (new_day_coverage, public_days, a_month)
