@@ -20,8 +20,6 @@ from deepdecs_ros.worlds.crowd.ideal.sensing import Sensing, detect
 from deepdecs_ros.worlds.crowd.legs import Legs, draw_legs
 
 MADE_UP = "a made-up crowd"
-#: Driven through the nodes unless the user says otherwise. Each takes some fifty frames.
-NODE_LEGS = 100
 _SENSOR_STREAM, _LEGS_STREAM, _WALKERS_STREAM, _EVERYDAY_STREAM = 1, 2, 3, 6
 
 
