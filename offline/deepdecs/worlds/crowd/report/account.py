@@ -157,7 +157,7 @@ class CrowdAccount(Account, Generic[ResultsT]):
             if verdict.conclusion == CANNOT_TELL:
                 # A verdict of an earlier release does not keep its resolution.
                 weak = [one for one in verdict.comparisons if one.conclusion == CANNOT_TELL]
-                errors = [f"{one.name.partition(',')[0]} {rounded(one.resolution, UP)} times off" for one in weak]
+                errors = [f"{one.short_name} {rounded(one.resolution, UP)} times off" for one in weak]
                 passed = f": it would pass {', or '.join(errors)}" if errors else ""
                 found.append(f"the validation is too weak to confirm the prediction{passed}")
             found += [*filter(None, [verdict.which_failed]), *verdict.caveats]
