@@ -15,6 +15,7 @@ from deepdecs_ros.nodes.executor import PromptExecutor, Sideline
 
 #: DDS may take one of its announcements, 3 s apart, to find a new process.
 _DISCOVERY_SECONDS, _REPEAT_SECONDS = 7.0, 0.25
+_REFUSED = 2
 
 
 def run(kind: type[ManagedNode], *, interrupted: int = 0) -> int:
@@ -30,8 +31,9 @@ def run_together(name: str, make_nodes: Callable[[], Sequence[ManagedNode]], *, 
         nodes = make_nodes()
     except ParameterException as error:
         print(f"error: {name}: {error}", file=sys.stderr)
-        nodes, ending.code = [], 2
-        gc.collect()  # the node that was half made holds a DDS participant
+        nodes = []
+    if not nodes:
+        return _end_refused(ending)
     executor = PromptExecutor()
     sidelines = [Sideline(node) for node in nodes if node.is_slow]
     try:
@@ -43,14 +45,22 @@ def run_together(name: str, make_nodes: Callable[[], Sequence[ManagedNode]], *, 
         for node in nodes:
             if node not in stuck:
                 node.end()
-    if ending.code is None:
-        ending.code = next((node.exit_code for node in nodes if node.exit_code is not None), interrupted)
+    code = next((node.exit_code for node in nodes if node.exit_code is not None), interrupted)
+    ending.settle(code)
     executor.shutdown()
     if not stuck:
         for node in nodes:
             node.destroy_node()
         rclpy.shutdown()
-    return ending.code
+    return code
+
+
+def _end_refused(ending: Ending) -> int:
+    ending.begin()
+    ending.settle(_REFUSED)
+    gc.collect()  # the node that was half made holds a DDS participant
+    rclpy.shutdown()
+    return _REFUSED
 
 
 def _spin(nodes: Sequence[ManagedNode], executor: PromptExecutor, sidelines: list[Sideline], ending: Ending) -> None:
@@ -66,7 +76,7 @@ def _spin(nodes: Sequence[ManagedNode], executor: PromptExecutor, sidelines: lis
     ending.wake = executor.wake
     gc.freeze()  # a full collection over all that has been imported would stall a decision
     try:
-        while nodes and not ending.is_due and all(node.exit_code is None for node in nodes):
+        while not ending.is_due and all(node.exit_code is None for node in nodes):
             executor.spin_once()
     except Exception as error:
         nodes[0].crash("running", error)

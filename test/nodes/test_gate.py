@@ -19,12 +19,14 @@ from support.braking_bundle import WORLD, braking_bundle
 from support.gate_rig import GateRig
 
 PATIENT = {"decision_timeout": 30.0}
+#: libc's sleep, called so that the interpreter stays locked, is as deaf as a hang in DDS but takes no CPU.
+HANG = "lambda *_: __import__('ctypes').PyDLL(None).sleep(600)"
 
 
-def start_altered(processes, change):
+def start_altered(processes, change, *options):
     """A gate in its own process, after `change` has been run on its class."""
     script = f"import sys, time; from deepdecs_ros.nodes.gate import GateNode, main; {change}; sys.exit(main())"
-    options = ["--ros-args", "-r", "__ns:=/robot", "-p", f"bundle:={ROBOT_BUNDLE}"]
+    options = ["--ros-args", "-r", "__ns:=/robot", "-p", f"bundle:={ROBOT_BUNDLE}", *options]
     processes.run("/robot/gate", [sys.executable, "-c", script, *options])
 
 
@@ -94,11 +96,25 @@ def test_an_exception_while_driving_ends_in_a_zero(processes, probe):
 
 
 def test_a_node_that_hangs_as_it_ends_is_gone_all_the_same(processes, probe):
-    # libc's sleep, called so that the interpreter stays locked, is as deaf as a hang in DDS but takes no CPU.
-    start_altered(processes, "import ctypes; GateNode.finish = lambda self: ctypes.PyDLL(None).sleep(600)")
+    start_altered(processes, f"GateNode.finish = {HANG}")
     probe.until_reported("/robot/gate", "no decision yet")
     processes.running["/robot/gate"].terminate()
     assert processes.wait("/robot/gate", seconds=30) == -signal.SIGALRM
+
+
+def test_a_hang_in_dds_after_the_last_zero_does_not_spoil_the_exit_code(processes, probe):
+    rig = GateRig(probe, "/robot")
+    start_altered(processes, f"GateNode.destroy_node = {HANG}", "-p", "decision_timeout:=30.0")
+    rig.until_speed(rig.speed)
+    processes.running["/robot/gate"].send_signal(signal.SIGINT)
+    assert processes.wait("/robot/gate", seconds=30) == 0
+    rig.until_last_word_is_zero()
+
+
+def test_a_node_that_was_refused_and_then_hangs_in_dds_ends_with_2(processes):
+    start_altered(processes, f"import gc; gc.collect = {HANG}", "-p", "decision_timeout:=1000.0")
+    assert processes.wait("/robot/gate", seconds=30) == 2
+    assert "decision_timeout" in processes.log("/robot/gate")
 
 
 def test_a_command_with_an_old_stamp_is_stopped(probe):

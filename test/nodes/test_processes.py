@@ -157,13 +157,14 @@ def test_features_are_in_the_frame_of_the_leg_to_the_goal(probe):
         probe.until_reported("/robot/features", words)
 
 
-def test_no_dds_participant_outlives_main():
+@pytest.mark.parametrize("options", [[], ["--ros-args", "-p", "legs:=-5"]], ids=["made", "half made"])
+def test_no_dds_participant_outlives_main(options):
     """Its threads would race with the libraries' destructors, and now and then crash a node as it exits."""
     script = (
         "from pathlib import Path; from deepdecs_ros.nodes.simulation import main; main(); "
         "print(*(name.read_text() for name in Path('/proc/self/task').glob('*/comm')))"
     )
-    threads = subprocess.check_output([sys.executable, "-c", script], text=True)
+    threads = subprocess.check_output([sys.executable, "-c", script, *options], text=True)
     assert "python" in threads
     assert "dds.ev" not in threads
 
