@@ -7,6 +7,7 @@ It imports nothing of the project, so it can disagree with it. A differential dr
 import argparse
 import json
 import math
+import os
 import random
 import signal
 import time
@@ -167,10 +168,7 @@ def main():
     executor.add_node(robot)
     while not interrupts:
         executor.spin_once(timeout_sec=0.1)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    executor.shutdown()
-    robot.destroy_node()
-    rclpy.shutdown()
+    os._exit(0)  # destroying the DDS participant can hang while the nodes leave too
 
 
 if __name__ == "__main__":
