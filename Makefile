@@ -4,7 +4,8 @@ BIN := $(VENV)/bin
 SHARE := $(VENV)/share/deepdecs_ros
 INDEX := $(VENV)/share/ament_index/resource_index/packages
 # A file's tests stay in one process, where they share what its fixtures have trained.
-PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile
+# Many tests wait on nodes or on pip, so three processes keep two cores busy.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3 --dist loadfile
 # Where ROS is sourced its own rclpy is used; elsewhere it comes from PyPI.
 ROS_EXTRA := $(shell $(PYTHON) -c "import rclpy" 2>/dev/null || echo ,ros)
 
@@ -19,7 +20,10 @@ demo: install
 paper: install
 	ROS_DOMAIN_ID=87 $(BIN)/deepdecs run config/robot/study.yaml --out out/robot
 
-test: lint browser
+# Installing and linting keep one core busy, so the browser is fetched meanwhile.
+test:
+	$(MAKE) --jobs 2 browser lint
+	$(BIN)/python -m compileall -q deepdecs_ros offline  # the tests start many processes
 	$(PYTEST)
 
 quick: lint
