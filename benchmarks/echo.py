@@ -4,13 +4,14 @@ import contextlib
 
 import rclpy
 from geometry_msgs.msg import PoseArray, Twist
-from rclpy.executors import ExternalShutdownException
 from rclpy.qos import qos_profile_sensor_data
+from rclpy.signals import SignalHandlerOptions
 from sensor_msgs.msg import Image, LaserScan
 from visualization_msgs.msg import MarkerArray
 
 if __name__ == "__main__":
-    rclpy.init()
+    # With rclpy's own handler, a node now and then takes SIGTERM and goes on waiting.
+    rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     node = rclpy.create_node("echo")
     node.create_subscription(Image, "ping", node.create_publisher(Image, "pong", 10).publish, qos_profile_sensor_data)
     stops = node.create_publisher(Twist, "bare/cmd_vel", 10)
@@ -18,5 +19,5 @@ if __name__ == "__main__":
         node.create_subscription(
             kind, f"bare/{kind.__name__}", lambda _: stops.publish(Twist()), qos_profile_sensor_data
         )
-    with contextlib.suppress(KeyboardInterrupt, ExternalShutdownException):
+    with contextlib.suppress(KeyboardInterrupt):
         rclpy.spin(node)
