@@ -17,7 +17,7 @@ import numpy as np
 from benchmarks.synthesis import NUISANCE, RISK, synthesised
 from benchmarks.synthesis_costs import cpu_seconds, timed_synthesis
 from benchmarks.triage import COST, HARM, Triage
-from benchmarks.workbench import DRIVER, ROOT, Figure, Unavailable
+from benchmarks.workbench import DRIVER, ROOT, Figure, Unavailable, ideal_results
 from deepdecs import augment
 from deepdecs.measured_model.measured_model import Aim, Demand, MeasuredModel
 from deepdecs.model.language.declarations import read_source
@@ -93,11 +93,9 @@ def driver_by_bounds(folder: Path) -> Iterator[Figure]:
 
 
 def crowd_by_bounds(folder: Path) -> Iterator[Figure]:
-    model = Path(os.environ.get("CROWD_MODEL", ROOT / "out" / "demo" / "augmented.pm"))
-    if not model.is_file() or "extra_time" not in model.read_text(encoding="utf-8"):
-        raise Unavailable("set CROWD_MODEL to the augmented.pm of a crowd study")
+    model = ideal_results() / "augmented.pm"
     aims = [Aim("contact", 'P=? [F "contact"]', False), Aim("extra time", 'R{"extra_time"}=? [F "done"]', False)]
-    yield _by_bounds_alone("the crowd study", MeasuredModel(read_source(model), aims))
+    yield _by_bounds_alone("the ideal robot's crowd study", MeasuredModel(read_source(model), aims))
 
 
 _MAZE = """dtmc
