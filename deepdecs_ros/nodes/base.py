@@ -83,6 +83,8 @@ class ManagedNode(LifecycleNode):
         self._heard: dict[str, type] = {}  # the topics that it listens to, by their names before remapping
         self._publishers_of: dict[str, _Publishers] = {}
         self._closers: list[Callable[[], object]] = []
+        # Apart from those, since DDS tells every peer of a closing, and one that has died can stall that for seconds.
+        self._topic_closers: list[Callable[[], object]] = []
         self._steady = Clock(clock_type=ClockType.STEADY_TIME)
         self._health = (messages.WARN, "unconfigured")
         self._misfit, self.has_crashed = "", False
@@ -142,7 +144,7 @@ class ManagedNode(LifecycleNode):
             self._closers.append(self._switchboard.listen(self, kind, topic, qos, callback))
             return None
         subscription = self.create_subscription(kind, topic, callback, qos, raw=raw)
-        self._closers.append(lambda: self.destroy_subscription(subscription))
+        self._topic_closers.append(lambda: self.destroy_subscription(subscription))
         return subscription
 
     def listen_to_records(
@@ -176,7 +178,7 @@ class ManagedNode(LifecycleNode):
     ) -> Any:
         """A publisher that lasts until deactivated. With `encode` it takes records."""
         publisher = self.create_publisher(kind, topic, qos)
-        self._closers.append(lambda: self.destroy_publisher(publisher))
+        self._topic_closers.append(lambda: self.destroy_publisher(publisher))
         if not (self._switchboard and topic in INNER_TOPICS):
             return Outlet(publisher, encode) if encode else publisher
         outlet, close = self._switchboard.advertise(publisher, encode)
@@ -255,7 +257,7 @@ class ManagedNode(LifecycleNode):
         return TransitionCallbackReturn.SUCCESS
 
     def on_shutdown(self, state: Any) -> TransitionCallbackReturn:
-        return self._transition("shut down", self._stop_and_finish, "shut down")
+        return self._transition("shut down", self._shut_down, "shut down")
 
     def _transition(self, name: str, work: Callable[[], None], then: str = "") -> TransitionCallbackReturn:
         """rclpy would swallow any exception without a word."""
@@ -263,7 +265,7 @@ class ManagedNode(LifecycleNode):
             work()
         except Exception as error:
             if not self.is_active:
-                self._close()
+                self.stop()
             if not isinstance(error, DeepDecsError):
                 self.crash(f"trying to {name}", error)
                 return TransitionCallbackReturn.ERROR
@@ -282,29 +284,37 @@ class ManagedNode(LifecycleNode):
         self.is_active = True
 
     def stop(self) -> None:
-        """Close all that `activate` opened. It does nothing to a node that is not active."""
+        """Close all that `activate` opened."""
+        try:
+            self._stop_working()
+        finally:
+            _run_all(self._topic_closers)
+
+    def _shut_down(self) -> None:
+        try:
+            self._say_last_words()
+        finally:
+            _run_all(self._topic_closers)
+
+    def _stop_working(self) -> None:
         was_active, self.is_active = self.is_active, False
         try:
             if was_active:
                 self.deactivate()
         finally:
-            self._close()
+            self._heard.clear()
+            _run_all(self._closers)
 
-    def _close(self) -> None:
-        self._heard.clear()
-        while self._closers:
-            self._closers.pop()()
-
-    def _stop_and_finish(self) -> None:
+    def _say_last_words(self) -> None:
         try:
-            self.stop()
+            self._stop_working()
         finally:
             self.finish()
 
     def end(self) -> None:
-        """Call it once, as the process ends."""
+        """Call it once, when the node is spun no more. Its topics are left to `destroy_node`."""
         try:
-            self._stop_and_finish()
+            self._say_last_words()
         except Exception as error:
             self.crash("ending", error)
         if self.has_crashed:
@@ -319,3 +329,8 @@ class ManagedNode(LifecycleNode):
         """rclpy leaves the state machine, which holds the DDS participant, whose threads may crash after main."""
         super().destroy_node()
         self._state_machine.destroy_when_not_in_use()
+
+
+def _run_all(closers: list[Callable[[], object]]) -> None:
+    while closers:
+        closers.pop()()

@@ -102,9 +102,10 @@ def test_a_node_that_hangs_as_it_ends_is_gone_all_the_same(processes, probe):
     assert processes.wait("/robot/gate", seconds=30) == -signal.SIGALRM
 
 
-def test_a_hang_in_dds_after_the_last_zero_does_not_spoil_the_exit_code(processes, probe):
+@pytest.mark.parametrize("tidying", ["destroy_subscription", "destroy_publisher", "destroy_node"])
+def test_a_hang_in_dds_while_tidying_up_costs_neither_the_last_zero_nor_the_exit_code(processes, probe, tidying):
     rig = GateRig(probe, "/robot")
-    start_altered(processes, f"GateNode.destroy_node = {HANG}", "-p", "decision_timeout:=30.0")
+    start_altered(processes, f"GateNode.{tidying} = {HANG}", "-p", "decision_timeout:=30.0")
     rig.until_speed(rig.speed)
     processes.running["/robot/gate"].send_signal(signal.SIGINT)
     assert processes.wait("/robot/gate", seconds=30) == 0
