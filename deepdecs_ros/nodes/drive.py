@@ -14,6 +14,8 @@ _TOPIC = "cmd_vel"
 _MOST_ACK_SECONDS = 1.0
 #: A best-effort reader acknowledges nothing, and a reader drops what it has not taken once the writer is gone.
 _LAST_ZEROS, _BETWEEN_ZEROS = 4, 0.05
+#: For all of that. A listener that has died can stall each message for a second, and the process must end in time.
+_MOST_SECONDS = 2.0
 
 
 class Drive:
@@ -47,10 +49,14 @@ class Drive:
 
     def send_last_zero(self) -> None:
         """Returns once every reliable listener has it, or has had a second to say so."""
+        deadline = time.monotonic() + _MOST_SECONDS
         self.send(Twist())
         if not self._publisher.get_subscription_count():
             return
         for _ in range(_LAST_ZEROS):
             self.send(Twist())
             time.sleep(_BETWEEN_ZEROS)
-        self._publisher.wait_for_all_acked(Duration(seconds=_MOST_ACK_SECONDS))
+            if time.monotonic() > deadline:
+                return
+        seconds_left = max(deadline - time.monotonic(), 0.0)
+        self._publisher.wait_for_all_acked(Duration(seconds=min(seconds_left, _MOST_ACK_SECONDS)))

@@ -112,6 +112,18 @@ def test_a_hang_in_dds_while_tidying_up_costs_neither_the_last_zero_nor_the_exit
     rig.until_last_word_is_zero()
 
 
+def test_a_gate_whose_last_zeros_each_stall_ends_in_time(processes, probe):
+    rig = GateRig(probe, "/robot")
+    stall = "setattr(Drive, 'send', lambda *args: (send(*args), time.sleep(1)))"
+    change = "from deepdecs_ros.nodes.drive import Drive; send, finish = Drive.send, GateNode.finish; "
+    change += f"GateNode.finish = lambda self: ({stall}, finish(self))"
+    start_altered(processes, change, "-p", "decision_timeout:=30.0")
+    rig.until_speed(rig.speed)
+    processes.running["/robot/gate"].send_signal(signal.SIGINT)
+    assert processes.wait("/robot/gate", seconds=30) == 0
+    rig.until_last_word_is_zero()
+
+
 def test_a_node_that_was_refused_and_then_hangs_in_dds_ends_with_2(processes):
     start_altered(processes, f"import gc; gc.collect = {HANG}", "-p", "decision_timeout:=1000.0")
     assert processes.wait("/robot/gate", seconds=30) == 2
