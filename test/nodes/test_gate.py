@@ -21,6 +21,16 @@ from support.gate_rig import GateRig
 PATIENT = {"decision_timeout": 30.0}
 #: libc's sleep, called so that the interpreter stays locked, is as deaf as a hang in DDS but takes no CPU.
 HANG = "lambda *_: __import__('ctypes').PyDLL(None).sleep(600)"
+STALLS = {
+    "closing a subscription": f"GateNode.destroy_subscription = {HANG}",
+    "closing a publisher": f"GateNode.destroy_publisher = {HANG}",
+    "destroying the node": f"GateNode.destroy_node = {HANG}",
+    "each last zero": (
+        "from deepdecs_ros.nodes.drive import Drive; send, finish = Drive.send, GateNode.finish; "
+        "stalling = lambda *args: (send(*args), time.sleep(1)); "
+        "GateNode.finish = lambda self: (setattr(Drive, 'send', stalling), finish(self))"
+    ),
+}
 
 
 def start_altered(processes, change, *options):
@@ -102,21 +112,9 @@ def test_a_node_that_hangs_as_it_ends_is_gone_all_the_same(processes, probe):
     assert processes.wait("/robot/gate", seconds=30) == -signal.SIGALRM
 
 
-@pytest.mark.parametrize("tidying", ["destroy_subscription", "destroy_publisher", "destroy_node"])
-def test_a_hang_in_dds_while_tidying_up_costs_neither_the_last_zero_nor_the_exit_code(processes, probe, tidying):
+@pytest.mark.parametrize("change", STALLS.values(), ids=STALLS)
+def test_a_stall_in_dds_while_ending_costs_neither_the_last_zero_nor_the_exit_code(processes, probe, change):
     rig = GateRig(probe, "/robot")
-    start_altered(processes, f"GateNode.{tidying} = {HANG}", "-p", "decision_timeout:=30.0")
-    rig.until_speed(rig.speed)
-    processes.running["/robot/gate"].send_signal(signal.SIGINT)
-    assert processes.wait("/robot/gate", seconds=30) == 0
-    rig.until_last_word_is_zero()
-
-
-def test_a_gate_whose_last_zeros_each_stall_ends_in_time(processes, probe):
-    rig = GateRig(probe, "/robot")
-    stall = "setattr(Drive, 'send', lambda *args: (send(*args), time.sleep(1)))"
-    change = "from deepdecs_ros.nodes.drive import Drive; send, finish = Drive.send, GateNode.finish; "
-    change += f"GateNode.finish = lambda self: ({stall}, finish(self))"
     start_altered(processes, change, "-p", "decision_timeout:=30.0")
     rig.until_speed(rig.speed)
     processes.running["/robot/gate"].send_signal(signal.SIGINT)
