@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.workbench import Figure, command, crowd_case
+from deepdecs.mobile.parts import Crowd
 from deepdecs.study.loader import load_study
-from deepdecs.worlds.crowd.parts import Crowd
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.people.tracks import Tracks
-from deepdecs_ros.worlds.crowd.csv_files import tracks_csv
+from deepdecs_ros.mobile.tracks import Tracks
+from deepdecs_ros.sim.csv_files import tracks_csv
 
 #: These flags mean the same to `init` and to the outside robot.
 REFERENCE = "--speed 1 --latency 0.2 --acceleration 0.5 --deceleration 1 --field-of-view 270 --occlusion"

@@ -14,16 +14,16 @@ import numpy as np
 
 import deepdecs
 from benchmarks.workbench import Figure, changed_study, command, crowd_case
+from deepdecs.mobile.plugin import CrowdWorld
+from deepdecs.mobile.results import CONSTANT_VELOCITY, SiteResults
 from deepdecs.pipeline.stages import Stages
 from deepdecs.study.loader import load_study
-from deepdecs.worlds.crowd.plugin import CrowdWorld
-from deepdecs.worlds.crowd.results import CONSTANT_VELOCITY, SiteResults
+from deepdecs_ros.bundle.format2 import drivers
+from deepdecs_ros.bundle.format2.driving import drive
+from deepdecs_ros.bundle.format2.run import IdealRun
+from deepdecs_ros.sim.site_verdict import judge_site
+from deepdecs_ros.sim.verdict import Comparison, Verdict
 from deepdecs_ros.workers import Cores
-from deepdecs_ros.worlds.crowd.ideal import drivers
-from deepdecs_ros.worlds.crowd.ideal.driving import drive
-from deepdecs_ros.worlds.crowd.ideal.run import IdealRun
-from deepdecs_ros.worlds.crowd.verdict import judge_site
-from deepdecs_ros.worlds.verdict import Comparison, Verdict
 
 ROBOT = {"speed": 1.0, "radius": 0.3, "agent_radius": 0.3, "leg": 4.0}
 _SEEDS, _LEGS = range(20), 20_000

@@ -12,23 +12,23 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.workbench import ROOT, Figure, ideal_results
+from deepdecs.mobile.ideal.counting import count_runs
+from deepdecs.mobile.model_error import allowing_for_the_model
 from deepdecs.pipeline.modelling import measured_model_of
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.quantify.looks import MAX_GROUPS
 from deepdecs.study.loader import load_study
 from deepdecs.study.schema import Study
-from deepdecs.worlds.crowd.ideal.counting import count_runs
-from deepdecs.worlds.crowd.model_error import allowing_for_the_model
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.people.area import Area
+from deepdecs_ros.bundle.format2 import drivers
+from deepdecs_ros.bundle.format2.driving import drive
+from deepdecs_ros.bundle.format2.run import IdealRun
+from deepdecs_ros.mobile.area import Area
 from deepdecs_ros.perception.sets import SetPerceiver
-from deepdecs_ros.worlds.crowd.ideal import drivers
-from deepdecs_ros.worlds.crowd.ideal.driving import drive
-from deepdecs_ros.worlds.crowd.ideal.run import IdealRun
-from deepdecs_ros.worlds.crowd.rates import BlockSums
-from deepdecs_ros.worlds.crowd.site import Site
-from deepdecs_ros.worlds.crowd.walkers import CrowdSettings, make_crowd
+from deepdecs_ros.sim.rates import BlockSums
+from deepdecs_ros.sim.site import Site
+from deepdecs_ros.sim.walkers import CrowdSettings, make_crowd
 
 _PARTS = 100
 _LEGS_PER_BLOCK = 500

@@ -12,18 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.workbench import Figure, Unavailable, command, crowd_case
-from deepdecs.worlds.crowd.days import Days
+from deepdecs.mobile.days import Days
 from deepdecs_ros.bundle.contents import Prediction
-from deepdecs_ros.people.tracks import Tracks, spread
-from deepdecs_ros.people.watch import DAY_SECONDS, Watch
-from deepdecs_ros.robot.world import Sensor, World
-from deepdecs_ros.worlds.crowd.blocks import split
-from deepdecs_ros.worlds.crowd.ideal.drivers import constant_velocity
-from deepdecs_ros.worlds.crowd.ideal.driving import drive
-from deepdecs_ros.worlds.crowd.ideal.run import IdealRun
-from deepdecs_ros.worlds.crowd.rates import BlockSums
-from deepdecs_ros.worlds.crowd.site import Site
-from deepdecs_ros.worlds.crowd.verdict import observed_interval
+from deepdecs_ros.bundle.format2.drivers import constant_velocity
+from deepdecs_ros.bundle.format2.driving import drive
+from deepdecs_ros.bundle.format2.run import IdealRun
+from deepdecs_ros.mobile.tracks import Tracks, spread
+from deepdecs_ros.mobile.watch import DAY_SECONDS, Watch
+from deepdecs_ros.mobile.world import Sensor, World
+from deepdecs_ros.sim.blocks import split
+from deepdecs_ros.sim.rates import BlockSums
+from deepdecs_ros.sim.site import Site
+from deepdecs_ros.sim.site_verdict import observed_interval
 
 _SITES, _DAYS, _LEGS, _SEED = 100, 5, 5000, 7
 _DAY_LENGTH, _SIDE, _STEP = 3600.0, 12.0, 0.5

@@ -22,9 +22,9 @@ from visualization_msgs.msg import Marker, MarkerArray
 from benchmarks.deployment import spin
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.records import Decision
+from deepdecs_ros.mobile.odometry import Motion
+from deepdecs_ros.mobile.world import World
 from deepdecs_ros.nodes import messages
-from deepdecs_ros.robot.odometry import Motion
-from deepdecs_ros.robot.world import World
 
 #: For the nodes. A slow answer must count as slow, and not end in a stop that would look like a quick one.
 PARAMETERS = ("use_sim_time:=true", "data_timeout:=3600.0", "verdict_timeout:=60.0", "decision_timeout:=60.0")

@@ -12,17 +12,17 @@ import numpy as np
 from benchmarks.braking import write_held_out
 from benchmarks.scan_cost import frame_costs
 from benchmarks.workbench import ROOT, Figure, Unavailable, command, crowd_case
-from deepdecs.files.bags import open_bag, stamp_seconds
-from deepdecs.files.tracks.from_bag import bag_samples
-from deepdecs.files.tracks.options import TrackOptions
-from deepdecs.files.tracks.samples import NobodySeen
+from deepdecs.io.bags import open_bag, stamp_seconds
+from deepdecs.mobile.recordings.from_bag import bag_samples
+from deepdecs.mobile.recordings.options import TrackOptions
+from deepdecs.mobile.recordings.samples import NobodySeen
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.people.scans.follower import ScanFollower
-from deepdecs_ros.people.scans.message import Beams
-from deepdecs_ros.robot.poses import Pose
-from deepdecs_ros.robot.scenes import Stances
-from deepdecs_ros.robot.world import Sensor, World
+from deepdecs_ros.mobile.lidar.follower import ScanFollower
+from deepdecs_ros.mobile.lidar.message import Beams
+from deepdecs_ros.mobile.poses import Pose
+from deepdecs_ros.mobile.scenes import Stances
+from deepdecs_ros.mobile.world import Sensor, World
 
 _WORLD = ("--speed", 1, "--radius", 0.3, "--agent-radius", 0.3, "--leg", 4)
 _ROBOT = ("--latency", 0.2, "--acceleration", 0.5, "--deceleration", 1, "--field-of-view", 270, "--occlusion")

@@ -13,17 +13,17 @@ from benchmarks.patrols import Patrol, hindsight_labels, patrols, true_stretches
 from benchmarks.workbench import ROOT, Figure, command, crowd_case, ideal_results
 from deepdecs.study.sections.crowd import MadeUp
 from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.bundle.format2.drivers import bundle_driver
 from deepdecs_ros.control.records import Decision
+from deepdecs_ros.mobile.contacts import true_classes
+from deepdecs_ros.mobile.tracks import Tracks
+from deepdecs_ros.mobile.world import Sensor
 from deepdecs_ros.monitors.guarantee.monitor import BLOCK_SECONDS, MonitorOptions
-from deepdecs_ros.people.contacts import true_classes
-from deepdecs_ros.people.tracks import Tracks
-from deepdecs_ros.robot.world import Sensor
-from deepdecs_ros.worlds.crowd.csv_files import read_clean_tracks
-from deepdecs_ros.worlds.crowd.ideal.drivers import bundle_driver
-from deepdecs_ros.worlds.crowd.monitor.leg_blocks import Block, Blocks
-from deepdecs_ros.worlds.crowd.monitor.leg_monitor import LegMonitor
-from deepdecs_ros.worlds.crowd.site import Site
-from deepdecs_ros.worlds.crowd.walkers import make_crowd
+from deepdecs_ros.monitors.legs.leg_blocks import Block, Blocks
+from deepdecs_ros.monitors.legs.leg_monitor import LegMonitor
+from deepdecs_ros.sim.csv_files import read_clean_tracks
+from deepdecs_ros.sim.site import Site
+from deepdecs_ros.sim.walkers import make_crowd
 
 #: A long run is put together from shifts of this many looks, each taken by one of several robots.
 _LOOKS_PER_SHIFT, _ROBOTS_PER_SHIFT = 2000, 20

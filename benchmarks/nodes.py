@@ -19,7 +19,7 @@ from benchmarks.detector import PARAMETERS, Detector
 from benchmarks.workbench import ROOT, Figure
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.nodes import messages
-from deepdecs_ros.worlds.paper.encounters import draw_encounters
+from deepdecs_ros.sim.paper.encounters import draw_encounters
 
 _PAPER_BUNDLE = ROOT / "test" / "format1" / "out" / "controller.bundle"
 _ROUNDS, _OBSERVATIONS_PER_ROUND = 6, 500

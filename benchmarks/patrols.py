@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.people.contacts import Moves, touches
-from deepdecs_ros.people.hindsight import Label, RememberedLook, Stretch
-from deepdecs_ros.people.tracking import Frame
-from deepdecs_ros.robot.world import STOPPING_SECONDS
-from deepdecs_ros.worlds.crowd.ideal.driving import Driver, IdealView
-from deepdecs_ros.worlds.crowd.ideal.hindsight import IdealHindsight
-from deepdecs_ros.worlds.crowd.site import Site
+from deepdecs_ros.bundle.format2.driving import Driver, IdealView
+from deepdecs_ros.bundle.format2.hindsight import IdealHindsight
+from deepdecs_ros.mobile.contacts import Moves, touches
+from deepdecs_ros.mobile.live_labels import Label, RememberedLook, Stretch
+from deepdecs_ros.mobile.tracking import Frame
+from deepdecs_ros.mobile.world import STOPPING_SECONDS
+from deepdecs_ros.sim.site import Site
 
 
 class Patrol(NamedTuple):

@@ -19,7 +19,7 @@ from benchmarks.workbench import (
     seconds_per_call,
 )
 from deepdecs import Pipeline
-from deepdecs.networks.reader import read_network
+from deepdecs.io.networks.reader import read_network
 from deepdecs.pipeline.quantifying import PERCEIVER
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import unpack_perceiver, unzip_parts

@@ -11,8 +11,8 @@ from rosbags.rosbag2 import StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
 
 from benchmarks.workbench import Cost, Figure, command, crowd_case
-from deepdecs.files.tracks.options import TrackOptions
-from deepdecs.files.tracks.recording import read_recording
+from deepdecs.mobile.recordings.options import TrackOptions
+from deepdecs.mobile.recordings.recording import read_recording
 from deepdecs_ros.arrays import Array
 
 _COPIES, _MOST_GROWTH = 10, 13

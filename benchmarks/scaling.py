@@ -18,8 +18,8 @@ from benchmarks.workbench import (
     script,
     seconds_per_call,
 )
-from deepdecs.files.matrices import matrices_text
-from deepdecs_ros.worlds.paper.encounters import draw_encounters
+from deepdecs.io.matrices import matrices_text
+from deepdecs_ros.sim.paper.encounters import draw_encounters
 
 
 def _growth(work: str, small: Cost, large: Cost) -> Figure:

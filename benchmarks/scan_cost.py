@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.people.timetable import Timetable
-from deepdecs_ros.people.tracks import Tracks
-from deepdecs_ros.robot.odometry import Motion
-from deepdecs_ros.robot.scenes import Stances
-from deepdecs_ros.robot.sensors.lidar import Discs, cast, gaits_of
-from deepdecs_ros.robot.world import Sensor, World
+from deepdecs_ros.mobile.odometry import Motion
+from deepdecs_ros.mobile.scenes import Stances
+from deepdecs_ros.mobile.sensors.lidar import Discs, cast, gaits_of
+from deepdecs_ros.mobile.timetable import Timetable
+from deepdecs_ros.mobile.tracks import Tracks
+from deepdecs_ros.mobile.world import Sensor, World
 
 _FRAMES, _WARM_UP, _PEOPLE, _SPEED = 300, 30, 10, 0.2
 _WORLD = World(1.0, 0.3, 0.3, 4.0, sensor=Sensor(noise=0.01, field_of_view=270, scan=4))

@@ -5,12 +5,12 @@ from pathlib import Path
 
 from benchmarks.workbench import ROOT, Figure, command, crowd_case
 from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.mobile.changes import Changes
 from deepdecs_ros.nodes.composition import simulate_site
-from deepdecs_ros.robot.changes import Changes
-from deepdecs_ros.worlds.crowd.csv_files import read_clean_tracks
-from deepdecs_ros.worlds.crowd.rates import BlockSums
-from deepdecs_ros.worlds.crowd.simulation.tour import Tour
-from deepdecs_ros.worlds.crowd.site import Site, fresh_site
+from deepdecs_ros.sim.csv_files import read_clean_tracks
+from deepdecs_ros.sim.rates import BlockSums
+from deepdecs_ros.sim.robot.tour import Tour
+from deepdecs_ros.sim.site import Site, fresh_site
 from examples.ir_sim.trips import COLUMNS, gated, summary, ungated
 
 REFERENCE_ROBOT = Changes(latency=0.2, acceleration=0.5, deceleration=1.0, field_of_view=270.0, occlusion=True)

@@ -19,10 +19,10 @@ from benchmarks.synthesis_costs import cpu_seconds, timed_synthesis
 from benchmarks.triage import COST, HARM, Triage
 from benchmarks.workbench import DRIVER, ROOT, Figure, Unavailable, ideal_results
 from deepdecs import augment
-from deepdecs.measured_model.measured_model import Aim, Demand, MeasuredModel
 from deepdecs.model.language.declarations import read_source
 from deepdecs.model.language.domains import find_domains
 from deepdecs.model.language.parser import parse_program
+from deepdecs.pipeline.measured_model import Aim, Demand, MeasuredModel
 from deepdecs.synthesis.results import gaps
 from deepdecs.synthesis.search.search_options import SearchOptions
 from deepdecs.synthesis.search.search_state import SearchState

@@ -11,11 +11,11 @@ import stormpy.pars
 
 from benchmarks.workbench import DRIVER, SAFE, TIME, Cost, Figure, command, published, seconds_per_call
 from deepdecs import Front, augment
-from deepdecs.measured_model.measured_model import Aim, Demand, MeasuredModel
 from deepdecs.model.language.declarations import read_source
 from deepdecs.model.language.parser import parse_program, storm_program
 from deepdecs.model.language.source import ModelText
 from deepdecs.model.queries.pctl import parse_query
+from deepdecs.pipeline.measured_model import Aim, Demand, MeasuredModel
 from deepdecs.synthesis.evaluation.evaluator import CIRCUIT_LIMIT, Evaluator
 from deepdecs.synthesis.results.indicators import hypervolume
 from deepdecs.synthesis.search.exhaustive import enumerate_all, measure_rate

@@ -21,7 +21,7 @@ import stormpy
 from benchmarks.synthesis import NUISANCE, RISK, WALK, synthesised
 from benchmarks.workbench import DRIVER, ROOT, SAFE, TIME, Figure, Unavailable, published, script
 from deepdecs import Front
-from deepdecs.files.matrices import read_matrices
+from deepdecs.io.matrices import read_matrices
 from deepdecs.model.language.declarations import read_source
 from deepdecs.model.language.expressions import substitute
 from deepdecs.model.language.parser import parse_program

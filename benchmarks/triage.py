@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, sparse
 
-from deepdecs.files.matrices import matrices_text
+from deepdecs.io.matrices import matrices_text
 from deepdecs_ros.arrays import Array
 
 HARM, COST = 'R{"harm"}=? [F "done"]', 'R{"cost"}=? [F "done"]'

@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.workbench import ROBOT, Figure, command, robot_results, seconds_per_call
-from deepdecs.worlds.paper.validation import Validation
+from deepdecs.paper.validation import Validation
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.worlds.paper.encounters import draw_situation
-from deepdecs_ros.worlds.paper.journeys import Fleet, Journey, drive_journey
-from deepdecs_ros.worlds.paper.physics import Arena
-from deepdecs_ros.worlds.paper.verdict import judge
-from deepdecs_ros.worlds.verdict import Tally
+from deepdecs_ros.sim.paper.encounters import draw_situation
+from deepdecs_ros.sim.paper.journeys import Fleet, Journey, drive_journey
+from deepdecs_ros.sim.paper.physics import Arena
+from deepdecs_ros.sim.paper.verdict import judge
+from deepdecs_ros.sim.verdict import Tally
 
 _LEGS, _RUNS = 5000, 300
 

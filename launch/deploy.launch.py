@@ -9,7 +9,7 @@ from launch_ros.parameter_descriptions import ParameterValue
 
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.installation import share_directory
-from deepdecs_ros.people.sources import SOURCES
+from deepdecs_ros.mobile.sources import SOURCES
 
 TOPICS = (
     "odom",

@@ -10,7 +10,7 @@ from launch_ros.parameter_descriptions import ParameterValue
 
 from deepdecs_ros.errors import DeepDecsError
 from deepdecs_ros.installation import share_directory
-from deepdecs_ros.robot.changes import LIMITS, SWITCHES
+from deepdecs_ros.mobile.changes import LIMITS, SWITCHES
 
 SWITCH = ["true", "false"]
 #: In lock-step, time stands still while a node is late, so a busy machine must not count as a fault.

@@ -19,9 +19,9 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # `colcon test` on a robot has the runtime alone, and runs the tests that need no more.
 HAS_TOOLKIT = all(map(find_spec, ("stormpy", "hypothesis", "tensorflow")))
-collect_ignore = [] if HAS_TOOLKIT else ["offline", "perception", "worlds", "test_docs.py", "test_install.py"]
-collect_ignore += [] if HAS_TOOLKIT else ["nodes/test_simulated_crowd.py", "people/test_following.py"]
-collect_ignore += [] if HAS_TOOLKIT else ["robot/test_courses.py", "robot/test_sector_sensor.py"]
+collect_ignore = [] if HAS_TOOLKIT else ["offline", "perception", "sim", "test_docs.py", "test_install.py"]
+collect_ignore += [] if HAS_TOOLKIT else ["nodes/test_simulated_crowd.py", "mobile/test_following.py"]
+collect_ignore += [] if HAS_TOOLKIT else ["mobile/test_courses.py", "mobile/test_sector_sensor.py"]
 collect_ignore += [] if find_spec("irsim") else ["nodes/test_ir_sim.py"]
 
 if HAS_TOOLKIT:
@@ -39,12 +39,12 @@ SLOW_PATHS = [
     for name in (
         "launch",
         "nodes",
-        "worlds",
+        "sim",
         "test_install.py",
-        "offline/networks",
+        "offline/io/networks",
         "offline/pipeline",
         "offline/report",
-        "offline/worlds/crowd/test_crowd_study.py",
+        "offline/mobile/test_crowd_study.py",
         "offline/synthesis",
     )
 ]

@@ -20,12 +20,12 @@ from deepdecs_ros.bundle.archive import MAX_BYTES as MAX_BYTES
 from deepdecs_ros.bundle.archive import checksum, sha256
 from deepdecs_ros.bundle.archive import unzip_parts as unzip_parts
 from deepdecs_ros.bundle.archive import zip_parts as zip_parts
+from deepdecs_ros.bundle.kind import WorldKind, kind_of
 from deepdecs_ros.bundle.promises import Promise
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.errors import BundleError, InputError
+from deepdecs_ros.mobile.world import Crowding, World
 from deepdecs_ros.perception.perceiver import Perceiver
-from deepdecs_ros.robot.world import Crowding, World
-from deepdecs_ros.worlds.interface import WorldKind, kind_of
 
 FORMAT = 3
 _LARGEST_COUNT = 2**53

@@ -12,7 +12,7 @@ from deepdecs_ros.control.faults import Cause, Fault
 from deepdecs_ros.control.ramp import Ramp
 from deepdecs_ros.control.records import Decision
 from deepdecs_ros.control.status import State
-from deepdecs_ros.robot.way_ahead import BRIDGED, COVERED, Command, Look
+from deepdecs_ros.mobile.way_ahead import BRIDGED, COVERED, Command, Look
 
 #: Metres a second into a sector that the sensor does not see.
 BLIND_SPEED = 0.05

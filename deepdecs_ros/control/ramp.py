@@ -2,7 +2,7 @@
 
 import math
 
-from deepdecs_ros.robot.way_ahead import Command
+from deepdecs_ros.mobile.way_ahead import Command
 
 #: Commands this many seconds apart are not one stream. The drive may have timed out, so the ramp starts from rest.
 _PAUSE = 1.5

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from deepdecs_ros.control.faults import Cause
-from deepdecs_ros.robot.way_ahead import Look
+from deepdecs_ros.mobile.way_ahead import Look
 
 PERCEPTION = "perception"
 #: An observation that could not be made holds NaN, and its frame_id is this followed by the reason.

@@ -4,20 +4,20 @@ from nav_msgs.msg import Odometry
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.mobile import observations
+from deepdecs_ros.mobile.braking_check import BrakingCheck
+from deepdecs_ros.mobile.followers import Followers
+from deepdecs_ros.mobile.intake import Placed
+from deepdecs_ros.mobile.labels import BrakingHindsight
+from deepdecs_ros.mobile.live_labels import RememberedLook
+from deepdecs_ros.mobile.odometry import Speedometer
+from deepdecs_ros.mobile.tracking import Frame
+from deepdecs_ros.mobile.way_ahead import Command
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import ManagedNode
 from deepdecs_ros.nodes.commands import CommandListener
 from deepdecs_ros.nodes.live_frames import LiveFrames
 from deepdecs_ros.nodes.site_observer import SiteObserver
-from deepdecs_ros.people.followers import Followers
-from deepdecs_ros.people.hindsight import RememberedLook
-from deepdecs_ros.people.intake import Placed
-from deepdecs_ros.people.tracking import Frame
-from deepdecs_ros.robot.braking_check import BrakingCheck
-from deepdecs_ros.robot.odometry import Speedometer
-from deepdecs_ros.robot.way_ahead import Command
-from deepdecs_ros.worlds.crowd.braking import observations
-from deepdecs_ros.worlds.crowd.braking.hindsight import BrakingHindsight
 
 #: An order that is older says nothing of what the wheels are about to do.
 _ORDER_NANOSECONDS = 500_000_000

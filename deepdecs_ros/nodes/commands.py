@@ -5,10 +5,10 @@ from typing import Any
 
 from geometry_msgs.msg import Twist, TwistStamped
 
+from deepdecs_ros.mobile.way_ahead import Command
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import SENSOR, ManagedNode
 from deepdecs_ros.nodes.executor import take_waiting
-from deepdecs_ros.robot.way_ahead import Command
 
 _SEARCH_SECONDS = 0.25
 

@@ -20,6 +20,7 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Decision
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.mobile.changes import Changes
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import RELIABLE, ManagedNode
 from deepdecs_ros.nodes.controller import ControllerNode
@@ -29,9 +30,8 @@ from deepdecs_ros.nodes.gate import GateNode
 from deepdecs_ros.nodes.perception import PerceptionNode
 from deepdecs_ros.nodes.simulation import SimulationNode
 from deepdecs_ros.nodes.verifier import VerifierNode
-from deepdecs_ros.robot.changes import Changes
-from deepdecs_ros.worlds.crowd.site import Site
-from deepdecs_ros.worlds.verdict import Verdict
+from deepdecs_ros.sim.site import Site
+from deepdecs_ros.sim.verdict import Verdict
 
 Managed = TypeVar("Managed", bound=ManagedNode)
 _PATIENCE_SECONDS = 30.0

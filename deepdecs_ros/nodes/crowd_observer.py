@@ -1,15 +1,15 @@
 """The features node for the ideal robot: a row for each person near the way that it is asked to drive."""
 
 from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.bundle.format2.hindsight import IdealHindsight
+from deepdecs_ros.mobile import person_rows as features
+from deepdecs_ros.mobile.contacts import closest_approach
+from deepdecs_ros.mobile.frame_feed import Lookouts, Sight
+from deepdecs_ros.mobile.intake import Placed
+from deepdecs_ros.mobile.live_labels import RememberedLook
 from deepdecs_ros.nodes.base import ManagedNode
 from deepdecs_ros.nodes.live_frames import LiveFrames
 from deepdecs_ros.nodes.site_observer import SiteObserver
-from deepdecs_ros.people import features
-from deepdecs_ros.people.contacts import closest_approach
-from deepdecs_ros.people.frame_feed import Lookouts, Sight
-from deepdecs_ros.people.hindsight import RememberedLook
-from deepdecs_ros.people.intake import Placed
-from deepdecs_ros.worlds.crowd.ideal.hindsight import IdealHindsight
 
 #: In reaches: whoever is set to come no nearer is not in the way.
 _NEAR = 2.5

@@ -19,14 +19,14 @@ from sensor_msgs.msg import LaserScan
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Decision
 from deepdecs_ros.control.status import GateStatus, State
+from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import RELIABLE, ManagedNode
 from deepdecs_ros.nodes.player import BASE_FRAME, Errand, PeoplePublisher, Player
-from deepdecs_ros.robot.odometry import Motion
-from deepdecs_ros.worlds.crowd.simulation.eyes import Scanned
-from deepdecs_ros.worlds.crowd.simulation.tour import Tour
-from deepdecs_ros.worlds.crowd.simulation.trip import PARTS_OF_A_FRAME
-from deepdecs_ros.worlds.verdict import Verdict
+from deepdecs_ros.sim.robot.eyes import Scanned
+from deepdecs_ros.sim.robot.tour import Tour
+from deepdecs_ros.sim.robot.trip import PARTS_OF_A_FRAME
+from deepdecs_ros.sim.verdict import Verdict
 
 #: Longer than any node remembers people or commands.
 _JUMP_NANOSECONDS = 30_000_000_000

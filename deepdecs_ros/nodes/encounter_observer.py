@@ -9,17 +9,17 @@ from nav_msgs.msg import Odometry
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.mobile.envelope import Envelope
+from deepdecs_ros.mobile.frame_feed import Lookouts
+from deepdecs_ros.mobile.intake import Placed
+from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import RELIABLE, SENSOR, ManagedNode
 from deepdecs_ros.nodes.live_frames import LiveFrames
 from deepdecs_ros.nodes.observer import Observer
-from deepdecs_ros.people.frame_feed import Lookouts
-from deepdecs_ros.people.intake import Placed
-from deepdecs_ros.robot.envelope import Envelope
-from deepdecs_ros.robot.odometry import Motion
-from deepdecs_ros.worlds.paper.encounter_features import LegTracker, encounter_features
-from deepdecs_ros.worlds.paper.encounters import FEATURES
-from deepdecs_ros.worlds.paper.nearest import PAPER_WORLD, nearest_encounter
+from deepdecs_ros.sim.paper.encounter_features import LegTracker, encounter_features
+from deepdecs_ros.sim.paper.encounters import FEATURES
+from deepdecs_ros.sim.paper.nearest import PAPER_WORLD, nearest_encounter
 
 _TRACKED = "this bundle was measured on one agent whose motion is known exactly"
 

@@ -2,12 +2,12 @@
 
 from typing import ClassVar
 
+from deepdecs_ros.bundle.kind import WorldKind, resolve
 from deepdecs_ros.nodes.base import ManagedNode, Setting
 from deepdecs_ros.nodes.live_frames import SENSOR_SETTINGS, LiveFrames, mounted_sensor
 from deepdecs_ros.nodes.observer import Observer
 from deepdecs_ros.nodes.people import PEOPLE_SETTINGS
 from deepdecs_ros.nodes.process import run
-from deepdecs_ros.worlds.interface import WorldKind, resolve
 
 
 class FeatureNode(ManagedNode):

@@ -12,12 +12,12 @@ from visualization_msgs.msg import MarkerArray
 from deepdecs_ros.control.faults import Cause, Fault
 from deepdecs_ros.control.gatekeeper import BLIND_SPEED, STOP, Gatekeeper, Ruling
 from deepdecs_ros.control.status import GateStatus, Place, Progress, State
+from deepdecs_ros.mobile.way_ahead import Command
 from deepdecs_ros.nodes import messages, view
 from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, SENSOR, ManagedNode, Setting
 from deepdecs_ros.nodes.drive import Drive
 from deepdecs_ros.nodes.process import run
 from deepdecs_ros.nodes.stand_down_service import StandDownService
-from deepdecs_ros.robot.way_ahead import Command
 
 _ROUND_SECONDS = 0.2
 # A stop is repeated in case one is lost, but not for ever: a teleop that shares cmd_vel must get through.

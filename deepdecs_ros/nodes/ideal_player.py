@@ -8,13 +8,13 @@ import cmath
 from geometry_msgs.msg import Twist
 
 from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.bundle.format2.pacing import SitePace
 from deepdecs_ros.control.records import Decision
+from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.nodes.base import ManagedNode
 from deepdecs_ros.nodes.player import FRAME, Errand, PeoplePublisher, Player
-from deepdecs_ros.robot.odometry import Motion
-from deepdecs_ros.worlds.crowd.csv_files import drives_csv
-from deepdecs_ros.worlds.crowd.ideal.pacing import SitePace
-from deepdecs_ros.worlds.verdict import Verdict
+from deepdecs_ros.sim.csv_files import drives_csv
+from deepdecs_ros.sim.verdict import Verdict
 
 _FIRST_TIMEOUT_SECONDS, _LONGEST_TIMEOUT_SECONDS = 0.5, 4.0
 #: In real time the robot asks to drive this often in each frame, so that a "go" reaches it before the next.

@@ -7,10 +7,10 @@ from rclpy.node import Node
 from rclpy.time import Time
 
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.mobile.intake import TransformPendingError
+from deepdecs_ros.mobile.odometry import Motion
+from deepdecs_ros.mobile.poses import Pose
 from deepdecs_ros.nodes.base import ManagedNode, Setting
-from deepdecs_ros.people.intake import TransformPendingError
-from deepdecs_ros.robot.odometry import Motion
-from deepdecs_ros.robot.poses import Pose
 
 SENSOR_SETTINGS = {
     "sensor_frame": Setting("", "frame_id of detections that sensor_pose places, where there is no tf2."),

@@ -12,18 +12,18 @@ from visualization_msgs.msg import MarkerArray
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.records import FAULT_MARK
+from deepdecs_ros.mobile.following import Followed
+from deepdecs_ros.mobile.intake import Placed
+from deepdecs_ros.mobile.odometry import Motion
+from deepdecs_ros.mobile.scenes import Ways
+from deepdecs_ros.mobile.tracking import People
+from deepdecs_ros.mobile.way_ahead import Way
+from deepdecs_ros.mobile.world import World
 from deepdecs_ros.nodes import messages, view
 from deepdecs_ros.nodes.base import SENSOR, ManagedNode
 from deepdecs_ros.nodes.commands import CommandListener
 from deepdecs_ros.nodes.live_frames import LiveFrames
 from deepdecs_ros.nodes.people import PeopleListener
-from deepdecs_ros.people.following import Followed
-from deepdecs_ros.people.intake import Placed
-from deepdecs_ros.people.tracking import People
-from deepdecs_ros.robot.odometry import Motion
-from deepdecs_ros.robot.scenes import Ways
-from deepdecs_ros.robot.way_ahead import Way
-from deepdecs_ros.robot.world import World
 
 _SILENCE_SECONDS = 1.0
 

@@ -7,18 +7,18 @@ from nav_msgs.msg import Odometry
 from rclpy.serialization import deserialize_message
 
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.mobile.detections import Detections, frame_of
+from deepdecs_ros.mobile.intake import Intake, Recipient, Sender
+from deepdecs_ros.mobile.sources import SOURCES
+from deepdecs_ros.mobile.sources.base import Source
+from deepdecs_ros.mobile.sources.cdr import MISREAD, Wire
+from deepdecs_ros.mobile.sources.obstacle import ObstacleSource
+from deepdecs_ros.mobile.sources.scans import ScanSource
+from deepdecs_ros.mobile.sources.selection import Selection
+from deepdecs_ros.mobile.world import World
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import SENSOR, ManagedNode, Setting
 from deepdecs_ros.nodes.live_frames import LiveFrames
-from deepdecs_ros.people.detections import Detections, frame_of
-from deepdecs_ros.people.intake import Intake, Recipient, Sender
-from deepdecs_ros.people.sources import SOURCES
-from deepdecs_ros.people.sources.base import Source
-from deepdecs_ros.people.sources.cdr import MISREAD, Wire
-from deepdecs_ros.people.sources.obstacle import ObstacleSource
-from deepdecs_ros.people.sources.scans import ScanSource
-from deepdecs_ros.people.sources.selection import Selection
-from deepdecs_ros.robot.world import World
 
 PEOPLE_SETTINGS = {
     "classes": Setting("", "The classes that are people, with commas between. Empty: all but well-known things."),

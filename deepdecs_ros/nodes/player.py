@@ -10,12 +10,12 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.records import Decision
+from deepdecs_ros.mobile.changes import Changes
+from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import RELIABLE, ManagedNode
-from deepdecs_ros.robot.changes import Changes
-from deepdecs_ros.robot.odometry import Motion
-from deepdecs_ros.worlds.crowd.site import Site
-from deepdecs_ros.worlds.verdict import Verdict
+from deepdecs_ros.sim.site import Site
+from deepdecs_ros.sim.verdict import Verdict
 
 FRAME, BASE_FRAME = "odom", "base_link"
 _BLUE, _GREEN = (0.0, 0.45, 0.7), (0.0, 0.6, 0.45)

@@ -15,6 +15,7 @@ from rclpy.parameter import Parameter
 from rclpy.utilities import remove_ros_args
 
 from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.bundle.kind import resolve
 from deepdecs_ros.errors import DeepDecsError
 from deepdecs_ros.nodes.base import ManagedNode
 from deepdecs_ros.nodes.controller import ControllerNode
@@ -23,7 +24,6 @@ from deepdecs_ros.nodes.process import run_together
 from deepdecs_ros.nodes.switchboard import Switchboard
 from deepdecs_ros.nodes.verifier import VerifierNode
 from deepdecs_ros.perception.verifiers import Verifier
-from deepdecs_ros.worlds.interface import resolve
 
 #: Imported only if they run. The features node comes last, so that the others hear /clock before it calls them.
 _OPTIONAL = {

@@ -7,17 +7,17 @@ from typing import Any, ClassVar
 from diagnostic_msgs.msg import DiagnosticArray
 
 from deepdecs_ros.atomic import to_json, write_atomically
+from deepdecs_ros.bundle.kind import resolve
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.mobile.changes import LIMITS, SWITCHES, Changes
+from deepdecs_ros.mobile.crowd_kind import CrowdKind
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, ManagedNode, Setting
 from deepdecs_ros.nodes.player import Errand, Player
 from deepdecs_ros.nodes.process import run
-from deepdecs_ros.robot.changes import LIMITS, SWITCHES, Changes
-from deepdecs_ros.worlds.crowd.csv_files import read_clean_tracks
-from deepdecs_ros.worlds.crowd.kind import CrowdKind
-from deepdecs_ros.worlds.crowd.site import Site, fresh_site
-from deepdecs_ros.worlds.interface import resolve
-from deepdecs_ros.worlds.verdict import Verdict
+from deepdecs_ros.sim.csv_files import read_clean_tracks
+from deepdecs_ros.sim.site import Site, fresh_site
+from deepdecs_ros.sim.verdict import Verdict
 
 _WATCH_SECONDS = 0.1
 _NO_VERDICT = 2

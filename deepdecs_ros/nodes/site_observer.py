@@ -6,19 +6,19 @@ from typing import ClassVar
 from geometry_msgs.msg import Point, PointStamped
 
 from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.mobile.envelope import Envelope
+from deepdecs_ros.mobile.following import Followed
+from deepdecs_ros.mobile.intake import Placed
+from deepdecs_ros.mobile.live_labels import Hindsight
+from deepdecs_ros.mobile.mounting import MountingCheck
+from deepdecs_ros.mobile.sector_check import SectorCheck
+from deepdecs_ros.mobile.sources.obstacle import ObstacleSource
+from deepdecs_ros.mobile.tracking import People
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import ManagedNode
 from deepdecs_ros.nodes.live_frames import LiveFrames
 from deepdecs_ros.nodes.observer import Observer
 from deepdecs_ros.nodes.truth import TruthPublisher
-from deepdecs_ros.people.following import Followed
-from deepdecs_ros.people.hindsight import Hindsight
-from deepdecs_ros.people.intake import Placed
-from deepdecs_ros.people.mounting import MountingCheck
-from deepdecs_ros.people.sector_check import SectorCheck
-from deepdecs_ros.people.sources.obstacle import ObstacleSource
-from deepdecs_ros.people.tracking import People
-from deepdecs_ros.robot.envelope import Envelope
 
 _IN_THE_WAY_NANOSECONDS = 450_000_000
 

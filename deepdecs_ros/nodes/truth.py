@@ -7,10 +7,10 @@ from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.qos import QoSProfile
 from std_msgs.msg import Bool
 
+from deepdecs_ros.mobile.live_labels import Hindsight, Label, RememberedLook
 from deepdecs_ros.monitors.guarantee.reading import label_values
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import RELIABLE, ManagedNode
-from deepdecs_ros.people.hindsight import Hindsight, Label, RememberedLook
 
 #: Labels come in bursts, and a lost one is lost evidence.
 EVERY_MESSAGE = QoSProfile(depth=1000)

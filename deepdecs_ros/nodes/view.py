@@ -12,12 +12,12 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.gatekeeper import Ruling
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.control.records import Decision
+from deepdecs_ros.mobile.courses import along_arc
+from deepdecs_ros.mobile.following import Followed
+from deepdecs_ros.mobile.scenes import Ways
+from deepdecs_ros.mobile.tracking import People
+from deepdecs_ros.mobile.world import World
 from deepdecs_ros.nodes import messages
-from deepdecs_ros.people.following import Followed
-from deepdecs_ros.people.tracking import People
-from deepdecs_ros.robot.courses import along_arc
-from deepdecs_ros.robot.scenes import Ways
-from deepdecs_ros.robot.world import World
 
 _BLUE, _WHITE, _GREY = (0.3, 0.6, 1.0), (1.0, 1.0, 1.0), (0.6, 0.6, 0.6)
 _GREEN, _AMBER, _RED = (0.2, 0.9, 0.4), (1.0, 0.75, 0.1), (1.0, 0.25, 0.2)

@@ -11,9 +11,9 @@ import numpy as np
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.installation import require
+from deepdecs_ros.mobile.plan_network import PlanNetwork
 from deepdecs_ros.perception.keras_models import load_keras_model, refuse_code, scores_and_hidden
 from deepdecs_ros.perception.network import LayerNetwork, Network
-from deepdecs_ros.perception.plan_network import PlanNetwork
 from deepdecs_ros.perception.scores import LOGITS, to_logits
 
 

@@ -12,10 +12,10 @@ from rosgraph_msgs.msg import Clock
 
 from deepdecs_ros.control.status import GateStatus, State
 from deepdecs_ros.errors import DeepDecsError
+from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import RELIABLE
 from deepdecs_ros.nodes.composition import Composition
-from deepdecs_ros.robot.odometry import Motion
 from examples.ir_sim.corridor import STEP_SECONDS, Sensed, Velocity
 
 _PATIENCE_SECONDS = 60.0

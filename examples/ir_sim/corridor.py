@@ -11,7 +11,7 @@ import irsim
 import numpy as np
 from shapely import LineString, Point, union_all
 
-from deepdecs_ros.robot.world import World
+from deepdecs_ros.mobile.world import World
 from examples.ir_sim.planner import TURN_RATE, Planner
 
 #: As in corridor.yaml.

@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
-from deepdecs_ros.robot.world import World
+from deepdecs_ros.mobile.world import World
 
 _CELL = 0.1
 #: The cost of a metre rises from 1 to 1 + `_DEAR` as the room to spare falls from `_INFLATION` metres to none.

@@ -6,35 +6,35 @@ from deepdecs_ros import __version__
 from deepdecs_ros.errors import DeepDecsError, InfeasibleError, InputError, MismatchError, MissingExtraError
 
 if TYPE_CHECKING:
-    from deepdecs.files.tracks.options import TrackOptions
-    from deepdecs.measured_model.without_study import augment, synthesise
+    from deepdecs.mobile.recordings.options import TrackOptions
+    from deepdecs.mobile.results import SiteResults
     from deepdecs.model.queries.check import check
+    from deepdecs.paper.validation import Validation
     from deepdecs.pipeline.bundle_checks import simulate_bundle, validate_bundle
     from deepdecs.pipeline.runner import Pipeline
+    from deepdecs.pipeline.without_study import augment, synthesise
     from deepdecs.study.starter import init
     from deepdecs.synthesis.results.front import Front
-    from deepdecs.worlds.crowd.results import SiteResults
-    from deepdecs.worlds.paper.validation import Validation
     from deepdecs_ros.bundle.contents import Bundle
-    from deepdecs_ros.robot.changes import Changes
-    from deepdecs_ros.worlds.verdict import Verdict
+    from deepdecs_ros.mobile.changes import Changes
+    from deepdecs_ros.sim.verdict import Verdict
 
 # Imported on first use, so that `deepdecs --help` answers at once.
 _HOMES = {
-    "Changes": "deepdecs_ros.robot.changes",
+    "Changes": "deepdecs_ros.mobile.changes",
     "Bundle": "deepdecs_ros.bundle.contents",
-    "SiteResults": "deepdecs.worlds.crowd.results",
-    "Validation": "deepdecs.worlds.paper.validation",
-    "Verdict": "deepdecs_ros.worlds.verdict",
+    "SiteResults": "deepdecs.mobile.results",
+    "Validation": "deepdecs.paper.validation",
+    "Verdict": "deepdecs_ros.sim.verdict",
     "Front": "deepdecs.synthesis.results.front",
     "Pipeline": "deepdecs.pipeline.runner",
-    "augment": "deepdecs.measured_model.without_study",
+    "augment": "deepdecs.pipeline.without_study",
     "check": "deepdecs.model.queries.check",
     "init": "deepdecs.study.starter",
     "simulate_bundle": "deepdecs.pipeline.bundle_checks",
-    "synthesise": "deepdecs.measured_model.without_study",
+    "synthesise": "deepdecs.pipeline.without_study",
     "validate_bundle": "deepdecs.pipeline.bundle_checks",
-    "TrackOptions": "deepdecs.files.tracks.options",
+    "TrackOptions": "deepdecs.mobile.recordings.options",
 }
 __all__ = [
     "Bundle",

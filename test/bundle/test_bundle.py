@@ -9,7 +9,7 @@ import pytest
 
 from deepdecs_ros.bundle.contents import Bundle, ClassMix, Prediction, unzip_parts, zip_parts
 from deepdecs_ros.errors import BundleError
-from deepdecs_ros.robot.world import World
+from deepdecs_ros.mobile.world import World
 from support import ROBOT_BUNDLE
 
 

@@ -9,7 +9,7 @@ from deepdecs_ros.control.gatekeeper import Gatekeeper
 from deepdecs_ros.control.policy import Action
 from deepdecs_ros.control.records import Basis, Decision
 from deepdecs_ros.control.status import State
-from deepdecs_ros.robot.way_ahead import Command, Look, Way
+from deepdecs_ros.mobile.way_ahead import Command, Look, Way
 from support import ROBOT_BUNDLE
 from support.crowd_bundle import WORLD, crowd_bundle
 

@@ -3,7 +3,7 @@ import math
 import pytest
 
 from deepdecs_ros.control.ramp import Ramp
-from deepdecs_ros.robot.way_ahead import Command
+from deepdecs_ros.mobile.way_ahead import Command
 
 
 def speeds(ramp, times, velocity=1 + 0j):

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.bundle.format2.drivers import bundle_driver
+from deepdecs_ros.bundle.format2.driving import drive
+from deepdecs_ros.bundle.format2.run import IdealRun
+from deepdecs_ros.sim.csv_files import drives_csv
+from deepdecs_ros.sim.site import fresh_site
 from deepdecs_ros.testing import assert_agrees
-from deepdecs_ros.worlds.crowd.csv_files import drives_csv
-from deepdecs_ros.worlds.crowd.ideal.drivers import bundle_driver
-from deepdecs_ros.worlds.crowd.ideal.driving import drive
-from deepdecs_ros.worlds.crowd.ideal.run import IdealRun
-from deepdecs_ros.worlds.crowd.site import fresh_site
 from support import CROWD_BUNDLE
 from support.launching import assert_all_exited_cleanly, described, included, launch_testing
 

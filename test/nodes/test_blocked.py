@@ -8,8 +8,8 @@ from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import Point, Pose, PoseArray, Twist, Vector3
 
 from deepdecs_ros.control.status import State
+from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.nodes import messages
-from deepdecs_ros.robot.odometry import Motion
 from support.braking_bundle import WORLD, braking_bundle
 
 PERSON = 0.8

@@ -7,13 +7,13 @@ from geometry_msgs.msg import PointStamped, Twist, TwistStamped
 from std_msgs.msg import Bool
 from visualization_msgs.msg import MarkerArray
 
+from deepdecs_ros.mobile.following import DetectionFollower
+from deepdecs_ros.mobile.observations import BrakingObserver
+from deepdecs_ros.mobile.odometry import Motion
+from deepdecs_ros.mobile.scenes import Points, Stances
+from deepdecs_ros.mobile.way_ahead import Command
 from deepdecs_ros.monitors.guarantee.reading import read_label
 from deepdecs_ros.nodes import messages
-from deepdecs_ros.people.following import DetectionFollower
-from deepdecs_ros.robot.odometry import Motion
-from deepdecs_ros.robot.scenes import Points, Stances
-from deepdecs_ros.robot.way_ahead import Command
-from deepdecs_ros.worlds.crowd.braking.observations import BrakingObserver
 from support.braking_bundle import WORLD, braking_bundle
 from support.feed import FRAME, Feed, flat, markers, poses
 

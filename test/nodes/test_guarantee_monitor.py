@@ -10,6 +10,7 @@ from rclpy.serialization import serialize_message
 
 from deepdecs_ros.bundle.contents import Prediction
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.mobile.live_labels import Label, Stretch
 from deepdecs_ros.monitors.guarantee.monitor import monitor_of
 from deepdecs_ros.monitors.guarantee.reading import read_decision, read_label
 from deepdecs_ros.monitors.guarantee.upkeep import TRUTH, Keeper
@@ -18,7 +19,6 @@ from deepdecs_ros.nodes.features import FeatureNode
 from deepdecs_ros.nodes.gate import GateNode
 from deepdecs_ros.nodes.guarantee_monitor import GuaranteeMonitorNode
 from deepdecs_ros.nodes.truth import truth_message
-from deepdecs_ros.people.hindsight import Label, Stretch
 from support import ROBOT_BUNDLE, ROOT
 from support import played_scenarios as scenarios
 from support.crowd_bundle import WORLD, saved_crowd_bundle

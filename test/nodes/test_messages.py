@@ -8,8 +8,8 @@ from sensor_msgs.msg import Image
 
 from deepdecs_ros.control.records import Basis, Decision, Report
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.nodes import controller, drift_monitor, features, gate, guarantee_monitor, messages, simulation
-from deepdecs_ros.robot.odometry import Motion
 from support import CONFIG
 
 

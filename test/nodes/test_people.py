@@ -11,12 +11,12 @@ from geometry_msgs.msg import Point, Pose, PoseArray, TransformStamped, Twist, T
 from scipy.spatial.transform import Rotation
 from visualization_msgs.msg import Marker, MarkerArray
 
+from deepdecs_ros.mobile import person_rows as features
+from deepdecs_ros.mobile.tracking import Tracker
+from deepdecs_ros.mobile.world import Sensor
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.controller import ControllerNode
 from deepdecs_ros.nodes.features import FeatureNode
-from deepdecs_ros.people import features
-from deepdecs_ros.people.tracking import Tracker
-from deepdecs_ros.robot.world import Sensor
 from support import ROBOT_BUNDLE
 from support.crowd_bundle import WORLD, saved_crowd_bundle
 from support.feed import FRAME, START, Feed, flat, markers, odometry, poses

@@ -8,9 +8,9 @@ from diagnostic_msgs.msg import DiagnosticArray
 from sensor_msgs.msg import LaserScan
 from visualization_msgs.msg import MarkerArray
 
+from deepdecs_ros.mobile.features import FEATURES
+from deepdecs_ros.mobile.world import Sensor
 from deepdecs_ros.nodes import messages
-from deepdecs_ros.robot.world import Sensor
-from deepdecs_ros.worlds.crowd.braking.features import FEATURES
 from support.braking_bundle import WORLD, braking_bundle
 from support.feed import FRAME, Feed, odometry, poses
 from support.scans import MadeUpLidar, shins

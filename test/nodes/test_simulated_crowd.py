@@ -7,17 +7,17 @@ import numpy as np
 import pytest
 
 from deepdecs_ros.bundle.contents import Prediction
+from deepdecs_ros.bundle.format2.drivers import bundle_driver
+from deepdecs_ros.bundle.format2.driving import drive
+from deepdecs_ros.bundle.format2.run import IdealRun
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.mobile.area import Area
+from deepdecs_ros.mobile.changes import Changes
+from deepdecs_ros.mobile.world import Sensor
 from deepdecs_ros.nodes.composition import Composition, simulate_site
 from deepdecs_ros.nodes.simulation import SimulationNode
-from deepdecs_ros.people.area import Area
-from deepdecs_ros.robot.changes import Changes
-from deepdecs_ros.robot.world import Sensor
-from deepdecs_ros.worlds.crowd.ideal.drivers import bundle_driver
-from deepdecs_ros.worlds.crowd.ideal.driving import drive
-from deepdecs_ros.worlds.crowd.ideal.run import IdealRun
-from deepdecs_ros.worlds.crowd.simulation.tour import Tour
-from deepdecs_ros.worlds.crowd.site import Site
+from deepdecs_ros.sim.robot.tour import Tour
+from deepdecs_ros.sim.site import Site
 from support import ROBOT_BUNDLE, braking_bundle, crowd_bundle
 from support.command import deepdecs
 from support.crowds import paths

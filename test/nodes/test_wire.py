@@ -7,10 +7,10 @@ from rclpy.serialization import serialize_message
 from std_msgs.msg import ColorRGBA
 from visualization_msgs.msg import Marker, MarkerArray, UVCoordinate
 
+from deepdecs_ros.mobile.sources.cdr import MISREAD, Wire
+from deepdecs_ros.mobile.sources.markers import MarkerSource
+from deepdecs_ros.mobile.sources.pose_array import PoseSource
 from deepdecs_ros.nodes import messages
-from deepdecs_ros.people.sources.cdr import MISREAD, Wire
-from deepdecs_ros.people.sources.markers import MarkerSource
-from deepdecs_ros.people.sources.pose_array import PoseSource
 
 
 def some_pose(random):

@@ -9,7 +9,7 @@ from deepdecs_ros.perception import layers as kinds
 from deepdecs_ros.perception.lipschitz import layer_bound, margin_bounds
 from deepdecs_ros.perception.network import LayerNetwork
 from deepdecs_ros.perception.verifiers import make_verifier
-from deepdecs_ros.worlds.paper.encounters import draw_encounters
+from deepdecs_ros.sim.paper.encounters import draw_encounters
 from support import ROBOT_BUNDLE
 from support.networks import authors_network_and_inputs, dense, flipped_by_attack, random_network
 

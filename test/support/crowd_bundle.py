@@ -4,11 +4,11 @@ import numpy as np
 
 from deepdecs_ros.bundle.contents import Bundle, Prediction, pack_perceiver
 from deepdecs_ros.control.policy import Action, Grading, Policy, Situation
-from deepdecs_ros.people.features import FEATURES
+from deepdecs_ros.mobile.person_rows import FEATURES
+from deepdecs_ros.mobile.world import Crowding, Sensor, World
 from deepdecs_ros.perception.layers import Dense
 from deepdecs_ros.perception.network import LayerNetwork
 from deepdecs_ros.perception.perceiver import Perceiver, VerifierSettings
-from deepdecs_ros.robot.world import Crowding, Sensor, World
 
 WORLD = World(speed=1.0, radius=0.3, agent_radius=0.3, leg=4.0, sensor=Sensor(noise=0.02, dropouts=0.1))
 _METRES_PER_UNIT = 2.0

@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 
-from deepdecs_ros.people.tracks import Tracks
+from deepdecs_ros.mobile.tracks import Tracks
 
 
 def wanderers(seed, *, seconds=600.0, people=200, side=10.0):

@@ -4,9 +4,9 @@ from geometry_msgs.msg import Point, Pose, PoseArray
 from sensor_msgs.msg import Image
 from visualization_msgs.msg import Marker, MarkerArray
 
+from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.features import FeatureNode
-from deepdecs_ros.robot.odometry import Motion
 
 START, FRAME = 1_766_000_000_123_456_789, 100_000_000
 

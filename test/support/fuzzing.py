@@ -22,7 +22,7 @@ import numpy as np
 import pytest
 
 from deepdecs import InputError, check
-from deepdecs.files.matrices import read_matrices
+from deepdecs.io.matrices import read_matrices
 from deepdecs.model.queries import storm
 from deepdecs_ros.bundle.contents import Bundle, unzip_parts, zip_parts
 from support import ROBOT_BUNDLE

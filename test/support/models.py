@@ -3,12 +3,12 @@
 import numpy as np
 
 from benchmarks.formulas import robot_by_hand as robot_by_hand
-from deepdecs.measured_model.measured_model import Aim, MeasuredModel
 from deepdecs.model.language.declarations import read_source, with_constants
 from deepdecs.model.language.parser import parse_program
 from deepdecs.model.language.source import ModelText
 from deepdecs.model.queries.pctl import parse_query
 from deepdecs.model.queries.storm import StormChecker
+from deepdecs.pipeline.measured_model import Aim, MeasuredModel
 from deepdecs.quantify.evidence import Evidence
 from deepdecs_ros.control.policy import Grading
 from support import CONFIG

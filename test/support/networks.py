@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from deepdecs.networks.reader import open_network
+from deepdecs.io.networks.reader import open_network
 from deepdecs_ros.perception import layers as kinds
 from deepdecs_ros.perception.network import LayerNetwork
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from deepdecs.mobile.braking.engine import never_waiting
+from deepdecs.mobile.braking.runs import drive
 from deepdecs.study.sections.world import WorldPlan
-from deepdecs.worlds.crowd.braking.engine import never_waiting
-from deepdecs.worlds.crowd.braking.runs import drive
-from deepdecs_ros.people.area import Area
-from deepdecs_ros.people.tracks import Tracks
-from deepdecs_ros.worlds.crowd.legs import Legs
-from deepdecs_ros.worlds.crowd.site import Site
+from deepdecs_ros.mobile.area import Area
+from deepdecs_ros.mobile.tracks import Tracks
+from deepdecs_ros.sim.legs import Legs
+from deepdecs_ros.sim.site import Site
 
 ROBOT = {
     "speed": 1,

@@ -14,6 +14,7 @@ from rclpy.parameter import Parameter
 from rclpy.signals import SignalHandlerOptions
 
 from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.controller import ControllerNode
 from deepdecs_ros.nodes.executor import PromptExecutor
@@ -21,7 +22,6 @@ from deepdecs_ros.nodes.features import FeatureNode
 from deepdecs_ros.nodes.gate import GateNode
 from deepdecs_ros.nodes.perception import PerceptionNode
 from deepdecs_ros.nodes.verifier import VerifierNode
-from deepdecs_ros.robot.odometry import Motion
 from support import ROBOT_BUNDLE
 
 #: The robot faces +y from the origin.

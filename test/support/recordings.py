@@ -6,8 +6,8 @@ import numpy as np
 from rosbags.rosbag2 import CompressionFormat, CompressionMode, StoragePlugin, Writer
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
-from deepdecs.files.tracks.options import TrackOptions
-from deepdecs.files.tracks.recording import read_recording
+from deepdecs.mobile.recordings.options import TrackOptions
+from deepdecs.mobile.recordings.recording import read_recording
 
 EPOCH = 1_700_000_000
 #: id, first and last tenth of a second, where they are at time 0, and their velocity.

@@ -11,15 +11,15 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.bundle.kind import resolve
 from deepdecs_ros.bundle.promises import Limit
 from deepdecs_ros.control.records import Decision
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.mobile.live_labels import Label
 from deepdecs_ros.monitors.betting import SeenSoFar
 from deepdecs_ros.monitors.guarantee.draws import DrawJoin, Joined
 from deepdecs_ros.monitors.guarantee.sentences import Reading, describe_break
 from deepdecs_ros.monitors.guarantee.watchlist import Watchlist
-from deepdecs_ros.people.hindsight import Label
-from deepdecs_ros.worlds.interface import resolve
 
 FALSE_ALARMS = 0.01
 BLOCK_SECONDS = 15.0

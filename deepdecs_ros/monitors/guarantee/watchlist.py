@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.bundle.kind import resolve
 from deepdecs_ros.bundle.promises import Limit, Promise
-from deepdecs_ros.worlds.interface import resolve
 
 
 class Watchlist(NamedTuple):

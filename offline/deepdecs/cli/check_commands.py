@@ -9,11 +9,11 @@ import deepdecs
 from deepdecs.cli import ANSWER_IS_NO
 from deepdecs.cli import track_options as options
 from deepdecs.cli.app import Cluster, Confidence, Seed, Workers, app, example
-from deepdecs.files.tracks.options import TrackOptions
+from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs_ros.errors import InputError
 
 if TYPE_CHECKING:
-    from deepdecs.worlds.interface import Result
+    from deepdecs.pipeline.application import Result
 
 Subject = Annotated[Path, typer.Argument(metavar="STUDY", help="The study's YAML file, or a bundle.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Folder for the results; a study needs it.")]

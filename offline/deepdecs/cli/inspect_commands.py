@@ -8,7 +8,7 @@ import typer
 from deepdecs.cli.app import app, example
 from deepdecs.cli.shorthands import PICTURE
 from deepdecs.cli.track_options import with_reading_flags
-from deepdecs.files.tracks.options import TrackOptions
+from deepdecs.mobile.recordings.options import TrackOptions
 
 
 @app.command(epilog=example("inspect monday --out people.csv --plot people.png"))
@@ -27,7 +27,7 @@ def inspect(
     reading: TrackOptions,
 ) -> None:
     """Show what is read from recordings of people."""
-    from deepdecs.worlds.crowd.inspection import describe, inspect_recording
+    from deepdecs.mobile.inspection import describe, inspect_recording
     from deepdecs_ros.atomic import to_json
 
     facts = inspect_recording(tracks, reading, out=out, plot=plot)

@@ -27,6 +27,6 @@ def _with_a_file_to_plot(words: list[str]) -> list[str]:
 
 
 def _is_recording(word: str) -> bool:
-    from deepdecs.files.tracks.finding import is_recording  # too slow to import for every command
+    from deepdecs.mobile.recordings.finding import is_recording  # too slow to import for every command
 
     return is_recording(Path(word))

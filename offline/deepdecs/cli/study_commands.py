@@ -9,7 +9,7 @@ import deepdecs
 from deepdecs.cli import track_options as options
 from deepdecs.cli.app import Cluster, Confidence, Out, Seed, Workers, app, example
 from deepdecs.cli.check_commands import conclude
-from deepdecs.files.tracks.options import TrackOptions
+from deepdecs.mobile.recordings.options import TrackOptions
 
 Study = Annotated[Path, typer.Argument(metavar="STUDY", help="The study's YAML file.")]
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from deepdecs.files.tracks.options import TrackOptions
+from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs_ros.errors import InputError
 
 Tracks = Annotated[

@@ -6,23 +6,23 @@ from pathlib import Path
 
 import numpy as np
 
-from deepdecs.files.datasets import Dataset
-from deepdecs.files.locks import locked
-from deepdecs.files.outputs import refuse_to_overwrite
-from deepdecs.files.tracks.finding import Given, find_recordings
-from deepdecs.files.tracks.options import TrackOptions
+from deepdecs.cli.registry import world_named
+from deepdecs.io.datasets import Dataset
+from deepdecs.io.locks import locked
+from deepdecs.io.outputs import refuse_to_overwrite
+from deepdecs.mobile.recordings.finding import Given, find_recordings
+from deepdecs.mobile.recordings.options import TrackOptions
+from deepdecs.pipeline.application import Result, SimulatedWorld, Trial
 from deepdecs.pipeline.study_checks import DRIVES, VALIDATION, VERDICT, files_of
 from deepdecs.pipeline.workspace import Files
 from deepdecs.study.sections.simulation import MAX_VALIDATION_LEGS, VALIDATION_LEGS
-from deepdecs.worlds.interface import Result, SimulatedWorld, Trial
-from deepdecs.worlds.registry import world_named
 from deepdecs_ros.atomic import write_atomically
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError, naming
 from deepdecs_ros.installation import require
-from deepdecs_ros.robot.changes import Changes
+from deepdecs_ros.mobile.changes import Changes
+from deepdecs_ros.sim.verdict import Verdict
 from deepdecs_ros.workers import Cores
-from deepdecs_ros.worlds.verdict import Verdict
 
 
 def simulate_bundle(

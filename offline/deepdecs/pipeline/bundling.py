@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import metadata
 
-from deepdecs.measured_model.measured_model import MeasuredModel
-from deepdecs.measured_model.terms import Terms
 from deepdecs.model.language.expressions import names
 from deepdecs.model.method.roles import class_mix
+from deepdecs.pipeline.measured_model import MeasuredModel
 from deepdecs.pipeline.modelling import controls_of
+from deepdecs.pipeline.terms import Terms
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.study.schema import Study
 from deepdecs.study.sections.runtime import Runtime

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from deepdecs.files.datasets import Columns, Dataset, open_dataset
+from deepdecs.io.datasets import Columns, Dataset, open_dataset
 from deepdecs.study.schema import Study
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import zip_parts

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from deepdecs.feedback import log
-from deepdecs.files.matrices import warn_about_class_order
-from deepdecs.measured_model.measured_model import PERFECT, Aim, Demand, MeasuredModel
-from deepdecs.measured_model.setups import Setups, can_state_requirements, side_front, subsets
+from deepdecs.io.matrices import warn_about_class_order
 from deepdecs.model.language.declarations import read_source, with_constants, with_ranges
 from deepdecs.model.language.expressions import is_literal
 from deepdecs.model.method.roles import RoleNames, class_mix
 from deepdecs.model.method.turns import turn_warnings
+from deepdecs.pipeline.measured_model import PERFECT, Aim, Demand, MeasuredModel
+from deepdecs.pipeline.setups import Setups, can_state_requirements, side_front, subsets
 from deepdecs.pipeline.workspace import Files
 from deepdecs.quantify.evidence import Evidence, Sample
 from deepdecs.quantify.fitting import gradings

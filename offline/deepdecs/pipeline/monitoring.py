@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from deepdecs.feedback import log
-from deepdecs.files.bags import Bag, open_bag
+from deepdecs.io.bags import Bag, open_bag
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.monitors.guarantee.monitor import GuaranteeMonitor
 from deepdecs_ros.monitors.guarantee.reading import read_decision, read_label

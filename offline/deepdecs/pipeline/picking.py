@@ -11,9 +11,9 @@ from deepdecs.feedback import log
 from deepdecs.intervals.assurance import Assurance, is_ceiling
 from deepdecs.intervals.estimate import Thin
 from deepdecs.intervals.uncertain import Bounds
-from deepdecs.measured_model.measured_model import MeasuredModel, bounded_by
-from deepdecs.measured_model.pilot import Pilot
 from deepdecs.pipeline.bundling import DEFAULT_CONFIDENCE
+from deepdecs.pipeline.measured_model import MeasuredModel, bounded_by
+from deepdecs.pipeline.pilot import Pilot
 from deepdecs.quantify.contexts import THIN
 from deepdecs.study.schema import Study
 from deepdecs.study.sections.requirements import Pick

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from deepdecs.feedback import log, quietly
-from deepdecs.files.datasets import Dataset
-from deepdecs.files.matrices import matrices_text, read_matrices
 from deepdecs.intervals.numbers import FEW_GROUPS
+from deepdecs.io.datasets import Dataset
+from deepdecs.io.matrices import matrices_text, read_matrices
 from deepdecs.model.method.context import Context
 from deepdecs.pipeline.data_sets import open_set
 from deepdecs.pipeline.modelling import measured_model_of

@@ -8,17 +8,17 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from deepdecs.files.locks import locked
+from deepdecs.io.locks import locked
 from deepdecs.pipeline import bundle_checks, data_sets, study_checks, study_network
+from deepdecs.pipeline.application import Result
 from deepdecs.pipeline.stages import BUNDLE, Stages
 from deepdecs.pipeline.workspace import Files
 from deepdecs.study.loader import load_study
 from deepdecs.synthesis.results.front import Front
-from deepdecs.worlds.interface import Result
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.sim.verdict import Verdict
 from deepdecs_ros.workers import Cores
-from deepdecs_ros.worlds.verdict import Verdict
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 

@@ -5,16 +5,16 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from deepdecs.measured_model.measured_model import MeasuredModel
+from deepdecs.cli.registry import world_of
 from deepdecs.pipeline import modelling, picking, quantifying, study_network
 from deepdecs.pipeline.bundling import Picked
 from deepdecs.pipeline.keys import study_inputs
+from deepdecs.pipeline.measured_model import MeasuredModel
 from deepdecs.pipeline.workspace import Files, Workspace
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.study.schema import Study
 from deepdecs.study.sections.simulation import Simulation
 from deepdecs.synthesis.results.front import Front
-from deepdecs.worlds.registry import world_of
 from deepdecs_ros.atomic import to_json
 from deepdecs_ros.bundle.contents import Bundle, unpack_perceiver, unzip_parts
 from deepdecs_ros.errors import InfeasibleError, InputError, suggest

@@ -2,14 +2,14 @@
 
 import contextlib
 
+from deepdecs.pipeline.application import Checked, Result, SimulatedWorld
 from deepdecs.pipeline.stages import BUNDLE, Stages
 from deepdecs.pipeline.workspace import Files
-from deepdecs.worlds.interface import Checked, Result, SimulatedWorld
 from deepdecs_ros.atomic import to_json
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError, naming
+from deepdecs_ros.sim.verdict import Verdict
 from deepdecs_ros.workers import Cores
-from deepdecs_ros.worlds.verdict import Verdict
 
 VERDICT, VALIDATION, DRIVES = "verdict.json", "validation.json", "drives.csv"
 # Each stage keeps its own drives. drives.csv is a copy of those that the last command was about.

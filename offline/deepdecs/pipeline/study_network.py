@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from deepdecs.feedback import log
-from deepdecs.files.datasets import Dataset
-from deepdecs.files.datasets.labels import folded
-from deepdecs.networks.choosing import Wishes
-from deepdecs.networks.network_file import LastLayer
-from deepdecs.networks.observations import pixel_format, preprocessing_for, settled_shape, spread_sample
-from deepdecs.networks.reader import checked_network, companion_files, open_network
-from deepdecs.networks.score_forms import giving_logits, judge_form
+from deepdecs.io.datasets import Dataset
+from deepdecs.io.datasets.labels import folded
+from deepdecs.io.networks.choosing import Wishes
+from deepdecs.io.networks.network_file import LastLayer
+from deepdecs.io.networks.observations import pixel_format, preprocessing_for, settled_shape, spread_sample
+from deepdecs.io.networks.reader import checked_network, companion_files, open_network
+from deepdecs.io.networks.score_forms import giving_logits, judge_form
 from deepdecs.pipeline.workspace import Files
 from deepdecs.study.schema import Study
 from deepdecs.study.sections.network import NetworkPlan, Training

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from deepdecs.feedback import log, progress
-from deepdecs.files.datasets import Dataset
+from deepdecs.io.datasets import Dataset
 from deepdecs.quantify.likeness import WORTH_A_WARNING, NeighbouringInputs
 from deepdecs.quantify.looks import LabelledLooks
 from deepdecs.study.sections.data import ContextPlan

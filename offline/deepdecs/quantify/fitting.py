@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from deepdecs.feedback import Advance, log, progress
-from deepdecs.files.datasets import Dataset
+from deepdecs.io.datasets import Dataset
 from deepdecs.quantify.counting import inferences, tabulate
 from deepdecs.quantify.tuning import TRIALS, tune_thresholds
 from deepdecs.study.sections.network import VerifierPlan

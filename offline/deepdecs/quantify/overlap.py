@@ -5,7 +5,7 @@ import hashlib
 import numpy as np
 
 from deepdecs.feedback import log
-from deepdecs.files.datasets import Dataset
+from deepdecs.io.datasets import Dataset
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 

@@ -7,11 +7,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from deepdecs.files.spreadsheet import csv_text
+from deepdecs.io.spreadsheet import csv_text
 from deepdecs.report.page_parts import Amount, Block, Cell, PageSection, PageTable, Text
 from deepdecs.report.plain_numbers import rounded
 from deepdecs.study.sections.duty import Duty
-from deepdecs_ros.worlds.verdict import Verdict
+from deepdecs_ros.sim.verdict import Verdict
 
 _TERMINAL_WIDTH = 100
 _DOUBTS_ON_THE_FIRST_SCREEN = 3

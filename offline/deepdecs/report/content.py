@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from deepdecs.measured_model.measured_model import PERFECT, MeasuredModel
+from deepdecs.pipeline.application import Result
+from deepdecs.pipeline.measured_model import PERFECT, MeasuredModel
 from deepdecs.report.account import Assumption
 from deepdecs.report.plain_numbers import DOWN, UP, rounded
 from deepdecs.study.schema import Study
 from deepdecs.synthesis.results.front import Front
-from deepdecs.worlds.interface import Result
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.perception.outcomes import outcome_values
-from deepdecs_ros.worlds.verdict import Verdict
+from deepdecs_ros.sim.verdict import Verdict
 
 _FULL_DIGITS = 5
 _CONSTANTS_NAMED = 4

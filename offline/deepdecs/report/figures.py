@@ -8,7 +8,7 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from deepdecs.measured_model.measured_model import PERFECT
+from deepdecs.pipeline.measured_model import PERFECT
 from deepdecs.report.content import Findings
 from deepdecs.report.style import ACCENT, ALARM, COLOURS, INK, STYLE, svg
 from deepdecs.synthesis.results.dominance import best_rows

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from deepdecs.measured_model.measured_model import PERFECT, MeasuredModel
+from deepdecs.pipeline.measured_model import PERFECT, MeasuredModel
 from deepdecs.report.account import Account, Assumption, Opening, Tone, tone_of
 from deepdecs.report.content import Findings
 from deepdecs.report.page_parts import Amount, Cell, PageTable

@@ -8,10 +8,10 @@ from typing import Any
 import yaml
 from pydantic import BaseModel, ValidationError
 
+from deepdecs.cli.registry import world_of
 from deepdecs.feedback import log
-from deepdecs.files.text import is_guessed, read_text
+from deepdecs.io.text import is_guessed, read_text
 from deepdecs.study.schema import Study
-from deepdecs.worlds.registry import world_of
 from deepdecs_ros.errors import InputError, suggest
 
 _MAX_VALUES = 100_000

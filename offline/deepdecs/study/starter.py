@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from deepdecs.files.tracks.finding import Given, as_paths
-from deepdecs.files.tracks.options import TrackOptions
-from deepdecs.worlds.registry import WORLDS
+from deepdecs.cli.registry import WORLDS
+from deepdecs.mobile.recordings.finding import Given, as_paths
+from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs_ros.atomic import write_atomically
+from deepdecs_ros.bundle.kind import resolve
 from deepdecs_ros.errors import InputError, suggest
 from deepdecs_ros.installation import share_directory
-from deepdecs_ros.worlds.interface import resolve
 
 SORTER, CROWD, BRAKING = "sorter", "crowd", "braking"
 #: A robot of which any of these is given is not ideal.
@@ -84,7 +84,7 @@ def init(
     }
     robot = {key: value for key, value in facts.items() if value is not None}
     if drive:
-        robot = resolve("deepdecs.worlds.crowd.motion_fit:measured_robot")(Path(drive), drive_topics, robot)
+        robot = resolve("deepdecs.mobile.motion_fit:measured_robot")(Path(drive), drive_topics, robot)
     elif drive_topics:
         raise InputError("--drive-topics needs --drive")
     start = Start(Path(folder), robot, routes, as_paths(tracks), reading or TrackOptions())

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from deepdecs import Pipeline
-from deepdecs.files.matrices import matrices_text
-from deepdecs.measured_model.pilot import Pilot
+from deepdecs.io.matrices import matrices_text
+from deepdecs.pipeline.pilot import Pilot
 from deepdecs.study.sections.data import ContextPlan
 from deepdecs.synthesis.search.strategy import SearchOptions
 from support import memory

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from deepdecs import InfeasibleError
-from deepdecs.measured_model.measured_model import Demand
+from deepdecs.pipeline.measured_model import Demand
 from deepdecs.study.sections.data import ContextPlan
 from deepdecs.synthesis.results.front import APPROXIMATE, ON_GRID
 from deepdecs.synthesis.search.strategy import SearchOptions

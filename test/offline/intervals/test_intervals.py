@@ -3,8 +3,8 @@ import re
 import numpy as np
 import pytest
 
-from deepdecs.measured_model.measured_model import Aim, MeasuredModel
 from deepdecs.model.language.declarations import read_source
+from deepdecs.pipeline.measured_model import Aim, MeasuredModel
 from deepdecs.quantify.evidence import Sample
 from deepdecs.synthesis.search.strategy import SearchOptions
 from support import CONFIG

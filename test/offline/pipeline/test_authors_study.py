@@ -5,7 +5,7 @@ import json
 import numpy as np
 
 from deepdecs import Pipeline
-from deepdecs.files.matrices import matrices_text, read_matrices
+from deepdecs.io.matrices import matrices_text, read_matrices
 from support.command import deepdecs
 from support.studies import authors_study
 

@@ -8,11 +8,11 @@ import pytest
 from playwright.sync_api import expect
 
 from deepdecs import Front, Pipeline
+from deepdecs.paper.validation import Validation
 from deepdecs.quantify.evidence import Evidence
-from deepdecs.worlds.paper.validation import Validation
 from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.sim.verdict import Verdict
 from deepdecs_ros.testing import assert_agrees
-from deepdecs_ros.worlds.verdict import Verdict
 from support import ROBOT_BUNDLE, STORED
 from support.browser import assert_opens_plainly, figures_shown, opened
 from support.command import deepdecs

@@ -6,7 +6,7 @@ import yaml
 from PIL import Image
 
 from deepdecs import InputError
-from deepdecs.files.datasets import Columns, open_dataset
+from deepdecs.io.datasets import Columns, open_dataset
 from deepdecs.quantify.likeness import WORTH_A_WARNING, NeighbouringInputs
 from deepdecs_ros.bundle.contents import Bundle
 from support.command import deepdecs

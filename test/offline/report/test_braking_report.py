@@ -12,17 +12,17 @@ import yaml
 from PIL import Image, ImageSequence
 from playwright.sync_api import expect
 
+from deepdecs.mobile.braking.results import BrakingResults, Moment, Replay, Standing
+from deepdecs.mobile.braking.validation import validate_site
+from deepdecs.mobile.report.braking import BrakingAccount, tell
+from deepdecs.mobile.report.braking_animation import animate_braking
 from deepdecs.report.report_files import check_files
-from deepdecs.worlds.crowd.braking.results import BrakingResults, Moment, Replay, Standing
-from deepdecs.worlds.crowd.braking.validation import validate_site
-from deepdecs.worlds.crowd.report.braking import BrakingAccount, tell
-from deepdecs.worlds.crowd.report.braking_animation import animate_braking
 from deepdecs_ros.atomic import to_json, write_atomically
-from deepdecs_ros.people.area import Area
-from deepdecs_ros.people.tracks import Tracks
+from deepdecs_ros.mobile.area import Area
+from deepdecs_ros.mobile.tracks import Tracks
+from deepdecs_ros.sim.site import Site
+from deepdecs_ros.sim.walkers import CrowdSettings, make_crowd
 from deepdecs_ros.workers import Cores
-from deepdecs_ros.worlds.crowd.site import Site
-from deepdecs_ros.worlds.crowd.walkers import CrowdSettings, make_crowd
 from support.braking_bundle import PREDICTED, WORLD, braking_bundle
 from support.browser import assert_opens_plainly, figures_shown, opened
 

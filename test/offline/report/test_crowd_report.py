@@ -12,23 +12,23 @@ import pytest
 from PIL import Image, ImageColor, ImageSequence
 from playwright.sync_api import expect
 
-from deepdecs.files.spreadsheet import csv_text
+from deepdecs.io.spreadsheet import csv_text
+from deepdecs.mobile.ideal.validation import validate_site
+from deepdecs.mobile.report.ideal import IdealAccount
+from deepdecs.mobile.report.ideal_animation import animate_crowd
+from deepdecs.mobile.report.ideal_figures import circumstance
+from deepdecs.mobile.results import Incident, SiteResults
 from deepdecs.report.content import Findings
 from deepdecs.report.report_files import check_files, report_files
 from deepdecs.report.style import ACCENT, ALARM
 from deepdecs.study.loader import load_study
 from deepdecs.study.sections.requirements import Pick
-from deepdecs.worlds.crowd.ideal.validation import validate_site
-from deepdecs.worlds.crowd.report.ideal import IdealAccount
-from deepdecs.worlds.crowd.report.ideal_animation import animate_crowd
-from deepdecs.worlds.crowd.report.ideal_figures import circumstance
-from deepdecs.worlds.crowd.results import Incident, SiteResults
 from deepdecs_ros.atomic import to_json, write_atomically
 from deepdecs_ros.bundle.contents import Bundle, Prediction
-from deepdecs_ros.people.area import Area
-from deepdecs_ros.people.tracks import Tracks
-from deepdecs_ros.worlds.crowd.site import Site
-from deepdecs_ros.worlds.crowd.walkers import CrowdSettings, make_crowd
+from deepdecs_ros.mobile.area import Area
+from deepdecs_ros.mobile.tracks import Tracks
+from deepdecs_ros.sim.site import Site
+from deepdecs_ros.sim.walkers import CrowdSettings, make_crowd
 from support import CROWD_BUNDLE, ROBOT_BUNDLE, STORED, STORED_CROWD
 from support.browser import assert_opens_plainly, figures_shown, opened
 from support.command import deepdecs

@@ -1,8 +1,8 @@
 import pytest
 
 from deepdecs import InputError
+from deepdecs.cli.registry import world_of
 from deepdecs.study.loader import load_study
-from deepdecs.worlds.registry import world_of
 from support import CONFIG
 
 STUDY = """classes: [no, on]

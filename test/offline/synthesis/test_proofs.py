@@ -10,9 +10,9 @@ from scipy import optimize
 from benchmarks.formulas import robot_by_hand
 from benchmarks.triage import COST, HARM, Triage
 from deepdecs import InfeasibleError, synthesise
-from deepdecs.measured_model.measured_model import Aim, MeasuredModel
-from deepdecs.measured_model.setups import Setups
 from deepdecs.model.language.declarations import read_source
+from deepdecs.pipeline.measured_model import Aim, MeasuredModel
+from deepdecs.pipeline.setups import Setups
 from deepdecs.synthesis.results.gaps import uncovered
 from deepdecs.synthesis.results.indicators import hypervolume
 from deepdecs.synthesis.search.plan import SearchPlan

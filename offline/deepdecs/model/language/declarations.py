@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from fractions import Fraction
 from pathlib import Path
 
-from deepdecs.files.text import read_text
+from deepdecs.io.text import read_text
 from deepdecs.model.language.expressions import to_text
 from deepdecs.model.language.grammar import read_number
 from deepdecs.model.language.source import NUMBER, Domain, Edit, ModelText, Statement, tokenise

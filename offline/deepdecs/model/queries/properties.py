@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from deepdecs.files.text import read_text
+from deepdecs.io.text import read_text
 from deepdecs.model.language.source import ModelText, Statement, Token, tokenise, without_comments
 from deepdecs_ros.errors import InputError
 

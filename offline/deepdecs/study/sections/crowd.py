@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from deepdecs.files.tracks.finding import find_recordings
-from deepdecs.files.tracks.options import TrackOptions
+from deepdecs.mobile.recordings.finding import find_recordings
+from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs.study.sections.fields import File, FileSection, Number, Positive, Section, ensure, listed
 from deepdecs_ros.errors import InputError
 
 if TYPE_CHECKING:
-    from deepdecs_ros.worlds.crowd.walkers import CrowdSettings
+    from deepdecs_ros.sim.walkers import CrowdSettings
 
 _Share = Annotated[Number, Field(ge=0, le=1)]
 _Side = Annotated[Number, Field(ge=2, le=200)]
@@ -51,7 +51,7 @@ class MadeUp(Section):
 
     @property
     def settings(self) -> "CrowdSettings":
-        from deepdecs_ros.worlds.crowd.walkers import CrowdSettings  # needs Box2D, which a recording does not
+        from deepdecs_ros.sim.walkers import CrowdSettings  # needs Box2D, which a recording does not
 
         return CrowdSettings(**self.model_dump())
 

@@ -1,4 +1,4 @@
-"""The robot, its sensor and its legs. `deepdecs_ros.robot.world` says what each key means."""
+"""The robot, its sensor and its legs. `deepdecs_ros.mobile.world` says what each key means."""
 
 import cmath
 import dataclasses
@@ -10,8 +10,8 @@ from pydantic import Field, model_validator
 
 from deepdecs.study.sections.fields import Number, Positive, Section, ensure
 from deepdecs_ros.errors import suggest
-from deepdecs_ros.robot.world import STOPPING_SECONDS, Sensor, World
-from deepdecs_ros.worlds.crowd.everyday import HABITS
+from deepdecs_ros.mobile.world import STOPPING_SECONDS, Sensor, World
+from deepdecs_ros.sim.everyday import HABITS
 
 MAX_LOOKS_PER_LEG = 2000
 #: Unless the study says otherwise, a robot that brakes slows down to this share of the asked speed, and to at most

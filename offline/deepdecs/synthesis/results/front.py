@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from deepdecs.files.spreadsheet import csv_text
+from deepdecs.io.spreadsheet import csv_text
 from deepdecs.synthesis.results import gaps
 from deepdecs_ros.arrays import Array
 

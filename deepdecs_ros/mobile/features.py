@@ -1,0 +1,120 @@
+"""The network's input: a row for each person and plan that might meet, as seen from the way ahead.
+
+Most features say how near the two would come if the person kept their velocity. Left and right are mirrored onto one
+side, since they are alike. Each is in metres and seconds, scaled so that what matters of it spans a few units.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.mobile.contacts import closest_approach
+from deepdecs_ros.mobile.following import Followed
+from deepdecs_ros.mobile.motion import Pace
+from deepdecs_ros.mobile.primitives import could_meet, forecast, times_of
+from deepdecs_ros.mobile.scenes import Ways
+from deepdecs_ros.mobile.world import World
+
+#: These come twice: by the steady estimate of the person's motion, and by the recent one.
+_OF_AN_APPROACH = (
+    "gap",  # the least
+    "doubt_gap",  # the least in units of the doubt about where they will then be
+    "doubt_gap_towards",  # the same, while the robot moves towards them
+    "time",  # of the least doubt_gap
+    "robot_towards",  # the robot's speed towards them just before then
+)
+FEATURES = (
+    *_OF_AN_APPROACH,
+    *(f"recent_{name}" for name in _OF_AN_APPROACH),
+    *("ahead", "aside", "speed_ahead", "speed_aside", "gap_now"),
+    "gap_if_standing",  # the least, if they stay at their settled place. Noise hardly moves it
+    "closing_in",  # how much nearer to that place the plan comes. A root, so that creeping differs from standing
+    *("walking_speed", "settled_speed", "swerve", "watched", "missed"),
+    *("robot_speed", "plan_metres", "plan_end_speed"),
+)
+#: The doubt about someone's place, in metres, is the first of these plus the second times the seconds ahead.
+_DOUBT = (0.15, 0.2)
+#: A plan that is set to stay this many times the doubt clear of someone gets no row for them.
+_FAR = 3.0
+_LIMIT = 4.0
+_WATCHED_LONG_ENOUGH = 2.0
+#: Within this many of the forecast's steps, the robot is taken to move straight.
+_STRIDE = 3
+_TOWARDS = 0.1
+
+
+class Rows(NamedTuple):
+    """All but `features` (rows, FEATURES) are (rows,)."""
+
+    features: Array
+    scenes: Array
+    plans: Array
+    people: Array  # the place of each among those followed
+
+
+def feature_rows(world: World, people: Followed, ways: Ways, pace: Pace) -> Rows:
+    into_way = ways.directions.conj()[people.scenes]
+    origins = ways.origins[people.scenes]
+    offsets, recent_offsets = ((places - origins) * into_way for places in (people.positions, people.recent_positions))
+    velocities, recent_velocities = people.velocities * into_way, people.recent_velocities * into_way
+    margin = _FAR * (_DOUBT[0] + _DOUBT[1] * world.horizon / 2)
+    their_ways, their_pace = ways.only(people.scenes), pace.only(people.scenes)
+    near = np.flatnonzero(
+        could_meet(world, their_ways, their_pace, offsets, velocities, margin)
+        | could_meet(world, their_ways, their_pace, recent_offsets, recent_velocities, margin)
+    )
+
+    scenes, scene_of_near = np.unique(people.scenes[near], return_inverse=True)
+    plans = forecast(world, ways.only(scenes), pace.only(scenes))
+    robot, robot_velocities = (field[..., ::_STRIDE][scene_of_near] for field in plans)  # (near, plans, times)
+    times = times_of(world)[::_STRIDE]
+    steady = _approaches(world, offsets[near], velocities[near], robot, robot_velocities, times)
+    recent = _approaches(world, recent_offsets[near], recent_velocities[near], robot, robot_velocities, times)
+    doubt_gap = _OF_AN_APPROACH.index("doubt_gap")
+    among_near, plan = np.nonzero(np.minimum(steady[doubt_gap], recent[doubt_gap]) < _FAR)
+
+    who = near[among_near]
+    offset, velocity, side = offsets[who], velocities[who], np.where(offsets[who].imag < 0, -1, 1)
+    settled = ((people.settled_positions - origins) * into_way)[who, None].astype(np.complex64)
+    paths = robot[among_near, plan]  # (rows, times)
+    if_standing = closest_approach(settled - paths[:, :-1], -np.diff(paths), 1.0)[0].min(axis=1, initial=np.inf)
+    columns = [
+        *(column[among_near, plan] for column in (*steady, *recent)),
+        *(offset.real / 2, offset.imag * side / 2, velocity.real, velocity.imag * side),
+        *((np.abs(offset) - world.reach) / 2, np.minimum(3 * (if_standing - world.reach), 2)),
+        np.minimum(4 * np.sqrt(np.maximum(np.abs(settled[:, 0]) - if_standing, 0)), 2),
+        *(
+            np.abs(velocity),
+            np.sqrt(np.abs(people.settled_velocities[who])),
+            2 * np.abs(recent_velocities[who] - velocity),
+        ),
+        *(np.minimum(people.watched[who], _WATCHED_LONG_ENOUGH), people.missed[who]),
+        pace.speeds[people.scenes[who]],
+        *(np.abs(paths[:, -1]) / 2, np.abs(robot_velocities[among_near, plan, -1])),
+    ]
+    return Rows(np.clip(np.array(columns, dtype=np.float32).T, -_LIMIT, _LIMIT), people.scenes[who], plan, who)
+
+
+def _approaches(
+    world: World, offsets: Array, velocities: Array, robot: Array, robot_velocities: Array, times: Array
+) -> list[Array]:
+    """`_OF_AN_APPROACH`, each (people, plans). `robot` and its velocities are (people, plans, times)."""
+    paths = (offsets[:, None] + velocities[:, None] * times).astype(np.complex64)
+    apart, starts, step = paths[:, None] - robot, times[:-1].astype(np.float32), np.float32(times[1])
+    # Each of these is (people, plans, stretches between two times).
+    distances, share = closest_approach(apart[..., :-1], np.diff(apart), 1.0)
+    moments, gaps = starts + share * step, distances - np.float32(world.reach)
+    doubt_gaps = gaps / (_DOUBT[0] + _DOUBT[1] * moments)
+    towards = (robot_velocities[..., :-1] * apart[..., :-1].conj()).real / (np.abs(apart[..., :-1]) + 1e-6)
+
+    worst = doubt_gaps.argmin(axis=-1)[..., None]
+    least, moment = (np.take_along_axis(values, worst, -1)[..., 0] for values in (doubt_gaps, moments))
+    just_before = np.take_along_axis(towards, np.maximum(worst - 1, 0), -1)[..., 0]
+    return [
+        gaps.min(axis=-1),
+        least,
+        np.where(towards > _TOWARDS, doubt_gaps, _LIMIT).min(axis=-1),
+        moment,
+        just_before,
+    ]

@@ -1,0 +1,108 @@
+"""Feeding a live detector's frames to the tracker as the study's were: in order, once each, and at the world's rate."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.mobile.intake import Placed
+from deepdecs_ros.mobile.merging import merged
+from deepdecs_ros.mobile.odometry import Motion
+from deepdecs_ros.mobile.tracking import Frame, People, Tracker
+from deepdecs_ros.mobile.world import World
+
+#: A detector that is up to a tenth faster than the world's loses no frame.
+_SHORTEST_MEAN_PERIOD = 0.9
+#: Added to a detector's ids, which keeps them apart from those that the tracker gives out.
+_GIVEN_IDS = 1 << 62
+_MICROSECOND = 1000
+
+
+class Sight(NamedTuple):
+    """What is known after one frame. `robot.stamp` is the frame's."""
+
+    robot: Motion
+    people: People
+    frame: Frame
+
+
+class Cadence:
+    """Thins one sensor's frames to the world's rate."""
+
+    def __init__(self, world: World) -> None:
+        self._period = round(world.frame_seconds * 1e9)
+        self._due, self._was_empty = 0, False
+        #: The stamp of the last frame that was taken.
+        self.newest: int | None = None
+
+    def take(self, stamp: int, *, is_empty: bool) -> int | None:
+        """The stamp under which a frame is to be used, or None if it is left out."""
+        if self.newest is None:
+            self._due = stamp
+        if self.newest is None or stamp >= self._due:
+            self._due = max(self._due + round(_SHORTEST_MEAN_PERIOD * self._period), stamp + self._period // 2)
+        elif self._was_empty and not is_empty and stamp > self.newest - self._period // 2:
+            # Some detectors wipe their markers in a message of its own, just before each frame. That reads as an empty
+            # frame, and must not take the real one's place.
+            stamp = max(stamp, self.newest + _MICROSECOND)
+            self._due = max(self._due, stamp + 1)
+        else:
+            return None
+        self.newest, self._was_empty = stamp, is_empty
+        return stamp
+
+
+class Lookout:
+    """Tracks the people of one sensor."""
+
+    def __init__(self, world: World) -> None:
+        self._tracker, self._cadence, self._trusts_ids = Tracker(world), Cadence(world), world.sensor.ids
+        self._first = 0
+        self.newest: Sight | None = None
+
+    def see(self, robot: Motion, positions: Array, ids: Array | None) -> Sight | None:
+        """None if the frame is left out, and `newest` again if it is that one's frame again.
+
+        `robot` is at the frame's stamp, and `positions` (n,) are in the fixed frame.
+        """
+        stamp = self._cadence.take(robot.stamp, is_empty=not len(positions))
+        if stamp is None:
+            return self.newest if robot.stamp == self._cadence.newest else None
+        if self.newest is None:
+            self._first = stamp
+        # Seconds since 1970 would be too coarse as a float.
+        seconds = (stamp - self._first) / 1e9
+        given = ids + _GIVEN_IDS if self._trusts_ids and ids is not None else None
+        people = self._tracker.update(seconds, robot.position, positions, given)
+        self.newest = Sight(robot._replace(stamp=stamp), people, self._tracker.newest_frame)
+        return self.newest
+
+
+class Lookouts:
+    """Tracks each sensor's people, and merges them on the lead's frames."""
+
+    def __init__(self, world: World) -> None:
+        self._world = world
+        self._lookouts: dict[str, Lookout] = {}
+
+    def see(self, placed: Placed) -> tuple[Sight | None, bool]:
+        """What is known after a frame that is to be looked at, and whether that frame had come before."""
+        if placed.sensor not in self._lookouts:
+            self._lookouts[placed.sensor] = Lookout(self._world)
+        lookout = self._lookouts[placed.sensor]
+        previous, sight = lookout.newest, lookout.see(placed.robot, placed.positions, placed.detections.ids)
+        if sight is None or not placed.is_lead:
+            return None, False
+        others = [other.newest for other in self._lookouts.values() if other is not lookout and other.newest]
+        return _with_others(sight, others) if others else sight, sight is previous
+
+    def forget(self, sensor: str) -> None:
+        self._lookouts.pop(sensor, None)
+
+
+def _with_others(sight: Sight, others: list[Sight]) -> Sight:
+    people = merged(sight.people, [((sight.robot.stamp - other.robot.stamp) / 1e9, other.people) for other in others])
+    added = people.only((people.missed == 0) & ~np.isin(people.ids, sight.people.ids))
+    time, ids, positions = sight.frame
+    frame = Frame(time, np.concatenate([ids, added.ids]), np.concatenate([positions, added.positions]))
+    return Sight(sight.robot, people, frame)

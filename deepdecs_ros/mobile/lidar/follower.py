@@ -1,0 +1,160 @@
+"""People from scans. Whatever has moved is a person, and stays one when it stands."""
+
+import numpy as np
+
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.mobile.filters import QUICK
+from deepdecs_ros.mobile.following import Followed, Follower, worth_carrying
+from deepdecs_ros.mobile.lidar.alignment import align
+from deepdecs_ros.mobile.lidar.bodies import Bodies
+from deepdecs_ros.mobile.lidar.history import History
+from deepdecs_ros.mobile.lidar.obstacles import Things, first_in_the_way
+from deepdecs_ros.mobile.lidar.pieces import WIDEST_LEGS, Pieces, cut
+from deepdecs_ros.mobile.lidar.scan import Scans, angle_between
+from deepdecs_ros.mobile.scenes import Points, Stances, Ways, renumbered
+from deepdecs_ros.mobile.world import World
+
+#: From the mean of a shin's returns to its axis, in metres.
+_LEG_DEPTH = 0.04
+#: A leg is this many metres wide. It gives a lone return only where the beams on either side are that far apart.
+_NARROWEST_LEG, _NARROWEST_LONE_LEG = 0.05, 0.12
+#: What a leg's evidence is worth, by its number of returns. The scraps of dark walls and chairs have few.
+_SOLIDITY = np.array([0, 0, 0.4, 0.7, 1])
+#: A track is a person once it has gone this many metres, with this much evidence. It can save up to the third.
+_MOVED, _ENOUGH_EVIDENCE, _MOST_EVIDENCE = 0.25, 3.0, 16.0
+#: What a scan that misses a track costs it, before it is a person and after; and what one that shows a person earns.
+_MISS, _PERSON_MISS, _PERSON_SEEN = 1.0, 0.5, 0.15
+#: A track that is not yet a person is given up after this many seconds unseen.
+_UNPROVEN_SECONDS = 0.25
+#: No track outlasts this many seconds without a scan.
+_LONGEST_PAUSE = 1.0
+#: No lidar is taken to be better than this, in metres.
+_LEAST_NOISE = 0.01
+#: What is settled in the way is handed on as someone watched for this many seconds, and anything else as a newcomer.
+_STANDING_SECONDS = 3.0
+
+
+class ScanFollower(Follower):
+    """For a 2D lidar, whose readings are `Scans`. Legs beyond the world's range are left out."""
+
+    def __init__(self, world: World) -> None:
+        self._world, self.bodies = world, Bodies()
+        self._last: Scans | None = None
+        self._history: History  # from the first scan on
+        self._has_moved = False
+        self.things = Things(*(np.zeros(0, dtype=kind) for kind in (np.int64, complex, bool, bool)))
+
+    def update(self, seconds: float, robots: Stances, readings: Scans) -> None:
+        scans, pieces = readings, cut(readings)
+        if self._last is not None and not scans.has_beams_of(self._last):
+            self._last = None
+        if seconds > _LONGEST_PAUSE:
+            self._start_afresh(scans)
+        turn_rates = self._follow_lidar(scans, pieces) / max(seconds, self._world.frame_seconds / 2)
+        small = np.flatnonzero((pieces.widths <= WIDEST_LEGS) & (pieces.distances <= self._world.sensor.range))
+        verdicts = self._history.judge(scans, turn_rates, Points(pieces.scenes[small], pieces.middles[small]))
+        is_furniture, is_of_person = np.zeros((2, len(pieces.sizes)), dtype=bool)
+        is_furniture[small] = verdicts.is_furniture
+
+        narrowest = np.where(pieces.sizes[small] > 1, _NARROWEST_LEG, _NARROWEST_LONE_LEG)
+        is_leg = ~verdicts.is_furniture & (pieces.widths[small] > narrowest)
+        legs = small[is_leg]
+        owners, doubles = self.bodies.update(seconds, _axes(scans, pieces, legs))
+        self._weigh(scans, turn_rates, owners, pieces.sizes[legs], verdicts.has_arrived[is_leg])
+        is_of_person[legs] = self.bodies.records.is_person[owners]
+        self._forget(robots, doubles)
+
+        self.things = _things(pieces, is_of_person, is_furniture)
+        if self._history.is_due(seconds):
+            self._history.add(scans, turn_rates, pieces.slots[pieces.of_returns(is_of_person)])
+
+    @property
+    def people(self) -> Followed:
+        """Those who have moved."""
+        return Followed.of(self.bodies.tracks.only(self.bodies.records.is_person))
+
+    def followed(self, ways: Ways) -> Followed:
+        """The people, and someone standing wherever a way is blocked. Those have negative ids."""
+        first, places = first_in_the_way(ways, self.things, self._world.radius)
+        if not len(first):
+            return self.people
+        scenes, watched = self.things.scenes[first], _STANDING_SECONDS * self.things.is_settled[first]
+        still = np.zeros_like(places)
+        standing = (scenes, -1 - scenes, *[places, still] * 3, watched, np.zeros(len(first)))
+        return Followed(*map(np.concatenate, zip(self.people, standing, strict=True)))
+
+    def furniture(self) -> Array:
+        return self.things.positions
+
+    def keep(self, scenes: Array) -> None:
+        if self._last is None:
+            return
+        self._last = self._last.only(scenes)
+        self._history.keep(scenes)
+        self.bodies.keep_scenes(scenes)
+        stays, renamed = renumbered(self.things.scenes, scenes)
+        self.things = Things(renamed, *(field[stays] for field in self.things[1:]))
+
+    def _start_afresh(self, scans: Scans) -> None:
+        """After a pause people may be anywhere. The room is as it was only to a lidar that has not moved."""
+        self.bodies.keep_tracks(np.zeros(len(self.bodies.tracks.ids), dtype=bool))
+        if self._last is not None and not scans.stands_as(self._last):
+            self._last = None
+
+    def _follow_lidar(self, scans: Scans, pieces: Pieces) -> Array:
+        """Move all that is remembered to where the walls now put it. Gives the radians (scenes,) turned since."""
+        last, self._last = self._last, scans
+        if last is None:
+            self._history, last = History(scans, max(self._world.sensor.noise, _LEAST_NOISE)), scans
+        turned = angle_between(scans.first_angles, last.first_angles)
+        # A scan that lags the odometry goes on moving when that has stopped.
+        had_moved, self._has_moved = self._has_moved, not scans.stands_as(last)
+        shifts = align(pieces, scans.origins, last) if had_moved or self._has_moved else None
+        if shifts is None:
+            return turned
+        self._history.shift(shifts.inverse)
+        self.bodies.shift(shifts.inverse)
+        return np.maximum(turned, angle_between(scans.first_angles + np.angle(shifts.turns), last.first_angles))
+
+    def _weigh(self, scans: Scans, turn_rates: Array, owners: Array, sizes: Array, has_arrived: Array) -> None:
+        """Which tracks are people. The last three arrays are (legs,).
+
+        Getting somewhere is not enough, since the visible part of a wall slides as the robot or a shadow does. So a
+        track earns evidence by coming to places that were empty, and by leaving empty the place where it began. The
+        second tells of someone who walks away along the beams, into their own shadow.
+        """
+        tracks, records = self.bodies.tracks, self.bodies.records
+        solidity, signs = np.zeros((2, len(tracks.ids)))
+        np.maximum.at(solidity, owners, _SOLIDITY[np.minimum(sizes, len(_SOLIDITY) - 1)])
+        np.maximum.at(signs, owners, has_arrived)
+        is_seen, has_gone = tracks.missed == 0, np.abs(tracks.positions[:, QUICK] - records.first_places) > _MOVED
+        movers = np.flatnonzero(has_gone & is_seen & ~records.is_person)
+        first_legs = Points(tracks.scenes[movers], records.first_legs[movers])
+        signs[movers] += self._history.emptiness(scans, turn_rates, first_legs)
+
+        upkeep = np.where(records.is_person, np.where(is_seen, _PERSON_SEEN, -_PERSON_MISS), -_MISS * ~is_seen)
+        records.evidence[:] = np.clip(records.evidence + signs * solidity + upkeep, 0, _MOST_EVIDENCE)
+        records.is_person[movers] = records.evidence[movers] >= _ENOUGH_EVIDENCE
+
+    def _forget(self, robots: Stances, doubles: Array) -> None:
+        """A ghost flickers, and so uses up its evidence."""
+        tracks, records = self.bodies.tracks, self.bodies.records
+        is_carried = worth_carrying(self._world, tracks, robots) & (records.evidence > 0)
+        kept = np.where(records.is_person, is_carried, tracks.missed <= _UNPROVEN_SECONDS)
+        kept[doubles] = False
+        self.bodies.keep_tracks(kept)
+
+
+def _things(pieces: Pieces, is_of_person: Array, is_furniture: Array) -> Things:
+    """A lone return is often a speck of dust, or a beam that an edge has split. That of a thin rod keeps its place."""
+    is_thing = ~is_of_person & ((pieces.sizes > 1) | is_furniture)
+    sizes, is_wide = pieces.sizes * is_thing, pieces.widths > WIDEST_LEGS
+    scenes, wide, settled = (np.repeat(values, sizes) for values in (pieces.scenes, is_wide, is_wide | is_furniture))
+    return Things(scenes, pieces.points[pieces.of_returns(is_thing)], wide, settled)
+
+
+def _axes(scans: Scans, pieces: Pieces, chosen: Array) -> Points:
+    """A lidar sees only the near side of a leg."""
+    scenes, middles = pieces.scenes[chosen], pieces.middles[chosen]
+    outwards = middles - scans.origins[scenes]
+    return Points(scenes, middles + _LEG_DEPTH * outwards / np.abs(outwards))

@@ -1,0 +1,124 @@
+"""Where a robot will be, given its speed, the commands under way and an action. Speeds are along its way."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.mobile.world import World
+
+#: In m/s². A limit this high is reached within any frame.
+_AT_ONCE = 1e4
+
+
+class Pace(NamedTuple):
+    """How some robots move."""
+
+    speeds: Array  # (robots,)
+    orders: Array  # (robots, depth): what the gate gave out in the last frames, the newest first
+
+    def only(self, kept: Array) -> "Pace":
+        return Pace(self.speeds[kept], self.orders[kept])
+
+
+class MotionModel:
+    """The gate and the wheels together. A *wish* is the speed that an action lets through."""
+
+    #: For how many frames an order matters.
+    depth = 1
+    #: Seconds until a wish has any effect.
+    latency = 0.0
+
+    def __init__(self, world: World) -> None:
+        self._period = world.frame_seconds
+
+    def at_rest(self, robots: int) -> Pace:
+        return Pace(np.zeros(robots), np.zeros((robots, self.depth)))
+
+    def advance(self, pace: Pace, wishes: Array) -> tuple[Pace, Array]:
+        """The pace a frame later, and the metres (robots,) covered."""
+        raise NotImplementedError
+
+    def committed(self, pace: Pace) -> Array:
+        """The speed (robots,) after `latency`, which no wish can change any more."""
+        raise NotImplementedError
+
+    def under(self, wish: Array, speed: Array, order: Array, seconds: Array) -> tuple[Array, Array]:
+        """The speed and the gate's order, `seconds` after a wish began to take effect. The arrays broadcast."""
+        raise NotImplementedError
+
+    def seconds_to_reach(self, wish: Array, speed: Array) -> Array:
+        """How long speeding up takes; 0 for slowing down."""
+        raise NotImplementedError
+
+
+class InstantMotion(MotionModel):
+    def advance(self, pace: Pace, wishes: Array) -> tuple[Pace, Array]:
+        return Pace(wishes, wishes[:, None]), wishes * self._period
+
+    def committed(self, pace: Pace) -> Array:
+        return pace.speeds
+
+    def under(self, wish: Array, speed: Array, order: Array, seconds: Array) -> tuple[Array, Array]:
+        reached = wish + np.zeros_like(speed * seconds)
+        return reached, reached
+
+    def seconds_to_reach(self, wish: Array, speed: Array) -> Array:
+        return np.zeros_like(wish * speed)
+
+
+class RampedMotion(MotionModel):
+    """The gate's order falls at once and rises on a ramp. The wheels follow it late, and as fast as they can."""
+
+    def __init__(self, world: World) -> None:
+        super().__init__(world)
+        self.latency = world.latency
+        self._up, self._down = world.acceleration or _AT_ONCE, world.deceleration or _AT_ONCE
+        self._whole_frames = math.floor(world.latency / self._period + 1e-9)
+        self._rest = max(world.latency - self._whole_frames * self._period, 0.0)  # seconds beyond the whole frames
+        self.depth = self._whole_frames + 1
+
+    def advance(self, pace: Pace, wishes: Array) -> tuple[Pace, Array]:
+        order = np.minimum(wishes, pace.orders[:, 0] + self._up * self._period)
+        orders = np.column_stack([order, pace.orders])
+        # Within a frame the wheels obey the tail of one order, and then the one after it.
+        speeds, first = self._follow(pace.speeds, orders[:, -1], self._rest)
+        speeds, second = self._follow(speeds, orders[:, -2], self._period - self._rest)
+        return Pace(speeds, orders[:, :-1]), first + second
+
+    def committed(self, pace: Pace) -> Array:
+        speeds, _ = self._follow(pace.speeds, pace.orders[:, -1], self._rest)
+        for age in reversed(range(self._whole_frames)):
+            speeds, _ = self._follow(speeds, pace.orders[:, age], self._period)
+        return speeds
+
+    def under(self, wish: Array, speed: Array, order: Array, seconds: Array) -> tuple[Array, Array]:
+        order = np.minimum(wish, order + self._up * seconds)
+        return np.minimum(np.maximum(order, speed - self._down * seconds), speed + self._up * seconds), order
+
+    def seconds_to_reach(self, wish: Array, speed: Array) -> Array:
+        return np.asarray(np.maximum(wish - speed, 0) / self._up)
+
+    def _follow(self, speeds: Array, orders: Array, seconds: float) -> tuple[Array, Array]:
+        """The speeds after obeying the orders for that long, and the metres covered."""
+        change = np.clip(orders - speeds, -self._down * seconds, self._up * seconds)
+        changing = np.where(change > 0, change / self._up, -change / self._down)  # seconds
+        return speeds + change, (speeds + change) * seconds - change * changing / 2
+
+
+def motion_of(world: World) -> MotionModel:
+    is_instant = not (world.latency or world.acceleration or world.deceleration)
+    return InstantMotion(world) if is_instant else RampedMotion(world)
+
+
+def seconds_alone(world: World, lengths: Array, speeds: Array) -> Array:
+    """(legs,): how long each takes from rest, with no wait."""
+    motion, seconds = motion_of(world), np.full(len(lengths), np.nan)
+    pace, left, frame = motion.at_rest(len(lengths)), lengths.copy(), 0
+    while np.isnan(seconds).any():
+        pace, step = motion.advance(pace, speeds)
+        arrives = np.isnan(seconds) & (step >= left - 1e-9)
+        seconds[arrives] = (frame + np.minimum(left[arrives] / step[arrives], 1)) * world.frame_seconds
+        left, frame = left - step, frame + 1
+    return seconds

@@ -1,0 +1,140 @@
+"""A 2D lidar at the height of a shin. It sees swinging legs and some made-up furniture, all of them discs."""
+
+import math
+import weakref
+from typing import NamedTuple
+
+import numpy as np
+
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.mobile.courses import Courses
+from deepdecs_ros.mobile.following import Follower
+from deepdecs_ros.mobile.lidar.follower import ScanFollower
+from deepdecs_ros.mobile.lidar.obstacles import along_and_aside
+from deepdecs_ros.mobile.lidar.scan import Scans
+from deepdecs_ros.mobile.scenes import Stances, renumbered
+from deepdecs_ros.mobile.sensors.base import SensorModel
+from deepdecs_ros.mobile.sensors.sector import spells_of_misses
+from deepdecs_ros.mobile.timetable import Present, Timetable
+from deepdecs_ros.mobile.tracks import spread
+from deepdecs_ros.mobile.world import World
+
+#: The least and the most, in metres: a shin's radius, and how far it is to the side of the body's centre.
+_SHIN_RADII, _HALF_STANCES = (0.045, 0.075), (0.07, 0.13)
+#: A step is this many metres long, and this many more for each m/s. A shin swings by that share of it, either way.
+_SHORTEST_STEP, _STEP_PER_SPEED, _SWING = 0.3, 0.3, 0.42
+#: In m/s. Below the first, a recording's jitter is not taken for walking. From the second on, the stride is full.
+_STANDING_SPEED, _WALKING_SPEED = 0.15, 0.5
+#: Beside each course stand so many things, with these radii and these many metres between them and the robot's body.
+_FURNITURE = ((3, (0.02, 0.07), (0.15, 2.0)), (1, (0.15, 0.3), (2.0, 5.0)))
+_LEAST_CLEARANCE, _CHECKED_EVERY = 0.15, 0.25
+
+
+class Discs(NamedTuple):
+    """Each field is (discs,)."""
+
+    scenes: Array
+    centres: Array
+    radii: Array
+
+
+class Gaits(NamedTuple):
+    """Each field is (rows,) of a timetable."""
+
+    offsets: Array  # from the body's centre to one shin. The other is opposite
+    radii: Array
+
+
+_gaits: "weakref.WeakKeyDictionary[Timetable, Gaits]" = weakref.WeakKeyDictionary()
+
+
+class LidarSensor(SensorModel):
+    def __init__(self, world: World, timetable: Timetable, courses: Courses, random: np.random.Generator) -> None:
+        super().__init__(world, timetable, courses, random)
+        if timetable not in _gaits:
+            _gaits[timetable] = gaits_of(timetable)
+        self._gaits, self._furniture = _gaits[timetable], furnish(world, courses, random)
+        self._is_missed = spells_of_misses(world, len(timetable.frames), random) if world.sensor.dropouts else None
+
+    def follower(self) -> Follower:
+        return ScanFollower(self.world)
+
+    def read(self, robots: Stances, present: Present) -> Scans:
+        shown = np.abs(present.positions - robots.positions[present.scenes]) < self.world.sensor.range + 1
+        if self._is_missed is not None:
+            shown &= ~self._is_missed[present.rows]
+        scenes, rows, bodies = (field[shown] for field in present)
+        offsets, radii = (field[rows] for field in self._gaits)
+        parts = (Discs(scenes, bodies + offsets, radii), Discs(scenes, bodies - offsets, radii), self._furniture)
+        return cast(self.world, robots, Discs(*map(np.concatenate, zip(*parts, strict=True))), self.random)
+
+    def keep(self, scenes: Array) -> None:
+        stays, renamed = renumbered(self._furniture.scenes, scenes)
+        self._furniture = Discs(renamed, self._furniture.centres[stays], self._furniture.radii[stays])
+
+
+def cast(world: World, robots: Stances, discs: Discs, random: np.random.Generator) -> Scans:
+    """What a lidar at each robot's centre sees. Only the beams that hit a disc are worked out."""
+    sensor = world.sensor
+    assert sensor.scan, "the world's sensor is a lidar"
+    beams = max(round(sensor.field_of_view * sensor.scan), 2)
+    step = math.radians(sensor.field_of_view) / beams
+    first_angles = np.angle(robots.headings) - step * (beams - 1) / 2
+    ranges = np.full((len(first_angles), beams), np.inf, dtype=np.float32)
+    scans = Scans(ranges, robots.positions, first_angles, step, sensor.range)
+
+    distances, centre_beams = scans.polar(discs.scenes, discs.centres)
+    # Recorded people walk through the robot. A disc that holds the lidar is not seen.
+    half_widths = np.arcsin(discs.radii / np.maximum(distances, discs.radii)) / step * (distances > discs.radii)
+    first, end = np.ceil(centre_beams - half_widths), np.ceil(centre_beams + half_widths)
+    if not scans.is_all_round:
+        first, end = np.maximum(first, 0), np.minimum(end, beams)
+    owners, hit_beams = spread(first.astype(np.int64), end.astype(np.int64))
+
+    off_centre = ((hit_beams - centre_beams[owners]) * step).astype(np.float32)
+    distances, radii = distances.astype(np.float32)[owners], discs.radii.astype(np.float32)[owners]
+    hits = distances * np.cos(off_centre) - np.sqrt(np.maximum(radii**2 - (distances * np.sin(off_centre)) ** 2, 0))
+    if sensor.noise:
+        hits += sensor.noise * random.standard_normal(len(hits), dtype=np.float32)
+    hits[hits > sensor.range] = np.inf
+    hits[hits < world.radius] = 0  # the features node takes these for the robot's own body
+    if scans.is_all_round:
+        hit_beams %= beams
+    np.minimum.at(ranges.ravel(), (discs.scenes * beams)[owners] + hit_beams, hits)
+    return scans
+
+
+def gaits_of(timetable: Timetable) -> Gaits:
+    """The shins swing once each way in two steps, which get longer with speed. Who stands keeps the way they face."""
+    rows, people = np.arange(len(timetable.people)), timetable.people
+    velocities = timetable.velocities(rows)
+    speeds = np.abs(velocities)
+    steps = _SHORTEST_STEP + _STEP_PER_SPEED * np.minimum(speeds, 2.0)
+    # A person's build is theirs, whichever leg meets them.
+    builds = np.random.default_rng(0).random((people.max(initial=0) + 1, 4))[people].T
+    phases = math.tau * builds[0] + math.pi * np.cumsum(speeds * timetable.period / steps)
+    striding = np.clip((speeds - _STANDING_SPEED) / (_WALKING_SPEED - _STANDING_SPEED), 0, 1)
+
+    headings = np.where(striding > 0, np.angle(velocities), math.tau * builds[1])
+    last_walked = np.maximum.accumulate(rows * ((striding > 0) | (timetable.frames_before == 0)))
+    forwards, sideways = _SWING * steps * striding * np.sin(phases), np.interp(builds[2], (0, 1), _HALF_STANCES)
+    offsets = (forwards + 1j * sideways) * np.exp(1j * headings[last_walked])
+    return Gaits(offsets, np.interp(builds[3], (0, 1), _SHIN_RADII))
+
+
+def furnish(world: World, courses: Courses, random: np.random.Generator) -> Discs:
+    """Table legs and a pillar for each course, never in its way: the planner is taken to have kept clear of them."""
+    kinds = np.repeat(np.arange(len(_FURNITURE)), [count for count, _, _ in _FURNITURE])
+    scenes, kinds = np.repeat(np.arange(len(courses.lengths)), len(kinds)), np.tile(kinds, len(courses.lengths))
+    radii, gaps = (random.uniform(*np.array([kind[column] for kind in _FURNITURE])[kinds].T) for column in (1, 2))
+    own = courses.only(scenes)
+    places, directions, _ = own.at(random.uniform(0, own.lengths + 1))
+    centres = places + directions * 1j * random.choice([-1, 1], len(scenes)) * (world.radius + gaps + radii)
+
+    is_clear = np.ones(len(scenes), dtype=bool)
+    ahead = world.reach + world.stopping_distance + world.speed * world.horizon
+    for share in np.linspace(0, 1, math.ceil(own.lengths.max(initial=0) / _CHECKED_EVERY) + 1):
+        places, directions, curvatures = own.at(share * own.lengths)
+        along, aside = along_and_aside((centres - places) * directions.conj(), curvatures)
+        is_clear &= (aside - radii >= world.radius + _LEAST_CLEARANCE) | (along < -world.reach) | (along > ahead)
+    return Discs(scenes[is_clear], centres[is_clear], radii[is_clear])

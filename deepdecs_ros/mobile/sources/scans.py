@@ -1,0 +1,98 @@
+"""A LaserScan. It lists nobody: its follower finds the people in it."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.errors import InputError
+from deepdecs_ros.mobile.detections import Detections
+from deepdecs_ros.mobile.following import Follower
+from deepdecs_ros.mobile.lidar.follower import ScanFollower
+from deepdecs_ros.mobile.lidar.live_lidar import Lidar
+from deepdecs_ros.mobile.lidar.message import Beams
+from deepdecs_ros.mobile.lidar.scan import Scans
+from deepdecs_ros.mobile.odometry import Motion
+from deepdecs_ros.mobile.poses import Pose
+from deepdecs_ros.mobile.sources.base import Source
+from deepdecs_ros.mobile.world import World
+
+#: The lidars are worse than the study's below this share of its field of view, range or resolution.
+_LEAST_SHARE = 0.9
+_MAX_LIDARS = 8
+_FORGOTTEN_NANOSECONDS, _COVERED_NANOSECONDS = 2_000_000_000, 450_000_000
+_AHEAD = np.radians(np.arange(-15, 16, 5))
+
+
+class ScanSource(Source):
+    """For a bundle whose study saw through a lidar. Each frame_id is a lidar of its own."""
+
+    TYPES = ("sensor_msgs/msg/LaserScan",)
+    TOPIC = "scan"
+
+    def __init__(self, world: World) -> None:
+        super().__init__()
+        self._world = world
+        self._lidars: dict[str, Lidar] = {}
+        self._latest: dict[str, tuple[Motion, Scans]] = {}
+        self._clear_at: int | None = None  # when a lidar last saw ahead
+
+    def read(self, message: Any) -> Detections:
+        detections = Detections.of(message.header, [], None)._replace(beams=Beams.of(message))
+        if not detections.frame:
+            raise InputError("the scan has no frame_id")
+        return detections
+
+    def is_empty(self, detections: Detections) -> bool:
+        return False
+
+    def follower(self, world: World) -> Follower:
+        return ScanFollower(world)
+
+    def readings(self, detections: Detections, pose: Pose, robot: Motion) -> Scans:
+        assert detections.beams, "they were read by this source"
+        frame = detections.frame
+        if frame not in self._lidars:
+            if len(self._lidars) == _MAX_LIDARS:
+                self._lidars, self._latest = {}, {}
+            self._lidars[frame] = Lidar(self._world.radius)
+        scans = self._lidars[frame].scans(robot.stamp / 1e9, detections.beams, pose, robot.position)
+        self._latest[frame] = (robot, scans)
+        self._check_view_ahead(robot.stamp)
+        return scans
+
+    def breaches(self) -> list[str]:
+        """Each way in which the lidars together see less than the study's did."""
+        if not self._latest:
+            return [f"no scans on {self.TOPIC} (the study's sensor was a lidar)"]
+        sensor, current = self._world.sensor, self._current()
+        bearings = np.radians(np.arange(0.5, sensor.field_of_view) - sensor.field_of_view / 2)
+        is_covered = (self._ranges_towards(bearings) > 0).any(axis=0)
+        figures = (
+            ("a view of {:.0f}° of the study's sector (limit {:.0f})", is_covered.sum(), sensor.field_of_view),
+            ("a range of {:.3g} m (limit {:.3g})", min(scans.range_max for _, scans in current), sensor.range),
+            (
+                "{:.2g} beams a degree (limit {:.2g})",
+                min(math.radians(1) / one.step for _, one in current),
+                sensor.scan,
+            ),
+        )
+        limits = ((words, seen, _LEAST_SHARE * (studied or 0)) for words, seen, studied in figures)
+        return ["scans with " + words.format(seen, limit) for words, seen, limit in limits if seen < limit]
+
+    def _current(self) -> list[tuple[Motion, Scans]]:
+        newest = max(robot.stamp for robot, _ in self._latest.values())
+        return [one for one in self._latest.values() if newest - one[0].stamp < _FORGOTTEN_NANOSECONDS]
+
+    def _ranges_towards(self, bearings: Array) -> Array:
+        """(lidars, bearings), from the robot's heading."""
+        return np.array([scans.ranges_towards(robot.heading + bearings) for robot, scans in self._current()])
+
+    def _check_view_ahead(self, stamp: int) -> None:
+        """What covers the front of a lidar looks like the robot's own body, and would hide all that is in the way."""
+        ahead = self._ranges_towards(_AHEAD)
+        if (ahead > 0).any() or np.isnan(ahead).all() or self._clear_at is None or stamp < self._clear_at:
+            self._clear_at = stamp
+        if stamp - self._clear_at > _COVERED_NANOSECONDS:
+            raise InputError("the view ahead is blocked by something within the robot's radius; is the lidar covered?")

@@ -1,1 +1,0 @@
-"""People: detections, tracking, features, contacts and labels, for recordings and the running robot alike."""

@@ -1,0 +1,180 @@
+"""A run's legs, one after another, and what came of them."""
+
+import cmath
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from deepdecs_ros.installation import require
+from deepdecs_ros.mobile.area import Area
+from deepdecs_ros.mobile.changes import GIVING_WAY, Changes
+from deepdecs_ros.mobile.tracks import Tracks
+from deepdecs_ros.mobile.world import World
+from deepdecs_ros.sim.leg_outcomes import AT_FAULT_SPEED, HARD_SPEED, LegOutcomes
+from deepdecs_ros.sim.legs import Legs
+from deepdecs_ros.sim.rates import BlockSums
+from deepdecs_ros.sim.robot.pedestrians import Heedless
+from deepdecs_ros.sim.robot.trip import (
+    WARM_UP_SECONDS,
+    Dash,
+    Log,
+    Order,
+    Surroundings,
+    Trip,
+    never_waiting,
+)
+from deepdecs_ros.sim.verdict import Tally
+
+_WALL_DISTANCE = 2.0  # from where people walk and the robot drives
+_STRAYING = 1.0  # metres that the robot may be off its line, at most
+_SENSOR_STREAM = 4
+
+
+class Tour:
+    """`world` is the bundle's. With `skips`, a leg on which nobody comes into range repeats the first such of its kind.
+
+    The nodes then hear the same as on that one, but for the place and the direction.
+    """
+
+    DRIVES_HEADER = (
+        *("leg", "ready", "start", "end", "from_x", "from_y", "to_x", "to_y", "contact"),
+        *("standing_contact", "given_up", "block", "at_fault", "hard", "any_contact"),
+    )
+
+    def __init__(
+        self, world: World, tracks: Tracks, legs: Legs, seed: list[int], changes: Changes, *, skips: bool = True
+    ) -> None:
+        self.world, self.legs, self._tracks, self._seed = changes.applied_to(world), legs, tracks, seed
+        self._courses, self._speeds = legs.courses(world), legs.speeds(world)
+        self._skips = skips and not world.sensor.scan  # walls look different from each leg
+        manners = require(GIVING_WAY).GivingWay(self.world) if changes.people_react else Heedless()
+        self._surroundings = Surroundings(self.world, tracks, self._room(), manners)
+        self._logs: list[Log] = []
+        self._lonely: dict[int, tuple[Order, Log]] = {}  # by kind, the first leg that met nobody
+        self._seconds_alone: dict[int, float] = {}
+        self.legs_skipped = 0
+
+    @property
+    def legs_done(self) -> int:
+        return len(self._logs)
+
+    @property
+    def finished(self) -> bool:
+        return self.legs_done == self.legs.count
+
+    def begin(self) -> Trip:
+        """The coming leg from its start, with the same noise each time."""
+        random = np.random.default_rng([*self._seed, _SENSOR_STREAM, self.legs_done])
+        return Trip(self._surroundings, self.order(self.legs_done), random)
+
+    def end(self, log: Log) -> None:
+        """The coming leg has been driven."""
+        order, kind = self.order(self.legs_done), self._kind(self.legs_done)
+        if self._skips and kind not in self._lonely and self._meets_nobody(order, log.seconds):
+            self._lonely[kind] = order, log
+        self._logs.append(log)
+        while not self.finished and self._kind(self.legs_done) in self._lonely:
+            order, (model, log) = self.order(self.legs_done), self._lonely[self._kind(self.legs_done)]
+            if not self._meets_nobody(order, log.seconds):
+                break
+            self._logs.append(_turned(log, _heading(order) - _heading(model)))
+            self.legs_skipped += 1
+
+    def never_wait(self) -> "Tour":
+        """Drive all legs that are left with no gate."""
+        while not self.finished:
+            self.end(never_waiting(self._surroundings, self.order(self.legs_done)))
+        return self
+
+    def order(self, leg: int) -> Order:
+        ready = float(self.legs.ready[leg] * self.world.frame_seconds)
+        return Order(ready, self._courses.points(leg), float(self._speeds[leg]))
+
+    def outcomes(self) -> LegOutcomes:
+        """Once it has finished, like all that follows."""
+        own = set(LegOutcomes._fields) - {"seconds_alone"}
+        columns = {name: np.array([getattr(log, name) for log in self._logs]) for name in own}
+        columns["contact_time"] += self.legs.ready * self.world.frame_seconds
+        columns["contact_place"] += self.legs.origins
+        return LegOutcomes(seconds_alone=np.array([self._alone(leg) for leg in range(self.legs.count)]), **columns)
+
+    def block_sums(self) -> BlockSums:
+        """For an ideal robot's bundle, also with the contacts that it predicts."""
+        sums = self.outcomes().block_sums(self.legs.blocks)
+        if not self.world.is_ideal:
+            return sums
+        of_the_ideal = {
+            "legs": np.ones(self.legs.count),
+            "contacts": np.array([any(stretch.contact for stretch in log.stretches) for log in self._logs]),
+            "standing_contacts": np.array([log.standing_contact for log in self._logs]),
+        }
+        return sums._replace(**BlockSums.of_legs(self.legs.blocks, of_the_ideal).measured)
+
+    def tally(self) -> Tally:
+        sums, seconds = self.block_sums(), np.array([log.seconds for log in self._logs])
+        contacts = int((sums.contacts if self.world.is_ideal else sums.at_fault).sum())
+        blocks = {name: values.tolist() for name, values in sums.measured.items()}
+        return Tally(self.legs.count, contacts, float(seconds.sum()), float(seconds @ seconds), blocks)
+
+    def drives(self) -> Iterator[list[float]]:
+        """A row for each stretch driven without stopping, and one of no length for giving up.
+
+        The columns after `contact` are about the whole leg.
+        """
+        for leg, log in enumerate(self._logs):
+            ready, origin = float(self.legs.ready[leg] * self.world.frame_seconds), complex(self.legs.origins[leg])
+            stretches = list(log.stretches)
+            if log.given_up:
+                place = stretches[-1].target if stretches else 0j
+                stretches.append(Dash(log.seconds, place, log.seconds, place))
+            of_the_leg = [log.standing_contact, log.given_up, self.legs.blocks[leg]]
+            of_the_leg += [log.impact > AT_FAULT_SPEED, log.impact > HARD_SPEED, log.touched]
+            for stretch in stretches:
+                times = [ready, ready + stretch.start, ready + min(stretch.end, log.seconds)]
+                start, end = origin + stretch.origin, origin + stretch.target
+                reals = [round(number, 6) for number in (*times, start.real, start.imag, end.real, end.imag)]
+                yield [leg, *reals, *map(int, [stretch.contact, *of_the_leg])]
+
+    def drives_csv(self) -> str:
+        return "".join(f"{','.join(map(str, row))}\n" for row in [self.DRIVES_HEADER, *self.drives()])
+
+    def _kind(self, leg: int) -> int:
+        """Legs of one kind have the same shape and speed."""
+        return 0 if self.legs.routes is None else int(self.legs.routes[leg])
+
+    def _alone(self, leg: int) -> float:
+        if self._kind(leg) not in self._seconds_alone:
+            log = never_waiting(self._surroundings._replace(tracks=None), self.order(leg))
+            self._seconds_alone[self._kind(leg)] = log.seconds
+        return self._seconds_alone[self._kind(leg)]
+
+    def _meets_nobody(self, order: Order, seconds: float) -> bool:
+        """Whether everyone keeps out of the range of every point of the leg. It errs towards no."""
+        start, end = order.ready - WARM_UP_SECONDS - self.world.frame_seconds, order.ready + seconds
+        near = max(self.world.sensor.range, self.world.reach, self._surroundings.manners.notice) + _STRAYING
+        for person in np.flatnonzero((self._tracks.first <= end) & (self._tracks.last >= start)).tolist():
+            times, places = self._tracks.path(person)
+            moments = np.concatenate([[start], times[(start < times) & (times < end)], [end]])
+            corners = np.interp(moments, times, places)
+            if np.abs(corners[:, None] - order.points).min() <= near + np.abs(np.diff(corners)).max() / 2:
+                return False
+        return True
+
+    def _room(self) -> Area:
+        walked = Area.of(self._tracks)
+        corners = [complex(walked.left, walked.bottom), complex(walked.right, walked.top)]
+        routes = [self.world.courses.points(route) for route in range(len(self.world.routes))]
+        points = np.concatenate([corners, *routes])
+        low, high = (np.array([bound(points.real), bound(points.imag)]) for bound in (np.min, np.max))
+        return Area(*(low - _WALL_DISTANCE), *(high + _WALL_DISTANCE))
+
+
+def _heading(order: Order) -> float:
+    return cmath.phase(order.points[1] - order.points[0])
+
+
+def _turned(log: Log, angle: float) -> Log:
+    turn = cmath.rect(1.0, angle)
+    stretches = [dataclasses.replace(one, origin=one.origin * turn, target=one.target * turn) for one in log.stretches]
+    return dataclasses.replace(log, stretches=stretches)

@@ -1,0 +1,193 @@
+"""One leg in Box2D, step by step. The robot moves by the commands that it is given, and by nothing else."""
+
+import cmath
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from Box2D import b2World
+
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.mobile.area import Area
+from deepdecs_ros.mobile.tracks import Tracks
+from deepdecs_ros.mobile.world import STOPPING_SECONDS, World
+from deepdecs_ros.sim.leg_outcomes import STOPPED_SPEED
+from deepdecs_ros.sim.robot.chassis import Chassis
+from deepdecs_ros.sim.robot.eyes import Detected, Detector, RayCastLidar, Scanned
+from deepdecs_ros.sim.robot.pedestrians import Bumper, Manners, Pedestrians
+from deepdecs_ros.sim.robot.steering import Steering
+
+#: The robot is parked for this long before its leg is ready, so that the nodes know who is about.
+WARM_UP_SECONDS = 2.0
+#: A frame can be played in this many equal parts.
+PARTS_OF_A_FRAME = 4
+_LONGEST_STEP_SECONDS = 0.0125
+
+
+class Order(NamedTuple):
+    """A leg as the robot is given it."""
+
+    ready: float  # on the recording's clock
+    points: Array
+    speed: float
+
+
+class Surroundings(NamedTuple):
+    world: World
+    tracks: Tracks | None  # None for nobody
+    room: Area
+    manners: Manners
+
+
+@dataclass
+class Dash:
+    """Driven without stopping. Times count from ready, and places from the leg's origin."""
+
+    start: float
+    origin: complex
+    end: float = 0.0
+    target: complex = 0j
+    contact: bool = False  # while driving
+
+
+@dataclass
+class Log:
+    """What has happened since the leg became ready. Times and places are as in a `Dash`."""
+
+    seconds: float = 0.0
+    metres: float = 0.0
+    stops: int = 0
+    given_up: bool = False
+    impact: float = 0.0
+    contact_time: float = math.nan  # of the hardest contact
+    contact_place: complex = complex(math.nan, math.nan)
+    standing_contact: bool = False
+    stretches: list[Dash] = field(default_factory=list)
+
+    @property
+    def touched(self) -> bool:
+        return not math.isnan(self.contact_time)
+
+
+class Trip:
+    """At first nobody is there: people enter with the first step. Box2D's origin is the leg's."""
+
+    def __init__(self, surroundings: Surroundings, order: Order, random: np.random.Generator) -> None:
+        world, tracks, room, manners = surroundings
+        self._world, self._ready, self.origin = world, order.ready, complex(order.points[0])
+        self.goal = complex(order.points[-1])
+        self._steps_a_part = math.ceil(world.frame_seconds / PARTS_OF_A_FRAME / _LONGEST_STEP_SECONDS - 1e-9)
+        self._step_seconds = world.frame_seconds / PARTS_OF_A_FRAME / self._steps_a_part
+        self._steps = -math.ceil(WARM_UP_SECONDS / world.frame_seconds) * PARTS_OF_A_FRAME * self._steps_a_part
+
+        self._space = b2World(gravity=(0, 0))
+        self.robot = Chassis(self._space, world, cmath.phase(order.points[1] - order.points[0]))
+        self._space.contactListener = self._bumper = Bumper(self.robot)
+        self._steering = Steering(order.points - self.origin, order.speed, world.latency)
+        self._people = None
+        if tracks is not None:
+            start = order.ready + self.seconds
+            self._people = Pedestrians(self._space, tracks, start, self.origin, world.agent_radius, manners)
+        walls = Area(*(np.array(room) - 2 * [self.origin.real, self.origin.imag]).tolist())
+        self._eyes = RayCastLidar(world, random, walls) if world.sensor.scan else Detector(world, random)
+
+        self.log, self.has_ended = Log(), False
+        self._is_told_to_drive = self._is_moving = False
+        self._told_at, self._waited = -math.inf, 0.0
+
+    @property
+    def seconds(self) -> float:
+        """Since the leg became ready."""
+        return self._steps * self._step_seconds
+
+    @property
+    def people(self) -> list[complex]:
+        """Where everyone is, in the recording's frame."""
+        return [self.origin + person.position for person in self._people.present] if self._people else []
+
+    def read(self) -> Detected | Scanned:
+        """The sensor's next frame."""
+        return self._eyes.read(self.robot, self._people.present if self._people else [])
+
+    def wish(self) -> tuple[float, float]:
+        """The planner's speed and turn rate. It asks a look early, so that the first decision is on what it asks."""
+        if self.seconds < -self._world.look - self._step_seconds / 2:
+            return 0.0, 0.0
+        return self._steering.wish(self.robot.position, self.robot.heading)
+
+    def command(self, speed: float, turn_rate: float) -> None:
+        """A parked robot ignores it."""
+        if self._steps >= 0:
+            self.robot.command(self.seconds, speed, turn_rate)
+            self._is_told_to_drive = speed != 0
+
+    def play(self, parts: int = PARTS_OF_A_FRAME) -> None:
+        """Let these parts of a frame pass, or as much as the leg still lasts."""
+        for _ in range(parts * self._steps_a_part):
+            if not self.has_ended:
+                self._step()
+
+    def close(self) -> None:
+        if self._people:
+            self._people.clear()
+        self._space.contactListener = None
+
+    def _step(self) -> None:
+        now, seconds, before = self.seconds, self._step_seconds, self.robot.position
+        self.robot.push(now, seconds)
+        if self._people:
+            self._people.set_off(self._ready + now, seconds, self.robot)
+        self._space.Step(seconds, 1, 1)  # finds the contacts at `now`, and then moves
+        self._steps += 1
+        if now >= 0:
+            self._log_motion(now, before)
+            self._log_contacts(now, before)
+            self._check_end()
+        self._bumper.impacts.clear()
+        if self._people:
+            self._people.catch_up(self._ready + self.seconds)
+
+    def _log_motion(self, now: float, before: complex) -> None:
+        log, position = self.log, self.robot.position
+        was_moving, self._is_moving = self._is_moving, abs(self.robot.velocity) > STOPPED_SPEED
+        log.metres += abs(position - before)
+        log.stops += was_moving and not self._is_moving
+        if self._is_told_to_drive:
+            self._told_at = self.seconds
+        else:
+            self._waited += self._step_seconds
+        if self._is_moving:
+            if not was_moving:
+                log.stretches.append(Dash(now, before))
+            log.stretches[-1].end, log.stretches[-1].target = self.seconds, position
+
+    def _log_contacts(self, now: float, place: complex) -> None:
+        log, impact = self.log, max(self._bumper.impacts, default=0.0)
+        if not self._bumper.touching:
+            return
+        if impact > log.impact or not log.touched:
+            log.impact, log.contact_time, log.contact_place = impact, now, place
+        if log.stretches and (self._is_moving or now - self._told_at < STOPPING_SECONDS):
+            log.stretches[-1].contact = True
+        else:
+            log.standing_contact = True
+
+    def _check_end(self) -> None:
+        steering, log = self._steering, self.log
+        steering.follow(self.robot.position)
+        log.seconds, beyond = self.seconds, steering.progress - steering.length
+        if beyond >= 0:
+            log.seconds -= min(self._step_seconds, beyond / max(abs(self.robot.velocity), STOPPED_SPEED))
+        log.given_up = beyond < 0 and self._waited > self._world.patience - self._step_seconds / 2
+        self.has_ended = beyond >= 0 or log.given_up
+
+
+def never_waiting(surroundings: Surroundings, order: Order) -> Log:
+    """The leg with the planner wired straight to the wheels."""
+    trip = Trip(surroundings, order, np.random.default_rng(0))
+    while not trip.has_ended:
+        trip.command(*trip.wish())
+        trip.play()
+    trip.close()
+    return trip.log

@@ -1,1 +1,0 @@
-"""Any system that is not simulated here: a sorter, a driver, or a robot of one's own."""

@@ -1,0 +1,158 @@
+"""Driving many legs at once, frame by frame. At each look a driver says what share of the asked speed may pass."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from deepdecs.mobile.braking.frame_contacts import Contacts, Stride, contacts_during
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.mobile.courses import Courses
+from deepdecs_ros.mobile.following import Followed
+from deepdecs_ros.mobile.motion import Pace, motion_of, seconds_alone
+from deepdecs_ros.mobile.scenes import Stances, Ways
+from deepdecs_ros.mobile.sensors.kinds import sensor_kind
+from deepdecs_ros.mobile.timetable import Present, Timetable
+from deepdecs_ros.mobile.world import World
+from deepdecs_ros.sim.leg_outcomes import STOPPED_SPEED, LegOutcomes
+
+#: The robot stands and watches for this long before a leg is ready.
+WATCHING_SECONDS = 2.0
+
+
+class Errands(NamedTuple):
+    """Legs as they are driven. Each field has an entry for each leg."""
+
+    numbers: Array
+    ready: Array  # the frame
+    courses: Courses
+    speeds: Array
+
+    def only(self, kept: Array | slice) -> "Errands":
+        return Errands(self.numbers[kept], self.ready[kept], self.courses.only(kept), self.speeds[kept])
+
+
+@dataclass(frozen=True)
+class View:
+    """One look on each of several legs, which are its scenes. A driver may know all but the last two fields."""
+
+    world: World
+    legs: Array
+    times: Array
+    ways: Ways
+    pace: Pace
+    people: Followed
+    random: np.random.Generator
+    present: Present  # who is really there
+    timetable: Timetable
+
+
+class Choice(NamedTuple):
+    """Each array is (looks,). `notes` are whatever else is to be kept of each look."""
+
+    shares: Array
+    notes: Mapping[str, Array] = {}
+
+
+Driver = Callable[[View], Choice]
+
+
+class Driven(NamedTuple):
+    outcomes: LegOutcomes
+    contacts: Contacts  # the beginning of each, in no order
+    #: Columns (looks,), in no order: leg, time, position, speed, share, people (how many were followed), and the notes.
+    looks: dict[str, Array]
+
+
+class Batch:
+    """Legs that go through their frames together. Those that have ended drop out of every array."""
+
+    def __init__(self, world: World, timetable: Timetable, errands: Errands, random: np.random.Generator) -> None:
+        self._world, self._timetable, self._random, self._motion = world, timetable, random, motion_of(world)
+        self._all, self._errands, count = errands, errands, len(errands.numbers)
+        self._places = np.arange(count)  # of the legs under way, among all
+        self._pace, self._metres, self._waited = self._motion.at_rest(count), np.zeros(count), np.zeros(count)
+        self._positions, self._directions, self._curvatures = errands.courses.at(self._metres)
+        self._sensor = sensor_kind(world.sensor)(world, timetable, errands.courses, random)
+        self._follower, self._shares = self._sensor.follower(), np.zeros(count)
+        # Of all legs:
+        self._seconds, self._covered, self._stops = np.zeros(count), np.zeros(count), np.zeros(count)
+        self._contacts: list[Contacts] = []
+        self._looks: list[dict[str, Array]] = []
+
+    def drive(self, driver: Driver, *, keep_looks: bool) -> Driven:
+        """For `never_waiting`, the sensor is not even read."""
+        world, frame = self._world, -math.ceil(WATCHING_SECONDS / self._world.frame_seconds - 1e-9)
+        while len(self._places):
+            present = self._timetable.present(self._errands.ready + frame)
+            if driver is not never_waiting:
+                robots = Stances(self._positions, self._directions)
+                self._follower.update(world.frame_seconds, robots, self._sensor.read(robots, present))
+            if frame >= 0:
+                if frame % world.frames_per_look == 0:
+                    self._look(driver, frame, present, keep_looks)
+                self._move(frame, present)
+            frame += 1
+        contacts = Contacts(*map(np.concatenate, zip(*self._contacts, strict=True)))
+        names = self._looks[0] if self._looks else ()
+        looks = {name: np.concatenate([one[name] for one in self._looks]) for name in names}
+        return Driven(self._outcomes(contacts), contacts._replace(legs=self._all.numbers[contacts.legs]), looks)
+
+    def _look(self, driver: Driver, frame: int, present: Present, keep: bool) -> None:
+        world, errands = self._world, self._errands
+        ways = Ways(self._positions, self._directions, self._curvatures, errands.speeds)
+        people, times = self._follower.followed(ways), (errands.ready + frame) * world.frame_seconds
+        view = View(world, errands.numbers, times, ways, self._pace, people, self._random, present, self._timetable)
+        self._shares, notes = driver(view)
+        if keep:
+            followed = np.bincount(people.scenes, minlength=len(times)).astype(np.int16)
+            robot = {"position": self._positions.astype(np.complex64), "speed": self._pace.speeds.astype(np.float32)}
+            choice: dict[str, Array] = {"share": self._shares.astype(np.float32), "people": followed, **notes}
+            self._looks.append({"leg": errands.numbers, "time": times, **robot, **choice})
+
+    def _move(self, frame: int, present: Present) -> None:
+        world, errands, period = self._world, self._errands, self._world.frame_seconds
+        pace, step = self._motion.advance(self._pace, self._shares * errands.speeds)
+        left = errands.courses.lengths - self._metres
+        part = np.minimum(left / np.maximum(step, 1e-12), 1)  # of the frame, until the leg ends
+        self._metres, self._waited = self._metres + step, self._waited + period * (self._shares == 0)
+        positions, directions, self._curvatures = errands.courses.at(self._metres)
+
+        times = (errands.ready + frame) * period
+        stride = Stride(times, part, self._positions, positions, self._directions, self._pace.speeds, pace.speeds)
+        found = contacts_during(stride, present, self._timetable, world.reach)
+        self._contacts.append(found._replace(legs=self._places[found.legs]))
+        self._stops[self._places] += (self._pace.speeds > STOPPED_SPEED) & (pace.speeds <= STOPPED_SPEED)
+        self._pace, self._positions, self._directions = pace, positions, directions
+
+        ended = (step >= left - 1e-9) | (self._waited >= world.patience - 1e-9)
+        if ended.any():
+            self._seconds[self._places[ended]] = (frame + part[ended]) * period
+            self._covered[self._places[ended]] = np.minimum(self._metres, errands.courses.lengths)[ended]
+            self._go_on_with(~ended)
+
+    def _go_on_with(self, kept: Array) -> None:
+        self._errands, self._pace = self._errands.only(kept), self._pace.only(kept)
+        self._places, self._metres, self._waited = self._places[kept], self._metres[kept], self._waited[kept]
+        self._positions, self._directions = self._positions[kept], self._directions[kept]
+        self._curvatures, self._shares = self._curvatures[kept], self._shares[kept]
+        self._sensor.keep(kept)
+        self._follower.keep(kept)
+
+    def _outcomes(self, contacts: Contacts) -> LegOutcomes:
+        count, lengths = len(self._seconds), self._all.courses.lengths
+        impact, time, place = np.zeros(count), np.full(count, np.nan), np.full(count, np.nan, dtype=complex)
+        # Of repeated writes the last one stays: the hardest contact, and of equal ones the earliest.
+        order = np.lexsort((-contacts.times, contacts.impacts))
+        for of_leg, values in ((impact, contacts.impacts), (time, contacts.times), (place, contacts.places)):
+            of_leg[contacts.legs[order]] = values[order]
+        alone, given_up = seconds_alone(self._world, lengths, self._all.speeds), self._covered < lengths - 1e-6
+        return LegOutcomes(
+            ~np.isnan(time), impact, self._seconds, alone, self._covered, self._stops, given_up, time, place
+        )
+
+
+def never_waiting(view: View) -> Choice:
+    return Choice(np.ones(len(view.legs)))

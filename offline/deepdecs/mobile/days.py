@@ -1,0 +1,143 @@
+"""The day as the unit: how a recording's days differ, and what that means for a day that it does not hold.
+
+A day's rate is its traffic, which is known exactly, times its rate for each unit of traffic, which the test part
+estimates. The spread of the days' logarithms, less what sampling alone explains, gives Student's prediction interval
+for one more day. Rare events may show no spread at all, so it is never taken as less than the traffic's own.
+"""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from deepdecs.mobile.traffic import Traffic
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.bundle.contents import Prediction
+from deepdecs_ros.mobile.tracks import Tracks
+from deepdecs_ros.mobile.watch import DAY_SECONDS, HOUR_SECONDS, Watch
+from deepdecs_ros.sim.blocks import PARTS
+from deepdecs_ros.sim.rates import QUANTITIES, BlockSums
+from deepdecs_ros.sim.site import Site
+from deepdecs_ros.sim.site_verdict import ceiling, event_size
+
+_ENOUGH_DAYS = 5
+_MAX_LOG_REACH = 10.0
+
+
+class Spread(NamedTuple):
+    """Standard deviations between days of a rate's logarithm."""
+
+    total: float
+    beyond_traffic: float
+
+
+class Days:
+    """What driving through the test part, `site`, says of each day of `tracks`. Without `sums`, traffic says all."""
+
+    def __init__(self, tracks: Tracks, site: Site, sums: BlockSums | None) -> None:
+        self._watch, self._sums, self._traffic = tracks.watch, sums, Traffic(tracks, site)
+        self.count = len(self._watch.day_names)
+        #: The traffic that the prediction is for.
+        self.traffic = self._traffic.mean(site.blocks)
+        self._blocks = site.blocks[np.unique(site.legs(int(sums.legs.sum())).blocks)] if sums else site.blocks
+        self._block_traffic = self._traffic.during(self._blocks)
+        self._block_days = self._watch.days[self._watch.period_of(self._blocks.mean(axis=1))]
+        by_day = [self._watch.periods[self._watch.days == day] for day in range(self.count)]
+        self._day_traffic = np.array([self._traffic.mean(periods) for periods in by_day])
+
+    def covering_a_new_day(
+        self, predictions: Mapping[str, Prediction], confidence: float
+    ) -> tuple[dict[str, Prediction], list[str]]:
+        """The predictions by quantity with intervals for one more day, and notes. Standard errors stay as they are."""
+        if self.count < 2:
+            return dict(predictions), []
+        widened = {}
+        for quantity, one in predictions.items():
+            spread = self.spread(quantity).total
+            quantile = stats.t.isf((1 - confidence) / 2, self.count - 1)
+            between = quantile * spread * math.sqrt(1 + 1 / self.count)
+            # The prediction is the days' mean, and the middle day lies below that.
+            low = _stretched(one.value, one.low, -between) * math.exp(-(spread**2) / 2)
+            high = min(_stretched(one.value, one.high, between), ceiling(quantity))
+            widened[quantity] = dataclasses.replace(one, low=low, high=max(high, one.high))
+        few = f"the intervals cover a new day, and {self.count} days say little of one: record {_ENOUGH_DAYS} or more"
+        return widened, [few] if self.count < _ENOUGH_DAYS else []
+
+    def spread(self, quantity: str) -> Spread:
+        least_traffic = max(self._day_traffic.mean() / 100, 1e-12)
+        of_traffic = np.log(np.maximum(self._day_traffic, least_traffic))
+        relative, noise = self._relative_rates(quantity)
+        # A quarter of the test part's noise is the day's own: who happened to come.
+        sampling = noise.mean() * (1 - 1 / len(PARTS))
+        total = max(np.var(of_traffic, ddof=1), np.var(of_traffic + np.log(relative), ddof=1) - sampling)
+        return Spread(math.sqrt(total), math.sqrt(max(np.var(np.log(relative), ddof=1) - sampling, 0)))
+
+    def _relative_rates(self, quantity: str) -> tuple[Array, Array]:
+        """Each day's events over those that its traffic explains, and the sampling variance of that logarithm."""
+        events, expected = self._events(quantity)
+        seen, due = (np.bincount(self._block_days, one, self.count) for one in (events, expected))
+        relative = (seen + 0.5) / (due + 0.5)
+        fitted = expected * relative[self._block_days]
+        # Events come in clusters, since legs share people. Blocks of one day show by how much.
+        clustering = (
+            ((events - fitted) ** 2).sum() / max(fitted.sum(), 1) * len(events) / max(len(events) - self.count, 1)
+        )
+        return relative, max(clustering, 1) / (due + 0.5 + max(clustering, 1))
+
+    def _events(self, quantity: str) -> tuple[Array, Array]:
+        """(blocks,) each: the events, and their number if they went with the traffic alone."""
+        if self._sums is None:
+            return np.zeros(len(self._blocks)), np.zeros(len(self._blocks))
+        events = getattr(self._sums, QUANTITIES[quantity].top).clip(0) / event_size(quantity)
+        exposure = getattr(self._sums, QUANTITIES[quantity].bottom) * self._block_traffic
+        return events, exposure * events.sum() / max(exposure.sum(), 1e-12)
+
+    def describe(self, predictions: Mapping[str, Prediction]) -> dict[str, Any]:
+        """For a bundle's provenance. `hours` count from midnight, or else from the start of each day's recording."""
+        watch = self._watch
+        spans, hours = _cut_at_hours(watch)
+        block_hours = hours[np.searchsorted(spans[:, 0], self._blocks.mean(axis=1), side="right") - 1]
+
+        def row(name: str, own: Array, blocks: Array) -> dict[str, Any]:
+            traffic, rates = self._traffic.mean(own), {}
+            for quantity, prediction in predictions.items():
+                seen, due = (values[blocks].sum() for values in self._events(quantity))
+                scaled = prediction.value * traffic / max(self.traffic, 1e-12) * (seen + 0.5) / (due + 0.5)
+                rates[quantity] = min(float(scaled), ceiling(quantity))
+            return {"name": name, "seconds": float(np.diff(own).sum()), "traffic": traffic, "rates": rates}
+
+        return {
+            "traffic": self.traffic,
+            "days": [
+                row(name, watch.periods[watch.days == day], self._block_days == day)
+                for day, name in enumerate(watch.day_names)
+            ],
+            "hours": [row(f"{hour:02}:00", spans[hours == hour], block_hours == hour) for hour in np.unique(hours)],
+            "hours_are_of_the_day": watch.midnights is not None,
+            "spread": {quantity: self.spread(quantity)._asdict() for quantity in predictions if self.count > 1},
+        }
+
+
+def _stretched(value: float, end: float, between: float) -> float:
+    """An interval's end, with a further independent error of `between` in the logarithm."""
+    if not 0 < end < math.inf:
+        return end
+    if not value > 0:
+        return end * math.exp(min(between, _MAX_LOG_REACH))
+    return value * math.exp(math.copysign(min(math.hypot(math.log(end / value), between), _MAX_LOG_REACH), between))
+
+
+def _cut_at_hours(watch: Watch) -> tuple[Array, Array]:
+    """Spans (spans, 2) that each lie in one hour, in order, and that hour."""
+    zeros = watch.midnights
+    if zeros is None:
+        zeros = watch.periods[np.searchsorted(watch.days, watch.days), 0]
+    spans, hours = [], []
+    for (start, end), zero in zip(watch.periods, zeros, strict=True):
+        for hour in range(math.floor((start - zero) / HOUR_SECONDS), math.ceil((end - zero) / HOUR_SECONDS)):
+            spans.append((max(start, zero + hour * HOUR_SECONDS), min(end, zero + (hour + 1) * HOUR_SECONDS)))
+            hours.append(hour % (DAY_SECONDS // HOUR_SECONDS))
+    return np.array(spans), np.array(hours)

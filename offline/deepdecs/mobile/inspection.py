@@ -1,0 +1,110 @@
+"""`deepdecs inspect`: what a recording holds, in figures, as a clean table and as a picture."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from deepdecs.feedback import log
+from deepdecs.io.outputs import refuse_to_overwrite
+from deepdecs.mobile.recordings.finding import Given, find_recordings, name_of
+from deepdecs.mobile.recordings.options import TrackOptions
+from deepdecs.mobile.recordings.recording import Recording, read_recording
+from deepdecs.mobile.recordings.samples import NobodySeen
+from deepdecs.wording import spelt_seconds
+from deepdecs_ros.atomic import write_atomically
+from deepdecs_ros.errors import InputError
+from deepdecs_ros.mobile.area import Area
+from deepdecs_ros.mobile.tracks import Tracks
+from deepdecs_ros.sim.csv_files import tracks_csv
+
+_PICTURES = (".png", ".svg", ".pdf")
+
+
+def inspect_recording(
+    given: Given, options: TrackOptions, *, out: Path | None = None, plot: Path | None = None
+) -> dict[str, Any]:
+    """The facts, as `--json` prints them. Writes the table `out` and the picture `plot`."""
+    paths = find_recordings(given)
+    refuse_to_overwrite(filter(None, (out, plot)), paths)
+    if plot and plot.suffix.lower() not in _PICTURES:
+        raise InputError(f"{plot}: a picture's name ends in {', '.join(_PICTURES)}")
+    if out and (out.is_dir() or out == plot):
+        raise InputError(f"{out}: --out takes a file of its own, such as people.csv")
+    try:
+        recording = read_recording(paths, options)
+    except NobodySeen as nobody:
+        if len(paths) > 1:
+            raise
+        log.warning(str(nobody))
+        empty = Tracks(np.zeros(0), np.zeros(0, dtype=int), np.zeros(0, dtype=complex))
+        recording = Recording(name_of(paths), paths, empty, [str(nobody)], nobody.room, {})
+    if out:
+        write_atomically(out, tracks_csv(recording.tracks))
+    if plot:
+        from deepdecs.mobile.site_picture import site_picture  # Matplotlib is slow to import
+
+        write_atomically(plot, site_picture(recording, plot.suffix[1:].lower()))
+        log.info(f"Picture: {plot}")
+    return _facts(recording)
+
+
+def describe(facts: Mapping[str, Any]) -> str:
+    """The notes are not repeated: they were warnings."""
+    if not facts["people"]:
+        return f"{facts['name']}: nobody"
+    left, bottom, right, top = facts["area"]
+    lines = [
+        f"{facts['name']}: {facts['people']:,} people in {spelt_seconds(facts['seconds'])}, "
+        f"from {facts['samples']:,} samples",
+        f"  mean speed  {facts['mean_speed']:.2f} m/s",
+        f"  present     {facts['mean_present']:.2g} people on average; someone for {facts['occupied']:.0%} of the time",
+        f"  area        from ({left:.1f}, {bottom:.1f}) to ({right:.1f}, {top:.1f})",
+    ]
+    if facts["sensor"]:
+        lines.append("  sensor      " + ", ".join(f"{key} {value:.4g}" for key, value in facts["sensor"].items()))
+    if len(facts["days"]) > 1:
+        lines += [
+            f"  {day['name']}: {day['people']:,} people in {spelt_seconds(day['seconds'])}; "
+            f"someone for {day['occupied']:.0%} of the time"
+            for day in facts["days"]
+        ]
+    return "\n".join(lines)
+
+
+def _facts(recording: Recording) -> dict[str, Any]:
+    tracks = recording.tracks
+    facts = {"name": recording.name, "people": tracks.count, "seconds": 0.0, "mean_speed": 0.0}
+    if tracks.count:
+        watch, lifetime = tracks.watch, (tracks.last - tracks.first).sum()
+        metres = np.abs(np.diff(tracks.positions))[np.diff(tracks.people) == 0].sum()
+        lengths, occupied = np.diff(watch.periods).ravel(), _occupied_seconds(tracks)
+        seconds, busy = np.bincount(watch.days, lengths), np.bincount(watch.days, occupied)
+        people = np.bincount(watch.days[watch.period_of(tracks.last)], minlength=len(seconds))
+        facts |= {
+            "seconds": watch.seconds,
+            "mean_speed": float(metres / lifetime) if lifetime else 0.0,
+            "samples": len(tracks.times),
+            "mean_present": float(lifetime / watch.seconds),
+            "occupied": float(occupied.sum() / watch.seconds),
+            "area": list(Area.of(tracks)),
+            "periods": watch.periods.tolist(),
+            "days": [
+                {"name": name, "people": int(count), "seconds": float(length), "occupied": float(taken / length)}
+                for name, count, length, taken in zip(watch.day_names, people, seconds, busy, strict=True)
+            ],
+        }
+    return facts | {
+        "files": list(map(str, recording.paths)),
+        "sensor": dict(recording.sensor),
+        "notes": recording.notes,
+    }
+
+
+def _occupied_seconds(tracks: Tracks) -> np.ndarray:
+    """(periods,): for how long of each anyone was there."""
+    order = np.argsort(tracks.first)
+    emptied = np.maximum.accumulate(tracks.last[order])
+    starts = np.maximum(tracks.first[order], np.append(-np.inf, emptied[:-1]))
+    return np.array([(np.clip(emptied, *period) - np.clip(starts, *period)).sum() for period in tracks.watch.periods])

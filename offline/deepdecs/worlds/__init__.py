@@ -1,1 +1,0 @@
-"""Each world's part in a study: its keys, starter, data, validation and report sections."""

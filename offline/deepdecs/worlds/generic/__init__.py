@@ -1,1 +1,0 @@
-"""A study of any system that is not simulated here. Its data comes from files."""

@@ -1,0 +1,63 @@
+"""The robot of these tests is stepped by hand, and its way is the x axis."""
+
+import numpy as np
+import pytest
+
+from deepdecs_ros.mobile.labels import BrakingHindsight
+from deepdecs_ros.mobile.live_labels import RememberedLook
+from deepdecs_ros.mobile.motion import Pace, motion_of
+from deepdecs_ros.mobile.primitives import GO
+from deepdecs_ros.mobile.scenes import Ways
+from deepdecs_ros.mobile.tracking import Frame
+from support.braking_bundle import WORLD
+
+
+def labels_of(seconds, speed_at, people, wanted=True):
+    hindsight, labels, place = BrakingHindsight(WORLD), [], 0j
+    for tenth in range(10 * seconds):
+        time, speed = tenth / 10, speed_at(tenth / 10)
+        positions = np.array(people(time), dtype=complex)
+        ways = Ways(np.array([place]), np.array([1 + 0j]), np.zeros(1), np.ones(1))
+        pace = Pace(np.array([speed]), np.full((1, motion_of(WORLD).depth), speed))
+        frame = Frame(time, np.arange(len(positions)), positions)
+        labels += hindsight.observe(
+            RememberedLook(tenth * 10**8, place, 1 + 0j, wanted, frame, len(positions), ways, pace)
+        )
+        place += (speed + speed_at(time + 0.1)) / 20
+    return labels + hindsight.flush()
+
+
+def test_full_speed_is_safe_for_as_long_as_the_robot_could_still_stop_clear():
+    classes = [label.true_class for label in labels_of(9, lambda time: 1.0, lambda time: [5.03 + 0j])]
+    # Driving on for 0.4 s and then stopping takes 1.1 m, and the reach is 0.6 m. That is possible up to 3.33 m.
+    assert set(classes[:34]) == {GO} and GO not in classes[34:38]
+
+
+@pytest.mark.parametrize(
+    ("speed", "person", "impact"),
+    [
+        (0.8, lambda time: 3, 0.8),
+        (0.8, lambda time: 3 + 0.48j, 0.48),  # it meets them at an angle whose cosine is 0.6
+        (0.3, lambda time: time - 3, 0.0),  # from behind
+        (0.0, lambda time: 4 - time, 0.0),
+    ],
+)
+def test_the_impact_is_the_robot_s_own_speed_towards_someone(speed, person, impact):
+    stretches = [label.stretch for label in labels_of(8, lambda time: speed, lambda time: [person(time)])]
+    assert any(stretch.contact for stretch in stretches)
+    assert max(stretch.impact for stretch in stretches) == pytest.approx(impact, abs=0.02)
+
+
+def test_someone_who_appears_within_reach_was_not_run_into_and_a_parked_robot_is_not_touched():
+    appearing = labels_of(6, lambda time: 1.0, lambda time: [3.3] * (time >= 3))
+    assert any(label.stretch.contact for label in appearing) and not any(label.stretch.impact for label in appearing)
+    parked = labels_of(6, lambda time: 0.0, lambda time: [3 - time], wanted=False)
+    assert {label.stretch[:4] for label in parked} == {(0, 0, 0, False)}
+
+
+def test_braking_and_speeding_up_again_are_time_lost():
+    def speed_at(time):
+        return float(np.interp(time, [2, 3, 6, 8], [1, 0, 0, 1]))
+
+    lost = sum(label.stretch.waited for label in labels_of(12, speed_at, lambda time: []))
+    assert lost == pytest.approx(0.5 + 3 + 1)

@@ -1,0 +1,110 @@
+import io
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from deepdecs import InputError
+from deepdecs.io.datasets import Columns, open_dataset
+
+CLASSES = ["bon", "raté"]
+CLEAN = "a,b,label\n0.5,-1.25,bon\n2.5,0.001,raté\n-3.75,4,bon\n7,8.5,bon\n"
+INPUTS, LABELS = [[0.5, -1.25], [2.5, 0.001], [-3.75, 4], [7, 8.5]], [0, 1, 0, 0]
+
+
+def indexed(name):
+    return "".join(f"{n - 1 if n else name},{line}\n" for n, line in enumerate(CLEAN.splitlines()))
+
+
+SAVED = {
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
+    "code page": CLEAN.encode("cp1252"),
+    "CRLF and blank rows": CLEAN.replace("\n", "\r\n,,\r\n\r\n"),
+    "semicolons and decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "title": "Test set, March 2026\n\n" + CLEAN,
+    "unnamed index": indexed(""),
+    "named index": indexed("id"),
+    "a row of units": CLEAN.replace("label\n", "label\nkg,mm,\n"),
+    "a name left out": CLEAN[1:],
+    "letter case": CLEAN.upper(),
+    "no header": CLEAN.partition("\n")[2],
+    "numbers from 0": CLEAN.replace("bon", "0").replace("raté", "1.0"),
+    "numbers from 1": CLEAN.replace("bon", "1").replace("raté", "2"),
+    "one-hot": CLEAN.replace("bon", "0,1").replace("raté", "1,0").replace("label", "Raté,Bon"),
+    "label first": "class,a,b\nbon,.5,-1.25\nraté,2.5,1e-3\nbon,-3.75,4\nbon,7,8.5",
+}
+
+
+def read(path, columns=Columns()):  # noqa: B008
+    dataset = open_dataset(path, CLASSES, columns)
+    return dataset.inputs().tolist(), dataset.labels.tolist()
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_csv_as_people_save_it(write, form):
+    assert read(write("test.csv", SAVED[form])) == (INPUTS, LABELS)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (CLEAN.replace("raté", "bon"), "class 'raté' is missing"),
+        (CLEAN.replace("2.5", "NaN"), "line 3, column 'a': 'NaN'"),
+        (CLEAN.replace("0.5", ""), "line 2, column 'a'"),
+        (CLEAN.replace("7,", ""), "line 5: 2 cells"),
+        (CLEAN.replace("4,bon", "4,bonn"), "line 4: the label 'bonn' is not a class; did you mean 'bon'"),
+        (CLEAN.replace("bon", "0,1").replace("raté", "1,0").replace("label", "p,q"), "look like a one-hot label"),
+        ("a\tlabel\n1,250\tbon\n2,500\traté\n", "may be a decimal or thousands"),
+        ("", "holds no data"),
+    ],
+)
+def test_bad_csv(write, text, message):
+    with pytest.raises(InputError, match=f"test.csv: .*{message}"):
+        read(write("test.csv", text))
+
+
+def test_columns_can_be_chosen(write):
+    assert read(write("test.csv", CLEAN), Columns(["LABEL"], ["b"])) == ([row[1:] for row in INPUTS], LABELS)
+
+
+@pytest.mark.parametrize("labels", [LABELS, np.eye(2)[LABELS], np.take(CLASSES, LABELS)])
+@pytest.mark.parametrize("order", "CF")
+def test_npz(tmp_path, labels, order):
+    np.savez_compressed(tmp_path / "test.npz", x=np.array(INPUTS, order=order), y=labels)
+    assert read(tmp_path / "test.npz") == (INPUTS, LABELS)
+
+
+def test_npz_is_read_in_batches(tmp_path):
+    np.savez(tmp_path / "test.npz", inputs=np.zeros((3000, 1000), np.uint8), labels=np.arange(3000) % 2)
+    sizes = [len(batch) for batch in open_dataset(tmp_path / "test.npz", CLASSES, Columns()).batches()]
+    assert sum(sizes) == 3000 > 2 * max(sizes)
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message"),
+    [
+        ({"x": INPUTS, "y": np.array(LABELS, dtype=object)}, "pickled objects are never read"),
+        ({"x": [[1], [np.nan], [1], [1]], "y": LABELS}, r"x\[1\] holds NaN"),
+        ({"x": INPUTS[:3], "y": LABELS}, "not 4 numeric inputs"),
+        ({"x": INPUTS}, "no array named 'label'"),
+    ],
+)
+def test_bad_npz(tmp_path, arrays, message):
+    np.savez(tmp_path / "test.npz", **arrays)
+    with pytest.raises(InputError, match=message):
+        read(tmp_path / "test.npz")
+
+
+def test_a_folder_of_pictures(write, tmp_path):
+    def png(value, width=2):
+        buffer = io.BytesIO()
+        Image.new("L", (width, 1), value).save(buffer, "PNG")
+        return buffer.getvalue()
+
+    for name, content in {"Bon/1.png": png(7), "raté/1.png": png(9), "Bon/.DS_Store": b"", "notes.txt": b""}.items():
+        write(f"set/{name}", content)
+    assert read(tmp_path / "set") == ([[[[7], [7]]], [[[9], [9]]]], [0, 1])
+    write("set/raté/2.png", png(9, width=3))
+    with pytest.raises(InputError, match=r"2.png: has shape \(1, 3, 1\)"):
+        read(tmp_path / "set")

@@ -1,0 +1,108 @@
+"""A small study of a robot that brakes through every stage, and what format 3 stored of it."""
+
+import dataclasses
+import json
+
+import numpy as np
+import pytest
+
+from deepdecs import Front
+from deepdecs.mobile.braking.drivers import bundle_driver
+from deepdecs.mobile.braking.results import BrakingResults
+from deepdecs.mobile.braking.runs import drive
+from deepdecs.mobile.parts import Crowd
+from deepdecs.quantify.evidence import Evidence
+from deepdecs.study.loader import load_study
+from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.sim.verdict import Verdict
+from deepdecs_ros.workers import Cores
+from support import ROOT
+from support.command import deepdecs
+from support.one_leg import one_leg
+
+STORED = ROOT / "test" / "format3"
+QUANTITIES = ("at_fault", "hard", "any_contact", "extra_time", "stops")
+
+
+@pytest.fixture(scope="module")
+def out(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("braking") / "out"
+    result = deepdecs("run", STORED / "study.yaml", "--out", folder, "--workers", 1)
+    assert result.code == 0, result.out + result.err
+    return folder
+
+
+def stored(out, name):
+    return json.loads((out / f"{name}.json").read_text())
+
+
+def part_of_the_crowd(name):
+    study = load_study(STORED / "study.yaml")
+    return Crowd(study.crowd, study.world.settings, study.seed, calibration=False).site(name)
+
+
+@pytest.mark.slow
+def test_the_controller_runs_into_far_fewer_people_than_never_waiting_and_as_predicted(out):
+    results = BrakingResults.unpack(stored(out, "validation"))
+    picked, never = results.picked.rates, results.never_waiting.rates
+    assert picked["at_fault"] < 0.3 * never["at_fault"]
+    assert picked["any_contact"] < never["any_contact"]
+    predictions = Bundle.load(out / "controller.bundle").predictions
+    for quantity in ("any_contact", "extra_time", "stops"):
+        assert 0.5 < predictions[quantity].value / picked[quantity] < 2
+
+
+@pytest.mark.slow
+def test_the_chain_gives_the_plain_rates_of_the_runs_that_it_was_counted_on(out):
+    bundle, site = Bundle.load(out / "controller.bundle"), part_of_the_crowd("test")
+    sums = drive(site, site.legs(1500), bundle_driver(bundle)).block_sums()
+    for quantity in QUANTITIES:
+        prediction = bundle.predictions[quantity]
+        assert prediction.value == pytest.approx(sums.rate(quantity).value, rel=0.02)
+        assert prediction.low <= prediction.value < prediction.high
+
+
+@pytest.mark.slow
+def test_the_table_covers_every_outcome_with_all_three_actions(out):
+    policy = Bundle.load(out / "controller.bundle").policy
+    assert len(policy.table) == 3 * np.prod(policy.grades)
+    assert {policy.actions[name].share for row in policy.table.values() for name in row} == {1, 0.3, 0}
+
+
+@pytest.mark.slow
+def test_the_trained_robot_brakes_for_someone_who_appears_too_near_to_miss(out):
+    bundle = Bundle.load(out / "controller.bundle")
+    outcomes = one_leg([(2.55, 0, 3.0)], bundle_driver(bundle), bundle.world).outcomes
+    assert outcomes.touched[0]
+    assert outcomes.metres[0] < 2.55
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("speed", [0.06, 0.15])
+def test_the_trained_robot_creeps_up_to_someone_who_stands_and_not_through_them(out, speed):
+    bundle = Bundle.load(out / "controller.bundle")
+    world = dataclasses.replace(bundle.world, routes=((0, 0, 2, 0),), route_speeds=(speed,), patience=20)
+    outcomes = one_leg([(1.2, 0, -5)], bundle_driver(bundle), world).outcomes
+    assert 0.3 < outcomes.metres[0] < 1.2 - world.reach + 0.05
+
+
+@pytest.mark.slow
+def test_workers_do_not_change_a_run(monkeypatch):
+    monkeypatch.setattr("deepdecs.mobile.braking.runs.batch_size", lambda site: 20)
+    site, driver = part_of_the_crowd("validation"), bundle_driver(Bundle.load(STORED / "out" / "controller.bundle"))
+    one, two = (drive(site, site.legs(80), driver, cores=Cores(workers)).outcomes for workers in (1, 2))
+    assert one.seconds.tolist() == two.seconds.tolist() != one.seconds_alone.tolist()
+
+
+@pytest.mark.slow
+def test_what_format_3_stored_still_opens_and_drives():
+    out = STORED / "out"
+    bundle = Bundle.load(out / "controller.bundle")
+    assert (bundle.format, bundle.id) == (3, Verdict.unpack(stored(out, "verdict")).bundle)
+    assert bundle.to_bytes() == (out / "controller.bundle").read_bytes()
+    assert bundle.world == load_study(STORED / "study.yaml").world.settings
+    assert Evidence.unpack(stored(out, "evidence")).counts.tolist() == bundle.counts.tolist()
+    assert bundle.provenance["parameters"] in Front.unpack(stored(out, "front")).controllers
+    then, site = BrakingResults.unpack(stored(out, "validation")), part_of_the_crowd("validation")
+    now = drive(site, site.legs(1000), bundle_driver(bundle)).block_sums()
+    assert now.rate("extra_time").value == pytest.approx(then.picked.rates["extra_time"], rel=0.05)
