@@ -4,7 +4,7 @@ import enum
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from deepdecs_ros.control.faults import Cause
+from deepdecs_ros.control.records import Cause
 
 #: A wait is over once the robot has been let through for so many metres, or has not been held back for so many seconds.
 #: So neither a twitch nor a planner's recovery makes a blocked robot start counting again.

@@ -1,4 +1,4 @@
-"""What all the nodes share: parameters, the lifecycle, the bundle and diagnostics."""
+"""A callback that runs once, when its time has passed without a restart."""
 
 import functools
 import time
@@ -12,6 +12,7 @@ from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescri
 from rclpy.clock import Clock, ClockType
 from rclpy.duration import Duration
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
+from rclpy.node import Node
 from rclpy.qos import QoSProfile, qos_profile_sensor_data
 
 from deepdecs_ros.bundle.contents import Bundle
@@ -19,7 +20,24 @@ from deepdecs_ros.control.ages import Ages
 from deepdecs_ros.errors import DeepDecsError, InputError
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.switchboard import INNER_TOPICS, Outlet, Switchboard
-from deepdecs_ros.nodes.timeout import Timeout
+
+
+class Timeout:
+    """It costs nothing while it is restarted in time, where a watchdog that polls would wake the process."""
+
+    def __init__(self, node: Node, clock: Clock, callback: Callable[[], None]) -> None:
+        self._callback = callback
+        self.timer = node.create_timer(1.0, self._expire, clock=clock)
+        self.timer.cancel()
+
+    def restart(self, seconds: float) -> None:
+        self.timer.timer_period_ns = round(seconds * 1e9)
+        self.timer.reset()
+
+    def _expire(self) -> None:
+        self.timer.cancel()
+        self._callback()
+
 
 Record = TypeVar("Record")
 SENSOR = qos_profile_sensor_data

@@ -7,8 +7,7 @@ from typing import ClassVar
 from diagnostic_msgs.msg import DiagnosticArray
 from sensor_msgs.msg import JointState
 
-from deepdecs_ros.control.faults import Cause
-from deepdecs_ros.control.records import Decision, Report
+from deepdecs_ros.control.records import Cause, Decision, Report
 from deepdecs_ros.control.supervisor import DRIFT_MONITOR, GUARANTEE_MONITOR, Now, Supervisor
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.monitors.guarantee.watchlist import why_unwatched

@@ -9,8 +9,8 @@ from geometry_msgs.msg import PointStamped, Twist, TwistStamped
 from std_msgs.msg import Header
 from visualization_msgs.msg import MarkerArray
 
-from deepdecs_ros.control.faults import Cause, Fault
-from deepdecs_ros.control.gatekeeper import BLIND_SPEED, STOP, Gatekeeper, Ruling
+from deepdecs_ros.control.gate import BLIND_SPEED, STOP, Gatekeeper, Ruling
+from deepdecs_ros.control.records import Cause, Fault
 from deepdecs_ros.control.status import GateStatus, Place, Progress, State
 from deepdecs_ros.mobile.way_ahead import Command
 from deepdecs_ros.nodes import messages, view

@@ -17,8 +17,7 @@ from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.control.faults import Cause
-from deepdecs_ros.control.records import FAULT_MARK, PERCEPTION, Basis, Decision, Report
+from deepdecs_ros.control.records import FAULT_MARK, PERCEPTION, Basis, Cause, Decision, Report
 from deepdecs_ros.control.status import GateStatus, Place, State
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.odometry import Motion

@@ -9,7 +9,7 @@ from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.control.gatekeeper import Ruling
+from deepdecs_ros.control.gate import Ruling
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.control.records import Decision
 from deepdecs_ros.mobile.courses import along_arc

@@ -2,10 +2,9 @@ import dataclasses
 
 import pytest
 
-from deepdecs_ros.control.join import MAX_PENDING
 from deepdecs_ros.control.policy import Action, Grading, Policy, Situation
 from deepdecs_ros.control.records import PERCEPTION, Report
-from deepdecs_ros.control.supervisor import Now, Supervisor
+from deepdecs_ros.control.supervisor import MAX_PENDING, Now, Supervisor
 
 CLEAR, DANGER = 0, 1
 

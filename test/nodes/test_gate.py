@@ -10,7 +10,7 @@ from geometry_msgs.msg import Point, PointStamped, Twist, TwistStamped
 from std_msgs.msg import Bool
 from std_srvs.srv import SetBool
 
-from deepdecs_ros.control.faults import Cause
+from deepdecs_ros.control.records import Cause
 from deepdecs_ros.control.status import State
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.gate import GateNode

@@ -8,9 +8,8 @@ import math
 from typing import NamedTuple
 
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.control.faults import Cause, Fault
 from deepdecs_ros.control.ramp import Ramp
-from deepdecs_ros.control.records import Decision
+from deepdecs_ros.control.records import Cause, Decision, Fault
 from deepdecs_ros.control.status import State
 from deepdecs_ros.mobile.way_ahead import BRIDGED, COVERED, Command, Look
 

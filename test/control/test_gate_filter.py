@@ -4,10 +4,9 @@ import math
 import pytest
 
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.control.faults import Cause
-from deepdecs_ros.control.gatekeeper import Gatekeeper
+from deepdecs_ros.control.gate import Gatekeeper
 from deepdecs_ros.control.policy import Action
-from deepdecs_ros.control.records import Basis, Decision
+from deepdecs_ros.control.records import Basis, Cause, Decision
 from deepdecs_ros.control.status import State
 from deepdecs_ros.mobile.way_ahead import Command, Look, Way
 from support import ROBOT_BUNDLE
