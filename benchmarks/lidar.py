@@ -18,8 +18,8 @@ from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs.mobile.recordings.samples import NobodySeen
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.mobile.lidar.follower import ScanFollower
-from deepdecs_ros.mobile.lidar.message import Beams
+from deepdecs_ros.mobile.lidar.driver import Beams
+from deepdecs_ros.mobile.lidar.tracker import ScanFollower
 from deepdecs_ros.mobile.poses import Pose
 from deepdecs_ros.mobile.scenes import Stances
 from deepdecs_ros.mobile.world import Sensor, World

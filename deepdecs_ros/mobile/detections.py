@@ -7,7 +7,7 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.lidar.message import Beams
+from deepdecs_ros.mobile.lidar.driver import Beams
 
 
 class Detections(NamedTuple):

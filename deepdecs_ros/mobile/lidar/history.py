@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.mobile.lidar.alignment import Shifts
-from deepdecs_ros.mobile.lidar.scan import Scans, angle_between
+from deepdecs_ros.mobile.lidar.scan import Scans, Shifts, angle_between
 from deepdecs_ros.mobile.scenes import Points
 
 #: A scan is kept this often, in seconds. Of those kept, these are asked, counting back from the newest.

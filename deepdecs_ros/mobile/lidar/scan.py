@@ -1,11 +1,13 @@
 """Scans, placed in the fixed frame."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from deepdecs_ros.arrays import Array
+from deepdecs_ros.mobile.tracks import spread
 
 #: In metres and in radians.
 _STANDING = 1e-3
@@ -61,3 +63,127 @@ class Scans(NamedTuple):
 def angle_between(one: Array, other: Array) -> Array:
     """From 0 to π."""
     return np.asarray(np.abs((one - other + math.pi) % math.tau - math.pi))
+
+
+#: Neighbouring returns belong together within this many metres, plus the spacing of the beams out there.
+_GAP = 0.1
+#: A piece goes on past this many beams that bring nothing back, as dark cloth makes some do.
+_LOST_BEAMS = 1
+#: Two legs in a long coat, in metres.
+WIDEST_LEGS = 0.6
+
+
+class Pieces(NamedTuple):
+    """In order of scene and beam. Points are in the fixed frame."""
+
+    # Each of these is (returns,).
+    slots: Array  # in the flattened ranges
+    points: Array
+    # Each of these is (pieces,).
+    starts: Array  # among the returns
+    sizes: Array
+    scenes: Array
+    middles: Array  # the mean of the returns
+    distances: Array  # of the first return
+    widths: Array  # the most that it can be: up to the beams on either side
+
+    def of_returns(self, values: Array) -> Array:
+        """A value for each piece → its value for each return."""
+        return np.repeat(values, self.sizes)
+
+
+def cut(scans: Scans) -> Pieces:
+    """The work grows with the number of returns, not of beams."""
+    slots = np.flatnonzero(scans.ranges < np.inf)
+    ranges = scans.ranges.ravel()[slots]
+    if not ranges.all():
+        slots, ranges = slots[ranges > 0], ranges[ranges > 0]
+    scenes = slots // scans.beams
+    directions = _fan(scans.beams, scans.step)[slots - scenes * scans.beams] * np.exp(1j * scans.first_angles)[scenes]
+    points = scans.origins[scenes] + ranges * directions
+    spacings = ranges * scans.step
+
+    is_edge = np.ones(len(slots) + 1, dtype=bool)
+    is_edge[1:-1] = (
+        (np.abs(ranges[1:] - ranges[:-1]) > _GAP + spacings[1:])
+        | (slots[1:] - slots[:-1] > 1 + _LOST_BEAMS)
+        | (scenes[1:] != scenes[:-1])
+    )
+    edges = np.flatnonzero(is_edge)
+    starts, sizes = edges[:-1], edges[1:] - edges[:-1]
+    middles = np.add.reduceat(points, starts) / sizes
+    widths = np.abs(points[edges[1:] - 1] - points[starts]) + 2 * spacings[starts]
+    return Pieces(slots, points, starts, sizes, scenes[starts], middles, ranges[starts], widths)
+
+
+@functools.lru_cache(maxsize=8)
+def _fan(beams: int, step: float) -> Array:
+    return np.exp(1j * step * np.arange(beams))
+
+
+#: A piece this many metres wide is a wall.
+_WALL = 0.9
+#: Every so many of a wall's returns is used. The wall's direction there is that between its two used neighbours.
+_STRIDE = 3
+#: In metres: the misfit at which a point's weight is halved, round by round, and the furthest that a partner may be.
+_TOLERANCES, _FURTHEST_PARTNER = (0.2, 0.08, 0.04, 0.03, 0.03), 1.0
+#: The odometry counts as much as this many points, so it stands where the walls say nothing, as along a corridor.
+_ODOMETRY_WEIGHT = 1.0
+#: A step of fewer metres and radians than this ends the search.
+_SETTLED = 0.01
+
+
+class Shifts(NamedTuple):
+    """A rigid motion for each scene, which takes a point p to `turns` × p + `offsets`. Each field is (scenes,)."""
+
+    turns: Array
+    offsets: Array
+
+    def of(self, scenes: Array, points: Array) -> Array:
+        return np.asarray(self.turns[scenes] * points + self.offsets[scenes])
+
+    @property
+    def inverse(self) -> "Shifts":
+        return Shifts(self.turns.conj(), -self.offsets * self.turns.conj())
+
+
+def align(pieces: Pieces, origins: Array, earlier: Scans, *, wall: float = _WALL) -> Shifts | None:
+    """What lays the walls among `pieces`, seen from `origins`, on those of `earlier`. None if there are no walls."""
+    scenes, points, normals = _wall_points(pieces, wall)
+    if not len(scenes):
+        return None
+    count = len(origins)
+    firsts = np.flatnonzero(np.diff(scenes, prepend=-1))
+    arms, turns, moves = points - origins[scenes], np.ones(count, dtype=complex), np.zeros(count, dtype=complex)
+    for tolerance in _TOLERANCES:
+        turned, facing = arms * turns[scenes], normals * turns[scenes]
+        gaps = _gaps(earlier, scenes, (origins + moves)[scenes] + turned)
+        misfits = (gaps * facing.conj()).real
+        weights = (gaps != 0) / (1 + (misfits / tolerance) ** 2) ** 2
+        # How each misfit answers to a move along x, along y, and a turn about the lidar; and then the misfit itself.
+        rows = np.column_stack([facing.real, facing.imag, (facing * turned.conj()).imag, misfits])
+        sums = np.add.reduceat((weights[:, None] * rows[:, :3])[:, :, None] * rows[:, None, :], firsts)
+        steps = np.linalg.solve(sums[..., :3] + _ODOMETRY_WEIGHT * np.eye(3), sums[..., 3:])[..., 0]
+        moves[scenes[firsts]] += steps[:, 0] + 1j * steps[:, 1]
+        turns[scenes[firsts]] *= np.exp(1j * steps[:, 2])
+        if np.abs(steps).max() < _SETTLED:
+            break
+    return Shifts(turns, origins + moves - turns * origins)
+
+
+def _wall_points(pieces: Pieces, wall: float) -> tuple[Array, Array, Array]:
+    """Their scenes, places and unit normals."""
+    walls = np.flatnonzero((pieces.widths > wall) & (pieces.sizes > 2 * _STRIDE))
+    owners, strides = spread(np.ones(len(walls), dtype=np.int64), (pieces.sizes[walls] - 1) // _STRIDE)
+    used = pieces.starts[walls[owners]] + _STRIDE * strides
+    tangents = pieces.points[used + _STRIDE] - pieces.points[used - _STRIDE]
+    return pieces.scenes[walls[owners]], pieces.points[used], 1j * tangents / np.abs(tangents)
+
+
+def _gaps(scans: Scans, scenes: Array, points: Array) -> Array:
+    """From each point to the return on its beam; 0 if there is none near it."""
+    _, beams = scans.polar(scenes, points)
+    beams = np.clip(np.rint(beams), 0, scans.beams - 1).astype(np.int64)
+    ranges = np.minimum(scans.ranges[scenes, beams], 2 * scans.range_max)
+    gaps = scans.origins[scenes] + ranges * np.exp(1j * (scans.first_angles[scenes] + beams * scans.step)) - points
+    return np.asarray(gaps * (np.abs(gaps) < _FURTHEST_PARTNER))

@@ -9,9 +9,9 @@ import numpy as np
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.courses import Courses
 from deepdecs_ros.mobile.following import Follower
-from deepdecs_ros.mobile.lidar.follower import ScanFollower
 from deepdecs_ros.mobile.lidar.obstacles import along_and_aside
 from deepdecs_ros.mobile.lidar.scan import Scans
+from deepdecs_ros.mobile.lidar.tracker import ScanFollower
 from deepdecs_ros.mobile.scenes import Stances, renumbered
 from deepdecs_ros.mobile.sensors.base import SensorModel
 from deepdecs_ros.mobile.sensors.sector import spells_of_misses

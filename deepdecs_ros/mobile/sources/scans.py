@@ -9,10 +9,9 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.detections import Detections
 from deepdecs_ros.mobile.following import Follower
-from deepdecs_ros.mobile.lidar.follower import ScanFollower
-from deepdecs_ros.mobile.lidar.live_lidar import Lidar
-from deepdecs_ros.mobile.lidar.message import Beams
+from deepdecs_ros.mobile.lidar.driver import Beams, Lidar
 from deepdecs_ros.mobile.lidar.scan import Scans
+from deepdecs_ros.mobile.lidar.tracker import ScanFollower
 from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.mobile.poses import Pose
 from deepdecs_ros.mobile.sources.base import Source

@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.lidar.live_lidar import Lidar
-from deepdecs_ros.mobile.lidar.message import Beams
-from deepdecs_ros.mobile.lidar.pieces import cut
+from deepdecs_ros.mobile.lidar.driver import Beams, Lidar
+from deepdecs_ros.mobile.lidar.scan import cut
 from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.mobile.poses import Pose
 from deepdecs_ros.mobile.sources.scans import ScanSource

@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from deepdecs_ros.mobile.lidar.follower import ScanFollower
-from deepdecs_ros.mobile.lidar.live_lidar import Lidar
-from deepdecs_ros.mobile.lidar.message import Beams
+from deepdecs_ros.mobile.lidar.driver import Beams, Lidar
+from deepdecs_ros.mobile.lidar.tracker import ScanFollower
 from deepdecs_ros.mobile.poses import Pose
 from deepdecs_ros.mobile.scenes import Stances, Ways
 from deepdecs_ros.mobile.world import Sensor, World

@@ -21,8 +21,7 @@ from deepdecs.mobile.recordings.transforms import read_with_frames
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError, naming
 from deepdecs_ros.mobile.detections import Detections, frame_of
-from deepdecs_ros.mobile.lidar.live_lidar import MOST_INVALID
-from deepdecs_ros.mobile.lidar.message import Beams
+from deepdecs_ros.mobile.lidar.driver import MOST_INVALID, Beams
 from deepdecs_ros.mobile.lidar.scan import Scans
 from deepdecs_ros.mobile.poses import Pose
 from deepdecs_ros.mobile.sources.base import Source

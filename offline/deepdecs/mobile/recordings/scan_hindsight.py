@@ -14,8 +14,8 @@ from scipy.spatial import KDTree
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.filters import QUICK
-from deepdecs_ros.mobile.lidar.follower import ScanFollower
 from deepdecs_ros.mobile.lidar.scan import Scans, angle_between
+from deepdecs_ros.mobile.lidar.tracker import ScanFollower
 from deepdecs_ros.mobile.scenes import Stances
 from deepdecs_ros.mobile.world import Sensor, World
 

@@ -3,9 +3,7 @@
 import numpy as np
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.mobile.lidar.alignment import align
-from deepdecs_ros.mobile.lidar.pieces import cut
-from deepdecs_ros.mobile.lidar.scan import Scans, angle_between
+from deepdecs_ros.mobile.lidar.scan import Scans, align, angle_between, cut
 
 #: Scans are matched against one, until the lidar is this many metres or radians from where it took that.
 _KEY_METRES, _KEY_RADIANS = 0.3, 0.2
