@@ -47,7 +47,6 @@ setup(
             "h5py",
             "highspy",
             "jinja2",
-            "llvmlite>=0.45",
             "loky",
             "lz4",
             "matplotlib>=3.8",

@@ -172,8 +172,6 @@ class _Search:
         problem, space = self._problem, self._problem.space
         if not space.enumerable:
             return False
-        if space.size > _FEW and not problem.evaluator.storm_rows:
-            problem.accelerate()
         with _workers(problem) as workers:
             rate = measure_rate(problem)
             affordable = rate * workers.count * (self._deadline - time.monotonic())

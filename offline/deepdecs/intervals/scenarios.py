@@ -40,10 +40,6 @@ class Screen:
         #: Whether some controllers were passed over, because time was up.
         self.is_cut_short = False
 
-    def accelerate(self) -> None:
-        if self._open:
-            self._open.accelerate()
-
     def assured(self, found: Archive) -> tuple[Array, tuple[float, int] | None]:
         """The rows of the best that are assured. If there is none, also the shortfall and row of a near miss."""
         order = np.lexsort(found.costs.T[::-1]) if found.costs.size else np.arange(len(found))
@@ -110,10 +106,6 @@ class AssuredProblem(Problem):
     screen: Screen
     #: If given, only controllers that one of these costs (points, objectives) covers are of interest.
     lost: Array | None = None
-
-    def accelerate(self) -> None:
-        self.evaluator.accelerate()
-        self.screen.accelerate()
 
     def sift(self, columns: Array, front: Array, values: Array | None = None) -> Archive:
         found = super().sift(columns, front, values)

@@ -87,7 +87,7 @@ def test_a_query_is_the_same_in_every_solver(query):
 
 @settings(max_examples=8)
 @given(seed=st.integers(0, 10**6))
-def test_machine_code_and_plain_python_give_the_register_machines_values(seed):
+def test_plain_python_gives_the_register_machines_values(seed):
     random = np.random.default_rng(seed)
     program = program_of(random_model(random).replace("1+n;", "floor(10*x)+n;"))
     evaluator = Evaluator(program, [parse_query(program, query) for query in QUERIES[:8]])
@@ -95,8 +95,6 @@ def test_machine_code_and_plain_python_give_the_register_machines_values(seed):
     expected = evaluator.values(columns)
     with interpreted():
         assert evaluator.values(columns[:, :8]) == pytest.approx(expected[:, :8], rel=1e-13, abs=0)
-    evaluator.accelerate()
-    assert evaluator.values(columns) == pytest.approx(expected, rel=1e-14, abs=0)
 
 
 @settings(max_examples=10)

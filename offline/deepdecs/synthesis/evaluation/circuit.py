@@ -1,6 +1,5 @@
 """Building programs for the register machine. Constants are folded, and equal subexpressions are computed once."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Iterable, Sequence
@@ -27,23 +26,12 @@ class Circuit:
     immediates: Array
     registers: int
     outputs: int
-    compiled: bool = False
 
     def __call__(self, columns: Array) -> Array:
         """(outputs, n) from parameters (P, n)."""
         columns, results = np.ascontiguousarray(columns, dtype=float), np.empty((self.outputs, columns.shape[1]))
-        if self.compiled and columns.shape[1] and columns.shape[1] % m.NATIVE_LANES == 0:
-            from deepdecs.synthesis.evaluation import native
-
-            native.run(self.code, self.immediates, columns, results)
-        else:
-            m.run(self.code, self.immediates, self.registers, columns, results)
+        m.run(self.code, self.immediates, self.registers, columns, results)
         return results
-
-    def accelerated(self) -> "Circuit":
-        from deepdecs.synthesis.evaluation import native  # LLVM is slow to import, and short searches do without
-
-        return dataclasses.replace(self, compiled=native.can_compile(self.code))
 
 
 def is_constant(wire: Wire, value: float | None = None) -> bool:

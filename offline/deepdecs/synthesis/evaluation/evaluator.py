@@ -134,10 +134,6 @@ class Evaluator:
         blocks = max(1, _INSTRUCTIONS_PER_BATCH // LANES // max(self._instructions, 1))
         return min(blocks * LANES, 8208)  # rows of a power of two would compete for the same cache lines
 
-    def accelerate(self) -> None:
-        """Use machine code from now on, at the cost of a fraction of a second."""
-        self._circuits = [(rows, circuit.accelerated()) for rows, circuit in self._circuits]
-
     def values(self, columns: Array) -> Array:
         """(queries, n). Meaningless for a column that is not `valid`."""
         values = np.full((self._count, columns.shape[1]), np.nan)
@@ -154,7 +150,7 @@ class Evaluator:
     def can_screen(self) -> bool:
         """Whether `ranges` come far sooner than `values`, and no fault of the model is missed by skipping those."""
         is_long = any(solver.has_long_horizon for _, solver in self._sparse)
-        return is_long and self.validity is not None and not self.validity.may_be_fatal
+        return is_long and not self.storm_rows and self.validity is not None and not self.validity.may_be_fatal
 
     def ranges(self, columns: Array, share: float) -> Array:
         """(2, queries, n): a low and a high end for each value, from this share of each long horizon's steps."""

@@ -14,8 +14,6 @@ from deepdecs_ros.arrays import Array
 ) = range(17)  # fmt: skip
 
 LANES = 128
-#: A program in machine code (see `native`) takes this many controllers at a time.
-NATIVE_LANES = 8
 # A difference this small beside its terms is rounding: 1 - (0.7 + 0.3) must be exactly 0.
 CANCELLED = 4e-15
 

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from deepdecs.compiled import interpreted
-from deepdecs.synthesis.evaluation.machine import NATIVE_LANES
 from deepdecs.synthesis.search.problem import Archive, Problem
 from deepdecs.synthesis.search.search_state import SearchState
 from deepdecs.synthesis.search.space import Space
@@ -15,7 +14,7 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.workers import Workers
 
 _TASK_SECONDS, _BATCH_SECONDS = 0.1, 1.0
-_FIRST_FRONT_FROM = 256  # controllers
+_WARM_UP, _FIRST_FRONT_FROM = 8, 256  # controllers
 #: Plain Python does this many operations, and sorts this many controllers, in less time than Numba takes to load.
 _INTERPRETED_WORK, _INTERPRETED_CONTROLLERS = 600_000, 1000
 
@@ -44,8 +43,8 @@ def measure_rate(problem: Problem, batch_seconds: float = _BATCH_SECONDS) -> flo
         evaluator.values(columns[:, :count])
         return time.thread_time() - work, time.perf_counter() - clock
 
-    for count in sorted({min(size, evaluator.batch_size) for size in (1, NATIVE_LANES, 64, evaluator.batch_size)}):
-        if count <= NATIVE_LANES:
+    for count in sorted({min(size, evaluator.batch_size) for size in (1, _WARM_UP, 64, evaluator.batch_size)}):
+        if count <= _WARM_UP:
             timed(count)  # loads or compiles the code
         work, clock = timed(count)
         if work > batch_seconds:
@@ -60,7 +59,7 @@ def start_screening(problem: Problem, state: SearchState) -> float:
     found = problem.sift(_sample(space, min(batch, _FIRST_FRONT_FROM)), state.archive.costs)
     state.add(dataclasses.replace(found, evaluated=0))  # they are counted in their turn
     columns = _sample(space, batch + _FIRST_FRONT_FROM)[:, _FIRST_FRONT_FROM:]
-    problem.sift(columns[:, :NATIVE_LANES], state.archive.costs)  # loads or compiles the code
+    problem.sift(columns[:, :_WARM_UP], state.archive.costs)  # loads or compiles the code
     began = time.perf_counter()
     state.add(dataclasses.replace(problem.sift(columns, state.archive.costs), evaluated=0))
     return batch / (time.perf_counter() - began)

@@ -31,8 +31,8 @@ if TYPE_CHECKING:
     from deepdecs.synthesis.search.heuristic import Heuristics
     from deepdecs.synthesis.search.solvers.structure import Solver, Structure
 
-#: An enumeration this short is not worth a look at the structure, and one this long is worth compiling for.
-_QUICK_SECONDS, _WORTH_COMPILING_SECONDS = 0.3, 1.0
+#: An enumeration this short is not worth a look at the structure, and one this long is worth screening.
+_QUICK_SECONDS, _SCREENING_SECONDS = 0.3, 1.0
 #: About as long as a relaxation takes, so a family that can be tried in this time is not cut any further.
 _LEAF_SECONDS, _MAX_LEAF, _MAX_LEAF_VALUES = 0.005, 100_000, 2e7
 _HASTY_SECONDS, _LAST_LOOK_SECONDS = 2.0, 0.2
@@ -77,7 +77,8 @@ class SearchPlan:
         one_optimum = len(self._problem.requirements.objectives) < 2 and not self._state.enumerated
         if self._enumeration_seconds() > _QUICK_SECONDS and one_optimum and self._solve_for_one_optimum():
             return
-        self._accelerate()
+        if self._problem.evaluator.can_screen and _SCREENING_SECONDS * self._rate < self._problem.space.size < math.inf:
+            self._rate = start_screening(self._problem, self._state)
         if self._enumeration_seconds() <= max(self._left(), 0.0):
             self._enumerate()
         if self._enumerated:
@@ -127,16 +128,6 @@ class SearchPlan:
             return math.inf
         waiting = space.size - self._state.enumerated
         return 0.0 if waiting <= self._problem.evaluator.batch_size else waiting / (self._rate * self._workers.count)
-
-    def _accelerate(self) -> None:
-        problem = self._problem
-        if not _WORTH_COMPILING_SECONDS * self._rate < problem.space.size < math.inf or problem.evaluator.storm_rows:
-            return
-        if problem.evaluator.can_screen:
-            self._rate = start_screening(problem, self._state)
-        elif self._left() > _WORTH_COMPILING_SECONDS:
-            problem.evaluator.accelerate()
-            self._rate = measure_rate(problem, self._batch_seconds)
 
     def _enumerate(self) -> None:
         """Unless it proves slower than foreseen: then it stops while there is time for a search of the whole space."""
