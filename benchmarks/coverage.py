@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 from benchmarks.formulas import robot_by_hand
 from benchmarks.workbench import PAPER_CONSTANTS, ROBOT, SAFE, TIME, Figure
-from deepdecs.model.language.declarations import read_source, with_constants
+from deepdecs.model.language.source import read_source, with_constants
 from deepdecs.pipeline.measured_model import Aim, MeasuredModel
 from deepdecs.pipeline.picking import Picker
 from deepdecs.pipeline.pilot import Pilot

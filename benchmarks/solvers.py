@@ -19,15 +19,14 @@ from benchmarks.synthesis_costs import cpu_seconds, timed_synthesis
 from benchmarks.triage import COST, HARM, Triage
 from benchmarks.workbench import DRIVER, ROOT, Figure, Unavailable, ideal_results
 from deepdecs import augment
-from deepdecs.model.language.declarations import read_source
-from deepdecs.model.language.domains import find_domains
 from deepdecs.model.language.parser import parse_program
+from deepdecs.model.language.program import find_domains
+from deepdecs.model.language.source import read_source
 from deepdecs.pipeline.measured_model import Aim, Demand, MeasuredModel
-from deepdecs.synthesis.results import gaps
-from deepdecs.synthesis.search.search_options import SearchOptions
-from deepdecs.synthesis.search.search_state import SearchState
+from deepdecs.synthesis.results import pareto
+from deepdecs.synthesis.search.problem import SearchState
 from deepdecs.synthesis.search.solvers.structure import Structure
-from deepdecs.synthesis.search.strategy import build_problem, find_front
+from deepdecs.synthesis.search.strategy import SearchOptions, build_problem, find_front
 
 _MOST_COST = 2.5
 _LEAST_HARM = ("--minimise", HARM, "--require", COST.replace("=?", f"<={_MOST_COST}"))
@@ -73,10 +72,10 @@ def _by_bounds_alone(work: str, model: MeasuredModel) -> Figure:
     bound, seconds = solver.bound(), time.monotonic() - began
     assert bound is not None
     best = problem.requirements.costs(exact.values.T)
-    holds = not gaps.uncovered(bound, best + 1e-9 * np.abs(best)).any()
+    holds = not pareto.uncovered(bound, best + 1e-9 * np.abs(best)).any()
     return Figure(
         work,
-        f"{len(exact):,} points, {exact.method}; branching alone proves {gaps.gap(state.archive.costs, bound):.2%} "
+        f"{len(exact):,} points, {exact.method}; branching alone proves {pareto.gap(state.archive.costs, bound):.2%} "
         f"in {seconds:.0f} s, from {state.archive.evaluated:,} controllers",
         "exact, and within the bound",
         exact.method == "exact" and holds,

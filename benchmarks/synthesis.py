@@ -11,15 +11,14 @@ import stormpy.pars
 
 from benchmarks.workbench import DRIVER, SAFE, TIME, Cost, Figure, command, published, seconds_per_call
 from deepdecs import Front, augment
-from deepdecs.model.language.declarations import read_source
 from deepdecs.model.language.parser import parse_program, storm_program
-from deepdecs.model.language.source import ModelText
+from deepdecs.model.language.source import ModelText, read_source
 from deepdecs.model.queries.pctl import parse_query
 from deepdecs.pipeline.measured_model import Aim, Demand, MeasuredModel
 from deepdecs.synthesis.evaluation.evaluator import CIRCUIT_LIMIT, Evaluator
 from deepdecs.synthesis.results.indicators import hypervolume
-from deepdecs.synthesis.search.exhaustive import enumerate_all, measure_rate
-from deepdecs.synthesis.search.search_state import SearchState
+from deepdecs.synthesis.search.enumeration import enumerate_all, measure_rate
+from deepdecs.synthesis.search.problem import SearchState
 from deepdecs.synthesis.search.strategy import build_problem
 from deepdecs_ros.workers import Workers
 

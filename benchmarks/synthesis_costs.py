@@ -22,9 +22,9 @@ from benchmarks.synthesis import NUISANCE, RISK, WALK, synthesised
 from benchmarks.workbench import DRIVER, ROOT, SAFE, TIME, Figure, Unavailable, published, script
 from deepdecs import Front
 from deepdecs.io.matrices import read_matrices
-from deepdecs.model.language.declarations import read_source
 from deepdecs.model.language.expressions import substitute
 from deepdecs.model.language.parser import parse_program
+from deepdecs.model.language.source import read_source
 from deepdecs.model.queries.pctl import parse_query
 from deepdecs.synthesis.evaluation.evaluator import Evaluator
 from deepdecs_ros.arrays import Array

@@ -3,9 +3,8 @@
 import numpy as np
 
 from benchmarks.formulas import robot_by_hand as robot_by_hand
-from deepdecs.model.language.declarations import read_source, with_constants
 from deepdecs.model.language.parser import parse_program
-from deepdecs.model.language.source import ModelText
+from deepdecs.model.language.source import ModelText, read_source, with_constants
 from deepdecs.model.queries.pctl import parse_query
 from deepdecs.model.queries.storm import StormChecker
 from deepdecs.pipeline.measured_model import Aim, MeasuredModel

@@ -4,9 +4,8 @@ import itertools
 
 import numpy as np
 
-from deepdecs.model.language.declarations import with_ranges
 from deepdecs.model.language.parser import parse_program
-from deepdecs.model.language.source import ModelText
+from deepdecs.model.language.source import ModelText, with_ranges
 from deepdecs.model.queries.pctl import parse_query
 from deepdecs.synthesis.results.requirements import Objective, Requirements
 from deepdecs.synthesis.search.strategy import build_problem

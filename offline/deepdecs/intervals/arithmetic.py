@@ -6,9 +6,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from deepdecs.model.exploration.polynomials import Polynomial
-from deepdecs.model.language.enclosure import Interval, enclose, exactly
-from deepdecs.model.language.expressions import Expression, names
+from deepdecs.model.exploration.chain import Polynomial
+from deepdecs.model.language.expressions import Expression, Interval, enclose, exactly, names
 from deepdecs_ros.arrays import Array
 
 _REMEMBERED = 2**16

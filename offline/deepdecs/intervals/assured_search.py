@@ -19,10 +19,9 @@ from deepdecs.intervals.scenarios import AssuredProblem, Screen
 from deepdecs.model.language.program import Program
 from deepdecs.synthesis.results.front import APPROXIMATE, EXACT, INTERRUPTED, ON_GRID, Front, SearchInterrupted
 from deepdecs.synthesis.results.requirements import Requirements
-from deepdecs.synthesis.search.exhaustive import enumerate_all, measure_rate
+from deepdecs.synthesis.search.enumeration import enumerate_all, measure_rate
 from deepdecs.synthesis.search.heuristic import Heuristics
-from deepdecs.synthesis.search.recheck import Rechecker
-from deepdecs.synthesis.search.search_state import SearchState
+from deepdecs.synthesis.search.problem import Rechecker, SearchState
 from deepdecs.synthesis.search.solvers.structure import Structure
 from deepdecs.synthesis.search.strategy import SearchOptions, build_problem, find_front
 from deepdecs_ros.arrays import Array

@@ -6,8 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from deepdecs.model.exploration.chain import Chain
-from deepdecs.model.exploration.polynomials import Polynomial
+from deepdecs.model.exploration.chain import Chain, Polynomial
 from deepdecs.model.language.expressions import Expression, names, substitute
 from deepdecs.model.method.augmentation import Augmented
 from deepdecs.model.method.context import Key

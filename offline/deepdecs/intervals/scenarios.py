@@ -15,7 +15,7 @@ from deepdecs.intervals.assurance import Assurance, Failure, is_ceiling, shortfa
 from deepdecs.intervals.region import confidence_region
 from deepdecs.intervals.uncertain import Controller
 from deepdecs.synthesis.evaluation.evaluator import Evaluator
-from deepdecs.synthesis.results.dominance import strike_covered
+from deepdecs.synthesis.results.pareto import strike_covered
 from deepdecs.synthesis.results.requirements import holds
 from deepdecs.synthesis.search.problem import Archive, Problem
 from deepdecs_ros.arrays import Array

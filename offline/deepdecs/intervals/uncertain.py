@@ -15,9 +15,8 @@ from deepdecs.intervals.region import confidence_region, plausible_values
 from deepdecs.intervals.sensitivity import Atoms, PointChain, Response
 from deepdecs.intervals.worst_case import IntervalChain
 from deepdecs.model.exploration.chain import Chain, build_chain
-from deepdecs.model.exploration.firing import StructureDependsOnParameters
-from deepdecs.model.language.enclosure import exactly
-from deepdecs.model.language.expressions import Expression, names
+from deepdecs.model.exploration.commands import StructureDependsOnParameters
+from deepdecs.model.language.expressions import Expression, exactly, names
 from deepdecs.model.method.augmentation import Augmented
 from deepdecs.model.queries.pctl import Query
 from deepdecs.quantify.evidence import Evidence

@@ -12,7 +12,7 @@ import numpy as np
 
 from deepdecs.compiled import Kernel
 from deepdecs.intervals.arithmetic import PolynomialBatch
-from deepdecs.model.exploration.polynomials import Polynomial, total
+from deepdecs.model.exploration.chain import Polynomial, total
 from deepdecs.synthesis.evaluation.system import GOAL, LOST, System
 from deepdecs_ros.arrays import Array
 

@@ -14,7 +14,7 @@ from deepdecs.quantify.evidence import Evidence
 from deepdecs.study.schema import Study
 from deepdecs.study.sections.runtime import Runtime
 from deepdecs.synthesis.results.front import Front
-from deepdecs.synthesis.search.recheck import Rechecker
+from deepdecs.synthesis.search.problem import Rechecker
 from deepdecs_ros import __version__
 from deepdecs_ros.bundle.contents import Bundle, ClassMix, Prediction, pack_perceiver
 from deepdecs_ros.bundle.promises import Limit, Promise

@@ -8,16 +8,13 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
-from deepdecs.model.language.declarations import with_constants
 from deepdecs.model.language.parser import parse_program
 from deepdecs.model.language.program import Program
-from deepdecs.model.language.source import ModelText
-from deepdecs.model.method.augmentation import Augmented, augment_program
+from deepdecs.model.language.source import ModelText, with_constants
+from deepdecs.model.method.augmentation import Augmented, Perception, augment_program, with_measured_world
 from deepdecs.model.method.context import Context
 from deepdecs.model.method.decisions import DecisionTable
-from deepdecs.model.method.perfect import with_measured_world
 from deepdecs.model.method.roles import RoleNames, Roles, find_roles
-from deepdecs.model.method.vocabulary import Perception
 from deepdecs.model.queries.pctl import Query, parse_query
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.quantify.tally import ContextCounts

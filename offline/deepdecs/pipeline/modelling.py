@@ -9,18 +9,16 @@ import numpy as np
 
 from deepdecs.feedback import log
 from deepdecs.io.matrices import warn_about_class_order
-from deepdecs.model.language.declarations import read_source, with_constants, with_ranges
 from deepdecs.model.language.expressions import is_literal
-from deepdecs.model.method.roles import RoleNames, class_mix
-from deepdecs.model.method.turns import turn_warnings
+from deepdecs.model.language.source import read_source, with_constants, with_ranges
+from deepdecs.model.method.roles import RoleNames, class_mix, turn_warnings
 from deepdecs.pipeline.measured_model import PERFECT, Aim, Demand, MeasuredModel
 from deepdecs.pipeline.setups import Setups, can_state_requirements, side_front, subsets
 from deepdecs.pipeline.workspace import Files
 from deepdecs.quantify.evidence import Evidence, Sample
 from deepdecs.quantify.fitting import gradings
 from deepdecs.study.schema import Study
-from deepdecs.synthesis.results.front import Front
-from deepdecs.synthesis.results.front_files import CHECKPOINT, front_files, keeping_partial_front
+from deepdecs.synthesis.results.front import CHECKPOINT, Front, front_files, keeping_partial_front
 from deepdecs.synthesis.results.indicators import default_reference, hypervolume, igd
 from deepdecs.synthesis.search.strategy import SearchOptions
 from deepdecs_ros.atomic import to_json

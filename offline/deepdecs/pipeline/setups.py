@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from deepdecs.feedback import quietly
 from deepdecs.pipeline.measured_model import MeasuredModel
 from deepdecs.synthesis.results.front import Front, SearchInterrupted
-from deepdecs.synthesis.search.search_options import SearchOptions, Starts
+from deepdecs.synthesis.search.strategy import SearchOptions, Starts
 from deepdecs_ros.errors import InfeasibleError, InputError
 from deepdecs_ros.perception.outcomes import outcome_number, outcome_values
 

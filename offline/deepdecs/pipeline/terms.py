@@ -14,9 +14,9 @@ from scipy.sparse import csc_matrix, csr_matrix, identity
 from scipy.sparse.linalg import splu
 
 from deepdecs.model.exploration.chain import Chain, build_chain
-from deepdecs.model.exploration.firing import StructureDependsOnParameters
-from deepdecs.model.language.declarations import with_constants
+from deepdecs.model.exploration.commands import StructureDependsOnParameters
 from deepdecs.model.language.parser import parse_program
+from deepdecs.model.language.source import with_constants
 from deepdecs.model.method.context import Context
 from deepdecs.model.queries.pctl import Query, parse_query
 from deepdecs.pipeline.measured_model import MeasuredModel

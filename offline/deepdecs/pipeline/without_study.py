@@ -8,15 +8,13 @@ from deepdecs.feedback import log
 from deepdecs.io.locks import locked
 from deepdecs.io.matrices import read_matrices, warn_about_class_order
 from deepdecs.io.outputs import refuse_to_overwrite
-from deepdecs.model.language.declarations import Value, read_source, with_constants, with_ranges
-from deepdecs.model.method.roles import class_mix
-from deepdecs.model.method.turns import turn_warnings
-from deepdecs.model.queries.properties import Property, read_properties
+from deepdecs.model.language.source import Value, read_source, with_constants, with_ranges
+from deepdecs.model.method.roles import class_mix, turn_warnings
+from deepdecs.model.queries.check import Property, read_properties
 from deepdecs.pipeline.measured_model import Aim, Demand, MeasuredModel
 from deepdecs.pipeline.setups import Setups
 from deepdecs.quantify.evidence import Evidence
-from deepdecs.synthesis.results.front import Front
-from deepdecs.synthesis.results.front_files import CHECKPOINT, FRONT_FILES, keeping_partial_front, save_front
+from deepdecs.synthesis.results.front import CHECKPOINT, FRONT_FILES, Front, keeping_partial_front, save_front
 from deepdecs.synthesis.search.strategy import DEFAULT_BUDGET, SearchOptions
 from deepdecs_ros.atomic import write_atomically
 from deepdecs_ros.control.policy import Grading

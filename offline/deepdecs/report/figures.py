@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from deepdecs.pipeline.measured_model import PERFECT
 from deepdecs.report.content import Findings
 from deepdecs.report.style import ACCENT, ALARM, COLOURS, INK, STYLE, svg
-from deepdecs.synthesis.results.dominance import best_rows
 from deepdecs.synthesis.results.front import Front
+from deepdecs.synthesis.results.pareto import best_rows
 
 
 def draw_figures(findings: Findings) -> dict[str, str]:

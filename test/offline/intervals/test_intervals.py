@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pytest
 
-from deepdecs.model.language.declarations import read_source
+from deepdecs.model.language.source import read_source
 from deepdecs.pipeline.measured_model import Aim, MeasuredModel
 from deepdecs.quantify.evidence import Sample
 from deepdecs.synthesis.search.strategy import SearchOptions

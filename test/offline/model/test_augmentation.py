@@ -9,9 +9,9 @@ from hypothesis.extra.numpy import arrays
 
 from deepdecs import InputError, augment, check, synthesise
 from deepdecs.model.exploration.explorer import first_fault
-from deepdecs.model.language.declarations import with_constants
 from deepdecs.model.language.expressions import names
 from deepdecs.model.language.parser import parse_program
+from deepdecs.model.language.source import with_constants
 from deepdecs.synthesis.search.strategy import SearchOptions
 from support import CONFIG
 from support.command import deepdecs

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import deepdecs
-from deepdecs.model.language.declarations import read_source, with_constants
+from deepdecs.model.language.source import read_source, with_constants
 from deepdecs.pipeline.measured_model import Aim, MeasuredModel
 from deepdecs.pipeline.runner import Pipeline
 from deepdecs.pipeline.terms import terms_of

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from deepdecs import Front
-from deepdecs.synthesis.results import gaps
-from deepdecs.synthesis.results.dominance import thinned_rows
+from deepdecs.synthesis.results import pareto
+from deepdecs.synthesis.results.pareto import thinned_rows
 from deepdecs_ros.atomic import to_json
 
 POINTS = arrays(float, st.tuples(st.integers(1, 12), st.shared(st.integers(1, 4))), elements=st.integers(0, 4))
@@ -20,13 +20,13 @@ POINTS = arrays(float, st.tuples(st.integers(1, 12), st.shared(st.integers(1, 4)
 def test_a_point_improves_a_front_just_if_it_is_below_a_corner(costs):
     grid = np.array(list(itertools.product(range(-1, 6), repeat=costs.shape[1])))
     covered = (costs[:, None] <= grid).all(axis=2).any(axis=0)
-    assert ((grid < gaps.corners(costs)[:, None]).all(axis=2).any(axis=0) == ~covered).all()
+    assert ((grid < pareto.corners(costs)[:, None]).all(axis=2).any(axis=0) == ~covered).all()
 
 
 @given(POINTS.filter(lambda points: points.shape[1] > 1), POINTS)
 def test_the_gap_is_moocores_epsilon_indicator(costs, bound):
-    units = gaps.spans(costs, bound)
-    assert gaps.gap(costs, bound) == pytest.approx(max(0, moocore.epsilon_additive(costs / units, ref=bound / units)))
+    units = pareto.spans(costs, bound)
+    assert pareto.gap(costs, bound) == pytest.approx(max(0, moocore.epsilon_additive(costs / units, ref=bound / units)))
 
 
 def front_of(values, maximise):

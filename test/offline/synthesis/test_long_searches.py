@@ -8,9 +8,9 @@ import distributed
 import pytest
 
 from deepdecs import InputError, synthesise
-from deepdecs.synthesis.results.gaps import uncovered
-from deepdecs.synthesis.search import plan
-from deepdecs.synthesis.search.search_state import SearchState
+from deepdecs.synthesis.results.pareto import uncovered
+from deepdecs.synthesis.search import strategy
+from deepdecs.synthesis.search.problem import SearchState
 from support import CONFIG
 from support.models import DRIVER_GOALS
 
@@ -67,7 +67,7 @@ def test_an_enumeration_that_proves_too_slow_ends_with_the_best_so_far_and_its_g
     From then on it moves only when it is read. In real seconds, a quick machine would have time to prove the front.
     """
     whole, clock = search(), types.SimpleNamespace(monotonic=time.monotonic)
-    monkeypatch.setattr(plan, "time", clock)
+    monkeypatch.setattr(strategy, "time", clock)
     ticks = itertools.count(time.monotonic() + 849, 0.25)
     half_way(monkeypatch, lambda: setattr(clock, "monotonic", lambda: next(ticks)))
     front = search(budget=900)

@@ -10,14 +10,13 @@ from scipy import optimize
 from benchmarks.formulas import robot_by_hand
 from benchmarks.triage import COST, HARM, Triage
 from deepdecs import InfeasibleError, synthesise
-from deepdecs.model.language.declarations import read_source
+from deepdecs.model.language.source import read_source
 from deepdecs.pipeline.measured_model import Aim, MeasuredModel
 from deepdecs.pipeline.setups import Setups
-from deepdecs.synthesis.results.gaps import uncovered
 from deepdecs.synthesis.results.indicators import hypervolume
-from deepdecs.synthesis.search.plan import SearchPlan
-from deepdecs.synthesis.search.search_options import SearchOptions
-from deepdecs.synthesis.search.solvers.fractional import FractionalProgramme
+from deepdecs.synthesis.results.pareto import uncovered
+from deepdecs.synthesis.search.solvers.fractional_lp import FractionalProgramme
+from deepdecs.synthesis.search.strategy import SearchOptions, SearchPlan
 from support import CONFIG
 from support.command import deepdecs
 from support.models import DRIVER_GOALS, ROBOT_CONSTANTS, ROBOT_GOALS, ROBOT_MODEL, evidence_of

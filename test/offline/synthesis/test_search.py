@@ -15,8 +15,8 @@ from hypothesis.extra.numpy import arrays
 from deepdecs import InputError, MismatchError, synthesise
 from deepdecs.synthesis.evaluation.evaluator import Evaluator
 from deepdecs.synthesis.evaluation.sparse import SparseSolver
-from deepdecs.synthesis.results.dominance import best_rows
 from deepdecs.synthesis.results.indicators import hypervolume
+from deepdecs.synthesis.results.pareto import best_rows
 from deepdecs.synthesis.search import strategy
 from support import CONFIG
 from support.command import deepdecs

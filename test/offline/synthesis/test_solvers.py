@@ -9,11 +9,11 @@ import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from deepdecs.synthesis.results.dominance import best_rows
-from deepdecs.synthesis.search.search_state import SearchState
-from deepdecs.synthesis.search.solvers.branching import BranchAndBound
+from deepdecs.synthesis.results.pareto import best_rows
+from deepdecs.synthesis.search.problem import SearchState
+from deepdecs.synthesis.search.solvers.branch_and_bound import BranchAndBound
+from deepdecs.synthesis.search.solvers.scalarisation import Tracer
 from deepdecs.synthesis.search.solvers.structure import Structure
-from deepdecs.synthesis.search.solvers.tracing import Tracer
 from support.random_problems import KINDS, random_problem
 
 SEEDS = st.integers(0, 2**31)

@@ -9,8 +9,7 @@ from deepdecs.mobile.braking.monotone import monotone_tables
 from deepdecs.pipeline.measured_model import MeasuredModel
 from deepdecs.quantify.contexts import THIN
 from deepdecs.synthesis.results.front import Front
-from deepdecs.synthesis.search.candidates import front_of_candidates
-from deepdecs.synthesis.search.search_options import SearchOptions
+from deepdecs.synthesis.search.strategy import SearchOptions, front_of_candidates
 from deepdecs_ros.errors import InputError
 
 MONOTONE = "exact among monotone tables"

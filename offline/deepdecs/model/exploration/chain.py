@@ -1,14 +1,36 @@
-"""The model as one Markov chain whose weights depend on the parameters. It is built once for a whole search."""
+"""The model as one Markov chain whose weights depend on the parameters. It is built once for a whole search.
 
+A weight is a polynomial {monomial: coefficient}, where a monomial is a sorted tuple of atom numbers. An atom is an
+expression in the parameters that is kept whole, such as `1-x`. So a weight is a sum of products of non-negative
+numbers, and is exactly 0 when its edge vanishes.
+"""
+
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from deepdecs.model.exploration.commands import Firing, ModelFault, division_faults
 from deepdecs.model.exploration.explorer import Explorer, Move
-from deepdecs.model.exploration.firing import Firing, ModelFault, division_faults
-from deepdecs.model.exploration.polynomials import Monomial, Polynomial, scaled, total
 from deepdecs.model.language.expressions import NO_VALUE, Expression, can_fail, fold, is_literal, names
 from deepdecs.model.language.program import Program
 from deepdecs_ros.errors import InputError
+
+Monomial = tuple[int, ...]
+Polynomial = dict[Monomial, float]
+
+
+def total(polynomials: Iterable[Polynomial]) -> Polynomial:
+    """The sum, rounded once, so that it does not depend on the order of the terms."""
+    terms: dict[Monomial, list[float]] = {}
+    for polynomial in polynomials:
+        for monomial, coefficient in polynomial.items():
+            terms.setdefault(monomial, []).append(coefficient)
+    return {monomial: value for monomial, parts in terms.items() if (value := math.fsum(parts))}
+
+
+def scaled(polynomial: Polynomial, factor: float, atoms: Monomial = ()) -> Polynomial:
+    """The polynomial times a number and a monomial."""
+    return {tuple(sorted(monomial + atoms)) if atoms else monomial: c * factor for monomial, c in polynomial.items()}
 
 
 @dataclass

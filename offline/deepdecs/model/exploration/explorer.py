@@ -10,14 +10,14 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from deepdecs.limits import MAX_STATES, MAX_TRANSITIONS
-from deepdecs.model.exploration.firing import (
+from deepdecs.model.exploration.commands import (
     Branch,
     CompiledCommand,
     Firing,
     ModelFault,
     Scope,
+    initial_states,
 )
-from deepdecs.model.exploration.starts import initial_states
 from deepdecs.model.language.expressions import NO_VALUE, Expression, can_fail, fold, names
 from deepdecs.model.language.program import GuardedCommand, Program
 from deepdecs_ros.errors import InputError

@@ -4,12 +4,11 @@ Storm parses a model's commands. This reads what stormpy does not show: formulas
 """
 
 import re
-import sys
 from collections.abc import Sequence
 from fractions import Fraction
 
 from deepdecs.model.language.expressions import Expression, modulo
-from deepdecs.model.language.source import NUMBER
+from deepdecs.model.language.source import NUMBER, read_number
 from deepdecs_ros.errors import InputError
 
 #: How tightly each operator binds. `?` is looser than all of them.
@@ -21,17 +20,6 @@ BINDING = {
 FUNCTIONS = {"min": None, "max": None, "floor": 1, "ceil": 1, "round": 1, "pow": 2, "mod": 2, "log": 2}
 _ANY_NUMBER_OF_OPERANDS = ("&", "|", "+", "*")
 _GROUPING_FROM_THE_RIGHT = ("=>", "^")
-_MAX_DIGITS, _MAX_EXPONENT = 400, 400
-
-
-def read_number(word: str) -> int | Fraction:
-    """The exact value of a decimal number. Raises InputError for one that a double could not hold."""
-    digits, _, exponent = word.lower().partition("e")
-    if len(word) <= _MAX_DIGITS and abs(int(exponent or 0)) <= _MAX_EXPONENT:
-        number: int | Fraction = int(word) if word.isdigit() else Fraction(word)
-        if -sys.float_info.max <= number <= sys.float_info.max:
-            return number
-    raise InputError(f"the number {digits[:20]}{'e' + exponent[:20] if exponent else ''} is too long or out of range")
 
 
 class ExpressionReader:

@@ -4,23 +4,24 @@ import dataclasses
 import functools
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import stormpy
 
-from deepdecs.model.language import storm_errors
-from deepdecs.model.language.conversion import convert
+from deepdecs.model.language import diagnostics
+from deepdecs.model.language.diagnostics import check_text, check_values
 from deepdecs.model.language.expressions import (
     Expression,
     compares_fractions,
+    modulo,
     names,
     substitute,
 )
 from deepdecs.model.language.grammar import ExpressionReader
 from deepdecs.model.language.program import Definition, GuardedCommand, Program, RewardItem, Update, Variable
 from deepdecs.model.language.source import ModelText, Statement, without_comments
-from deepdecs.model.language.wellformed import check_text, check_values
 from deepdecs_ros.errors import InputError
 
 _STATEMENTS = ("dtmc", "probabilistic", "const", "formula", "label", "global", "module", "rewards", "init")
@@ -45,7 +46,7 @@ def storm_program(source: ModelText) -> Any:
 def _storm_program(name: str, text: str, origins: tuple[str, ...]) -> Any:
     """Remembered for the re-check, since Storm takes many seconds to read a model with a hundred classes."""
     source = ModelText(name, text, origins)
-    storm_errors.set_quiet()
+    diagnostics.set_quiet()
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "model.pm"
         path.write_text(without_comments(source.text) + "\n", encoding="ascii", errors="replace")
@@ -54,7 +55,7 @@ def _storm_program(name: str, text: str, origins: tuple[str, ...]) -> Any:
         try:
             program = parse()
         except (RuntimeError, ValueError, IndexError) as error:
-            raise storm_errors.explain(source, error, parse) from None
+            raise diagnostics.explain(source, error, parse) from None
     if program.model_type.name != "DTMC":
         raise InputError(f"{source.name}: the model must be a dtmc, and is read as {program.model_type.name.lower()}")
     return program
@@ -219,3 +220,47 @@ class _Reader:
                 guard, value = self._read(words[:at], statement), self._read(words[at + 1 :], statement)
                 return RewardItem(action, guard, value, self._place(statement))
         raise InputError(f"{self._place(statement)}: expected `GUARD : REWARD;`")
+
+
+_SYMBOLS = {
+    "AND": "&", "OR": "|", "NOT": "!", "XOR": "!=", "IFF": "=", "IMPLIES": "=>", "ITE": "?",
+    "PLUS": "+", "MINUS": "-", "TIMES": "*", "DIVIDE": "/", "MODULO": "%", "POWER": "pow",
+    "EQUAL": "=", "NOT_EQUAL": "!=", "LESS": "<", "LESS_OR_EQUAL": "<=", "GREATER": ">", "GREATER_OR_EQUAL": ">=",
+}  # fmt: skip
+
+
+def _symbol(node: Any) -> str:
+    """The operator at the top of one of Storm's expressions, or "" for a name or a literal."""
+    if not node.is_function_application:
+        return ""
+    try:
+        name = node.operator.name
+    except ValueError:  # stormpy has no name for Storm's other operators
+        if str(node).lstrip("(").startswith("log"):
+            return "log"
+        raise InputError(f"the expression {node} uses a function that is not supported") from None
+    return _SYMBOLS.get(name, name.lower())
+
+
+def convert(node: Any) -> Expression:
+    """One of Storm's expressions as ours."""
+    symbol = _symbol(node)
+    if not symbol:
+        if node.contains_variables():
+            return str(node)
+        if node.has_boolean_type():
+            return bool(node.evaluate_as_bool())
+        return int(node.evaluate_as_int()) if node.has_integer_type() else Fraction(str(node.evaluate_as_rational()))
+    operands = [node.get_operand(index) for index in range(node.arity)]
+    if symbol == "?" and _symbol(operands[1]) == "%":
+        # Storm reads mod(a, b) as `a>=0 ? a%b : a%b+b`, which makes mod(-3, 3) 3 where PRISM has 0.
+        return modulo(convert(operands[1].get_operand(0)), convert(operands[1].get_operand(1)))
+    # Long sums and disjunctions come as deep trees, and are flattened without recursion.
+    while symbol in ("&", "|", "+", "*") and _symbol(operands[0]) == symbol:
+        operands[:1] = [operands[0].get_operand(0), operands[0].get_operand(1)]
+    converted = list(map(convert, operands))
+    if symbol == "=>":
+        return ("|", ("!", converted[0]), converted[1])
+    if symbol == "-" and len(converted) == 1:
+        return ("-", 0, *converted)
+    return (symbol, *converted)

@@ -1,12 +1,21 @@
-"""A parsed model as plain data. Formulas have been substituted; constants keep their names."""
+"""A parsed model as plain data, and its parameters' domains. Formulas are substituted; constants keep their names."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from deepdecs.model.language.expressions import NO_VALUE, Expression, compile_expression, parts, substitute
-from deepdecs.model.language.source import ModelText, Statement
+from deepdecs.model.language.expressions import (
+    NO_VALUE,
+    Expression,
+    compile_expression,
+    is_literal,
+    names,
+    parts,
+    substitute,
+)
+from deepdecs.model.language.source import Domain, ModelText, Statement
 
 NO_VALUE_CAUSE = "a division by zero, a modulo by zero or a like error"
 
@@ -126,3 +135,40 @@ class Program:
             except NO_VALUE:
                 return f"{message}, in {name} ({definition.place})"
         return message
+
+
+def find_domains(program: Program) -> dict[str, Domain]:
+    """What the user gave; else 0..1 in a probability, or the range of the variable that the parameter is assigned to.
+
+    A parameter for which none of these holds is left out.
+    """
+    domains = {name: Domain(0, 1) for name, kind in program.parameters.items() if kind == "bool"}
+    for command in program.commands:
+        for update in command.updates:
+            for name in names(program.resolve(update.probability)):
+                if program.parameters.get(name) == "double":
+                    domains[name] = Domain(0, 1)
+            for target, value in update.assignments:
+                for name in _assigned_whole(program.resolve(value)) & program.parameters.keys():
+                    variable = program.variables[target]
+                    low, high = program.resolve(variable.low), program.resolve(variable.high)
+                    if is_literal(low) and is_literal(high):
+                        known = domains.get(name, Domain(low, high))
+                        domains[name] = Domain(max(known.low, low), min(known.high, high))
+    return domains | {name: domain for name, domain in program.source.domains.items() if name in program.parameters}
+
+
+def discrete_values(kind: str, domain: Domain) -> range | list[int] | list[bool] | None:
+    """The values of an integer or Boolean parameter."""
+    if kind == "double":
+        return None
+    if kind == "bool":
+        return sorted({bool(domain.low), bool(domain.high)})
+    return [int(value) for value in domain.values] or range(math.ceil(domain.low), math.floor(domain.high) + 1)
+
+
+def _assigned_whole(value: Expression) -> set[str]:
+    """The names that the value may simply be: x and y in `c ? x : y`, and none in `x+1`."""
+    if isinstance(value, tuple) and value[0] == "?":
+        return _assigned_whole(value[2]) | _assigned_whole(value[3])
+    return {value} if isinstance(value, str) else set()

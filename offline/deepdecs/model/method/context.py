@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from deepdecs.model.exploration.commands import StructureDependsOnParameters
 from deepdecs.model.exploration.explorer import Explorer
-from deepdecs.model.exploration.firing import StructureDependsOnParameters
 from deepdecs.model.language.expressions import Expression, fold, is_literal
 from deepdecs.model.language.program import Program
 from deepdecs.model.method.roles import Roles

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from fractions import Fraction
 
+from deepdecs.model.exploration.commands import Firing, StructureDependsOnParameters
 from deepdecs.model.exploration.explorer import Explorer
-from deepdecs.model.exploration.firing import Firing, StructureDependsOnParameters
 from deepdecs.model.language.expressions import Expression, is_literal, names, substitute
 from deepdecs.model.method.augmentation import Augmented
 from deepdecs.model.method.roles import Roles

@@ -3,30 +3,45 @@
 Storm builds the chain by itself, so it shares nothing with the fast path but the reading of the text. Small chains are
 solved in exact arithmetic. Larger ones are solved in floating point, and again exactly if rounding could decide a
 comparison.
+
+Some models are rewritten first. Storm evaluates constant subexpressions even in a branch that is never taken, and a
+division by zero then kills the process. Its `mod` differs from PRISM's for negative numbers, and it compares in
+floating point even in exact mode, so that `3*0.1 <= 0.3` is false to it.
 """
 
 import contextlib
 import functools
+import itertools
+import math
+import re
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
 import stormpy
 
 from deepdecs.feedback import log
-from deepdecs.model.exploration.firing import Scope
-from deepdecs.model.exploration.starts import initial_states
-from deepdecs.model.language import storm_errors
-from deepdecs.model.language.declarations import with_constants
-from deepdecs.model.language.expressions import parts, substitute, undefined_when
+from deepdecs.model.exploration.commands import Scope, initial_states
+from deepdecs.model.language import diagnostics
+from deepdecs.model.language.expressions import (
+    COMPARISONS,
+    Expression,
+    affine_form,
+    fold,
+    is_literal,
+    names,
+    parts,
+    substitute,
+    to_text,
+    undefined_when,
+)
 from deepdecs.model.language.parser import parse_program, storm_program
-from deepdecs.model.language.program import NO_VALUE_CAUSE, Program
-from deepdecs.model.language.rewriting import has_hard_init_block, is_safe_for_storm, rewritten_for_storm
-from deepdecs.model.queries.evaluation import Evaluation, NoValue
+from deepdecs.model.language.program import NO_VALUE_CAUSE, GuardedCommand, Program, Variable
+from deepdecs.model.language.source import NUMBER, ModelText, tokenise, with_constants
+from deepdecs.model.queries.evaluation import Evaluation, NeedsExact, NoValue, Rounded
 from deepdecs.model.queries.formulas import Formula, Reward, largest_step_bound
 from deepdecs.model.queries.pctl import Query
-from deepdecs.model.queries.rounding import NeedsExact, Rounded
 from deepdecs.model.queries.storm_chain import StormChain
 from deepdecs_ros.errors import InputError
 
@@ -92,7 +107,7 @@ class StormChecker:
             try:
                 self._latest = _Instance(self._program, given, self._original, rewards)
             except _STORM_ERRORS as error:
-                cause = storm_errors.plain(error)
+                cause = diagnostics.plain(error)
                 raise InputError(f"{self._program.source.name}: Storm cannot build the model: {cause}") from None
         return self._latest
 
@@ -171,3 +186,120 @@ class _Instance:
 
 def _listed_starts(program: Program, given: dict[str, float]) -> list[tuple]:
     return initial_states(Scope(parse_program(with_constants(program.source, given))), _MAX_LISTED_STARTS)
+
+
+_UNSAFE_WORDS = {"mod", "%", "pow", "^", "log", "func"}
+
+
+def is_safe_for_storm(program: Program) -> bool:
+    """Whether every division is plainly by something other than zero, and no other operation can go wrong."""
+    if program.compares_fractions or has_hard_init_block(program):
+        return False
+    words = [token.text for token in tokenise(program.source.text)]
+    renames = any(block.words[2] == "=" for block in program.source.named("module").values())
+    nonzero = (
+        set() if renames else {name for name, value in program.constant_values.items() if is_literal(value) and value}
+    )
+    divisors = {after for word, after in itertools.pairwise(words) if word == "/"}
+    safe = all(word in nonzero or (re.fullmatch(NUMBER, word) and float(word)) for word in divisors)
+    return safe and _UNSAFE_WORDS.isdisjoint(words) and program.rewards.keys() <= program.source.named("rewards").keys()
+
+
+def has_hard_init_block(program: Program) -> bool:
+    """Storm gives the block to an SMT solver, which may never finish unless it is linear."""
+    for symbol, *operands in parts(program.resolve(program.initial_condition)):
+        if symbol in ("/", "pow", "log", "floor", "ceil") or (
+            symbol == "*" and sum(not is_literal(one) for one in operands) > 1
+        ):
+            return True
+    return False
+
+
+def rewritten_for_storm(
+    program: Program, parameters: Mapping[str, Expression], rewards: Collection[str], starts: Sequence[tuple] = ()
+) -> ModelText:
+    """The same chain with these values of the parameters and only these rewards, and no operation that can fail.
+
+    Where the original has no value, this one has some value: exploring the model is what finds such a fault.
+    Any `starts` are listed in place of the init block's condition.
+    """
+    writer = _Writer(program, parameters)
+    lines = ["dtmc"]
+    lines += [f"global {writer.variable(one)}" for one in program.variables.values() if not one.module]
+    for module, commands in program.modules.items():
+        lines.append(f"module {module}")
+        lines += [writer.variable(one) for one in program.variables.values() if one.module == module]
+        lines += [*map(writer.command, commands), "endmodule"]
+    if starts:
+        each = [fold("&", *(("=", *pair) for pair in zip(program.variables, state, strict=True))) for state in starts]
+        lines.append(f"init {to_text(fold('|', *each))} endinit")
+    elif program.initial_condition is not None:
+        lines.append(f"init {writer.text(program.initial_condition)} endinit")
+    for name in sorted(rewards):
+        lines.append(f'rewards "{name}"' if name else "rewards")
+        for item in program.rewards[name]:
+            action = "" if item.action is None else f"[{item.action}] "
+            lines.append(f"{action}({writer.text(item.guard)}) : {writer.text(item.value)};")
+        lines.append("endrewards")
+    return ModelText(program.source.name, "\n".join(lines), (program.source.name,) * len(lines))
+
+
+class _Writer:
+    def __init__(self, program: Program, parameters: Mapping[str, Expression]) -> None:
+        self._variables = program.variables
+        constants = {name: substitute(value, parameters) for name, value in program.constant_values.items()}
+        self._values = {**constants, **parameters}
+
+    def text(self, expression: Expression) -> str:
+        return to_text(_total(substitute(expression, self._values)))
+
+    def variable(self, variable: Variable) -> str:
+        low, high = self._value_for(variable, variable.low), self._value_for(variable, variable.high)
+        initial = "" if variable.initial is None else f" init {self._value_for(variable, variable.initial)}"
+        return f"{variable.name} : {'bool' if variable.boolean else f'[{low}..{high}]'}{initial};"
+
+    def command(self, command: GuardedCommand) -> str:
+        updates = []
+        for probability, assignments in command.updates:
+            changes = [f"({name}'={self._value_for(self._variables[name], value)})" for name, value in assignments]
+            updates.append(f"({self.text(probability)}) : {' & '.join(changes) or 'true'}")
+        return f"[{command.action}] {self.text(command.guard)} -> {' + '.join(updates)};"
+
+    def _value_for(self, variable: Variable, value: Expression) -> str:
+        """Storm assigns to an integer only what it can see to be one."""
+        return self.text(value if variable.boolean else ("floor", value))
+
+
+def _total(expression: Expression) -> Expression:
+    """With a divisor of 1 in place of 0, and 0 in place of any constant part that has no value.
+
+    Comparisons are put in whole numbers.
+    """
+    if not isinstance(expression, tuple):
+        return expression
+    symbol, *operands = expression[0], *map(_total, expression[1:])
+    if symbol == "/":
+        operands[1] = fold("?", fold("=", operands[1], 0), 1, operands[1])
+    elif symbol == "pow":
+        base, exponent = operands
+        operands[0] = fold("?", fold("&", fold("=", base, 0), fold("<", exponent, 0)), 1, base)
+    elif symbol in (*COMPARISONS, "floor", "ceil"):
+        symbol, *operands = _in_whole_numbers(symbol, operands)
+    folded = substitute((symbol, *operands), {})
+    return folded if is_literal(folded) or names(folded) else 0
+
+
+def _in_whole_numbers(symbol: str, operands: list[Expression]) -> tuple:
+    """A comparison or a rounding of affine expressions, with the fractions multiplied out. Any other stays as it is."""
+    form = affine_form(("-", *operands) if symbol in COMPARISONS else operands[0])
+    if form is None or all(coefficient.denominator == 1 for coefficient in form.values()):
+        return (symbol, *operands)
+    constant = form.pop("", Fraction(0))
+    scale = math.lcm(*(coefficient.denominator for coefficient in form.values()))
+    whole = fold("+", *(("*", int(coefficient * scale), name) for name, coefficient in form.items()))
+    # `whole` is an integer, so all that matters of the constant is the two integers between which it lies.
+    offset = constant * scale
+    offset = offset if offset.denominator == 1 else math.floor(offset) + Fraction(1, 2)
+    if symbol in COMPARISONS:
+        return (symbol, whole, -offset)
+    return (symbol, ("/", ("+", whole, offset), scale))

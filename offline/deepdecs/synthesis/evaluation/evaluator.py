@@ -1,30 +1,84 @@
-"""The values of queries for batches of controllers, each query by the fastest way that suits it."""
+"""The values of queries for batches of controllers, and which values of the parameters are valid controllers."""
 
 import contextlib
+import functools
 import gc
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from deepdecs.model.exploration.chain import Chain, build_chain
+from deepdecs.model.exploration.commands import StructureDependsOnParameters
 from deepdecs.model.exploration.explorer import first_fault
-from deepdecs.model.exploration.firing import StructureDependsOnParameters
-from deepdecs.model.language.declarations import with_constants
 from deepdecs.model.language.parser import parse_program
 from deepdecs.model.language.program import Program
+from deepdecs.model.language.source import with_constants
 from deepdecs.model.queries.pctl import Form, Query, refuse_undefined_forms
 from deepdecs.model.queries.storm import StormChecker
-from deepdecs.synthesis.evaluation.circuit import Builder, Circuit, TooLarge, Wire
-from deepdecs.synthesis.evaluation.elimination import eliminate
-from deepdecs.synthesis.evaluation.lumping import lump
-from deepdecs.synthesis.evaluation.machine import LANES
-from deepdecs.synthesis.evaluation.powers import accumulate
-from deepdecs.synthesis.evaluation.sparse import SparseSolver
-from deepdecs.synthesis.evaluation.system import System, build_system
-from deepdecs.synthesis.evaluation.validity import Validity
+from deepdecs.synthesis.evaluation import sparse as sparse_kernels
+from deepdecs.synthesis.evaluation.circuit import LANES, Builder, Circuit, TooLarge, Wire
+from deepdecs.synthesis.evaluation.sparse import Slots, SparseSolver
+from deepdecs.synthesis.evaluation.state_elimination import eliminate
+from deepdecs.synthesis.evaluation.system import System, build_system, lump
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
+
+
+class Validity:
+    def __init__(self, chain: Chain, parameters: Sequence[str]) -> None:
+        self._faults = list(chain.faults)
+        self._states = [np.array(states) for states in chain.faults.values()]
+        #: A fault of the model itself must be looked for in every candidate, not only in the promising ones.
+        self.may_be_fatal = any(fault.fatal for fault in self._faults)
+        builder = Builder(parameters, chain.atoms)
+        self._conditions = builder.finish(builder.expression(fault.condition) for fault in self._faults)
+        self._chain: Chain | None = chain
+        self._parameters = parameters
+
+    def __getstate__(self) -> dict[str, object]:
+        """A cluster's workers get the graph, and not the chain."""
+        return vars(self) | {"_graph": self._graph, "_chain": None}
+
+    @functools.cached_property
+    def _graph(self) -> tuple[sparse_kernels.Rows, Circuit]:
+        """The edges, and the circuit of their weights. Most searches meet no fault's condition, and never ask."""
+        assert self._chain
+        slots = Slots()
+        edges = slots.compress(self._chain.rows if self._faults else [])
+        return edges, slots.circuit(Builder(self._parameters, self._chain.atoms))
+
+    @property
+    def work(self) -> int:
+        """The most operations that one controller can take."""
+        edges, weights = self._graph
+        return len(self._conditions.code) + len(weights.code) + len(edges[1])
+
+    def __call__(self, columns: Array) -> tuple[Array, str]:
+        """Which columns are valid, and why one is not. Raises InputError if one reaches a fault of the model."""
+        valid, reason = np.ones(columns.shape[1], dtype=bool), ""
+        holds = self._conditions(columns) != 0
+        for column in np.flatnonzero(holds.any(axis=0)):
+            edges, weights = self._graph
+            numbers = np.empty(len(edges[0]) - 1, dtype=np.int64)
+            sparse_kernels.reachable(edges, weights(columns[:, [column]])[:, 0].copy(), 0, numbers)
+            reached = [
+                (numbers[self._states[index]], self._faults[index]) for index in np.flatnonzero(holds[:, column])
+            ]
+            met = [
+                (places[places >= 0].min(), fault.fatal, fault.message)
+                for places, fault in reached
+                if places.max() >= 0
+            ]
+            if met:
+                # What lies beyond the first fault is reached only through it.
+                _, fatal, reason = min(met)
+                if fatal:
+                    raise InputError(reason)
+                valid[column] = False
+        return valid, reason
+
 
 #: In instructions. A circuit runs several times as fast as the sparse solver, but 100,000 take a second to build.
 QUICK_CIRCUIT_LIMIT, CIRCUIT_LIMIT = 100_000, 1_000_000
@@ -178,3 +232,72 @@ class Evaluator:
         """One controller as a front holds it, in which a truth is 1 or 0."""
         typed = self._program.typed(dict(zip(self.parameters, column.tolist(), strict=True)))
         return {name: int(value) if isinstance(value, bool) else value for name, value in typed.items()}
+
+
+_MAX_LEAD_IN = 8
+#: Probabilities by state, and gathered rewards under negative keys.
+Vector = dict[int, Wire]
+
+
+class _Cycle(NamedTuple):
+    """After `lead_in` steps, and after each `period` more, the chain is in one of `states`."""
+
+    lead_in: int
+    period: int
+    states: list[int]
+
+
+def accumulate(builder: Builder, system: System, horizon: int) -> list[Wire]:
+    """The value of each of the system's queries."""
+    cycle = min((_cycle(system, lead_in) for lead_in in range(1, _MAX_LEAD_IN + 1)), key=lambda c: len(c.states))
+    repeats, rest = divmod(max(horizon - cycle.lead_in, 0), cycle.period)
+    size = len(cycle.states)
+    stepping = system.edges * horizon // cycle.period
+    squaring = system.edges * size + size**3 * repeats.bit_length()
+    if len(builder) + min(stepping, squaring) > builder.limit:
+        raise TooLarge
+    step = {
+        state: {target: builder.polynomial(weight) for target, weight in row.items() if target >= 0}
+        | {-1 - column: builder.polynomial(reward) for column, reward in enumerate(earned) if reward}
+        for state, (row, earned) in enumerate(zip(system.rows, system.rewards, strict=True))
+    }
+    if stepping <= squaring or not repeats:
+        vector = _advance(builder, {0: 1.0}, step, horizon)
+    else:
+        vector = _advance(builder, {0: 1.0}, step, cycle.lead_in)
+        power = {state: _advance(builder, {state: 1.0}, step, cycle.period) for state in cycle.states}
+        for bit in range(repeats.bit_length()):
+            if bit:
+                power = {state: _advance(builder, row, power, 1) for state, row in power.items()}
+            vector = _advance(builder, vector, power, repeats >> bit & 1)
+        vector = _advance(builder, vector, step, rest)
+    return [vector.get(-1 - column, 0.0) for column in range(len(system.rewards[0]))]
+
+
+def _advance(builder: Builder, vector: Vector, matrix: dict[int, Vector], steps: int) -> Vector:
+    for _ in range(steps):
+        following = {column: gathered for column, gathered in vector.items() if column < 0}
+        if len(following) == len(vector):
+            break
+        for state, mass in vector.items():
+            for target, weight in matrix[state].items() if state >= 0 else ():
+                following[target] = builder.multiply_add(mass, weight, following.get(target, 0.0))
+        vector = following
+    return vector
+
+
+def _cycle(system: System, lead_in: int) -> _Cycle:
+    front = {0}
+    for _ in range(lead_in):
+        front = {target for state in front for target in system.rows[state] if target >= 0}
+    depths = dict.fromkeys(sorted(front), 0)
+    order, period = list(depths), 0
+    for state in order:
+        for target in system.rows[state]:
+            if target >= 0 and target not in depths:
+                depths[target] = depths[state] + 1
+                order.append(target)
+            elif target >= 0:
+                period = math.gcd(period, depths[state] + 1 - depths[target])
+    period = period or len(order) + 1  # every path ends within that many steps
+    return _Cycle(lead_in, period, [state for state in order if depths[state] % period == 0])

@@ -1,15 +1,278 @@
-"""Large chains: a circuit computes the distinct weights, and a compiled solver does the rest for each controller."""
+"""Solvers for chains too large for a circuit: a circuit computes the distinct weights, and compiled loops the rest.
 
+An edge's or reward's value is its coefficient times its slot's value for that controller. `slot_values` is (slots, n).
+
+Controllers are solved a block at a time, on the states that any of the block can reach. Finding which edges a step
+touches costs far more than the arithmetic, so it is done once for the block's SIMD *lanes*. Where controllers have few
+states in common, `lanes` is None: Numba then compiles the same code for blocks of one.
+"""
+
+import heapq
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from deepdecs.model.exploration.polynomials import Polynomial
-from deepdecs.synthesis.evaluation import sparse_kernels
+from deepdecs.compiled import Kernel, arithmetic_kernel
+from deepdecs.model.exploration.chain import Polynomial
 from deepdecs.synthesis.evaluation.circuit import Builder, Circuit
-from deepdecs.synthesis.evaluation.sparse_kernels import Rows
 from deepdecs.synthesis.evaluation.system import GOAL, LOST, System
 from deepdecs_ros.arrays import Array
+
+#: Compressed rows: (start of each row, targets, coefficients, slots).
+Rows = tuple[Array, Array, Array, Array]
+
+
+@Kernel
+def reachable(edges: Rows, values: Array, start: int, numbers: Array) -> Array:
+    """The states in breadth-first order. `numbers` gets each one's place in that order, and -1 for the rest."""
+    starts, targets, _, slots = edges
+    numbers[:] = -1
+    order = np.empty(len(numbers), np.int64)
+    order[0], numbers[start], done, found = start, 0, 0, 1
+    while done < found:
+        for edge in range(starts[order[done]], starts[order[done] + 1]):
+            target = targets[edge]
+            if target >= 0 and values[slots[edge]] > 0 and numbers[target] < 0:
+                order[found], numbers[target] = target, found
+                found += 1
+        done += 1
+    return order[:found]
+
+
+@Kernel
+def _block(slot_values: Array, first: int, lanes: int) -> tuple[Array, Array]:
+    """The values (slots, lanes) of the controllers from `first` on, and each slot's greatest among them."""
+    count = min(lanes, slot_values.shape[1] - first)
+    values, greatest = np.empty((len(slot_values), count)), np.zeros(len(slot_values))
+    for slot in range(len(values)):
+        for lane in range(count):
+            values[slot, lane] = slot_values[slot, first + lane]
+            greatest[slot] = max(greatest[slot], values[slot, lane])
+    return values, greatest
+
+
+@Kernel
+def _used_part(edges: Rows, values: Array, greatest: Array) -> tuple[Array, Array, Array, Array, bool]:
+    """The chain that a block uses, numbered from its start.
+
+    Gives its states, each one's first edge, the targets, the weights (edges, lanes), and whether a path can end.
+    """
+    starts, targets, coefficients, slots = edges
+    numbers = np.empty(len(starts) - 1, np.int64)
+    order = reachable(edges, greatest, len(numbers) - 1, numbers)
+    firsts, heads = np.zeros(len(order) + 1, np.uint64), np.empty(len(targets), np.uint64)
+    weights, used, ends = np.empty((len(targets), values.shape[1])), 0, False
+    for place, state in enumerate(order):
+        for edge in range(starts[state], starts[state + 1]):
+            if greatest[slots[edge]] > 0 and targets[edge] < 0:
+                ends = True
+            elif greatest[slots[edge]] > 0:
+                heads[used] = numbers[targets[edge]]
+                for lane in range(values.shape[1]):
+                    weights[used, lane] = coefficients[edge] * max(values[slots[edge], lane], 0.0)
+                used += 1
+        firsts[place + 1] = used
+    return order, firsts, heads, weights, ends
+
+
+@Kernel
+def _earned(rewards: Rows, values: Array, states: Array, queries: int) -> Array:
+    """(queries, states, lanes): the reward of one step."""
+    starts, columns, coefficients, slots = rewards
+    earned = np.zeros((queries, len(states), values.shape[1]))
+    for place, state in enumerate(states):
+        for item in range(starts[state], starts[state + 1]):
+            for lane in range(values.shape[1]):
+                earned[columns[item], place, lane] += coefficients[item] * values[slots[item], lane]
+    return earned
+
+
+@arithmetic_kernel
+def bounded(edges: Rows, rewards: Rows, slot_values: Array, horizon: int, lanes: int | None, results: Array) -> None:
+    """Push the start's probability forward, and weigh each state's rewards by its expected visits."""
+    for first in range(0, slot_values.shape[1], 1 if lanes is None else lanes):
+        values, greatest = _block(slot_values, first, 1 if lanes is None else lanes)
+        order, firsts, heads, weights, _ = _used_part(edges, values, greatest)
+        size, count = len(order), np.uint64(1 if lanes is None else values.shape[1])
+        mass, following, visits = np.zeros((size, count)), np.zeros((size, count)), np.zeros((size, count))
+        held, held_next = np.zeros(size, np.bool_), np.zeros(size, np.bool_)
+        mass[0], held[0] = 1.0, True
+        for _ in range(horizon):
+            for state in range(np.uint64(size)):
+                if not held[state]:
+                    continue
+                for edge in range(firsts[state], firsts[state + np.uint64(1)]):
+                    target = heads[edge]
+                    held_next[target] = True
+                    for lane in range(count):
+                        following[target, lane] += mass[state, lane] * weights[edge, lane]
+                for lane in range(count):
+                    visits[state, lane] += mass[state, lane]
+                    mass[state, lane] = 0.0
+                held[state] = False
+            mass, following, held, held_next = following, mass, held_next, held
+        earned = _earned(rewards, values, order, len(results))
+        for query in range(len(results)):
+            for state in range(size):
+                for lane in range(values.shape[1]):
+                    results[query, first + lane] += visits[state, lane] * earned[query, state, lane]
+
+
+@arithmetic_kernel
+def first_steps(
+    edges: Rows, rewards: Rows, slot_values: Array, steps: int, window: int, lanes: int, results: Array
+) -> None:
+    """Value iteration for so many steps.
+
+    `results` (3, queries, n) gets the start's value, and the least and the most that any state's value rose by in the
+    last `window` steps. A path that has ended counts as a state.
+    """
+    for first in range(0, slot_values.shape[1], lanes):
+        values, greatest = _block(slot_values, first, lanes)
+        order, firsts, heads, weights, ends = _used_part(edges, values, greatest)
+        count = np.uint64(values.shape[1])
+        for query, earned in enumerate(_earned(rewards, values, order, results.shape[1])):
+            worth, following, before = np.zeros_like(earned), np.zeros_like(earned), np.zeros_like(earned)
+            for step in range(steps):
+                if step == steps - window:
+                    before = worth.copy()
+                for state in range(np.uint64(len(order))):
+                    for lane in range(count):
+                        following[state, lane] = earned[state, lane]
+                    edge, end, one = firsts[state], firsts[state + np.uint64(1)], np.uint64(1)
+                    while edge + one < end:  # two at a time, which halves the traffic to memory
+                        target, other = heads[edge], heads[edge + one]
+                        for lane in range(count):
+                            both = weights[edge, lane] * worth[target, lane] + following[state, lane]
+                            following[state, lane] = weights[edge + one, lane] * worth[other, lane] + both
+                        edge += one + one
+                    if edge < end:
+                        target = heads[edge]
+                        for lane in range(count):
+                            following[state, lane] += weights[edge, lane] * worth[target, lane]
+                worth, following = following, worth
+            for lane in range(values.shape[1]):
+                least, most = (0.0, 0.0) if ends else (np.inf, -np.inf)
+                for state in range(len(order)):
+                    rise = worth[state, lane] - before[state, lane]
+                    least, most = min(least, rise), max(most, rise)
+                found = results[:, query, first + lane]
+                found[0], found[1], found[2] = worth[0, lane], least, most
+
+
+def unbounded(edges: Rows, rewards: Rows, slot_values: Array, lanes: int | None, results: Array) -> None:
+    """Eliminate the states in the order of their numbers, without subtraction; the start is last.
+
+    The rows of `results` are the rewards, then the probabilities of LOST and of GOAL.
+    """
+    size, count = len(edges[0]) - 1, min(lanes or 1, slot_values.shape[1])
+    # NumPy asks for huge pages and Numba does not. With small ones, first touching these would take most of the time.
+    weights, sums = np.empty((2 * size, count)), np.empty((size, len(results), count))
+    _eliminate(edges, rewards, slot_values, lanes, weights, sums, results)
+
+
+@arithmetic_kernel
+def _eliminate(
+    edges: Rows, rewards: Rows, slot_values: Array, lanes: int | None, weights: Array, sums: Array, results: Array
+) -> None:
+    """`weights` (edges, lanes) and `sums` (states, results, lanes) are room for the reduced rows."""
+    starts, targets, coefficients, slots = edges
+    size, width, room = sums.shape
+    goal, lost = width - 1, width - 2
+    # The row being reduced has its edges in a few rows of `work`, so that they stay in the cache.
+    marks, places, work = np.empty(size, np.int64), np.empty(size, np.int64), np.empty((64, room))
+    touched, ends, heads = np.empty(size, np.int64), np.zeros(size + 1, np.int64), np.empty(len(weights), np.int64)
+    weight, factor, leaving, visits = np.zeros(room), np.zeros(room), np.zeros(room), np.zeros(room)
+    numbers, earlier = np.empty(size, np.int64), [0]
+    earlier.pop()
+    for first in range(0, slot_values.shape[1], room):
+        values, greatest = _block(slot_values, first, room)
+        start, count = np.uint64(first), np.uint64(1 if lanes is None else values.shape[1])
+        reachable(edges, greatest, size - 1, numbers)
+        marks[:] = -1
+        for state in range(size):
+            if numbers[state] < 0:
+                ends[state + 1] = ends[state]
+                continue
+            for column in range(width):
+                for lane in range(count):
+                    sums[state, column, lane] = 0.0
+            for item in range(rewards[0][state], rewards[0][state + 1]):
+                column, coefficient, slot = rewards[1][item], rewards[2][item], rewards[3][item]
+                for lane in range(count):
+                    sums[state, column, lane] += coefficient * values[slot, lane]
+            # First the state's own row; then, for each eliminated state that it leads to, that state's reduced row.
+            source, later, placed = state, 0, 0
+            while True:
+                own = source == state
+                begin, end = (starts[state], starts[state + 1]) if own else (ends[source], ends[source + 1])
+                for edge in range(begin, end):
+                    target = targets[edge] if own else heads[edge]
+                    if target == state or (own and not greatest[slots[edge]] > 0):
+                        continue
+                    if own:
+                        coefficient, slot = coefficients[edge], slots[edge]
+                        for lane in range(count):
+                            weight[lane] = coefficient * max(values[slot, lane], 0.0)
+                    else:
+                        for lane in range(count):
+                            weight[lane] = factor[lane] * weights[edge, lane]
+                    if target < 0:
+                        for lane in range(count):
+                            sums[state, width + target, lane] += weight[lane]
+                    elif marks[target] == state:
+                        place = places[target]
+                        for lane in range(count):
+                            work[place, lane] += weight[lane]
+                    else:
+                        if placed == len(work):
+                            work = np.concatenate((work, work))
+                        marks[target], places[target] = state, placed
+                        for lane in range(count):
+                            work[placed, lane] = weight[lane]
+                        placed += 1
+                        if target < state:
+                            heapq.heappush(earlier, target)
+                        else:
+                            touched[later] = target
+                            later += 1
+                if not earlier:
+                    break
+                source = heapq.heappop(earlier)
+                place = places[source]
+                for lane in range(count):
+                    factor[lane] = work[place, lane]
+                for column in range(width):
+                    for lane in range(count):
+                        sums[state, column, lane] += factor[lane] * sums[source, column, lane]
+            for lane in range(count):
+                leaving[lane] = sums[state, goal, lane] + sums[state, lost, lane]
+            for index in range(later):
+                place = places[touched[index]]
+                for lane in range(count):
+                    leaving[lane] += work[place, lane]
+            for lane in range(count):
+                stuck = 1.0 if leaving[lane] == 0 else 0.0
+                sums[state, lost, lane] += stuck
+                leaving[lane] += stuck
+                visits[lane] = 1 / leaving[lane]
+            used = ends[state]
+            if used + later > len(heads):
+                heads, weights = np.concatenate((heads, heads)), np.concatenate((weights, weights))
+            for index in range(later):
+                heads[used + index], place = touched[index], places[touched[index]]
+                for lane in range(count):
+                    weights[used + index, lane] = work[place, lane] * visits[lane]
+            for column in range(width):
+                for lane in range(count):
+                    sums[state, column, lane] *= visits[lane]
+            ends[state + 1] = used + later
+        for lane in range(count):
+            # Dividing by the whole makes a sure event exactly 1.
+            whole = sums[size - 1, goal, lane] + sums[size - 1, lost, lane]
+            for column in range(width):
+                results[column, start + lane] = sums[size - 1, column, lane] / whole
+
 
 _VALUES_PER_BATCH = 1 << 24
 _LANES, _FEWEST_FOR_SIMD = 64, 4
@@ -87,9 +350,7 @@ class SparseSolver:
         windows = int(self._horizon * (1 - share)) // _WINDOW
         found = np.empty((3, self._queries, weights.shape[1]))
         steps = self._horizon - windows * _WINDOW
-        sparse_kernels.first_steps(
-            self._edges, self._rewards, weights, steps, _WINDOW, self._lanes(weights) or 1, found
-        )
+        first_steps(self._edges, self._rewards, weights, steps, _WINDOW, self._lanes(weights) or 1, found)
         ends = found[0] + windows * found[1:]
         doubt = _DOUBT * self._horizon * (np.abs(found[0]) + windows * np.abs(found[1:]).max(axis=0))
         return np.array([ends[0] - doubt, ends[1] + doubt])
@@ -100,7 +361,7 @@ class SparseSolver:
         if block.shape[1] < _FEWEST_FOR_SIMD:
             return None
         by_one, by_any = (
-            len(sparse_kernels.reachable(self._edges, values, size - 1, np.empty(size, np.int64)))
+            len(reachable(self._edges, values, size - 1, np.empty(size, np.int64)))
             for values in (block[:, block.shape[1] // 2].copy(), block.max(axis=1))
         )
         return _LANES if by_one >= by_any * (_SHARED_FOR_STEPS if self._horizon else _SHARED_FOR_ELIMINATION) else None
@@ -109,9 +370,9 @@ class SparseSolver:
         # A row for each reward, and then rows LOST and GOAL, counted from the end.
         results, lanes = np.zeros((self._queries + 2, weights.shape[1])), self._lanes(weights)
         if self._horizon is not None:
-            sparse_kernels.bounded(self._edges, self._rewards, weights, self._horizon, lanes, results[:LOST])
+            bounded(self._edges, self._rewards, weights, self._horizon, lanes, results[:LOST])
             return results[:LOST]
-        sparse_kernels.unbounded(self._edges, self._rewards, weights, lanes, results)
+        unbounded(self._edges, self._rewards, weights, lanes, results)
         return results[GOAL:] if self._probability else np.where(results[LOST] > 0, np.inf, results[:LOST])
 
 

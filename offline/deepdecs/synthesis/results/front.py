@@ -1,17 +1,21 @@
 """The result of a synthesis, and its files."""
 
+import contextlib
 import dataclasses
 import decimal
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from deepdecs.feedback import log
 from deepdecs.io.spreadsheet import csv_text
-from deepdecs.synthesis.results import gaps
+from deepdecs.synthesis.results import pareto
 from deepdecs_ros.arrays import Array
+from deepdecs_ros.atomic import to_json, write_atomically
 
 EXACT, ON_GRID, APPROXIMATE, INTERRUPTED = "exact", "exact on the grid", "approximate", "interrupted"
 
@@ -44,7 +48,7 @@ class Front:
 
     def with_bound(self, costs: Array | None) -> "Front":
         """With this bound, given as costs, and the gap that it leaves."""
-        gap = math.inf if costs is None else gaps.gap(self.values * self._signs, costs)
+        gap = math.inf if costs is None else pareto.gap(self.values * self._signs, costs)
         if costs is None or gap == math.inf:
             return dataclasses.replace(self, gap=None, bound=None)
         return dataclasses.replace(self, gap=gap, bound=costs * self._signs)
@@ -93,3 +97,37 @@ class SearchInterrupted(KeyboardInterrupt):
     def __init__(self, front: Front) -> None:
         super().__init__()
         self.front = front
+
+
+CHECKPOINT = "search.checkpoint"
+PARTIAL = "front.partial.csv"
+FRONT_FILES = ("front.csv", "front.json", PARTIAL, CHECKPOINT)
+
+
+def front_files(front: Front) -> dict[str, str]:
+    return {"front.csv": front.csv(), "front.json": to_json(front.pack())}
+
+
+def save_front(folder: Path, front: Front) -> None:
+    for name, content in front_files(front).items():
+        write_atomically(folder / name, content)
+
+
+@contextlib.contextmanager
+def keeping_partial_front(folder: Path | None) -> Iterator[None]:
+    """After Ctrl-C the front so far is written, but never over that of a search that finished."""
+    try:
+        yield
+    except SearchInterrupted as interruption:
+        if folder:
+            summary = folder / "front.json"
+            unfinished = summary.is_file() and f'"method": "{INTERRUPTED}"' in summary.read_text(encoding="utf-8")
+            target = folder / ("front.csv" if unfinished or not (folder / "front.csv").exists() else PARTIAL)
+            if target.name == PARTIAL:
+                write_atomically(target, interruption.front.csv())
+            else:
+                save_front(folder, interruption.front)
+            log.warning(f"{target} has the {len(interruption.front)} points so far; run the command again to resume")
+        raise
+    if folder:
+        (folder / PARTIAL).unlink(missing_ok=True)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepdecs.model.queries.pctl import Query
-from deepdecs.synthesis.results.dominance import TOLERANCE
+from deepdecs.synthesis.results.pareto import TOLERANCE
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 

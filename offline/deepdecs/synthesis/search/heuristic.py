@@ -6,11 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from deepdecs.synthesis.results.dominance import spread_rows
-from deepdecs.synthesis.results.gaps import spans, uncovered
-from deepdecs.synthesis.search.problem import MAX_POINTS, Archive, Problem
-from deepdecs.synthesis.search.search_state import SearchState
-from deepdecs.synthesis.search.solvers.improvement import Improver
+from deepdecs.synthesis.results.pareto import spans, spread_rows, uncovered
+from deepdecs.synthesis.search.problem import MAX_POINTS, Archive, Problem, SearchState
+from deepdecs.synthesis.search.solvers.policy_gradient import Improver
 from deepdecs.synthesis.search.solvers.structure import Structure
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.workers import Workers

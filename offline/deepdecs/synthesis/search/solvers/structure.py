@@ -7,18 +7,16 @@ import time
 from collections.abc import Iterator
 from typing import Protocol
 
-from deepdecs.synthesis.search.problem import Problem
-from deepdecs.synthesis.search.search_state import SearchState
-from deepdecs.synthesis.search.solvers import joint
-from deepdecs.synthesis.search.solvers.axis_options import Options, Unsuitable
-from deepdecs.synthesis.search.solvers.branching import BranchAndBound
-from deepdecs.synthesis.search.solvers.decision_process import Process, build_process
-from deepdecs.synthesis.search.solvers.fractional import FractionalProgramme
-from deepdecs.synthesis.search.solvers.goals import Goals, Programme
-from deepdecs.synthesis.search.solvers.improvement import Improver
-from deepdecs.synthesis.search.solvers.observation_mdp import ObservationProgramme
-from deepdecs.synthesis.search.solvers.relaxation import check_solvable
-from deepdecs.synthesis.search.solvers.tracing import Tracer
+from deepdecs.synthesis.search.problem import Problem, SearchState
+from deepdecs.synthesis.search.solvers import quotient_mdp as joint
+from deepdecs.synthesis.search.solvers.branch_and_bound import BranchAndBound
+from deepdecs.synthesis.search.solvers.formulation import Goals, Options, Programme, Unsuitable
+from deepdecs.synthesis.search.solvers.fractional_lp import FractionalProgramme
+from deepdecs.synthesis.search.solvers.occupancy_milp import ObservationProgramme
+from deepdecs.synthesis.search.solvers.policy_gradient import Improver
+from deepdecs.synthesis.search.solvers.policy_iteration import check_solvable
+from deepdecs.synthesis.search.solvers.quotient_mdp import Process, build_process
+from deepdecs.synthesis.search.solvers.scalarisation import Tracer
 from deepdecs_ros.arrays import Array
 
 
@@ -32,7 +30,7 @@ class Solver(Protocol):
         """Yields often, and ends when it can do no more. `deadline` is by `time.monotonic`."""
 
     def bound(self) -> Array | None:
-        """What it has proven so far, as `results.gaps` defines a bound."""
+        """What it has proven so far, as `results.pareto` defines a bound."""
 
 
 class Structure:

@@ -7,8 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from deepdecs.compiled import interpreted
-from deepdecs.synthesis.search.problem import Archive, Problem
-from deepdecs.synthesis.search.search_state import SearchState
+from deepdecs.synthesis.search.problem import Archive, Problem, SearchState
 from deepdecs.synthesis.search.space import Space
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.workers import Workers

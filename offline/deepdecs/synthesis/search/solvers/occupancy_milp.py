@@ -1,7 +1,8 @@
-"""The mixed-integer programme of a deterministic controller in an MDP over observations.
+"""The LP and MILP of an MDP over observations, in which each axis is read by one state and no query has a horizon.
 
-A *flow* variable holds how often a choice is made, and what flows into a state flows out of it. A binary variable for
-each choice of a deciding state says that it is the one, and only then may it carry any flow (Dolgov and Durfee, 2005).
+Every stationary policy is then a controller, and a mixture of policies is matched by the controller with the same
+occupancy measure, or *flow* (Altman, Constrained Markov Decision Processes). For a deterministic controller that is
+only a bound. The MILP closes it, with a binary variable for each choice that may carry flow (Dolgov and Durfee, 2005).
 """
 
 import math
@@ -11,9 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from deepdecs.synthesis.search.solvers import highs
-from deepdecs.synthesis.search.solvers.decision_process import Process
-from deepdecs.synthesis.search.solvers.goals import Goals, Solution
-from deepdecs.synthesis.search.solvers.relaxation import able_to_stay
+from deepdecs.synthesis.search.solvers.column_generation import Mixer, Target
+from deepdecs.synthesis.search.solvers.formulation import Goals, Solution, Unsuitable
+from deepdecs.synthesis.search.solvers.policy_iteration import Relaxation, able_to_stay
+from deepdecs.synthesis.search.solvers.quotient_mdp import Process
 from deepdecs_ros.arrays import Array
 
 #: Past these, HiGHS's tolerances are no longer small beside the flows, or the programme is too large.
@@ -101,3 +103,24 @@ class Flows:
         flow = answer.point[~binary]
         flow[choices] = answer.point[binary].round() * np.maximum(flow[choices], np.finfo(float).tiny)
         return answer._replace(point=flow)
+
+
+class ObservationProgramme:
+    straight = True
+
+    def __init__(self, process: Process, goals: Goals) -> None:
+        if not process.observable or any(horizon is not None for horizon in process.horizons):
+            raise Unsuitable
+        self._goals, self._relaxation = goals, Relaxation(process, np.ones(len(process.owners), dtype=bool))
+        self._flows = Flows(process, goals)
+
+    def minimise(self, weights: Array, limits: Array, *, gap: float | None, deadline: float) -> Solution:
+        limited = limits < math.inf
+        sums = np.vstack([weights, np.eye(len(weights))[limited]])
+        units = np.eye(len(sums))[0]
+        mixer = Mixer(self._relaxation, self._goals, limited)
+        reach = mixer.reach(Target(sums, np.append(0, limits[limited]), units), first=units, deadline=deadline)
+        relaxed = Solution(reach.proven, reach.shares)
+        if gap is None or not math.isfinite(relaxed.bound):
+            return relaxed
+        return self._flows.minimise(weights, limits, relaxed.bound, gap, deadline) or relaxed

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepdecs.synthesis.results.dominance import TOLERANCE
+from deepdecs.synthesis.results.pareto import TOLERANCE
 from deepdecs.synthesis.search.solvers import highs
-from deepdecs.synthesis.search.solvers.goals import Goals
-from deepdecs.synthesis.search.solvers.relaxation import Relaxation
+from deepdecs.synthesis.search.solvers.formulation import Goals
+from deepdecs.synthesis.search.solvers.policy_iteration import Relaxation
 from deepdecs_ros.arrays import Array
 
 _MAX_ROUNDS = 200

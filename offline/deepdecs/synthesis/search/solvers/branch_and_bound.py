@@ -1,30 +1,121 @@
-"""Branch and bound over families of controllers, for any chain that has a process.
+"""Branch and bound over families of controllers, for any chain that has a quotient MDP.
 
 This is abstraction refinement as in PAYNT (Andriushchenko, Češka, Junges, Katoen and Stupinský, CAV 2021), for several
 objectives. A controller improves the front only if it lies below one of the front's corners. A family's *depth* is how
 far below a corner its cuts still let it reach. The deepest family is cut further, or else split where its best policy
-is least like a controller, or tried in full once that is cheaper. When no family has any depth, the front is exact.
+is least like a controller, or enumerated once that is cheaper. When no family has any depth, the front is exact.
 """
 
+import dataclasses
 import heapq
 import itertools
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
-from deepdecs.synthesis.results import gaps
-from deepdecs.synthesis.results.dominance import best_rows, spread_rows
-from deepdecs.synthesis.search.problem import Problem
-from deepdecs.synthesis.search.search_state import SearchState
-from deepdecs.synthesis.search.solvers.axis_options import Unsuitable
-from deepdecs.synthesis.search.solvers.decision_process import Process
-from deepdecs.synthesis.search.solvers.families import Family
-from deepdecs.synthesis.search.solvers.goals import Goals
-from deepdecs.synthesis.search.solvers.mixing import Mixer, Target, proven_by
+from deepdecs.synthesis.results import pareto
+from deepdecs.synthesis.results.pareto import best_rows, spread_rows
+from deepdecs.synthesis.search.problem import Problem, SearchState
+from deepdecs.synthesis.search.solvers.column_generation import Mixer, Target, proven_by
+from deepdecs.synthesis.search.solvers.formulation import Goals, Options, Unsuitable
+from deepdecs.synthesis.search.solvers.policy_iteration import Relaxation
+from deepdecs.synthesis.search.solvers.quotient_mdp import Process
 from deepdecs_ros.arrays import Array
+
+_NARROWEST = 1e-10
+
+
+@dataclass(frozen=True)
+class Family:
+    """A discrete axis keeps its `allowed` options. A mixable one keeps the mixtures of its `corners`.
+
+    Shares *within* the family are on those corners, in the places of the axis's own options.
+    """
+
+    options: Options
+    allowed: Array  # (options,)
+    corners: Mapping[int, Array]  # for each axis that has been split, (its corners, its options)
+
+    @classmethod
+    def whole(cls, options: Options) -> "Family":
+        return cls(options, np.ones(len(options), dtype=bool), {})
+
+    @property
+    def size(self) -> float:
+        if self.options.mixable.any():
+            return math.inf
+        return math.prod(self.options.totals(self.allowed.astype(int)).tolist())
+
+    def members(self) -> Array:
+        """(parameters, size): all the controllers of a finite family."""
+        options, counts = self.options, self.options.totals(self.allowed.astype(int))
+        first = options.controllers(self.allowed[None].astype(float))
+        columns, stride = np.repeat(first, int(self.size), axis=1), 1
+        for axis in np.flatnonzero(counts > 1).tolist():
+            values = options.values[axis][self.allowed[options.of(axis)]]
+            period = np.repeat(values.T, stride, axis=1)
+            columns[list(options.space.axes[axis].rows)] = np.tile(period, columns.shape[1] // period.shape[1])
+            stride *= len(values)
+        return columns
+
+    def controllers(self, shares: Array) -> Array:
+        """Members (parameters, n) from shares within the family (n, options)."""
+        # An axis that the shares never read still needs an option of the family's.
+        shares = shares + np.finfo(float).tiny * 1e20 * self.allowed
+        for axis, corners in self.corners.items():
+            shares[:, self.options.of(axis)] = shares[:, self.options.of(axis)] @ corners
+        return self.options.controllers(shares)
+
+    def relaxation(self, process: Process, hint: Array | None) -> Relaxation:
+        allowed = process.takes @ ~self.allowed == 0
+        return Relaxation(self._narrowed(process) if self.corners else process, allowed, hint)
+
+    def widths(self) -> Array:
+        """(axes,): how much of each is left, from 0 to 1. It is 0 where the axis cannot be split."""
+        options = self.options
+        widths = (options.totals(self.allowed.astype(int)) - 1) / np.maximum(options.counts - 1, 1)
+        for axis, corners in self.corners.items():
+            widths[axis] = np.ptp(corners, axis=0).max()
+        return np.where(widths > _NARROWEST, widths, 0)
+
+    def split(self, axis: int, shares: Array) -> tuple["Family", "Family"]:
+        """Two halves, which part the two options of the axis that these shares (options,) use most."""
+        own = self.options.of(axis)
+        if self.options.mixable[axis]:
+            corners = self.corners.get(axis, np.eye(self.options.counts[axis]))
+            # The longest edge, so that the corners close in on one point.
+            lengths = np.abs(corners[:, None] - corners).sum(axis=2)
+            ends = np.unravel_index(lengths.argmax(), lengths.shape)
+            halves = corners.copy(), corners.copy()
+            halves[0][ends[0]] = halves[1][ends[1]] = (corners[ends[0]] + corners[ends[1]]) / 2
+            low, high = (dataclasses.replace(self, corners={**self.corners, axis: half}) for half in halves)
+            return low, high
+        left = own.start + np.flatnonzero(self.allowed[own])
+        most_used = np.argsort(-shares[left], kind="stable")[:2]
+        cut = left[(most_used.sum() + 1) // 2 if shares[left[most_used[1]]] else len(left) // 2]
+        below, above = self.allowed.copy(), self.allowed.copy()
+        below[cut : own.stop] = above[own.start : cut] = False
+        return dataclasses.replace(self, allowed=below), dataclasses.replace(self, allowed=above)
+
+    def _narrowed(self, process: Process) -> Process:
+        """The process whose choices are the family's corners."""
+        rows, columns, entries = [], [], []
+        for axes, firsts in process.firsts_by_axes.items():
+            block: Array = np.ones((1, 1))
+            for axis in axes:
+                block = np.kron(block, self.corners.get(axis, np.eye(self.options.counts[axis])))
+            inside = np.nonzero(block)
+            rows.append((firsts[:, None] + inside[0]).ravel())
+            columns.append((firsts[:, None] + inside[1]).ravel())
+            entries.append(np.tile(block[inside], len(firsts)))
+        return process.mixed(
+            sparse.csr_array((np.concatenate(entries), (np.concatenate(rows), np.concatenate(columns))))
+        )
+
 
 #: By the number of objectives, the most points whose corners are worked out.
 _MAX_POINTS = (1, 1, 10_000, 600, 60)
@@ -84,7 +175,7 @@ class BranchAndBound:
             return None
         # Nothing lies below these, so everything lies above one of the corners between them.
         empty_below = (self._corners - depths[:, None] * self._units)[:, :objectives]
-        points = np.vstack([-gaps.corners(-empty_below), self._seen])
+        points = np.vstack([-pareto.corners(-empty_below), self._seen])
         points[points > _ENDLESS / 2] = math.inf
         return np.asarray(points[best_rows(points)])
 
@@ -193,9 +284,9 @@ class BranchAndBound:
         if not self._stale or crowded or not (force or goals.objectives < 3 or began > self._next_refresh):
             return
         points = np.minimum(self._seen[spread_rows(self._seen, room)], _ENDLESS)
-        corners = gaps.corners(points - goals.slack(points) / 2)
+        corners = pareto.corners(points - goals.slack(points) / 2)
         self._corners = np.hstack([corners, np.tile(goals.limits[goals.objectives :], (len(corners), 1))])
-        self._units[: goals.objectives] = gaps.spans(self._seen)
+        self._units[: goals.objectives] = pareto.spans(self._seen)
         self._stale, self._next_refresh = False, began + 10 * (time.monotonic() - began)
 
 

@@ -1,24 +1,184 @@
-"""The least weighted sum of the queries over all policies of a process, which no controller can go below.
+"""The least weighted sum of the queries over all policies of the quotient MDP: a lower bound for every controller.
 
 Queries with a horizon are solved by backward induction. What comes after the last horizon is a stochastic shortest
-path problem, solved by policy iteration from a policy that surely ends (Bertsekas and Tsitsiklis, 1991). A path may
-also go on for ever. That is free where its choices gain nothing and no query must end, so there a policy may STAY.
+path problem, solved by policy iteration from a proper policy (Bertsekas and Tsitsiklis, 1991). A path may also go on
+for ever. That is free where its choices gain nothing and no query must end, so there a policy may STAY.
+
+In the compiled loops, `steps` is (row starts, columns, values) of a CSR matrix.
 """
 
 import math
 import time
 from typing import NamedTuple
 
+import numba
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import SuperLU, splu
 
-from deepdecs.synthesis.search.solvers import kernels
-from deepdecs.synthesis.search.solvers.axis_options import Unsuitable
-from deepdecs.synthesis.search.solvers.decision_process import Process
-from deepdecs.synthesis.search.solvers.kernels import DOOMED, STAY
+from deepdecs.synthesis.search.solvers.formulation import Unsuitable
+from deepdecs.synthesis.search.solvers.quotient_mdp import Process
 from deepdecs_ros.arrays import Array
+
+Sparse = tuple[Array, Array, Array]
+#: In a policy, in place of a choice.
+STAY, DOOMED = -1, -2
+
+
+@numba.njit(cache=True, nogil=True)
+def _able_to_stay(entering: Sparse, owners: Array, candidates: Array) -> Array:
+    """(states,): from where a path can go on for ever by `candidates` (choices,), none of which may end it.
+
+    `entering` has a row for each state, with the choices that lead into it.
+    """
+    starts, choices, _ = entering
+    usable, counts = candidates.copy(), np.zeros(len(starts) - 1, np.int64)
+    for choice in np.flatnonzero(usable):
+        counts[owners[choice]] += 1
+    pending = list(np.flatnonzero(counts == 0))
+    while pending:
+        state = pending.pop()
+        for choice in choices[starts[state] : starts[state + 1]]:
+            if usable[choice]:
+                usable[choice] = False
+                counts[owners[choice]] -= 1
+                if not counts[owners[choice]]:
+                    pending.append(owners[choice])
+    return counts > 0
+
+
+@numba.njit(cache=True, nogil=True)
+def sure_to_end(entering: Sparse, owners: Array, allowed: Array, ending: Array, may_stay: Array) -> Array:
+    """A policy (states,) that surely ends each path, or takes it to a state that may STAY. It is DOOMED where none can.
+
+    The usual fixed point: work back from the ends, give up the choices that risk a state left over, and start again.
+    """
+    starts, choices, _ = entering
+    safe = allowed.copy()
+    while True:
+        policy = np.where(may_stay, STAY, DOOMED)
+        for choice in np.flatnonzero(safe & ending):
+            if policy[owners[choice]] == DOOMED:
+                policy[owners[choice]] = choice
+        reached, done = list(np.flatnonzero(policy != DOOMED)), 0
+        while done < len(reached):
+            for choice in choices[starts[reached[done]] : starts[reached[done] + 1]]:
+                if safe[choice] and policy[owners[choice]] == DOOMED:
+                    policy[owners[choice]] = choice
+                    reached.append(owners[choice])
+            done += 1
+        settled = True
+        for state in np.flatnonzero(policy == DOOMED):
+            for choice in choices[starts[state] : starts[state + 1]]:
+                settled &= not safe[choice]
+                safe[choice] = False
+        if settled:
+            return policy
+
+
+@numba.njit(cache=True, nogil=True)
+def cheapest_choices(starts: Array, costs: Array) -> Array:
+    """(states,): each state's first choice of least cost."""
+    best = starts[:-1].copy()
+    for state in range(len(best)):
+        for choice in range(starts[state] + 1, starts[state + 1]):
+            if costs[choice] < costs[best[state]]:
+                best[state] = choice
+    return best
+
+
+@numba.njit(cache=True, nogil=True, inline="always")
+def _cost_to_go(steps: Sparse, choice: int, cost: float, following: Array) -> float:
+    # Unsigned, so that no index is tested for counting from the end.
+    for entry in range(np.uint64(steps[0][choice]), np.uint64(steps[0][choice + 1])):
+        cost += steps[2][entry] * following[np.uint64(steps[1][entry])]
+    return cost
+
+
+@numba.njit(cache=True, nogil=True)
+def induct(starts: Array, steps: Sparse, costs: Array, values: Array) -> None:
+    """Backward induction: fill values (times + 1, states) from its last row. A barred choice costs infinity."""
+    for step in range(len(values) - 2, -1, -1):
+        following = values[step + 1]
+        for state in range(len(starts) - 1):
+            least = np.inf
+            for choice in range(starts[state], starts[state + 1]):
+                if costs[choice] < np.inf:
+                    least = min(least, _cost_to_go(steps, choice, costs[choice], following))
+            values[step, state] = least
+
+
+@numba.njit(cache=True, nogil=True)
+def follow(starts: Array, steps: Sparse, costs: Array, values: Array, mass: Array, flow: Array, regret: Array) -> Array:
+    """Move `mass` (states,) on by the best choices of `induct`, and return where it ends up.
+
+    It adds to each choice's `flow` the mass that takes it, and to its `regret` what taking it would have cost more.
+    """
+    for step in range(len(values) - 1):
+        moved, following = np.zeros_like(mass), values[step + 1]
+        for state in range(len(mass)):
+            if not mass[state]:
+                continue
+            best = starts[state]
+            if starts[state + 1] - best > 1:
+                least = np.inf
+                for choice in range(starts[state], starts[state + 1]):
+                    if costs[choice] < np.inf:
+                        cost = _cost_to_go(steps, choice, costs[choice], following)
+                        regret[choice] += mass[state] * max(cost - values[step, state], 0.0)
+                        if cost < least:
+                            best, least = choice, cost
+            flow[best] += mass[state]
+            for entry in range(steps[0][best], steps[0][best + 1]):
+                moved[steps[1][entry]] += mass[state] * steps[2][entry]
+        mass = moved
+    return mass
+
+
+@numba.njit(cache=True, nogil=True)
+def identity_minus(steps: Sparse, policy: Array) -> Sparse:
+    """I − P, where row s of P is that of the choice `policy[s]`, or empty where that is negative."""
+    starts = np.zeros(len(policy) + 1, np.int32)
+    columns, entries = np.empty(len(steps[1]) + len(policy), np.int32), np.empty(len(steps[1]) + len(policy))
+    for state, choice in enumerate(policy):
+        diagonal = filled = starts[state]
+        columns[diagonal], entries[diagonal] = state, 1.0
+        for entry in range(steps[0][choice], steps[0][choice + 1]) if choice >= 0 else range(0):
+            if steps[1][entry] == state:
+                entries[diagonal] -= steps[2][entry]
+            else:
+                filled += 1
+                columns[filled], entries[filled] = steps[1][entry], -steps[2][entry]
+        starts[state + 1] = filled + 1
+    return starts, columns[: starts[-1]], entries[: starts[-1]]
+
+
+@numba.njit(cache=True, nogil=True)
+def bounded_advantages(starts: Array, steps: Sparse, chances: Array, gains: Array, horizon: int) -> Array:
+    """(choices,): summed over time, the mass in each choice's state times what the choice gains beyond the policy."""
+    states = len(starts) - 1
+    values, made = np.zeros((horizon + 1, states)), np.flatnonzero(chances)
+    owners = np.searchsorted(starts, made, side="right") - 1
+    for step in range(horizon - 1, -1, -1):
+        following = values[step + 1]
+        for index, taken in enumerate(made):
+            values[step, owners[index]] += chances[taken] * _cost_to_go(steps, taken, gains[taken], following)
+    found, mass = np.zeros(len(chances)), np.zeros(states)
+    mass[0] = 1
+    for step in range(horizon):
+        moved, following = np.zeros(states), values[step + 1]
+        for state in np.flatnonzero(mass):
+            for choice in range(starts[state], starts[state + 1]):
+                if chances[choice] < 1:
+                    found[choice] += mass[state] * (
+                        _cost_to_go(steps, choice, gains[choice], following) - values[step, state]
+                    )
+                for entry in range(steps[0][choice], steps[0][choice + 1]) if chances[choice] else range(0):
+                    moved[steps[1][entry]] += mass[state] * chances[choice] * steps[2][entry]
+        mass = moved
+    return found
+
 
 #: A choice replaces another only if it is better by this share of the values, so that rounding cannot make a cycle.
 _WORTH_SWITCHING = 1e-13
@@ -58,7 +218,7 @@ def check_solvable(process: Process) -> None:
 
 def able_to_stay(process: Process, among: Array) -> Array:
     """(states,): from where a path can go on for ever by these choices (choices,)."""
-    return kernels.able_to_stay(sparse_parts(process.entering), process.owners, among & (process.ends == 0))
+    return _able_to_stay(sparse_parts(process.entering), process.owners, among & (process.ends == 0))
 
 
 def factorised(equations: sparse.sparray) -> SuperLU:
@@ -100,7 +260,7 @@ class Relaxation:
         flow, regret, steps = np.zeros(len(process.owners)), np.zeros(len(process.owners)), sparse_parts(process.steps)
         for period in periods:
             taken = np.zeros_like(flow)
-            mass = kernels.follow(process.starts, steps, period.costs, period.values, mass, taken, regret)
+            mass = follow(process.starts, steps, period.costs, period.values, mass, taken, regret)
             values += np.where(period.counted, taken @ process.gains, 0)
             flow += taken
         if self._unbounded.any():
@@ -133,7 +293,7 @@ class Relaxation:
             may_stay = able_to_stay(process, self.allowed & idle)
             first = self._first_policy(may_stay)
             keeps_staying = self.allowed & idle & (process.ends + process.steps @ ~may_stay == 0)
-            staying = kernels.cheapest_choices(process.starts, 1.0 - keeps_staying)[may_stay]
+            staying = cheapest_choices(process.starts, 1.0 - keeps_staying)[may_stay]
             self._policies[key] = first, may_stay, staying
         policy, may_stay, staying = self._policies[key]
         costs = np.where(self.allowed, process.gains @ weights, math.inf)
@@ -146,7 +306,7 @@ class Relaxation:
             both = factors.solve(np.where(policy >= 0, [costs[policy], sizes[policy]], 0).T)
             values, size = np.where(alive, both[:, 0], math.inf), np.abs(both[:, 1])
             to_go = costs + process.steps @ values
-            best = kernels.cheapest_choices(process.starts, to_go)
+            best = cheapest_choices(process.starts, to_go)
             stays = may_stay & (to_go[best] > 0)
             gain = np.zeros(process.size)
             gain[alive] = np.where(policy >= 0, to_go[policy], 0)[alive] - np.where(stays, 0, to_go[best])[alive]
@@ -167,9 +327,7 @@ class Relaxation:
         process = self.process
 
         def sure(allowed: Array, staying: Array) -> Array:
-            return kernels.sure_to_end(
-                sparse_parts(process.entering), process.owners, allowed, process.ends > 0, staying
-            )
+            return sure_to_end(sparse_parts(process.entering), process.owners, allowed, process.ends > 0, staying)
 
         policy = sure(self.allowed, may_stay)
         if self.hint is None:
@@ -187,7 +345,7 @@ class Relaxation:
             costs = np.where(self.allowed, process.gains @ np.where(counted, weights, 0), math.inf)
             values = np.empty((stop - start + 1, process.size))
             values[-1] = last_values
-            kernels.induct(process.starts, sparse_parts(process.steps), costs, values)
+            induct(process.starts, sparse_parts(process.steps), costs, values)
             periods.append(_Period(counted, costs, values))
             last_values = values[0]
         return periods[::-1]
@@ -223,9 +381,9 @@ class _Tail(NamedTuple):
 
 def _equations(process: Process, policy: Array) -> sparse.csc_array:
     """I − P, where P holds the policy's steps, and none from a state that stays or is doomed."""
-    starts, columns, entries = kernels.identity_minus(sparse_parts(process.steps), policy)
+    starts, columns, entries = identity_minus(sparse_parts(process.steps), policy)
     return sparse.csr_array((entries, columns, starts), shape=(process.size, process.size)).tocsc()
 
 
-def sparse_parts(matrix: sparse.csr_array) -> kernels.Sparse:
+def sparse_parts(matrix: sparse.csr_array) -> Sparse:
     return matrix.indptr, matrix.indices, matrix.data

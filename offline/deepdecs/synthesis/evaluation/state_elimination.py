@@ -8,7 +8,7 @@ import heapq
 import math
 import statistics
 
-from deepdecs.model.exploration.polynomials import Polynomial
+from deepdecs.model.exploration.chain import Polynomial
 from deepdecs.synthesis.evaluation.circuit import Builder, TooLarge, Wire
 from deepdecs.synthesis.evaluation.system import GOAL, LOST, System
 

@@ -11,13 +11,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from deepdecs.synthesis.results.dominance import strike_covered
-from deepdecs.synthesis.results.gaps import spans
-from deepdecs.synthesis.search.solvers import kernels
-from deepdecs.synthesis.search.solvers.axis_options import Unsuitable
-from deepdecs.synthesis.search.solvers.decision_process import Process
-from deepdecs.synthesis.search.solvers.goals import Goals
-from deepdecs.synthesis.search.solvers.relaxation import factorised, sparse_parts
+from deepdecs.synthesis.results.pareto import spans, strike_covered
+from deepdecs.synthesis.search.solvers.formulation import Goals, Unsuitable
+from deepdecs.synthesis.search.solvers.policy_iteration import bounded_advantages, factorised, sparse_parts
+from deepdecs.synthesis.search.solvers.quotient_mdp import Process
 from deepdecs_ros.arrays import Array
 
 _DISCOUNT = 1 - 1e-9  # keeps the values finite under a controller that never ends
@@ -93,7 +90,7 @@ def _advantages(process: Process, chances: Array) -> Array:
     if horizon is not None:
         steps = sparse_parts(process.steps)
         columns = [
-            kernels.advantages(process.starts, steps, chances, gains.copy(), horizon) for gains in process.gains.T
+            bounded_advantages(process.starts, steps, chances, gains.copy(), horizon) for gains in process.gains.T
         ]
         return np.column_stack(columns)
     policy = sparse.csr_array((chances, np.arange(len(chances)), process.starts), shape=(process.size, len(chances)))

@@ -1,10 +1,13 @@
-"""The linear or mixed-integer programme of queries that are ratios a·x / b·x (see `ratios`).
+"""The LP or MILP of queries that are linear, or linear-fractional, in the shares x of the options.
+
+Two structures of the chain give that form:
+- *Fixed visits.* No choice changes which decisions come later, or when: value = a·x.
+- *Renewal.* A choice changes only whether another round follows, and each round draws its decision from the same
+  distribution. The rounds are a geometric series: value = a·x / b·x.
 
 A limit on a ratio is the linear row (a − limit × b)·x ≤ 0. A ratio is minimised by Dinkelbach's method (1967): the
-least ratio is the λ at which the least (a − λb)·x is 0. With fixed visits b·x is constant, and one round is enough.
-
-The variables come in *blocks*, one for each set of axes that a decision reads, with a variable for each combination
-of their options. A block's variables sum to 1.
+least ratio is the λ at which the least (a − λb)·x is 0. The variables come in *blocks* that each sum to 1: one for each
+set of axes that a decision reads, with a variable for each combination of their options.
 """
 
 import math
@@ -16,11 +19,84 @@ import numpy as np
 from scipy import sparse
 
 from deepdecs.synthesis.search.solvers import highs
-from deepdecs.synthesis.search.solvers.axis_options import Unsuitable
-from deepdecs.synthesis.search.solvers.decision_process import Process
-from deepdecs.synthesis.search.solvers.goals import Goals, Solution
-from deepdecs.synthesis.search.solvers.ratios import find_ratio, same
+from deepdecs.synthesis.search.solvers.formulation import Goals, Solution, Unsuitable
+from deepdecs.synthesis.search.solvers.policy_iteration import able_to_stay, factorised
+from deepdecs.synthesis.search.solvers.quotient_mdp import Process
 from deepdecs_ros.arrays import Array
+
+_SAME = 1e-13
+_MAX_DENSE_ENTRIES = 3e7
+_MAX_HORIZON = 100_000
+
+
+class RatioForm(NamedTuple):
+    """value = base + gains·x / ends·x, or without `ends`, base + gains·x. Here x is 1 for each choice that is made."""
+
+    base: Array  # (queries,)
+    gains: Array  # (deciding choices, queries)
+    ends: Array | None = None  # (deciding choices,)
+
+
+def find_ratio(process: Process) -> RatioForm:
+    """For queries that share their horizon. Raises Unsuitable if they have neither structure."""
+    horizon = process.horizons[0]
+    return _without_horizon(process) if horizon is None else _within(process, horizon)
+
+
+def same(first: Array, second: Array) -> bool:
+    """Equal but for rounding, entry by entry, so that a rare event counts as much as a common one."""
+    return bool((np.abs(first - second) <= _SAME * np.maximum(np.abs(first), np.abs(second))).all())
+
+
+def _without_horizon(process: Process) -> RatioForm:
+    chosen, decisions = process.deciding[process.owners], np.flatnonzero(process.deciding)
+    if process.deciding[0] or able_to_stay(process, ~chosen).any():
+        raise Unsuitable
+    if len(process.owners) * len(decisions) > _MAX_DENSE_ENTRIES:
+        raise Unsuitable
+    # For each choice, up to the next decision: where that comes, the chance that none does, and the gains.
+    direct = np.column_stack([process.steps[:, decisions].toarray(), process.ends, process.gains])
+    passing = process.steps[:, np.flatnonzero(~process.deciding)]
+    from_passing = factorised(sparse.eye_array(passing.shape[1]) - passing[~chosen]).solve(direct[~chosen])
+    from_choices = direct[chosen] + passing[chosen] @ from_passing
+    onward, ends, gains = np.split(from_choices, [len(decisions), len(decisions) + 1], axis=1)
+    first, base = from_passing[0, : len(decisions)], from_passing[0, len(decisions) + 1 :]
+    owners = np.searchsorted(decisions, process.owners[chosen])
+    first_choices = np.searchsorted(owners, np.arange(len(decisions)))
+    if same(onward, onward[first_choices][owners]) and not able_to_stay(process, np.ones_like(chosen)).any():
+        visits = np.linalg.solve(np.eye(len(decisions)) - onward[first_choices].T, first)
+        return RatioForm(base, visits[owners, None] * gains)
+    if first.any() and same(onward, np.outer(onward.sum(axis=1), first / first.sum())):
+        return RatioForm(base, first[owners, None] * gains, first[owners] / first.sum() * ends[:, 0])
+    raise Unsuitable
+
+
+def _within(process: Process, horizon: int) -> RatioForm:
+    chosen, first_choices = process.deciding[process.owners], process.starts[:-1]
+    if process.deciding[0] or horizon > _MAX_HORIZON or horizon * process.deciding.sum() > _MAX_DENSE_ENTRIES:
+        raise Unsuitable
+    # Each decision gets a random mark. If all choices of a state expect the same mark after each number of steps, then
+    # they lead to the same decisions at the same times.
+    marks = np.where(process.deciding, np.random.default_rng(0).uniform(1, 2, process.size), 0)
+    for _ in range(horizon):
+        expected = process.steps @ marks
+        if not same(expected, expected[first_choices][process.owners]):
+            raise Unsuitable
+        marks = np.where(process.deciding, 0, expected[first_choices])
+        if not marks.any():
+            break
+    forwards, mass = process.steps[first_choices].T.tocsr(), np.eye(1, process.size)[0]
+    visits = np.empty((horizon, process.deciding.sum()))
+    for step in range(horizon):
+        visits[step], mass = mass[process.deciding], forwards @ mass
+    owners = np.searchsorted(np.flatnonzero(process.deciding), process.owners[chosen])
+    # What each choice gains up to the next decision or the horizon, as the time that is left grows.
+    until_next, gains = np.zeros_like(process.gains), np.zeros_like(process.gains[chosen])
+    for step in reversed(range(horizon)):
+        until_next = process.gains + process.steps @ np.where(process.deciding[:, None], 0, until_next[first_choices])
+        gains += visits[step, owners, None] * until_next[chosen]
+    return RatioForm(until_next[0], gains)
+
 
 _MAX_ROUNDS = 50
 _ROUNDING = 1e-14
