@@ -24,8 +24,8 @@ _TURNING_SECONDS = 0.5  # a party takes about this long to adopt a new velocity
 _CATCH_UP_SECONDS = 0.7  # and someone who was pushed aside, to regain their place
 _HURRY = 1.4  # nobody catches up at more than this many times their party's pace
 _WARM_UP_STAYS = 10
-_LARGEST_PARTY = 4
-_MAX_PERSON_HOURS = 500
+LARGEST_PARTY = 4
+MAX_PERSON_HOURS = 500
 _MAX_FLOOR_COVERED = 0.3
 
 
@@ -47,7 +47,7 @@ class CrowdSettings:
     @property
     def party_size(self) -> float:
         """The mean number of people who arrive together."""
-        return 1 - self.groups + self.groups * (2 + _LARGEST_PARTY) / 2
+        return 1 - self.groups + self.groups * (2 + LARGEST_PARTY) / 2
 
     @property
     def stay(self) -> float:
@@ -104,10 +104,10 @@ def _check_size(settings: CrowdSettings, agent_radius: float) -> None:
             f"{settings.width:g} × {settings.depth:g} m; lower its `arrivals`"
         )
     person_hours = settings.present * (settings.duration + _WARM_UP_STAYS * settings.stay) / 3600
-    if person_hours > _MAX_PERSON_HOURS:
+    if person_hours > MAX_PERSON_HOURS:
         raise InputError(
             f"the made-up crowd would walk for {person_hours:,.0f} hours between them, past the limit of "
-            f"{_MAX_PERSON_HOURS}; lower its `duration` or its `arrivals`"
+            f"{MAX_PERSON_HOURS}; lower its `duration` or its `arrivals`"
         )
 
 
@@ -135,7 +135,7 @@ class _Party:
         self._velocity = cmath.rect(self._pace, cmath.phase(self._plan[0][0] - self._centre))
         self._pause_left = 0.0
 
-        size = int(random.integers(2, _LARGEST_PARTY + 1)) if random.random() < settings.groups else 1
+        size = int(random.integers(2, LARGEST_PARTY + 1)) if random.random() < settings.groups else 1
         # On a ring, with a little room between neighbours.
         ring = 0.0 if size == 1 else 1.2 * radius / math.sin(math.pi / size)
         abreast = cmath.phase(self._velocity) + math.pi / 2
