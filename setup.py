@@ -44,6 +44,7 @@ setup(
         ],
         "offline": [
             'backports.zstd; python_version < "3.14"',
+            "contourpy",
             "h5py",
             "highspy",
             "jinja2",
@@ -60,6 +61,7 @@ setup(
             "rich",
             "rosbags>=0.11.9",
             "scipy>=1.11",
+            "shapely>=2",
             "stormpy>=2.0,<3",
             "typer>=0.12",
         ],
