@@ -24,10 +24,9 @@ from deepdecs.pipeline.quantifying import PERCEIVER
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import unpack_perceiver, unzip_parts
 from deepdecs_ros.installation import require
-from deepdecs_ros.perception.linear_bounds import LinearBounds
 from deepdecs_ros.perception.lipschitz import format_1_margin_bounds, value_bounds
-from deepdecs_ros.perception.verifiers import make_verifier
-from deepdecs_ros.perception.verifiers.certificates import GloRo, LocalRobustness
+from deepdecs_ros.perception.local_bounds import LinearBounds
+from deepdecs_ros.perception.verifiers import GloRo, LocalRobustness, make_verifier
 
 _CLASSES = ["Collision_N", "Collision_Y"]
 

@@ -25,7 +25,7 @@ from sklearn.datasets import load_digits
 from benchmarks.deployment import deployed, spin, with_short_holds
 from benchmarks.workbench import Figure, Unavailable
 from deepdecs import Pipeline, init
-from deepdecs.io.pictures import read_picture
+from deepdecs.io.datasets import read_picture
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Decision

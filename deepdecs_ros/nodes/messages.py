@@ -22,7 +22,7 @@ from deepdecs_ros.control.status import GateStatus, Place, State
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.mobile.way_ahead import Command, Look
-from deepdecs_ros.perception.camera_frames import CameraFrame, compressed_frame, raw_frame
+from deepdecs_ros.perception.images import CameraFrame, compressed_frame, raw_frame
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
 #: How an Image's encoding names each element, and how it is stored.

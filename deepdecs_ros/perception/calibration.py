@@ -3,7 +3,7 @@
 import numpy as np
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.perception.scores import RULED_OUT
+from deepdecs_ros.perception.layers import RULED_OUT
 
 _BINS = 15
 #: With fewer mistakes than this, a calibration set cannot show that a network should be surer than it is.

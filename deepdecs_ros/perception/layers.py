@@ -1,4 +1,8 @@
-"""Network layers in NumPy. Arrays are (batch, *space, channels), and all arithmetic is float64."""
+"""Network layers in NumPy, with the transposes of the linear ones.
+
+Arrays are (batch, *space, channels), and all arithmetic is float64. Verifiers work on logits, so scores in any other
+form are converted: the logarithms of probabilities are logits.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,7 +13,27 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.perception.scores import ONE_LOGIT, to_logits
+
+LOGITS, PROBABILITIES = "logits", "probabilities"
+#: A binary classifier with one output speaks of its second class.
+ONE_LOGIT, ONE_PROBABILITY = "one logit", "one probability"
+_SMALLEST = float(np.finfo(np.float32).tiny)
+#: The logit of a probability of zero, which trees and quantised networks give.
+RULED_OUT = math.log(_SMALLEST)
+#: A score this far below zero is no probability, however roughly it was fitted.
+STRAY = 0.5
+
+
+def to_logits(scores: Array, form: str) -> Array:
+    """(n, K), from scores (n, K) or, in the forms with one output, (n, 1)."""
+    if form == LOGITS:
+        return scores
+    if form == ONE_LOGIT:
+        return np.hstack([np.zeros_like(scores), scores])
+    probabilities = np.hstack([1 - scores, scores]) if form == ONE_PROBABILITY else scores
+    logits = np.log(np.maximum(probabilities, _SMALLEST))
+    return np.where(probabilities < -STRAY, np.nan, logits)  # the perceiver reports a NaN
+
 
 Padding = list[list[int]]
 
@@ -118,7 +142,7 @@ class Concatenate(Layer):
 
 @dataclass(frozen=True, eq=False)
 class ToLogits(Layer):
-    """For scores that are no logits. `scores.py` lists their forms."""
+    """For scores that are no logits. `form` is as for `to_logits`."""
 
     form: str
 
@@ -223,3 +247,51 @@ def same_padding(space: tuple[int, ...], window: list[int], strides: list[int]) 
     """The padding that Keras calls "same" and ONNX "SAME_UPPER"."""
     totals = [max((math.ceil(n / s) - 1) * s + w - n, 0) for n, w, s in zip(space, window, strides, strict=True)]
     return [[total // 2, total - total // 2] for total in totals]
+
+
+def pull_back(layer: Layer, gradients: Array, shape: tuple[int, ...]) -> Array:
+    """(rows, *shape), from gradients (rows, *output shape), for a linear layer with an input of `shape`."""
+    match layer:
+        case Dense():
+            return gradients @ layer.weights.T
+        case Affine():
+            # Where the layer broadcasts its input, the copies' gradients add up.
+            scaled = gradients * layer.scale
+            stretched = tuple(axis for axis, size in enumerate(shape, 1) if size < scaled.shape[axis])
+            return scaled.sum(axis=stretched, keepdims=True)
+        case Reshape():
+            return gradients.reshape(len(gradients), *shape)
+        case Transpose():
+            return gradients.transpose(np.argsort(layer.axes))
+        case ToLogits() if is_linear(layer):
+            return gradients[:, 1:]
+        case Pad():
+            for axis, origins in enumerate(layer.origins(shape), 1):
+                is_copy = origins[:, None] == np.arange(shape[axis - 1])  # (places out, places in)
+                gradients = np.moveaxis(np.moveaxis(gradients, axis, -1) @ is_copy, -1, axis)
+            return gradients
+        case AveragePool():
+            shares = gradients / layer.sizes(shape)
+            return scatter(layer, shape, [shares] * int(np.prod(layer.window)))
+        case Convolution():
+            return scatter(layer, shape, _taps(layer, gradients))
+    raise TypeError(f"layer '{layer.name}' is not linear")
+
+
+def _taps(layer: Convolution, gradients: Array) -> list[Array]:
+    """For each place in the window, the gradient (rows, *output space, input channels) of the input seen there."""
+    inputs, outputs = layer.kernel.shape[-2], layer.kernel.shape[-1] // layer.groups
+    by_group = gradients.reshape(-1, layer.groups, outputs).swapaxes(0, 1)
+    kernels = layer.kernel.reshape(-1, inputs, layer.groups, outputs).transpose(0, 2, 3, 1)
+    return [(by_group @ kernel).swapaxes(0, 1).reshape(*gradients.shape[:-1], -1) for kernel in kernels]
+
+
+def scatter(layer: Convolution | Pool, shape: tuple[int, ...], taps: list[Array]) -> Array:
+    """(rows, *shape): the sum of what each place in the window, in row-major order, gives to the inputs under it."""
+    padded = [size + sum(padding) for size, padding in zip(shape[:-1], layer.padding, strict=True)]
+    total = np.zeros((len(taps[0]), *padded, shape[-1]))
+    for place, tap in zip(np.ndindex(*layer.window), taps, strict=True):
+        steps = zip(place, layer.strides, tap.shape[1:-1], strict=True)
+        total[(slice(None), *(slice(start, start + stride * count, stride) for start, stride, count in steps))] += tap
+    inside = (slice(before, before + size) for (before, _), size in zip(layer.padding, shape, strict=False))
+    return total[(slice(None), *inside)]

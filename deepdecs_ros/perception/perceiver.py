@@ -9,12 +9,11 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.perception.camera_frames import CameraFrame
 from deepdecs_ros.perception.engines import unpack_network
+from deepdecs_ros.perception.images import CameraFrame, PixelFormat
 from deepdecs_ros.perception.lipschitz import format_1_margin_bounds
 from deepdecs_ros.perception.network import Network, array_file, read_arrays
 from deepdecs_ros.perception.outcomes import outcome_number
-from deepdecs_ros.perception.pixels import PixelFormat
 from deepdecs_ros.perception.preprocessing import Preprocessing
 from deepdecs_ros.perception.verifiers import Learnt, Verifier, make_verifier
 

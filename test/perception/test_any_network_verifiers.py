@@ -6,9 +6,9 @@ import pytest
 from deepdecs_ros.bundle.contents import pack_perceiver, unpack_perceiver
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception import layers as kinds
+from deepdecs_ros.perception.images import PixelFormat
 from deepdecs_ros.perception.network import LayerNetwork
 from deepdecs_ros.perception.perceiver import Perceiver, Preprocessing, VerifierSettings
-from deepdecs_ros.perception.pixels import PixelFormat
 from deepdecs_ros.perception.verifiers import Background, verifier_class
 
 GREY = PixelFormat("uint8", "grey", [0, 255], 1, [0, 255])

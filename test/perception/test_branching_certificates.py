@@ -8,11 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from deepdecs_ros.perception import layers as kinds
-from deepdecs_ros.perception.balancing import balanced
-from deepdecs_ros.perception.gradient_bounds import GradientBounds
-from deepdecs_ros.perception.lipschitz import format_1_margin_bounds, layer_bound, margin_bounds, value_bounds
+from deepdecs_ros.perception.layers import pull_back
+from deepdecs_ros.perception.lipschitz import balanced, format_1_margin_bounds, layer_bound, margin_bounds, value_bounds
+from deepdecs_ros.perception.local_bounds import GradientBounds
 from deepdecs_ros.perception.network import LayerNetwork
-from deepdecs_ros.perception.transposes import pull_back
 from deepdecs_ros.perception.verifiers import make_verifier
 from support.networks import convolution, dense, flipped_by_attack, random_network, residual_network
 

@@ -6,9 +6,9 @@ from deepdecs_ros.bundle.contents import pack_perceiver, unpack_perceiver
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception import layers as kinds
 from deepdecs_ros.perception.calibration import calibration_error, fit_temperature, reliability
+from deepdecs_ros.perception.layers import PROBABILITIES, to_logits
 from deepdecs_ros.perception.network import LayerNetwork
 from deepdecs_ros.perception.perceiver import Perceiver, Preprocessing, VerifierSettings
-from deepdecs_ros.perception.scores import PROBABILITIES, to_logits
 
 LOGITS = LayerNetwork([2], [])
 

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.perception.camera_frames import CameraFrame
-from deepdecs_ros.perception.pixels import PixelFormat
+from deepdecs_ros.perception.images import CameraFrame, PixelFormat
 
 GREY = np.random.default_rng(0).integers(0, 256, (5, 4, 4, 1)).astype(np.uint8)
 COLOUR = np.random.default_rng(1).integers(0, 256, (5, 4, 4, 3)).astype(np.uint8)

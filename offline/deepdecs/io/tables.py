@@ -5,18 +5,19 @@ so a file that changes its form part of the way down is refused at that line rat
 """
 
 import csv
+import io
 import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from deepdecs.feedback import log
-from deepdecs.io.text import open_text
+from deepdecs.io.files import open_text
 from deepdecs.limits import MAX_DATA_BYTES
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
@@ -242,3 +243,16 @@ def _fitness(lines: list[str], delimiter: str) -> tuple[bool, bool]:
     gives_numbers = 2 * sum(any(map(_looks_numeric, row)) for row in split_rows) >= len(rows)
     splits_most = delimiter != " " and 2 * len(split_rows) > len(rows)  # any prose splits at spaces
     return gives_numbers, splits_most
+
+
+def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Numbers at full precision. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    for row in (header, *rows):
+        writer.writerow(["'" + cell if _is_formula(cell) else cell for cell in row])  # type: ignore[operator]
+    return buffer.getvalue()
+
+
+def _is_formula(cell: object) -> bool:
+    return isinstance(cell, str) and (cell.startswith(("\t", "\r")) or cell.lstrip().startswith(("=", "+", "-", "@")))

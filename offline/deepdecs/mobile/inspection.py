@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from deepdecs.feedback import log
-from deepdecs.io.outputs import refuse_to_overwrite
+from deepdecs.io.files import refuse_to_overwrite
 from deepdecs.mobile.recordings.finding import Given, find_recordings, name_of
 from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs.mobile.recordings.recording import Recording, read_recording

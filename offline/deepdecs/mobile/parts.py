@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from deepdecs.feedback import log
-from deepdecs.mobile.recordings.companions import companion_files
-from deepdecs.mobile.recordings.finding import name_of
+from deepdecs.mobile.recordings.finding import companion_files, name_of
 from deepdecs.mobile.recordings.recording import read_recording
 from deepdecs.study.sections.crowd import CrowdPlan
 from deepdecs_ros.errors import InputError

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from deepdecs.mobile.recordings.floor import seen_floor
+from deepdecs.mobile.recordings.recording import seen_floor
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.area import Area

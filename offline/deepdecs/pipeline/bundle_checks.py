@@ -8,8 +8,7 @@ import numpy as np
 
 from deepdecs.cli.registry import world_named
 from deepdecs.io.datasets import Dataset
-from deepdecs.io.locks import locked
-from deepdecs.io.outputs import refuse_to_overwrite
+from deepdecs.io.files import locked, refuse_to_overwrite
 from deepdecs.mobile.recordings.finding import Given, find_recordings
 from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs.pipeline.application import Result, SimulatedWorld, Trial

@@ -11,10 +11,10 @@ from deepdecs.feedback import log, quietly
 from deepdecs.intervals.numbers import FEW_GROUPS
 from deepdecs.io.datasets import Dataset
 from deepdecs.io.matrices import matrices_text, read_matrices
+from deepdecs.io.networks.study_network import bare_perceiver
 from deepdecs.model.method.context import Context
 from deepdecs.pipeline.data_sets import open_set
 from deepdecs.pipeline.modelling import measured_model_of
-from deepdecs.pipeline.study_network import bare_perceiver
 from deepdecs.pipeline.workspace import Files
 from deepdecs.quantify.counting import looks_of
 from deepdecs.quantify.evidence import Evidence, Sample

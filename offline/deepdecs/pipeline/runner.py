@@ -8,8 +8,9 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from deepdecs.io.locks import locked
-from deepdecs.pipeline import bundle_checks, data_sets, study_checks, study_network
+from deepdecs.io.files import locked
+from deepdecs.io.networks import study_network
+from deepdecs.pipeline import bundle_checks, data_sets, study_checks
 from deepdecs.pipeline.application import Result
 from deepdecs.pipeline.stages import BUNDLE, Stages
 from deepdecs.pipeline.workspace import Files

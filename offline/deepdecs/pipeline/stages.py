@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from deepdecs.cli.registry import world_of
-from deepdecs.pipeline import modelling, picking, quantifying, study_network
+from deepdecs.io.networks import study_network
+from deepdecs.pipeline import modelling, picking, quantifying
 from deepdecs.pipeline.bundling import Picked
 from deepdecs.pipeline.keys import study_inputs
 from deepdecs.pipeline.measured_model import MeasuredModel

@@ -5,9 +5,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from deepdecs.feedback import log
-from deepdecs.io.locks import locked
+from deepdecs.io.files import locked, refuse_to_overwrite
 from deepdecs.io.matrices import read_matrices, warn_about_class_order
-from deepdecs.io.outputs import refuse_to_overwrite
 from deepdecs.model.language.source import Value, read_source, with_constants, with_ranges
 from deepdecs.model.method.roles import class_mix, turn_warnings
 from deepdecs.model.queries.check import Property, read_properties

@@ -9,8 +9,8 @@ from typing import Any
 from pydantic import BaseModel
 
 from deepdecs.feedback import log
-from deepdecs.io.outputs import refuse_to_overwrite
-from deepdecs.io.pictures import files_under
+from deepdecs.io.datasets import files_under
+from deepdecs.io.files import refuse_to_overwrite
 from deepdecs_ros import __version__
 from deepdecs_ros.atomic import to_json, write_atomically
 from deepdecs_ros.bundle.archive import sha256

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from deepdecs.io.spreadsheet import csv_text
+from deepdecs.io.tables import csv_text
 from deepdecs.report.page_parts import Amount, Block, Cell, PageSection, PageTable, Text
 from deepdecs.report.plain_numbers import rounded
 from deepdecs.study.sections.duty import Duty

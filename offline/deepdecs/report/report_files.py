@@ -9,7 +9,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from deepdecs.io.spreadsheet import csv_text
+from deepdecs.io.tables import csv_text
 from deepdecs.report.account import Account
 from deepdecs.report.content import Findings
 from deepdecs.report.figures import draw_figures

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from deepdecs.io.spreadsheet import csv_text
+from deepdecs.io.tables import csv_text
 from deepdecs.study.starter import SORTER, Start
 from deepdecs_ros.errors import InputError
 

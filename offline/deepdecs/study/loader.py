@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from deepdecs.cli.registry import world_of
 from deepdecs.feedback import log
-from deepdecs.io.text import is_guessed, read_text
+from deepdecs.io.files import is_guessed, read_text
 from deepdecs.study.schema import Study
 from deepdecs_ros.errors import InputError, suggest
 

@@ -11,7 +11,7 @@ from pydantic import (
     model_validator,
 )
 
-from deepdecs.io.datasets.labels import folded
+from deepdecs.io.labels import folded
 from deepdecs.limits import MAX_CLASSES, MAX_OUTCOMES, MAX_VERIFIERS
 from deepdecs.study.sections.crowd import CrowdPlan
 from deepdecs.study.sections.data import Data, Matrices

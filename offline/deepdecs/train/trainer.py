@@ -1,5 +1,6 @@
-"""The training loop."""
+"""Training the Keras model that `network.train` describes."""
 
+import math
 import tempfile
 from pathlib import Path
 
@@ -8,9 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from deepdecs.feedback import progress
-from deepdecs.study.sections.network import Training
-from deepdecs.train.architecture import build_model
-from deepdecs.train.gloro_loss import GloroLoss
+from deepdecs.study.sections.network import LayerPlan, Training
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 
@@ -48,3 +47,102 @@ def train_network(plan: Training, inputs: Array, labels: Array, *, classes: int,
     with tempfile.TemporaryDirectory() as folder:
         model.save(Path(folder) / "network.keras")
         return (Path(folder) / "network.keras").read_bytes()
+
+
+def build_model(plan: Training, input_shape: tuple[int, ...], classes: int) -> keras.Sequential:
+    """It ends in one logit per class."""
+    model, shape = keras.Sequential([keras.Input(input_shape)]), input_shape
+    # A last ReLU that starts at zero may never wake.
+    start = keras.initializers.Constant(1.0 if plan.output_activation == "relu" else 0.0)
+    for number, entry in enumerate([*plan.layers, None], 1):
+        if entry is None:
+            layers = [keras.layers.Dense(classes, plan.output_activation, bias_initializer=start)]
+        else:
+            layers = _layers(entry, shape)
+        is_dense = entry is None or entry.dense
+        flatten = [keras.layers.Flatten()] if is_dense and len(shape) > 1 else []
+        try:
+            for layer in [*flatten, *layers]:
+                model.add(layer)
+            shape = model.output_shape[1:]
+        except ValueError:
+            shape = (0,)
+        if min(shape) < 1:
+            raise InputError(f"network.train.layers: layer {number} does not fit what comes before it")
+    return model
+
+
+def _layers(entry: LayerPlan, shape: tuple[int, ...]) -> list[keras.Layer]:
+    """For one entry, given an input of `shape`. To a window, a row of features is a signal with one channel."""
+    if entry.dense:
+        return [keras.layers.Dense(entry.dense, entry.activation)]
+    as_signal = [keras.layers.Reshape((shape[0], 1))] if len(shape) == 1 else []
+    if entry.conv:
+        convolution = keras.layers.Conv2D if len(shape) == 3 else keras.layers.Conv1D
+        return [*as_signal, convolution(entry.conv, entry.size, entry.stride or 1, activation=entry.activation)]
+    pool = keras.layers.MaxPooling2D if len(shape) == 3 else keras.layers.MaxPooling1D
+    return [*as_signal, pool(entry.max_pool, entry.stride)]
+
+
+class GloroLoss:
+    """The GloRo loss (Leino et al., 2021) adds a class that wins wherever a prediction is not certified at ε.
+
+    The loss is (1 - robustness) × cross-entropy + robustness × cross-entropy with that class. Its Lipschitz constants
+    are estimates by power iteration. They only steer training; the verifier proves its own.
+    """
+
+    def __init__(self, model: keras.Sequential, epsilon: float, robustness: float) -> None:
+        self._last, self._epsilon, self._robustness = model.layers[-1], epsilon, robustness
+        # Each hidden layer with weights, and the direction that it stretches most, as far as that is known so far.
+        self._linear = [
+            (layer, tf.Variable(tf.random.normal((1, *layer.input.shape[1:])), trainable=False))
+            for layer in model.layers[:-1]
+            if hasattr(layer, "kernel")
+        ]
+        pools = [layer for layer in model.layers if hasattr(layer, "pool_size")]
+        overlaps = [
+            math.ceil(size / stride)
+            for pool in pools
+            for size, stride in zip(pool.pool_size, pool.strides, strict=True)
+        ]
+        self._pooling = math.sqrt(math.prod(overlaps))
+
+    def __call__(self, labels: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
+        """The mean over a batch, for labels (n,) and logits (n, K)."""
+        plain = tf.nn.sparse_softmax_cross_entropy_with_logits(labels, logits)
+        if not self._epsilon:
+            return tf.reduce_mean(plain)
+        is_true = tf.one_hot(labels, logits.shape[1])
+        # The extra class's logit is the highest that any wrong class can reach within ε, relative to the true one.
+        rivals = logits + self._epsilon * is_true @ self._margin_bounds()
+        uncertified = tf.reduce_max(rivals - 1e9 * is_true, axis=1, keepdims=True)
+        robust = tf.nn.sparse_softmax_cross_entropy_with_logits(labels, tf.concat([logits, uncertified], axis=1))
+        return tf.reduce_mean((1 - self._robustness) * plain + self._robustness * robust)
+
+    def _margin_bounds(self) -> tf.Tensor:
+        """(K, K), built as `lipschitz.margin_bounds` builds the proven ones."""
+        columns = tf.transpose(self._last.kernel)
+        squares = tf.reduce_sum(tf.square(columns[:, None] - columns[None]), axis=-1)
+        if self._last.activation is keras.activations.relu:
+            alone = tf.reduce_sum(tf.square(columns), axis=-1)
+            squares = tf.maximum(squares, tf.maximum(alone[:, None], alone[None]))
+        bounds = self._pooling * tf.sqrt(squares + 1e-12)
+        for layer, direction in self._linear:
+            bounds *= _spectral_norm(layer, direction)
+        return bounds
+
+
+def _spectral_norm(layer: keras.Layer, direction: tf.Variable) -> tf.Tensor:
+    """One more step of the power iteration that runs beside training."""
+
+    def apply(vector: tf.Tensor) -> tf.Tensor:
+        dense = isinstance(layer, keras.layers.Dense)
+        return vector @ layer.kernel if dense else layer.convolution_op(vector, layer.kernel)
+
+    vector = tf.identity(direction)
+    with tf.GradientTape() as tape:
+        tape.watch(vector)
+        stretch = tf.nn.l2_loss(apply(vector))
+    vector = tf.stop_gradient(tf.math.l2_normalize(tape.gradient(stretch, vector)))
+    direction.assign(vector)
+    return tf.norm(apply(vector))

@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 
 from deepdecs import InputError
-from deepdecs.io.pictures import files_under, read_picture
+from deepdecs.io.datasets import files_under, read_picture
 
 UPRIGHT = np.random.default_rng(0).integers(0, 256, (4, 6, 3)).astype(np.uint8)
 #: EXIF orientation: the rows that a camera stores for an upright picture

@@ -7,14 +7,14 @@ import sys
 import pytest
 
 from deepdecs import InputError, Pipeline
-from deepdecs.io.locks import LOCK
+from deepdecs.io.files import LOCK
 from deepdecs.pipeline.stages import Stages
 from support.command import deepdecs
 from support.studies import changed_study
 
 HOLDER = """
 import sys
-from deepdecs.io.locks import locked
+from deepdecs.io.files import locked
 with locked(sys.argv[1]):
     print("held", flush=True)
     sys.stdin.read()

@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 from deepdecs import Pipeline
-from deepdecs.io.spreadsheet import csv_text
+from deepdecs.io.tables import csv_text
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.policy import Situation
 from deepdecs_ros.control.records import Report

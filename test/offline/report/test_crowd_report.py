@@ -12,7 +12,7 @@ import pytest
 from PIL import Image, ImageColor, ImageSequence
 from playwright.sync_api import expect
 
-from deepdecs.io.spreadsheet import csv_text
+from deepdecs.io.tables import csv_text
 from deepdecs.mobile.ideal.validation import validate_site
 from deepdecs.mobile.report.ideal import IdealAccount
 from deepdecs.mobile.report.ideal_animation import animate_crowd

@@ -1,4 +1,4 @@
-"""Keras layers as NumPy layers. A layer or a setting that is not listed here is never guessed at."""
+"""Keras configurations as NumPy layers. A layer or setting that is not listed here is left to Keras."""
 
 import math
 import re
@@ -8,22 +8,69 @@ from typing import Any
 
 import numpy as np
 
-from deepdecs.io.networks.keras_config import (
-    IDLE_LAYERS,
-    Config,
-    is_model,
-    is_operation,
-    layers_of,
-    only_end,
-    source_of,
-)
 from deepdecs.io.networks.layer_graph import INPUT, LayerGraph, dilated
 from deepdecs.io.networks.network_file import Unreadable
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception import layers as kinds
-from deepdecs_ros.perception.keras_models import KERAS2_HARD_SIGMOID
+from deepdecs_ros.perception.engines import KERAS2_HARD_SIGMOID
 from deepdecs_ros.perception.network import LayerNetwork
+
+Config = dict[str, Any]
+#: Layers that do nothing outside training, whatever their settings.
+IDLE_LAYERS = re.compile(
+    r"InputLayer|Identity|\w*Dropout(\dD)?|GaussianNoise|ActivityRegularization"
+    r"|Random(Flip|Rotation|Zoom|Translation|Contrast|Brightness)"
+)
+
+
+def is_model(layer: Config) -> bool:
+    """Whether it is a model that the file describes in full, which a subclassed one is not."""
+    return layer["class_name"] in ("Sequential", "Functional", "Model") and "layers" in layer["config"]
+
+
+def is_operation(layer: Config) -> bool:
+    """Whether it is a step such as `x + y`, which Keras 3 lists among the layers."""
+    return ".ops" in (layer.get("module") or "")
+
+
+def layers_of(model: Config) -> list[Config]:
+    return list(model["config"]["layers"])
+
+
+def source_of(argument: Any) -> str | None:
+    """The name of the layer that made a tensor; None if the argument is no tensor."""
+    if isinstance(argument, dict) and argument.get("class_name") == "__keras_tensor__":
+        return str(argument["config"]["keras_history"][0])
+    return None
+
+
+def only_end(model: Config, side: str) -> Config:
+    """The layer at the "input" or the "output" of a functional model."""
+    ends = model["config"][f"{side}_layers"]
+    links = list(ends.values()) if isinstance(ends, dict) else [ends] if isinstance(ends[0], str) else ends
+    if len(links) != 1:
+        raise InputError(f"the network must have one input and one output, and it has {len(links)} {side}s")
+    return next(layer for layer in layers_of(model) if layer["config"]["name"] == links[0][0])
+
+
+def last_layer(model: Config) -> Config:
+    """Looks into nested models."""
+    last = layers_of(model)[-1] if model["class_name"] == "Sequential" else only_end(model, "output")
+    return last_layer(last) if is_model(last) else last
+
+
+def input_shape(model: Config) -> tuple[int | None, ...]:
+    """That of one input."""
+    first = layers_of(model)[0] if model["class_name"] == "Sequential" else only_end(model, "input")
+    settings = first["config"]
+    shape = settings.get("batch_shape") or model["config"].get("build_input_shape")
+    if shape:
+        return tuple(shape[1:])
+    if is_model(first):
+        return input_shape(first)
+    raise InputError("the network was saved before it had an input shape; start it with `keras.Input`")
+
 
 # Keras's name: (ours, alpha)
 _ACTIVATIONS = {

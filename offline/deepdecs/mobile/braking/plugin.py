@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from deepdecs.feedback import progress
+from deepdecs.io.networks.study_network import bare_perceiver
 from deepdecs.mobile.braking import perceiver_fit
 from deepdecs.mobile.braking.counting import count_run, explorer, with_hindsight
 from deepdecs.mobile.braking.drivers import controller
@@ -23,7 +24,6 @@ from deepdecs.pipeline import quantifying
 from deepdecs.pipeline.application import Checked
 from deepdecs.pipeline.bundling import Picked
 from deepdecs.pipeline.measured_model import Aim, MeasuredModel
-from deepdecs.pipeline.study_network import bare_perceiver
 from deepdecs.pipeline.workspace import Files
 from deepdecs.quantify.fitting import calibration_summary, gradings
 from deepdecs.study.schema import Study

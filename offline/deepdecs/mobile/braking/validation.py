@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from deepdecs.feedback import progress
-from deepdecs.io.spreadsheet import csv_text
+from deepdecs.io.tables import csv_text
 from deepdecs.mobile.braking import periods, rivals
 from deepdecs.mobile.braking.comparisons import compare
 from deepdecs.mobile.braking.drivers import bundle_driver

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from deepdecs.feedback import log, progress
+from deepdecs.io.networks.study_network import bare_perceiver
 from deepdecs.mobile.ideal.counting import count_runs, explorer
 from deepdecs.mobile.ideal.examples import look_examples, person_examples
 from deepdecs.mobile.ideal.validation import validate_site
@@ -15,7 +16,6 @@ from deepdecs.pipeline import quantifying
 from deepdecs.pipeline.application import Checked
 from deepdecs.pipeline.bundling import Picked
 from deepdecs.pipeline.data_sets import Examples
-from deepdecs.pipeline.study_network import bare_perceiver
 from deepdecs.pipeline.workspace import Files
 from deepdecs.quantify.fitting import calibration_summary, fit_verifiers, gradings
 from deepdecs.study.schema import Study

@@ -1,18 +1,116 @@
-"""Which columns of a table hold the time, the id, x and y."""
+"""Which columns of a table hold the time, id, x and y, in which units, and which flag a row as lost or predicted."""
 
 import re
+import unicodedata
 from collections import Counter, defaultdict
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
 from deepdecs.feedback import log
 from deepdecs.io.tables import Table
-from deepdecs.mobile.recordings import preamble
-from deepdecs.mobile.recordings.clock import is_date, is_time_of_day
-from deepdecs.mobile.recordings.names import NAMES, bare_name, column_named, owner_and_axis, ticks_per_second
 from deepdecs.mobile.recordings.options import option
+from deepdecs.mobile.recordings.times import is_date, is_time_of_day
 from deepdecs_ros.errors import InputError, suggest
+
+_AGENTS = "person|ped|pedestrian|track|tracker|tracking|traj|trajectory|agent|object|obj|human|target|tag|subject|p"
+_PLACES = "pos|position|world|coord|coordinate|loc|location|cent(er|re|roid)|est|map|global|posepos(e|ition)*|p|c"
+#: Names in lower case, without units and punctuation. Of two columns, the one that fits an earlier pattern is taken.
+NAMES = {
+    "time": [
+        "(field)?(header)?stamp(secs?)?",
+        "t|ts|time|times|timestamps?|datetime|(unix|epoch|ros|sim|elapsed)(time)?|secs?|seconds|zeit|temps|tiempo",
+        "date",
+        "fr|frames?(id|no|nr|num|number|index|idx)?|(time)?step|tick",
+    ],
+    "id": [f"({_AGENTS})(id|no|nr|num|number)", "u?u?id", f"{_AGENTS}|name"],
+    "x": ["x", f"({_PLACES})x|x({_PLACES})", "east(ing)?"],
+    "y": ["y", f"({_PLACES})y|y({_PLACES})", "north(ing)?"],
+}
+SESSION_NAMES = ["(session|recording|scene|clip|video|trial|take|experiment)(id|name|no|nr|number)?|(run|day)(id)?"]
+CLASS_NAMES = [f"({_AGENTS})?(class|type|category|kind)(name|label|id)?|cls|classification", f"({_AGENTS})?label"]
+#: A pair of columns with such a word in its names is no person's place.
+_NO_PERSON = "vel|velocity|speed|acc|accel|acceleration|rot|rotation|orientation|quat|size|std|var|cov|robot|ego"
+_PER_SECOND = {
+    "s|secs?|seconds?": 1.0,
+    "ms|msecs?|millis|milliseconds?": 1e3,
+    "[uµμ]s|usecs?|microseconds?": 1e6,
+    "ns|nsecs?|nanos|nanosecs?|nanoseconds?": 1e9,
+    "min|minutes?": 1 / 60,
+}
+_METRES = {
+    "m|met(er|re)s?": 1.0,
+    "cm|centimet(er|re)s?": 0.01,
+    "mm|millimet(er|re)s?": 0.001,
+    "ft|feet": 0.3048,
+    "inch|inches": 0.0254,
+}
+_PIXELS = "px|pix|pixels?"
+_UNITS = "|".join([*_PER_SECOND, *_METRES, _PIXELS])
+
+
+def ticks_per_second(name: str) -> float | None:
+    """What the name of a column of times says, as `time_ms` does."""
+    return _named_unit(name, _PER_SECOND)
+
+
+def metres_per_unit(name: str) -> float | None:
+    """What the name of a column of places says, as `x [mm]` does."""
+    return _named_unit(name, _METRES)
+
+
+def is_in_pixels(name: str) -> bool:
+    return _named_unit(name, {_PIXELS: 1.0}) is not None
+
+
+def counts_frames(name: str) -> bool:
+    return re.fullmatch(NAMES["time"][-1], bare_name(name)) is not None
+
+
+def column_named(header: list[str] | None, patterns: list[str]) -> int | None:
+    """The first column that fits the earliest pattern that any fits."""
+    bare = [bare_name(name) for name in header or []]
+    return next((at for pattern in patterns for at, name in enumerate(bare) if re.fullmatch(pattern, name)), None)
+
+
+def owner_and_axis(name: str) -> tuple[str, str] | None:
+    """Whose place the column holds: `Anna X (mm)` is ("anna", "x"), `y2` is ("2", "y"), and `pos_x` is ("", "x")."""
+    words = [part for word in _without_unit(name) for part in re.findall(r"\d+|\D+", word)]
+    axes = [at for at, word in enumerate(words) if word in ("x", "y", "z")]
+    if not axes:
+        return None
+    axis = words.pop(axes[-1])
+    if any(re.fullmatch(_NO_PERSON, word) for word in words):
+        return None
+    return " ".join(word for word in words if len(word) == 1 or not re.fullmatch(_PLACES, word)), axis
+
+
+def plain_id(name: str) -> str:
+    """One spelling for ids that look alike: 7 and 7.0, or names with different kinds of space."""
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", " ".join(unicodedata.normalize("NFKC", name).split()))
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def _named_unit(name: str, units: dict[str, float]) -> float | None:
+    last = "".join(_words(name)[-1:])
+    return next((size for pattern, size in units.items() if re.fullmatch(pattern, last)), None)
+
+
+def bare_name(name: str) -> str:
+    """`Pos X (in mm)` is `posx`."""
+    return "".join(_without_unit(name))
+
+
+def _without_unit(name: str) -> list[str]:
+    words = _words(name)
+    if len(words) > 1 and re.fullmatch(_UNITS, words[-1]):
+        words = [word for word in words[:-1] if word != "in"]
+    return words
+
 
 _ROLES = ("time", "id", "x", "y")
 #: What the VATIC annotation tool writes with no header, as in the Stanford Drone Dataset.
@@ -46,7 +144,7 @@ class Layout(NamedTuple):
 
 def find_layouts(table: Table, wanted: tuple[str, ...] | None) -> dict[str, Layout]:
     """By person, if each has columns of their own. Otherwise there is one, with an empty name."""
-    table.header = table.header or preamble.column_names(table) or (_VATIC if _is_vatic(table) else None)
+    table.header = table.header or _names_in_comments(table) or (_VATIC if _is_vatic(table) else None)
     layouts = _by_person(table, table.header) if table.header and not wanted else {}
     return {name: _with_rest_of_time(table, one) for name, one in (layouts or {"": _layout(table, wanted)}).items()}
 
@@ -207,3 +305,74 @@ def _with_rest_of_time(table: Table, layout: Layout) -> Layout:
         is_fraction = table.number(cells[layout.time]) % 1 == 0 and table.number(cells[following]) < 1e9
         return layout._replace(nanoseconds=following if is_fraction else None)
     return layout
+
+
+_RATE = re.compile(
+    r"(?:frame[ _-]?rate|fps|frames per second)\W*(?:(?:fps|hz)\W+)?(\d+(?:\.\d+)?)|(\d+(?:\.\d+)?) ?fps", re.IGNORECASE
+)
+_UNIT = re.compile(r"(?:\bunits?\W+|\b(?:coordinates|positions)\W+(?:are )?in )([a-z]+)", re.IGNORECASE)
+
+
+def _names_in_comments(table: Table) -> list[str] | None:
+    """From a line such as `# id frame x/cm y/cm` or `% columns: t, id, x [m], y [m]`."""
+    for line in reversed(table.preamble):
+        listed = re.sub(r"^\W*(\w[\w ]*: )?", "", line)
+        words = re.findall(r"[^\s,;]+(?: [(\[]\w+[)\]])?", listed)
+        if len(words) == table.width and {"x", "y"} <= set(map(bare_name, words)):
+            return words
+    return None
+
+
+def rate_in_comments(table: Table) -> float | None:
+    rates = {float(found[1] or found[2]) for line in table.preamble for found in _RATE.finditer(line)}
+    return (rates.pop() or None) if len(rates) == 1 else None
+
+
+def unit_in_comments(table: Table) -> float | None:
+    """In metres."""
+    units = {metres_per_unit(found[1]) for line in table.preamble for found in _UNIT.finditer(line)} - {None}
+    return units.pop() if len(units) == 1 else None
+
+
+class RowStatus(IntEnum):
+    SEEN = 0
+    GUESSED = 1
+    LOST = 2
+
+
+_LOST = "lost|outside|outof(view|frame|sight)|missing|invalid|deleted|removed|gone|absent|untracked|not(tracked|found)"
+_GUESSED = "generated|interpolated|extrapolated|predicted|guessed|imputed|coast(ed|ing)|synthetic|filled"
+_SEEN = "valid|visible|detected|tracked|observed|measured|present|inview|found"
+_YES, _NO = ("1", "1.0", "1,0", "true", "yes", "y", "t"), ("0", "0.0", "0,0", "false", "no", "n", "f")
+
+
+class Flag:
+    """One such column. Its name says what a yes means, or else its cells are words such as `lost`."""
+
+    def __init__(self, column: int, name: str) -> None:
+        self.column, self.name = column, name
+        bare = bare_name(name).removeprefix("is").removesuffix("flag")
+        self.tells = True
+        self._by_cell: dict[str, RowStatus] = {}
+        if status := _status_of(bare):
+            self._by_cell = dict.fromkeys(_YES, status)
+        elif re.fullmatch(_SEEN, bare):
+            self._by_cell = dict.fromkeys(_NO, RowStatus.LOST)
+        else:
+            self.tells = re.fullmatch("(track(ing)?)?(status|state)|source|", bare) is not None and bool(name)
+
+    def status(self, cell: str) -> RowStatus:
+        cell = cell.lower()
+        if cell not in self._by_cell:
+            self._by_cell[cell] = _status_of(bare_name(cell))
+        return self._by_cell[cell]
+
+
+def _status_of(word: str) -> RowStatus:
+    return (
+        RowStatus.LOST
+        if re.fullmatch(_LOST, word)
+        else RowStatus.GUESSED
+        if re.fullmatch(_GUESSED, word)
+        else RowStatus.SEEN
+    )

@@ -6,11 +6,10 @@ import numpy as np
 
 from deepdecs.feedback import log
 from deepdecs.io.bags import Bag, open_bag
+from deepdecs.mobile.recordings.detections import NO_ID, Seen
 from deepdecs.mobile.recordings.options import TrackOptions, option
-from deepdecs.mobile.recordings.placing import add_robot, have_a_place, in_fixed_frame
 from deepdecs.mobile.recordings.samples import Samples, associated, check_sizes
-from deepdecs.mobile.recordings.seen import NO_ID, Seen
-from deepdecs.mobile.recordings.transforms import ODOMETRY, read_with_frames
+from deepdecs.mobile.recordings.transforms import ODOMETRY, add_robot, have_a_place, in_fixed_frame, read_with_frames
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.sources import SOURCE_OF

@@ -9,15 +9,19 @@ import numpy as np
 
 from deepdecs.feedback import log, progress
 from deepdecs.io.bags import Bag
-from deepdecs.mobile.recordings.bag_frames import BagFrames
+from deepdecs.mobile.recordings.detections import Seen, silences
 from deepdecs.mobile.recordings.options import TrackOptions, option
-from deepdecs.mobile.recordings.placing import add_robot, have_a_place, in_fixed_frame, is_fixed
 from deepdecs.mobile.recordings.samples import NobodySeen, Samples, check_sizes
 from deepdecs.mobile.recordings.scan_hindsight import hindsight, joined
 from deepdecs.mobile.recordings.scan_odometry import with_own_motion
-from deepdecs.mobile.recordings.seen import Seen
-from deepdecs.mobile.recordings.stamps import silences
-from deepdecs.mobile.recordings.transforms import read_with_frames
+from deepdecs.mobile.recordings.transforms import (
+    BagFrames,
+    add_robot,
+    have_a_place,
+    in_fixed_frame,
+    is_fixed,
+    read_with_frames,
+)
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError, naming
 from deepdecs_ros.mobile.detections import Detections, frame_of

@@ -1,30 +1,118 @@
-"""One or several recordings of a site, as one crowd on one clock.
+"""One or several tables or bags of a site, as one set of tracks on one clock.
 
-Files whose times follow one another keep them. Where clocks start afresh, each file is moved by whole days until it
-lies after the one before, so that it keeps its time of day and counts as a day of its own.
+Files whose times follow one another keep them. Where clocks restart, each file is shifted by whole days until it lies
+after the one before, so that it keeps its time of day and counts as a day of its own.
 """
 
+import contextlib
 import dataclasses
+import logging
 import math
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import distance_transform_edt
 
 from deepdecs.feedback import log
-from deepdecs.mobile.recordings import calendar
+from deepdecs.io.bags import is_bag
 from deepdecs.mobile.recordings.finding import Given, find_recordings, name_of
-from deepdecs.mobile.recordings.floor import seen_floor, share_seen
-from deepdecs.mobile.recordings.notes import noting
+from deepdecs.mobile.recordings.from_table import table_samples
 from deepdecs.mobile.recordings.options import TrackOptions, option
-from deepdecs.mobile.recordings.session import Session, read_session
+from deepdecs.mobile.recordings.samples import Samples, check_plausible
+from deepdecs.mobile.recordings.times import by_day, is_dated, joined, within_hours, without
 from deepdecs.wording import spelt_seconds
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.area import Area
 from deepdecs_ros.mobile.tracks import Tracks
 from deepdecs_ros.mobile.watch import DAY_SECONDS, HOUR_SECONDS, Floor, Watch, periods_with_people
+
+#: An id that comes back after this long belongs to someone new.
+_REUSE_SECONDS = 60.0
+#: Samples of one id at one time that lie further apart than this are not repeats of one another.
+_REPEAT_METRES = 0.5
+_MAX_CLASH_SHARE = 0.02
+
+
+class Session(NamedTuple):
+    """The last four fields are as in `Samples`."""
+
+    path: Path
+    tracks: Tracks
+    outages: Sequence[tuple[float, float]]
+    room: Array
+    sensor: Mapping[str, float]
+    tells_time_of_day: bool
+
+
+def read_session(path: Path, options: TrackOptions) -> Session:
+    samples = _sorted_samples(path, options)
+    people, returns = _people(samples)
+    if len(returns) > len(people) / 4:
+        raise InputError(
+            f"{path}: a person's samples are often more than {_REUSE_SECONDS:g} s apart. If the times are frames or "
+            f"milliseconds, say how many make a second with {option('rate')}"
+        )
+    _check_repeats(path, samples)
+    tracks = Tracks.of(samples.times, people, samples.positions)
+    if not samples.sensor:  # a sensor that describes itself leaves no doubt about its units
+        check_plausible(path, tracks, options)
+    if len(returns):
+        log.warning(
+            f"{path}: an id comes back after more than {_REUSE_SECONDS:g} s {len(returns):,} time(s), such as "
+            f"'{samples.names[samples.ids[returns[0]]]}' at time {samples.times[returns[0]]:.3f}; "
+            "each is taken as someone new"
+        )
+    return Session(path, tracks, samples.outages, samples.room, samples.sensor, samples.tells_time_of_day)
+
+
+def _sorted_samples(path: Path, options: TrackOptions) -> Samples:
+    """In order of id and then time."""
+    if is_bag(path):
+        from deepdecs.mobile.recordings.from_bag import bag_samples  # SciPy's rotations are slow to import
+
+        kind, read, misplaced = "bag", bag_samples, options.given("rate", "columns", "dates")
+    else:
+        kind, read, misplaced = (
+            "table",
+            table_samples,
+            options.given("topic", "frame", "odom", "sensor_pose", "min_score"),
+        )
+    if misplaced:
+        raise InputError(f"{path}: is read as a {kind}, which takes no {option(misplaced[0])}")
+    with np.errstate(over="ignore", invalid="ignore"):  # what overflows is refused by name
+        samples = read(path, options)
+    order = np.lexsort((samples.times, samples.ids))
+    return samples._replace(times=samples.times[order], ids=samples.ids[order], positions=samples.positions[order])
+
+
+def _people(samples: Samples) -> tuple[Array, Array]:
+    """Each sorted sample's person, and the samples at which an id passes to someone new."""
+    same_id = np.diff(samples.ids) == 0
+    comes_back = same_id & (np.diff(samples.times) > _REUSE_SECONDS)
+    return np.concatenate([[0], np.cumsum(comes_back | ~same_id)]), np.flatnonzero(comes_back) + 1
+
+
+def _check_repeats(path: Path, samples: Samples) -> None:
+    """Repeated samples count as their mean, which is right only if they are of one person at one moment."""
+    repeated = (np.diff(samples.ids) == 0) & (np.diff(samples.times) == 0)
+    metres = np.abs(np.diff(samples.positions)) * repeated
+    clashes, differing = np.count_nonzero(metres > _REPEAT_METRES), np.count_nonzero(metres)
+    if not clashes and differing <= _MAX_CLASH_SHARE * len(metres):
+        return
+    worst = metres.argmax()
+    message = (
+        f"{path}: {differing:,} sample(s) put someone in two places at once, such as id "
+        f"'{samples.names[samples.ids[worst]]}' at time {samples.times[worst]:.3f}, {metres[worst]:.3g} m apart. "
+        "The times may have been rounded, or two people may share an id"
+    )
+    if clashes > _MAX_CLASH_SHARE * len(metres):
+        raise InputError(f"{message}; check the file, and {option('columns')}")
+    log.warning(f"{message}; the mean of the places is used")
+
 
 #: Files that follow one another may overlap by this share of the shorter one.
 _OVERLAP_SHARE = 0.02
@@ -67,7 +155,7 @@ def read_recording(given: Given, options: TrackOptions, *, aloud: bool = True) -
 def _by_clock(name: str, sessions: list[Session]) -> list[list[Session]]:
     """The sessions in groups that share a clock."""
     spans = np.array([(one.tracks.first.min(), one.tracks.last.max()) for one in sessions])
-    dated = [calendar.is_dated(span) for span in spans]
+    dated = [is_dated(span) for span in spans]
     ordered = spans[np.argsort(spans[:, 0])] if all(dated) else spans
     lengths = np.diff(ordered).ravel()
     overlaps = ordered[:-1, 1] - ordered[1:, 0] > _OVERLAP_SHARE * np.minimum(lengths[:-1], lengths[1:])
@@ -88,20 +176,18 @@ def _by_clock(name: str, sessions: list[Session]) -> list[list[Session]]:
 def _on_one_clock(sessions: list[Session], options: TrackOptions) -> Tracks | None:
     """With the people who are there in the periods that count. None if there are none."""
     name, tracks = name_of([one.path for one in sessions]), _together([one.tracks for one in sessions])
-    periods = calendar.joined(np.concatenate([_recorded_periods(one) for one in sessions]))
-    tells_time = (
-        calendar.is_dated(periods) or np.ptp(periods) > DAY_SECONDS or all(one.tells_time_of_day for one in sessions)
-    )
+    periods = joined(np.concatenate([_recorded_periods(one) for one in sessions]))
+    tells_time = is_dated(periods) or np.ptp(periods) > DAY_SECONDS or all(one.tells_time_of_day for one in sessions)
     if options.hours:
         if not tells_time:
             raise InputError(f"{name}: its times tell no time of day, which {option('hours')} needs")
-        whole, periods = np.diff(periods).sum(), calendar.within_hours(periods, options)
+        whole, periods = np.diff(periods).sum(), within_hours(periods, options)
         clock = options.timezone or "the recording's own clock, which for stamps is UTC"
         left_out = spelt_seconds(whole - np.diff(periods).sum())
         log.warning(f"{name}: left out {left_out} outside the hours {', '.join(options.hours)} by {clock}")
     if not len(periods):
         return None
-    watch = calendar.by_day(periods, tracks.first, name, options)
+    watch = by_day(periods, tracks.first, name, options)
     period = watch.period_of(tracks.last)
     present = (tracks.last >= watch.periods[period, 0]) & (tracks.first <= watch.periods[period, 1])
     if not present.any():
@@ -125,7 +211,7 @@ def _recorded_periods(session: Session) -> Array:
             f"{path}: nobody is seen in {len(periods) - 1:,} long gap(s), the first from time {periods[0, 1]:.3f} to "
             f"{periods[1, 0]:.3f}. Those {spelt_seconds(np.ptp(periods) - np.diff(periods).sum())} do not count"
         )
-    heard = calendar.without(periods, session.outages)
+    heard = without(periods, session.outages)
     if len(heard) and (silent := np.diff(periods).sum() - np.diff(heard).sum()) > 0:
         log.warning(f"{path}: the sensor sent nothing for {spelt_seconds(silent)}, which do not count")
         return heard
@@ -176,3 +262,69 @@ def _floor(name: str, tracks: Tracks) -> Floor | None:
         "Legs are drawn only there, and the prediction says nothing of the rest"
     )
     return floor
+
+
+_CELL_METRES, _MAX_CELLS = 0.25, 600
+_BRIDGED_METRES = 2.5  # gaps of up to twice this are filled
+_MARGIN_METRES = 0.3
+
+
+def seen_floor(tracks: Tracks, area: Area) -> Floor:
+    """The sensor's coverage in and around `area`: a morphological closing of the cells that anyone crossed."""
+    size = complex(area.right - area.left, area.top - area.bottom)
+    around = size / 2 + 2 * _BRIDGED_METRES * (1 + 1j)
+    corner, extent = complex(area.left, area.bottom) - around, size + 2 * around
+    cell = max(_CELL_METRES, max(extent.real, extent.imag) / _MAX_CELLS)
+    crossed = np.zeros((int(extent.real / cell) + 1, int(extent.imag / cell) + 1), dtype=bool)
+    at = (tracks.positions - corner) / cell
+    at = at[(at.real >= 0) & (at.real < crossed.shape[0]) & (at.imag >= 0) & (at.imag < crossed.shape[1])]
+    crossed[at.real.astype(int), at.imag.astype(int)] = True
+    near = distance_transform_edt(~crossed) * cell <= _BRIDGED_METRES
+    return Floor(corner, cell, crossed | (distance_transform_edt(near) * cell > _BRIDGED_METRES - _MARGIN_METRES))
+
+
+def share_seen(floor: Floor, area: Area) -> float:
+    x, y = np.meshgrid(np.linspace(area.left, area.right, 100), np.linspace(area.bottom, area.top, 100))
+    return float(floor.holds(x + 1j * y).mean())
+
+
+@contextlib.contextmanager
+def noting(paths: Sequence[Path], *, aloud: bool) -> Iterator[list[str]]:
+    """Gives a list that holds the notes afterwards. They name files without their folders, as a bundle may."""
+    warnings: list[str] = []
+    notes: list[str] = []
+
+    def hold_back(record: logging.LogRecord) -> bool:
+        if record.levelno == logging.WARNING:
+            warnings.append(record.getMessage())
+        return record.levelno != logging.WARNING
+
+    disabled, level = log.disabled, log.level
+    log.disabled = False  # the notes are part of the result, whether or not anyone listens
+    log.setLevel(min(log.getEffectiveLevel(), logging.WARNING))
+    log.addFilter(hold_back)
+    try:
+        yield notes
+    except InputError:
+        aloud = True  # they may explain it
+        raise
+    finally:
+        log.removeFilter(hold_back)
+        log.setLevel(level)
+        log.disabled = disabled
+        notes += _merged([_without_folders(warning, paths) for warning in warnings])
+        for note in notes if aloud else ():
+            log.warning(note)
+
+
+def _without_folders(warning: str, paths: Sequence[Path]) -> str:
+    path = next((path for path in paths if warning.startswith((f"{path}:", f"{path}/"))), None)
+    return warning if path is None else path.resolve().name + warning.removeprefix(str(path))
+
+
+def _merged(warnings: list[str]) -> list[str]:
+    """Those that differ only in their file and their numbers become one."""
+    alike: dict[str, list[str]] = {}
+    for warning in warnings:
+        alike.setdefault(re.sub(r"\d[\d,.]*", "", warning.partition(": ")[2] or warning), []).append(warning)
+    return [first + (f" (and likewise {len(rest)} more time(s))" if rest else "") for first, *rest in alike.values()]

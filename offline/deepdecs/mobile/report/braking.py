@@ -5,7 +5,7 @@ import math
 
 import yaml
 
-from deepdecs.io.spreadsheet import csv_text
+from deepdecs.io.tables import csv_text
 from deepdecs.mobile.braking.results import MEASURED, BrakingResults, Rates, Replay, Rival, Standing
 from deepdecs.mobile.report.account import Contest, CrowdAccount
 from deepdecs.mobile.report.braking_figures import draw_braking_figures

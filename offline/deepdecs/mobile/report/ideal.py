@@ -3,7 +3,7 @@
 import dataclasses
 import math
 
-from deepdecs.io.spreadsheet import csv_text
+from deepdecs.io.tables import csv_text
 from deepdecs.mobile.report.account import Contest, CrowdAccount
 from deepdecs.mobile.report.ideal_figures import draw_site_figures
 from deepdecs.mobile.report.units import MINUTES_LOST, Row

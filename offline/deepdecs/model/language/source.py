@@ -13,7 +13,7 @@ from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
 
-from deepdecs.io.text import read_text
+from deepdecs.io.files import read_text
 from deepdecs.model.language.expressions import to_text
 from deepdecs_ros.errors import InputError, suggest
 

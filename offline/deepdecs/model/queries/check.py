@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from deepdecs.io.text import read_text
+from deepdecs.io.files import read_text
 from deepdecs.model.exploration.explorer import first_fault
 from deepdecs.model.language.expressions import names
 from deepdecs.model.language.parser import parse_program

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from deepdecs.feedback import log
-from deepdecs.io.spreadsheet import csv_text
+from deepdecs.io.tables import csv_text
 from deepdecs.synthesis.results import pareto
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.atomic import to_json, write_atomically

@@ -10,9 +10,8 @@ from scipy.special import softmax
 
 from deepdecs import InputError
 from deepdecs.io.networks import onnx_layers
-from deepdecs.io.networks.choosing import ChosenNetwork, Wishes
 from deepdecs.io.networks.onnx_reader import OnnxFile
-from deepdecs.io.networks.reader import open_network, read_network
+from deepdecs.io.networks.reader import ChosenNetwork, Wishes, open_network, read_network
 from deepdecs_ros.perception.engines import EngineNetwork
 from deepdecs_ros.perception.lipschitz import margin_bounds
 from deepdecs_ros.perception.network import LayerNetwork

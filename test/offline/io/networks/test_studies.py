@@ -6,7 +6,7 @@ from PIL import Image
 
 from deepdecs import InputError, Pipeline
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.perception.camera_frames import CameraFrame
+from deepdecs_ros.perception.images import CameraFrame
 from support.command import deepdecs
 from support.onnx_models import Graph, coloured_pictures, red_detector, two_class_study
 

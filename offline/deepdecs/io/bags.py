@@ -1,22 +1,135 @@
-"""A bag's topics and messages."""
+"""Reading the messages of a ROS 2 or ROS 1 bag, with no ROS installed. The user's files are never written to."""
 
 import contextlib
 import heapq
+import re
+import tempfile
 from collections import Counter
 from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
+import yaml
+from rosbags import rosbag1, rosbag2
 from rosbags.interfaces import Connection, ConnectionExtRosbag1, MessageDefinitionFormat
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
 from deepdecs.feedback import log
-from deepdecs.io.bags.bag_files import storage_files
-from deepdecs.io.bags.compression import plain_message
-from deepdecs.io.bags.storage import Storage, open_storage
+from deepdecs.io import bag_recovery
+from deepdecs.io.bag_recovery import MCAP_MAGIC, CutMcap, CutRosbag, decompressed, plain_message
+from deepdecs.io.files import in_natural_order
 from deepdecs_ros.errors import InputError, suggest
 from deepdecs_ros.mobile.sources import DEFINITIONS
+
+METADATA = "metadata.yaml"
+_STORAGE = re.compile(r"(?P<bag>.+?)(_\d+)?\.((mcap|db3)(\.zstd?)?|bag(\.active)?)")
+
+
+def is_bag(path: Path) -> bool:
+    """Whether the path is meant as a bag, be it readable or not."""
+    return path.is_dir() or path.name == METADATA or bag_name(path) is not None
+
+
+def bag_name(file: Path) -> str | None:
+    """What the files of one split bag have in common: `walk` for walk_2.mcap. None for any other kind of file."""
+    found = _STORAGE.fullmatch(file.name)
+    return found["bag"] if found and not file.name.startswith(".") else None
+
+
+def storage_files(path: Path) -> list[Path]:
+    """Of a bag's folder, its metadata.yaml, or one file. Warns of those that are lost or passed over."""
+    if not path.exists():
+        raise InputError(f"{path}: cannot be read: No such file or directory")
+    if path.is_file() and path.name != METADATA:
+        return [path]
+    folder = path if path.is_dir() else path.parent
+    files = in_natural_order(file for file in folder.iterdir() if bag_name(file) and file.is_file())
+    # A recorder that stops while it compresses leaves the whole file beside a part of its compressed copy.
+    files = [file for file in files if file.with_suffix("") not in files]
+    if not files:
+        raise InputError(f"{path}: not a bag, which is an .mcap, .db3 or .bag file or a folder of them")
+    listed = _listed_files(folder / METADATA)
+    if listed is None:
+        if not files[0].name.endswith(".bag"):
+            lack = f"its {METADATA} cannot be read" if (folder / METADATA).exists() else f"has no {METADATA}"
+            log.warning(f"{path}: {lack}, as when recording was cut short; reading its {len(files)} file(s)")
+        return files
+    own = [file for file in files if bag_name(file) in map(bag_name, listed)]
+    if not own:  # they were renamed
+        return files
+    if others := [file.name for file in files if file not in own]:
+        log.warning(f"{path}: left out {', '.join(others)}, which its {METADATA} does not list")
+    if lost := sorted({_uncompressed(file) for file in listed} - {_uncompressed(file) for file in own}):
+        log.warning(f"{path}: lacks {', '.join(lost)}, which its {METADATA} lists; reading the rest")
+    return own
+
+
+def _listed_files(metadata: Path) -> list[Path] | None:
+    try:
+        information = yaml.safe_load(metadata.read_bytes())["rosbag2_bagfile_information"]
+        return [Path(name) for name in information["relative_file_paths"]]
+    except (OSError, yaml.YAMLError, KeyError, TypeError, ValueError):
+        return None
+
+
+def _uncompressed(file: Path) -> str:
+    return re.sub(r"\.zstd?$", "", file.name)
+
+
+class Storage(Protocol):
+    @property
+    def connections(self) -> list[Connection]: ...
+
+    def messages(self, connections: Collection[Connection]) -> Iterator[tuple[Connection, int, bytes]]:
+        """Each with the nanoseconds at which it was received."""
+
+
+def open_storage(file: Path, stack: contextlib.ExitStack) -> Storage:
+    """Warns of what is lost. Any copy that it takes lasts as long as `stack`."""
+
+    def scratch() -> Path:
+        return Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="deepdecs-")))
+
+    plain = _decompressed(file, scratch()) if file.suffix in (".zstd", ".zst") else file
+    storage: Storage
+    if plain.suffix == ".mcap":
+        is_whole = _has_its_end(plain)
+        storage = stack.enter_context(rosbag2.Reader(plain)) if is_whole else CutMcap(plain)
+    elif plain.suffix == ".db3":
+        is_whole, journals = True, bag_recovery.journals(plain)
+        # rosbags puts the path into a URI as it is.
+        if journals or bag_recovery.is_short(plain) or re.search("[?#%]", str(plain)):
+            plain, is_whole = bag_recovery.mended_copy(plain, scratch())
+        storage = stack.enter_context(rosbag2.Reader(plain))
+        if journals:
+            log.warning(f"{file}: was not closed; read a copy of it, together with {journals[0].name}")
+    else:
+        try:
+            return stack.enter_context(rosbag1.Reader(plain))
+        except rosbag1.ReaderError:
+            storage, is_whole = CutRosbag(plain), False
+            if not storage.connections:
+                raise
+    if not is_whole:
+        count = sum(connection.msgcount for connection in storage.connections)
+        log.warning(f"{file}: was cut short; read the {count:,} message(s) that are whole, and any later ones are lost")
+    return storage
+
+
+def _decompressed(file: Path, folder: Path) -> Path:
+    plain = folder / file.stem
+    with file.open("rb") as source, plain.open("wb") as target:
+        target.writelines(decompressed(source, "zstd"))
+    return plain
+
+
+def _has_its_end(mcap: Path) -> bool:
+    """A file that does not even begin as MCAP counts as whole, so that rosbags refuses it."""
+    with mcap.open("rb") as stream:
+        start = stream.read(len(MCAP_MAGIC))
+        stream.seek(max(mcap.stat().st_size - len(MCAP_MAGIC), len(MCAP_MAGIC)))
+        return start != MCAP_MAGIC or stream.read() == MCAP_MAGIC
 
 
 class Recorded(NamedTuple):
