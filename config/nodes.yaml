@@ -1,5 +1,5 @@
 # Node parameters at their defaults. Copy this file and pass it to a launch file as params_file:=FILE.
-# They are read when a node is configured and activated. Times are seconds, and need their decimal point.
+# Times are seconds, and need their decimal point.
 
 /**/features:
   ros__parameters:
@@ -14,7 +14,7 @@
 
 /**/controller:
   ros__parameters:
-    data_timeout: 0.5     # must be longer than the time between observations
+    data_timeout: 0.0     # until data is stale; 0.0 is 0.5, or 1.5 periods of a slow sensor
     verdict_timeout: 0.2  # for the slowest verifier
     stop_on_drift: false  # true takes the safe action while the drift monitor warns or is silent
     stop_on_broken_promise: false  # the same for the guarantee monitor
@@ -26,6 +26,9 @@
     stamped_output: false  # true for Jazzy's diff_drive_controller, which takes TwistStamped
     base_frame: base_link  # where RViz shows the caption
     decision_timeout: 0.3  # the age at which a decision or a command is void; decisions come every 0.06 s
+    command_timeout: 0.5   # without a command, after which the gate sends zero
+    max_speed: 0.0         # m/s, never above the bundle's; 0.0 takes the bundle's, or 2.0 if it has none
+    max_turn_rate: 2.0     # rad/s
     blind_speed: 0.05      # m/s into a sector that the study's sensor does not see
     blocked_after: 0.0     # of waiting, after which the gate says blocked; 0.0 takes the study's patience
     stand_down_seconds: 0.0  # for how long gate/stand_down lets everything through; 0.0 refuses

@@ -44,7 +44,9 @@ def nodes(context: LaunchContext) -> list[Node]:
     common: dict[str, object] = {key: given[key] == "true" for key in ("use_sim_time", "autostart")}
     common["bundle"] = ParameterValue(str(path), value_type=str)
     if given["timeout"]:
-        common |= dict.fromkeys(("data_timeout", "verdict_timeout", "decision_timeout"), float(given["timeout"]))
+        common |= dict.fromkeys(
+            ("data_timeout", "verdict_timeout", "decision_timeout", "command_timeout"), float(given["timeout"])
+        )
     remappings = [(topic, given[argument_for(topic)]) for topic in TOPICS]
     remappings.append(("observation/compressed", given["observation_topic"] + "/compressed"))
 
@@ -57,8 +59,8 @@ def nodes(context: LaunchContext) -> list[Node]:
             namespace=given["namespace"] or None,
             parameters=[given["params_file"], common | parameters],
             remappings=remappings,
-            respawn=given["respawn"] == "true",
-            respawn_delay=1.0,
+            respawn=given["respawn"] in ("true", executable),
+            respawn_delay=0.2 if executable == "gate" else 1.0,
             # More threads would only spin. The nodes set this themselves, unless the user's shell has.
             additional_env={"OPENBLAS_NUM_THREADS": "1"},
             output="screen",
@@ -92,12 +94,17 @@ def generate_launch_description() -> LaunchDescription:
             switch("use_sim_time", "false", "Follow /clock."),
             switch("autostart", "true", "Activate at once."),
             switch("composed", "true", "All but the gate in one process; false gives each node its own."),
-            switch("respawn", "false", "Restart dead nodes."),
+            DeclareLaunchArgument(
+                "respawn",
+                default_value="gate",
+                choices=["gate", "true", "false"],
+                description="Restart dead nodes: the gate, all or none.",
+            ),
             switch("features", "true", "Start the features."),
             switch("gate", "true", "Start the gate."),
             switch("guarantee_monitor", "true", "Start the guarantee monitor."),
             DeclareLaunchArgument("controller_seed", default_value="", description="Seed of the controller's draws."),
-            DeclareLaunchArgument("timeout", default_value="", description="Seconds, in place of all three timeouts."),
+            DeclareLaunchArgument("timeout", default_value="", description="Seconds, in place of all four timeouts."),
             DeclareLaunchArgument("base_frame", default_value="", description="In place of the gate's base_frame."),
             *(
                 DeclareLaunchArgument(argument_for(topic), default_value=topic, description=f"Remaps {topic}.")

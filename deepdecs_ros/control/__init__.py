@@ -1,1 +1,1 @@
-"""The bundle, the controller's table, the rules that keep it safe, and the drift test."""
+"""The policy table, the supervisor that draws from it, and the gate. Nothing here needs ROS."""

@@ -1,182 +1,289 @@
-"""The gate's rules: how much of a velocity command may reach the drive, given the latest decision.
+"""The gate, a safety filter on velocity commands. `Gate.filter` holds the whole decision for one command.
 
-Times are seconds on the steady clock.
+It multiplies a command by one factor from 0 to 1, so the robot keeps to the commanded arc and is never steered.
+The gate node and a bag replay drive it alike: `on_decision`, `on_command`, and `update` in between.
 """
 
 import cmath
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.control.ramp import Ramp
-from deepdecs_ros.control.records import Cause, Decision, Fault
+from deepdecs_ros.control.records import Cause, Decision, Fault, Now
 from deepdecs_ros.control.status import State
 from deepdecs_ros.mobile.way_ahead import BRIDGED, COVERED, Command, Look
 
-#: Metres a second into a sector that the sensor does not see.
-BLIND_SPEED = 0.05
-#: An arc must stay in view for this many seconds of driving.
+ZERO = Command(0j, 0.0)
+#: In m/s, for a bundle that states no speed.
+DEFAULT_MAX_SPEED = 2.0
+#: An arc must stay in the field of view for this many seconds of driving.
 _IN_VIEW_SECONDS = 1.0
-#: A new look must come within this many seconds, or within this many of the sensor's frames if that is longer.
-_BRIDGE_SECONDS, _BRIDGE_FRAMES = 0.5, 3
-#: A controller that has forced the safe action may be this slow to repeat it.
+#: A new look must come within this many seconds, or within this many sensor frames if that is longer.
+_LOOK_TIMEOUT, _LOOK_TIMEOUT_FRAMES = 0.5, 3
+#: Frames this far apart still give velocities: the slowest supported sensor, 2 Hz, with jitter.
+_MAX_FRAME_GAP = 0.65
+#: A controller that has forced the safe action may repeat it this slowly.
 _IDLE_TIMEOUT = 1.0
+#: After this many seconds without a command a drive may have stopped. It is the default of ros2_control's drives.
+_DRIVE_TIMEOUT = 0.5
+#: After this many, the acceleration ramp starts from rest.
+_RAMP_RESET = 1.5
+#: Seconds of acceleration that one command may gain at most, and that the first of a stream gains.
+_MAX_RAMP_STEP, _FIRST_RAMP_STEP = 0.25, 0.1
 
 
-class Ruling(NamedTuple):
-    """The factors for a command's linear and angular parts, and why they are not 1."""
+@dataclass(frozen=True)
+class Limits:
+    """The gate node's parameters of the same names, in SI units."""
 
-    linear: float
-    angular: float
+    decision_timeout: float = 0.3
+    command_timeout: float = 0.5
+    max_speed: float = 0.0  # 0 takes the bundle's speed
+    max_turn_rate: float = 2.0
+    blind_speed: float = 0.05
+    stand_down_seconds: float = 0.0
+
+
+class Output(NamedTuple):
+    """The command for the drive, and why it differs from the planner's."""
+
+    command: Command
     state: State = State.PASSING
     reason: str = ""
     cause: Cause | None = None  # of a fault
-    steer: float = 0.0  # rad/s added to the turn rate, to keep to the arc that was looked at
-    is_blind: bool = False
+    is_blind: bool = False  # slowed because it leads out of the field of view
 
     @classmethod
-    def of_fault(cls, fault: Fault) -> "Ruling":
-        return cls(0, 0, State.FAULT, fault.detail, fault.cause)
+    def of_fault(cls, fault: Fault) -> "Output":
+        return cls(ZERO, State.FAULT, fault.detail, fault.cause)
 
     @property
     def is_fault(self) -> bool:
         return self.state is State.FAULT
 
-    @property
-    def passes(self) -> bool:
-        return bool(self.linear or self.angular)
 
-    @property
-    def stops(self) -> bool:
-        """False also for a robot that only has yet to gain speed."""
-        return not self.passes and self.state in (State.WAITING, State.FAULT)
+class Ramp:
+    """Limits the rise in speed to `acceleration` in m/s², or not at all for None. Times are ROS nanoseconds.
 
-    def is_below(self, other: "Ruling") -> bool:
-        """By more than rounding."""
-        return self.linear < other.linear * (1 - 1e-9) or self.angular < other.angular * (1 - 1e-9)
+    Only a new command gains speed, so the ramp does not depend on how often a stop was repeated in between.
+    """
+
+    def __init__(self, acceleration: float | None) -> None:
+        self._acceleration = acceleration
+        self._velocity = 0j  # the last that was sent
+        self._commanded_at: int | None = None
+        self._gain = 0.0  # in m/s, which the newest command has not yet used
+
+    def on_command(self, now: int) -> None:
+        since = math.inf if self._commanded_at is None else (now - self._commanded_at) / 1e9
+        if not 0 <= since <= _RAMP_RESET:
+            self._velocity, since = 0j, _FIRST_RAMP_STEP
+        self._commanded_at, self._gain = now, (self._acceleration or 0.0) * min(since, _MAX_RAMP_STEP)
+
+    def on_output(self, velocity: complex) -> None:
+        self._velocity, self._gain = velocity, 0.0
+
+    def max_speed(self, command: Command) -> float:
+        """Only the component of the last output along the command counts."""
+        if self._acceleration is None or not command.drives:
+            return math.inf
+        along = (self._velocity * (command.velocity / command.speed).conjugate()).real
+        return max(along, 0.0) + self._gain
 
 
-STOP = Ruling(0, 0, State.WAITING)
-_NOT_A_NUMBER = Fault(Cause.MALFORMED, "the command holds NaN or infinity")
+class Gate:
+    """`limits` may be replaced at any time."""
 
-
-class Gatekeeper:
-    """`timeout` is the age of the newest decision at which the controller counts as dead."""
-
-    def __init__(self, bundle: Bundle, *, timeout: float, blind_speed: float = BLIND_SPEED) -> None:
+    def __init__(self, bundle: Bundle, limits: Limits | None = None) -> None:
         assumed = bundle.kind.assumed
-        self._bundle, self._speed, self._timeout = bundle.id, bundle.kind.top_speed, timeout
+        self.limits = limits or Limits()
+        self._bundle_id, self._bundle_speed = bundle.id, bundle.kind.top_speed
         self._shares = {name: action.share for name, action in bundle.policy.actions.items()}
-        self._memory = assumed.memory
+        self._tracker = assumed.memory  # None unless the robot tracks people
+        self._max_gap = self._tracker.coast if self._tracker else 0.0
+        if bundle.world and not bundle.world.is_ideal:  # a format 2 tracker loses everyone after `coast`
+            self._max_gap = max(self._max_gap, _MAX_FRAME_GAP)
         self._half_view = math.radians(assumed.field_of_view) / 2
-        self._blind_speed = blind_speed
-        self._bridge_seconds = max(_BRIDGE_SECONDS, _BRIDGE_FRAMES * assumed.frame_seconds)
-        self.ramp = Ramp(assumed.acceleration)
+        self._look_timeout = max(_LOOK_TIMEOUT, _LOOK_TIMEOUT_FRAMES * assumed.frame_seconds)
+        self._ramp = Ramp(assumed.acceleration)
+
         self.decision: Decision | None = None
-        self._sent_at = -math.inf
-        # The stamps of the first and the last of an unbroken run of sound decisions.
-        self._run: tuple[int, int] | None = None
-        self._bridged_from: int | None = None  # the stamp since which commands have been beyond the look in force
+        #: The planner's command in force, the verdict on it, and what the drive was last told.
+        self.command, self.output, self.sent = ZERO, Output(ZERO, State.WAITING), ZERO
+        #: A fault that the caller has found, such as a topic of the wrong type. It holds until cleared.
+        self.external_fault: Fault | None = None
+        self._decided_at = -math.inf  # steady time
+        self._commanded_at: int | None = None
+        self._command_age = 0.0  # on arrival
+        self._tracked: tuple[int, int] | None = None  # first and last stamp of an unbroken run of valid decisions
+        self._uncovered_since: int | None = None  # the stamp since which commands have been beyond the look in force
+        self._stand_down: tuple[Now, float] | None = None  # its start, and the seconds granted
 
     def on_decision(self, decision: Decision, sent_at: float) -> None:
+        """`sent_at` is on the steady clock. Call `update` afterwards."""
         if self.decision and decision.look != self.decision.look:
-            self._bridged_from = None
-        self.decision, self._sent_at = decision, sent_at
+            self._uncovered_since = None
+        self.decision, self._decided_at = decision, sent_at
         if decision.cause in (Cause.FEATURES, Cause.OTHER):
-            self._run = None  # the tracker has missed a frame, or has started afresh
-        elif self._memory and not decision.fault:
-            first, last = self._run or (decision.stamp, decision.stamp)
-            unbroken = 0 <= decision.stamp - last <= self._memory.coast * 1e9
-            self._run = (first if unbroken else decision.stamp, decision.stamp)
+            self._tracked = None  # the tracker has missed a frame, or has restarted
+        elif not decision.fault:
+            first, last = self._tracked or (decision.stamp, decision.stamp)
+            is_unbroken = 0 <= decision.stamp - last <= self._max_gap * 1e9
+            self._tracked = (first if is_unbroken else decision.stamp, decision.stamp)
 
-    def rule(self, command: Command, now: float) -> Ruling:
-        """What to do with a command, by the decision in force."""
-        decision, among_people = self.decision, self._memory is not None
+    def on_command(self, command: Command, now: Now, age: float = 0.0) -> Output:
+        """Filter a command that was issued `age` seconds ago. The result must go to the drive."""
+        self.command, self._commanded_at, self._command_age = command, now.ros, age
+        self._ramp.on_command(now.ros)
+        self.output = self.filter(command, now)
+        self._record(self.output.command)
+        return self.output
+
+    def update(self, now: Now) -> Command | None:
+        """Filter the command in force again. Returns a lower one if the drive must be told at once, and else None."""
+        if self._seconds_since_command(now) > self.limits.command_timeout:
+            self.command, self._command_age = ZERO, 0.0
+        self.output = self.filter(self.command, now)
+        allowed, rounding = self.output.command, 1 - 1e-9
+        is_slower = allowed.speed < self.sent.speed * rounding
+        if not is_slower and abs(allowed.turn_rate) >= abs(self.sent.turn_rate) * rounding:
+            return None
+        # An old command is never sent again, however slow: it would restart a drive that has timed out.
+        self._record(allowed if self.is_streaming(now) else ZERO)
+        return self.sent
+
+    def filter(self, command: Command, now: Now) -> Output:
+        """What the drive may be told, by the decision in force."""
+        if fault := self.external_fault or self._command_fault(command):
+            return Output.of_fault(fault)
+        factor = self._factor_within_limits(command)
+        ramp = command.share_within(self._ramp.max_speed(command))
+        if self.stand_down_left(now):
+            return Output(command.scaled(min(factor, ramp)), State.STOOD_DOWN)
+
+        decision = self.decision
         if decision is None:
-            return Ruling.of_fault(Fault(Cause.NO_DATA, "no decision yet"))
-        if fault := self._fault(decision, now) or (not command.is_finite and _NOT_A_NUMBER):
-            return Ruling.of_fault(fault)
-        if among_people and not self._has_settled(decision):
-            return Ruling(0, 0, State.WAITING, "people have not yet been tracked for long enough")
+            return Output.of_fault(Fault(Cause.NO_DATA, "no decision yet"))
+        if fault := self._decision_fault(decision, now):
+            return Output.of_fault(fault)
+        if not self._has_velocities(decision):
+            return Output(ZERO, State.WAITING, "people have not yet been tracked for long enough")
+
         share = 0.0 if decision.safe else self._shares[decision.action]
         state = State.PASSING if share == 1 else State.SLOWED if share else State.WAITING
         reason = "" if share == 1 else decision.action
-        if not command.drives:
-            # A disc that turns on the spot comes no nearer to anyone, and may find another way.
-            return Ruling(share, 1 if among_people else share, state, reason)
+        if self._tracker and not command.drives:
+            # A disc that turns on the spot comes no nearer to anyone, and may find another path.
+            turn = command if share else Command(0j, command.turn_rate)
+            return Output(turn.scaled(factor), state, reason)
         if not share:
-            return Ruling(0, 0, state, reason)
-        return self._rule_driving(command, decision, Ruling(share, share, state, reason))
+            return Output(ZERO, state, reason)
 
-    def rule_unseen(self, command: Command) -> Ruling:
-        """While the gate is stood down, only the top speed and the ramp still hold."""
+        factor, is_blind = factor * share, False
+        if command.drives:
+            covered, change = self._factor_covered_by_look(command, decision)
+            if not covered:
+                return Output(ZERO, State.WAITING, f"the command's {change} has not yet been looked at")
+            factor = min(factor, covered * share)
+            if is_blind := (in_view := self._factor_in_view(command)) < factor:
+                factor, state, reason = in_view, State.SLOWED, "the command leads where the sensor does not see"
+        return Output(command.scaled(min(factor, ramp)), state, reason, is_blind=is_blind)
+
+    def is_streaming(self, now: Now) -> bool:
+        """Whether the last command is so recent that any drive still follows it."""
+        return self._seconds_since_command(now) <= _DRIVE_TIMEOUT
+
+    def stand_down(self, is_on: bool, now: Now) -> None:
+        """Begin or end a time-limited bypass of the safety check, for docking and manual recovery."""
+        self._stand_down = (now, self.limits.stand_down_seconds) if is_on else None
+
+    def stand_down_left(self, now: Now) -> float:
+        """Seconds, by whichever clock has run further: ROS time may stand still. A lowered limit applies at once."""
+        if self._stand_down is None:
+            return 0.0
+        start, granted = self._stand_down
+        elapsed = max((now.ros - start.ros) / 1e9, now.steady - start.steady)
+        left = min(granted, self.limits.stand_down_seconds) - elapsed
+        if left <= 0:
+            self._stand_down = None
+        return max(left, 0.0)
+
+    def _record(self, sent: Command) -> None:
+        self.sent = sent
+        self._ramp.on_output(sent.velocity)
+
+    def _seconds_since_command(self, now: Now) -> float:
+        """In ROS time, so that a slow simulator is no silent planner. A stopped clock ends in stale decisions."""
+        is_known = self._commanded_at is not None and now.ros >= self._commanded_at
+        return (now.ros - (self._commanded_at or 0)) / 1e9 if is_known else math.inf
+
+    def _command_fault(self, command: Command) -> Fault | None:
+        if self._command_age > self.limits.decision_timeout:
+            return Fault(Cause.STALE, f"the command is {self._command_age:.3g} s old")
         if not command.is_finite:
-            return Ruling.of_fault(_NOT_A_NUMBER)
-        factor = command.share_within(min(self._speed, self.ramp.most_speed(command)))
-        return Ruling(factor, factor, State.STOOD_DOWN)
+            return Fault(Cause.MALFORMED, "the command holds NaN or infinity")
+        return None
 
-    def _rule_driving(self, command: Command, decision: Decision, allowed: Ruling) -> Ruling:
-        """Narrow what the action allows down to what was looked at, what can be seen, and what the ramp has reached."""
-        covered = self._covered(command, decision)
-        if isinstance(covered, str):
-            return Ruling(0, 0, State.WAITING, f"the command's {covered} has not yet been looked at")
-        within, oversteer = covered
-        factor, in_view = allowed.linear * within, self._share_in_view(command)
-        if in_view < factor:
-            reason = "the command leads where the sensor does not see"
-            factor, allowed = in_view, allowed._replace(state=State.SLOWED, reason=reason, is_blind=True)
-        factor = min(factor, command.share_within(self.ramp.most_speed(command)))
-        return allowed._replace(linear=factor, angular=factor, steer=-oversteer * factor)
-
-    def _covered(self, command: Command, decision: Decision) -> tuple[float, float] | str:
-        """The share of the command that the look covers, and by how much it turns too far; or else what is not covered.
-
-        Stopping for the frame or so until the new look would make a robot that brakes stutter at each bend.
-        """
-        look, within = decision.look, command.share_within(self._speed)
-        if look is None:
-            # The observations are a user's own. Among people they are taken to be of the way forwards.
-            return (within, 0.0) if self._memory is None or Look().faces(command, COVERED) else "direction"
-        if not look.faces(command, COVERED):
-            return "direction"
-        paced = min(within, command.share_within((look.pace + COVERED.pace) * self._speed))
-        limited = command.scaled(paced)
-        oversteer = look.oversteer(limited, self._speed, COVERED) if limited.drives else 0.0
-        if not oversteer and paced == within:
-            self._bridged_from = None
-            return within, 0.0
-        self._bridged_from = min(self._bridged_from or decision.stamp, decision.stamp)
-        is_overdue = decision.stamp - self._bridged_from > self._bridge_seconds * 1e9
-        if is_overdue or (oversteer and look.oversteer(limited, self._speed, BRIDGED)):
-            return "arc" if oversteer else "speed"
-        return paced, oversteer / paced
-
-    def _share_in_view(self, command: Command) -> float:
-        """The most of a command whose chord stays in the field of view, and at least a crawl."""
-        if self._half_view >= math.pi:
-            return 1.0
-        bearing, bend = cmath.phase(command.velocity), command.turn_rate * _IN_VIEW_SECONDS / 2
-        crawl = command.share_within(self._blind_speed)
-        if abs(bearing) >= self._half_view:
-            return crawl
-        room = self._half_view - bearing * math.copysign(1, bend)
-        return max(crawl, room / abs(bend)) if abs(bend) > room else 1.0
-
-    def _fault(self, decision: Decision, now: float) -> Fault | None:
-        if now - self._sent_at > (max(self._timeout, _IDLE_TIMEOUT) if decision.fault else self._timeout):
+    def _decision_fault(self, decision: Decision, now: Now) -> Fault | None:
+        timeout = self.limits.decision_timeout
+        if now.steady - self._decided_at > (max(timeout, _IDLE_TIMEOUT) if decision.fault else timeout):
             return Fault(Cause.SILENT_NODE, "the controller is late or dead")
         if decision.fault:
             return Fault(decision.cause or Cause.OTHER, decision.fault)
-        if decision.bundle != self._bundle:
-            detail = f"different bundles: the controller loaded {decision.bundle}, the gate {self._bundle}"
+        if decision.bundle != self._bundle_id:
+            detail = f"different bundles: the controller loaded {decision.bundle}, the gate {self._bundle_id}"
             return Fault(Cause.OTHER_BUNDLE, detail)
         if not decision.safe and decision.action not in self._shares:
             return Fault(Cause.MALFORMED, f"the bundle has no action '{decision.action}'")
         return None
 
-    def _has_settled(self, decision: Decision) -> bool:
+    def _has_velocities(self, decision: Decision) -> bool:
         """After a gap the tracker knows no velocities, and a runner seems to stand. A draw on that must not count."""
-        if self._run is None or self._memory is None:
-            return False
+        if self._tracker is None:
+            return True
         drawn_at = decision.basis.stamp if decision.basis else decision.stamp
-        return drawn_at - self._run[0] >= self._memory.recent * 1e9
+        return self._tracked is not None and drawn_at - self._tracked[0] >= self._tracker.recent * 1e9
+
+    def _factor_within_limits(self, command: Command) -> float:
+        max_speed, max_turn_rate = min(self._bundle_speed, self.limits.max_speed or math.inf), self.limits.max_turn_rate
+        factor = command.share_within(max_speed if max_speed < math.inf else DEFAULT_MAX_SPEED)
+        return min(factor, max_turn_rate / max(abs(command.turn_rate), max_turn_rate))
+
+    def _factor_covered_by_look(self, command: Command, decision: Decision) -> tuple[float, str]:
+        """How much of a command the decision's look covers, and what has changed since that look.
+
+        A small change slows the robot until the next look, about a frame later. A stop would make it stutter at bends.
+        """
+        look, top_speed = decision.look, self._bundle_speed
+        if look is None:
+            # The observations are a user's own. Among people they are taken to look forwards.
+            return float(self._tracker is None or Look().faces(command, COVERED)), "direction"
+        if not look.faces(command, COVERED):
+            return 0.0, "direction"
+        asked = command.share_within(top_speed)
+        factor = min(asked, command.share_within((look.pace + COVERED.pace) * top_speed))
+        limited = command.scaled(factor)
+        excess = abs(look.oversteer(limited, top_speed, COVERED)) if limited.drives else 0.0
+        if not excess and factor == asked:
+            self._uncovered_since = None
+            return factor, ""
+        self._uncovered_since = min(self._uncovered_since or decision.stamp, decision.stamp)
+        is_overdue = decision.stamp - self._uncovered_since > self._look_timeout * 1e9
+        if is_overdue or (excess and look.oversteer(limited, top_speed, BRIDGED)):
+            factor = 0.0
+        elif excess:
+            # Two arcs part with a lateral acceleration of v·Δω, which goes with the square of the factor.
+            factor *= math.sqrt(1 - excess / abs(limited.turn_rate - look.turn_rate))
+        return factor, "arc" if excess else "speed"
+
+    def _factor_in_view(self, command: Command) -> float:
+        """The most of a command whose chord stays in the field of view, and at least `blind_speed`."""
+        if self._half_view >= math.pi:
+            return 1.0
+        bearing, bend = cmath.phase(command.velocity), command.turn_rate * _IN_VIEW_SECONDS / 2
+        crawl = command.share_within(self.limits.blind_speed)
+        if abs(bearing) >= self._half_view:
+            return crawl
+        room = self._half_view - bearing * math.copysign(1, bend)
+        return max(crawl, room / abs(bend)) if abs(bend) > room else 1.0

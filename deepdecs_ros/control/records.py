@@ -1,4 +1,4 @@
-"""Why the safe action was forced: a cause that programs tell apart, and a detail that people read."""
+"""What the nodes tell each other. Stamps are those of the observation, in nanoseconds."""
 
 import enum
 from dataclasses import dataclass, field
@@ -7,8 +7,15 @@ from typing import NamedTuple
 from deepdecs_ros.mobile.way_ahead import Look
 
 
+class Now(NamedTuple):
+    """Silence is timed on the steady clock, which keeps running when ROS time stops."""
+
+    ros: int  # nanoseconds
+    steady: float  # seconds
+
+
 class Cause(enum.Enum):
-    """The values are what `decision` and `gate_status` carry."""
+    """Why the safe action was forced. The values are what `decision` and `gate_status` carry."""
 
     NO_DATA = "no_data"
     STALE = "stale"  # data has stopped coming, or comes too late
@@ -19,6 +26,7 @@ class Cause(enum.Enum):
     OTHER_BUNDLE = "other_bundle"
     MALFORMED = "malformed"
     NOT_IN_TABLE = "not_in_table"
+    WRONG_TYPE = "wrong_type"  # Twist where TwistStamped is expected, or the reverse
     ALARM = "alarm"  # of a monitor that the controller obeys
     OTHER = "other"  # the sender named none of these
 

@@ -21,6 +21,10 @@ class State(enum.Enum):
     FAULT = "fault"
     STOOD_DOWN = "stood_down"
 
+    @property
+    def stops(self) -> bool:
+        return self in (State.WAITING, State.BLOCKED, State.FAULT)
+
 
 class Place(NamedTuple):
     x: float
@@ -46,7 +50,7 @@ class Progress:
     """Times the gate's states, and tells a blocked robot from one that waits for `patience` seconds or less."""
 
     def __init__(self, patience: float) -> None:
-        self._patience = patience
+        self.patience = patience
         self._state, self._is_asked, self._speed = State.FAULT, False, 0.0  # since the last update
         self._updated_at: int | None = None
         self._in_state = self._waited = self._free_seconds = self._free_metres = 0.0
@@ -59,7 +63,7 @@ class Progress:
         self._updated_at, self._state, self._is_asked, self._speed = now, state, is_asked, speed
         if state is not State.WAITING:
             return state, self._in_state
-        return (State.BLOCKED if self._waited > self._patience else state), self._waited
+        return (State.BLOCKED if self._waited > self.patience else state), self._waited
 
     def _count(self, step: float) -> None:
         if self._state is State.WAITING and self._is_asked:

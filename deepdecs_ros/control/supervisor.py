@@ -1,4 +1,9 @@
-"""Joining the prediction and the verdicts of one observation, by its stamp alone."""
+"""The controller's rules: join an observation's reports, draw once, hold the action, and fall back on the safe one.
+
+The model draws from the table once for each (ẑ, k̂, v), while observations may come far more often. A robot that drew on
+each of them would soon draw "go" however small its probability. So a drawn action is held for the time that the model
+gives it, and the observations in between only show that all nodes are alive and agree.
+"""
 
 import math
 from collections import deque
@@ -9,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepdecs_ros.control.policy import Action, Policy, Situation
-from deepdecs_ros.control.records import PERCEPTION, Basis, Cause, Decision, Fault, Report
+from deepdecs_ros.control.records import PERCEPTION, Basis, Cause, Decision, Fault, Now, Report
 
 MAX_PENDING = 64
 
@@ -20,7 +25,7 @@ class _Pending(NamedTuple):
 
 
 class Joiner:
-    """Holds at most `MAX_PENDING` observations, each for at most `timeout` seconds."""
+    """Joins prediction and verdicts by stamp. Holds at most `MAX_PENDING` observations, for `timeout` seconds."""
 
     def __init__(self, verifiers: Sequence[str], timeout: float) -> None:
         self.sources = (PERCEPTION, *verifiers)
@@ -77,13 +82,10 @@ class Joiner:
 
 DRIFT_MONITOR, GUARANTEE_MONITOR = "drift monitor", "guarantee monitor"
 _SECOND = 1_000_000_000
-
-
-class Now(NamedTuple):
-    """Silence is timed on the steady clock, which keeps running when ROS time stops."""
-
-    ros: int
-    steady: float
+#: The automatic data timeout is so many seconds, or so many periods of a slow sensor if that is longer.
+_DATA_TIMEOUT, _DATA_TIMEOUT_PERIODS = 0.5, 1.5
+#: Of a sensor that is slower than the study's: 2 Hz.
+_LONGEST_PERIOD = 0.5
 
 
 @dataclass
@@ -107,7 +109,8 @@ class _State(NamedTuple):
 class Supervisor:
     """Turns reports into decisions for the bundle whose id is `bundle`.
 
-    Data is stale after `data_timeout` seconds, and an observation's reports are awaited for `verdict_timeout`.
+    Data is stale after `data_timeout` seconds. For 0, that follows from the sensor's period: the study's `period`, or
+    the measured one if it is longer. An observation's reports are awaited for `verdict_timeout`.
     """
 
     def __init__(
@@ -118,10 +121,13 @@ class Supervisor:
         seed: int | None,
         data_timeout: float,
         verdict_timeout: float,
+        period: float = 0.0,
         stop_on_drift: bool = False,
         stop_on_broken_promise: bool = False,
     ) -> None:
-        self._policy, self._bundle, self._timeout = policy, bundle, data_timeout
+        self._policy, self._bundle, self._timeout = policy, bundle, data_timeout or _DATA_TIMEOUT
+        self._is_timeout_fixed, self._period = bool(data_timeout), period
+        self._intervals = deque([0.0, 0.0], maxlen=2)  # between the last observations' stamps, in seconds
         self._random = np.random.default_rng(seed)
         self.joiner = Joiner([verifier.name for verifier in policy.verifiers], verdict_timeout)
         self._safe = policy.actions[policy.safe_action]
@@ -137,6 +143,14 @@ class Supervisor:
         obeyed = {DRIFT_MONITOR: stop_on_drift, GUARANTEE_MONITOR: stop_on_broken_promise}
         # Each obeyed monitor's last alarm, and when it came.
         self._alarms = {monitor: ("", -math.inf) for monitor, stops in obeyed.items() if stops}
+
+    @property
+    def _silence_timeout(self) -> float:
+        if self._is_timeout_fixed:
+            return self._timeout
+        # The shorter of two intervals, so that one gap does not pass for a slow sensor.
+        period = max(self._period, min(*self._intervals, _LONGEST_PERIOD))
+        return max(self._timeout, _DATA_TIMEOUT_PERIODS * period)
 
     def is_idle(self, now: Now) -> bool:
         """Whether nothing can change until a report comes: the safe action is forced, and all sources are silent."""
@@ -184,16 +198,17 @@ class Supervisor:
             # A source that reported a fault has said more than its silence does.
             if not (self._fault and (self._fault.cause is Cause.OTHER_BUNDLE or self._fault.source in late)):
                 self._fail(Fault(Cause.SILENT_NODE, f"late or dead: {', '.join(late)}"))
-        elif now.steady - (self._heard_at if self._fault else self._joined_at) > self._timeout:
+        elif now.steady - (self._heard_at if self._fault else self._joined_at) > self._silence_timeout:
             # Once all sources are silent, an earlier fault is no longer the cause.
-            self._fail(Fault(Cause.STALE, f"stale data: no new observation for {self._timeout:g} s"))
+            self._fail(Fault(Cause.STALE, f"stale data: no new observation for {self._silence_timeout:g} s"))
         return self._decision(now)
 
     def _on_observation(self, reports: list[Report], now: Now) -> None:
-        """`reports` are perception's and then each verifier's. A sound observation ends any fault."""
+        """`reports` are perception's and then each verifier's. A valid observation ends any fault."""
+        self._intervals.append((reports[0].stamp - self._stamp) / _SECOND)
         self._stamp, self._joined_at = reports[0].stamp, now.steady
         self._fault = None
-        fault = self._doubt(reports, now) or self._decide(reports, now)
+        fault = self._check_observation(reports, now) or self._decide(reports, now)
         if fault:
             self._fail(fault)
 
@@ -219,7 +234,7 @@ class Supervisor:
         if self._held and self._held.action != self._safe:
             self._held = None
 
-    def _doubt(self, reports: list[Report], now: Now) -> Fault | None:
+    def _check_observation(self, reports: list[Report], now: Now) -> Fault | None:
         """Why a whole observation cannot be trusted, if it cannot."""
         age = (now.ros - self._stamp) / _SECOND
         if age > self._timeout:

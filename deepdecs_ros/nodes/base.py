@@ -1,29 +1,31 @@
-"""A callback that runs once, when its time has passed without a restart."""
+"""What all the nodes share: parameters, the lifecycle, the bundle and diagnostics."""
 
 import functools
+import math
 import time
 import traceback
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from diagnostic_msgs.msg import DiagnosticArray
-from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor
+from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor, SetParametersResult
 from rclpy.clock import Clock, ClockType
 from rclpy.duration import Duration
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
 from rclpy.node import Node
+from rclpy.parameter import Parameter
 from rclpy.qos import QoSProfile, qos_profile_sensor_data
 
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.control.ages import Ages
+from deepdecs_ros.control.records import Now
 from deepdecs_ros.errors import DeepDecsError, InputError
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.switchboard import INNER_TOPICS, Outlet, Switchboard
 
 
 class Timeout:
-    """It costs nothing while it is restarted in time, where a watchdog that polls would wake the process."""
+    """A one-shot timer. It costs nothing while it is restarted in time, where polling would wake the process."""
 
     def __init__(self, node: Node, clock: Clock, callback: Callable[[], None]) -> None:
         self._callback = callback
@@ -51,11 +53,15 @@ _BUNDLES: "weakref.WeakValueDictionary[str, Bundle]" = weakref.WeakValueDictiona
 
 
 class Setting(NamedTuple):
-    """One declaration gives a parameter's default, description and range. It is read on configuring."""
+    """One declaration gives a parameter's default, description and range.
+
+    An active node applies a change to one that `is_dynamic`, and rejects a change to any other.
+    """
 
     default: Any
     description: str
     limits: tuple[Any, Any] | None = None
+    is_dynamic: bool = False
 
     def descriptor(self) -> ParameterDescriptor:
         descriptor = ParameterDescriptor(description=self.description)
@@ -74,7 +80,6 @@ class _Publishers(NamedTuple):
 
 
 BUNDLE = {"bundle": Setting("", "Path of the bundle.")}
-AUTOSTART = {"autostart": Setting(True, "Configure and activate without a lifecycle manager.")}
 
 
 class ManagedNode(LifecycleNode):
@@ -90,22 +95,26 @@ class ManagedNode(LifecycleNode):
         self, name: str | None = None, *, switchboard: Switchboard | None = None, is_slow: bool = False, **options: Any
     ) -> None:
         super().__init__(name or self.NAME, **options)
-        for key, setting in {**AUTOSTART, **self.SETTINGS}.items():
-            self.declare_parameter(key, setting.default, setting.descriptor())
         #: Set by a node that has finished its work; the process then ends with this code.
         self.exit_code: int | None = None
         self.failure = ""
         self.bundle_id = ""
         self.is_active, self.is_slow = False, is_slow
         self._switchboard = None if is_slow else switchboard
-        self._heard: dict[str, type] = {}  # the topics that it listens to, by their names before remapping
+        self._subscribed: dict[str, type] = {}  # the topics that it listens to, by their names before remapping
         self._publishers_of: dict[str, _Publishers] = {}
         self._closers: list[Callable[[], object]] = []
         # Apart from those, since DDS tells every peer of a closing, and one that has died can stall that for seconds.
         self._topic_closers: list[Callable[[], object]] = []
         self._steady = Clock(clock_type=ClockType.STEADY_TIME)
         self._health = (messages.WARN, "unconfigured")
-        self._misfit, self.has_crashed = "", False
+        self._mismatch, self.has_crashed = "", False
+        self._is_reconfigured = False  # whether a parameter has changed since `configure`
+        self.add_on_set_parameters_callback(self._on_set_parameters)
+        autostart = ParameterDescriptor(description="Configure and activate without a manager.", read_only=True)
+        self.declare_parameter("autostart", True, autostart)
+        for key, setting in self.SETTINGS.items():
+            self.declare_parameter(key, setting.default, setting.descriptor())
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", RELIABLE)
         self.every(_DIAGNOSTIC_SECONDS, self._check_and_publish_health, lasting=True)
 
@@ -116,6 +125,33 @@ class ManagedNode(LifecycleNode):
 
     def setting(self, key: str) -> Any:
         return self.get_parameter(key).value
+
+    def _on_set_parameters(self, parameters: list[Parameter]) -> SetParametersResult:
+        """A new value either takes effect or is rejected."""
+        known = self.get_parameters_by_prefix("")
+        changed = {
+            one.name: one.value for one in parameters if one.name not in known or one.value != known[one.name].value
+        }
+        for key, value in changed.items():
+            reason = ""
+            if value is None:
+                reason = f"{key} must have a value"
+            elif isinstance(value, float) and math.isnan(value):  # it passes rclpy's range check
+                reason = f"{key} is NaN"
+            elif self.is_active and not (key in self.SETTINGS and self.SETTINGS[key].is_dynamic):
+                reason = f"{key} cannot change while the node is active: deactivate it first"
+            if reason:
+                return SetParametersResult(successful=False, reason=reason)
+        if self.is_active:
+            self.apply(changed)
+        self._is_reconfigured |= bool(changed)
+        return SetParametersResult(successful=True)
+
+    def apply(self, settings: Mapping[str, Any]) -> None:
+        """Take over new values of dynamic parameters, while active."""
+
+    def clocks(self) -> Now:
+        return Now(self.now(), time.monotonic())
 
     def now(self) -> int:
         """ROS time in nanoseconds, which is the simulator's if `use_sim_time` is set."""
@@ -148,16 +184,16 @@ class ManagedNode(LifecycleNode):
         raise NotImplementedError
 
     def deactivate(self) -> None:
-        """Say a last word, before the topics close."""
+        """Send any last message, before the topics close."""
 
     def finish(self) -> None:
-        """Say a last word in any state, as the node shuts down or its process ends."""
+        """Send any last message, in any state, as the node shuts down or its process ends."""
 
     def listen(
         self, kind: type, topic: str, callback: Callable[..., None], qos: QoSProfile, *, raw: bool = False
     ) -> Any:
         """Subscribe until deactivated. Returns the subscription, unless the topic is one between our own nodes."""
-        self._heard[topic] = kind
+        self._subscribed[topic] = kind
         if self._switchboard and topic in INNER_TOPICS:
             self._closers.append(self._switchboard.listen(self, kind, topic, qos, callback))
             return None
@@ -174,22 +210,10 @@ class ManagedNode(LifecycleNode):
             callback(decode(message))
 
         if self._switchboard:
-            self._heard[topic] = DiagnosticArray
+            self._subscribed[topic] = DiagnosticArray
             self._closers.append(self._switchboard.listen(self, DiagnosticArray, topic, RELIABLE, on_message, callback))
         else:
             self.listen(DiagnosticArray, topic, on_message, RELIABLE)
-
-    def listen_with_age(
-        self, kind: type, topic: str, callback: Callable[[Any, float], None], qos: QoSProfile, limit: float
-    ) -> None:
-        """`callback` also gets the seconds since the message was sent, which are too many past `limit`."""
-        ages = Ages(limit)
-
-        def on_message(message: Any, info: dict[str, Any]) -> None:
-            sent = info["source_timestamp"]  # 0 from a middleware that does not say
-            callback(message, ages.age(sent / 1e9, time.time()) if sent else 0.0)
-
-        self.listen(kind, topic, on_message, qos)
 
     def advertise(
         self, kind: type, topic: str, qos: QoSProfile = RELIABLE, *, encode: Callable[[Any], Any] | None = None
@@ -232,12 +256,16 @@ class ManagedNode(LifecycleNode):
             self._publish_health()
 
     def _check_and_publish_health(self) -> None:
-        self._misfit = next(filter(None, map(self._wrong_type, self._heard)), "")
+        self._mismatch = self.check_connections()
         self._publish_health()
+
+    def check_connections(self) -> str:
+        """Once a second: why a topic cannot work, or empty."""
+        return next(filter(None, map(self._wrong_type, self._subscribed)), "")
 
     def _wrong_type(self, topic: str) -> str:
         """ROS drops messages of another type without a word, and Twist for TwistStamped is a common slip."""
-        expected, sent = self._heard[topic].__name__, self.types_on(topic)
+        expected, sent = self._subscribed[topic].__name__, self.types_on(topic)
         if not sent or expected in sent:
             return ""
         advice = "; see stamped_input" if expected.startswith("Twist") else ""
@@ -246,8 +274,8 @@ class ManagedNode(LifecycleNode):
 
     def _publish_health(self) -> None:
         level, text = self._health
-        if self._misfit:
-            level, text = messages.ERROR, f"{self._misfit} ({text})"
+        if self._mismatch and self._mismatch not in text:
+            level, text = messages.ERROR, f"{self._mismatch} ({text})"
         if not self._diagnostics.get_subscription_count():
             return
         name = self.get_fully_qualified_name()
@@ -261,7 +289,7 @@ class ManagedNode(LifecycleNode):
         self._publish_health()
 
     def on_configure(self, state: Any) -> TransitionCallbackReturn:
-        return self._transition("configure", self.configure, "inactive")
+        return self._transition("configure", self._configure, "inactive")
 
     def on_activate(self, state: Any) -> TransitionCallbackReturn:
         self.report_health("no data yet", messages.WARN)
@@ -297,7 +325,13 @@ class ManagedNode(LifecycleNode):
             self.report_health(then, messages.WARN)
         return TransitionCallbackReturn.SUCCESS
 
+    def _configure(self) -> None:
+        self.configure()
+        self._is_reconfigured = False
+
     def _open(self) -> None:
+        if self._is_reconfigured:
+            self._configure()
         self.activate()
         self.is_active = True
 
@@ -310,7 +344,7 @@ class ManagedNode(LifecycleNode):
 
     def _shut_down(self) -> None:
         try:
-            self._say_last_words()
+            self._finish_working()
         finally:
             _run_all(self._topic_closers)
 
@@ -320,10 +354,10 @@ class ManagedNode(LifecycleNode):
             if was_active:
                 self.deactivate()
         finally:
-            self._heard.clear()
+            self._subscribed.clear()
             _run_all(self._closers)
 
-    def _say_last_words(self) -> None:
+    def _finish_working(self) -> None:
         try:
             self._stop_working()
         finally:
@@ -332,7 +366,7 @@ class ManagedNode(LifecycleNode):
     def end(self) -> None:
         """Call it once, when the node is spun no more. Its topics are left to `destroy_node`."""
         try:
-            self._say_last_words()
+            self._finish_working()
         except Exception as error:
             self.crash("ending", error)
         if self.has_crashed:

@@ -93,7 +93,12 @@ class Composition:
         self.add(FeatureNode, bundle=str(bundle), use_sim_time=True)
         self.add_decision_chain(bundle, seed, data_timeout=_PATIENCE_SECONDS)
         if gate:
-            self.add(GateNode, bundle=str(bundle), use_sim_time=True, decision_timeout=_PATIENCE_SECONDS)
+            self.add(
+                GateNode,
+                bundle=str(bundle),
+                use_sim_time=True,
+                **dict.fromkeys(("decision_timeout", "command_timeout"), _PATIENCE_SECONDS),
+            )
 
     def _adopt(self, node: Any) -> Any:
         self._nodes.append(node)

@@ -1,14 +1,13 @@
 """prediction, verdict, state, drift, guarantee → decision."""
 
 import functools
-import time
 from typing import ClassVar
 
 from diagnostic_msgs.msg import DiagnosticArray
 from sensor_msgs.msg import JointState
 
 from deepdecs_ros.control.records import Cause, Decision, Report
-from deepdecs_ros.control.supervisor import DRIFT_MONITOR, GUARANTEE_MONITOR, Now, Supervisor
+from deepdecs_ros.control.supervisor import DRIFT_MONITOR, GUARANTEE_MONITOR, Supervisor
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.monitors.guarantee.watchlist import why_unwatched
 from deepdecs_ros.nodes import messages
@@ -36,7 +35,7 @@ class ControllerNode(ManagedNode):
     NAME = "controller"
     SETTINGS: ClassVar = {
         **BUNDLE,
-        "data_timeout": Setting(0.5, "Seconds after which an observation or the state is stale.", (0.001, 3600.0)),
+        "data_timeout": Setting(0.0, "Seconds until data is stale; 0: 0.5, or 1.5 sensor periods.", (0.0, 3600.0)),
         "verdict_timeout": Setting(0.2, "Seconds to wait for the rest of an observation's reports.", (0.001, 3600.0)),
         "stop_on_drift": Setting(False, "Take the safe action while the drift monitor warns or is silent."),
         "stop_on_broken_promise": Setting(False, "The same for the guarantee monitor."),
@@ -47,9 +46,7 @@ class ControllerNode(ManagedNode):
         self._bundle = self.load_bundle()
         if self.setting("stop_on_broken_promise") and (reason := why_unwatched(self._bundle)):
             raise InputError(f"stop_on_broken_promise is set, but {reason}")
-        policy = self._bundle.policy
-        heading = f"bundle {self._bundle.id}, safe action: {policy.safe_action}"
-        self.get_logger().info("\n  ".join([heading, *policy.describe()]))
+        self.get_logger().info(f"bundle {self._bundle.id}, safe action: {self._bundle.policy.safe_action}")
 
     def activate(self) -> None:
         self._supervisor = Supervisor(
@@ -58,6 +55,7 @@ class ControllerNode(ManagedNode):
             seed=None if self.setting("seed") < 0 else self.setting("seed"),
             data_timeout=self.setting("data_timeout"),
             verdict_timeout=self.setting("verdict_timeout"),
+            period=self._bundle.kind.assumed.frame_seconds,
             stop_on_drift=self.setting("stop_on_drift"),
             stop_on_broken_promise=self.setting("stop_on_broken_promise"),
         )
@@ -82,26 +80,23 @@ class ControllerNode(ManagedNode):
 
     def _beat(self) -> None:
         """Repeat the decision, by which the gate knows that the controller lives."""
-        self._publish(self._supervisor.tick(self._clocks()))
-
-    def _clocks(self) -> Now:
-        return Now(self.now(), time.monotonic())
+        self._publish(self._supervisor.tick(self.clocks()))
 
     def _on_report(self, report: Report) -> None:
-        decision = self._supervisor.on_report(report, self._clocks())
+        decision = self._supervisor.on_report(report, self.clocks())
         if decision is not None:
             self._publish(decision)
 
     def _on_state(self, message: JointState) -> None:
-        self._supervisor.on_state(messages.state_from(message), messages.stamp_of(message), self._clocks())
+        self._supervisor.on_state(messages.state_from(message), messages.stamp_of(message), self.clocks())
 
     def _on_alarm(self, monitor: str, report: Report) -> None:
         foreign = "" if report.bundle == self._bundle.id else f"different bundles: {monitor} loaded {report.bundle}"
-        self._supervisor.on_alarm(monitor, foreign or report.fault, self._clocks())
+        self._supervisor.on_alarm(monitor, foreign or report.fault, self.clocks())
 
     def _publish(self, decision: Decision) -> None:
         self._decisions.publish(decision)
-        is_idle = self._supervisor.is_idle(self._clocks())
+        is_idle = self._supervisor.is_idle(self.clocks())
         self._heartbeat.restart(_IDLE_HEARTBEAT_SECONDS if is_idle else _HEARTBEAT_SECONDS)
         self.report_health(decision.fault and f"safe action: {decision.fault}", otherwise=decision.action)
 

@@ -1,197 +1,311 @@
-"""cmd_vel_in, decision, in_the_way → cmd_vel, gate_status, stood_down, view."""
+"""cmd_vel_in, decision, in_the_way → cmd_vel, gate_status, stood_down, view. The rules are in `control.gate`."""
 
+import dataclasses
 import math
 import time
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import PointStamped, Twist, TwistStamped
-from std_msgs.msg import Header
+from rclpy.duration import Duration
+from rclpy.qos import QoSProfile
+from std_msgs.msg import Bool, Header
+from std_srvs.srv import SetBool
 from visualization_msgs.msg import MarkerArray
 
-from deepdecs_ros.control.gate import BLIND_SPEED, STOP, Gatekeeper, Ruling
+from deepdecs_ros.control.gate import ZERO, Gate, Limits
 from deepdecs_ros.control.records import Cause, Fault
 from deepdecs_ros.control.status import GateStatus, Place, Progress, State
 from deepdecs_ros.mobile.way_ahead import Command
 from deepdecs_ros.nodes import messages, view
 from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, SENSOR, ManagedNode, Setting
-from deepdecs_ros.nodes.drive import Drive
 from deepdecs_ros.nodes.process import run
-from deepdecs_ros.nodes.stand_down_service import StandDownService
 
-_ROUND_SECONDS = 0.2
-# A stop is repeated in case one is lost, but not for ever: a teleop that shares cmd_vel must get through.
-_REPEAT_EVERY, _REPEAT_FOR = 0.05, 1.0
-#: For how long a command shows that the planner wants to drive, and a place that someone is in the way.
-_CURRENT_SECONDS = 1.5
-_STILL = Command(0j, 0.0)
+_STATUS_PERIOD = 0.2
+#: A stop is repeated in case one is lost, but not for ever: a teleop that shares cmd_vel must get through.
+_REPEAT_PERIOD, _REPEAT_SECONDS = 0.05, 1.0
+#: A best-effort reader acknowledges nothing, and a reader drops what it has not taken once the writer is gone.
+_LAST_ZEROS = 4
+#: For the last zeros in all, and for their acknowledgement. A dead subscriber can stall each message for a second.
+_SHUTDOWN_SECONDS, _ACK_SECONDS = 2.0, 1.0
+_IN_THE_WAY_SECONDS = 1.5
+#: A delay that has been constant for this long is an offset between two computers' clocks.
+_OFFSET_SECONDS = 1.0
+
+
+class MessageAge:
+    """The time that one topic's messages spent in transit or in a queue, less the offset of the sender's clock."""
+
+    def __init__(self) -> None:
+        self._offset = 0.0
+        self._first_late: tuple[float, float] | None = None  # of an unbroken run: when it was taken, and its delay
+
+    def measure(self, sent: float, taken: float, limit: float) -> float:
+        """Times are seconds on each computer's wall clock. A message older than `limit` is late."""
+        delay = taken - sent
+        if delay - self._offset <= limit:
+            self._offset, self._first_late = min(self._offset, delay), None
+        elif self._first_late is None or abs(delay - self._first_late[1]) > limit:
+            self._first_late = (taken, delay)
+        elif taken - self._first_late[0] >= _OFFSET_SECONDS + limit:
+            self._offset, self._first_late = delay, None
+        return delay - self._offset
+
+
+class Drive:
+    """The publisher on `cmd_vel`. Many drives follow their last command for ever, so a zero must not be lost.
+
+    It lives as long as the node, in any lifecycle state: destroying a publisher may drop its last message.
+    """
+
+    def __init__(self, node: ManagedNode) -> None:
+        self._node = node
+        self._publisher: Any = None
+        self._subscribers = 0
+        self.open()
+
+    def open(self) -> None:
+        """With the type that `stamped_output` names."""
+        kind = TwistStamped if self._node.setting("stamped_output") else Twist
+        if self._publisher is None or self._publisher.msg_type is not kind:
+            if self._publisher is not None:
+                self._node.destroy_publisher(self._publisher)
+            self._publisher, self._subscribers = self._node.create_publisher(kind, "cmd_vel", RELIABLE), 0
+
+    def has_new_subscriber(self) -> bool:
+        """Since the last call."""
+        earlier, self._subscribers = self._subscribers, self._publisher.get_subscription_count()
+        return bool(self._subscribers > earlier)
+
+    def type_mismatch(self) -> str:
+        """Names a subscriber that can hear nothing because it expects another type."""
+        sent, topic = self._publisher.msg_type.__name__, self._publisher.topic_name
+        if self._node.count_subscribers(topic) > self._publisher.get_subscription_count():
+            for one in self._node.get_subscriptions_info_by_topic("cmd_vel"):
+                if (taken := one.topic_type.rpartition("/")[2]) != sent:
+                    return f"{one.node_name} takes {taken} on {topic}, and the gate sends {sent}; see stamped_output"
+        return ""
+
+    def bypass(self) -> str:
+        """Names the other publishers on the topic, whose commands nothing checks."""
+        topic = self._publisher.topic_name
+        if self._node.count_publishers(topic) < 2:
+            return ""
+        # By name, since a gate that was killed stays listed for a while beside its successor.
+        others = {one.node_name for one in self._node.get_publishers_info_by_topic("cmd_vel")} - {self._node.get_name()}
+        return f"{', '.join(sorted(others))} can bypass the gate on {topic}" if others else ""
+
+    def send(self, command: Command, header: Header | None = None) -> None:
+        message = messages.twist_message(command)
+        if self._publisher.msg_type is TwistStamped:
+            header = header or messages.header(self._node.now(), self._node.setting("base_frame"))
+            message = TwistStamped(header=header, twist=message)
+        self._publisher.publish(message)
+
+    def send_last_zero(self) -> None:
+        """Returns once every reliable subscriber has it, or has had a second to say so."""
+        deadline = time.monotonic() + _SHUTDOWN_SECONDS
+        self.send(ZERO)
+        if not self._publisher.get_subscription_count():
+            return
+        for _ in range(_LAST_ZEROS):
+            self.send(ZERO)
+            time.sleep(_REPEAT_PERIOD)
+            if time.monotonic() > deadline:
+                return
+        seconds_left = max(deadline - time.monotonic(), 0.0)
+        self._publisher.wait_for_all_acked(Duration(seconds=min(seconds_left, _ACK_SECONDS)))
+
+
+def _limit(name: str, description: str, low: float, high: float) -> dict[str, Setting]:
+    return {name: Setting(getattr(Limits, name), description, (low, high), is_dynamic=True)}
 
 
 class GateNode(ManagedNode):
-    """Passes, slows or stops each command, by the rules of `Gatekeeper`."""
-
     NAME = "gate"
     SETTINGS: ClassVar = {
         **BUNDLE,
         "stamped_input": Setting(False, "cmd_vel_in is TwistStamped instead of Twist."),
         "stamped_output": Setting(False, "cmd_vel is TwistStamped instead of Twist."),
-        "base_frame": Setting("base_link", "frame_id of the caption in RViz, and of commands that came without one."),
-        "decision_timeout": Setting(0.3, "Seconds of age at which a decision or a command is void.", (0.1, 60.0)),
-        "blind_speed": Setting(BLIND_SPEED, "Most m/s into a sector that the sensor does not see.", (0.0, 10.0)),
-        "blocked_after": Setting(0.0, "Seconds of waiting that count as blocked; 0 asks the bundle.", (0.0, 86400.0)),
-        "stand_down_seconds": Setting(0.0, "For how long ~/stand_down lets all through; 0 refuses.", (0.0, 600.0)),
+        "base_frame": Setting("base_link", "frame_id of the RViz caption and of unstamped commands.", is_dynamic=True),
+        "blocked_after": Setting(
+            0.0, "Seconds of waiting that count as blocked; 0: the bundle's.", (0.0, 86400.0), True
+        ),
+        **_limit("decision_timeout", "Age in seconds at which a decision or an arriving command is void.", 0.1, 60.0),
+        **_limit("command_timeout", "Seconds without a command after which the gate sends zero.", 0.05, 3600.0),
+        **_limit("max_speed", "In m/s, and never above the bundle's; 0: the bundle's, or else 2.", 0.0, 100.0),
+        **_limit("max_turn_rate", "In rad/s.", 0.01, 100.0),
+        **_limit("blind_speed", "In m/s, into a sector that the sensor does not see.", 0.0, 10.0),
+        **_limit("stand_down_seconds", "For how long ~/stand_down bypasses the check; 0 refuses.", 0.0, 600.0),
     }
 
     def __init__(self, name: str | None = None, **options: Any) -> None:
         super().__init__(name, **options)
-        self._drive = Drive(self)
-        self._stand_down = StandDownService(self, self._enforce)
-        self._sent, self._speed, self._is_moving = STOP, 0.0, False  # the last on cmd_vel
+        self._drive, self._is_moving = Drive(self), False
         self._repeat_until = -math.inf
         self._repeats = self.timeout(self._repeat_stop, lasting=True)
-        self.every(_ROUND_SECONDS, self._make_round, lasting=True)
+        self.every(_STATUS_PERIOD, self._on_timer, lasting=True)
+        self.create_service(SetBool, "~/stand_down", self._on_stand_down)
 
     def configure(self) -> None:
         self._bundle = self.load_bundle()
-        self._stand_down.check_settings()
 
     def activate(self) -> None:
-        self._timeout = self.setting("decision_timeout")
-        self._drive.read_settings()
-        self._keeper = Gatekeeper(self._bundle, timeout=self._timeout, blind_speed=self.setting("blind_speed"))
-        self._progress = Progress(self.setting("blocked_after") or self._bundle.kind.assumed.patience)
-        self._asked, self._command = Twist(), _STILL  # the last that came, in both forms
-        self._asked_at, self._answered = 0, 0
-        self._late: Fault | None = None  # of that command
+        self._drive.open()
+        self._gate, self._progress = Gate(self._bundle), Progress(math.inf)
+        self.apply({key: self.setting(key) for key in self.SETTINGS})
+        self._commands, self._is_stood_down, self._bypass = 0, False, ""
         self._in_the_way: tuple[int, Place | None] = (0, None)
-        self._ruling = STOP
         self._statuses = self.advertise(DiagnosticArray, "gate_status")
+        self._stood_down = self.advertise(Bool, "stood_down")
         self._view = self.advertise(MarkerArray, "view")
-        self._stand_down.open()
         # Of messages that wait together, the decision is taken before the command that it bears on.
-        self.listen_with_age(DiagnosticArray, "decision", self._on_decision, RELIABLE, self._timeout)
+        self._listen_with_age(DiagnosticArray, "decision", self._on_decision, RELIABLE)
         kind = TwistStamped if self.setting("stamped_input") else Twist
-        self.listen_with_age(kind, "cmd_vel_in", self._on_command, SENSOR, self._timeout)
+        self._listen_with_age(kind, "cmd_vel_in", self._on_command, SENSOR)
         self.listen(PointStamped, "in_the_way", self._on_in_the_way, SENSOR)
-        self._silence = self.timeout(self._enforce)
+        self._decision_watchdog = self.timeout(self._update)
+
+    def apply(self, settings: Mapping[str, Any]) -> None:
+        limits = {key: value for key, value in settings.items() if hasattr(Limits, key)}
+        self._gate.limits = dataclasses.replace(self._gate.limits, **limits)
+        if "blocked_after" in settings:
+            self._progress.patience = settings["blocked_after"] or self._bundle.kind.assumed.patience
 
     def deactivate(self) -> None:
-        self._send(STOP)
+        self._send(ZERO)
         self._start_repeating()
-        self._stand_down.end()
+        self._gate.stand_down(False, self.clocks())
+        self._announce_stand_down()
 
     def finish(self) -> None:
         self._drive.send_last_zero()
 
+    def check_connections(self) -> str:
+        mismatch = super().check_connections() or self._drive.type_mismatch()
+        if self.is_active:
+            self._gate.external_fault = Fault(Cause.WRONG_TYPE, mismatch) if mismatch else None
+            self._bypass = self._drive.bypass()
+        return mismatch
+
+    def _listen_with_age(self, kind: type, topic: str, callback: Callable[[Any, float], None], qos: QoSProfile) -> None:
+        age = MessageAge()
+
+        def on_message(message: Any, info: dict[str, Any]) -> None:
+            sent = info["source_timestamp"] / 1e9  # 0 from a middleware that does not say
+            callback(message, age.measure(sent, time.time(), self._gate.limits.decision_timeout) if sent else 0.0)
+
+        self.listen(kind, topic, on_message, qos)
+
     def _on_command(self, message: Twist | TwistStamped, age: float) -> None:
-        now, header = self.now(), getattr(message, "header", None)
+        now, header = self.clocks(), getattr(message, "header", None)
         if header and (stamp := messages.stamp_of(message)):
-            age = max(age, (now - stamp) / 1e9)
-        self._late = Fault(Cause.STALE, f"the command is {age:.3g} s old") if age > self._timeout else None
-        self._asked = Twist() if self._late else messages.twist_in(message)
-        self._command, self._asked_at = messages.command_from(self._asked), now
-        self._keeper.ramp.on_command(now)
-        self._send(self._rule(), header)
-        self._answered += 1
+            age = max(age, (now.ros - stamp) / 1e9)
+        output = self._gate.on_command(messages.command_from(messages.twist_in(message)), now, age)
+        self._send(output.command, header)
+        self._commands += 1
         self._report()
 
     def _on_decision(self, message: DiagnosticArray, age: float) -> None:
-        earlier, decision = self._keeper.decision, messages.decision_from(message)
-        self._keeper.on_decision(decision, time.monotonic() - age)
-        if decision != earlier:
-            self._enforce()
-        self._silence.restart(max(self._timeout - age, _REPEAT_EVERY))
+        earlier, decision = self._gate.decision, messages.decision_from(message)
+        self._gate.on_decision(decision, time.monotonic() - age)
+        # Repeats come every 60 ms, which is also how soon a silent planner is noticed.
+        self._update(is_news=decision != earlier)
+        self._decision_watchdog.restart(max(self._gate.limits.decision_timeout - age, _REPEAT_PERIOD))
 
     def _on_in_the_way(self, message: PointStamped) -> None:
         self._in_the_way = (self.now(), messages.place_from(message))
 
-    def _enforce(self) -> None:
-        """A stop or a lower speed goes out at once, since the drive may still be following the last command."""
-        ruling = self._rule()
-        if self._is_moving and ruling.is_below(self._sent):
-            # An old command must not be sent again, however slowly: the drive may have timed out and stopped.
-            self._send(ruling if self._keeper.ramp.is_streaming(self.now()) else STOP)
-        self._report()
+    def _on_stand_down(self, request: Any, response: Any) -> Any:
+        seconds = self.setting("stand_down_seconds")
+        if not self.is_active:
+            response.message = "the gate is not active"
+        elif request.data and not seconds:
+            response.message = "not allowed: the parameter stand_down_seconds is 0"
+        else:
+            self._gate.stand_down(request.data, self.clocks())
+            self._announce_stand_down()
+            self._update()
+            response.success = True
+            response.message = f"stood down for {seconds:g} s" if request.data else "watching for people"
+        return response
 
-    def _make_round(self) -> None:
-        """A drive that has only now been found may be following what an earlier gate told it."""
-        if self._drive.has_new_listener() and not self._is_moving:
+    def _on_timer(self) -> None:
+        # A drive that has only now been discovered may still be following an earlier gate's command.
+        if self._drive.has_new_subscriber() and not self._is_moving:
             self._start_repeating()
             self._repeat_stop()
         if not self.is_active:
             return
-        if self._late and not self._is_current(self._asked_at):
-            self._late = None
-        self._enforce()
-        self._stand_down.announce()
+        self._update()
+        self._announce_stand_down()
         if self._view.get_subscription_count():
-            shown = (self._ruling, self._keeper.decision, self._bundle.policy, self.setting("base_frame"))
+            shown = (self._gate.output, self._gate.decision, self._bundle.policy, self.setting("base_frame"))
             self._view.publish(view.caption(self._describe(), *shown))
 
+    def _update(self, *, is_news: bool = True) -> None:
+        """A stop or a lower speed goes out at once, since the drive is still following the last command."""
+        lower = self._gate.update(self.clocks())
+        if lower is not None:
+            self._send(lower)
+        if is_news or lower is not None:
+            self._report()
+
+    def _send(self, command: Command, header: Header | None = None) -> None:
+        was_moving, self._is_moving = self._is_moving, command != ZERO
+        self._drive.send(command, header if self._is_moving else None)
+        if was_moving and not self._is_moving:
+            self._start_repeating()
+
     def _start_repeating(self) -> None:
-        self._repeat_until = time.monotonic() + _REPEAT_FOR
-        self._repeats.restart(_REPEAT_EVERY)
+        self._repeat_until = time.monotonic() + _REPEAT_SECONDS
+        self._repeats.restart(_REPEAT_PERIOD)
 
     def _repeat_stop(self) -> None:
         if self._is_moving or time.monotonic() > self._repeat_until:
             return
-        self._repeats.restart(_REPEAT_EVERY)
-        # With leave to go, the answer to the planner's next command says it all.
-        if not self.is_active or self._ruling.stops or not self._keeper.ramp.is_streaming(self.now()):
-            self._drive.send(Twist())
+        self._repeats.restart(_REPEAT_PERIOD)
+        # While the robot may drive, the answer to the planner's next command is enough.
+        if not self.is_active or self._gate.output.state.stops or not self._gate.is_streaming(self.clocks()):
+            self._drive.send(ZERO)
 
-    def _rule(self) -> Ruling:
-        """On the last command."""
-        if self._late:
-            self._ruling = Ruling.of_fault(self._late)
-        elif self._stand_down.seconds_left():
-            self._ruling = self._keeper.rule_unseen(self._command)
-        else:
-            self._ruling = self._keeper.rule(self._command, time.monotonic())
-        return self._ruling
-
-    def _send(self, ruling: Ruling, header: Header | None = None) -> None:
-        """What the ruling leaves of the last command."""
-        twist = messages.scaled_twist(self._asked, ruling.linear, ruling.angular)
-        twist.angular.z += ruling.steer
-        self._drive.send(twist, header if ruling.passes else None)
-        if self._is_moving and not ruling.passes:
-            self._start_repeating()
-        velocity = complex(twist.linear.x, twist.linear.y)
-        self._sent, self._speed = ruling, Command(velocity, 0.0).speed
-        self._is_moving = messages.moves(twist)
-        self._keeper.ramp.on_output(velocity)
+    def _announce_stand_down(self) -> None:
+        """True for as long as it lasts, and false once."""
+        earlier, self._is_stood_down = self._is_stood_down, bool(self._gate.stand_down_left(self.clocks()))
+        if earlier or self._is_stood_down:
+            self._stood_down.publish(Bool(data=self._is_stood_down))
+        if earlier != self._is_stood_down:
+            self.get_logger().warning("stood down" if self._is_stood_down else "watching for people again")
 
     def _report(self) -> None:
-        """On /diagnostics, and on gate_status while someone listens."""
-        now, ruling, decision = self.now(), self._ruling, self._keeper.decision
-        is_asked = self._command.drives and self._is_current(self._asked_at)
-        state, seconds = self._progress.update(now, ruling.state, is_asked=is_asked, speed=self._speed)
+        """On /diagnostics, and on gate_status while someone subscribes."""
+        now, gate, output = self.now(), self._gate, self._gate.output
+        state, seconds = self._progress.update(now, output.state, is_asked=gate.command.drives, speed=gate.sent.speed)
         seen_at, place = self._in_the_way
-        place = place if state in (State.SLOWED, State.WAITING, State.BLOCKED) and self._is_current(seen_at) else None
-        text = self._describe()
+        if state not in (State.SLOWED, State.WAITING, State.BLOCKED) or abs(now - seen_at) > _IN_THE_WAY_SECONDS * 1e9:
+            place = None
+        text = self._describe() + (f"; {self._bypass}" if self._bypass else "")
         if state is State.BLOCKED:
             by_whom = f" by someone at ({place.x:.1f}, {place.y:.1f}) in {place.frame}" if place else ""
             text = f"blocked for {seconds:.0f} s{by_whom}; {text}"
-        warns = state in (State.BLOCKED, State.STOOD_DOWN) or (ruling.is_blind and is_asked)
-        level = messages.ERROR if ruling.is_fault else messages.WARN
-        self.report_health(text if warns or ruling.is_fault else "", level, otherwise=text)
+        warns = state in (State.BLOCKED, State.STOOD_DOWN, State.FAULT) or output.is_blind or bool(self._bypass)
+        self.report_health(text if warns else "", messages.ERROR if output.is_fault else messages.WARN, otherwise=text)
         if self._statuses.get_subscription_count():
-            figures = (seconds, self._speed, decision.stamp if decision else 0, self._answered)
-            status = GateStatus(state, text, now, *figures, ruling.cause, place, warns or ruling.is_fault)
+            figures = (seconds, gate.sent.speed, gate.decision.stamp if gate.decision else 0, self._commands)
+            status = GateStatus(state, text, now, *figures, output.cause, place, warns)
             self._statuses.publish(messages.gate_status_message(status, self.bundle_id))
 
     def _describe(self) -> str:
-        ruling, asked = self._ruling, self._command.speed
-        if ruling.state is State.STOOD_DOWN:
-            return f"stood down for {self._stand_down.seconds_left():.0f} s more: people are not being watched"
-        if ruling.state in (State.WAITING, State.FAULT):
-            return f"stopped: {ruling.reason}"
-        slowed = f", {asked:.2f} m/s slowed to {asked * ruling.linear:.2f}" if ruling.linear < 1 else ""
-        return f"passing{slowed}" + (f": {ruling.reason}" if ruling.reason else "")
-
-    def _is_current(self, stamp: int) -> bool:
-        return abs(self.now() - stamp) <= _CURRENT_SECONDS * 1e9
+        output, asked = self._gate.output, self._gate.command.speed
+        if output.state is State.STOOD_DOWN:
+            return (
+                f"stood down for {self._gate.stand_down_left(self.clocks()):.0f} s more: people are not being watched"
+            )
+        if output.state.stops:
+            return f"stopped: {output.reason}"
+        slowed = f", {asked:.2f} m/s slowed to {output.command.speed:.2f}" if output.command.speed < asked else ""
+        return f"passing{slowed}" + (f": {output.reason}" if output.reason else "")
 
 
 def main() -> int:

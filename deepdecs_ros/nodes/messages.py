@@ -212,17 +212,11 @@ def twist_in(message: Twist | TwistStamped) -> Twist:
     return message.twist if isinstance(message, TwistStamped) else message
 
 
-def moves(twist: Twist) -> bool:
-    return any(part.x or part.y or part.z for part in (twist.linear, twist.angular))
-
-
-def scaled_twist(twist: Twist, linear: float, angular: float) -> Twist:
-    """A factor of 0 gives 0, even of NaN."""
-    scaled = Twist()
-    for part, given, factor in ((scaled.linear, twist.linear, linear), (scaled.angular, twist.angular, angular)):
-        if factor:
-            part.x, part.y, part.z = given.x * factor, given.y * factor, given.z * factor
-    return scaled
+def twist_message(command: Command) -> Twist:
+    """The three components out of the plane are zero."""
+    twist, velocity = Twist(), command.velocity
+    twist.linear.x, twist.linear.y, twist.angular.z = velocity.real, velocity.imag, float(command.turn_rate)
+    return twist
 
 
 def command_from(twist: Twist) -> Command:

@@ -1,8 +1,4 @@
-"""Ending the process with a chosen code, even while C code holds the interpreter.
-
-No Python thread can run then, and a signal's default action gives no choice of code. A POSIX timer can call `_exit`
-from a thread of libc's own.
-"""
+"""Running nodes as a process, which ends within 5 s of a signal whatever it is doing."""
 
 import contextlib
 import ctypes
@@ -38,7 +34,10 @@ class _Event(ctypes.Structure):
 
 
 def exit_after(seconds: float, code: int) -> None:
-    """Nothing is flushed. Where there is no such timer, it does nothing."""
+    """Exit with `code` even while C code holds the GIL: a POSIX timer calls `_exit` from a thread of libc's own.
+
+    Nothing is flushed. Where there is no such timer, it does nothing.
+    """
     libc, timer = ctypes.CDLL(None), ctypes.c_void_p()
     if not hasattr(libc, "timer_create"):
         return

@@ -9,7 +9,7 @@ from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.control.gate import Ruling
+from deepdecs_ros.control.gate import Output
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.control.records import Decision
 from deepdecs_ros.mobile.courses import along_arc
@@ -55,17 +55,17 @@ def scene(
     )
 
 
-def caption(state: str, ruling: Ruling, decision: Decision | None, policy: Policy, frame: str) -> MarkerArray:
+def caption(state: str, output: Output, decision: Decision | None, policy: Policy, frame: str) -> MarkerArray:
     """Above the robot: whether it may drive and why not, then the predicted class and each verifier's grade."""
     lines = [state]
-    if decision and decision.basis and not ruling.is_fault:
+    if decision and decision.basis and not output.is_fault:
         grades = [
             verifier.describe(grade)
             for verifier, grade in zip(policy.verifiers, decision.basis.grades.values(), strict=False)
             if 0 <= grade < len(verifier.words)
         ]
         lines.append(", ".join([f"{decision.basis.predicted} predicted", *grades]))
-    colour = _RED if ruling.is_fault else _AMBER if ruling.reason else _GREEN
+    colour = _RED if output.is_fault else _AMBER if output.reason else _GREEN
     # With no stamp, RViz places it by the newest transform.
     marker = _marker(Header(frame_id=frame), "caption", Marker.TEXT_VIEW_FACING, _TEXT_METRES, colour, [])
     marker.text, marker.frame_locked, marker.pose.position.z = "\n".join(lines), True, _CAPTION_HEIGHT

@@ -1,112 +1,125 @@
 import dataclasses
 import math
 
+import numpy as np
 import pytest
 
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.control.gate import Gatekeeper
+from deepdecs_ros.control.gate import ZERO, Gate, Limits, Ramp
 from deepdecs_ros.control.policy import Action
-from deepdecs_ros.control.records import Basis, Cause, Decision
+from deepdecs_ros.control.records import Basis, Cause, Decision, Now
 from deepdecs_ros.control.status import State
 from deepdecs_ros.mobile.way_ahead import Command, Look, Way
 from support import ROBOT_BUNDLE
-from support.crowd_bundle import WORLD, crowd_bundle
+from support.braking_bundle import WORLD as BRAKING
+from support.braking_bundle import braking_bundle
 
 FORWARDS, BACKWARDS, SPIN = Command(0.5 + 0j, 0.1), Command(-0.5 + 0j, 0.0), Command(0j, 1.0)
 FRAME = 100_000_000
-SLOWING = dataclasses.replace(WORLD, slow=0.4)
+WORLD = dataclasses.replace(
+    BRAKING, speed=1.0, acceleration=None, sensor=dataclasses.replace(BRAKING.sensor, field_of_view=360.0)
+)
 
 
-class Gate:
-    """Its controller answers each frame, and draws on each unless told to hold."""
+class Rig:
+    """A gate whose controller answers each frame, and draws on each unless told to hold."""
 
-    def __init__(self, bundle):
-        self._id, self._keeper, self.stamp = bundle.id, Gatekeeper(bundle, timeout=0.3), 0
+    def __init__(self, bundle, **limits):
+        self._id, self.gate, self.stamp = bundle.id, Gate(bundle, Limits(**limits)), 0
 
-    def hear(self, frames=1, *, action="go", way="bearing_0", fault="", cause=None, hold=False):
+    def now(self, later=0.0):
+        return Now(self.stamp + round(later * 1e9), self.stamp / 1e9 + later)
+
+    def decide(self, frames=1, *, action="go", look="bearing_0", fault="", cause=None, hold=False, period=FRAME):
         for _ in range(frames):
-            self.stamp += FRAME
+            self.stamp += period
             if not hold:
                 self._basis = Basis(1, self.stamp, {}, "clear", {})
-            decision = Decision(self._id, self.stamp, action, action == "wait", {}, fault, self._basis, way)
-            decision = dataclasses.replace(decision, cause=cause, look=Look.named(way))
-            self._keeper.on_decision(decision, 0.0)
+            is_safe = action in ("wait", "stop")
+            decision = Decision(self._id, self.stamp, action, is_safe, {}, fault, self._basis, look, cause)
+            self.gate.on_decision(dataclasses.replace(decision, look=Look.named(look)), self.now().steady)
         return self
 
-    def rule(self, command, after=0.0):
-        return self._keeper.rule(command, after)
+    def output(self, command, later=0.0):
+        return self.gate.on_command(command, self.now(later))
+
+    def sent(self, command, later=0.0):
+        return self.output(command, later).command
 
 
 @pytest.fixture
-def gate():
-    return Gate(crowd_bundle()).hear(5)
+def rig():
+    return Rig(braking_bundle(WORLD)).decide(5)
 
 
-def test_a_fast_command_keeps_its_curvature_and_a_slow_one_its_speed(gate):
-    assert gate.hear(way="bearing_0/arc_50").rule(Command(4 + 0j, 2.0))[:2] == (0.25, 0.25)
-    assert gate.rule(FORWARDS)[:2] == (1, 1)
+def test_a_fast_command_keeps_its_curvature_and_a_slow_one_its_speed(rig):
+    assert rig.decide(look="bearing_0/arc_50").sent(Command(4 + 0j, 2.0)) == (1, 0.5)
+    assert rig.sent(FORWARDS) == FORWARDS
 
 
-def with_slow(bundle, share=0.4):
-    actions = {**bundle.policy.actions, "slow": Action("slow", {"wait": 2}, 0.15, share)}
-    return dataclasses.replace(bundle, policy=dataclasses.replace(bundle.policy, actions=actions))
+def test_whatever_is_asked_and_decided_the_output_is_the_command_scaled_down():
+    random, passed = np.random.default_rng(0), 0
+    rig = Rig(braking_bundle(dataclasses.replace(BRAKING, acceleration=3.0))).decide(5)
+    for _ in range(2000):
+        look = Look(0.0, random.normal(0, 0.4), random.uniform(0.3, 1))
+        rig.decide(action=random.choice(["go", "go", "slow", "stop"]), look=look.name)
+        command = Command(complex(random.uniform(0.1, 2), random.normal(0, 0.1)), random.normal(0, 0.7))
+        sent = rig.sent(command)
+        factor = sent.speed / command.speed
+        assert factor <= 1 and sent == pytest.approx(command.scaled(factor))
+        passed += factor > 0
+    assert passed > 500
 
 
 def test_an_action_passes_its_share_of_the_command_also_once_it_is_stored(tmp_path):
-    with_slow(crowd_bundle()).save(tmp_path / "slow.bundle")
-    gate = Gate(Bundle.load(tmp_path / "slow.bundle")).hear(5, action="slow")
-    assert gate.rule(FORWARDS)[:2] == (0.4, 0.4)
-    assert gate.rule(Command(4 + 0j, 0.0))[:2] == (0.1, 0.1)
-    assert gate.rule(SPIN).angular == 1
-    assert gate.hear(action="sprint").rule(FORWARDS).is_fault
-    assert not Gate(with_slow(crowd_bundle(), 0.0)).hear(5, action="slow").rule(FORWARDS).passes
+    bundle = braking_bundle(WORLD)
+    actions = {**bundle.policy.actions, "creep": Action("creep", bundle.policy.actions["slow"].control, 0.15, 0.25)}
+    dataclasses.replace(bundle, policy=dataclasses.replace(bundle.policy, actions=actions)).save(tmp_path / "bundle")
+    rig = Rig(Bundle.load(tmp_path / "bundle")).decide(5, action="creep")
+    assert rig.sent(FORWARDS) == FORWARDS.scaled(0.25)
+    assert rig.sent(Command(4 + 0j, 0.0)) == (0.25, 0)
+    assert rig.sent(SPIN) == SPIN
+    assert rig.decide(action="sprint").output(FORWARDS).is_fault
 
 
-def test_a_direction_passes_only_once_it_has_been_looked_at(gate):
-    assert "not yet been looked at" in gate.rule(BACKWARDS).reason
-    gate.hear(way="bearing_180")
-    assert (gate.rule(BACKWARDS).passes, gate.rule(FORWARDS).passes) == (True, False)
-    gate.hear(way="a name from a user's own node")
-    assert (gate.rule(BACKWARDS).passes, gate.rule(FORWARDS).passes) == (False, True)
+def test_a_direction_passes_only_once_it_has_been_looked_at(rig):
+    assert "direction has not yet been looked at" in rig.output(BACKWARDS).reason
+    rig.decide(look="bearing_180")
+    assert (rig.sent(BACKWARDS), rig.sent(FORWARDS)) == (BACKWARDS, ZERO)
+    rig.decide(look="a name from a user's own node")
+    assert (rig.sent(BACKWARDS), rig.sent(FORWARDS)) == (ZERO, FORWARDS)
 
 
-def turn_rate_passed(gate, command):
-    ruling = gate.rule(command)
-    return command.turn_rate * ruling.angular + ruling.steer
-
-
-def test_a_go_for_one_arc_is_not_honoured_for_another(gate):
+def test_a_go_for_one_arc_is_not_honoured_for_another(rig):
     sharp, mild = Command(1 + 0j, 1.5), Command(1 + 0j, -0.7)
-    assert "arc has not yet been looked at" in gate.rule(sharp).reason
-    assert (gate.rule(mild).linear, turn_rate_passed(gate, mild)) == pytest.approx((1, -0.3))
-    assert gate.hear(4).rule(mild).passes
-    assert not gate.hear(2).rule(mild).passes, "the new look never came"
-    assert turn_rate_passed(gate.hear(way="bearing_0/arc_150"), sharp) == 1.5
-    assert not gate.rule(Command(1 + 0j, 0.0)).passes
+    assert "arc has not yet been looked at" in rig.output(sharp).reason
+    slowed = rig.sent(mild)
+    assert slowed.speed * slowed.turn_rate == pytest.approx(-0.3), "the lateral acceleration that a look covers"
+    assert rig.decide(4).sent(mild) == slowed
+    assert rig.decide(2).sent(mild) == ZERO, "the new look never came"
+    assert rig.decide(look="bearing_0/arc_150").sent(sharp) == sharp
+    assert rig.sent(Command(1 + 0j, 0.0)) == ZERO
 
 
-def test_a_go_for_a_creep_is_not_honoured_at_full_speed():
-    gate = Gate(crowd_bundle(SLOWING)).hear(5, way="bearing_0/pace_10")
-    assert gate.rule(Command(1 + 0j, 0.0)).linear == pytest.approx(0.22)
-    assert gate.hear().rule(Command(1 + 0j, 0.0)).linear == 1
+def test_a_go_for_a_creep_is_not_honoured_at_full_speed(rig):
+    assert rig.decide(look="bearing_0/pace_10").sent(Command(1 + 0j, 0.0)).speed == pytest.approx(0.22)
+    assert rig.decide().sent(Command(1 + 0j, 0.0)).speed == 1
 
 
-@pytest.mark.parametrize("world", [WORLD, SLOWING])
-def test_a_planner_that_steers_smoothly_is_never_stopped(world):
+def test_a_planner_that_steers_smoothly_is_hardly_slowed(rig):
     """Each look is of the command before, as on a robot. It swerves at up to 3 rad/s², the limit of Nav2's smoother."""
-    gate, way, worst = Gate(crowd_bundle(world)).hear(5), Way(world), 0.0
+    way, factors = Way(WORLD), []
     for step in range(200):
         command = Command(0.6 + 0.4 * math.sin(step / 5) + 0j, math.sin(0.3 * step))
-        assert gate.rule(command).linear > 0.8
-        worst = max(worst, abs(turn_rate_passed(gate, command) - command.turn_rate))
-        way.ask(command, gate.stamp)
-        way.look(0.0, gate.stamp)
-        gate.hear(way=way.name)
-    assert 0 < worst < 0.3
+        factors.append(rig.sent(command).speed / command.speed)
+        way.ask(command, rig.stamp)
+        way.look(0.0, rig.stamp)
+        rig.decide(look=way.name)
+    assert min(factors) > 0.75 and np.mean(factors) > 0.97
 
 
 @pytest.mark.parametrize(
-    ("degrees", "command", "way", "speed"),
+    ("degrees", "command", "look", "speed"),
     [
         (270, BACKWARDS, "bearing_180", 0.05),
         (270, Command(0.5j, 0.0), "bearing_90", 0.5),
@@ -115,43 +128,107 @@ def test_a_planner_that_steers_smoothly_is_never_stopped(world):
         (60, Command(1 + 0j, -2.0), "bearing_0/arc_-200", math.radians(30)),
     ],
 )
-def test_motion_into_a_sector_that_is_not_seen_is_slowed(degrees, command, way, speed):
-    world = dataclasses.replace(SLOWING, sensor=dataclasses.replace(WORLD.sensor, field_of_view=degrees))
-    gate = Gate(crowd_bundle(world)).hear(5, way=way)
-    ruling = gate.rule(command)
-    assert command.speed * ruling.linear == pytest.approx(speed)
-    assert ruling.is_blind == (ruling.state is State.SLOWED) == (speed < command.speed)
-    assert gate.rule(SPIN).angular == 1
+def test_motion_into_a_sector_that_is_not_seen_is_slowed(degrees, command, look, speed):
+    world = dataclasses.replace(WORLD, sensor=dataclasses.replace(WORLD.sensor, field_of_view=degrees))
+    rig = Rig(braking_bundle(world)).decide(5, look=look)
+    output = rig.output(command)
+    assert output.command.speed == pytest.approx(speed)
+    assert output.is_blind == (output.state is State.SLOWED) == (speed < command.speed)
+    assert rig.sent(SPIN) == SPIN
 
 
-def test_a_waiting_robot_may_turn_on_the_spot_and_a_faulty_one_may_not(gate):
-    gate.hear(action="wait")
-    assert (gate.rule(SPIN)[:2], gate.rule(FORWARDS).passes) == ((0, 1), False)
-    assert not gate.rule(SPIN, after=0.31).passes
-    assert not gate.hear(action="wait", fault="stale data").rule(SPIN).passes
+def test_a_waiting_robot_may_turn_on_the_spot_and_a_faulty_one_may_not(rig):
+    rig.decide(action="stop")
+    assert (rig.sent(SPIN), rig.sent(FORWARDS)) == (SPIN, ZERO)
+    assert rig.sent(SPIN, later=0.31) == ZERO
+    assert rig.decide(action="stop", fault="stale data").sent(SPIN) == ZERO
 
 
 @pytest.mark.parametrize(
-    "command", [Command(complex(math.nan), 0.0), Command(0j, math.inf), Command(1e308 + 1e308j, 0)]
+    "command", [Command(complex(math.nan), 0.0), Command(0j, math.inf), Command(1.7e308 + 1.7e308j, 0)]
 )
-def test_a_wild_command_never_passes(gate, command):
-    assert not gate.rule(command).passes
+def test_a_wild_command_never_passes(rig, command):
+    assert rig.sent(command) == ZERO
+
+
+@pytest.mark.parametrize("action", ["go", "stop", "stood down"])
+def test_the_turn_rate_is_limited_in_every_state(action):
+    rig = Rig(braking_bundle(WORLD), stand_down_seconds=9.0).decide(5, action=action)
+    rig.gate.stand_down(action == "stood down", rig.now())
+    assert rig.sent(Command(0j, -1e6)) == pytest.approx((0, -2))
 
 
 @pytest.mark.parametrize("upset", ["gap", "jump back", "bad frame"])
-def test_a_draw_counts_only_once_velocities_are_known_again(gate, upset):
+def test_a_draw_counts_only_once_velocities_are_known_again(rig, upset):
     if upset == "bad frame":
-        gate.hear(action="wait", fault="features: a detection holds NaN", cause=Cause.FEATURES)
+        rig.decide(action="stop", fault="features: a detection holds NaN", cause=Cause.FEATURES)
     else:
-        gate.stamp += 5 * FRAME if upset == "gap" else -2 * FRAME
-    assert "tracked for long enough" in gate.hear().hear(9, hold=True).rule(FORWARDS).reason
-    assert gate.hear().rule(FORWARDS).passes
+        rig.stamp += 7 * FRAME if upset == "gap" else -2 * FRAME
+    assert "tracked for long enough" in rig.decide().decide(9, hold=True).output(FORWARDS).reason
+    assert rig.decide().sent(FORWARDS) == FORWARDS
 
 
-def test_the_paper_s_robot_has_a_speed_and_another_system_has_none():
+def test_a_detector_of_2_hz_starts_the_robot():
+    assert Rig(braking_bundle(WORLD)).decide(2, period=520_000_000).sent(FORWARDS) == FORWARDS
+
+
+def test_the_speed_limit_is_the_lower_of_the_bundles_and_the_parameter():
     robot = Bundle.load(ROBOT_BUNDLE)
-    other, fast = dataclasses.replace(robot, simulated={}), Command(-2 + 0j, 1.0)
-    assert Gate(robot).hear(way="leg_1").rule(fast)[:2] == (0.5, 0.5)
-    assert Gate(other).hear(way="camera").rule(fast)[:2] == (1, 1)
-    assert not Gate(robot).hear(way="leg_1/bearing_0").rule(fast).passes
-    assert not Gate(other).hear(action="wait").rule(SPIN).passes
+    other, fast = dataclasses.replace(robot, simulated={}), Command(-8 + 0j, 1.0)
+    assert Rig(robot, max_speed=4.0).decide(look="leg_1").sent(fast).speed == 1
+    assert Rig(robot, max_speed=0.5).decide(look="leg_1").sent(fast).speed == 0.5
+    assert Rig(other).decide(look="camera").sent(fast).speed == 2
+    assert Rig(other, max_speed=4.0).decide(look="camera").sent(fast).speed == 4
+    assert Rig(robot).decide(look="leg_1/bearing_0").sent(fast) == ZERO
+    assert Rig(other).decide(action="wait").sent(SPIN) == ZERO
+
+
+def test_a_silent_planner_ends_in_one_zero(rig):
+    assert rig.sent(FORWARDS) == FORWARDS
+    assert [rig.decide().gate.update(rig.now()) for _ in range(8)] == [None] * 5 + [ZERO, None, None]
+    assert rig.sent(FORWARDS) == FORWARDS
+
+
+def test_a_lower_speed_goes_out_without_a_new_command_and_a_higher_one_does_not(rig):
+    rig.sent(FORWARDS)
+    assert rig.decide(action="slow").gate.update(rig.now()) == FORWARDS.scaled(WORLD.slow)
+    assert rig.decide().gate.update(rig.now()) is None
+
+
+def test_lowering_stand_down_seconds_ends_the_bypass_for_good():
+    rig = Rig(braking_bundle(WORLD), stand_down_seconds=60.0).decide(5, action="stop")
+    rig.gate.stand_down(True, rig.now())
+    assert rig.sent(FORWARDS) == FORWARDS
+    rig.gate.limits = Limits(stand_down_seconds=0.0)
+    assert rig.gate.update(rig.now()) == ZERO
+    rig.gate.limits = Limits(stand_down_seconds=60.0)
+    assert rig.sent(FORWARDS) == ZERO
+
+
+def ramped(ramp, times, velocity=1 + 0j):
+    sent = []
+    for time in times:
+        ramp.on_command(round(time * 1e9))
+        sent.append(min(abs(velocity), ramp.max_speed(Command(velocity, 0.0))))
+        ramp.on_output(sent[-1] * velocity / abs(velocity))
+    return sent
+
+
+def test_the_speed_rises_with_time_and_not_with_the_number_of_commands():
+    assert ramped(Ramp(0.5), [0, 0.1, 0.1, 0.12, 0.3]) == pytest.approx([0.05, 0.1, 0.1, 0.11, 0.2])
+
+
+def test_a_stop_between_two_commands_starts_the_ramp_from_rest_and_costs_no_time():
+    ramp = Ramp(2.0)
+    assert ramped(ramp, [step / 10 for step in range(10)])[-1] == 1
+    ramp.on_output(0j)
+    assert ramped(ramp, [1.0]) == pytest.approx([0.2])
+
+
+@pytest.mark.parametrize(
+    ("time", "velocity", "speed"), [(2.0, 1, 0.675), (60.0, 1, 0.05), (0.5, 1, 0.05), (1.1, -1, 0.05)]
+)
+def test_a_pause_a_jump_back_or_a_reversal_gives_no_jump_in_speed(time, velocity, speed):
+    ramp = Ramp(0.5)
+    ramped(ramp, [step / 10 for step in range(11)])
+    assert ramped(ramp, [time], complex(velocity)) == pytest.approx([speed])

@@ -3,8 +3,8 @@ import dataclasses
 import pytest
 
 from deepdecs_ros.control.policy import Action, Grading, Policy, Situation
-from deepdecs_ros.control.records import PERCEPTION, Report
-from deepdecs_ros.control.supervisor import MAX_PENDING, Now, Supervisor
+from deepdecs_ros.control.records import PERCEPTION, Now, Report
+from deepdecs_ros.control.supervisor import MAX_PENDING, Supervisor
 
 CLEAR, DANGER = 0, 1
 
@@ -12,7 +12,7 @@ CLEAR, DANGER = 0, 1
 class Rig:
     """A controller that goes on a verified "clear", waits with 0.9 on a verified "danger", and knows nothing else."""
 
-    def __init__(self, state_names=(), **options):
+    def __init__(self, state_names=(), data_timeout=0.5, **options):
         state = (1,) * len(state_names)
         policy = Policy(
             ["clear", "danger"],
@@ -27,7 +27,7 @@ class Rig:
                 Situation(state, (), DANGER, (1,)): {"wait": 0.9, "go": 0.1},
             },
         )
-        self.supervisor = Supervisor(policy, "id", seed=0, data_timeout=0.5, verdict_timeout=0.2, **options)
+        self.supervisor = Supervisor(policy, "id", seed=0, data_timeout=data_timeout, verdict_timeout=0.2, **options)
         self.ros, self.steady = 10**12, 0.0
 
     @property
@@ -170,3 +170,13 @@ def test_a_verdict_from_before_a_jump_back_does_not_shut_out_the_new_time():
     rig.send("check", stamp=before)
     assert "late or dead: perception" in rig.tick(0.3).fault
     assert rig.observe().action == "go"
+
+
+@pytest.mark.parametrize(("period", "stale_after"), [(0.1, 0.5), (0.52, 0.75)])
+def test_the_automatic_timeout_allows_for_a_slow_sensor(period, stale_after):
+    rig = Rig(data_timeout=0.0)
+    for _ in range(3):
+        rig.tick(period - 0.02)
+        rig.observe()
+    assert not rig.tick(stale_after - 0.01).fault
+    assert "stale" in rig.tick(0.02).fault

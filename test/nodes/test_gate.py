@@ -6,14 +6,15 @@ import sys
 import time
 
 import pytest
-from geometry_msgs.msg import Point, PointStamped, Twist, TwistStamped
+from geometry_msgs.msg import Point, PointStamped, Twist, TwistStamped, Vector3
+from rclpy.parameter import Parameter
 from std_msgs.msg import Bool
 from std_srvs.srv import SetBool
 
 from deepdecs_ros.control.records import Cause
 from deepdecs_ros.control.status import State
 from deepdecs_ros.nodes import messages
-from deepdecs_ros.nodes.gate import GateNode
+from deepdecs_ros.nodes.gate import GateNode, MessageAge
 from support import ROBOT_BUNDLE
 from support.braking_bundle import WORLD, braking_bundle
 from support.gate_rig import GateRig
@@ -26,7 +27,7 @@ STALLS = {
     "closing a publisher": f"GateNode.destroy_publisher = {HANG}",
     "destroying the node": f"GateNode.destroy_node = {HANG}",
     "each last zero": (
-        "from deepdecs_ros.nodes.drive import Drive; send, finish = Drive.send, GateNode.finish; "
+        "from deepdecs_ros.nodes.gate import Drive; send, finish = Drive.send, GateNode.finish; "
         "stalling = lambda *args: (send(*args), time.sleep(1)); "
         "GateNode.finish = lambda self: (setattr(Drive, 'send', stalling), finish(self))"
     ),
@@ -188,3 +189,63 @@ def test_standing_down_must_be_allowed_shows_and_runs_out(probe):
     probe.until(lambda: told[-1:] == [False], "the other nodes are told")
     assert told[0] and State.STOOD_DOWN in {status.state for status in rig.statuses}
     assert any("stood down" in words for words in probe.said["/robot/gate"])
+
+
+def test_a_silent_planner_ends_in_a_zero_and_no_other_component_passes(probe):
+    rig, sent = GateRig(probe, "/robot"), probe.record(Twist, "/robot/cmd_vel")
+    probe.host(GateNode, "/robot", bundle=ROBOT_BUNDLE, **PATIENT)
+    rig.until_speed(rig.speed)
+    rig.speed = None
+    wild = Twist(linear=Vector3(x=0.5, z=3.0), angular=Vector3(x=1.0, y=1.0, z=4.0))
+    probe.publish("/robot/cmd_vel_in", wild)
+    probe.until(lambda: Twist(linear=Vector3(x=0.25), angular=Vector3(z=2.0)) in sent, "the command is limited")
+    probe.until(lambda: sent[-1] == Twist(), "the gate gives up on the planner")
+
+
+def test_a_drive_of_the_other_type_is_a_fault_that_names_the_parameter(processes, probe):
+    rig = GateRig(probe, "/robot", listens=False)
+    probe.record(TwistStamped, "/robot/cmd_vel")
+    processes.start("gate", "/robot", **PATIENT)
+    probe.until(lambda: rig.statuses and rig.statuses[-1].cause is Cause.WRONG_TYPE, "gate_status has the fault")
+    assert "stamped_output" in rig.statuses[-1].reason
+    probe.until_reported("/robot/gate", "stamped_output")
+
+
+def test_another_publisher_on_cmd_vel_is_named(probe):
+    GateRig(probe, "/robot")
+    probe.host(GateNode, "/robot", bundle=ROBOT_BUNDLE, **PATIENT)
+    probe.publish("/robot/cmd_vel", Twist())
+    probe.until_reported("/robot/gate", "probe can bypass the gate")
+
+
+def test_a_parameter_takes_effect_or_is_rejected(probe):
+    rig, gate = GateRig(probe, "/robot"), probe.host(GateNode, "/robot", bundle=ROBOT_BUNDLE, **PATIENT)
+
+    def is_accepted(**values):
+        return gate.set_parameters_atomically([Parameter(key, value=one) for key, one in values.items()]).successful
+
+    assert is_accepted(max_speed=0.25)
+    rig.until_speed(0.25)
+    assert not is_accepted(max_speed=float("nan"))
+    assert not is_accepted(max_speed=0.1, stamped_output=True)
+    assert not is_accepted(use_sim_time=True) and not is_accepted(autostart=False)
+    rig.until_speed(0.25)
+
+    gate.trigger_deactivate()
+    assert is_accepted(bundle="missing")
+    gate.trigger_activate()
+    assert not gate.is_active and "missing" in gate.failure
+
+
+def test_all_that_was_queued_during_a_freeze_is_old_each_time():
+    age = MessageAge()
+    for woke in (10, 20):
+        assert age.measure(woke - 4, woke - 3.999, 0.3) < 0.01
+        assert [age.measure(woke - delay, woke, 0.3) for delay in (3, 2.9, 1)] == pytest.approx([3, 2.9, 1])
+
+
+@pytest.mark.parametrize(("offset", "late"), [(-40.0, 0), (0.1, 0), (40.0, 6)])
+def test_a_sender_whose_clock_is_off_is_soon_believed_and_its_delays_still_show(offset, late):
+    age = MessageAge()
+    assert sum(age.measure(100 + step / 4 - offset, 100 + step / 4, 0.3) > 0.3 for step in range(20)) == late
+    assert age.measure(110 - offset, 111, 0.3) > 0.9
