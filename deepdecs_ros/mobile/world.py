@@ -4,12 +4,15 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.courses import Courses
+from deepdecs_ros.mobile.footprint import Footprint
+from deepdecs_ros.mobile.walls import Walls
 
 #: A contact this soon after a stop still counts as made while driving.
 STOPPING_SECONDS = 0.5
@@ -18,6 +21,8 @@ _SINCE_FORMAT_3 = (
     *("latency", "acceleration", "deceleration", "slow", "vias", "route_speeds", "everyday"),
     *("field_of_view", "occlusion", "dropout_time", "scan"),
 )
+#: Likewise, these are stored only where they differ from their defaults.
+_SINCE_FORMAT_4 = {"footprint": (), "walls": [], "mounts": ()}
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,8 @@ class Sensor:
     occlusion: bool = False  # people hide each other
     dropout_time: float | None = None  # the mean seconds of a spell of misses; None if each frame misses by itself
     scan: float | None = None  # a lidar's beams a degree; None for a people detector
+    #: Each lidar's (x, y, yaw in radians) in the robot's frame. Without any, there is one at the origin.
+    mounts: tuple[tuple[float, float, float], ...] = ()
 
     def is_out_of_view(self, offsets: Array, slack: float = 0.0) -> Array:
         """Of places in the robot's own frame. So is one that lies less than `slack` metres inside an edge."""
@@ -40,10 +47,10 @@ class Sensor:
 
 @dataclass(frozen=True)
 class World:
-    """Metres and seconds. Robot and people are discs."""
+    """Metres and seconds. People are discs, and so is a robot without a `footprint`."""
 
     speed: float
-    radius: float
+    radius: float  # with a footprint, that of its circumscribed circle
     agent_radius: float
     leg: float
     look: float = 0.5  # between two decisions
@@ -61,6 +68,12 @@ class World:
     route_speeds: tuple[float, ...] = ()  # empty, or each route's own speed
     #: Made-up people who are there besides the recorded ones: each habit, with the mean number who have it.
     everyday: tuple[tuple[str, float], ...] = ()
+    footprint: tuple[tuple[float, float], ...] = ()  # the corners, in the robot's frame
+    walls: Walls = dataclasses.field(default_factory=Walls)
+
+    @cached_property
+    def shape(self) -> Footprint:
+        return Footprint.polygon(self.footprint) if self.footprint else Footprint(radius=self.radius)
 
     @property
     def is_ideal(self) -> bool:
@@ -112,7 +125,10 @@ class World:
         return sum(lengths) / len(lengths) / self.speed
 
     def pack(self) -> dict[str, Any]:
-        stored = dataclasses.asdict(self)
+        stored = dataclasses.asdict(self) | {"walls": self.walls.pack()}
+        for key, default in _SINCE_FORMAT_4.items():
+            if (part := stored if key in stored else stored["sensor"])[key] == default:
+                del part[key]
         if self.is_ideal:
             for key in _SINCE_FORMAT_3:
                 (stored if key in stored else stored["sensor"]).pop(key)
@@ -121,7 +137,8 @@ class World:
     @classmethod
     def unpack(cls, stored: Mapping[str, Any]) -> "World":
         settings: dict[str, Any] = {key: _frozen(value) for key, value in stored.items()}
-        return cls(**{**settings, "sensor": Sensor(**stored["sensor"])})
+        sensor = Sensor(**{key: _frozen(value) for key, value in stored["sensor"].items()})
+        return cls(**{**settings, "sensor": sensor, "walls": Walls.unpack(stored.get("walls", ()))})
 
 
 class Crowding(NamedTuple):
