@@ -12,6 +12,10 @@
     max_skew: 0.1         # between the stamps of odom and obstacle/odom
     goal_tolerance: 0.25  # metres from goal_pose at which it counts as reached
 
+/**/perception:
+  ros__parameters:
+    camera_timeout: 0.5   # of identical images, which are a fault, as flat ones are; 0.0 for a noise-free simulator
+
 /**/controller:
   ros__parameters:
     data_timeout: 0.0     # until data is stale; 0.0 is 0.5, or 1.5 periods of a slow sensor

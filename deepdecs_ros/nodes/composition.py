@@ -81,7 +81,7 @@ class Composition:
 
     def add_decision_chain(self, bundle: Path, seed: int, **timeouts: float) -> None:
         """From observation to decision, on simulated time."""
-        self.add(PerceptionNode, bundle=str(bundle))
+        self.add(PerceptionNode, bundle=str(bundle), camera_timeout=0.0)  # a replay repeats an input until it is heard
         for verifier in Bundle.load(bundle).policy.verifiers:
             self.add(VerifierNode, f"{verifier.name}_verifier", bundle=str(bundle), verifier=verifier.name)
         # One thread runs them all in turn, so wall-clock lateness says nothing here.

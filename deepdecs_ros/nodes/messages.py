@@ -28,6 +28,7 @@ OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.E
 #: How an Image's encoding names each element, and how it is stored.
 _WHOLE_ELEMENTS = {"uint8": ("8U", "u1"), "uint16": ("16U", "<u2")}
 _FLOAT_ELEMENT = ("32F", "<f4")
+_BUNDLE_MARK = "@bundle_"
 _CAUSES = {cause.value: cause for cause in Cause}
 _STATUS_NUMBERS = ("seconds", "speed", "decided", "commands")
 
@@ -46,15 +47,25 @@ def stamp_of(message: Any) -> int:
     return int(message.header.stamp.sec * 1_000_000_000 + message.header.stamp.nanosec)
 
 
-def observation_message(values: Array, stamp: int, encounter: str = "") -> Image:
-    """A row of features, or a picture with its channels last. An empty row means that there is nothing to classify."""
+def observation_message(values: Array, stamp: int, encounter: str = "", bundle: str = "") -> Image:
+    """A row of features, or a picture with its channels last. An empty row means that there is nothing to classify.
+
+    `bundle` is the id of the one that the features were computed for.
+    """
+    frame = encounter + _BUNDLE_MARK + bundle if bundle else encounter
     pixels = np.atleast_3d(values)
     element, stored = _WHOLE_ELEMENTS.get(pixels.dtype.name, _FLOAT_ELEMENT)
     content = pixels.astype(stored).tobytes()
     height, width, channels = pixels.shape
-    message = Image(header=header(stamp, encounter), height=height, width=width, step=len(content) // height)
+    message = Image(header=header(stamp, frame), height=height, width=width, step=len(content) // height)
     message.encoding, message.data = f"{element}C{channels}", array.array("B", content)
     return message
+
+
+def encounter_of(observation: Image | CompressedImage) -> tuple[str, str]:
+    """The encounter, and the id of the bundle that the observation was made for, if it names one."""
+    encounter, _, bundle = observation.header.frame_id.partition(_BUNDLE_MARK)
+    return encounter, bundle
 
 
 def frame_from(message: Image | CompressedImage) -> CameraFrame:

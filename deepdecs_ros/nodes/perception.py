@@ -12,8 +12,9 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.records import PERCEPTION, Report
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.nodes import messages
-from deepdecs_ros.nodes.base import BUNDLE, SENSOR, ManagedNode
+from deepdecs_ros.nodes.base import BUNDLE, SENSOR, ManagedNode, Setting
 from deepdecs_ros.nodes.process import run
+from deepdecs_ros.perception.camera_check import CameraCheck
 from deepdecs_ros.perception.perceiver import Perceiver
 
 Observation: TypeAlias = Image | CompressedImage
@@ -22,18 +23,25 @@ _RAW_LASTS = 2_000_000_000  # nanoseconds
 
 class PerceptionNode(ManagedNode):
     NAME = "perception"
-    SETTINGS: ClassVar = BUNDLE
+    SETTINGS: ClassVar = {
+        **BUNDLE,
+        "camera_timeout": Setting(
+            0.5, "Seconds of identical images that are a fault; 0: no image checks.", (0.0, 3600.0)
+        ),
+    }
 
     def configure(self) -> None:
         self._bundle = self.load_bundle()
         self._perceiver = self._bundle.perceiver()
 
     def activate(self) -> None:
+        timeout = self.setting("camera_timeout")
+        self._camera = CameraCheck(timeout) if timeout else None
         self._predictions = self.advertise(DiagnosticArray, "prediction", encode=messages.report_message)
         listen_to_observations(self, self._on_observation)
 
     def _on_observation(self, message: Observation) -> None:
-        report, _ = predict(self._perceiver, self._bundle.id, message)
+        report, _ = predict(self._perceiver, self._bundle.id, message, self._camera)
         self._predictions.publish(report)
         self.report_health(report.fault)
 
@@ -55,12 +63,22 @@ def listen_to_observations(node: ManagedNode, callback: Callable[[Observation], 
     node.listen(CompressedImage, "observation/compressed", on_compressed, SENSOR)
 
 
-def predict(perceiver: Perceiver, bundle: str, message: Observation) -> tuple[Report, Array]:
+def predict(
+    perceiver: Perceiver, bundle: str, message: Observation, camera: CameraCheck | None = None
+) -> tuple[Report, Array]:
     """The report on an observation, and the network's scaled input (empty if there was none)."""
-    stamp, encounter, digest = messages.stamp_of(message), message.header.frame_id, messages.digest_of(message)
+    stamp, digest = messages.stamp_of(message), messages.digest_of(message)
+    encounter, observers_bundle = messages.encounter_of(message)
+    if observers_bundle not in ("", bundle):
+        fault = f"different bundles: features loaded {observers_bundle}, perception {bundle}"
+        return Report("features", observers_bundle, stamp, fault, encounter, digest), np.zeros(0)
     report = Report(PERCEPTION, bundle, stamp, "", encounter, digest, unobserved=messages.unobserved_in(encounter))
     try:
-        observation = perceiver.observation_in(messages.frame_from(message))
+        frame = messages.frame_from(message)
+        observation = perceiver.observation_in(frame)
+        is_picture = (perceiver.pixels or frame.named) and min(frame.pixels.shape[:2]) > 1
+        if camera and is_picture:
+            camera.check(frame.opaque, digest, stamp)
         if not observation.size:
             return report, observation
         inputs, logits = perceiver.infer(observation[None])

@@ -9,7 +9,16 @@ from sensor_msgs.msg import Image
 from deepdecs_ros.control.records import Basis, Decision, Report
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.odometry import Motion
-from deepdecs_ros.nodes import controller, drift_monitor, features, gate, guarantee_monitor, messages, simulation
+from deepdecs_ros.nodes import (
+    controller,
+    drift_monitor,
+    features,
+    gate,
+    guarantee_monitor,
+    messages,
+    perception,
+    simulation,
+)
 from support import CONFIG
 
 
@@ -55,7 +64,7 @@ def test_a_broken_image_is_a_fault(message):
 
 def test_the_parameter_file_states_the_declared_defaults():
     kinds = [controller.ControllerNode, drift_monitor.DriftMonitorNode, features.FeatureNode, gate.GateNode]
-    kinds += [guarantee_monitor.GuaranteeMonitorNode, simulation.SimulationNode]
+    kinds += [guarantee_monitor.GuaranteeMonitorNode, perception.PerceptionNode, simulation.SimulationNode]
     declared = {f"/**/{kind.NAME}": kind.SETTINGS for kind in kinds}
     for node, section in yaml.safe_load((CONFIG / "nodes.yaml").read_text()).items():
         assert section["ros__parameters"] == {key: declared[node][key].default for key in section["ros__parameters"]}
