@@ -8,7 +8,7 @@ import yaml
 from PIL import Image
 from pydantic import BaseModel, Field, FiniteFloat, ValidationError
 
-from deepdecs.io.text import read_text
+from deepdecs.io.files import read_text
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 
