@@ -13,6 +13,7 @@ import sys
 import traceback
 
 from deepdecs.cli.crashes import crashes_reported
+from deepdecs.interrupts import ending_on_ctrl_c
 from deepdecs_ros.errors import DeepDecsError, InfeasibleError
 
 ANSWER_IS_NO, BAD_INPUT, INTERRUPTED, OUTPUT_CLOSED = 1, 2, 130, 141
@@ -28,7 +29,7 @@ def main() -> int:
     atexit.register(gc.freeze)
     debugging = bool(os.environ.get("DEEPDECS_DEBUG"))
     try:
-        with crashes_reported(with_stack=debugging):
+        with crashes_reported(with_stack=debugging), ending_on_ctrl_c(INTERRUPTED):
             return _run()
     except InfeasibleError as error:
         print(error, file=sys.stderr)

@@ -10,7 +10,8 @@ import pytest
 
 from deepdecs import InputError, check, synthesise
 from deepdecs.model.queries import storm
-from deepdecs.model.queries.evaluation import NeedsExact, Rounded
+from deepdecs.model.queries.evaluation import Rounded
+from deepdecs.model.queries.storm_chain import NeedsExact
 
 #: A gambler with 1 of 3 coins, who wins a third of the games. At the top, a light blinks.
 RUIN = """dtmc

@@ -23,22 +23,17 @@ from deepdecs.model.queries.formulas import (
     Budget,
     Filter,
     Formula,
-    Reward,
     StateLabel,
     is_path,
     needs_the_chain,
     negation,
     without_negation,
 )
-from deepdecs.model.queries.storm_chain import PRECISION, States, StormChain, as_fraction
+from deepdecs.model.queries.storm_chain import PRECISION, NeedsExact, States, StormChain, as_fraction
 from deepdecs_ros.errors import InputError
 
-_UNDERFLOW = 1e-300
+_UNDERFLOW = 1e-200  # what the longest paths that `linear` follows in floats can lose
 _ONE_OPERATION = 1e-15  # relative; a few units in the last place
-
-
-class NeedsExact(Exception):
-    """Floating point cannot tell the answer."""
 
 
 class Rounded:
@@ -50,9 +45,9 @@ class Rounded:
         self.value, self.low, self.high = value, low, high
 
     @classmethod
-    def within(cls, value: float, relative: float, absolute: float = 0.0) -> "Rounded":
+    def within(cls, value: float, relative: float) -> "Rounded":
         """A value with this much error."""
-        error = abs(value) * relative + absolute + _UNDERFLOW
+        error = abs(value) * relative + _UNDERFLOW
         return cls(value, value - error, value + error)
 
     def __float__(self) -> float:
@@ -186,8 +181,9 @@ class PathSolver:
         return (surely, never) if negated else (never, surely)
 
     def _succeeding(self, stay: Formula, goal: Formula, horizon: float) -> list[Any]:
-        bound = "" if horizon == ENDLESS else f"<={int(horizon)}"
-        return self._chain.answer(f"P=? [{self._label(stay)} U{bound} {self._label(goal)}]")
+        if horizon == ENDLESS:
+            return self._chain.until(self._holds(stay), self._holds(goal))
+        return self._chain.answer(f"P=? [{self._label(stay)} U<={int(horizon)} {self._label(goal)}]")
 
     def _failing(self, stay: Formula, goal: Formula, horizon: float) -> list[Any]:
         """The probability of `!(stay U<=horizon goal)`."""
@@ -195,7 +191,7 @@ class PathSolver:
         if horizon == ENDLESS:
             # In a finite chain, almost every path that misses the goal comes to a state from which it cannot succeed.
             hopeless, _ = chain.never_and_surely(self._holds(stay), self._holds(goal))
-            return chain.answer(f"P=? [{chain.label(missed)} U {chain.label(hopeless)}]")
+            return chain.until(missed, hopeless)
         undecided = self._holds(("&", stay, negation(goal)))
         return chain.moving_only_in(undecided).expected_after(int(horizon), self._indicator(missed))
 
@@ -291,7 +287,6 @@ def _steps_to_goal(chain: StormChain, stay: States, goal: States, *, on_every_pa
 
 
 _RELATIVE_ERROR = float(100 * PRECISION)  # with room for the rounding of many bounded steps
-_LONG_RUN_ERROR = 1e-5  # Storm works these out to 1e-6, which stormpy cannot change
 
 
 class NoValue(InputError):
@@ -373,9 +368,9 @@ class Evaluation:
             raise InputError("a bound on a reward is supported only from the initial state")
         if self.chain.exact:
             return list(map(as_fraction, numbers))
-        long_run = operator[0] == "S" or (isinstance(operator[0], Reward) and operator[0].kind == "S")
-        errors = (_LONG_RUN_ERROR, _LONG_RUN_ERROR) if long_run else (_RELATIVE_ERROR, 0.0)
-        return [number if math.isinf(number) else Rounded.within(number, *errors) for number in numbers]
+        if any(map(math.isnan, numbers)):
+            raise InputError("the value is too large to print")
+        return [number if math.isinf(number) else Rounded.within(number, _RELATIVE_ERROR) for number in numbers]
 
     def _solve(self, operator: Formula) -> list[Any]:
         """Storm's numbers for every state."""
@@ -383,21 +378,21 @@ class Evaluation:
         if operator[0] == "P":
             return self._paths.probabilities(operator[1])
         if operator[0] == "S":
-            return chain.answer(f"LRA=? [{chain.label(self._holds(operator[1]))}]")
+            return chain.long_run_average(self._holds(operator[1]))
         reward, *operands = operator
         if reward.kind in ("C<=", "I="):
-            over = f"{reward.kind}{int(operands[0])}"
-        elif not chain.exact and reward.name is not None and chain.has_negative_reward(reward.name):
-            raise NeedsExact  # Storm's sound iteration assumes that no reward is negative
-        elif reward.kind in ("F", "F||"):
-            over = " || ".join(f"F {chain.label(self._holds(goal))}" for goal in operands)
-        else:
-            over = {"C": "C", "S": "LRA"}[reward.kind]
-        if reward.kind == "C" and chain.has_negative_reward(reward.name):
-            raise InputError("`C` with no bound needs rewards that are not negative")
-        if reward.name is None:
-            return chain.answer(f"R{chain.state_reward([chain.one] * chain.size)}=? [{over}]")
-        return chain.answer(f"R{chain.reward(reward.name)}=? [{over}]")
+            return chain.answer(f"R{chain.reward(reward.name)}=? [{reward.kind}{int(operands[0])}]")
+        if reward.name is not None and chain.has_negative_reward(reward.name):
+            if reward.kind == "C":
+                raise InputError("`C` with no bound needs rewards that are not negative")
+            if not chain.exact:
+                raise NeedsExact  # no relative error holds where rewards cancel
+        if reward.kind == "F":
+            return chain.reward_until(reward.name, self._holds(operands[0]))
+        if reward.kind == "F||":
+            goals = " || ".join(f"F {chain.label(self._holds(goal))}" for goal in operands)
+            return chain.answer(f"R{chain.reward(reward.name)}=? [{goals}]")
+        return chain.total_reward(reward.name) if reward.kind == "C" else chain.long_run_average(reward.name)
 
     def _filtered(self, kind: str, value: Formula, among: Formula) -> Any:
         states = [state for state, member in enumerate(self._holds(among)) if member]

@@ -22,6 +22,7 @@ from typing import Any
 import stormpy
 
 from deepdecs.feedback import log
+from deepdecs.interrupts import abandonable
 from deepdecs.model.exploration.commands import Scope, initial_states
 from deepdecs.model.language import diagnostics
 from deepdecs.model.language.expressions import (
@@ -39,10 +40,10 @@ from deepdecs.model.language.expressions import (
 from deepdecs.model.language.parser import parse_program, storm_program
 from deepdecs.model.language.program import NO_VALUE_CAUSE, GuardedCommand, Program, Variable
 from deepdecs.model.language.source import NUMBER, ModelText, tokenise, with_constants
-from deepdecs.model.queries.evaluation import Evaluation, NeedsExact, NoValue, Rounded
+from deepdecs.model.queries.evaluation import Evaluation, NoValue, Rounded
 from deepdecs.model.queries.formulas import Formula, Reward, largest_step_bound
 from deepdecs.model.queries.pctl import Query
-from deepdecs.model.queries.storm_chain import StormChain
+from deepdecs.model.queries.storm_chain import NeedsExact, StormChain
 from deepdecs_ros.errors import InputError
 
 # Exact numbers grow with the fill-in, and with every bounded step. Up to these sizes they are used from the start...
@@ -94,7 +95,7 @@ class StormChecker:
             raise InputError(f"{query.place}: the value is too large to print") from None
 
     def _answer(self, parameters: Mapping[str, float], query: Query, formula: Formula) -> Any:
-        with _LOCK:
+        with _LOCK, abandonable():
             instance = self._instance(self._program.typed(parameters))
             self._warn_of_deadlock(query, instance)
             with self._blaming(query):

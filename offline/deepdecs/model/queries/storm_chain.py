@@ -1,8 +1,10 @@
 """A Markov chain that Storm has built, and the few questions that Storm is asked about it.
 
 Sets of states are lists of truths, and results are lists of Storm's own numbers, each with an entry for every state.
+In floating point, unbounded queries go to `linear` (which imports SciPy), and to Storm's iteration only if that fails.
 """
 
+import contextlib
 import functools
 import itertools
 import math
@@ -11,12 +13,19 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
+import numpy as np
 import stormpy
+
+from deepdecs_ros.arrays import Array
 
 States = Sequence[bool]
 #: The relative error allowed to Storm's sound solvers.
 PRECISION = Fraction(1, 10**10)
 _FRESH_NAMES = (f"deepdecs_{number}" for number in itertools.count())
+
+
+class NeedsExact(Exception):
+    """Floating point cannot tell the answer."""
 
 
 class StormChain:
@@ -67,8 +76,10 @@ class StormChain:
         self._model.labeling.set_states(name, stormpy.datastructures.BitVector(self.size, members))
         return f'"{name}"'
 
-    def reward(self, name: str) -> str:
-        """Text that stands for one of the model's reward structures, whatever the user called it."""
+    def reward(self, name: str | None) -> str:
+        """Text that stands for one of the model's reward structures, or with None for 1 a step."""
+        if name is None:
+            return self.state_reward([self.one] * self.size)
         if name not in self._reward_names:
             self._reward_names[name] = self._added(self._model.reward_models[name])
         return self._reward_names[name]
@@ -103,6 +114,66 @@ class StormChain:
         if not only_initial_states:
             return result.get_value_vector()
         return [result.get_value(state) if state in self.initial_states else None for state in range(self.size)]
+
+    def until(self, stay: States, goal: States) -> list[Any]:
+        """The probability of `stay U goal`."""
+        if not self.exact:
+            from deepdecs.model.queries import linear
+
+            never, surely = map(np.array, self.never_and_surely(stay, goal))
+            with contextlib.suppress(linear.Unsolved):
+                values = linear.gathered(self._matrix, ~never & ~surely, self._matrix @ surely.astype(float))
+                return list(np.minimum(values + surely, 1).tolist())
+        return self.answer(f"P=? [{self.label(stay)} U {self.label(goal)}]")
+
+    def reward_until(self, name: str | None, goal: States) -> list[Any]:
+        """The reward, or with None the steps, until the goal. It is NaN where a float cannot hold it."""
+        if not self.exact:
+            from deepdecs.model.queries import linear
+
+            surely = np.array(self.never_and_surely([True] * self.size, goal)[1])
+            with contextlib.suppress(linear.Unsolved):
+                values = linear.gathered(self._matrix, surely & ~np.array(goal), self._step_rewards(name))
+                return list(np.where(surely, values, math.inf).tolist())
+        return self.answer(f"R{self.reward(name)}=? [F {self.label(goal)}]")
+
+    def total_reward(self, name: str) -> list[Any]:
+        """The reward over the whole path."""
+        if not self.exact:
+            from deepdecs.model.queries import linear
+
+            rewards, bottom = self._step_rewards(name), linear.bottom_components(self._matrix) >= 0
+            endless = linear.reaching(self._matrix, bottom & (rewards > 0))
+            with contextlib.suppress(linear.Unsolved):
+                values = linear.gathered(self._matrix, ~bottom & ~endless, rewards)
+                return list(np.where(endless, math.inf, values).tolist())
+        return self.answer(f"R{self.reward(name)}=? [C]")
+
+    def long_run_average(self, of: str | States) -> list[Any]:
+        """Of a reward structure, or the share of time in some states. Raises NeedsExact if `linear` fails."""
+        if self.exact:
+            return self.answer(f"R{self.reward(of)}=? [LRA]" if isinstance(of, str) else f"LRA=? [{self.label(of)}]")
+        from deepdecs.model.queries import linear
+
+        rewards = self._step_rewards(of) if isinstance(of, str) else np.array(of, dtype=float)
+        try:
+            return list(linear.long_run_average(self._matrix, rewards).tolist())
+        except linear.Unsolved:
+            raise NeedsExact from None  # Storm's iteration for this is not sound
+
+    def _step_rewards(self, name: str | None) -> Array:
+        return np.ones(self.size) if name is None else np.reshape(self.reward_amounts(name), (-1, self.size)).sum(0)
+
+    @functools.cached_property
+    def _matrix(self) -> Any:
+        from scipy import sparse
+
+        matrix = self._model.transition_matrix
+        starts = np.cumsum([0, *(len(matrix.get_row(state)) for state in range(self.size))], dtype=np.int32)
+        entries = np.fromiter(((entry.column, entry.value) for entry in matrix), "i4,f8", starts[-1])
+        rows = sparse.csr_array((entries["f1"].copy(), entries["f0"].copy(), starts), shape=(self.size, self.size))
+        rows.eliminate_zeros()
+        return rows
 
     def never_and_surely(self, stay: States, goal: States) -> tuple[list[bool], list[bool]]:
         """Where `stay U goal` has probability 0, and where 1. From the graph alone."""

@@ -141,11 +141,10 @@ class Evaluator:
             self.used &= chain.used_parameters.union(*(query.names for query in queries))
             refuse_undefined_forms(program, queries, chain.states)
             self.chain, self.systems = chain, systems_of(chain, queries)
-        fast = [row for rows, _ in self.systems for row in rows]
-        self._complements = [row for row in fast if queries[row].complement]
-        self.storm_rows = [row for row in range(len(queries)) if row not in fast]
-        self._storm = StormChecker(program, [queries[row] for row in self.storm_rows])
+        self.storm_rows = [row for row in range(len(queries)) if all(row not in rows for rows, _ in self.systems)]
         self.compile(circuit_limit)
+        self._complements = [row for row, one in enumerate(queries) if one.complement and row not in self.storm_rows]
+        self._storm = StormChecker(program, [queries[row] for row in self.storm_rows])
 
     def __getstate__(self) -> dict[str, object]:
         """A cluster's workers only evaluate, so the chain stays at home."""
@@ -155,7 +154,7 @@ class Evaluator:
     def compile(self, limit: int) -> None:
         """Make a circuit for each system that has none yet, if this many instructions will do for it."""
         builder, solvers = Builder(self.parameters, self.chain.atoms), {rows[0]: one for rows, one in self._sparse}
-        done = {row for rows, _ in self._circuits for row in rows}
+        done = {row for rows, _ in self._circuits for row in rows} | {*self.storm_rows}
         wires: dict[int, Wire] = {}
         self._sparse = []
         for rows, system in self.systems:
@@ -165,8 +164,11 @@ class Evaluator:
             try:
                 wires |= zip(rows, _outputs(builder, system, limit), strict=True)
             except TooLarge:
-                solver = solvers.get(rows[0]) or SparseSolver(Builder(self.parameters, self.chain.atoms), system)
-                self._sparse.append((rows, solver))
+                try:
+                    solver = solvers.get(rows[0]) or SparseSolver(Builder(self.parameters, self.chain.atoms), system)
+                    self._sparse.append((rows, solver))
+                except TooLarge:
+                    self.storm_rows += rows
         if wires:
             self._circuits.append((sorted(wires), builder.finish([wires[row] for row in sorted(wires)])))
         self._instructions = sum(len(circuit.code) for _, circuit in self._circuits)

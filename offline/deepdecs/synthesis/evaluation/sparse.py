@@ -14,7 +14,7 @@ import numpy as np
 
 from deepdecs.compiled import Kernel, arithmetic_kernel
 from deepdecs.model.exploration.chain import Polynomial
-from deepdecs.synthesis.evaluation.circuit import Builder, Circuit
+from deepdecs.synthesis.evaluation.circuit import Builder, Circuit, TooLarge
 from deepdecs.synthesis.evaluation.system import GOAL, LOST, System
 from deepdecs_ros.arrays import Array
 
@@ -190,6 +190,7 @@ def _eliminate(
         start, count = np.uint64(first), np.uint64(1 if lanes is None else values.shape[1])
         reachable(edges, greatest, size - 1, numbers)
         marks[:] = -1
+        solved = farthest = 0
         for state in range(size):
             if numbers[state] < 0:
                 ends[state + 1] = ends[state]
@@ -206,7 +207,7 @@ def _eliminate(
             while True:
                 own = source == state
                 begin, end = (starts[state], starts[state + 1]) if own else (ends[source], ends[source + 1])
-                for edge in range(begin, end):
+                for edge in range(begin, end if source >= solved else begin):
                     target = targets[edge] if own else heads[edge]
                     if target == state or (own and not greatest[slots[edge]] > 0):
                         continue
@@ -235,7 +236,7 @@ def _eliminate(
                             heapq.heappush(earlier, target)
                         else:
                             touched[later] = target
-                            later += 1
+                            later, farthest = later + 1, max(farthest, target)
                 if not earlier:
                     break
                 source = heapq.heappop(earlier)
@@ -267,6 +268,14 @@ def _eliminate(
                 for lane in range(count):
                     sums[state, column, lane] *= visits[lane]
             ends[state + 1] = used + later
+            # A component is complete. Substituting back saves each edge into it a pass over all its rows.
+            if farthest <= state < size - 2:
+                for source in range(state - 1, solved - 1, -1):
+                    for edge in range(ends[source], ends[source + 1]):
+                        for column in range(width):
+                            for lane in range(count):
+                                sums[source, column, lane] += weights[edge, lane] * sums[heads[edge], column, lane]
+                solved = state + 1
         for lane in range(count):
             # Dividing by the whole makes a sure event exactly 1.
             whole = sums[size - 1, goal, lane] + sums[size - 1, lost, lane]
@@ -274,6 +283,8 @@ def _eliminate(
                 results[column, start + lane] = sums[size - 1, column, lane] / whole
 
 
+#: Past this many multiplications an edge, the model checker's iteration is the faster way to evaluate a controller.
+_MAX_WORK_PER_EDGE = 20_000
 _VALUES_PER_BATCH = 1 << 24
 _LANES, _FEWEST_FOR_SIMD = 64, 4
 #: A block is solved together if one controller uses this share of its states. Elimination suffers more from the rest.
@@ -377,24 +388,14 @@ class SparseSolver:
 
 
 def _elimination_order(system: System) -> tuple[Sequence[int], int]:
-    """The states other than the start, and about how many edges their elimination leaves.
-
-    A strongly connected component comes after all that it leads to, which by then are plain numbers, so edges are
-    filled in only within it. There SuperLU's minimum-degree order, for all controllers together, keeps them few.
-    """
+    """The states other than the start, and how many edges their elimination leaves. Raises TooLarge."""
     from scipy import sparse  # slow to import, and only large chains need it
-    from scipy.sparse.csgraph import connected_components
-    from scipy.sparse.linalg import splu
 
-    def pattern(edges: Array) -> sparse.csc_array:
-        return sparse.csc_array((np.ones(len(edges)), edges.T), shape=(size, size))
+    from deepdecs.model.queries.linear import QUICK_WORK, elimination_order
 
-    size = len(system.rows)
     pairs = [(state, target) for state, row in enumerate(system.rows) for target in row if target >= 0]
-    edges = np.array(pairs, dtype=np.int32).reshape(-1, 2)
-    # Pearce's algorithm numbers a component once all that it leads to are numbered.
-    _, components = connected_components(pattern(edges), connection="strong")
-    within = pattern(edges[components[edges[:, 0]] == components[edges[:, 1]]])
-    dominant = sparse.csc_array(within + (len(edges) + 1) * sparse.eye_array(size))
-    factors = splu(dominant, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    return [state for state in np.lexsort((factors.perm_c, components)).tolist() if state], factors.nnz // 2
+    edges, size = np.array(pairs, dtype=np.int32).reshape(-1, 2), len(system.rows)
+    order, work, fill = elimination_order(sparse.csr_array((np.ones(len(edges)), edges.T), shape=(size, size)))
+    if work > QUICK_WORK and work > _MAX_WORK_PER_EDGE * len(edges):
+        raise TooLarge
+    return [state for state in order.tolist() if state], fill + size

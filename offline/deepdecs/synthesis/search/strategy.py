@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from deepdecs.feedback import Advance, log, progress
+from deepdecs.interrupts import abandonable
 from deepdecs.model.language.program import Program
 from deepdecs.synthesis.evaluation.evaluator import CIRCUIT_LIMIT, Evaluator
 from deepdecs.synthesis.results import pareto
@@ -84,6 +85,7 @@ def build_problem(
     return Problem(evaluator, requirements, space, ThresholdJudge(program, requirements, evaluator))
 
 
+@abandonable()
 def find_front(program: Program, requirements: Requirements, options: SearchOptions) -> Front:
     """Raises InfeasibleError if no controller meets the constraints, and SearchInterrupted on Ctrl-C."""
     recheck_seconds = min(options.recheck_seconds, options.budget / 10)
