@@ -26,6 +26,7 @@ world:                        # metres and seconds
     dropouts: 0               # the share of frames that miss a person
     # dropout_time: 0.3       # the mean length of a spell of such misses
     # scan: 2                 # beams a degree, for a lidar in place of a people detector
+    # no_return: inf          # how its driver reports an empty beam: inf, zero, nan or absent
 
 crowd:                        # split by time into train, test and validation
   made_up: {arrivals: 10, duration: 14400}   # people a minute, and seconds

@@ -22,7 +22,7 @@ _SINCE_FORMAT_3 = (
     *("field_of_view", "occlusion", "dropout_time", "scan"),
 )
 #: Likewise, these are stored only where they differ from their defaults.
-_SINCE_FORMAT_4 = {"footprint": (), "walls": [], "mounts": ()}
+_SINCE_FORMAT_4 = {"footprint": (), "walls": [], "mounts": (), "no_return": "inf"}
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,7 @@ class Sensor:
     occlusion: bool = False  # people hide each other
     dropout_time: float | None = None  # the mean seconds of a spell of misses; None if each frame misses by itself
     scan: float | None = None  # a lidar's beams a degree; None for a people detector
+    no_return: str = "inf"  # how the lidar's driver reports an empty beam: inf, zero, nan or absent
     #: Each lidar's (x, y, yaw in radians) in the robot's frame. Without any, there is one at the origin.
     mounts: tuple[tuple[float, float, float], ...] = ()
 

@@ -23,6 +23,7 @@ from deepdecs_ros.nodes.live_frames import LiveFrames
 PEOPLE_SETTINGS = {
     "classes": Setting("", "The classes that are people, with commas between. Empty: all but well-known things."),
     "min_score": Setting(0.0, "Detections with a lower score are left out.", (0.0, 1.0)),
+    "no_return": Setting("", "How the lidar reports an empty beam: inf, zero, nan or absent. Empty: as in the study."),
 }
 
 
@@ -40,7 +41,7 @@ class PeopleListener:
                 self.listen(kind(self.selection))
         # Nearly every robot has a lidar, but only a study that saw through one knows its mistakes.
         if world.sensor.scan:
-            self.listen(ScanSource(world))
+            self.listen(ScanSource(world, node.setting("no_return")))
 
     def listen(self, source: Source) -> None:
         """Take detections from this source's topic, if the package of its messages is installed."""

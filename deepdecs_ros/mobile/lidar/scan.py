@@ -16,12 +16,15 @@ _STANDING = 1e-3
 class Scans(NamedTuple):
     """One scan for each scene. Beams go anticlockwise."""
 
-    ranges: Array  # (scenes, beams) float32; infinite where nothing came back, and 0 where the view is blocked
+    #: (scenes, beams) float32. A return; +inf for an empty beam, which is free out to `range_max`; or 0 for an unknown
+    #: one, which is invalid or meets the robot's body. A return may lie beyond `range_max`.
+    ranges: Array
     origins: Array  # (scenes,) the lidar's place
     first_angles: Array  # (scenes,) the direction of beam 0
     step: float  # radians from one beam to the next
     range_max: float
     sweep: float = 0.0  # seconds from the first beam to the last
+    range_min: float = 0.0  # no beam says anything of what is nearer
 
     @property
     def beams(self) -> int:
@@ -184,6 +187,6 @@ def _gaps(scans: Scans, scenes: Array, points: Array) -> Array:
     """From each point to the return on its beam; 0 if there is none near it."""
     _, beams = scans.polar(scenes, points)
     beams = np.clip(np.rint(beams), 0, scans.beams - 1).astype(np.int64)
-    ranges = np.minimum(scans.ranges[scenes, beams], 2 * scans.range_max)
+    ranges = np.nan_to_num(scans.ranges[scenes, beams], posinf=0)
     gaps = scans.origins[scenes] + ranges * np.exp(1j * (scans.first_angles[scenes] + beams * scans.step)) - points
-    return np.asarray(gaps * (np.abs(gaps) < _FURTHEST_PARTNER))
+    return np.asarray(gaps * ((ranges > 0) & (np.abs(gaps) < _FURTHEST_PARTNER)))

@@ -1,5 +1,6 @@
 """A LaserScan. It lists nobody: its follower finds the people in it."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -9,8 +10,8 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.detections import Detections
 from deepdecs_ros.mobile.following import Follower
-from deepdecs_ros.mobile.lidar.driver import Beams, Lidar
-from deepdecs_ros.mobile.lidar.scan import Scans
+from deepdecs_ros.mobile.lidar.driver import NO_RETURN, Beams, Lidar
+from deepdecs_ros.mobile.lidar.scan import Scans, angle_between
 from deepdecs_ros.mobile.lidar.tracker import ScanFollower
 from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.mobile.poses import Pose
@@ -30,9 +31,13 @@ class ScanSource(Source):
     TYPES = ("sensor_msgs/msg/LaserScan",)
     TOPIC = "scan"
 
-    def __init__(self, world: World) -> None:
+    def __init__(self, world: World, no_return: str = "") -> None:
+        """`no_return` overrides the study's."""
         super().__init__()
         self._world = world
+        self._sensor = dataclasses.replace(world.sensor, no_return=no_return or world.sensor.no_return)
+        if self._sensor.no_return not in NO_RETURN:
+            raise InputError(f"no_return is '{no_return}'; it must be one of {', '.join(NO_RETURN)}")
         self._lidars: dict[str, Lidar] = {}
         self._latest: dict[str, tuple[Motion, Scans]] = {}
         self._clear_at: int | None = None  # when a lidar last saw ahead
@@ -55,8 +60,12 @@ class ScanSource(Source):
         if frame not in self._lidars:
             if len(self._lidars) == _MAX_LIDARS:
                 self._lidars, self._latest = {}, {}
-            self._lidars[frame] = Lidar(self._world.radius)
-        scans = self._lidars[frame].scans(robot.stamp / 1e9, detections.beams, pose, robot.position)
+            self._lidars[frame] = Lidar(self._world.shape, self._sensor)
+        scans = self._lidars[frame].scans(detections.beams, pose, robot)
+        if self._sensor.no_return != "inf" and self._sensor.field_of_view < 360:
+            # Such a driver sends the same for a cropped sector as for an empty one, so only the study can tell.
+            bearings = angle_between(scans.first_angles + scans.step * np.arange(scans.beams), np.array(robot.heading))
+            scans.ranges[(scans.ranges == np.inf) & (bearings > math.radians(self._sensor.field_of_view / 2))] = 0
         self._latest[frame] = (robot, scans)
         self._check_view_ahead(robot.stamp)
         return scans
@@ -78,7 +87,8 @@ class ScanSource(Source):
             ),
         )
         limits = ((words, seen, _LEAST_SHARE * (studied or 0)) for words, seen, studied in figures)
-        return ["scans with " + words.format(seen, limit) for words, seen, limit in limits if seen < limit]
+        worse = ["scans with " + words.format(seen, limit) for words, seen, limit in limits if seen < limit]
+        return [*worse, *filter(None, (lidar.decoder.warning for lidar in self._lidars.values()))]
 
     def _current(self) -> list[tuple[Motion, Scans]]:
         newest = max(robot.stamp for robot, _ in self._latest.values())

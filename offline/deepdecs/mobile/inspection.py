@@ -63,7 +63,7 @@ def describe(facts: Mapping[str, Any]) -> str:
         f"  area        from ({left:.1f}, {bottom:.1f}) to ({right:.1f}, {top:.1f})",
     ]
     if facts["sensor"]:
-        lines.append("  sensor      " + ", ".join(f"{key} {value:.4g}" for key, value in facts["sensor"].items()))
+        lines.append("  sensor      " + ", ".join(f"{key} {value}" for key, value in facts["sensor"].items()))
     if len(facts["days"]) > 1:
         lines += [
             f"  {day['name']}: {day['people']:,} people in {spelt_seconds(day['seconds'])}; "

@@ -84,7 +84,7 @@ def _lidar_of(recording: Recording, start: Start) -> dict[str, float]:
         log.warning(f"{recording.place}: holds scans, but this robot has a people detector; if it has not, add --scan")
         return {}
     lidar = {key: value for key, value in recording.sensor.items() if key == "scan" or key not in start.robot}
-    log.info(f"{recording.place}: its lidar gives " + ", ".join(f"{key} {value:g}" for key, value in lidar.items()))
+    log.info(f"{recording.place}: its lidar gives " + ", ".join(f"{key} {value}" for key, value in lidar.items()))
     return lidar
 
 
@@ -95,7 +95,8 @@ def _with_robot(text: str, start: Start) -> str:
     for key, value in start.robot.items():
         indent = "    " if key in SensorPlan.model_fields else "  "
         (comment,) = re.findall(rf"^{indent}(?:# )?{key}: \S+ *(.*)", text, re.MULTILINE)
-        setting = f"{indent}{key}: {'true' if value is True else format(value, '.12g')}"
+        written = str(value).lower() if isinstance(value, bool | str) else format(value, ".12g")
+        setting = f"{indent}{key}: {written}"
         text = _replaced(text, rf"^{indent}(# )?{key}: .*", f"{setting:29} {comment}".rstrip())
     return text
 

@@ -5,6 +5,7 @@ import pytest
 
 from deepdecs_ros.mobile.lidar.driver import Beams, Lidar
 from deepdecs_ros.mobile.lidar.tracker import ScanFollower
+from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.mobile.poses import Pose
 from deepdecs_ros.mobile.scenes import Stances, Ways
 from deepdecs_ros.mobile.world import Sensor, World
@@ -28,13 +29,18 @@ def circling(time):
 
 def play(seconds, discs, *, robot=standing, odometry=None, walls=ROOM, lidar=None, curvature=0.0):
     """Who is followed after each scan."""
-    lidar, checked, follower, followed = lidar or MadeUpLidar(), Lidar(WORLD.radius), ScanFollower(WORLD), []
+    lidar, checked, follower, followed = (
+        lidar or MadeUpLidar(),
+        Lidar(WORLD.shape, WORLD.sensor),
+        ScanFollower(WORLD),
+        [],
+    )
     for time in np.arange(0, seconds + 0.01, 0.1):
         beams = Beams.of(lidar.message(*robot(time), walls, discs(time)))
         place, heading = (odometry or robot)(time)
         pose = Pose.from_angles(place.real, place.imag, 0.2, np.pi * lidar.upside_down, 0, heading)
         stance = Stances(np.array([place]), np.exp([1j * heading]))
-        follower.update(0.1, stance, checked.scans(time, beams, pose, place))
+        follower.update(0.1, stance, checked.scans(beams, pose, Motion(round(time * 1e9), place, heading)))
         followed.append(follower.followed(Ways(*stance, np.array([curvature]), np.ones(1))))
     return followed
 

@@ -25,10 +25,11 @@ from deepdecs.mobile.recordings.transforms import (
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError, naming
 from deepdecs_ros.mobile.detections import Detections, frame_of
-from deepdecs_ros.mobile.lidar.driver import MOST_INVALID, Beams
+from deepdecs_ros.mobile.lidar.driver import Beams, Decoder, no_return_of, range_of
 from deepdecs_ros.mobile.lidar.scan import Scans
 from deepdecs_ros.mobile.poses import Pose
 from deepdecs_ros.mobile.sources.base import Source
+from deepdecs_ros.mobile.world import Sensor
 
 MAX_RANGES = 250_000_000
 #: The origin of a lidar's frame, and the ends of its axes.
@@ -65,6 +66,7 @@ class _Lidar(NamedTuple):
     scans: Scans  # a row for each
     rate: float
     noise: float
+    no_return: str
 
 
 def scan_samples(bag: Bag, topics: Sequence[str], options: TrackOptions) -> Samples:
@@ -156,9 +158,9 @@ def _lidar(seen: Seen, beams: list[Beams], axes: Array, chosen: Array) -> _Lidar
     own = [beams[number // each] for number in seen.ids[chosen][::each][order]]
     axes = axes[chosen].reshape(-1, each, 3)[order]
     check_sizes(seen.where, times, axes[..., 0], axes[..., 1])
-    _warn_of_invalid(seen.where, own)
+    sensor = Sensor(range_of(own), no_return=no_return_of(own[:: len(own) // _SAMPLED + 1]))
     with naming(seen.where):
-        scans = _stacked(times, own, axes)
+        scans = _stacked(times, own, axes, sensor)
 
     noise, is_new = _noise(scans.ranges), np.append(True, (scans.ranges[1:] != scans.ranges[:-1]).any(axis=1))
     if noise > _NOISY and not is_new.all():
@@ -167,28 +169,22 @@ def _lidar(seen: Seen, beams: list[Beams], axes: Array, chosen: Array) -> _Lidar
         log.warning(f"{seen.where}: left out {np.count_nonzero(~is_new):,} scan(s) that only repeat the one before")
         times, scans = times[is_new], scans.only(is_new)
     _hide_body(scans.ranges)
-    return _Lidar(seen.where, times, scans, rate, noise)
+    return _Lidar(seen.where, times, scans, rate, noise, sensor.no_return)
 
 
-def _stacked(times: Array, beams: list[Beams], axes: Array) -> Scans:
+def _stacked(times: Array, beams: list[Beams], axes: Array, sensor: Sensor) -> Scans:
     """A row for each scan. `axes` (scans, 4, 3) are `_AXES` in the fixed frame."""
-    first, count = beams[0], len(beams)
+    decoder, count = Decoder(sensor), len(beams)
+    first = decoder.decode(max(beams, key=lambda one: one.span if len(one.ranges) > 1 else 0))
     ranges = np.empty((count, len(first.ranges)), dtype=np.float32)
-    scans = Scans(ranges, np.empty(count, dtype=complex), np.empty(count), first.step, first.range_max, first.sweep)
+    poses = (np.empty(count, dtype=complex), np.empty(count))
+    scans = Scans(ranges, *poses, first.step, sensor.range, first.sweep, first.range_min)
     for row, (one, ends) in enumerate(zip(beams, axes, strict=True)):
-        if not one.resembles(first):
+        placed = decoder.decode(one).placed(Pose((ends[1:] - ends[0]).T, ends[0]))
+        if (placed.beams, placed.step) != (scans.beams, scans.step):
             raise InputError(f"the angles change at time {times[row]:.3f}; cut the bag there with `ros2 bag convert`")
-        placed = one.like(first).placed(Pose((ends[1:] - ends[0]).T, ends[0]))
         ranges[row], scans.origins[row], scans.first_angles[row] = (field[0] for field in placed[:3])
     return scans
-
-
-def _warn_of_invalid(where: str, beams: list[Beams]) -> None:
-    if faults := sum(one.invalid > MOST_INVALID * len(one.ranges) for one in beams):
-        log.warning(
-            f"{where}: in {faults:,} of {len(beams):,} scans most ranges are NaN or under range_min, for which the "
-            "robot would stop. If the driver sends those for beams that meet nothing, have it send +inf"
-        )
 
 
 def _sampled(ranges: Array) -> Array:
@@ -226,7 +222,7 @@ def _without_odometry(lidars: list[_Lidar]) -> list[_Lidar]:
     return [lidar._replace(scans=moved)]
 
 
-def _facts(lidars: list[_Lidar]) -> dict[str, float]:
+def _facts(lidars: list[_Lidar]) -> dict[str, Any]:
     """By their keys under `world.sensor`. The field of view is of all the lidars, and the rest of the first."""
     first, directions = lidars[0], np.radians(np.arange(360) + 0.5)
     is_covered = np.zeros(len(directions), dtype=bool)
@@ -239,4 +235,5 @@ def _facts(lidars: list[_Lidar]) -> dict[str, float]:
         "rate": round(first.rate, 1),
         "scan": round(math.radians(1) / first.scans.step, 2),
         "noise": round(first.noise, 3),
+        "no_return": first.no_return,
     }

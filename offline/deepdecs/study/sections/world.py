@@ -4,7 +4,7 @@ import cmath
 import dataclasses
 import math
 from itertools import pairwise
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -38,6 +38,7 @@ class SensorPlan(Section):
     occlusion: bool | None = None
     dropout_time: Annotated[Positive, Field(le=60)] | None = None
     scan: Annotated[Number, Field(ge=0.25, le=20)] | None = None
+    no_return: Literal["inf", "zero", "nan", "absent"] | None = None
 
 
 class RoutePlan(Section):

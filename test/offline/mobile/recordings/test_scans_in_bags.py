@@ -1,6 +1,7 @@
 """People from bags of scans."""
 
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -71,6 +72,23 @@ def test_a_parked_lidar_shows_someone_from_before_they_walk_and_says_what_it_is_
     assert np.abs(recording.room - POSTS[2]).min() < 0.1 < np.abs(recording.room - walker(4)).min()
 
 
+@pytest.mark.parametrize("case", ["scan_range_max_follows", "scan_range_max_zero"])
+def test_range_max_is_not_trusted(shared, tmp_path, case):
+    folder = shutil.copytree(SHARED / "cases" / "recordings" / case, tmp_path / case)
+    expected = json.loads((folder / "expected.json").read_text())
+    tracks = read_recording(folder / "walk", TrackOptions(frame="laser")).tracks
+    assert tracks.count == expected["people"]
+    assert np.ptp(tracks.times) == pytest.approx(expected["seconds"], rel=0.03)
+
+
+def test_a_driver_that_sends_zero_for_no_return_is_recognised(tmp_path):
+    entries = scans(lidar=MadeUpLidar(540, 270, range_max=5.5))
+    for _, _, message in entries:
+        message.ranges[np.isinf(message.ranges)] = 0
+    recording = read(tmp_path, entries)
+    assert (recording.sensor["no_return"], recording.tracks.count) == ("zero", 1)
+
+
 def test_a_robot_that_drives_places_people_by_its_odometry(tmp_path):
     lidar = MadeUpLidar(upside_down=True)
     entries = scans(driving, turn=1.0, lidar=lidar) + odom(driving)
@@ -119,7 +137,7 @@ def test_a_frozen_lidar_is_refused(tmp_path):
 
 
 def test_init_takes_the_lidar_from_the_bag_where_no_flag_says_otherwise(tmp_path, monkeypatch):
-    lidar = {"field_of_view": 240.0, "range": 5.6, "rate": 5.0, "scan": 2.84, "noise": 0.012}
+    lidar = {"field_of_view": 240.0, "range": 5.6, "rate": 5.0, "scan": 2.84, "noise": 0.012, "no_return": "zero"}
     crowd = tmp_path / "crowd.csv"
     crowd.write_text(tracks_csv(wanderers(0)))
     # A bag that is long enough for a study would take a minute to make.
