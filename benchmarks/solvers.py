@@ -17,7 +17,7 @@ import numpy as np
 from benchmarks.synthesis import NUISANCE, RISK, synthesised
 from benchmarks.synthesis_costs import cpu_seconds, timed_synthesis
 from benchmarks.triage import COST, HARM, Triage
-from benchmarks.workbench import DRIVER, ROOT, Figure, Unavailable, ideal_results
+from benchmarks.workbench import DRIVER, ROOT, Figure, Unavailable
 from deepdecs import augment
 from deepdecs.model.language.parser import parse_program
 from deepdecs.model.language.program import find_domains
@@ -89,12 +89,6 @@ def driver_by_bounds(folder: Path) -> Iterator[Figure]:
     yield _by_bounds_alone(
         "driver, both verifiers: 8⁹", MeasuredModel(read_source(folder / "driver.pm"), aims, demands)
     )
-
-
-def crowd_by_bounds(folder: Path) -> Iterator[Figure]:
-    model = ideal_results() / "augmented.pm"
-    aims = [Aim("contact", 'P=? [F "contact"]', False), Aim("extra time", 'R{"extra_time"}=? [F "done"]', False)]
-    yield _by_bounds_alone("the ideal robot's crowd study", MeasuredModel(read_source(model), aims))
 
 
 _MAZE = """dtmc
@@ -226,4 +220,4 @@ def beside_paynt(folder: Path) -> Iterator[Figure]:
         raise Unavailable("for PAYNT's own sketches, set PAYNT_SKETCHES to models/dtmc of github.com/randriu/synthesis")
 
 
-BENCHMARKS = (triage, larger_triage, driver_by_bounds, crowd_by_bounds, beside_paynt)
+BENCHMARKS = (triage, larger_triage, driver_by_bounds, beside_paynt)

@@ -55,13 +55,6 @@ def demo_results() -> Path:
     return _results("demo", made_by="make demo")
 
 
-def ideal_results() -> Path:
-    """Of the ideal robot's study in a made-up crowd, which is made if it is not there."""
-    out = ROOT / "out" / "crowd"
-    command("select", ROOT / "config" / "crowd" / "study.yaml", "--out", out)
-    return out
-
-
 def robot_results() -> Path:
     """Of the paper's study."""
     return _results("robot", made_by="make paper")

@@ -35,7 +35,7 @@ class Player:
     In lock-step, time stands still until the nodes have answered.
     """
 
-    #: Among people and once it has finished, what it drove: a `Tour`, or the ideal robot's `Run`.
+    #: Among people and once it has finished, what it drove: a `Tour`.
     record: Any
     #: Whether it moves by `cmd_vel` in lock-step too, and so needs the gate.
     is_driven = False

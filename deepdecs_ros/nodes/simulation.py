@@ -10,7 +10,6 @@ from deepdecs_ros.atomic import to_json, write_atomically
 from deepdecs_ros.bundle.kind import resolve
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.changes import LIMITS, SWITCHES, Changes
-from deepdecs_ros.mobile.crowd_kind import CrowdKind
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, ManagedNode, Setting
 from deepdecs_ros.nodes.player import Errand, Player
@@ -64,8 +63,7 @@ class SimulationNode(ManagedNode):
             site.legs(self._legs)  # refuses too many, or an area that they do not fit
         changes.check_for(self._bundle.world)
         self._errand = Errand(self._legs, site, changes)
-        # Only the Box2D robot can be other than the bundle's.
-        self._player_kind = resolve(CrowdKind.player if changes else self._bundle.kind.player)
+        self._player_kind = resolve(self._bundle.kind.player)
 
     def _changes(self) -> Changes:
         numbers = {name: self.setting(name) for name in LIMITS if self.setting(name) != _AS_IN_THE_BUNDLE}

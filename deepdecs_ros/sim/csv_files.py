@@ -1,16 +1,14 @@
-"""The two tables of a run among people: the tracks that go in, and the drives that come out.
+"""People's tracks as CSV.
 
 The simulation node has no toolkit to lean on, so it reads tracks only in the one clean form that is written here.
 """
 
 import csv
 import math
-from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from deepdecs_ros.bundle.format2.run import DRIVES_HEADER, IdealRun
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.tracks import Tracks
 
@@ -19,14 +17,10 @@ _ROWS_PER_PIECE = 50_000
 _CURE = "`deepdecs simulate BUNDLE --tracks FILE` reads recordings in other forms"
 
 
-def drives_csv(run: IdealRun) -> str:
-    return _numbers_csv(DRIVES_HEADER, run.drives())
-
-
 def tracks_csv(tracks: Tracks) -> str:
     """Made in pieces, since a month's rows as Python objects would take a gigabyte."""
     columns = (tracks.times, tracks.people, tracks.positions.real, tracks.positions.imag)
-    pieces = [_numbers_csv(_TRACKS_HEADER, [])]
+    pieces = [",".join(_TRACKS_HEADER) + "\n"]
     for start in range(0, len(tracks.times), _ROWS_PER_PIECE):
         piece = (column[start : start + _ROWS_PER_PIECE].tolist() for column in columns)
         pieces.append("".join(map("{},{},{},{}\n".format, *piece)))
@@ -57,7 +51,3 @@ def _sample(row: list[str], path: Path, line: int) -> list[float]:
     if len(numbers) != len(_TRACKS_HEADER) or not all(map(math.isfinite, numbers)):
         raise InputError(f"{path}, line {line}: expected four numbers; {_CURE}")
     return numbers
-
-
-def _numbers_csv(header: Sequence[str], rows: Iterable[Sequence[float]]) -> str:
-    return "".join(f"{','.join(map(str, row))}\n" for row in [header, *rows])

@@ -8,7 +8,6 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.bundle.format2.sensing import Sensing, detect
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.installation import require
 from deepdecs_ros.mobile.area import Area
@@ -20,7 +19,7 @@ from deepdecs_ros.sim.everyday import everyday_people
 from deepdecs_ros.sim.legs import Legs, draw_legs
 
 MADE_UP = "a made-up crowd"
-_SENSOR_STREAM, _LEGS_STREAM, _WALKERS_STREAM, _EVERYDAY_STREAM = 1, 2, 3, 6
+_LEGS_STREAM, _WALKERS_STREAM, _EVERYDAY_STREAM = 2, 3, 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,10 +63,6 @@ class Site:
         people = np.concatenate([crowd.people + first for crowd, first in zip(crowds, numbered_from, strict=False)])
         times, positions = np.concatenate([one.times for one in crowds]), np.hstack([one.positions for one in crowds])
         return dataclasses.replace(self, tracks=Tracks(times, people, positions, self.tracks.watch))
-
-    @functools.cached_property
-    def sensing(self) -> Sensing:
-        return Sensing(detect(self.tracks, self.world, np.random.default_rng([*self.seed, _SENSOR_STREAM])), self.world)
 
     @functools.cached_property
     def timetable(self) -> Timetable:

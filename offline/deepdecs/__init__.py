@@ -6,6 +6,7 @@ from deepdecs_ros import __version__
 from deepdecs_ros.errors import DeepDecsError, InfeasibleError, InputError, MismatchError, MissingExtraError
 
 if TYPE_CHECKING:
+    from deepdecs.api.starter import init, migrate
     from deepdecs.mobile.recordings.options import TrackOptions
     from deepdecs.mobile.results import SiteResults
     from deepdecs.model.queries.check import check
@@ -13,7 +14,6 @@ if TYPE_CHECKING:
     from deepdecs.pipeline.bundle_checks import simulate_bundle, validate_bundle
     from deepdecs.pipeline.runner import Pipeline
     from deepdecs.pipeline.without_study import augment, synthesise
-    from deepdecs.study.starter import init
     from deepdecs.synthesis.results.front import Front
     from deepdecs_ros.bundle.contents import Bundle
     from deepdecs_ros.mobile.changes import Changes
@@ -30,7 +30,8 @@ _HOMES = {
     "Pipeline": "deepdecs.pipeline.runner",
     "augment": "deepdecs.pipeline.without_study",
     "check": "deepdecs.model.queries.check",
-    "init": "deepdecs.study.starter",
+    "init": "deepdecs.api.starter",
+    "migrate": "deepdecs.api.starter",
     "simulate_bundle": "deepdecs.pipeline.bundle_checks",
     "synthesise": "deepdecs.pipeline.without_study",
     "validate_bundle": "deepdecs.pipeline.bundle_checks",
@@ -54,6 +55,7 @@ __all__ = [
     "augment",
     "check",
     "init",
+    "migrate",
     "simulate_bundle",
     "synthesise",
     "validate_bundle",

@@ -2,20 +2,13 @@ import tempfile
 import unittest
 from pathlib import Path
 
-import numpy as np
 import pytest
 
-from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.bundle.format2.drivers import bundle_driver
-from deepdecs_ros.bundle.format2.driving import drive
-from deepdecs_ros.bundle.format2.run import IdealRun
-from deepdecs_ros.sim.csv_files import drives_csv
-from deepdecs_ros.sim.site import fresh_site
 from deepdecs_ros.testing import assert_agrees
 from support import CROWD_BUNDLE
 from support.launching import assert_all_exited_cleanly, described, included, launch_testing
 
-LEGS = 15
+LEGS = 4
 
 
 @pytest.mark.launch_test
@@ -35,14 +28,6 @@ class TestWhileRunning(unittest.TestCase):
 class TestAfterwards(unittest.TestCase):
     def test_the_simulation_agrees(self, verdict_file):
         assert_agrees(CROWD_BUNDLE, verdict_file, min_legs=LEGS)
-
-    def test_the_nodes_decided_as_the_bulk_run_does(self, drives_file):
-        bundle = Bundle.load(CROWD_BUNDLE)
-        site = fresh_site(bundle, 0)
-        legs = site.legs(LEGS)
-        in_bulk = IdealRun(site, legs, drive(site, legs, bundle_driver(bundle, np.random.default_rng(0))))
-        assert not in_bulk.looks.go.all()
-        assert drives_file.read_text() == drives_csv(in_bulk)
 
     def test_all_processes_exit_cleanly(self, proc_info):
         assert_all_exited_cleanly(proc_info, 3)

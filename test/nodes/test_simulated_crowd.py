@@ -7,9 +7,6 @@ import numpy as np
 import pytest
 
 from deepdecs_ros.bundle.contents import Prediction
-from deepdecs_ros.bundle.format2.drivers import bundle_driver
-from deepdecs_ros.bundle.format2.driving import drive
-from deepdecs_ros.bundle.format2.run import IdealRun
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.area import Area
 from deepdecs_ros.mobile.changes import Changes
@@ -96,21 +93,18 @@ def test_with_no_gate_it_does_not_move_and_says_so(tmp_path):
     assert "the gate has not answered" in simulation.failure
 
 
-def test_a_bundle_for_the_ideal_robot_is_rejected_when_its_robot_brakes(tmp_path):
+def test_a_format_2_bundle_is_rejected_when_its_robot_brakes(tmp_path):
     """In each block, someone steps out ahead and stands in the way for a while."""
     world = dataclasses.replace(crowd_bundle.WORLD, routes=ROUTE, sensor=Sensor(range=1.5))
     ready = range(20, 180, 20)
     people = [[(time, 2.5 + 0.01j), (time + 4.5, 2.5 + 0.01j), (time + 6, 2.5 + 2j)] for time in ready]
-    site, bundle = site_of(world, *people, ready=ready), crowd_bundle.crowd_bundle(world, margin=0.1)
-    legs = site.legs(200)
-    in_bulk = IdealRun(site, legs, drive(site, legs, bundle_driver(bundle, np.random.default_rng(0)))).block_sums()
-    assert in_bulk.contact.value == 0
+    site = site_of(world, *people, ready=ready)
     promise = {"contacts": Prediction("", 0.0, 0.0, 0.02, 0.005)}
     path = crowd_bundle.saved_crowd_bundle(
         tmp_path / "ideal.bundle", world, margin=0.1, predictions=promise, simulated={"contact": "contacts"}
     )
 
-    assert simulate_site(path, site, legs=4, changes=Changes(latency=0))[0].tally.collisions == 0
+    assert simulate_site(path, site, legs=4)[0].tally.collisions == 0
     verdict, _ = simulate_site(path, site, legs=6, changes=Changes(latency=0.2, acceleration=0.5, deceleration=1))
     assert not verdict.agrees
     assert "latency 0.2, acceleration 0.5, deceleration 1" in verdict.describe()

@@ -1,8 +1,5 @@
 """Crowds for tests, made without Box2D, and the outside recount of a run."""
 
-import subprocess
-import sys
-
 import numpy as np
 
 from deepdecs_ros.mobile.tracks import Tracks
@@ -26,9 +23,3 @@ def paths(*people):
     """Each person is a list of (time, position)."""
     rows = [(time, number, position) for number, samples in enumerate(people) for time, position in samples]
     return Tracks.of(*map(np.array, zip(*rows, strict=True)))
-
-
-def recounted(shared, tracks_file, drives_file, world):
-    arguments = [shared / "cases" / "crowd" / "recount.py", tracks_file, drives_file, world.reach, world.speed]
-    lines = subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True, check=True).stdout
-    return {name: float(value) for name, value in map(str.split, lines.splitlines())}

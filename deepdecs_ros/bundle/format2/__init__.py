@@ -1,1 +1,1 @@
-"""The ideal robot among people: it stops dead, and sees all round."""
+"""What only a format 2 bundle needs on the robot. It goes or waits, and assumes instant brakes and a full view."""

@@ -9,7 +9,6 @@ from deepdecs_ros.perception.sets import SetPerceiver
 
 class IdealCrowdKind(CrowdKind):
     name = "crowd"
-    player = "deepdecs_ros.nodes.ideal_player:IdealPlayer"
 
     @classmethod
     def quantities(cls) -> Collection[str]:

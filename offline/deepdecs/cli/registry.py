@@ -15,8 +15,6 @@ class Entry(NamedTuple):
 
     world: str
     claims: Callable[["Study"], object]
-    #: Fits the shipped example of this name to what the user told `deepdecs init`.
-    starter: str = "deepdecs.study.examples:starter_files"
 
 
 def _simulates(study: "Study") -> bool:
@@ -27,16 +25,7 @@ def _simulates(study: "Study") -> bool:
 
 #: By the name of the world's kind on the robot. The first that claims a study is its world.
 WORLDS = {
-    "braking": Entry(
-        "deepdecs.mobile.braking.plugin:BrakingCrowd",
-        lambda study: study.world and not study.world.is_ideal,
-        "deepdecs.mobile.starter:starter_files",
-    ),
-    "crowd": Entry(
-        "deepdecs.mobile.ideal.plugin:IdealCrowd",
-        lambda study: study.world or study.crowd,
-        "deepdecs.mobile.starter:starter_files",
-    ),
+    "braking": Entry("deepdecs.mobile.braking.plugin:BrakingCrowd", lambda study: study.world or study.crowd),
     "paper": Entry("deepdecs.paper.plugin:PaperWorld", _simulates),
     "generic": Entry("deepdecs.pipeline.generic:GenericWorld", lambda study: True),
 }

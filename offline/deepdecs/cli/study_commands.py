@@ -12,14 +12,24 @@ from deepdecs.cli.check_commands import conclude
 from deepdecs.mobile.recordings.options import TrackOptions
 
 Study = Annotated[Path, typer.Argument(metavar="STUDY", help="The study's YAML file.")]
+Latency = Annotated[float | None, typer.Option(metavar="S", help="From cmd_vel to the wheels obeying it.")]
+Acceleration = Annotated[float | None, typer.Option(metavar="M/S²", help="How fast the robot speeds up.")]
+Deceleration = Annotated[float | None, typer.Option(metavar="M/S²", help="How hard it brakes.")]
+Drive = Annotated[Path | None, typer.Option(metavar="BAG", help="Measure those three from its cmd_vel and odometry.")]
+DriveTopics = Annotated[str | None, typer.Option(metavar="CMD,ODOM", help="Their topics in that bag.")]
+FieldOfView = Annotated[float | None, typer.Option(metavar="DEGREES", help="The sector that it sees.")]
+Occlusion = Annotated[bool, typer.Option("--occlusion", help="People hide each other.")]
+DropoutTime = Annotated[float | None, typer.Option(metavar="S", help="The mean length of such a miss.")]
+Scan = Annotated[bool, typer.Option("--scan", help="It has a 2D lidar, and no people detector.")]
+_ROBOT = "--speed 1 --radius 0.3 --agent-radius 0.3 --leg 4 --latency 0.2 --deceleration 1"
 
 
-@app.command(epilog=example("init site --tracks people.csv --speed 1 --radius 0.3 --agent-radius 0.3 --leg 4"))
+@app.command(epilog=example(f"init site --tracks people.csv {_ROBOT}"))
 @options.with_reading_flags
 def init(
     folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write it.")] = Path(),
     example: Annotated[
-        str | None, typer.Option(metavar="NAME", help="sorter (default), braking, crowd, robot or driver.")
+        str | None, typer.Option(metavar="NAME", help="sorter (default), braking, robot or driver.")
     ] = None,
     speed: Annotated[float | None, typer.Option(metavar="M/S", help="The robot's speed.")] = None,
     radius: Annotated[float | None, typer.Option(metavar="METRES", help="The robot's radius.")] = None,
@@ -29,34 +39,62 @@ def init(
         list[str] | None,
         typer.Option(metavar="X,Y,X,Y", help="A leg through two or more points, in place of --leg; may be repeated."),
     ] = None,
-    latency: Annotated[float | None, typer.Option(metavar="S", help="From cmd_vel to the wheels obeying it.")] = None,
-    acceleration: Annotated[float | None, typer.Option(metavar="M/S²", help="How fast the robot speeds up.")] = None,
-    deceleration: Annotated[float | None, typer.Option(metavar="M/S²", help="How hard it brakes.")] = None,
-    drive: Annotated[
-        Path | None, typer.Option(metavar="BAG", help="Measure those three from its cmd_vel and odometry.")
-    ] = None,
-    drive_topics: Annotated[str | None, typer.Option(metavar="CMD,ODOM", help="Their topics in that bag.")] = None,
+    latency: Latency = None,
+    acceleration: Acceleration = None,
+    deceleration: Deceleration = None,
+    drive: Drive = None,
+    drive_topics: DriveTopics = None,
     sensor_range: Annotated[float | None, typer.Option(metavar="METRES", help="How far it sees people.")] = None,
     sensor_rate: Annotated[float | None, typer.Option(metavar="N", help="Its sensor's frames a second.")] = None,
-    field_of_view: Annotated[float | None, typer.Option(metavar="DEGREES", help="The sector that it sees.")] = None,
-    occlusion: Annotated[bool, typer.Option("--occlusion", help="People hide each other.")] = False,
+    field_of_view: FieldOfView = None,
+    occlusion: Occlusion = False,
     noise: Annotated[float | None, typer.Option(metavar="METRES", help="Of a person's x and y, or of a range.")] = None,
     dropouts: Annotated[float | None, typer.Option(metavar="SHARE", help="Of frames that miss a person.")] = None,
-    dropout_time: Annotated[float | None, typer.Option(metavar="S", help="The mean length of such a miss.")] = None,
-    scan: Annotated[bool, typer.Option("--scan", help="It has a 2D lidar, and no people detector.")] = False,
+    dropout_time: DropoutTime = None,
+    scan: Scan = False,
     tracks: options.Tracks = None,
     *,
     reading: TrackOptions,
 ) -> None:
-    """Write a study, for your robot or from an example."""
+    """Write a study, for your robot or from an example.
+
+    A robot needs --latency and --deceleration, or --drive.
+    """
     robot: dict[str, Any] = {"speed": speed, "radius": radius, "agent_radius": agent_radius, "leg": leg}
     robot |= {"latency": latency, "acceleration": acceleration, "deceleration": deceleration}
     robot |= {"sensor_range": sensor_range, "sensor_rate": sensor_rate, "field_of_view": field_of_view, "scan": scan}
     robot |= {"occlusion": occlusion, "noise": noise, "dropouts": dropouts, "dropout_time": dropout_time}
     robot |= {"drive": drive, "drive_topics": drive_topics.split(",") if drive_topics else ()}
     robot["routes"] = [options.numbers("--route", text, "1,5,9,5") for text in route or ()]
-    for path in deepdecs.init(folder, example=example, tracks=tracks, reading=reading, **robot):
-        print(path)
+    _show_written(folder, deepdecs.init(folder, example=example, tracks=tracks, reading=reading, **robot))
+
+
+@app.command(epilog=example("migrate old/study.yaml new --latency 0.2 --deceleration 1"))
+def migrate(
+    study: Study,
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write the new study.")],
+    latency: Latency = None,
+    acceleration: Acceleration = None,
+    deceleration: Deceleration = None,
+    drive: Drive = None,
+    drive_topics: DriveTopics = None,
+    field_of_view: FieldOfView = None,
+    occlusion: Occlusion = False,
+    dropout_time: DropoutTime = None,
+    scan: Scan = False,
+) -> None:
+    """Convert a format 2 study of a robot among people.
+
+    It needs --latency and --deceleration, or --drive. The original is kept, and what is not carried over is named.
+    """
+    robot: dict[str, Any] = {"latency": latency, "acceleration": acceleration, "deceleration": deceleration}
+    robot |= {"field_of_view": field_of_view, "occlusion": occlusion, "dropout_time": dropout_time, "scan": scan}
+    robot |= {"drive": drive, "drive_topics": drive_topics.split(",") if drive_topics else ()}
+    _show_written(folder, deepdecs.migrate(study, folder, **robot))
+
+
+def _show_written(folder: Path, paths: list[Path]) -> None:
+    print(*paths, sep="\n")
     print(f"Next: deepdecs run {folder / 'study.yaml'} --out {folder / 'out'}")
 
 

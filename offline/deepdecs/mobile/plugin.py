@@ -233,6 +233,11 @@ class CrowdWorld(SimulatedWorld):
 
     @classmethod
     def validate_alone(cls, trial: Trial) -> Checked:
+        if trial.bundle.world and trial.bundle.world.is_ideal:
+            raise InputError(
+                f"{trial.path}: a format 2 bundle assumes instant brakes, and cannot be validated in bulk. "
+                "`deepdecs migrate` converts its study, and `deepdecs simulate` drives the bundle through the nodes"
+            )
         course = _course_of(trial)
         checked = cls.drive_in_bulk(trial.bundle, course, {}, trial.cores)
         if not trial.tracks:

@@ -1,22 +1,23 @@
-"""The shipped crowd study, rewritten for a user's robot and recording. Its comments are kept."""
+"""The shipped mobile robot study, rewritten for a user's robot and recording. Its comments are kept."""
 
 import dataclasses
 import json
 import math
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import yaml
 from pydantic import ValidationError
 
 from deepdecs.feedback import log
+from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs.mobile.recordings.recording import Recording, read_recording
 from deepdecs.mobile.routes import route_notes
 from deepdecs.study.sections.world import SensorPlan, WorldPlan
-from deepdecs.study.starter import BRAKING, CROWD, MOTION_AND_VIEW, Start
 from deepdecs_ros.errors import InputError, naming
 from deepdecs_ros.mobile.tracks import Tracks
 from deepdecs_ros.mobile.world import World
@@ -24,27 +25,26 @@ from deepdecs_ros.sim.blocks import split
 from deepdecs_ros.sim.site import Site
 
 ROBOT_KEYS = ("speed", "radius", "agent_radius", "leg")
+_MOTION_AND_VIEW = ("latency", "acceleration", "deceleration", "field_of_view", "occlusion", "dropout_time", "scan")
 _LOOKS_THROUGH_NODES = 800
-_IDEAL = (
-    "this study's robot is ideal: it stops dead and sees all round. An ordinary robot was found to have 5 to 7 times "
-    "the contacts predicted for it. Describe yours with --latency, --acceleration, --deceleration and --field-of-view"
-)
 _FLAGS = {"routes": "route", "range": "sensor-range", "rate": "sensor-rate"}
 #: Counting costs about the same for each look and for each person seen at one. This many take some seconds.
-_IDEAL_SIGHTINGS, _BRAKING_SIGHTINGS = 1_200_000, 2_400_000
-#: A braking robot's tracker works on every frame, so a person costs it as much as this many looks at nobody.
-_BRAKING_PERSON = 2.5
+_SIGHTINGS = 2_400_000
+#: The tracker works on every frame, so a person costs it as much as this many looks at nobody.
+_PERSON_COST = 2.5
 
 
-def starter_files(example: str, shipped: dict[str, bytes], start: Start) -> dict[str, str]:
-    if example == CROWD and not start.is_ideal:
-        raise InputError(f"the example '{CROWD}' is for an ideal robot; motion and view are for '{BRAKING}'")
-    if example == CROWD:
-        log.warning(_IDEAL)
-    return {"study.yaml": _site_study(shipped["study.yaml"].decode(), start)} if start.is_for_a_robot else {}
+class Start(NamedTuple):
+    """What the user told `init`."""
+
+    folder: Path
+    robot: Mapping[str, float]  # by their key under `world` or its `sensor`
+    routes: Sequence[Sequence[float]]
+    tracks: list[Path]  # files, folders or patterns
+    reading: TrackOptions
 
 
-def _site_study(template: str, start: Start) -> str:
+def site_study(template: str, start: Start) -> str:
     """The recording is read now, so that a fault in it shows at once."""
     folder, robot, routes, tracks, reading = start
     if tracks and (missing := [key for key in ROBOT_KEYS if key not in robot and not (routes and key == "leg")]):
@@ -57,7 +57,8 @@ def _site_study(template: str, start: Start) -> str:
         text = _with_routes(_with_robot(template, start._replace(robot={**robot, **lidar})), routes)
         with naming(f"{recording.place}: with its lidar"):
             world = _world(text)
-    _warn_of_slips(world)
+    if min(world.leg_lengths) < world.speed * world.look:
+        log.warning(f"a leg of {min(world.leg_lengths):g} m is over before the robot looks again; lengths are metres")
     if routes and "leg" in robot:
         log.warning("--leg is not used, because the legs are the routes")
     looks = math.ceil(world.leg_seconds / world.look)
@@ -67,7 +68,7 @@ def _site_study(template: str, start: Start) -> str:
         return text
 
     people = _checked(recording, world)
-    text = _with_sizes(text, world, looks, present=(people.last - people.first).sum() / people.watch.seconds)
+    text = _with_sizes(text, looks, present=(people.last - people.first).sum() / people.watch.seconds)
     name = tracks[0].stem if len(tracks) == 1 and tracks[0].exists() else folder.resolve().name
     text = _replaced(text, r"^name: .*", f"name: {_yaml(name)}")
     files = [_from(folder, path) for path in tracks]
@@ -89,9 +90,8 @@ def _lidar_of(recording: Recording, start: Start) -> dict[str, float]:
 
 
 def _with_robot(text: str, start: Start) -> str:
-    """The example's motion and view are another robot's, so they stay only if the user says nothing of their own."""
-    if start.tracks or not start.is_ideal:
-        text = re.sub(rf"^( +)({'|'.join(MOTION_AND_VIEW)}):", r"\1# \2:", text, flags=re.MULTILINE)
+    """The example's motion and view are another robot's, so none of them is kept."""
+    text = re.sub(rf"^( +)({'|'.join(_MOTION_AND_VIEW)}):", r"\1# \2:", text, flags=re.MULTILINE)
     for key, value in start.robot.items():
         indent = "    " if key in SensorPlan.model_fields else "  "
         (comment,) = re.findall(rf"^{indent}(?:# )?{key}: \S+ *(.*)", text, re.MULTILINE)
@@ -124,25 +124,11 @@ def _world(text: str) -> World:
         raise InputError(flag + first["msg"].removeprefix("Value error, ")) from None
 
 
-def _with_sizes(text: str, world: World, looks: int, *, present: float) -> str:
+def _with_sizes(text: str, looks: int, *, present: float) -> str:
     """As many legs as take about the same time on any site. `present` is the mean number of people."""
-    if world.is_ideal:
-        samples = int(np.clip(round(_IDEAL_SIGHTINGS / looks / (1 + present), -3), 2000, 200_000))
-    else:
-        samples = int(np.clip(round(_BRAKING_SIGHTINGS / looks / (1 + _BRAKING_PERSON * present), -3), 3000, 200_000))
-        text = _replaced(text, r"(?<=^  validation_legs: )\d+", str(samples // 2))
+    samples = int(np.clip(round(_SIGHTINGS / looks / (1 + _PERSON_COST * present), -3), 3000, 200_000))
+    text = _replaced(text, r"(?<=^  validation_legs: )\d+", str(samples // 2))
     return _replaced(text, r"(?<=^  samples: )\d+", str(samples))
-
-
-def _warn_of_slips(world: World) -> None:
-    """Such as a speed in km/h, or a leg in kilometres. A braking robot that outruns its sensor is refused."""
-    if world.is_ideal and world.speed * world.horizon + world.reach > world.sensor.range:
-        log.warning(
-            f"at {world.speed:g} m/s the robot outruns its sensor's {world.sensor.range:g} m: "
-            "check --speed, or raise world.sensor.range"
-        )
-    if min(world.leg_lengths) < world.speed * world.look:
-        log.warning(f"a leg of {min(world.leg_lengths):g} m is over before the robot looks again; lengths are metres")
 
 
 def _checked(recording: Recording, world: World) -> Tracks:

@@ -80,7 +80,7 @@ def _opened(path: Path) -> tuple[type[SimulatedWorld], Bundle]:
     bundle = Bundle.load(path)
     with naming(path):
         bundle.kind.check_simulable()
-    world = world_named(bundle.kind.name)
+    world = world_named("braking" if bundle.world else bundle.kind.name)
     assert issubclass(world, SimulatedWorld), "no other world's bundle is simulable"
     return world, bundle
 

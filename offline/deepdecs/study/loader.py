@@ -16,42 +16,61 @@ from deepdecs_ros.errors import InputError, suggest
 
 _MAX_VALUES = 100_000
 _MAX_DEPTH = 20
+_Schema = typing.TypeVar("_Schema", bound=BaseModel)
 _Place = tuple[str | int, ...]  # the keys and indices that lead to a value
+
+
+class StudyFile:
+    """A study as written: its `content`, in which every scalar is text, and the line of each value."""
+
+    def __init__(self, path: Path) -> None:
+        try:
+            root = yaml.compose(read_text(path), Loader=yaml.SafeLoader)
+        except yaml.YAMLError as error:
+            mark = getattr(error, "problem_mark", None)
+            cause = getattr(error, "problem", None) or getattr(error, "reason", "")
+            line = f"line {mark.line + 1}: " if mark else ""
+            raise InputError(f"{path}: {line}not valid YAML: {cause}") from None
+        if not isinstance(root, yaml.MappingNode):
+            raise InputError(f"{path}: a study is a YAML mapping; `deepdecs init` writes one to start from")
+        lines: dict[_Place, int] = {}
+        content = _plain(root, (), lines, path)
+        if not str(content).isascii() and is_guessed(path):
+            log.warning(
+                f"{path}: not UTF-8, so its names are read as Windows-1252; if they look wrong, save it as UTF-8"
+            )
+        self.path, self.content, self.lines = path, content, lines
+
+    def validated(self, schema: type[_Schema]) -> _Schema:
+        """Raises InputError."""
+        try:
+            return schema.model_validate(self.content, context={"folder": self.path.parent})
+        except ValidationError as error:
+            # A misspelt key also makes the right one missing, and is the better thing to report.
+            first = min(error.errors(), key=lambda entry: entry["type"] != "extra_forbidden")
+            raise InputError(_describe(self.path, schema, first, self.lines)) from None
+
+    def error(self, cause: str) -> InputError:
+        """`cause` begins with the key at fault, whose line is added."""
+        return InputError(_located(self.path, (), cause, self.lines))
 
 
 def load_study(path: Path | str, *, seed: int | None = None, search: Mapping[str, float] | None = None) -> Study:
     """`seed` and `search` take the place of what the file says. Raises InputError."""
-    path = Path(path)
-    try:
-        root = yaml.compose(read_text(path), Loader=yaml.SafeLoader)
-    except yaml.YAMLError as error:
-        mark = getattr(error, "problem_mark", None)
-        cause = getattr(error, "problem", None) or getattr(error, "reason", "")
-        line = f"line {mark.line + 1}: " if mark else ""
-        raise InputError(f"{path}: {line}not valid YAML: {cause}") from None
-    if not isinstance(root, yaml.MappingNode):
-        raise InputError(f"{path}: a study is a YAML mapping; `deepdecs init` writes one to start from")
-    lines: dict[_Place, int] = {}
-    content = _plain(root, (), lines, path)
-    if not str(content).isascii() and is_guessed(path):
-        log.warning(f"{path}: not UTF-8, so its names are read as Windows-1252; if they look wrong, save it as UTF-8")
+    file = StudyFile(Path(path))
     if seed is not None:
-        content["seed"] = seed
-    if search and isinstance(content.setdefault("search", {}), dict):
-        content["search"].update(search)
+        file.content["seed"] = seed
+    if search and isinstance(file.content.setdefault("search", {}), dict):
+        file.content["search"].update(search)
         for overridden in [("search",), *(("search", key) for key in search)]:
-            lines.pop(overridden, None)  # a fault in these is not the file's
+            file.lines.pop(overridden, None)  # a fault in these is not the file's
+    study = file.validated(Study)
+    world = world_of(study)
     try:
-        study = Study.model_validate(content, context={"folder": path.parent})
-        world = world_of(study)
         world.check_study(study)
         study.check_simulation(world.kind.quantities())
-    except ValidationError as error:
-        # A misspelt key also makes the right one missing, and is the better thing to report.
-        first = min(error.errors(), key=lambda entry: entry["type"] != "extra_forbidden")
-        raise InputError(_describe(path, first, lines)) from None
     except ValueError as error:
-        raise InputError(_located(path, (), str(error), lines)) from None
+        raise file.error(str(error)) from None
     return study
 
 
@@ -80,11 +99,11 @@ def _plain(node: yaml.Node, place: _Place, lines: dict[_Place, int], path: Path)
     return content
 
 
-def _describe(path: Path, error: Any, lines: dict[_Place, int]) -> str:
+def _describe(path: Path, schema: type[BaseModel], error: Any, lines: dict[_Place, int]) -> str:
     """One of pydantic's errors as `file: line: key: cause`."""
     place, cause = tuple(error["loc"]), error["msg"].removeprefix("Value error, ")
     if error["type"] == "extra_forbidden":
-        cause = f"unknown key '{place[-1]}'{suggest(str(place[-1]), _keys_at(place[:-1]))}"
+        cause = f"unknown key '{place[-1]}'{suggest(str(place[-1]), _keys_at(schema, place[:-1]))}"
     elif error["type"] == "missing":
         cause = "is missing"
     elif error["type"] in ("model_type", "dict_type"):
@@ -101,9 +120,9 @@ def _located(path: Path, place: _Place, cause: str, lines: dict[_Place, int]) ->
     return ": ".join(filter(None, [str(path), f"line {line}" if line else "", ".".join(map(str, place)), cause]))
 
 
-def _keys_at(place: _Place) -> list[str]:
+def _keys_at(schema: type[BaseModel], place: _Place) -> list[str]:
     """The keys that the schema allows in the section at this place."""
-    section: Any = Study
+    section = schema
     steps = list(place)
     while steps:
         pending = [section.model_fields[steps.pop(0)].annotation]

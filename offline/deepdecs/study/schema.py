@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     BeforeValidator,
@@ -46,6 +46,17 @@ class Study(Section):
     runtime: Runtime | None = None
     simulation: Simulation | None = None
     duty: Duty = Duty()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _needs_no_migration(cls, given: Any) -> Any:
+        world, classes = given.get("world"), given.get("classes")
+        ensure(
+            not (isinstance(world, dict) and isinstance(classes, list) and len(classes) == 2),
+            "world: this is a format 2 study, whose robot stops at once. Convert it with "
+            "`deepdecs migrate STUDY DIR --latency S --deceleration M/S²`",
+        )
+        return given
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

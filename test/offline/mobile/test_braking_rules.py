@@ -9,7 +9,6 @@ from matplotlib.path import Path
 
 from deepdecs.mobile.braking import rivals
 from deepdecs.mobile.braking.engine import View, never_waiting
-from deepdecs.mobile.braking.results import Standing
 from deepdecs.mobile.braking.rules.nav2_approach import Nav2Approach
 from deepdecs.mobile.braking.rules.nav2_slowdown import Nav2Slowdown
 from deepdecs.mobile.braking.rules.nav2_stop import Nav2Stop
@@ -17,6 +16,7 @@ from deepdecs.mobile.braking.rules.protective_field import ProtectiveField
 from deepdecs.mobile.braking.rules.yielding import Yielding
 from deepdecs.mobile.braking.runs import drive
 from deepdecs.mobile.braking.sample import LegSample
+from deepdecs.mobile.results import Standing
 from deepdecs_ros.mobile.following import Followed
 from deepdecs_ros.mobile.motion import Pace
 from deepdecs_ros.mobile.scenes import Ways

@@ -18,7 +18,7 @@ from deepdecs_ros.sim.csv_files import tracks_csv
 from deepdecs_ros.sim.rates import BlockSums
 from deepdecs_ros.sim.site import Site
 from deepdecs_ros.sim.verdict import Verdict
-from support import CROWD_BUNDLE
+from support import ROOT
 from support.crowds import paths, wanderers
 from support.recordings import read_tracks
 
@@ -95,8 +95,9 @@ def test_of_many_days_each_part_takes_a_stretch_of_every_block_with_all_its_peop
 def test_a_busier_day_is_told_from_a_broken_model(write, tmp_path):
     """The bundle is given the rates that it has on one day, and then meets a day with four times the people."""
     quiet, busy = (write(f"{n}.csv", tracks_csv(wanderers(n, seconds=1500, people=n))) for n in (120, 480))
-    bundle = Bundle.load(CROWD_BUNDLE)
-    seen = validate_bundle(CROWD_BUNDLE, tracks=quiet, legs=1500).verdict
+    stored = ROOT / "test" / "format3" / "out" / "controller.bundle"
+    bundle = Bundle.load(stored)
+    seen = validate_bundle(stored, tracks=quiet, legs=1500).verdict
     site = Site.of_whole(bundle.world, read_tracks(quiet), [0])
 
     def judged(wrong_by):

@@ -1,13 +1,16 @@
 """`deepdecs init --tracks`."""
 
+import resource
+
 import pytest
 
+from deepdecs import InputError, init
 from deepdecs.study.loader import load_study
 from deepdecs_ros.sim.csv_files import tracks_csv
 from support.command import deepdecs
 from support.crowds import wanderers
 
-ROBOT = ["--speed", 0.26, "--radius", 0.2, "--agent-radius", 0.25, "--leg", 3]
+ROBOT = ["--speed", 0.26, "--latency", 0.1, "--deceleration", 1, "--radius", 0.2, "--agent-radius", 0.25, "--leg", 3]
 
 
 @pytest.fixture
@@ -29,7 +32,7 @@ def test_the_study_holds_the_robot_and_finds_the_recording(recording, tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (ROBOT[:4], "give --agent-radius, --leg too"),
+        (ROBOT[:-4], "give --agent-radius, --leg too"),
         ([*ROBOT[2:], "--speed", -1], "--speed: "),
         ([*ROBOT[2:], "--speed", "nan"], "--speed: "),
         ([*ROBOT, "--route", "1,2,3"], "--route: expected four numbers"),
@@ -57,5 +60,18 @@ def test_routes_take_the_place_of_the_leg(recording, tmp_path):
     assert load_study(tmp_path / "site" / "study.yaml").world.settings.routes == ((1, 5, 9, 5), (-1, 2, 2, 6))
 
 
-def test_a_speed_in_other_units_gets_a_warning(recording):
-    assert "outruns its sensor" in deepdecs("init", "site", "--tracks", recording, *ROBOT[2:], "--speed", 26).err
+def test_a_speed_in_other_units_is_refused(recording):
+    assert "it could stop from" in deepdecs("init", "site", "--tracks", recording, *ROBOT[2:], "--speed", 26).err
+
+
+def test_a_full_disk_leaves_nothing_and_init_can_be_repeated(tmp_path):
+    """The sorter's study and model fit within the limit, and its data sets do not."""
+    folder, limits = tmp_path / "new" / "sorter", resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
+    try:
+        with pytest.raises(InputError, match="cannot be written: File too large"):
+            init(folder)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not list(tmp_path.iterdir())
+    assert sorted(init(folder)) == sorted(folder.iterdir())

@@ -12,10 +12,10 @@ import yaml
 from PIL import Image, ImageSequence
 from playwright.sync_api import expect
 
-from deepdecs.mobile.braking.results import BrakingResults, Moment, Replay, Standing
 from deepdecs.mobile.braking.validation import validate_site
 from deepdecs.mobile.report.braking import BrakingAccount, tell
 from deepdecs.mobile.report.braking_animation import animate_braking
+from deepdecs.mobile.results import Moment, Replay, SiteResults, Standing
 from deepdecs.report.report_files import check_files
 from deepdecs_ros.atomic import to_json, write_atomically
 from deepdecs_ros.mobile.area import Area
@@ -44,7 +44,7 @@ def out(tmp_path_factory):
 
 
 def stored(out):
-    return BrakingResults.unpack(json.loads((out / "validation.json").read_text()))
+    return SiteResults.unpack(json.loads((out / "validation.json").read_text()))
 
 
 def drives_in(out):
@@ -175,7 +175,7 @@ def test_a_robot_that_never_drives_in_an_empty_hall_still_gets_its_page():
     bundle = braking_bundle(world)
     bundle = dataclasses.replace(bundle, policy=dataclasses.replace(bundle.policy, table={}))
     site = Site(world, far_off, Area.of(far_off), np.array([[0.0, 50.0]]), [0])
-    results = BrakingResults.unpack(json.loads(to_json(validate_site(bundle, site, 5, source="empty.csv")[0].pack())))
+    results = SiteResults.unpack(json.loads(to_json(validate_site(bundle, site, 5, source="empty.csv")[0].pack())))
     files = check_files(BrakingAccount(bundle, results), "Empty", bundle, {})
     assert "gave up 100 % of its legs" in " ".join(files["summary.txt"].split())
     assert not re.search(r"\b(nan|inf)\b", files["report.html"])

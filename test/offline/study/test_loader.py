@@ -58,23 +58,9 @@ def test_the_shipped_studies_load(path):
     assert load_study(path).model.file.is_file()
 
 
-@pytest.mark.parametrize(
-    ("action", "message"),
-    [
-        ("creep: {set: {go: 2}}", "'creep' and 'go' would drive at full speed"),
-        ("creep: {set: {go: 2}, share: 0.3}", "the ideal robot goes or waits"),
-        ("creep: {set: {go: 2}, share: 1.5}", "runtime.actions.creep.share"),
-    ],
-)
-def test_a_third_action_among_people_needs_its_share(write, action, message):
-    text = (CONFIG / "crowd" / "study.yaml").read_text().replace("  actions:\n", f"  actions:\n    {action}\n")
-    with pytest.raises(InputError, match=message):
-        load_study(write("study.yaml", text))
-
-
 def test_among_people_an_action_with_no_name_gets_no_share():
-    study = load_study(CONFIG / "crowd" / "study.yaml")
+    study = load_study(CONFIG / "braking" / "study.yaml")
     runtime = world_of(study).completed(study).runtime
-    assert (runtime.share_of("go"), runtime.share_of("wait")) == (1, 0)
+    assert (runtime.share_of("go"), runtime.share_of("stop")) == (1, 0)
     with pytest.raises(InputError, match="the model can choose 'go=2'; name that action"):
         runtime.share_of("go=2")

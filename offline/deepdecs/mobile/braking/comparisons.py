@@ -13,11 +13,11 @@ from deepdecs.feedback import progress
 from deepdecs.mobile.braking import rivals, upgrades
 from deepdecs.mobile.braking.drivers import bundle_driver
 from deepdecs.mobile.braking.engine import Driver
-from deepdecs.mobile.braking.results import Change, Point, Rates, Rival
 from deepdecs.mobile.braking.rules.base import Rule
 from deepdecs.mobile.braking.rules.kinds import RULES
 from deepdecs.mobile.braking.runs import Run, batch_size
 from deepdecs.mobile.braking.sample import LegSample
+from deepdecs.mobile.results import Change, Point, Rates, Rival
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.sim.rates import BlockSums

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from deepdecs.mobile.braking.results import Period
 from deepdecs.mobile.braking.runs import Run
+from deepdecs.mobile.results import Period
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.watch import HOUR_SECONDS
 from deepdecs_ros.sim.leg_outcomes import AT_FAULT_SPEED

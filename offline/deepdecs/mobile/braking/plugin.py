@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,6 @@ from deepdecs.mobile.braking.drivers import controller
 from deepdecs.mobile.braking.engine import Driver, never_waiting
 from deepdecs.mobile.braking.examples import everyday_examples, recorded_examples
 from deepdecs.mobile.braking.monotone import thin_situations
-from deepdecs.mobile.braking.results import BrakingResults
 from deepdecs.mobile.braking.runs import Run, drive
 from deepdecs.mobile.braking.search import monotone_front
 from deepdecs.mobile.braking.validation import validate_site
@@ -157,7 +155,3 @@ class BrakingCrowd(CrowdWorld):
             bundle, site, legs, source=source, front=front, cores=cores, notes=notes, training=course.training
         )
         return Checked(results, drives)
-
-    def unpack_validation(self, stored: Mapping[str, Any]) -> tuple[BrakingResults, int]:
-        results = BrakingResults.unpack(stored)
-        return results, results.verdict.tally.legs

@@ -3,8 +3,8 @@
 import numpy as np
 
 from deepdecs.mobile.braking.engine import Choice, Driver, View
-from deepdecs.mobile.braking.results import Moment, Places, Replay
 from deepdecs.mobile.braking.runs import Run, drive
+from deepdecs.mobile.results import Moment, Places, Replay
 from deepdecs.mobile.scenery import as_rows
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.sim.leg_outcomes import AT_FAULT_SPEED

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import stats
 
-from deepdecs.mobile.braking.results import MEASURED, Point, Rates, Rival, Standing
 from deepdecs.mobile.braking.rules.base import Rule
 from deepdecs.mobile.braking.sample import LegSample
+from deepdecs.mobile.results import MEASURED, Point, Rates, Rival, Standing
 from deepdecs_ros.mobile.world import World
 from deepdecs_ros.sim.rates import QUANTITIES, BlockSums, ratio
 

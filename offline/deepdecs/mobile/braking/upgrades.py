@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 
 from deepdecs.mobile.braking.engine import Driver, seconds_alone
-from deepdecs.mobile.braking.results import Change
 from deepdecs.mobile.braking.rivals import clear_sign, rates_of
 from deepdecs.mobile.braking.sample import LegSample
+from deepdecs.mobile.results import Change
 from deepdecs_ros.mobile.world import World
 from deepdecs_ros.sim.legs import Legs
 from deepdecs_ros.sim.rates import BlockSums

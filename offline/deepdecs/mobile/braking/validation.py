@@ -17,9 +17,9 @@ from deepdecs.mobile.braking.comparisons import compare
 from deepdecs.mobile.braking.drivers import bundle_driver
 from deepdecs.mobile.braking.engine import WATCHING_SECONDS, Driver, never_waiting
 from deepdecs.mobile.braking.replays import sudden_share, worst_replays
-from deepdecs.mobile.braking.results import MEASURED, BrakingResults, Measured
 from deepdecs.mobile.braking.rules.base import Rule
 from deepdecs.mobile.braking.runs import Run, batch_size, drive
+from deepdecs.mobile.results import MEASURED, Measured, SiteResults
 from deepdecs.mobile.scenery import crowding_notes, some_paths
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
@@ -44,7 +44,7 @@ def validate_site(
     notes: Sequence[str] = (),
     training: Site | None = None,
     cores: Cores = Cores(1),
-) -> tuple[BrakingResults, str]:
+) -> tuple[SiteResults, str]:
     """The results over `count` legs, and the text of drives.csv. `front` has other policies, by their point.
 
     The rules are tuned on `training`. Without it they are tuned on `site` itself, which favours them.
@@ -66,7 +66,7 @@ def validate_site(
     measured = functools.partial(_measured, blocks=legs.blocks, edges=edges, confidence=bundle.confidence)
     verdict = judge_site(bundle, Tally(count, blocks={name: one.tolist() for name, one in sums.measured.items()}))
     caveats = [*notes, *crowding_notes(bundle, _people_followed(run, driver)), *verdict.caveats]
-    results = BrakingResults(
+    results = SiteResults(
         source=source,
         verdict=dataclasses.replace(verdict, caveats=caveats),
         leg_metres=float(heedless.outcomes.metres.mean()),

@@ -6,10 +6,10 @@ import math
 import yaml
 
 from deepdecs.io.tables import csv_text
-from deepdecs.mobile.braking.results import MEASURED, BrakingResults, Rates, Replay, Rival, Standing
 from deepdecs.mobile.report.account import Contest, CrowdAccount
 from deepdecs.mobile.report.braking_figures import draw_braking_figures
 from deepdecs.mobile.report.units import MINUTES_LOST, Row, Units
+from deepdecs.mobile.results import MEASURED, Rates, Replay, Rival, SiteResults, Standing
 from deepdecs.report.account import Assumption
 from deepdecs.report.page_parts import Amount, Block, Bullets, Cell, Code, PageSection, PageTable, Picture, Text
 from deepdecs.report.plain_numbers import percent, rounded
@@ -27,7 +27,7 @@ _SEEN_WITHIN = 0.5
 _FEW_GIVEN_UP = 0.005
 
 
-class BrakingAccount(CrowdAccount[BrakingResults]):
+class BrakingAccount(CrowdAccount[SiteResults]):
     CHIEF, CHIEF_WORDS = "at_fault", "contacts at fault"
     ANIMATE = "deepdecs.mobile.report.braking_animation:animate_braking"
 
@@ -39,7 +39,7 @@ class BrakingAccount(CrowdAccount[BrakingResults]):
         setting_off = world.latency + world.speed / (2 * (world.acceleration or math.inf))
         return units._replace(leg_seconds=units.leg_seconds + setting_off)
 
-    def contest(self, results: BrakingResults) -> Contest:
+    def contest(self, results: SiteResults) -> Contest:
         picked, heedless, rule = (one.rates for one in (results.picked, results.never_waiting, results.best_rule))
         unbeaten = {
             one.name: one.standing is Standing.BETTER for one in results.rivals if one.standing != Standing.WORSE
@@ -108,7 +108,7 @@ class BrakingAccount(CrowdAccount[BrakingResults]):
             ),
         ]
 
-    def result_sections(self, results: BrakingResults) -> list[PageSection]:
+    def result_sections(self, results: SiteResults) -> list[PageSection]:
         return [
             PageSection(
                 "Against what you have: Nav2's collision monitor, and other rules", self._against_rules(results)
@@ -130,7 +130,7 @@ class BrakingAccount(CrowdAccount[BrakingResults]):
     def _cells(self, rates: Rates) -> list[Cell]:
         return [row.measured(rates) for row in self._by_distance]
 
-    def _against_rules(self, results: BrakingResults) -> list[Block]:
+    def _against_rules(self, results: SiteResults) -> list[Block]:
         rows: list[list[Cell]] = [["this controller", "", *self._cells(results.sampled_pick)]]
         rows += [[one.name, one.standing.value, *self._cells(one.tuned.rates)] for one in results.rivals]
         header = ["Driver", "The rule is", *(row.label for row in self._by_distance)]
@@ -165,7 +165,7 @@ class BrakingAccount(CrowdAccount[BrakingResults]):
             blocks += [Text(words), Code(nav2_parameters(best), "nav2")]
         return blocks
 
-    def _what_to_change(self, results: BrakingResults) -> list[Block]:
+    def _what_to_change(self, results: SiteResults) -> list[Block]:
         present, *others = results.changes
         rows: list[list[Cell]] = [[present.words, "", *self._cells(present.rates)]]
         for one in others:
@@ -185,7 +185,7 @@ class BrakingAccount(CrowdAccount[BrakingResults]):
             ),
         ]
 
-    def _how_hard_where_when(self, results: BrakingResults) -> list[Block]:
+    def _how_hard_where_when(self, results: SiteResults) -> list[Block]:
         total, shown = sum(results.picked.impacts), len(results.contacts)
         counted = f"{shown:,} of {total:,}" if shown < total else f"all {total:,}"
         blocks: list[Block] = [
@@ -208,7 +208,7 @@ class BrakingAccount(CrowdAccount[BrakingResults]):
             return [*blocks, Picture("days", "By the day on which a leg began.")]
         return [*blocks, Text("They lie within one day, so they cannot show how days differ.")]
 
-    def _replays(self, results: BrakingResults) -> list[Block]:
+    def _replays(self, results: SiteResults) -> list[Block]:
         legend = Text(
             "The hardest contacts, each with another person, driven once more; a noisy sensor errs anew. The robot is "
             "blue, the person it touched orange, and others grey. A cross is where the robot took someone to be, and "
@@ -225,7 +225,7 @@ class BrakingAccount(CrowdAccount[BrakingResults]):
             *(Picture(f"replay_{n}", tell(one)) for n, one in enumerate(results.replays, 1)),
         ]
 
-    def _every_figure(self, results: BrakingResults) -> list[Block]:
+    def _every_figure(self, results: SiteResults) -> list[Block]:
         rows = [row for quantity, words in _CONTACTS.items() for row in self.units.in_each(words, quantity)]
         cells: list[list[Cell]] = []
         for row in [*rows, _EXTRA_TIME, MINUTES_LOST, _STOPS]:
@@ -266,14 +266,14 @@ class BrakingAccount(CrowdAccount[BrakingResults]):
         return files
 
 
-def _estimated_on(sampled: int, results: BrakingResults) -> str:
+def _estimated_on(sampled: int, results: SiteResults) -> str:
     legs = results.verdict.tally.legs
     if sampled == legs:
         return f"Estimated on the same {legs:,} legs"
     return f"Estimated on a weighted sample of {sampled:,} of the {legs:,} legs"
 
 
-def _best_for_nav2(results: BrakingResults) -> Rival | None:
+def _best_for_nav2(results: SiteResults) -> Rival | None:
     """The best of those that the controller does not beat, or else of all."""
     possible = [one for one in results.rivals if one.nav2_polygons]
     return min(possible, key=lambda one: one.standing is Standing.WORSE, default=None)

@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Wedge
 
-from deepdecs.mobile.braking.results import BrakingResults, Moment, Period, Rates, Replay
 from deepdecs.mobile.report.site_map import Marks, site_map, use_square_roots
 from deepdecs.mobile.report.units import Units
+from deepdecs.mobile.results import Moment, Period, Rates, Replay, SiteResults
 from deepdecs.report.style import ACCENT, ALARM, COLOURS, INK, STYLE, svg
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.world import World
@@ -21,7 +21,7 @@ _GREY, _PINK = COLOURS[0], COLOURS[3]
 _SNAPSHOT_SECONDS, _SNAPSHOT_METRES = (2.0, 1.0, 0.0), 3.2
 
 
-def draw_braking_figures(results: BrakingResults, world: World, units: Units) -> dict[str, str]:
+def draw_braking_figures(results: SiteResults, world: World, units: Units) -> dict[str, str]:
     """As SVG text, by name."""
     with matplotlib.rc_context(STYLE):
         figures = {"rules": _beside_rules(results, units), "impacts": _impacts(results, units)}
@@ -35,7 +35,7 @@ def draw_braking_figures(results: BrakingResults, world: World, units: Units) ->
         return {name: svg(figure) for name, figure in figures.items()}
 
 
-def _beside_rules(results: BrakingResults, units: Units) -> Figure:
+def _beside_rules(results: SiteResults, units: Units) -> Figure:
     figure = Figure(figsize=(9, 4.8))
     panels = {"at_fault": "contacts at fault in 1,000 km", "any_contact": "any contacts in 1,000 km"}
     front = [point.rates for point in results.front] + [results.sampled_pick]
@@ -61,7 +61,7 @@ def _beside_rules(results: BrakingResults, units: Units) -> Figure:
     return figure
 
 
-def _impacts(results: BrakingResults, units: Units) -> Figure:
+def _impacts(results: SiteResults, units: Units) -> Figure:
     figure = Figure(figsize=(9, 3.2))
     axes, edges = figure.subplots(), np.array(results.impact_edges)
     scale = units.legs_in_1000_km / results.verdict.tally.legs
@@ -101,7 +101,7 @@ def _paired_bars(axes: Any, centres: Array, heights: Array, width: float) -> Non
     axes.figure.legend(loc="outside upper center", ncols=2)
 
 
-def _contact_map(results: BrakingResults, world: World) -> Figure:
+def _contact_map(results: SiteResults, world: World) -> Figure:
     kinds = (
         (-math.inf, AT_FAULT_SPEED, "o", _PINK, "not at fault"),
         (AT_FAULT_SPEED, HARD_SPEED, "x", ALARM, "at fault"),

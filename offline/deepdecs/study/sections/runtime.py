@@ -32,18 +32,6 @@ class Runtime(Section):
         share = self.actions[name].share if name in self.actions else None
         return float(name != self.safe_action) if share is None else share
 
-    def require_go_or_stop(self) -> None:
-        """For the ideal robot, whose prediction has it drive at full speed on every action but the safe one."""
-        driving = [name for name in self.actions if name != self.safe_action]
-        advice = "only a robot that brakes can slow down: give world.deceleration"
-        for name in driving:
-            ensure(self.share_of(name) == 1, f"runtime.actions.{name}.share: the ideal robot goes or waits; {advice}")
-        unsaid = " and ".join(f"'{name}'" for name in driving if self.actions[name].share is None)
-        ensure(
-            len(driving) < 2 or not unsaid,
-            f"runtime.actions: {unsaid} would drive at full speed; say `share: 1` if that is meant, for {advice}",
-        )
-
 
 class NamedRuntime(Runtime):
     """Of a robot whose motion is predicted. There an action with no name, and so no share, is a slip."""

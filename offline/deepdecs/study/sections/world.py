@@ -4,16 +4,18 @@ import cmath
 import dataclasses
 import math
 from itertools import pairwise
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from deepdecs.study.sections.fields import Number, Positive, Section, ensure
 from deepdecs_ros.errors import suggest
-from deepdecs_ros.mobile.world import STOPPING_SECONDS, Sensor, World
+from deepdecs_ros.mobile.world import Sensor, World
 from deepdecs_ros.sim.everyday import HABITS
 
 MAX_LOOKS_PER_LEG = 2000
+REQUIRED_MOTION = ("latency", "deceleration")
+WHY_MOTION = "assuming no latency and instant brakes understates contacts several times"
 #: Unless the study says otherwise, a robot that brakes slows down to this share of the asked speed, and to at most
 #: these m/s. Behind a walker who is slower than that, it has to stop and start.
 _SLOW_SHARE, _SLOW_SPEED = 0.3, 0.3
@@ -61,9 +63,9 @@ class WorldPlan(Section):
     radius: _Metres
     agent_radius: _Metres
     leg: Positive | None = None
-    latency: Annotated[Number, Field(ge=0, le=3)] | None = None
+    latency: Annotated[Number, Field(ge=0, le=3)]
     acceleration: _Acceleration | None = None
-    deceleration: _Acceleration | None = None
+    deceleration: _Acceleration
     slow: Annotated[Positive, Field(lt=1)] | None = None
     look: Annotated[Number, Field(ge=0.05, le=10)] | None = None
     horizon: Annotated[Positive, Field(le=30)] | None = None
@@ -71,6 +73,14 @@ class WorldPlan(Section):
     sensor: SensorPlan = SensorPlan()
     routes: list[RoutePlan] = Field(default_factory=list)
     everyday: dict[str, Annotated[Number, Field(ge=0, le=50)]] = Field(default_factory=dict)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_motion(cls, given: Any) -> Any:
+        missing = [key for key in REQUIRED_MOTION if isinstance(given, dict) and key not in given]
+        misspelt = missing and set(given) - set(cls.model_fields)  # that is reported with the nearest key
+        ensure(misspelt or not missing, f"needs {' and '.join(missing)}: {WHY_MOTION}")
+        return given
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -87,40 +97,22 @@ class WorldPlan(Section):
         ensure(max(world.route_speeds, default=0) <= self.speed, "a route's speed may not be above the robot's `speed`")
         looks = max(world.leg_lengths) / min([self.speed, *world.route_speeds]) / world.look
         ensure(looks <= MAX_LOOKS_PER_LEG, f"a leg takes {looks:,.0f} looks, past the limit of {MAX_LOOKS_PER_LEG:,}")
-        if not world.is_ideal:
-            _check_stopping(world)
+        _check_stopping(world)
         return self
 
     @property
-    def is_ideal(self) -> bool:
-        """Whether it says nothing of motion and view."""
-        sensor = self.sensor
-        motion = [self.latency, self.acceleration, self.deceleration, self.slow]
-        view = [sensor.field_of_view, sensor.occlusion, sensor.dropout_time, sensor.scan]
-        steering = [route.via or route.speed for route in self.routes]
-        return all(value is None for value in (*motion, *view, *steering, self.everyday or None))
-
-    @property
     def settings(self) -> World:
-        look = self.look or World.look
+        """With the defaults that follow from the robot's speed and brakes."""
+        has_vias, has_speeds = (any(getattr(route, key) for route in self.routes) for key in ("via", "speed"))
         world = World(
             self.speed,
             self.radius,
             self.agent_radius,
-            self.leg or max(math.dist(route.start, route.end) for route in self.routes),
-            look,
-            self.horizon or look + STOPPING_SECONDS,
-            self.patience,
-            Sensor(**self.sensor.model_dump(exclude_none=True)),
-            tuple((*route.start, *route.end) for route in self.routes),
-        )
-        return world if self.is_ideal else self._braking(world)
-
-    def _braking(self, world: World) -> World:
-        has_vias, has_speeds = (any(getattr(route, key) for route in self.routes) for key in ("via", "speed"))
-        world = dataclasses.replace(
-            world,
-            latency=self.latency or 0.0,
+            self.leg or 0.0,
+            patience=self.patience,
+            sensor=Sensor(**self.sensor.model_dump(exclude_none=True)),
+            routes=tuple((*route.start, *route.end) for route in self.routes),
+            latency=self.latency,
             acceleration=self.acceleration,
             deceleration=self.deceleration,
             slow=self.slow or round(min(_SLOW_SHARE, _SLOW_SPEED / self.speed), 3),
@@ -130,9 +122,12 @@ class WorldPlan(Section):
         )
         metres = max(world.stopping_distance / _LOOKS_WHILE_STOPPING, _METRES_BETWEEN_LOOKS)
         frames = max(math.floor(min(metres / self.speed, _LONGEST_LOOK) * self.sensor.rate + 1e-6), 1)
-        horizon = self.horizon or round(world.stopping_seconds + _STANDING_SECONDS, 6)
-        world = dataclasses.replace(world, look=self.look or frames / self.sensor.rate, horizon=horizon)
-        return dataclasses.replace(world, leg=self.leg or max(world.leg_lengths))
+        return dataclasses.replace(
+            world,
+            leg=self.leg or max(world.leg_lengths),
+            look=self.look or frames / self.sensor.rate,
+            horizon=self.horizon or round(world.stopping_seconds + _STANDING_SECONDS, 6),
+        )
 
 
 def _check_stopping(world: World) -> None:
@@ -140,7 +135,7 @@ def _check_stopping(world: World) -> None:
     reacting, room = world.latency + world.look, world.sensor.range - world.reach
     needed = world.stopping_distance + world.speed * world.look
     if needed > room:
-        braking = world.deceleration or 1e9
+        braking = world.deceleration or math.inf
         fastest = braking * (math.sqrt(reacting**2 + 2 * room / braking) - reacting)
         raise ValueError(
             f"at a speed of {world.speed:g} m/s the robot needs {needed:.3g} m to stop, and a sensor.range of "

@@ -33,22 +33,17 @@ def test_the_look_and_the_horizon_follow_from_the_brakes(start, tmp_path):
     world = world_in(tmp_path)
     assert (world.stopping_distance, world.look, world.horizon) == pytest.approx((0.7, 0.2, 3.0))
     assert (world.sensor.noise, world.sensor.dropout_time, world.sensor.occlusion) == (0.05, 0.3, True)
-    assert "ideal" not in result.err
+    assert result.code == 0
 
 
 def test_nothing_of_the_examples_robot_is_kept_for_the_users(start, tmp_path):
-    start("--leg", 3, "--field-of-view", 70)
+    start("--leg", 3, "--latency", 0, "--deceleration", 2)
     world = world_in(tmp_path)
-    assert (world.latency, world.deceleration, world.sensor.occlusion, world.is_ideal) == (0, None, False, False)
-
-
-def test_a_robot_of_which_nothing_is_said_is_ideal_and_init_says_so(start, tmp_path):
-    assert "5 to 7 times" in start("--leg", 3, "--noise", 0.05).err
-    assert world_in(tmp_path).is_ideal
+    assert (world.acceleration, world.sensor.occlusion, world.sensor.field_of_view) == (None, False, 360)
 
 
 def test_a_route_may_have_points_in_between(start, tmp_path):
-    start("--route", "1,1,5,1,5,5")
+    start("--route", "1,1,5,1,5,5", *BRAKES)
     assert world_in(tmp_path).leg_lengths == pytest.approx([6 + np.pi / 2])
 
 
@@ -63,7 +58,8 @@ def test_a_route_may_have_points_in_between(start, tmp_path):
     ],
 )
 def test_an_impossible_robot_is_refused_by_name(start, flags, message):
-    result = start("--leg", 3, *flags)
+    given = {"--latency": 0, "--deceleration": 1} | dict(zip(flags[::2], flags[1::2], strict=True))
+    result = start("--leg", 3, *(word for pair in given.items() for word in pair))
     assert result.code == 2
     assert message in result.err
 
@@ -81,4 +77,33 @@ def test_everyday_people_join_the_site_in_the_number_given(start, tmp_path):
 
     study.write_text(text.replace("# everyday: {standing", "everyday: {standng"))
     with pytest.raises(InputError, match="did you mean 'standing'"):
+        load_study(study)
+
+
+@pytest.mark.parametrize(
+    ("flags", "asked"),
+    [
+        (["--speed", 1], "--latency and --deceleration"),
+        (["--scan"], "--latency and --deceleration"),
+        (["--example", "crowd", "--field-of-view", 70], "--latency and --deceleration"),
+        (["--latency", 0.2], "--deceleration"),
+        (["--deceleration", 1], "--latency"),
+    ],
+)
+def test_init_assumes_no_motion(tmp_path, flags, asked):
+    result = deepdecs("init", tmp_path / "site", *flags)
+    assert (result.code, f"give {asked}, or --drive" in result.err) == (2, True)
+    assert not (tmp_path / "site").exists()
+
+
+@pytest.mark.parametrize("key", ["latency", "deceleration"])
+def test_a_study_assumes_no_motion(tmp_path, key):
+    assert deepdecs("init", tmp_path, "--example", "crowd").code == 0
+    study = tmp_path / "study.yaml"
+    text = study.read_text()
+    study.write_text(text.replace(f"  {key}:", f"  # {key}:"))
+    with pytest.raises(InputError, match=rf"line \d+: world: needs {key}"):
+        load_study(study)
+    study.write_text(text.replace(f"  {key}:", f"  {key}s:"))
+    with pytest.raises(InputError, match=f"did you mean '{key}'"):
         load_study(study)

@@ -6,19 +6,21 @@ import json
 import numpy as np
 import pytest
 
-from deepdecs import Front
+from deepdecs import Front, SiteResults, check, validate_bundle
 from deepdecs.mobile.braking.drivers import bundle_driver
-from deepdecs.mobile.braking.results import BrakingResults
 from deepdecs.mobile.braking.runs import drive
 from deepdecs.mobile.parts import Crowd
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.study.loader import load_study
 from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.sim.csv_files import tracks_csv
 from deepdecs_ros.sim.verdict import Verdict
 from deepdecs_ros.workers import Cores
-from support import ROOT
+from support import ROBOT_BUNDLE, ROOT
 from support.command import deepdecs
+from support.crowds import wanderers
 from support.one_leg import one_leg
+from support.reading import keys_read, read_though_ignored
 
 STORED = ROOT / "test" / "format3"
 QUANTITIES = ("at_fault", "hard", "any_contact", "extra_time", "stops")
@@ -27,8 +29,11 @@ QUANTITIES = ("at_fault", "hard", "any_contact", "extra_time", "stops")
 @pytest.fixture(scope="module")
 def out(tmp_path_factory):
     folder = tmp_path_factory.mktemp("braking") / "out"
-    result = deepdecs("run", STORED / "study.yaml", "--out", folder, "--workers", 1)
+    with keys_read() as read:
+        result = deepdecs("run", STORED / "study.yaml", "--out", folder, "--workers", 1)
     assert result.code == 0, result.out + result.err
+    assert {"dataset (crowd)", "train", "quantify", "synthesise", "select"} <= set(read)
+    assert not read_though_ignored(read)
     return folder
 
 
@@ -43,7 +48,7 @@ def part_of_the_crowd(name):
 
 @pytest.mark.slow
 def test_the_controller_runs_into_far_fewer_people_than_never_waiting_and_as_predicted(out):
-    results = BrakingResults.unpack(stored(out, "validation"))
+    results = SiteResults.unpack(stored(out, "validation"))
     picked, never = results.picked.rates, results.never_waiting.rates
     assert picked["at_fault"] < 0.3 * never["at_fault"]
     assert picked["any_contact"] < never["any_contact"]
@@ -103,6 +108,25 @@ def test_what_format_3_stored_still_opens_and_drives():
     assert bundle.world == load_study(STORED / "study.yaml").world.settings
     assert Evidence.unpack(stored(out, "evidence")).counts.tolist() == bundle.counts.tolist()
     assert bundle.provenance["parameters"] in Front.unpack(stored(out, "front")).controllers
-    then, site = BrakingResults.unpack(stored(out, "validation")), part_of_the_crowd("validation")
+    then, site = SiteResults.unpack(stored(out, "validation")), part_of_the_crowd("validation")
     now = drive(site, site.legs(1000), bundle_driver(bundle)).block_sums()
     assert now.rate("extra_time").value == pytest.approx(then.picked.rates["extra_time"], rel=0.05)
+
+
+@pytest.mark.slow
+def test_storm_gives_the_fronts_value_on_the_augmented_model(out):
+    front = Front.unpack(stored(out, "front"))
+    middle = len(front) // 2
+    queries = ['R{"at_fault"}=? [F "done"]', 'R{"extra_time"}=? [F "done"]']
+    values = check(out / "augmented.pm", queries, constants=front.controllers[middle])
+    assert values == pytest.approx(front.values[middle], rel=1e-5)
+
+
+def test_validating_a_bundle_gives_the_exported_results(write):
+    tracks = write("people.csv", tracks_csv(wanderers(0, seconds=300.0, people=60)))
+    assert type(validate_bundle(STORED / "out" / "controller.bundle", tracks=tracks, legs=20, workers=1)) is SiteResults
+
+
+def test_a_bundle_of_the_papers_world_takes_no_tracks(write):
+    result = deepdecs("validate", ROBOT_BUNDLE, "--tracks", write("t.csv", tracks_csv(wanderers(0))))
+    assert (result.code, "paper's world, not a crowd" in result.err) == (2, True)

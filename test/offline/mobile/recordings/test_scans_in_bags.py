@@ -143,7 +143,8 @@ def test_init_takes_the_lidar_from_the_bag_where_no_flag_says_otherwise(tmp_path
     # A bag that is long enough for a study would take a minute to make.
     recording = read_recording(crowd, TrackOptions())._replace(sensor=lidar)
     monkeypatch.setattr("deepdecs.mobile.starter.read_recording", lambda *_: recording)
-    robot = ["--speed", 0.26, "--radius", 0.2, "--agent-radius", 0.25, "--leg", 3]
+    robot = ["--speed", 0.26, "--radius", 0.2, "--agent-radius", 0.25, "--leg", 3, "--latency", 0.1]
+    robot += ["--deceleration", 1]
     assert deepdecs("init", tmp_path / "site", "--tracks", crowd, *robot, "--scan", "--noise", 0.02).code == 0
     sensor = load_study(tmp_path / "site" / "study.yaml").world.settings.sensor
     assert {key: getattr(sensor, key) for key in lidar} == lidar | {"noise": 0.02}

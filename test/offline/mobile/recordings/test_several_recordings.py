@@ -18,7 +18,7 @@ from support.recordings import EPOCH, ROWS, assert_walks, boxes, odometry, pose,
 HOUR, DAY = 3600, 86_400
 MONDAY = datetime(2024, 7, 1, tzinfo=UTC).timestamp()
 WORLD = World(speed=1, radius=0.3, agent_radius=0.3, leg=4)
-ROBOT = ["--speed", 1, "--radius", 0.3, "--agent-radius", 0.3]
+ROBOT = ["--speed", 1, "--radius", 0.3, "--agent-radius", 0.3, "--latency", 0.2, "--deceleration", 1]
 
 
 def day(start, hours=2.0, seed=0, seen=lambda _: True):
