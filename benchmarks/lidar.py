@@ -19,8 +19,8 @@ from deepdecs.mobile.recordings.samples import NobodySeen
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.mobile.lidar.driver import Beams, Decoder, no_return_of
-from deepdecs_ros.mobile.lidar.tracker import ScanFollower
-from deepdecs_ros.mobile.poses import Pose
+from deepdecs_ros.mobile.lidar.tracker import ScanTracker
+from deepdecs_ros.mobile.odometry import Pose
 from deepdecs_ros.mobile.scenes import Stances
 from deepdecs_ros.mobile.world import Sensor, World
 
@@ -51,11 +51,11 @@ def _live(scans: list, stamps: list[float]) -> list[Array]:
     """The people in each scan, as the features node knows them by then."""
     sensor = Sensor(scans[0].range_max, rate=7.5, no_return=no_return_of([Beams.of(scan) for scan in scans]))
     decoder = Decoder(sensor)
-    follower, people = ScanFollower(World(1.0, 0.3, 0.3, 4.0, sensor=sensor)), []
+    tracker, people = ScanTracker(World(1.0, 0.3, 0.3, 4.0, sensor=sensor)), []
     for message, seconds in zip(scans, np.diff(stamps, prepend=stamps[0]), strict=True):
         scan = decoder.decode(Beams.of(message)).placed(Pose.in_plane(0j, 0.0))
-        follower.update(seconds, Stances(scan.origins, np.ones(1)), scan)
-        people.append(follower.people.recent_positions)
+        tracker.update(seconds, Stances(scan.origins, np.ones(1)), scan)
+        people.append(tracker.people.recent_positions)
     return people
 
 

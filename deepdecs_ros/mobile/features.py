@@ -10,10 +10,10 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.contacts import closest_approach
-from deepdecs_ros.mobile.following import Followed
 from deepdecs_ros.mobile.motion import Pace
 from deepdecs_ros.mobile.primitives import could_meet, forecast, times_of
 from deepdecs_ros.mobile.scenes import Ways
+from deepdecs_ros.mobile.tracker import Tracked
 from deepdecs_ros.mobile.world import World
 
 #: These come twice: by the steady estimate of the person's motion, and by the recent one.
@@ -53,7 +53,7 @@ class Rows(NamedTuple):
     people: Array  # the place of each among those followed
 
 
-def feature_rows(world: World, people: Followed, ways: Ways, pace: Pace) -> Rows:
+def feature_rows(world: World, people: Tracked, ways: Ways, pace: Pace) -> Rows:
     into_way = ways.directions.conj()[people.scenes]
     origins = ways.origins[people.scenes]
     offsets, recent_offsets = ((places - origins) * into_way for places in (people.positions, people.recent_positions))

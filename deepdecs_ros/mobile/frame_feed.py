@@ -5,17 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from deepdecs_ros.arrays import Array
+from deepdecs_ros.mobile.fusion import Cadence, merged
 from deepdecs_ros.mobile.intake import Placed
-from deepdecs_ros.mobile.merging import merged
 from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.mobile.tracking import Frame, People, Tracker
 from deepdecs_ros.mobile.world import World
 
-#: A detector that is up to a tenth faster than the world's loses no frame.
-_SHORTEST_MEAN_PERIOD = 0.9
 #: Added to a detector's ids, which keeps them apart from those that the tracker gives out.
 _GIVEN_IDS = 1 << 62
-_MICROSECOND = 1000
 
 
 class Sight(NamedTuple):
@@ -24,32 +21,6 @@ class Sight(NamedTuple):
     robot: Motion
     people: People
     frame: Frame
-
-
-class Cadence:
-    """Thins one sensor's frames to the world's rate."""
-
-    def __init__(self, world: World) -> None:
-        self._period = round(world.frame_seconds * 1e9)
-        self._due, self._was_empty = 0, False
-        #: The stamp of the last frame that was taken.
-        self.newest: int | None = None
-
-    def take(self, stamp: int, *, is_empty: bool) -> int | None:
-        """The stamp under which a frame is to be used, or None if it is left out."""
-        if self.newest is None:
-            self._due = stamp
-        if self.newest is None or stamp >= self._due:
-            self._due = max(self._due + round(_SHORTEST_MEAN_PERIOD * self._period), stamp + self._period // 2)
-        elif self._was_empty and not is_empty and stamp > self.newest - self._period // 2:
-            # Some detectors wipe their markers in a message of its own, just before each frame. That reads as an empty
-            # frame, and must not take the real one's place.
-            stamp = max(stamp, self.newest + _MICROSECOND)
-            self._due = max(self._due, stamp + 1)
-        else:
-            return None
-        self.newest, self._was_empty = stamp, is_empty
-        return stamp
 
 
 class Lookout:

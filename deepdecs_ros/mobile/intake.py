@@ -12,11 +12,9 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.detections import Detections
-from deepdecs_ros.mobile.frozen import FrozenFrames
-from deepdecs_ros.mobile.odometry import FrozenOdometry, Motion, Odometer
-from deepdecs_ros.mobile.poses import Pose
-from deepdecs_ros.mobile.sources.base import Source
+from deepdecs_ros.mobile.input_checks import FrozenFrames
+from deepdecs_ros.mobile.odometry import FrozenOdometry, Motion, Odometer, Pose
+from deepdecs_ros.mobile.sources.base import Detections, Source
 from deepdecs_ros.mobile.world import World
 
 #: In one message. Association takes time and memory by their square.

@@ -6,7 +6,7 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.mobile import observations
 from deepdecs_ros.mobile.braking_check import BrakingCheck
-from deepdecs_ros.mobile.followers import Followers
+from deepdecs_ros.mobile.fusion import FusedTracker
 from deepdecs_ros.mobile.intake import Placed
 from deepdecs_ros.mobile.labels import BrakingHindsight
 from deepdecs_ros.mobile.live_labels import RememberedLook
@@ -16,7 +16,7 @@ from deepdecs_ros.mobile.way_ahead import Command
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import ManagedNode
 from deepdecs_ros.nodes.commands import CommandListener
-from deepdecs_ros.nodes.live_frames import LiveFrames
+from deepdecs_ros.nodes.people import LiveFrames
 from deepdecs_ros.nodes.site_observer import SiteObserver
 
 #: An order that is older says nothing of what the wheels are about to do.
@@ -31,8 +31,8 @@ class BrakingCrowdObserver(SiteObserver):
 
     def __init__(self, node: ManagedNode, frames: LiveFrames, bundle: Bundle) -> None:
         super().__init__(node, frames, bundle)
-        self._followers = Followers(self.world)
-        self._observer = observations.BrakingObserver(self.world, self._followers)
+        self._trackers = FusedTracker(self.world)
+        self._observer = observations.BrakingObserver(self.world, self._trackers)
         self._speedometer, self._braking = Speedometer(), BrakingCheck(self.world)
         self._order: tuple[int, complex] | None = None  # the gate's last, and when it came
         self._outputs = CommandListener(node, "cmd_vel", self._on_output)
@@ -50,19 +50,19 @@ class BrakingCrowdObserver(SiteObserver):
         self._braking.on_odometry(speed, messages.stamp_of(message))
 
     def forget(self, sensor: str) -> None:
-        self._followers.forget(sensor)
+        self._trackers.forget(sensor)
 
     def breaches(self) -> list[str]:
         return [*super().breaches(), *self._braking.breaches()]
 
     def on_frame(self, placed: Placed) -> None:
-        due = self._followers.take(placed)
+        due = self._trackers.take(placed)
         if due is None:
             if placed.is_lead and self._published and self._published[1] == placed.robot.stamp:
                 self.publish(*self._published)
             return
         if due.is_first:
-            self._observer = observations.BrakingObserver(self.world, self._followers)
+            self._observer = observations.BrakingObserver(self.world, self._trackers)
         self.commands.catch_up()
         self._outputs.catch_up()
         robot, now = placed.robot._replace(stamp=due.stamp), self.node.now()
@@ -84,7 +84,7 @@ class BrakingCrowdObserver(SiteObserver):
         if self.way.is_wanted(now):
             self.name_who_is_in_the_way(due.stamp, seen.in_the_way)
         self.review(placed._replace(robot=robot), people)
-        self.show(due.stamp, seen.people, seen.ways, self._followers.furniture())
+        self.show(due.stamp, seen.people, seen.ways, self._trackers.obstacles())
 
     def _order_at(self, now: int) -> complex | None:
         return self._order[1] if self._order and abs(now - self._order[0]) <= _ORDER_NANOSECONDS else None

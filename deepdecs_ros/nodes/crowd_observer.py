@@ -8,7 +8,7 @@ from deepdecs_ros.mobile.frame_feed import Lookouts, Sight
 from deepdecs_ros.mobile.intake import Placed
 from deepdecs_ros.mobile.live_labels import RememberedLook
 from deepdecs_ros.nodes.base import ManagedNode
-from deepdecs_ros.nodes.live_frames import LiveFrames
+from deepdecs_ros.nodes.people import LiveFrames
 from deepdecs_ros.nodes.site_observer import SiteObserver
 
 #: In reaches: whoever is set to come no nearer is not in the way.

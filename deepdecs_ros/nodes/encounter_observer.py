@@ -15,8 +15,8 @@ from deepdecs_ros.mobile.intake import Placed
 from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import RELIABLE, SENSOR, ManagedNode
-from deepdecs_ros.nodes.live_frames import LiveFrames
 from deepdecs_ros.nodes.observer import Observer
+from deepdecs_ros.nodes.people import LiveFrames
 from deepdecs_ros.sim.paper.encounter_features import LegTracker, encounter_features
 from deepdecs_ros.sim.paper.encounters import FEATURES
 from deepdecs_ros.sim.paper.nearest import PAPER_WORLD, nearest_encounter

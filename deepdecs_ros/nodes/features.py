@@ -4,9 +4,8 @@ from typing import ClassVar
 
 from deepdecs_ros.bundle.kind import WorldKind, resolve
 from deepdecs_ros.nodes.base import ManagedNode, Setting
-from deepdecs_ros.nodes.live_frames import SENSOR_SETTINGS, LiveFrames, mounted_sensor
 from deepdecs_ros.nodes.observer import Observer
-from deepdecs_ros.nodes.people import PEOPLE_SETTINGS
+from deepdecs_ros.nodes.people import PEOPLE_SETTINGS, SENSOR_SETTINGS, LiveFrames, mounted_sensor
 from deepdecs_ros.nodes.process import run
 
 

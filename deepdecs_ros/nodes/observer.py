@@ -12,18 +12,17 @@ from visualization_msgs.msg import MarkerArray
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.records import FAULT_MARK
-from deepdecs_ros.mobile.following import Followed
 from deepdecs_ros.mobile.intake import Placed
 from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.mobile.scenes import Ways
+from deepdecs_ros.mobile.tracker import Tracked
 from deepdecs_ros.mobile.tracking import People
 from deepdecs_ros.mobile.way_ahead import Way
 from deepdecs_ros.mobile.world import World
 from deepdecs_ros.nodes import messages, view
 from deepdecs_ros.nodes.base import SENSOR, ManagedNode
 from deepdecs_ros.nodes.commands import CommandListener
-from deepdecs_ros.nodes.live_frames import LiveFrames
-from deepdecs_ros.nodes.people import PeopleListener
+from deepdecs_ros.nodes.people import LiveFrames, PeopleListener
 
 _SILENCE_SECONDS = 1.0
 
@@ -84,7 +83,7 @@ class Observer:
             self._warning = f"outside the guarantee: {'; '.join(found)}" if found else ""
         return self._warning
 
-    def show(self, stamp: int, people: People | Followed, way: Ways, furniture: Array | None = None) -> None:
+    def show(self, stamp: int, people: People | Tracked, way: Ways, furniture: Array | None = None) -> None:
         """For RViz, if it is listening."""
         if self._view.get_subscription_count():
             self._view.publish(view.scene(stamp, people, way, self.world, self.frames.fixed, furniture))

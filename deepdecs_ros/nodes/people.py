@@ -1,24 +1,94 @@
-"""The features node's ears for people: every source's topic, and the odometry that places them."""
+"""The features node's inputs: every source's topic, and the odometry and transforms that place their detections."""
 
 import importlib
+import math
 from typing import Any
 
 from nav_msgs.msg import Odometry
-from rclpy.serialization import deserialize_message
+from rclpy.node import Node
+from rclpy.time import Time
 
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.detections import Detections, frame_of
-from deepdecs_ros.mobile.intake import Intake, Recipient, Sender
+from deepdecs_ros.mobile.intake import Intake, Recipient, Sender, TransformPendingError
+from deepdecs_ros.mobile.odometry import Motion, Pose
 from deepdecs_ros.mobile.sources import SOURCES
-from deepdecs_ros.mobile.sources.base import Source
-from deepdecs_ros.mobile.sources.cdr import MISREAD, Wire
-from deepdecs_ros.mobile.sources.obstacle import ObstacleSource
+from deepdecs_ros.mobile.sources.base import Selection, Source, frame_of
+from deepdecs_ros.mobile.sources.detectors import ObstacleSource
 from deepdecs_ros.mobile.sources.scans import ScanSource
-from deepdecs_ros.mobile.sources.selection import Selection
 from deepdecs_ros.mobile.world import World
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import SENSOR, ManagedNode, Setting
-from deepdecs_ros.nodes.live_frames import LiveFrames
+
+SENSOR_SETTINGS = {
+    "sensor_frame": Setting("", "frame_id of detections that sensor_pose places, where there is no tf2."),
+    "sensor_pose": Setting([0.0] * 6, "Of sensor_frame on the robot's base: x, y, yaw or x, y, z, roll, pitch, yaw."),
+}
+_ORIGIN = Pose.in_plane(0j, 0.0)
+
+
+def mounted_sensor(node: ManagedNode) -> dict[str, Pose]:
+    """The sensor that the node's parameters describe, if they do."""
+    frame, numbers = node.setting("sensor_frame").lstrip("/"), list(node.setting("sensor_pose"))
+    if len(numbers) not in (3, 6) or not all(map(math.isfinite, numbers)):
+        raise InputError(f"sensor_pose is {numbers}; it takes x, y, yaw or x, y, z, roll, pitch, yaw")
+    if any(numbers) and not frame:
+        raise InputError("sensor_pose is set, so sensor_frame must name the frame that it places")
+    if len(numbers) == 3:
+        x, y, yaw = numbers
+        numbers = [x, y, 0.0, 0.0, 0.0, yaw]
+    return {frame: Pose.from_angles(*numbers)} if frame else {}
+
+
+class LiveFrames:
+    """`fixed` and `base` are the two frames that odometry names. `mounted` gives others by their pose on the base."""
+
+    def __init__(self, node: Node, mounted: dict[str, Pose]) -> None:
+        self._node, self._mounted = node, mounted
+        self._listener: Any = None
+        self.fixed = self.base = ""
+
+    def locate(self, frame: str, robot: Motion) -> Pose:
+        """The pose of `frame` in the fixed frame, which is also what no name means. `robot` gives the time."""
+        if frame in (self.fixed, ""):
+            return _ORIGIN
+        base = Pose.in_plane(robot.position, robot.heading)
+        if frame in self._mounted:
+            return base.then(self._mounted[frame])
+        if frame == self.base:
+            return base
+        parent, pose = self._ask_tf(frame, robot.stamp)
+        return base.then(pose) if parent == self.base else pose
+
+    def forget(self) -> None:
+        """Stop listening to tf. It is also what a jump back in time needs, since tf ignores older transforms."""
+        if self._listener is not None:
+            self._listener.unregister()
+            self._listener = None
+
+    def _ask_tf(self, frame: str, stamp: int) -> tuple[str, Pose]:
+        """The base or the fixed frame, and the pose of `frame` in it. This is the only use of tf2."""
+        try:
+            import tf2_ros
+        except ImportError:
+            raise InputError(
+                f"unknown frame '{frame}': odom is of '{self.base}' in '{self.fixed}', and tf2_ros is not installed; "
+                "set sensor_frame and sensor_pose"
+            ) from None
+        # /tf is busy, so only a robot that needs it pays for listening.
+        if self._listener is None:
+            self._listener = tf2_ros.TransformListener(tf2_ros.Buffer(), self._node)
+        failure = InputError(f"unknown frame '{frame}': tf links it to neither '{self.base}' nor '{self.fixed}'")
+        # A sensor is fixed to the base, so that look-up never has to wait for the next transform.
+        for parent in (self.base, self.fixed):
+            try:
+                found = self._listener.buffer.lookup_transform(parent, frame, Time(nanoseconds=stamp)).transform
+                return parent, Pose.of(found.translation, found.rotation)
+            except tf2_ros.ExtrapolationException:
+                failure = TransformPendingError(f"tf has no pose of the frame '{frame}' at the detections' stamp")
+            except tf2_ros.TransformException:
+                continue
+        raise failure
+
 
 PEOPLE_SETTINGS = {
     "classes": Setting("", "The classes that are people, with commas between. Empty: all but well-known things."),
@@ -54,13 +124,13 @@ class PeopleListener:
             publishers = self._node.count_publishers(subscription.topic_name)
             sender = Sender(publishers, info.get("publication_sequence_number"))
             try:
-                detections = _read(source, message, message_class)
+                detections = source.read(message)
             except InputError as error:
                 self.intake.on_unreadable(source, str(error))
             else:
                 self.intake.on_detections(source, detections, self._node.now(), sender)
 
-        subscription = self._node.listen(message_class, source.TOPIC, on_message, SENSOR, raw=source.READS_WIRE)
+        subscription = self._node.listen(message_class, source.TOPIC, on_message, SENSOR)
 
     def on_odometry(self, message: Odometry) -> None:
         frames, fixed = self._frames, frame_of(message.header)
@@ -69,16 +139,6 @@ class PeopleListener:
             self._recipient.on_fault(f"odom changed its frame from '{frames.fixed}' to '{fixed}'")
         frames.fixed, frames.base, self._has_odometry = fixed, message.child_frame_id.lstrip("/"), True
         self.intake.on_odometry(messages.motion_from(message))
-
-
-def _read(source: Source, message: Any, message_class: type) -> Detections:
-    """A message in another encoding or layout than the source knows is left to rclpy."""
-    if not source.READS_WIRE:
-        return source.read(message)
-    try:
-        return source.read_wire(Wire(message))
-    except MISREAD:
-        return source.read(deserialize_message(message, message_class))
 
 
 def _installed(name: str) -> Any:

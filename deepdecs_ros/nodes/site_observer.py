@@ -7,17 +7,16 @@ from geometry_msgs.msg import Point, PointStamped
 
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.mobile.envelope import Envelope
-from deepdecs_ros.mobile.following import Followed
+from deepdecs_ros.mobile.input_checks import MountingCheck, SectorCheck
 from deepdecs_ros.mobile.intake import Placed
 from deepdecs_ros.mobile.live_labels import Hindsight
-from deepdecs_ros.mobile.mounting import MountingCheck
-from deepdecs_ros.mobile.sector_check import SectorCheck
-from deepdecs_ros.mobile.sources.obstacle import ObstacleSource
+from deepdecs_ros.mobile.sources.detectors import ObstacleSource
+from deepdecs_ros.mobile.tracker import Tracked
 from deepdecs_ros.mobile.tracking import People
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import ManagedNode
-from deepdecs_ros.nodes.live_frames import LiveFrames
 from deepdecs_ros.nodes.observer import Observer
+from deepdecs_ros.nodes.people import LiveFrames
 from deepdecs_ros.nodes.truth import TruthPublisher
 
 _IN_THE_WAY_NANOSECONDS = 450_000_000
@@ -46,7 +45,7 @@ class SiteObserver(Observer):
         of_sources = [breach for source in self.people.sources for breach in source.breaches()]
         return [*self.envelope.breaches(), *self._sector.breaches(), *of_sources]
 
-    def review(self, placed: Placed, people: People | Followed) -> None:
+    def review(self, placed: Placed, people: People | Tracked) -> None:
         """Report on the node's health."""
         robot, count = placed.robot, len(people.ids)
         has_ids = placed.detections.ids is not None or not len(placed.positions)

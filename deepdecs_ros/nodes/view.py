@@ -13,8 +13,8 @@ from deepdecs_ros.control.gate import Output
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.control.records import Decision
 from deepdecs_ros.mobile.courses import along_arc
-from deepdecs_ros.mobile.following import Followed
 from deepdecs_ros.mobile.scenes import Ways
+from deepdecs_ros.mobile.tracker import Tracked
 from deepdecs_ros.mobile.tracking import People
 from deepdecs_ros.mobile.world import World
 from deepdecs_ros.nodes import messages
@@ -26,7 +26,7 @@ _ARC_POINTS, _FURNITURE_METRES = 9, 0.08
 
 
 def scene(
-    stamp: int, people: People | Followed, asked: Ways, world: World, frame: str, furniture: Array | None = None
+    stamp: int, people: People | Tracked, asked: Ways, world: World, frame: str, furniture: Array | None = None
 ) -> MarkerArray:
     """Each tracked person, where they are set to be by the horizon, and the way that the robot would drive by then.
 

@@ -6,13 +6,11 @@ import dataclasses
 import numpy as np
 import pytest
 
-from deepdecs_ros.mobile.detections import Detections
 from deepdecs_ros.mobile.frame_feed import Lookouts
 from deepdecs_ros.mobile.intake import Intake, Sender
-from deepdecs_ros.mobile.odometry import Motion
-from deepdecs_ros.mobile.poses import Pose
-from deepdecs_ros.mobile.sources.markers import MarkerSource
-from deepdecs_ros.mobile.sources.pose_array import PoseSource
+from deepdecs_ros.mobile.odometry import Motion, Pose
+from deepdecs_ros.mobile.sources.base import Detections
+from deepdecs_ros.mobile.sources.detectors import MarkerSource, PoseSource
 from deepdecs_ros.mobile.world import Sensor
 from support.crowd_bundle import WORLD
 

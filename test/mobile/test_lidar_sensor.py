@@ -51,17 +51,17 @@ def test_a_scene_gives_the_same_people_alone_as_among_others_that_end():
         courses = Courses.of_arcs(np.array(origins), np.ones(len(origins), dtype=complex), np.full(len(origins), 4.0))
         sensor = sensor_kind(WORLD.sensor)(WORLD, timetable, courses, np.random.default_rng(0))
         sensor._furniture = Discs(np.arange(len(origins)), np.array(origins) + 1 - 0.7j, np.full(len(origins), SHIN))
-        follower = sensor.follower()
+        tracker = sensor.tracker()
         for frame in range(30):
             if frame == 15:
                 courses = courses.only(~ending)
                 sensor.keep(~ending)
-                follower.keep(~ending)
+                tracker.keep(~ending)
             count = len(courses.lengths)
             places, directions, curvatures = courses.at(np.full(count, frame / 30))
             robots = Stances(places, directions)
-            follower.update(0.1, robots, sensor.read(robots, timetable.present(np.full(count, frame))))
-        people = follower.followed(Ways(places, directions, curvatures, np.ones(count)))
+            tracker.update(0.1, robots, sensor.read(robots, timetable.present(np.full(count, frame))))
+        people = tracker.tracked(Ways(places, directions, curvatures, np.ones(count)))
         return np.sort_complex(people.positions[people.scenes == 0])
 
     alone = follow([0j], np.array([False]))

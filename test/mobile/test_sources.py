@@ -7,9 +7,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.poses import Pose
+from deepdecs_ros.mobile.odometry import Pose
 from deepdecs_ros.mobile.sources import DEFINITIONS, SOURCE_OF
-from deepdecs_ros.mobile.sources.selection import Selection
+from deepdecs_ros.mobile.sources.base import Selection
 
 typesys = pytest.importorskip("rosbags.typesys", reason="rosbags comes with the offline extra")
 STORE = typesys.get_typestore(typesys.Stores.ROS2_JAZZY)

@@ -7,10 +7,10 @@ from geometry_msgs.msg import PointStamped, Twist, TwistStamped
 from std_msgs.msg import Bool
 from visualization_msgs.msg import MarkerArray
 
-from deepdecs_ros.mobile.following import DetectionFollower
 from deepdecs_ros.mobile.observations import BrakingObserver
 from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.mobile.scenes import Points, Stances
+from deepdecs_ros.mobile.tracker import DetectionTracker
 from deepdecs_ros.mobile.way_ahead import Command
 from deepdecs_ros.monitors.guarantee.reading import read_label
 from deepdecs_ros.nodes import messages
@@ -39,7 +39,7 @@ def odometry(stamp, position=0j, speed=0.0):
 def test_it_observes_by_the_asked_arc_the_robot_s_speed_and_the_gate_s_output(probe, feed, kind):
     in_the_way = probe.record(PointStamped, "/robot/in_the_way", lambda message: message.point)
     shown = probe.record(MarkerArray, "/robot/view", lambda message: {one.ns: one.points for one in message.markers})
-    expected, person = BrakingObserver(WORLD, DetectionFollower(WORLD)), 2.5 + 0.3j
+    expected, person = BrakingObserver(WORLD, DetectionTracker(WORLD)), 2.5 + 0.3j
     for topic in ("cmd_vel_in", "cmd_vel"):
         probe.deliver(f"/robot/{topic}", command(kind, 0.0))
     start = probe.now() - 20 * FRAME
@@ -90,7 +90,7 @@ def test_it_warns_of_a_detector_that_is_turned_and_of_brakes_that_are_weak(probe
 
 
 def test_a_frame_is_observed_by_the_newest_of_the_commands_that_wait_with_it(probe, feed):
-    expected, person, start = BrakingObserver(WORLD, DetectionFollower(WORLD)), 2.5 + 0.3j, probe.now() - 20 * FRAME
+    expected, person, start = BrakingObserver(WORLD, DetectionTracker(WORLD)), 2.5 + 0.3j, probe.now() - 20 * FRAME
     robot, readings = Stances(np.array([0j]), np.array([1 + 0j])), Points(np.array([0]), np.array([person]))
     for topic in ("cmd_vel_in", "cmd_vel"):
         probe.deliver(f"/robot/{topic}", command(Twist, 0.0))

@@ -14,8 +14,7 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.footprint import Footprint
 from deepdecs_ros.mobile.lidar.scan import Scans, cut
-from deepdecs_ros.mobile.odometry import Motion
-from deepdecs_ros.mobile.poses import Pose
+from deepdecs_ros.mobile.odometry import Motion, Pose
 from deepdecs_ros.mobile.world import Sensor
 
 MAX_BEAMS = 20_000

@@ -8,14 +8,14 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.courses import Courses
-from deepdecs_ros.mobile.following import Follower
 from deepdecs_ros.mobile.lidar.obstacles import along_and_aside
 from deepdecs_ros.mobile.lidar.scan import Scans
-from deepdecs_ros.mobile.lidar.tracker import ScanFollower
+from deepdecs_ros.mobile.lidar.tracker import ScanTracker
 from deepdecs_ros.mobile.scenes import Stances, renumbered
 from deepdecs_ros.mobile.sensors.base import SensorModel
 from deepdecs_ros.mobile.sensors.sector import spells_of_misses
 from deepdecs_ros.mobile.timetable import Present, Timetable
+from deepdecs_ros.mobile.tracker import Tracker
 from deepdecs_ros.mobile.tracks import spread
 from deepdecs_ros.mobile.world import World
 
@@ -56,8 +56,8 @@ class LidarSensor(SensorModel):
         self._gaits, self._furniture = _gaits[timetable], furnish(world, courses, random)
         self._is_missed = spells_of_misses(world, len(timetable.frames), random) if world.sensor.dropouts else None
 
-    def follower(self) -> Follower:
-        return ScanFollower(self.world)
+    def tracker(self) -> Tracker:
+        return ScanTracker(self.world)
 
     def read(self, robots: Stances, present: Present) -> Scans:
         shown = np.abs(present.positions - robots.positions[present.scenes]) < self.world.sensor.range + 1

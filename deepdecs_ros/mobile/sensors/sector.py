@@ -6,10 +6,10 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.courses import Courses
-from deepdecs_ros.mobile.following import DetectionFollower, Follower
 from deepdecs_ros.mobile.scenes import Points, Stances
 from deepdecs_ros.mobile.sensors.base import SensorModel
 from deepdecs_ros.mobile.timetable import Present, Timetable
+from deepdecs_ros.mobile.tracker import DetectionTracker, Tracker
 from deepdecs_ros.mobile.tracks import spread
 from deepdecs_ros.mobile.world import World
 
@@ -24,8 +24,8 @@ class SectorSensor(SensorModel):
         super().__init__(world, timetable, courses, random)
         self._is_missed = spells_of_misses(world, len(timetable.frames), random)
 
-    def follower(self) -> Follower:
-        return DetectionFollower(self.world)
+    def tracker(self) -> Tracker:
+        return DetectionTracker(self.world)
 
     def read(self, robots: Stances, present: Present) -> Points:
         sensor = self.world.sensor

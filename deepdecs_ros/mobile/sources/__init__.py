@@ -1,13 +1,16 @@
-"""Which people a message holds: a file for each kind of message. The features node and the bag reader share them."""
+"""The types of message in which people are found. The features node and the bag reader share them."""
 
 from deepdecs_ros.mobile.sources.base import Source
-from deepdecs_ros.mobile.sources.boxes import BoxSource
-from deepdecs_ros.mobile.sources.leg_detector import LegDetectorSource
-from deepdecs_ros.mobile.sources.markers import MarkerSource
-from deepdecs_ros.mobile.sources.obstacle import ObstacleSource
-from deepdecs_ros.mobile.sources.people_msgs import MeasurementSource, PeopleSource
-from deepdecs_ros.mobile.sources.pose_array import PoseSource
-from deepdecs_ros.mobile.sources.zed import ZedSource
+from deepdecs_ros.mobile.sources.detectors import (
+    BoxSource,
+    LegDetectorSource,
+    MarkerSource,
+    MeasurementSource,
+    ObstacleSource,
+    PeopleSource,
+    PoseSource,
+    ZedSource,
+)
 
 #: Of a bag that holds several, the first is read. So those with ids come first.
 SOURCES: tuple[type[Source], ...] = (

@@ -1,4 +1,4 @@
-"""A LaserScan. It lists nobody: its follower finds the people in it."""
+"""A LaserScan. It lists nobody: its tracker finds the people in it."""
 
 import dataclasses
 import math
@@ -8,14 +8,12 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.detections import Detections
-from deepdecs_ros.mobile.following import Follower
 from deepdecs_ros.mobile.lidar.driver import NO_RETURN, Beams, Lidar
 from deepdecs_ros.mobile.lidar.scan import Scans, angle_between
-from deepdecs_ros.mobile.lidar.tracker import ScanFollower
-from deepdecs_ros.mobile.odometry import Motion
-from deepdecs_ros.mobile.poses import Pose
-from deepdecs_ros.mobile.sources.base import Source
+from deepdecs_ros.mobile.lidar.tracker import ScanTracker
+from deepdecs_ros.mobile.odometry import Motion, Pose
+from deepdecs_ros.mobile.sources.base import Detections, Source
+from deepdecs_ros.mobile.tracker import Tracker
 from deepdecs_ros.mobile.world import World
 
 #: The lidars are worse than the study's below this share of its field of view, range or resolution.
@@ -51,8 +49,8 @@ class ScanSource(Source):
     def is_empty(self, detections: Detections) -> bool:
         return False
 
-    def follower(self, world: World) -> Follower:
-        return ScanFollower(world)
+    def tracker(self, world: World) -> Tracker:
+        return ScanTracker(world)
 
     def readings(self, detections: Detections, pose: Pose, robot: Motion) -> Scans:
         assert detections.beams, "they were read by this source"

@@ -10,8 +10,7 @@ from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.footprint import Footprint
 from deepdecs_ros.mobile.lidar.driver import Beams, Lidar, no_return_of, range_of
 from deepdecs_ros.mobile.lidar.scan import cut
-from deepdecs_ros.mobile.odometry import Motion
-from deepdecs_ros.mobile.poses import Pose
+from deepdecs_ros.mobile.odometry import Motion, Pose
 from deepdecs_ros.mobile.sources.scans import ScanSource
 from deepdecs_ros.mobile.world import Sensor
 from support.braking_bundle import WORLD

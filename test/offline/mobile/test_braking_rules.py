@@ -17,9 +17,9 @@ from deepdecs.mobile.braking.rules.yielding import Yielding
 from deepdecs.mobile.braking.runs import drive
 from deepdecs.mobile.braking.sample import LegSample
 from deepdecs.mobile.results import Standing
-from deepdecs_ros.mobile.following import Followed
 from deepdecs_ros.mobile.motion import Pace
 from deepdecs_ros.mobile.scenes import Ways
+from deepdecs_ros.mobile.tracker import Tracked
 from deepdecs_ros.sim.csv_files import read_clean_tracks
 from deepdecs_ros.sim.rates import BlockSums
 from deepdecs_ros.sim.site import Site
@@ -33,7 +33,7 @@ def shares(rule, places, velocity=0j):
     places = np.array(places, dtype=complex)
     ones, scenes = np.ones(len(places)), np.arange(len(places))
     motion = (ORIGIN + HEADING * places, HEADING * velocity * ones)
-    people = Followed(scenes, scenes, *motion * 3, ones, 0 * ones)
+    people = Tracked(scenes, scenes, *motion * 3, ones, 0 * ones)
     ways, pace = Ways(ORIGIN * ones, HEADING * ones, 0 * ones, ones), Pace(ones, np.ones((len(places), 3)))
     return rule(View(rule.world, scenes, ones, ways, pace, people, None, None, None)).shares.tolist()
 

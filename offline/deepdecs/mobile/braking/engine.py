@@ -10,11 +10,11 @@ import numpy as np
 from deepdecs.mobile.braking.frame_contacts import Contacts, Stride, contacts_during
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.courses import Courses
-from deepdecs_ros.mobile.following import Followed
 from deepdecs_ros.mobile.motion import Pace, motion_of, seconds_alone
 from deepdecs_ros.mobile.scenes import Stances, Ways
 from deepdecs_ros.mobile.sensors.kinds import sensor_kind
 from deepdecs_ros.mobile.timetable import Present, Timetable
+from deepdecs_ros.mobile.tracker import Tracked
 from deepdecs_ros.mobile.world import World
 from deepdecs_ros.sim.leg_outcomes import STOPPED_SPEED, LegOutcomes
 
@@ -43,7 +43,7 @@ class View:
     times: Array
     ways: Ways
     pace: Pace
-    people: Followed
+    people: Tracked
     random: np.random.Generator
     present: Present  # who is really there
     timetable: Timetable
@@ -76,7 +76,7 @@ class Batch:
         self._pace, self._metres, self._waited = self._motion.at_rest(count), np.zeros(count), np.zeros(count)
         self._positions, self._directions, self._curvatures = errands.courses.at(self._metres)
         self._sensor = sensor_kind(world.sensor)(world, timetable, errands.courses, random)
-        self._follower, self._shares = self._sensor.follower(), np.zeros(count)
+        self._tracker, self._shares = self._sensor.tracker(), np.zeros(count)
         # Of all legs:
         self._seconds, self._covered, self._stops = np.zeros(count), np.zeros(count), np.zeros(count)
         self._contacts: list[Contacts] = []
@@ -89,7 +89,7 @@ class Batch:
             present = self._timetable.present(self._errands.ready + frame)
             if driver is not never_waiting:
                 robots = Stances(self._positions, self._directions)
-                self._follower.update(world.frame_seconds, robots, self._sensor.read(robots, present))
+                self._tracker.update(world.frame_seconds, robots, self._sensor.read(robots, present))
             if frame >= 0:
                 if frame % world.frames_per_look == 0:
                     self._look(driver, frame, present, keep_looks)
@@ -103,7 +103,7 @@ class Batch:
     def _look(self, driver: Driver, frame: int, present: Present, keep: bool) -> None:
         world, errands = self._world, self._errands
         ways = Ways(self._positions, self._directions, self._curvatures, errands.speeds)
-        people, times = self._follower.followed(ways), (errands.ready + frame) * world.frame_seconds
+        people, times = self._tracker.tracked(ways), (errands.ready + frame) * world.frame_seconds
         view = View(world, errands.numbers, times, ways, self._pace, people, self._random, present, self._timetable)
         self._shares, notes = driver(view)
         if keep:
@@ -139,7 +139,7 @@ class Batch:
         self._positions, self._directions = self._positions[kept], self._directions[kept]
         self._curvatures, self._shares = self._curvatures[kept], self._shares[kept]
         self._sensor.keep(kept)
-        self._follower.keep(kept)
+        self._tracker.keep(kept)
 
     def _outcomes(self, contacts: Contacts) -> LegOutcomes:
         count, lengths = len(self._seconds), self._all.courses.lengths

@@ -6,10 +6,10 @@ import numpy as np
 
 from deepdecs.mobile.braking.engine import View
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.mobile.filters import match
 from deepdecs_ros.mobile.harm import HARMS, degrees_of_harm
 from deepdecs_ros.mobile.primitives import PLANS, could_meet, forecast, times_of
 from deepdecs_ros.mobile.scenes import Points
+from deepdecs_ros.mobile.tracker import match
 from deepdecs_ros.mobile.world import World
 
 #: Nobody strays further than this from the line between where they are and where they will be.

@@ -13,8 +13,8 @@ from deepdecs.mobile.recordings.transforms import ODOMETRY, add_robot, have_a_pl
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.sources import SOURCE_OF
+from deepdecs_ros.mobile.sources.base import Selection
 from deepdecs_ros.mobile.sources.scans import ScanSource
-from deepdecs_ros.mobile.sources.selection import Selection
 
 #: The types that list people, with the topic on which the nodes expect each.
 _USUAL_TOPICS = {kind: source.TOPIC for kind, source in SOURCE_OF.items()}

@@ -24,11 +24,10 @@ from deepdecs.mobile.recordings.transforms import (
 )
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError, naming
-from deepdecs_ros.mobile.detections import Detections, frame_of
 from deepdecs_ros.mobile.lidar.driver import Beams, Decoder, no_return_of, range_of
 from deepdecs_ros.mobile.lidar.scan import Scans
-from deepdecs_ros.mobile.poses import Pose
-from deepdecs_ros.mobile.sources.base import Source
+from deepdecs_ros.mobile.odometry import Pose
+from deepdecs_ros.mobile.sources.base import Detections, Source, frame_of
 from deepdecs_ros.mobile.world import Sensor
 
 MAX_RANGES = 250_000_000

@@ -35,7 +35,7 @@ from deepdecs.mobile.recordings.samples import Samples, associated, check_sizes
 from deepdecs.mobile.recordings.times import has_no_hour, has_zone, is_moment, read_moment
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.sources.selection import Selection
+from deepdecs_ros.mobile.sources.base import Selection
 from deepdecs_ros.mobile.watch import DAY_SECONDS
 
 #: Seconds since 1970 lie in this range from 2001 to 2096, which tells them from milliseconds and the like.

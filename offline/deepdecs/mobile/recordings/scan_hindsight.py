@@ -1,6 +1,6 @@
 """People's paths from a whole recording of one lidar's scans.
 
-The robot's own follower is run forwards and backwards in time. A track that becomes a person counts from its first
+The robot's own tracker is run forwards and backwards in time. A track that becomes a person counts from its first
 scan, and the backward run finds those who stood before they walked. A track that never leaves the walls and the
 furniture was a ghost.
 """
@@ -13,10 +13,10 @@ from scipy.signal import savgol_filter
 from scipy.spatial import KDTree
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.mobile.filters import QUICK
 from deepdecs_ros.mobile.lidar.scan import Scans, angle_between
-from deepdecs_ros.mobile.lidar.tracker import ScanFollower
+from deepdecs_ros.mobile.lidar.tracker import ScanTracker
 from deepdecs_ros.mobile.scenes import Stances
+from deepdecs_ros.mobile.tracker import QUICK
 from deepdecs_ros.mobile.world import Sensor, World
 
 #: The room is noted this often, in seconds, in cells of this many metres. A cell counts if it is full thrice running.
@@ -103,17 +103,17 @@ def joined(walks: Sequence[Walk], more: Sequence[Walk]) -> list[Walk]:
 
 def _follow(times: Array, scans: Scans, order: Array, period: float, advance: Callable[[int], None]) -> ScanFindings:
     """One run, through the scans in `order`. A walk has only the scans that showed it."""
-    follower = ScanFollower(World(1.0, 0.0, 0.0, 1.0, look=period, sensor=Sensor(scans.range_max, rate=1 / period)))
+    tracker = ScanTracker(World(1.0, 0.0, 0.0, 1.0, look=period, sensor=Sensor(scans.range_max, rate=1 / period)))
     sightings, people, room = [], set(), []
     cells: list[Array] = []
     for count, (row, seconds) in enumerate(zip(order, np.abs(np.diff(times[order], prepend=0)), strict=True)):
         scan = scans.only(slice(row, row + 1))
-        follower.update(seconds, Stances(scan.origins, np.ones(1)), scan)
-        tracks, seen = follower.bodies.tracks, follower.bodies.tracks.missed == 0
+        tracker.update(seconds, Stances(scan.origins, np.ones(1)), scan)
+        tracks, seen = tracker.bodies.tracks, tracker.bodies.tracks.missed == 0
         sightings.append((tracks.ids[seen], np.full(seen.sum(), row), tracks.positions[seen, QUICK]))
-        people.update(tracks.ids[follower.bodies.records.is_person].tolist())
+        people.update(tracks.ids[tracker.bodies.records.is_person].tolist())
         if count % max(round(_ROOM_SECONDS / period), 1) == 0:
-            full = np.unique(np.round(follower.things.positions[follower.things.is_settled] / _CELL))
+            full = np.unique(np.round(tracker.things.positions[tracker.things.is_settled] / _CELL))
             cells = [*cells[1 - _RUNNING :], full]
             values, counts = np.unique(np.concatenate(cells), return_counts=True)
             room.append(values[counts == _RUNNING])

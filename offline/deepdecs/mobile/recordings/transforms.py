@@ -14,7 +14,7 @@ from deepdecs.mobile.recordings.detections import Seen
 from deepdecs.mobile.recordings.options import TrackOptions, option
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError, suggest
-from deepdecs_ros.mobile.detections import frame_of
+from deepdecs_ros.mobile.sources.base import frame_of
 
 #: A moving frame is unknown where its poses are further apart than this, and than three of their usual periods.
 _LONGEST_GAP_SECONDS = 1.0

@@ -7,11 +7,11 @@ from deepdecs.mobile.braking.runs import drive
 from deepdecs.study.sections.world import WorldPlan
 from deepdecs_ros.mobile.area import Area
 from deepdecs_ros.mobile.features import feature_rows
-from deepdecs_ros.mobile.following import DetectionFollower
 from deepdecs_ros.mobile.harm import HARMS, true_classes
 from deepdecs_ros.mobile.observations import BrakingObserver
 from deepdecs_ros.mobile.primitives import GO, SLOW, STOP, shares_of
 from deepdecs_ros.mobile.scenes import Points, Stances
+from deepdecs_ros.mobile.tracker import DetectionTracker
 from deepdecs_ros.mobile.tracks import Tracks
 from deepdecs_ros.mobile.way_ahead import Command
 from deepdecs_ros.sim.csv_files import read_clean_tracks
@@ -126,7 +126,7 @@ def test_the_robots_own_observer_gives_the_rows_that_the_study_counted():
 
     world = WorldPlan.model_validate({**ROBOT, "look": 0.1}).settings
     one_leg(people, decide, world)
-    observer, ahead = BrakingObserver(world, DetectionFollower(world)), Command(1 + 0j, 0.0)
+    observer, ahead = BrakingObserver(world, DetectionTracker(world)), Command(1 + 0j, 0.0)
 
     def observe(time, position, speed, order):
         places = np.array([place + velocity * time for place, velocity, _ in people])

@@ -8,8 +8,10 @@ So a run of equal frames is a fault only while the robot moves, and only if the 
 - In a fixed frame, repeated people stand. That tells only if the detector had noise until then.
 """
 
+import cmath
 import math
-from collections import deque
+from collections import Counter, deque
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -17,6 +19,7 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.odometry import Motion
+from deepdecs_ros.mobile.world import Sensor
 
 #: Metres within which two coordinates are one, and within which a walk is straight and even.
 _EQUAL, _EVEN = 1e-9, 1e-4
@@ -121,3 +124,120 @@ def _is_even(first: _Seen, middle: _Seen, last: _Seen) -> bool:
 
 def _nearest(candidates: Array, places: Array) -> Array:
     return np.asarray(candidates[np.abs(places[:, None] - candidates).argmin(axis=1)])
+
+
+#: Metres that the robot comes before someone is judged, and by which they may stray from either story meanwhile.
+_JUDGED_AFTER, _TOLERANCE = 2.0, 0.3
+_VOTERS, _LEAST_SHARE = 50, 0.15
+
+
+@dataclass
+class _Watched:
+    robot: complex  # both as at first sight
+    position: complex
+    stands: bool = True
+    is_mirrored: bool = True
+    has_voted: bool = False
+
+
+class MountingCheck:
+    def __init__(self) -> None:
+        self._watched: dict[int, _Watched] = {}
+        self._votes: deque[str] = deque(maxlen=_VOTERS)
+        #: Empty while all is well.
+        self.warning = ""
+
+    def add(self, robot: complex, ids: Array, positions: Array) -> None:
+        """The people (n,) who are tracked now, in the fixed frame."""
+        known, self._watched = self._watched, {}
+        for person, position in zip(ids.tolist(), positions.tolist(), strict=True):
+            watched = self._watched[person] = known.get(person) or _Watched(robot, position)
+            driven, moved = robot - watched.robot, position - watched.position
+            watched.stands &= abs(moved) <= _TOLERANCE
+            watched.is_mirrored &= abs(moved - 2 * driven) <= _TOLERANCE
+            if abs(driven) >= _JUDGED_AFTER and not watched.has_voted:
+                watched.has_voted = True
+                self._vote("stands" if watched.stands else "mirrored" if watched.is_mirrored else "walks")
+
+    def _vote(self, vote: str) -> None:
+        self._votes.append(vote)
+        counts = Counter(self._votes)
+        is_turned = counts["mirrored"] > max(counts["stands"], _LEAST_SHARE * len(self._votes))
+        self.warning = (
+            "people who seem to stand move with the robot, at twice its speed: the detector's frame may be turned "
+            "by 180°; check its tf or sensor_pose"
+            if is_turned
+            else ""
+        )
+
+
+#: Of the last so many people, some must have come or gone at an edge in so many different seconds.
+_REMEMBERED, _WITNESSES = 60, 6
+#: In degrees: how near to an edge they came or went, and by how much it must fall short.
+_AT_EDGE, _SHORTFALL = 12.0, 15.0
+#: The metres between the nearest of them and the farthest.
+_LEAST_LENGTH = 3.0
+#: Nearer than this in metres, noise and the sensor's own place spoil a bearing.
+_NEAREST = 1.0
+_WELL_WITHIN_RANGE = 0.9
+
+
+class _Sighting(NamedTuple):
+    bearing: float  # in degrees, positive to the left
+    distance: float
+    second: int
+
+
+@dataclass
+class _Passer:
+    first: _Sighting
+    last: _Sighting
+    leftmost: float
+    rightmost: float
+
+
+class SectorCheck:
+    def __init__(self, sensor: Sensor) -> None:
+        self._sensor = sensor
+        self._frames = 0
+        self._present: dict[int, _Passer] = {}
+        self._gone: deque[_Passer] = deque(maxlen=_REMEMBERED)
+
+    def add(self, robot: Motion, ids: Array, seen: Array, positions: Array) -> None:
+        """Everyone (n,) who is tracked, in the fixed frame, and whether they were `seen` in this frame."""
+        if self._sensor.scan:
+            return  # a scan states its own sector
+        self._frames += 1
+        second = int(self._frames / self._sensor.rate)
+        present, into_robot = self._present, cmath.rect(1.0, -robot.heading)
+        for person, position in zip(ids[seen].tolist(), positions[seen].tolist(), strict=True):
+            distance, radians = cmath.polar((position - robot.position) * into_robot)
+            if distance >= _NEAREST:
+                bearing = math.degrees(radians)
+                sighting = _Sighting(bearing, distance, second)
+                passer = present.setdefault(person, _Passer(sighting, sighting, bearing, bearing))
+                passer.last = sighting
+                passer.leftmost, passer.rightmost = max(passer.leftmost, bearing), min(passer.rightmost, bearing)
+        self._gone.extend(present.pop(person) for person in present.keys() - ids.tolist())
+
+    def breaches(self) -> list[str]:
+        found, half = [], self._sensor.field_of_view / 2
+        if len(self._gone) < _WITNESSES:
+            return []
+        everyone = [*self._gone, *self._present.values()]
+        for side, sign in (("left", 1), ("right", -1)):
+            # The widest but one, so that a single ghost does not hide the edge.
+            edge = sorted(max(sign * one.leftmost, sign * one.rightmost) for one in everyone)[-2]
+            if 0 < edge < half - _SHORTFALL and self._is_an_edge(sign * edge):
+                found.append(f"people are seen only up to {edge:.0f}° to the {side} (the study has {half:.0f}°)")
+        return found
+
+    def _is_an_edge(self, bearing: float) -> bool:
+        farthest, witnessed = _WELL_WITHIN_RANGE * self._sensor.range, []
+        for passer in self._gone:
+            ends = (end for end in (passer.first, passer.last) if end.distance <= farthest)
+            witnessed += [end for end in ends if abs(end.bearing - bearing) <= _AT_EDGE][:1]
+        if len({end.second for end in witnessed}) < _WITNESSES:
+            return False
+        distances = [end.distance for end in witnessed]
+        return max(distances) - min(distances) >= min(_LEAST_LENGTH, (farthest - _NEAREST) / 2)

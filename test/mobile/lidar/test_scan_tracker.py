@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from deepdecs_ros.mobile.lidar.driver import Beams, Lidar
-from deepdecs_ros.mobile.lidar.tracker import ScanFollower
-from deepdecs_ros.mobile.odometry import Motion
-from deepdecs_ros.mobile.poses import Pose
+from deepdecs_ros.mobile.lidar.tracker import ScanTracker
+from deepdecs_ros.mobile.odometry import Motion, Pose
 from deepdecs_ros.mobile.scenes import Stances, Ways
 from deepdecs_ros.mobile.world import Sensor, World
 from support.scans import ROOM, MadeUpLidar, shins
@@ -29,10 +28,10 @@ def circling(time):
 
 def play(seconds, discs, *, robot=standing, odometry=None, walls=ROOM, lidar=None, curvature=0.0):
     """Who is followed after each scan."""
-    lidar, checked, follower, followed = (
+    lidar, checked, tracker, followed = (
         lidar or MadeUpLidar(),
         Lidar(WORLD.shape, WORLD.sensor),
-        ScanFollower(WORLD),
+        ScanTracker(WORLD),
         [],
     )
     for time in np.arange(0, seconds + 0.01, 0.1):
@@ -40,8 +39,8 @@ def play(seconds, discs, *, robot=standing, odometry=None, walls=ROOM, lidar=Non
         place, heading = (odometry or robot)(time)
         pose = Pose.from_angles(place.real, place.imag, 0.2, np.pi * lidar.upside_down, 0, heading)
         stance = Stances(np.array([place]), np.exp([1j * heading]))
-        follower.update(0.1, stance, checked.scans(beams, pose, Motion(round(time * 1e9), place, heading)))
-        followed.append(follower.followed(Ways(*stance, np.array([curvature]), np.ones(1))))
+        tracker.update(0.1, stance, checked.scans(beams, pose, Motion(round(time * 1e9), place, heading)))
+        followed.append(tracker.tracked(Ways(*stance, np.array([curvature]), np.ones(1))))
     return followed
 
 

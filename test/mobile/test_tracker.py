@@ -3,9 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from deepdecs_ros.mobile.filters import match
-from deepdecs_ros.mobile.following import DetectionFollower
 from deepdecs_ros.mobile.scenes import Points, Stances
+from deepdecs_ros.mobile.tracker import DetectionTracker, match
 from deepdecs_ros.mobile.world import Sensor, World
 
 WORLD = World(1.0, 0.3, 0.3, 4.0, slow=0.4, sensor=Sensor(noise=0.03, field_of_view=180))
@@ -13,13 +12,13 @@ WORLD = World(1.0, 0.3, 0.3, 4.0, slow=0.4, sensor=Sensor(noise=0.03, field_of_v
 
 def follow(frames, scenes=1):
     """Each frame is a list of (scene, place). The robots stand at the origin, and face along x."""
-    follower = DetectionFollower(WORLD)
+    tracker = DetectionTracker(WORLD)
     for frame in frames:
         found = Points(
             np.array([one[0] for one in frame], dtype=int), np.array([one[1] for one in frame], dtype=complex)
         )
-        follower.update(0.1, Stances(np.zeros(scenes, dtype=complex), np.ones(scenes, dtype=complex)), found)
-    return follower.followed(None)
+        tracker.update(0.1, Stances(np.zeros(scenes, dtype=complex), np.ones(scenes, dtype=complex)), found)
+    return tracker.tracked(None)
 
 
 def walking(start, velocity, frames, scene=0):
@@ -51,13 +50,13 @@ def turned_away_from(place, velocity, seconds, turned=-1j):
         World(1.0, 0.3, 0.3, 4.0, slow=0.3, sensor=Sensor(noise=0.03, field_of_view=70)),
         np.random.default_rng(0),
     )
-    follower, scene = DetectionFollower(world), np.zeros(1, dtype=int)
+    tracker, scene = DetectionTracker(world), np.zeros(1, dtype=int)
     for frame in range(-20, 1):
         seen = place + velocity * 0.1 * frame + 0.03 * random.normal(size=2).view(complex)
-        follower.update(0.1, Stances(scene + 0j, scene + 1 + 0j), Points(scene, seen))
+        tracker.update(0.1, Stances(scene + 0j, scene + 1 + 0j), Points(scene, seen))
     for _ in range(round(10 * seconds)):
-        follower.update(0.1, Stances(scene + 0j, scene + turned), Points(scene[:0], seen[:0]))
-    return follower.followed(None)
+        tracker.update(0.1, Stances(scene + 0j, scene + turned), Points(scene[:0], seen[:0]))
+    return tracker.tracked(None)
 
 
 def test_someone_who_stood_near_by_as_they_left_the_view_is_kept_in_their_place():

@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from deepdecs_ros.mobile.mounting import MountingCheck
+from deepdecs_ros.mobile.input_checks import MountingCheck, SectorCheck
 from deepdecs_ros.mobile.odometry import Motion
-from deepdecs_ros.mobile.sector_check import SectorCheck
 from deepdecs_ros.mobile.world import Sensor
 
 
