@@ -17,7 +17,7 @@ from deepdecs_ros.errors import InputError
 from deepdecs_ros.installation import require
 from deepdecs_ros.mobile.plan_network import PlanNetwork
 from deepdecs_ros.perception.layers import LOGITS, to_logits
-from deepdecs_ros.perception.network import LayerNetwork, Network
+from deepdecs_ros.perception.network import LayerNetwork, MergedNetwork, Network
 
 #: Keras 3 gave `hard_sigmoid` another slope. An upgraded Keras 2 file names this function instead.
 KERAS2_HARD_SIGMOID = {"module": "builtins", "class_name": "function", "config": "deepdecs>keras2_hard_sigmoid"}
@@ -241,6 +241,8 @@ def unpack_network(description: Mapping[str, Any], files: Mapping[str, bytes]) -
     engine = description["engine"]
     if engine == "numpy":
         return LayerNetwork.unpack(description, files)
+    if engine == "merged":
+        return MergedNetwork(unpack_network(description["inner"], files), description["classes"])
     if engine == "plans":
         rows = unpack_network(description["rows"], files)
         return PlanNetwork(rows, description["harms"], description["classes"], description["prices"])

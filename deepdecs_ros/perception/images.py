@@ -179,7 +179,7 @@ class PixelFormat:
         low, high, dimmest, depth, count = np.inf, -np.inf, np.inf, "float32", 1
         possible = list(_USUAL_LEVELS)
         for batch in batches:
-            depth, count = batch.dtype.name if batch.dtype.name in _WORDS else "float32", batch.shape[-1]
+            depth, count = batch.dtype.name if batch.dtype.name in _WORDS else "float32", max(count, batch.shape[-1])
             values = batch.reshape(len(batch), -1).astype(np.float32)
             low, high = min(low, float(values.min())), max(high, float(values.max()))
             peaks = np.abs(values).max(axis=1)
@@ -205,7 +205,10 @@ class PixelFormat:
             self._check_range(pixels, sure_of_scale=sure_of_scale)
         except InputError as cause:
             raise InputError(f"the {frame.encoding} frame {cause}, and the bundle was measured on {self}") from None
-        return pixels if self.depth == "float32" or pixels.dtype.name == self.depth else np.rint(pixels)
+        if self.depth == "float32" or pixels.dtype.name == self.depth:
+            return pixels
+        # In the test set's own type, since 8-bit images are resized with rounding.
+        return np.rint(pixels).clip(0, np.iinfo(self.depth).max).astype(self.depth)
 
     def _in_order(self, frame: CameraFrame) -> Array:
         """An encoding such as 8UC3 names no colours, and is taken to be in the test set's order."""

@@ -81,13 +81,13 @@ class LinearBounds:
             members = winners.reshape(len(members), -1)
         return value.mapped(np.eye(len(value.constant))[members[:, 0]])
 
-    def certify(self, inputs: Array, winners: Array, radius: float) -> Array:
-        """(n,) bool, for inputs (n, *input_shape) and the index of the largest logit of each."""
+    def certify(self, inputs: Array, winners: Array, rivals: Array, radius: float) -> Array:
+        """(n,) bool: whether each input's winning output (n,) stays above its `rivals` (n, outputs) within `radius`."""
         flat = inputs.reshape(len(inputs), -1)
         parts = [slice(start, start + self._batch) for start in range(0, len(flat), self._batch)]
-        return np.concatenate([self._certify(flat[part], winners[part], radius) for part in parts])
+        return np.concatenate([self._certify(flat[part], winners[part], rivals[part], radius) for part in parts])
 
-    def _certify(self, centres: Array, winners: Array, radius: float) -> Array:
+    def _certify(self, centres: Array, winners: Array, rivals: Array, radius: float) -> Array:
         # For each ReLU, the lines between which it stays on this ball: the slope of the one below, and the slope and
         # offset of the chord above.
         relaxations: list[tuple[Array, Array, Array]] = []
@@ -104,9 +104,7 @@ class LinearBounds:
         margins[rows, winners, winners] = 1.0  # the winner's own row holds its margin over zero
         terms = {source: margins @ term for source, term in self._logits.terms.items()}
         holds = self._lowest(terms, margins @ self._logits.constant, relaxations, centres, radius) > 0
-        if not self._clipped:
-            holds[rows, winners] = True
-        return np.asarray(holds.all(axis=1))
+        return np.asarray((holds | ~rivals).all(axis=1) & (holds[rows, winners] | (not self._clipped)))
 
     def _lowest(
         self,
@@ -191,14 +189,14 @@ class GradientBounds:
             moves.append(np.broadcast_to(np.minimum(move, self._stretches[index + 1]), (1, *network.shapes[index + 1])))
         return moves
 
-    def certify(self, inputs: Array, winners: Array, radius: float) -> Array:
-        """(n,) bool, for inputs (n, *input_shape) and the index of the largest logit of each."""
-        return np.array([self._holds(one, winner, radius) for one, winner in zip(inputs, winners, strict=True)])
+    def certify(self, inputs: Array, winners: Array, rivals: Array, radius: float) -> Array:
+        """As `LinearBounds.certify`."""
+        return np.array([self._holds(*one, radius) for one in zip(inputs, winners, rivals, strict=True)])
 
-    def _holds(self, centre: Array, winner: int, radius: float) -> bool:
+    def _holds(self, centre: Array, winner: int, rivals: Array, radius: float) -> bool:
         values = self._network.values(centre[None])
         identity = np.eye(self._network.outputs)
-        directions = identity[winner] - np.delete(identity, winner, axis=0)  # (rivals, outputs)
+        directions = identity[winner] - identity[rivals]  # (rivals, outputs)
         logits = values[-1][0]
         gradient, layers = self._backwards(values, directions)
         left = directions @ logits - ROUNDING * (1 + np.abs(logits).max())

@@ -127,6 +127,44 @@ class LayerNetwork(Network):
         return cls(description["input_shape"], layers, description.get("sources"))
 
 
+class MergedNetwork(Network):
+    """Another network, with several outputs for a class. `classes[i]` is that of output i, or -1 to ignore it.
+
+    A class's logit is the largest of its outputs', so the prediction is the class of the top output.
+    """
+
+    def __init__(self, inner: Network, classes: Sequence[int]) -> None:
+        self.inner, self.classes = inner, np.array(classes)
+        self.input_shape, self.outputs, self.rounding = inner.input_shape, max(classes) + 1, inner.rounding
+        if len(classes) != inner.outputs or not set(range(self.outputs)) <= set(classes):
+            raise InputError(f"the classes do not fit the network's {inner.outputs} outputs")
+
+    def __call__(self, inputs: Array) -> Array:
+        return class_maxima(self.inner(inputs), self.classes)
+
+    def hidden(self, inputs: Array) -> Array:
+        return self.inner.hidden(inputs)
+
+    def nearest_inputs(self, inputs: Array) -> Array:
+        return self.inner.nearest_inputs(inputs)
+
+    def pack(self) -> tuple[dict[str, Any], dict[str, bytes]]:
+        inner, files = self.inner.pack()
+        return {"engine": "merged", "inner": inner, "classes": self.classes.tolist()}, files
+
+
+def unmerged(network: Network) -> tuple[Network, Array]:
+    """The network before any merging, and the class of each of its outputs. Certificates are about that one."""
+    if isinstance(network, MergedNetwork):
+        return network.inner, network.classes
+    return network, np.arange(network.outputs)
+
+
+def class_maxima(values: Array, classes: Array) -> Array:
+    """(n, K): for values (n, outputs), the largest among the outputs of each class."""
+    return np.column_stack([values[:, classes == one].max(axis=1) for one in range(classes.max() + 1)])
+
+
 def array_file(array: Array) -> bytes:
     buffer = io.BytesIO()
     np.save(buffer, array, allow_pickle=False)

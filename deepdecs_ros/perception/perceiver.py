@@ -14,7 +14,7 @@ from deepdecs_ros.perception.images import CameraFrame, PixelFormat
 from deepdecs_ros.perception.lipschitz import format_1_margin_bounds
 from deepdecs_ros.perception.network import Network, array_file, read_arrays
 from deepdecs_ros.perception.outcomes import outcome_number
-from deepdecs_ros.perception.preprocessing import Preprocessing
+from deepdecs_ros.perception.preprocessing import Preprocessing, Resize
 from deepdecs_ros.perception.verifiers import Learnt, Verifier, make_verifier
 
 
@@ -66,8 +66,8 @@ class Perceiver:
     def as_images(self, observations: Array) -> Array:
         """A data set's inputs as ROS images carry them: pictures with their channels last, and the rest as rows."""
         if self.pixels:
-            pictures = self.preprocessing.arranged(observations, self.network.input_shape)
-            return pictures.astype(self.pixels.depth)
+            images = self.preprocessing.images(observations, self.network.input_shape).astype(self.pixels.depth)
+            return images.repeat(3, axis=-1) if images.shape[-1] == 1 and self.pixels.channels != "grey" else images
         fits_an_image = observations.ndim < 4 or (observations.ndim == 4 and observations.shape[-1] <= 4)
         return observations if fits_an_image else observations.reshape(len(observations), -1)
 
@@ -123,5 +123,6 @@ class Perceiver:
             proven = [one for one in settings if one.kind == "gloro" and one.options.get("unproven_bound") is None]
             learnt = {one.name: {"bounds": format_1_margin_bounds(network.layers_for("GloRo"))} for one in proven}
         pixels = PixelFormat(**description["pixels"]) if description.get("pixels") else None
-        preprocessing = Preprocessing(**description["preprocessing"])
+        stored = description["preprocessing"]
+        preprocessing = Preprocessing(**{**stored, "resize": stored.get("resize") and Resize(**stored["resize"])})
         return cls(network, description["output_classes"], preprocessing, settings, pixels, learnt)

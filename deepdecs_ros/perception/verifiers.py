@@ -14,7 +14,7 @@ from deepdecs_ros.perception.calibration import confidence
 from deepdecs_ros.perception.images import PixelFormat
 from deepdecs_ros.perception.lipschitz import ROUNDING, margin_bounds, value_bounds
 from deepdecs_ros.perception.local_bounds import GradientBounds, LinearBounds
-from deepdecs_ros.perception.network import LayerNetwork, Network
+from deepdecs_ros.perception.network import LayerNetwork, Network, class_maxima, unmerged
 from deepdecs_ros.perception.preprocessing import Preprocessing
 
 #: Named arrays that a verifier works out once, and that the bundle carries to the robot.
@@ -87,6 +87,55 @@ class Margin(Verifier):
         return np.asarray(ranked[:, -1] - ranked[:, -2])
 
 
+class Conformal(Verifier):
+    """Split conformal prediction for each class (Vovk, 2012; Sadinle et al., 2019). Thresholds are coverages.
+
+    At coverage c, the prediction set holds an input's true class with probability at least c, whichever class that is,
+    if the input is exchangeable with that class's calibration inputs. The grade is the number of coverages at which
+    the set is the predicted class alone, so at most 1 - c of a class's inputs are misclassified and pass.
+    """
+
+    tunable = False
+
+    def __init__(self, network: Network, thresholds: Sequence[float], *, learnt: Learnt) -> None:
+        super().__init__(network, thresholds)
+        if not all(0 < coverage < 1 for coverage in thresholds):
+            raise InputError("a conformal threshold is a coverage, above 0 and below 1")
+        self._calibration = [np.sort(learnt["scores"][learnt["classes"] == one]) for one in range(network.outputs)]
+        fewest, coverage = min(map(len, self._calibration)), max(thresholds, default=0)
+        needed = math.ceil(coverage / (1 - coverage) - 1e-9)
+        if fewest < needed:
+            raise InputError(
+                f"a coverage of {coverage:g} needs {needed} inputs of each class in data.calibration, "
+                f"and one class has {fewest}"
+            )
+
+    @classmethod
+    def learn(cls, background: Background, options: Mapping[str, Any]) -> Learnt:
+        labels = background.labels
+        if not len(labels):
+            raise InputError("it needs data.calibration")
+        scores = np.concatenate([_log_odds(background.network(batch)) for batch in background.inputs()])
+        return {"scores": scores[np.arange(len(labels)), labels], "classes": labels}
+
+    def prediction_sets(self, logits: Array, coverage: float) -> Array:
+        """(n, K) bool: the classes whose conformal p-value is above 1 - coverage."""
+        by_class = zip(self._calibration, _log_odds(logits).T, strict=True)
+        p_values = [(np.searchsorted(known, scores, side="right") + 1) / (len(known) + 1) for known, scores in by_class]
+        return np.column_stack(p_values) > 1 - coverage + 1e-12
+
+    def score(self, inputs: Array, logits: Array) -> Array:
+        predicted = np.eye(logits.shape[1], dtype=bool)[logits.argmax(axis=1)]
+        alone = [(self.prediction_sets(logits, coverage) == predicted).all(axis=1) for coverage in self.thresholds]
+        return np.append(0, self.thresholds)[np.sum(alone, axis=0)]
+
+
+def _log_odds(logits: Array) -> Array:
+    """(n, K), in the order of the softmax probabilities, which would round to 1."""
+    others = np.where(np.eye(logits.shape[1], dtype=bool), -np.inf, logits[:, None])
+    return np.asarray(logits - np.logaddexp.reduce(others, axis=2))
+
+
 _QUICK_WIDTH = 512
 
 
@@ -104,7 +153,7 @@ class GloRo(Verifier):
         super().__init__(network, thresholds)
         self._rounding = network.rounding if unproven_bound is None else ROUNDING
         if unproven_bound is None:
-            self.bounds = learnt["bounds"] if learnt else margin_bounds(network.layers_for("GloRo"))
+            self.bounds = learnt["bounds"] if learnt else _class_margin_bounds(network)
         elif unproven_bound > 0:
             self.bounds = np.full((network.outputs, network.outputs), float(unproven_bound))
             self.caveat = f"unproven Lipschitz bound {unproven_bound:g}"
@@ -114,7 +163,7 @@ class GloRo(Verifier):
     @classmethod
     def learn(cls, background: Background, options: Mapping[str, Any]) -> Learnt:
         proven = options.get("unproven_bound") is None
-        return {"bounds": margin_bounds(background.network.layers_for("GloRo"))} if proven else {}
+        return {"bounds": _class_margin_bounds(background.network)} if proven else {}
 
     def score(self, inputs: Array, logits: Array) -> Array:
         rows, winners = np.arange(len(logits)), logits.argmax(axis=1)
@@ -122,6 +171,12 @@ class GloRo(Verifier):
         radii = (logits[rows, winners, None] - logits - slack) / np.maximum(self.bounds[winners], 1e-100)
         radii[rows, winners] = np.inf
         return np.asarray(radii.min(axis=1))
+
+
+def _class_margin_bounds(network: Network) -> Array:
+    """(K, K). A difference of two maxima changes no faster than the fastest difference of two of their members."""
+    inner, classes = unmerged(network)
+    return class_maxima(class_maxima(margin_bounds(inner.layers_for("GloRo")), classes).T, classes).T
 
 
 class LocalRobustness(Verifier):
@@ -139,7 +194,8 @@ class LocalRobustness(Verifier):
         super().__init__(network, thresholds)
         if any(threshold <= 0 for threshold in thresholds):
             raise InputError("ε must be above 0")
-        layers = self._layers_of(network)
+        self._layers = layers = self._layers_of(network)
+        self._classes = unmerged(network)[1]
         self._methods: list[LinearBounds | GradientBounds] = []
         if LinearBounds.takes(layers) and not quick:
             self._methods.append(LinearBounds(layers))
@@ -156,6 +212,7 @@ class LocalRobustness(Verifier):
 
     @staticmethod
     def _layers_of(network: Network) -> LayerNetwork:
+        network = unmerged(network)[0]
         layers = network.layers_for("the local certificate")
         if layers is not network:
             raise InputError("the local certificate runs the layers in NumPy, so it cannot go with `engine: native`")
@@ -164,11 +221,16 @@ class LocalRobustness(Verifier):
 
     def score(self, inputs: Array, logits: Array) -> Array:
         radii, winners, left = np.zeros(len(logits)), logits.argmax(axis=1), np.arange(len(logits))
+        is_own = self._classes == winners[:, None]
+        rivals = ~is_own & (self._classes >= 0)
+        if len(self._classes) > logits.shape[1]:  # the class holds if its top output beats all other classes' outputs
+            winners = np.where(is_own, self._layers(inputs), -np.inf).argmax(axis=1)
         for radius in self.thresholds:
             holds = np.zeros(len(left), dtype=bool)
             for method in self._methods:
                 if not holds.all():
-                    holds[~holds] = method.certify(inputs[left[~holds]], winners[left[~holds]], radius)
+                    rest = left[~holds]
+                    holds[~holds] = method.certify(inputs[rest], winners[rest], rivals[rest], radius)
             left = left[holds]
             radii[left] = radius
         return radii
@@ -226,10 +288,11 @@ class Agreement(Verifier):
         if pixels:
             channels_first = background.preprocessing.channels_first
             learnt["axes"] = np.array([2, 3] if channels_first else [1, 2])
-            shades = np.multiply.outer(pixels.levels or [0, 1e30], np.ones(math.prod(shape)))
+            ones = np.ones(background.preprocessing.observation_shape(shape))
+            shades = np.multiply.outer(pixels.levels or [0, 1e30], ones)
             # All pixels of a shade are alike, so one of them will do.
             corner = np.s_[:, :, :1, :1] if channels_first else np.s_[:, :1, :1]
-            learnt["black"], learnt["white"] = background.preprocessing.apply(shades, shape)[corner]
+            learnt["black"], learnt["white"] = background.preprocessing.scaled(shades)[corner]
         if "noise" in cls._chosen(options.get("changes"), pictures=pixels is not None):
             if not len(background.labels):
                 raise InputError("noise is scaled to the spread of data.calibration, and the study has none")
@@ -351,6 +414,7 @@ ENTRY_POINT_GROUP = "deepdecs.verifiers"
 _BUILT_IN: dict[str, type[Verifier]] = {
     "confidence": Confidence,
     "margin": Margin,
+    "conformal": Conformal,
     "gloro": GloRo,
     "local": LocalRobustness,
     "agreement": Agreement,

@@ -9,7 +9,7 @@ from deepdecs_ros.perception import layers as kinds
 from deepdecs_ros.perception.images import PixelFormat
 from deepdecs_ros.perception.network import LayerNetwork
 from deepdecs_ros.perception.perceiver import Perceiver, Preprocessing, VerifierSettings
-from deepdecs_ros.perception.verifiers import Background, verifier_class
+from deepdecs_ros.perception.verifiers import Background, make_verifier, verifier_class
 
 GREY = PixelFormat("uint8", "grey", [0, 255], 1, [0, 255])
 PLANE = LayerNetwork([2], [kinds.Dense("sides", np.array([[-1.0, 1.0], [0, 0]]), np.zeros(2))])
@@ -66,3 +66,44 @@ def test_distance_passes_fresh_inputs_at_the_stated_rate_and_fails_strange_ones(
 def test_distance_needs_a_calibration_set():
     with pytest.raises(InputError, match=r"data\.calibration"):
         scores("distance", Perceiver(PLANE, [0, 1]), np.zeros((1, 2)))
+
+
+def conformal(logits, labels, coverages):
+    network = LayerNetwork([logits.shape[1]], [])
+    learnt = verifier_class("conformal").learn(Background(network, Preprocessing(), None, labels, lambda: [logits]), {})
+    return make_verifier("conformal", network, coverages, {}, learnt)
+
+
+def miscalibrated_logits(random, counts):
+    """Overconfident, and much weaker on the last class."""
+    labels = np.repeat([0, 1, 2], counts)
+    return 20 * (random.normal(size=(len(labels), 3)) + np.diag([3, 2, 0.7])[labels]), labels
+
+
+@pytest.mark.parametrize("coverage", [0.8, 0.95])
+def test_prediction_sets_cover_each_class_at_the_stated_rate_whatever_the_calibration_mix(coverage):
+    random, covered, wrong_and_passed, sizes = np.random.default_rng(0), [], [], np.array([199, 59, 39])
+    for _ in range(300):
+        verifier = conformal(*miscalibrated_logits(random, sizes), [coverage])
+        logits, labels = miscalibrated_logits(random, 200)
+        sets, passed = verifier.prediction_sets(logits, coverage), verifier.grade(logits, logits) == 1
+        assert (passed == ((sets.sum(axis=1) == 1) & sets[np.arange(600), logits.argmax(axis=1)])).all()
+        covered.append(sets[np.arange(600), labels].reshape(3, -1).mean(axis=1))
+        wrong_and_passed.append((passed & (logits.argmax(axis=1) != labels)).reshape(3, -1).mean(axis=1))
+    # (n + 1) × coverage is whole for each class, so the expected coverage is exactly the stated one.
+    standard_errors = np.std(covered, axis=0) / np.sqrt(300)
+    assert (np.abs(np.mean(covered, axis=0) - coverage) < 3 * standard_errors).all()
+    assert np.mean(wrong_and_passed, axis=0).max() <= 1 - coverage
+
+
+def test_conformal_grades_survive_a_bundle_and_too_few_calibration_inputs_are_refused():
+    logits, labels = miscalibrated_logits(np.random.default_rng(0), [50, 50, 18])
+    bare = Perceiver(LayerNetwork([3], []), [0, 1, 2])
+    passed = scores("conformal", bare, logits, logits, labels) > 0
+    assert (
+        passed.tolist()
+        == (conformal(*bare.infer(logits)[1:], labels, [0.5]).grade(logits, bare.infer(logits)[1]) == 1).tolist()
+    )
+    assert 0 < passed.mean() < 1
+    with pytest.raises(InputError, match=r"0\.95 needs 19 inputs of each class.* one class has 18"):
+        conformal(logits, labels, [0.95])

@@ -17,6 +17,8 @@ from support.networks import convolution, dense, flipped_by_attack, random_netwo
 
 SEEDS = st.integers(0, 10**6)
 
+FIRST_OF_TWO = np.zeros(1, int), np.array([[False, True]])  # the winning output, and its rivals
+
 
 def random_linear_layers(seed):
     """Layers with random windows, strides and lopsided padding, and the shape of their input."""
@@ -127,7 +129,10 @@ def test_no_attack_flips_an_input_at_the_largest_radius_that_its_gradient_bounds
     winners, low, high = network(inputs).argmax(axis=1), np.zeros(len(inputs)), np.full(len(inputs), 2.0)
     for _ in range(10):
         middle = (low + high) / 2
-        holds = [bounds.certify(inputs[[n]], winners[[n]], middle[n])[0] for n in range(len(inputs))]
+        holds = [
+            bounds.certify(inputs[[n]], winners[[n]], np.arange(network.outputs) != winners[[n], None], middle[n])[0]
+            for n in range(len(inputs))
+        ]
         low, high = np.where(holds, middle, low), np.where(holds, high, middle)
     assert (low > 0).mean() > 0.5
     assert not flipped_by_attack(network, inputs, np.maximum(low, 1e-9)[:, None], steps=6).any()
@@ -138,7 +143,7 @@ def test_a_kink_within_reach_is_paid_for():
     hinge = [kinds.Dense("in", np.ones((1, 1)), np.array([-0.5])), kinds.Activation("relu", "relu")]
     network = LayerNetwork([1], [*hinge, kinds.Dense("out", np.array([[0.0, 10.0]]), np.array([1.0, 0.0]))])
     bounds = GradientBounds(network, value_bounds(network, 3))
-    assert [bounds.certify(np.zeros((1, 1)), np.zeros(1, int), radius)[0] for radius in (0.59, 0.61)] == [True, False]
+    assert [bounds.certify(np.zeros((1, 1)), *FIRST_OF_TWO, radius)[0] for radius in (0.59, 0.61)] == [True, False]
 
 
 def test_a_member_that_overtakes_in_a_pool_is_paid_for():
@@ -152,4 +157,4 @@ def test_a_member_that_overtakes_in_a_pool_is_paid_for():
     ]
     network, centre = LayerNetwork([2], layers), np.array([[0.1, 0.0]])
     bounds = GradientBounds(network, value_bounds(network, 5))
-    assert [bounds.certify(centre, np.zeros(1, int), radius)[0] for radius in (0.05, 0.101)] == [True, False]
+    assert [bounds.certify(centre, *FIRST_OF_TWO, radius)[0] for radius in (0.05, 0.101)] == [True, False]

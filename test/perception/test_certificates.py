@@ -7,7 +7,7 @@ from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception import layers as kinds
 from deepdecs_ros.perception.lipschitz import layer_bound, margin_bounds
-from deepdecs_ros.perception.network import LayerNetwork
+from deepdecs_ros.perception.network import LayerNetwork, MergedNetwork
 from deepdecs_ros.perception.verifiers import make_verifier
 from deepdecs_ros.sim.paper.encounters import draw_encounters
 from support import ROBOT_BUNDLE
@@ -23,6 +23,18 @@ def test_no_attack_flips_a_certified_input_of_a_random_network(seed, radius):
     network, inputs = random_network(seed), np.random.default_rng(seed).normal(size=(300, 3))
     flipped = flipped_by_attack(network, inputs, radius, steps=12)
     assert not flipped[certified("gloro", network, inputs, radius) | certified("local", network, inputs, radius)].any()
+
+
+@pytest.mark.parametrize(("kind", "options"), [("gloro", {}), ("local", {}), ("local", {"quick": True})])
+@pytest.mark.parametrize("seed", range(3))
+def test_merged_outputs_are_certified_by_class(seed, kind, options):
+    random = np.random.default_rng(seed)
+    inner = LayerNetwork([3], [dense(random, 3, 8), kinds.Activation("relu", "relu"), dense(random, 8, 7)])
+    merged, inputs = MergedNetwork(inner, [0, 1, 2, 0, 1, -1, 0]), 2 * random.normal(size=(400, 3))
+    passed, flipped = certified(kind, merged, inputs, 0.1, **options), flipped_by_attack(merged, inputs, 0.1)
+    assert flipped.any()
+    assert not flipped[passed].any()
+    assert flipped_by_attack(inner, inputs, 0.1)[passed].any(), "another output of the same class may win"
 
 
 def test_on_a_trained_network_the_attack_spares_the_sound_and_catches_a_bound_that_is_too_small():

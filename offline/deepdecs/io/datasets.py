@@ -7,6 +7,7 @@ import re
 import sys
 import zipfile
 import zlib
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,17 +16,37 @@ from typing import IO
 
 import numpy as np
 
-from deepdecs.io.files import check_file
+from deepdecs.io.files import check_file, in_natural_order, natural_key
 from deepdecs.io.labels import as_bits, classes_of_labels, classes_of_one_hot, context_values, folded, group_names
 from deepdecs.io.tables import Table
 from deepdecs.limits import MAX_DATA_BYTES
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.errors import InputError, suggest
+from deepdecs_ros.errors import InputError, naming, suggest
 from deepdecs_ros.perception.images import decode_picture
 
 VALUES_PER_BATCH = 1 << 20
+_IMAGES_PER_BATCH = 64  # small ones may be resized to large ones
 LABEL_NAMES = ("label", "labels", "class", "target", "y", "k")
 GROUP_NAMES = ("group", "groups")
+# In a table of images, where no column is a feature.
+_FILE_NAMES = ("file", "file_name", "filename", "file name", "path", "image", "picture")
+_IMAGE_LABEL_NAMES = ("label", "labels", "class", "target")
+_SEQUENCE_NAMES = (*GROUP_NAMES, "sequence", "video")
+_IMAGE_SUFFIXES = (
+    ".png",
+    ".jpg",
+    ".jpeg",
+    ".bmp",
+    ".tif",
+    ".tiff",
+    ".ppm",
+    ".pgm",
+    ".gif",
+    ".webp",
+    ".tga",
+    ".jp2",
+    ".avif",
+)
 
 
 @dataclass(frozen=True)
@@ -54,7 +75,16 @@ class Dataset:
         raise NotImplementedError
 
     def inputs(self) -> Array:
-        return np.concatenate(list(self.batches()))
+        """All at once. Images of several sizes, which `network.resize` allows, can only be had in `batches`."""
+        batches = list(self.batches())
+        if len({batch.shape[1:] for batch in batches}) > 1:
+            raise InputError(f"{self.path}: its images have several sizes")
+        return np.concatenate(batches)
+
+
+def _batch_size(shape: tuple[int, ...]) -> int:
+    size = max(1, VALUES_PER_BATCH // max(math.prod(shape), 1))
+    return min(size, _IMAGES_PER_BATCH) if len(shape) > 1 and min(shape[:2]) > 1 else size
 
 
 def open_dataset(path: Path, classes: Sequence[str], columns: Columns) -> Dataset:
@@ -294,34 +324,121 @@ class ArchiveDataset(Dataset):
             yield np.frombuffer(stream.read(), kind).reshape(shape, order="F")
             return
         width = math.prod(shape[1:])
-        while content := stream.read(max(1, VALUES_PER_BATCH // max(width, 1)) * width * kind.itemsize):
+        while content := stream.read(_batch_size(shape[1:]) * width * kind.itemsize):
             yield np.frombuffer(content, kind).reshape(-1, *shape[1:])
 
 
 class PictureDataset(Dataset):
+    """A subfolder for each class, or a table in the folder that lists the images in order of time, or both."""
+
     def __init__(self, path: Path, classes: Sequence[str], columns: Columns) -> None:
-        self.path = path
-        self._files = [file for file in files_under(path) if file.parent != path]
+        self.path, files = path, files_under(path)
+        tables = [table for file in files if file.parent == path and (table := _image_table(file))]
+        beside = path.parent / f"{path.resolve().name}.csv"
+        if len(tables) > 1:
+            raise InputError(f"{path}: both {tables[0].path.name} and {tables[1].path.name} list images; keep one")
+        if tables:
+            self._read_table(tables[0], files, classes, columns)
+        elif beside.is_file() and _image_table(beside):
+            raise InputError(f"{beside}: lists images; move it into {path}, where it is read with them")
+        elif columns.is_test and (columns.context or columns.group):
+            raise InputError(f"{path}: data.group and data.context need a table in it, with a column `file` and theirs")
+        else:
+            self._files = [file for file in files if file.parent != path]
+            self._read_subfolders(classes)
+
+    def _read_subfolders(self, classes: Sequence[str]) -> None:
         if not self._files:
-            raise InputError(f"{path}: holds no folder of pictures per class")
-        if columns.is_test and (columns.context or columns.group):
-            raise InputError(f"{path}: pictures have no columns for data.group or data.context; subfolders are groups")
-        parts = [file.relative_to(path).parts for file in self._files]
-        folders = [folder for folder, *_ in parts]
-        self.labels = classes_of_labels(folders, classes, lambda row: str(path / folders[row]))
-        # A video may have frames of several classes, so subfolders of one name are one group. A loose picture is its
-        # own. A single name, such as `images`, is only the way the folder is laid out.
-        if len({inner[1] for inner in parts if len(inner) > 2}) > 1:
-            names = [folded(inner[1]) if len(inner) > 2 else "/".join(inner) for inner in parts]
-            self.groups = np.array(names, dtype=object)
+            raise InputError(f"{self.path}: holds no folder of images per class")
+        if (groups := self._subfolder_groups()) is not None:
+            # A video's frames may lie under several classes. Unless their numbers restart, those give their order.
+            frames = [(group, file.name) for group, file in zip(groups, self._files, strict=True)]
+            if len(set(frames)) == len(frames):
+                order = sorted(range(len(frames)), key=lambda row: tuple(map(natural_key, frames[row])))
+                self._files, groups = [self._files[row] for row in order], groups[order]
+        self.groups, self.labels = groups, self._folder_labels(classes)
+
+    def _folder_labels(self, classes: Sequence[str]) -> Array:
+        folders = [file.relative_to(self.path).parts[0] for file in self._files]
+        return classes_of_labels(folders, classes, lambda row: str(self.path / folders[row]))
+
+    def _subfolder_groups(self) -> Array | None:
+        """Subfolders of one name are one group, and a loose image is its own. A lone name such as `images` is none."""
+        parts = [file.relative_to(self.path).parts for file in self._files]
+        if len({inner[1] for inner in parts if len(inner) > 2}) < 2:
+            return None
+        return np.array([folded(inner[1]) if len(inner) > 2 else "/".join(inner) for inner in parts], dtype=object)
+
+    def _read_table(self, table: Table, files: list[Path], classes: Sequence[str], columns: Columns) -> None:
+        names, rows = [folded(name) for name in table.header or []], list(table.rows())
+
+        def column(usual: Sequence[str], *, needed: bool = False) -> tuple[list[str], Callable[[int], str]] | None:
+            at = next((names.index(folded(name)) for name in usual if folded(name) in names), None)
+            if at is None and needed:
+                raise InputError(f"{table.path}: there is no column '{usual[0]}'{suggest(usual[0], names)}")
+            if at is None:
+                return None
+            return [cells[at] for _, cells in rows], lambda row: table.place(rows[row][0], at)
+
+        listed = column(_FILE_NAMES)
+        assert listed, "that is what makes it a table of images"
+        self._files = self._listed_files(table.path, files, *listed)
+        labels = column(columns.label or _IMAGE_LABEL_NAMES, needed=bool(columns.label))
+        self.labels = classes_of_labels(labels[0], classes, labels[1]) if labels else self._folder_labels(classes)
+        groups = column(
+            [columns.group] if columns.group else _SEQUENCE_NAMES, needed=columns.is_test and bool(columns.group)
+        )
+        self.groups = group_names(*groups) if groups else self._subfolder_groups()
+        context = {name: column([name], needed=True) for name in columns.context if columns.is_test}
+        self.context = {name: context_values(*cells) for name, cells in context.items() if cells}
+
+    def _listed_files(
+        self, table: Path, files: list[Path], cells: list[str], place: Callable[[int], str]
+    ) -> list[Path]:
+        """The table must list each image once, by its path in the folder or by a file name that no other has."""
+        images = [file for file in files if file.parent != self.path or file.suffix.lower() in _IMAGE_SUFFIXES]
+        by_name = Counter(file.name for file in images)
+        known = {file.name: file for file in images if by_name[file.name] == 1}
+        for file in images:
+            inner = file.relative_to(self.path).as_posix()
+            known[inner] = known[f"{self.path.name}/{inner}"] = file
+        rows: dict[Path, int] = {}
+        for row, cell in enumerate(cells):
+            file = known.get(cell.replace("\\", "/").removeprefix("./"))
+            if file is None:
+                cause = "may be any of several images; give its path" if by_name[cell] else "is no image"
+                raise InputError(f"{place(row)}: '{cell}' {cause} in {self.path}")
+            if rows.setdefault(file, row) != row:
+                raise InputError(f"{place(row)}: '{cell}' is listed twice")
+        if unlisted := [file for file in images if file not in rows]:
+            raise InputError(f"{table}: has no row for {len(unlisted):,} image(s), such as {unlisted[0]}")
+        return list(rows)
 
     def batches(self) -> Iterator[Array]:
-        return picture_batches(self._files, VALUES_PER_BATCH)
+        """Images of one depth. A batch ends where their size changes."""
+        batch: list[Array] = []
+        for file in self._files:
+            image = read_picture(file)
+            if batch and image.dtype != batch[0].dtype:
+                raise InputError(f"{file}: holds {image.dtype} values, and {self._files[0]} holds {batch[0].dtype}")
+            if batch and (image.shape != batch[0].shape or len(batch) >= _batch_size(image.shape)):
+                yield np.stack(batch)
+                batch = []
+            batch.append(image)
+        yield np.stack(batch)
+
+
+def _image_table(file: Path) -> Table | None:
+    """The file as a table, if it is one with a column of file names."""
+    if file.suffix.lower() not in (".csv", ".tsv"):
+        return None
+    table = Table(file, named=_FILE_NAMES)
+    return table if table.header else None
 
 
 def files_under(folder: Path) -> list[Path]:
     """In a fixed order, through links, without the hidden files and thumbnails that desktops leave."""
-    return sorted(_walk(folder, ()))
+    return in_natural_order(_walk(folder, ()))
 
 
 def _walk(folder: Path, above: tuple[Path, ...]) -> Iterator[Path]:
@@ -339,29 +456,10 @@ def _walk(folder: Path, above: tuple[Path, ...]) -> Iterator[Path]:
             raise InputError(f"{entry}: is a link to {entry.readlink()}, which is missing")
 
 
-def read_picture(path: Path, shape: tuple[int, ...] | None = None) -> Array:
-    """(height, width, 1 or 3). Pictures are never resized, because the robot's are not."""
+def read_picture(path: Path) -> Array:
+    """(height, width, 1 or 3)."""
     try:
-        pixels = decode_picture(path.read_bytes())
+        with naming(path):
+            return decode_picture(path.read_bytes())
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    if shape and pixels.shape != shape:
-        raise InputError(f"{path}: has shape {pixels.shape}, and the first picture has {shape}")
-    return pixels
-
-
-def picture_batches(files: Sequence[Path], values_per_batch: int) -> Iterator[Array]:
-    """Batches (n, height, width, channels) of pictures that all have one shape and one depth."""
-    first = read_picture(files[0])
-
-    def like_the_first(path: Path) -> Array:
-        pixels = read_picture(path, first.shape)
-        if pixels.dtype != first.dtype:
-            raise InputError(f"{path}: holds {pixels.dtype} values, and {files[0]} holds {first.dtype}")
-        return pixels
-
-    size = max(1, values_per_batch // first.size)
-    for start in range(0, len(files), size):
-        yield np.stack([like_the_first(path) for path in files[start : start + size]])

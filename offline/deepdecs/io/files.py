@@ -37,9 +37,13 @@ def check_file(path: Path, limit: int) -> None:
         raise InputError(f"{path}: {size >> 20:,} MiB is past the limit of {limit >> 20:,} MiB")
 
 
+def natural_key(name: object) -> str:
+    """Sorts day_2 before day_10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(name))
+
+
 def in_natural_order(files: Iterable[Path]) -> list[Path]:
-    """By name, with day_2 before day_10."""
-    return sorted(files, key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(file)))
+    return sorted(files, key=natural_key)
 
 
 def open_text(path: Path, limit: int) -> TextIO:

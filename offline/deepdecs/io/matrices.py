@@ -70,12 +70,34 @@ def matrices_text(counts: Array) -> str:
     return "".join(" ".join(map(str, row)) + "\n" for row in counts.reshape(-1, counts.shape[-1]))
 
 
-def warn_about_class_order(origin: object, counts: Array, class_mix: Sequence[float] | None) -> None:
-    """Warn if the counts would make more sense with their classes the other way round."""
+def better_order(counts: Array) -> Array | None:
+    """For each true class, the predicted class that seems to stand for it. None if all are likely as they should be.
+
+    Classes are permuted only where they are right for under a third as many inputs as they then are, which must be at
+    least half, and where chance cannot explain that.
+    """
+    from scipy.optimize import linear_sum_assignment  # SciPy is slow to import
+    from scipy.special import bdtr
+
     overall = counts.sum(axis=0)
-    rates, shares = overall / overall.sum(axis=1, keepdims=True), overall.sum(axis=1) / overall.sum()
-    if np.trace(rates[:, ::-1]) > np.trace(rates):
-        log.warning(f"{origin}: most predictions are wrong, as if the predicted classes were in the other order")
+    rates = overall / np.maximum(overall.sum(axis=1, keepdims=True), 1)
+    best, order = linear_sum_assignment(rates, maximize=True)[1], np.arange(len(rates))
+    for start in range(len(rates)):
+        cycle = [start]
+        while best[cycle[-1]] != start:
+            cycle.append(best[cycle[-1]])
+        right, permuted = (int(overall[cycle, columns].sum()) for columns in (cycle, best[cycle]))
+        is_good = rates[cycle, best[cycle]].mean() >= max(0.5, 3 * rates[cycle, cycle].mean())
+        if is_good and bdtr(right, right + permuted, 0.5) < 0.005:
+            order[cycle] = best[cycle]
+    return order if (order != np.arange(len(order))).any() else None
+
+
+def warn_about_class_order(origin: object, counts: Array, class_mix: Sequence[float] | None) -> None:
+    """Warn if the counts would make more sense with their classes in another order."""
+    shares = counts.sum(axis=(0, 2)) / counts.sum()
+    if better_order(counts) is not None:
+        log.warning(f"{origin}: most predictions are wrong, as if the predicted classes were in another order")
     elif class_mix and _fits_better_reversed(shares, class_mix):
         log.warning(
             f"{origin}: the classes look as if they were in the other order: their shares are "

@@ -10,7 +10,7 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -30,10 +30,11 @@ _THOUSANDS = re.compile(r"\s*[+-]?[1-9]\d{0,2},\d{3}\s*")
 class Table:
     """`header` is None if the file has none. A title above the table, comments and blank rows are passed over.
 
-    With `gaps`, a row may end in empty cells. Otherwise those are taken for stray delimiters.
+    With `gaps`, a row may end in empty cells. Otherwise those are taken for stray delimiters. A table that may
+    hold no numbers has its header found by one of the `named` columns.
     """
 
-    def __init__(self, path: Path, *, gaps: bool = False) -> None:
+    def __init__(self, path: Path, *, gaps: bool = False, named: Collection[str] = ()) -> None:
         self.path, self._gaps = path, gaps
         with open_text(path, MAX_DATA_BYTES) as stream:
             lines = list(itertools.islice(stream, _SAMPLE_LINES))
@@ -43,7 +44,7 @@ class Table:
         if not self.sample:
             raise InputError(f"{path}: holds no data")
         self.width = (gaps and self._named_width()) or _most_usual([len(cells) for _, cells in self.sample])
-        self.header = self._find_header()
+        self.header = self._header_with(named) if named else self._find_header()
         self.preamble = lines[: max(self._first_line - 1, 0)]  # the lines above the first row of data
         self.sample = [row for row in self.sample if row[0] >= self._first_line]
         self._decimal_comma = self._uses_decimal_comma()
@@ -169,6 +170,13 @@ class Table:
     def _is_remark(self, cells: list[str]) -> bool:
         """A comment that was split into words, and so may have any number of cells."""
         return self._delimiter == " " and cells[0] == "#"
+
+    def _header_with(self, names: Collection[str]) -> list[str] | None:
+        for line, cells in self.sample:
+            if any(cell.casefold() in names for cell in cells):
+                self._first_line, self.width = line + 1, len(cells)
+                return cells
+        return None
 
     def _find_header(self) -> list[str] | None:
         """The fullest row of words above the first row that is as numeric as the table's rows are."""

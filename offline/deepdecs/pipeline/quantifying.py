@@ -11,7 +11,7 @@ from deepdecs.feedback import log, quietly
 from deepdecs.intervals.numbers import FEW_GROUPS
 from deepdecs.io.datasets import Dataset
 from deepdecs.io.matrices import matrices_text, read_matrices
-from deepdecs.io.networks.study_network import bare_perceiver
+from deepdecs.io.networks.study_network import bare_perceiver, check_output_order
 from deepdecs.model.method.context import Context
 from deepdecs.pipeline.data_sets import open_set
 from deepdecs.pipeline.modelling import measured_model_of
@@ -57,6 +57,7 @@ def quantify(study: Study, folder: Path, sample: Sampler) -> Files:
         looks, logits = looks_of(perceiver, test, study.data.context)
         counted = measure_evidence(looks, verifiers, len(study.classes), study.data.context, {})
         evidence = dataclasses.replace(counted, samples=samples)
+        check_output_order(study, perceiver, evidence.counts)
         warn_of_idle_verifiers(study.verifiers, evidence.counts)
         _warn_of_few_groups(study, test)
         calibrated = calibration_summary(perceiver, logits, test.labels, temperature)

@@ -24,6 +24,7 @@ from deepdecs_ros.perception.verifiers import Background, Learnt, verifier_class
 Merit = Callable[[Perceiver, Array], float]
 _WORDS = {
     "confidence": "confident",
+    "conformal": "unambiguous",
     "gloro": "robust",
     "local": "locally robust",
     "agreement": "steady",

@@ -61,9 +61,10 @@ class Study(Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         ensure(len(set(map(folded, self.classes))) == len(self.classes), "classes: two have the same name")
-        for key, part in (("network", self.network), ("matrices", self.matrices)):
-            order = (part.classes if part else None) or self.classes
-            ensure(sorted(order) == sorted(self.classes), f"{key}.classes: must reorder the study's classes")
+        order = (self.matrices and self.matrices.classes) or self.classes
+        ensure(sorted(order) == sorted(self.classes), "matrices.classes: must reorder the study's classes")
+        named = (self.network and self.network.classes) or self.classes
+        ensure(set(named) == set(self.classes), "network.classes: must name each of the study's classes, and no other")
         self._check_verifiers()
         objectives, pick = self.requirements.objectives, self.pick
         for name in filter(None, (pick.best, *pick.at_least, *pick.at_most, *pick.weights)):

@@ -106,5 +106,57 @@ def test_a_folder_of_pictures(write, tmp_path):
         write(f"set/{name}", content)
     assert read(tmp_path / "set") == ([[[[7], [7]]], [[[9], [9]]]], [0, 1])
     write("set/raté/2.png", png(9, width=3))
-    with pytest.raises(InputError, match=r"2.png: has shape \(1, 3, 1\)"):
+    with pytest.raises(InputError, match="several sizes"):
         read(tmp_path / "set")
+
+
+def frames(folder, names):
+    """Each image's one pixel is its position in `names`."""
+    for number, name in enumerate(names):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        Image.new("L", (1, 1), number).save(folder / name)
+
+
+def test_the_frames_of_a_video_are_in_order_of_time_across_its_classes(tmp_path):
+    frames(tmp_path, ["bon/a/2.png", "raté/a/9.png", "bon/a/10.png", "raté/b/1.png"])
+    dataset = open_dataset(tmp_path, CLASSES, Columns())
+    assert dataset.inputs().ravel().tolist() == [0, 1, 2, 3]
+    assert (dataset.labels.tolist(), dataset.groups.tolist()) == ([0, 1, 0, 1], list("aaab"))
+
+
+@pytest.mark.parametrize(
+    ("names", "table"),
+    [
+        (
+            ["raté/z.png", "bon/z.png", "bon/a.png"],
+            "file,sequence,dark\nraté/z.png,one,yes\nbon\\z.png,one,no\na.png,two,no\n",
+        ),
+        (
+            ["z.png", "y.png", "a.png"],
+            "Frames\nDark;File;Label;Group\n1;z.png;raté;one\n0;y.png;bon;one\n0;a.png;bon;two\n",
+        ),
+    ],
+)
+def test_a_table_gives_images_their_order_sequences_and_contexts(tmp_path, write, names, table):
+    frames(tmp_path, names)
+    write("frames.csv", table)
+    dataset = open_dataset(tmp_path, CLASSES, Columns(context=["dark"]))
+    assert (dataset.inputs().ravel().tolist(), dataset.labels.tolist()) == ([0, 1, 2], [1, 0, 0])
+    assert (dataset.groups.tolist(), dataset.context["dark"].tolist()) == (["one", "one", "two"], [1, 0, 0])
+
+
+@pytest.mark.parametrize(
+    ("name", "rows", "cause"),
+    [
+        ("set/frames.csv", ["bon/1.png"], "has no row for 1 image"),
+        ("set/frames.csv", ["1.png", "raté/1.png"], "line 2, column 'file': '1.png' may be any of several"),
+        ("set/frames.csv", ["bon/1.png", "raté/2.png"], "line 3, column 'file': 'raté/2.png' is no image"),
+        ("set/frames.csv", ["bon/1.png", "raté/1.png", "bon/1.png"], "listed twice"),
+        ("set.csv", ["bon/1.png", "raté/1.png"], "move it into"),
+    ],
+)
+def test_a_table_that_does_not_fit_its_images_is_refused(tmp_path, write, name, rows, cause):
+    frames(tmp_path / "set", ["bon/1.png", "raté/1.png"])
+    write(name, "file,group\n" + "".join(f"{row},one\n" for row in rows))
+    with pytest.raises(InputError, match=cause):
+        open_dataset(tmp_path / "set", CLASSES, Columns())

@@ -119,7 +119,7 @@ def test_a_file_past_the_size_limit_is_refused_unread(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("matrix", "warns"), [([[90, 5], [2, 9]], False), ([[9, 2], [5, 90]], True), ([[5, 90], [9, 2]], True)]
+    ("matrix", "warns"), [([[90, 5], [2, 9]], False), ([[9, 2], [5, 90]], True), ([[5, 90], [19, 2]], True)]
 )
 def test_classes_in_the_other_order(caplog, matrix, warns):
     warn_about_class_order("m.txt", np.array([matrix]), [0.85, 0.15])

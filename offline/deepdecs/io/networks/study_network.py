@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,28 +11,31 @@ import numpy as np
 from deepdecs.feedback import log
 from deepdecs.io.datasets import Dataset
 from deepdecs.io.labels import folded
+from deepdecs.io.matrices import better_order
 from deepdecs.io.networks.network_file import LastLayer, giving_logits, judge_form
 from deepdecs.io.networks.reader import Wishes, checked_network, companion_files, open_network
 from deepdecs.study.schema import Study
 from deepdecs.study.sections.network import NetworkPlan, Training
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.errors import InputError, naming
+from deepdecs_ros.errors import InputError, naming, suggest
 from deepdecs_ros.installation import require
 from deepdecs_ros.perception.images import PixelFormat
 from deepdecs_ros.perception.layers import LOGITS, PROBABILITIES
-from deepdecs_ros.perception.network import LayerNetwork, Network
+from deepdecs_ros.perception.network import LayerNetwork, MergedNetwork, Network, unmerged
 from deepdecs_ros.perception.perceiver import Perceiver
-from deepdecs_ros.perception.preprocessing import Preprocessing
+from deepdecs_ros.perception.preprocessing import MAX_CHANNELS, Preprocessing, Resize
 
 NETWORK = "network.keras"
 
 
 def train(study: Study, plan: NetworkPlan, training: Training, data: Dataset) -> dict[str, bytes]:
-    observations = data.inputs()
-    shape = observations.shape[1:]
-    preprocessing = Preprocessing(plan.scale, plan.offset)
-    preprocessing.check(shape)
-    inputs = preprocessing.apply(observations, shape)
+    sample = _spread_sample(data)
+    shape = sample[0].shape[1:]
+    with naming(data.path):
+        if resize := _resize(plan, None):
+            shape = (*resize.crop, max(_channels(batch.shape[1:]) for batch in sample))
+        preprocessing, _ = _preprocessing(plan, shape, data, sample, channels_first=False)
+        inputs = np.concatenate([preprocessing.apply(batch, shape) for batch in data.batches()])
     trainer = require("deepdecs.train.trainer")
     return {NETWORK: trainer.train_network(training, inputs, data.labels, classes=len(study.classes), seed=study.seed)}
 
@@ -43,43 +47,73 @@ def network_files(study: Study) -> list[Path]:
 
 def bare_perceiver(study: Study, plan: NetworkPlan, folder: Path, data: Dataset | None = None) -> Perceiver:
     """The study's network with no verifiers, tried on real observations from `data`."""
-    sample = spread_sample(data) if data else None
+    sample = _spread_sample(data) if data else []
     if plan.logits:
         network = _given_scores(study, plan, data, sample)
-        return _perceiver(data.path if data else folder, network, _class_order(study, plan), _as_stated(plan), None)
+        with naming(data.path if data else folder):
+            return Perceiver(*_with_classes(study, plan, network, None), _scaling(plan))
     path = plan.file or folder / NETWORK
-    file = open_network(path, len(study.classes))
-    preprocessing, inputs, pixels = _as_stated(plan), None, None
-    if data and sample is not None:
+    file = open_network(path, _stated_outputs(study, plan))
+    inputs = pixels = None
+    if data:
         with naming(data.path):
-            shape = settled_shape(file.declared_shape, sample.shape[1:], plan)
-        preprocessing = preprocessing_for(plan, shape, data, sample)
+            shape = _input_shape(file.declared_shape, sample[0].shape[1:], plan)
+            channels_first = not plan.train and _has_channels_first(plan, shape)
+            preprocessing, pixels = _preprocessing(plan, shape, data, sample, channels_first)
+            step = math.ceil(sum(map(len, sample)) / _sample_size(shape))  # resizing may have made them larger
+            inputs = np.concatenate([preprocessing.apply(batch[::step], shape) for batch in sample])
+    else:
+        if plan.scale is None and _normalises_unit_range(plan):
+            raise InputError(f"{path}: give network.scale, since there is no data to show the range of its inputs")
+        declared = tuple(size or 0 for size in file.declared_shape)
+        preprocessing = _scaling(plan, _has_channels_first(plan, declared) if plan.resize or plan.crop else None)
         with naming(path):
-            preprocessing.check(shape)
-        with naming(data.path):
-            inputs = preprocessing.apply(sample, shape)
-        pixels = pixel_format(plan, preprocessing, shape, data)
+            preprocessing = dataclasses.replace(
+                preprocessing, resize=_resize(plan, preprocessing.observation_shape(declared))
+            )
     wishes = Wishes(plan.engine, "logits" if plan.train else plan.output, [one.method for one in study.verifiers])
     network = checked_network(path, file, inputs, wishes)
     with naming(path):
-        order = _class_order(study, plan, file.class_names or _noted_names(study, plan, path, file.noted_names))
-    return _perceiver(path, network, order, preprocessing, pixels)
+        names = file.class_names or _noted_names(study, plan, path, file.noted_names)
+        return Perceiver(*_with_classes(study, plan, network, names), preprocessing, pixels=pixels)
 
 
-def _as_stated(plan: NetworkPlan) -> Preprocessing:
-    return Preprocessing(plan.scale, plan.offset, plan.channels_first)
+def check_output_order(study: Study, perceiver: Perceiver, counts: Array) -> None:
+    """Refuses a network that is far worse than chance on some classes, and good with its outputs permuted."""
+    plan, order = study.network, better_order(counts)
+    if plan is None or plan.train or order is None:
+        return
+    overall, moved = counts.sum(axis=0), np.flatnonzero(order != np.arange(len(order)))
+    as_read, permuted = (overall[moved, columns].sum() / overall[moved].sum() for columns in (moved, order[moved]))
+    true_class = [study.classes[one] for one in np.argsort(order)]  # of each predicted class
+    if isinstance(plan.classes, dict):
+        swaps = ", ".join(f"those of {study.classes[one]} to {true_class[one]}" for one in moved)
+        remedy = f"under network.classes, give {swaps}"
+    else:
+        outputs = np.take(perceiver.output_classes, unmerged(perceiver.network)[1])
+        remedy = f"write `classes: [{', '.join(true_class[one] for one in outputs)}]` under network"
+    raise InputError(
+        f"{plan.file or 'network'}: is right for {as_read:.1%} of the test inputs of "
+        f"{', '.join(study.classes[one] for one in moved)}, and would be for {permuted:.1%} with its outputs in "
+        f"another order. Unless the test set's labels are wrong, {remedy}"
+    )
 
 
-def _given_scores(study: Study, plan: NetworkPlan, data: Dataset | None, sample: Array | None) -> Network:
+def _stated_outputs(study: Study, plan: NetworkPlan) -> int | None:
+    return None if isinstance(plan.classes, dict) else len(plan.classes or study.classes)
+
+
+def _given_scores(study: Study, plan: NetworkPlan, data: Dataset | None, sample: list[Array]) -> Network:
     """The stand-in for a network whose scores are the data."""
-    width = len(study.classes)
-    if data is None or sample is None:
+    width = _stated_outputs(study, plan) or (sample[0][0].size if sample else len(study.classes))
+    if data is None:
         return giving_logits(LayerNetwork([width], []), PROBABILITIES if plan.output == "probabilities" else LOGITS)
-    if width == 2 and sample[0].size == 1:
+    if width == 2 and sample[0][0].size == 1:
         width = 1
     with naming(data.path):
-        _as_stated(plan).check((width,))
-        form, doubt = judge_form(_as_stated(plan).apply(sample, (width,)), LastLayer.UNKNOWN, plan.output)
+        _scaling(plan).check((width,))
+        scores = np.concatenate([_scaling(plan).apply(batch, (width,)) for batch in sample])
+        form, doubt = judge_form(scores, LastLayer.UNKNOWN, plan.output)
     if doubt or (form == PROBABILITIES and plan.output == "auto"):
         log.warning(f"{data.path}: {doubt or 'it holds probabilities, so their logarithms serve as the logits'}")
     return giving_logits(LayerNetwork([width], []), form)
@@ -87,7 +121,11 @@ def _given_scores(study: Study, plan: NetworkPlan, data: Dataset | None, sample:
 
 def _noted_names(study: Study, plan: NetworkPlan, path: Path, noted: Sequence[str] | None) -> Sequence[str] | None:
     """Those of the file's metadata, unless they have nothing to do with the study's: they may be an older network's."""
-    if not noted or (len(noted) == len(study.classes) and {*map(folded, noted)} & {*map(folded, study.classes)}):
+    if (
+        not noted
+        or isinstance(plan.classes, dict)
+        or (len(noted) == len(study.classes) and {*map(folded, noted)} & {*map(folded, study.classes)})
+    ):
         return noted
     if not plan.classes and len(noted) == len(study.classes) and not all(map(str.isdigit, noted)):
         log.warning(
@@ -97,72 +135,162 @@ def _noted_names(study: Study, plan: NetworkPlan, path: Path, noted: Sequence[st
     return None
 
 
-def _class_order(study: Study, plan: NetworkPlan, in_file: Sequence[str] | None = None) -> list[int]:
-    """The class that each output stands for: as the study says, or else as the network's file does."""
-    stated = [study.classes.index(name) for name in plan.classes or study.classes]
-    ours, theirs = [folded(name) for name in study.classes], [folded(name) for name in in_file or []]
-    listed = ", ".join(in_file or [])
+def _with_classes(
+    study: Study, plan: NetworkPlan, network: Network, in_file: Sequence[str] | None
+) -> tuple[Network, list[int]]:
+    """The network with one output for each class, and the class of each. `in_file` are the file's names for them."""
+    if isinstance(plan.classes, dict):
+        classes = _merged_classes(study, plan.classes, network.outputs, in_file or [])
+    else:
+        classes = _listed_classes(study, plan.classes, in_file or [])
+        if len(classes) != network.outputs:
+            raise InputError(
+                f"the network has {network.outputs} outputs for {len(classes)} classes; "
+                f"give the outputs of each under network.classes, as in {{{study.classes[0]}: [0-2, 7], …}}"
+            )
+    if len(classes) == len(study.classes):
+        return network, classes
+    return MergedNetwork(network, classes), list(range(len(study.classes)))
+
+
+def _listed_classes(study: Study, listed: list[str] | None, in_file: Sequence[str]) -> list[int]:
+    """The class of each output: as the study says, or else as the network's file does."""
+    stated = [study.classes.index(name) for name in listed or study.classes]
+    ours, theirs = [folded(name) for name in study.classes], [folded(name) for name in in_file]
     if sorted(theirs) == sorted(ours):
         order = [ours.index(name) for name in theirs]
-        if plan.classes and order != stated:
-            raise InputError(f"its outputs stand for {listed}, and network.classes gives another order")
+        if listed and order != stated:
+            raise InputError(f"its outputs stand for {', '.join(in_file)}, and network.classes gives another order")
         return order
-    if not plan.classes and not all(name.lstrip("-").isdigit() for name in theirs):
-        raise InputError(f"its outputs stand for {listed}; list the study's names for those under network.classes")
+    if not listed and not all(name.lstrip("-").isdigit() for name in theirs):
+        raise InputError(
+            f"its outputs stand for {', '.join(in_file)}; list the study's names for those under network.classes"
+        )
     return stated
 
 
-def _perceiver(
-    path: Path, network: Network, order: list[int], preprocessing: Preprocessing, pixels: PixelFormat | None
-) -> Perceiver:
-    with naming(path):
-        return Perceiver(network, order, preprocessing, pixels=pixels)
+def _merged_classes(study: Study, members: dict[str, list[str]], outputs: int, in_file: Sequence[str]) -> list[int]:
+    """The class of each output, or -1. A member is a number from 0, a range, a name in the file, or `rest`."""
+    classes, names = np.full(outputs, -1), [folded(name) for name in in_file] if len(in_file) == outputs else []
+    entries = [(name, member) for name, listed in members.items() for member in listed]
+    if sum(member == "rest" for _, member in entries) > 1:
+        raise InputError("network.classes: only one class can take the rest")
+    for name, member in sorted(entries, key=lambda entry: entry[1] == "rest"):
+        if member == "rest":
+            chosen = np.flatnonzero(classes < 0)
+        elif span := re.fullmatch(r"(\d{1,9})(?: *[-–] *(\d{1,9}))?", member, re.ASCII):
+            first, last = int(span[1]), int(span[2] or span[1])
+            if not first <= last < outputs:
+                raise InputError(f"network.classes.{name}: '{member}' is not among the outputs 0 to {outputs - 1}")
+            chosen = np.arange(first, last + 1)
+        elif not len(chosen := np.flatnonzero([one == folded(member) for one in names])):
+            known = suggest(member, in_file) or "; the file names none, so give their numbers"
+            raise InputError(f"network.classes.{name}: there is no output '{member}'{known}")
+        for taken in chosen[~np.isin(classes[chosen], (-1, study.classes.index(name)))][:1]:
+            raise InputError(f"network.classes: output {taken} is both {study.classes[classes[taken]]} and {name}")
+        classes[chosen] = study.classes.index(name)
+    for number, name in enumerate(study.classes):
+        if number not in classes:
+            raise InputError(f"network.classes.{name}: has no output")
+    if ignored := np.count_nonzero(classes < 0):
+        log.info(f"network.classes: {ignored} of the {outputs} outputs are in no class, and are ignored")
+    return list(classes.tolist())
 
 
 _SAMPLE_INPUTS, _SAMPLE_VALUES = 512, 4_000_000
-_MOST_CHANNELS = 4
 _CLEARLY_SMOOTHER = 0.8
 
 
-def spread_sample(data: Dataset) -> Array:
-    """Evenly spaced observations from the whole set, which may well be sorted by class."""
-    kept, done, step = [], 0, 0
+def _sample_size(shape: tuple[int, ...]) -> int:
+    return int(np.clip(_SAMPLE_VALUES // max(math.prod(shape), 1), 16, _SAMPLE_INPUTS))
+
+
+def _spread_sample(data: Dataset) -> list[Array]:
+    """Evenly spaced observations from the whole set, which may be sorted by class, in a batch for each shape."""
+    kept: dict[tuple[int, ...], list[Array]] = {}
+    done = step = 0
     for batch in data.batches():
         if not step:
-            wanted = np.clip(_SAMPLE_VALUES // max(batch[0].size, 1), 16, _SAMPLE_INPUTS)
-            step = math.ceil(len(data.labels) / wanted)
-        kept.append(batch[-done % step :: step].copy())
+            step = math.ceil(len(data.labels) / _sample_size(batch.shape[1:]))
+        if len(chosen := batch[-done % step :: step]):
+            kept.setdefault(batch.shape[1:], []).append(chosen.copy())
         done += len(batch)
-    return np.concatenate(kept)
+    return [np.concatenate(batches) for batches in kept.values()]
 
 
-def settled_shape(declared: tuple[int | None, ...], given: tuple[int, ...], plan: NetworkPlan) -> tuple[int, ...]:
+def _input_shape(declared: tuple[int | None, ...], given: tuple[int, ...], plan: NetworkPlan) -> tuple[int, ...]:
     """The network's input shape, with the sizes that its file leaves open taken from an observation's."""
     if None not in declared:
         return tuple(size for size in declared if size)
+    if resize := _resize(plan, None):
+        given = (*resize.crop, next((size for size in declared if size and size <= MAX_CHANNELS), _channels(given)))
     with_channels = given if len(given) == len(declared) else (*given, 1)
     channels_moved = (with_channels[-1], *with_channels[:-1])
-    layouts = [channels_moved] if plan.channels_first and given[-1] <= _MOST_CHANNELS else []
+    layouts = [channels_moved] if plan.channels_first and given[-1] <= MAX_CHANNELS else []
     for shape in (*layouts, with_channels, channels_moved, given[:-1] if given[-1] == 1 else given):
         if len(shape) == len(declared) and all(size in (None, one) for size, one in zip(declared, shape, strict=True)):
             return shape
     raise InputError(f"wrong shape: the network takes {declared}, and got {given}")
 
 
-def preprocessing_for(plan: NetworkPlan, shape: tuple[int, ...], data: Dataset, sample: Array) -> Preprocessing:
-    """For a network with an input of `shape`. `sample` holds some of the data's observations."""
-    channels_first = plan.channels_first or (
-        len(shape) == 3
-        and shape[0] <= _MOST_CHANNELS < shape[2]
-        and {len(plan.scale), len(plan.offset)} <= {1, shape[0]}
-    )
-    # Picture files are decoded to RGB. Arrays are taken to be as the network wants them.
-    reverse_channels = plan.colours == "bgr" and data.path.is_dir()
-    preprocessing = Preprocessing(plan.scale, plan.offset, channels_first, reverse_channels=reverse_channels)
-    picture = preprocessing.observation_shape(shape)
-    if sample.shape[1:] != (math.prod(shape),) or len(shape) == 1 or picture[-1] == 1:
-        return preprocessing
-    return dataclasses.replace(preprocessing, planar_rows=_rows_are_planar(plan, preprocessing, picture, data, sample))
+def _channels(image: tuple[int, ...]) -> int:
+    return min(image) if len(image) == 3 else 1
+
+
+def _has_channels_first(plan: NetworkPlan, shape: tuple[int, ...]) -> bool:
+    scaling = _scaling(plan)
+    looks_so = len(shape) == 3 and shape[0] <= MAX_CHANNELS < shape[2]
+    return plan.channels_first or (looks_so and {len(scaling.scale), len(scaling.offset)} <= {1, shape[0]})
+
+
+def _resize(plan: NetworkPlan, image: tuple[int, ...] | None) -> Resize | None:
+    """`image` is the network's height, width and channels, if they are known. It is the default crop."""
+    stated = plan.crop or plan.resize
+    if not stated:
+        return None
+    crop = [stated[0], stated[-1]]
+    if image is not None:
+        if len(image) not in (2, 3) or (plan.crop and crop != list(image[:2])):
+            key = "crop" if plan.crop else "resize"
+            raise InputError(f"network.{key} does not fit the network's input of {'×'.join(map(str, image))}")
+        crop = list(image[:2])
+    return Resize(plan.resize or [], crop, plan.interpolation)
+
+
+def _normalises_unit_range(plan: NetworkPlan) -> bool:
+    """Whether `mean` and `std` are given, and are those of values from 0 to 1."""
+    is_given = plan.mean != [0.0] or plan.std != [1.0]
+    return is_given and plan.offset == [0.0] and max(*plan.mean, *plan.std) <= 1
+
+
+def _scaling(plan: NetworkPlan, channels_first: bool | None = None, white: float = 1.0) -> Preprocessing:
+    """(observation × scale + offset - mean) / std, as one scale and offset. `white` gives the default scale."""
+    scale = plan.scale or [1 / white if _normalises_unit_range(plan) else 1.0]
+    if len({len(values) for values in (scale, plan.offset, plan.mean, plan.std)} - {1}) > 1:
+        raise InputError("network: scale, offset, mean and std take one number, or one for each feature or channel")
+    offset = np.subtract(plan.offset, plan.mean) / plan.std
+    first = plan.channels_first if channels_first is None else channels_first
+    return Preprocessing(np.divide(scale, plan.std).tolist(), offset.tolist(), first)
+
+
+def _preprocessing(
+    plan: NetworkPlan, shape: tuple[int, ...], data: Dataset, sample: list[Array], channels_first: bool
+) -> tuple[Preprocessing, PixelFormat | None]:
+    """For a network with an input of `shape`, and the format of the data's images if it takes any."""
+    # Image files are decoded to RGB. Arrays are taken to be as the network wants them.
+    layout = Preprocessing(channels_first=channels_first, reverse_channels=plan.colours == "bgr" and data.path.is_dir())
+    image = layout.observation_shape(shape)
+    layout = dataclasses.replace(layout, resize=_resize(plan, image))
+    if sample[0].shape[1:] == (math.prod(shape),) and len(shape) > 1 and image[-1] > 1:
+        layout = dataclasses.replace(layout, planar_rows=_rows_are_planar(plan, layout, image, data, sample[0]))
+    pixels = _pixel_format(plan, layout, shape, data)
+    black, white = (pixels and pixels.levels) or (0, 1)
+    if plan.scale is None and _normalises_unit_range(plan) and pixels and not pixels.levels and pixels.range[1] > 2:
+        raise InputError(f"network.mean and std are for values from 0 to 1, and it holds {pixels}; give network.scale")
+    scaling = _scaling(plan, white=white if black == 0 else 1)
+    preprocessing = dataclasses.replace(layout, scale=scaling.scale, offset=scaling.offset)
+    preprocessing.check(shape)
+    return preprocessing, pixels
 
 
 def _rows_are_planar(
@@ -179,7 +307,7 @@ def _rows_are_planar(
     if plan.channels_first:
         # The network's order and a camera's differ, and either may have been flattened.
         if seem_planar is None:
-            raise InputError(f"{data.path}: {question}, and the values do not show which; say it in the study")
+            raise InputError(f"{question}, and the values do not show which; say it in the study")
         log.warning(f"{data.path}: {question}; by their values these are {'planar' if seem_planar else 'interleaved'}")
         return seem_planar
     if _is_picture(picture) and seem_planar not in (None, preprocessing.channels_first):
@@ -203,10 +331,10 @@ def _seem_planar(rows: Array, picture: tuple[int, ...]) -> bool | None:
 
 
 def _is_picture(shape: tuple[int, ...]) -> bool:
-    return len(shape) == 3 and min(shape[:2]) > 1 and shape[2] <= _MOST_CHANNELS
+    return len(shape) == 3 and min(shape[:2]) > 1 and shape[2] <= MAX_CHANNELS
 
 
-def pixel_format(
+def _pixel_format(
     plan: NetworkPlan, preprocessing: Preprocessing, shape: tuple[int, ...], data: Dataset
 ) -> PixelFormat | None:
     """That of the data's pictures; None if the network's inputs are no pictures."""
@@ -214,11 +342,8 @@ def pixel_format(
     picture = (*observed, 1) if len(observed) == 2 else observed
     if not _is_picture(picture):
         return None
-
-    def pictures() -> Iterator[Array]:
-        return (preprocessing.arranged(batch, shape).reshape(-1, *picture) for batch in data.batches())
-
+    images = (preprocessing.images(batch, shape) for batch in data.batches())
     order = "rgb" if preprocessing.reverse_channels else plan.colours
-    pixels = PixelFormat.measure(pictures(), order=order, levels=plan.pixel_range)
+    pixels = PixelFormat.measure(images, order=order, levels=plan.pixel_range)
     # With no axis for channels, it may as well be a signal over time, unless its values are those of a picture.
-    return pixels if len(observed) == 3 or pixels.levels or data.path.is_dir() else None
+    return pixels if len(observed) == 3 or pixels.levels or data.path.is_dir() or preprocessing.resize else None

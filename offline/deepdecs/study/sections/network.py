@@ -17,9 +17,12 @@ from deepdecs.study.sections.fields import (
     Numbers,
     Positive,
     Section,
+    Words,
     ensure,
     listed,
 )
+
+Sizes = Annotated[list[Annotated[Count, Field(le=8192)]], BeforeValidator(listed), Field(min_length=1, max_length=2)]
 
 
 class LayerPlan(Section):
@@ -59,9 +62,15 @@ class NetworkPlan(FileSection):
     file: File | None = None
     train: Training | None = None
     logits: bool = False
-    classes: list[str] | None = None
-    scale: Numbers = [1.0]
+    #: The class of each output, or the outputs of each class.
+    classes: list[str] | dict[str, Words] | None = None
+    resize: Sizes | None = None
+    crop: Sizes | None = None
+    interpolation: Literal["bilinear", "bicubic", "nearest", "lanczos"] = "bilinear"
+    scale: Numbers | None = None
     offset: Numbers = [0.0]
+    mean: Numbers = [0.0]
+    std: Annotated[list[Positive], BeforeValidator(listed), Field(min_length=1)] = [1.0]
     channels_first: bool = False
     rows: Literal["planar", "interleaved"] | None = None
     colours: Literal["rgb", "bgr"] = "rgb"
@@ -75,6 +84,7 @@ class NetworkPlan(FileSection):
         ensure(
             not self.train or not (self.classes or self.channels_first), "classes and channels_first describe a file"
         )
+        ensure(not (self.logits and (self.resize or self.crop)), "resize and crop are for images, not for logits")
         ensure(not self.train or self.colours == "rgb", "colours describes a file")
         ensure(not self.pixel_range or self.pixel_range[0] < self.pixel_range[1], "pixel_range is black, then white")
         return self
