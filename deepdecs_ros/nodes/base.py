@@ -21,7 +21,7 @@ from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Now
 from deepdecs_ros.errors import DeepDecsError, InputError
 from deepdecs_ros.nodes import messages
-from deepdecs_ros.nodes.switchboard import INNER_TOPICS, Outlet, Switchboard
+from deepdecs_ros.nodes.intra_process import INNER_TOPICS, BusPublisher, IntraProcessBus
 
 
 class Timeout:
@@ -85,14 +85,14 @@ BUNDLE = {"bundle": Setting("", "Path of the bundle.")}
 class ManagedNode(LifecycleNode):
     """Subclasses write `configure` and `activate`. All that `activate` opens is closed on deactivating.
 
-    Nodes with one `switchboard` call each other. One that `is_slow` keeps off it, and is spun in a thread of its own.
+    Nodes with one `bus` call each other. One that `is_slow` keeps off it, and is spun in a thread of its own.
     """
 
     NAME: ClassVar[str]
     SETTINGS: ClassVar[dict[str, Setting]]
 
     def __init__(
-        self, name: str | None = None, *, switchboard: Switchboard | None = None, is_slow: bool = False, **options: Any
+        self, name: str | None = None, *, bus: IntraProcessBus | None = None, is_slow: bool = False, **options: Any
     ) -> None:
         super().__init__(name or self.NAME, **options)
         #: Set by a node that has finished its work; the process then ends with this code.
@@ -100,7 +100,7 @@ class ManagedNode(LifecycleNode):
         self.failure = ""
         self.bundle_id = ""
         self.is_active, self.is_slow = False, is_slow
-        self._switchboard = None if is_slow else switchboard
+        self._bus = None if is_slow else bus
         self._subscribed: dict[str, type] = {}  # the topics that it listens to, by their names before remapping
         self._publishers_of: dict[str, _Publishers] = {}
         self._closers: list[Callable[[], object]] = []
@@ -189,15 +189,13 @@ class ManagedNode(LifecycleNode):
     def finish(self) -> None:
         """Send any last message, in any state, as the node shuts down or its process ends."""
 
-    def listen(
-        self, kind: type, topic: str, callback: Callable[..., None], qos: QoSProfile, *, raw: bool = False
-    ) -> Any:
+    def listen(self, kind: type, topic: str, callback: Callable[..., None], qos: QoSProfile) -> Any:
         """Subscribe until deactivated. Returns the subscription, unless the topic is one between our own nodes."""
         self._subscribed[topic] = kind
-        if self._switchboard and topic in INNER_TOPICS:
-            self._closers.append(self._switchboard.listen(self, kind, topic, qos, callback))
+        if self._bus and topic in INNER_TOPICS:
+            self._closers.append(self._bus.listen(self, kind, topic, qos, callback))
             return None
-        subscription = self.create_subscription(kind, topic, callback, qos, raw=raw)
+        subscription = self.create_subscription(kind, topic, callback, qos)
         self._topic_closers.append(lambda: self.destroy_subscription(subscription))
         return subscription
 
@@ -209,9 +207,9 @@ class ManagedNode(LifecycleNode):
         def on_message(message: DiagnosticArray) -> None:
             callback(decode(message))
 
-        if self._switchboard:
+        if self._bus:
             self._subscribed[topic] = DiagnosticArray
-            self._closers.append(self._switchboard.listen(self, DiagnosticArray, topic, RELIABLE, on_message, callback))
+            self._closers.append(self._bus.listen(self, DiagnosticArray, topic, RELIABLE, on_message, callback))
         else:
             self.listen(DiagnosticArray, topic, on_message, RELIABLE)
 
@@ -221,17 +219,17 @@ class ManagedNode(LifecycleNode):
         """A publisher that lasts until deactivated. With `encode` it takes records."""
         publisher = self.create_publisher(kind, topic, qos)
         self._topic_closers.append(lambda: self.destroy_publisher(publisher))
-        if not (self._switchboard and topic in INNER_TOPICS):
-            return Outlet(publisher, encode) if encode else publisher
-        outlet, close = self._switchboard.advertise(publisher, encode)
+        if not (self._bus and topic in INNER_TOPICS):
+            return BusPublisher(publisher, encode) if encode else publisher
+        wrapped, close = self._bus.advertise(publisher, encode)
         self._closers.append(close)
-        return outlet
+        return wrapped
 
     def every(self, seconds: float, callback: Callable[[], None], *, lasting: bool = False) -> None:
         """On the steady clock, so that a watchdog outlives a simulator. A `lasting` one outlives deactivating too."""
         close: Callable[[], object]
-        if self._switchboard:
-            close = self._switchboard.every(self, seconds, callback)
+        if self._bus:
+            close = self._bus.every(self, seconds, callback)
         else:
             close = functools.partial(self.destroy_timer, self.create_timer(seconds, callback, clock=self._steady))
         if not lasting:

@@ -1,4 +1,4 @@
-"""The features node's ear on a topic of velocity commands: the planner's, or the gate's."""
+"""A subscription to velocity commands of either type: the planner's, or the gate's."""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,12 +20,12 @@ class CommandListener:
     """
 
     def __init__(self, node: ManagedNode, topic: str, on_command: Callable[[Command, int], None]) -> None:
-        self._node, self._name, self._tell = node, topic, on_command
+        self._node, self._name, self._callback = node, topic, on_command
         self._subscription: Any = None
         #: Whether any node publishes commands at all.
         self.has_publisher = False
-        node.every(_SEARCH_SECONDS, self._follow_publishers)
-        self._follow_publishers()
+        node.every(_SEARCH_SECONDS, self._match_publishers)
+        self._match_publishers()
 
     def catch_up(self) -> None:
         """Topics keep no order between them, so a frame may be served before commands that were sent earlier."""
@@ -37,7 +37,7 @@ class CommandListener:
             self._node.destroy_subscription(self._subscription)
             self._subscription = None
 
-    def _follow_publishers(self) -> None:
+    def _match_publishers(self) -> None:
         published = self._node.types_on(self._name)
         kinds = [kind for kind in (Twist, TwistStamped) if kind.__name__ in published]
         self.has_publisher = bool(kinds)
@@ -46,4 +46,4 @@ class CommandListener:
             self._subscription = self._node.create_subscription(kinds[0], self._name, self._on_command, SENSOR)
 
     def _on_command(self, message: Twist | TwistStamped) -> None:
-        self._tell(messages.command_from(messages.twist_in(message)), self._node.now())
+        self._callback(messages.command_from(messages.twist_in(message)), self._node.now())

@@ -34,7 +34,7 @@ from deepdecs_ros.sim.site import Site
 from deepdecs_ros.sim.verdict import Verdict
 
 Managed = TypeVar("Managed", bound=ManagedNode)
-_PATIENCE_SECONDS = 30.0
+_TIMEOUT_SECONDS = 30.0
 
 
 class Composition:
@@ -85,19 +85,19 @@ class Composition:
         for verifier in Bundle.load(bundle).policy.verifiers:
             self.add(VerifierNode, f"{verifier.name}_verifier", bundle=str(bundle), verifier=verifier.name)
         # One thread runs them all in turn, so wall-clock lateness says nothing here.
-        patience: dict[str, Any] = {"verdict_timeout": _PATIENCE_SECONDS, **timeouts}
-        self.add(ControllerNode, bundle=str(bundle), seed=seed, use_sim_time=True, **patience)
+        relaxed: dict[str, Any] = {"verdict_timeout": _TIMEOUT_SECONDS, **timeouts}
+        self.add(ControllerNode, bundle=str(bundle), seed=seed, use_sim_time=True, **relaxed)
 
     def add_robot_nodes(self, bundle: Path, seed: int, *, gate: bool = True) -> None:
         """From odometry, people and `cmd_vel_in` to `cmd_vel`, on simulated time."""
         self.add(FeatureNode, bundle=str(bundle), use_sim_time=True)
-        self.add_decision_chain(bundle, seed, data_timeout=_PATIENCE_SECONDS)
+        self.add_decision_chain(bundle, seed, data_timeout=_TIMEOUT_SECONDS)
         if gate:
             self.add(
                 GateNode,
                 bundle=str(bundle),
                 use_sim_time=True,
-                **dict.fromkeys(("decision_timeout", "command_timeout"), _PATIENCE_SECONDS),
+                **dict.fromkeys(("decision_timeout", "command_timeout"), _TIMEOUT_SECONDS),
             )
 
     def _adopt(self, node: Any) -> Any:
@@ -167,7 +167,7 @@ def replay(bundle: Path, observations: Array, *, seed: int) -> Iterator[Decision
             began, answer = time.monotonic(), None
             while answer is None:
                 sent = time.monotonic()
-                if sent - began > _PATIENCE_SECONDS:
+                if sent - began > _TIMEOUT_SECONDS:
                     raise InputError(f"input {number} got no decision: {heard[-1].fault if heard else 'silence'}")
                 heard.clear()
                 stamp = number * gap + round((sent - began) * 1e6)

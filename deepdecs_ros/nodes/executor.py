@@ -1,11 +1,11 @@
-"""A single-threaded executor that answers topics sooner, and a thread for a node that must not hold it up.
+"""A single-threaded executor that halves the nodes' CPU time, and a thread for a node that must not block it.
 
-rclpy's own builds a wait set twice for each callback, and most of a lifecycle node's is services and QoS events, which
-are rarely ready. That took more time than all of the nodes' work. This one keeps a wait set of topics and timers, and
-glances at one of services twice a second. Only what is ready there goes through rclpy's.
+`SingleThreadedExecutor` rebuilds its wait set for each callback, and most of a lifecycle node's set is services and QoS
+events, which are rarely ready. This one keeps a wait set of topics and timers, and polls the services twice a second.
+docs/benchmarks/nodes.md compares the two. The experimental `EventsExecutor` is not in Humble, and in rclpy 7.1.6 it
+fails on callbacks that take a message's info.
 
-rclpy's EventsExecutor is as fast, but Humble lacks it, and it queues an event for every message, so a flood would hold
-up the watchdogs.
+This is the only module that uses rclpy's wait sets and handles, which are not public API.
 """
 
 import functools
@@ -23,9 +23,9 @@ from rclpy.timer import Timer
 if TYPE_CHECKING:
     from deepdecs_ros.nodes.base import ManagedNode
 
-#: Chores are done with the first wake after the one time, and wake the process by themselves after the other.
-_CHORES_DUE, _CHORES_OVERDUE = 0.4, 0.5
-_MOST_CHORES = 20
+#: Services are polled with the first wake after the one time, and wake the process by themselves after the other.
+_SERVICES_DUE, _SERVICES_OVERDUE = 0.4, 0.5
+_MAX_SERVICE_CALLS = 20
 #: QoS events only log that a peer cannot be heard.
 _EVENTS_DUE = 5.0
 _STOP_SECONDS = 1.0
@@ -69,7 +69,7 @@ class PromptExecutor(SingleThreadedExecutor):
         self._topics: _WaitSet | None = None
         self._services: _WaitSet | None = None
         self._work: list[tuple[int, Callable[[], object]]] = []  # by the handle's address
-        self._has_changed, self._chores_done_at, self._events_done_at = True, 0.0, 0.0
+        self._has_changed, self._services_done_at, self._events_done_at = True, 0.0, 0.0
 
     def add_node(self, node: Any) -> Any:
         self._ordered.append(node)
@@ -91,7 +91,7 @@ class PromptExecutor(SingleThreadedExecutor):
     def spin_once(self, timeout_sec: float | None = None) -> None:
         if self._has_changed:
             self._rebuild()
-        seconds = max(self._chores_done_at + _CHORES_OVERDUE - time.monotonic(), 0.0)
+        seconds = max(self._services_done_at + _SERVICES_OVERDUE - time.monotonic(), 0.0)
         assert self._topics, "it has not been shut down"
         ready = self._topics.wait(seconds if timeout_sec is None else min(seconds, max(timeout_sec, 0.0)))
         for address, serve in self._work:
@@ -99,8 +99,8 @@ class PromptExecutor(SingleThreadedExecutor):
                 serve()
                 if self._has_changed:
                     break  # what is left may be closed, and is otherwise still ready next time
-        if time.monotonic() - self._chores_done_at >= _CHORES_DUE:
-            self._do_chores()
+        if time.monotonic() - self._services_done_at >= _SERVICES_DUE:
+            self._serve_services()
 
     def _rebuild(self) -> None:
         self._has_changed = False
@@ -124,20 +124,20 @@ class PromptExecutor(SingleThreadedExecutor):
             wait_set.destroy()
         self._topics, self._services, self._work = None, None, []
 
-    def _do_chores(self) -> None:
+    def _serve_services(self) -> None:
         """All that are ready, but only so many that a flood cannot keep us here."""
-        now = self._chores_done_at = time.monotonic()
+        now = self._services_done_at = time.monotonic()
         is_asked = self._has_changed or (self._services and self._services.wait(0.0))
         if not is_asked and now - self._events_done_at < _EVENTS_DUE:
             return
         self._events_done_at = now
-        for _ in range(_MOST_CHORES):
+        for _ in range(_MAX_SERVICE_CALLS):
             try:
-                chore, _, _ = self.wait_for_ready_callbacks(timeout_sec=0)
+                task, _, _ = self.wait_for_ready_callbacks(timeout_sec=0)
             except TimeoutException:
                 return
-            chore()
-            chore.result()  # raises what it raised
+            task()
+            task.result()  # raises what it raised
 
 
 def _needs_info(callback: Callable[..., None]) -> bool:
@@ -168,7 +168,7 @@ def _take(subscription: Any, with_info: bool) -> bool:
     return bool(taken)
 
 
-class Sideline:
+class NodeThread:
     """Spins one node in a thread of its own."""
 
     def __init__(self, node: "ManagedNode") -> None:

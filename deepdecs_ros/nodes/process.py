@@ -16,7 +16,7 @@ from rclpy.exceptions import ParameterException
 from rclpy.signals import SignalHandlerOptions
 
 from deepdecs_ros.nodes.base import ManagedNode
-from deepdecs_ros.nodes.executor import PromptExecutor, Sideline
+from deepdecs_ros.nodes.executor import NodeThread, PromptExecutor
 
 _CLOCK_MONOTONIC, _SIGEV_THREAD = 1, 2
 
@@ -53,11 +53,11 @@ _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)
 _GIVE_UP_SECONDS, _ALARM_SECONDS = 4.0, 4.7
 
 
-class Ending:
+class ShutdownSignal:
     """rclpy's own handler ends the context at once, and the gate has a last stop command to send."""
 
     def __init__(self) -> None:
-        self.is_due = False
+        self.is_requested = False
         #: Gets the main thread out of its wait.
         self.wake: Callable[[], None] = lambda: None
         self._code: int | None = None
@@ -69,7 +69,7 @@ class Ending:
         for number in _SIGNALS:
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as nohup leaves it
                 signal.signal(number, lambda *_: None)
-        threading.Thread(target=self._watch, name="ending", daemon=True).start()
+        threading.Thread(target=self._watch, name="shutdown", daemon=True).start()
 
     def begin(self) -> None:
         """The process is ending, by a signal or by itself."""
@@ -79,7 +79,7 @@ class Ending:
             signal.signal(number, signal.SIG_IGN)
         os.write(self._writer, bytes([signal.SIGTERM]))
 
-    def settle(self, code: int) -> None:
+    def guarantee_exit(self, code: int) -> None:
         """Nothing is left to do but to tidy up, so the process exits with `code` even if that hangs.
 
         It can: Fast DDS 2.14, as PyPI's wheels build it, spins for ever with the interpreter locked if a peer comes or
@@ -93,7 +93,7 @@ class Ending:
     def _watch(self) -> None:
         while os.read(self._reader, 1)[0] not in _SIGNALS:
             continue
-        self.is_due, self._give_up_at = True, time.monotonic() + _GIVE_UP_SECONDS
+        self.is_requested, self._give_up_at = True, time.monotonic() + _GIVE_UP_SECONDS
         signal.setitimer(signal.ITIMER_REAL, _ALARM_SECONDS)
         self.wake()
         time.sleep(_GIVE_UP_SECONDS)
@@ -117,7 +117,7 @@ def run(kind: type[ManagedNode], *, interrupted: int = 0) -> int:
 
 def run_together(name: str, make_nodes: Callable[[], Sequence[ManagedNode]], *, interrupted: int = 0) -> int:
     """Likewise for several, which end together."""
-    ending = Ending()
+    shutdown = ShutdownSignal()
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     try:
         nodes = make_nodes()
@@ -125,20 +125,20 @@ def run_together(name: str, make_nodes: Callable[[], Sequence[ManagedNode]], *, 
         print(f"error: {name}: {error}", file=sys.stderr)
         nodes = []
     if not nodes:
-        return _end_refused(ending)
+        return _end_refused(shutdown)
     executor = PromptExecutor()
-    sidelines = [Sideline(node) for node in nodes if node.is_slow]
+    threads = [NodeThread(node) for node in nodes if node.is_slow]
     try:
-        _spin(nodes, executor, sidelines, ending)
+        _spin(nodes, executor, threads, shutdown)
     finally:
-        ending.begin()
-        # A node that hangs on its sideline cannot be stopped, and ends with the process.
-        stuck = [sideline.node for sideline in sidelines if not sideline.stop()]
+        shutdown.begin()
+        # A node that hangs in its thread cannot be stopped, and ends with the process.
+        stuck = [thread.node for thread in threads if not thread.stop()]
         for node in nodes:
             if node not in stuck:
                 node.end()
     code = next((node.exit_code for node in nodes if node.exit_code is not None), interrupted)
-    ending.settle(code)
+    shutdown.guarantee_exit(code)
     executor.shutdown()
     if not stuck:
         for node in nodes:
@@ -147,37 +147,39 @@ def run_together(name: str, make_nodes: Callable[[], Sequence[ManagedNode]], *, 
     return code
 
 
-def _end_refused(ending: Ending) -> int:
-    ending.begin()
-    ending.settle(_REFUSED)
+def _end_refused(shutdown: ShutdownSignal) -> int:
+    shutdown.begin()
+    shutdown.guarantee_exit(_REFUSED)
     gc.collect()  # the node that was half made holds a DDS participant
     rclpy.shutdown()
     return _REFUSED
 
 
-def _spin(nodes: Sequence[ManagedNode], executor: PromptExecutor, sidelines: list[Sideline], ending: Ending) -> None:
+def _spin(
+    nodes: Sequence[ManagedNode], executor: PromptExecutor, threads: list[NodeThread], shutdown: ShutdownSignal
+) -> None:
     for node in nodes:
         if not node.is_slow:
             executor.add_node(node)
         node.start()
         if node.has_crashed:
-            _await_audience(node, ending)
+            _await_diagnostics_subscriber(node, shutdown)
             return
-    for sideline in sidelines:
-        sideline.start()
-    ending.wake = executor.wake
+    for thread in threads:
+        thread.start()
+    shutdown.wake = executor.wake
     gc.freeze()  # a full collection over all that has been imported would stall a decision
     try:
-        while not ending.is_due and all(node.exit_code is None for node in nodes):
+        while not shutdown.is_requested and all(node.exit_code is None for node in nodes):
             executor.spin_once()
     except Exception as error:
         nodes[0].crash("running", error)
 
 
-def _await_audience(node: ManagedNode, ending: Ending) -> None:
+def _await_diagnostics_subscriber(node: ManagedNode, shutdown: ShutdownSignal) -> None:
     """A node that crashes as it starts has not been discovered yet, so nobody would see why it went."""
     deadline, heard = time.monotonic() + _DISCOVERY_SECONDS, 0
     # The listener finds us a moment after we find it.
-    while heard < 4 and time.monotonic() < deadline and not ending.is_due:
+    while heard < 4 and time.monotonic() < deadline and not shutdown.is_requested:
         heard += node.repeat_health()
         time.sleep(_REPEAT_SECONDS)

@@ -19,9 +19,9 @@ from deepdecs_ros.bundle.kind import resolve
 from deepdecs_ros.errors import DeepDecsError
 from deepdecs_ros.nodes.base import ManagedNode
 from deepdecs_ros.nodes.controller import ControllerNode
+from deepdecs_ros.nodes.intra_process import IntraProcessBus
 from deepdecs_ros.nodes.perception import PerceptionNode
 from deepdecs_ros.nodes.process import run_together
-from deepdecs_ros.nodes.switchboard import Switchboard
 from deepdecs_ros.nodes.verifier import VerifierNode
 from deepdecs_ros.perception.verifiers import Verifier
 
@@ -38,12 +38,12 @@ _SWITCH_SECONDS = 0.0005
 
 
 def make_nodes(without: list[str]) -> list[ManagedNode]:
-    board = Switchboard()
+    bus = IntraProcessBus()
 
     def make(kind: type[ManagedNode], name: str = "", **options: Any) -> ManagedNode:
         # A name that was given to the process would otherwise become that of every node.
         own_name = ["--ros-args", "-r", f"__node:={name or kind.NAME}"]
-        return kind(name or kind.NAME, switchboard=board, cli_args=own_name, **options)
+        return kind(name or kind.NAME, bus=bus, cli_args=own_name, **options)
 
     controller = make(ControllerNode)
     try:
