@@ -12,6 +12,7 @@ import dataclasses
 import enum
 import math
 
+import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import Twist
 from sensor_msgs.msg import LaserScan
@@ -22,8 +23,9 @@ from deepdecs_ros.control.status import GateStatus, State
 from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import RELIABLE, ManagedNode
+from deepdecs_ros.nodes.people import SIMULATED_LIDAR_FRAME
 from deepdecs_ros.nodes.player import BASE_FRAME, Errand, PeoplePublisher, Player
-from deepdecs_ros.sim.robot.eyes import Scanned
+from deepdecs_ros.sim.robot.sensors import Detected, Scanned
 from deepdecs_ros.sim.robot.tour import Tour
 from deepdecs_ros.sim.robot.trip import PARTS_OF_A_FRAME
 from deepdecs_ros.sim.verdict import Verdict
@@ -186,19 +188,23 @@ class CrowdPlayer(Player):
         position = trip.origin + robot.position
         self.send_robot(Motion(self._stamp, position, robot.heading, robot.own_velocity, robot.turn_rate))
         reading = trip.read()
-        if isinstance(reading, Scanned):
-            self._scans.publish(self._scan_message(reading))
-        else:
+        if isinstance(reading, Detected):
             self._people.publish(self._stamp, BASE_FRAME, reading.places, reading.ids)
+        else:
+            for number, scan in enumerate(reading):
+                frame = SIMULATED_LIDAR_FRAME.format(number) if self._world.sensor.mounts else BASE_FRAME
+                self._scans.publish(self._scan_message(scan, frame))
         self.show_leg(self._stamp, position, trip.goal, self._world.radius)
 
-    def _scan_message(self, scan: Scanned) -> LaserScan:
+    def _scan_message(self, scan: Scanned, frame: str) -> LaserScan:
+        """As the study's driver would send it."""
+        no_return = {"inf": math.inf, "zero": 0.0}.get(self._world.sensor.no_return, math.nan)
         return LaserScan(
-            header=messages.header(self._stamp, BASE_FRAME),
+            header=messages.header(self._stamp, frame),
             angle_min=scan.first_bearing,
             angle_max=scan.first_bearing + scan.spacing * (len(scan.ranges) - 1),
             angle_increment=scan.spacing,
             scan_time=self._world.frame_seconds,
             range_max=float(self._world.sensor.range),
-            ranges=scan.ranges.tolist(),
+            ranges=np.where(np.isinf(scan.ranges), no_return, scan.ranges).tolist(),
         )

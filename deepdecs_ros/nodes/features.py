@@ -24,7 +24,7 @@ class FeatureNode(ManagedNode):
     def configure(self) -> None:
         self._bundle = self.load_bundle() if self.setting("bundle") else None
         self._observer_class = resolve(self._bundle.kind.observer if self._bundle else WorldKind.observer)
-        self._mounted = mounted_sensor(self)
+        self._mounted = mounted_sensor(self, self._bundle.world if self._bundle else None)
 
     def activate(self) -> None:
         self._observer: Observer = self._observer_class(self, LiveFrames(self, self._mounted), self._bundle)

@@ -23,11 +23,13 @@ SENSOR_SETTINGS = {
     "sensor_frame": Setting("", "frame_id of detections that sensor_pose places, where there is no tf2."),
     "sensor_pose": Setting([0.0] * 6, "Of sensor_frame on the robot's base: x, y, yaw or x, y, z, roll, pitch, yaw."),
 }
+#: The simulation node publishes no tf, so its lidars are placed by the study's mounts.
+SIMULATED_LIDAR_FRAME = "simulated_lidar_{}"
 _ORIGIN = Pose.in_plane(0j, 0.0)
 
 
-def mounted_sensor(node: ManagedNode) -> dict[str, Pose]:
-    """The sensor that the node's parameters describe, if they do."""
+def mounted_sensor(node: ManagedNode, world: World | None) -> dict[str, Pose]:
+    """The sensor that the node's parameters describe, if they do, and the simulated robot's lidars."""
     frame, numbers = node.setting("sensor_frame").lstrip("/"), list(node.setting("sensor_pose"))
     if len(numbers) not in (3, 6) or not all(map(math.isfinite, numbers)):
         raise InputError(f"sensor_pose is {numbers}; it takes x, y, yaw or x, y, z, roll, pitch, yaw")
@@ -36,7 +38,11 @@ def mounted_sensor(node: ManagedNode) -> dict[str, Pose]:
     if len(numbers) == 3:
         x, y, yaw = numbers
         numbers = [x, y, 0.0, 0.0, 0.0, yaw]
-    return {frame: Pose.from_angles(*numbers)} if frame else {}
+    mounts = enumerate(world.sensor.mounts if world else ())
+    simulated = {
+        SIMULATED_LIDAR_FRAME.format(number): Pose.in_plane(complex(x, y), yaw) for number, (x, y, yaw) in mounts
+    }
+    return simulated | ({frame: Pose.from_angles(*numbers)} if frame else {})
 
 
 class LiveFrames:

@@ -40,7 +40,14 @@ def spin_until(composition, is_done):
         composition.executor.spin_once(timeout_sec=0.1)
 
 
-@pytest.mark.parametrize("sensor", [BRAKING.sensor, Sensor(noise=0.01, field_of_view=270, scan=1)])
+@pytest.mark.parametrize(
+    "sensor",
+    [
+        BRAKING.sensor,
+        Sensor(noise=0.01, field_of_view=270, scan=1),
+        Sensor(noise=0.01, scan=1, no_return="zero", mounts=((0.2, 0.1, 0.8), (-0.2, -0.1, -2.4))),
+    ],
+)
 def test_the_gate_keeps_it_from_someone_whom_it_would_hit(tmp_path, sensor):
     site = site_of(world := dataclasses.replace(BRAKING, sensor=sensor), CROSSING)
     assert Tour(world, site.tracks, site.legs(1), [0], Changes()).never_wait().outcomes().impact[0] > 0.5

@@ -4,12 +4,16 @@ import dataclasses
 
 import numpy as np
 import pytest
+import shapely
 
 from deepdecs.mobile.braking import engine, runs
+from deepdecs.mobile.building import generate_building
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.area import Area
 from deepdecs_ros.mobile.changes import Changes
+from deepdecs_ros.mobile.courses import Courses
+from deepdecs_ros.mobile.walls import Walls
 from deepdecs_ros.mobile.world import Sensor, World
+from deepdecs_ros.sim.roadmap import Roadmap
 from deepdecs_ros.sim.robot.giving_way import GivingWay
 from deepdecs_ros.sim.robot.pedestrians import Heedless
 from deepdecs_ros.sim.robot.tour import Tour
@@ -21,21 +25,22 @@ WORLD = World(1.0, 0.3, 0.3, 4.0, look=0.2, latency=0.2, acceleration=0.5, decel
 #: Map coordinates, which single precision could not hold.
 FAR = 500_000 + 4_000_000j
 ORDER = Order(10.0, FAR + np.linspace(0, 4, 41), 1.0)
-ROOM = Area(FAR.real - 3, FAR.imag - 2, FAR.real + 20, FAR.imag + 2)
+ROOM = Walls.of_rings([[-3 - 2j, 20 - 2j, 20 + 2j, -3 + 2j]])
+RECTANGLE = dataclasses.replace(WORLD, radius=0.55, footprint=((0.45, 0.3), (0.45, -0.3), (-0.45, -0.3), (-0.45, 0.3)))
 
 
-def among(*people, world=WORLD, manners=None):
+def among(*people, world=WORLD, behaviour=None, walls=None):
     tracks = paths(*([(time, FAR + place) for time, place in person] for person in people)) if people else None
-    return Surroundings(world, tracks, ROOM, manners or Heedless())
+    return Surroundings(world, tracks, FAR + (walls or Walls()).segments, behaviour or Heedless())
 
 
 def standing(place):
     return [(0, place), (1000, place)]
 
 
-def parked_among(*places, **sensor):
+def parked_among(*places, walls=None, **sensor):
     world = dataclasses.replace(WORLD, sensor=Sensor(**sensor))
-    trip = Trip(among(*map(standing, places), world=world), ORDER, np.random.default_rng(0))
+    trip = Trip(among(*map(standing, places), world=world, walls=walls), ORDER, np.random.default_rng(0))
     trip.play()
     return trip
 
@@ -101,7 +106,7 @@ def test_misses_have_their_share_and_their_length_and_noise_its_size(dropout_tim
 
 
 def test_the_lidar_sees_two_shins_and_the_walls_within_its_range():
-    first, spacing, ranges = parked_among(1, scan=2, field_of_view=270).read()
+    [(first, spacing, ranges)] = parked_among(1, walls=ROOM, scan=2, field_of_view=270).read()
     bearings = first + spacing * np.arange(len(ranges))
     assert np.degrees(bearings[[0, -1]]) == pytest.approx([-135, 135])
     points = ranges[np.isfinite(ranges)] * np.exp(1j * bearings[np.isfinite(ranges)])
@@ -110,6 +115,71 @@ def test_the_lidar_sees_two_shins_and_the_walls_within_its_range():
     shins = points[~on_a_wall]
     assert np.abs(shins.real - 1 + 1j * (np.abs(shins.imag) - 0.1)) == pytest.approx(0.055, abs=1e-3)
     assert (shins.imag > 0).sum() == (shins.imag < 0).sum() > 5
+
+
+def test_walls_hide_people_from_the_detector():
+    assert parked_among(3 + 1j, 3 + 3j, walls=ROOM).read().places == pytest.approx([3 + 1j], abs=1e-5)
+
+
+def test_each_lidar_measures_from_its_mount_what_shapely_measures():
+    walls, mounts = generate_building([0]), ((0.4, 0.25, 0.8), (-0.4, -0.25, -2.4))
+    walls = Walls.of(walls.segments - Roadmap(walls, 0.6).random_paths(1, 5, [0])[0][0])
+    lines = shapely.multilinestrings(walls.segments.view(float).reshape(-1, 2, 2))
+    scans = parked_among(walls=walls, scan=0.5, mounts=mounts).read()
+    for (x, y, yaw), (first, spacing, ranges) in zip(mounts, scans, strict=True):
+        ends = complex(x, y) + 8 * np.exp(1j * (yaw + first + spacing * np.arange(180)))
+        hits = lines & shapely.linestrings([[(x, y), (end.real, end.imag)] for end in ends])
+        assert ranges == pytest.approx(np.nan_to_num(shapely.distance(shapely.Point(x, y), hits), nan=np.inf), abs=1e-5)
+
+
+FORKS = (
+    (0.9, 0.5),
+    (-0.3, 0.5),
+    (-0.3, 0),
+    (-0.3, -0.5),
+    (0.9, -0.5),
+    (0.9, -0.4),
+    (0.2, -0.4),
+    (0.2, 0.4),
+    (0.9, 0.4),
+)
+
+
+@pytest.mark.parametrize(
+    ("footprint", "person", "metres", "impact"),
+    [
+        (RECTANGLE.footprint, 3 + 0.25j, 3 - 0.75, 1.0),
+        (RECTANGLE.footprint, 3 + 0.48j, 3 - 0.45 - 0.24, 0.8),  # with its corner
+        (FORKS, 3, 3 - 0.5, 1.0),  # between the forks
+        (RECTANGLE.footprint, 3 + 0.605j, None, None),
+    ],
+)
+def test_a_polygon_touches_people_with_its_own_outline(footprint, person, metres, impact):
+    log = never_waiting(
+        among(standing(person), world=dataclasses.replace(WORLD, radius=1.1, footprint=footprint)), ORDER
+    )
+    assert (log.contact_place, log.impact) == pytest.approx((metres, impact), abs=0.03) if metres else not log.touched
+
+
+@pytest.mark.parametrize(("door", "impact"), [(0.61, 0), (0.59, 1)])
+def test_a_wall_is_a_contact(door, impact):
+    jambs = Walls.of([(3 + side * door / 2, 3 + side) for side in (1j, -1j)])
+    log = never_waiting(among(world=RECTANGLE, walls=jambs), ORDER)
+    assert (log.touched_wall, log.touched, log.impact) == (impact, impact, pytest.approx(impact, abs=0.01))
+
+
+def test_in_a_building_it_keeps_off_the_walls_and_slows_for_bends_and_the_goal():
+    world = dataclasses.replace(RECTANGLE, walls=generate_building([5]))
+    for vias in Roadmap(world.walls, world.radius, world.footprint).random_paths(12, 10, [0]):
+        order = Order(10.0, FAR + Courses.through([vias.tolist()]).points(0), 1.0)
+        trip, turn_rates = Trip(among(world=world, walls=world.walls), order, np.random.default_rng(0)), []
+        while not trip.has_ended:
+            trip.command(*trip.wish())
+            trip.play()
+            turn_rates.append(trip.robot.turn_rate)
+        assert not trip.log.touched
+        assert np.abs(turn_rates).max() < 1.3
+        assert abs(trip.robot.velocity) < 0.25 and abs(trip.origin + trip.robot.position - trip.goal) < 0.05
 
 
 def test_it_follows_a_route_round_its_corners_at_the_routes_speed():
@@ -129,7 +199,7 @@ def test_people_who_react_step_aside_and_still_arrive_on_time():
     head_on = [(8, 8 + 0.1j), (20, -4 + 0.1j)]
     assert never_waiting(among(head_on), ORDER).impact > 0.9
     trip = Trip(
-        among(head_on, manners=GivingWay(WORLD)),
+        among(head_on, behaviour=GivingWay(WORLD)),
         ORDER._replace(points=FAR + np.linspace(0, 8, 81)),
         np.random.default_rng(0),
     )

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from deepdecs_ros.arrays import Array
 from deepdecs_ros.installation import require
 from deepdecs_ros.mobile.area import Area
 from deepdecs_ros.mobile.changes import GIVING_WAY, Changes
@@ -16,10 +17,11 @@ from deepdecs_ros.sim.legs import Legs
 from deepdecs_ros.sim.rates import BlockSums
 from deepdecs_ros.sim.robot.pedestrians import Heedless
 from deepdecs_ros.sim.robot.trip import (
+    STRAYING,
     WARM_UP_SECONDS,
-    Dash,
     Log,
     Order,
+    Stretch,
     Surroundings,
     Trip,
     never_waiting,
@@ -27,7 +29,6 @@ from deepdecs_ros.sim.robot.trip import (
 from deepdecs_ros.sim.verdict import Tally
 
 _WALL_DISTANCE = 2.0  # from where people walk and the robot drives
-_STRAYING = 1.0  # metres that the robot may be off its line, at most
 _SENSOR_STREAM = 4
 
 
@@ -47,9 +48,9 @@ class Tour:
     ) -> None:
         self.world, self.legs, self._tracks, self._seed = changes.applied_to(world), legs, tracks, seed
         self._courses, self._speeds = legs.courses(world), legs.speeds(world)
-        self._skips = skips and not world.sensor.scan  # walls look different from each leg
-        manners = require(GIVING_WAY).GivingWay(self.world) if changes.people_react else Heedless()
-        self._surroundings = Surroundings(self.world, tracks, self._room(), manners)
+        self._skips = skips and not (world.sensor.scan or world.walls)  # walls look different from each leg
+        behaviour = require(GIVING_WAY).GivingWay(self.world) if changes.people_react else Heedless()
+        self._surroundings = Surroundings(self.world, tracks, self._walls(), behaviour)
         self._logs: list[Log] = []
         self._lonely: dict[int, tuple[Order, Log]] = {}  # by kind, the first leg that met nobody
         self._seconds_alone: dict[int, float] = {}
@@ -127,7 +128,7 @@ class Tour:
             stretches = list(log.stretches)
             if log.given_up:
                 place = stretches[-1].target if stretches else 0j
-                stretches.append(Dash(log.seconds, place, log.seconds, place))
+                stretches.append(Stretch(log.seconds, place, log.seconds, place))
             of_the_leg = [log.standing_contact, log.given_up, self.legs.blocks[leg]]
             of_the_leg += [log.impact > AT_FAULT_SPEED, log.impact > HARD_SPEED, log.touched]
             for stretch in stretches:
@@ -152,7 +153,7 @@ class Tour:
     def _meets_nobody(self, order: Order, seconds: float) -> bool:
         """Whether everyone keeps out of the range of every point of the leg. It errs towards no."""
         start, end = order.ready - WARM_UP_SECONDS - self.world.frame_seconds, order.ready + seconds
-        near = max(self.world.sensor.range, self.world.reach, self._surroundings.manners.notice) + _STRAYING
+        near = max(self.world.sensor.range, self.world.reach, self._surroundings.behaviour.notice) + STRAYING
         for person in np.flatnonzero((self._tracks.first <= end) & (self._tracks.last >= start)).tolist():
             times, places = self._tracks.path(person)
             moments = np.concatenate([[start], times[(start < times) & (times < end)], [end]])
@@ -161,13 +162,18 @@ class Tour:
                 return False
         return True
 
-    def _room(self) -> Area:
+    def _walls(self) -> Array:
+        """The site's own, or round an open site a room for a lidar to see."""
+        if self.world.walls or not self.world.sensor.scan:
+            return self.world.walls.segments
         walked = Area.of(self._tracks)
         corners = [complex(walked.left, walked.bottom), complex(walked.right, walked.top)]
         routes = [self.world.courses.points(route) for route in range(len(self.world.routes))]
         points = np.concatenate([corners, *routes])
-        low, high = (np.array([bound(points.real), bound(points.imag)]) for bound in (np.min, np.max))
-        return Area(*(low - _WALL_DISTANCE), *(high + _WALL_DISTANCE))
+        left, bottom = points.real.min() - _WALL_DISTANCE, points.imag.min() - _WALL_DISTANCE
+        right, top = points.real.max() + _WALL_DISTANCE, points.imag.max() + _WALL_DISTANCE
+        room = np.array([left, right, right, left]) + 1j * np.array([bottom, bottom, top, top])
+        return np.column_stack([room, np.roll(room, -1)])
 
 
 def _heading(order: Order) -> float:

@@ -9,20 +9,22 @@ import numpy as np
 from Box2D import b2World
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.mobile.area import Area
 from deepdecs_ros.mobile.tracks import Tracks
 from deepdecs_ros.mobile.world import STOPPING_SECONDS, World
 from deepdecs_ros.sim.leg_outcomes import STOPPED_SPEED
+from deepdecs_ros.sim.robot.bumper import Bumper
 from deepdecs_ros.sim.robot.chassis import Chassis
-from deepdecs_ros.sim.robot.eyes import Detected, Detector, RayCastLidar, Scanned
-from deepdecs_ros.sim.robot.pedestrians import Bumper, Manners, Pedestrians
-from deepdecs_ros.sim.robot.steering import Steering
+from deepdecs_ros.sim.robot.pedestrians import Behaviour, Pedestrians
+from deepdecs_ros.sim.robot.planner import Planner
+from deepdecs_ros.sim.robot.sensors import Detected, Detector, Lidars, Scanned
 
 #: The robot is parked for this long before its leg is ready, so that the nodes know who is about.
 WARM_UP_SECONDS = 2.0
 #: A frame can be played in this many equal parts.
 PARTS_OF_A_FRAME = 4
 _LONGEST_STEP_SECONDS = 0.0125
+#: Metres that the robot may be off its path, at most.
+STRAYING = 1.0
 
 
 class Order(NamedTuple):
@@ -36,12 +38,12 @@ class Order(NamedTuple):
 class Surroundings(NamedTuple):
     world: World
     tracks: Tracks | None  # None for nobody
-    room: Area
-    manners: Manners
+    walls: Array  # (n, 2) end points
+    behaviour: Behaviour
 
 
 @dataclass
-class Dash:
+class Stretch:
     """Driven without stopping. Times count from ready, and places from the leg's origin."""
 
     start: float
@@ -53,7 +55,7 @@ class Dash:
 
 @dataclass
 class Log:
-    """What has happened since the leg became ready. Times and places are as in a `Dash`."""
+    """What has happened since the leg became ready. Times and places are as in a `Stretch`."""
 
     seconds: float = 0.0
     metres: float = 0.0
@@ -63,7 +65,8 @@ class Log:
     contact_time: float = math.nan  # of the hardest contact
     contact_place: complex = complex(math.nan, math.nan)
     standing_contact: bool = False
-    stretches: list[Dash] = field(default_factory=list)
+    touched_wall: bool = False
+    stretches: list[Stretch] = field(default_factory=list)
 
     @property
     def touched(self) -> bool:
@@ -74,7 +77,7 @@ class Trip:
     """At first nobody is there: people enter with the first step. Box2D's origin is the leg's."""
 
     def __init__(self, surroundings: Surroundings, order: Order, random: np.random.Generator) -> None:
-        world, tracks, room, manners = surroundings
+        world, tracks, walls, behaviour = surroundings
         self._world, self._ready, self.origin = world, order.ready, complex(order.points[0])
         self.goal = complex(order.points[-1])
         self._steps_a_part = math.ceil(world.frame_seconds / PARTS_OF_A_FRAME / _LONGEST_STEP_SECONDS - 1e-9)
@@ -82,15 +85,20 @@ class Trip:
         self._steps = -math.ceil(WARM_UP_SECONDS / world.frame_seconds) * PARTS_OF_A_FRAME * self._steps_a_part
 
         self._space = b2World(gravity=(0, 0))
+        self._space.continuousPhysics = False
         self.robot = Chassis(self._space, world, cmath.phase(order.points[1] - order.points[0]))
-        self._space.contactListener = self._bumper = Bumper(self.robot)
-        self._steering = Steering(order.points - self.origin, order.speed, world.latency)
+        path, walls = order.points - self.origin, walls - self.origin
+        self._bumper = Bumper(self._space, self.robot, _near(walls, path, world.radius + STRAYING))
+        self._space.contactListener = self._bumper
+        # The same jitter with and without the gate.
+        jitter = np.random.default_rng(abs(round(order.ready * 1000)))
+        self._planner, self._top_speed = Planner(path, order.speed, world, jitter), order.speed
         self._people = None
         if tracks is not None:
             start = order.ready + self.seconds
-            self._people = Pedestrians(self._space, tracks, start, self.origin, world.agent_radius, manners)
-        walls = Area(*(np.array(room) - 2 * [self.origin.real, self.origin.imag]).tolist())
-        self._eyes = RayCastLidar(world, random, walls) if world.sensor.scan else Detector(world, random)
+            self._people = Pedestrians(self._space, tracks, start, self.origin, world.agent_radius, behaviour)
+        in_range = _near(walls, path, world.sensor.range + world.radius + STRAYING)
+        self._sensor = (Lidars if world.sensor.scan else Detector)(world, random, in_range)
 
         self.log, self.has_ended = Log(), False
         self._is_told_to_drive = self._is_moving = False
@@ -106,15 +114,15 @@ class Trip:
         """Where everyone is, in the recording's frame."""
         return [self.origin + person.position for person in self._people.present] if self._people else []
 
-    def read(self) -> Detected | Scanned:
+    def read(self) -> Detected | list[Scanned]:
         """The sensor's next frame."""
-        return self._eyes.read(self.robot, self._people.present if self._people else [])
+        return self._sensor.read(self.robot, self._people.present if self._people else [])
 
     def wish(self) -> tuple[float, float]:
         """The planner's speed and turn rate. It asks a look early, so that the first decision is on what it asks."""
         if self.seconds < -self._world.look - self._step_seconds / 2:
             return 0.0, 0.0
-        return self._steering.wish(self.robot.position, self.robot.heading)
+        return self._planner.command(self.robot)
 
     def command(self, speed: float, turn_rate: float) -> None:
         """A parked robot ignores it."""
@@ -124,7 +132,11 @@ class Trip:
 
     def play(self, parts: int = PARTS_OF_A_FRAME) -> None:
         """Let these parts of a frame pass, or as much as the leg still lasts."""
-        for _ in range(parts * self._steps_a_part):
+        steps = parts * self._steps_a_part
+        if self._people and not self.has_ended:
+            now, seconds = self._ready + self.seconds, steps * self._step_seconds
+            self._people.skip_the_distant(now, seconds, self.robot, self._top_speed)
+        for _ in range(steps):
             if not self.has_ended:
                 self._step()
 
@@ -137,8 +149,9 @@ class Trip:
         now, seconds, before = self.seconds, self._step_seconds, self.robot.position
         self.robot.push(now, seconds)
         if self._people:
-            self._people.set_off(self._ready + now, seconds, self.robot)
+            self._people.before_step(self._ready + now, seconds, self.robot)
         self._space.Step(seconds, 1, 1)  # finds the contacts at `now`, and then moves
+        self.robot.update()
         self._steps += 1
         if now >= 0:
             self._log_motion(now, before)
@@ -146,7 +159,7 @@ class Trip:
             self._check_end()
         self._bumper.impacts.clear()
         if self._people:
-            self._people.catch_up(self._ready + self.seconds)
+            self._people.after_step(self._ready + self.seconds)
 
     def _log_motion(self, now: float, before: complex) -> None:
         log, position = self.log, self.robot.position
@@ -159,13 +172,14 @@ class Trip:
             self._waited += self._step_seconds
         if self._is_moving:
             if not was_moving:
-                log.stretches.append(Dash(now, before))
+                log.stretches.append(Stretch(now, before))
             log.stretches[-1].end, log.stretches[-1].target = self.seconds, position
 
     def _log_contacts(self, now: float, place: complex) -> None:
-        log, impact = self.log, max(self._bumper.impacts, default=0.0)
         if not self._bumper.touching:
             return
+        log, impact = self.log, max(self._bumper.impacts, default=0.0)
+        log.touched_wall |= None in self._bumper.touching
         if impact > log.impact or not log.touched:
             log.impact, log.contact_time, log.contact_place = impact, now, place
         if log.stretches and (self._is_moving or now - self._told_at < STOPPING_SECONDS):
@@ -174,13 +188,21 @@ class Trip:
             log.standing_contact = True
 
     def _check_end(self) -> None:
-        steering, log = self._steering, self.log
-        steering.follow(self.robot.position)
-        log.seconds, beyond = self.seconds, steering.progress - steering.length
+        planner, log = self._planner, self.log
+        planner.follow(self.robot.position)
+        log.seconds, beyond = self.seconds, planner.progress - planner.length
         if beyond >= 0:
             log.seconds -= min(self._step_seconds, beyond / max(abs(self.robot.velocity), STOPPED_SPEED))
         log.given_up = beyond < 0 and self._waited > self._world.patience - self._step_seconds / 2
         self.has_ended = beyond >= 0 or log.given_up
+
+
+def _near(walls: Array, path: Array, metres: float) -> Array:
+    """The walls whose bounding boxes come this near to the path's."""
+    kept = np.ones(len(walls), dtype=bool)
+    for ends, points in ((walls.real, path.real), (walls.imag, path.imag)):
+        kept &= (ends.max(axis=1) >= points.min() - metres) & (ends.min(axis=1) <= points.max() + metres)
+    return np.asarray(walls[kept])
 
 
 def never_waiting(surroundings: Surroundings, order: Order) -> Log:

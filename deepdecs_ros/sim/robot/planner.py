@@ -1,0 +1,67 @@
+"""The simulated robot's planner: it tracks a path, and is blind to people.
+
+Between walls it behaves as Nav2's controllers do: it slows for bends and for the goal, and its turn rate jitters.
+"""
+
+import cmath
+
+import numpy as np
+
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.mobile.world import World
+from deepdecs_ros.sim.robot.chassis import Chassis
+
+#: Errors are corrected over the distance driven in this time and the latency, and over no less than the least.
+_LOOKAHEAD_SECONDS, _MIN_LOOKAHEAD = 0.5, 0.3
+#: In 1/m. Less is the rounding of Box2D's single precision.
+_MIN_CURVATURE = 1e-3
+#: Between walls: rad/s in a bend; m/s² and m/s of a slow approach; the turn rate's standard deviation at full speed.
+_MAX_TURN_RATE, _APPROACH_DECELERATION, _ARRIVAL_SPEED, _JITTER = 0.8, 0.4, 0.15, 0.05
+
+
+class Planner:
+    """Follows `points` (n,), which lie close together, at up to `speed`."""
+
+    def __init__(self, points: Array, speed: float, world: World, random: np.random.Generator) -> None:
+        sides = np.diff(points)
+        self._points, self._random, self._speed, self._latency = points.tolist(), random, speed, world.latency
+        self._frame_seconds, self._jitter = world.frame_seconds, _JITTER if world.walls else 0.0
+        self._marks = np.concatenate([[0], np.cumsum(np.abs(sides))])
+        self._middles, self._headings = (self._marks[:-1] + self._marks[1:]) / 2, np.unwrap(np.angle(sides))
+        self.length = float(self._marks[-1])
+        self._speeds = self._speed_profile(world) if world.walls else np.full(len(points), speed)
+        self._side = 0
+        #: Metres of the path that lie behind the robot, and from the path to the robot on its left.
+        self.progress = self._offset = 0.0
+
+    def follow(self, position: complex) -> None:
+        """Side by side, so that a path which crosses itself is not cut short."""
+        while True:
+            start, end = self._points[self._side : self._side + 2]
+            local = (position - start) / (end - start)
+            if local.real < 1 or self._side == len(self._points) - 2:
+                break
+            self._side += 1
+        self.progress = float(self._marks[self._side]) + local.real * abs(end - start)
+        self._offset = local.imag * abs(end - start)
+
+    def command(self, robot: Chassis) -> tuple[float, float]:
+        """The speed and the turn rate: the path's own curvature where the command will act, and a correction."""
+        speed = abs(robot.velocity)
+        acts_from = self.progress + speed * self._latency
+        stretch = max(speed * self._frame_seconds, 0.01)
+        here, first, last = np.interp([self.progress, acts_from, acts_from + stretch], self._middles, self._headings)
+        lookahead = max(_MIN_LOOKAHEAD, speed * (_LOOKAHEAD_SECONDS + 2 * self._latency))
+        heading_error = cmath.phase(cmath.rect(1.0, robot.heading - here))
+        curvature = (last - first) / stretch - 2 * (self._offset / lookahead + heading_error) / lookahead
+        if self._jitter:
+            curvature += self._random.normal(0, self._jitter) / self._speed
+        wanted = float(np.interp(acts_from, self._marks, self._speeds))
+        return wanted, float(wanted * curvature) if abs(curvature) > _MIN_CURVATURE else 0.0
+
+    def _speed_profile(self, world: World) -> Array:
+        """At each point, the highest speed from which it can slow gently for every bend ahead and for the goal."""
+        curvatures = np.abs(np.diff(self._headings)) / np.diff(self._middles)
+        limits = np.minimum([np.inf, *_MAX_TURN_RATE / np.maximum(curvatures, 1e-9), _ARRIVAL_SPEED], self._speed)
+        gained = 2 * min(_APPROACH_DECELERATION, world.deceleration or np.inf) * self._marks
+        return np.sqrt(np.minimum.accumulate((limits**2 + gained)[::-1])[::-1] - gained)
