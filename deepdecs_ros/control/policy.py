@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -54,6 +54,8 @@ class Policy:
     safe_action: str
     clear_action: str | None  # taken when there is nothing to classify
     table: dict[Situation, dict[str, float]]
+    #: Rows that the model never visits with this controller. A fault can lead to them, so they hold the safe action.
+    unvisited: frozenset[Situation] = frozenset()
 
     def __post_init__(self) -> None:
         if not {self.safe_action, self.clear_action or self.safe_action} <= set(self.actions):
@@ -90,6 +92,11 @@ class Policy:
         """What a reader of the predictions must know about the verifiers, such as that a bound is unproven."""
         return [f"verifier '{verifier.name}': {verifier.caveat}" for verifier in self.verifiers if verifier.caveat]
 
+    def safe_in(self, unvisited: Collection[Situation]) -> "Policy":
+        """With the safe action in these rows, which are marked as unvisited."""
+        rows = {situation: {self.safe_action: 1.0} for situation in unvisited}
+        return dataclasses.replace(self, table=self.table | rows, unvisited=self.unvisited | frozenset(unvisited))
+
     def draw(self, situation: Situation, random: np.random.Generator) -> Action:
         """Raises KeyError where the table has no row."""
         left = random.random()
@@ -113,7 +120,8 @@ class Policy:
     def describe(self) -> list[str]:
         """A line for each row, such as "collision predicted, not robust: wait, 90 %; go, 10 %"."""
         return [
-            f"{self.describe_situation(key)}: {self.describe_choices(row)}" for key, row in sorted(self.table.items())
+            f"{self.describe_situation(key)}: {self.describe_choices(row)}" + " (unvisited)" * (key in self.unvisited)
+            for key, row in sorted(self.table.items())
         ]
 
     @staticmethod
@@ -123,22 +131,31 @@ class Policy:
 
     def pack(self) -> dict[str, Any]:
         """As plain JSON values, with the table as a list of rows."""
-        description = dataclasses.asdict(dataclasses.replace(self, table={}))
+        description = dataclasses.asdict(dataclasses.replace(self, table={}, unvisited=frozenset()))
+        del description["unvisited"]
         for name, entry in description["actions"].items():
             if name == self.safe_action or entry["share"] == 1:
                 del entry["share"]  # it goes without saying, and a bundle from before shares keeps its id
-        rows = [{**situation._asdict(), "choices": choices} for situation, choices in sorted(self.table.items())]
+        rows = [
+            {**situation._asdict(), "choices": choices, **({"unvisited": True} if situation in self.unvisited else {})}
+            for situation, choices in sorted(self.table.items())
+        ]
         return {**description, "table": rows}
 
     @classmethod
     def unpack(cls, description: Mapping[str, Any]) -> "Policy":
-        table = {}
+        table, unvisited = {}, set()
         for row in description["table"]:
             situation = Situation(tuple(row["state"]), tuple(row["previous"]), row["predicted"], tuple(row["grades"]))
             table[situation] = row["choices"]
+            if row.get("unvisited"):
+                unvisited.add(situation)
         actions = {name: Action(**entry) for name, entry in description["actions"].items()}
         verifiers = [Grading(**entry) for entry in description["verifiers"]]
-        return cls(**{**description, "table": table, "actions": actions, "verifiers": verifiers})
+        return cls(
+            **{**description, "table": table, "actions": actions, "verifiers": verifiers},
+            unvisited=frozenset(unvisited),
+        )
 
 
 def _is_index(number: int, count: int) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from deepdecs.model.exploration.chain import Chain, Polynomial
 from deepdecs.model.language.expressions import Expression, names, substitute
 from deepdecs.model.method.augmentation import Augmented
-from deepdecs.model.method.context import Key
+from deepdecs.model.method.context import START, Key
 from deepdecs.model.method.roles import Roles
 from deepdecs.quantify.contexts import ContextTable
 from deepdecs.quantify.evidence import Evidence
@@ -108,11 +108,13 @@ class MeasuredNumbers:
         def in_case(weight: Polynomial, case: int) -> Polynomial:
             return {tuple(sorted(copy_of(atom, case) for atom in monomial)): c for monomial, c in weight.items()}
 
-        cases = (self.table.case_of(self._key(state, chain.positions)) for state in chain.states)
-        rows = [
-            {target: in_case(weight, case) for target, weight in row.items()}
-            for row, case in zip(chain.rows, cases, strict=True)
-        ]
+        run, rows = chain.positions.get(self.model.run_variable), []
+        for state, row in zip(chain.states, chain.rows, strict=True):
+            key = self._key(state, chain.positions)
+            case = self.table.case_of(key)
+            first = case if run is None else self.table.first_look(key)
+            cases = (first if run is not None and chain.states[target][run] == 1 else case for target in row)
+            rows.append({target: in_case(row[target], one) for target, one in zip(row, cases, strict=True)})
         return dataclasses.replace(chain, rows=rows, atoms=atoms)
 
     def _key(self, state: tuple, positions: dict[str, int]) -> Key:
@@ -124,6 +126,9 @@ class MeasuredNumbers:
             grades = [int(state[positions[name]]) for name in self.model.grade_variables]
             predicted = classes.index(state[positions[self.model.predicted_variable]])
             key.append(outcome_number(grades, self.evidence.grades) * len(classes) + predicted)
+        if context.run_length:
+            run = min(state[positions[self.model.run_variable]], context.top_run)
+            key[-1:] = [key[-1] if run else START, run]
         return tuple(key)
 
     def describe_case(self, number: int) -> str:
@@ -134,9 +139,12 @@ class MeasuredNumbers:
         if last and context.last_class:
             words.append(f"last {self.describe_class(last.pop(0))}")
         if last:
-            words.append(f"last {self._describe_look(*divmod(last[0], len(classes)))}")
+            look = self._describe_look(*divmod(last[0], len(classes)))
+            words.append("a first look" if last[0] == START else f"last {look}")
+        if last[1:] > [2]:
+            words.append(f"{(last[1] + 1) // 2} times running")
         if case.other_than:
-            columns = [*context.variables, *["last class"] * context.last_class, "last outcome"]
+            columns = [*context.variables, *["last class"] * context.last_class, "last outcome", "run"]
             words.append(f"any unseen {columns[len(case.key)]}")
         return ", ".join(words) or "any context"
 

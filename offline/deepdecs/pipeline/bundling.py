@@ -100,7 +100,8 @@ class Picked:
 
     @property
     def policy(self) -> Policy:
-        return PolicyMaker(self.study, self.model, self.evidence).policy(self.controller)
+        policy = PolicyMaker(self.study, self.model, self.evidence).policy(self.controller)
+        return policy.safe_in(self.model.undetermined(self.controller))
 
 
 def make_bundle(picked: Picked, predictions: dict[str, Prediction], terms: Sequence[Terms]) -> Bundle:

@@ -21,6 +21,7 @@ from deepdecs.quantify.tally import ContextCounts
 from deepdecs.synthesis.results.front import Front
 from deepdecs.synthesis.results.requirements import Objective, Requirements
 from deepdecs.synthesis.search.strategy import SearchOptions, find_front
+from deepdecs_ros.control.policy import Situation
 from deepdecs_ros.errors import InputError
 
 # Intervals, contexts and bundles bring SciPy and the networks. They are imported where used, so that a synthesis
@@ -127,6 +128,14 @@ class MeasuredModel:
     def decisions(self) -> DecisionTable:
         """On the model with its counts left open, in which outcomes that the test set never gave occur too."""
         return DecisionTable(self.open_cells, self.roles)
+
+    def undetermined(self, controller: Mapping[str, float]) -> set[Situation]:
+        """The rows of the controller's table that had no part in its values."""
+        if self.own_search:  # its candidates are whole tables
+            return set()
+        controlled = parse_program(with_constants(self.program.source, self.program.typed(controller)))
+        forms = [parse_query(controlled, query.text).form for query in self.requirements.queries]
+        return self.decisions.undetermined(controlled, forms)
 
     def with_verifiers(self, names: Sequence[str]) -> MeasuredModel:
         """The setup that has only these."""

@@ -11,6 +11,7 @@ from deepdecs.feedback import log
 from deepdecs.io.matrices import warn_about_class_order
 from deepdecs.model.language.expressions import is_literal
 from deepdecs.model.language.source import read_source, with_constants, with_ranges
+from deepdecs.model.method.context import most_looks
 from deepdecs.model.method.roles import RoleNames, class_mix, turn_warnings
 from deepdecs.pipeline.measured_model import PERFECT, Aim, Demand, MeasuredModel
 from deepdecs.pipeline.setups import Setups, can_state_requirements, side_front, subsets
@@ -49,11 +50,24 @@ def measured_model_of(study: Study, evidence: Evidence) -> MeasuredModel:
 
 def check_model(study: Study) -> None:
     """Find slips in the model and the requirements before minutes go into data and training."""
+    _ = _unmeasured_model(study).requirements
+
+
+def looks_at_one_object(study: Study) -> int:
+    """How many the study's model can take, whatever is perceived. It is 1 where looks count as independent."""
+    if study.data.independent_looks or not (study.data.test and study.data.test.file):
+        return 1
+    model = _unmeasured_model(study).with_verifiers([])
+    return most_looks(dataclasses.replace(model, safe_control=None).open_cells.program, model.roles)
+
+
+def _unmeasured_model(study: Study) -> MeasuredModel:
+    """With placeholders for the counts and the measured constants."""
     verifiers, size = gradings(study.verifiers, None), len(study.classes)
     counts = np.zeros((math.prod(verifier.grade_count for verifier in study.verifiers), size, size), dtype=int)
     counts[-1] = np.eye(size)
     samples = dict.fromkeys(study.model.measured, Sample(np.array([2.0, 1.0, 1.0]), 0.0, 1.0))
-    _ = measured_model_of(study, Evidence(counts, verifiers, samples)).requirements
+    return measured_model_of(study, Evidence(counts, verifiers, samples))
 
 
 def controls_of(study: Study, model: MeasuredModel) -> dict[str, dict[str, int]]:

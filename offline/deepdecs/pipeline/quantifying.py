@@ -14,7 +14,7 @@ from deepdecs.io.matrices import matrices_text, read_matrices
 from deepdecs.io.networks.study_network import bare_perceiver, check_output_order
 from deepdecs.model.method.context import Context
 from deepdecs.pipeline.data_sets import open_set
-from deepdecs.pipeline.modelling import measured_model_of
+from deepdecs.pipeline.modelling import looks_at_one_object, measured_model_of
 from deepdecs.pipeline.workspace import Files
 from deepdecs.quantify.counting import looks_of
 from deepdecs.quantify.evidence import Evidence, Sample
@@ -55,7 +55,9 @@ def quantify(study: Study, folder: Path, sample: Sampler) -> Files:
     verifiers, samples = gradings(study.verifiers, perceiver), sample(perceiver)
     if test and perceiver:
         looks, logits = looks_of(perceiver, test, study.data.context)
-        counted = measure_evidence(looks, verifiers, len(study.classes), study.data.context, {})
+        counted = measure_evidence(
+            looks, verifiers, len(study.classes), study.data.context, {}, looks_at_one_object(study)
+        )
         evidence = dataclasses.replace(counted, samples=samples)
         check_output_order(study, perceiver, evidence.counts)
         warn_of_idle_verifiers(study.verifiers, evidence.counts)

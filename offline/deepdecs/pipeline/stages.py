@@ -69,6 +69,7 @@ class Stages:
     def quantified(self) -> str:
         modelling.check_model(self.study)
         made_from = [self.world.data_for("quantify"), self.trained, *study_network.network_files(self.study)]
+        made_from.append(modelling.looks_at_one_object(self.study))
         return self.run("quantify", self.world.quantify, after=made_from)
 
     @functools.cached_property

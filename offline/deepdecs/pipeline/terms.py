@@ -60,6 +60,8 @@ def terms_of(measured_model: MeasuredModel, controller: Mapping[str, float]) -> 
     evidence, model = measured_model.evidence, measured_model.open_cells
     assert evidence, "only a measured model with confusion counts has cells"
     count = len(measured_model.requirements.queries)
+    if evidence.context.run_length:
+        return [Terms(None, why_not="it takes repeated looks at one object, which labels do not tell apart")] * count
     if evidence.context != Context():
         return [Terms(None, why_not="its perception depends on a context, which labels do not tell")] * count
 

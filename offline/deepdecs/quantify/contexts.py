@@ -16,9 +16,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from deepdecs.model.language.program import Program
-from deepdecs.model.method.context import Case, Draw, Key, first_class, variable_ranges
+from deepdecs.model.method.context import START, Case, Draw, Key, first_class, variable_ranges
 from deepdecs.model.method.roles import Roles
-from deepdecs.quantify.tally import START, ContextCounts, distinct_rows
+from deepdecs.quantify.tally import ContextCounts, distinct_rows
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 
@@ -41,6 +41,8 @@ class ContextTable:
         self.row_axes = (1, 2, 3) if self.context.measured_classes else (1, 3)
         outcomes, classes, _ = shape
         sizes = [*map(len, ranges), *[classes] * self.context.last_class, outcomes * classes]
+        if self.context.run_length:
+            sizes[-1:] = [outcomes * classes + 1, self.context.top_run]
         keys = self._checked_keys(ranges, start)
         first, self._entry_keys = distinct_rows(keys)
         seen = [tuple(key) for key in keys[first].tolist()]
@@ -51,7 +53,7 @@ class ContextTable:
         unseen = [
             Case(key, tuple(values))
             for key, values in self._children.items()
-            if len(key) < self.context.width and len(values) < sizes[len(key)]
+            if len(key) < self.context.width and len(values) < sizes[len(key)] and not self._is_first_look(key)
         ]
         self.cases = [*map(Case, seen), *unseen] or [Case(())]
         if len(self.cases) * math.prod(shape) > _MAX_CELLS:
@@ -63,13 +65,22 @@ class ContextTable:
         self.counts = self._own_counts(tally.counts)
         #: How many looks of its own each row rests on, with the row's axes kept at length 1.
         self.sizes = self.counts.sum(axis=self.row_axes, keepdims=True)
-        self._borrows = self._trapped()
+        # An object that is misread at every look is a finding, not a trap.
+        self._borrows = np.zeros(len(self.cases), dtype=bool) if self.context.run_length else self._trapped()
 
     def case_of(self, key: Key) -> int:
         """The number of the case that a context belongs to."""
         while key not in self._numbers:
             key = key[:-1]
         return self._numbers[key]
+
+    def first_look(self, key: Key) -> int:
+        """The case of the first look at an object, with the variables as in this key."""
+        width = len(self.context.variables)
+        return self.case_of((*key[:width], START, 0) if len(key) >= width else key)
+
+    def _is_first_look(self, key: Key) -> bool:
+        return key[len(self.context.variables) :] == (START,)
 
     def chances(self, weights: Array | None = None) -> Array:
         """(cases, outcomes, true, predicted), with each group's looks counted `weights[group]` > 0 times."""
@@ -91,6 +102,8 @@ class ContextTable:
             chances = np.frompyfunc(Fraction, 2, 1)(parts, parts.sum(axis=axes, keepdims=True))
             note = f"{own.sum():,} samples" if own.any() else "No samples, so those of a coarser context"
             draws.append(Draw(case, chances, note + ", and one more from all contexts" * bool(borrows)))
+        if self.context.run_length:
+            return [draw._replace(first=draws[self.first_look(draw.case.key)].chances) for draw in draws]
         return draws
 
     def _checked_keys(self, ranges: Sequence[range], start: int) -> Array:
@@ -103,6 +116,8 @@ class ContextTable:
                     f"data.context: the data has {name} = {outside[0]}, "
                     f"and the model allows {allowed.start}..{allowed.stop - 1}"
                 )
+        if self.context.run_length:
+            return keys
         for column, first in enumerate(self._last_columns(self.shape[0] - 1, start, start), len(ranges)):
             keys[keys[:, column] == START, column] = first
         return keys
@@ -188,5 +203,5 @@ class ContextTable:
 def context_table(program: Program, roles: Roles, tally: ContextCounts, shape: tuple[int, ...]) -> ContextTable:
     """Raises InputError where the tally's contexts do not fit the model."""
     context = tally.context
-    start = first_class(program, roles) if context.width else 0
+    start = first_class(program, roles) if context.width and not context.run_length else 0
     return ContextTable(tally, shape, variable_ranges(program, roles, context), start)

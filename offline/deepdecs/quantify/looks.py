@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from deepdecs.model.method.context import Context
+from deepdecs.model.method.context import START, Context
 from deepdecs.quantify.evidence import Evidence, Sample
-from deepdecs.quantify.tally import START, ContextCounts
+from deepdecs.quantify.sequences import sequence_contexts, sequences_of
+from deepdecs.quantify.tally import ContextCounts
 from deepdecs.study.sections.data import ContextPlan
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.policy import Grading
@@ -53,8 +54,12 @@ def measure_evidence(
     classes: int,
     context: ContextPlan | None,
     readings: Mapping[str, Readings],
+    most_looks: int = 1,
 ) -> Evidence:
-    """Counts the looks by context and by group, and sums the readings of each constant."""
+    """Counts the looks by context and by group, and sums the readings of each constant.
+
+    If the model takes `most_looks` > 1 at one object and the groups hold sequences, their memory is counted too.
+    """
     shape = (math.prod(len(verifier.words) for verifier in verifiers), classes, classes)
     cells = np.column_stack([looks.outcome, looks.true, looks.predicted]).astype(np.int64)
     cell_numbers = np.ravel_multi_index(tuple(cells.T), shape)
@@ -74,8 +79,13 @@ def measure_evidence(
 
     kind, tally = context_of(context), None
     if group_count or kind != Context():
-        ones = np.ones(len(cells), dtype=np.int64)
-        tally = ContextCounts(kind, group_count, groups, _keys(looks, kind, classes), cells, ones).merged()
+        keys, rows = _keys(looks, kind, classes), np.arange(len(cells))
+        sequences = sequences_of(looks.true, looks.groups)
+        if most_looks > 1 and sequences.length.max() > 1 and kind == Context(kind.variables):
+            run_length, rows, memory = sequence_contexts(sequences, cells, classes, most_looks)
+            kind = Context(kind.variables, last_outcome=True, run_length=run_length)
+            keys = np.column_stack([keys[rows], memory])
+        tally = ContextCounts(kind, group_count, groups[rows], keys, cells[rows], np.ones_like(rows)).merged()
     return Evidence(counts, verifiers, {name: summed(name, one) for name, one in readings.items()}, tally)
 
 

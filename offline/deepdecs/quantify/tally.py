@@ -7,11 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from deepdecs.model.method.context import Context
+from deepdecs.model.method.context import START, Context
 from deepdecs_ros.arrays import Array
-
-#: In a key, the last class or outcome of a look that follows no other.
-START = -1
 
 
 @dataclass(frozen=True)
@@ -58,8 +55,9 @@ class ContextCounts:
         keys, cells = self.keys.copy(), self.cells.copy()
         cells[:, 0] = outcomes[cells[:, 0]]
         if self.context.last_outcome:
-            outcome, predicted = np.divmod(keys[:, -1], classes)
-            keys[:, -1] = np.where(keys[:, -1] == START, START, outcomes[outcome] * classes + predicted)
+            last = keys[:, len(self.context.variables) + self.context.last_class]
+            outcome, predicted = np.divmod(last, classes)
+            last[:] = np.where(last == START, START, outcomes[outcome] * classes + predicted)
         return dataclasses.replace(self, keys=keys, cells=cells).merged()
 
     def without_errors(self) -> "ContextCounts":

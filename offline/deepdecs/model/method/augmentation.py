@@ -16,7 +16,7 @@ from deepdecs.model.language.expressions import Expression, fold, is_literal, na
 from deepdecs.model.language.parser import parse_program
 from deepdecs.model.language.program import GuardedCommand, Program, Update
 from deepdecs.model.language.source import Edit, ModelText, Statement, tokenise
-from deepdecs.model.method.context import CaseTests, Context, Draw, equals
+from deepdecs.model.method.context import Case, CaseTests, Context, Draw, equals, redraws_class
 from deepdecs.model.method.roles import Roles
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
@@ -49,6 +49,7 @@ class Vocabulary:
         self.outcomes = range(math.prod(perception.grades))
         self.predicted = self.fresh(f"{self.k}_hat")
         self.grades = [self.fresh(f"v{number}") for number in range(1, len(perception.grades) + 1)]
+        self.run = self.fresh("run") if perception.context.run_length else ""
         #: (outcomes, true class, predicted class): the constants p(k̂, v | k).
         self.cells = self._names_like(perception.counts, "p")
         self.by_outcome = {name: self._names_like(values, name) for name, values in perception.by_outcome.items()}
@@ -137,6 +138,7 @@ class Augmented:
     by_outcome_names: dict[str, Array]
     #: For each outcome, the copy of each of the controller's parameters. They are empty with no verifier.
     parameter_copies: list[dict[str, str]]
+    run_variable: str = ""  # see `Context.run_length`; it is 1 just after the first look at an object
 
 
 def augment_program(
@@ -151,7 +153,9 @@ def augment_program(
     measured = [replacing(source, constants[name], _by_outcome_text(words, name)) for name in words.by_outcome]
     edited = source.edited([*monitor_edits(words), *controller.edits(), *measured])
     augmented = parse_program(_with_copied_ranges(edited, controller.copies))
-    return Augmented(augmented, words.predicted, words.grades, words.cells, words.by_outcome, controller.copies)
+    return Augmented(
+        augmented, words.predicted, words.grades, words.cells, words.by_outcome, controller.copies, words.run
+    )
 
 
 def _refuse_renamed_roles(source: ModelText, roles: Roles) -> None:
@@ -194,7 +198,8 @@ def monitor_edits(words: Vocabulary) -> Iterator[Edit]:
     class_declaration = next(item for item in block.items if item.name == words.k)
     yield _inserted_after(source, class_declaration, _variable_declarations(words))
     # At first k̂ = k, and every verifier is at its best.
-    at_first = to_text(fold("&", ("=", words.predicted, words.k), *words.outcome_tests(words.outcomes[-1])))
+    no_look = ("=", words.run, 0) if words.run else True
+    at_first = to_text(fold("&", ("=", words.predicted, words.k), *words.outcome_tests(words.outcomes[-1]), no_look))
     for statement in source.statements:
         if statement.kind == "init":
             condition = " ".join(statement.words[1:-1])
@@ -251,24 +256,35 @@ def _variable_declarations(words: Vocabulary) -> Iterator[str]:
     yield declaration(words.predicted, k.low, k.high, k.initial, "the class that the network predicts")
     for number, (name, best) in enumerate(words.grade_values(words.outcomes[-1])):
         yield declaration(name, 0, best, best, notes[number] if notes else f"verifier {number + 1}")
+    if words.run:
+        note = "2n-1 if all n looks at this object gave one class, and 2n if only the last n did"
+        yield declaration(words.run, 0, max(words.perception.context.top_run, 2), 0, note)
 
 
 def _looks(words: Vocabulary, command: GuardedCommand) -> Iterator[str]:
     """The lines that take the place of one command: a command for each context, or one for all."""
-    perception = words.perception
-    if not perception.draws:
-        yield command_text(command.action, command.guard, _branches(words, command, _cell_chances(words)))
+    perception, draws = words.perception, words.perception.draws
+    if not draws:
+        cells = _cell_chances(words)
+        yield command_text(command.action, command.guard, _branches(words, command, Draw(Case(()), cells, "", cells)))
         return
     perceived = [words.perceived_test(*place) for place in np.ndindex(len(words.outcomes), len(words.classes))]
-    tests = CaseTests(words.program, words.roles, perception.context, perceived)
-    for draw in perception.draws:
+    tests = CaseTests(words.program, words.roles, perception.context, perceived, words.run)
+    if words.run and redraws_class(words.program, command, words.k):  # then the last look does not matter
+        width = len(perception.context.variables)
+        firsts = {Case(one.case.key[:width]) if len(one.case.key) >= width else one.case: one for one in draws}
+        draws = [one._replace(case=case, note="The first look at an object") for case, one in firsts.items()]
+    for draw in draws:
         guard = fold("&", command.guard, tests.guard(draw.case))
         yield f"// {draw.note}"
-        yield command_text(command.action, guard, _branches(words, command, draw.chances))
+        yield command_text(command.action, guard, _branches(words, command, draw))
 
 
-def _branches(words: Vocabulary, command: GuardedCommand, chances: Array) -> list[Update]:
-    """`chances` (outcomes, true class, predicted class) holds expressions, with 0 for what never occurs."""
+def _branches(words: Vocabulary, command: GuardedCommand, draw: Draw) -> list[Update]:
+    """The draw's chances are expressions, with 0 for what never occurs."""
+    chances = draw.chances
+    if words.run:
+        return [split for update in command.updates for split in _in_sequence(words, command, update, draw)]
     if not words.perception.context.measured_classes:
         return [split for update in command.updates for split in _perceived(words, update, chances)]
     rest = other_assignments(command, words.k)
@@ -277,6 +293,22 @@ def _branches(words: Vocabulary, command: GuardedCommand, chances: Array) -> lis
         for (outcome, true, seen), chance in np.ndenumerate(chances)
         if chance
     ]
+
+
+def _in_sequence(words: Vocabulary, command: GuardedCommand, update: Update, draw: Draw) -> Iterator[Update]:
+    """A branch of the monitor, split into the first look at an object and a repeated look."""
+    assert draw.first is not None
+    drawn, top = dict(update.assignments).get(words.k, words.k), max(words.perception.context.top_run, 2)
+    is_repeated = fold("&", (">", words.run, 0), drawn == words.k or ("=", words.k, drawn))
+    if redraws_class(words.program, command, words.k):
+        is_repeated = False
+    first = Update(fold("?", is_repeated, 0, update.probability), (*update.assignments, (words.run, 1)))
+    yield from _perceived(words, first, draw.first)
+    if is_repeated is not False:
+        repeated = Update(("?", is_repeated, update.probability, 0), update.assignments)
+        for chance, assignments in _perceived(words, repeated, draw.chances):
+            agrees = equals(words.predicted, dict(assignments)[words.predicted])
+            yield Update(chance, (*assignments, (words.run, ("?", agrees, ("min", ("+", words.run, 2), top), 2))))
 
 
 def _perceived(words: Vocabulary, update: Update, chances: Array) -> Iterator[Update]:

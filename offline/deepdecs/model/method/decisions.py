@@ -1,13 +1,15 @@
 """The controller's choices in every situation that the augmented model can bring it into."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 
 from deepdecs.model.exploration.commands import Firing, StructureDependsOnParameters
 from deepdecs.model.exploration.explorer import Explorer
-from deepdecs.model.language.expressions import Expression, is_literal, names, substitute
+from deepdecs.model.language.expressions import Expression, fold, is_literal, names, substitute
+from deepdecs.model.language.program import Program
 from deepdecs.model.method.augmentation import Augmented
 from deepdecs.model.method.roles import Roles
+from deepdecs.model.queries.pctl import Form
 from deepdecs_ros.control.policy import Situation
 from deepdecs_ros.errors import InputError
 
@@ -45,8 +47,9 @@ class DecisionTable:
         self.state_names = [name for name in observed if len({state[at[name]] for state, _ in points}) > 1]
         self.initial_memory = {name: explorer.states[0][at[name]] for name in self.memory_names}
         self._options: dict[Situation, list[_Option]] = {}
+        self._situations: dict[tuple, Situation] = {}
         for state, firings in points:
-            situation = Situation(
+            situation = self._situations[state] = Situation(
                 tuple(int(state[at[name]]) for name in self.state_names),
                 tuple(state[at[name]] for name in self.memory_names),
                 roles.class_values.index(state[at[augmented.predicted_variable]]),
@@ -88,6 +91,33 @@ class DecisionTable:
             )
             for branch in firing.branches
         )
+
+    def undetermined(self, controlled: Program, forms: Sequence[Form | None]) -> set[Situation]:
+        """The situations whose choice no query depends on, so that a search leaves it arbitrary.
+
+        `controlled` is the model with one controller's parameters filled in, and `forms` are those of its queries.
+        A choice that the model fixes, or that it ties to that of a visited situation, is not arbitrary.
+        """
+        explorer = Explorer(controlled)
+        successors = [{target for move in moves for _, target in move.successors} for _, moves in explorer]
+        visited: set[int] = set()
+        for stay, goal, horizon, _ in {form or Form(True, False, None) for form in forms}:
+            goes_on = explorer.scope.compile(fold("&", stay, fold("!", goal)))
+            frontier, seen, steps = {0}, {0}, 0
+            while frontier and steps != horizon:
+                frontier = {state for state in frontier if goes_on(explorer.states[state])}
+                visited |= frontier
+                frontier = {target for state in frontier for target in successors[state]} - seen
+                seen |= frontier
+                steps += 1
+        met = {self._situations.get(explorer.states[state]) for state in visited}
+        settled = {tuple(options) for situation, options in self._options.items() if situation in met}
+        return {
+            situation
+            for situation, options in self._options.items()
+            if tuple(options) not in settled
+            and any(names(guard, *(chance for chance, _ in branches)) for guard, branches in options)
+        }
 
     def choices(self, parameters: Mapping[str, float]) -> dict[Situation, dict[Control, float]]:
         """Situations in which no command is enabled are left out."""

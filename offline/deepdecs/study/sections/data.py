@@ -46,6 +46,7 @@ class Data(Section):
     features: Words = Field(default_factory=list)
     group: str | None = None
     allow_overlap: bool = False
+    independent_looks: bool = False
     context: ContextPlan | None = None
 
 
