@@ -5,11 +5,13 @@ import math
 import re
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from deepdecs.feedback import log
 from deepdecs.io.files import in_natural_order, read_text
+from deepdecs.io.labels import folded
 from deepdecs.limits import MAX_CLASSES, MAX_OUTCOMES
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
@@ -23,7 +25,13 @@ _RULE = re.compile(r"(?=.*[-=─━═]{2})[-=+:| \t\u2500-\u257f]+|\s*\\(hline|
 _ROLE = re.compile(r"^(pred(icted)?|true|actual)[ _:.-]+")  # before a class's name
 _CORNER = re.compile(r"|.*[a-z] ?[\\/]+ ?[a-z].*|(y_)?(pred(icted|iction)?|true|actual)", re.IGNORECASE)
 _MAX_LINE_LENGTH = 100_000
-_Row = tuple[str, list[str]]  # its place, and its cells
+
+
+class _Row(NamedTuple):
+    place: str
+    cells: list[str]
+    label: str = ""
+    columns: Sequence[str] = ()  # the cells of the last heading above it that had enough of them
 
 
 def read_matrices(path: Path, classes: Sequence[str] | int, grades: Sequence[int] | None = None) -> Array:
@@ -41,7 +49,7 @@ def read_matrices(path: Path, classes: Sequence[str] | int, grades: Sequence[int
     if not rows:
         raise InputError(f"{path}: holds no counts")
     rows = _without_index(rows, size)
-    for place, cells in rows:
+    for place, cells, *_ in rows:
         if len(cells) != len(rows[0][1]):
             raise InputError(f"{place}: {len(cells)} counts, where the first row has {len(rows[0][1])}")
     width, blocks = len(rows[0][1]), len(rows) // size
@@ -55,7 +63,10 @@ def read_matrices(path: Path, classes: Sequence[str] | int, grades: Sequence[int
         )
     if size > MAX_CLASSES or blocks > MAX_OUTCOMES:
         raise InputError(f"{path}: past the limit of {MAX_CLASSES} classes or {MAX_OUTCOMES} verifier outcomes")
-    counts = np.array([[_count(cell, place) for cell in cells] for place, cells in rows]).reshape(blocks, size, size)
+    counts = np.array([[_count(cell, place) for cell in cells] for place, cells, *_ in rows]).reshape(
+        blocks, size, size
+    )
+    _sort_classes(path, counts, rows, names)
     transposed = np.repeat([is_transposed for _, is_transposed in read], [len(own) for own, _ in read])[::size]
     if transposed.any():
         log.warning(f"{path}: by its headings the rows are the predicted classes, so it is read transposed")
@@ -123,37 +134,56 @@ def _lines_of_cells(path: Path) -> Iterator[tuple[int, str, list[str]]]:
 
 
 def _numeric_rows(path: Path, names: list[str], size: int) -> tuple[list[_Row], bool]:
-    """The rows of counts, and whether they are the predicted classes. Any class names must be in order."""
+    """The rows of counts, and whether they are the predicted classes."""
     rows: list[_Row] = []
-    known = [name.casefold() for name in names]
-    labelled_index = False
-    headings, labels = [], []  # of the first block
+    known = [folded(name) for name in names]
+    labelled_index, headings = False, []
+    columns: list[str] = []
     for number, line, cells in _lines_of_cells(path):
         place = f"{path}: line {number}"
         numeric = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
-        texts = [cell.casefold() for cell in cells if not _NUMBER.fullmatch(cell)]
-        words = [word for text in texts if (word := text if text in known else _ROLE.sub("", text)) in known]
+        words = [text if text in known else _ROLE.sub("", text) for text in map(folded, cells)]
+        named = [word for word in words if word in known]
         if len(cells) > 2 and all(numeric[1:]) and not numeric[0]:
             if not rows and _is_sequence(cells[1:]) and _CORNER.fullmatch(cells[0]):
                 labelled_index = True  # the header that pandas writes
                 headings.append(line)
                 continue
-            if words and words[0] != known[len(rows) % len(known)]:
-                raise InputError(f"{place}: the row of '{cells[0]}' is not in the order {', '.join(names)}")
-            rows.append((place, cells[1:]))
-            labels.append(cells[0])
+            rows.append(_Row(place, cells[1:], cells[0], columns))
         elif cells and all(numeric):
-            rows.append((place, cells[labelled_index:]))
-        elif len(words) == len(known) and words != known:
-            raise InputError(f"{place}: the columns are not in the order {', '.join(names)}")
+            rows.append(_Row(place, cells[labelled_index:], "", columns))
         elif _is_spoilt_row(cells, numeric, len(rows), size) or _is_spoilt_labelled_row(cells, numeric, known):
             others = [cell for cell, is_number in zip(cells, numeric, strict=True) if not is_number]
             culprit = next(filter(_NEARLY_A_NUMBER.fullmatch, others), others[-1])  # rather than the row's label
-            cause = "lacks a count" if culprit.casefold() in known else "is not a count"
+            cause = "lacks a count" if folded(culprit) in known else "is not a count"
             raise InputError(f"{place}: '{culprit}' {cause}")
+        elif len(named) == size and named not in (known, words[-size:]):
+            raise InputError(f"{place}: may or may not give the order of the classes; label the rows and the columns")
+        elif len(cells) >= size and (len(named) == size or not {*columns} & {*known}):
+            columns = words[-size:]
         if not rows:
             headings.append(line)
-    return rows, rows_are_predicted(str(path), headings, labels[:size] or [""] * size, known)
+    labels = [row.label for row in rows[:size] if row.label] or [""] * size
+    return rows, rows_are_predicted(str(path), headings, labels, known)
+
+
+def _sort_classes(path: Path, counts: Array, rows: list[_Row], names: list[str]) -> None:
+    """Puts each block in the order of `names`, by its labels. An axis without labels has the order of the other."""
+    size, known = counts.shape[-1], [folded(name) for name in names]
+    labels = [text if text in known else _ROLE.sub("", text) for text in (folded(row.label) for row in rows)]
+    if not {*labels} & {*known} and len({*labels}) == size and not any(map(_NEARLY_A_NUMBER.fullmatch, labels)):
+        known = list(dict.fromkeys(labels))  # the file's own names can still align its columns with its rows
+        pairs = (f"'{label}' for {names[at] if names else f'class {at + 1}'}" for at, label in enumerate(known))
+        log.warning(f"{path}: took {', '.join(pairs)}; to choose otherwise, use these names as a study's classes")
+    for block, start in enumerate(range(0, len(rows), size)):
+        orders = []
+        for axis, given in (("rows", labels[start : start + size]), ("columns", list(rows[start].columns))):
+            if known and sorted(given) == sorted(known):
+                orders.append([given.index(name) for name in known])
+            elif any(word in known and word != name for word, name in zip(given, known, strict=False)):
+                raise InputError(f"{rows[start].place}: the {axis} are {', '.join(given)}, not {', '.join(known)}")
+        if orders:
+            counts[block] = counts[block][np.ix_(orders[0], orders[-1])]
 
 
 def _is_spoilt_row(cells: list[str], numeric: list[bool], rows_before: int, size: int) -> bool:
@@ -169,7 +199,7 @@ def _is_spoilt_labelled_row(cells: list[str], numeric: list[bool], class_names: 
     rest = "".join(cells[1:])
     if len(cells) > 2 and all(map(_NEARLY_A_NUMBER.fullmatch, cells[1:])) and re.search(r"\d", rest):
         return ":" not in rest  # a title may hold a time of day
-    return any(numeric) and cells[0].casefold() in class_names
+    return any(numeric) and folded(cells[0]) in class_names
 
 
 def _cells(line: str) -> list[str]:
@@ -203,13 +233,12 @@ def _is_sequence(cells: list[str]) -> bool:
 
 def _without_index(rows: list[_Row], size: int) -> list[_Row]:
     """Without a first column that only numbers the rows, as pandas writes one."""
-    if any(len(cells) != size + 1 for _, cells in rows):
+    if any(len(row.cells) != size + 1 for row in rows):
         return rows
-    first = [cells[0] for _, cells in rows]
-    of_one_matrix = first[:size]
-    restarts_in_each_matrix = _is_sequence(of_one_matrix) and first == of_one_matrix * (len(rows) // size)
+    first = [row.cells[0] for row in rows]
+    restarts_in_each_matrix = _is_sequence(first[:size]) and first == first[:size] * (len(rows) // size)
     if _is_sequence(first) or restarts_in_each_matrix:
-        return [(place, cells[1:]) for place, cells in rows]
+        return [row._replace(cells=row.cells[1:]) for row in rows]
     return rows
 
 
@@ -268,7 +297,7 @@ def rows_are_predicted(place: str, headings: Sequence[str], row_labels: Sequence
 
 def _kinds(text: str, names: Collection[str]) -> str:
     """A letter for each word. A class's name is one word, even if it is `true` or has a space in it."""
-    text = text.casefold()
+    text = folded(text)
     for name in sorted({*names, *(("true", "false") if "false" in text else ())}, key=len, reverse=True):
         text = re.sub(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", _OTHER, text)
     return "".join(

@@ -6,6 +6,7 @@ import pytest
 
 from deepdecs import InputError
 from deepdecs.io.matrices import read_matrices, warn_about_class_order
+from support import SHARED
 from support.command import deepdecs
 
 CLEAN = "5088 533\n97 33666\n4 0\n1 2\n"
@@ -28,6 +29,10 @@ SAVED = {
     "repr": repr(np.array(COUNTS)),
     "pandas": ",0,1\n0,5088,533\n1,97,33666\n2,4,0\n3,1,2\n",
     "named rows": "true,né,bad\nNÉ,5088,533\nBad,97,33666\nné,4,0\nbad,1,2\n",
+    "sorted labels": "  bad né\nbad 33666 97\nné 533 5088\n\n  bad né\nbad 2 1\nné 0 4\n",
+    "sorted rows alone": "bad,33666,97\nné,533,5088\nbad,2,1\nné,0,4\n",
+    "sorted columns alone": "bad né\n33666 97\n533 5088\n2 1\n0 4\n",
+    "an order for each axis and block": ",bad,né\nné,533,5088\nbad,33666,97\n,né,bad\nbad,1,2\nné,4,0\n",
     "named rows under an empty corner": ",né,bad\nné,5088,533\nbad,97,33666\nné,4,0\nbad,1,2\n",
 }
 
@@ -63,6 +68,11 @@ def test_the_headings_say_which_way_round_it_is(write, form, transposed, caplog)
     assert ("read transposed" in caplog.text) == transposed
 
 
+def test_with_no_class_names_the_files_own_align_its_columns_and_are_reported(write, caplog):
+    assert read_matrices(write("m.csv", ",b,a\na,1,9\nb,7,2\n"), 2).tolist() == [[[9, 1], [2, 7]]]
+    assert "took 'a' for class 1, 'b' for class 2" in caplog.text
+
+
 def test_classes_named_true_and_false_are_no_headings_and_a_lone_predicted_is_ambiguous(write):
     assert read_matrices(write("m.csv", ",True,False\nTrue,9,1\nFalse,2,7\n"), 2).tolist() == [[[9, 1], [2, 7]]]
     with pytest.raises(InputError, match="may name the rows or the columns"):
@@ -70,7 +80,7 @@ def test_classes_named_true_and_false_are_no_headings_and_a_lone_predicted_is_am
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["matrix_ruled_table", "matrix_transposed"])
+@pytest.mark.parametrize("name", [path.name for path in sorted(SHARED.glob("cases/matrices/*"))] or ["none"])
 def test_matrices_from_outside_give_their_optimum(shared, tmp_path, monkeypatch, name):
     monkeypatch.chdir(shutil.copytree(shared / "cases" / "matrices" / name, tmp_path / name))
     expected = json.loads((tmp_path / name / "expected.json").read_text())
@@ -99,7 +109,8 @@ def test_matrices_from_outside_give_their_optimum(shared, tmp_path, monkeypatch,
         ("a;1 500;2 030\nb;4 000;2 430\na;10;1\nb;2;9\n", "line 1: '1 500' is not a count"),
         ("né,15\nbad,4\nné,10,1\nbad,2,9\n", "line 1: 'né' lacks a count"),
         ("1 2\n0 0\n", "class bad has no test input"),
-        ("bad né\n1 2\n3 4\n", "not in the order"),
+        ("bad or né\n1 2\n3 4\n", "line 1: may or may not give the order"),
+        ("bad,1,2\nnée,3,4\n", "line 1: the rows are bad, née, not né, bad"),
         ("", "holds no counts"),
         (",0,1\n0,50,3\n1\n", "line 3: 0 counts"),
         pytest.param("1,2\n3," + "4" * 200_000, "line 2: past the limit", id="endless line"),
