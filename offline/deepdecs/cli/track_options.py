@@ -25,7 +25,7 @@ def _flag(kind: Any, metavar: str, help_text: str) -> Any:
 _FLAGS = {
     "rate": _flag(float, "N", "Frames a second, if the recording counts frames."),
     "unit": _flag(float, "METRES", "One unit of the recording's x and y."),
-    "columns": _flag(str, "TIME,ID,X,Y", "The recording's columns: names or numbers."),
+    "columns": _flag(str, "TIME,ID,X,Y", "The recording's columns, by name or number; a fifth is the class."),
     "dates": _flag(str, "ORDER", "day_first or month_first, for dates like 01/02."),
     "topic": _flag(str, "NAME", "The bag's topic of detections or scans."),
     "frame": _flag(str, "NAME", "A frame of the bag that does not move."),

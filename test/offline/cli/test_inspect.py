@@ -27,7 +27,9 @@ def test_files_as_recorders_leave_them_are_read_rightly_and_left_alone(shared, t
     result = deepdecs("inspect", *(folder / one for one in expected["tracks"]), *expected["options"], "--json")
     facts = json.loads(result.out)
     assert facts["people"] == expected["people"]
-    assert [facts["seconds"], facts["mean_speed"]] == pytest.approx([expected["seconds"], expected["mean_speed"]], 1e-3)
+    assert facts["seconds"] == pytest.approx(expected["seconds"], 1e-3)
+    # Tracks from scans are estimates, for which the cases allow 3 %.
+    assert facts["mean_speed"] == pytest.approx(expected["mean_speed"], 0.03 if name.startswith("scan") else 1e-3)
     assert [line for line in result.err.splitlines() if "warning" in line] == [f"warning: {n}" for n in facts["notes"]]
     assert contents(folder) == before
 

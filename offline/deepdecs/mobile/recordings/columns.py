@@ -140,6 +140,7 @@ class Layout(NamedTuple):
     nanoseconds: int | None = None  # beside whole seconds, as in a ROS stamp
     far_x: int | None = None  # the opposite corner, where x and y are one of a box's
     far_y: int | None = None
+    object_class: int | None = None
 
 
 def find_layouts(table: Table, wanted: tuple[str, ...] | None) -> dict[str, Layout]:
@@ -173,12 +174,12 @@ def _as_wanted(table: Table, wanted: tuple[str, ...]) -> Layout:
     are_roles = all(words.count(role) == 1 for role in ("time", "x", "y"))
     if are_roles and not table.header and len(words) <= table.width:
         # With no names to refer to, the words say what the columns hold, from left to right.
-        person = words.index("id") if "id" in words else None
-        return Layout(words.index("time"), person, words.index("x"), words.index("y"))
-    if are_roles and set(words) <= set(_ROLES):
-        words.sort(key=lambda word: min(_ROLES.index(word), 2))  # x and y stay in the order given
-    if len(words) > len(_ROLES):
-        raise InputError(f"{table.path}: {option('columns')} takes the columns of time, id, x and y, and no more")
+        person, kind = (words.index(role) if role in words else None for role in ("id", "class"))
+        return Layout(words.index("time"), person, words.index("x"), words.index("y"), object_class=kind)
+    if are_roles and set(words) <= {*_ROLES, "class"}:
+        words.sort(key=lambda word: {"time": 0, "id": 1, "class": 3}.get(word, 2))  # x and y stay in the order given
+    if len(words) > len(_ROLES) + 1:
+        raise InputError(f"{table.path}: {option('columns')} takes the columns of time, id, x, y and class, no more")
 
     def column(word: str) -> int:
         if names.count(word) > 1:
@@ -190,8 +191,9 @@ def _as_wanted(table: Table, wanted: tuple[str, ...]) -> Layout:
         known = suggest(word, table.header) if table.header else f"; its columns are numbered 1 to {table.width}"
         raise InputError(f"{table.path}: has no column '{word}'{known}")
 
-    time, *maybe_id, x, y = map(column, words)
-    return Layout(time, maybe_id[0] if maybe_id else None, x, y)
+    has_class = len(words) > len(_ROLES) or words[3:] == ["class"]
+    time, *maybe_id, x, y = map(column, words[:-1] if has_class else words)
+    return Layout(time, maybe_id[0] if maybe_id else None, x, y, object_class=column(words[-1]) if has_class else None)
 
 
 def _by_names(table: Table, header: list[str]) -> Layout:
@@ -269,7 +271,8 @@ def _without_header(table: Table) -> Layout:
     if table.width != 4:
         raise InputError(
             f"{table.path}: has {table.width} columns and no header; "
-            f"give the numbers of those with the time, id, x and y, as in {option('columns', '1,2,3,4')}"
+            f"give the numbers of those with the time, id, x and y, as in {option('columns', '1,2,3,4')}, "
+            "and after them that of the class, if not all rows are people"
         )
     usual, swapped = Layout(time=0, id=1, x=2, y=3), Layout(time=1, id=0, x=2, y=3)
     if _stride(table, rows, swapped) < _stride(table, rows, usual) / 3:

@@ -170,7 +170,8 @@ def read_rows(table: Table, layouts: dict[str, Layout], options: TrackOptions) -
     used = {column for layout in layouts.values() for column in layout}
     names = [(column, name) for column, name in enumerate(table.header or []) if column not in used]
     flags = [flag for flag in (Flag(*one) for one in names) if flag.tells and "" in layouts]
-    class_column = _class_column(table, used)
+    stated = next(iter(layouts.values())).object_class
+    class_column = _class_column(table, used) if stated is None else stated
     session_column = column_named(table.header, SESSION_NAMES)
     session_column = None if session_column in used else session_column
     is_plain = "" in layouts and not flags and class_column is None
@@ -187,7 +188,10 @@ def read_rows(table: Table, layouts: dict[str, Layout], options: TrackOptions) -
     elif options.classes and "" not in layouts:
         kept = _are_people(table, "the columns' names", rows.ids, rows.names, options)
     elif options.classes:
-        raise InputError(f"{table.path}: has no column of classes, such as `class` or `type`, for {option('classes')}")
+        raise InputError(
+            f"{table.path}: has no column such as `class` or `type` for {option('classes')}; "
+            f"give it as a fifth entry of {option('columns')}"
+        )
     if any(reader.guessed):
         kept &= ~_guesses(table, rows, np.array(reader.guessed, dtype=bool))
     rows = rows.only(kept)
@@ -304,7 +308,7 @@ class _Reader:
 
 def _are_people(table: Table, where: str, numbers: Array, classes: list[str], options: TrackOptions) -> Array:
     """(rows,). Each row's class is `classes[number]`."""
-    counts = Counter[str]()
+    counts, classes = Counter[str](), [plain_id(name) for name in classes]
     for name, count in zip(classes, np.bincount(numbers, minlength=len(classes)).tolist(), strict=True):
         counts[name] += count
     taken = people_among(table.path, where, counts, options.classes)
@@ -349,6 +353,8 @@ _ON_FOOT = re.compile("pedestrians?|peds?|persons?|people|humans?", re.IGNORECAS
 #: Traffic, where a file tells it from pedestrians.
 _ON_WHEELS = re.compile("(bi|tri|motor)?(cycle|cyclist|bike|biker)s?|e?scooter|skater|moped", re.IGNORECASE)
 _MAX_LISTED = 8
+#: A column with more numbers than this is no list of classes.
+_MAX_CLASS_NUMBERS = 20
 
 
 def is_on_foot(name: str) -> bool:
@@ -357,7 +363,7 @@ def is_on_foot(name: str) -> bool:
 
 def people_among(path: Path, where: str, rows: Counter[str], wanted: Collection[str] | None) -> set[str]:
     """The classes that count, of those in `rows`. Unless some are `wanted`, a name that may mean a person does."""
-    selection, tells_walkers = Selection(wanted or ()), any(map(is_on_foot, rows))
+    selection, tells_walkers = Selection([plain_id(name) for name in wanted or ()]), any(map(is_on_foot, rows))
 
     def is_person(written: str) -> bool:
         name = unicodedata.normalize("NFKC", written)
@@ -371,6 +377,8 @@ def people_among(path: Path, where: str, rows: Counter[str], wanted: Collection[
 
     taken = set(filter(is_person, rows))
     remedy = f"name the classes that count with {option('classes')}"
+    if not wanted and 1 < len(taken) <= _MAX_CLASS_NUMBERS and all(name.lstrip("-").isdigit() for name in taken):
+        raise InputError(f"{path}: {where} holds the numbers {_listed(taken)}, and any may mean people; {remedy}")
     if not taken:
         raise InputError(f"{path}: {where} holds only {_listed(rows)}; {remedy}")
     if left_out := set(rows) - taken:

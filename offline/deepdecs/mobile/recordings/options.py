@@ -18,7 +18,7 @@ class TrackOptions:
 
     rate: float | None = None  # how many of the time column's units, such as frames, make a second
     unit: float | None = None  # metres in one unit of x and y
-    columns: tuple[str, ...] | None = None  # names, or numbers from 1, of time, id, x and y; or of time, x and y
+    columns: tuple[str, ...] | None = None  # names, or numbers from 1, of time, [id,] x, y and perhaps class
     dates: str | None = None  # "day_first" or "month_first"
     topic: str | None = None  # a bag's detections
     frame: str | None = None  # a frame that does not move
