@@ -45,6 +45,9 @@ setup(
         "offline": [
             'backports.zstd; python_version < "3.14"',
             "contourpy",
+            "chardet>=7.8",
+            "clevercsv>=0.8",
+            "filelock>=3.15",
             "h5py",
             "highspy",
             "jinja2",

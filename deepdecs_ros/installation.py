@@ -15,8 +15,8 @@ from deepdecs_ros.errors import DeepDecsError, MissingExtraError
 _MODULES_OF_EXTRA = {
     "ros": "rclpy builtin_interfaces rcl_interfaces diagnostic_msgs geometry_msgs nav_msgs rosgraph_msgs sensor_msgs "
     "std_msgs visualization_msgs",
-    "offline": "h5py highspy jinja2 loky matplotlib moocore numba PIL pydantic pymoo yaml rich "
-    "rosbags stormpy typer",
+    "offline": "chardet clevercsv filelock h5py highspy jinja2 loky matplotlib moocore numba PIL pydantic "
+    "pymoo yaml rich rosbags stormpy typer",
     "sim": "Box2D",
     "react": "irsim pyrvo shapely",
     "tensorflow": "tensorflow keras",

@@ -12,17 +12,18 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
+import clevercsv
 import numpy as np
 
 from deepdecs.feedback import log
-from deepdecs.io.files import open_text
+from deepdecs.io.files import encoding_of
 from deepdecs.limits import MAX_DATA_BYTES
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 
-_SAMPLE_LINES = 200
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 2000
 _LEAST_RAGGED_ROWS = 5
 _THOUSANDS = re.compile(r"\s*[+-]?[1-9]\d{0,2},\d{3}\s*")
 
@@ -36,7 +37,8 @@ class Table:
 
     def __init__(self, path: Path, *, gaps: bool = False, named: Collection[str] = ()) -> None:
         self.path, self._gaps = path, gaps
-        with open_text(path, MAX_DATA_BYTES) as stream:
+        self._encoding = encoding_of(path, MAX_DATA_BYTES)
+        with self._open() as stream:
             lines = list(itertools.islice(stream, _SAMPLE_LINES))
         self._delimiter = _find_delimiter(lines)
         self._first_line = self.width = 0
@@ -91,12 +93,15 @@ class Table:
     def plain_numbers(self) -> Array | None:
         """(rows, width) at C's speed, if all the data are finite numbers with decimal points. Otherwise None."""
         delimiter = None if self._delimiter == " " else self._delimiter
-        with open_text(self.path, MAX_DATA_BYTES) as stream:
+        with self._open() as stream:
             try:
                 values = np.loadtxt(stream, delimiter=delimiter, skiprows=len(self.preamble), comments=None, ndmin=2)
             except ValueError:
                 return None
         return values if values.shape[1] == self.width and np.isfinite(values).all() else None
+
+    def _open(self) -> TextIO:
+        return self.path.open(encoding=self._encoding, errors="replace")
 
     def _wrong_width(self, line: int, cells: int) -> InputError:
         return InputError(f"{self.path}: line {line}: {cells} cells, where the table has {self.width}")
@@ -143,7 +148,7 @@ class Table:
 
     def _raw_rows(self) -> Iterator[tuple[int, list[str]]]:
         """Like `rows`, but of any width, and from the top of the file until the header has been found."""
-        with open_text(self.path, MAX_DATA_BYTES) as stream:
+        with self._open() as stream:
             reader = _split(stream, self._delimiter)
             try:
                 for row in reader:
@@ -234,23 +239,9 @@ def _split(lines: Iterable[str], delimiter: str) -> Any:
 
 
 def _find_delimiter(lines: list[str]) -> str:
-    delimiter = max("\t;|, ", key=lambda delimiter: _fitness(lines, delimiter))
-    # Columns that were lined up by eye have spaces between some numbers, and one tab or more between others.
-    cells = [cell.split() for line in lines for cell in line.split("\t")]
-    spaced = sum(len(words) > 1 and all(map(_looks_numeric, words)) for words in cells)
-    return " " if delimiter == "\t" and 2 * spaced > len(lines) else delimiter
-
-
-def _fitness(lines: list[str], delimiter: str) -> tuple[bool, bool]:
-    """Whether the delimiter splits most lines, and into numbers. Commas come late because numbers may hold them."""
-    try:
-        rows = [row for row in _split(lines, delimiter) if "".join(row).strip()]
-    except csv.Error:
-        return False, False
-    split_rows = [row for row in rows if len(row) > 1]
-    gives_numbers = 2 * sum(any(map(_looks_numeric, row)) for row in split_rows) >= len(rows)
-    splits_most = delimiter != " " and 2 * len(split_rows) > len(rows)  # any prose splits at spaces
-    return gives_numbers, splits_most
+    unpadded = (re.sub(r"\s* \s*", " ", line[:_SAMPLE_CHARACTERS].replace("\0", "").strip()) for line in lines)
+    dialect = clevercsv.Detector().detect("\n".join(unpadded), list("\t;|, "))
+    return (dialect and dialect.delimiter) or ","
 
 
 def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

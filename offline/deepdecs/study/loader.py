@@ -9,8 +9,7 @@ import yaml
 from pydantic import BaseModel, ValidationError
 
 from deepdecs.cli.registry import world_of
-from deepdecs.feedback import log
-from deepdecs.io.files import is_guessed, read_text
+from deepdecs.io.files import read_text
 from deepdecs.study.schema import Study
 from deepdecs_ros.errors import InputError, suggest
 
@@ -35,10 +34,6 @@ class StudyFile:
             raise InputError(f"{path}: a study is a YAML mapping; `deepdecs init` writes one to start from")
         lines: dict[_Place, int] = {}
         content = _plain(root, (), lines, path)
-        if not str(content).isascii() and is_guessed(path):
-            log.warning(
-                f"{path}: not UTF-8, so its names are read as Windows-1252; if they look wrong, save it as UTF-8"
-            )
         self.path, self.content, self.lines = path, content, lines
 
     def validated(self, schema: type[_Schema]) -> _Schema:

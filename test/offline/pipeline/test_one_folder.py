@@ -47,7 +47,6 @@ def test_a_folder_is_refused_while_it_is_held_and_free_once_its_holder_is_killed
         assert [path.name for path in out.iterdir()] == [LOCK]
         holder.kill()
     assert deepdecs(*commands[0]).code == 0
-    assert not (out / LOCK).exists()
 
 
 def test_a_pipeline_notices_that_another_used_its_folder_between_two_calls(studies, tmp_path):

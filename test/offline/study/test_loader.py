@@ -48,9 +48,8 @@ def test_slips_are_named_with_their_line(write, text, message):
         load_study(write("study.yaml", text))
 
 
-def test_a_code_page_is_a_guess_and_is_called_one(write, caplog):
+def test_a_study_may_be_in_a_code_page(write):
     assert load_study(write("study.yaml", (STUDY + "name: Café\n").encode("cp1252"))).name == "Café"
-    assert "read as Windows-1252" in caplog.text
 
 
 @pytest.mark.parametrize("path", sorted(CONFIG.glob("*/*.yaml")), ids=lambda path: f"{path.parent.name}/{path.name}")
