@@ -61,7 +61,7 @@ def _joined(first: _People, second: _People, slack: float) -> _People:
     return type(first)(*(np.concatenate(pair) for pair in pairs))
 
 
-#: After a longer gap in a sensor's frames, what it showed before is forgotten.
+#: After a longer gap in a sensor's frames, its tracker starts again.
 _GAP_NANOSECONDS = 1_000_000_000
 
 
@@ -122,7 +122,9 @@ class FusedTracker(Tracker):
         """Another sensor's frame is followed at once, and one that comes too soon is left out."""
         own, stamp = self._sensors.get(placed.sensor), placed.robot.stamp
         if own is None or stamp - (own.cadence.newest or 0) > _GAP_NANOSECONDS:
-            own = _Own(placed.source.tracker(self._world), Cadence(self._world))
+            earlier, own = own, _Own(placed.source.tracker(self._world), Cadence(self._world))
+            if earlier:
+                own.tracker.inherit(earlier.tracker)
         readings, last = placed.source.readings(placed.detections, placed.pose, placed.robot), own.cadence.newest
         taken = own.cadence.take(stamp, is_empty=placed.source.is_empty(placed.detections))
         self._sensors[placed.sensor] = own

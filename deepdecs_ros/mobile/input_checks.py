@@ -1,12 +1,4 @@
-"""Noticing a detector that repeats its last frame under fresh stamps.
-
-Equal frames alone prove nothing: a simulator has no noise, and there someone may stand, or keep pace with the robot.
-So a run of equal frames is a fault only while the robot moves, and only if the people in it did what people cannot.
-
-- In a frame on the robot, repeated people are carried along. Someone who really keeps pace walks as they did before,
-  whereas these take on the robot's velocity from one frame to the next, and then copy each change of it.
-- In a fixed frame, repeated people stand. That tells only if the detector had noise until then.
-"""
+"""Checks that odometry and detectors tell the truth. Each looks for a sign that healthy, noisy input never gives."""
 
 import cmath
 import math
@@ -18,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.mobile.odometry import Motion
+from deepdecs_ros.mobile.odometry import MAX_GAP_SECONDS, Motion
 from deepdecs_ros.mobile.world import Sensor
 
 #: Metres within which two coordinates are one, and within which a walk is straight and even.
@@ -39,7 +31,15 @@ class _Seen(NamedTuple):
 
 
 class FrozenFrames:
-    """Watches one sensor. `is_noisy` says whether the study's detector has noise."""
+    """Notices a detector that repeats its last frame under fresh stamps.
+
+    Equal frames alone prove nothing: in a simulator without noise, someone may stand or keep pace with the robot.
+    So a run of equal frames is a fault only while the robot moves, and only if its people did what people cannot.
+
+    - In a frame on the robot, repeated people are carried along. A real escort walks as they did before,
+      whereas these take on the robot's velocity from one frame to the next, and then copy each change of it.
+    - In a fixed frame, repeated people stand. That tells only if the detector had noise, and the study's `is_noisy`.
+    """
 
     def __init__(self, *, is_noisy: bool) -> None:
         self._is_noisy = is_noisy
@@ -141,6 +141,11 @@ class _Watched:
 
 
 class MountingCheck:
+    """Notices a detector whose frame is turned by 180°, which mirrors everyone through the robot.
+
+    Someone who stands then seems to move at twice the robot's velocity. So may a runner, so each person has one vote.
+    """
+
     def __init__(self) -> None:
         self._watched: dict[int, _Watched] = {}
         self._votes: deque[str] = deque(maxlen=_VOTERS)
@@ -197,6 +202,11 @@ class _Passer:
 
 
 class SectorCheck:
+    """Notices a narrower field of view than the study's: a bearing at which person after person appears or vanishes.
+
+    A door does that too, but at one distance only, and a group does it at one time only.
+    """
+
     def __init__(self, sensor: Sensor) -> None:
         self._sensor = sensor
         self._frames = 0
@@ -241,3 +251,152 @@ class SectorCheck:
             return False
         distances = [end.distance for end in witnessed]
         return max(distances) - min(distances) >= min(_LEAST_LENGTH, (farthest - _NEAREST) / 2)
+
+
+#: In m/s and rad/s. Below them, a twist may be the noise of a robot that stands.
+_SLOW, _SLOW_TURN = 0.03, 0.1
+#: Some drivers publish more often than they measure, so a few repeats are no fault.
+_REPEATS, _FROZEN_SECONDS = 3, 0.35
+#: A fault stops the robot, which hides the sign of it. So the robot tries again after this long.
+_RETRY_SECONDS = 5.0
+#: Twist and poses are compared over intervals this long. So many in a row must differ, so a jump of the pose does not.
+_INTERVAL_SECONDS, _INTERVALS = 0.19, 3
+#: The twist may lead the poses by this many intervals, and lag by that many.
+_LEAD, _LAG = 1, 2
+#: By how much x, y and the turn rate may differ, in m/s and rad/s, and by which share of the larger.
+_TWIST_TOLERANCE, _TWIST_SHARE = np.array([0.08, 0.08, 0.25]), 0.3
+#: A base frame this many metres off the axle moves sideways in a turn, which a differential drive's twist omits.
+_AXLE_OFFSET = 0.3
+#: The least jump of a pose, in metres or radians: if the topic has several publishers, and if it has one.
+_RIVAL_JUMP, _LONE_JUMP = 0.04, 0.2
+#: So many jumps to and fro, each within these seconds of the last, come from two sources.
+_JUMPS, _JUMP_SECONDS = 3, 1.5
+
+
+class OdometryChecks:
+    """Notices odometry that is frozen, that comes from two sources, or whose twist contradicts its poses."""
+
+    def __init__(self) -> None:
+        self._last: Motion | None = None
+        self._twist = _TwistCheck()
+        self._is_frozen, self._moving_since, self._repeats, self._frozen_at = False, 0, 0, 0
+        self._jump, self._jumps, self._jumped_at = np.zeros(3), 0, 0
+
+    @property
+    def fault(self) -> str:
+        if self._is_frozen:
+            return "odom is frozen: it gives a velocity, and the same pose again and again"
+        if self._jumps >= _JUMPS:
+            return "odom jumps to and fro between two poses: more than one node publishes on it; stop all but one"
+        return self._twist.fault
+
+    def checked(self, motion: Motion, publishers: int = 1) -> Motion:
+        """The motion to go by. A twist that has contradicted the poses is replaced by theirs until the two agree."""
+        last, self._last = self._last, motion
+        seconds = (motion.stamp - last.stamp) / _SECOND if last else math.inf
+        if abs(motion.stamp - self._jumped_at) > _JUMP_SECONDS * _SECOND:
+            self._jumps = 0
+        self._check_frozen(last, motion, seconds)
+        if last and abs(seconds) <= MAX_GAP_SECONDS:
+            self._check_jump(last, motion, seconds, _RIVAL_JUMP if publishers > 1 else _LONE_JUMP)
+        return self._twist.checked(motion, follows_on=0 <= seconds <= MAX_GAP_SECONDS and not self._is_frozen)
+
+    def _check_frozen(self, last: Motion | None, motion: Motion, seconds: float) -> None:
+        """A robot that stands, or is held, gives no velocity."""
+        if last is None or (motion.position, motion.heading) != (last.position, last.heading):
+            self._is_frozen, self._moving_since, self._repeats = False, motion.stamp, 0
+            return
+        is_moving = math.hypot(motion.velocity.real, motion.velocity.imag) > _SLOW or abs(motion.turn_rate) > _SLOW_TURN
+        if not (0 <= seconds <= MAX_GAP_SECONDS and is_moving):
+            self._moving_since, self._repeats = motion.stamp, 0
+        elif seconds:
+            self._repeats += 1
+        if self._repeats >= _REPEATS and motion.stamp - self._moving_since >= _FROZEN_SECONDS * _SECOND:
+            self._is_frozen, self._frozen_at = True, motion.stamp
+        elif abs(motion.stamp - self._frozen_at) > _RETRY_SECONDS * _SECOND:
+            self._is_frozen = False
+
+    def _check_jump(self, last: Motion, motion: Motion, seconds: float, least: float) -> None:
+        """A relocalisation jumps once, and an outlier twice."""
+        moved = motion.position - last.position - motion.velocity * cmath.exp(1j * motion.heading) * seconds
+        turned = (motion.heading - last.heading - motion.turn_rate * seconds + math.pi) % math.tau - math.pi
+        size = math.hypot(moved.real, moved.imag, turned)
+        if least < size < math.inf:
+            jump = np.array([moved.real, moved.imag, turned]) / size
+            if jump @ self._jump < -1 / 2:
+                self._jumps += 1
+            elif self._jumps < _JUMPS:
+                self._jumps = 1
+            else:
+                return
+            self._jump, self._jumped_at = jump, motion.stamp
+
+
+class _Interval(NamedTuple):
+    """Each field is (3,): x, y and turn rate in the robot's frame."""
+
+    by_poses: Array
+    lowest: Array  # of the twists
+    highest: Array
+
+
+class _TwistCheck:
+    """The linear or angular part of a twist is checked once it has been other than zero."""
+
+    def __init__(self) -> None:
+        self.fault = ""
+        self._motions: list[Motion] = []  # of the current interval
+        self._intervals: deque[_Interval] = deque(maxlen=_LEAD + _INTERVALS + _LAG)
+        self._is_given = np.zeros(3, dtype=bool)
+        self._is_wrong = np.zeros(3, dtype=bool)
+        self._failed_at = 0
+
+    def checked(self, motion: Motion, *, follows_on: bool) -> Motion:
+        if not follows_on:
+            self._motions.clear()
+            self._intervals.clear()
+        if self._motions and self._motions[-1].stamp == motion.stamp:
+            self._motions.pop()
+        self._motions.append(motion)
+        if abs(motion.stamp - self._failed_at) > _RETRY_SECONDS * _SECOND:
+            self.fault = ""
+        if motion.stamp - self._motions[0].stamp >= _INTERVAL_SECONDS * _SECOND:
+            with np.errstate(all="ignore"):  # NaN and infinity are refused where the motion is used
+                self._end_interval()
+                if len(self._intervals) == self._intervals.maxlen:
+                    self._compare(motion.stamp)
+        if not (self._intervals and self._is_wrong.any()):
+            return motion
+        x, y, turn_rate = self._intervals[-1].by_poses.tolist()
+        return motion._replace(velocity=complex(x, y), turn_rate=turn_rate)
+
+    def _end_interval(self) -> None:
+        first, last = self._motions[0], self._motions[-1]
+        turned = (last.heading - first.heading + math.pi) % math.tau - math.pi
+        moved = (last.position - first.position) * np.exp(-1j * (first.heading + turned / 2))
+        by_poses = np.array([moved.real, moved.imag, turned]) * _SECOND / (last.stamp - first.stamp)
+        twists = np.array([(one.velocity.real, one.velocity.imag, one.turn_rate) for one in self._motions])
+        self._is_given |= [twists[:, :2].any(), twists[:, :2].any(), twists[:, 2].any()]
+        self._intervals.append(_Interval(by_poses, twists.min(axis=0), twists.max(axis=0)))
+        self._motions = [last]
+
+    def _compare(self, stamp: int) -> None:
+        by_poses, lowest, highest = np.array(self._intervals).transpose(1, 0, 2)
+        by_poses = by_poses[_LEAD : _LEAD + _INTERVALS]
+        nearest = np.clip(by_poses, lowest.min(axis=0), highest.max(axis=0))
+        tolerances = _TWIST_TOLERANCE + _TWIST_SHARE * np.maximum(np.abs(by_poses), np.abs(nearest))
+        tolerances[:, 1] += _AXLE_OFFSET * np.abs(by_poses[:, 2])
+        errors = (by_poses - nearest) / tolerances
+        differs = self._is_given & ((errors > 1).all(axis=0) | (errors < -1).all(axis=0))
+        # Any twist fits a robot that stands, so only one that moves can clear it.
+        agrees = (np.abs(by_poses - (lowest + highest)[_LEAD : _LEAD + _INTERVALS] / 2) < tolerances).all(axis=0)
+        self._is_wrong = differs | (self._is_wrong & ~(agrees & (np.abs(by_poses) > 2 * _TWIST_TOLERANCE).all(axis=0)))
+        if differs.any():
+            axis = int(differs.argmax())
+            self._failed_at, name = stamp, ("linear.x", "linear.y", "angular.z")[axis]
+            self.fault = (
+                f"odom's twist contradicts its poses: {name} is {nearest[-1, axis]:.2f} where they give "
+                f"{by_poses[-1, axis]:.2f}; it must be in m/s and rad/s, in the child frame"
+            )
+        elif not self._is_wrong.any():
+            self.fault = ""

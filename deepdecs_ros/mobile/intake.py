@@ -1,7 +1,7 @@
-"""From detectors' messages to frames that can be trusted: joined with odometry, placed, and checked for lies.
+"""From detectors' messages to frames that can be trusted: joined with odometry, placed, and checked.
 
 A *sensor* is a topic and a frame_id. Several may send at once. The first is the *lead*, whose frames are looked at;
-people/merging.py adds in whom the others see.
+`fusion` adds whom the others see.
 """
 
 from collections import deque
@@ -12,8 +12,8 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.input_checks import FrozenFrames
-from deepdecs_ros.mobile.odometry import FrozenOdometry, Motion, Odometer, Pose
+from deepdecs_ros.mobile.input_checks import FrozenFrames, OdometryChecks
+from deepdecs_ros.mobile.odometry import Motion, Odometer, Pose
 from deepdecs_ros.mobile.sources.base import Detections, Source
 from deepdecs_ros.mobile.world import World
 
@@ -107,7 +107,7 @@ class Intake:
         self._world, self._locate, self._recipient = world, locate, recipient
         # Odometry that is a whole frame old is never used: that of the detections' own time is about to come.
         self._odometer = Odometer(lookahead=world.frame_seconds / 4)
-        self._frozen_odometry = FrozenOdometry()
+        self._odometry_checks = OdometryChecks()
         self._sensors: list[_Sensor] = []  # the lead first
         self._last: _Sensor | None = None
         self._odom_went_back = False
@@ -117,15 +117,14 @@ class Intake:
         """What keeps the detections that have come from being used; empty if none is waiting."""
         return next((sensor.waiting_for for sensor in self._sensors if sensor.pending), "")
 
-    def on_odometry(self, motion: Motion) -> None:
+    def on_odometry(self, motion: Motion, publishers: int = 1) -> None:
         newest = self._odometer.newest
         if newest is not None and motion.stamp < newest:
             # Whether time has gone back, or only this message is out of line, shows with the next detections.
             self._odom_went_back = True
             for sensor in self._sensors:
                 sensor.pending.clear()
-        self._odometer.add(motion)
-        self._frozen_odometry.add(motion)
+        self._odometer.add(self._odometry_checks.checked(motion, publishers))
         for sensor in self._sensors:
             self._use_pending(sensor)
 
@@ -243,6 +242,8 @@ class Intake:
 
     def _use(self, sensor: _Sensor, stamp: int, detections: Detections) -> str:
         """Returns what the frame has to wait for, if anything."""
+        if fault := self._odometry_checks.fault:
+            raise InputError(fault)
         robot, newest = self._odometer.at(stamp), self._odometer.newest
         if newest is None:
             return "there are detections, but no odom"
@@ -273,8 +274,6 @@ class Intake:
     def _check_truth(
         self, sensor: _Sensor, robot: Motion, detections: Detections, positions: Array, heights: Array
     ) -> None:
-        if self._frozen_odometry.is_frozen:
-            raise InputError("odom is frozen: it gives a velocity, and the same pose again and again")
         if sensor.frozen.is_frozen(robot, detections.points, positions):
             raise InputError(f"{sensor.name} is frozen: it repeats one frame while the robot moves")
         if len(positions) and not sensor.source.FAR_MEANS_NOBODY:

@@ -60,12 +60,7 @@ _SECOND = 1e9
 _KEPT_SECONDS = 3.0
 _MAX_KEPT = 3000
 #: The path between two reports that are further apart than this is not known.
-_LONGEST_GAP_SECONDS = 0.5
-#: In m/s and rad/s. Below them, a velocity may be the noise of a robot that stands.
-_SLOW, _SLOW_TURN = 0.03, 0.1
-#: Some drivers publish more often than they measure, so a few repeats are no fault.
-_REPEATS, _FROZEN_SECONDS = 3, 0.35
-_RETRY_SECONDS = 5.0
+MAX_GAP_SECONDS = 0.5
 
 
 class Motion(NamedTuple):
@@ -112,7 +107,7 @@ class Odometer:
         following = bisect.bisect_left(motions, stamp, key=lambda motion: motion.stamp)
         if following == len(motions) or motions[following].stamp == stamp:
             return _carried_forward(motions[min(following, len(motions) - 1)], stamp)
-        if following and motions[following].stamp - motions[following - 1].stamp <= _LONGEST_GAP_SECONDS * _SECOND:
+        if following and motions[following].stamp - motions[following - 1].stamp <= MAX_GAP_SECONDS * _SECOND:
             return _between(motions[following - 1], motions[following], stamp)
         age = (motions[-1].stamp - stamp) / _SECOND
         raise InputError(f"there is no odom for the time of the detections, {age:.3g} s before the newest")
@@ -128,37 +123,9 @@ class Speedometer:
     def velocity(self, robot: Motion) -> complex:
         last, self._last = self._last, robot
         self._gives_velocity |= robot.velocity != 0
-        if self._gives_velocity or last is None or not 0 < robot.stamp - last.stamp <= _LONGEST_GAP_SECONDS * _SECOND:
+        if self._gives_velocity or last is None or not 0 < robot.stamp - last.stamp <= MAX_GAP_SECONDS * _SECOND:
             return robot.velocity
         return (robot.position - last.position) * cmath.rect(_SECOND / (robot.stamp - last.stamp), -robot.heading)
-
-
-class FrozenOdometry:
-    """Notices odometry that gives a velocity and yet repeats its pose. A robot that stands, or is held, gives none.
-
-    The fault stops the robot, which hides the sign of it. So it lasts until the pose changes, or for a few seconds.
-    """
-
-    def __init__(self) -> None:
-        self.is_frozen = False
-        self._last: Motion | None = None
-        self._moving_since = self._repeats = self._shown_at = 0
-
-    def add(self, motion: Motion) -> None:
-        last, self._last = self._last, motion
-        if last is None or (motion.position, motion.heading) != (last.position, last.heading):
-            self.is_frozen, self._moving_since, self._repeats = False, motion.stamp, 0
-            return
-        follows_on = 0 <= motion.stamp - last.stamp <= _LONGEST_GAP_SECONDS * _SECOND
-        is_moving = math.hypot(motion.velocity.real, motion.velocity.imag) > _SLOW or abs(motion.turn_rate) > _SLOW_TURN
-        if not (follows_on and is_moving):
-            self._moving_since, self._repeats = motion.stamp, 0
-        elif motion.stamp > last.stamp:
-            self._repeats += 1
-        if self._repeats >= _REPEATS and motion.stamp - self._moving_since >= _FROZEN_SECONDS * _SECOND:
-            self.is_frozen, self._shown_at = True, motion.stamp
-        elif abs(motion.stamp - self._shown_at) > _RETRY_SECONDS * _SECOND:
-            self.is_frozen = False
 
 
 def _check_finite(*motions: Motion) -> None:

@@ -1,7 +1,8 @@
-"""Tracks of points that move, in many scenes at once: matching detections to them, and Kalman filters.
+"""Tracking people in many scenes at once: association, Kalman filters, and when a lost track may be dropped.
 
 Each track runs three constant-velocity filters side by side. The *quick* one follows a turn within a few frames, the
 *steady* one is calm under noise, and the *settled* one knows best whether someone stands. x and y share a covariance.
+The study and the nodes run this same code.
 """
 
 import math
@@ -15,13 +16,30 @@ from deepdecs_ros.mobile.tracks import spread
 from deepdecs_ros.mobile.world import World
 
 QUICK, STEADY, SETTLED = range(3)
-#: Each filter's power of random acceleration, in m²/s³.
-_RESTLESSNESS = np.array([0.5, 0.03, 0.0005])
+#: Each filter's spectral density of acceleration, in m²/s³.
+_PROCESS_NOISE = np.array([0.5, 0.03, 0.0005])
 #: No point on a walking body is still, however good the sensor.
-_LEAST_NOISE = 0.03
-#: Someone new is taken to stand, give or take this speed.
-_NEWCOMER_SPEED = 1.5
+_MIN_NOISE = 0.03
+#: A new track's velocity is zero, with this standard deviation in m/s.
+_INITIAL_SPEED_DEVIATION = 1.5
 _GATE_METRES, _GATE_DEVIATIONS, _WIDEST_GATE = 0.25, 3.0, 1.5
+#: Seconds for which a missed track coasts: in view, and out of it.
+_COAST_SECONDS, _OUT_OF_VIEW_SECONDS = 1.05, 3.05
+#: A track is confirmed once its hits exceed its misses by this many seconds. One frame counts for at most the second.
+_CONFIRMED_SECONDS, _LONGEST_HIT = 0.45, 0.17
+_STANDING_SPEED = 0.25
+#: No detector's minimum range is over this many metres. It is learnt to within the second.
+_MAX_MIN_RANGE, _MIN_RANGE_MARGIN = 3.0, 0.15
+#: Someone who stands out of view is held within this many reaches of the robot.
+_HELD_REACHES = 3.0
+#: A place this many metres inside the edge of the view may really lie outside.
+_EDGE_METRES = 0.1
+#: The time constant in seconds by which a track's viewpoint trails the robot, and the metres that count as no nearer.
+_VIEWPOINT_SECONDS, _SAME_DISTANCE = 0.3, 0.005
+#: A line of sight or of walking meets a person if it passes within this many metres.
+_BODY_METRES = 0.3
+#: Set in the id of each disc of a moving object.
+OBJECT_BIT = 1 << 48
 
 
 class Filters(NamedTuple):
@@ -45,33 +63,38 @@ class FilterBank:
     """`noise` is the standard deviation of a detection's x and y. The caller says when a track is over."""
 
     def __init__(self, noise: float) -> None:
-        self._variance, self._next_id = math.hypot(noise, _LEAST_NOISE) ** 2, 0
+        self._variance, self._next_id = math.hypot(noise, _MIN_NOISE) ** 2, 0
         self.tracks = self._begun(Points(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=complex)), 0.0)
 
-    def update(self, seconds: float, detections: Points) -> Array:
-        """Take a frame that comes `seconds` after the last. Gives each detection's track; new tracks come last."""
+    def update(self, seconds: float, detections: Points, is_held: Array) -> None:
+        """Take a frame that comes `seconds` after the last. New tracks come last.
+
+        A held track stays in its place, and keeps a narrow gate so that no passer-by takes it over.
+        """
+        self.hold(is_held)
         self.predict(seconds)
         tracks = self.tracks
-        spreads = np.sqrt(tracks.position_variances[:, QUICK] + self._variance)
-        gates = np.minimum(_GATE_METRES + _GATE_DEVIATIONS * spreads, _WIDEST_GATE)
+        deviations = np.sqrt(tracks.position_variances[:, QUICK] + self._variance)
+        gates = np.minimum(_GATE_METRES + _GATE_DEVIATIONS * deviations, _WIDEST_GATE)
+        gates[is_held] = _GATE_METRES + _GATE_DEVIATIONS * math.sqrt(self._variance)
         forecasts = Points(tracks.scenes, tracks.positions[:, QUICK : STEADY + 1].mean(axis=1))
         # A track that was missed has to be nearer than one that was not, or it would steal its neighbour's detection.
-        known, detected = match(forecasts, detections, gates, handicaps=spreads)
+        known, detected = match(forecasts, detections, gates, penalties=deviations)
         self.correct(known, detections.positions[detected], self._variance)
 
-        track_of = np.full(len(detections.scenes), -1)
-        track_of[detected] = known
-        new = np.flatnonzero(track_of < 0)
-        if len(new):
-            track_of[new] = len(tracks.ids) + np.arange(len(new))
-            self.begin(Points(detections.scenes[new], detections.positions[new]), self._variance)
-        return track_of
+        is_new = np.ones(len(detections.scenes), dtype=bool)
+        is_new[detected] = False
+        if is_new.any():
+            self.begin(Points(detections.scenes[is_new], detections.positions[is_new]), self._variance)
 
     def hold(self, standing: Array) -> None:
         """These tracks stay where they are. Over a long miss, the noise in a velocity would carry them far."""
         if standing.any():
-            self.tracks.positions[standing] = self.tracks.positions[standing, STEADY, None]
-            self.tracks.velocities[standing] = 0
+            tracks = self.tracks
+            tracks.positions[standing] = tracks.positions[standing, STEADY, None]
+            tracks.velocities[standing] = tracks.covariances[standing] = 0
+            tracks.position_variances[standing] = self._variance
+            tracks.velocity_variances[standing] = np.minimum(tracks.velocity_variances[standing], _STANDING_SPEED**2)
 
     def keep_tracks(self, kept: Array) -> None:
         if not kept.all():
@@ -90,21 +113,21 @@ class FilterBank:
         missed += seconds
         positions += velocities * seconds
         position_variances += (
-            seconds * (2 * covariances + seconds * velocity_variances) + _RESTLESSNESS * seconds**3 / 3
+            seconds * (2 * covariances + seconds * velocity_variances) + _PROCESS_NOISE * seconds**3 / 3
         )
-        covariances += seconds * velocity_variances + _RESTLESSNESS * seconds**2 / 2
-        velocity_variances += _RESTLESSNESS * seconds
+        covariances += seconds * velocity_variances + _PROCESS_NOISE * seconds**2 / 2
+        velocity_variances += _PROCESS_NOISE * seconds
 
     def correct(self, known: Array, places: Array, variances: Array | float) -> None:
         """The tracks `known` were detected at `places`, with errors of these variances in x and in y."""
         tracks = self.tracks
         # Tracks with no detection get a gain of zero, which is quicker than picking out the others.
-        doubt, measured = np.full((len(tracks.ids), 1), np.inf), np.zeros((len(tracks.ids), 1), dtype=complex)
-        doubt[known, 0], measured[known, 0] = variances, places
-        surprise, weight = measured - tracks.positions, 1 / (tracks.position_variances + doubt)
+        noise, measured = np.full((len(tracks.ids), 1), np.inf), np.zeros((len(tracks.ids), 1), dtype=complex)
+        noise[known, 0], measured[known, 0] = variances, places
+        innovation, weight = measured - tracks.positions, 1 / (tracks.position_variances + noise)
         position_gain, velocity_gain = tracks.position_variances * weight, tracks.covariances * weight
-        tracks.positions[...] += position_gain * surprise
-        tracks.velocities[...] += velocity_gain * surprise
+        tracks.positions[...] += position_gain * innovation
+        tracks.velocities[...] += velocity_gain * innovation
         tracks.velocity_variances[...] -= velocity_gain * tracks.covariances
         tracks.covariances[...] *= 1 - position_gain
         tracks.position_variances[...] *= 1 - position_gain
@@ -117,10 +140,10 @@ class FilterBank:
     def _begun(self, detections: Points, variances: Array | float) -> Filters:
         count = len(detections.scenes)
         ids, self._next_id = self._next_id + np.arange(count), self._next_id + count
-        ones = np.ones((count, len(_RESTLESSNESS)))
+        ones = np.ones((count, len(_PROCESS_NOISE)))
         state = (detections.positions[:, None] * ones, 0j * ones)
-        doubts = (np.reshape(variances, (-1, 1)) * ones, 0 * ones, _NEWCOMER_SPEED**2 * ones)
-        return Filters(detections.scenes, ids, np.zeros(count), np.zeros(count), *state, *doubts)
+        covariance = (np.reshape(variances, (-1, 1)) * ones, 0 * ones, _INITIAL_SPEED_DEVIATION**2 * ones)
+        return Filters(detections.scenes, ids, np.zeros(count), np.zeros(count), *state, *covariance)
 
 
 def near_pairs(first: Points, second: Points, radii: Array | float) -> tuple[Array, Array, Array]:
@@ -142,10 +165,10 @@ def near_pairs(first: Points, second: Points, radii: Array | float) -> tuple[Arr
     return ones[near], others[near], distances[near]
 
 
-def match(first: Points, second: Points, radii: Array | float, handicaps: Array | None = None) -> tuple[Array, Array]:
-    """Pairs that share no point, the nearest first. `handicaps` are added to the distances of `first`'s points."""
+def match(first: Points, second: Points, radii: Array | float, penalties: Array | None = None) -> tuple[Array, Array]:
+    """Pairs that share no point, the nearest first. `penalties` are added to the distances of `first`'s points."""
     ones, others, distances = near_pairs(first, second, radii)
-    order = np.argsort(distances if handicaps is None else distances + handicaps[ones])
+    order = np.argsort(distances if penalties is None else distances + penalties[ones])
     ones, others = ones[order], others[order]
     partner, is_taken = np.full(len(first.scenes), -1), np.zeros(len(second.scenes), dtype=bool)
     while len(ones):
@@ -165,18 +188,8 @@ def _comes_first(numbers: Array, limit: int) -> Array:
     return np.asarray(first_place[numbers] == places)
 
 
-#: Someone who should be in view is given up sooner than someone whom the sensor no longer faces.
-_COAST_SECONDS, _OUT_OF_VIEW_SECONDS = 1.05, 3.05
-#: Someone who stood near the robot as they left its view is most likely still there, and is kept for this long.
-_STANDING_OUT_OF_VIEW_SECONDS = 30.0
-#: They stood if they were seen for so many seconds, and were slower than so many m/s. Near is within so many reaches.
-_WATCHED_SECONDS, _STANDING_SPEED, _NEAR = 0.5, 0.2, 3.0
-#: A place this many metres inside the edge of the view may really lie outside.
-_EDGE_METRES = 0.1
-
-
 class Tracked(NamedTuple):
-    """Everyone whom the robots must reckon with, in no order. Each field is (people,)."""
+    """The people, and the discs that stand for moving objects, in no order. Each field is (people,)."""
 
     scenes: Array
     ids: Array
@@ -197,6 +210,11 @@ class Tracked(NamedTuple):
         fields = (tracks.scenes, tracks.ids, *motions)
         return cls(*(field.copy() for field in (*fields, tracks.watched, tracks.missed)))
 
+    @property
+    def is_object(self) -> Array:
+        """Whether each is a disc on the outline of a moving object, such as a wheelchair or a cart."""
+        return np.asarray((self.ids >= 0) & (self.ids & OBJECT_BIT != 0))
+
     def only(self, kept: Array) -> "Tracked":
         return Tracked(*(field[kept] for field in self))
 
@@ -216,57 +234,148 @@ class Tracker:
         """Go on with only the scenes for which `scenes` is true, numbered anew."""
         raise NotImplementedError
 
+    def inherit(self, earlier: "Tracker") -> None:
+        """Before the first frame: take over what outlasts a gap in the frames from that sensor's last tracker."""
+
     def obstacles(self) -> Array:
-        """The points of the last frame that were taken for no person, to be shown."""
+        """The points of the last frame that belong to no track, to be shown."""
         return np.zeros(0, dtype=complex)
 
 
-class DetectionTracker(Tracker):
-    """For a people detector, whose readings are `Points`. It works out who is who by itself."""
+_STATUS = np.dtype(
+    [
+        ("score", float),  # seconds of hits, less those of misses
+        ("is_confirmed", bool),
+        ("is_held", bool),
+        ("viewpoint", complex),  # where the robot was just before the last detection
+        ("last_range", float),
+        ("looked", float),  # seconds for which its place was visible and empty, since the last detection
+    ]
+)
 
-    def __init__(self, world: World) -> None:
-        self._world, self._bank = world, FilterBank(world.sensor.noise)
+
+class DetectionTracker(Tracker):
+    """For a people detector, whose readings are `Points`. It does its own association.
+
+    Someone who stood and is then missed is *held* in place, for as long as the detector could not see them there: out
+    of view, behind another, or nearer than it has ever seen anyone. That `min_range` is learnt, unless it is given.
+    """
+
+    def __init__(self, world: World, min_range: float = math.inf) -> None:
+        self._world, self._bank, self._min_range = world, FilterBank(world.sensor.noise), min_range
+        self._status = np.zeros(0, dtype=_STATUS)
+        self._robots = self._before_gap = np.zeros(0, dtype=complex)
+        # A narrow view loses someone at the side of the path before the robot is near them.
+        half_view = math.radians(min(world.sensor.field_of_view / 2, 90))
+        self._held_within = world.reach * max(_HELD_REACHES, 1 + 1 / math.sin(half_view))
 
     def update(self, seconds: float, robots: Stances, readings: Points) -> None:
+        if len(self._before_gap):  # a robot without frames stops, so further than this its odometry has jumped
+            reachable = self._world.stopping_distance + self._world.speed * _COAST_SECONDS
+            self._keep_tracks((np.abs(robots.positions - self._before_gap) < reachable)[self._bank.tracks.scenes])
+        self._robots, self._before_gap = robots.positions, self._before_gap[:0]
         in_range = np.abs(readings.positions - robots.positions[readings.scenes]) <= self._world.sensor.range
-        self._bank.update(seconds, Points(readings.scenes[in_range], readings.positions[in_range]))
+        self._bank.update(seconds, Points(*(field[in_range] for field in readings)), self._status["is_held"])
         tracks = self._bank.tracks
-        standing = _standing_out_of_view(self._world, tracks, robots)
-        self._bank.hold(standing)
-        self._bank.keep_tracks(standing | worth_carrying(self._world, tracks, robots))
+        confirmed_now = self._score(seconds, robots)
+        self._hold(seconds, robots)
+        is_held = self._status["is_held"]
+        kept = np.where(is_held, self._status["looked"] <= _COAST_SECONDS, is_coasting(self._world, tracks, robots))
+        if len(confirmed_now) and is_held.any():
+            kept[self._walked_off(confirmed_now)] = False
+        self._keep_tracks(kept)
 
     def tracked(self, ways: Ways) -> Tracked:
-        return Tracked.of(self._bank.tracks)
+        """A held track counts as just missed, since the time since then says nothing against it."""
+        people = Tracked.of(self._bank.tracks)
+        people.missed[self._status["is_held"]] = self._world.frame_seconds
+        return people
 
     def keep(self, scenes: Array) -> None:
-        self._bank.keep_scenes(scenes)
+        self._status = self._status[self._bank.keep_scenes(scenes)]
+
+    def inherit(self, earlier: Tracker) -> None:
+        if isinstance(earlier, DetectionTracker):
+            self._bank, self._status, self._min_range = earlier._bank, earlier._status, earlier._min_range
+            self._keep_tracks(self._status["is_held"] | self._stands())
+            self._status["is_held"], self._before_gap = True, earlier._robots
+
+    def _keep_tracks(self, kept: Array) -> None:
+        if not kept.all():
+            self._bank.keep_tracks(kept)
+            self._status = self._status[kept]
+
+    def _stands(self) -> Array:
+        _, steady, settled = np.abs(self._bank.tracks.velocities).T
+        is_slow = (steady < _STANDING_SPEED) | ((settled < _STANDING_SPEED / 2) & (steady < 2 * _STANDING_SPEED))
+        return np.asarray(self._status["is_confirmed"] & is_slow)
+
+    def _score(self, seconds: float, robots: Stances) -> Array:
+        """Note the frame's hits and misses. Returns the tracks that it confirms."""
+        tracks = self._bank.tracks
+        origins, is_seen = robots.positions[tracks.scenes], tracks.missed == 0
+        if len(origins) > (known := len(self._status)):
+            self._status = np.concatenate([self._status, np.zeros(len(origins) - known, dtype=_STATUS)])
+            self._status["viewpoint"][known:] = origins[known:]
+        status, ranges = self._status, np.abs(tracks.positions[:, STEADY] - origins)
+        status["score"] = np.maximum(status["score"] + np.where(is_seen, min(seconds, _LONGEST_HIT), -seconds), 0)
+        confirmed_now = np.flatnonzero((status["score"] >= _CONFIRMED_SECONDS) & ~status["is_confirmed"])
+        status["is_confirmed"][confirmed_now] = True
+        status["viewpoint"] += is_seen * -math.expm1(-seconds / _VIEWPOINT_SECONDS) * (origins - status["viewpoint"])
+        status["last_range"][is_seen], status["looked"][is_seen], status["is_held"][is_seen] = ranges[is_seen], 0, False
+        if self._min_range:
+            proven = ranges[is_seen & status["is_confirmed"] & (ranges > self._world.radius)]
+            self._min_range = min(self._min_range, proven.min(initial=math.inf) + _MIN_RANGE_MARGIN)
+        return confirmed_now
+
+    def _hold(self, seconds: float, robots: Stances) -> None:
+        tracks, status = self._bank.tracks, self._status
+        lost = np.flatnonzero((tracks.missed > 0) & (status["is_held"] | self._stands()))
+        if not len(lost):
+            return
+        offsets = _in_robot_frame(tracks, lost, robots)
+        ranges, seen_from = np.abs(offsets), np.abs(tracks.positions[lost, STEADY] - status["viewpoint"][lost])
+        is_too_near = ranges < np.minimum(seen_from - _SAME_DISTANCE, self._min_range)
+        is_too_near &= status["last_range"][lost] < _MAX_MIN_RANGE
+        is_hidden = self._world.sensor.is_out_of_view(offsets, slack=_EDGE_METRES) | self._is_occluded(lost, robots)
+        # Nobody stands where the robot does.
+        is_unseen = (is_too_near | (is_hidden & (ranges < self._held_within))) & (ranges > self._world.radius)
+        status["is_held"][lost[is_unseen]] = True
+        status["looked"][lost[~is_unseen]] += seconds
+
+    def _is_occluded(self, lost: Array, robots: Stances) -> Array:
+        tracks, seen = self._bank.tracks, np.flatnonzero(self._bank.tracks.missed == 0)
+        ones, others, _ = near_pairs(_centres(tracks, lost), _centres(tracks, seen), self._held_within)
+        behind, in_front = (_in_robot_frame(tracks, rows, robots) for rows in (lost[ones], seen[others]))
+        along = in_front * np.exp(-1j * np.angle(behind))
+        hides = (along.real > 0) & (along.real < np.abs(behind)) & (np.abs(along.imag) < _BODY_METRES)
+        return np.bincount(ones[hides], minlength=len(lost)) > 0
+
+    def _walked_off(self, new: Array) -> Array:
+        """The held tracks from whose place one of these `new` ones came walking, after they were lost."""
+        tracks, held = self._bank.tracks, np.flatnonzero(self._status["is_held"])
+        ones, others, _ = near_pairs(_centres(tracks, new), _centres(tracks, held), _MAX_MIN_RANGE)
+        walker, stood = new[ones], held[others]
+        velocities = tracks.velocities[walker, STEADY]
+        gone = (tracks.positions[walker, STEADY] - tracks.positions[stood, STEADY]) * np.exp(-1j * np.angle(velocities))
+        fits = (np.abs(velocities) > 2 * _STANDING_SPEED) & (gone.real > 0) & (np.abs(gone.imag) < _BODY_METRES)
+        fits &= tracks.missed[stood] > tracks.watched[walker]
+        return np.asarray(stood[fits][np.unique(walker[fits], return_index=True)[1]])
 
 
-def worth_carrying(world: World, tracks: Filters, robots: Stances) -> Array:
-    """(tracks,): whether each is still carried on through a miss, or out of view."""
-    carried = tracks.missed <= _COAST_SECONDS
-    lost = np.flatnonzero(~carried & (tracks.missed <= _OUT_OF_VIEW_SECONDS))
+def is_coasting(world: World, tracks: Filters, robots: Stances) -> Array:
+    """(tracks,): whether each was seen recently enough to be carried on at its velocity."""
+    coasts = tracks.missed <= _COAST_SECONDS
+    lost = np.flatnonzero(~coasts & (tracks.missed <= _OUT_OF_VIEW_SECONDS))
     if len(lost):
-        carried[lost] = world.sensor.is_out_of_view(_as_seen(tracks, lost, robots))
-    return np.asarray(carried)
+        coasts[lost] = world.sensor.is_out_of_view(_in_robot_frame(tracks, lost, robots))
+    return np.asarray(coasts)
 
 
-def _standing_out_of_view(world: World, tracks: Filters, robots: Stances) -> Array:
-    """(tracks,). A narrow camera loses whoever stands at the side of the way just as the robot stops for them."""
-    standing = (tracks.missed > 0) & (tracks.missed <= _STANDING_OUT_OF_VIEW_SECONDS)
-    missed = np.flatnonzero(standing)
-    if len(missed):
-        offsets = _as_seen(tracks, missed, robots)
-        standing[missed] = (
-            (tracks.watched[missed] - tracks.missed[missed] >= _WATCHED_SECONDS)
-            & (np.abs(tracks.velocities[missed, STEADY]) < _STANDING_SPEED)
-            & (np.abs(offsets) < _NEAR * world.reach)
-            & world.sensor.is_out_of_view(offsets, slack=_EDGE_METRES)
-        )
-    return np.asarray(standing)
+def _centres(tracks: Filters, chosen: Array) -> Points:
+    return Points(tracks.scenes[chosen], tracks.positions[chosen, STEADY])
 
 
-def _as_seen(tracks: Filters, chosen: Array, robots: Stances) -> Array:
-    """Their places in their robots' own frames."""
+def _in_robot_frame(tracks: Filters, chosen: Array, robots: Stances) -> Array:
     scenes = tracks.scenes[chosen]
     return np.asarray((tracks.positions[chosen, STEADY] - robots.positions[scenes]) / robots.headings[scenes])

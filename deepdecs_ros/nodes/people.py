@@ -108,7 +108,7 @@ class PeopleListener:
 
     def __init__(self, node: ManagedNode, frames: LiveFrames, world: World, recipient: Recipient) -> None:
         self._node, self._frames, self._recipient = node, frames, recipient
-        self._has_odometry = False
+        self._has_odometry, self._odom_topic = False, node.resolve_topic_name("odom")
         self.intake = Intake(world, frames.locate, recipient)
         self.selection = Selection(node.setting("classes").split(","), node.setting("min_score"))
         self.sources: list[Source] = []
@@ -144,7 +144,7 @@ class PeopleListener:
             self.intake.on_new_fixed_frame()
             self._recipient.on_fault(f"odom changed its frame from '{frames.fixed}' to '{fixed}'")
         frames.fixed, frames.base, self._has_odometry = fixed, message.child_frame_id.lstrip("/"), True
-        self.intake.on_odometry(messages.motion_from(message))
+        self.intake.on_odometry(messages.motion_from(message), self._node.count_publishers(self._odom_topic))
 
 
 def _installed(name: str) -> Any:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from deepdecs_ros.mobile.input_checks import MountingCheck, SectorCheck
+from deepdecs_ros.mobile.input_checks import MountingCheck, OdometryChecks, SectorCheck
 from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.mobile.world import Sensor
 
@@ -65,3 +65,70 @@ def test_two_metres_towards_someone_who_stands_are_enough():
         assert not check.warning
         check.add(robot, np.array([7]), np.array([robot - (3 - robot)]))
     assert check.warning
+
+
+def odometry_faults(change, *, speed=1.0, rate=20, publishers=1):
+    """For 12 s: the robot starts, weaves, stops and starts again. `change` gives the messages for a true motion."""
+    checks, place, heading, faults, motions = OdometryChecks(), 0j, 2.0, [], []
+    for step in range(12 * rate):
+        time = step / rate
+        velocity, turn_rate = speed * np.clip(min(time % 6, 2 * (5 - time % 6)), 0, 1), 0.8 * np.sin(time / 2)
+        place, heading = place + velocity * np.exp(1j * heading) / rate, heading + turn_rate / rate
+        motions.append(Motion(round(time * 1e9), complex(place), heading, complex(velocity), turn_rate))
+        for message in change(motions[-1], motions[max(step - round(0.4 * rate), 0)]):
+            checks.checked(message, publishers)
+        faults.append(checks.fault)
+    return faults
+
+
+WRONG_TWISTS = {
+    "sign": lambda now, _: [now._replace(velocity=-now.velocity)],
+    "frame": lambda now, _: [now._replace(velocity=now.velocity * np.exp(1j * now.heading))],
+    "mm/s": lambda now, _: [now._replace(velocity=1000 * now.velocity)],
+    "a third": lambda now, _: [now._replace(velocity=now.velocity / 3)],
+    "deg/s": lambda now, _: [now._replace(turn_rate=np.degrees(now.turn_rate))],
+}
+
+
+@pytest.mark.parametrize(("speed", "rate"), [(1.0, 50), (0.25, 5)])
+@pytest.mark.parametrize("name", WRONG_TWISTS)
+def test_a_twist_that_contradicts_the_poses_is_a_fault(name, speed, rate):
+    faults = odometry_faults(WRONG_TWISTS[name], speed=speed, rate=rate)
+    assert all("twist contradicts" in fault for fault in faults[3 * rate :])
+
+
+def test_after_that_fault_the_robot_goes_by_the_poses_until_the_twist_is_right():
+    checks, speeds = OdometryChecks(), []
+    for step in range(60):
+        twist = -1 if step < 30 else 1.1
+        speeds.append(checks.checked(Motion(step * 10**8, step / 10 + 0j, 0.0, complex(twist))).velocity)
+    assert (speeds[29], speeds[-1], checks.fault) == (pytest.approx(1), 1.1, "")
+
+
+@pytest.mark.parametrize("twist", [0, 1])
+@pytest.mark.parametrize(("offset", "publishers"), [(0.1j, 2), (0.3, 1), (50, 2)])
+def test_two_sources_of_odometry_are_a_fault(offset, publishers, twist):
+    def both(now, _):
+        now = now._replace(velocity=twist * now.velocity, turn_rate=twist * now.turn_rate)
+        return [now, now._replace(stamp=now.stamp - 10**7, position=now.position + offset)]
+
+    assert all("more than one node" in fault for fault in odometry_faults(both, publishers=publishers)[2:])
+
+
+@pytest.mark.parametrize("rate", [5, 50])
+@pytest.mark.parametrize("name", ["noise", "lag", "no twist", "jumps", "outlier", "relayed"])
+def test_healthy_odometry_is_no_fault(name, rate):
+    random = np.random.default_rng(0)
+
+    def change(now, before):
+        noise, second = random.normal(size=4).view(complex), now.stamp // 10**9
+        return {
+            "noise": [now._replace(position=now.position + 0.01 * noise[0], velocity=now.velocity + 0.1 * noise[1])],
+            "lag": [now._replace(velocity=before.velocity, turn_rate=before.turn_rate)],
+            "no twist": [now._replace(velocity=0j, turn_rate=0.0)],
+            "jumps": [now._replace(position=now.position + 5 * (second // 2 % 2))],
+            "outlier": [now._replace(position=now.position + (now.stamp == 3 * 10**9))],
+            "relayed": [now, now],
+        }[name]
+
+    assert not any(odometry_faults(change, rate=rate, publishers=1 + (name == "relayed")))

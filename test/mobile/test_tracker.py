@@ -60,9 +60,8 @@ def turned_away_from(place, velocity, seconds, turned=-1j):
 
 
 def test_someone_who_stood_near_by_as_they_left_the_view_is_kept_in_their_place():
-    people = turned_away_from(0.7 + 0.45j, 0, seconds=29)
+    people = turned_away_from(0.7 + 0.45j, 0, seconds=90)
     assert np.hstack([people.positions, people.recent_positions]) == pytest.approx([0.7 + 0.45j] * 2, abs=0.05)
-    assert not len(turned_away_from(0.7 + 0.45j, 0, seconds=31).ids)
 
 
 @pytest.mark.parametrize(
@@ -77,7 +76,75 @@ def test_nobody_else_is_kept_for_long(place, velocity, turned):
     assert not len(turned_away_from(place, velocity, seconds=4, turned=turned).ids)
 
 
-def test_a_scene_is_followed_alike_alone_and_among_others():
+class Approach:
+    """A robot on the x axis, whose detector sees nobody nearer than `blind`."""
+
+    def __init__(self, blind):
+        self.tracker, self.blind, self.x, self.random = DetectionTracker(WORLD), blind, 0.0, np.random.default_rng(0)
+
+    def drive(self, frames, speed, people):
+        for frame in range(frames):
+            self.x += speed / 10
+            seen = np.array([one for one in people(frame) if abs(one - self.x) > self.blind], dtype=complex)
+            seen += 0.03 * self.random.normal(size=2 * len(seen)).view(complex)
+            robot = Stances(np.array([self.x + 0j]), np.ones(1, dtype=complex))
+            self.tracker.update(0.1, robot, Points(np.zeros(len(seen), dtype=int), seen))
+        return self.tracker.tracked(None).positions
+
+
+def held(blind=1.4, speed=1.0):
+    robot = Approach(blind)
+    robot.drive(round((4.01 - blind) / speed * 10) + 1, speed, lambda _: [4])
+    return robot
+
+
+@pytest.mark.parametrize(("blind", "speed"), [(0.9, 0.1), (1.4, 1.0), (2.5, 0.5)])
+def test_someone_lost_inside_the_minimum_range_is_held_until_the_robot_looks_from_further_back(blind, speed):
+    robot = held(blind, speed)
+    assert robot.drive(900, 0, lambda _: [4]) == pytest.approx([4], abs=0.1)
+    robot.drive(20, -0.2, lambda _: [])
+    assert not len(robot.drive(12, 0, lambda _: []))
+
+
+def test_a_held_person_outlasts_flicker_a_passer_by_and_a_gap_in_the_frames():
+    robot = held()
+    robot.drive(5, 1, lambda _: [4])
+    robot.drive(30, 0, lambda frame: [4.8] * (frame % 10 < 2))
+    robot.drive(30, 0, lambda frame: [4.7 + 0.1j * (frame - 15)])
+    robot.tracker, earlier = DetectionTracker(WORLD), robot.tracker
+    robot.tracker.inherit(earlier)
+    assert robot.drive(50, 0, lambda _: []) == pytest.approx([4], abs=0.1)
+
+
+def test_a_held_person_who_is_seen_to_walk_off_leaves_nothing_behind():
+    robot = held()
+    robot.drive(5, 1, lambda _: [4])
+    assert robot.drive(30, 0, lambda frame: [4 + (0.08 + 0.06j) * frame]) == pytest.approx([6.3 + 1.75j], abs=0.15)
+
+
+@pytest.mark.parametrize(
+    "people",
+    [
+        pytest.param(lambda frame: [4] * (frame in (22, 23)), id="two frames"),
+        pytest.param(lambda frame: [4] * (frame % 4 < 2), id="flicker"),
+        pytest.param(lambda frame: [4] * (frame < 9), id="lost far off"),
+        pytest.param(lambda frame: [4] * (frame < 20) + [2 + 0.6j], id="others are seen nearer"),
+    ],
+)
+def test_nothing_else_strands_a_robot_that_drives_up(people):
+    robot = Approach(0)
+    robot.drive(30, 1, lambda frame: people(frame) if frame < 26 else [])
+    assert not (np.abs(robot.drive(12, 0, lambda _: []) - 4) < 1).any()
+
+
+def test_someone_who_vanishes_while_a_standing_robot_watches_is_dropped():
+    robot = Approach(0)
+    robot.drive(30, 1, lambda _: [4])
+    robot.drive(20, 0, lambda _: [4])
+    assert not len(robot.drive(12, 0, lambda _: []))
+
+
+def test_a_scene_is_tracked_alike_alone_and_among_others():
     one, other = walking(4, 1j, 12, scene=1), walking(4.1, -1, 12)
     together = follow([a + b for a, b in zip(one, other, strict=True)], scenes=2)
     alone = follow(walking(4, 1j, 12))

@@ -20,9 +20,9 @@ from deepdecs_ros.mobile.tracker import (
     Filters,
     Tracked,
     Tracker,
+    is_coasting,
     match,
     near_pairs,
-    worth_carrying,
 )
 from deepdecs_ros.mobile.world import World
 
@@ -390,7 +390,7 @@ class ScanTracker(Tracker):
     def _forget(self, robots: Stances, doubles: Array) -> None:
         """A ghost flickers, and so uses up its evidence."""
         tracks, records = self.bodies.tracks, self.bodies.records
-        is_carried = worth_carrying(self._world, tracks, robots) & (records.evidence > 0)
+        is_carried = is_coasting(self._world, tracks, robots) & (records.evidence > 0)
         kept = np.where(records.is_person, is_carried, tracks.missed <= _UNPROVEN_SECONDS)
         kept[doubles] = False
         self.bodies.keep_tracks(kept)

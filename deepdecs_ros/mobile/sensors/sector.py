@@ -25,7 +25,7 @@ class SectorSensor(SensorModel):
         self._is_missed = spells_of_misses(world, len(timetable.frames), random)
 
     def tracker(self) -> Tracker:
-        return DetectionTracker(self.world)
+        return DetectionTracker(self.world, min_range=0)
 
     def read(self, robots: Stances, present: Present) -> Points:
         sensor = self.world.sensor
