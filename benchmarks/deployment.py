@@ -15,18 +15,20 @@ import psutil
 import rclpy
 from rclpy.executors import Executor
 
-from benchmarks.workbench import ROOT, Unavailable, demo_results, script
+from benchmarks.workbench import demo_results, script
 from deepdecs_ros.bundle.contents import Bundle
 
-#: The stored crowd bundle, which the last release can run too.
-STORED_CROWD = ROOT / "test" / "format2" / "out" / "controller.bundle"
-_LAST_RELEASE = "474990f"
+_ON_RCLPY_EXECUTOR = (
+    "import sys, rclpy.executors, deepdecs_ros.nodes.executor as ours; "
+    "ours.PromptExecutor = rclpy.executors.SingleThreadedExecutor; "
+    "from deepdecs_ros.nodes.{} import main; sys.exit(main())"
+)
 
 
 class Layout(enum.Enum):
     COMPOSED = "composed"
     SEPARATE = "separate"
-    RELEASED = "separate, as last released"
+    RCLPY_EXECUTOR = "composed, on rclpy's SingleThreadedExecutor"
 
 
 def demo_bundle() -> Bundle:
@@ -63,20 +65,13 @@ def by_turns(bundle: Bundle, **sensor: Any) -> Bundle:
 def _commands(bundle: Bundle, layout: Layout, given: list[str]) -> dict[str, list[Any]]:
     if layout is Layout.COMPOSED:
         return {name: [script(f"deepdecs_{name}"), *given] for name in ("runtime", "gate")}
+    if layout is Layout.RCLPY_EXECUTOR:
+        return {name: [sys.executable, "-c", _ON_RCLPY_EXECUTOR.format(name), *given] for name in ("runtime", "gate")}
     names = ("features", "perception", "controller", "gate", "drift_monitor", "guarantee_monitor")
     commands = {name: [script(f"deepdecs_{name}"), *given] for name in names}
     for name in (verifier.name for verifier in bundle.policy.verifiers):
         commands[name] = [script("deepdecs_verifier"), *given, "-p", f"verifier:={name}", "-r", f"__node:={name}"]
     return commands
-
-
-def _last_release(folder: Path) -> Path:
-    """Its source, from git."""
-    archive = subprocess.run(["git", "archive", _LAST_RELEASE, "deepdecs_ros"], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        raise Unavailable("the last release is not in this checkout's history")
-    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
-    return folder
 
 
 @contextlib.contextmanager
@@ -90,8 +85,6 @@ def deployed(
     commands = _commands(bundle, layout, given) | ({"echo": [sys.executable, "-m", "benchmarks.echo"]} if echo else {})
     # One thread, as the launch file sets it. The guarantee monitor keeps its tally in ROS_HOME.
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "ROS_HOME": str(folder)}
-    if layout is Layout.RELEASED:
-        environment["PYTHONPATH"] = str(_last_release(folder))
     processes = {name: psutil.Popen(one, env=environment, stderr=subprocess.DEVNULL) for name, one in commands.items()}
     rclpy.init()
     try:

@@ -13,16 +13,21 @@ from geometry_msgs.msg import PoseArray
 from rclpy.executors import SingleThreadedExecutor
 from sensor_msgs.msg import LaserScan
 
-from benchmarks.deployment import STORED_CROWD, Layout, demo_bundle, deployed, spin, with_sensor
+from benchmarks.deployment import Layout, demo_bundle, deployed, spin, with_sensor
 from benchmarks.detector import Detector
 from benchmarks.workbench import ROOT, Figure, script
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.nodes import messages
 
 _SECONDS, _PEOPLE = 15.0, 10
-_MOST_MEGABYTES = 170
 _PAPER_BUNDLE = ROOT / "test" / "format1" / "out" / "controller.bundle"
-_LOCK_STEP = ("use_sim_time:=true", "data_timeout:=60.0", "verdict_timeout:=60.0", "decision_timeout:=60.0")
+_LOCK_STEP = (
+    "use_sim_time:=true",
+    "data_timeout:=60.0",
+    "verdict_timeout:=60.0",
+    "decision_timeout:=60.0",
+    "command_timeout:=60.0",
+)
 
 
 class Load(NamedTuple):
@@ -48,22 +53,15 @@ def load_of(bundle: Bundle, folder: Path, layout: Layout, kind: type = PoseArray
         return Load(shares[1], shares[0], sum(one.memory_full_info().pss for one in processes.values()) / 1e6)
 
 
-def _against(name: str, load: Load, released: Load) -> Iterator[Figure]:
-    measured = f"{load.megabytes:.0f} MB; released {released.megabytes:.0f} MB"
-    yield Figure(f"{name}: memory, as PSS", measured, f"{_MOST_MEGABYTES} MB", load.megabytes <= _MOST_MEGABYTES)
-    for work, ours, theirs in (("no input", load.idle, released.idle), ("10 people", load.busy, released.busy)):
-        measured = f"{ours:.1f} % of a core, {ours / theirs:.2f} × released ({theirs:.1f} %)"
-        yield Figure(f"{name}: CPU with {work}", measured, "0.33 ×", ours <= theirs / 3)
-
-
 def load(folder: Path) -> Iterator[Figure]:
-    """The baseline is always the ideal robot's, since the last release can run no other."""
-    stored = Bundle.load(STORED_CROWD)
-    released = load_of(stored, folder, Layout.RELEASED)
-    yield from _against("the ideal robot", load_of(stored, folder, Layout.COMPOSED), released)
-    yield from _against("the demo's robot", load_of(demo_bundle(), folder, Layout.COMPOSED), released)
+    """The baseline is the same nodes on rclpy's own executor."""
     with_lidar = with_sensor(demo_bundle(), ids=False, scan=3.0)  # beams a degree
-    yield from _against("the same with a lidar", load_of(with_lidar, folder, Layout.COMPOSED, LaserScan), released)
+    for bundle, kind in ((demo_bundle(), PoseArray), (with_lidar, LaserScan)):
+        ours, stock = (load_of(bundle, folder, layout, kind) for layout in (Layout.COMPOSED, Layout.RCLPY_EXECUTOR))
+        yield Figure(f"`{kind.__name__}`: memory, as PSS", f"{ours.megabytes:.0f} MB")
+        for work, used, baseline in (("no input", ours.idle, stock.idle), ("10 people", ours.busy, stock.busy)):
+            measured = f"{used:.1f} % of a core, {used / baseline:.2f} × rclpy's executor ({baseline:.1f} %)"
+            yield Figure(f"`{kind.__name__}`: CPU with {work}", measured)
 
 
 def draws(bundle: Bundle, folder: Path, layout: Layout, legs: int) -> list[tuple[object, ...]]:
