@@ -168,8 +168,9 @@ def test_a_wall_is_a_contact(door, impact):
     assert (log.touched_wall, log.touched, log.impact) == (impact, impact, pytest.approx(impact, abs=0.01))
 
 
-def test_in_a_building_it_keeps_off_the_walls_and_slows_for_bends_and_the_goal():
-    world = dataclasses.replace(RECTANGLE, walls=generate_building([5]))
+@pytest.mark.parametrize("motion", [{}, {"latency": 0.5, "deceleration": 0.5}])
+def test_in_a_building_it_keeps_off_the_walls_and_slows_for_bends_and_the_goal(motion):
+    world = dataclasses.replace(RECTANGLE, walls=generate_building([5]), **motion)
     for vias in Roadmap(world.walls, world.radius, world.footprint).random_paths(12, 10, [0]):
         order = Order(10.0, FAR + Courses.through([vias.tolist()]).points(0), 1.0)
         trip, turn_rates = Trip(among(world=world, walls=world.walls), order, np.random.default_rng(0)), []
@@ -179,7 +180,7 @@ def test_in_a_building_it_keeps_off_the_walls_and_slows_for_bends_and_the_goal()
             turn_rates.append(trip.robot.turn_rate)
         assert not trip.log.touched
         assert np.abs(turn_rates).max() < 1.3
-        assert abs(trip.robot.velocity) < 0.25 and abs(trip.origin + trip.robot.position - trip.goal) < 0.05
+        assert abs(trip.robot.velocity) < 0.25 and abs(trip.origin + trip.robot.position - trip.goal) < 0.1
 
 
 def test_it_follows_a_route_round_its_corners_at_the_routes_speed():

@@ -11,6 +11,8 @@ from Box2D import b2MassData, b2PolygonShape
 from deepdecs_ros.mobile.world import World
 
 _KILOGRAMS = 30.0
+#: In rad/s². Limits on acceleration are set for comfort, so even a gentle robot turns in this briskly.
+_TURN_ACCELERATION = 3.2
 
 
 class Chassis:
@@ -30,7 +32,7 @@ class Chassis:
         self.body.massData = b2MassData(mass=_KILOGRAMS, center=(0, 0), I=self._inertia)  # it turns about its origin
         self._max_push = _KILOGRAMS * (world.acceleration or math.inf)
         self._max_brake = _KILOGRAMS * (world.deceleration or math.inf)
-        self._max_torque = max(self._max_push, self._max_brake) * world.radius
+        self._max_torque = max(max(self._max_push, self._max_brake) * world.radius, self._inertia * _TURN_ACCELERATION)
         self._in_transit: deque[tuple[float, float, float]] = deque()  # when due, speed and turn rate
         self._wanted_speed = self._curvature = 0.0
         #: As of the last `update`.

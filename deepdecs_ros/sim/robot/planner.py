@@ -4,6 +4,7 @@ Between walls it behaves as Nav2's controllers do: it slows for bends and for th
 """
 
 import cmath
+from collections import deque
 
 import numpy as np
 
@@ -31,8 +32,10 @@ class Planner:
         self.length = float(self._marks[-1])
         self._speeds = self._speed_profile(world) if world.walls else np.full(len(points), speed)
         self._side = 0
+        #: The corrections of the commands that the wheels have not acted on yet, one a frame.
+        self._in_transit: deque[float] = deque(maxlen=round(world.latency / world.frame_seconds))
         #: Metres of the path that lie behind the robot, and from the path to the robot on its left.
-        self.progress = self._offset = 0.0
+        self.progress = self.offset = 0.0
 
     def follow(self, position: complex) -> None:
         """Side by side, so that a path which crosses itself is not cut short."""
@@ -43,17 +46,22 @@ class Planner:
                 break
             self._side += 1
         self.progress = float(self._marks[self._side]) + local.real * abs(end - start)
-        self._offset = local.imag * abs(end - start)
+        self.offset = local.imag * abs(end - start)
 
     def command(self, robot: Chassis) -> tuple[float, float]:
-        """The speed and the turn rate: the path's own curvature where the command will act, and a correction."""
+        """The speed and the turn rate: the path's own curvature where they will act, and a correction."""
         speed = abs(robot.velocity)
         acts_from = self.progress + speed * self._latency
         stretch = max(speed * self._frame_seconds, 0.01)
         here, first, last = np.interp([self.progress, acts_from, acts_from + stretch], self._middles, self._headings)
-        lookahead = max(_MIN_LOOKAHEAD, speed * (_LOOKAHEAD_SECONDS + 2 * self._latency))
+        lookahead = max(_MIN_LOOKAHEAD, speed * (_LOOKAHEAD_SECONDS + self._latency))
         heading_error = cmath.phase(cmath.rect(1.0, robot.heading - here))
-        curvature = (last - first) / stretch - 2 * (self._offset / lookahead + heading_error) / lookahead
+        # The errors as they will be when this command acts (a Smith predictor).
+        heading_then = heading_error + sum(self._in_transit) * speed * self._frame_seconds
+        offset_then = self.offset + speed * self._latency * (heading_error + heading_then) / 2
+        correction = -2 * (offset_then / lookahead + heading_then) / lookahead
+        self._in_transit.append(correction)
+        curvature = (last - first) / stretch + correction
         if self._jitter:
             curvature += self._random.normal(0, self._jitter) / self._speed
         wanted = float(np.interp(acts_from, self._marks, self._speeds))

@@ -23,7 +23,7 @@ WARM_UP_SECONDS = 2.0
 #: A frame can be played in this many equal parts.
 PARTS_OF_A_FRAME = 4
 _LONGEST_STEP_SECONDS = 0.0125
-#: Metres that the robot may be off its path, at most.
+#: A leg is given up if the robot is this many metres off its path.
 STRAYING = 1.0
 
 
@@ -128,7 +128,7 @@ class Trip:
         """A parked robot ignores it."""
         if self._steps >= 0:
             self.robot.command(self.seconds, speed, turn_rate)
-            self._is_told_to_drive = speed != 0
+            self._is_told_to_drive = abs(speed) > STOPPED_SPEED
 
     def play(self, parts: int = PARTS_OF_A_FRAME) -> None:
         """Let these parts of a frame pass, or as much as the leg still lasts."""
@@ -193,7 +193,8 @@ class Trip:
         log.seconds, beyond = self.seconds, planner.progress - planner.length
         if beyond >= 0:
             log.seconds -= min(self._step_seconds, beyond / max(abs(self.robot.velocity), STOPPED_SPEED))
-        log.given_up = beyond < 0 and self._waited > self._world.patience - self._step_seconds / 2
+        is_stuck, is_lost = self._waited > self._world.patience - self._step_seconds / 2, abs(planner.offset) > STRAYING
+        log.given_up = beyond < 0 and (is_stuck or is_lost)
         self.has_ended = beyond >= 0 or log.given_up
 
 
