@@ -115,7 +115,9 @@ def cut(scans: Scans) -> Pieces:
     edges = np.flatnonzero(is_edge)
     starts, sizes = edges[:-1], edges[1:] - edges[:-1]
     middles = np.add.reduceat(points, starts) / sizes
-    widths = np.abs(points[edges[1:] - 1] - points[starts]) + 2 * spacings[starts]
+    # The ends of a piece that runs all round a room meet, so its middle return counts too.
+    spans = np.abs(points[np.array([edges[1:] - 1, starts + sizes // 2])] - points[starts]).max(axis=0)
+    widths = spans + 2 * spacings[starts]
     return Pieces(slots, points, starts, sizes, scenes[starts], middles, ranges[starts], widths)
 
 
