@@ -1,24 +1,32 @@
 """The gate, a safety filter on velocity commands. `Gate.filter` holds the whole decision for one command.
 
 It multiplies a command by one factor from 0 to 1, so the robot keeps to the commanded arc and is never steered.
-The gate node and a bag replay drive it alike: `on_decision`, `on_command`, and `update` in between.
+The gate node and a bag replay drive it alike: `on_surroundings`, `on_decision`, `on_command`, and `update` in between.
 """
 
-import cmath
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Cause, Decision, Fault, Now
 from deepdecs_ros.control.status import State
+from deepdecs_ros.mobile.free_space import BLIND_SPEED, FreeSpace, Hazard, Twists
+from deepdecs_ros.mobile.scenes import Stances
+from deepdecs_ros.mobile.surroundings import Surroundings
 from deepdecs_ros.mobile.way_ahead import BRIDGED, COVERED, Command, Look
+from deepdecs_ros.mobile.world import World
 
 ZERO = Command(0j, 0.0)
 #: In m/s, for a bundle that states no speed.
 DEFAULT_MAX_SPEED = 2.0
-#: An arc must stay in the field of view for this many seconds of driving.
-_IN_VIEW_SECONDS = 1.0
+#: Below this share of a command, the gate no longer counts as passing it.
+_NOTICEABLE = 0.95
+_RAMP = "the acceleration limit"
+#: Free space may be this many seconds older than the decision, or one frame if that is longer.
+_FREE_SPACE_LAG = 0.3
 #: A new look must come within this many seconds, or within this many sensor frames if that is longer.
 _LOOK_TIMEOUT, _LOOK_TIMEOUT_FRAMES = 0.5, 3
 #: Frames this far apart still give velocities: the slowest supported sensor, 2 Hz, with jitter.
@@ -41,7 +49,7 @@ class Limits:
     command_timeout: float = 0.5
     max_speed: float = 0.0  # 0 takes the bundle's speed
     max_turn_rate: float = 2.0
-    blind_speed: float = 0.05
+    blind_speed: float = BLIND_SPEED
     stand_down_seconds: float = 0.0
 
 
@@ -52,7 +60,8 @@ class Output(NamedTuple):
     state: State = State.PASSING
     reason: str = ""
     cause: Cause | None = None  # of a fault
-    is_blind: bool = False  # slowed because it leads out of the field of view
+    hazard: Hazard = Hazard.NONE
+    place: complex | None = None  # in the fixed frame, if the free-space layer found the hazard
 
     @classmethod
     def of_fault(cls, fault: Fault) -> "Output":
@@ -61,6 +70,53 @@ class Output(NamedTuple):
     @property
     def is_fault(self) -> bool:
         return self.state is State.FAULT
+
+
+class Bound(NamedTuple):
+    """One upper limit on the factor by which a command is multiplied."""
+
+    factor: float
+    reason: str
+    hazard: Hazard = Hazard.NONE
+    place: complex | None = None
+
+
+class FreeSpaceCheck:
+    """The free-space layer, for one robot."""
+
+    def __init__(self, world: World) -> None:
+        self._layer, self._lag = FreeSpace(world), max(_FREE_SPACE_LAG, 1.5 * world.frame_seconds)
+        self._newest: Surroundings | Fault = Fault(Cause.NO_DATA, "nothing yet on free_space, from the features node")
+        self._last: tuple[Command, Bound] | None = None  # a bound holds until the next frame
+
+    @property
+    def greatest_risk(self) -> Hazard:
+        return self._newest.greatest_risk if isinstance(self._newest, Surroundings) else Hazard.NONE
+
+    def take(self, surroundings: Surroundings | Fault) -> None:
+        self._newest, self._last = surroundings, None
+        if isinstance(surroundings, Surroundings):
+            robot = surroundings.robot
+            pose = Stances(np.array([robot.position]), np.exp([1j * robot.heading]))
+            self._layer.update(robot.stamp / 1e9, pose, surroundings.survey)
+
+    def fault(self, decision: Decision) -> Fault | None:
+        if not isinstance(self._newest, Surroundings):
+            return self._newest
+        is_stale = abs(decision.stamp - self._newest.robot.stamp) > self._lag * 1e9
+        return Fault(Cause.STALE, "free_space is out of step with the decision") if is_stale else None
+
+    def bound(self, command: Command, factor: float, sent: Command, now: Now, blind_speed: float) -> Bound:
+        """At most `factor`. `sent` is the gate's last output."""
+        assert isinstance(self._newest, Surroundings), "there is no fault"
+        limited, robot = command.scaled(factor), self._newest.robot
+        if self._last is None or self._last[0] != limited or self._layer.blind_speed != blind_speed:
+            twists = (Twists(np.array([one.velocity]), np.array([one.turn_rate])) for one in (limited, robot, sent))
+            self._layer.blind_speed = blind_speed
+            (share,), (number,), (place,) = self._layer.limit(*twists, age=max(now.ros - robot.stamp, 0) / 1e9)
+            self._last = limited, Bound(float(share), "", Hazard(number), complex(place))
+        found = self._last[1]
+        return found._replace(factor=found.factor * factor if found.hazard else 1.0)
 
 
 class Ramp:
@@ -104,7 +160,7 @@ class Gate:
         self._max_gap = self._tracker.coast if self._tracker else 0.0
         if bundle.world and not bundle.world.is_ideal:  # a format 2 tracker loses everyone after `coast`
             self._max_gap = max(self._max_gap, _MAX_FRAME_GAP)
-        self._half_view = math.radians(assumed.field_of_view) / 2
+        self._free_space = FreeSpaceCheck(bundle.world) if bundle.world and not bundle.world.is_ideal else None
         self._look_timeout = max(_LOOK_TIMEOUT, _LOOK_TIMEOUT_FRAMES * assumed.frame_seconds)
         self._ramp = Ramp(assumed.acceleration)
 
@@ -119,6 +175,11 @@ class Gate:
         self._tracked: tuple[int, int] | None = None  # first and last stamp of an unbroken run of valid decisions
         self._uncovered_since: int | None = None  # the stamp since which commands have been beyond the look in force
         self._stand_down: tuple[Now, float] | None = None  # its start, and the seconds granted
+
+    def on_surroundings(self, surroundings: Surroundings | Fault) -> None:
+        """Call `update` afterwards."""
+        if self._free_space:
+            self._free_space.take(surroundings)
 
     def on_decision(self, decision: Decision, sent_at: float) -> None:
         """`sent_at` is on the steady clock. Call `update` afterwards."""
@@ -154,7 +215,7 @@ class Gate:
         return self.sent
 
     def filter(self, command: Command, now: Now) -> Output:
-        """What the drive may be told, by the decision in force."""
+        """What the drive may be told: the lowest of the limits, the controller's action, and what free space allows."""
         if fault := self.external_fault or self._command_fault(command):
             return Output.of_fault(fault)
         factor = self._factor_within_limits(command)
@@ -169,26 +230,32 @@ class Gate:
             return Output.of_fault(fault)
         if not self._has_velocities(decision):
             return Output(ZERO, State.WAITING, "people have not yet been tracked for long enough")
+        if self._free_space and (fault := self._free_space.fault(decision)):
+            return Output.of_fault(fault)
 
         share = 0.0 if decision.safe else self._shares[decision.action]
-        state = State.PASSING if share == 1 else State.SLOWED if share else State.WAITING
-        reason = "" if share == 1 else decision.action
         if self._tracker and not command.drives:
-            # A disc that turns on the spot comes no nearer to anyone, and may find another path.
-            turn = command if share else Command(0j, command.turn_rate)
-            return Output(turn.scaled(factor), state, reason)
-        if not share:
-            return Output(ZERO, state, reason)
+            # The network judges driving. A turn on the spot may find another path, and only needs free space.
+            command, share = command if share else Command(0j, command.turn_rate), 1.0
+        covered, change = self._factor_covered_by_look(command, decision) if command.drives else (factor, "")
+        risk = self._free_space.greatest_risk if self._free_space else Hazard.NONE
+        bounds = [
+            Bound(factor, "the speed limit"),
+            Bound(ramp, _RAMP),
+            Bound(covered, f"the command's {change} has not yet been looked at"),
+        ]
+        if share < 1:
+            bounds.insert(0, Bound(covered * share, decision.action, risk) if covered else bounds.pop())
+        if self._free_space and share and covered and command != ZERO:
+            bounds.insert(0, self._free_space.bound(command, factor, self.sent, now, self.limits.blind_speed))
+        lowest = min(bounds, key=lambda bound: bound.factor)
 
-        factor, is_blind = factor * share, False
-        if command.drives:
-            covered, change = self._factor_covered_by_look(command, decision)
-            if not covered:
-                return Output(ZERO, State.WAITING, f"the command's {change} has not yet been looked at")
-            factor = min(factor, covered * share)
-            if is_blind := (in_view := self._factor_in_view(command)) < factor:
-                factor, state, reason = in_view, State.SLOWED, "the command leads where the sensor does not see"
-        return Output(command.scaled(min(factor, ramp)), state, reason, is_blind=is_blind)
+        if lowest.factor >= _NOTICEABLE:
+            return Output(command.scaled(lowest.factor))
+        # The ramp holds back for a moment only, so anything else that does is the better explanation.
+        why = min(bounds, key=lambda bound: _NOTICEABLE if bound.reason is _RAMP else bound.factor)
+        state = State.SLOWED if why.factor else State.WAITING
+        return Output(command.scaled(lowest.factor), state, why.reason, None, why.hazard, why.place)
 
     def is_streaming(self, now: Now) -> bool:
         """Whether the last command is so recent that any drive still follows it."""
@@ -253,7 +320,7 @@ class Gate:
     def _factor_covered_by_look(self, command: Command, decision: Decision) -> tuple[float, str]:
         """How much of a command the decision's look covers, and what has changed since that look.
 
-        A small change slows the robot until the next look, about a frame later. A stop would make it stutter at bends.
+        A change of arc passes until the next look, about a frame later, or a planner's jitter would make it stutter.
         """
         look, top_speed = decision.look, self._bundle_speed
         if look is None:
@@ -264,26 +331,12 @@ class Gate:
         asked = command.share_within(top_speed)
         factor = min(asked, command.share_within((look.pace + COVERED.pace) * top_speed))
         limited = command.scaled(factor)
-        excess = abs(look.oversteer(limited, top_speed, COVERED)) if limited.drives else 0.0
-        if not excess and factor == asked:
+        is_off_arc = limited.drives and bool(look.oversteer(limited, top_speed, COVERED))
+        if not is_off_arc and factor == asked:
             self._uncovered_since = None
             return factor, ""
         self._uncovered_since = min(self._uncovered_since or decision.stamp, decision.stamp)
         is_overdue = decision.stamp - self._uncovered_since > self._look_timeout * 1e9
-        if is_overdue or (excess and look.oversteer(limited, top_speed, BRIDGED)):
-            factor = 0.0
-        elif excess:
-            # Two arcs part with a lateral acceleration of v·Δω, which goes with the square of the factor.
-            factor *= math.sqrt(1 - excess / abs(limited.turn_rate - look.turn_rate))
-        return factor, "arc" if excess else "speed"
-
-    def _factor_in_view(self, command: Command) -> float:
-        """The most of a command whose chord stays in the field of view, and at least `blind_speed`."""
-        if self._half_view >= math.pi:
-            return 1.0
-        bearing, bend = cmath.phase(command.velocity), command.turn_rate * _IN_VIEW_SECONDS / 2
-        crawl = command.share_within(self.limits.blind_speed)
-        if abs(bearing) >= self._half_view:
-            return crawl
-        room = self._half_view - bearing * math.copysign(1, bend)
-        return max(crawl, room / abs(bend)) if abs(bend) > room else 1.0
+        if is_overdue or (is_off_arc and look.oversteer(limited, top_speed, BRIDGED)):
+            return 0.0, "arc" if is_off_arc else "speed"
+        return factor, "speed"

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from deepdecs_ros.control.records import Cause
+from deepdecs_ros.mobile.free_space import Hazard
 
 #: A wait is over once the robot has been let through for so many metres, or has not been held back for so many seconds.
 #: So neither a twitch nor a planner's recovery makes a blocked robot start counting again.
@@ -44,6 +45,7 @@ class GateStatus:
     cause: Cause | None = None
     in_the_way: Place | None = None
     needs_attention: bool = False
+    hazard: Hazard = Hazard.NONE
 
 
 class Progress:

@@ -7,10 +7,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from deepdecs_ros.arrays import Array
+from deepdecs_ros.mobile.free_space import Hazard, Obstacles, Survey, detector_survey
 from deepdecs_ros.mobile.intake import Placed
+from deepdecs_ros.mobile.lidar.scan import Scans
+from deepdecs_ros.mobile.lidar.survey import Surveyor
 from deepdecs_ros.mobile.odometry import Motion
-from deepdecs_ros.mobile.scenes import Stances, Ways
+from deepdecs_ros.mobile.scenes import Points, Stances, Ways
 from deepdecs_ros.mobile.tracker import Tracked, Tracker
 from deepdecs_ros.mobile.world import World
 
@@ -19,6 +21,8 @@ _People = TypeVar("_People", bound=Any)  # Tracked, or a format 2 tracker's peop
 #: Two sensors' people who are nearer than this are one. A lidar sees shins and a camera a chest.
 _SAME_METRES = 0.4
 _STALE_SECONDS = 1.0
+#: A lidar counts as live while its last scan is at most this many frames older than the lead's.
+_LIVE_FRAMES = 2.5
 #: Keeps each sensor's ids apart from the others'.
 _ID_BITS = 56
 #: A detector that is up to a tenth faster than the world's loses no frame.
@@ -117,6 +121,8 @@ class FusedTracker(Tracker):
         self._world = world
         self._sensors: dict[str, _Own] = {}
         self._lead = ""
+        # These outlast a gap, since a lidar that went blind may still be so afterwards.
+        self._lidars: dict[str, tuple[Surveyor, int, Survey]] = {}
 
     def take(self, placed: Placed) -> Due | None:
         """Another sensor's frame is followed at once, and one that comes too soon is left out."""
@@ -131,6 +137,8 @@ class FusedTracker(Tracker):
         if taken is None:
             return None
         seconds = self._world.frame_seconds if last is None else (taken - last) / 1e9
+        if isinstance(readings, Scans):
+            self._survey_scans(placed, readings)
         if not placed.is_lead:
             own.tracker.update(seconds, _stance(placed.robot), readings)
             return None
@@ -155,8 +163,22 @@ class FusedTracker(Tracker):
         )
         return merged(lead.tracker.tracked(ways), others)
 
-    def obstacles(self) -> Array:
-        return np.concatenate([own.tracker.obstacles() for own in self._sensors.values()])
+    def survey(self, due: Due, people: Tracked) -> Survey:
+        """What the live sensors together show of free space. Obstacles at a track are named after it."""
+        if not self._world.sensor.scan:
+            return detector_survey(self._world, due.robot, Points(people.scenes, people.positions))
+        lag = _LIVE_FRAMES * self._world.frame_seconds * 1e9
+        surveys = [survey for _, stamp, survey in self._lidars.values() if abs(due.stamp - stamp) <= lag]
+        obstacles = Obstacles.joined([survey.obstacles for survey in surveys])
+        is_tracked = (np.abs(obstacles.positions[:, None] - people.positions) < _SAME_METRES).any(axis=1)
+        obstacles.hazards[is_tracked] = Hazard.PERSON
+        return Survey([view for survey in surveys for view in survey.views], obstacles)
+
+    def _survey_scans(self, placed: Placed, scans: Scans) -> None:
+        surveyor, last = self._lidars.get(placed.sensor, (None, 0))[:2]
+        surveyor, stamp = surveyor or Surveyor(self._world), placed.robot.stamp
+        survey = surveyor.survey(abs(stamp - last) / 1e9, _stance(placed.robot), scans)
+        self._lidars[placed.sensor] = surveyor, stamp, survey
 
 
 def _stance(robot: Motion) -> Stances:

@@ -1,16 +1,19 @@
 """The features node for a robot that brakes: a row for each near person and each plan."""
 
 from nav_msgs.msg import Odometry
+from sensor_msgs.msg import Image
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.mobile import observations
 from deepdecs_ros.mobile.braking_check import BrakingCheck
+from deepdecs_ros.mobile.free_space import Hazard
 from deepdecs_ros.mobile.fusion import FusedTracker
 from deepdecs_ros.mobile.intake import Placed
 from deepdecs_ros.mobile.labels import BrakingHindsight
 from deepdecs_ros.mobile.live_labels import RememberedLook
 from deepdecs_ros.mobile.odometry import Speedometer
+from deepdecs_ros.mobile.surroundings import Surroundings
 from deepdecs_ros.mobile.tracking import Frame
 from deepdecs_ros.mobile.way_ahead import Command
 from deepdecs_ros.nodes import messages
@@ -35,6 +38,7 @@ class BrakingCrowdObserver(SiteObserver):
         self._observer = observations.BrakingObserver(self.world, self._trackers)
         self._speedometer, self._braking = Speedometer(), BrakingCheck(self.world)
         self._order: tuple[int, complex] | None = None  # the gate's last, and when it came
+        self._free_space = node.advertise(Image, "free_space")
         self._outputs = CommandListener(node, "cmd_vel", self._on_output)
         # Of the newest frame. If that frame comes again, it must give the same observation.
         self._published: tuple[Array, int, str] | None = None
@@ -69,11 +73,14 @@ class BrakingCrowdObserver(SiteObserver):
         self.way.look(robot.heading, now)
         velocity, order = self._speedometer.velocity(robot), self._order_at(max(now, due.stamp))
         seen = self._observer.observe(due.seconds, due.robot, velocity, due.readings, self.way.command, order)
+        people = seen.people.only(seen.people.ids >= 0)  # the others are things that block the way
+        risk = Hazard.NONE if seen.in_the_way is None else Hazard.PERSON
+        surroundings = Surroundings(robot._replace(velocity=velocity), self._trackers.survey(due, people), risk)
+        self._free_space.publish(messages.surroundings_message(surroundings, self.frames.fixed))
         self._published = (seen.observation, due.stamp, self.way.name)
         self.publish(*self._published)
 
         # The decision is on its way, and the rest is in no hurry.
-        people = seen.people.only(seen.people.ids >= 0)  # the others are things that block the way
         detected = people.missed == 0
         frame = Frame(0.0, people.ids[detected], people.recent_positions[detected])
         direction, wanted = complex(seen.ways.directions[0]), self.is_wanted(now)
@@ -84,7 +91,7 @@ class BrakingCrowdObserver(SiteObserver):
         if self.way.is_wanted(now):
             self.name_who_is_in_the_way(due.stamp, seen.in_the_way)
         self.review(placed._replace(robot=robot), people)
-        self.show(due.stamp, seen.people, seen.ways, self._trackers.obstacles())
+        self.show(due.stamp, people, seen.ways, surroundings)
 
     def _order_at(self, now: int) -> complex | None:
         return self._order[1] if self._order and abs(now - self._order[0]) <= _ORDER_NANOSECONDS else None

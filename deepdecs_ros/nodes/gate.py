@@ -1,4 +1,4 @@
-"""cmd_vel_in, decision, in_the_way → cmd_vel, gate_status, stood_down, view. The rules are in `control.gate`."""
+"""cmd_vel_in, decision, free_space, in_the_way → cmd_vel, gate_status, stood_down, view. See `control.gate`."""
 
 import dataclasses
 import math
@@ -10,6 +10,7 @@ from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import PointStamped, Twist, TwistStamped
 from rclpy.duration import Duration
 from rclpy.qos import QoSProfile
+from sensor_msgs.msg import Image
 from std_msgs.msg import Bool, Header
 from std_srvs.srv import SetBool
 from visualization_msgs.msg import MarkerArray
@@ -17,6 +18,8 @@ from visualization_msgs.msg import MarkerArray
 from deepdecs_ros.control.gate import ZERO, Gate, Limits
 from deepdecs_ros.control.records import Cause, Fault
 from deepdecs_ros.control.status import GateStatus, Place, Progress, State
+from deepdecs_ros.errors import InputError
+from deepdecs_ros.mobile.free_space import Hazard
 from deepdecs_ros.mobile.way_ahead import Command
 from deepdecs_ros.nodes import messages, view
 from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, SENSOR, ManagedNode, Setting
@@ -136,7 +139,7 @@ class GateNode(ManagedNode):
         **_limit("command_timeout", "Seconds without a command after which the gate sends zero.", 0.05, 3600.0),
         **_limit("max_speed", "In m/s, and never above the bundle's; 0: the bundle's, or else 2.", 0.0, 100.0),
         **_limit("max_turn_rate", "In rad/s.", 0.01, 100.0),
-        **_limit("blind_speed", "In m/s, into a sector that the sensor does not see.", 0.0, 10.0),
+        **_limit("blind_speed", "In m/s, into space that no sensor has seen.", 0.0, 10.0),
         **_limit("stand_down_seconds", "For how long ~/stand_down bypasses the check; 0 refuses.", 0.0, 600.0),
     }
 
@@ -157,10 +160,12 @@ class GateNode(ManagedNode):
         self.apply({key: self.setting(key) for key in self.SETTINGS})
         self._commands, self._is_stood_down, self._bypass = 0, False, ""
         self._in_the_way: tuple[int, Place | None] = (0, None)
+        self._fixed_frame = ""
         self._statuses = self.advertise(DiagnosticArray, "gate_status")
         self._stood_down = self.advertise(Bool, "stood_down")
         self._view = self.advertise(MarkerArray, "view")
-        # Of messages that wait together, the decision is taken before the command that it bears on.
+        # Of messages that wait together, these are taken before the command that they bear on.
+        self.listen(Image, "free_space", self._on_free_space, RELIABLE)
         self._listen_with_age(DiagnosticArray, "decision", self._on_decision, RELIABLE)
         kind = TwistStamped if self.setting("stamped_input") else Twist
         self._listen_with_age(kind, "cmd_vel_in", self._on_command, SENSOR)
@@ -213,6 +218,14 @@ class GateNode(ManagedNode):
         # Repeats come every 60 ms, which is also how soon a silent planner is noticed.
         self._update(is_news=decision != earlier)
         self._decision_watchdog.restart(max(self._gate.limits.decision_timeout - age, _REPEAT_PERIOD))
+
+    def _on_free_space(self, message: Image) -> None:
+        self._fixed_frame = message.header.frame_id
+        try:
+            self._gate.on_surroundings(messages.surroundings_from(message))
+        except InputError as error:
+            self._gate.on_surroundings(Fault(Cause.MALFORMED, str(error)))
+        self._update(is_news=False)
 
     def _on_in_the_way(self, message: PointStamped) -> None:
         self._in_the_way = (self.now(), messages.place_from(message))
@@ -281,19 +294,23 @@ class GateNode(ManagedNode):
     def _report(self) -> None:
         """On /diagnostics, and on gate_status while someone subscribes."""
         now, gate, output = self.now(), self._gate, self._gate.output
-        state, seconds = self._progress.update(now, output.state, is_asked=gate.command.drives, speed=gate.sent.speed)
+        is_asked = gate.command.drives or output.place is not None
+        state, seconds = self._progress.update(now, output.state, is_asked=is_asked, speed=gate.sent.speed)
         seen_at, place = self._in_the_way
         if state not in (State.SLOWED, State.WAITING, State.BLOCKED) or abs(now - seen_at) > _IN_THE_WAY_SECONDS * 1e9:
             place = None
+        if output.place is not None:
+            place = Place(output.place.real, output.place.imag, self._fixed_frame)
         text = self._describe() + (f"; {self._bypass}" if self._bypass else "")
         if state is State.BLOCKED:
-            by_whom = f" by someone at ({place.x:.1f}, {place.y:.1f}) in {place.frame}" if place else ""
-            text = f"blocked for {seconds:.0f} s{by_whom}; {text}"
-        warns = state in (State.BLOCKED, State.STOOD_DOWN, State.FAULT) or output.is_blind or bool(self._bypass)
+            where = f" at ({place.x:.1f}, {place.y:.1f}) in {place.frame}" if place else ""
+            text = f"blocked for {seconds:.0f} s{where}; {text}"
+        is_blind = output.hazard is Hazard.UNKNOWN_SPACE
+        warns = state in (State.BLOCKED, State.STOOD_DOWN, State.FAULT) or is_blind or bool(self._bypass)
         self.report_health(text if warns else "", messages.ERROR if output.is_fault else messages.WARN, otherwise=text)
         if self._statuses.get_subscription_count():
             figures = (seconds, gate.sent.speed, gate.decision.stamp if gate.decision else 0, self._commands)
-            status = GateStatus(state, text, now, *figures, output.cause, place, warns)
+            status = GateStatus(state, text, now, *figures, output.cause, place, warns, output.hazard)
             self._statuses.publish(messages.gate_status_message(status, self.bundle_id))
 
     def _describe(self) -> str:
@@ -302,10 +319,12 @@ class GateNode(ManagedNode):
             return (
                 f"stood down for {self._gate.stand_down_left(self.clocks()):.0f} s more: people are not being watched"
             )
+        reason = ", ".join(filter(None, [output.reason, output.hazard.words if output.hazard else ""]))
         if output.state.stops:
-            return f"stopped: {output.reason}"
-        slowed = f", {asked:.2f} m/s slowed to {output.command.speed:.2f}" if output.command.speed < asked else ""
-        return f"passing{slowed}" + (f": {output.reason}" if output.reason else "")
+            return f"stopped: {reason}"
+        if output.state is State.PASSING:
+            return "passing"
+        return f"slowed from {asked:.2f} to {output.command.speed:.2f} m/s: {reason}" if asked else f"slowed: {reason}"
 
 
 def main() -> int:

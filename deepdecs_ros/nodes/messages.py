@@ -20,7 +20,9 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.records import FAULT_MARK, PERCEPTION, Basis, Cause, Decision, Report
 from deepdecs_ros.control.status import GateStatus, Place, State
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.mobile.free_space import Hazard
 from deepdecs_ros.mobile.odometry import Motion
+from deepdecs_ros.mobile.surroundings import Surroundings
 from deepdecs_ros.mobile.way_ahead import Command, Look
 from deepdecs_ros.perception.images import CameraFrame, compressed_frame, raw_frame
 
@@ -66,6 +68,17 @@ def encounter_of(observation: Image | CompressedImage) -> tuple[str, str]:
     """The encounter, and the id of the bundle that the observation was made for, if it names one."""
     encounter, _, bundle = observation.header.frame_id.partition(_BUNDLE_MARK)
     return encounter, bundle
+
+
+def surroundings_message(surroundings: Surroundings, frame: str) -> Image:
+    content = surroundings.pack().astype("<f8").tobytes()
+    message = Image(header=header(surroundings.robot.stamp, frame), height=1, width=len(content) // 8)
+    message.encoding, message.step, message.data = "64FC1", len(content), array.array("B", content)
+    return message
+
+
+def surroundings_from(message: Image) -> Surroundings:
+    return Surroundings.unpack(stamp_of(message), np.frombuffer(message.data, "<f8", len(message.data) // 8))
 
 
 def frame_from(message: Image | CompressedImage) -> CameraFrame:
@@ -168,6 +181,7 @@ def gate_status_message(status: GateStatus, bundle: str) -> DiagnosticArray:
     values = {
         **{key: getattr(status, key) for key in _STATUS_NUMBERS},
         "cause": status.cause and status.cause.value,
+        "hazard": status.hazard.name.lower() if status.hazard else None,
         "in_the_way": place and place._asdict(),
     }
     level = ERROR if status.cause else WARN if status.needs_attention else OK
@@ -185,6 +199,7 @@ def status_from(message: DiagnosticArray) -> GateStatus:
         cause=_CAUSES.get(values["cause"]),
         in_the_way=values["in_the_way"] and Place(**values["in_the_way"]),
         needs_attention=status.level != OK,
+        hazard=Hazard[(values["hazard"] or "none").upper()],
         **{key: values[key] for key in _STATUS_NUMBERS},
     )
 

@@ -9,6 +9,10 @@ from deepdecs_ros.control.gate import ZERO, Gate, Limits, Ramp
 from deepdecs_ros.control.policy import Action
 from deepdecs_ros.control.records import Basis, Cause, Decision, Now
 from deepdecs_ros.control.status import State
+from deepdecs_ros.mobile.free_space import Hazard, detector_survey
+from deepdecs_ros.mobile.odometry import Motion
+from deepdecs_ros.mobile.scenes import Points, Stances
+from deepdecs_ros.mobile.surroundings import Surroundings
 from deepdecs_ros.mobile.way_ahead import Command, Look, Way
 from support import ROBOT_BUNDLE
 from support.braking_bundle import WORLD as BRAKING
@@ -26,6 +30,12 @@ class Rig:
 
     def __init__(self, bundle, **limits):
         self._id, self.gate, self.stamp = bundle.id, Gate(bundle, Limits(**limits)), 0
+        self.world, self.people = bundle.world, []
+
+    def survey(self):
+        robot, people = Stances(np.zeros(1, complex), np.ones(1, complex)), np.array(self.people, complex)
+        survey = detector_survey(self.world, robot, Points(np.zeros(len(people), int), people))
+        self.gate.on_surroundings(Surroundings(Motion(self.stamp, 0j, 0.0), survey, Hazard.BLIND_CORNER))
 
     def now(self, later=0.0):
         return Now(self.stamp + round(later * 1e9), self.stamp / 1e9 + later)
@@ -33,6 +43,8 @@ class Rig:
     def decide(self, frames=1, *, action="go", look="bearing_0", fault="", cause=None, hold=False, period=FRAME):
         for _ in range(frames):
             self.stamp += period
+            if self.world:
+                self.survey()
             if not hold:
                 self._basis = Basis(1, self.stamp, {}, "clear", {})
             is_safe = action in ("wait", "stop")
@@ -93,9 +105,7 @@ def test_a_direction_passes_only_once_it_has_been_looked_at(rig):
 def test_a_go_for_one_arc_is_not_honoured_for_another(rig):
     sharp, mild = Command(1 + 0j, 1.5), Command(1 + 0j, -0.7)
     assert "arc has not yet been looked at" in rig.output(sharp).reason
-    slowed = rig.sent(mild)
-    assert slowed.speed * slowed.turn_rate == pytest.approx(-0.3), "the lateral acceleration that a look covers"
-    assert rig.decide(4).sent(mild) == slowed
+    assert rig.sent(mild) == mild and rig.decide(4).sent(mild) == mild
     assert rig.decide(2).sent(mild) == ZERO, "the new look never came"
     assert rig.decide(look="bearing_0/arc_150").sent(sharp) == sharp
     assert rig.sent(Command(1 + 0j, 0.0)) == ZERO
@@ -124,8 +134,7 @@ def test_a_planner_that_steers_smoothly_is_hardly_slowed(rig):
         (270, BACKWARDS, "bearing_180", 0.05),
         (270, Command(0.5j, 0.0), "bearing_90", 0.5),
         (60, Command(0.5j, 0.0), "bearing_90", 0.05),
-        (60, Command(1 + 0j, 0.9), "bearing_0/arc_90", 1.0),
-        (60, Command(1 + 0j, -2.0), "bearing_0/arc_-200", math.radians(30)),
+        (60, Command(1 + 0j, 0.2), "bearing_0/arc_20", 1.0),
     ],
 )
 def test_motion_into_a_sector_that_is_not_seen_is_slowed(degrees, command, look, speed):
@@ -133,8 +142,40 @@ def test_motion_into_a_sector_that_is_not_seen_is_slowed(degrees, command, look,
     rig = Rig(braking_bundle(world)).decide(5, look=look)
     output = rig.output(command)
     assert output.command.speed == pytest.approx(speed)
-    assert output.is_blind == (output.state is State.SLOWED) == (speed < command.speed)
-    assert rig.sent(SPIN) == SPIN
+    assert (output.hazard is Hazard.UNKNOWN_SPACE) == (output.state is State.SLOWED) == (speed < command.speed)
+    assert rig.sent(SPIN) == SPIN, "a disc that turns enters no new space"
+
+
+def test_the_lower_of_the_two_layers_is_sent_and_named(rig):
+    ahead = Command(1 + 0j, 0.0)
+    assert rig.decide(action="slow").output(ahead)[1:5] == (State.SLOWED, "slow", None, Hazard.BLIND_CORNER)
+    rig.people = [WORLD.reach + 0.4]
+    slowed = rig.decide().output(ahead)
+    assert (slowed.state, slowed.hazard, slowed.place) == (State.SLOWED, Hazard.PERSON, rig.people[0])
+    assert 0 < slowed.command.speed < 1
+    rig.people = [WORLD.reach]
+    assert rig.decide().gate.update(rig.now()) == ZERO and rig.gate.output.state is State.WAITING
+
+
+def test_a_rectangle_does_not_turn_on_the_spot_into_someone():
+    world = dataclasses.replace(WORLD, footprint=((0.6, 0.2), (-0.6, 0.2), (-0.6, -0.2), (0.6, -0.2)))
+    rig = Rig(braking_bundle(world))
+    rig.people = [0.5 + (0.22 + world.agent_radius) * 1j]
+    assert rig.decide(5).sent(SPIN) == ZERO
+
+
+def test_missing_or_stale_free_space_is_a_fault(rig):
+    rig.world = None
+    assert rig.decide(4).output(FORWARDS).cause is Cause.STALE
+    fresh = Rig(braking_bundle(WORLD))
+    fresh.world = None
+    assert fresh.decide(5).output(FORWARDS).cause is Cause.NO_DATA
+
+
+def test_the_state_is_not_passing_while_much_of_the_command_is_held_back(rig):
+    assert rig.output(Command(2 + 0j, 0.0))[1:3] == (State.SLOWED, "the speed limit")
+    ramping = Rig(braking_bundle(dataclasses.replace(WORLD, acceleration=0.5))).decide(5)
+    assert ramping.output(FORWARDS)[1:3] == (State.SLOWED, "the acceleration limit")
 
 
 def test_a_waiting_robot_may_turn_on_the_spot_and_a_faulty_one_may_not(rig):

@@ -47,4 +47,4 @@ def test_turning_backing_away_and_going_round_pass_while_it_is_blocked(probe, tm
         asked.append(command)
         probe.until(lambda passed=passed: sent[-1] == passed, what)
     asked.append(twist(-0.5))
-    probe.until_reported("/robot/gate", "sensor does not see")
+    probe.until_reported("/robot/gate", "unknown space")

@@ -33,7 +33,7 @@ def column(rows, name):
     return rows[1:, FEATURES.index(name)]
 
 
-def test_a_lidar_that_hangs_backwards_shows_a_walker_and_the_furniture(probe, tmp_path):
+def test_a_lidar_that_hangs_backwards_shows_a_walker_and_the_walls(probe, tmp_path):
     feed = feed_of(probe, tmp_path, sensor_frame="laser", sensor_pose=[0.1, 0.0, 0.2, np.pi, 0.0, np.pi])
     shown = probe.record(MarkerArray, "/robot/view", lambda message: {one.ns: one.points for one in message.markers})
     lidar, start = MadeUpLidar(upside_down=True), probe.now()
@@ -46,8 +46,7 @@ def test_a_lidar_that_hangs_backwards_shows_a_walker_and_the_furniture(probe, tm
     probe.until(lambda: len(shown) == 14, "it shows every frame")
     places = {name: np.array([complex(one.x, one.y) for one in points]) for name, points in shown[-1].items()}
     assert places["people"] == pytest.approx([2 - 1j], abs=0.1)
-    assert places["blocked"] == pytest.approx([6.95], abs=0.05)
-    assert np.abs(places["furniture"] - 0.5j).min() < 0.1 < np.abs(places["furniture"] - (2 - 1j)).min()
+    assert np.abs(places["static_obstacle"] - 0.5j).min() < 0.1 < np.abs(places["static_obstacle"] - (2 - 1j)).min()
 
 
 def test_a_bad_scan_of_either_lidar_stops_the_robot_until_it_is_good_again(probe, tmp_path):

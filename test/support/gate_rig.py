@@ -2,11 +2,16 @@
 
 import time
 
+import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import Twist
 
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Decision
+from deepdecs_ros.mobile.free_space import detector_survey
+from deepdecs_ros.mobile.odometry import Motion
+from deepdecs_ros.mobile.scenes import Points, Stances
+from deepdecs_ros.mobile.surroundings import Surroundings
 from deepdecs_ros.nodes import messages
 from support import ROBOT_BUNDLE
 
@@ -16,6 +21,7 @@ class GateRig:
 
     def __init__(self, probe, namespace, bundle=ROBOT_BUNDLE, *, listens=True):
         self._probe, self._namespace, self._bundle = probe, namespace, Bundle.load(bundle).id
+        self._world = Bundle.load(bundle).world
         self.action, self.speed, self._stamp = "go", 0.5, 0
         if listens:
             self.speeds = probe.record(Twist, f"{namespace}/cmd_vel", lambda twist: twist.linear.x)
@@ -24,6 +30,11 @@ class GateRig:
 
     def _play(self):
         self._stamp += 20_000_000
+        if self._world:
+            robot, nobody = Stances(np.zeros(1, complex), np.ones(1, complex)), np.zeros(0, int)
+            empty = detector_survey(self._world, robot, Points(nobody, nobody + 0j))
+            message = messages.surroundings_message(Surroundings(Motion(self._stamp, 0j, 0.0), empty), "odom")
+            self._probe.publish(f"{self._namespace}/free_space", message)
         decision = Decision(self._bundle, self._stamp, self.action, self.action == "wait")
         self._probe.publish(f"{self._namespace}/decision", messages.decision_message(decision))
         if self.speed is not None:
