@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.workbench import Figure, command, crowd_case
+from deepdecs.api.studies import load_study
 from deepdecs.mobile.parts import Crowd
-from deepdecs.study.loader import load_study
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.mobile.tracks import Tracks
 from deepdecs_ros.sim.csv_files import tracks_csv

@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.workbench import robot_results
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.sim.paper.encounters import LIMITS
+from deepdecs_ros.mobile.encounter import LIMITS
 from deepdecs_ros.sim.paper.sampling import labelled_encounters
 
 BEFORE_CHANGE = 1000

@@ -1,10 +1,12 @@
 """Where the installed package keeps its files, and how to add what it lacks."""
 
+import contextlib
 import importlib
 import json
 import platform
 import shlex
 import sys
+from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 from types import ModuleType
@@ -34,12 +36,19 @@ def share_directory() -> Path:
     raise DeepDecsError("the package's share/deepdecs_ros folder is missing; install the package again")
 
 
-def require(module: str) -> ModuleType:
-    """Import an optional dependency, or say how to install it."""
+@contextlib.contextmanager
+def optional_imports() -> Iterator[None]:
+    """For imports that need an extra. If that is missing, the error says how to install it."""
     try:
-        return importlib.import_module(module)
+        yield
     except ModuleNotFoundError as error:
         raise missing_extra(error) from None
+
+
+def require(package: str) -> ModuleType:
+    """Import an optional third-party package, or say how to install it."""
+    with optional_imports():
+        return importlib.import_module(package)
 
 
 def missing_extra(error: ModuleNotFoundError) -> Exception:

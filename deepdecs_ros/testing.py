@@ -5,7 +5,8 @@ import json
 from pathlib import Path
 
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.sim.verdict import Tally, Verdict, judge_bundle
+from deepdecs_ros.sim.bundles import judge_bundle
+from deepdecs_ros.sim.verdict import Tally, Verdict
 
 
 def assert_agrees(bundle: Path | str, verdict_file: Path | str, *, min_legs: int = 1000) -> Verdict:

@@ -10,6 +10,7 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -20,11 +21,13 @@ from deepdecs_ros.bundle.archive import MAX_BYTES as MAX_BYTES
 from deepdecs_ros.bundle.archive import checksum, sha256
 from deepdecs_ros.bundle.archive import unzip_parts as unzip_parts
 from deepdecs_ros.bundle.archive import zip_parts as zip_parts
-from deepdecs_ros.bundle.kind import WorldKind, kind_of
+from deepdecs_ros.bundle.format2.perceiver import SetPerceiver
 from deepdecs_ros.bundle.promises import Promise
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.errors import BundleError, InputError
-from deepdecs_ros.mobile.world import Crowding, World
+from deepdecs_ros.mobile.plan_perceiver import PlanPerceiver
+from deepdecs_ros.mobile.tracking import Memory
+from deepdecs_ros.mobile.world import PAPER_WORLD, Crowding, World
 from deepdecs_ros.perception.perceiver import Perceiver
 
 FORMAT = 3
@@ -103,10 +106,29 @@ class Bundle:
         """A short checksum of all parts, by which nodes know that they loaded the same bundle."""
         return checksum(self._parts())[:16]
 
-    @functools.cached_property
-    def kind(self) -> WorldKind:
-        """Its world, which answers whatever depends on the kind of robot and of surroundings."""
-        return kind_of(self)
+    @property
+    def kind(self) -> Any:
+        """What the gate reads, until it takes `world` itself."""
+        world = self.world
+        assumed = SimpleNamespace(
+            acceleration=None, field_of_view=360.0, frame_seconds=0.0, patience=math.inf, memory=None
+        )
+        if world:
+            assumed = SimpleNamespace(
+                acceleration=world.acceleration,
+                field_of_view=world.sensor.field_of_view,
+                frame_seconds=world.frame_seconds,
+                patience=world.patience,
+                memory=Memory.of(world),
+            )
+        return SimpleNamespace(assumed=assumed, top_speed=self.top_speed)
+
+    @property
+    def top_speed(self) -> float:
+        """The speed in m/s that the prediction is for. Infinite for a system that is no robot."""
+        if self.world:
+            return self.world.speed
+        return PAPER_WORLD.speed if self.simulated else math.inf
 
     @property
     def simulated_predictions(self) -> dict[str, Prediction]:
@@ -117,7 +139,10 @@ class Bundle:
         """The network and verifiers. Only nodes that run them pay for loading them."""
         if not self.perception:
             raise BundleError("the bundle has no network, because its study gave only confusion matrices")
-        return self.kind.perceiver(unpack_perceiver(self.perception))
+        stored = unpack_perceiver(self.perception)
+        if self.world is None:
+            return stored
+        return SetPerceiver.of(stored) if self.world.is_ideal else PlanPerceiver.of(stored)
 
     def save(self, path: Path | str) -> None:
         """Atomically. Equal bundles give equal bytes."""

@@ -6,11 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.installation import require
 from deepdecs_ros.mobile.world import World
 
-#: pyrvo is an extra.
-GIVING_WAY = "deepdecs_ros.sim.robot.giving_way"
 #: The least and the most of each number.
 LIMITS = {
     "latency": (0.0, 5.0),
@@ -60,11 +57,9 @@ class Changes:
         return ", ".join(words).replace("_", " ")
 
     def check_for(self, world: World | None) -> None:
-        """Raises if a bundle with this world cannot be simulated so, or a package for it is missing."""
+        """Raises if a bundle with this world cannot be simulated so."""
         if self and world is None:
             raise InputError(f"{', '.join(self.given)}: only for a crowd, and the bundle is for the paper's world")
-        if self.people_react:
-            require(GIVING_WAY)
 
     def applied_to(self, world: World) -> World:
         sensor = {name: value for name, value in self.given.items() if hasattr(world.sensor, name)}

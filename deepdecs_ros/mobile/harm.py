@@ -4,8 +4,7 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.primitives import BRAKING, FIRST_ACTIONS, STOP, Forecast
-from deepdecs_ros.mobile.world import World
-from deepdecs_ros.sim.leg_outcomes import AT_FAULT_SPEED
+from deepdecs_ros.mobile.world import AT_FAULT_SPEED, World
 
 #: Of no contact, of one that is not the robot's fault, and of one that is.
 HARMS = (0.0, 0.3, 1.0)

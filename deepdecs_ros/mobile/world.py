@@ -14,6 +14,10 @@ from deepdecs_ros.mobile.courses import Courses
 from deepdecs_ros.mobile.footprint import Footprint
 from deepdecs_ros.mobile.walls import Walls
 
+#: The robot's speed towards someone as a contact begins, in m/s, above which it is at fault, and the contact hard.
+AT_FAULT_SPEED, HARD_SPEED = 0.1, 0.5
+#: Falling to this speed is a stop.
+STOPPED_SPEED = 0.02
 #: A contact this soon after a stop still counts as made while driving.
 STOPPING_SECONDS = 0.5
 #: What format 2 lacks is stored only where it is used, so that a bundle of that format keeps its id.
@@ -140,6 +144,10 @@ class World:
         settings: dict[str, Any] = {key: _frozen(value) for key, value in stored.items()}
         sensor = Sensor(**{key: _frozen(value) for key, value in stored["sensor"].items()})
         return cls(**{**settings, "sensor": sensor, "walls": Walls.unpack(stored.get("walls", ()))})
+
+
+#: The robot of the paper's study. The range reaches the corners of the area in which an agent is nearby.
+PAPER_WORLD = World(speed=1.0, radius=0.5, agent_radius=0.5, leg=10.0, sensor=Sensor(range=15.0))
 
 
 class Crowding(NamedTuple):

@@ -43,7 +43,11 @@ class DriftTest:
     def of(cls, bundle: Bundle, *, false_alarms: float = 0.01) -> "DriftTest":
         """The test for a bundle. It never raises an alarm where its premise, independent draws, is known to fail."""
         test = cls(bundle.counts, bundle.class_mix, false_alarms=false_alarms)
-        test._why_off = bundle.kind.why_no_drift_test
+        if bundle.world:
+            test._why_off = (
+                "among people, one look is much like the last, and the bundle's counts come from many controllers; "
+                "the guarantee monitor watches this bundle"
+            )
         return test
 
     def describe(self) -> str:

@@ -9,7 +9,6 @@ from sensor_msgs.msg import JointState
 from deepdecs_ros.control.records import Cause, Decision, Report
 from deepdecs_ros.control.supervisor import DRIFT_MONITOR, GUARANTEE_MONITOR, Supervisor
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.monitors.guarantee.watchlist import why_unwatched
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import BUNDLE, SENSOR, ManagedNode, Setting
 from deepdecs_ros.nodes.process import run
@@ -44,8 +43,11 @@ class ControllerNode(ManagedNode):
 
     def configure(self) -> None:
         self._bundle = self.load_bundle()
-        if self.setting("stop_on_broken_promise") and (reason := why_unwatched(self._bundle)):
-            raise InputError(f"stop_on_broken_promise is set, but {reason}")
+        if self.setting("stop_on_broken_promise"):
+            from deepdecs_ros.monitors.selection import why_unwatched  # SciPy, which the controller does not need
+
+            if reason := why_unwatched(self._bundle):
+                raise InputError(f"stop_on_broken_promise is set, but {reason}")
         self.get_logger().info(f"bundle {self._bundle.id}, safe action: {self._bundle.policy.safe_action}")
 
     def activate(self) -> None:
@@ -55,7 +57,7 @@ class ControllerNode(ManagedNode):
             seed=None if self.setting("seed") < 0 else self.setting("seed"),
             data_timeout=self.setting("data_timeout"),
             verdict_timeout=self.setting("verdict_timeout"),
-            period=self._bundle.kind.assumed.frame_seconds,
+            period=self._bundle.world.frame_seconds if self._bundle.world else 0.0,
             stop_on_drift=self.setting("stop_on_drift"),
             stop_on_broken_promise=self.setting("stop_on_broken_promise"),
         )

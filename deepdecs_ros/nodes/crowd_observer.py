@@ -1,8 +1,8 @@
 """The features node for the ideal robot: a row for each person near the way that it is asked to drive."""
 
 from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.bundle.format2 import features
 from deepdecs_ros.bundle.format2.hindsight import IdealHindsight
-from deepdecs_ros.mobile import person_rows as features
 from deepdecs_ros.mobile.contacts import closest_approach
 from deepdecs_ros.mobile.frame_feed import Lookouts, Sight
 from deepdecs_ros.mobile.intake import Placed

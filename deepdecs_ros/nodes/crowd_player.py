@@ -28,6 +28,7 @@ from deepdecs_ros.nodes.player import BASE_FRAME, Errand, PeoplePublisher, Playe
 from deepdecs_ros.sim.robot.sensors import Detected, Scanned
 from deepdecs_ros.sim.robot.tour import Tour
 from deepdecs_ros.sim.robot.trip import PARTS_OF_A_FRAME
+from deepdecs_ros.sim.site_verdict import judge_site
 from deepdecs_ros.sim.verdict import Verdict
 
 #: Longer than any node remembers people or commands.
@@ -107,7 +108,7 @@ class CrowdPlayer(Player):
             self._begin_again()
 
     def judge(self) -> Verdict:
-        verdict = self._bundle.kind.judge(self._tour.tally())
+        verdict = judge_site(self._bundle, self._tour.tally())
         changed = [f"the simulation departs from the bundle: {self._changes.describe()}"] if self._changes else []
         return dataclasses.replace(verdict, caveats=[*changed, *verdict.caveats])
 

@@ -7,19 +7,17 @@ from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Odometry
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.mobile.encounter import FEATURES, LegTracker, encounter_features, nearest_encounter
 from deepdecs_ros.mobile.envelope import Envelope
 from deepdecs_ros.mobile.frame_feed import Lookouts
 from deepdecs_ros.mobile.intake import Placed
 from deepdecs_ros.mobile.odometry import Motion
+from deepdecs_ros.mobile.world import PAPER_WORLD
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import RELIABLE, SENSOR, ManagedNode
 from deepdecs_ros.nodes.observer import Observer
 from deepdecs_ros.nodes.people import LiveFrames
-from deepdecs_ros.sim.paper.encounter_features import LegTracker, encounter_features
-from deepdecs_ros.sim.paper.encounters import FEATURES
-from deepdecs_ros.sim.paper.nearest import PAPER_WORLD, nearest_encounter
 
 _TRACKED = "this bundle was measured on one agent whose motion is known exactly"
 
@@ -30,7 +28,7 @@ class EncounterObserver(Observer):
     WIDTH = len(FEATURES)
     SILENCE = "no odom and obstacle/odom with stamps within max_skew of each other, and no people"
 
-    def __init__(self, node: ManagedNode, frames: LiveFrames, bundle: Bundle | None) -> None:
+    def __init__(self, node: ManagedNode, frames: LiveFrames) -> None:
         super().__init__(node, frames, PAPER_WORLD)
         self._max_skew, self._tolerance = node.setting("max_skew") * 1e9, node.setting("goal_tolerance")
         self._legs, self._has_goal = LegTracker(), False

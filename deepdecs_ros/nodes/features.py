@@ -2,8 +2,10 @@
 
 from typing import ClassVar
 
-from deepdecs_ros.bundle.kind import WorldKind, resolve
 from deepdecs_ros.nodes.base import ManagedNode, Setting
+from deepdecs_ros.nodes.braking_observer import BrakingCrowdObserver
+from deepdecs_ros.nodes.crowd_observer import CrowdObserver
+from deepdecs_ros.nodes.encounter_observer import EncounterObserver
 from deepdecs_ros.nodes.observer import Observer
 from deepdecs_ros.nodes.people import PEOPLE_SETTINGS, SENSOR_SETTINGS, LiveFrames, mounted_sensor
 from deepdecs_ros.nodes.process import run
@@ -23,11 +25,15 @@ class FeatureNode(ManagedNode):
 
     def configure(self) -> None:
         self._bundle = self.load_bundle() if self.setting("bundle") else None
-        self._observer_class = resolve(self._bundle.kind.observer if self._bundle else WorldKind.observer)
         self._mounted = mounted_sensor(self, self._bundle.world if self._bundle else None)
 
     def activate(self) -> None:
-        self._observer: Observer = self._observer_class(self, LiveFrames(self, self._mounted), self._bundle)
+        bundle, frames = self._bundle, LiveFrames(self, self._mounted)
+        self._observer: Observer
+        if bundle and bundle.world:
+            self._observer = (CrowdObserver if bundle.world.is_ideal else BrakingCrowdObserver)(self, frames, bundle)
+        else:
+            self._observer = EncounterObserver(self, frames)
 
     def deactivate(self) -> None:
         self._observer.close()

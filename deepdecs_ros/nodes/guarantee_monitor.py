@@ -11,8 +11,9 @@ from diagnostic_msgs.msg import DiagnosticArray
 
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Report
-from deepdecs_ros.monitors.guarantee.monitor import BLOCK_SECONDS, FALSE_ALARMS, monitor_of
+from deepdecs_ros.monitors.guarantee.monitor import BLOCK_SECONDS, FALSE_ALARMS
 from deepdecs_ros.monitors.guarantee.upkeep import DECISION, TRUTH, Keeper, Status
+from deepdecs_ros.monitors.selection import monitor_of
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import BUNDLE, ManagedNode, Setting
 from deepdecs_ros.nodes.process import run

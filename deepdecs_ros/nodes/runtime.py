@@ -8,14 +8,13 @@ import argparse
 import functools
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from rclpy.parameter import Parameter
 from rclpy.utilities import remove_ros_args
 
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.bundle.kind import resolve
 from deepdecs_ros.errors import DeepDecsError
 from deepdecs_ros.nodes.base import ManagedNode
 from deepdecs_ros.nodes.controller import ControllerNode
@@ -25,12 +24,7 @@ from deepdecs_ros.nodes.process import run_together
 from deepdecs_ros.nodes.verifier import VerifierNode
 from deepdecs_ros.perception.verifiers import Verifier
 
-#: Imported only if they run. The features node comes last, so that the others hear /clock before it calls them.
-_OPTIONAL = {
-    "drift_monitor": "deepdecs_ros.nodes.drift_monitor:DriftMonitorNode",
-    "guarantee_monitor": "deepdecs_ros.nodes.guarantee_monitor:GuaranteeMonitorNode",
-    "features": "deepdecs_ros.nodes.features:FeatureNode",
-}
+_OPTIONAL = ("drift_monitor", "guarantee_monitor", "features")
 #: A network in NumPy answers within a few milliseconds if its files have at most so many bytes, and so many inputs.
 _QUICK_BYTES, _QUICK_INPUTS = 1 << 20, 1024
 #: How long a slow node's thread may keep the interpreter from the others.
@@ -50,8 +44,23 @@ def make_nodes(without: list[str]) -> list[ManagedNode]:
         perceiving = _perceiving_nodes(controller.load_bundle(), make)
     except DeepDecsError:
         perceiving = [make(PerceptionNode)]  # each node says what is wrong as it is configured
-    optional = [make(resolve(place)) for name, place in _OPTIONAL.items() if name not in without]
-    return [controller, *perceiving, *optional]
+    return [controller, *perceiving, *map(make, _optional_nodes(without))]
+
+
+def _optional_nodes(without: list[str]) -> Iterator[type[ManagedNode]]:
+    """Imported only if they run. The features node comes last, so that the others hear /clock before it calls them."""
+    if "drift_monitor" not in without:
+        from deepdecs_ros.nodes.drift_monitor import DriftMonitorNode
+
+        yield DriftMonitorNode
+    if "guarantee_monitor" not in without:
+        from deepdecs_ros.nodes.guarantee_monitor import GuaranteeMonitorNode
+
+        yield GuaranteeMonitorNode
+    if "features" not in without:
+        from deepdecs_ros.nodes.features import FeatureNode
+
+        yield FeatureNode
 
 
 def _perceiving_nodes(bundle: Bundle, make: Callable[..., ManagedNode]) -> list[ManagedNode]:

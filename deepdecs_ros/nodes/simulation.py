@@ -7,13 +7,14 @@ from typing import Any, ClassVar
 from diagnostic_msgs.msg import DiagnosticArray
 
 from deepdecs_ros.atomic import to_json, write_atomically
-from deepdecs_ros.bundle.kind import resolve
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.installation import optional_imports
 from deepdecs_ros.mobile.changes import LIMITS, SWITCHES, Changes
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, ManagedNode, Setting
 from deepdecs_ros.nodes.player import Errand, Player
 from deepdecs_ros.nodes.process import run
+from deepdecs_ros.sim.bundles import check_simulable, default_legs
 from deepdecs_ros.sim.csv_files import read_clean_tracks
 from deepdecs_ros.sim.site import Site, fresh_site
 from deepdecs_ros.sim.verdict import Verdict
@@ -55,15 +56,21 @@ class SimulationNode(ManagedNode):
 
     def configure(self) -> None:
         self._bundle = self.load_bundle()
-        self._bundle.kind.check_simulable()
+        check_simulable(self._bundle)
         self._refuse_to_overwrite()
         site, changes = self._given_site or self._load_site(), self._changes()
-        self._legs = self.setting("legs") or self._bundle.kind.node_legs
+        self._legs = self.setting("legs") or default_legs(self._bundle)
         if site:
             site.legs(self._legs)  # refuses too many, or an area that they do not fit
         changes.check_for(self._bundle.world)
         self._errand = Errand(self._legs, site, changes)
-        self._player_kind = resolve(self._bundle.kind.player)
+        with optional_imports():  # Box2D, and pyrvo for people who react
+            from deepdecs_ros.nodes.crowd_player import CrowdPlayer
+            from deepdecs_ros.nodes.encounter_player import EncounterPlayer
+
+            if changes.people_react:
+                import deepdecs_ros.sim.robot.giving_way  # noqa: F401
+        self._player_kind = CrowdPlayer if site else EncounterPlayer
 
     def _changes(self) -> Changes:
         numbers = {name: self.setting(name) for name in LIMITS if self.setting(name) != _AS_IN_THE_BUNDLE}

@@ -5,12 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from deepdecs_ros.arrays import Array
+from deepdecs_ros.mobile.world import AT_FAULT_SPEED, HARD_SPEED
 from deepdecs_ros.sim.rates import BlockSums
 
-#: The robot's speed towards someone as a contact begins, in m/s, above which it is at fault, and the contact hard.
-AT_FAULT_SPEED, HARD_SPEED = 0.1, 0.5
-#: Falling to this speed is a stop.
-STOPPED_SPEED = 0.02
 #: A loss this small is rounding, between a time that was stepped through and one from a formula.
 _ROUNDING_SECONDS = 1e-9
 

@@ -9,7 +9,7 @@ import numpy as np
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.installation import require
+from deepdecs_ros.installation import optional_imports
 from deepdecs_ros.mobile.area import Area
 from deepdecs_ros.mobile.timetable import Timetable
 from deepdecs_ros.mobile.tracks import Tracks
@@ -83,6 +83,7 @@ def fresh_site(bundle: Bundle, seed: int) -> Site:
     settings = bundle.provenance.get("recording", {}).get("made_up")
     if not (bundle.world and settings):
         raise InputError("the bundle was made from a recording, so it needs people to drive among: give --tracks")
-    walkers = require("deepdecs_ros.sim.walkers")
+    with optional_imports():
+        from deepdecs_ros.sim import walkers
     tracks = walkers.make_crowd(walkers.CrowdSettings(**settings), bundle.world.agent_radius, [seed, _WALKERS_STREAM])
     return Site.of_whole(bundle.world, tracks, [seed])

@@ -5,8 +5,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from deepdecs_ros.bundle.contents import Bundle
-
 #: The chance of rejecting a right model, over everything that one verdict compares.
 SIGNIFICANCE = 0.01
 #: A comparison that would pass an error of more than this factor cannot tell.
@@ -164,11 +162,6 @@ def weakness_of(comparisons: Iterable[Comparison]) -> str:
     weak = [row for row in comparisons if row.conclusion == CANNOT_TELL]
     passed = " or ".join(f"{row.short_name} off by a factor of {row.resolution:.3g}" for row in weak)
     return passed and f"The check is too weak to confirm it: it would pass {passed}."
-
-
-def judge_bundle(bundle: Bundle, tally: Tally) -> Verdict:
-    """Compare the legs with the bundle's own predictions."""
-    return bundle.kind.judge(tally)
 
 
 def _conclusion(agrees: bool, *, is_weak: bool) -> str:

@@ -7,9 +7,8 @@ import numpy as np
 
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.world import World
+from deepdecs_ros.mobile.world import AT_FAULT_SPEED, HARD_SPEED, World
 from deepdecs_ros.nodes.composition import Composition
-from deepdecs_ros.sim.leg_outcomes import AT_FAULT_SPEED, HARD_SPEED
 from examples.ir_sim.bridge import Bridge
 from examples.ir_sim.corridor import Corridor, Outcome, no_gate
 

@@ -6,13 +6,13 @@ from deepdecs_ros import __version__
 from deepdecs_ros.errors import DeepDecsError, InfeasibleError, InputError, MismatchError, MissingExtraError
 
 if TYPE_CHECKING:
+    from deepdecs.api.bundles import simulate_bundle, validate_bundle
+    from deepdecs.api.pipeline import Pipeline
     from deepdecs.api.starter import init, migrate
     from deepdecs.mobile.recordings.options import TrackOptions
     from deepdecs.mobile.results import SiteResults
     from deepdecs.model.queries.check import check
     from deepdecs.paper.validation import Validation
-    from deepdecs.pipeline.bundle_checks import simulate_bundle, validate_bundle
-    from deepdecs.pipeline.runner import Pipeline
     from deepdecs.pipeline.without_study import augment, synthesise
     from deepdecs.synthesis.results.front import Front
     from deepdecs_ros.bundle.contents import Bundle
@@ -27,14 +27,14 @@ _HOMES = {
     "Validation": "deepdecs.paper.validation",
     "Verdict": "deepdecs_ros.sim.verdict",
     "Front": "deepdecs.synthesis.results.front",
-    "Pipeline": "deepdecs.pipeline.runner",
+    "Pipeline": "deepdecs.api.pipeline",
     "augment": "deepdecs.pipeline.without_study",
     "check": "deepdecs.model.queries.check",
     "init": "deepdecs.api.starter",
     "migrate": "deepdecs.api.starter",
-    "simulate_bundle": "deepdecs.pipeline.bundle_checks",
+    "simulate_bundle": "deepdecs.api.bundles",
     "synthesise": "deepdecs.pipeline.without_study",
-    "validate_bundle": "deepdecs.pipeline.bundle_checks",
+    "validate_bundle": "deepdecs.api.bundles",
     "TrackOptions": "deepdecs.mobile.recordings.options",
 }
 __all__ = [

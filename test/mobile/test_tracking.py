@@ -3,8 +3,8 @@ import cmath
 import numpy as np
 import pytest
 
+from deepdecs_ros.bundle.format2.features import FEATURES, NOBODY, observation
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.person_rows import FEATURES, NOBODY, observation
 from deepdecs_ros.mobile.tracking import Tracker
 from deepdecs_ros.mobile.world import World
 

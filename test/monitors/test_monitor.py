@@ -11,11 +11,10 @@ from deepdecs_ros.control.records import Decision
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.live_labels import Label, Stretch
 from deepdecs_ros.monitors.guarantee import draws, fit
-from deepdecs_ros.monitors.guarantee.monitor import monitor_of
 from deepdecs_ros.monitors.guarantee.sentences import Reading
 from deepdecs_ros.monitors.guarantee.tally_file import load_tally, save_tally
-from deepdecs_ros.monitors.guarantee.watchlist import why_unwatched
 from deepdecs_ros.monitors.legs.leg_blocks import Block, Blocks
+from deepdecs_ros.monitors.selection import monitor_of, why_unwatched
 from support import ROBOT_BUNDLE
 from support.braking_bundle import braking_bundle
 from support.promises import TENTH, draw, missing_bundle, site_bundle

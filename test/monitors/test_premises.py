@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from deepdecs_ros.mobile.live_labels import Label
-from deepdecs_ros.monitors.guarantee.monitor import monitor_of
 from deepdecs_ros.monitors.guarantee.premises import Premises
+from deepdecs_ros.monitors.selection import monitor_of
 from support.promises import TENTH, draw, missing_bundle
 
 BUNDLE = missing_bundle()

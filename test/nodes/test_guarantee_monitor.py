@@ -11,9 +11,9 @@ from rclpy.serialization import serialize_message
 from deepdecs_ros.bundle.contents import Prediction
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.live_labels import Label, Stretch
-from deepdecs_ros.monitors.guarantee.monitor import monitor_of
 from deepdecs_ros.monitors.guarantee.reading import read_decision, read_label
 from deepdecs_ros.monitors.guarantee.upkeep import TRUTH, Keeper
+from deepdecs_ros.monitors.selection import monitor_of
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.features import FeatureNode
 from deepdecs_ros.nodes.gate import GateNode

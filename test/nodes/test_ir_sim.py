@@ -1,6 +1,6 @@
 """The nodes on a robot that ir-sim moves, with a planner that steers."""
 
-from deepdecs_ros.sim.leg_outcomes import HARD_SPEED
+from deepdecs_ros.mobile.world import HARD_SPEED
 from examples.ir_sim.trips import gated, ungated
 from support.braking_bundle import braking_bundle
 

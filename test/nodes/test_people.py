@@ -11,7 +11,7 @@ from geometry_msgs.msg import Point, Pose, PoseArray, TransformStamped, Twist, T
 from scipy.spatial.transform import Rotation
 from visualization_msgs.msg import Marker, MarkerArray
 
-from deepdecs_ros.mobile import person_rows as features
+from deepdecs_ros.bundle.format2 import features
 from deepdecs_ros.mobile.tracking import Tracker
 from deepdecs_ros.mobile.world import Sensor
 from deepdecs_ros.nodes import messages

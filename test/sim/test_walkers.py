@@ -5,7 +5,7 @@ import pytest
 from pydantic import ValidationError
 
 from deepdecs.mobile.recordings.options import TrackOptions
-from deepdecs.study.sections.crowd import CrowdPlan
+from deepdecs.mobile.study import CrowdPlan
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.sim.walkers import CrowdSettings, make_crowd
 

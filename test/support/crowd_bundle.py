@@ -3,8 +3,8 @@
 import numpy as np
 
 from deepdecs_ros.bundle.contents import Bundle, Prediction, pack_perceiver
+from deepdecs_ros.bundle.format2.features import FEATURES
 from deepdecs_ros.control.policy import Action, Grading, Policy, Situation
-from deepdecs_ros.mobile.person_rows import FEATURES
 from deepdecs_ros.mobile.world import Crowding, Sensor, World
 from deepdecs_ros.perception.layers import Dense
 from deepdecs_ros.perception.network import LayerNetwork

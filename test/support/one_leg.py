@@ -4,7 +4,7 @@ import numpy as np
 
 from deepdecs.mobile.braking.engine import never_waiting
 from deepdecs.mobile.braking.runs import drive
-from deepdecs.study.sections.world import WorldPlan
+from deepdecs.mobile.study import WorldPlan
 from deepdecs_ros.mobile.area import Area
 from deepdecs_ros.mobile.tracks import Tracks
 from deepdecs_ros.sim.legs import Legs

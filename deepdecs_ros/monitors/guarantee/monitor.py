@@ -1,6 +1,6 @@
 """The guarantee monitor: from decisions and labels to a bound on each of the bundle's objectives and constraints.
 
-What serves as evidence depends on the bundle's world, which names its kind of monitor. Make one with `monitor_of`.
+What serves as evidence depends on the bundle's world, so make one with `selection.monitor_of`.
 """
 
 import math
@@ -11,7 +11,6 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.bundle.kind import resolve
 from deepdecs_ros.bundle.promises import Limit
 from deepdecs_ros.control.records import Decision
 from deepdecs_ros.errors import InputError
@@ -172,9 +171,3 @@ class GuaranteeMonitor(ABC):
         self._join.restore(stored["join"])
         for name, gauge in self.gauges.items():
             gauge.restore(stored["gauges"][name])
-
-
-def monitor_of(bundle: Bundle, **options: Any) -> GuaranteeMonitor:
-    """`options` are the fields of `MonitorOptions`."""
-    monitor: GuaranteeMonitor = resolve(bundle.kind.monitor)(bundle, MonitorOptions(**options))
-    return monitor

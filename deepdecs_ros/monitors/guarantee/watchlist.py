@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.bundle.kind import resolve
 from deepdecs_ros.bundle.promises import Limit, Promise
 
 
@@ -21,15 +20,6 @@ class Watchlist(NamedTuple):
         others = [name for name in dict.fromkeys([*bundle.predictions, *bundle.promises]) if name not in watched]
         promises = {name: _with_prediction(bundle, name, promise) for name, promise in watched.items()}
         return cls(promises, {name: why_not(name) for name in others})
-
-
-def why_unwatched(bundle: Bundle) -> str:
-    """Why none of the bundle's promises can be monitored, or "" if some can."""
-    promises, unwatched = resolve(bundle.kind.monitor).watchlist(bundle)
-    if promises:
-        return ""
-    reasons = [f"{name} cannot be monitored, because {reason}" for name, reason in unwatched.items()]
-    return reasons[0] if reasons else "the bundle makes no promise that could be monitored"
 
 
 def _with_prediction(bundle: Bundle, name: str, promise: Promise) -> Promise:

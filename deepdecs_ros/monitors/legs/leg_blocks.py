@@ -15,8 +15,7 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.live_labels import Stretch
-from deepdecs_ros.mobile.world import World
-from deepdecs_ros.sim.leg_outcomes import AT_FAULT_SPEED, HARD_SPEED
+from deepdecs_ros.mobile.world import AT_FAULT_SPEED, HARD_SPEED, World
 
 EXTRA_TIME = "extra_time"
 #: What hindsight can measure, by the field of a block that holds it.

@@ -12,8 +12,9 @@ from PIL import Image, ImageDraw, ImageFont
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.policy import Situation
+from deepdecs_ros.mobile.encounter import LEG_LENGTH
 from deepdecs_ros.perception.outcomes import outcome_values
-from deepdecs_ros.sim.paper.encounters import LEG_LENGTH, WAIT_SECONDS, draw_situation
+from deepdecs_ros.sim.paper.encounters import WAIT_SECONDS, draw_situation
 from deepdecs_ros.sim.paper.physics import RADIUS, STEP_SECONDS, Arena
 
 _SCALE, _WIDTH, _HEIGHT = 56, 1280, 760  # drawn at twice the size, for smooth edges

@@ -1,19 +1,10 @@
-"""The situations that the robot meets. An encounter is five features, each divided by its limit.
-
-They describe the other agent in the frame of the leg: the robot is at the origin and drives along +y.
-"""
-
-import math
+"""The random situations that the paper's robot meets."""
 
 import numpy as np
 
 from deepdecs_ros.arrays import Array
+from deepdecs_ros.mobile.encounter import FEATURES, LOWEST
 
-FEATURES = ("x", "y", "speed", "heading", "turn_rate")
-LIMITS = np.array([10.0, 10.0, 2.0, math.pi, math.pi / 2])
-LOWEST = np.array([-1.0, 0.0, 0.0, -1.0, -1.0])
-
-LEG_LENGTH = 10.0
 FREE_LEG_SECONDS = 9.95
 AGENT_PROBABILITY = 0.8
 WAIT_SECONDS = 5.0

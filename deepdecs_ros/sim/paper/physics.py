@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from Box2D import b2ContactListener, b2World
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.sim.paper.encounters import LEG_LENGTH, LIMITS
+from deepdecs_ros.mobile.encounter import LEG_LENGTH, LIMITS
 
 RADIUS = 0.5
 STEP_SECONDS = 1 / 60

@@ -5,8 +5,9 @@ import math
 
 import numpy as np
 
+from deepdecs_ros.mobile.encounter import LEG_LENGTH
 from deepdecs_ros.mobile.odometry import Motion
-from deepdecs_ros.sim.paper.encounters import LEG_LENGTH, draw_situation
+from deepdecs_ros.sim.paper.encounters import draw_situation
 from deepdecs_ros.sim.paper.physics import Arena, Disc
 from deepdecs_ros.sim.verdict import Tally
 

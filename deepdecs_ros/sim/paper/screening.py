@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.sim.paper.encounters import LIMITS
+from deepdecs_ros.mobile.encounter import LIMITS
 from deepdecs_ros.sim.paper.physics import RADIUS, STEP_SECONDS, Arena
 
 # Box2D adds positions in float32, which over 600 steps strays by less than 0.001 m.

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.installation import require
+from deepdecs_ros.installation import optional_imports
 from deepdecs_ros.mobile.area import Area
-from deepdecs_ros.mobile.changes import GIVING_WAY, Changes
+from deepdecs_ros.mobile.changes import Changes
 from deepdecs_ros.mobile.tracks import Tracks
-from deepdecs_ros.mobile.world import World
-from deepdecs_ros.sim.leg_outcomes import AT_FAULT_SPEED, HARD_SPEED, LegOutcomes
+from deepdecs_ros.mobile.world import AT_FAULT_SPEED, HARD_SPEED, World
+from deepdecs_ros.sim.leg_outcomes import LegOutcomes
 from deepdecs_ros.sim.legs import Legs
 from deepdecs_ros.sim.rates import BlockSums
 from deepdecs_ros.sim.robot.pedestrians import Heedless
@@ -49,7 +49,11 @@ class Tour:
         self.world, self.legs, self._tracks, self._seed = changes.applied_to(world), legs, tracks, seed
         self._courses, self._speeds = legs.courses(world), legs.speeds(world)
         self._skips = skips and not (world.sensor.scan or world.walls)  # walls look different from each leg
-        behaviour = require(GIVING_WAY).GivingWay(self.world) if changes.people_react else Heedless()
+        behaviour = Heedless()
+        if changes.people_react:
+            with optional_imports():
+                from deepdecs_ros.sim.robot.giving_way import GivingWay
+            behaviour = GivingWay(self.world)
         self._surroundings = Surroundings(self.world, tracks, self._walls(), behaviour)
         self._logs: list[Log] = []
         self._lonely: dict[int, tuple[Order, Log]] = {}  # by kind, the first leg that met nobody

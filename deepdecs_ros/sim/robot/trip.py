@@ -10,8 +10,7 @@ from Box2D import b2World
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.tracks import Tracks
-from deepdecs_ros.mobile.world import STOPPING_SECONDS, World
-from deepdecs_ros.sim.leg_outcomes import STOPPED_SPEED
+from deepdecs_ros.mobile.world import STOPPED_SPEED, STOPPING_SECONDS, World
 from deepdecs_ros.sim.robot.bumper import Bumper
 from deepdecs_ros.sim.robot.chassis import Chassis
 from deepdecs_ros.sim.robot.pedestrians import Behaviour, Pedestrians

@@ -7,8 +7,8 @@ from deepdecs.mobile.migration import migrated_study
 from deepdecs.mobile.recordings.finding import Given, as_paths
 from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs.mobile.starter import Start, site_study
+from deepdecs.mobile.study import REQUIRED_MOTION, WHY_MOTION
 from deepdecs.study.examples import SORTER, example_files, write_study
-from deepdecs.study.sections.world import REQUIRED_MOTION, WHY_MOTION
 from deepdecs_ros.errors import InputError
 
 _MOBILE = "braking"

@@ -13,7 +13,7 @@ from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs_ros.errors import InputError
 
 if TYPE_CHECKING:
-    from deepdecs.pipeline.application import Result
+    from deepdecs.report.content import Result
 
 Subject = Annotated[Path, typer.Argument(metavar="STUDY", help="The study's YAML file, or a bundle.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Folder for the results; a study needs it.")]

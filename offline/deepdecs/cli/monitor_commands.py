@@ -36,8 +36,7 @@ def monitor(
     from deepdecs.feedback import log
     from deepdecs.pipeline.monitoring import monitor_bag
     from deepdecs_ros.bundle.contents import Bundle
-    from deepdecs_ros.monitors.guarantee.monitor import monitor_of
-    from deepdecs_ros.monitors.guarantee.watchlist import why_unwatched
+    from deepdecs_ros.monitors.selection import monitor_of, why_unwatched
 
     if math.isnan(false_alarms + block_seconds):
         raise InputError("--false-alarms and --block-seconds must be numbers")

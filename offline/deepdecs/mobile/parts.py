@@ -10,9 +10,9 @@ import numpy as np
 from deepdecs.feedback import log
 from deepdecs.mobile.recordings.finding import companion_files, name_of
 from deepdecs.mobile.recordings.recording import read_recording
-from deepdecs.study.sections.crowd import CrowdPlan
+from deepdecs.mobile.study import CrowdPlan
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.installation import require
+from deepdecs_ros.installation import optional_imports
 from deepdecs_ros.mobile.tracks import Tracks
 from deepdecs_ros.mobile.world import World
 from deepdecs_ros.sim.blocks import PARTS, Part, split
@@ -22,10 +22,10 @@ _WALKERS_STREAM, _SPLIT_STREAM, _FIRST_PART_STREAM = 10, 11, 12
 
 
 class Crowd:
-    """Nothing is read or simulated before it is needed. Without `calibration`, that part joins the test part."""
+    """Nothing is read or simulated before it is needed."""
 
-    def __init__(self, plan: CrowdPlan, world: World, seed: int, *, calibration: bool = True) -> None:
-        self._plan, self._world, self._seed, self._calibration = plan, world, seed, calibration
+    def __init__(self, plan: CrowdPlan, world: World, seed: int) -> None:
+        self._plan, self._world, self._seed = plan, world, seed
         self.name = name_of(plan.file) if plan.file else MADE_UP
         self.place = str(plan.file[0].parent / self.name) if plan.file else "crowd.made_up"  # for messages
         self._notes: list[str] = []
@@ -39,9 +39,10 @@ class Crowd:
             self._notes = recording.notes
             return recording.tracks
         assert plan.made_up, "the schema requires one or the other"
-        make_crowd = require("deepdecs_ros.sim.walkers").make_crowd
-        tracks: Tracks = make_crowd(plan.made_up.settings, self._world.agent_radius, [self._seed, _WALKERS_STREAM])
-        return tracks
+        with optional_imports():
+            from deepdecs_ros.sim.walkers import CrowdSettings, make_crowd
+        settings = CrowdSettings(**plan.made_up.model_dump())
+        return make_crowd(settings, self._world.agent_radius, [self._seed, _WALKERS_STREAM])
 
     @functools.cached_property
     def parts(self) -> Mapping[str, Part]:
@@ -50,10 +51,10 @@ class Crowd:
             parts = split(tracks, self._world, np.random.default_rng([self._seed, _SPLIT_STREAM]))
         except InputError as error:
             raise InputError(f"{self.place}: {error}") from None
-        if not self._calibration:
-            both = (parts.pop("calibration"), parts["test"])
-            blocks = np.concatenate([part.blocks for part in both])
-            parts["test"] = Part(blocks[np.argsort(blocks[:, 0])], both[0].people | both[1].people)
+        # The verifiers are fitted on the train part, because the prediction needs the data more.
+        both = (parts.pop("calibration"), parts["test"])
+        blocks = np.concatenate([part.blocks for part in both])
+        parts["test"] = Part(blocks[np.argsort(blocks[:, 0])], both[0].people | both[1].people)
         sizes = [f"{name} {part.people.sum():,} people in {len(part.blocks)} blocks" for name, part in parts.items()]
         log.info(f"{self.name}: {', '.join(sizes)}")
         return parts

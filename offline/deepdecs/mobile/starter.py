@@ -17,7 +17,7 @@ from deepdecs.feedback import log
 from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs.mobile.recordings.recording import Recording, read_recording
 from deepdecs.mobile.routes import route_notes
-from deepdecs.study.sections.world import SensorPlan, WorldPlan
+from deepdecs.mobile.study import SensorPlan, WorldPlan
 from deepdecs_ros.errors import InputError, naming
 from deepdecs_ros.mobile.tracks import Tracks
 from deepdecs_ros.mobile.world import World

@@ -9,7 +9,7 @@ from deepdecs.report.account import nodes_check, verdicts_csv
 from deepdecs.report.model_account import ModelAccount
 from deepdecs.report.page_parts import Block, PageSection, Picture
 from deepdecs.report.style import ACCENT, ALARM, INK, STYLE, svg
-from deepdecs_ros.installation import require
+from deepdecs_ros.installation import optional_imports
 
 
 class PaperAccount(ModelAccount):
@@ -52,8 +52,9 @@ class PaperAccount(ModelAccount):
             "numbers/validation.csv": verdicts_csv(enumerate(journeys.verdicts if journeys else (), 1))
         }
         if journeys:  # the GIF needs Box2D, so it is imported only now
-            animate = require("deepdecs_ros.sim.paper.animation").animate
-            files["figures/journey.gif"] = bytes(animate(self.bundle, seed=self.findings.study.seed))
+            with optional_imports():
+                from deepdecs_ros.sim.paper.animation import animate
+            files["figures/journey.gif"] = animate(self.bundle, seed=self.findings.study.seed)
         return files
 
 

@@ -12,7 +12,7 @@ from deepdecs.study.schema import Study
 from deepdecs.study.sections.simulation import Simulation
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError, suggest
-from deepdecs_ros.installation import require
+from deepdecs_ros.installation import optional_imports
 from deepdecs_ros.perception.perceiver import Perceiver
 
 _MEASUREMENTS = "data/measurements.npz"
@@ -22,7 +22,9 @@ STREAMS = {name: number for number, name in enumerate((*ROLES, "measurements", "
 
 def simulated_set(study: Study, role: str) -> Files:
     """One of the `ROLES`, drawn from the paper's world."""
-    source, sampling = getattr(study.data, role), require("deepdecs_ros.sim.paper.sampling")
+    with optional_imports():
+        from deepdecs_ros.sim.paper import sampling
+    source = getattr(study.data, role)
     if len(study.classes) != 2:
         raise InputError(f"data.{role}: the simulation has 2 classes, and the study {len(study.classes)}")
     with progress(f"simulating the {role} set", source.simulate) as advance:
@@ -38,9 +40,11 @@ def sample_count(study: Study) -> int:
 
 def measurements(study: Study) -> Files:
     """Samples of every quantity that the simulation can measure."""
+    with optional_imports():
+        from deepdecs_ros.sim.paper import sampling
     with progress("measuring the model's constants", sample_count(study)) as advance:
         seed = [study.seed, STREAMS["measurements"]]
-        found = require("deepdecs_ros.sim.paper.sampling").measure(sample_count(study), seed, advance=advance)
+        found = sampling.measure(sample_count(study), seed, advance=advance)
     fields = {
         f"{name}.{key}": value
         for name, one in found.items()

@@ -9,7 +9,7 @@ import numpy as np
 from deepdecs.feedback import progress
 from deepdecs_ros.bundle.contents import Prediction
 from deepdecs_ros.control.policy import Policy
-from deepdecs_ros.installation import require
+from deepdecs_ros.installation import optional_imports
 from deepdecs_ros.perception.perceiver import Perceiver
 from deepdecs_ros.sim.paper.verdict import judge, observed_values
 from deepdecs_ros.sim.verdict import CANNOT_TELL, SIGNIFICANCE, Tally, Verdict
@@ -77,7 +77,8 @@ def validate(
     confidence: float = 0.95,
 ) -> Validation:
     """Each journey has a seed of its own and the sums are taken in order, so the workers do not change the result."""
-    simulation = require("deepdecs_ros.sim.paper.journeys")
+    with optional_imports():
+        from deepdecs_ros.sim.paper import journeys as simulation
     plan = [
         (index, simulation.Journey(legs, [*seed, index, number]))
         for index, legs in enumerate(lengths)

@@ -1,27 +1,23 @@
-"""The generic world: the study names its data sets or its confusion counts, and the model alone predicts."""
+"""The generic application: the study names its data sets or its confusion counts, and the model alone predicts."""
 
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from deepdecs.io.datasets import Dataset
 from deepdecs.pipeline import bundling, data_sets, quantifying
-from deepdecs.pipeline.application import StudyWorld
+from deepdecs.pipeline.stages import Application
 from deepdecs.pipeline.terms import terms_of
 from deepdecs.pipeline.workspace import Files
 from deepdecs.quantify.evidence import Sample
 from deepdecs.study.schema import Study
 from deepdecs.study.sections.fields import ensure
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.bundle.generic_kind import GenericKind
-from deepdecs_ros.bundle.kind import WorldKind
 from deepdecs_ros.perception.perceiver import Perceiver
 
 
-class GenericWorld(StudyWorld):
-    kind: ClassVar[type[WorldKind]] = GenericKind
-
+class GenericApplication(Application):
     @classmethod
     def check_study(cls, study: Study) -> None:
         sets, network = study.data, study.network

@@ -1,11 +1,12 @@
 """The stages from a study to its bundle. Each first brings the stages before it up to date."""
 
 import functools
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
-from deepdecs.cli.registry import world_of
+from deepdecs.io.datasets import Dataset
 from deepdecs.io.networks import study_network
 from deepdecs.pipeline import modelling, picking, quantifying
 from deepdecs.pipeline.bundling import Picked
@@ -13,6 +14,8 @@ from deepdecs.pipeline.keys import study_inputs
 from deepdecs.pipeline.measured_model import MeasuredModel
 from deepdecs.pipeline.workspace import Files, Workspace
 from deepdecs.quantify.evidence import Evidence
+from deepdecs.report.account import Account
+from deepdecs.report.content import Findings
 from deepdecs.study.schema import Study
 from deepdecs.study.sections.simulation import Simulation
 from deepdecs.synthesis.results.front import Front
@@ -27,17 +30,70 @@ BUNDLE = "controller.bundle"
 Selection = tuple[str | None, int | None]
 
 
+class Application(ABC):
+    """What the stages ask of an application. They decide what is out of date, and it does the work."""
+
+    #: What its simulation measures. They are the keys of a study's `simulation` section.
+    quantities: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, stages: "Stages") -> None:
+        self.stages, self.study = stages, stages.study
+
+    @classmethod
+    @abstractmethod
+    def check_study(cls, study: Study) -> None:
+        """Raises ValueError, beginning with the key at fault, if the study does not suit this application."""
+
+    @classmethod
+    def completed(cls, study: Study) -> Study:
+        """With the keys filled in that follow from the application."""
+        return study
+
+    @abstractmethod
+    def data_files(self) -> dict[str, Path]:
+        """Bring the data sets up to date, and give their files by role."""
+
+    @abstractmethod
+    def data_for(self, stage: str) -> Any:
+        """Bring up to date what the application makes for the stage `train` or `quantify`, and give its checksums."""
+
+    @abstractmethod
+    def training_set(self) -> Dataset: ...
+
+    @abstractmethod
+    def quantify(self) -> Files:
+        """Fit the verifiers and count the network's errors. `perception.evidence_files` gives the files."""
+
+    @property
+    def network_classes(self) -> list[str]:
+        """What the network's own outputs stand for."""
+        return self.study.classes
+
+    def adapted(self, model: MeasuredModel) -> MeasuredModel:
+        """The study's model as this application searches it, such as with an `own_search` over a list of candidates."""
+        return model
+
+    @abstractmethod
+    def bundle(self, picked: Picked) -> Bundle:
+        """The picked controller, with what is predicted of it."""
+
+    def account(self, findings: Findings) -> Account:
+        """What the report says of the controller. An account is imported late, because Matplotlib is slow to."""
+        from deepdecs.report.model_account import ModelAccount
+
+        return ModelAccount(findings)
+
+
 class Stages:
     """A property named after a stage runs it if need be, and gives a checksum of its files."""
 
-    def __init__(self, study: Study, path: Path, out: Path, cores: Cores) -> None:
-        world = world_of(study)
-        self.study, self.path, self.out, self.cores = world.completed(study), path, out, cores
+    def __init__(self, study: Study, path: Path, out: Path, cores: Cores, application: type[Application]) -> None:
+        self.study, self.path, self.out, self.cores = application.completed(study), path, out, cores
         self._input_files = {"study": path, **study.input_files()}
         self.workspace = Workspace(out, list(self._input_files.values()))
         self.selection: Selection | None = None
         self.picker = functools.cache(self._make_picker)
-        self.world = world(self)
+        self.application = application(self)
 
     @property
     def simulation(self) -> Simulation:
@@ -57,20 +113,20 @@ class Stages:
         study, plan = self.study, self.study.network
         if not (plan and plan.train):
             return None
-        training, world = plan.train, self.world
-        study = study.model_copy(update={"classes": world.network_classes})
+        training, application = plan.train, self.application
+        study = study.model_copy(update={"classes": application.network_classes})
         return self.run(
             "train",
-            lambda: study_network.train(study, plan, training, world.training_set()),
-            after=world.data_for("train"),
+            lambda: study_network.train(study, plan, training, application.training_set()),
+            after=application.data_for("train"),
         )
 
     @functools.cached_property
     def quantified(self) -> str:
         modelling.check_model(self.study)
-        made_from = [self.world.data_for("quantify"), self.trained, *study_network.network_files(self.study)]
+        made_from = [self.application.data_for("quantify"), self.trained, *study_network.network_files(self.study)]
         made_from.append(modelling.looks_at_one_object(self.study))
-        return self.run("quantify", self.world.quantify, after=made_from)
+        return self.run("quantify", self.application.quantify, after=made_from)
 
     @functools.cached_property
     def evidence(self) -> Evidence:
@@ -79,7 +135,7 @@ class Stages:
 
     @functools.cached_property
     def _model(self) -> MeasuredModel:
-        return self.world.adapted(modelling.measured_model_of(self.study, self.evidence))
+        return self.application.adapted(modelling.measured_model_of(self.study, self.evidence))
 
     @functools.cached_property
     def synthesised(self) -> str:
@@ -141,7 +197,7 @@ class Stages:
         checksums = {f"{role} ({path.name})": checksum_of(path) for role, path in self._input_files.items()}
         model, evidence = self.setup(setup)
         perceiver, by_rule = self.perceiver(setup), point is None
-        return self.world.bundle(
+        return self.application.bundle(
             Picked(self.study, setup, model, evidence, perceiver, front, index, by_rule, checksums)
         )
 

@@ -1,13 +1,18 @@
 """The stages that check a study's bundle: through the ROS nodes, and in bulk."""
 
 import contextlib
+from abc import abstractmethod
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
 
-from deepdecs.pipeline.application import Checked, Result, SimulatedWorld
-from deepdecs.pipeline.stages import BUNDLE, Stages
+from deepdecs.pipeline.stages import BUNDLE, Application, Stages
 from deepdecs.pipeline.workspace import Files
+from deepdecs.report.content import Result
 from deepdecs_ros.atomic import to_json
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError, naming
+from deepdecs_ros.sim.bundles import check_simulable
 from deepdecs_ros.sim.verdict import Verdict
 from deepdecs_ros.workers import Cores
 
@@ -16,13 +21,49 @@ VERDICT, VALIDATION, DRIVES = "verdict.json", "validation.json", "drives.csv"
 _BULK_DRIVES, _NODES_DRIVES = "drives/validation.csv", "drives/nodes.csv"
 
 
+class Checked(NamedTuple):
+    """A check's result and, where there is one, the table of what was driven."""
+
+    result: Result
+    drives: str | None = None
+
+
+class SimulatedApplication(Application):
+    """An application in which a prediction can be checked: through the ROS nodes, and in bulk."""
+
+    @abstractmethod
+    def simulate(self, path: Path, legs: int) -> Checked:
+        """Drive the study's bundle, which is stored at `path`, through the nodes. The result is a `Verdict`."""
+
+    @abstractmethod
+    def validation_size(self, *, journeys: int | None, legs: int | None) -> int:
+        """How much `validate` drives when the user asks for these. Raises InputError for a unit that it lacks."""
+
+    @property
+    @abstractmethod
+    def size_within_a_run(self) -> int:
+        """How much `validate` drives as a stage of `deepdecs run`."""
+
+    def validation_inputs(self, bundle: Bundle) -> list[Any]:
+        """What the validation depends on, beside the study and its size."""
+        return [bundle.id, self.stages.synthesised]
+
+    @abstractmethod
+    def validate(self, bundle: Bundle, size: int, cores: Cores) -> Checked:
+        """Drive the bundle and the rest of its front in bulk."""
+
+    @abstractmethod
+    def unpack_validation(self, stored: Mapping[str, Any]) -> tuple[Result, int]:
+        """The result in validation.json, and its size."""
+
+
 def simulate(stages: Stages, *, legs: int | None, again: bool) -> Verdict:
     """Unless `again`, a verdict that is up to date stands."""
-    world, bundle = _world(stages), stages.bundle()
+    application, bundle = _application(stages), stages.bundle()
     count = legs or stages.simulation.legs
 
     def produce() -> Files:
-        return files_of(world.simulate(stages.out / BUNDLE, count), VERDICT, _NODES_DRIVES)
+        return files_of(application.simulate(stages.out / BUNDLE, count), VERDICT, _NODES_DRIVES)
 
     stages.run("simulate", produce, after=[bundle.id, count], force=again)
     if again:
@@ -31,17 +72,17 @@ def simulate(stages: Stages, *, legs: int | None, again: bool) -> Verdict:
 
 
 def validate(stages: Stages, *, journeys: int | None, legs: int | None, cores: Cores) -> Result:
-    world = _world(stages)
+    application = _application(stages)
     with naming(stages.path):
-        size = world.validation_size(journeys=journeys, legs=legs)
-    return _validated(stages, world, size, cores)
+        size = application.validation_size(journeys=journeys, legs=legs)
+    return _validated(stages, application, size, cores)
 
 
 def validate_within_a_run(stages: Stages) -> Result:
     """A longer validation that is up to date is worth more than the run's short one, and stands."""
-    world = _world(stages)
+    application = _application(stages)
     _, stored_size = stored_validation(stages)
-    return _validated(stages, world, max(world.size_within_a_run, stored_size), stages.cores)
+    return _validated(stages, application, max(application.size_within_a_run, stored_size), stages.cores)
 
 
 def stored_verdict(stages: Stages, bundle: Bundle) -> Verdict | None:
@@ -52,10 +93,10 @@ def stored_verdict(stages: Stages, bundle: Bundle) -> Verdict | None:
 def stored_validation(stages: Stages) -> tuple[Result | None, int]:
     """The validation that is up to date and its size, or else None and 0."""
     if stages.study.simulation and (stored := stages.workspace.read(VALIDATION)):
-        world = _world(stages)
-        inputs = world.validation_inputs(stages.bundle())
-        with contextlib.suppress(LookupError, TypeError, ValueError):  # the file of another world's study
-            result, size = world.unpack_validation(stored)
+        application = _application(stages)
+        inputs = application.validation_inputs(stages.bundle())
+        with contextlib.suppress(LookupError, TypeError, ValueError):  # the file of another application's study
+            result, size = application.unpack_validation(stored)
             if stages.is_current("validate", after=[*inputs, size]):
                 return result, size
     return None, 0
@@ -66,19 +107,19 @@ def files_of(checked: Checked, result_file: str, drives_file: str) -> Files:
     return {result_file: to_json(checked.result.pack()), **drives}
 
 
-def _validated(stages: Stages, world: SimulatedWorld, size: int, cores: Cores) -> Result:
+def _validated(stages: Stages, application: SimulatedApplication, size: int, cores: Cores) -> Result:
     bundle = stages.bundle()
-    bundle.kind.check_simulable()
+    check_simulable(bundle)
 
     def produce() -> Files:
-        return files_of(world.validate(bundle, size, cores), VALIDATION, _BULK_DRIVES)
+        return files_of(application.validate(bundle, size, cores), VALIDATION, _BULK_DRIVES)
 
-    stages.run("validate", produce, after=[*world.validation_inputs(bundle), size])
+    stages.run("validate", produce, after=[*application.validation_inputs(bundle), size])
     stages.workspace.copy_output("validate", _BULK_DRIVES, DRIVES)
-    return world.unpack_validation(stages.workspace.read(VALIDATION))[0]
+    return application.unpack_validation(stages.workspace.read(VALIDATION))[0]
 
 
-def _world(stages: Stages) -> SimulatedWorld:
-    if not (stages.study.simulation and isinstance(stages.world, SimulatedWorld)):
+def _application(stages: Stages) -> SimulatedApplication:
+    if not (stages.study.simulation and isinstance(stages.application, SimulatedApplication)):
         raise InputError(f"{stages.path}: the study has no `simulation` section")
-    return stages.world
+    return stages.application

@@ -3,11 +3,10 @@
 import functools
 import shlex
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from deepdecs.pipeline.application import Result
 from deepdecs.pipeline.measured_model import PERFECT, MeasuredModel
 from deepdecs.report.account import Assumption
 from deepdecs.report.plain_numbers import DOWN, UP, rounded
@@ -20,6 +19,17 @@ from deepdecs_ros.sim.verdict import Verdict
 
 _FULL_DIGITS = 5
 _CONSTANTS_NAMED = 4
+
+
+class Result(Protocol):
+    """What a check of a prediction found. A `Verdict` is one, and so are the results of any validation."""
+
+    @property
+    def agrees(self) -> bool: ...
+
+    def describe(self) -> str: ...
+
+    def pack(self) -> dict[str, Any]: ...
 
 
 @dataclass(frozen=True)

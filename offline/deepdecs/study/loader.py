@@ -1,16 +1,13 @@
-"""From YAML to a `Study`, with errors that name the line and the nearest right key."""
+"""Reading a study file, with errors that name the line and the nearest right key."""
 
 import typing
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import yaml
 from pydantic import BaseModel, ValidationError
 
-from deepdecs.cli.registry import world_of
 from deepdecs.io.files import read_text
-from deepdecs.study.schema import Study
 from deepdecs_ros.errors import InputError, suggest
 
 _MAX_VALUES = 100_000
@@ -48,25 +45,6 @@ class StudyFile:
     def error(self, cause: str) -> InputError:
         """`cause` begins with the key at fault, whose line is added."""
         return InputError(_located(self.path, (), cause, self.lines))
-
-
-def load_study(path: Path | str, *, seed: int | None = None, search: Mapping[str, float] | None = None) -> Study:
-    """`seed` and `search` take the place of what the file says. Raises InputError."""
-    file = StudyFile(Path(path))
-    if seed is not None:
-        file.content["seed"] = seed
-    if search and isinstance(file.content.setdefault("search", {}), dict):
-        file.content["search"].update(search)
-        for overridden in [("search",), *(("search", key) for key in search)]:
-            file.lines.pop(overridden, None)  # a fault in these is not the file's
-    study = file.validated(Study)
-    world = world_of(study)
-    try:
-        world.check_study(study)
-        study.check_simulation(world.kind.quantities())
-    except ValueError as error:
-        raise file.error(str(error)) from None
-    return study
 
 
 def _plain(node: yaml.Node, place: _Place, lines: dict[_Place, int], path: Path) -> Any:

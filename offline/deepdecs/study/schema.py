@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import (
     BeforeValidator,
@@ -13,7 +13,6 @@ from pydantic import (
 
 from deepdecs.io.labels import folded
 from deepdecs.limits import MAX_CLASSES, MAX_OUTCOMES, MAX_VERIFIERS
-from deepdecs.study.sections.crowd import CrowdPlan
 from deepdecs.study.sections.data import Data, Matrices
 from deepdecs.study.sections.duty import Duty
 from deepdecs.study.sections.fields import Section, ensure, typed
@@ -22,7 +21,6 @@ from deepdecs.study.sections.network import NetworkPlan, VerifierPlan
 from deepdecs.study.sections.requirements import Pick, RequirementsPlan, Search
 from deepdecs.study.sections.runtime import Runtime
 from deepdecs.study.sections.simulation import Simulation
-from deepdecs.study.sections.world import WorldPlan
 from deepdecs_ros.errors import suggest
 
 
@@ -33,8 +31,6 @@ class Study(Section):
     name: str = "study"
     seed: Annotated[int, Field(ge=0, lt=2**31 - 1)] = 0
     classes: Annotated[list[str], Field(min_length=2, max_length=MAX_CLASSES)]
-    world: WorldPlan | None = None
-    crowd: CrowdPlan | None = None
     data: Data = Data()
     network: NetworkPlan | None = None
     verifiers: Annotated[list[VerifierPlan], Field(max_length=MAX_VERIFIERS)] = Field(default_factory=list)
@@ -46,17 +42,6 @@ class Study(Section):
     runtime: Runtime | None = None
     simulation: Simulation | None = None
     duty: Duty = Duty()
-
-    @model_validator(mode="before")
-    @classmethod
-    def _needs_no_migration(cls, given: Any) -> Any:
-        world, classes = given.get("world"), given.get("classes")
-        ensure(
-            not (isinstance(world, dict) and isinstance(classes, list) and len(classes) == 2),
-            "world: this is a format 2 study, whose robot stops at once. Convert it with "
-            "`deepdecs migrate STUDY DIR --latency S --deceleration M/S²`",
-        )
-        return given
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -89,9 +74,7 @@ class Study(Section):
         """Every file and folder that the study names, by what it is for."""
         parts = {key: getattr(self.data, key) for key in ("train", "calibration", "test")}
         parts |= {"network": self.network, "matrices": self.matrices, "model": self.model}
-        files = {role: part.file for role, part in parts.items() if part and part.file}
-        recordings = (self.crowd and self.crowd.file) or []
-        return files | {f"crowd {n}" if len(recordings) > 1 else "crowd": one for n, one in enumerate(recordings, 1)}
+        return {role: part.file for role, part in parts.items() if part and part.file}
 
     def _check_verifiers(self) -> None:
         ensure(

@@ -7,8 +7,8 @@ import pytest
 import yaml
 
 from deepdecs import Bundle, Front, Pipeline, SiteResults, Verdict
+from deepdecs.api.studies import load_study
 from deepdecs.quantify.evidence import Evidence
-from deepdecs.study.loader import load_study
 from deepdecs_ros.atomic import to_json
 from deepdecs_ros.sim.csv_files import tracks_csv
 from deepdecs_ros.testing import assert_agrees

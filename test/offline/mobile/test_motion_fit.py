@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from deepdecs.api.studies import load_study
 from deepdecs.io.drives import read_drive
 from deepdecs.mobile.motion_fit import fit_motion
-from deepdecs.study.loader import load_study
 from deepdecs_ros.errors import InputError
 from support.command import deepdecs
 from support.recordings import header, make, odometry, pose, write_bag

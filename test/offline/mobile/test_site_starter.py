@@ -5,7 +5,7 @@ import resource
 import pytest
 
 from deepdecs import InputError, init
-from deepdecs.study.loader import load_study
+from deepdecs.api.studies import load_study
 from deepdecs_ros.sim.csv_files import tracks_csv
 from support.command import deepdecs
 from support.crowds import wanderers

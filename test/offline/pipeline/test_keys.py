@@ -5,8 +5,9 @@ import typing
 import pytest
 
 from deepdecs import Pipeline
+from deepdecs.api.studies import load_study
+from deepdecs.mobile.study import MobileStudy
 from deepdecs.pipeline.keys import IGNORED, study_inputs
-from deepdecs.study.loader import load_study
 from deepdecs.study.schema import Section, Study
 from support import CONFIG
 from support.reading import keys_read, read_though_ignored
@@ -48,7 +49,7 @@ def filled(kind):
 
 @pytest.mark.filterwarnings("ignore:Pydantic serializer warnings")
 def test_each_key_in_turn_makes_the_right_stages_run_again():
-    study = filled(Study)
+    study = filled(MobileStudy)
     before = {stage: study_inputs(study, stage) for stage in IGNORED}
     rerun = {
         ".".join(path): {stage for stage in IGNORED if study_inputs(changed, stage) != before[stage]}

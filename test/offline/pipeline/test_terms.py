@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 import deepdecs
+from deepdecs.api.pipeline import Pipeline
 from deepdecs.model.language.source import read_source, with_constants
 from deepdecs.pipeline.measured_model import Aim, MeasuredModel
-from deepdecs.pipeline.runner import Pipeline
 from deepdecs.pipeline.terms import terms_of
 from deepdecs.quantify.evidence import Evidence
 from deepdecs_ros.bundle.promises import Limit, OpenChain, Ratio
 from deepdecs_ros.control.policy import Grading
 from deepdecs_ros.monitors.guarantee.chains import ChainGauge, ChainSolver
-from deepdecs_ros.monitors.guarantee.monitor import monitor_of
+from deepdecs_ros.monitors.selection import monitor_of
 from support import CONFIG
 from support.studies import changed_study
 

@@ -13,7 +13,7 @@ from PIL import Image, ImageSequence
 from playwright.sync_api import expect
 
 from deepdecs.mobile.braking.validation import validate_site
-from deepdecs.mobile.report.braking import BrakingAccount, tell
+from deepdecs.mobile.report.account import MobileAccount, tell
 from deepdecs.mobile.report.braking_animation import animate_braking
 from deepdecs.mobile.results import Moment, Replay, SiteResults, Standing
 from deepdecs.report.report_files import check_files
@@ -38,7 +38,7 @@ def out(tmp_path_factory):
     results, drives = validate_site(BUNDLE, Site.of_whole(IMPATIENT, people, [0]), LEGS, source="hall.csv")
     write_atomically(out / "drives.csv", drives)
     write_atomically(out / "validation.json", to_json(results.pack()))
-    for name, content in check_files(BrakingAccount(BUNDLE, stored(out)), "A hall", BUNDLE, {}).items():
+    for name, content in check_files(MobileAccount(BUNDLE, stored(out)), "A hall", BUNDLE, {}).items():
         write_atomically(out / name, content)
     return out
 
@@ -160,7 +160,7 @@ def test_a_rule_that_is_as_good_is_named_first_and_written_out_for_nav2(out, sta
         for one in results.rivals
     ]
     agreeing = dataclasses.replace(results.verdict, comparisons=[])
-    account = BrakingAccount(BUNDLE, dataclasses.replace(results, rivals=rivals, verdict=agreeing))
+    account = MobileAccount(BUNDLE, dataclasses.replace(results, rivals=rivals, verdict=agreeing))
     assert account.opening().verdict.startswith(begins)
     written = account.files()["nav2/stop.yaml"]
     parameters = yaml.safe_load(written)["collision_monitor"]["ros__parameters"]
@@ -176,7 +176,7 @@ def test_a_robot_that_never_drives_in_an_empty_hall_still_gets_its_page():
     bundle = dataclasses.replace(bundle, policy=dataclasses.replace(bundle.policy, table={}))
     site = Site(world, far_off, Area.of(far_off), np.array([[0.0, 50.0]]), [0])
     results = SiteResults.unpack(json.loads(to_json(validate_site(bundle, site, 5, source="empty.csv")[0].pack())))
-    files = check_files(BrakingAccount(bundle, results), "Empty", bundle, {})
+    files = check_files(MobileAccount(bundle, results), "Empty", bundle, {})
     assert "gave up 100 % of its legs" in " ".join(files["summary.txt"].split())
     assert not re.search(r"\b(nan|inf)\b", files["report.html"])
 

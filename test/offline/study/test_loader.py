@@ -1,8 +1,7 @@
 import pytest
 
 from deepdecs import InputError
-from deepdecs.cli.registry import world_of
-from deepdecs.study.loader import load_study
+from deepdecs.api.studies import application_of, load_study
 from support import CONFIG
 
 STUDY = """classes: [no, on]
@@ -59,7 +58,7 @@ def test_the_shipped_studies_load(path):
 
 def test_among_people_an_action_with_no_name_gets_no_share():
     study = load_study(CONFIG / "braking" / "study.yaml")
-    runtime = world_of(study).completed(study).runtime
+    runtime = application_of(study).completed(study).runtime
     assert (runtime.share_of("go"), runtime.share_of("stop")) == (1, 0)
     with pytest.raises(InputError, match="the model can choose 'go=2'; name that action"):
         runtime.share_of("go=2")

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.mobile.encounter import LegTracker, encounter_features
 from deepdecs_ros.mobile.odometry import Motion
-from deepdecs_ros.sim.paper.encounter_features import LegTracker, encounter_features
 
 ROBOT = Motion(0, 0j, math.pi / 2)
 OBSTACLE = Motion(0, -3 + 4j, math.pi / 4, 1 + 0j, -math.pi / 4)

@@ -27,7 +27,7 @@ from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.harm import least_harms, true_classes
 from deepdecs_ros.mobile.plan_perceiver import PlanPerceiver
 from deepdecs_ros.mobile.primitives import GO, SLOW, STOP, shares_of
-from deepdecs_ros.sim.leg_outcomes import AT_FAULT_SPEED, HARD_SPEED
+from deepdecs_ros.mobile.world import AT_FAULT_SPEED, HARD_SPEED
 
 _ACTIONS = {"go": GO, "slow": SLOW, "stop": STOP}
 #: The model's z before the first look. After it, z is the last action.

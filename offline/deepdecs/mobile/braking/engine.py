@@ -15,8 +15,8 @@ from deepdecs_ros.mobile.scenes import Stances, Ways
 from deepdecs_ros.mobile.sensors.kinds import sensor_kind
 from deepdecs_ros.mobile.timetable import Present, Timetable
 from deepdecs_ros.mobile.tracker import Tracked
-from deepdecs_ros.mobile.world import World
-from deepdecs_ros.sim.leg_outcomes import STOPPED_SPEED, LegOutcomes
+from deepdecs_ros.mobile.world import STOPPED_SPEED, World
+from deepdecs_ros.sim.leg_outcomes import LegOutcomes
 
 #: The robot stands and watches for this long before a leg is ready.
 WATCHING_SECONDS = 2.0

@@ -15,10 +15,11 @@ from deepdecs_ros.mobile.harm import AT_FAULT, HARMS
 from deepdecs_ros.mobile.plan_network import PlanNetwork
 from deepdecs_ros.mobile.plan_perceiver import PlanPerceiver
 from deepdecs_ros.mobile.primitives import DELAYS, FIRST_ACTIONS, GO, STOP, shares_of
+from deepdecs_ros.mobile.world import AT_FAULT_SPEED
 from deepdecs_ros.perception.calibration import fit_temperature
 from deepdecs_ros.perception.perceiver import Perceiver, VerifierSettings
 from deepdecs_ros.perception.verifiers import Learnt, verifier_class
-from deepdecs_ros.sim.leg_outcomes import AT_FAULT_SPEED, LegOutcomes
+from deepdecs_ros.sim.leg_outcomes import LegOutcomes
 
 #: The risk that standing until the horizon is worth in an empty hall. It sets where k̂ changes; the table can act
 #: sooner or later than that.

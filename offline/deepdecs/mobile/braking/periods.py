@@ -6,7 +6,7 @@ from deepdecs.mobile.braking.runs import Run
 from deepdecs.mobile.results import Period
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.watch import HOUR_SECONDS
-from deepdecs_ros.sim.leg_outcomes import AT_FAULT_SPEED
+from deepdecs_ros.mobile.world import AT_FAULT_SPEED
 
 _HOURS_IN_A_DAY = 24
 

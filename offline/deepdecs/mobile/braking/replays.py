@@ -7,7 +7,7 @@ from deepdecs.mobile.braking.runs import Run, drive
 from deepdecs.mobile.results import Moment, Places, Replay
 from deepdecs.mobile.scenery import as_rows
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.sim.leg_outcomes import AT_FAULT_SPEED
+from deepdecs_ros.mobile.world import AT_FAULT_SPEED
 
 #: A noisy sensor errs anew on the second drive, so not every contact comes again.
 _DRIVEN_AGAIN, _SHOWN = 20, 4

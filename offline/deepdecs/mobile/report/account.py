@@ -1,14 +1,18 @@
-"""The first screen and the assumptions of a robot among people, whichever robot it is."""
+"""What the report says of a mobile robot."""
 
-import abc
 import dataclasses
 import functools
 import math
 from collections.abc import Mapping
-from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
+from typing import NamedTuple
 
+import yaml
+
+from deepdecs.io.tables import csv_text
+from deepdecs.mobile.report.braking_figures import draw_braking_figures
 from deepdecs.mobile.report.recording_section import days_covered, recording_blocks
 from deepdecs.mobile.report.units import MINUTES_LOST, Row, Units
+from deepdecs.mobile.results import MEASURED, Rates, Replay, Rival, SiteResults, Standing
 from deepdecs.report.account import (
     Account,
     Assumption,
@@ -20,23 +24,26 @@ from deepdecs.report.account import (
     verdicts_csv,
 )
 from deepdecs.report.content import Findings
-from deepdecs.report.page_parts import Block, PageSection, PageTable
-from deepdecs.report.plain_numbers import UP, rounded
+from deepdecs.report.page_parts import Amount, Block, Bullets, Cell, Code, PageSection, PageTable, Picture, Text
+from deepdecs.report.plain_numbers import UP, percent, rounded
 from deepdecs.study.sections.duty import Duty
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.bundle.kind import resolve
-from deepdecs_ros.sim.verdict import CANNOT_TELL, Verdict
+from deepdecs_ros.installation import optional_imports
+from deepdecs_ros.mobile.world import AT_FAULT_SPEED, HARD_SPEED
+from deepdecs_ros.sim.site_verdict import block_sums_of
+from deepdecs_ros.sim.verdict import CANNOT_TELL
 
-
-class Results(Protocol):
-    @property
-    def source(self) -> str: ...
-
-    @property
-    def verdict(self) -> Verdict: ...
-
-
-ResultsT = TypeVar("ResultsT", bound=Results)
+#: The quantity that the verdict is about, and what it counts.
+_CHIEF, _CHIEF_WORDS = "at_fault", "contacts at fault"
+_CONTACTS = {"at_fault": "Contacts at fault", "hard": "Hard contacts", "any_contact": "All contacts"}
+_STOPS, _EXTRA_TIME = Row("Stops in 100 m", "stops"), Row("Extra time, %", "extra_time", 100)
+_DEFINITIONS = (
+    f"At fault: the robot moved towards the person at over {AT_FAULT_SPEED:g} m/s. Hard: at over {HARD_SPEED:g} m/s."
+)
+_NAV2_HEADING = "# As Jazzy takes them. Humble takes a polygon's points as one flat list of numbers.\n"
+#: Someone whom the robot took to be within this many metres of their place was seen.
+_SEEN_WITHIN = 0.5
+_FEW_GIVEN_UP = 0.005
 
 
 class Contest(NamedTuple):
@@ -50,39 +57,21 @@ class Contest(NamedTuple):
     unbeaten: Mapping[str, bool]
 
 
-class CrowdAccount(Account, Generic[ResultsT]):
+class MobileAccount(Account):
     """`results` are None before a validation, and `findings` when a bundle is validated without its study."""
 
-    #: The quantity that the verdict is about, and what it counts.
-    CHIEF: ClassVar[str]
-    CHIEF_WORDS: ClassVar[str]
-    #: What makes the GIF, as `module:function`.
-    ANIMATE: ClassVar[str]
-
-    def __init__(self, bundle: Bundle, results: ResultsT | None, findings: Findings | None = None) -> None:
+    def __init__(self, bundle: Bundle, results: SiteResults | None, findings: Findings | None = None) -> None:
         assert bundle.world, "only a crowd bundle can drive among people"
         self.bundle, self.world, self.results, self.findings = bundle, bundle.world, results, findings
         self.recording = bundle.provenance.get("recording", {})
 
-    @abc.abstractmethod
-    def contest(self, results: ResultsT) -> Contest: ...
-
-    @abc.abstractmethod
-    def first_rows(self) -> list[Row]: ...
-
-    @abc.abstractmethod
-    def robot_assumptions(self) -> list[Assumption]:
-        """On its motion, its sensor and its legs."""
-
-    @abc.abstractmethod
-    def chief_robot_assumption(self) -> str: ...
-
-    @abc.abstractmethod
-    def result_sections(self, results: ResultsT) -> list[PageSection]: ...
-
     @functools.cached_property
     def units(self) -> Units:
-        return Units.of(self.world)
+        if self.results:
+            return Units(self.results.leg_metres, self.results.leg_seconds)
+        world, units = self.world, Units.of(self.world)
+        setting_off = world.latency + world.speed / (2 * (world.acceleration or math.inf))
+        return units._replace(leg_seconds=units.leg_seconds + setting_off)
 
     def opening(self) -> Opening:
         results, findings, doubts = self.results, self.findings, self.doubts()
@@ -97,17 +86,17 @@ class CrowdAccount(Account, Generic[ResultsT]):
 
     def verdict(self, tone: Tone, contest: Contest | None) -> str:
         if contest is None:
-            predicted = self.units.by_distance("", self.CHIEF).predicted(self.bundle.simulated_predictions)
+            predicted = self.units.by_distance("", _CHIEF).predicted(self.bundle.simulated_predictions)
             claim = "This controller has not been validated"
             if not isinstance(predicted, str):
-                claim += f": it is predicted to have {predicted.describe()} {self.CHIEF_WORDS} in 1,000 km"
+                claim += f": it is predicted to have {predicted.describe()} {_CHIEF_WORDS} in 1,000 km"
             return f"{claim}{', and the simulation DISAGREED' if tone is Tone.BAD else ''}."
         gain = self._gain(contest)
         if tone is Tone.BAD:
             rivals = f", and does not beat a simple rule ({', '.join(contest.unbeaten)})" if contest.unbeaten else ""
             return f"Do not rely on the prediction, which a check DISAGREED with: this controller {gain}{rivals}."
-        if not contest.never_waiting[self.CHIEF]:
-            return f"These legs cannot show a gain, as never waiting has no {self.CHIEF_WORDS}; this controller {gain}."
+        if not contest.never_waiting[_CHIEF]:
+            return f"These legs cannot show a gain, as never waiting has no {_CHIEF_WORDS}; this controller {gain}."
         if better := [name for name, is_better in contest.unbeaten.items() if is_better]:
             return f"A simple rule ({', '.join(better)}) does better here than this controller, which {gain}."
         if contest.unbeaten:
@@ -126,8 +115,8 @@ class CrowdAccount(Account, Generic[ResultsT]):
 
         if not math.isfinite(picked["extra_time"]):
             return "never drove"
-        changes = [f"{change(self.CHIEF, self.CHIEF_WORDS)} in 1,000 km"]
-        changes += [change("any_contact", "all contacts")] if "any_contact" in picked else []
+        changes = [f"{change(_CHIEF, _CHIEF_WORDS)} in 1,000 km"]
+        changes.append(change("any_contact", "all contacts"))
         return f"takes {' and '.join(changes)}, for {rounded(100 * picked['extra_time'])} % more time"
 
     def table(self, rows: list[Row], contest: Contest | None, name: str) -> PageTable:
@@ -143,17 +132,20 @@ class CrowdAccount(Account, Generic[ResultsT]):
     def footnote(self) -> str:
         hours = "Hours are those that the work takes without waiting, and a leg counts at most once."
         if not self.results:
-            return hours
+            return f"{_DEFINITIONS} {hours}"
         legs = self.results.verdict.tally.legs
         kilometres = rounded(legs * self.units.leg_metres / 1000)
         measured = f"The last three columns were measured on the same {legs:,} legs ({kilometres} km)"
-        return f"{measured} of {self.results.source}. {hours}"
+        return f"{_DEFINITIONS} {measured} of {self.results.source}. {hours}"
 
     def doubts(self) -> list[str]:
         """A recording that is too short, contexts with few samples, or a weak check."""
         found: list[str] = []
         if self.results:
             verdict = self.results.verdict
+            # A leg that is given up ends early, and so flatters every figure.
+            if (share := block_sums_of(verdict.tally).giving_up.value) >= _FEW_GIVEN_UP:
+                found.append(f"the robot gave up {percent(share)} % of its legs, and the figures count them as driven")
             if verdict.conclusion == CANNOT_TELL:
                 # A verdict of an earlier release does not keep its resolution.
                 weak = [one for one in verdict.comparisons if one.conclusion == CANNOT_TELL]
@@ -200,7 +192,7 @@ class CrowdAccount(Account, Generic[ResultsT]):
             PageSection("Predicted against observed", checks),
         ]
         if self.recording.get("parts"):
-            rates = [self.units.by_distance(self.CHIEF_WORDS.capitalize(), self.CHIEF), MINUTES_LOST]
+            rates = [self.units.by_distance(_CHIEF_WORDS.capitalize(), _CHIEF), MINUTES_LOST]
             sections.append(PageSection("The recording", recording_blocks(self.recording, rates)))
         return sections
 
@@ -208,8 +200,271 @@ class CrowdAccount(Account, Generic[ResultsT]):
         """Only of a made-up crowd, which needs Box2D: so it is imported only now."""
         if not (self.findings and self.results and self.recording.get("made_up")):
             return None
-        return bytes(resolve(self.ANIMATE)(self.bundle, seed=self.findings.study.seed))
+        with optional_imports():
+            from deepdecs.mobile.report.braking_animation import animate_braking
+        return animate_braking(self.bundle, seed=self.findings.study.seed)
+
+    def contest(self, results: SiteResults) -> Contest:
+        picked, heedless, rule = (one.rates for one in (results.picked, results.never_waiting, results.best_rule))
+        unbeaten = {
+            one.name: one.standing is Standing.BETTER for one in results.rivals if one.standing != Standing.WORSE
+        }
+        return Contest(picked, heedless, rule, results.rivals[0].name, unbeaten)
+
+    def first_rows(self) -> list[Row]:
+        by_distance = [self.units.by_distance(_CONTACTS[quantity], quantity) for quantity in ("hard", "any_contact")]
+        return [*self.units.in_each(_CONTACTS["at_fault"], "at_fault"), *by_distance, MINUTES_LOST, _STOPS]
+
+    def chief_robot_assumption(self) -> str:
+        return f"The robot drives at {self.world.speed:g} m/s, {self._braking()}, and {self._view()}."
+
+    def _braking(self) -> str:
+        world = self.world
+        brakes = f"brakes at {world.deceleration:g} m/s²" if world.deceleration else "stops dead"
+        return brakes + (f" after {world.latency:g} s" if world.latency else "")
+
+    def _view(self) -> str:
+        sensor = self.world.sensor
+        return f"sees {sensor.range:g} m " + (
+            f"over {sensor.field_of_view:g}°" if sensor.field_of_view < 360 else "all round"
+        )
+
+    def robot_assumptions(self) -> list[Assumption]:
+        world, sensor = self.world, self.world.sensor
+        legs = f"along {len(world.routes)} route(s)" if world.routes else f"of {world.leg:g} m, anywhere on the site"
+        speeding_up = f"at {world.acceleration:g} m/s²" if world.acceleration else "at once"
+        hiding = "People hide each other" if sensor.occlusion or sensor.scan else "Nobody hides anybody"
+        spells = f", in spells of {sensor.dropout_time:g} s" if sensor.dropouts and sensor.dropout_time else ""
+        return [
+            Assumption(f"The robot is a disc with a radius of {world.radius:g} m."),
+            Assumption(
+                f"It drives legs {legs}, from rest and at up to {world.speed:g} m/s, and speeds up {speeding_up}.",
+                "The gate slows faster commands and ramps its own. Other speeds and tighter curves are reported.",
+            ),
+            Assumption(
+                f"It {self._braking()}.",
+                "The features node compares odometry with the gate's output, and warns of worse.",
+            ),
+            Assumption(
+                f"It looks every {world.look:g} s, and its sensor gives {sensor.rate:g} frames a second.",
+                "A slow or late sensor is reported, and a silent one stops the robot.",
+            ),
+            Assumption(
+                f"The sensor {self._view()}.",
+                "The features node warns if people are seen in a narrower sector. The range is not checked.",
+            ),
+            Assumption(
+                f"It has {sensor.noise:g} m of noise, and misses a person in {100 * sensor.dropouts:g} % of "
+                f"frames{spells}. {hiding}."
+            ),
+            Assumption(
+                f"A leg is given up after waiting {world.patience:g} s.",
+                "The gate warns after that long. It never lets the robot through by itself.",
+            ),
+        ]
+
+    def result_sections(self, results: SiteResults) -> list[PageSection]:
+        return [
+            PageSection(
+                "Against what you have: Nav2's collision monitor, and other rules", self._against_rules(results)
+            ),
+            PageSection("What to change", self._what_to_change(results)),
+            PageSection("How hard, where and when", self._how_hard_where_when(results)),
+            *([PageSection("The worst contacts, replayed", self._replays(results))] if results.replays else []),
+            PageSection("Every figure in your units, with its interval", self._every_figure(results)),
+        ]
+
+    @property
+    def _by_distance(self) -> list[Row]:
+        return [
+            *(self.units.by_distance(words, quantity) for quantity, words in _CONTACTS.items()),
+            _EXTRA_TIME,
+            _STOPS,
+        ]
+
+    def _cells(self, rates: Rates) -> list[Cell]:
+        return [row.measured(rates) for row in self._by_distance]
+
+    def _against_rules(self, results: SiteResults) -> list[Block]:
+        rows: list[list[Cell]] = [["this controller", "", *self._cells(results.sampled_pick)]]
+        rows += [[one.name, one.standing.value, *self._cells(one.tuned.rates)] for one in results.rivals]
+        header = ["Driver", "The rule is", *(row.label for row in self._by_distance)]
+        blocks: list[Block] = [
+            Text(
+                f"Each rule was tuned to take as nearly as it can this controller's time, on {results.tuned_on}. "
+                "It has the same robot, sensor and tracker. The Nav2 rules are our model of its collision monitor, "
+                "and not Nav2 itself."
+            ),
+            PageTable(
+                header, rows, _estimated_on(results.sampled_legs, results), "rivals", word_columns=2, marked_row=0
+            ),
+            Text(
+                "A rule is worse if it has clearly more contacts at fault or in all, and not clearly fewer of "
+                "the other; and better the other way round. Clearly means at 95 % confidence, over blocks of time, "
+                "allowing for any difference in time. The first rule was judged on all legs. No rule comes with a "
+                "prediction.",
+                faint=True,
+            ),
+            Picture(
+                "rules",
+                "Each curve is one rule, from a bold setting to a careful one. Nearer the bottom left is better. Time "
+                "and contacts at fault are on a square-root scale.",
+            ),
+            Bullets([f"{one.name}: {one.description[0].lower()}{one.description[1:]}" for one in results.rivals]),
+        ]
+        if best := _best_for_nav2(results):
+            words = (
+                f"The best that Nav2's collision monitor can do of these is “{best.name}”, with the parameters below. "
+                "Add your frames, topics and sources, and try them: on a raw scan, walls set a zone off too."
+            )
+            blocks += [Text(words), Code(nav2_parameters(best), "nav2")]
+        return blocks
+
+    def _what_to_change(self, results: SiteResults) -> list[Block]:
+        present, *others = results.changes
+        rows: list[list[Cell]] = [[present.words, "", *self._cells(present.rates)]]
+        for one in others:
+            fewer = one.rates["at_fault"] < present.rates["at_fault"]
+            effect = ("fewer" if fewer else "more") if one.is_clear else "cannot tell"
+            rows.append([one.words, effect, *self._cells(one.rates)])
+        header = ["Robot", "At fault", *(row.label for row in self._by_distance)]
+        return [
+            PageTable(
+                header, rows, _estimated_on(results.legs_for_changes, results), "changes", word_columns=2, marked_row=0
+            ),
+            Text(
+                "These are estimates, and no predictions: the controller is this one, which was not made for the other "
+                "robots. Extra time is over the present robot's when it never waits. Run a study of the robot that you "
+                "choose.",
+                faint=True,
+            ),
+        ]
+
+    def _how_hard_where_when(self, results: SiteResults) -> list[Block]:
+        total, shown = sum(results.picked.impacts), len(results.contacts)
+        counted = f"{shown:,} of {total:,}" if shown < total else f"all {total:,}"
+        blocks: list[Block] = [
+            Picture(
+                "impacts",
+                "Each leg's hardest contact. In the first band the robot stood, or was met from beside or behind.",
+            ),
+            Picture(
+                "site",
+                f"Where the robot was, for {counted} legs with a contact under this controller. Legs share people, so "
+                "one person may account for several.",
+            ),
+        ]
+        if len(results.hours) > 1:
+            unknown = "" if results.hours_are_of_the_day else " The recording does not tell the time of day."
+            blocks.append(Picture("hours", f"By the hour in which a leg began, for the hours with any legs.{unknown}"))
+        else:
+            blocks.append(Text("All of these legs lie within one hour, so hours cannot be compared."))
+        if len(results.days) > 1:
+            return [*blocks, Picture("days", "By the day on which a leg began.")]
+        return [*blocks, Text("They lie within one day, so they cannot show how days differ.")]
+
+    def _replays(self, results: SiteResults) -> list[Block]:
+        legend = Text(
+            "The hardest contacts, each with another person, driven once more; a noisy sensor errs anew. The robot is "
+            "blue, the person it touched orange, and others grey. A cross is where the robot took someone to be, and "
+            "the shaded floor is out of its view. Legs are numbered as in drives.csv."
+        )
+        sudden = Text(
+            f"{percent(results.sudden_share)} % of the contacts at fault were with people who entered the recording "
+            "too late for the robot to stop from full speed. Only the hardest of those is replayed. If that share is "
+            "large, record a wider area than the robot drives in, or keep its routes away from doors."
+        )
+        return [
+            *([sudden] if results.sudden_share else []),
+            legend,
+            *(Picture(f"replay_{n}", tell(one)) for n, one in enumerate(results.replays, 1)),
+        ]
+
+    def _every_figure(self, results: SiteResults) -> list[Block]:
+        rows = [row for quantity, words in _CONTACTS.items() for row in self.units.in_each(words, quantity)]
+        cells: list[list[Cell]] = []
+        for row in [*rows, _EXTRA_TIME, MINUTES_LOST, _STOPS]:
+            drivers = (results.picked, results.never_waiting, results.best_rule)
+            measured = [row.with_interval(one.rates[row.quantity], *one.intervals[row.quantity]) for one in drivers]
+            if row.quantity not in _CONTACTS:  # never waiting neither loses time nor stops
+                measured[1] = Amount(0.0)
+            cells.append([row.label, row.predicted(self.bundle.simulated_predictions), *measured])
+        header = ["", "Predicted", "This controller", "Never waiting", f"Best rule: {results.rivals[0].name}"]
+        caption = f"With {100 * self.bundle.confidence:g} % intervals, for the duty above"
+        return [PageTable(header, cells, caption, "every-figure", marked_column=2)]
+
+    def figures(self) -> dict[str, str]:
+        return draw_braking_figures(self.results, self.world, self.units) if self.results else {}
 
     def files(self) -> dict[str, str | bytes]:
-        point = self.bundle.provenance.get("point", 0)
-        return {"numbers/validation.csv": verdicts_csv([(point, self.results.verdict)] if self.results else [])}
+        results, point = self.results, self.bundle.provenance.get("point", 0)
+        files: dict[str, str | bytes] = {
+            "numbers/validation.csv": verdicts_csv([(point, results.verdict)] if results else [])
+        }
+        if not results:
+            return files
+        legs, best = results.verdict.tally.legs, results.rivals[0]
+        drivers: list[tuple[str, float | str, int, Rates]] = [
+            ("picked controller", self.bundle.provenance.get("point", ""), legs, results.picked.rates),
+            ("never waiting", "", legs, results.never_waiting.rates),
+            (best.name, best.tuned.setting, legs, results.best_rule.rates),
+            *(("controller", one.setting, results.sampled_legs, one.rates) for one in results.front),
+            *((r.name, one.setting, results.sampled_legs, one.rates) for r in results.rivals for one in r.curve),
+            *((one.words, "", results.legs_for_changes, one.rates) for one in results.changes),
+        ]
+        rows = ([*named, *(rates[quantity] for quantity in MEASURED)] for *named, rates in drivers)
+        files |= {
+            "numbers/drivers.csv": csv_text(["driver", "setting", "legs", *MEASURED], rows),
+            "numbers/contacts.csv": csv_text(["x", "y", "impact"], results.contacts),
+        }
+        for rival in results.rivals:
+            if rival.nav2_polygons:
+                files[f"nav2/{rival.name.lower().removeprefix('nav2 ').replace(' ', '_')}.yaml"] = nav2_parameters(
+                    rival
+                )
+        return files
+
+
+def _estimated_on(sampled: int, results: SiteResults) -> str:
+    legs = results.verdict.tally.legs
+    if sampled == legs:
+        return f"Estimated on the same {legs:,} legs"
+    return f"Estimated on a weighted sample of {sampled:,} of the {legs:,} legs"
+
+
+def _best_for_nav2(results: SiteResults) -> Rival | None:
+    """The best of those that the controller does not beat, or else of all."""
+    possible = [one for one in results.rivals if one.nav2_polygons]
+    return min(possible, key=lambda one: one.standing is Standing.WORSE, default=None)
+
+
+def nav2_parameters(rival: Rival) -> str:
+    parameters = {"polygons": list(rival.nav2_polygons), **rival.nav2_polygons}
+    return _NAV2_HEADING + yaml.safe_dump(
+        {"collision_monitor": {"ros__parameters": parameters}}, sort_keys=False, width=200
+    )
+
+
+def tell(replay: Replay) -> str:
+    """What led to a contact: since when the person was there, was seen, and the robot held back."""
+
+    def since(holds: list[bool]) -> str:
+        """For how long before the contact something held without a break."""
+        if not holds[-1]:
+            return ""
+        first = len(holds) - holds[::-1].index(False) if False in holds else 0
+        return f"{'at least ' * (first == 0)}{replay.time - replay.moments[first].time:.1f} s"
+
+    moments = replay.moments
+    there = since([one.victim is not None for one in moments])
+    seen = since(
+        [any(one.victim and math.dist(one.victim, place) < _SEEN_WITHIN for place in one.seen) for one in moments]
+    )
+    held_back = since([one.share < 1 for one in moments])
+    sentences = [
+        f"Leg {replay.leg}, at {rounded(replay.impact)} m/s.",
+        f"The person had been in the recording for {there}." if there else "The person appeared after the last look.",
+        f"The robot had followed them for {seen}," if seen else "The robot did not see them,",
+        f"and had held back for {held_back}." if held_back else "and drove on.",
+    ]
+    return " ".join(sentences)

@@ -14,8 +14,7 @@ from deepdecs.mobile.report.units import Units
 from deepdecs.mobile.results import Moment, Period, Rates, Replay, SiteResults
 from deepdecs.report.style import ACCENT, ALARM, COLOURS, INK, STYLE, svg
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.mobile.world import World
-from deepdecs_ros.sim.leg_outcomes import AT_FAULT_SPEED, HARD_SPEED
+from deepdecs_ros.mobile.world import AT_FAULT_SPEED, HARD_SPEED, World
 
 _GREY, _PINK = COLOURS[0], COLOURS[3]
 _SNAPSHOT_SECONDS, _SNAPSHOT_METRES = (2.0, 1.0, 0.0), 3.2

@@ -5,8 +5,8 @@ import pytest
 from PIL import Image
 
 from deepdecs import InputError, Pipeline
+from deepdecs.api.studies import load_study
 from deepdecs.io.networks.study_network import bare_perceiver, check_output_order
-from deepdecs.study.loader import load_study
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.perception.images import CameraFrame
 from support.command import deepdecs

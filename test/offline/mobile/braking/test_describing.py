@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from deepdecs import InputError
-from deepdecs.study.loader import load_study
+from deepdecs.api.studies import load_study
 from deepdecs_ros.sim.csv_files import tracks_csv
 from deepdecs_ros.sim.site import Site
 from support.command import deepdecs

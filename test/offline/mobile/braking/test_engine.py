@@ -4,7 +4,7 @@ import pytest
 from deepdecs.mobile.braking.engine import Choice, never_waiting
 from deepdecs.mobile.braking.plan_harms import harms_by_look, harms_by_person
 from deepdecs.mobile.braking.runs import drive
-from deepdecs.study.sections.world import WorldPlan
+from deepdecs.mobile.study import WorldPlan
 from deepdecs_ros.mobile.area import Area
 from deepdecs_ros.mobile.features import feature_rows
 from deepdecs_ros.mobile.harm import HARMS, true_classes

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from deepdecs import Front, SiteResults, check, validate_bundle
+from deepdecs.api.studies import load_study
 from deepdecs.mobile.braking.drivers import bundle_driver
 from deepdecs.mobile.braking.runs import drive
 from deepdecs.mobile.parts import Crowd
 from deepdecs.quantify.evidence import Evidence
-from deepdecs.study.loader import load_study
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.sim.csv_files import tracks_csv
 from deepdecs_ros.sim.verdict import Verdict
@@ -43,7 +43,7 @@ def stored(out, name):
 
 def part_of_the_crowd(name):
     study = load_study(STORED / "study.yaml")
-    return Crowd(study.crowd, study.world.settings, study.seed, calibration=False).site(name)
+    return Crowd(study.crowd, study.world.settings, study.seed).site(name)
 
 
 @pytest.mark.slow

@@ -6,10 +6,10 @@ import shutil
 import numpy as np
 import pytest
 
+from deepdecs.api.studies import load_study
 from deepdecs.io.bags import open_bag, stamp_seconds
 from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs.mobile.recordings.recording import read_recording
-from deepdecs.study.loader import load_study
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.sim.csv_files import tracks_csv
 from support import SHARED

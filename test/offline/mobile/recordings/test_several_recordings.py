@@ -6,8 +6,8 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
+from deepdecs.api.studies import load_study
 from deepdecs.mobile.recordings.options import TrackOptions
-from deepdecs.study.loader import load_study
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.world import World
 from deepdecs_ros.sim.blocks import split

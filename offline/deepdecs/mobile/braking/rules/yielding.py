@@ -13,8 +13,7 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.contacts import closest_approach
 from deepdecs_ros.mobile.courses import along_arc
 from deepdecs_ros.mobile.motion import motion_of
-from deepdecs_ros.mobile.world import World
-from deepdecs_ros.sim.leg_outcomes import AT_FAULT_SPEED
+from deepdecs_ros.mobile.world import AT_FAULT_SPEED, World
 
 _SHARES = np.array([1.0, 0.5, 0.0])
 _HORIZON = 3.0

@@ -8,13 +8,14 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from deepdecs.api.bundles import replay
+from deepdecs.api.studies import application_of, load_study
 from deepdecs.io.files import locked
 from deepdecs.io.networks import study_network
-from deepdecs.pipeline import bundle_checks, data_sets, study_checks
-from deepdecs.pipeline.application import Result
+from deepdecs.pipeline import data_sets, study_checks
 from deepdecs.pipeline.stages import BUNDLE, Stages
 from deepdecs.pipeline.workspace import Files
-from deepdecs.study.loader import load_study
+from deepdecs.report.content import Findings, Result
 from deepdecs.synthesis.results.front import Front
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError
@@ -53,7 +54,9 @@ class Pipeline:
         loaded = load_study(study, seed=seed, search=search)
         flags = [f"--{key}={value}" for key, value in {**search, "seed": seed}.items() if value is not None]
         self._arguments = [str(study), "--out", str(out), *flags]
-        self._fresh_stages = functools.partial(Stages, loaded, Path(study), Path(out), Cores(workers, cluster))
+        self._fresh_stages = functools.partial(
+            Stages, loaded, Path(study), Path(out), Cores(workers, cluster), application_of(loaded)
+        )
         self._stages = self._fresh_stages()
 
     @contextlib.contextmanager
@@ -68,7 +71,7 @@ class Pipeline:
     @_in_its_folder
     def dataset(self) -> dict[str, Path]:
         """The files of the data sets, whether given or simulated."""
-        return self._stages.world.data_files()
+        return self._stages.application.data_files()
 
     @_in_its_folder
     def train(self) -> Path:
@@ -112,12 +115,11 @@ class Pipeline:
             test = data_sets.open_set(stages.study, "test", stages.out)
         if test is None:
             raise InputError(f"{stages.path}: there is nothing to replay, because the study has no data.test")
-        return bundle_checks.replay(stages.out / BUNDLE, test, count, seed=stages.study.seed)
+        return replay(stages.out / BUNDLE, test, count, seed=stages.study.seed)
 
     @_in_its_folder
     def report(self) -> Path:
         """The HTML report, with the simulation and the validation if they have been run for this bundle."""
-        from deepdecs.report import content
         from deepdecs.report.report_files import report_files  # Matplotlib is slow to import
 
         stages = self._stages
@@ -127,10 +129,8 @@ class Pipeline:
         def produce() -> Files:
             evidence, setups = stages.workspace.read("evidence.json"), stages.workspace.read("setups.json")
             model, _ = stages.setup(bundle.provenance["setup"])
-            findings = content.Findings(
-                stages.study, self._arguments, bundle, evidence, setups, verdict, validation, model
-            )
-            return report_files(findings, stages.world.account(findings))
+            findings = Findings(stages.study, self._arguments, bundle, evidence, setups, verdict, validation, model)
+            return report_files(findings, stages.application.account(findings))
 
         results = [result and result.pack() for result in (verdict, validation)]
         stages.run("report", produce, after=[bundle.id, stages.synthesised, results, self._arguments])

@@ -1,4 +1,7 @@
-"""The robot's feature adapter: two odometries become the network's input, in the frame of the leg to be driven."""
+"""The network's input in the paper's study: five features of one other agent, each divided by its limit.
+
+They are in the frame of the leg, in which the robot is at the origin and drives along +y.
+"""
 
 import cmath
 import math
@@ -7,9 +10,15 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.mobile.contacts import closest_approach
 from deepdecs_ros.mobile.odometry import Motion
-from deepdecs_ros.sim.paper.encounters import FEATURES, LEG_LENGTH, LIMITS, LOWEST
+from deepdecs_ros.mobile.tracking import Memory, People
+from deepdecs_ros.mobile.world import PAPER_WORLD
 
+FEATURES = ("x", "y", "speed", "heading", "turn_rate")
+LIMITS = np.array([10.0, 10.0, 2.0, math.pi, math.pi / 2])
+LOWEST = np.array([-1.0, 0.0, 0.0, -1.0, -1.0])
+LEG_LENGTH = PAPER_WORLD.leg
 _STILL_SPEED = 0.02
 _STILL_NANOSECONDS = 1_000_000_000
 _ROUNDING = 1e-6
@@ -63,3 +72,20 @@ def encounter_features(robot: Motion, obstacle: Motion, direction: float) -> Arr
         index = int(outside.argmax())
         raise InputError(f"the obstacle's {FEATURES[index]} is past {LIMITS[index]:.3g}, the most that was tested")
     return features.astype(np.float32)
+
+
+def nearest_encounter(robot: Motion, people: People, direction: float) -> Array:
+    """`encounter_features` of the nearby person who is set to come nearest to the robot as it drives the leg.
+
+    The action is then held for a whole leg, so someone counts only once their velocity is known.
+    """
+    people = people.only(people.watched >= Memory.of(PAPER_WORLD).recent)
+    closing = people.velocities - cmath.rect(PAPER_WORLD.speed, direction)
+    gaps, _ = closest_approach(people.positions - robot.position, closing, PAPER_WORLD.leg_seconds)
+    for person in np.argsort(gaps):
+        # With a heading of zero, the body's frame is the fixed one.
+        agent = Motion(robot.stamp, complex(people.positions[person]), 0.0, complex(people.velocities[person]))
+        features = encounter_features(robot, agent, direction)
+        if len(features):
+            return features
+    return np.zeros(0, dtype=np.float32)

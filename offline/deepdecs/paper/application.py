@@ -3,32 +3,29 @@
 import functools
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from deepdecs.feedback import progress
 from deepdecs.paper import simulated_data
 from deepdecs.paper.validation import PAPER_JOURNEYS, Validation, validate
-from deepdecs.pipeline.application import Checked, SimulatedWorld, Trial
 from deepdecs.pipeline.bundling import PolicyMaker
 from deepdecs.pipeline.data_sets import ROLES
-from deepdecs.pipeline.generic import GenericWorld
+from deepdecs.pipeline.generic import GenericApplication
+from deepdecs.pipeline.study_checks import Checked, SimulatedApplication
 from deepdecs.quantify.evidence import Sample
+from deepdecs.report.account import Account
+from deepdecs.report.content import Findings
 from deepdecs.study.schema import Study
 from deepdecs.study.sections.fields import ensure
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.installation import require
+from deepdecs_ros.installation import optional_imports
 from deepdecs_ros.perception.perceiver import Perceiver
-from deepdecs_ros.sim.paper.kind import PaperKind
 from deepdecs_ros.workers import Cores
 
-if TYPE_CHECKING:
-    from deepdecs.report.account import Account
-    from deepdecs.report.content import Findings
 
-
-class PaperWorld(GenericWorld, SimulatedWorld):
-    kind = PaperKind
+class PaperApplication(GenericApplication, SimulatedApplication):
+    quantities = ("collision_free", "leg_time")
 
     @classmethod
     def check_study(cls, study: Study) -> None:
@@ -55,13 +52,13 @@ class PaperWorld(GenericWorld, SimulatedWorld):
         found = super().samples(perceiver) | simulated_data.samples_of(self.study, self.stages.out, perceiver)
         return {constant: found[constant] for constant in self.study.model.measured}
 
-    def account(self, findings: "Findings") -> "Account":
+    def account(self, findings: Findings) -> Account:
         from deepdecs.paper.account import PaperAccount
 
         return PaperAccount(findings)
 
     def simulate(self, path: Path, legs: int) -> Checked:
-        return _through_the_nodes(path, legs, self.study.seed)
+        return simulate_in_nodes(path, legs, self.study.seed)
 
     def validation_size(self, *, journeys: int | None, legs: int | None) -> int:
         if legs:
@@ -96,36 +93,24 @@ class PaperWorld(GenericWorld, SimulatedWorld):
     def unpack_validation(self, stored: Mapping[str, Any]) -> tuple[Validation, int]:
         return Validation.unpack(stored), stored["journeys"]
 
-    @classmethod
-    def simulate_alone(cls, trial: Trial) -> Checked:
-        _refuse_tracks(trial)
-        return _through_the_nodes(trial.path, trial.legs, trial.seed)
 
-    @classmethod
-    def validate_alone(cls, trial: Trial) -> Checked:
-        _refuse_tracks(trial)
-        bundle = trial.bundle
-        result = validate(
-            bundle.perceiver(),
-            [bundle.policy],
-            [bundle.simulated_predictions],
-            journeys=1,
-            lengths=[trial.legs],
-            seed=[trial.seed, simulated_data.STREAMS["validation"]],
-            cores=trial.cores,
-            confidence=bundle.confidence,
-        )
-        return Checked(result)
-
-
-def _through_the_nodes(path: Path, legs: int, seed: int) -> Checked:
-    composition = require("deepdecs_ros.nodes.composition")
+def simulate_in_nodes(path: Path, legs: int, seed: int) -> Checked:
+    """Drive the bundle at `path` through the ROS nodes."""
+    with optional_imports():
+        from deepdecs_ros.nodes import composition
     with progress("simulating through the ROS nodes", legs) as advance:
         return Checked(composition.simulate(path, legs=legs, seed=seed, advance=advance))
 
 
-def _refuse_tracks(trial: Trial) -> None:
-    if trial.tracks:
-        raise InputError(
-            f"{trial.path}: the bundle is for the paper's world, not a crowd; make one with `deepdecs init --tracks`"
-        )
+def validate_in_bulk(bundle: Bundle, legs: int, seed: int, cores: Cores) -> Validation:
+    """One journey of a bundle that comes without its study."""
+    return validate(
+        bundle.perceiver(),
+        [bundle.policy],
+        [bundle.simulated_predictions],
+        journeys=1,
+        lengths=[legs],
+        seed=[seed, simulated_data.STREAMS["validation"]],
+        cores=cores,
+        confidence=bundle.confidence,
+    )

@@ -6,20 +6,21 @@ from pathlib import Path
 
 import numpy as np
 
-from deepdecs.cli.registry import world_named
 from deepdecs.io.datasets import Dataset
 from deepdecs.io.files import locked, refuse_to_overwrite
 from deepdecs.mobile.recordings.finding import Given, find_recordings
 from deepdecs.mobile.recordings.options import TrackOptions
-from deepdecs.pipeline.application import Result, SimulatedWorld, Trial
-from deepdecs.pipeline.study_checks import DRIVES, VALIDATION, VERDICT, files_of
+from deepdecs.mobile.results import SiteResults
+from deepdecs.paper.validation import Validation
+from deepdecs.pipeline.study_checks import DRIVES, VALIDATION, VERDICT, Checked, files_of
 from deepdecs.pipeline.workspace import Files
 from deepdecs.study.sections.simulation import MAX_VALIDATION_LEGS, VALIDATION_LEGS
 from deepdecs_ros.atomic import write_atomically
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError, naming
-from deepdecs_ros.installation import require
+from deepdecs_ros.installation import optional_imports
 from deepdecs_ros.mobile.changes import Changes
+from deepdecs_ros.sim.bundles import check_simulable, default_legs
 from deepdecs_ros.sim.verdict import Verdict
 from deepdecs_ros.workers import Cores
 
@@ -39,15 +40,23 @@ def simulate_bundle(
     A crowd bundle drives among the people of `tracks`, or in a fresh crowd if it was made with a made-up one.
     `changes` make the simulated robot or its people other than the bundle assumes.
     """
-    world, loaded = _opened(Path(bundle))
-    trial = _trial(bundle, loaded, legs or loaded.kind.node_legs, seed, tracks, reading, Cores())
+    path, recordings = Path(bundle), find_recordings(tracks or [])
+    loaded = _opened(path, recordings)
+    count = legs or default_legs(loaded)
     if changes:
-        with naming(trial.path):
+        with naming(path):
             changes.check_for(loaded.world)
-        trial = trial._replace(changes=changes)
     with locked(out):
-        checked = world.simulate_alone(trial)
-        _write(out, files_of(checked, VERDICT, DRIVES), trial)
+        if loaded.world:
+            import deepdecs.mobile.application as mobile
+
+            course = mobile.course_for(path, loaded, count, seed, recordings, reading or TrackOptions())
+            checked = mobile.simulate_in_nodes(path, course, changes)
+        else:
+            import deepdecs.paper.application as paper
+
+            checked = paper.simulate_in_nodes(path, count, seed)
+        _write(out, files_of(checked, VERDICT, DRIVES), [path, *recordings])
     assert isinstance(checked.result, Verdict)
     return checked.result
 
@@ -62,44 +71,46 @@ def validate_bundle(
     reading: TrackOptions | None = None,
     workers: int | None = None,
     cluster: str | None = None,
-) -> Result:
+) -> SiteResults | Validation:
     """Like `simulate_bundle`, but in bulk: far quicker, and without ROS."""
-    world, loaded = _opened(Path(bundle))
-    count = legs or VALIDATION_LEGS
+    path, recordings = Path(bundle), find_recordings(tracks or [])
+    loaded, count, cores = _opened(path, recordings), legs or VALIDATION_LEGS, Cores(workers, cluster)
     if not 0 < count <= MAX_VALIDATION_LEGS:
         raise InputError(f"a validation takes from 1 to {MAX_VALIDATION_LEGS:,} legs, not {count:,}")
-    trial = _trial(bundle, loaded, count, seed, tracks, reading, Cores(workers, cluster))
+    if loaded.world and loaded.world.is_ideal:
+        raise InputError(
+            f"{path}: a format 2 bundle assumes instant brakes, and cannot be validated in bulk. "
+            "`deepdecs migrate` converts its study, and `deepdecs simulate` drives the bundle through the nodes"
+        )
     with locked(out):
-        checked = world.validate_alone(trial)
+        if not loaded.world:
+            import deepdecs.paper.application as paper
+
+            validation = paper.validate_in_bulk(loaded, count, seed, cores)
+            _write(out, files_of(Checked(validation), VALIDATION, DRIVES), [path])
+            return validation
+        import deepdecs.mobile.application as mobile
+
+        course = mobile.course_for(path, loaded, count, seed, recordings, reading or TrackOptions())
+        results, drives = mobile.validate_in_bulk(loaded, course, cores, is_recorded=bool(recordings))
         if out:
-            _write(out, {**files_of(checked, VALIDATION, DRIVES), **world.report_alone(trial, checked.result)}, trial)
-    return checked.result
+            files = files_of(Checked(results, drives), VALIDATION, DRIVES)
+            _write(out, {**files, **mobile.validation_report(loaded, results, recordings)}, [path, *recordings])
+        return results
 
 
-def _opened(path: Path) -> tuple[type[SimulatedWorld], Bundle]:
+def _opened(path: Path, recordings: list[Path]) -> Bundle:
     bundle = Bundle.load(path)
     with naming(path):
-        bundle.kind.check_simulable()
-    world = world_named("braking" if bundle.world else bundle.kind.name)
-    assert issubclass(world, SimulatedWorld), "no other world's bundle is simulable"
-    return world, bundle
+        check_simulable(bundle)
+        if recordings and not bundle.world:
+            raise InputError("the bundle is for the paper's world, not a crowd; make one with `deepdecs init --tracks`")
+    return bundle
 
 
-def _trial(
-    path: Path | str,
-    bundle: Bundle,
-    legs: int,
-    seed: int,
-    tracks: Given | None,
-    reading: TrackOptions | None,
-    cores: Cores,
-) -> Trial:
-    return Trial(Path(path), bundle, legs, seed, find_recordings(tracks or []), reading or TrackOptions(), cores)
-
-
-def _write(out: Path | str | None, files: Files, trial: Trial) -> None:
+def _write(out: Path | str | None, files: Files, inputs: list[Path]) -> None:
     if out:
-        refuse_to_overwrite([Path(out) / name for name in files], [trial.path, *trial.tracks])
+        refuse_to_overwrite([Path(out) / name for name in files], inputs)
         for name, content in files.items():
             write_atomically(Path(out) / name, content)
 
@@ -110,7 +121,9 @@ def replay(bundle: Path, test: Dataset, count: int, *, seed: int) -> Iterator[st
     policy = loaded.policy
     inputs = np.array(list(itertools.islice(itertools.chain.from_iterable(test.batches()), count)))
     frames = loaded.perceiver().as_images(inputs)
-    decisions = require("deepdecs_ros.nodes.composition").replay(bundle, frames, seed=seed)
+    with optional_imports():
+        from deepdecs_ros.nodes import composition
+    decisions = composition.replay(bundle, frames, seed=seed)
     for decision, label in zip(decisions, test.labels, strict=False):
         grades = [verifier.describe(decision.basis.grades[verifier.name]) for verifier in policy.verifiers]
         seen = ", ".join([f"{decision.basis.predicted} predicted", *grades])

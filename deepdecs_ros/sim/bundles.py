@@ -1,0 +1,41 @@
+"""Which bundles can be simulated, and which verdict applies: a mobile robot's, or the paper's."""
+
+import dataclasses
+import math
+
+from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.errors import InputError
+from deepdecs_ros.mobile.encounter import FEATURES
+from deepdecs_ros.sim.paper.verdict import judge
+from deepdecs_ros.sim.site_verdict import judge_site
+from deepdecs_ros.sim.verdict import Tally, Verdict
+
+
+def default_legs(bundle: Bundle) -> int:
+    """To drive through the nodes. A leg among people takes some fifty frames, and one of the paper's a single one."""
+    return 100 if bundle.world else 5000
+
+
+def check_simulable(bundle: Bundle) -> None:
+    """Raises InputError unless the bundle's controller can drive the simulated robot."""
+    policy = bundle.policy
+    if not bundle.simulated:
+        raise InputError("the bundle predicts nothing that the simulation measures: its study has no `simulation`")
+    if policy.state_names:
+        raise InputError(f"the controller reads {', '.join(policy.state_names)}, which the simulation does not have")
+    if bundle.world:
+        return
+    if policy.clear_action in (None, policy.safe_action):
+        raise InputError("the simulation needs a `clear_action` that drives when no agent is nearby")
+    if math.prod(bundle.perceiver().network.input_shape) != len(FEATURES):
+        raise InputError(f"the simulation needs a network that takes {', '.join(FEATURES)}")
+
+
+def judge_bundle(bundle: Bundle, tally: Tally) -> Verdict:
+    """Compare simulated legs with the bundle's predictions."""
+    if bundle.world:
+        return judge_site(bundle, tally)
+    if not bundle.simulated:
+        raise InputError("the bundle predicts nothing that a simulation measures")
+    verdict = judge(bundle.simulated_predictions, tally, confidence=bundle.confidence)
+    return dataclasses.replace(verdict, bundle=bundle.id, caveats=bundle.policy.caveats)

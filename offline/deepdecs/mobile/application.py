@@ -1,0 +1,353 @@
+"""A mobile robot's study. Each stage works on its own part of the crowd.
+
+train fits the network and the verifiers, and gives the front and the pick. The prediction
+for the pick comes from test, which had no say in it. validation is left for checking that prediction.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from deepdecs.feedback import progress
+from deepdecs.io.datasets import Dataset
+from deepdecs.io.networks.study_network import bare_perceiver
+from deepdecs.mobile.another_day import on_another_day
+from deepdecs.mobile.braking import perceiver_fit
+from deepdecs.mobile.braking.counting import count_run, explorer, with_hindsight
+from deepdecs.mobile.braking.drivers import controller
+from deepdecs.mobile.braking.engine import Driver, never_waiting
+from deepdecs.mobile.braking.examples import everyday_examples, recorded_examples
+from deepdecs.mobile.braking.monotone import thin_situations
+from deepdecs.mobile.braking.runs import Run, drive
+from deepdecs.mobile.braking.search import monotone_front
+from deepdecs.mobile.braking.validation import validate_site
+from deepdecs.mobile.days import Days
+from deepdecs.mobile.limit_notes import limit_notes
+from deepdecs.mobile.model_error import allowing_for_the_model
+from deepdecs.mobile.parts import Crowd
+from deepdecs.mobile.recordings.options import TrackOptions
+from deepdecs.mobile.recordings.recording import read_recording
+from deepdecs.mobile.results import MEASURED, SiteResults
+from deepdecs.mobile.routes import route_notes
+from deepdecs.mobile.study import MobileStudy
+from deepdecs.mobile.sufficiency import allowing_for, shortness_notes
+from deepdecs.pipeline import bundling, quantifying
+from deepdecs.pipeline.bundling import Picked
+from deepdecs.pipeline.data_sets import Examples, npz_bytes
+from deepdecs.pipeline.measured_model import Aim, MeasuredModel
+from deepdecs.pipeline.stages import Stages
+from deepdecs.pipeline.study_checks import Checked, SimulatedApplication
+from deepdecs.pipeline.terms import Terms
+from deepdecs.pipeline.workspace import Files, checksum
+from deepdecs.quantify.evidence import Evidence
+from deepdecs.quantify.fitting import calibration_summary, gradings
+from deepdecs.report.account import Account
+from deepdecs.report.content import Findings, Result
+from deepdecs.study.schema import Study
+from deepdecs.study.sections.fields import ensure
+from deepdecs.study.sections.runtime import NamedRuntime
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.bundle.contents import Bundle, Prediction
+from deepdecs_ros.control.policy import Policy, Situation
+from deepdecs_ros.errors import InputError, naming
+from deepdecs_ros.installation import optional_imports
+from deepdecs_ros.mobile.changes import Changes
+from deepdecs_ros.mobile.plan_perceiver import PlanPerceiver
+from deepdecs_ros.mobile.primitives import STOP, shares_of
+from deepdecs_ros.mobile.world import Crowding
+from deepdecs_ros.perception.outcomes import outcome_values
+from deepdecs_ros.sim.csv_files import tracks_csv
+from deepdecs_ros.sim.rates import BlockSums
+from deepdecs_ros.sim.site import MADE_UP, Site, fresh_site
+from deepdecs_ros.workers import Cores
+
+_EXAMPLES, _TRACKS = "data/train.npz", "data/tracks.csv"
+_LEAST_COURSES = 20
+_MAX_FRONT_POINTS = 16
+_DRIVER_STREAM = 20
+#: Of the study's samples: the legs on which the verifiers are fitted.
+_FITTING_SHARE = 0.2
+_STARTER = "`deepdecs init --example braking` writes one"
+
+
+class HeldOut(NamedTuple):
+    """What driving through the test part showed."""
+
+    evidence: Evidence  # in the form of the study's own
+    sums: BlockSums
+    crowding: Crowding
+
+
+class Course(NamedTuple):
+    """The first `legs` legs of a site, on which a bundle is checked."""
+
+    site: Site
+    legs: int
+    source: str  # as the results name the people
+    notes: Sequence[str] = ()  # what weakens the check
+
+
+class MobileApplication(SimulatedApplication):
+    quantities = MEASURED
+    study: MobileStudy
+
+    def __init__(self, stages: Stages) -> None:
+        super().__init__(stages)
+        self.world = self.study.world.settings
+        self.crowd = Crowd(self.study.crowd, self.world, self.study.seed)
+
+    @property
+    def network_classes(self) -> list[str]:
+        return ["no contact", "not at fault", "at fault"]
+
+    def examples(self, site: Site, legs: int) -> tuple[Array, Array]:
+        """Rows (n, features) for the network to learn from, and their classes (n,). Class 0 is the harmless one."""
+        with progress("making examples", 2) as advance:
+            recorded = recorded_examples(site, legs)
+            self.require_courses(recorded[1], "train")
+            advance(1)
+            rows, labels = map(np.concatenate, zip(recorded, everyday_examples(site, legs), strict=True))
+        return rows, labels
+
+    def quantify(self) -> Files:
+        study, samples = self.study, self.stages.simulation.samples
+        bare = self._bare_perceiver()
+        trusting = with_hindsight(perceiver_fit.trusting(bare))
+        looks = self._drive("train", round(_FITTING_SHARE * samples), trusting).looks
+        with naming(self.stages.path):
+            perceiver, temperature = perceiver_fit.with_verifiers(bare, study.verifiers, looks["logits"], looks["true"])
+        calibrated = calibration_summary(perceiver, looks["logits"], looks["true"], temperature)
+
+        explorers = explorer(perceiver, samples, np.random.default_rng([study.seed, _DRIVER_STREAM]))
+        run = self._drive("train", samples, with_hindsight(explorers))
+        evidence = count_run(study, run, gradings(study.verifiers, perceiver))
+        return quantifying.evidence_files(evidence, perceiver, {**calibrated, "counted_on": "looks of the train part"})
+
+    def _bare_perceiver(self) -> PlanPerceiver:
+        study, out = self.study.model_copy(update={"classes": self.network_classes}), self.stages.out
+        assert study.network, "check_study requires it"
+        self.data_for("train")  # real rows, on which our reading of the network is compared with its framework's
+        rows = bare_perceiver(study, study.network, out, self.training_set())
+        site = self.crowd.site("train")
+        baseline = drive(site, site.legs(self.stages.simulation.samples), never_waiting)
+        with naming(self.stages.path):
+            return perceiver_fit.weighing_plans(rows, baseline.outcomes)
+
+    def adapted(self, model: MeasuredModel) -> MeasuredModel:
+        """A situation that was never seen is filled from its neighbours, and so is not held to the safe action."""
+        assert self.study.runtime, "check_study requires it"
+        values = [value for action in self.study.runtime.actions.values() for value in action.set.values()]
+        return dataclasses.replace(model, safe_control=None, own_search=functools.partial(monotone_front, values))
+
+    @classmethod
+    def check_study(cls, study: Study) -> None:
+        data, runtime = study.data, study.runtime
+        ensure(len(study.classes) == STOP + 1, f"classes: a mobile robot has go, slow and stop; {_STARTER}")
+        ensure(not (data.train or data.calibration or data.test), "data: a crowd study draws its sets from the crowd")
+        ensure(not study.matrices, "matrices: a crowd study counts its own")
+        ensure(study.network and not study.network.logits, "network: a crowd study needs `train` or a `file`")
+        ensure(study.simulation, "simulation: a crowd study needs it, to say which objective predicts what")
+        holds = [runtime.hold, *(action.hold for action in runtime.actions.values())] if runtime else []
+        ensure(runtime and not any(holds), "runtime: a crowd study needs it, with no `hold`: that follows world.look")
+        for verifier in study.verifiers:
+            ensure(
+                verifier.method != "local",
+                f"verifiers: '{verifier.name}' would certify one person only; `gloro` holds for all at once",
+            )
+        assert study.runtime and study.network, "ensured above"
+        actions = study.runtime.actions
+        ensure(
+            len(actions) == STOP + 1 and list(actions)[STOP] == study.runtime.safe_action,
+            "runtime.actions: a mobile robot has three, which go, slow down and stop; the last is the safe one",
+        )
+        ensure(
+            all(len(action.set) == 1 and action.share is None for action in actions.values()),
+            "runtime.actions: each sets one variable, and has no `share`: those follow world.slow",
+        )
+        ensure(not study.network.classes, "network.classes: its outputs are fixed: no contact, not at fault, at fault")
+
+    @classmethod
+    def completed(cls, study: Study) -> Study:
+        """The actions get their shares and duration. A quantity that is no objective is predicted under its name."""
+        assert isinstance(study, MobileStudy) and study.runtime and study.simulation, "check_study requires them"
+        world = study.world.settings
+        shares = zip(study.runtime.actions.items(), shares_of(world).tolist(), strict=True)
+        actions = {name: action.model_copy(update={"share": share}) for (name, action), share in shares}
+        # An action ends half a frame early, so that jitter cannot put off the next look by a whole frame.
+        hold = world.look - world.frame_seconds / 2
+        runtime = NamedRuntime(**{**dict(study.runtime), "hold": hold, "actions": actions})
+        compared = {quantity: study.simulation.compared.get(quantity, quantity) for quantity in cls.quantities}
+        return study.model_copy(update={"runtime": runtime, "simulation": study.simulation.model_copy(update=compared)})
+
+    def data_files(self) -> dict[str, Path]:
+        self.data_for("train")
+        return {"train": self.stages.out / _EXAMPLES, "tracks": self.stages.out / _TRACKS}
+
+    def data_for(self, stage: str) -> Any:
+        def produce() -> Files:
+            rows, labels = self.examples(self.crowd.site("train"), self.stages.simulation.samples)
+            self.require_courses(labels, "train")
+            return {_EXAMPLES: npz_bytes({"inputs": rows, "labels": labels}), _TRACKS: tracks_csv(self.crowd.tracks)}
+
+        beside = self.crowd.companion_files
+        return self.stages.run("dataset (crowd)", produce, after=beside or None) if stage == "train" else beside
+
+    def require_courses(self, labels: Array, part: str) -> None:
+        """Raises InputError if too few of a part's examples are of any class but the harmless one."""
+        if (courses := np.count_nonzero(labels)) < _LEAST_COURSES:
+            left, bottom, right, top = self.crowd.site(part).area
+            raise InputError(
+                f"{self.crowd.place}: the legs of the {part} part meet only {courses} collision courses, too few "
+                "to learn from. Record for longer, raise simulation.samples, "
+                "or check that the routes lie where people walk: "
+                f"from ({left:.1f}, {bottom:.1f}) to ({right:.1f}, {top:.1f})"
+            )
+
+    def training_set(self) -> Dataset:
+        path = self.stages.out / _EXAMPLES
+        with np.load(path) as stored:
+            return Examples(path, stored["inputs"], stored["labels"])
+
+    def bundle(self, picked: Picked) -> Bundle:
+        picked = dataclasses.replace(picked, model=self._predicting_everything(picked.model))
+        held_out, requirements = self.drive_test_part(picked), picked.model.requirements
+        predictions, notes = self.predict(picked, held_out)
+        compared = self.stages.simulation.compared
+        days = Days(self.crowd.tracks, self.crowd.site("test"), held_out.sums)
+        by_quantity = {quantity: predictions[name] for quantity, name in compared.items()}
+        by_quantity, on_days = days.covering_a_new_day(by_quantity, picked.confidence)
+        predictions |= {compared[quantity]: one for quantity, one in by_quantity.items()}
+        recording = {**self.crowd.describe(), **days.describe(by_quantity)}
+        doubts = limit_notes(requirements, self.study.pick if picked.by_rule else None, predictions)
+        # Among people the monitor sees the objectives themselves, so it needs nothing of the model.
+        bundle = bundling.make_bundle(picked, predictions, [Terms(None)] * len(requirements.queries))
+        provenance = {**bundle.provenance, "recording": recording, "notes": [*doubts, *notes, *on_days]}
+        if doubts:
+            provenance["constraints_assured"] = False
+        policy = bundle.policy
+        provenance["filled"] = [
+            policy.describe_situation(Situation((), (), predicted, tuple(outcome_values(outcome, policy.grades))))
+            for predicted, outcome in np.argwhere(thin_situations(bundle.counts)).tolist()
+        ]
+        return dataclasses.replace(bundle, world=self.world, crowding=held_out.crowding, provenance=provenance)
+
+    def _predicting_everything(self, model: MeasuredModel) -> MeasuredModel:
+        """With an aim for each quantity, and each constrained reward, that is no objective."""
+        rewards = [*self.stages.simulation.compared.values(), *(one.reward for one in model.requirements.constraints)]
+        objectives = {name for one in model.requirements.objectives for name in (one.name, one.query.reward)}
+        more = [name for name in dict.fromkeys(rewards) if name and name not in objectives]
+        aims = [Aim(name, f'R{{"{name}"}}=? [F "done"]', False, f"the prediction of {name}") for name in more]
+        return dataclasses.replace(model, aims=[*model.aims, *aims])
+
+    def drive_test_part(self, picked: Picked) -> HeldOut:
+        assert picked.perceiver, "check_study requires a network"
+        driver = with_hindsight(controller(PlanPerceiver.of(picked.perceiver), picked.policy))
+        run = self._drive("test", self.stages.simulation.samples, driver)
+        evidence, people = count_run(self.study, run, picked.evidence.verifiers), run.looks["people"]
+        return HeldOut(evidence, run.block_sums(), Crowding(float(people.mean()), int(people.max())))
+
+    def _drive(self, part: str, count: int, driver: Driver) -> Run:
+        site = self.crowd.site(part)
+        with progress(f"driving through the {part} part", count) as advance:
+            return drive(site, site.legs(count), driver, keep_looks=True, cores=self.stages.cores, advance=advance)
+
+    def predict(self, picked: Picked, held_out: HeldOut) -> tuple[dict[str, Prediction], list[str]]:
+        """The predictions by objective, and notes on what makes them doubtful."""
+        crowd, compared = self.crowd, self.stages.simulation.compared
+        predictions = picked.model.predict_on(held_out.evidence, picked.controller, picked.confidence)
+        by_quantity = {quantity: predictions[name] for quantity, name in compared.items()}
+        by_quantity, model_notes = allowing_for_the_model(held_out.sums, by_quantity)
+        by_quantity, notes = allowing_for(crowd.parts["test"].share_left_out(crowd.tracks), by_quantity)
+        notes += model_notes
+        notes += shortness_notes(by_quantity, crowd.name, crowd.tracks.watch.seconds)
+        notes += route_notes(self.world, crowd.tracks, refuse=False)
+        if thin := picked.model.thin(picked.controller, held_out.evidence):
+            listed = "; ".join(f"{one.name} ({one.samples:g})" for one in thin[:3])
+            notes.append(f"{len(thin)} contexts have few samples, which widens the intervals: {listed}")
+        return predictions | {compared[quantity]: one for quantity, one in by_quantity.items()}, notes
+
+    def simulate(self, path: Path, legs: int) -> Checked:
+        return simulate_in_nodes(path, self._validation_part(legs))
+
+    def validation_size(self, *, journeys: int | None, legs: int | None) -> int:
+        if journeys:
+            raise InputError("a crowd study is validated over --legs, not --journeys")
+        return legs or self.size_within_a_run
+
+    @property
+    def size_within_a_run(self) -> int:
+        return self.stages.simulation.validation_legs
+
+    def validate(self, bundle: Bundle, size: int, cores: Cores) -> Checked:
+        course, front, training = self._validation_part(size), self._front_policies(bundle), self.crowd.site("train")
+        return Checked(
+            *validate_site(bundle, course.site, size, source=course.source, front=front, cores=cores, training=training)
+        )
+
+    def unpack_validation(self, stored: Mapping[str, Any]) -> tuple[Result, int]:
+        results = SiteResults.unpack(stored)
+        return results, results.verdict.tally.legs
+
+    def _validation_part(self, legs: int) -> Course:
+        source = f"the validation part of {self.crowd.name}"
+        return Course(self.crowd.site("validation"), legs, source)
+
+    def _front_policies(self, bundle: Bundle) -> dict[int, Policy]:
+        """Points from 1, evenly spread along a long front."""
+        stages, setup = self.stages, bundle.provenance["setup"]
+        front, maker = stages.front(setup), bundling.PolicyMaker(self.study, *stages.setup(setup))
+        spread = np.linspace(1, len(front), _MAX_FRONT_POINTS).round().astype(int).tolist()
+        points = sorted({*spread, bundle.provenance["point"]})
+        return {point: maker.policy(front.controllers[point - 1]) for point in points}
+
+    def account(self, findings: Findings) -> Account:
+        from deepdecs.mobile.report.account import MobileAccount  # Matplotlib is slow to import
+
+        results = findings.validation
+        return MobileAccount(findings.bundle, results if isinstance(results, SiteResults) else None, findings)
+
+
+def course_for(path: Path, bundle: Bundle, legs: int, seed: int, tracks: list[Path], reading: TrackOptions) -> Course:
+    """For a bundle without its study: among the people of `tracks`, or else in a fresh synthetic crowd."""
+    if not tracks:
+        with naming(path):
+            return Course(fresh_site(bundle, seed), legs, MADE_UP)
+    assert bundle.world, "it is a mobile robot's"
+    recording = read_recording(tracks, reading, aloud=False)
+    with naming(recording.place):
+        site = Site.of_whole(bundle.world, recording.tracks, [seed])
+        site.legs(1)  # refuses an area that the legs do not fit
+    its_own = [path.name for path in tracks if checksum(path) in bundle.provenance.get("sha256", {}).values()]
+    notes = [f"the bundle was made from {', '.join(its_own)}, so this is no independent check"] if its_own else []
+    notes += [*recording.notes, *route_notes(bundle.world, recording.tracks, refuse=False)]
+    return Course(site, legs, recording.name, notes)
+
+
+def simulate_in_nodes(path: Path, course: Course, changes: Changes | None = None) -> Checked:
+    """Drive the bundle at `path` through the ROS nodes, with the Box2D robot behind the gate."""
+    with optional_imports():
+        from deepdecs_ros.nodes.composition import simulate_site
+    with progress("simulating through the ROS nodes", course.legs) as advance:
+        verdict, tour = simulate_site(path, course.site, legs=course.legs, changes=changes, advance=advance)
+    return Checked(dataclasses.replace(verdict, caveats=[*course.notes, *verdict.caveats]), tour.drives_csv())
+
+
+def validate_in_bulk(bundle: Bundle, course: Course, cores: Cores, *, is_recorded: bool) -> tuple[SiteResults, str]:
+    """The results and drives.csv. On a recording, the prediction is also scaled to its traffic."""
+    site, legs, source, notes = course
+    results, drives = validate_site(bundle, site, legs, source=source, front={}, cores=cores, notes=notes)
+    if is_recorded:
+        results = dataclasses.replace(results, verdict=on_another_day(results.verdict, bundle, site))
+    return results, drives
+
+
+def validation_report(bundle: Bundle, results: SiteResults, tracks: list[Path]) -> Files:
+    from deepdecs.mobile.report.account import MobileAccount  # Matplotlib is slow to import
+    from deepdecs.report.report_files import check_files
+
+    checksums = {f"validated on ({path.name})": checksum(path) for path in tracks}
+    return check_files(MobileAccount(bundle, results), f"Validation on {results.source}", bundle, checksums)
