@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import os
 import re
 import sys
@@ -33,6 +34,11 @@ def check_text(source: ModelText) -> None:
         for item in statement.items or [statement]:
             _check_size(item, source)
             _check_implications(item, source)
+            if item.kind == "[" and {("->", "["), ("+", "[")} & set(itertools.pairwise(item.words)):
+                raise InputError(
+                    f"{source.place(item.start)}: interval probabilities such as [0.1,0.2] are not supported; "
+                    "write a `const double` in their place, and search its --range with `synthesise`"
+                )
 
 
 def _check_closer(statement: Statement, source: ModelText) -> None:

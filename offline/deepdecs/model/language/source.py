@@ -1,4 +1,4 @@
-"""A model's text: its statements and their lines, EvoChecker's `evolve` declarations, and the user's constants."""
+"""A model's text: its statements and their lines, `evolve` and `hole` declarations, and the user's constants."""
 
 import bisect
 import dataclasses
@@ -22,7 +22,7 @@ _COMMENT, _QUOTED = r"//[^\n]*|/\*.*?\*/", r'"[^"\n]*"'
 _TOKEN = re.compile(rf"(?P<comment>{_COMMENT})|{NUMBER}|\w+|{_QUOTED}|\.\.|->|<=>|<=|>=|!=|=>|\|\||\S", re.DOTALL)
 _MAX_DIGITS, _MAX_EXPONENT = 400, 400
 CLOSERS = {"module": "endmodule", "rewards": "endrewards", "init": "endinit"}
-_DECLARATIONS = ("const", "formula", "label", "global", "evolve")
+_DECLARATIONS = ("const", "formula", "label", "global", "evolve", "hole")
 
 
 class Token(NamedTuple):
@@ -197,13 +197,13 @@ _RANGE = re.compile(rf"\[({_SIGNED})\.\.({_SIGNED})\]")
 
 
 def read_source(path: Path) -> ModelText:
-    """The model as plain PRISM, in which each `evolve` has become an undefined constant with its domain."""
+    """The model as plain PRISM, in which each `evolve` or `hole` has become an undefined constant with its domain."""
     source = ModelText.of(str(path), read_text(path))
     edits: list[Edit] = []
     domains: dict[str, Domain] = {}
     distributions = []
     for statement in source.statements:
-        if statement.kind != "evolve":
+        if statement.kind not in ("evolve", "hole"):
             continue
         kind, name, declared = _read_evolve(statement, source.place(statement.start))
         domains |= declared
@@ -221,6 +221,8 @@ def _read_evolve(statement: Statement, place: str) -> tuple[str, str, dict[str, 
     """The declaration's type and name, and the domain of each parameter that it declares."""
     kind, name, *rest = [word for word in statement.words[1:] if word not in ("param", "const")] + ["", ""]
     tail = "".join(rest).rstrip(";")
+    if statement.kind == "hole":  # PAYNT's `in {1,2,3}` or `in {1..3}`
+        tail = re.sub(rf"\{{({_SIGNED}\.\.{_SIGNED})\}}", r"[\1]", tail.removeprefix("in"))
     if kind == "module":
         raise InputError(f"{place}: `evolve module` is not supported; select among modules with an `evolve int`")
     ranges = [Domain(float(low), float(high)) for low, high in _RANGE.findall(tail)]
@@ -237,6 +239,8 @@ def _read_evolve(statement: Statement, place: str) -> tuple[str, str, dict[str, 
     if kind == "distribution" and size and len(ranges) in (0, int(size[1])):
         members = ranges or [Domain(0, 1)] * int(size[1])
         return kind, name, {f"{name}{number}": domain for number, domain in enumerate(members, 1)}
+    if statement.kind == "hole":
+        raise InputError(f"{place}: expected `hole int|double NAME in {{NUMBER, ...}};`, or a `const` with a --range")
     raise InputError(f"{place}: expected `evolve int|double NAME [LOW..HIGH];` or `evolve distribution NAME [SIZE];`")
 
 

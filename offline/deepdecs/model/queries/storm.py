@@ -49,10 +49,13 @@ from deepdecs_ros.errors import InputError
 # Exact numbers grow with the fill-in, and with every bounded step. Up to these sizes they are used from the start...
 _EXACT_TRANSITIONS = 10_000
 _EXACT_STEPS = 200
+_EXACT_STATES, _EXACT_ELIMINATION = 128, 3e7  # or the states times the multiplications of an elimination
 _EXACT_READING = 10**7  # states times the model's characters: Storm works out every expression in every state
 # ...and up to these, when floating point cannot tell. The work of a bound is the transitions times its square.
 _MAX_EXACT_TRANSITIONS = 1_000_000
 _MAX_EXACT_WORK = 10**10
+_MAX_EXACT_FILL = 50  # multiplications for each transition
+_MAX_BOUNDED_WORK = 10**12  # transitions times steps: about an hour in floating point
 _MAX_LISTED_STARTS = 1000
 _STORM_ERRORS = (RuntimeError, stormpy.exceptions.StormError)
 _LOCK = threading.Lock()
@@ -161,14 +164,21 @@ class _Instance:
         if undefined_when(formula) is True:
             raise InputError(NO_VALUE_CAUSE)
         steps, transitions = largest_step_bound(formula), self.rounded.chain.transitions
+        if steps * transitions > _MAX_BOUNDED_WORK:
+            raise InputError(f"{steps:,} steps times {transitions:,} transitions are past the limit of 10¹²")
         cheap = steps <= _EXACT_STEPS and transitions * max(1, steps // 10) <= _EXACT_TRANSITIONS
         cheap &= self.rounded.chain.size * len(self._program.source.text) <= _EXACT_READING
+        size = self.rounded.chain.size
+        cheap = cheap and (size <= _EXACT_STATES or size * self.rounded.chain.elimination_work <= _EXACT_ELIMINATION)
         if not (cheap and self._exact):
             with contextlib.suppress(NeedsExact):
                 return self.rounded.at_the_start(formula)
         need = "a value within rounding of a threshold, a negative reward or a bound on a reward needs exact arithmetic"
         if transitions > _MAX_EXACT_TRANSITIONS or transitions * steps**2 > _MAX_EXACT_WORK:
             raise Undecided(f"{need}, and {transitions:,} transitions with {steps:,} bounded steps are past its limit")
+        work = 0 if cheap or steps else self.rounded.chain.elimination_work
+        if work > _MAX_EXACT_FILL * transitions and size * work > _MAX_EXACT_WORK:
+            raise Undecided(f"{need}, and {size:,} states that are so widely connected are past its limit")
         if not self._exact:
             raise Undecided(f"{need}, and the model has a logarithm or a root, which is no fraction")
         return self._exact.at_the_start(formula)
@@ -291,9 +301,14 @@ def _total(expression: Expression) -> Expression:
 
 
 def _in_whole_numbers(symbol: str, operands: list[Expression]) -> tuple:
-    """A comparison or a rounding of affine expressions, with the fractions multiplied out. Any other stays as it is."""
+    """A comparison or a rounding with the fractions multiplied out."""
     form = affine_form(("-", *operands) if symbol in COMPARISONS else operands[0])
-    if form is None or all(coefficient.denominator == 1 for coefficient in form.values()):
+    if form is None:
+        top, bottom = _ratio(("-", *operands) if symbol in COMPARISONS else operands[0])
+        if bottom == 1:
+            return (symbol, *operands)
+        return (symbol, fold("*", top, bottom), 0) if symbol in COMPARISONS else (symbol, ("/", top, bottom))
+    if all(coefficient.denominator == 1 for coefficient in form.values()):
         return (symbol, *operands)
     constant = form.pop("", Fraction(0))
     scale = math.lcm(*(coefficient.denominator for coefficient in form.values()))
@@ -304,3 +319,29 @@ def _in_whole_numbers(symbol: str, operands: list[Expression]) -> tuple:
     if symbol in COMPARISONS:
         return (symbol, whole, -offset)
     return (symbol, ("/", ("+", whole, offset), scale))
+
+
+def _ratio(expression: Expression) -> tuple[Expression, Expression]:
+    """A numerator and a denominator that are whole wherever the operations are rational. No divisor may be 0."""
+    if isinstance(expression, Fraction):
+        return expression.numerator, expression.denominator
+    if not isinstance(expression, tuple):
+        return expression, 1
+    symbol, *operands = expression
+    if symbol == "pow" and isinstance(operands[1], int) and operands[1] > 0:
+        top, bottom = _ratio(operands[0])
+        return fold(symbol, top, operands[1]), fold(symbol, bottom, operands[1])
+    if symbol not in ("+", "-", "*", "/", "?", "min", "max"):
+        return expression, 1
+    tops, bottoms = zip(*map(_ratio, operands[symbol == "?" :]), strict=True)
+    if symbol == "*":
+        return fold("*", *tops), fold("*", *bottoms)
+    if symbol == "/":
+        return fold("*", tops[0], bottoms[1]), fold("*", bottoms[0], tops[1])
+    if symbol in ("min", "max"):  # over squares, which keep the order
+        tops, bottoms = zip(
+            *((fold("*", a, b), fold("*", b, b)) for a, b in zip(tops, bottoms, strict=True)), strict=True
+        )
+    distinct = list(dict.fromkeys(bottoms))
+    scaled = [fold("*", a, *(other for other in distinct if other != b)) for a, b in zip(tops, bottoms, strict=True)]
+    return fold(symbol, *operands[: symbol == "?"], *scaled), fold("*", *distinct)

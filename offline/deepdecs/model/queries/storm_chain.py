@@ -161,6 +161,13 @@ class StormChain:
         except linear.Unsolved:
             raise NeedsExact from None  # Storm's iteration for this is not sound
 
+    @functools.cached_property
+    def elimination_work(self) -> float:
+        """The multiplications that eliminating all the states takes."""
+        from deepdecs.model.queries import linear
+
+        return linear.elimination_order(self._matrix)[1]
+
     def _step_rewards(self, name: str | None) -> Array:
         return np.ones(self.size) if name is None else np.reshape(self.reward_amounts(name), (-1, self.size)).sum(0)
 

@@ -145,6 +145,7 @@ class Evaluator:
         self.compile(circuit_limit)
         self._complements = [row for row, one in enumerate(queries) if one.complement and row not in self.storm_rows]
         self._storm = StormChecker(program, [queries[row] for row in self.storm_rows])
+        self._storm_for_all = StormChecker(program, queries)
 
     def __getstate__(self) -> dict[str, object]:
         """A cluster's workers only evaluate, so the chain stays at home."""
@@ -200,6 +201,10 @@ class Evaluator:
         if self.storm_rows:
             for column in np.flatnonzero(self.valid(columns)[0]):
                 values[self.storm_rows, column] = self._storm.values(self.named(columns[:, column]))
+        underflown = np.flatnonzero(np.isnan(values).any(axis=0)) if self._sparse else []
+        for column in underflown:
+            if self.valid(columns[:, [column]])[0].all():
+                values[:, column] = self._storm_for_all.values(self.named(columns[:, column]))
         return values
 
     @property

@@ -18,6 +18,7 @@ from deepdecs.synthesis.evaluation.circuit import Builder, Circuit, TooLarge
 from deepdecs.synthesis.evaluation.system import GOAL, LOST, System
 from deepdecs_ros.arrays import Array
 
+_MAY_UNDERFLOW, _RARELY_LEFT = 1e-150, 1e-30
 #: Compressed rows: (start of each row, targets, coefficients, slots).
 Rows = tuple[Array, Array, Array, Array]
 
@@ -163,7 +164,8 @@ def first_steps(
 def unbounded(edges: Rows, rewards: Rows, slot_values: Array, lanes: int | None, results: Array) -> None:
     """Eliminate the states in the order of their numbers, without subtraction; the start is last.
 
-    The rows of `results` are the rewards, then the probabilities of LOST and of GOAL.
+    The rows of `results` are the rewards, then the probabilities of LOST and of GOAL. They are NaN where a rare way
+    out of a loop may have been lost to underflow.
     """
     size, count = len(edges[0]) - 1, min(lanes or 1, slot_values.shape[1])
     # NumPy asks for huge pages and Numba does not. With small ones, first touching these would take most of the time.
@@ -191,6 +193,7 @@ def _eliminate(
         reachable(edges, greatest, size - 1, numbers)
         marks[:] = -1
         solved = farthest = 0
+        least_weight, least_leaving = np.ones(room), np.ones(room)
         for state in range(size):
             if numbers[state] < 0:
                 ends[state + 1] = ends[state]
@@ -253,6 +256,9 @@ def _eliminate(
                 for lane in range(count):
                     leaving[lane] += work[place, lane]
             for lane in range(count):
+                least_leaving[lane] = min(least_leaving[lane], leaving[lane])
+                for chance in (sums[state, goal, lane], sums[state, lost, lane]):
+                    least_weight[lane] = min(least_weight[lane], chance if chance > 0 else 1.0)
                 stuck = 1.0 if leaving[lane] == 0 else 0.0
                 sums[state, lost, lane] += stuck
                 leaving[lane] += stuck
@@ -264,6 +270,7 @@ def _eliminate(
                 heads[used + index], place = touched[index], places[touched[index]]
                 for lane in range(count):
                     weights[used + index, lane] = work[place, lane] * visits[lane]
+                    least_weight[lane] = min(least_weight[lane], work[place, lane] if work[place, lane] > 0 else 1.0)
             for column in range(width):
                 for lane in range(count):
                     sums[state, column, lane] *= visits[lane]
@@ -279,6 +286,8 @@ def _eliminate(
         for lane in range(count):
             # Dividing by the whole makes a sure event exactly 1.
             whole = sums[size - 1, goal, lane] + sums[size - 1, lost, lane]
+            if least_weight[lane] < _MAY_UNDERFLOW and least_leaving[lane] < _RARELY_LEFT:
+                whole = np.nan
             for column in range(width):
                 results[column, start + lane] = sums[size - 1, column, lane] / whole
 

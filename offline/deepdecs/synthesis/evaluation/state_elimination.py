@@ -4,6 +4,7 @@ A state's chance of leaving is the sum of its other edges, never 1 minus its loo
 With no subtraction, tiny probabilities keep their digits and a vanished edge is exactly 0.
 """
 
+import graphlib
 import heapq
 import math
 import statistics
@@ -13,10 +14,14 @@ from deepdecs.synthesis.evaluation.circuit import Builder, TooLarge, Wire
 from deepdecs.synthesis.evaluation.system import GOAL, LOST, System
 
 _LEAST_GROWTH = 4
+#: Over more steps than this, the chance of leaving a loop may underflow, which only the sparse solver notices.
+_MAX_DEPTH = 100
 
 
 def eliminate(builder: Builder, system: System) -> list[Wire]:
     """The value of each of the system's queries."""
+    if _has_long_loop(system):
+        raise TooLarge
     # Rewards ride along as further columns, below GOAL and LOST.
     columns = [] if system.probability else [LOST - 1 - index for index in range(len(system.rewards[0]))]
     rows: list[dict[int, Wire | Polynomial]] = []
@@ -60,6 +65,24 @@ def eliminate(builder: Builder, system: System) -> list[Wire]:
         # Dividing by the whole makes a sure event exactly 1.
         return [builder.divide(start.get(GOAL, 0.0), builder.add(start.get(GOAL, 0.0), start.get(LOST, 0.0)))]
     return [builder.select(start.get(LOST, 0.0), math.inf, start.get(column, 0.0)) for column in columns]
+
+
+def _has_long_loop(system: System) -> bool:
+    """Whether the system has a cycle, other than a self-loop, and a state that is far from every end."""
+    sources: dict[int, list[int]] = {}
+    for state, row in enumerate(system.rows):
+        for target in row.keys() - {state}:
+            sources.setdefault(target, []).append(state)
+    seen, frontier = set[int](), {GOAL, LOST}
+    for _ in range(_MAX_DEPTH):
+        frontier = {source for state in frontier for source in sources.get(state, ())} - seen
+        seen |= frontier
+    try:
+        if frontier:
+            graphlib.TopologicalSorter(sources).prepare()
+    except graphlib.CycleError:
+        return True
+    return False
 
 
 def _without_loop(builder: Builder, row: dict[int, Wire], state: int) -> dict[int, Wire]:

@@ -10,6 +10,7 @@ least ratio is the λ at which the least (a − λb)·x is 0. The variables come
 set of axes that a decision reads, with a variable for each combination of their options.
 """
 
+import contextlib
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -25,6 +26,7 @@ from deepdecs.synthesis.search.solvers.quotient_mdp import Process
 from deepdecs_ros.arrays import Array
 
 _SAME = 1e-13
+_MAX_VISITS = 1e5  # each multiplies the differences that count as the same
 _MAX_DENSE_ENTRIES = 3e7
 _MAX_HORIZON = 100_000
 
@@ -60,12 +62,16 @@ def _without_horizon(process: Process) -> RatioForm:
     from_passing = factorised(sparse.eye_array(passing.shape[1]) - passing[~chosen]).solve(direct[~chosen])
     from_choices = direct[chosen] + passing[chosen] @ from_passing
     onward, ends, gains = np.split(from_choices, [len(decisions), len(decisions) + 1], axis=1)
+    if np.abs(from_passing[:, : len(decisions) + 1].sum(axis=1) - 1).max() > _SAME * _MAX_VISITS:
+        raise Unsuitable  # a loop between decisions is left so rarely that its digits are lost
     first, base = from_passing[0, : len(decisions)], from_passing[0, len(decisions) + 1 :]
     owners = np.searchsorted(decisions, process.owners[chosen])
     first_choices = np.searchsorted(owners, np.arange(len(decisions)))
     if same(onward, onward[first_choices][owners]) and not able_to_stay(process, np.ones_like(chosen)).any():
-        visits = np.linalg.solve(np.eye(len(decisions)) - onward[first_choices].T, first)
-        return RatioForm(base, visits[owners, None] * gains)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            visits = np.linalg.solve(np.eye(len(decisions)) - onward[first_choices].T, first)
+            if np.abs(visits).max(initial=0) < _MAX_VISITS:
+                return RatioForm(base, visits[owners, None] * gains)
     if first.any() and same(onward, np.outer(onward.sum(axis=1), first / first.sum())):
         return RatioForm(base, first[owners, None] * gains, first[owners] / first.sum() * ends[:, 0])
     raise Unsuitable

@@ -314,6 +314,9 @@ class Relaxation:
             noise = np.maximum(size, 1e-3 * size[0] + 1e-6 * size.max()) + np.finfo(float).tiny
             switch = gain > _WORTH_SWITCHING * noise
             if not switch.any():
+                tied = to_go <= (values + 10 * _WORTH_SWITCHING * noise)[process.owners]
+                if _may_linger(process) and _lingers(process, policy, tied & (to_go < math.inf)):
+                    return None
                 self._policies[key] = policy, may_stay, staying  # the next weights are likely to be near
                 self.hint = policy
                 return _Tail(values, policy, staying, to_go, factors, float((gain / noise).max()))
@@ -377,6 +380,44 @@ class _Tail(NamedTuple):
         owners = process.owners[met]
         regret[met] = visits[owners] * np.maximum(self.to_go[met] - self.values[owners], 0)
         return flow, regret
+
+
+def _lingers(process: Process, policy: Array, among: Array) -> bool:
+    """Whether these choices (choices,) can turn a proper policy into one whose paths are too long for rounding.
+
+    A loop that is left once in 10¹⁵ steps gains too little in one step to be seen, however much it gains in all. This
+    is policy iteration for the longest path, which gives up a choice once it closes a loop for good.
+    """
+    among, steps = among.copy(), None
+    for _ in range(_MAX_ITERATIONS):
+        if steps is None:
+            try:
+                steps = factorised(_equations(process, policy)).solve((policy >= 0).astype(float))
+            except RuntimeError:  # singular
+                return True
+            if not np.abs(steps).max() < _LONGEST_PATH:
+                return True
+        longer = np.where(among, 1 + process.steps @ steps, -math.inf)
+        best = cheapest_choices(process.starts, -longer)
+        switch = longer[best] > steps + 1e-3
+        if not switch.any():
+            break
+        trial, made = np.where(switch, best, policy), np.zeros_like(among)
+        made[trial[trial >= 0]] = True
+        trapped = able_to_stay(process, made) & switch
+        among[best[trapped]] = False
+        if not trapped.any():
+            policy, steps = trial, None
+    return False
+
+
+def _may_linger(process: Process) -> bool:
+    """Whether any choices can. Few models have such a loop, and the rest are spared the test in each family."""
+    if "lingers" not in process.memo:
+        every, entering = np.ones(len(process.owners), dtype=bool), sparse_parts(process.entering)
+        policy = sure_to_end(entering, process.owners, every, process.ends > 0, np.zeros(process.size, dtype=bool))
+        process.memo["lingers"] = _lingers(process, policy, every)
+    return process.memo["lingers"]
 
 
 def _equations(process: Process, policy: Array) -> sparse.csc_array:

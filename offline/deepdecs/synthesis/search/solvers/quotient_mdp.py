@@ -252,6 +252,7 @@ class Process:
     gains: Array  # (choices, queries)
     must_end: Array  # (choices, queries): the query is infinite if a path takes such choices for ever
     horizons: list[int | None]
+    memo: dict[str, bool] = dataclasses.field(default_factory=dict)  # shared with the MDPs of its families
 
     @property
     def size(self) -> int:
