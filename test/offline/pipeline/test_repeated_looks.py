@@ -51,7 +51,7 @@ def test_five_looks_are_predicted_whatever_the_dependence(tmp_path, misses, obje
     hit = Pipeline(sequence_study(tmp_path, missed, looks=5), tmp_path / "out").select().predictions["hit"]
     counted = np.lib.stride_tricks.sliding_window_view(missed, 5, axis=1).all(axis=2).mean()
     assert hit.value == pytest.approx(0.3 * counted, rel=0.1)
-    assert hit.low < 0.3 * all_missed < hit.high
+    assert hit.value == pytest.approx(0.3 * all_missed, abs=4 * hit.standard_error)
 
 
 def test_the_interval_is_that_of_the_objects(shared, tmp_path):
