@@ -6,15 +6,14 @@ It takes about two hours. BRAKING_CASES=eth,forum runs only those cases.
 
 import json
 import os
-import subprocess
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.workbench import Figure, command, crowd_case
+from benchmarks.datasets import crowd_csv
+from benchmarks.workbench import Figure, black_box, command
 from deepdecs.api.studies import load_study
 from deepdecs.mobile.parts import Crowd
 from deepdecs_ros.bundle.contents import Bundle
@@ -48,7 +47,7 @@ CASES = {
 def from_outside(folder: Path) -> Iterator[Figure]:
     for name in os.environ.get("BRAKING_CASES", ",".join(CASES)).split(","):
         case, site = CASES[name], folder / name
-        started = command("init", site, "--tracks", crowd_case(case.recording), *_SIZES, *case.flags.split())
+        started = command("init", site, "--tracks", crowd_csv(case.recording), *_SIZES, *case.flags.split())
         ran = command("run", site / "study.yaml", "--out", site / "out")
         seconds, megabytes = started.seconds + ran.seconds, max(started.megabytes, ran.megabytes)
         is_met = seconds <= 600 and megabytes <= 2**31 / 1e6
@@ -62,7 +61,7 @@ def judged(name: str, case: Case, site: Path) -> Iterator[Figure]:
     """The study in the folder `site` has been run."""
     bundle, held_out = site / "out" / "controller.bundle", write_held_out(site)
     found: dict[str, Any] = json.loads(
-        _outside("outside_robot.py", bundle, held_out, f"--legs={case.legs}", case.flags)
+        black_box("outside_robot", bundle, held_out, f"--legs={case.legs}", *case.flags.split())
     )
     gated, never, extra_time = found["gated"], found["never_waiting"], found["extra_time"]
 
@@ -94,7 +93,7 @@ def judged(name: str, case: Case, site: Path) -> Iterator[Figure]:
 
 def everyday_scenes(name: str, bundle: Path) -> Iterator[Figure]:
     for noise in (0, 0.03):
-        passed = _outside("scenes.py", bundle, REFERENCE, f"--noise={noise}")
+        passed = black_box("scenes", bundle, *REFERENCE.split(), f"--noise={noise}")
         yield Figure(f"{name}: everyday scenes, with {noise} m of noise", passed, "all", passed.startswith("11 of 11"))
 
 
@@ -113,16 +112,6 @@ def write_held_out(site: Path) -> Path:
     joined = Tracks.of(tracks.times + shifts[block][tracks.people], tracks.people, tracks.positions)
     (site / "held_out.csv").write_text(tracks_csv(joined), encoding="utf-8")
     return site / "held_out.csv"
-
-
-def _outside(program: str, *arguments: Path | str) -> str:
-    """The last line that it prints. An argument that is text may hold several flags."""
-    words = [word for one in arguments for word in (one.split() if isinstance(one, str) else [str(one)])]
-    script = crowd_case("eth.csv").parents[1] / "robot" / program
-    done = subprocess.run([sys.executable, script, *words], capture_output=True, text=True)
-    if not done.stdout:
-        raise RuntimeError(done.stderr)
-    return done.stdout.splitlines()[-1]
 
 
 BENCHMARKS = [from_outside]

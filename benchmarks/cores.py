@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.workbench import Figure, command, crowd_case, demo_results
+from benchmarks.datasets import crowd_csv
+from benchmarks.workbench import Figure, command, demo_results
 
 _LEAST_GAIN = 1.7
 
 
 def two_workers(folder: Path) -> Iterator[Figure]:
-    given = (demo_results() / "controller.bundle", "--tracks", crowd_case("forum.csv"))
+    given = (demo_results() / "controller.bundle", "--tracks", crowd_csv("forum.csv"))
     for legs in (20_000, 200_000):
         outs = [folder / f"{legs}_on_{workers}" for workers in (1, 2)]
         one, two = (

@@ -2,16 +2,15 @@
 
 import json
 import resource
-import subprocess
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.braking import write_held_out
+from benchmarks.datasets import crowd_csv, public_file
 from benchmarks.scan_cost import frame_costs
-from benchmarks.workbench import ROOT, Figure, Unavailable, command, crowd_case
+from benchmarks.workbench import Figure, black_box, command
 from deepdecs.io.bags import open_bag, stamp_seconds
 from deepdecs.mobile.recordings.from_bag import bag_samples
 from deepdecs.mobile.recordings.options import TrackOptions
@@ -28,12 +27,6 @@ _WORLD = ("--speed", 1, "--radius", 0.3, "--agent-radius", 0.3, "--leg", 4)
 _ROBOT = ("--latency", 0.2, "--acceleration", 0.5, "--deceleration", 1, "--field-of-view", 270, "--occlusion")
 _NOISE = ("--noise", 0.01)
 _OUTSIDE_LEGS = 250
-
-
-def _case(name: str) -> Path:
-    if not (path := ROOT.parent / "shared" / "cases" / name).exists():
-        raise Unavailable(f"{name} is not in ../shared/cases")
-    return path
 
 
 def _messages(path: Path, topic: str) -> list:
@@ -60,8 +53,8 @@ def _live(scans: list, stamps: list[float]) -> list[Array]:
 
 
 def labelled_legs(_: Path) -> Iterator[Figure]:
-    for name in ("legs_1.bag", "legs_2.bag", "legs_3.bag"):
-        path = _case(f"lidar/{name}")
+    for name in ("positive_1_extracted.bag", "positive_2_extracted.bag", "positive_3_extracted.bag"):
+        path = public_file(name)
         scans, labels = _messages(path, "/training_scan"), _messages(path, "/leg_cluster_positions")
         stamps = [stamp_seconds(scan.header.stamp) for scan in scans]
         legs = [np.array([pose.position.x + 1j * pose.position.y for pose in label.poses]) for label in labels]
@@ -76,7 +69,7 @@ def labelled_legs(_: Path) -> Iterator[Figure]:
 
 
 def ghosts(_: Path) -> Iterator[Figure]:
-    path = _case("lidar/nobody.bag")
+    path = public_file("negative_2.bag")
     for topic in ("/left_scan", "/rear_scan", "/right_scan"):
         stamps = [stamp_seconds(scan.header.stamp) for scan in _messages(path, topic)]
         try:
@@ -84,40 +77,39 @@ def ghosts(_: Path) -> Iterator[Figure]:
         except NobodySeen:
             ids = np.zeros(0)
         a_minute, each = len(np.unique(ids)) * 60 / np.ptp(stamps), len(ids) / len(stamps)
-        yield Figure(f"`nobody.bag`, `{topic}`", f"{a_minute:.1f} ghosts a minute, {each:.2f} a scan")
+        yield Figure(f"`negative_2.bag`, `{topic}`", f"{a_minute:.1f} ghosts a minute, {each:.2f} a scan")
 
 
 def parked(_: Path) -> Iterator[Figure]:
-    samples = bag_samples(_case("lidar/parked.bag"), TrackOptions())
+    samples = bag_samples(public_file("demo_stationary_simple_environment.bag"), TrackOptions())
     same = np.diff(samples.ids) == 0
     metres, seconds = (
         np.bincount(samples.ids[1:][same], np.abs(np.diff(one))[same]) for one in (samples.positions, samples.times)
     )
     speeds = ", ".join(f"{speed:.2f}" for speed in np.percentile(metres / seconds, [10, 50, 90]))
     yield Figure(
-        "`parked.bag`", f"{len(samples.names)} people; the 10th, 50th and 90th percentile walk at {speeds} m/s"
+        "`demo_stationary_simple_environment.bag`",
+        f"{len(samples.names)} people; the 10th, 50th and 90th percentile walk at {speeds} m/s",
     )
 
 
 def _study(folder: Path, *sensor: object) -> float:
     """The CPU seconds from the recording to the bundle."""
-    command("init", folder, "--tracks", crowd_case("eth.csv"), *_WORLD, *_ROBOT, *sensor)
+    command("init", folder, "--tracks", crowd_csv("eth.csv"), *_WORLD, *_ROBOT, *sensor)
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
     command("select", folder / "study.yaml", "--out", folder)
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
     return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
 
-def _outside(script: str, *arguments: object) -> str:
-    """The last line that it prints."""
-    words = [sys.executable, _case(f"robot/{script}"), *arguments, *_ROBOT, *_NOISE, "--scan"]
-    return subprocess.run(list(map(str, words)), stdout=subprocess.PIPE, text=True, check=False).stdout.splitlines()[-1]
+def _outside(robot: str, *arguments: object) -> str:
+    return black_box(robot, *arguments, *_ROBOT, *_NOISE, "--scan")
 
 
 def driven_from_outside(bundle: Path, tracks: Path) -> Iterator[Figure]:
-    passed = _outside("scenes.py", bundle)
+    passed = _outside("scenes", bundle)
     yield Figure("`scenes.py --scan`", passed, "11 of 11", passed.startswith("11 of"))
-    driven = json.loads(_outside("outside_robot.py", bundle, tracks, "--posts", "--legs", _OUTSIDE_LEGS))
+    driven = json.loads(_outside("outside_robot", bundle, tracks, "--posts", "--legs", _OUTSIDE_LEGS))
     gated, never, work = (
         driven["gated"],
         driven["never_waiting"],
@@ -136,7 +128,6 @@ def driven_from_outside(bundle: Path, tracks: Path) -> Iterator[Figure]:
 
 
 def among_people(folder: Path) -> Iterator[Figure]:
-    _case("robot/outside_robot.py")
     with_scans, without = _study(folder / "lidar", "--scan", *_NOISE), _study(folder / "detector", *_NOISE)
     measured = f"{with_scans:.0f} s of CPU against {without:.0f} s: {with_scans / without:.2f} ×"
     yield Figure(

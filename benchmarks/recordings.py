@@ -10,7 +10,8 @@ import numpy as np
 from rosbags.rosbag2 import StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
 
-from benchmarks.workbench import Cost, Figure, command, crowd_case
+from benchmarks.datasets import crowd_csv
+from benchmarks.workbench import Cost, Figure, command
 from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs.mobile.recordings.recording import read_recording
 from deepdecs_ros.arrays import Array
@@ -22,7 +23,7 @@ _WORLD = ("--speed", 1, "--radius", 0.3, "--agent-radius", 0.3, "--leg", 4)
 
 def _repeated(name: str, copies: int) -> Array:
     """Rows of time, id, x and y. Each copy follows the one before, and has its own ids."""
-    rows = np.loadtxt(crowd_case(name), delimiter=",", skiprows=1)
+    rows = np.loadtxt(crowd_csv(name), delimiter=",", skiprows=1)
     shift = np.array([np.ceil(rows[:, 0].max()) + 10, rows[:, 1].max() + 1, 0, 0])
     return np.vstack([rows + copy * shift for copy in range(copies)])
 

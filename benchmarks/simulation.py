@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.workbench import ROOT, Figure, command, crowd_case
+from benchmarks.datasets import crowd_csv
+from benchmarks.workbench import ROOT, Figure, command
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.mobile.changes import Changes
 from deepdecs_ros.nodes.composition import simulate_site
@@ -31,7 +32,7 @@ def the_check_can_fail(folder: Path, legs: int = 100) -> Iterator[Figure]:
 
 
 def with_eths_bundle(folder: Path) -> Iterator[Figure]:
-    command("init", folder / "eth", "--tracks", crowd_case("eth.csv"), *_INIT_OPTIONS.split())
+    command("init", folder / "eth", "--tracks", crowd_csv("eth.csv"), *_INIT_OPTIONS.split())
     command("run", folder / "eth" / "study.yaml", "--out", folder / "out")
     yield from people_who_react(folder / "out" / "controller.bundle")
     yield from corridor_in_ir_sim(folder / "out" / "controller.bundle")
@@ -40,7 +41,7 @@ def with_eths_bundle(folder: Path) -> Iterator[Figure]:
 def people_who_react(path: Path, legs: int = 60) -> Iterator[Figure]:
     world = Bundle.load(path).world
     assert world
-    site = Site.of_whole(world, read_clean_tracks(crowd_case("eth.csv")), [0])
+    site = Site.of_whole(world, read_clean_tracks(crowd_csv("eth.csv")), [0])
     for people, changes in (("heedless people", Changes()), ("people who react", Changes(people_react=True))):
         never_waiting = Tour(site.world, site.tracks, site.legs(legs), site.seed, changes).never_wait()
         yield Figure(f"{people}, never waiting, {legs} legs", _described(never_waiting.block_sums()))

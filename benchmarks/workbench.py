@@ -44,14 +44,8 @@ def published(name: str) -> Path:
     return path
 
 
-def crowd_case(name: str) -> Path:
-    if not (path := ROOT.parent / "shared" / "cases" / "crowd" / name).exists():
-        raise Unavailable(f"{name} is not in ../shared/cases/crowd")
-    return path
-
-
 def demo_results() -> Path:
-    """Of the study in a made-up crowd."""
+    """Of the study in a synthetic crowd."""
     return _results("demo", made_by="make demo")
 
 
@@ -93,6 +87,15 @@ def command(*arguments: object, may_disagree: bool = False) -> Cost:
         if process.returncode not in (0, int(may_disagree)):
             raise RuntimeError(log.read())
         return Cost(seconds, peak / 1e6, log.read())
+
+
+def black_box(robot: str, *arguments: object) -> str:
+    """The last line that one of the programs in benchmarks/robots prints."""
+    words = [sys.executable, "-m", f"benchmarks.robots.{robot}", *map(str, arguments)]
+    done = subprocess.run(words, cwd=ROOT, capture_output=True, text=True, check=False)
+    if not done.stdout:
+        raise RuntimeError(done.stderr)
+    return done.stdout.splitlines()[-1]
 
 
 def _resident(process: psutil.Process) -> int:
