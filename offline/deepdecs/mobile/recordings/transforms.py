@@ -216,29 +216,34 @@ def in_fixed_frame(seen: Seen, frames: BagFrames, robot: Link | None, options: T
             f"{seen.where}: the robot moved {travel:.0f} m while it recorded. Whoever it did not see is missing, so "
             "contacts are too rare wherever its sensor did not reach all the time"
         )
-    _warn_of_drift(seen.where, frames, robot, fixed, times)
-    return points, fixed
+    # A localiser corrects drift itself, in jumps, and a frame that the user names is taken as it is.
+    is_odometry = not options.frame and fixed.rpartition("/")[2] not in ("map", "world", "earth")
+    return _without_drift(seen.where, frames, robot, fixed, times, points) if is_odometry else points, fixed
 
 
-def _warn_of_drift(where: str, frames: BagFrames, robot: Link | None, fixed: str, times: Array) -> None:
-    """A parked robot's gyroscope lets its heading creep, which swings everyone whom it sees around it."""
+def _without_drift(where: str, frames: BagFrames, robot: Link | None, fixed: str, times: Array, points: Array) -> Array:
+    """A parked robot's gyroscope lets its heading creep, which would swing everyone whom it sees around it."""
     reached = frames.ways_from(fixed)
     base = robot.child if robot else next((name for name in reached if name.endswith(_BASE_FRAMES)), None)
     if base is None or base not in reached:
-        return
-    moments = np.linspace(times.min(), times.max(), 200)
-    place, ahead = (frames.carry(moments, np.tile([x, 0.0, 0.0], (200, 1)), base, fixed) @ [1, 1j, 0] for x in (0, 1))
-    known = ~np.isnan(place)
-    if known.sum() < 2 or np.abs(place[known] - place[known][0]).max() > _PARKED_METRES:
-        return
-    heading = np.degrees(np.unwrap(np.angle((ahead - place)[known])))
-    turns = np.diff(heading)
-    crept = np.ptp(np.cumsum(np.append(0, turns[np.abs(turns) < _CREEPING_DEGREES_A_SECOND * np.diff(moments[known])])))
-    if crept > _DRIFT_DEGREES:
-        log.warning(
-            f"{where}: the robot is parked, but its heading in '{fixed}' drifts by {crept:.0f}°, which moves whoever "
-            f"is 5 m away by {min(5 * np.radians(crept), 10):.1f} m. If it never turned, give {option('frame', base)}"
-        )
+        return points
+    moments = np.linspace(times.min(), times.max(), 2 + min(int(np.ptp(times)), 100_000))
+    axis = (np.tile([x, 0.0, 0.0], (len(moments), 1)) for x in (0, 1))
+    place, ahead = (frames.carry(moments, ends, base, fixed) @ [1, 1j, 0] for ends in axis)
+    moments, place, ahead = (values[~np.isnan(place)] for values in (moments, place, ahead))
+    if len(moments) < 2 or np.abs(place - place[0]).max() > _PARKED_METRES:
+        return points
+    turns = np.diff(np.unwrap(np.angle(ahead - place)))
+    drift = np.append(0, np.cumsum(turns * (np.abs(turns) < np.radians(_CREEPING_DEGREES_A_SECOND) * np.diff(moments))))
+    if np.degrees(np.ptp(drift)) <= _DRIFT_DEGREES:
+        return points
+    log.warning(
+        f"{where}: the robot is parked, and its heading in '{fixed}' drifts by {np.degrees(np.ptp(drift)):.0f}°, which "
+        f"was undone. If it really turned so slowly, give {option('frame', fixed)}"
+    )
+    centre = np.interp(times, moments, place)
+    turned = centre + (points @ [1, 1j, 0] - centre) * np.exp(-1j * np.interp(times, moments, drift))
+    return np.column_stack([turned.real, turned.imag, points[:, 2]])
 
 
 def _choose_frame(seen: Seen, frames: BagFrames, robot: Link | None) -> str:

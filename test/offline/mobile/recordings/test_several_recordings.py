@@ -140,15 +140,14 @@ def parked(localised):
             yield time, "/tf", tf(time, "map", "odom", pose(0j, -0.0105 * time))
 
 
-def test_the_map_is_preferred_to_odometry_that_drifts(tmp_path, caplog):
+def test_a_parked_robots_drift_is_undone_by_the_map_or_else_by_the_reader(tmp_path, caplog):
     assert_walks(read_tracks(write_bag(tmp_path / "localised", parked(True))), start=EPOCH)
     assert "drifts by" not in caplog.text
     bag = write_bag(tmp_path / "bare", parked(False))
-    smeared = read_tracks(bag)
-    assert smeared.positions[smeared.times.argmax()] == pytest.approx((-4.5 + 8.25j) * cmath.rect(1, 0.1575))
+    assert_walks(read_tracks(bag), start=EPOCH, tolerance=1e-6)
     assert "drifts by 9°" in caplog.text
-    assert "--frame base_link" in caplog.text
-    assert_walks(read_tracks(bag, TrackOptions(frame="base_link")), start=EPOCH)
+    as_given = read_tracks(bag, TrackOptions(frame="odom"))
+    assert as_given.positions[as_given.times.argmax()] == pytest.approx((-4.5 + 8.25j) * cmath.rect(1, 0.1575))
 
 
 @pytest.mark.parametrize("form", ["repeated", "listed", "folder", "pattern"])
