@@ -88,7 +88,7 @@ def parked(_: Path) -> Iterator[Figure]:
     )
     speeds = ", ".join(f"{speed:.2f}" for speed in np.percentile(metres / seconds, [10, 50, 90]))
     yield Figure(
-        "`demo_stationary_simple_environment.bag`",
+        "a parked lidar",
         f"{len(samples.names)} people; the 10th, 50th and 90th percentile walk at {speeds} m/s",
     )
 
