@@ -16,6 +16,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import betaln, xlog1py, xlogy
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.promises import Limit
@@ -30,7 +31,7 @@ _DOUBLINGS = 40
 _HANDOUT_UNITS = 1000
 
 
-class SeenSoFar(NamedTuple):
+class Estimate(NamedTuple):
     seen: float  # NaN before there is anything to estimate it from
     low: float
     high: float
@@ -89,7 +90,7 @@ class _Game:
         return float(beyond)
 
 
-class _Watch:
+class _LimitTest:
     """Tells when one limit is broken, however long it held before.
 
     Half the capital is bet from the start, in case the promise never held. But those gamblers have nothing left by the
@@ -114,7 +115,7 @@ class _Watch:
     def add(self, units: Array) -> None:
         gains = self._game.log_gains(units, self._value)
         while len(gains):
-            used = self._until_mended(gains) if self.broken else self._until_broken(gains)
+            used = self._until_cleared(gains) if self.broken else self._until_broken(gains)
             self.units, gains = self.units + used, gains[used:]
 
     def _until_broken(self, gains: Array) -> int:
@@ -134,7 +135,7 @@ class _Watch:
         self.ever_broken = True
         return int(refuting[0]) + 1
 
-    def _until_mended(self, gains: Array) -> int:
+    def _until_cleared(self, gains: Array) -> int:
         """Returns the number of units used. Winnings are capped, so that a long fault is not a long warning after."""
         for used, gain in enumerate(gains[:, self._stake].tolist(), 1):
             self._evidence = min(self._evidence + gain, self._threshold)
@@ -162,39 +163,40 @@ class RatioAlarm:
         self._above, self._below = _Game(extremes, above=True), _Game(extremes, above=False)
         # A limit is never found broken before a tighter one on its side, so each side takes one share of the risk.
         risk = false_alarms / (lanes * max(len({limit.upper for limit in limits}), 1))
-        self._watches = [
-            [_Watch(self._above if limit.upper else self._below, limit, risk) for limit in limits] for _ in range(lanes)
+        self._tests = [
+            [_LimitTest(self._above if limit.upper else self._below, limit, risk) for limit in limits]
+            for _ in range(lanes)
         ]
         self._dealt = 0
 
     def add(self, units: Array) -> None:
         """`units` is (units, 2): amounts and exposures."""
-        lanes = len(self._watches)
+        lanes = len(self._tests)
         for lane in range(lanes):
             self._add_to_lane(lane, units[(lane - self._dealt) % lanes :: lanes])
         self._dealt += len(units)
 
     def _add_to_lane(self, lane: int, units: Array) -> None:
-        for watch in self._watches[lane]:
+        for watch in self._tests[lane]:
             watch.add(units)
 
     @property
     def broken(self) -> list[Limit]:
-        by_limit = zip(*self._watches, strict=True)
+        by_limit = zip(*self._tests, strict=True)
         return [watches[0].limit for watches in by_limit if any(watch.broken for watch in watches)]
 
     @property
     def ever_broken(self) -> bool:
-        return any(watch.ever_broken for watches in self._watches for watch in watches)
+        return any(watch.ever_broken for watches in self._tests for watch in watches)
 
     def pack(self) -> dict[str, Any]:
-        return {"watches": [[watch.pack() for watch in watches] for watches in self._watches]}
+        return {"watches": [[watch.pack() for watch in watches] for watches in self._tests]}
 
     def restore(self, stored: Mapping[str, Any]) -> None:
-        for watches, states in zip(self._watches, stored["watches"], strict=True):
+        for watches, states in zip(self._tests, stored["watches"], strict=True):
             for watch, state in zip(watches, states, strict=True):
                 watch.restore(state)
-        self._dealt = sum(watches[0].units for watches in self._watches if watches)
+        self._dealt = sum(watches[0].units for watches in self._tests if watches)
 
 
 class RatioGauge(RatioAlarm):
@@ -211,7 +213,7 @@ class RatioGauge(RatioAlarm):
         super()._add_to_lane(lane, units)
         self._tallies[lane].update(map(tuple, units.tolist()))
 
-    def estimate(self) -> SeenSoFar:
+    def estimate(self) -> Estimate:
         """Each lane bounds the ratio by itself, so the tightest of their bounds holds."""
         low, high, totals = self._above.start, self._below.start, np.zeros(2)
         for tally in filter(None, self._tallies):
@@ -220,9 +222,9 @@ class RatioGauge(RatioAlarm):
             high = min(high, self._below.bound(units, counts, self._risk))
             totals += counts @ units
         if not totals[1]:
-            return SeenSoFar(math.nan, low, high)
+            return Estimate(math.nan, low, high)
         seen = float(totals[0] / totals[1])
-        return SeenSoFar(seen, min(low, seen), max(high, seen))
+        return Estimate(seen, min(low, seen), max(high, seen))
 
     def pack(self) -> dict[str, Any]:
         tallies = [[[*unit, count] for unit, count in tally.items()] for tally in self._tallies]
@@ -238,3 +240,22 @@ def _log_mean(logs: Array) -> Array:
     """The logarithm of the mean over the last axis, of numbers given by their logarithms."""
     largest = logs.max(axis=-1)
     return np.asarray(largest + np.log(np.exp(logs - largest[..., None]).mean(axis=-1)))
+
+
+def least_share(hits: Array, misses: Array, risk: float) -> Array:
+    """Lower bounds on the chances of a hit, by Robbins's beta-binomial mixture.
+
+    Each is wrong at some time with a chance of at most `risk`.
+    """
+    too_low, plausible = np.zeros(len(hits)), hits / np.maximum(hits + misses, 1)
+    for _ in range(_BISECTIONS):
+        middle = (too_low + plausible) / 2
+        refuted = is_refuted(middle, hits, misses, risk)
+        too_low, plausible = np.where(refuted, middle, too_low), np.where(refuted, plausible, middle)
+    return too_low
+
+
+def is_refuted(share: Array | float, hits: Array, misses: Array, risk: float) -> Array:
+    """A share is refuted once the counts are 1/risk times likelier under a Jeffreys mixture of shares than under it."""
+    mixture = betaln(hits + 0.5, misses + 0.5) - betaln(0.5, 0.5)
+    return np.asarray(mixture - xlogy(hits, share) - xlog1py(misses, -share) >= -math.log(risk))

@@ -41,7 +41,7 @@ class DriftTest:
 
     @classmethod
     def of(cls, bundle: Bundle, *, false_alarms: float = 0.01) -> "DriftTest":
-        """The test for a bundle. It never raises an alarm where its premise, independent draws, is known to fail."""
+        """The test for a bundle. It never raises an alarm where its assumption, independent draws, is known to fail."""
         test = cls(bundle.counts, bundle.class_mix, false_alarms=false_alarms)
         if bundle.world:
             test._why_off = (

@@ -44,7 +44,7 @@ class ControllerNode(ManagedNode):
     def configure(self) -> None:
         self._bundle = self.load_bundle()
         if self.setting("stop_on_broken_promise"):
-            from deepdecs_ros.monitors.selection import why_unwatched  # SciPy, which the controller does not need
+            from deepdecs_ros.monitors.runner import why_unwatched  # SciPy, which the controller does not need
 
             if reason := why_unwatched(self._bundle):
                 raise InputError(f"stop_on_broken_promise is set, but {reason}")

@@ -181,7 +181,7 @@ class CrowdPlayer(Player):
 
     def _send_wish(self) -> None:
         wish = Twist()
-        wish.linear.x, wish.angular.z = self._trip.wish()
+        wish.linear.x, wish.angular.z = self._trip.planner_command()
         self.wishes.publish(wish)
 
     def _send_frame(self) -> None:

@@ -11,7 +11,7 @@ from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import ManagedNode
 from deepdecs_ros.nodes.player import FRAME, Errand, Player
 from deepdecs_ros.sim.bundles import judge_bundle
-from deepdecs_ros.sim.paper.pacing import LockStep, RealTime
+from deepdecs_ros.sim.paper.route import LockStep, RealTime
 from deepdecs_ros.sim.verdict import Verdict
 
 _RESEND_SECONDS = 0.1

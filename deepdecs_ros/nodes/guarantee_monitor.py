@@ -11,9 +11,8 @@ from diagnostic_msgs.msg import DiagnosticArray
 
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Report
-from deepdecs_ros.monitors.guarantee.monitor import BLOCK_SECONDS, FALSE_ALARMS
-from deepdecs_ros.monitors.guarantee.upkeep import DECISION, TRUTH, Keeper, Status
-from deepdecs_ros.monitors.selection import monitor_of
+from deepdecs_ros.monitors.guarantee import BLOCK_SECONDS, FALSE_ALARMS
+from deepdecs_ros.monitors.runner import DECISION, TRUTH, MonitorRunner, Status, monitor_of
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import BUNDLE, ManagedNode, Setting
 from deepdecs_ros.nodes.process import run
@@ -42,7 +41,7 @@ class GuaranteeMonitorNode(ManagedNode):
         self._bundle = self.load_bundle()
         options = {key: self.setting(key) for key in ("false_alarms", "block_seconds", "spacing")}
         path = self._tally_path(self._bundle)
-        self._keeper = Keeper(monitor_of(self._bundle, **options), path)
+        self._runner = MonitorRunner(monitor_of(self._bundle, **options), path)
         self.get_logger().info(f"the tally is kept in {path}" if path else "on sim time, the tally is not kept")
 
     def _tally_path(self, bundle: Bundle) -> Path | None:
@@ -56,7 +55,7 @@ class GuaranteeMonitorNode(ManagedNode):
 
     def activate(self) -> None:
         self._inbox: deque[tuple[str, DiagnosticArray]] = deque(maxlen=_MAX_BACKLOG)
-        self._status = self._keeper.work([], time.monotonic())
+        self._status = self._runner.work([], time.monotonic())
         self._worker = ThreadPoolExecutor(1)
         self._job = self._hand_over()
         self._reports = self.advertise(DiagnosticArray, "guarantee", encode=messages.report_message)
@@ -67,12 +66,12 @@ class GuaranteeMonitorNode(ManagedNode):
     def deactivate(self) -> None:
         self._hand_over()
         self._worker.shutdown()
-        self._keeper.save()
+        self._runner.save()
 
     def _hand_over(self) -> Future[Status]:
         batch, self._handed_at = list(self._inbox), time.monotonic()
         self._inbox.clear()
-        return self._worker.submit(self._keeper.work, batch, self._handed_at)
+        return self._worker.submit(self._runner.work, batch, self._handed_at)
 
     def _beat(self) -> None:
         earlier_fault = self._status.fault
@@ -83,12 +82,12 @@ class GuaranteeMonitorNode(ManagedNode):
         elif time.monotonic() - self._handed_at > _STUCK_SECONDS:
             stuck = f"the guarantee monitor has been busy for more than {_STUCK_SECONDS:g} s"
             self._status = Status(stuck, True, stuck)
-        fault, troubled, text = self._status
+        fault, warns, text = self._status
         if fault != earlier_fault:
             self.get_logger().warning(fault or "the warning has ended")
         report = Report(self.NAME, self._bundle.id, self.get_clock().now().nanoseconds, fault)
         self._reports.publish(report)
-        self.report_health(text if troubled else "", messages.WARN, otherwise=text)
+        self.report_health(text if warns else "", messages.WARN, otherwise=text)
 
 
 def main() -> int:

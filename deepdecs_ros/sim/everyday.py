@@ -1,4 +1,4 @@
-"""Made-up people of the kinds that a recording of a busy hall lacks: who stand, queue, stroll or run.
+"""Synthetic people of the kinds that a recording of a busy hall lacks: who stand, queue, stroll or run.
 
 Each party walks to a random place, may stay there for a while, and walks off. Nobody minds the robot.
 """

@@ -1,4 +1,4 @@
-"""A made-up crowd, for a site that has no recording yet.
+"""A synthetic crowd, for a site that has no recording yet.
 
 Parties of one or more people arrive at the edges at random (a Poisson process), visit a few places, pause at some, and
 leave by another edge. Each party's centre follows its own plan. Its members are Box2D discs that steer for their places
@@ -91,7 +91,7 @@ def make_crowd(settings: CrowdSettings, agent_radius: float, seed: list[int]) ->
         world.Step(_STEP_SECONDS, 4, 1)
 
     if not samples:
-        raise InputError("nobody came to the made-up crowd; raise its `duration` or its `arrivals`")
+        raise InputError("nobody came to the synthetic crowd; raise its `duration` or its `arrivals`")
     # To the millimetre, as a file would hold them.
     times, people, x, y = np.frombuffer(samples).reshape(-1, 4).round(3).T
     return Tracks.of(times, people, x + 1j * y)
@@ -100,13 +100,13 @@ def make_crowd(settings: CrowdSettings, agent_radius: float, seed: list[int]) ->
 def _check_size(settings: CrowdSettings, agent_radius: float) -> None:
     if settings.present * math.pi * agent_radius**2 > _MAX_FLOOR_COVERED * settings.width * settings.depth:
         raise InputError(
-            f"the made-up crowd would have about {settings.present:,.0f} people at once, too many to walk in "
+            f"the synthetic crowd would have about {settings.present:,.0f} people at once, too many to walk in "
             f"{settings.width:g} × {settings.depth:g} m; lower its `arrivals`"
         )
     person_hours = settings.present * (settings.duration + _WARM_UP_STAYS * settings.stay) / 3600
     if person_hours > MAX_PERSON_HOURS:
         raise InputError(
-            f"the made-up crowd would walk for {person_hours:,.0f} hours between them, past the limit of "
+            f"the synthetic crowd would walk for {person_hours:,.0f} hours between them, past the limit of "
             f"{MAX_PERSON_HOURS}; lower its `duration` or its `arrivals`"
         )
 

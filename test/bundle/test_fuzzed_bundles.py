@@ -17,8 +17,8 @@ from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.bundle.promises import Limit, OpenChain, Promise
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.monitors.drift import DriftTest
-from deepdecs_ros.monitors.legs.leg_blocks import Block
-from deepdecs_ros.monitors.selection import monitor_of
+from deepdecs_ros.monitors.legs import Block
+from deepdecs_ros.monitors.runner import monitor_of
 from support.promises import missing_bundle, site_bundle
 
 VALUES = [None, True, "", "nan", "inf", "é", -1, 0, 1, 3, 0.5, 1e-320, 1e308, 2**63 - 1, 10**30, [], [0], [[1]], {}]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from deepdecs_ros.monitors.guarantee.fit import FitTest, _p_values
+from deepdecs_ros.monitors.draws import FitTest, _p_values
 
 #: (outcomes, true class, predicted class), each class's chances summing to 1.
 USUAL = np.array([[[0.1, 0.05], [0.02, 0.18]], [[0.84, 0.01], [0.0, 0.8]]])

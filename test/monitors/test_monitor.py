@@ -10,11 +10,10 @@ from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Decision
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.live_labels import Label, Stretch
-from deepdecs_ros.monitors.guarantee import draws, fit
-from deepdecs_ros.monitors.guarantee.sentences import Reading
-from deepdecs_ros.monitors.guarantee.tally_file import load_tally, save_tally
-from deepdecs_ros.monitors.legs.leg_blocks import Block, Blocks
-from deepdecs_ros.monitors.selection import monitor_of, why_unwatched
+from deepdecs_ros.monitors import draws, guarantee
+from deepdecs_ros.monitors.guarantee import Reading
+from deepdecs_ros.monitors.legs import Block, Blocks
+from deepdecs_ros.monitors.runner import load_tally, monitor_of, save_tally, why_unwatched
 from support import ROBOT_BUNDLE
 from support.braking_bundle import braking_bundle
 from support.promises import TENTH, draw, missing_bundle, site_bundle
@@ -237,8 +236,8 @@ def test_a_tally_that_cannot_be_continued_is_refused_and_kept(tmp_path):
 
 
 def test_memory_stays_flat(monkeypatch):
-    monkeypatch.setattr(draws, "MAX_WAITING_DRAWS", 100)
-    monkeypatch.setattr(fit, "_WINDOWS", np.array([100, 200]))
+    monkeypatch.setattr(guarantee, "MAX_WAITING_DRAWS", 100)
+    monkeypatch.setattr(draws, "_WINDOWS", np.array([100, 200]))
     monitor, sizes = monitor_of(BUNDLE), []
     for number in range(1000, 5000):
         monitor.on_decision(draw(BUNDLE, number))

@@ -12,7 +12,7 @@ from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.mobile.scenes import Points, Stances
 from deepdecs_ros.mobile.tracker import DetectionTracker
 from deepdecs_ros.mobile.way_ahead import Command
-from deepdecs_ros.monitors.guarantee.reading import read_label
+from deepdecs_ros.monitors.messages import read_label
 from deepdecs_ros.nodes import messages
 from support.braking_bundle import WORLD, braking_bundle
 from support.feed import FRAME, Feed, flat, markers, poses

@@ -11,9 +11,8 @@ from rclpy.serialization import serialize_message
 from deepdecs_ros.bundle.contents import Prediction
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.live_labels import Label, Stretch
-from deepdecs_ros.monitors.guarantee.reading import read_decision, read_label
-from deepdecs_ros.monitors.guarantee.upkeep import TRUTH, Keeper
-from deepdecs_ros.monitors.selection import monitor_of
+from deepdecs_ros.monitors.messages import read_decision, read_label
+from deepdecs_ros.monitors.runner import TRUTH, MonitorRunner, monitor_of
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.features import FeatureNode
 from deepdecs_ros.nodes.gate import GateNode
@@ -49,10 +48,10 @@ def test_what_is_no_label(message):
 
 
 def test_a_tally_that_cannot_be_written_is_a_warning_and_no_stop(tmp_path):
-    keeper = Keeper(monitor_of(BUNDLE), tmp_path / "later" / "tally")
+    runner = MonitorRunner(monitor_of(BUNDLE), tmp_path / "later" / "tally")
     (tmp_path / "later").write_text("a file")
-    status = keeper.work([(TRUTH, truth_message(Label(1, 0)))], 0.0)
-    assert status.troubled and "cannot be written" in status.text and not status.fault
+    status = runner.work([(TRUTH, truth_message(Label(1, 0)))], 0.0)
+    assert status.warns and "cannot be written" in status.text and not status.fault
 
 
 def test_a_warning_outlives_a_killed_monitor(processes, probe, tmp_path, monkeypatch):

@@ -17,14 +17,14 @@ from deepdecs_ros.sim.roadmap import Roadmap
 from deepdecs_ros.sim.robot.giving_way import GivingWay
 from deepdecs_ros.sim.robot.pedestrians import Heedless
 from deepdecs_ros.sim.robot.tour import Tour
-from deepdecs_ros.sim.robot.trip import Order, Surroundings, Trip, never_waiting
+from deepdecs_ros.sim.robot.trip import LegRequest, Surroundings, Trip, never_waiting
 from deepdecs_ros.sim.site import Site
 from support.crowds import paths, wanderers
 
 WORLD = World(1.0, 0.3, 0.3, 4.0, look=0.2, latency=0.2, acceleration=0.5, deceleration=1.0, slow=0.4)
 #: Map coordinates, which single precision could not hold.
 FAR = 500_000 + 4_000_000j
-ORDER = Order(10.0, FAR + np.linspace(0, 4, 41), 1.0)
+REQUEST = LegRequest(10.0, FAR + np.linspace(0, 4, 41), 1.0)
 ROOM = Walls.of_rings([[-3 - 2j, 20 - 2j, 20 + 2j, -3 + 2j]])
 RECTANGLE = dataclasses.replace(WORLD, radius=0.55, footprint=((0.45, 0.3), (0.45, -0.3), (-0.45, -0.3), (-0.45, 0.3)))
 
@@ -40,22 +40,22 @@ def standing(place):
 
 def parked_among(*places, walls=None, **sensor):
     world = dataclasses.replace(WORLD, sensor=Sensor(**sensor))
-    trip = Trip(among(*map(standing, places), world=world, walls=walls), ORDER, np.random.default_rng(0))
+    trip = Trip(among(*map(standing, places), world=world, walls=walls), REQUEST, np.random.default_rng(0))
     trip.play()
     return trip
 
 
 def drive(surroundings, stop_at):
-    trip = Trip(surroundings, ORDER, np.random.default_rng(0))
+    trip = Trip(surroundings, REQUEST, np.random.default_rng(0))
     while not trip.has_ended:
-        trip.command(*(trip.wish() if trip.seconds < stop_at - 1e-6 else (0.0, 0.0)))
+        trip.command(*(trip.planner_command() if trip.seconds < stop_at - 1e-6 else (0.0, 0.0)))
         trip.play()
     return trip
 
 
 @pytest.mark.parametrize(("changes", "seconds"), [({}, 0.2 + 2 + 3), ({"latency": 0, "acceleration": None}, 4)])
 def test_a_leg_takes_its_latency_and_its_ramp(changes, seconds):
-    log = never_waiting(among(world=dataclasses.replace(WORLD, **changes)), ORDER)
+    log = never_waiting(among(world=dataclasses.replace(WORLD, **changes)), REQUEST)
     assert log.seconds == pytest.approx(seconds, abs=0.01)
     assert (log.stops, log.given_up, log.touched) == (0, False, False)
 
@@ -79,7 +79,7 @@ def test_it_brakes_late_and_with_limited_force_and_gives_up_in_the_end():
     ],
 )
 def test_the_impact_is_the_speed_towards_the_person_as_a_contact_begins(person, impact):
-    log = never_waiting(among(person), ORDER)
+    log = never_waiting(among(person), REQUEST)
     assert (log.impact if log.touched else None) == pytest.approx(impact, abs=0.02)
 
 
@@ -156,7 +156,7 @@ FORKS = (
 )
 def test_a_polygon_touches_people_with_its_own_outline(footprint, person, metres, impact):
     log = never_waiting(
-        among(standing(person), world=dataclasses.replace(WORLD, radius=1.1, footprint=footprint)), ORDER
+        among(standing(person), world=dataclasses.replace(WORLD, radius=1.1, footprint=footprint)), REQUEST
     )
     assert (log.contact_place, log.impact) == pytest.approx((metres, impact), abs=0.03) if metres else not log.touched
 
@@ -164,7 +164,7 @@ def test_a_polygon_touches_people_with_its_own_outline(footprint, person, metres
 @pytest.mark.parametrize(("door", "impact"), [(0.61, 0), (0.59, 1)])
 def test_a_wall_is_a_contact(door, impact):
     jambs = Walls.of([(3 + side * door / 2, 3 + side) for side in (1j, -1j)])
-    log = never_waiting(among(world=RECTANGLE, walls=jambs), ORDER)
+    log = never_waiting(among(world=RECTANGLE, walls=jambs), REQUEST)
     assert (log.touched_wall, log.touched, log.impact) == (impact, impact, pytest.approx(impact, abs=0.01))
 
 
@@ -172,10 +172,10 @@ def test_a_wall_is_a_contact(door, impact):
 def test_in_a_building_it_keeps_off_the_walls_and_slows_for_bends_and_the_goal(motion):
     world = dataclasses.replace(RECTANGLE, walls=generate_building([5]), **motion)
     for vias in Roadmap(world.walls, world.radius, world.footprint).random_paths(12, 10, [0]):
-        order = Order(10.0, FAR + Courses.through([vias.tolist()]).points(0), 1.0)
+        order = LegRequest(10.0, FAR + Courses.through([vias.tolist()]).points(0), 1.0)
         trip, turn_rates = Trip(among(world=world, walls=world.walls), order, np.random.default_rng(0)), []
         while not trip.has_ended:
-            trip.command(*trip.wish())
+            trip.command(*trip.planner_command())
             trip.play()
             turn_rates.append(trip.robot.turn_rate)
         assert not trip.log.touched
@@ -189,7 +189,7 @@ def test_it_follows_a_route_round_its_corners_at_the_routes_speed():
     tour = Tour(world, site.tracks, site.legs(1), [0], Changes())
     trip, line, astray = tour.begin(), world.courses.points(0, 0.01), []
     while not trip.has_ended:
-        trip.command(*trip.wish())
+        trip.command(*trip.planner_command())
         trip.play()
         astray.append(np.abs(trip.robot.position - line).min())
     assert max(astray) < 0.1
@@ -198,14 +198,14 @@ def test_it_follows_a_route_round_its_corners_at_the_routes_speed():
 
 def test_people_who_react_step_aside_and_still_arrive_on_time():
     head_on = [(8, 8 + 0.1j), (20, -4 + 0.1j)]
-    assert never_waiting(among(head_on), ORDER).impact > 0.9
+    assert never_waiting(among(head_on), REQUEST).impact > 0.9
     trip = Trip(
         among(head_on, behaviour=GivingWay(WORLD)),
-        ORDER._replace(points=FAR + np.linspace(0, 8, 81)),
+        REQUEST._replace(points=FAR + np.linspace(0, 8, 81)),
         np.random.default_rng(0),
     )
     while not trip.has_ended:
-        trip.command(*trip.wish())
+        trip.command(*trip.planner_command())
         trip.play()
     assert not trip.log.touched
     assert abs(trip.people[0] - FAR - (8 + 0.1j - (trip.seconds + 2))) < 0.05

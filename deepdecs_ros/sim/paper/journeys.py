@@ -12,7 +12,7 @@ from deepdecs_ros.errors import InputError
 from deepdecs_ros.perception.outcomes import outcome_values
 from deepdecs_ros.perception.perceiver import Perceiver
 from deepdecs_ros.sim.paper.encounters import AGENT_PROBABILITY, WAIT_SECONDS, draw_encounters
-from deepdecs_ros.sim.paper.screening import drive_all, free_leg_seconds
+from deepdecs_ros.sim.paper.sampling import drive_all, free_leg_seconds
 
 _MAX_BLOCK = 1024
 _NEVER = -(2**40)  # earlier than any situation

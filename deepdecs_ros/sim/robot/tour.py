@@ -12,15 +12,14 @@ from deepdecs_ros.mobile.area import Area
 from deepdecs_ros.mobile.changes import Changes
 from deepdecs_ros.mobile.tracks import Tracks
 from deepdecs_ros.mobile.world import AT_FAULT_SPEED, HARD_SPEED, World
-from deepdecs_ros.sim.leg_outcomes import LegOutcomes
 from deepdecs_ros.sim.legs import Legs
-from deepdecs_ros.sim.rates import BlockSums
+from deepdecs_ros.sim.rates import BlockSums, LegOutcomes
 from deepdecs_ros.sim.robot.pedestrians import Heedless
 from deepdecs_ros.sim.robot.trip import (
     STRAYING,
     WARM_UP_SECONDS,
+    LegRequest,
     Log,
-    Order,
     Stretch,
     Surroundings,
     Trip,
@@ -56,7 +55,7 @@ class Tour:
             behaviour = GivingWay(self.world)
         self._surroundings = Surroundings(self.world, tracks, self._walls(), behaviour)
         self._logs: list[Log] = []
-        self._lonely: dict[int, tuple[Order, Log]] = {}  # by kind, the first leg that met nobody
+        self._empty_legs: dict[int, tuple[LegRequest, Log]] = {}  # by kind, the first leg that met nobody
         self._seconds_alone: dict[int, float] = {}
         self.legs_skipped = 0
 
@@ -71,30 +70,30 @@ class Tour:
     def begin(self) -> Trip:
         """The coming leg from its start, with the same noise each time."""
         random = np.random.default_rng([*self._seed, _SENSOR_STREAM, self.legs_done])
-        return Trip(self._surroundings, self.order(self.legs_done), random)
+        return Trip(self._surroundings, self.request(self.legs_done), random)
 
     def end(self, log: Log) -> None:
         """The coming leg has been driven."""
-        order, kind = self.order(self.legs_done), self._kind(self.legs_done)
-        if self._skips and kind not in self._lonely and self._meets_nobody(order, log.seconds):
-            self._lonely[kind] = order, log
+        request, kind = self.request(self.legs_done), self._kind(self.legs_done)
+        if self._skips and kind not in self._empty_legs and self._meets_nobody(request, log.seconds):
+            self._empty_legs[kind] = request, log
         self._logs.append(log)
-        while not self.finished and self._kind(self.legs_done) in self._lonely:
-            order, (model, log) = self.order(self.legs_done), self._lonely[self._kind(self.legs_done)]
-            if not self._meets_nobody(order, log.seconds):
+        while not self.finished and self._kind(self.legs_done) in self._empty_legs:
+            request, (model, log) = self.request(self.legs_done), self._empty_legs[self._kind(self.legs_done)]
+            if not self._meets_nobody(request, log.seconds):
                 break
-            self._logs.append(_turned(log, _heading(order) - _heading(model)))
+            self._logs.append(_turned(log, _heading(request) - _heading(model)))
             self.legs_skipped += 1
 
     def never_wait(self) -> "Tour":
         """Drive all legs that are left with no gate."""
         while not self.finished:
-            self.end(never_waiting(self._surroundings, self.order(self.legs_done)))
+            self.end(never_waiting(self._surroundings, self.request(self.legs_done)))
         return self
 
-    def order(self, leg: int) -> Order:
+    def request(self, leg: int) -> LegRequest:
         ready = float(self.legs.ready[leg] * self.world.frame_seconds)
-        return Order(ready, self._courses.points(leg), float(self._speeds[leg]))
+        return LegRequest(ready, self._courses.points(leg), float(self._speeds[leg]))
 
     def outcomes(self) -> LegOutcomes:
         """Once it has finished, like all that follows."""
@@ -150,19 +149,19 @@ class Tour:
 
     def _alone(self, leg: int) -> float:
         if self._kind(leg) not in self._seconds_alone:
-            log = never_waiting(self._surroundings._replace(tracks=None), self.order(leg))
+            log = never_waiting(self._surroundings._replace(tracks=None), self.request(leg))
             self._seconds_alone[self._kind(leg)] = log.seconds
         return self._seconds_alone[self._kind(leg)]
 
-    def _meets_nobody(self, order: Order, seconds: float) -> bool:
+    def _meets_nobody(self, request: LegRequest, seconds: float) -> bool:
         """Whether everyone keeps out of the range of every point of the leg. It errs towards no."""
-        start, end = order.ready - WARM_UP_SECONDS - self.world.frame_seconds, order.ready + seconds
+        start, end = request.ready - WARM_UP_SECONDS - self.world.frame_seconds, request.ready + seconds
         near = max(self.world.sensor.range, self.world.reach, self._surroundings.behaviour.notice) + STRAYING
         for person in np.flatnonzero((self._tracks.first <= end) & (self._tracks.last >= start)).tolist():
             times, places = self._tracks.path(person)
             moments = np.concatenate([[start], times[(start < times) & (times < end)], [end]])
             corners = np.interp(moments, times, places)
-            if np.abs(corners[:, None] - order.points).min() <= near + np.abs(np.diff(corners)).max() / 2:
+            if np.abs(corners[:, None] - request.points).min() <= near + np.abs(np.diff(corners)).max() / 2:
                 return False
         return True
 
@@ -180,8 +179,8 @@ class Tour:
         return np.column_stack([room, np.roll(room, -1)])
 
 
-def _heading(order: Order) -> float:
-    return cmath.phase(order.points[1] - order.points[0])
+def _heading(request: LegRequest) -> float:
+    return cmath.phase(request.points[1] - request.points[0])
 
 
 def _turned(log: Log, angle: float) -> Log:

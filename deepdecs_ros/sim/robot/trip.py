@@ -26,7 +26,7 @@ _LONGEST_STEP_SECONDS = 0.0125
 STRAYING = 1.0
 
 
-class Order(NamedTuple):
+class LegRequest(NamedTuple):
     """A leg as the robot is given it."""
 
     ready: float  # on the recording's clock
@@ -75,26 +75,26 @@ class Log:
 class Trip:
     """At first nobody is there: people enter with the first step. Box2D's origin is the leg's."""
 
-    def __init__(self, surroundings: Surroundings, order: Order, random: np.random.Generator) -> None:
+    def __init__(self, surroundings: Surroundings, request: LegRequest, random: np.random.Generator) -> None:
         world, tracks, walls, behaviour = surroundings
-        self._world, self._ready, self.origin = world, order.ready, complex(order.points[0])
-        self.goal = complex(order.points[-1])
+        self._world, self._ready, self.origin = world, request.ready, complex(request.points[0])
+        self.goal = complex(request.points[-1])
         self._steps_a_part = math.ceil(world.frame_seconds / PARTS_OF_A_FRAME / _LONGEST_STEP_SECONDS - 1e-9)
         self._step_seconds = world.frame_seconds / PARTS_OF_A_FRAME / self._steps_a_part
         self._steps = -math.ceil(WARM_UP_SECONDS / world.frame_seconds) * PARTS_OF_A_FRAME * self._steps_a_part
 
         self._space = b2World(gravity=(0, 0))
         self._space.continuousPhysics = False
-        self.robot = Chassis(self._space, world, cmath.phase(order.points[1] - order.points[0]))
-        path, walls = order.points - self.origin, walls - self.origin
+        self.robot = Chassis(self._space, world, cmath.phase(request.points[1] - request.points[0]))
+        path, walls = request.points - self.origin, walls - self.origin
         self._bumper = Bumper(self._space, self.robot, _near(walls, path, world.radius + STRAYING))
         self._space.contactListener = self._bumper
         # The same jitter with and without the gate.
-        jitter = np.random.default_rng(abs(round(order.ready * 1000)))
-        self._planner, self._top_speed = Planner(path, order.speed, world, jitter), order.speed
+        jitter = np.random.default_rng(abs(round(request.ready * 1000)))
+        self._planner, self._top_speed = Planner(path, request.speed, world, jitter), request.speed
         self._people = None
         if tracks is not None:
-            start = order.ready + self.seconds
+            start = request.ready + self.seconds
             self._people = Pedestrians(self._space, tracks, start, self.origin, world.agent_radius, behaviour)
         in_range = _near(walls, path, world.sensor.range + world.radius + STRAYING)
         self._sensor = (Lidars if world.sensor.scan else Detector)(world, random, in_range)
@@ -117,7 +117,7 @@ class Trip:
         """The sensor's next frame."""
         return self._sensor.read(self.robot, self._people.present if self._people else [])
 
-    def wish(self) -> tuple[float, float]:
+    def planner_command(self) -> tuple[float, float]:
         """The planner's speed and turn rate. It asks a look early, so that the first decision is on what it asks."""
         if self.seconds < -self._world.look - self._step_seconds / 2:
             return 0.0, 0.0
@@ -205,11 +205,11 @@ def _near(walls: Array, path: Array, metres: float) -> Array:
     return np.asarray(walls[kept])
 
 
-def never_waiting(surroundings: Surroundings, order: Order) -> Log:
+def never_waiting(surroundings: Surroundings, request: LegRequest) -> Log:
     """The leg with the planner wired straight to the wheels."""
-    trip = Trip(surroundings, order, np.random.default_rng(0))
+    trip = Trip(surroundings, request, np.random.default_rng(0))
     while not trip.has_ended:
-        trip.command(*trip.wish())
+        trip.command(*trip.planner_command())
         trip.play()
     trip.close()
     return trip.log

@@ -36,7 +36,7 @@ def monitor(
     from deepdecs.feedback import log
     from deepdecs.pipeline.monitoring import monitor_bag
     from deepdecs_ros.bundle.contents import Bundle
-    from deepdecs_ros.monitors.selection import monitor_of, why_unwatched
+    from deepdecs_ros.monitors.runner import monitor_of, why_unwatched
 
     if math.isnan(false_alarms + block_seconds):
         raise InputError("--false-alarms and --block-seconds must be numbers")
@@ -49,8 +49,8 @@ def monitor(
         if is_given and name not in watching.units:
             log.warning(f"--{name.replace('_', '-')} is not used for a bundle of this world")
     changes = monitor_bag(watching, bag, decision=decision_topic, truth=truth_topic)
-    if watching.doubt and not changes:
-        raise InputError(f"{bag}: no bound, because {watching.doubt}")
+    if watching.violated_assumption and not changes:
+        raise InputError(f"{bag}: no bound, because {watching.violated_assumption}")
 
     print(*watching.describe(), sep="\n")
     for change in changes:

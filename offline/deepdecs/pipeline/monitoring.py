@@ -7,8 +7,8 @@ from typing import NamedTuple
 from deepdecs.feedback import log
 from deepdecs.io.bags import Bag, open_bag
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.monitors.guarantee.monitor import GuaranteeMonitor
-from deepdecs_ros.monitors.guarantee.reading import read_decision, read_label
+from deepdecs_ros.monitors.guarantee import GuaranteeMonitor
+from deepdecs_ros.monitors.messages import read_decision, read_label
 
 _MESSAGE_TYPE = "diagnostic_msgs/msg/DiagnosticArray"
 _MAX_CAUSES = 5

@@ -24,7 +24,7 @@ from deepdecs.synthesis.evaluation.evaluator import systems_of
 from deepdecs.synthesis.evaluation.system import GOAL, LOST, System
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.promises import EARNED, MAX_HORIZON, UNPERCEIVED, OpenChain, Ratio
-from deepdecs_ros.monitors.guarantee.chains import MAX_STEPS, ChainSolver
+from deepdecs_ros.monitors.chains import MAX_STEPS, ChainSolver
 
 #: The robot solves a chain again and again, so its edges times its steps are limited.
 _MAX_WORK = 50_000_000

@@ -11,8 +11,8 @@ from deepdecs.pipeline.terms import terms_of
 from deepdecs.quantify.evidence import Evidence
 from deepdecs_ros.bundle.promises import Limit, OpenChain, Ratio
 from deepdecs_ros.control.policy import Grading
-from deepdecs_ros.monitors.guarantee.chains import ChainGauge, ChainSolver
-from deepdecs_ros.monitors.selection import monitor_of
+from deepdecs_ros.monitors.chains import ChainGauge, ChainSolver
+from deepdecs_ros.monitors.runner import monitor_of
 from support import CONFIG
 from support.studies import changed_study
 

@@ -3,8 +3,7 @@ import pytest
 
 from deepdecs_ros.sim.paper.encounters import FREE_LEG_SECONDS, draw_encounters
 from deepdecs_ros.sim.paper.physics import Arena
-from deepdecs_ros.sim.paper.sampling import labelled_encounters
-from deepdecs_ros.sim.paper.screening import drive_all, may_touch
+from deepdecs_ros.sim.paper.sampling import drive_all, labelled_encounters, may_touch
 
 
 def test_a_free_leg_and_a_head_on_one():

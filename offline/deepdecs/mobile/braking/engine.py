@@ -16,7 +16,7 @@ from deepdecs_ros.mobile.sensors.kinds import sensor_kind
 from deepdecs_ros.mobile.timetable import Present, Timetable
 from deepdecs_ros.mobile.tracker import Tracked
 from deepdecs_ros.mobile.world import STOPPED_SPEED, World
-from deepdecs_ros.sim.leg_outcomes import LegOutcomes
+from deepdecs_ros.sim.rates import LegOutcomes
 
 #: The robot stands and watches for this long before a leg is ready.
 WATCHING_SECONDS = 2.0

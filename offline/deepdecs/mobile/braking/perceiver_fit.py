@@ -19,7 +19,7 @@ from deepdecs_ros.mobile.world import AT_FAULT_SPEED
 from deepdecs_ros.perception.calibration import fit_temperature
 from deepdecs_ros.perception.perceiver import Perceiver, VerifierSettings
 from deepdecs_ros.perception.verifiers import Learnt, verifier_class
-from deepdecs_ros.sim.leg_outcomes import LegOutcomes
+from deepdecs_ros.sim.rates import LegOutcomes
 
 #: The risk that standing until the horizon is worth in an empty hall. It sets where k̂ changes; the table can act
 #: sooner or later than that.

@@ -12,9 +12,8 @@ from deepdecs.mobile.braking.frame_contacts import Contacts
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.timetable import Timetable
 from deepdecs_ros.mobile.world import World
-from deepdecs_ros.sim.leg_outcomes import LegOutcomes
 from deepdecs_ros.sim.legs import Legs
-from deepdecs_ros.sim.rates import BlockSums
+from deepdecs_ros.sim.rates import BlockSums, LegOutcomes
 from deepdecs_ros.sim.site import Site
 from deepdecs_ros.workers import Cores
 

@@ -13,9 +13,8 @@ from deepdecs.mobile.braking.engine import Driver, seconds_alone
 from deepdecs.mobile.braking.runs import drive
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.world import World
-from deepdecs_ros.sim.leg_outcomes import LegOutcomes
 from deepdecs_ros.sim.legs import Legs
-from deepdecs_ros.sim.rates import BlockSums
+from deepdecs_ros.sim.rates import BlockSums, LegOutcomes
 from deepdecs_ros.sim.site import Site
 
 #: A leg that passes this many metres from touching anyone has half the chance of one that touches.

@@ -25,7 +25,7 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.mobile.world import AT_FAULT_SPEED
-from deepdecs_ros.sim.leg_outcomes import LegOutcomes
+from deepdecs_ros.sim.rates import LegOutcomes
 from deepdecs_ros.sim.site import Site
 from deepdecs_ros.sim.site_verdict import judge_site, observed_interval
 from deepdecs_ros.sim.verdict import Tally

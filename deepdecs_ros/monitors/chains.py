@@ -15,8 +15,7 @@ from scipy.sparse import csr_matrix
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.promises import EARNED, UNPERCEIVED, Limit, OpenChain
-from deepdecs_ros.monitors.betting import ROUNDING, SeenSoFar
-from deepdecs_ros.monitors.shares import least_share
+from deepdecs_ros.monitors.betting import ROUNDING, Estimate, least_share
 
 #: A change is looked for in back-to-back windows of each of these numbers of labels.
 _WINDOWS = 100 * 2 ** np.arange(11)
@@ -101,7 +100,7 @@ class ChainGauge:
         self._counts_at_opening = np.zeros((len(_WINDOWS), len(self._classes)), dtype=np.int64)
         self._broken = np.zeros((len(_WINDOWS), len(limits)), dtype=bool)  # by the last window of each length
         self.ever_broken = False
-        self._estimate: tuple[int, SeenSoFar] | None = None
+        self._estimate: tuple[int, Estimate] | None = None
 
     def add(self, cells: Array) -> None:
         """`cells` (draws,) are positions in the flattened confusion counts."""
@@ -128,14 +127,14 @@ class ChainGauge:
     def broken(self) -> list[Limit]:
         return [limit for limit, by_window in zip(self._limits, self._broken.T, strict=True) if by_window.any()]
 
-    def estimate(self) -> SeenSoFar:
+    def estimate(self) -> Estimate:
         labels, of_class = int(self._counts.sum()), self._of_class(self._counts)
         if self._estimate is None or labels > _STALE * self._estimate[0]:
             # A class with no label yet is taken to be perceived as in the test set; the interval assumes nothing of it.
             shares = np.where(of_class > 0, self._counts / np.maximum(of_class, 1), self._tested_shares)
             seen, _ = self._solver.value_range(shares, shares)
             low, high = self._solver.value_range(*self._shares(self._counts, self._risk))
-            self._estimate = (labels, SeenSoFar(seen if labels else math.nan, low, high))
+            self._estimate = (labels, Estimate(seen if labels else math.nan, low, high))
         return self._estimate[1]
 
     def _of_class(self, counts: Array) -> Array:

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from deepdecs_ros.mobile.live_labels import Label
-from deepdecs_ros.monitors.guarantee.premises import Premises
-from deepdecs_ros.monitors.selection import monitor_of
+from deepdecs_ros.monitors.draws import AssumptionTest
+from deepdecs_ros.monitors.runner import monitor_of
 from support.promises import TENTH, draw, missing_bundle
 
 BUNDLE = missing_bundle()
@@ -36,23 +36,23 @@ def test_a_fair_sample_is_not_doubted_even_if_the_world_changes(labelled, order)
     random, late = np.random.default_rng(1), np.arange(1200) >= 600
     predicted = (random.random(1200) < np.where(late, 0.7, 0.1)).astype(int)
     chances = {"all": 1, "few": 0.3, "late": 0.5 * late}[labelled]
-    assert not watch(predicted, random.random(1200) < chances, order).doubt
+    assert not watch(predicted, random.random(1200) < chances, order).violated_assumption
 
 
 def test_draws_that_repeat_give_no_bound_until_they_are_spaced_out():
     predicted = np.repeat(np.random.default_rng(2).random(300) < 0.3, 5).astype(int)
-    assert "not independent" in watch(predicted, np.ones(1500)).doubt
+    assert "not independent" in watch(predicted, np.ones(1500)).violated_assumption
     assert watch(predicted, np.ones(1500), spacing=5).readings()
 
 
 def test_where_the_model_has_a_memory_classes_may_persist_but_mistakes_may_not():
-    def doubt(true_classes, predicted, *, classes_may_persist):
-        premises = Premises((1, 2, 2), ["a", "b"], classes_may_persist=classes_may_persist)
+    def violated_assumption(true_classes, predicted, *, classes_may_persist):
+        premises = AssumptionTest((1, 2, 2), ["a", "b"], classes_may_persist=classes_may_persist)
         premises.add_draws(2 * true_classes + predicted)
-        return premises.doubt
+        return premises.violated_assumption
 
     random = np.random.default_rng(3)
     true_classes, wrong = np.repeat(random.integers(2, size=2000), 10), random.random(20_000) < 0.1
-    assert doubt(true_classes, true_classes ^ wrong, classes_may_persist=False)
-    assert not doubt(true_classes, true_classes ^ wrong, classes_may_persist=True)
-    assert doubt(true_classes, true_classes ^ np.repeat(wrong[:4000], 5), classes_may_persist=True)
+    assert violated_assumption(true_classes, true_classes ^ wrong, classes_may_persist=False)
+    assert not violated_assumption(true_classes, true_classes ^ wrong, classes_may_persist=True)
+    assert violated_assumption(true_classes, true_classes ^ np.repeat(wrong[:4000], 5), classes_may_persist=True)
