@@ -1,4 +1,4 @@
-"""Scans, placed in the fixed frame."""
+"""Scans in the fixed frame: their segmentation into pieces, and matching one against another."""
 
 import functools
 import math
@@ -77,7 +77,7 @@ WIDEST_LEGS = 0.6
 
 
 class Pieces(NamedTuple):
-    """In order of scene and beam. Points are in the fixed frame."""
+    """Runs of returns that lie close together. In order of scene and beam. Points are in the fixed frame."""
 
     # Each of these is (returns,).
     slots: Array  # in the flattened ranges
@@ -126,8 +126,6 @@ def _fan(beams: int, step: float) -> Array:
     return np.exp(1j * step * np.arange(beams))
 
 
-#: A piece this many metres wide is a wall.
-_WALL = 0.9
 #: Every so many of a wall's returns is used. The wall's direction there is that between its two used neighbours.
 _STRIDE = 3
 #: In metres: the misfit at which a point's weight is halved, round by round, and the furthest that a partner may be.
@@ -152,9 +150,14 @@ class Shifts(NamedTuple):
         return Shifts(self.turns.conj(), -self.offsets * self.turns.conj())
 
 
-def align(pieces: Pieces, origins: Array, earlier: Scans, *, wall: float = _WALL) -> Shifts | None:
-    """What lays the walls among `pieces`, seen from `origins`, on those of `earlier`. None if there are no walls."""
-    scenes, points, normals = _wall_points(pieces, wall)
+def align(pieces: Pieces, origins: Array, earlier: Scans, is_wall: Array, is_landmark: Array) -> Shifts | None:
+    """The motion that lays `pieces`, seen from `origins`, on `earlier`; None if no piece is of use.
+
+    Walls fix the whole pose, and other landmarks only the heading. Wheels slip, and stamps are often 0.1 s out, which
+    in a turn moves a table 5 m away by half a metre. This is point-to-line ICP with projective association.
+    """
+    owners, points, normals = _wall_points(pieces, is_wall | is_landmark)
+    scenes, fixes_place = pieces.scenes[owners], is_wall[owners]
     if not len(scenes):
         return None
     count = len(origins)
@@ -166,7 +169,9 @@ def align(pieces: Pieces, origins: Array, earlier: Scans, *, wall: float = _WALL
         misfits = (gaps * facing.conj()).real
         weights = (gaps != 0) / (1 + (misfits / tolerance) ** 2) ** 2
         # How each misfit answers to a move along x, along y, and a turn about the lidar; and then the misfit itself.
-        rows = np.column_stack([facing.real, facing.imag, (facing * turned.conj()).imag, misfits])
+        rows = np.column_stack(
+            [facing.real * fixes_place, facing.imag * fixes_place, (facing * turned.conj()).imag, misfits]
+        )
         sums = np.add.reduceat((weights[:, None] * rows[:, :3])[:, :, None] * rows[:, None, :], firsts)
         steps = np.linalg.solve(sums[..., :3] + _ODOMETRY_WEIGHT * np.eye(3), sums[..., 3:])[..., 0]
         moves[scenes[firsts]] += steps[:, 0] + 1j * steps[:, 1]
@@ -176,13 +181,13 @@ def align(pieces: Pieces, origins: Array, earlier: Scans, *, wall: float = _WALL
     return Shifts(turns, origins + moves - turns * origins)
 
 
-def _wall_points(pieces: Pieces, wall: float) -> tuple[Array, Array, Array]:
-    """Their scenes, places and unit normals."""
-    walls = np.flatnonzero((pieces.widths > wall) & (pieces.sizes > 2 * _STRIDE))
+def _wall_points(pieces: Pieces, chosen: Array) -> tuple[Array, Array, Array]:
+    """Their pieces, places and unit normals."""
+    walls = np.flatnonzero(chosen & (pieces.sizes > 2 * _STRIDE))
     owners, strides = spread(np.ones(len(walls), dtype=np.int64), (pieces.sizes[walls] - 1) // _STRIDE)
     used = pieces.starts[walls[owners]] + _STRIDE * strides
     tangents = pieces.points[used + _STRIDE] - pieces.points[used - _STRIDE]
-    return pieces.scenes[walls[owners]], pieces.points[used], 1j * tangents / np.abs(tangents)
+    return walls[owners], pieces.points[used], 1j * tangents / np.abs(tangents)
 
 
 def _gaps(scans: Scans, scenes: Array, points: Array) -> Array:

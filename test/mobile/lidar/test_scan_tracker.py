@@ -8,7 +8,7 @@ from deepdecs_ros.mobile.lidar.tracker import ScanTracker
 from deepdecs_ros.mobile.odometry import Motion, Pose
 from deepdecs_ros.mobile.scenes import Stances, Ways
 from deepdecs_ros.mobile.world import Sensor, World
-from support.scans import ROOM, MadeUpLidar, shins
+from support.scans import ROOM, MadeUpLidar, outline, shins
 
 WORLD = World(1.0, 0.3, 0.3, 4.0, look=0.2, sensor=Sensor(noise=0.01, scan=2), slow=0.4)
 TABLE = [1 + 0.56j, 1.4 + 0.56j, 2.6 - 0.56j, 3 - 0.56j]
@@ -26,7 +26,7 @@ def circling(time):
     return 1j * (1 - np.exp(0.7j * time)) * 0.7, 0.7 * time
 
 
-def play(seconds, discs, *, robot=standing, odometry=None, walls=ROOM, lidar=None, curvature=0.0):
+def play(seconds, discs, *, robot=standing, odometry=None, walls=ROOM, lidar=None, curvature=0.0, things=lambda _: []):
     """Who is followed after each scan."""
     lidar, checked, tracker, followed = (
         lidar or MadeUpLidar(),
@@ -35,7 +35,7 @@ def play(seconds, discs, *, robot=standing, odometry=None, walls=ROOM, lidar=Non
         [],
     )
     for time in np.arange(0, seconds + 0.01, 0.1):
-        beams = Beams.of(lidar.message(*robot(time), walls, discs(time)))
+        beams = Beams.of(lidar.message(*robot(time), walls + things(time), discs(time)))
         place, heading = (odometry or robot)(time)
         pose = Pose.from_angles(place.real, place.imag, 0.2, np.pi * lidar.upside_down, 0, heading)
         stance = Stances(np.array([place]), np.exp([1j * heading]))
@@ -145,3 +145,48 @@ def test_a_lidar_that_loses_many_beams_sees_the_walker_and_no_ghost():
     followed = play(4, lambda time: TABLE + walker(2 + 2.5j, -0.8j)(time), robot=driving, lidar=LossyLidar())
     assert [len(moved(one).ids) for one in followed[7:]] == [1] * 34
     assert abs(moved(followed[-1]).positions[0] - (2 - 0.7j)) < 0.2
+
+
+def box(centre, size):
+    return outline(*(centre + corner / 2 for corner in (size, -size.conjugate(), -size, size.conjugate())))
+
+
+HALL, CORRIDOR = outline(-4 - 6j, 9 - 6j, 9 + 6j, -4 + 6j), [(-20 + 1.5j, 20 + 1.5j), (-20 - 1.5j, 20 - 1.5j)]
+
+
+@pytest.mark.parametrize("robot", [standing, driving, circling])
+@pytest.mark.parametrize(
+    ("walls", "start", "velocity", "size"),
+    [
+        pytest.param(HALL, 4.5 - 3j, 0.9j, 0.7 + 1.1j, id="a wheelchair crosses"),
+        pytest.param([], 4.5 - 3j, 0.9j, 0.7 + 1.1j, id="a wheelchair crosses in the open"),
+        pytest.param(CORRIDOR, 7.5, -0.8, 2.1 + 0.95j, id="a bed comes"),
+        pytest.param(CORRIDOR, 2.5, 1.2, 1 + 0.7j, id="a cart leaves"),
+        pytest.param(HALL, 5 + 3j, -1 - 0.3j, 0.8 + 0.6j, id="a robot passes"),
+        pytest.param(ROOM, 4 - 1j, 0.3j, 0.9 + 0.9j, id="a slow trolley"),
+    ],
+)
+def test_a_moving_object_is_tracked_with_its_extent_and_velocity(robot, walls, start, velocity, size):
+    tracked = play(3.5, lambda _: [], robot=robot, walls=walls, things=lambda time: box(start + velocity * time, size))
+    for frame in range(20, 36):
+        discs = tracked[frame].only(tracked[frame].is_object)
+        offsets = discs.positions - (start + velocity * frame / 10)
+        assert len(offsets) == 5
+        assert (np.abs(offsets.real) < size.real / 2 + 0.1).all()
+        assert (np.abs(offsets.imag) < size.imag / 2 + 0.1).all()
+        assert np.abs(offsets[0] - offsets[-1]) > 0.4
+        assert np.abs(discs.velocities - velocity).max() < 0.25
+
+
+def test_an_object_that_has_stopped_is_a_static_obstacle_again():
+    tracked = play(6, lambda _: [], walls=HALL, things=lambda time: box(5 + 2j - min(time, 2), 1 + 0.7j))
+    assert tracked[20].is_object.any()
+    assert not len(moved(tracked[-1]).ids)
+
+
+@pytest.mark.parametrize("robot", [standing, driving, circling])
+def test_static_boxes_and_sliding_shadows_are_no_objects(robot):
+    walls = HALL + box(3 + 2.5j, 2 + 1j) + box(2 - 1.2j, 0.7 + 0.7j) + box(5 - 2j, 0.5 + 2.2j) + box(6 + 3j, 1 + 1j)
+    tracked = play(6, walker(1.5 - 0.7j, 0.3 + 0.4j), robot=robot, walls=walls)
+    assert not any(one.is_object.any() for one in tracked)
+    assert max(len(moved(one).ids) for one in tracked) == 1

@@ -43,7 +43,9 @@ def with_own_motion(scans: Scans) -> Scans:
 
 
 def _fitted(scan: Scans, key: Scans) -> Scans:
-    shifts = align(cut(scan), scan.origins, key, wall=_LANDMARK)
+    pieces = cut(scan)
+    is_wall = pieces.widths > _LANDMARK
+    shifts = align(pieces, scan.origins, key, is_wall, is_wall)
     if shifts is None:
         return scan
     origins = shifts.of(np.zeros(1, dtype=np.int64), scan.origins)
