@@ -14,7 +14,7 @@ from benchmarks.workbench import Figure, black_box, command
 from deepdecs.io.bags import open_bag, stamp_seconds
 from deepdecs.mobile.recordings.from_bag import bag_samples
 from deepdecs.mobile.recordings.options import TrackOptions
-from deepdecs.mobile.recordings.samples import NobodySeen
+from deepdecs.mobile.recordings.samples import NoDetections
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.mobile.lidar.driver import Beams, Decoder, no_return_of
@@ -74,7 +74,7 @@ def ghosts(_: Path) -> Iterator[Figure]:
         stamps = [stamp_seconds(scan.header.stamp) for scan in _messages(path, topic)]
         try:
             ids = bag_samples(path, TrackOptions(topic=topic)).ids
-        except NobodySeen:
+        except NoDetections:
             ids = np.zeros(0)
         a_minute, each = len(np.unique(ids)) * 60 / np.ptp(stamps), len(ids) / len(stamps)
         yield Figure(f"`negative_2.bag`, `{topic}`", f"{a_minute:.1f} ghosts a minute, {each:.2f} a scan")

@@ -25,7 +25,7 @@ from sklearn.datasets import load_digits
 from benchmarks.deployment import deployed, spin, with_short_holds
 from benchmarks.workbench import Figure, Unavailable
 from deepdecs import Pipeline, init
-from deepdecs.io.datasets import read_picture
+from deepdecs.io.datasets import read_image
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Decision
@@ -111,7 +111,7 @@ def _latency(bundle: Bundle, folder: Path) -> Iterator[Figure]:
     """Medians over `bgr8` frames. The three ways take turns, so that all meet the same state of the machine."""
     perceiver, session = bundle.perceiver(), onnxruntime.InferenceSession(folder / "resnet.onnx")
     files = sorted(folder.glob("test/*/*.png"))
-    pictures = [read_picture(file) for file in files[:: max(len(files) // _FRAMES, 1)]]
+    pictures = [read_image(file) for file in files[:: max(len(files) // _FRAMES, 1)]]
     seconds, same = [], 0
     with deployed(with_short_holds(bundle), folder, "data_timeout:=10.0", "verdict_timeout:=10.0"):
         camera = _Camera()

@@ -21,14 +21,14 @@ _FORMATS = ("PNG", "JPEG", "BMP", "TIFF", "PPM", "GIF", "WEBP", "TGA", "JPEG2000
 _DEEP_COLOUR = re.compile(r"(RGB[AX]?|LA);16([BLN])")
 
 
-def decode_picture(content: bytes) -> Array:
+def decode_image(content: bytes) -> Array:
     """(height, width, 1 or 3): grey or RGB, at the file's own depth, upright as a viewer shows it, without alpha."""
     pillow = require("PIL.Image")
     try:
         layout = _deep_colour_layout(_opened(content))
         pixels = _deep_colour(content, *layout) if layout else _plain(_opened(content))
     except (OSError, ValueError, SyntaxError, EOFError, pillow.DecompressionBombError):
-        raise InputError("not a picture that can be read") from None
+        raise InputError("not an image that can be read") from None
     return np.atleast_3d(pixels)
 
 
@@ -38,33 +38,33 @@ def _opened(content: bytes) -> Any:
     return pillow.open(io.BytesIO(content), formats=[name for name in _FORMATS if name in pillow.OPEN])
 
 
-def _upright(picture: Any) -> Any:
+def _upright(image: Any) -> Any:
     """Cameras store the sensor's rows, and an EXIF tag that says how to turn them."""
-    return require("PIL.ImageOps").exif_transpose(picture)
+    return require("PIL.ImageOps").exif_transpose(image)
 
 
-def _plain(picture: Any) -> Array:
-    mode, sixteen_bits = picture.mode, picture.mode.startswith("I;16") or picture.format in ("PNG", "PPM")
-    picture = _upright(picture)
+def _plain(image: Any) -> Array:
+    mode, sixteen_bits = image.mode, image.mode.startswith("I;16") or image.format in ("PNG", "PPM")
+    image = _upright(image)
     if mode not in _GREY_MODES:
-        return np.asarray(picture.convert("RGB"))
+        return np.asarray(image.convert("RGB"))
     if mode.startswith("I") and sixteen_bits:
-        return np.asarray(picture).astype(np.uint16)
-    return np.asarray(picture if mode in ("I", "F") else picture.convert("L"))
+        return np.asarray(image).astype(np.uint16)
+    return np.asarray(image if mode in ("I", "F") else image.convert("L"))
 
 
-def _deep_colour_layout(picture: Any) -> tuple[str, str] | None:
+def _deep_colour_layout(image: Any) -> tuple[str, str] | None:
     """The channels and byte order of a file with 16 bits a channel that Pillow would cut to 8."""
-    if picture.mode in _GREY_MODES or not picture.tile:
+    if image.mode in _GREY_MODES or not image.tile:
         return None
-    arguments = _decoder_arguments(picture.tile[0])
+    arguments = _decoder_arguments(image.tile[0])
     found = _DEEP_COLOUR.fullmatch(str(arguments[0]))
     if found:
         return found[1], found[2]
-    deep_ppm = picture.format == "PPM" and picture.tile[0][0] != "raw" and arguments[-1] > 255
-    deep_tiff = picture.format == "TIFF" and np.max(picture.tag_v2.get(258, 8)) > 8  # BitsPerSample
+    deep_ppm = image.format == "PPM" and image.tile[0][0] != "raw" and arguments[-1] > 255
+    deep_tiff = image.format == "TIFF" and np.max(image.tag_v2.get(258, 8)) > 8  # BitsPerSample
     if deep_ppm or deep_tiff:
-        raise InputError(f"this kind of 16-bit colour {picture.format} cannot be read at its depth; save it as PNG")
+        raise InputError(f"this kind of 16-bit colour {image.format} cannot be read at its depth; save it as PNG")
     return None
 
 
@@ -79,13 +79,13 @@ def _deep_colour(content: bytes, channels: str, byte_order: str) -> Array:
 
 
 def _unpacked_as(content: bytes, raw_mode: str) -> Array:
-    picture, tiles = _opened(content), []
-    for tile in picture.tile:
+    image, tiles = _opened(content), []
+    for tile in image.tile:
         arguments = raw_mode if isinstance(tile[3], str) else (raw_mode, *tile[3][1:])
         # Tiles are plain tuples before Pillow 11.
         tiles.append(tile._replace(args=arguments) if hasattr(tile, "_replace") else (*tile[:3], arguments))
-    picture.tile = tiles
-    return np.asarray(_upright(picture)).astype(np.uint16)
+    image.tile = tiles
+    return np.asarray(_upright(image)).astype(np.uint16)
 
 
 def _decoder_arguments(tile: Any) -> tuple[Any, ...]:
@@ -142,9 +142,9 @@ def compressed_frame(description: str, data: Any) -> CameraFrame:
     """
     original, separator, packing = (part.strip() for part in description.partition(";"))
     if "compresseddepth" in description.lower() or (separator and original and original not in _ENCODINGS):
-        raise InputError(f"the compressed image's format '{description}' is not that of a grey or colour picture")
+        raise InputError(f"the compressed image's format '{description}' is not that of a grey or colour image")
     try:
-        pixels = decode_picture(bytes(data))
+        pixels = decode_image(bytes(data))
     except (InputError, MissingExtraError) as error:
         raise InputError(f"the compressed image ('{description}'): {error}") from None
     if original in _UNNAMED:
@@ -157,20 +157,20 @@ def compressed_frame(description: str, data: Any) -> CameraFrame:
 
 
 _WORDS = {"uint8": "8-bit", "uint16": "16-bit", "float32": "floating-point"}
-# What black and white become in the usual ways to store 8-bit pictures as floating-point numbers.
+# What black and white become in the usual ways to store 8-bit images as floating-point numbers.
 _USUAL_LEVELS = ([0.0, 1.0], [-1.0, 1.0], [0.0, 255.0])
-# A frame whose scale is in doubt may be this many times dimmer than the dimmest test picture.
+# A frame whose scale is in doubt may be this many times dimmer than the dimmest test image.
 _DIMMER = 4
 
 
 @dataclass(frozen=True)
 class PixelFormat:
-    """The pictures that a network was measured on."""
+    """The images that a network was measured on."""
 
     depth: str  # a key of _WORDS
     channels: str  # "grey", "rgb", "bgr", "rgba", "bgra", or "other" for two channels
     range: list[float]  # the least and the greatest value
-    dimmest: float  # the least of the pictures' peaks, among those that are not all zero
+    dimmest: float  # the least of the images' peaks, among those that are not all zero
     levels: list[float] | None  # the values of black and white, if they are known
 
     @classmethod
@@ -194,7 +194,7 @@ class PixelFormat:
         return cls(depth, channels, [low, high], dimmest if np.isfinite(dimmest) else 0.0, known)
 
     def __str__(self) -> str:
-        return f"{_WORDS[self.depth]} {self.channels} pictures with values from {self.range[0]:g} to {self.range[1]:g}"
+        return f"{_WORDS[self.depth]} {self.channels} images with values from {self.range[0]:g} to {self.range[1]:g}"
 
     def convert(self, frame: CameraFrame) -> Array:
         """The frame as the test set would hold it. Raises InputError where that would take a guess."""

@@ -221,19 +221,21 @@ def balanced(network: LayerNetwork) -> LayerNetwork:
     """
     layers, changed = list(network.layers), False
     for first in range(len(layers)):
-        maker, found = layers[first], _next_weights(network, first)
-        if not (isinstance(maker, kinds.Convolution) and found):
+        convolution, found = layers[first], _next_weights(network, first)
+        if not (isinstance(convolution, kinds.Convolution) and found):
             continue
         second, channel_of_row = found
         field = "weights" if isinstance(layers[second], kinds.Dense) else "kernel"
         weights = getattr(layers[second], field)  # (*window, rows, outputs)
         row_squares = np.square(np.moveaxis(weights, -2, 0)).reshape(len(channel_of_row), -1).sum(axis=1)
-        squares_after = np.bincount(channel_of_row, row_squares, minlength=len(maker.bias))
-        squares_before = np.square(maker.kernel).reshape(-1, len(maker.bias)).sum(axis=0)
+        squares_after = np.bincount(channel_of_row, row_squares, minlength=len(convolution.bias))
+        squares_before = np.square(convolution.kernel).reshape(-1, len(convolution.bias)).sum(axis=0)
         # Any positive factor keeps the function. The small term only keeps a dead channel's from 0 and infinity.
         before, after = (squares + 1e-6 * squares.max() + 1e-100 for squares in (squares_before, squares_after))
         factors = (after / before) ** 0.25
-        layers[first] = dataclasses.replace(maker, kernel=maker.kernel * factors, bias=maker.bias * factors)
+        layers[first] = dataclasses.replace(
+            convolution, kernel=convolution.kernel * factors, bias=convolution.bias * factors
+        )
         layers[second] = dataclasses.replace(layers[second], **{field: weights / factors[channel_of_row, None]})
         changed = True
     return LayerNetwork(network.input_shape, layers, network.sources) if changed else network

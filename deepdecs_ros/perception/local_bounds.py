@@ -81,13 +81,13 @@ class LinearBounds:
             members = winners.reshape(len(members), -1)
         return value.mapped(np.eye(len(value.constant))[members[:, 0]])
 
-    def certify(self, inputs: Array, winners: Array, rivals: Array, radius: float) -> Array:
-        """(n,) bool: whether each input's winning output (n,) stays above its `rivals` (n, outputs) within `radius`."""
+    def certify(self, inputs: Array, winners: Array, others: Array, radius: float) -> Array:
+        """(n,) bool: whether each input's winning output (n,) stays above the `others` (n, outputs) within `radius`."""
         flat = inputs.reshape(len(inputs), -1)
         parts = [slice(start, start + self._batch) for start in range(0, len(flat), self._batch)]
-        return np.concatenate([self._certify(flat[part], winners[part], rivals[part], radius) for part in parts])
+        return np.concatenate([self._certify(flat[part], winners[part], others[part], radius) for part in parts])
 
-    def _certify(self, centres: Array, winners: Array, rivals: Array, radius: float) -> Array:
+    def _certify(self, centres: Array, winners: Array, others: Array, radius: float) -> Array:
         # For each ReLU, the lines between which it stays on this ball: the slope of the one below, and the slope and
         # offset of the chord above.
         relaxations: list[tuple[Array, Array, Array]] = []
@@ -104,7 +104,7 @@ class LinearBounds:
         margins[rows, winners, winners] = 1.0  # the winner's own row holds its margin over zero
         terms = {source: margins @ term for source, term in self._logits.terms.items()}
         holds = self._lowest(terms, margins @ self._logits.constant, relaxations, centres, radius) > 0
-        return np.asarray((holds | ~rivals).all(axis=1) & (holds[rows, winners] | (not self._clipped)))
+        return np.asarray((holds | ~others).all(axis=1) & (holds[rows, winners] | (not self._clipped)))
 
     def _lowest(
         self,
@@ -137,7 +137,7 @@ _BISECTIONS = 16
 class _Kinks(NamedTuple):
     """One layer's units at one input. Moves are for a radius of 1."""
 
-    harm: Array  # (rivals, units): how much of the margin each unit's remainder can take away
+    sensitivity: Array  # (others, units): how much of the margin each unit's remainder can take away
     distance: Array  # (units,) to the kink
     own_move: Array  # (units,) the furthest that each can move
     joint_move: float  # the ℓ2 norm of all moves together
@@ -189,14 +189,14 @@ class GradientBounds:
             moves.append(np.broadcast_to(np.minimum(move, self._stretches[index + 1]), (1, *network.shapes[index + 1])))
         return moves
 
-    def certify(self, inputs: Array, winners: Array, rivals: Array, radius: float) -> Array:
+    def certify(self, inputs: Array, winners: Array, others: Array, radius: float) -> Array:
         """As `LinearBounds.certify`."""
-        return np.array([self._holds(*one, radius) for one in zip(inputs, winners, rivals, strict=True)])
+        return np.array([self._holds(*one, radius) for one in zip(inputs, winners, others, strict=True)])
 
-    def _holds(self, centre: Array, winner: int, rivals: Array, radius: float) -> bool:
+    def _holds(self, centre: Array, winner: int, others: Array, radius: float) -> bool:
         values = self._network.values(centre[None])
         identity = np.eye(self._network.outputs)
-        directions = identity[winner] - identity[rivals]  # (rivals, outputs)
+        directions = identity[winner] - identity[others]  # (others, outputs)
         logits = values[-1][0]
         gradient, layers = self._backwards(values, directions)
         left = directions @ logits - ROUNDING * (1 + np.abs(logits).max())
@@ -238,12 +238,12 @@ def _through_rectifier(
 ) -> tuple[Array, _Kinks]:
     if layer.function == "capped_relu":  # with two kinks, the remainder can have either sign
         slope = (value > 0) & (value < layer.alpha)
-        distance, harm = np.minimum(np.abs(value), np.abs(value - layer.alpha)), np.abs(weights)
+        distance, sensitivity = np.minimum(np.abs(value), np.abs(value - layer.alpha)), np.abs(weights)
     else:
         leak = layer.alpha if layer.function == "leaky_relu" else 0.0
         slope = np.where(value > 0, 1.0, leak)
-        distance, harm = np.abs(value), np.maximum((leak - 1) * weights, 0)
-    return weights * slope, _Kinks(harm.reshape(len(harm), -1), distance.ravel(), move.ravel(), stretch)
+        distance, sensitivity = np.abs(value), np.maximum((leak - 1) * weights, 0)
+    return weights * slope, _Kinks(sensitivity.reshape(len(sensitivity), -1), distance.ravel(), move.ravel(), stretch)
 
 
 def _through_maximum(
@@ -255,31 +255,35 @@ def _through_maximum(
     gradient = scatter(layer, value.shape[1:], [weights * (largest == place) for place in range(members.shape[-1])])
     lead = ranked[..., -1] - ranked[..., -2] if members.shape[-1] > 1 else np.full(largest.shape, np.inf)
     joint_move = stretch * np.sqrt(2 * overlap(layer, value.shape[1:]))
-    harm = np.maximum(-weights, 0).reshape(len(weights), -1)
-    return gradient, _Kinks(harm, lead.ravel(), 2 * layer(move).ravel(), joint_move)
+    sensitivity = np.maximum(-weights, 0).reshape(len(weights), -1)
+    return gradient, _Kinks(sensitivity, lead.ravel(), 2 * layer(move).ravel(), joint_move)
 
 
 def _worst_loss(kinks: _Kinks, radius: float) -> Array:
-    """(rivals,): a bound of the most that Σ harm × max(move − distance, 0) can be, for moves within their limits.
+    """(others,): an upper bound of Σ sensitivity × max(move − distance, 0), for moves within their limits.
 
-    For any price p > 0 on squared moves, that is at most p × joint_move² / 2 plus each unit's own best profit.
-    So every price gives a true bound, and the search for a good one need not be exact.
+    For any Lagrange multiplier p > 0, that is at most p × joint_move² / 2 plus each unit's own best gain.
+    So every multiplier gives a true bound, and the search for a good one need not be exact.
     """
     in_reach = kinks.distance < radius * kinks.own_move
-    harm, distance, limit = kinks.harm[:, in_reach], kinks.distance[in_reach], radius * kinks.own_move[in_reach]
+    sensitivity, distance, limit = (
+        kinks.sensitivity[:, in_reach],
+        kinks.distance[in_reach],
+        radius * kinks.own_move[in_reach],
+    )
     budget = (radius * kinks.joint_move) ** 2
-    best = harm @ (limit - distance)  # at a price of zero, every unit goes to its limit
+    best = sensitivity @ (limit - distance)  # at a multiplier of zero, every unit goes to its limit
     if not best.any():
         return np.asarray(best)
-    # At this price the moves cannot use up the budget, even with no distance to cross.
-    high = np.log(np.linalg.norm(harm, axis=1, keepdims=True) / np.sqrt(budget) + 1e-300)
+    # At this multiplier the moves cannot use up the budget, even with no distance to cross.
+    high = np.log(np.linalg.norm(sensitivity, axis=1, keepdims=True) / np.sqrt(budget) + 1e-300)
     low = high - 16
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        price = np.exp(middle)
-        moves = np.minimum(harm / price, limit)
-        profits = harm * (moves - distance) - price * moves**2 / 2
-        best = np.minimum(best, price[:, 0] * budget / 2 + np.maximum(profits, 0).sum(axis=1))
-        overspent = (moves**2 * (profits > 0)).sum(axis=1, keepdims=True) > budget
+        multiplier = np.exp(middle)
+        moves = np.minimum(sensitivity / multiplier, limit)
+        gains = sensitivity * (moves - distance) - multiplier * moves**2 / 2
+        best = np.minimum(best, multiplier[:, 0] * budget / 2 + np.maximum(gains, 0).sum(axis=1))
+        overspent = (moves**2 * (gains > 0)).sum(axis=1, keepdims=True) > budget
         low, high = np.where(overspent, middle, low), np.where(overspent, high, middle)
     return np.asarray(best)

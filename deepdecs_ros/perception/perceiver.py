@@ -34,7 +34,7 @@ class Perceiver:
     output_classes: list[int]
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
     settings: list[VerifierSettings] = field(default_factory=list)
-    pixels: PixelFormat | None = None  # None if the observations are no pictures, and in bundles of format 1
+    pixels: PixelFormat | None = None  # None if the observations are no images, and in bundles of format 1
     learnt: dict[str, Learnt] = field(default_factory=dict)  # by the name of the verifier
 
     def __post_init__(self) -> None:
@@ -64,7 +64,7 @@ class Perceiver:
         return self.pixels.convert(frame) if self.pixels and frame.pixels.size else frame.opaque
 
     def as_images(self, observations: Array) -> Array:
-        """A data set's inputs as ROS images carry them: pictures with their channels last, and the rest as rows."""
+        """A data set's inputs as ROS images carry them: images with their channels last, and the rest as rows."""
         if self.pixels:
             images = self.preprocessing.images(observations, self.network.input_shape).astype(self.pixels.depth)
             return images.repeat(3, axis=-1) if images.shape[-1] == 1 and self.pixels.channels != "grey" else images

@@ -57,7 +57,7 @@ class Preprocessing:
     scale: list[float] = field(default_factory=lambda: [1.0])
     offset: list[float] = field(default_factory=lambda: [0.0])
     channels_first: bool = False  # of the network's input; a camera has them last
-    planar_rows: bool = False  # a picture that comes as one row holds one whole channel after another
+    planar_rows: bool = False  # an image that comes as one row holds one whole channel after another
     reverse_channels: bool = False  # before scaling: the observation is RGB, and the network takes BGR
     resize: Resize | None = None
 

@@ -222,7 +222,7 @@ class LocalRobustness(Verifier):
     def score(self, inputs: Array, logits: Array) -> Array:
         radii, winners, left = np.zeros(len(logits)), logits.argmax(axis=1), np.arange(len(logits))
         is_own = self._classes == winners[:, None]
-        rivals = ~is_own & (self._classes >= 0)
+        others = ~is_own & (self._classes >= 0)
         if len(self._classes) > logits.shape[1]:  # the class holds if its top output beats all other classes' outputs
             winners = np.where(is_own, self._layers(inputs), -np.inf).argmax(axis=1)
         for radius in self.thresholds:
@@ -230,7 +230,7 @@ class LocalRobustness(Verifier):
             for method in self._methods:
                 if not holds.all():
                     rest = left[~holds]
-                    holds[~holds] = method.certify(inputs[rest], winners[rest], rivals[rest], radius)
+                    holds[~holds] = method.certify(inputs[rest], winners[rest], others[rest], radius)
             left = left[holds]
             radii[left] = radius
         return radii
@@ -243,7 +243,7 @@ class Agreement(Verifier):
     """The share of slightly changed copies of the input that get the same class."""
 
     needs_input = True
-    _FOR_PICTURES = ("shift", "flip", "brightness")
+    _FOR_IMAGES = ("shift", "flip", "brightness")
 
     def __init__(
         self,
@@ -261,29 +261,29 @@ class Agreement(Verifier):
             raise InputError("an agreement threshold is a share of the copies, so it is at most 1")
         if not (isinstance(shift, int) and shift > 0 and 0 < brightness < 1 and noise > 0):
             raise InputError("shift is a whole number of pixels, brightness lies between 0 and 1, and noise above 0")
-        self._network, self._changes = network, self._chosen(changes, pictures="axes" in learnt)
-        self._makers: dict[str, Callable[[Array], Iterator[Array]]] = {
-            "shift": lambda inputs: shifted(inputs, learnt["axes"].tolist(), shift),
+        self._network, self._changes = network, self._chosen(changes, images="axes" in learnt)
+        self._augmentations: dict[str, Callable[[Array], Iterator[Array]]] = {
+            "shift": lambda inputs: _shifted(inputs, learnt["axes"].tolist(), shift),
             "flip": lambda inputs: iter([np.flip(inputs, learnt["axes"][-1])]),
-            "brightness": lambda inputs: relit(inputs, learnt["black"], learnt["white"], brightness),
-            "noise": lambda inputs: jittered(inputs, learnt["spread"], noise),
+            "brightness": lambda inputs: _brightened(inputs, learnt["black"], learnt["white"], brightness),
+            "noise": lambda inputs: _with_noise(inputs, learnt["spread"], noise),
         }
 
     @classmethod
-    def _chosen(cls, changes: Sequence[str] | str | None, *, pictures: bool) -> Sequence[str]:
+    def _chosen(cls, changes: Sequence[str] | str | None, *, images: bool) -> Sequence[str]:
         if not changes:
-            return cls._FOR_PICTURES if pictures else ["noise"]
-        names, known = [changes] if isinstance(changes, str) else changes, [*cls._FOR_PICTURES, "noise"]
+            return cls._FOR_IMAGES if images else ["noise"]
+        names, known = [changes] if isinstance(changes, str) else changes, [*cls._FOR_IMAGES, "noise"]
         for name in names:
             if name not in known:
                 raise InputError(f"there is no change '{name}'{suggest(str(name), known)}")
-            if name in cls._FOR_PICTURES and not pictures:
-                raise InputError(f"'{name}' changes a picture, and the inputs are none")
+            if name in cls._FOR_IMAGES and not images:
+                raise InputError(f"'{name}' changes an image, and the inputs are none")
         return names
 
     @classmethod
     def learn(cls, background: Background, options: Mapping[str, Any]) -> Learnt:
-        """Where a picture's axes lie and what its shades become after scaling; for noise, each value's spread."""
+        """Where an image's axes lie and what its shades become after scaling; for noise, each value's spread."""
         learnt, pixels, shape = {}, background.pixels, background.network.input_shape
         if pixels:
             channels_first = background.preprocessing.channels_first
@@ -293,7 +293,7 @@ class Agreement(Verifier):
             # All pixels of a shade are alike, so one of them will do.
             corner = np.s_[:, :, :1, :1] if channels_first else np.s_[:, :1, :1]
             learnt["black"], learnt["white"] = background.preprocessing.scaled(shades)[corner]
-        if "noise" in cls._chosen(options.get("changes"), pictures=pixels is not None):
+        if "noise" in cls._chosen(options.get("changes"), images=pixels is not None):
             if not len(background.labels):
                 raise InputError("noise is scaled to the spread of data.calibration, and the study has none")
             mean = sum(batch.sum(axis=0) for batch in background.inputs()) / len(background.labels)
@@ -303,26 +303,28 @@ class Agreement(Verifier):
 
     def score(self, inputs: Array, logits: Array) -> Array:
         network, winners = self._network, logits.argmax(axis=1)
-        copies = (network.nearest_inputs(copy) for change in self._changes for copy in self._makers[change](inputs))
+        copies = (
+            network.nearest_inputs(copy) for change in self._changes for copy in self._augmentations[change](inputs)
+        )
         return np.asarray(np.mean([network(copy).argmax(axis=1) == winners for copy in copies], axis=0))
 
 
-def shifted(pictures: Array, axes: list[int], pixels: int) -> Iterator[Array]:
+def _shifted(images: Array, axes: list[int], pixels: int) -> Iterator[Array]:
     """Moved each way along each axis. The edge is repeated into the gap."""
     for axis in axes:
-        places = np.arange(pictures.shape[axis])
+        places = np.arange(images.shape[axis])
         for step in (pixels, -pixels):
-            yield pictures.take(places + step, axis=axis, mode="clip")
+            yield images.take(places + step, axis=axis, mode="clip")
 
 
-def relit(pictures: Array, black: Array, white: Array, share: float) -> Iterator[Array]:
+def _brightened(images: Array, black: Array, white: Array, share: float) -> Iterator[Array]:
     """Brighter and darker by a share, and never past white. `black` and `white` are inputs of those shades."""
     limit = np.abs(white - black)
     for gain in (1 + share, 1 - share):
-        yield black + np.clip((pictures - black) * gain, -limit, limit)
+        yield black + np.clip((images - black) * gain, -limit, limit)
 
 
-def jittered(inputs: Array, spread: Array, share: float) -> Iterator[Array]:
+def _with_noise(inputs: Array, spread: Array, share: float) -> Iterator[Array]:
     """Each value up or down by a share of its spread, in a few patterns that are always the same."""
     # Unlike NumPy's newer generators, this one's stream is frozen, so the robot gets the patterns that were measured.
     signs = np.random.RandomState(0).choice([-1.0, 1.0], (_NOISE_DIRECTIONS, *spread.shape))

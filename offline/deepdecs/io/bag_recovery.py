@@ -76,8 +76,8 @@ _MESSAGE_HEAD = struct.Struct("<HIQQ")  # channel, number, time of receipt, time
 _CHUNK_HEAD = struct.Struct("<QQQI")  # first and last time, uncompressed size, checksum
 
 
-class CutMcap:
-    """Answers as a reader of rosbags does."""
+class TruncatedMcap:
+    """Has the interface of a rosbags reader."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -114,13 +114,13 @@ class CutMcap:
         with self._path.open("rb") as stream:
             end = written_size(stream)
             stream.seek(len(MCAP_MAGIC))
-            for opcode, body, is_whole in _mcap_records(stream, end):
+            for opcode, body, is_complete in _mcap_records(stream, end):
                 if opcode == _CHUNK:
-                    content = _chunk_content(body, is_whole)
+                    content = _chunk_content(body, is_complete)
                     yield from (
                         (code, inner) for code, inner, ok in _mcap_records(io.BytesIO(content), len(content)) if ok
                     )
-                elif is_whole:
+                elif is_complete:
                     yield opcode, body
 
 
@@ -134,7 +134,7 @@ def _mcap_records(stream: BinaryIO, end: int) -> Iterator[tuple[int, bytes, bool
         yield opcode, body, len(body) == length
 
 
-def _chunk_content(body: bytes, is_whole: bool) -> bytes:
+def _chunk_content(body: bytes, is_complete: bool) -> bytes:
     """Its records, as far as they were written. Nothing, if they fail their checksum."""
     try:
         *_, checksum = _CHUNK_HEAD.unpack_from(body)
@@ -144,7 +144,7 @@ def _chunk_content(body: bytes, is_whole: bool) -> bytes:
     content = body[_CHUNK_HEAD.size + 4 + len(compression) + 8 :]
     if compression and content:
         content = b"".join(decompressed(io.BytesIO(content), compression))
-    return b"" if is_whole and checksum and zlib.crc32(content) != checksum else content
+    return b"" if is_complete and checksum and zlib.crc32(content) != checksum else content
 
 
 def _strings(data: bytes, count: int) -> list[str]:
@@ -162,8 +162,8 @@ _ROSBAG_MESSAGE, _ROSBAG_CHUNK, _CONNECTION = b"\x02", b"\x05", b"\x07"
 _Fields = dict[bytes, bytes]
 
 
-class CutRosbag:
-    """Answers as a reader of rosbags does."""
+class TruncatedRosbag:
+    """Has the interface of a rosbags reader."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -193,12 +193,12 @@ class CutRosbag:
         with self._path.open("rb") as stream:
             end = written_size(stream)
             stream.seek(len(_ROSBAG_MAGIC))
-            for header, data, is_whole in _rosbag_records(stream, end):
+            for header, data, is_complete in _rosbag_records(stream, end):
                 if header[b"op"] == _ROSBAG_CHUNK:
                     if (compression := header[b"compression"].decode()) != "none":
                         data = b"".join(decompressed(io.BytesIO(data), compression))
                     yield from (record[:2] for record in _rosbag_records(io.BytesIO(data), len(data)) if record[2])
-                elif is_whole:
+                elif is_complete:
                     yield header, data
 
 
@@ -213,8 +213,8 @@ def _rosbag_records(stream: BinaryIO, end: int) -> Iterator[tuple[_Fields, bytes
         return content, len(content) == length
 
     while True:
-        header, is_whole = sized()
-        if not is_whole or b"op" not in (fields := _fields(header)):
+        header, is_complete = sized()
+        if not is_complete or b"op" not in (fields := _fields(header)):
             return
         yield fields, *sized()
 
@@ -243,7 +243,7 @@ def journals(file: Path) -> list[Path]:
     return [journal for journal in beside if journal.is_file() and journal.stat().st_size]
 
 
-def is_short(file: Path) -> bool:
+def is_truncated(file: Path) -> bool:
     """Whether it has fewer pages than its header says, or ends in a block that was never written."""
     with file.open("rb") as stream:
         header = stream.read(_HEADER_BYTES)
@@ -255,7 +255,7 @@ def is_short(file: Path) -> bool:
     return bool(file.stat().st_size < pages * (65536 if page_bytes == 1 else page_bytes))
 
 
-def mended_copy(file: Path, folder: Path) -> tuple[Path, bool]:
+def repaired_copy(file: Path, folder: Path) -> tuple[Path, bool]:
     """The copy in `folder`, with its journals merged, and whether it holds all that the file ever held."""
     copy = folder / "copy.db3"
     for source in (file, *journals(file)):

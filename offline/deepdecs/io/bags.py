@@ -17,7 +17,7 @@ from rosbags.typesys.store import Typestore
 
 from deepdecs.feedback import log
 from deepdecs.io import bag_recovery
-from deepdecs.io.bag_recovery import MCAP_MAGIC, CutMcap, CutRosbag, decompressed, plain_message
+from deepdecs.io.bag_recovery import MCAP_MAGIC, TruncatedMcap, TruncatedRosbag, decompressed, plain_message
 from deepdecs.io.files import in_natural_order
 from deepdecs_ros.errors import InputError, suggest
 from deepdecs_ros.mobile.sources import DEFINITIONS
@@ -94,13 +94,13 @@ def open_storage(file: Path, stack: contextlib.ExitStack) -> Storage:
     plain = _decompressed(file, scratch()) if file.suffix in (".zstd", ".zst") else file
     storage: Storage
     if plain.suffix == ".mcap":
-        is_whole = _has_its_end(plain)
-        storage = stack.enter_context(rosbag2.Reader(plain)) if is_whole else CutMcap(plain)
+        is_complete = _has_footer(plain)
+        storage = stack.enter_context(rosbag2.Reader(plain)) if is_complete else TruncatedMcap(plain)
     elif plain.suffix == ".db3":
-        is_whole, journals = True, bag_recovery.journals(plain)
+        is_complete, journals = True, bag_recovery.journals(plain)
         # rosbags puts the path into a URI as it is.
-        if journals or bag_recovery.is_short(plain) or re.search("[?#%]", str(plain)):
-            plain, is_whole = bag_recovery.mended_copy(plain, scratch())
+        if journals or bag_recovery.is_truncated(plain) or re.search("[?#%]", str(plain)):
+            plain, is_complete = bag_recovery.repaired_copy(plain, scratch())
         storage = stack.enter_context(rosbag2.Reader(plain))
         if journals:
             log.warning(f"{file}: was not closed; read a copy of it, together with {journals[0].name}")
@@ -108,10 +108,10 @@ def open_storage(file: Path, stack: contextlib.ExitStack) -> Storage:
         try:
             return stack.enter_context(rosbag1.Reader(plain))
         except rosbag1.ReaderError:
-            storage, is_whole = CutRosbag(plain), False
+            storage, is_complete = TruncatedRosbag(plain), False
             if not storage.connections:
                 raise
-    if not is_whole:
+    if not is_complete:
         count = sum(connection.msgcount for connection in storage.connections)
         log.warning(f"{file}: was cut short; read the {count:,} message(s) that are whole, and any later ones are lost")
     return storage
@@ -124,7 +124,7 @@ def _decompressed(file: Path, folder: Path) -> Path:
     return plain
 
 
-def _has_its_end(mcap: Path) -> bool:
+def _has_footer(mcap: Path) -> bool:
     """A file that does not even begin as MCAP counts as whole, so that rosbags refuses it."""
     with mcap.open("rb") as stream:
         start = stream.read(len(MCAP_MAGIC))

@@ -22,14 +22,14 @@ from deepdecs.io.tables import Table
 from deepdecs.limits import MAX_DATA_BYTES
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError, naming, suggest
-from deepdecs_ros.perception.images import decode_picture
+from deepdecs_ros.perception.images import decode_image
 
 VALUES_PER_BATCH = 1 << 20
 _IMAGES_PER_BATCH = 64  # small ones may be resized to large ones
 LABEL_NAMES = ("label", "labels", "class", "target", "y", "k")
 GROUP_NAMES = ("group", "groups")
 # In a table of images, where no column is a feature.
-_FILE_NAMES = ("file", "file_name", "filename", "file name", "path", "image", "picture")
+_FILE_NAMES = ("file", "file_name", "filename", "file name", "path", "image", "image")
 _IMAGE_LABEL_NAMES = ("label", "labels", "class", "target")
 _SEQUENCE_NAMES = (*GROUP_NAMES, "sequence", "video")
 _IMAGE_SUFFIXES = (
@@ -89,7 +89,7 @@ def _batch_size(shape: tuple[int, ...]) -> int:
 
 def open_dataset(path: Path, classes: Sequence[str], columns: Columns) -> Dataset:
     """Raises InputError unless every class occurs."""
-    kind = PictureDataset if path.is_dir() else ArchiveDataset if path.suffix.lower() == ".npz" else TableDataset
+    kind = ImageDataset if path.is_dir() else ArchiveDataset if path.suffix.lower() == ".npz" else TableDataset
     dataset = kind(path, classes, columns)
     for missing in np.flatnonzero(np.bincount(dataset.labels, minlength=len(classes)) == 0).tolist():
         raise InputError(f"{path}: class '{classes[missing]}' is missing, so nothing can be said about its errors")
@@ -156,7 +156,7 @@ class ColumnRoles:
         classes = self._classes
         if all(folded(name) in self.names for name in classes):
             return [self._column(name) for name in classes]
-        end = self._width_without_asides()
+        end = self._width_without_metadata()
         for name in LABEL_NAMES:
             # A column called y or k is as likely to be a feature, unless it comes last.
             if name in (self.names if len(name) > 1 else self.names[end - 1 : end]):
@@ -169,14 +169,14 @@ class ColumnRoles:
             )
         return [end - 1]
 
-    def _width_without_asides(self) -> int:
+    def _width_without_metadata(self) -> int:
         """The group and the context may stand after the label."""
-        asides = {folded(name) for name in (*self._columns.context, *self._group_names())}
+        metadata = {folded(name) for name in (*self._columns.context, *self._group_names())}
         last_values = {folded(cells[-1]) for _, cells in self._table.sample}
         if self.names[-1:] == ["group"] and last_values <= set(map(folded, self._classes)):
-            asides.discard("group")  # it holds the classes
+            metadata.discard("group")  # it holds the classes
         end = self._table.width
-        while end > 1 and self.names and self.names[end - 1] in asides:
+        while end > 1 and self.names and self.names[end - 1] in metadata:
             end -= 1
         return end
 
@@ -328,7 +328,7 @@ class ArchiveDataset(Dataset):
             yield np.frombuffer(content, kind).reshape(-1, *shape[1:])
 
 
-class PictureDataset(Dataset):
+class ImageDataset(Dataset):
     """A subfolder for each class, or a table in the folder that lists the images in order of time, or both."""
 
     def __init__(self, path: Path, classes: Sequence[str], columns: Columns) -> None:
@@ -418,7 +418,7 @@ class PictureDataset(Dataset):
         """Images of one depth. A batch ends where their size changes."""
         batch: list[Array] = []
         for file in self._files:
-            image = read_picture(file)
+            image = read_image(file)
             if batch and image.dtype != batch[0].dtype:
                 raise InputError(f"{file}: holds {image.dtype} values, and {self._files[0]} holds {batch[0].dtype}")
             if batch and (image.shape != batch[0].shape or len(batch) >= _batch_size(image.shape)):
@@ -456,10 +456,10 @@ def _walk(folder: Path, above: tuple[Path, ...]) -> Iterator[Path]:
             raise InputError(f"{entry}: is a link to {entry.readlink()}, which is missing")
 
 
-def read_picture(path: Path) -> Array:
+def read_image(path: Path) -> Array:
     """(height, width, 1 or 3)."""
     try:
         with naming(path):
-            return decode_picture(path.read_bytes())
+            return decode_image(path.read_bytes())
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None

@@ -1,4 +1,4 @@
-"""What a robot was told to do and what it did: the forward speeds of `cmd_vel` and of its odometry, from a bag."""
+"""A robot's commanded and measured forward speeds, from `cmd_vel` and odometry in a bag."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,8 +12,8 @@ from deepdecs_ros.errors import InputError
 
 _COMMAND_TYPES = ("geometry_msgs/msg/Twist", "geometry_msgs/msg/TwistStamped")
 _ODOMETRY_TYPES = ("nav_msgs/msg/Odometry",)
-#: Stamps that stray further than this from the recorder's clock run at a pace of their own, as a simulation's do.
-_ONE_PACE_SECONDS = 0.5
+#: Stamps that stray further than this from the recorder's clock run at a rate of their own, as a simulation's do.
+_CLOCK_DRIFT_SECONDS = 0.5
 
 
 class Speeds(NamedTuple):
@@ -31,7 +31,7 @@ class RecordedDrive(NamedTuple):
 
 
 def read_drive(path: Path, topics: Sequence[str] = ()) -> RecordedDrive:
-    """`topics` are those of the commands and of the odometry, if the bag leaves a doubt."""
+    """`topics` are those of the commands and of the odometry, if the bag has several."""
     if len(topics) not in (0, 2):
         raise InputError("--drive-topics takes two names, as in cmd_vel,odom")
     with open_bag(path) as bag:
@@ -45,15 +45,15 @@ def read_drive(path: Path, topics: Sequence[str] = ()) -> RecordedDrive:
                 at, turn = message.pose.pose.position, message.pose.pose.orientation
                 stamp = stamp_seconds(message.header.stamp)
                 poses.append((received, stamp, message.twist.twist.linear.x, at.x, at.y, turn.z, turn.w))
-    told, done = (rows[np.isfinite(rows).all(axis=1)] for rows in (np.array(commands), np.array(poses)))
-    if not done[:, 1].any():
-        done[:, 1] = done[:, 0]
-    done = done[np.unique(done[:, 1], return_index=True)[1]]
-    if not len(told) or len(done) < 3:
+    commanded, odometry = (rows[np.isfinite(rows).all(axis=1)] for rows in (np.array(commands), np.array(poses)))
+    if not odometry[:, 1].any():
+        odometry[:, 1] = odometry[:, 0]
+    odometry = odometry[np.unique(odometry[:, 1], return_index=True)[1]]
+    if not len(commanded) or len(odometry) < 3:
         raise InputError(f"{path}: holds too few messages on {command_topic} and {odometry_topic}")
-    times = _on_odometry_clock(told[:, 0], received=done[:, 0], stamps=done[:, 1])
+    times = _on_odometry_clock(commanded[:, 0], received=odometry[:, 0], stamps=odometry[:, 1])
     order = np.argsort(times, kind="stable")
-    return RecordedDrive(Speeds(times[order], told[order, 1]), _forward_speeds(done))
+    return RecordedDrive(Speeds(times[order], commanded[order, 1]), _forward_speeds(odometry))
 
 
 def _topic(bag: Bag, wanted: Sequence[str], usual: str, types: Sequence[str]) -> str:
@@ -68,7 +68,7 @@ def _topic(bag: Bag, wanted: Sequence[str], usual: str, types: Sequence[str]) ->
 def _on_odometry_clock(times: Array, *, received: Array, stamps: Array) -> Array:
     """A Twist has no stamp, and two machines' clocks differ. So both topics are taken to reach the recorder alike."""
     offsets = stamps - received
-    if np.ptp(np.percentile(offsets, [5, 95])) < _ONE_PACE_SECONDS:
+    if np.ptp(np.percentile(offsets, [5, 95])) < _CLOCK_DRIFT_SECONDS:
         return np.asarray(times + np.median(offsets))
     return np.asarray(times + np.interp(times, received, offsets))
 

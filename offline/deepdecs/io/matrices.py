@@ -152,7 +152,7 @@ def _numeric_rows(path: Path, names: list[str], size: int) -> tuple[list[_Row], 
             rows.append(_Row(place, cells[1:], cells[0], columns))
         elif cells and all(numeric):
             rows.append(_Row(place, cells[labelled_index:], "", columns))
-        elif _is_spoilt_row(cells, numeric, len(rows), size) or _is_spoilt_labelled_row(cells, numeric, known):
+        elif _is_malformed_row(cells, numeric, len(rows), size) or _is_malformed_labelled_row(cells, numeric, known):
             others = [cell for cell, is_number in zip(cells, numeric, strict=True) if not is_number]
             culprit = next(filter(_NEARLY_A_NUMBER.fullmatch, others), others[-1])  # rather than the row's label
             cause = "lacks a count" if folded(culprit) in known else "is not a count"
@@ -186,7 +186,7 @@ def _sort_classes(path: Path, counts: Array, rows: list[_Row], names: list[str])
             counts[block] = counts[block][np.ix_(orders[0], orders[-1])]
 
 
-def _is_spoilt_row(cells: list[str], numeric: list[bool], rows_before: int, size: int) -> bool:
+def _is_malformed_row(cells: list[str], numeric: list[bool], rows_before: int, size: int) -> bool:
     """A title may stand above a block. To pass over a damaged row as one would drop its counts."""
     if not any(numeric):
         return len(cells) > 1 and all(map(_NEARLY_A_NUMBER.fullmatch, cells))
@@ -194,7 +194,7 @@ def _is_spoilt_row(cells: list[str], numeric: list[bool], rows_before: int, size
     return starts_as_row or rows_before % size > 0 or bool(_NEARLY_A_NUMBER.fullmatch(cells[0]))
 
 
-def _is_spoilt_labelled_row(cells: list[str], numeric: list[bool], class_names: list[str]) -> bool:
+def _is_malformed_labelled_row(cells: list[str], numeric: list[bool], class_names: list[str]) -> bool:
     """A label with nothing but near-numbers after it, as in `clear;1 500;30`, or a class's name with any number."""
     rest = "".join(cells[1:])
     if len(cells) > 2 and all(map(_NEARLY_A_NUMBER.fullmatch, cells[1:])) and re.search(r"\d", rest):

@@ -11,7 +11,7 @@ from deepdecs.io.files import refuse_to_overwrite
 from deepdecs.mobile.recordings.finding import Given, find_recordings, name_of
 from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs.mobile.recordings.recording import Recording, read_recording
-from deepdecs.mobile.recordings.samples import NobodySeen
+from deepdecs.mobile.recordings.samples import NoDetections
 from deepdecs.wording import spelt_seconds
 from deepdecs_ros.atomic import write_atomically
 from deepdecs_ros.errors import InputError
@@ -34,7 +34,7 @@ def inspect_recording(
         raise InputError(f"{out}: --out takes a file of its own, such as people.csv")
     try:
         recording = read_recording(paths, options)
-    except NobodySeen as nobody:
+    except NoDetections as nobody:
         if len(paths) > 1:
             raise
         log.warning(str(nobody))

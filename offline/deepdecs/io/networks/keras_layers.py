@@ -18,7 +18,7 @@ from deepdecs_ros.perception.network import LayerNetwork
 
 Config = dict[str, Any]
 #: Layers that do nothing outside training, whatever their settings.
-IDLE_LAYERS = re.compile(
+INFERENCE_NO_OPS = re.compile(
     r"InputLayer|Identity|\w*Dropout(\dD)?|GaussianNoise|ActivityRegularization"
     r"|Random(Flip|Rotation|Zoom|Translation|Contrast|Brightness)"
 )
@@ -182,7 +182,7 @@ def _read_layer(graph: LayerGraph, layer: Config, weights: Weights, values: list
     kind, settings = layer["class_name"], layer["config"]
     if is_model(layer) and len(values) == 1:
         return _read_model(graph, layer, weights.inside(layer), values[0])
-    if IDLE_LAYERS.fullmatch(kind):
+    if INFERENCE_NO_OPS.fullmatch(kind):
         return values[0]
     name, family = settings["name"], re.sub(r"\dD$", "", kind)
     if family not in _LAYERS:

@@ -15,7 +15,7 @@ import h5py
 import numpy as np
 
 from deepdecs.io.networks.keras_layers import (
-    IDLE_LAYERS,
+    INFERENCE_NO_OPS,
     Config,
     Weights,
     input_shape,
@@ -40,15 +40,15 @@ _ENDINGS = {
 
 
 class KerasFile(NetworkFile):
-    heavy = 100_000_000  # TensorFlow is a large thing to have on a robot
-    framework_reads_all = False
+    native_multiplications = 100_000_000  # TensorFlow is a large thing to have on a robot
+    framework_is_authoritative = False
 
     def __init__(self, content: bytes) -> None:
         self._content, self._is_h5 = content, not zipfile.is_zipfile(io.BytesIO(content))
         self._config, version = _h5_config(content) if self._is_h5 else _archive_config(content)
         self._is_keras2 = version.startswith(("1.", "2."))
         if self._is_keras2:
-            self._config = upgraded(self._config)
+            self._config = _upgraded(self._config)
         if not is_model(self._config):
             kind = self._config["class_name"]
             raise InputError(f"'{kind}' is a subclassed Keras model, whose code is not in the file. {FROM_KERAS}")
@@ -197,13 +197,13 @@ _WITH_A_TENSOR = {
 }
 
 
-def upgraded(config: Any) -> Any:
+def _upgraded(config: Any) -> Any:
     """A copy. Layers are found at any depth, so also inside wrappers such as Bidirectional."""
     if isinstance(config, list):
-        return [upgraded(item) for item in config]
+        return [_upgraded(item) for item in config]
     if not isinstance(config, dict):
         return config
-    layer = {key: upgraded(value) for key, value in config.items() if key != "compile_config"}
+    layer = {key: _upgraded(value) for key, value in config.items() if key != "compile_config"}
     if layer.get("class_name") == "Sequential" and isinstance(layer["config"], list):
         layer["config"] = {"name": "sequential", "layers": layer["config"]}
     if isinstance(layer.get("class_name"), str) and isinstance(layer.get("config"), dict):
@@ -221,7 +221,7 @@ def _upgrade_layer(layer: Config) -> None:
         _upgrade_sequential(layer) if kind == "Sequential" else _upgrade_functional(layer)
     elif kind == "TFOpLambda":
         _replace_operator(layer)
-    elif kind.startswith("Random") and IDLE_LAYERS.fullmatch(kind):
+    elif kind.startswith("Random") and INFERENCE_NO_OPS.fullmatch(kind):
         kept = {key: value for key, value in layer["config"].items() if key in ("name", "batch_input_shape")}
         layer |= {"class_name": "Identity", "module": "keras.layers", "config": kept}
     else:

@@ -1,4 +1,4 @@
-"""What the toolkit needs of a network file in any format: its two readings, and the form of its scores."""
+"""What the toolkit needs of a network file in any format: two ways to run it, and the form of its scores."""
 
 import io
 import zipfile
@@ -34,21 +34,21 @@ class NetworkFile:
     """A parsed file, which can be run in two ways. Both give the scores as they are: their form is judged later."""
 
     #: From this many multiplications for one input, the framework's speed is worth having it on the robot.
-    heavy: ClassVar[int]
+    native_multiplications: ClassVar[int]
     #: Whether a file that the framework refuses is surely at fault, rather than made by another of its versions.
-    framework_reads_all: ClassVar[bool]
+    framework_is_authoritative: ClassVar[bool]
 
     declared_shape: tuple[int | None, ...]  # of one input; None where any size will do
     ending: LastLayer
     class_names: Sequence[str] | None = None  # of the outputs, if the graph says
-    noted_names: Sequence[str] | None = None  # likewise, if a note beside the graph does
+    metadata_names: Sequence[str] | None = None  # likewise, if the metadata does
 
     def layers(self, shape: tuple[int, ...]) -> LayerNetwork:
-        """Our own reading, for inputs of `shape`. Raises Unreadable for anything that would take a guess."""
+        """As NumPy layers, for inputs of `shape`. Raises Unreadable for anything that would take a guess."""
         raise NotImplementedError
 
     def engine(self, shape: tuple[int, ...]) -> EngineNetwork:
-        """The framework's reading."""
+        """As its own framework runs it."""
         raise NotImplementedError
 
     def own_predictions(self, inputs: Array) -> Array | None:
@@ -62,8 +62,8 @@ _TOTALS = (1, 100, 255)
 _ROUNDING = 0.005
 
 
-def judge_form(scores: Array, ending: LastLayer, stated: str = "auto") -> tuple[str, str]:
-    """The form of scores (n, width), and a doubt that the user should hear of, if there is one.
+def score_form(scores: Array, ending: LastLayer, stated: str = "auto") -> tuple[str, str]:
+    """The form of scores (n, width), and a warning if it is in doubt.
 
     `stated` is `network.output`. A softmax of probabilities is never confident, so a mistake spoils every verifier.
     """
@@ -101,7 +101,7 @@ def _add_up(scores: Array) -> bool:
     return any(scores.min() >= -1e-3 and np.abs(sums / total - 1).max() <= slack for total in _TOTALS)
 
 
-def giving_logits(network: LayerNetwork, form: str) -> LayerNetwork:
+def with_logits(network: LayerNetwork, form: str) -> LayerNetwork:
     """The network, followed by what turns scores of that form into logits."""
     layers, sources = list(network.layers), list(network.sources)
     last = layers[-1] if layers else None

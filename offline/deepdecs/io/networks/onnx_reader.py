@@ -32,23 +32,23 @@ _LABEL_TYPES = (onnx.TensorProto.INT64, onnx.TensorProto.INT32, onnx.TensorProto
 class OnnxFile(NetworkFile):
     """`classes` is how many the study has, which tells the scores from other outputs."""
 
-    heavy = 5_000_000
-    framework_reads_all = True
+    native_multiplications = 5_000_000
+    framework_is_authoritative = True
 
     def __init__(self, content: bytes, folder: Path, classes: int | None) -> None:
         self._model = _parsed(content)
         _load_weights(self._model, folder)
         graph = self._model.graph
-        sort_nodes(graph)
-        cut_off_ranking(graph)
-        self._makers = {output: node for node in graph.node for output in node.output}
+        _sort_nodes(graph)
+        _remove_top_k(graph)
+        self._producers = {output: node for node in graph.node for output in node.output}
         self._input = _only_input(graph)
-        self.declared_shape = with_channels(graph, self._input.name, _sizes(self._input)[1:])
+        self.declared_shape = _with_channels(graph, self._input.name, _sizes(self._input)[1:])
         self._labels = next((output.name for output in graph.output if _is_label(output)), None)
         self._scores = self._find_scores(classes)
         self._refuse_training_mode()
         self.class_names = self._find_class_names()
-        self.noted_names = names_in_metadata(self._model)
+        self.metadata_names = _names_in_metadata(self._model)
         last = self._last_step(self._scores)
         self.ending = _ENDINGS.get(last.op_type, LastLayer.UNKNOWN) if last else LastLayer.UNKNOWN
 
@@ -63,7 +63,7 @@ class OnnxFile(NetworkFile):
     def own_predictions(self, inputs: Array) -> Array | None:
         if self._labels is None:
             return None
-        content = _cut_down(self._model, [self._scores, self._labels]).SerializeToString()
+        content = _subgraph(self._model, [self._scores, self._labels]).SerializeToString()
         labels = np.ravel(OnnxNetwork(content, "", shape=inputs.shape[1:]).second_output(inputs))
         if len(labels) != len(inputs):
             return None
@@ -82,27 +82,27 @@ class OnnxFile(NetworkFile):
             widths = (None, classes, 1 if classes == 2 else None)
             found = [output for output in found if _width(output) in widths] or found
         # scikit-learn's exports wrap their probabilities in a dictionary for each input.
-        names = [self._past(output.name, ("ZipMap",)) for output in found]
+        names = [self._before(output.name, ("ZipMap",)) for output in found]
         if not names:
             raise InputError("it gives a class but no scores, which the verifiers need; export it with its scores")
-        if len({self._past(name, (*KEEP_VALUES, "Softmax", "LogSoftmax", "Sigmoid")) for name in names}) > 1:
+        if len({self._before(name, (*_KEEP_VALUES, "Softmax", "LogSoftmax", "Sigmoid")) for name in names}) > 1:
             listed = ", ".join(f"'{output.name}'" for output in found)
             raise InputError(f"its outputs {listed} could each be the scores; export it with only one of them")
         return names[0]
 
-    def _past(self, value: str, operators: tuple[str, ...]) -> str:
+    def _before(self, value: str, operators: tuple[str, ...]) -> str:
         """The value from which only those operators lead to this one."""
-        for _ in self._makers:  # a damaged graph may run in a circle
-            if value not in self._makers or self._makers[value].op_type not in operators:
+        for _ in self._producers:  # a damaged graph may run in a circle
+            if value not in self._producers or self._producers[value].op_type not in operators:
                 break
-            value = self._makers[value].input[0]
+            value = self._producers[value].input[0]
         return value
 
     def _last_step(self, value: str) -> Any:
-        return self._makers.get(self._past(value, KEEP_VALUES))
+        return self._producers.get(self._before(value, _KEEP_VALUES))
 
     def _without_softmax(self, outputs: list[str]) -> Any:
-        model = _cut_down(self._model, outputs)
+        model = _subgraph(self._model, outputs)
         if self.ending is LastLayer.SOFTMAX:
             softmax = next(node for node in model.graph.node if node.output == self._last_step(self._scores).output)
             if attributes_of(softmax).get("axis") == 0:
@@ -116,16 +116,16 @@ class OnnxFile(NetworkFile):
         for node in _needed(self._model.graph, [self._scores]):
             if node.op_type in _WITH_WEIGHTS:
                 # A quantised value is taken as it is stored, since asking for more would change how the runtime rounds.
-                hidden = self._past(node.input[0], ("DequantizeLinear",))
-                return [hidden] if hidden in self._makers else []
+                hidden = self._before(node.input[0], ("DequantizeLinear",))
+                return [hidden] if hidden in self._producers else []
         return []
 
     def _refuse_training_mode(self) -> None:
         constants = {tensor.name: tensor for tensor in self._model.graph.initializer}
-        constants |= {name: node.attribute[0].t for name, node in self._makers.items() if node.op_type == "Constant"}
+        constants |= {name: node.attribute[0].t for name, node in self._producers.items() if node.op_type == "Constant"}
 
         def is_set(name: str) -> bool:
-            tensor = constants.get(self._past(name, ("Identity",)))
+            tensor = constants.get(self._before(name, ("Identity",)))
             return bool(tensor and tensor.data_type and onnx.numpy_helper.to_array(tensor).any())
 
         for node in _needed(self._model.graph, [self._scores]):
@@ -231,11 +231,11 @@ def _needed(graph: Any, outputs: list[str]) -> list[Any]:
     for node in reversed(graph.node):
         if wanted.intersection(node.output):
             nodes.append(node)
-            wanted.update(inputs_of(node))
+            wanted.update(_inputs_of(node))
     return nodes
 
 
-def _cut_down(model: Any, outputs: list[str]) -> Any:
+def _subgraph(model: Any, outputs: list[str]) -> Any:
     """A copy with only those outputs, and the nodes that lead to them."""
     copy = onnx.ModelProto()
     copy.CopyFrom(model)
@@ -246,25 +246,27 @@ def _cut_down(model: Any, outputs: list[str]) -> Any:
     return copy
 
 
-KEEP_VALUES = ("Identity", "Reshape", "Flatten", "Squeeze", "Unsqueeze")
+_KEEP_VALUES = ("Identity", "Reshape", "Flatten", "Squeeze", "Unsqueeze")
 _KEEP_LAYOUT = ("Identity", "Cast", "Add", "Sub", "Mul", "Div", "Clip", "Pad", "Resize", "BatchNormalization", "Relu")
 _NAMES_KEY = re.compile(r"(class(es)?|label)?_?names|classes|(class_)?labels|categories|id2label|label2id|class_to_idx")
 _MAX_NAMES_LENGTH = 100_000
 
 
-def inputs_of(node: Any) -> Iterator[str]:
+def _inputs_of(node: Any) -> Iterator[str]:
     """The branches of an `If` and the body of a `Loop` use values without listing them as inputs."""
     yield from filter(None, node.input)
     for attribute in node.attribute:
         for inner in attribute.g.node:
-            yield from inputs_of(inner)
+            yield from _inputs_of(inner)
 
 
-def sort_nodes(graph: Any) -> None:
+def _sort_nodes(graph: Any) -> None:
     """Each after those that it takes from. ONNX Runtime takes them in any order, so files come in any."""
     nodes = list(graph.node)
-    maker = {output: number for number, node in enumerate(nodes) for output in node.output}
-    needs = {number: [maker[name] for name in inputs_of(node) if name in maker] for number, node in enumerate(nodes)}
+    producer = {output: number for number, node in enumerate(nodes) for output in node.output}
+    needs = {
+        number: [producer[name] for name in _inputs_of(node) if name in producer] for number, node in enumerate(nodes)
+    }
     if all(earlier < number for number, needed in needs.items() for earlier in needed):
         return
     try:
@@ -276,15 +278,15 @@ def sort_nodes(graph: Any) -> None:
     graph.node.extend(copies)
 
 
-def cut_off_ranking(graph: Any) -> None:
+def _remove_top_k(graph: Any) -> None:
     """A head that gives the best scores first, or the best alone, loses which is whose. Its input takes its place."""
-    makers = {output: node for node in graph.node for output in node.output}
+    producers = {output: node for node in graph.node for output in node.output}
     ranked = {node.input[0] for node in graph.node if node.op_type == "ArgMax"}
     outputs: dict[str, Any] = {}
     for output in graph.output:
-        node = makers.get(output.name)
-        while node and node.op_type in (*KEEP_VALUES, "Cast", "Softmax"):
-            node = makers.get(node.input[0])
+        node = producers.get(output.name)
+        while node and node.op_type in (*_KEEP_VALUES, "Cast", "Softmax"):
+            node = producers.get(node.input[0])
         if node and (node.op_type == "TopK" or (node.op_type == "ReduceMax" and node.input[0] in ranked)):
             if attributes_of(node).get("largest") == 0:
                 raise InputError(f"layer '{name_of(node)}' sorts the least scores first; export it without that layer")
@@ -295,7 +297,7 @@ def cut_off_ranking(graph: Any) -> None:
     graph.output.extend(outputs.values())
 
 
-def with_channels(graph: Any, entry: str, shape: list[int | None]) -> tuple[int | None, ...]:
+def _with_channels(graph: Any, entry: str, shape: list[int | None]) -> tuple[int | None, ...]:
     """An input's shape, with the number of channels that the first convolution takes if the file leaves it open."""
     weights = {tensor.name: tensor.dims for tensor in graph.initializer}
     channel_axis = {entry: 0}  # of the input, for each value whose second axis it has become
@@ -312,7 +314,7 @@ def with_channels(graph: Any, entry: str, shape: list[int | None]) -> tuple[int 
     return tuple(shape)
 
 
-def names_in_metadata(model: Any) -> list[str] | None:
+def _names_in_metadata(model: Any) -> list[str] | None:
     """The classes in the order of the outputs, as Ultralytics and others note them: a list, or a dictionary."""
     for entry in model.metadata_props:
         if _NAMES_KEY.fullmatch(entry.key.lower()) and len(entry.value) < _MAX_NAMES_LENGTH:

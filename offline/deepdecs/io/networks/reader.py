@@ -17,15 +17,15 @@ from deepdecs.io.networks.keras_reader import KerasFile
 from deepdecs.io.networks.network_file import (
     NetworkFile,
     Unreadable,
-    giving_logits,
-    judge_form,
     refuse_folder,
     refuse_other_formats,
+    score_form,
+    with_logits,
 )
 from deepdecs.limits import MAX_NETWORK_BYTES
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError, MissingExtraError
-from deepdecs_ros.installation import require
+from deepdecs_ros.installation import optional_imports
 from deepdecs_ros.perception import layers as kinds
 from deepdecs_ros.perception.engines import EngineNetwork
 from deepdecs_ros.perception.layers import LOGITS, ONE_LOGIT, to_logits
@@ -37,7 +37,7 @@ _MOST_OTHER_PREDICTIONS = 0.1
 
 
 @dataclass(frozen=True)
-class Wishes:
+class NetworkOptions:
     """What a study says about its network: `network.engine`, `network.output`, and the kinds of its verifiers."""
 
     engine: str = "auto"
@@ -46,39 +46,39 @@ class Wishes:
 
 
 class ChosenNetwork:
-    """`network` is the one to run, and `doubts` are for the user. `inputs` are scaled ones, (n, *shape)."""
+    """`network` is the one to run, and `warnings` are for the user. `inputs` are scaled ones, (n, *shape)."""
 
-    def __init__(self, file: NetworkFile, inputs: Array, wishes: Wishes) -> None:
-        self._file, self._inputs, self._wishes = file, inputs, wishes
-        self.doubts: list[str] = []
+    def __init__(self, file: NetworkFile, inputs: Array, options: NetworkOptions) -> None:
+        self._file, self._inputs, self._options = file, inputs, options
+        self.warnings: list[str] = []
         self.network = self._choose()
 
     def _choose(self) -> Network:
-        ours, reason = self._our_reading()
+        layers, reason = self._numpy_layers()
         try:
             engine = self._file.engine(self._inputs.shape[1:])
         except (MissingExtraError, InputError) as error:
-            at_fault = isinstance(error, InputError) and self._file.framework_reads_all
-            if ours is None or at_fault or self._wishes.engine == "native":
+            at_fault = isinstance(error, InputError) and self._file.framework_is_authoritative
+            if layers is None or at_fault or self._options.engine == "native":
                 raise
             cause = str(error).splitlines()[0].removesuffix(" Install it with:")
-            self.doubts.append(f"our reading of it could not be compared with its own framework's: {cause}")
-            return giving_logits(ours, self._form_of(ours(self._inputs)))
-        theirs = self._logits_of(engine)
-        if ours is None:
-            return self._left_to(engine, reason)
-        reason = self._reason_for(engine, ours)
+            self.warnings.append(f"its NumPy layers could not be checked against its own framework: {cause}")
+            return with_logits(layers, self._form_of(layers(self._inputs)))
+        reference = self._logits_of(engine)
+        if layers is None:
+            return self._native(engine, reason)
+        reason = self._reason_for(engine, layers)
         if reason:
             if engine.form in (LOGITS, ONE_LOGIT):  # probabilities near 1 have lost the digits that a proof needs
-                engine.read_layers = lambda: self._checked(ours, engine, theirs)
-            return self._left_to(engine, reason)
+                engine.read_layers = lambda: self._checked(layers, engine, reference)
+            return self._native(engine, reason)
         try:
-            return self._checked(ours, engine, theirs)
+            return self._checked(layers, engine, reference)
         except InputError as difference:
-            self.doubts.append(f"{difference}, so that engine runs it")
-            return self._left_to(engine, str(difference))
+            self.warnings.append(f"{difference}, so that engine runs it")
+            return self._native(engine, str(difference))
 
-    def _our_reading(self) -> tuple[LayerNetwork | None, str]:
+    def _numpy_layers(self) -> tuple[LayerNetwork | None, str]:
         """The layers, or else the reason why there are none."""
         try:
             return self._file.layers(self._inputs.shape[1:]), ""
@@ -87,28 +87,28 @@ class ChosenNetwork:
         except (LookupError, TypeError, ValueError):
             return None, "its layers are described in a way that is not known"
 
-    def _left_to(self, engine: EngineNetwork, reason: str) -> EngineNetwork:
-        if self._wishes.engine == "numpy":
+    def _native(self, engine: EngineNetwork, reason: str) -> EngineNetwork:
+        if self._options.engine == "numpy":
             raise InputError(f"network.engine is numpy, but {reason}")
         engine.reason = reason
         return engine
 
-    def _reason_for(self, engine: EngineNetwork, ours: LayerNetwork) -> str:
+    def _reason_for(self, engine: EngineNetwork, layers: LayerNetwork) -> str:
         """Why the framework should run a network that NumPy could; empty if it should not."""
-        wishes, work = self._wishes, multiplications(ours)
-        if wishes.engine == "native":
+        options, work = self._options, multiplications(layers)
+        if options.engine == "native":
             return "the study asks for its own framework"
         gives_logits = engine.form in (LOGITS, ONE_LOGIT)
-        needs_layers = "local" in wishes.verifiers or ("gloro" in wishes.verifiers and not gives_logits)
-        if wishes.engine == "numpy" or needs_layers or work < self._file.heavy:
+        needs_layers = "local" in options.verifiers or ("gloro" in options.verifiers and not gives_logits)
+        if options.engine == "numpy" or needs_layers or work < self._file.native_multiplications:
             return ""
         return f"NumPy would be slow at its {work / 1e6:,.0f} million multiplications"
 
     def _form_of(self, scores: Array) -> str:
         if not np.isfinite(scores).all():
             raise InputError("the network's output holds NaN or infinity")
-        form, doubt = judge_form(scores, self._file.ending, self._wishes.output)
-        self.doubts += [doubt] if doubt else []
+        form, warning = score_form(scores, self._file.ending, self._options.output)
+        self.warnings += [warning] if warning else []
         return form
 
     def _logits_of(self, engine: EngineNetwork) -> Array:
@@ -133,23 +133,23 @@ class ChosenNetwork:
         finding = f"its own label is not the class of its largest score for {others} of {len(own)} inputs"
         if others > _MOST_OTHER_PREDICTIONS * len(own):
             raise InputError(f"{finding}; export it with one probability for each class")
-        self.doubts.append(f"{finding}; the counts and the robot go by the largest score")
+        self.warnings.append(f"{finding}; the counts and the robot go by the largest score")
 
-    def _checked(self, ours: LayerNetwork, engine: EngineNetwork, theirs: Array) -> LayerNetwork:
-        """Our layers, giving logits. Raises InputError unless those are the framework's."""
-        scores = ours(self._inputs)
-        form, _ = judge_form(scores, self._file.ending, self._wishes.output)
+    def _checked(self, layers: LayerNetwork, engine: EngineNetwork, reference: Array) -> LayerNetwork:
+        """The NumPy layers, giving logits. Raises InputError unless those are the framework's."""
+        scores = layers(self._inputs)
+        form, _ = score_form(scores, self._file.ending, self._options.output)
         found = to_logits(scores, form)
-        agree = found.shape == theirs.shape
+        agree = found.shape == reference.shape
         if agree and engine.form in (LOGITS, ONE_LOGIT):
-            allowed = _TOLERANCE * (1 + np.abs(theirs).max(axis=1, keepdims=True))
+            allowed = _TOLERANCE * (1 + np.abs(reference).max(axis=1, keepdims=True))
             # A constant added to all of an input's logits changes nothing.
-            agree = bool((np.ptp(found - theirs, axis=1, keepdims=True) <= allowed).all())
+            agree = bool((np.ptp(found - reference, axis=1, keepdims=True) <= allowed).all())
         elif agree:
-            agree = bool(np.abs(softmax(found, axis=1) - softmax(theirs, axis=1)).max() <= _TOLERANCE)
+            agree = bool(np.abs(softmax(found, axis=1) - softmax(reference, axis=1)).max() <= _TOLERANCE)
         if not agree:
-            raise InputError(f"our reading of its layers does not give the {engine.engine} engine's scores")
-        return giving_logits(ours, form)
+            raise InputError(f"its NumPy layers do not give the {engine.engine} engine's scores")
+        return with_logits(layers, form)
 
 
 def multiplications(network: LayerNetwork) -> int:
@@ -167,7 +167,7 @@ _PROBES = 16
 
 def read_network(path: Path, *, native: bool = False) -> Network:
     """As NumPy layers where that is possible, unless `native` asks for the file's own framework."""
-    return checked_network(path, open_network(path), None, Wishes(engine="native" if native else "auto"))
+    return checked_network(path, open_network(path), None, NetworkOptions(engine="native" if native else "auto"))
 
 
 def open_network(path: Path, classes: int | None = None) -> NetworkFile:
@@ -178,16 +178,18 @@ def open_network(path: Path, classes: int | None = None) -> NetworkFile:
         if content.startswith((b"PK", b"\x89HDF")):
             return KerasFile(content)
         if _is_onnx(path, content):
-            return require("deepdecs.io.networks.onnx_reader").OnnxFile(content, path.parent, classes)
+            with optional_imports():
+                from deepdecs.io.networks.onnx_reader import OnnxFile
+            return OnnxFile(content, path.parent, classes)
         raise InputError("not a .keras, .h5 or ONNX network")
 
 
-def checked_network(path: Path, file: NetworkFile, inputs: Array | None, wishes: Wishes) -> Network:
-    """The network, once it has been tried on scaled inputs (n, *shape). With none, made-up ones have to do."""
+def checked_network(path: Path, file: NetworkFile, inputs: Array | None, options: NetworkOptions) -> Network:
+    """The network, once it has been tried on scaled inputs (n, *shape). With none, random ones are used."""
     with _naming(path):
-        choice = ChosenNetwork(file, _made_up_inputs(file) if inputs is None else inputs, wishes)
-    for doubt in choice.doubts:
-        log.warning(f"{path}: {doubt}")
+        choice = ChosenNetwork(file, _random_inputs(file) if inputs is None else inputs, options)
+    for warning in choice.warnings:
+        log.warning(f"{path}: {warning}")
     network = choice.network
     if isinstance(network, EngineNetwork):
         log.info(f"{path}: the robot will need the {network.engine} engine, because {network.reason}")
@@ -199,8 +201,10 @@ def companion_files(path: Path) -> list[Path]:
     content = _content(path)
     if not (_is_onnx(path, content) and b"location" in content):
         return []
+    with optional_imports():
+        from deepdecs.io.networks.onnx_reader import weight_files
     with _naming(path):
-        return list(require("deepdecs.io.networks.onnx_reader").weight_files(content, path.parent))
+        return weight_files(content, path.parent)
 
 
 def _content(path: Path) -> bytes:
@@ -213,7 +217,7 @@ def _is_onnx(path: Path, content: bytes) -> bool:
     return content.startswith(b"\x08") or path.suffix.lower() == ".onnx"
 
 
-def _made_up_inputs(file: NetworkFile) -> Array:
+def _random_inputs(file: NetworkFile) -> Array:
     """Zeros and ones, which a network takes whatever the type of its input."""
     shape = [size for size in file.declared_shape if size]
     if len(shape) < len(file.declared_shape):
@@ -223,7 +227,7 @@ def _made_up_inputs(file: NetworkFile) -> Array:
 
 @contextlib.contextmanager
 def _naming(path: Path) -> Iterator[None]:
-    """Puts the file's name to an error, and our words to those of a parser that met damage."""
+    """Prefixes errors with the file's name, and turns a parser's exceptions into an InputError."""
     damage = (OSError, LookupError, TypeError, ValueError, AttributeError, RuntimeError, StopIteration, EOFError)
     try:
         yield

@@ -12,13 +12,13 @@ from deepdecs.feedback import log
 from deepdecs.io.datasets import Dataset
 from deepdecs.io.labels import folded
 from deepdecs.io.matrices import better_order
-from deepdecs.io.networks.network_file import LastLayer, giving_logits, judge_form
-from deepdecs.io.networks.reader import Wishes, checked_network, companion_files, open_network
+from deepdecs.io.networks.network_file import LastLayer, score_form, with_logits
+from deepdecs.io.networks.reader import NetworkOptions, checked_network, companion_files, open_network
 from deepdecs.study.schema import Study
 from deepdecs.study.sections.network import NetworkPlan, Training
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError, naming, suggest
-from deepdecs_ros.installation import require
+from deepdecs_ros.installation import optional_imports
 from deepdecs_ros.perception.images import PixelFormat
 from deepdecs_ros.perception.layers import LOGITS, PROBABILITIES
 from deepdecs_ros.perception.network import LayerNetwork, MergedNetwork, Network, unmerged
@@ -36,7 +36,8 @@ def train(study: Study, plan: NetworkPlan, training: Training, data: Dataset) ->
             shape = (*resize.crop, max(_channels(batch.shape[1:]) for batch in sample))
         preprocessing, _ = _preprocessing(plan, shape, data, sample, channels_first=False)
         inputs = np.concatenate([preprocessing.apply(batch, shape) for batch in data.batches()])
-    trainer = require("deepdecs.train.trainer")
+    with optional_imports():
+        from deepdecs.train import trainer
     return {NETWORK: trainer.train_network(training, inputs, data.labels, classes=len(study.classes), seed=study.seed)}
 
 
@@ -71,10 +72,12 @@ def bare_perceiver(study: Study, plan: NetworkPlan, folder: Path, data: Dataset 
             preprocessing = dataclasses.replace(
                 preprocessing, resize=_resize(plan, preprocessing.observation_shape(declared))
             )
-    wishes = Wishes(plan.engine, "logits" if plan.train else plan.output, [one.method for one in study.verifiers])
-    network = checked_network(path, file, inputs, wishes)
+    options = NetworkOptions(
+        plan.engine, "logits" if plan.train else plan.output, [one.method for one in study.verifiers]
+    )
+    network = checked_network(path, file, inputs, options)
     with naming(path):
-        names = file.class_names or _noted_names(study, plan, path, file.noted_names)
+        names = file.class_names or _metadata_names(study, plan, path, file.metadata_names)
         return Perceiver(*_with_classes(study, plan, network, names), preprocessing, pixels=pixels)
 
 
@@ -107,19 +110,19 @@ def _given_scores(study: Study, plan: NetworkPlan, data: Dataset | None, sample:
     """The stand-in for a network whose scores are the data."""
     width = _stated_outputs(study, plan) or (sample[0][0].size if sample else len(study.classes))
     if data is None:
-        return giving_logits(LayerNetwork([width], []), PROBABILITIES if plan.output == "probabilities" else LOGITS)
+        return with_logits(LayerNetwork([width], []), PROBABILITIES if plan.output == "probabilities" else LOGITS)
     if width == 2 and sample[0][0].size == 1:
         width = 1
     with naming(data.path):
         _scaling(plan).check((width,))
         scores = np.concatenate([_scaling(plan).apply(batch, (width,)) for batch in sample])
-        form, doubt = judge_form(scores, LastLayer.UNKNOWN, plan.output)
-    if doubt or (form == PROBABILITIES and plan.output == "auto"):
-        log.warning(f"{data.path}: {doubt or 'it holds probabilities, so their logarithms serve as the logits'}")
-    return giving_logits(LayerNetwork([width], []), form)
+        form, warning = score_form(scores, LastLayer.UNKNOWN, plan.output)
+    if warning or (form == PROBABILITIES and plan.output == "auto"):
+        log.warning(f"{data.path}: {warning or 'it holds probabilities, so their logarithms serve as the logits'}")
+    return with_logits(LayerNetwork([width], []), form)
 
 
-def _noted_names(study: Study, plan: NetworkPlan, path: Path, noted: Sequence[str] | None) -> Sequence[str] | None:
+def _metadata_names(study: Study, plan: NetworkPlan, path: Path, noted: Sequence[str] | None) -> Sequence[str] | None:
     """Those of the file's metadata, unless they have nothing to do with the study's: they may be an older network's."""
     if (
         not noted
@@ -294,12 +297,12 @@ def _preprocessing(
 
 
 def _rows_are_planar(
-    plan: NetworkPlan, preprocessing: Preprocessing, picture: tuple[int, ...], data: Dataset, rows: Array
+    plan: NetworkPlan, preprocessing: Preprocessing, image: tuple[int, ...], data: Dataset, rows: Array
 ) -> bool:
     """Whether a row holds one whole channel after another, rather than one whole pixel after another."""
     if plan.rows:
         return plan.rows == "planar"
-    seem_planar = _seem_planar(rows, picture)
+    seem_planar = _seem_planar(rows, image)
     question = (
         "a row can hold one channel after another (`network.rows: planar`) "
         "or all channels of one pixel after another (`network.rows: interleaved`)"
@@ -310,16 +313,16 @@ def _rows_are_planar(
             raise InputError(f"{question}, and the values do not show which; say it in the study")
         log.warning(f"{data.path}: {question}; by their values these are {'planar' if seem_planar else 'interleaved'}")
         return seem_planar
-    if _is_picture(picture) and seem_planar not in (None, preprocessing.channels_first):
+    if _is_image(image) and seem_planar not in (None, preprocessing.channels_first):
         log.warning(f"{data.path}: {question}; these are read in the network's order, but look like the other")
     return preprocessing.channels_first
 
 
-def _seem_planar(rows: Array, picture: tuple[int, ...]) -> bool | None:
+def _seem_planar(rows: Array, image: tuple[int, ...]) -> bool | None:
     """Read rightly, a pixel is much like the one below it. None if neither reading is clearly the smoother."""
     centred = rows - rows.mean(axis=0)
-    interleaved, planar = centred.reshape(-1, *picture), centred.reshape(-1, picture[-1], *picture[:-1])
-    if picture[0] < 2:
+    interleaved, planar = centred.reshape(-1, *image), centred.reshape(-1, image[-1], *image[:-1])
+    if image[0] < 2:
         return None
     as_interleaved, as_planar = (
         np.square(np.diff(interleaved, axis=1)).mean(),
@@ -330,20 +333,20 @@ def _seem_planar(rows: Array, picture: tuple[int, ...]) -> bool | None:
     return bool(as_planar < as_interleaved)
 
 
-def _is_picture(shape: tuple[int, ...]) -> bool:
+def _is_image(shape: tuple[int, ...]) -> bool:
     return len(shape) == 3 and min(shape[:2]) > 1 and shape[2] <= MAX_CHANNELS
 
 
 def _pixel_format(
     plan: NetworkPlan, preprocessing: Preprocessing, shape: tuple[int, ...], data: Dataset
 ) -> PixelFormat | None:
-    """That of the data's pictures; None if the network's inputs are no pictures."""
+    """That of the data's images; None if the network's inputs are no images."""
     observed = preprocessing.observation_shape(shape)
-    picture = (*observed, 1) if len(observed) == 2 else observed
-    if not _is_picture(picture):
+    image = (*observed, 1) if len(observed) == 2 else observed
+    if not _is_image(image):
         return None
     images = (preprocessing.images(batch, shape) for batch in data.batches())
     order = "rgb" if preprocessing.reverse_channels else plan.colours
     pixels = PixelFormat.measure(images, order=order, levels=plan.pixel_range)
-    # With no axis for channels, it may as well be a signal over time, unless its values are those of a picture.
+    # With no axis for channels, it may as well be a signal over time, unless its values are those of an image.
     return pixels if len(observed) == 3 or pixels.levels or data.path.is_dir() or preprocessing.resize else None

@@ -205,8 +205,8 @@ def _by_names(table: Table, header: list[str]) -> Layout:
             fitting = [column for column, name in enumerate(bare) if re.fullmatch(pattern, name)]
             fitting = [column for column in fitting if not _holds_nanoseconds(header, column)]
             if len(fitting) > 1:
-                rivals = " or ".join(f"'{header[column]}'" for column in fitting)
-                raise InputError(f"{table.path}: the {role} may be in column {rivals}; {advice}")
+                candidates = " or ".join(f"'{header[column]}'" for column in fitting)
+                raise InputError(f"{table.path}: the {role} may be in column {candidates}; {advice}")
             if fitting:
                 found[role] = fitting[0]
                 break
@@ -339,12 +339,12 @@ def unit_in_comments(table: Table) -> float | None:
 
 class RowStatus(IntEnum):
     SEEN = 0
-    GUESSED = 1
+    PREDICTED = 1
     LOST = 2
 
 
 _LOST = "lost|outside|outof(view|frame|sight)|missing|invalid|deleted|removed|gone|absent|untracked|not(tracked|found)"
-_GUESSED = "generated|interpolated|extrapolated|predicted|guessed|imputed|coast(ed|ing)|synthetic|filled"
+_PREDICTED = "generated|interpolated|extrapolated|predicted|guessed|imputed|coast(ed|ing)|synthetic|filled"
 _SEEN = "valid|visible|detected|tracked|observed|measured|present|inview|found"
 _YES, _NO = ("1", "1.0", "1,0", "true", "yes", "y", "t"), ("0", "0.0", "0,0", "false", "no", "n", "f")
 
@@ -355,14 +355,14 @@ class Flag:
     def __init__(self, column: int, name: str) -> None:
         self.column, self.name = column, name
         bare = bare_name(name).removeprefix("is").removesuffix("flag")
-        self.tells = True
+        self.is_flag = True
         self._by_cell: dict[str, RowStatus] = {}
         if status := _status_of(bare):
             self._by_cell = dict.fromkeys(_YES, status)
         elif re.fullmatch(_SEEN, bare):
             self._by_cell = dict.fromkeys(_NO, RowStatus.LOST)
         else:
-            self.tells = re.fullmatch("(track(ing)?)?(status|state)|source|", bare) is not None and bool(name)
+            self.is_flag = re.fullmatch("(track(ing)?)?(status|state)|source|", bare) is not None and bool(name)
 
     def status(self, cell: str) -> RowStatus:
         cell = cell.lower()
@@ -375,7 +375,7 @@ def _status_of(word: str) -> RowStatus:
     return (
         RowStatus.LOST
         if re.fullmatch(_LOST, word)
-        else RowStatus.GUESSED
-        if re.fullmatch(_GUESSED, word)
+        else RowStatus.PREDICTED
+        if re.fullmatch(_PREDICTED, word)
         else RowStatus.SEEN
     )

@@ -8,7 +8,7 @@ import numpy as np
 from deepdecs.feedback import log
 from deepdecs.io.bags import Bag, Recorded, stamp_seconds
 from deepdecs.mobile.recordings.options import option
-from deepdecs.mobile.recordings.samples import NobodySeen
+from deepdecs.mobile.recordings.samples import NoDetections
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.sources.base import Source
@@ -17,7 +17,7 @@ NO_ID = -(2**63)
 _LEAST_EMPTY_SHARE = 0.05
 
 
-class Seen:
+class TopicDetections:
     """Every detection of one topic, packed as it is read. The arrays are there once it is finished."""
 
     times: Array  # (detections,)
@@ -70,12 +70,12 @@ class Seen:
         times = np.repeat(sent, counts)
         kept = ~np.isnan(times)
         if not kept.any():
-            raise NobodySeen(f"{self.where}: nobody is detected in any message")
+            raise NoDetections(f"{self.where}: nobody is detected in any message")
         self.times, self.points = times[kept], np.array(self._points).reshape(-1, 3)[kept]
         self.ids, self.in_frame = np.array(self._ids)[kept], np.array(self._in_frame)[kept]
         # Some detectors fall silent when they see nobody, at once or after one empty message.
-        tells_of_nobody = ((counts[1:] == 0) & (counts[:-1] == 0)).sum() > _LEAST_EMPTY_SHARE * len(counts)
-        self.outages = silences(sent) if tells_of_nobody else []
+        publishes_empty = ((counts[1:] == 0) & (counts[:-1] == 0)).sum() > _LEAST_EMPTY_SHARE * len(counts)
+        self.outages = silences(sent) if publishes_empty else []
 
 
 _STEP_BACK_SECONDS = 5.0

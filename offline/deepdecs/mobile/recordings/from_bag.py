@@ -6,10 +6,10 @@ import numpy as np
 
 from deepdecs.feedback import log
 from deepdecs.io.bags import Bag, open_bag
-from deepdecs.mobile.recordings.detections import NO_ID, Seen
+from deepdecs.mobile.recordings.detections import NO_ID, TopicDetections
 from deepdecs.mobile.recordings.options import TrackOptions, option
 from deepdecs.mobile.recordings.samples import Samples, associated, check_sizes
-from deepdecs.mobile.recordings.transforms import ODOMETRY, add_robot, have_a_place, in_fixed_frame, read_with_frames
+from deepdecs.mobile.recordings.transforms import ODOMETRY, add_robot, has_pose, in_fixed_frame, read_with_frames
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.sources import SOURCE_OF
@@ -20,7 +20,7 @@ from deepdecs_ros.mobile.sources.scans import ScanSource
 _USUAL_TOPICS = {kind: source.TOPIC for kind, source in SOURCE_OF.items()}
 (_LASER_SCAN,) = ScanSource.TYPES
 #: A lone obstacle that is further than this from the robot stands for nobody.
-_NOBODY_METRES = 30.0
+_NO_OBSTACLE_METRES = 30.0
 _JUMP_METRES, _RUNNING_SPEED, _MAX_JUMP_SHARE = 1.0, 6.0, 0.002
 
 
@@ -36,18 +36,18 @@ def bag_samples(path: Path, options: TrackOptions) -> Samples:
 
 def _detected_samples(bag: Bag, topic: str, options: TrackOptions) -> Samples:
     selection = Selection(options.classes or (), options.min_score or 0)
-    seen = Seen(bag.path, topic, SOURCE_OF[bag.topics[topic]](selection))
+    seen = TopicDetections(bag.path, topic, SOURCE_OF[bag.topics[topic]](selection))
     frames, robot = read_with_frames(bag, [topic], options, seen.add)
     seen.finish(bag)
     add_robot(frames, robot, seen.frames, options)
     times, ids = seen.times, seen.ids
     points, fixed = in_fixed_frame(seen, frames, robot, options)
 
-    kept = have_a_place(seen, times, points, fixed)
-    if bag.topics[topic] == ODOMETRY and robot and robot.child in frames.ways_from(fixed):
-        kept &= ~(np.linalg.norm(frames.carry(times, points, fixed, robot.child), axis=1) > _NOBODY_METRES)
+    kept = has_pose(seen, times, points, fixed)
+    if bag.topics[topic] == ODOMETRY and robot and robot.child in frames.paths_from(fixed):
+        kept &= ~(np.linalg.norm(frames.transform(times, points, fixed, robot.child), axis=1) > _NO_OBSTACLE_METRES)
     if not kept.any():
-        raise InputError(f"{bag.path}: nobody on {topic} comes within {_NOBODY_METRES:g} m of the robot")
+        raise InputError(f"{bag.path}: nobody on {topic} comes within {_NO_OBSTACLE_METRES:g} m of the robot")
     times, ids, x, y = times[kept], ids[kept], points[kept, 0], points[kept, 1]
     check_sizes(bag.path, times, x, y)
     return _identified(bag.path, topic, times, ids, x + 1j * y)._replace(outages=seen.outages)
@@ -57,7 +57,7 @@ def _identified(path: Path, topic: str, times: Array, ids: Array, positions: Arr
     """The detector's own ids are kept only if they follow people."""
     if (ids == NO_ID).any():
         return associated(path, times, positions)
-    if not _follow_people(times, ids, positions):
+    if not _ids_are_stable(times, ids, positions):
         log.warning(f"{path}: the ids on {topic} pass from one person to another, so people are told apart by place")
         return associated(path, times, positions)
     names, ids = np.unique(ids, return_inverse=True)
@@ -87,7 +87,7 @@ def _topics_to_read(bag: Bag, wanted: str | None) -> list[str]:
     return candidates
 
 
-def _follow_people(times: Array, ids: Array, positions: Array) -> bool:
+def _ids_are_stable(times: Array, ids: Array, positions: Array) -> bool:
     """Whether each id stays with one person. Many detectors just number what they see, anew in every message."""
     order = np.lexsort((times, ids))
     same_id = np.diff(ids[order]) == 0

@@ -9,15 +9,15 @@ import numpy as np
 
 from deepdecs.feedback import log, progress
 from deepdecs.io.bags import Bag
-from deepdecs.mobile.recordings.detections import Seen, silences
+from deepdecs.mobile.recordings.detections import TopicDetections, silences
 from deepdecs.mobile.recordings.options import TrackOptions, option
-from deepdecs.mobile.recordings.samples import NobodySeen, Samples, check_sizes
+from deepdecs.mobile.recordings.samples import NoDetections, Samples, check_sizes
 from deepdecs.mobile.recordings.scan_hindsight import hindsight, joined
 from deepdecs.mobile.recordings.scan_odometry import with_own_motion
 from deepdecs.mobile.recordings.transforms import (
-    BagFrames,
+    TfTree,
     add_robot,
-    have_a_place,
+    has_pose,
     in_fixed_frame,
     is_fixed,
     read_with_frames,
@@ -78,7 +78,7 @@ def scan_samples(bag: Bag, topics: Sequence[str], options: TrackOptions) -> Samp
     walks = functools.reduce(joined, (one.walks for one in found))
     room = np.concatenate([one.room for one in found])
     if not walks:
-        raise NobodySeen(f"{lidars[0].where}: nobody moves in {np.ptp(lidars[0].times):.0f} s of scans", room)
+        raise NoDetections(f"{lidars[0].where}: nobody moves in {np.ptp(lidars[0].times):.0f} s of scans", room)
     times, positions = map(np.concatenate, zip(*walks, strict=True))
     ids = np.repeat(np.arange(len(walks)), [len(walk.times) for walk in walks])
     return Samples(
@@ -111,7 +111,7 @@ def _one_topic_a_lidar(bag: Bag, topics: Sequence[str]) -> list[str]:
 
 def _read_lidars(bag: Bag, topics: list[str], options: TrackOptions) -> list[_Lidar]:
     keepers = {topic: _ScanKeeper() for topic in topics}
-    seen = {topic: Seen(bag.path, topic, keeper) for topic, keeper in keepers.items()}
+    seen = {topic: TopicDetections(bag.path, topic, keeper) for topic, keeper in keepers.items()}
     frames, robot = read_with_frames(bag, topics, options, lambda recorded: seen[recorded.topic].add(recorded))
     for one in seen.values():
         one.finish(bag)
@@ -123,16 +123,16 @@ def _read_lidars(bag: Bag, topics: list[str], options: TrackOptions) -> list[_Li
     lidars, fixed = [], ""
     for topic in topics:
         axes, fixed = in_fixed_frame(seen[topic], frames, robot, options)
-        placed = have_a_place(seen[topic], seen[topic].times, axes, fixed)
+        placed = has_pose(seen[topic], seen[topic].times, axes, fixed)
         for frame in seen[topic].frames.values():
             lidars.append(_lidar(seen[topic], keepers[topic].beams, axes, placed & (seen[topic].in_frame == frame)))
     return lidars if options.frame or is_fixed(fixed, robot) else _without_odometry(lidars)
 
 
-def _joined_up(bag: Bag, seen: dict[str, Seen], frames: BagFrames) -> list[str]:
+def _joined_up(bag: Bag, seen: dict[str, TopicDetections], frames: TfTree) -> list[str]:
     """The topics whose frames the transforms join to the first one's."""
     first = next(iter(seen))
-    reached = frames.ways_from(next(iter(seen[first].frames)))
+    reached = frames.paths_from(next(iter(seen[first].frames)))
     apart = [topic for topic, one in seen.items() if not all(frame in reached for frame in one.frames)]
     if apart and (first in apart or first not in bag.named("scan")):
         listed = ", ".join(f"{topic} ('{frame}')" for topic, one in sorted(seen.items()) for frame in one.frames)
@@ -145,7 +145,7 @@ def _joined_up(bag: Bag, seen: dict[str, Seen], frames: BagFrames) -> list[str]:
     return [topic for topic in seen if topic not in apart]
 
 
-def _lidar(seen: Seen, beams: list[Beams], axes: Array, chosen: Array) -> _Lidar:
+def _lidar(seen: TopicDetections, beams: list[Beams], axes: Array, chosen: Array) -> _Lidar:
     """The scans whose `axes` (detections, 3) are `chosen`."""
     each = len(_AXES)
     times, order = np.unique(seen.times[chosen][::each], return_index=True)

@@ -32,7 +32,7 @@ from deepdecs.mobile.recordings.columns import (
 from deepdecs.mobile.recordings.finding import classes_by_id, rate_in_metadata
 from deepdecs.mobile.recordings.options import TrackOptions, option
 from deepdecs.mobile.recordings.samples import Samples, associated, check_sizes
-from deepdecs.mobile.recordings.times import has_no_hour, has_zone, is_moment, read_moment
+from deepdecs.mobile.recordings.times import has_no_hour, has_zone, is_timestamp, parse_timestamp
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.sources.base import Selection
@@ -49,9 +49,9 @@ def table_samples(path: Path, options: TrackOptions) -> Samples:
     layouts = find_layouts(table, options.columns)
     rows, layout = read_rows(table, layouts, options), next(iter(layouts.values()))
     header = table.header or [""] * table.width
-    are_moments = rows.times.ndim == 2
-    if are_moments:
-        times = _from_moments(path, rows.times, rows.first_time, options)
+    are_timestamps = rows.times.ndim == 2
+    if are_timestamps:
+        times = _from_timestamps(path, rows.times, rows.first_time, options)
     else:
         times = _from_numbers(table, rows.times, header[layout.time], options)
     x = rows.positions.real * _metres_per_unit(table, header[layout.x], options)
@@ -60,9 +60,9 @@ def table_samples(path: Path, options: TrackOptions) -> Samples:
     times = _sessions_apart(path, times, rows.sessions)
     if layout.id is None and "" in layouts:
         log.warning(f"{path}: has no column of ids, so people are told apart by place")
-        return associated(path, times, x + 1j * y)._replace(tells_time_of_day=are_moments)
+        return associated(path, times, x + 1j * y)._replace(has_time_of_day=are_timestamps)
     names, ids = np.unique(np.array(rows.names, dtype=object), return_inverse=True)
-    return Samples(times, ids[rows.ids], x + 1j * y, list(names), tells_time_of_day=are_moments)
+    return Samples(times, ids[rows.ids], x + 1j * y, list(names), has_time_of_day=are_timestamps)
 
 
 def _sessions_apart(path: Path, times: Array, sessions: Array) -> Array:
@@ -82,7 +82,7 @@ def _sessions_apart(path: Path, times: Array, sessions: Array) -> Array:
     return np.asarray(times + sessions * DAY_SECONDS * (1.5 * np.ptp(times) // DAY_SECONDS + 1))
 
 
-def _from_moments(path: Path, readings: Array, example: str, options: TrackOptions) -> Array:
+def _from_timestamps(path: Path, readings: Array, example: str, options: TrackOptions) -> Array:
     """`readings` (samples, 2) are with the day first, and with the month first."""
     if options.rate is not None:
         raise InputError(f"{path}: its times, such as '{example}', need no {option('rate')}")
@@ -100,9 +100,9 @@ def _from_moments(path: Path, readings: Array, example: str, options: TrackOptio
             f"say which with {option('dates', 'day_first|month_first')}"
         )
     undated = times < 2 * DAY_SECONDS
-    # A clock that has gone round shows values from nearly all of its dial.
-    dial, turn = (3600, "the hour") if has_no_hour(example) else (DAY_SECONDS, "midnight")
-    if undated.any() and np.ptp(times) > 0.8 * dial:
+    # A clock that has gone round shows values from nearly all of its range.
+    period, turn = (3600, "the hour") if has_no_hour(example) else (DAY_SECONDS, "midnight")
+    if undated.any() and np.ptp(times) > 0.8 * period:
         cause = f"may pass {turn}" if undated.all() else "have a date in some rows only"
         raise InputError(f"{path}: its times, such as '{example}', {cause}; give every row its date and hour")
     return np.asarray(times)
@@ -147,13 +147,13 @@ def _metres_per_unit(table: Table, name: str, options: TrackOptions) -> float:
 #: What trackers and spreadsheets write where someone was not seen.
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "\\n", "none", "nil", "missing", "?", "-", "--"}
 #: A place stands for "not seen" if people get there and back in steps of this many times their usual one.
-_MARK_STEPS = 5.0
+_SENTINEL_STEPS = 5.0
 
 
 class TableRows(NamedTuple):
     """`ids` count into `names`. Without a column of ids, all are 0."""
 
-    times: Array  # (rows,), or for dates (rows, 2): both readings of `read_moment`
+    times: Array  # (rows,), or for dates (rows, 2): both readings of `parse_timestamp`
     positions: Array  # (rows,)
     ids: Array  # (rows,)
     names: list[str]
@@ -169,7 +169,7 @@ def read_rows(table: Table, layouts: dict[str, Layout], options: TrackOptions) -
     """`layouts` are by person in a table with columns for each, and otherwise one, named ""."""
     used = {column for layout in layouts.values() for column in layout}
     names = [(column, name) for column, name in enumerate(table.header or []) if column not in used]
-    flags = [flag for flag in (Flag(*one) for one in names) if flag.tells and "" in layouts]
+    flags = [flag for flag in (Flag(*one) for one in names) if flag.is_flag and "" in layouts]
     stated = next(iter(layouts.values())).object_class
     class_column = _class_column(table, used) if stated is None else stated
     session_column = column_named(table.header, SESSION_NAMES)
@@ -193,24 +193,24 @@ def read_rows(table: Table, layouts: dict[str, Layout], options: TrackOptions) -
             f"give it as a fifth entry of {option('columns')}"
         )
     if any(reader.guessed):
-        kept &= ~_guesses(table, rows, np.array(reader.guessed, dtype=bool))
+        kept &= ~_predicted_rows(table, rows, np.array(reader.guessed, dtype=bool))
     rows = rows.only(kept)
     if not len(rows.ids):
         raise InputError(f"{table.path}: no row shows a person who was seen")
-    return _without_marks(table, rows)
+    return _without_sentinels(table, rows)
 
 
 def _class_column(table: Table, used: set[int | None]) -> int | None:
     """By a cell such as `pedestrian`, or else by its name."""
     for column in (column for column in range(table.width) if column not in used):
-        if any(is_on_foot(cells[column]) for _, cells in table.sample if column < len(cells)):
+        if any(_is_pedestrian(cells[column]) for _, cells in table.sample if column < len(cells)):
             return column
     named = column_named(table.header, CLASS_NAMES)
     return None if named in used else named
 
 
 def _plain_rows(table: Table, layout: Layout, session_column: int | None) -> TableRows | None:
-    """The quick way, for a table of nothing but numbers whose ids are whole ones."""
+    """The quick path, for a table of nothing but numbers whose ids are whole ones."""
     if layout.id is None or any(column is not None for column in layout[4:]):
         return None
     ids = (plain_id(cells[layout.id]) for _, cells in table.sample if layout.id < len(cells))
@@ -243,7 +243,7 @@ class _Reader:
         self._id_numbers: dict[str, int] = {}
         self._session_column, self._sessions = session_column, array("q")
         self._session_numbers: dict[str, int] = {}
-        self._first_time, self._are_moments = "", False
+        self._first_time, self._are_timestamps = "", False
         self.classes, self.guessed = array("q"), array("b")
         self.class_numbers: dict[str, int] = {}
 
@@ -258,7 +258,7 @@ class _Reader:
             for name, layout in self._layouts.items():
                 if cells[layout.x].lower() not in _MISSING and cells[layout.y].lower() not in _MISSING:
                     self._add(line, cells, layout, name)
-                    self.guessed.append(RowStatus.GUESSED in statuses)
+                    self.guessed.append(RowStatus.PREDICTED in statuses)
                 elif not name:  # someone with columns of their own is just away
                     first_gap, gaps = first_gap or line, gaps + 1
         if not self._ids:
@@ -267,7 +267,7 @@ class _Reader:
             log.warning(f"{table.path}: left out {gaps:,} row(s) with no x or y, the first on line {first_gap}")
         for name, count in lost.items():
             log.warning(f"{table.path}: left out {count:,} row(s) that column '{name}' marks as not seen")
-        times = np.frombuffer(self._times).reshape((-1, 2) if self._are_moments else -1)
+        times = np.frombuffer(self._times).reshape((-1, 2) if self._are_timestamps else -1)
         positions, names = np.frombuffer(self._places, dtype=complex), list(map(plain_id, self._id_numbers))
         return TableRows(times, positions, np.array(self._ids), names, self._first_time, np.array(self._sessions))
 
@@ -293,9 +293,9 @@ class _Reader:
         table = self._table
         time = cells[layout.time] if layout.date is None else f"{cells[layout.date]} {cells[layout.time]}"
         if not self._ids:
-            self._first_time, self._are_moments = time, is_moment(time)
-        if self._are_moments:
-            readings = read_moment(time)
+            self._first_time, self._are_timestamps = time, is_timestamp(time)
+        if self._are_timestamps:
+            readings = parse_timestamp(time)
             if all(map(math.isnan, readings)):
                 raise InputError(f"{table.place(line, layout.time)}: '{time}' is no time like '{self._first_time}'")
             self._times.extend(readings)
@@ -311,11 +311,11 @@ def _are_people(table: Table, where: str, numbers: Array, classes: list[str], op
     counts, classes = Counter[str](), [plain_id(name) for name in classes]
     for name, count in zip(classes, np.bincount(numbers, minlength=len(classes)).tolist(), strict=True):
         counts[name] += count
-    taken = people_among(table.path, where, counts, options.classes)
+    taken = _person_classes(table.path, where, counts, options.classes)
     return np.array([name in taken for name in classes])[numbers]
 
 
-def _guesses(table: Table, rows: TableRows, guessed: Array) -> Array:
+def _predicted_rows(table: Table, rows: TableRows, guessed: Array) -> Array:
     """Which rows to leave out. Where most are guesses, as between key frames, those between sightings stay."""
     left_out, which = guessed, "guessed"
     if guessed.mean() > 0.5:
@@ -329,7 +329,7 @@ def _guesses(table: Table, rows: TableRows, guessed: Array) -> Array:
     return left_out
 
 
-def _without_marks(table: Table, rows: TableRows) -> TableRows:
+def _without_sentinels(table: Table, rows: TableRows) -> TableRows:
     """Some loggers write (0, 0), (-1, -1) or (-999, -999) for someone who is not seen. Nobody walks to such a place."""
     x, y = rows.positions.real, rows.positions.imag
     values, counts = np.unique(x[(x == y) & (x % 1 == 0)], return_counts=True)
@@ -339,7 +339,7 @@ def _without_marks(table: Table, rows: TableRows) -> TableRows:
     marked, order = (x == mark) & (y == mark), np.lexsort((_sortable(rows), rows.ids))
     is_step, steps = np.diff(rows.ids[order]) == 0, np.abs(np.diff(rows.positions[order]))
     to_or_from, ordinary = steps[is_step & np.diff(marked[order])], steps[is_step & ~marked[order][1:] & (steps > 0)]
-    if not (len(to_or_from) and len(ordinary) and np.median(to_or_from) > _MARK_STEPS * np.median(ordinary)):
+    if not (len(to_or_from) and len(ordinary) and np.median(to_or_from) > _SENTINEL_STEPS * np.median(ordinary)):
         return rows
     log.warning(f"{table.path}: took ({mark:g}, {mark:g}) to mean not seen, and left out {counts.max():,} such row(s)")
     return rows.only(~marked)
@@ -349,30 +349,30 @@ def _sortable(rows: TableRows) -> Array:
     return rows.times if rows.times.ndim == 1 else np.asarray(np.fmin(*rows.times.T))
 
 
-_ON_FOOT = re.compile("pedestrians?|peds?|persons?|people|humans?", re.IGNORECASE)
+_PEDESTRIAN = re.compile("pedestrians?|peds?|persons?|people|humans?", re.IGNORECASE)
 #: Traffic, where a file tells it from pedestrians.
-_ON_WHEELS = re.compile("(bi|tri|motor)?(cycle|cyclist|bike|biker)s?|e?scooter|skater|moped", re.IGNORECASE)
+_CYCLIST = re.compile("(bi|tri|motor)?(cycle|cyclist|bike|biker)s?|e?scooter|skater|moped", re.IGNORECASE)
 _MAX_LISTED = 8
 #: A column with more numbers than this is no list of classes.
 _MAX_CLASS_NUMBERS = 20
 
 
-def is_on_foot(name: str) -> bool:
-    return _ON_FOOT.fullmatch(name) is not None
+def _is_pedestrian(name: str) -> bool:
+    return _PEDESTRIAN.fullmatch(name) is not None
 
 
-def people_among(path: Path, where: str, rows: Counter[str], wanted: Collection[str] | None) -> set[str]:
+def _person_classes(path: Path, where: str, rows: Counter[str], wanted: Collection[str] | None) -> set[str]:
     """The classes that count, of those in `rows`. Unless some are `wanted`, a name that may mean a person does."""
-    selection, tells_walkers = Selection([plain_id(name) for name in wanted or ()]), any(map(is_on_foot, rows))
+    selection, has_pedestrians = Selection([plain_id(name) for name in wanted or ()]), any(map(_is_pedestrian, rows))
 
     def is_person(written: str) -> bool:
         name = unicodedata.normalize("NFKC", written)
         if wanted:
             return selection.takes(name, 0)
         words = re.findall(r"[^\W_]+", name)
-        if any(map(is_on_foot, words)):
+        if any(map(_is_pedestrian, words)):
             return True
-        is_traffic = tells_walkers and any(map(_ON_WHEELS.fullmatch, words))
+        is_traffic = has_pedestrians and any(map(_CYCLIST.fullmatch, words))
         return not is_traffic and all(selection.takes(word, 0) for word in [name, *words[-1:]])
 
     taken = set(filter(is_person, rows))

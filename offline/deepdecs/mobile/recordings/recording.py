@@ -45,7 +45,7 @@ class Session(NamedTuple):
     outages: Sequence[tuple[float, float]]
     room: Array
     sensor: Mapping[str, float]
-    tells_time_of_day: bool
+    has_time_of_day: bool
 
 
 def read_session(path: Path, options: TrackOptions) -> Session:
@@ -66,7 +66,7 @@ def read_session(path: Path, options: TrackOptions) -> Session:
             f"'{samples.names[samples.ids[returns[0]]]}' at time {samples.times[returns[0]]:.3f}; "
             "each is taken as someone new"
         )
-    return Session(path, tracks, samples.outages, samples.room, samples.sensor, samples.tells_time_of_day)
+    return Session(path, tracks, samples.outages, samples.room, samples.sensor, samples.has_time_of_day)
 
 
 def _sorted_samples(path: Path, options: TrackOptions) -> Samples:
@@ -142,7 +142,7 @@ def read_recording(given: Given, options: TrackOptions, *, aloud: bool = True) -
     """The notes are also warnings, unless the caller says them and so asks for them not `aloud`."""
     paths = find_recordings(given)
     name = name_of(paths)
-    with noting(paths, aloud=aloud) as notes:
+    with _collected_warnings(paths, aloud=aloud) as notes:
         sessions = [read_session(path, options) for path in paths]
         room, sensor = np.concatenate([session.room for session in sessions]), sessions[0].sensor
         clocks = [_on_one_clock(group, options) for group in _by_clock(name, sessions)]
@@ -177,9 +177,9 @@ def _on_one_clock(sessions: list[Session], options: TrackOptions) -> Tracks | No
     """With the people who are there in the periods that count. None if there are none."""
     name, tracks = name_of([one.path for one in sessions]), _together([one.tracks for one in sessions])
     periods = joined(np.concatenate([_recorded_periods(one) for one in sessions]))
-    tells_time = is_dated(periods) or np.ptp(periods) > DAY_SECONDS or all(one.tells_time_of_day for one in sessions)
+    has_time_of_day = is_dated(periods) or np.ptp(periods) > DAY_SECONDS or all(one.has_time_of_day for one in sessions)
     if options.hours:
-        if not tells_time:
+        if not has_time_of_day:
             raise InputError(f"{name}: its times tell no time of day, which {option('hours')} needs")
         whole, periods = np.diff(periods).sum(), within_hours(periods, options)
         clock = options.timezone or "the recording's own clock, which for stamps is UTC"
@@ -192,7 +192,7 @@ def _on_one_clock(sessions: list[Session], options: TrackOptions) -> Tracks | No
     present = (tracks.last >= watch.periods[period, 0]) & (tracks.first <= watch.periods[period, 1])
     if not present.any():
         return None
-    watch = watch if tells_time else dataclasses.replace(watch, midnights=None)
+    watch = watch if has_time_of_day else dataclasses.replace(watch, midnights=None)
     return dataclasses.replace(tracks if present.all() else tracks.only(present), recorded=watch)
 
 
@@ -289,7 +289,7 @@ def share_seen(floor: Floor, area: Area) -> float:
 
 
 @contextlib.contextmanager
-def noting(paths: Sequence[Path], *, aloud: bool) -> Iterator[list[str]]:
+def _collected_warnings(paths: Sequence[Path], *, aloud: bool) -> Iterator[list[str]]:
     """Gives a list that holds the notes afterwards. They name files without their folders, as a bundle may."""
     warnings: list[str] = []
     notes: list[str] = []

@@ -31,10 +31,10 @@ class Samples(NamedTuple):
     outages: Sequence[tuple[float, float]] = ()  # from and to when the sensor is known to have sent nothing
     room: Array = np.zeros(0, dtype=complex)  # points on walls and furniture
     sensor: Mapping[str, float] = MappingProxyType({})  # what the file says of its sensor
-    tells_time_of_day: bool = False  # although its times do not count from 1970
+    has_time_of_day: bool = False  # although its times do not count from 1970
 
 
-class NobodySeen(InputError):
+class NoDetections(InputError):
     """The sensor worked, and the site was empty. That is an answer for `inspect`, and no recording for a study."""
 
     def __init__(self, message: str, room: Array | None = None) -> None:
@@ -66,13 +66,13 @@ def associated(path: Path, times: Array, positions: Array) -> Samples:
 
 
 _WALKING_SPEED = 1.4
-#: Paces in m/s. Outside the first range a recording gets a warning, and outside the second it is refused.
-_USUAL_PACE, _POSSIBLE_PACE = (0.5, 2.4), (0.25, 4.0)
+#: Speeds in m/s. Outside the first range a recording gets a warning, and outside the second it is refused.
+_USUAL_SPEED, _POSSIBLE_SPEED = (0.5, 2.4), (0.25, 4.0)
 #: Past this, it is refused even if its unit was stated.
-_ABSURD_PACE = 10.0
+_ABSURD_SPEED = 10.0
 _LONGEST_SAMPLE_SECONDS = 5.0
-#: A step of this many metres at this many times the usual pace is no step that anybody takes.
-_JUMP_METRES, _JUMP_PACES = 2.0, 8.0
+#: A step of this many metres at this many times the usual speed is no step that anybody takes.
+_JUMP_METRES, _JUMP_FACTOR = 2.0, 8.0
 _MAX_JUMP_SHARE = 0.05
 _SITE_METRES = 1000.0
 
@@ -86,16 +86,16 @@ def check_plausible(path: Path, tracks: Tracks, options: TrackOptions) -> None:
         )
     seconds, metres = np.diff(tracks.times)[is_step], np.abs(np.diff(tracks.positions))[is_step]
     if np.median(seconds) > _LONGEST_SAMPLE_SECONDS:
-        _doubt(
+        _warn_or_raise(
             f"{path}: a person's samples are {np.median(seconds):.3g} s apart, too far to follow them. If the times "
             f"are frames or milliseconds, say how many make a second with {option('rate')}",
             refuse=options.rate is None,
         )
-    pace = _check_pace(path, tracks, options)
-    jumps = (metres > _JUMP_METRES) & (metres > _JUMP_PACES * max(pace, _WALKING_SPEED) * seconds)
+    speed = _check_speed(path, tracks, options)
+    jumps = (metres > _JUMP_METRES) & (metres > _JUMP_FACTOR * max(speed, _WALKING_SPEED) * seconds)
     if jumps.any():
         worst = np.flatnonzero(jumps)[metres[jumps].argmax()]
-        _doubt(
+        _warn_or_raise(
             f"{path}: {jumps.sum():,} of {len(jumps):,} steps are jumps, such as {metres[worst]:.3g} m in "
             f"{seconds[worst]:.3g} s at time {tracks.times[:-1][is_step][worst]:.3f}. The ids may pass from one "
             "person to another",
@@ -123,35 +123,35 @@ def _box_side(positions: Array) -> float:
     return float(max(np.ptp(np.percentile(values, [1, 99])) for values in (positions.real, positions.imag)))
 
 
-def _check_pace(path: Path, tracks: Tracks, options: TrackOptions) -> float:
-    """Too fast is judged by the middle person, and too slow by the brisk ones, since many may sit still."""
-    paces = _paces(tracks)
-    middle, brisk = np.percentile(paces, [50, 90])
+def _check_speed(path: Path, tracks: Tracks, options: TrackOptions) -> float:
+    """Too fast is judged by the middle person, and too slow by the fast ones, since many may sit still."""
+    speeds = _walking_speeds(tracks)
+    middle, fast = np.percentile(speeds, [50, 90])
     remedy = f"give the metres in one unit with {option('unit')}"
     # ETH's best-known copy counts 15 frames a second where the other files of its kind count 25.
-    if options.rate and _USUAL_PACE[1] < middle <= _POSSIBLE_PACE[1]:
+    if options.rate and _USUAL_SPEED[1] < middle <= _POSSIBLE_SPEED[1]:
         log.warning(
             f"{path}: people move at {middle:.1f} m/s, where a walk is about {_WALKING_SPEED}. Check {option('rate')}: "
             f"about {options.rate * _WALKING_SPEED / middle:.0f} in place of {options.rate:g} would make it a walk. "
             f"If x and y are not metres, {remedy}"
         )
-    elif middle > _USUAL_PACE[1]:
-        _doubt(
+    elif middle > _USUAL_SPEED[1]:
+        _warn_or_raise(
             f"{path}: people move at {middle:,.1f} m/s, where a walk is about {_WALKING_SPEED}. If x and y are in "
             f"{_likely_unit(middle)}, {remedy}. Otherwise check the times, and {option('rate')}",
-            refuse=middle > (_ABSURD_PACE if options.unit else _POSSIBLE_PACE[1]),
+            refuse=middle > (_ABSURD_SPEED if options.unit else _POSSIBLE_SPEED[1]),
         )
-    elif brisk < _USUAL_PACE[0]:
-        _doubt(
-            f"{path}: even the faster people move at {brisk:.2g} m/s, where a walk is about {_WALKING_SPEED}. If the "
+    elif fast < _USUAL_SPEED[0]:
+        _warn_or_raise(
+            f"{path}: even the faster people move at {fast:.2g} m/s, where a walk is about {_WALKING_SPEED}. If the "
             f"times are frames or milliseconds, say how many make a second with {option('rate')}. Otherwise {remedy}, "
             "which is 1 for metres; degrees of latitude need projecting first",
-            refuse=brisk < _POSSIBLE_PACE[0] and options.unit is None,
+            refuse=fast < _POSSIBLE_SPEED[0] and options.unit is None,
         )
     return float(middle)
 
 
-def _paces(tracks: Tracks) -> Array:
+def _walking_speeds(tracks: Tracks) -> Array:
     """For each person who is seen twice, the speed that they exceed a quarter of the time.
 
     It is measured over a second or more, so that a tracker's jitter does not count as walking.
@@ -167,8 +167,8 @@ def _paces(tracks: Tracks) -> Array:
     return np.asarray(speeds[np.lexsort((speeds, people[starts]))][ranks[counts > 0]])
 
 
-def _likely_unit(pace: float) -> str:
-    ratio = pace / _WALKING_SPEED
+def _likely_unit(speed: float) -> str:
+    ratio = speed / _WALKING_SPEED
     if ratio > 400:
         return "millimetres (0.001) or pixels"
     if ratio > 50:
@@ -176,7 +176,7 @@ def _likely_unit(pace: float) -> str:
     return "pixels" if ratio > 5 else "feet (0.3048) or pixels"
 
 
-def _doubt(message: str, *, refuse: bool | np.bool_) -> None:
+def _warn_or_raise(message: str, *, refuse: bool | np.bool_) -> None:
     if refuse:
         raise InputError(message)
     log.warning(message)

@@ -22,7 +22,7 @@ _TIME = (
     r"\s*(z|utc|gmt)?((?P<sign>[+-])(?P<zone_hours>\d\d):?(?P<zone_minutes>\d\d)?)?"
 )
 _DATE = r"(?P<date>(\d{1,4}|[a-z]{3,9})[-/. ](\d{1,2}|[a-z]{3,9})[-/., ] ?\d{1,4}|\d{8})"
-_MOMENT = re.compile(rf"({_DATE}(t|_|,? +))?{_TIME}", re.IGNORECASE | re.ASCII)
+_TIMESTAMP = re.compile(rf"({_DATE}(t|_|,? +))?{_TIME}", re.IGNORECASE | re.ASCII)
 
 
 def is_date(text: str) -> bool:
@@ -33,9 +33,9 @@ def is_time_of_day(text: str) -> bool:
     return re.fullmatch(_TIME, text, re.IGNORECASE) is not None
 
 
-def is_moment(text: str) -> bool:
+def is_timestamp(text: str) -> bool:
     """Whether it is a time of day, with or without a date."""
-    return _MOMENT.fullmatch(text) is not None
+    return _TIMESTAMP.fullmatch(text) is not None
 
 
 def has_zone(text: str) -> bool:
@@ -47,12 +47,12 @@ def has_no_hour(text: str) -> bool:
     return re.fullmatch(r"\d+:\d\d[.,]\d+", text) is not None
 
 
-def read_moment(text: str) -> tuple[float, float]:
+def parse_timestamp(text: str) -> tuple[float, float]:
     """Seconds since 1970, or since midnight if there is no date: if days come before months, and if after.
 
     The two differ only for a date such as 01/02/2024. A reading that is impossible is NaN.
     """
-    found = _MOMENT.fullmatch(text)
+    found = _TIMESTAMP.fullmatch(text)
     if not found:
         return math.nan, math.nan
     seconds = _time_of_day(found)
@@ -77,7 +77,7 @@ def _time_of_day(found: re.Match[str]) -> float:
 
 @functools.lru_cache(maxsize=64)
 def _midnights(date: str) -> tuple[float, float]:
-    """When the date begins, in both readings of `read_moment`."""
+    """When the date begins, in both readings of `parse_timestamp`."""
     first, second, third = (date[:4], date[4:6], date[6:]) if date.isdigit() else re.findall(r"[^-/., ]+", date)
     if first.isdigit() and len(first) == 4:
         return (_midnight(first, second, third),) * 2
@@ -97,10 +97,10 @@ def _midnight(year: str, month: str, day: str) -> float:
 
 #: Later times count from 1970.
 _DATED_SECONDS = 5e8
-_SLOTS = 96  # of the clock's dial
+_SLOTS = 96  # in a day
 _QUIET_SLOTS = 13
 #: A day with less than this share of the longest one's time is the edge of its neighbour.
-_SLIVER_SHARE = 0.1
+_MIN_DAY_SHARE = 0.1
 
 
 def is_dated(times: Array) -> bool:
@@ -135,13 +135,13 @@ def within_hours(periods: Array, options: TrackOptions) -> Array:
 
 def by_day(periods: Array, arrivals: Array, name: str, options: TrackOptions) -> Watch:
     """`arrivals` are the times at which people came. Days with no date are called after `name`."""
-    dawn = _quietest_time_of_day(periods, arrivals)
-    dawns = [dawn + day * DAY_SECONDS for period in periods - dawn for day in _days_of(period)[1:]]
-    periods = without(periods, [(time, time) for time in dawns])
+    boundary = _quietest_time_of_day(periods, arrivals)
+    boundaries = [boundary + day * DAY_SECONDS for period in periods - boundary for day in _days_of(period)[1:]]
+    periods = without(periods, [(time, time) for time in boundaries])
     middles = periods.mean(axis=1)
-    numbers, days = np.unique((middles - dawn) // DAY_SECONDS, return_inverse=True)
+    numbers, days = np.unique((middles - boundary) // DAY_SECONDS, return_inverse=True)
     seconds = np.bincount(days, np.diff(periods).ravel())
-    full = np.flatnonzero(seconds >= _SLIVER_SHARE * seconds.max())
+    full = np.flatnonzero(seconds >= _MIN_DAY_SHARE * seconds.max())
     days = np.abs(numbers[days, None] - numbers[full]).argmin(axis=1)
 
     offsets = _offsets(middles, options)

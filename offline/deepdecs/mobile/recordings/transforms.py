@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from deepdecs.feedback import log, progress
 from deepdecs.io.bags import Bag, Recorded, stamp_seconds
-from deepdecs.mobile.recordings.detections import Seen
+from deepdecs.mobile.recordings.detections import TopicDetections
 from deepdecs.mobile.recordings.options import TrackOptions, option
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError, suggest
@@ -24,7 +24,7 @@ _SLACK_SECONDS = 0.01
 _STILL = 1e-3
 
 
-class Link:
+class TfEdge:
     """The poses of the frame `child` in the frame `parent`, over time."""
 
     def __init__(self, parent: str, child: str) -> None:
@@ -34,7 +34,7 @@ class Link:
     def add(self, time: float, position: Any, turn: Any) -> None:
         self._rows.extend((time, position.x, position.y, position.z, turn.x, turn.y, turn.z, turn.w))
 
-    def fix(self, position: Array, quaternion: Array) -> "Link":
+    def fix(self, position: Array, quaternion: Array) -> "TfEdge":
         """Make it a link that never moves."""
         self._rows = array("d", [0, *position, *quaternion])
         return self
@@ -53,7 +53,7 @@ class Link:
         poses = self.poses[:, 1:]
         return float(np.abs(poses - poses[:1]).max(initial=0))
 
-    def carry(self, times: Array, points: Array, *, upwards: bool) -> Array:
+    def transform(self, times: Array, points: Array, *, upwards: bool) -> Array:
         """`points` (n, 3) at `times` (n,), from the child into the parent or back. NaN where the pose is unknown."""
         poses = self.poses
         if not len(poses):
@@ -81,43 +81,43 @@ def _between(poses: Array, times: Array) -> tuple[Array, Array]:
     return before + share[:, None] * (after - before), bridged | (nearest <= _SLACK_SECONDS)
 
 
-class BagFrames:
-    """A forest of links. A way between two frames may run up and down it."""
+class TfTree:
+    """A forest of links. A path between two frames may run up and down it."""
 
     def __init__(self) -> None:
-        self.links: dict[tuple[str, str], Link] = {}
+        self.links: dict[tuple[str, str], TfEdge] = {}
 
     def add_tf(self, message: Any, *, static: bool) -> None:
         """From a tf2_msgs/TFMessage. Of a static link, the last word counts."""
         for stamped in message.transforms:
             names = frame_of(stamped.header), stamped.child_frame_id.lstrip("/")
             if static or names not in self.links:
-                self.links[names] = Link(*names)
+                self.links[names] = TfEdge(*names)
             transform = stamped.transform
             self.links[names].add(stamp_seconds(stamped.header.stamp), transform.translation, transform.rotation)
 
-    def join(self, link: Link) -> None:
+    def join(self, link: TfEdge) -> None:
         """Add a link, unless its frames are joined already."""
-        if link.parent not in self.ways_from(link.child):
+        if link.parent not in self.paths_from(link.child):
             self.links[link.parent, link.child] = link
 
-    def ways_from(self, start: str) -> dict[str, list[tuple[Link, bool]]]:
-        """Each frame that can be reached, nearest first, with the links on the way and whether each is gone up."""
-        ways: dict[str, list[tuple[Link, bool]]] = {start: []}
+    def paths_from(self, start: str) -> dict[str, list[tuple[TfEdge, bool]]]:
+        """Each frame that can be reached, nearest first, with the links on the path and whether each is gone up."""
+        paths: dict[str, list[tuple[TfEdge, bool]]] = {start: []}
         waiting = deque([start])
         while waiting:
             frame = waiting.popleft()
             for link in self.links.values():
                 for near, far, upwards in ((link.child, link.parent, True), (link.parent, link.child, False)):
-                    if near == frame and far not in ways:
-                        ways[far] = [*ways[frame], (link, upwards)]
+                    if near == frame and far not in paths:
+                        paths[far] = [*paths[frame], (link, upwards)]
                         waiting.append(far)
-        return ways
+        return paths
 
-    def carry(self, times: Array, points: Array, start: str, end: str) -> Array:
-        """`points` (n, 3) at `times` (n,) from one frame into another. NaN where a pose on the way is unknown."""
-        for link, upwards in self.ways_from(start)[end]:
-            points = link.carry(times, points, upwards=upwards)
+    def transform(self, times: Array, points: Array, start: str, end: str) -> Array:
+        """`points` (n, 3) at `times` (n,) from one frame into another. NaN where a pose on the path is unknown."""
+        for link, upwards in self.paths_from(start)[end]:
+            points = link.transform(times, points, upwards=upwards)
         return points
 
 
@@ -127,12 +127,12 @@ _TF_TYPES = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
 
 def read_with_frames(
     bag: Bag, topics: Collection[str], options: TrackOptions, take: Callable[[Recorded], None]
-) -> tuple[BagFrames, Link | None]:
+) -> tuple[TfTree, TfEdge | None]:
     """Hands each message of `topics` to `take`. Returns the transforms, and the robot's path by its odometry."""
     tf_topics = [name for name in (*bag.named("tf"), *bag.named("tf_static")) if bag.topics[name] in _TF_TYPES]
     odom_topic = odometry_topic(bag, options.odom, topics)
     wanted = [*topics, *tf_topics, *([odom_topic] if odom_topic else [])]
-    frames, robot = BagFrames(), None
+    frames, robot = TfTree(), None
     with progress("Reading the bag", sum(bag.counts[name] for name in wanted)) as advance:
         for recorded in bag.messages(wanted):
             try:
@@ -160,8 +160,8 @@ def odometry_topic(bag: Bag, wanted: str | None, taken: Collection[str] = ()) ->
     return usual[0] if len(usual) == 1 else None
 
 
-def _with_pose(robot: Link | None, odometry: Any) -> Link:
-    robot = robot or Link(frame_of(odometry.header) or "odom", odometry.child_frame_id.lstrip("/") or "base_link")
+def _with_pose(robot: TfEdge | None, odometry: Any) -> TfEdge:
+    robot = robot or TfEdge(frame_of(odometry.header) or "odom", odometry.child_frame_id.lstrip("/") or "base_link")
     robot.add(stamp_seconds(odometry.header.stamp), odometry.pose.pose.position, odometry.pose.pose.orientation)
     return robot
 
@@ -171,13 +171,13 @@ _FIXED_FRAMES = ("odom", "map", "world", "earth")
 _STANDING_METRES, _ROAMING_METRES = 0.05, 3.0
 _BASE_FRAMES = ("base_link", "base_footprint")
 #: A robot within this many metres of one place is parked, and no turn that it makes on purpose is this slow.
-_PARKED_METRES, _CREEPING_DEGREES_A_SECOND = 0.3, 1.0
+_PARKED_METRES, _MAX_DRIFT_DEGREES_PER_SECOND = 0.3, 1.0
 _DRIFT_DEGREES = 2.0
 #: The map is preferred only if the robot was localised in it for this share of the detections.
 _LOCALISED_SHARE = 0.8
 
 
-def add_robot(frames: BagFrames, robot: Link | None, sensors: dict[str, int], options: TrackOptions) -> None:
+def add_robot(frames: TfTree, robot: TfEdge | None, sensors: dict[str, int], options: TrackOptions) -> None:
     """Join what /tf leaves apart: the robot to its odometry frame, and the sensor to the robot."""
     base = robot.child if robot else "base_link"
     if robot:
@@ -185,32 +185,34 @@ def add_robot(frames: BagFrames, robot: Link | None, sensors: dict[str, int], op
     # One lies straight above the other.
     for name, twin in (("base_link", "base_footprint"), ("base_footprint", "base_link")):
         if base.endswith(name):
-            frames.join(Link(base, base.removesuffix(name) + twin).fix(np.zeros(3), np.array([0, 0, 0, 1])))
+            frames.join(TfEdge(base, base.removesuffix(name) + twin).fix(np.zeros(3), np.array([0, 0, 0, 1])))
     if options.sensor_pose:
         pose = options.sensor_pose
         x, y, z, *angles = pose if len(pose) == 6 else (pose[0], pose[1], 0, 0, 0, pose[2])
         for sensor in sensors:
             if not is_fixed(sensor, robot):
-                frames.join(Link(base, sensor).fix(np.array([x, y, z]), Rotation.from_euler("xyz", angles).as_quat()))
+                frames.join(TfEdge(base, sensor).fix(np.array([x, y, z]), Rotation.from_euler("xyz", angles).as_quat()))
 
 
-def is_fixed(frame: str, robot: Link | None) -> bool:
+def is_fixed(frame: str, robot: TfEdge | None) -> bool:
     """By its name in any namespace (REP 105), or because the odometry is given in it."""
     return frame.rpartition("/")[2] in _FIXED_FRAMES or (robot is not None and frame == robot.parent)
 
 
-def in_fixed_frame(seen: Seen, frames: BagFrames, robot: Link | None, options: TrackOptions) -> tuple[Array, str]:
+def in_fixed_frame(
+    seen: TopicDetections, frames: TfTree, robot: TfEdge | None, options: TrackOptions
+) -> tuple[Array, str]:
     """The points (detections, 3), NaN where the sensor's place is unknown, and the name of their frame."""
     fixed = options.frame.lstrip("/") if options.frame else _choose_frame(seen, frames, robot)
     times, points, in_frame = seen.times, seen.points * (options.unit or 1), seen.in_frame
     for frame, number in seen.frames.items():
-        ways = frames.ways_from(frame)
-        if fixed not in ways:
-            raise InputError(f"{seen.where}: nothing recorded leads from '{frame}' to '{fixed}'{suggest(fixed, ways)}")
+        paths = frames.paths_from(frame)
+        if fixed not in paths:
+            raise InputError(f"{seen.where}: nothing recorded leads from '{frame}' to '{fixed}'{suggest(fixed, paths)}")
         mine = in_frame == number
-        points[mine] = frames.carry(times[mine], points[mine], frame, fixed)
-    on_the_way = [link for frame in seen.frames for link, _ in frames.ways_from(frame)[fixed]]
-    travel = max((link.travel for link in [*on_the_way, *([robot] if robot else [])]), default=0)
+        points[mine] = frames.transform(times[mine], points[mine], frame, fixed)
+    on_path = [link for frame in seen.frames for link, _ in frames.paths_from(frame)[fixed]]
+    travel = max((link.travel for link in [*on_path, *([robot] if robot else [])]), default=0)
     if travel > _ROAMING_METRES:
         log.warning(
             f"{seen.where}: the robot moved {travel:.0f} m while it recorded. Whoever it did not see is missing, so "
@@ -221,20 +223,22 @@ def in_fixed_frame(seen: Seen, frames: BagFrames, robot: Link | None, options: T
     return _without_drift(seen.where, frames, robot, fixed, times, points) if is_odometry else points, fixed
 
 
-def _without_drift(where: str, frames: BagFrames, robot: Link | None, fixed: str, times: Array, points: Array) -> Array:
+def _without_drift(where: str, frames: TfTree, robot: TfEdge | None, fixed: str, times: Array, points: Array) -> Array:
     """A parked robot's gyroscope lets its heading creep, which would swing everyone whom it sees around it."""
-    reached = frames.ways_from(fixed)
+    reached = frames.paths_from(fixed)
     base = robot.child if robot else next((name for name in reached if name.endswith(_BASE_FRAMES)), None)
     if base is None or base not in reached:
         return points
     moments = np.linspace(times.min(), times.max(), 2 + min(int(np.ptp(times)), 100_000))
     axis = (np.tile([x, 0.0, 0.0], (len(moments), 1)) for x in (0, 1))
-    place, ahead = (frames.carry(moments, ends, base, fixed) @ [1, 1j, 0] for ends in axis)
+    place, ahead = (frames.transform(moments, ends, base, fixed) @ [1, 1j, 0] for ends in axis)
     moments, place, ahead = (values[~np.isnan(place)] for values in (moments, place, ahead))
     if len(moments) < 2 or np.abs(place - place[0]).max() > _PARKED_METRES:
         return points
     turns = np.diff(np.unwrap(np.angle(ahead - place)))
-    drift = np.append(0, np.cumsum(turns * (np.abs(turns) < np.radians(_CREEPING_DEGREES_A_SECOND) * np.diff(moments))))
+    drift = np.append(
+        0, np.cumsum(turns * (np.abs(turns) < np.radians(_MAX_DRIFT_DEGREES_PER_SECOND) * np.diff(moments)))
+    )
     if np.degrees(np.ptp(drift)) <= _DRIFT_DEGREES:
         return points
     log.warning(
@@ -246,13 +250,13 @@ def _without_drift(where: str, frames: BagFrames, robot: Link | None, fixed: str
     return np.column_stack([turned.real, turned.imag, points[:, 2]])
 
 
-def _choose_frame(seen: Seen, frames: BagFrames, robot: Link | None) -> str:
+def _choose_frame(seen: TopicDetections, frames: TfTree, robot: TfEdge | None) -> str:
     """The map, or else the nearest frame known to be fixed. Failing that, the highest, unless it is known to move."""
     sensor = next(iter(seen.frames))
-    ways = frames.ways_from(sensor)
-    if nearest := next((frame for frame in ways if is_fixed(frame, robot)), None):
+    paths = frames.paths_from(sensor)
+    if nearest := next((frame for frame in paths if is_fixed(frame, robot)), None):
         return _map_or(nearest, seen, frames)
-    highest = [frame for frame, way in ways.items() if all(upwards for _, upwards in way)][-1]
+    highest = [frame for frame, path in paths.items() if all(upwards for _, upwards in path)][-1]
     remedy = f"record /tf and /tf_static, or give the sensor's place on the robot with {option('sensor_pose')}"
     known_links = [*frames.links.values(), *([robot] if robot else [])]
     if any(is_fixed(link.parent, robot) and link.travel > _STANDING_METRES for link in known_links):
@@ -269,22 +273,26 @@ def _choose_frame(seen: Seen, frames: BagFrames, robot: Link | None) -> str:
     return highest
 
 
-def _map_or(nearest: str, seen: Seen, frames: BagFrames) -> str:
+def _map_or(nearest: str, seen: TopicDetections, frames: TfTree) -> str:
     """Odometry drifts, and localisation corrects that in the map."""
-    chart = next((frame for frame in frames.ways_from(nearest) if frame.rpartition("/")[2] == "map"), nearest)
-    if chart == nearest or nearest.rpartition("/")[2] in ("world", "earth"):
+    map_frame = next((frame for frame in frames.paths_from(nearest) if frame.rpartition("/")[2] == "map"), nearest)
+    if map_frame == nearest or nearest.rpartition("/")[2] in ("world", "earth"):
         return nearest
-    localised = 1 - np.isnan(frames.carry(seen.times, np.zeros((len(seen.times), 3)), nearest, chart)[:, 0]).mean()
+    localised = (
+        1 - np.isnan(frames.transform(seen.times, np.zeros((len(seen.times), 3)), nearest, map_frame)[:, 0]).mean()
+    )
     if localised < _LOCALISED_SHARE:
         log.warning(
-            f"{seen.where}: places are in '{nearest}', since '{chart}' is known for only {localised:.0%} of them"
+            f"{seen.where}: places are in '{nearest}', since '{map_frame}' is known for only {localised:.0%} of them"
         )
         return nearest
-    log.warning(f"{seen.where}: places are in '{chart}', which does not drift; else give {option('frame', nearest)}")
-    return chart
+    log.warning(
+        f"{seen.where}: places are in '{map_frame}', which does not drift; else give {option('frame', nearest)}"
+    )
+    return map_frame
 
 
-def have_a_place(seen: Seen, times: Array, points: Array, fixed: str) -> Array:
+def has_pose(seen: TopicDetections, times: Array, points: Array, fixed: str) -> Array:
     """Which detections (detections,) have a place in the fixed frame."""
     placed = np.asarray(~np.isnan(points).any(axis=1))
     if not placed.all():

@@ -1,5 +1,3 @@
-"""ONNX files against ONNX Runtime's own run of them."""
-
 import zipfile
 
 import numpy as np
@@ -8,15 +6,15 @@ import pytest
 from onnx import TensorProto
 from scipy.special import softmax
 
-from deepdecs import InputError
+from deepdecs import InputError, Pipeline
 from deepdecs.io.networks import onnx_layers
 from deepdecs.io.networks.onnx_reader import OnnxFile
-from deepdecs.io.networks.reader import ChosenNetwork, Wishes, open_network, read_network
+from deepdecs.io.networks.reader import ChosenNetwork, NetworkOptions, open_network, read_network
 from deepdecs_ros.perception.engines import EngineNetwork
 from deepdecs_ros.perception.lipschitz import margin_bounds
 from deepdecs_ros.perception.network import LayerNetwork
 from deepdecs_ros.perception.verifiers import make_verifier
-from support.onnx_models import Graph, run_onnx
+from support.onnx_models import Graph, coloured_pictures, run_onnx, two_class_study
 
 SHAPE = (4, 7, 6)
 INPUTS = np.random.default_rng(1).normal(size=(8, *SHAPE)).astype(np.float32)
@@ -62,7 +60,7 @@ def saved(folder, block=lambda g, x: x, **options):
 
 
 def chosen(path, inputs=INPUTS, **wishes):
-    return ChosenNetwork(open_network(path), inputs.astype(float), Wishes(**wishes))
+    return ChosenNetwork(open_network(path), inputs.astype(float), NetworkOptions(**wishes))
 
 
 @pytest.mark.parametrize("name", BLOCKS)
@@ -95,7 +93,7 @@ def test_a_misreading_that_only_real_inputs_show_hands_the_network_to_the_runtim
     assert isinstance(chosen(path).network, LayerNetwork)
     choice = chosen(path, 100 * INPUTS)
     assert isinstance(choice.network, EngineNetwork)
-    assert "does not give the onnx engine's scores" in choice.doubts[0]
+    assert "do not give the onnx engine's scores" in choice.warnings[0]
     with pytest.raises(InputError, match="no known bound"):
         make_verifier("gloro", choice.network, [0.1], {})
 
@@ -103,7 +101,7 @@ def test_a_misreading_that_only_real_inputs_show_hands_the_network_to_the_runtim
 def test_a_heavy_network_runs_in_the_runtime_and_keeps_its_certificate(tmp_path, monkeypatch):
     path = saved(tmp_path, BLOCKS["shortcut"])
     light = chosen(path).network
-    monkeypatch.setattr(OnnxFile, "heavy", 1000)
+    monkeypatch.setattr(OnnxFile, "native_multiplications", 1000)
     heavy = chosen(path, verifiers=["gloro"]).network
     assert isinstance(heavy, EngineNetwork)
     assert make_verifier("gloro", heavy, [0.1], {}).bounds == pytest.approx(margin_bounds(light))
@@ -227,3 +225,71 @@ def test_a_damaged_file_gives_a_network_or_an_input_error(tmp_path):
         except InputError:
             refused += 1
     assert 0 < refused < 100
+
+
+RIGHT = [[10, 0], [0, 10]]
+
+
+def detector(shape=(3, 6, 8), first=lambda graph: "x"):
+    """The graph, and its logits: a hazard is more red than blue."""
+    graph = Graph(shape)
+    filtered = graph("Conv", first(graph), np.array([[-8.0, 0, 8], [8, 0, -8]]).reshape(2, 3, 1, 1))
+    return graph, graph("Flatten", graph("GlobalAveragePool", filtered))
+
+
+@pytest.fixture
+def counts(tmp_path):
+    def count(graph, *outputs, edit=lambda model: None, hazard_first=False):
+        model = onnx.load(graph.save(tmp_path / "net.onnx", *outputs))
+        edit(model)
+        onnx.save(model, tmp_path / "net.onnx")
+        pictures, labels = coloured_pictures(20)
+        np.savez(tmp_path / "test.npz", inputs=pictures, labels=labels ^ hazard_first)
+        study = two_class_study(tmp_path, {"file": "net.onnx", "scale": "1/255"}, {"test": "test.npz"})
+        return Pipeline(study, tmp_path / "out").quantify().sum(axis=0).tolist()
+
+    return count
+
+
+@pytest.mark.parametrize("head", ["top 1", "top 2", "softmax of the top", "largest and its class"])
+def test_a_head_that_ranks_the_scores_is_cut_off(counts, head):
+    graph, logits = detector()
+    if head == "largest and its class":
+        outputs = graph("ReduceMax", logits, [1]), graph("ArgMax", logits, axis=1)
+    else:
+        values, classes = graph("TopK", logits, [1 if head == "top 1" else 2], outputs=2)
+        outputs = graph("Softmax", values) if "softmax" in head else values, classes
+    assert counts(graph, *outputs) == RIGHT
+
+
+@pytest.mark.parametrize("first", [lambda graph: "x", lambda graph: graph("Transpose", "x", perm=[0, 3, 1, 2])])
+def test_open_sizes_are_settled_by_the_first_convolution(counts, first):
+    assert counts(*detector(("a", "b", "c"), first)) == RIGHT
+
+
+def test_nodes_may_come_in_any_order(counts):
+    assert counts(*detector(), edit=lambda model: model.graph.node.reverse()) == RIGHT
+
+
+def noting(key, value):
+    return lambda model: onnx.helper.set_model_props(model, {key: value})
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "hazard_first"),
+    [
+        ("id2label", '{"1": "clear", "0": "Hazard"}', True),
+        ("class_to_idx", "{'clear': 1, 'hazard': 0}", True),
+        ("labels", "hazard, clear", True),
+        ("classes", '["clear", "hazard"]', False),
+        ("names", "['cat', 'dog']", False),
+    ],
+)
+def test_names_in_the_metadata_give_the_order_of_the_outputs(counts, key, value, hazard_first, caplog):
+    assert counts(*detector(), edit=noting(key, value), hazard_first=hazard_first) == RIGHT
+    assert ("calls its outputs cat, dog" in caplog.text) == ("cat" in value)
+
+
+def test_names_that_fit_in_part_are_refused(counts):
+    with pytest.raises(InputError, match="stand for person, clear"):
+        counts(*detector(), edit=noting("names", "['person', 'clear']"))

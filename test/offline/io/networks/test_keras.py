@@ -161,7 +161,7 @@ def test_without_tensorflow_a_warning_says_that_our_reading_is_unchecked(tmp_pat
     )
     result = subprocess.run([sys.executable, "-c", program, tmp_path / "model.keras"], capture_output=True, text=True)
     assert result.stdout == "2\n"
-    assert "could not be compared with its own framework's: keras is not installed" in result.stderr
+    assert "could not be checked against its own framework: keras is not installed" in result.stderr
 
 
 def test_a_subclassed_model_gets_the_lines_that_export_it(tmp_path):

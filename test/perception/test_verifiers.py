@@ -47,7 +47,7 @@ def test_rows_are_changed_by_noise_in_proportion_to_their_spread():
     calibration = np.random.default_rng(0).normal(size=(300, 2)) * 10
     found = scores("agreement", Perceiver(PLANE, [0, 1]), np.array([[0.3, 0], [0.7, 0]]), calibration, [0, 1] * 150)
     assert found.tolist() == [0.5, 1]
-    with pytest.raises(InputError, match="'flip' changes a picture"):
+    with pytest.raises(InputError, match="'flip' changes an image"):
         scores("agreement", Perceiver(PLANE, [0, 1]), calibration, changes="flip")
 
 
