@@ -84,9 +84,9 @@ def test_a_crowd_that_cannot_be_made_is_refused(settings, cause):
 
 
 def test_the_study_section_gives_every_setting_and_option():
-    assert CrowdPlan.model_validate({"made_up": "true"}).made_up.settings == CrowdSettings()
+    assert CrowdPlan.model_validate({"made_up": "true"}).made_up.model_dump() == dataclasses.asdict(CrowdSettings())
     changed = {field.name: field.default / 2 for field in dataclasses.fields(CrowdSettings)}
-    assert CrowdPlan.model_validate({"made_up": changed}).made_up.settings == CrowdSettings(**changed)
+    assert CrowdPlan.model_validate({"made_up": changed}).made_up.model_dump() == changed
     assert CrowdPlan.model_validate("site.csv").options == TrackOptions()
     plan = CrowdPlan.model_validate({"file": "a", "unit": "1/40", "columns": "t, n, a, b", "sensor_pose": "1, 0, 3"})
     assert plan.options == TrackOptions(unit=0.025, columns=("t", "n", "a", "b"), sensor_pose=(1, 0, 3))

@@ -64,7 +64,9 @@ class Planner:
         curvature = (last - first) / stretch + correction
         if self._jitter:
             curvature += self._random.normal(0, self._jitter) / self._speed
-        wanted = float(np.interp(acts_from, self._marks, self._speeds))
+        # It may still be speeding up, so it brakes as if it were at the profile's speed already.
+        braking_from = self.progress + np.interp(self.progress, self._marks, self._speeds) * self._latency
+        wanted = float(np.interp([acts_from, braking_from], self._marks, self._speeds).min())
         return wanted, float(wanted * curvature) if abs(curvature) > _MIN_CURVATURE else 0.0
 
     def _speed_profile(self, world: World) -> Array:
