@@ -13,10 +13,9 @@ from benchmarks.workbench import PAPER_CONSTANTS, ROBOT, SAFE, TIME, Figure
 from deepdecs.api.studies import load_study
 from deepdecs.model.language.source import read_source, with_constants
 from deepdecs.pipeline.measured_model import Aim, MeasuredModel
-from deepdecs.pipeline.picking import Picker
-from deepdecs.pipeline.pilot import Pilot
+from deepdecs.pipeline.picking import Picker, Pilot
+from deepdecs.quantify.counting import LabelledLooks, measure_evidence
 from deepdecs.quantify.evidence import Evidence, Sample
-from deepdecs.quantify.looks import LabelledLooks, measure_evidence
 from deepdecs.study.schema import Study
 from deepdecs.study.sections.requirements import Pick, Search
 from deepdecs.synthesis.results.front import Front

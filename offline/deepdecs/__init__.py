@@ -7,13 +7,13 @@ from deepdecs_ros.errors import DeepDecsError, InfeasibleError, InputError, Mism
 
 if TYPE_CHECKING:
     from deepdecs.api.bundles import simulate_bundle, validate_bundle
+    from deepdecs.api.models import augment, synthesise
     from deepdecs.api.pipeline import Pipeline
     from deepdecs.api.starter import init, migrate
     from deepdecs.mobile.recordings.options import TrackOptions
     from deepdecs.mobile.results import SiteResults
     from deepdecs.model.queries.check import check
     from deepdecs.paper.validation import Validation
-    from deepdecs.pipeline.without_study import augment, synthesise
     from deepdecs.synthesis.results.front import Front
     from deepdecs_ros.bundle.contents import Bundle
     from deepdecs_ros.mobile.changes import Changes
@@ -28,12 +28,12 @@ _HOMES = {
     "Verdict": "deepdecs_ros.sim.verdict",
     "Front": "deepdecs.synthesis.results.front",
     "Pipeline": "deepdecs.api.pipeline",
-    "augment": "deepdecs.pipeline.without_study",
+    "augment": "deepdecs.api.models",
     "check": "deepdecs.model.queries.check",
     "init": "deepdecs.api.starter",
     "migrate": "deepdecs.api.starter",
     "simulate_bundle": "deepdecs.api.bundles",
-    "synthesise": "deepdecs.pipeline.without_study",
+    "synthesise": "deepdecs.api.models",
     "validate_bundle": "deepdecs.api.bundles",
     "TrackOptions": "deepdecs.mobile.recordings.options",
 }

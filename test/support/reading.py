@@ -6,8 +6,8 @@ from collections import defaultdict
 
 import pytest
 
-from deepdecs.pipeline.keys import IGNORED
 from deepdecs.pipeline.stages import Stages
+from deepdecs.pipeline.workspace import IGNORED
 from deepdecs.study.schema import Section
 
 

@@ -12,7 +12,7 @@ from deepdecs.api.bundles import replay
 from deepdecs.api.studies import application_of, load_study
 from deepdecs.io.files import locked
 from deepdecs.io.networks import study_network
-from deepdecs.pipeline import data_sets, study_checks
+from deepdecs.pipeline import quantifying, study_checks
 from deepdecs.pipeline.stages import BUNDLE, Stages
 from deepdecs.pipeline.workspace import Files
 from deepdecs.report.content import Findings, Result
@@ -112,7 +112,7 @@ class Pipeline:
         with self.holding_folder():
             stages = self._stages
             stages.bundle()
-            test = data_sets.open_set(stages.study, "test", stages.out)
+            test = quantifying.open_set(stages.study, "test", stages.out)
         if test is None:
             raise InputError(f"{stages.path}: there is nothing to replay, because the study has no data.test")
         return replay(stages.out / BUNDLE, test, count, seed=stages.study.seed)

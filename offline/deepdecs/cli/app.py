@@ -1,14 +1,18 @@
-"""The command group, and the options that several commands share."""
+"""The command group, the options that commands share, and progress on stderr."""
 
+import contextlib
+import logging
 import sys
+import time
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperGroup
 
-from deepdecs.cli.shorthands import spelt_out
+from deepdecs.feedback import Advance, log, progress_display
 from deepdecs_ros import __version__
 from deepdecs_ros.errors import InputError
 
@@ -89,6 +93,77 @@ def start(
 
     Start with `init`, which writes a study, and then `run` it. `deepdecs COMMAND --help` gives an example.
     """
-    from deepdecs.cli.display import show_messages
+    from deepdecs.cli.app import show_messages
 
     show_messages()
+
+
+PICTURE = "tracks.png"
+
+
+def spelt_out(words: list[str]) -> list[str]:
+    return _with_a_file_to_plot(_one_flag_for_each_recording(words))
+
+
+def _one_flag_for_each_recording(words: list[str]) -> list[str]:
+    """`--tracks a b`, which is what a shell makes of a pattern, as `--tracks a --tracks b`."""
+    spread: list[str] = []
+    for word in words:
+        spread += ["--tracks", word] if spread[-2:-1] == ["--tracks"] and _is_recording(word) else [word]
+    return spread
+
+
+def _with_a_file_to_plot(words: list[str]) -> list[str]:
+    """`inspect --plot` may stand alone, or before the recording."""
+    if words[:1] != ["inspect"] or "--plot" not in words:
+        return words
+    after = words.index("--plot") + 1
+    is_alone = after == len(words) or words[after].startswith("-") or _is_recording(words[after])
+    return [*words[:after], PICTURE, *words[after:]] if is_alone else words
+
+
+def _is_recording(word: str) -> bool:
+    from deepdecs.mobile.recordings.finding import is_recording  # too slow to import for every command
+
+    return is_recording(Path(word))
+
+
+_LOG_EVERY_SECONDS = 5.0
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        # Looked up each time, because a progress bar redirects stderr while it runs.
+        print(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage(), file=sys.stderr)
+
+
+def show_messages() -> None:
+    """From now on, the library's notes and progress go to stderr."""
+    log.handlers, log.propagate = [_Handler()], False
+    log.setLevel(logging.INFO)
+    progress_display.set(_bar if sys.stderr.isatty() else _lines)
+
+
+@contextlib.contextmanager
+def _bar(label: str, total: float) -> Iterator[Advance]:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True) as bars:
+        task = bars.add_task(f"  {label}", total=total)
+        yield lambda amount: bars.advance(task, amount)
+
+
+@contextlib.contextmanager
+def _lines(label: str, total: float) -> Iterator[Advance]:
+    done, shown_at = 0.0, time.monotonic()
+
+    def advance(amount: float) -> None:
+        nonlocal done, shown_at
+        done += amount
+        if time.monotonic() - shown_at > _LOG_EVERY_SECONDS:
+            shown_at = time.monotonic()
+            print(f"  {label}: {min(done / total, 1):.0%}", file=sys.stderr)
+
+    print(f"  {label}", file=sys.stderr)
+    yield advance

@@ -5,8 +5,7 @@ from typing import Annotated
 
 import typer
 
-from deepdecs.cli.app import app, example
-from deepdecs.cli.shorthands import PICTURE
+from deepdecs.cli.app import PICTURE, app, example
 from deepdecs.cli.track_options import with_reading_flags
 from deepdecs.mobile.recordings.options import TrackOptions
 

@@ -14,8 +14,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from deepdecs.feedback import progress, quietly
-from deepdecs.intervals.assurance import Assurance, is_ceiling
-from deepdecs.intervals.scenarios import AssuredProblem, Screen
+from deepdecs.intervals.assurance import Assurance, AssuredProblem, Screen, is_ceiling
 from deepdecs.model.language.program import Program
 from deepdecs.synthesis.results.front import APPROXIMATE, EXACT, INTERRUPTED, ON_GRID, Front, SearchInterrupted
 from deepdecs.synthesis.results.requirements import Requirements

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaincinv, ndtri, stdtrit
 
-from deepdecs.intervals.numbers import MeasuredNumbers
+from deepdecs.intervals.region import MeasuredNumbers
 from deepdecs.intervals.sensitivity import ENDLESS, Response
 from deepdecs.quantify.contexts import THIN
 from deepdecs_ros.arrays import Array

@@ -1,19 +1,172 @@
-"""A region in which all the measured numbers lie together, at a stated confidence.
+"""The measured numbers of a model, and a confidence region that holds all of them together.
 
-It does not depend on any controller, so what holds over it holds however the controller was chosen.
+The region does not depend on any controller, so what holds over it holds however the controller was chosen.
 """
 
+import dataclasses
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import betaincinv
 
-from deepdecs.intervals.numbers import MeasuredNumbers
+from deepdecs.model.exploration.chain import Chain, Polynomial
+from deepdecs.model.language.expressions import Expression, names, substitute
 from deepdecs.model.method.augmentation import Augmented
+from deepdecs.model.method.context import START, Key
+from deepdecs.model.method.roles import Roles
+from deepdecs.quantify.contexts import ContextTable
 from deepdecs.quantify.evidence import Evidence, Sample
 from deepdecs_ros.arrays import Array
+from deepdecs_ros.perception.outcomes import outcome_number, outcome_values
+
+#: The weight of a group that is left out. It is not 0, so that what only that group saw stays possible.
+_LEFT_OUT = 1e-9
+#: A class that occurs in fewer groups than this cannot show how alike the looks of a group are.
+FEW_GROUPS = 5
+
+
+class MeasuredNumbers:
+    """`model` leaves them all open, with one set of cells p(k̂, v | k). Here each context gets a set of its own."""
+
+    def __init__(self, model: Augmented, roles: Roles, evidence: Evidence, table: ContextTable) -> None:
+        self.model, self.roles, self.evidence, self.table = model, roles, evidence, table
+        #: (cases, outcomes, true, predicted). No name in a model holds an @.
+        self.cell_names = np.array(
+            [model.cell_names + (f"@{case}" if case else "") for case in range(len(table.cases))], dtype=object
+        )
+        self.sample_names = {
+            name: model.by_outcome_names.get(name, np.array(name, dtype=object)) for name in evidence.samples
+        }
+        self.names: list[str] = [name for part in (self.cell_names, *self.sample_names.values()) for name in part.flat]
+
+    @functools.cached_property
+    def distributions(self) -> Array:
+        """(distributions, cells): the positions in `names` of each set of cells that sums to 1."""
+        positions = np.arange(self.cell_names.size).reshape(self.cell_names.shape)
+        if self.table.context.measured_classes:
+            return positions.reshape(len(positions), -1)
+        outcomes, _, classes = self.table.shape
+        return positions.transpose(0, 2, 1, 3).reshape(-1, outcomes * classes)
+
+    def estimates(self, weights: Array | None = None) -> Array:
+        """In the order of `names`, with each group counted `weights[group]` times."""
+        samples = [one if weights is None else one.weighted(weights) for one in self.evidence.samples.values()]
+        return np.concatenate([self.table.chances(weights).ravel(), *(one.means.ravel() for one in samples)])
+
+    def split(self, values: Array) -> tuple[Array, dict[str, Array]]:
+        """From the order of `names` to the shapes of the cells and of each constant."""
+        shapes = [self.cell_names, *self.sample_names.values()]
+        parts = np.split(values, np.cumsum([one.size for one in shapes])[:-1])
+        cells, *constants = (part.reshape(one.shape) for part, one in zip(parts, shapes, strict=True))
+        return cells, dict(zip(self.sample_names, constants, strict=True))
+
+    def jackknife(self) -> Iterator[Array]:
+        """The groups' weights that leave out each in turn. There are none unless there are two groups."""
+        tally = self.evidence.tally
+        count = int(tally.groups.max()) + 1 if tally and tally.group_count else 0
+        if count > 1:
+            yield from np.where(np.eye(count), _LEFT_OUT, 1.0)
+
+    @functools.cached_property
+    def design_effect(self) -> float:
+        """How many looks are worth one independent look: 1 without groups.
+
+        It is the mean, over the cells, of the variance between groups over that of independent looks (Rao and Scott's
+        first-order correction). Where the data cannot show that, all the looks of a group count as one.
+        """
+        tally, table = self.evidence.tally, self.table
+        if not (tally and tally.group_count):
+            return 1.0
+        chances = table.chances()
+        independent = (table.sizes * chances * (1 - chances)).sum(axis=0)
+        varies = (independent > 1e-6) & table.counts.any(axis=0)
+        # (true class, group). Where the classes are measured, a group without some class says something about it too.
+        sizes = np.zeros((table.shape[1], tally.groups.max() + 1))
+        rows = np.zeros_like(tally.groups) if table.context.measured_classes else tally.cells[:, 1]
+        np.add.at(sizes, (rows, tally.groups), tally.counts)
+        group_sizes = (sizes**2).sum(axis=1) / np.maximum(sizes.sum(axis=1), 1)
+        unshown = (np.count_nonzero(sizes, axis=1) < FEW_GROUPS) | (not varies.any())
+        effect = max(1.0, group_sizes[unshown].max(initial=0))
+        totals = np.array([(table.sizes * table.chances(weights)).sum(axis=0) for weights in self.jackknife()])
+        if len(totals) and varies.any():
+            between = (len(totals) - 1) * totals.var(axis=0)
+            effect = max(effect, (between[varies] / independent[varies]).mean())
+        return float(effect)
+
+    def in_contexts(self, chain: Chain) -> Chain:
+        """The model's chain, in which each state draws with the cells of its own context."""
+        if len(self.table.cases) == 1:
+            return chain
+        cells = set(self.model.cell_names.flat)
+        drawing = {number for number, atom in enumerate(chain.atoms) if names(atom) & cells}
+        atoms: list[Expression] = list(chain.atoms)
+
+        @functools.cache
+        def copy_of(atom: int, case: int) -> int:
+            if not case or atom not in drawing:
+                return atom
+            atoms.append(substitute(atoms[atom], {name: f"{name}@{case}" for name in names(atoms[atom]) & cells}))
+            return len(atoms) - 1
+
+        def in_case(weight: Polynomial, case: int) -> Polynomial:
+            return {tuple(sorted(copy_of(atom, case) for atom in monomial)): c for monomial, c in weight.items()}
+
+        run, rows = chain.positions.get(self.model.run_variable), []
+        for state, row in zip(chain.states, chain.rows, strict=True):
+            key = self._key(state, chain.positions)
+            case = self.table.case_of(key)
+            first = case if run is None else self.table.first_look(key)
+            cases = (first if run is not None and chain.states[target][run] == 1 else case for target in row)
+            rows.append({target: in_case(row[target], one) for target, one in zip(row, cases, strict=True)})
+        return dataclasses.replace(chain, rows=rows, atoms=atoms)
+
+    def _key(self, state: tuple, positions: dict[str, int]) -> Key:
+        context, classes = self.table.context, self.roles.class_values
+        key = [int(state[positions[name]]) for name in context.variables]
+        if context.last_class:
+            key.append(classes.index(state[positions[self.roles.class_variable]]))
+        if context.last_outcome:
+            grades = [int(state[positions[name]]) for name in self.model.grade_variables]
+            predicted = classes.index(state[positions[self.model.predicted_variable]])
+            key.append(outcome_number(grades, self.evidence.grades) * len(classes) + predicted)
+        if context.run_length:
+            run = min(state[positions[self.model.run_variable]], context.top_run)
+            key[-1:] = [key[-1] if run else START, run]
+        return tuple(key)
+
+    def describe_case(self, number: int) -> str:
+        """Such as `z=2, last k=1, last k_hat=1 v1=0`."""
+        case, context, classes = self.table.cases[number], self.table.context, self.roles.class_values
+        words = [f"{name}={value}" for name, value in zip(context.variables, case.key, strict=False)]
+        last = list(case.key[len(context.variables) :])
+        if last and context.last_class:
+            words.append(f"last {self.describe_class(last.pop(0))}")
+        if last:
+            look = self._describe_look(*divmod(last[0], len(classes)))
+            words.append("a first look" if last[0] == START else f"last {look}")
+        if last[1:] > [2]:
+            words.append(f"{(last[1] + 1) // 2} times running")
+        if case.other_than:
+            columns = [*context.variables, *["last class"] * context.last_class, "last outcome", "run"]
+            words.append(f"any unseen {columns[len(case.key)]}")
+        return ", ".join(words) or "any context"
+
+    def describe_class(self, true: int) -> str:
+        return f"{self.roles.class_variable}={self.roles.class_values[true]}"
+
+    def describe_situation(self, place: list[int]) -> str:
+        """Of (outcome, true class, predicted class) or (outcome, predicted class)."""
+        outcome, *true, predicted = place
+        return " ".join([*map(self.describe_class, true), self._describe_look(outcome, predicted)])
+
+    def _describe_look(self, outcome: int, predicted: int) -> str:
+        grades = zip(self.model.grade_variables, outcome_values(outcome, self.evidence.grades), strict=True)
+        values = [(self.model.predicted_variable, self.roles.class_values[predicted]), *grades]
+        return " ".join(f"{name}={value}" for name, value in values)
+
 
 _MAX_ASCENTS = 6
 

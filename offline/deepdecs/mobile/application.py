@@ -37,16 +37,16 @@ from deepdecs.mobile.study import MobileStudy
 from deepdecs.mobile.sufficiency import allowing_for, shortness_notes
 from deepdecs.pipeline import bundling, quantifying
 from deepdecs.pipeline.bundling import Picked
-from deepdecs.pipeline.data_sets import Examples, npz_bytes
 from deepdecs.pipeline.measured_model import Aim, MeasuredModel
+from deepdecs.pipeline.promises import Terms
+from deepdecs.pipeline.quantifying import Examples, npz_bytes
 from deepdecs.pipeline.stages import Stages
 from deepdecs.pipeline.study_checks import Checked, SimulatedApplication
-from deepdecs.pipeline.terms import Terms
 from deepdecs.pipeline.workspace import Files, checksum
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.quantify.fitting import calibration_summary, gradings
-from deepdecs.report.account import Account
 from deepdecs.report.content import Findings, Result
+from deepdecs.report.page import Account
 from deepdecs.study.schema import Study
 from deepdecs.study.sections.fields import ensure
 from deepdecs.study.sections.runtime import NamedRuntime

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from deepdecs.quantify.looks import Readings
+from deepdecs.quantify.counting import Readings
 from deepdecs.study.schema import Study
 from deepdecs_ros.errors import InputError, suggest
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from deepdecs.mobile.recordings.recording import Recording
-from deepdecs.report.style import ALARM, INK, STYLE
+from deepdecs.report.figures import ALARM, INK, STYLE
 from deepdecs_ros.mobile.area import Area
 
 _MAX_PATHS, _MAX_ROOM_POINTS = 1500, 30_000

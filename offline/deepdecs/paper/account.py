@@ -5,10 +5,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from deepdecs.paper.validation import Validation
-from deepdecs.report.account import nodes_check, verdicts_csv
+from deepdecs.report.figures import ACCENT, ALARM, INK, STYLE, svg
 from deepdecs.report.model_account import ModelAccount
-from deepdecs.report.page_parts import Block, PageSection, Picture
-from deepdecs.report.style import ACCENT, ALARM, INK, STYLE, svg
+from deepdecs.report.page import Block, PageSection, Picture, nodes_check, verdicts_csv
 from deepdecs_ros.installation import optional_imports
 
 

@@ -9,12 +9,12 @@ from deepdecs.feedback import progress
 from deepdecs.paper import simulated_data
 from deepdecs.paper.validation import PAPER_JOURNEYS, Validation, validate
 from deepdecs.pipeline.bundling import PolicyMaker
-from deepdecs.pipeline.data_sets import ROLES
 from deepdecs.pipeline.generic import GenericApplication
+from deepdecs.pipeline.quantifying import ROLES
 from deepdecs.pipeline.study_checks import Checked, SimulatedApplication
 from deepdecs.quantify.evidence import Sample
-from deepdecs.report.account import Account
 from deepdecs.report.content import Findings
+from deepdecs.report.page import Account
 from deepdecs.study.schema import Study
 from deepdecs.study.sections.fields import ensure
 from deepdecs_ros.bundle.contents import Bundle

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from deepdecs.feedback import progress
-from deepdecs.pipeline.data_sets import ROLES, npz_bytes
+from deepdecs.pipeline.quantifying import ROLES, npz_bytes
 from deepdecs.pipeline.workspace import Files
 from deepdecs.quantify.evidence import Sample
 from deepdecs.study.schema import Study

@@ -9,7 +9,7 @@ from deepdecs.model.language.expressions import names
 from deepdecs.model.method.roles import class_mix
 from deepdecs.pipeline.measured_model import MeasuredModel
 from deepdecs.pipeline.modelling import controls_of
-from deepdecs.pipeline.terms import Terms
+from deepdecs.pipeline.promises import Terms
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.study.schema import Study
 from deepdecs.study.sections.runtime import Runtime

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from deepdecs.io.datasets import Dataset
-from deepdecs.pipeline import bundling, data_sets, quantifying
+from deepdecs.pipeline import bundling, quantifying
+from deepdecs.pipeline.promises import terms_of
 from deepdecs.pipeline.stages import Application
-from deepdecs.pipeline.terms import terms_of
 from deepdecs.pipeline.workspace import Files
 from deepdecs.quantify.evidence import Sample
 from deepdecs.study.schema import Study
@@ -34,14 +34,14 @@ class GenericApplication(Application):
 
     def data_files(self) -> dict[str, Path]:
         self.data_for("quantify")
-        files = {role: data_sets.file_of(self.study, role, self.stages.out) for role in data_sets.ROLES}
+        files = {role: quantifying.file_of(self.study, role, self.stages.out) for role in quantifying.ROLES}
         return {role: file for role, file in files.items() if file}
 
     def data_for(self, stage: str) -> Any:
         return None
 
     def training_set(self) -> Dataset:
-        examples = data_sets.open_set(self.study, "train", self.stages.out)
+        examples = quantifying.open_set(self.study, "train", self.stages.out)
         assert examples, "check_study requires data.train for network.train"
         return examples
 

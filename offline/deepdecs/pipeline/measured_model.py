@@ -16,8 +16,7 @@ from deepdecs.model.method.context import Context
 from deepdecs.model.method.decisions import DecisionTable
 from deepdecs.model.method.roles import RoleNames, Roles, find_roles
 from deepdecs.model.queries.pctl import Query, parse_query
-from deepdecs.quantify.evidence import Evidence
-from deepdecs.quantify.tally import ContextCounts
+from deepdecs.quantify.evidence import ContextCounts, Evidence
 from deepdecs.synthesis.results.front import Front
 from deepdecs.synthesis.results.requirements import Objective, Requirements
 from deepdecs.synthesis.search.strategy import SearchOptions, find_front
@@ -109,7 +108,7 @@ class MeasuredModel:
     @functools.cached_property
     def uncertain(self) -> UncertainModel:
         """With every measured number left open, for the intervals."""
-        from deepdecs.intervals.numbers import MeasuredNumbers
+        from deepdecs.intervals.region import MeasuredNumbers
         from deepdecs.intervals.uncertain import UncertainModel
 
         evidence = self._measured()

@@ -1,27 +1,24 @@
-"""The stage that quantifies the network's errors."""
+"""A study's data sets, and the stage that counts the network's errors on them."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+import io
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from deepdecs.feedback import log, quietly
-from deepdecs.intervals.numbers import FEW_GROUPS
-from deepdecs.io.datasets import Dataset
+from deepdecs.intervals.region import FEW_GROUPS
+from deepdecs.io.datasets import Columns, Dataset, open_dataset
 from deepdecs.io.matrices import matrices_text, read_matrices
 from deepdecs.io.networks.study_network import bare_perceiver, check_output_order
 from deepdecs.model.method.context import Context
-from deepdecs.pipeline.data_sets import open_set
 from deepdecs.pipeline.modelling import looks_at_one_object, measured_model_of
 from deepdecs.pipeline.workspace import Files
-from deepdecs.quantify.counting import looks_of
-from deepdecs.quantify.evidence import Evidence, Sample
+from deepdecs.quantify.counting import check_separate, context_of, looks_of, measure_evidence
+from deepdecs.quantify.evidence import ContextCounts, Evidence, Sample
 from deepdecs.quantify.fitting import calibration_summary, fit_verifiers, gradings, warn_of_idle_verifiers
-from deepdecs.quantify.looks import context_of, measure_evidence
-from deepdecs.quantify.overlap import check_separate
-from deepdecs.quantify.tally import ContextCounts
 from deepdecs.study.schema import Study
 from deepdecs.synthesis.results.indicators import default_reference, hypervolume
 from deepdecs.synthesis.search.strategy import SearchOptions
@@ -139,3 +136,43 @@ class _FrontMerit:
             return -1.0
         self._reference = self._reference or default_reference([front])
         return hypervolume(front, self._reference)
+
+
+ROLES = ("train", "calibration", "test")
+
+
+class Examples(Dataset):
+    """Rows (n, features) and their classes (n,), in memory. `path` is what messages call them."""
+
+    def __init__(self, path: Path, rows: Array, labels: Array) -> None:
+        self.path, self.rows, self.labels = path, rows, labels
+
+    def batches(self) -> Iterator[Array]:
+        yield self.rows
+
+
+def file_of(study: Study, role: str, folder: Path) -> Path | None:
+    """The study's own file, or the one that its world makes in `folder`. None if the study has no such set."""
+    source = getattr(study.data, role)
+    return source and (source.file or folder / "data" / f"{role}.npz")
+
+
+def open_set(study: Study, role: str, folder: Path) -> Dataset | None:
+    data, file = study.data, file_of(study, role, folder)
+    if file is None:
+        return None
+    if not getattr(data, role).file:
+        return open_dataset(file, study.classes, Columns())
+    context = list(data.context.variables.values()) if data.context else []
+    columns = Columns(data.label, data.features, data.group, context, is_test=role == "test")
+    return open_dataset(file, study.classes, columns)
+
+
+def npz_bytes(arrays: dict[str, Array]) -> bytes:
+    """Unlike NumPy's, without dates, so that equal data has an equal checksum."""
+    parts = {}
+    for name, array in arrays.items():
+        buffer = io.BytesIO()
+        np.save(buffer, array)
+        parts[f"{name}.npy"] = buffer.getvalue()
+    return zip_parts(parts)

@@ -10,12 +10,11 @@ from deepdecs.io.datasets import Dataset
 from deepdecs.io.networks import study_network
 from deepdecs.pipeline import modelling, picking, quantifying
 from deepdecs.pipeline.bundling import Picked
-from deepdecs.pipeline.keys import study_inputs
 from deepdecs.pipeline.measured_model import MeasuredModel
-from deepdecs.pipeline.workspace import Files, Workspace
+from deepdecs.pipeline.workspace import Files, Workspace, study_inputs
 from deepdecs.quantify.evidence import Evidence
-from deepdecs.report.account import Account
 from deepdecs.report.content import Findings
+from deepdecs.report.page import Account
 from deepdecs.study.schema import Study
 from deepdecs.study.sections.simulation import Simulation
 from deepdecs.synthesis.results.front import Front

@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import connected_components
 from deepdecs.model.language.program import Program
 from deepdecs.model.method.context import START, Case, Draw, Key, first_class, variable_ranges
 from deepdecs.model.method.roles import Roles
-from deepdecs.quantify.tally import ContextCounts, distinct_rows
+from deepdecs.quantify.evidence import ContextCounts, distinct_rows
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 

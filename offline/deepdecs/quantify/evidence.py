@@ -1,4 +1,4 @@
-"""Everything that was measured, and on which the model's numbers rest."""
+"""All that was measured: confusion counts by context and by group, and the samples of each constant."""
 
 import dataclasses
 import math
@@ -8,11 +8,93 @@ from typing import Any
 
 import numpy as np
 
-from deepdecs.model.method.context import Context
-from deepdecs.quantify.tally import ContextCounts
+from deepdecs.model.method.context import START, Context
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.policy import Grading
 from deepdecs_ros.perception.outcomes import outcome_number, outcome_values
+
+
+@dataclass(frozen=True)
+class ContextCounts:
+    """A sparse table: `counts[i]` looks of group `groups[i]`, in context `keys[i]`, fell into cell `cells[i]`."""
+
+    context: Context
+    group_count: int | None  # of the data, before any were merged; None if each look is independent
+    groups: Array  # (entries,), from 0
+    keys: Array  # (entries, context.width)
+    cells: Array  # (entries, 3): outcome, true class, predicted class
+    counts: Array  # (entries,)
+
+    @classmethod
+    def of_counts(cls, counts: Array) -> "ContextCounts":
+        """Of plain confusion counts (outcomes, true class, predicted class)."""
+        cells = np.argwhere(counts)
+        no_keys = np.zeros((len(cells), 0), dtype=int)
+        return cls(Context(), None, np.zeros(len(cells), dtype=int), no_keys, cells, counts[counts != 0])
+
+    def merged(self) -> "ContextCounts":
+        """With equal entries added up."""
+        table = np.column_stack([self.groups, self.keys, self.cells])
+        first, numbers = distinct_rows(table)
+        counts = np.bincount(numbers, self.counts, len(first)).astype(self.counts.dtype)
+        return dataclasses.replace(
+            self, groups=self.groups[first], keys=self.keys[first], cells=self.cells[first], counts=counts
+        )
+
+    def nonzero(self) -> "ContextCounts":
+        kept = self.counts > 0
+        return dataclasses.replace(
+            self, groups=self.groups[kept], keys=self.keys[kept], cells=self.cells[kept], counts=self.counts[kept]
+        )
+
+    def pooled(self, shape: tuple[int, ...]) -> Array:
+        """The plain confusion counts (outcomes, true class, predicted class), over all contexts and groups."""
+        counts = np.zeros(shape, dtype=self.counts.dtype)
+        np.add.at(counts, tuple(self.cells.T), self.counts)
+        return counts
+
+    def renumbered(self, outcomes: Array, classes: int) -> "ContextCounts":
+        """With outcome o called `outcomes[o]`."""
+        keys, cells = self.keys.copy(), self.cells.copy()
+        cells[:, 0] = outcomes[cells[:, 0]]
+        if self.context.last_outcome:
+            last = keys[:, len(self.context.variables) + self.context.last_class]
+            outcome, predicted = np.divmod(last, classes)
+            last[:] = np.where(last == START, START, outcomes[outcome] * classes + predicted)
+        return dataclasses.replace(self, keys=keys, cells=cells).merged()
+
+    def without_errors(self) -> "ContextCounts":
+        """What a network that never errs, with no verifier, would have given."""
+        context, true = dataclasses.replace(self.context, last_outcome=False), self.cells[:, 1]
+        cells = np.column_stack([np.zeros_like(true), true, true])
+        return dataclasses.replace(self, context=context, keys=self.keys[:, : context.width], cells=cells).merged()
+
+    def pack(self) -> dict[str, Any]:
+        columns = {name: getattr(self, name).T.tolist() for name in ("groups", "keys", "cells", "counts")}
+        return {"context": dataclasses.asdict(self.context), "group_count": self.group_count, **columns}
+
+    @classmethod
+    def unpack(cls, stored: Mapping[str, Any]) -> "ContextCounts":
+        context = Context(**{**stored["context"], "variables": tuple(stored["context"]["variables"])})
+        groups, keys, cells, counts = (
+            np.array(stored[name], dtype=np.int64) for name in ("groups", "keys", "cells", "counts")
+        )
+        return cls(context, stored["group_count"], groups, keys.reshape(context.width, len(counts)).T, cells.T, counts)
+
+
+def distinct_rows(table: Array) -> tuple[Array, Array]:
+    """Where each distinct row of integers first stands, in sorted order, and each row's number among those.
+
+    It packs rows into single integers, which sort many times faster than `np.unique(axis=0)` does.
+    """
+    packed = np.zeros(len(table), dtype=np.int64)
+    for column in table.T:
+        low, high = int(column.min(initial=0)), int(column.max(initial=0))
+        if (int(packed.max(initial=0)) + 1) * (high - low + 1) >= 2**62:
+            packed = np.unique(packed, return_inverse=True)[1]
+        packed = packed * (high - low + 1) + (column - low)
+    _, first, numbers = np.unique(packed, return_index=True, return_inverse=True)
+    return first, numbers
 
 
 @dataclass(frozen=True)
@@ -148,3 +230,64 @@ class Evidence:
             {name: Sample.unpack(sample) for name, sample in stored["samples"].items()},
             ContextCounts.unpack(stored["tally"]) if "tally" in stored else None,
         )
+
+
+def split_evidence(evidence: Evidence, share: float, random: np.random.Generator) -> tuple[Evidence, Evidence]:
+    """About `share` of it, and the rest. Groups stay whole; without groups, each look goes its own way."""
+    tally, in_first = evidence.tally, np.zeros(0, dtype=bool)
+    tallies: list[ContextCounts] | list[None] = [None, None]
+    if tally and tally.group_count:
+        slots = int(tally.groups.max()) + 1
+        in_first = random.permutation(slots) < round(share * slots)
+        tallies = [_of_groups(tally, tally.group_count, kept) for kept in (in_first, ~in_first)]
+    elif tally:
+        tallies = [dataclasses.replace(tally, counts=part).nonzero() for part in _dealt(tally.counts, share, random)]
+    counts = [one.pooled(evidence.counts.shape) for one in tallies if one] or _dealt(evidence.counts, share, random)
+    samples = {name: _split_sample(one, in_first, share, random) for name, one in evidence.samples.items()}
+    first, rest = (
+        Evidence(counts[part], evidence.verifiers, {name: two[part] for name, two in samples.items()}, tallies[part])
+        for part in (0, 1)
+    )
+    return first, rest
+
+
+def _dealt(counts: Array, share: float, random: np.random.Generator) -> list[Array]:
+    first = np.asarray(random.binomial(counts.astype(np.int64), share))
+    return [first, counts - first]
+
+
+def _of_groups(tally: ContextCounts, group_count: int, kept: Array) -> ContextCounts:
+    """With only the groups that `kept` (groups,) marks, numbered anew from 0."""
+    numbers, counts = np.cumsum(kept) - 1, np.where(kept[tally.groups], tally.counts, 0)
+    return dataclasses.replace(
+        tally, group_count=round(group_count * kept.mean()), groups=numbers[tally.groups], counts=counts
+    ).nonzero()
+
+
+def _split_sample(sample: Sample, in_first: Array, share: float, random: np.random.Generator) -> list[Sample]:
+    if sample.by_group is not None:
+        parts = (sample.by_group[kept] for kept in (in_first, ~in_first))
+        return [dataclasses.replace(sample, sums=part.sum(axis=0), by_group=part) for part in parts]
+    sums = (_split_proportion if sample.is_proportion else _split_mean)(sample, share, random)
+    return [dataclasses.replace(sample, sums=np.stack(part, axis=-1).astype(float)) for part in sums]
+
+
+def _split_proportion(sample: Sample, share: float, random: np.random.Generator) -> list[tuple[Array, ...]]:
+    count, successes = sample.sums[..., 0], sample.sums[..., 1]
+    parts = zip(_dealt(successes, share, random), _dealt(count - successes, share, random), strict=True)
+    return [(hits + misses, hits, hits) for hits, misses in parts]
+
+
+def _split_mean(sample: Sample, share: float, random: np.random.Generator) -> list[tuple[Array, ...]]:
+    """Only the sums are kept, so a part's total is drawn as it would scatter if the samples were dealt out."""
+    count, total, variance = sample.sums[..., 0], sample.sums[..., 1], sample.variances
+    first, rest = _dealt(count, share, random)
+    drawn = random.normal(first * sample.means, np.sqrt(variance * first * rest / np.maximum(count, 1)))
+    # Both parts' means must stay within the range.
+    least = np.maximum(first * sample.lowest, total - rest * sample.highest)
+    most = np.minimum(first * sample.highest, total - rest * sample.lowest)
+    first_total = np.clip(drawn, least, most)
+    return [
+        (size, summed, summed**2 / np.maximum(size, 1) + np.maximum(size - 1, 0) * variance)
+        for size, summed in ((first, first_total), (rest, total - first_total))
+    ]

@@ -8,8 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from deepdecs.pipeline.measured_model import PERFECT, MeasuredModel
-from deepdecs.report.account import Assumption
-from deepdecs.report.plain_numbers import DOWN, UP, rounded
+from deepdecs.report.page import DOWN, UP, Assumption, rounded
 from deepdecs.study.schema import Study
 from deepdecs.synthesis.results.front import Front
 from deepdecs_ros.arrays import Array

@@ -5,9 +5,8 @@ import functools
 import numpy as np
 
 from deepdecs.pipeline.measured_model import PERFECT, MeasuredModel
-from deepdecs.report.account import Account, Assumption, Opening, Tone, tone_of
 from deepdecs.report.content import Findings
-from deepdecs.report.page_parts import Amount, Cell, PageTable
+from deepdecs.report.page import Account, Amount, Assumption, Cell, Opening, PageTable, Tone, tone_of
 from deepdecs.synthesis.evaluation.evaluator import Evaluator
 from deepdecs.synthesis.results.front import Front
 from deepdecs_ros.arrays import Array

@@ -10,9 +10,9 @@ import jinja2
 import numpy as np
 
 from deepdecs.io.tables import csv_text
-from deepdecs.report.account import Account
 from deepdecs.report.content import Findings
 from deepdecs.report.figures import draw_figures
+from deepdecs.report.page import Account
 from deepdecs_ros.atomic import to_json
 from deepdecs_ros.bundle.contents import Bundle
 

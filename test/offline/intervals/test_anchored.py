@@ -5,7 +5,7 @@ import pytest
 
 from deepdecs import Pipeline
 from deepdecs.io.matrices import matrices_text
-from deepdecs.pipeline.pilot import Pilot
+from deepdecs.pipeline.picking import Pilot
 from deepdecs.study.sections.data import ContextPlan
 from deepdecs.synthesis.search.strategy import SearchOptions
 from support import memory

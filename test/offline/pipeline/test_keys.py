@@ -7,7 +7,7 @@ import pytest
 from deepdecs import Pipeline
 from deepdecs.api.studies import load_study
 from deepdecs.mobile.study import MobileStudy
-from deepdecs.pipeline.keys import IGNORED, study_inputs
+from deepdecs.pipeline.workspace import IGNORED, study_inputs
 from deepdecs.study.schema import Section, Study
 from support import CONFIG
 from support.reading import keys_read, read_though_ignored

@@ -7,7 +7,7 @@ import deepdecs
 from deepdecs.api.pipeline import Pipeline
 from deepdecs.model.language.source import read_source, with_constants
 from deepdecs.pipeline.measured_model import Aim, MeasuredModel
-from deepdecs.pipeline.terms import terms_of
+from deepdecs.pipeline.promises import terms_of
 from deepdecs.quantify.evidence import Evidence
 from deepdecs_ros.bundle.promises import Limit, OpenChain, Ratio
 from deepdecs_ros.control.policy import Grading

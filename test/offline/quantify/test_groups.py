@@ -7,7 +7,7 @@ from PIL import Image
 
 from deepdecs import InputError
 from deepdecs.io.datasets import Columns, open_dataset
-from deepdecs.quantify.likeness import WORTH_A_WARNING, NeighbouringInputs
+from deepdecs.quantify.counting import WORTH_A_WARNING, NeighbouringInputs
 from deepdecs_ros.bundle.contents import Bundle
 from support.command import deepdecs
 

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from deepdecs.quantify.evidence import Sample
-from deepdecs.quantify.splitting import split_evidence
+from deepdecs.quantify.evidence import Sample, split_evidence
 from support import memory
 from support.models import evidence_of
 

@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from deepdecs.report.page_parts import Amount
+from deepdecs.report.page import Amount
 from deepdecs.study.sections.duty import Duty
 
 

@@ -18,8 +18,8 @@ from deepdecs.mobile.braking.monotone import boldness_ranks
 from deepdecs.mobile.braking.plan_harms import harms_by_look
 from deepdecs.mobile.braking.runs import Run, drive
 from deepdecs.mobile.measured import readings_of_constants
+from deepdecs.quantify.counting import LabelledLooks, Readings, measure_evidence
 from deepdecs.quantify.evidence import Evidence
-from deepdecs.quantify.looks import LabelledLooks, Readings, measure_evidence
 from deepdecs.study.schema import Study
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.policy import Grading

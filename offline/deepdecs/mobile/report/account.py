@@ -13,19 +13,29 @@ from deepdecs.mobile.report.braking_figures import draw_braking_figures
 from deepdecs.mobile.report.recording_section import days_covered, recording_blocks
 from deepdecs.mobile.report.units import MINUTES_LOST, Row, Units
 from deepdecs.mobile.results import MEASURED, Rates, Replay, Rival, SiteResults, Standing
-from deepdecs.report.account import (
+from deepdecs.report.content import Findings
+from deepdecs.report.page import (
+    UP,
     Account,
+    Amount,
     Assumption,
+    Block,
+    Bullets,
+    Cell,
+    Code,
     Opening,
+    PageSection,
+    PageTable,
+    Picture,
+    Text,
     Tone,
     nodes_check,
+    percent,
+    rounded,
     tone_of,
     verdict_table,
     verdicts_csv,
 )
-from deepdecs.report.content import Findings
-from deepdecs.report.page_parts import Amount, Block, Bullets, Cell, Code, PageSection, PageTable, Picture, Text
-from deepdecs.report.plain_numbers import UP, percent, rounded
 from deepdecs.study.sections.duty import Duty
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.installation import optional_imports

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from deepdecs.report.style import ACCENT, ALARM, COLOURS, INK
+from deepdecs.report.figures import ACCENT, ALARM, COLOURS, INK
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.policy import Policy, Situation

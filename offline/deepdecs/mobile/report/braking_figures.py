@@ -12,7 +12,7 @@ from matplotlib.patches import Circle, Wedge
 from deepdecs.mobile.report.site_map import Marks, site_map, use_square_roots
 from deepdecs.mobile.report.units import Units
 from deepdecs.mobile.results import Moment, Period, Rates, Replay, SiteResults
-from deepdecs.report.style import ACCENT, ALARM, COLOURS, INK, STYLE, svg
+from deepdecs.report.figures import ACCENT, ALARM, COLOURS, INK, STYLE, svg
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.world import AT_FAULT_SPEED, HARD_SPEED, World
 

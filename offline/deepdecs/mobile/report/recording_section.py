@@ -5,7 +5,7 @@ from typing import Any
 
 from deepdecs.mobile.report.units import Row
 from deepdecs.mobile.traffic import NEAR_METRES
-from deepdecs.report.page_parts import Amount, Block, Bullets, PageTable, Text
+from deepdecs.report.page import Amount, Block, Bullets, PageTable, Text
 
 ONE_DAY = "The recording is of one day, so the intervals cannot cover another: they hold for days just like it."
 

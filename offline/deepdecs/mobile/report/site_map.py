@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from deepdecs.report.style import ACCENT, COLOURS
+from deepdecs.report.figures import ACCENT, COLOURS
 from deepdecs_ros.mobile.world import World
 
 

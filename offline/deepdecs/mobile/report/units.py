@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from deepdecs.report.page_parts import Amount, Cell
+from deepdecs.report.page import Amount, Cell
 from deepdecs_ros.bundle.contents import Prediction
 from deepdecs_ros.mobile.world import World
 

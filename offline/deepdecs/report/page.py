@@ -1,17 +1,122 @@
-"""What a world tells of a controller: the first screen, the assumptions, and sections of its own."""
+"""What a report is made of: rounded numbers, blocks, the first screen, and an application's account of a controller.
+
+Only page.blocks.html turns blocks into HTML, so whatever they hold stays text.
+"""
 
 import abc
+import decimal
 import enum
+import functools
+import math
 import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from deepdecs.io.tables import csv_text
-from deepdecs.report.page_parts import Amount, Block, Cell, PageSection, PageTable, Text
-from deepdecs.report.plain_numbers import rounded
 from deepdecs.study.sections.duty import Duty
 from deepdecs_ros.sim.verdict import Verdict
+
+NEAREST, DOWN, UP = decimal.ROUND_HALF_UP, decimal.ROUND_FLOOR, decimal.ROUND_CEILING
+_OPPOSITE = {NEAREST: NEAREST, DOWN: UP, UP: DOWN}
+
+
+def rounded(value: float, direction: str = NEAREST, digits: int = 2) -> str:
+    """The ends of an interval are rounded `DOWN` and `UP`, so that rounding never narrows a claim."""
+    if not math.isfinite(value):
+        return "unknown" if math.isnan(value) else "infinite"
+    return f"{_digits(value, direction, digits):,f}"
+
+
+def percent(share: float, direction: str = NEAREST, digits: int = 2) -> str:
+    """Without the sign. Just under 100 it is the remainder that gets the digits, as in 99.23."""
+    if 0.9 < share < 1:
+        return f"{(100 - _digits(100 * (1 - share), _OPPOSITE[direction], digits)).normalize():f}"
+    return rounded(100 * share, direction, digits)
+
+
+def _digits(value: float, direction: str, digits: int) -> decimal.Decimal:
+    # Twelve digits first, or the 7.000000000000001 that is 100 times 0.07 would be rounded up to 7.1.
+    return decimal.Context(digits, direction).create_decimal(f"{value + 0.0:.12g}").normalize()
+
+
+class Amount(NamedTuple):
+    """A number in a table, with its interval if it has one."""
+
+    value: float
+    interval: tuple[float, float] | None = None
+    is_share: bool = False  # shown as a percentage
+    #: "shift" or "year": the value is for an hour of driving, and is shown for that period of the duty.
+    period: str = ""
+    digits: int = 2
+
+    @property
+    def follows_duty(self) -> bool:
+        return bool(self.period) and all(map(math.isfinite, (self.value, *(self.interval or ()))))
+
+    def texts(self, duty: Duty | None = None) -> list[str]:
+        """The value, and then each end of the interval."""
+        scale = duty.hours_in(self.period) if duty and self.period else 1.0
+        spell = functools.partial(percent if self.is_share else rounded, digits=self.digits)
+        ends = zip(self.interval, (DOWN, UP), strict=True) if self.interval else ()
+        return [spell(scale * self.value), *(spell(scale * end, direction) for end, direction in ends)]
+
+    def describe(self, duty: Duty | None = None) -> str:
+        (value, *ends), unit = self.texts(duty), " %" if self.is_share else ""
+        return value + unit + (f" ({' to '.join(ends)})" if ends else "")
+
+
+Cell = str | Amount
+
+
+@dataclass(frozen=True)
+class PageTable:
+    """The first `word_columns` hold words, and the rest numbers."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[Cell]]
+    caption: str = ""
+    id: str = ""
+    word_columns: int = 1
+    marked_row: int | None = None
+    marked_column: int | None = None
+
+
+@dataclass(frozen=True)
+class Text:
+    words: str
+    faint: bool = False
+    id: str = ""
+
+
+@dataclass(frozen=True)
+class Bullets:
+    sentences: Sequence[str]
+    id: str = ""
+
+
+@dataclass(frozen=True)
+class Picture:
+    name: str  # of one of the account's figures
+    caption: str
+
+
+@dataclass(frozen=True)
+class Code:
+    text: str
+    id: str = ""
+
+
+Block = PageTable | Text | Bullets | Picture | Code
+
+
+@dataclass(frozen=True)
+class PageSection:
+    """It is folded on the screen, and open on paper."""
+
+    title: str
+    blocks: Sequence[Block]
+
 
 _TERMINAL_WIDTH = 100
 _DOUBTS_ON_THE_FIRST_SCREEN = 3
