@@ -12,7 +12,7 @@ from deepdecs_ros.mobile.intake import Placed
 from deepdecs_ros.mobile.lidar.scan import Scans
 from deepdecs_ros.mobile.lidar.survey import Surveyor
 from deepdecs_ros.mobile.odometry import Motion
-from deepdecs_ros.mobile.scenes import Points, Stances, Ways
+from deepdecs_ros.mobile.scenes import Points, Stances
 from deepdecs_ros.mobile.tracker import Tracked, Tracker
 from deepdecs_ros.mobile.world import World
 
@@ -125,7 +125,7 @@ class FusedTracker(Tracker):
         self._lidars: dict[str, tuple[Surveyor, int, Survey]] = {}
 
     def take(self, placed: Placed) -> Due | None:
-        """Another sensor's frame is followed at once, and one that comes too soon is left out."""
+        """Another sensor's frame is tracked at once, and one that comes too soon is left out."""
         own, stamp = self._sensors.get(placed.sensor), placed.robot.stamp
         if own is None or stamp - (own.cadence.newest or 0) > _GAP_NANOSECONDS:
             earlier, own = own, _Own(placed.source.tracker(self._world), Cadence(self._world))
@@ -154,14 +154,14 @@ class FusedTracker(Tracker):
     def update(self, seconds: float, robots: Stances, readings: Any) -> None:
         self.of(self._lead).update(seconds, robots, readings)
 
-    def tracked(self, ways: Ways) -> Tracked:
+    def tracked(self) -> Tracked:
         lead = self._sensors[self._lead]
         others = (
-            (((lead.cadence.newest or 0) - (own.cadence.newest or 0)) / 1e9, own.tracker.tracked(ways))
+            (((lead.cadence.newest or 0) - (own.cadence.newest or 0)) / 1e9, own.tracker.tracked())
             for own in self._sensors.values()
             if own is not lead
         )
-        return merged(lead.tracker.tracked(ways), others)
+        return merged(lead.tracker.tracked(), others)
 
     def survey(self, due: Due, people: Tracked) -> Survey:
         """What the live sensors together show of free space. Obstacles at a track are named after it."""
@@ -170,8 +170,9 @@ class FusedTracker(Tracker):
         lag = _LIVE_FRAMES * self._world.frame_seconds * 1e9
         surveys = [survey for _, stamp, survey in self._lidars.values() if abs(due.stamp - stamp) <= lag]
         obstacles = Obstacles.joined([survey.obstacles for survey in surveys])
-        is_tracked = (np.abs(obstacles.positions[:, None] - people.positions) < _SAME_METRES).any(axis=1)
-        obstacles.hazards[is_tracked] = Hazard.PERSON
+        is_near = np.abs(obstacles.positions[:, None] - people.positions) < _SAME_METRES
+        obstacles.hazards[is_near.any(axis=1)] = Hazard.MOVING_OBJECT
+        obstacles.hazards[is_near[:, ~people.is_object].any(axis=1)] = Hazard.PERSON
         return Survey([view for survey in surveys for view in survey.views], obstacles)
 
     def _survey_scans(self, placed: Placed, scans: Scans) -> None:

@@ -56,7 +56,7 @@ class BrakingObserver:
         curvature = np.clip(asked.turn_rate / asked.speed, -_TIGHTEST_CURVE, _TIGHTEST_CURVE)
         ways = Ways(robot.positions, robot.headings * bearing, np.array([curvature]), np.array([asked.speed]))
         pace = Pace(np.array([(velocity / bearing).real]), (self._orders[None] / bearing).real)
-        people = self._tracker.tracked(ways)
+        people = self._tracker.tracked()
         rows = feature_rows(self._world, people, ways, pace)
 
         observation = np.vstack([_NOBODY, np.column_stack([rows.features, rows.plans])]).astype(np.float32)

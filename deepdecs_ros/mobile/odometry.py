@@ -114,18 +114,24 @@ class Odometer:
 
 
 class Speedometer:
-    """The robot's velocity in its own frame. Odometry that has never given one is judged by its poses."""
+    """Odometry that has never given a velocity, or a turn rate, gets it from its poses."""
 
     def __init__(self) -> None:
         self._last: Motion | None = None
-        self._gives_velocity = False
+        self._gives_velocity = self._gives_turn_rate = False
 
-    def velocity(self, robot: Motion) -> complex:
+    def with_twist(self, robot: Motion) -> Motion:
         last, self._last = self._last, robot
         self._gives_velocity |= robot.velocity != 0
-        if self._gives_velocity or last is None or not 0 < robot.stamp - last.stamp <= MAX_GAP_SECONDS * _SECOND:
-            return robot.velocity
-        return (robot.position - last.position) * cmath.rect(_SECOND / (robot.stamp - last.stamp), -robot.heading)
+        self._gives_turn_rate |= robot.turn_rate != 0
+        if last is None or not 0 < (seconds := (robot.stamp - last.stamp) / _SECOND) <= MAX_GAP_SECONDS:
+            return robot
+        velocity = (robot.position - last.position) * cmath.rect(1 / seconds, -robot.heading)
+        turn_rate = math.remainder(robot.heading - last.heading, math.tau) / seconds
+        return robot._replace(
+            velocity=robot.velocity if self._gives_velocity else velocity,
+            turn_rate=robot.turn_rate if self._gives_turn_rate else turn_rate,
+        )
 
 
 def _check_finite(*motions: Motion) -> None:

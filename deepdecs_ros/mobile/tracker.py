@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.mobile.scenes import Points, Stances, Ways, renumbered
+from deepdecs_ros.mobile.scenes import Points, Stances, renumbered
 from deepdecs_ros.mobile.tracks import spread
 from deepdecs_ros.mobile.world import World
 
@@ -213,7 +213,7 @@ class Tracked(NamedTuple):
     @property
     def is_object(self) -> Array:
         """Whether each is a disc on the outline of a moving object, such as a wheelchair or a cart."""
-        return np.asarray((self.ids >= 0) & (self.ids & OBJECT_BIT != 0))
+        return np.asarray(self.ids & OBJECT_BIT != 0)
 
     def only(self, kept: Array) -> "Tracked":
         return Tracked(*(field[kept] for field in self))
@@ -226,8 +226,8 @@ class Tracker:
         """Take a frame of every scene, which comes `seconds` after the last."""
         raise NotImplementedError
 
-    def tracked(self, ways: Ways) -> Tracked:
-        """As of the last frame. The ways matter to a sensor that cannot tell a table from someone who stands."""
+    def tracked(self) -> Tracked:
+        """As of the last frame."""
         raise NotImplementedError
 
     def keep(self, scenes: Array) -> None:
@@ -236,10 +236,6 @@ class Tracker:
 
     def inherit(self, earlier: "Tracker") -> None:
         """Before the first frame: take over what outlasts a gap in the frames from that sensor's last tracker."""
-
-    def obstacles(self) -> Array:
-        """The points of the last frame that belong to no track, to be shown."""
-        return np.zeros(0, dtype=complex)
 
 
 _STATUS = np.dtype(
@@ -285,7 +281,7 @@ class DetectionTracker(Tracker):
             kept[self._walked_off(confirmed_now)] = False
         self._keep_tracks(kept)
 
-    def tracked(self, ways: Ways) -> Tracked:
+    def tracked(self) -> Tracked:
         """A held track counts as just missed, since the time since then says nothing against it."""
         people = Tracked.of(self._bank.tracks)
         people.missed[self._status["is_held"]] = self._world.frame_seconds

@@ -71,11 +71,12 @@ class BrakingCrowdObserver(SiteObserver):
         self._outputs.catch_up()
         robot, now = placed.robot._replace(stamp=due.stamp), self.node.now()
         self.way.look(robot.heading, now)
-        velocity, order = self._speedometer.velocity(robot), self._order_at(max(now, due.stamp))
-        seen = self._observer.observe(due.seconds, due.robot, velocity, due.readings, self.way.command, order)
-        people = seen.people.only(seen.people.ids >= 0)  # the others are things that block the way
-        risk = Hazard.NONE if seen.in_the_way is None else Hazard.PERSON
-        surroundings = Surroundings(robot._replace(velocity=velocity), self._trackers.survey(due, people), risk)
+        robot, order = self._speedometer.with_twist(robot), self._order_at(max(now, due.stamp))
+        seen = self._observer.observe(due.seconds, due.robot, robot.velocity, due.readings, self.way.command, order)
+        people, risk = seen.people, Hazard.NONE
+        if seen.in_the_way is not None:
+            risk = Hazard.MOVING_OBJECT if seen.in_the_way in people.positions[people.is_object] else Hazard.PERSON
+        surroundings = Surroundings(robot, self._trackers.survey(due, people), risk)
         self._free_space.publish(messages.surroundings_message(surroundings, self.frames.fixed))
         self._published = (seen.observation, due.stamp, self.way.name)
         self.publish(*self._published)
@@ -90,7 +91,7 @@ class BrakingCrowdObserver(SiteObserver):
         self.truth.observe(look)
         if self.way.is_wanted(now):
             self.name_who_is_in_the_way(due.stamp, seen.in_the_way)
-        self.review(placed._replace(robot=robot), people)
+        self.review(placed._replace(robot=robot), people.only(~people.is_object))
         self.show(due.stamp, people, seen.ways, surroundings)
 
     def _order_at(self, now: int) -> complex | None:

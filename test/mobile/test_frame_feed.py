@@ -7,7 +7,7 @@ import pytest
 
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.frame_feed import Lookout
-from deepdecs_ros.mobile.odometry import Motion, Odometer
+from deepdecs_ros.mobile.odometry import Motion, Odometer, Speedometer
 from support.crowd_bundle import WORLD
 
 START, MILLISECOND = 1_766_000_000_123_456_789, 1_000_000
@@ -57,3 +57,10 @@ def test_the_odometer_turns_the_short_way_and_knows_what_it_lacks():
     for before_it_began_or_in_a_gap in (-1, 500):
         with pytest.raises(InputError, match="no odom for the time"):
             odometer.at(START + before_it_began_or_in_a_gap * MILLISECOND)
+
+
+def test_odometry_without_a_twist_gets_one_from_its_poses():
+    speedometer = Speedometer()
+    speedometer.with_twist(Motion(0, 0j, 3.1))
+    robot = speedometer.with_twist(Motion(10**8, -0.05 + 0j, -3.1))
+    assert (robot.velocity, robot.turn_rate) == pytest.approx((0.5, 0.83), abs=0.03)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from deepdecs_ros.mobile.courses import Courses
-from deepdecs_ros.mobile.scenes import Stances, Ways
+from deepdecs_ros.mobile.scenes import Stances
 from deepdecs_ros.mobile.sensors.kinds import sensor_kind
 from deepdecs_ros.mobile.sensors.lidar import Discs, cast, furnish
 from deepdecs_ros.mobile.timetable import Timetable
@@ -58,10 +58,10 @@ def test_a_scene_gives_the_same_people_alone_as_among_others_that_end():
                 sensor.keep(~ending)
                 tracker.keep(~ending)
             count = len(courses.lengths)
-            places, directions, curvatures = courses.at(np.full(count, frame / 30))
+            places, directions, _ = courses.at(np.full(count, frame / 30))
             robots = Stances(places, directions)
             tracker.update(0.1, robots, sensor.read(robots, timetable.present(np.full(count, frame))))
-        people = tracker.tracked(Ways(places, directions, curvatures, np.ones(count)))
+        people = tracker.tracked()
         return np.sort_complex(people.positions[people.scenes == 0])
 
     alone = follow([0j], np.array([False]))

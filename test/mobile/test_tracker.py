@@ -18,7 +18,7 @@ def follow(frames, scenes=1):
             np.array([one[0] for one in frame], dtype=int), np.array([one[1] for one in frame], dtype=complex)
         )
         tracker.update(0.1, Stances(np.zeros(scenes, dtype=complex), np.ones(scenes, dtype=complex)), found)
-    return tracker.tracked(None)
+    return tracker.tracked()
 
 
 def walking(start, velocity, frames, scene=0):
@@ -56,7 +56,7 @@ def turned_away_from(place, velocity, seconds, turned=-1j):
         tracker.update(0.1, Stances(scene + 0j, scene + 1 + 0j), Points(scene, seen))
     for _ in range(round(10 * seconds)):
         tracker.update(0.1, Stances(scene + 0j, scene + turned), Points(scene[:0], seen[:0]))
-    return tracker.tracked(None)
+    return tracker.tracked()
 
 
 def test_someone_who_stood_near_by_as_they_left_the_view_is_kept_in_their_place():
@@ -89,7 +89,7 @@ class Approach:
             seen += 0.03 * self.random.normal(size=2 * len(seen)).view(complex)
             robot = Stances(np.array([self.x + 0j]), np.ones(1, dtype=complex))
             self.tracker.update(0.1, robot, Points(np.zeros(len(seen), dtype=int), seen))
-        return self.tracker.tracked(None).positions
+        return self.tracker.tracked().positions
 
 
 def held(blind=1.4, speed=1.0):

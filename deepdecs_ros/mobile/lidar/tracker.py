@@ -11,9 +11,8 @@ import numpy as np
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.lidar.history import History
 from deepdecs_ros.mobile.lidar.objects import WIDEST_OBJECT, ObjectTracker
-from deepdecs_ros.mobile.lidar.obstacles import Things, first_in_the_way
 from deepdecs_ros.mobile.lidar.scan import WIDEST_LEGS, Pieces, Scans, Shifts, align, angle_between, cut
-from deepdecs_ros.mobile.scenes import Points, Stances, Ways, renumbered
+from deepdecs_ros.mobile.scenes import Points, Stances
 from deepdecs_ros.mobile.tracker import (
     QUICK,
     STEADY,
@@ -179,8 +178,6 @@ _LANDMARK, _TURNING, _TURN_LAG = 0.9, 0.15, 0.5
 _FRAGMENT_ALONG, _FRAGMENT_ASIDE, _WALL_END = 1.5, 0.1, 0.8
 #: No lidar is taken to be better than this, in metres.
 _MIN_NOISE = 0.01
-#: What is settled in the way is handed on as someone watched for this many seconds, and anything else as a newcomer.
-_STANDING_SECONDS = 3.0
 
 
 class ScanTracker(Tracker):
@@ -191,7 +188,7 @@ class ScanTracker(Tracker):
         self._last: Scans | None = None
         self._history: History  # from the first scan on
         self._has_moved, self._since_turning = False, np.zeros(0)
-        self.things = Things(*(np.zeros(0, dtype=kind) for kind in (np.int64, complex, bool, bool)))
+        self._static: tuple[Pieces, Array]  # the last scan's pieces, and which of them are static
 
     def update(self, seconds: float, robots: Stances, readings: Scans) -> None:
         scans, pieces = readings, cut(readings)
@@ -215,7 +212,7 @@ class ScanTracker(Tracker):
         is_tracked[legs] = self.bodies.records.is_person[owners]
         self._prune(robots, duplicates)
 
-        self.things = _things(pieces, is_tracked, is_static)
+        self._static = pieces, ~is_tracked & (is_static | (pieces.widths > WIDEST_LEGS))
         if self._history.is_due(seconds):
             self._history.add(scans, turn_rates, pieces.slots[pieces.of_returns(is_tracked)])
 
@@ -224,18 +221,16 @@ class ScanTracker(Tracker):
         """Those who have moved."""
         return Tracked.of(self.bodies.tracks.only(self.bodies.records.is_person))
 
-    def tracked(self, ways: Ways) -> Tracked:
-        """The people, the moving objects, and someone standing wherever a way is blocked. Those have negative ids."""
-        parts = [self.people, self._objects.discs()]
-        first, places = first_in_the_way(ways, self.things, self._world.radius)
-        if len(first):
-            scenes, watched = self.things.scenes[first], _STANDING_SECONDS * self.things.is_settled[first]
-            parts.append(Tracked(scenes, -1 - scenes, *[places, 0 * places] * 3, watched, np.zeros(len(first))))
-        parts = [part for part in parts if len(part.ids)] or parts[:1]
-        return parts[0] if len(parts) == 1 else Tracked(*map(np.concatenate, zip(*parts, strict=True)))
+    @property
+    def static_returns(self) -> Array:
+        """The last scan's points on walls, and on what earlier scans show there too."""
+        pieces, is_static = self._static
+        return np.asarray(pieces.points[pieces.of_returns(is_static)])
 
-    def obstacles(self) -> Array:
-        return self.things.positions
+    def tracked(self) -> Tracked:
+        """What has never moved is left to the free-space layer."""
+        people, discs = self.people, self._objects.discs()
+        return Tracked(*map(np.concatenate, zip(people, discs, strict=True))) if len(discs.ids) else people
 
     def keep(self, scenes: Array) -> None:
         if self._last is None:
@@ -245,8 +240,6 @@ class ScanTracker(Tracker):
         self.bodies.keep_scenes(scenes)
         self._objects.keep(scenes)
         self._since_turning = self._since_turning[scenes]
-        stays, renamed = renumbered(self.things.scenes, scenes)
-        self.things = Things(renamed, *(field[stays] for field in self.things[1:]))
 
     def _restart(self, scans: Scans) -> None:
         """After a pause people may be anywhere. The room is as it was only to a lidar that has not moved."""
@@ -326,14 +319,6 @@ def _is_wall_fragment(scans: Scans, pieces: Pieces, small: Array) -> Array:
         is_past_gap = scans.ranges.take(pieces.slots[own[small]] + side, mode="clip") == np.inf
         is_fragment |= in_line & is_past_gap & (pieces.scenes[wall] == pieces.scenes[small])
     return is_fragment
-
-
-def _things(pieces: Pieces, is_tracked: Array, is_static: Array) -> Things:
-    """A lone return is often a speck of dust, or a beam that an edge has split. That of a thin rod keeps its place."""
-    is_thing = ~is_tracked & ((pieces.sizes > 1) | is_static)
-    sizes, is_wide = pieces.sizes * is_thing, pieces.widths > WIDEST_LEGS
-    scenes, wide, settled = (np.repeat(values, sizes) for values in (pieces.scenes, is_wide, is_wide | is_static))
-    return Things(scenes, pieces.points[pieces.of_returns(is_thing)], wide, settled)
 
 
 def _axes(scans: Scans, pieces: Pieces, chosen: Array) -> Points:

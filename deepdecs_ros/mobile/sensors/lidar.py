@@ -8,7 +8,6 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.courses import Courses
-from deepdecs_ros.mobile.lidar.obstacles import along_and_aside
 from deepdecs_ros.mobile.lidar.scan import Scans
 from deepdecs_ros.mobile.lidar.tracker import ScanTracker
 from deepdecs_ros.mobile.scenes import Stances, renumbered
@@ -135,6 +134,15 @@ def furnish(world: World, courses: Courses, random: np.random.Generator) -> Disc
     ahead = world.reach + world.stopping_distance + world.speed * world.horizon
     for share in np.linspace(0, 1, math.ceil(own.lengths.max(initial=0) / _CHECKED_EVERY) + 1):
         places, directions, curvatures = own.at(share * own.lengths)
-        along, aside = along_and_aside((centres - places) * directions.conj(), curvatures)
+        along, aside = _along_and_aside((centres - places) * directions.conj(), curvatures)
         is_clear &= (aside - radii >= world.radius + _LEAST_CLEARANCE) | (along < -world.reach) | (along > ahead)
     return Discs(scenes[is_clear], centres[is_clear], radii[is_clear])
+
+
+def _along_and_aside(offsets: Array, curvatures: Array) -> tuple[Array, Array]:
+    """Metres along an arc that leaves the origin along x, for up to half a turn, and metres off it."""
+    if not curvatures.any():
+        return offsets.real, np.abs(offsets.imag)
+    curvatures = np.where(np.abs(curvatures) < 1e-6, 1e-6, curvatures)
+    from_centre = 1 + 1j * curvatures * offsets  # in radii, turned so that the arc begins at 1
+    return np.angle(from_centre) / curvatures, np.abs((np.abs(from_centre) - 1) / curvatures)

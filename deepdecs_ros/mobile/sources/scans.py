@@ -19,8 +19,7 @@ from deepdecs_ros.mobile.world import World
 #: The lidars are worse than the study's below this share of its field of view, range or resolution.
 _LEAST_SHARE = 0.9
 _MAX_LIDARS = 8
-_FORGOTTEN_NANOSECONDS, _COVERED_NANOSECONDS = 2_000_000_000, 450_000_000
-_AHEAD = np.radians(np.arange(-15, 16, 5))
+_FORGOTTEN_NANOSECONDS = 2_000_000_000
 
 
 class ScanSource(Source):
@@ -38,7 +37,6 @@ class ScanSource(Source):
             raise InputError(f"no_return is '{no_return}'; it must be one of {', '.join(NO_RETURN)}")
         self._lidars: dict[str, Lidar] = {}
         self._latest: dict[str, tuple[Motion, Scans]] = {}
-        self._clear_at: int | None = None  # when a lidar last saw ahead
 
     def read(self, message: Any) -> Detections:
         detections = Detections.of(message.header, [], None)._replace(beams=Beams.of(message))
@@ -65,7 +63,6 @@ class ScanSource(Source):
             bearings = angle_between(scans.first_angles + scans.step * np.arange(scans.beams), np.array(robot.heading))
             scans.ranges[(scans.ranges == np.inf) & (bearings > math.radians(self._sensor.field_of_view / 2))] = 0
         self._latest[frame] = (robot, scans)
-        self._check_view_ahead(robot.stamp)
         return scans
 
     def breaches(self) -> list[str]:
@@ -95,11 +92,3 @@ class ScanSource(Source):
     def _ranges_towards(self, bearings: Array) -> Array:
         """(lidars, bearings), from the robot's heading."""
         return np.array([scans.ranges_towards(robot.heading + bearings) for robot, scans in self._current()])
-
-    def _check_view_ahead(self, stamp: int) -> None:
-        """What covers the front of a lidar looks like the robot's own body, and would hide all that is in the way."""
-        ahead = self._ranges_towards(_AHEAD)
-        if (ahead > 0).any() or np.isnan(ahead).all() or self._clear_at is None or stamp < self._clear_at:
-            self._clear_at = stamp
-        if stamp - self._clear_at > _COVERED_NANOSECONDS:
-            raise InputError("the view ahead is blocked by something within the robot's radius; is the lidar covered?")

@@ -1,6 +1,6 @@
 """Which scans a live lidar is trusted with."""
 
-import contextlib
+import dataclasses
 from types import SimpleNamespace
 
 import numpy as np
@@ -134,19 +134,16 @@ def test_what_is_too_close_to_measure_may_still_be_outside_the_robot():
     assert cut(placed(Lidar(DISC, Sensor()), message)).middles == pytest.approx([0.45], abs=0.01)
 
 
-@pytest.mark.parametrize(
-    ("covered", "is_fault"), [(slice(300, 420), True), (slice(355, 365), False), (slice(250), False)]
-)
-def test_a_lidar_whose_front_stays_covered_is_a_fault_but_a_strut_or_the_body_behind_is_not(covered, is_fault):
-    source, lidar, outcome = ScanSource(WORLD), MadeUpLidar(), pytest.raises(InputError, match="view ahead is blocked")
-    with outcome if is_fault else contextlib.nullcontext():
-        for frame in range(7):
-            message = lidar.message(0, 0, ROOM)
-            message.header = SimpleNamespace(stamp=SimpleNamespace(sec=1, nanosec=frame * 10**8), frame_id="laser")
-            message.ranges[covered] = 0.1
-            detections = source.read(message)
-            source.readings(detections, Pose.in_plane(0j, 0.0), Motion(detections.stamp, 0j, 0.0))
-    assert frame == (5 if is_fault else 6)
+@pytest.mark.parametrize("no_return", ["inf", "zero"])
+def test_a_covered_front_is_unknown_and_so_is_a_rear_that_the_study_crops_from_an_ambiguous_driver(no_return):
+    source = ScanSource(dataclasses.replace(WORLD, sensor=Sensor(field_of_view=270, scan=2)), no_return)
+    message = from_driver(no_return)[0]
+    message.header = SimpleNamespace(stamp=SimpleNamespace(sec=1, nanosec=0), frame_id="laser")
+    message.ranges[300:420] = 0.1
+    ranges = source.readings(source.read(message), Pose.in_plane(0j, 0.0), Motion(10**9, 0j, 0.0)).ranges[0]
+    assert not ranges[300:420].any()
+    assert (ranges[:85] == (np.inf if no_return == "inf" else 0)).all()
+    assert (ranges[95:200] == np.inf).all()
 
 
 HALL = [(-9 + 2j, 9 + 2j), (3 - 4j, 3 - 1j)]

@@ -103,7 +103,7 @@ class Batch:
     def _look(self, driver: Driver, frame: int, present: Present, keep: bool) -> None:
         world, errands = self._world, self._errands
         ways = Ways(self._positions, self._directions, self._curvatures, errands.speeds)
-        people, times = self._tracker.tracked(ways), (errands.ready + frame) * world.frame_seconds
+        people, times = self._tracker.tracked(), (errands.ready + frame) * world.frame_seconds
         view = View(world, errands.numbers, times, ways, self._pace, people, self._random, present, self._timetable)
         self._shares, notes = driver(view)
         if keep:

@@ -113,7 +113,7 @@ def _follow(times: Array, scans: Scans, order: Array, period: float, advance: Ca
         sightings.append((tracks.ids[seen], np.full(seen.sum(), row), tracks.positions[seen, QUICK]))
         people.update(tracks.ids[tracker.bodies.records.is_person].tolist())
         if count % max(round(_ROOM_SECONDS / period), 1) == 0:
-            full = np.unique(np.round(tracker.things.positions[tracker.things.is_settled] / _CELL))
+            full = np.unique(np.round(tracker.static_returns / _CELL))
             cells = [*cells[1 - _RUNNING :], full]
             values, counts = np.unique(np.concatenate(cells), return_counts=True)
             room.append(values[counts == _RUNNING])
