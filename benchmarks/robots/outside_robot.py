@@ -47,7 +47,7 @@ _SWITCHES = (
     ("occlusion", "people hide each other"),
     ("scan", "publish shins and walls on `scan`, in place of `people/poses`"),
     ("posts", "with --scan: table legs line the way, 0.2 m clear of a robot of radius 0.3"),
-    ("running", "the nodes have been started already, with use_sim_time"),
+    ("running", "the nodes, or any other from cmd_vel_in to cmd_vel, have been started with use_sim_time"),
 )
 #: From the robot's place, heading, speed and sensor reading to the speed that it is told to drive at.
 SafetyLayer = Callable[[complex, complex, float, Array], float]
@@ -147,7 +147,8 @@ class Nodes(Link):
             message = self.stamped("people/poses", "base_link")
             message.poses = [Pose(position=Point(x=one.real, y=one.imag)) for one in seen.tolist()]
             self.publish("people/poses", message)
-        self.unanswered += not self.wait(lambda: self.decided >= self.stamp, 0.5)
+        if self.processes or self.node.count_publishers("decision"):  # another safety layer publishes none
+            self.unanswered += not self.wait(lambda: self.decided >= self.stamp, 0.5)
         self.spin_for(0.002)  # for the gate to hear that decision too
         self.ask()
         return self.velocity.real
