@@ -2,7 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
+from deepdecs.feedback import log
+from deepdecs.io.nav2 import Nav2Parameters
 from deepdecs.mobile.migration import migrated_study
 from deepdecs.mobile.recordings.finding import Given, as_paths
 from deepdecs.mobile.recordings.options import TrackOptions
@@ -13,6 +16,8 @@ from deepdecs_ros.errors import InputError
 
 _MOBILE = "braking"
 _BEAMS_A_DEGREE = 2
+#: In m/s². A Nav2 limit above half of g stands for "no limit", and says nothing of the brakes.
+_HARDEST_BRAKING = 5.0
 
 
 def init(
@@ -39,23 +44,29 @@ def init(
     scan: bool = False,
     drive: Path | str | None = None,
     drive_topics: Sequence[str] = (),
+    nav2: Path | str | None = None,
 ) -> list[Path]:
     """Write a study into `folder`, and return its files. Nothing is ever overwritten.
 
     With `tracks` or any fact of the robot it is a mobile robot's study, and otherwise the sorter or `example`.
     Each of `routes` is the x and y of its start, of any points in between, and of its end.
     `drive` is a bag of the robot's `cmd_vel` and odometry, which gives the facts of its motion that are not given.
+    `nav2` is its Nav2 parameter file, which gives the size, speed and accelerations that are still missing.
     """
     facts = {"speed": speed, "radius": radius, "agent_radius": agent_radius, "leg": leg}
     facts |= {"latency": latency, "acceleration": acceleration, "deceleration": deceleration}
     facts |= {"range": sensor_range, "rate": sensor_rate, "noise": noise, "dropouts": dropouts}
     facts |= _view(field_of_view, occlusion, dropout_time, scan)
     example = _MOBILE if example == "crowd" else example
-    if not (tracks or routes or drive or drive_topics or any(value is not None for value in facts.values())):
+    if not (tracks or routes or drive or drive_topics or nav2 or any(value is not None for value in facts.values())):
         return write_study(Path(folder), example_files(example or SORTER))
     files = example_files(example or _MOBILE)
     if example not in (None, _MOBILE):
         raise InputError(f"a recording and a robot's speed and size are for the example '{_MOBILE}', not '{example}'")
+    if nav2:
+        parameters = Nav2Parameters(Path(nav2))
+        facts |= _from_nav2(parameters, facts, is_motion_measured=bool(drive))
+        files = files | {"gate.yaml": _gate_parameters(parameters).encode()}
     start = Start(Path(folder), _robot(facts, drive, drive_topics), routes, as_paths(tracks), reading or TrackOptions())
     return write_study(Path(folder), files | {"study.yaml": site_study(files["study.yaml"].decode(), start).encode()})
 
@@ -88,6 +99,50 @@ def migrate(
 def _view(degrees: float | None, occlusion: bool, dropout_time: float | None, scan: bool) -> dict[str, float | None]:
     beams = _BEAMS_A_DEGREE if scan else None
     return {"field_of_view": degrees, "occlusion": occlusion or None, "dropout_time": dropout_time, "scan": beams}
+
+
+def _from_nav2(parameters: Nav2Parameters, given: Mapping[str, object], *, is_motion_measured: bool) -> dict[str, Any]:
+    """The facts that are not given, and that no drive will show."""
+    path, found = parameters.path, dict[str, Any]()
+    if given["radius"] is None:
+        if not (footprint := parameters.footprint()):
+            raise InputError(f"{path}: no costmap has a `footprint` or a `robot_radius`; give --radius")
+        found["radius"] = footprint.circumscribed_radius
+    if given["speed"] is None:
+        if not (speed := parameters.speed()):
+            raise InputError(f"{path}: neither the controller nor a velocity smoother gives a top speed; give --speed")
+        found["speed"] = speed
+    for key, read in (("acceleration", parameters.acceleration), ("deceleration", parameters.deceleration)):
+        if given[key] is None and not is_motion_measured and (limit := read()):
+            found[key] = limit
+    if (deceleration := found.get("deceleration", 0)) > _HARDEST_BRAKING:
+        raise InputError(
+            f"{path}: no robot brakes at its limit of {deceleration:g} m/s²; give --drive or --deceleration"
+        )
+    log.info(f"{path}: " + (", ".join(f"{key} {value}" for key, value in found.items()) or "the flags override it"))
+    if deceleration:
+        log.warning(
+            f"{path}: {deceleration:g} m/s² limits Nav2's commands, and the gate will count on the robot braking that "
+            "hard; measure it with --drive before the gate drives"
+        )
+    if parameters.has_closed_loop_smoother():
+        log.warning(
+            f"{path}: set the velocity smoother's `feedback` to OPEN_LOOP, or it will follow the gate's slowing"
+        )
+    return found
+
+
+def _gate_parameters(parameters: Nav2Parameters) -> str:
+    if (is_stamped := parameters.is_stamped()) is None:
+        log.info(
+            f"{parameters.path}: no `enable_stamped_cmd_vel`, so gate.yaml is for Twist; from Kilted on, change it"
+        )
+    value = str(bool(is_stamped)).lower()
+    return (
+        "# For deploy.launch.py's params_file. Nav2 sends TwistStamped where `enable_stamped_cmd_vel` is true,\n"
+        "# which is its default from Kilted on.\n"
+        f"/**/gate:\n  ros__parameters:\n    stamped_input: {value}\n    stamped_output: {value}\n"
+    )
 
 
 def _robot(facts: Mapping[str, float | None], drive: Path | str | None, topics: Sequence[str]) -> dict[str, float]:

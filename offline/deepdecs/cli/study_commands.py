@@ -31,6 +31,9 @@ def init(
     example: Annotated[
         str | None, typer.Option(metavar="NAME", help="sorter (default), braking, robot or driver.")
     ] = None,
+    nav2: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Take its footprint and limits from its Nav2 parameters.")
+    ] = None,
     speed: Annotated[float | None, typer.Option(metavar="M/S", help="The robot's speed.")] = None,
     radius: Annotated[float | None, typer.Option(metavar="METRES", help="The robot's radius.")] = None,
     agent_radius: Annotated[float | None, typer.Option(metavar="METRES", help="A person's radius.")] = None,
@@ -64,7 +67,7 @@ def init(
     robot |= {"latency": latency, "acceleration": acceleration, "deceleration": deceleration}
     robot |= {"sensor_range": sensor_range, "sensor_rate": sensor_rate, "field_of_view": field_of_view, "scan": scan}
     robot |= {"occlusion": occlusion, "noise": noise, "dropouts": dropouts, "dropout_time": dropout_time}
-    robot |= {"drive": drive, "drive_topics": drive_topics.split(",") if drive_topics else ()}
+    robot |= {"nav2": nav2, "drive": drive, "drive_topics": drive_topics.split(",") if drive_topics else ()}
     robot["routes"] = [options.numbers("--route", text, "1,5,9,5") for text in route or ()]
     _show_written(folder, deepdecs.init(folder, example=example, tracks=tracks, reading=reading, **robot))
 

@@ -70,7 +70,7 @@ class Nav2Parameters:
     """
 
     def __init__(self, path: Path) -> None:
-        self._path = path
+        self.path = path
         try:
             content = yaml.safe_load(read_text(path))
         except (yaml.YAMLError, ValueError, RecursionError) as error:
@@ -116,7 +116,7 @@ class Nav2Parameters:
         return any(smoother.values.get("feedback") == "CLOSED_LOOP" for smoother in smoothers)
 
     def _common(self, fact: str, read: Callable[[str], _T | None]) -> _T | None:
-        with naming(str(self._path)):
+        with naming(str(self.path)):
             found = {
                 value: namespace or "/" for namespace in self._namespaces if (value := read(namespace)) is not None
             }

@@ -3,9 +3,11 @@
 import pytest
 import yaml
 
+from deepdecs.api.studies import load_study
 from deepdecs.io.nav2 import Nav2Parameters
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.footprint import Footprint
+from support.command import deepdecs
 
 MPPI = {"plugin": "nav2_mppi_controller::MPPIController", "vx_max": 0.8, "ax_max": 0.7, "ax_min": -1.5}
 DWB = {"plugin": "dwb_core::DWBLocalPlanner", "max_vel_x": 0.6, "acc_lim_x": 0.9, "decel_lim_x": -1.1}
@@ -126,3 +128,34 @@ def test_the_last_node_before_the_drive_gives_the_command_type(read):
 def test_bad_files_are_refused(read, content, cause):
     with pytest.raises(InputError, match=f"nav2.yaml: .*{cause}"):
         read(content).footprint()
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [([], (0.25, 0.8, 0.7, 1.5)), (["--radius", 0.4, "--speed", 0.3, "--deceleration", 1], (0.4, 0.3, 0.7, 1))],
+)
+def test_init_takes_what_no_flag_gives(read, tmp_path, flags, expected):
+    path = read(
+        costmap(robot_radius=0.25) | {"controller_server": node(FollowPath=MPPI, enable_stamped_cmd_vel=True)}
+    ).path
+    assert deepdecs("init", tmp_path / "site", "--nav2", path, "--latency", 0.1, *flags).code == 0
+    world = load_study(tmp_path / "site" / "study.yaml").world.settings
+    assert (world.radius, world.speed, world.acceleration, world.deceleration) == expected
+    gate = yaml.safe_load((tmp_path / "site" / "gate.yaml").read_text())
+    assert gate == {"/**/gate": node(stamped_input=True, stamped_output=True)}
+
+
+@pytest.mark.parametrize(
+    ("size", "plugin", "flag"),
+    [
+        ({}, MPPI, "--radius"),
+        ({"robot_radius": 0.3}, {"plugin": "acme::Planner"}, "--speed"),
+        ({"robot_radius": 0.3}, {"plugin": RPP}, "--deceleration"),
+        ({"robot_radius": 0.3}, DWB | {"decel_lim_x": -10.0}, "--deceleration"),
+    ],
+)
+def test_init_never_fills_a_gap_with_another_robots_figure(read, tmp_path, size, plugin, flag):
+    path = read(costmap(**size) | {"controller_server": node(FollowPath=plugin)}).path
+    result = deepdecs("init", tmp_path / "site", "--nav2", path, "--latency", 0.1)
+    assert (result.code, (tmp_path / "site").exists()) == (2, False)
+    assert flag in result.err
