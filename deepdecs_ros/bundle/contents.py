@@ -10,7 +10,6 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -26,7 +25,6 @@ from deepdecs_ros.bundle.promises import Promise
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.errors import BundleError, InputError
 from deepdecs_ros.mobile.plan_perceiver import PlanPerceiver
-from deepdecs_ros.mobile.tracking import Memory
 from deepdecs_ros.mobile.world import PAPER_WORLD, Crowding, World
 from deepdecs_ros.perception.perceiver import Perceiver
 
@@ -105,23 +103,6 @@ class Bundle:
     def id(self) -> str:
         """A short checksum of all parts, by which nodes know that they loaded the same bundle."""
         return checksum(self._parts())[:16]
-
-    @property
-    def kind(self) -> Any:
-        """What the gate reads, until it takes `world` itself."""
-        world = self.world
-        assumed = SimpleNamespace(
-            acceleration=None, field_of_view=360.0, frame_seconds=0.0, patience=math.inf, memory=None
-        )
-        if world:
-            assumed = SimpleNamespace(
-                acceleration=world.acceleration,
-                field_of_view=world.sensor.field_of_view,
-                frame_seconds=world.frame_seconds,
-                patience=world.patience,
-                memory=Memory.of(world),
-            )
-        return SimpleNamespace(assumed=assumed, top_speed=self.top_speed)
 
     @property
     def top_speed(self) -> float:

@@ -16,6 +16,7 @@ from deepdecs_ros.control.status import State
 from deepdecs_ros.mobile.free_space import BLIND_SPEED, FreeSpace, Hazard, Twists
 from deepdecs_ros.mobile.scenes import Stances
 from deepdecs_ros.mobile.surroundings import Surroundings
+from deepdecs_ros.mobile.tracking import Memory
 from deepdecs_ros.mobile.way_ahead import BRIDGED, COVERED, Command, Look
 from deepdecs_ros.mobile.world import World
 
@@ -152,17 +153,17 @@ class Gate:
     """`limits` may be replaced at any time."""
 
     def __init__(self, bundle: Bundle, limits: Limits | None = None) -> None:
-        assumed = bundle.kind.assumed
+        world = bundle.world
         self.limits = limits or Limits()
-        self._bundle_id, self._bundle_speed = bundle.id, bundle.kind.top_speed
+        self._bundle_id, self._bundle_speed = bundle.id, bundle.top_speed
         self._shares = {name: action.share for name, action in bundle.policy.actions.items()}
-        self._tracker = assumed.memory  # None unless the robot tracks people
+        self._tracker = Memory.of(world) if world else None  # None unless the robot tracks people
         self._max_gap = self._tracker.coast if self._tracker else 0.0
         if bundle.world and not bundle.world.is_ideal:  # a format 2 tracker loses everyone after `coast`
             self._max_gap = max(self._max_gap, _MAX_FRAME_GAP)
         self._free_space = FreeSpaceCheck(bundle.world) if bundle.world and not bundle.world.is_ideal else None
-        self._look_timeout = max(_LOOK_TIMEOUT, _LOOK_TIMEOUT_FRAMES * assumed.frame_seconds)
-        self._ramp = Ramp(assumed.acceleration)
+        self._look_timeout = max(_LOOK_TIMEOUT, _LOOK_TIMEOUT_FRAMES * world.frame_seconds if world else 0)
+        self._ramp = Ramp(world.acceleration if world else None)
 
         self.decision: Decision | None = None
         #: The planner's command in force, the verdict on it, and what the drive was last told.

@@ -176,7 +176,8 @@ class GateNode(ManagedNode):
         limits = {key: value for key, value in settings.items() if hasattr(Limits, key)}
         self._gate.limits = dataclasses.replace(self._gate.limits, **limits)
         if "blocked_after" in settings:
-            self._progress.patience = settings["blocked_after"] or self._bundle.kind.assumed.patience
+            world = self._bundle.world
+            self._progress.patience = settings["blocked_after"] or (world.patience if world else math.inf)
 
     def deactivate(self) -> None:
         self._send(ZERO)
