@@ -15,7 +15,7 @@ import numpy as np
 from benchmarks.datasets import crowd_csv
 from benchmarks.workbench import Figure, black_box, command
 from deepdecs.api.studies import load_study
-from deepdecs.mobile.parts import Crowd
+from deepdecs.mobile.crowd import Crowd
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.mobile.tracks import Tracks
 from deepdecs_ros.sim.csv_files import tracks_csv

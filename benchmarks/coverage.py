@@ -17,7 +17,7 @@ from deepdecs.pipeline.picking import Picker, Pilot
 from deepdecs.quantify.counting import LabelledLooks, measure_evidence
 from deepdecs.quantify.evidence import Evidence, Sample
 from deepdecs.study.schema import Study
-from deepdecs.study.sections.requirements import Pick, Search
+from deepdecs.study.sections import Pick, Search
 from deepdecs.synthesis.results.front import Front
 from deepdecs.synthesis.search.strategy import SearchOptions
 from deepdecs_ros.arrays import Array

@@ -9,7 +9,7 @@ import numpy as np
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.mobile.scenes import Stances
-from deepdecs_ros.mobile.sensors.lidar import Discs, cast, gaits_of
+from deepdecs_ros.mobile.sensor_models import Discs, cast, gaits_of
 from deepdecs_ros.mobile.timetable import Timetable
 from deepdecs_ros.mobile.tracks import Tracks
 from deepdecs_ros.mobile.world import Sensor, World

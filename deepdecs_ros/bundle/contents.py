@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import hashlib
+import io
 import json
 import math
 import tokenize
@@ -16,15 +18,11 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.atomic import to_json, write_atomically
-from deepdecs_ros.bundle.archive import MAX_BYTES as MAX_BYTES
-from deepdecs_ros.bundle.archive import checksum, sha256
-from deepdecs_ros.bundle.archive import unzip_parts as unzip_parts
-from deepdecs_ros.bundle.archive import zip_parts as zip_parts
 from deepdecs_ros.bundle.format2.perceiver import SetPerceiver
 from deepdecs_ros.bundle.promises import Promise
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.errors import BundleError, InputError
-from deepdecs_ros.mobile.plan_perceiver import PlanPerceiver
+from deepdecs_ros.mobile.perceiver import PlanPerceiver
 from deepdecs_ros.mobile.world import PAPER_WORLD, Crowding, World
 from deepdecs_ros.perception.perceiver import Perceiver
 
@@ -252,3 +250,33 @@ def unpack_perceiver(parts: Mapping[str, bytes]) -> Perceiver:
 def _given(entries: dict[str, Any]) -> dict[str, Any]:
     """What format 1 lacks is left out where it is not used, so that a bundle of that format keeps its id."""
     return {key: value for key, value in entries.items() if value is not None}
+
+
+MAX_BYTES = 2**31
+
+
+def zip_parts(parts: Mapping[str, bytes]) -> bytes:
+    """A zip file with no dates in it, so that equal parts give equal bytes."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, content in parts.items():
+            entry = zipfile.ZipInfo(name)
+            entry.external_attr = 0o644 << 16
+            archive.writestr(entry, content, zipfile.ZIP_DEFLATED)
+    return buffer.getvalue()
+
+
+def unzip_parts(path: Path) -> dict[str, bytes]:
+    with zipfile.ZipFile(path) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
+            raise BundleError(f"it unpacks to more than the limit of {MAX_BYTES >> 30} GiB")
+        return {entry.filename: archive.read(entry) for entry in archive.infolist() if not entry.is_dir()}
+
+
+def sha256(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def checksum(parts: Mapping[str, bytes]) -> str:
+    """One for all the parts and their names, in whatever order."""
+    return sha256("".join(f"{name}:{sha256(parts[name])}\n" for name in sorted(parts)).encode())

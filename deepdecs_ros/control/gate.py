@@ -14,9 +14,9 @@ from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Cause, Decision, Fault, Now
 from deepdecs_ros.control.status import State
 from deepdecs_ros.mobile.free_space import BLIND_SPEED, FreeSpace, Hazard, Twists
+from deepdecs_ros.mobile.line_tracker import Memory
 from deepdecs_ros.mobile.scenes import Stances
 from deepdecs_ros.mobile.surroundings import Surroundings
-from deepdecs_ros.mobile.tracking import Memory
 from deepdecs_ros.mobile.way_ahead import BRIDGED, COVERED, Command, Look
 from deepdecs_ros.mobile.world import World
 

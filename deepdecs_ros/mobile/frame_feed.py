@@ -7,8 +7,8 @@ import numpy as np
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.fusion import Cadence, merged
 from deepdecs_ros.mobile.intake import Placed
+from deepdecs_ros.mobile.line_tracker import Frame, People, Tracker
 from deepdecs_ros.mobile.odometry import Motion
-from deepdecs_ros.mobile.tracking import Frame, People, Tracker
 from deepdecs_ros.mobile.world import World
 
 #: Added to a detector's ids, which keeps them apart from those that the tracker gives out.

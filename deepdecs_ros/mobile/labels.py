@@ -1,15 +1,225 @@
-"""The robot that brakes in hindsight: which speeds were safe, whom it touched and how hard, and the time it lost."""
+"""Ground truth: what each motion primitive would have led to, by where people really went.
+
+A study labels its rollouts with this, and the robot its own looks a moment later, by joining the frames round a look
+into tracks. So every look gets its class, whether the robot drove or stood, and whatever the network made of it.
+"""
+
+from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.mobile.harm import harms, true_classes
-from deepdecs_ros.mobile.live_labels import STANDING, Hindsight, Past, Stretch
+from deepdecs_ros.mobile.line_tracker import Frame, Memory
 from deepdecs_ros.mobile.motion import Pace, motion_of
-from deepdecs_ros.mobile.primitives import PLANS, forecast, times_of
+from deepdecs_ros.mobile.primitives import BRAKING, FIRST_ACTIONS, PLANS, STOP, Forecast, forecast, times_of
 from deepdecs_ros.mobile.scenes import Ways
 from deepdecs_ros.mobile.tracks import Tracks
-from deepdecs_ros.mobile.world import World
+from deepdecs_ros.mobile.world import AT_FAULT_SPEED, World
+
+#: Of no contact, of one that is not the robot's fault, and of one that is.
+HARMS = (0.0, 0.3, 1.0)
+AT_FAULT = 2
+#: In m/s. It is below the slow share of a creep, or that would carry the robot through someone who stands.
+_PRESSING_SPEED = 0.005
+
+
+def harms(world: World, paths: Array, plans: Forecast) -> Array:
+    """(people, plans), from 0 to 1. `paths` (people, times) are in the frame of the way, and NaN once someone has left.
+
+    `plans` are those of each person's scene.
+    """
+    return np.asarray(np.take(HARMS, degrees_of_harm(world, paths, plans).max(axis=-1, initial=0)))
+
+
+def degrees_of_harm(world: World, paths: Array, plans: Forecast) -> Array:
+    """(people, plans, times): places among `HARMS`.
+
+    Being within reach already does not count, nor does what the brakes cannot undo of it. Pressing on into someone who
+    is does, however gently.
+    """
+    apart = paths[:, None].astype(np.complex64) - plans.positions
+    within = apart.real**2 + apart.imag**2 < world.reach**2
+    begins = np.diff(within, axis=-1, prepend=True) & within
+    speeds = np.abs(plans.velocities)
+    counts = begins | (within & (speeds > speeds[:, BRAKING, None]))
+    velocity, gap = plans.velocities[counts], apart[counts]
+    towards = (velocity * gap.conj()).real / np.maximum(np.abs(gap), 1e-6)
+    degrees = np.zeros(within.shape, dtype=np.int8)
+    degrees[counts] = np.where(towards > AT_FAULT_SPEED, AT_FAULT, begins[counts] | (towards > _PRESSING_SPEED))
+    return degrees
+
+
+def least_harms(plan_harms: Array) -> Array:
+    """(looks, actions) from (looks, plans): that of the best plan which begins with each action."""
+    return np.column_stack([plan_harms[:, action == FIRST_ACTIONS].min(axis=1) for action in range(STOP + 1)])
+
+
+def true_classes(plan_harms: Array) -> Array:
+    """(looks,) from (looks, plans): the fastest of the actions that are safest.
+
+    Where every plan runs into someone, stopping does so the most gently.
+    """
+    by_action = least_harms(plan_harms)
+    return np.where(by_action.min(axis=1) < HARMS[AT_FAULT], by_action.argmin(axis=1), STOP)
+
+
+_SECOND = 1_000_000_000
+#: Labelling several looks costs little more than labelling one.
+_LOOKS_PER_BATCH = 5
+_MAX_LOOKS = 4096
+#: Slower than this share of its speed, the robot stands.
+STANDING = 0.05
+#: Faster than this multiple, its odometry has jumped.
+_JUMPING = 4.0
+#: A noisy detection is replaced by a line through those of the same person within this time either way.
+_SMOOTHING_SECONDS = 0.35
+
+
+class Stretch(NamedTuple):
+    """What the robot did from one observation to the next. Standing while nobody asks it to move is no waiting."""
+
+    metres: float
+    driven: float  # seconds
+    waited: float  # seconds lost against never waiting
+    contact: bool  # for the ideal robot, only while it drives
+    impact: float = 0.0  # the robot's speed towards someone as a contact with them began, in m/s
+    people: int = 0  # who were tracked
+
+
+class Label(NamedTuple):
+    """The truth about the observation with this stamp, in nanoseconds. Classes go by name, or by number from 0."""
+
+    stamp: int
+    true_class: int | str | None
+    stretch: Stretch | None = None
+
+
+class RememberedLook(NamedTuple):
+    """What was known and asked at one observation. Places and directions are in the fixed frame."""
+
+    stamp: int
+    robot: complex
+    direction: complex  # of the way ahead
+    wanted: bool  # whether anyone asks the robot to move
+    frame: Frame
+    people: int = 0  # tracked, whether or not they are in this frame
+    ways: Ways | None = None  # this and the next are for a robot that brakes
+    pace: Pace | None = None
+
+
+class Past(NamedTuple):
+    """Some looks, and the people round them. The arrays are (looks,), with times on the clock of the tracks."""
+
+    looks: list[RememberedLook]
+    tracks: Tracks
+    times: Array
+    places: Array
+    seconds: Array  # until the next look
+    steps: Array  # that the robot made meanwhile
+
+
+class Hindsight:
+    """Keeps the last few seconds of looks, and gives each its label once enough has been seen after it.
+
+    Each kind of robot says what its classes are, and what counts of its driving.
+    """
+
+    def __init__(self, world: World) -> None:
+        self.world = world
+        # Someone who is missed for a few frames is placed by their detections before and after.
+        coast = Memory.of(world).coast
+        self._margin = round(max(coast, _SMOOTHING_SECONDS) * _SECOND)
+        self._delay = round(world.horizon * _SECOND) + self._margin
+        self._longest_gap = round(max(coast, world.look) * _SECOND)
+        self._looks: deque[RememberedLook] = deque()
+        self._labelled = 0  # how many of the looks are kept only for their frames
+
+    def observe(self, look: RememberedLook) -> list[Label]:
+        """The labels that are now due, oldest first."""
+        labels = [] if self._follows_on(look) else self.flush()
+        self._looks.append(look)
+        batch_end = self._labelled + _LOOKS_PER_BATCH
+        if len(self._looks) > batch_end and look.stamp - self._looks[batch_end - 1].stamp >= self._delay:
+            labels += self._label_until(batch_end)
+        return labels
+
+    def flush(self) -> list[Label]:
+        """Label what is left, and start afresh. Looks whose horizon was not watched to its end get no class."""
+        labels = self._label_until(len(self._looks) - 1) if len(self._looks) - 1 > self._labelled else []
+        self._looks.clear()
+        self._labelled = 0
+        self.restart()
+        return labels
+
+    def _follows_on(self, look: RememberedLook) -> bool:
+        """Not after a gap in the frames, or a jump in time or place: nothing is known of what lay between."""
+        if not self._looks:
+            return True
+        gap = look.stamp - self._looks[-1].stamp
+        farthest = _JUMPING * self.world.speed * max(gap / _SECOND, self.world.frame_seconds)
+        near = abs(look.robot - self._looks[-1].robot) <= farthest
+        return 0 < gap <= self._longest_gap and near and len(self._looks) < _MAX_LOOKS
+
+    def _label_until(self, end: int) -> list[Label]:
+        """Label the waiting looks before position `end`, each of which has another after it."""
+        world, looks, due = self.world, list(self._looks), slice(self._labelled, end)
+        # Each is (looks,). Times count from the oldest, since a float cannot hold a stamp's nanoseconds.
+        times = np.array([look.stamp - looks[0].stamp for look in looks]) / _SECOND
+        places = np.array([look.robot for look in looks], dtype=complex)
+        tracks = _tracks_of([look.frame for look in looks], times, smoothed=world.sensor.noise > 0)
+        past = Past(looks[due], tracks, times[due], places[due], np.diff(times)[due], np.diff(places)[due])
+
+        classes, stretches = self.classes(past), self.stretches(past)
+        watched = times[due] + world.horizon <= times[-1] + 1e-6
+        labels = [
+            Label(look.stamp, int(true_class) if known else None, stretch._replace(people=look.people))
+            for look, true_class, known, stretch in zip(looks[due], classes, watched, stretches, strict=True)
+        ]
+
+        self._labelled = end
+        while looks[end].stamp - self._looks[0].stamp > self._margin:
+            self._looks.popleft()
+            self._labelled -= 1
+        return labels
+
+    def classes(self, past: Past) -> Array:
+        """(looks,): the true class of each."""
+        raise NotImplementedError
+
+    def stretches(self, past: Past) -> list[Stretch]:
+        """What the robot did after each look."""
+        raise NotImplementedError
+
+    def restart(self) -> None:
+        """The next looks do not follow on from the last."""
+
+
+def _tracks_of(frames: list[Frame], times: Array, *, smoothed: bool) -> Tracks:
+    _, people = np.unique(np.concatenate([frame.ids for frame in frames]), return_inverse=True)
+    numbers = np.repeat(np.arange(len(frames)), [len(frame.ids) for frame in frames])
+    positions = np.concatenate([frame.positions for frame in frames])
+    if smoothed and len(people):
+        positions = _smoothed(times, people, numbers, positions)
+    return Tracks.of(times[numbers], people, positions)
+
+
+def _smoothed(times: Array, people: Array, frames: Array, positions: Array) -> Array:
+    """Local linear regression. The nearest of many noisy detections is too near, which would invent contacts.
+
+    `times` is (frames,). The others give the person, frame and position of each detection.
+    """
+    seen = np.zeros((people.max() + 1, len(times)))
+    placed = np.zeros(seen.shape, dtype=complex)
+    seen[people, frames], placed[people, frames] = 1, positions
+    offsets = times[:, None] - times  # (neighbouring frame, frame)
+    near = np.abs(offsets) <= _SMOOTHING_SECONDS
+    count, first_moment, second_moment = ((seen @ (near * offsets**power))[people, frames] for power in range(3))
+    total, weighted_total = ((placed @ (near * offsets**power))[people, frames] for power in range(2))
+    determinant = count * second_moment - first_moment**2
+    fitted = (second_moment * total - first_moment * weighted_total) / np.maximum(determinant, 1e-12)
+    return np.asarray(np.where(determinant > 1e-12, fitted, positions))
+
 
 #: Contacts are looked for at this many moments of each stretch, as shares of it.
 _MOMENTS = np.linspace(0, 1, 5)

@@ -19,7 +19,7 @@ from deepdecs_ros.bundle.promises import Limit, Promise
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.control.records import Basis, Decision
 from deepdecs_ros.errors import InputError, suggest
-from deepdecs_ros.mobile.live_labels import Label
+from deepdecs_ros.mobile.labels import Label
 from deepdecs_ros.monitors.betting import Estimate
 from deepdecs_ros.perception.outcomes import outcome_number
 

@@ -20,7 +20,7 @@ from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.bundle.promises import Limit, Promise
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.control.records import Decision
-from deepdecs_ros.mobile.live_labels import Label, Stretch
+from deepdecs_ros.mobile.labels import Label, Stretch
 from deepdecs_ros.mobile.motion import seconds_alone
 from deepdecs_ros.mobile.world import AT_FAULT_SPEED, HARD_SPEED, Crowding, World
 from deepdecs_ros.monitors.betting import RatioAlarm, RatioGauge

@@ -8,7 +8,7 @@ from typing import Any
 
 from deepdecs_ros.control.records import Basis, Decision
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.live_labels import Label, Stretch
+from deepdecs_ros.mobile.labels import Label, Stretch
 
 _LONGEST_STRETCH = 1000.0  # seconds or metres
 _ALWAYS_IN_A_STRETCH = ("metres", "driven", "waited", "contact")

@@ -3,9 +3,9 @@
 from typing import ClassVar
 
 from deepdecs_ros.nodes.base import ManagedNode, Setting
-from deepdecs_ros.nodes.braking_observer import BrakingCrowdObserver
-from deepdecs_ros.nodes.crowd_observer import CrowdObserver
 from deepdecs_ros.nodes.encounter_observer import EncounterObserver
+from deepdecs_ros.nodes.format2_observer import CrowdObserver
+from deepdecs_ros.nodes.mobile_observer import BrakingCrowdObserver
 from deepdecs_ros.nodes.observer import Observer
 from deepdecs_ros.nodes.people import PEOPLE_SETTINGS, SENSOR_SETTINGS, LiveFrames, mounted_sensor
 from deepdecs_ros.nodes.process import run

@@ -13,11 +13,11 @@ from visualization_msgs.msg import MarkerArray
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.records import FAULT_MARK
 from deepdecs_ros.mobile.intake import Placed
+from deepdecs_ros.mobile.line_tracker import People
 from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.mobile.scenes import Ways
 from deepdecs_ros.mobile.surroundings import Surroundings
 from deepdecs_ros.mobile.tracker import Tracked
-from deepdecs_ros.mobile.tracking import People
 from deepdecs_ros.mobile.way_ahead import Way
 from deepdecs_ros.mobile.world import World
 from deepdecs_ros.nodes import messages, view

@@ -65,8 +65,8 @@ class SimulationNode(ManagedNode):
         changes.check_for(self._bundle.world)
         self._errand = Errand(self._legs, site, changes)
         with optional_imports():  # Box2D, and pyrvo for people who react
-            from deepdecs_ros.nodes.crowd_player import CrowdPlayer
             from deepdecs_ros.nodes.encounter_player import EncounterPlayer
+            from deepdecs_ros.nodes.mobile_player import CrowdPlayer
 
             if changes.people_react:
                 import deepdecs_ros.sim.robot.giving_way  # noqa: F401

@@ -7,7 +7,7 @@ from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.qos import QoSProfile
 from std_msgs.msg import Bool
 
-from deepdecs_ros.mobile.live_labels import Hindsight, Label, RememberedLook
+from deepdecs_ros.mobile.labels import Hindsight, Label, RememberedLook
 from deepdecs_ros.monitors.messages import label_values
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import RELIABLE, ManagedNode

@@ -14,10 +14,10 @@ from deepdecs_ros.control.records import Decision
 from deepdecs_ros.control.status import State
 from deepdecs_ros.mobile.courses import along_arc
 from deepdecs_ros.mobile.free_space import Hazard
+from deepdecs_ros.mobile.line_tracker import People
 from deepdecs_ros.mobile.scenes import Ways
 from deepdecs_ros.mobile.surroundings import Surroundings
 from deepdecs_ros.mobile.tracker import Tracked
-from deepdecs_ros.mobile.tracking import People
 from deepdecs_ros.mobile.world import World
 from deepdecs_ros.nodes import messages
 

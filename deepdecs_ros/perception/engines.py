@@ -15,9 +15,9 @@ import numpy as np
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.installation import require
-from deepdecs_ros.mobile.plan_network import PlanNetwork
 from deepdecs_ros.perception.layers import LOGITS, to_logits
 from deepdecs_ros.perception.network import LayerNetwork, MergedNetwork, Network
+from deepdecs_ros.perception.plan_network import PlanNetwork
 
 #: Keras 3 gave `hard_sigmoid` another slope. An upgraded Keras 2 file names this function instead.
 KERAS2_HARD_SIGMOID = {"module": "builtins", "class_name": "function", "config": "deepdecs>keras2_hard_sigmoid"}

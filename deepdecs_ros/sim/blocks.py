@@ -13,8 +13,7 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.tracks import Tracks
-from deepdecs_ros.mobile.watch import Watch
+from deepdecs_ros.mobile.tracks import Tracks, Watch
 from deepdecs_ros.mobile.world import STOPPING_SECONDS, World
 
 #: Someone whom the legs of two parts could meet belongs to the later one.

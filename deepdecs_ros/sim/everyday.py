@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.mobile.area import Area
-from deepdecs_ros.mobile.tracks import Tracks
+from deepdecs_ros.mobile.tracks import Area, Tracks
 
 
 class Habit(NamedTuple):

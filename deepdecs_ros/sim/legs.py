@@ -6,9 +6,8 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.area import Area
 from deepdecs_ros.mobile.courses import Courses
-from deepdecs_ros.mobile.watch import Floor
+from deepdecs_ros.mobile.tracks import Area, Floor
 from deepdecs_ros.mobile.world import World
 
 #: Fewer of the random legs than this fit into an area that is too small for them.

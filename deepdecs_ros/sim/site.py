@@ -10,9 +10,8 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.installation import optional_imports
-from deepdecs_ros.mobile.area import Area
 from deepdecs_ros.mobile.timetable import Timetable
-from deepdecs_ros.mobile.tracks import Tracks
+from deepdecs_ros.mobile.tracks import Area, Tracks
 from deepdecs_ros.mobile.world import STOPPING_SECONDS, World
 from deepdecs_ros.sim.blocks import Part, whole
 from deepdecs_ros.sim.everyday import everyday_people

@@ -12,8 +12,7 @@ import time
 import numpy as np
 import pytest
 
-from deepdecs_ros.bundle.archive import checksum, sha256, zip_parts
-from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.bundle.contents import Bundle, checksum, sha256, zip_parts
 from deepdecs_ros.bundle.promises import Limit, OpenChain, Promise
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.monitors.drift import DriftTest

@@ -3,9 +3,9 @@ import dataclasses
 import numpy as np
 import pytest
 
-from deepdecs_ros.bundle.format2.hindsight import IdealHindsight
-from deepdecs_ros.mobile.live_labels import RememberedLook
-from deepdecs_ros.mobile.tracking import Tracker
+from deepdecs_ros.bundle.format2.labels import IdealHindsight
+from deepdecs_ros.mobile.labels import RememberedLook
+from deepdecs_ros.mobile.line_tracker import Tracker
 from deepdecs_ros.mobile.world import Sensor, World
 
 WORLD = World(speed=1.0, radius=0.3, agent_radius=0.3, leg=4.0)

@@ -3,12 +3,11 @@
 import numpy as np
 import pytest
 
-from deepdecs_ros.mobile.labels import BrakingHindsight
-from deepdecs_ros.mobile.live_labels import RememberedLook
+from deepdecs_ros.mobile.labels import BrakingHindsight, RememberedLook
+from deepdecs_ros.mobile.line_tracker import Frame
 from deepdecs_ros.mobile.motion import Pace, motion_of
 from deepdecs_ros.mobile.primitives import GO
 from deepdecs_ros.mobile.scenes import Ways
-from deepdecs_ros.mobile.tracking import Frame
 from support.braking_bundle import WORLD
 
 

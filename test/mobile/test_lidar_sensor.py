@@ -7,8 +7,7 @@ import pytest
 
 from deepdecs_ros.mobile.courses import Courses
 from deepdecs_ros.mobile.scenes import Stances
-from deepdecs_ros.mobile.sensors.kinds import sensor_kind
-from deepdecs_ros.mobile.sensors.lidar import Discs, cast, furnish
+from deepdecs_ros.mobile.sensor_models import Discs, cast, furnish, sensor_kind
 from deepdecs_ros.mobile.timetable import Timetable
 from deepdecs_ros.mobile.tracks import Tracks
 from deepdecs_ros.mobile.world import Sensor, World

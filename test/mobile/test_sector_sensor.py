@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from deepdecs_ros.mobile.scenes import Stances
-from deepdecs_ros.mobile.sensors.sector import SectorSensor
+from deepdecs_ros.mobile.sensor_models import SectorSensor
 from deepdecs_ros.mobile.timetable import Timetable
 from deepdecs_ros.mobile.tracks import Tracks
 from deepdecs_ros.mobile.world import Sensor, World

@@ -5,7 +5,7 @@ import pytest
 
 from deepdecs_ros.bundle.format2.features import FEATURES, NOBODY, observation
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.tracking import Tracker
+from deepdecs_ros.mobile.line_tracker import Tracker
 from deepdecs_ros.mobile.world import World
 
 WORLD = World(speed=1.0, radius=0.3, agent_radius=0.3, leg=4.0)

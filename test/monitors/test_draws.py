@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from deepdecs_ros.mobile.live_labels import Label
+from deepdecs_ros.mobile.labels import Label
 from deepdecs_ros.monitors.draws import AssumptionTest
 from deepdecs_ros.monitors.runner import monitor_of
 from support.promises import TENTH, draw, missing_bundle

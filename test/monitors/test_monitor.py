@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Decision
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.live_labels import Label, Stretch
+from deepdecs_ros.mobile.labels import Label, Stretch
 from deepdecs_ros.monitors import draws, guarantee
 from deepdecs_ros.monitors.guarantee import Reading
 from deepdecs_ros.monitors.legs import Block, Blocks

@@ -7,7 +7,7 @@ from geometry_msgs.msg import PointStamped, Twist, TwistStamped
 from std_msgs.msg import Bool
 from visualization_msgs.msg import MarkerArray
 
-from deepdecs_ros.mobile.observations import BrakingObserver
+from deepdecs_ros.mobile.features import BrakingObserver
 from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.mobile.scenes import Points, Stances
 from deepdecs_ros.mobile.tracker import DetectionTracker

@@ -10,7 +10,7 @@ from rclpy.serialization import serialize_message
 
 from deepdecs_ros.bundle.contents import Prediction
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.live_labels import Label, Stretch
+from deepdecs_ros.mobile.labels import Label, Stretch
 from deepdecs_ros.monitors.messages import read_decision, read_label
 from deepdecs_ros.monitors.runner import TRUTH, MonitorRunner, monitor_of
 from deepdecs_ros.nodes import messages

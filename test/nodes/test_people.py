@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 from visualization_msgs.msg import Marker, MarkerArray
 
 from deepdecs_ros.bundle.format2 import features
-from deepdecs_ros.mobile.tracking import Tracker
+from deepdecs_ros.mobile.line_tracker import Tracker
 from deepdecs_ros.mobile.world import Sensor
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.controller import ControllerNode

@@ -8,8 +8,8 @@ import pytest
 
 from deepdecs_ros.bundle.contents import Prediction
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.area import Area
 from deepdecs_ros.mobile.changes import Changes
+from deepdecs_ros.mobile.tracks import Area
 from deepdecs_ros.mobile.world import Sensor
 from deepdecs_ros.nodes.composition import Composition, simulate_site
 from deepdecs_ros.nodes.simulation import SimulationNode

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.area import Area
+from deepdecs_ros.mobile.tracks import Area
 from deepdecs_ros.mobile.world import World
 from deepdecs_ros.sim.blocks import PARTS, Part, split
 from deepdecs_ros.sim.legs import draw_legs

@@ -5,12 +5,12 @@ import numpy as np
 from deepdecs_ros.bundle.contents import Bundle, Prediction, pack_perceiver
 from deepdecs_ros.control.policy import Action, Policy, Situation
 from deepdecs_ros.mobile.features import FEATURES
-from deepdecs_ros.mobile.plan_network import PlanNetwork
 from deepdecs_ros.mobile.primitives import DELAYS, FIRST_ACTIONS
 from deepdecs_ros.mobile.world import Crowding, Sensor, World
 from deepdecs_ros.perception.layers import Dense
 from deepdecs_ros.perception.network import LayerNetwork
 from deepdecs_ros.perception.perceiver import Perceiver
+from deepdecs_ros.perception.plan_network import PlanNetwork
 
 WORLD = World(
     speed=1.0,

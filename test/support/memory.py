@@ -5,7 +5,7 @@ import numpy as np
 from deepdecs.model.language.source import ModelText
 from deepdecs.pipeline.measured_model import Aim, MeasuredModel
 from deepdecs.quantify.counting import LabelledLooks, Readings, measure_evidence
-from deepdecs.study.sections.data import ContextPlan
+from deepdecs.study.sections import ContextPlan
 from deepdecs_ros.control.policy import Grading
 
 MODEL = """dtmc

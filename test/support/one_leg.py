@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from deepdecs.mobile.braking.engine import never_waiting
-from deepdecs.mobile.braking.runs import drive
+from deepdecs.mobile.rollouts import drive, never_waiting
 from deepdecs.mobile.study import WorldPlan
-from deepdecs_ros.mobile.area import Area
-from deepdecs_ros.mobile.tracks import Tracks
+from deepdecs_ros.mobile.tracks import Area, Tracks
 from deepdecs_ros.sim.legs import Legs
 from deepdecs_ros.sim.site import Site
 

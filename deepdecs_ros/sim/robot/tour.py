@@ -8,9 +8,8 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.installation import optional_imports
-from deepdecs_ros.mobile.area import Area
 from deepdecs_ros.mobile.changes import Changes
-from deepdecs_ros.mobile.tracks import Tracks
+from deepdecs_ros.mobile.tracks import Area, Tracks
 from deepdecs_ros.mobile.world import AT_FAULT_SPEED, HARD_SPEED, World
 from deepdecs_ros.sim.legs import Legs
 from deepdecs_ros.sim.rates import BlockSums, LegOutcomes

@@ -14,7 +14,7 @@ from deepdecs.mobile.results import SiteResults
 from deepdecs.paper.validation import Validation
 from deepdecs.pipeline.study_checks import DRIVES, VALIDATION, VERDICT, Checked, files_of
 from deepdecs.pipeline.workspace import Files
-from deepdecs.study.sections.simulation import MAX_VALIDATION_LEGS, VALIDATION_LEGS
+from deepdecs.study.sections import MAX_VALIDATION_LEGS, VALIDATION_LEGS
 from deepdecs_ros.atomic import write_atomically
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError, naming

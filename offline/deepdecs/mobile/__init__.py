@@ -1,1 +1,1 @@
-"""From a crowd to what a study needs of it: parts, examples for the network, and counts for the model."""
+"""The mobile robot's study: recordings, rollouts, training data, baselines, validation and report sections."""

@@ -15,26 +15,19 @@ import numpy as np
 from deepdecs.feedback import progress
 from deepdecs.io.datasets import Dataset
 from deepdecs.io.networks.study_network import bare_perceiver
-from deepdecs.mobile.another_day import on_another_day
-from deepdecs.mobile.braking import perceiver_fit
-from deepdecs.mobile.braking.counting import count_run, explorer, with_hindsight
-from deepdecs.mobile.braking.drivers import controller
-from deepdecs.mobile.braking.engine import Driver, never_waiting
-from deepdecs.mobile.braking.examples import everyday_examples, recorded_examples
-from deepdecs.mobile.braking.monotone import thin_situations
-from deepdecs.mobile.braking.runs import Run, drive
-from deepdecs.mobile.braking.search import monotone_front
-from deepdecs.mobile.braking.validation import validate_site
-from deepdecs.mobile.days import Days
-from deepdecs.mobile.limit_notes import limit_notes
-from deepdecs.mobile.model_error import allowing_for_the_model
-from deepdecs.mobile.parts import Crowd
+from deepdecs.mobile.counting import count_run, explorer, with_hindsight
+from deepdecs.mobile.crowd import Crowd, route_notes
+from deepdecs.mobile.days import Days, on_another_day
+from deepdecs.mobile.policies import controller, trusting, weighing_plans, with_verifiers
+from deepdecs.mobile.prediction import allowing_for, allowing_for_the_model, limit_notes, shortness_notes
 from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs.mobile.recordings.recording import read_recording
 from deepdecs.mobile.results import MEASURED, SiteResults
-from deepdecs.mobile.routes import route_notes
+from deepdecs.mobile.rollouts import Driver, Run, drive, never_waiting
 from deepdecs.mobile.study import MobileStudy
-from deepdecs.mobile.sufficiency import allowing_for, shortness_notes
+from deepdecs.mobile.synthesis import monotone_front, thin_situations
+from deepdecs.mobile.training_data import everyday_examples, recorded_examples
+from deepdecs.mobile.validation import validate_site
 from deepdecs.pipeline import bundling, quantifying
 from deepdecs.pipeline.bundling import Picked
 from deepdecs.pipeline.measured_model import Aim, MeasuredModel
@@ -47,16 +40,16 @@ from deepdecs.quantify.evidence import Evidence
 from deepdecs.quantify.fitting import calibration_summary, gradings
 from deepdecs.report.content import Findings, Result
 from deepdecs.report.page import Account
+from deepdecs.study.fields import ensure
 from deepdecs.study.schema import Study
-from deepdecs.study.sections.fields import ensure
-from deepdecs.study.sections.runtime import NamedRuntime
+from deepdecs.study.sections import NamedRuntime
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle, Prediction
 from deepdecs_ros.control.policy import Policy, Situation
 from deepdecs_ros.errors import InputError, naming
 from deepdecs_ros.installation import optional_imports
 from deepdecs_ros.mobile.changes import Changes
-from deepdecs_ros.mobile.plan_perceiver import PlanPerceiver
+from deepdecs_ros.mobile.perceiver import PlanPerceiver
 from deepdecs_ros.mobile.primitives import STOP, shares_of
 from deepdecs_ros.mobile.world import Crowding
 from deepdecs_ros.perception.outcomes import outcome_values
@@ -116,10 +109,9 @@ class MobileApplication(SimulatedApplication):
     def quantify(self) -> Files:
         study, samples = self.study, self.stages.simulation.samples
         bare = self._bare_perceiver()
-        trusting = with_hindsight(perceiver_fit.trusting(bare))
-        looks = self._drive("train", round(_FITTING_SHARE * samples), trusting).looks
+        looks = self._drive("train", round(_FITTING_SHARE * samples), with_hindsight(trusting(bare))).looks
         with naming(self.stages.path):
-            perceiver, temperature = perceiver_fit.with_verifiers(bare, study.verifiers, looks["logits"], looks["true"])
+            perceiver, temperature = with_verifiers(bare, study.verifiers, looks["logits"], looks["true"])
         calibrated = calibration_summary(perceiver, looks["logits"], looks["true"], temperature)
 
         explorers = explorer(perceiver, samples, np.random.default_rng([study.seed, _DRIVER_STREAM]))
@@ -135,7 +127,7 @@ class MobileApplication(SimulatedApplication):
         site = self.crowd.site("train")
         baseline = drive(site, site.legs(self.stages.simulation.samples), never_waiting)
         with naming(self.stages.path):
-            return perceiver_fit.weighing_plans(rows, baseline.outcomes)
+            return weighing_plans(rows, baseline.outcomes)
 
     def adapted(self, model: MeasuredModel) -> MeasuredModel:
         """A situation that was never seen is filled from its neighbours, and so is not held to the safe action."""

@@ -1,8 +1,12 @@
-"""The day as the unit: how a recording's days differ, and what that means for a day that it does not hold.
+"""How days differ, and what that means for a day that was not recorded.
 
-A day's rate is its traffic, which is known exactly, times its rate for each unit of traffic, which the test part
-estimates. The spread of the days' logarithms, less what sampling alone explains, gives Student's prediction interval
-for one more day. Rare events may show no spread at all, so it is never taken as less than the traffic's own.
+Traffic is the mean number of people near the robot's legs. A day's rate is its traffic, which is known exactly, times
+a rate for each unit of traffic, which the test part estimates. The spread of the days' logarithms, less what sampling
+explains, gives Student's prediction interval for one more day. Rare events may show no spread, so it is never taken
+as less than the traffic's own.
+
+Contacts and waits grow about in step with the traffic. So on another recording, a prediction that fails as made and
+holds as scaled is a sound model on a busier or quieter day. One that fails as scaled is wrong about people or robot.
 """
 
 import dataclasses
@@ -12,16 +16,61 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
+from scipy.signal import fftconvolve
 
-from deepdecs.mobile.traffic import Traffic
+from deepdecs.mobile.crowd import points_along
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.bundle.contents import Prediction
-from deepdecs_ros.mobile.tracks import Tracks
-from deepdecs_ros.mobile.watch import DAY_SECONDS, HOUR_SECONDS, Watch
+from deepdecs_ros.bundle.contents import Bundle, Prediction
+from deepdecs_ros.mobile.tracks import DAY_SECONDS, HOUR_SECONDS, Tracks, Watch
 from deepdecs_ros.sim.blocks import PARTS
 from deepdecs_ros.sim.rates import QUANTITIES, BlockSums
 from deepdecs_ros.sim.site import Site
-from deepdecs_ros.sim.site_verdict import ceiling, event_size
+from deepdecs_ros.sim.site_verdict import block_sums_of, ceiling, compare, event_size, predicted_interval
+from deepdecs_ros.sim.verdict import Verdict, weakness_of
+
+NEAR_METRES = 2.0
+_LEGS, _CELL_METRES, _MAX_CELLS = 5000, 0.25, 500
+
+
+class Traffic:
+    """Of all the people in `tracks`, around the legs of `site`."""
+
+    def __init__(self, tracks: Tracks, site: Site) -> None:
+        steps = np.flatnonzero(np.diff(tracks.people) == 0)
+        steps = steps[np.argsort(tracks.times[steps], kind="stable")]
+        self._times = tracks.times[steps]
+        seconds = tracks.times[steps + 1] - self._times
+        self._until = np.append(0, np.cumsum(seconds * _share_of_the_way_near(tracks.positions[steps], site)))
+
+    def during(self, spans: Array) -> Array:
+        """(spans,), for `spans` (spans, 2) of time."""
+        return np.asarray(np.diff(self._until[np.searchsorted(self._times, spans)]).ravel() / np.diff(spans).ravel())
+
+    def mean(self, spans: Array) -> float:
+        return float(np.average(self.during(spans), weights=np.diff(spans).ravel()))
+
+
+def _share_of_the_way_near(places: Array, site: Site) -> Array:
+    """(places,): the share of all points on the legs that are near each, read from a grid."""
+    if site.world.routes:
+        way = np.concatenate([points_along(site.world, route) for route in range(len(site.world.routes))])
+    else:
+        legs = site.legs(_LEGS)
+        way = np.linspace(legs.origins, legs.targets, 5).ravel()
+    cell = max(_CELL_METRES, np.ptp(way.real) / _MAX_CELLS, np.ptp(way.imag) / _MAX_CELLS)
+    reach = int(np.ceil(NEAR_METRES / cell))
+    corner = complex(way.real.min(), way.imag.min()) - (reach + 1) * cell * (1 + 1j)
+
+    def cells(points: Array) -> Array:
+        return np.floor(np.stack([points.real - corner.real, points.imag - corner.imag]) / cell).astype(np.int64)
+
+    shares = np.zeros(cells(way).max(axis=1) + reach + 2)
+    np.add.at(shares, tuple(cells(way)), 1 / len(way))
+    offsets = np.arange(-reach, reach + 1) * cell
+    near = fftconvolve(shares, np.hypot(*np.meshgrid(offsets, offsets)) <= NEAR_METRES, mode="same").round(9)
+    # The grid's rim is near no leg, and stands for all that lies beyond it.
+    return np.asarray(near[tuple(np.clip(cells(places), 0, np.array(near.shape)[:, None] - 1))])
+
 
 _ENOUGH_DAYS = 5
 _MAX_LOG_REACH = 10.0
@@ -141,3 +190,47 @@ def _cut_at_hours(watch: Watch) -> tuple[Array, Array]:
             spans.append((max(start, zero + hour * HOUR_SECONDS), min(end, zero + (hour + 1) * HOUR_SECONDS)))
             hours.append(hour % (DAY_SECONDS // HOUR_SECONDS))
     return np.array(spans), np.array(hours)
+
+
+#: "About in step": a rate goes with a power of the traffic that is 1, give or take this.
+_POWER_ERROR = 0.2
+
+
+def on_another_day(verdict: Verdict, bundle: Bundle, site: Site) -> Verdict:
+    """Unchanged for a bundle that does not hold its traffic."""
+    recording = bundle.provenance.get("recording", {})
+    here = Traffic(site.tracks, site).mean(site.blocks)
+    if not (recording.get("traffic") and here):
+        return verdict
+    ratio, days, new_days = here / recording["traffic"], len(recording["days"]), len(site.tracks.watch.day_names)
+    as_made, scaled = {}, {}
+    for quantity, one in bundle.simulated_predictions.items():
+        spread = Spread(**recording["spread"][quantity]) if days > 1 else Spread(0, 0)
+        between = math.sqrt(1 / days + 1 / new_days)
+        as_made[quantity] = _less_sure(one, spread.total * between, days)
+        unsure = _less_sure(_scaled(quantity, one, ratio), _POWER_ERROR * abs(math.log(ratio)), None)
+        unsure = _less_sure(unsure, spread.beyond_traffic * between, days)
+        low, high = predicted_interval(quantity, unsure, bundle.confidence)
+        scaled[quantity] = dataclasses.replace(unsure, low=low, high=high)
+    sums = block_sums_of(verdict.tally)
+    made, rescaled = (compare(predictions, sums, bundle.confidence) for predictions in (as_made, scaled))
+    weakness = weakness_of(made) and weakness_of(rescaled)
+    return dataclasses.replace(verdict, comparisons=made, scaled=rescaled, traffic=ratio, weakness=weakness)
+
+
+def _scaled(quantity: str, prediction: Prediction, ratio: float) -> Prediction:
+    """A share of legs levels off, since a leg counts once however many it meets."""
+    is_share = QUANTITIES[quantity].is_share
+    value = 1 - (1 - min(prediction.value, 1)) ** ratio if is_share else prediction.value * ratio
+    error = prediction.standard_error * (value / prediction.value if prediction.value else ratio)
+    return dataclasses.replace(prediction, value=value, standard_error=error)
+
+
+def _less_sure(prediction: Prediction, relative_error: float, groups: int | None) -> Prediction:
+    """With a further error that rests on so many `groups`. The degrees of freedom are Satterthwaite's."""
+    parts = [(prediction.standard_error, prediction.groups), (relative_error * prediction.value, groups)]
+    error = math.hypot(*(size for size, _ in parts))
+    if not (parts[1][0] and math.isfinite(error)):
+        return prediction
+    freedom = 1 / sum((size / error) ** 4 / max((count or 10**6) - 1, 1) for size, count in parts)
+    return dataclasses.replace(prediction, standard_error=error, groups=round(freedom) + 1)

@@ -1,10 +1,15 @@
 """`deepdecs inspect`: what a recording holds, in figures, as a clean table and as a picture."""
 
+import io
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import matplotlib as mpl
 import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 
 from deepdecs.feedback import log
 from deepdecs.io.files import refuse_to_overwrite
@@ -12,11 +17,11 @@ from deepdecs.mobile.recordings.finding import Given, find_recordings, name_of
 from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs.mobile.recordings.recording import Recording, read_recording
 from deepdecs.mobile.recordings.samples import NoDetections
+from deepdecs.report.figures import ALARM, INK, STYLE
 from deepdecs.wording import spelt_seconds
 from deepdecs_ros.atomic import write_atomically
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.area import Area
-from deepdecs_ros.mobile.tracks import Tracks
+from deepdecs_ros.mobile.tracks import Area, Tracks
 from deepdecs_ros.sim.csv_files import tracks_csv
 
 _PICTURES = (".png", ".svg", ".pdf")
@@ -43,7 +48,7 @@ def inspect_recording(
     if out:
         write_atomically(out, tracks_csv(recording.tracks))
     if plot:
-        from deepdecs.mobile.site_picture import site_picture  # Matplotlib is slow to import
+        from deepdecs.mobile.inspection import site_picture  # Matplotlib is slow to import
 
         write_atomically(plot, site_picture(recording, plot.suffix[1:].lower()))
         log.info(f"Picture: {plot}")
@@ -108,3 +113,37 @@ def _occupied_seconds(tracks: Tracks) -> np.ndarray:
     emptied = np.maximum.accumulate(tracks.last[order])
     starts = np.maximum(tracks.first[order], np.append(-np.inf, emptied[:-1]))
     return np.array([(np.clip(emptied, *period) - np.clip(starts, *period)).sum() for period in tracks.watch.periods])
+
+
+_MAX_PATHS, _MAX_ROOM_POINTS = 1500, 30_000
+
+
+def site_picture(recording: Recording, file_format: str) -> bytes:
+    tracks, room = recording.tracks, recording.room[:: len(recording.room) // _MAX_ROOM_POINTS + 1]
+    shown = range(0, tracks.count, tracks.count // _MAX_PATHS + 1)
+    with mpl.rc_context(STYLE):
+        figure = Figure(figsize=(8, 7))
+        axes = figure.subplots()
+        paths = [np.column_stack([path.real, path.imag]) for _, path in map(tracks.path, shown)]
+        colours = mpl.colormaps["tab10"](np.arange(len(paths)) % 10)
+        opacity = float(np.clip(100 / (len(paths) + 1), 0.2, 0.9))
+        axes.add_collection(LineCollection(paths, colors=colours, linewidths=0.8, alpha=opacity))
+        if len(room):
+            axes.plot(room.real, room.imag, ".", color=INK, markersize=1.5, label="walls and furniture")
+        if tracks.count:
+            left, bottom, right, top = Area.of(tracks)
+            box = Rectangle((left, bottom), right - left, top - bottom, fill=False, linestyle="--", color=ALARM)
+            axes.add_patch(box).set_label("legs lie within")
+            if floor := tracks.watch.floor:
+                x, y = np.meshgrid(np.linspace(left, right, 200), np.linspace(bottom, top, 200))
+                axes.contourf(x, y, ~floor.holds(x + 1j * y), levels=[0.5, 1.5], colors=[ALARM], alpha=0.12)
+                box.set_label("legs lie within, but not in the shade")
+        if tracks.count or len(room):
+            figure.legend(loc="outside lower center", ncols=2)
+        some = f", of whom {len(paths):,} are drawn" if len(paths) < tracks.count else ""
+        axes.set(title=f"{recording.name}: {tracks.count:,} people{some}", xlabel="x (m)", ylabel="y (m)")
+        axes.autoscale_view()
+        axes.set_aspect("equal", adjustable="datalim")
+        picture = io.BytesIO()
+        figure.savefig(picture, format=file_format, dpi=130)
+    return picture.getvalue()

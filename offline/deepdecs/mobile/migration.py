@@ -15,10 +15,9 @@ from pydantic import ConfigDict, Field
 from deepdecs.feedback import log
 from deepdecs.mobile.starter import Start, site_study
 from deepdecs.mobile.study import CrowdPlan, RoutePlan, SensorPlan
+from deepdecs.study.fields import Number, Section, listed
 from deepdecs.study.loader import StudyFile
-from deepdecs.study.sections.duty import Duty
-from deepdecs.study.sections.fields import Number, Section, listed
-from deepdecs.study.sections.requirements import Pick, RequirementsPlan, Search
+from deepdecs.study.sections import Duty, Pick, RequirementsPlan, Search
 
 #: The queries of format 2's model that today's model can answer, as (pattern, reward). The group is the bound or `=?`.
 _QUERIES = (

@@ -14,9 +14,9 @@ import yaml
 from pydantic import ValidationError
 
 from deepdecs.feedback import log
+from deepdecs.mobile.crowd import route_notes
 from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs.mobile.recordings.recording import Recording, read_recording
-from deepdecs.mobile.routes import route_notes
 from deepdecs.mobile.study import SensorPlan, WorldPlan
 from deepdecs_ros.errors import InputError, naming
 from deepdecs_ros.mobile.tracks import Tracks

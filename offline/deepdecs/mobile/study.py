@@ -11,8 +11,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from deepdecs.mobile.recordings.finding import find_recordings
 from deepdecs.mobile.recordings.options import TrackOptions
+from deepdecs.study.fields import File, FileSection, Number, Positive, Section, ensure, listed
 from deepdecs.study.schema import Study
-from deepdecs.study.sections.fields import File, FileSection, Number, Positive, Section, ensure, listed
 from deepdecs_ros.errors import InputError, suggest
 from deepdecs_ros.mobile.world import Sensor, World
 from deepdecs_ros.sim.everyday import HABITS

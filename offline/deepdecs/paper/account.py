@@ -52,7 +52,7 @@ class PaperAccount(ModelAccount):
         }
         if journeys:  # the GIF needs Box2D, so it is imported only now
             with optional_imports():
-                from deepdecs_ros.sim.paper.animation import animate
+                from deepdecs.paper.animation import animate
             files["figures/journey.gif"] = animate(self.bundle, seed=self.findings.study.seed)
         return files
 

@@ -15,8 +15,8 @@ from deepdecs.pipeline.study_checks import Checked, SimulatedApplication
 from deepdecs.quantify.evidence import Sample
 from deepdecs.report.content import Findings
 from deepdecs.report.page import Account
+from deepdecs.study.fields import ensure
 from deepdecs.study.schema import Study
-from deepdecs.study.sections.fields import ensure
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.installation import optional_imports

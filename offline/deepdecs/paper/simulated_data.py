@@ -9,7 +9,7 @@ from deepdecs.pipeline.quantifying import ROLES, npz_bytes
 from deepdecs.pipeline.workspace import Files
 from deepdecs.quantify.evidence import Sample
 from deepdecs.study.schema import Study
-from deepdecs.study.sections.simulation import Simulation
+from deepdecs.study.sections import Simulation
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError, suggest
 from deepdecs_ros.installation import optional_imports

@@ -12,7 +12,7 @@ from deepdecs.pipeline.modelling import controls_of
 from deepdecs.pipeline.promises import Terms
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.study.schema import Study
-from deepdecs.study.sections.runtime import Runtime
+from deepdecs.study.sections import Runtime
 from deepdecs.synthesis.results.front import Front
 from deepdecs.synthesis.search.problem import Rechecker
 from deepdecs_ros import __version__

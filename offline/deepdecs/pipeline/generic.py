@@ -11,8 +11,8 @@ from deepdecs.pipeline.promises import terms_of
 from deepdecs.pipeline.stages import Application
 from deepdecs.pipeline.workspace import Files
 from deepdecs.quantify.evidence import Sample
+from deepdecs.study.fields import ensure
 from deepdecs.study.schema import Study
-from deepdecs.study.sections.fields import ensure
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.perception.perceiver import Perceiver
 

@@ -22,7 +22,7 @@ from deepdecs.pipeline.measured_model import MeasuredModel, bounded_by
 from deepdecs.quantify.contexts import THIN
 from deepdecs.quantify.evidence import Evidence, split_evidence
 from deepdecs.study.schema import Study
-from deepdecs.study.sections.requirements import Pick
+from deepdecs.study.sections import Pick
 from deepdecs.synthesis.results.front import APPROXIMATE, Front, SearchInterrupted
 from deepdecs.synthesis.results.requirements import Requirements, holds
 from deepdecs.synthesis.search.strategy import SearchOptions

@@ -16,7 +16,7 @@ from deepdecs.quantify.evidence import Evidence
 from deepdecs.report.content import Findings
 from deepdecs.report.page import Account
 from deepdecs.study.schema import Study
-from deepdecs.study.sections.simulation import Simulation
+from deepdecs.study.sections import Simulation
 from deepdecs.synthesis.results.front import Front
 from deepdecs_ros.atomic import to_json
 from deepdecs_ros.bundle.contents import Bundle, unpack_perceiver, unzip_parts

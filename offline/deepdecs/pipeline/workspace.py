@@ -18,7 +18,7 @@ from deepdecs.io.files import refuse_to_overwrite
 from deepdecs.study.schema import Study
 from deepdecs_ros import __version__
 from deepdecs_ros.atomic import to_json, write_atomically
-from deepdecs_ros.bundle.archive import sha256
+from deepdecs_ros.bundle.contents import sha256
 from deepdecs_ros.errors import InputError
 
 Files = Mapping[str, str | bytes]

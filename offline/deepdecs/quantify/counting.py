@@ -12,7 +12,7 @@ from deepdecs.io.datasets import Dataset
 from deepdecs.model.method.context import START, Context
 from deepdecs.quantify.evidence import ContextCounts, Evidence, Sample
 from deepdecs.quantify.sequences import sequence_contexts, sequences_of
-from deepdecs.study.sections.data import ContextPlan
+from deepdecs.study.sections import ContextPlan
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.policy import Grading
 from deepdecs_ros.errors import InputError, suggest

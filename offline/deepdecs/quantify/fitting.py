@@ -11,7 +11,7 @@ from scipy.special import xlogy
 from deepdecs.feedback import Advance, log, progress
 from deepdecs.io.datasets import Dataset
 from deepdecs.quantify.counting import inferences, tabulate
-from deepdecs.study.sections.network import VerifierPlan
+from deepdecs.study.sections import VerifierPlan
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.policy import Grading
 from deepdecs_ros.errors import InputError

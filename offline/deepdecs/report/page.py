@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from deepdecs.io.tables import csv_text
-from deepdecs.study.sections.duty import Duty
+from deepdecs.study.sections import Duty
 from deepdecs_ros.sim.verdict import Verdict
 
 NEAREST, DOWN, UP = decimal.ROUND_HALF_UP, decimal.ROUND_FLOOR, decimal.ROUND_CEILING

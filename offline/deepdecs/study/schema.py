@@ -13,14 +13,20 @@ from pydantic import (
 
 from deepdecs.io.labels import folded
 from deepdecs.limits import MAX_CLASSES, MAX_OUTCOMES, MAX_VERIFIERS
-from deepdecs.study.sections.data import Data, Matrices
-from deepdecs.study.sections.duty import Duty
-from deepdecs.study.sections.fields import Section, ensure, typed
-from deepdecs.study.sections.model import ModelPlan
-from deepdecs.study.sections.network import NetworkPlan, VerifierPlan
-from deepdecs.study.sections.requirements import Pick, RequirementsPlan, Search
-from deepdecs.study.sections.runtime import Runtime
-from deepdecs.study.sections.simulation import Simulation
+from deepdecs.study.fields import Section, ensure, typed
+from deepdecs.study.sections import (
+    Data,
+    Duty,
+    Matrices,
+    ModelPlan,
+    NetworkPlan,
+    Pick,
+    RequirementsPlan,
+    Runtime,
+    Search,
+    Simulation,
+    VerifierPlan,
+)
 from deepdecs_ros.errors import suggest
 
 

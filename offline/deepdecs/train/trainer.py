@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from deepdecs.feedback import progress
-from deepdecs.study.sections.network import LayerPlan, Training
+from deepdecs.study.sections import LayerPlan, Training
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 

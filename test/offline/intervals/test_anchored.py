@@ -6,7 +6,7 @@ import pytest
 from deepdecs import Pipeline
 from deepdecs.io.matrices import matrices_text
 from deepdecs.pipeline.picking import Pilot
-from deepdecs.study.sections.data import ContextPlan
+from deepdecs.study.sections import ContextPlan
 from deepdecs.synthesis.search.strategy import SearchOptions
 from support import memory
 from support.command import deepdecs

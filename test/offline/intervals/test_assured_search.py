@@ -8,7 +8,7 @@ import pytest
 
 from deepdecs import InfeasibleError
 from deepdecs.pipeline.measured_model import Demand
-from deepdecs.study.sections.data import ContextPlan
+from deepdecs.study.sections import ContextPlan
 from deepdecs.synthesis.results.front import APPROXIMATE, ON_GRID
 from deepdecs.synthesis.search.strategy import SearchOptions
 from support import memory

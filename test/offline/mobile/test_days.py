@@ -8,8 +8,7 @@ import pytest
 from scipy import stats
 
 from deepdecs import validate_bundle
-from deepdecs.mobile.days import Days
-from deepdecs.mobile.traffic import Traffic
+from deepdecs.mobile.days import Days, Traffic
 from deepdecs_ros.bundle.contents import Bundle, Prediction
 from deepdecs_ros.mobile.tracks import Tracks
 from deepdecs_ros.mobile.world import World

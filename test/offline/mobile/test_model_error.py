@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from deepdecs.mobile.model_error import allowing_for_the_model
+from deepdecs.mobile.prediction import allowing_for_the_model
 from deepdecs_ros.bundle.contents import Prediction
 from deepdecs_ros.sim.rates import BlockSums
 

@@ -1,4 +1,4 @@
-from deepdecs.mobile.sufficiency import allowing_for, shortness_notes
+from deepdecs.mobile.prediction import allowing_for, shortness_notes
 from deepdecs_ros.bundle.contents import Prediction
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from deepdecs.quantify.evidence import Evidence
-from deepdecs.study.sections.data import ContextPlan
+from deepdecs.study.sections import ContextPlan
 from support import memory
 from support.models import storm_values
 

@@ -3,7 +3,7 @@ import math
 import pytest
 
 from deepdecs.report.page import Amount
-from deepdecs.study.sections.duty import Duty
+from deepdecs.study.sections import Duty
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from deepdecs.io.matrices import better_order
 from deepdecs.io.networks.network_file import LastLayer, score_form, with_logits
 from deepdecs.io.networks.reader import NetworkOptions, checked_network, companion_files, open_network
 from deepdecs.study.schema import Study
-from deepdecs.study.sections.network import NetworkPlan, Training
+from deepdecs.study.sections import NetworkPlan, Training
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError, naming, suggest
 from deepdecs_ros.installation import optional_imports

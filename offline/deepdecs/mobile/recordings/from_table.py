@@ -36,7 +36,7 @@ from deepdecs.mobile.recordings.times import has_no_hour, has_zone, is_timestamp
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.sources.base import Selection
-from deepdecs_ros.mobile.watch import DAY_SECONDS
+from deepdecs_ros.mobile.tracks import DAY_SECONDS
 
 #: Seconds since 1970 lie in this range from 2001 to 2096, which tells them from milliseconds and the like.
 _EPOCH_SECONDS = (1e9, 4e9)

@@ -26,9 +26,7 @@ from deepdecs.mobile.recordings.times import by_day, is_dated, joined, within_ho
 from deepdecs.wording import spelt_seconds
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.area import Area
-from deepdecs_ros.mobile.tracks import Tracks
-from deepdecs_ros.mobile.watch import DAY_SECONDS, HOUR_SECONDS, Floor, Watch, periods_with_people
+from deepdecs_ros.mobile.tracks import DAY_SECONDS, HOUR_SECONDS, Area, Floor, Tracks, Watch, periods_with_people
 
 #: An id that comes back after this long belongs to someone new.
 _REUSE_SECONDS = 60.0

@@ -11,7 +11,7 @@ from deepdecs.feedback import log
 from deepdecs.mobile.recordings.options import TrackOptions, option
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.association import Associator
+from deepdecs_ros.mobile.line_tracker import Associator
 from deepdecs_ros.mobile.tracks import Tracks
 
 #: Without ids, someone who goes undetected for this long, or for this many frames if that is longer, has left.

@@ -14,7 +14,7 @@ import numpy as np
 
 from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.mobile.watch import DAY_SECONDS, Watch
+from deepdecs_ros.mobile.tracks import DAY_SECONDS, Watch
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _TIME = (

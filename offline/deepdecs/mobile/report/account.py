@@ -9,9 +9,8 @@ from typing import NamedTuple
 import yaml
 
 from deepdecs.io.tables import csv_text
-from deepdecs.mobile.report.braking_figures import draw_braking_figures
-from deepdecs.mobile.report.recording_section import days_covered, recording_blocks
-from deepdecs.mobile.report.units import MINUTES_LOST, Row, Units
+from deepdecs.mobile.report.figures import draw_braking_figures
+from deepdecs.mobile.report.tables import MINUTES_LOST, Row, Units, days_covered, recording_blocks
 from deepdecs.mobile.results import MEASURED, Rates, Replay, Rival, SiteResults, Standing
 from deepdecs.report.content import Findings
 from deepdecs.report.page import (
@@ -36,7 +35,7 @@ from deepdecs.report.page import (
     verdict_table,
     verdicts_csv,
 )
-from deepdecs.study.sections.duty import Duty
+from deepdecs.study.sections import Duty
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.installation import optional_imports
 from deepdecs_ros.mobile.world import AT_FAULT_SPEED, HARD_SPEED
@@ -211,7 +210,7 @@ class MobileAccount(Account):
         if not (self.findings and self.results and self.recording.get("made_up")):
             return None
         with optional_imports():
-            from deepdecs.mobile.report.braking_animation import animate_braking
+            from deepdecs.mobile.report.animation import animate_braking
         return animate_braking(self.bundle, seed=self.findings.study.seed)
 
     def contest(self, results: SiteResults) -> Contest:

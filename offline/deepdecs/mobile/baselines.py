@@ -1,0 +1,279 @@
+"""The baselines that a controller has to beat. They share its sensor and tracker.
+
+The Nav2 baselines are our model of its collision monitor.
+"""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from deepdecs.mobile.rollouts import Choice, View
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.mobile.contacts import closest_approach
+from deepdecs_ros.mobile.courses import along_arc
+from deepdecs_ros.mobile.motion import motion_of
+from deepdecs_ros.mobile.sensor_models import BODY_RADIUS
+from deepdecs_ros.mobile.world import AT_FAULT_SPEED, World
+
+
+@dataclass(frozen=True)
+class Rule(ABC):
+    """A driver with one `setting` in metres. The larger it is, the more careful the rule."""
+
+    name: ClassVar[str]
+    setting_name: ClassVar[str]
+    #: A zone is checked on every frame of the sensor. A rule that plans ahead looks as often as the controller.
+    checks_every_frame: ClassVar[bool] = True
+
+    world: World
+    setting: float
+
+    @classmethod
+    @abstractmethod
+    def settings(cls, world: World) -> list[float]:
+        """A few, in rising order, that span what anyone would use."""
+
+    @abstractmethod
+    def shares(self, view: View) -> Array:
+        """(looks,) of the asked speed."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """What it does, as a sentence."""
+
+    def nav2_polygons(self) -> dict[str, dict[str, Any]]:
+        """The same for Nav2's collision monitor, by name; nothing if that cannot do it."""
+        return {}
+
+    def __call__(self, view: View) -> Choice:
+        return Choice(self.shares(view))
+
+
+def offsets(view: View) -> Array:
+    """(people,): where each is in their robot's frame, with x ahead."""
+    scenes = view.people.scenes
+    return np.asarray((view.people.recent_positions - view.ways.origins[scenes]) * view.ways.directions[scenes].conj())
+
+
+def body_radius(world: World) -> float:
+    """A zone is set off by what a scanner hits, which is less than the room that a person needs."""
+    return min(BODY_RADIUS, world.agent_radius)
+
+
+@dataclass(frozen=True)
+class Box:
+    """A zone from the robot's centre forwards."""
+
+    length: float
+    half_width: float
+
+    @classmethod
+    def of(cls, length: float, half_width: float) -> "Box":
+        """To the centimetre, as its parameters are written out."""
+        return cls(round(length, 2), round(half_width, 2))
+
+    def is_occupied(self, view: View) -> Array:
+        """(looks,): whether anyone's body reaches into it."""
+        places = offsets(view)
+        ahead = np.maximum(np.abs(places.real - self.length / 2) - self.length / 2, 0)
+        aside = np.maximum(np.abs(places.imag) - self.half_width, 0)
+        inside = np.hypot(ahead, aside) < body_radius(view.world)
+        return np.bincount(view.people.scenes[inside], minlength=len(view.legs)) > 0
+
+    def describe(self) -> str:
+        return f"a box {self.length:.2f} m long and {2 * self.half_width:.2f} m wide"
+
+    def polygon(self, action: str) -> dict[str, Any]:
+        front, side = self.length, self.half_width
+        corners = [[front, side], [front, -side], [0.0, -side], [0.0, side]]
+        return {"type": "polygon", "points": str(corners), "action_type": action}
+
+
+#: People cross from the side, so a zone grows sideways too: by this much for each metre ahead.
+_WIDENING = 0.5
+
+
+class Nav2Stop(Rule):
+    """Nav2's stop behaviour: no motion while anything is inside a zone."""
+
+    name, setting_name = "Nav2 stop", "room ahead"
+
+    @classmethod
+    def settings(cls, world: World) -> list[float]:
+        return [factor * (world.stopping_distance + world.agent_radius) for factor in (0.5, 1.2, 2.0, 3.0)]
+
+    def shares(self, view: View) -> Array:
+        return np.where(zone(self.world, self.setting).is_occupied(view), 0.0, 1.0)
+
+    def describe(self) -> str:
+        return f"Stops while anyone is in {zone(self.world, self.setting).describe()}."
+
+    def nav2_polygons(self) -> dict[str, dict[str, Any]]:
+        return {"Stop": zone(self.world, self.setting).polygon("stop")}
+
+
+def zone(world: World, room_ahead: float) -> Box:
+    return Box.of(world.radius + room_ahead, world.radius + _WIDENING * room_ahead)
+
+
+_SLOWDOWN_RATIO = 0.3
+#: Of the room ahead, for the stop zone beyond what the slowed robot needs to stop in.
+_INNER_SHARE = 0.25
+
+
+class Nav2Slowdown(Nav2Stop):
+    """Nav2's slowdown behaviour. Alone it would drive on through people, so it holds a stop zone too."""
+
+    name = "Nav2 slowdown"
+
+    @property
+    def _zones(self) -> tuple[Box, Box]:
+        """For slowing down, and for stopping."""
+        slowed = dataclasses.replace(self.world, speed=_SLOWDOWN_RATIO * self.world.speed)
+        return zone(self.world, self.setting), zone(self.world, slowed.stopping_distance + _INNER_SHARE * self.setting)
+
+    def shares(self, view: View) -> Array:
+        slows, stops = (one.is_occupied(view) for one in self._zones)
+        return np.select([stops, slows], [0.0, _SLOWDOWN_RATIO], 1.0)
+
+    def describe(self) -> str:
+        outer, inner = (one.describe() for one in self._zones)
+        return f"Slows to {100 * _SLOWDOWN_RATIO:g} % while anyone is in {outer}, and stops for {inner}."
+
+    def nav2_polygons(self) -> dict[str, dict[str, Any]]:
+        outer, inner = self._zones
+        return {"Stop": inner.polygon("stop"), "Slow": {**outer.polygon("slowdown"), "slowdown_ratio": _SLOWDOWN_RATIO}}
+
+
+_TIME_BEFORE_COLLISION, _STEP = 2.0, 0.1
+_APPROACH_TIMES = np.arange(0, _TIME_BEFORE_COLLISION + _STEP / 2, _STEP)
+
+
+class Nav2Approach(Rule):
+    """Nav2's approach behaviour: the command is scaled by the time to collision, with everyone taken to stand still."""
+
+    name, setting_name = "Nav2 approach", "padding"
+
+    @classmethod
+    def settings(cls, world: World) -> list[float]:
+        return [0.0, 0.25, 0.55, 1.0]
+
+    @property
+    def _footprint(self) -> float:
+        return self.world.radius + self.setting
+
+    def shares(self, view: View) -> Array:
+        places, reach = offsets(view), self._footprint + body_radius(self.world)
+        near = np.flatnonzero(np.abs(places) < reach + view.ways.speeds[view.people.scenes] * _TIME_BEFORE_COLLISION)
+        scenes = view.people.scenes[near]
+        robot, _ = along_arc(view.ways.speeds[scenes, None] * _APPROACH_TIMES, view.ways.curvatures[scenes, None])
+        meets = np.abs(places[near, None] - robot) < reach  # (near, times)
+        # The time that counts is that of the last step which was free.
+        free_for = np.where(
+            meets.any(axis=1), _APPROACH_TIMES[np.maximum(meets.argmax(axis=1) - 1, 0)], _TIME_BEFORE_COLLISION
+        )
+        shares = np.ones(len(view.legs))
+        np.minimum.at(shares, scenes, free_for / _TIME_BEFORE_COLLISION)
+        return shares
+
+    def describe(self) -> str:
+        return (
+            f"Slows so that a round footprint with a radius of {self._footprint:.2f} m stays "
+            f"{_TIME_BEFORE_COLLISION:g} s from anyone, as if they stood still."
+        )
+
+    def nav2_polygons(self) -> dict[str, dict[str, Any]]:
+        timing = {"time_before_collision": _TIME_BEFORE_COLLISION, "simulation_time_step": _STEP}
+        return {
+            "Approach": {"type": "circle", "radius": round(self._footprint, 2), "action_type": "approach", **timing}
+        }
+
+
+class ProtectiveField(Rule):
+    """As safety scanners' manuals size it: the stopping distance after one frame, and a supplement all round."""
+
+    name, setting_name = "protective field", "supplement"
+
+    @classmethod
+    def settings(cls, world: World) -> list[float]:
+        return [0.0, 0.3, 0.7, 1.3]
+
+    @property
+    def _stopping_distance(self) -> float:
+        return self.world.speed * self.world.frame_seconds + self.world.stopping_distance
+
+    @property
+    def _field(self) -> Box:
+        half_width = self.world.radius + self.setting
+        return Box.of(half_width + self._stopping_distance, half_width)
+
+    def shares(self, view: View) -> Array:
+        return np.where(self._field.is_occupied(view), 0.0, 1.0)
+
+    def describe(self) -> str:
+        return (
+            f"Stops while anyone is in {self._field.describe()}: a stopping distance of "
+            f"{self._stopping_distance:.2f} m, and a supplement of {self.setting:.2f} m."
+        )
+
+    def nav2_polygons(self) -> dict[str, dict[str, Any]]:
+        return {"Field": self._field.polygon("stop")}
+
+
+_SHARES = np.array([1.0, 0.5, 0.0])
+_HORIZON = 3.0
+_TIMES = np.linspace(0, _HORIZON, 16)
+#: In metres: a gap counts as wider by the first for each second ahead, and as narrower by the second.
+_LEEWAY_A_SECOND, _COST_OF_CLOSING_IN = 0.2, 0.3
+
+
+class Yielding(Rule):
+    """The fastest of full speed, half speed and none that keeps clear of people at constant velocity, or the clearest.
+
+    Gaps further ahead count for less, since it will look again. A gap counts as narrower while the robot closes in,
+    or it would squeeze past people at speed for a few centimetres more.
+    """
+
+    name, setting_name = "yield", "margin"
+    checks_every_frame = False
+
+    @classmethod
+    def settings(cls, world: World) -> list[float]:
+        return [0.1, 0.35, 0.7, 1.3]
+
+    def shares(self, view: View) -> Array:
+        wanted, scenes = self.world.reach + self.setting, view.people.scenes
+        places, velocities = offsets(view), view.people.recent_velocities * view.ways.directions[scenes].conj()
+        near = closest_approach(places, velocities, _HORIZON)[0] < wanted + view.ways.speeds[scenes] * _HORIZON
+        robot, headings, speeds = _paths(view, scenes[near])
+
+        # These are (people, shares, times), and then (people, shares, stretches between two times).
+        apart = (places[near, None] + velocities[near, None] * _TIMES)[:, None] - robot
+        closes_in = speeds * (apart * headings.conj()).real > AT_FAULT_SPEED * np.abs(apart)
+        gaps = closest_approach(apart[..., :-1], np.diff(apart), 1.0)[0] + _LEEWAY_A_SECOND * _TIMES[:-1]
+        gaps -= _COST_OF_CLOSING_IN * (closes_in[..., :-1] & (gaps < wanted))
+
+        clearance = np.full((len(view.legs), len(_SHARES)), wanted)
+        np.minimum.at(clearance, scenes[near], gaps.min(axis=-1))
+        return np.asarray(_SHARES[clearance.argmax(axis=1)])
+
+    def describe(self) -> str:
+        return (
+            f"Takes the fastest of full speed, half speed and none that keeps {self.setting:.2f} m clear of everyone "
+            f"for {_HORIZON:g} s, if they go on as they are. Failing that, it takes the one that keeps clearest."
+        )
+
+
+def _paths(view: View, scenes: Array) -> tuple[Array, Array, Array]:
+    """The places, headings and speeds (scenes, shares, times) of these scenes' robots, each in its own frame."""
+    motion, ways, pace = motion_of(view.world), view.ways.only(scenes), view.pace.only(scenes)
+    wishes, committed = ways.speeds[:, None, None] * _SHARES[:, None], motion.committed(pace)[:, None, None]
+    speeds, _ = motion.under(wishes, committed, pace.orders[:, :1, None], np.maximum(_TIMES - motion.latency, 0))
+    metres = (np.cumsum(speeds, axis=-1) - (speeds + speeds[..., :1]) / 2) * _TIMES[1]  # by the trapezoid rule
+    return *along_arc(metres, ways.curvatures[:, None, None]), speeds
+
+
+RULES: tuple[type[Rule], ...] = (Nav2Stop, Nav2Slowdown, Nav2Approach, ProtectiveField, Yielding)

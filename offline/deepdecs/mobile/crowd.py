@@ -1,0 +1,146 @@
+"""A study's crowd, split into its parts, and whether its routes lie where people were recorded.
+
+Elsewhere nobody is ever met, and any controller looks safe.
+"""
+
+import functools
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from deepdecs.feedback import log
+from deepdecs.mobile.recordings.finding import companion_files, name_of
+from deepdecs.mobile.recordings.recording import read_recording, seen_floor
+from deepdecs.mobile.study import CrowdPlan
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.errors import InputError
+from deepdecs_ros.installation import optional_imports
+from deepdecs_ros.mobile.tracks import Area, Floor, Tracks
+from deepdecs_ros.mobile.world import World
+from deepdecs_ros.sim.blocks import PARTS, Part, split
+from deepdecs_ros.sim.site import MADE_UP, Site
+
+_WALKERS_STREAM, _SPLIT_STREAM, _FIRST_PART_STREAM = 10, 11, 12
+
+
+class Crowd:
+    """Nothing is read or simulated before it is needed."""
+
+    def __init__(self, plan: CrowdPlan, world: World, seed: int) -> None:
+        self._plan, self._world, self._seed = plan, world, seed
+        self.name = name_of(plan.file) if plan.file else MADE_UP
+        self.place = str(plan.file[0].parent / self.name) if plan.file else "crowd.made_up"  # for messages
+        self._notes: list[str] = []
+        self._sites: dict[str, Site] = {}
+
+    @functools.cached_property
+    def tracks(self) -> Tracks:
+        plan = self._plan
+        if plan.file:
+            recording = read_recording(plan.file, plan.options)
+            self._notes = recording.notes
+            return recording.tracks
+        assert plan.made_up, "the schema requires one or the other"
+        with optional_imports():
+            from deepdecs_ros.sim.walkers import CrowdSettings, make_crowd
+        settings = CrowdSettings(**plan.made_up.model_dump())
+        return make_crowd(settings, self._world.agent_radius, [self._seed, _WALKERS_STREAM])
+
+    @functools.cached_property
+    def parts(self) -> Mapping[str, Part]:
+        tracks = self.tracks
+        try:
+            parts = split(tracks, self._world, np.random.default_rng([self._seed, _SPLIT_STREAM]))
+        except InputError as error:
+            raise InputError(f"{self.place}: {error}") from None
+        # The verifiers are fitted on the train part, because the prediction needs the data more.
+        both = (parts.pop("calibration"), parts["test"])
+        blocks = np.concatenate([part.blocks for part in both])
+        parts["test"] = Part(blocks[np.argsort(blocks[:, 0])], both[0].people | both[1].people)
+        sizes = [f"{name} {part.people.sum():,} people in {len(part.blocks)} blocks" for name, part in parts.items()]
+        log.info(f"{self.name}: {', '.join(sizes)}")
+        return parts
+
+    @property
+    def companion_files(self) -> list[Path]:
+        """Those that the study does not name, and that its crowd depends on all the same."""
+        return [file for path in self._plan.file or () for file in companion_files(path)]
+
+    def site(self, part: str) -> Site:
+        if part not in self._sites:
+            make = Site.for_validating if part == PARTS[-1] else Site.for_fitting
+            seed = [self._seed, _FIRST_PART_STREAM + PARTS.index(part)]
+            self._sites[part] = make(self._world, self.tracks, self.parts[part], seed)
+        return self._sites[part]
+
+    def describe(self) -> dict[str, Any]:
+        """For a bundle's provenance."""
+        tracks, made_up = self.tracks, self._plan.made_up
+        return {
+            "name": self.name,
+            "seconds": tracks.watch.seconds,
+            "people": tracks.count,
+            "parts": {
+                name: {"blocks": len(part.blocks), "people": int(part.people.sum()), "seconds": part.seconds}
+                for name, part in self.parts.items()
+            },
+            "made_up": made_up and made_up.model_dump(),
+            "notes": self._notes,
+        }
+
+
+#: A route with less of its length on the recording than the first share is refused, and than the second doubted.
+_LEAST_SHARE, _USUAL_SHARE = 0.5, 0.85
+_MAP_COLUMNS = 60
+
+
+def route_notes(world: World, tracks: Tracks, *, refuse: bool) -> list[str]:
+    """On the routes that leave the recording. With `refuse`, one that lies mostly off it raises InputError."""
+    if not world.routes:
+        return []
+    area, notes = Area.of(tracks), []
+    floor = seen_floor(tracks, area)
+    for number in range(len(world.routes)):
+        points = points_along(world, number)
+        share = floor.holds(points).mean()
+        if share >= _USUAL_SHARE:
+            continue
+        note = (
+            f"{1 - share:.0%} of the route from {_spelt(points[0])} to {_spelt(points[-1])} lies off the recording, "
+            f"where it meets nobody. People were seen from {_spelt(complex(*area[:2]))} to {_spelt(complex(*area[2:]))}"
+        )
+        if refuse and share < _LEAST_SHARE:
+            raise InputError(f"{note}; give routes in the recording's own frame\n{_map(floor, area, points)}")
+        notes.append(note)
+    return notes
+
+
+def points_along(world: World, route: int) -> Array:
+    """Evenly spaced, from its start to its end."""
+    corners = world.courses.points(route)
+    along = np.concatenate([[0], np.cumsum(np.abs(np.diff(corners)))])
+    return np.asarray(np.interp(np.linspace(0, along[-1], 200), along, corners))
+
+
+def _spelt(point: complex) -> str:
+    return f"({point.real:.1f}, {point.imag:.1f})"
+
+
+def _map(floor: Floor, area: Area, route: Array) -> str:
+    """In characters, each twice as high as it is wide."""
+    points = np.append(route, [complex(*area[:2]), complex(*area[2:])])
+    left, top = points.real.min(), points.imag.max()
+    cell = max(np.ptp(points.real), 1.5 * np.ptp(points.imag)) / _MAP_COLUMNS
+    columns, rows = (
+        np.round((points.real - left) / cell).astype(int),
+        np.round((top - points.imag) / 2 / cell).astype(int),
+    )
+    across, down = np.meshgrid(np.arange(columns.max() + 1), np.arange(rows.max() + 1))
+    picture = np.where(floor.holds(left + across * cell + 1j * (top - down * 2 * cell)), "#", ".")
+    picture[rows[-2:], columns[-2:]] = "#"  # however small it is beside the distance to the route
+    picture[rows[:-2], columns[:-2]] = "o"
+    return "\n".join(
+        [*("  " + "".join(row) for row in picture), "  # the recording, o the route; x to the right, y up"]
+    )

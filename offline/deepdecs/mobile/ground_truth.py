@@ -1,0 +1,77 @@
+"""What each motion primitive of a look would really have led to, by the recording."""
+
+import math
+
+import numpy as np
+
+from deepdecs.mobile.rollouts import View
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.mobile.labels import HARMS, degrees_of_harm
+from deepdecs_ros.mobile.primitives import PLANS, could_meet, forecast, times_of
+from deepdecs_ros.mobile.scenes import Points
+from deepdecs_ros.mobile.tracker import match
+from deepdecs_ros.mobile.world import World
+
+#: Nobody strays further than this from the line between where they are and where they will be.
+_DETOUR_METRES = 1.0
+#: A track that is further than this from everyone is nobody's.
+_ASTRAY_METRES = 1.0
+#: Someone who gets no further than this within the horizon stands.
+_STANDING_METRES = 0.2
+#: In metres. Without it, noise would let a creeping robot inch up to them until it touches.
+_LEAST_ROOM = 0.08
+
+
+def harms_by_person(view: View, *, leaving_room: bool = False) -> tuple[Array, Array]:
+    """The degree of harm that each plan would do to each of those who are really there, and after how many seconds.
+
+    Both are (present, plans). With `leaving_room`, someone who stands in the way counts as a little nearer.
+    """
+    world, (scenes, rows, positions), timetable = view.world, view.present, view.timetable
+    ways, pace = view.ways.only(scenes), view.pace.only(scenes)
+    into_way = ways.directions.conj()
+    last_row = rows + np.minimum(timetable.frames_left[rows], round(world.horizon / timetable.period))
+    mean_velocities = (timetable.positions[last_row] - positions) * into_way / world.horizon
+    offsets = (positions - ways.origins) * into_way
+    near = np.flatnonzero(could_meet(world, ways, pace, offsets, mean_velocities, _DETOUR_METRES))
+
+    paths = (timetable.later(rows[near], times_of(world)) - ways.origins[near, None]) * into_way[near, None]
+    if leaving_room:
+        paths -= _room_to_leave(world, paths)[:, None] * (ways.curvatures[near, None] == 0)
+    met, scene_of_near = np.unique(scenes[near], return_inverse=True)
+    plans = forecast(world, view.ways.only(met), view.pace.only(met))
+    over_time = degrees_of_harm(world, paths, plans.only(scene_of_near))
+    degrees, seconds = np.zeros((len(rows), len(PLANS)), dtype=np.int8), np.zeros((len(rows), len(PLANS)))
+    degrees[near], seconds[near] = over_time.max(axis=-1), times_of(world)[over_time.argmax(axis=-1)]
+    return degrees, seconds
+
+
+def _room_to_leave(world: World, paths: Array) -> Array:
+    """(people,): how far short of a touch a robot that drives straight on should stop. 0 unless they stand in its way.
+
+    A narrow camera needs more, since it would otherwise lose them at its edge, and not see them go.
+    """
+    ahead, aside = paths[:, 0].real, np.abs(paths[:, 0].imag)
+    stands = np.abs(paths - paths[:, :1]).max(axis=1) < _STANDING_METRES
+    touches_at = np.sqrt(np.maximum(world.reach**2 - aside**2, 0))
+    leaves_view_at = aside / math.tan(math.radians(min(world.sensor.field_of_view / 2, 90)))
+    room = np.maximum(np.where(ahead > leaves_view_at, leaves_view_at - touches_at, 0), _LEAST_ROOM)
+    return np.where(stands & (aside < world.reach) & (ahead > room), room, 0)
+
+
+def harms_by_look(view: View) -> Array:
+    """(looks, plans): the most that each plan would do to anyone, seen or not."""
+    by_person, found = np.take(HARMS, harms_by_person(view)[0]), np.zeros((len(view.legs), len(PLANS)))
+    people, plans = np.nonzero(by_person)
+    np.maximum.at(found, (view.present.scenes[people], plans), by_person[people, plans])
+    return found
+
+
+def who_is_who(view: View) -> Array:
+    """(followed,): the place of each among those who are really there, or -1 for a ghost."""
+    people, present = view.people, view.present
+    tracks, real = Points(people.scenes, people.positions), Points(present.scenes, present.positions)
+    followed, found = match(tracks, real, _ASTRAY_METRES, handicaps=people.missed)
+    places = np.full(len(people.scenes), -1)
+    places[followed] = found
+    return places

@@ -1,0 +1,284 @@
+"""Rollouts: many legs driven at once, frame by frame, in batches that may be spread over workers.
+
+At each look a policy gives the share of the commanded speed that passes. Within a frame robot and people move in
+straight lines, so no contact falls between two frames.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.mobile.courses import Courses
+from deepdecs_ros.mobile.motion import Pace, motion_of, seconds_alone
+from deepdecs_ros.mobile.scenes import Stances, Ways
+from deepdecs_ros.mobile.sensor_models import sensor_kind
+from deepdecs_ros.mobile.timetable import Present, Timetable
+from deepdecs_ros.mobile.tracker import Tracked
+from deepdecs_ros.mobile.world import STOPPED_SPEED, World
+from deepdecs_ros.sim.legs import Legs
+from deepdecs_ros.sim.rates import BlockSums, LegOutcomes
+from deepdecs_ros.sim.site import Site
+from deepdecs_ros.workers import Cores
+
+
+class Stride(NamedTuple):
+    """What each robot does in one frame. Each field is (scenes,)."""
+
+    times: Array  # at its start
+    parts: Array  # of the frame, before the leg ends
+    origins: Array
+    ends: Array
+    directions: Array
+    first_speeds: Array
+    last_speeds: Array
+
+
+class Contacts(NamedTuple):
+    """Each field is (contacts,)."""
+
+    legs: Array
+    people: Array
+    times: Array
+    impacts: Array  # the robot's speed towards them; 0 if it had none, or if they were within reach from the first
+    places: Array  # the robot's
+
+
+def contacts_during(stride: Stride, present: Present, timetable: Timetable, reach: float) -> Contacts:
+    """Those that begin, with the scene as the leg. Someone who is within reach is touched anew in every frame."""
+    scenes, rows = present.scenes, present.rows
+    apart = present.positions - stride.origins[scenes]
+    following = timetable.positions[rows + (timetable.frames_left[rows] > 0)]
+    change = following - stride.ends[scenes] - apart
+    near = np.flatnonzero(np.abs(apart) < reach + np.abs(change))
+    scenes, rows, apart, change = scenes[near], rows[near], apart[near], change[near]
+
+    # The first root of |apart + change × share| = reach.
+    square, closing, excess = np.abs(change) ** 2, -(apart * change.conj()).real, np.abs(apart) ** 2 - reach**2
+    discriminant = closing**2 - square * excess
+    share = np.where(excess < 0, 0, (closing - np.sqrt(np.maximum(discriminant, 0))) / np.maximum(square, 1e-18))
+    begins = (excess >= 0) & (closing > 0) & (discriminant > 0) & (share <= stride.parts[scenes])
+
+    speeds = stride.first_speeds[scenes] + share * (stride.last_speeds - stride.first_speeds)[scenes]
+    towards = speeds * ((apart + change * share) * stride.directions[scenes].conj()).real / reach
+    places = stride.origins[scenes] + share * (stride.ends - stride.origins)[scenes]
+    times, impacts = stride.times[scenes] + share * timetable.period, np.maximum(towards, 0) * begins
+    touches = begins | (excess < 0)
+    return Contacts(*(field[touches] for field in (scenes, timetable.people[rows], times, impacts, places)))
+
+
+#: The robot stands and watches for this long before a leg is ready.
+WATCHING_SECONDS = 2.0
+
+
+class Errands(NamedTuple):
+    """Legs as they are driven. Each field has an entry for each leg."""
+
+    numbers: Array
+    ready: Array  # the frame
+    courses: Courses
+    speeds: Array
+
+    def only(self, kept: Array | slice) -> "Errands":
+        return Errands(self.numbers[kept], self.ready[kept], self.courses.only(kept), self.speeds[kept])
+
+
+@dataclass(frozen=True)
+class View:
+    """One look on each of several legs, which are its scenes. A driver may know all but the last two fields."""
+
+    world: World
+    legs: Array
+    times: Array
+    ways: Ways
+    pace: Pace
+    people: Tracked
+    random: np.random.Generator
+    present: Present  # who is really there
+    timetable: Timetable
+
+
+class Choice(NamedTuple):
+    """Each array is (looks,). `notes` are whatever else is to be kept of each look."""
+
+    shares: Array
+    notes: Mapping[str, Array] = {}
+
+
+Driver = Callable[[View], Choice]
+
+
+class Driven(NamedTuple):
+    outcomes: LegOutcomes
+    contacts: Contacts  # the beginning of each, in no order
+    #: Columns (looks,), in no order: leg, time, position, speed, share, people (how many were followed), and the notes.
+    looks: dict[str, Array]
+
+
+class Batch:
+    """Legs that go through their frames together. Those that have ended drop out of every array."""
+
+    def __init__(self, world: World, timetable: Timetable, errands: Errands, random: np.random.Generator) -> None:
+        self._world, self._timetable, self._random, self._motion = world, timetable, random, motion_of(world)
+        self._all, self._errands, count = errands, errands, len(errands.numbers)
+        self._places = np.arange(count)  # of the legs under way, among all
+        self._pace, self._metres, self._waited = self._motion.at_rest(count), np.zeros(count), np.zeros(count)
+        self._positions, self._directions, self._curvatures = errands.courses.at(self._metres)
+        self._sensor = sensor_kind(world.sensor)(world, timetable, errands.courses, random)
+        self._tracker, self._shares = self._sensor.tracker(), np.zeros(count)
+        # Of all legs:
+        self._seconds, self._covered, self._stops = np.zeros(count), np.zeros(count), np.zeros(count)
+        self._contacts: list[Contacts] = []
+        self._looks: list[dict[str, Array]] = []
+
+    def drive(self, driver: Driver, *, keep_looks: bool) -> Driven:
+        """For `never_waiting`, the sensor is not even read."""
+        world, frame = self._world, -math.ceil(WATCHING_SECONDS / self._world.frame_seconds - 1e-9)
+        while len(self._places):
+            present = self._timetable.present(self._errands.ready + frame)
+            if driver is not never_waiting:
+                robots = Stances(self._positions, self._directions)
+                self._tracker.update(world.frame_seconds, robots, self._sensor.read(robots, present))
+            if frame >= 0:
+                if frame % world.frames_per_look == 0:
+                    self._look(driver, frame, present, keep_looks)
+                self._move(frame, present)
+            frame += 1
+        contacts = Contacts(*map(np.concatenate, zip(*self._contacts, strict=True)))
+        names = self._looks[0] if self._looks else ()
+        looks = {name: np.concatenate([one[name] for one in self._looks]) for name in names}
+        return Driven(self._outcomes(contacts), contacts._replace(legs=self._all.numbers[contacts.legs]), looks)
+
+    def _look(self, driver: Driver, frame: int, present: Present, keep: bool) -> None:
+        world, errands = self._world, self._errands
+        ways = Ways(self._positions, self._directions, self._curvatures, errands.speeds)
+        people, times = self._tracker.tracked(), (errands.ready + frame) * world.frame_seconds
+        view = View(world, errands.numbers, times, ways, self._pace, people, self._random, present, self._timetable)
+        self._shares, notes = driver(view)
+        if keep:
+            followed = np.bincount(people.scenes, minlength=len(times)).astype(np.int16)
+            robot = {"position": self._positions.astype(np.complex64), "speed": self._pace.speeds.astype(np.float32)}
+            choice: dict[str, Array] = {"share": self._shares.astype(np.float32), "people": followed, **notes}
+            self._looks.append({"leg": errands.numbers, "time": times, **robot, **choice})
+
+    def _move(self, frame: int, present: Present) -> None:
+        world, errands, period = self._world, self._errands, self._world.frame_seconds
+        pace, step = self._motion.advance(self._pace, self._shares * errands.speeds)
+        left = errands.courses.lengths - self._metres
+        part = np.minimum(left / np.maximum(step, 1e-12), 1)  # of the frame, until the leg ends
+        self._metres, self._waited = self._metres + step, self._waited + period * (self._shares == 0)
+        positions, directions, self._curvatures = errands.courses.at(self._metres)
+
+        times = (errands.ready + frame) * period
+        stride = Stride(times, part, self._positions, positions, self._directions, self._pace.speeds, pace.speeds)
+        found = contacts_during(stride, present, self._timetable, world.reach)
+        self._contacts.append(found._replace(legs=self._places[found.legs]))
+        self._stops[self._places] += (self._pace.speeds > STOPPED_SPEED) & (pace.speeds <= STOPPED_SPEED)
+        self._pace, self._positions, self._directions = pace, positions, directions
+
+        ended = (step >= left - 1e-9) | (self._waited >= world.patience - 1e-9)
+        if ended.any():
+            self._seconds[self._places[ended]] = (frame + part[ended]) * period
+            self._covered[self._places[ended]] = np.minimum(self._metres, errands.courses.lengths)[ended]
+            self._go_on_with(~ended)
+
+    def _go_on_with(self, kept: Array) -> None:
+        self._errands, self._pace = self._errands.only(kept), self._pace.only(kept)
+        self._places, self._metres, self._waited = self._places[kept], self._metres[kept], self._waited[kept]
+        self._positions, self._directions = self._positions[kept], self._directions[kept]
+        self._curvatures, self._shares = self._curvatures[kept], self._shares[kept]
+        self._sensor.keep(kept)
+        self._tracker.keep(kept)
+
+    def _outcomes(self, contacts: Contacts) -> LegOutcomes:
+        count, lengths = len(self._seconds), self._all.courses.lengths
+        impact, time, place = np.zeros(count), np.full(count, np.nan), np.full(count, np.nan, dtype=complex)
+        # Of repeated writes the last one stays: the hardest contact, and of equal ones the earliest.
+        order = np.lexsort((-contacts.times, contacts.impacts))
+        for of_leg, values in ((impact, contacts.impacts), (time, contacts.times), (place, contacts.places)):
+            of_leg[contacts.legs[order]] = values[order]
+        alone, given_up = seconds_alone(self._world, lengths, self._all.speeds), self._covered < lengths - 1e-6
+        return LegOutcomes(
+            ~np.isnan(time), impact, self._seconds, alone, self._covered, self._stops, given_up, time, place
+        )
+
+
+def never_waiting(view: View) -> Choice:
+    return Choice(np.ones(len(view.legs)))
+
+
+#: A batch has as many legs as hold about this many people at a time, counting each robot as a few.
+_PEOPLE_PER_BATCH, _ROBOT_AS_PEOPLE = 12_000, 2
+_SENSOR_STREAM = 4
+_ONE_CORE = Cores(workers=1)
+_FEWEST_BATCHES_TO_SHARE = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """What happened. `looks` are as in `Driven`, in order of leg and then time; empty unless they were kept."""
+
+    site: Site
+    legs: Legs
+    outcomes: LegOutcomes
+    contacts: Contacts
+    looks: dict[str, Array]
+
+    def block_sums(self) -> BlockSums:
+        return self.outcomes.block_sums(self.legs.blocks)
+
+
+class _Job(NamedTuple):
+    world: World
+    timetable: Timetable
+    driver: Driver
+    keep_looks: bool
+    seed: list[int]
+
+
+def drive(
+    site: Site,
+    legs: Legs,
+    driver: Driver,
+    *,
+    keep_looks: bool = False,
+    cores: Cores = _ONE_CORE,
+    advance: Callable[[int], None] = lambda _: None,
+) -> Run:
+    """Each batch has a seed of its own, so the workers do not change the result."""
+    world, size = site.world, batch_size(site)
+    errands = Errands(np.arange(legs.count, dtype=np.int32), legs.ready, legs.courses(world), legs.speeds(world))
+    batches = [errands.only(slice(first, first + size)) for first in range(0, legs.count, size)]
+    job, parts = _Job(world, site.timetable, driver, keep_looks, [*site.seed, _SENSOR_STREAM]), []
+    with cores.processes(job, is_small=len(batches) < _FEWEST_BATCHES_TO_SHARE) as pool:
+        for part in pool.map(_drive_batch, batches):
+            parts.append(part)
+            advance(len(part.outcomes.seconds))
+    outcomes, contacts, looks = zip(*parts, strict=True)
+    joined = functools.partial(map, np.concatenate)
+    columns = {name: np.concatenate([one.pop(name) for one in looks]) for name in list(looks[0])}
+    return Run(
+        site,
+        legs,
+        LegOutcomes(*joined(zip(*outcomes, strict=True))),
+        Contacts(*joined(zip(*contacts, strict=True))),
+        columns,
+    )
+
+
+def batch_size(site: Site) -> int:
+    """Large enough for NumPy to be quick, and small enough for its arrays to stay in the cache."""
+    tracks = site.tracks
+    present = (tracks.last - tracks.first).sum() / max(float(np.diff(site.blocks).sum()), tracks.watch.seconds / 4)
+    return max(round(_PEOPLE_PER_BATCH / (_ROBOT_AS_PEOPLE + present)), 50)
+
+
+def _drive_batch(job: _Job, errands: Errands) -> Driven:
+    random = np.random.default_rng([*job.seed, int(errands.numbers[0])])
+    driven = Batch(job.world, job.timetable, errands, random).drive(job.driver, keep_looks=job.keep_looks)
+    order = np.argsort(driven.looks.get("leg", []), kind="stable")
+    return driven._replace(looks={name: column[order] for name, column in driven.looks.items()})

@@ -1,0 +1,121 @@
+"""Labelled rows of features for the network: from the train part of the recording, and from everyday scenes."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from deepdecs.mobile.ground_truth import harms_by_person, who_is_who
+from deepdecs.mobile.rollouts import Batch, Choice, Errands, View, batch_size
+from deepdecs_ros.arrays import Array
+from deepdecs_ros.mobile.courses import Courses
+from deepdecs_ros.mobile.features import FEATURES, Rows, feature_rows
+from deepdecs_ros.mobile.labels import AT_FAULT
+from deepdecs_ros.mobile.primitives import BRAKING, DELAYS, FIRST_ACTIONS, PLANS, shares_of
+from deepdecs_ros.mobile.tracks import Area
+from deepdecs_ros.mobile.world import World
+from deepdecs_ros.sim.everyday import everyday_people
+from deepdecs_ros.sim.site import Site
+
+RECORDED_ROWS, EVERYDAY_ROWS = 450_000, 500_000
+#: Rows that follow each other are nearly alike, so only this share of them is kept.
+_KEPT_SHARE = 0.3
+#: Waiting for long teaches nothing new.
+_PATIENCE_SECONDS = 4.0
+_EVERYDAY_CROWD = {"standing": 1.5, "queueing": 0.7, "pausing": 0.3, "strolling": 1.0, "walking": 0.3, "running": 0.15}
+_EVERYDAY_SECONDS, _EVERYDAY_LEG_SECONDS = 20_000.0, 5.0
+#: Everyday scenes are also seen through detectors this noisy, in case the robot's is worse than the study says.
+_EVERYDAY_NOISES = (0.025, 0.045)
+#: On this share of legs the robot is asked for a lower speed, and on as many for an arc of up to this curvature.
+_ODD_SHARE, _LEAST_SPEED_SHARE, _SHARPEST_CURVE = 0.2, 0.05, 1.5
+#: Urgency is 1 for half the time that reacting takes, and then fades by 1/e in this share of that time.
+_FADING, _LEAST_REACTING_SECONDS = 0.8, 1.4
+_CONTRARY_SHARE = 0.05
+_STREAM = 5
+
+
+def recorded_examples(site: Site, legs: int) -> tuple[Array, Array]:
+    """Rows (n, features) and their labels (n,), from at most this many legs."""
+    return _examples(site, legs, RECORDED_ROWS)
+
+
+def everyday_examples(site: Site, legs: int) -> tuple[Array, Array]:
+    """The same for the site's robot among made-up people."""
+    sensor = site.world.sensor
+    noises = (
+        [sensor.noise] if sensor.scan else sorted({sensor.noise, *np.maximum(sensor.noise, _EVERYDAY_NOISES).tolist()})
+    )
+    sites = [_everyday_site(site, noise, number, legs) for number, noise in enumerate(noises)]
+    parts = [_examples(one, legs // len(sites), EVERYDAY_ROWS // len(sites)) for one in sites]
+    rows, labels = map(np.concatenate, zip(*parts, strict=True))
+    return rows, labels
+
+
+def _everyday_site(site: Site, noise: float, number: int, legs: int) -> Site:
+    """A small hall, so that most legs meet someone."""
+    world, seed = site.world, [*site.seed, _STREAM, number]
+    leg = world.speed * _EVERYDAY_LEG_SECONDS
+    sensor = dataclasses.replace(world.sensor, noise=noise)
+    world = dataclasses.replace(world, leg=leg, routes=(), vias=(), route_speeds=(), sensor=sensor)
+    side, span = max(1.2 * leg, 8 * world.reach), (0.0, min(_EVERYDAY_SECONDS, _EVERYDAY_LEG_SECONDS * legs))
+    area = Area(0, 0, side, side)
+    return Site(world, everyday_people(_EVERYDAY_CROWD, area, span, seed), area, np.array([span]), seed)
+
+
+def _examples(site: Site, legs: int, most: int) -> tuple[Array, Array]:
+    """A label is the degree of harm that the row's plan would do to its person."""
+    world = dataclasses.replace(site.world, patience=min(site.world.patience, _PATIENCE_SECONDS))
+    random = np.random.default_rng([*site.seed, _STREAM])
+    # Each leg's driver keeps a margin of its own, from none at all to a wide one.
+    margins = np.where(random.random(legs) < _ODD_SHARE, -np.inf, random.uniform(0, 1.5, legs))
+    features, labels = [np.zeros((0, len(FEATURES)), dtype=np.float32)], [np.zeros(0, dtype=np.int8)]
+
+    def decide(view: View) -> Choice:
+        rows = feature_rows(world, view.people, view.ways, view.pace)
+        kept = random.random(len(rows.plans)) < _KEPT_SHARE
+        harms = harms_by_person(view, leaving_room=True)
+        degrees, seconds = (np.pad(values, ((0, 1), (0, 0))) for values in harms)  # the last row is a ghost's
+        # Where every plan runs into someone, braking must still come out best. In a tie the quickest would win.
+        degrees[(degrees == AT_FAULT).all(axis=1), BRAKING] = AT_FAULT - 1
+        cells = who_is_who(view)[rows.people[kept]], rows.plans[kept]
+        features.append(rows.features[kept])
+        can_wait = (degrees[cells] == AT_FAULT) & (random.random(kept.sum()) >= _urgency(world, seconds[cells]))
+        labels.append(degrees[cells] * ~can_wait)
+        actions = _cautious_actions(rows, margins[view.legs])
+        contrary = random.random(len(actions)) < _CONTRARY_SHARE
+        return Choice(shares_of(world)[np.where(contrary, random.choice(FIRST_ACTIONS, len(actions)), actions)])
+
+    for errands in _batches(site, legs, random):
+        Batch(world, site.timetable, errands, random).drive(decide, keep_looks=False)
+        if sum(map(len, labels)) >= most:
+            break
+    return np.vstack(features), np.concatenate(labels)
+
+
+def _urgency(world: World, seconds: Array) -> Array:
+    """The chance that running into someone this far ahead counts: the robot will look again by then, and can brake.
+
+    Being walked into always counts, since braking later does not help against that.
+    """
+    reacting = max(world.stopping_seconds + world.look, _LEAST_REACTING_SECONDS)
+    return np.asarray(np.minimum(np.exp((0.5 - seconds / reacting) / _FADING), 1))
+
+
+def _cautious_actions(rows: Rows, margins: Array) -> Array:
+    """(looks,): those of the quickest plans that keep the margins, in units of doubt, or come nearest to it."""
+    shortfalls = np.zeros((len(margins), len(PLANS)))
+    gaps = rows.features[:, FEATURES.index("doubt_gap")]
+    np.maximum.at(shortfalls, (rows.scenes, rows.plans), margins[rows.scenes] - gaps)
+    return np.asarray(FIRST_ACTIONS[(shortfalls + 0.01 * DELAYS).argmin(axis=1)])
+
+
+def _batches(site: Site, count: int, random: np.random.Generator) -> Iterator[Errands]:
+    """The site's legs, some of them slower or bent, as a planner would ask."""
+    world, legs, size = site.world, site.legs(count), max(batch_size(site) // 4, 50)
+    courses, speeds = legs.courses(world), legs.speeds(world)
+    slower = np.where(random.random(count) < _ODD_SHARE, _LEAST_SPEED_SHARE ** random.random(count), 1)
+    bends = (random.random(count) < _ODD_SHARE) * random.uniform(-1, 1, count) ** 3 * _SHARPEST_CURVE
+    if not world.vias:
+        courses = Courses.of_arcs(legs.origins, legs.directions, legs.lengths, bends)
+    errands = Errands(np.arange(count), legs.ready, courses._replace(lengths=courses.lengths * slower), speeds * slower)
+    return (errands.only(slice(first, first + size)) for first in range(0, count, size))
