@@ -159,14 +159,16 @@ class Decoder:
             return
         if abs(beams.span - self._span) > _SPAN_JITTER:
             self._span, self._span_changes = beams.span, (self._span_changes + 1) * beams.is_trimmed
-        if self._span_changes > 2:
+        far = _FADING * max(beams.longest, min(beams.range_max, self._range))
+        ends_fade = len(beams.ranges) > 1 and beams.is_trimmed and beams.ranges[[0, -1]].min() > far
+        if self._span_changes > 2 or (ends_fade and _is_lopsided(beams)):
             raise InputError(self._advice("absent"))
         for other in () if self._is_confirmed else ("zero", "nan"):
             marked = beams.marked(other)
             share = np.count_nonzero(marked) / count
             if share > _FEW and not marked.all():
                 found = "absent" if other == "nan" and beams.is_trimmed and _is_lopsided(beams) else other
-                if share > _MOST or _fades_out(beams, marked, min(beams.range_max, self._range)):
+                if share > _MOST or _fades_out(beams, marked):
                     raise InputError(self._advice(found))
                 if share > _MANY:
                     self.warning = f"{share:.0%} of the beams are invalid. {self._advice(found)}"
@@ -242,10 +244,10 @@ def _is_lopsided(beams: Beams) -> bool:
     return beams.span < math.tau - _SPAN_JITTER and abs(2 * beams.first_angle + beams.span) > _SPAN_JITTER
 
 
-def _fades_out(beams: Beams, marked: Array, limit: float) -> bool:
+def _fades_out(beams: Beams, marked: Array) -> bool:
     """Whether a wide run of marked beams lies between two returns at the end of the range, as down a corridor."""
     others = np.flatnonzero(~marked)
-    is_far = beams.ranges[others] > _FADING * limit
+    is_far = beams.ranges[others] > _FADING * max(beams.range_max, beams.longest)
     return bool((is_far[1:] & is_far[:-1] & (np.diff(others) * beams.step > 2 * _STRAY_ANGLE)).any())
 
 

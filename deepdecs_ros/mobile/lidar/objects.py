@@ -80,16 +80,17 @@ class ObjectTracker:
         seen = _outlines(scans, pieces, chosen)
         known, found = match(_centres(tracks), _centres(seen), _GATE, _GATE / 2 * ~tracks["is_confirmed"])
         if len(known):
-            tracks[known] = _weighed(_registered(tracks[known], seen[found]), scans, history, turn_rates)
+            # On records, take and put are several times faster than indexing.
+            tracks.put(known, _confirmed(_registered(tracks.take(known), seen.take(found)), scans, history, turn_rates))
         is_of_object[chosen[found]] = tracks["is_confirmed"][known]
 
         is_new = pieces.widths[chosen] > WIDEST_LEGS
         is_new[found] = False
-        new = seen[is_new]
+        new = seen.compress(is_new)
         new["id"], new["anchors"] = self._next_id + np.arange(len(new)), new["samples"]
         self._next_id += len(new)
         coasts = tracks["missed"] <= np.where(tracks["is_confirmed"], _COAST_SECONDS, _TENTATIVE_SECONDS)
-        self._tracks = np.concatenate([tracks[coasts], new])
+        self._tracks = np.concatenate([tracks.compress(coasts), new]) if len(new) else tracks.compress(coasts)
         return is_of_object
 
     def discs(self) -> Tracked:
@@ -172,7 +173,7 @@ def _registered(tracks: Array, seen: Array) -> Array:
     return tracks
 
 
-def _weighed(tracks: Array, scans: Scans, history: History, turn_rates: Array) -> Array:
+def _confirmed(tracks: Array, scans: Scans, history: History, turn_rates: Array) -> Array:
     """The tracks, confirmed by the evidence of this scan or made static again. Only movers cost a look-up."""
     tracks["is_confirmed"] &= tracks["stood"] < _STANDING_SECONDS
     rests = tracks["stood"] > _VELOCITY_SECONDS

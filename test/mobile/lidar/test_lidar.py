@@ -14,7 +14,7 @@ from deepdecs_ros.mobile.odometry import Motion, Pose
 from deepdecs_ros.mobile.sources.scans import ScanSource
 from deepdecs_ros.mobile.world import Sensor
 from support.braking_bundle import WORLD
-from support.scans import ROOM, MadeUpLidar, shins
+from support.scans import ROOM, MadeUpLidar, outline, shins
 
 DISC = Footprint(radius=0.3)
 
@@ -216,3 +216,9 @@ def test_a_wrong_range_max_loses_no_return(range_max):
         scans = placed(lidar, message)
         assert np.array_equal(scans.ranges[0], message.ranges)
     assert scans.range_max == 8
+
+
+def test_a_long_range_lidar_with_a_cropped_sector_in_a_large_room_draws_no_error():
+    message = MadeUpLidar(range_max=30).message(0, 0, outline(-9 - 9j, 9 - 9j, 9 + 9j, -9 + 9j))
+    message.ranges[100:200] = np.nan
+    assert np.count_nonzero(placed(Lidar(DISC, Sensor()), message).ranges == 0) == 100
