@@ -175,7 +175,7 @@ class Supervisor:
             detail = f"different bundles: {report.source} loaded {report.bundle}, the controller {self._bundle}"
             self._fail(Fault(Cause.OTHER_BUNDLE, detail))
         elif report.source not in self.joiner.sources:
-            detail = f"a verdict came from '{report.source}', which is not a verifier of this bundle"
+            detail = report.fault or f"a verdict came from '{report.source}', which is not a verifier of this bundle"
             self._fail(Fault(Cause.OTHER_BUNDLE, detail, report.source))
         elif self._jumped_back(now, report):
             self._restart()

@@ -69,7 +69,7 @@ class Observer:
         self.frames.forget()
 
     def publish(self, values: Array, stamp: int, encounter: str) -> None:
-        self._observations.publish(messages.observation_message(values, stamp, encounter))
+        self._observations.publish(messages.observation_message(values, stamp, encounter, self.node.bundle_id))
         self._last_stamp, self._published_at = stamp, time.monotonic()
 
     def fail(self, cause: str, stamp: int | None = None) -> None:

@@ -35,7 +35,7 @@ def test_turning_backing_away_and_going_round_pass_while_it_is_blocked(probe, tm
     statuses = probe.record(DiagnosticArray, "/robot/gate_status", messages.status_from)
     probe.until(lambda: statuses and statuses[-1].state is State.BLOCKED and statuses[-1].in_the_way, "it is blocked")
     assert statuses[-1].in_the_way[:2] == pytest.approx((PERSON, 0), abs=0.05)
-    assert all(twist == Twist() for twist in sent)
+    assert all(one == Twist() for one in sent)
 
     ways_out = {
         "it turns on the spot": (twist(turn=1.0), twist(turn=1.0)),

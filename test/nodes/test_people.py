@@ -44,7 +44,7 @@ def test_in_any_order_and_resent_a_frame_gives_what_the_tracker_gives(probe, tmp
         for _ in range(1 + (frame % 4 == 0)):
             rows = feed.send(*pairs[:: 1 if frame % 2 else -1])
             assert rows == pytest.approx(features.observation(world, people, robot, cmath.rect(1, heading)), abs=1e-6)
-            assert (messages.stamp_of(feed.last), feed.last.header.frame_id) == (stamp, "bearing_0")
+            assert (messages.stamp_of(feed.last), messages.encounter_of(feed.last)[0]) == (stamp, "bearing_0")
     assert len(rows) == 3
     assert labels[:3] == [START, START + FRAME, START + 2 * FRAME]
 
@@ -201,7 +201,7 @@ def test_the_features_follow_commands_of_either_type_and_the_gate_names_the_wron
     wish.twist.linear.x = -0.1
     probe.deliver("/robot/cmd_vel_in", wish)
     feed.send(("odom", odometry(START)), ("people/poses", poses(START, [])))
-    assert feed.last.header.frame_id == "bearing_180"
+    assert messages.encounter_of(feed.last)[0] == "bearing_180"
     probe.until_reported("/robot/gate", "/robot/cmd_vel_in carries TwistStamped, and this node takes Twist")
 
 
@@ -211,7 +211,7 @@ def test_with_no_goal_the_paper_s_leg_is_the_way_of_the_command(probe):
     assert feed.send(*behind).size == 0
     wish.linear.x = -0.1
     assert feed.send(("cmd_vel_in", wish), *behind)[0, :2] == pytest.approx([0, 0.3], abs=1e-6)
-    assert feed.last.header.frame_id == "leg_1/bearing_180"
+    assert messages.encounter_of(feed.last)[0] == "leg_1/bearing_180"
 
 
 def test_one_stray_odometry_message_costs_no_tracks_and_a_jump_back_does(probe, bundle):
