@@ -186,7 +186,7 @@ def test_the_gate_follows_the_commands_direction_and_rviz_sees_why(probe, bundle
         probe.until(lambda: expected in passed and caption in shown.get("caption", Marker()).text, caption)
 
     probe.every(0.1, report)
-    ask(2.0, 0.5, (1.0, 0.25), "passing, 2.00 m/s slowed to 1.00\nclear predicted, confident")
+    ask(2.0, 0.5, (1.0, 0.25), "slowed from 2.00 to 1.00 m/s: the speed limit\nclear predicted, confident")
     ask(-0.5, 0.0, (0.0, 0.0), "stopped: wait\ncollision predicted, confident")
     assert min(passed)[0] == 0
     assert [(point.x, point.y) for point in shown["people"].points] == [pytest.approx((-1.2, 0))]
