@@ -93,12 +93,8 @@ class Composition:
         self.add(FeatureNode, bundle=str(bundle), use_sim_time=True)
         self.add_decision_chain(bundle, seed, data_timeout=_TIMEOUT_SECONDS)
         if gate:
-            self.add(
-                GateNode,
-                bundle=str(bundle),
-                use_sim_time=True,
-                **dict.fromkeys(("decision_timeout", "command_timeout"), _TIMEOUT_SECONDS),
-            )
+            relaxed: dict[str, Any] = {"decision_timeout": _TIMEOUT_SECONDS, "command_timeout": _TIMEOUT_SECONDS}
+            self.add(GateNode, bundle=str(bundle), use_sim_time=True, **relaxed)
 
     def _adopt(self, node: Any) -> Any:
         self._nodes.append(node)

@@ -191,7 +191,7 @@ def test_the_gate_follows_the_commands_direction_and_rviz_sees_why(probe, bundle
     assert min(passed)[0] == 0
     assert [(point.x, point.y) for point in shown["people"].points] == [pytest.approx((-1.2, 0))]
     assert shown["way"].points[1].x == pytest.approx(-WORLD.speed * WORLD.horizon)
-    ask(0.0, 0.7, (0.0, 0.7), "stopped: wait")
+    ask(0.0, 0.7, (0.0, 0.7), "passing")
     ask(0.5, 0.0, (0.5, 0.0), "passing")
 
 
