@@ -24,7 +24,7 @@ from deepdecs_ros.sim.csv_files import tracks_csv
 REFERENCE = "--speed 1 --latency 0.2 --acceleration 0.5 --deceleration 1 --field-of-view 270 --occlusion"
 TURTLEBOT = "--speed 0.31 --latency 0.3 --acceleration 0.9 --deceleration 0.9 --field-of-view 360 --occlusion"
 NOISY = " --noise 0.05 --dropouts 0.1 --dropout-time 0.3"
-_SIZES = ["--radius", "0.3", "--agent-radius", "0.3", "--leg", "4"]
+SIZES = ["--radius", "0.3", "--agent-radius", "0.3", "--leg", "4"]
 
 
 class Case(NamedTuple):
@@ -47,7 +47,7 @@ CASES = {
 def from_outside(folder: Path) -> Iterator[Figure]:
     for name in os.environ.get("BRAKING_CASES", ",".join(CASES)).split(","):
         case, site = CASES[name], folder / name
-        started = command("init", site, "--tracks", crowd_csv(case.recording), *_SIZES, *case.flags.split())
+        started = command("init", site, "--tracks", crowd_csv(case.recording), *SIZES, *case.flags.split())
         ran = command("run", site / "study.yaml", "--out", site / "out")
         seconds, megabytes = started.seconds + ran.seconds, max(started.megabytes, ran.megabytes)
         is_met = seconds <= 600 and megabytes <= 2**31 / 1e6
