@@ -20,7 +20,7 @@ from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.mobile.lidar.driver import Beams, Decoder, no_return_of
 from deepdecs_ros.mobile.lidar.tracker import ScanTracker
 from deepdecs_ros.mobile.odometry import Pose
-from deepdecs_ros.mobile.scenes import Stances
+from deepdecs_ros.mobile.scenes import Poses
 from deepdecs_ros.mobile.world import Sensor, World
 
 _WORLD = ("--speed", 1, "--radius", 0.3, "--agent-radius", 0.3, "--leg", 4)
@@ -47,7 +47,7 @@ def _live(scans: list, stamps: list[float]) -> list[Array]:
     tracker, people = ScanTracker(World(1.0, 0.3, 0.3, 4.0, sensor=sensor)), []
     for message, seconds in zip(scans, np.diff(stamps, prepend=stamps[0]), strict=True):
         scan = decoder.decode(Beams.of(message)).placed(Pose.in_plane(0j, 0.0))
-        tracker.update(seconds, Stances(scan.origins, np.ones(1)), scan)
+        tracker.update(seconds, Poses(scan.origins, np.ones(1)), scan)
         people.append(tracker.people.recent_positions)
     return people
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.odometry import Motion
-from deepdecs_ros.mobile.scenes import Stances
+from deepdecs_ros.mobile.scenes import Poses
 from deepdecs_ros.mobile.sensor_models import Discs, cast, gaits_of
 from deepdecs_ros.mobile.timetable import Timetable
 from deepdecs_ros.mobile.tracks import Tracks
@@ -32,7 +32,7 @@ def _frames() -> list[tuple[complex, Array, Array]]:
         place, (_, rows, people) = complex(_SPEED * frame / 10 - 4), timetable.present(np.array([frame]))
         shins = np.concatenate([people + gaits.offsets[rows], people - gaits.offsets[rows]])
         discs = Discs(np.zeros(len(shins), dtype=int), shins, np.tile(gaits.radii[rows], 2))
-        scan = cast(_WORLD, Stances(np.array([place]), np.ones(1)), discs, random)
+        scan = cast(_WORLD, Poses(np.array([place]), np.ones(1)), discs, random)
         rays = np.exp(1j * (scan.first_angles[0] + scan.step * np.arange(scan.beams)))
         walls = np.minimum((np.sign(rays.real) * _HALF_HALL - place.real) / rays.real, _HALF_HALL / abs(rays.imag))
         frames.append((place, people, np.minimum(scan.ranges[0], walls + random.normal(0, 0.01, scan.beams))))

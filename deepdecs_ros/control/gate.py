@@ -15,7 +15,7 @@ from deepdecs_ros.control.records import Cause, Decision, Fault, Now
 from deepdecs_ros.control.status import State
 from deepdecs_ros.mobile.free_space import BLIND_SPEED, FreeSpace, Hazard, Twists
 from deepdecs_ros.mobile.line_tracker import Memory
-from deepdecs_ros.mobile.scenes import Stances
+from deepdecs_ros.mobile.scenes import Poses
 from deepdecs_ros.mobile.surroundings import Surroundings
 from deepdecs_ros.mobile.way_ahead import BRIDGED, COVERED, Command, Look
 from deepdecs_ros.mobile.world import World
@@ -98,7 +98,7 @@ class FreeSpaceCheck:
         self._newest, self._last = surroundings, None
         if isinstance(surroundings, Surroundings):
             robot = surroundings.robot
-            pose = Stances(np.array([robot.position]), np.exp([1j * robot.heading]))
+            pose = Poses(np.array([robot.position]), np.exp([1j * robot.heading]))
             self._layer.update(robot.stamp / 1e9, pose, surroundings.survey)
 
     def fault(self, decision: Decision) -> Fault | None:

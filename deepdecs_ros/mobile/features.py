@@ -10,9 +10,9 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.contacts import closest_approach
-from deepdecs_ros.mobile.motion import Pace, motion_of
+from deepdecs_ros.mobile.motion import VelocityState, motion_of
 from deepdecs_ros.mobile.primitives import could_meet, forecast, times_of
-from deepdecs_ros.mobile.scenes import Stances, Ways
+from deepdecs_ros.mobile.scenes import Poses, Ways
 from deepdecs_ros.mobile.tracker import Tracked, Tracker
 from deepdecs_ros.mobile.way_ahead import Command
 from deepdecs_ros.mobile.world import World
@@ -54,7 +54,7 @@ class Rows(NamedTuple):
     people: Array  # the place of each among those followed
 
 
-def feature_rows(world: World, people: Tracked, ways: Ways, pace: Pace) -> Rows:
+def feature_rows(world: World, people: Tracked, ways: Ways, pace: VelocityState) -> Rows:
     into_way = ways.directions.conj()[people.scenes]
     origins = ways.origins[people.scenes]
     offsets, recent_offsets = ((places - origins) * into_way for places in (people.positions, people.recent_positions))
@@ -133,11 +133,11 @@ class Observed(NamedTuple):
     observation: Array  # (rows, WIDTH). The first row stands for nobody, so that an empty hall is classified too
     people: Tracked
     ways: Ways
-    pace: Pace
+    pace: VelocityState
     in_the_way: complex | None  # the place of whoever some plan comes nearest to; None if no plan comes near anyone
 
 
-class BrakingObserver:
+class FeatureExtractor:
     """Give it frames in order of time, at about the world's rate. After a gap, make a new one."""
 
     def __init__(self, world: World, tracker: Tracker) -> None:
@@ -146,7 +146,7 @@ class BrakingObserver:
         self._is_fresh = True
 
     def observe(
-        self, seconds: float, robot: Stances, velocity: complex, readings: Any, asked: Command, order: complex | None
+        self, seconds: float, robot: Poses, velocity: complex, readings: Any, asked: Command, order: complex | None
     ) -> Observed:
         """A frame that comes `seconds` after the last. `readings` are the tracker's kind, in the fixed frame.
 
@@ -164,7 +164,7 @@ class BrakingObserver:
         bearing = asked.velocity / asked.speed
         curvature = np.clip(asked.turn_rate / asked.speed, -_TIGHTEST_CURVE, _TIGHTEST_CURVE)
         ways = Ways(robot.positions, robot.headings * bearing, np.array([curvature]), np.array([asked.speed]))
-        pace = Pace(np.array([(velocity / bearing).real]), (self._orders[None] / bearing).real)
+        pace = VelocityState(np.array([(velocity / bearing).real]), (self._orders[None] / bearing).real)
         people = self._tracker.tracked()
         rows = feature_rows(self._world, people, ways, pace)
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.courses import along_arc
-from deepdecs_ros.mobile.scenes import Points, Stances, renumbered
+from deepdecs_ros.mobile.scenes import Points, Poses, renumbered
 from deepdecs_ros.mobile.world import World
 
 #: Metres kept from a wall, and from the surface of a shin: a body's radius, less the shin's, and 3 cm.
@@ -131,7 +131,7 @@ def obstacle_range(world: World) -> float:
     return world.shape.circumscribed_radius + travel + _standoff(world) + max(world.agent_radius, LEG_MARGIN)
 
 
-def detector_survey(world: World, robots: Stances, people: Points) -> Survey:
+def detector_survey(world: World, robots: Poses, people: Points) -> Survey:
     """For a robot that has only a people detector: its field of view is free, but for the people in it."""
     sensor, count = world.sensor, len(robots.positions)
     rows, width = np.zeros(count, dtype=np.int64), math.radians(sensor.field_of_view)
@@ -170,10 +170,10 @@ class FreeSpace:
         self._deceleration = world.deceleration or math.inf
         self._steps = max(math.ceil(self._braking_distance(world.speed) / _STEP), 4)
         self._history: list[tuple[float, list[View]]] = []  # the oldest first
-        self._robots = Stances(np.zeros(scenes, dtype=complex), np.ones(scenes, dtype=complex))
+        self._robots = Poses(np.zeros(scenes, dtype=complex), np.ones(scenes, dtype=complex))
         self._blind_metres, self._is_blind = np.zeros(scenes), np.zeros(scenes, dtype=bool)
 
-    def update(self, time: float, robots: Stances, survey: Survey) -> None:
+    def update(self, time: float, robots: Poses, survey: Survey) -> None:
         """Take a frame, in which the robots stood at `robots`. `time` is in seconds."""
         moved = np.abs(robots.positions - self._robots.positions) * bool(self._history)
         # Driving in seen space earns back what a blind crawl has used. Time does not.
@@ -186,7 +186,7 @@ class FreeSpace:
     def keep(self, scenes: Array) -> None:
         """Go on with only the scenes for which `scenes` is true, numbered anew."""
         self._history = [(time, [view.only(scenes) for view in views]) for time, views in self._history]
-        self._robots = Stances(*(field[scenes] for field in self._robots))
+        self._robots = Poses(*(field[scenes] for field in self._robots))
         self._blind_metres, self._is_blind = self._blind_metres[scenes], self._is_blind[scenes]
         stays, renamed = renumbered(self.obstacles.scenes, scenes)
         self.obstacles = self.obstacles.only(stays)._replace(scenes=renamed)

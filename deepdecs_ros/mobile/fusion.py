@@ -12,7 +12,7 @@ from deepdecs_ros.mobile.intake import Placed
 from deepdecs_ros.mobile.lidar.scan import Scans
 from deepdecs_ros.mobile.lidar.survey import Surveyor
 from deepdecs_ros.mobile.odometry import Motion
-from deepdecs_ros.mobile.scenes import Points, Stances
+from deepdecs_ros.mobile.scenes import Points, Poses
 from deepdecs_ros.mobile.tracker import Tracked, Tracker
 from deepdecs_ros.mobile.world import World
 
@@ -109,7 +109,7 @@ class Due:
 
     stamp: int
     seconds: float
-    robot: Stances
+    robot: Poses
     readings: Any
     is_first: bool  # since the start, or since a gap
 
@@ -151,7 +151,7 @@ class FusedTracker(Tracker):
     def of(self, sensor: str) -> Tracker:
         return self._sensors[sensor].tracker
 
-    def update(self, seconds: float, robots: Stances, readings: Any) -> None:
+    def update(self, seconds: float, robots: Poses, readings: Any) -> None:
         self.of(self._lead).update(seconds, robots, readings)
 
     def tracked(self) -> Tracked:
@@ -182,5 +182,5 @@ class FusedTracker(Tracker):
         self._lidars[placed.sensor] = surveyor, stamp, survey
 
 
-def _stance(robot: Motion) -> Stances:
-    return Stances(np.array([robot.position]), np.array([cmath.rect(1.0, robot.heading)]))
+def _stance(robot: Motion) -> Poses:
+    return Poses(np.array([robot.position]), np.array([cmath.rect(1.0, robot.heading)]))

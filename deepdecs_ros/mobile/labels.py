@@ -11,8 +11,8 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.line_tracker import Frame, Memory
-from deepdecs_ros.mobile.motion import Pace, motion_of
-from deepdecs_ros.mobile.primitives import BRAKING, FIRST_ACTIONS, PLANS, STOP, Forecast, forecast, times_of
+from deepdecs_ros.mobile.motion import VelocityState, motion_of
+from deepdecs_ros.mobile.primitives import BRAKING, FIRST_ACTIONS, PRIMITIVES, STOP, Forecast, forecast, times_of
 from deepdecs_ros.mobile.scenes import Ways
 from deepdecs_ros.mobile.tracks import Tracks
 from deepdecs_ros.mobile.world import AT_FAULT_SPEED, World
@@ -82,7 +82,7 @@ class Stretch(NamedTuple):
     metres: float
     driven: float  # seconds
     waited: float  # seconds lost against never waiting
-    contact: bool  # for the ideal robot, only while it drives
+    contact: bool  # for a format 2 robot, only while it drives
     impact: float = 0.0  # the robot's speed towards someone as a contact with them began, in m/s
     people: int = 0  # who were tracked
 
@@ -104,8 +104,8 @@ class RememberedLook(NamedTuple):
     wanted: bool  # whether anyone asks the robot to move
     frame: Frame
     people: int = 0  # tracked, whether or not they are in this frame
-    ways: Ways | None = None  # this and the next are for a robot that brakes
-    pace: Pace | None = None
+    ways: Ways | None = None  # this and the next are for a mobile robot
+    pace: VelocityState | None = None
 
 
 class Past(NamedTuple):
@@ -119,7 +119,7 @@ class Past(NamedTuple):
     steps: Array  # that the robot made meanwhile
 
 
-class Hindsight:
+class Labeller:
     """Keeps the last few seconds of looks, and gives each its label once enough has been seen after it.
 
     Each kind of robot says what its classes are, and what counts of its driving.
@@ -225,13 +225,13 @@ def _smoothed(times: Array, people: Array, frames: Array, positions: Array) -> A
 _MOMENTS = np.linspace(0, 1, 5)
 
 
-class BrakingHindsight(Hindsight):
+class PrimitiveLabeller(Labeller):
     """Time is lost against a twin of the robot that has the study's motion and is never held back."""
 
     def __init__(self, world: World) -> None:
         super().__init__(world)
         self._motion = motion_of(world)
-        self._twin: Pace | None = None
+        self._twin: VelocityState | None = None
 
     def restart(self) -> None:
         self._twin = None
@@ -243,7 +243,7 @@ class BrakingHindsight(Hindsight):
         paths = (paths - ways.origins[:, None]) * ways.directions.conj()[:, None]
         farthest = np.maximum(ways.speeds, np.abs(pace.speeds)) * world.horizon + world.reach
         person, look = np.nonzero((np.abs(paths) <= farthest[:, None]).any(axis=-1))
-        worst = np.zeros((len(past.looks), len(PLANS)))
+        worst = np.zeros((len(past.looks), len(PRIMITIVES)))
         if len(look):
             np.maximum.at(worst, look, harms(world, paths[person, look], forecast(world, ways, pace).only(look)))
         return true_classes(worst)
@@ -284,11 +284,11 @@ class BrakingHindsight(Hindsight):
         return np.asarray(np.clip(lost, 0, past.seconds) * wanted)
 
 
-def _asked(past: Past) -> tuple[Ways, Pace]:
+def _asked(past: Past) -> tuple[Ways, VelocityState]:
     """With a scene for each look."""
     ways = zip(*(look.ways or () for look in past.looks), strict=True)
     paces = zip(*(look.pace or () for look in past.looks), strict=True)
-    return Ways(*map(np.concatenate, ways)), Pace(*map(np.concatenate, paces))
+    return Ways(*map(np.concatenate, ways)), VelocityState(*map(np.concatenate, paces))
 
 
 def _places(tracks: Tracks, times: Array) -> Array:

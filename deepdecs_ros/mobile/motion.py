@@ -12,14 +12,14 @@ from deepdecs_ros.mobile.world import World
 _AT_ONCE = 1e4
 
 
-class Pace(NamedTuple):
+class VelocityState(NamedTuple):
     """How some robots move."""
 
     speeds: Array  # (robots,)
     orders: Array  # (robots, depth): what the gate gave out in the last frames, the newest first
 
-    def only(self, kept: Array) -> "Pace":
-        return Pace(self.speeds[kept], self.orders[kept])
+    def only(self, kept: Array) -> "VelocityState":
+        return VelocityState(self.speeds[kept], self.orders[kept])
 
 
 class MotionModel:
@@ -33,14 +33,14 @@ class MotionModel:
     def __init__(self, world: World) -> None:
         self._period = world.frame_seconds
 
-    def at_rest(self, robots: int) -> Pace:
-        return Pace(np.zeros(robots), np.zeros((robots, self.depth)))
+    def at_rest(self, robots: int) -> VelocityState:
+        return VelocityState(np.zeros(robots), np.zeros((robots, self.depth)))
 
-    def advance(self, pace: Pace, wishes: Array) -> tuple[Pace, Array]:
+    def advance(self, pace: VelocityState, wishes: Array) -> tuple[VelocityState, Array]:
         """The pace a frame later, and the metres (robots,) covered."""
         raise NotImplementedError
 
-    def committed(self, pace: Pace) -> Array:
+    def committed(self, pace: VelocityState) -> Array:
         """The speed (robots,) after `latency`, which no wish can change any more."""
         raise NotImplementedError
 
@@ -54,10 +54,10 @@ class MotionModel:
 
 
 class InstantMotion(MotionModel):
-    def advance(self, pace: Pace, wishes: Array) -> tuple[Pace, Array]:
-        return Pace(wishes, wishes[:, None]), wishes * self._period
+    def advance(self, pace: VelocityState, wishes: Array) -> tuple[VelocityState, Array]:
+        return VelocityState(wishes, wishes[:, None]), wishes * self._period
 
-    def committed(self, pace: Pace) -> Array:
+    def committed(self, pace: VelocityState) -> Array:
         return pace.speeds
 
     def under(self, wish: Array, speed: Array, order: Array, seconds: Array) -> tuple[Array, Array]:
@@ -79,15 +79,15 @@ class RampedMotion(MotionModel):
         self._rest = max(world.latency - self._whole_frames * self._period, 0.0)  # seconds beyond the whole frames
         self.depth = self._whole_frames + 1
 
-    def advance(self, pace: Pace, wishes: Array) -> tuple[Pace, Array]:
+    def advance(self, pace: VelocityState, wishes: Array) -> tuple[VelocityState, Array]:
         order = np.minimum(wishes, pace.orders[:, 0] + self._up * self._period)
         orders = np.column_stack([order, pace.orders])
         # Within a frame the wheels obey the tail of one order, and then the one after it.
         speeds, first = self._follow(pace.speeds, orders[:, -1], self._rest)
         speeds, second = self._follow(speeds, orders[:, -2], self._period - self._rest)
-        return Pace(speeds, orders[:, :-1]), first + second
+        return VelocityState(speeds, orders[:, :-1]), first + second
 
-    def committed(self, pace: Pace) -> Array:
+    def committed(self, pace: VelocityState) -> Array:
         speeds, _ = self._follow(pace.speeds, pace.orders[:, -1], self._rest)
         for age in reversed(range(self._whole_frames)):
             speeds, _ = self._follow(speeds, pace.orders[:, age], self._period)

@@ -11,7 +11,7 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.courses import along_arc
-from deepdecs_ros.mobile.motion import Pace, motion_of
+from deepdecs_ros.mobile.motion import VelocityState, motion_of
 from deepdecs_ros.mobile.scenes import Ways
 from deepdecs_ros.mobile.world import World
 
@@ -21,7 +21,7 @@ GO, SLOW, STOP = range(3)
 STEPS = 30
 
 
-class Plan(NamedTuple):
+class Primitive(NamedTuple):
     first: int
     then: int
     #: The time that it loses, from 0 for going on to 1 for standing throughout. The first action weighs the more,
@@ -32,14 +32,14 @@ class Plan(NamedTuple):
     hold: float = 0.0
 
 
-PLANS = (
-    *(Plan(GO, GO, 0.0), Plan(GO, SLOW, 0.14, 0.2), Plan(GO, STOP, 0.25, 0.2)),
-    *(Plan(SLOW, GO, 0.45, 0.8), Plan(SLOW, SLOW, 0.53), Plan(SLOW, STOP, 0.63, 0.2)),
-    *(Plan(STOP, GO, 0.9, 1.0), Plan(STOP, STOP, 1.0)),
+PRIMITIVES = (
+    *(Primitive(GO, GO, 0.0), Primitive(GO, SLOW, 0.14, 0.2), Primitive(GO, STOP, 0.25, 0.2)),
+    *(Primitive(SLOW, GO, 0.45, 0.8), Primitive(SLOW, SLOW, 0.53), Primitive(SLOW, STOP, 0.63, 0.2)),
+    *(Primitive(STOP, GO, 0.9, 1.0), Primitive(STOP, STOP, 1.0)),
 )
-FIRST_ACTIONS, _SECOND_ACTIONS, DELAYS, _HOLDS = (np.array(column) for column in zip(*PLANS, strict=True))
+FIRST_ACTIONS, _SECOND_ACTIONS, DELAYS, _HOLDS = (np.array(column) for column in zip(*PRIMITIVES, strict=True))
 #: The place of the plan that stops and stays.
-BRAKING = len(PLANS) - 1
+BRAKING = len(PRIMITIVES) - 1
 
 
 class Forecast(NamedTuple):
@@ -62,7 +62,7 @@ def times_of(world: World) -> Array:
     return np.linspace(0, world.horizon, STEPS + 1)
 
 
-def forecast(world: World, ways: Ways, pace: Pace) -> Forecast:
+def forecast(world: World, ways: Ways, pace: VelocityState) -> Forecast:
     motion = motion_of(world)
     committed = motion.committed(pace)
     # Everything below broadcasts to (scenes, plans, times). Single precision halves a study's time.
@@ -87,7 +87,9 @@ def forecast(world: World, ways: Ways, pace: Pace) -> Forecast:
     return plans
 
 
-def could_meet(world: World, ways: Ways, pace: Pace, offsets: Array, velocities: Array, margin: float) -> Array:
+def could_meet(
+    world: World, ways: Ways, pace: VelocityState, offsets: Array, velocities: Array, margin: float
+) -> Array:
     """A quick test, which no one fails who at this velocity comes within `margin` of touching the robot on any plan.
 
     All arguments are for each person, in the frame of the way. The robot stays within a disc about the middle of

@@ -11,7 +11,7 @@ import numpy as np
 from deepdecs_ros.arrays import Array
 
 
-class Stances(NamedTuple):
+class Poses(NamedTuple):
     """Where each robot is, and which way it faces. Each field is (scenes,)."""
 
     positions: Array

@@ -10,7 +10,7 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.courses import Courses
 from deepdecs_ros.mobile.lidar.scan import Scans
 from deepdecs_ros.mobile.lidar.tracker import ScanTracker
-from deepdecs_ros.mobile.scenes import Points, Stances, renumbered
+from deepdecs_ros.mobile.scenes import Points, Poses, renumbered
 from deepdecs_ros.mobile.timetable import Present, Timetable
 from deepdecs_ros.mobile.tracker import DetectionTracker, Tracker
 from deepdecs_ros.mobile.tracks import spread
@@ -27,7 +27,7 @@ class SensorModel:
         """A new one, of the kind that the features node runs on such readings."""
         raise NotImplementedError
 
-    def read(self, robots: Stances, present: Present) -> Any:
+    def read(self, robots: Poses, present: Present) -> Any:
         """The next frame of every scene, as its tracker takes it."""
         raise NotImplementedError
 
@@ -49,7 +49,7 @@ class SectorSensor(SensorModel):
     def tracker(self) -> Tracker:
         return DetectionTracker(self.world, min_range=0)
 
-    def read(self, robots: Stances, present: Present) -> Points:
+    def read(self, robots: Poses, present: Present) -> Points:
         sensor = self.world.sensor
         offsets = (present.positions - robots.positions[present.scenes]) * robots.headings.conj()[present.scenes]
         ranges = np.abs(offsets)
@@ -132,7 +132,7 @@ class LidarSensor(SensorModel):
     def tracker(self) -> Tracker:
         return ScanTracker(self.world)
 
-    def read(self, robots: Stances, present: Present) -> Scans:
+    def read(self, robots: Poses, present: Present) -> Scans:
         shown = np.abs(present.positions - robots.positions[present.scenes]) < self.world.sensor.range + 1
         if self._is_missed is not None:
             shown &= ~self._is_missed[present.rows]
@@ -146,7 +146,7 @@ class LidarSensor(SensorModel):
         self._furniture = Discs(renamed, self._furniture.centres[stays], self._furniture.radii[stays])
 
 
-def cast(world: World, robots: Stances, discs: Discs, random: np.random.Generator) -> Scans:
+def cast(world: World, robots: Poses, discs: Discs, random: np.random.Generator) -> Scans:
     """What a lidar at each robot's centre sees. Only the beams that hit a disc are worked out."""
     sensor = world.sensor
     assert sensor.scan, "the world's sensor is a lidar"

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.mobile.scenes import Points, Stances, renumbered
+from deepdecs_ros.mobile.scenes import Points, Poses, renumbered
 from deepdecs_ros.mobile.tracks import spread
 from deepdecs_ros.mobile.world import World
 
@@ -222,7 +222,7 @@ class Tracked(NamedTuple):
 class Tracker:
     """Turns one kind of sensor's readings into people."""
 
-    def update(self, seconds: float, robots: Stances, readings: Any) -> None:
+    def update(self, seconds: float, robots: Poses, readings: Any) -> None:
         """Take a frame of every scene, which comes `seconds` after the last."""
         raise NotImplementedError
 
@@ -265,7 +265,7 @@ class DetectionTracker(Tracker):
         half_view = math.radians(min(world.sensor.field_of_view / 2, 90))
         self._held_within = world.reach * max(_HELD_REACHES, 1 + 1 / math.sin(half_view))
 
-    def update(self, seconds: float, robots: Stances, readings: Points) -> None:
+    def update(self, seconds: float, robots: Poses, readings: Points) -> None:
         if len(self._before_gap):  # a robot without frames stops, so further than this its odometry has jumped
             reachable = self._world.stopping_distance + self._world.speed * _COAST_SECONDS
             self._keep_tracks((np.abs(robots.positions - self._before_gap) < reachable)[self._bank.tracks.scenes])
@@ -306,7 +306,7 @@ class DetectionTracker(Tracker):
         is_slow = (steady < _STANDING_SPEED) | ((settled < _STANDING_SPEED / 2) & (steady < 2 * _STANDING_SPEED))
         return np.asarray(self._status["is_confirmed"] & is_slow)
 
-    def _score(self, seconds: float, robots: Stances) -> Array:
+    def _score(self, seconds: float, robots: Poses) -> Array:
         """Note the frame's hits and misses. Returns the tracks that it confirms."""
         tracks = self._bank.tracks
         origins, is_seen = robots.positions[tracks.scenes], tracks.missed == 0
@@ -324,7 +324,7 @@ class DetectionTracker(Tracker):
             self._min_range = min(self._min_range, proven.min(initial=math.inf) + _MIN_RANGE_MARGIN)
         return confirmed_now
 
-    def _hold(self, seconds: float, robots: Stances) -> None:
+    def _hold(self, seconds: float, robots: Poses) -> None:
         tracks, status = self._bank.tracks, self._status
         lost = np.flatnonzero((tracks.missed > 0) & (status["is_held"] | self._stands()))
         if not len(lost):
@@ -339,7 +339,7 @@ class DetectionTracker(Tracker):
         status["is_held"][lost[is_unseen]] = True
         status["looked"][lost[~is_unseen]] += seconds
 
-    def _is_occluded(self, lost: Array, robots: Stances) -> Array:
+    def _is_occluded(self, lost: Array, robots: Poses) -> Array:
         tracks, seen = self._bank.tracks, np.flatnonzero(self._bank.tracks.missed == 0)
         ones, others, _ = near_pairs(_centres(tracks, lost), _centres(tracks, seen), self._held_within)
         behind, in_front = (_in_robot_frame(tracks, rows, robots) for rows in (lost[ones], seen[others]))
@@ -359,7 +359,7 @@ class DetectionTracker(Tracker):
         return np.asarray(stood[fits][np.unique(walker[fits], return_index=True)[1]])
 
 
-def is_coasting(world: World, tracks: Filters, robots: Stances) -> Array:
+def is_coasting(world: World, tracks: Filters, robots: Poses) -> Array:
     """(tracks,): whether each was seen recently enough to be carried on at its velocity."""
     coasts = tracks.missed <= _COAST_SECONDS
     lost = np.flatnonzero(~coasts & (tracks.missed <= _OUT_OF_VIEW_SECONDS))
@@ -372,6 +372,6 @@ def _centres(tracks: Filters, chosen: Array) -> Points:
     return Points(tracks.scenes[chosen], tracks.positions[chosen, STEADY])
 
 
-def _in_robot_frame(tracks: Filters, chosen: Array, robots: Stances) -> Array:
+def _in_robot_frame(tracks: Filters, chosen: Array, robots: Poses) -> Array:
     scenes = tracks.scenes[chosen]
     return np.asarray((tracks.positions[chosen, STEADY] - robots.positions[scenes]) / robots.headings[scenes])

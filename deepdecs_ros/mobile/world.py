@@ -67,11 +67,11 @@ class World:
     latency: float = 0.0  # from a command to the wheels starting to obey it
     acceleration: float | None = None  # None is at once
     deceleration: float | None = None
-    #: The share of the asked speed at which the robot slows down. None for the ideal robot, which only goes or waits.
+    #: The share of the asked speed at which the robot slows down. None for a format 2 robot, which only goes or waits.
     slow: float | None = None
     vias: tuple[tuple[tuple[float, float], ...], ...] = ()  # empty, or each route's points in between
     route_speeds: tuple[float, ...] = ()  # empty, or each route's own speed
-    #: Made-up people who are there besides the recorded ones: each habit, with the mean number who have it.
+    #: Synthetic people who are there besides the recorded ones: each habit, with the mean number who have it.
     everyday: tuple[tuple[str, float], ...] = ()
     footprint: tuple[tuple[float, float], ...] = ()  # the corners, in the robot's frame
     walls: Walls = dataclasses.field(default_factory=Walls)

@@ -9,7 +9,7 @@ from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Decision
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import ManagedNode
-from deepdecs_ros.nodes.player import FRAME, Errand, Player
+from deepdecs_ros.nodes.player import FRAME, Player, Scenario
 from deepdecs_ros.sim.bundles import judge_bundle
 from deepdecs_ros.sim.paper.route import LockStep, RealTime
 from deepdecs_ros.sim.verdict import Verdict
@@ -18,9 +18,9 @@ _RESEND_SECONDS = 0.1
 
 
 class EncounterPlayer(Player):
-    def __init__(self, node: ManagedNode, bundle: Bundle, errand: Errand) -> None:
+    def __init__(self, node: ManagedNode, bundle: Bundle, scenario: Scenario) -> None:
         super().__init__(node)
-        self._bundle, self._legs = bundle, errand.legs
+        self._bundle, self._legs = bundle, scenario.legs
         self.pace: Any = (RealTime if self.real_time else LockStep)(node.setting("seed"))
         self._obstacle = node.advertise(Odometry, "obstacle/odom")
         if self.real_time:

@@ -4,8 +4,8 @@ from typing import ClassVar
 
 from deepdecs_ros.nodes.base import ManagedNode, Setting
 from deepdecs_ros.nodes.encounter_observer import EncounterObserver
-from deepdecs_ros.nodes.format2_observer import CrowdObserver
-from deepdecs_ros.nodes.mobile_observer import BrakingCrowdObserver
+from deepdecs_ros.nodes.format2_observer import Format2Observer
+from deepdecs_ros.nodes.mobile_observer import MobileObserver
 from deepdecs_ros.nodes.observer import Observer
 from deepdecs_ros.nodes.people import PEOPLE_SETTINGS, SENSOR_SETTINGS, LiveFrames, mounted_sensor
 from deepdecs_ros.nodes.process import run
@@ -31,7 +31,7 @@ class FeatureNode(ManagedNode):
         bundle, frames = self._bundle, LiveFrames(self, self._mounted)
         self._observer: Observer
         if bundle and bundle.world:
-            self._observer = (CrowdObserver if bundle.world.is_ideal else BrakingCrowdObserver)(self, frames, bundle)
+            self._observer = (Format2Observer if bundle.world.is_ideal else MobileObserver)(self, frames, bundle)
         else:
             self._observer = EncounterObserver(self, frames)
 

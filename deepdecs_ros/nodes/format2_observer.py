@@ -2,7 +2,7 @@
 
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.bundle.format2 import features
-from deepdecs_ros.bundle.format2.labels import IdealHindsight
+from deepdecs_ros.bundle.format2.labels import Format2Labeller
 from deepdecs_ros.mobile.contacts import closest_approach
 from deepdecs_ros.mobile.frame_feed import Lookouts, Sight
 from deepdecs_ros.mobile.intake import Placed
@@ -15,9 +15,9 @@ from deepdecs_ros.nodes.people import LiveFrames
 _NEAR = 2.5
 
 
-class CrowdObserver(SiteObserver):
+class Format2Observer(SiteObserver):
     WIDTH = len(features.FEATURES)
-    HINDSIGHT = IdealHindsight
+    LABELLER = Format2Labeller
 
     def __init__(self, node: ManagedNode, frames: LiveFrames, bundle: Bundle) -> None:
         super().__init__(node, frames, bundle)

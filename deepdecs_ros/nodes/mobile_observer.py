@@ -11,12 +11,12 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.mobile.braking_check import BrakingCheck
 from deepdecs_ros.mobile.envelope import Envelope
-from deepdecs_ros.mobile.features import WIDTH, BrakingObserver
+from deepdecs_ros.mobile.features import WIDTH, FeatureExtractor
 from deepdecs_ros.mobile.free_space import Hazard
 from deepdecs_ros.mobile.fusion import FusedTracker
 from deepdecs_ros.mobile.input_checks import MountingCheck, SectorCheck
 from deepdecs_ros.mobile.intake import Placed
-from deepdecs_ros.mobile.labels import BrakingHindsight, Hindsight, RememberedLook
+from deepdecs_ros.mobile.labels import Labeller, PrimitiveLabeller, RememberedLook
 from deepdecs_ros.mobile.line_tracker import Frame, People
 from deepdecs_ros.mobile.odometry import Speedometer
 from deepdecs_ros.mobile.sources.detectors import ObstacleSource
@@ -34,17 +34,17 @@ _IN_THE_WAY_NANOSECONDS = 450_000_000
 
 
 class SiteObserver(Observer):
-    """Besides observations, it publishes their labels in hindsight, and says where the study's premises fail."""
+    """Besides observations, it publishes their labels after the fact, and says where the study's premises fail."""
 
     SILENCE = "no new detections on people/poses or any other topic for people, and no scan that this bundle takes"
-    HINDSIGHT: ClassVar[type[Hindsight]]
+    LABELLER: ClassVar[type[Labeller]]
 
     def __init__(self, node: ManagedNode, frames: LiveFrames, bundle: Bundle) -> None:
         assert bundle.world, "only a bundle with a world has this observer"
         super().__init__(node, frames, bundle.world)
         self.envelope, self._mounting = Envelope(self.world, bundle.crowding), MountingCheck()
         self._sector = SectorCheck(self.world.sensor)
-        self.truth = TruthPublisher(node, self.HINDSIGHT(self.world))
+        self.truth = TruthPublisher(node, self.LABELLER(self.world))
         self._in_the_way, self._named_at = node.advertise(PointStamped, "in_the_way"), -math.inf
         self.people.listen(ObstacleSource(self.people.selection))
 
@@ -84,16 +84,16 @@ class SiteObserver(Observer):
 _ORDER_NANOSECONDS = 500_000_000
 
 
-class BrakingCrowdObserver(SiteObserver):
+class MobileObserver(SiteObserver):
     """It also hears the gate's output, since the orders that are under way decide where the robot will be."""
 
     WIDTH = WIDTH
-    HINDSIGHT = BrakingHindsight
+    LABELLER = PrimitiveLabeller
 
     def __init__(self, node: ManagedNode, frames: LiveFrames, bundle: Bundle) -> None:
         super().__init__(node, frames, bundle)
         self._trackers = FusedTracker(self.world)
-        self._observer = BrakingObserver(self.world, self._trackers)
+        self._observer = FeatureExtractor(self.world, self._trackers)
         self._speedometer, self._braking = Speedometer(), BrakingCheck(self.world)
         self._order: tuple[int, complex] | None = None  # the gate's last, and when it came
         self._free_space = node.advertise(Image, "free_space")
@@ -124,7 +124,7 @@ class BrakingCrowdObserver(SiteObserver):
                 self.publish(*self._published)
             return
         if due.is_first:
-            self._observer = BrakingObserver(self.world, self._trackers)
+            self._observer = FeatureExtractor(self.world, self._trackers)
         self.commands.catch_up()
         self._outputs.catch_up()
         robot, now = placed.robot._replace(stamp=due.stamp), self.node.now()

@@ -24,7 +24,7 @@ from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import RELIABLE, ManagedNode
 from deepdecs_ros.nodes.people import SIMULATED_LIDAR_FRAME
-from deepdecs_ros.nodes.player import BASE_FRAME, Errand, PeoplePublisher, Player
+from deepdecs_ros.nodes.player import BASE_FRAME, PeoplePublisher, Player, Scenario
 from deepdecs_ros.sim.robot.sensors import Detected, Scanned
 from deepdecs_ros.sim.robot.tour import Tour
 from deepdecs_ros.sim.robot.trip import PARTS_OF_A_FRAME
@@ -45,16 +45,16 @@ class _Awaited(enum.Enum):
     ANSWER = enum.auto()
 
 
-class CrowdPlayer(Player):
+class MobilePlayer(Player):
     is_driven = True
 
-    def __init__(self, node: ManagedNode, bundle: Bundle, errand: Errand) -> None:
+    def __init__(self, node: ManagedNode, bundle: Bundle, scenario: Scenario) -> None:
         super().__init__(node)
-        site, self._changes, self._bundle = errand.site, errand.changes, bundle
+        site, self._changes, self._bundle = scenario.site, scenario.changes, bundle
         assert site, "a crowd's errand has one"
-        legs = site.legs(errand.legs)
+        legs = site.legs(scenario.legs)
         self.record = self._tour = Tour(
-            site.world, site.tracks, legs, site.seed, errand.changes, skips=not self.real_time
+            site.world, site.tracks, legs, site.seed, scenario.changes, skips=not self.real_time
         )
         self._world = world = self._tour.world
         if world.sensor.scan:

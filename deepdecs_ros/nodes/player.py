@@ -21,7 +21,7 @@ FRAME, BASE_FRAME = "odom", "base_link"
 _BLUE, _GREEN = (0.0, 0.45, 0.7), (0.0, 0.6, 0.45)
 
 
-class Errand(NamedTuple):
+class Scenario(NamedTuple):
     """What a player is to drive. The paper's world has no site, and allows no changes."""
 
     legs: int
@@ -30,7 +30,7 @@ class Errand(NamedTuple):
 
 
 class Player:
-    """Made on activating, from the node, the bundle and an `Errand`.
+    """Made on activating, from the node, the bundle and an `Scenario`.
 
     In lock-step, time stands still until the nodes have answered.
     """

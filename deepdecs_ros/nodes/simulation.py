@@ -12,7 +12,7 @@ from deepdecs_ros.installation import optional_imports
 from deepdecs_ros.mobile.changes import LIMITS, SWITCHES, Changes
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, ManagedNode, Setting
-from deepdecs_ros.nodes.player import Errand, Player
+from deepdecs_ros.nodes.player import Player, Scenario
 from deepdecs_ros.nodes.process import run
 from deepdecs_ros.sim.bundles import check_simulable, default_legs
 from deepdecs_ros.sim.csv_files import read_clean_tracks
@@ -63,14 +63,14 @@ class SimulationNode(ManagedNode):
         if site:
             site.legs(self._legs)  # refuses too many, or an area that they do not fit
         changes.check_for(self._bundle.world)
-        self._errand = Errand(self._legs, site, changes)
+        self._scenario = Scenario(self._legs, site, changes)
         with optional_imports():  # Box2D, and pyrvo for people who react
             from deepdecs_ros.nodes.encounter_player import EncounterPlayer
-            from deepdecs_ros.nodes.mobile_player import CrowdPlayer
+            from deepdecs_ros.nodes.mobile_player import MobilePlayer
 
             if changes.people_react:
                 import deepdecs_ros.sim.robot.giving_way  # noqa: F401
-        self._player_kind = CrowdPlayer if site else EncounterPlayer
+        self._player_kind = MobilePlayer if site else EncounterPlayer
 
     def _changes(self) -> Changes:
         numbers = {name: self.setting(name) for name in LIMITS if self.setting(name) != _AS_IN_THE_BUNDLE}
@@ -94,7 +94,7 @@ class SimulationNode(ManagedNode):
         return Site.of_whole(world, read_clean_tracks(Path(tracks)), [seed])
 
     def activate(self) -> None:
-        self.player: Player = self._player_kind(self, self._bundle, self._errand)
+        self.player: Player = self._player_kind(self, self._bundle, self._scenario)
         self._answered_at, self._fault = time.monotonic(), "no decision has come"
         self.listen(DiagnosticArray, "decision", self._on_decision, RELIABLE)
         self.every(_WATCH_SECONDS, self._watch)

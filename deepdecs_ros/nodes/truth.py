@@ -7,7 +7,7 @@ from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.qos import QoSProfile
 from std_msgs.msg import Bool
 
-from deepdecs_ros.mobile.labels import Hindsight, Label, RememberedLook
+from deepdecs_ros.mobile.labels import Label, Labeller, RememberedLook
 from deepdecs_ros.monitors.messages import label_values
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import RELIABLE, ManagedNode
@@ -25,7 +25,7 @@ def truth_message(label: Label) -> DiagnosticArray:
 class TruthPublisher:
     """Labels a node's observations in hindsight. Make it on activating, and `flush` it on deactivating."""
 
-    def __init__(self, node: ManagedNode, hindsight: Hindsight) -> None:
+    def __init__(self, node: ManagedNode, hindsight: Labeller) -> None:
         self._hindsight, self._stood_down_at = hindsight, -math.inf
         self._publisher = node.advertise(DiagnosticArray, "truth", EVERY_MESSAGE)
         node.listen(Bool, "stood_down", self._on_stood_down, RELIABLE)

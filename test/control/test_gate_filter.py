@@ -11,7 +11,7 @@ from deepdecs_ros.control.records import Basis, Cause, Decision, Now
 from deepdecs_ros.control.status import State
 from deepdecs_ros.mobile.free_space import Hazard, detector_survey
 from deepdecs_ros.mobile.odometry import Motion
-from deepdecs_ros.mobile.scenes import Points, Stances
+from deepdecs_ros.mobile.scenes import Points, Poses
 from deepdecs_ros.mobile.surroundings import Surroundings
 from deepdecs_ros.mobile.way_ahead import Command, Look, Way
 from support import ROBOT_BUNDLE
@@ -33,7 +33,7 @@ class Rig:
         self.world, self.people = bundle.world, []
 
     def survey(self):
-        robot, people = Stances(np.zeros(1, complex), np.ones(1, complex)), np.array(self.people, complex)
+        robot, people = Poses(np.zeros(1, complex), np.ones(1, complex)), np.array(self.people, complex)
         survey = detector_survey(self.world, robot, Points(np.zeros(len(people), int), people))
         self.gate.on_surroundings(Surroundings(Motion(self.stamp, 0j, 0.0), survey, Hazard.BLIND_CORNER))
 

@@ -11,7 +11,7 @@ from deepdecs_ros.mobile.free_space import BLIND_DISTANCE, FreeSpace, Hazard, Tw
 from deepdecs_ros.mobile.lidar.scan import Scans
 from deepdecs_ros.mobile.lidar.survey import Surveyor
 from deepdecs_ros.mobile.odometry import Motion
-from deepdecs_ros.mobile.scenes import Points, Stances
+from deepdecs_ros.mobile.scenes import Points, Poses
 from deepdecs_ros.mobile.surroundings import Surroundings
 from deepdecs_ros.mobile.walls import Walls
 from deepdecs_ros.mobile.world import Sensor, World
@@ -48,7 +48,7 @@ def twists(velocity, turn_rate=0.0):
 
 
 def pose(place=0j, yaw=0.0):
-    return Stances(np.array([place]), np.exp([1j * yaw]))
+    return Poses(np.array([place]), np.exp([1j * yaw]))
 
 
 def scans_of(ranges, place=0j, yaw=0.0, range_min=0.05):
@@ -195,7 +195,7 @@ def test_many_scenes_at_once_get_the_limits_that_each_would_alone():
     random, things = np.random.default_rng(2), [ROOM, shins(1.2, 0.3), wall((-2, -0.6), (3, -0.5))]
     places, yaws = random.normal(0, 0.05, 60).view(complex), random.normal(0, 0.1, 30)
     ranges = np.array([losing(0, 180, 90)(cast(things, *one)) for one in zip(places, yaws, strict=True)], np.float32)
-    scans, robots = Scans(ranges, places, yaws + ANGLES[0], np.radians(1), 10.0), Stances(places, np.exp(1j * yaws))
+    scans, robots = Scans(ranges, places, yaws + ANGLES[0], np.radians(1), 10.0), Poses(places, np.exp(1j * yaws))
     asked = Twists(random.normal(0, 0.5, 60).view(complex), random.normal(0, 0.5, 30))
 
     def shares(kept):

@@ -3,7 +3,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from deepdecs_ros.bundle.format2.labels import IdealHindsight
+from deepdecs_ros.bundle.format2.labels import Format2Labeller
 from deepdecs_ros.mobile.labels import RememberedLook
 from deepdecs_ros.mobile.line_tracker import Tracker
 from deepdecs_ros.mobile.world import Sensor, World
@@ -14,7 +14,7 @@ EPOCH = 1_800_000_000 * 10**9
 
 def labels_of(seconds, robot, people, *, world=WORLD, wanted=lambda time: True, times=None):
     """By tenth of a second. `robot` and `people` give positions at a time; the way ahead is +x."""
-    tracker, hindsight, labels = Tracker(world), IdealHindsight(world), []
+    tracker, hindsight, labels = Tracker(world), Format2Labeller(world), []
     for tenth in range(round(10 * seconds) + 1) if times is None else times:
         time = tenth / 10
         tracker.update(time, robot(time), np.array(people(time), dtype=complex))
@@ -71,7 +71,7 @@ def test_sensor_noise_does_not_turn_near_misses_into_contacts():
 
 
 def test_memory_stays_flat():
-    hindsight, tracker = IdealHindsight(WORLD), Tracker(WORLD)
+    hindsight, tracker = Format2Labeller(WORLD), Tracker(WORLD)
     tracker.update(0, 0j, np.array([3j]))
     labels = [
         hindsight.observe(RememberedLook(tenth * 10**8, 0j, 1 + 0j, True, tracker.newest_frame))

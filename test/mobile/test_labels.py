@@ -3,21 +3,21 @@
 import numpy as np
 import pytest
 
-from deepdecs_ros.mobile.labels import BrakingHindsight, RememberedLook
+from deepdecs_ros.mobile.labels import PrimitiveLabeller, RememberedLook
 from deepdecs_ros.mobile.line_tracker import Frame
-from deepdecs_ros.mobile.motion import Pace, motion_of
+from deepdecs_ros.mobile.motion import VelocityState, motion_of
 from deepdecs_ros.mobile.primitives import GO
 from deepdecs_ros.mobile.scenes import Ways
 from support.braking_bundle import WORLD
 
 
 def labels_of(seconds, speed_at, people, wanted=True):
-    hindsight, labels, place = BrakingHindsight(WORLD), [], 0j
+    hindsight, labels, place = PrimitiveLabeller(WORLD), [], 0j
     for tenth in range(10 * seconds):
         time, speed = tenth / 10, speed_at(tenth / 10)
         positions = np.array(people(time), dtype=complex)
         ways = Ways(np.array([place]), np.array([1 + 0j]), np.zeros(1), np.ones(1))
-        pace = Pace(np.array([speed]), np.full((1, motion_of(WORLD).depth), speed))
+        pace = VelocityState(np.array([speed]), np.full((1, motion_of(WORLD).depth), speed))
         frame = Frame(time, np.arange(len(positions)), positions)
         labels += hindsight.observe(
             RememberedLook(tenth * 10**8, place, 1 + 0j, wanted, frame, len(positions), ways, pace)

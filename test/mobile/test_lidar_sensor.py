@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from deepdecs_ros.mobile.courses import Courses
-from deepdecs_ros.mobile.scenes import Stances
+from deepdecs_ros.mobile.scenes import Poses
 from deepdecs_ros.mobile.sensor_models import Discs, cast, furnish, sensor_kind
 from deepdecs_ros.mobile.timetable import Timetable
 from deepdecs_ros.mobile.tracks import Tracks
@@ -20,7 +20,7 @@ WORLD = World(1.0, 0.3, 0.3, 4.0, look=0.2, sensor=Sensor(scan=2), slow=0.4, dec
 def test_casting_only_the_beams_that_hit_gives_the_whole_scan(degrees):
     random = np.random.default_rng(degrees)
     world = dataclasses.replace(WORLD, sensor=Sensor(range=5, field_of_view=degrees, scan=2))
-    robots = Stances(np.array([1 + 2j, -3j]), np.exp([0.4j, 3j]))
+    robots = Poses(np.array([1 + 2j, -3j]), np.exp([0.4j, 3j]))
     offsets = random.uniform(0.5, 6, (2, 40)) * np.exp(2j * np.pi * random.random((2, 40)))
     offsets[:, 0] = -robots.headings  # on the seam
     centres = robots.positions[:, None] + offsets
@@ -58,7 +58,7 @@ def test_a_scene_gives_the_same_people_alone_as_among_others_that_end():
                 tracker.keep(~ending)
             count = len(courses.lengths)
             places, directions, _ = courses.at(np.full(count, frame / 30))
-            robots = Stances(places, directions)
+            robots = Poses(places, directions)
             tracker.update(0.1, robots, sensor.read(robots, timetable.present(np.full(count, frame))))
         people = tracker.tracked()
         return np.sort_complex(people.positions[people.scenes == 0])

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from deepdecs_ros.mobile.motion import Pace, motion_of
+from deepdecs_ros.mobile.motion import VelocityState, motion_of
 from deepdecs_ros.mobile.world import World
 
 
@@ -10,7 +10,7 @@ def robot(**motion):
 
 
 def cruising(motion):
-    return Pace(np.ones(1), np.ones((1, motion.depth)))
+    return VelocityState(np.ones(1), np.ones((1, motion.depth)))
 
 
 def drive(motion, pace, wishes):

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from deepdecs_ros.mobile.scenes import Stances
+from deepdecs_ros.mobile.scenes import Poses
 from deepdecs_ros.mobile.sensor_models import SectorSensor
 from deepdecs_ros.mobile.timetable import Timetable
 from deepdecs_ros.mobile.tracks import Tracks
@@ -35,7 +35,7 @@ def is_in_sight(person, others, field_of_view):
 def test_each_robot_sees_whom_a_plain_loop_would(seed, field_of_view):
     random = np.random.default_rng(seed)
     places = 3 * random.normal(size=60).view(complex)
-    robots = Stances(random.normal(size=8).view(complex), np.exp(7j * random.random(4)))
+    robots = Poses(random.normal(size=8).view(complex), np.exp(7j * random.random(4)))
     seen = watching(places, robots, field_of_view=field_of_view, occlusion=True)(3)
     for scene, (position, heading) in enumerate(zip(*robots, strict=True)):
         offsets = ((places - position) / heading).tolist()
@@ -44,7 +44,7 @@ def test_each_robot_sees_whom_a_plain_loop_would(seed, field_of_view):
 
 
 def test_misses_have_the_given_share_and_come_in_spells_of_the_given_length():
-    read = watching(np.array([2 + 0j]), Stances(np.zeros(1), np.ones(1)), 1000, dropouts=0.2, dropout_time=0.4)
+    read = watching(np.array([2 + 0j]), Poses(np.zeros(1), np.ones(1)), 1000, dropouts=0.2, dropout_time=0.4)
     missed = np.array([not len(read(frame).scenes) for frame in range(10_000)])
     spells = np.count_nonzero(np.diff(missed.astype(int)) == 1)
     assert (missed.mean(), 0.1 * missed.sum() / spells) == pytest.approx((0.2, 0.4), rel=0.12)

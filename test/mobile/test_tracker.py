@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from deepdecs_ros.mobile.scenes import Points, Stances
+from deepdecs_ros.mobile.scenes import Points, Poses
 from deepdecs_ros.mobile.tracker import DetectionTracker, match
 from deepdecs_ros.mobile.world import Sensor, World
 
@@ -17,7 +17,7 @@ def follow(frames, scenes=1):
         found = Points(
             np.array([one[0] for one in frame], dtype=int), np.array([one[1] for one in frame], dtype=complex)
         )
-        tracker.update(0.1, Stances(np.zeros(scenes, dtype=complex), np.ones(scenes, dtype=complex)), found)
+        tracker.update(0.1, Poses(np.zeros(scenes, dtype=complex), np.ones(scenes, dtype=complex)), found)
     return tracker.tracked()
 
 
@@ -53,9 +53,9 @@ def turned_away_from(place, velocity, seconds, turned=-1j):
     tracker, scene = DetectionTracker(world), np.zeros(1, dtype=int)
     for frame in range(-20, 1):
         seen = place + velocity * 0.1 * frame + 0.03 * random.normal(size=2).view(complex)
-        tracker.update(0.1, Stances(scene + 0j, scene + 1 + 0j), Points(scene, seen))
+        tracker.update(0.1, Poses(scene + 0j, scene + 1 + 0j), Points(scene, seen))
     for _ in range(round(10 * seconds)):
-        tracker.update(0.1, Stances(scene + 0j, scene + turned), Points(scene[:0], seen[:0]))
+        tracker.update(0.1, Poses(scene + 0j, scene + turned), Points(scene[:0], seen[:0]))
     return tracker.tracked()
 
 
@@ -87,7 +87,7 @@ class Approach:
             self.x += speed / 10
             seen = np.array([one for one in people(frame) if abs(one - self.x) > self.blind], dtype=complex)
             seen += 0.03 * self.random.normal(size=2 * len(seen)).view(complex)
-            robot = Stances(np.array([self.x + 0j]), np.ones(1, dtype=complex))
+            robot = Poses(np.array([self.x + 0j]), np.ones(1, dtype=complex))
             self.tracker.update(0.1, robot, Points(np.zeros(len(seen), dtype=int), seen))
         return self.tracker.tracked().positions
 

@@ -7,9 +7,9 @@ from geometry_msgs.msg import PointStamped, Twist, TwistStamped
 from std_msgs.msg import Bool
 from visualization_msgs.msg import MarkerArray
 
-from deepdecs_ros.mobile.features import BrakingObserver
+from deepdecs_ros.mobile.features import FeatureExtractor
 from deepdecs_ros.mobile.odometry import Motion
-from deepdecs_ros.mobile.scenes import Points, Stances
+from deepdecs_ros.mobile.scenes import Points, Poses
 from deepdecs_ros.mobile.tracker import DetectionTracker
 from deepdecs_ros.mobile.way_ahead import Command
 from deepdecs_ros.monitors.messages import read_label
@@ -39,7 +39,7 @@ def odometry(stamp, position=0j, speed=0.0):
 def test_it_observes_by_the_asked_arc_the_robot_s_speed_and_the_gate_s_output(probe, feed, kind):
     in_the_way = probe.record(PointStamped, "/robot/in_the_way", lambda message: message.point)
     shown = probe.record(MarkerArray, "/robot/view", lambda message: {one.ns: one.points for one in message.markers})
-    expected, person = BrakingObserver(WORLD, DetectionTracker(WORLD)), 2.5 + 0.3j
+    expected, person = FeatureExtractor(WORLD, DetectionTracker(WORLD)), 2.5 + 0.3j
     for topic in ("cmd_vel_in", "cmd_vel"):
         probe.deliver(f"/robot/{topic}", command(kind, 0.0))
     start = probe.now() - 20 * FRAME
@@ -47,7 +47,7 @@ def test_it_observes_by_the_asked_arc_the_robot_s_speed_and_the_gate_s_output(pr
         stamp, place, order = start + frame * FRAME, 0.05 * frame + 0j, 0.8 - 0.1 * frame
         commands = [("cmd_vel_in", command(kind, 0.8, 0.1)), ("cmd_vel", command(kind, order))]
         rows = feed.send(*commands, odometry(stamp, place, 0.5), ("people/poses", poses(stamp, flat([person]))))
-        robot, readings = Stances(np.array([place]), np.array([1 + 0j])), Points(np.array([0]), np.array([person]))
+        robot, readings = Poses(np.array([place]), np.array([1 + 0j])), Points(np.array([0]), np.array([person]))
         seen = expected.observe(0.1, robot, 0.5, readings, Command(0.8 + 0j, 0.1), order)
         assert len(rows) > 1 and rows == pytest.approx(seen.observation, abs=1e-5)
     assert feed.send(("people/poses", poses(stamp, flat([person])))).tolist() == rows.tolist()
@@ -90,8 +90,8 @@ def test_it_warns_of_a_detector_that_is_turned_and_of_brakes_that_are_weak(probe
 
 
 def test_a_frame_is_observed_by_the_newest_of_the_commands_that_wait_with_it(probe, feed):
-    expected, person, start = BrakingObserver(WORLD, DetectionTracker(WORLD)), 2.5 + 0.3j, probe.now() - 20 * FRAME
-    robot, readings = Stances(np.array([0j]), np.array([1 + 0j])), Points(np.array([0]), np.array([person]))
+    expected, person, start = FeatureExtractor(WORLD, DetectionTracker(WORLD)), 2.5 + 0.3j, probe.now() - 20 * FRAME
+    robot, readings = Poses(np.array([0j]), np.array([1 + 0j])), Points(np.array([0]), np.array([person]))
     for topic in ("cmd_vel_in", "cmd_vel"):
         probe.deliver(f"/robot/{topic}", command(Twist, 0.0))
     for frame, (asked, order) in enumerate([(1.0, 0.9), (0.6, 0.3), (0.8, 0.7)]):

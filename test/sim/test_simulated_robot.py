@@ -215,7 +215,7 @@ def test_it_finds_the_contacts_that_the_bulk_engine_finds():
     site = Site.of_whole(WORLD, wanderers(2, people=400), [0])
     legs = site.legs(25)
     own = Tour(WORLD, site.tracks, legs, [0], Changes()).never_wait().outcomes()
-    in_bulk = rollouts.drive(site, legs, rollouts.never_waiting).outcomes
+    in_bulk = rollouts.drive(site, legs, rollouts.ungated).outcomes
     assert own.touched.tolist() == in_bulk.touched.tolist() and own.touched.sum() > 5
     assert own.impact == pytest.approx(in_bulk.impact, abs=0.03)
     assert own.seconds == pytest.approx(in_bulk.seconds, abs=0.01)

@@ -10,7 +10,7 @@ from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Decision
 from deepdecs_ros.mobile.free_space import detector_survey
 from deepdecs_ros.mobile.odometry import Motion
-from deepdecs_ros.mobile.scenes import Points, Stances
+from deepdecs_ros.mobile.scenes import Points, Poses
 from deepdecs_ros.mobile.surroundings import Surroundings
 from deepdecs_ros.nodes import messages
 from support import ROBOT_BUNDLE
@@ -31,7 +31,7 @@ class GateRig:
     def _play(self):
         self._stamp += 20_000_000
         if self._world:
-            robot, nobody = Stances(np.zeros(1, complex), np.ones(1, complex)), np.zeros(0, int)
+            robot, nobody = Poses(np.zeros(1, complex), np.ones(1, complex)), np.zeros(0, int)
             empty = detector_survey(self._world, robot, Points(nobody, nobody + 0j))
             message = messages.surroundings_message(Surroundings(Motion(self._stamp, 0j, 0.0), empty), "odom")
             self._probe.publish(f"{self._namespace}/free_space", message)

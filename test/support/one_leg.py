@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from deepdecs.mobile.rollouts import drive, never_waiting
+from deepdecs.mobile.rollouts import drive, ungated
 from deepdecs.mobile.study import WorldPlan
 from deepdecs_ros.mobile.tracks import Area, Tracks
 from deepdecs_ros.sim.legs import Legs
@@ -20,7 +20,7 @@ ROBOT = {
 WORLD = WorldPlan.model_validate({**ROBOT, "patience": 5}).settings
 
 
-def one_leg(people, driver=never_waiting, world=WORLD):
+def one_leg(people, driver=ungated, world=WORLD):
     """Along x from the origin, ready at 0 s. Each person is (place at 0 s, velocity, since when)."""
     times = np.array([[since, 100] for *_, since in people], dtype=float)
     places = np.array([place + velocity * row for (place, velocity, _), row in zip(people, times, strict=True)])

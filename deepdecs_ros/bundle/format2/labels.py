@@ -4,13 +4,13 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.contacts import Moves, touches, true_classes
-from deepdecs_ros.mobile.labels import STANDING, Hindsight, Past, Stretch
+from deepdecs_ros.mobile.labels import STANDING, Labeller, Past, Stretch
 from deepdecs_ros.mobile.world import STOPPING_SECONDS
 
 _SECOND = 1_000_000_000
 
 
-class IdealHindsight(Hindsight):
+class Format2Labeller(Labeller):
     _stopped_at: int | None = None  # the end of the last stretch that was driven
 
     def restart(self) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.free_space import LEG_MARGIN, WALL_MARGIN, Hazard, Obstacles, Survey, View, obstacle_range
 from deepdecs_ros.mobile.lidar.scan import WIDEST_LEGS, Pieces, Scans, cut
-from deepdecs_ros.mobile.scenes import Stances
+from deepdecs_ros.mobile.scenes import Poses
 from deepdecs_ros.mobile.world import World
 
 #: Metres. A thinner piece is no leg, and a narrower gap between two valid beams cannot hide one.
@@ -31,7 +31,7 @@ class Surveyor:
         self._last: Scans | None = None  # in which a wall's range is negative
         self._vanished = np.zeros((0, 0), dtype=bool)  # (scenes, beams)
 
-    def survey(self, seconds: float, robots: Stances, scans: Scans) -> Survey:
+    def survey(self, seconds: float, robots: Poses, scans: Scans) -> Survey:
         """`scans` came `seconds` after the last."""
         if self._vanished.shape != scans.ranges.shape:
             self._vanished, self._last = np.zeros(scans.ranges.shape, dtype=bool), None

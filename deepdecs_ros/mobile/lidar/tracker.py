@@ -12,7 +12,7 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.lidar.history import History
 from deepdecs_ros.mobile.lidar.objects import WIDEST_OBJECT, ObjectTracker
 from deepdecs_ros.mobile.lidar.scan import WIDEST_LEGS, Pieces, Scans, Shifts, align, angle_between, cut
-from deepdecs_ros.mobile.scenes import Points, Stances
+from deepdecs_ros.mobile.scenes import Points, Poses
 from deepdecs_ros.mobile.tracker import (
     QUICK,
     STEADY,
@@ -190,7 +190,7 @@ class ScanTracker(Tracker):
         self._has_moved, self._since_turning = False, np.zeros(0)
         self._static: tuple[Pieces, Array]  # the last scan's pieces, and which of them are static
 
-    def update(self, seconds: float, robots: Stances, readings: Scans) -> None:
+    def update(self, seconds: float, robots: Poses, readings: Scans) -> None:
         scans, pieces = readings, cut(readings)
         if self._last is not None and not scans.has_beams_of(self._last):
             self._last = None
@@ -293,7 +293,7 @@ class ScanTracker(Tracker):
         records.evidence[:] = np.clip(records.evidence + signs * solidity + change, 0, _MOST_EVIDENCE)
         records.is_person[movers] = records.evidence[movers] >= _ENOUGH_EVIDENCE
 
-    def _prune(self, robots: Stances, duplicates: Array) -> None:
+    def _prune(self, robots: Poses, duplicates: Array) -> None:
         """A ghost flickers, and so uses up its evidence."""
         tracks, records = self.bodies.tracks, self.bodies.records
         is_carried = is_coasting(self._world, tracks, robots) & (records.evidence > 0)

@@ -50,8 +50,8 @@ def simulate_bundle(
         if loaded.world:
             import deepdecs.mobile.application as mobile
 
-            course = mobile.course_for(path, loaded, count, seed, recordings, reading or TrackOptions())
-            checked = mobile.simulate_in_nodes(path, course, changes)
+            scenario = mobile.scenario_for(path, loaded, count, seed, recordings, reading or TrackOptions())
+            checked = mobile.simulate_in_nodes(path, scenario, changes)
         else:
             import deepdecs.paper.application as paper
 
@@ -91,8 +91,8 @@ def validate_bundle(
             return validation
         import deepdecs.mobile.application as mobile
 
-        course = mobile.course_for(path, loaded, count, seed, recordings, reading or TrackOptions())
-        results, drives = mobile.validate_in_bulk(loaded, course, cores, is_recorded=bool(recordings))
+        scenario = mobile.scenario_for(path, loaded, count, seed, recordings, reading or TrackOptions())
+        results, drives = mobile.validate_in_bulk(loaded, scenario, cores, is_recorded=bool(recordings))
         if out:
             files = files_of(Checked(results, drives), VALIDATION, DRIVES)
             _write(out, {**files, **mobile.validation_report(loaded, results, recordings)}, [path, *recordings])

@@ -15,7 +15,7 @@ import numpy as np
 from deepdecs.feedback import progress
 from deepdecs.io.datasets import Dataset
 from deepdecs.io.networks.study_network import bare_perceiver
-from deepdecs.mobile.counting import count_run, explorer, with_hindsight
+from deepdecs.mobile.counting import count_run, explorer, with_ground_truth
 from deepdecs.mobile.crowd import Crowd, route_notes
 from deepdecs.mobile.days import Days, on_another_day
 from deepdecs.mobile.policies import controller, trusting, weighing_plans, with_verifiers
@@ -23,7 +23,7 @@ from deepdecs.mobile.prediction import allowing_for, allowing_for_the_model, lim
 from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs.mobile.recordings.recording import read_recording
 from deepdecs.mobile.results import MEASURED, SiteResults
-from deepdecs.mobile.rollouts import Driver, Run, drive, never_waiting
+from deepdecs.mobile.rollouts import RolloutPolicy, Run, drive, ungated
 from deepdecs.mobile.study import MobileStudy
 from deepdecs.mobile.synthesis import monotone_front, thin_situations
 from deepdecs.mobile.training_data import everyday_examples, recorded_examples
@@ -59,9 +59,9 @@ from deepdecs_ros.sim.site import MADE_UP, Site, fresh_site
 from deepdecs_ros.workers import Cores
 
 _EXAMPLES, _TRACKS = "data/train.npz", "data/tracks.csv"
-_LEAST_COURSES = 20
+_LEAST_HAZARDS = 20
 _MAX_FRONT_POINTS = 16
-_DRIVER_STREAM = 20
+_POLICY_STREAM = 20
 #: Of the study's samples: the legs on which the verifiers are fitted.
 _FITTING_SHARE = 0.2
 _STARTER = "`deepdecs init --example braking` writes one"
@@ -75,7 +75,7 @@ class HeldOut(NamedTuple):
     crowding: Crowding
 
 
-class Course(NamedTuple):
+class Scenario(NamedTuple):
     """The first `legs` legs of a site, on which a bundle is checked."""
 
     site: Site
@@ -101,7 +101,7 @@ class MobileApplication(SimulatedApplication):
         """Rows (n, features) for the network to learn from, and their classes (n,). Class 0 is the harmless one."""
         with progress("making examples", 2) as advance:
             recorded = recorded_examples(site, legs)
-            self.require_courses(recorded[1], "train")
+            self.require_hazards(recorded[1], "train")
             advance(1)
             rows, labels = map(np.concatenate, zip(recorded, everyday_examples(site, legs), strict=True))
         return rows, labels
@@ -109,13 +109,13 @@ class MobileApplication(SimulatedApplication):
     def quantify(self) -> Files:
         study, samples = self.study, self.stages.simulation.samples
         bare = self._bare_perceiver()
-        looks = self._drive("train", round(_FITTING_SHARE * samples), with_hindsight(trusting(bare))).looks
+        looks = self._drive("train", round(_FITTING_SHARE * samples), with_ground_truth(trusting(bare))).looks
         with naming(self.stages.path):
             perceiver, temperature = with_verifiers(bare, study.verifiers, looks["logits"], looks["true"])
         calibrated = calibration_summary(perceiver, looks["logits"], looks["true"], temperature)
 
-        explorers = explorer(perceiver, samples, np.random.default_rng([study.seed, _DRIVER_STREAM]))
-        run = self._drive("train", samples, with_hindsight(explorers))
+        explorers = explorer(perceiver, samples, np.random.default_rng([study.seed, _POLICY_STREAM]))
+        run = self._drive("train", samples, with_ground_truth(explorers))
         evidence = count_run(study, run, gradings(study.verifiers, perceiver))
         return quantifying.evidence_files(evidence, perceiver, {**calibrated, "counted_on": "looks of the train part"})
 
@@ -125,7 +125,7 @@ class MobileApplication(SimulatedApplication):
         self.data_for("train")  # real rows, on which our reading of the network is compared with its framework's
         rows = bare_perceiver(study, study.network, out, self.training_set())
         site = self.crowd.site("train")
-        baseline = drive(site, site.legs(self.stages.simulation.samples), never_waiting)
+        baseline = drive(site, site.legs(self.stages.simulation.samples), ungated)
         with naming(self.stages.path):
             return weighing_plans(rows, baseline.outcomes)
 
@@ -182,15 +182,15 @@ class MobileApplication(SimulatedApplication):
     def data_for(self, stage: str) -> Any:
         def produce() -> Files:
             rows, labels = self.examples(self.crowd.site("train"), self.stages.simulation.samples)
-            self.require_courses(labels, "train")
+            self.require_hazards(labels, "train")
             return {_EXAMPLES: npz_bytes({"inputs": rows, "labels": labels}), _TRACKS: tracks_csv(self.crowd.tracks)}
 
         beside = self.crowd.companion_files
         return self.stages.run("dataset (crowd)", produce, after=beside or None) if stage == "train" else beside
 
-    def require_courses(self, labels: Array, part: str) -> None:
+    def require_hazards(self, labels: Array, part: str) -> None:
         """Raises InputError if too few of a part's examples are of any class but the harmless one."""
-        if (courses := np.count_nonzero(labels)) < _LEAST_COURSES:
+        if (courses := np.count_nonzero(labels)) < _LEAST_HAZARDS:
             left, bottom, right, top = self.crowd.site(part).area
             raise InputError(
                 f"{self.crowd.place}: the legs of the {part} part meet only {courses} collision courses, too few "
@@ -237,12 +237,12 @@ class MobileApplication(SimulatedApplication):
 
     def drive_test_part(self, picked: Picked) -> HeldOut:
         assert picked.perceiver, "check_study requires a network"
-        driver = with_hindsight(controller(PlanPerceiver.of(picked.perceiver), picked.policy))
+        driver = with_ground_truth(controller(PlanPerceiver.of(picked.perceiver), picked.policy))
         run = self._drive("test", self.stages.simulation.samples, driver)
         evidence, people = count_run(self.study, run, picked.evidence.verifiers), run.looks["people"]
         return HeldOut(evidence, run.block_sums(), Crowding(float(people.mean()), int(people.max())))
 
-    def _drive(self, part: str, count: int, driver: Driver) -> Run:
+    def _drive(self, part: str, count: int, driver: RolloutPolicy) -> Run:
         site = self.crowd.site(part)
         with progress(f"driving through the {part} part", count) as advance:
             return drive(site, site.legs(count), driver, keep_looks=True, cores=self.stages.cores, advance=advance)
@@ -275,18 +275,20 @@ class MobileApplication(SimulatedApplication):
         return self.stages.simulation.validation_legs
 
     def validate(self, bundle: Bundle, size: int, cores: Cores) -> Checked:
-        course, front, training = self._validation_part(size), self._front_policies(bundle), self.crowd.site("train")
+        scenario, front, training = self._validation_part(size), self._front_policies(bundle), self.crowd.site("train")
         return Checked(
-            *validate_site(bundle, course.site, size, source=course.source, front=front, cores=cores, training=training)
+            *validate_site(
+                bundle, scenario.site, size, source=scenario.source, front=front, cores=cores, training=training
+            )
         )
 
     def unpack_validation(self, stored: Mapping[str, Any]) -> tuple[Result, int]:
         results = SiteResults.unpack(stored)
         return results, results.verdict.tally.legs
 
-    def _validation_part(self, legs: int) -> Course:
+    def _validation_part(self, legs: int) -> Scenario:
         source = f"the validation part of {self.crowd.name}"
-        return Course(self.crowd.site("validation"), legs, source)
+        return Scenario(self.crowd.site("validation"), legs, source)
 
     def _front_policies(self, bundle: Bundle) -> dict[int, Policy]:
         """Points from 1, evenly spread along a long front."""
@@ -303,11 +305,13 @@ class MobileApplication(SimulatedApplication):
         return MobileAccount(findings.bundle, results if isinstance(results, SiteResults) else None, findings)
 
 
-def course_for(path: Path, bundle: Bundle, legs: int, seed: int, tracks: list[Path], reading: TrackOptions) -> Course:
+def scenario_for(
+    path: Path, bundle: Bundle, legs: int, seed: int, tracks: list[Path], reading: TrackOptions
+) -> Scenario:
     """For a bundle without its study: among the people of `tracks`, or else in a fresh synthetic crowd."""
     if not tracks:
         with naming(path):
-            return Course(fresh_site(bundle, seed), legs, MADE_UP)
+            return Scenario(fresh_site(bundle, seed), legs, MADE_UP)
     assert bundle.world, "it is a mobile robot's"
     recording = read_recording(tracks, reading, aloud=False)
     with naming(recording.place):
@@ -316,21 +320,21 @@ def course_for(path: Path, bundle: Bundle, legs: int, seed: int, tracks: list[Pa
     its_own = [path.name for path in tracks if checksum(path) in bundle.provenance.get("sha256", {}).values()]
     notes = [f"the bundle was made from {', '.join(its_own)}, so this is no independent check"] if its_own else []
     notes += [*recording.notes, *route_notes(bundle.world, recording.tracks, refuse=False)]
-    return Course(site, legs, recording.name, notes)
+    return Scenario(site, legs, recording.name, notes)
 
 
-def simulate_in_nodes(path: Path, course: Course, changes: Changes | None = None) -> Checked:
+def simulate_in_nodes(path: Path, scenario: Scenario, changes: Changes | None = None) -> Checked:
     """Drive the bundle at `path` through the ROS nodes, with the Box2D robot behind the gate."""
     with optional_imports():
         from deepdecs_ros.nodes.composition import simulate_site
-    with progress("simulating through the ROS nodes", course.legs) as advance:
-        verdict, tour = simulate_site(path, course.site, legs=course.legs, changes=changes, advance=advance)
-    return Checked(dataclasses.replace(verdict, caveats=[*course.notes, *verdict.caveats]), tour.drives_csv())
+    with progress("simulating through the ROS nodes", scenario.legs) as advance:
+        verdict, tour = simulate_site(path, scenario.site, legs=scenario.legs, changes=changes, advance=advance)
+    return Checked(dataclasses.replace(verdict, caveats=[*scenario.notes, *verdict.caveats]), tour.drives_csv())
 
 
-def validate_in_bulk(bundle: Bundle, course: Course, cores: Cores, *, is_recorded: bool) -> tuple[SiteResults, str]:
+def validate_in_bulk(bundle: Bundle, scenario: Scenario, cores: Cores, *, is_recorded: bool) -> tuple[SiteResults, str]:
     """The results and drives.csv. On a recording, the prediction is also scaled to its traffic."""
-    site, legs, source, notes = course
+    site, legs, source, notes = scenario
     results, drives = validate_site(bundle, site, legs, source=source, front={}, cores=cores, notes=notes)
     if is_recorded:
         results = dataclasses.replace(results, verdict=on_another_day(results.verdict, bundle, site))

@@ -21,7 +21,7 @@ from deepdecs_ros.mobile.world import AT_FAULT_SPEED, World
 
 @dataclass(frozen=True)
 class Rule(ABC):
-    """A driver with one `setting` in metres. The larger it is, the more careful the rule."""
+    """A policy with one `setting` in metres. The larger it is, the more careful the rule."""
 
     name: ClassVar[str]
     setting_name: ClassVar[str]

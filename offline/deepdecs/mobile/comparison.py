@@ -2,7 +2,7 @@
 
 These are dozens of independent rollouts, so they use a weighted sample of the legs and are spread over the cores.
 
-On a quiet site most legs meet nobody, and tell nothing about a driver. So a leg's chance of being drawn falls with
+On a quiet site most legs meet nobody, and tell nothing about a policy. So a leg's chance of being drawn falls with
 its distance from anyone, and each drawn leg counts for one over its chance. That leaves every sum without bias.
 """
 
@@ -17,9 +17,9 @@ from scipy import stats
 
 from deepdecs.feedback import progress
 from deepdecs.mobile.baselines import RULES, Rule
-from deepdecs.mobile.policies import bundle_driver
-from deepdecs.mobile.results import MEASURED, Change, Point, Rates, Rival, Standing
-from deepdecs.mobile.rollouts import Driver, Run, batch_size, drive, seconds_alone
+from deepdecs.mobile.policies import bundle_policy
+from deepdecs.mobile.results import MEASURED, Baseline, Change, Point, Rates, Standing
+from deepdecs.mobile.rollouts import RolloutPolicy, Run, batch_size, drive, seconds_alone
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.policy import Policy
@@ -59,7 +59,7 @@ class LegSample:
     def in_world(self, world: World) -> "LegSample":
         return dataclasses.replace(self, site=dataclasses.replace(self.site, world=world))
 
-    def drive(self, driver: Driver) -> LegOutcomes:
+    def drive(self, driver: RolloutPolicy) -> LegOutcomes:
         return drive(self.site, self.legs, driver).outcomes
 
     def block_sums(self, outcomes: LegOutcomes) -> BlockSums:
@@ -112,13 +112,13 @@ def tuned_rule(kind: type[Rule], training: LegSample, extra_time: float) -> Rule
     return kind(world, round(float(np.interp(extra_time, np.maximum.accumulate(times), settings)), 2))
 
 
-def judged_baseline(rule: Rule, sample: LegSample, picked: BlockSums, never_waiting: Rates) -> Rival:
+def judged_baseline(rule: Rule, sample: LegSample, picked: BlockSums, never_waiting: Rates) -> Baseline:
     """`picked` is how the controller did on the sample."""
     settings = sorted({rule.setting, *rule.settings(rule.world)})
     by_setting = {setting: sums_of(dataclasses.replace(rule, setting=setting), sample) for setting in settings}
     curve = [Point(setting, rates_of(sums)) for setting, sums in by_setting.items()]
     own = by_setting[rule.setting]
-    return Rival(
+    return Baseline(
         rule.name,
         rule.setting_name,
         rule.describe(),
@@ -190,7 +190,7 @@ def robot_variants(world: World) -> dict[str, World]:
     return {"The robot as it is": world, **dict(other_robots(world))}
 
 
-def sums_of_robot(robot: World, sample: LegSample, driver: Driver) -> BlockSums:
+def sums_of_robot(robot: World, sample: LegSample, driver: RolloutPolicy) -> BlockSums:
     """Its extra time is over what the present robot takes alone."""
     world, legs = sample.site.world, sample.legs
     alone = seconds_alone(world, legs.courses(world).lengths, legs.speeds(world))
@@ -211,7 +211,7 @@ _FRONT_POINTS = 6
 
 
 class Comparisons(NamedTuple):
-    rules: list[tuple[Rule, Rival]]  # the best first
+    rules: list[tuple[Rule, Baseline]]  # the best first
     front: list[Point]
     changes: list[Change]
     picked: Rates  # the controller's, on the sample
@@ -223,17 +223,17 @@ def compare(
     bundle: Bundle, run: Run, baseline: Rates, front: Mapping[int, Policy], training: Site | None, cores: Cores
 ) -> Comparisons:
     """`run` is the controller's, and `baseline` is never waiting's on the same legs."""
-    site, legs, driver = run.site, run.legs, bundle_driver(bundle)
+    site, legs, driver = run.site, run.legs, bundle_policy(bundle)
     size = max(round(_SAMPLE_SHARE * batch_size(site)), _LEAST_SAMPLE)
     sample = LegSample.of(site, legs, size)
     picked = sample.block_sums(run.outcomes.only(sample.drawn))
     tuning = LegSample.of(training, training.legs(legs.count), size) if training else sample
     allowed = (tuning.block_sums(tuning.drive(driver)) if training else picked).extra_time.value
-    larger = sample_for_changes(site, legs, 2 * size)  # a change of robot does less than a change of driver
+    larger = sample_for_changes(site, legs, 2 * size)  # a change of robot does less than a change of policy
 
-    rules = [partial(_tuned_rival, kind, tuning, allowed, sample, picked, baseline) for kind in RULES]
+    rules = [partial(_tuned_baseline, kind, tuning, allowed, sample, picked, baseline) for kind in RULES]
     robots = [partial(sums_of_robot, one, larger, driver) for one in robot_variants(site.world).values()]
-    points = [partial(_point, one, sample, bundle_driver(bundle, front[one])) for one in _spread(front, bundle)]
+    points = [partial(_point, one, sample, bundle_policy(bundle, front[one])) for one in _spread(front, bundle)]
     jobs: list[Callable[[], Any]] = [*rules, *robots, *points]
     found = []
     with progress("trying simple rules, other robots and the front", len(jobs)) as advance:
@@ -252,14 +252,14 @@ def compare(
     )
 
 
-def _tuned_rival(
+def _tuned_baseline(
     kind: type[Rule], tuning: LegSample, extra_time: float, sample: LegSample, picked: BlockSums, baseline: Rates
-) -> tuple[Rule, Rival]:
+) -> tuple[Rule, Baseline]:
     rule = tuned_rule(kind, tuning, extra_time)
     return rule, judged_baseline(rule, sample, picked, baseline)
 
 
-def _harm(rival: Rival, baseline: Rates, extra_time: float) -> float:
+def _harm(rival: Baseline, baseline: Rates, extra_time: float) -> float:
     """Its contacts if it took this much extra time, where one at fault counts twice."""
     curve, rates = [baseline, *(point.rates for point in rival.curve)], rival.tuned.rates
     return sum(
@@ -275,5 +275,5 @@ def _spread(front: Mapping[int, Policy], bundle: Bundle) -> list[int]:
     return [others[place] for place in places]
 
 
-def _point(point: int, sample: LegSample, driver: Driver) -> Point:
+def _point(point: int, sample: LegSample, driver: RolloutPolicy) -> Point:
     return Point(point, rates_of(sample.block_sums(sample.drive(driver))))

@@ -7,7 +7,7 @@ import numpy as np
 
 from deepdecs.mobile.ground_truth import harms_by_look
 from deepdecs.mobile.policies import perceive
-from deepdecs.mobile.rollouts import Choice, Driver, Run, View, drive, never_waiting
+from deepdecs.mobile.rollouts import Choice, RolloutPolicy, Run, View, drive, ungated
 from deepdecs.mobile.synthesis import boldness_ranks
 from deepdecs.quantify.counting import LabelledLooks, Readings, measure_evidence
 from deepdecs.quantify.evidence import Evidence
@@ -29,7 +29,7 @@ _SPREAD, _BOLD_SHARE = 0.35, 0.05
 _BRAKING_LOOKS = 2.0
 
 
-def explorer(perceiver: PlanPerceiver, legs: int, random: np.random.Generator) -> Driver:
+def explorer(perceiver: PlanPerceiver, legs: int, random: np.random.Generator) -> RolloutPolicy:
     """Each leg has a table of its own: the ranks from which it slows down, and from which it stops.
 
     Most stay near the table that trusts the predicted class, since a chain is truest near what it was counted on.
@@ -50,7 +50,7 @@ def explorer(perceiver: PlanPerceiver, legs: int, random: np.random.Generator) -
     return decide
 
 
-def with_hindsight(driver: Driver) -> Driver:
+def with_ground_truth(driver: RolloutPolicy) -> RolloutPolicy:
     """It also notes each look's `true` class, its `action`, and whether another action would have been `safer`."""
 
     def decide(view: View) -> Choice:
@@ -66,14 +66,14 @@ def with_hindsight(driver: Driver) -> Driver:
 
 
 def count_run(study: Study, run: Run, verifiers: list[Grading]) -> Evidence:
-    """`run` was driven `with_hindsight`. Its blocks of time are the independent groups."""
+    """`run` was driven `with_ground_truth`. Its blocks of time are the independent groups."""
     true, action, is_first = run.looks["true"], run.looks["action"], np.diff(run.looks["leg"], prepend=-1) > 0
     everywhere = np.arange(len(true))
     state = dict.fromkeys(_context_variables(study), np.where(is_first, _READY, np.roll(action, 1)))
     groups, previous = run.legs.blocks[run.looks["leg"]], np.where(is_first, -1, everywhere - 1)
     looks = LabelledLooks(true, run.looks["predicted"], run.looks["outcome"], groups, state, previous)
 
-    touched = drive(run.site, run.legs, never_waiting).outcomes.touched
+    touched = drive(run.site, run.legs, ungated).outcomes.touched
     quantities = {f"class_{name}": Readings(true == number, everywhere, 0, 1) for name, number in _ACTIONS.items()}
     quantities["any_contact_never_waiting"] = Readings(touched, np.flatnonzero(is_first), 0, 1)
     for consequence, of_run in _CONSEQUENCES.items():

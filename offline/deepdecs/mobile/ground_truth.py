@@ -7,7 +7,7 @@ import numpy as np
 from deepdecs.mobile.rollouts import View
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.labels import HARMS, degrees_of_harm
-from deepdecs_ros.mobile.primitives import PLANS, could_meet, forecast, times_of
+from deepdecs_ros.mobile.primitives import PRIMITIVES, could_meet, forecast, times_of
 from deepdecs_ros.mobile.scenes import Points
 from deepdecs_ros.mobile.tracker import match
 from deepdecs_ros.mobile.world import World
@@ -41,7 +41,7 @@ def harms_by_person(view: View, *, leaving_room: bool = False) -> tuple[Array, A
     met, scene_of_near = np.unique(scenes[near], return_inverse=True)
     plans = forecast(world, view.ways.only(met), view.pace.only(met))
     over_time = degrees_of_harm(world, paths, plans.only(scene_of_near))
-    degrees, seconds = np.zeros((len(rows), len(PLANS)), dtype=np.int8), np.zeros((len(rows), len(PLANS)))
+    degrees, seconds = np.zeros((len(rows), len(PRIMITIVES)), dtype=np.int8), np.zeros((len(rows), len(PRIMITIVES)))
     degrees[near], seconds[near] = over_time.max(axis=-1), times_of(world)[over_time.argmax(axis=-1)]
     return degrees, seconds
 
@@ -61,7 +61,7 @@ def _room_to_leave(world: World, paths: Array) -> Array:
 
 def harms_by_look(view: View) -> Array:
     """(looks, plans): the most that each plan would do to anyone, seen or not."""
-    by_person, found = np.take(HARMS, harms_by_person(view)[0]), np.zeros((len(view.legs), len(PLANS)))
+    by_person, found = np.take(HARMS, harms_by_person(view)[0]), np.zeros((len(view.legs), len(PRIMITIVES)))
     people, plans = np.nonzero(by_person)
     np.maximum.at(found, (view.present.scenes[people], plans), by_person[people, plans])
     return found

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepdecs.mobile.rollouts import Choice, Driver, View
+from deepdecs.mobile.rollouts import Choice, RolloutPolicy, View
 from deepdecs.study.sections import VerifierPlan
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
@@ -44,7 +44,7 @@ def perceive(perceiver: PlanPerceiver, view: View) -> Perceived:
     return Perceived(predicted[place].astype(np.int8), outcome[place].astype(np.int16), logits[place])
 
 
-def controller(perceiver: PlanPerceiver, policy: Policy) -> Driver:
+def controller(perceiver: PlanPerceiver, policy: Policy) -> RolloutPolicy:
     """Its notes are each look's `predicted` class and `outcome`. Where the table has no row, it stops."""
     if read := [*policy.state_names, *policy.initial_memory]:
         raise InputError(
@@ -66,7 +66,7 @@ def controller(perceiver: PlanPerceiver, policy: Policy) -> Driver:
     return decide
 
 
-def bundle_driver(bundle: Bundle, policy: Policy | None = None) -> Driver:
+def bundle_policy(bundle: Bundle, policy: Policy | None = None) -> RolloutPolicy:
     """A bundle's network, with its own policy or another."""
     return controller(PlanPerceiver.of(bundle.perceiver()), policy or bundle.policy)
 
@@ -89,7 +89,7 @@ def weighing_plans(rows: Perceiver, never_waiting: LegOutcomes) -> PlanPerceiver
     return PlanPerceiver(network, list(range(STOP + 1)), rows.preprocessing)
 
 
-def trusting(perceiver: PlanPerceiver) -> Driver:
+def trusting(perceiver: PlanPerceiver) -> RolloutPolicy:
     """It takes the action that the predicted class calls for, and notes the `logits`."""
 
     def decide(view: View) -> Choice:

@@ -27,7 +27,7 @@ class Standing(enum.StrEnum):
 
 @dataclass(frozen=True)
 class Measured:
-    """How one driver did on all of the legs."""
+    """How one policy did on all of the legs."""
 
     rates: Rates
     intervals: dict[str, tuple[float, float]]  # at the bundle's confidence
@@ -37,15 +37,15 @@ class Measured:
 
 @dataclass(frozen=True)
 class Point:
-    """How one driver did on the sample of the legs."""
+    """How one policy did on the sample of the legs."""
 
     setting: float  # of a rule, in metres; or the point of the front, from 1
     rates: Rates
 
 
 @dataclass(frozen=True)
-class Rival:
-    """A simple rule, `tuned` to take as much time as the controller."""
+class Baseline:
+    """A baseline, `tuned` to take as much time as the controller."""
 
     name: str
     setting_name: str
@@ -128,7 +128,7 @@ class SiteResults:
     never_waiting: Measured
     best_rule: Measured  # the first of the `rivals`
     impact_edges: list[float]
-    rivals: list[Rival]
+    rivals: list[Baseline]
     tuned_on: str
     sampled_legs: int
     sampled_pick: Rates

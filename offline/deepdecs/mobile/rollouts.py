@@ -14,8 +14,8 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.courses import Courses
-from deepdecs_ros.mobile.motion import Pace, motion_of, seconds_alone
-from deepdecs_ros.mobile.scenes import Stances, Ways
+from deepdecs_ros.mobile.motion import VelocityState, motion_of, seconds_alone
+from deepdecs_ros.mobile.scenes import Poses, Ways
 from deepdecs_ros.mobile.sensor_models import sensor_kind
 from deepdecs_ros.mobile.timetable import Present, Timetable
 from deepdecs_ros.mobile.tracker import Tracked
@@ -26,7 +26,7 @@ from deepdecs_ros.sim.site import Site
 from deepdecs_ros.workers import Cores
 
 
-class Stride(NamedTuple):
+class FrameMotion(NamedTuple):
     """What each robot does in one frame. Each field is (scenes,)."""
 
     times: Array  # at its start
@@ -48,7 +48,7 @@ class Contacts(NamedTuple):
     places: Array  # the robot's
 
 
-def contacts_during(stride: Stride, present: Present, timetable: Timetable, reach: float) -> Contacts:
+def contacts_during(stride: FrameMotion, present: Present, timetable: Timetable, reach: float) -> Contacts:
     """Those that begin, with the scene as the leg. Someone who is within reach is touched anew in every frame."""
     scenes, rows = present.scenes, present.rows
     apart = present.positions - stride.origins[scenes]
@@ -75,7 +75,7 @@ def contacts_during(stride: Stride, present: Present, timetable: Timetable, reac
 WATCHING_SECONDS = 2.0
 
 
-class Errands(NamedTuple):
+class LegBatch(NamedTuple):
     """Legs as they are driven. Each field has an entry for each leg."""
 
     numbers: Array
@@ -83,19 +83,19 @@ class Errands(NamedTuple):
     courses: Courses
     speeds: Array
 
-    def only(self, kept: Array | slice) -> "Errands":
-        return Errands(self.numbers[kept], self.ready[kept], self.courses.only(kept), self.speeds[kept])
+    def only(self, kept: Array | slice) -> "LegBatch":
+        return LegBatch(self.numbers[kept], self.ready[kept], self.courses.only(kept), self.speeds[kept])
 
 
 @dataclass(frozen=True)
 class View:
-    """One look on each of several legs, which are its scenes. A driver may know all but the last two fields."""
+    """One look on each of several legs, which are its scenes. A policy may know all but the last two fields."""
 
     world: World
     legs: Array
     times: Array
     ways: Ways
-    pace: Pace
+    pace: VelocityState
     people: Tracked
     random: np.random.Generator
     present: Present  # who is really there
@@ -109,7 +109,7 @@ class Choice(NamedTuple):
     notes: Mapping[str, Array] = {}
 
 
-Driver = Callable[[View], Choice]
+RolloutPolicy = Callable[[View], Choice]
 
 
 class Driven(NamedTuple):
@@ -122,26 +122,26 @@ class Driven(NamedTuple):
 class Batch:
     """Legs that go through their frames together. Those that have ended drop out of every array."""
 
-    def __init__(self, world: World, timetable: Timetable, errands: Errands, random: np.random.Generator) -> None:
+    def __init__(self, world: World, timetable: Timetable, batch: LegBatch, random: np.random.Generator) -> None:
         self._world, self._timetable, self._random, self._motion = world, timetable, random, motion_of(world)
-        self._all, self._errands, count = errands, errands, len(errands.numbers)
+        self._all, self._batch, count = batch, batch, len(batch.numbers)
         self._places = np.arange(count)  # of the legs under way, among all
         self._pace, self._metres, self._waited = self._motion.at_rest(count), np.zeros(count), np.zeros(count)
-        self._positions, self._directions, self._curvatures = errands.courses.at(self._metres)
-        self._sensor = sensor_kind(world.sensor)(world, timetable, errands.courses, random)
+        self._positions, self._directions, self._curvatures = batch.courses.at(self._metres)
+        self._sensor = sensor_kind(world.sensor)(world, timetable, batch.courses, random)
         self._tracker, self._shares = self._sensor.tracker(), np.zeros(count)
         # Of all legs:
         self._seconds, self._covered, self._stops = np.zeros(count), np.zeros(count), np.zeros(count)
         self._contacts: list[Contacts] = []
         self._looks: list[dict[str, Array]] = []
 
-    def drive(self, driver: Driver, *, keep_looks: bool) -> Driven:
-        """For `never_waiting`, the sensor is not even read."""
+    def drive(self, driver: RolloutPolicy, *, keep_looks: bool) -> Driven:
+        """For `ungated`, the sensor is not even read."""
         world, frame = self._world, -math.ceil(WATCHING_SECONDS / self._world.frame_seconds - 1e-9)
         while len(self._places):
-            present = self._timetable.present(self._errands.ready + frame)
-            if driver is not never_waiting:
-                robots = Stances(self._positions, self._directions)
+            present = self._timetable.present(self._batch.ready + frame)
+            if driver is not ungated:
+                robots = Poses(self._positions, self._directions)
                 self._tracker.update(world.frame_seconds, robots, self._sensor.read(robots, present))
             if frame >= 0:
                 if frame % world.frames_per_look == 0:
@@ -153,28 +153,28 @@ class Batch:
         looks = {name: np.concatenate([one[name] for one in self._looks]) for name in names}
         return Driven(self._outcomes(contacts), contacts._replace(legs=self._all.numbers[contacts.legs]), looks)
 
-    def _look(self, driver: Driver, frame: int, present: Present, keep: bool) -> None:
-        world, errands = self._world, self._errands
-        ways = Ways(self._positions, self._directions, self._curvatures, errands.speeds)
-        people, times = self._tracker.tracked(), (errands.ready + frame) * world.frame_seconds
-        view = View(world, errands.numbers, times, ways, self._pace, people, self._random, present, self._timetable)
+    def _look(self, driver: RolloutPolicy, frame: int, present: Present, keep: bool) -> None:
+        world, batch = self._world, self._batch
+        ways = Ways(self._positions, self._directions, self._curvatures, batch.speeds)
+        people, times = self._tracker.tracked(), (batch.ready + frame) * world.frame_seconds
+        view = View(world, batch.numbers, times, ways, self._pace, people, self._random, present, self._timetable)
         self._shares, notes = driver(view)
         if keep:
             followed = np.bincount(people.scenes, minlength=len(times)).astype(np.int16)
             robot = {"position": self._positions.astype(np.complex64), "speed": self._pace.speeds.astype(np.float32)}
             choice: dict[str, Array] = {"share": self._shares.astype(np.float32), "people": followed, **notes}
-            self._looks.append({"leg": errands.numbers, "time": times, **robot, **choice})
+            self._looks.append({"leg": batch.numbers, "time": times, **robot, **choice})
 
     def _move(self, frame: int, present: Present) -> None:
-        world, errands, period = self._world, self._errands, self._world.frame_seconds
-        pace, step = self._motion.advance(self._pace, self._shares * errands.speeds)
-        left = errands.courses.lengths - self._metres
+        world, batch, period = self._world, self._batch, self._world.frame_seconds
+        pace, step = self._motion.advance(self._pace, self._shares * batch.speeds)
+        left = batch.courses.lengths - self._metres
         part = np.minimum(left / np.maximum(step, 1e-12), 1)  # of the frame, until the leg ends
         self._metres, self._waited = self._metres + step, self._waited + period * (self._shares == 0)
-        positions, directions, self._curvatures = errands.courses.at(self._metres)
+        positions, directions, self._curvatures = batch.courses.at(self._metres)
 
-        times = (errands.ready + frame) * period
-        stride = Stride(times, part, self._positions, positions, self._directions, self._pace.speeds, pace.speeds)
+        times = (batch.ready + frame) * period
+        stride = FrameMotion(times, part, self._positions, positions, self._directions, self._pace.speeds, pace.speeds)
         found = contacts_during(stride, present, self._timetable, world.reach)
         self._contacts.append(found._replace(legs=self._places[found.legs]))
         self._stops[self._places] += (self._pace.speeds > STOPPED_SPEED) & (pace.speeds <= STOPPED_SPEED)
@@ -183,11 +183,11 @@ class Batch:
         ended = (step >= left - 1e-9) | (self._waited >= world.patience - 1e-9)
         if ended.any():
             self._seconds[self._places[ended]] = (frame + part[ended]) * period
-            self._covered[self._places[ended]] = np.minimum(self._metres, errands.courses.lengths)[ended]
+            self._covered[self._places[ended]] = np.minimum(self._metres, batch.courses.lengths)[ended]
             self._go_on_with(~ended)
 
     def _go_on_with(self, kept: Array) -> None:
-        self._errands, self._pace = self._errands.only(kept), self._pace.only(kept)
+        self._batch, self._pace = self._batch.only(kept), self._pace.only(kept)
         self._places, self._metres, self._waited = self._places[kept], self._metres[kept], self._waited[kept]
         self._positions, self._directions = self._positions[kept], self._directions[kept]
         self._curvatures, self._shares = self._curvatures[kept], self._shares[kept]
@@ -207,7 +207,7 @@ class Batch:
         )
 
 
-def never_waiting(view: View) -> Choice:
+def ungated(view: View) -> Choice:
     return Choice(np.ones(len(view.legs)))
 
 
@@ -235,7 +235,7 @@ class Run:
 class _Job(NamedTuple):
     world: World
     timetable: Timetable
-    driver: Driver
+    driver: RolloutPolicy
     keep_looks: bool
     seed: list[int]
 
@@ -243,7 +243,7 @@ class _Job(NamedTuple):
 def drive(
     site: Site,
     legs: Legs,
-    driver: Driver,
+    driver: RolloutPolicy,
     *,
     keep_looks: bool = False,
     cores: Cores = _ONE_CORE,
@@ -251,8 +251,8 @@ def drive(
 ) -> Run:
     """Each batch has a seed of its own, so the workers do not change the result."""
     world, size = site.world, batch_size(site)
-    errands = Errands(np.arange(legs.count, dtype=np.int32), legs.ready, legs.courses(world), legs.speeds(world))
-    batches = [errands.only(slice(first, first + size)) for first in range(0, legs.count, size)]
+    batch = LegBatch(np.arange(legs.count, dtype=np.int32), legs.ready, legs.courses(world), legs.speeds(world))
+    batches = [batch.only(slice(first, first + size)) for first in range(0, legs.count, size)]
     job, parts = _Job(world, site.timetable, driver, keep_looks, [*site.seed, _SENSOR_STREAM]), []
     with cores.processes(job, is_small=len(batches) < _FEWEST_BATCHES_TO_SHARE) as pool:
         for part in pool.map(_drive_batch, batches):
@@ -277,8 +277,8 @@ def batch_size(site: Site) -> int:
     return max(round(_PEOPLE_PER_BATCH / (_ROBOT_AS_PEOPLE + present)), 50)
 
 
-def _drive_batch(job: _Job, errands: Errands) -> Driven:
-    random = np.random.default_rng([*job.seed, int(errands.numbers[0])])
-    driven = Batch(job.world, job.timetable, errands, random).drive(job.driver, keep_looks=job.keep_looks)
+def _drive_batch(job: _Job, batch: LegBatch) -> Driven:
+    random = np.random.default_rng([*job.seed, int(batch.numbers[0])])
+    driven = Batch(job.world, job.timetable, batch, random).drive(job.driver, keep_looks=job.keep_looks)
     order = np.argsort(driven.looks.get("leg", []), kind="stable")
     return driven._replace(looks={name: column[order] for name, column in driven.looks.items()})

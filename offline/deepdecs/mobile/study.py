@@ -95,12 +95,12 @@ class CrowdPlan(FileSection):
 MAX_LOOKS_PER_LEG = 2000
 REQUIRED_MOTION = ("latency", "deceleration")
 WHY_MOTION = "assuming no latency and instant brakes understates contacts several times"
-#: Unless the study says otherwise, a robot that brakes slows down to this share of the asked speed, and to at most
+#: Unless the study says otherwise, a mobile robot slows down to this share of the asked speed, and to at most
 #: these m/s. Behind a walker who is slower than that, it has to stop and start.
 _SLOW_SHARE, _SLOW_SPEED = 0.3, 0.3
 _SHORTEST_SIDE = 0.01
 _SHARPEST_CORNER = math.radians(170)
-#: A braking robot looks this often within its stopping distance, but not more than once in this many metres.
+#: A mobile robot looks this often within its stopping distance, but not more than once in this many metres.
 _LOOKS_WHILE_STOPPING, _METRES_BETWEEN_LOOKS, _LONGEST_LOOK = 3.5, 0.1, 0.3
 #: After it has stopped, it should stand clear of people for this long.
 _STANDING_SECONDS = 1.8

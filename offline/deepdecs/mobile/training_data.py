@@ -6,12 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from deepdecs.mobile.ground_truth import harms_by_person, who_is_who
-from deepdecs.mobile.rollouts import Batch, Choice, Errands, View, batch_size
+from deepdecs.mobile.rollouts import Batch, Choice, LegBatch, View, batch_size
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.courses import Courses
 from deepdecs_ros.mobile.features import FEATURES, Rows, feature_rows
 from deepdecs_ros.mobile.labels import AT_FAULT
-from deepdecs_ros.mobile.primitives import BRAKING, DELAYS, FIRST_ACTIONS, PLANS, shares_of
+from deepdecs_ros.mobile.primitives import BRAKING, DELAYS, FIRST_ACTIONS, PRIMITIVES, shares_of
 from deepdecs_ros.mobile.tracks import Area
 from deepdecs_ros.mobile.world import World
 from deepdecs_ros.sim.everyday import everyday_people
@@ -40,7 +40,7 @@ def recorded_examples(site: Site, legs: int) -> tuple[Array, Array]:
 
 
 def everyday_examples(site: Site, legs: int) -> tuple[Array, Array]:
-    """The same for the site's robot among made-up people."""
+    """The same for the site's robot among synthetic people."""
     sensor = site.world.sensor
     noises = (
         [sensor.noise] if sensor.scan else sorted({sensor.noise, *np.maximum(sensor.noise, _EVERYDAY_NOISES).tolist()})
@@ -85,8 +85,8 @@ def _examples(site: Site, legs: int, most: int) -> tuple[Array, Array]:
         contrary = random.random(len(actions)) < _CONTRARY_SHARE
         return Choice(shares_of(world)[np.where(contrary, random.choice(FIRST_ACTIONS, len(actions)), actions)])
 
-    for errands in _batches(site, legs, random):
-        Batch(world, site.timetable, errands, random).drive(decide, keep_looks=False)
+    for batch in _batches(site, legs, random):
+        Batch(world, site.timetable, batch, random).drive(decide, keep_looks=False)
         if sum(map(len, labels)) >= most:
             break
     return np.vstack(features), np.concatenate(labels)
@@ -103,13 +103,13 @@ def _urgency(world: World, seconds: Array) -> Array:
 
 def _cautious_actions(rows: Rows, margins: Array) -> Array:
     """(looks,): those of the quickest plans that keep the margins, in units of doubt, or come nearest to it."""
-    shortfalls = np.zeros((len(margins), len(PLANS)))
+    shortfalls = np.zeros((len(margins), len(PRIMITIVES)))
     gaps = rows.features[:, FEATURES.index("doubt_gap")]
     np.maximum.at(shortfalls, (rows.scenes, rows.plans), margins[rows.scenes] - gaps)
     return np.asarray(FIRST_ACTIONS[(shortfalls + 0.01 * DELAYS).argmin(axis=1)])
 
 
-def _batches(site: Site, count: int, random: np.random.Generator) -> Iterator[Errands]:
+def _batches(site: Site, count: int, random: np.random.Generator) -> Iterator[LegBatch]:
     """The site's legs, some of them slower or bent, as a planner would ask."""
     world, legs, size = site.world, site.legs(count), max(batch_size(site) // 4, 50)
     courses, speeds = legs.courses(world), legs.speeds(world)
@@ -117,5 +117,5 @@ def _batches(site: Site, count: int, random: np.random.Generator) -> Iterator[Er
     bends = (random.random(count) < _ODD_SHARE) * random.uniform(-1, 1, count) ** 3 * _SHARPEST_CURVE
     if not world.vias:
         courses = Courses.of_arcs(legs.origins, legs.directions, legs.lengths, bends)
-    errands = Errands(np.arange(count), legs.ready, courses._replace(lengths=courses.lengths * slower), speeds * slower)
-    return (errands.only(slice(first, first + size)) for first in range(0, count, size))
+    batch = LegBatch(np.arange(count), legs.ready, courses._replace(lengths=courses.lengths * slower), speeds * slower)
+    return (batch.only(slice(first, first + size)) for first in range(0, count, size))

@@ -11,9 +11,9 @@ from deepdecs.feedback import progress
 from deepdecs.io.tables import csv_text
 from deepdecs.mobile.baselines import Rule
 from deepdecs.mobile.comparison import compare, rates_of, standing_of, world_for
-from deepdecs.mobile.policies import bundle_driver
+from deepdecs.mobile.policies import bundle_policy
 from deepdecs.mobile.results import MEASURED, Measured, Moment, Period, Places, Replay, SiteResults
-from deepdecs.mobile.rollouts import WATCHING_SECONDS, Choice, Driver, Run, View, batch_size, drive, never_waiting
+from deepdecs.mobile.rollouts import WATCHING_SECONDS, Choice, RolloutPolicy, Run, View, batch_size, drive, ungated
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.policy import Policy
@@ -44,16 +44,16 @@ def validate_site(
 
     The rules are tuned on `training`. Without it they are tuned on `site` itself, which favours them.
     """
-    legs, driver = site.legs(count), bundle_driver(bundle)
+    legs, driver = site.legs(count), bundle_policy(bundle)
     with progress("validating", count) as advance:
         run = drive(site, legs, driver, cores=cores, advance=advance)
-    heedless, sums = drive(site, legs, never_waiting), run.block_sums()
-    baseline = rates_of(heedless.block_sums())
+    ungated_run, sums = drive(site, legs, ungated), run.block_sums()
+    baseline = rates_of(ungated_run.block_sums())
 
     beside = compare(bundle, run, baseline, front or {}, training, cores)
     (best_rule, best), others = beside.rules[0], [one for _, one in beside.rules[1:]]
     with progress(f"driving by the {best.name} rule", count) as advance:
-        by_rule = _drive_by_rule(best_rule, heedless, cores, advance)
+        by_rule = _drive_by_rule(best_rule, ungated_run, cores, advance)
     curve = [baseline, *(point.rates for point in best.curve)]
     best = dataclasses.replace(best, standing=standing_of(by_rule.block_sums(legs.blocks), sums, curve))
 
@@ -64,10 +64,10 @@ def validate_site(
     results = SiteResults(
         source=source,
         verdict=dataclasses.replace(verdict, caveats=caveats),
-        leg_metres=float(heedless.outcomes.metres.mean()),
-        leg_seconds=float(heedless.outcomes.seconds.mean()),
+        leg_metres=float(ungated_run.outcomes.metres.mean()),
+        leg_seconds=float(ungated_run.outcomes.seconds.mean()),
         picked=measured(run.outcomes),
-        never_waiting=measured(heedless.outcomes),
+        never_waiting=measured(ungated_run.outcomes),
         best_rule=measured(by_rule),
         impact_edges=edges.round(6).tolist(),
         rivals=[best, *others],
@@ -80,21 +80,21 @@ def validate_site(
         area=list(site.area),
         paths=some_paths(site.tracks),
         contacts=_contacts(run.outcomes),
-        hours=by_hour(run, heedless),
+        hours=by_hour(run, ungated_run),
         hours_are_of_the_day=site.tracks.watch.midnights is not None,
-        days=by_day(run, heedless),
+        days=by_day(run, ungated_run),
         replays=worst_replays(run, driver),
         sudden_share=sudden_share(run),
     )
-    return results, _drives_csv(run, {"never_waiting": heedless.outcomes, "best_rule": by_rule})
+    return results, _drives_csv(run, {"never_waiting": ungated_run.outcomes, "best_rule": by_rule})
 
 
-def _drive_by_rule(rule: Rule, heedless: Run, cores: Cores, advance: Callable[[int], None]) -> LegOutcomes:
+def _drive_by_rule(rule: Rule, ungated_run: Run, cores: Cores, advance: Callable[[int], None]) -> LegOutcomes:
     """With nobody on the site, a rule drives as never waiting does. So only the other legs are driven."""
-    site, legs, period = heedless.site, heedless.legs, heedless.site.world.frame_seconds
-    start, end = (legs.ready - 1) * period - WATCHING_SECONDS, (legs.ready + 1) * period + heedless.outcomes.seconds
+    site, legs, period = ungated_run.site, ungated_run.legs, ungated_run.site.world.frame_seconds
+    start, end = (legs.ready - 1) * period - WATCHING_SECONDS, (legs.ready + 1) * period + ungated_run.outcomes.seconds
     arrived, gone = np.searchsorted(np.sort(site.tracks.first), end), np.searchsorted(np.sort(site.tracks.last), start)
-    busy, outcomes = np.flatnonzero(arrived > gone), LegOutcomes(*(field.copy() for field in heedless.outcomes))
+    busy, outcomes = np.flatnonzero(arrived > gone), LegOutcomes(*(field.copy() for field in ungated_run.outcomes))
     advance(legs.count - len(busy))
     if len(busy):
         site = dataclasses.replace(site, world=world_for(rule))
@@ -112,7 +112,7 @@ def _measured(outcomes: LegOutcomes, *, blocks: Array, edges: Array, confidence:
     return Measured(rates_of(sums), intervals, np.bincount(bands, minlength=len(edges) - 1).tolist())
 
 
-def _people_followed(run: Run, driver: Driver) -> float:
+def _people_followed(run: Run, driver: RolloutPolicy) -> float:
     """At a look, on average over the first legs."""
     first = run.legs.only(slice(batch_size(run.site) // 2))
     return float(drive(run.site, first, driver, keep_looks=True).looks["people"].mean())
@@ -146,7 +146,7 @@ def _drives_csv(run: Run, others: Mapping[str, LegOutcomes]) -> str:
 _HOURS_IN_A_DAY = 24
 
 
-def by_hour(picked: Run, never_waiting: Run) -> list[Period]:
+def by_hour(picked: Run, ungated: Run) -> list[Period]:
     """Of the day if the recording tells the time of day, and else from the start of each day's recording."""
     watch, times = picked.site.tracks.watch, _ready_times(picked)
     periods = watch.period_of(times)
@@ -155,13 +155,13 @@ def by_hour(picked: Run, never_waiting: Run) -> list[Period]:
         numbers = np.maximum(times - watch.periods[first_period_of_the_day, 0], 0) // HOUR_SECONDS
     else:
         numbers = (times - watch.midnights[periods]) // HOUR_SECONDS % _HOURS_IN_A_DAY
-    return [_period(f"{hour:.0f}", numbers == hour, picked, never_waiting) for hour in np.unique(numbers)]
+    return [_period(f"{hour:.0f}", numbers == hour, picked, ungated) for hour in np.unique(numbers)]
 
 
-def by_day(picked: Run, never_waiting: Run) -> list[Period]:
+def by_day(picked: Run, ungated: Run) -> list[Period]:
     watch = picked.site.tracks.watch
     numbers = watch.days[watch.period_of(_ready_times(picked))]
-    return [_period(watch.day_names[day], numbers == day, picked, never_waiting) for day in np.unique(numbers)]
+    return [_period(watch.day_names[day], numbers == day, picked, ungated) for day in np.unique(numbers)]
 
 
 def _ready_times(run: Run) -> Array:
@@ -190,7 +190,7 @@ def _is_sudden(run: Run) -> Array:
     return np.asarray(contacts.times - run.site.tracks.first[contacts.people] < world.look + world.stopping_seconds)
 
 
-def worst_replays(run: Run, driver: Driver) -> list[Replay]:
+def worst_replays(run: Run, driver: RolloutPolicy) -> list[Replay]:
     """The hardest first, and each with another person, since legs share people.
 
     The very hardest are mostly with people who appear just ahead. One of those tells all that there is to tell.

@@ -6,7 +6,7 @@ import pytest
 from deepdecs_ros.mobile.lidar.driver import Beams, Lidar
 from deepdecs_ros.mobile.lidar.tracker import ScanTracker
 from deepdecs_ros.mobile.odometry import Motion, Pose
-from deepdecs_ros.mobile.scenes import Stances
+from deepdecs_ros.mobile.scenes import Poses
 from deepdecs_ros.mobile.world import Sensor, World
 from support.scans import ROOM, MadeUpLidar, outline, shins
 
@@ -34,7 +34,7 @@ def play(seconds, discs, *, robot=standing, odometry=None, walls=ROOM, lidar=Non
         beams = Beams.of(lidar.message(*robot(time), walls + things(time), discs(time)))
         place, heading = (odometry or robot)(time)
         pose = Pose.from_angles(place.real, place.imag, 0.2, np.pi * lidar.upside_down, 0, heading)
-        stance = Stances(np.array([place]), np.exp([1j * heading]))
+        stance = Poses(np.array([place]), np.exp([1j * heading]))
         tracker.update(0.1, stance, checked.scans(beams, pose, Motion(round(time * 1e9), place, heading)))
         tracked.append(tracker.tracked())
     return tracked

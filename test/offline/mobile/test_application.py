@@ -9,7 +9,7 @@ import pytest
 from deepdecs import Front, SiteResults, check, validate_bundle
 from deepdecs.api.studies import load_study
 from deepdecs.mobile.crowd import Crowd
-from deepdecs.mobile.policies import bundle_driver
+from deepdecs.mobile.policies import bundle_policy
 from deepdecs.mobile.rollouts import drive
 from deepdecs.quantify.evidence import Evidence
 from deepdecs_ros.bundle.contents import Bundle
@@ -60,7 +60,7 @@ def test_the_controller_runs_into_far_fewer_people_than_never_waiting_and_as_pre
 @pytest.mark.slow
 def test_the_chain_gives_the_plain_rates_of_the_runs_that_it_was_counted_on(out):
     bundle, site = Bundle.load(out / "controller.bundle"), part_of_the_crowd("test")
-    sums = drive(site, site.legs(1500), bundle_driver(bundle)).block_sums()
+    sums = drive(site, site.legs(1500), bundle_policy(bundle)).block_sums()
     for quantity in QUANTITIES:
         prediction = bundle.predictions[quantity]
         assert prediction.value == pytest.approx(sums.rate(quantity).value, rel=0.02)
@@ -77,7 +77,7 @@ def test_the_table_covers_every_outcome_with_all_three_actions(out):
 @pytest.mark.slow
 def test_the_trained_robot_brakes_for_someone_who_appears_too_near_to_miss(out):
     bundle = Bundle.load(out / "controller.bundle")
-    outcomes = one_leg([(2.55, 0, 3.0)], bundle_driver(bundle), bundle.world).outcomes
+    outcomes = one_leg([(2.55, 0, 3.0)], bundle_policy(bundle), bundle.world).outcomes
     assert outcomes.touched[0]
     assert outcomes.metres[0] < 2.55
 
@@ -87,14 +87,14 @@ def test_the_trained_robot_brakes_for_someone_who_appears_too_near_to_miss(out):
 def test_the_trained_robot_creeps_up_to_someone_who_stands_and_not_through_them(out, speed):
     bundle = Bundle.load(out / "controller.bundle")
     world = dataclasses.replace(bundle.world, routes=((0, 0, 2, 0),), route_speeds=(speed,), patience=20)
-    outcomes = one_leg([(1.2, 0, -5)], bundle_driver(bundle), world).outcomes
+    outcomes = one_leg([(1.2, 0, -5)], bundle_policy(bundle), world).outcomes
     assert 0.3 < outcomes.metres[0] < 1.2 - world.reach + 0.05
 
 
 @pytest.mark.slow
 def test_workers_do_not_change_a_run(monkeypatch):
     monkeypatch.setattr("deepdecs.mobile.rollouts.batch_size", lambda site: 20)
-    site, driver = part_of_the_crowd("validation"), bundle_driver(Bundle.load(STORED / "out" / "controller.bundle"))
+    site, driver = part_of_the_crowd("validation"), bundle_policy(Bundle.load(STORED / "out" / "controller.bundle"))
     one, two = (drive(site, site.legs(80), driver, cores=Cores(workers)).outcomes for workers in (1, 2))
     assert one.seconds.tolist() == two.seconds.tolist() != one.seconds_alone.tolist()
 
@@ -109,7 +109,7 @@ def test_what_format_3_stored_still_opens_and_drives():
     assert Evidence.unpack(stored(out, "evidence")).counts.tolist() == bundle.counts.tolist()
     assert bundle.provenance["parameters"] in Front.unpack(stored(out, "front")).controllers
     then, site = SiteResults.unpack(stored(out, "validation")), part_of_the_crowd("validation")
-    now = drive(site, site.legs(1000), bundle_driver(bundle)).block_sums()
+    now = drive(site, site.legs(1000), bundle_policy(bundle)).block_sums()
     assert now.rate("extra_time").value == pytest.approx(then.picked.rates["extra_time"], rel=0.05)
 
 

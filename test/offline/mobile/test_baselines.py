@@ -10,8 +10,8 @@ from matplotlib.path import Path
 from deepdecs.mobile.baselines import Nav2Approach, Nav2Slowdown, Nav2Stop, ProtectiveField, Yielding
 from deepdecs.mobile.comparison import LegSample, standing_of
 from deepdecs.mobile.results import Standing
-from deepdecs.mobile.rollouts import View, drive, never_waiting
-from deepdecs_ros.mobile.motion import Pace
+from deepdecs.mobile.rollouts import View, drive, ungated
+from deepdecs_ros.mobile.motion import VelocityState
 from deepdecs_ros.mobile.scenes import Ways
 from deepdecs_ros.mobile.tracker import Tracked
 from deepdecs_ros.sim.csv_files import read_clean_tracks
@@ -28,7 +28,7 @@ def shares(rule, places, velocity=0j):
     ones, scenes = np.ones(len(places)), np.arange(len(places))
     motion = (ORIGIN + HEADING * places, HEADING * velocity * ones)
     people = Tracked(scenes, scenes, *motion * 3, ones, 0 * ones)
-    ways, pace = Ways(ORIGIN * ones, HEADING * ones, 0 * ones, ones), Pace(ones, np.ones((len(places), 3)))
+    ways, pace = Ways(ORIGIN * ones, HEADING * ones, 0 * ones, ones), VelocityState(ones, np.ones((len(places), 3)))
     return rule(View(rule.world, scenes, ones, ways, pace, people, None, None, None)).shares.tolist()
 
 
@@ -70,7 +70,7 @@ def test_yielding_is_about_as_strong_as_an_outside_one_on_real_people(site_of):
     """That one has 0.15 of never waiting's contacts at fault and 0.83 of all, for 19 % more time."""
     site = site_of("eth.csv")
     legs = site.legs(600)
-    ours, heedless = (drive(site, legs, one).block_sums() for one in (Yielding(site.world, 0.3), never_waiting))
+    ours, heedless = (drive(site, legs, one).block_sums() for one in (Yielding(site.world, 0.3), ungated))
     assert ours.at_fault.sum() < 0.2 * heedless.at_fault.sum()
     assert ours.any_contact.sum() < 0.95 * heedless.any_contact.sum()
     assert ours.extra_time.value < 0.22
@@ -79,7 +79,7 @@ def test_yielding_is_about_as_strong_as_an_outside_one_on_real_people(site_of):
 def test_a_thirtieth_of_a_quiet_sites_legs_give_the_rates_of_all(site_of):
     site = site_of("forum.csv")
     legs = site.legs(30_000)
-    run, sample = drive(site, legs, never_waiting), LegSample.of(site, legs, 1000)
+    run, sample = drive(site, legs, ungated), LegSample.of(site, legs, 1000)
     estimated = sample.block_sums(run.outcomes.only(sample.drawn))
     assert sample.legs.count == 1000
     assert estimated.legs.sum() == pytest.approx(30_000, rel=0.02)

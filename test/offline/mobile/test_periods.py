@@ -3,7 +3,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from deepdecs.mobile.rollouts import drive, never_waiting
+from deepdecs.mobile.rollouts import drive, ungated
 from deepdecs.mobile.validation import by_day, by_hour
 from deepdecs_ros.mobile.tracks import Area, Tracks, Watch
 from deepdecs_ros.sim.site import Site
@@ -21,7 +21,7 @@ def test_contacts_are_put_down_to_their_hour_and_day(has_dates, names):
     blocks = np.array([9, 14, 33, 38])[:, None] * HOUR + [10, 500]
     world = dataclasses.replace(WORLD, routes=((0, 0, 4, 0),))
     site = Site(world, dataclasses.replace(tracks, recorded=watch), Area(0, 0, 4, 1), blocks, [0])
-    run = drive(site, site.legs(40), never_waiting)
+    run = drive(site, site.legs(40), ungated)
 
     legs = np.bincount(run.legs.blocks)
     assert [(one.name, one.legs, one.at_fault) for one in by_hour(run, run)] == [

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 
 from deepdecs.mobile.ground_truth import harms_by_look, harms_by_person
-from deepdecs.mobile.rollouts import Choice, drive, never_waiting
+from deepdecs.mobile.rollouts import Choice, drive, ungated
 from deepdecs.mobile.study import WorldPlan
-from deepdecs_ros.mobile.features import BrakingObserver, feature_rows
+from deepdecs_ros.mobile.features import FeatureExtractor, feature_rows
 from deepdecs_ros.mobile.labels import HARMS, true_classes
 from deepdecs_ros.mobile.primitives import GO, SLOW, STOP, shares_of
-from deepdecs_ros.mobile.scenes import Points, Stances
+from deepdecs_ros.mobile.scenes import Points, Poses
 from deepdecs_ros.mobile.tracker import DetectionTracker
 from deepdecs_ros.mobile.tracks import Area, Tracks
 from deepdecs_ros.mobile.way_ahead import Command
@@ -123,11 +123,11 @@ def test_the_robots_own_observer_gives_the_rows_that_the_study_counted():
 
     world = WorldPlan.model_validate({**ROBOT, "look": 0.1}).settings
     one_leg(people, decide, world)
-    observer, ahead = BrakingObserver(world, DetectionTracker(world)), Command(1 + 0j, 0.0)
+    observer, ahead = FeatureExtractor(world, DetectionTracker(world)), Command(1 + 0j, 0.0)
 
     def observe(time, position, speed, order):
         places = np.array([place + velocity * time for place, velocity, _ in people])
-        robot, found = Stances(np.array([position]), np.ones(1, dtype=complex)), Points(np.zeros(3, dtype=int), places)
+        robot, found = Poses(np.array([position]), np.ones(1, dtype=complex)), Points(np.zeros(3, dtype=int), places)
         return observer.observe(0.1, robot, complex(speed), found, ahead, complex(order)).observation
 
     for frame in range(-20, 0):
@@ -140,7 +140,7 @@ def test_the_robots_own_observer_gives_the_rows_that_the_study_counted():
 
 def test_never_waiting_on_eth_gives_the_published_figures(shared):
     site = Site.of_whole(WORLD, read_clean_tracks(shared / "cases" / "crowd" / "eth.csv"), [0])
-    sums = drive(site, site.legs(6000), never_waiting).block_sums()
+    sums = drive(site, site.legs(6000), ungated).block_sums()
     found = [sums.rate(quantity).value for quantity in ("at_fault", "hard", "any_contact")]
     assert found == pytest.approx([0.158, 0.114, 0.253], abs=0.02)
 
@@ -150,7 +150,7 @@ def test_never_waiting_loses_exactly_no_time(speed):
     world = WorldPlan.model_validate({**ROBOT, "speed": speed}).settings
     tracks = Tracks.of(np.array([0.0, 30.0]), np.zeros(2, dtype=int), np.array([50j, 50j]))
     site = Site(world, tracks, Area(0, 0, 9, 9), np.array([[0.0, 30.0]]), [0])
-    assert drive(site, site.legs(50), never_waiting).block_sums().extra_time.value == 0
+    assert drive(site, site.legs(50), ungated).block_sums().extra_time.value == 0
 
 
 @pytest.mark.parametrize(("speed", "share"), [(0.31, 0.3), (1, 0.3), (1.5, 0.2)])

@@ -13,7 +13,7 @@ from PIL import Image, ImageSequence
 from playwright.sync_api import expect
 
 from deepdecs.mobile.report.account import MobileAccount, tell
-from deepdecs.mobile.report.animation import animate_braking
+from deepdecs.mobile.report.animation import animate
 from deepdecs.mobile.results import Moment, Replay, SiteResults, Standing
 from deepdecs.mobile.validation import validate_site
 from deepdecs.report.report_files import check_files
@@ -193,7 +193,7 @@ def test_a_replay_is_told_by_what_the_robot_saw_and_did():
 
 
 def test_the_animation_shows_the_robot_going_slowing_and_waiting():
-    gif = animate_braking(braking_bundle(IMPATIENT, margin=0.5), seed=1)
+    gif = animate(braking_bundle(IMPATIENT, margin=0.5), seed=1)
     badges = {frame.convert("RGB").getpixel((12, 16)) for frame in ImageSequence.Iterator(Image.open(io.BytesIO(gif)))}
     assert len(badges) == 3
 

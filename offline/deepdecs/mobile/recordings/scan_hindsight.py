@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.lidar.scan import Scans, angle_between
 from deepdecs_ros.mobile.lidar.tracker import ScanTracker
-from deepdecs_ros.mobile.scenes import Stances
+from deepdecs_ros.mobile.scenes import Poses
 from deepdecs_ros.mobile.tracker import QUICK
 from deepdecs_ros.mobile.world import Sensor, World
 
@@ -108,7 +108,7 @@ def _follow(times: Array, scans: Scans, order: Array, period: float, advance: Ca
     cells: list[Array] = []
     for count, (row, seconds) in enumerate(zip(order, np.abs(np.diff(times[order], prepend=0)), strict=True)):
         scan = scans.only(slice(row, row + 1))
-        tracker.update(seconds, Stances(scan.origins, np.ones(1)), scan)
+        tracker.update(seconds, Poses(scan.origins, np.ones(1)), scan)
         tracks, seen = tracker.bodies.tracks, tracker.bodies.tracks.missed == 0
         sightings.append((tracks.ids[seen], np.full(seen.sum(), row), tracks.positions[seen, QUICK]))
         people.update(tracks.ids[tracker.bodies.records.is_person].tolist())

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import yaml
 
 from deepdecs.io.tables import csv_text
-from deepdecs.mobile.report.figures import draw_braking_figures
+from deepdecs.mobile.report.figures import draw_figures
 from deepdecs.mobile.report.tables import MINUTES_LOST, Row, Units, days_covered, recording_blocks
-from deepdecs.mobile.results import MEASURED, Rates, Replay, Rival, SiteResults, Standing
+from deepdecs.mobile.results import MEASURED, Baseline, Rates, Replay, SiteResults, Standing
 from deepdecs.report.content import Findings
 from deepdecs.report.page import (
     UP,
@@ -206,19 +206,19 @@ class MobileAccount(Account):
         return sections
 
     def animation(self) -> bytes | None:
-        """Only of a made-up crowd, which needs Box2D: so it is imported only now."""
+        """Only of a synthetic crowd, which needs Box2D: so it is imported only now."""
         if not (self.findings and self.results and self.recording.get("made_up")):
             return None
         with optional_imports():
-            from deepdecs.mobile.report.animation import animate_braking
-        return animate_braking(self.bundle, seed=self.findings.study.seed)
+            from deepdecs.mobile.report.animation import animate
+        return animate(self.bundle, seed=self.findings.study.seed)
 
     def contest(self, results: SiteResults) -> Contest:
-        picked, heedless, rule = (one.rates for one in (results.picked, results.never_waiting, results.best_rule))
+        picked, ungated, rule = (one.rates for one in (results.picked, results.never_waiting, results.best_rule))
         unbeaten = {
             one.name: one.standing is Standing.BETTER for one in results.rivals if one.standing != Standing.WORSE
         }
-        return Contest(picked, heedless, rule, results.rivals[0].name, unbeaten)
+        return Contest(picked, ungated, rule, results.rivals[0].name, unbeaten)
 
     def first_rows(self) -> list[Row]:
         by_distance = [self.units.by_distance(_CONTACTS[quantity], quantity) for quantity in ("hard", "any_contact")]
@@ -403,7 +403,7 @@ class MobileAccount(Account):
         return [PageTable(header, cells, caption, "every-figure", marked_column=2)]
 
     def figures(self) -> dict[str, str]:
-        return draw_braking_figures(self.results, self.world, self.units) if self.results else {}
+        return draw_figures(self.results, self.world, self.units) if self.results else {}
 
     def files(self) -> dict[str, str | bytes]:
         results, point = self.results, self.bundle.provenance.get("point", 0)
@@ -441,13 +441,13 @@ def _estimated_on(sampled: int, results: SiteResults) -> str:
     return f"Estimated on a weighted sample of {sampled:,} of the {legs:,} legs"
 
 
-def _best_for_nav2(results: SiteResults) -> Rival | None:
+def _best_for_nav2(results: SiteResults) -> Baseline | None:
     """The best of those that the controller does not beat, or else of all."""
     possible = [one for one in results.rivals if one.nav2_polygons]
     return min(possible, key=lambda one: one.standing is Standing.WORSE, default=None)
 
 
-def nav2_parameters(rival: Rival) -> str:
+def nav2_parameters(rival: Baseline) -> str:
     parameters = {"polygons": list(rival.nav2_polygons), **rival.nav2_polygons}
     return _NAV2_HEADING + yaml.safe_dump(
         {"collision_monitor": {"ros__parameters": parameters}}, sort_keys=False, width=200

@@ -74,7 +74,7 @@ _GREY, _PINK = COLOURS[0], COLOURS[3]
 _SNAPSHOT_SECONDS, _SNAPSHOT_METRES = (2.0, 1.0, 0.0), 3.2
 
 
-def draw_braking_figures(results: SiteResults, world: World, units: Units) -> dict[str, str]:
+def draw_figures(results: SiteResults, world: World, units: Units) -> dict[str, str]:
     """As SVG text, by name."""
     with matplotlib.rc_context(STYLE):
         figures = {"rules": _beside_rules(results, units), "impacts": _impacts(results, units)}

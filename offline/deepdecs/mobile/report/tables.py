@@ -67,7 +67,7 @@ ONE_DAY = "The recording is of one day, so the intervals cannot cover another: t
 
 
 def days_covered(recording: Mapping[str, Any]) -> str:
-    """What the intervals say of another day. Empty for a made-up crowd."""
+    """What the intervals say of another day. Empty for a synthetic crowd."""
     days = len(recording.get("days", ()))
     if days > 1:
         return f"The intervals cover a new day that is like one of its {days}."
