@@ -16,6 +16,7 @@ from scipy.spatial import KDTree, Voronoi
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.courses import Courses
+from deepdecs_ros.mobile.footprint import Footprint
 from deepdecs_ros.mobile.walls import Walls, segment_distance
 
 #: In metres from the footprint to a wall: the least allowed, and what a path keeps where there is room.
@@ -45,10 +46,9 @@ class Roadmap:
     """
 
     def __init__(self, walls: Walls, radius: float, footprint: Sequence[Sequence[float]] = ()) -> None:
-        corners = np.array([complex(*corner) for corner in footprint])
-        self._outline = Walls.of_rings([corners]) if len(corners) else None
-        self._radius = float(np.abs(corners).max()) if len(corners) else radius  # circumscribed
-        self._half_width = float(np.abs(corners.imag).max()) if len(corners) else radius
+        self._shape = Footprint.polygon(footprint) if len(footprint) else Footprint(radius=radius)
+        self._radius = self._shape.circumscribed_radius
+        self._half_width = max((abs(corner.imag) for corner in self._shape.corners), default=radius)
         if len(walls) < 3:
             raise InputError("the walls enclose no floor")
         self._wall_points = walls.points(_SWEEP_SPACING)
@@ -139,15 +139,13 @@ class Roadmap:
 
     def _margins(self, places: Array, directions: Array) -> Array:
         """From the footprint at each pose to the nearest wall, exact up to the preferred margin; negative in a wall."""
-        if self._outline is None:
+        if not self._shape.corners:
             return self.clearance(places) - self._radius
         reach = self._radius + _PREFERRED_MARGIN
         pairs = KDTree(_xy(places)).sparse_distance_matrix(self._wall_tree, reach, output_type="ndarray")
         local = (self._wall_points[pairs["j"]] - places[pairs["i"]]) * np.conj(directions[pairs["i"]])
         margins = np.full(len(places), _PREFERRED_MARGIN)
-        np.minimum.at(
-            margins, pairs["i"], self._outline.distance(local) * np.where(self._outline.encloses(local), -1, 1)
-        )
+        np.minimum.at(margins, pairs["i"], self._shape.clearance(local))
         return margins
 
 
