@@ -5,14 +5,15 @@ expression in the parameters that is kept whole, such as `1-x`. So a weight is a
 numbers, and is exactly 0 when its edge vanishes.
 """
 
+import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
-from deepdecs.model.exploration.commands import Firing, ModelFault, division_faults
+from deepdecs.model.exploration.commands import ModelFault, division_faults
 from deepdecs.model.exploration.explorer import Explorer, Move
 from deepdecs.model.language.expressions import NO_VALUE, Expression, can_fail, fold, is_literal, names
-from deepdecs.model.language.program import Program
+from deepdecs.model.language.program import Program, RewardItem
 from deepdecs_ros.errors import InputError
 
 Monomial = tuple[int, ...]
@@ -31,6 +32,14 @@ def total(polynomials: Iterable[Polynomial]) -> Polynomial:
 def scaled(polynomial: Polynomial, factor: float, atoms: Monomial = ()) -> Polynomial:
     """The polynomial times a number and a monomial."""
     return {tuple(sorted(monomial + atoms)) if atoms else monomial: c * factor for monomial, c in polynomial.items()}
+
+
+def gather(edges: Iterable[tuple[int, Polynomial]]) -> dict[int, Polynomial]:
+    """A row in which the edges to one target are added up."""
+    parts: dict[int, list[Polynomial]] = {}
+    for target, weight in edges:
+        parts.setdefault(target, []).append(weight)
+    return {target: terms[0] if len(terms) == 1 else total(terms) for target, terms in parts.items()}
 
 
 @dataclass
@@ -58,91 +67,80 @@ class Chain:
 
 def build_chain(program: Program, reward_names: Iterable[str]) -> Chain:
     """Raises StructureDependsOnParameters if a range or the initial state does."""
-    return _Builder(program, reward_names).build()
+    return _Builder(program).build(reward_names)
 
 
 class _Builder:
-    def __init__(self, program: Program, reward_names: Iterable[str]) -> None:
+    """States with the same moves share their polynomials, which are therefore never changed."""
+
+    def __init__(self, program: Program) -> None:
         self._explorer = Explorer(program)
-        scope = self._explorer.scope
-        self._items = {
-            name: [
-                (item, scope.compile(item.earned), can_fail(program.resolve(item.earned)))
-                for item in program.rewards[name]
-            ]
-            for name in reward_names
-        }
-        self._chain = Chain(positions=scope.positions, rewards={name: [] for name in self._items})
+        self._chain = Chain(self._explorer.states, self._explorer.scope.positions)
         self._atoms: dict[Expression, int] = {}
         self._terms: dict[int, tuple[Expression, float, Monomial]] = {}
-        #: By identity, each firing that has faults, with the states in which it fires for all parameters.
-        self._faulty: dict[int, tuple[Firing, list[int]]] = {}
 
-    def build(self) -> Chain:
-        chain = self._chain
-        for number, (_, moves) in enumerate(self._explorer):
+    def build(self, reward_names: Iterable[str]) -> Chain:
+        chain, successors = self._chain, self._explorer.successors
+        chain.rows = [{}] * len(chain.states)
+        for moves, states in self._explorer.alike([]):
             shares, idle = _shares(moves)
-            chain.rows.append(self._row(number, moves, shares, idle))
-            for name in self._items:
-                chain.rewards[name].append(self._reward(name, number, moves, shares, idle))
+            weights, merged = self._weights(moves, shares, idle), dict[tuple, list[Polynomial]]()
+            for state in states:
+                targets = [state, *successors[state]] if idle else successors[state]
+                chain.rows[state] = row = dict(zip(targets, weights, strict=True))
+                if len(row) < len(targets):
+                    places = dict(zip(row, itertools.count()))
+                    pattern = tuple(map(places.__getitem__, targets))
+                    if pattern not in merged:
+                        merged[pattern] = list(gather(zip(pattern, weights, strict=True)).values())
+                    row.update(zip(places, merged[pattern], strict=True))
             for move in moves:
-                self._note_faults(number, move)
-        for firing, states in self._faulty.values():
-            for fault in (*firing.guard_faults, *firing.faults) if states else ():
-                chain.faults.setdefault(fault, []).extend(states)
-        chain.states, chain.atoms = self._explorer.states, list(self._atoms)
+                for fault in move.faults:
+                    chain.faults.setdefault(fault, []).extend(states)
+                for firing in move.firings:
+                    if firing.faults and not all(map(is_literal, firing.probabilities)):
+                        chain.distributions[firing.probabilities] = None
+        chain.rewards = {name: self._rewards(self._explorer.program.rewards[name]) for name in reward_names}
+        chain.atoms = list(self._atoms)
         return chain
 
-    def _note_faults(self, number: int, move: Move) -> None:
-        """Many states share a firing, and hashing is slow. So unless a guard adds to its faults, they wait."""
-        always = all(firing.guard is True for firing in move.firings)
-        for firing in move.firings:
-            if not (firing.faults or firing.guard_faults):
-                continue
-            if id(firing) not in self._faulty:
-                self._faulty[id(firing)] = (firing, [])
-                if firing.faults and not all(map(is_literal, firing.probabilities)):
-                    self._chain.distributions[firing.probabilities] = None
-            if always:
-                self._faulty[id(firing)][1].append(number)
-        for fault in () if always else move.faults:
-            self._chain.faults.setdefault(fault, []).append(number)
-
-    def _row(self, number: int, moves: list[Move], shares: list[Expression], idle: Expression) -> dict[int, Polynomial]:
-        parts: dict[int, list[Polynomial]] = {number: [self._weight(idle)]} if idle else {}
+    def _weights(self, moves: list[Move], shares: list[Expression], idle: Expression) -> list[Polynomial]:
+        """Of staying put, if that can happen, and then of each transition in the explorer's order."""
+        weights = [self._weight(idle)] if idle else []
         for move, share in zip(moves, shares, strict=True):
             weight = self._weight(share)
-            for branches, successor in move.successors:
+            for branches in itertools.product(*(firing.branches for firing in move.firings)):
                 factor, atoms = 1.0, ()
                 for branch in branches:
                     known = self._terms.get(id(branch.probability))
                     _, coefficient, monomial = known or self._remember(branch.probability)
                     factor, atoms = factor * coefficient, atoms + monomial  # type: ignore[assignment]
-                parts.setdefault(successor, []).append(scaled(weight, factor, atoms))
-        return {successor: terms[0] if len(terms) == 1 else total(terms) for successor, terms in parts.items()}
+                weights.append(scaled(weight, factor, atoms))
+        return weights
 
-    def _reward(
-        self, name: str, number: int, moves: list[Move], shares: list[Expression], idle: Expression
-    ) -> Polynomial:
-        state = self._explorer.states[number]
-        # As in Storm, a state in which nothing is enabled earns nothing.
-        terms, moving = [], [] if idle == 1 else [fold("?", idle, 0, 1)]
-        by_action: dict[str | None, list[Expression]] = {None: moving}
-        for move, share in zip(moves, shares, strict=True):
-            by_action.setdefault(move.action, []).append(share)
-        for item, earned_in, fallible in self._items[name]:
-            chances = by_action.get(item.action)
-            if not chances:
-                continue
-            try:
-                value = earned_in(state)
-            except NO_VALUE:
-                raise InputError(self._explorer.scope.no_value(item.place, state, item.earned).message) from None
-            for fault in division_faults(item.place, [value]) if fallible else ():
-                self._chain.faults.setdefault(fault, []).append(number)
-            if value:
-                terms += [self._weight(fold("*", chance, value)) for chance in chances]
-        return total(terms) if terms else {}
+    def _rewards(self, items: Sequence[RewardItem]) -> list[Polynomial]:
+        chain, scope = self._chain, self._explorer.scope
+        compiled = [(item, scope.compile(item.earned), can_fail(scope.program.resolve(item.earned))) for item in items]
+        rewards: list[Polynomial] = [{}] * len(chain.states)
+        for moves, states in self._explorer.alike(item.earned for item in items):
+            (shares, idle), state, terms = _shares(moves), chain.states[states[0]], []
+            # As in Storm, a state in which nothing is enabled earns nothing.
+            by_action: dict[str | None, list[Expression]] = {None: [] if idle == 1 else [fold("?", idle, 0, 1)]}
+            for move, share in zip(moves, shares, strict=True):
+                by_action.setdefault(move.action, []).append(share)
+            for item, earned_in, fallible in compiled:
+                chances = by_action.get(item.action, [])
+                try:
+                    value = earned_in(state) if chances else 0
+                except NO_VALUE:
+                    raise InputError(scope.no_value(item.place, state, item.earned).message) from None
+                for fault in division_faults(item.place, [value]) if fallible else ():
+                    chain.faults.setdefault(fault, []).extend(states)
+                terms += [self._weight(fold("*", chance, value)) for chance in chances if value]
+            reward = total(terms)
+            for number in states:
+                rewards[number] = reward
+        return rewards
 
     def _remember(self, expression: Expression) -> tuple[Expression, float, Monomial]:
         """By identity, because hashing exact fractions is slow. Holding the expression keeps its identity its own."""

@@ -7,6 +7,7 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 from deepdecs.model.language.expressions import (
+    NO_VALUE,
     Expression,
     compile_expression,
     enclose,
@@ -47,6 +48,7 @@ class Branch(NamedTuple):
 
     probability: Expression
     changes: tuple[tuple[int, Any], ...]  # (position in the state, new value)
+    update: int  # its number in the command
 
 
 class Firing(NamedTuple):
@@ -133,7 +135,7 @@ class CompiledCommand:
 
     def __init__(self, command: GuardedCommand, scope: Scope) -> None:
         self.command, self._scope = command, scope
-        self.guard = scope.compile(command.guard)
+        self._guard = scope.compile(command.guard)
         self._updates = [
             (scope.compile(probability), [(scope.positions[name], scope.compile(value)) for name, value in assignments])
             for probability, assignments in command.updates
@@ -145,8 +147,17 @@ class CompiledCommand:
         self._known_faults = self._distribution_faults(self._written) if all(map(is_literal, self._written)) else None
         self._firings = 0
 
-    def fire(self, state: tuple, guard: Expression) -> Firing | None:
-        """`guard` is the guard's value in the state. None if no values of the parameters enable the command."""
+    def firing(self, state: tuple) -> Firing | None:
+        """None if no values of the parameters enable the command."""
+        try:
+            guard = self._guard(state)
+            return self._fire(state, guard) if guard else None
+        except NO_VALUE:
+            # Not raised, since it matters only if the command's partners let it fire here.
+            fault = self._scope.no_value(self.command.place, state, *self.command.expressions)
+            return Firing(self.command, True, (), (), (fault,))
+
+    def _fire(self, state: tuple, guard: Expression) -> Firing | None:
         place = self.command.place
         guard_faults = division_faults(place, [guard]) if self._may_divide else []
         if guard is not True and not guard_faults:
@@ -162,13 +173,13 @@ class CompiledCommand:
         known = self._known_faults
         faults = self._distribution_faults(probabilities) if known is None else list(known)
         branches = []
-        for probability, (_, assignments) in zip(probabilities, self._updates, strict=True):
+        for update, (probability, (_, assignments)) in enumerate(zip(probabilities, self._updates, strict=True)):
             if probability:
                 changes = [(position, value(state)) for position, value in assignments]
                 if self._may_divide:
                     taken = [fold("?", fold("!=", probability, 0), value, 0) for _, value in changes]
                     faults[:0] = division_faults(place, [probability, *taken])
-                branches += self._branches(probability, changes, faults)
+                branches += [Branch(*one, update) for one in self._branches(probability, changes, faults)]
         return Firing(self.command, guard, tuple(branches), tuple(probabilities), tuple(faults), tuple(guard_faults))
 
     def _distribution_faults(self, probabilities: Sequence[Expression]) -> list[ModelFault]:
@@ -186,7 +197,7 @@ class CompiledCommand:
 
     def _branches(
         self, probability: Expression, changes: list[tuple[int, Any]], faults: list[ModelFault]
-    ) -> list[Branch]:
+    ) -> list[tuple[Expression, tuple]]:
         """An assignment of a parameter becomes a branch for each value, with probability 0 unless it is the one."""
         for index, (position, value) in enumerate(changes):
             low, high = self._scope.ranges[position]
@@ -197,7 +208,7 @@ class CompiledCommand:
                 chosen = fold("*", probability, ("?", ("=", value, one), 1, 0))
                 branches += self._branches(chosen, [*changes[:index], (position, one), *changes[index + 1 :]], faults)
             return branches
-        return [Branch(probability, tuple(changes))]
+        return [(probability, tuple(changes))]
 
     def _values_in_range(
         self, probability: Expression, position: int, value: Expression, faults: list[ModelFault]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from deepdecs.model.exploration.commands import StructureDependsOnParameters
+from deepdecs.model.exploration.commands import Scope, StructureDependsOnParameters, initial_states
 from deepdecs.model.exploration.explorer import Explorer
 from deepdecs.model.language.expressions import Expression, fold, is_literal, names
 from deepdecs.model.language.program import GuardedCommand, Program
@@ -81,10 +81,10 @@ def variable_ranges(program: Program, roles: Roles, context: Context) -> list[ra
 def first_class(program: Program, roles: Roles) -> int:
     """The class that the model starts with, counted from 0."""
     try:
-        explorer = Explorer(program)
+        (start,) = initial_states(scope := Scope(program), 1)
     except StructureDependsOnParameters:
         raise InputError(f"{program.source.name}: a context needs ranges and a start that no parameter sets") from None
-    return roles.class_values.index(explorer.states[0][explorer.scope.positions[roles.class_variable]])
+    return roles.class_values.index(start[scope.positions[roles.class_variable]])
 
 
 def redraws_class(program: Program, command: GuardedCommand, k: str) -> bool:
@@ -101,16 +101,15 @@ def most_looks(program: Program, roles: Roles) -> int:
         return 1
     try:
         explorer = Explorer(program)
-        moves_of = [moves for _, moves in explorer]
     except StructureDependsOnParameters:
         return MAX_LOOKS
     at, states = explorer.scope.positions[roles.class_variable], explorer.states
     looks, pending = {0: 0}, collections.deque([0])
     while pending:
         source = pending.popleft()
-        for move in moves_of[source]:
+        for move, targets in explorer.moves(source):
             look = next((one.command for one in move.firings if one.command.module == roles.monitor), None)
-            for _, target in move.successors:
+            for target in targets:
                 is_repeated = look in keeping and states[source][at] == states[target][at]
                 count = looks[source] + 1 if is_repeated else 1 if look else looks[source]
                 if count == MAX_LOOKS:

@@ -73,8 +73,9 @@ class DecisionTable:
     def _decision_points(explorer: Explorer, roles: Roles) -> list[tuple[tuple, list[Firing]]]:
         """Each reachable state in which the controller moves, with its commands that can fire there."""
         points = []
-        for state, moves in explorer:
-            firings = [firing for move in moves for firing in move.firings if firing.command.module == roles.controller]
+        for state, kind in zip(explorer.states, explorer.kind_of, strict=True):
+            every = (firing for move in explorer.kinds[kind] for firing in move.firings)
+            firings = [explorer.firing_in(state, one) for one in every if one.command.module == roles.controller]
             if roles.turn_variable is None or state[explorer.scope.positions[roles.turn_variable]] == 3:
                 points += [(state, firings)] if firings else []
                 continue

@@ -98,9 +98,10 @@ def turn_warnings(program: Program, roles: Roles) -> list[str]:
     try:
         explorer = Explorer(program)
         breaches: dict[str, set[GuardedCommand]] = {}
-        for state, moves in explorer:
-            for move in moves:
-                for command, breach in _breaches(explorer, roles, roles.turn_variable, state, move):
+        for number, state in enumerate(explorer.states):
+            for move, targets in explorer.moves(number):
+                own = [explorer.states[target] for target in targets]
+                for command, breach in _breaches(explorer, roles, roles.turn_variable, state, move, own):
                     breaches.setdefault(breach, set()).add(command)
     except StructureDependsOnParameters:
         return [f"{program.source.name}: the turn rules cannot be checked, because parameters set a range or a start"]
@@ -113,21 +114,22 @@ def turn_warnings(program: Program, roles: Roles) -> list[str]:
 
 
 def _breaches(
-    explorer: Explorer, roles: Roles, t: str, state: tuple, move: Move
+    explorer: Explorer, roles: Roles, t: str, state: tuple, move: Move, targets: list[tuple]
 ) -> Iterator[tuple[GuardedCommand, str]]:
     at = explorer.scope.positions[t]
     turn, blameless = state[at], True
     for firing in move.firings:
         command = firing.command
         own_turn = {roles.monitor: 2, roles.controller: 3}.get(command.module, 1)
-        changes = any(p != at and state[p] != value for branch in firing.branches for p, value in branch.changes)
+        assigned = {p for branch in firing.branches for p, _ in branch.changes if p != at} if turn != own_turn else ()
+        changes = any(state[p] != target[p] for p in assigned for target in targets)
         # Any move of the monitor is a new perception, even one that leaves the class as it is.
         if turn != own_turn and (changes or command.module == roles.monitor):
             blameless = False
             cure = f"add `{t}={own_turn}` to its guard"
             yield command, f"[{command.action}] of {command.module} can fire outside turn {own_turn}; {cure}"
     allowed = _NEXT_TURNS.get(turn, (1,))
-    if blameless and any(explorer.states[successor][at] not in allowed for _, successor in move.successors):
+    if blameless and any(target[at] not in allowed for target in targets):
         owner = explorer.program.variables[t].module
         command = next((f.command for f in move.firings if f.command.module == owner), move.firings[0].command)
         cure = f"set `({t}'={allowed[-1]})` on this action"

@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from deepdecs.model.exploration.chain import Chain, Polynomial, scaled, total
+from deepdecs.model.exploration.chain import Chain, Polynomial, gather, scaled, total
 from deepdecs.model.language.expressions import compile_expression
 from deepdecs.model.queries.pctl import Form
 from deepdecs_ros.errors import InputError
@@ -46,14 +46,6 @@ class System:
             for state in order
         ]
         return System(rows, [self.rewards[state] for state in order], self.horizon, self.probability)
-
-
-def gather(edges: Iterable[tuple[int, Polynomial]]) -> dict[int, Polynomial]:
-    """A row in which the edges to one target are added up."""
-    parts: dict[int, list[Polynomial]] = {}
-    for target, weight in edges:
-        parts.setdefault(target, []).append(weight)
-    return {target: terms[0] if len(terms) == 1 else total(terms) for target, terms in parts.items()}
 
 
 def path_ends(chain: Chain, form: Form) -> list[int | None]:

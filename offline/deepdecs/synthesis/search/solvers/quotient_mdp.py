@@ -21,11 +21,11 @@ import numpy as np
 from scipy import sparse
 
 from deepdecs.limits import MAX_STATES
-from deepdecs.model.exploration.chain import Chain, Monomial, Polynomial, total
+from deepdecs.model.exploration.chain import Chain, Monomial, Polynomial, gather, total
 from deepdecs.model.language.expressions import Expression, names
 from deepdecs.model.queries.pctl import Query
 from deepdecs.synthesis.evaluation.circuit import Builder
-from deepdecs.synthesis.evaluation.system import GOAL, LOST, System, gather, leading_to, lump, path_ends
+from deepdecs.synthesis.evaluation.system import GOAL, LOST, System, leading_to, lump, path_ends
 from deepdecs.synthesis.search.solvers.formulation import Options, Unsuitable, check_time, degree
 from deepdecs_ros.arrays import Array
 
