@@ -100,7 +100,6 @@ class DecisionTable:
         A choice that the model fixes, or that it ties to that of a visited situation, is not arbitrary.
         """
         explorer = Explorer(controlled)
-        successors = [{target for move in moves for _, target in move.successors} for _, moves in explorer]
         visited: set[int] = set()
         for stay, goal, horizon, _ in {form or Form(True, False, None) for form in forms}:
             goes_on = explorer.scope.compile(fold("&", stay, fold("!", goal)))
@@ -108,7 +107,7 @@ class DecisionTable:
             while frontier and steps != horizon:
                 frontier = {state for state in frontier if goes_on(explorer.states[state])}
                 visited |= frontier
-                frontier = {target for state in frontier for target in successors[state]} - seen
+                frontier = {target for state in frontier for target in explorer.successors[state]} - seen
                 seen |= frontier
                 steps += 1
         met = {self._situations.get(explorer.states[state]) for state in visited}
