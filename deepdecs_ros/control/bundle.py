@@ -1,5 +1,5 @@
-"""Where `Bundle` was released. It lives in `deepdecs_ros.bundle`."""
+"""The documented home of `Bundle` for programs on the robot."""
 
-from deepdecs_ros.bundle.contents import Bundle, ClassMix, Prediction
+from deepdecs_ros.bundle.contents import Bundle
 
-__all__ = ["Bundle", "ClassMix", "Prediction"]
+__all__ = ["Bundle"]

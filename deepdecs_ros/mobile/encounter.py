@@ -10,9 +10,9 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.contacts import closest_approach
 from deepdecs_ros.mobile.line_tracker import Memory, People
 from deepdecs_ros.mobile.odometry import Motion
+from deepdecs_ros.mobile.scenes import closest_approach
 from deepdecs_ros.mobile.world import PAPER_WORLD
 
 FEATURES = ("x", "y", "speed", "heading", "turn_rate")

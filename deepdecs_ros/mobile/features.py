@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.mobile.contacts import closest_approach
 from deepdecs_ros.mobile.motion import VelocityState, motion_of
 from deepdecs_ros.mobile.primitives import could_meet, forecast, times_of
-from deepdecs_ros.mobile.scenes import Poses, Ways
+from deepdecs_ros.mobile.scenes import Poses, Ways, closest_approach
 from deepdecs_ros.mobile.tracker import Tracked, Tracker
 from deepdecs_ros.mobile.way_ahead import Command
 from deepdecs_ros.mobile.world import World

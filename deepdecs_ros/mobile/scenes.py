@@ -41,3 +41,10 @@ def renumbered(scenes: Array, kept: Array) -> tuple[Array, Array]:
     """Which entries stay when only the scenes `kept` (scenes,) do, and those entries' new scenes."""
     stays = kept[scenes]
     return stays, (np.cumsum(kept) - 1)[scenes[stays]]
+
+
+def closest_approach(offset: Array, velocity: Array, seconds: Array | float) -> tuple[Array, Array]:
+    """The least length of offset + velocity × t for t from 0 to `seconds`, and that t."""
+    closing = -(offset * velocity.conjugate()).real
+    time = np.clip(closing / np.maximum(np.abs(velocity) ** 2, 1e-18), 0, seconds)
+    return np.abs(offset + velocity * time), time

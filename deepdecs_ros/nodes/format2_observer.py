@@ -3,10 +3,10 @@
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.bundle.format2 import features
 from deepdecs_ros.bundle.format2.labels import Format2Labeller
-from deepdecs_ros.mobile.contacts import closest_approach
 from deepdecs_ros.mobile.frame_feed import Lookouts, Sight
 from deepdecs_ros.mobile.intake import Placed
 from deepdecs_ros.mobile.labels import RememberedLook
+from deepdecs_ros.mobile.scenes import closest_approach
 from deepdecs_ros.nodes.base import ManagedNode
 from deepdecs_ros.nodes.mobile_observer import SiteObserver
 from deepdecs_ros.nodes.people import LiveFrames

@@ -7,8 +7,8 @@ are mirrored onto one side, since they are alike. Lengths are in units of 2 m, a
 import numpy as np
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.mobile.contacts import closest_approach
 from deepdecs_ros.mobile.line_tracker import People
+from deepdecs_ros.mobile.scenes import closest_approach
 from deepdecs_ros.mobile.world import World
 
 #: Each feature's name, and its value in the row that stands for nobody: someone far behind, who stands still.

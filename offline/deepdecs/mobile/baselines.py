@@ -12,9 +12,9 @@ import numpy as np
 
 from deepdecs.mobile.rollouts import Choice, View
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.mobile.contacts import closest_approach
 from deepdecs_ros.mobile.courses import along_arc
 from deepdecs_ros.mobile.motion import motion_of
+from deepdecs_ros.mobile.scenes import closest_approach
 from deepdecs_ros.mobile.sensor_models import BODY_RADIUS
 from deepdecs_ros.mobile.world import AT_FAULT_SPEED, World
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from deepdecs_ros.mobile.contacts import CLEAR, COLLISION_COURSE, Moves, touches, true_classes
+from deepdecs_ros.bundle.format2.labels import CLEAR, COLLISION_COURSE, Moves, touches, true_classes
 from deepdecs_ros.mobile.tracks import Tracks
 from deepdecs_ros.mobile.world import World
 from support.crowds import paths, wanderers
