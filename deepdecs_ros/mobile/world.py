@@ -130,7 +130,7 @@ class World:
         return sum(lengths) / len(lengths) / self.speed
 
     def pack(self) -> dict[str, Any]:
-        stored = dataclasses.asdict(self) | {"walls": self.walls.pack()}
+        stored: dict[str, Any] = dataclasses.asdict(self) | {"walls": self.walls.pack()}
         for key, default in _SINCE_FORMAT_4.items():
             if (part := stored if key in stored else stored["sensor"])[key] == default:
                 del part[key]

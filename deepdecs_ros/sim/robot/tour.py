@@ -13,7 +13,7 @@ from deepdecs_ros.mobile.tracks import Area, Tracks
 from deepdecs_ros.mobile.world import AT_FAULT_SPEED, HARD_SPEED, World
 from deepdecs_ros.sim.legs import Legs
 from deepdecs_ros.sim.rates import BlockSums, LegOutcomes
-from deepdecs_ros.sim.robot.pedestrians import Heedless
+from deepdecs_ros.sim.robot.pedestrians import Behaviour, Heedless
 from deepdecs_ros.sim.robot.trip import (
     STRAYING,
     WARM_UP_SECONDS,
@@ -47,7 +47,7 @@ class Tour:
         self.world, self.legs, self._tracks, self._seed = changes.applied_to(world), legs, tracks, seed
         self._courses, self._speeds = legs.courses(world), legs.speeds(world)
         self._skips = skips and not (world.sensor.scan or world.walls)  # walls look different from each leg
-        behaviour = Heedless()
+        behaviour: Behaviour = Heedless()
         if changes.people_react:
             with optional_imports():
                 from deepdecs_ros.sim.robot.giving_way import GivingWay

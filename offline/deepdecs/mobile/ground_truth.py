@@ -71,7 +71,7 @@ def who_is_who(view: View) -> Array:
     """(followed,): the place of each among those who are really there, or -1 for a ghost."""
     people, present = view.people, view.present
     tracks, real = Points(people.scenes, people.positions), Points(present.scenes, present.positions)
-    followed, found = match(tracks, real, _ASTRAY_METRES, handicaps=people.missed)
+    followed, found = match(tracks, real, _ASTRAY_METRES, penalties=people.missed)
     places = np.full(len(people.scenes), -1)
     places[followed] = found
     return places

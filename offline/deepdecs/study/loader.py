@@ -98,7 +98,7 @@ def _keys_at(schema: type[BaseModel], place: _Place) -> list[str]:
     section = schema
     steps = list(place)
     while steps:
-        pending = [section.model_fields[steps.pop(0)].annotation]
+        pending = [section.model_fields[str(steps.pop(0))].annotation]
         while pending:
             kind = pending.pop()
             if typing.get_origin(kind) in (list, dict):
