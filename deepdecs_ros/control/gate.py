@@ -101,10 +101,11 @@ class FreeSpaceCheck:
             pose = Poses(np.array([robot.position]), np.exp([1j * robot.heading]))
             self._layer.update(robot.stamp / 1e9, pose, surroundings.survey)
 
-    def fault(self, decision: Decision) -> Fault | None:
+    def fault(self, decision: Decision, period: float) -> Fault | None:
+        """A frame's free space and its decision come in either order. `period` is the sensor's, as measured."""
         if not isinstance(self._newest, Surroundings):
             return self._newest
-        is_stale = abs(decision.stamp - self._newest.robot.stamp) > self._lag * 1e9
+        is_stale = abs(decision.stamp - self._newest.robot.stamp) > max(self._lag, 1.5 * period) * 1e9
         return Fault(Cause.STALE, "free_space is out of step with the decision") if is_stale else None
 
     def bound(self, command: Command, factor: float, sent: Command, now: Now, blind_speed: float) -> Bound:
@@ -174,6 +175,7 @@ class Gate:
         self._commanded_at: int | None = None
         self._command_age = 0.0  # on arrival
         self._tracked: tuple[int, int] | None = None  # first and last stamp of an unbroken run of valid decisions
+        self._period = 0.0  # seconds between the last two frames of that run
         self._uncovered_since: int | None = None  # the stamp since which commands have been beyond the look in force
         self._stand_down: tuple[Now, float] | None = None  # its start, and the seconds granted
 
@@ -192,6 +194,8 @@ class Gate:
         elif not decision.fault:
             first, last = self._tracked or (decision.stamp, decision.stamp)
             is_unbroken = 0 <= decision.stamp - last <= self._max_gap * 1e9
+            if decision.stamp != last:
+                self._period = (decision.stamp - last) / 1e9 if is_unbroken else 0.0
             self._tracked = (first if is_unbroken else decision.stamp, decision.stamp)
 
     def on_command(self, command: Command, now: Now, age: float = 0.0) -> Output:
@@ -231,7 +235,7 @@ class Gate:
             return Output.of_fault(fault)
         if not self._has_velocities(decision):
             return Output(ZERO, State.WAITING, "people have not yet been tracked for long enough")
-        if self._free_space and (fault := self._free_space.fault(decision)):
+        if self._free_space and (fault := self._free_space.fault(decision, self._period)):
             return Output.of_fault(fault)
 
         share = 0.0 if decision.safe else self._shares[decision.action]

@@ -32,7 +32,7 @@ def drive(probe, period):
 
 
 @pytest.mark.parametrize(
-    "world", [dataclasses.replace(WORLD, look=0.5, sensor=dataclasses.replace(WORLD.sensor, rate=2.0))]
+    "world", [WORLD, dataclasses.replace(WORLD, look=0.5, sensor=dataclasses.replace(WORLD.sensor, rate=2.0))]
 )
 def test_a_detector_of_2_hz_keeps_the_robot_driving(probe, tmp_path, world):
     braking_bundle(world).save(tmp_path / "bundle")
