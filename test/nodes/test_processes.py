@@ -35,7 +35,7 @@ def test_the_simulation_agrees(processes, tmp_path):
     processes.start("simulation", "/sim", legs=scenarios.LEGS, verdict_file=tmp_path / "verdict.json")
     assert processes.wait("/sim/simulation") == 0
     scenarios.the_simulation_agrees(tmp_path / "verdict.json")
-    assert "collision predicted, confident, robust: wait" in processes.log("/sim/controller")
+    assert processes.log("/sim/controller").endswith("safe action: wait\n"), "it logs no table"
 
 
 def test_a_false_prediction_ends_the_simulation_with_1(processes, probe, tmp_path):
