@@ -124,9 +124,7 @@ _gaits: "weakref.WeakKeyDictionary[Timetable, Gaits]" = weakref.WeakKeyDictionar
 class LidarSensor(SensorModel):
     def __init__(self, world: World, timetable: Timetable, courses: Courses, random: np.random.Generator) -> None:
         super().__init__(world, timetable, courses, random)
-        if timetable not in _gaits:
-            _gaits[timetable] = gaits_of(timetable)
-        self._gaits, self._furniture = _gaits[timetable], furnish(world, courses, random)
+        self._furniture = furnish(world, courses, random)
         self._is_missed = spells_of_misses(world, len(timetable.frames), random) if world.sensor.dropouts else None
 
     def tracker(self) -> Tracker:
@@ -136,9 +134,7 @@ class LidarSensor(SensorModel):
         shown = np.abs(present.positions - robots.positions[present.scenes]) < self.world.sensor.range + 1
         if self._is_missed is not None:
             shown &= ~self._is_missed[present.rows]
-        scenes, rows, bodies = (field[shown] for field in present)
-        offsets, radii = (field[rows] for field in self._gaits)
-        parts = (Discs(scenes, bodies + offsets, radii), Discs(scenes, bodies - offsets, radii), self._furniture)
+        parts = (shins_of(self.timetable, Present(*(field[shown] for field in present))), self._furniture)
         return cast(self.world, robots, Discs(*map(np.concatenate, zip(*parts, strict=True))), self.random)
 
     def keep(self, scenes: Array) -> None:
@@ -175,6 +171,14 @@ def cast(world: World, robots: Poses, discs: Discs, random: np.random.Generator)
         hit_beams %= beams
     np.minimum.at(ranges.ravel(), (discs.scenes * beams)[owners] + hit_beams, hits)
     return scans
+
+
+def shins_of(timetable: Timetable, present: Present) -> Discs:
+    if timetable not in _gaits:
+        _gaits[timetable] = gaits_of(timetable)
+    offsets, radii = (field[present.rows] for field in _gaits[timetable])
+    centres = np.concatenate([present.positions + offsets, present.positions - offsets])
+    return Discs(np.tile(present.scenes, 2), centres, np.tile(radii, 2))
 
 
 def gaits_of(timetable: Timetable) -> Gaits:

@@ -1,22 +1,32 @@
-"""The baselines that a controller has to beat. They share its sensor and tracker.
+"""The baselines that a controller has to beat.
 
-The Nav2 baselines are our model of its collision monitor.
+The Nav2 baselines are our model of its collision monitor, which acts on a raw scan and so on people's shins.
+`python -m benchmarks nav2` compares the model with the real one.
 """
 
 import dataclasses
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+import yaml
 
 from deepdecs.mobile.rollouts import Choice, View
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.courses import along_arc
+from deepdecs_ros.mobile.footprint import Footprint
 from deepdecs_ros.mobile.motion import motion_of
 from deepdecs_ros.mobile.scenes import closest_approach
-from deepdecs_ros.mobile.sensor_models import BODY_RADIUS
+from deepdecs_ros.mobile.sensor_models import Discs, shins_of
 from deepdecs_ros.mobile.world import AT_FAULT_SPEED, World
+
+_PARAMETERS_HEADING = """\
+# For Nav2's collision monitor from Jazzy on. Humble takes a polygon's points as one flat list of numbers.
+# Change the frames and topics if yours differ.
+"""
 
 
 @dataclass(frozen=True)
@@ -52,15 +62,29 @@ class Rule(ABC):
         return Choice(self.shares(view))
 
 
-def offsets(view: View) -> Array:
-    """(people,): where each is in their robot's frame, with x ahead."""
-    scenes = view.people.scenes
-    return np.asarray((view.people.recent_positions - view.ways.origins[scenes]) * view.ways.directions[scenes].conj())
+def nav2_parameters(polygons: Mapping[str, Any]) -> str:
+    """A whole parameter file for the collision monitor."""
+    parameters = {
+        "base_frame_id": "base_link",
+        "odom_frame_id": "odom",
+        "cmd_vel_in_topic": "cmd_vel_smoothed",
+        "cmd_vel_out_topic": "cmd_vel",
+        "source_timeout": 1.0,
+        "observation_sources": ["scan"],
+        "scan": {"type": "scan", "topic": "scan"},
+        "polygons": list(polygons),
+        **polygons,
+    }
+    content = {"collision_monitor": {"ros__parameters": parameters}}
+    return _PARAMETERS_HEADING + yaml.safe_dump(content, sort_keys=False, width=2000)
 
 
-def body_radius(world: World) -> float:
-    """A zone is set off by what a scanner hits, which is less than the room that a person needs."""
-    return min(BODY_RADIUS, world.agent_radius)
+def shins_in_view(view: View) -> Discs:
+    """In their robot's frame. Occlusion changes nothing: whoever hides someone in a zone is in that zone too."""
+    scenes, centres, radii = shins_of(view.timetable, view.present)
+    centres = (centres - view.ways.origins[scenes]) * view.ways.directions[scenes].conj()
+    is_seen = (np.abs(centres) < view.world.sensor.range) & ~view.world.sensor.is_out_of_view(centres)
+    return Discs(scenes[is_seen], centres[is_seen], radii[is_seen])
 
 
 @dataclass(frozen=True)
@@ -71,17 +95,17 @@ class Box:
     half_width: float
 
     @classmethod
-    def of(cls, length: float, half_width: float) -> "Box":
-        """To the centimetre, as its parameters are written out."""
-        return cls(round(length, 2), round(half_width, 2))
+    def around(cls, world: World, ahead: float, aside: float) -> "Box":
+        """These metres beyond the footprint, to the centimetre, as its parameters are written out."""
+        outline = world.shape.outline.points
+        return cls(round(float(outline.real.max() + ahead), 2), round(float(np.abs(outline.imag).max() + aside), 2))
 
     def is_occupied(self, view: View) -> Array:
-        """(looks,): whether anyone's body reaches into it."""
-        places = offsets(view)
-        ahead = np.maximum(np.abs(places.real - self.length / 2) - self.length / 2, 0)
-        aside = np.maximum(np.abs(places.imag) - self.half_width, 0)
-        inside = np.hypot(ahead, aside) < body_radius(view.world)
-        return np.bincount(view.people.scenes[inside], minlength=len(view.legs)) > 0
+        """(looks,): whether a shin reaches into it."""
+        shins = shins_in_view(view)
+        ahead = np.maximum(np.abs(shins.centres.real - self.length / 2) - self.length / 2, 0)
+        aside = np.maximum(np.abs(shins.centres.imag) - self.half_width, 0)
+        return np.bincount(shins.scenes[np.hypot(ahead, aside) < shins.radii], minlength=len(view.legs)) > 0
 
     def describe(self) -> str:
         return f"a box {self.length:.2f} m long and {2 * self.half_width:.2f} m wide"
@@ -116,7 +140,7 @@ class Nav2Stop(Rule):
 
 
 def zone(world: World, room_ahead: float) -> Box:
-    return Box.of(world.radius + room_ahead, world.radius + _WIDENING * room_ahead)
+    return Box.around(world, room_ahead, _WIDENING * room_ahead)
 
 
 _SLOWDOWN_RATIO = 0.3
@@ -161,16 +185,20 @@ class Nav2Approach(Rule):
     def settings(cls, world: World) -> list[float]:
         return [0.0, 0.25, 0.55, 1.0]
 
-    @property
-    def _footprint(self) -> float:
-        return self.world.radius + self.setting
+    @cached_property
+    def _footprint(self) -> Footprint:
+        """Padded as Nav2 pads it, and to the centimetre."""
+        if not self.world.footprint:
+            return Footprint(radius=round(float(self.world.radius + self.setting), 2))
+        corners = np.array(self.world.footprint)
+        return Footprint.polygon((corners + self.setting * np.sign(corners)).round(2).tolist())
 
     def shares(self, view: View) -> Array:
-        places, reach = offsets(view), self._footprint + body_radius(self.world)
-        near = np.flatnonzero(np.abs(places) < reach + view.ways.speeds[view.people.scenes] * _TIME_BEFORE_COLLISION)
-        scenes = view.people.scenes[near]
-        robot, _ = along_arc(view.ways.speeds[scenes, None] * _APPROACH_TIMES, view.ways.curvatures[scenes, None])
-        meets = np.abs(places[near, None] - robot) < reach  # (near, times)
+        shins, ways = shins_in_view(view), view.ways
+        reach = self._footprint.circumscribed_radius + shins.radii + ways.speeds[shins.scenes] * _TIME_BEFORE_COLLISION
+        scenes, centres, radii = (field[np.abs(shins.centres) < reach] for field in shins)
+        robot, headings = along_arc(ways.speeds[scenes, None] * _APPROACH_TIMES, ways.curvatures[scenes, None])
+        meets = self._footprint.clearance((centres[:, None] - robot) * headings.conj()) < radii[:, None]
         # The time that counts is that of the last step which was free.
         free_for = np.where(
             meets.any(axis=1), _APPROACH_TIMES[np.maximum(meets.argmax(axis=1) - 1, 0)], _TIME_BEFORE_COLLISION
@@ -181,15 +209,16 @@ class Nav2Approach(Rule):
 
     def describe(self) -> str:
         return (
-            f"Slows so that a round footprint with a radius of {self._footprint:.2f} m stays "
+            f"Slows so that its footprint, padded by {self.setting:.2f} m, stays "
             f"{_TIME_BEFORE_COLLISION:g} s from anyone, as if they stood still."
         )
 
     def nav2_polygons(self) -> dict[str, dict[str, Any]]:
         timing = {"time_before_collision": _TIME_BEFORE_COLLISION, "simulation_time_step": _STEP}
-        return {
-            "Approach": {"type": "circle", "radius": round(self._footprint, 2), "action_type": "approach", **timing}
-        }
+        corners = [[corner.real, corner.imag] for corner in self._footprint.corners]
+        circle = {"type": "circle", "radius": self._footprint.radius}
+        shape = {"type": "polygon", "points": str(corners)} if corners else circle
+        return {"Approach": {**shape, "action_type": "approach", **timing}}
 
 
 class ProtectiveField(Rule):
@@ -207,8 +236,7 @@ class ProtectiveField(Rule):
 
     @property
     def _field(self) -> Box:
-        half_width = self.world.radius + self.setting
-        return Box.of(half_width + self._stopping_distance, half_width)
+        return Box.around(self.world, self._stopping_distance + self.setting, self.setting)
 
     def shares(self, view: View) -> Array:
         return np.where(self._field.is_occupied(view), 0.0, 1.0)
@@ -246,7 +274,9 @@ class Yielding(Rule):
 
     def shares(self, view: View) -> Array:
         wanted, scenes = self.world.reach + self.setting, view.people.scenes
-        places, velocities = offsets(view), view.people.recent_velocities * view.ways.directions[scenes].conj()
+        to_robot = view.ways.directions[scenes].conj()
+        places = (view.people.recent_positions - view.ways.origins[scenes]) * to_robot
+        velocities = view.people.recent_velocities * to_robot
         near = closest_approach(places, velocities, _HORIZON)[0] < wanted + view.ways.speeds[scenes] * _HORIZON
         robot, headings, speeds = _paths(view, scenes[near])
 

@@ -5,15 +5,17 @@ import json
 
 import numpy as np
 import pytest
-from matplotlib.path import Path
+import yaml
 
-from deepdecs.mobile.baselines import Nav2Approach, Nav2Slowdown, Nav2Stop, ProtectiveField, Yielding
+from deepdecs.mobile.baselines import Nav2Approach, Nav2Slowdown, Nav2Stop, ProtectiveField, Yielding, nav2_parameters
 from deepdecs.mobile.comparison import LegSample, standing_of
 from deepdecs.mobile.results import Standing
 from deepdecs.mobile.rollouts import View, drive, ungated
 from deepdecs_ros.mobile.motion import VelocityState
 from deepdecs_ros.mobile.scenes import Ways
+from deepdecs_ros.mobile.timetable import Present, Timetable
 from deepdecs_ros.mobile.tracker import Tracked
+from deepdecs_ros.mobile.tracks import Tracks
 from deepdecs_ros.sim.csv_files import read_clean_tracks
 from deepdecs_ros.sim.rates import BlockSums
 from deepdecs_ros.sim.site import Site
@@ -23,37 +25,50 @@ ORIGIN, HEADING = 5 - 2j, np.exp(2j)
 
 
 def shares(rule, places, velocity=0j):
-    """For a robot at full speed that has one person at each of these places, in its own frame, in turn."""
+    """For a robot at full speed that has one person at each of these places, in its own frame, in turn.
+
+    Whoever stands faces the robot, with a shin of about 6 cm about 10 cm to either side.
+    """
     places = np.array(places, dtype=complex)
     ones, scenes = np.ones(len(places)), np.arange(len(places))
     motion = (ORIGIN + HEADING * places, HEADING * velocity * ones)
     people = Tracked(scenes, scenes, *motion * 3, ones, 0 * ones)
     ways, pace = Ways(ORIGIN * ones, HEADING * ones, 0 * ones, ones), VelocityState(ones, np.ones((len(places), 3)))
-    return rule(View(rule.world, scenes, ones, ways, pace, people, None, None, None)).shares.tolist()
+    # They walk up along the robot's heading, and stop.
+    paths = motion[0][:, None] + HEADING * np.array([1, 0, 0])
+    timetable = Timetable(Tracks.of(np.tile([0.0, 1, 3], len(places)), np.repeat(scenes, 3), paths.ravel()), 0.1)
+    present = Present(scenes, np.flatnonzero(timetable.frames == 25), motion[0])
+    return rule(View(rule.world, scenes, ones, ways, pace, people, None, present, timetable)).shares.tolist()
 
 
-@pytest.mark.parametrize("kind", [Nav2Stop, Nav2Slowdown, ProtectiveField])
-def test_the_parameters_written_for_nav2_give_the_zones_that_were_driven(kind):
-    rule, random = kind(WORLD, 1.2), np.random.default_rng(0)
-    places = random.uniform(-1, 3, 300) + 1j * random.uniform(-2, 2, 300)
-    outlines = places[:, None] + 0.2 * np.exp(2j * np.pi * np.arange(72) / 72)  # what a scanner would hit
-    expected = np.ones(len(places))
-    for polygon in rule.nav2_polygons().values():
-        points = np.column_stack([outlines.real.ravel(), outlines.imag.ravel()])
-        hit = Path(json.loads(polygon["points"])).contains_points(points).reshape(outlines.shape).any(axis=1)
-        expected[hit] = np.minimum(expected[hit], 0 if polygon["action_type"] == "stop" else polygon["slowdown_ratio"])
-    assert len(set(expected)) == 1 + len(rule.nav2_polygons())
-    assert shares(rule, places) == expected.tolist()
+@pytest.mark.parametrize(
+    ("kind", "expected"),
+    [(Nav2Stop, [0, 0, 1, 1, 1]), (Nav2Slowdown, [0, 0.3, 1, 1, 1]), (ProtectiveField, [0, 0, 1, 1, 1])],
+)
+def test_the_zone_that_is_written_for_nav2_is_set_off_by_shins_and_not_by_a_body(kind, expected):
+    rule = kind(WORLD, 1.2)
+    written = yaml.safe_load(nav2_parameters(rule.nav2_polygons()))["collision_monitor"]["ros__parameters"]
+    front, side = json.loads(written[written["polygons"][-1]]["points"])[0]
+    assert shares(rule, [0.6, front + 0.04, front + 0.09, 1 + (side + 0.22) * 1j, -0.4]) == expected
+    assert written[written["observation_sources"][0]] == {"type": "scan", "topic": "scan"}
 
 
 def test_approach_scales_the_speed_by_the_time_to_collision():
-    """With the footprint 0.3 m and the body 0.2 m, someone at 1.55 m is a good second away, of the two allowed."""
-    assert shares(Nav2Approach(WORLD, 0), [1.55, 0.4, 2.6, 1 + 0.6j, -0.6]) == pytest.approx([0.5, 0, 1, 1, 1])
+    """A footprint of 0.3 m meets the shins of someone at 1.4 m after a good second, of the two allowed."""
+    assert shares(Nav2Approach(WORLD, 0), [1.4, 0.3, 2.45, 1 + 0.55j, -0.6]) == pytest.approx([0.5, 0, 1, 1, 1])
+
+
+def test_approach_sweeps_a_polygon_and_writes_it_out():
+    corners = ((0.8, 0.2), (-0.2, 0.2), (-0.2, -0.2), (0.8, -0.2))
+    rule = Nav2Approach(dataclasses.replace(WORLD, radius=0.83, footprint=corners), 0.1)
+    assert shares(rule, [2.01, 1.5 + 0.55j]) == pytest.approx([0.5, 1])
+    written = json.loads(rule.nav2_polygons()["Approach"]["points"])
+    assert written == [[0.9, 0.3], [-0.3, 0.3], [-0.3, -0.3], [0.9, -0.3]]
 
 
 def test_a_protective_field_is_as_long_as_the_robot_needs_to_stop():
-    """0.1 m in a frame, 0.2 m of latency and 0.5 m of braking; the radius, the supplement and a body add 0.6 m."""
-    assert shares(ProtectiveField(WORLD, 0.1), [1.39, 1.41, 0.5 + 0.59j, 0.5 + 0.61j]) == [0, 1, 0, 1]
+    """0.1 m in a frame, 0.2 m of latency and 0.5 m of braking; the radius and the supplement add 0.4 m."""
+    assert shares(ProtectiveField(WORLD, 0.1), [1.24, 1.28, 0.5 + 0.5j, 0.5 + 0.62j]) == [0, 1, 0, 1]
 
 
 def test_yielding_slows_for_someone_who_crosses_and_keeps_going_to_get_out_of_their_path():

@@ -6,9 +6,8 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import yaml
-
 from deepdecs.io.tables import csv_text
+from deepdecs.mobile.baselines import nav2_parameters
 from deepdecs.mobile.report.figures import draw_figures
 from deepdecs.mobile.report.tables import MINUTES_LOST, Row, Units, days_covered, recording_blocks
 from deepdecs.mobile.results import MEASURED, Baseline, Rates, Replay, SiteResults, Standing
@@ -49,7 +48,6 @@ _STOPS, _EXTRA_TIME = Row("Stops in 100 m", "stops"), Row("Extra time, %", "extr
 _DEFINITIONS = (
     f"At fault: the robot moved towards the person at over {AT_FAULT_SPEED:g} m/s. Hard: at over {HARD_SPEED:g} m/s."
 )
-_NAV2_HEADING = "# As Jazzy takes them. Humble takes a polygon's points as one flat list of numbers.\n"
 #: Someone whom the robot took to be within this many metres of their place was seen.
 _SEEN_WITHIN = 0.5
 _FEW_GIVEN_UP = 0.005
@@ -301,7 +299,7 @@ class MobileAccount(Account):
         blocks: list[Block] = [
             Text(
                 f"Each rule was tuned to take as nearly as it can this controller's time, on {results.tuned_on}. "
-                "It has the same robot, sensor and tracker. The Nav2 rules are our model of its collision monitor, "
+                "It has the same robot and field of view. The Nav2 rules are our model of its collision monitor, "
                 "and not Nav2 itself."
             ),
             PageTable(
@@ -324,9 +322,9 @@ class MobileAccount(Account):
         if best := _best_for_nav2(results):
             words = (
                 f"The best that Nav2's collision monitor can do of these is “{best.name}”, with the parameters below. "
-                "Add your frames, topics and sources, and try them: on a raw scan, walls set a zone off too."
+                "Try them first: walls set a real zone off too."
             )
-            blocks += [Text(words), Code(nav2_parameters(best), "nav2")]
+            blocks += [Text(words), Code(nav2_parameters(best.nav2_polygons), "nav2")]
         return blocks
 
     def _what_to_change(self, results: SiteResults) -> list[Block]:
@@ -429,7 +427,7 @@ class MobileAccount(Account):
         for rival in results.rivals:
             if rival.nav2_polygons:
                 files[f"nav2/{rival.name.lower().removeprefix('nav2 ').replace(' ', '_')}.yaml"] = nav2_parameters(
-                    rival
+                    rival.nav2_polygons
                 )
         return files
 
@@ -445,13 +443,6 @@ def _best_for_nav2(results: SiteResults) -> Baseline | None:
     """The best of those that the controller does not beat, or else of all."""
     possible = [one for one in results.rivals if one.nav2_polygons]
     return min(possible, key=lambda one: one.standing is Standing.WORSE, default=None)
-
-
-def nav2_parameters(rival: Baseline) -> str:
-    parameters = {"polygons": list(rival.nav2_polygons), **rival.nav2_polygons}
-    return _NAV2_HEADING + yaml.safe_dump(
-        {"collision_monitor": {"ros__parameters": parameters}}, sort_keys=False, width=200
-    )
 
 
 def tell(replay: Replay) -> str:
