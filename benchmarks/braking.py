@@ -16,6 +16,7 @@ from benchmarks.datasets import crowd_csv
 from benchmarks.workbench import Figure, black_box, command
 from deepdecs.api.studies import load_study
 from deepdecs.mobile.crowd import Crowd
+from deepdecs.mobile.study import MobileStudy
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.mobile.tracks import Tracks
 from deepdecs_ros.sim.csv_files import tracks_csv
@@ -100,7 +101,7 @@ def everyday_scenes(name: str, bundle: Path) -> Iterator[Figure]:
 def write_held_out(site: Path) -> Path:
     """The validation part's people, with its blocks of time laid end to end, as one recording."""
     study = load_study(site / "study.yaml")
-    assert study.world and study.crowd
+    assert isinstance(study, MobileStudy)
     crowd = Crowd(study.crowd, study.world.settings, study.seed)
     part = crowd.parts["validation"]
     tracks, (starts, ends) = crowd.tracks.only(part.people), part.blocks.T
