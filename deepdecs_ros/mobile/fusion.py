@@ -38,11 +38,11 @@ def merged(lead: _People, others: Iterable[tuple[float, _People]]) -> _People:
     everyone = lead
     for number, (age, people) in enumerate(others, start=1):
         if abs(age) <= _STALE_SECONDS and len(people.ids):
-            everyone = _joined(everyone, _carried_on(people, age, number), slack=max(age, 0))
+            everyone = _joined(everyone, _extrapolated(people, age, number), slack=max(age, 0))
     return everyone
 
 
-def _carried_on(people: _People, seconds: float, number: int) -> _People:
+def _extrapolated(people: _People, seconds: float, number: int) -> _People:
     moved = {"ids": people.ids ^ (number << _ID_BITS), "positions": people.positions + people.velocities * seconds}
     if isinstance(people, Tracked):
         moved["recent_positions"] = people.recent_positions + people.recent_velocities * seconds
@@ -96,7 +96,7 @@ class Cadence:
 
 
 @dataclass
-class _Own:
+class _SensorTrack:
     """Of one sensor."""
 
     tracker: Tracker
@@ -119,7 +119,7 @@ class FusedTracker(Tracker):
 
     def __init__(self, world: World) -> None:
         self._world = world
-        self._sensors: dict[str, _Own] = {}
+        self._sensors: dict[str, _SensorTrack] = {}
         self._lead = ""
         # These outlast a gap, since a lidar that went blind may still be so afterwards.
         self._lidars: dict[str, tuple[Surveyor, int, Survey]] = {}
@@ -128,7 +128,7 @@ class FusedTracker(Tracker):
         """Another sensor's frame is tracked at once, and one that comes too soon is left out."""
         own, stamp = self._sensors.get(placed.sensor), placed.robot.stamp
         if own is None or stamp - (own.cadence.newest or 0) > _GAP_NANOSECONDS:
-            earlier, own = own, _Own(placed.source.tracker(self._world), Cadence(self._world))
+            earlier, own = own, _SensorTrack(placed.source.tracker(self._world), Cadence(self._world))
             if earlier:
                 own.tracker.inherit(earlier.tracker)
         readings, last = placed.source.readings(placed.detections, placed.pose, placed.robot), own.cadence.newest
@@ -140,10 +140,10 @@ class FusedTracker(Tracker):
         if isinstance(readings, Scans):
             self._survey_scans(placed, readings)
         if not placed.is_lead:
-            own.tracker.update(seconds, _stance(placed.robot), readings)
+            own.tracker.update(seconds, _pose_of(placed.robot), readings)
             return None
         self._lead = placed.sensor
-        return Due(taken, seconds, _stance(placed.robot), readings, last is None)
+        return Due(taken, seconds, _pose_of(placed.robot), readings, last is None)
 
     def forget(self, sensor: str) -> None:
         self._sensors.pop(sensor, None)
@@ -178,9 +178,9 @@ class FusedTracker(Tracker):
     def _survey_scans(self, placed: Placed, scans: Scans) -> None:
         surveyor, last = self._lidars.get(placed.sensor, (None, 0))[:2]
         surveyor, stamp = surveyor or Surveyor(self._world), placed.robot.stamp
-        survey = surveyor.survey(abs(stamp - last) / 1e9, _stance(placed.robot), scans)
+        survey = surveyor.survey(abs(stamp - last) / 1e9, _pose_of(placed.robot), scans)
         self._lidars[placed.sensor] = surveyor, stamp, survey
 
 
-def _stance(robot: Motion) -> Poses:
+def _pose_of(robot: Motion) -> Poses:
     return Poses(np.array([robot.position]), np.array([cmath.rect(1.0, robot.heading)]))

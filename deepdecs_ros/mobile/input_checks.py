@@ -268,7 +268,7 @@ _TWIST_TOLERANCE, _TWIST_SHARE = np.array([0.08, 0.08, 0.25]), 0.3
 #: A base frame this many metres off the axle moves sideways in a turn, which a differential drive's twist omits.
 _AXLE_OFFSET = 0.3
 #: The least jump of a pose, in metres or radians: if the topic has several publishers, and if it has one.
-_RIVAL_JUMP, _LONE_JUMP = 0.04, 0.2
+_SHARED_JUMP, _LONE_JUMP = 0.04, 0.2
 #: So many jumps to and fro, each within these seconds of the last, come from two sources.
 _JUMPS, _JUMP_SECONDS = 3, 1.5
 
@@ -298,7 +298,7 @@ class OdometryChecks:
             self._jumps = 0
         self._check_frozen(last, motion, seconds)
         if last and abs(seconds) <= MAX_GAP_SECONDS:
-            self._check_jump(last, motion, seconds, _RIVAL_JUMP if publishers > 1 else _LONE_JUMP)
+            self._check_jump(last, motion, seconds, _SHARED_JUMP if publishers > 1 else _LONE_JUMP)
         return self._twist.checked(motion, follows_on=0 <= seconds <= MAX_GAP_SECONDS and not self._is_frozen)
 
     def _check_frozen(self, last: Motion | None, motion: Motion, seconds: float) -> None:

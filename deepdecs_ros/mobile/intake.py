@@ -22,7 +22,7 @@ MAX_DETECTIONS = 1000
 MAX_SENSORS = 8
 _MAX_PENDING = 32
 #: In frames that wait for their pose.
-_MOST_BEHIND = 8
+_MAX_BEHIND = 8
 _SECOND = 1_000_000_000
 #: A simulator's clock and the odometry may both trail a frame's stamp, but not by this much when the next one comes.
 _AHEAD_SECONDS = 0.15
@@ -33,7 +33,7 @@ _SILENT_SECONDS = 0.55
 _TURNS = 3
 _HANDED_OVER_SECONDS = 3.0
 #: Two publishers are taken to share a topic for this long after the last sign of it.
-_RIVALRY_SECONDS = 1.5
+_DUPLICATE_SECONDS = 1.5
 
 
 class TransformPendingError(InputError):
@@ -82,7 +82,7 @@ class _Sensor:
         self.heard: int | None = None  # the stamps of the last frame that came, and of the last that was used
         self.used: int | None = None
         self.number: int | None = None
-        self.rivalled_at: int | None = None
+        self.duplicated_at: int | None = None
         self.silence, self.turns = 0.0, 0
 
     @property
@@ -94,7 +94,7 @@ def _failing(other: _Sensor, sensor: _Sensor) -> str:
     """Why `other` cannot be merged with a frame of `sensor`, if it cannot."""
     if other is sensor or other.fault:
         return other.fault
-    if len(other.pending) > _MOST_BEHIND:
+    if len(other.pending) > _MAX_BEHIND:
         return other.waiting_for
     later = (other.lateness - sensor.lateness) / _SECOND
     return f"{other.name} is {later:.2g} s behind {sensor.name}" if later > _SILENT_SECONDS and other.turns else ""
@@ -145,7 +145,7 @@ class Intake:
         try:
             if len(detections.points) > MAX_DETECTIONS:
                 raise InputError(f"{len(detections.points):,} detections at once, past the limit of {MAX_DETECTIONS:,}")
-            self._check_rivals(sensor, now, sender)
+            self._check_publishers(sensor, now, sender)
         except InputError as error:
             self._fail(sensor, str(error))
             return
@@ -198,7 +198,7 @@ class Intake:
         if len(self._sensors) == 1:
             self._sensors[0].turns = 0
 
-    def _check_rivals(self, sensor: _Sensor, now: int, sender: Sender) -> None:
+    def _check_publishers(self, sensor: _Sensor, now: int, sender: Sender) -> None:
         """Two publishers under one topic and frame cannot be told apart, and a blind one would hide the other.
 
         Where messages are numbered, both must really send: a detector that crashed stays listed for a while.
@@ -206,12 +206,12 @@ class Intake:
         last_number, sensor.number = sensor.number, sender.number
         sensors = sum(one.source is sensor.source for one in self._sensors)
         if sender.publishers <= 1:
-            sensor.rivalled_at = None
+            sensor.duplicated_at = None
         elif sender.number is None:
-            sensor.rivalled_at = now if sender.publishers > sensors else None
+            sensor.duplicated_at = now if sender.publishers > sensors else None
         elif last_number is not None and sender.number <= last_number:
-            sensor.rivalled_at = now
-        if sensor.rivalled_at is not None and abs(now - sensor.rivalled_at) <= _RIVALRY_SECONDS * _SECOND:
+            sensor.duplicated_at = now
+        if sensor.duplicated_at is not None and abs(now - sensor.duplicated_at) <= _DUPLICATE_SECONDS * _SECOND:
             raise InputError(
                 f"{sender.publishers} publishers send on {sensor.name}; stop one, or give each a frame_id of its own"
             )
@@ -258,7 +258,7 @@ class Intake:
             return str(error)
         points = pose.apply(detections.points)
         positions = points[:, 0] + 1j * points[:, 1]
-        self._check_truth(sensor, robot, detections, positions, points[:, 2])
+        self._check_plausible(sensor, robot, detections, positions, points[:, 2])
 
         sensor.fault, sensor.used = "", max(stamp, sensor.used or stamp)
         # The robot must not drive on one sensor's word while another is at fault.
@@ -271,7 +271,7 @@ class Intake:
             self._recipient.on_frame(placed)
         return ""
 
-    def _check_truth(
+    def _check_plausible(
         self, sensor: _Sensor, robot: Motion, detections: Detections, positions: Array, heights: Array
     ) -> None:
         if sensor.frozen.is_frozen(robot, detections.points, positions):

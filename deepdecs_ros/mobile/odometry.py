@@ -106,7 +106,7 @@ class Odometer:
             return None
         following = bisect.bisect_left(motions, stamp, key=lambda motion: motion.stamp)
         if following == len(motions) or motions[following].stamp == stamp:
-            return _carried_forward(motions[min(following, len(motions) - 1)], stamp)
+            return _extrapolated(motions[min(following, len(motions) - 1)], stamp)
         if following and motions[following].stamp - motions[following - 1].stamp <= MAX_GAP_SECONDS * _SECOND:
             return _between(motions[following - 1], motions[following], stamp)
         age = (motions[-1].stamp - stamp) / _SECOND
@@ -139,7 +139,7 @@ def _check_finite(*motions: Motion) -> None:
         raise InputError("the odometry holds NaN or infinity")
 
 
-def _carried_forward(motion: Motion, stamp: int) -> Motion:
+def _extrapolated(motion: Motion, stamp: int) -> Motion:
     _check_finite(motion)
     seconds = (stamp - motion.stamp) / _SECOND
     position = motion.position + motion.velocity * cmath.rect(seconds, motion.heading)

@@ -165,7 +165,7 @@ _NARROWEST_LEG, _NARROWEST_LONE_LEG = 0.05, 0.12
 #: What a leg's evidence is worth, by its number of returns. The scraps of dark walls and chairs have few.
 _SOLIDITY = np.array([0, 0, 0.4, 0.7, 1])
 #: A track is a person once it has gone this many metres, with this much evidence. It can save up to the third.
-_MOVED, _ENOUGH_EVIDENCE, _MOST_EVIDENCE = 0.25, 3.0, 16.0
+_MOVED, _ENOUGH_EVIDENCE, _MAX_EVIDENCE = 0.25, 3.0, 16.0
 #: What a scan that misses a track costs it, before it is a person and after; and what one that shows a person earns.
 _MISS, _PERSON_MISS, _PERSON_SEEN = 1.0, 0.5, 0.15
 #: A track that is not yet a person is given up after this many seconds unseen.
@@ -290,7 +290,7 @@ class ScanTracker(Tracker):
         signs[movers] += self._history.emptiness(scans, turn_rates, first_legs)
 
         change = np.where(records.is_person, np.where(is_seen, _PERSON_SEEN, -_PERSON_MISS), -_MISS * ~is_seen)
-        records.evidence[:] = np.clip(records.evidence + signs * solidity + change, 0, _MOST_EVIDENCE)
+        records.evidence[:] = np.clip(records.evidence + signs * solidity + change, 0, _MAX_EVIDENCE)
         records.is_person[movers] = records.evidence[movers] >= _ENOUGH_EVIDENCE
 
     def _prune(self, robots: Poses, duplicates: Array) -> None:

@@ -12,8 +12,7 @@ from deepdecs.io.bags import Bag
 from deepdecs.mobile.recordings.detections import TopicDetections, silences
 from deepdecs.mobile.recordings.options import TrackOptions, option
 from deepdecs.mobile.recordings.samples import NoDetections, Samples, check_sizes
-from deepdecs.mobile.recordings.scan_hindsight import hindsight, joined
-from deepdecs.mobile.recordings.scan_odometry import with_own_motion
+from deepdecs.mobile.recordings.scan_tracks import find_people, joined, with_own_motion
 from deepdecs.mobile.recordings.transforms import (
     TfTree,
     add_robot,
@@ -74,7 +73,7 @@ def scan_samples(bag: Bag, topics: Sequence[str], options: TrackOptions) -> Samp
         raise InputError(f"{bag.path}: is read as a bag of scans, which takes no {option(name)}")
     lidars = _read_lidars(bag, _one_topic_a_lidar(bag, topics), options)
     with progress("Finding people in the scans", 2 * sum(len(lidar.times) for lidar in lidars)) as advance:
-        found = [hindsight(lidar.times, lidar.scans, advance) for lidar in lidars]
+        found = [find_people(lidar.times, lidar.scans, advance) for lidar in lidars]
     walks = functools.reduce(joined, (one.walks for one in found))
     room = np.concatenate([one.room for one in found])
     if not walks:

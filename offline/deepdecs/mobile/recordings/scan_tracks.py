@@ -1,8 +1,8 @@
-"""People's paths from a whole recording of one lidar's scans.
+"""People's paths from a whole recording of one lidar's scans, and the lidar's own path if there is no odometry.
 
 The robot's own tracker is run forwards and backwards in time. A track that becomes a person counts from its first
 scan, and the backward run finds those who stood before they walked. A track that never leaves the walls and the
-furniture was a ghost.
+static obstacles was a ghost.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +13,7 @@ from scipy.signal import savgol_filter
 from scipy.spatial import KDTree
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.mobile.lidar.scan import Scans, angle_between
+from deepdecs_ros.mobile.lidar.scan import Scans, align, angle_between, cut
 from deepdecs_ros.mobile.lidar.tracker import ScanTracker
 from deepdecs_ros.mobile.scenes import Poses
 from deepdecs_ros.mobile.tracker import QUICK
@@ -47,13 +47,13 @@ class Walk(NamedTuple):
 
 class ScanFindings(NamedTuple):
     walks: list[Walk]
-    room: Array  # points on walls and furniture
+    room: Array  # points on walls and static obstacles
 
 
-def hindsight(times: Array, scans: Scans, advance: Callable[[int], None]) -> ScanFindings:
+def find_people(times: Array, scans: Scans, advance: Callable[[int], None]) -> ScanFindings:
     """`scans` has a row for each of `times`, which rise. `advance` is told of twice as many steps."""
     period, order = float(np.median(np.diff(times))), np.arange(len(times))
-    forwards, backwards = (_follow(times, scans, rows, period, advance) for rows in (order, order[::-1]))
+    forwards, backwards = (_track(times, scans, rows, period, advance) for rows in (order, order[::-1]))
     room = np.union1d(forwards.room, backwards.room)
     nearest = KDTree(np.column_stack([room.real, room.imag]))
 
@@ -101,7 +101,7 @@ def joined(walks: Sequence[Walk], more: Sequence[Walk]) -> list[Walk]:
     return everyone
 
 
-def _follow(times: Array, scans: Scans, order: Array, period: float, advance: Callable[[int], None]) -> ScanFindings:
+def _track(times: Array, scans: Scans, order: Array, period: float, advance: Callable[[int], None]) -> ScanFindings:
     """One run, through the scans in `order`. A walk has only the scans that showed it."""
     tracker = ScanTracker(World(1.0, 0.0, 0.0, 1.0, look=period, sensor=Sensor(scans.range_max, rate=1 / period)))
     sightings, people, room = [], set(), []
@@ -159,3 +159,59 @@ def _smoothed(walk: Walk, period: float) -> Walk:
     positions = np.interp(even, *walk)
     x, y = savgol_filter([positions.real, positions.imag], window, 1)
     return Walk(walk.times, np.interp(walk.times, even, x + 1j * y))
+
+
+#: Scans are matched against one, until the lidar is this many metres or radians from where it took that.
+_KEY_METRES, _KEY_RADIANS = 0.3, 0.2
+#: Metres within which two returns agree.
+_AGREES = 0.05
+#: A lidar that stands has moved only if that makes this much more of its returns agree. A door or a trolley does not.
+_CLEAR_GAIN = 0.15
+_WELL_PLACED = 0.8
+#: With nothing else to go by, whatever is this many metres wide has to serve as a wall.
+_LANDMARK = 0.3
+
+
+def with_own_motion(scans: Scans) -> Scans:
+    """The scans, a row for each time and all at one pose, moved to where they fit each other. The first stays put."""
+    scans = scans._replace(origins=scans.origins.copy(), first_angles=scans.first_angles.copy())
+    origins, angles, key = scans.origins, scans.first_angles, scans.only(slice(0, 1))
+    for row in range(1, len(origins)):
+        origins[row], angles[row] = origins[row - 1], angles[row - 1]
+        before, last = (scans.only(slice(at, at + 1)) for at in (max(row - 2, 0), row - 1))
+        best = scans.only(slice(row, row + 1))
+        agreement, is_standing = _agreement(best, key), last.stands_as(before)
+        if is_standing and agreement > _WELL_PLACED:
+            continue
+        moving_on = best._replace(
+            origins=2 * last.origins - before.origins, first_angles=2 * last.first_angles - before.first_angles
+        )
+        agreement += _CLEAR_GAIN * is_standing
+        for guess in (best,) if is_standing else (best, moving_on):
+            fitted = _fitted(guess, key)
+            if (found := _agreement(fitted, key)) > agreement:
+                best, agreement = fitted, found
+        origins[row], angles[row] = best.origins[0], best.first_angles[0]
+        is_far = abs(origins[row] - key.origins[0]) > _KEY_METRES
+        if is_far or angle_between(best.first_angles, key.first_angles)[0] > _KEY_RADIANS or agreement < 0.5:
+            key = best
+    return scans
+
+
+def _fitted(scan: Scans, key: Scans) -> Scans:
+    pieces = cut(scan)
+    is_wall = pieces.widths > _LANDMARK
+    shifts = align(pieces, scan.origins, key, is_wall, is_wall)
+    if shifts is None:
+        return scan
+    origins = shifts.of(np.zeros(1, dtype=np.int64), scan.origins)
+    return scan._replace(origins=origins, first_angles=scan.first_angles + np.angle(shifts.turns))
+
+
+def _agreement(scan: Scans, key: Scans) -> float:
+    """Of the returns that lie on a beam of `key` that had a return, the share that agree with it."""
+    points = cut(scan).points
+    distances, beams = key.polar(np.zeros(len(points), dtype=np.int64), points)
+    ranges: Array = key.ranges[0, np.clip(np.rint(beams).astype(np.int64), 0, key.beams - 1)]
+    misfits = np.abs(ranges - distances)[ranges < np.inf]
+    return float(np.mean(misfits < _AGREES)) if len(misfits) else 1.0
