@@ -139,9 +139,10 @@ def detector_survey(world: World, robots: Poses, people: Points) -> Survey:
     first_angles = np.angle(robots.headings) - width * (1 - 1 / beams) / 2
     free = np.full((1, beams), np.inf, dtype=np.float32)
     view = View(free, rows, robots.positions, first_angles, width / beams, 0.0, math.inf, _DETECTOR_LEAD)
-    each = np.ones(len(people.scenes), dtype=np.int8)
+    near = np.flatnonzero(np.abs(people.positions - robots.positions[people.scenes]) < obstacle_range(world))
+    each = np.ones(len(near), dtype=np.int8)
     margins, hazards = each * (world.agent_radius + _BODY_MARGIN), each * np.int8(Hazard.PERSON)
-    return Survey([view], Obstacles(people.scenes, people.positions, margins, hazards))
+    return Survey([view], Obstacles(people.scenes[near], people.positions[near], margins, hazards))
 
 
 def _standoff(world: World) -> float:
@@ -152,6 +153,7 @@ def _standoff(world: World) -> float:
 class _Sweep(NamedTuple):
     """The commanded arcs. `metres` and `speeds` count a turn on the spot by the robot's furthest corner."""
 
+    scenes: Array  # those that are swept, by which the other fields go
     origins: Array  # (scenes,) where the command takes effect
     headings: Array
     twists: Twists
@@ -193,16 +195,21 @@ class FreeSpace:
 
     def limit(self, commands: Twists, measured: Twists, last_sent: Twists, *, age: float = 0.0) -> Limits:
         """`measured` is the odometry's velocity at the last frame, which is `age` seconds old."""
-        sweep = self._sweep(commands, measured, last_sent, age)
-        count = len(sweep.speeds)
+        count = len(commands.velocities)
         limits = Limits(np.ones(count), np.zeros(count, dtype=np.int8), np.zeros(count, dtype=complex))
         self._is_blind = np.zeros(count, dtype=bool)
-        if self._world.sensor.scan or self._world.sensor.field_of_view < 360:
-            self._limit_by_unseen_space(sweep, limits)
-        self._limit_by_obstacles(sweep, limits)
+        has_work = (commands.velocities != 0) | (commands.turn_rates != 0)
+        may_be_unseen = self._may_enter_unseen_space(commands) & has_work
+        has_work &= may_be_unseen | (np.bincount(self.obstacles.scenes, minlength=count) > 0)
+        if not has_work.any():
+            return limits
+        sweep = self._sweep(np.flatnonzero(has_work), commands, measured, last_sent, age)
+        if may_be_unseen.any():
+            self._limit_by_unseen_space(sweep, may_be_unseen[sweep.scenes], limits)
+        self._limit_by_obstacles(sweep, has_work, limits)
         is_at_rest = (last_sent.velocities == 0) & (last_sent.turn_rates == 0)
         least = np.where(is_at_rest & (limits.hazards != Hazard.UNKNOWN_SPACE), _RESTART_SPEED, _LEAST_SPEED)
-        limits.shares[(limits.shares < 1) & (limits.shares * sweep.speeds < least)] = 0
+        limits.shares[(limits.shares < 1) & (limits.shares * self._speeds(commands) < least)] = 0
         return limits
 
     def _remember(self, time: float, views: list[View]) -> None:
@@ -233,23 +240,37 @@ class FreeSpace:
         period, metres = self._world.frame_seconds, np.maximum(metres, 0)
         return np.asarray(2 * metres / (period + np.sqrt(period**2 + 2 * metres / self._deceleration)))
 
-    def _sweep(self, commands: Twists, measured: Twists, last_sent: Twists, age: float) -> _Sweep:
+    def _speeds(self, twists: Twists) -> Array:
+        turning = np.abs(twists.turn_rates) * self._shape.circumscribed_radius
+        return np.asarray(np.maximum(np.maximum(np.abs(twists.velocities), turning), 1e-9))
+
+    def _may_enter_unseen_space(self, commands: Twists) -> Array:
+        """A quick test. A detector that sees half of the circle covers all that lies straight ahead."""
+        sensor = self._world.sensor
+        is_straight = (commands.turn_rates == 0) & (commands.velocities.imag == 0) & (commands.velocities.real > 0)
+        is_covered = (sensor.field_of_view >= 360) | (is_straight & (sensor.field_of_view >= 180))
+        return np.asarray(~is_covered | bool(sensor.scan))
+
+    def _sweep(self, scenes: Array, commands: Twists, measured: Twists, last_sent: Twists, age: float) -> _Sweep:
+        commands, measured, last_sent = (Twists(v[scenes], w[scenes]) for v, w in (commands, measured, last_sent))
+        positions, headings = self._robots.positions[scenes], self._robots.headings[scenes]
         radius, delay = self._shape.circumscribed_radius, age + self._world.latency
         # Until the command takes effect, the wheels go on towards the last one as fast as they can.
         change, turn_change = (sent - now for sent, now in zip(last_sent, measured, strict=True))
         most = self._deceleration * delay if delay else 0.0
         reached = np.minimum(most / np.maximum(np.maximum(np.abs(change), np.abs(turn_change) * radius), 1e-9), 1) / 2
         chords, turns = along_arc(np.full(len(change), delay), measured.turn_rates + reached * turn_change)
-        origins = self._robots.positions + self._robots.headings * (measured.velocities + reached * change) * chords
+        origins = positions + headings * (measured.velocities + reached * change) * chords
 
-        speeds = np.maximum(np.maximum(np.abs(commands.velocities), np.abs(commands.turn_rates) * radius), 1e-9)
+        speeds = self._speeds(commands)
         metres = np.multiply.outer(self._braking_distance(speeds), np.arange(self._steps + 1) / self._steps)
         chords, ahead = along_arc(metres / speeds[:, None], commands.turn_rates[:, None])
         places = commands.velocities[:, None] * chords
-        return _Sweep(origins, self._robots.headings * turns, commands, speeds, metres, places, ahead)
+        return _Sweep(scenes, origins, headings * turns, commands, speeds, metres, places, ahead)
 
-    def _limit_by_obstacles(self, sweep: _Sweep, limits: Limits) -> None:
-        scenes, positions, margins, hazards = self.obstacles
+    def _limit_by_obstacles(self, sweep: _Sweep, is_swept: Array, limits: Limits) -> None:
+        stays, scenes = renumbered(self.obstacles.scenes, is_swept)
+        _, positions, margins, hazards = self.obstacles if len(scenes) == len(stays) else self.obstacles.only(stays)
         points = (positions - sweep.origins[scenes]) * sweep.headings.conj()[scenes]
         near = np.flatnonzero(self._could_meet(sweep, scenes, points, margins))
         if not len(near):
@@ -269,7 +290,7 @@ class FreeSpace:
         before, after = spare[hit, step - 1], spare[hit, step]
         free = (step - 1 + before / (before - after)) * metres[hit, 1] - _standoff(self._world) * ~is_wall[hit]
         shares = self._speed_to_stop_within(free) / sweep.speeds[scenes[hit]]
-        _lower(limits, scenes[hit], shares, hazards[near[hit]], positions[near[hit]])
+        _lower(limits, sweep.scenes[scenes[hit]], shares, hazards[near[hit]], positions[near[hit]])
 
     def _could_meet(self, sweep: _Sweep, scenes: Array, points: Array, margins: Array) -> Array:
         """A quick test. Under a twist (v, ω), each point p keeps its value of Im(v̄p) − ω|p|²/2, which is its lane."""
@@ -282,28 +303,32 @@ class FreeSpace:
         is_in_lane = (lane + slack >= lanes.min(axis=1)[scenes]) & (lane - slack <= lanes.max(axis=1)[scenes])
         return np.asarray(is_in_lane & (distances < reach[scenes] + margins))
 
-    def _limit_by_unseen_space(self, sweep: _Sweep, limits: Limits) -> None:
+    def _limit_by_unseen_space(self, sweep: _Sweep, is_checked: Array, limits: Limits) -> None:
         """Only the parts of the outline that move outwards enter new space, and they are the same at every step."""
         (velocities, turn_rates), (outline, normals) = sweep.twists, self._shape.outline
         motions = velocities[:, None] + 1j * turn_rates[:, None] * outline
         outwards, by_driving = (motions * normals.conj()).real, (velocities[:, None] * normals.conj()).real > 1e-3
         # A turn on the spot stays within the circumscribed circle, so only driving uses up the blind distance.
-        crawls = np.where(by_driving & (self._blind_metres >= BLIND_DISTANCE)[:, None], 0, self.blind_speed)
-        scenes, parts = np.nonzero((outwards > 1e-3) & ((outwards > crawls) | by_driving))
+        crawls = np.where(
+            by_driving & (self._blind_metres[sweep.scenes] >= BLIND_DISTANCE)[:, None], 0, self.blind_speed
+        )
+        scenes, parts = np.nonzero((outwards > 1e-3) & ((outwards > crawls) | by_driving) & is_checked[:, None])
         poses = sweep.headings[:, None] * sweep.turns[:, 1:]
         places = sweep.origins[:, None] + sweep.headings[:, None] * sweep.places[:, 1:]
         points = (places[scenes] + poses[scenes] * outline[parts, None]).ravel()
         directions = (poses[scenes] * (motions[scenes, parts] / np.abs(motions[scenes, parts]))[:, None]).ravel()
-        ages = self._ages(np.repeat(scenes, self._steps), points, directions)
+        ages = self._ages(np.repeat(sweep.scenes[scenes], self._steps), points, directions)
 
         unseen = np.flatnonzero(ages)
         entries, steps = np.divmod(unseen, self._steps)
         scenes, parts, ages = scenes[entries], parts[entries], ages[unseen]
         entering = np.maximum(_MEMORY / ages, crawls[scenes, parts]) / outwards[scenes, parts]
         stopping = self._speed_to_stop_within(sweep.metres[scenes, steps]) / sweep.speeds[scenes]
-        self._is_blind[scenes[(ages == np.inf) & (entering >= stopping) & by_driving[scenes, parts]]] = True
+        self._is_blind[sweep.scenes[scenes[(ages == np.inf) & (entering >= stopping) & by_driving[scenes, parts]]]] = (
+            True
+        )
         hazards = np.full(len(scenes), Hazard.UNKNOWN_SPACE)
-        _lower(limits, scenes, np.maximum(entering, stopping), hazards, points[unseen])
+        _lower(limits, sweep.scenes[scenes], np.maximum(entering, stopping), hazards, points[unseen])
 
     def _ages(self, scenes: Array, points: Array, directions: Array) -> Array:
         """Seconds since each point was seen to be free, as of the last frame; infinite if that is forgotten."""

@@ -20,7 +20,7 @@ ROBOT = {
 WORLD = WorldPlan.model_validate({**ROBOT, "patience": 5}).settings
 
 
-def one_leg(people, driver=ungated, world=WORLD):
+def one_leg(people, driver=ungated, world=WORLD, free_space=False):
     """Along x from the origin, ready at 0 s. Each person is (place at 0 s, velocity, since when)."""
     times = np.array([[since, 100] for *_, since in people], dtype=float)
     places = np.array([place + velocity * row for (place, velocity, _), row in zip(people, times, strict=True)])
@@ -28,4 +28,4 @@ def one_leg(people, driver=ungated, world=WORLD):
     site = Site(world, tracks, Area(0, 0, 1, 1), np.array([[0.0, 1e-9]]), [0])
     zero = np.zeros(1, dtype=int)
     legs = site.legs(1) if world.routes else Legs(zero, zero + 0j, zero + 4 + 0j, zero)
-    return drive(site, legs, driver, keep_looks=True)
+    return drive(site, legs, driver, keep_looks=True, free_space=free_space)

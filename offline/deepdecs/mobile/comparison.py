@@ -60,7 +60,7 @@ class LegSample:
         return dataclasses.replace(self, site=dataclasses.replace(self.site, world=world))
 
     def drive(self, driver: RolloutPolicy) -> LegOutcomes:
-        return drive(self.site, self.legs, driver).outcomes
+        return drive(self.site, self.legs, driver, free_space=not isinstance(driver, Rule)).outcomes
 
     def block_sums(self, outcomes: LegOutcomes) -> BlockSums:
         of_each_leg = outcomes.block_sums(np.arange(self.legs.count)).measured

@@ -1,7 +1,7 @@
 """Rollouts: many legs driven at once, frame by frame, in batches that may be spread over workers.
 
-At each look a policy gives the share of the commanded speed that passes. Within a frame robot and people move in
-straight lines, so no contact falls between two frames.
+At each look a policy gives a share of the commanded speed, and at each frame the free-space layer does. As in the gate,
+the lower one passes. Within a frame robot and people move in straight lines, so no contact falls between two frames.
 """
 
 import functools
@@ -14,8 +14,11 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.courses import Courses
+from deepdecs_ros.mobile.free_space import FreeSpace, Twists, detector_survey
+from deepdecs_ros.mobile.lidar.scan import Scans
+from deepdecs_ros.mobile.lidar.survey import Surveyor
 from deepdecs_ros.mobile.motion import VelocityState, motion_of, seconds_alone
-from deepdecs_ros.mobile.scenes import Poses, Ways
+from deepdecs_ros.mobile.scenes import Points, Poses, Ways
 from deepdecs_ros.mobile.sensor_models import sensor_kind
 from deepdecs_ros.mobile.timetable import Present, Timetable
 from deepdecs_ros.mobile.tracker import Tracked
@@ -115,7 +118,8 @@ RolloutPolicy = Callable[[View], Choice]
 class Driven(NamedTuple):
     outcomes: LegOutcomes
     contacts: Contacts  # the beginning of each, in no order
-    #: Columns (looks,), in no order: leg, time, position, speed, share, people (how many were followed), and the notes.
+    #: Columns (looks,), in no order: leg, time, position, speed, share (the policy's), held_back (the mean share that
+    #: the free-space layer took off that until the next look), people (how many were tracked), and the notes.
     looks: dict[str, Array]
 
 
@@ -130,19 +134,21 @@ class Batch:
         self._positions, self._directions, self._curvatures = batch.courses.at(self._metres)
         self._sensor = sensor_kind(world.sensor)(world, timetable, batch.courses, random)
         self._tracker, self._shares = self._sensor.tracker(), np.zeros(count)
+        self._surveyor, self._in_look = Surveyor(world), self._places  # each leg's place in the last look
+        self._layer: FreeSpace | None = None
         # Of all legs:
         self._seconds, self._covered, self._stops = np.zeros(count), np.zeros(count), np.zeros(count)
         self._contacts: list[Contacts] = []
         self._looks: list[dict[str, Array]] = []
 
-    def drive(self, driver: RolloutPolicy, *, keep_looks: bool) -> Driven:
+    def drive(self, driver: RolloutPolicy, *, keep_looks: bool, free_space: bool = True) -> Driven:
         """For `ungated`, the sensor is not even read."""
+        self._layer = FreeSpace(self._world, len(self._places)) if free_space and driver is not ungated else None
         world, frame = self._world, -math.ceil(WATCHING_SECONDS / self._world.frame_seconds - 1e-9)
         while len(self._places):
             present = self._timetable.present(self._batch.ready + frame)
             if driver is not ungated:
-                robots = Poses(self._positions, self._directions)
-                self._tracker.update(world.frame_seconds, robots, self._sensor.read(robots, present))
+                self._sense(frame, present)
             if frame >= 0:
                 if frame % world.frames_per_look == 0:
                     self._look(driver, frame, present, keep_looks)
@@ -152,6 +158,30 @@ class Batch:
         names = self._looks[0] if self._looks else ()
         looks = {name: np.concatenate([one[name] for one in self._looks]) for name in names}
         return Driven(self._outcomes(contacts), contacts._replace(legs=self._all.numbers[contacts.legs]), looks)
+
+    def _sense(self, frame: int, present: Present) -> None:
+        world, robots = self._world, Poses(self._positions, self._directions)
+        readings = self._sensor.read(robots, present)
+        self._tracker.update(world.frame_seconds, robots, readings)
+        if self._layer is None or frame < -1:  # a standing robot's earlier frames add nothing to its free space
+            return
+        if isinstance(readings, Scans):
+            survey = self._surveyor.survey(world.frame_seconds, robots, readings)
+        else:
+            people = self._tracker.tracked()
+            survey = detector_survey(world, robots, Points(people.scenes, people.positions))
+        self._layer.update(frame * world.frame_seconds, robots, survey)
+
+    def _passed_shares(self) -> Array:
+        """The lower of the policy's shares and the free-space layer's."""
+        if self._layer is None:
+            return self._shares
+        speeds = (self._batch.speeds * (self._shares > 0), self._pace.speeds, self._pace.orders[:, 0])
+        limits = self._layer.limit(*(Twists(one + 0j, one * self._curvatures) for one in speeds))
+        shares = np.minimum(self._shares, limits.shares)
+        if self._looks:
+            self._looks[-1]["held_back"][self._in_look] += (self._shares - shares) / self._world.frames_per_look
+        return np.asarray(shares)
 
     def _look(self, driver: RolloutPolicy, frame: int, present: Present, keep: bool) -> None:
         world, batch = self._world, self._batch
@@ -164,13 +194,15 @@ class Batch:
             robot = {"position": self._positions.astype(np.complex64), "speed": self._pace.speeds.astype(np.float32)}
             choice: dict[str, Array] = {"share": self._shares.astype(np.float32), "people": followed, **notes}
             self._looks.append({"leg": batch.numbers, "time": times, **robot, **choice})
+            self._looks[-1]["held_back"], self._in_look = np.zeros(len(times), np.float32), np.arange(len(times))
 
     def _move(self, frame: int, present: Present) -> None:
         world, batch, period = self._world, self._batch, self._world.frame_seconds
-        pace, step = self._motion.advance(self._pace, self._shares * batch.speeds)
+        shares = self._passed_shares()
+        pace, step = self._motion.advance(self._pace, shares * batch.speeds)
         left = batch.courses.lengths - self._metres
         part = np.minimum(left / np.maximum(step, 1e-12), 1)  # of the frame, until the leg ends
-        self._metres, self._waited = self._metres + step, self._waited + period * (self._shares == 0)
+        self._metres, self._waited = self._metres + step, self._waited + period * (shares == 0)
         positions, directions, self._curvatures = batch.courses.at(self._metres)
 
         times = (batch.ready + frame) * period
@@ -190,9 +222,12 @@ class Batch:
         self._batch, self._pace = self._batch.only(kept), self._pace.only(kept)
         self._places, self._metres, self._waited = self._places[kept], self._metres[kept], self._waited[kept]
         self._positions, self._directions = self._positions[kept], self._directions[kept]
-        self._curvatures, self._shares = self._curvatures[kept], self._shares[kept]
+        self._curvatures, self._shares, self._in_look = self._curvatures[kept], self._shares[kept], self._in_look[kept]
         self._sensor.keep(kept)
         self._tracker.keep(kept)
+        if self._layer:
+            self._layer.keep(kept)
+            self._surveyor.keep(kept)
 
     def _outcomes(self, contacts: Contacts) -> LegOutcomes:
         count, lengths = len(self._seconds), self._all.courses.lengths
@@ -237,6 +272,7 @@ class _Job(NamedTuple):
     timetable: Timetable
     driver: RolloutPolicy
     keep_looks: bool
+    free_space: bool
     seed: list[int]
 
 
@@ -246,14 +282,15 @@ def drive(
     driver: RolloutPolicy,
     *,
     keep_looks: bool = False,
+    free_space: bool = True,
     cores: Cores = _ONE_CORE,
     advance: Callable[[int], None] = lambda _: None,
 ) -> Run:
-    """Each batch has a seed of its own, so the workers do not change the result."""
+    """Each batch has a seed of its own, so the workers do not change the result. A baseline has no `free_space`."""
     world, size = site.world, batch_size(site)
     batch = LegBatch(np.arange(legs.count, dtype=np.int32), legs.ready, legs.courses(world), legs.speeds(world))
     batches = [batch.only(slice(first, first + size)) for first in range(0, legs.count, size)]
-    job, parts = _Job(world, site.timetable, driver, keep_looks, [*site.seed, _SENSOR_STREAM]), []
+    job, parts = _Job(world, site.timetable, driver, keep_looks, free_space, [*site.seed, _SENSOR_STREAM]), []
     with cores.processes(job, is_small=len(batches) < _FEWEST_BATCHES_TO_SHARE) as pool:
         for part in pool.map(_drive_batch, batches):
             parts.append(part)
@@ -279,6 +316,7 @@ def batch_size(site: Site) -> int:
 
 def _drive_batch(job: _Job, batch: LegBatch) -> Driven:
     random = np.random.default_rng([*job.seed, int(batch.numbers[0])])
-    driven = Batch(job.world, job.timetable, batch, random).drive(job.driver, keep_looks=job.keep_looks)
+    legs = Batch(job.world, job.timetable, batch, random)
+    driven = legs.drive(job.driver, keep_looks=job.keep_looks, free_space=job.free_space)
     order = np.argsort(driven.looks.get("leg", []), kind="stable")
     return driven._replace(looks={name: column[order] for name, column in driven.looks.items()})

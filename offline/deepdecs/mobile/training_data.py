@@ -86,7 +86,7 @@ def _examples(site: Site, legs: int, most: int) -> tuple[Array, Array]:
         return Choice(shares_of(world)[np.where(contrary, random.choice(FIRST_ACTIONS, len(actions)), actions)])
 
     for batch in _batches(site, legs, random):
-        Batch(world, site.timetable, batch, random).drive(decide, keep_looks=False)
+        Batch(world, site.timetable, batch, random).drive(decide, keep_looks=False, free_space=False)
         if sum(map(len, labels)) >= most:
             break
     return np.vstack(features), np.concatenate(labels)

@@ -98,7 +98,7 @@ def _drive_by_rule(rule: Rule, ungated_run: Run, cores: Cores, advance: Callable
     advance(legs.count - len(busy))
     if len(busy):
         site = dataclasses.replace(site, world=world_for(rule))
-        run = drive(site, legs.only(busy), rule, cores=cores, advance=advance)
+        run = drive(site, legs.only(busy), rule, free_space=False, cores=cores, advance=advance)
         for field, driven in zip(outcomes, run.outcomes, strict=True):
             field[busy] = driven
     return outcomes

@@ -49,6 +49,17 @@ def test_a_robot_that_is_told_to_stop_rolls_on_and_gives_up_after_its_patience()
     assert (outcomes.stops[0], outcomes.given_up[0]) == (1, True)
 
 
+@pytest.mark.parametrize("sensor", [{}, {"field_of_view": 90}, {"scan": 2}])
+def test_the_free_space_layer_stops_a_policy_that_never_does_and_notes_what_it_held_back(sensor):
+    world = WorldPlan.model_validate({**ROBOT, "sensor": sensor}).settings
+    blocked, clear = (
+        one_leg([person], lambda view: Choice(np.ones(1)), world, free_space=True) for person in ((3, 0, -5), FAR)
+    )
+    assert (blocked.outcomes.touched[0], blocked.outcomes.given_up[0]) == (False, True)
+    assert blocked.looks["held_back"][[0, -2]].tolist() == pytest.approx([0, 1])
+    assert not clear.looks["held_back"].any()
+
+
 def test_a_route_is_driven_along_its_curve_at_its_own_speed():
     route = {"from": [0, 0], "via": [[4, 0]], "to": [4, 4], "speed": 0.5}
     world = WorldPlan.model_validate({**ROBOT, "routes": [route]}).settings
