@@ -1,5 +1,6 @@
 """The controller's table: (ẑ, k̂, v, c) → a distribution over actions."""
 
+import bisect
 import dataclasses
 import math
 from collections.abc import Collection, Mapping
@@ -9,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from deepdecs_ros.errors import BundleError
+
+_MAX_COLUMNS = 12
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,25 @@ class Grading:
 
     def describe(self, grade: int) -> str:
         return self.words[grade] + (f" ({self.caveat})" if self.caveat else "")
+
+
+@dataclass(frozen=True)
+class Bins:
+    """Turns the entry `source` of the state into a variable of the model. An edge belongs to the bin above it."""
+
+    source: str
+    edges: list[float]
+    values: list[int]  # one for each bin
+
+    def __post_init__(self) -> None:
+        is_ordered = self.edges and self.edges == sorted(set(self.edges)) and all(map(math.isfinite, self.edges))
+        if not (is_ordered and len(self.values) == len(self.edges) + 1):
+            raise BundleError(f"the bins of {self.source} need rising edges, and a value for each bin")
+
+    def example(self, value: int) -> float:
+        """A reading in the first bin with this value."""
+        place = self.values.index(value)
+        return self.edges[place - 1] if place else math.nextafter(self.edges[0], -math.inf)
 
 
 class Situation(NamedTuple):
@@ -56,6 +78,7 @@ class Policy:
     table: dict[Situation, dict[str, float]]
     #: Rows that the model never visits with this controller. A fault can lead to them, so they hold the safe action.
     unvisited: frozenset[Situation] = frozenset()
+    bins: dict[str, Bins] = dataclasses.field(default_factory=dict)  # by the name of a state variable
 
     def __post_init__(self) -> None:
         if not {self.safe_action, self.clear_action or self.safe_action} <= set(self.actions):
@@ -92,6 +115,19 @@ class Policy:
         """What a reader of the predictions must know about the verifiers, such as that a bound is unproven."""
         return [f"verifier '{verifier.name}': {verifier.caveat}" for verifier in self.verifiers if verifier.caveat]
 
+    def observe(self, readings: Mapping[str, float]) -> tuple[int, ...]:
+        """ẑ from the entries of a state message. Raises ValueError, which says what is wrong with them."""
+        state = []
+        for name in self.state_names:
+            bins = self.bins.get(name)
+            reading = float(readings.get(bins.source if bins else name, math.nan))
+            if bins and not math.isfinite(reading):
+                raise ValueError(f"it needs a finite number for {bins.source}")
+            if not (bins or reading.is_integer()):
+                raise ValueError(f"it needs a whole number for {name}")
+            state.append(bins.values[bisect.bisect_right(bins.edges, reading)] if bins else int(reading))
+        return tuple(state)
+
     def safe_in(self, unvisited: Collection[Situation]) -> "Policy":
         """With the safe action in these rows, which are marked as unvisited."""
         rows = {situation: {self.safe_action: 1.0} for situation in unvisited}
@@ -124,6 +160,24 @@ class Policy:
             for key, row in sorted(self.table.items())
         ]
 
+    def grid(self) -> list[str]:
+        """A row for each (k̂, v) and a column for each state, or a line for each entry if that is too wide."""
+        columns = sorted({situation[:2] for situation in self.table})
+        if not 1 < len(columns) <= _MAX_COLUMNS:
+            return self.describe()
+        names = [*self.state_names, *(f"last {name}" for name in self.initial_memory)]
+        rows = [[", ".join(names), *(", ".join(str(int(one)) for one in (*z, *c)) for z, c in columns)]]
+        for seen in sorted({situation[2:] for situation in self.table}):
+            situations = [Situation(*column, *seen) for column in columns]
+            words = (verifier.words[grade] for verifier, grade in zip(self.verifiers, seen[1], strict=True))
+            cells = (
+                self.describe_choices(self.table.get(one, {})) + "*" * (one in self.unvisited) for one in situations
+            )
+            rows.append([", ".join([f"{self.classes[seen[0]]} predicted", *words]), *(cell or "-" for cell in cells)])
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        return lines + ["* unvisited by the model, so the safe action"] * bool(self.unvisited) + self.caveats
+
     @staticmethod
     def describe_choices(choices: Mapping[str, float]) -> str:
         """Such as "wait, 90 %; go, 10 %", or just "wait" if that is certain."""
@@ -133,6 +187,8 @@ class Policy:
         """As plain JSON values, with the table as a list of rows."""
         description = dataclasses.asdict(dataclasses.replace(self, table={}, unvisited=frozenset()))
         del description["unvisited"]
+        if not self.bins:
+            del description["bins"]
         for name, entry in description["actions"].items():
             if name == self.safe_action or entry["share"] == 1:
                 del entry["share"]  # it goes without saying, and a bundle from before shares keeps its id
@@ -152,8 +208,9 @@ class Policy:
                 unvisited.add(situation)
         actions = {name: Action(**entry) for name, entry in description["actions"].items()}
         verifiers = [Grading(**entry) for entry in description["verifiers"]]
+        bins = {name: Bins(**entry) for name, entry in description.get("bins", {}).items()}
         return cls(
-            **{**description, "table": table, "actions": actions, "verifiers": verifiers},
+            **{**description, "table": table, "actions": actions, "verifiers": verifiers, "bins": bins},
             unvisited=frozenset(unvisited),
         )
 

@@ -157,6 +157,10 @@ class Supervisor:
         is_silent = self._heard_at == math.inf or now.steady - self._heard_at > self._timeout
         return bool(self._fault) and is_silent and not len(self.joiner)
 
+    def reset_memory(self) -> None:
+        """Set c as the model starts, for a new episode."""
+        self._memory = tuple(self._policy.initial_memory.values())
+
     def on_state(self, values: Mapping[str, float], stamp: int, now: Now) -> None:
         self._state = _State(values, stamp, now.steady)
 
@@ -296,18 +300,17 @@ class Supervisor:
 
     def _fresh_state(self, now: Now) -> tuple[int, ...] | Fault:
         """ẑ, or else why there is none."""
-        names = self._policy.state_names
-        if not names:
+        if not self._policy.state_names:
             return ()
         if self._state is None:
             return Fault(Cause.NO_DATA, "no data yet on state")
         values, stamp, received = self._state
         if now.steady - received > self._timeout or abs(now.ros - stamp) > self._timeout * _SECOND:
             return Fault(Cause.STALE, f"stale data: state is more than {self._timeout:g} s old")
-        if not all(float(values.get(name, math.nan)).is_integer() for name in names):
-            detail = f"the table does not cover ẑ={dict(values)}: it needs whole numbers for {', '.join(names)}"
-            return Fault(Cause.NOT_IN_TABLE, detail)
-        return tuple(int(values[name]) for name in names)
+        try:
+            return self._policy.observe(values)
+        except ValueError as error:
+            return Fault(Cause.NOT_IN_TABLE, f"the table does not cover ẑ={dict(values)}: {error}")
 
     def _alarm(self, now: Now) -> Fault | None:
         for monitor, (alarm, heard_at) in self._alarms.items():

@@ -4,7 +4,7 @@ import functools
 import os
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,11 +14,11 @@ from rclpy.node import Node
 from rclpy.parameter import Parameter
 from rclpy.signals import SignalHandlerOptions
 from rosgraph_msgs.msg import Clock
-from sensor_msgs.msg import Image
+from sensor_msgs.msg import Image, JointState
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.control.records import Decision
+from deepdecs_ros.control.records import Cause, Decision
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.changes import Changes
 from deepdecs_ros.nodes import messages
@@ -79,14 +79,14 @@ class Composition:
     def add_plain(self, name: str) -> Node:
         return self._adopt(Node(name, **self._options))
 
-    def add_decision_chain(self, bundle: Path, seed: int, **timeouts: float) -> None:
+    def add_decision_chain(self, bundle: Path, seed: int, **timeouts: float) -> ControllerNode:
         """From observation to decision, on simulated time."""
         self.add(PerceptionNode, bundle=str(bundle), camera_timeout=0.0)  # a replay repeats an input until it is heard
         for verifier in Bundle.load(bundle).policy.verifiers:
             self.add(VerifierNode, f"{verifier.name}_verifier", bundle=str(bundle), verifier=verifier.name)
         # One thread runs them all in turn, so wall-clock lateness says nothing here.
         relaxed: dict[str, Any] = {"verdict_timeout": _TIMEOUT_SECONDS, **timeouts}
-        self.add(ControllerNode, bundle=str(bundle), seed=seed, use_sim_time=True, **relaxed)
+        return self.add(ControllerNode, bundle=str(bundle), seed=seed, use_sim_time=True, **relaxed)
 
     def add_robot_nodes(self, bundle: Path, seed: int, *, gate: bool = True) -> None:
         """From odometry, people and `cmd_vel_in` to `cmd_vel`, on simulated time."""
@@ -142,34 +142,60 @@ def _await_verdict(
     return simulation.verdict
 
 
-def replay(bundle: Path, observations: Array, *, seed: int) -> Iterator[Decision]:
+class DecisionClient:
+    """Asks the nodes of a composition for a decision on one observation at a time, as a camera and a robot would."""
+
+    def __init__(self, composition: Composition, bundle: Path, *, seed: int) -> None:
+        self._policy, self._executor = Bundle.load(bundle).policy, composition.executor
+        self._controller = composition.add_decision_chain(bundle, seed, data_timeout=_TIMEOUT_SECONDS)
+        # Observations lie far enough apart that the last action is no longer held, and the last state is stale.
+        self._gap = round((max(action.hold for action in self._policy.actions.values()) + 2 * _TIMEOUT_SECONDS) * 1e9)
+        self._count = 0
+        self._heard: list[Decision] = []
+        node = composition.add_plain("client")
+        node.create_subscription(
+            DiagnosticArray, "decision", lambda message: self._heard.append(messages.decision_from(message)), RELIABLE
+        )
+        self._clock = node.create_publisher(Clock, "/clock", RELIABLE)
+        self._camera = node.create_publisher(Image, "observation", RELIABLE)
+        self._state = node.create_publisher(JointState, "state", RELIABLE)
+
+    def restart(self) -> None:
+        """Begin a new episode."""
+        self._controller.supervisor.reset_memory()
+
+    def decide(self, observation: Array, state: Sequence[int] = ()) -> Decision:
+        """`state` is ẑ. The messages are repeated until the nodes have found each other."""
+        self._count += 1
+        readings, due, began = self._readings(state), self._count * self._gap, time.monotonic()
+        while (sent := time.monotonic()) - began < _TIMEOUT_SECONDS:
+            self._heard.clear()
+            stamp = due + round((sent - began) * 1e6)
+            self._clock.publish(Clock(clock=messages.time_message(stamp)))
+            header = messages.header(stamp, "")
+            self._state.publish(JointState(header=header, name=list(readings), position=list(readings.values())))
+            self._camera.publish(messages.observation_message(observation, stamp))
+            while time.monotonic() - sent < 0.5:
+                self._executor.spin_once(timeout_sec=0.1)
+                for decision in self._heard:
+                    if decision.stamp >= due and (not decision.fault or decision.cause is Cause.NOT_IN_TABLE):
+                        return decision
+        raise InputError(f"input {self._count} got no decision: {self._heard[-1].fault if self._heard else 'silence'}")
+
+    def _readings(self, state: Sequence[int]) -> dict[str, float]:
+        readings = {}
+        for name, value in zip(self._policy.state_names, state, strict=True):
+            bins = self._policy.bins.get(name)
+            if bins and value not in bins.values:
+                raise InputError(f"the model decides at {name}={value}, which no bin of {bins.source} gives")
+            readings[bins.source if bins else name] = bins.example(value) if bins else float(value)
+        return readings
+
+
+def replay(bundle: Path, observations: Iterable[Array], *, seed: int, state: Sequence[int] = ()) -> Iterator[Decision]:
     """Send each observation through the nodes as an encounter of its own, and give the decision on it."""
-    policy = Bundle.load(bundle).policy
-    if policy.state_names:
-        raise InputError(
-            f"{bundle}: the controller reads {', '.join(policy.state_names)}, which a replay does not have"
-        )
-    gap = round((max(action.hold for action in policy.actions.values()) + 1) * 1e9)
     with Composition() as composition:
-        composition.add_decision_chain(bundle, seed)
-        player = composition.add_plain("replay")
-        heard: list[Decision] = []
-        player.create_subscription(
-            DiagnosticArray, "decision", lambda m: heard.append(messages.decision_from(m)), RELIABLE
-        )
-        clock = player.create_publisher(Clock, "/clock", RELIABLE)
-        camera = player.create_publisher(Image, "observation", RELIABLE)
-        for number, observation in enumerate(observations, 1):
-            began, answer = time.monotonic(), None
-            while answer is None:
-                sent = time.monotonic()
-                if sent - began > _TIMEOUT_SECONDS:
-                    raise InputError(f"input {number} got no decision: {heard[-1].fault if heard else 'silence'}")
-                heard.clear()
-                stamp = number * gap + round((sent - began) * 1e6)
-                clock.publish(Clock(clock=messages.time_message(stamp)))
-                camera.publish(messages.observation_message(observation, stamp))
-                while answer is None and time.monotonic() - sent < 0.5:
-                    composition.executor.spin_once(timeout_sec=0.1)
-                    answer = next((one for one in heard if one.stamp >= number * gap and not one.fault), None)
-            yield answer
+        client = DecisionClient(composition, bundle, seed=seed)
+        for observation in observations:
+            client.restart()
+            yield client.decide(observation, state)

@@ -51,7 +51,7 @@ class ControllerNode(ManagedNode):
         self.get_logger().info(f"bundle {self._bundle.id}, safe action: {self._bundle.policy.safe_action}")
 
     def activate(self) -> None:
-        self._supervisor = Supervisor(
+        self.supervisor = Supervisor(
             self._bundle.policy,
             self._bundle.id,
             seed=None if self.setting("seed") < 0 else self.setting("seed"),
@@ -82,23 +82,23 @@ class ControllerNode(ManagedNode):
 
     def _beat(self) -> None:
         """Repeat the decision, by which the gate knows that the controller lives."""
-        self._publish(self._supervisor.tick(self.clocks()))
+        self._publish(self.supervisor.tick(self.clocks()))
 
     def _on_report(self, report: Report) -> None:
-        decision = self._supervisor.on_report(report, self.clocks())
+        decision = self.supervisor.on_report(report, self.clocks())
         if decision is not None:
             self._publish(decision)
 
     def _on_state(self, message: JointState) -> None:
-        self._supervisor.on_state(messages.state_from(message), messages.stamp_of(message), self.clocks())
+        self.supervisor.on_state(messages.state_from(message), messages.stamp_of(message), self.clocks())
 
     def _on_alarm(self, monitor: str, report: Report) -> None:
         foreign = "" if report.bundle == self._bundle.id else f"different bundles: {monitor} loaded {report.bundle}"
-        self._supervisor.on_alarm(monitor, foreign or report.fault, self.clocks())
+        self.supervisor.on_alarm(monitor, foreign or report.fault, self.clocks())
 
     def _publish(self, decision: Decision) -> None:
         self._decisions.publish(decision)
-        is_idle = self._supervisor.is_idle(self.clocks())
+        is_idle = self.supervisor.is_idle(self.clocks())
         self._heartbeat.restart(_IDLE_HEARTBEAT_SECONDS if is_idle else _HEARTBEAT_SECONDS)
         self.report_health(decision.fault and f"safe action: {decision.fault}", otherwise=decision.action)
 

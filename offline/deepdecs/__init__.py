@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from deepdecs.mobile.results import SiteResults
     from deepdecs.model.queries.check import check
     from deepdecs.paper.validation import Validation
+    from deepdecs.pipeline.validation import LoopValidation
     from deepdecs.synthesis.results.front import Front
     from deepdecs_ros.bundle.contents import Bundle
     from deepdecs_ros.mobile.changes import Changes
@@ -25,6 +26,7 @@ _HOMES = {
     "Bundle": "deepdecs_ros.bundle.contents",
     "SiteResults": "deepdecs.mobile.results",
     "Validation": "deepdecs.paper.validation",
+    "LoopValidation": "deepdecs.pipeline.validation",
     "Verdict": "deepdecs_ros.sim.verdict",
     "Front": "deepdecs.synthesis.results.front",
     "Pipeline": "deepdecs.api.pipeline",
@@ -44,6 +46,7 @@ __all__ = [
     "Front",
     "InfeasibleError",
     "InputError",
+    "LoopValidation",
     "MismatchError",
     "MissingExtraError",
     "Pipeline",

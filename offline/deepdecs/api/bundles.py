@@ -4,18 +4,16 @@ import itertools
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-
 from deepdecs.io.datasets import Dataset
-from deepdecs.io.files import locked, refuse_to_overwrite
+from deepdecs.io.files import locked
 from deepdecs.mobile.recordings.finding import Given, find_recordings
 from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs.mobile.results import SiteResults
 from deepdecs.paper.validation import Validation
-from deepdecs.pipeline.study_checks import DRIVES, VALIDATION, VERDICT, Checked, files_of
-from deepdecs.pipeline.workspace import Files
+from deepdecs.pipeline.study_checks import VALIDATION, VERDICT, Checked, files_of
+from deepdecs.pipeline.validation import LoopValidation, open_test_set, validate
+from deepdecs.pipeline.workspace import BUNDLE, DRIVES, Files, Workspace, checksum
 from deepdecs.study.sections import MAX_VALIDATION_LEGS, VALIDATION_LEGS
-from deepdecs_ros.atomic import write_atomically
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError, naming
 from deepdecs_ros.installation import optional_imports
@@ -34,14 +32,20 @@ def simulate_bundle(
     tracks: Given | None = None,
     reading: TrackOptions | None = None,
     changes: Changes | None = None,
-) -> Verdict:
+    test: Path | str | None = None,
+) -> Verdict | LoopValidation:
     """Drive `legs` legs through the ROS nodes, in this process, and compare them with the bundle's prediction.
 
     A crowd bundle drives among the people of `tracks`, or in a fresh crowd if it was made with a made-up one.
     `changes` make the simulated robot or its people other than the bundle assumes.
+    The bundle of any other system runs `legs` episodes of its model, on the labelled inputs of `test`.
     """
     path, recordings = Path(bundle), find_recordings(tracks or [])
-    loaded = _opened(path, recordings)
+    loaded = _opened(path, recordings, test, out)
+    if not loaded.simulated:
+        if changes:
+            raise InputError(f"{path}: the bundle is not for a mobile robot, so there is no robot to change")
+        return _closed_loop(path, loaded, test, legs, seed, out, through_nodes=True)
     count = legs or default_legs(loaded)
     if changes:
         with naming(path):
@@ -56,7 +60,7 @@ def simulate_bundle(
             import deepdecs.paper.application as paper
 
             checked = paper.simulate_in_nodes(path, count, seed)
-        _write(out, files_of(checked, VERDICT, DRIVES), [path, *recordings])
+        _write(out, "simulate", loaded, files_of(checked, VERDICT, DRIVES), [path, *recordings])
     assert isinstance(checked.result, Verdict)
     return checked.result
 
@@ -71,12 +75,15 @@ def validate_bundle(
     reading: TrackOptions | None = None,
     workers: int | None = None,
     cluster: str | None = None,
-) -> SiteResults | Validation:
+    test: Path | str | None = None,
+) -> SiteResults | Validation | LoopValidation:
     """Like `simulate_bundle`, but in bulk: far quicker, and without ROS."""
     path, recordings = Path(bundle), find_recordings(tracks or [])
-    loaded, count, cores = _opened(path, recordings), legs or VALIDATION_LEGS, Cores(workers, cluster)
+    loaded, count, cores = _opened(path, recordings, test, out), legs or VALIDATION_LEGS, Cores(workers, cluster)
     if not 0 < count <= MAX_VALIDATION_LEGS:
         raise InputError(f"a validation takes from 1 to {MAX_VALIDATION_LEGS:,} legs, not {count:,}")
+    if not loaded.simulated:
+        return _closed_loop(path, loaded, test, legs, seed, out, through_nodes=False)
     if loaded.world and loaded.world.is_ideal:
         raise InputError(
             f"{path}: a format 2 bundle assumes instant brakes, and cannot be validated in bulk. "
@@ -87,7 +94,7 @@ def validate_bundle(
             import deepdecs.paper.application as paper
 
             validation = paper.validate_in_bulk(loaded, count, seed, cores)
-            _write(out, files_of(Checked(validation), VALIDATION, DRIVES), [path])
+            _write(out, "validate", loaded, files_of(Checked(validation), VALIDATION, DRIVES), [path])
             return validation
         import deepdecs.mobile.application as mobile
 
@@ -95,36 +102,79 @@ def validate_bundle(
         results, drives = mobile.validate_in_bulk(loaded, scenario, cores, is_recorded=bool(recordings))
         if out:
             files = files_of(Checked(results, drives), VALIDATION, DRIVES)
-            _write(out, {**files, **mobile.validation_report(loaded, results, recordings)}, [path, *recordings])
+            _write(
+                out,
+                "validate",
+                loaded,
+                {**files, **mobile.validation_report(loaded, results, recordings)},
+                [path, *recordings],
+            )
         return results
 
 
-def _opened(path: Path, recordings: list[Path]) -> Bundle:
+def _closed_loop(
+    path: Path,
+    bundle: Bundle,
+    test: Path | str | None,
+    episodes: int | None,
+    seed: int,
+    out: Path | str | None,
+    *,
+    through_nodes: bool,
+) -> LoopValidation:
+    if (bundle.perception or through_nodes) and not test:
+        raise InputError(f"{path}: give --test with labelled inputs, to be sent through the bundle's network")
+    with locked(out):
+        data = open_test_set(bundle, Path(test)) if test else None
+        is_new = data is not None and checksum(data.path) not in _test_checksums(bundle)
+        result = validate(
+            bundle, data, is_new=is_new, episodes=episodes, seed=seed, nodes=path if through_nodes else None
+        )
+        stage, file = ("simulate", VERDICT) if through_nodes else ("validate", VALIDATION)
+        _write(out, stage, bundle, files_of(Checked(result), file, DRIVES), [path, *([data.path] if data else [])])
+    return result
+
+
+def _test_checksums(bundle: Bundle) -> list[str]:
+    return [known for name, known in bundle.provenance["sha256"].items() if name.startswith("test ")]
+
+
+def _opened(path: Path, recordings: list[Path], test: Path | str | None, out: Path | str | None) -> Bundle:
     bundle = Bundle.load(path)
+    if out and (other := Path(out) / BUNDLE).is_file() and checksum(other) != checksum(path):
+        raise InputError(f"{out}: holds another bundle, and its results; choose another folder")
     with naming(path):
-        check_simulable(bundle)
+        if bundle.simulated:
+            check_simulable(bundle)
+        elif "plant" not in bundle.provenance:
+            raise InputError("the bundle does not hold its study's model; make it again with `deepdecs select`")
+        if test and bundle.simulated:
+            raise InputError("the bundle is checked in its own simulator, which takes no --test")
         if recordings and not bundle.world:
-            raise InputError("the bundle is for the paper's world, not a crowd; make one with `deepdecs init --tracks`")
+            raise InputError("the bundle is not for a crowd; make one with `deepdecs init --tracks`")
     return bundle
 
 
-def _write(out: Path | str | None, files: Files, inputs: list[Path]) -> None:
+def _write(out: Path | str | None, stage: str, bundle: Bundle, files: Files, inputs: list[Path]) -> None:
     if out:
-        refuse_to_overwrite([Path(out) / name for name in files], inputs)
-        for name, content in files.items():
-            write_atomically(Path(out) / name, content)
+        Workspace(Path(out), inputs).store_check(stage, bundle.id, files)
 
 
 def replay(bundle: Path, test: Dataset, count: int, *, seed: int) -> Iterator[str]:
-    """A line on the decision for each of the first `count` inputs."""
+    """A line on the decision for each of the first `count` inputs, in the lowest state of the table."""
     loaded = Bundle.load(bundle)
     policy = loaded.policy
-    inputs = np.array(list(itertools.islice(itertools.chain.from_iterable(test.batches()), count)))
-    frames = loaded.perceiver().as_images(inputs)
+    images = map(loaded.perceiver().as_images, test.batches())
+    frames = itertools.islice(itertools.chain.from_iterable(images), count)
+    state = min(situation.state for situation in policy.table.keys() - policy.unvisited)
+    where = "".join(f"{name}={value}, " for name, value in zip(policy.state_names, state, strict=True))
     with optional_imports():
         from deepdecs_ros.nodes import composition
-    decisions = composition.replay(bundle, frames, seed=seed)
+    decisions = composition.replay(bundle, frames, seed=seed, state=state)
     for decision, label in zip(decisions, test.labels, strict=False):
+        if decision.fault:
+            yield f"truly {policy.classes[label]}; {decision.fault}: {decision.action}"
+            continue
         grades = [verifier.describe(decision.basis.grades[verifier.name]) for verifier in policy.verifiers]
         seen = ", ".join([f"{decision.basis.predicted} predicted", *grades])
-        yield f"truly {policy.classes[label]}; {seen}: {decision.action}"
+        yield f"truly {policy.classes[label]}; {where}{seen}: {decision.action}"

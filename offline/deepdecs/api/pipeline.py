@@ -13,8 +13,9 @@ from deepdecs.api.studies import application_of, load_study
 from deepdecs.io.files import locked
 from deepdecs.io.networks import study_network
 from deepdecs.pipeline import quantifying, study_checks
-from deepdecs.pipeline.stages import BUNDLE, Stages
-from deepdecs.pipeline.workspace import Files
+from deepdecs.pipeline.stages import Stages
+from deepdecs.pipeline.validation import LoopValidation
+from deepdecs.pipeline.workspace import BUNDLE, Files
 from deepdecs.report.content import Findings, Result
 from deepdecs.synthesis.results.front import Front
 from deepdecs_ros.bundle.contents import Bundle
@@ -97,13 +98,13 @@ class Pipeline:
         return self._stages.bundle()
 
     @_in_its_folder
-    def simulate(self, *, legs: int | None = None, again: bool = True) -> Verdict:
+    def simulate(self, *, legs: int | None = None, again: bool = True) -> Verdict | LoopValidation:
         """Drive the bundle through the ROS nodes. Unless `again`, a verdict that is up to date stands."""
         return study_checks.simulate(self._stages, legs=legs, again=again)
 
     @_in_its_folder
     def validate(self, *, journeys: int | None = None, legs: int | None = None, workers: int | None = None) -> Result:
-        """Drive the bundle's front in bulk: over `legs` of a crowd, or `journeys` (100) of the paper's world."""
+        """Check the bundle in bulk: over `legs` of a crowd or episodes of a model, or the paper's `journeys` (100)."""
         cores = self._stages.cores if workers is None else Cores(workers, self._stages.cores.cluster)
         return study_checks.validate(self._stages, journeys=journeys, legs=legs, cores=cores)
 
@@ -124,12 +125,17 @@ class Pipeline:
 
         stages = self._stages
         bundle = stages.bundle()
-        verdict, (validation, _) = study_checks.stored_verdict(stages, bundle), study_checks.stored_validation(stages)
+        verdict = study_checks.stored_verdict(stages, bundle)
+        validation, _ = study_checks.stored_validation(stages, bundle)
 
         def produce() -> Files:
             evidence, setups = stages.workspace.read("evidence.json"), stages.workspace.read("setups.json")
             model, _ = stages.setup(bundle.provenance["setup"])
-            findings = Findings(stages.study, self._arguments, bundle, evidence, setups, verdict, validation, model)
+            loops = [one for one in (validation, verdict) if isinstance(one, LoopValidation)]
+            simulated = verdict if isinstance(verdict, Verdict) else None
+            findings = Findings(
+                stages.study, self._arguments, bundle, evidence, setups, simulated, validation, model, loops
+            )
             return report_files(findings, stages.application.account(findings))
 
         results = [result and result.pack() for result in (verdict, validation)]
@@ -137,14 +143,12 @@ class Pipeline:
         return stages.out / "report.html"
 
     @_in_its_folder
-    def run(self) -> tuple[Verdict | None, Result | None]:
-        """Every stage. Both results are None for a study with no simulation."""
+    def run(self) -> tuple[Verdict | LoopValidation | None, Result | None]:
+        """Every stage. Only a study with a `simulation` section goes through the ROS nodes, and has a verdict."""
         self.select()
-        if self._stages.study.simulation is None:
-            self.report()
-            return None, None
-        validation = study_checks.validate_within_a_run(self._stages)
+        stages = self._stages
+        validation = study_checks.validate_within_a_run(stages) if study_checks.can_be_checked(stages) else None
         try:
-            return self.simulate(again=False), validation
+            return self.simulate(again=False) if stages.study.simulation else None, validation
         finally:
             self.report()  # also where ROS is missing

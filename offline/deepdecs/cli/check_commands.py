@@ -18,6 +18,9 @@ if TYPE_CHECKING:
 
 Subject = Annotated[Path, typer.Argument(metavar="STUDY", help="The study's YAML file, or a bundle.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Folder for the results; a study needs it.")]
+Test = Annotated[
+    Path | None, typer.Option(metavar="DATA", help="Labelled inputs, for a bundle whose model is its own plant.")
+]
 
 
 def _change(metavar: str | None, meaning: str, *names: str) -> Any:
@@ -31,10 +34,11 @@ def simulate(
     out: Out = None,
     legs: Annotated[
         int | None,
-        typer.Option(min=1, max=10**9, metavar="N", help="Default: the study's; else 5000, or 100 in a crowd."),
+        typer.Option("--legs", "--episodes", min=1, max=10**9, metavar="N", help="How many to run."),
     ] = None,
     seed: Seed = None,
     confidence: Confidence = None,
+    test: Test = None,
     tracks: options.Tracks = None,
     latency: Annotated[float | None, _change("S", "From cmd_vel to the wheels.")] = None,
     acceleration: Annotated[float | None, _change("M/S²", "The most that it speeds up.")] = None,
@@ -67,14 +71,16 @@ def simulate(
         raise InputError(f"{study}: a study is simulated as it stands; to change its robot, give its bundle")
     if _is_study(study):
         conclude(
-            deepdecs.Pipeline(study, _folder(study, out, tracks), seed=seed, confidence=confidence).simulate(legs=legs)
+            deepdecs.Pipeline(study, _folder(study, out, tracks, test), seed=seed, confidence=confidence).simulate(
+                legs=legs
+            )
         )
     elif confidence is not None:
         raise InputError(f"{study}: a bundle is simulated at its own confidence")
     else:
         conclude(
             deepdecs.simulate_bundle(
-                study, legs=legs, seed=seed or 0, out=out, tracks=tracks, reading=reading, changes=changes
+                study, legs=legs, seed=seed or 0, out=out, tracks=tracks, reading=reading, changes=changes, test=test
             )
         )
 
@@ -85,7 +91,7 @@ def validate(
     study: Subject,
     out: Out = None,
     legs: Annotated[
-        int | None, typer.Option(min=1, max=10**6, metavar="N", help="For a crowd or a bundle; default: 20000.")
+        int | None, typer.Option("--legs", "--episodes", min=1, max=10**6, metavar="N", help="How many to run.")
     ] = None,
     journeys: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Of each length, in the paper's world; default: 100.")
@@ -94,17 +100,19 @@ def validate(
     seed: Seed = None,
     confidence: Confidence = None,
     cluster: Cluster = None,
+    test: Test = None,
     tracks: options.Tracks = None,
     *,
     reading: TrackOptions,
 ) -> None:
     """Check the prediction in bulk, without ROS.
 
-    It drives a bundle, or a study's whole front. The verdict agrees, disagrees (exit code 1), or cannot tell.
+    A robot drives in its simulator. Any other system runs its own model, on real inputs.
+    The verdict agrees, disagrees (exit code 1), or cannot tell.
     """
     if _is_study(study):
         pipeline = deepdecs.Pipeline(
-            study, _folder(study, out, tracks), seed=seed, cluster=cluster, workers=workers, confidence=confidence
+            study, _folder(study, out, tracks, test), seed=seed, cluster=cluster, workers=workers, confidence=confidence
         )
         conclude(pipeline.validate(journeys=journeys, legs=legs))
     elif journeys or confidence is not None:
@@ -116,6 +124,7 @@ def validate(
             "reading": reading,
             "workers": workers,
             "cluster": cluster,
+            "test": test,
         }
         conclude(deepdecs.validate_bundle(study, legs=legs, seed=seed or 0, **given))
 
@@ -124,7 +133,9 @@ def _is_study(path: Path) -> bool:
     return path.suffix.lower() in (".yaml", ".yml")
 
 
-def _folder(study: Path, out: Path | None, tracks: list[Path] | None) -> Path:
+def _folder(study: Path, out: Path | None, tracks: list[Path] | None, test: Path | None) -> Path:
+    if test:
+        raise InputError(f"{study}: name the inputs under data.validation, or give the study's bundle with --test")
     if out is None:
         raise InputError(f"{study}: a study needs --out DIR")
     if tracks:
@@ -135,7 +146,7 @@ def _folder(study: Path, out: Path | None, tracks: list[Path] | None) -> Path:
 def conclude(*results: "Result | None") -> None:
     for result in filter(None, results):
         print(result.describe())
-    if not all(result.agrees for result in results if result):
+    if not all(one.agrees or getattr(one, "conclusion", "") == "cannot tell" for one in results if one):
         raise typer.Exit(ANSWER_IS_NO)
 
 

@@ -50,7 +50,7 @@ def bundle_summary(bundle: Bundle, path: Path) -> str:
         for name, one in bundle.predictions.items()
     ]
     lines += [f"  note: {note}" for note in origin.get("notes", [])]
-    return "\n".join([*lines, *(f"  {row}" for row in bundle.policy.describe())])
+    return "\n".join([*lines, *(f"  {row}" for row in bundle.policy.grid())])
 
 
 def report_summary(out: Path) -> str:

@@ -11,7 +11,7 @@ from deepdecs.paper.validation import PAPER_JOURNEYS, Validation, validate
 from deepdecs.pipeline.bundling import PolicyMaker
 from deepdecs.pipeline.generic import GenericApplication
 from deepdecs.pipeline.quantifying import ROLES
-from deepdecs.pipeline.study_checks import Checked, SimulatedApplication
+from deepdecs.pipeline.study_checks import Checked
 from deepdecs.quantify.evidence import Sample
 from deepdecs.report.content import Findings
 from deepdecs.report.page import Account
@@ -24,7 +24,7 @@ from deepdecs_ros.perception.perceiver import Perceiver
 from deepdecs_ros.workers import Cores
 
 
-class PaperApplication(GenericApplication, SimulatedApplication):
+class PaperApplication(GenericApplication):
     quantities = ("collision_free", "leg_time")
 
     @classmethod

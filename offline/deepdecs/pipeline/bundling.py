@@ -12,14 +12,14 @@ from deepdecs.pipeline.modelling import controls_of
 from deepdecs.pipeline.promises import Terms
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.study.schema import Study
-from deepdecs.study.sections import Runtime
+from deepdecs.study.sections import BinsPlan, Runtime
 from deepdecs.synthesis.results.front import Front
 from deepdecs.synthesis.search.problem import Rechecker
 from deepdecs_ros import __version__
 from deepdecs_ros.bundle.contents import Bundle, ClassMix, Prediction, pack_perceiver
 from deepdecs_ros.bundle.promises import Limit, Promise
-from deepdecs_ros.control.policy import Action, Policy
-from deepdecs_ros.errors import InfeasibleError, InputError
+from deepdecs_ros.control.policy import Action, Bins, Policy
+from deepdecs_ros.errors import InfeasibleError, InputError, suggest
 from deepdecs_ros.perception.perceiver import Perceiver
 
 DEFAULT_CONFIDENCE = 0.95
@@ -45,7 +45,7 @@ class PolicyMaker:
             raise InputError("a bundle needs the study's `runtime` section, which names the safe action")
         self._study, self._evidence = study, evidence
         self._runtime: Runtime = study.runtime
-        self._table = model.decisions
+        self._table, self._program = model.decisions, model.perfect
         self._names = {tuple(control.values()): name for name, control in controls_of(study, model).items()}
 
     def policy(self, controller: Mapping[str, float]) -> Policy:
@@ -64,7 +64,21 @@ class PolicyMaker:
             runtime.safe_action,
             runtime.clear_action,
             {situation: {actions[control].name: p for control, p in row.items()} for situation, row in rows.items()},
+            bins={name: self._bins(name, plan) for name, plan in runtime.state.items()},
         )
+
+    def _bins(self, name: str, plan: BinsPlan) -> Bins:
+        """By default, the bins are the variable's values in rising order."""
+        read, program = self._table.state_names, self._program
+        if name not in read:
+            raise InputError(f"runtime.state: the controller reads no variable '{name}'{suggest(name, read)}")
+        low, high = (int(program.resolve(end)) for end in (program.variables[name].low, program.variables[name].high))
+        values = plan.values or list(range(low, high + 1))
+        if len(values) != len(plan.edges) + 1:
+            raise InputError(f"runtime.state.{name}: give {high - low} edges for {low}..{high}, or list `values`")
+        if not low <= min(values) <= max(values) <= high:
+            raise InputError(f"runtime.state.{name}: `values` must lie in {low}..{high}")
+        return Bins(plan.source or name, list(plan.edges), values)
 
     def _action(self, control: tuple[int, ...]) -> Action:
         """Values of c that the study gives no name are named by themselves."""

@@ -11,6 +11,7 @@ from deepdecs.feedback import log
 from deepdecs.io.matrices import warn_about_class_order
 from deepdecs.model.language.expressions import is_literal
 from deepdecs.model.language.source import read_source, with_constants, with_ranges
+from deepdecs.model.method.choices import with_choices
 from deepdecs.model.method.context import most_looks
 from deepdecs.model.method.roles import RoleNames, class_mix, turn_warnings
 from deepdecs.pipeline.measured_model import PERFECT, Aim, Demand, MeasuredModel
@@ -30,7 +31,7 @@ def measured_model_of(study: Study, evidence: Evidence) -> MeasuredModel:
     """Raises InputError where the study and its model do not fit each other."""
     plan, requirements = study.model, study.requirements
     model = MeasuredModel(
-        with_ranges(with_constants(read_source(plan.file), plan.constants), plan.ranges),
+        with_choices(with_ranges(with_constants(read_source(plan.file), plan.constants), plan.ranges), plan.choices),
         [
             Aim(name, goal.maximise or goal.minimise or "", bool(goal.maximise), f"objective '{name}'")
             for name, goal in requirements.objectives.items()
@@ -54,8 +55,8 @@ def check_model(study: Study) -> None:
 
 
 def looks_at_one_object(study: Study) -> int:
-    """How many the study's model can take, whatever is perceived. It is 1 where looks count as independent."""
-    if study.data.independent_looks or not (study.data.test and study.data.test.file):
+    """How many the study's model can take, whatever is perceived."""
+    if not (study.matrices or (study.data.test and study.data.test.file)):
         return 1
     model = _unmeasured_model(study).with_verifiers([])
     return most_looks(dataclasses.replace(model, safe_control=None).open_cells.program, model.roles)

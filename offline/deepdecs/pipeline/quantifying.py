@@ -52,9 +52,8 @@ def quantify(study: Study, folder: Path, sample: Sampler) -> Files:
     verifiers, samples = gradings(study.verifiers, perceiver), sample(perceiver)
     if test and perceiver:
         looks, logits = looks_of(perceiver, test, study.data.context)
-        counted = measure_evidence(
-            looks, verifiers, len(study.classes), study.data.context, {}, looks_at_one_object(study)
-        )
+        repeats = 1 if study.data.independent_looks else looks_at_one_object(study)
+        counted = measure_evidence(looks, verifiers, len(study.classes), study.data.context, {}, repeats)
         evidence = dataclasses.replace(counted, samples=samples)
         check_output_order(study, perceiver, evidence.counts)
         warn_of_idle_verifiers(study.verifiers, evidence.counts)

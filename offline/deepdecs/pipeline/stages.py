@@ -11,7 +11,7 @@ from deepdecs.io.networks import study_network
 from deepdecs.pipeline import modelling, picking, quantifying
 from deepdecs.pipeline.bundling import Picked
 from deepdecs.pipeline.measured_model import MeasuredModel
-from deepdecs.pipeline.workspace import Files, Workspace, study_inputs
+from deepdecs.pipeline.workspace import BUNDLE, Files, Workspace, study_inputs
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.report.content import Findings
 from deepdecs.report.page import Account
@@ -24,7 +24,6 @@ from deepdecs_ros.errors import InfeasibleError, InputError, suggest
 from deepdecs_ros.perception.perceiver import Perceiver
 from deepdecs_ros.workers import Cores
 
-BUNDLE = "controller.bundle"
 #: A setup and a point from 1. None stands for the study's own setup, and for its rule.
 Selection = tuple[str | None, int | None]
 
@@ -75,6 +74,10 @@ class Application(ABC):
     @abstractmethod
     def bundle(self, picked: Picked) -> Bundle:
         """The picked controller, with what is predicted of it."""
+
+    def has_validation_of(self, bundle: Bundle) -> bool:
+        """Whether the folder's validation is up to date for this bundle."""
+        return False
 
     def account(self, findings: Findings) -> Account:
         """What the report says of the controller. An account is imported late, because Matplotlib is slow to."""
@@ -182,7 +185,10 @@ class Stages:
         def produce() -> Files:
             bundle = self._select(setup or self.own_setup, point)
             self.workspace.verify("quantify", "synthesise")
-            return {BUNDLE: bundle.to_bytes(), "selection.json": to_json(self.selection)}
+            content, file = bundle.to_bytes(), self.out / BUNDLE
+            if not (file.is_file() and file.read_bytes() == content):
+                self.workspace.discard_results(keep=["validate"] if self.application.has_validation_of(bundle) else [])
+            return {BUNDLE: content, "selection.json": to_json(self.selection)}
 
         self.run("select", produce, after=[earlier, self.selection])
         return Bundle.load(self.out / BUNDLE)

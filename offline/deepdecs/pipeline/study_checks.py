@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from deepdecs.pipeline.stages import BUNDLE, Application, Stages
-from deepdecs.pipeline.workspace import Files
+from deepdecs.pipeline.stages import Application, Stages
+from deepdecs.pipeline.validation import LoopValidation
+from deepdecs.pipeline.workspace import BUNDLE, DRIVES, Files
 from deepdecs.report.content import Result
 from deepdecs_ros.atomic import to_json
 from deepdecs_ros.bundle.contents import Bundle
@@ -16,7 +17,7 @@ from deepdecs_ros.sim.bundles import check_simulable
 from deepdecs_ros.sim.verdict import Verdict
 from deepdecs_ros.workers import Cores
 
-VERDICT, VALIDATION, DRIVES = "verdict.json", "validation.json", "drives.csv"
+VERDICT, VALIDATION = "verdict.json", "validation.json"
 # Each stage keeps its own drives. drives.csv is a copy of those that the last command was about.
 _BULK_DRIVES, _NODES_DRIVES = "drives/validation.csv", "drives/nodes.csv"
 
@@ -31,9 +32,21 @@ class Checked(NamedTuple):
 class SimulatedApplication(Application):
     """An application in which a prediction can be checked: through the ROS nodes, and in bulk."""
 
+    @property
+    def has_simulator(self) -> bool:
+        """Whether it has a simulator of its own, which the study's `simulation` section sets up."""
+        return bool(self.quantities)
+
     @abstractmethod
     def simulate(self, path: Path, legs: int) -> Checked:
-        """Drive the study's bundle, which is stored at `path`, through the nodes. The result is a `Verdict`."""
+        """Drive the study's bundle, which is stored at `path`, through the nodes."""
+
+    def unpack_verdict(self, stored: Mapping[str, Any]) -> Verdict | LoopValidation:
+        """The result in verdict.json."""
+        return Verdict.unpack(stored) if self.has_simulator else LoopValidation.unpack(stored)
+
+    def has_validation_of(self, bundle: Bundle) -> bool:
+        return stored_validation(self.stages, bundle)[0] is not None
 
     @abstractmethod
     def validation_size(self, *, journeys: int | None, legs: int | None) -> int:
@@ -57,10 +70,10 @@ class SimulatedApplication(Application):
         """The result in validation.json, and its size."""
 
 
-def simulate(stages: Stages, *, legs: int | None, again: bool) -> Verdict:
+def simulate(stages: Stages, *, legs: int | None, again: bool) -> Verdict | LoopValidation:
     """Unless `again`, a verdict that is up to date stands."""
     application, bundle = _application(stages), stages.bundle()
-    count = legs or stages.simulation.legs
+    count = legs or (stages.simulation.legs if application.has_simulator else 0)
 
     def produce() -> Files:
         return files_of(application.simulate(stages.out / BUNDLE, count), VERDICT, _NODES_DRIVES)
@@ -68,7 +81,7 @@ def simulate(stages: Stages, *, legs: int | None, again: bool) -> Verdict:
     stages.run("simulate", produce, after=[bundle.id, count], force=again)
     if again:
         stages.workspace.copy_output("simulate", _NODES_DRIVES, DRIVES)
-    return Verdict.unpack(stages.workspace.read(VERDICT))
+    return application.unpack_verdict(stages.workspace.read(VERDICT))
 
 
 def validate(stages: Stages, *, journeys: int | None, legs: int | None, cores: Cores) -> Result:
@@ -81,20 +94,20 @@ def validate(stages: Stages, *, journeys: int | None, legs: int | None, cores: C
 def validate_within_a_run(stages: Stages) -> Result:
     """A longer validation that is up to date is worth more than the run's short one, and stands."""
     application = _application(stages)
-    _, stored_size = stored_validation(stages)
+    _, stored_size = stored_validation(stages, stages.bundle())
     return _validated(stages, application, max(application.size_within_a_run, stored_size), stages.cores)
 
 
-def stored_verdict(stages: Stages, bundle: Bundle) -> Verdict | None:
+def stored_verdict(stages: Stages, bundle: Bundle) -> Verdict | LoopValidation | None:
     stored = stages.workspace.read(VERDICT)
-    return Verdict.unpack(stored) if stored and stored.get("bundle") == bundle.id else None
+    return _application(stages).unpack_verdict(stored) if stored and stored.get("bundle") == bundle.id else None
 
 
-def stored_validation(stages: Stages) -> tuple[Result | None, int]:
+def stored_validation(stages: Stages, bundle: Bundle) -> tuple[Result | None, int]:
     """The validation that is up to date and its size, or else None and 0."""
-    if stages.study.simulation and (stored := stages.workspace.read(VALIDATION)):
+    if can_be_checked(stages) and (stored := stages.workspace.read(VALIDATION)):
         application = _application(stages)
-        inputs = application.validation_inputs(stages.bundle())
+        inputs = application.validation_inputs(bundle)
         with contextlib.suppress(LookupError, TypeError, ValueError):  # the file of another application's study
             result, size = application.unpack_validation(stored)
             if stages.is_current("validate", after=[*inputs, size]):
@@ -109,7 +122,8 @@ def files_of(checked: Checked, result_file: str, drives_file: str) -> Files:
 
 def _validated(stages: Stages, application: SimulatedApplication, size: int, cores: Cores) -> Result:
     bundle = stages.bundle()
-    check_simulable(bundle)
+    if application.has_simulator:
+        check_simulable(bundle)
 
     def produce() -> Files:
         return files_of(application.validate(bundle, size, cores), VALIDATION, _BULK_DRIVES)
@@ -119,7 +133,12 @@ def _validated(stages: Stages, application: SimulatedApplication, size: int, cor
     return application.unpack_validation(stages.workspace.read(VALIDATION))[0]
 
 
+def can_be_checked(stages: Stages) -> bool:
+    """A mobile robot, or the paper's, needs the study's `simulation` section. Any other model is its own plant."""
+    return bool(stages.study.simulation or not stages.application.quantities)
+
+
 def _application(stages: Stages) -> SimulatedApplication:
-    if not (stages.study.simulation and isinstance(stages.application, SimulatedApplication)):
+    if not (can_be_checked(stages) and isinstance(stages.application, SimulatedApplication)):
         raise InputError(f"{stages.path}: the study has no `simulation` section")
     return stages.application

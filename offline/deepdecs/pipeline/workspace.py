@@ -6,7 +6,7 @@ for nothing; it cannot make one reuse stale results.
 
 import hashlib
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,9 @@ from deepdecs_ros.bundle.contents import sha256
 from deepdecs_ros.errors import InputError
 
 Files = Mapping[str, str | bytes]
+BUNDLE, DRIVES = "controller.bundle", "drives.csv"
+#: The stages whose files are about one bundle.
+RESULT_STAGES = ("simulate", "validate", "report")
 _RECORD = "stages.json"
 _FORMAT = 1
 
@@ -48,19 +51,54 @@ class Workspace:
         """Bring the stage's files up to date with `inputs`. Returns a checksum of them, for later stages' inputs."""
         if force or not self.is_current(name, inputs):
             log.info(f"{name}: running")
-            files = {file: _as_bytes(content) for file, content in produce().items()}
-            refuse_to_overwrite([self.folder / file for file in (*files, _RECORD)], self._inputs)
-            for file, content in files.items():
-                write_atomically(self.folder / file, content)
-            self._stages[name] = {
-                "inputs": self._key(inputs),
-                "files": {file: sha256(content) for file, content in files.items()},
-            }
-            write_atomically(self.folder / _RECORD, to_json({"format": _FORMAT, "stages": self._stages}))
+            self.store(name, inputs, produce())
         elif name not in self._announced:
             log.info(f"{name}: up to date")
         self._announced.add(name)
         return self._key(self._stages[name]["files"])
+
+    def store(self, name: str, inputs: Any, contents: Files) -> None:
+        """Write a stage's files, and remove those that it made last time and no longer does."""
+        files = {file: _as_bytes(content) for file, content in contents.items()}
+        refuse_to_overwrite([self.folder / file for file in (*files, _RECORD)], self._inputs)
+        for file, content in files.items():
+            write_atomically(self.folder / file, content)
+        self._remove_files(set(self._stages.get(name, {}).get("files", ())) - set(files))
+        checksums = {file: sha256(content) for file, content in files.items()}
+        self._stages[name] = {"inputs": self._key(inputs), "files": checksums}
+        self._save_record()
+
+    def discard_results(self, *, keep: Collection[str] = ()) -> None:
+        """Remove what any check or report left about the folder's bundle, before another takes its place."""
+        stale = [name for name in self._stages if name.split()[0] in RESULT_STAGES and name not in keep]
+        files = {file: known for name in stale for file, known in self._stages.pop(name)["files"].items()}
+        if (self.folder / DRIVES).is_file() and checksum(self.folder / DRIVES) in files.values():  # a stage's copy
+            files[DRIVES] = ""
+        if files:
+            self._remove_files(files)
+            self._save_record()
+            log.info(f"removed the results of the previous bundle from {self.folder}")
+
+    def store_check(self, stage: str, bundle: str, files: Files) -> None:
+        """Write the results on a bundle that was checked without its study, in place of those on any other."""
+        name = f"{stage} (bundle)"
+        others = [one for key, one in self._stages.items() if key.endswith(" (bundle)")]
+        if any(one["inputs"] != self._key(bundle) for one in others):
+            self.discard_results()
+        self.store(name, bundle, files)
+
+    def _remove_files(self, files: Collection[str]) -> None:
+        """Only within the folder, and never an input. Folders that this empties go too."""
+        root, inputs = self.folder.resolve(), [path.resolve() for path in self._inputs]
+        for file in files:
+            path = (root / file).parent.resolve() / Path(file).name
+            if root in path.parents and path.is_file() and not any(map(path.is_relative_to, inputs)):
+                path.unlink()
+                if path.parent != root and not any(path.parent.iterdir()):
+                    path.parent.rmdir()
+
+    def _save_record(self) -> None:
+        write_atomically(self.folder / _RECORD, to_json({"format": _FORMAT, "stages": self._stages}))
 
     def is_current(self, name: str, inputs: Any) -> bool:
         record = self._stages.get(name, {})
@@ -123,9 +161,9 @@ def checksum(path: Path) -> str:
 
 
 _CHECKING = [f"simulation.{key}" for key in ("legs", "journeys", "journey_legs", "validation_legs")] + ["duty"]
-_AFTER_THE_FRONT = ["name", "pick", "runtime.hold", "runtime.clear_action", "runtime.actions.*.hold"]
-_AFTER_THE_FRONT += [*_CHECKING, "simulation.compared"]
-_MODELLING = [f"model.{key}" for key in ("file", "constants", "ranges", "roles")]
+_AFTER_THE_FRONT = ["name", "pick", "runtime.hold", "runtime.clear_action", "runtime.actions.*.hold", "runtime.state"]
+_AFTER_THE_FRONT += [*_CHECKING, "simulation.compared", "data.validation"]
+_MODELLING = [f"model.{key}" for key in ("file", "constants", "ranges", "roles", "choices")]
 _AFTER_COUNTING = [*_AFTER_THE_FRONT, *_MODELLING, "requirements", "search", "runtime"]
 _AFTER_TRAINING = [*_AFTER_COUNTING, "model", "verifiers", "matrices", "data.allow_overlap"]
 _SETS = {role: f"data.{role}" for role in ("train", "calibration", "test")}

@@ -2,12 +2,14 @@
 
 import functools
 import shlex
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
 from deepdecs.pipeline.measured_model import PERFECT, MeasuredModel
+from deepdecs.pipeline.validation import LoopValidation
 from deepdecs.report.page import DOWN, UP, Assumption, rounded
 from deepdecs.study.schema import Study
 from deepdecs.synthesis.results.front import Front
@@ -43,6 +45,7 @@ class Findings:
     verdict: Verdict | None
     validation: Result | None
     model: MeasuredModel | None = None  # of the bundle's setup
+    closed_loops: Sequence[LoopValidation] = ()  # of a study whose model is its plant
 
     @functools.cached_property
     def fronts(self) -> dict[str, Front]:

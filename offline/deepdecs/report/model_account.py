@@ -6,11 +6,24 @@ import numpy as np
 
 from deepdecs.pipeline.measured_model import PERFECT, MeasuredModel
 from deepdecs.report.content import Findings
-from deepdecs.report.page import Account, Amount, Assumption, Cell, Opening, PageTable, Tone, tone_of
+from deepdecs.report.page import (
+    Account,
+    Amount,
+    Assumption,
+    Block,
+    Cell,
+    Opening,
+    PageSection,
+    PageTable,
+    Text,
+    Tone,
+    tone_of,
+)
 from deepdecs.synthesis.evaluation.evaluator import Evaluator
 from deepdecs.synthesis.results.front import Front
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.policy import Policy
+from deepdecs_ros.sim.verdict import CANNOT_TELL
 
 _OTHER_SETUPS = {"none": "With no verifier", PERFECT: "With perfect perception"}
 
@@ -21,7 +34,9 @@ class ModelAccount(Account):
 
     def opening(self) -> Opening:
         doubts = self.doubts()
-        tone = tone_of([self.findings.verdict, self.findings.validation], doubts)
+        findings = self.findings
+        decided = [loop for loop in findings.closed_loops if loop.conclusion != CANNOT_TELL]
+        tone = tone_of(decided if findings.closed_loops else [findings.verdict, findings.validation], doubts)
         footnote = (
             f"The model's figures, with intervals that hold together at {100 * self.bundle.confidence:g} % confidence."
         )
@@ -35,7 +50,30 @@ class ModelAccount(Account):
     def doubts(self) -> list[str]:
         bundle, verdict = self.bundle, self.findings.verdict
         weakness = [verdict.weakness] if verdict and verdict.agrees and verdict.weakness else []
-        return [*bundle.provenance.get("notes", []), *weakness]
+        unsettled = [
+            f"The closed loop {loop.method} {one.conclusion} on “{_plain(one.name)}”, because {one.reason}"
+            for loop in self.findings.closed_loops
+            for one in loop.comparisons
+            if one.reason
+        ]
+        return [*unsettled, *bundle.provenance.get("notes", []), *weakness]
+
+    def sections(self) -> list[PageSection]:
+        blocks: list[Block] = []
+        for loop in self.findings.closed_loops:
+            rows: list[list[Cell]] = [
+                [
+                    one.name,
+                    _amount(one.predicted, one.predicted_interval, one.is_probability),
+                    _amount(one.observed, one.observed_interval, one.is_probability),
+                    one.conclusion,
+                ]
+                for one in loop.comparisons
+            ]
+            caption = f"{loop.episodes:,} episodes of the model, {loop.method}"
+            blocks.append(PageTable(["", "Predicted", "Observed", ""], rows, caption))
+            blocks += [Text(f"Note: {note}.", faint=True) for note in loop.notes]
+        return [PageSection("The closed loop", blocks)] if blocks else []
 
     def assumptions(self) -> list[Assumption]:
         classes, sizes = self.bundle.policy.classes, self.bundle.counts.sum(axis=(0, 2))
@@ -46,12 +84,22 @@ class ModelAccount(Account):
                 "The drift monitor warns when the network's answers change. If true classes are sent to the guarantee "
                 "monitor, it warns when the network's errors do.",
             ),
-            Assumption(
-                "Given the class, the network's errors are independent of each other.",
-                "If true classes are sent to the guarantee monitor, it warns when neighbouring inputs are alike.",
-            ),
+            self._dependence(),
             *self.findings.assumptions(),
         ]
+
+    def _dependence(self) -> Assumption:
+        model = self.findings.model
+        if model and model.evidence and model.evidence.context.last_outcome:
+            return Assumption(
+                "The network's errors repeat from look to look as they do from row to row of the test set's groups."
+            )
+        text = "Given the class, the network's errors are independent of each other"
+        if self.bundle.provenance.get("plant", {}).get("looks", 1) > 1:
+            cause = "the study says so" if self.findings.study.data.independent_looks else "the data has no sequences"
+            text += f", even between looks at one object, because {cause}. If errors repeat, the risk is far higher"
+        check = "If true classes are sent to the guarantee monitor, it warns when neighbouring inputs are alike."
+        return Assumption(f"{text}.", check)
 
     def _verdict(self, tone: Tone) -> str:
         claims = []
@@ -64,7 +112,12 @@ class ModelAccount(Account):
         if tone is Tone.BAD:
             return f"Do not rely on this controller: the model says that {claim}, but the simulation DISAGREED."
         verdict, outcome = self.findings.verdict, "no simulation has checked that"
-        if self.findings.validation or (verdict and not verdict.weakness):
+        if loops := self.findings.closed_loops:
+            is_settled = any(loop.agrees for loop in loops)
+            outcome = "the closed loop " + (
+                "agreed with the prediction" if is_settled else "CANNOT TELL if that is right"
+            )
+        elif self.findings.validation or (verdict and not verdict.weakness):
             outcome = "the simulation agreed with the prediction"
         elif verdict:
             outcome = "the simulation was too short to tell whether that is right"
@@ -122,6 +175,10 @@ def _matching(front: Front, first: float) -> Array:
     """The last point that is as good in the first objective. A front starts with its best in that."""
     as_good = front.values[:, 0] >= first if front.maximise[0] else front.values[:, 0] <= first
     return np.asarray(front.values[max(int(as_good.sum()) - 1, 0)])
+
+
+def _amount(value: float, interval: tuple[float, float], is_share: bool) -> Cell:
+    return "" if np.isnan(value) else Amount(value, interval, is_share, digits=3)
 
 
 def _plain(name: str) -> str:

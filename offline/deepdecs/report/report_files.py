@@ -73,6 +73,7 @@ def _numbers(findings: Findings) -> str:
             "evidence": findings.evidence,
             **findings.comparison,
             "verdict": findings.verdict and findings.verdict.pack(),
+            "closed_loops": [one.pack() for one in findings.closed_loops],
             "validation": findings.validation and findings.validation.pack(),
             "provenance": bundle.provenance,
         }

@@ -78,7 +78,7 @@ class Study(Section):
 
     def input_files(self) -> dict[str, Path]:
         """Every file and folder that the study names, by what it is for."""
-        parts = {key: getattr(self.data, key) for key in ("train", "calibration", "test")}
+        parts = {key: getattr(self.data, key) for key in ("train", "calibration", "test", "validation")}
         parts |= {"network": self.network, "matrices": self.matrices, "model": self.model}
         return {role: part.file for role, part in parts.items() if part and part.file}
 

@@ -57,6 +57,7 @@ class Data(Section):
     train: DataSource | None = None
     calibration: DataSource | None = None
     test: DataSource | None = None
+    validation: DataSource | None = None
     label: Words = Field(default_factory=list)
     features: Words = Field(default_factory=list)
     group: str | None = None
@@ -201,6 +202,8 @@ class ModelPlan(FileSection):
     constants: dict[str, str] = Field(default_factory=dict)
     measured: dict[str, MeasuredConstant] = Field(default_factory=dict)
     ranges: dict[str, tuple[Number, Number]] = Field(default_factory=dict)
+    #: Each of these parameters of the controller gets a copy for every value of the variables listed.
+    choices: dict[str, Words] = Field(default_factory=dict)
     roles: RolesPlan = RolesPlan()
 
 
@@ -245,11 +248,26 @@ class ActionPlan(Section):
     share: Annotated[Number, Field(ge=0, le=1)] | None = None
 
 
+class BinsPlan(Section):
+    """How a continuous entry of `state` gives a variable of the model: `values` has one for each bin, lowest first."""
+
+    source: str | None = Field(None, validation_alias=AliasChoices("from", "source"))
+    edges: Numbers
+    values: list[int] | None = None
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        ensure(self.edges and self.edges == sorted(set(self.edges)), "edges: give one or more, in rising order")
+        ensure(self.values is None or len(self.values) == len(self.edges) + 1, "values: give one more than edges")
+        return self
+
+
 class Runtime(Section):
     actions: dict[str, ActionPlan]
     safe_action: str
     clear_action: str | None = None
     hold: Positive | None = None
+    state: dict[str, BinsPlan] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _named_actions(self) -> Self:

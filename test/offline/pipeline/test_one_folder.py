@@ -6,9 +6,10 @@ import sys
 
 import pytest
 
-from deepdecs import InputError, Pipeline
+from deepdecs import Bundle, InputError, Pipeline, validate_bundle
 from deepdecs.io.files import LOCK
 from deepdecs.pipeline.stages import Stages
+from deepdecs.pipeline.workspace import Workspace
 from support.command import deepdecs
 from support.studies import changed_study
 
@@ -68,3 +69,34 @@ def test_no_bundle_is_made_of_files_that_changed_behind_the_lock(studies, tmp_pa
     with pytest.raises(InputError, match=r"evidence.json: something else changed it"):
         Pipeline(studies[0], tmp_path / "out").select()
     assert not (tmp_path / "out" / "controller.bundle").exists()
+
+
+def contents(folder):
+    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_a_new_bundle_takes_the_old_ones_results_with_it(studies, tmp_path):
+    out = tmp_path / "out"
+    Pipeline(studies[0], out).run()
+    old = Bundle.load(out / "controller.bundle")
+    (out / "figures" / "mine.txt").write_text("a user's own")
+    assert Pipeline(studies[0], out).select().id == old.id
+    assert {"report.html", "validation.json", "numbers/report.json"} <= set(contents(out))
+
+    assert Pipeline(studies[0], out).select(point=1 + (old.provenance["point"] == 1)).id != old.id
+    Pipeline(studies[0], tmp_path / "fresh").select()
+    assert set(contents(out)) == {*contents(tmp_path / "fresh"), "figures/mine.txt"}
+
+
+def test_bundles_that_are_checked_alone_do_not_share_a_folder(studies, tmp_path):
+    first, second = (Pipeline(study, study.parent / "out").select() for study in studies)
+    paths = [study.parent / "out" / "controller.bundle" for study in studies]
+    with pytest.raises(InputError, match="holds another bundle"):
+        validate_bundle(paths[0], out=paths[1].parent)
+    out = tmp_path / "check"
+    Workspace(out, []).store_check("simulate", first.id, {"verdict.json": first.id})
+    validate_bundle(paths[0], out=out, legs=100)
+    assert (out / "verdict.json").exists()
+    validate_bundle(paths[1], out=out, legs=100)
+    assert not any(first.id.encode() in content for content in contents(out).values())
+    assert second.id in (out / "validation.json").read_text()
