@@ -141,7 +141,7 @@ def test_queues_stay_bounded_under_a_flood():
 
 @pytest.mark.parametrize(
     ("values", "age", "words"),
-    [(None, 0, "no data yet"), ({"z": 1}, 10**9, "stale"), ({"z": 2}, 0, "ẑ=(2,)"), ({"z": 1.5}, 0, "whole numbers")],
+    [(None, 0, "no data yet"), ({"z": 1}, 10**9, "stale"), ({"z": 2}, 0, "ẑ=(2,)"), ({"z": 1.5}, 0, "whole number")],
 )
 def test_a_state_that_cannot_be_used(values, age, words):
     rig = Rig(["z"])

@@ -55,7 +55,7 @@ def contents(folder):
 
 def test_a_second_run_redoes_only_what_changed(tmp_path):
     study, out = logits_study(tmp_path), tmp_path / "out"
-    everything = ["quantify", "synthesise", "select", "report"]
+    everything = ["quantify", "synthesise", "select", "validate", "report"]
     assert stages_run(study, out) == everything
     assert stages_run(study, out) == []
     logits_study(tmp_path, pick={"best": "escapes"})
@@ -63,7 +63,7 @@ def test_a_second_run_redoes_only_what_changed(tmp_path):
     (tmp_path / "model.pm").write_text((tmp_path / "model.pm").read_text().replace("= 30", "= 40"))
     assert stages_run(study, out) == everything[1:]
     (out / "report.html").write_text("spoilt")
-    assert stages_run(study, out) == everything[3:]
+    assert stages_run(study, out) == everything[4:]
     logits_file(tmp_path / "test.csv", 7)
     assert stages_run(study, out) == everything
 
