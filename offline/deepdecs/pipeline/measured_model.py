@@ -67,6 +67,8 @@ class MeasuredModel:
     safe_control: Mapping[str, int] | None = None
     #: A world's, which takes the place of the search over all controllers.
     own_search: OwnSearch | None = None
+    #: Verifiers that stay in the model, although the controller does not read them.
+    ignored: tuple[str, ...] = ()
 
     @functools.cached_property
     def perfect(self) -> Program:
@@ -126,19 +128,39 @@ class MeasuredModel:
     @functools.cached_property
     def decisions(self) -> DecisionTable:
         """On the model with its counts left open, in which outcomes that the test set never gave occur too."""
-        return DecisionTable(self.open_cells, self.roles)
+        return DecisionTable(self.deployed.open_cells, self.roles)
 
     def undetermined(self, controller: Mapping[str, float]) -> set[Situation]:
         """The rows of the controller's table that had no part in its values."""
         if self.own_search:  # its candidates are whole tables
             return set()
+        if self.ignored:
+            return self.deployed.undetermined(controller)
         controlled = parse_program(with_constants(self.program.source, self.program.typed(controller)))
         forms = [parse_query(controlled, query.text).form for query in self.requirements.queries]
         return self.decisions.undetermined(controlled, forms)
 
     def with_verifiers(self, names: Sequence[str]) -> MeasuredModel:
-        """The setup that has only these."""
-        return dataclasses.replace(self, evidence=self._measured().keeping(names))
+        """As if only these had been measured."""
+        return dataclasses.replace(self, evidence=self._measured().keeping(names), ignored=())
+
+    def setup(self, names: Sequence[str]) -> MeasuredModel:
+        """With a controller that reads only these verifiers, in the same world as that of any other setup.
+
+        A context may hold the last outcome. Merging outcomes would then give another Markov chain, in which the same
+        controller has other values, and so Theorem 4 would fail.
+        """
+        evidence = self._measured()
+        if self.own_search or not evidence.context.width:
+            return self.with_verifiers(names)
+        return dataclasses.replace(self, ignored=tuple(one.name for one in evidence.verifiers if one.name not in names))
+
+    @functools.cached_property
+    def deployed(self) -> MeasuredModel:
+        """Without the ignored verifiers, which the robot does not run. It has the same parameters."""
+        if not self.ignored:
+            return self
+        return self.with_verifiers([one.name for one in self._measured().verifiers if one.name not in self.ignored])
 
     def with_perfect_perception(self) -> MeasuredModel:
         return dataclasses.replace(self, source=self.perfect.source, evidence=None)
@@ -231,7 +253,10 @@ class MeasuredModel:
         evidence = self._measured()
         notes = [f"verifier {one.name}" + (f" ({one.caveat})" if one.caveat else "") for one in evidence.verifiers]
         by_outcome = {name: sample.means for name, sample in evidence.samples.items() if sample.by_outcome}
-        return Perception(evidence.counts, evidence.grades, notes, by_outcome, self.safe_control, evidence.context)
+        ignored = tuple(number for number, one in enumerate(evidence.verifiers) if one.name in self.ignored)
+        return Perception(
+            evidence.counts, evidence.grades, notes, by_outcome, self.safe_control, evidence.context, ignored=ignored
+        )
 
     def _constraint(self, demand: Demand) -> Query:
         query = parse_query(self.program, demand.text, demand.place)

@@ -40,7 +40,7 @@ class Setups:
 
     def model(self, setup: Setup) -> MeasuredModel:
         if setup not in self._models:
-            self._models[setup] = self._models[self._all[-1]].with_verifiers(setup)
+            self._models[setup] = self._models[self._all[-1]].setup(setup)
         return self._models[setup]
 
     def main_front(self, classes: Sequence[str] = ()) -> Front:
@@ -69,7 +69,7 @@ class Setups:
 
     def _lifted(self, front: Front, smaller: Setup, larger: Setup) -> list[dict[str, float]]:
         """The front's controllers, with each outcome of the larger setup treated as the smaller one sees it."""
-        small, large = self.model(smaller), self.model(larger)
+        small, large = self.model(smaller).deployed, self.model(larger).deployed
         assert small.evidence
         assert large.evidence
         sources = {name: name for name in large.program.parameters}
@@ -84,7 +84,7 @@ class Setups:
 def can_state_requirements(model: MeasuredModel) -> bool:
     """Not if they name a verifier's outcome or a prediction that this setup does not have."""
     try:
-        _ = model.requirements
+        _ = model.deployed.requirements
     except InputError:
         return False
     return True

@@ -153,7 +153,7 @@ class Stages:
 
     def setup(self, name: str) -> tuple[MeasuredModel, Evidence]:
         kept = modelling.setups_of(self.study)[name]
-        model = self._model if name == self.own_setup else self._model.with_verifiers(kept)
+        model = self._model if name == self.own_setup else self._model.setup(kept)
         return model, self.evidence.keeping(kept)
 
     def front(self, setup: str) -> Front:

@@ -20,7 +20,7 @@ from deepdecs.model.method.context import Case, CaseTests, Context, Draw, equals
 from deepdecs.model.method.roles import Roles
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.perception.outcomes import outcome_values
+from deepdecs_ros.perception.outcomes import outcome_number, outcome_values
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,8 @@ class Perception:
     context: Context = field(default_factory=Context)
     #: With any, the monitor gets a command for each. Without, it draws from the counts in every context.
     draws: Sequence[Draw] = ()
+    #: The verifiers, by number, that stay in the model although the controller does not read them.
+    ignored: tuple[int, ...] = ()
 
 
 class Vocabulary:
@@ -335,9 +337,15 @@ class ControllerWriter:
     def __init__(self, words: Vocabulary, measured: Collection[str]) -> None:
         self._words, self._program = words, words.program
         self._commands = words.program.modules[words.roles.controller]
-        own = [name for name in self._own_parameters() if name not in measured] if words.grades else []
+        grades = words.perception.grades
+        read = [number for number in range(len(grades)) if number not in words.perception.ignored]
+        values = (outcome_values(outcome, grades) for outcome in words.outcomes)
+        #: Each outcome's number among those of the verifiers that are read.
+        self._read_as = np.array([outcome_number([one[n] for n in read], [grades[n] for n in read]) for one in values])
+        own = [name for name in self._own_parameters() if name not in measured] if read else []
+        distinct = [{name: words.fresh(f"{name}Verif{n}") for name in own} for n in range(self._read_as.max() + 1)]
         #: For each outcome, the copy of each of the controller's parameters.
-        self.copies = [{name: words.fresh(f"{name}Verif{outcome}") for name in own} for outcome in words.outcomes]
+        self.copies = [distinct[number] for number in self._read_as]
         self._derived = {name: value for name, value in words.program.constant_values.items() if names(value) & {*own}}
 
     def edits(self) -> Iterator[Edit]:
@@ -386,7 +394,8 @@ class ControllerWriter:
     def _unseen_test(self, guard: Expression, outcome: int) -> Expression:
         """That a command with this guard decides on a k̂ which the test set never gave with this outcome."""
         words = self._words
-        was_seen = dict(zip(words.classes, words.perception.counts[outcome].any(axis=0), strict=True))
+        counts = words.perception.counts[self._read_as == self._read_as[outcome]]
+        was_seen = dict(zip(words.classes, counts.any(axis=(0, 1)), strict=True))
         possible = [value for value in words.classes if self._may_hold(guard, {words.predicted: value})]
         unseen = [value for value in possible if not was_seen[value]]
         if not (unseen and self._may_hold(guard, {words.roles.turn_variable or "": 3})):
@@ -400,7 +409,7 @@ class ControllerWriter:
         source, copied = self._program.source, self.copies[0]
         constants, formulas = source.named("const"), source.named("formula")
         for name in copied:
-            lines = [f"const {self._program.parameters[name]} {copies[name]};" for copies in self.copies]
+            lines = dict.fromkeys(f"const {self._program.parameters[name]} {copies[name]};" for copies in self.copies)
             yield replacing(source, constants[name], "\n".join(lines))
         # What was defined from the controller's parameters is now written out in its commands.
         gone = {*copied, *self._derived}

@@ -296,8 +296,9 @@ def _eliminate(
 _MAX_WORK_PER_EDGE = 20_000
 _VALUES_PER_BATCH = 1 << 24
 _LANES, _FEWEST_FOR_SIMD = 64, 4
-#: A block is solved together if one controller uses this share of its states. Elimination suffers more from the rest.
-_SHARED_FOR_STEPS, _SHARED_FOR_ELIMINATION = 0.2, 0.9
+#: A block is solved together if one controller uses this share of its states: in steps, and in an elimination
+#: that fills in few edges or many.
+_SHARED_FOR_STEPS, _SHARED_WITHOUT_FILL, _SHARED_WITH_FILL = 0.2, 0.06, 0.9
 #: A horizon this long is worth estimating from its first steps. The window is a whole number of most chains' periods.
 _LONG_HORIZON, _WINDOW = 1000, 12
 #: The share of an estimate that each step may add to its error: a row need only sum to 1 within a tenth of this.
@@ -348,6 +349,7 @@ class SparseSolver:
         self._rewards = slots.compress({q: r for q, r in enumerate(earned) if r} for earned in system.rewards)
         self._weights = slots.circuit(builder)
         self._batch = max(1, _VALUES_PER_BATCH // max(self._weights.outputs, fill))
+        self._shared = _SHARED_WITH_FILL if fill > system.edges else _SHARED_WITHOUT_FILL if fill else _SHARED_FOR_STEPS
         self.has_long_horizon = (system.horizon or 0) >= _LONG_HORIZON
 
     def __call__(self, columns: Array) -> Array:
@@ -384,7 +386,7 @@ class SparseSolver:
             len(reachable(self._edges, values, size - 1, np.empty(size, np.int64)))
             for values in (block[:, block.shape[1] // 2].copy(), block.max(axis=1))
         )
-        return _LANES if by_one >= by_any * (_SHARED_FOR_STEPS if self._horizon else _SHARED_FOR_ELIMINATION) else None
+        return _LANES if by_one >= by_any * self._shared else None
 
     def _solve(self, weights: Array) -> Array:
         # A row for each reward, and then rows LOST and GOAL, counted from the end.

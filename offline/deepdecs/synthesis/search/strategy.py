@@ -101,7 +101,7 @@ def find_front(program: Program, requirements: Requirements, options: SearchOpti
         log.info(f"Storm evaluates `{requirements.queries[row].text}` for each controller, which is slower")
     identity = repr((program.source.text, requirements, problem.space))
     state = SearchState(problem, options.checkpoint, hashlib.sha256(identity.encode()).hexdigest())
-    search, interrupted = SearchPlan(problem, state, deadline, options), False
+    search, interrupted = SearchPlan(problem, state, deadline, options, time.monotonic() - began), False
     try:
         with Workers(
             problem, processes=False, count=1 if evaluator.storm_rows else None, cluster=options.cluster
@@ -203,6 +203,8 @@ def front_of_candidates(
 
 #: An enumeration this short is not worth a look at the structure, and one this long is worth screening.
 _QUICK_SECONDS, _SCREENING_SECONDS = 0.3, 1.0
+#: The quotient MDP and the solvers' imports take about this many times as long as building the evaluator did.
+_BUILDS_FOR_STRUCTURE = 4
 #: About as long as a relaxation takes, so a family that can be tried in this time is not cut any further.
 _LEAF_SECONDS, _MAX_LEAF, _MAX_LEAF_VALUES = 0.005, 100_000, 2e7
 _HASTY_SECONDS, _LAST_LOOK_SECONDS = 2.0, 0.2
@@ -220,7 +222,10 @@ _TRACING_SHARE, _EARLY_SHARE, _LATE_SHARE = 0.7, 0.12, 0.6
 class SearchPlan:
     """`run` fills the state's archive. Afterwards, `is_exact` and `bound` say what was proven of it."""
 
-    def __init__(self, problem: Problem, state: SearchState, deadline: float, options: SearchOptions) -> None:
+    def __init__(
+        self, problem: Problem, state: SearchState, deadline: float, options: SearchOptions, build_seconds: float = 0.0
+    ) -> None:
+        self._quick_seconds = max(_QUICK_SECONDS, min(_BUILDS_FOR_STRUCTURE * build_seconds, options.budget / 4))
         self._problem, self._state, self._deadline, self._options = problem, state, deadline, options
         self._batch_seconds = max(options.budget / 100, _SHORTEST_BATCH_SECONDS)
         self._solvers: list[Solver] = []
@@ -245,7 +250,7 @@ class SearchPlan:
 
     def _search(self) -> None:
         one_optimum = len(self._problem.requirements.objectives) < 2 and not self._state.enumerated
-        if self._enumeration_seconds() > _QUICK_SECONDS and one_optimum and self._solve_for_one_optimum():
+        if self._enumeration_seconds() > self._quick_seconds and one_optimum and self._solve_for_one_optimum():
             return
         if self._problem.evaluator.can_screen and _SCREENING_SECONDS * self._rate < self._problem.space.size < math.inf:
             self._rate = start_screening(self._problem, self._state)
@@ -357,9 +362,11 @@ class SearchPlan:
         solving, heuristics = self._solving(), self._heuristics()
         # The solvers go first, since they may need no help.
         solvers_left = self._left() > -_GRACE_SECONDS and self._spend(solving, turn)
-        if self._settled:
+        if self._settled and self.is_exact(self._state.archive):
             return
         self._offer_starts()
+        if self._settled:
+            return
         searching, searches_left = self._searching(heuristics), True
         while True:
             share = self._share if self._share == _TRACING_SHARE or not heuristics.restarts else _LATE_SHARE
