@@ -163,6 +163,7 @@ def test_an_object_that_has_stopped_is_a_static_obstacle_again():
 @pytest.mark.parametrize("robot", [standing, driving, circling])
 def test_static_boxes_and_sliding_shadows_are_no_objects(robot):
     walls = HALL + box(3 + 2.5j, 2 + 1j) + box(2 - 1.2j, 0.7 + 0.7j) + box(5 - 2j, 0.5 + 2.2j) + box(6 + 3j, 1 + 1j)
+    walls += box(4 + 0.85j, 0.15 + 0.8j) + box(4 - 0.85j, 0.15 + 0.8j)  # the jambs of a door
     tracked = play(6, walker(1.5 - 0.7j, 0.3 + 0.4j), robot=robot, walls=walls)
     assert not any(one.is_object.any() for one in tracked)
     assert max(len(one.ids) for one in tracked) == 1
