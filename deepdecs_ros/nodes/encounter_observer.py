@@ -16,13 +16,13 @@ from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.mobile.world import PAPER_WORLD
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import RELIABLE, SENSOR, ManagedNode
-from deepdecs_ros.nodes.observer import Observer
+from deepdecs_ros.nodes.observer import BaseObserver
 from deepdecs_ros.nodes.people import LiveFrames
 
 _TRACKED = "this bundle was measured on one agent whose motion is known exactly"
 
 
-class EncounterObserver(Observer):
+class EncounterObserver(BaseObserver):
     """The agent is `obstacle/odom`, or else the tracked person who is set to come nearest."""
 
     WIDTH = len(FEATURES)

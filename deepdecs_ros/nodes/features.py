@@ -6,7 +6,7 @@ from deepdecs_ros.nodes.base import ManagedNode, Setting
 from deepdecs_ros.nodes.encounter_observer import EncounterObserver
 from deepdecs_ros.nodes.format2_observer import Format2Observer
 from deepdecs_ros.nodes.mobile_observer import MobileObserver
-from deepdecs_ros.nodes.observer import Observer
+from deepdecs_ros.nodes.observer import BaseObserver
 from deepdecs_ros.nodes.people import PEOPLE_SETTINGS, SENSOR_SETTINGS, LiveFrames, mounted_sensor
 from deepdecs_ros.nodes.process import run
 
@@ -29,7 +29,7 @@ class FeatureNode(ManagedNode):
 
     def activate(self) -> None:
         bundle, frames = self._bundle, LiveFrames(self, self._mounted)
-        self._observer: Observer
+        self._observer: BaseObserver
         if bundle and bundle.world:
             self._observer = (Format2Observer if bundle.world.is_ideal else MobileObserver)(self, frames, bundle)
         else:

@@ -7,33 +7,26 @@ from geometry_msgs.msg import Point, PointStamped
 from nav_msgs.msg import Odometry
 from sensor_msgs.msg import Image
 
-from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.mobile.braking_check import BrakingCheck
-from deepdecs_ros.mobile.envelope import Envelope
-from deepdecs_ros.mobile.features import WIDTH, FeatureExtractor
-from deepdecs_ros.mobile.free_space import Hazard
-from deepdecs_ros.mobile.fusion import FusedTracker
-from deepdecs_ros.mobile.input_checks import MountingCheck, SectorCheck
+from deepdecs_ros.mobile.features import WIDTH
 from deepdecs_ros.mobile.intake import Placed
-from deepdecs_ros.mobile.labels import Labeller, PrimitiveLabeller, RememberedLook
-from deepdecs_ros.mobile.line_tracker import Frame, People
-from deepdecs_ros.mobile.odometry import Speedometer
+from deepdecs_ros.mobile.labels import Labeller, PrimitiveLabeller
+from deepdecs_ros.mobile.line_tracker import People
+from deepdecs_ros.mobile.observer import Observation, Observer, StudyChecks
 from deepdecs_ros.mobile.sources.detectors import ObstacleSource
-from deepdecs_ros.mobile.surroundings import Surroundings
 from deepdecs_ros.mobile.tracker import Tracked
 from deepdecs_ros.mobile.way_ahead import Command
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import ManagedNode
 from deepdecs_ros.nodes.commands import CommandListener
-from deepdecs_ros.nodes.observer import Observer
+from deepdecs_ros.nodes.observer import BaseObserver
 from deepdecs_ros.nodes.people import LiveFrames
 from deepdecs_ros.nodes.truth import TruthPublisher
 
 _IN_THE_WAY_NANOSECONDS = 450_000_000
 
 
-class SiteObserver(Observer):
+class SiteObserver(BaseObserver):
     """Besides observations, it publishes their labels after the fact, and says where the study's premises fail."""
 
     SILENCE = "no new detections on people/poses or any other topic for people, and no scan that this bundle takes"
@@ -42,8 +35,7 @@ class SiteObserver(Observer):
     def __init__(self, node: ManagedNode, frames: LiveFrames, bundle: Bundle) -> None:
         assert bundle.world, "only a bundle with a world has this observer"
         super().__init__(node, frames, bundle.world)
-        self.envelope, self._mounting = Envelope(self.world, bundle.crowding), MountingCheck()
-        self._sector = SectorCheck(self.world.sensor)
+        self.checks = StudyChecks(self.world, bundle.crowding)
         self.truth = TruthPublisher(node, self.LABELLER(self.world))
         self._in_the_way, self._named_at = node.advertise(PointStamped, "in_the_way"), -math.inf
         self.people.listen(ObstacleSource(self.people.selection))
@@ -53,20 +45,15 @@ class SiteObserver(Observer):
         return self.way.is_wanted(now) or not self.commands.has_publisher
 
     def breaches(self) -> list[str]:
-        of_sources = [breach for source in self.people.sources for breach in source.breaches()]
-        return [*self.envelope.breaches(), *self._sector.breaches(), *of_sources]
+        return [*self.checks.breaches(), *(breach for source in self.people.sources for breach in source.breaches())]
 
     def review(self, placed: Placed, people: People | Tracked) -> None:
         """Report on the node's health."""
-        robot, count = placed.robot, len(people.ids)
-        has_ids = placed.detections.ids is not None or not len(placed.positions)
-        self.envelope.add(robot, lateness=placed.lateness, people=count, has_ids=has_ids, asked=self.way.command.speed)
-        seen = people.missed == 0
-        self._sector.add(robot, people.ids, seen, people.positions)
-        self._mounting.add(robot.position, people.ids, people.positions)
-        warnings = filter(None, [self._mounting.warning, self.envelope_warning(self.breaches, robot.stamp)])
+        self.checks.add(placed, people, self.way.command)
+        outside = self.envelope_warning(self.breaches, placed.robot.stamp)
+        warnings = filter(None, [self.checks.mounting.warning, outside])
         left_out = ", ".join(sorted(self.people.selection.left_out))
-        all_well = f"people tracked: {count}" + (f"; classes left out: {left_out}" if left_out else "")
+        all_well = f"people tracked: {len(people.ids)}" + (f"; classes left out: {left_out}" if left_out else "")
         self.node.report_health("; ".join(warnings), messages.WARN, otherwise=all_well)
 
     def name_who_is_in_the_way(self, stamp: int, place: complex | None) -> None:
@@ -80,80 +67,55 @@ class SiteObserver(Observer):
         super().close()
 
 
-#: An order that is older says nothing of what the wheels are about to do.
-_ORDER_NANOSECONDS = 500_000_000
-
-
 class MobileObserver(SiteObserver):
-    """It also hears the gate's output, since the orders that are under way decide where the robot will be."""
+    """The ROS side of `mobile.observer.Observer`."""
 
     WIDTH = WIDTH
     LABELLER = PrimitiveLabeller
 
     def __init__(self, node: ManagedNode, frames: LiveFrames, bundle: Bundle) -> None:
         super().__init__(node, frames, bundle)
-        self._trackers = FusedTracker(self.world)
-        self._observer = FeatureExtractor(self.world, self._trackers)
-        self._speedometer, self._braking = Speedometer(), BrakingCheck(self.world)
-        self._order: tuple[int, complex] | None = None  # the gate's last, and when it came
+        self._observer = Observer(self.world, self.way)
         self._free_space = node.advertise(Image, "free_space")
         self._outputs = CommandListener(node, "cmd_vel", self._on_output)
-        # Of the newest frame. If that frame comes again, it must give the same observation.
-        self._published: tuple[Array, int, str] | None = None
+        self._newest: Observation | None = None
 
     def _on_output(self, command: Command, now: int) -> None:
         if command.is_finite:
-            self._order = (now, command.velocity)
-            self._braking.on_order(command.speed, now)
+            self._observer.on_output(command, now)
+            self.checks.braking.on_order(command.speed, now)
 
     def on_odometry(self, message: Odometry) -> None:
         super().on_odometry(message)
-        speed = messages.command_from(message.twist.twist).speed
-        self._braking.on_odometry(speed, messages.stamp_of(message))
+        self.checks.braking.on_odometry(messages.command_from(message.twist.twist).speed, messages.stamp_of(message))
 
     def forget(self, sensor: str) -> None:
-        self._trackers.forget(sensor)
-
-    def breaches(self) -> list[str]:
-        return [*super().breaches(), *self._braking.breaches()]
+        self._observer.forget(sensor)
 
     def on_frame(self, placed: Placed) -> None:
-        due = self._trackers.take(placed)
-        if due is None:
-            if placed.is_lead and self._published and self._published[1] == placed.robot.stamp:
-                self.publish(*self._published)
-            return
-        if due.is_first:
-            self._observer = FeatureExtractor(self.world, self._trackers)
         self.commands.catch_up()
         self._outputs.catch_up()
-        robot, now = placed.robot._replace(stamp=due.stamp), self.node.now()
-        self.way.look(robot.heading, now)
-        robot, order = self._speedometer.with_twist(robot), self._order_at(max(now, due.stamp))
-        seen = self._observer.observe(due.seconds, due.robot, robot.velocity, due.readings, self.way.command, order)
-        people, risk = seen.people, Hazard.NONE
-        if seen.in_the_way is not None:
-            risk = Hazard.MOVING_OBJECT if seen.in_the_way in people.positions[people.is_object] else Hazard.PERSON
-        surroundings = Surroundings(robot, self._trackers.survey(due, people), risk)
-        self._free_space.publish(messages.surroundings_message(surroundings, self.frames.fixed))
-        self._published = (seen.observation, due.stamp, self.way.name)
-        self.publish(*self._published)
+        now = self.node.now()
+        observation = self._observer.observe(placed, now)
+        if observation is None:
+            # A frame that comes again must give the same observation.
+            if placed.is_lead and self._newest and self._newest.stamp == placed.robot.stamp:
+                self._send(self._newest)
+            return
+        self._free_space.publish(messages.surroundings_message(observation.surroundings, self.frames.fixed))
+        self._send(observation)
 
         # The decision is on its way, and the rest is in no hurry.
-        detected = people.missed == 0
-        frame = Frame(0.0, people.ids[detected], people.recent_positions[detected])
-        direction, wanted = complex(seen.ways.directions[0]), self.is_wanted(now)
-        look = RememberedLook(
-            due.stamp, robot.position, direction, wanted, frame, len(people.ids), seen.ways, seen.pace
-        )
-        self.truth.observe(look)
+        seen, surroundings = observation.seen, observation.surroundings
+        self.truth.observe(observation.look(self.is_wanted(now)))
         if self.way.is_wanted(now):
-            self.name_who_is_in_the_way(due.stamp, seen.in_the_way)
-        self.review(placed._replace(robot=robot), people.only(~people.is_object))
-        self.show(due.stamp, people, seen.ways, surroundings)
+            self.name_who_is_in_the_way(observation.stamp, seen.in_the_way)
+        self.review(placed._replace(robot=surroundings.robot), observation.people)
+        self.show(observation.stamp, seen.people, seen.ways, surroundings)
 
-    def _order_at(self, now: int) -> complex | None:
-        return self._order[1] if self._order and abs(now - self._order[0]) <= _ORDER_NANOSECONDS else None
+    def _send(self, observation: Observation) -> None:
+        self._newest = observation
+        self.publish(observation.seen.observation, observation.stamp, observation.encounter)
 
     def close(self) -> None:
         self._outputs.close()

@@ -28,7 +28,7 @@ from deepdecs_ros.nodes.people import LiveFrames, PeopleListener
 _SILENCE_SECONDS = 1.0
 
 
-class Observer:
+class BaseObserver:
     """Made on activating. Subclasses turn what is seen into the network's input."""
 
     #: Features in a row.

@@ -1,0 +1,105 @@
+"""What the features node computes for a mobile robot, without ROS. `Observer.observe` is the path of one frame.
+
+The node and a bag replay drive it alike. Times are nanoseconds on the ROS clock.
+"""
+
+from typing import NamedTuple
+
+from deepdecs_ros.mobile.braking_check import BrakingCheck
+from deepdecs_ros.mobile.envelope import Envelope
+from deepdecs_ros.mobile.features import FeatureExtractor, Observed
+from deepdecs_ros.mobile.free_space import Hazard
+from deepdecs_ros.mobile.fusion import FusedTracker
+from deepdecs_ros.mobile.input_checks import MountingCheck, SectorCheck
+from deepdecs_ros.mobile.intake import Placed
+from deepdecs_ros.mobile.labels import RememberedLook
+from deepdecs_ros.mobile.line_tracker import Frame, People
+from deepdecs_ros.mobile.odometry import Speedometer
+from deepdecs_ros.mobile.surroundings import Surroundings
+from deepdecs_ros.mobile.tracker import Tracked
+from deepdecs_ros.mobile.way_ahead import Command, Way
+from deepdecs_ros.mobile.world import Crowding, World
+
+#: An older output of the gate says nothing of what the wheels are about to do.
+_OUTPUT_NANOSECONDS = 500_000_000
+
+
+class StudyChecks:
+    """Finds where the robot, its sensor or the crowd differ from what the study assumed."""
+
+    def __init__(self, world: World, crowding: Crowding | None) -> None:
+        self._envelope, self._sector = Envelope(world, crowding), SectorCheck(world.sensor)
+        self.mounting, self.braking = MountingCheck(), BrakingCheck(world)
+
+    def add(self, placed: Placed, people: People | Tracked, asked: Command) -> None:
+        robot, count = placed.robot, len(people.ids)
+        has_ids = placed.detections.ids is not None or not len(placed.positions)
+        self._envelope.add(robot, lateness=placed.lateness, people=count, has_ids=has_ids, asked=asked.speed)
+        self._sector.add(robot, people.ids, people.missed == 0, people.positions)
+        self.mounting.add(robot.position, people.ids, people.positions)
+
+    def breaches(self) -> list[str]:
+        return [*self._envelope.breaches(), *self._sector.breaches(), *self.braking.breaches()]
+
+
+class Observation(NamedTuple):
+    """All that one frame gave."""
+
+    seen: Observed  # holds the network's input
+    surroundings: Surroundings  # for the gate's free-space layer
+    encounter: str  # names the motion that the network judges
+
+    @property
+    def stamp(self) -> int:
+        return self.surroundings.robot.stamp
+
+    @property
+    def people(self) -> Tracked:
+        """The tracks, less the moving objects."""
+        return self.seen.people.only(~self.seen.people.is_object)
+
+    def look(self, is_wanted: bool) -> RememberedLook:
+        """What a labeller needs of it."""
+        people, ways, position = self.seen.people, self.seen.ways, self.surroundings.robot.position
+        detected = people.missed == 0
+        frame, direction = Frame(0.0, people.ids[detected], people.recent_positions[detected]), ways.directions[0]
+        return RememberedLook(
+            self.stamp, position, complex(direction), is_wanted, frame, len(people.ids), ways, self.seen.pace
+        )
+
+
+class Observer:
+    """`way` must be told the planner's commands, and `on_output` the gate's."""
+
+    def __init__(self, world: World, way: Way) -> None:
+        self._world, self._way = world, way
+        self._trackers = FusedTracker(world)
+        self._features = FeatureExtractor(world, self._trackers)
+        self._speedometer = Speedometer()
+        self._output: tuple[int, complex] | None = None  # when it came, and its velocity
+
+    def on_output(self, command: Command, now: int) -> None:
+        """Commands that are under way decide where the robot will be."""
+        self._output = (now, command.velocity)
+
+    def forget(self, sensor: str) -> None:
+        self._trackers.forget(sensor)
+
+    def observe(self, placed: Placed, now: int) -> Observation | None:
+        """None for a frame that comes too soon, or from a sensor that is not the lead."""
+        due = self._trackers.take(placed)
+        if due is None:
+            return None
+        if due.is_first:
+            self._features = FeatureExtractor(self._world, self._trackers)
+        robot = self._speedometer.with_twist(placed.robot._replace(stamp=due.stamp))
+        self._way.look(robot.heading, now)
+        output = self._output_at(max(now, due.stamp))
+        seen = self._features.observe(due.seconds, due.robot, robot.velocity, due.readings, self._way.command, output)
+        people, risk = seen.people, Hazard.NONE
+        if seen.in_the_way is not None:
+            risk = Hazard.MOVING_OBJECT if seen.in_the_way in people.positions[people.is_object] else Hazard.PERSON
+        return Observation(seen, Surroundings(robot, self._trackers.survey(due, people), risk), self._way.name)
+
+    def _output_at(self, now: int) -> complex | None:
+        return self._output[1] if self._output and abs(now - self._output[0]) <= _OUTPUT_NANOSECONDS else None
