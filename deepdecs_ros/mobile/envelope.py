@@ -38,7 +38,7 @@ class Envelope:
         self._entries: deque[_Entry] = deque(maxlen=_MAX_FRAMES)
         self._mean_people = crowding.mean if crowding else 0.0
         self._speeds = world.route_speeds or (world.speed,)
-        self._sharpest_route = float(abs(world.courses.curvatures).max()) if world.vias else 0.0
+        self._sharpest_route = float(abs(world.paths.curvatures).max()) if world.vias else 0.0
 
     @property
     def sharpest_curvature(self) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.motion import VelocityState, motion_of
 from deepdecs_ros.mobile.primitives import could_meet, forecast, times_of
-from deepdecs_ros.mobile.scenes import Poses, Ways, closest_approach
+from deepdecs_ros.mobile.scenes import Arcs, Poses, closest_approach
 from deepdecs_ros.mobile.tracker import Tracked, Tracker
 from deepdecs_ros.mobile.way_ahead import Command
 from deepdecs_ros.mobile.world import World
@@ -53,20 +53,20 @@ class Rows(NamedTuple):
     people: Array  # the place of each among those followed
 
 
-def feature_rows(world: World, people: Tracked, ways: Ways, pace: VelocityState) -> Rows:
-    into_way = ways.directions.conj()[people.scenes]
-    origins = ways.origins[people.scenes]
-    offsets, recent_offsets = ((places - origins) * into_way for places in (people.positions, people.recent_positions))
-    velocities, recent_velocities = people.velocities * into_way, people.recent_velocities * into_way
+def feature_rows(world: World, people: Tracked, arcs: Arcs, pace: VelocityState) -> Rows:
+    into_arc = arcs.directions.conj()[people.scenes]
+    origins = arcs.origins[people.scenes]
+    offsets, recent_offsets = ((places - origins) * into_arc for places in (people.positions, people.recent_positions))
+    velocities, recent_velocities = people.velocities * into_arc, people.recent_velocities * into_arc
     margin = _FAR * (_DOUBT[0] + _DOUBT[1] * world.horizon / 2)
-    their_ways, their_pace = ways.only(people.scenes), pace.only(people.scenes)
+    their_arcs, their_pace = arcs.only(people.scenes), pace.only(people.scenes)
     near = np.flatnonzero(
-        could_meet(world, their_ways, their_pace, offsets, velocities, margin)
-        | could_meet(world, their_ways, their_pace, recent_offsets, recent_velocities, margin)
+        could_meet(world, their_arcs, their_pace, offsets, velocities, margin)
+        | could_meet(world, their_arcs, their_pace, recent_offsets, recent_velocities, margin)
     )
 
     scenes, scene_of_near = np.unique(people.scenes[near], return_inverse=True)
-    plans = forecast(world, ways.only(scenes), pace.only(scenes))
+    plans = forecast(world, arcs.only(scenes), pace.only(scenes))
     robot, robot_velocities = (field[..., ::_STRIDE][scene_of_near] for field in plans)  # (near, plans, times)
     times = times_of(world)[::_STRIDE]
     steady = _approaches(world, offsets[near], velocities[near], robot, robot_velocities, times)
@@ -76,7 +76,7 @@ def feature_rows(world: World, people: Tracked, ways: Ways, pace: VelocityState)
 
     who = near[among_near]
     offset, velocity, side = offsets[who], velocities[who], np.where(offsets[who].imag < 0, -1, 1)
-    settled = ((people.settled_positions - origins) * into_way)[who, None].astype(np.complex64)
+    settled = ((people.settled_positions - origins) * into_arc)[who, None].astype(np.complex64)
     paths = robot[among_near, plan]  # (rows, times)
     if_standing = closest_approach(settled - paths[:, :-1], -np.diff(paths), 1.0)[0].min(axis=1, initial=np.inf)
     columns = [
@@ -127,11 +127,11 @@ _TIGHTEST_CURVE = 20.0
 
 
 class Observed(NamedTuple):
-    """What one frame gave. `ways` and `pace` have the one scene."""
+    """What one frame gave. `arcs` and `pace` have the one scene."""
 
     observation: Array  # (rows, WIDTH). The first row stands for nobody, so that an empty hall is classified too
     people: Tracked
-    ways: Ways
+    arcs: Arcs
     pace: VelocityState
     in_the_way: complex | None  # the place of whoever some plan comes nearest to; None if no plan comes near anyone
 
@@ -162,12 +162,12 @@ class FeatureExtractor:
 
         bearing = asked.velocity / asked.speed
         curvature = np.clip(asked.turn_rate / asked.speed, -_TIGHTEST_CURVE, _TIGHTEST_CURVE)
-        ways = Ways(robot.positions, robot.headings * bearing, np.array([curvature]), np.array([asked.speed]))
+        arcs = Arcs(robot.positions, robot.headings * bearing, np.array([curvature]), np.array([asked.speed]))
         pace = VelocityState(np.array([(velocity / bearing).real]), (self._orders[None] / bearing).real)
         people = self._tracker.tracked()
-        rows = feature_rows(self._world, people, ways, pace)
+        rows = feature_rows(self._world, people, arcs, pace)
 
         observation = np.vstack([_NOBODY, np.column_stack([rows.features, rows.plans])]).astype(np.float32)
         gaps = rows.features[:, FEATURES.index("doubt_gap")]
         in_the_way = complex(people.positions[rows.people[gaps.argmin()]]) if len(gaps) else None
-        return Observed(observation, people, ways, pace, in_the_way)
+        return Observed(observation, people, arcs, pace, in_the_way)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.mobile.courses import along_arc
+from deepdecs_ros.mobile.paths import along_arc
 from deepdecs_ros.mobile.scenes import Points, Poses, renumbered
 from deepdecs_ros.mobile.world import World
 

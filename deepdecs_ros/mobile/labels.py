@@ -13,7 +13,7 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.line_tracker import Frame, Memory
 from deepdecs_ros.mobile.motion import VelocityState, motion_of
 from deepdecs_ros.mobile.primitives import BRAKING, FIRST_ACTIONS, PRIMITIVES, STOP, Forecast, forecast, times_of
-from deepdecs_ros.mobile.scenes import Ways
+from deepdecs_ros.mobile.scenes import Arcs
 from deepdecs_ros.mobile.tracks import Tracks
 from deepdecs_ros.mobile.world import AT_FAULT_SPEED, World
 
@@ -25,7 +25,7 @@ _PRESSING_SPEED = 0.005
 
 
 def harms(world: World, paths: Array, plans: Forecast) -> Array:
-    """(people, plans), from 0 to 1. `paths` (people, times) are in the frame of the way, and NaN once someone has left.
+    """(people, plans), from 0 to 1. `paths` (people, times) are in the frame of the arc, and NaN once someone has left.
 
     `plans` are those of each person's scene.
     """
@@ -104,7 +104,7 @@ class RememberedLook(NamedTuple):
     wanted: bool  # whether anyone asks the robot to move
     frame: Frame
     people: int = 0  # tracked, whether or not they are in this frame
-    ways: Ways | None = None  # this and the next are for a mobile robot
+    arcs: Arcs | None = None  # this and the next are for a mobile robot
     pace: VelocityState | None = None
 
 
@@ -238,14 +238,14 @@ class PrimitiveLabeller(Labeller):
 
     def classes(self, past: Past) -> Array:
         """By the study's own labels, on the paths that were detected."""
-        world, (ways, pace) = self.world, _asked(past)
+        world, (arcs, pace) = self.world, _asked(past)
         paths = _places(past.tracks, past.times[:, None] + times_of(world))  # (people, looks, times)
-        paths = (paths - ways.origins[:, None]) * ways.directions.conj()[:, None]
-        farthest = np.maximum(ways.speeds, np.abs(pace.speeds)) * world.horizon + world.reach
+        paths = (paths - arcs.origins[:, None]) * arcs.directions.conj()[:, None]
+        farthest = np.maximum(arcs.speeds, np.abs(pace.speeds)) * world.horizon + world.reach
         person, look = np.nonzero((np.abs(paths) <= farthest[:, None]).any(axis=-1))
         worst = np.zeros((len(past.looks), len(PRIMITIVES)))
         if len(look):
-            np.maximum.at(worst, look, harms(world, paths[person, look], forecast(world, ways, pace).only(look)))
+            np.maximum.at(worst, look, harms(world, paths[person, look], forecast(world, arcs, pace).only(look)))
         return true_classes(worst)
 
     def stretches(self, past: Past) -> list[Stretch]:
@@ -271,10 +271,10 @@ class PrimitiveLabeller(Labeller):
 
     def _seconds_lost(self, past: Past, wanted: Array) -> Array:
         """(looks,): the metres by which the twin gains on the robot, at the speed that was asked for."""
-        period, (ways, pace) = self.world.frame_seconds, _asked(past)
+        period, (arcs, pace) = self.world.frame_seconds, _asked(past)
         lost = np.zeros(len(past.looks))
         for index, seconds in enumerate(past.seconds.tolist()):
-            asked, frames, metres = ways.speeds[index : index + 1], max(round(seconds / period), 1), 0.0
+            asked, frames, metres = arcs.speeds[index : index + 1], max(round(seconds / period), 1), 0.0
             twin = self._twin or pace.only(np.array([index]))
             for _ in range(frames):
                 twin, step = self._motion.advance(twin, asked * wanted[index])
@@ -284,11 +284,11 @@ class PrimitiveLabeller(Labeller):
         return np.asarray(np.clip(lost, 0, past.seconds) * wanted)
 
 
-def _asked(past: Past) -> tuple[Ways, VelocityState]:
+def _asked(past: Past) -> tuple[Arcs, VelocityState]:
     """With a scene for each look."""
-    ways = zip(*(look.ways or () for look in past.looks), strict=True)
+    arcs = zip(*(look.arcs or () for look in past.looks), strict=True)
     paces = zip(*(look.pace or () for look in past.looks), strict=True)
-    return Ways(*map(np.concatenate, ways)), VelocityState(*map(np.concatenate, paces))
+    return Arcs(*map(np.concatenate, arcs)), VelocityState(*map(np.concatenate, paces))
 
 
 def _places(tracks: Tracks, times: Array) -> Array:

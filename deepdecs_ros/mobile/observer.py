@@ -60,11 +60,11 @@ class Observation(NamedTuple):
 
     def look(self, is_wanted: bool) -> RememberedLook:
         """What a labeller needs of it."""
-        people, ways, position = self.seen.people, self.seen.ways, self.surroundings.robot.position
+        people, arcs, position = self.seen.people, self.seen.arcs, self.surroundings.robot.position
         detected = people.missed == 0
-        frame, direction = Frame(0.0, people.ids[detected], people.recent_positions[detected]), ways.directions[0]
+        frame, direction = Frame(0.0, people.ids[detected], people.recent_positions[detected]), arcs.directions[0]
         return RememberedLook(
-            self.stamp, position, complex(direction), is_wanted, frame, len(people.ids), ways, self.seen.pace
+            self.stamp, position, complex(direction), is_wanted, frame, len(people.ids), arcs, self.seen.pace
         )
 
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.mobile.courses import along_arc
 from deepdecs_ros.mobile.motion import VelocityState, motion_of
-from deepdecs_ros.mobile.scenes import Ways
+from deepdecs_ros.mobile.paths import along_arc
+from deepdecs_ros.mobile.scenes import Arcs
 from deepdecs_ros.mobile.world import World
 
 #: The classes of a look, and the actions that they call for.
@@ -43,7 +43,7 @@ BRAKING = len(PRIMITIVES) - 1
 
 
 class Forecast(NamedTuple):
-    """In the frame of the way, which leaves the origin along x. Each field is (scenes, plans, STEPS + 1)."""
+    """In the frame of the arc, which leaves the origin along x. Each field is (scenes, plans, STEPS + 1)."""
 
     positions: Array
     velocities: Array
@@ -62,12 +62,12 @@ def times_of(world: World) -> Array:
     return np.linspace(0, world.horizon, STEPS + 1)
 
 
-def forecast(world: World, ways: Ways, pace: VelocityState) -> Forecast:
+def forecast(world: World, arcs: Arcs, pace: VelocityState) -> Forecast:
     motion = motion_of(world)
     committed = motion.committed(pace)
     # Everything below broadcasts to (scenes, plans, times). Single precision halves a study's time.
     asked, now, order, committed = (
-        values.astype(np.float32)[:, None, None] for values in (ways.speeds, pace.speeds, pace.orders[:, 0], committed)
+        values.astype(np.float32)[:, None, None] for values in (arcs.speeds, pace.speeds, pace.orders[:, 0], committed)
     )
     shares, times, holds = (values.astype(np.float32) for values in (shares_of(world), times_of(world), _HOLDS))
     first, then = asked * shares[FIRST_ACTIONS, None], asked * shares[_SECOND_ACTIONS, None]
@@ -81,23 +81,23 @@ def forecast(world: World, ways: Ways, pace: VelocityState) -> Forecast:
 
     metres = (np.cumsum(speeds, axis=-1) - (speeds + speeds[..., :1]) / 2) * times[1]  # by the trapezoid rule
     plans = Forecast(metres.astype(np.complex64), speeds.astype(np.complex64))
-    bent = np.flatnonzero(ways.curvatures)
-    plans.positions[bent], directions = along_arc(metres[bent], ways.curvatures[bent, None, None])
+    bent = np.flatnonzero(arcs.curvatures)
+    plans.positions[bent], directions = along_arc(metres[bent], arcs.curvatures[bent, None, None])
     plans.velocities[bent] *= directions
     return plans
 
 
 def could_meet(
-    world: World, ways: Ways, pace: VelocityState, offsets: Array, velocities: Array, margin: float
+    world: World, arcs: Arcs, pace: VelocityState, offsets: Array, velocities: Array, margin: float
 ) -> Array:
     """A quick test, which no one fails who at this velocity comes within `margin` of touching the robot on any plan.
 
-    All arguments are for each person, in the frame of the way. The robot stays within a disc about the middle of
+    All arguments are for each person, in the frame of the arc. The robot stays within a disc about the middle of
     the farthest it can get, which on a gentle curve is also a band along x.
     """
-    farthest = np.maximum(ways.speeds, np.abs(pace.speeds)) * world.horizon
+    farthest = np.maximum(arcs.speeds, np.abs(pace.speeds)) * world.horizon
     room, ends = world.reach + margin, offsets + velocities * world.horizon
-    aside = np.minimum(np.abs(ways.curvatures) * farthest / 2, 1) * farthest
+    aside = np.minimum(np.abs(arcs.curvatures) * farthest / 2, 1) * farthest
     behind = np.where((aside > farthest / 2) | (pace.speeds < 0), farthest, 0)
     in_x = (np.minimum(offsets.real, ends.real) < farthest + room) & (
         np.maximum(offsets.real, ends.real) > -behind - room

@@ -18,7 +18,7 @@ class Poses(NamedTuple):
     headings: Array
 
 
-class Ways(NamedTuple):
+class Arcs(NamedTuple):
     """The motion that each robot is asked for. Each field is (scenes,)."""
 
     origins: Array
@@ -26,8 +26,8 @@ class Ways(NamedTuple):
     curvatures: Array  # in 1/m, positive to the left
     speeds: Array
 
-    def only(self, kept: Array) -> "Ways":
-        return Ways(*(field[kept] for field in self))
+    def only(self, kept: Array) -> "Arcs":
+        return Arcs(*(field[kept] for field in self))
 
 
 class Points(NamedTuple):

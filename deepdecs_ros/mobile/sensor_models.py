@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.mobile.courses import Courses
 from deepdecs_ros.mobile.lidar.scan import Scans
 from deepdecs_ros.mobile.lidar.tracker import ScanTracker
+from deepdecs_ros.mobile.paths import Paths
 from deepdecs_ros.mobile.scenes import Points, Poses, renumbered
 from deepdecs_ros.mobile.timetable import Present, Timetable
 from deepdecs_ros.mobile.tracker import DetectionTracker, Tracker
@@ -18,9 +18,9 @@ from deepdecs_ros.mobile.world import Sensor, World
 
 
 class SensorModel:
-    """Made anew for each batch of legs, which are its scenes. `courses` are what their robots drive."""
+    """Made anew for each batch of legs, which are its scenes. `paths` are what their robots drive."""
 
-    def __init__(self, world: World, timetable: Timetable, courses: Courses, random: np.random.Generator) -> None:
+    def __init__(self, world: World, timetable: Timetable, paths: Paths, random: np.random.Generator) -> None:
         self.world, self.timetable, self.random = world, timetable, random
 
     def tracker(self) -> Tracker:
@@ -42,8 +42,8 @@ _SCENE_ANGLE = 4 * math.pi
 
 
 class SectorSensor(SensorModel):
-    def __init__(self, world: World, timetable: Timetable, courses: Courses, random: np.random.Generator) -> None:
-        super().__init__(world, timetable, courses, random)
+    def __init__(self, world: World, timetable: Timetable, paths: Paths, random: np.random.Generator) -> None:
+        super().__init__(world, timetable, paths, random)
         self._is_missed = spells_of_misses(world, len(timetable.frames), random)
 
     def tracker(self) -> Tracker:
@@ -98,7 +98,7 @@ _SHIN_RADII, _HALF_STANCES = (0.045, 0.075), (0.07, 0.13)
 _SHORTEST_STEP, _STEP_PER_SPEED, _SWING = 0.3, 0.3, 0.42
 #: In m/s. Below the first, a recording's jitter is not taken for walking. From the second on, the stride is full.
 _STANDING_SPEED, _WALKING_SPEED = 0.15, 0.5
-#: Beside each course stand so many things, with these radii and these many metres between them and the robot's body.
+#: Beside each path stand so many things, with these radii and these many metres between them and the robot's body.
 _FURNITURE = ((3, (0.02, 0.07), (0.15, 2.0)), (1, (0.15, 0.3), (2.0, 5.0)))
 _LEAST_CLEARANCE, _CHECKED_EVERY = 0.15, 0.25
 
@@ -122,9 +122,9 @@ _gaits: "weakref.WeakKeyDictionary[Timetable, Gaits]" = weakref.WeakKeyDictionar
 
 
 class LidarSensor(SensorModel):
-    def __init__(self, world: World, timetable: Timetable, courses: Courses, random: np.random.Generator) -> None:
-        super().__init__(world, timetable, courses, random)
-        self._furniture = furnish(world, courses, random)
+    def __init__(self, world: World, timetable: Timetable, paths: Paths, random: np.random.Generator) -> None:
+        super().__init__(world, timetable, paths, random)
+        self._furniture = furnish(world, paths, random)
         self._is_missed = spells_of_misses(world, len(timetable.frames), random) if world.sensor.dropouts else None
 
     def tracker(self) -> Tracker:
@@ -199,12 +199,12 @@ def gaits_of(timetable: Timetable) -> Gaits:
     return Gaits(offsets, np.interp(builds[3], (0, 1), _SHIN_RADII))
 
 
-def furnish(world: World, courses: Courses, random: np.random.Generator) -> Discs:
-    """Table legs and a pillar for each course, never in its way: the planner is taken to have kept clear of them."""
+def furnish(world: World, paths: Paths, random: np.random.Generator) -> Discs:
+    """Table legs and a pillar for each path, never in its way: the planner is taken to have kept clear of them."""
     kinds = np.repeat(np.arange(len(_FURNITURE)), [count for count, _, _ in _FURNITURE])
-    scenes, kinds = np.repeat(np.arange(len(courses.lengths)), len(kinds)), np.tile(kinds, len(courses.lengths))
+    scenes, kinds = np.repeat(np.arange(len(paths.lengths)), len(kinds)), np.tile(kinds, len(paths.lengths))
     radii, gaps = (random.uniform(*np.array([kind[column] for kind in _FURNITURE])[kinds].T) for column in (1, 2))
-    own = courses.only(scenes)
+    own = paths.only(scenes)
     places, directions, _ = own.at(random.uniform(0, own.lengths + 1))
     centres = places + directions * 1j * random.choice([-1, 1], len(scenes)) * (world.radius + gaps + radii)
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.mobile.courses import Courses
 from deepdecs_ros.mobile.footprint import Footprint
+from deepdecs_ros.mobile.paths import Paths
 from deepdecs_ros.mobile.walls import Walls
 
 #: The robot's speed towards someone as a contact begins, in m/s, above which it is at fault, and the contact hard.
@@ -109,16 +109,16 @@ class World:
         return self.look / self.frames_per_look
 
     @property
-    def courses(self) -> Courses:
+    def paths(self) -> Paths:
         """Of the routes, which there must be."""
         vias = self.vias or [()] * len(self.routes)
         points = [(route[:2], *between, route[2:]) for route, between in zip(self.routes, vias, strict=True)]
-        return Courses.through([[complex(*point) for point in route] for route in points])
+        return Paths.through([[complex(*point) for point in route] for route in points])
 
     @property
     def leg_lengths(self) -> list[float]:
         if self.vias:
-            return list(self.courses.lengths.tolist())
+            return list(self.paths.lengths.tolist())
         return [math.dist(route[:2], route[2:]) for route in self.routes] or [self.leg]
 
     @property

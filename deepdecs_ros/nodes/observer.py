@@ -15,7 +15,7 @@ from deepdecs_ros.control.records import FAULT_MARK
 from deepdecs_ros.mobile.intake import Placed
 from deepdecs_ros.mobile.line_tracker import People
 from deepdecs_ros.mobile.odometry import Motion
-from deepdecs_ros.mobile.scenes import Ways
+from deepdecs_ros.mobile.scenes import Arcs
 from deepdecs_ros.mobile.surroundings import Surroundings
 from deepdecs_ros.mobile.tracker import Tracked
 from deepdecs_ros.mobile.way_ahead import Way
@@ -84,14 +84,14 @@ class BaseObserver:
             self._warning = f"outside the guarantee: {'; '.join(found)}" if found else ""
         return self._warning
 
-    def show(self, stamp: int, people: People | Tracked, way: Ways, around: Surroundings | None = None) -> None:
+    def show(self, stamp: int, people: People | Tracked, way: Arcs, around: Surroundings | None = None) -> None:
         """For RViz, if it is listening."""
         if self._view.get_subscription_count():
             self._view.publish(view.scene(stamp, people, way, self.world, self.frames.fixed, around))
 
-    def straight_way(self, robot: Motion, direction: complex) -> Ways:
+    def straight_way(self, robot: Motion, direction: complex) -> Arcs:
         """At the world's speed. `direction` is a unit vector in the fixed frame."""
-        return Ways(np.array([robot.position]), np.array([direction]), np.zeros(1), np.array([self.world.speed]))
+        return Arcs(np.array([robot.position]), np.array([direction]), np.zeros(1), np.array([self.world.speed]))
 
     def _check_silence(self) -> None:
         if time.monotonic() - self._published_at > _SILENCE_SECONDS:

@@ -12,10 +12,10 @@ from deepdecs_ros.control.gate import Output
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.control.records import Decision
 from deepdecs_ros.control.status import State
-from deepdecs_ros.mobile.courses import along_arc
 from deepdecs_ros.mobile.free_space import Hazard
 from deepdecs_ros.mobile.line_tracker import People
-from deepdecs_ros.mobile.scenes import Ways
+from deepdecs_ros.mobile.paths import along_arc
+from deepdecs_ros.mobile.scenes import Arcs
 from deepdecs_ros.mobile.surroundings import Surroundings
 from deepdecs_ros.mobile.tracker import Tracked
 from deepdecs_ros.mobile.world import World
@@ -29,7 +29,7 @@ _ARC_POINTS, _CELL_METRES = 9, 0.08
 
 
 def scene(
-    stamp: int, people: People | Tracked, asked: Ways, world: World, frame: str, around: Surroundings | None = None
+    stamp: int, people: People | Tracked, asked: Arcs, world: World, frame: str, around: Surroundings | None = None
 ) -> MarkerArray:
     """Each tracked person, where they are set to be by the horizon, and the way that the robot would drive by then."""
     header = messages.header(stamp, frame)

@@ -13,7 +13,7 @@ from scipy.ndimage import minimum_filter1d, uniform_filter1d
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.courses import Courses
+from deepdecs_ros.mobile.paths import Paths
 from deepdecs_ros.mobile.tracks import Tracks
 from deepdecs_ros.mobile.walls import Walls
 from deepdecs_ros.sim.roadmap import MIN_MARGIN, Roadmap
@@ -64,7 +64,7 @@ def _paths(roadmap: Roadmap, count: int, radius: float, seed: list[int]) -> list
     """Each of `count` paths in both directions."""
     paths = []
     for vias in roadmap.random_paths(count, _PATH_LENGTH, seed, between_corners=True):
-        points = Courses.through([vias.tolist()]).points(0, _SPACING)
+        points = Paths.through([vias.tolist()]).points(0, _SPACING)
         room = np.clip(roadmap.clearance(points) - radius - MIN_MARGIN, 0, _MAX_OFFSET)
         # A mean of minima over the same window never exceeds the room at its centre.
         room = uniform_filter1d(minimum_filter1d(room, _SMOOTHING), _SMOOTHING)

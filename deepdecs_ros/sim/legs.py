@@ -6,7 +6,7 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.courses import Courses
+from deepdecs_ros.mobile.paths import Paths
 from deepdecs_ros.mobile.tracks import Area, Floor
 from deepdecs_ros.mobile.world import World
 
@@ -43,11 +43,11 @@ class Legs:
         routes = None if self.routes is None else self.routes[kept]
         return Legs(self.ready[kept], self.origins[kept], self.targets[kept], self.blocks[kept], routes)
 
-    def courses(self, world: World) -> Courses:
+    def paths(self, world: World) -> Paths:
         """The line that each is driven along."""
         if self.routes is None:
-            return Courses.of_arcs(self.origins, self.directions, self.lengths)
-        return world.courses.only(self.routes)
+            return Paths.of_arcs(self.origins, self.directions, self.lengths)
+        return world.paths.only(self.routes)
 
     def speeds(self, world: World) -> Array:
         """The speed that each is asked to be driven at."""

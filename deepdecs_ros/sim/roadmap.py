@@ -2,7 +2,7 @@
 
 The roadmap is the floor's medial axis (the Voronoi diagram of points on the walls), so it passes through the middle of
 every door. Dijkstra's search on it picks the doors and corridors, with a cost for low clearance. The path then starts
-as a straight line and takes on via points from the roadmap until the footprint, swept along the path as `Courses`
+as a straight line and takes on via points from the roadmap until the footprint, swept along the path as `Paths`
 rounds it, keeps clear of the walls.
 """
 
@@ -15,8 +15,8 @@ from scipy.spatial import KDTree, Voronoi
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.courses import Courses
 from deepdecs_ros.mobile.footprint import Footprint
+from deepdecs_ros.mobile.paths import Paths
 from deepdecs_ros.mobile.walls import Walls, segment_distance
 
 #: In metres from the footprint to a wall: the least allowed, and what a path keeps where there is room.
@@ -126,11 +126,11 @@ class Roadmap:
 
     def _sweep(self, guide: Array, kept: list[int], wanted: Array) -> _Sweep:
         """Along the rounded path through `guide[kept]`. `wanted` is the margin to keep near each guide point."""
-        course = Courses.through([guide[kept].tolist()])
-        metres = np.linspace(0, course.lengths[0], int(course.lengths[0] / _SWEEP_SPACING) + 2)
-        places, directions, _ = course.only(np.zeros(len(metres), dtype=int)).at(metres)
+        path = Paths.through([guide[kept].tolist()])
+        metres = np.linspace(0, path.lengths[0], int(path.lengths[0] / _SWEEP_SPACING) + 2)
+        places, directions, _ = path.only(np.zeros(len(metres), dtype=int)).at(metres)
         margins = self._margins(places, directions)
-        is_feasible = margins.min() >= MIN_MARGIN and np.abs(course.curvatures).max() <= 1 / _MIN_TURNING_RADIUS
+        is_feasible = margins.min() >= MIN_MARGIN and np.abs(path.curvatures).max() <= 1 / _MIN_TURNING_RADIUS
         close = np.flatnonzero(margins < _PREFERRED_MARGIN)
         shortfalls = np.zeros(len(places))
         shortfalls[close] = np.maximum(wanted[np.abs(places[close, None] - guide).argmin(axis=1)] - margins[close], 0)

@@ -7,7 +7,7 @@ from deepdecs_ros.mobile.labels import PrimitiveLabeller, RememberedLook
 from deepdecs_ros.mobile.line_tracker import Frame
 from deepdecs_ros.mobile.motion import VelocityState, motion_of
 from deepdecs_ros.mobile.primitives import GO
-from deepdecs_ros.mobile.scenes import Ways
+from deepdecs_ros.mobile.scenes import Arcs
 from support.braking_bundle import WORLD
 
 
@@ -16,11 +16,11 @@ def labels_of(seconds, speed_at, people, wanted=True):
     for tenth in range(10 * seconds):
         time, speed = tenth / 10, speed_at(tenth / 10)
         positions = np.array(people(time), dtype=complex)
-        ways = Ways(np.array([place]), np.array([1 + 0j]), np.zeros(1), np.ones(1))
+        arcs = Arcs(np.array([place]), np.array([1 + 0j]), np.zeros(1), np.ones(1))
         pace = VelocityState(np.array([speed]), np.full((1, motion_of(WORLD).depth), speed))
         frame = Frame(time, np.arange(len(positions)), positions)
         labels += hindsight.observe(
-            RememberedLook(tenth * 10**8, place, 1 + 0j, wanted, frame, len(positions), ways, pace)
+            RememberedLook(tenth * 10**8, place, 1 + 0j, wanted, frame, len(positions), arcs, pace)
         )
         place += (speed + speed_at(time + 0.1)) / 20
     return labels + hindsight.flush()

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from deepdecs_ros.mobile.courses import Courses
+from deepdecs_ros.mobile.paths import Paths
 from deepdecs_ros.mobile.scenes import Poses
 from deepdecs_ros.mobile.sensor_models import Discs, cast, furnish, sensor_kind
 from deepdecs_ros.mobile.timetable import Timetable
@@ -32,10 +32,10 @@ def test_casting_only_the_beams_that_hit_gives_the_whole_scan(degrees):
 
 
 def test_furniture_is_near_each_course_and_never_in_its_way():
-    courses = Courses.through([[0, 4], [0, 3, 3 + 3j], [0, 2, 1 + 1j]] * 100)
-    furniture = furnish(WORLD, courses, np.random.default_rng(0))
+    paths = Paths.through([[0, 4], [0, 3, 3 + 3j], [0, 2, 1 + 1j]] * 100)
+    furniture = furnish(WORLD, paths, np.random.default_rng(0))
     gaps = [
-        np.abs(courses.points(scene, 0.02) - centre).min() - radius - WORLD.radius
+        np.abs(paths.points(scene, 0.02) - centre).min() - radius - WORLD.radius
         for scene, centre, radius in zip(*furniture, strict=True)
     ]
     assert len(gaps) > 2 * 300
@@ -47,17 +47,17 @@ def test_a_scene_gives_the_same_people_alone_as_among_others_that_end():
     timetable = Timetable(Tracks.of(times, np.array([0, 0, 1, 1]), np.array([3 - 3j, 3 + 7j, 6 + 1j, -6 + 1j])), 0.1)
 
     def follow(origins, ending):
-        courses = Courses.of_arcs(np.array(origins), np.ones(len(origins), dtype=complex), np.full(len(origins), 4.0))
-        sensor = sensor_kind(WORLD.sensor)(WORLD, timetable, courses, np.random.default_rng(0))
+        paths = Paths.of_arcs(np.array(origins), np.ones(len(origins), dtype=complex), np.full(len(origins), 4.0))
+        sensor = sensor_kind(WORLD.sensor)(WORLD, timetable, paths, np.random.default_rng(0))
         sensor._furniture = Discs(np.arange(len(origins)), np.array(origins) + 1 - 0.7j, np.full(len(origins), SHIN))
         tracker = sensor.tracker()
         for frame in range(30):
             if frame == 15:
-                courses = courses.only(~ending)
+                paths = paths.only(~ending)
                 sensor.keep(~ending)
                 tracker.keep(~ending)
-            count = len(courses.lengths)
-            places, directions, _ = courses.at(np.full(count, frame / 30))
+            count = len(paths.lengths)
+            places, directions, _ = paths.at(np.full(count, frame / 30))
             robots = Poses(places, directions)
             tracker.update(0.1, robots, sensor.read(robots, timetable.present(np.full(count, frame))))
         people = tracker.tracked()

@@ -10,7 +10,7 @@ from deepdecs.mobile import rollouts
 from deepdecs.mobile.building import generate_building
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.changes import Changes
-from deepdecs_ros.mobile.courses import Courses
+from deepdecs_ros.mobile.paths import Paths
 from deepdecs_ros.mobile.walls import Walls
 from deepdecs_ros.mobile.world import Sensor, World
 from deepdecs_ros.sim.roadmap import Roadmap
@@ -172,7 +172,7 @@ def test_a_wall_is_a_contact(door, impact):
 def test_in_a_building_it_keeps_off_the_walls_and_slows_for_bends_and_the_goal(motion):
     world = dataclasses.replace(RECTANGLE, walls=generate_building([5]), **motion)
     for vias in Roadmap(world.walls, world.radius, world.footprint).random_paths(12, 10, [0]):
-        order = LegRequest(10.0, FAR + Courses.through([vias.tolist()]).points(0), 1.0)
+        order = LegRequest(10.0, FAR + Paths.through([vias.tolist()]).points(0), 1.0)
         trip, turn_rates = Trip(among(world=world, walls=world.walls), order, np.random.default_rng(0)), []
         while not trip.has_ended:
             trip.command(*trip.planner_command())
@@ -187,7 +187,7 @@ def test_it_follows_a_route_round_its_corners_at_the_routes_speed():
     world = dataclasses.replace(WORLD, routes=((0, 0, 0, 6),), vias=(((4, 0), (4, 3), (0, 3)),), route_speeds=(0.8,))
     site = Site.of_whole(world, wanderers(0), [0])
     tour = Tour(world, site.tracks, site.legs(1), [0], Changes())
-    trip, line, astray = tour.begin(), world.courses.points(0, 0.01), []
+    trip, line, astray = tour.begin(), world.paths.points(0, 0.01), []
     while not trip.has_ended:
         trip.command(*trip.planner_command())
         trip.play()

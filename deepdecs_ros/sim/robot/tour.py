@@ -45,7 +45,7 @@ class Tour:
         self, world: World, tracks: Tracks, legs: Legs, seed: list[int], changes: Changes, *, skips: bool = True
     ) -> None:
         self.world, self.legs, self._tracks, self._seed = changes.applied_to(world), legs, tracks, seed
-        self._courses, self._speeds = legs.courses(world), legs.speeds(world)
+        self._paths, self._speeds = legs.paths(world), legs.speeds(world)
         self._skips = skips and not (world.sensor.scan or world.walls)  # walls look different from each leg
         behaviour: Behaviour = Heedless()
         if changes.people_react:
@@ -92,7 +92,7 @@ class Tour:
 
     def request(self, leg: int) -> LegRequest:
         ready = float(self.legs.ready[leg] * self.world.frame_seconds)
-        return LegRequest(ready, self._courses.points(leg), float(self._speeds[leg]))
+        return LegRequest(ready, self._paths.points(leg), float(self._speeds[leg]))
 
     def outcomes(self) -> LegOutcomes:
         """Once it has finished, like all that follows."""
@@ -170,7 +170,7 @@ class Tour:
             return self.world.walls.segments
         walked = Area.of(self._tracks)
         corners = [complex(walked.left, walked.bottom), complex(walked.right, walked.top)]
-        routes = [self.world.courses.points(route) for route in range(len(self.world.routes))]
+        routes = [self.world.paths.points(route) for route in range(len(self.world.routes))]
         points = np.concatenate([corners, *routes])
         left, bottom = points.real.min() - _WALL_DISTANCE, points.imag.min() - _WALL_DISTANCE
         right, top = points.real.max() + _WALL_DISTANCE, points.imag.max() + _WALL_DISTANCE

@@ -16,9 +16,9 @@ import yaml
 
 from deepdecs.mobile.rollouts import Choice, View
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.mobile.courses import along_arc
 from deepdecs_ros.mobile.footprint import Footprint
 from deepdecs_ros.mobile.motion import motion_of
+from deepdecs_ros.mobile.paths import along_arc
 from deepdecs_ros.mobile.scenes import closest_approach
 from deepdecs_ros.mobile.sensor_models import Discs, shins_of
 from deepdecs_ros.mobile.world import AT_FAULT_SPEED, World
@@ -82,7 +82,7 @@ def nav2_parameters(polygons: Mapping[str, Any]) -> str:
 def shins_in_view(view: View) -> Discs:
     """In their robot's frame. Occlusion changes nothing: whoever hides someone in a zone is in that zone too."""
     scenes, centres, radii = shins_of(view.timetable, view.present)
-    centres = (centres - view.ways.origins[scenes]) * view.ways.directions[scenes].conj()
+    centres = (centres - view.arcs.origins[scenes]) * view.arcs.directions[scenes].conj()
     is_seen = (np.abs(centres) < view.world.sensor.range) & ~view.world.sensor.is_out_of_view(centres)
     return Discs(scenes[is_seen], centres[is_seen], radii[is_seen])
 
@@ -194,10 +194,10 @@ class Nav2Approach(Rule):
         return Footprint.polygon((corners + self.setting * np.sign(corners)).round(2).tolist())
 
     def shares(self, view: View) -> Array:
-        shins, ways = shins_in_view(view), view.ways
-        reach = self._footprint.circumscribed_radius + shins.radii + ways.speeds[shins.scenes] * _TIME_BEFORE_COLLISION
+        shins, arcs = shins_in_view(view), view.arcs
+        reach = self._footprint.circumscribed_radius + shins.radii + arcs.speeds[shins.scenes] * _TIME_BEFORE_COLLISION
         scenes, centres, radii = (field[np.abs(shins.centres) < reach] for field in shins)
-        robot, headings = along_arc(ways.speeds[scenes, None] * _APPROACH_TIMES, ways.curvatures[scenes, None])
+        robot, headings = along_arc(arcs.speeds[scenes, None] * _APPROACH_TIMES, arcs.curvatures[scenes, None])
         meets = self._footprint.clearance((centres[:, None] - robot) * headings.conj()) < radii[:, None]
         # The time that counts is that of the last step which was free.
         free_for = np.where(
@@ -274,10 +274,10 @@ class Yielding(Rule):
 
     def shares(self, view: View) -> Array:
         wanted, scenes = self.world.reach + self.setting, view.people.scenes
-        to_robot = view.ways.directions[scenes].conj()
-        places = (view.people.recent_positions - view.ways.origins[scenes]) * to_robot
+        to_robot = view.arcs.directions[scenes].conj()
+        places = (view.people.recent_positions - view.arcs.origins[scenes]) * to_robot
         velocities = view.people.recent_velocities * to_robot
-        near = closest_approach(places, velocities, _HORIZON)[0] < wanted + view.ways.speeds[scenes] * _HORIZON
+        near = closest_approach(places, velocities, _HORIZON)[0] < wanted + view.arcs.speeds[scenes] * _HORIZON
         robot, headings, speeds = _paths(view, scenes[near])
 
         # These are (people, shares, times), and then (people, shares, stretches between two times).
@@ -299,11 +299,11 @@ class Yielding(Rule):
 
 def _paths(view: View, scenes: Array) -> tuple[Array, Array, Array]:
     """The places, headings and speeds (scenes, shares, times) of these scenes' robots, each in its own frame."""
-    motion, ways, pace = motion_of(view.world), view.ways.only(scenes), view.pace.only(scenes)
-    wishes, committed = ways.speeds[:, None, None] * _SHARES[:, None], motion.committed(pace)[:, None, None]
+    motion, arcs, pace = motion_of(view.world), view.arcs.only(scenes), view.pace.only(scenes)
+    wishes, committed = arcs.speeds[:, None, None] * _SHARES[:, None], motion.committed(pace)[:, None, None]
     speeds, _ = motion.under(wishes, committed, pace.orders[:, :1, None], np.maximum(_TIMES - motion.latency, 0))
     metres = (np.cumsum(speeds, axis=-1) - (speeds + speeds[..., :1]) / 2) * _TIMES[1]  # by the trapezoid rule
-    return *along_arc(metres, ways.curvatures[:, None, None]), speeds
+    return *along_arc(metres, arcs.curvatures[:, None, None]), speeds
 
 
 RULES: tuple[type[Rule], ...] = (Nav2Stop, Nav2Slowdown, Nav2Approach, ProtectiveField, Yielding)

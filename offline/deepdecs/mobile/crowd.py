@@ -119,7 +119,7 @@ def route_notes(world: World, tracks: Tracks, *, refuse: bool) -> list[str]:
 
 def points_along(world: World, route: int) -> Array:
     """Evenly spaced, from its start to its end."""
-    corners = world.courses.points(route)
+    corners = world.paths.points(route)
     along = np.concatenate([[0], np.cumsum(np.abs(np.diff(corners)))])
     return np.asarray(np.interp(np.linspace(0, along[-1], 200), along, corners))
 

@@ -28,18 +28,18 @@ def harms_by_person(view: View, *, leaving_room: bool = False) -> tuple[Array, A
     Both are (present, plans). With `leaving_room`, someone who stands in the way counts as a little nearer.
     """
     world, (scenes, rows, positions), timetable = view.world, view.present, view.timetable
-    ways, pace = view.ways.only(scenes), view.pace.only(scenes)
-    into_way = ways.directions.conj()
+    arcs, pace = view.arcs.only(scenes), view.pace.only(scenes)
+    into_arc = arcs.directions.conj()
     last_row = rows + np.minimum(timetable.frames_left[rows], round(world.horizon / timetable.period))
-    mean_velocities = (timetable.positions[last_row] - positions) * into_way / world.horizon
-    offsets = (positions - ways.origins) * into_way
-    near = np.flatnonzero(could_meet(world, ways, pace, offsets, mean_velocities, _DETOUR_METRES))
+    mean_velocities = (timetable.positions[last_row] - positions) * into_arc / world.horizon
+    offsets = (positions - arcs.origins) * into_arc
+    near = np.flatnonzero(could_meet(world, arcs, pace, offsets, mean_velocities, _DETOUR_METRES))
 
-    paths = (timetable.later(rows[near], times_of(world)) - ways.origins[near, None]) * into_way[near, None]
+    paths = (timetable.later(rows[near], times_of(world)) - arcs.origins[near, None]) * into_arc[near, None]
     if leaving_room:
-        paths -= _room_to_leave(world, paths)[:, None] * (ways.curvatures[near, None] == 0)
+        paths -= _room_to_leave(world, paths)[:, None] * (arcs.curvatures[near, None] == 0)
     met, scene_of_near = np.unique(scenes[near], return_inverse=True)
-    plans = forecast(world, view.ways.only(met), view.pace.only(met))
+    plans = forecast(world, view.arcs.only(met), view.pace.only(met))
     over_time = degrees_of_harm(world, paths, plans.only(scene_of_near))
     degrees, seconds = np.zeros((len(rows), len(PRIMITIVES)), dtype=np.int8), np.zeros((len(rows), len(PRIMITIVES)))
     degrees[near], seconds[near] = over_time.max(axis=-1), times_of(world)[over_time.argmax(axis=-1)]

@@ -34,7 +34,7 @@ class Perceived(NamedTuple):
 
 def perceive(perceiver: PlanPerceiver, view: View) -> Perceived:
     """What the nodes would make of each look."""
-    rows = feature_rows(view.world, view.people, view.ways, view.pace)
+    rows = feature_rows(view.world, view.people, view.arcs, view.pace)
     # Most looks have no row, and are all alike. They are judged once, as one more scene.
     scenes, scene_of_row = np.unique(rows.scenes, return_inverse=True)
     logits = perceiver.network.logits(perceiver.risks(rows.features), scene_of_row, rows.plans, len(scenes) + 1)

@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.mobile.courses import Courses
 from deepdecs_ros.mobile.free_space import FreeSpace, Twists, detector_survey
 from deepdecs_ros.mobile.lidar.scan import Scans
 from deepdecs_ros.mobile.lidar.survey import Surveyor
 from deepdecs_ros.mobile.motion import VelocityState, motion_of, seconds_alone
-from deepdecs_ros.mobile.scenes import Points, Poses, Ways
+from deepdecs_ros.mobile.paths import Paths
+from deepdecs_ros.mobile.scenes import Arcs, Points, Poses
 from deepdecs_ros.mobile.sensor_models import sensor_kind
 from deepdecs_ros.mobile.timetable import Present, Timetable
 from deepdecs_ros.mobile.tracker import Tracked
@@ -83,11 +83,11 @@ class LegBatch(NamedTuple):
 
     numbers: Array
     ready: Array  # the frame
-    courses: Courses
+    paths: Paths
     speeds: Array
 
     def only(self, kept: Array | slice) -> "LegBatch":
-        return LegBatch(self.numbers[kept], self.ready[kept], self.courses.only(kept), self.speeds[kept])
+        return LegBatch(self.numbers[kept], self.ready[kept], self.paths.only(kept), self.speeds[kept])
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class View:
     world: World
     legs: Array
     times: Array
-    ways: Ways
+    arcs: Arcs
     pace: VelocityState
     people: Tracked
     random: np.random.Generator
@@ -131,8 +131,8 @@ class Batch:
         self._all, self._batch, count = batch, batch, len(batch.numbers)
         self._places = np.arange(count)  # of the legs under way, among all
         self._pace, self._metres, self._waited = self._motion.at_rest(count), np.zeros(count), np.zeros(count)
-        self._positions, self._directions, self._curvatures = batch.courses.at(self._metres)
-        self._sensor = sensor_kind(world.sensor)(world, timetable, batch.courses, random)
+        self._positions, self._directions, self._curvatures = batch.paths.at(self._metres)
+        self._sensor = sensor_kind(world.sensor)(world, timetable, batch.paths, random)
         self._tracker, self._shares = self._sensor.tracker(), np.zeros(count)
         self._surveyor, self._in_look = Surveyor(world), self._places  # each leg's place in the last look
         self._layer: FreeSpace | None = None
@@ -185,9 +185,9 @@ class Batch:
 
     def _look(self, driver: RolloutPolicy, frame: int, present: Present, keep: bool) -> None:
         world, batch = self._world, self._batch
-        ways = Ways(self._positions, self._directions, self._curvatures, batch.speeds)
+        arcs = Arcs(self._positions, self._directions, self._curvatures, batch.speeds)
         people, times = self._tracker.tracked(), (batch.ready + frame) * world.frame_seconds
-        view = View(world, batch.numbers, times, ways, self._pace, people, self._random, present, self._timetable)
+        view = View(world, batch.numbers, times, arcs, self._pace, people, self._random, present, self._timetable)
         self._shares, notes = driver(view)
         if keep:
             followed = np.bincount(people.scenes, minlength=len(times)).astype(np.int16)
@@ -200,10 +200,10 @@ class Batch:
         world, batch, period = self._world, self._batch, self._world.frame_seconds
         shares = self._passed_shares()
         pace, step = self._motion.advance(self._pace, shares * batch.speeds)
-        left = batch.courses.lengths - self._metres
+        left = batch.paths.lengths - self._metres
         part = np.minimum(left / np.maximum(step, 1e-12), 1)  # of the frame, until the leg ends
         self._metres, self._waited = self._metres + step, self._waited + period * (shares == 0)
-        positions, directions, self._curvatures = batch.courses.at(self._metres)
+        positions, directions, self._curvatures = batch.paths.at(self._metres)
 
         times = (batch.ready + frame) * period
         stride = FrameMotion(times, part, self._positions, positions, self._directions, self._pace.speeds, pace.speeds)
@@ -215,7 +215,7 @@ class Batch:
         ended = (step >= left - 1e-9) | (self._waited >= world.patience - 1e-9)
         if ended.any():
             self._seconds[self._places[ended]] = (frame + part[ended]) * period
-            self._covered[self._places[ended]] = np.minimum(self._metres, batch.courses.lengths)[ended]
+            self._covered[self._places[ended]] = np.minimum(self._metres, batch.paths.lengths)[ended]
             self._go_on_with(~ended)
 
     def _go_on_with(self, kept: Array) -> None:
@@ -230,7 +230,7 @@ class Batch:
             self._surveyor.keep(kept)
 
     def _outcomes(self, contacts: Contacts) -> LegOutcomes:
-        count, lengths = len(self._seconds), self._all.courses.lengths
+        count, lengths = len(self._seconds), self._all.paths.lengths
         impact, time, place = np.zeros(count), np.full(count, np.nan), np.full(count, np.nan, dtype=complex)
         # Of repeated writes the last one stays: the hardest contact, and of equal ones the earliest.
         order = np.lexsort((-contacts.times, contacts.impacts))
@@ -288,7 +288,7 @@ def drive(
 ) -> Run:
     """Each batch has a seed of its own, so the workers do not change the result. A baseline has no `free_space`."""
     world, size = site.world, batch_size(site)
-    batch = LegBatch(np.arange(legs.count, dtype=np.int32), legs.ready, legs.courses(world), legs.speeds(world))
+    batch = LegBatch(np.arange(legs.count, dtype=np.int32), legs.ready, legs.paths(world), legs.speeds(world))
     batches = [batch.only(slice(first, first + size)) for first in range(0, legs.count, size)]
     job, parts = _Job(world, site.timetable, driver, keep_looks, free_space, [*site.seed, _SENSOR_STREAM]), []
     with cores.processes(job, is_small=len(batches) < _FEWEST_BATCHES_TO_SHARE) as pool:

@@ -8,9 +8,9 @@ import numpy as np
 from deepdecs.mobile.ground_truth import harms_by_person, who_is_who
 from deepdecs.mobile.rollouts import Batch, Choice, LegBatch, View, batch_size
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.mobile.courses import Courses
 from deepdecs_ros.mobile.features import FEATURES, Rows, feature_rows
 from deepdecs_ros.mobile.labels import AT_FAULT
+from deepdecs_ros.mobile.paths import Paths
 from deepdecs_ros.mobile.primitives import BRAKING, DELAYS, FIRST_ACTIONS, PRIMITIVES, shares_of
 from deepdecs_ros.mobile.tracks import Area
 from deepdecs_ros.mobile.world import World
@@ -71,7 +71,7 @@ def _examples(site: Site, legs: int, most: int) -> tuple[Array, Array]:
     features, labels = [np.zeros((0, len(FEATURES)), dtype=np.float32)], [np.zeros(0, dtype=np.int8)]
 
     def decide(view: View) -> Choice:
-        rows = feature_rows(world, view.people, view.ways, view.pace)
+        rows = feature_rows(world, view.people, view.arcs, view.pace)
         kept = random.random(len(rows.plans)) < _KEPT_SHARE
         harms = harms_by_person(view, leaving_room=True)
         degrees, seconds = (np.pad(values, ((0, 1), (0, 0))) for values in harms)  # the last row is a ghost's
@@ -112,10 +112,10 @@ def _cautious_actions(rows: Rows, margins: Array) -> Array:
 def _batches(site: Site, count: int, random: np.random.Generator) -> Iterator[LegBatch]:
     """The site's legs, some of them slower or bent, as a planner would ask."""
     world, legs, size = site.world, site.legs(count), max(batch_size(site) // 4, 50)
-    courses, speeds = legs.courses(world), legs.speeds(world)
+    paths, speeds = legs.paths(world), legs.speeds(world)
     slower = np.where(random.random(count) < _ODD_SHARE, _LEAST_SPEED_SHARE ** random.random(count), 1)
     bends = (random.random(count) < _ODD_SHARE) * random.uniform(-1, 1, count) ** 3 * _SHARPEST_CURVE
     if not world.vias:
-        courses = Courses.of_arcs(legs.origins, legs.directions, legs.lengths, bends)
-    batch = LegBatch(np.arange(count), legs.ready, courses._replace(lengths=courses.lengths * slower), speeds * slower)
+        paths = Paths.of_arcs(legs.origins, legs.directions, legs.lengths, bends)
+    batch = LegBatch(np.arange(count), legs.ready, paths._replace(lengths=paths.lengths * slower), speeds * slower)
     return (batch.only(slice(first, first + size)) for first in range(0, count, size))

@@ -130,7 +130,7 @@ def _drives_csv(run: Run, others: Mapping[str, LegOutcomes]) -> str:
     """A row for each leg. The other drivers' columns begin with their names."""
     legs, own = run.legs, run.outcomes
     ready = legs.ready * run.site.world.frame_seconds
-    ends, _, _ = legs.courses(run.site.world).at(own.metres)
+    ends, _, _ = legs.paths(run.site.world).at(own.metres)
     columns = {"leg": np.arange(legs.count), "ready": ready, "start": ready, "end": ready + own.seconds}
     columns |= {"from_x": legs.origins.real, "from_y": legs.origins.imag, "to_x": ends.real, "to_y": ends.imag}
     columns |= {"contact": own.impact > AT_FAULT_SPEED, "given_up": own.given_up}
@@ -225,12 +225,12 @@ def _moments(looks: list[tuple[View, Array]], leg: int, person: int, until: floa
         for scene in np.flatnonzero(
             (view.legs == leg) & (until - _SECONDS_BEFORE <= view.times) & (view.times <= until)
         ):
-            robot, is_here = view.ways.origins[scene], view.present.scenes == scene
+            robot, is_here = view.arcs.origins[scene], view.present.scenes == scene
             is_victim = view.timetable.people[view.present.rows] == person
             victim = _near(view.present.positions[is_here & is_victim], robot, np.inf)
             moment = Moment(
                 float(view.times[scene]),
-                np.round([robot.real, robot.imag, np.angle(view.ways.directions[scene])], 3).tolist(),
+                np.round([robot.real, robot.imag, np.angle(view.arcs.directions[scene])], 3).tolist(),
                 round(float(view.pace.speeds[scene]), 3),
                 float(shares[scene]),
                 _near(view.people.positions[view.people.scenes == scene], robot, _METRES_AROUND),

@@ -12,7 +12,7 @@ from deepdecs.mobile.comparison import LegSample, standing_of
 from deepdecs.mobile.results import Standing
 from deepdecs.mobile.rollouts import View, drive, ungated
 from deepdecs_ros.mobile.motion import VelocityState
-from deepdecs_ros.mobile.scenes import Ways
+from deepdecs_ros.mobile.scenes import Arcs
 from deepdecs_ros.mobile.timetable import Present, Timetable
 from deepdecs_ros.mobile.tracker import Tracked
 from deepdecs_ros.mobile.tracks import Tracks
@@ -33,12 +33,12 @@ def shares(rule, places, velocity=0j):
     ones, scenes = np.ones(len(places)), np.arange(len(places))
     motion = (ORIGIN + HEADING * places, HEADING * velocity * ones)
     people = Tracked(scenes, scenes, *motion * 3, ones, 0 * ones)
-    ways, pace = Ways(ORIGIN * ones, HEADING * ones, 0 * ones, ones), VelocityState(ones, np.ones((len(places), 3)))
+    arcs, pace = Arcs(ORIGIN * ones, HEADING * ones, 0 * ones, ones), VelocityState(ones, np.ones((len(places), 3)))
     # They walk up along the robot's heading, and stop.
     paths = motion[0][:, None] + HEADING * np.array([1, 0, 0])
     timetable = Timetable(Tracks.of(np.tile([0.0, 1, 3], len(places)), np.repeat(scenes, 3), paths.ravel()), 0.1)
     present = Present(scenes, np.flatnonzero(timetable.frames == 25), motion[0])
-    return rule(View(rule.world, scenes, ones, ways, pace, people, None, present, timetable)).shares.tolist()
+    return rule(View(rule.world, scenes, ones, arcs, pace, people, None, present, timetable)).shares.tolist()
 
 
 @pytest.mark.parametrize(

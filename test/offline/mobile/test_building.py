@@ -6,7 +6,7 @@ import shapely
 
 from deepdecs.mobile.building import generate_building
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.courses import Courses
+from deepdecs_ros.mobile.paths import Paths
 from deepdecs_ros.mobile.walls import Walls
 from deepdecs_ros.sim.indoor_crowd import make_indoor_crowd
 from deepdecs_ros.sim.roadmap import Roadmap
@@ -40,9 +40,9 @@ def test_a_seed_gives_one_building_and_seeds_differ():
 def test_the_footprint_keeps_clear_along_legs_that_pass_doors_and_corners(footprint, width):
     walls = generate_building([7], width)
     paths = Roadmap(walls, width / 2, footprint).random_paths(15, 10, [0])
-    courses = Courses.through([path.tolist() for path in paths])
+    paths = Paths.through([path.tolist() for path in paths])
     leg = np.repeat(np.arange(len(paths)), 400)
-    places, directions, _ = courses.only(leg).at(np.linspace(0, courses.lengths, 400).T.ravel())
+    places, directions, _ = paths.only(leg).at(np.linspace(0, paths.lengths, 400).T.ravel())
     if footprint:
         gaps = distances(
             walls, shapely.polygons(xy(places[:, None] + directions[:, None] * (np.array(footprint) @ [1, 1j])))
@@ -52,7 +52,7 @@ def test_the_footprint_keeps_clear_along_legs_that_pass_doors_and_corners(footpr
     assert 0.03 < gaps.min() < 0.25
     assert walls.encloses(places).all()
     assert sum(len(path) > 2 for path in paths) > 10
-    assert 7 < np.median(courses.lengths) < 14
+    assert 7 < np.median(paths.lengths) < 14
 
 
 def test_a_rectangle_passes_a_door_that_its_circumscribed_disc_does_not():

@@ -32,7 +32,7 @@ def site_map(world: World, area: Sequence[float], paths: Sequence[Any], marks: S
     axes = figure.subplots()
     axes.add_collection(LineCollection(paths, colors=COLOURS[0], lw=0.6, alpha=0.45, label="some people's paths"))
     if world.routes:
-        routes = map(world.courses.points, range(len(world.routes)))
+        routes = map(world.paths.points, range(len(world.routes)))
         lines = [np.column_stack([points.real, points.imag]) for points in routes]
         axes.add_collection(LineCollection(lines, colors=ACCENT, lw=1.5, label="routes"))
     else:

@@ -23,23 +23,23 @@ def along_arc(metres: Array, curvature: Array | float) -> tuple[Array, Array]:
     return chord * half_turn, half_turn**2
 
 
-class Courses(NamedTuple):
-    """All but `lengths` (courses,) are (courses, pieces), and describe where each piece begins."""
+class Paths(NamedTuple):
+    """All but `lengths` (paths,) are (paths, pieces), and describe where each piece begins."""
 
     lengths: Array
-    starts: Array  # metres along the course; infinity for the padding after its last piece
+    starts: Array  # metres along the path; infinity for the padding after its last piece
     origins: Array
     directions: Array
     curvatures: Array  # in 1/m, positive to the left
 
     @classmethod
-    def of_arcs(cls, origins: Array, directions: Array, lengths: Array, curvatures: Array | float = 0.0) -> "Courses":
+    def of_arcs(cls, origins: Array, directions: Array, lengths: Array, curvatures: Array | float = 0.0) -> "Paths":
         """One piece each."""
         zeros = np.zeros((len(origins), 1))
         return cls(lengths, zeros, origins[:, None], directions[:, None], zeros + np.reshape(curvatures, (-1, 1)))
 
     @classmethod
-    def through(cls, routes: Sequence[Sequence[complex]]) -> "Courses":
+    def through(cls, routes: Sequence[Sequence[complex]]) -> "Paths":
         """From each route's first point to its last, rounding the corners in between."""
         pieces = [_pieces(points) for points in routes]
         table = np.zeros((len(routes), max(map(len, pieces)), 4), dtype=complex)
@@ -49,20 +49,20 @@ class Courses(NamedTuple):
         lengths = np.array([own[-1][0] for own in pieces], dtype=float)
         return cls(lengths, table[..., 0].real, table[..., 1], table[..., 2], table[..., 3].real)
 
-    def only(self, kept: Array | slice) -> "Courses":
-        return Courses(*(field[kept] for field in self))
+    def only(self, kept: Array | slice) -> "Paths":
+        return Paths(*(field[kept] for field in self))
 
     def at(self, metres: Array) -> tuple[Array, Array, Array]:
-        """The place, direction and curvature after `metres` (courses,). Past its end a course goes on as it was."""
+        """The place, direction and curvature after `metres` (paths,). Past its end a path goes on as it was."""
         piece = np.arange(len(metres)), (self.starts <= metres[:, None]).sum(axis=1) - 1
         place, turn = along_arc(metres - self.starts[piece], self.curvatures[piece])
         direction = self.directions[piece]
         return self.origins[piece] + direction * place, direction * turn, self.curvatures[piece]
 
-    def points(self, course: int, spacing: float = 0.1) -> Array:
-        """(n,) along one course, from its start to its end."""
-        metres = np.linspace(0, self.lengths[course], math.ceil(self.lengths[course] / spacing) + 1)
-        return self.only(np.full(len(metres), course)).at(metres)[0]
+    def points(self, path: int, spacing: float = 0.1) -> Array:
+        """(n,) along one path, from its start to its end."""
+        metres = np.linspace(0, self.lengths[path], math.ceil(self.lengths[path] / spacing) + 1)
+        return self.only(np.full(len(metres), path)).at(metres)[0]
 
 
 def _pieces(points: Sequence[complex]) -> list[tuple[float, complex, complex, float]]:
