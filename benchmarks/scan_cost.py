@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from deepdecs.mobile.sensor_models import Discs, cast, gaits_of
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.mobile.scenes import Poses
-from deepdecs_ros.mobile.sensor_models import Discs, cast, gaits_of
 from deepdecs_ros.mobile.timetable import Timetable
 from deepdecs_ros.mobile.tracks import Tracks
 from deepdecs_ros.mobile.world import Sensor, World

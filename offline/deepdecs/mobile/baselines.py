@@ -15,12 +15,12 @@ import numpy as np
 import yaml
 
 from deepdecs.mobile.rollouts import Choice, View
+from deepdecs.mobile.sensor_models import Discs, shins_of
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.footprint import Footprint
 from deepdecs_ros.mobile.motion import motion_of
 from deepdecs_ros.mobile.paths import along_arc
 from deepdecs_ros.mobile.scenes import closest_approach
-from deepdecs_ros.mobile.sensor_models import Discs, shins_of
 from deepdecs_ros.mobile.world import AT_FAULT_SPEED, World
 
 _PARAMETERS_HEADING = """\

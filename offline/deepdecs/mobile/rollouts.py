@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from deepdecs.mobile.sensor_models import sensor_kind
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.free_space import FreeSpace, Twists, detector_survey
 from deepdecs_ros.mobile.lidar.scan import Scans
@@ -19,7 +20,6 @@ from deepdecs_ros.mobile.lidar.survey import Surveyor
 from deepdecs_ros.mobile.motion import VelocityState, motion_of, seconds_alone
 from deepdecs_ros.mobile.paths import Paths
 from deepdecs_ros.mobile.scenes import Arcs, Points, Poses
-from deepdecs_ros.mobile.sensor_models import sensor_kind
 from deepdecs_ros.mobile.timetable import Present, Timetable
 from deepdecs_ros.mobile.tracker import Tracked
 from deepdecs_ros.mobile.world import STOPPED_SPEED, World

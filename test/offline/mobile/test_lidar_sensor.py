@@ -5,9 +5,9 @@ import dataclasses
 import numpy as np
 import pytest
 
+from deepdecs.mobile.sensor_models import Discs, cast, furnish, sensor_kind
 from deepdecs_ros.mobile.paths import Paths
 from deepdecs_ros.mobile.scenes import Poses
-from deepdecs_ros.mobile.sensor_models import Discs, cast, furnish, sensor_kind
 from deepdecs_ros.mobile.timetable import Timetable
 from deepdecs_ros.mobile.tracks import Tracks
 from deepdecs_ros.mobile.world import Sensor, World

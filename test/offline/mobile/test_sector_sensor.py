@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from deepdecs.mobile.sensor_models import SectorSensor
 from deepdecs_ros.mobile.scenes import Poses
-from deepdecs_ros.mobile.sensor_models import SectorSensor
 from deepdecs_ros.mobile.timetable import Timetable
 from deepdecs_ros.mobile.tracks import Tracks
 from deepdecs_ros.mobile.world import Sensor, World
