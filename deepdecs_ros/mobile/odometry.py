@@ -3,6 +3,7 @@
 import bisect
 import cmath
 import math
+from abc import ABC, abstractmethod
 from collections import deque
 from typing import Any, NamedTuple
 
@@ -71,6 +72,51 @@ class Motion(NamedTuple):
     heading: float
     velocity: complex = 0j  # in the body's own frame, as odometry gives it
     turn_rate: float = 0.0
+
+    @classmethod
+    def of(cls, odometry: Any) -> "Motion":
+        """From a nav_msgs/Odometry, flattened into the plane. A quaternion of zeros gives no heading, and so a NaN."""
+        time, pose, twist = odometry.header.stamp, odometry.pose.pose, odometry.twist.twist
+        q = pose.orientation
+        # Of the yaw. Both are scaled by the quaternion's squared length, which therefore need not be 1.
+        sine, cosine = 2 * (q.w * q.z + q.x * q.y), q.w * q.w + q.x * q.x - q.y * q.y - q.z * q.z
+        heading = math.atan2(sine, cosine) if sine or cosine else math.nan
+        position, velocity = complex(pose.position.x, pose.position.y), complex(twist.linear.x, twist.linear.y)
+        return cls(int(time.sec) * 1_000_000_000 + int(time.nanosec), position, heading, velocity, twist.angular.z)
+
+
+_ORIGIN = Pose.in_plane(0j, 0.0)
+
+
+class Frames(ABC):
+    """`fixed` and `base` are the two frames that odometry names. `mounted` gives others by their pose on the base."""
+
+    def __init__(self, mounted: dict[str, Pose]) -> None:
+        self._mounted, self._has_names = mounted, False
+        self.fixed = self.base = ""
+
+    def take_names(self, odometry: Any) -> str:
+        """From a nav_msgs/Odometry. Returns a fault if its fixed frame has changed."""
+        earlier, had_names, self._has_names = self.fixed, self._has_names, True
+        self.fixed, self.base = odometry.header.frame_id.lstrip("/"), odometry.child_frame_id.lstrip("/")
+        has_changed = had_names and earlier != self.fixed
+        return f"odom changed its frame from '{earlier}' to '{self.fixed}'" if has_changed else ""
+
+    def locate(self, frame: str, robot: Motion) -> Pose:
+        """The pose of `frame` in the fixed frame, which is also what no name means. `robot` gives the time."""
+        if frame in (self.fixed, ""):
+            return _ORIGIN
+        base = Pose.in_plane(robot.position, robot.heading)
+        if frame in self._mounted:
+            return base.then(self._mounted[frame])
+        if frame == self.base:
+            return base
+        parent, pose = self.look_up(frame, robot.stamp)
+        return base.then(pose) if parent == self.base else pose
+
+    @abstractmethod
+    def look_up(self, frame: str, stamp: int) -> tuple[str, Pose]:
+        """The base or the fixed frame, and the pose of `frame` in it."""
 
 
 class Odometer:

@@ -8,7 +8,7 @@ gate allows a little more than that, so a planner that steers smoothly is covere
 
 import cmath
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from deepdecs_ros.mobile.world import World
 
@@ -25,6 +25,14 @@ class Command(NamedTuple):
 
     velocity: complex
     turn_rate: float
+
+    @classmethod
+    def of(cls, message: Any) -> "Command":
+        """From a Twist or a TwistStamped. NaN or infinity in any of the six fields spoils the whole command."""
+        twist = getattr(message, "twist", message)
+        if not all(math.isfinite(getattr(vector, axis)) for vector in (twist.linear, twist.angular) for axis in "xyz"):
+            return cls(complex(math.nan), math.nan)
+        return cls(complex(twist.linear.x, twist.linear.y), twist.angular.z)
 
     @property
     def speed(self) -> float:

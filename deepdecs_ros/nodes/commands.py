@@ -6,7 +6,6 @@ from typing import Any
 from geometry_msgs.msg import Twist, TwistStamped
 
 from deepdecs_ros.mobile.way_ahead import Command
-from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import SENSOR, ManagedNode
 from deepdecs_ros.nodes.executor import take_waiting
 
@@ -46,4 +45,4 @@ class CommandListener:
             self._subscription = self._node.create_subscription(kinds[0], self._name, self._on_command, SENSOR)
 
     def _on_command(self, message: Twist | TwistStamped) -> None:
-        self._callback(messages.command_from(messages.twist_in(message)), self._node.now())
+        self._callback(Command.of(message), self._node.now())

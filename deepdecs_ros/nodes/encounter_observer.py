@@ -59,7 +59,7 @@ class EncounterObserver(BaseObserver):
             return
         if abs(messages.stamp_of(self._robot) - messages.stamp_of(self._obstacle)) > self._max_skew:
             return
-        robot, obstacle = messages.motion_from(self._robot), messages.motion_from(self._obstacle)
+        robot, obstacle = Motion.of(self._robot), Motion.of(self._obstacle)
         frames = {self._robot.header.frame_id, self._obstacle.header.frame_id}
         self._obstacle = None
         if len(frames) > 1:

@@ -208,7 +208,7 @@ class GateNode(ManagedNode):
         now, header = self.clocks(), getattr(message, "header", None)
         if header and (stamp := messages.stamp_of(message)):
             age = max(age, (now.ros - stamp) / 1e9)
-        output = self._gate.on_command(messages.command_from(messages.twist_in(message)), now, age)
+        output = self._gate.on_command(Command.of(message), now, age)
         self._send(output.command, header)
         self._commands += 1
         self._report()

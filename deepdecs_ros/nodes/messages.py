@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from builtin_interfaces.msg import Time
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
-from geometry_msgs.msg import PointStamped, Twist, TwistStamped
+from geometry_msgs.msg import PointStamped, Twist
 from nav_msgs.msg import Odometry
 from sensor_msgs.msg import CompressedImage, Image, JointState
 from std_msgs.msg import ColorRGBA, Header
@@ -223,33 +223,11 @@ def odometry_message(motion: Motion, frame: str, child_frame: str) -> Odometry:
     return message
 
 
-def motion_from(message: Odometry) -> Motion:
-    """Flattened into the plane. A quaternion of zeros gives no heading, and so a NaN."""
-    pose, twist = message.pose.pose, message.twist.twist
-    q = pose.orientation
-    # Of the yaw. Both are scaled by the quaternion's squared length, which therefore need not be 1.
-    sine, cosine = 2 * (q.w * q.z + q.x * q.y), q.w * q.w + q.x * q.x - q.y * q.y - q.z * q.z
-    heading = math.atan2(sine, cosine) if sine or cosine else math.nan
-    position, velocity = complex(pose.position.x, pose.position.y), complex(twist.linear.x, twist.linear.y)
-    return Motion(stamp_of(message), position, heading, velocity, twist.angular.z)
-
-
-def twist_in(message: Twist | TwistStamped) -> Twist:
-    return message.twist if isinstance(message, TwistStamped) else message
-
-
 def twist_message(command: Command) -> Twist:
     """The three components out of the plane are zero."""
     twist, velocity = Twist(), command.velocity
     twist.linear.x, twist.linear.y, twist.angular.z = velocity.real, velocity.imag, float(command.turn_rate)
     return twist
-
-
-def command_from(twist: Twist) -> Command:
-    """NaN or infinity in any of the six fields spoils the whole command."""
-    if not all(math.isfinite(getattr(vector, axis)) for vector in (twist.linear, twist.angular) for axis in "xyz"):
-        return Command(complex(math.nan), math.nan)
-    return Command(complex(twist.linear.x, twist.linear.y), twist.angular.z)
 
 
 def markers_message(

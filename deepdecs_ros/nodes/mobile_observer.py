@@ -87,7 +87,7 @@ class MobileObserver(SiteObserver):
 
     def on_odometry(self, message: Odometry) -> None:
         super().on_odometry(message)
-        self.checks.braking.on_odometry(messages.command_from(message.twist.twist).speed, messages.stamp_of(message))
+        self.checks.braking.on_odometry(Command.of(message.twist.twist).speed, messages.stamp_of(message))
 
     def forget(self, sensor: str) -> None:
         self._observer.forget(sensor)

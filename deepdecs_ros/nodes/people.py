@@ -10,13 +10,12 @@ from rclpy.time import Time
 
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.intake import Intake, Recipient, Sender, TransformPendingError
-from deepdecs_ros.mobile.odometry import Motion, Pose
+from deepdecs_ros.mobile.odometry import Frames, Motion, Pose
 from deepdecs_ros.mobile.sources import SOURCES
-from deepdecs_ros.mobile.sources.base import Selection, Source, frame_of
+from deepdecs_ros.mobile.sources.base import Selection, Source
 from deepdecs_ros.mobile.sources.detectors import ObstacleSource
 from deepdecs_ros.mobile.sources.scans import ScanSource
 from deepdecs_ros.mobile.world import World
-from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import SENSOR, ManagedNode, Setting
 
 SENSOR_SETTINGS = {
@@ -25,7 +24,6 @@ SENSOR_SETTINGS = {
 }
 #: The simulation node publishes no tf, so its lidars are placed by the study's mounts.
 SIMULATED_LIDAR_FRAME = "simulated_lidar_{}"
-_ORIGIN = Pose.in_plane(0j, 0.0)
 
 
 def mounted_sensor(node: ManagedNode, world: World | None) -> dict[str, Pose]:
@@ -45,25 +43,11 @@ def mounted_sensor(node: ManagedNode, world: World | None) -> dict[str, Pose]:
     return simulated | ({frame: Pose.from_angles(*numbers)} if frame else {})
 
 
-class LiveFrames:
-    """`fixed` and `base` are the two frames that odometry names. `mounted` gives others by their pose on the base."""
-
+class LiveFrames(Frames):
     def __init__(self, node: Node, mounted: dict[str, Pose]) -> None:
-        self._node, self._mounted = node, mounted
+        super().__init__(mounted)
+        self._node = node
         self._listener: Any = None
-        self.fixed = self.base = ""
-
-    def locate(self, frame: str, robot: Motion) -> Pose:
-        """The pose of `frame` in the fixed frame, which is also what no name means. `robot` gives the time."""
-        if frame in (self.fixed, ""):
-            return _ORIGIN
-        base = Pose.in_plane(robot.position, robot.heading)
-        if frame in self._mounted:
-            return base.then(self._mounted[frame])
-        if frame == self.base:
-            return base
-        parent, pose = self._ask_tf(frame, robot.stamp)
-        return base.then(pose) if parent == self.base else pose
 
     def forget(self) -> None:
         """Stop listening to tf. It is also what a jump back in time needs, since tf ignores older transforms."""
@@ -71,8 +55,8 @@ class LiveFrames:
             self._listener.unregister()
             self._listener = None
 
-    def _ask_tf(self, frame: str, stamp: int) -> tuple[str, Pose]:
-        """The base or the fixed frame, and the pose of `frame` in it. This is the only use of tf2."""
+    def look_up(self, frame: str, stamp: int) -> tuple[str, Pose]:
+        """The only use of tf2."""
         try:
             import tf2_ros
         except ImportError:
@@ -108,7 +92,7 @@ class PeopleListener:
 
     def __init__(self, node: ManagedNode, frames: LiveFrames, world: World, recipient: Recipient) -> None:
         self._node, self._frames, self._recipient = node, frames, recipient
-        self._has_odometry, self._odom_topic = False, node.resolve_topic_name("odom")
+        self._odom_topic = node.resolve_topic_name("odom")
         self.intake = Intake(world, frames.locate, recipient)
         self.selection = Selection(node.setting("classes").split(","), node.setting("min_score"))
         self.sources: list[Source] = []
@@ -139,12 +123,10 @@ class PeopleListener:
         subscription = self._node.listen(message_class, source.TOPIC, on_message, SENSOR)
 
     def on_odometry(self, message: Odometry) -> None:
-        frames, fixed = self._frames, frame_of(message.header)
-        if self._has_odometry and fixed != frames.fixed:
+        if fault := self._frames.take_names(message):
             self.intake.on_new_fixed_frame()
-            self._recipient.on_fault(f"odom changed its frame from '{frames.fixed}' to '{fixed}'")
-        frames.fixed, frames.base, self._has_odometry = fixed, message.child_frame_id.lstrip("/"), True
-        self.intake.on_odometry(messages.motion_from(message), self._node.count_publishers(self._odom_topic))
+            self._recipient.on_fault(fault)
+        self.intake.on_odometry(Motion.of(message), self._node.count_publishers(self._odom_topic))
 
 
 def _installed(name: str) -> Any:

@@ -26,7 +26,7 @@ def feed(probe, tmp_path):
 
 def command(kind, speed, turn_rate=0.0):
     message = kind()
-    twist = messages.twist_in(message)
+    twist = getattr(message, "twist", message)
     twist.linear.x, twist.angular.z = speed, turn_rate
     return message
 

@@ -33,7 +33,7 @@ def test_records_survive_their_messages():
     assert messages.report_from(messages.report_message(report)) == report
     assert messages.decision_from(messages.decision_message(decision)) == decision
     motion = Motion(9, 1 - 2j, -2.5, 0.5 + 0.1j, 0.3)
-    assert messages.motion_from(messages.odometry_message(motion, "odom", "base")) == pytest.approx(motion)
+    assert Motion.of(messages.odometry_message(motion, "odom", "base")) == pytest.approx(motion)
 
 
 def test_a_malformed_decision_reads_as_the_safe_one():

@@ -19,6 +19,7 @@ from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import Image
 from visualization_msgs.msg import MarkerArray
 
+from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.drift_monitor import DriftMonitorNode
 from deepdecs_ros.nodes.features import FeatureNode
@@ -59,7 +60,7 @@ def test_a_simulation_with_no_controller_gives_no_verdict(processes, tmp_path):
 def test_in_real_time_the_robot_moves_only_by_the_gated_command(processes, probe, tmp_path):
     processes.deploy("/live", without=("gate", "drift_monitor"), use_sim_time=True, seed=1)
     processes.start("simulation", "/live", real_time=True, speed=2.0, legs=1, verdict_file=tmp_path / "verdict.json")
-    places = probe.record(Odometry, "/live/odom", lambda message: messages.motion_from(message).position)
+    places = probe.record(Odometry, "/live/odom", lambda message: Motion.of(message).position)
     markers, ticks = probe.record(MarkerArray, "/live/markers"), probe.record(Clock, "/clock")
     decisions = probe.decisions("/live")
     probe.until(lambda: decisions and decisions[-1].action == "go", "the controller says go")

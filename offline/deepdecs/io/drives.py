@@ -10,7 +10,7 @@ from deepdecs.io.bags import Bag, open_bag, stamp_seconds
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 
-_COMMAND_TYPES = ("geometry_msgs/msg/Twist", "geometry_msgs/msg/TwistStamped")
+COMMAND_TYPES = ("geometry_msgs/msg/Twist", "geometry_msgs/msg/TwistStamped")
 _ODOMETRY_TYPES = ("nav_msgs/msg/Odometry",)
 #: Stamps that stray further than this from the recorder's clock run at a rate of their own, as a simulation's do.
 _CLOCK_DRIFT_SECONDS = 0.5
@@ -35,7 +35,7 @@ def read_drive(path: Path, topics: Sequence[str] = ()) -> RecordedDrive:
     if len(topics) not in (0, 2):
         raise InputError("--drive-topics takes two names, as in cmd_vel,odom")
     with open_bag(path) as bag:
-        command_topic = _topic(bag, topics[:1], "cmd_vel", _COMMAND_TYPES)
+        command_topic = _topic(bag, topics[:1], "cmd_vel", COMMAND_TYPES)
         odometry_topic = _topic(bag, topics[1:], "odom", _ODOMETRY_TYPES)
         commands, poses = [], []
         for topic, received, message in bag.messages([command_topic, odometry_topic]):
@@ -51,7 +51,7 @@ def read_drive(path: Path, topics: Sequence[str] = ()) -> RecordedDrive:
     odometry = odometry[np.unique(odometry[:, 1], return_index=True)[1]]
     if not len(commanded) or len(odometry) < 3:
         raise InputError(f"{path}: holds too few messages on {command_topic} and {odometry_topic}")
-    times = _on_odometry_clock(commanded[:, 0], received=odometry[:, 0], stamps=odometry[:, 1])
+    times = on_odometry_clock(commanded[:, 0], received=odometry[:, 0], stamps=odometry[:, 1])
     order = np.argsort(times, kind="stable")
     return RecordedDrive(Speeds(times[order], commanded[order, 1]), _forward_speeds(odometry))
 
@@ -65,7 +65,7 @@ def _topic(bag: Bag, wanted: Sequence[str], usual: str, types: Sequence[str]) ->
     return found[0]
 
 
-def _on_odometry_clock(times: Array, *, received: Array, stamps: Array) -> Array:
+def on_odometry_clock(times: Array, *, received: Array, stamps: Array) -> Array:
     """A Twist has no stamp, and two machines' clocks differ. So both topics are taken to reach the recorder alike."""
     offsets = stamps - received
     if np.ptp(np.percentile(offsets, [5, 95])) < _CLOCK_DRIFT_SECONDS:
