@@ -13,6 +13,7 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.workers import Workers
 
 _TASK_SECONDS, _BATCH_SECONDS = 0.1, 1.0
+_PROBES = 4
 _WARM_UP, _FIRST_FRONT_FROM = 8, 256  # controllers
 #: Plain Python does this many operations, and sorts this many controllers, in less time than Numba takes to load.
 _INTERPRETED_WORK, _INTERPRETED_CONTROLLERS = 600_000, 1000
@@ -50,6 +51,22 @@ def measure_rate(problem: Problem, batch_seconds: float = _BATCH_SECONDS) -> flo
             break
     evaluator.batch_size = count
     return count / clock
+
+
+def measure_enumeration_rate(problem: Problem, rate: float) -> float:
+    """Consecutive controllers share most of their states, so a large chain solves them faster than `rate`."""
+    space, batch = problem.space, problem.evaluator.batch_size
+    if problem.evaluator.storm_rows or not space.enumerable or space.size < max(rate, 8 * _PROBES * batch):
+        return rate
+    if _PROBES * batch > rate * _BATCH_SECONDS:
+        return rate
+    starts = np.random.default_rng(0).integers(int(space.size) // batch, size=_PROBES) * batch
+    batches = [space.enumerated(start, start + batch) for start in starts.tolist()]
+    problem.evaluator.values(batches[0])  # loads or compiles the code
+    began = time.perf_counter()
+    for columns in batches:
+        problem.evaluator.values(columns)
+    return _PROBES * batch / (time.perf_counter() - began)
 
 
 def start_screening(problem: Problem, state: SearchState) -> float:

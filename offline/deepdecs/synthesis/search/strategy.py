@@ -25,6 +25,7 @@ from deepdecs.synthesis.search.enumeration import (
     enumerate_all,
     enumerate_handful,
     is_handful,
+    measure_enumeration_rate,
     measure_rate,
     start_screening,
 )
@@ -241,6 +242,7 @@ class SearchPlan:
             self._enumerated = True
             return
         self._workers, self._rate = workers, measure_rate(self._problem, self._batch_seconds)
+        self._enumeration_rate = measure_enumeration_rate(self._problem, self._rate)
         self._search()
         if not (len(self._state.archive) or self._enumerated):
             # A solver may prove that no controller will do without trying one, and the user is shown the nearest miss.
@@ -253,7 +255,7 @@ class SearchPlan:
         if self._enumeration_seconds() > self._quick_seconds and one_optimum and self._solve_for_one_optimum():
             return
         if self._problem.evaluator.can_screen and _SCREENING_SECONDS * self._rate < self._problem.space.size < math.inf:
-            self._rate = start_screening(self._problem, self._state)
+            self._rate = self._enumeration_rate = start_screening(self._problem, self._state)
         if self._enumeration_seconds() <= max(self._left(), 0.0):
             self._enumerate()
         if self._enumerated:
@@ -302,7 +304,11 @@ class SearchPlan:
         if not space.enumerable:
             return math.inf
         waiting = space.size - self._state.enumerated
-        return 0.0 if waiting <= self._problem.evaluator.batch_size else waiting / (self._rate * self._workers.count)
+        return (
+            0.0
+            if waiting <= self._problem.evaluator.batch_size
+            else waiting / (self._enumeration_rate * self._workers.count)
+        )
 
     def _enumerate(self) -> None:
         """Unless it proves slower than foreseen: then it stops while there is time for a search of the whole space."""
