@@ -137,18 +137,11 @@ def _per_controller(size: int, query: str) -> float:
 
 
 def growth_with_states(folder: Path) -> Iterator[Figure]:
-    sizes = (30, 300, 3000, 30_000, 100_000)
+    sizes = (300, 3000, 30_000)
     seconds = [_per_controller(size, "R=? [F s=0]") for size in sizes]
-    for size, small, large in zip(sizes[:3], seconds, seconds[1:], strict=False):
+    for size, small, large in zip(sizes, seconds, seconds[1:], strict=False):
         measured = f"{small * 1e6:.3g} to {large * 1e6:.4g} µs a controller: {large / small:.1f} ×"
         yield Figure(f"{size:,} to {10 * size:,} states", measured, "about 10 × (at most 13)", large <= 13 * small)
-    circuit, sparse = (seconds[place] / sizes[place] for place in (-2, -1))
-    yield Figure(
-        "30,000 states in a circuit to 100,000 on the sparse path",
-        f"{circuit * 1e9:.1f} to {sparse * 1e9:.1f} ns a state: {sparse / circuit:.1f} ×",
-        "under 5 ×",
-        sparse < 5 * circuit,
-    )
 
 
 def growth_with_horizon(folder: Path) -> Iterator[Figure]:

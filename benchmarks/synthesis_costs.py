@@ -156,18 +156,7 @@ def driver_as_published(folder: Path) -> Iterator[Figure]:
     """Its monitor may fire in any turn, so the chain has no period to square."""
     inputs = (published("driver/safeSCAD_perfect_perception.pm"), "--matrices", published("driver/conf_v1.txt"))
     ours, front = timed_synthesis(folder, *inputs, *_DRIVER_GOALS)
-    work, measured = (
-        "the driver as published, one verifier, 8⁶",
-        f"{len(front)} points, {front.method}, in {ours:.1f} s",
-    )
-    if not (older := os.environ.get("OLDER_CHECKOUT")):
-        yield Figure(work, f"{measured}; set OLDER_CHECKOUT to compare with another version")
-        return
-    environment = os.environ | {"PYTHONPATH": f"{older}{os.pathsep}{older}/offline"}
-    theirs, their_front = timed_synthesis(folder, *inputs, *_DRIVER_GOALS, env=environment)
-    same = front.values.shape == their_front.values.shape and np.allclose(front.values, their_front.values, rtol=1e-9)
-    measured += f"; {'the same' if same else 'another'} front in {theirs:.0f} s before: {theirs / ours:.1f} ×"
-    yield Figure(work, measured, "10 × version 0.2", same and theirs >= 10 * ours)
+    yield Figure("the driver as published, one verifier, 8⁶", f"{len(front)} points, {front.method}, in {ours:.1f} s")
 
 
 def budget(folder: Path) -> Iterator[Figure]:

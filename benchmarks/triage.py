@@ -1,4 +1,4 @@
-"""Sorting problems of any size, each with its optimum from a programme written by hand, apart from the toolkit."""
+"""Sorting problems of any size, each with its optimum from an LP written by hand, apart from the toolkit."""
 
 from pathlib import Path
 from typing import NamedTuple

@@ -10,7 +10,7 @@ from deepdecs.model.queries.pctl import parse_query
 from deepdecs.synthesis.results.requirements import Objective, Requirements
 from deepdecs.synthesis.search.strategy import build_problem
 
-#: The first four have the structure that a programme needs. The next four nearly have it.
+#: The first four have the structure that an LP needs. The next four nearly have it.
 KINDS = (
     *("once", "retry", "for ever", "stages"),
     *("faint memory", "faint influence", "shared stages", "hidden draw"),
@@ -112,8 +112,8 @@ def tangled_model(random, continuous):
             updates = " + ".join(f"{p}:{one}" for p, one in zip(forms[random.integers(2)], targets, strict=True))
         else:
             a, b, c = random.integers(7, size=3)
-            rival = random.choice([second, "1"])
-            updates = f"2/3:(s'={first}=0 ? {a} : {first}>{rival} ? {b} : {c}) + 1/3:{targets[0]}"
+            next_depth = random.choice([second, "1"])
+            updates = f"2/3:(s'={first}=0 ? {a} : {first}>{next_depth} ? {b} : {c}) + 1/3:{targets[0]}"
         lines.append(f"[] s={state} -> {updates};")
     declarations = " ".join(f"const {'double' if continuous else 'int'} {name};" for name in names)
     return f"""dtmc

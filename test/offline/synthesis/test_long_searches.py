@@ -49,7 +49,7 @@ def test_ctrl_c_keeps_the_front_so_far_and_the_search_resumes(search, tmp_path, 
     resumed = search(out=out)
     assert f"resuming after {partial['evaluated']:,} controllers" in caplog.text
     assert (resumed.csv(), resumed.evaluated) == (whole.csv(), 8**6)
-    assert sorted(path.name for path in out.iterdir()) == ["front.csv", "front.json"]
+    assert sorted(path.name for path in out.glob("[!.]*")) == ["front.csv", "front.json"]
 
 
 def test_ctrl_c_leaves_an_earlier_front_whole(search, tmp_path, monkeypatch):

@@ -15,7 +15,8 @@ from deepdecs.pipeline.measured_model import Aim, MeasuredModel
 from deepdecs.pipeline.setups import Setups
 from deepdecs.synthesis.results.indicators import hypervolume
 from deepdecs.synthesis.results.pareto import uncovered
-from deepdecs.synthesis.search.solvers.fractional_lp import FractionalProgramme
+from deepdecs.synthesis.search.solvers.fractional_lp import FractionalLp
+from deepdecs.synthesis.search.solvers.occupancy_milp import OccupancyMilp
 from deepdecs.synthesis.search.strategy import SearchOptions, SearchPlan
 from support import CONFIG
 from support.command import deepdecs
@@ -44,7 +45,7 @@ def test_the_triage_case_is_solved_exactly(shared, tmp_path):
 
 
 @pytest.mark.parametrize(("classes", "verifiers", "probabilistic"), [(6, 2, False), (6, 2, True), (16, 3, False)])
-def test_the_optimum_is_that_of_a_programme_written_by_hand(tmp_path, classes, verifiers, probabilistic):
+def test_the_optimum_is_that_of_an_lp_written_by_hand(tmp_path, classes, verifiers, probabilistic):
     """The largest has too many cells for each to be a constant of the model."""
     front = triage(tmp_path, classes, verifiers, probabilistic, **LEAST_HARM)
     assert front.method == "exact"
@@ -100,13 +101,13 @@ def test_an_unproven_search_uses_its_budget_and_its_bound_holds(shared, monkeypa
 
 @pytest.mark.parametrize("factor", [2, 1 + 1e-6], ids=["far out", "narrowly wrong"])
 def test_a_bound_that_a_controller_beats_is_not_believed(tmp_path, monkeypatch, caplog, factor):
-    right = FractionalProgramme.minimise
+    right = FractionalLp.minimise
 
     def too_high(*arguments, **options):
         solution = right(*arguments, **options)
         return solution._replace(bound=solution.bound * factor)
 
-    monkeypatch.setattr(FractionalProgramme, "minimise", too_high)
+    monkeypatch.setattr(FractionalLp, "minimise", too_high)
     front = triage(tmp_path, 6, 2, budget=1, **LEAST_HARM)
     assert "bound was beaten" in caplog.text
     proven = front.values[0, 0] * (1 - (1 if front.gap is None else front.gap))
@@ -131,3 +132,24 @@ def test_a_value_within_rounding_of_a_threshold_is_judged_exactly(write, directi
     goals = {"objectives": [(direction, "P=? [F s=1]")], "require": [f"P{limit} [F s=1]"]}
     front = synthesise(write("m.pm", THIRD_OR_QUARTER), ranges={"c": (0, 1)}, **goals)
     assert front.values.tolist() == [[pytest.approx(expected)]]
+
+
+def test_a_deterministic_controller_whose_choices_change_later_visits_is_proven_by_the_milp(write, monkeypatch):
+    """Branch and bound proves the same optimum, from many more controllers."""
+    random, commands, costs = np.random.default_rng(1), [], {"r": [], "c": []}
+    for stage, action in np.ndindex(30, 3):
+        onward, back = min(30, stage + 1 + action), max(0, stage - random.integers(3))
+        commands += [f"[] s={stage} & a=3 -> (a'=c{stage});"] * (action == 0)
+        commands += [f"[] s={stage} & a={action} -> 0.7:(s'={onward}) & (a'=3) + 0.3:(s'={back}) & (a'=3);"]
+        costs["r"].append(f"s={stage} & a={action} : {random.integers(1, 9) * (action + 1) ** 2};")
+        costs["c"].append(f"s={stage} & a={action} : {random.integers(3, 9)};")
+    constants = [f"evolve int c{stage} [0..2];" for stage in range(30)]
+    rewards = [f'rewards "{name}" {" ".join(items)} endrewards' for name, items in costs.items()]
+    text = " ".join(["dtmc", *constants, "module m s : [0..30]; a : [0..3] init 3;", *commands, "endmodule", *rewards])
+    goals = {"objectives": [("min", 'R{"r"}=? [F s=30]')], "require": ['R{"c"}<=150 [F s=30]']}
+    by_milp = synthesise(write("m.pm", text), **goals)
+    monkeypatch.setattr(OccupancyMilp, "minimise", lambda *_: None)
+    by_branching = synthesise(write("m.pm", text), **goals)
+    assert by_milp.method == by_branching.method == "exact"
+    assert by_milp.values == pytest.approx(by_branching.values, rel=1e-7)
+    assert by_milp.evaluated < by_branching.evaluated

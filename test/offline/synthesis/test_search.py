@@ -224,7 +224,7 @@ def test_a_value_that_storm_contradicts_is_an_error(write, tmp_path, monkeypatch
     assert not (tmp_path / "out" / "front.csv").exists()
 
 
-def test_a_handful_of_controllers_loads_no_compiler_and_no_solver(write):
+def test_a_tiny_search_loads_no_compiler_and_no_solver(write):
     matrices = write("m.txt", "80 20\n10 40")
     script = (
         "import sys, deepdecs; "

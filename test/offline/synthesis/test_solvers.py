@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from deepdecs.synthesis.results.pareto import best_rows
 from deepdecs.synthesis.search.problem import SearchState
 from deepdecs.synthesis.search.solvers.branch_and_bound import BranchAndBound
-from deepdecs.synthesis.search.solvers.scalarisation import Tracer
+from deepdecs.synthesis.search.solvers.scalarisation import Scalarisation
 from deepdecs.synthesis.search.solvers.structure import Structure
 from support.random_problems import KINDS, random_problem
 
@@ -37,7 +37,7 @@ class Proof(enum.IntEnum):
 def proof_of(problem, columns, name, steps):
     """How much the solver proves within so many steps. Whatever it claims, at any step, must hold for `columns`."""
     state, structure, truth = SearchState(problem, None, ""), Structure(problem), best_costs(problem, columns)
-    solver = structure.tracer(state) if name == "programme" else structure.branching(state, leaf_size=1)
+    solver = structure.scalarisation(state) if name == "lp" else structure.branching(state, leaf_size=1)
     if solver is None:
         return Proof.DECLINED
     for step, _ in enumerate(itertools.islice(solver.steps(time.monotonic() + 600), steps)):
@@ -82,22 +82,22 @@ def test_no_probabilistic_controller_beats_the_bound_of_branching():
     ("kind", "continuous"),
     [*itertools.product(["once", "retry", "for ever", "stages"], [False, True])],
 )
-def test_a_programme_is_exact_where_the_class_is_drawn_afresh(kind, continuous):
+def test_an_lp_is_exact_where_the_class_is_drawn_afresh(kind, continuous):
     """Odd queries, and ties on a threshold, may still stop one."""
-    found = proofs(kind, "programme", [1] * 8 + [2] * 4 + [0] * 2, continuous=continuous, steps=40)
+    found = proofs(kind, "lp", [1] * 8 + [2] * 4 + [0] * 2, continuous=continuous, steps=40)
     assert found[:8].count(Proof.EXACT) >= 4
     assert max(found[8:12]) >= Proof.BOUND
 
 
 @pytest.mark.parametrize("continuous", [False, True])
 @pytest.mark.parametrize("kind", KINDS[4:])
-def test_a_structure_that_nearly_holds_gets_no_programme(kind, continuous):
+def test_a_structure_that_nearly_holds_gets_no_lp(kind, continuous):
     """Wherever one is still taken, because no choice in that model repeats a round, it must be right."""
-    found = proofs(kind, "programme", [1, 1, 1, 1, 2, 2], continuous=continuous, steps=40)
+    found = proofs(kind, "lp", [1, 1, 1, 1, 2, 2], continuous=continuous, steps=40)
     assert found.count(Proof.DECLINED) >= 3
 
 
-@pytest.mark.parametrize(("name", "kind"), [("programme", Tracer), ("branching", BranchAndBound)])
+@pytest.mark.parametrize(("name", "kind"), [("lp", Scalarisation), ("branching", BranchAndBound)])
 def test_these_tests_notice_a_bound_that_is_wrong_by_a_millionth(monkeypatch, name, kind):
     problem = random_problem(2, "retry", continuous=False, objectives=1)
     assert proof_of(*problem, name, None) == Proof.EXACT
@@ -113,7 +113,7 @@ def test_these_tests_notice_a_bound_that_is_wrong_by_a_millionth(monkeypatch, na
 def test_advantages_are_the_slopes_of_the_values(seed, kind):
     problem, _ = random_problem(seed, kind, continuous=True, objectives=2)
     structure, random = Structure(problem), np.random.default_rng(seed)
-    assume(structure.improver)
+    assume(structure.gradient)
     options = structure.options
     shares = random.uniform(0.2, 1, len(options))
     shares /= options.totals(shares)[options.axis_of]
@@ -121,4 +121,4 @@ def test_advantages_are_the_slopes_of_the_values(seed, kind):
     towards = np.where(options.axis_of == options.axis_of[option], np.arange(len(options)) == option, shares) - shares
     before, after = problem.evaluator.values(options.controllers(shares + np.outer([-1e-4, 1e-4], towards))).T
     assume(np.isfinite([before, after]).all())
-    assert structure.improver.advantages(shares)[option] == pytest.approx((after - before) / 2e-4, rel=1e-3, abs=1e-5)
+    assert structure.gradient.advantages(shares)[option] == pytest.approx((after - before) / 2e-4, rel=1e-3, abs=1e-5)

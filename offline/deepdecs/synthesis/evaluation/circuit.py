@@ -208,10 +208,6 @@ class Builder:
             case "max" | "ceil":
                 negated = [self.multiply_add(wire, -1.0) for wire in wires]
                 return self.multiply_add(self.emit(MINIMUM if symbol == "max" else FLOOR, *negated), -1.0)
-            case "%":
-                ratio = ("/", *operands)
-                whole = ("?", ("<", ratio, 0), ("ceil", ratio), ("floor", ratio))
-                return self.expression(("-", operands[0], ("*", operands[1], whole)))
         return self.emit({"min": MINIMUM, "floor": FLOOR, "pow": POWER, "log": LOGARITHM}[symbol], *wires)
 
     def _comparison(self, symbol: str, left: Expression, right: Expression) -> Wire:

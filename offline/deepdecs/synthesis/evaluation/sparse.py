@@ -302,7 +302,7 @@ _SHARED_FOR_STEPS, _SHARED_WITHOUT_FILL, _SHARED_WITH_FILL = 0.2, 0.06, 0.9
 #: A horizon this long is worth estimating from its first steps. The window is a whole number of most chains' periods.
 _LONG_HORIZON, _WINDOW = 1000, 12
 #: The share of an estimate that each step may add to its error: a row need only sum to 1 within a tenth of this.
-_DOUBT = 1e-8
+_ERROR_MARGIN = 1e-8
 
 
 class Slots:
@@ -374,8 +374,8 @@ class SparseSolver:
         steps = self._horizon - windows * _WINDOW
         first_steps(self._edges, self._rewards, weights, steps, _WINDOW, self._lanes(weights) or 1, found)
         ends = found[0] + windows * found[1:]
-        doubt = _DOUBT * self._horizon * (np.abs(found[0]) + windows * np.abs(found[1:]).max(axis=0))
-        return np.array([ends[0] - doubt, ends[1] + doubt])
+        margin = _ERROR_MARGIN * self._horizon * (np.abs(found[0]) + windows * np.abs(found[1:]).max(axis=0))
+        return np.array([ends[0] - margin, ends[1] + margin])
 
     def _lanes(self, weights: Array) -> int | None:
         """How many of a batch (slots, n) to solve together, judged by its first block. The values are the same."""

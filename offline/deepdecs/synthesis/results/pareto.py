@@ -38,8 +38,8 @@ def strike_covered(front: Array, costs: Array, alive: Array) -> None:
         if not alive[row]:
             continue
         if not _covers(front, hint, costs, row):
-            no_dearer = int(np.searchsorted(front[:, 0], _loosened(costs[row, 0]), side="right"))
-            hint = max(no_dearer - 1, 0)
+            no_higher = int(np.searchsorted(front[:, 0], _loosened(costs[row, 0]), side="right"))
+            hint = max(no_higher - 1, 0)
             while front.shape[1] > 2 and hint > 0 and not _covers(front, hint, costs, row):
                 hint -= 1
         alive[row] = not _covers(front, hint, costs, row)
@@ -50,8 +50,8 @@ def _sweep(costs: Array) -> Array:
     kept, count = np.empty(len(costs), np.int64), 0
     for row in range(len(costs)):
         covered = False
-        oldest_rival = 0 if costs.shape[1] > 2 else max(count - 1, 0)  # of two objectives, only the last can cover it
-        for index in range(count - 1, oldest_rival - 1, -1):
+        oldest = 0 if costs.shape[1] > 2 else max(count - 1, 0)  # of two objectives, only the last can cover it
+        for index in range(count - 1, oldest - 1, -1):
             covered = _covers(costs, kept[index], costs, row)
             if covered:
                 break
@@ -172,8 +172,8 @@ def corners(costs: Array) -> Array:
             lowered = found[struck]
             lowered[:, objective] = point[objective]
             # A corner below another adds nothing, and only one on the same face can be above it.
-            rivals = np.vstack([lowered, parts[0][parts[0][:, objective] == point[objective]]])
-            below = (lowered[:, None] <= rivals).all(axis=2) & (lowered[:, None] < rivals).any(axis=2)
+            others = np.vstack([lowered, parts[0][parts[0][:, objective] == point[objective]]])
+            below = (lowered[:, None] <= others).all(axis=2) & (lowered[:, None] < others).any(axis=2)
             parts.append(np.unique(lowered[~below.any(axis=1)], axis=0))
         found = np.vstack(parts)
     return np.asarray(found[(found > -np.inf).all(axis=1)])

@@ -19,12 +19,12 @@ _WARM_UP, _FIRST_FRONT_FROM = 8, 256  # controllers
 _INTERPRETED_WORK, _INTERPRETED_CONTROLLERS = 600_000, 1000
 
 
-def is_handful(problem: Problem) -> bool:
+def is_tiny(problem: Problem) -> bool:
     size = problem.space.size
     return size <= _INTERPRETED_CONTROLLERS and size * problem.evaluator.work <= _INTERPRETED_WORK
 
 
-def enumerate_handful(problem: Problem, state: SearchState) -> None:
+def enumerate_tiny(problem: Problem, state: SearchState) -> None:
     """In one batch, with nothing compiled."""
     with interpreted():
         columns = problem.space.enumerated(state.enumerated, int(problem.space.size))

@@ -8,7 +8,7 @@ import numpy as np
 
 from deepdecs.synthesis.results.pareto import spans, spread_rows, uncovered
 from deepdecs.synthesis.search.problem import MAX_POINTS, Archive, Problem, SearchState
-from deepdecs.synthesis.search.solvers.policy_gradient import Improver
+from deepdecs.synthesis.search.solvers.policy_gradient import PolicyGradient
 from deepdecs.synthesis.search.solvers.structure import Structure
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.workers import Workers
@@ -20,8 +20,8 @@ _FINEST_REACH = 2**-16
 _MAX_FINITE_POINTS = 10_000
 #: Where one point's neighbours take longer than this to evaluate, the gradient picks those worth trying.
 _WORTH_SCREENING_SECONDS = 0.05
-_SHAKEN_BATCHES = 32
-_FRUITLESS_RESTARTS = 8
+_PERTURBED_BATCHES = 32
+_STALLED_RESTARTS = 8
 #: A gain smaller than this share of a value is only polish, and no reason to restart again.
 _POLISH = 1e-7
 
@@ -50,7 +50,7 @@ class Heuristics:
         algorithm = _nsga2(first, objectives, self._seed + self.restarts)
         batches = _POPULATION / problem.evaluator.batch_size
         shares = min(max(min(self._workers.count, math.ceil(8 * batches)), math.ceil(batches)), _POPULATION)
-        for _ in range(1 if briefly or (self._improver and not self.restarts) else 30 + 10 * space.genes):
+        for _ in range(1 if briefly or (self._gradient and not self.restarts) else 30 + 10 * space.genes):
             population = algorithm.ask()
             columns = space.decode(population.get("X"))
             parts, found = np.array_split(columns, shares, axis=1), []
@@ -71,7 +71,7 @@ class Heuristics:
         space, reach = self._problem.space, 0.25
         finest = max(_FINEST_REACH, 1 / max(axis.count for axis in space.axes))
         rounds = 3 if space.size == math.inf else 20 + 4 * space.genes
-        if self._improver:
+        if self._gradient:
             yield from self._improve()
         while True:
             for _ in range(rounds):
@@ -84,28 +84,28 @@ class Heuristics:
             reach /= 2
 
     def restart(self) -> Iterator[None]:
-        """Shake the front out of its local optimum and refine again, until that has long been in vain."""
-        fruitless = 0
-        while fruitless < min(self._problem.space.genes, _FRUITLESS_RESTARTS) + self.restarts // 2:
+        """Perturb the front out of its local optimum and refine again, until that has long been in vain."""
+        stalled = 0
+        while stalled < min(self._problem.space.genes, _STALLED_RESTARTS) + self.restarts // 2:
             self.restarts += 1
             before = self._state.archive
-            yield from self._try(self._shaken() for _ in range(_SHAKEN_BATCHES))
+            yield from self._try(self._perturbed() for _ in range(_PERTURBED_BATCHES))
             if self.restarts % 2 == 0:
                 yield from self.evolve()
             yield from self.refine()
-            fruitless = 0 if _gained(before, self._state.archive) else fruitless + 1
+            stalled = 0 if _gained(before, self._state.archive) else stalled + 1
 
     @property
-    def _improver(self) -> Improver | None:
+    def _gradient(self) -> PolicyGradient | None:
         space = self._problem.space
         neighbours = sum(min(axis.count - 1, 32) for axis in space.axes)
-        return self._structure.improver if neighbours / self._rate > _WORTH_SCREENING_SECONDS else None
+        return self._structure.gradient if neighbours / self._rate > _WORTH_SCREENING_SECONDS else None
 
     def _improve(self) -> Iterator[None]:
         """Like `refine`, but it tries only the moves that the gradient expects to reach the front."""
-        improver, state = self._improver, self._state
-        while improver and len(state.archive) and (fresh := self._untried(0.0, at_most=16)).size:
-            tasks = ((improver, column, state.archive.costs, self._random.integers(2**32)) for column in fresh.T)
+        gradient, state = self._gradient, self._state
+        while gradient and len(state.archive) and (fresh := self._untried(0.0, at_most=16)).size:
+            tasks = ((gradient, column, state.archive.costs, self._random.integers(2**32)) for column in fresh.T)
             for found in self._workers.map(_improved, tasks):
                 self._offer(found)
                 yield
@@ -123,7 +123,7 @@ class Heuristics:
         tried.update(point.tobytes() for point in points[:, fresh].T)
         return np.asarray(points[:, fresh])
 
-    def _shaken(self) -> Array:
+    def _perturbed(self) -> Array:
         """A batch of the front's points, each crossed with one near it and drawn anew on two to four axes."""
         space, random, points = self._problem.space, self._random, self._state.archive.best_columns
         count = self._problem.evaluator.batch_size
@@ -205,7 +205,7 @@ def _sift(problem: Problem, task: tuple[Array, Array]) -> Archive:
     return problem.sift(*task)
 
 
-def _improved(problem: Problem, task: tuple[Improver, Array, Array, int]) -> Archive:
-    improver, column, front, seed = task
-    moves = improver.moves(column, problem.evaluator.values(column[:, None])[:, 0], front, np.random.default_rng(seed))
+def _improved(problem: Problem, task: tuple[PolicyGradient, Array, Array, int]) -> Archive:
+    gradient, column, front, seed = task
+    moves = gradient.moves(column, problem.evaluator.values(column[:, None])[:, 0], front, np.random.default_rng(seed))
     return problem.sift(moves, front) if moves.size else problem.empty()

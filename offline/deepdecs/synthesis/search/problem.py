@@ -23,7 +23,7 @@ from deepdecs_ros.atomic import write_atomically
 from deepdecs_ros.errors import MismatchError
 
 
-class ThresholdJudge:
+class ExactThresholds:
     """Asks Storm, in exact arithmetic, before such a controller can push another off the front.
 
     Millions of controllers may tie, as under P>=1, so one answer serves all whose value is the same to the last bit.
@@ -93,17 +93,17 @@ class Archive:
         fresh = np.ones(len(other), dtype=bool)
         strike_covered(self.costs, other.costs, fresh)
         misses = [miss for miss in (self.miss, other.miss) if miss]
-        books = (
+        counts = (
             min(misses, key=lambda miss: miss[0], default=None),
             self.evaluated + other.evaluated,
             self.invalid or other.invalid,
         )
         if not fresh.any():
-            return Archive(self.columns, self.values, self.costs, *books)
+            return Archive(self.columns, self.values, self.costs, *counts)
         other = other.only(fresh)
         columns, values = np.hstack([self.columns, other.columns]), np.hstack([self.values, other.values])
         costs = np.vstack([self.costs, other.costs])
-        return Archive(columns, values, costs, *books).only(best_rows(costs))
+        return Archive(columns, values, costs, *counts).only(best_rows(costs))
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ class Problem:
     evaluator: Evaluator
     requirements: Requirements
     space: Space
-    thresholds: ThresholdJudge
+    thresholds: ExactThresholds
 
     def empty(self) -> Archive:
         values = np.zeros((len(self.requirements.queries), 0))
@@ -128,7 +128,7 @@ class Problem:
         """The feasible controllers among `columns` that no point of `front`, given as costs, covers."""
         count = columns.shape[1]
         if values is None and len(front) and self.evaluator.can_screen:
-            columns = self._hopeful(columns, front)
+            columns = self._screened(columns, front)
             if not columns.shape[1]:
                 return dataclasses.replace(self.empty(), evaluated=count)
         values = self.evaluator.values(columns) if values is None else values
@@ -148,7 +148,7 @@ class Problem:
         kept = np.flatnonzero(alive)
         return Archive(columns[:, kept], values[:, kept], costs[kept], miss, count, reason)
 
-    def _hopeful(self, columns: Array, front: Array) -> Array:
+    def _screened(self, columns: Array, front: Array) -> Array:
         """Without those that a quick estimate proves to be covered by the front, or to break a constraint."""
         for share in _SCREENING_SHARES:
             if columns.shape[1]:
@@ -196,8 +196,8 @@ class SearchState:
         self._saved_at = time.monotonic()
         if self._checkpoint:
             archive, buffer = self.archive, io.BytesIO()
-            books = {"enumerated": self.enumerated, "evaluated": archive.evaluated}
-            np.savez(buffer, fingerprint=self._fingerprint, columns=archive.best_columns, **books)  # type: ignore[arg-type]
+            counts = {"enumerated": self.enumerated, "evaluated": archive.evaluated}
+            np.savez(buffer, fingerprint=self._fingerprint, columns=archive.best_columns, **counts)  # type: ignore[arg-type]
             write_atomically(self._checkpoint, buffer.getvalue())
 
     def discard_checkpoint(self) -> None:

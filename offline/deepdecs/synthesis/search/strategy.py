@@ -23,13 +23,13 @@ from deepdecs.synthesis.results.pareto import thinned_rows
 from deepdecs.synthesis.results.requirements import Requirements, holds
 from deepdecs.synthesis.search.enumeration import (
     enumerate_all,
-    enumerate_handful,
-    is_handful,
+    enumerate_tiny,
+    is_tiny,
     measure_enumeration_rate,
     measure_rate,
     start_screening,
 )
-from deepdecs.synthesis.search.problem import MAX_POINTS, Archive, Problem, Rechecker, SearchState, ThresholdJudge
+from deepdecs.synthesis.search.problem import MAX_POINTS, Archive, ExactThresholds, Problem, Rechecker, SearchState
 from deepdecs.synthesis.search.space import build_space
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InfeasibleError, InputError
@@ -83,7 +83,7 @@ def build_problem(
     space = build_space(program, evaluator.used, evaluator.distributions, grid)
     if space.size >= _REPAYING_CONTROLLERS and budget >= _REPAYING_SECONDS:
         evaluator.compile(CIRCUIT_LIMIT)
-    return Problem(evaluator, requirements, space, ThresholdJudge(program, requirements, evaluator))
+    return Problem(evaluator, requirements, space, ExactThresholds(program, requirements, evaluator))
 
 
 @abandonable()
@@ -208,7 +208,7 @@ _QUICK_SECONDS, _SCREENING_SECONDS = 0.3, 1.0
 _BUILDS_FOR_STRUCTURE = 4
 #: About as long as a relaxation takes, so a family that can be tried in this time is not cut any further.
 _LEAF_SECONDS, _MAX_LEAF, _MAX_LEAF_VALUES = 0.005, 100_000, 2e7
-_HASTY_SECONDS, _LAST_LOOK_SECONDS = 2.0, 0.2
+_BRIEF_SECONDS, _LAST_REFINEMENT_SECONDS = 2.0, 0.2
 _SEED_GRIDS = (0.1, 0.25, 0.5, 1.0)
 _MAX_SEED_GRID = 2_000_000
 #: However little time is left, the structure may take this long to find, and an enumeration to finish.
@@ -216,8 +216,8 @@ _GRACE_SECONDS = 1.0
 _SHORTEST_BATCH_SECONDS = 0.1
 _KEPT_FOR_SEARCHING = 0.25  # of the budget
 _TURNS = 40
-#: The solver's share of each turn: of a programme, and of branching before and after the heuristics' first pass.
-_TRACING_SHARE, _EARLY_SHARE, _LATE_SHARE = 0.7, 0.12, 0.6
+#: The solver's share of each turn: of an LP, and of branching before and after the heuristics' first pass.
+_LP_SHARE, _EARLY_SHARE, _LATE_SHARE = 0.7, 0.12, 0.6
 
 
 class SearchPlan:
@@ -237,8 +237,8 @@ class SearchPlan:
 
     def run(self, workers: Workers) -> None:
         """Raises KeyboardInterrupt on Ctrl-C, and InputError if a controller reaches a fault of the model."""
-        if is_handful(self._problem):
-            enumerate_handful(self._problem, self._state)
+        if is_tiny(self._problem):
+            enumerate_tiny(self._problem, self._state)
             self._enumerated = True
             return
         self._workers, self._rate = workers, measure_rate(self._problem, self._batch_seconds)
@@ -248,7 +248,7 @@ class SearchPlan:
             # A solver may prove that no controller will do without trying one, and the user is shown the nearest miss.
             self._advance = lambda _: None
             self._spend(self._heuristics().evolve(briefly=True), math.inf)
-            self._spend(self._heuristics().refine(), _LAST_LOOK_SECONDS)
+            self._spend(self._heuristics().refine(), _LAST_REFINEMENT_SECONDS)
 
     def _search(self) -> None:
         one_optimum = len(self._problem.requirements.objectives) < 2 and not self._state.enumerated
@@ -325,22 +325,22 @@ class SearchPlan:
 
     def _solve_for_one_optimum(self) -> bool:
         """Whether a solver proved it, in a time that leaves enough for enumeration if that fits."""
-        tracer, thorough = self._structure.tracer(self._state), self._options.thorough
-        solver = tracer or (self._branching if thorough else None)
+        scalarisation, thorough = self._structure.scalarisation(self._state), self._options.thorough
+        solver = scalarisation or (self._branching if thorough else None)
         if not solver:
             return False
-        if tracer:
-            self._solvers.append(tracer)
-        seconds = (0.8 if tracer else 0.15) * self._left()
+        if scalarisation:
+            self._solvers.append(scalarisation)
+        seconds = (0.8 if scalarisation else 0.15) * self._left()
         enumeration = self._enumeration_seconds()
         if enumeration <= self._left():
             seconds = min(enumeration / 2, self._left() - enumeration)
-        seconds = seconds if thorough else min(seconds, _HASTY_SECONDS)
+        seconds = seconds if thorough else min(seconds, _BRIEF_SECONDS)
         with progress("solving", max(seconds, 0.001)) as self._advance:
             self._spend(solver.steps(time.monotonic() + seconds), seconds)
-            if tracer and not self._structure.options.continuous:
+            if scalarisation and not self._structure.options.continuous:
                 # Only HiGHS's word stands behind this bound, so the optimum's neighbours get a chance to beat it.
-                self._spend(self._heuristics().refine(), _LAST_LOOK_SECONDS)
+                self._spend(self._heuristics().refine(), _LAST_REFINEMENT_SECONDS)
         return self.is_exact(self._state.archive)
 
     @functools.cached_property
@@ -375,20 +375,20 @@ class SearchPlan:
             return
         searching, searches_left = self._searching(heuristics), True
         while True:
-            share = self._share if self._share == _TRACING_SHARE or not heuristics.restarts else _LATE_SHARE
+            share = self._share if self._share == _LP_SHARE or not heuristics.restarts else _LATE_SHARE
             searches_left = searches_left and self._spend(searching, (1 - share) * turn)
             solvers_left = solvers_left and self._left() > 0 and self._spend(solving, share * turn)
             if self._settled or self._left() <= 0 or not (solvers_left or searches_left):
                 return
 
     def _solving(self) -> Iterator[None]:
-        """The programme if there is one, and then branching for whatever that leaves open."""
+        """The LP if there is one, and then branching for whatever that leaves open."""
         structure, state, thorough = self._structure, self._state, self._options.thorough
-        tracer = structure.tracer(state) if structure.goals.objectives == 2 else None
-        if tracer and (thorough or structure.options.continuous):
-            self._solvers.append(tracer)
-            self._share = _TRACING_SHARE
-            yield from tracer.steps(self._deadline)
+        scalarisation = structure.scalarisation(state) if structure.goals.objectives == 2 else None
+        if scalarisation and (thorough or structure.options.continuous):
+            self._solvers.append(scalarisation)
+            self._share = _LP_SHARE
+            yield from scalarisation.steps(self._deadline)
             self._share = _EARLY_SHARE
             full = structure.options.continuous and len(state.archive) >= MAX_POINTS
             self._settled = full or self.is_exact(state.archive)
@@ -401,7 +401,7 @@ class SearchPlan:
         if not self._options.starts:
             return
         if not self._options.starts.have_own_budget and self._solvers and self._left() < self._options.budget / 4:
-            return  # a programme has had most of the budget, and has left too little for searches of other setups
+            return  # an LP has had most of the budget, and has left too little for searches of other setups
         began = time.monotonic()
         starts = self._options.starts.controllers()
         if self._options.starts.have_own_budget:

@@ -20,10 +20,10 @@ from scipy import sparse
 from deepdecs.synthesis.results import pareto
 from deepdecs.synthesis.results.pareto import best_rows, spread_rows
 from deepdecs.synthesis.search.problem import Problem, SearchState
-from deepdecs.synthesis.search.solvers.column_generation import Mixer, Target, proven_by
+from deepdecs.synthesis.search.solvers.column_generation import ColumnGeneration, Target, proven_by
 from deepdecs.synthesis.search.solvers.formulation import Goals, Options, Unsuitable
 from deepdecs.synthesis.search.solvers.policy_iteration import Relaxation
-from deepdecs.synthesis.search.solvers.quotient_mdp import Process
+from deepdecs.synthesis.search.solvers.quotient_mdp import QuotientMdp
 from deepdecs_ros.arrays import Array
 
 _NARROWEST = 1e-10
@@ -70,9 +70,9 @@ class Family:
             shares[:, self.options.of(axis)] = shares[:, self.options.of(axis)] @ corners
         return self.options.controllers(shares)
 
-    def relaxation(self, process: Process, hint: Array | None) -> Relaxation:
-        allowed = process.takes @ ~self.allowed == 0
-        return Relaxation(self._narrowed(process) if self.corners else process, allowed, hint)
+    def relaxation(self, mdp: QuotientMdp, hint: Array | None) -> Relaxation:
+        allowed = mdp.takes @ ~self.allowed == 0
+        return Relaxation(self._narrowed(mdp) if self.corners else mdp, allowed, hint)
 
     def widths(self) -> Array:
         """(axes,): how much of each is left, from 0 to 1. It is 0 where the axis cannot be split."""
@@ -101,10 +101,10 @@ class Family:
         below[cut : own.stop] = above[own.start : cut] = False
         return dataclasses.replace(self, allowed=below), dataclasses.replace(self, allowed=above)
 
-    def _narrowed(self, process: Process) -> Process:
-        """The process whose choices are the family's corners."""
+    def _narrowed(self, mdp: QuotientMdp) -> QuotientMdp:
+        """The MDP whose choices are the family's corners."""
         rows, columns, entries = [], [], []
-        for axes, firsts in process.firsts_by_axes.items():
+        for axes, firsts in mdp.firsts_by_axes.items():
             block: Array = np.ones((1, 1))
             for axis in axes:
                 block = np.kron(block, self.corners.get(axis, np.eye(self.options.counts[axis])))
@@ -112,9 +112,7 @@ class Family:
             rows.append((firsts[:, None] + inside[0]).ravel())
             columns.append((firsts[:, None] + inside[1]).ravel())
             entries.append(np.tile(block[inside], len(firsts)))
-        return process.mixed(
-            sparse.csr_array((np.concatenate(entries), (np.concatenate(rows), np.concatenate(columns))))
-        )
+        return mdp.mixed(sparse.csr_array((np.concatenate(entries), (np.concatenate(rows), np.concatenate(columns)))))
 
 
 #: By the number of objectives, the most points whose corners are worked out.
@@ -141,11 +139,11 @@ class _Open:
 class BranchAndBound:
     traced = False
 
-    def __init__(self, problem: Problem, state: SearchState, process: Process, goals: Goals, leaf_size: int) -> None:
+    def __init__(self, problem: Problem, state: SearchState, mdp: QuotientMdp, goals: Goals, leaf_size: int) -> None:
         """Families of up to `leaf_size` controllers are tried in full."""
         if goals.objectives >= len(_MAX_POINTS):
             raise Unsuitable
-        self._problem, self._state, self._process, self._goals = problem, state, process, goals
+        self._problem, self._state, self._mdp, self._goals = problem, state, mdp, goals
         self._leaf_size, self._tickets = max(leaf_size, 1), itertools.count()
         self._queue: list[tuple[float, int, _Open]] = []
         self._unsplittable: list[_Open] = []
@@ -154,7 +152,7 @@ class BranchAndBound:
         self._front_seen: Array | None = None
         self._corners, self._units = goals.limits[None], np.zeros(len(goals))
         self._stale, self._next_refresh = True, 0.0
-        self._push(_Open(Family.whole(process.options), np.zeros((0, len(goals))), np.zeros(0)), math.inf)
+        self._push(_Open(Family.whole(mdp.options), np.zeros((0, len(goals))), np.zeros(0)), math.inf)
 
     def steps(self, deadline: float) -> Iterator[None]:
         while self._queue:
@@ -192,50 +190,50 @@ class BranchAndBound:
             self._offer(node.family.members())
             return []
         constraints = self._goals.limits < math.inf
-        relaxation = node.family.relaxation(self._process, node.policy)
+        relaxation = node.family.relaxation(self._mdp, node.policy)
         relaxation.deadline = deadline + _GRACE_SECONDS
-        mixer = Mixer(relaxation, self._goals, constraints)
+        master = ColumnGeneration(relaxation, self._goals, constraints)
         if not len(node.bounds):
-            depths = self._cut_off_the_ends(node, mixer)
+            depths = self._cut_off_the_ends(node, master)
             if depths.max(initial=0) <= 0:
                 return []
-        rival = -self._queue[0][0] if self._queue and len(self._seen) else 0.0
+        next_depth = -self._queue[0][0] if self._queue and len(self._seen) else 0.0
         while True:
             corner = self._corners[depths.argmax()]
-            depth, shares = self._cut(node, mixer, corner, deadline)
+            depth, shares = self._cut(node, master, corner, deadline)
             node.policy = relaxation.hint
             if depth > 0 and shares is not None:
-                least_regret = self._process.options.cheapest(_regrets(node.family, mixer))
+                least_regret = self._mdp.options.cheapest(_regrets(node.family, master))
                 self._offer(node.family.controllers(np.array([shares, least_regret])))
             depths = self._depths(node)
             deepest = depths.max(initial=0)
             if deepest <= 0:
                 return []
-            if deepest < rival / 2 or time.monotonic() > deadline:
+            if deepest < next_depth / 2 or time.monotonic() > deadline:
                 return [(self._trimmed(node), deepest)]
             still_there = (self._corners[depths.argmax()] == corner).all()
             if still_there or depth * (1 - 2 * _KNOWN_WELL) <= deepest <= depth * (1 + _KNOWN_WELL):
                 break
-            if len(mixer.cut_bounds) > _MAX_CUTS:
+            if len(master.cut_bounds) > _MAX_CUTS:
                 break
         node = self._trimmed(node)
-        halves = _halves(node.family, mixer, shares)
+        halves = _halves(node.family, master, shares)
         if not halves:
             self._unsplittable.append(node)
         return [(_Open(half, node.weights, node.bounds, node.policy), deepest) for half in halves]
 
-    def _cut_off_the_ends(self, node: _Open, mixer: Mixer) -> Array:
+    def _cut_off_the_ends(self, node: _Open, master: ColumnGeneration) -> Array:
         """Bound each objective by itself, so that the very first step leaves a finite gap. Returns the depths."""
         for objective in range(self._goals.objectives):
-            mixer.probe(self._goals.only(objective))
-        node.weights, node.bounds = np.reshape(mixer.cut_weights, (-1, len(self._goals))), np.array(mixer.cut_bounds)
-        if mixer.policies:
-            self._offer(node.family.controllers(np.array([policy.shares for policy in mixer.policies])))
+            master.probe(self._goals.only(objective))
+        node.weights, node.bounds = np.reshape(master.cut_weights, (-1, len(self._goals))), np.array(master.cut_bounds)
+        if master.policies:
+            self._offer(node.family.controllers(np.array([policy.shares for policy in master.policies])))
         return self._depths(node)
 
-    def _cut(self, node: _Open, mixer: Mixer, corner: Array, deadline: float) -> tuple[float, Array | None]:
+    def _cut(self, node: _Open, master: ColumnGeneration, corner: Array, deadline: float) -> tuple[float, Array | None]:
         """Add the cuts that bear on one corner. Returns its depth, and the shares that come nearest to it."""
-        goals, known = self._goals, len(mixer.cut_bounds)
+        goals, known = self._goals, len(master.cut_bounds)
         limited, shares = corner < _ENDLESS / 2, None
         if limited.any():
             # The weights that served the parent best are likely to serve here.
@@ -245,14 +243,14 @@ class BranchAndBound:
                 first = 1 / np.where(self._units > 0, self._units, math.inf)[limited]
             target = Target(np.eye(len(goals))[limited], corner[limited], self._units[limited])
             first = first if first.any() else np.ones(limited.sum())
-            shares = mixer.reach(target, first=first, enough=0, within=_KNOWN_WELL, deadline=deadline).shares
+            shares = master.reach(target, first=first, enough=0, within=_KNOWN_WELL, deadline=deadline).shares
         if not limited[: goals.objectives].any() and goals.objectives:
             # Nothing is on the front yet, or nothing finite. Any good policy is a start.
-            mixer.probe((np.arange(len(goals)) < goals.objectives).astype(float))
-            shares = mixer.policies[-1].shares if shares is None and mixer.policies else shares
+            master.probe((np.arange(len(goals)) < goals.objectives).astype(float))
+            shares = master.policies[-1].shares if shares is None and master.policies else shares
         node.weights, node.bounds = (
-            np.vstack([node.weights, *mixer.cut_weights[known:]]),
-            np.append(node.bounds, mixer.cut_bounds[known:]),
+            np.vstack([node.weights, *master.cut_weights[known:]]),
+            np.append(node.bounds, master.cut_bounds[known:]),
         )
         return -float(proven_by(node.weights, node.bounds, corner[None], self._units).max()), shares
 
@@ -290,19 +288,19 @@ class BranchAndBound:
         self._stale, self._next_refresh = False, began + 10 * (time.monotonic() - began)
 
 
-def _regrets(family: Family, mixer: Mixer) -> Array:
+def _regrets(family: Family, master: ColumnGeneration) -> Array:
     """(options,), of the newest policy. An option that is not the family's has the most."""
-    return np.where(family.allowed, np.minimum(mixer.policies[-1].regrets, _ENDLESS), math.inf)
+    return np.where(family.allowed, np.minimum(master.policies[-1].regrets, _ENDLESS), math.inf)
 
 
-def _halves(family: Family, mixer: Mixer, shares: Array | None) -> tuple[Family, ...]:
+def _halves(family: Family, master: ColumnGeneration, shares: Array | None) -> tuple[Family, ...]:
     """Split the axis on which one option for all states would cost most, or else the one whose options mix most."""
     options, widths = family.options, family.widths()
     if not widths.any():
         return ()
     if shares is None:
         return family.split(int(widths.argmax()), np.zeros(len(options)))
-    loss = options.least(_regrets(family, mixer))
+    loss = options.least(_regrets(family, master))
     largest_share = -options.least(-shares)
     mixing = (options.totals(shares) - largest_share) * widths
     # The loss decides. Where there is none the mixing does, and where there is none of that either, the width.

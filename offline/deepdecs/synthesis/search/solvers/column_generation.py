@@ -1,4 +1,4 @@
-"""Meeting several goals at once with a mixture of a process's policies, by column generation (Dantzig and Wolfe, 1960).
+"""Meeting several goals at once with a mixture of an MDP's policies, by column generation (Dantzig and Wolfe, 1960).
 
 HiGHS finds the best mixture of the policies known so far, and its prices weigh the goals for the relaxation, which
 finds the next policy. Each round also proves a *cut*: no controller's weighted sum is below the relaxation's. A cut
@@ -41,7 +41,7 @@ class Reach(NamedTuple):
     shares: Array | None
 
 
-class Mixer:
+class ColumnGeneration:
     """`cut_weights @ costs >= cut_bounds` holds for every controller of the relaxation that keeps `finite` finite."""
 
     def __init__(self, relaxation: Relaxation, goals: Goals, finite: Array) -> None:
@@ -52,10 +52,10 @@ class Mixer:
 
     def probe(self, weights: Array) -> float:
         """Find the best policy for these weights (goals,), and return the bound of its cut."""
-        goals, process = self._goals, self._relaxation.process
+        goals, mdp = self._goals, self._relaxation.mdp
 
         def by_query(numbers: Array) -> Array:
-            return np.bincount(goals.queries, numbers, len(process.horizons))
+            return np.bincount(goals.queries, numbers, len(mdp.horizons))
 
         optimum = self._relaxation.minimise(
             by_query(weights * goals.signs),
@@ -65,7 +65,7 @@ class Mixer:
         self.cut_weights.append(weights)
         self.cut_bounds.append(optimum.bound)
         if math.isfinite(optimum.bound):
-            taken_by = process.taken_by
+            taken_by = mdp.taken_by
             self.policies.append(
                 RelaxedPolicy(goals.costs(optimum.values), taken_by @ optimum.flow, taken_by @ optimum.regret)
             )

@@ -173,7 +173,7 @@ class Solution(NamedTuple):
     shares: Array | None = None
 
 
-class Programme(Protocol):
+class WeightedSumSolver(Protocol):
     """A problem whose structure lets one sum of its goals be minimised exactly."""
 
     @property

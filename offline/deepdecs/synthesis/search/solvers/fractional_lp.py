@@ -22,7 +22,7 @@ from scipy import sparse
 from deepdecs.synthesis.search.solvers import highs
 from deepdecs.synthesis.search.solvers.formulation import Goals, Solution, Unsuitable
 from deepdecs.synthesis.search.solvers.policy_iteration import able_to_stay, factorised
-from deepdecs.synthesis.search.solvers.quotient_mdp import Process
+from deepdecs.synthesis.search.solvers.quotient_mdp import QuotientMdp
 from deepdecs_ros.arrays import Array
 
 _SAME = 1e-13
@@ -39,10 +39,10 @@ class RatioForm(NamedTuple):
     ends: Array | None = None  # (deciding choices,)
 
 
-def find_ratio(process: Process) -> RatioForm:
+def find_ratio(mdp: QuotientMdp) -> RatioForm:
     """For queries that share their horizon. Raises Unsuitable if they have neither structure."""
-    horizon = process.horizons[0]
-    return _without_horizon(process) if horizon is None else _within(process, horizon)
+    horizon = mdp.horizons[0]
+    return _without_horizon(mdp) if horizon is None else _within(mdp, horizon)
 
 
 def same(first: Array, second: Array) -> bool:
@@ -50,24 +50,24 @@ def same(first: Array, second: Array) -> bool:
     return bool((np.abs(first - second) <= _SAME * np.maximum(np.abs(first), np.abs(second))).all())
 
 
-def _without_horizon(process: Process) -> RatioForm:
-    chosen, decisions = process.deciding[process.owners], np.flatnonzero(process.deciding)
-    if process.deciding[0] or able_to_stay(process, ~chosen).any():
+def _without_horizon(mdp: QuotientMdp) -> RatioForm:
+    chosen, decisions = mdp.deciding[mdp.owners], np.flatnonzero(mdp.deciding)
+    if mdp.deciding[0] or able_to_stay(mdp, ~chosen).any():
         raise Unsuitable
-    if len(process.owners) * len(decisions) > _MAX_DENSE_ENTRIES:
+    if len(mdp.owners) * len(decisions) > _MAX_DENSE_ENTRIES:
         raise Unsuitable
     # For each choice, up to the next decision: where that comes, the chance that none does, and the gains.
-    direct = np.column_stack([process.steps[:, decisions].toarray(), process.ends, process.gains])
-    passing = process.steps[:, np.flatnonzero(~process.deciding)]
+    direct = np.column_stack([mdp.steps[:, decisions].toarray(), mdp.ends, mdp.gains])
+    passing = mdp.steps[:, np.flatnonzero(~mdp.deciding)]
     from_passing = factorised(sparse.eye_array(passing.shape[1]) - passing[~chosen]).solve(direct[~chosen])
     from_choices = direct[chosen] + passing[chosen] @ from_passing
     onward, ends, gains = np.split(from_choices, [len(decisions), len(decisions) + 1], axis=1)
     if np.abs(from_passing[:, : len(decisions) + 1].sum(axis=1) - 1).max() > _SAME * _MAX_VISITS:
         raise Unsuitable  # a loop between decisions is left so rarely that its digits are lost
     first, base = from_passing[0, : len(decisions)], from_passing[0, len(decisions) + 1 :]
-    owners = np.searchsorted(decisions, process.owners[chosen])
+    owners = np.searchsorted(decisions, mdp.owners[chosen])
     first_choices = np.searchsorted(owners, np.arange(len(decisions)))
-    if same(onward, onward[first_choices][owners]) and not able_to_stay(process, np.ones_like(chosen)).any():
+    if same(onward, onward[first_choices][owners]) and not able_to_stay(mdp, np.ones_like(chosen)).any():
         with contextlib.suppress(np.linalg.LinAlgError):
             visits = np.linalg.solve(np.eye(len(decisions)) - onward[first_choices].T, first)
             if np.abs(visits).max(initial=0) < _MAX_VISITS:
@@ -77,29 +77,29 @@ def _without_horizon(process: Process) -> RatioForm:
     raise Unsuitable
 
 
-def _within(process: Process, horizon: int) -> RatioForm:
-    chosen, first_choices = process.deciding[process.owners], process.starts[:-1]
-    if process.deciding[0] or horizon > _MAX_HORIZON or horizon * process.deciding.sum() > _MAX_DENSE_ENTRIES:
+def _within(mdp: QuotientMdp, horizon: int) -> RatioForm:
+    chosen, first_choices = mdp.deciding[mdp.owners], mdp.starts[:-1]
+    if mdp.deciding[0] or horizon > _MAX_HORIZON or horizon * mdp.deciding.sum() > _MAX_DENSE_ENTRIES:
         raise Unsuitable
     # Each decision gets a random mark. If all choices of a state expect the same mark after each number of steps, then
     # they lead to the same decisions at the same times.
-    marks = np.where(process.deciding, np.random.default_rng(0).uniform(1, 2, process.size), 0)
+    marks = np.where(mdp.deciding, np.random.default_rng(0).uniform(1, 2, mdp.size), 0)
     for _ in range(horizon):
-        expected = process.steps @ marks
-        if not same(expected, expected[first_choices][process.owners]):
+        expected = mdp.steps @ marks
+        if not same(expected, expected[first_choices][mdp.owners]):
             raise Unsuitable
-        marks = np.where(process.deciding, 0, expected[first_choices])
+        marks = np.where(mdp.deciding, 0, expected[first_choices])
         if not marks.any():
             break
-    forwards, mass = process.steps[first_choices].T.tocsr(), np.eye(1, process.size)[0]
-    visits = np.empty((horizon, process.deciding.sum()))
+    forwards, mass = mdp.steps[first_choices].T.tocsr(), np.eye(1, mdp.size)[0]
+    visits = np.empty((horizon, mdp.deciding.sum()))
     for step in range(horizon):
-        visits[step], mass = mass[process.deciding], forwards @ mass
-    owners = np.searchsorted(np.flatnonzero(process.deciding), process.owners[chosen])
+        visits[step], mass = mass[mdp.deciding], forwards @ mass
+    owners = np.searchsorted(np.flatnonzero(mdp.deciding), mdp.owners[chosen])
     # What each choice gains up to the next decision or the horizon, as the time that is left grows.
-    until_next, gains = np.zeros_like(process.gains), np.zeros_like(process.gains[chosen])
+    until_next, gains = np.zeros_like(mdp.gains), np.zeros_like(mdp.gains[chosen])
     for step in reversed(range(horizon)):
-        until_next = process.gains + process.steps @ np.where(process.deciding[:, None], 0, until_next[first_choices])
+        until_next = mdp.gains + mdp.steps @ np.where(mdp.deciding[:, None], 0, until_next[first_choices])
         gains += visits[step, owners, None] * until_next[chosen]
     return RatioForm(until_next[0], gains)
 
@@ -108,8 +108,8 @@ _MAX_ROUNDS = 50
 _ROUNDING = 1e-14
 #: A variable that a row allows no more than this share of its block is left out.
 _NEGLIGIBLE_SHARE = 1e-11
-#: The precision of "exact" is scaled to this in HiGHS's objective, far above its tolerances. Dearer costs are cut down.
-_SLACK_IN_HIGHS, _DEAREST = 1e-3, 1e10
+#: The precision of "exact" is scaled to this in HiGHS's objective, far above its tolerances. Higher costs are cut down.
+_SLACK_IN_HIGHS, _MAX_COST = 1e-3, 1e10
 
 
 class _Region(NamedTuple):
@@ -122,13 +122,13 @@ class _Region(NamedTuple):
     usable: Array  # (variables,)
 
 
-class FractionalProgramme:
+class FractionalLp:
     def __init__(
-        self, processes: Sequence[tuple[list[int], Process]], goals: Goals, values_of: Callable[[Array], Array]
+        self, mdps: Sequence[tuple[list[int], QuotientMdp]], goals: Goals, values_of: Callable[[Array], Array]
     ) -> None:
-        """`processes` come with the numbers of their queries. `values_of` evaluates the controller of some shares."""
-        self._goals, options = goals, processes[0][1].options
-        blocks = sorted({axes for _, process in processes for axes in process.reads if axes})
+        """`mdps` come with the numbers of their queries. `values_of` evaluates the controller of some shares."""
+        self._goals, options = goals, mdps[0][1].options
+        blocks = sorted({axes for _, mdp in mdps for axes in mdp.reads if axes})
         if not blocks or len({axis for axes in blocks for axis in axes}) < sum(map(len, blocks)):
             raise Unsuitable
         taken = [row for axes in blocks for row in options.combinations(axes)]
@@ -138,21 +138,21 @@ class FractionalProgramme:
         self._to_shares = sparse.csr_array((np.ones(len(places[0])), places), shape=(len(options), len(taken)))
         self._integral = np.repeat([not options.mixable[list(axes)].any() for axes in blocks], sizes)
         self._sums = sparse.csr_array((np.ones(len(taken)), (self._block_of, np.arange(len(taken)))))
-        numerators, denominators = self._ratios(processes, dict(zip(blocks, self._starts, strict=True)))
+        numerators, denominators = self._ratios(mdps, dict(zip(blocks, self._starts, strict=True)))
         #: Both (goals, variables).
         self._above, self._below = goals.costs(numerators.T).T, denominators[goals.queries]
         self.straight = all(same(below, self._below[0]) for below in self._below)
         self._trap = self._find_trap(values_of)
 
-    def _ratios(self, processes: Sequence[tuple[list[int], Process]], starts: dict) -> tuple[Array, Array]:
+    def _ratios(self, mdps: Sequence[tuple[list[int], QuotientMdp]], starts: dict) -> tuple[Array, Array]:
         """Each query's a and b, both (queries, variables)."""
-        above, below = np.zeros((2, sum(len(rows) for rows, _ in processes), len(self._block_of)))
-        for rows, process in processes:
-            ratio = find_ratio(process)
-            choices = np.flatnonzero(process.deciding[process.owners])
-            owners = process.owners[choices]
-            variables = np.array([starts[process.reads[owner]] for owner in owners], dtype=int)
-            variables += choices - process.starts[owners]
+        above, below = np.zeros((2, sum(len(rows) for rows, _ in mdps), len(self._block_of)))
+        for rows, mdp in mdps:
+            ratio = find_ratio(mdp)
+            choices = np.flatnonzero(mdp.deciding[mdp.owners])
+            owners = mdp.owners[choices]
+            variables = np.array([starts[mdp.reads[owner]] for owner in owners], dtype=int)
+            variables += choices - mdp.starts[owners]
             if ratio.ends is None:
                 below[rows] = self._block_of == 0  # which sums to 1 for every x
             else:
@@ -222,7 +222,7 @@ class FractionalProgramme:
         precision: tuple[float, float],
         deadline: float,
     ) -> Solution:
-        """`relaxed` is the linear programme's point and bound. `precision` is the finest, and the one asked for."""
+        """`relaxed` is the LP's point and bound. `precision` is the finest, and the one asked for."""
         (point, bound), (slack, gap) = relaxed, precision
         level, best, rows = above @ point / (below @ point), math.inf, region.rows
         least_below, most_below = self._least_ending(below), -self._least(-below).sum()
@@ -233,7 +233,7 @@ class FractionalProgramme:
             costs, offset = self._centred(above - level * below, region.usable)
             unit = slack * (below @ point) / _SLACK_IN_HIGHS or costs[costs > 0].min(initial=1.0)
             answer = highs.minimise(
-                np.minimum(costs / unit, _DEAREST),
+                np.minimum(costs / unit, _MAX_COST),
                 rows,
                 high=region.usable,
                 integral=self._integral,

@@ -1,4 +1,4 @@
-"""Linear and mixed-integer programmes, solved by HiGHS (Huangfu and Hall, 2018)."""
+"""LPs and MILPs, solved by HiGHS (Huangfu and Hall, 2018)."""
 
 import math
 import time
@@ -34,7 +34,7 @@ class LinearConstraints(NamedTuple):
 class Answer(NamedTuple):
     bound: float  # no x costs less: infinity if there is none, and minus infinity if HiGHS could not say
     point: Array | None = None  # the best x found
-    prices: Array | None = None  # of a linear programme: how the least cost changes with each row's limit
+    prices: Array | None = None  # of an LP: how the least cost changes with each row's limit
 
 
 def minimise(

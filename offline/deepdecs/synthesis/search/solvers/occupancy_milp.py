@@ -12,34 +12,34 @@ import numpy as np
 from scipy import sparse
 
 from deepdecs.synthesis.search.solvers import highs
-from deepdecs.synthesis.search.solvers.column_generation import Mixer, Target
+from deepdecs.synthesis.search.solvers.column_generation import ColumnGeneration, Target
 from deepdecs.synthesis.search.solvers.formulation import Goals, Solution, Unsuitable
 from deepdecs.synthesis.search.solvers.policy_iteration import Relaxation, able_to_stay
-from deepdecs.synthesis.search.solvers.quotient_mdp import Process
+from deepdecs.synthesis.search.solvers.quotient_mdp import QuotientMdp
 from deepdecs_ros.arrays import Array
 
-#: Past these, HiGHS's tolerances are no longer small beside the flows, or the programme is too large.
+#: Past these, HiGHS's tolerances are no longer small beside the flows, or the MILP is too large.
 _RAREST_STEP, _MOST_VISITS, _MAX_ENTRIES = 1e-6, 1e4, 200_000
 #: The share of the bound that is given up for those tolerances, and the size to which the objective is scaled.
-_DOUBT, _SIZE_IN_HIGHS = 1e-9, 1e4
+_ERROR_MARGIN, _SIZE_IN_HIGHS = 1e-9, 1e4
 
 
-class Flows:
-    def __init__(self, process: Process, goals: Goals) -> None:
-        self._process, self._goals, choices = process, goals, len(process.owners)
-        self._leaving = sparse.csr_array((np.ones(choices), np.arange(choices), process.starts))  # (states, choices)
-        self._states = np.flatnonzero([bool(axes) and not process.options.mixable[axes[0]] for axes in process.reads])
-        self._costs = goals.costs(process.gains).T  # (goals, choices)
-        self._always_ends = not able_to_stay(process, np.ones(choices, dtype=bool)).any()
+class OccupancyMilp:
+    def __init__(self, mdp: QuotientMdp, goals: Goals) -> None:
+        self._mdp, self._goals, choices = mdp, goals, len(mdp.owners)
+        self._leaving = sparse.csr_array((np.ones(choices), np.arange(choices), mdp.starts))  # (states, choices)
+        self._states = np.flatnonzero([bool(axes) and not mdp.options.mixable[axes[0]] for axes in mdp.reads])
+        self._costs = goals.costs(mdp.gains).T  # (goals, choices)
+        self._always_ends = not able_to_stay(mdp, np.ones(choices, dtype=bool)).any()
         self._known_visits: Array | None = None
 
     def minimise(self, weights: Array, limits: Array, floor: float, gap: float, deadline: float) -> Solution | None:
-        """As for a programme, given the bound of the linear one. None where this method cannot be trusted."""
-        process, goals = self._process, self._goals
-        steps = np.concatenate([process.steps.data, process.ends[process.ends > 0]])
+        """As `WeightedSumSolver.minimise`, given the LP's bound. None where this method cannot be trusted."""
+        mdp, goals = self._mdp, self._goals
+        steps = np.concatenate([mdp.steps.data, mdp.ends[mdp.ends > 0]])
         # Flows describe only the controllers that end, so the others must be ruled out anyway.
         finite = goals.queries[((weights > 0) | (limits < math.inf)) & (goals.signs > 0)]
-        may_go_on = able_to_stay(process, process.must_end[:, finite].sum(axis=1) == 0).any()
+        may_go_on = able_to_stay(mdp, mdp.must_end[:, finite].sum(axis=1) == 0).any()
         if may_go_on or steps.min() < _RAREST_STEP or len(steps) > _MAX_ENTRIES or not len(self._states):
             return None
         costs = weights @ self._costs
@@ -51,15 +51,15 @@ class Flows:
         if visits is None:
             return None
         answer = self._solve(costs * _SIZE_IN_HIGHS / size, rows, visits, gap * _SIZE_IN_HIGHS / size, deadline)
-        bound = min(answer.bound * size / _SIZE_IN_HIGHS, ceiling) - _DOUBT * size
-        return Solution(max(bound, floor), None if answer.point is None else process.taken_by @ answer.point)
+        bound = min(answer.bound * size / _SIZE_IN_HIGHS, ceiling) - _ERROR_MARGIN * size
+        return Solution(max(bound, floor), None if answer.point is None else mdp.taken_by @ answer.point)
 
     def _rows(self, costs: Array, limits: Array) -> highs.LinearConstraints:
         """The balance of each state, then `costs` (rows, choices) within the limits that are finite."""
-        process, limited = self._process, limits < math.inf
-        start = np.eye(1, process.size)[0]
+        mdp, limited = self._mdp, limits < math.inf
+        start = np.eye(1, mdp.size)[0]
         sizes = np.where(limits[limited] == 0, 1, np.abs(limits[limited]))
-        matrix = sparse.vstack([self._leaving - process.entering, sparse.csr_array(costs[limited] / sizes[:, None])])
+        matrix = sparse.vstack([self._leaving - mdp.entering, sparse.csr_array(costs[limited] / sizes[:, None])])
         low = np.append(start, np.full(len(sizes), -math.inf))
         return highs.LinearConstraints(sparse.csr_array(matrix), low, np.append(start, limits[limited] / sizes))
 
@@ -81,9 +81,9 @@ class Flows:
         self, costs: Array, rows: highs.LinearConstraints, visits: Array, gap: float, deadline: float
     ) -> highs.Answer:
         """Its point has the flows alone, with none through a choice that is not the one."""
-        process = self._process
-        choices = np.flatnonzero(np.isin(process.owners, self._states))
-        most = visits[np.searchsorted(self._states, process.owners[choices])]
+        mdp = self._mdp
+        choices = np.flatnonzero(np.isin(mdp.owners, self._states))
+        most = visits[np.searchsorted(self._states, mdp.owners[choices])]
         own_flow = sparse.csr_array((1 / most, choices, np.arange(len(choices) + 1)), shape=(len(choices), len(costs)))
         one_each = self._leaving[self._states][:, choices]
         matrix = sparse.bmat([[rows.matrix, None], [own_flow, -sparse.eye_array(len(choices))], [None, one_each]])
@@ -105,22 +105,22 @@ class Flows:
         return answer._replace(point=flow)
 
 
-class ObservationProgramme:
+class OccupancyLp:
     straight = True
 
-    def __init__(self, process: Process, goals: Goals) -> None:
-        if not process.observable or any(horizon is not None for horizon in process.horizons):
+    def __init__(self, mdp: QuotientMdp, goals: Goals) -> None:
+        if not mdp.observable or any(horizon is not None for horizon in mdp.horizons):
             raise Unsuitable
-        self._goals, self._relaxation = goals, Relaxation(process, np.ones(len(process.owners), dtype=bool))
-        self._flows = Flows(process, goals)
+        self._goals, self._relaxation = goals, Relaxation(mdp, np.ones(len(mdp.owners), dtype=bool))
+        self._milp = OccupancyMilp(mdp, goals)
 
     def minimise(self, weights: Array, limits: Array, *, gap: float | None, deadline: float) -> Solution:
         limited = limits < math.inf
         sums = np.vstack([weights, np.eye(len(weights))[limited]])
         units = np.eye(len(sums))[0]
-        mixer = Mixer(self._relaxation, self._goals, limited)
-        reach = mixer.reach(Target(sums, np.append(0, limits[limited]), units), first=units, deadline=deadline)
+        master = ColumnGeneration(self._relaxation, self._goals, limited)
+        reach = master.reach(Target(sums, np.append(0, limits[limited]), units), first=units, deadline=deadline)
         relaxed = Solution(reach.proven, reach.shares)
         if gap is None or not math.isfinite(relaxed.bound):
             return relaxed
-        return self._flows.minimise(weights, limits, relaxed.bound, gap, deadline) or relaxed
+        return self._milp.minimise(weights, limits, relaxed.bound, gap, deadline) or relaxed

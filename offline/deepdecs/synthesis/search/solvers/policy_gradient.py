@@ -14,7 +14,7 @@ from scipy import sparse
 from deepdecs.synthesis.results.pareto import spans, strike_covered
 from deepdecs.synthesis.search.solvers.formulation import Goals, Unsuitable
 from deepdecs.synthesis.search.solvers.policy_iteration import bounded_advantages, factorised, sparse_parts
-from deepdecs.synthesis.search.solvers.quotient_mdp import Process
+from deepdecs.synthesis.search.solvers.quotient_mdp import QuotientMdp
 from deepdecs_ros.arrays import Array
 
 _DISCOUNT = 1 - 1e-9  # keeps the values finite under a controller that never ends
@@ -24,20 +24,20 @@ _SINGLE_MOVES, _DIRECTIONS = 24, 4
 _SPREAD, _NEARBY = 0.4, 0.05
 
 
-class Improver:
-    def __init__(self, processes: Sequence[tuple[list[int], Process]], goals: Goals) -> None:
-        if any((process.horizons[0] or 0) * process.size > _MAX_STORED_VALUES for _, process in processes):
+class PolicyGradient:
+    def __init__(self, mdps: Sequence[tuple[list[int], QuotientMdp]], goals: Goals) -> None:
+        if any((mdp.horizons[0] or 0) * mdp.size > _MAX_STORED_VALUES for _, mdp in mdps):
             raise Unsuitable
-        self._processes, self._goals, self._options = processes, goals, processes[0][1].options
+        self._mdps, self._goals, self._options = mdps, goals, mdps[0][1].options
 
     def advantages(self, shares: Array) -> Array:
         """(options, queries), for the controller with these shares."""
-        found = np.zeros((len(shares), sum(len(rows) for rows, _ in self._processes)))
-        for rows, process in self._processes:
-            by_choice = _advantages(process, process.chances(shares))
+        found = np.zeros((len(shares), sum(len(rows) for rows, _ in self._mdps)))
+        for rows, mdp in self._mdps:
+            by_choice = _advantages(mdp, mdp.chances(shares))
             # Where a state reads several axes, an option's advantage is that with the others as they are.
-            others = process.chances(np.maximum(shares, 1e-30))
-            found[:, rows] = process.taken_by @ (others[:, None] * by_choice) / np.maximum(shares, 1e-30)[:, None]
+            others = mdp.chances(np.maximum(shares, 1e-30))
+            found[:, rows] = mdp.taken_by @ (others[:, None] * by_choice) / np.maximum(shares, 1e-30)[:, None]
         return found
 
     def moves(self, column: Array, values: Array, front: Array, random: np.random.Generator) -> Array:
@@ -61,11 +61,11 @@ class Improver:
     ) -> list[Array]:
         """Some of the changes to one axis whose expected costs meet the constraints, and no point covers."""
         expected = costs + changes
-        hopeful = (expected <= self._goals.limits).all(axis=1) & (shares < 1)
+        promising = (expected <= self._goals.limits).all(axis=1) & (shares < 1)
         expected = np.ascontiguousarray(expected[:, : self._goals.objectives])
-        strike_covered(front, expected, hopeful)
+        strike_covered(front, expected, promising)
         # Those that would get furthest ahead of the front are likeliest to be drawn.
-        taken = np.flatnonzero(hopeful)
+        taken = np.flatnonzero(promising)
         ahead = ((front - expected[taken, None]) / spans(front)).max(axis=2, initial=0).min(axis=1, initial=1)
         order = np.argsort(-ahead * random.uniform(0.5, 1, len(ahead)))
         return [self._taking(shares, taken[[place]]) for place in order[:_SINGLE_MOVES]]
@@ -84,17 +84,15 @@ def _normal(costs: Array, front: Array) -> Array:
     return np.asarray(1 / spans(nearby))
 
 
-def _advantages(process: Process, chances: Array) -> Array:
+def _advantages(mdp: QuotientMdp, chances: Array) -> Array:
     """(choices, queries): the visits to each choice's state, times what the choice gains beyond the state's value."""
-    horizon = process.horizons[0]
+    horizon = mdp.horizons[0]
     if horizon is not None:
-        steps = sparse_parts(process.steps)
-        columns = [
-            bounded_advantages(process.starts, steps, chances, gains.copy(), horizon) for gains in process.gains.T
-        ]
+        steps = sparse_parts(mdp.steps)
+        columns = [bounded_advantages(mdp.starts, steps, chances, gains.copy(), horizon) for gains in mdp.gains.T]
         return np.column_stack(columns)
-    policy = sparse.csr_array((chances, np.arange(len(chances)), process.starts), shape=(process.size, len(chances)))
-    factors = factorised(sparse.eye_array(process.size) - _DISCOUNT * (policy @ process.steps))
-    values, visits = factors.solve(policy @ process.gains), factors.solve(np.eye(1, process.size)[0], trans="T")
-    to_go = process.gains + _DISCOUNT * (process.steps @ values)
-    return np.asarray(visits[process.owners, None] * (to_go - values[process.owners]))
+    policy = sparse.csr_array((chances, np.arange(len(chances)), mdp.starts), shape=(mdp.size, len(chances)))
+    factors = factorised(sparse.eye_array(mdp.size) - _DISCOUNT * (policy @ mdp.steps))
+    values, visits = factors.solve(policy @ mdp.gains), factors.solve(np.eye(1, mdp.size)[0], trans="T")
+    to_go = mdp.gains + _DISCOUNT * (mdp.steps @ values)
+    return np.asarray(visits[mdp.owners, None] * (to_go - values[mdp.owners]))

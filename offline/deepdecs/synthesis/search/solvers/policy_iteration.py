@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import SuperLU, splu
 
 from deepdecs.synthesis.search.solvers.formulation import Unsuitable
-from deepdecs.synthesis.search.solvers.quotient_mdp import Process
+from deepdecs.synthesis.search.solvers.quotient_mdp import QuotientMdp
 from deepdecs_ros.arrays import Array
 
 Sparse = tuple[Array, Array, Array]
@@ -200,25 +200,25 @@ class Optimum(NamedTuple):
     regret: Array  # (choices,): what making the choice at each visit to its state would cost more, to first order
 
 
-def check_solvable(process: Process) -> None:
-    """Raises Unsuitable if the process is too large, or too stiff for the bound to be trusted."""
-    longest = max((horizon or 0 for horizon in process.horizons), default=0)
-    if longest * process.size > _MAX_STORED_VALUES or longest * process.steps.nnz > _MAX_SWEPT_ENTRIES:
+def check_solvable(mdp: QuotientMdp) -> None:
+    """Raises Unsuitable if the MDP is too large, or too stiff for the bound to be trusted."""
+    longest = max((horizon or 0 for horizon in mdp.horizons), default=0)
+    if longest * mdp.size > _MAX_STORED_VALUES or longest * mdp.steps.nnz > _MAX_SWEPT_ENTRIES:
         raise Unsuitable
-    if None in process.horizons:
-        edges = process.steps.tocoo()
-        graph = sparse.csr_array((edges.data, (process.owners[edges.row], edges.col)), shape=(process.size,) * 2)
+    if None in mdp.horizons:
+        edges = mdp.steps.tocoo()
+        graph = sparse.csr_array((edges.data, (mdp.owners[edges.row], edges.col)), shape=(mdp.size,) * 2)
         _, components = connected_components(graph, connection="strong")
-        loops = components[process.owners[edges.row]] == components[edges.col]
-        in_loop = np.isin(np.arange(len(process.owners)), edges.row[loops])
-        chances = np.concatenate([edges.data[in_loop[edges.row]], process.ends[in_loop]])
+        loops = components[mdp.owners[edges.row]] == components[edges.col]
+        in_loop = np.isin(np.arange(len(mdp.owners)), edges.row[loops])
+        chances = np.concatenate([edges.data[in_loop[edges.row]], mdp.ends[in_loop]])
         if ((chances > 0) & (chances < _RAREST_STEP)).any():
             raise Unsuitable
 
 
-def able_to_stay(process: Process, among: Array) -> Array:
+def able_to_stay(mdp: QuotientMdp, among: Array) -> Array:
     """(states,): from where a path can go on for ever by these choices (choices,)."""
-    return _able_to_stay(sparse_parts(process.entering), process.owners, among & (process.ends == 0))
+    return _able_to_stay(sparse_parts(mdp.entering), mdp.owners, among & (mdp.ends == 0))
 
 
 def factorised(equations: sparse.sparray) -> SuperLU:
@@ -229,14 +229,14 @@ def factorised(equations: sparse.sparray) -> SuperLU:
 class Relaxation:
     """Over the policies that make only `allowed` choices (choices,)."""
 
-    def __init__(self, process: Process, allowed: Array, hint: Array | None = None) -> None:
-        self.process, self.allowed = process, allowed
+    def __init__(self, mdp: QuotientMdp, allowed: Array, hint: Array | None = None) -> None:
+        self.mdp, self.allowed = mdp, allowed
         #: Policy iteration that has not ended by then gives no bound.
         self.deadline = math.inf
         #: A policy (states,) to start policy iteration near, such as that of a larger family. Afterwards, the latest.
         self.hint = hint
-        self._unbounded = np.array([horizon is None for horizon in process.horizons])
-        self._horizons = sorted({horizon for horizon in process.horizons if horizon is not None})
+        self._unbounded = np.array([horizon is None for horizon in mdp.horizons])
+        self._horizons = sorted({horizon for horizon in mdp.horizons if horizon is not None})
         self._policies: dict[bytes, tuple[Array, Array, Array]] = {}
 
     def minimise(self, weights: Array, *, finite: Array, raised: Array) -> Optimum:
@@ -245,8 +245,8 @@ class Relaxation:
         `finite` marks the queries whose infinite value would rule a controller out or make the sum infinite, and
         `raised` those whose infinite value would be welcome.
         """
-        process = self.process
-        nothing = Optimum(-math.inf, np.zeros(len(weights)), *np.zeros((2, len(process.owners))))
+        mdp = self.mdp
+        nothing = Optimum(-math.inf, np.zeros(len(weights)), *np.zeros((2, len(mdp.owners))))
         if self._gains_for_ever(weights, raised):
             return nothing
         tail = self._tail(np.where(self._unbounded, weights, 0), finite)
@@ -256,66 +256,66 @@ class Relaxation:
         least = periods[0].values[0, 0] if periods else tail.values[0]
         if least == math.inf:
             return nothing._replace(bound=math.inf)
-        mass, values = np.eye(1, process.size)[0], np.zeros(len(weights))
-        flow, regret, steps = np.zeros(len(process.owners)), np.zeros(len(process.owners)), sparse_parts(process.steps)
+        mass, values = np.eye(1, mdp.size)[0], np.zeros(len(weights))
+        flow, regret, steps = np.zeros(len(mdp.owners)), np.zeros(len(mdp.owners)), sparse_parts(mdp.steps)
         for period in periods:
             taken = np.zeros_like(flow)
-            mass = follow(process.starts, steps, period.costs, period.values, mass, taken, regret)
-            values += np.where(period.counted, taken @ process.gains, 0)
+            mass = follow(mdp.starts, steps, period.costs, period.values, mass, taken, regret)
+            values += np.where(period.counted, taken @ mdp.gains, 0)
             flow += taken
         if self._unbounded.any():
-            taken, more_regret = tail.flow_and_regret(process, mass)
-            values += np.where(self._unbounded, taken @ process.gains, 0)
+            taken, more_regret = tail.flow_and_regret(mdp, mass)
+            values += np.where(self._unbounded, taken @ mdp.gains, 0)
             flow, regret = flow + taken, regret + more_regret
         if not flow.sum() < _LONGEST_PATH:
             return nothing
-        size = np.abs(weights) @ (flow @ np.abs(process.gains))
-        doubt = (_ROUNDING + tail.unused_gain) * flow.sum() * size
-        return Optimum(float(least - doubt), values, flow, regret)
+        size = np.abs(weights) @ (flow @ np.abs(mdp.gains))
+        margin = (_ROUNDING + tail.unused_gain) * flow.sum() * size
+        return Optimum(float(least - margin), values, flow, regret)
 
     def _gains_for_ever(self, weights: Array, raised: Array) -> bool:
         """Whether some policy may make the sum minus infinity."""
-        process = self.process
-        for query in np.flatnonzero(process.must_end.any(axis=0)):
-            tempting = raised[query] or (weights[query] and process.gains[:, query].min() < 0)
-            if tempting and able_to_stay(process, self.allowed & process.must_end[:, query]).any():
+        mdp = self.mdp
+        for query in np.flatnonzero(mdp.must_end.any(axis=0)):
+            tempting = raised[query] or (weights[query] and mdp.gains[:, query].min() < 0)
+            if tempting and able_to_stay(mdp, self.allowed & mdp.must_end[:, query]).any():
                 return True
         return False
 
     def _tail(self, weights: Array, finite: Array) -> "_Tail | None":
         """Policy iteration for the queries without a horizon. None if rounding or the time keeps it from an answer."""
-        process = self.process
+        mdp = self.mdp
         if not self._unbounded.any():
-            return _Tail(np.zeros(process.size))
+            return _Tail(np.zeros(mdp.size))
         key = np.concatenate([weights != 0, finite]).tobytes()
         if key not in self._policies:
-            idle = ~process.gains[:, weights != 0].any(axis=1) & ~process.must_end[:, finite].any(axis=1)
-            may_stay = able_to_stay(process, self.allowed & idle)
+            idle = ~mdp.gains[:, weights != 0].any(axis=1) & ~mdp.must_end[:, finite].any(axis=1)
+            may_stay = able_to_stay(mdp, self.allowed & idle)
             first = self._first_policy(may_stay)
-            keeps_staying = self.allowed & idle & (process.ends + process.steps @ ~may_stay == 0)
-            staying = cheapest_choices(process.starts, 1.0 - keeps_staying)[may_stay]
+            keeps_staying = self.allowed & idle & (mdp.ends + mdp.steps @ ~may_stay == 0)
+            staying = cheapest_choices(mdp.starts, 1.0 - keeps_staying)[may_stay]
             self._policies[key] = first, may_stay, staying
         policy, may_stay, staying = self._policies[key]
-        costs = np.where(self.allowed, process.gains @ weights, math.inf)
-        sizes, alive = np.abs(process.gains) @ np.abs(weights), policy != DOOMED
+        costs = np.where(self.allowed, mdp.gains @ weights, math.inf)
+        sizes, alive = np.abs(mdp.gains) @ np.abs(weights), policy != DOOMED
         for _ in range(_MAX_ITERATIONS):
             try:
-                factors = factorised(_equations(process, policy))
+                factors = factorised(_equations(mdp, policy))
             except RuntimeError:  # singular
                 return None
             both = factors.solve(np.where(policy >= 0, [costs[policy], sizes[policy]], 0).T)
             values, size = np.where(alive, both[:, 0], math.inf), np.abs(both[:, 1])
-            to_go = costs + process.steps @ values
-            best = cheapest_choices(process.starts, to_go)
+            to_go = costs + mdp.steps @ values
+            best = cheapest_choices(mdp.starts, to_go)
             stays = may_stay & (to_go[best] > 0)
-            gain = np.zeros(process.size)
+            gain = np.zeros(mdp.size)
             gain[alive] = np.where(policy >= 0, to_go[policy], 0)[alive] - np.where(stays, 0, to_go[best])[alive]
             # Solving mixes the states' rounding, so a state worth exactly 0 is measured against the others.
             noise = np.maximum(size, 1e-3 * size[0] + 1e-6 * size.max()) + np.finfo(float).tiny
             switch = gain > _WORTH_SWITCHING * noise
             if not switch.any():
-                tied = to_go <= (values + 10 * _WORTH_SWITCHING * noise)[process.owners]
-                if _may_linger(process) and _lingers(process, policy, tied & (to_go < math.inf)):
+                tied = to_go <= (values + 10 * _WORTH_SWITCHING * noise)[mdp.owners]
+                if _may_be_stiff(mdp) and _is_stiff(mdp, policy, tied & (to_go < math.inf)):
                     return None
                 self._policies[key] = policy, may_stay, staying  # the next weights are likely to be near
                 self.hint = policy
@@ -327,28 +327,28 @@ class Relaxation:
 
     def _first_policy(self, may_stay: Array) -> Array:
         """One that surely ends or stays. It follows the hint from every state where that does so too."""
-        process = self.process
+        mdp = self.mdp
 
         def sure(allowed: Array, staying: Array) -> Array:
-            return sure_to_end(sparse_parts(process.entering), process.owners, allowed, process.ends > 0, staying)
+            return sure_to_end(sparse_parts(mdp.entering), mdp.owners, allowed, mdp.ends > 0, staying)
 
         policy = sure(self.allowed, may_stay)
         if self.hint is None:
             return policy
         kept = (self.hint >= 0) & self.allowed[self.hint]
-        hinted = np.where(kept[process.owners], self.hint[process.owners] == np.arange(len(self.allowed)), self.allowed)
+        hinted = np.where(kept[mdp.owners], self.hint[mdp.owners] == np.arange(len(self.allowed)), self.allowed)
         following = sure(hinted, may_stay & ~kept)
         return np.where(following == DOOMED, policy, following)
 
     def _periods(self, weights: Array, last_values: Array) -> list["_Period"]:
         """The stretches of time between one horizon and the next, in order."""
-        process, periods = self.process, []
+        mdp, periods = self.mdp, []
         for start, stop in reversed(list(zip([0, *self._horizons], self._horizons, strict=False))):
-            counted = np.array([horizon is None or horizon >= stop for horizon in process.horizons])
-            costs = np.where(self.allowed, process.gains @ np.where(counted, weights, 0), math.inf)
-            values = np.empty((stop - start + 1, process.size))
+            counted = np.array([horizon is None or horizon >= stop for horizon in mdp.horizons])
+            costs = np.where(self.allowed, mdp.gains @ np.where(counted, weights, 0), math.inf)
+            values = np.empty((stop - start + 1, mdp.size))
             values[-1] = last_values
-            induct(process.starts, sparse_parts(process.steps), costs, values)
+            induct(mdp.starts, sparse_parts(mdp.steps), costs, values)
             periods.append(_Period(counted, costs, values))
             last_values = values[0]
         return periods[::-1]
@@ -368,21 +368,21 @@ class _Tail(NamedTuple):
     factors: SuperLU = None
     unused_gain: float = 0.0  # the most that a switch would still gain in one step, as a share of the values
 
-    def flow_and_regret(self, process: Process, mass: Array) -> tuple[Array, Array]:
+    def flow_and_regret(self, mdp: QuotientMdp, mass: Array) -> tuple[Array, Array]:
         """Both (choices,), for paths that start from `mass` (states,)."""
         visits = np.abs(self.factors.solve(mass, trans="T"))
-        moving, flow = self.policy >= 0, np.zeros(len(process.owners))
+        moving, flow = self.policy >= 0, np.zeros(len(mdp.owners))
         flow[self.policy[moving]] = visits[moving]
         if visits[self.policy == STAY].any():
             # Too little to count, but it tells a controller how to stay wherever nothing else is asked of it.
             flow[self.staying] += _TRACE
-        regret, met = np.zeros_like(flow), ((visits > 0) & (self.policy != DOOMED))[process.owners]
-        owners = process.owners[met]
+        regret, met = np.zeros_like(flow), ((visits > 0) & (self.policy != DOOMED))[mdp.owners]
+        owners = mdp.owners[met]
         regret[met] = visits[owners] * np.maximum(self.to_go[met] - self.values[owners], 0)
         return flow, regret
 
 
-def _lingers(process: Process, policy: Array, among: Array) -> bool:
+def _is_stiff(mdp: QuotientMdp, policy: Array, among: Array) -> bool:
     """Whether these choices (choices,) can turn a proper policy into one whose paths are too long for rounding.
 
     A loop that is left once in 10¹⁵ steps gains too little in one step to be seen, however much it gains in all. This
@@ -392,38 +392,38 @@ def _lingers(process: Process, policy: Array, among: Array) -> bool:
     for _ in range(_MAX_ITERATIONS):
         if steps is None:
             try:
-                steps = factorised(_equations(process, policy)).solve((policy >= 0).astype(float))
+                steps = factorised(_equations(mdp, policy)).solve((policy >= 0).astype(float))
             except RuntimeError:  # singular
                 return True
             if not np.abs(steps).max() < _LONGEST_PATH:
                 return True
-        longer = np.where(among, 1 + process.steps @ steps, -math.inf)
-        best = cheapest_choices(process.starts, -longer)
+        longer = np.where(among, 1 + mdp.steps @ steps, -math.inf)
+        best = cheapest_choices(mdp.starts, -longer)
         switch = longer[best] > steps + 1e-3
         if not switch.any():
             break
         trial, made = np.where(switch, best, policy), np.zeros_like(among)
         made[trial[trial >= 0]] = True
-        trapped = able_to_stay(process, made) & switch
+        trapped = able_to_stay(mdp, made) & switch
         among[best[trapped]] = False
         if not trapped.any():
             policy, steps = trial, None
     return False
 
 
-def _may_linger(process: Process) -> bool:
+def _may_be_stiff(mdp: QuotientMdp) -> bool:
     """Whether any choices can. Few models have such a loop, and the rest are spared the test in each family."""
-    if "lingers" not in process.memo:
-        every, entering = np.ones(len(process.owners), dtype=bool), sparse_parts(process.entering)
-        policy = sure_to_end(entering, process.owners, every, process.ends > 0, np.zeros(process.size, dtype=bool))
-        process.memo["lingers"] = _lingers(process, policy, every)
-    return process.memo["lingers"]
+    if "stiff" not in mdp.memo:
+        every, entering = np.ones(len(mdp.owners), dtype=bool), sparse_parts(mdp.entering)
+        policy = sure_to_end(entering, mdp.owners, every, mdp.ends > 0, np.zeros(mdp.size, dtype=bool))
+        mdp.memo["stiff"] = _is_stiff(mdp, policy, every)
+    return mdp.memo["stiff"]
 
 
-def _equations(process: Process, policy: Array) -> sparse.csc_array:
+def _equations(mdp: QuotientMdp, policy: Array) -> sparse.csc_array:
     """I − P, where P holds the policy's steps, and none from a state that stays or is doomed."""
-    starts, columns, entries = identity_minus(sparse_parts(process.steps), policy)
-    return sparse.csr_array((entries, columns, starts), shape=(process.size, process.size)).tocsc()
+    starts, columns, entries = identity_minus(sparse_parts(mdp.steps), policy)
+    return sparse.csr_array((entries, columns, starts), shape=(mdp.size, mdp.size)).tocsc()
 
 
 def sparse_parts(matrix: sparse.csr_array) -> Sparse:

@@ -108,8 +108,8 @@ def _ends(chain: Chain, query: Query) -> list[int | None]:
     if query.reward is not None:
         return ends
     going_on = {state: row for state, row in enumerate(chain.rows) if ends[state] is None}
-    hopeful = leading_to((state for state, end in enumerate(ends) if end == GOAL), going_on)
-    return [end if state in hopeful else LOST for state, end in enumerate(ends)]
+    promising = leading_to((state for state, end in enumerate(ends) if end == GOAL), going_on)
+    return [end if state in promising else LOST for state, end in enumerate(ends)]
 
 
 Axes = tuple[int, ...]
@@ -160,7 +160,7 @@ def _flattened(states: list[list[tuple[float, Node]]]) -> list[Node]:
 class _Beliefs:
     def __init__(self, nodes: list[Node]) -> None:
         self._nodes, self._entries = nodes, 0
-        self._outlooks = _outlooks(nodes)
+        self._lookaheads = _lookaheads(nodes)
         self._known: dict[bytes, list[tuple[Array, int]]] = {}
 
     def reached(self, deadline: float) -> list[Node]:
@@ -178,10 +178,10 @@ class _Beliefs:
         return found
 
     def _with_beliefs(self, node: Node) -> Node:
-        """A node with one choice, with its successors of the same outlook merged."""
+        """A node with one choice, with its successors of the same lookahead merged."""
         alike: dict[object, list[int]] = {}
         for place, target in enumerate(node.targets.tolist()):
-            alike.setdefault(self._outlooks.get(target, target), []).append(place)
+            alike.setdefault(self._lookaheads.get(target, target), []).append(place)
         if len(alike) == len(node.targets):
             return node
         targets = [self._belief(node.targets[places], node.chances[0, places]) for places in alike.values()]
@@ -199,7 +199,7 @@ class _Beliefs:
             if (np.abs(shares - other) <= _SAME_SHARE * shares).all():
                 return number
         known.append((shares, len(self._nodes)))
-        self._outlooks[len(self._nodes)] = self._outlooks[int(members[0])]
+        self._lookaheads[len(self._nodes)] = self._lookaheads[int(members[0])]
         self._nodes.append(_mixture([self._nodes[member] for member in members], shares))
         self._entries += self._nodes[-1].chances.size
         if self._entries > _MAX_ENTRIES:
@@ -214,22 +214,22 @@ def _mixture(nodes: list[Node], shares: Array) -> Node:
     return Node(nodes[0].axes, targets, chances, np.einsum("n,ncq->cq", shares, [node.gains for node in nodes]))
 
 
-def _outlooks(nodes: list[Node]) -> dict[int, tuple[int, frozenset[int]]]:
-    """For the nodes from which a decision is near: in how many steps it comes at the latest, and the axes it reads.
+def _lookaheads(nodes: list[Node]) -> dict[int, tuple[int, frozenset[int]]]:
+    """For the nodes near a decision: in how many steps it comes at the latest, and the axes it reads.
 
-    Any nodes with one choice may be mixed without changing a value. The outlook only says where that helps. A mixture's
-    own successors are nearer to the decision or else have no outlook, so there are finitely many.
+    Any nodes with one choice may be mixed without changing a value. The lookahead says where that helps. A mixture's
+    own successors are nearer to the decision or else have no lookahead, so there are finitely many.
     """
-    outlooks = {number: (0, frozenset(node.axes)) for number, node in enumerate(nodes) if node.axes}
+    lookaheads = {number: (0, frozenset(node.axes)) for number, node in enumerate(nodes) if node.axes}
     waiting = {number: node.targets.tolist() for number, node in enumerate(nodes) if not node.axes}
     # Nodes that lead to no decision at all, such as the rest of a leg, do not hold up their predecessors.
-    leads_on = leading_to(outlooks, waiting)
+    leads_on = leading_to(lookaheads, waiting)
     waiting = {number: [one for one in waiting[number] if one in leads_on] for number in waiting if number in leads_on}
     for steps in range(1, _MAX_STEPS_AHEAD + 1):
-        ready = [number for number, targets in waiting.items() if all(target in outlooks for target in targets)]
+        ready = [number for number, targets in waiting.items() if all(target in lookaheads for target in targets)]
         for number in ready:
-            outlooks[number] = (steps, frozenset().union(*(outlooks[target][1] for target in waiting.pop(number))))
-    return outlooks
+            lookaheads[number] = (steps, frozenset().union(*(lookaheads[target][1] for target in waiting.pop(number))))
+    return lookaheads
 
 
 _MAX_COMBINATIONS = 4096
@@ -238,7 +238,7 @@ _END = -1
 
 
 @dataclass(frozen=True)
-class Process:
+class QuotientMdp:
     """State 0 is the start. The choices of state s are the rows `starts[s]` to `starts[s + 1]`.
 
     A state has a choice for each of `options.combinations(reads[s])`, and so just one if it reads no axis.
@@ -295,7 +295,7 @@ class Process:
             states.setdefault(axes, []).append(state)
         return {axes: self.starts[own] for axes, own in states.items()}
 
-    def mixed(self, mixtures: sparse.csr_array) -> "Process":
+    def mixed(self, mixtures: sparse.csr_array) -> "QuotientMdp":
         """With each choice replaced by a mixture (choices, choices) of its own state's."""
         mixed = dataclasses.replace(
             self,
@@ -321,9 +321,9 @@ class Process:
         return chances
 
 
-def build_process(
+def build_quotient_mdp(
     joint: Joint, atoms: Sequence[Expression], parameters: Sequence[str], options: Options, deadline: float
-) -> Process:
+) -> QuotientMdp:
     """Raises Unsuitable unless every choice is a distribution, and every weight is affine in each mixable axis."""
     table = _Tabulator(atoms, parameters, options)
     parts = []
@@ -347,7 +347,7 @@ def build_process(
             gains[:, number] *= -1
             gains[: starts[1], number] += 1
     reads = [node.axes for node in nodes]
-    return Process(options, reads, starts, steps, ends, gains, columns[:, count:] > 0, joint.horizons)
+    return QuotientMdp(options, reads, starts, steps, ends, gains, columns[:, count:] > 0, joint.horizons)
 
 
 class _Tabulator:

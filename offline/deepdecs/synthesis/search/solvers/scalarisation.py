@@ -16,10 +16,10 @@ import numpy as np
 from deepdecs.synthesis.results import pareto
 from deepdecs.synthesis.results.pareto import best_rows
 from deepdecs.synthesis.search.problem import MAX_POINTS, Problem, SearchState
-from deepdecs.synthesis.search.solvers.formulation import Goals, Options, Programme
+from deepdecs.synthesis.search.solvers.formulation import Goals, Options, WeightedSumSolver
 from deepdecs_ros.arrays import Array
 
-#: From a limit on the second cost and a gap, as for a programme, to a floor for the first. None if nothing is that low.
+#: From a limit on the second cost and a gap, as for an LP, to a floor for the first. None if nothing is that low.
 LeastFirst = Callable[[float, float | None], float | None]
 
 
@@ -31,7 +31,7 @@ class EpsilonConstraint:
         self._state, self._goals, self._least_first, self._continuous = state, goals, least_first, continuous
         #: (strips, 2): each strip's floor, and its start. It reaches up to the next one's start, and includes that.
         self.bound = ideal[None].copy()
-        self._barren: set[float] = set()  # the starts of strips in which a probe found nothing new
+        self._unimproved: set[float] = set()  # the starts of strips in which a probe found nothing new
         self._stuck: set[float] = set()  # and of those about which a further one proved nothing
 
     def probes(self) -> Iterator[None]:
@@ -60,18 +60,18 @@ class EpsilonConstraint:
         # From `top` on, some point of the front already covers the strip twice as well.
         covering = front[front[:, 0] <= floor + depth * units[0] / 2]
         top = min(stop, (covering - self._goals.slack(covering) / 2)[:, 1].min(initial=math.inf))
-        limit = top if start in self._barren or top == math.inf else (start + top) / 2
+        limit = top if start in self._unimproved or top == math.inf else (start + top) / 2
         if start < limit < stop:
             self.bound = np.insert(self.bound, strip + 1, [floor, limit], axis=0)
-        # The linear programme is tried first, since it costs a hundredth of the mixed-integer one.
+        # The LP is tried first, since it costs a hundredth of the MILP.
         for gap in [None] if self._continuous else [None, depth * units[0] / 8]:
             self._raise_floors(limit, self._least_first(limit, gap))
             if self._depth(start, units) <= 0.75 * depth:
                 break
         if self._state.archive.costs is front:
-            if start in self._barren and np.array_equal(before, self.bound):
+            if start in self._unimproved and np.array_equal(before, self.bound):
                 self._stuck.add(start)
-            self._barren.update((start, limit))
+            self._unimproved.update((start, limit))
 
     def _raise_floors(self, limit: float, floor: float | None) -> None:
         below = self._stops() <= limit
@@ -104,11 +104,11 @@ class _Point(NamedTuple):
     costs: Array = np.zeros(0)  # (objectives,)
 
 
-class Tracer:
+class Scalarisation:
     def __init__(
-        self, problem: Problem, state: SearchState, programme: Programme, options: Options, goals: Goals
+        self, problem: Problem, state: SearchState, lp: WeightedSumSolver, options: Options, goals: Goals
     ) -> None:
-        self._problem, self._state, self._programme = problem, state, programme
+        self._problem, self._state, self._lp = problem, state, lp
         self._options, self._goals, self._deadline = options, goals, math.inf
         self._bound: Array | None = None
         self.traced = False
@@ -130,7 +130,7 @@ class Tracer:
             ends = [self._attain(goals.only(objective), gap=None) for objective in (0, 1)]
             self._bound = np.array([[end.bound for end in ends]])
             yield
-            if self._programme.straight and self._options.continuous:
+            if self._lp.straight and self._options.continuous:
                 yield from self._trace(ends)
         # The bounds so far speak only of finite costs.
         if not len(self._state.archive) and self._attain(np.zeros(len(goals)), gap=0.0).bound == math.inf:
@@ -150,13 +150,13 @@ class Tracer:
         """Minimise a sum with the second objective at most `second`, and offer the controller to the archive."""
         goals, limits, deadline = self._goals, self._goals.limits.copy(), min(self._deadline, until)
         limits[1:2] = np.minimum(limits[1:2], second)
-        solution = self._programme.minimise(weights, limits, gap=gap, deadline=deadline)
+        solution = self._lp.minimise(weights, limits, gap=gap, deadline=deadline)
         sizes = np.where(goals.limits < math.inf, np.abs(goals.limits), 0)
 
         def inside(margin: float) -> Array | None:
             # A threshold of 0 has no size of its own.
             shift = margin * np.where((goals.limits == 0) & (margin > _MARGINS[0]), 1e-3, sizes)
-            return self._programme.minimise(weights, limits - shift, gap=gap, deadline=deadline).shares
+            return self._lp.minimise(weights, limits - shift, gap=gap, deadline=deadline).shares
 
         if solution.shares is None:
             return _Point(solution.bound)

@@ -10,13 +10,13 @@ from typing import Protocol
 from deepdecs.synthesis.search.problem import Problem, SearchState
 from deepdecs.synthesis.search.solvers import quotient_mdp as joint
 from deepdecs.synthesis.search.solvers.branch_and_bound import BranchAndBound
-from deepdecs.synthesis.search.solvers.formulation import Goals, Options, Programme, Unsuitable
-from deepdecs.synthesis.search.solvers.fractional_lp import FractionalProgramme
-from deepdecs.synthesis.search.solvers.occupancy_milp import ObservationProgramme
-from deepdecs.synthesis.search.solvers.policy_gradient import Improver
+from deepdecs.synthesis.search.solvers.formulation import Goals, Options, Unsuitable, WeightedSumSolver
+from deepdecs.synthesis.search.solvers.fractional_lp import FractionalLp
+from deepdecs.synthesis.search.solvers.occupancy_milp import OccupancyLp
+from deepdecs.synthesis.search.solvers.policy_gradient import PolicyGradient
 from deepdecs.synthesis.search.solvers.policy_iteration import check_solvable
-from deepdecs.synthesis.search.solvers.quotient_mdp import Process, build_process
-from deepdecs.synthesis.search.solvers.scalarisation import Tracer
+from deepdecs.synthesis.search.solvers.quotient_mdp import QuotientMdp, build_quotient_mdp
+from deepdecs.synthesis.search.solvers.scalarisation import Scalarisation
 from deepdecs_ros.arrays import Array
 
 
@@ -45,7 +45,7 @@ class Structure:
         return Options(self.problem.space)
 
     @functools.cached_property
-    def processes(self) -> list[tuple[list[int], Process]] | None:
+    def mdps(self) -> list[tuple[list[int], QuotientMdp]] | None:
         """One for each of the evaluator's systems, with the numbers of its queries."""
         evaluator, queries = self.problem.evaluator, self.problem.requirements.queries
         # A fault of the model must stop the search, and only trying a controller finds out whether it is reached.
@@ -64,46 +64,46 @@ class Structure:
         return None
 
     @functools.cached_property
-    def process(self) -> Process | None:
+    def mdp(self) -> QuotientMdp | None:
         """For all the queries together."""
-        if not self.processes:
+        if not self.mdps:
             return None
         with self._attempt() as deadline:
-            process = self.processes[0][1]
-            if len(self.processes) > 1:
+            mdp = self.mdps[0][1]
+            if len(self.mdps) > 1:
                 chain = self.problem.evaluator.chain
-                process = self._built(joint.from_chain(chain, self.problem.requirements.queries, deadline), deadline)
-            check_solvable(process)
-            return process
+                mdp = self._built(joint.from_chain(chain, self.problem.requirements.queries, deadline), deadline)
+            check_solvable(mdp)
+            return mdp
         return None
 
     @functools.cached_property
-    def programme(self) -> Programme | None:
-        if not self.processes:
+    def lp(self) -> WeightedSumSolver | None:
+        if not self.mdps:
             return None
         with contextlib.suppress(Unsuitable):
-            return FractionalProgramme(self.processes, self.goals, self._values_of)
+            return FractionalLp(self.mdps, self.goals, self._values_of)
         with contextlib.suppress(Unsuitable):
-            if self.process:
-                return ObservationProgramme(self.process, self.goals)
+            if self.mdp:
+                return OccupancyLp(self.mdp, self.goals)
         return None
 
     @functools.cached_property
-    def improver(self) -> Improver | None:
+    def gradient(self) -> PolicyGradient | None:
         with contextlib.suppress(Unsuitable):
-            if self.processes:
-                return Improver(self.processes, self.goals)
+            if self.mdps:
+                return PolicyGradient(self.mdps, self.goals)
         return None
 
-    def tracer(self, state: SearchState) -> Tracer | None:
-        if self.goals.objectives > 2 or not self.programme:
+    def scalarisation(self, state: SearchState) -> Scalarisation | None:
+        if self.goals.objectives > 2 or not self.lp:
             return None
-        return Tracer(self.problem, state, self.programme, self.options, self.goals)
+        return Scalarisation(self.problem, state, self.lp, self.options, self.goals)
 
     def branching(self, state: SearchState, leaf_size: int) -> BranchAndBound | None:
         with contextlib.suppress(Unsuitable):
-            if self.process:
-                return BranchAndBound(self.problem, state, self.process, self.goals, leaf_size)
+            if self.mdp:
+                return BranchAndBound(self.problem, state, self.mdp, self.goals, leaf_size)
         return None
 
     @contextlib.contextmanager
@@ -114,9 +114,9 @@ class Structure:
             yield began + self._seconds
         self._seconds -= time.monotonic() - began
 
-    def _built(self, queries: joint.Joint, deadline: float) -> Process:
+    def _built(self, queries: joint.Joint, deadline: float) -> QuotientMdp:
         evaluator = self.problem.evaluator
-        return build_process(queries, evaluator.chain.atoms, evaluator.parameters, self.options, deadline)
+        return build_quotient_mdp(queries, evaluator.chain.atoms, evaluator.parameters, self.options, deadline)
 
     def _values_of(self, shares: Array) -> Array:
         return self.problem.evaluator.values(self.options.controllers(shares[None]))[:, 0]
