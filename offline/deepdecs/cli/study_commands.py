@@ -29,7 +29,7 @@ _ROBOT = "--speed 1 --radius 0.3 --agent-radius 0.3 --leg 4 --latency 0.2 --dece
 def init(
     folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write it.")] = Path(),
     example: Annotated[
-        str | None, typer.Option(metavar="NAME", help="sorter (default), braking, robot or driver.")
+        str | None, typer.Option(metavar="NAME", help="sorter (default), camera, braking, robot or driver.")
     ] = None,
     nav2: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Take its footprint and limits from its Nav2 parameters.")
