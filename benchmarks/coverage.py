@@ -1,6 +1,7 @@
 """Whether the confidence intervals hold: many test sets from a known truth, with a synthesis and a pick on each."""
 
 import functools
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -9,8 +10,10 @@ import numpy as np
 from scipy.special import ndtr
 
 from benchmarks.formulas import robot_by_hand
-from benchmarks.workbench import PAPER_CONSTANTS, ROBOT, SAFE, TIME, Figure
+from benchmarks.workbench import PAPER_CONSTANTS, ROBOT, SAFE, TIME, Figure, changed_study
+from deepdecs import Pipeline, validate_bundle
 from deepdecs.api.studies import load_study
+from deepdecs.feedback import quietly
 from deepdecs.model.language.source import read_source, with_constants
 from deepdecs.pipeline.measured_model import Aim, MeasuredModel
 from deepdecs.pipeline.picking import Picker, Pilot
@@ -21,11 +24,14 @@ from deepdecs.study.sections import Pick, Search
 from deepdecs.synthesis.results.front import Front
 from deepdecs.synthesis.search.strategy import SearchOptions
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.control.policy import Grading
+from deepdecs_ros.control.policy import Grading, Policy, Situation
 from deepdecs_ros.errors import InfeasibleError
 from deepdecs_ros.workers import Workers
 
 _SETS = 400
+_CAMERA = ROBOT.parent / "camera"
+#: A tenth of the scenes are misread at 80 % of their looks, and the rest at 2 %.
+_SCENES, _KINDS, _ERROR_RATES = 2000, np.array([0.1, 0.9]), np.array([0.8, 0.02])
 #: The counts that Calinescu et al. (IEEE TSE 2024) publish for the robot's confidence verifier serve as the truth.
 _COUNTS = np.array([[[6484, 6721], [291, 1424]], [[27182, 2992], [242, 3664]]])
 _TRUTH = _COUNTS / _COUNTS.sum(axis=(0, 2), keepdims=True)
@@ -148,4 +154,46 @@ def repeated_inputs(folder: Path) -> Iterator[Figure]:
         yield _figure(work, outcomes, target=grouped)
 
 
-BENCHMARKS = (independent_inputs, repeated_inputs)
+def _save_scenes(path: Path, random: np.random.Generator) -> Path:
+    """Three looks at each scene, which is hard or easy. Half of the scenes are blocked."""
+    labels = np.arange(_SCENES).repeat(3) % 2
+    rates = random.choice(_ERROR_RATES, _SCENES, p=_KINDS).repeat(3)
+    predicted = labels ^ (random.random(len(labels)) < rates)
+    scores = 3 * np.eye(2)[predicted] + random.random((len(labels), 2))
+    np.savez(path, inputs=scores, labels=labels, group=np.arange(_SCENES).repeat(3))
+    return path
+
+
+def _true_hits(policy: Policy) -> float:
+    """Of the camera example's model, by hand: a blocked crossing is passed unless some look stops the shuttle."""
+    passes = np.ones(len(_ERROR_RATES))
+    for zone in range(3):
+        risks = {"go": 1.0, "slow": 0.3 if zone == 2 else 1.0, "stop": 0.0}
+        (if_missed,), (if_seen,) = (policy.table[Situation((zone,), (), seen, ())] for seen in (0, 1))
+        passes *= _ERROR_RATES * risks[if_missed] + (1 - _ERROR_RATES) * risks[if_seen]
+    return float(0.2 * passes @ _KINDS)
+
+
+def _sequence_trial(folder: Path, number: int) -> tuple[bool, str]:
+    """Whether the interval of the hits covers the truth, and the conclusion on a second set from the same truth."""
+    random, folder = np.random.default_rng([_SCENES, number]), folder / f"scenes{number}"
+    folder.mkdir()
+    given = {"data": {"test": str(_save_scenes(folder / "test.npz", random))}, "network": {"logits": True}}
+    study = changed_study(_CAMERA / "study.yaml", folder, **given, verifiers=[], seed=number)
+    with quietly():
+        bundle = Pipeline(study, folder / "out").select()
+        second = _save_scenes(folder / "second.npz", random)
+        check = validate_bundle(folder / "out" / "controller.bundle", test=second, legs=50_000, seed=number)
+    hits = bundle.predictions["hits"]
+    return hits.low <= _true_hits(bundle.policy) <= hits.high, check.pack()["conclusion"]
+
+
+def repeated_looks(folder: Path) -> Iterator[Figure]:
+    covered, conclusions = zip(*(_sequence_trial(folder, number) for number in range(_SETS // 4)), strict=True)
+    work = f"three looks at each of {_SCENES:,} scenes"
+    yield Figure(
+        work, f"of {len(covered)}, hits are covered in {sum(covered)}; a second set: {dict(Counter(conclusions))}"
+    )
+
+
+BENCHMARKS = (independent_inputs, repeated_inputs, repeated_looks)

@@ -49,6 +49,8 @@ class ControllerNode(ManagedNode):
             if reason := why_unwatched(self._bundle):
                 raise InputError(f"stop_on_broken_promise is set, but {reason}")
         self.get_logger().info(f"bundle {self._bundle.id}, safe action: {self._bundle.policy.safe_action}")
+        if self._bundle.format < 4 and self._bundle.policy.state_names and not self._bundle.world:
+            self.get_logger().warning("this bundle's unvisited rows may hold any action; run `deepdecs migrate` on it")
 
     def activate(self) -> None:
         self.supervisor = Supervisor(

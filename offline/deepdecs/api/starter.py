@@ -1,5 +1,6 @@
 """Writing a study: a new one to start from, or a format 2 study in today's form."""
 
+import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs.mobile.starter import Start, site_study
 from deepdecs.mobile.study import REQUIRED_MOTION, WHY_MOTION
 from deepdecs.study.examples import SORTER, example_files, write_study
-from deepdecs_ros.errors import InputError
+from deepdecs_ros.errors import InputError, naming
 
 _MOBILE = "braking"
 _BEAMS_A_DEGREE = 2
@@ -88,12 +89,28 @@ def migrate(
     """Convert a format 2 study into a new one in `folder`, and return its files. The options are those of `init`.
 
     What could not be carried over is logged, and listed at the top of the new study.
+    Given a bundle, it writes one with the safe action in the rows that the model never visits.
     """
+    if zipfile.is_zipfile(study):
+        return write_study(Path(folder), {"controller.bundle": _migrated_bundle(Path(study))})
     facts = {"latency": latency, "acceleration": acceleration, "deceleration": deceleration}
     robot = _robot(facts | _view(field_of_view, occlusion, dropout_time, scan), drive, drive_topics)
     files = example_files(_MOBILE)
     text = migrated_study(Path(study), files["study.yaml"].decode(), Path(folder), robot)
     return write_study(Path(folder), files | {"study.yaml": text.encode()})
+
+
+def _migrated_bundle(path: Path) -> bytes:
+    from deepdecs.pipeline.bundling import with_safe_unvisited_rows  # Storm is slow to import
+    from deepdecs_ros.bundle.contents import Bundle
+
+    bundle = Bundle.load(path)
+    with naming(path):
+        if bundle.world:
+            raise InputError("a mobile robot's bundle needs no conversion")
+        migrated = with_safe_unvisited_rows(bundle)
+    log.info(f"{len(migrated.policy.unvisited)} unvisited row(s) hold the safe action")
+    return migrated.to_bytes()
 
 
 def _view(degrees: float | None, occlusion: bool, dropout_time: float | None, scan: bool) -> dict[str, float | None]:

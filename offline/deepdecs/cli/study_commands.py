@@ -86,9 +86,9 @@ def migrate(
     dropout_time: DropoutTime = None,
     scan: Scan = False,
 ) -> None:
-    """Convert a format 2 study of a robot among people.
+    """Convert a format 2 study of a robot among people, or make the unvisited rows of an old bundle safe.
 
-    It needs --latency and --deceleration, or --drive. The original is kept, and what is not carried over is named.
+    A study needs --latency and --deceleration, or --drive. The original is kept, and what is not carried over is named.
     """
     robot: dict[str, Any] = {"latency": latency, "acceleration": acceleration, "deceleration": deceleration}
     robot |= {"field_of_view": field_of_view, "occlusion": occlusion, "dropout_time": dropout_time, "scan": scan}
@@ -98,7 +98,8 @@ def migrate(
 
 def _show_written(folder: Path, paths: list[Path]) -> None:
     print(*paths, sep="\n")
-    print(f"Next: deepdecs run {folder / 'study.yaml'} --out {folder / 'out'}")
+    if folder / "study.yaml" in paths:
+        print(f"Next: deepdecs run {folder / 'study.yaml'} --out {folder / 'out'}")
 
 
 @app.command(epilog=example("run study.yaml --out out"))

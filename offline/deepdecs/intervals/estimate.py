@@ -99,7 +99,7 @@ class Estimator:
             jumps = np.maximum(rows.rises, rows.falls) / np.maximum(rows.sizes, 1)
             for place in np.argwhere((rows.sizes < THIN) & (jumps > 1e-12)).tolist():
                 if rows.constant:
-                    name = rows.constant + (f" at {numbers.describe_situation(place)}" if place else "")
+                    name = numbers.describe_situation(place) if place else rows.constant
                 else:
                     true = "" if table.context.measured_classes else f", {numbers.describe_class(place[2])}"
                     name = numbers.describe_case(place[0]) + true

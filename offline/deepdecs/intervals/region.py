@@ -6,7 +6,7 @@ The region does not depend on any controller, so what holds over it holds howeve
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,7 +31,10 @@ FEW_GROUPS = 5
 class MeasuredNumbers:
     """`model` leaves them all open, with one set of cells p(k̂, v | k). Here each context gets a set of its own."""
 
-    def __init__(self, model: Augmented, roles: Roles, evidence: Evidence, table: ContextTable) -> None:
+    def __init__(
+        self, model: Augmented, roles: Roles, evidence: Evidence, table: ContextTable, class_names: Sequence[str]
+    ) -> None:
+        self._class_names = class_names or [f"class {value}" for value in roles.class_values]
         self.model, self.roles, self.evidence, self.table = model, roles, evidence, table
         #: (cases, outcomes, true, predicted). No name in a model holds an @.
         self.cell_names = np.array(
@@ -138,14 +141,14 @@ class MeasuredNumbers:
         return tuple(key)
 
     def describe_case(self, number: int) -> str:
-        """Such as `z=2, last k=1, last k_hat=1 v1=0`."""
-        case, context, classes = self.table.cases[number], self.table.context, self.roles.class_values
+        """Such as `night=1, last clear predicted, not confident`."""
+        case, context = self.table.cases[number], self.table.context
         words = [f"{name}={value}" for name, value in zip(context.variables, case.key, strict=False)]
         last = list(case.key[len(context.variables) :])
         if last and context.last_class:
             words.append(f"last {self.describe_class(last.pop(0))}")
         if last:
-            look = self._describe_look(*divmod(last[0], len(classes)))
+            look = self._describe_look(*divmod(last[0], len(self._class_names)))
             words.append("a first look" if last[0] == START else f"last {look}")
         if last[1:] > [2]:
             words.append(f"{(last[1] + 1) // 2} times running")
@@ -155,17 +158,16 @@ class MeasuredNumbers:
         return ", ".join(words) or "any context"
 
     def describe_class(self, true: int) -> str:
-        return f"{self.roles.class_variable}={self.roles.class_values[true]}"
+        return f"truly {self._class_names[true]}"
 
     def describe_situation(self, place: list[int]) -> str:
         """Of (outcome, true class, predicted class) or (outcome, predicted class)."""
         outcome, *true, predicted = place
-        return " ".join([*map(self.describe_class, true), self._describe_look(outcome, predicted)])
+        return ", ".join([*map(self.describe_class, true), self._describe_look(outcome, predicted)])
 
     def _describe_look(self, outcome: int, predicted: int) -> str:
-        grades = zip(self.model.grade_variables, outcome_values(outcome, self.evidence.grades), strict=True)
-        values = [(self.model.predicted_variable, self.roles.class_values[predicted]), *grades]
-        return " ".join(f"{name}={value}" for name, value in values)
+        grades = zip(self.evidence.verifiers, outcome_values(outcome, self.evidence.grades), strict=True)
+        return ", ".join([f"{self._class_names[predicted]} predicted", *(one.words[grade] for one, grade in grades)])
 
 
 _MAX_ASCENTS = 6

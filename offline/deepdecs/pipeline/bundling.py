@@ -1,12 +1,20 @@
 """From a picked controller to its bundle."""
 
+import dataclasses
 import platform
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import metadata
 
+import numpy as np
+
 from deepdecs.model.language.expressions import names
-from deepdecs.model.method.roles import class_mix
+from deepdecs.model.language.parser import parse_program
+from deepdecs.model.language.source import ModelText, with_constants
+from deepdecs.model.method.augmentation import Augmented
+from deepdecs.model.method.decisions import DecisionTable
+from deepdecs.model.method.roles import RoleNames, class_mix, find_roles
+from deepdecs.model.queries.pctl import parse_query
 from deepdecs.pipeline.measured_model import MeasuredModel
 from deepdecs.pipeline.modelling import controls_of
 from deepdecs.pipeline.promises import Terms
@@ -16,7 +24,7 @@ from deepdecs.study.sections import BinsPlan, Runtime
 from deepdecs.synthesis.results.front import Front
 from deepdecs.synthesis.search.problem import Rechecker
 from deepdecs_ros import __version__
-from deepdecs_ros.bundle.contents import Bundle, ClassMix, Prediction, pack_perceiver
+from deepdecs_ros.bundle.contents import FORMAT, Bundle, ClassMix, Prediction, pack_perceiver
 from deepdecs_ros.bundle.promises import Limit, Promise
 from deepdecs_ros.control.policy import Action, Bins, Policy
 from deepdecs_ros.errors import InfeasibleError, InputError, suggest
@@ -108,6 +116,15 @@ class Picked:
     def controller(self) -> dict[str, float]:
         return self.front.controllers[self.point]
 
+    def with_safe_parameters(self) -> "Picked":
+        """With the safe action in the parameters of unvisited rows too, so that intervals are those of the table."""
+        model, controllers = self.model, list(self.front.controllers)
+        if not model.safe_control:
+            return self
+        safe, unvisited = tuple(model.safe_control.values()), model.undetermined(self.controller)
+        controllers[self.point] = model.decisions.choosing(safe, unvisited, self.controller)
+        return dataclasses.replace(self, front=dataclasses.replace(self.front, controllers=controllers))
+
     @property
     def confidence(self) -> float:
         return self.study.search.confidence or DEFAULT_CONFIDENCE
@@ -149,6 +166,27 @@ def make_bundle(picked: Picked, predictions: dict[str, Prediction], terms: Seque
         provenance,
         promises=_promises(picked, terms),
     )
+
+
+def with_safe_unvisited_rows(bundle: Bundle) -> Bundle:
+    """A bundle of format 1 to 3, with the safe action in the rows that its stored augmented model never visits."""
+    origin, policy = bundle.provenance, bundle.policy
+    program = parse_program(ModelText.of("the bundle's model", origin["model"]))
+    # Augmenting declares k̂ and then the verifiers' variables right after the class.
+    variables = list(program.variables)
+    at = next(at for at in range(1, len(variables)) if variables[at].rstrip("_") == f"{variables[at - 1]}_hat")
+    controller = program.variables[next(iter(policy.actions[policy.safe_action].control))].module
+    roles = find_roles(program, RoleNames(controller=controller, class_variable=variables[at - 1]))
+    grades = variables[at + 1 :][: len(policy.verifiers)]
+    table = DecisionTable(Augmented(program, variables[at], grades, np.empty(0), {}, []), roles)
+    if table.state_names != policy.state_names:
+        raise InputError("its model does not show which rows are visited; make it again with `deepdecs select`")
+    controlled = parse_program(with_constants(program.source, program.typed(origin["parameters"])))
+    texts = [*(one.query for one in bundle.predictions.values()), *origin["constraints"]]
+    unvisited = table.undetermined(controlled, [parse_query(controlled, text).form for text in texts])
+    # Rows that only an error which the test set never made leads to are not in the stored model at all.
+    unvisited |= policy.table.keys() - table.choices(origin["parameters"]).keys()
+    return dataclasses.replace(bundle, policy=policy.safe_in(unvisited), format=FORMAT)
 
 
 def _promises(picked: Picked, found: Sequence[Terms]) -> dict[str, Promise]:

@@ -64,8 +64,9 @@ class GenericApplication(SimulatedApplication):
         }
 
     def bundle(self, picked: bundling.Picked) -> Bundle:
+        picked = picked.with_safe_parameters()
         if picked.by_rule:  # the tight intervals are made for the rule's choice alone
-            predictions = self.stages.picker(picked.setup).predictions(picked.point)
+            predictions = self.stages.picker(picked.setup).predictions(picked.point, picked.front)
         else:
             predictions = picked.model.predictions(picked.front, picked.point, picked.confidence)
         bundle = bundling.make_bundle(picked, predictions, terms_of(picked.model, picked.controller))

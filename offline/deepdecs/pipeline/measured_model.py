@@ -65,8 +65,9 @@ class MeasuredModel:
     evidence: Evidence | None = None
     role_names: RoleNames = field(default_factory=RoleNames)
     safe_control: Mapping[str, int] | None = None
-    #: A world's, which takes the place of the search over all controllers.
+    #: An application's, which takes the place of the search over all controllers.
     own_search: OwnSearch | None = None
+    class_names: Sequence[str] = ()  # for messages
     #: Verifiers that stay in the model, although the controller does not read them.
     ignored: tuple[str, ...] = ()
 
@@ -117,7 +118,10 @@ class MeasuredModel:
         model = augment_program(parse_program(self.source), self.roles, self._perception(), estimates=evidence.samples)
         queries = [parse_query(model.program, query.text) for query in self.requirements.queries]
         return UncertainModel(
-            model, queries, evidence, lambda one: MeasuredNumbers(model, self.roles, one, self._table(one))
+            model,
+            queries,
+            evidence,
+            lambda one: MeasuredNumbers(model, self.roles, one, self._table(one), self.class_names),
         )
 
     @functools.cached_property

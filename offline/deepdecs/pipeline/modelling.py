@@ -39,6 +39,7 @@ def measured_model_of(study: Study, evidence: Evidence) -> MeasuredModel:
         [Demand(text) for text in requirements.constraints],
         evidence,
         RoleNames(**plan.roles.model_dump()),
+        class_names=study.classes,
     )
     if len(model.roles.class_values) != len(study.classes):
         raise InputError(

@@ -121,8 +121,9 @@ class Picker:
             warn_about_thin(model.thin(front.controllers[point]))
         return point
 
-    def predictions(self, point: int) -> dict[str, Prediction]:
-        return self._model.predictions(self._front, point, self._confidence, self._bounds)
+    def predictions(self, point: int, front: Front | None = None) -> dict[str, Prediction]:
+        """For a point of any front of the model, and tight for those like the rule's choice."""
+        return self._model.predictions(front or self._front, point, self._confidence, self._bounds)
 
     @functools.cached_property
     def _bounds(self) -> Bounds:
@@ -185,7 +186,7 @@ def warn_about_thin(thin: Sequence[Thin]) -> None:
     named = [f"{one.name} ({one.samples})" for one in thin[:_NAMED]]
     more = f"; and {len(thin) - _NAMED} more" if len(thin) > _NAMED else ""
     log.warning(
-        f"the picked controller leans on contexts with under {THIN} samples, which widens its intervals: "
+        f"the picked controller depends on situations with under {THIN} samples, which widens its intervals: "
         f"{'; '.join(named)}{more}"
     )
 

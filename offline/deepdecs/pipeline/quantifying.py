@@ -83,8 +83,6 @@ def _check_context(study: Study) -> None:
     for key, is_given in (("context", context_of(data.context).width), ("group", data.group)):
         if is_given and not (data.test and data.test.file):
             raise InputError(f"data.{key}: needs a file under data.test, whose rows give it")
-    if data.context and data.context.last and data.test and data.test.file and data.test.file.is_dir():
-        raise InputError(f"{data.test.file}: data.context.last needs inputs in order, and pictures are sorted by class")
 
 
 def _warn_of_few_groups(study: Study, test: Dataset) -> None:

@@ -31,7 +31,7 @@ def example_files(example: str) -> dict[str, bytes]:
     if example == "camera":
         random = np.random.default_rng(0)
         for role, count in _SEQUENCES.items():
-            files |= {f"{role}/{name}": content for name, content in _image_folder(random, count).items()}
+            files |= {f"{role}/{name}": content for name, content in _image_folder(random, role, count).items()}
     return files
 
 
@@ -72,7 +72,7 @@ def _parts(random: np.random.Generator, count: int) -> str:
     return csv_text(["weight", "width", "roughness", "label"], rows)
 
 
-def _image_folder(random: np.random.Generator, count: int) -> dict[str, bytes]:
+def _image_folder(random: np.random.Generator, role: str, count: int) -> dict[str, bytes]:
     """`count` sequences of PNG files under their classes, and the table that lists them."""
     from PIL import Image
 
@@ -83,7 +83,7 @@ def _image_folder(random: np.random.Generator, count: int) -> dict[str, bytes]:
             name, buffer = f"{'blocked' if is_blocked else 'clear'}/{sequence}_{zone}.png", io.BytesIO()
             Image.fromarray(frame).save(buffer, "png")
             files[name] = buffer.getvalue()
-            rows.append([name, sequence, zone])
+            rows.append([name, f"{role}_{sequence}", zone])
     return files | {"frames.csv": csv_text(["file", "sequence", "zone"], rows).encode()}
 
 

@@ -1,13 +1,15 @@
 """Repeated looks at one object, and the rows of a table that the model never visits."""
 
+import dataclasses
 import json
 import shutil
 
 import numpy as np
 import pytest
 
-from deepdecs import Pipeline
+from deepdecs import Pipeline, migrate
 from deepdecs_ros.bundle.contents import Bundle
+from support import ROBOT_BUNDLE
 from support.command import deepdecs
 from support.sequences import RUNTIME, case_copy, sequence_study
 
@@ -70,6 +72,22 @@ def test_a_row_that_only_a_fault_leads_to_holds_the_safe_action(shared, tmp_path
     assert rows == {((0,), 0): {"go": 1}, ((0,), 1): {"detour": 1}, ((1,), 0): {"wait": 1}, ((1,), 1): {"wait": 1}}
     assert {one.state for one in policy.unvisited} == {(1,)}
     assert "unvisited" in result.out
+
+
+def test_a_stored_bundle_gets_the_safe_action_in_its_unvisited_rows(shared, tmp_path):
+    bundle = Pipeline(case_copy(shared, tmp_path, "unvisited_rows"), tmp_path / "out").select()
+    assert bundle.provenance["parameters"]["x_again_blocked"] == 2  # so the intervals are those of the table
+    table = bundle.policy.table | {one: {"go": 1.0} for one in bundle.policy.unvisited}
+    origin = {**bundle.provenance, "parameters": bundle.provenance["parameters"] | {"x_again_blocked": 0}}
+    arbitrary = dataclasses.replace(bundle.policy, table=table, unvisited=frozenset())
+    dataclasses.replace(bundle, policy=arbitrary, provenance=origin, format=3).save(tmp_path / "old.bundle")
+    (written,) = migrate(tmp_path / "old.bundle", tmp_path / "new")
+    assert Bundle.load(written).policy == bundle.policy
+
+
+def test_a_stored_bundle_that_visits_every_row_keeps_its_table(tmp_path):
+    (written,) = migrate(ROBOT_BUNDLE, tmp_path)
+    assert Bundle.load(written).policy.table == Bundle.load(ROBOT_BUNDLE).policy.table
 
 
 @pytest.mark.parametrize("choice", ["0", "x_first_clear"])

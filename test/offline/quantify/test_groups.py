@@ -94,7 +94,7 @@ def test_a_thin_context_is_reported_and_widens_the_interval(write):
     day, plan = rows_of([[950, 50], [10, 990]], 0), {"variables": ["night"]}
     thick, quiet = select(write, day + rows_of([[950, 50], [0, 1000]], 1), "a,b,label,night", context=plan)
     thin, warned = select(write, day + rows_of([[950, 50], [0, 5]], 1), "a,b,label,night", context=plan)
-    assert "night=1, k=2 (5)" in warned and "under 30 samples" not in quiet
+    assert "night=1, truly danger (5)" in warned and "under 30 samples" not in quiet
     assert thin.predictions["hit"].value == pytest.approx(thick.predictions["hit"].value)
     assert thick.predictions["hit"].high < 0.01 < hit(0.5, 0.05) / 2 < thin.predictions["hit"].high
 
@@ -154,4 +154,4 @@ def test_groups_are_read_from_columns_arrays_and_subfolders(write, tmp_path):
     assert groups(tmp_path / "t.npz") == (["4", "4", "5"], 6)
     for name in ("clear/a/1", "clear/b/1", "danger/a/2", "danger/loose"):
         Image.new("L", (1, 1)).save(write(f"pictures/{name}.png", b""))
-    assert groups(tmp_path / "pictures") == (["a", "b", "a", "danger/loose.png"], 4)
+    assert groups(tmp_path / "pictures") == (["a", "a", "b", "danger/loose.png"], 4)

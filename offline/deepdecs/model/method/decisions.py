@@ -1,18 +1,20 @@
 """The controller's choices in every situation that the augmented model can bring it into."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Collection, Mapping, Sequence
 from fractions import Fraction
 
 from deepdecs.model.exploration.commands import Firing, StructureDependsOnParameters
 from deepdecs.model.exploration.explorer import Explorer
 from deepdecs.model.language.expressions import Expression, fold, is_literal, names, substitute
-from deepdecs.model.language.program import Program
+from deepdecs.model.language.program import Program, discrete_values, find_domains
 from deepdecs.model.method.augmentation import Augmented
 from deepdecs.model.method.roles import Roles
 from deepdecs.model.queries.pctl import Form
 from deepdecs_ros.control.policy import Situation
 from deepdecs_ros.errors import InputError
 
+_MAX_TRIALS = 256
 Control = tuple[int, ...]
 _Option = tuple[Expression, tuple[tuple[Expression, Control], ...]]  # a guard, and what is then chosen
 
@@ -115,26 +117,50 @@ class DecisionTable:
         return {
             situation
             for situation, options in self._options.items()
-            if tuple(options) not in settled
-            and any(names(guard, *(chance for chance, _ in branches)) for guard, branches in options)
+            if tuple(options) not in settled and _parameters_of(options)
         }
+
+    def choosing(
+        self, control: Control, situations: Collection[Situation], parameters: Mapping[str, float]
+    ) -> dict[str, float]:
+        """The parameters, with those that only these situations read set to give `control` there, if any values do."""
+        read = {situation: _parameters_of(options) for situation, options in self._options.items()}
+        taken = set().union(*(used for situation, used in read.items() if situation not in situations))
+        domains, found = find_domains(self._program), dict(parameters)
+        for situation in sorted(situations):
+            free = sorted((read[situation] - taken) & domains.keys() & found.keys())
+            ranges = [
+                discrete_values(self._program.parameters[name], domains[name]) or domains[name][:2] for name in free
+            ]
+            for values in itertools.islice(itertools.product(*ranges), _MAX_TRIALS):
+                trial = found | dict(zip(free, values, strict=True))
+                if _row(self._options[situation], self._exact(trial)) == {control: 1.0}:
+                    found = trial
+                    break
+        return found
 
     def choices(self, parameters: Mapping[str, float]) -> dict[Situation, dict[Control, float]]:
         """Situations in which no command is enabled are left out."""
-        values = {
-            name: Fraction(repr(value)) if isinstance(value, float) else value
-            for name, value in self._program.typed(parameters).items()
-        }
-        table = {}
-        for situation, options in self._options.items():
-            enabled = [branches for guard, branches in options if substitute(guard, values) is True]
-            row: dict[Control, float] = {}
-            for branches in enabled:
-                for expression, control in branches:
-                    probability = substitute(expression, values)
-                    if is_literal(probability) and probability > 0:
-                        row[control] = row.get(control, 0) + float(probability) / len(enabled)
-            # A row that is no distribution belongs to a situation that this controller never meets.
-            if abs(sum(row.values()) - 1) < 1e-7:
-                table[situation] = row
-        return table
+        values = self._exact(parameters)
+        rows = {situation: _row(options, values) for situation, options in self._options.items()}
+        # A row that is no distribution belongs to a situation that this controller never meets.
+        return {situation: row for situation, row in rows.items() if abs(sum(row.values()) - 1) < 1e-7}
+
+    def _exact(self, parameters: Mapping[str, float]) -> dict[str, Expression]:
+        typed = self._program.typed(parameters)
+        return {name: Fraction(repr(value)) if isinstance(value, float) else value for name, value in typed.items()}
+
+
+def _parameters_of(options: list[_Option]) -> set[str]:
+    return names(*(one for guard, branches in options for one in (guard, *(chance for chance, _ in branches))))
+
+
+def _row(options: list[_Option], values: Mapping[str, Expression]) -> dict[Control, float]:
+    enabled = [branches for guard, branches in options if substitute(guard, values) is True]
+    row: dict[Control, float] = {}
+    for branches in enabled:
+        for expression, control in branches:
+            probability = substitute(expression, values)
+            if is_literal(probability) and probability > 0:
+                row[control] = row.get(control, 0) + float(probability) / len(enabled)
+    return row
