@@ -6,7 +6,7 @@ seed: 1
 # CHANGE: your classes, in the order of k in model.pm.
 classes: [good, faulty]
 
-# CHANGE: CSV, .npz, or a folder of pictures per class. The readings here are made up.
+# CHANGE: CSV, .npz, or a folder of images per class. The readings here are synthetic.
 # The test set must be new to the network and like what it will meet: every guarantee rests on it.
 data:
   train: train.csv

@@ -35,7 +35,9 @@ class Thin(NamedTuple):
 
     name: str
     samples: int
-    sway: float  # how far one more sample could move an objective, as a share of it (of 1 - P for a P above a half)
+    influence: (
+        float  # how far one more sample could move an objective, as a share of it (of 1 - P for a P above a half)
+    )
 
 
 class _Strata(NamedTuple):
@@ -49,7 +51,7 @@ class _Strata(NamedTuple):
     grouped: bool
 
 
-class _Leeway(NamedTuple):
+class _Reach(NamedTuple):
     """How far the value could move to one side."""
 
     jump: float  # with one more observation
@@ -66,8 +68,8 @@ class Estimator:
         self._rows = list(self._rows_of(estimates, response.gradient(estimates)))
         least, most = response.limits(estimates)
         self._below, self._above = self.value - least, most - self.value  # the room that the value has
-        self._down = self._leeway([rows.falls for rows in self._rows])
-        self._up = self._leeway([rows.rises for rows in self._rows])
+        self._down = self._reach([rows.falls for rows in self._rows])
+        self._up = self._reach([rows.rises for rows in self._rows])
 
     @property
     def standard_error(self) -> float:
@@ -152,14 +154,14 @@ class Estimator:
                 variance = max(variance, jump**2 / 2)
         return math.sqrt(variance)
 
-    def _leeway(self, changes: list[Array]) -> _Leeway:
+    def _reach(self, changes: list[Array]) -> _Reach:
         jump = unknown = 0.0
         for rows, change in zip(self._rows, changes, strict=True):
             together = self._numbers.design_effect if rows.grouped else 1.0  # looks that come as one
             shares = np.where(rows.sizes > 0, together / np.maximum(rows.sizes, together), 0)
             jump = max(jump, float((change * shares).max()))
             unknown += float(np.where(rows.sizes > 0, 0, change).sum())
-        return _Leeway(jump, unknown)
+        return _Reach(jump, unknown)
 
 
 def _margin(variance: float, jump: float, unknown: float, tail: float) -> float:

@@ -147,9 +147,9 @@ class UncertainModel:
         """The thin contexts that matter to any of the queries, the heaviest first."""
         found = [one for row in self._systems.of_row for one in self._estimator(controller, row).thin()]
         heaviest: dict[str, Thin] = {}
-        for one in sorted(found, key=lambda one: -one.sway):
+        for one in sorted(found, key=lambda one: -one.influence):
             heaviest.setdefault(one.name, one)
-        return [one for one in heaviest.values() if one.sway >= _WORTH_REPORTING]
+        return [one for one in heaviest.values() if one.influence >= _WORTH_REPORTING]
 
     def standard_errors(self, controller: Controller) -> Array:
         """Of each query's value: how much it scatters with the sampling error of the measured numbers."""

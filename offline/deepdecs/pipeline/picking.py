@@ -198,7 +198,7 @@ def _costs(rule: Pick, front: Front) -> Array:
         if name not in front.objectives:
             raise InputError(f"pick: there is no objective '{name}'{suggest(name, front.objectives)}")
         column = front.objectives.index(name)
-        if weight:  # 0 times an endless reward has no value
+        if weight:  # 0 times an infinite reward has no value
             costs += front.values[:, column] * (-weight if front.maximise[column] else weight)
     return costs
 

@@ -149,7 +149,7 @@ class Examples(Dataset):
 
 
 def file_of(study: Study, role: str, folder: Path) -> Path | None:
-    """The study's own file, or the one that its world makes in `folder`. None if the study has no such set."""
+    """The study's own file, or the one that its application makes in `folder`. None if the study has no such set."""
     source = getattr(study.data, role)
     return source and (source.file or folder / "data" / f"{role}.npz")
 

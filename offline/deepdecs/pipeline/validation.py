@@ -299,7 +299,7 @@ def _compared(
         if observed == predicted.value:
             return dataclasses.replace(found, conclusion=AGREES)
         if math.isfinite(observed):
-            return dataclasses.replace(found, reason="the model has endless episodes, and none occurred")
+            return dataclasses.replace(found, reason="the model has episodes that never end, and none occurred")
         return dataclasses.replace(found, conclusion=DISAGREES, reason="some episodes can never reach the goal")
     scale, spread = abs(predicted.value), float(values.var()) if count > 1 else math.inf
     if base.is_probability:

@@ -191,7 +191,7 @@ def study_inputs(study: Study, stage: str) -> dict[str, Any]:
     # Thresholds are tuned for the front that they give.
     searches = stage == "quantify" and any(verifier.tune for verifier in study.verifiers)
     content = study.model_dump()
-    if study.simulation:  # its quantities vary with the world, so they go under one key
+    if study.simulation:  # its quantities vary with the application, so they go under one key
         keys = study.simulation.model_dump(exclude=set(study.simulation.compared))
         content["simulation"] = {**keys, "compared": study.simulation.compared}
     for key in IGNORED["synthesise" if searches else stage]:

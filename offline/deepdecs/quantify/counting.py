@@ -141,7 +141,7 @@ def looks_of(perceiver: Perceiver, dataset: Dataset, context: ContextPlan | None
         log.warning(
             f"{dataset.path}: about {100 * share:.0f} % of the inputs are near-identical to the one before, as the "
             "frames of a video are. The intervals count each as independent, and so are too narrow. Say which belong "
-            "together, with a `group` column or with subfolders of pictures"
+            "together, with a `group` column or with subfolders of images"
         )
     groups = None if dataset.groups is None else np.unique(dataset.groups, return_inverse=True)[1]
     state = {name: dataset.context[column] for name, column in context.variables.items()} if context else {}
@@ -202,11 +202,13 @@ class NeighbouringInputs:
         spread = inputs.std(axis=0)
         inputs /= np.where(spread > 0, spread, 1)
         firsts = np.searchsorted(self._rows, self._firsts)
-        strangers = np.empty_like(firsts)
+        random_partners = np.empty_like(firsts)
         for label in np.unique(labels[firsts]):
             of_class = labels[firsts] == label
-            strangers[of_class] = self._random.choice(np.flatnonzero(labels == label), of_class.sum())
-        beside, apart = (np.linalg.norm(inputs[firsts] - inputs[others], axis=1) for others in (firsts + 1, strangers))
+            random_partners[of_class] = self._random.choice(np.flatnonzero(labels == label), of_class.sum())
+        beside, apart = (
+            np.linalg.norm(inputs[firsts] - inputs[others], axis=1) for others in (firsts + 1, random_partners)
+        )
         near = _NEAR * np.median(apart)
         return float((beside <= near).mean() - (apart <= near).mean())
 

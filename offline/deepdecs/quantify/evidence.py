@@ -241,8 +241,12 @@ def split_evidence(evidence: Evidence, share: float, random: np.random.Generator
         in_first = random.permutation(slots) < round(share * slots)
         tallies = [_of_groups(tally, tally.group_count, kept) for kept in (in_first, ~in_first)]
     elif tally:
-        tallies = [dataclasses.replace(tally, counts=part).nonzero() for part in _dealt(tally.counts, share, random)]
-    counts = [one.pooled(evidence.counts.shape) for one in tallies if one] or _dealt(evidence.counts, share, random)
+        tallies = [
+            dataclasses.replace(tally, counts=part).nonzero() for part in _split_counts(tally.counts, share, random)
+        ]
+    counts = [one.pooled(evidence.counts.shape) for one in tallies if one] or _split_counts(
+        evidence.counts, share, random
+    )
     samples = {name: _split_sample(one, in_first, share, random) for name, one in evidence.samples.items()}
     first, rest = (
         Evidence(counts[part], evidence.verifiers, {name: two[part] for name, two in samples.items()}, tallies[part])
@@ -251,7 +255,7 @@ def split_evidence(evidence: Evidence, share: float, random: np.random.Generator
     return first, rest
 
 
-def _dealt(counts: Array, share: float, random: np.random.Generator) -> list[Array]:
+def _split_counts(counts: Array, share: float, random: np.random.Generator) -> list[Array]:
     first = np.asarray(random.binomial(counts.astype(np.int64), share))
     return [first, counts - first]
 
@@ -274,14 +278,14 @@ def _split_sample(sample: Sample, in_first: Array, share: float, random: np.rand
 
 def _split_proportion(sample: Sample, share: float, random: np.random.Generator) -> list[tuple[Array, ...]]:
     count, successes = sample.sums[..., 0], sample.sums[..., 1]
-    parts = zip(_dealt(successes, share, random), _dealt(count - successes, share, random), strict=True)
+    parts = zip(_split_counts(successes, share, random), _split_counts(count - successes, share, random), strict=True)
     return [(hits + misses, hits, hits) for hits, misses in parts]
 
 
 def _split_mean(sample: Sample, share: float, random: np.random.Generator) -> list[tuple[Array, ...]]:
-    """Only the sums are kept, so a part's total is drawn as it would scatter if the samples were dealt out."""
+    """Only the sums are kept, so a part's total is drawn as it would scatter if the samples were split at random."""
     count, total, variance = sample.sums[..., 0], sample.sums[..., 1], sample.variances
-    first, rest = _dealt(count, share, random)
+    first, rest = _split_counts(count, share, random)
     drawn = random.normal(first * sample.means, np.sqrt(variance * first * rest / np.maximum(count, 1)))
     # Both parts' means must stay within the range.
     least = np.maximum(first * sample.lowest, total - rest * sample.highest)

@@ -1,4 +1,4 @@
-"""What a study found, and what the report says of its model in any world."""
+"""What a study found, and what the report says of its model in any application."""
 
 import functools
 import shlex
@@ -102,7 +102,7 @@ class Findings:
         return f"{best} among those with {' and '.join(limits)} {scope}"
 
     def assumptions(self) -> list[Assumption]:
-        """What the model and the study take for granted, in any world. Nothing on the robot checks these."""
+        """What the model and the study take for granted, in any application. Nothing on the robot checks these."""
         study, measured = self.study, ", ".join(self.study.model.measured)
         if len(study.model.measured) > _CONSTANTS_NAMED:
             measured = f"the {len(study.model.measured)} that were measured"

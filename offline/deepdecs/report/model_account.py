@@ -144,7 +144,7 @@ class ModelAccount(Account):
     def _others(self) -> dict[str, Array]:
         """The objectives' values for what one could do in place of this controller, by a heading."""
         findings, bundle = self.findings, self.bundle
-        others = _heedless_controller(findings.model, bundle.policy) if findings.model else {}
+        others = _constant_controller(findings.model, bundle.policy) if findings.model else {}
         first = next(iter(bundle.predictions.values())).value
         for setup, heading in _OTHER_SETUPS.items():
             if setup in findings.fronts and setup != bundle.provenance["setup"]:
@@ -152,7 +152,7 @@ class ModelAccount(Account):
         return others
 
 
-def _heedless_controller(model: MeasuredModel, policy: Policy) -> dict[str, Array]:
+def _constant_controller(model: MeasuredModel, policy: Policy) -> dict[str, Array]:
     """One that always takes the same action, and not the safe one, if all parameters at 0 or all at 1 give one."""
     model = model.with_verifiers([])  # or an outcome that was never counted would force the safe action
     table = model.decisions
