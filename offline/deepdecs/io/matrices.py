@@ -87,10 +87,12 @@ def better_order(counts: Array) -> Array | None:
     Classes are permuted only where they are right for under a third as many inputs as they then are, which must be at
     least half, and where chance cannot explain that.
     """
+    overall = counts.sum(axis=0)
+    if (overall.diagonal() == overall.max(axis=1)).all():
+        return None
     from scipy.optimize import linear_sum_assignment  # SciPy is slow to import
     from scipy.special import bdtr
 
-    overall = counts.sum(axis=0)
     rates = overall / np.maximum(overall.sum(axis=1, keepdims=True), 1)
     best, order = linear_sum_assignment(rates, maximize=True)[1], np.arange(len(rates))
     for start in range(len(rates)):
