@@ -102,7 +102,7 @@ def write_held_out(site: Path) -> Path:
     """The validation part's people, with its blocks of time laid end to end, as one recording."""
     study = load_study(site / "study.yaml")
     assert isinstance(study, MobileStudy)
-    crowd = Crowd(study.crowd, study.world.settings, study.seed)
+    crowd = Crowd(study.crowd, study.world, study.seed)
     part = crowd.parts["validation"]
     tracks, (starts, ends) = crowd.tracks.only(part.people), part.blocks.T
     block = np.minimum(np.searchsorted(ends, (tracks.first + tracks.last) / 2), len(ends) - 1)

@@ -1,14 +1,18 @@
-"""The network's input: a row for each person and plan that might meet, as seen from the way ahead.
+"""The network's input: a row for each person and plan that might meet, in the frame of the commanded arc.
 
 Most features say how near the two would come if the person kept their velocity. Left and right are mirrored onto one
 side, since they are alike. Each is in metres and seconds, scaled so that what matters of it spans a few units.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from deepdecs_ros.arrays import Array
+from deepdecs_ros.mobile.blind_corners import is_phantom, with_phantoms
+from deepdecs_ros.mobile.contacts import closing_speeds, gaps, headings_along
+from deepdecs_ros.mobile.free_space import Hazard, View
 from deepdecs_ros.mobile.motion import VelocityState, motion_of
 from deepdecs_ros.mobile.primitives import could_meet, forecast, times_of
 from deepdecs_ros.mobile.scenes import Arcs, Poses, closest_approach
@@ -35,8 +39,8 @@ FEATURES = (
 )
 #: The doubt about someone's place, in metres, is the first of these plus the second times the seconds ahead.
 _DOUBT = (0.15, 0.2)
-#: A plan that is set to stay this many times the doubt clear of someone gets no row for them.
-_FAR = 3.0
+#: A plan that is set to stay this many times the doubt clear of someone gets no row for them. The second is near.
+_FAR, _NEAR = 3.0, 1.0
 _LIMIT = 4.0
 _WATCHED_LONG_ENOUGH = 2.0
 #: Within this many of the forecast's steps, the robot is taken to move straight.
@@ -69,8 +73,11 @@ def feature_rows(world: World, people: Tracked, arcs: Arcs, pace: VelocityState)
     plans = forecast(world, arcs.only(scenes), pace.only(scenes))
     robot, robot_velocities = (field[..., ::_STRIDE][scene_of_near] for field in plans)  # (near, plans, times)
     times = times_of(world)[::_STRIDE]
-    steady = _approaches(world, offsets[near], velocities[near], robot, robot_velocities, times)
-    recent = _approaches(world, recent_offsets[near], recent_velocities[near], robot, robot_velocities, times)
+    their_arcs = their_arcs.only(near)
+    steady = _approaches(world, their_arcs, offsets[near], velocities[near], robot, robot_velocities, times)
+    recent = _approaches(
+        world, their_arcs, recent_offsets[near], recent_velocities[near], robot, robot_velocities, times
+    )
     doubt_gap = _OF_AN_APPROACH.index("doubt_gap")
     among_near, plan = np.nonzero(np.minimum(steady[doubt_gap], recent[doubt_gap]) < _FAR)
 
@@ -78,12 +85,14 @@ def feature_rows(world: World, people: Tracked, arcs: Arcs, pace: VelocityState)
     offset, velocity, side = offsets[who], velocities[who], np.where(offsets[who].imag < 0, -1, 1)
     settled = ((people.settled_positions - origins) * into_arc)[who, None].astype(np.complex64)
     paths = robot[among_near, plan]  # (rows, times)
-    if_standing = closest_approach(settled - paths[:, :-1], -np.diff(paths), 1.0)[0].min(axis=1, initial=np.inf)
+    own_arcs = their_arcs.only(among_near)
+    if_standing = _least_gaps(world, own_arcs, settled - paths, paths)[0].min(axis=1, initial=np.inf)
+    now, settled_now = (gaps(world, places, own_arcs.facings) for places in (offset, settled[:, 0]))
     columns = [
         *(column[among_near, plan] for column in (*steady, *recent)),
         *(offset.real / 2, offset.imag * side / 2, velocity.real, velocity.imag * side),
-        *((np.abs(offset) - world.reach) / 2, np.minimum(3 * (if_standing - world.reach), 2)),
-        np.minimum(4 * np.sqrt(np.maximum(np.abs(settled[:, 0]) - if_standing, 0)), 2),
+        *(now / 2, np.minimum(3 * if_standing, 2)),
+        np.minimum(4 * np.sqrt(np.maximum(settled_now - if_standing, 0)), 2),
         *(
             np.abs(velocity),
             np.sqrt(np.abs(people.settled_velocities[who])),
@@ -96,23 +105,34 @@ def feature_rows(world: World, people: Tracked, arcs: Arcs, pace: VelocityState)
     return Rows(np.clip(np.array(columns, dtype=np.float32).T, -_LIMIT, _LIMIT), people.scenes[who], plan, who)
 
 
+def _least_gaps(world: World, arcs: Arcs, apart: Array, robot: Array) -> tuple[Array, Array]:
+    """For each stretch between two times, along the last axis: the gap where the centres come nearest, and when."""
+    steps = np.diff(apart)
+    distances, share = closest_approach(apart[..., :-1], steps, 1.0)
+    if not world.footprint:
+        return distances - np.float32(world.reach), share
+    headings = headings_along(arcs, robot[..., :-1] + share * np.diff(robot))
+    return gaps(world, apart[..., :-1] + share * steps, headings), share
+
+
 def _approaches(
-    world: World, offsets: Array, velocities: Array, robot: Array, robot_velocities: Array, times: Array
+    world: World, arcs: Arcs, offsets: Array, velocities: Array, robot: Array, robot_velocities: Array, times: Array
 ) -> list[Array]:
     """`_OF_AN_APPROACH`, each (people, plans). `robot` and its velocities are (people, plans, times)."""
     paths = (offsets[:, None] + velocities[:, None] * times).astype(np.complex64)
     apart, starts, step = paths[:, None] - robot, times[:-1].astype(np.float32), np.float32(times[1])
     # Each of these is (people, plans, stretches between two times).
-    distances, share = closest_approach(apart[..., :-1], np.diff(apart), 1.0)
-    moments, gaps = starts + share * step, distances - np.float32(world.reach)
-    doubt_gaps = gaps / (_DOUBT[0] + _DOUBT[1] * moments)
-    towards = (robot_velocities[..., :-1] * apart[..., :-1].conj()).real / (np.abs(apart[..., :-1]) + 1e-6)
+    least_gaps, share = _least_gaps(world, arcs, apart, robot)
+    moments = starts + share * step
+    doubt_gaps = least_gaps / (_DOUBT[0] + _DOUBT[1] * moments)
+    headings = headings_along(arcs, robot) if world.footprint else robot  # a disc has none
+    towards = closing_speeds(world, apart, headings, robot_velocities, arcs.curvatures[:, None, None])[..., :-1]
 
     worst = doubt_gaps.argmin(axis=-1)[..., None]
     least, moment = (np.take_along_axis(values, worst, -1)[..., 0] for values in (doubt_gaps, moments))
     just_before = np.take_along_axis(towards, np.maximum(worst - 1, 0), -1)[..., 0]
     return [
-        gaps.min(axis=-1),
+        least_gaps.min(axis=-1),
         least,
         np.where(towards > _TOWARDS, doubt_gaps, _LIMIT).min(axis=-1),
         moment,
@@ -134,6 +154,8 @@ class Observed(NamedTuple):
     arcs: Arcs
     pace: VelocityState
     in_the_way: complex | None  # the place of whoever some plan comes nearest to; None if no plan comes near anyone
+    hazard: Hazard  # what that is
+    phantoms: Array  # the places at blind corners from which someone could step out
 
 
 class FeatureExtractor:
@@ -145,7 +167,14 @@ class FeatureExtractor:
         self._is_fresh = True
 
     def observe(
-        self, seconds: float, robot: Poses, velocity: complex, readings: Any, asked: Command, order: complex | None
+        self,
+        seconds: float,
+        robot: Poses,
+        velocity: complex,
+        readings: Any,
+        asked: Command,
+        order: complex | None,
+        views: Sequence[View] = (),
     ) -> Observed:
         """A frame that comes `seconds` after the last. `readings` are the tracker's kind, in the fixed frame.
 
@@ -162,12 +191,26 @@ class FeatureExtractor:
 
         bearing = asked.velocity / asked.speed
         curvature = np.clip(asked.turn_rate / asked.speed, -_TIGHTEST_CURVE, _TIGHTEST_CURVE)
-        arcs = Arcs(robot.positions, robot.headings * bearing, np.array([curvature]), np.array([asked.speed]))
+        arcs = Arcs(
+            robot.positions,
+            robot.headings * bearing,
+            np.array([curvature]),
+            np.array([asked.speed]),
+            np.conj([bearing]),
+        )
         pace = VelocityState(np.array([(velocity / bearing).real]), (self._orders[None] / bearing).real)
-        people = self._tracker.tracked()
+        people = with_phantoms(self._world, self._tracker.tracked(), views, arcs)
         rows = feature_rows(self._world, people, arcs, pace)
 
         observation = np.vstack([_NOBODY, np.column_stack([rows.features, rows.plans])]).astype(np.float32)
-        gaps = rows.features[:, FEATURES.index("doubt_gap")]
-        in_the_way = complex(people.positions[rows.people[gaps.argmin()]]) if len(gaps) else None
-        return Observed(observation, people, arcs, pace, in_the_way)
+        is_hidden, in_the_way, hazard = is_phantom(people), None, Hazard.NONE
+        if len(rows.people):
+            # A phantom is always set to meet the robot, so anyone real who comes near is the better explanation.
+            nearness = np.where(is_hidden[rows.people], _NEAR, rows.features[:, FEATURES.index("doubt_gap")])
+            who = rows.people[nearness.argmin()]
+            in_the_way, hazard = complex(people.positions[who]), Hazard.BLIND_CORNER
+            if not is_hidden[who]:
+                hazard = Hazard.MOVING_OBJECT if people.is_object[who] else Hazard.PERSON
+        return Observed(
+            observation, people.only(~is_hidden), arcs, pace, in_the_way, hazard, people.positions[is_hidden]
+        )

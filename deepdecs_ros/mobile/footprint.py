@@ -79,6 +79,10 @@ class Footprint:
         """Each point's distance from the outline, negative inside it."""
         if not self.corners:
             return np.asarray(np.abs(points) - self.radius)
+        if self._box:  # several times as fast
+            centre, half = self._box
+            x, y = np.abs(points.real - centre.real) - half.real, np.abs(points.imag - centre.imag) - half.imag
+            return np.asarray(np.sqrt(np.maximum(x, 0) ** 2 + np.maximum(y, 0) ** 2) + np.minimum(np.maximum(x, y), 0))
         _, inwards, beyond = self._by_side(points)
         distances = np.sqrt((beyond**2 + inwards**2).min(axis=0))
         if self._is_convex:
@@ -91,12 +95,18 @@ class Footprint:
         return np.where(is_inside, -distances, distances).reshape(points.shape)
 
     def nearest(self, points: Array) -> Array:
-        """The point of the outline that is nearest to each."""
+        """The point of the footprint that is nearest to each, which for one inside is itself."""
         if not self.corners:
-            return np.asarray(self.radius * np.exp(1j * np.angle(points)))
+            return np.asarray(np.minimum(np.abs(points), self.radius) * np.exp(1j * np.angle(points)))
+        if self._box:
+            centre, half = self._box
+            low, high = centre - half, centre + half
+            nearest = points.real.clip(low.real, high.real) + 1j * points.imag.clip(low.imag, high.imag)
+            return np.asarray(nearest)
         (starts, directions, _), (along, inwards, beyond) = self._sides, self._by_side(points)
         side, each = (beyond**2 + inwards**2).argmin(axis=0), np.arange(points.size)
-        return np.asarray(starts[side] + directions[side] * (along - beyond)[side, each]).reshape(points.shape)
+        on_outline = (starts[side] + directions[side] * (along - beyond)[side, each]).reshape(points.shape)
+        return np.where(self.clearance(points) > 0, on_outline, points)
 
     @cached_property
     def _sides(self) -> tuple[Array, Array, Array]:
@@ -104,6 +114,14 @@ class Footprint:
         starts = np.array(self.corners)
         sides = np.roll(starts, -1) - starts
         return starts, sides / np.abs(sides), np.abs(sides)
+
+    @cached_property
+    def _box(self) -> tuple[complex, complex] | None:
+        """The centre and the half sides, of a rectangle along the axes."""
+        xs, ys = (sorted({getattr(corner, part) for corner in self.corners}) for part in ("real", "imag"))
+        if not (len(self.corners) == 4 and len(xs) == len(ys) == 2):
+            return None
+        return complex(sum(xs), sum(ys)) / 2, complex(xs[1] - xs[0], ys[1] - ys[0]) / 2
 
     @cached_property
     def _is_convex(self) -> bool:

@@ -97,6 +97,10 @@ class View(NamedTuple):
     range_max: float
     lead: float = 0.0  # metres beyond the outline that must be in view
 
+    @property
+    def is_all_round(self) -> bool:
+        return bool((self.free.shape[1] + 1.5) * self.step >= math.tau)
+
     def only(self, kept: Array) -> "View":
         return self._replace(rows=self.rows[kept], origins=self.origins[kept], first_angles=self.first_angles[kept])
 
@@ -106,8 +110,7 @@ class View(NamedTuple):
         angles = np.arctan2(offsets.imag, offsets.real) - self.first_angles[scenes] + self.step / 2
         beams = ((angles - math.tau * np.floor(angles / math.tau)) / self.step).astype(np.int64)
         free = self.free[self.rows[scenes], np.minimum(beams, count - 1)]
-        is_all_round = (count + 1.5) * self.step >= math.tau
-        return np.abs(offsets), free if is_all_round else np.where(beams < count, free, 0)
+        return np.abs(offsets), free if self.is_all_round else np.where(beams < count, free, 0)
 
 
 class Survey(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from deepdecs_ros.mobile.free_space import Hazard, Obstacles, Survey, detector_survey
+from deepdecs_ros.mobile.free_space import Hazard, Obstacles, Survey, View, detector_survey
 from deepdecs_ros.mobile.intake import Placed
 from deepdecs_ros.mobile.lidar.scan import Scans
 from deepdecs_ros.mobile.lidar.survey import Surveyor
@@ -167,13 +167,19 @@ class FusedTracker(Tracker):
         """What the live sensors together show of free space. Obstacles at a track are named after it."""
         if not self._world.sensor.scan:
             return detector_survey(self._world, due.robot, Points(people.scenes, people.positions))
-        lag = _LIVE_FRAMES * self._world.frame_seconds * 1e9
-        surveys = [survey for _, stamp, survey in self._lidars.values() if abs(due.stamp - stamp) <= lag]
-        obstacles = Obstacles.joined([survey.obstacles for survey in surveys])
+        obstacles = Obstacles.joined([survey.obstacles for survey in self._live_surveys(due)])
         is_near = np.abs(obstacles.positions[:, None] - people.positions) < _SAME_METRES
         obstacles.hazards[is_near.any(axis=1)] = Hazard.MOVING_OBJECT
         obstacles.hazards[is_near[:, ~people.is_object].any(axis=1)] = Hazard.PERSON
-        return Survey([view for survey in surveys for view in survey.views], obstacles)
+        return Survey(self.views(due), obstacles)
+
+    def views(self, due: Due) -> list[View]:
+        """Of the live lidars."""
+        return [view for survey in self._live_surveys(due) for view in survey.views]
+
+    def _live_surveys(self, due: Due) -> list[Survey]:
+        lag = _LIVE_FRAMES * self._world.frame_seconds * 1e9
+        return [survey for _, stamp, survey in self._lidars.values() if abs(due.stamp - stamp) <= lag]
 
     def _survey_scans(self, placed: Placed, scans: Scans) -> None:
         surveyor, last = self._lidars.get(placed.sensor, (None, 0))[:2]

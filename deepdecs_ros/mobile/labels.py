@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepdecs_ros.arrays import Array
+from deepdecs_ros.mobile.contacts import closing_speeds, gaps, headings_along
 from deepdecs_ros.mobile.line_tracker import Frame, Memory
 from deepdecs_ros.mobile.motion import VelocityState, motion_of
 from deepdecs_ros.mobile.primitives import BRAKING, FIRST_ACTIONS, PRIMITIVES, STOP, Forecast, forecast, times_of
@@ -24,15 +25,15 @@ AT_FAULT = 2
 _PRESSING_SPEED = 0.005
 
 
-def harms(world: World, paths: Array, plans: Forecast) -> Array:
+def harms(world: World, arcs: Arcs, paths: Array, plans: Forecast) -> Array:
     """(people, plans), from 0 to 1. `paths` (people, times) are in the frame of the arc, and NaN once someone has left.
 
-    `plans` are those of each person's scene.
+    `arcs` and `plans` are those of each person's scene.
     """
-    return np.asarray(np.take(HARMS, degrees_of_harm(world, paths, plans).max(axis=-1, initial=0)))
+    return np.asarray(np.take(HARMS, degrees_of_harm(world, arcs, paths, plans).max(axis=-1, initial=0)))
 
 
-def degrees_of_harm(world: World, paths: Array, plans: Forecast) -> Array:
+def degrees_of_harm(world: World, arcs: Arcs, paths: Array, plans: Forecast) -> Array:
     """(people, plans, times): places among `HARMS`.
 
     Being within reach already does not count, nor does what the brakes cannot undo of it. Pressing on into someone who
@@ -40,11 +41,14 @@ def degrees_of_harm(world: World, paths: Array, plans: Forecast) -> Array:
     """
     apart = paths[:, None].astype(np.complex64) - plans.positions
     within = apart.real**2 + apart.imag**2 < world.reach**2
+    headings = headings_along(arcs, plans.positions) if world.footprint else plans.positions  # a disc has none
+    if world.footprint:
+        within[within.copy()] = gaps(world, apart[within], headings[within]) < 0
     begins = np.diff(within, axis=-1, prepend=True) & within
     speeds = np.abs(plans.velocities)
     counts = begins | (within & (speeds > speeds[:, BRAKING, None]))
-    velocity, gap = plans.velocities[counts], apart[counts]
-    towards = (velocity * gap.conj()).real / np.maximum(np.abs(gap), 1e-6)
+    curvatures = np.broadcast_to(arcs.curvatures[:, None, None], counts.shape)
+    towards = closing_speeds(world, *(one[counts] for one in (apart, headings, plans.velocities, curvatures)))
     degrees = np.zeros(within.shape, dtype=np.int8)
     degrees[counts] = np.where(towards > AT_FAULT_SPEED, AT_FAULT, begins[counts] | (towards > _PRESSING_SPEED))
     return degrees
@@ -245,7 +249,8 @@ class PrimitiveLabeller(Labeller):
         person, look = np.nonzero((np.abs(paths) <= farthest[:, None]).any(axis=-1))
         worst = np.zeros((len(past.looks), len(PRIMITIVES)))
         if len(look):
-            np.maximum.at(worst, look, harms(world, paths[person, look], forecast(world, arcs, pace).only(look)))
+            plans = forecast(world, arcs, pace).only(look)
+            np.maximum.at(worst, look, harms(world, arcs.only(look), paths[person, look], plans))
         return true_classes(worst)
 
     def stretches(self, past: Past) -> list[Stretch]:
@@ -262,10 +267,12 @@ class PrimitiveLabeller(Labeller):
         """For each stretch: whether anyone is within reach, and the highest speed towards anyone who comes into it."""
         people = _places(past.tracks, past.times[:, None] + past.seconds[:, None] * _MOMENTS)
         offsets = people - (past.places[:, None] + past.steps[:, None] * _MOMENTS)  # (people, looks, moments)
-        distances = np.abs(offsets)
+        arcs = _asked(past)[0]
+        headings, velocities = (arcs.directions * arcs.facings)[:, None], (past.steps / past.seconds)[:, None]
+        between = gaps(self.world, offsets, headings)
         # NaN is neither, so someone who is first seen within reach was not run into.
-        within, beyond = distances < self.world.reach, distances >= self.world.reach
-        towards = (offsets * (past.steps / past.seconds).conj()[:, None]).real / np.maximum(distances, 1e-9)
+        within, beyond = between < 0, between >= 0
+        towards = closing_speeds(self.world, offsets, headings, velocities, arcs.curvatures[:, None])
         impacts = np.where(within[..., 1:] & beyond[..., :-1], towards[..., 1:], 0.0)
         return np.asarray(within.any(axis=(0, 2))), impacts.max(axis=(0, 2), initial=0.0)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepdecs_ros.arrays import Array
+from deepdecs_ros.mobile.paths import Paths
 from deepdecs_ros.mobile.world import World
 
 #: In m/s². A limit this high is reached within any frame.
@@ -112,13 +113,29 @@ def motion_of(world: World) -> MotionModel:
     return InstantMotion(world) if is_instant else RampedMotion(world)
 
 
-def seconds_alone(world: World, lengths: Array, speeds: Array) -> Array:
-    """(legs,): how long each takes from rest, with no wait."""
-    motion, seconds = motion_of(world), np.full(len(lengths), np.nan)
-    pace, left, frame = motion.at_rest(len(lengths)), lengths.copy(), 0
+def commanded_speeds(world: World, paths: Paths, speeds: Array, metres: Array) -> Array:
+    """What the planner asks for after `metres`, on legs of these `speeds`. Indoors it slows for bends and goals."""
+    if not world.walls:
+        return speeds
+    deceleration = world.deceleration or math.inf
+    here = np.minimum(speeds, paths.speed_limits(metres, deceleration))
+    return np.asarray(np.minimum(here, paths.speed_limits(metres + here * world.latency, deceleration)))
+
+
+def seconds_alone(world: World, paths: Paths, speeds: Array) -> Array:
+    """(legs,): how long each takes from rest, ungated."""
+    motion, seconds = motion_of(world), np.full(len(speeds), np.nan)
+    pace, left, frame = motion.at_rest(len(speeds)), paths.lengths.copy(), 0
     while np.isnan(seconds).any():
-        pace, step = motion.advance(pace, speeds)
+        pace, step = motion.advance(pace, commanded_speeds(world, paths, speeds, paths.lengths - left))
         arrives = np.isnan(seconds) & (step >= left - 1e-9)
         seconds[arrives] = (frame + np.minimum(left[arrives] / step[arrives], 1)) * world.frame_seconds
         left, frame = left - step, frame + 1
     return seconds
+
+
+def mean_seconds_alone(world: World) -> float:
+    """Of the world's legs. Extra time is a share of this."""
+    paths = world.paths if world.routes else Paths.through([[0, world.leg]])
+    speeds = np.array(world.route_speeds or [world.speed] * len(paths.lengths))
+    return float(seconds_alone(world, paths, speeds).mean())

@@ -8,7 +8,6 @@ from typing import NamedTuple
 from deepdecs_ros.mobile.braking_check import BrakingCheck
 from deepdecs_ros.mobile.envelope import Envelope
 from deepdecs_ros.mobile.features import FeatureExtractor, Observed
-from deepdecs_ros.mobile.free_space import Hazard
 from deepdecs_ros.mobile.fusion import FusedTracker
 from deepdecs_ros.mobile.input_checks import MountingCheck, SectorCheck
 from deepdecs_ros.mobile.intake import Placed
@@ -95,11 +94,11 @@ class Observer:
         robot = self._speedometer.with_twist(placed.robot._replace(stamp=due.stamp))
         self._way.look(robot.heading, now)
         output = self._output_at(max(now, due.stamp))
-        seen = self._features.observe(due.seconds, due.robot, robot.velocity, due.readings, self._way.command, output)
-        people, risk = seen.people, Hazard.NONE
-        if seen.in_the_way is not None:
-            risk = Hazard.MOVING_OBJECT if seen.in_the_way in people.positions[people.is_object] else Hazard.PERSON
-        return Observation(seen, Surroundings(robot, self._trackers.survey(due, people), risk), self._way.name)
+        seen = self._features.observe(
+            due.seconds, due.robot, robot.velocity, due.readings, self._way.command, output, self._trackers.views(due)
+        )
+        surroundings = Surroundings(robot, self._trackers.survey(due, seen.people), seen.hazard)
+        return Observation(seen, surroundings, self._way.name)
 
     def _output_at(self, now: int) -> complex | None:
         return self._output[1] if self._output and abs(now - self._output[0]) <= _OUTPUT_NANOSECONDS else None

@@ -12,6 +12,8 @@ from deepdecs_ros.arrays import Array
 
 #: A corner is rounded at this radius, or as widely as half of the shorter side allows.
 TURNING_RADIUS = 1.0
+#: Of a planner between walls: rad/s in a bend, and the m/s² and m/s of a slow approach.
+_MAX_TURN_RATE, _APPROACH_DECELERATION, _ARRIVAL_SPEED = 0.8, 0.4, 0.15
 
 
 def along_arc(metres: Array, curvature: Array | float) -> tuple[Array, Array]:
@@ -58,6 +60,15 @@ class Paths(NamedTuple):
         place, turn = along_arc(metres - self.starts[piece], self.curvatures[piece])
         direction = self.directions[piece]
         return self.origins[piece] + direction * place, direction * turn, self.curvatures[piece]
+
+    def speed_limits(self, metres: Array, deceleration: float) -> Array:
+        """(paths,): the speed after `metres` from which a planner can slow gently for each bend and for the goal."""
+        ends = np.minimum(np.roll(self.starts, -1, axis=1), self.lengths[:, None])
+        in_bends = _MAX_TURN_RATE / np.maximum(np.abs(self.curvatures), 1e-9)
+        gain = 2 * min(_APPROACH_DECELERATION, deceleration)
+        squares = np.where(ends > metres[:, None], in_bends**2 + gain * (self.starts - metres[:, None]).clip(0), np.inf)
+        at_goal = _ARRIVAL_SPEED**2 + gain * (self.lengths - metres).clip(0)
+        return np.sqrt(np.minimum(squares.min(axis=1), at_goal))
 
     def points(self, path: int, spacing: float = 0.1) -> Array:
         """(n,) along one path, from its start to its end."""

@@ -25,6 +25,7 @@ class Arcs(NamedTuple):
     directions: Array
     curvatures: Array  # in 1/m, positive to the left
     speeds: Array
+    facings: Array  # the robot's heading in the frame of the arc: 1 forwards, -1 in reverse
 
     def only(self, kept: Array) -> "Arcs":
         return Arcs(*(field[kept] for field in self))

@@ -108,7 +108,7 @@ class World:
         """The sensor's period, adjusted so that every look falls on a frame."""
         return self.look / self.frames_per_look
 
-    @property
+    @cached_property
     def paths(self) -> Paths:
         """Of the routes, which there must be."""
         vias = self.vias or [()] * len(self.routes)

@@ -21,7 +21,7 @@ from deepdecs_ros.bundle.promises import Limit, Promise
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.control.records import Decision
 from deepdecs_ros.mobile.labels import Label, Stretch
-from deepdecs_ros.mobile.motion import seconds_alone
+from deepdecs_ros.mobile.motion import mean_seconds_alone
 from deepdecs_ros.mobile.world import AT_FAULT_SPEED, HARD_SPEED, Crowding, World
 from deepdecs_ros.monitors.betting import RatioAlarm, RatioGauge
 from deepdecs_ros.monitors.guarantee import EARLY_SHARE, GuaranteeMonitor, MonitorOptions, Watchlist
@@ -363,6 +363,4 @@ def _quantities_of(bundle: Bundle) -> dict[str, str]:
 
 def _leg_seconds(world: World) -> float:
     """What extra time is a share of: the mean time of a leg from rest, with no wait."""
-    lengths = np.array(world.leg_lengths)
-    speeds = np.array(world.route_speeds or [world.speed] * len(lengths))
-    return world.leg_seconds if world.is_ideal else float(seconds_alone(world, lengths, speeds).mean())
+    return world.leg_seconds if world.is_ideal else mean_seconds_alone(world)

@@ -111,7 +111,7 @@ class MobileObserver(SiteObserver):
         if self.way.is_wanted(now):
             self.name_who_is_in_the_way(observation.stamp, seen.in_the_way)
         self.review(placed._replace(robot=surroundings.robot), observation.people)
-        self.show(observation.stamp, seen.people, seen.arcs, surroundings)
+        self.show(observation.stamp, seen.people, seen.arcs, surroundings, seen.phantoms)
 
     def _send(self, observation: Observation) -> None:
         self._newest = observation

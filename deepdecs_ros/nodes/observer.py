@@ -84,14 +84,21 @@ class BaseObserver:
             self._warning = f"outside the guarantee: {'; '.join(found)}" if found else ""
         return self._warning
 
-    def show(self, stamp: int, people: People | Tracked, way: Arcs, around: Surroundings | None = None) -> None:
+    def show(
+        self,
+        stamp: int,
+        people: People | Tracked,
+        way: Arcs,
+        around: Surroundings | None = None,
+        phantoms: Array | None = None,
+    ) -> None:
         """For RViz, if it is listening."""
         if self._view.get_subscription_count():
-            self._view.publish(view.scene(stamp, people, way, self.world, self.frames.fixed, around))
+            self._view.publish(view.scene(stamp, people, way, self.world, self.frames.fixed, around, phantoms))
 
     def straight_way(self, robot: Motion, direction: complex) -> Arcs:
         """At the world's speed. `direction` is a unit vector in the fixed frame."""
-        return Arcs(np.array([robot.position]), np.array([direction]), np.zeros(1), np.array([self.world.speed]))
+        return Arcs(*(np.array([one]) for one in (robot.position, direction, 0.0, self.world.speed, 1 + 0j)))
 
     def _check_silence(self) -> None:
         if time.monotonic() - self._published_at > _SILENCE_SECONDS:

@@ -8,6 +8,7 @@ from geometry_msgs.msg import Point
 from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
+from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.gate import Output
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.control.records import Decision
@@ -29,7 +30,13 @@ _ARC_POINTS, _CELL_METRES = 9, 0.08
 
 
 def scene(
-    stamp: int, people: People | Tracked, asked: Arcs, world: World, frame: str, around: Surroundings | None = None
+    stamp: int,
+    people: People | Tracked,
+    asked: Arcs,
+    world: World,
+    frame: str,
+    around: Surroundings | None = None,
+    phantoms: Array | None = None,
 ) -> MarkerArray:
     """Each tracked person, where they are set to be by the horizon, and the way that the robot would drive by then."""
     header = messages.header(stamp, frame)
@@ -44,6 +51,11 @@ def scene(
             _marker(header, "paths", Marker.LINE_LIST, _LINE_METRES, _BLUE, paths),
             _marker(header, "way", Marker.LINE_LIST, _LINE_METRES, _WHITE, way),
             *(_free_space(header, world, around) if around else ()),
+            *(
+                []
+                if phantoms is None
+                else [_marker(header, "blind_corner", Marker.SPHERE_LIST, world.agent_radius, _RED, phantoms.tolist())]
+            ),
         ]
     )
 

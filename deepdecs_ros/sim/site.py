@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from deepdecs_ros.errors import InputError
 from deepdecs_ros.installation import optional_imports
 from deepdecs_ros.mobile.timetable import Timetable
 from deepdecs_ros.mobile.tracks import Area, Tracks
+from deepdecs_ros.mobile.walls import Walls
 from deepdecs_ros.mobile.world import STOPPING_SECONDS, World
 from deepdecs_ros.sim.blocks import Part, whole
 from deepdecs_ros.sim.everyday import everyday_people
@@ -82,7 +84,16 @@ def fresh_site(bundle: Bundle, seed: int) -> Site:
     settings = bundle.provenance.get("recording", {}).get("made_up")
     if not (bundle.world and settings):
         raise InputError("the bundle was made from a recording, so it needs people to drive among: give --tracks")
-    with optional_imports():
-        from deepdecs_ros.sim import walkers
-    tracks = walkers.make_crowd(walkers.CrowdSettings(**settings), bundle.world.agent_radius, [seed, _WALKERS_STREAM])
+    tracks = synthetic_crowd(settings, bundle.world.walls, bundle.world.agent_radius, [seed, _WALKERS_STREAM])
     return Site.of_whole(bundle.world, tracks, [seed])
+
+
+def synthetic_crowd(settings: Mapping[str, float], walls: Walls, agent_radius: float, seed: list[int]) -> Tracks:
+    """Between the walls, or without any in an open hall. `settings` are those of `CrowdSettings`."""
+    with optional_imports():
+        from deepdecs_ros.sim.walkers import CrowdSettings, make_crowd
+
+        if not walls:
+            return make_crowd(CrowdSettings(**settings), agent_radius, seed)
+        from deepdecs_ros.sim.indoor_crowd import make_indoor_crowd
+    return make_indoor_crowd(walls, CrowdSettings(**settings), agent_radius, seed)

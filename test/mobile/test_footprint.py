@@ -18,7 +18,7 @@ def test_distances_are_shapelys(text):
     distances = shapely.distance(polygon.exterior, shapely.points(points.real, points.imag))
     is_inside = shapely.contains_xy(polygon, points.real, points.imag)
     assert footprint.clearance(points) == pytest.approx(np.where(is_inside, -distances, distances))
-    assert np.abs(points - footprint.nearest(points)) == pytest.approx(distances)
+    assert np.abs(points - footprint.nearest(points)) == pytest.approx(distances * ~is_inside)
 
 
 @pytest.mark.parametrize("footprint", [Footprint.polygon(RECTANGLE), Footprint(radius=0.3)])

@@ -16,7 +16,7 @@ def labels_of(seconds, speed_at, people, wanted=True):
     for tenth in range(10 * seconds):
         time, speed = tenth / 10, speed_at(tenth / 10)
         positions = np.array(people(time), dtype=complex)
-        arcs = Arcs(np.array([place]), np.array([1 + 0j]), np.zeros(1), np.ones(1))
+        arcs = Arcs(np.array([place]), np.array([1 + 0j]), np.zeros(1), np.ones(1), np.ones(1))
         pace = VelocityState(np.array([speed]), np.full((1, motion_of(WORLD).depth), speed))
         frame = Frame(time, np.arange(len(positions)), positions)
         labels += hindsight.observe(

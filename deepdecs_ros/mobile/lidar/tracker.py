@@ -181,9 +181,13 @@ _MIN_NOISE = 0.01
 
 
 class ScanTracker(Tracker):
-    """For a 2D lidar, whose readings are `Scans`. Legs beyond the world's range are left out."""
+    """For a 2D lidar, whose readings are `Scans`. Legs beyond the world's range are left out.
 
-    def __init__(self, world: World) -> None:
+    Scans are matched against each other to correct the odometry, unless that is exact, as it is in rollouts.
+    """
+
+    def __init__(self, world: World, *, has_exact_odometry: bool = False) -> None:
+        self._has_exact_odometry = has_exact_odometry
         self._world, self.bodies, self._objects = world, Bodies(), ObjectTracker(world)
         self._last: Scans | None = None
         self._history: History  # from the first scan on
@@ -258,7 +262,7 @@ class ScanTracker(Tracker):
         self._since_turning = np.where(turned > _TURNING * seconds, 0, self._since_turning + seconds)
         # A scan that lags the odometry goes on moving when that has stopped.
         had_moved, self._has_moved = self._has_moved, not scans.stands_as(last)
-        if not (had_moved or self._has_moved):
+        if self._has_exact_odometry or not (had_moved or self._has_moved):
             return turned
         # What is short enough may be moving, and the odometry would be bent to follow it. Only a turn needs its help.
         is_wall = pieces.widths > WIDEST_OBJECT

@@ -10,10 +10,11 @@ from deepdecs.io.nav2 import Nav2Parameters
 from deepdecs.mobile.migration import migrated_study
 from deepdecs.mobile.recordings.finding import Given, as_paths
 from deepdecs.mobile.recordings.options import TrackOptions
-from deepdecs.mobile.starter import Start, site_study
+from deepdecs.mobile.starter import Start, study_files
 from deepdecs.mobile.study import REQUIRED_MOTION, WHY_MOTION
 from deepdecs.study.examples import SORTER, example_files, write_study
 from deepdecs_ros.errors import InputError, naming
+from deepdecs_ros.mobile.footprint import Footprint
 
 _MOBILE = "braking"
 _BEAMS_A_DEGREE = 2
@@ -29,6 +30,7 @@ def init(
     reading: TrackOptions | None = None,
     speed: float | None = None,
     radius: float | None = None,
+    footprint: str | Sequence[Sequence[float]] | None = None,
     agent_radius: float | None = None,
     leg: float | None = None,
     routes: Sequence[Sequence[float]] = (),
@@ -43,6 +45,8 @@ def init(
     dropouts: float | None = None,
     dropout_time: float | None = None,
     scan: bool = False,
+    mounts: Sequence[Sequence[float]] = (),
+    map: Path | str | None = None,
     drive: Path | str | None = None,
     drive_topics: Sequence[str] = (),
     nav2: Path | str | None = None,
@@ -51,13 +55,18 @@ def init(
 
     With `tracks` or any fact of the robot it is a mobile robot's study, and otherwise the sorter or `example`.
     Each of `routes` is the x and y of its start, of any points in between, and of its end.
+    `footprint` is a polygon in place of `radius`. Each of `mounts` is a lidar's x, y and yaw. Walls come from a
+    `map`, or else from a recording's scans. With `scan` and neither of those nor routes, a building is generated.
     `drive` is a bag of the robot's `cmd_vel` and odometry, which gives the facts of its motion that are not given.
     `nav2` is its Nav2 parameter file, which gives the size, speed and accelerations that are still missing.
     """
-    facts = {"speed": speed, "radius": radius, "agent_radius": agent_radius, "leg": leg}
+    facts: dict[str, Any] = {"speed": speed, "radius": radius, "agent_radius": agent_radius, "leg": leg}
     facts |= {"latency": latency, "acceleration": acceleration, "deceleration": deceleration}
     facts |= {"range": sensor_range, "rate": sensor_rate, "noise": noise, "dropouts": dropouts}
     facts |= _view(field_of_view, occlusion, dropout_time, scan)
+    with naming("--footprint"):
+        facts |= {"footprint": None if footprint is None else _corners(Footprint.polygon(footprint))}
+    facts |= {"mounts": [list(mount) for mount in mounts] or None, "map": Path(map) if map else None}
     example = _MOBILE if example == "crowd" else example
     if not (tracks or routes or drive or drive_topics or nav2 or any(value is not None for value in facts.values())):
         return write_study(Path(folder), example_files(example or SORTER))
@@ -69,7 +78,7 @@ def init(
         facts |= _from_nav2(parameters, facts, is_motion_measured=bool(drive))
         files = files | {"gate.yaml": _gate_parameters(parameters).encode()}
     start = Start(Path(folder), _robot(facts, drive, drive_topics), routes, as_paths(tracks), reading or TrackOptions())
-    return write_study(Path(folder), files | {"study.yaml": site_study(files["study.yaml"].decode(), start).encode()})
+    return write_study(Path(folder), files | study_files(files["study.yaml"].decode(), start))
 
 
 def migrate(
@@ -113,6 +122,10 @@ def _migrated_bundle(path: Path) -> bytes:
     return migrated.to_bytes()
 
 
+def _corners(footprint: Footprint) -> list[list[float]]:
+    return [[corner.real, corner.imag] for corner in footprint.corners]
+
+
 def _view(degrees: float | None, occlusion: bool, dropout_time: float | None, scan: bool) -> dict[str, float | None]:
     beams = _BEAMS_A_DEGREE if scan else None
     return {"field_of_view": degrees, "occlusion": occlusion or None, "dropout_time": dropout_time, "scan": beams}
@@ -121,10 +134,10 @@ def _view(degrees: float | None, occlusion: bool, dropout_time: float | None, sc
 def _from_nav2(parameters: Nav2Parameters, given: Mapping[str, object], *, is_motion_measured: bool) -> dict[str, Any]:
     """The facts that are not given, and that no drive will show."""
     path, found = parameters.path, dict[str, Any]()
-    if given["radius"] is None:
+    if given["radius"] is None and given["footprint"] is None:
         if not (footprint := parameters.footprint()):
-            raise InputError(f"{path}: no costmap has a `footprint` or a `robot_radius`; give --radius")
-        found["radius"] = footprint.circumscribed_radius
+            raise InputError(f"{path}: no costmap has a `footprint` or a `robot_radius`; give --radius or --footprint")
+        found |= {"footprint": _corners(footprint)} if footprint.corners else {"radius": footprint.radius}
     if given["speed"] is None:
         if not (speed := parameters.speed()):
             raise InputError(f"{path}: neither the controller nor a velocity smoother gives a top speed; give --speed")
@@ -162,7 +175,7 @@ def _gate_parameters(parameters: Nav2Parameters) -> str:
     )
 
 
-def _robot(facts: Mapping[str, float | None], drive: Path | str | None, topics: Sequence[str]) -> dict[str, float]:
+def _robot(facts: Mapping[str, Any], drive: Path | str | None, topics: Sequence[str]) -> dict[str, Any]:
     """The facts that were given, and the motion that `drive` shows."""
     robot = {key: value for key, value in facts.items() if value is not None}
     if drive:

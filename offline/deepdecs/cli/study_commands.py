@@ -36,6 +36,12 @@ def init(
     ] = None,
     speed: Annotated[float | None, typer.Option(metavar="M/S", help="The robot's speed.")] = None,
     radius: Annotated[float | None, typer.Option(metavar="METRES", help="The robot's radius.")] = None,
+    footprint: Annotated[
+        str | None, typer.Option(metavar="CORNERS", help="In place of --radius, as Nav2 writes a polygon.")
+    ] = None,
+    map: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Take the walls from a Nav2 map's YAML file.")
+    ] = None,
     agent_radius: Annotated[float | None, typer.Option(metavar="METRES", help="A person's radius.")] = None,
     leg: Annotated[float | None, typer.Option(metavar="METRES", help="The length of a leg.")] = None,
     route: Annotated[
@@ -55,6 +61,9 @@ def init(
     dropouts: Annotated[float | None, typer.Option(metavar="SHARE", help="Of frames that miss a person.")] = None,
     dropout_time: DropoutTime = None,
     scan: Scan = False,
+    mount: Annotated[
+        list[str] | None, typer.Option(metavar="X,Y,YAW", help="Where a lidar is on the robot; may be repeated.")
+    ] = None,
     tracks: options.Tracks = None,
     *,
     reading: TrackOptions,
@@ -68,6 +77,8 @@ def init(
     robot |= {"sensor_range": sensor_range, "sensor_rate": sensor_rate, "field_of_view": field_of_view, "scan": scan}
     robot |= {"occlusion": occlusion, "noise": noise, "dropouts": dropouts, "dropout_time": dropout_time}
     robot |= {"nav2": nav2, "drive": drive, "drive_topics": drive_topics.split(",") if drive_topics else ()}
+    robot |= {"footprint": footprint, "map": map}
+    robot["mounts"] = [options.numbers("--mount", text, "0.3,0,0") for text in mount or ()]
     robot["routes"] = [options.numbers("--route", text, "1,5,9,5") for text in route or ()]
     _show_written(folder, deepdecs.init(folder, example=example, tracks=tracks, reading=reading, **robot))
 

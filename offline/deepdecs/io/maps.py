@@ -1,5 +1,6 @@
 """Occupancy maps in the format of Nav2's map server: a YAML file that names an image."""
 
+import io
 from pathlib import Path
 from typing import Annotated, Literal, NamedTuple
 
@@ -48,6 +49,21 @@ def read_map(path: Path) -> OccupancyGrid:
         raise InputError(f"{path}: no cell of {settings.image} is free; check `negate` and `free_thresh`")
     x, y, yaw = settings.origin
     return OccupancyGrid(free[::-1], settings.resolution, complex(x, y), yaw)
+
+
+def image_of(path: Path) -> Path:
+    return path.parent / _read_settings(path).image
+
+
+def map_files(grid: OccupancyGrid, name: str) -> dict[str, bytes]:
+    """As Nav2's map saver writes them, with all that is not free as occupied."""
+    image, origin = io.BytesIO(), [round(grid.origin.real, 4), round(grid.origin.imag, 4), grid.yaw]
+    Image.fromarray(grid.free[::-1].astype(np.uint8) * 254).save(image, "PNG")
+    settings = {"image": f"{name}.png", "resolution": grid.resolution, "origin": origin, "negate": 0}
+    text = (
+        "".join(f"{key}: {value}\n" for key, value in settings.items()) + "occupied_thresh: 0.65\nfree_thresh: 0.196\n"
+    )
+    return {f"{name}.yaml": text.encode(), f"{name}.png": image.getvalue()}
 
 
 def _read_settings(path: Path) -> _MapFile:

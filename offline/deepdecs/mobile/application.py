@@ -51,7 +51,7 @@ from deepdecs_ros.installation import optional_imports
 from deepdecs_ros.mobile.changes import Changes
 from deepdecs_ros.mobile.perceiver import PlanPerceiver
 from deepdecs_ros.mobile.primitives import STOP, shares_of
-from deepdecs_ros.mobile.world import Crowding
+from deepdecs_ros.mobile.world import Crowding, World
 from deepdecs_ros.perception.outcomes import outcome_values
 from deepdecs_ros.sim.csv_files import tracks_csv
 from deepdecs_ros.sim.rates import BlockSums
@@ -90,8 +90,11 @@ class MobileApplication(SimulatedApplication):
 
     def __init__(self, stages: Stages) -> None:
         super().__init__(stages)
-        self.world = self.study.world.settings
-        self.crowd = Crowd(self.study.crowd, self.world, self.study.seed)
+        self.crowd = Crowd(self.study.crowd, self.study.world, self.study.seed)
+
+    @property
+    def world(self) -> World:
+        return self.crowd.world
 
     @property
     def network_classes(self) -> list[str]:

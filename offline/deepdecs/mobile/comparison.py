@@ -70,7 +70,7 @@ class LegSample:
 def _least_distances(site: Site, legs: Legs, world: World) -> Array:
     """(legs,): roughly how near a robot that never waits comes to anyone."""
     paths, speeds = legs.paths(world), legs.speeds(world)
-    seconds, least = seconds_alone(world, paths.lengths, speeds), np.full(legs.count, np.inf)
+    seconds, least = seconds_alone(world, paths, speeds), np.full(legs.count, np.inf)
     for share in np.linspace(0, 1, _MOMENTS_OF_A_LEG):
         places, _, _ = paths.at(np.maximum(paths.lengths - speeds * (1 - share) * seconds, 0))
         present = site.timetable.present(legs.ready + np.round(share * seconds / world.frame_seconds).astype(int))
@@ -193,7 +193,7 @@ def robot_variants(world: World) -> dict[str, World]:
 def sums_of_robot(robot: World, sample: LegSample, driver: RolloutPolicy) -> BlockSums:
     """Its extra time is over what the present robot takes alone."""
     world, legs = sample.site.world, sample.legs
-    alone = seconds_alone(world, legs.paths(world).lengths, legs.speeds(world))
+    alone = seconds_alone(world, legs.paths(world), legs.speeds(world))
     return sample.block_sums(sample.in_world(robot).drive(driver)._replace(seconds_alone=alone))
 
 

@@ -11,16 +11,17 @@ from typing import Any
 import numpy as np
 
 from deepdecs.feedback import log
+from deepdecs.mobile.floor_plan import between_walls, walls_of
 from deepdecs.mobile.recordings.finding import companion_files, name_of
 from deepdecs.mobile.recordings.recording import read_recording, seen_floor
-from deepdecs.mobile.study import CrowdPlan
+from deepdecs.mobile.study import CrowdPlan, WorldPlan
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.errors import InputError
-from deepdecs_ros.installation import optional_imports
+from deepdecs_ros.errors import InputError, naming
 from deepdecs_ros.mobile.tracks import Area, Floor, Tracks
+from deepdecs_ros.mobile.walls import Walls
 from deepdecs_ros.mobile.world import World
 from deepdecs_ros.sim.blocks import PARTS, Part, split
-from deepdecs_ros.sim.site import MADE_UP, Site
+from deepdecs_ros.sim.site import MADE_UP, Site, synthetic_crowd
 
 _WALKERS_STREAM, _SPLIT_STREAM, _FIRST_PART_STREAM = 10, 11, 12
 
@@ -28,8 +29,8 @@ _WALKERS_STREAM, _SPLIT_STREAM, _FIRST_PART_STREAM = 10, 11, 12
 class Crowd:
     """Nothing is read or simulated before it is needed."""
 
-    def __init__(self, plan: CrowdPlan, world: World, seed: int) -> None:
-        self._plan, self._world, self._seed = plan, world, seed
+    def __init__(self, plan: CrowdPlan, world: WorldPlan, seed: int) -> None:
+        self._plan, self._world_plan, self._seed = plan, world, seed
         self.name = name_of(plan.file) if plan.file else MADE_UP
         self.place = str(plan.file[0].parent / self.name) if plan.file else "crowd.made_up"  # for messages
         self._notes: list[str] = []
@@ -43,16 +44,27 @@ class Crowd:
             self._notes = recording.notes
             return recording.tracks
         assert plan.made_up, "the schema requires one or the other"
-        with optional_imports():
-            from deepdecs_ros.sim.walkers import CrowdSettings, make_crowd
-        settings = CrowdSettings(**plan.made_up.model_dump())
-        return make_crowd(settings, self._world.agent_radius, [self._seed, _WALKERS_STREAM])
+        radius, seed = self._world_plan.agent_radius, [self._seed, _WALKERS_STREAM]
+        return synthetic_crowd(plan.made_up.model_dump(), self._walls, radius, seed)
+
+    @functools.cached_property
+    def _walls(self) -> Walls:
+        return walls_of(self._world_plan)
+
+    @functools.cached_property
+    def world(self) -> World:
+        """With the site's walls, and routes between them."""
+        world = self._world_plan.settings
+        if not self._walls:
+            return world
+        with naming(self._world_plan.map or "world.building"):
+            return between_walls(world, self._walls, self.tracks if self._plan.file else None)
 
     @functools.cached_property
     def parts(self) -> Mapping[str, Part]:
         tracks = self.tracks
         try:
-            parts = split(tracks, self._world, np.random.default_rng([self._seed, _SPLIT_STREAM]))
+            parts = split(tracks, self.world, np.random.default_rng([self._seed, _SPLIT_STREAM]))
         except InputError as error:
             raise InputError(f"{self.place}: {error}") from None
         # The verifiers are fitted on the train part, because the prediction needs the data more.
@@ -72,7 +84,7 @@ class Crowd:
         if part not in self._sites:
             make = Site.for_validating if part == PARTS[-1] else Site.for_fitting
             seed = [self._seed, _FIRST_PART_STREAM + PARTS.index(part)]
-            self._sites[part] = make(self._world, self.tracks, self.parts[part], seed)
+            self._sites[part] = make(self.world, self.tracks, self.parts[part], seed)
         return self._sites[part]
 
     def describe(self) -> dict[str, Any]:
@@ -93,7 +105,7 @@ class Crowd:
 
 #: A route with less of its length on the recording than the first share is refused, and than the second doubted.
 _LEAST_SHARE, _USUAL_SHARE = 0.5, 0.85
-_MAP_COLUMNS = 60
+_MAP_COLUMNS, _MAX_NOTES = 60, 3
 
 
 def route_notes(world: World, tracks: Tracks, *, refuse: bool) -> list[str]:
@@ -114,7 +126,8 @@ def route_notes(world: World, tracks: Tracks, *, refuse: bool) -> list[str]:
         if refuse and share < _LEAST_SHARE:
             raise InputError(f"{note}; give routes in the recording's own frame\n{_map(floor, area, points)}")
         notes.append(note)
-    return notes
+    more = len(notes) - _MAX_NOTES
+    return [*notes[:_MAX_NOTES], f"so do {more} more routes"] if more > 1 else notes
 
 
 def points_along(world: World, route: int) -> Array:

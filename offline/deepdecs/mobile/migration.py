@@ -13,7 +13,7 @@ import yaml
 from pydantic import ConfigDict, Field
 
 from deepdecs.feedback import log
-from deepdecs.mobile.starter import Start, site_study
+from deepdecs.mobile.starter import Start, study_files
 from deepdecs.mobile.study import CrowdPlan, RoutePlan, SensorPlan
 from deepdecs.study.fields import Number, Section, listed
 from deepdecs.study.loader import StudyFile
@@ -81,7 +81,9 @@ def migrated_study(path: Path, template: str, folder: Path, motion: Mapping[str,
     crowd = file.content["crowd"]
     given = listed(crowd.get("file", []) if isinstance(crowd, dict) else crowd)
     tracks = [path.parent / Path(name.replace("\\", "/")).expanduser() for name in given]
-    text = site_study(template, Start(folder, {**robot, **motion}, routes, tracks, old.crowd.options))
+    text = study_files(template, Start(folder, {**robot, **motion}, routes, tracks, old.crowd.options), walls=False)[
+        "study.yaml"
+    ].decode()
 
     unused = [".".join(map(str, place)) for place in file.lines]
     notes = [f"{key} is not carried over: {why}" for key, why in _REPLACED.items() if key in unused]

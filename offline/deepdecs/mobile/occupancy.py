@@ -1,7 +1,6 @@
 """Walls from an occupancy grid, and the grid from lidar scans. Unknown space is not free, so its edge is a wall too."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import shapely
@@ -10,6 +9,7 @@ from PIL import Image, ImageDraw
 from scipy import ndimage
 
 from deepdecs.io.maps import MAX_CELLS, OccupancyGrid
+from deepdecs.mobile.recordings.samples import PlacedScan
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.walls import Walls
@@ -19,14 +19,6 @@ _MIN_GAP = 0.25  # free space narrower than this is a stray ray, or of no use to
 _MIN_AREA, _MIN_AREA_SHARE = 2.0, 0.05  # of a separate piece of floor: in m², and as a share of the largest
 _MAX_SCANS = 1500
 _MAX_BEAM_GAP = np.radians(5)
-
-
-class PlacedScan(NamedTuple):
-    """A scan in a fixed frame."""
-
-    origin: complex  # of the lidar
-    bearings: Array  # (beams,) radians in that frame, in the order of the sweep
-    ranges: Array  # (beams,) metres; infinity where the beam met nothing, NaN where it is invalid
 
 
 def walls_of_grid(grid: OccupancyGrid) -> Walls:

@@ -14,10 +14,12 @@ import numpy as np
 
 from deepdecs.mobile.sensor_models import sensor_kind
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.mobile.free_space import FreeSpace, Twists, detector_survey
+from deepdecs_ros.mobile.blind_corners import with_phantoms
+from deepdecs_ros.mobile.contacts import closing_speeds, gaps
+from deepdecs_ros.mobile.free_space import FreeSpace, Obstacles, Survey, Twists, detector_survey
 from deepdecs_ros.mobile.lidar.scan import Scans
 from deepdecs_ros.mobile.lidar.survey import Surveyor
-from deepdecs_ros.mobile.motion import VelocityState, motion_of, seconds_alone
+from deepdecs_ros.mobile.motion import VelocityState, commanded_speeds, motion_of, seconds_alone
 from deepdecs_ros.mobile.paths import Paths
 from deepdecs_ros.mobile.scenes import Arcs, Points, Poses
 from deepdecs_ros.mobile.timetable import Present, Timetable
@@ -37,6 +39,7 @@ class FrameMotion(NamedTuple):
     origins: Array
     ends: Array
     directions: Array
+    curvatures: Array
     first_speeds: Array
     last_speeds: Array
 
@@ -51,31 +54,53 @@ class Contacts(NamedTuple):
     places: Array  # the robot's
 
 
-def contacts_during(stride: FrameMotion, present: Present, timetable: Timetable, reach: float) -> Contacts:
-    """Those that begin, with the scene as the leg. Someone who is within reach is touched anew in every frame."""
+#: A frame is cut into this many parts, within each of which the gap to a polygon changes steadily.
+_SUBSTEPS = 8
+
+
+def contacts_during(world: World, stride: FrameMotion, present: Present, timetable: Timetable) -> Contacts:
+    """Those that begin, with the scene as the leg. Someone who is in contact is touched anew in every frame."""
     scenes, rows = present.scenes, present.rows
     apart = present.positions - stride.origins[scenes]
     following = timetable.positions[rows + (timetable.frames_left[rows] > 0)]
     change = following - stride.ends[scenes] - apart
-    near = np.flatnonzero(np.abs(apart) < reach + np.abs(change))
-    scenes, rows, apart, change = scenes[near], rows[near], apart[near], change[near]
+    near = np.flatnonzero(np.abs(apart) < world.reach + np.abs(change))
+    rows, apart, change, own = (
+        rows[near],
+        apart[near],
+        change[near],
+        FrameMotion(*(one[scenes[near]] for one in stride)),
+    )
 
-    # The first root of |apart + change × share| = reach.
-    square, closing, excess = np.abs(change) ** 2, -(apart * change.conj()).real, np.abs(apart) ** 2 - reach**2
-    discriminant = closing**2 - square * excess
-    share = np.where(excess < 0, 0, (closing - np.sqrt(np.maximum(discriminant, 0))) / np.maximum(square, 1e-18))
-    begins = (excess >= 0) & (closing > 0) & (discriminant > 0) & (share <= stride.parts[scenes])
+    turns = own.curvatures * np.abs(own.ends - own.origins)
+    if world.footprint:
+        moments = np.linspace(0, 1, _SUBSTEPS + 1)[:, None]
+        between = gaps(world, apart + change * moments, own.directions * np.exp(1j * turns * moments))
+        first, each = (between < 0).argmax(axis=0), np.arange(len(near))
+        before, after = between[first - 1, each], between[first, each]
+        is_within, meets = between[0] < 0, first > 0
+        share = meets * (first - 1 + before / np.maximum(before - after, 1e-12)) / _SUBSTEPS
+    else:  # the first root of |apart + change × share| = reach
+        square, closing = np.abs(change) ** 2, -(apart * change.conj()).real
+        excess = np.abs(apart) ** 2 - world.reach**2
+        discriminant, is_within = closing**2 - square * excess, excess < 0
+        share = ~is_within * (closing - np.sqrt(np.maximum(discriminant, 0))) / np.maximum(square, 1e-18)
+        meets = ~is_within & (closing > 0) & (discriminant > 0)
+    begins = meets & (share <= own.parts)
 
-    speeds = stride.first_speeds[scenes] + share * (stride.last_speeds - stride.first_speeds)[scenes]
-    towards = speeds * ((apart + change * share) * stride.directions[scenes].conj()).real / reach
-    places = stride.origins[scenes] + share * (stride.ends - stride.origins)[scenes]
-    times, impacts = stride.times[scenes] + share * timetable.period, np.maximum(towards, 0) * begins
-    touches = begins | (excess < 0)
-    return Contacts(*(field[touches] for field in (scenes, timetable.people[rows], times, impacts, places)))
+    speeds, headings = own.first_speeds + share * (own.last_speeds - own.first_speeds), own.directions
+    headings = headings * np.exp(1j * turns * share)
+    towards = closing_speeds(world, apart + change * share, headings, speeds * headings, own.curvatures)
+    places = own.origins + share * (own.ends - own.origins)
+    times, impacts = own.times + share * timetable.period, np.maximum(towards, 0) * begins
+    fields = (scenes[near], timetable.people[rows], times, impacts, places)
+    return Contacts(*(field[begins | is_within] for field in fields))
 
 
 #: The robot stands and watches for this long before a leg is ready.
 WATCHING_SECONDS = 2.0
+#: Between walls, the standard deviation of the planner's turn rate at full speed, in rad/s.
+_JITTER = 0.05
 
 
 class LegBatch(NamedTuple):
@@ -99,7 +124,7 @@ class View:
     times: Array
     arcs: Arcs
     pace: VelocityState
-    people: Tracked
+    people: Tracked  # with a phantom at each blind corner, except for a baseline
     random: np.random.Generator
     present: Present  # who is really there
     timetable: Timetable
@@ -136,6 +161,7 @@ class Batch:
         self._tracker, self._shares = self._sensor.tracker(), np.zeros(count)
         self._surveyor, self._in_look = Surveyor(world), self._places  # each leg's place in the last look
         self._layer: FreeSpace | None = None
+        self._survey = Survey([], Obstacles.joined([]))
         # Of all legs:
         self._seconds, self._covered, self._stops = np.zeros(count), np.zeros(count), np.zeros(count)
         self._contacts: list[Contacts] = []
@@ -150,6 +176,7 @@ class Batch:
             if driver is not ungated:
                 self._sense(frame, present)
             if frame >= 0:
+                self._arcs = self._commanded_arcs(is_gated=driver is not ungated)
                 if frame % world.frames_per_look == 0:
                     self._look(driver, frame, present, keep_looks)
                 self._move(frame, present)
@@ -166,18 +193,28 @@ class Batch:
         if self._layer is None or frame < -1:  # a standing robot's earlier frames add nothing to its free space
             return
         if isinstance(readings, Scans):
-            survey = self._surveyor.survey(world.frame_seconds, robots, readings)
+            self._survey = self._surveyor.survey(world.frame_seconds, robots, readings)
         else:
             people = self._tracker.tracked()
-            survey = detector_survey(world, robots, Points(people.scenes, people.positions))
-        self._layer.update(frame * world.frame_seconds, robots, survey)
+            self._survey = detector_survey(world, robots, Points(people.scenes, people.positions))
+        self._layer.update(frame * world.frame_seconds, robots, self._survey)
+
+    def _commanded_arcs(self, *, is_gated: bool) -> Arcs:
+        """Between walls a planner steers ahead by the latency, and jitters. The robot still keeps to its path."""
+        world, batch, curvatures = self._world, self._batch, self._curvatures
+        if world.walls and is_gated:
+            curvatures = batch.paths.at(self._metres + self._pace.speeds * world.latency)[2]
+            curvatures = curvatures + self._random.normal(0, _JITTER, len(curvatures)) / batch.speeds
+        speeds = commanded_speeds(world, batch.paths, batch.speeds, self._metres)
+        return Arcs(self._positions, self._directions, curvatures, speeds, np.ones(len(speeds), dtype=complex))
 
     def _passed_shares(self) -> Array:
         """The lower of the policy's shares and the free-space layer's."""
         if self._layer is None:
             return self._shares
-        speeds = (self._batch.speeds * (self._shares > 0), self._pace.speeds, self._pace.orders[:, 0])
-        limits = self._layer.limit(*(Twists(one + 0j, one * self._curvatures) for one in speeds))
+        speeds = (self._arcs.speeds * (self._shares > 0), self._pace.speeds, self._pace.orders[:, 0])
+        curvatures = (self._arcs.curvatures, self._curvatures, self._arcs.curvatures)
+        limits = self._layer.limit(*(Twists(v + 0j, v * k) for v, k in zip(speeds, curvatures, strict=True)))
         shares = np.minimum(self._shares, limits.shares)
         if self._looks:
             self._looks[-1]["held_back"][self._in_look] += (self._shares - shares) / self._world.frames_per_look
@@ -185,9 +222,9 @@ class Batch:
 
     def _look(self, driver: RolloutPolicy, frame: int, present: Present, keep: bool) -> None:
         world, batch = self._world, self._batch
-        arcs = Arcs(self._positions, self._directions, self._curvatures, batch.speeds)
         people, times = self._tracker.tracked(), (batch.ready + frame) * world.frame_seconds
-        view = View(world, batch.numbers, times, arcs, self._pace, people, self._random, present, self._timetable)
+        judged = with_phantoms(world, people, self._survey.views, self._arcs)
+        view = View(world, batch.numbers, times, self._arcs, self._pace, judged, self._random, present, self._timetable)
         self._shares, notes = driver(view)
         if keep:
             followed = np.bincount(people.scenes, minlength=len(times)).astype(np.int16)
@@ -199,18 +236,20 @@ class Batch:
     def _move(self, frame: int, present: Present) -> None:
         world, batch, period = self._world, self._batch, self._world.frame_seconds
         shares = self._passed_shares()
-        pace, step = self._motion.advance(self._pace, shares * batch.speeds)
+        pace, step = self._motion.advance(self._pace, shares * self._arcs.speeds)
         left = batch.paths.lengths - self._metres
         part = np.minimum(left / np.maximum(step, 1e-12), 1)  # of the frame, until the leg ends
         self._metres, self._waited = self._metres + step, self._waited + period * (shares == 0)
-        positions, directions, self._curvatures = batch.paths.at(self._metres)
+        positions, directions, curvatures = batch.paths.at(self._metres)
 
         times = (batch.ready + frame) * period
-        stride = FrameMotion(times, part, self._positions, positions, self._directions, self._pace.speeds, pace.speeds)
-        found = contacts_during(stride, present, self._timetable, world.reach)
+        stride = FrameMotion(
+            times, part, self._positions, positions, self._directions, self._curvatures, self._pace.speeds, pace.speeds
+        )
+        found = contacts_during(world, stride, present, self._timetable)
         self._contacts.append(found._replace(legs=self._places[found.legs]))
         self._stops[self._places] += (self._pace.speeds > STOPPED_SPEED) & (pace.speeds <= STOPPED_SPEED)
-        self._pace, self._positions, self._directions = pace, positions, directions
+        self._pace, self._positions, self._directions, self._curvatures = pace, positions, directions, curvatures
 
         ended = (step >= left - 1e-9) | (self._waited >= world.patience - 1e-9)
         if ended.any():
@@ -236,7 +275,7 @@ class Batch:
         order = np.lexsort((-contacts.times, contacts.impacts))
         for of_leg, values in ((impact, contacts.impacts), (time, contacts.times), (place, contacts.places)):
             of_leg[contacts.legs[order]] = values[order]
-        alone, given_up = seconds_alone(self._world, lengths, self._all.speeds), self._covered < lengths - 1e-6
+        alone, given_up = seconds_alone(self._world, self._all.paths, self._all.speeds), self._covered < lengths - 1e-6
         return LegOutcomes(
             ~np.isnan(time), impact, self._seconds, alone, self._covered, self._stops, given_up, time, place
         )
@@ -248,6 +287,7 @@ def ungated(view: View) -> Choice:
 
 #: A batch has as many legs as hold about this many people at a time, counting each robot as a few.
 _PEOPLE_PER_BATCH, _ROBOT_AS_PEOPLE = 12_000, 2
+_RETURNS_AS_PERSON = 18
 _SENSOR_STREAM = 4
 _ONE_CORE = Cores(workers=1)
 _FEWEST_BATCHES_TO_SHARE = 4
@@ -311,7 +351,9 @@ def batch_size(site: Site) -> int:
     """Large enough for NumPy to be quick, and small enough for its arrays to stay in the cache."""
     tracks = site.tracks
     present = (tracks.last - tracks.first).sum() / max(float(np.diff(site.blocks).sum()), tracks.watch.seconds / 4)
-    return max(round(_PEOPLE_PER_BATCH / (_ROBOT_AS_PEOPLE + present)), 50)
+    sensor = site.world.sensor
+    returns = (sensor.scan or 0) * sensor.field_of_view * bool(site.world.walls)
+    return max(round(_PEOPLE_PER_BATCH / (_ROBOT_AS_PEOPLE + present + returns / _RETURNS_AS_PERSON)), 50)
 
 
 def _drive_batch(job: _Job, batch: LegBatch) -> Driven:

@@ -1,4 +1,7 @@
-"""What a study's sensor makes of recorded people: a people detector, or a 2D lidar at shin height."""
+"""What a study's sensor makes of recorded people: a people detector, or a 2D lidar at shin height.
+
+Walls hide people from both, and the lidar sees them.
+"""
 
 import math
 import weakref
@@ -6,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from deepdecs.compiled import arithmetic_kernel
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.lidar.scan import Scans
 from deepdecs_ros.mobile.lidar.tracker import ScanTracker
@@ -14,6 +18,7 @@ from deepdecs_ros.mobile.scenes import Points, Poses, renumbered
 from deepdecs_ros.mobile.timetable import Present, Timetable
 from deepdecs_ros.mobile.tracker import DetectionTracker, Tracker
 from deepdecs_ros.mobile.tracks import spread
+from deepdecs_ros.mobile.walls import Walls
 from deepdecs_ros.mobile.world import Sensor, World
 
 
@@ -59,8 +64,30 @@ class SectorSensor(SensorModel):
         if sensor.occlusion:
             is_seen &= ~_hidden(present.scenes[near], ranges[near], bearings)
         seen = near[is_seen]
+        if self.world.walls:
+            eyes = robots.positions[present.scenes[seen]]
+            seen = seen[~is_behind_wall(self.world.walls, eyes, present.positions[seen])]
         errors = sensor.noise * self.random.normal(size=2 * len(seen)).view(complex) if sensor.noise else 0
         return Points(present.scenes[seen], present.positions[seen] + errors)
+
+
+def is_behind_wall(walls: Walls, eyes: Array, points: Array) -> Array:
+    """Whether a wall crosses the line from each of `eyes` (n,) to its point."""
+    return _crosses(walls.segments, eyes, points)
+
+
+@arithmetic_kernel
+def _crosses(segments: Array, eyes: Array, points: Array) -> Array:
+    found = np.zeros(len(eyes), dtype=np.bool_)
+    for line in range(len(eyes)):
+        back = (points[line] - eyes[line]).conjugate()
+        length = back.real**2 + back.imag**2
+        for wall in range(len(segments)):
+            start, end = (segments[wall, 0] - eyes[line]) * back, (segments[wall, 1] - eyes[line]) * back
+            if (start.imag > 0) != (end.imag > 0) and 0 < (start.conjugate() * end).imag / (end - start).imag < length:
+                found[line] = True
+                break
+    return found
 
 
 def spells_of_misses(world: World, frames: int, random: np.random.Generator) -> Array:
@@ -101,6 +128,7 @@ _STANDING_SPEED, _WALKING_SPEED = 0.15, 0.5
 #: Beside each path stand so many things, with these radii and these many metres between them and the robot's body.
 _FURNITURE = ((3, (0.02, 0.07), (0.15, 2.0)), (1, (0.15, 0.3), (2.0, 5.0)))
 _LEAST_CLEARANCE, _CHECKED_EVERY = 0.15, 0.25
+_ERRORS_DRAWN = 8  # scans' worth, for each frame
 
 
 class Discs(NamedTuple):
@@ -128,7 +156,7 @@ class LidarSensor(SensorModel):
         self._is_missed = spells_of_misses(world, len(timetable.frames), random) if world.sensor.dropouts else None
 
     def tracker(self) -> Tracker:
-        return ScanTracker(self.world)
+        return ScanTracker(self.world, has_exact_odometry=True)
 
     def read(self, robots: Poses, present: Present) -> Scans:
         shown = np.abs(present.positions - robots.positions[present.scenes]) < self.world.sensor.range + 1
@@ -143,14 +171,20 @@ class LidarSensor(SensorModel):
 
 
 def cast(world: World, robots: Poses, discs: Discs, random: np.random.Generator) -> Scans:
-    """What a lidar at each robot's centre sees. Only the beams that hit a disc are worked out."""
+    """What each robot's lidar sees. Several lidars count as one, midway between their mounts."""
     sensor = world.sensor
     assert sensor.scan, "the world's sensor is a lidar"
     beams = max(round(sensor.field_of_view * sensor.scan), 2)
     step = math.radians(sensor.field_of_view) / beams
     first_angles = np.angle(robots.headings) - step * (beams - 1) / 2
     ranges = np.full((len(first_angles), beams), np.inf, dtype=np.float32)
-    scans = Scans(ranges, robots.positions, first_angles, step, sensor.range)
+    mount = np.mean([complex(x, y) for x, y, _ in sensor.mounts] or 0j)
+    scans = Scans(ranges, robots.positions + mount * robots.headings, first_angles, step, sensor.range)
+    if world.walls:
+        # Drawing afresh for each beam would take longer than casting it.
+        errors = sensor.noise * random.standard_normal(_ERRORS_DRAWN * beams, dtype=np.float32)
+        starts = random.integers(len(errors) - beams, size=len(ranges))
+        _cast_walls(world.walls.segments, scans.origins, first_angles, step, sensor.range, errors, starts, ranges)
 
     distances, centre_beams = scans.polar(discs.scenes, discs.centres)
     # Recorded people walk through the robot. A disc that holds the lidar is not seen.
@@ -166,11 +200,58 @@ def cast(world: World, robots: Poses, discs: Discs, random: np.random.Generator)
     if sensor.noise:
         hits += sensor.noise * random.standard_normal(len(hits), dtype=np.float32)
     hits[hits > sensor.range] = np.inf
-    hits[hits < world.radius] = 0  # the features node takes these for the robot's own body
+    near = np.flatnonzero(hits < world.radius + abs(mount))
+    local = mount + hits[near] * np.exp(1j * step * (hit_beams[near] - (beams - 1) / 2))
+    hits[near[world.shape.clearance(local) < 0]] = 0  # the features node takes these for the robot's own body
     if scans.is_all_round:
         hit_beams %= beams
     np.minimum.at(ranges.ravel(), (discs.scenes * beams)[owners] + hit_beams, hits)
     return scans
+
+
+@arithmetic_kernel
+def _cast_walls(
+    segments: Array,
+    origins: Array,
+    first_angles: Array,
+    step: float,
+    reach: float,
+    errors: Array,
+    starts: Array,
+    ranges: Array,
+) -> None:
+    """Fill `ranges` (scenes, beams). Each wall is tested only against the beams that it spans."""
+    beams = ranges.shape[1]
+    cosines, sines = (
+        np.cos(step * np.arange(beams)).astype(np.float32),
+        np.sin(step * np.arange(beams)).astype(np.float32),
+    )
+    nearness = np.zeros(beams, dtype=np.float32)  # 1 / range, which is linear in the beam's direction
+    for scene in range(len(origins)):
+        nearness[:] = 0
+        back = complex(math.cos(first_angles[scene]), -math.sin(first_angles[scene]))
+        for wall in range(len(segments)):
+            start, end = segments[wall, 0] - origins[scene], segments[wall, 1] - origins[scene]
+            if min(start.real, end.real) > reach or max(start.real, end.real) < -reach:
+                continue
+            if min(start.imag, end.imag) > reach or max(start.imag, end.imag) < -reach:
+                continue
+            area = (start.conjugate() * end).imag
+            if abs(area) < 1e-9:
+                continue
+            start, end = (start * back, end * back) if area > 0 else (end * back, start * back)
+            x, y = np.float32((end - start).imag / abs(area)), np.float32((start - end).real / abs(area))
+            low, high = math.atan2(start.imag, start.real), math.atan2(end.imag, end.real)
+            high += 2 * math.pi * (high < low)
+            for turn in (0.0, 2 * math.pi):
+                first = max(math.ceil((low + turn) / step - 1e-9), 0)
+                for beam in range(first, min(math.floor((high + turn) / step + 1e-9) + 1, beams)):
+                    nearness[np.uint32(beam)] = max(
+                        nearness[np.uint32(beam)], x * cosines[np.uint32(beam)] + y * sines[np.uint32(beam)]
+                    )
+        for beam in range(beams):
+            if nearness[beam] * reach >= 1:
+                ranges[scene, beam] = 1 / nearness[beam] + errors[starts[scene] + beam]
 
 
 def shins_of(timetable: Timetable, present: Present) -> Discs:
@@ -200,7 +281,9 @@ def gaits_of(timetable: Timetable) -> Gaits:
 
 
 def furnish(world: World, paths: Paths, random: np.random.Generator) -> Discs:
-    """Table legs and a pillar for each path, never in its way: the planner is taken to have kept clear of them."""
+    """Table legs and a pillar for each path, never in its way. A site's walls include its own."""
+    if world.walls:
+        return Discs(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=complex), np.zeros(0))
     kinds = np.repeat(np.arange(len(_FURNITURE)), [count for count, _, _ in _FURNITURE])
     scenes, kinds = np.repeat(np.arange(len(paths.lengths)), len(kinds)), np.tile(kinds, len(paths.lengths))
     radii, gaps = (random.uniform(*np.array([kind[column] for kind in _FURNITURE])[kinds].T) for column in (1, 2))

@@ -7,18 +7,21 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import yaml
 from pydantic import ValidationError
 
 from deepdecs.feedback import log
+from deepdecs.io.maps import map_files
 from deepdecs.mobile.crowd import route_notes
+from deepdecs.mobile.floor_plan import between_walls, walls_of
 from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs.mobile.recordings.recording import Recording, read_recording
 from deepdecs.mobile.study import SensorPlan, WorldPlan
 from deepdecs_ros.errors import InputError, naming
+from deepdecs_ros.mobile.motion import mean_seconds_alone
 from deepdecs_ros.mobile.tracks import Tracks
 from deepdecs_ros.mobile.world import World
 from deepdecs_ros.sim.blocks import split
@@ -27,48 +30,97 @@ from deepdecs_ros.sim.site import Site
 ROBOT_KEYS = ("speed", "radius", "agent_radius", "leg")
 _MOTION_AND_VIEW = ("latency", "acceleration", "deceleration", "field_of_view", "occlusion", "dropout_time", "scan")
 _LOOKS_THROUGH_NODES = 800
-_FLAGS = {"routes": "route", "range": "sensor-range", "rate": "sensor-rate"}
+_FLAGS = {"routes": "route", "mounts": "mount", "range": "sensor-range", "rate": "sensor-rate"}
 #: Counting costs about the same for each look and for each person seen at one. This many take some seconds.
 _SIGHTINGS = 2_400_000
 #: The tracker works on every frame, so a person costs it as much as this many looks at nobody.
 _PERSON_COST = 2.5
+#: Between walls nearly every beam of a lidar returns, and a run of this many takes some seconds.
+_BEAMS = 150_000_000
+#: The defaults of a study with walls and a synthetic crowd.
+_INDOORS, _RANGE_NOISE, _PRESENT_INDOORS = {"agent_radius": 0.25, "leg": 10}, 0.01, 4.0
+_MAP_NAME = "map"
+_ADDED_KEYS = {
+    "footprint": "the corners, in the robot's frame",
+    "mounts": "each lidar's x, y and yaw",
+    "map": "the walls, as a Nav2 map in the crowd's frame",
+    "building": "the seed of a generated building; without it, an open hall",
+}
 
 
 class Start(NamedTuple):
     """What the user told `init`."""
 
     folder: Path
-    robot: Mapping[str, float]  # by their key under `world` or its `sensor`
+    robot: Mapping[str, Any]  # by their key under `world` or its `sensor`
     routes: Sequence[Sequence[float]]
     tracks: list[Path]  # files, folders or patterns
     reading: TrackOptions
 
 
-def site_study(template: str, start: Start) -> str:
-    """The recording is read now, so that a fault in it shows at once."""
+def study_files(template: str, start: Start, *, walls: bool = True) -> dict[str, bytes]:
+    """study.yaml, and the map of a recording's scans. Recording and map are read now, so that a fault shows at once.
+
+    Without `walls`, none are generated or mapped.
+    """
     folder, robot, routes, tracks, reading = start
-    if tracks and (missing := [key for key in ROBOT_KEYS if key not in robot and not (routes and key == "leg")]):
+    given = {*robot, *["leg"] * bool(routes), *["radius"] * ("footprint" in robot)}
+    if tracks and (missing := [key for key in ROBOT_KEYS if key not in given]):
         flags = ", ".join(f"--{key.replace('_', '-')}" for key in missing)
         raise InputError(f"a prediction holds for one robot only, so give {flags} too")
-    text = _with_routes(_with_robot(template, start), routes)
-    world = _world(text)
+    if "radius" in robot and "footprint" in robot:
+        raise InputError("give either --radius or --footprint")
+    if walls and "scan" in robot and not (tracks or routes or "map" in robot):
+        robot = {**robot, "building": 0}
+    if not tracks and ("map" in robot or "building" in robot):
+        robot = {**_INDOORS, **({"noise": _RANGE_NOISE} if "scan" in robot else {}), **robot}
+    text = _with_routes(_with_robot(template, folder, robot), routes)
+    plan, files = _plan(text, folder), {}
     recording = read_recording(tracks, reading) if tracks else None
     if recording and (lidar := _lidar_of(recording, start)):
-        text = _with_routes(_with_robot(template, start._replace(robot={**robot, **lidar})), routes)
+        robot = {**robot, **lidar}
+        text = _with_routes(_with_robot(template, folder, robot), routes)
         with naming(f"{recording.place}: with its lidar"):
-            world = _world(text)
+            plan = _plan(text, folder)
+    world = plan.settings
+    if found := walls_of(plan.model_copy(update={"map": robot.get("map")})):
+        with naming(robot.get("map", "the generated building")):
+            world = between_walls(world, found, recording.tracks if recording else None)
+    elif walls and recording and recording.scans and world.sensor.scan and (mapped := _mapped(recording, world)):
+        world, files = mapped
+        text = _with_robot_key(text, "map", _yaml(f"{_MAP_NAME}.yaml"))
     if min(world.leg_lengths) < world.speed * world.look:
         log.warning(f"a leg of {min(world.leg_lengths):g} m is over before the robot looks again; lengths are metres")
-    if routes and "leg" in robot:
+    if routes and "leg" in start.robot:
         log.warning("--leg is not used, because the legs are the routes")
-    looks = math.ceil(world.leg_seconds / world.look)
-    text = _replaced(text, r"(?<=extra_time: )4(?=\})", f"{world.leg_seconds:.6g}")
+    seconds = mean_seconds_alone(world) if world.walls else world.leg_seconds
+    looks = math.ceil(seconds / world.look)
+    text = _replaced(text, r"(?<=extra_time: )4(?=\})", f"{seconds:.6g}")
     text = _replaced(text, r"(?<=^  legs: )\d+", str(max(_LOOKS_THROUGH_NODES // looks, 10)))
-    if not recording:
-        return text
+    if recording:
+        people = _checked(recording, world)
+        text = _with_sizes(text, world, looks, present=(people.last - people.first).sum() / people.watch.seconds)
+        text = _with_recording(text, start)
+    elif world.walls:
+        text = _with_sizes(text, world, looks, present=_PRESENT_INDOORS)
+        text = _replaced(text, r"^name: .*", "name: A synthetic crowd indoors")
+    return {"study.yaml": text.encode(), **files}
 
-    people = _checked(recording, world)
-    text = _with_sizes(text, looks, present=(people.last - people.first).sum() / people.watch.seconds)
+
+def _mapped(recording: Recording, world: World) -> tuple[World, dict[str, bytes]] | None:
+    """The world with the walls that its scans show, and their map's files."""
+    from deepdecs.mobile.occupancy import grid_of_scans, walls_of_grid  # Shapely is slow to import
+
+    try:
+        grid = grid_of_scans(recording.scans, world.sensor.range)
+        return between_walls(world, walls_of_grid(grid), recording.tracks), map_files(grid, _MAP_NAME)
+    except InputError as error:
+        log.warning(f"{recording.place}: the study has no walls unless you give --map. By the scans, {error}")
+        return None
+
+
+def _with_recording(text: str, start: Start) -> str:
+    folder, _, _, tracks, reading = start
     name = tracks[0].stem if len(tracks) == 1 and tracks[0].exists() else folder.resolve().name
     text = _replaced(text, r"^name: .*", f"name: {_yaml(name)}")
     files = [_from(folder, path) for path in tracks]
@@ -89,16 +141,28 @@ def _lidar_of(recording: Recording, start: Start) -> dict[str, float]:
     return lidar
 
 
-def _with_robot(text: str, start: Start) -> str:
+def _with_robot(text: str, folder: Path, robot: Mapping[str, Any]) -> str:
     """The example's motion and view are another robot's, so none of them is kept."""
     text = re.sub(rf"^( +)({'|'.join(_MOTION_AND_VIEW)}):", r"\1# \2:", text, flags=re.MULTILINE)
-    for key, value in start.robot.items():
+    for key, value in robot.items():
+        if key in _ADDED_KEYS:
+            text = _with_robot_key(text, key, _yaml(_from(folder, value) if key == "map" else value))
+            continue
         indent = "    " if key in SensorPlan.model_fields else "  "
         (comment,) = re.findall(rf"^{indent}(?:# )?{key}: \S+ *(.*)", text, re.MULTILINE)
         written = str(value).lower() if isinstance(value, bool | str) else format(value, ".12g")
         setting = f"{indent}{key}: {written}"
         text = _replaced(text, rf"^{indent}(# )?{key}: .*", f"{setting:29} {comment}".rstrip())
     return text
+
+
+def _with_robot_key(text: str, key: str, value: str) -> str:
+    """For a key that the example lacks. A footprint takes the radius's place."""
+    indent, before = ("    ", "range") if key == "mounts" else ("  ", "radius" if key == "footprint" else "sensor")
+    line = f"{f'{indent}{key}: {value}':29} # {_ADDED_KEYS[key]}\n"
+    if key == "footprint":
+        return _replaced(text, r"^  radius: .*\n", line)
+    return _replaced(text, rf"^(?={indent}{before}:)", line)
 
 
 def _with_routes(text: str, routes: Sequence[Sequence[float]]) -> str:
@@ -114,9 +178,9 @@ def _with_routes(text: str, routes: Sequence[Sequence[float]]) -> str:
     return _replaced(text, r"^  leg: .*\n  # routes:.*\n  #   - .*\n", f"  routes:\n{''.join(lines)}")
 
 
-def _world(text: str) -> World:
+def _plan(text: str, folder: Path) -> WorldPlan:
     try:
-        return WorldPlan.model_validate(yaml.load(text, yaml.BaseLoader)["world"]).settings
+        return WorldPlan.model_validate(yaml.load(text, yaml.BaseLoader)["world"], context={"folder": folder})
     except ValidationError as error:
         first = error.errors()[0]
         keys = [str(key) for key in first["loc"] if key != "sensor"][:1]
@@ -124,9 +188,13 @@ def _world(text: str) -> World:
         raise InputError(flag + first["msg"].removeprefix("Value error, ")) from None
 
 
-def _with_sizes(text: str, looks: int, *, present: float) -> str:
+def _with_sizes(text: str, world: World, looks: int, *, present: float) -> str:
     """As many legs as take about the same time on any site. `present` is the mean number of people."""
-    samples = int(np.clip(round(_SIGHTINGS / looks / (1 + _PERSON_COST * present), -3), 3000, 200_000))
+    cost = 1 + _PERSON_COST * present
+    samples = int(np.clip(round(_SIGHTINGS / looks / cost, -3), 3000, 200_000))
+    if world.walls and world.sensor.scan:
+        beams = world.sensor.scan * world.sensor.field_of_view * world.frames_per_look
+        samples = int(np.clip(round(_BEAMS / looks / beams, -2), 500, samples))
     text = _replaced(text, r"(?<=^  validation_legs: )\d+", str(samples // 2))
     return _replaced(text, r"(?<=^  samples: )\d+", str(samples))
 

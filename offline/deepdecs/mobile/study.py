@@ -1,6 +1,7 @@
 """A mobile robot's study: its `crowd`, and its `world`, whose keys `deepdecs_ros.mobile.world` explains."""
 
 import cmath
+import contextlib
 import dataclasses
 import math
 from itertools import pairwise
@@ -9,11 +10,13 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from deepdecs.io.maps import image_of
 from deepdecs.mobile.recordings.finding import find_recordings
 from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs.study.fields import File, FileSection, Number, Positive, Section, ensure, listed
 from deepdecs.study.schema import Study
 from deepdecs_ros.errors import InputError, suggest
+from deepdecs_ros.mobile.footprint import MAX_RADIUS, Footprint
 from deepdecs_ros.mobile.world import Sensor, World
 from deepdecs_ros.sim.everyday import HABITS
 
@@ -106,7 +109,19 @@ _LOOKS_WHILE_STOPPING, _METRES_BETWEEN_LOOKS, _LONGEST_LOOK = 3.5, 0.1, 0.3
 _STANDING_SECONDS = 1.8
 _Metres = Annotated[Number, Field(ge=0, le=1000)]
 _Point = tuple[Number, Number]
+_Corners = tuple[_Point, ...]
+_Offset = Annotated[Number, Field(ge=-MAX_RADIUS, le=MAX_RADIUS)]
 _Acceleration = Annotated[Number, Field(ge=0.01, le=1e9)]
+
+
+def _corners(given: Any) -> list[list[float]]:
+    """From a list of pairs, or Nav2's text for one."""
+    try:
+        with contextlib.suppress(TypeError, ValueError):  # which the footprint then explains
+            given = given if isinstance(given, str) else [[float(one) for one in pair] for pair in given]
+        return [[corner.real, corner.imag] for corner in Footprint.polygon(given).corners] if given else []
+    except InputError as error:
+        raise ValueError(str(error)) from None
 
 
 class SensorPlan(Section):
@@ -120,6 +135,7 @@ class SensorPlan(Section):
     dropout_time: Annotated[Positive, Field(le=60)] | None = None
     scan: Annotated[Number, Field(ge=0.25, le=20)] | None = None
     no_return: Literal["inf", "zero", "nan", "absent"] | None = None
+    mounts: Annotated[tuple[tuple[_Offset, _Offset, Number], ...], Field(max_length=8)] = ()
 
 
 class RoutePlan(Section):
@@ -139,7 +155,8 @@ class RoutePlan(Section):
 
 class WorldPlan(Section):
     speed: Annotated[Positive, Field(le=30)]
-    radius: _Metres
+    radius: _Metres | None = None
+    footprint: Annotated[_Corners, BeforeValidator(_corners)] = ()
     agent_radius: _Metres
     leg: Positive | None = None
     latency: Annotated[Number, Field(ge=0, le=3)]
@@ -150,6 +167,8 @@ class WorldPlan(Section):
     horizon: Annotated[Positive, Field(le=30)] | None = None
     patience: Annotated[Positive, Field(le=3600)] = World.patience
     sensor: SensorPlan = SensorPlan()
+    map: File | None = None
+    building: Annotated[int, Field(ge=0)] | None = None
     routes: list[RoutePlan] = Field(default_factory=list)
     everyday: dict[str, Annotated[Number, Field(ge=0, le=50)]] = Field(default_factory=dict)
 
@@ -164,6 +183,11 @@ class WorldPlan(Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         ensure(self.leg or self.routes, "give the length of a `leg`, or `routes`")
+        ensure((self.radius is None) == bool(self.footprint), "give either a `radius` or a `footprint`")
+        ensure(self.map is None or self.building is None, "give either a `map` or a `building`")
+        has_walls = self.map or self.building is not None
+        ensure(not (has_walls and self.everyday), "everyday: those people would walk through the walls")
+        ensure(self.sensor.scan or not self.sensor.mounts, "sensor.mounts: they are for lidars, so give `scan` too")
         for name in self.everyday:
             ensure(name in HABITS, f"everyday: nobody is '{name}'{suggest(name, HABITS)}")
         world = self.settings
@@ -181,11 +205,11 @@ class WorldPlan(Section):
 
     @property
     def settings(self) -> World:
-        """With the defaults that follow from the robot's speed and brakes."""
+        """With the defaults that follow from the robot's speed and brakes. `Crowd.world` adds the walls."""
         has_vias, has_speeds = (any(getattr(route, key) for route in self.routes) for key in ("via", "speed"))
         world = World(
             self.speed,
-            self.radius,
+            Footprint.polygon(self.footprint).circumscribed_radius if self.radius is None else self.radius,
             self.agent_radius,
             self.leg or 0.0,
             patience=self.patience,
@@ -198,6 +222,7 @@ class WorldPlan(Section):
             vias=tuple(tuple(route.via) for route in self.routes) if has_vias else (),
             route_speeds=tuple(route.speed or self.speed for route in self.routes) if has_speeds else (),
             everyday=tuple(self.everyday.items()),
+            footprint=self.footprint,
         )
         metres = max(world.stopping_distance / _LOOKS_WHILE_STOPPING, _METRES_BETWEEN_LOOKS)
         frames = max(math.floor(min(metres / self.speed, _LONGEST_LOOK) * self.sensor.rate + 1e-6), 1)
@@ -246,4 +271,6 @@ class MobileStudy(Study):
     def input_files(self) -> dict[str, Path]:
         recordings = self.crowd.file or []
         named = {f"crowd {n}" if len(recordings) > 1 else "crowd": one for n, one in enumerate(recordings, 1)}
+        if self.world.map:
+            named |= {"map": self.world.map, "map image": image_of(self.world.map)}
         return super().input_files() | named

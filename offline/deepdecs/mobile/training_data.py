@@ -5,14 +5,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from deepdecs.mobile.ground_truth import harms_by_person, who_is_who
+from deepdecs.mobile.ground_truth import harms_by_person, harms_by_phantom, who_is_who
 from deepdecs.mobile.rollouts import Batch, Choice, LegBatch, View, batch_size
 from deepdecs_ros.arrays import Array
+from deepdecs_ros.mobile.blind_corners import is_phantom
 from deepdecs_ros.mobile.features import FEATURES, Rows, feature_rows
 from deepdecs_ros.mobile.labels import AT_FAULT
 from deepdecs_ros.mobile.paths import Paths
 from deepdecs_ros.mobile.primitives import BRAKING, DELAYS, FIRST_ACTIONS, PRIMITIVES, shares_of
 from deepdecs_ros.mobile.tracks import Area
+from deepdecs_ros.mobile.walls import Walls
 from deepdecs_ros.mobile.world import World
 from deepdecs_ros.sim.everyday import everyday_people
 from deepdecs_ros.sim.site import Site
@@ -31,6 +33,8 @@ _ODD_SHARE, _LEAST_SPEED_SHARE, _SHARPEST_CURVE = 0.2, 0.05, 1.5
 #: Urgency is 1 for half the time that reacting takes, and then fades by 1/e in this share of that time.
 _FADING, _LEAST_REACTING_SECONDS = 0.8, 1.4
 _CONTRARY_SHARE = 0.05
+#: Of the recording, from which blind corners are labelled.
+_MOMENTS = 100_000
 _STREAM = 5
 
 
@@ -56,7 +60,7 @@ def _everyday_site(site: Site, noise: float, number: int, legs: int) -> Site:
     world, seed = site.world, [*site.seed, _STREAM, number]
     leg = world.speed * _EVERYDAY_LEG_SECONDS
     sensor = dataclasses.replace(world.sensor, noise=noise)
-    world = dataclasses.replace(world, leg=leg, routes=(), vias=(), route_speeds=(), sensor=sensor)
+    world = dataclasses.replace(world, leg=leg, routes=(), vias=(), route_speeds=(), walls=Walls(), sensor=sensor)
     side, span = max(1.2 * leg, 8 * world.reach), (0.0, min(_EVERYDAY_SECONDS, _EVERYDAY_LEG_SECONDS * legs))
     area = Area(0, 0, side, side)
     return Site(world, everyday_people(_EVERYDAY_CROWD, area, span, seed), area, np.array([span]), seed)
@@ -70,23 +74,29 @@ def _examples(site: Site, legs: int, most: int) -> tuple[Array, Array]:
     margins = np.where(random.random(legs) < _ODD_SHARE, -np.inf, random.uniform(0, 1.5, legs))
     features, labels = [np.zeros((0, len(FEATURES)), dtype=np.float32)], [np.zeros(0, dtype=np.int8)]
 
+    frames = site.legs(_MOMENTS).ready if world.walls else np.zeros(0)
+
     def decide(view: View) -> Choice:
         rows = feature_rows(world, view.people, view.arcs, view.pace)
         kept = random.random(len(rows.plans)) < _KEPT_SHARE
-        harms = harms_by_person(view, leaving_room=True)
-        degrees, seconds = (np.pad(values, ((0, 1), (0, 0))) for values in harms)  # the last row is a ghost's
+        harms, who = harms_by_person(view, leaving_room=True), who_is_who(view)
+        degrees, seconds = (np.pad(values, ((0, 1), (0, 0)))[who] for values in harms)  # the last row is a ghost's
+        is_hidden = is_phantom(view.people)
+        if is_hidden.any():
+            of_phantoms = harms_by_phantom(view, random.choice(frames, len(view.legs)))
+            degrees[is_hidden], seconds[is_hidden] = (values[is_hidden] for values in of_phantoms)
         # Where every plan runs into someone, braking must still come out best. In a tie the quickest would win.
         degrees[(degrees == AT_FAULT).all(axis=1), BRAKING] = AT_FAULT - 1
-        cells = who_is_who(view)[rows.people[kept]], rows.plans[kept]
+        cells = rows.people[kept], rows.plans[kept]
         features.append(rows.features[kept])
         can_wait = (degrees[cells] == AT_FAULT) & (random.random(kept.sum()) >= _urgency(world, seconds[cells]))
         labels.append(degrees[cells] * ~can_wait)
-        actions = _cautious_actions(rows, margins[view.legs])
+        actions = _cautious_actions(Rows(*(field[~is_hidden[rows.people]] for field in rows)), margins[view.legs])
         contrary = random.random(len(actions)) < _CONTRARY_SHARE
         return Choice(shares_of(world)[np.where(contrary, random.choice(FIRST_ACTIONS, len(actions)), actions)])
 
     for batch in _batches(site, legs, random):
-        Batch(world, site.timetable, batch, random).drive(decide, keep_looks=False, free_space=False)
+        Batch(world, site.timetable, batch, random).drive(decide, keep_looks=False, free_space=bool(world.walls))
         if sum(map(len, labels)) >= most:
             break
     return np.vstack(features), np.concatenate(labels)
@@ -111,11 +121,11 @@ def _cautious_actions(rows: Rows, margins: Array) -> Array:
 
 def _batches(site: Site, count: int, random: np.random.Generator) -> Iterator[LegBatch]:
     """The site's legs, some of them slower or bent, as a planner would ask."""
-    world, legs, size = site.world, site.legs(count), max(batch_size(site) // 4, 50)
+    world, legs, size = site.world, site.legs(count), max(batch_size(site) // 4, 150 if site.world.walls else 50)
     paths, speeds = legs.paths(world), legs.speeds(world)
     slower = np.where(random.random(count) < _ODD_SHARE, _LEAST_SPEED_SHARE ** random.random(count), 1)
     bends = (random.random(count) < _ODD_SHARE) * random.uniform(-1, 1, count) ** 3 * _SHARPEST_CURVE
-    if not world.vias:
+    if not (world.vias or world.walls):
         paths = Paths.of_arcs(legs.origins, legs.directions, legs.lengths, bends)
     batch = LegBatch(np.arange(count), legs.ready, paths._replace(lengths=paths.lengths * slower), speeds * slower)
     return (batch.only(slice(first, first + size)) for first in range(0, count, size))

@@ -43,7 +43,7 @@ def stored(out, name):
 
 def part_of_the_crowd(name):
     study = load_study(STORED / "study.yaml")
-    return Crowd(study.crowd, study.world.settings, study.seed).site(name)
+    return Crowd(study.crowd, study.world, study.seed).site(name)
 
 
 @pytest.mark.slow

@@ -33,7 +33,10 @@ def shares(rule, places, velocity=0j):
     ones, scenes = np.ones(len(places)), np.arange(len(places))
     motion = (ORIGIN + HEADING * places, HEADING * velocity * ones)
     people = Tracked(scenes, scenes, *motion * 3, ones, 0 * ones)
-    arcs, pace = Arcs(ORIGIN * ones, HEADING * ones, 0 * ones, ones), VelocityState(ones, np.ones((len(places), 3)))
+    arcs, pace = (
+        Arcs(ORIGIN * ones, HEADING * ones, 0 * ones, ones, ones),
+        VelocityState(ones, np.ones((len(places), 3))),
+    )
     # They walk up along the robot's heading, and stop.
     paths = motion[0][:, None] + HEADING * np.array([1, 0, 0])
     timetable = Timetable(Tracks.of(np.tile([0.0, 1, 3], len(places)), np.repeat(scenes, 3), paths.ravel()), 0.1)

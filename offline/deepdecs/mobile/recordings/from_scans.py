@@ -11,9 +11,10 @@ from deepdecs.feedback import log, progress
 from deepdecs.io.bags import Bag
 from deepdecs.mobile.recordings.detections import TopicDetections, silences
 from deepdecs.mobile.recordings.options import TrackOptions, option
-from deepdecs.mobile.recordings.samples import NoDetections, Samples, check_sizes
+from deepdecs.mobile.recordings.samples import NoDetections, PlacedScan, Samples, check_sizes
 from deepdecs.mobile.recordings.scan_tracks import find_people, joined, with_own_motion
 from deepdecs.mobile.recordings.transforms import (
+    TfEdge,
     TfTree,
     add_robot,
     has_pose,
@@ -40,6 +41,8 @@ _BODY_METRES, _SAME_RANGE, _BODY_SHARE = 0.7, 0.04, 0.8
 _NOISY = 0.002
 #: So many scans are enough to tell what a lidar is like.
 _SAMPLED = 200
+#: And so many to map its room.
+_MAPPED = 1000
 
 
 class _ScanKeeper(Source):
@@ -65,6 +68,7 @@ class _Lidar(NamedTuple):
     rate: float
     noise: float
     no_return: str
+    mount: tuple[float, float, float] | None = None
 
 
 def scan_samples(bag: Bag, topics: Sequence[str], options: TrackOptions) -> Samples:
@@ -88,7 +92,24 @@ def scan_samples(bag: Bag, topics: Sequence[str], options: TrackOptions) -> Samp
         outages=silences(lidars[0].times),
         room=room,
         sensor=_facts(lidars),
+        scans=[scan for lidar in lidars for scan in _for_mapping(lidar.scans)],
     )
+
+
+def _for_mapping(scans: Scans) -> list[PlacedScan]:
+    rows = np.arange(0, len(scans.origins), len(scans.origins) // _MAPPED + 1)
+    ranges, origins, first_angles = scans.only(rows)[:3]
+    return list(map(PlacedScan, origins, first_angles[:, None] + scans.step * np.arange(scans.beams), ranges))
+
+
+def _mount(frames: TfTree, frame: str, robot: TfEdge | None, time: float) -> tuple[float, float, float] | None:
+    """A lidar's x, y and yaw on the robot, if the transforms say."""
+    base = robot.child if robot else "base_link"
+    if base not in frames.paths_from(frame):
+        return None
+    origin, forwards = frames.transform(np.full(2, time), _AXES[:2], frame, base) @ [1, 1j, 0]
+    x, y, yaw = np.round([origin.real, origin.imag, np.angle(forwards - origin)], 3).tolist()
+    return (x, y, yaw) if np.isfinite(origin) else None
 
 
 def _one_topic_a_lidar(bag: Bag, topics: Sequence[str]) -> list[str]:
@@ -123,8 +144,9 @@ def _read_lidars(bag: Bag, topics: list[str], options: TrackOptions) -> list[_Li
     for topic in topics:
         axes, fixed = in_fixed_frame(seen[topic], frames, robot, options)
         placed = has_pose(seen[topic], seen[topic].times, axes, fixed)
-        for frame in seen[topic].frames.values():
-            lidars.append(_lidar(seen[topic], keepers[topic].beams, axes, placed & (seen[topic].in_frame == frame)))
+        for name, frame in seen[topic].frames.items():
+            lidar = _lidar(seen[topic], keepers[topic].beams, axes, placed & (seen[topic].in_frame == frame))
+            lidars.append(lidar._replace(mount=_mount(frames, name, robot, float(np.median(lidar.times)))))
     return lidars if options.frame or is_fixed(fixed, robot) else _without_odometry(lidars)
 
 
@@ -226,6 +248,7 @@ def _facts(lidars: list[_Lidar]) -> dict[str, Any]:
     is_covered = np.zeros(len(directions), dtype=bool)
     for scans in (lidar.scans for lidar in lidars):
         is_covered |= ~np.isnan(scans.ranges_towards(directions))
+    mounts = [lidar.mount for lidar in lidars if lidar.mount]
     own = 360 if first.scans.is_all_round else round(math.degrees(first.scans.step * first.scans.beams))
     return {
         "field_of_view": float(is_covered.sum() if len(lidars) > 1 else own),
@@ -234,4 +257,4 @@ def _facts(lidars: list[_Lidar]) -> dict[str, Any]:
         "scan": round(math.radians(1) / first.scans.step, 2),
         "noise": round(first.noise, 3),
         "no_return": first.no_return,
-    }
+    } | ({"mounts": mounts} if any(map(any, mounts)) else {})

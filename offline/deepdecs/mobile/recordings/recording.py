@@ -21,7 +21,7 @@ from deepdecs.io.bags import is_bag
 from deepdecs.mobile.recordings.finding import Given, find_recordings, name_of
 from deepdecs.mobile.recordings.from_table import table_samples
 from deepdecs.mobile.recordings.options import TrackOptions, option
-from deepdecs.mobile.recordings.samples import Samples, check_plausible
+from deepdecs.mobile.recordings.samples import PlacedScan, Samples, check_plausible
 from deepdecs.mobile.recordings.times import by_day, is_dated, joined, within_hours, without
 from deepdecs.wording import spelt_seconds
 from deepdecs_ros.arrays import Array
@@ -36,7 +36,7 @@ _MAX_CLASH_SHARE = 0.02
 
 
 class Session(NamedTuple):
-    """The last four fields are as in `Samples`."""
+    """The last five fields are as in `Samples`."""
 
     path: Path
     tracks: Tracks
@@ -44,6 +44,7 @@ class Session(NamedTuple):
     room: Array
     sensor: Mapping[str, float]
     has_time_of_day: bool
+    scans: Sequence[PlacedScan]
 
 
 def read_session(path: Path, options: TrackOptions) -> Session:
@@ -64,7 +65,7 @@ def read_session(path: Path, options: TrackOptions) -> Session:
             f"'{samples.names[samples.ids[returns[0]]]}' at time {samples.times[returns[0]]:.3f}; "
             "each is taken as someone new"
         )
-    return Session(path, tracks, samples.outages, samples.room, samples.sensor, samples.has_time_of_day)
+    return Session(path, tracks, samples.outages, samples.room, samples.sensor, samples.has_time_of_day, samples.scans)
 
 
 def _sorted_samples(path: Path, options: TrackOptions) -> Samples:
@@ -129,6 +130,7 @@ class Recording(NamedTuple):
     notes: list[str]  # what was left out or assumed
     room: Array  # points on walls and furniture, if the recording shows them
     sensor: Mapping[str, float]  # what the first file says of its sensor
+    scans: Sequence[PlacedScan] = ()
 
     @property
     def place(self) -> Path:
@@ -144,10 +146,11 @@ def read_recording(given: Given, options: TrackOptions, *, aloud: bool = True) -
         sessions = [read_session(path, options) for path in paths]
         room, sensor = np.concatenate([session.room for session in sessions]), sessions[0].sensor
         clocks = [_on_one_clock(group, options) for group in _by_clock(name, sessions)]
+        scans = [scan for session in sessions for scan in session.scans[:: len(sessions)]]
         del sessions
         tracks = _end_to_end(name, [clock for clock in clocks if clock], options)
         watch = dataclasses.replace(tracks.watch, floor=_floor(name, tracks))
-    return Recording(name, paths, dataclasses.replace(tracks, recorded=watch), notes, room, sensor)
+    return Recording(name, paths, dataclasses.replace(tracks, recorded=watch), notes, room, sensor, scans)
 
 
 def _by_clock(name: str, sessions: list[Session]) -> list[list[Session]]:

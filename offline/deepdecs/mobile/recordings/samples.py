@@ -21,6 +21,14 @@ _MAX_PEOPLE_AT_ONCE = 1000
 _MAX_SECONDS, _MAX_METRES = 1e11, 1e8
 
 
+class PlacedScan(NamedTuple):
+    """A scan in a fixed frame."""
+
+    origin: complex  # of the lidar
+    bearings: Array  # (beams,) radians in that frame, in the order of the sweep
+    ranges: Array  # (beams,) metres; infinity where the beam met nothing, and 0 or NaN where it is invalid
+
+
 class Samples(NamedTuple):
     """In any order, in seconds and metres. The first three fields are (samples,), and `ids` count into `names`."""
 
@@ -32,6 +40,7 @@ class Samples(NamedTuple):
     room: Array = np.zeros(0, dtype=complex)  # points on walls and furniture
     sensor: Mapping[str, float] = MappingProxyType({})  # what the file says of its sensor
     has_time_of_day: bool = False  # although its times do not count from 1970
+    scans: Sequence[PlacedScan] = ()  # evenly spaced ones, to map the walls from
 
 
 class NoDetections(InputError):

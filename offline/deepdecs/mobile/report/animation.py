@@ -11,6 +11,7 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.policy import Situation
 from deepdecs_ros.mobile.tracks import Area
+from deepdecs_ros.mobile.walls import Walls
 from deepdecs_ros.mobile.world import World
 from deepdecs_ros.perception.outcomes import outcome_values
 from deepdecs_ros.sim.legs import Legs
@@ -29,7 +30,7 @@ def animate(bundle: Bundle, *, seed: int) -> bytes:
     """All journeys take their first leg together, then their second from where and when the first ended."""
     assert bundle.world, "it is a mobile robot's"
     leg = float(np.mean(bundle.world.leg_lengths))
-    world = dataclasses.replace(bundle.world, routes=(), vias=(), route_speeds=(), leg=leg)
+    world = dataclasses.replace(bundle.world, routes=(), vias=(), route_speeds=(), walls=Walls(), leg=leg)
     settings = _crowd_settings(bundle, world)
     tracks = make_crowd(settings, world.agent_radius, [seed])
     inside = Area(0.1 * settings.width, 0.1 * settings.depth, 0.9 * settings.width, 0.9 * settings.depth)
