@@ -83,9 +83,12 @@ def sizes(folder: Path) -> Iterator[Figure]:
         for states in map(int, os.environ.get("STATES", f"100,1000,10000,100000,{MAX_STATES}").split(",")):
             text, right = CHAINS[name](states)
             (folder / "model.pm").write_text(text, encoding="utf-8")
-            checked = _timed(folder, right, "check", QUERY, "--const", "x=0.75")
-            said, met = zip(checked, _timed(folder, right, "synthesise", *search), strict=True)
-            yield Figure(f"{name}, {states:,} states", "; ".join(said), "the known value", all(met))
+            runs = (
+                _timed(folder, right, "check", QUERY, "--const", "x=0.75"),
+                _timed(folder, right, "synthesise", *search),
+            )
+            measured, met = "; ".join(said for said, _ in runs), all(is_right for _, is_right in runs)
+            yield Figure(f"{name}, {states:,} states", measured, "the known value", met)
 
 
 BENCHMARKS = (sizes,)

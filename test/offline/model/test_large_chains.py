@@ -61,10 +61,18 @@ def test_floating_point_gives_storms_fractions_in_every_state(write, monkeypatch
     rewards = "rewards s<16 : s; [] s=3 : 2; endrewards"
     model = write("m.pm", f"dtmc module m s : [0..23]; {' '.join(commands)} endmodule {rewards} init true endinit")
     values = ["P=? [s!=9 U s=21]", "P=? [G s!=13]", "R=? [F s>=19]", "R=? [C]", "R=? [S]", "S=? [s=22 | s=5]"]
+    values += ["P=? [G F s=22]", "P=? [(s<9 U X s=9) | F G s>21]", "P=? [G (s=2 => F<=3 s>5)]"]
     queries = [f"filter(state, {value}, s={state})" for value in values for state in range(24)]
     exact = check(model, queries)
     monkeypatch.setattr(storm, "_EXACT_TRANSITIONS", 0)
     assert check(model, queries) == pytest.approx(exact, rel=1e-11, abs=0)
+
+
+def test_ltl_and_conditions_on_a_long_walk(write):
+    """From 1, it reaches n before 0 with probability 1/n, and then takes (n² - 1)/3 steps."""
+    queries = ['P=? [G F "goal"]', 'P=? [F "goal" || F s=100]', 'T=? [F s=300 || F "goal"]']
+    values = check(write("m.pm", CHAINS["walk"](20_001)[0]), queries, constants={"x": 1})
+    assert values == pytest.approx([1 / 20_000, 100 / 20_000, (300**2 - 1) / 3], rel=1e-10)
 
 
 def test_bicgstab_gives_the_values_of_elimination(monkeypatch):

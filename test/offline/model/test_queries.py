@@ -237,3 +237,9 @@ def test_the_constraints_of_a_search_are_decided_exactly(write, direction, const
 def test_a_search_refuses_an_operator_by_its_name(write):
     with pytest.raises(InputError, match=r"in `E \[F d=1\]`: the operator `E` is not supported"):
         synthesise(write("m.pm", DOORS), ranges={"doors": (2, 4)}, require=["E [F d=1]"])
+
+
+def test_a_conditional_reward_is_infinite_unless_its_goal_is_then_sure(write, arithmetic):
+    assert check(write("m.pm", RUIN), ["R=? [F rich || F s=2]", "R=? [F s=2 || F rich]"]) == [float("inf"), 1]
+    with pytest.raises(InputError, match="has probability 0"):
+        check(write("m.pm", RUIN), ["R=? [F rich || F false]"])

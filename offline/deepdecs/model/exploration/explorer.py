@@ -171,7 +171,7 @@ class _ArrayCommand:
 
     def offers(self, states: Array, values: Array) -> _Offers | None:
         """In those of the `states`, with `values` (variables, states), in which it may be enabled."""
-        enabled = self._test[0](values) if self._test else True
+        enabled: Any = self._test[0](values) if self._test else True
         if np.ndim(enabled):
             enabled = enabled.nonzero()[0]
             states, values = states[enabled], values[:, enabled]

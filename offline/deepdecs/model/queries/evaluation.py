@@ -159,7 +159,7 @@ class PathSolver:
             raise InputError(f"the step bounds within an LTL formula are past the limit of {MAX_STEPS_IN_LTL} in all")
         if _temporal_operators(formula) > MAX_OPERATORS_IN_LTL:
             raise InputError(f"an LTL formula is past the limit of {MAX_OPERATORS_IN_LTL} temporal operators")
-        return chain.answer(f"P=? [{self._ltl(formula)}]")
+        return chain.ltl(self._ltl(formula))
 
     def never_and_surely(self, formula: Formula) -> tuple[States, States] | None:
         """Where the probability is 0, and where it is 1, from the graph alone. None if the formula is not simple."""
@@ -219,25 +219,21 @@ class PathSolver:
         bound = f"{chain.reward(budget.name)}{budget.relation}({limit})"
         return chain.answer(f"P=? [{self._label(stay)} U{bound} {self._label(goal)}]", only_initial_states=True)
 
-    def _ltl(self, path: Formula) -> str:
-        """Storm's text for it, in brackets, with a label for each condition."""
-        if isinstance(path, bool):
-            return str(path).lower()  # so that Storm sees `true U a` as `F a`, which it can simplify
+    def _ltl(self, path: Formula) -> Any:
+        """With each condition as its set of states, and the step bounds written out."""
         if not is_path(path):
-            return self._label(path)
+            return bytes(self._holds(path))
         match path:
-            case ("!" | "X" as symbol, inner):
-                return f"({symbol} {self._ltl(inner)})"
-            case ("&" | "|" as symbol, *parts):
-                return "(" + f" {symbol} ".join(map(self._ltl, parts)) + ")"
+            case ("!" | "X" | "&" | "|" as symbol, *parts):
+                return (symbol, *map(self._ltl, parts))
             case ("U", stay, goal, first, last):
                 staying, reached = self._ltl(stay), self._ltl(goal)
-                text = f"({staying} U {reached})" if last == ENDLESS else reached
+                unrolled = ("U", staying, reached) if last == ENDLESS else reached
                 for _ in range(0 if last == ENDLESS else int(last - first)):
-                    text = f"({reached} | ({staying} & (X {text})))"
+                    unrolled = ("|", reached, ("&", staying, ("X", unrolled)))
                 for _ in range(int(first)):
-                    text = f"({staying} & (X {text}))"
-                return text
+                    unrolled = ("&", staying, ("X", unrolled))
+                return unrolled
         raise InputError("a bound on a reward is supported only on one `F` or `U` between conditions")
 
     def _label(self, condition: Formula) -> str:
@@ -390,8 +386,7 @@ class Evaluation:
         if reward.kind == "F":
             return chain.reward_until(reward.name, self._holds(operands[0]))
         if reward.kind == "F||":
-            goals = " || ".join(f"F {chain.label(self._holds(goal))}" for goal in operands)
-            return chain.answer(f"R{chain.reward(reward.name)}=? [{goals}]")
+            return chain.conditional_reward(reward.name, *map(self._holds, operands))
         return chain.total_reward(reward.name) if reward.kind == "C" else chain.long_run_average(reward.name)
 
     def _filtered(self, kind: str, value: Formula, among: Formula) -> Any:

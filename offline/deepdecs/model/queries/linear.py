@@ -9,6 +9,7 @@ import contextlib
 import heapq
 import math
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +17,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.sparse.linalg import bicgstab, spilu
 
 from deepdecs.compiled import Kernel, arithmetic_kernel, interpreted
+from deepdecs.limits import MAX_TRANSITIONS
 from deepdecs_ros.arrays import Array
 
 #: Multiplications that one elimination may take: in all, before BiCGSTAB is tried first, in decimals, and in less
@@ -52,6 +54,71 @@ def reaching(matrix: sparse.csr_array, targets: Array) -> Array:
     return np.asarray(_distances(matrix, targets) < math.inf)
 
 
+def until(matrix: sparse.csr_array, stay: Array, goal: Array) -> tuple[Array, Array]:
+    """Both (states,): the probability of `stay U goal`, and where that is positive, however it rounds."""
+    possible = reaching(sparse.csr_array(sparse.diags_array((stay & ~goal).astype(float)) @ matrix), goal)
+    return gathered(matrix, possible & ~goal, matrix @ goal.astype(float)) + goal, possible
+
+
+def reward_until(matrix: sparse.csr_array, goal: Array, rewards: Array) -> Array:
+    """(states,): infinite unless the goal is sure."""
+    going_on = sparse.csr_array(sparse.diags_array((~goal).astype(float)) @ matrix)
+    surely = ~reaching(going_on, ~reaching(matrix, goal))
+    return np.where(surely, gathered(matrix, surely & ~goal, rewards), math.inf)
+
+
+class Tableau:
+    """LTL after Courcoubetis and Yannakakis (1995): each temporal operator splits the states by whether it will hold.
+
+    A formula is a set of states (as bytes), or ("!" | "&" | "|" | "X" | "U", *formulas). State s of the split chain
+    stands for state `origins[s]`, with probability `shares[s]`.
+    """
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        self.matrix, self.origins, self.shares = matrix, np.arange(matrix.shape[0]), np.ones(matrix.shape[0])
+        self._truths: dict[object, Array] = {}
+
+    def holds(self, formula: Any) -> Array:
+        """In the states of the chain as it is afterwards."""
+        if isinstance(formula, bytes):
+            return np.asarray(np.frombuffer(formula, bool)[self.origins])
+        if formula not in self._truths:
+            symbol, *operands = formula
+            for operand in operands:  # each may split the states of those before it
+                self.holds(operand)
+            sets = list(map(self.holds, operands))
+            if symbol in ("X", "U"):
+                truths = self._split(*sets)
+                self._truths[formula] = truths
+            else:
+                self._truths[formula] = ~sets[0] if symbol == "!" else (np.all if symbol == "&" else np.any)(sets, 0)
+        return self._truths[formula]
+
+    def _split(self, first: Array, goal: Array | None = None) -> Array:
+        """By `X first`, or by `first U goal`. The transitions are conditioned on the outcome."""
+        matrix, (sources, targets) = self.matrix, self.matrix.nonzero()
+        if goal is None:
+            chances = np.array([matrix @ ~first, matrix @ first])
+            possible = chances > 0
+        else:
+            true, may_hold = until(matrix, first, goal)
+            false, may_fail = until(matrix, ~goal, ~may_hold)
+            chances, possible = np.array([false, true]), np.array([may_fail, may_hold])
+        if chances[possible].min() < 1 / _MAX_STEPS or matrix.nnz > MAX_TRANSITIONS:
+            raise Unsolved
+        numbers, (outcomes, kept) = possible.cumsum().reshape(2, -1) - 1, possible.nonzero()
+        later, edges = possible[:, targets].nonzero()
+        sources, targets = sources[edges], targets[edges]
+        now = first[targets] if goal is None else goal[sources] | (first[sources] & (later == 1))
+        weights = matrix.data[edges] * chances[later, targets] / chances[now.astype(int), sources]
+        ends = numbers[now.astype(int), sources], numbers[later, targets]
+        self.matrix = sparse.csr_array((weights, ends), shape=(len(kept),) * 2)
+        self.matrix.eliminate_zeros()
+        self.origins, self.shares = self.origins[kept], self.shares[kept] * chances[possible]
+        self._truths = {formula: truths[kept] for formula, truths in self._truths.items()}
+        return np.asarray(outcomes == 1)
+
+
 def bottom_components(matrix: sparse.csr_array) -> Array:
     """(states,): the number of the state's bottom strongly connected component, or -1 for a transient state."""
     _, components = connected_components(matrix, connection="strong")
@@ -78,6 +145,8 @@ def long_run_average(matrix: sparse.csr_array, rewards: Array) -> Array:
 
 
 def _distances(matrix: sparse.csr_array, targets: Array) -> Array:
+    if not targets.any():
+        return np.full(len(targets), math.inf)
     return np.asarray(dijkstra(matrix.T, indices=np.flatnonzero(targets), unweighted=True, min_only=True))
 
 
@@ -97,7 +166,8 @@ def _solve(inner: sparse.csr_array, exits: Array, rewards: Array) -> Array:
         if work > _MAX_DECIMAL_WORK:
             raise Unsolved
         with interpreted():  # a decimal's exponent goes up to a million
-            solved = _eliminate(rows.indptr, targets, *map(np.frompyfunc(Decimal, 1, 1), numbers)).astype(float)
+            decimals: list[Any] = [np.frompyfunc(Decimal, 1, 1)(part) for part in numbers]
+            solved = _eliminate(rows.indptr, targets, *decimals).astype(float)
     values = np.empty(len(order))
     values[order] = np.where(np.isfinite(solved[:, 0]), solved[:, 0], np.nan)
     return values
@@ -170,7 +240,7 @@ def _eliminate(starts: Array, targets: Array, weights: Array, exits: Array, rewa
                 if marks[target] != state:
                     marks[target], row[target] = state, 0
                     if target < state:
-                        heapq.heappush(earlier, np.int64(target))
+                        heapq.heappush(earlier, np.int64(target))  # type: ignore[misc]
                     else:
                         later[count], count, farthest = target, count + 1, max(farthest, target)
                 row[target] += factor * entries[index]

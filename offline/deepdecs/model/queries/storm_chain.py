@@ -17,6 +17,7 @@ import numpy as np
 import stormpy
 
 from deepdecs_ros.arrays import Array
+from deepdecs_ros.errors import InputError
 
 States = Sequence[bool]
 #: The relative error allowed to Storm's sound solvers.
@@ -131,11 +132,49 @@ class StormChain:
         if not self.exact:
             from deepdecs.model.queries import linear
 
-            surely = np.array(self.never_and_surely([True] * self.size, goal)[1])
             with contextlib.suppress(linear.Unsolved):
-                values = linear.gathered(self._matrix, surely & ~np.array(goal), self._step_rewards(name))
-                return list(np.where(surely, values, math.inf).tolist())
+                return list(linear.reward_until(self._matrix, np.array(goal), self._step_rewards(name)).tolist())
         return self.answer(f"R{self.reward(name)}=? [F {self.label(goal)}]")
+
+    def conditional_reward(self, name: str | None, goal: States, condition: States) -> list[Any]:
+        """The reward until the goal, on the paths that meet the condition at some time."""
+        everywhere = [True] * self.size
+        impossible, _ = self.never_and_surely(everywhere, condition)
+        if any(impossible[state] for state in self.initial_states):
+            raise InputError("the condition after `||` has probability 0")
+        if not self.exact:
+            from deepdecs.model.queries import linear
+
+            with contextlib.suppress(linear.Unsolved):
+                split, values = linear.Tableau(self._matrix), np.full(self.size, math.inf)
+                meets = split.holds(("U", bytes(everywhere), bytes(condition)))
+                rewards, goals = self._step_rewards(name)[split.origins], np.array(goal)[split.origins]
+                values[split.origins[meets]] = linear.reward_until(split.matrix, goals, rewards)[meets]
+                return list(values.tolist())
+        # Storm leaves out the paths that meet the condition and miss the goal, which make the reward infinite.
+        unsure = np.array(condition) & ~np.array(self.never_and_surely(everywhere, goal)[1])
+        finite = np.array(self.never_and_surely((~np.array(goal)).tolist(), unsure.tolist())[0]) & ~np.array(impossible)
+        found = self.answer(f"R{self.reward(name)}=? [F {self.label(goal)} || F {self.label(condition)}]")
+        return [value if is_finite else math.inf for value, is_finite in zip(found, finite, strict=True)]
+
+    def ltl(self, formula: Any) -> list[Any]:
+        """The probability of a formula as `linear.Tableau` takes it."""
+        if not self.exact:
+            from deepdecs.model.queries import linear
+
+            with contextlib.suppress(linear.Unsolved):
+                split = linear.Tableau(self._matrix)
+                holds = split.holds(formula)
+                return list(np.minimum(np.bincount(split.origins, split.shares * holds, self.size), 1).tolist())
+        return self.answer(f"P=? [{self._ltl_text(formula)}]")
+
+    def _ltl_text(self, formula: Any) -> str:
+        if isinstance(formula, bytes):
+            return self.label(list(map(bool, formula)))
+        symbol, *operands = formula[0], *map(self._ltl_text, formula[1:])
+        if symbol == "U" and isinstance(formula[1], bytes) and all(formula[1]):
+            return f"(true U {operands[1]})"  # which Storm can simplify
+        return f"({symbol} {operands[0]})" if symbol in ("!", "X") else f"({f' {symbol} '.join(operands)})"
 
     def total_reward(self, name: str) -> list[Any]:
         """The reward over the whole path."""

@@ -201,8 +201,7 @@ class Evaluator:
         if self.storm_rows:
             for column in np.flatnonzero(self.valid(columns)[0]):
                 values[self.storm_rows, column] = self._storm.values(self.named(columns[:, column]))
-        underflown = np.flatnonzero(np.isnan(values).any(axis=0)) if self._sparse else []
-        for column in underflown:
+        for column in np.flatnonzero(np.isnan(values).any(axis=0)) if self._sparse else ():  # lost to underflow
             if self.valid(columns[:, [column]])[0].all():
                 values[:, column] = self._storm_for_all.values(self.named(columns[:, column]))
         return values
