@@ -24,7 +24,12 @@ setup(
     python_requires=">=3.10",
     packages=find_packages(include=[f"{PACKAGE}*"]) + find_packages("offline"),
     package_dir={"deepdecs": "offline/deepdecs"},
-    package_data={PACKAGE: ["py.typed"], "deepdecs": ["py.typed"], "deepdecs.report": ["page.*"]},
+    package_data={
+        PACKAGE: ["py.typed"],
+        "deepdecs": ["py.typed"],
+        "deepdecs.report": ["page.*"],
+        "deepdecs.mobile.shadow": ["*.html"],
+    },
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{PACKAGE}"]),
         (f"share/{PACKAGE}", ["package.xml"]),

@@ -24,8 +24,9 @@ ZERO = Command(0j, 0.0)
 #: In m/s, for a bundle that states no speed.
 DEFAULT_MAX_SPEED = 2.0
 #: Below this share of a command, the gate no longer counts as passing it.
-_NOTICEABLE = 0.95
-_RAMP = "the acceleration limit"
+NOTICEABLE = 0.95
+RAMP, SPEED_LIMIT = "the acceleration limit", "the speed limit"
+STARTING = "people have not yet been tracked for long enough"
 #: Free space may be this many seconds older than the decision, or one frame if that is longer.
 _FREE_SPACE_LAG = 0.3
 #: A new look must come within this many seconds, or within this many sensor frames if that is longer.
@@ -71,6 +72,10 @@ class Output(NamedTuple):
     @property
     def is_fault(self) -> bool:
         return self.state is State.FAULT
+
+    @property
+    def why(self) -> str:
+        return ", ".join(filter(None, [self.reason, self.hazard.words if self.hazard else ""]))
 
 
 class Bound(NamedTuple):
@@ -234,7 +239,7 @@ class Gate:
         if fault := self._decision_fault(decision, now):
             return Output.of_fault(fault)
         if not self._has_velocities(decision):
-            return Output(ZERO, State.WAITING, "people have not yet been tracked for long enough")
+            return Output(ZERO, State.WAITING, STARTING)
         if self._free_space and (fault := self._free_space.fault(decision, self._period)):
             return Output.of_fault(fault)
 
@@ -245,8 +250,8 @@ class Gate:
         covered, change = self._factor_covered_by_look(command, decision) if command.drives else (factor, "")
         risk = self._free_space.greatest_risk if self._free_space else Hazard.NONE
         bounds = [
-            Bound(factor, "the speed limit"),
-            Bound(ramp, _RAMP),
+            Bound(factor, SPEED_LIMIT),
+            Bound(ramp, RAMP),
             Bound(covered, f"the command's {change} has not yet been looked at"),
         ]
         if share < 1:
@@ -255,10 +260,10 @@ class Gate:
             bounds.insert(0, self._free_space.bound(command, factor, self.sent, now, self.limits.blind_speed))
         lowest = min(bounds, key=lambda bound: bound.factor)
 
-        if lowest.factor >= _NOTICEABLE:
+        if lowest.factor >= NOTICEABLE:
             return Output(command.scaled(lowest.factor))
         # The ramp holds back for a moment only, so anything else that does is the better explanation.
-        why = min(bounds, key=lambda bound: _NOTICEABLE if bound.reason is _RAMP else bound.factor)
+        why = min(bounds, key=lambda bound: NOTICEABLE if bound.reason is RAMP else bound.factor)
         state = State.SLOWED if why.factor else State.WAITING
         return Output(command.scaled(lowest.factor), state, why.reason, None, why.hazard, why.place)
 

@@ -320,12 +320,15 @@ class GateNode(ManagedNode):
             return (
                 f"stood down for {self._gate.stand_down_left(self.clocks()):.0f} s more: people are not being watched"
             )
-        reason = ", ".join(filter(None, [output.reason, output.hazard.words if output.hazard else ""]))
         if output.state.stops:
-            return f"stopped: {reason}"
+            return f"stopped: {output.why}"
         if output.state is State.PASSING:
             return "passing"
-        return f"slowed from {asked:.2f} to {output.command.speed:.2f} m/s: {reason}" if asked else f"slowed: {reason}"
+        return (
+            f"slowed from {asked:.2f} to {output.command.speed:.2f} m/s: {output.why}"
+            if asked
+            else f"slowed: {output.why}"
+        )
 
 
 def main() -> int:

@@ -9,9 +9,11 @@ if TYPE_CHECKING:
     from deepdecs.api.bundles import simulate_bundle, validate_bundle
     from deepdecs.api.models import augment, synthesise
     from deepdecs.api.pipeline import Pipeline
+    from deepdecs.api.shadow import shadow
     from deepdecs.api.starter import init, migrate
     from deepdecs.mobile.recordings.options import TrackOptions
     from deepdecs.mobile.results import SiteResults
+    from deepdecs.mobile.shadow.results import ShadowResults
     from deepdecs.model.queries.check import check
     from deepdecs.paper.validation import Validation
     from deepdecs.pipeline.validation import LoopValidation
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Changes": "deepdecs_ros.mobile.changes",
     "Bundle": "deepdecs_ros.bundle.contents",
+    "ShadowResults": "deepdecs.mobile.shadow.results",
     "SiteResults": "deepdecs.mobile.results",
     "Validation": "deepdecs.paper.validation",
     "LoopValidation": "deepdecs.pipeline.validation",
@@ -34,6 +37,7 @@ _HOMES = {
     "check": "deepdecs.model.queries.check",
     "init": "deepdecs.api.starter",
     "migrate": "deepdecs.api.starter",
+    "shadow": "deepdecs.api.shadow",
     "simulate_bundle": "deepdecs.api.bundles",
     "synthesise": "deepdecs.api.models",
     "validate_bundle": "deepdecs.api.bundles",
@@ -50,6 +54,7 @@ __all__ = [
     "MismatchError",
     "MissingExtraError",
     "Pipeline",
+    "ShadowResults",
     "SiteResults",
     "TrackOptions",
     "Validation",
@@ -59,6 +64,7 @@ __all__ = [
     "check",
     "init",
     "migrate",
+    "shadow",
     "simulate_bundle",
     "synthesise",
     "validate_bundle",

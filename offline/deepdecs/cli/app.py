@@ -16,7 +16,9 @@ from deepdecs.feedback import Advance, log, progress_display
 from deepdecs_ros import __version__
 from deepdecs_ros.errors import InputError
 
-_IN_ORDER_OF_USE = "inspect init run validate simulate monitor dataset train quantify synthesise select replay report"
+_IN_ORDER_OF_USE = (
+    "inspect init run shadow validate simulate monitor dataset train quantify synthesise select replay report"
+)
 
 
 class _Commands(TyperGroup):

@@ -1,5 +1,6 @@
-"""The commands that check a prediction: validate, simulate and monitor."""
+"""The commands that check a prediction: shadow, validate, simulate and monitor."""
 
+import functools
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,7 +11,8 @@ import deepdecs
 from deepdecs.cli import ANSWER_IS_NO
 from deepdecs.cli import track_options as options
 from deepdecs.cli.app import Cluster, Confidence, Seed, Workers, app, example
-from deepdecs.mobile.recordings.options import TrackOptions
+from deepdecs.mobile.recordings.options import IN_A_REPLAY, TrackOptions
+from deepdecs_ros.atomic import to_json
 from deepdecs_ros.errors import InputError
 
 if TYPE_CHECKING:
@@ -25,6 +27,37 @@ Test = Annotated[
 
 def _change(metavar: str | None, meaning: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=meaning, rich_help_panel="A robot other than a crowd bundle's")
+
+
+@app.command(epilog=example("shadow out/controller.bundle yesterday_bag --out shadow"))
+@functools.partial(options.with_reading_flags, names=IN_A_REPLAY)
+def shadow(
+    bundle: Annotated[Path, typer.Argument(metavar="BUNDLE", help="A mobile robot's bundle.")],
+    bags: Annotated[list[Path], typer.Argument(metavar="BAG...", help="Recorded drives: bags, a folder or a pattern.")],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Folder for shadow.html and shadow.json.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the figures as JSON.")] = False,
+    commands: Annotated[
+        str | None, typer.Option(metavar="TOPIC", help="The planner's commands, or the odometry in their place.")
+    ] = None,
+    no_return: Annotated[
+        str | None, typer.Option(metavar="VALUE", help="An empty beam: inf, zero, nan or absent; default: the study's.")
+    ] = None,
+    command_timeout: Annotated[float | None, typer.Option(metavar="S", help="As the gate's parameter.")] = None,
+    max_turn_rate: Annotated[float | None, typer.Option(metavar="RAD/S", help="As the gate's parameter.")] = None,
+    seed: Seed = None,
+    *,
+    reading: TrackOptions,
+) -> None:
+    """Show what the gate would have done on recorded drives, without ROS.
+
+    A bag needs scans or detections, odometry, and the sensor's transform. The replay is open loop.
+    """
+    limits = {"command_timeout": command_timeout, "max_turn_rate": max_turn_rate}
+    given: dict[str, Any] = {key: value for key, value in limits.items() if value is not None}
+    results = deepdecs.shadow(
+        bundle, bags, out=out, reading=reading, commands=commands, no_return=no_return, seed=seed or 0, **given
+    )
+    print(to_json(results.figures()) if as_json else results.describe())
 
 
 @app.command(epilog=example("simulate out/controller.bundle --legs 200"))

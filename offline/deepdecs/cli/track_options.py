@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -39,19 +39,19 @@ _FLAGS = {
 _LISTS = ("columns", "classes", "hours")
 
 
-def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """For a command with the parameters `tracks` and `reading`: puts the flags in the place of `reading`."""
+def with_reading_flags(command: Callable[..., None], names: Collection[str] = tuple(_FLAGS)) -> Callable[..., None]:
+    """Puts the flags in the place of the command's parameter `reading`."""
 
     @functools.wraps(command)
     def with_flags(**arguments: Any) -> None:
-        reading = _options({name: arguments.pop(name) for name in _FLAGS})
-        if not arguments["tracks"] and reading != TrackOptions():
+        reading = _options({name: arguments.pop(name, None) for name in _FLAGS})
+        if not arguments.get("tracks", True) and reading != TrackOptions():
             raise InputError("the options for reading a recording need --tracks")
         command(**arguments, reading=reading)
 
     own = [one for one in inspect.signature(command).parameters.values() if one.name != "reading"]
     keyword = inspect.Parameter.KEYWORD_ONLY
-    flags = [inspect.Parameter(name, keyword, default=None, annotation=flag) for name, flag in _FLAGS.items()]
+    flags = [inspect.Parameter(name, keyword, default=None, annotation=_FLAGS[name]) for name in names]
     with_flags.__signature__ = inspect.Signature([*own, *flags])  # type: ignore[attr-defined]
     with_flags.__annotations__ = {one.name: one.annotation for one in (*own, *flags)}
     return with_flags

@@ -51,7 +51,7 @@ def read_drive(path: Path, topics: Sequence[str] = ()) -> RecordedDrive:
     odometry = odometry[np.unique(odometry[:, 1], return_index=True)[1]]
     if not len(commanded) or len(odometry) < 3:
         raise InputError(f"{path}: holds too few messages on {command_topic} and {odometry_topic}")
-    times = on_odometry_clock(commanded[:, 0], received=odometry[:, 0], stamps=odometry[:, 1])
+    times = _on_odometry_clock(commanded[:, 0], received=odometry[:, 0], stamps=odometry[:, 1])
     order = np.argsort(times, kind="stable")
     return RecordedDrive(Speeds(times[order], commanded[order, 1]), _forward_speeds(odometry))
 
@@ -65,7 +65,7 @@ def _topic(bag: Bag, wanted: Sequence[str], usual: str, types: Sequence[str]) ->
     return found[0]
 
 
-def on_odometry_clock(times: Array, *, received: Array, stamps: Array) -> Array:
+def _on_odometry_clock(times: Array, *, received: Array, stamps: Array) -> Array:
     """A Twist has no stamp, and two machines' clocks differ. So both topics are taken to reach the recorder alike."""
     offsets = stamps - received
     if np.ptp(np.percentile(offsets, [5, 95])) < _CLOCK_DRIFT_SECONDS:

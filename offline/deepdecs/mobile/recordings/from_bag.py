@@ -26,7 +26,7 @@ _JUMP_METRES, _RUNNING_SPEED, _MAX_JUMP_SHARE = 1.0, 6.0, 0.002
 
 def bag_samples(path: Path, options: TrackOptions) -> Samples:
     with open_bag(path) as bag:
-        topics = topics_to_read(bag, options.topic)
+        topics = _topics_to_read(bag, options.topic)
         if bag.topics[topics[0]] != _LASER_SCAN:
             return _detected_samples(bag, topics[0], options)
         from deepdecs.mobile.recordings.from_scans import scan_samples  # SciPy's filters are slow to import
@@ -65,7 +65,7 @@ def _identified(path: Path, topic: str, times: Array, ids: Array, positions: Arr
     return Samples(times, ids, positions, [str(name & 0xFFFFFFFF) for name in names.tolist()])
 
 
-def topics_to_read(bag: Bag, wanted: str | None) -> list[str]:
+def _topics_to_read(bag: Bag, wanted: str | None) -> list[str]:
     """The one wanted; or one that the nodes would listen to; or the only one that could list people; or all scans."""
     if wanted:
         topic, readable = bag.find(wanted), [*_USUAL_TOPICS, _LASER_SCAN]

@@ -8,6 +8,8 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from deepdecs_ros.errors import InputError, suggest
 
+#: The options that apply where a bag is read as the nodes would hear it.
+IN_A_REPLAY = ("topic", "odom", "sensor_pose", "classes", "min_score")
 _DAY_SECONDS = 86_400
 _TIME_OF_DAY = r"(\d{1,2})(?:[:.]([0-5]\d))?"
 
