@@ -31,6 +31,8 @@ STARTING = "people have not yet been tracked for long enough"
 _FREE_SPACE_LAG = 0.3
 #: A new look must come within this many seconds, or within this many sensor frames if that is longer.
 _LOOK_TIMEOUT, _LOOK_TIMEOUT_FRAMES = 0.5, 3
+#: The look at a new command comes within this many frames, with jitter.
+_FRAMES_TO_LOOK = 2
 #: Frames this far apart still give velocities: the slowest supported sensor, 2 Hz, with jitter.
 _MAX_FRAME_GAP = 0.65
 #: A controller that has forced the safe action may repeat it this slowly.
@@ -170,6 +172,9 @@ class Gate:
         self._free_space = FreeSpaceCheck(bundle.world) if bundle.world and not bundle.world.is_ideal else None
         self._look_timeout = max(_LOOK_TIMEOUT, _LOOK_TIMEOUT_FRAMES * world.frame_seconds if world else 0)
         self._ramp = Ramp(world.acceleration if world else None)
+        # In m/s beyond a look's: also what the ramp gains until the next look, or speeding up would be held back.
+        gained = (world.acceleration or 0.0) * _FRAMES_TO_LOOK * world.frame_seconds if world else 0.0
+        self._speed_slack = COVERED.pace * self._bundle_speed + gained
 
         self.decision: Decision | None = None
         #: The planner's command in force, the verdict on it, and what the drive was last told.
@@ -262,8 +267,9 @@ class Gate:
 
         if lowest.factor >= NOTICEABLE:
             return Output(command.scaled(lowest.factor))
-        # The ramp holds back for a moment only, so anything else that does is the better explanation.
-        why = min(bounds, key=lambda bound: NOTICEABLE if bound.reason is RAMP else bound.factor)
+        # The ramp holds back for a moment only, so a hazard that does too is the better explanation.
+        hazards = [one for one in bounds if one.factor < NOTICEABLE and (one.hazard or one.reason == decision.action)]
+        why = min(hazards, key=lambda bound: bound.factor) if hazards and lowest.reason is RAMP else lowest
         state = State.SLOWED if why.factor else State.WAITING
         return Output(command.scaled(lowest.factor), state, why.reason, None, why.hazard, why.place)
 
@@ -339,7 +345,7 @@ class Gate:
         if not look.faces(command, COVERED):
             return 0.0, "direction"
         asked = command.share_within(top_speed)
-        factor = min(asked, command.share_within((look.pace + COVERED.pace) * top_speed))
+        factor = min(asked, command.share_within(look.pace * top_speed + self._speed_slack))
         limited = command.scaled(factor)
         is_off_arc = limited.drives and bool(look.oversteer(limited, top_speed, COVERED))
         if not is_off_arc and factor == asked:
