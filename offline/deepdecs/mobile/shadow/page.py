@@ -8,7 +8,7 @@ import jinja2
 import numpy as np
 
 from deepdecs.mobile.shadow.results import Drive, ShadowResults
-from deepdecs.mobile.shadow.tally import APPROACH_POINTS, APPROACH_SECONDS, Intervention, Moment
+from deepdecs.mobile.shadow.tally import APPROACH_POINTS, APPROACH_SECONDS, Moment
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.footprint import Footprint
 from deepdecs_ros.mobile.paths import along_arc
@@ -54,7 +54,8 @@ def _drawn(drive: Drive, shape: Footprint) -> dict[str, Any]:
         "paths": [[(state, _line(places[run])) for state, run in _runs(one)] for one in states],
         "timelines": [[(state, times[run][0], times[run][-1]) for state, run in _runs(one)] for one in states],
         "interventions": [
-            (one, _xy(one.place), _picture(one, shape) if id(one) in pictured else None) for one in tally.interventions
+            (one, _xy(one.place), _picture(one.moment, shape) if id(one) in pictured else None)
+            for one in tally.interventions
         ],
     }
 
@@ -75,10 +76,9 @@ def _runs(states: Array) -> Iterator[tuple[str, slice]]:
         yield _STATES[states[start]], slice(max(start - 1, 0), end)
 
 
-def _picture(intervention: Intervention, shape: Footprint) -> dict[str, Any]:
+def _picture(moment: Moment, shape: Footprint) -> dict[str, Any]:
     """The robot faces up the page."""
-    assert isinstance(intervention.moment, Moment), "every intervention has one"
-    returns, tracks, command, hazard = intervention.moment
+    returns, tracks, command, hazard, *_ = moment
     chords, _ = along_arc(np.linspace(0, _ARC_SECONDS, 12), np.array(command.turn_rate))
     return {
         "returns": _dots(1j * _DOT * np.unique(np.round(returns / _DOT))),

@@ -187,7 +187,7 @@ def replay(
             if not hasattr(error.obj, "__msgtype__"):
                 raise
             raise InputError(f"{path}: a message lacks a field of its type: {error.name}") from None
-    if not tally.frames:
+    if not tally.path:
         cause = max(tally.faults, key=tally.faults.__getitem__).replace("set no_return:=", "give --no-return ")
         raise InputError(f"{path}: no message on {', '.join(recorded.topics.sensors)} can be used: {cause}")
     return Drive(path, recorded.topics, tally)

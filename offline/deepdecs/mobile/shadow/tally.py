@@ -79,6 +79,8 @@ class Moment(NamedTuple):
     tracks: Array
     command: Command
     hazard: complex | None
+    share: float
+    reason: str  # in the gate's words
 
 
 @dataclass
@@ -90,9 +92,11 @@ class Intervention:
     nav2_share: float = 1.0  # the least, meanwhile
     share: float = 1.0
     causes: Counter[str] = field(default_factory=Counter)  # the seconds of each
-    reason: str = ""  # the gate's words, and the scene, when the chief cause held it back most
-    moment: Moment | None = None
-    rank: tuple[bool, float] = (False, 0.0)  # of that moment
+    moments: dict[str, Moment] = field(default_factory=dict)  # when each cause first held it back most
+
+    @property
+    def moment(self) -> Moment:
+        return self.moments[self.cause]
 
     @property
     def cause(self) -> str:
@@ -123,7 +127,7 @@ class Tally:
         self.faults: Counter[str] = Counter()  # seconds by the first of each kind, whether asked to drive or not
         self.interventions: list[Intervention] = []
         self.breaches: dict[str, Breach] = {}
-        self.frames, self.path = 0, [(0.0, 0j, IDLE, IDLE)][:0]  # the time, place, and both filters' states
+        self.path: list[tuple[float, complex, int, int]] = []  # each frame's time, place, and both filters' states
         self.cell, self.cells = _MAP_CELL, np.zeros(0, dtype=complex)
         self._unmapped: list[Array] = []
         self._fault_words: dict[str, str] = {}
@@ -152,7 +156,7 @@ class Tally:
                 self._mapped_at[placed.sensor] = self.seconds
                 self._map(self._points[placed.sensor])
         if observation:
-            self.frames, self._tracks = self.frames + 1, observation.seen.people.positions
+            self._tracks = observation.seen.people.positions
             self.path.append((self.seconds, placed.robot.position, *self._states))
 
     def on_command(self, command: Command) -> None:
@@ -161,7 +165,7 @@ class Tally:
 
     def on_output(self, output: Output) -> None:
         self._output = output
-        self._is_starting &= output.reason is STARTING or not self.frames
+        self._is_starting &= output.reason is STARTING or not self.path
 
     def on_breaches(self, breaches: list[str]) -> None:
         """Call it once a second."""
@@ -200,7 +204,7 @@ class Tally:
     def finish(self, waiting_for: str) -> None:
         """`waiting_for` is what kept the last detections from being used."""
         self._merge_cells()
-        if not self.frames:
+        if not self.path:
             self.faults[waiting_for or self._output.reason] += 0
 
     def _intervene(self, began: float, asked: Command, share: float, cause: str) -> None:
@@ -210,12 +214,12 @@ class Tally:
         one.end, one.share, one.nav2_share = self.seconds, min(one.share, share), min(one.nav2_share, self._nav2_share)
         one.causes[cause] += seconds
         one.stopped += seconds * (share == 0)
-        if (rank := (cause != RAMP, 1 - share)) > one.rank:
+        if cause not in one.moments or share < one.moments[cause].share:
             points, place = self._points_around(), self._output.place
             returns = points[np.abs(points) < 1.5 * self.picture_radius].astype(np.complex64)
             hazard = None if place is None else complex(_seen_from(self._robot, np.array(place)))
-            one.rank, one.reason = rank, self._output.why
-            one.moment = Moment(returns, _seen_from(self._robot, self._tracks), asked, hazard)
+            tracks = _seen_from(self._robot, self._tracks)
+            one.moments[cause] = Moment(returns, tracks, asked, hazard, share, self._output.why)
 
     def _points_around(self) -> Array:
         return _seen_from(self._robot, np.concatenate([np.zeros(0), *self._points.values()]))
