@@ -188,6 +188,10 @@ def _comes_first(numbers: Array, limit: int) -> Array:
     return np.asarray(first_place[numbers] == places)
 
 
+#: In m/s. Braking for a faster walker's present place costs time and prevents few contacts.
+_LINGERING_SPEED = 0.5
+
+
 class Tracked(NamedTuple):
     """The people, and the discs that stand for moving objects, in no order. Each field is (people,)."""
 
@@ -214,6 +218,12 @@ class Tracked(NamedTuple):
     def is_object(self) -> Array:
         """Whether each is a disc on the outline of a moving object, such as a wheelchair or a cart."""
         return np.asarray(self.ids & OBJECT_BIT != 0)
+
+    @property
+    def lingering(self) -> Points:
+        """Those too slow to be gone when the robot gets there. A new track has no velocity yet, so it counts."""
+        is_slow = np.minimum(np.abs(self.velocities), np.abs(self.recent_velocities)) < _LINGERING_SPEED
+        return Points(self.scenes[is_slow], self.positions[is_slow])
 
     def only(self, kept: Array) -> "Tracked":
         return Tracked(*(field[kept] for field in self))

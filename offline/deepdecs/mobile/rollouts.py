@@ -21,7 +21,7 @@ from deepdecs_ros.mobile.lidar.scan import Scans
 from deepdecs_ros.mobile.lidar.survey import Surveyor
 from deepdecs_ros.mobile.motion import VelocityState, commanded_speeds, motion_of, seconds_alone
 from deepdecs_ros.mobile.paths import Paths
-from deepdecs_ros.mobile.scenes import Arcs, Points, Poses
+from deepdecs_ros.mobile.scenes import Arcs, Poses
 from deepdecs_ros.mobile.timetable import Present, Timetable
 from deepdecs_ros.mobile.tracker import Tracked
 from deepdecs_ros.mobile.world import STOPPED_SPEED, World
@@ -195,8 +195,7 @@ class Batch:
         if isinstance(readings, Scans):
             self._survey = self._surveyor.survey(world.frame_seconds, robots, readings)
         else:
-            people = self._tracker.tracked()
-            self._survey = detector_survey(world, robots, Points(people.scenes, people.positions))
+            self._survey = detector_survey(world, robots, self._tracker.tracked().lingering)
         self._layer.update(frame * world.frame_seconds, robots, self._survey)
 
     def _commanded_arcs(self, *, is_gated: bool) -> Arcs:
