@@ -166,15 +166,8 @@ class FusedTracker(Tracker):
     def survey(self, due: Due, people: Tracked) -> Survey:
         """What the live sensors together show of free space. Obstacles at a track are named after it."""
         if not self._world.sensor.scan:
-<<<<<<< HEAD
-            return detector_survey(self._world, due.robot, Points(people.scenes, people.positions))
-        obstacles = Obstacles.joined([survey.obstacles for survey in self._live_surveys(due)])
-=======
             return detector_survey(self._world, due.robot, people.lingering)
-        lag = _LIVE_FRAMES * self._world.frame_seconds * 1e9
-        surveys = [survey for _, stamp, survey in self._lidars.values() if abs(due.stamp - stamp) <= lag]
-        obstacles = Obstacles.joined([survey.obstacles for survey in surveys])
->>>>>>> 3925595 (Leave a detector's walkers to the risk layer)
+        obstacles = Obstacles.joined([survey.obstacles for survey in self._live_surveys(due)])
         is_near = np.abs(obstacles.positions[:, None] - people.positions) < _SAME_METRES
         obstacles.hazards[is_near.any(axis=1)] = Hazard.MOVING_OBJECT
         obstacles.hazards[is_near[:, ~people.is_object].any(axis=1)] = Hazard.PERSON
