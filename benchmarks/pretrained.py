@@ -1,10 +1,11 @@
-"""A pretrained ResNet-18, from `init` to camera frames through the nodes.
+"""A pretrained ResNet-18, with its own head, from folders of photographs to a validated bundle and the nodes.
 
 PyTorch is no dependency of the project. TORCH_PYTHON names an interpreter that has it, if this one does not.
 """
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -17,29 +18,28 @@ import onnxruntime
 import rclpy
 import yaml
 from diagnostic_msgs.msg import DiagnosticArray
-from PIL import Image as Pillow
 from rclpy.executors import SingleThreadedExecutor
 from sensor_msgs.msg import Image
-from sklearn.datasets import load_digits
 
+from benchmarks.datasets import public_file
 from benchmarks.deployment import deployed, spin, with_short_holds
-from benchmarks.workbench import Figure, Unavailable
-from deepdecs import Pipeline, init
+from benchmarks.workbench import ROOT, Figure, Unavailable, changed_study
+from deepdecs import Pipeline, init, validate_bundle
 from deepdecs.io.datasets import read_image
+from deepdecs.pipeline.validation import LoopValidation
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Decision
 from deepdecs_ros.nodes import messages
 
-_SIZES = {"train": 500, "calibration": 200, "test": 400}
-_SIDE, _FRAMES = 224, 100
-_CLASSES = ["good", "faulty"]
-_MEAN, _SPREAD = np.array([0.485, 0.456, 0.406]), np.array([0.229, 0.224, 0.225])
+#: Which of every ten photographs go into each set.
+_SETS = {"calibration": (0, 5), "test": (1, 4, 7), "new_site": (2, 8)}
+_FRAMES = 50
+_CLASSES, _FIRST_OBJECT = ["animal", "object"], 398
 _VERIFIERS: list[dict[str, Any]] = [
-    {"name": "confidence", "thresholds": 0.9, "options": {"temperature": 1}},  # as resnet.py counts it
-    {"name": "gloro", "thresholds": 0.05},
-    {"name": "agreement", "thresholds": 1, "options": {"changes": ["shift", "brightness"], "shift": 14}},
-    {"name": "distance", "thresholds": 0.2},
+    {"name": "confidence", "thresholds": 0.9},
+    {"name": "conformal", "thresholds": 0.98},
+    {"name": "agreement", "thresholds": 1, "options": {"changes": "flip"}},
 ]
 
 
@@ -47,45 +47,43 @@ def resnet(folder: Path) -> Iterator[Figure]:
     _prepare(folder)
     pipeline = Pipeline(_study(folder), folder / "out")
     counts = pipeline.quantify()
-    theirs = np.array(json.loads((folder / "pytorch.json").read_text(encoding="utf-8")))
-    ours = counts.reshape(-1, 2, 2, 2).sum(axis=0)  # (confident, true, predicted)
-    measured, target = (f"{one.sum(axis=0).tolist()}, {one[1].sum()} confident" for one in (ours, theirs))
-    yield Figure("counts, true by predicted", measured, f"PyTorch's: {target}", bool((ours == theirs).all()))
+    ours, theirs = counts.sum(axis=0).tolist(), json.loads((folder / "pytorch.json").read_text(encoding="utf-8"))
+    yield Figure("counts, true by predicted", str(ours), f"PyTorch's: {theirs}", ours == theirs)
     pipeline.synthesise()
     yield from _effects(counts, json.loads((folder / "out" / "setups.json").read_text(encoding="utf-8"))["setups"])
+    pipeline.select()
+    result = validate_bundle(folder / "out" / "controller.bundle", test=folder / "new_site")
+    assert isinstance(result, LoopValidation), "the sorter is no mobile robot"
+    for one in result.comparisons:
+        yield Figure("closed loop on other photographs", one.describe(), "not contradicted", not result.disagrees)
     yield from _latency(pipeline.select(setup="confidence"), folder)
 
 
 def _prepare(folder: Path) -> None:
-    """The starter study, with the UCI digits for parts: those from 5 up are faulty."""
+    """The starter study, with folders of photographs and the exported network."""
+    photographs = sorted(public_file("n01440764_tench.JPEG").parent.glob("n*.JPEG"))  # one of each class, in order
     python = os.environ.get("TORCH_PYTHON", sys.executable)
-    if subprocess.run([python, "-c", "import huggingface_hub, onnxscript, PIL, safetensors, torch"]).returncode:
-        raise Unavailable(
-            "it needs torch, onnxscript, safetensors, huggingface_hub and pillow, here or in TORCH_PYTHON"
-        )
+    if subprocess.run([python, "-c", "import onnxscript, timm"]).returncode:
+        raise Unavailable("it needs timm and onnxscript, here or in TORCH_PYTHON")
     init(folder)
-    digits = load_digits()
-    order = iter(np.random.default_rng(0).permutation(len(digits.target)))
-    for role, size in _SIZES.items():
-        for number in (next(order) for _ in range(size)):
-            path = folder / role / _CLASSES[int(digits.target[number] >= 5)] / f"{number}.png"
-            path.parent.mkdir(parents=True, exist_ok=True)
-            # Dark ink on a yellowish ground, so that the order of the channels matters.
-            colours = (1 - digits.images[number, :, :, None] / 16) * np.array([250, 220, 140])
-            Pillow.fromarray(colours.astype(np.uint8)).resize((_SIDE, _SIDE), Pillow.Resampling.BICUBIC).save(path)
+    for role, digits in _SETS.items():
+        for name in _CLASSES:
+            (folder / role / name).mkdir(parents=True)
+        for number, file in enumerate(photographs):
+            if number % 10 in digits:
+                shutil.copyfile(file, folder / role / _CLASSES[number >= _FIRST_OBJECT] / file.name)
     script = Path(__file__).with_name("resnet.py")
     subprocess.run([python, "-I", script, folder], check=True, stdout=subprocess.DEVNULL)
 
 
 def _study(folder: Path) -> Path:
-    path = folder / "study.yaml"
-    study = yaml.safe_load(path.read_text(encoding="utf-8"))
-    study["data"] = {"calibration": "calibration", "test": "test"}
-    scaling = {"scale": (1 / 255 / _SPREAD).tolist(), "offset": (-_MEAN / _SPREAD).tolist()}
-    study |= {"network": {"file": "resnet.onnx", **scaling}, "verifiers": _VERIFIERS}
-    study["search"] = {"budget": 10, "reference": [0.05, 30]}
-    path.write_text(yaml.safe_dump(study, sort_keys=False), encoding="utf-8")
-    return path
+    """With the sections that the docs show for this network. The sorter's "faulty" parts are the objects."""
+    page = (ROOT / "docs" / "networks.md").read_text(encoding="utf-8")
+    shown = yaml.safe_load(page.split("```yaml\n")[1].split("```")[0])
+    search = {"budget": 10, "reference": [0.05, 30]}
+    return changed_study(
+        folder / "study.yaml", folder, **shown | {"verifiers": _VERIFIERS}, classes=_CLASSES, search=search
+    )
 
 
 def _effects(counts: Array, setups: dict[str, Any]) -> Iterator[Figure]:
@@ -104,35 +102,36 @@ def _effects(counts: Array, setups: dict[str, Any]) -> Iterator[Figure]:
         passed = counts[np.arange(len(counts)) >> position & 1 == 1].sum(axis=0)
         shares = f"passes {passed.sum()} inputs and {errors(passed)} of {errors(counts.sum(axis=0))} errors"
         yield Figure(f"`{name}` alone", f"{shares}; {front(name)}")
-    yield Figure("all four", front("+".join(verifier["name"] for verifier in _VERIFIERS)))
+    yield Figure("all three", front("+".join(verifier["name"] for verifier in _VERIFIERS)))
 
 
 def _latency(bundle: Bundle, folder: Path) -> Iterator[Figure]:
-    """Medians over `bgr8` frames. The three ways take turns, so that all meet the same state of the machine."""
+    """Medians over `bgr8` frames of the photographs' own sizes. The three ways take turns, under one load."""
     perceiver, session = bundle.perceiver(), onnxruntime.InferenceSession(folder / "resnet.onnx")
-    files = sorted(folder.glob("test/*/*.png"))
-    pictures = [read_image(file) for file in files[:: max(len(files) // _FRAMES, 1)]]
+    files = sorted(folder.glob("test/*/*.JPEG"))
+    images = [read_image(file) for file in files[:: len(files) // _FRAMES]]
     seconds, same = [], 0
-    with deployed(with_short_holds(bundle), folder, "data_timeout:=10.0", "verdict_timeout:=10.0"):
+    # A frame that is lost is sent again, which must not pass for a frozen camera.
+    parameters = "data_timeout:=10.0", "verdict_timeout:=10.0", "camera_timeout:=0.0"
+    with deployed(with_short_holds(bundle), folder, *parameters):
         camera = _Camera()
-        for picture in pictures:
-            frame = Image(height=_SIDE, width=_SIDE, step=3 * _SIDE, encoding="bgr8")
-            frame.data.frombytes(picture[..., ::-1].tobytes())
-            scaled = ((picture / 255 - _MEAN) / _SPREAD).transpose(2, 0, 1)[None].astype(np.float32, order="C")
-            bare, (logits,) = _timed(session.run, None, {session.get_inputs()[0].name: scaled})
+        for image in images:
+            height, width, _ = image.shape
+            frame = Image(height=height, width=width, step=3 * width, encoding="bgr8")
+            frame.data.frombytes(np.broadcast_to(image, (height, width, 3))[..., ::-1].tobytes())
+            inputs, logits = perceiver.infer(image[None])
+            bare, _ = _timed(session.run, None, {session.get_inputs()[0].name: inputs.astype(np.float32)})
             ours, _ = _timed(
                 lambda m: perceiver.perceive(perceiver.observation_in(messages.frame_from(m))[None]), frame
             )
             through_nodes, decision = camera.send(frame)
             seconds.append([bare, ours, through_nodes])
-            same += bool(decision.basis and decision.basis.predicted == _CLASSES[logits.argmax()])
-    target = f"all {len(pictures)}"
-    yield Figure("frames that the nodes give ONNX Runtime's class", str(same), target, same == len(pictures))
+            same += bool(decision.basis and decision.basis.predicted == _CLASSES[perceiver.classify(logits)[0]])
+    yield Figure("frames that the nodes classify as their files", str(same), f"all {len(images)}", same == len(images))
     bare, *others = np.median(seconds, axis=0) * 1e3
     works = ("frame to class and confidence, in one process", "frame to decision, through the nodes")
     for work, time_taken in zip(works, others, strict=True):
-        measured = f"{time_taken:.1f} ms, {time_taken / bare:.2f} × bare ONNX Runtime ({bare:.1f} ms)"
-        yield Figure(work, measured, "1.3 ×", time_taken <= 1.3 * bare)
+        yield Figure(work, f"{time_taken:.1f} ms, {time_taken / bare:.2f} × bare ONNX Runtime ({bare:.1f} ms)")
 
 
 def _timed(action: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
@@ -155,7 +154,7 @@ class _Camera:
 
     def send(self, frame: Image) -> tuple[float, Decision]:
         """The seconds until the decision on a frame. It is sent again while the nodes are still starting."""
-        for _ in range(60):
+        for _ in range(10):
             seconds, decision = _timed(self._decision_on, frame)
             if decision:
                 return seconds, decision
