@@ -97,8 +97,10 @@ class Conformal(Verifier):
 
     tunable = False
 
-    def __init__(self, network: Network, thresholds: Sequence[float], *, learnt: Learnt) -> None:
+    def __init__(self, network: Network, thresholds: Sequence[float], *, learnt: Learnt | None = None) -> None:
         super().__init__(network, thresholds)
+        if not learnt:
+            raise InputError("it needs labelled inputs under data.calibration")
         if not all(0 < coverage < 1 for coverage in thresholds):
             raise InputError("a conformal threshold is a coverage, above 0 and below 1")
         self._calibration = [np.sort(learnt["scores"][learnt["classes"] == one]) for one in range(network.outputs)]
@@ -114,7 +116,7 @@ class Conformal(Verifier):
     def learn(cls, background: Background, options: Mapping[str, Any]) -> Learnt:
         labels = background.labels
         if not len(labels):
-            raise InputError("it needs data.calibration")
+            return {}
         scores = np.concatenate([_log_odds(background.network(batch)) for batch in background.inputs()])
         return {"scores": scores[np.arange(len(labels)), labels], "classes": labels}
 
