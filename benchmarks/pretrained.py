@@ -35,7 +35,6 @@ from deepdecs_ros.nodes import messages
 #: Which of every ten photographs go into each set.
 _SETS = {"calibration": (0, 5), "test": (1, 4, 7), "new_site": (2, 8)}
 _FRAMES = 50
-_MAX_FRAME_BYTES = 640 * 480 * 3  # Fast DDS's defaults lose larger best-effort messages
 _CLASSES, _FIRST_OBJECT = ["animal", "object"], 398
 _VERIFIERS: list[dict[str, Any]] = [
     {"name": "confidence", "thresholds": 0.9},
@@ -110,7 +109,7 @@ def _latency(bundle: Bundle, folder: Path) -> Iterator[Figure]:
     """Medians over `bgr8` frames of the photographs' own sizes. The three ways take turns, under one load."""
     perceiver, session = bundle.perceiver(), onnxruntime.InferenceSession(folder / "resnet.onnx")
     files = sorted(folder.glob("test/*/*.JPEG"))
-    images = [image for image in map(read_image, files[:: len(files) // _FRAMES]) if image.size <= _MAX_FRAME_BYTES]
+    images = [read_image(file) for file in files[:: len(files) // _FRAMES]]
     seconds, same = [], 0
     # A frame that is lost is sent again, which must not pass for a frozen camera.
     parameters = "data_timeout:=10.0", "verdict_timeout:=10.0", "camera_timeout:=0.0"

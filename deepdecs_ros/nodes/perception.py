@@ -1,11 +1,13 @@
 """observation → prediction."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import ClassVar, TypeAlias
 
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray
+from rclpy.qos import QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import CompressedImage, Image
 
 from deepdecs_ros.arrays import Array
@@ -18,6 +20,7 @@ from deepdecs_ros.perception.camera_check import CameraCheck
 from deepdecs_ros.perception.perceiver import Perceiver
 
 Observation: TypeAlias = Image | CompressedImage
+_LARGE_FRAME_BYTES = 500_000  # Fast DDS's shared memory holds 512 KiB by default
 _RAW_LASTS = 2_000_000_000  # nanoseconds
 
 
@@ -38,7 +41,7 @@ class PerceptionNode(ManagedNode):
         timeout = self.setting("camera_timeout")
         self._camera = CameraCheck(timeout) if timeout else None
         self._predictions = self.advertise(DiagnosticArray, "prediction", encode=messages.report_message)
-        listen_to_observations(self, self._on_observation)
+        listen_to_observations(self, self._perceiver, self._on_observation)
 
     def _on_observation(self, message: Observation) -> None:
         report, _ = predict(self._perceiver, self._bundle.id, message, self._camera)
@@ -46,7 +49,7 @@ class PerceptionNode(ManagedNode):
         self.report_health(report.fault)
 
 
-def listen_to_observations(node: ManagedNode, callback: Callable[[Observation], None]) -> None:
+def listen_to_observations(node: ManagedNode, perceiver: Perceiver, callback: Callable[[Observation], None]) -> None:
     """Raw or compressed. image_transport sends each frame both ways, and then only the raw ones count."""
     last_raw: int | None = None
 
@@ -59,8 +62,31 @@ def listen_to_observations(node: ManagedNode, callback: Callable[[Observation], 
         if last_raw is None or abs(messages.stamp_of(message) - last_raw) > _RAW_LASTS:
             callback(message)
 
-    node.listen(Image, "observation", on_raw, SENSOR)
+    if perceiver.pixels:
+        _listen_to_camera(node, on_raw)
+    else:
+        node.listen(Image, "observation", on_raw, SENSOR)
     node.listen(CompressedImage, "observation/compressed", on_compressed, SENSOR)
+
+
+def _listen_to_camera(node: ManagedNode, callback: Callable[[Image], None]) -> None:
+    """Best effort, which matches any publisher. But DDS loses large frames so, and those come reliably if offered."""
+    is_offered = is_subscribed = False
+
+    def receive(reliably: bool, message: Image) -> None:
+        if reliably == (is_offered and len(message.data) > _LARGE_FRAME_BYTES):
+            callback(message)
+
+    def check_publishers() -> None:
+        nonlocal is_offered, is_subscribed
+        policies = {one.qos_profile.reliability for one in node.get_publishers_info_by_topic("observation")}
+        is_offered = policies == {ReliabilityPolicy.RELIABLE}
+        if is_offered and not is_subscribed:
+            node.listen(Image, "observation", functools.partial(receive, True), QoSProfile(depth=SENSOR.depth))
+            is_subscribed = True
+
+    node.listen(Image, "observation", functools.partial(receive, False), SENSOR)
+    node.every(1.0, check_publishers)
 
 
 def predict(

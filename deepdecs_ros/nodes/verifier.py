@@ -34,7 +34,7 @@ class VerifierNode(ManagedNode):
     def activate(self) -> None:
         self._verdicts = self.advertise(DiagnosticArray, "verdict", encode=messages.report_message)
         if self._verifier.needs_input:
-            listen_to_observations(self, self._on_observation)
+            listen_to_observations(self, self._perceiver, self._on_observation)
         else:
             read = functools.partial(messages.report_or_fault_from, bundle=self._bundle.id)
             self.listen_to_records("prediction", read, lambda prediction: self._verify(prediction, np.zeros((1, 0))))

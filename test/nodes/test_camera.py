@@ -1,14 +1,17 @@
 """A camera's frames, in the encodings that drivers use, through the nodes."""
 
 import io
+import time
 
 import numpy as np
 import pytest
 from diagnostic_msgs.msg import DiagnosticArray
+from rclpy.qos import qos_profile_sensor_data
 from sensor_msgs.msg import CompressedImage, Image
 
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.nodes import messages
+from deepdecs_ros.nodes.perception import PerceptionNode
 
 
 @pytest.fixture(scope="module")
@@ -78,6 +81,25 @@ def test_frames_are_converted_to_what_was_measured_or_stop_the_robot(probe, pipe
     assert len(predictions) == count + 1
     assert "other channels" in predicted(raw(hazard[..., :1], "mono8")).fault
     probe.until(lambda: "other channels" in probe.health["/camera/perception"], "the cause is on /diagnostics")
+
+
+@pytest.mark.parametrize(("qos", "subscriptions"), [(10, 2), (qos_profile_sensor_data, 1)])
+def test_large_frames_come_reliably_where_that_is_offered_and_each_frame_counts_once(
+    probe, pipeline, qos, subscriptions
+):
+    namespace = f"/large{subscriptions}"
+    probe.host(PerceptionNode, namespace, bundle=pipeline[1])
+    camera = probe.node.create_publisher(Image, f"{namespace}/observation", qos)
+    predictions = probe.record(DiagnosticArray, f"{namespace}/prediction", messages.report_from)
+    checked = time.monotonic() + 1.5
+    probe.until(lambda: time.monotonic() > checked and camera.get_subscription_count() == subscriptions, "it is heard")
+    large = Image(height=480, width=640, step=1920, encoding="rgb8", data=bytes(480 * 1920))
+    for stamp, frame in enumerate([large, raw(pipeline[2][0], "rgb8")] * 2, 1):
+        frame.header = messages.header(stamp)
+        camera.publish(frame)
+        probe.until(lambda at=stamp: predictions and predictions[-1].stamp == at, "the frame is perceived")
+        probe.settle()
+    assert [one.stamp for one in predictions] == [1, 2, 3, 4]
 
 
 def test_arrays_with_their_channels_first_can_be_replayed(pipeline):
