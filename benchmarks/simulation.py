@@ -28,7 +28,9 @@ def the_check_can_fail(folder: Path, legs: int = 100) -> Iterator[Figure]:
     site = fresh_site(Bundle.load(_IDEAL_BUNDLE), 0)
     verdict, _ = simulate_site(_IDEAL_BUNDLE, site, legs=legs, changes=REFERENCE_ROBOT)
     rows = "; ".join(f"{row.name} {row.observed:.1%} for {row.predicted:.1%}" for row in verdict.comparisons)
-    yield Figure(f"an ideal bundle on a robot that brakes, {legs} legs", rows, "rejected", not verdict.agrees)
+    yield Figure(
+        f"an ideal bundle on a robot that brakes, {legs} legs", rows, "rejected", verdict.conclusion == "disagrees"
+    )
 
 
 def with_eths_bundle(folder: Path) -> Iterator[Figure]:

@@ -63,7 +63,7 @@ def verdict(folder: Path) -> Iterator[Figure]:
                 stated = bundle.predictions[name]
                 value = random.normal(truth[quantity] + errors.get(quantity, 0), stated.standard_error)
                 claims[quantity] = dataclasses.replace(stated, value=value)
-            count += not judge(claims, Tally(int(total), int(hits), seconds, squares)).agrees
+            count += judge(claims, Tally(int(total), int(hits), seconds, squares)).conclusion == "disagrees"
         return count / runs
 
     for legs in (_LEGS, 1_000_000):

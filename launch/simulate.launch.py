@@ -15,6 +15,11 @@ from deepdecs_ros.mobile.changes import LIMITS, SWITCHES
 SWITCH = ["true", "false"]
 #: In lock-step, time stands still while a node is late, so a busy machine must not count as a fault.
 LOCK_STEP_TIMEOUT = "30.0"
+#: By the simulation node's exit code.
+FAILURES = {
+    1: "the simulation disagrees with the prediction",
+    3: "the simulation cannot tell whether the prediction is right: raise legs, or give allow_inconclusive:=true",
+}
 
 
 def conclude(event: ProcessExited, context: LaunchContext) -> Action | None:
@@ -22,10 +27,8 @@ def conclude(event: ProcessExited, context: LaunchContext) -> Action | None:
         return None
     if event.returncode:
         # An exception is the only way to make launch itself exit with a failure.
-        raise DeepDecsError(
-            "the simulation disagrees with the prediction" if event.returncode == 1 else "the run gave no verdict"
-        )
-    return Shutdown(reason="the simulation agrees with the prediction")
+        raise DeepDecsError(FAILURES.get(event.returncode, "the run gave no verdict"))
+    return Shutdown(reason="the simulation has passed")
 
 
 def nodes(context: LaunchContext) -> list[Action]:
@@ -35,6 +38,7 @@ def nodes(context: LaunchContext) -> list[Action]:
         "legs": int(given["legs"]),
         "seed": int(given["seed"]),
         "real_time": given["real_time"] == "true",
+        "allow_inconclusive": given["allow_inconclusive"] == "true",
         "speed": float(given["speed"]),
         **{key: float(given[key]) for key in LIMITS if given[key]},
         **{key: True for key in SWITCHES if given[key] == "true"},
@@ -73,9 +77,12 @@ def generate_launch_description() -> LaunchDescription:
     return LaunchDescription(
         [
             DeclareLaunchArgument("bundle", description="Path of the bundle."),
-            DeclareLaunchArgument("legs", default_value="0", description="Legs to drive; 0: 5000, or 100 in a crowd."),
+            DeclareLaunchArgument("legs", default_value="0", description="Legs to drive; 0: enough for a verdict."),
             DeclareLaunchArgument("seed", default_value="0", description="Seed of the situations and the draws."),
             DeclareLaunchArgument("verdict_file", default_value="verdict.json", description="Where the verdict goes."),
+            DeclareLaunchArgument(
+                "allow_inconclusive", default_value="false", choices=SWITCH, description="Pass a run that cannot tell."
+            ),
             DeclareLaunchArgument("tracks", default_value="", description="A crowd, as a CSV of time,id,x,y."),
             DeclareLaunchArgument("drives_file", default_value="", description="Where a crowd run's drives go."),
             DeclareLaunchArgument("real_time", default_value="false", choices=SWITCH, description="No lock-step."),

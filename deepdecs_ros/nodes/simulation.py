@@ -17,10 +17,11 @@ from deepdecs_ros.nodes.process import run
 from deepdecs_ros.sim.bundles import check_simulable, default_legs
 from deepdecs_ros.sim.csv_files import read_clean_tracks
 from deepdecs_ros.sim.site import Site, fresh_site
-from deepdecs_ros.sim.verdict import Verdict
+from deepdecs_ros.sim.verdict import AGREES, CANNOT_TELL, DISAGREES, Verdict
 
 _WATCH_SECONDS = 0.1
 _NO_VERDICT = 2
+_EXIT_CODES = {AGREES: 0, DISAGREES: 1, CANNOT_TELL: 3}
 _AS_IN_THE_BUNDLE = -1.0
 
 
@@ -28,11 +29,12 @@ class SimulationNode(ManagedNode):
     NAME = "simulation"
     SETTINGS: ClassVar = {
         **BUNDLE,
-        "legs": Setting(0, "Legs to drive; 0 means 5000, or 100 in a crowd.", (0, 10**9)),
+        "legs": Setting(0, "Legs to drive; 0: 5000, or among people enough for a verdict.", (0, 10**9)),
         "seed": Setting(0, "Seed of the situations.", (0, 2**31 - 1)),
         "real_time": Setting(False, "Let time pass by itself, instead of in lock-step with the nodes."),
         "speed": Setting(1.0, "Simulated seconds per second in real-time mode.", (0.01, 20.0)),
         "patience": Setting(60.0, "Seconds without a usable decision after which the run is given up.", (0.1, 1e6)),
+        "allow_inconclusive": Setting(False, "End with 0, and not 3, if the run cannot tell."),
         "verdict_file": Setting("", "Where to write the verdict as JSON; empty for nowhere."),
         "tracks": Setting("", "For a crowd bundle: a CSV of time,id,x,y. Empty for a fresh made-up crowd."),
         "drives_file": Setting("", "For a crowd bundle: where to write the stretches driven; empty for nowhere."),
@@ -124,7 +126,8 @@ class SimulationNode(ManagedNode):
 
     def _conclude(self) -> None:
         self.verdict = self.player.judge()
-        self.exit_code = 0 if self.verdict.agrees else 1
+        is_allowed = self.verdict.conclusion == CANNOT_TELL and self.setting("allow_inconclusive")
+        self.exit_code = 0 if is_allowed else _EXIT_CODES[self.verdict.conclusion]
         self.get_logger().info(self.verdict.describe())
         try:
             if self.setting("drives_file"):

@@ -10,10 +10,16 @@ from deepdecs_ros.sim.paper.verdict import judge
 from deepdecs_ros.sim.site_verdict import judge_site
 from deepdecs_ros.sim.verdict import Tally, Verdict
 
+_MIN_DEFAULT_LEGS, _MAX_DEFAULT_LEGS, _CONTACTS_FOR_A_VERDICT = 100, 5000, 20
+
 
 def default_legs(bundle: Bundle) -> int:
-    """To drive through the nodes. A leg among people takes some fifty frames, and one of the paper's a single one."""
-    return 100 if bundle.world else 5000
+    """Of a run of fixed length. Among people, where a leg takes a hundred frames, only enough for a verdict."""
+    predictions = bundle.simulated_predictions
+    contacts = predictions.get("at_fault") or predictions.get("contact")
+    if not (bundle.world and contacts and contacts.value > 0):
+        return _MAX_DEFAULT_LEGS
+    return round(min(max(_CONTACTS_FOR_A_VERDICT / contacts.value, _MIN_DEFAULT_LEGS), _MAX_DEFAULT_LEGS))
 
 
 def check_simulable(bundle: Bundle) -> None:

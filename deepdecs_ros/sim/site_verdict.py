@@ -4,6 +4,7 @@ The rates are small and skewed, so it is their logarithms that are compared, by 
 """
 
 import math
+import re
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
@@ -34,9 +35,10 @@ class _LogEstimate(NamedTuple):
 def judge_site(bundle: Bundle, tally: Tally) -> Verdict:
     sums = block_sums_of(tally)
     predictions = bundle.simulated_predictions
-    comparisons = compare(predictions, sums, bundle.confidence)
-    passed = {quantity for quantity, row in zip(predictions, comparisons, strict=True) if row.agrees}
-    caveats = [*bundle.policy.caveats, *bundle.provenance.get("notes", []), *_too_short(sorted(passed), sums)]
+    comparisons = compare(predictions, sums, bundle.confidence, required_quantities(bundle))
+    rows = zip(predictions, comparisons, strict=True)
+    passed = [quantity for quantity, row in rows if row.is_required and not row.is_rejected]
+    caveats = [*bundle.policy.caveats, *bundle.provenance.get("notes", []), *_too_short(passed, sums)]
     unpredicted = _unpredicted(sums, predictions)
     level = SIGNIFICANCE / len(predictions)
     return Verdict(
@@ -44,11 +46,29 @@ def judge_site(bundle: Bundle, tally: Tally) -> Verdict:
     )
 
 
+def required_quantities(bundle: Bundle) -> list[str]:
+    """Those that predict an objective, or that a constraint names. Up to format 3 a bundle lists no objectives."""
+    usual = [bundle.simulated.get(quantity) for quantity in ("contact", "at_fault", "extra_time")]
+    objectives, constraints = bundle.provenance.get("objectives", usual), bundle.provenance.get("constraints", [])
+
+    def is_required(name: str) -> bool:
+        # By prefix, since `any_contact_share` is a multiple of `any_contact`.
+        rewards = re.findall(r'R\{"\w+', bundle.predictions[name].query)
+        return name in objectives or any(reward in text for reward in rewards for text in constraints)
+
+    return [quantity for quantity, name in bundle.simulated.items() if is_required(name)] or list(bundle.simulated)
+
+
 def block_sums_of(tally: Tally) -> BlockSums:
     return BlockSums(**{name: np.array(values) for name, values in tally.blocks.items()})
 
 
-def compare(predictions: Mapping[str, Prediction], sums: BlockSums, confidence: float = 0.95) -> list[Comparison]:
+def compare(
+    predictions: Mapping[str, Prediction],
+    sums: BlockSums,
+    confidence: float = 0.95,
+    required: Collection[str] = QUANTITIES,
+) -> list[Comparison]:
     """`predictions` are by quantity. The chance of rejecting a right model is shared among them."""
     level, comparisons = SIGNIFICANCE / len(predictions), []
     for quantity, prediction in predictions.items():
@@ -69,8 +89,9 @@ def compare(predictions: Mapping[str, Prediction], sums: BlockSums, confidence: 
                 rate.value,
                 observed_interval(quantity, sums, confidence),
                 p_value,
-                p_value >= level,
+                p_value < level,
                 min(resolution, WORST_RESOLUTION),
+                quantity in required,
             )
         )
     return comparisons

@@ -11,8 +11,10 @@ SIGNIFICANCE = 0.01
 WEAK_FACTOR = 3.0
 WORST_RESOLUTION = 999.0
 AGREES, DISAGREES, CANNOT_TELL = "agrees", "disagrees", "cannot tell"
-#: Among what else was seen. The prediction is for the bulk run, so it says nothing of nodes that decide otherwise.
-DIFFERING_LEGS = "legs on which the nodes decided otherwise than the bulk run"
+#: Of a quantity that nothing requires and that is too rare to measure.
+UPPER_BOUND = "upper bound"
+#: Only in verdicts of format 2, among what was not predicted.
+_DIFFERING_LEGS = "legs on which the nodes decided otherwise than the bulk run"
 
 
 @dataclass
@@ -44,12 +46,21 @@ class Comparison:
     observed: float
     observed_interval: tuple[float, float]
     p_value: float
-    agrees: bool  # the observation does not contradict the prediction
+    is_rejected: bool
     resolution: float = 1.0  # a prediction that is off by up to this factor would have passed too
+    is_required: bool = True  # whether it is an objective or a constraint
 
     @property
     def conclusion(self) -> str:
-        return _conclusion(self.agrees, is_weak=self.resolution > WEAK_FACTOR)
+        if self.is_rejected:
+            return DISAGREES
+        if self.resolution <= WEAK_FACTOR:
+            return AGREES
+        return CANNOT_TELL if self.is_required else UPPER_BOUND
+
+    @property
+    def agrees(self) -> bool:
+        return self.conclusion == AGREES
 
     @property
     def short_name(self) -> str:
@@ -57,16 +68,21 @@ class Comparison:
         return self.name.partition(",")[0]
 
     def describe(self) -> str:
-        return (
-            f"{self.name}: predicted {_spelt(self.predicted, self.predicted_interval)}, "
-            f"observed {_spelt(self.observed, self.observed_interval)}, p = {self.p_value:.2g}: {self.conclusion}"
-        )
+        predicted = f"{self.name}: predicted {_spelt(self.predicted, self.predicted_interval)}"
+        if self.conclusion == UPPER_BOUND:
+            return f"{predicted}, observed at most {self.observed_interval[1]:.3g}"
+        observed = _spelt(self.observed, self.observed_interval)
+        return f"{predicted}, observed {observed}, p = {self.p_value:.2g}: {self.conclusion}"
+
+    def pack(self) -> dict[str, Any]:
+        return {**dataclasses.asdict(self), "agrees": self.agrees, "conclusion": self.conclusion}
 
     @classmethod
     def unpack(cls, row: Mapping[str, Any]) -> "Comparison":
-        """From JSON, in which infinity is text."""
+        """From JSON, in which infinity is text. Up to format 3, `agrees` meant only that it was not rejected."""
         numbers: dict[str, Any] = {key: tuple(map(float, row[key])) for key in row if key.endswith("_interval")}
-        return cls(**{**row, **numbers, "predicted": float(row["predicted"])})
+        stored = {"is_rejected": not row["agrees"], **row, **numbers, "predicted": float(row["predicted"])}
+        return cls(**_fields_of(cls, stored))
 
 
 @dataclass(frozen=True)
@@ -86,14 +102,16 @@ class Verdict:
     scaled: list[Comparison] = field(default_factory=list)
 
     @property
-    def agrees(self) -> bool:
-        """Whether nothing contradicts the prediction. `conclusion` also says whether anything could have."""
-        return all(row.agrees for row in (*self.comparisons, *self.scaled)) and not self.unpredicted.get(DIFFERING_LEGS)
-
-    @property
     def conclusion(self) -> str:
         """One of "agrees", "disagrees" and "cannot tell"."""
-        return _conclusion(self.agrees, is_weak=bool(self.weakness))
+        if any(row.is_rejected for row in (*self.comparisons, *self.scaled)) or self.unpredicted.get(_DIFFERING_LEGS):
+            return DISAGREES
+        return CANNOT_TELL if self.weakness else AGREES
+
+    @property
+    def agrees(self) -> bool:
+        """Whether all that is required was confirmed. False also where the run cannot tell."""
+        return self.conclusion == AGREES
 
     def describe(self) -> str:
         """As the commands print it."""
@@ -107,7 +125,7 @@ class Verdict:
         return "\n".join([*lines, self._last_line()])
 
     def _last_line(self) -> str:
-        if differing := self.unpredicted.get(DIFFERING_LEGS):
+        if differing := self.unpredicted.get(_DIFFERING_LEGS):
             return f"The simulation DISAGREES: on {differing:,.0f} legs the nodes decided otherwise than the bulk run."
         if self.conclusion == CANNOT_TELL:
             confirmed = ", ".join(row.short_name for row in self.comparisons if row.conclusion == AGREES)
@@ -118,7 +136,7 @@ class Verdict:
     @property
     def which_failed(self) -> str:
         """The prediction as made, or as scaled? Empty if neither, or if it was not scaled."""
-        as_made, as_scaled = (all(row.agrees for row in rows) for rows in (self.comparisons, self.scaled))
+        as_made, as_scaled = (not any(row.is_rejected for row in rows) for rows in (self.comparisons, self.scaled))
         if not self.traffic or (as_made and as_scaled):
             return ""
         if as_scaled and weakness_of(self.scaled):
@@ -130,19 +148,9 @@ class Verdict:
         return f"{how}: the traffic does not explain what was observed."
 
     def pack(self) -> dict[str, Any]:
-        """As verdict.json holds it. One that was stored before intervals had a confidence is kept as it came."""
-        stored = {"agrees": self.agrees, "conclusion": self.conclusion, **dataclasses.asdict(self)}
-        if not self.scaled:
-            del stored["traffic"], stored["scaled"]
-        if not self.tally.blocks:
-            del stored["tally"]["blocks"], stored["unpredicted"]
-        if self.confidence is None:
-            del stored["conclusion"], stored["confidence"]
-            for row in stored["comparisons"]:
-                del row["resolution"]
-            if not self.tally.blocks:
-                del stored["weakness"]
-        return stored
+        """As verdict.json holds it."""
+        rows = {key: [row.pack() for row in getattr(self, key)] for key in ("comparisons", "scaled")}
+        return {"agrees": self.agrees, "conclusion": self.conclusion, **dataclasses.asdict(self), **rows}
 
     @property
     def interval_level(self) -> float:
@@ -151,23 +159,26 @@ class Verdict:
     @classmethod
     def unpack(cls, stored: Mapping[str, Any]) -> "Verdict":
         """The reverse of `pack`."""
-        fields = {field.name: stored[field.name] for field in dataclasses.fields(cls) if field.name in stored}
+        fields = _fields_of(cls, stored)
         fields |= {key: [Comparison.unpack(row) for row in stored.get(key, ())] for key in ("comparisons", "scaled")}
         fields["unpredicted"] = {name: float(value) for name, value in stored.get("unpredicted", {}).items()}
         return cls(**{**fields, "tally": Tally(**stored["tally"])})
 
 
 def weakness_of(comparisons: Iterable[Comparison]) -> str:
-    """What the check would have let pass, or "" if it is sharp enough to confirm a prediction."""
+    """What the check would have let pass, or "" if it is sharp enough to confirm all that is required."""
     weak = [row for row in comparisons if row.conclusion == CANNOT_TELL]
     passed = " or ".join(f"{row.short_name} off by a factor of {row.resolution:.3g}" for row in weak)
     return passed and f"The check is too weak to confirm it: it would pass {passed}."
 
 
-def _conclusion(agrees: bool, *, is_weak: bool) -> str:
-    if not agrees:
-        return DISAGREES
-    return CANNOT_TELL if is_weak else AGREES
+def overall(conclusions: Iterable[str]) -> str:
+    """Of several checks, each of which has to agree."""
+    return min(conclusions, key=(DISAGREES, CANNOT_TELL, AGREES).index)
+
+
+def _fields_of(kind: Any, stored: Mapping[str, Any]) -> dict[str, Any]:
+    return {one.name: stored[one.name] for one in dataclasses.fields(kind) if one.name in stored}
 
 
 def _spelt(value: float, interval: tuple[float, float]) -> str:

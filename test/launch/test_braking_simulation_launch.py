@@ -22,7 +22,7 @@ def generate_test_description():
     # Every 4 s someone crosses the way, so slowly that a robot which never waits nearly always meets them.
     crossings = (f"{4 * n + 8 * end},{n},2,{4 * end - 2}\n" for n in range(40) for end in (0, 1))
     files["tracks"].write_text("time,id,x,y\n" + "".join(crossings))
-    simulation = included("simulate", legs=LEGS, namespace="braking", noise=0.01, **files)
+    simulation = included("simulate", legs=LEGS, allow_inconclusive="true", namespace="braking", noise=0.01, **files)
     return described(simulation, folder=folder, drives_file=files["drives_file"])
 
 

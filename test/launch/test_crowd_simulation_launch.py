@@ -15,7 +15,9 @@ LEGS = 4
 def generate_test_description():
     folder = tempfile.TemporaryDirectory()
     files = {"verdict_file": Path(folder.name) / "verdict.json", "drives_file": Path(folder.name) / "drives.csv"}
-    simulation = included("simulate", bundle=CROWD_BUNDLE, legs=LEGS, namespace="among_people", **files)
+    simulation = included(
+        "simulate", bundle=CROWD_BUNDLE, legs=LEGS, allow_inconclusive="true", namespace="among_people", **files
+    )
     return described(simulation, folder=folder, **files)
 
 
@@ -26,8 +28,8 @@ class TestWhileRunning(unittest.TestCase):
 
 @launch_testing.post_shutdown_test()
 class TestAfterwards(unittest.TestCase):
-    def test_the_simulation_agrees(self, verdict_file):
-        assert_agrees(CROWD_BUNDLE, verdict_file, min_legs=LEGS)
+    def test_nothing_contradicts_the_prediction(self, verdict_file):
+        assert_agrees(CROWD_BUNDLE, verdict_file, min_legs=LEGS, allow_inconclusive=True)
 
     def test_all_processes_exit_cleanly(self, proc_info):
         assert_all_exited_cleanly(proc_info, 3)

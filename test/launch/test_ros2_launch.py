@@ -17,12 +17,13 @@ def ros2_launch(folder, name, *arguments):
     return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=240)
 
 
-@pytest.mark.parametrize("honest", [True, False])
-def test_the_verdict_is_the_exit_code_and_a_file(tmp_path, honest):
-    bundle = ROBOT_BUNDLE if honest else with_falsified_prediction(tmp_path / "false.bundle")
-    result = ros2_launch(tmp_path, "simulate", f"bundle:={bundle}", "legs:=200")
-    assert result.returncode == (0 if honest else 1)
-    assert json.loads((tmp_path / "verdict.json").read_text())["agrees"] == honest
+@pytest.mark.parametrize(("legs", "conclusion"), [(scenarios.LEGS, "agrees"), (200, "disagrees"), (20, "cannot tell")])
+def test_the_verdict_is_the_exit_code_and_a_file(tmp_path, legs, conclusion):
+    bundle = with_falsified_prediction(tmp_path / "false.bundle") if conclusion == "disagrees" else ROBOT_BUNDLE
+    result = ros2_launch(tmp_path, "simulate", f"bundle:={bundle}", f"legs:={legs}")
+    stored = json.loads((tmp_path / "verdict.json").read_text())
+    assert (stored["conclusion"], stored["agrees"]) == (conclusion, conclusion == "agrees")
+    assert result.returncode == (0 if stored["agrees"] else 1)
     assert "Traceback" not in result.stdout + result.stderr
 
 

@@ -71,7 +71,7 @@ def test_in_real_time_the_robot_moves_only_by_the_gated_command(processes, probe
     for metres in range(1, 10):  # a starved machine is slow, and that is no failure
         probe.until(lambda metres=metres: abs(places[-1]) > metres, f"the robot has driven {metres} m")
     probe.until((tmp_path / "verdict.json").exists, "the leg is over")
-    assert processes.wait("/live/simulation") == 0
+    assert processes.wait("/live/simulation") == 3, "one leg cannot tell"
     assert abs(places[-1] - 10j) < 0.5
     assert {marker.ns for marker in markers[-1].markers} == {"robot", "obstacle", "goal"}
     assert ticks[-1].clock.sec >= 10

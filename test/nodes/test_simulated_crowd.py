@@ -113,7 +113,7 @@ def test_a_format_2_bundle_is_rejected_when_its_robot_brakes(tmp_path):
 
     assert simulate_site(path, site, legs=4)[0].tally.collisions == 0
     verdict, _ = simulate_site(path, site, legs=6, changes=Changes(latency=0.2, acceleration=0.5, deceleration=1))
-    assert not verdict.agrees
+    assert verdict.conclusion == "disagrees"
     assert "latency 0.2, acceleration 0.5, deceleration 1" in verdict.describe()
 
 

@@ -1,15 +1,18 @@
 """The verdict on blocks that are drawn from a known law, in which legs of one block are far from independent."""
 
+import contextlib
 import dataclasses
 
 import numpy as np
 import pytest
 from scipy import stats
 
+from deepdecs_ros.atomic import to_json
 from deepdecs_ros.bundle.contents import Prediction
 from deepdecs_ros.sim.rates import BlockSums, ratio
 from deepdecs_ros.sim.site_verdict import compare, judge_site
-from deepdecs_ros.sim.verdict import DIFFERING_LEGS, Tally, Verdict
+from deepdecs_ros.sim.verdict import Tally, Verdict
+from deepdecs_ros.testing import assert_agrees
 from support.crowd_bundle import crowd_bundle
 
 LEGS = 500
@@ -29,7 +32,7 @@ def predicted_from(sums):
 def share_rejected(count, **truth):
     random = np.random.default_rng(0)
     runs = [compare(predicted_from(blocks(random, count)), blocks(random, count, **truth)) for _ in range(300)]
-    return np.mean([not all(row.agrees for row in rows) for rows in runs])
+    return np.mean([any(row.is_rejected for row in rows) for rows in runs])
 
 
 @pytest.mark.parametrize("count", [6, 40])
@@ -51,7 +54,7 @@ def test_the_error_over_equal_blocks_is_that_of_their_mean():
 def test_seeing_no_contact_speaks_only_against_a_prediction_of_many(predicted, agrees):
     legs = np.full(100, 2.0)
     (row,) = compare({"contact": Prediction("", predicted, 0, 1, predicted / 10, 80)}, BlockSums(legs, 0 * legs))
-    assert row.agrees == agrees
+    assert row.is_rejected != agrees
 
 
 def test_a_share_of_legs_stays_below_one():
@@ -67,7 +70,7 @@ def test_a_check_that_could_hardly_fail_says_so(count, is_weak):
     bundle = crowd_bundle(predictions=predictions, simulated={name: name for name in predictions})
     tally = Tally(LEGS * count, blocks={name: list(values) for name, values in sums._asdict().items()})
     verdict = judge_site(bundle, tally)
-    assert verdict.agrees  # so a script that reads the exit code goes on
+    assert verdict.agrees == verdict.pack()["agrees"] == (not is_weak)
     assert verdict.pack()["conclusion"] == ("cannot tell" if is_weak else "agrees")
     assert ("CANNOT TELL" in verdict.describe(), "AGREES" in verdict.describe()) == (is_weak, not is_weak)
 
@@ -75,9 +78,36 @@ def test_a_check_that_could_hardly_fail_says_so(count, is_weak):
     mixed = dataclasses.replace(verdict, comparisons=[sharp, blunt], weakness="Too weak.")
     assert mixed.describe().endswith(f"Too weak. It does confirm {sharp.short_name}.")
 
-    differing = dataclasses.replace(verdict, unpredicted={DIFFERING_LEGS: 1})
-    assert (differing.agrees, differing.conclusion) == (False, "disagrees")
-    assert "DISAGREES: on 1 legs the nodes decided otherwise" in Verdict.unpack(differing.pack()).describe()
+    assert not Verdict.unpack({**mixed.pack(), "agrees": True}).agrees  # as earlier formats stored it
+
+
+@pytest.mark.parametrize(
+    ("provenance", "conclusion"),
+    [
+        ({}, "agrees"),
+        ({"objectives": ["at_fault"], "constraints": ['R{"stops"}<=5 [F "done"]']}, "agrees"),
+        ({"objectives": ["at_fault", "hard"]}, "cannot tell"),
+        ({"objectives": ["at_fault"], "constraints": ['R{"hard"}<=0.001 [F "done"]']}, "cannot tell"),
+    ],
+)
+def test_a_rare_quantity_weakens_the_verdict_only_if_it_is_required(tmp_path, provenance, conclusion):
+    rates = {"at_fault": 0.02, "hard": 1e-5}
+    predictions = {
+        name: Prediction(f'R{{"{name}"}}=? [F "done"]', x, 0.0, 1.0, x / 10, 60) for name, x in rates.items()
+    }
+    bundle = crowd_bundle(predictions=predictions, simulated={name: name for name in rates}, provenance=provenance)
+    sums = {"legs": [LEGS] * 60, "at_fault": [9, 11] * 30, "hard": [0] * 60, "given_up": [0] * 60}
+    verdict = judge_site(bundle, Tally(60 * LEGS, blocks=sums))
+    assert verdict.conclusion == conclusion
+    assert ("observed at most" in verdict.describe()) == (conclusion == "agrees")
+    assert judge_site(bundle, Tally(60 * LEGS, blocks=sums | {"hard": [2] * 60})).conclusion == "disagrees"
+
+    files = tmp_path / "it.bundle", tmp_path / "verdict.json"
+    bundle.save(files[0])
+    files[1].write_text(to_json(verdict.pack()))
+    assert assert_agrees(*files, allow_inconclusive=True) == verdict
+    with contextlib.nullcontext() if verdict.agrees else pytest.raises(AssertionError, match="CANNOT TELL"):
+        assert_agrees(*files)
 
 
 def test_the_verdict_shows_the_bundles_own_interval_at_its_confidence():

@@ -58,3 +58,12 @@ def read_though_ignored(read):
         for key in keys
         if any(fnmatch.fnmatch(f"{key}.", f"{ignored}.*") for ignored in IGNORED[stage])
     }
+
+
+def holds_all_of(new, old):
+    """Whether JSON that was stored again has every value of the old. It may have more keys."""
+    if isinstance(old, dict):
+        return all(holds_all_of(new[key], value) for key, value in old.items())
+    if isinstance(old, list):
+        return len(new) == len(old) and all(map(holds_all_of, new, old))
+    return new == old

@@ -46,7 +46,7 @@ def _compare_collisions(prediction: Prediction, tally: Tally, level: float, conf
     spread = float(expected.std() / expected.mean()) if expected.mean() else 0.0
     resolution = math.exp(min(stats.norm.isf(level / 2) * spread, math.log(WORST_RESOLUTION)))
     predicted, observed = (1 - prediction.high, 1 - prediction.low), (seen.low, seen.high)
-    return Comparison("collision rate", rate, predicted, count / legs, observed, p_value, p_value >= level, resolution)
+    return Comparison("collision rate", rate, predicted, count / legs, observed, p_value, p_value < level, resolution)
 
 
 def _compare_times(prediction: Prediction, tally: Tally, level: float, confidence: float) -> Comparison:
@@ -60,4 +60,4 @@ def _compare_times(prediction: Prediction, tally: Tally, level: float, confidenc
     joint_error = max(math.hypot(error, prediction.standard_error), 1e-9)
     p_value = float(2 * stats.norm.sf(abs(mean - value) / joint_error))
     predicted, observed = (prediction.low, prediction.high), (mean - reach * error, mean + reach * error)
-    return Comparison("seconds per leg", value, predicted, mean, observed, p_value, p_value >= level)
+    return Comparison("seconds per leg", value, predicted, mean, observed, p_value, p_value < level)

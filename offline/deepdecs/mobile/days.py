@@ -25,7 +25,14 @@ from deepdecs_ros.mobile.tracks import DAY_SECONDS, HOUR_SECONDS, Tracks, Watch
 from deepdecs_ros.sim.blocks import PARTS
 from deepdecs_ros.sim.rates import QUANTITIES, BlockSums
 from deepdecs_ros.sim.site import Site
-from deepdecs_ros.sim.site_verdict import block_sums_of, ceiling, compare, event_size, predicted_interval
+from deepdecs_ros.sim.site_verdict import (
+    block_sums_of,
+    ceiling,
+    compare,
+    event_size,
+    predicted_interval,
+    required_quantities,
+)
 from deepdecs_ros.sim.verdict import Verdict, weakness_of
 
 NEAR_METRES = 2.0
@@ -212,8 +219,8 @@ def on_another_day(verdict: Verdict, bundle: Bundle, site: Site) -> Verdict:
         unsure = _less_sure(unsure, spread.beyond_traffic * between, days)
         low, high = predicted_interval(quantity, unsure, bundle.confidence)
         scaled[quantity] = dataclasses.replace(unsure, low=low, high=high)
-    sums = block_sums_of(verdict.tally)
-    made, rescaled = (compare(predictions, sums, bundle.confidence) for predictions in (as_made, scaled))
+    sums, required = block_sums_of(verdict.tally), required_quantities(bundle)
+    made, rescaled = (compare(predictions, sums, bundle.confidence, required) for predictions in (as_made, scaled))
     weakness = weakness_of(made) and weakness_of(rescaled)
     return dataclasses.replace(verdict, comparisons=made, scaled=rescaled, traffic=ratio, weakness=weakness)
 

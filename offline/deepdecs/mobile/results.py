@@ -107,6 +107,10 @@ class Format2Results:
     def agrees(self) -> bool:
         return self.verdict.agrees
 
+    @property
+    def conclusion(self) -> str:
+        return self.verdict.conclusion
+
     def describe(self) -> str:
         return "\n".join(
             [f"Validation on {self.stored['source']}:", *self.stored["comparison"], self.verdict.describe()]
@@ -147,6 +151,10 @@ class SiteResults:
     @property
     def agrees(self) -> bool:
         return self.verdict.agrees
+
+    @property
+    def conclusion(self) -> str:
+        return self.verdict.conclusion
 
     def describe(self) -> str:
         *figures, conclusion = self.verdict.describe().splitlines()

@@ -65,7 +65,7 @@ def _predicted_against_simulated(validation: Validation) -> Figure:
             shown = [
                 (r.predicted, r.observed, *r.predicted_interval, *r.observed_interval)
                 for r in rows
-                if r.agrees == agrees
+                if r.is_rejected != agrees
             ]
             if table := [row for row in shown if np.isfinite(row).all()]:
                 x, y, *ends = np.array(table).T

@@ -12,7 +12,7 @@ from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.installation import optional_imports
 from deepdecs_ros.perception.perceiver import Perceiver
 from deepdecs_ros.sim.paper.verdict import judge, observed_values
-from deepdecs_ros.sim.verdict import CANNOT_TELL, SIGNIFICANCE, Tally, Verdict
+from deepdecs_ros.sim.verdict import AGREES, CANNOT_TELL, DISAGREES, SIGNIFICANCE, Tally, Verdict
 from deepdecs_ros.workers import Cores
 
 PAPER_JOURNEYS = 100
@@ -29,13 +29,18 @@ class Validation:
     errors: dict[str, list[float]]
 
     @property
+    def conclusion(self) -> str:
+        """It agrees if no controller is rejected and some are confirmed: the safest hardly ever collide."""
+        found = {verdict.conclusion for verdict in self.verdicts}
+        return next(one for one in (DISAGREES, AGREES, CANNOT_TELL) if one in found)
+
+    @property
     def agrees(self) -> bool:
-        """Whether every controller does."""
-        return all(verdict.agrees for verdict in self.verdicts)
+        return self.conclusion == AGREES
 
     def describe(self) -> str:
         """As the commands print it."""
-        failed = [number for number, verdict in enumerate(self.verdicts, 1) if not verdict.agrees]
+        failed = [number for number, verdict in enumerate(self.verdicts, 1) if verdict.conclusion == DISAGREES]
         weak = sum(verdict.conclusion == CANNOT_TELL for verdict in self.verdicts)
         agreeing = len(self.verdicts) - len(failed) - weak
         lines = [

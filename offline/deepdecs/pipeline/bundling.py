@@ -150,6 +150,7 @@ def make_bundle(picked: Picked, predictions: dict[str, Prediction], terms: Seque
         "sha256": picked.checksums,
         "parameters": picked.controller,
         "search": picked.front.method,
+        "objectives": list(study.requirements.objectives),
         "constraints": study.requirements.constraints,
         "constraints_assured": bool(study.search.confidence),
         "model": model.program.source.text,

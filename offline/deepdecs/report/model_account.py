@@ -49,7 +49,7 @@ class ModelAccount(Account):
 
     def doubts(self) -> list[str]:
         bundle, verdict = self.bundle, self.findings.verdict
-        weakness = [verdict.weakness] if verdict and verdict.agrees and verdict.weakness else []
+        weakness = [verdict.weakness] if verdict and verdict.conclusion == CANNOT_TELL else []
         unsettled = [
             f"The closed loop {loop.method} {one.conclusion} on “{_plain(one.name)}”, because {one.reason}"
             for loop in self.findings.closed_loops
@@ -117,9 +117,9 @@ class ModelAccount(Account):
             outcome = "the closed loop " + (
                 "agreed with the prediction" if is_settled else "CANNOT TELL if that is right"
             )
-        elif self.findings.validation or (verdict and not verdict.weakness):
+        elif any(check and check.agrees for check in (self.findings.validation, verdict)):
             outcome = "the simulation agreed with the prediction"
-        elif verdict:
+        elif verdict or self.findings.validation:
             outcome = "the simulation was too short to tell whether that is right"
         return f"With this controller {claim}, at {100 * self.bundle.confidence:g} % confidence; {outcome}."
 

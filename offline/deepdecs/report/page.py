@@ -15,7 +15,7 @@ from typing import NamedTuple, Protocol
 
 from deepdecs.io.tables import csv_text
 from deepdecs.study.sections import Duty
-from deepdecs_ros.sim.verdict import Verdict
+from deepdecs_ros.sim.verdict import CANNOT_TELL, DISAGREES, Verdict
 
 NEAREST, DOWN, UP = decimal.ROUND_HALF_UP, decimal.ROUND_FLOOR, decimal.ROUND_CEILING
 _OPPOSITE = {NEAREST: NEAREST, DOWN: UP, UP: DOWN}
@@ -133,15 +133,15 @@ class Tone(enum.StrEnum):
 
 class Check(Protocol):
     @property
-    def agrees(self) -> bool: ...
+    def conclusion(self) -> str: ...
 
 
 def tone_of(checks: Iterable[Check | None], doubts: Sequence[str]) -> Tone:
     """None stands for a check that was not run."""
-    outcomes = [check.agrees for check in checks if check]
-    if not all(outcomes):
+    outcomes = [check.conclusion for check in checks if check]
+    if DISAGREES in outcomes:
         return Tone.BAD
-    return Tone.WEAK if doubts else Tone.GOOD if outcomes else Tone.UNTESTED
+    return Tone.WEAK if doubts or CANNOT_TELL in outcomes else Tone.GOOD if outcomes else Tone.UNTESTED
 
 
 class Assumption(NamedTuple):
@@ -219,7 +219,7 @@ def verdict_table(verdict: Verdict, where: str) -> PageTable:
             Amount(row.predicted, row.predicted_interval),
             Amount(row.observed, row.observed_interval),
             rounded(row.p_value) if row.p_value >= 1e-4 else "under 0.0001",
-            row.conclusion if row.agrees else row.conclusion.upper(),
+            row.conclusion.upper() if row.is_rejected else row.conclusion,
         ]
         for row in verdict.comparisons
     ]

@@ -114,7 +114,7 @@ def test_a_busier_day_is_told_from_a_broken_model(write, tmp_path):
 
     sound, broken = judged(1), judged(0.1)
     assert sound.traffic == pytest.approx(4, rel=0.15)
-    assert (sound.agrees, all(row.agrees for row in sound.scaled)) == (False, True)
+    assert (sound.conclusion, any(row.is_rejected for row in sound.scaled)) == ("disagrees", False)
     assert "It fails as made" in sound.describe()
     assert "fails both as made and as scaled" in broken.describe()
     assert Verdict.unpack(json.loads(json.dumps(sound.pack()))) == sound

@@ -98,10 +98,15 @@ def test_results_of_format_2_open_whole():
     def stored(name):
         return json.loads((STORED_CROWD / "out" / f"{name}.json").read_text())
 
-    for kind, name in ((Front, "front"), (Verdict, "verdict"), (SiteResults, "validation")):
+    for kind, name in ((Front, "front"), (SiteResults, "validation")):
         assert json.loads(to_json(kind.unpack(stored(name)).pack())) == stored(name)
     assert "2,000 legs" in SiteResults.unpack(stored("validation")).describe()
     bundle = Bundle.load(CROWD_BUNDLE)
     assert (bundle.id, bundle.world.speed, bundle.world.sensor.ids) == ("b97876431582616a", 0.8, True)
     assert Evidence.unpack(stored("evidence")).counts.tolist() == bundle.counts.tolist()
-    assert assert_agrees(CROWD_BUNDLE, STORED_CROWD / "out" / "verdict.json", min_legs=12).bundle == bundle.id
+    verdict = assert_agrees(CROWD_BUNDLE, STORED_CROWD / "out" / "verdict.json", min_legs=12, allow_inconclusive=True)
+    assert (verdict.bundle, verdict.agrees) == (bundle.id, False)
+    assert [row.observed for row in verdict.comparisons] == [
+        row["observed"] for row in stored("verdict")["comparisons"]
+    ]
+    assert Verdict.unpack(json.loads(to_json(verdict.pack()))) == verdict

@@ -16,6 +16,7 @@ from deepdecs_ros.testing import assert_agrees
 from support import ROBOT_BUNDLE, STORED
 from support.browser import assert_opens_plainly, figures_shown, opened
 from support.command import deepdecs
+from support.reading import holds_all_of
 
 STUDY = STORED / "study.yaml"
 
@@ -94,8 +95,7 @@ def test_results_of_format_1_open_whole():
         return json.loads((STORED / "out" / f"{name}.json").read_text())
 
     for kind, name in ((Front, "front"), (Verdict, "verdict"), (Validation, "validation")):
-        again = json.loads(json.dumps(kind.unpack(stored(name)).pack()))
-        assert again == dict.fromkeys(again) | stored(name)  # what format 1 did not record is empty
+        assert holds_all_of(json.loads(json.dumps(kind.unpack(stored(name)).pack())), stored(name))
     bundle = Bundle.load(ROBOT_BUNDLE)
     assert Evidence.unpack(stored("evidence")).counts.tolist() == bundle.counts.tolist()
     assert assert_agrees(ROBOT_BUNDLE, STORED / "out" / "verdict.json", min_legs=600).bundle == bundle.id

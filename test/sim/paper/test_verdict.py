@@ -11,7 +11,8 @@ from deepdecs_ros.sim.verdict import Tally, Verdict
 
 
 def agrees(rate, error, legs, collisions):
-    return judge({"collision_free": Prediction("", 1 - rate, 0, 1, error)}, Tally(legs, int(collisions))).agrees
+    verdict = judge({"collision_free": Prediction("", 1 - rate, 0, 1, error)}, Tally(legs, int(collisions)))
+    return verdict.conclusion != "disagrees"
 
 
 def test_a_right_model_is_rarely_rejected_although_its_test_set_is_small():
@@ -47,5 +48,5 @@ def test_leg_times(predicted, verdict):
 @pytest.mark.parametrize(("legs", "conclusion"), [(100, "cannot tell"), (5000, "agrees")])
 def test_a_run_in_which_few_collisions_are_expected_cannot_tell(legs, conclusion):
     verdict = judge({"collision_free": Prediction("", 0.98, 0.97, 0.985, 0.002)}, Tally(legs, legs // 50))
-    assert (verdict.agrees, verdict.conclusion) == (True, conclusion)
+    assert (verdict.agrees, verdict.conclusion) == (conclusion == "agrees", conclusion)
     assert verdict.comparisons[0].predicted_interval == pytest.approx((0.015, 0.03))
