@@ -10,7 +10,7 @@ from deepdecs_ros.mobile.changes import Changes
 from deepdecs_ros.nodes.composition import simulate_site
 from deepdecs_ros.sim.csv_files import read_clean_tracks
 from deepdecs_ros.sim.rates import BlockSums
-from deepdecs_ros.sim.robot.tour import Tour
+from deepdecs_ros.sim.robot.runner import LegRunner
 from deepdecs_ros.sim.site import Site, fresh_site
 from examples.ir_sim.trips import COLUMNS, gated, summary, ungated
 
@@ -45,7 +45,7 @@ def people_who_react(path: Path, legs: int = 60) -> Iterator[Figure]:
     assert world
     site = Site.of_whole(world, read_clean_tracks(crowd_csv("eth.csv")), [0])
     for people, changes in (("heedless people", Changes()), ("people who react", Changes(people_react=True))):
-        never_waiting = Tour(site.world, site.tracks, site.legs(legs), site.seed, changes).never_wait()
+        never_waiting = LegRunner(site.world, site.tracks, site.legs(legs), site.seed, changes).ungated()
         yield Figure(f"{people}, never waiting, {legs} legs", _described(never_waiting.block_sums()))
         _, tour = simulate_site(path, site, legs=legs, changes=changes)
         yield Figure(f"{people}, behind the gate, {legs} legs", _described(tour.block_sums()))

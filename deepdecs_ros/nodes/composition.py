@@ -119,13 +119,13 @@ def simulate_site(
     changes: Changes | None = None,
     advance: Callable[[int], None] = lambda _: None,
 ) -> tuple[Verdict, Any]:
-    """Likewise for a site's first `legs` legs. It also gives the player's `record`."""
+    """Likewise for a site's first `legs` legs. It also gives the simulator's `record`."""
     path, given = str(bundle), changes.given if changes else {}
     settings: dict[str, Any] = {name: value if value is True else float(value) for name, value in given.items()}
     with Composition() as composition:
         simulation = composition.add(functools.partial(SimulationNode, site=site), bundle=path, legs=legs, **settings)
-        composition.add_robot_nodes(bundle, site.seed[0] + 1, gate=simulation.player.is_driven)
-        return _await_verdict(composition, simulation, bundle, advance), simulation.player.record
+        composition.add_robot_nodes(bundle, site.seed[0] + 1, gate=simulation.simulator.is_driven)
+        return _await_verdict(composition, simulation, bundle, advance), simulation.simulator.record
 
 
 def _await_verdict(
@@ -134,9 +134,9 @@ def _await_verdict(
     shown = 0
     while simulation.exit_code is None:
         composition.executor.spin_once(timeout_sec=0.1)
-        if simulation.player.legs_done > shown:
-            advance(simulation.player.legs_done - shown)
-            shown = simulation.player.legs_done
+        if simulation.simulator.legs_done > shown:
+            advance(simulation.simulator.legs_done - shown)
+            shown = simulation.simulator.legs_done
     if simulation.verdict is None:
         raise InputError(f"{bundle}: {simulation.failure}")
     return simulation.verdict

@@ -12,8 +12,8 @@ from deepdecs_ros.installation import optional_imports
 from deepdecs_ros.mobile.changes import LIMITS, SWITCHES, Changes
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, ManagedNode, Setting
-from deepdecs_ros.nodes.player import Player, Scenario
 from deepdecs_ros.nodes.process import run
+from deepdecs_ros.nodes.simulator import Scenario, Simulator
 from deepdecs_ros.sim.bundles import check_simulable, default_legs
 from deepdecs_ros.sim.csv_files import read_clean_tracks
 from deepdecs_ros.sim.site import Site, fresh_site
@@ -37,7 +37,7 @@ class SimulationNode(ManagedNode):
         "allow_inconclusive": Setting(False, "End with 0, and not 3, if the run cannot tell."),
         "verdict_file": Setting("", "Where to write the verdict as JSON; empty for nowhere."),
         "tracks": Setting("", "For a crowd bundle: a CSV of time,id,x,y. Empty for a fresh made-up crowd."),
-        "drives_file": Setting("", "For a crowd bundle: where to write the stretches driven; empty for nowhere."),
+        "drives_file": Setting("", "For a crowd bundle: where to write the segments driven; empty for nowhere."),
         **{
             name: Setting(_AS_IN_THE_BUNDLE, f"In a crowd: in place of the bundle's {name}; -1 keeps that.")
             for name in LIMITS
@@ -67,12 +67,12 @@ class SimulationNode(ManagedNode):
         changes.check_for(self._bundle.world)
         self._scenario = Scenario(self._legs, site, changes)
         with optional_imports():  # Box2D, and pyrvo for people who react
-            from deepdecs_ros.nodes.encounter_player import EncounterPlayer
-            from deepdecs_ros.nodes.mobile_player import MobilePlayer
+            from deepdecs_ros.nodes.encounter_simulator import EncounterSimulator
+            from deepdecs_ros.nodes.mobile_simulator import MobileSimulator
 
             if changes.people_react:
                 import deepdecs_ros.sim.robot.giving_way  # noqa: F401
-        self._player_kind = MobilePlayer if site else EncounterPlayer
+        self._simulator_kind = MobileSimulator if site else EncounterSimulator
 
     def _changes(self) -> Changes:
         numbers = {name: self.setting(name) for name in LIMITS if self.setting(name) != _AS_IN_THE_BUNDLE}
@@ -96,7 +96,7 @@ class SimulationNode(ManagedNode):
         return Site.of_whole(world, read_clean_tracks(Path(tracks)), [seed])
 
     def activate(self) -> None:
-        self.player: Player = self._player_kind(self, self._bundle, self._scenario)
+        self.simulator: Simulator = self._simulator_kind(self, self._bundle, self._scenario)
         self._answered_at, self._fault = time.monotonic(), "no decision has come"
         self.listen(DiagnosticArray, "decision", self._on_decision, RELIABLE)
         self.every(_WATCH_SECONDS, self._watch)
@@ -105,33 +105,33 @@ class SimulationNode(ManagedNode):
         decision = messages.decision_from(message)
         foreign = "" if decision.bundle == self._bundle.id else "the controller loaded another bundle"
         self._fault = decision.fault or foreign
-        if not (foreign or self._has_ended()) and self.player.on_decision(decision):
+        if not (foreign or self._has_ended()) and self.simulator.on_decision(decision):
             self._answered_at = time.monotonic()
-            self.report_health("", otherwise=f"{self.player.legs_done} of {self._legs} legs")
+            self.report_health("", otherwise=f"{self.simulator.legs_done} of {self._legs} legs")
 
     def _watch(self) -> None:
         now = time.monotonic()
         if self._has_ended():
             return
         if now - self._answered_at > self.setting("patience"):
-            cause = self._fault or self.player.trouble or "none has come"
+            cause = self._fault or self.simulator.trouble or "none has come"
             self._give_up(f"no usable decision for {self.setting('patience'):g} s: {cause}")
-        elif not self.player.real_time:
-            self.player.on_silence(now - self.player.sent_at)
+        elif not self.simulator.real_time:
+            self.simulator.on_silence(now - self.simulator.sent_at)
 
     def _has_ended(self) -> bool:
-        if self.exit_code is None and self.player.legs_done >= self._legs:
+        if self.exit_code is None and self.simulator.legs_done >= self._legs:
             self._conclude()
         return self.exit_code is not None
 
     def _conclude(self) -> None:
-        self.verdict = self.player.judge()
+        self.verdict = self.simulator.judge()
         is_allowed = self.verdict.conclusion == CANNOT_TELL and self.setting("allow_inconclusive")
         self.exit_code = 0 if is_allowed else _EXIT_CODES[self.verdict.conclusion]
         self.get_logger().info(self.verdict.describe())
         try:
             if self.setting("drives_file"):
-                write_atomically(Path(self.setting("drives_file")), self.player.drives_csv())
+                write_atomically(Path(self.setting("drives_file")), self.simulator.drives_csv())
             if self.setting("verdict_file"):
                 write_atomically(Path(self.setting("verdict_file")), to_json(self.verdict.pack()))
         except InputError as error:

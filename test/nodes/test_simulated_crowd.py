@@ -13,7 +13,7 @@ from deepdecs_ros.mobile.tracks import Area
 from deepdecs_ros.mobile.world import Sensor
 from deepdecs_ros.nodes.composition import Composition, simulate_site
 from deepdecs_ros.nodes.simulation import SimulationNode
-from deepdecs_ros.sim.robot.tour import Tour
+from deepdecs_ros.sim.robot.runner import LegRunner
 from deepdecs_ros.sim.site import Site
 from support import ROBOT_BUNDLE, braking_bundle, crowd_bundle
 from support.command import deepdecs
@@ -50,16 +50,16 @@ def spin_until(composition, is_done):
 )
 def test_the_gate_keeps_it_from_someone_whom_it_would_hit(tmp_path, sensor):
     site = site_of(world := dataclasses.replace(BRAKING, sensor=sensor), CROSSING)
-    assert Tour(world, site.tracks, site.legs(1), [0], Changes()).never_wait().outcomes().impact[0] > 0.5
+    assert LegRunner(world, site.tracks, site.legs(1), [0], Changes()).ungated().outcomes().impact[0] > 0.5
     outcomes = simulate_site(saved(tmp_path, world), site, legs=1)[1].outcomes()
     assert not outcomes.touched[0] and not outcomes.given_up[0]
     assert outcomes.seconds[0] > outcomes.seconds_alone[0] + 0.5
 
 
 def test_the_gate_costs_no_time_where_nobody_is_and_such_legs_are_driven_once(tmp_path):
-    verdict, tour = simulate_site(saved(tmp_path), site_of(BRAKING, CROSSING, ready=(100, 200)), legs=50)
-    assert (verdict.tally.legs, tour.legs_skipped) == (50, 49)
-    assert tour.block_sums().extra_time.value == pytest.approx(0, abs=1e-3)
+    verdict, runner = simulate_site(saved(tmp_path), site_of(BRAKING, CROSSING, ready=(100, 200)), legs=50)
+    assert (verdict.tally.legs, runner.legs_skipped) == (50, 49)
+    assert runner.block_sums().extra_time.value == pytest.approx(0, abs=1e-3)
 
 
 def test_a_fault_in_lock_step_changes_nothing(tmp_path):
@@ -68,13 +68,13 @@ def test_a_fault_in_lock_step_changes_nothing(tmp_path):
     with Composition() as composition:
         simulation = composition.add(functools.partial(SimulationNode, site=site), bundle=str(bundle), legs=1)
         composition.add_robot_nodes(bundle, 1)
-        player = simulation.player
-        spin_until(composition, lambda: player._trip.seconds > 0.5)
-        disturbed = player._trip
-        player._people.publish(player._stamp + 1, "base_link", np.array([complex("nan")]), np.array([0]))
+        simulator = simulation.simulator
+        spin_until(composition, lambda: simulator._episode.seconds > 0.5)
+        disturbed = simulator._episode
+        simulator._people.publish(simulator._stamp + 1, "base_link", np.array([complex("nan")]), np.array([0]))
         spin_until(composition, lambda: simulation.exit_code is not None)
     assert not disturbed.has_ended
-    assert player.drives_csv() == undisturbed.drives_csv()
+    assert simulator.drives_csv() == undisturbed.drives_csv()
 
 
 def test_in_real_time_it_waits_for_the_gate_too(tmp_path):
@@ -85,7 +85,7 @@ def test_in_real_time_it_waits_for_the_gate_too(tmp_path):
         simulation = composition.add(kind, bundle=str(bundle), legs=1, real_time=True, speed=2.0)
         composition.add_robot_nodes(bundle, 1)
         spin_until(composition, lambda: simulation.exit_code is not None)
-    outcomes = simulation.player.record.outcomes()
+    outcomes = simulation.simulator.record.outcomes()
     assert not outcomes.touched[0] and not outcomes.given_up[0]
     assert outcomes.seconds[0] > 5.5
 
@@ -96,7 +96,7 @@ def test_with_no_gate_it_does_not_move_and_says_so(tmp_path):
         simulation = composition.add(kind, bundle=str(bundle), legs=1, patience=1.0)
         composition.add_robot_nodes(bundle, 1, gate=False)
         spin_until(composition, lambda: simulation.exit_code is not None)
-    assert (simulation.exit_code, simulation.player.legs_done) == (2, 0)
+    assert (simulation.exit_code, simulation.simulator.legs_done) == (2, 0)
     assert "the gate has not answered" in simulation.failure
 
 

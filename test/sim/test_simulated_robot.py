@@ -14,10 +14,10 @@ from deepdecs_ros.mobile.paths import Paths
 from deepdecs_ros.mobile.walls import Walls
 from deepdecs_ros.mobile.world import Sensor, World
 from deepdecs_ros.sim.roadmap import Roadmap
+from deepdecs_ros.sim.robot.episode import Episode, LegRequest, Scene, drive_ungated
 from deepdecs_ros.sim.robot.giving_way import GivingWay
-from deepdecs_ros.sim.robot.pedestrians import Heedless
-from deepdecs_ros.sim.robot.tour import Tour
-from deepdecs_ros.sim.robot.trip import LegRequest, Surroundings, Trip, never_waiting
+from deepdecs_ros.sim.robot.pedestrians import AsRecorded
+from deepdecs_ros.sim.robot.runner import LegRunner
 from deepdecs_ros.sim.site import Site
 from support.crowds import paths, wanderers
 
@@ -31,7 +31,7 @@ RECTANGLE = dataclasses.replace(WORLD, radius=0.55, footprint=((0.45, 0.3), (0.4
 
 def among(*people, world=WORLD, behaviour=None, walls=None):
     tracks = paths(*([(time, FAR + place) for time, place in person] for person in people)) if people else None
-    return Surroundings(world, tracks, FAR + (walls or Walls()).segments, behaviour or Heedless())
+    return Scene(world, tracks, FAR + (walls or Walls()).segments, behaviour or AsRecorded())
 
 
 def standing(place):
@@ -40,30 +40,30 @@ def standing(place):
 
 def parked_among(*places, walls=None, **sensor):
     world = dataclasses.replace(WORLD, sensor=Sensor(**sensor))
-    trip = Trip(among(*map(standing, places), world=world, walls=walls), REQUEST, np.random.default_rng(0))
-    trip.play()
-    return trip
+    episode = Episode(among(*map(standing, places), world=world, walls=walls), REQUEST, np.random.default_rng(0))
+    episode.advance()
+    return episode
 
 
-def drive(surroundings, stop_at):
-    trip = Trip(surroundings, REQUEST, np.random.default_rng(0))
-    while not trip.has_ended:
-        trip.command(*(trip.planner_command() if trip.seconds < stop_at - 1e-6 else (0.0, 0.0)))
-        trip.play()
-    return trip
+def drive(scene, stop_at):
+    episode = Episode(scene, REQUEST, np.random.default_rng(0))
+    while not episode.has_ended:
+        episode.command(*(episode.planner_command() if episode.seconds < stop_at - 1e-6 else (0.0, 0.0)))
+        episode.advance()
+    return episode
 
 
 @pytest.mark.parametrize(("changes", "seconds"), [({}, 0.2 + 2 + 3), ({"latency": 0, "acceleration": None}, 4)])
 def test_a_leg_takes_its_latency_and_its_ramp(changes, seconds):
-    log = never_waiting(among(world=dataclasses.replace(WORLD, **changes)), REQUEST)
+    log = drive_ungated(among(world=dataclasses.replace(WORLD, **changes)), REQUEST)
     assert log.seconds == pytest.approx(seconds, abs=0.01)
     assert (log.stops, log.given_up, log.touched) == (0, False, False)
 
 
 def test_it_brakes_late_and_with_limited_force_and_gives_up_in_the_end():
-    trip = drive(among(world=dataclasses.replace(WORLD, patience=5)), stop_at=2.5)
-    assert trip.robot.position == pytest.approx(1 + 0.3 + 0.2 + 0.5, abs=0.01)  # ramp, cruise, latency, braking
-    assert (trip.log.stops, trip.log.given_up, trip.log.seconds) == (1, True, pytest.approx(7.5))
+    episode = drive(among(world=dataclasses.replace(WORLD, patience=5)), stop_at=2.5)
+    assert episode.robot.position == pytest.approx(1 + 0.3 + 0.2 + 0.5, abs=0.01)  # ramp, cruise, latency, braking
+    assert (episode.log.stops, episode.log.given_up, episode.log.seconds) == (1, True, pytest.approx(7.5))
 
 
 @pytest.mark.parametrize(
@@ -79,13 +79,13 @@ def test_it_brakes_late_and_with_limited_force_and_gives_up_in_the_end():
     ],
 )
 def test_the_impact_is_the_speed_towards_the_person_as_a_contact_begins(person, impact):
-    log = never_waiting(among(person), REQUEST)
+    log = drive_ungated(among(person), REQUEST)
     assert (log.impact if log.touched else None) == pytest.approx(impact, abs=0.02)
 
 
 def test_someone_who_walks_into_the_waiting_robot_touches_it_while_standing():
     log = drive(among([(15, 2 + 3j), (19, 2 - 3j)], world=dataclasses.replace(WORLD, patience=9)), stop_at=2.5).log
-    assert (log.touched, log.impact, log.standing_contact, log.stretches[0].contact) == (True, 0, True, False)
+    assert (log.touched, log.impact, log.standing_contact, log.segments[0].contact) == (True, 0, True, False)
 
 
 def test_the_detector_has_a_range_and_a_field_of_view_and_people_hide_each_other():
@@ -97,8 +97,8 @@ def test_the_detector_has_a_range_and_a_field_of_view_and_people_hide_each_other
 
 @pytest.mark.parametrize(("dropout_time", "frames"), [(0.4, 4), (None, 1.25)])
 def test_misses_have_their_share_and_their_length_and_noise_its_size(dropout_time, frames):
-    trip = parked_among(2, noise=0.05, dropouts=0.2, dropout_time=dropout_time)
-    readings = [trip.read().places for _ in range(8000)]
+    episode = parked_among(2, noise=0.05, dropouts=0.2, dropout_time=dropout_time)
+    readings = [episode.read().places for _ in range(8000)]
     missed = np.array([not len(places) for places in readings])
     assert missed.mean() == pytest.approx(0.2, abs=0.025)
     assert missed.sum() / (np.diff(missed.astype(int)) > 0).sum() == pytest.approx(frames, rel=0.12)
@@ -155,7 +155,7 @@ FORKS = (
     ],
 )
 def test_a_polygon_touches_people_with_its_own_outline(footprint, person, metres, impact):
-    log = never_waiting(
+    log = drive_ungated(
         among(standing(person), world=dataclasses.replace(WORLD, radius=1.1, footprint=footprint)), REQUEST
     )
     assert (log.contact_place, log.impact) == pytest.approx((metres, impact), abs=0.03) if metres else not log.touched
@@ -164,7 +164,7 @@ def test_a_polygon_touches_people_with_its_own_outline(footprint, person, metres
 @pytest.mark.parametrize(("door", "impact"), [(0.61, 0), (0.59, 1)])
 def test_a_wall_is_a_contact(door, impact):
     jambs = Walls.of([(3 + side * door / 2, 3 + side) for side in (1j, -1j)])
-    log = never_waiting(among(world=RECTANGLE, walls=jambs), REQUEST)
+    log = drive_ungated(among(world=RECTANGLE, walls=jambs), REQUEST)
     assert (log.touched_wall, log.touched, log.impact) == (impact, impact, pytest.approx(impact, abs=0.01))
 
 
@@ -173,48 +173,48 @@ def test_in_a_building_it_keeps_off_the_walls_and_slows_for_bends_and_the_goal(m
     world = dataclasses.replace(RECTANGLE, walls=generate_building([5]), **motion)
     for vias in Roadmap(world.walls, world.radius, world.footprint).random_paths(12, 10, [0]):
         order = LegRequest(10.0, FAR + Paths.through([vias.tolist()]).points(0), 1.0)
-        trip, turn_rates = Trip(among(world=world, walls=world.walls), order, np.random.default_rng(0)), []
-        while not trip.has_ended:
-            trip.command(*trip.planner_command())
-            trip.play()
-            turn_rates.append(trip.robot.turn_rate)
-        assert not trip.log.touched
+        episode, turn_rates = Episode(among(world=world, walls=world.walls), order, np.random.default_rng(0)), []
+        while not episode.has_ended:
+            episode.command(*episode.planner_command())
+            episode.advance()
+            turn_rates.append(episode.robot.turn_rate)
+        assert not episode.log.touched
         assert np.abs(turn_rates).max() < 1.3
-        assert abs(trip.robot.velocity) < 0.25 and abs(trip.origin + trip.robot.position - trip.goal) < 0.1
+        assert abs(episode.robot.velocity) < 0.25 and abs(episode.origin + episode.robot.position - episode.goal) < 0.1
 
 
 def test_it_follows_a_route_round_its_corners_at_the_routes_speed():
     world = dataclasses.replace(WORLD, routes=((0, 0, 0, 6),), vias=(((4, 0), (4, 3), (0, 3)),), route_speeds=(0.8,))
     site = Site.of_whole(world, wanderers(0), [0])
-    tour = Tour(world, site.tracks, site.legs(1), [0], Changes())
-    trip, line, astray = tour.begin(), world.paths.points(0, 0.01), []
-    while not trip.has_ended:
-        trip.command(*trip.planner_command())
-        trip.play()
-        astray.append(np.abs(trip.robot.position - line).min())
+    runner = LegRunner(world, site.tracks, site.legs(1), [0], Changes())
+    episode, line, astray = runner.begin(), world.paths.points(0, 0.01), []
+    while not episode.has_ended:
+        episode.command(*episode.planner_command())
+        episode.advance()
+        astray.append(np.abs(episode.robot.position - line).min())
     assert max(astray) < 0.1
-    assert trip.log.seconds == pytest.approx(0.2 + 0.8 + world.leg_lengths[0] / 0.8, rel=0.02)
+    assert episode.log.seconds == pytest.approx(0.2 + 0.8 + world.leg_lengths[0] / 0.8, rel=0.02)
 
 
 def test_people_who_react_step_aside_and_still_arrive_on_time():
     head_on = [(8, 8 + 0.1j), (20, -4 + 0.1j)]
-    assert never_waiting(among(head_on), REQUEST).impact > 0.9
-    trip = Trip(
+    assert drive_ungated(among(head_on), REQUEST).impact > 0.9
+    episode = Episode(
         among(head_on, behaviour=GivingWay(WORLD)),
         REQUEST._replace(points=FAR + np.linspace(0, 8, 81)),
         np.random.default_rng(0),
     )
-    while not trip.has_ended:
-        trip.command(*trip.planner_command())
-        trip.play()
-    assert not trip.log.touched
-    assert abs(trip.people[0] - FAR - (8 + 0.1j - (trip.seconds + 2))) < 0.05
+    while not episode.has_ended:
+        episode.command(*episode.planner_command())
+        episode.advance()
+    assert not episode.log.touched
+    assert abs(episode.people[0] - FAR - (8 + 0.1j - (episode.seconds + 2))) < 0.05
 
 
 def test_it_finds_the_contacts_that_the_bulk_engine_finds():
     site = Site.of_whole(WORLD, wanderers(2, people=400), [0])
     legs = site.legs(25)
-    own = Tour(WORLD, site.tracks, legs, [0], Changes()).never_wait().outcomes()
+    own = LegRunner(WORLD, site.tracks, legs, [0], Changes()).ungated().outcomes()
     in_bulk = rollouts.drive(site, legs, rollouts.ungated).outcomes
     assert own.touched.tolist() == in_bulk.touched.tolist() and own.touched.sum() > 5
     assert own.impact == pytest.approx(in_bulk.impact, abs=0.03)
@@ -225,7 +225,7 @@ def test_skipping_the_legs_that_meet_nobody_changes_nothing():
     world = dataclasses.replace(WORLD, sensor=Sensor(range=2))
     site = Site.of_whole(world, wanderers(1, people=50), [0])
     skipping, driving = (
-        Tour(world, site.tracks, site.legs(30), [0], Changes(), skips=skips).never_wait() for skips in (True, False)
+        LegRunner(world, site.tracks, site.legs(30), [0], Changes(), skips=skips).ungated() for skips in (True, False)
     )
     assert 3 < skipping.legs_skipped < 25 and driving.outcomes().touched.any()
     assert np.array(list(skipping.drives())) == pytest.approx(np.array(list(driving.drives())), abs=0.02)

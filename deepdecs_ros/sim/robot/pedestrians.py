@@ -42,7 +42,7 @@ class Behaviour(Protocol):
         """For the coming step, in which the recording moves at `recorded`."""
 
 
-class Heedless:
+class AsRecorded:
     notice = 0.0
 
     def velocity(self, person: Pedestrian, recorded: complex, robot: Chassis, seconds: float) -> complex:

@@ -22,20 +22,20 @@ _BLUE, _GREEN = (0.0, 0.45, 0.7), (0.0, 0.6, 0.45)
 
 
 class Scenario(NamedTuple):
-    """What a player is to drive. The paper's world has no site, and allows no changes."""
+    """What a simulator is to drive. The paper's world has no site, and allows no changes."""
 
     legs: int
     site: Site | None
     changes: Changes
 
 
-class Player:
+class Simulator:
     """Made on activating, from the node, the bundle and an `Scenario`.
 
     In lock-step, time stands still until the nodes have answered.
     """
 
-    #: Among people and once it has finished, what it drove: a `Tour`.
+    #: Among people and once it has finished, what it drove: a `LegRunner`.
     record: Any
     #: Whether it moves by `cmd_vel` in lock-step too, and so needs the gate.
     is_driven = False
@@ -47,7 +47,7 @@ class Player:
         if self.real_time:
             self.markers = node.advertise(MarkerArray, "markers")
         if self.real_time or self.is_driven:
-            self.wishes = node.advertise(Twist, "cmd_vel_in")
+            self.commands = node.advertise(Twist, "cmd_vel_in")
             node.listen(Twist, "cmd_vel", self.on_command, RELIABLE)
 
     @property

@@ -3,7 +3,7 @@
 The legs lie anywhere in the recording, so the node has a clock of its own, which jumps ahead between them. Each leg
 opens with an empty scene, which is sent until the nodes answer it soundly.
 
-In lock-step a frame goes round once: readings → the gate has the decision on them → the wish → the gate has answered
+In lock-step a frame goes round once: readings → the gate has the decision on them → the command → the gate has answered
 it → Box2D moves. `gate_status` tells when the gate is that far. A fault or a lost message would be the machine's doing
 and not the controller's, so the leg then starts again.
 """
@@ -24,10 +24,10 @@ from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import RELIABLE, ManagedNode
 from deepdecs_ros.nodes.people import SIMULATED_LIDAR_FRAME
-from deepdecs_ros.nodes.player import BASE_FRAME, PeoplePublisher, Player, Scenario
+from deepdecs_ros.nodes.simulator import BASE_FRAME, PeoplePublisher, Scenario, Simulator
+from deepdecs_ros.sim.robot.episode import TICKS_PER_FRAME
+from deepdecs_ros.sim.robot.runner import LegRunner
 from deepdecs_ros.sim.robot.sensors import Detected, Scanned
-from deepdecs_ros.sim.robot.tour import Tour
-from deepdecs_ros.sim.robot.trip import PARTS_OF_A_FRAME
 from deepdecs_ros.sim.site_verdict import judge_site
 from deepdecs_ros.sim.verdict import Verdict
 
@@ -36,7 +36,7 @@ _JUMP_NANOSECONDS = 30_000_000_000
 #: Before an opening is sent again, and before a leg that is under way starts again.
 _FIRST_TIMEOUT_SECONDS, _LONGEST_TIMEOUT_SECONDS = 0.3, 5.0
 #: The gate and the features node.
-_HEARERS_OF_WISHES = 2
+_COMMAND_SUBSCRIBERS = 2
 _NO_GATE = "the gate has not answered on cmd_vel and gate_status, and the robot moves by nothing else"
 
 
@@ -45,7 +45,7 @@ class _Awaited(enum.Enum):
     ANSWER = enum.auto()
 
 
-class MobilePlayer(Player):
+class MobileSimulator(Simulator):
     is_driven = True
 
     def __init__(self, node: ManagedNode, bundle: Bundle, scenario: Scenario) -> None:
@@ -53,10 +53,10 @@ class MobilePlayer(Player):
         site, self._changes, self._bundle = scenario.site, scenario.changes, bundle
         assert site, "a crowd's errand has one"
         legs = site.legs(scenario.legs)
-        self.record = self._tour = Tour(
+        self.record = self._runner = LegRunner(
             site.world, site.tracks, legs, site.seed, scenario.changes, skips=not self.real_time
         )
-        self._world = world = self._tour.world
+        self._world = world = self._runner.world
         if world.sensor.scan:
             self._scans = node.advertise(LaserScan, "scan")
         else:
@@ -67,16 +67,16 @@ class MobilePlayer(Player):
         self._timeout, self._ticks = _FIRST_TIMEOUT_SECONDS, 0
         self._is_opening, self._awaited = True, _Awaited.DECISION
         self._status: GateStatus | None = None
-        self._answer: Twist | None = None  # the newest on cmd_vel since the last wish
-        self._answered_before = 0  # the gate's count at that wish
+        self._answer: Twist | None = None  # the newest on cmd_vel since the last command
+        self._answered_before = 0  # the gate's count at that command
         self._furthest = (0, -math.inf)  # legs done, and seconds into the next
         self._begin_leg()
         if self.real_time:
-            node.every(world.frame_seconds / node.setting("speed") / PARTS_OF_A_FRAME, self._tick)
+            node.every(world.frame_seconds / node.setting("speed") / TICKS_PER_FRAME, self._tick)
 
     @property
     def legs_done(self) -> int:
-        return self._tour.legs_done
+        return self._runner.legs_done
 
     @property
     def trouble(self) -> str:
@@ -88,15 +88,15 @@ class MobilePlayer(Player):
     def on_decision(self, decision: Decision) -> bool:
         """Only the gate's word moves the robot. Decisions are of use while the run gets further than it has been."""
         earlier = self._furthest
-        self._furthest = max(earlier, (self.legs_done, self._trip.seconds))
+        self._furthest = max(earlier, (self.legs_done, self._episode.seconds))
         return self._furthest > earlier and not decision.fault
 
     def on_command(self, twist: Twist) -> None:
         self._answer = twist
         if self.real_time:
-            self._trip.command(twist.linear.x, twist.angular.z)
+            self._episode.command(twist.linear.x, twist.angular.z)
         else:
-            self._go_round()
+            self._step_if_ready()
 
     def on_silence(self, seconds: float) -> None:
         if self._is_opening and seconds > self._timeout:
@@ -108,22 +108,22 @@ class MobilePlayer(Player):
             self._begin_again()
 
     def judge(self) -> Verdict:
-        verdict = judge_site(self._bundle, self._tour.tally())
+        verdict = judge_site(self._bundle, self._runner.tally())
         changed = [f"the simulation departs from the bundle: {self._changes.describe()}"] if self._changes else []
         return dataclasses.replace(verdict, caveats=[*changed, *verdict.caveats])
 
     def drives_csv(self) -> str:
-        return self._tour.drives_csv()
+        return self._runner.drives_csv()
 
     def _on_status(self, message: DiagnosticArray) -> None:
         self._status = messages.status_from(message)
         if not self.real_time:
-            self._go_round()
+            self._step_if_ready()
 
-    def _go_round(self) -> None:
+    def _step_if_ready(self) -> None:
         """As far as what the gate has said allows."""
         status, answer = self._status, self._answer
-        if status is None or self._tour.finished:
+        if status is None or self._runner.finished:
             return
         if status.state is State.FAULT:
             if not self._is_opening:
@@ -131,71 +131,71 @@ class MobilePlayer(Player):
         elif self._awaited is _Awaited.DECISION:
             if status.decided == self._stamp and self._is_heard():
                 self._awaited, self._answer, self._answered_before = _Awaited.ANSWER, None, status.commands
-                self._send_wish()
+                self._send_command()
         # The two topics keep no order between them, and a stop that the gate repeated may still be on its way.
         elif answer and status.commands > self._answered_before and math.isclose(answer.linear.x, status.speed):
             self._is_opening, self._timeout = False, _FIRST_TIMEOUT_SECONDS
-            self._trip.command(answer.linear.x, answer.angular.z)
-            self._trip.play()
+            self._episode.command(answer.linear.x, answer.angular.z)
+            self._episode.advance()
             self._stamp += self._period
             self._go_on()
 
     def _tick(self) -> None:
         """In real time, a part of a frame. Time spent waiting for the nodes is not the controller's."""
         status = self._status
-        if self._tour.finished:
+        if self._runner.finished:
             return
         if not self._is_opening:
-            self._trip.play(1)
+            self._episode.advance(1)
         self._ticks += 1
-        self._stamp += self._period // PARTS_OF_A_FRAME
-        if self._ticks % PARTS_OF_A_FRAME:
+        self._stamp += self._period // TICKS_PER_FRAME
+        if self._ticks % TICKS_PER_FRAME:
             self.send_clock(self._stamp)
-            self._send_wish()
+            self._send_command()
             return
         if status and status.decided >= self._opened_at and not self.trouble and self._is_heard():
             self._is_opening = False
         self._go_on()
 
     def _is_heard(self) -> bool:
-        return not self._is_opening or self.wishes.get_subscription_count() >= _HEARERS_OF_WISHES
+        return not self._is_opening or self.commands.get_subscription_count() >= _COMMAND_SUBSCRIBERS
 
     def _go_on(self) -> None:
-        if not self._trip.has_ended:
+        if not self._episode.has_ended:
             self._send_frame()
             return
-        self._trip.close()
-        self._tour.end(self._trip.log)
-        if not self._tour.finished:
+        self._episode.close()
+        self._runner.end(self._episode.log)
+        if not self._runner.finished:
             self._begin_leg()
 
     def _begin_again(self) -> None:
-        self._trip.close()
+        self._episode.close()
         self._begin_leg()
 
     def _begin_leg(self) -> None:
-        self._trip, self._is_opening = self._tour.begin(), True
+        self._episode, self._is_opening = self._runner.begin(), True
         self._stamp += _JUMP_NANOSECONDS
         self._opened_at = self._stamp
         self._send_frame()
 
-    def _send_wish(self) -> None:
-        wish = Twist()
-        wish.linear.x, wish.angular.z = self._trip.planner_command()
-        self.wishes.publish(wish)
+    def _send_command(self) -> None:
+        command = Twist()
+        command.linear.x, command.angular.z = self._episode.planner_command()
+        self.commands.publish(command)
 
     def _send_frame(self) -> None:
-        trip, robot, self._awaited = self._trip, self._trip.robot, _Awaited.DECISION
-        position = trip.origin + robot.position
+        episode, robot, self._awaited = self._episode, self._episode.robot, _Awaited.DECISION
+        position = episode.origin + robot.position
         self.send_robot(Motion(self._stamp, position, robot.heading, robot.own_velocity, robot.turn_rate))
-        reading = trip.read()
+        reading = episode.read()
         if isinstance(reading, Detected):
             self._people.publish(self._stamp, BASE_FRAME, reading.places, reading.ids)
         else:
             for number, scan in enumerate(reading):
                 frame = SIMULATED_LIDAR_FRAME.format(number) if self._world.sensor.mounts else BASE_FRAME
                 self._scans.publish(self._scan_message(scan, frame))
-        self.show_leg(self._stamp, position, trip.goal, self._world.radius)
+        self.show_leg(self._stamp, position, episode.goal, self._world.radius)
 
     def _scan_message(self, scan: Scanned, frame: str) -> LaserScan:
         """As the study's driver would send it."""

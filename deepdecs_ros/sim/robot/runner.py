@@ -13,24 +13,24 @@ from deepdecs_ros.mobile.tracks import Area, Tracks
 from deepdecs_ros.mobile.world import AT_FAULT_SPEED, HARD_SPEED, World
 from deepdecs_ros.sim.legs import Legs
 from deepdecs_ros.sim.rates import BlockSums, LegOutcomes
-from deepdecs_ros.sim.robot.pedestrians import Behaviour, Heedless
-from deepdecs_ros.sim.robot.trip import (
-    STRAYING,
+from deepdecs_ros.sim.robot.episode import (
+    MAX_PATH_ERROR,
     WARM_UP_SECONDS,
+    Episode,
+    LegLog,
     LegRequest,
-    Log,
-    Stretch,
-    Surroundings,
-    Trip,
-    never_waiting,
+    Scene,
+    Segment,
+    drive_ungated,
 )
+from deepdecs_ros.sim.robot.pedestrians import AsRecorded, Behaviour
 from deepdecs_ros.sim.verdict import Tally
 
 _WALL_DISTANCE = 2.0  # from where people walk and the robot drives
 _SENSOR_STREAM = 4
 
 
-class Tour:
+class LegRunner:
     """`world` is the bundle's. With `skips`, a leg on which nobody comes into range repeats the first such of its kind.
 
     The nodes then hear the same as on that one, but for the place and the direction.
@@ -47,14 +47,14 @@ class Tour:
         self.world, self.legs, self._tracks, self._seed = changes.applied_to(world), legs, tracks, seed
         self._paths, self._speeds = legs.paths(world), legs.speeds(world)
         self._skips = skips and not (world.sensor.scan or world.walls)  # walls look different from each leg
-        behaviour: Behaviour = Heedless()
+        behaviour: Behaviour = AsRecorded()
         if changes.people_react:
             with optional_imports():
                 from deepdecs_ros.sim.robot.giving_way import GivingWay
             behaviour = GivingWay(self.world)
-        self._surroundings = Surroundings(self.world, tracks, self._walls(), behaviour)
-        self._logs: list[Log] = []
-        self._empty_legs: dict[int, tuple[LegRequest, Log]] = {}  # by kind, the first leg that met nobody
+        self._scene = Scene(self.world, tracks, self._walls(), behaviour)
+        self._logs: list[LegLog] = []
+        self._empty_legs: dict[int, tuple[LegRequest, LegLog]] = {}  # by kind, the first leg that met nobody
         self._seconds_alone: dict[int, float] = {}
         self.legs_skipped = 0
 
@@ -66,12 +66,12 @@ class Tour:
     def finished(self) -> bool:
         return self.legs_done == self.legs.count
 
-    def begin(self) -> Trip:
+    def begin(self) -> Episode:
         """The coming leg from its start, with the same noise each time."""
         random = np.random.default_rng([*self._seed, _SENSOR_STREAM, self.legs_done])
-        return Trip(self._surroundings, self.request(self.legs_done), random)
+        return Episode(self._scene, self.request(self.legs_done), random)
 
-    def end(self, log: Log) -> None:
+    def end(self, log: LegLog) -> None:
         """The coming leg has been driven."""
         request, kind = self.request(self.legs_done), self._kind(self.legs_done)
         if self._skips and kind not in self._empty_legs and self._meets_nobody(request, log.seconds):
@@ -84,10 +84,10 @@ class Tour:
             self._logs.append(_turned(log, _heading(request) - _heading(model)))
             self.legs_skipped += 1
 
-    def never_wait(self) -> "Tour":
+    def ungated(self) -> "LegRunner":
         """Drive all legs that are left with no gate."""
         while not self.finished:
-            self.end(never_waiting(self._surroundings, self.request(self.legs_done)))
+            self.end(drive_ungated(self._scene, self.request(self.legs_done)))
         return self
 
     def request(self, leg: int) -> LegRequest:
@@ -109,7 +109,7 @@ class Tour:
             return sums
         of_the_ideal = {
             "legs": np.ones(self.legs.count),
-            "contacts": np.array([any(stretch.contact for stretch in log.stretches) for log in self._logs]),
+            "contacts": np.array([any(segment.contact for segment in log.segments) for log in self._logs]),
             "standing_contacts": np.array([log.standing_contact for log in self._logs]),
         }
         return sums._replace(**BlockSums.of_legs(self.legs.blocks, of_the_ideal).measured)
@@ -121,23 +121,23 @@ class Tour:
         return Tally(self.legs.count, contacts, float(seconds.sum()), float(seconds @ seconds), blocks)
 
     def drives(self) -> Iterator[list[float]]:
-        """A row for each stretch driven without stopping, and one of no length for giving up.
+        """A row for each segment driven without stopping, and one of no length for giving up.
 
         The columns after `contact` are about the whole leg.
         """
         for leg, log in enumerate(self._logs):
             ready, origin = float(self.legs.ready[leg] * self.world.frame_seconds), complex(self.legs.origins[leg])
-            stretches = list(log.stretches)
+            segments = list(log.segments)
             if log.given_up:
-                place = stretches[-1].target if stretches else 0j
-                stretches.append(Stretch(log.seconds, place, log.seconds, place))
+                place = segments[-1].target if segments else 0j
+                segments.append(Segment(log.seconds, place, log.seconds, place))
             of_the_leg = [log.standing_contact, log.given_up, self.legs.blocks[leg]]
             of_the_leg += [log.impact > AT_FAULT_SPEED, log.impact > HARD_SPEED, log.touched]
-            for stretch in stretches:
-                times = [ready, ready + stretch.start, ready + min(stretch.end, log.seconds)]
-                start, end = origin + stretch.origin, origin + stretch.target
+            for segment in segments:
+                times = [ready, ready + segment.start, ready + min(segment.end, log.seconds)]
+                start, end = origin + segment.origin, origin + segment.target
                 reals = [round(number, 6) for number in (*times, start.real, start.imag, end.real, end.imag)]
-                yield [leg, *reals, *map(int, [stretch.contact, *of_the_leg])]
+                yield [leg, *reals, *map(int, [segment.contact, *of_the_leg])]
 
     def drives_csv(self) -> str:
         return "".join(f"{','.join(map(str, row))}\n" for row in [self.DRIVES_HEADER, *self.drives()])
@@ -148,14 +148,14 @@ class Tour:
 
     def _alone(self, leg: int) -> float:
         if self._kind(leg) not in self._seconds_alone:
-            log = never_waiting(self._surroundings._replace(tracks=None), self.request(leg))
+            log = drive_ungated(self._scene._replace(tracks=None), self.request(leg))
             self._seconds_alone[self._kind(leg)] = log.seconds
         return self._seconds_alone[self._kind(leg)]
 
     def _meets_nobody(self, request: LegRequest, seconds: float) -> bool:
         """Whether everyone keeps out of the range of every point of the leg. It errs towards no."""
         start, end = request.ready - WARM_UP_SECONDS - self.world.frame_seconds, request.ready + seconds
-        near = max(self.world.sensor.range, self.world.reach, self._surroundings.behaviour.notice) + STRAYING
+        near = max(self.world.sensor.range, self.world.reach, self._scene.behaviour.notice) + MAX_PATH_ERROR
         for person in np.flatnonzero((self._tracks.first <= end) & (self._tracks.last >= start)).tolist():
             times, places = self._tracks.path(person)
             moments = np.concatenate([[start], times[(start < times) & (times < end)], [end]])
@@ -182,7 +182,7 @@ def _heading(request: LegRequest) -> float:
     return cmath.phase(request.points[1] - request.points[0])
 
 
-def _turned(log: Log, angle: float) -> Log:
+def _turned(log: LegLog, angle: float) -> LegLog:
     turn = cmath.rect(1.0, angle)
-    stretches = [dataclasses.replace(one, origin=one.origin * turn, target=one.target * turn) for one in log.stretches]
-    return dataclasses.replace(log, stretches=stretches)
+    segments = [dataclasses.replace(one, origin=one.origin * turn, target=one.target * turn) for one in log.segments]
+    return dataclasses.replace(log, segments=segments)

@@ -20,10 +20,10 @@ from deepdecs_ros.sim.robot.sensors import Detected, Detector, Lidars, Scanned
 #: The robot is parked for this long before its leg is ready, so that the nodes know who is about.
 WARM_UP_SECONDS = 2.0
 #: A frame can be played in this many equal parts.
-PARTS_OF_A_FRAME = 4
+TICKS_PER_FRAME = 4
 _LONGEST_STEP_SECONDS = 0.0125
 #: A leg is given up if the robot is this many metres off its path.
-STRAYING = 1.0
+MAX_PATH_ERROR = 1.0
 
 
 class LegRequest(NamedTuple):
@@ -34,7 +34,7 @@ class LegRequest(NamedTuple):
     speed: float
 
 
-class Surroundings(NamedTuple):
+class Scene(NamedTuple):
     world: World
     tracks: Tracks | None  # None for nobody
     walls: Array  # (n, 2) end points
@@ -42,7 +42,7 @@ class Surroundings(NamedTuple):
 
 
 @dataclass
-class Stretch:
+class Segment:
     """Driven without stopping. Times count from ready, and places from the leg's origin."""
 
     start: float
@@ -53,8 +53,8 @@ class Stretch:
 
 
 @dataclass
-class Log:
-    """What has happened since the leg became ready. Times and places are as in a `Stretch`."""
+class LegLog:
+    """What has happened since the leg became ready. Times and places are as in a `Segment`."""
 
     seconds: float = 0.0
     metres: float = 0.0
@@ -65,29 +65,29 @@ class Log:
     contact_place: complex = complex(math.nan, math.nan)
     standing_contact: bool = False
     touched_wall: bool = False
-    stretches: list[Stretch] = field(default_factory=list)
+    segments: list[Segment] = field(default_factory=list)
 
     @property
     def touched(self) -> bool:
         return not math.isnan(self.contact_time)
 
 
-class Trip:
+class Episode:
     """At first nobody is there: people enter with the first step. Box2D's origin is the leg's."""
 
-    def __init__(self, surroundings: Surroundings, request: LegRequest, random: np.random.Generator) -> None:
-        world, tracks, walls, behaviour = surroundings
+    def __init__(self, scene: Scene, request: LegRequest, random: np.random.Generator) -> None:
+        world, tracks, walls, behaviour = scene
         self._world, self._ready, self.origin = world, request.ready, complex(request.points[0])
         self.goal = complex(request.points[-1])
-        self._steps_a_part = math.ceil(world.frame_seconds / PARTS_OF_A_FRAME / _LONGEST_STEP_SECONDS - 1e-9)
-        self._step_seconds = world.frame_seconds / PARTS_OF_A_FRAME / self._steps_a_part
-        self._steps = -math.ceil(WARM_UP_SECONDS / world.frame_seconds) * PARTS_OF_A_FRAME * self._steps_a_part
+        self._steps_a_part = math.ceil(world.frame_seconds / TICKS_PER_FRAME / _LONGEST_STEP_SECONDS - 1e-9)
+        self._step_seconds = world.frame_seconds / TICKS_PER_FRAME / self._steps_a_part
+        self._steps = -math.ceil(WARM_UP_SECONDS / world.frame_seconds) * TICKS_PER_FRAME * self._steps_a_part
 
         self._space = b2World(gravity=(0, 0))
         self._space.continuousPhysics = False
         self.robot = Chassis(self._space, world, cmath.phase(request.points[1] - request.points[0]))
         path, walls = request.points - self.origin, walls - self.origin
-        self._bumper = Bumper(self._space, self.robot, _near(walls, path, world.radius + STRAYING))
+        self._bumper = Bumper(self._space, self.robot, _near(walls, path, world.radius + MAX_PATH_ERROR))
         self._space.contactListener = self._bumper
         # The same jitter with and without the gate.
         jitter = np.random.default_rng(abs(round(request.ready * 1000)))
@@ -96,10 +96,10 @@ class Trip:
         if tracks is not None:
             start = request.ready + self.seconds
             self._people = Pedestrians(self._space, tracks, start, self.origin, world.agent_radius, behaviour)
-        in_range = _near(walls, path, world.sensor.range + world.radius + STRAYING)
+        in_range = _near(walls, path, world.sensor.range + world.radius + MAX_PATH_ERROR)
         self._sensor = (Lidars if world.sensor.scan else Detector)(world, random, in_range)
 
-        self.log, self.has_ended = Log(), False
+        self.log, self.has_ended = LegLog(), False
         self._is_told_to_drive = self._is_moving = False
         self._told_at, self._waited = -math.inf, 0.0
 
@@ -129,7 +129,7 @@ class Trip:
             self.robot.command(self.seconds, speed, turn_rate)
             self._is_told_to_drive = abs(speed) > STOPPED_SPEED
 
-    def play(self, parts: int = PARTS_OF_A_FRAME) -> None:
+    def advance(self, parts: int = TICKS_PER_FRAME) -> None:
         """Let these parts of a frame pass, or as much as the leg still lasts."""
         steps = parts * self._steps_a_part
         if self._people and not self.has_ended:
@@ -171,8 +171,8 @@ class Trip:
             self._waited += self._step_seconds
         if self._is_moving:
             if not was_moving:
-                log.stretches.append(Stretch(now, before))
-            log.stretches[-1].end, log.stretches[-1].target = self.seconds, position
+                log.segments.append(Segment(now, before))
+            log.segments[-1].end, log.segments[-1].target = self.seconds, position
 
     def _log_contacts(self, now: float, place: complex) -> None:
         if not self._bumper.touching:
@@ -181,8 +181,8 @@ class Trip:
         log.touched_wall |= None in self._bumper.touching
         if impact > log.impact or not log.touched:
             log.impact, log.contact_time, log.contact_place = impact, now, place
-        if log.stretches and (self._is_moving or now - self._told_at < STOPPING_SECONDS):
-            log.stretches[-1].contact = True
+        if log.segments and (self._is_moving or now - self._told_at < STOPPING_SECONDS):
+            log.segments[-1].contact = True
         else:
             log.standing_contact = True
 
@@ -192,7 +192,10 @@ class Trip:
         log.seconds, beyond = self.seconds, planner.progress - planner.length
         if beyond >= 0:
             log.seconds -= min(self._step_seconds, beyond / max(abs(self.robot.velocity), STOPPED_SPEED))
-        is_stuck, is_lost = self._waited > self._world.patience - self._step_seconds / 2, abs(planner.offset) > STRAYING
+        is_stuck, is_lost = (
+            self._waited > self._world.patience - self._step_seconds / 2,
+            abs(planner.offset) > MAX_PATH_ERROR,
+        )
         log.given_up = beyond < 0 and (is_stuck or is_lost)
         self.has_ended = beyond >= 0 or log.given_up
 
@@ -205,11 +208,11 @@ def _near(walls: Array, path: Array, metres: float) -> Array:
     return np.asarray(walls[kept])
 
 
-def never_waiting(surroundings: Surroundings, request: LegRequest) -> Log:
+def drive_ungated(scene: Scene, request: LegRequest) -> LegLog:
     """The leg with the planner wired straight to the wheels."""
-    trip = Trip(surroundings, request, np.random.default_rng(0))
-    while not trip.has_ended:
-        trip.command(*trip.planner_command())
-        trip.play()
-    trip.close()
-    return trip.log
+    episode = Episode(scene, request, np.random.default_rng(0))
+    while not episode.has_ended:
+        episode.command(*episode.planner_command())
+        episode.advance()
+    episode.close()
+    return episode.log
