@@ -26,7 +26,7 @@ from deepdecs_ros.errors import InputError
 from deepdecs_ros.installation import optional_imports
 from deepdecs_ros.sim.verdict import AGREES, CANNOT_TELL, DISAGREES
 
-EPISODES, NODE_EPISODES = 200_000, 1000
+EPISODES, NODE_EPISODES = 200_000, 3000
 #: The chance of rejecting a right prediction, shared among the requirements.
 _SIGNIFICANCE = 0.01
 #: To agree, a check must have had a 4 in 5 chance of finding an error of this factor.
@@ -197,7 +197,7 @@ def validate(
             comparisons.append(dataclasses.replace(base, reason="single episodes of the plant do not decide its query"))
             continue
         row, base = list(queries).index(name), dataclasses.replace(base, is_probability=queries[name].reward is None)
-        variance = max(data_variances[row], is_new * predicted.standard_error**2 * sizes.max())
+        variance = max(data_variances[row], predicted.standard_error**2 * sizes.max()) if is_new else None
         found = _compared(base, requirement, run.values[row], variance, z, bundle.confidence)
         comparisons.append(
             dataclasses.replace(found, conclusion=CANNOT_TELL, reason=blind_spot) if blind_spot else found
@@ -280,16 +280,20 @@ def _limitations(
         blind_spot = "the prediction is for sequences, and this test set names no groups" * record["sequences"]
     if (share := run.past_the_end / max(run.looks, 1)) > 0.01:
         notes.append(f"{share:.0%} of the looks went past the end of their sequence, and went on in a similar one")
-        blind_spot = "the sequences are much shorter than the model's encounters" * (share > 0.5)
+        blind_spot = "the sequences are much shorter than the model's encounters" * (share > 0.2)
     if run.wrong_decisions:
         notes.append(f"the nodes took {run.wrong_decisions:,} decisions that the bundle's table does not allow")
     return notes, blind_spot
 
 
 def _compared(
-    base: Comparison, requirement: Requirement, values: Array, data_variance: float, z: float, confidence: float
+    base: Comparison, requirement: Requirement, values: Array, data_variance: float | None, z: float, confidence: float
 ) -> Comparison:
-    """A normal test on the errors of the prediction, of the episodes and of a new test set."""
+    """A normal test on the errors of the prediction, of the episodes and of a new test set.
+
+    With no `data_variance` the set is the prediction's own. Their sampling errors then cancel, so a difference beyond
+    the episodes' error is the model's. One standard error of the prediction is allowed for that.
+    """
     predicted, count = requirement.prediction, len(values)
     if np.isnan(values).any():
         return dataclasses.replace(base, reason=f"some episodes did not end within {_MAX_STEPS:,} steps")
@@ -304,19 +308,21 @@ def _compared(
     scale, spread = abs(predicted.value), float(values.var()) if count > 1 else math.inf
     if base.is_probability:
         scale, spread = min(scale, 1 - scale), max(spread, scale * (1 - scale))
-    own_variance = spread / count + data_variance
-    error, tail = math.sqrt(own_variance + predicted.standard_error**2), float(-ndtri((1 - confidence) / 2))
+    own_variance, tail = spread / count + (data_variance or 0), float(-ndtri((1 - confidence) / 2))
+    error, allowed = math.sqrt(own_variance + predicted.standard_error**2), 0.0
+    if data_variance is None:
+        error, allowed = math.sqrt(own_variance), predicted.standard_error
     # A count of zero has no variance, but still allows about tail² events.
     reach = tail * math.sqrt(own_variance) + base.is_probability * tail**2 / count
     interval = np.clip([observed - reach, observed + reach], *((0, 1) if base.is_probability else (-np.inf, np.inf)))
     found = dataclasses.replace(base, observed=observed, observed_interval=tuple(interval.tolist()))
-    if abs(observed - predicted.value) > z * error + 1e-9 * abs(predicted.value):
+    if abs(observed - predicted.value) > z * error + allowed + 1e-9 * abs(predicted.value):
         if any(observed > limit if is_upper else observed < limit for limit, is_upper in requirement.limits):
             return dataclasses.replace(found, conclusion=DISAGREES, reason="a constraint is broken")
         if not predicted.low <= observed <= predicted.high:
             return dataclasses.replace(found, conclusion=DISAGREES, reason="it lies outside the predicted interval")
         return dataclasses.replace(found, reason="it differs from the estimate, though within the predicted interval")
-    if (margin := (z + ndtri(_POWER)) * error) > (_FACTOR - 1) * scale + 1e-12:
+    if (margin := (z + ndtri(_POWER)) * error + allowed) > (_FACTOR - 1) * scale + 1e-12:
         size = f"a factor of {1 + margin / scale:.2g}" if scale > 1e-12 else f"{margin:.2g}"
         return dataclasses.replace(found, reason=f"an error of {size} would have passed too")
     return dataclasses.replace(found, conclusion=AGREES)

@@ -114,3 +114,9 @@ def test_the_nodes_close_the_loop_with_inputs_and_state(zoned):
     _, folder = zoned
     result = simulate_bundle(folder / "out" / "controller.bundle", test=folder / "test.npz", legs=300)
     assert (result.conclusion, result.episodes, result.wrong_decisions) == ("agrees", 300, 0)
+
+
+def test_sequences_much_shorter_than_the_models_encounters_settle_nothing(tmp_path):
+    result = Pipeline(sequence_study(tmp_path, misses(0, 500, 0.1), looks=8), tmp_path / "out").validate(legs=5000)
+    assert (result.conclusion, result.agrees) == ("cannot tell", False)
+    assert "much shorter" in result.describe()
