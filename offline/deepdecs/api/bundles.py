@@ -172,7 +172,7 @@ def replay(bundle: Path, test: Dataset, count: int, *, seed: int) -> Iterator[st
         from deepdecs_ros.nodes import composition
     decisions = composition.replay(bundle, frames, seed=seed, state=state)
     for decision, label in zip(decisions, test.labels, strict=False):
-        if decision.fault:
+        if decision.fault or not decision.basis:
             yield f"truly {policy.classes[label]}; {decision.fault}: {decision.action}"
             continue
         grades = [verifier.describe(decision.basis.grades[verifier.name]) for verifier in policy.verifiers]

@@ -1,6 +1,7 @@
 """The closed loop, in which any study's model is the plant."""
 
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -120,3 +121,22 @@ def test_sequences_much_shorter_than_the_models_encounters_settle_nothing(tmp_pa
     result = Pipeline(sequence_study(tmp_path, misses(0, 500, 0.1), looks=8), tmp_path / "out").validate(legs=5000)
     assert (result.conclusion, result.agrees) == ("cannot tell", False)
     assert "much shorter" in result.describe()
+
+
+@pytest.mark.parametrize(
+    ("section", "entry", "message"),
+    [
+        ("model", {"choices": {"y": ["z"]}}, "no such undefined constant"),
+        ("model", {"choices": {"x": ["zz"]}}, "no variable 'zz'"),
+        ("runtime", {"state": {"z": {"edges": [2, 1]}}}, "rising order"),
+        ("runtime", {"state": {"z": {"edges": [1]}}}, "give 4 edges for 0..4"),
+        ("runtime", {"state": {"ready": {"edges": [1]}}}, "reads no variable 'ready'"),
+    ],
+)
+def test_faulty_choices_and_bins_are_refused(zoned, tmp_path, section, entry, message):
+    folder = shutil.copytree(zoned[1], tmp_path / "copy")
+    content = yaml.safe_load((folder / "study.yaml").read_text())
+    content[section] |= entry
+    (folder / "study.yaml").write_text(yaml.safe_dump(content))
+    result = deepdecs("select", folder / "study.yaml", "--out", folder / "out")
+    assert (result.code, message in result.err) == (2, True), result.err

@@ -28,7 +28,9 @@ def with_choices(source: ModelText, choices: Mapping[str, Sequence[str]]) -> Mod
     def cases(variables: Sequence[str]) -> Iterator[dict[str, Expression]]:
         if math.prod(len(ranges[name]) for name in variables) > _MAX_COPIES:
             raise InputError(f"model.choices: {', '.join(variables)} give more than {_MAX_COPIES:,} choices")
-        return (dict(zip(variables, row, strict=True)) for row in itertools.product(*map(ranges.get, variables)))
+        return (
+            dict(zip(variables, row, strict=True)) for row in itertools.product(*map(ranges.__getitem__, variables))
+        )
 
     def copy(parameter: str, case: Mapping[str, Expression]) -> str:
         return parameter + "".join(f"_{name}{int(case[name])}".replace("-", "m") for name in choices[parameter])

@@ -10,11 +10,11 @@ from deepdecs.model.language.expressions import Expression, fold, is_literal, na
 from deepdecs.model.language.program import Program, discrete_values, find_domains
 from deepdecs.model.method.augmentation import Augmented
 from deepdecs.model.method.roles import Roles
-from deepdecs.model.queries.pctl import Form
 from deepdecs_ros.control.policy import Situation
 from deepdecs_ros.errors import InputError
 
 _MAX_TRIALS = 256
+_Form = tuple[Expression, Expression, int | None, bool]  # of a query: `stay` until `goal`, within a horizon
 Control = tuple[int, ...]
 _Option = tuple[Expression, tuple[tuple[Expression, Control], ...]]  # a guard, and what is then chosen
 
@@ -95,7 +95,7 @@ class DecisionTable:
             for branch in firing.branches
         )
 
-    def undetermined(self, controlled: Program, forms: Sequence[Form | None]) -> set[Situation]:
+    def undetermined(self, controlled: Program, forms: Sequence[_Form | None]) -> set[Situation]:
         """The situations whose choice no query depends on, so that a search leaves it arbitrary.
 
         `controlled` is the model with one controller's parameters filled in, and `forms` are those of its queries.
@@ -103,7 +103,7 @@ class DecisionTable:
         """
         explorer = Explorer(controlled)
         visited: set[int] = set()
-        for stay, goal, horizon, _ in {form or Form(True, False, None) for form in forms}:
+        for stay, goal, horizon, _ in {form or (True, False, None, False) for form in forms}:
             goes_on = explorer.scope.compile(fold("&", stay, fold("!", goal)))
             frontier, seen, steps = {0}, {0}, 0
             while frontier and steps != horizon:
