@@ -26,6 +26,7 @@
 
 /**/gate:
   ros__parameters:
+    shadow: false          # true sends nothing to the drive, and only shows what the gate would do
     stamped_input: false   # true where Nav2 has enable_stamped_cmd_vel, as on Kilted or a Jazzy TurtleBot 3
     stamped_output: false  # true for Jazzy's diff_drive_controller, which takes TwistStamped
     base_frame: base_link  # where RViz shows the caption
@@ -33,7 +34,7 @@
     command_timeout: 0.5   # without a command, after which the gate sends zero
     max_speed: 0.0         # m/s, never above the bundle's; 0.0 takes the bundle's, or 2.0 if it has none
     max_turn_rate: 2.0     # rad/s
-    blind_speed: 0.05      # m/s into a sector that the study's sensor does not see
+    blind_speed: 0.05      # m/s into space that no sensor has seen
     blocked_after: 0.0     # of waiting, after which the gate says blocked; 0.0 takes the study's patience
     stand_down_seconds: 0.0  # for how long gate/stand_down lets everything through; 0.0 refuses
 

@@ -68,7 +68,9 @@ def nodes(context: LaunchContext) -> list[Node]:
 
     seed = {"seed": int(given["controller_seed"])} if given["controller_seed"] else {}
     frame = {"base_frame": ParameterValue(given["base_frame"], value_type=str)} if given["base_frame"] else {}
-    started = [node("gate", "gate", **frame)] if given["gate"] == "true" else []
+    # Only if true, so that the default does not undo a parameter file's.
+    shadow = {"shadow": True} if given["shadow"] == "true" else {}
+    started = [node("gate", "gate", **frame, **shadow)] if given["gate"] == "true" else []
     left_out = [name for name in OPTIONAL_NODES if given[name] != "true"]
     if given["composed"] == "true":
         # A name would be given to every node in the process.
@@ -91,6 +93,7 @@ def generate_launch_description() -> LaunchDescription:
             DeclareLaunchArgument("bundle", description="Path of the bundle."),
             DeclareLaunchArgument("namespace", default_value="", description="Namespace of all nodes."),
             DeclareLaunchArgument("params_file", default_value=defaults, description="Node parameters."),
+            switch("shadow", "false", "Show what the gate would do, and send nothing to the drive."),
             switch("use_sim_time", "false", "Follow /clock."),
             switch("autostart", "true", "Activate at once."),
             switch("composed", "true", "All but the gate in one process; false gives each node its own."),

@@ -46,6 +46,7 @@ class GateStatus:
     in_the_way: Place | None = None
     needs_attention: bool = False
     hazard: Hazard = Hazard.NONE
+    shadow: bool = False  # nothing goes to the drive, and the rest says what would
 
 
 class Progress:

@@ -62,9 +62,10 @@ class Setting(NamedTuple):
     description: str
     limits: tuple[Any, Any] | None = None
     is_dynamic: bool = False
+    is_read_only: bool = False
 
     def descriptor(self) -> ParameterDescriptor:
-        descriptor = ParameterDescriptor(description=self.description)
+        descriptor = ParameterDescriptor(description=self.description, read_only=self.is_read_only)
         if self.limits and isinstance(self.default, float):
             descriptor.floating_point_range = [FloatingPointRange(from_value=self.limits[0], to_value=self.limits[1])]
         elif self.limits:

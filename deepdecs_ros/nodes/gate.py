@@ -26,6 +26,7 @@ from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, SENSOR, ManagedNode, Setti
 from deepdecs_ros.nodes.process import run
 
 _STATUS_PERIOD = 0.2
+_SHADOW = "shadow mode: nobody is protected, and nothing is sent to the drive"
 #: A stop is repeated in case one is lost, but not for ever: a teleop that shares cmd_vel must get through.
 _REPEAT_PERIOD, _REPEAT_SECONDS = 0.05, 1.0
 #: A best-effort reader acknowledges nothing, and a reader drops what it has not taken once the writer is gone.
@@ -60,10 +61,11 @@ class Drive:
     """The publisher on `cmd_vel`. Many drives follow their last command for ever, so a zero must not be lost.
 
     It lives as long as the node, in any lifecycle state: destroying a publisher may drop its last message.
+    In shadow mode it is on a topic of its own, so that no code path can reach the drive.
     """
 
     def __init__(self, node: ManagedNode) -> None:
-        self._node = node
+        self._node, self._topic = node, "cmd_vel_shadow" if node.setting("shadow") else "cmd_vel"
         self._publisher: Any = None
         self._subscribers = 0
         self.open()
@@ -74,7 +76,7 @@ class Drive:
         if self._publisher is None or self._publisher.msg_type is not kind:
             if self._publisher is not None:
                 self._node.destroy_publisher(self._publisher)
-            self._publisher, self._subscribers = self._node.create_publisher(kind, "cmd_vel", RELIABLE), 0
+            self._publisher, self._subscribers = self._node.create_publisher(kind, self._topic, RELIABLE), 0
 
     def has_new_subscriber(self) -> bool:
         """Since the last call."""
@@ -85,7 +87,7 @@ class Drive:
         """Names a subscriber that can hear nothing because it expects another type."""
         sent, topic = self._publisher.msg_type.__name__, self._publisher.topic_name
         if self._node.count_subscribers(topic) > self._publisher.get_subscription_count():
-            for one in self._node.get_subscriptions_info_by_topic("cmd_vel"):
+            for one in self._node.get_subscriptions_info_by_topic(self._topic):
                 if (taken := one.topic_type.rpartition("/")[2]) != sent:
                     return f"{one.node_name} takes {taken} on {topic}, and the gate sends {sent}; see stamped_output"
         return ""
@@ -96,7 +98,8 @@ class Drive:
         if self._node.count_publishers(topic) < 2:
             return ""
         # By name, since a gate that was killed stays listed for a while beside its successor.
-        others = {one.node_name for one in self._node.get_publishers_info_by_topic("cmd_vel")} - {self._node.get_name()}
+        publishers = self._node.get_publishers_info_by_topic(self._topic)
+        others = {one.node_name for one in publishers} - {self._node.get_name()}
         return f"{', '.join(sorted(others))} can bypass the gate on {topic}" if others else ""
 
     def send(self, command: Command, header: Header | None = None) -> None:
@@ -129,6 +132,7 @@ class GateNode(ManagedNode):
     NAME = "gate"
     SETTINGS: ClassVar = {
         **BUNDLE,
+        "shadow": Setting(False, "Send nothing to the drive, and only show what the gate would do.", is_read_only=True),
         "stamped_input": Setting(False, "cmd_vel_in is TwistStamped instead of Twist."),
         "stamped_output": Setting(False, "cmd_vel is TwistStamped instead of Twist."),
         "base_frame": Setting("base_link", "frame_id of the RViz caption and of unstamped commands.", is_dynamic=True),
@@ -145,7 +149,7 @@ class GateNode(ManagedNode):
 
     def __init__(self, name: str | None = None, **options: Any) -> None:
         super().__init__(name, **options)
-        self._drive, self._is_moving = Drive(self), False
+        self._drive, self._is_moving, self._is_shadow = Drive(self), False, bool(self.setting("shadow"))
         self._repeat_until = -math.inf
         self._repeats = self.timeout(self._repeat_stop, lasting=True)
         self.every(_STATUS_PERIOD, self._on_timer, lasting=True)
@@ -153,6 +157,10 @@ class GateNode(ManagedNode):
 
     def configure(self) -> None:
         self._bundle = self.load_bundle()
+        if self._is_shadow:
+            self.get_logger().warning(_SHADOW)
+        elif (topic := self.resolve_topic_name("cmd_vel")) == self.resolve_topic_name("cmd_vel_in"):
+            raise InputError(f"cmd_vel_in and cmd_vel are both {topic}, which is right only in shadow mode")
 
     def activate(self) -> None:
         self._drive.open()
@@ -256,7 +264,7 @@ class GateNode(ManagedNode):
         self._announce_stand_down()
         if self._view.get_subscription_count():
             shown = (self._gate.output, self._gate.decision, self._bundle.policy, self.setting("base_frame"))
-            self._view.publish(view.caption(self._describe(), *shown))
+            self._view.publish(view.caption(self._describe(), *shown, _SHADOW if self._is_shadow else ""))
 
     def _update(self, *, is_news: bool = True) -> None:
         """A stop or a lower speed goes out at once, since the drive is still following the last command."""
@@ -285,10 +293,10 @@ class GateNode(ManagedNode):
             self._drive.send(ZERO)
 
     def _announce_stand_down(self) -> None:
-        """True for as long as it lasts, and false once."""
+        """True for as long as it lasts, and false once. In shadow mode too, the controller does not drive."""
         earlier, self._is_stood_down = self._is_stood_down, bool(self._gate.stand_down_left(self.clocks()))
-        if earlier or self._is_stood_down:
-            self._stood_down.publish(Bool(data=self._is_stood_down))
+        if earlier or self._is_stood_down or self._is_shadow:
+            self._stood_down.publish(Bool(data=self._is_stood_down or self._is_shadow))
         if earlier != self._is_stood_down:
             self.get_logger().warning("stood down" if self._is_stood_down else "watching for people again")
 
@@ -306,12 +314,15 @@ class GateNode(ManagedNode):
         if state is State.BLOCKED:
             where = f" at ({place.x:.1f}, {place.y:.1f}) in {place.frame}" if place else ""
             text = f"blocked for {seconds:.0f} s{where}; {text}"
-        is_blind = output.hazard is Hazard.UNKNOWN_SPACE
-        warns = state in (State.BLOCKED, State.STOOD_DOWN, State.FAULT) or is_blind or bool(self._bypass)
+        if self._is_shadow:
+            unheard = "" if self._commands else f"; no command yet on {self.resolve_topic_name('cmd_vel_in')}"
+            text = f"{_SHADOW}. It would be {text}{unheard}"
+        is_exposed = output.hazard is Hazard.UNKNOWN_SPACE or bool(self._bypass) or self._is_shadow
+        warns = state in (State.BLOCKED, State.STOOD_DOWN, State.FAULT) or is_exposed
         self.report_health(text if warns else "", messages.ERROR if output.is_fault else messages.WARN, otherwise=text)
         if self._statuses.get_subscription_count():
             figures = (seconds, gate.sent.speed, gate.decision.stamp if gate.decision else 0, self._commands)
-            status = GateStatus(state, text, now, *figures, output.cause, place, warns, output.hazard)
+            status = GateStatus(state, text, now, *figures, output.cause, place, warns, output.hazard, self._is_shadow)
             self._statuses.publish(messages.gate_status_message(status, self.bundle_id))
 
     def _describe(self) -> str:

@@ -32,7 +32,7 @@ _WHOLE_ELEMENTS = {"uint8": ("8U", "u1"), "uint16": ("16U", "<u2")}
 _FLOAT_ELEMENT = ("32F", "<f4")
 _BUNDLE_MARK = "@bundle_"
 _CAUSES = {cause.value: cause for cause in Cause}
-_STATUS_NUMBERS = ("seconds", "speed", "decided", "commands")
+_PLAIN_STATUS_FIELDS = ("seconds", "speed", "decided", "commands", "shadow")
 
 
 def time_message(stamp: int) -> Time:
@@ -179,7 +179,7 @@ def decision_from(message: DiagnosticArray) -> Decision:
 def gate_status_message(status: GateStatus, bundle: str) -> DiagnosticArray:
     place = status.in_the_way
     values = {
-        **{key: getattr(status, key) for key in _STATUS_NUMBERS},
+        **{key: getattr(status, key) for key in _PLAIN_STATUS_FIELDS},
         "cause": status.cause and status.cause.value,
         "hazard": status.hazard.name.lower() if status.hazard else None,
         "in_the_way": place and place._asdict(),
@@ -200,7 +200,7 @@ def status_from(message: DiagnosticArray) -> GateStatus:
         in_the_way=values["in_the_way"] and Place(**values["in_the_way"]),
         needs_attention=status.level != OK,
         hazard=Hazard[(values["hazard"] or "none").upper()],
-        **{key: values[key] for key in _STATUS_NUMBERS},
+        **{key: values[key] for key in _PLAIN_STATUS_FIELDS},
     )
 
 

@@ -24,6 +24,8 @@ from deepdecs_ros.nodes.people import LiveFrames
 from deepdecs_ros.nodes.truth import TruthPublisher
 
 _IN_THE_WAY_NANOSECONDS = 450_000_000
+#: More often than the controller's timeout, after which it would only say that data is stale.
+_SENSOR_CHECK_SECONDS = 0.3
 
 
 class SiteObserver(BaseObserver):
@@ -39,6 +41,13 @@ class SiteObserver(BaseObserver):
         self.truth = TruthPublisher(node, self.LABELLER(self.world))
         self._in_the_way, self._named_at = node.advertise(PointStamped, "in_the_way"), -math.inf
         self.people.listen(ObstacleSource(self.people.selection))
+        self.wrong_sensor = ""
+        node.every(_SENSOR_CHECK_SECONDS, self._check_sensor)
+
+    def _check_sensor(self) -> None:
+        self.wrong_sensor = self.people.wrong_sensor()
+        if self.wrong_sensor:
+            self.fail(self.wrong_sensor)
 
     def is_wanted(self, now: int) -> bool:
         """Whether the robot is asked to drive. Where nobody publishes commands, it is taken to be."""
@@ -93,6 +102,8 @@ class MobileObserver(SiteObserver):
         self._observer.forget(sensor)
 
     def on_frame(self, placed: Placed) -> None:
+        if self.wrong_sensor and self.world.sensor.scan and placed.detections.beams is None:
+            return
         self.commands.catch_up()
         self._outputs.catch_up()
         now = self.node.now()

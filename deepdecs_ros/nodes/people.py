@@ -100,7 +100,8 @@ class PeopleListener:
             if kind is not ObstacleSource:  # the paper's world reads that topic in its own way
                 self.listen(kind(self.selection))
         # Nearly every robot has a lidar, but only a study that saw through one knows its mistakes.
-        if world.sensor.scan:
+        self._is_lidar = bool(world.sensor.scan)
+        if self._is_lidar:
             self.listen(ScanSource(world, node.setting("no_return")))
 
     def listen(self, source: Source) -> None:
@@ -121,6 +122,20 @@ class PeopleListener:
                 self.intake.on_detections(source, detections, self._node.now(), sender)
 
         subscription = self._node.listen(message_class, source.TOPIC, on_message, SENSOR)
+
+    def wrong_sensor(self) -> str:
+        """Says so if nothing publishes the kind of sensor that the bundle was made for, and the other kind is there."""
+        names = {kind: self._node.resolve_topic_name(kind.TOPIC) for kind in (ScanSource, *SOURCES)}
+        scan = names.pop(ScanSource)
+        has_scans = self._node.count_publishers(scan) > 0
+        if has_scans == self._is_lidar:
+            return ""
+        detectors = ", ".join(sorted({name for name in names.values() if self._node.count_publishers(name)}))
+        if self._is_lidar and detectors:
+            return f"the bundle is for a lidar, but there are no scans on {scan}, only people on {detectors}"
+        if has_scans and not detectors:
+            return f"the bundle is for a people detector, but only {scan} is published; make one with `init --scan`"
+        return ""
 
     def on_odometry(self, message: Odometry) -> None:
         if fault := self._frames.take_names(message):

@@ -78,9 +78,11 @@ def _free_space(header: Header, world: World, around: Surroundings) -> list[Mark
     return markers
 
 
-def caption(state: str, output: Output, decision: Decision | None, policy: Policy, frame: str) -> MarkerArray:
+def caption(
+    state: str, output: Output, decision: Decision | None, policy: Policy, frame: str, warning: str = ""
+) -> MarkerArray:
     """Above the robot: whether it may drive and why not, then the predicted class and each verifier's grade."""
-    lines = [state]
+    lines = [warning, state] if warning else [state]
     if decision and decision.basis and not output.is_fault:
         grades = [
             verifier.describe(grade)
@@ -88,7 +90,7 @@ def caption(state: str, output: Output, decision: Decision | None, policy: Polic
             if 0 <= grade < len(verifier.words)
         ]
         lines.append(", ".join([f"{decision.basis.predicted} predicted", *grades]))
-    colour = _RED if output.is_fault else _GREEN if output.state is State.PASSING else _AMBER
+    colour = _RED if output.is_fault else _GREEN if output.state is State.PASSING and not warning else _AMBER
     # With no stamp, RViz places it by the newest transform.
     marker = _marker(Header(frame_id=frame), "caption", Marker.TEXT_VIEW_FACING, _TEXT_METRES, colour, [])
     marker.text, marker.frame_locked, marker.pose.position.z = "\n".join(lines), True, _CAPTION_HEIGHT

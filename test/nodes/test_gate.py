@@ -249,3 +249,13 @@ def test_a_sender_whose_clock_is_off_is_soon_believed_and_its_delays_still_show(
     age = MessageAge()
     assert sum(age.measure(100 + step / 4 - offset, 100 + step / 4, 0.3) > 0.3 for step in range(20)) == late
     assert age.measure(110 - offset, 111, 0.3) > 0.9
+
+
+def test_a_gate_that_would_hear_its_own_output_starts_only_in_shadow_mode(probe):
+    options = {"bundle": ROBOT_BUNDLE, "remap": ["cmd_vel_in:=cmd_vel"]}
+    assert "only in shadow mode" in probe.host(GateNode, "/looped", **options).failure
+    gate = probe.host(GateNode, "/shadowed", shadow=True, **options)
+    assert gate.is_active
+    gate.trigger_deactivate()
+    assert not gate.set_parameters([Parameter("shadow", value=False)])[0].successful
+    assert probe.node.count_publishers("/shadowed/cmd_vel") == 0

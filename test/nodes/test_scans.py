@@ -81,3 +81,25 @@ def test_a_bundle_for_a_detector_does_not_listen_to_the_lidar(probe, tmp_path):
     feed, stamp = Feed(probe, tmp_path / "bundle"), probe.now()
     feed.send(("odom", odometry(stamp)), ("people/poses", poses(stamp, [])))
     assert not probe.node.count_subscribers("/robot/scan")
+
+
+@pytest.mark.parametrize(
+    ("beams_a_degree", "words"),
+    [(None, "for a people detector, but only /robot/scan"), (2, "for a lidar, but there are no scans on /robot/scan")],
+)
+def test_the_gate_says_so_if_the_bundle_is_for_the_other_sensor(probe, tmp_path, beams_a_degree, words):
+    braking_bundle(dataclasses.replace(WORLD, sensor=Sensor(scan=beams_a_degree))).save(tmp_path / "bundle")
+    probe.host_deployment("/robot", tmp_path / "bundle")
+    statuses = probe.record(DiagnosticArray, "/robot/gate_status", messages.status_from)
+
+    def publish():
+        stamp = probe.now()
+        other = (
+            ("people/poses", poses(stamp, [])) if beams_a_degree else scan(stamp, MadeUpLidar().fields(0, 0, [], []))
+        )
+        for topic, message in (("odom", odometry(stamp)), other):
+            probe.publish(f"/robot/{topic}", message)
+
+    probe.every(0.1, publish)
+    probe.until(lambda: len(statuses) > 10 and all(words in one.reason for one in statuses[-10:]), "it keeps saying so")
+    assert statuses[-1].state.stops
