@@ -1,7 +1,7 @@
 <?xml version="1.0"?>
 <package format="3">
   <name>deepdecs_ros</name>
-  <version>0.3.0</version>
+  <version>0.4.0</version>
   <description>Controllers that meet PCTL requirements although the network they see through is sometimes wrong.</description>
   <maintainer email="maintainers@deepdecs-ros.example">DeepDECS for ROS 2 maintainers</maintainer>
   <license>Apache-2.0</license>

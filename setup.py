@@ -18,7 +18,7 @@ def shared_files(folder: str) -> list[tuple[str, list[str]]]:
 
 setup(
     name=PACKAGE,
-    version="0.3.0",
+    version="0.4.0",
     description="Controllers that meet PCTL requirements although the network they see through is sometimes wrong",
     license="Apache-2.0",
     python_requires=">=3.10",

@@ -26,7 +26,7 @@ from deepdecs_ros.mobile.perceiver import PlanPerceiver
 from deepdecs_ros.mobile.world import PAPER_WORLD, Crowding, World
 from deepdecs_ros.perception.perceiver import Perceiver
 
-FORMAT = 3
+FORMAT = 4
 _LARGEST_COUNT = 2**53
 _LARGEST_SIZE = 1e9  # in metres or seconds
 #: What the zip, JSON and NumPy readers raise on a damaged part, and what this code raises on one of the wrong form.
@@ -231,6 +231,8 @@ def _is_physical(world: World) -> bool:
     positive += [sensor.field_of_view, *world.route_speeds, *(size for size in optional if size is not None)]
     in_scale = all(1 / _LARGEST_SIZE < size <= _LARGEST_SIZE for size in [*positive, *world.leg_lengths])
     may_be_zero = [world.radius, world.agent_radius, world.latency, sensor.noise, sensor.dropouts]
+    places = [*np.ravel(world.walls.rows), *np.ravel(sensor.mounts), world.shape.circumscribed_radius]
+    in_scale = in_scale and all(abs(value) < _LARGEST_SIZE for value in places)
     return in_scale and world.latency < world.horizon and all(0 <= size < _LARGEST_SIZE for size in may_be_zero)
 
 

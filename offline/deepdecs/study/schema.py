@@ -33,7 +33,7 @@ from deepdecs_ros.errors import suggest
 class Study(Section):
     """A checked study. Its paths are already joined to the study's folder."""
 
-    format: Annotated[Literal[1, 2, 3], BeforeValidator(typed)] = 1
+    format: Annotated[Literal[1, 2, 3, 4], BeforeValidator(typed)] = 1
     name: str = "study"
     seed: Annotated[int, Field(ge=0, lt=2**31 - 1)] = 0
     classes: Annotated[list[str], Field(min_length=2, max_length=MAX_CLASSES)]

@@ -36,7 +36,7 @@ def test_words_stay_words_and_numbers_numbers(write, tmp_path, encoding):
         (STUDY + "pick: {best: tmie}\n", "line 10: pick: there is no objective 'tmie'"),
         (STUDY.replace("on]", "No]"), "two have the same name"),
         (STUDY + "verifiers: [{name: a, grades: 300}]\n", "past the limit of 256 outcomes"),
-        (STUDY + "format: 4\n", "format"),
+        (STUDY + "format: 5\n", "format"),
         (STUDY.replace("  grid", "\tgrid"), "line 9: not valid YAML"),
         (STUDY + "name: &a [*a]\n", "too large or too deeply nested"),
         ("", "a study is a YAML mapping"),
