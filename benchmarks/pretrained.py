@@ -77,12 +77,17 @@ def _prepare(folder: Path) -> None:
 
 
 def _study(folder: Path) -> Path:
-    """With the sections that the docs show for this network. The sorter's "faulty" parts are the objects."""
+    """With the section that the docs show for this network. The sorter's "faulty" parts are the objects."""
     page = (ROOT / "docs" / "networks.md").read_text(encoding="utf-8")
-    shown = yaml.safe_load(page.split("```yaml\n")[1].split("```")[0])
-    search = {"budget": 10, "reference": [0.05, 30]}
+    network = yaml.safe_load(page.split("```yaml\n")[1].split("```")[0])["network"]
     return changed_study(
-        folder / "study.yaml", folder, **shown | {"verifiers": _VERIFIERS}, classes=_CLASSES, search=search
+        folder / "study.yaml",
+        folder,
+        classes=_CLASSES,
+        data={"calibration": "calibration", "test": "test"},
+        network=network | {"classes": dict(zip(_CLASSES, network["classes"].values(), strict=True))},
+        verifiers=_VERIFIERS,
+        search={"budget": 10, "reference": [0.05, 30]},
     )
 
 

@@ -404,11 +404,11 @@ class ImageDataset(Dataset):
             known[inner] = known[f"{self.path.name}/{inner}"] = file
         rows: dict[Path, int] = {}
         for row, cell in enumerate(cells):
-            file = known.get(cell.replace("\\", "/").removeprefix("./"))
-            if file is None:
+            found = known.get(cell.replace("\\", "/").removeprefix("./"))
+            if found is None:
                 cause = "may be any of several images; give its path" if by_name[cell] else "is no image"
                 raise InputError(f"{place(row)}: '{cell}' {cause} in {self.path}")
-            if rows.setdefault(file, row) != row:
+            if rows.setdefault(found, row) != row:
                 raise InputError(f"{place(row)}: '{cell}' is listed twice")
         if unlisted := [file for file in images if file not in rows]:
             raise InputError(f"{table}: has no row for {len(unlisted):,} image(s), such as {unlisted[0]}")
