@@ -8,6 +8,7 @@ import argparse
 import contextlib
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -179,7 +180,7 @@ class Harness:
         self.samples.append((self.asked, odometry.twist.twist.linear.x))
 
     def _on_status(self, message: DiagnosticArray) -> None:
-        self.states[message.status[0].message] += 1
+        self.states[re.sub(r"\d[\d.]*", "#", message.status[0].message)] += 1
 
 
 def main() -> None:
