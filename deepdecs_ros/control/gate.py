@@ -101,6 +101,11 @@ class FreeSpaceCheck:
     def greatest_risk(self) -> Hazard:
         return self._newest.greatest_risk if isinstance(self._newest, Surroundings) else Hazard.NONE
 
+    @property
+    def is_nobody_near(self) -> bool:
+        """Whether all that is within braking range stands still."""
+        return bool((self._layer.obstacles.hazards == Hazard.STATIC_OBSTACLE).all())
+
     def take(self, surroundings: Surroundings | Fault) -> None:
         self._newest, self._last = surroundings, None
         if isinstance(surroundings, Surroundings):
@@ -337,6 +342,7 @@ class Gate:
         """How much of a command the decision's look covers, and what has changed since that look.
 
         A change of arc passes until the next look, about a frame later, or a planner's jitter would make it stutter.
+        So does a swerve, as from a keyboard, while nobody is near: the free-space layer checks the new arc at once.
         """
         look, top_speed = decision.look, self._bundle_speed
         if look is None:
@@ -353,6 +359,8 @@ class Gate:
             return factor, ""
         self._uncovered_since = min(self._uncovered_since or decision.stamp, decision.stamp)
         is_overdue = decision.stamp - self._uncovered_since > self._look_timeout * 1e9
-        if is_overdue or (is_off_arc and look.oversteer(limited, top_speed, BRIDGED)):
+        is_swerve = is_off_arc and look.oversteer(limited, top_speed, BRIDGED)
+        is_clear = self._free_space and self._free_space.is_nobody_near and self._shares.get(decision.action) == 1
+        if is_overdue or (is_swerve and not is_clear):
             return 0.0, "arc" if is_off_arc else "speed"
         return factor, "speed"

@@ -66,7 +66,7 @@ class Slack(NamedTuple):
 
 #: Within the first, no new look is taken. Within the second, the gate passes a command as it is.
 SAME_LOOK, COVERED = Slack(math.radians(20), 0.2, 0.1), Slack(math.radians(30), 0.3, 0.12)
-#: Within this it keeps to what is covered until the new look comes, about a frame later. Beyond it, it stops.
+#: Within this it passes a command until the new look comes, about a frame later, even with someone near.
 BRIDGED = Slack(COVERED.bearing, 0.9, math.inf)
 
 

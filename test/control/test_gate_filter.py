@@ -104,11 +104,19 @@ def test_a_direction_passes_only_once_it_has_been_looked_at(rig):
 
 def test_a_go_for_one_arc_is_not_honoured_for_another(rig):
     sharp, mild = Command(1 + 0j, 1.5), Command(1 + 0j, -0.7)
-    assert "arc has not yet been looked at" in rig.output(sharp).reason
+    rig.people = [-1.0]
+    assert "arc has not yet been looked at" in rig.decide().output(sharp).reason
     assert rig.sent(mild) == mild and rig.decide(4).sent(mild) == mild
     assert rig.decide(2).sent(mild) == ZERO, "the new look never came"
     assert rig.decide(look="bearing_0/arc_150").sent(sharp) == sharp
     assert rig.sent(Command(1 + 0j, 0.0)) == ZERO
+
+
+def test_a_swerve_passes_until_the_next_look_only_while_all_is_clear(rig):
+    sharp = Command(1 + 0j, 1.5)
+    assert rig.sent(sharp) == sharp
+    assert rig.decide(action="slow").sent(sharp) == ZERO
+    assert rig.decide(5).sent(sharp) == ZERO, "the new look never came"
 
 
 def test_a_go_for_a_creep_is_not_honoured_at_full_speed(rig):

@@ -90,7 +90,7 @@ class ShadowResults:
 
     def cost(self) -> str:
         figures = self.figures()
-        text = f"Hazards and faults cost {_percent(figures['extra_time'])} more time"
+        text = f"Apart from the speed and acceleration limits, that costs {_percent(figures['extra_time'])} more time"
         if not (predicted := figures["predicted_extra_time"]):
             return text + "."
         value, low, high = map(_percent, predicted.values())
