@@ -304,7 +304,7 @@ class Simulation(Section):
     validation_legs: Annotated[Count, Field(le=MAX_VALIDATION_LEGS)] = VALIDATION_LEGS
     journeys: Count = 10
     journey_legs: Annotated[list[Count], BeforeValidator(listed), Field(min_length=1)] = [100, 1000, 10000]
-    samples: Annotated[Count, Field(ge=1000)] = 40_000
+    samples: Annotated[Count, Field(ge=500)] = 40_000
 
     @property
     def compared(self) -> dict[str, str]:

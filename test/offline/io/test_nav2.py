@@ -159,3 +159,11 @@ def test_init_never_fills_a_gap_with_another_robots_figure(read, tmp_path, size,
     result = deepdecs("init", tmp_path / "site", "--nav2", path, "--latency", 0.1)
     assert (result.code, (tmp_path / "site").exists()) == (2, False)
     assert flag in result.err
+
+
+def test_init_writes_a_valid_study_for_a_slow_polygon_with_a_lidar(read, tmp_path):
+    size = costmap(footprint="[[0.2, 0.15], [-0.2, 0.15], [-0.2, -0.15], [0.2, -0.15]]")
+    path = read(size | {"controller_server": node(FollowPath=DWB | {"max_vel_x": 0.26})}).path
+    assert deepdecs("init", tmp_path / "site", "--nav2", path, "--latency", 0.1, "--scan").code == 0
+    world = load_study(tmp_path / "site" / "study.yaml").world.settings
+    assert set(world.footprint) == {(x, y) for x in (-0.2, 0.2) for y in (-0.15, 0.15)}
