@@ -1,6 +1,6 @@
 """The baselines that a controller has to beat.
 
-The Nav2 baselines are our model of its collision monitor, which acts on a raw scan and so on people's shins.
+The Nav2 baselines are our model of its collision monitor, which acts on a raw scan and so on shins and walls.
 `python -m benchmarks nav2` compares the model with the real one.
 """
 
@@ -8,11 +8,12 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
 import yaml
+from scipy.spatial import KDTree
 
 from deepdecs.mobile.rollouts import Choice, View
 from deepdecs.mobile.sensor_models import Discs, shins_of
@@ -21,12 +22,15 @@ from deepdecs_ros.mobile.footprint import Footprint
 from deepdecs_ros.mobile.motion import motion_of
 from deepdecs_ros.mobile.paths import along_arc
 from deepdecs_ros.mobile.scenes import closest_approach
+from deepdecs_ros.mobile.walls import Walls
 from deepdecs_ros.mobile.world import AT_FAULT_SPEED, World
 
 _PARAMETERS_HEADING = """\
 # For Nav2's collision monitor from Jazzy on. Humble takes a polygon's points as one flat list of numbers.
 # Change the frames and topics if yours differ.
 """
+#: Metres between the points that stand for a wall.
+_WALL_SPACING = 0.1
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,7 @@ class Rule(ABC):
     setting_name: ClassVar[str]
     #: A zone is checked on every frame of the sensor. A rule that plans ahead looks as often as the controller.
     checks_every_frame: ClassVar[bool] = True
+    needs_tracks: ClassVar[bool] = False
 
     world: World
     setting: float
@@ -79,12 +84,32 @@ def nav2_parameters(polygons: Mapping[str, Any]) -> str:
     return _PARAMETERS_HEADING + yaml.safe_dump(content, sort_keys=False, width=2000)
 
 
-def shins_in_view(view: View) -> Discs:
-    """In their robot's frame. Occlusion changes nothing: whoever hides someone in a zone is in that zone too."""
-    scenes, centres, radii = shins_of(view.timetable, view.present)
-    centres = (centres - view.arcs.origins[scenes]) * view.arcs.directions[scenes].conj()
-    is_seen = (np.abs(centres) < view.world.sensor.range) & ~view.world.sensor.is_out_of_view(centres)
+def scanned(view: View, reach: float) -> Discs:
+    """The shins and points of walls that come within `reach` of each robot, in its frame.
+
+    Occlusion is left out: whatever hides something in a zone is in that zone too.
+    """
+    origins, parts = view.arcs.origins, [shins_of(view.timetable, view.present)]
+    if view.world.walls:
+        points, tree = _wall_points(view.world.walls)
+        pairs = KDTree(_xy(origins)).sparse_distance_matrix(tree, reach, output_type="ndarray")
+        parts.append(Discs(pairs["i"], points[pairs["j"]], np.full(len(pairs), 1e-6)))
+    scenes, centres, radii = map(np.concatenate, zip(*parts, strict=True))
+    centres = (centres - origins[scenes]) * view.arcs.directions[scenes].conj()
+    is_seen = np.abs(centres) < np.minimum(reach + radii, view.world.sensor.range)
+    if view.world.sensor.field_of_view < 360:
+        is_seen[is_seen] = ~view.world.sensor.is_out_of_view(centres[is_seen])
     return Discs(scenes[is_seen], centres[is_seen], radii[is_seen])
+
+
+@lru_cache(maxsize=1)
+def _wall_points(walls: Walls) -> tuple[Array, KDTree]:
+    points = walls.points(_WALL_SPACING)
+    return points, KDTree(_xy(points))
+
+
+def _xy(points: Array) -> Array:
+    return np.column_stack([points.real, points.imag])
 
 
 @dataclass(frozen=True)
@@ -101,11 +126,11 @@ class Box:
         return cls(round(float(outline.real.max() + ahead), 2), round(float(np.abs(outline.imag).max() + aside), 2))
 
     def is_occupied(self, view: View) -> Array:
-        """(looks,): whether a shin reaches into it."""
-        shins = shins_in_view(view)
-        ahead = np.maximum(np.abs(shins.centres.real - self.length / 2) - self.length / 2, 0)
-        aside = np.maximum(np.abs(shins.centres.imag) - self.half_width, 0)
-        return np.bincount(shins.scenes[np.hypot(ahead, aside) < shins.radii], minlength=len(view.legs)) > 0
+        """(looks,): whether a shin or a wall reaches into it."""
+        scenes, centres, radii = scanned(view, abs(complex(self.length, self.half_width)))
+        ahead = np.maximum(np.abs(centres.real - self.length / 2) - self.length / 2, 0)
+        aside = np.maximum(np.abs(centres.imag) - self.half_width, 0)
+        return np.bincount(scenes[np.hypot(ahead, aside) < radii], minlength=len(view.legs)) > 0
 
     def describe(self) -> str:
         return f"a box {self.length:.2f} m long and {2 * self.half_width:.2f} m wide"
@@ -183,7 +208,7 @@ class Nav2Approach(Rule):
 
     @classmethod
     def settings(cls, world: World) -> list[float]:
-        return [0.0, 0.25, 0.55, 1.0]
+        return [0.0, 0.05, 0.12, 0.25] if world.walls else [0.0, 0.25, 0.55, 1.0]  # more would close the doors
 
     @cached_property
     def _footprint(self) -> Footprint:
@@ -194,11 +219,14 @@ class Nav2Approach(Rule):
         return Footprint.polygon((corners + self.setting * np.sign(corners)).round(2).tolist())
 
     def shares(self, view: View) -> Array:
-        shins, arcs = shins_in_view(view), view.arcs
-        reach = self._footprint.circumscribed_radius + shins.radii + arcs.speeds[shins.scenes] * _TIME_BEFORE_COLLISION
-        scenes, centres, radii = (field[np.abs(shins.centres) < reach] for field in shins)
-        robot, headings = along_arc(arcs.speeds[scenes, None] * _APPROACH_TIMES, arcs.curvatures[scenes, None])
-        meets = self._footprint.clearance((centres[:, None] - robot) * headings.conj()) < radii[:, None]
+        arcs, radius = view.arcs, self._footprint.circumscribed_radius
+        seen = scanned(view, radius + arcs.speeds.max() * _TIME_BEFORE_COLLISION)
+        # Only what is near the arc's circle can be met. This form of the distance holds for a straight line too.
+        bent = seen.centres * arcs.curvatures[seen.scenes]
+        off_arc = np.abs((bent * seen.centres.conj()).real - 2 * seen.centres.imag) / (np.abs(bent - 1j) + 1)
+        scenes, centres, radii = (field[off_arc < radius + seen.radii] for field in seen)
+        robot, headings = along_arc(arcs.speeds[:, None] * _APPROACH_TIMES, arcs.curvatures[:, None])
+        meets = self._footprint.clearance((centres[:, None] - robot[scenes]) * headings[scenes].conj()) < radii[:, None]
         # The time that counts is that of the last step which was free.
         free_for = np.where(
             meets.any(axis=1), _APPROACH_TIMES[np.maximum(meets.argmax(axis=1) - 1, 0)], _TIME_BEFORE_COLLISION
@@ -266,7 +294,7 @@ class Yielding(Rule):
     """
 
     name, setting_name = "yield", "margin"
-    checks_every_frame = False
+    checks_every_frame, needs_tracks = False, True
 
     @classmethod
     def settings(cls, world: World) -> list[float]:

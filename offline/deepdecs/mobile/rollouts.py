@@ -168,12 +168,13 @@ class Batch:
         self._looks: list[dict[str, Array]] = []
 
     def drive(self, driver: RolloutPolicy, *, keep_looks: bool, free_space: bool = True) -> Driven:
-        """For `ungated`, the sensor is not even read."""
+        """The sensor is not read for `ungated`, nor for a baseline whose `needs_tracks` is false."""
+        is_sensed = driver is not ungated and (free_space or getattr(driver, "needs_tracks", True))
         self._layer = FreeSpace(self._world, len(self._places)) if free_space and driver is not ungated else None
         world, frame = self._world, -math.ceil(WATCHING_SECONDS / self._world.frame_seconds - 1e-9)
         while len(self._places):
             present = self._timetable.present(self._batch.ready + frame)
-            if driver is not ungated:
+            if is_sensed:
                 self._sense(frame, present)
             if frame >= 0:
                 self._arcs = self._commanded_arcs(is_gated=driver is not ungated)

@@ -90,11 +90,12 @@ def validate_site(
 
 
 def _drive_by_rule(rule: Rule, ungated_run: Run, cores: Cores, advance: Callable[[int], None]) -> LegOutcomes:
-    """With nobody on the site, a rule drives as never waiting does. So only the other legs are driven."""
+    """With nobody on the site and no walls, a rule drives as never waiting does. Only the other legs are driven."""
     site, legs, period = ungated_run.site, ungated_run.legs, ungated_run.site.world.frame_seconds
     start, end = (legs.ready - 1) * period - WATCHING_SECONDS, (legs.ready + 1) * period + ungated_run.outcomes.seconds
     arrived, gone = np.searchsorted(np.sort(site.tracks.first), end), np.searchsorted(np.sort(site.tracks.last), start)
-    busy, outcomes = np.flatnonzero(arrived > gone), LegOutcomes(*(field.copy() for field in ungated_run.outcomes))
+    busy = np.flatnonzero((arrived > gone) | bool(site.world.walls))
+    outcomes = LegOutcomes(*(field.copy() for field in ungated_run.outcomes))
     advance(legs.count - len(busy))
     if len(busy):
         site = dataclasses.replace(site, world=world_for(rule))

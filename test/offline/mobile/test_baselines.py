@@ -16,6 +16,7 @@ from deepdecs_ros.mobile.scenes import Arcs
 from deepdecs_ros.mobile.timetable import Present, Timetable
 from deepdecs_ros.mobile.tracker import Tracked
 from deepdecs_ros.mobile.tracks import Tracks
+from deepdecs_ros.mobile.walls import Walls
 from deepdecs_ros.sim.csv_files import read_clean_tracks
 from deepdecs_ros.sim.rates import BlockSums
 from deepdecs_ros.sim.site import Site
@@ -24,7 +25,7 @@ from support.braking_bundle import WORLD
 ORIGIN, HEADING = 5 - 2j, np.exp(2j)
 
 
-def shares(rule, places, velocity=0j):
+def shares(rule, places, velocity=0j, curvature=0.0):
     """For a robot at full speed that has one person at each of these places, in its own frame, in turn.
 
     Whoever stands faces the robot, with a shin of about 6 cm about 10 cm to either side.
@@ -34,7 +35,7 @@ def shares(rule, places, velocity=0j):
     motion = (ORIGIN + HEADING * places, HEADING * velocity * ones)
     people = Tracked(scenes, scenes, *motion * 3, ones, 0 * ones)
     arcs, pace = (
-        Arcs(ORIGIN * ones, HEADING * ones, 0 * ones, ones, ones),
+        Arcs(ORIGIN * ones, HEADING * ones, curvature * ones, ones, ones),
         VelocityState(ones, np.ones((len(places), 3))),
     )
     # They walk up along the robot's heading, and stop.
@@ -67,6 +68,20 @@ def test_approach_sweeps_a_polygon_and_writes_it_out():
     assert shares(rule, [2.01, 1.5 + 0.55j]) == pytest.approx([0.5, 1])
     written = json.loads(rule.nav2_polygons()["Approach"]["points"])
     assert written == [[0.9, 0.3], [-0.3, 0.3], [-0.3, -0.3], [0.9, -0.3]]
+
+
+def test_walls_set_off_a_zone_and_slow_the_approach():
+    def between(*walls):
+        return dataclasses.replace(WORLD, walls=Walls.of(ORIGIN + HEADING * np.array(walls)))
+
+    corridor, dead_end = between([-3 + 0.7j, 5 + 0.7j], [-3 - 0.7j, 5 - 0.7j]), between([1.35 - 2j, 1.35 + 2j])
+    rules = (Nav2Stop(corridor, 0.6), Nav2Stop(corridor, 1.0), Nav2Approach(corridor, 0.1), Nav2Approach(dead_end, 0))
+    assert [shares(rule, [-5])[0] for rule in rules] == pytest.approx([1, 0, 1, 0.5])
+
+
+def test_approach_follows_a_bend():
+    """On a circle of 1 m to the left, the person is a quarter turn on, and met after about 1.1 s."""
+    assert shares(Nav2Approach(WORLD, 0), [1 + 1j, 1 - 1j, 1.8], curvature=1.0) == pytest.approx([0.55, 1, 1], abs=0.06)
 
 
 def test_a_protective_field_is_as_long_as_the_robot_needs_to_stop():

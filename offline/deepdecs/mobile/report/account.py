@@ -322,7 +322,7 @@ class MobileAccount(Account):
         if best := _best_for_nav2(results):
             words = (
                 f"The best that Nav2's collision monitor can do of these is “{best.name}”, with the parameters below. "
-                "Try them first: walls set a real zone off too."
+                "Try them first: whatever else the lidar sees sets a zone off too."
             )
             blocks += [Text(words), Code(nav2_parameters(best.nav2_polygons), "nav2")]
         return blocks
