@@ -66,7 +66,7 @@ class ShadowResults:
             "asked_metres": self._total("asked_metres"),
             "causes": {cause: self._share(seconds) for cause, seconds in causes.most_common()},
             "nav2_approach": self._figures_of("nav2"),
-            "beyond_nav2": self._share(self._total("beyond_nav2")),
+            "beyond_nav2": self._share(sum(drive.tally.beyond_nav2.total() for drive in self.drives)),
             "extra_time": self._share(self._total("lost_seconds")),
             "predicted_extra_time": predicted and {key: getattr(predicted, key) for key in ("value", "low", "high")},
             "faults": self.faults(),

@@ -121,9 +121,10 @@ class Tally:
         self.picture_radius = world.shape.circumscribed_radius + world.stopping_distance + _PICTURE_MARGIN
         self.seconds = self.asked_seconds = self.asked_metres = self.start_up_seconds = 0.0
         self.gate, self.nav2 = Holds(), Holds()
-        #: Seconds in which the gate held back and Nav2 did not; lost to hazards; and driven with no command in force.
-        self.beyond_nav2 = self.lost_seconds = self.uncommanded_seconds = 0.0
-        self.causes: Counter[str] = Counter()  # seconds
+        #: Seconds lost beyond the speed and acceleration limits, and driven with no command in force.
+        self.lost_seconds = self.uncommanded_seconds = 0.0
+        self.causes: Counter[str] = Counter()  # seconds held back
+        self.beyond_nav2: Counter[str] = Counter()  # of those, the ones in which Nav2 did not
         self.faults: Counter[str] = Counter()  # seconds by the first of each kind, whether asked to drive or not
         self.interventions: list[Intervention] = []
         self.breaches: dict[str, Breach] = {}
@@ -198,7 +199,8 @@ class Tally:
         self.nav2.add(seconds, asked.speed, self._nav2_share, earlier[1])
         if share < NOTICEABLE:
             self.causes[cause] += seconds
-            self.beyond_nav2 += seconds * (self._nav2_share >= NOTICEABLE)
+            if self._nav2_share >= NOTICEABLE:
+                self.beyond_nav2[cause] += seconds
             self.lost_seconds += seconds * (1 - share) * (cause not in (RAMP, SPEED_LIMIT))
 
     def finish(self, waiting_for: str) -> None:
