@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import re
 
 import numpy as np
 import pytest
@@ -78,6 +79,16 @@ def test_a_detector_s_bundle_and_several_bags(tmp_path):
     assert [one["bag"] for one in results.figures()["interventions"]] == list(map(str, bags))
 
 
+@pytest.mark.parametrize(("age", "stopped"), [(0.0, 0), (0.4, 1)])
+def test_stamped_commands_before_a_gate_are_read_and_timed(tmp_path, age, stopped):
+    entries = drive(4, without=["/people/poses"])
+    commands = [(time, message) for time, topic, message in entries if topic == "/cmd_vel"]
+    for time, twist in commands:
+        stamped = make("geometry_msgs/TwistStamped", header=header(time - age, "base_link"), twist=twist)
+        entries.append((time, "/cmd_vel_in", stamped))
+    assert shadow(LIDAR, write_bag(tmp_path / "bag", entries)).stopped == pytest.approx(stopped)
+
+
 def test_a_lidar_that_falls_silent_is_a_fault(tmp_path):
     entries = [one for one in drive(without=["/people/poses"]) if one[1] != "/scan" or not 5 < one[0] < 8]
     results = shadow(LIDAR, write_bag(tmp_path / "bag", entries))
@@ -147,3 +158,33 @@ def test_the_command_prints_the_figures_and_writes_the_page(tmp_path):
     figures = json.loads(result.out)
     assert figures == json.loads((tmp_path / "shadow" / "shadow.json").read_text())
     assert assert_page_shows_the_crossing(tmp_path / "shadow", figures) == bag.name
+
+
+NAV2_PARAMETERS = """
+controller_server:
+  ros__parameters:
+    FollowPath: {plugin: "nav2_mppi_controller::MPPIController", vx_max: 0.5, ax_max: 0.6, ax_min: -1.0}
+local_costmap:
+  local_costmap:
+    ros__parameters:
+      footprint: "[[0.3, 0.22], [0.3, -0.22], [-0.3, -0.22], [-0.3, 0.22]]"
+"""
+
+
+@pytest.mark.slow
+def test_from_nav2_s_parameters_and_a_bag_to_the_page(tmp_path, monkeypatch):
+    """The README's path for a robot builder, with the least samples that a study may have."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "nav2.yaml").write_text(NAV2_PARAMETERS)
+    bag_of(tmp_path, "drive", crosses_at=7)
+    assert deepdecs("init", "robot", "--nav2", "nav2.yaml", "--scan", "--latency", 0.2).code == 0
+    study = tmp_path / "robot" / "study.yaml"
+    study.write_text(re.sub(r"samples: \d+", "samples: 500", study.read_text()))
+    made = deepdecs("select", study, "--out", "robot/out")
+    assert made.code == 0, made.err
+
+    result = deepdecs("shadow", "robot/out/controller.bundle", "drive", "--out", "shadow", "--json")
+    figures = json.loads(result.out)
+    assert figures["stops"] >= 1 and figures["passed"] > 0.5 and not figures["faults"]
+    assert all(3 < one["start"] < one["end"] < 10 for one in figures["interventions"]), "only the walker is a hazard"
+    assert_page_shows_the_crossing(tmp_path / "shadow", figures)

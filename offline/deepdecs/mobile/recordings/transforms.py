@@ -139,7 +139,7 @@ def read_with_frames(
                 if recorded.topic in topics:
                     take(recorded)
                 elif recorded.topic == odom_topic:
-                    robot = _with_pose(robot, recorded.message)
+                    robot = with_pose(robot, recorded.message)
                 else:
                     frames.add_tf(recorded.message, static=recorded.topic.endswith("static"))
             except AttributeError as error:
@@ -160,7 +160,7 @@ def odometry_topic(bag: Bag, wanted: str | None, taken: Collection[str] = ()) ->
     return usual[0] if len(usual) == 1 else None
 
 
-def _with_pose(robot: TfEdge | None, odometry: Any) -> TfEdge:
+def with_pose(robot: TfEdge | None, odometry: Any) -> TfEdge:
     robot = robot or TfEdge(frame_of(odometry.header) or "odom", odometry.child_frame_id.lstrip("/") or "base_link")
     robot.add(stamp_seconds(odometry.header.stamp), odometry.pose.pose.position, odometry.pose.pose.orientation)
     return robot

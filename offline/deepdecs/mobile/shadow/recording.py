@@ -2,7 +2,7 @@
 
 from array import array
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +11,21 @@ from deepdecs.feedback import log, progress
 from deepdecs.io.bags import Bag, Recorded, stamp_seconds
 from deepdecs.io.drives import COMMAND_TYPES
 from deepdecs.mobile.recordings.options import TrackOptions
-from deepdecs.mobile.recordings.transforms import ODOMETRY, TfEdge, TfTree, add_robot, odometry_topic, read_with_frames
+from deepdecs.mobile.recordings.transforms import (
+    ODOMETRY,
+    TfEdge,
+    TfTree,
+    add_robot,
+    odometry_topic,
+    read_with_frames,
+    with_pose,
+)
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.intake import TransformPendingError
 from deepdecs_ros.mobile.odometry import Frames, Pose
 from deepdecs_ros.mobile.sources import SOURCE_OF
-from deepdecs_ros.mobile.sources.base import Selection, Source, frame_of
+from deepdecs_ros.mobile.sources.base import Selection, Source
 from deepdecs_ros.mobile.sources.scans import ScanSource
 from deepdecs_ros.mobile.world import World
 
@@ -86,10 +94,8 @@ class RecordedDrive:
     def _survey(self, recorded: Recorded) -> None:
         topic, received, message = recorded
         if topic == self.topics.odometry:
-            stamp, pose = stamp_seconds(message.header.stamp), message.pose.pose
-            self._robot = self._robot or TfEdge(frame_of(message.header), message.child_frame_id.lstrip("/"))
-            self._robot.add(stamp, pose.position, pose.orientation)
-            self._clock.extend((received, stamp))
+            self._robot = with_pose(self._robot, message)
+            self._clock.extend((received, stamp_seconds(message.header.stamp)))
             return
         try:
             detections = self.sources[topic].read(message)
@@ -120,7 +126,7 @@ class RecordedDrive:
         if len(times) < 2:
             return times, offsets
         # Beyond the first and the last window, the clocks go on at their rates.
-        return tuple(np.pad(one, 1, "reflect", reflect_type="odd") for one in (times, offsets))  # type: ignore[return-value]
+        return np.pad(times, 1, "reflect", reflect_type="odd"), np.pad(offsets, 1, "reflect", reflect_type="odd")
 
 
 def _lacks(bag: Bag, what: str) -> InputError:
@@ -128,11 +134,11 @@ def _lacks(bag: Bag, what: str) -> InputError:
     return InputError(f"{bag.path}: {what}. It holds {held or 'no messages'}")
 
 
-def _of_types(bag: Bag, kinds: Any) -> list[str]:
+def _of_types(bag: Bag, kinds: Collection[str]) -> list[str]:
     return sorted((topic for topic, kind in bag.topics.items() if kind in kinds), key=lambda name: (len(name), name))
 
 
-def _named(bag: Bag, name: str, kinds: Any, what: str) -> str:
+def _named(bag: Bag, name: str, kinds: Collection[str], what: str) -> str:
     if not bag.named(name):
         raise _lacks(bag, f"has no messages on {name}")
     if bag.topics[topic := bag.find(name)] not in kinds:

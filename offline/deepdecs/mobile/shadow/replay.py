@@ -13,6 +13,7 @@ from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.intake import Intake, Placed, Sender
 from deepdecs_ros.mobile.observer import Observation, Observer, StudyChecks
 from deepdecs_ros.mobile.odometry import Motion, Speedometer
+from deepdecs_ros.mobile.sources.base import nanoseconds
 from deepdecs_ros.mobile.way_ahead import Command, Look, Way
 
 _SECOND = 1_000_000_000
@@ -48,7 +49,8 @@ class Replay:
             if topic == topics.odometry:
                 self._on_odometry(message)
             elif topic == topics.commands:
-                self._on_command(Command.of(message))
+                stamp = nanoseconds(message.header.stamp) if hasattr(message, "header") else 0
+                self._on_command(Command.of(message), (self._now.ros - stamp) / _SECOND if stamp else 0.0)
             else:
                 self._on_detections(topic, message)
         self._tally.finish(self._intake.waiting_for)
@@ -83,12 +85,12 @@ class Replay:
         if topics.commands == topics.odometry and abs(self._now.ros - self._commanded_at) >= _COMMAND_PERIOD:
             self._on_command(Command(motion.velocity, motion.turn_rate))
 
-    def _on_command(self, command: Command) -> None:
+    def _on_command(self, command: Command, age: float = 0.0) -> None:
         self._commanded_at = self._now.ros
         self._way.ask(command, self._now.ros)
         if command.is_finite:  # the wheels followed this one, and not the gate's
             self._checks.braking.on_order(command.speed, self._now.ros)
-        output = self._gate.on_command(command, self._now)
+        output = self._gate.on_command(command, self._now, age)
         self._tally.on_command(command)
         self._send(output)
 
