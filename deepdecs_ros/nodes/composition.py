@@ -1,13 +1,16 @@
-"""The nodes in one process and one executor, talking over DDS as they do when launched."""
+"""The nodes in one process and one executor, connected as they are when launched."""
 
+import dataclasses
 import functools
+import math
 import os
 import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.node import Node
@@ -27,14 +30,20 @@ from deepdecs_ros.nodes.controller import ControllerNode
 from deepdecs_ros.nodes.executor import PromptExecutor
 from deepdecs_ros.nodes.features import FeatureNode
 from deepdecs_ros.nodes.gate import GateNode
+from deepdecs_ros.nodes.intra_process import IntraProcessBus
 from deepdecs_ros.nodes.perception import PerceptionNode
 from deepdecs_ros.nodes.simulation import SimulationNode
+from deepdecs_ros.nodes.simulator import Scenario
 from deepdecs_ros.nodes.verifier import VerifierNode
+from deepdecs_ros.sim.legs import Legs
+from deepdecs_ros.sim.record import LegLog
 from deepdecs_ros.sim.site import Site
 from deepdecs_ros.sim.verdict import Verdict
 
 Managed = TypeVar("Managed", bound=ManagedNode)
 _TIMEOUT_SECONDS = 30.0
+#: As on a robot, these call each other directly, and reach the gate and the simulator through DDS.
+_RUNTIME = (FeatureNode, PerceptionNode, VerifierNode, ControllerNode)
 
 
 class Composition:
@@ -53,6 +62,7 @@ class Composition:
             "start_parameter_services": False,
         }
         self._nodes: list[Node] = []
+        self._bus = IntraProcessBus()
 
     def __enter__(self) -> "Composition":
         return self
@@ -67,8 +77,9 @@ class Composition:
 
     def add(self, kind: Callable[..., Managed], name: str | None = None, **settings: Any) -> Managed:
         overrides = [Parameter(key, value=value) for key, value in settings.items()]
+        bus = self._bus if kind in _RUNTIME else None
         node = self._adopt(
-            kind(name, parameter_overrides=overrides, enable_communication_interface=False, **self._options)
+            kind(name, bus=bus, parameter_overrides=overrides, enable_communication_interface=False, **self._options)
         )
         node.get_logger().set_level(rclpy.logging.LoggingSeverity.FATAL)  # the caller reports, not the log
         node.start()
@@ -90,11 +101,11 @@ class Composition:
 
     def add_robot_nodes(self, bundle: Path, seed: int, *, gate: bool = True) -> None:
         """From odometry, people and `cmd_vel_in` to `cmd_vel`, on simulated time."""
-        self.add(FeatureNode, bundle=str(bundle), use_sim_time=True)
-        self.add_decision_chain(bundle, seed, data_timeout=_TIMEOUT_SECONDS)
-        if gate:
+        if gate:  # first, so that the features node finds cmd_vel as it starts
             relaxed: dict[str, Any] = {"decision_timeout": _TIMEOUT_SECONDS, "command_timeout": _TIMEOUT_SECONDS}
             self.add(GateNode, bundle=str(bundle), use_sim_time=True, **relaxed)
+        self.add_decision_chain(bundle, seed, data_timeout=_TIMEOUT_SECONDS)
+        self.add(FeatureNode, bundle=str(bundle), use_sim_time=True)
 
     def _adopt(self, node: Any) -> Any:
         self._nodes.append(node)
@@ -108,38 +119,46 @@ def simulate(bundle: Path, *, legs: int, seed: int, advance: Callable[[int], Non
         simulation = composition.add(SimulationNode, bundle=str(bundle), legs=legs, seed=seed)
         composition.add(FeatureNode)
         composition.add_decision_chain(bundle, seed + 1)
-        return _await_verdict(composition, simulation, bundle, advance)
+        shown = 0
+        for done in _spin(composition, simulation, bundle):
+            advance(done - shown)
+            shown = done
+        return simulation.simulator.judge()
 
 
-def simulate_site(
-    bundle: Path,
-    site: Site,
-    *,
-    legs: int,
-    changes: Changes | None = None,
-    advance: Callable[[int], None] = lambda _: None,
-) -> tuple[Verdict, Any]:
-    """Likewise for a site's first `legs` legs. It also gives the simulator's `record`."""
-    path, given = str(bundle), changes.given if changes else {}
-    settings: dict[str, Any] = {name: value if value is True else float(value) for name, value in given.items()}
+class SiteJob(NamedTuple):
+    """What the batches of a run among people share."""
+
+    bundle: Path
+    site: Site
+    changes: Changes = Changes()
+    deadline: float = math.inf  # on the wall clock
+
+
+def drive_batch(job: SiteJob, batch: tuple[int, Legs]) -> Sequence[LegLog]:
+    """Drive these legs through nodes of their own: all, or at least one if time is up. The number seeds the noise."""
+    number, legs = batch
+    site = dataclasses.replace(job.site, seed=[*job.site.seed, number])
+    kind = functools.partial(SimulationNode, scenario=Scenario(legs.count, site, legs, job.changes))
     with Composition() as composition:
-        simulation = composition.add(functools.partial(SimulationNode, site=site), bundle=path, legs=legs, **settings)
-        composition.add_robot_nodes(bundle, site.seed[0] + 1, gate=simulation.simulator.is_driven)
-        return _await_verdict(composition, simulation, bundle, advance), simulation.simulator.record
+        simulation = composition.add(kind, bundle=str(job.bundle))
+        composition.add_robot_nodes(job.bundle, int(np.random.default_rng(site.seed).integers(2**31)))
+        simulation.simulator.on_silence(math.inf)  # its first frame went out before anyone listened
+        for done in _spin(composition, simulation, job.bundle):
+            if done == legs.count or time.time() > job.deadline:
+                break
+        return simulation.simulator.record.logs
 
 
-def _await_verdict(
-    composition: Composition, simulation: SimulationNode, bundle: Path, advance: Callable[[int], None]
-) -> Verdict:
-    shown = 0
+def _spin(composition: Composition, simulation: SimulationNode, bundle: Path) -> Iterator[int]:
+    """Until the run has ended. Gives the number of legs done whenever it grows."""
+    done = 0
     while simulation.exit_code is None:
         composition.executor.spin_once(timeout_sec=0.1)
-        if simulation.simulator.legs_done > shown:
-            advance(simulation.simulator.legs_done - shown)
-            shown = simulation.simulator.legs_done
+        if simulation.simulator.legs_done > done:
+            yield (done := simulation.simulator.legs_done)
     if simulation.verdict is None:
         raise InputError(f"{bundle}: {simulation.failure}")
-    return simulation.verdict
 
 
 class DecisionClient:

@@ -8,7 +8,6 @@ it → Box2D moves. `gate_status` tells when the gate is that far. A fault or a 
 and not the controller's, so the leg then starts again.
 """
 
-import dataclasses
 import enum
 import math
 
@@ -25,10 +24,11 @@ from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import RELIABLE, ManagedNode
 from deepdecs_ros.nodes.people import SIMULATED_LIDAR_FRAME
 from deepdecs_ros.nodes.simulator import BASE_FRAME, PeoplePublisher, Scenario, Simulator
+from deepdecs_ros.sim.record import Record
 from deepdecs_ros.sim.robot.episode import TICKS_PER_FRAME
 from deepdecs_ros.sim.robot.runner import LegRunner
 from deepdecs_ros.sim.robot.sensors import Detected, Scanned
-from deepdecs_ros.sim.site_verdict import judge_site
+from deepdecs_ros.sim.site_verdict import judge_site, with_changes
 from deepdecs_ros.sim.verdict import Verdict
 
 #: Longer than any node remembers people or commands.
@@ -50,12 +50,9 @@ class MobileSimulator(Simulator):
 
     def __init__(self, node: ManagedNode, bundle: Bundle, scenario: Scenario) -> None:
         super().__init__(node)
-        site, self._changes, self._bundle = scenario.site, scenario.changes, bundle
-        assert site, "a crowd's errand has one"
-        legs = site.legs(scenario.legs)
-        self.record = self._runner = LegRunner(
-            site.world, site.tracks, legs, site.seed, scenario.changes, skips=not self.real_time
-        )
+        (_, site, legs, self._changes), self._bundle = scenario, bundle
+        assert site and legs, "a scenario among people has them"
+        self._runner = LegRunner(site.world, site.tracks, legs, site.seed, self._changes, skips=not self.real_time)
         self._world = world = self._runner.world
         if world.sensor.scan:
             self._scans = node.advertise(LaserScan, "scan")
@@ -108,12 +105,11 @@ class MobileSimulator(Simulator):
             self._begin_again()
 
     def judge(self) -> Verdict:
-        verdict = judge_site(self._bundle, self._runner.tally())
-        changed = [f"the simulation departs from the bundle: {self._changes.describe()}"] if self._changes else []
-        return dataclasses.replace(verdict, caveats=[*changed, *verdict.caveats])
+        return with_changes(judge_site(self._bundle, self.record.tally()), self._changes)
 
-    def drives_csv(self) -> str:
-        return self._runner.drives_csv()
+    @property
+    def record(self) -> Record:
+        return self._runner.record
 
     def _on_status(self, message: DiagnosticArray) -> None:
         self._status = messages.status_from(message)

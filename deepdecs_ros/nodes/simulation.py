@@ -46,10 +46,10 @@ class SimulationNode(ManagedNode):
     }
     verdict: Verdict | None = None
 
-    def __init__(self, name: str | None = None, *, site: Site | None = None, **options: Any) -> None:
-        """`site` takes the place of `tracks`."""
+    def __init__(self, name: str | None = None, *, scenario: Scenario | None = None, **options: Any) -> None:
+        """`scenario` takes the place of the parameters for the legs, the tracks and the changes."""
         super().__init__(name, **options)
-        self._given_site = site
+        self._given = scenario
 
     def start(self) -> None:
         super().start()
@@ -60,12 +60,8 @@ class SimulationNode(ManagedNode):
         self._bundle = self.load_bundle()
         check_simulable(self._bundle)
         self._refuse_to_overwrite()
-        site, changes = self._given_site or self._load_site(), self._changes()
-        self._legs = self.setting("legs") or default_legs(self._bundle)
-        if site:
-            site.legs(self._legs)  # refuses too many, or an area that they do not fit
-        changes.check_for(self._bundle.world)
-        self._scenario = Scenario(self._legs, site, changes)
+        self._scenario = self._given or self._load_scenario()
+        self._legs, site, _, changes = self._scenario
         with optional_imports():  # Box2D, and pyrvo for people who react
             from deepdecs_ros.nodes.encounter_simulator import EncounterSimulator
             from deepdecs_ros.nodes.mobile_simulator import MobileSimulator
@@ -74,9 +70,12 @@ class SimulationNode(ManagedNode):
                 import deepdecs_ros.sim.robot.giving_way  # noqa: F401
         self._simulator_kind = MobileSimulator if site else EncounterSimulator
 
-    def _changes(self) -> Changes:
+    def _load_scenario(self) -> Scenario:
         numbers = {name: self.setting(name) for name in LIMITS if self.setting(name) != _AS_IN_THE_BUNDLE}
-        return Changes(**numbers, **{name: self.setting(name) for name in SWITCHES})
+        changes = Changes(**numbers, **{name: self.setting(name) for name in SWITCHES})
+        changes.check_for(self._bundle.world)
+        site, count = self._load_site(), self.setting("legs") or default_legs(self._bundle)
+        return Scenario(count, site, site.legs(count) if site else None, changes)
 
     def _refuse_to_overwrite(self) -> None:
         for output, what in (("verdict_file", "verdict"), ("drives_file", "drives")):
@@ -131,7 +130,7 @@ class SimulationNode(ManagedNode):
         self.get_logger().info(self.verdict.describe())
         try:
             if self.setting("drives_file"):
-                write_atomically(Path(self.setting("drives_file")), self.simulator.drives_csv())
+                write_atomically(Path(self.setting("drives_file")), self.simulator.record.drives_csv())
             if self.setting("verdict_file"):
                 write_atomically(Path(self.setting("verdict_file")), to_json(self.verdict.pack()))
         except InputError as error:

@@ -1,7 +1,7 @@
 """What the simulation node does in any world: it stands in for a robot at the outer topics."""
 
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from geometry_msgs.msg import Point, Pose, PoseArray, Twist
 from nav_msgs.msg import Odometry
@@ -14,6 +14,8 @@ from deepdecs_ros.mobile.changes import Changes
 from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import RELIABLE, ManagedNode
+from deepdecs_ros.sim.legs import Legs
+from deepdecs_ros.sim.record import Record
 from deepdecs_ros.sim.site import Site
 from deepdecs_ros.sim.verdict import Verdict
 
@@ -22,21 +24,20 @@ _BLUE, _GREEN = (0.0, 0.45, 0.7), (0.0, 0.6, 0.45)
 
 
 class Scenario(NamedTuple):
-    """What a simulator is to drive. The paper's world has no site, and allows no changes."""
+    """What a simulator is to drive. The paper's world has only a count."""
 
-    legs: int
-    site: Site | None
-    changes: Changes
+    count: int
+    site: Site | None = None
+    legs: Legs | None = None
+    changes: Changes = Changes()
 
 
 class Simulator:
-    """Made on activating, from the node, the bundle and an `Scenario`.
+    """Made on activating, from the node, the bundle and a `Scenario`.
 
     In lock-step, time stands still until the nodes have answered.
     """
 
-    #: Among people and once it has finished, what it drove: a `LegRunner`.
-    record: Any
     #: Whether it moves by `cmd_vel` in lock-step too, and so needs the gate.
     is_driven = False
 
@@ -73,8 +74,9 @@ class Simulator:
     def judge(self) -> Verdict:
         raise NotImplementedError
 
-    def drives_csv(self) -> str:
-        """Among people, once it has been judged."""
+    @property
+    def record(self) -> Record:
+        """Among people."""
         raise NotImplementedError
 
     def send_clock(self, stamp: int) -> None:

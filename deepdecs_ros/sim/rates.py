@@ -120,10 +120,10 @@ class LegOutcomes(NamedTuple):
     def only(self, kept: Array | slice) -> "LegOutcomes":
         return LegOutcomes(*(field[kept] for field in self))
 
-    def block_sums(self, blocks: Array) -> BlockSums:
-        """`blocks` (legs,) is the block of time that each leg belongs to."""
-        of_each_leg = {
-            "legs": np.ones(len(blocks)),
+    def values(self) -> dict[str, Array]:
+        """What each leg adds to the `BlockSums`."""
+        return {
+            "legs": np.ones(len(self.seconds)),
             "at_fault": self.impact > AT_FAULT_SPEED,
             "hard": self.impact > HARD_SPEED,
             "any_contact": self.touched,
@@ -133,4 +133,7 @@ class LegOutcomes(NamedTuple):
             "stops": self.stops,
             "hundred_metres": self.metres / 100,
         }
-        return BlockSums.of_legs(blocks, of_each_leg)
+
+    def block_sums(self, blocks: Array) -> BlockSums:
+        """`blocks` (legs,) is the block of time that each leg belongs to."""
+        return BlockSums.of_legs(blocks, self.values())

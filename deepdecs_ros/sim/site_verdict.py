@@ -3,6 +3,7 @@
 The rates are small and skewed, so it is their logarithms that are compared, by Welch's t-test.
 """
 
+import dataclasses
 import math
 import re
 from collections.abc import Collection, Mapping
@@ -13,6 +14,7 @@ from scipy import stats
 from scipy.special import betainc
 
 from deepdecs_ros.bundle.contents import Bundle, Prediction
+from deepdecs_ros.mobile.changes import Changes
 from deepdecs_ros.sim.rates import QUANTITIES, BlockSums, Rate
 from deepdecs_ros.sim.verdict import SIGNIFICANCE, WORST_RESOLUTION, Comparison, Tally, Verdict, weakness_of
 
@@ -22,7 +24,9 @@ _HOPELESS_FACTOR = 100.0
 _FEW_EVENTS = 10
 
 
-class _LogEstimate(NamedTuple):
+class LogEstimate(NamedTuple):
+    """The logarithm of a rate, with Student's error."""
+
     centre: float
     error: float
     freedom: float  # degrees of
@@ -30,6 +34,12 @@ class _LogEstimate(NamedTuple):
     def interval(self, level: float) -> tuple[float, float]:
         reach = min(float(stats.t.isf(level / 2, self.freedom)) * self.error, 50.0)
         return math.exp(self.centre - reach), math.exp(self.centre + reach)
+
+    def minus(self, other: "LogEstimate") -> "LogEstimate":
+        """With Satterthwaite's degrees of freedom."""
+        error = math.hypot(self.error, other.error)
+        freedom = error**4 / sum(side.error**4 / side.freedom for side in (self, other))
+        return LogEstimate(self.centre - other.centre, error, freedom)
 
 
 def judge_site(bundle: Bundle, tally: Tally) -> Verdict:
@@ -44,6 +54,11 @@ def judge_site(bundle: Bundle, tally: Tally) -> Verdict:
     return Verdict(
         tally, comparisons, level, bundle.id, caveats, unpredicted, weakness_of(comparisons), bundle.confidence
     )
+
+
+def with_changes(verdict: Verdict, changes: Changes) -> Verdict:
+    changed = [f"the simulation departs from the bundle: {changes.describe()}"] if changes else []
+    return dataclasses.replace(verdict, caveats=[*changed, *verdict.caveats])
 
 
 def required_quantities(bundle: Bundle) -> list[str]:
@@ -73,8 +88,8 @@ def compare(
     level, comparisons = SIGNIFICANCE / len(predictions), []
     for quantity, prediction in predictions.items():
         rate, single_event = _observed(quantity, sums)
-        expected, seen = _predicted(prediction), _estimated(rate, single_event, len(sums.legs))
-        gap = _difference(expected, seen)
+        expected, seen = log_prediction(prediction), _estimated(rate, single_event, len(sums.legs))
+        gap = expected.minus(seen)
         p_value = float(2 * stats.t.sf(abs(gap.centre) / gap.error, gap.freedom))
         if not rate.value:
             p_value = max(p_value, _chance_of_no_event(expected, single_event))
@@ -106,7 +121,7 @@ def observed_interval(quantity: str, sums: BlockSums, confidence: float) -> tupl
 
 def predicted_interval(quantity: str, prediction: Prediction, confidence: float) -> tuple[float, float]:
     """From its standard error alone, for a prediction that was derived from the bundle's."""
-    least, most = _predicted(prediction).interval(1 - confidence)
+    least, most = log_prediction(prediction).interval(1 - confidence)
     return min(least, prediction.value), min(most, ceiling(quantity))
 
 
@@ -138,13 +153,7 @@ def _unpredicted(sums: BlockSums, predicted: Collection[str]) -> dict[str, float
     return found | {"legs given up": sums.giving_up.value}
 
 
-def _difference(one: _LogEstimate, other: _LogEstimate) -> _LogEstimate:
-    error = math.hypot(one.error, other.error)
-    freedom = error**4 / sum(side.error**4 / side.freedom for side in (one, other))
-    return _LogEstimate(one.centre - other.centre, error, freedom)
-
-
-def _chance_of_few_events(expected: _LogEstimate, seen: _LogEstimate) -> float:
+def _chance_of_few_events(expected: LogEstimate, seen: LogEstimate) -> float:
     """The two-sided p-value of a small count, for which logarithms mislead: one contact can be 30 times too many.
 
     The count is Poisson, at a rate that is gamma-distributed around the prediction: a negative binomial.
@@ -156,7 +165,7 @@ def _chance_of_few_events(expected: _LogEstimate, seen: _LogEstimate) -> float:
     return float(min(1.0, 2 * min(at_least, at_most)))
 
 
-def _chance_of_no_event(expected: _LogEstimate, single_event: float) -> float:
+def _chance_of_no_event(expected: LogEstimate, single_event: float) -> float:
     """The same for a count of zero. It counts as half an event, which alone would speak against a tiny prediction."""
     mean, shape = math.exp(expected.centre) / single_event, 1 / max(expected.error, 1e-4) ** 2
     return min(1.0, 2 * math.exp(-shape * math.log1p(mean / shape)))
@@ -169,19 +178,19 @@ def _observed(quantity: str, sums: BlockSums) -> tuple[Rate, float]:
     return sums.rate(quantity), event / max(exposure, event)
 
 
-def _predicted(prediction: Prediction) -> _LogEstimate:
+def log_prediction(prediction: Prediction) -> LogEstimate:
     # A rate predicted from a count of zero is not zero: under Jeffreys's prior its mean is error / √2.
     value = min(max(prediction.value, prediction.standard_error / math.sqrt(2), 1e-12), 1e12)
-    return _LogEstimate(math.log(value), prediction.standard_error / value, max((prediction.groups or 10**6) - 1, 1))
+    return LogEstimate(math.log(value), prediction.standard_error / value, max((prediction.groups or 10**6) - 1, 1))
 
 
-def _estimated(rate: Rate, single_event: float, blocks: int) -> _LogEstimate:
+def _estimated(rate: Rate, single_event: float, blocks: int) -> LogEstimate:
     """The rate varies at least as a Poisson count of single events would. No event at all counts as half of one."""
     if not math.isfinite(rate.standard_error):  # all the driving was in one block
-        return _LogEstimate(math.log(min(max(rate.value, single_event), 1e12)), 50.0, 1)
+        return LogEstimate(math.log(min(max(rate.value, single_event), 1e12)), 50.0, 1)
     value = max(rate.value, single_event / 2)
     error = max(rate.standard_error, math.sqrt(single_event * value))
-    return _LogEstimate(math.log(value), error / value, blocks - 1)
+    return LogEstimate(math.log(value), error / value, blocks - 1)
 
 
 def _too_short(quantities: list[str], sums: BlockSums) -> list[str]:

@@ -100,6 +100,8 @@ class Verdict:
     #: On another recording: its traffic over the prediction's, and the comparisons with the prediction scaled to it.
     traffic: float | None = None
     scaled: list[Comparison] = field(default_factory=list)
+    #: Of a sequential run: how often it drew a leg. Its `tally` is then of a weighted sample, and gives no rate.
+    draws: int = 0
 
     @property
     def conclusion(self) -> str:
@@ -115,7 +117,8 @@ class Verdict:
 
     def describe(self) -> str:
         """As the commands print it."""
-        lines = [f"{self.tally.legs:,} legs, with {100 * self.interval_level:g} % intervals"]
+        sample = " drawn by importance" if self.draws else ""
+        lines = [f"{self.tally.legs:,} legs{sample}, with {100 * self.interval_level:g} % intervals"]
         lines += [f"  {row.describe()}" for row in self.comparisons]
         if self.scaled:
             lines.append(f"  as scaled to this recording's traffic, {self.traffic:.2g} times the prediction's:")

@@ -2,7 +2,6 @@
 
 import cmath
 import math
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from Box2D import b2World
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.tracks import Tracks
 from deepdecs_ros.mobile.world import STOPPED_SPEED, STOPPING_SECONDS, World
+from deepdecs_ros.sim.record import LegLog, Segment
 from deepdecs_ros.sim.robot.bumper import Bumper
 from deepdecs_ros.sim.robot.chassis import Chassis
 from deepdecs_ros.sim.robot.pedestrians import Behaviour, Pedestrians
@@ -19,7 +19,7 @@ from deepdecs_ros.sim.robot.sensors import Detected, Detector, Lidars, Scanned
 
 #: The robot is parked for this long before its leg is ready, so that the nodes know who is about.
 WARM_UP_SECONDS = 2.0
-#: A frame can be played in this many equal parts.
+#: In real time, the clock ticks this often in a frame.
 TICKS_PER_FRAME = 4
 _LONGEST_STEP_SECONDS = 0.0125
 #: A leg is given up if the robot is this many metres off its path.
@@ -41,37 +41,6 @@ class Scene(NamedTuple):
     behaviour: Behaviour
 
 
-@dataclass
-class Segment:
-    """Driven without stopping. Times count from ready, and places from the leg's origin."""
-
-    start: float
-    origin: complex
-    end: float = 0.0
-    target: complex = 0j
-    contact: bool = False  # while driving
-
-
-@dataclass
-class LegLog:
-    """What has happened since the leg became ready. Times and places are as in a `Segment`."""
-
-    seconds: float = 0.0
-    metres: float = 0.0
-    stops: int = 0
-    given_up: bool = False
-    impact: float = 0.0
-    contact_time: float = math.nan  # of the hardest contact
-    contact_place: complex = complex(math.nan, math.nan)
-    standing_contact: bool = False
-    touched_wall: bool = False
-    segments: list[Segment] = field(default_factory=list)
-
-    @property
-    def touched(self) -> bool:
-        return not math.isnan(self.contact_time)
-
-
 class Episode:
     """At first nobody is there: people enter with the first step. Box2D's origin is the leg's."""
 
@@ -79,9 +48,9 @@ class Episode:
         world, tracks, walls, behaviour = scene
         self._world, self._ready, self.origin = world, request.ready, complex(request.points[0])
         self.goal = complex(request.points[-1])
-        self._steps_a_part = math.ceil(world.frame_seconds / TICKS_PER_FRAME / _LONGEST_STEP_SECONDS - 1e-9)
-        self._step_seconds = world.frame_seconds / TICKS_PER_FRAME / self._steps_a_part
-        self._steps = -math.ceil(WARM_UP_SECONDS / world.frame_seconds) * TICKS_PER_FRAME * self._steps_a_part
+        self._steps_per_tick = math.ceil(world.frame_seconds / TICKS_PER_FRAME / _LONGEST_STEP_SECONDS - 1e-9)
+        self._step_seconds = world.frame_seconds / TICKS_PER_FRAME / self._steps_per_tick
+        self._steps = -math.ceil(WARM_UP_SECONDS / world.frame_seconds) * TICKS_PER_FRAME * self._steps_per_tick
 
         self._space = b2World(gravity=(0, 0))
         self._space.continuousPhysics = False
@@ -129,9 +98,9 @@ class Episode:
             self.robot.command(self.seconds, speed, turn_rate)
             self._is_told_to_drive = abs(speed) > STOPPED_SPEED
 
-    def advance(self, parts: int = TICKS_PER_FRAME) -> None:
-        """Let these parts of a frame pass, or as much as the leg still lasts."""
-        steps = parts * self._steps_a_part
+    def advance(self, ticks: int = TICKS_PER_FRAME) -> None:
+        """Let these ticks pass, or as much as the leg still lasts."""
+        steps = ticks * self._steps_per_tick
         if self._people and not self.has_ended:
             now, seconds = self._ready + self.seconds, steps * self._step_seconds
             self._people.skip_the_distant(now, seconds, self.robot, self._top_speed)

@@ -1,8 +1,7 @@
-"""A run's legs, one after another, and what came of them."""
+"""A run's legs, as one episode after another."""
 
 import cmath
 import dataclasses
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,21 +9,18 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.installation import optional_imports
 from deepdecs_ros.mobile.changes import Changes
 from deepdecs_ros.mobile.tracks import Area, Tracks
-from deepdecs_ros.mobile.world import AT_FAULT_SPEED, HARD_SPEED, World
+from deepdecs_ros.mobile.world import World
 from deepdecs_ros.sim.legs import Legs
-from deepdecs_ros.sim.rates import BlockSums, LegOutcomes
+from deepdecs_ros.sim.record import LegLog, Record
 from deepdecs_ros.sim.robot.episode import (
     MAX_PATH_ERROR,
     WARM_UP_SECONDS,
     Episode,
-    LegLog,
     LegRequest,
     Scene,
-    Segment,
     drive_ungated,
 )
 from deepdecs_ros.sim.robot.pedestrians import AsRecorded, Behaviour
-from deepdecs_ros.sim.verdict import Tally
 
 _WALL_DISTANCE = 2.0  # from where people walk and the robot drives
 _SENSOR_STREAM = 4
@@ -35,11 +31,6 @@ class LegRunner:
 
     The nodes then hear the same as on that one, but for the place and the direction.
     """
-
-    DRIVES_HEADER = (
-        *("leg", "ready", "start", "end", "from_x", "from_y", "to_x", "to_y", "contact"),
-        *("standing_contact", "given_up", "block", "at_fault", "hard", "any_contact"),
-    )
 
     def __init__(
         self, world: World, tracks: Tracks, legs: Legs, seed: list[int], changes: Changes, *, skips: bool = True
@@ -76,6 +67,7 @@ class LegRunner:
         request, kind = self.request(self.legs_done), self._kind(self.legs_done)
         if self._skips and kind not in self._empty_legs and self._meets_nobody(request, log.seconds):
             self._empty_legs[kind] = request, log
+        log.seconds_alone = self._alone(self.legs_done)
         self._logs.append(log)
         while not self.finished and self._kind(self.legs_done) in self._empty_legs:
             request, (model, log) = self.request(self.legs_done), self._empty_legs[self._kind(self.legs_done)]
@@ -84,63 +76,20 @@ class LegRunner:
             self._logs.append(_turned(log, _heading(request) - _heading(model)))
             self.legs_skipped += 1
 
-    def ungated(self) -> "LegRunner":
+    def ungated(self) -> Record:
         """Drive all legs that are left with no gate."""
         while not self.finished:
             self.end(drive_ungated(self._scene, self.request(self.legs_done)))
-        return self
+        return self.record
 
     def request(self, leg: int) -> LegRequest:
         ready = float(self.legs.ready[leg] * self.world.frame_seconds)
         return LegRequest(ready, self._paths.points(leg), float(self._speeds[leg]))
 
-    def outcomes(self) -> LegOutcomes:
-        """Once it has finished, like all that follows."""
-        own = set(LegOutcomes._fields) - {"seconds_alone"}
-        columns = {name: np.array([getattr(log, name) for log in self._logs]) for name in own}
-        columns["contact_time"] += self.legs.ready * self.world.frame_seconds
-        columns["contact_place"] += self.legs.origins
-        return LegOutcomes(seconds_alone=np.array([self._alone(leg) for leg in range(self.legs.count)]), **columns)
-
-    def block_sums(self) -> BlockSums:
-        """For an ideal robot's bundle, also with the contacts that it predicts."""
-        sums = self.outcomes().block_sums(self.legs.blocks)
-        if not self.world.is_ideal:
-            return sums
-        of_the_ideal = {
-            "legs": np.ones(self.legs.count),
-            "contacts": np.array([any(segment.contact for segment in log.segments) for log in self._logs]),
-            "standing_contacts": np.array([log.standing_contact for log in self._logs]),
-        }
-        return sums._replace(**BlockSums.of_legs(self.legs.blocks, of_the_ideal).measured)
-
-    def tally(self) -> Tally:
-        sums, seconds = self.block_sums(), np.array([log.seconds for log in self._logs])
-        contacts = int((sums.contacts if self.world.is_ideal else sums.at_fault).sum())
-        blocks = {name: values.tolist() for name, values in sums.measured.items()}
-        return Tally(self.legs.count, contacts, float(seconds.sum()), float(seconds @ seconds), blocks)
-
-    def drives(self) -> Iterator[list[float]]:
-        """A row for each segment driven without stopping, and one of no length for giving up.
-
-        The columns after `contact` are about the whole leg.
-        """
-        for leg, log in enumerate(self._logs):
-            ready, origin = float(self.legs.ready[leg] * self.world.frame_seconds), complex(self.legs.origins[leg])
-            segments = list(log.segments)
-            if log.given_up:
-                place = segments[-1].target if segments else 0j
-                segments.append(Segment(log.seconds, place, log.seconds, place))
-            of_the_leg = [log.standing_contact, log.given_up, self.legs.blocks[leg]]
-            of_the_leg += [log.impact > AT_FAULT_SPEED, log.impact > HARD_SPEED, log.touched]
-            for segment in segments:
-                times = [ready, ready + segment.start, ready + min(segment.end, log.seconds)]
-                start, end = origin + segment.origin, origin + segment.target
-                reals = [round(number, 6) for number in (*times, start.real, start.imag, end.real, end.imag)]
-                yield [leg, *reals, *map(int, [segment.contact, *of_the_leg])]
-
-    def drives_csv(self) -> str:
-        return "".join(f"{','.join(map(str, row))}\n" for row in [self.DRIVES_HEADER, *self.drives()])
+    @property
+    def record(self) -> Record:
+        """Of the legs that are done."""
+        return Record(self.world, self.legs.only(slice(self.legs_done)), self._logs)
 
     def _kind(self, leg: int) -> int:
         """Legs of one kind have the same shape and speed."""
