@@ -5,13 +5,15 @@ from pathlib import Path
 
 from benchmarks.datasets import crowd_csv
 from benchmarks.workbench import ROOT, Figure, command
+from deepdecs.mobile.simulation import simulate_legs
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.mobile.changes import Changes
-from deepdecs_ros.nodes.composition import simulate_site
 from deepdecs_ros.sim.csv_files import read_clean_tracks
 from deepdecs_ros.sim.rates import BlockSums
 from deepdecs_ros.sim.robot.runner import LegRunner
 from deepdecs_ros.sim.site import Site, fresh_site
+from deepdecs_ros.sim.site_verdict import block_sums_of
+from deepdecs_ros.workers import Cores
 from examples.ir_sim.trips import COLUMNS, gated, summary, ungated
 
 REFERENCE_ROBOT = Changes(latency=0.2, acceleration=0.5, deceleration=1.0, field_of_view=270.0, occlusion=True)
@@ -26,7 +28,7 @@ _IDEAL_BUNDLE = ROOT / "test" / "format2" / "out" / "controller.bundle"
 
 def the_check_can_fail(folder: Path, legs: int = 100) -> Iterator[Figure]:
     site = fresh_site(Bundle.load(_IDEAL_BUNDLE), 0)
-    verdict, _ = simulate_site(_IDEAL_BUNDLE, site, legs=legs, changes=REFERENCE_ROBOT)
+    verdict, _ = simulate_legs(_IDEAL_BUNDLE, site, legs, REFERENCE_ROBOT, Cores())
     rows = "; ".join(f"{row.name} {row.observed:.1%} for {row.predicted:.1%}" for row in verdict.comparisons)
     yield Figure(
         f"an ideal bundle on a robot that brakes, {legs} legs", rows, "rejected", verdict.conclusion == "disagrees"
@@ -47,8 +49,8 @@ def people_who_react(path: Path, legs: int = 60) -> Iterator[Figure]:
     for people, changes in (("heedless people", Changes()), ("people who react", Changes(people_react=True))):
         never_waiting = LegRunner(site.world, site.tracks, site.legs(legs), site.seed, changes).ungated()
         yield Figure(f"{people}, never waiting, {legs} legs", _described(never_waiting.block_sums()))
-        _, tour = simulate_site(path, site, legs=legs, changes=changes)
-        yield Figure(f"{people}, behind the gate, {legs} legs", _described(tour.block_sums()))
+        verdict, _ = simulate_legs(path, site, legs, changes, Cores())
+        yield Figure(f"{people}, behind the gate, {legs} legs", _described(block_sums_of(verdict.tally)))
 
 
 def _described(sums: BlockSums) -> str:

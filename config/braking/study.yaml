@@ -101,4 +101,4 @@ simulation:
   extra_time: extra_time
   samples: 16000              # legs on which the model's numbers are counted
   validation_legs: 10000      # driven in bulk, on the validation part
-  legs: 40                    # of those, driven by a Box2D robot through the ROS nodes too
+  time_limit: 90              # seconds in which a Box2D robot, through the ROS nodes, must confirm the prediction

@@ -23,8 +23,8 @@ from deepdecs_ros.sim.rates import QUANTITIES, LegOutcomes
 from deepdecs_ros.sim.site_verdict import LogEstimate, event_size, log_prediction, required_quantities
 from deepdecs_ros.sim.verdict import WORST_RESOLUTION, Comparison, Tally, Verdict, weakness_of
 
-#: Shared among the quantities. The bounds are conservative, so a right prediction is rejected far less often.
-SIGNIFICANCE = 0.05
+#: The chance of rejecting a right prediction: most of it for contacts at fault, where power is scarce.
+_LEVEL_AT_FAULT, _LEVEL_OF_THE_REST = 0.015, 0.005
 #: The run goes on until each required quantity is confirmed within this factor, or one is rejected.
 TARGET_FACTOR = 2.0
 #: Of the draws: from all legs alike, from those with any contact with or without the gate, and from those at fault.
@@ -84,12 +84,12 @@ class SequentialTest:
     def verdict(self, outcomes: LegOutcomes) -> Verdict:
         """From the Box2D robot's outcomes on the first legs of the `order`."""
         bundle, values, seconds = self._bundle, outcomes.values(), outcomes.seconds
-        level, required = SIGNIFICANCE / len(bundle.simulated), required_quantities(bundle)
-        rows = [self._compare(quantity, values, level, quantity in required) for quantity in bundle.simulated]
+        required = required_quantities(bundle)
+        rows = [self._compare(quantity, values, quantity in required) for quantity in bundle.simulated]
         return Verdict(
             Tally(len(seconds), int(values["at_fault"].sum()), float(seconds.sum()), float(seconds @ seconds)),
             rows,
-            level,
+            _LEVEL_AT_FAULT,
             bundle.id,
             [*bundle.policy.caveats, *bundle.provenance.get("notes", [])],
             {"legs given up": float(np.mean(values["given_up"] * self.weights(len(seconds))))},
@@ -113,10 +113,12 @@ class SequentialTest:
         end = self._first_draws[driven] if driven < len(self.order) else _MAX_DRAWS
         return np.bincount(self._draws[:end], minlength=len(self._weights))[self.order[:driven]]
 
-    def _compare(self, quantity: str, values: dict[str, Array], level: float, is_required: bool) -> Comparison:
+    def _compare(self, quantity: str, values: dict[str, Array], is_required: bool) -> Comparison:
         prediction, expected = self._bundle.simulated_predictions[quantity], self._expected(quantity)
         evidence = self._evidence(quantity, values)
         (low, high), p_value = evidence.interval(self._bundle.confidence), evidence.p_value(expected)
+        others = len(self._bundle.simulated.keys() - {"at_fault"})
+        level = _LEVEL_AT_FAULT if quantity == "at_fault" else _LEVEL_OF_THE_REST / others
         centre = math.exp(expected.centre)
         resolution = max(high / centre, centre / low if low else math.inf, self._factor_of_the_data(quantity))
         return Comparison(

@@ -6,15 +6,19 @@ import functools
 import numpy as np
 import pytest
 
+from deepdecs.mobile.simulation import simulate_legs, simulate_sequentially
 from deepdecs_ros.bundle.contents import Prediction
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.changes import Changes
 from deepdecs_ros.mobile.tracks import Area
 from deepdecs_ros.mobile.world import Sensor
-from deepdecs_ros.nodes.composition import Composition, simulate_site
+from deepdecs_ros.nodes.composition import Composition, SiteJob, drive_batch
 from deepdecs_ros.nodes.simulation import SimulationNode
+from deepdecs_ros.nodes.simulator import Scenario
+from deepdecs_ros.sim.record import Record
 from deepdecs_ros.sim.robot.runner import LegRunner
 from deepdecs_ros.sim.site import Site
+from deepdecs_ros.workers import Cores
 from support import ROBOT_BUNDLE, braking_bundle, crowd_bundle
 from support.command import deepdecs
 from support.crowds import paths
@@ -35,6 +39,17 @@ def saved(folder, world=BRAKING):
     return folder / "braking.bundle"
 
 
+def driven(bundle, site, count):
+    legs = site.legs(count)
+    return Record(site.world, legs, drive_batch(SiteJob(bundle, site), (0, legs)))
+
+
+def simulation_on(site):
+    """Of one leg, with the noise of a first batch."""
+    batch = dataclasses.replace(site, seed=[*site.seed, 0])
+    return functools.partial(SimulationNode, scenario=Scenario(1, batch, site.legs(1)))
+
+
 def spin_until(composition, is_done):
     while not is_done():
         composition.executor.spin_once(timeout_sec=0.1)
@@ -51,22 +66,22 @@ def spin_until(composition, is_done):
 def test_the_gate_keeps_it_from_someone_whom_it_would_hit(tmp_path, sensor):
     site = site_of(world := dataclasses.replace(BRAKING, sensor=sensor), CROSSING)
     assert LegRunner(world, site.tracks, site.legs(1), [0], Changes()).ungated().outcomes().impact[0] > 0.5
-    outcomes = simulate_site(saved(tmp_path, world), site, legs=1)[1].outcomes()
+    outcomes = driven(saved(tmp_path, world), site, 1).outcomes()
     assert not outcomes.touched[0] and not outcomes.given_up[0]
     assert outcomes.seconds[0] > outcomes.seconds_alone[0] + 0.5
 
 
-def test_the_gate_costs_no_time_where_nobody_is_and_such_legs_are_driven_once(tmp_path):
-    verdict, runner = simulate_site(saved(tmp_path), site_of(BRAKING, CROSSING, ready=(100, 200)), legs=50)
-    assert (verdict.tally.legs, runner.legs_skipped) == (50, 49)
-    assert runner.block_sums().extra_time.value == pytest.approx(0, abs=1e-3)
+def test_the_gate_costs_no_time_where_nobody_is(tmp_path):
+    record = driven(saved(tmp_path), site_of(BRAKING, CROSSING, ready=(100, 200)), 50)
+    assert len(record.logs) == 50
+    assert record.block_sums().extra_time.value == pytest.approx(0, abs=1e-3)
 
 
 def test_a_fault_in_lock_step_changes_nothing(tmp_path):
     bundle, site = saved(tmp_path), site_of(BRAKING, CROSSING)
-    undisturbed = simulate_site(bundle, site, legs=1)[1]
+    undisturbed = driven(bundle, site, 1)
     with Composition() as composition:
-        simulation = composition.add(functools.partial(SimulationNode, site=site), bundle=str(bundle), legs=1)
+        simulation = composition.add(simulation_on(site), bundle=str(bundle))
         composition.add_robot_nodes(bundle, 1)
         simulator = simulation.simulator
         spin_until(composition, lambda: simulator._episode.seconds > 0.5)
@@ -74,15 +89,15 @@ def test_a_fault_in_lock_step_changes_nothing(tmp_path):
         simulator._people.publish(simulator._stamp + 1, "base_link", np.array([complex("nan")]), np.array([0]))
         spin_until(composition, lambda: simulation.exit_code is not None)
     assert not disturbed.has_ended
-    assert simulator.drives_csv() == undisturbed.drives_csv()
+    assert simulator.record.drives_csv() == undisturbed.drives_csv()
 
 
 def test_in_real_time_it_waits_for_the_gate_too(tmp_path):
     """Someone stands in the way for long, so that it does not matter how late a busy machine makes the nodes."""
     site = site_of(BRAKING, [(0, 2.8), (15, 2.8), (16, 2.8 + 2j)])
-    bundle, kind = saved(tmp_path), functools.partial(SimulationNode, site=site)
+    bundle, kind = saved(tmp_path), simulation_on(site)
     with Composition() as composition:
-        simulation = composition.add(kind, bundle=str(bundle), legs=1, real_time=True, speed=2.0)
+        simulation = composition.add(kind, bundle=str(bundle), real_time=True, speed=2.0)
         composition.add_robot_nodes(bundle, 1)
         spin_until(composition, lambda: simulation.exit_code is not None)
     outcomes = simulation.simulator.record.outcomes()
@@ -91,9 +106,9 @@ def test_in_real_time_it_waits_for_the_gate_too(tmp_path):
 
 
 def test_with_no_gate_it_does_not_move_and_says_so(tmp_path):
-    bundle, kind = saved(tmp_path), functools.partial(SimulationNode, site=site_of(BRAKING, CROSSING))
+    bundle, kind = saved(tmp_path), simulation_on(site_of(BRAKING, CROSSING))
     with Composition() as composition:
-        simulation = composition.add(kind, bundle=str(bundle), legs=1, patience=1.0)
+        simulation = composition.add(kind, bundle=str(bundle), patience=1.0)
         composition.add_robot_nodes(bundle, 1, gate=False)
         spin_until(composition, lambda: simulation.exit_code is not None)
     assert (simulation.exit_code, simulation.simulator.legs_done) == (2, 0)
@@ -111,10 +126,19 @@ def test_a_format_2_bundle_is_rejected_when_its_robot_brakes(tmp_path):
         tmp_path / "ideal.bundle", world, margin=0.1, predictions=promise, simulated={"contact": "contacts"}
     )
 
-    assert simulate_site(path, site, legs=4)[0].tally.collisions == 0
-    verdict, _ = simulate_site(path, site, legs=6, changes=Changes(latency=0.2, acceleration=0.5, deceleration=1))
+    assert simulate_legs(path, site, 4, Changes(), Cores(1))[0].tally.collisions == 0
+    verdict, _ = simulate_legs(path, site, 6, Changes(latency=0.2, acceleration=0.5, deceleration=1), Cores(1))
     assert verdict.conclusion == "disagrees"
     assert "latency 0.2, acceleration 0.5, deceleration 1" in verdict.describe()
+
+
+def test_workers_change_no_result_and_the_time_limit_ends_a_run(tmp_path, monkeypatch):
+    monkeypatch.setattr("deepdecs.mobile.simulation._LEGS_PER_BATCH", 2)
+    bundle, site = saved(tmp_path), site_of(BRAKING, CROSSING, ready=(9.5, 10, 10.5, 100))
+    one, two = (simulate_sequentially(bundle, site, 5, Changes(), Cores(workers), 600) for workers in (1, 2))
+    assert one == two and one[0].tally.legs == 5 and one[1].startswith("leg,") and ",weight\n" in one[1]
+    cut, _ = simulate_sequentially(bundle, site, 50, Changes(), Cores(1), 1e-3)
+    assert cut.tally.legs <= 2 and not cut.agrees and "Raise the time limit" in cut.describe()
 
 
 def test_the_papers_world_takes_no_changes():

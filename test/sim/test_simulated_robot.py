@@ -224,10 +224,9 @@ def test_it_finds_the_contacts_that_the_bulk_engine_finds():
 def test_skipping_the_legs_that_meet_nobody_changes_nothing():
     world = dataclasses.replace(WORLD, sensor=Sensor(range=2))
     site = Site.of_whole(world, wanderers(1, people=50), [0])
-    skipping, driving = (
-        LegRunner(world, site.tracks, site.legs(30), [0], Changes(), skips=skips).ungated() for skips in (True, False)
-    )
-    assert 3 < skipping.legs_skipped < 25 and driving.outcomes().touched.any()
+    runners = [LegRunner(world, site.tracks, site.legs(30), [0], Changes(), skips=skips) for skips in (True, False)]
+    skipping, driving = (runner.ungated() for runner in runners)
+    assert 3 < runners[0].legs_skipped < 25 and driving.outcomes().touched.any()
     assert np.array(list(skipping.drives())) == pytest.approx(np.array(list(driving.drives())), abs=0.02)
 
 

@@ -1,6 +1,7 @@
-"""Driving a bundle by itself, with no study: in bulk, or through the ROS nodes in this process."""
+"""Driving a bundle by itself, with no study: in bulk, or through the ROS nodes."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from deepdecs.paper.validation import Validation
 from deepdecs.pipeline.study_checks import VALIDATION, VERDICT, Checked, files_of
 from deepdecs.pipeline.validation import LoopValidation, open_test_set, validate
 from deepdecs.pipeline.workspace import BUNDLE, DRIVES, Files, Workspace, checksum
-from deepdecs.study.sections import MAX_VALIDATION_LEGS, VALIDATION_LEGS
+from deepdecs.study.sections import MAX_VALIDATION_LEGS, TIME_LIMIT, VALIDATION_LEGS
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError, naming
 from deepdecs_ros.installation import optional_imports
@@ -21,6 +22,9 @@ from deepdecs_ros.mobile.changes import Changes
 from deepdecs_ros.sim.bundles import check_simulable, default_legs
 from deepdecs_ros.sim.verdict import Verdict
 from deepdecs_ros.workers import Cores
+
+#: The rollouts drive them all first, within the time limit. A lidar's leg takes some thirty times as long.
+_LEGS_TO_DRAW_FROM, _LIDAR_LEGS_TO_DRAW_FROM = 10_000, 1000
 
 
 def simulate_bundle(
@@ -33,15 +37,20 @@ def simulate_bundle(
     reading: TrackOptions | None = None,
     changes: Changes | None = None,
     test: Path | str | None = None,
+    time_limit: float | None = None,
+    workers: int | None = None,
 ) -> Verdict | LoopValidation:
-    """Drive `legs` legs through the ROS nodes, in this process, and compare them with the bundle's prediction.
+    """Drive `legs` legs through the ROS nodes, and compare them with the bundle's prediction.
 
+    Among people and without `legs`, it runs until it confirms or rejects the prediction, or for `time_limit` seconds.
     A crowd bundle drives among the people of `tracks`, or in a fresh crowd if it was made with a made-up one.
     `changes` make the simulated robot or its people other than the bundle assumes.
     The bundle of any other system runs `legs` episodes of its model, on the labelled inputs of `test`.
     """
     path, recordings = Path(bundle), find_recordings(tracks or [])
     loaded = _opened(path, recordings, test, out)
+    if time_limit is not None and (legs or not loaded.world or not 0 < time_limit < math.inf):
+        raise InputError(f"{path}: a time limit is a positive number of seconds, for a run among people without --legs")
     if not loaded.simulated:
         if changes:
             raise InputError(f"{path}: the bundle is not for a mobile robot, so there is no robot to change")
@@ -54,8 +63,11 @@ def simulate_bundle(
         if loaded.world:
             import deepdecs.mobile.application as mobile
 
+            if not (legs or loaded.world.is_ideal):
+                count = _LIDAR_LEGS_TO_DRAW_FROM if loaded.world.sensor.scan else _LEGS_TO_DRAW_FROM
             scenario = mobile.scenario_for(path, loaded, count, seed, recordings, reading or TrackOptions())
-            checked = mobile.simulate_in_nodes(path, scenario, changes)
+            seconds = None if legs else time_limit or TIME_LIMIT
+            checked = mobile.simulate_in_nodes(path, scenario, changes or Changes(), Cores(workers), seconds)
         else:
             import deepdecs.paper.application as paper
 

@@ -14,6 +14,7 @@ from deepdecs.cli.app import Cluster, Confidence, Seed, Workers, app, example
 from deepdecs.mobile.recordings.options import IN_A_REPLAY, TrackOptions
 from deepdecs_ros.atomic import to_json
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.sim.verdict import DISAGREES
 
 if TYPE_CHECKING:
     from deepdecs.report.content import Result
@@ -69,6 +70,10 @@ def simulate(
         int | None,
         typer.Option("--legs", "--episodes", min=1, max=10**9, metavar="N", help="How many to run."),
     ] = None,
+    time_limit: Annotated[
+        float | None, typer.Option(metavar="S", help="For a crowd bundle, in place of --legs; default: 90.")
+    ] = None,
+    workers: Workers = None,
     seed: Seed = None,
     confidence: Confidence = None,
     test: Test = None,
@@ -87,7 +92,8 @@ def simulate(
 ) -> None:
     """Check the prediction through the ROS nodes.
 
-    The verdict agrees, disagrees (exit code 1), or cannot tell, as is usual for a short run among people.
+    Among people it runs until it can confirm or reject the prediction, or until the time limit.
+    The verdict agrees, disagrees (exit code 1), or cannot tell.
     """
     changes = deepdecs.Changes(
         latency=latency,
@@ -102,20 +108,19 @@ def simulate(
     )
     if changes and _is_study(study):
         raise InputError(f"{study}: a study is simulated as it stands; to change its robot, give its bundle")
+    if time_limit is not None and _is_study(study):
+        raise InputError(f"{study}: a study's time limit is its key simulation.time_limit")
     if _is_study(study):
+        folder = _folder(study, out, tracks, test)
         conclude(
-            deepdecs.Pipeline(study, _folder(study, out, tracks, test), seed=seed, confidence=confidence).simulate(
-                legs=legs
-            )
+            deepdecs.Pipeline(study, folder, seed=seed, workers=workers, confidence=confidence).simulate(legs=legs)
         )
     elif confidence is not None:
         raise InputError(f"{study}: a bundle is simulated at its own confidence")
     else:
-        conclude(
-            deepdecs.simulate_bundle(
-                study, legs=legs, seed=seed or 0, out=out, tracks=tracks, reading=reading, changes=changes, test=test
-            )
-        )
+        given: dict[str, Any] = {"out": out, "tracks": tracks, "reading": reading, "changes": changes, "test": test}
+        given |= {"time_limit": time_limit, "workers": workers}
+        conclude(deepdecs.simulate_bundle(study, legs=legs, seed=seed or 0, **given))
 
 
 @app.command(epilog=example("validate out/controller.bundle --tracks another_day.csv --legs 20000 --out check"))
@@ -179,7 +184,7 @@ def _folder(study: Path, out: Path | None, tracks: list[Path] | None, test: Path
 def conclude(*results: "Result | None") -> None:
     for result in filter(None, results):
         print(result.describe())
-    if not all(one.agrees or getattr(one, "conclusion", "") == "cannot tell" for one in results if one):
+    if any(one.conclusion == DISAGREES for one in results if one):
         raise typer.Exit(ANSWER_IS_NO)
 
 

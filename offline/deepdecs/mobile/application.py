@@ -6,6 +6,7 @@ for the pick comes from test, which had no say in it. validation is left for che
 
 import dataclasses
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,6 +25,7 @@ from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs.mobile.recordings.recording import read_recording
 from deepdecs.mobile.results import MEASURED, SiteResults
 from deepdecs.mobile.rollouts import RolloutPolicy, Run, drive, ungated
+from deepdecs.mobile.simulation import simulate_legs, simulate_sequentially
 from deepdecs.mobile.study import MobileStudy
 from deepdecs.mobile.synthesis import monotone_front, thin_situations
 from deepdecs.mobile.training_data import everyday_examples, recorded_examples
@@ -47,7 +49,6 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle, Prediction
 from deepdecs_ros.control.policy import Policy, Situation
 from deepdecs_ros.errors import InputError, naming
-from deepdecs_ros.installation import optional_imports
 from deepdecs_ros.mobile.changes import Changes
 from deepdecs_ros.mobile.perceiver import PlanPerceiver
 from deepdecs_ros.mobile.primitives import STOP, shares_of
@@ -266,7 +267,11 @@ class MobileApplication(SimulatedApplication):
         return predictions | {compared[quantity]: one for quantity, one in by_quantity.items()}, notes
 
     def simulate(self, path: Path, legs: int) -> Checked:
-        return simulate_in_nodes(path, self._validation_part(legs))
+        site, simulation, cores = self.crowd.site("validation"), self.stages.simulation, self.stages.cores
+        if legs:
+            return Checked(*simulate_legs(path, site, legs, Changes(), cores))
+        time_limit = simulation.time_limit
+        return Checked(*simulate_sequentially(path, site, simulation.validation_legs, Changes(), cores, time_limit))
 
     def validation_size(self, *, journeys: int | None, legs: int | None) -> int:
         if journeys:
@@ -326,13 +331,16 @@ def scenario_for(
     return Scenario(site, legs, recording.name, notes)
 
 
-def simulate_in_nodes(path: Path, scenario: Scenario, changes: Changes | None = None) -> Checked:
-    """Drive the bundle at `path` through the ROS nodes, with the Box2D robot behind the gate."""
-    with optional_imports():
-        from deepdecs_ros.nodes.composition import simulate_site
-    with progress("simulating through the ROS nodes", scenario.legs) as advance:
-        verdict, tour = simulate_site(path, scenario.site, legs=scenario.legs, changes=changes, advance=advance)
-    return Checked(dataclasses.replace(verdict, caveats=[*scenario.notes, *verdict.caveats]), tour.drives_csv())
+def simulate_in_nodes(
+    path: Path, scenario: Scenario, changes: Changes, cores: Cores, time_limit: float | None
+) -> Checked:
+    """Drive a bundle through the ROS nodes: on all the scenario's legs, or with a time limit until it has a verdict."""
+    site, legs, _, notes = scenario
+    if time_limit and not site.world.is_ideal:
+        verdict, drives = simulate_sequentially(path, site, legs, changes, cores, time_limit)
+    else:  # the rollouts have no robot of format 2
+        verdict, drives = simulate_legs(path, site, legs, changes, cores, time_limit or math.inf)
+    return Checked(dataclasses.replace(verdict, caveats=[*notes, *verdict.caveats]), drives)
 
 
 def validate_in_bulk(bundle: Bundle, scenario: Scenario, cores: Cores, *, is_recorded: bool) -> tuple[SiteResults, str]:

@@ -29,7 +29,6 @@ from deepdecs_ros.sim.site import Site
 
 ROBOT_KEYS = ("speed", "radius", "agent_radius", "leg")
 _MOTION_AND_VIEW = ("latency", "acceleration", "deceleration", "field_of_view", "occlusion", "dropout_time", "scan")
-_LOOKS_THROUGH_NODES = 800
 _FLAGS = {"routes": "route", "mounts": "mount", "range": "sensor-range", "rate": "sensor-rate"}
 #: Counting costs about the same for each look and for each person seen at one. This many take some seconds.
 _SIGHTINGS = 2_400_000
@@ -96,7 +95,6 @@ def study_files(template: str, start: Start, *, walls: bool = True) -> dict[str,
     seconds = mean_seconds_alone(world) if world.walls else world.leg_seconds
     looks = math.ceil(seconds / world.look)
     text = _replaced(text, r"(?<=extra_time: )4(?=\})", f"{seconds:.6g}")
-    text = _replaced(text, r"(?<=^  legs: )\d+", str(max(_LOOKS_THROUGH_NODES // looks, 10)))
     if recording:
         people = _checked(recording, world)
         text = _with_sizes(text, world, looks, present=(people.last - people.first).sum() / people.watch.seconds)

@@ -21,6 +21,7 @@ from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.installation import optional_imports
 from deepdecs_ros.perception.perceiver import Perceiver
+from deepdecs_ros.sim.bundles import default_legs
 from deepdecs_ros.workers import Cores
 
 
@@ -58,7 +59,7 @@ class PaperApplication(GenericApplication):
         return PaperAccount(findings)
 
     def simulate(self, path: Path, legs: int) -> Checked:
-        return simulate_in_nodes(path, legs, self.study.seed)
+        return simulate_in_nodes(path, legs or default_legs(Bundle.load(path)), self.study.seed)
 
     def validation_size(self, *, journeys: int | None, legs: int | None) -> int:
         if legs:

@@ -39,7 +39,7 @@ class SimulatedApplication(Application):
 
     @abstractmethod
     def simulate(self, path: Path, legs: int) -> Checked:
-        """Drive the study's bundle, which is stored at `path`, through the nodes."""
+        """Drive the study's bundle, which is stored at `path`, through the nodes. 0 legs are its default."""
 
     def unpack_verdict(self, stored: Mapping[str, Any]) -> Verdict | LoopValidation:
         """The result in verdict.json."""
@@ -73,7 +73,7 @@ class SimulatedApplication(Application):
 def simulate(stages: Stages, *, legs: int | None, again: bool) -> Verdict | LoopValidation:
     """Unless `again`, a verdict that is up to date stands."""
     application, bundle = _application(stages), stages.bundle()
-    count = legs or (stages.simulation.legs if application.has_simulator else 0)
+    count = legs or stages.simulation.legs or 0
 
     def produce() -> Files:
         return files_of(application.simulate(stages.out / BUNDLE, count), VERDICT, _NODES_DRIVES)

@@ -160,7 +160,8 @@ def checksum(path: Path) -> str:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
 
 
-_CHECKING = [f"simulation.{key}" for key in ("legs", "journeys", "journey_legs", "validation_legs")] + ["duty"]
+_SEQUENTIAL = ["simulation.validation_legs", "simulation.time_limit"]
+_CHECKING = [*_SEQUENTIAL, *(f"simulation.{key}" for key in ("legs", "journeys", "journey_legs")), "duty"]
 _AFTER_THE_FRONT = ["name", "pick", "runtime.hold", "runtime.clear_action", "runtime.actions.*.hold", "runtime.state"]
 _AFTER_THE_FRONT += [*_CHECKING, "simulation.compared", "data.validation"]
 _MODELLING = [f"model.{key}" for key in ("file", "constants", "ranges", "roles", "choices")]
@@ -180,7 +181,7 @@ IGNORED = {
     "quantify": _AFTER_COUNTING,
     "synthesise": _AFTER_THE_FRONT,
     "select": _CHECKING,
-    "simulate": _CHECKING,  # its number of legs may come from the command line
+    "simulate": [key for key in _CHECKING if key not in _SEQUENTIAL],  # its legs may come from the command line
     "validate": ["name", "pick", *(key for key in _CHECKING if key != "simulation.journey_legs")],  # likewise
     "report": [],
 }

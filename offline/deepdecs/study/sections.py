@@ -294,13 +294,18 @@ class NamedRuntime(Runtime):
 VALIDATION_LEGS, MAX_VALIDATION_LEGS = 20_000, 1_000_000
 
 
+#: Seconds of a simulation among people that has no number of legs.
+TIME_LIMIT = 90.0
+
+
 class Simulation(Section):
     """Every other key is a quantity that the study's world measures, and names the objective that predicts it."""
 
     model_config = ConfigDict(extra="allow")
     __pydantic_extra__: dict[str, str] = Field(default_factory=dict, init=False)
 
-    legs: Count = 5000
+    legs: Count | None = None
+    time_limit: Positive = TIME_LIMIT
     validation_legs: Annotated[Count, Field(le=MAX_VALIDATION_LEGS)] = VALIDATION_LEGS
     journeys: Count = 10
     journey_legs: Annotated[list[Count], BeforeValidator(listed), Field(min_length=1)] = [100, 1000, 10000]
