@@ -44,8 +44,10 @@ class Envelope:
     def sharpest_curvature(self) -> float:
         """In 1/m. Over the horizon, such an arc strays from its chord by a quarter of the reach, or turns by 1 rad.
 
-        Where the study's routes bend more sharply than that, their curves count.
+        Where the study's routes bend more sharply than that, their curves count. Between walls they turn every way.
         """
+        if self._world.walls:
+            return math.inf
         length = self._world.speed * self._world.horizon
         return max(min(2 * self._world.reach / length**2, 1 / length), _SHARPEST * self._sharpest_route)
 
@@ -83,6 +85,8 @@ class Envelope:
             return []
         found = []
         speed, slowest, fastest = statistics.median(speeds), _SLOWEST * min(self._speeds), _FASTEST * max(self._speeds)
+        if self._world.walls:
+            slowest = 0.0  # its legs have slow approaches
         if not self._world.is_ideal:
             speed = max(speed, statistics.median(entry.asked for entry in self._entries))
         if not slowest <= speed <= fastest:

@@ -113,13 +113,17 @@ def motion_of(world: World) -> MotionModel:
     return InstantMotion(world) if is_instant else RampedMotion(world)
 
 
-def commanded_speeds(world: World, paths: Paths, speeds: Array, metres: Array) -> Array:
-    """What the planner asks for after `metres`, on legs of these `speeds`. Indoors it slows for bends and goals."""
+def commanded_speeds(world: World, paths: Paths, speeds: Array, metres: Array, moving: Array) -> Array:
+    """What the planner asks for after `metres`, on legs of these `speeds`. It is `moving` at those m/s.
+
+    Between walls it slows for bends and for the goal, ahead of them by the latency.
+    """
     if not world.walls:
         return speeds
     deceleration = world.deceleration or math.inf
     here = np.minimum(speeds, paths.speed_limits(metres, deceleration))
-    return np.asarray(np.minimum(here, paths.speed_limits(metres + here * world.latency, deceleration)))
+    ahead = (paths.speed_limits(metres + one * world.latency, deceleration) for one in (moving, here))
+    return np.asarray(np.minimum(speeds, np.minimum(*ahead)))
 
 
 def seconds_alone(world: World, paths: Paths, speeds: Array) -> Array:
@@ -127,7 +131,7 @@ def seconds_alone(world: World, paths: Paths, speeds: Array) -> Array:
     motion, seconds = motion_of(world), np.full(len(speeds), np.nan)
     pace, left, frame = motion.at_rest(len(speeds)), paths.lengths.copy(), 0
     while np.isnan(seconds).any():
-        pace, step = motion.advance(pace, commanded_speeds(world, paths, speeds, paths.lengths - left))
+        pace, step = motion.advance(pace, commanded_speeds(world, paths, speeds, paths.lengths - left, pace.speeds))
         arrives = np.isnan(seconds) & (step >= left - 1e-9)
         seconds[arrives] = (frame + np.minimum(left[arrives] / step[arrives], 1)) * world.frame_seconds
         left, frame = left - step, frame + 1

@@ -5,6 +5,7 @@ import pytest
 
 from deepdecs_ros.mobile.envelope import Envelope
 from deepdecs_ros.mobile.odometry import Motion
+from deepdecs_ros.mobile.walls import Walls
 from deepdecs_ros.mobile.world import Crowding, Sensor
 from support import braking_bundle
 from support.crowd_bundle import WORLD
@@ -68,3 +69,9 @@ def test_a_robot_that_brakes_may_be_slowed_and_drive_the_speeds_and_curves_of_it
     assert breaches(straight, 0.4, 1.0, 100) == breaches(bent, 0.5, 0.5, 1) == ""
     assert "driving at 0.50" in breaches(straight, 0.5, 0.5, 100) and "radius of 1.00" in breaches(straight, 1, 1, 1)
     assert "driving at 0.20" in breaches(bent, 0.2, 0.2, 100) and "radius of 0.50" in breaches(bent, 0.5, 0.5, 0.5)
+
+
+def test_between_walls_tight_corners_and_slow_approaches_were_measured():
+    indoors = dataclasses.replace(braking_bundle.WORLD, walls=Walls.of_rings([[0, 9, 9j]]))
+    assert breaches(world=indoors, radius=0.3, speed=0.2) == []
+    assert breaches(world=indoors, speed=1.5) == ["driving at 1.50 m/s (limits 0.00 to 1.20)"]

@@ -93,9 +93,9 @@ def harms_by_phantom(view: View, frames: Array) -> tuple[Array, Array]:
     when, phantoms = np.zeros(found.shape), np.flatnonzero(is_phantom(people))
     for person, path in zip(met, timetable.later(rows[met], times_of(view.world)), strict=True):
         own = phantoms[people.scenes[phantoms] == scenes[person]]
-        distances = np.nanmin(np.abs(path - people.positions[own, None]), axis=1)
-        if distances.min(initial=np.inf) < _PHANTOM_METRES:
-            nearest = own[distances.argmin()]
+        passed = own[(np.abs(path - people.positions[own, None]) < _PHANTOM_METRES).any(axis=1)]
+        if len(passed):
+            nearest = passed[np.abs(path[0] - people.positions[passed]).argmin()]
             is_worse = degrees[person] > found[nearest]
             found[nearest, is_worse], when[nearest, is_worse] = degrees[person, is_worse], seconds[person, is_worse]
     return found, when

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepdecs.mobile.sensor_models import sensor_kind
+from deepdecs.mobile.sensor_models import SensorModel, sensor_kind
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.blind_corners import with_phantoms
 from deepdecs_ros.mobile.contacts import closing_speeds, gaps
@@ -151,13 +151,20 @@ class Driven(NamedTuple):
 class Batch:
     """Legs that go through their frames together. Those that have ended drop out of every array."""
 
-    def __init__(self, world: World, timetable: Timetable, batch: LegBatch, random: np.random.Generator) -> None:
+    def __init__(
+        self,
+        world: World,
+        timetable: Timetable,
+        batch: LegBatch,
+        random: np.random.Generator,
+        sensor: type[SensorModel] | None = None,
+    ) -> None:
         self._world, self._timetable, self._random, self._motion = world, timetable, random, motion_of(world)
         self._all, self._batch, count = batch, batch, len(batch.numbers)
         self._places = np.arange(count)  # of the legs under way, among all
         self._pace, self._metres, self._waited = self._motion.at_rest(count), np.zeros(count), np.zeros(count)
         self._positions, self._directions, self._curvatures = batch.paths.at(self._metres)
-        self._sensor = sensor_kind(world.sensor)(world, timetable, batch.paths, random)
+        self._sensor = (sensor or sensor_kind(world.sensor))(world, timetable, batch.paths, random)
         self._tracker, self._shares = self._sensor.tracker(), np.zeros(count)
         self._surveyor, self._in_look = Surveyor(world), self._places  # each leg's place in the last look
         self._layer: FreeSpace | None = None
@@ -205,7 +212,7 @@ class Batch:
         if world.walls and is_gated:
             curvatures = batch.paths.at(self._metres + self._pace.speeds * world.latency)[2]
             curvatures = curvatures + self._random.normal(0, _JITTER, len(curvatures)) / batch.speeds
-        speeds = commanded_speeds(world, batch.paths, batch.speeds, self._metres)
+        speeds = commanded_speeds(world, batch.paths, batch.speeds, self._metres, self._pace.speeds)
         return Arcs(self._positions, self._directions, curvatures, speeds, np.ones(len(speeds), dtype=complex))
 
     def _passed_shares(self) -> Array:

@@ -162,12 +162,26 @@ class LidarSensor(SensorModel):
         shown = np.abs(present.positions - robots.positions[present.scenes]) < self.world.sensor.range + 1
         if self._is_missed is not None:
             shown &= ~self._is_missed[present.rows]
-        parts = (shins_of(self.timetable, Present(*(field[shown] for field in present))), self._furniture)
+        parts = (self._discs(Present(*(field[shown] for field in present))), self._furniture)
         return cast(self.world, robots, Discs(*map(np.concatenate, zip(*parts, strict=True))), self.random)
 
     def keep(self, scenes: Array) -> None:
         stays, renamed = renumbered(self._furniture.scenes, scenes)
         self._furniture = Discs(renamed, self._furniture.centres[stays], self._furniture.radii[stays])
+
+    def _discs(self, present: Present) -> Discs:
+        return shins_of(self.timetable, present)
+
+
+class ObjectLidar(LidarSensor):
+    """For tracks that are not people, but solid discs along the outlines of moving objects."""
+
+    def _discs(self, present: Present) -> Discs:
+        return Discs(present.scenes, present.positions, np.full(len(present.scenes), solid_radius(self.world)))
+
+
+def solid_radius(world: World) -> float:
+    return max(world.agent_radius, BODY_RADIUS)
 
 
 def cast(world: World, robots: Poses, discs: Discs, random: np.random.Generator) -> Scans:

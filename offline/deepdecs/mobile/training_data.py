@@ -7,19 +7,20 @@ import numpy as np
 
 from deepdecs.mobile.ground_truth import harms_by_person, harms_by_phantom, who_is_who
 from deepdecs.mobile.rollouts import Batch, Choice, LegBatch, View, batch_size
+from deepdecs.mobile.sensor_models import ObjectLidar, SensorModel, solid_radius
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.blind_corners import is_phantom
 from deepdecs_ros.mobile.features import FEATURES, Rows, feature_rows
 from deepdecs_ros.mobile.labels import AT_FAULT
 from deepdecs_ros.mobile.paths import Paths
 from deepdecs_ros.mobile.primitives import BRAKING, DELAYS, FIRST_ACTIONS, PRIMITIVES, shares_of
-from deepdecs_ros.mobile.tracks import Area
+from deepdecs_ros.mobile.tracks import Area, Tracks
 from deepdecs_ros.mobile.walls import Walls
 from deepdecs_ros.mobile.world import World
 from deepdecs_ros.sim.everyday import everyday_people
 from deepdecs_ros.sim.site import Site
 
-RECORDED_ROWS, EVERYDAY_ROWS = 450_000, 500_000
+RECORDED_ROWS, EVERYDAY_ROWS, OBJECT_ROWS = 450_000, 500_000, 80_000
 #: Rows that follow each other are nearly alike, so only this share of them is kept.
 _KEPT_SHARE = 0.3
 #: Waiting for long teaches nothing new.
@@ -35,7 +36,13 @@ _FADING, _LEAST_REACTING_SECONDS = 0.8, 1.4
 _CONTRARY_SHARE = 0.05
 #: Of the recording, from which blind corners are labelled.
 _MOMENTS = 100_000
-_STREAM = 5
+#: So many moving objects pass, one in so many seconds, and this share stop. One leg in so many is driven among them.
+_OBJECTS, _OBJECT_GAP, _STOPPING_SHARE, _OBJECT_LEGS = 400, 12.0, 0.3, 3
+#: The least and the most: length and width in metres, and m/s. Each is there for so many metres on either side.
+_OBJECT_SIZES, _OBJECT_SPEEDS, _OBJECT_METRES = ((0.7, 0.5), (2.3, 1.1)), (0.3, 1.5), 6.0
+#: In radians from the leg: head on, across it, or along it.
+_OBJECT_HEADINGS, _OBJECT_SPREAD = np.pi * np.array([1, 1, 0.5, -0.5, 0]), 0.3
+_STREAM, _OBJECT_STREAM = 5, 100
 
 
 def recorded_examples(site: Site, legs: int) -> tuple[Array, Array]:
@@ -44,13 +51,15 @@ def recorded_examples(site: Site, legs: int) -> tuple[Array, Array]:
 
 
 def everyday_examples(site: Site, legs: int) -> tuple[Array, Array]:
-    """The same for the site's robot among synthetic people."""
+    """The same for the site's robot among synthetic people, and with a lidar among moving objects too."""
     sensor = site.world.sensor
     noises = (
         [sensor.noise] if sensor.scan else sorted({sensor.noise, *np.maximum(sensor.noise, _EVERYDAY_NOISES).tolist()})
     )
     sites = [_everyday_site(site, noise, number, legs) for number, noise in enumerate(noises)]
     parts = [_examples(one, legs // len(sites), EVERYDAY_ROWS // len(sites)) for one in sites]
+    if sensor.scan:
+        parts.append(_examples(_object_site(site), max(legs // _OBJECT_LEGS, 1), OBJECT_ROWS, ObjectLidar))
     rows, labels = map(np.concatenate, zip(*parts, strict=True))
     return rows, labels
 
@@ -66,7 +75,27 @@ def _everyday_site(site: Site, noise: float, number: int, legs: int) -> Site:
     return Site(world, everyday_people(_EVERYDAY_CROWD, area, span, seed), area, np.array([span]), seed)
 
 
-def _examples(site: Site, legs: int, most: int) -> tuple[Array, Array]:
+def _object_site(site: Site) -> Site:
+    """One straight leg, which wheelchairs, carts and beds cross or follow. Some stop on it for a while."""
+    seed, leg = [*site.seed, _STREAM, _OBJECT_STREAM], site.world.speed * _EVERYDAY_LEG_SECONDS
+    world = dataclasses.replace(site.world, leg=leg, routes=((0, 0, leg, 0),), vias=(), route_speeds=(), walls=Walls())
+    random, radius = np.random.default_rng(seed), solid_radius(world)
+    times, places = [], []
+    for arrival in np.arange(_OBJECTS) * _OBJECT_GAP + random.uniform(0, _OBJECT_GAP, _OBJECTS):
+        half = np.maximum(random.uniform(*_OBJECT_SIZES) / 2 - radius, 0.01)
+        outline = Walls.of_rings([half[0] * np.array([1, 1, -1, -1]) + 1j * half[1] * np.array([1, -1, -1, 1])])
+        heading = np.exp(1j * (random.choice(_OBJECT_HEADINGS) + random.normal(0, _OBJECT_SPREAD)))
+        meeting = complex(random.uniform(0.3 * leg, leg + world.reach), random.normal(0, world.reach))
+        passing = _OBJECT_METRES / random.uniform(*_OBJECT_SPEEDS)
+        stay = random.uniform(0, _OBJECT_GAP) if random.random() < _STOPPING_SHARE else 0.0
+        for offset in outline.points(0.8 * radius):
+            times.append(arrival + np.array([-passing, 0, stay, stay + passing]))
+            places.append(meeting + heading * (offset + _OBJECT_METRES * np.array([-1, 0, 0, 1])))
+    tracks = Tracks.of(np.ravel(times), np.repeat(np.arange(len(times)), 4), np.ravel(places))
+    return Site(world, tracks, Area.of(tracks), np.array([[0, _OBJECTS * _OBJECT_GAP]]), seed)
+
+
+def _examples(site: Site, legs: int, most: int, sensor: type[SensorModel] | None = None) -> tuple[Array, Array]:
     """A label is the degree of harm that the row's plan would do to its person."""
     world = dataclasses.replace(site.world, patience=min(site.world.patience, _PATIENCE_SECONDS))
     random = np.random.default_rng([*site.seed, _STREAM])
@@ -96,7 +125,9 @@ def _examples(site: Site, legs: int, most: int) -> tuple[Array, Array]:
         return Choice(shares_of(world)[np.where(contrary, random.choice(FIRST_ACTIONS, len(actions)), actions)])
 
     for batch in _batches(site, legs, random):
-        Batch(world, site.timetable, batch, random).drive(decide, keep_looks=False, free_space=bool(world.walls))
+        Batch(world, site.timetable, batch, random, sensor).drive(
+            decide, keep_looks=False, free_space=bool(world.walls)
+        )
         if sum(map(len, labels)) >= most:
             break
     return np.vstack(features), np.concatenate(labels)

@@ -1,5 +1,6 @@
 """People from bags of scans."""
 
+import dataclasses
 import json
 import shutil
 
@@ -8,6 +9,7 @@ import pytest
 
 from deepdecs.api.studies import load_study
 from deepdecs.io.bags import open_bag, stamp_seconds
+from deepdecs.mobile.floor_plan import walls_of
 from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs.mobile.recordings.recording import read_recording
 from deepdecs_ros.errors import InputError
@@ -149,6 +151,19 @@ def test_init_takes_the_lidar_from_the_bag_where_no_flag_says_otherwise(tmp_path
     sensor = load_study(tmp_path / "site" / "study.yaml").world.settings.sensor
     assert {key: getattr(sensor, key) for key in lidar} == lidar | {"noise": 0.02}
     assert "add --scan" in deepdecs("init", tmp_path / "other", "--tracks", crowd, *robot).err
+
+
+def test_init_maps_the_walls_from_the_scans_and_finds_the_mount(tmp_path, monkeypatch):
+    recording = read(tmp_path, scans(driving, turn=0.5) + odom(driving) + mount("laser", 0.5))
+    people = wanderers(0, side=4.5)
+    recording = recording._replace(tracks=dataclasses.replace(people, positions=people.positions - 2.2j))
+    monkeypatch.setattr("deepdecs.mobile.starter.read_recording", lambda *_: recording)
+    robot = ["--speed", 0.5, "--radius", 0.2, "--agent-radius", 0.25, "--leg", 3, "--latency", 0.1, "--deceleration", 1]
+    assert deepdecs("init", tmp_path / "site", "--tracks", tmp_path / "bag", *robot, "--scan").code == 0
+    world = load_study(tmp_path / "site" / "study.yaml").world
+    assert world.sensor.mounts == ((0, 0, 0.5),)
+    assert walls_of(world).distance(np.array([2 - 3j, 6 - 1j, 2 + 3j])).max() < 0.15
+    assert walls_of(world).encloses(np.array([4 - 2j, 7 + 0j])).tolist() == [True, False]
 
 
 def test_the_labelled_legs_in_a_real_ros_1_bag_are_near_a_person(shared):
