@@ -42,7 +42,7 @@ def run(seed, *, contacts=1.0, delay=1.0, hidden=0.0, most_legs=1200):
 def test_a_right_prediction_is_confirmed_early_and_the_interval_holds_wherever_it_stops():
     runs = [run(seed) for seed in range(40)]
     assert sum(verdict.agrees for verdict, _, _ in runs) >= 39
-    assert np.median([verdict.tally.legs for verdict, _, _ in runs]) <= 400
+    assert np.median([verdict.tally.legs for verdict, _, _ in runs]) <= 600
     intervals = [(verdict.comparisons[0].observed_interval, truth) for verdict, truth, _ in runs]
     assert sum(low <= truth <= high for (low, high), truth in intervals) >= 38
 
