@@ -33,7 +33,7 @@ _FRAMES_PER_CLOCK = 100
 _PATIENCE_SECONDS, _STARTING_SECONDS, _REST_SECONDS = 2.0, 120.0, 0.01
 #: People circle the robot within this many metres, so that every one of them gets a row of features.
 _CROWD_RADIUS = 3.4
-_BEAMS, _WALL_METRES, _SHIN_METRES = 1080, 5.0, 0.06
+_WALL_METRES, _SHIN_METRES = 5.0, 0.06
 
 
 class Detector:
@@ -43,6 +43,7 @@ class Detector:
         node, self._executor = rclpy.create_node("detector"), SingleThreadedExecutor()
         self._executor.add_node(node)
         self._period, self._frames, self._stamp, self._on_wall_clock = world.frame_seconds, 0, 0, on_wall_clock
+        self._beams = round(360 * (world.sensor.scan or 3))
         self._decision: Decision | None = None
         self._answered = 0  # the newest stamp that has had a sound answer
         self._output = (0.0, 0.0)  # the gate's last speed, and when it came
@@ -141,8 +142,10 @@ class Detector:
 
     def _scan(self, shins: Array) -> LaserScan:
         """In a round room."""
-        step = math.tau / _BEAMS
-        along = shins / np.exp(1j * step * np.arange(_BEAMS))[:, None]  # (beams, shins), with each beam as the x axis
+        step = math.tau / self._beams
+        along = (
+            shins / np.exp(1j * step * np.arange(self._beams))[:, None]
+        )  # (beams, shins), with each beam as the x axis
         is_hit = (np.abs(along.imag) < _SHIN_METRES) & (along.real > 0)
         ranges = np.where(is_hit, along.real, np.inf).min(axis=1, initial=_WALL_METRES)
         scan = LaserScan(header=messages.header(self._stamp, "base_link"), angle_increment=step, range_max=8.0)

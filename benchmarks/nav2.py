@@ -45,10 +45,10 @@ def executable() -> Path:
 
 
 @contextlib.contextmanager
-def collision_monitor(parameters: Path) -> Iterator[subprocess.Popen[bytes]]:
+def collision_monitor(parameters: Path, **overrides: object) -> Iterator[subprocess.Popen[bytes]]:
     """Runs it from `cmd_vel_in` to `cmd_vel`."""
     with tempfile.NamedTemporaryFile("w", suffix=".yaml") as connection:
-        print(_parameter_file(_CONNECTION), file=connection, flush=True)
+        print(_parameter_file(_CONNECTION | overrides), file=connection, flush=True)
         files = ["--params-file", str(parameters), "--params-file", connection.name]
         with subprocess.Popen([executable(), "--ros-args", *files, "--log-level", "error"]) as process:
             try:

@@ -2,10 +2,11 @@
 
 import subprocess
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import psutil
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
@@ -15,6 +16,7 @@ from sensor_msgs.msg import LaserScan
 
 from benchmarks.deployment import Layout, demo_bundle, deployed, spin, with_sensor
 from benchmarks.detector import Detector
+from benchmarks.nav2 import collision_monitor, default_parameters
 from benchmarks.workbench import ROOT, Figure, script
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.nodes import messages
@@ -64,6 +66,30 @@ def load(folder: Path) -> Iterator[Figure]:
             yield Figure(f"`{kind.__name__}`: CPU with {work}", measured)
 
 
+def against_nav2(folder: Path, people: Sequence[int] = (0, 2, _PEOPLE), seconds: float = 30.0) -> Iterator[Figure]:
+    """Nav2's real collision monitor gets the same scans of 540 beams, and the same commands, at the same time."""
+    bundle, shape = with_sensor(demo_bundle(), ids=False, scan=1.5), {"type": "circle", "radius": 0.3}
+    assert bundle.world
+    beside_ours = {"use_sim_time": False, "cmd_vel_out_topic": "nav2/cmd_vel"}
+    with (
+        collision_monitor(default_parameters(folder, **shape), **beside_ours) as nav2,
+        deployed(bundle, folder) as ours,
+    ):
+        detector = Detector(bundle.world, LaserScan, on_wall_clock=True)
+        processes, frames = (
+            [ours["runtime"], ours["gate"], psutil.Process(nav2.pid)],
+            seconds / bundle.world.frame_seconds,
+        )
+        for count in people:
+            detector.stream(LaserScan, count, 4.0)
+            before = np.array([sum(one.cpu_times()[:2]) for one in processes])
+            detector.stream(LaserScan, count, seconds)
+            runtime, gate, baseline = ([sum(one.cpu_times()[:2]) for one in processes] - before) * 1000 / frames
+            ratio = (runtime + gate) / baseline
+            measured = f"{runtime:.1f} + {gate:.1f} ms, {ratio:.1f} × Nav2's {baseline:.2f} ms"
+            yield Figure(f"runtime + gate, a scan of {count} people and a command", measured, "4 ×", ratio <= 4)
+
+
 def draws(bundle: Bundle, folder: Path, layout: Layout, legs: int) -> list[tuple[object, ...]]:
     """Each draw's situation and action, as the simulation node drives the nodes in lock-step."""
     found: dict[int, tuple[object, ...]] = {}
@@ -99,4 +125,4 @@ def same_decisions(folder: Path) -> Iterator[Figure]:
     yield compare_draws("the demo's robot", demo_bundle(), folder, 1000)
 
 
-BENCHMARKS = (load, same_decisions)
+BENCHMARKS = (load, against_nav2, same_decisions)
