@@ -16,7 +16,7 @@ from deepdecs.api.studies import load_study
 from deepdecs.feedback import quietly
 from deepdecs.model.language.source import read_source, with_constants
 from deepdecs.pipeline.measured_model import Aim, MeasuredModel
-from deepdecs.pipeline.picking import Picker, Pilot
+from deepdecs.pipeline.picking import Picker, SampleSplit
 from deepdecs.quantify.counting import LabelledLooks, measure_evidence
 from deepdecs.quantify.evidence import Evidence, Sample
 from deepdecs.study.schema import Study
@@ -79,8 +79,8 @@ def _outcome(intervals: Array, truth: Array) -> _Outcome:
     return _Outcome(((low - 1e-9 <= truth) & (truth <= high + 1e-9)).all(axis=0), np.median(high - low, axis=0))
 
 
-def _pick_outcome(rule: str, model: MeasuredModel, front: Front, pilot: Pilot) -> _Outcome | None:
-    picker = Picker(_study(rule), model, front, pilot)
+def _pick_outcome(rule: str, model: MeasuredModel, front: Front, split: SampleSplit) -> _Outcome | None:
+    picker = Picker(_study(rule), model, front, split)
     try:
         point = picker.point()
     except InfeasibleError:
@@ -100,10 +100,10 @@ def _independent_trial(size: int, number: int) -> list[_Outcome | None]:
     ]
     course = Sample(np.array([size, on_course, on_course], dtype=float), 0, 1)
     model = _model(Evidence(np.stack(rows, axis=1), _VERIFIERS, {"p_course": course}))
-    front, pilot, bounds = model.front(_OPTIONS), Pilot(model, _OPTIONS), model.uncertain.bounds_at(0.95)
+    front, split, bounds = model.front(_OPTIONS), SampleSplit(model, _OPTIONS), model.uncertain.bounds_at(0.95)
     intervals = np.array([[bounds(one, row) for row in (0, 1)] for one in front.controllers])
     whole = _outcome(intervals, np.array([_true_values(one) for one in front.controllers]))
-    return [whole, *(_pick_outcome(rule, model, front, pilot) for rule in _RULES)]
+    return [whole, *(_pick_outcome(rule, model, front, split) for rule in _RULES)]
 
 
 def _repeated_trial(grouped: bool, number: int) -> _Outcome | None:
@@ -118,7 +118,7 @@ def _repeated_trial(grouped: bool, number: int) -> _Outcome | None:
     cells = (ndtr(scores / np.hypot(1, _JITTER))[:, None] > edges[true]).sum(axis=1)
     looks = LabelledLooks(true, predicted[cells], outcomes[cells], groups if grouped else None)
     model = _model(measure_evidence(looks, _VERIFIERS, 2, None, {}))
-    return _pick_outcome("the least of time - 25 P", model, model.front(_OPTIONS), Pilot(model, _OPTIONS))
+    return _pick_outcome("the least of time - 25 P", model, model.front(_OPTIONS), SampleSplit(model, _OPTIONS))
 
 
 def _figure(work: str, outcomes: list[_Outcome | None], *, width: float = np.inf, target: bool = True) -> Figure:

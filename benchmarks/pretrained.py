@@ -55,7 +55,9 @@ def resnet(folder: Path) -> Iterator[Figure]:
     result = validate_bundle(folder / "out" / "controller.bundle", test=folder / "new_site")
     assert isinstance(result, LoopValidation), "the sorter is no mobile robot"
     for one in result.comparisons:
-        yield Figure("closed loop on other photographs", one.describe(), "not contradicted", not result.disagrees)
+        yield Figure(
+            "closed loop on other photographs", one.describe(), "not contradicted", result.conclusion != "disagrees"
+        )
     yield from _latency(pipeline.select(setup="confidence"), folder)
 
 

@@ -32,12 +32,12 @@ for module in pkgutil.walk_packages(deepdecs_ros.__path__, "deepdecs_ros."):
         assert error.name in ("Box2D", "pyrvo"), error  # only the simulation needs these
 print(numpy.__version__)
 """
-#: Between them: both robots from detections or scans to cmd_vel, their hindsight, and the monitor.
+#: Between them: both robots from detections or scans to cmd_vel, their labels, and the monitor.
 ON_THE_LOWEST = [
     "test/nodes/test_braking_features.py",
     "test/nodes/test_scans.py",
     "test/nodes/test_people.py::test_the_gate_follows_the_commands_direction_and_rviz_sees_why",
-    "test/worlds/crowd/test_braking_hindsight.py",
+    "test/mobile/test_labels.py",
     "test/monitors/test_monitor.py::test_a_restart_changes_nothing",
 ]
 

@@ -1,4 +1,4 @@
-"""What a bundle holds for the guarantee monitor: each objective and constraint, in terms that need no model checker."""
+"""The objectives and constraints in a form that the guarantee monitor can evaluate without a model checker."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ _LARGEST_WEIGHT = 1e100
 
 
 class Limit(NamedTuple):
-    """The value was promised to stay at or below `value` if `upper`, and else at or above it."""
+    """A threshold on a query's value: an upper one if `upper`, and else a lower one."""
 
     origin: str  # such as "the constraint P>=0.75 [...]"
     value: float
@@ -39,11 +39,11 @@ class Ratio(NamedTuple):
         return all(part.shape == cells and _is_weight(part) for part in self) and bool(self.exposures.any())
 
 
-class OpenChain(NamedTuple):
-    """The controller's Markov chain, with p(k̂, v | k) left open. The value is what is earned from state 0 on.
+class ParametricChain(NamedTuple):
+    """The controlled DTMC, with p(k̂, v | k) as parameters. Its value is the expected reward from state 0.
 
-    Cells (k, k̂, v) of one class that the controller treats alike form a group. An edge is taken with its weight times
-    its group's share of its class. Edges that end a path are left out.
+    Cells (k, k̂, v) of one class that the controller treats alike form a group. An edge's probability is its weight
+    times its group's probability given the class. Edges into absorbing states are left out.
     """
 
     cell_groups: Array  # (outcomes, true class, predicted class)
@@ -81,7 +81,7 @@ class Promise:
     probability: bool
     maximise: bool | None  # None if it is no objective
     limits: tuple[Limit, ...] = ()
-    terms: Ratio | OpenChain | None = None
+    terms: Ratio | ParametricChain | None = None
     why_no_terms: str = ""
 
     def check(self, cells: tuple[int, ...]) -> None:
@@ -105,9 +105,9 @@ class Promise:
         )
 
 
-def _unpack_terms(stored: Mapping[str, Any]) -> Ratio | OpenChain:
+def _unpack_terms(stored: Mapping[str, Any]) -> Ratio | ParametricChain:
     parts: dict[str, Any] = {name: np.array(part) if isinstance(part, list) else part for name, part in stored.items()}
-    return Ratio(**parts) if "amounts" in parts else OpenChain(**parts)
+    return Ratio(**parts) if "amounts" in parts else ParametricChain(**parts)
 
 
 def _is_weight(values: Array) -> bool:

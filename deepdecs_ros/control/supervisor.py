@@ -164,9 +164,6 @@ class Supervisor:
     def on_state(self, values: Mapping[str, float], stamp: int, now: Now) -> None:
         self._state = _State(values, stamp, now.steady)
 
-    def on_drift(self, alarm: str, now: Now) -> None:
-        self.on_alarm(DRIFT_MONITOR, alarm, now)
-
     def on_alarm(self, monitor: str, alarm: str, now: Now) -> None:
         """A monitor's heartbeat, with an empty `alarm` while all is well."""
         if monitor in self._alarms:

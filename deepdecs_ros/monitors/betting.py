@@ -27,8 +27,8 @@ _STAKES = np.array([0.9, 0.7, *0.5 ** np.arange(1, 19)])
 ROUNDING = 1e-9
 _BISECTIONS = 40
 _DOUBLINGS = 40
-#: The capital for a late change is handed out evenly over about this many units, and then ever more slowly.
-_HANDOUT_UNITS = 1000
+#: The capital for a late change is released evenly over about this many units, and then ever more slowly.
+_RESERVE_UNITS = 1000
 
 
 class Estimate(NamedTuple):
@@ -38,10 +38,10 @@ class Estimate(NamedTuple):
 
 
 class _Game:
-    """Bets that the ratio is above a value or, unless `above`, below it.
+    """One-sided bets that the ratio exceeds a value or, unless `above`, that it is below it.
 
-    `extremes` is (kinds, 2): the amounts and exposures of some units, of which any unit is a mixture. Betting on below
-    is betting on above with the amounts negated, and the attributes are in those terms.
+    `extremes` (kinds, 2) holds the (amount, exposure) corners of the units' convex hull. A bet on below is a bet on
+    above with the amounts negated, and the attributes use that sign.
     """
 
     def __init__(self, extremes: Array, *, above: bool) -> None:
@@ -91,12 +91,11 @@ class _Game:
 
 
 class _LimitTest:
-    """Tells when one limit is broken, however long it held before.
+    """A change detector for one limit: a weighted Shiryaev-Roberts statistic.
 
-    Half the capital is bet from the start, in case the promise never held. But those gamblers have nothing left by the
-    time of a late change. So the other half is handed out bit by bit to gamblers who join at each unit; together they
-    are still one fair game (a weighted Shiryaev-Roberts statistic). Once the limit is broken, one gambler bets on, and
-    the warning ends when they have lost all that raised it.
+    Half the capital is bet from the start, in case the limit never held. That half is gone by the time of a late
+    change, so the other half is released gradually to bets that start at each unit. The sum is still a supermartingale.
+    After an alarm one stake keeps betting, and the alarm clears when its capital is back at 1.
     """
 
     def __init__(self, game: _Game, limit: Limit, risk: float) -> None:
@@ -120,10 +119,10 @@ class _LimitTest:
 
     def _until_broken(self, gains: Array) -> int:
         """capital ← (capital + handout) × gain for each unit, all at once. Returns the number of units used."""
-        in_reserve = 0.5 / (1 + np.log1p((self.units + np.arange(len(gains) + 1)) / _HANDOUT_UNITS))
-        log_handouts = np.log(-np.diff(in_reserve))[:, None]
+        in_reserve = 0.5 / (1 + np.log1p((self.units + np.arange(len(gains) + 1)) / _RESERVE_UNITS))
+        log_releases = np.log(-np.diff(in_reserve))[:, None]
         growth = np.cumsum(gains, axis=0)
-        discounted = np.vstack([self._log_capitals, log_handouts - (growth - gains)])
+        discounted = np.vstack([self._log_capitals, log_releases - (growth - gains)])
         log_capitals = growth + np.logaddexp.accumulate(discounted)[1:]  # (units, stakes)
         refuting = np.flatnonzero(_log_mean(log_capitals) >= self._threshold)
         if not len(refuting):
@@ -154,67 +153,67 @@ class _LimitTest:
 
 
 class RatioAlarm:
-    """Which of a ratio's limits are broken. `false_alarms` is the chance of ever finding one broken that holds.
+    """Tests a ratio against its limits. `false_alarms` is the probability of ever rejecting one that holds.
 
-    Units are dealt in turn to `lanes`, and need be independent only of the earlier ones in their own lane.
+    Units go round-robin to `streams`, and need only be independent within a stream.
     """
 
-    def __init__(self, extremes: Array, limits: Sequence[Limit], *, false_alarms: float, lanes: int = 1) -> None:
+    def __init__(self, extremes: Array, limits: Sequence[Limit], *, false_alarms: float, streams: int = 1) -> None:
         self._above, self._below = _Game(extremes, above=True), _Game(extremes, above=False)
         # A limit is never found broken before a tighter one on its side, so each side takes one share of the risk.
-        risk = false_alarms / (lanes * max(len({limit.upper for limit in limits}), 1))
+        risk = false_alarms / (streams * max(len({limit.upper for limit in limits}), 1))
         self._tests = [
             [_LimitTest(self._above if limit.upper else self._below, limit, risk) for limit in limits]
-            for _ in range(lanes)
+            for _ in range(streams)
         ]
-        self._dealt = 0
+        self._count = 0
 
     def add(self, units: Array) -> None:
         """`units` is (units, 2): amounts and exposures."""
-        lanes = len(self._tests)
-        for lane in range(lanes):
-            self._add_to_lane(lane, units[(lane - self._dealt) % lanes :: lanes])
-        self._dealt += len(units)
+        streams = len(self._tests)
+        for stream in range(streams):
+            self._add_to_stream(stream, units[(stream - self._count) % streams :: streams])
+        self._count += len(units)
 
-    def _add_to_lane(self, lane: int, units: Array) -> None:
-        for watch in self._tests[lane]:
-            watch.add(units)
+    def _add_to_stream(self, stream: int, units: Array) -> None:
+        for test in self._tests[stream]:
+            test.add(units)
 
     @property
     def broken(self) -> list[Limit]:
         by_limit = zip(*self._tests, strict=True)
-        return [watches[0].limit for watches in by_limit if any(watch.broken for watch in watches)]
+        return [tests[0].limit for tests in by_limit if any(test.broken for test in tests)]
 
     @property
     def ever_broken(self) -> bool:
-        return any(watch.ever_broken for watches in self._tests for watch in watches)
+        return any(test.ever_broken for tests in self._tests for test in tests)
 
     def pack(self) -> dict[str, Any]:
-        return {"watches": [[watch.pack() for watch in watches] for watches in self._tests]}
+        return {"watches": [[test.pack() for test in tests] for tests in self._tests]}
 
     def restore(self, stored: Mapping[str, Any]) -> None:
-        for watches, states in zip(self._tests, stored["watches"], strict=True):
-            for watch, state in zip(watches, states, strict=True):
-                watch.restore(state)
-        self._dealt = sum(watches[0].units for watches in self._tests if watches)
+        for tests, states in zip(self._tests, stored["watches"], strict=True):
+            for test, state in zip(tests, states, strict=True):
+                test.restore(state)
+        self._count = sum(tests[0].units for tests in self._tests if tests)
 
 
-class RatioGauge(RatioAlarm):
-    """Besides, the ratio's interval at this `confidence`. It keeps a tally, so units must be of finitely many kinds."""
+class RatioEstimator(RatioAlarm):
+    """Adds a confidence sequence for the ratio. Units are tallied, so they must take finitely many values."""
 
     def __init__(
-        self, extremes: Array, limits: Sequence[Limit], *, confidence: float, false_alarms: float, lanes: int = 1
+        self, extremes: Array, limits: Sequence[Limit], *, confidence: float, false_alarms: float, streams: int = 1
     ) -> None:
-        super().__init__(extremes, limits, false_alarms=false_alarms, lanes=lanes)
-        self._risk = (1 - confidence) / (2 * lanes)
-        self._tallies: list[Counter[tuple[float, float]]] = [Counter() for _ in range(lanes)]
+        super().__init__(extremes, limits, false_alarms=false_alarms, streams=streams)
+        self._risk = (1 - confidence) / (2 * streams)
+        self._tallies: list[Counter[tuple[float, float]]] = [Counter() for _ in range(streams)]
 
-    def _add_to_lane(self, lane: int, units: Array) -> None:
-        super()._add_to_lane(lane, units)
-        self._tallies[lane].update(map(tuple, units.tolist()))
+    def _add_to_stream(self, stream: int, units: Array) -> None:
+        super()._add_to_stream(stream, units)
+        self._tallies[stream].update(map(tuple, units.tolist()))
 
     def estimate(self) -> Estimate:
-        """Each lane bounds the ratio by itself, so the tightest of their bounds holds."""
+        """Each stream bounds the ratio by itself, so the tightest of their bounds holds."""
         low, high, totals = self._above.start, self._below.start, np.zeros(2)
         for tally in filter(None, self._tallies):
             units, counts = np.array(list(tally)), np.array(list(tally.values()))
@@ -233,7 +232,7 @@ class RatioGauge(RatioAlarm):
     def restore(self, stored: Mapping[str, Any]) -> None:
         super().restore(stored)
         self._tallies = [Counter({(row[0], row[1]): row[2] for row in rows}) for rows in stored["tallies"]]
-        self._dealt = sum(tally.total() for tally in self._tallies)
+        self._count = sum(tally.total() for tally in self._tallies)
 
 
 def _log_mean(logs: Array) -> Array:
@@ -242,11 +241,8 @@ def _log_mean(logs: Array) -> Array:
     return np.asarray(largest + np.log(np.exp(logs - largest[..., None]).mean(axis=-1)))
 
 
-def least_share(hits: Array, misses: Array, risk: float) -> Array:
-    """Lower bounds on the chances of a hit, by Robbins's beta-binomial mixture.
-
-    Each is wrong at some time with a chance of at most `risk`.
-    """
+def lower_bound(hits: Array, misses: Array, risk: float) -> Array:
+    """Anytime-valid lower bounds on binomial proportions at level `risk`, by Robbins's beta-binomial mixture."""
     too_low, plausible = np.zeros(len(hits)), hits / np.maximum(hits + misses, 1)
     for _ in range(_BISECTIONS):
         middle = (too_low + plausible) / 2

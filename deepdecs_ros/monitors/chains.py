@@ -1,9 +1,8 @@
-"""Bounds for a model with a memory, whose value is no ratio of means over the draws.
+"""Bounds for a model with memory, whose value is not a ratio of means over the decisions.
 
-Here the labels measure p(k̂, v | k) alone, and all else is as the model says. Each group of cells gets a confidence
-sequence for its share of its class. Robust value iteration (Nilim and El Ghaoui) then gives the least and the most
-that the chain can earn with shares in those intervals. Given its class, the method takes each draw to be perceived
-independently, so it does not matter how long a class persists.
+The labels measure only p(k̂, v | k), and the rest comes from the model. Each group of cells gets a confidence sequence
+for its conditional probability, and robust value iteration (Nilim and El Ghaoui) bounds the chain's value over those
+intervals. Perception is assumed independent given the class, so classes may persist.
 """
 
 import math
@@ -14,8 +13,8 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.bundle.promises import EARNED, UNPERCEIVED, Limit, OpenChain
-from deepdecs_ros.monitors.betting import ROUNDING, Estimate, least_share
+from deepdecs_ros.bundle.promises import EARNED, UNPERCEIVED, Limit, ParametricChain
+from deepdecs_ros.monitors.betting import ROUNDING, Estimate, lower_bound
 
 #: A change is looked for in back-to-back windows of each of these numbers of labels.
 _WINDOWS = 100 * 2 ** np.arange(11)
@@ -29,7 +28,7 @@ _STALE = 1.02
 class ChainSolver:
     """The range of a chain's value, for intervals on its groups' shares."""
 
-    def __init__(self, chain: OpenChain) -> None:
+    def __init__(self, chain: ParametricChain) -> None:
         self._chain = chain
         self._states = states = int(max(chain.sources.max(), chain.targets.max())) + 1
         self.group_classes = np.zeros(chain.cell_groups.max() + 1, dtype=int)
@@ -85,11 +84,11 @@ class ChainSolver:
         return np.asarray(following)
 
 
-class ChainGauge:
-    """As `RatioGauge`, for an open chain. `tested` is the test set's confusion counts."""
+class ChainEstimator:
+    """The counterpart of `RatioEstimator` for a parametric chain. `tested` is the test set's confusion counts."""
 
     def __init__(
-        self, chain: OpenChain, tested: Array, limits: Sequence[Limit], *, confidence: float, false_alarms: float
+        self, chain: ParametricChain, tested: Array, limits: Sequence[Limit], *, confidence: float, false_alarms: float
     ) -> None:
         self._solver, self._limits = ChainSolver(chain), list(limits)
         self._risk, self._false_alarms = 1 - confidence, false_alarms
@@ -147,7 +146,7 @@ class ChainGauge:
         # The only group of a class needs no interval, and two groups are each other's mirror image.
         intervals = np.where(groups_in_class > 2, groups_in_class, groups_in_class - 1).sum()
         others, risk = self._of_class(counts) - counts, risk / max(intervals, 1)
-        return least_share(counts, others, risk), 1 - least_share(others, counts, risk)
+        return lower_bound(counts, others, risk), 1 - lower_bound(others, counts, risk)
 
     def pack(self) -> dict[str, Any]:
         parts = {"counts": self._counts, "at_opening": self._counts_at_opening, "broken": self._broken}

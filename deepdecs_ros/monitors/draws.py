@@ -1,4 +1,4 @@
-"""The guarantee monitor whose evidence is labelled draws, which the bundle's terms turn into the model's values."""
+"""The guarantee monitor of a generic system: it evaluates the model on labelled decisions."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,10 +9,10 @@ from scipy.special import chdtrc, xlogy
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.bundle.promises import OpenChain, Promise, Ratio
-from deepdecs_ros.monitors.betting import RatioGauge, is_refuted
-from deepdecs_ros.monitors.chains import ChainGauge
-from deepdecs_ros.monitors.guarantee import EARLY_SHARE, GuaranteeMonitor, Joined, MonitorOptions, Watchlist
+from deepdecs_ros.bundle.promises import ParametricChain, Promise, Ratio
+from deepdecs_ros.monitors.betting import RatioEstimator, is_refuted
+from deepdecs_ros.monitors.chains import ChainEstimator
+from deepdecs_ros.monitors.guarantee import EARLY_SHARE, GuaranteeMonitor, Joined, MonitoredPromises, MonitorOptions
 
 #: The chance that a check ever objects although its assumption holds.
 _RISK = 1e-4
@@ -23,10 +23,10 @@ _FAR = 20
 
 
 class AssumptionTest:
-    """Tests what the bounds assume of labelled draws: that they are a fair sample, and independent.
+    """Tests that the labelled decisions are an unbiased, independent sample.
 
-    Both are sign tests between draws that are near in time, so a change in the world does not set them off. Labels that
-    favour a true class cannot be told from a change in the classes. `cells` is the shape of the confusion counts. With
+    Both are sign tests between decisions that are close in time, so drift does not trigger them. Labels biased towards
+    a true class cannot be told from a change in the class mix. `cells` is the shape of the confusion counts. With
     `classes_may_persist`, only perception must be independent.
     """
 
@@ -108,7 +108,7 @@ class FitTest:
     def __init__(self, tested: Array, false_alarms: float) -> None:
         self._tested, self._level = tested, false_alarms * _STEP / (_HORIZON * len(_WINDOWS))
         self._recent = np.zeros(0, dtype=int)
-        self._misfit = 0  # the length of the shortest window that did not fit at the last test
+        self._failed_window = 0  # the length of the shortest window that did not fit at the last test
         self.ever_warned = False
 
     def add_draws(self, cells: Array) -> None:
@@ -123,22 +123,22 @@ class FitTest:
     def _test(self) -> None:
         lengths, tested = _WINDOWS[len(self._recent) >= _WINDOWS], self._tested
         windows = np.array([np.bincount(self._recent[-length:], minlength=tested.size) for length in lengths])
-        misfits = lengths[_p_values(windows.reshape(-1, *tested.shape), tested) < self._level]
-        self._misfit = int(misfits[0]) if len(misfits) else 0
-        self.ever_warned |= bool(self._misfit)
+        failed = lengths[_p_values(windows.reshape(-1, *tested.shape), tested) < self._level]
+        self._failed_window = int(failed[0]) if len(failed) else 0
+        self.ever_warned |= bool(self._failed_window)
 
     @property
     def warning(self) -> str:
-        if not self._misfit:
+        if not self._failed_window:
             return ""
-        return f"perception has changed: the last {self._misfit:,} labelled decisions do not fit the test set"
+        return f"perception has changed: the last {self._failed_window:,} labelled decisions do not fit the test set"
 
     def pack(self) -> dict[str, Any]:
-        return {"recent": self._recent.tolist(), "misfit": self._misfit, "ever_warned": self.ever_warned}
+        return {"recent": self._recent.tolist(), "misfit": self._failed_window, "ever_warned": self.ever_warned}
 
     def restore(self, stored: Mapping[str, Any]) -> None:
         self._recent = np.array(stored["recent"], dtype=int)
-        self._misfit, self.ever_warned = stored["misfit"], stored["ever_warned"]
+        self._failed_window, self.ever_warned = stored["misfit"], stored["ever_warned"]
 
 
 def _p_values(windows: Array, tested: Array) -> Array:
@@ -164,31 +164,31 @@ _NO_TERMS = (
 
 class DrawMonitor(GuaranteeMonitor):
     EVIDENCE = "labelled decisions"
-    gauges: dict[str, RatioGauge | ChainGauge]
+    estimators: dict[str, RatioEstimator | ChainEstimator]
 
     def __init__(self, bundle: Bundle, options: MonitorOptions) -> None:
         spacing = options.spacing or _group_size(bundle)
         super().__init__(bundle, options, spacing)
         self.units = {"spacing": spacing}
-        only_chains = all(isinstance(promise.terms, OpenChain) for promise in self.promises.values())
+        only_chains = all(isinstance(promise.terms, ParametricChain) for promise in self.promises.values())
         self._assumptions = AssumptionTest(bundle.counts.shape, bundle.policy.classes, classes_may_persist=only_chains)
         self._fit = FitTest(bundle.counts / spacing, EARLY_SHARE * options.false_alarms)
-        self.gauges = {name: self._gauge(promise) for name, promise in self.promises.items()}
+        self.estimators = {name: self._estimator(promise) for name, promise in self.promises.items()}
 
     @classmethod
-    def watchlist(cls, bundle: Bundle) -> Watchlist:
+    def monitored_promises(cls, bundle: Bundle) -> MonitoredPromises:
         promises = bundle.promises
-        watched = {name: promise for name, promise in promises.items() if promise.terms is not None}
-        return Watchlist.of(
-            bundle, watched, lambda name: promises[name].why_no_terms if name in promises else _NO_TERMS
+        monitored = {name: promise for name, promise in promises.items() if promise.terms is not None}
+        return MonitoredPromises.of(
+            bundle, monitored, lambda name: promises[name].why_no_terms if name in promises else _NO_TERMS
         )
 
-    def _gauge(self, promise: Promise) -> RatioGauge | ChainGauge:
+    def _estimator(self, promise: Promise) -> RatioEstimator | ChainEstimator:
         counts, terms = self.bundle.counts, promise.terms
-        if isinstance(terms, OpenChain):
-            return ChainGauge(terms, counts, promise.limits, **self.risks)
-        assert terms, "a promise with no terms is not watched"
-        return RatioGauge(_units(terms, np.arange(counts.size)), promise.limits, lanes=1, **self.risks)
+        if isinstance(terms, ParametricChain):
+            return ChainEstimator(terms, counts, promise.limits, **self.risks)
+        assert terms, "a promise with no terms is not monitored"
+        return RatioEstimator(_units(terms, np.arange(counts.size)), promise.limits, streams=1, **self.risks)
 
     def count(self, joined: Joined) -> None:
         self.add_draws(np.array([np.ravel_multi_index(joined.cell, self.counts.shape)]))
@@ -199,13 +199,13 @@ class DrawMonitor(GuaranteeMonitor):
     def add_draws(self, cells: Array) -> None:
         """Count labelled draws, given by their positions (draws,) in the flattened confusion counts."""
         np.add.at(self.counts.reshape(-1), cells, 1)
-        if not self.gauges:
+        if not self.estimators:
             return
         self._assumptions.add_draws(cells)
         self._fit.add_draws(cells)
-        for name, gauge in self.gauges.items():
+        for name, estimator in self.estimators.items():
             terms = self.promises[name].terms
-            gauge.add(_units(terms, cells) if isinstance(terms, Ratio) else cells)
+            estimator.add(_units(terms, cells) if isinstance(terms, Ratio) else cells)
 
     @property
     def size(self) -> int:
@@ -223,10 +223,10 @@ class DrawMonitor(GuaranteeMonitor):
 
     @property
     def violated_assumption(self) -> str:
-        return self._assumptions.violated_assumption if self.gauges else ""
+        return self._assumptions.violated_assumption if self.estimators else ""
 
     def caveat(self, name: str) -> str:
-        return ", with the classes as modelled" if isinstance(self.gauges[name], ChainGauge) else ""
+        return ", with the classes as modelled" if isinstance(self.estimators[name], ChainEstimator) else ""
 
     def pack(self) -> dict[str, Any]:
         return {**super().pack(), "premises": self._assumptions.pack(), "fit": self._fit.pack()}

@@ -46,7 +46,7 @@ class DriftTest:
         if bundle.world:
             test._why_off = (
                 "among people, one look is much like the last, and the bundle's counts come from many controllers; "
-                "the guarantee monitor watches this bundle"
+                "the guarantee monitor tests this bundle"
             )
         return test
 

@@ -1,7 +1,7 @@
-"""What all guarantee monitors share: joining labels with draws, the promises to watch, and the wording of readings.
+"""The base of the guarantee monitors: joining labels with decisions, the monitored limits, and formatting.
 
-A draw is one decision drawn from the policy table. Labels are joined with draws by stamp, and either may come first.
-The evidence depends on the bundle, so make a monitor with `runner.monitor_of`. docs/monitor.md explains the method.
+A draw is one decision sampled from the policy. Labels are joined with draws by stamp, in either order.
+`runner.monitor_of` chooses the monitor for a bundle, and docs/monitor.md explains the method.
 """
 
 import dataclasses
@@ -159,16 +159,16 @@ def describe_break(name: str, limits: Sequence[Limit], *, percent: bool) -> str:
     return f"{name} has lately been {' and '.join(parts)}"
 
 
-class Watchlist(NamedTuple):
-    """Each is by the name of the objective, or the text of the constraint."""
+class MonitoredPromises(NamedTuple):
+    """Both are keyed by the objective's name or the constraint's text."""
 
-    promises: dict[str, Promise]  # that can be watched, each with its predicted interval among its limits
-    unwatched: dict[str, str]  # why each of the others cannot be
+    promises: dict[str, Promise]  # that can be monitored, each with its predicted interval among its limits
+    unmonitored: dict[str, str]  # why each of the others cannot be
 
     @classmethod
-    def of(cls, bundle: Bundle, watched: Mapping[str, Promise], why_not: Callable[[str], str]) -> "Watchlist":
-        others = [name for name in dict.fromkeys([*bundle.predictions, *bundle.promises]) if name not in watched]
-        promises = {name: _with_prediction(bundle, name, promise) for name, promise in watched.items()}
+    def of(cls, bundle: Bundle, monitored: Mapping[str, Promise], why_not: Callable[[str], str]) -> "MonitoredPromises":
+        others = [name for name in dict.fromkeys([*bundle.predictions, *bundle.promises]) if name not in monitored]
+        promises = {name: _with_prediction(bundle, name, promise) for name, promise in monitored.items()}
         return cls(promises, {name: why_not(name) for name in others})
 
 
@@ -200,8 +200,8 @@ class MonitorOptions(NamedTuple):
     spacing: int = 0
 
 
-class Gauge(Protocol):
-    """The interval of one promise's value, and which of its limits are broken."""
+class SequentialEstimator(Protocol):
+    """A confidence sequence for one query, and the limits that it currently violates."""
 
     @property
     def broken(self) -> list[Limit]: ...
@@ -217,20 +217,20 @@ class Gauge(Protocol):
 
 
 class GuaranteeMonitor(ABC):
-    """It joins labels with draws, and words what its gauges find. A kind of monitor makes the gauges and feeds them."""
+    """Joins labels with draws and reports its estimators' results. Subclasses create and update the estimators."""
 
     #: What `size` counts.
     EVIDENCE: ClassVar[str]
     #: What the units of evidence depend on. A tally cannot be continued with other values.
     units: Mapping[str, float]
-    gauges: Mapping[str, Gauge]
+    estimators: Mapping[str, SequentialEstimator]
 
     def __init__(self, bundle: Bundle, options: MonitorOptions, spacing: int = 1) -> None:
         self.bundle = bundle
         self.counts = np.zeros_like(bundle.counts)  # of the labelled draws
         self.labels = 0  # that were received, of use or not
-        self.promises, self._unwatched = self.watchlist(bundle)
-        #: For each gauge: the confidence of its interval, and its share of the false alarms.
+        self.promises, self._unmonitored = self.monitored_promises(bundle)
+        #: For each estimator: the confidence of its interval, and its share of the false alarms.
         self.risks = {
             "confidence": bundle.confidence,
             "false_alarms": options.false_alarms / max(len(self.promises), 1),
@@ -239,12 +239,12 @@ class GuaranteeMonitor(ABC):
 
     @classmethod
     @abstractmethod
-    def watchlist(cls, bundle: Bundle) -> Watchlist: ...
+    def monitored_promises(cls, bundle: Bundle) -> MonitoredPromises: ...
 
     @property
     @abstractmethod
     def size(self) -> int:
-        """How much evidence the readings rest on."""
+        """The number of legs or labelled decisions so far."""
 
     def on_decision(self, decision: Decision) -> None:
         """Raises InputError for a decision that is not of this bundle."""
@@ -262,7 +262,7 @@ class GuaranteeMonitor(ABC):
             self.count(joined)
 
     def count(self, joined: Joined) -> None:
-        """A draw has met its label."""
+        """Called for each draw that gets a label."""
         self.counts[joined.cell] += 1
 
     @property
@@ -274,15 +274,15 @@ class GuaranteeMonitor(ABC):
     def alarm(self) -> str:
         """The promises that are broken now, or "" if there is none."""
         breaks = [
-            describe_break(name, gauge.broken, percent=self.in_percent(name))
-            for name, gauge in self.gauges.items()
-            if gauge.broken
+            describe_break(name, estimator.broken, percent=self.in_percent(name))
+            for name, estimator in self.estimators.items()
+            if estimator.broken
         ]
         return "broken promise: " + "; ".join(breaks) if breaks else ""
 
     @property
     def ever_alarmed(self) -> bool:
-        return any(gauge.ever_broken for gauge in self.gauges.values())
+        return any(estimator.ever_broken for estimator in self.estimators.values())
 
     @property
     @abstractmethod
@@ -297,9 +297,9 @@ class GuaranteeMonitor(ABC):
     def readings(self) -> dict[str, Reading]:
         """By the name of the objective, or the text of the constraint. None if an assumption fails."""
         found = {}
-        for name, gauge in () if self.violated_assumption else self.gauges.items():
+        for name, estimator in () if self.violated_assumption else self.estimators.items():
             promise = self.promises[name]
-            seen, low, high = np.clip(gauge.estimate(), 0, 1 if promise.probability else math.inf).tolist()
+            seen, low, high = np.clip(estimator.estimate(), 0, 1 if promise.probability else math.inf).tolist()
             found[name] = Reading(promise.predicted, seen, low, high, percent=self.in_percent(name))
         return found
 
@@ -309,8 +309,8 @@ class GuaranteeMonitor(ABC):
         lines += [self.early_warning] if self.early_warning else []
         for name, reading in self.readings().items():
             lines.append(f"{name}: {reading.describe(f'over {self.size:,} {self.EVIDENCE}{self.caveat(name)}')}")
-        for reason in dict.fromkeys(self._unwatched.values()):
-            names = [name for name, own in self._unwatched.items() if own == reason]
+        for reason in dict.fromkeys(self._unmonitored.values()):
+            names = [name for name, own in self._unmonitored.items() if own == reason]
             lines.append(f"{', '.join(names)}: not monitored, because {reason}")
         ended = ["an earlier warning has ended"] if self.ever_alarmed and not self.alarm else []
         return [*lines, *self.side_notes(), *ended]
@@ -319,20 +319,20 @@ class GuaranteeMonitor(ABC):
         return self.promises[name].probability
 
     def caveat(self, name: str) -> str:
-        """What follows that promise's reading."""
+        """Text to append to that query's reading."""
         return ""
 
     def side_notes(self) -> list[str]:
-        """What helps to find the cause of a warning."""
+        """Diagnostic lines that help to find the cause of a warning."""
         return []
 
     def pack(self) -> dict[str, Any]:
-        gauges = {name: gauge.pack() for name, gauge in self.gauges.items()}
-        return {"counts": self.counts.tolist(), "labels": self.labels, "join": self._join.pack(), "gauges": gauges}
+        estimators = {name: estimator.pack() for name, estimator in self.estimators.items()}
+        return {"counts": self.counts.tolist(), "labels": self.labels, "join": self._join.pack(), "gauges": estimators}
 
     def restore(self, stored: Mapping[str, Any]) -> None:
-        """Go on from what `pack` gave, for the same bundle and `units`."""
+        """Resume from the output of `pack`, for the same bundle and `units`."""
         self.counts[:], self.labels = stored["counts"], stored["labels"]
         self._join.restore(stored["join"])
-        for name, gauge in self.gauges.items():
-            gauge.restore(stored["gauges"][name])
+        for name, estimator in self.estimators.items():
+            estimator.restore(stored["gauges"][name])

@@ -1,8 +1,8 @@
-"""A mobile robot's guarantee monitor. Its evidence is what the robot did, in blocks of legs.
+"""The guarantee monitor of a mobile robot: it counts contacts and lost time in blocks of legs.
 
-One person is in many looks, and may be in several legs, so neither looks nor legs are independent. Nothing is assumed
-of what happens within a block, nor of two that are neighbours. Blocks go by distance and not by the clock: someone who
-stands in the way then spoils one block for each leg that is given up, where they would spoil many blocks of time.
+One person can appear in several legs, so legs are not independent. Only blocks that are not adjacent are assumed to be.
+Blocks are measured in distance, not time, so that someone who stands in the way affects one block for each abandoned
+leg rather than many.
 """
 
 import bisect
@@ -23,8 +23,8 @@ from deepdecs_ros.control.records import Decision
 from deepdecs_ros.mobile.labels import Label, Stretch
 from deepdecs_ros.mobile.motion import mean_seconds_alone
 from deepdecs_ros.mobile.world import AT_FAULT_SPEED, HARD_SPEED, Crowding, World
-from deepdecs_ros.monitors.betting import RatioAlarm, RatioGauge
-from deepdecs_ros.monitors.guarantee import EARLY_SHARE, GuaranteeMonitor, MonitorOptions, Watchlist
+from deepdecs_ros.monitors.betting import RatioAlarm, RatioEstimator
+from deepdecs_ros.monitors.guarantee import EARLY_SHARE, GuaranteeMonitor, MonitoredPromises, MonitorOptions
 
 EXTRA_TIME = "extra_time"
 #: What the labels measure, by the field of a block that holds it.
@@ -133,7 +133,7 @@ _SILENT_LOOKS = 4
 
 
 class Attribution:
-    """What the robot did counts only while the bundle's controller was deciding."""
+    """Attributes motion and waiting to the bundle's controller only while it was deciding."""
 
     def __init__(self, world: World, policy: Policy) -> None:
         self._look = round(world.look * _SECOND)
@@ -143,25 +143,25 @@ class Attribution:
         self._slowing = {name for name, action in policy.actions.items() if action.share < 1}
         # Stamps, oldest first: of the observations that were decided on, and of those on which the table held back.
         self._decided: deque[int] = deque(maxlen=_MAX_DECISIONS)
-        self._told_to_wait: deque[int] = deque(maxlen=_MAX_DECISIONS)
+        self._held_back: deque[int] = deque(maxlen=_MAX_DECISIONS)
         self._counted_until = -1
 
     def add(self, decision: Decision) -> None:
         if self._decided and decision.stamp < self._decided[-1]:
             self._decided.clear()
-            self._told_to_wait.clear()
+            self._held_back.clear()
             # A controller that has had no data yet says 0. Otherwise time has jumped back, and stamps will come again.
             self._counted_until = -1 if decision.stamp else self._counted_until
         _note(self._decided, decision.stamp)
         if (decision.safe or decision.action in self._slowing) and not decision.fault:
-            _note(self._told_to_wait, decision.stamp)
+            _note(self._held_back, decision.stamp)
 
     def counted_part(self, stamp: int, stretch: Stretch) -> Stretch | None:
-        """Standing for a fault or an emergency stop is not the table's doing. Stretches must come in order."""
+        """Leaves out waiting that a fault or an emergency stop caused. Stretches must arrive in order."""
         if stamp <= self._counted_until or _time_since(self._decided, stamp) > _SILENT_LOOKS * self._look:
             return None
         self._counted_until = stamp
-        was_held_back = _time_since(self._told_to_wait, stamp) <= self._recovery
+        was_held_back = _time_since(self._held_back, stamp) <= self._recovery
         return stretch if was_held_back else stretch._replace(waited=0.0)
 
 
@@ -185,7 +185,7 @@ _MIN_TRAFFIC = 0.01
 
 
 class TrafficTally:
-    """Each block's legs, weighted."""
+    """Weights each block's legs by its traffic."""
 
     def __init__(self, crowding: Crowding) -> None:
         self._mean = crowding.mean
@@ -203,28 +203,28 @@ class ScaledPrediction:
     `extremes` are those of the unweighted blocks.
     """
 
-    def __init__(self, extremes: Array, high: float, cap: float, *, false_alarms: float, lanes: int) -> None:
+    def __init__(self, extremes: Array, high: float, cap: float, *, false_alarms: float, streams: int) -> None:
         amount, legs = extremes.max(axis=0)
         corners = np.array([[0, legs * cap], [amount, _MIN_TRAFFIC], [amount, legs * cap]])
         limit = Limit("its predicted interval, scaled to the traffic", SLACK * high, True)
-        self._high, self._alarm = high, RatioAlarm(corners, [limit], false_alarms=false_alarms, lanes=lanes)
+        self._high, self._alarm = high, RatioAlarm(corners, [limit], false_alarms=false_alarms, streams=streams)
         # Amount, legs and weighted legs since the quantity last kept within its interval: where a change is likeliest.
-        self._lately = [0.0, 0.0, 0.0]
+        self._recent = [0.0, 0.0, 0.0]
 
     def add(self, amounts: Array, legs: Array, weighted_legs: Array) -> None:
         """Each is (blocks,)."""
         self._alarm.add(np.column_stack([amounts, weighted_legs]))
         for block in zip(amounts.tolist(), legs.tolist(), weighted_legs.tolist(), strict=True):
-            sums = [before + added for before, added in zip(self._lately, block, strict=True)]
-            self._lately = sums if sums[0] > self._high * sums[1] else [0.0, 0.0, 0.0]
+            sums = [before + added for before, added in zip(self._recent, block, strict=True)]
+            self._recent = sums if sums[0] > self._high * sums[1] else [0.0, 0.0, 0.0]
 
     @property
     def is_refuted(self) -> bool:
         return bool(self._alarm.broken)
 
     def cause(self) -> str:
-        """Of a prediction that has failed as it was made."""
-        amount, legs, weighted_legs = self._lately
+        """Whether the traffic explains a violation of the unscaled prediction."""
+        amount, legs, weighted_legs = self._recent
         if not legs:
             return ""
         traffic = f"traffic has lately been {weighted_legs / legs:.2g} times the study's"
@@ -235,21 +235,21 @@ class ScaledPrediction:
         return f"{traffic}, and whether that accounts for it cannot yet be told"
 
     def pack(self) -> dict[str, Any]:
-        return {**self._alarm.pack(), "lately": self._lately}
+        return {**self._alarm.pack(), "lately": self._recent}
 
     def restore(self, stored: Mapping[str, Any]) -> None:
         self._alarm.restore(stored)
-        self._lately = stored["lately"]
+        self._recent = stored["lately"]
 
 
 #: Neighbouring blocks share people, so odd and even blocks are bet on apart.
-_LANES = 2
-_NOT_LABELLED = "hindsight shows only contacts and extra time"
+_STREAMS = 2
+_NOT_LABELLED = "the labels measure only contacts and extra time"
 
 
 class LegMonitor(GuaranteeMonitor):
     EVIDENCE = "legs"
-    gauges: dict[str, RatioGauge]
+    estimators: dict[str, RatioEstimator]
 
     def __init__(self, bundle: Bundle, options: MonitorOptions) -> None:
         super().__init__(bundle, options)
@@ -259,8 +259,8 @@ class LegMonitor(GuaranteeMonitor):
         self._blocks = Blocks(bundle.world, options.block_seconds, _leg_seconds(bundle.world))
         self._legs = self._given_up = 0
         extremes = {name: self._blocks.extremes(quantity) for name, quantity in self._quantities.items()}
-        self.gauges = {
-            name: RatioGauge(extremes[name], promise.limits, lanes=_LANES, **self.risks)
+        self.estimators = {
+            name: RatioEstimator(extremes[name], promise.limits, streams=_STREAMS, **self.risks)
             for name, promise in self.promises.items()
         }
 
@@ -271,18 +271,18 @@ class LegMonitor(GuaranteeMonitor):
             {name: bundle.predictions[name].high for name in extremes},
         )
         self._scaled = {
-            name: ScaledPrediction(extremes[name], high, self._traffic.cap, false_alarms=risk, lanes=_LANES)
+            name: ScaledPrediction(extremes[name], high, self._traffic.cap, false_alarms=risk, streams=_STREAMS)
             for name, high in highs.items()
             if self._traffic and math.isfinite(high)
         }
 
     @classmethod
-    def watchlist(cls, bundle: Bundle) -> Watchlist:
-        watched = {}
+    def monitored_promises(cls, bundle: Bundle) -> MonitoredPromises:
+        monitored = {}
         for name, quantity in _quantities_of(bundle).items():
             limits = bundle.promises[name].limits if name in bundle.promises else ()
-            watched[name] = Promise(bundle.predictions[name].value, quantity != EXTRA_TIME, False, limits)
-        return Watchlist.of(bundle, watched, lambda _: _NOT_LABELLED)
+            monitored[name] = Promise(bundle.predictions[name].value, quantity != EXTRA_TIME, False, limits)
+        return MonitoredPromises.of(bundle, monitored, lambda _: _NOT_LABELLED)
 
     def on_decision(self, decision: Decision) -> None:
         super().on_decision(decision)
@@ -303,8 +303,8 @@ class LegMonitor(GuaranteeMonitor):
             name: np.array([getattr(block, FIELDS[quantity]) for block in blocks], dtype=float)
             for name, quantity in self._quantities.items()
         }
-        for name, gauge in self.gauges.items():
-            gauge.add(np.column_stack([amounts[name], legs]))
+        for name, estimator in self.estimators.items():
+            estimator.add(np.column_stack([amounts[name], legs]))
         # Labels that never count anyone say nothing of traffic.
         if self._traffic and (self._traffic_sums[0] or any(block.people for block in blocks)):
             weighted = self._traffic.weighted_legs(blocks)
@@ -319,7 +319,9 @@ class LegMonitor(GuaranteeMonitor):
     @property
     def early_warning(self) -> str:
         """A quiet day can keep every promise and still refute the model."""
-        names = [name for name, scaled in self._scaled.items() if scaled.is_refuted and not self.gauges[name].broken]
+        names = [
+            name for name, scaled in self._scaled.items() if scaled.is_refuted and not self.estimators[name].broken
+        ]
         if not names:
             return ""
         return f"the model has failed: {', '.join(names)} has lately been above the prediction as scaled to the traffic"
@@ -328,7 +330,7 @@ class LegMonitor(GuaranteeMonitor):
         return True
 
     def side_notes(self) -> list[str]:
-        causes = {name: scaled.cause() for name, scaled in self._scaled.items() if self.gauges[name].broken}
+        causes = {name: scaled.cause() for name, scaled in self._scaled.items() if self.estimators[name].broken}
         notes = [f"{name}: {cause}" for name, cause in causes.items() if cause]
         legs, weighted_legs = self._traffic_sums
         if legs:

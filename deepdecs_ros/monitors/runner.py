@@ -24,12 +24,12 @@ def monitor_of(bundle: Bundle, **options: Any) -> GuaranteeMonitor:
     return _monitor_class(bundle)(bundle, MonitorOptions(**options))
 
 
-def why_unwatched(bundle: Bundle) -> str:
+def why_unmonitored(bundle: Bundle) -> str:
     """Why none of the bundle's promises can be monitored, or "" if some can."""
-    promises, unwatched = _monitor_class(bundle).watchlist(bundle)
+    promises, unmonitored = _monitor_class(bundle).monitored_promises(bundle)
     if promises:
         return ""
-    reasons = [f"{name} cannot be monitored, because {reason}" for name, reason in unwatched.items()]
+    reasons = [f"{name} cannot be monitored, because {reason}" for name, reason in unmonitored.items()]
     return reasons[0] if reasons else "the bundle makes no promise that could be monitored"
 
 
@@ -82,7 +82,7 @@ _WARNING_SECONDS = 10.0
 
 
 class Status(NamedTuple):
-    fault: str  # a broken promise, or why the controller is not being watched
+    fault: str  # a broken promise, or why the controller is not being monitored
     warns: bool  # by that, or by something that leaves the controller alone
     text: str
 

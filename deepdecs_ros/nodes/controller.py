@@ -44,9 +44,9 @@ class ControllerNode(ManagedNode):
     def configure(self) -> None:
         self._bundle = self.load_bundle()
         if self.setting("stop_on_broken_promise"):
-            from deepdecs_ros.monitors.runner import why_unwatched  # SciPy, which the controller does not need
+            from deepdecs_ros.monitors.runner import why_unmonitored  # SciPy, which the controller does not need
 
-            if reason := why_unwatched(self._bundle):
+            if reason := why_unmonitored(self._bundle):
                 raise InputError(f"stop_on_broken_promise is set, but {reason}")
         self.get_logger().info(f"bundle {self._bundle.id}, safe action: {self._bundle.policy.safe_action}")
         if self._bundle.format < 4 and self._bundle.policy.state_names and not self._bundle.world:

@@ -23,10 +23,10 @@ def truth_message(label: Label) -> DiagnosticArray:
 
 
 class TruthPublisher:
-    """Labels a node's observations in hindsight. Make it on activating, and `flush` it on deactivating."""
+    """Labels a node's observations after the fact. Make it on activating, and `flush` it on deactivating."""
 
-    def __init__(self, node: ManagedNode, hindsight: Labeller) -> None:
-        self._hindsight, self._stood_down_at = hindsight, -math.inf
+    def __init__(self, node: ManagedNode, labeller: Labeller) -> None:
+        self._labeller, self._stood_down_at = labeller, -math.inf
         self._publisher = node.advertise(DiagnosticArray, "truth", EVERY_MESSAGE)
         node.listen(Bool, "stood_down", self._on_stood_down, RELIABLE)
 
@@ -35,13 +35,13 @@ class TruthPublisher:
         if time.monotonic() - self._stood_down_at <= _STOOD_DOWN_SECONDS:
             self.flush()
         else:
-            self._publish(self._hindsight.observe(look))
+            self._publish(self._labeller.observe(look))
 
     def _on_stood_down(self, message: Bool) -> None:
         self._stood_down_at = time.monotonic() if message.data else -math.inf
 
     def flush(self) -> None:
-        self._publish(self._hindsight.flush())
+        self._publish(self._labeller.flush())
 
     def _publish(self, labels: list[Label]) -> None:
         for label in labels:

@@ -14,13 +14,13 @@ EPOCH = 1_800_000_000 * 10**9
 
 def labels_of(seconds, robot, people, *, world=WORLD, wanted=lambda time: True, times=None):
     """By tenth of a second. `robot` and `people` give positions at a time; the way ahead is +x."""
-    tracker, hindsight, labels = Tracker(world), Format2Labeller(world), []
+    tracker, labeller, labels = Tracker(world), Format2Labeller(world), []
     for tenth in range(round(10 * seconds) + 1) if times is None else times:
         time = tenth / 10
         tracker.update(time, robot(time), np.array(people(time), dtype=complex))
         look = RememberedLook(EPOCH + tenth * 10**8, robot(time), 1 + 0j, wanted(time), tracker.newest_frame)
-        labels += hindsight.observe(look)
-    return {(label.stamp - EPOCH) // 10**8: label for label in labels + hindsight.flush()}
+        labels += labeller.observe(look)
+    return {(label.stamp - EPOCH) // 10**8: label for label in labels + labeller.flush()}
 
 
 def test_a_robot_that_waits_still_learns_what_driving_on_would_have_met():
@@ -71,10 +71,9 @@ def test_sensor_noise_does_not_turn_near_misses_into_contacts():
 
 
 def test_memory_stays_flat():
-    hindsight, tracker = Format2Labeller(WORLD), Tracker(WORLD)
+    labeller, tracker = Format2Labeller(WORLD), Tracker(WORLD)
     tracker.update(0, 0j, np.array([3j]))
     labels = [
-        hindsight.observe(RememberedLook(tenth * 10**8, 0j, 1 + 0j, True, tracker.newest_frame))
-        for tenth in range(1000)
+        labeller.observe(RememberedLook(tenth * 10**8, 0j, 1 + 0j, True, tracker.newest_frame)) for tenth in range(1000)
     ]
-    assert sum(map(len, labels)) > 970 and len(hindsight._looks) < 32
+    assert sum(map(len, labels)) > 970 and len(labeller._looks) < 32

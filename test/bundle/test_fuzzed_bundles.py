@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from deepdecs_ros.bundle.contents import Bundle, checksum, sha256, zip_parts
-from deepdecs_ros.bundle.promises import Limit, OpenChain, Promise
+from deepdecs_ros.bundle.promises import Limit, ParametricChain, Promise
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.monitors.drift import DriftTest
 from deepdecs_ros.monitors.legs import Block
@@ -28,7 +28,7 @@ def with_a_chain():
     bundle = missing_bundle(groups=1000)
     groups = np.broadcast_to([[0, 1], [2, 3]], bundle.counts.shape)
     edges = [np.array(part) for part in ([0, 0, 1], [1, -1, 0], [0, 2, -1], [0.9, 0.1, 1.0])]
-    promise = Promise(0.02, True, False, (Limit("a limit", 0.2, True),), OpenChain(groups, *edges, 5, False))
+    promise = Promise(0.02, True, False, (Limit("a limit", 0.2, True),), ParametricChain(groups, *edges, 5, False))
     return dataclasses.replace(bundle, promises={"misses": promise})
 
 

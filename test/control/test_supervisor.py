@@ -4,7 +4,7 @@ import pytest
 
 from deepdecs_ros.control.policy import Action, Grading, Policy, Situation
 from deepdecs_ros.control.records import PERCEPTION, Now, Report
-from deepdecs_ros.control.supervisor import MAX_PENDING, Supervisor
+from deepdecs_ros.control.supervisor import DRIFT_MONITOR, MAX_PENDING, Supervisor
 
 CLEAR, DANGER = 0, 1
 
@@ -156,7 +156,7 @@ def test_stopping_on_drift_also_needs_the_monitor_alive():
     rig = Rig(stop_on_drift=True)
     assert rig.observe().fault == "late or dead: drift monitor"
     for alarm, action in (("", "go"), ("drift", "wait"), ("", "go")):
-        rig.supervisor.on_drift(alarm, rig.now)
+        rig.supervisor.on_alarm(DRIFT_MONITOR, alarm, rig.now)
         assert rig.observe().action == action
 
 

@@ -12,18 +12,18 @@ from support.braking_bundle import WORLD
 
 
 def labels_of(seconds, speed_at, people, wanted=True):
-    hindsight, labels, place = PrimitiveLabeller(WORLD), [], 0j
+    labeller, labels, place = PrimitiveLabeller(WORLD), [], 0j
     for tenth in range(10 * seconds):
         time, speed = tenth / 10, speed_at(tenth / 10)
         positions = np.array(people(time), dtype=complex)
         arcs = Arcs(np.array([place]), np.array([1 + 0j]), np.zeros(1), np.ones(1), np.ones(1))
         pace = VelocityState(np.array([speed]), np.full((1, motion_of(WORLD).depth), speed))
         frame = Frame(time, np.arange(len(positions)), positions)
-        labels += hindsight.observe(
+        labels += labeller.observe(
             RememberedLook(tenth * 10**8, place, 1 + 0j, wanted, frame, len(positions), arcs, pace)
         )
         place += (speed + speed_at(time + 0.1)) / 20
-    return labels + hindsight.flush()
+    return labels + labeller.flush()
 
 
 def test_full_speed_is_safe_for_as_long_as_the_robot_could_still_stop_clear():

@@ -13,7 +13,7 @@ from deepdecs_ros.mobile.labels import Label, Stretch
 from deepdecs_ros.monitors import draws, guarantee
 from deepdecs_ros.monitors.guarantee import Reading
 from deepdecs_ros.monitors.legs import Block, Blocks
-from deepdecs_ros.monitors.runner import load_tally, monitor_of, save_tally, why_unwatched
+from deepdecs_ros.monitors.runner import load_tally, monitor_of, save_tally, why_unmonitored
 from support import ROBOT_BUNDLE
 from support.braking_bundle import braking_bundle
 from support.promises import TENTH, draw, missing_bundle, site_bundle
@@ -252,8 +252,8 @@ def test_a_bundle_of_format_1_says_why_it_is_not_monitored():
     monitor = monitor_of(old)
     label_draws(monitor, [1] * 50)
     assert not monitor.alarm and monitor.describe()[0].startswith("no_collision, time: not monitored, because")
-    assert "deepdecs select" in why_unwatched(old) and why_unwatched(BUNDLE) == why_unwatched(SITE) == ""
-    assert "only contacts and extra time" in why_unwatched(dataclasses.replace(SITE, simulated={}))
+    assert "deepdecs select" in why_unmonitored(old) and why_unmonitored(BUNDLE) == why_unmonitored(SITE) == ""
+    assert "only contacts and extra time" in why_unmonitored(dataclasses.replace(SITE, simulated={}))
 
 
 def test_promises_travel_in_the_bundle(tmp_path):

@@ -28,7 +28,7 @@ class _Commands(TyperGroup):
 
     def resolve_command(self, ctx: Any, args: list[str]) -> Any:
         """Refuses an option that takes one value and is given twice, of which the parser would keep the last alone."""
-        name, command, arguments = super().resolve_command(ctx, spelt_out(args))
+        name, command, arguments = super().resolve_command(ctx, _normalised_arguments(args))
         if command is not None:
             own_context = command.context_class(command, parent=ctx, info_name=name, resilient_parsing=True)
             _, _, given = command.make_parser(own_context).parse_args(list(arguments))
@@ -95,15 +95,13 @@ def start(
 
     Start with `init`, which writes a study, and then `run` it. `deepdecs COMMAND --help` gives an example.
     """
-    from deepdecs.cli.app import show_messages
-
     show_messages()
 
 
-PICTURE = "tracks.png"
+DEFAULT_PLOT = "tracks.png"
 
 
-def spelt_out(words: list[str]) -> list[str]:
+def _normalised_arguments(words: list[str]) -> list[str]:
     return _with_a_file_to_plot(_one_flag_for_each_recording(words))
 
 
@@ -121,7 +119,7 @@ def _with_a_file_to_plot(words: list[str]) -> list[str]:
         return words
     after = words.index("--plot") + 1
     is_alone = after == len(words) or words[after].startswith("-") or _is_recording(words[after])
-    return [*words[:after], PICTURE, *words[after:]] if is_alone else words
+    return [*words[:after], DEFAULT_PLOT, *words[after:]] if is_alone else words
 
 
 def _is_recording(word: str) -> bool:

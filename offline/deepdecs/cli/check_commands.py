@@ -214,12 +214,12 @@ def monitor(
     from deepdecs.api.monitoring import monitor_bag
     from deepdecs.feedback import log
     from deepdecs_ros.bundle.contents import Bundle
-    from deepdecs_ros.monitors.runner import monitor_of, why_unwatched
+    from deepdecs_ros.monitors.runner import monitor_of, why_unmonitored
 
     if math.isnan(false_alarms + block_seconds):
         raise InputError("--false-alarms and --block-seconds must be numbers")
     loaded = Bundle.load(bundle)
-    reason = why_unwatched(loaded)
+    reason = why_unmonitored(loaded)
     if reason:
         raise InputError(f"{bundle}: {reason}")
     watching = monitor_of(loaded, false_alarms=false_alarms, block_seconds=block_seconds, spacing=spacing)

@@ -1,4 +1,4 @@
-"""A last message when native code (Storm, a solver, a network's engine) crashes the process."""
+"""An error message when native code (Storm, a solver, an inference engine) crashes the process."""
 
 import contextlib
 import ctypes

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from deepdecs.cli.app import PICTURE, app, example
+from deepdecs.cli.app import DEFAULT_PLOT, app, example
 from deepdecs.cli.track_options import with_reading_flags
 from deepdecs.mobile.recordings.options import TrackOptions
 
@@ -20,7 +20,7 @@ def inspect(
     out: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write the people as time,id,x,y.")] = None,
     plot: Annotated[
         Path | None,
-        typer.Option(metavar="[FILE]", help=f"Draw the tracks over the room: .png, .svg or .pdf; default: {PICTURE}."),
+        typer.Option(metavar="[FILE]", help=f"Plot the tracks: .png, .svg or .pdf; default: {DEFAULT_PLOT}."),
     ] = None,
     *,
     reading: TrackOptions,

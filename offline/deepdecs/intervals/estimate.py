@@ -15,12 +15,12 @@ import numpy as np
 from scipy.special import gammaincinv, ndtri, stdtrit
 
 from deepdecs.intervals.region import MeasuredNumbers
-from deepdecs.intervals.sensitivity import ENDLESS, Response
+from deepdecs.intervals.sensitivity import HUGE, Response
 from deepdecs.quantify.contexts import THIN
 from deepdecs_ros.arrays import Array
 
 #: A value within this share of a jump of its limit rests on no event at all.
-_NEXT_TO_NOTHING = 1e-3
+_NEGLIGIBLE = 1e-3
 
 
 class Estimate(NamedTuple):
@@ -31,13 +31,11 @@ class Estimate(NamedTuple):
 
 
 class Thin(NamedTuple):
-    """A context, or a constant in a situation, on which a controller's value leans though it has few samples."""
+    """A context, or a constant in a situation, that has few samples and affects a controller's value."""
 
     name: str
     samples: int
-    influence: (
-        float  # how far one more sample could move an objective, as a share of it (of 1 - P for a P above a half)
-    )
+    influence: float  # the relative change that one more sample could cause (relative to 1 - P if P > 0.5)
 
 
 class _Strata(NamedTuple):
@@ -51,7 +49,7 @@ class _Strata(NamedTuple):
     grouped: bool
 
 
-class _Reach(NamedTuple):
+class _Influence(NamedTuple):
     """How far the value could move to one side."""
 
     jump: float  # with one more observation
@@ -68,18 +66,18 @@ class Estimator:
         self._rows = list(self._rows_of(estimates, response.gradient(estimates)))
         least, most = response.limits(estimates)
         self._below, self._above = self.value - least, most - self.value  # the room that the value has
-        self._down = self._reach([rows.falls for rows in self._rows])
-        self._up = self._reach([rows.rises for rows in self._rows])
+        self._down = self._influence([rows.falls for rows in self._rows])
+        self._up = self._influence([rows.rises for rows in self._rows])
 
     @property
     def standard_error(self) -> float:
-        return self._error(self._scatter()[0]) if math.isfinite(self.value) else 0.0
+        return self._error(self._variance()[0]) if math.isfinite(self.value) else 0.0
 
     def estimate(self, confidence: float) -> Estimate:
         value = self.value
         if not math.isfinite(value):
             return Estimate(value, -math.inf, math.inf, 0.0)
-        variance, freedom, skew = self._scatter()
+        variance, freedom, skew = self._variance()
         if self._numbers.evidence.groups == 1:
             down = up = math.inf
         else:
@@ -125,7 +123,7 @@ class Estimator:
                 name, sizes, variances, np.maximum(*to_ends), -np.minimum(*to_ends), sample.by_group is not None
             )
 
-    def _scatter(self) -> tuple[float, float, float]:
+    def _variance(self) -> tuple[float, float, float]:
         """The value's variance, its degrees of freedom, and the signed jump that would explain its skew."""
         independent = sum(float(rows.variances.sum()) for rows in self._rows if not rows.grouped)
         grouped = sum(float(rows.variances.sum()) for rows in self._rows if rows.grouped)
@@ -148,25 +146,25 @@ class Estimator:
     def _error(self, variance: float) -> float:
         """A count of zero has no variance, but does have an error: under Jeffreys's prior, that of half an event."""
         for jump, room_behind in ((self._up.jump, self._below), (self._down.jump, self._above)):
-            trace = jump * _NEXT_TO_NOTHING
+            trace = jump * _NEGLIGIBLE
             rests_on_no_event = room_behind < trace
-            if rests_on_no_event and trace < math.sqrt(ENDLESS):
+            if rests_on_no_event and trace < math.sqrt(HUGE):
                 variance = max(variance, jump**2 / 2)
         return math.sqrt(variance)
 
-    def _reach(self, changes: list[Array]) -> _Reach:
+    def _influence(self, changes: list[Array]) -> _Influence:
         jump = unknown = 0.0
         for rows, change in zip(self._rows, changes, strict=True):
             together = self._numbers.design_effect if rows.grouped else 1.0  # looks that come as one
             shares = np.where(rows.sizes > 0, together / np.maximum(rows.sizes, together), 0)
             jump = max(jump, float((change * shares).max()))
             unknown += float(np.where(rows.sizes > 0, 0, change).sum())
-        return _Reach(jump, unknown)
+        return _Influence(jump, unknown)
 
 
 def _margin(variance: float, jump: float, unknown: float, tail: float) -> float:
     """How far the truth may lie from the value on one side."""
-    if max(jump, unknown) > math.sqrt(ENDLESS):
+    if max(jump, unknown) > math.sqrt(HUGE):
         return math.inf
     if jump**2 <= 1e-12 * variance:
         return unknown - float(ndtri(tail)) * math.sqrt(variance)

@@ -29,7 +29,7 @@ FEW_GROUPS = 5
 
 
 class MeasuredNumbers:
-    """`model` leaves them all open, with one set of cells p(k̂, v | k). Here each context gets a set of its own."""
+    """Names and estimates the parameters of `model`: the cells p(k̂, v | k) of each context, and the constants."""
 
     def __init__(
         self, model: Augmented, roles: Roles, evidence: Evidence, table: ContextTable, class_names: Sequence[str]
@@ -40,9 +40,7 @@ class MeasuredNumbers:
         self.cell_names = np.array(
             [model.cell_names + (f"@{case}" if case else "") for case in range(len(table.cases))], dtype=object
         )
-        self.sample_names = {
-            name: model.by_outcome_names.get(name, np.array(name, dtype=object)) for name in evidence.samples
-        }
+        self.sample_names = {name: _names(model, name) for name in evidence.samples}
         self.names: list[str] = [name for part in (self.cell_names, *self.sample_names.values()) for name in part.flat]
 
     @functools.cached_property

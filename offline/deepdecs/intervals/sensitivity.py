@@ -1,7 +1,7 @@
 """A query's value and gradient in the measured numbers, for one controller.
 
-Over a fixed horizon, an edge's slope sums the chance of being at its source times what its target can still gain. The
-second runs backwards in time, so it is checkpointed every √horizon steps and recomputed within each block.
+Over a finite horizon, the derivative in an edge's weight is the sum over steps of its source's probability times its
+target's value-to-go. The value-to-go is computed backwards, so it is checkpointed every √horizon steps.
 """
 
 import math
@@ -19,7 +19,7 @@ from deepdecs.synthesis.evaluation.system import GOAL, System
 from deepdecs_ros.arrays import Array
 
 #: Stands in for an infinite value, so that 0 visits times it is 0.
-ENDLESS = 1e150
+HUGE = 1e150
 _STEP = 1e-6
 _LEAK = 1e-9
 #: Up to this size, setting up a sparse matrix takes longer than solving a dense one.
@@ -115,7 +115,7 @@ class PointChain:
         rewards, horizon = self.rewards.values(atoms), self._system.horizon
         if horizon is None:
             values, visits = self._until_the_end(self._edges(atoms), rewards)
-            worth = np.append(np.minimum(values, ENDLESS), [0.0, 0.0])
+            worth = np.append(np.minimum(values, HUGE), [0.0, 0.0])
             edge_slopes = visits[self._sources] * worth[self._targets]
         else:
             edge_slopes, visits = slopes_within(self._edges(atoms), rewards, horizon)

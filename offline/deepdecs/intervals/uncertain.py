@@ -1,11 +1,11 @@
-"""The augmented model with its measured numbers left open: intervals and standard errors for any controller.
+"""The augmented model with its measured numbers as parameters: intervals and standard errors for any controller.
 
-`AnchoredBounds` are tight near one controller, the anchor a, which was chosen on other data. For any controller c,
+`ControlVariateBounds` are tight near a reference controller a, which was chosen on other data. For any controller c,
 
     value(c) = λ · value(a) + [value(c) - λ · value(a)].
 
-The bracket is bounded over the confidence region, and so for every c and λ together. It is small if the two err in the
-same situations. The region and the anchor's interval share the risk.
+The bracket is bounded over the confidence region, so for all c and λ simultaneously. It is small if the two controllers
+err in the same situations. The region and the reference's interval share the error probability.
 """
 
 import copy
@@ -19,7 +19,7 @@ from scipy.optimize import minimize_scalar
 
 from deepdecs.intervals.estimate import Estimate, Estimator, Thin
 from deepdecs.intervals.region import MeasuredNumbers, confidence_region, plausible_values
-from deepdecs.intervals.sensitivity import ENDLESS, Atoms, PointChain, Response
+from deepdecs.intervals.sensitivity import HUGE, Atoms, PointChain, Response
 from deepdecs.intervals.worst_case import Enclosure, IntervalChain
 from deepdecs.model.exploration.chain import Chain, build_chain
 from deepdecs.model.exploration.commands import StructureDependsOnParameters
@@ -49,9 +49,9 @@ class _Systems(NamedTuple):
 
 
 class UncertainModel:
-    """`model` leaves the measured numbers open, and `numbers_of` names and estimates them for some evidence.
+    """`model` has the measured numbers as parameters, and `numbers_of` estimates them from some evidence.
 
-    A query that only Storm can evaluate gets the interval that says nothing.
+    A query that only Storm can evaluate gets the trivial interval.
     """
 
     def __init__(
@@ -113,7 +113,7 @@ class UncertainModel:
         def bounds(controller: Controller, row: int) -> tuple[float, float]:
             query = self.queries[row]
             if not self.has_interval(row):
-                return _saying_nothing(query)
+                return _trivial_interval(query)
             column = self._systems.of_row[row][1]
             low, high = self._interval_chain(row).bounds(enclosure.given(controller), estimates, column)
             low, high = low - ROUNDING * abs(low), high + ROUNDING * abs(high)
@@ -173,7 +173,7 @@ class UncertainModel:
         evaluator = self.evaluator
         known = dict(zip(self.numbers.names, self.numbers.estimates(), strict=True)) | dict(controller)
         value = evaluator.values(np.array([[known[name]] for name in evaluator.parameters]))[row, 0]
-        return Estimate(float(value), *_saying_nothing(query), float(self.standard_errors(controller)[row]))
+        return Estimate(float(value), *_trivial_interval(query), float(self.standard_errors(controller)[row]))
 
     def _draw_values(self) -> dict[str, Array]:
         return plausible_values(self._model, self.evidence, _DRAWS // 5 if self.evaluator.storm_rows else _DRAWS)
@@ -193,70 +193,71 @@ class UncertainModel:
         return IntervalChain(self._systems.of_row[row][0], cells)
 
 
-def _saying_nothing(query: Query) -> tuple[float, float]:
+def _trivial_interval(query: Query) -> tuple[float, float]:
     return (0.0, 1.0) if query.is_probability else (-math.inf, math.inf)
 
 
-#: The region's share of the risk. The anchor's interval gets the rest.
+#: The region's share of the risk. The reference's interval gets the rest.
 REGION_SHARE = 0.2
 _MAX_MULTIPLE = 10.0
 
 
-class AnchoredBounds:
-    """`model` has all the evidence. `held_out` is the anchor's own model, filled with what had no say in choosing it.
+class ControlVariateBounds:
+    """`model` has all the evidence, and `held_out` only the part that was not used to choose `reference`.
 
-    Each interval holds at the confidence, and so do any `ends` of their ends together.
+    Each interval holds at the confidence, and so do any `ends` one-sided bounds jointly.
     """
 
     def __init__(
-        self, model: UncertainModel, anchor: Controller, held_out: UncertainModel, confidence: float, ends: int
+        self, model: UncertainModel, reference: Controller, held_out: UncertainModel, confidence: float, ends: int
     ) -> None:
         risk = 1 - confidence
-        self._model, self._anchor, self._held_out = model, anchor, held_out
+        self._model, self._reference, self._held_out = model, reference, held_out
         self._region = confidence_region(model.numbers, 1 - REGION_SHARE * risk)
         self._region_bounds = model.bounds_at(1 - REGION_SHARE * risk)
-        self._anchor_confidence = 1 - (1 - REGION_SHARE) * risk * 2 / max(ends, 2)
+        self._reference_confidence = 1 - (1 - REGION_SHARE) * risk * 2 / max(ends, 2)
         # The two models number their measured values alike only if they are filled with the same contexts.
-        self._anchor_model = held_out.filled_with(model.evidence)
-        self._anchored = functools.cache(self._anchor_of)
+        self._reference_model = held_out.filled_with(model.evidence)
+        self._reference_interval = functools.cache(self._reference_of)
 
     def __call__(self, controller: Controller, row: int) -> tuple[float, float]:
         low, high = self._region_bounds(controller, row)
         if not (self._model.has_interval(row) and self._held_out.has_interval(row)):
             return low, high
-        own, (anchor, anchor_low, anchor_high) = self._model.response(controller, row), self._anchored(row)
+        own = self._model.response(controller, row)
+        reference, reference_low, reference_high = self._reference_interval(row)
         value = own.value(self._region.estimates)
-        # An interval always holds its own estimate, which the anchor's, from a part of the data, may just miss.
+        # The reference's interval is from part of the data, and may just miss the estimate, which must be inside.
         least, most = (
-            min(self._end(own, anchor, anchor_low, -1), value),
-            max(self._end(own, anchor, anchor_high, 1), value),
+            min(self._end(own, reference, reference_low, -1), value),
+            max(self._end(own, reference, reference_high, 1), value),
         )
         return max(low, least - ROUNDING * abs(least)), min(high, most + ROUNDING * abs(most))
 
-    def _anchor_of(self, row: int) -> tuple[Response, float, float]:
-        (found,) = self._held_out.estimates(self._anchor, [row], self._anchor_confidence)
-        return self._anchor_model.response(self._anchor, row), found.low, found.high
+    def _reference_of(self, row: int) -> tuple[Response, float, float]:
+        (found,) = self._held_out.estimates(self._reference, [row], self._reference_confidence)
+        return self._reference_model.response(self._reference, row), found.low, found.high
 
-    def _end(self, own: Response, anchor: Response, anchor_end: float, side: int) -> float:
-        """The high end (`side` 1) or the low one (-1), from the anchor's on that side. Infinite if it says nothing."""
+    def _end(self, own: Response, reference: Response, reference_end: float, side: int) -> float:
+        """The upper (`side` 1) or lower (-1) bound, from the reference's on that side. It may be infinite."""
         region = self._region
-        own_slopes, anchor_slopes = (side * one.gradient(region.estimates) for one in (own, anchor))
-        anchor_margin = side * (anchor_end - anchor.value(region.estimates))
-        sizes = np.abs([*own_slopes, *anchor_slopes, anchor_margin, own.value(region.estimates)])
-        if not (sizes < math.sqrt(ENDLESS)).all():
+        own_slopes, reference_slopes = (side * one.gradient(region.estimates) for one in (own, reference))
+        reference_margin = side * (reference_end - reference.value(region.estimates))
+        sizes = np.abs([*own_slopes, *reference_slopes, reference_margin, own.value(region.estimates)])
+        if not (sizes < math.sqrt(HUGE)).all():
             return side * math.inf
 
         def margin_to_first_order(multiple: float) -> float:
-            slopes = own_slopes - multiple * anchor_slopes
-            return float(multiple * anchor_margin + slopes @ (region.corner(slopes) - region.estimates))
+            slopes = own_slopes - multiple * reference_slopes
+            return float(multiple * reference_margin + slopes @ (region.corner(slopes) - region.estimates))
 
         multiple = float(minimize_scalar(margin_to_first_order, bounds=(0, _MAX_MULTIPLE), options={"xatol": 1e-4}).x)
 
         def difference(numbers: Array) -> float:
-            found = side * (own.value(numbers) - multiple * anchor.value(numbers))
+            found = side * (own.value(numbers) - multiple * reference.value(numbers))
             return found if math.isfinite(found) else math.inf
 
         def slopes_at(numbers: Array) -> Array:
-            return side * (own.gradient(numbers) - multiple * anchor.gradient(numbers))
+            return side * (own.gradient(numbers) - multiple * reference.gradient(numbers))
 
-        return multiple * anchor_end + side * region.highest(difference, slopes_at)[0]
+        return multiple * reference_end + side * region.highest(difference, slopes_at)[0]

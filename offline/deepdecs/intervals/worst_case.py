@@ -18,7 +18,7 @@ from deepdecs.model.language.expressions import Expression, Interval, enclose, e
 from deepdecs.synthesis.evaluation.system import GOAL, LOST, System
 from deepdecs_ros.arrays import Array
 
-_REMEMBERED = 2**16
+_CACHE_SIZE = 2**16
 
 
 class Enclosure:
@@ -33,13 +33,13 @@ class Enclosure:
         self._varying = {number: read for number, read in enumerate(parameters) if read}
         fixed = [(0, 0) if read else enclose(one, box) for one, read in zip(expressions, parameters, strict=True)]
         self._fixed = np.array(fixed, dtype=float).reshape(-1, 2)
-        self._remembered = functools.lru_cache(_REMEMBERED)(self._enclose)
+        self._cached = functools.lru_cache(_CACHE_SIZE)(self._enclose)
 
     def given(self, controller: Mapping[str, float]) -> Array:
         """(expressions, 2)."""
         intervals = self._fixed.copy()
         for number, read in self._varying.items():
-            intervals[number] = self._remembered(number, tuple(controller[name] for name in read))
+            intervals[number] = self._cached(number, tuple(controller[name] for name in read))
         return intervals
 
     def _enclose(self, number: int, values: tuple[float, ...]) -> tuple[float, float]:
@@ -85,7 +85,7 @@ class PolynomialBatch:
 
 _MAX_EDGE_VISITS = 2 * 10**8
 _RESOLUTION = 1e-11
-_NEVER = -1.0  # settles
+_NEVER = -1.0  # as a convergence tolerance
 
 
 class _IntervalEdges(NamedTuple):
@@ -95,8 +95,8 @@ class _IntervalEdges(NamedTuple):
     targets: Array
     low: Array
     high: Array
-    sheaves: Array  # the edges of one sheaf draw cells of one distribution
-    room: Array  # (sheaves,): by how much a sheaf's weights together may exceed their lows
+    groups: Array  # the edges of one group draw cells of one distribution
+    room: Array  # (groups,): by how much a group's weights together may exceed their lows
 
 
 class IntervalChain:
@@ -104,7 +104,7 @@ class IntervalChain:
 
     def __init__(self, system: System, distribution_of: Mapping[int, int]) -> None:
         self._system, self._cells = system, list(distribution_of)
-        starts, targets, sheaves, weights = [0], [], [], []
+        starts, targets, groups, weights = [0], [], [], []
         parts_of: dict[tuple[int, int], list[Polynomial]] = {}
         for state, row in enumerate(system.rows):
             for target, weight in row.items():
@@ -112,12 +112,12 @@ class IntervalChain:
                 for distribution, part in _by_distribution(weight, distribution_of).items():
                     parts_of.setdefault((state, distribution), []).append(part)
                     targets.append(target)
-                    sheaves.append((state, distribution))
+                    groups.append((state, distribution))
                     weights.append(part)
             starts.append(len(targets))
-        numbers = {sheaf: number for number, sheaf in enumerate(parts_of)}
+        numbers = {group: number for number, group in enumerate(parts_of)}
         self._starts, self._targets = np.array(starts), np.array(targets, dtype=int)
-        self._sheaves = np.array([numbers[sheaf] for sheaf in sheaves], dtype=int)
+        self._groups = np.array([numbers[group] for group in groups], dtype=int)
         self._weights = PolynomialBatch(weights)
         self._caps = PolynomialBatch([total(parts) for parts in parts_of.values()])
         self._rewards = [PolynomialBatch(column) for column in zip(*system.rewards, strict=True)]
@@ -139,9 +139,8 @@ class IntervalChain:
             return -math.inf, math.inf
         sweeps = max(1000, _MAX_EDGE_VISITS // len(edges.low) // 10)
         slack = _RESOLUTION * max(1.0, most_rewards.max())
-        least, _ = _robust_value(
-            edges, least_rewards, goal, -1.0, sweeps, slack
-        )  # it rises from 0, so it may stop early
+        # The iteration rises from 0, so stopping early still gives a lower bound.
+        least, _ = _robust_value(edges, least_rewards, goal, -1.0, sweeps, slack)
         if not system.probability and self._may_miss_goal(edges.low, edges.high):
             return least, top
         # With a little extra reward the iteration passes the true value, and stops at a proven upper bound.
@@ -150,11 +149,11 @@ class IntervalChain:
 
     def _edges(self, atoms: Array, estimates: Array) -> _IntervalEdges:
         low, high = (np.clip(side, 0, 1) for side in self._weights.enclose(atoms))
-        # A sheaf's total is the same wherever its cells lie, so the estimates can stand for them.
+        # A group's total is the same wherever its cells lie, so the estimates can stand for them.
         summed = atoms.copy()
         summed[self._cells] = estimates[self._cells, None]
-        room = np.maximum(self._caps.enclose(summed)[1] - np.bincount(self._sheaves, low), 0)
-        return _IntervalEdges(self._starts, self._targets, low, high, self._sheaves, room)
+        room = np.maximum(self._caps.enclose(summed)[1] - np.bincount(self._groups, low), 0)
+        return _IntervalEdges(self._starts, self._targets, low, high, self._groups, room)
 
     def _may_miss_goal(self, low: Array, high: Array) -> bool:
         """Whether the adversary can lose the goal, or put it off for ever. A reward until then is infinite."""
@@ -195,7 +194,7 @@ def _robust_value(
 
     It has settled once no value rises by more than `settle` in a sweep.
     """
-    starts, targets, low, high, sheaves, room = edges
+    starts, targets, low, high, groups, room = edges
     values = np.zeros(len(rewards) + 2)
     values[GOAL] = goal
     following, order, left = values.copy(), np.arange(len(targets)), room.copy()
@@ -207,7 +206,7 @@ def _robust_value(
                 edge = order[place]
                 spare -= low[edge]
                 value += low[edge] * values[targets[edge]]
-                left[sheaves[edge]] = room[sheaves[edge]]
+                left[groups[edge]] = room[groups[edge]]
                 # An insertion sort, since the order hardly changes from one sweep to the next.
                 at = place
                 while at > starts[state] and sign * values[targets[order[at - 1]]] < sign * values[targets[edge]]:
@@ -216,9 +215,9 @@ def _robust_value(
                 order[at] = edge
             for place in range(starts[state], starts[state + 1]):
                 edge = order[place]
-                extra = max(min(high[edge] - low[edge], spare, left[sheaves[edge]]), 0.0)
+                extra = max(min(high[edge] - low[edge], spare, left[groups[edge]]), 0.0)
                 spare -= extra
-                left[sheaves[edge]] -= extra
+                left[groups[edge]] -= extra
                 value += extra * values[targets[edge]]
             following[state] = value
             change = max(change, value - values[state])

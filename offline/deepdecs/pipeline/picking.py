@@ -1,7 +1,7 @@
-"""Picking one controller from a front by the study's rule, and bounding what it achieves.
+"""Picking one controller from a front by the study's rule, and its post-selection intervals.
 
-The pick was chosen because its counts looked good, so those counts cannot also bound it. A pilot repeats the search on
-a small part of the evidence, and the rest gives the pilot's choice a tight interval that anchors all others.
+The pick was chosen because its counts looked good, so intervals from those counts alone would be optimistic. The search
+is repeated on a fifth of the evidence, and the rest gives that choice, the reference, a valid interval.
 """
 
 import bisect
@@ -16,7 +16,7 @@ from scipy.special import ndtri
 from deepdecs.feedback import log, quietly
 from deepdecs.intervals.assurance import Assurance, is_ceiling
 from deepdecs.intervals.estimate import Thin
-from deepdecs.intervals.uncertain import REGION_SHARE, AnchoredBounds, Bounds
+from deepdecs.intervals.uncertain import REGION_SHARE, Bounds, ControlVariateBounds
 from deepdecs.pipeline.bundling import DEFAULT_CONFIDENCE
 from deepdecs.pipeline.measured_model import MeasuredModel, bounded_by
 from deepdecs.quantify.contexts import THIN
@@ -34,17 +34,17 @@ _NAMED = 3
 _PROBES = 100
 
 
-class Pilot:
-    """Of a measured model with evidence. It searches only when its front is first asked for."""
+class SampleSplit:
+    """Splits a model's evidence into a selection part and a held-out part. The search on the first is lazy."""
 
     def __init__(self, model: MeasuredModel, options: SearchOptions) -> None:
-        assert model.evidence, "a pilot needs evidence to split"
+        assert model.evidence, "there is no evidence to split"
         self._model, self._evidence = model, model.evidence
         self._options = dataclasses.replace(options, checkpoint=None, recheck_seconds=0, thorough=False)
 
     @property
     def is_worthwhile(self) -> bool:
-        """Whether it can serve, and has enough evidence. Looks that are alike within their groups count for less."""
+        """Whether the queries are cheap enough, and the effective sample size large enough, to split."""
         evidence, uncertain = self._evidence, self._model.uncertain
         bounded = [row for row in range(len(self._model.aims)) if uncertain.has_interval(row)]
         return (
@@ -70,23 +70,25 @@ class Pilot:
             raise KeyboardInterrupt from None  # this is not the study's own front
 
     def margin(self, point: int, row: int, confidence: float) -> float:
-        """About how far the interval of a controller like this point of the pilot's front will reach."""
+        """The approximate half-width of the interval of a controller like this point of `front`."""
         assert self.front, "there is no such point"
         (found,) = self._parts[0].uncertain.estimates(self.front.controllers[point], [row], confidence)
         error_on_the_rest = found.standard_error * math.sqrt(_SHARE / (1 - _SHARE))
         return float(_SLACK * -ndtri((1 - confidence) / 2) * error_on_the_rest)
 
-    def bounds(self, anchor: int | None, confidence: float, ends: int) -> Bounds:
-        """For every controller of the measured model, and tight near the `anchor`, a point of the pilot's front.
+    def bounds(self, reference: int | None, confidence: float, ends: int) -> Bounds:
+        """Bounds for every controller, which are tight near `reference`, a point of `front`.
 
-        Each interval holds at the confidence, and so do any `ends` of their ends together.
+        Each interval holds at the confidence, and so do any `ends` one-sided bounds jointly.
         """
-        if anchor is None or self.front is None:
-            # The data decided that there is no anchor, so the anchor's share of the risk cannot be taken back.
+        if reference is None or self.front is None:
+            # The data decided that there is no reference, so the reference's share of the risk cannot be taken back.
             return self._model.uncertain.bounds_at(1 - REGION_SHARE * (1 - confidence))
         small, rest = self._parts
         held_out = small.uncertain.filled_with(rest)
-        return AnchoredBounds(self._model.uncertain, self.front.controllers[anchor], held_out, confidence, ends)
+        return ControlVariateBounds(
+            self._model.uncertain, self.front.controllers[reference], held_out, confidence, ends
+        )
 
     @functools.cached_property
     def _parts(self) -> tuple[MeasuredModel, Evidence]:
@@ -95,14 +97,14 @@ class Pilot:
 
 
 class Picker:
-    """Applies the study's rule to a model's front. The rule's choice on the pilot's front anchors the intervals."""
+    """Applies the study's rule to a front. The rule's choice on the split's front is the intervals' reference."""
 
-    def __init__(self, study: Study, model: MeasuredModel, front: Front, pilot: Pilot | None = None) -> None:
+    def __init__(self, study: Study, model: MeasuredModel, front: Front, split: SampleSplit | None = None) -> None:
         self._study, self._model, self._front, search = study, model, front, study.search
         self._confidence = search.confidence or DEFAULT_CONFIDENCE
-        # Where the front was proven in time, the pilot's may be too, and then it is the same on every machine.
+        # Where the front was proven in time, the split's may be too, and then it is the same on every machine.
         budget = search.budget / 5 if front.method == APPROXIMATE else search.budget
-        self._pilot = pilot or Pilot(model, SearchOptions(search.grid, budget, study.seed))
+        self._split = split or SampleSplit(model, SearchOptions(search.grid, budget, study.seed))
         self._limits = [
             (bounded_by(model.requirements.objectives[column].query, relation, limit), column)
             for relation, named in ((">=", study.pick.at_least), ("<=", study.pick.at_most))
@@ -127,16 +129,16 @@ class Picker:
 
     @functools.cached_property
     def _bounds(self) -> Bounds:
-        if not self._pilot.is_worthwhile:
+        if not self._split.is_worthwhile:
             return self._model.uncertain.bounds_at(self._confidence)
         # What is promised: each objective's bad end, and each limit's.
         ends = {(column, not maximise) for column, maximise in enumerate(self._front.maximise)}
         ends |= {(column, is_ceiling(limit)) for limit, column in self._limits}
-        return self._pilot.bounds(self._anchor(), self._confidence, len(ends))
+        return self._split.bounds(self._reference(), self._confidence, len(ends))
 
-    def _anchor(self) -> int | None:
-        """The pilot's guess at the rule's choice. A poor guess makes the intervals wider, and never wrong."""
-        pilot, front = self._pilot, self._pilot.front
+    def _reference(self) -> int | None:
+        """The rule's choice on the split's front. A poor one widens the intervals, but keeps them valid."""
+        split, front = self._split, self._split.front
         if front is None:
             return None
         within = self._best_within_limits(front)
@@ -148,7 +150,7 @@ class Picker:
 
         def has_room(point: int) -> bool:
             """Whether it stays within the limits by the margin that its intervals will need."""
-            margins = ((limit, column, pilot.margin(point, column, self._confidence)) for limit, column in self._limits)
+            margins = ((limit, column, split.margin(point, column, self._confidence)) for limit, column in self._limits)
             return all(abs(front.values[point, column] - one.threshold) >= margin for one, column, margin in margins)
 
         return within[min(bisect.bisect_left(within, True, key=has_room), len(within) - 1)]

@@ -1,9 +1,8 @@
-"""A controller's queries as functions of how often each cell (k, k̂, v) occurs, for the monitor on the robot.
+"""A controller's queries as functions of the frequencies of the cells (k, k̂, v), for the guarantee monitor.
 
-Where every draw starts afresh, a path is some steps up to its first draw, and then rounds from one draw to the next,
-until one ends it. If a round with cell c earns R[c] and leads to another with chance ρ[c], all rounds together earn
-mean(R) / (1 − mean(ρ)). That is a ratio of two means over the draws, and it takes in the classes' shares too. Any other
-model is handed over as its chain.
+If every look draws its class afresh, the chain is a renewal process. If a round with cell c earns R[c] and is followed
+by another with probability ρ[c], the total is mean(R) / (1 − mean(ρ)): a ratio of means over the looks, which covers
+the class mix too. Any other model is exported as a parametric chain.
 """
 
 from collections.abc import Mapping
@@ -23,7 +22,7 @@ from deepdecs.pipeline.measured_model import MeasuredModel
 from deepdecs.synthesis.evaluation.evaluator import systems_of
 from deepdecs.synthesis.evaluation.system import GOAL, LOST, System
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.bundle.promises import EARNED, MAX_HORIZON, UNPERCEIVED, OpenChain, Ratio
+from deepdecs_ros.bundle.promises import EARNED, MAX_HORIZON, UNPERCEIVED, ParametricChain, Ratio
 from deepdecs_ros.monitors.chains import MAX_STEPS, ChainSolver
 
 #: The robot solves a chain again and again, so its edges times its steps are limited.
@@ -34,7 +33,7 @@ _ENDED = -2  # as a target, beside EARNED
 class Terms(NamedTuple):
     """A query in the monitor's terms, and their value for the test set; or else why there are none."""
 
-    terms: Ratio | OpenChain | None
+    terms: Ratio | ParametricChain | None
     value: float = np.nan
     why_not: str = ""
 
@@ -179,7 +178,7 @@ def _as_chain(edges: _Edges, horizon: int | None, shares: Array, *, complement: 
     if steps > MAX_HORIZON or steps * len(groups) > _MAX_WORK:
         raise _Unsuitable(f"a chain of {len(groups):,} edges over {steps:,} steps is too much to solve on a robot")
     parts = (edges.sources, edges.targets, groups, edges.weights)
-    chain = OpenChain(cell_groups.reshape(shares.shape), *parts, horizon, complement)
+    chain = ParametricChain(cell_groups.reshape(shares.shape), *parts, horizon, complement)
     tested = np.bincount(cell_groups, shares.ravel())
     low, high = ChainSolver(chain).value_range(tested, tested)
     if not high - low <= 1e-6 * abs(low):

@@ -33,7 +33,7 @@ _SIGNIFICANCE = 0.01
 _FACTOR, _POWER = 3, 0.8
 _MAX_STEPS = 50_000  # of an episode
 _STEP_BUDGET = 20_000_000  # of all episodes, unless their number is given
-_PILOT_EPISODES, _BATCHES = 500, 40
+_TRIAL_EPISODES, _BATCHES = 500, 40
 
 
 class Requirement(NamedTuple):
@@ -85,10 +85,6 @@ class LoopValidation:
     @property
     def agrees(self) -> bool:
         return self.conclusion == AGREES
-
-    @property
-    def disagrees(self) -> bool:
-        return self.conclusion == DISAGREES
 
     def describe(self) -> str:
         heading = f"Closed loop: {self.conclusion.upper()}, in {self.episodes:,} episodes {self.method}"
@@ -174,18 +170,18 @@ def validate(
     looks = len(inputs.labels) if record["follows_last"] else record["looks"]
     loop = ClosedLoop(plant, list(queries.values()), inputs, list(record["context"]), looks)
 
-    pilot = loop.run(_PILOT_EPISODES, random, _MAX_STEPS)
-    affordable = max(_STEP_BUDGET * _PILOT_EPISODES // max(pilot.steps, 1), _PILOT_EPISODES)
+    trial = loop.run(_TRIAL_EPISODES, random, _MAX_STEPS)
+    affordable = max(_STEP_BUDGET * _TRIAL_EPISODES // max(trial.steps, 1), _TRIAL_EPISODES)
     count = min(EPISODES, affordable) if nodes or not episodes else episodes
     if nodes:
         assert test
-        episodes = episodes or max(min(NODE_EPISODES, 5 * NODE_EPISODES * _PILOT_EPISODES // max(pilot.looks, 1)), 2)
+        episodes = episodes or max(min(NODE_EPISODES, 5 * NODE_EPISODES * _TRIAL_EPISODES // max(trial.looks, 1)), 2)
         run = _through_nodes(loop, nodes, bundle, test, inputs, episodes, random)
     else:
         run = loop.run(count, random, _MAX_STEPS)
     data_variances = _data_variances(loop, inputs, count, random) if is_new else np.zeros(len(queries))
 
-    notes, blind_spot = _limitations(record, inputs, run, test, is_new)
+    notes, why_inconclusive = _limitations(record, inputs, run, test, is_new)
     z = float(-ndtri(_SIGNIFICANCE / 2 / max(len(queries), 1)))
     # If the prediction is right, a new set scatters as the old one did, in proportion to its size.
     sizes = bundle.counts.sum(axis=(0, 2)) / np.bincount(inputs.labels, inputs.weights)
@@ -200,7 +196,7 @@ def validate(
         variance = max(data_variances[row], predicted.standard_error**2 * sizes.max()) if is_new else None
         found = _compared(base, requirement, run.values[row], variance, z, bundle.confidence)
         comparisons.append(
-            dataclasses.replace(found, conclusion=CANNOT_TELL, reason=blind_spot) if blind_spot else found
+            dataclasses.replace(found, conclusion=CANNOT_TELL, reason=why_inconclusive) if why_inconclusive else found
         )
     source = f"with the {len(test.labels):,} inputs of {test.path.name}" if test else "with the bundle's counts"
     method = source + " through the ROS nodes" * bool(nodes)
@@ -269,7 +265,7 @@ def _limitations(
     record: Mapping[str, Any], inputs: Inputs, run: Episodes, test: Dataset | None, is_new: bool
 ) -> tuple[list[str], str]:
     """What the check does not show, and the reason if it shows nothing at all."""
-    notes, blind_spot, has_sequences = [], "", inputs.sequences.length.max() > 1
+    notes, why_inconclusive, has_sequences = [], "", inputs.sequences.length.max() > 1
     if not is_new:
         origin = "these inputs" if test else "these counts"
         notes.append(
@@ -277,13 +273,13 @@ def _limitations(
         )
     if record["looks"] > 1 and not has_sequences:
         notes.append("the data has no sequences, so repeated looks at one object were drawn independently")
-        blind_spot = "the prediction is for sequences, and this test set names no groups" * record["sequences"]
+        why_inconclusive = "the prediction is for sequences, and this test set names no groups" * record["sequences"]
     if (share := run.past_the_end / max(run.looks, 1)) > 0.01:
         notes.append(f"{share:.0%} of the looks went past the end of their sequence, and went on in a similar one")
-        blind_spot = "the sequences are much shorter than the model's encounters" * (share > 0.2)
+        why_inconclusive = "the sequences are much shorter than the model's encounters" * (share > 0.2)
     if run.wrong_decisions:
         notes.append(f"the nodes took {run.wrong_decisions:,} decisions that the bundle's table does not allow")
-    return notes, blind_spot
+    return notes, why_inconclusive
 
 
 def _compared(

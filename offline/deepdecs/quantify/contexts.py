@@ -1,9 +1,8 @@
-"""The monitor's probabilities in each context, also where the data has little or nothing to say.
+"""The monitor's probabilities in each context, including those with few samples or none.
 
-The contexts form a tree: each level adds a column of the key. A context that was never seen *backs off* to the looks of
-the nearest coarser one, as in n-gram language models. Nothing else is smoothed, with one exception: where the counts
-would hold the chain among a few situations for ever, because a run ended there, one context *borrows* a look from the
-overall counts.
+The contexts form a tree with a level for each column of the key. An unseen context backs off to the nearest coarser
+one, as in n-gram language models. The only other smoothing: where the counts would make a set of contexts absorbing,
+because a recording ended there, one of them borrows a pseudo-count from the overall distribution.
 """
 
 import functools

@@ -110,7 +110,7 @@ class _Call:
 
     @property
     def value(self) -> int:
-        self.demand(len(self.values) == 1)
+        self.require(len(self.values) == 1)
         return self.values[0]
 
     @property
@@ -120,7 +120,7 @@ class _Call:
     def bias(self, outputs: int) -> Array:
         return self.weights[-1] if self.settings["use_bias"] else np.zeros(outputs)
 
-    def demand(self, condition: object) -> None:
+    def require(self, condition: object) -> None:
         if not condition:
             raise Unreadable(f"layer '{self.name}' ({self.kind}) has settings that are not known")
 
@@ -194,7 +194,7 @@ def _read_layer(graph: LayerGraph, layer: Config, weights: Weights, values: list
     call = _Call(graph, name, kind, settings, weights.of(layer), values)
     policy = settings.get("dtype") or "float32"
     precision = policy if isinstance(policy, str) else policy["config"].get("name")
-    call.demand(precision in ("float32", "float64") and settings.get("data_format") != "channels_first")
+    call.require(precision in ("float32", "float64") and settings.get("data_format") != "channels_first")
     return _activated(call, read(call))
 
 
@@ -240,7 +240,7 @@ def _padding(call: _Call, window: list[int], strides: list[int]) -> kinds.Paddin
     mode = call.settings["padding"]
     if mode == "same":
         return kinds.same_padding(call.shape[:-1], window, strides)
-    call.demand(mode in ("valid", "causal"))
+    call.require(mode in ("valid", "causal"))
     return [[size - 1 if mode == "causal" else 0, 0] for size in window]
 
 
@@ -263,16 +263,16 @@ def _along_axes(call: _Call, array: Any) -> Array:
     """An array with one value for each place on the layer's `axis`, shaped to broadcast against its input."""
     given = call.settings["axis"]
     axes = [] if given is None else [axis % (len(call.shape) + 1) for axis in np.ravel(given)]
-    call.demand(0 not in axes)
+    call.require(0 not in axes)
     shape = [size if axis in axes else 1 for axis, size in enumerate(call.shape, 1)]
     return np.asarray(array, dtype=float).reshape(shape if np.size(array) > 1 else ())
 
 
 def _batch_normalisation(call: _Call) -> int:
     settings = call.settings
-    call.demand(not settings.get("renorm"))
+    call.require(not settings.get("renorm"))
     *learnt, mean, variance = (_along_axes(call, array) for array in call.weights)
-    call.demand(len(learnt) == settings["scale"] + settings["center"])
+    call.require(len(learnt) == settings["scale"] + settings["center"])
     gain = learnt[0] if settings["scale"] else np.ones(())
     shift = learnt[-1] if settings["center"] else np.zeros(())
     return call.graph.normalise(call.name, call.value, mean, variance + settings["epsilon"], gain, shift)
@@ -300,7 +300,7 @@ def _rescaling(call: _Call) -> int:
 def _rectifier(call: _Call) -> int:
     settings = call.settings
     slope, cap = float(settings.get("negative_slope", settings.get("alpha")) or 0), settings.get("max_value")
-    call.demand(not settings.get("threshold") and not (slope and cap is not None))
+    call.require(not settings.get("threshold") and not (slope and cap is not None))
     if call.kind == "ELU" or slope:
         return call.graph.activation(call.name, call.value, "elu" if call.kind == "ELU" else "leaky_relu", slope)
     return call.graph.clip(call.name, call.value, 0, math.inf if cap is None else float(cap))

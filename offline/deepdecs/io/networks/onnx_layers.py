@@ -40,7 +40,7 @@ class _Node:
     @property
     def value(self) -> int:
         """The first operand, which must be the only one that depends on the network's input."""
-        self.demand([isinstance(one, int) for one in self.operands] == [True] + [False] * (len(self.operands) - 1))
+        self.require([isinstance(one, int) for one in self.operands] == [True] + [False] * (len(self.operands) - 1))
         return int(self.operands[0])
 
     @property
@@ -49,10 +49,10 @@ class _Node:
 
     def constant(self, position: int, default: Any = None) -> Array:
         given = self.operands[position] if position < len(self.operands) else None
-        self.demand(not isinstance(given, int) and (given is not None or default is not None))
+        self.require(not isinstance(given, int) and (given is not None or default is not None))
         return np.asarray(default if given is None else given, dtype=float)
 
-    def demand(self, condition: object) -> None:
+    def require(self, condition: object) -> None:
         if not condition:
             raise Unreadable(f"layer '{self.name}' ({self.operator}) has settings that are not known")
 
@@ -69,7 +69,7 @@ def read_layers(model: Any, entry: Any, shape: tuple[int, ...]) -> LayerNetwork:
         operands = [known[name] for name in proto.input]
         evaluate = _reference(proto, versions)
         node = _Node(graph, name_of(proto), proto.op_type, operands, attributes_of(proto), batch, evaluate)
-        node.demand(proto.domain in ("", "ai.onnx", "ai.onnx.ml"))
+        node.require(proto.domain in ("", "ai.onnx", "ai.onnx.ml"))
         known[proto.output[0]] = _read(node)
     return graph.finish(known[model.graph.output[0].name])
 
@@ -98,7 +98,7 @@ def _reference(proto: Any, versions: dict[str, int]) -> Callable[[list[Any]], Ar
 def _read(node: _Node) -> int | Array:
     """A new value of the graph, or a constant if the result does not depend on the network's input."""
     if not any(isinstance(operand, int) for operand in node.operands):
-        node.demand(not node.operator.startswith(("Random", "Bernoulli", "Multinomial", "Loop", "Scan", "If")))
+        node.require(not node.operator.startswith(("Random", "Bernoulli", "Multinomial", "Loop", "Scan", "If")))
         return node.evaluate(node.operands)
     if node.operator not in _OPERATORS:
         raise Unreadable(f"layer '{node.name}' ({node.operator}) is not a known one")
@@ -114,28 +114,28 @@ def _on_zeros(node: _Node) -> Array:
 
 def _reshape(node: _Node) -> int:
     shape = _on_zeros(node).shape
-    node.demand(shape[:1] == (node.batch,))
+    node.require(shape[:1] == (node.batch,))
     return node.graph.reshape(node.name, node.value, shape[1:])
 
 
 def _transpose(node: _Node) -> int:
-    node.demand(node.options.get("perm", [1])[0] == 0)
+    node.require(node.options.get("perm", [1])[0] == 0)
     return node.graph.transpose(node.name, node.value, node.options["perm"])
 
 
 def _cast(node: _Node) -> int:
-    node.demand(node.options["to"] in _FULL_PRECISION)
+    node.require(node.options["to"] in _FULL_PRECISION)
     return node.value
 
 
 def _dropout(node: _Node) -> int:
-    node.demand(not (node.constant(2, 0) and node.constant(1, 0.5)) and node.options.get("is_test", 1))
+    node.require(not (node.constant(2, 0) and node.constant(1, 0.5)) and node.options.get("is_test", 1))
     return node.value
 
 
 def _dense(node: _Node) -> int:
     weights, options = node.constant(1), node.options
-    node.demand(weights.ndim == 2 and node.shape and not options.get("transA"))
+    node.require(weights.ndim == 2 and node.shape and not options.get("transA"))
     weights = options.get("alpha", 1.0) * (weights.T if options.get("transB") else weights)
     bias = np.zeros(weights.shape[1]) + options.get("beta", 1.0) * node.constant(2, 0).ravel()
     return node.graph.add(kinds.Dense(node.name, weights, bias), node.value)
@@ -146,16 +146,16 @@ def _arithmetic(node: _Node) -> int:
     if isinstance(left, int) and isinstance(right, int):
         if node.operator == "Mul":
             return _silu(node, left, right)
-        node.demand(node.operator != "Div")
+        node.require(node.operator != "Div")
         return graph.sum(name, [left, graph.affine(name, right, -1 if node.operator == "Sub" else 1, 0)])
     value, constant = (left, right) if isinstance(left, int) else (right, left)
-    node.demand(constant.dtype.kind == "f")  # whole numbers wrap round, and their division rounds
+    node.require(constant.dtype.kind == "f")  # whole numbers wrap round, and their division rounds
     constant = constant.astype(float)
     if constant.ndim > len(graph.shapes[value]):
-        node.demand(constant.ndim == len(graph.shapes[value]) + 1 and len(constant) == 1)
+        node.require(constant.ndim == len(graph.shapes[value]) + 1 and len(constant) == 1)
         constant = constant[0]
     if node.operator == "Div":
-        node.demand(isinstance(left, int) and constant.all())
+        node.require(isinstance(left, int) and constant.all())
         return graph.affine(name, value, 1 / constant, 0)
     if node.operator == "Sub":
         sign = 1 if isinstance(left, int) else -1
@@ -174,7 +174,7 @@ def _silu(node: _Node, value: int, gate: int) -> int:
     inner_gate, axes = untransposed(gate)
     layer, source = graph.origin(inner_gate)
     is_sigmoid = isinstance(layer, kinds.Activation) and layer.function == "sigmoid"
-    node.demand(is_sigmoid and untransposed(value) == (source, axes))
+    node.require(is_sigmoid and untransposed(value) == (source, axes))
     return graph.activation(node.name, value, "silu")
 
 
@@ -184,14 +184,14 @@ def _scaler(node: _Node) -> int:
 
 
 def _batch_normalisation(node: _Node) -> int:
-    node.demand(not node.options.get("training_mode") and node.options.get("spatial", 1))
+    node.require(not node.options.get("training_mode") and node.options.get("spatial", 1))
     per_channel = (-1, *[1] * (len(node.shape) - 1))
     gain, shift, mean, variance = (node.constant(position).reshape(per_channel) for position in range(1, 5))
     return node.graph.normalise(node.name, node.value, mean, variance + node.options.get("epsilon", 1e-5), gain, shift)
 
 
 def _activation(node: _Node) -> int:
-    node.demand(node.options.get("approximate", b"none") == b"none")
+    node.require(node.options.get("approximate", b"none") == b"none")
     function, alpha = _ACTIVATIONS[node.operator]
     return node.graph.activation(node.name, node.value, function, node.options.get("alpha", alpha))
 
@@ -199,7 +199,7 @@ def _activation(node: _Node) -> int:
 def _clip(node: _Node) -> int:
     low = node.constant(1, node.options.get("min", -math.inf)).item()
     high = node.constant(2, node.options.get("max", math.inf)).item()
-    node.demand(low > -1e6)  # the clip is made of shifts, which so large a one would round away
+    node.require(low > -1e6)  # the clip is made of shifts, which so large a one would round away
     return node.graph.clip(node.name, node.value, low, high)
 
 
@@ -209,12 +209,12 @@ def _hard_sigmoid(node: _Node) -> int:
 
 
 def _sum(node: _Node) -> int:
-    node.demand(all(isinstance(operand, int) for operand in node.operands))
+    node.require(all(isinstance(operand, int) for operand in node.operands))
     return node.graph.sum(node.name, node.operands)
 
 
 def _concatenate(node: _Node) -> int:
-    node.demand(all(isinstance(operand, int) for operand in node.operands))
+    node.require(all(isinstance(operand, int) for operand in node.operands))
     return node.graph.concatenate(node.name, node.operands, node.options["axis"])
 
 
@@ -223,7 +223,7 @@ def _pad(node: _Node) -> int:
     axes = node.constant(3, range(rank)).astype(int)
     amounts = np.zeros((rank, 2), dtype=int)
     amounts[axes] = node.constant(1, node.options.get("pads")).reshape(2, -1).T
-    node.demand(not amounts[0].any() and amounts.min() >= 0 and mode in ("constant", "edge", "reflect", "wrap"))
+    node.require(not amounts[0].any() and amounts.min() >= 0 and mode in ("constant", "edge", "reflect", "wrap"))
     layer = kinds.Pad(node.name, amounts[1:].tolist(), mode)
     padded, fill = node.graph.add(layer, node.value), node.constant(2, node.options.get("value", 0)).item()
     is_border = 1 - layer(np.ones((1, *node.shape)))[0]
@@ -235,7 +235,7 @@ def _reduce(node: _Node) -> int:
     if node.operator.startswith("Global"):
         return node.graph.reduce(node.name, node.value, pool, range(2, len(node.shape) + 1), keep_axes=True)
     axes = node.constant(1, node.options.get("axes")).astype(int).ravel().tolist()
-    node.demand(axes)
+    node.require(axes)
     graph = node.graph
     result = graph.reduce(node.name, node.value, pool, axes, keep_axes=bool(node.options.get("keepdims", 1)))
     count = math.prod(node.shape) / math.prod(graph.shapes[result])
@@ -253,7 +253,7 @@ def _convolution(node: _Node) -> int:
 
 
 def _pool(node: _Node) -> int:
-    node.demand(max(node.options.get("dilations", [1])) == 1)
+    node.require(max(node.options.get("dilations", [1])) == 1)
     window, value = list(node.options["kernel_shape"]), _channels_last(node)
     strides, padding = _strides_and_padding(node, window)
     overhang = _overhang(node.shape[1:], window, strides, padding) if node.options.get("ceil_mode") else None
@@ -280,7 +280,7 @@ def _strides_and_padding(node: _Node, window: list[int]) -> tuple[list[int], kin
     if mode in (b"SAME_UPPER", b"SAME_LOWER"):
         padding = kinds.same_padding(node.shape[1:], window, strides)
         return strides, padding if mode == b"SAME_UPPER" else [pair[::-1] for pair in padding]
-    node.demand(mode == b"NOTSET" or (mode == b"VALID" and not any(pads)))
+    node.require(mode == b"NOTSET" or (mode == b"VALID" and not any(pads)))
     return strides, [list(pads[axis::rank]) for axis in range(rank)]
 
 

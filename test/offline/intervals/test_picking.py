@@ -5,7 +5,7 @@ import pytest
 
 from deepdecs import Pipeline
 from deepdecs.io.matrices import matrices_text
-from deepdecs.pipeline.picking import Pilot
+from deepdecs.pipeline.picking import SampleSplit
 from deepdecs.study.sections import ContextPlan
 from deepdecs.synthesis.search.strategy import SearchOptions
 from support import memory
@@ -57,11 +57,11 @@ def test_a_controller_that_fits_the_noise_of_its_counts_is_still_covered():
     for _ in range(5):
         counts = np.stack([random.multinomial(size, np.full(16, 1 / 16)).reshape(8, 2) for size in (300, 100)], axis=1)
         model = robot_design(counts)
-        front, pilot = model.front(options), Pilot(model, options)
+        front, split = model.front(options), SampleSplit(model, options)
         controller = front.controllers[len(front) // 2]
         table = [[controller[f"x{seen}Verif{v}"] for seen in (1, 2)] for v in range(8)]
         truth = robot_by_hand(*np.einsum("vkp,vp->k", rates, table))[0]
-        low, high = pilot.bounds(len(pilot.front) // 2, 0.95, 2)(controller, 0)
+        low, high = split.bounds(len(split.front) // 2, 0.95, 2)(controller, 0)
         (blind,) = model.uncertain.estimates(controller, [0], 0.95)
         covered.append([low <= truth <= high, blind.low <= truth <= blind.high])
     ours, blinds = np.sum(covered, axis=0)
@@ -95,11 +95,11 @@ def test_the_gradient_is_that_of_the_value(query):
     assert change != 0 and response.gradient(at) @ step == pytest.approx(change, rel=1e-5)
 
 
-def test_a_pilot_on_whole_groups_bounds_a_model_with_contexts():
+def test_a_split_on_whole_groups_bounds_a_model_with_contexts():
     legs, plan = [(n % 60, 0.05) for n in range(30_000)], ContextPlan(variables="z", last="class", classes="measured")
     model = memory.measured_model_of(memory.runs(np.random.default_rng(0), legs, waits=(0.1, 0.6), context=plan)[0])
-    pilot, obeying = Pilot(model, SearchOptions()), memory.obeying(model)
-    low, high = pilot.bounds(pilot.front.controllers.index(obeying), 0.95, 2)(obeying, 1)
-    assert pilot.is_worthwhile
+    split, obeying = SampleSplit(model, SearchOptions()), memory.obeying(model)
+    low, high = split.bounds(split.front.controllers.index(obeying), 0.95, 2)(obeying, 1)
+    assert split.is_worthwhile
     assert low < memory.runs(np.random.default_rng(1), legs * 3)[2].mean() < high
     assert high - low < 0.5 * np.ptp(model.uncertain.bounds_at(0.95)(obeying, 1))

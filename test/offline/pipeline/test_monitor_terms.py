@@ -9,9 +9,9 @@ from deepdecs.model.language.source import read_source, with_constants
 from deepdecs.pipeline.measured_model import Aim, MeasuredModel
 from deepdecs.pipeline.promises import terms_of
 from deepdecs.quantify.evidence import Evidence
-from deepdecs_ros.bundle.promises import Limit, OpenChain, Ratio
+from deepdecs_ros.bundle.promises import Limit, ParametricChain, Ratio
 from deepdecs_ros.control.policy import Grading
-from deepdecs_ros.monitors.chains import ChainGauge, ChainSolver
+from deepdecs_ros.monitors.chains import ChainEstimator, ChainSolver
 from deepdecs_ros.monitors.runner import monitor_of
 from support import CONFIG
 from support.studies import changed_study
@@ -89,31 +89,31 @@ def test_any_other_model_is_a_chain_whose_range_holds_every_plausible_value(case
         by_storm(measured_model(model, queries, counts, **constants), controller, write) for counts in (other, nearby)
     ]
     for (chain, *_), value, nearby_value in zip(terms_of(made, controller), *values, strict=True):
-        assert isinstance(chain, OpenChain)
+        assert isinstance(chain, ParametricChain)
         solver, shares = ChainSolver(chain), [group_shares(chain, counts) for counts in (other, nearby)]
         assert solver.value_range(shares[0], shares[0]) == pytest.approx((value, value), rel=1e-6)
         low, high = solver.value_range(np.minimum(*shares), np.maximum(*shares))
         assert low - 1e-7 <= min(value, nearby_value) and max(value, nearby_value) <= high + 1e-7 < 1.5 * low
 
 
-def test_a_chain_gauge_notices_worse_perception_however_the_labels_fall_among_the_classes():
+def test_a_chain_estimator_notices_worse_perception_however_the_labels_fall_among_the_classes():
     made, _, _ = random_case(DRIVER, [RISK], 3)
     controller = {name: 0 if name.startswith("x1") else 7 for name in made.program.parameters}
     [(chain, predicted, _)], tested, random = terms_of(made, controller), made.evidence.counts, np.random.default_rng(2)
     limit = Limit("", 1.05 * predicted, True)
-    gauge = ChainGauge(chain, tested, [limit], confidence=0.95, false_alarms=0.01)
+    estimator = ChainEstimator(chain, tested, [limit], confidence=0.95, false_alarms=0.01)
 
     def label(counts, count):
         chances = (counts * [[1], [5], [0.2]]).ravel()
-        gauge.add(random.choice(counts.size, count, p=chances / chances.sum()))
+        estimator.add(random.choice(counts.size, count, p=chances / chances.sum()))
 
     label(tested, 5000)
-    assert not gauge.broken and 0.8 * predicted < gauge.estimate().low < predicted < gauge.estimate().high
+    assert not estimator.broken and 0.8 * predicted < estimator.estimate().low < predicted < estimator.estimate().high
     label(tested + np.array([500, 0, 0]), 800)  # about half are now taken for attentive
-    assert gauge.broken == [limit]
-    restarted = ChainGauge(chain, tested, [limit], confidence=0.95, false_alarms=0.01)
-    restarted.restore(gauge.pack())
-    assert (restarted.broken, restarted.estimate()) == (gauge.broken, gauge.estimate())
+    assert estimator.broken == [limit]
+    restarted = ChainEstimator(chain, tested, [limit], confidence=0.95, false_alarms=0.01)
+    restarted.restore(estimator.pack())
+    assert (restarted.broken, restarted.estimate()) == (estimator.broken, estimator.estimate())
 
 
 @pytest.mark.parametrize(
