@@ -67,7 +67,7 @@ def test_a_batch_is_the_same_as_its_units_one_by_one():
     whole, single = (estimator(EVENTS, Limit("", 0.15, True), streams=2) for _ in range(2))
     whole.add(units)
     assert any([single.add(unit[None]) or single.broken for unit in units])  # noqa: C419 (all must be added)
-    for [one], [other] in zip(whole.pack()["watches"], single.pack()["tests"], strict=True):
+    for [one], [other] in zip(whole.pack()["watches"], single.pack()["watches"], strict=True):
         assert one[0] == other[0] and one[1] == pytest.approx(other[1])
 
 
