@@ -57,7 +57,7 @@ def cube(states: int) -> tuple[str, float]:
 
 def expander(states: int) -> tuple[str, float]:
     """Fills in completely, and is left once in 10⁸ steps. The mirror image s → -1-s swaps its two ends."""
-    half = states // 2 - 1
+    half = states // 2 - 2
     jumps = [f"(s'=mod({to}+{half}, {2 * half})-{half})" for to in ("3*s+1", "7*s+3", "s+1", "s-1")]
     steps = [("(1-1e-8)/5", jump) for jump in (*jumps, "(s'=-1-s)")] + [("1e-8", "(end'=s<0 ? 1 : 2) & (s'=0)")]
     text = _model(f"s : [-{half}..{half}] init {half}; end : [0..2];", f"end=0 & s<{half}", steps, "end=1")

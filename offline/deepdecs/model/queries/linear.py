@@ -26,6 +26,8 @@ MAX_WORK, QUICK_WORK, _MAX_DECIMAL_WORK, _INTERPRETED_WORK = 1e11, 2e8, 5e7, 1e5
 _MAX_FILL = 60_000_000
 #: BiCGSTAB needs an iteration for each step between the farthest state and an exit.
 _MAX_DEPTH, _MAX_ITERATIONS, _REFINEMENTS = 200, 2000, 4
+#: A component this large, in which no path is this long, fills in. Ordering it takes minutes, and blocks Ctrl-C.
+_MAX_SHALLOW_STATES, _SHALLOW = 100_000, 40
 _RELATIVE_ERROR = 1e-10
 #: Each step can lose 1e-308 of its probability to underflow, which must not add up.
 _MAX_STEPS = 1e100
@@ -184,6 +186,10 @@ def elimination_order(graph: sparse.csr_array) -> tuple[Array, float, int]:
     _, components = connected_components(graph, connection="strong")
     within = components[sources] == components[targets]
     edges = sparse.csc_array((np.ones(within.sum()), (sources[within], targets[within])), shape=graph.shape)
+    largest = np.flatnonzero(components == np.bincount(components).argmax())
+    is_wide = len(largest) > _MAX_SHALLOW_STATES and edges[:, largest].nnz > 3 * len(largest)
+    if is_wide and dijkstra(edges, indices=largest[0], unweighted=True)[largest].max() < _SHALLOW:
+        return np.argsort(components), math.inf, _MAX_FILL
     dominant = sparse.csc_array(edges + (edges.nnz + 1) * sparse.eye_array(size))
 
     def ordered(method: str) -> tuple[Array, float, int]:
