@@ -36,7 +36,7 @@ class SimulationNode(ManagedNode):
         "patience": Setting(60.0, "Seconds without a usable decision after which the run is given up.", (0.1, 1e6)),
         "allow_inconclusive": Setting(False, "End with 0, and not 3, if the run cannot tell."),
         "verdict_file": Setting("", "Where to write the verdict as JSON; empty for nowhere."),
-        "tracks": Setting("", "For a crowd bundle: a CSV of time,id,x,y. Empty for a fresh made-up crowd."),
+        "tracks": Setting("", "For a crowd bundle: a CSV of time,id,x,y. Empty for a fresh synthetic crowd."),
         "drives_file": Setting("", "For a crowd bundle: where to write the segments driven; empty for nowhere."),
         **{
             name: Setting(_AS_IN_THE_BUNDLE, f"In a crowd: in place of the bundle's {name}; -1 keeps that.")

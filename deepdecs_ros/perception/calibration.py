@@ -16,10 +16,10 @@ def confidence(logits: Array, temperature: float) -> Array:
 
 
 def fit_temperature(logits: Array, labels: Array) -> float:
-    """The temperature of greatest likelihood, for labels (n,) that index the logits.
+    """The maximum-likelihood temperature, for labels (n,) that index the logits.
 
-    Only mistakes hold it up: with none, the likelihood grows as it falls to zero, and every prediction becomes
-    certain. So with fewer than FEWEST_ERRORS it stays at 1 or above.
+    Without errors the optimum is 0, which makes every prediction certain. So with fewer than FEWEST_ERRORS it is kept
+    at 1 or above.
     """
     from scipy.optimize import minimize_scalar  # the nodes only apply a temperature
     from scipy.special import log_softmax

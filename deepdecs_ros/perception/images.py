@@ -109,7 +109,7 @@ class CameraFrame(NamedTuple):
 
     @property
     def named(self) -> bool:
-        """Whether the encoding says that these are brightnesses: grey, or red, green, blue and perhaps alpha."""
+        """Whether the encoding names its colour channels, as `rgb8` does and `8UC3` does not."""
         return self.encoding in _NAMED
 
     @property
@@ -165,7 +165,7 @@ _DIMMER = 4
 
 @dataclass(frozen=True)
 class PixelFormat:
-    """The images that a network was measured on."""
+    """The depth, range and channel order of the test images."""
 
     depth: str  # a key of _WORDS
     channels: str  # "grey", "rgb", "bgr", "rgba", "bgra", or "other" for two channels
@@ -175,7 +175,7 @@ class PixelFormat:
 
     @classmethod
     def measure(cls, batches: Iterable[Array], *, order: str, levels: list[float] | None = None) -> "PixelFormat":
-        """From batches (n, height, width, channels) whose colours are in `order`. `levels` is the user's word."""
+        """From batches (n, height, width, channels) in colour `order`. `levels` overrides the detected range."""
         low, high, dimmest, depth, count = np.inf, -np.inf, np.inf, "float32", 1
         possible = list(_USUAL_LEVELS)
         for batch in batches:

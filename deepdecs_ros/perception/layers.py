@@ -86,7 +86,7 @@ class Transpose(Layer):
 
 @dataclass(frozen=True, eq=False)
 class Convolution(Layer):
-    """With several groups, each share of the output channels sees only its share of the input channels."""
+    """A convolution, which may be grouped."""
 
     kernel: Array  # (*window, input channels of one group, output channels)
     bias: Array
@@ -126,7 +126,7 @@ class Pad(Layer):
 
 
 class Add(Layer):
-    """Where the branches of a residual connection meet. They have one shape."""
+    """The sum of a residual connection's branches, which have the same shape."""
 
     def __call__(self, x: Array, *others: Array) -> Array:
         return sum(others, x)
@@ -142,7 +142,7 @@ class Concatenate(Layer):
 
 @dataclass(frozen=True, eq=False)
 class ToLogits(Layer):
-    """For scores that are no logits. `form` is as for `to_logits`."""
+    """Converts probabilities or other scores to logits. `form` is as for `to_logits`."""
 
     form: str
 

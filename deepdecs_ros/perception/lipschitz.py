@@ -175,7 +175,7 @@ def _convolution_bound(layer: kinds.Convolution, shape: tuple[int, ...]) -> floa
 
 
 def _frequencies(grid: list[int], at_once: int) -> list[Array]:
-    """Those of a grid, in batches (n, axes). A real kernel's spectrum is symmetric, so half of them will do."""
+    """A grid's frequencies, in batches (n, axes). A real kernel's spectrum is symmetric, so half suffice."""
     halved = [*grid[:-1], grid[-1] // 2 + 1]
     frequencies = np.indices(halved).reshape(len(grid), -1).T / grid
     return np.array_split(frequencies, math.ceil(len(frequencies) / max(at_once, 1)))

@@ -51,7 +51,7 @@ class LinearBounds:
 
     @staticmethod
     def takes(network: LayerNetwork) -> bool:
-        """Whether it is a narrow enough chain of layers that these bounds know."""
+        """Whether the network is a narrow enough chain of supported layers."""
         known = (kinds.is_linear(one) or kinds.is_relu(one) or isinstance(one, kinds.MaxPool) for one in network.layers)
         return network.is_chain and all(known) and max(map(math.prod, network.shapes)) <= MAX_WIDTH
 
@@ -69,7 +69,7 @@ class LinearBounds:
         return value.mapped((layer(np.eye(width).reshape(width, *shape)).reshape(width, -1) - shift).T, shift)
 
     def _maximum(self, value: _Linear, members: Array) -> _Linear:
-        """The maximum over each row of `members`, as a knock-out in which equal pairs are shared."""
+        """The maximum over each row of `members`, as a tree of pairwise maxima with shared subtrees."""
         while members.shape[1] > 1:
             if members.shape[1] % 2:
                 members = np.column_stack([members, members[:, -1]])
@@ -135,7 +135,7 @@ _BISECTIONS = 16
 
 
 class _Kinks(NamedTuple):
-    """One layer's units at one input. Moves are for a radius of 1."""
+    """One layer's piecewise linear units at one input. Their changes are for a perturbation of radius 1."""
 
     sensitivity: Array  # (others, units): how much of the margin each unit's remainder can take away
     distance: Array  # (units,) to the kink

@@ -36,7 +36,7 @@ class Network:
         return inputs
 
     def layers_for(self, purpose: str) -> "LayerNetwork":
-        """This network layer by layer, which `purpose` (a certificate) depends on."""
+        """The NumPy layers, which a certificate needs. `purpose` names it in the error if there are none."""
         raise NotImplementedError
 
     def pack(self) -> tuple[dict[str, Any], dict[str, bytes]]:

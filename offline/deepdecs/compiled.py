@@ -1,7 +1,6 @@
-"""Loops that Numba compiles, with Numba loaded only when one of them first runs.
+"""Loops compiled by Numba, which is imported only when one first runs.
 
-Loading it takes over a second, and compiling on a first run several more. A small problem is solved sooner by running
-the same functions as plain Python, which `interpreted` asks for.
+The import takes over a second, and a first compilation several more, so small problems run them `interpreted`.
 """
 
 import contextlib

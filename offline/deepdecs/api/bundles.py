@@ -43,7 +43,7 @@ def simulate_bundle(
     """Drive `legs` legs through the ROS nodes, and compare them with the bundle's prediction.
 
     Among people and without `legs`, it runs until it confirms or rejects the prediction, or for `time_limit` seconds.
-    A crowd bundle drives among the people of `tracks`, or in a fresh crowd if it was made with a made-up one.
+    A crowd bundle drives among the people of `tracks`, or in a fresh crowd if it was made with a synthetic one.
     `changes` make the simulated robot or its people other than the bundle assumes.
     The bundle of any other system runs `legs` episodes of its model, on the labelled inputs of `test`.
     """

@@ -53,7 +53,7 @@ def written_size(stream: BinaryIO) -> int:
 
 
 def plain_message(data: bytes) -> bytes:
-    """A recorder may compress each message by itself. No message in CDR begins as a compressed one does."""
+    """Decompresses a message that was compressed by itself. No CDR message starts with the magic bytes."""
     return zstd.decompress(data) if data[:4] == _ZSTD_MAGIC else data
 
 
@@ -135,7 +135,7 @@ def _mcap_records(stream: BinaryIO, end: int) -> Iterator[tuple[int, bytes, bool
 
 
 def _chunk_content(body: bytes, is_complete: bool) -> bytes:
-    """Its records, as far as they were written. Nothing, if they fail their checksum."""
+    """A chunk's records as far as they were written, or nothing if the checksum fails."""
     try:
         *_, checksum = _CHUNK_HEAD.unpack_from(body)
         [compression] = _strings(body[_CHUNK_HEAD.size : _CHUNK_HEAD.size + 64], 1)
@@ -148,7 +148,7 @@ def _chunk_content(body: bytes, is_complete: bool) -> bytes:
 
 
 def _strings(data: bytes, count: int) -> list[str]:
-    """Each follows its length."""
+    """Reads length-prefixed strings."""
     found, start = [], 0
     for _ in range(count):
         (length,) = struct.unpack_from("<I", data, start)
@@ -220,7 +220,7 @@ def _rosbag_records(stream: BinaryIO, end: int) -> Iterator[tuple[_Fields, bytes
 
 
 def _fields(header: bytes) -> _Fields:
-    """Each is its length, and then name=value."""
+    """Reads a record header: length-prefixed name=value fields."""
     fields, start = {}, 0
     while start < len(header):
         stop = start + 4 + int.from_bytes(header[start : start + 4], "little")
@@ -238,7 +238,7 @@ _HEADER_BYTES, _BLOCK_BYTES = 100, 4096
 
 
 def journals(file: Path) -> list[Path]:
-    """The files beside it that hold what was not yet written into it."""
+    """The SQLite journal files beside it, which hold uncommitted data."""
     beside = (file.with_name(file.name + ending) for ending in _JOURNALS)
     return [journal for journal in beside if journal.is_file() and journal.stat().st_size]
 

@@ -27,7 +27,7 @@ _STORAGE = re.compile(r"(?P<bag>.+?)(_\d+)?\.((mcap|db3)(\.zstd?)?|bag(\.active)
 
 
 def is_bag(path: Path) -> bool:
-    """Whether the path is meant as a bag, be it readable or not."""
+    """Whether the path looks like a bag, readable or not."""
     return path.is_dir() or path.name == METADATA or bag_name(path) is not None
 
 
@@ -38,7 +38,7 @@ def bag_name(file: Path) -> str | None:
 
 
 def storage_files(path: Path) -> list[Path]:
-    """Of a bag's folder, its metadata.yaml, or one file. Warns of those that are lost or passed over."""
+    """The storage files, given a bag's folder, metadata.yaml or one file. Warns of missing or skipped ones."""
     if not path.exists():
         raise InputError(f"{path}: cannot be read: No such file or directory")
     if path.is_file() and path.name != METADATA:
@@ -82,11 +82,11 @@ class Storage(Protocol):
     def connections(self) -> list[Connection]: ...
 
     def messages(self, connections: Collection[Connection]) -> Iterator[tuple[Connection, int, bytes]]:
-        """Each with the nanoseconds at which it was received."""
+        """Each message, with its receive time in nanoseconds."""
 
 
 def open_storage(file: Path, stack: contextlib.ExitStack) -> Storage:
-    """Warns of what is lost. Any copy that it takes lasts as long as `stack`."""
+    """Opens one storage file, warning of lost data. A temporary copy lasts as long as `stack`."""
 
     def scratch() -> Path:
         return Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="deepdecs-")))
@@ -144,7 +144,7 @@ def stamp_seconds(stamp: Any) -> float:
 
 @contextlib.contextmanager
 def open_bag(path: Path) -> Iterator["Bag"]:
-    """A bag's folder, its metadata.yaml, or one of its files. Of several files, those that can be read."""
+    """Opens a bag's folder, its metadata.yaml or one of its files. Unreadable files of several are skipped."""
     with contextlib.ExitStack() as stack:
         readers, faults = [], []
         for file in storage_files(path):
@@ -205,7 +205,7 @@ class Bag:
         return store.deserialize_cdr(plain_message(data), connection.msgtype)
 
     def _typestore(self, connection: Connection) -> Typestore:
-        """By the bag's own definition of this type if it has one. Types that nobody asks for cannot get in the way."""
+        """A type store with only this type, from the bag's own definition if it has one."""
         kind = connection.msgtype
         if kind not in self._typestores:
             if connection.msgdef.format == MessageDefinitionFormat.MSG and connection.msgdef.data:

@@ -141,7 +141,7 @@ class ColumnRoles:
         return self.names.index(folded(name))
 
     def _is_wanted(self, name: str) -> bool:
-        """A test set must have the group and the context. Another set may."""
+        """A test set must have the group and context columns. In other sets they are optional."""
         return self._columns.is_test or folded(name) in self.names
 
     def _find_group(self, taken: list[int]) -> int | None:
@@ -291,7 +291,7 @@ class ArchiveDataset(Dataset):
         return values.ravel().astype(str).tolist(), lambda row: f"{self.path}: {name}[{row}]"
 
     def _pick(self, present: list[str], chosen: Sequence[str], usual: Sequence[str]) -> str:
-        """The study's names are for a table if there are several of them."""
+        """Chooses an array by name. Several names in the study refer to a table's columns, and are ignored."""
         for wanted in [*chosen[: len(chosen) == 1], *usual]:
             for name in present:
                 if folded(name) == folded(wanted):

@@ -24,7 +24,7 @@ class Speeds(NamedTuple):
 
 
 class RecordedDrive(NamedTuple):
-    """Both on the odometry's clock."""
+    """Commanded and measured speeds, on the odometry's clock."""
 
     commanded: Speeds
     measured: Speeds
@@ -66,7 +66,7 @@ def _topic(bag: Bag, wanted: Sequence[str], usual: str, types: Sequence[str]) ->
 
 
 def _on_odometry_clock(times: Array, *, received: Array, stamps: Array) -> Array:
-    """A Twist has no stamp, and two machines' clocks differ. So both topics are taken to reach the recorder alike."""
+    """A Twist has no stamp, and clocks differ, so both topics are assumed to have the same delay to the recorder."""
     offsets = stamps - received
     if np.ptp(np.percentile(offsets, [5, 95])) < _CLOCK_DRIFT_SECONDS:
         return np.asarray(times + np.median(offsets))
@@ -74,7 +74,7 @@ def _on_odometry_clock(times: Array, *, received: Array, stamps: Array) -> Array
 
 
 def _forward_speeds(odometry: Array) -> Speeds:
-    """From the poses, if the driver leaves the twist empty."""
+    """The odometry's forward speeds, differentiated from its poses if the driver leaves the twist empty."""
     _, stamps, speeds, x, y, turn_z, turn_w = odometry.T
     if speeds.any():
         return Speeds(stamps, speeds)

@@ -30,7 +30,7 @@ def check_file(path: Path, limit: int) -> None:
 
 
 def encoding_of(path: Path, limit: int) -> str:
-    """That of a text file of at most `limit` bytes."""
+    """The encoding of a text file of at most `limit` bytes."""
     check_file(path, limit)
     with path.open("rb") as stream:
         start = stream.read(MAX_MODEL_BYTES).rstrip(b"\x1a")

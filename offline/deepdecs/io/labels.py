@@ -37,12 +37,12 @@ def classes_of_labels(labels: Sequence[str], classes: Sequence[str], place: Call
 
 
 def as_bits(cells: list[str]) -> list[str]:
-    """With true and false as 1 and 0."""
+    """The cells, with true and false replaced by 1 and 0."""
     return [{"true": "1", "false": "0"}.get(cell.lower(), cell) for cell in cells]
 
 
 def classes_of_one_hot(columns: Array, place: Callable[[int], str]) -> Array:
-    """From (inputs, classes)."""
+    """Class numbers from one-hot rows (inputs, classes)."""
     wrong = ((columns == 1).sum(axis=1) != 1) | ((columns != 0).sum(axis=1) != 1)
     if wrong.any():
         raise InputError(f"{place(int(wrong.argmax()))}: a one-hot label needs one 1 and otherwise 0")
@@ -50,12 +50,12 @@ def classes_of_one_hot(columns: Array, place: Callable[[int], str]) -> Array:
 
 
 def group_names(cells: Sequence[str], place: Callable[[int], str]) -> Array:
-    """Each input's group, spelt alike wherever it occurs: `Video 1` is `video 1`, and `7.0` is `7`."""
-    spelt = {cell: re.sub(r"^(\d+)[.,]0$", r"\1", folded(cell)) for cell in dict.fromkeys(cells)}
-    for cell, name in spelt.items():
+    """Normalised group names: `Video 1` is `video 1`, and `7.0` is `7`."""
+    names = {cell: re.sub(r"^(\d+)[.,]0$", r"\1", folded(cell)) for cell in dict.fromkeys(cells)}
+    for cell, name in names.items():
         if name in ("", "nan"):
             raise InputError(f"{place(cells.index(cell))}: the group is missing; every input needs one")
-    return np.array([spelt[cell] for cell in cells], dtype=object)
+    return np.array([names[cell] for cell in cells], dtype=object)
 
 
 def context_values(cells: Sequence[str], place: Callable[[int], str]) -> Array:

@@ -223,7 +223,7 @@ def _cells(line: str) -> list[str]:
 
 
 def _fits_better_reversed(shares: Array, class_mix: Sequence[float]) -> bool:
-    """Clearly so: a test set need not have the model's mix."""
+    """Whether the reversed class order clearly fits better. A test set need not have the model's mix."""
     as_given, in_reverse = (np.abs(order - class_mix).sum() for order in (shares, shares[::-1]))
     return bool(as_given > in_reverse + 0.3)
 

@@ -47,7 +47,7 @@ class _Node(NamedTuple):
     values: dict[str, Any]  # by dotted name
 
     def number(self, key: str) -> float | None:
-        """Of a list, such as the smoother's [x, y, θ], the first."""
+        """The parameter's value or, for a list such as the smoother's [x, y, θ], its first entry."""
         if (value := self.values.get(key)) is None:
             return None
         first = value[0] if isinstance(value, list) and value else value
@@ -97,14 +97,14 @@ class Nav2Parameters:
         return self._common("footprint", self._footprint)
 
     def speed(self) -> float | None:
-        """Of the fastest controller plugin, capped by the velocity smoother."""
+        """The top speed of the fastest controller plugin, capped by the velocity smoother."""
         return self._common("speed", self._speed)
 
     def acceleration(self) -> float | None:
         return self._common("acceleration", lambda namespace: self._lowest(namespace, "acceleration", "max_accel"))
 
     def deceleration(self) -> float | None:
-        """The lowest that is written. Nav2's defaults say nothing of a robot's brakes, and are never taken."""
+        """The lowest deceleration in the file. Nav2's defaults do not describe a robot, so none is used."""
         return self._common("deceleration", lambda namespace: self._lowest(namespace, "deceleration", "max_decel"))
 
     def is_stamped(self) -> bool | None:

@@ -107,7 +107,7 @@ class Table:
         return InputError(f"{self.path}: line {line}: {cells} cells, where the table has {self.width}")
 
     def _named_width(self) -> int | None:
-        """That of a header with an x and a y, straight above the first numbers, unless it leaves an index unnamed."""
+        """The width of a header with x and y just above the first numbers, unless it has an unnamed index."""
         for (_, names), (_, cells) in itertools.pairwise(self.sample):
             if any(map(_looks_numeric, cells)):
                 return (
@@ -116,7 +116,7 @@ class Table:
         return None
 
     def _fits(self, names: list[str], cells: list[str]) -> bool:
-        """Between spaces, a name may be several words."""
+        """Whether a header fits a row. It may be longer, except between spaces, where a name may be several words."""
         return len(names) == len(cells) or (len(names) > len(cells) and self._delimiter != " ")
 
     def numbers(self, line: int, cells: list[str], columns: list[int]) -> list[float]:
@@ -167,7 +167,7 @@ class Table:
         return cells
 
     def _is_comment(self, cells: list[str]) -> bool:
-        """A row that fits the table is data even so: `#1` may be a name. Before `width` is known, none is one."""
+        """Whether a row is a comment. One that fits the table is data, since `#1` may be a name."""
         if not (self.width and cells[0].startswith(("#", "```"))):
             return False
         return len(cells) != self.width or self._is_remark(cells)

@@ -79,7 +79,7 @@ class _Pools:
 
 
 class _Camera:
-    """Gives each look an input of the true class. A repeated look takes the next row of its object's sequence."""
+    """Samples a test input of the true class for each look. A repeated look takes its sequence's next row."""
 
     def __init__(self, inputs: Inputs, contexts: Array, classes: int, percepts: int, looks: int) -> None:
         """`contexts` (states, variables) are the plant's, and `looks` is the most that it takes at one object."""

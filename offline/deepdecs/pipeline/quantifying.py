@@ -166,7 +166,7 @@ def open_set(study: Study, role: str, folder: Path) -> Dataset | None:
 
 
 def npz_bytes(arrays: dict[str, Array]) -> bytes:
-    """Unlike NumPy's, without dates, so that equal data has an equal checksum."""
+    """An .npz file without timestamps, so that equal data has an equal checksum."""
     parts = {}
     for name, array in arrays.items():
         buffer = io.BytesIO()

@@ -18,7 +18,7 @@ from deepdecs_ros.perception.outcomes import outcome_number, outcome_values
 Setup = tuple[str, ...]
 _MAX_VERIFIERS_FOR_ALL_SUBSETS = 4
 #: Of the budget, for all the smaller setups together, where nobody asked for their fronts.
-_SHARE_FOR_STARTS = 0.3
+_WARM_START_SHARE = 0.3
 
 
 def subsets(verifiers: Sequence[str]) -> list[Setup]:
@@ -51,7 +51,7 @@ class Setups:
     def smaller_front(self, setup: Setup) -> Front | None:
         """None if it has no controller, or if the requirements name what it does not perceive."""
         if setup not in self._fronts:
-            share = 1 if self._compared else _SHARE_FOR_STARTS / (len(self._all) - 1)
+            share = 1 if self._compared else _WARM_START_SHARE / (len(self._all) - 1)
             budget = share * self._options.budget
             options = dataclasses.replace(self._options, budget=budget, starts=self._starts(setup))
             self._fronts[setup] = side_front(self.model(setup), options, self._confidence)
@@ -82,7 +82,7 @@ class Setups:
 
 
 def can_state_requirements(model: MeasuredModel) -> bool:
-    """Not if they name a verifier's outcome or a prediction that this setup does not have."""
+    """False if the requirements name a verifier or a prediction that this setup lacks."""
     try:
         _ = model.deployed.requirements
     except InputError:
@@ -91,7 +91,7 @@ def can_state_requirements(model: MeasuredModel) -> bool:
 
 
 def side_front(model: MeasuredModel, options: SearchOptions, confidence: float | None) -> Front | None:
-    """A front to compare with or to start from, found without notes or a checkpoint. None if there is none."""
+    """A front for comparison or as a warm start, without logging or a checkpoint. None if infeasible."""
     if not can_state_requirements(model):
         return None
     try:

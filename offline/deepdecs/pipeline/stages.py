@@ -29,7 +29,7 @@ Selection = tuple[str | None, int | None]
 
 
 class Application(ABC):
-    """What the stages ask of an application. They decide what is out of date, and it does the work."""
+    """The work that differs between a mobile robot, the paper's world and a generic system. `Stages` caches it."""
 
     #: What its simulation measures. They are the keys of a study's `simulation` section.
     quantities: ClassVar[tuple[str, ...]] = ()
@@ -111,7 +111,7 @@ class Stages:
 
     @functools.cached_property
     def trained(self) -> str | None:
-        """None if the study brings its network."""
+        """None if the study gives a trained network."""
         study, plan = self.study, self.study.network
         if not (plan and plan.train):
             return None
@@ -148,7 +148,7 @@ class Stages:
 
     @property
     def own_setup(self) -> str:
-        """The one with all of the study's verifiers."""
+        """The setup with all of the study's verifiers."""
         return list(modelling.setups_of(self.study))[-1]
 
     def setup(self, name: str) -> tuple[MeasuredModel, Evidence]:
@@ -174,7 +174,7 @@ class Stages:
         return whole.with_verifiers([entry for entry in whole.settings if entry.name in kept])
 
     def bundle(self) -> Bundle:
-        """Of `selection`. Without one, a point that was selected by hand stands for as long as its front does."""
+        """The bundle of `selection`. Without one, a point selected by hand is kept until its front changes."""
         earlier = [self.quantified, self.synthesised]
         if self.selection is None:
             stored = self.workspace.read("selection.json")

@@ -71,7 +71,7 @@ class SimulatedApplication(Application):
 
 
 def simulate(stages: Stages, *, legs: int | None, again: bool) -> Verdict | LoopValidation:
-    """Unless `again`, a verdict that is up to date stands."""
+    """Runs the bundle through the nodes. Unless `again`, an up-to-date verdict is reused."""
     application, bundle = _application(stages), stages.bundle()
     count = legs or stages.simulation.legs or 0
 
@@ -92,7 +92,7 @@ def validate(stages: Stages, *, journeys: int | None, legs: int | None, cores: C
 
 
 def validate_within_a_run(stages: Stages) -> Result:
-    """A longer validation that is up to date is worth more than the run's short one, and stands."""
+    """The validation stage of `deepdecs run`. A longer one that is up to date is kept."""
     application = _application(stages)
     _, stored_size = stored_validation(stages, stages.bundle())
     return _validated(stages, application, max(application.size_within_a_run, stored_size), stages.cores)

@@ -207,7 +207,7 @@ class Evidence:
         )
 
     def scaled(self, classes: Array, constants: float) -> "Evidence":
-        """At the same rates, with `classes[k]` times the inputs of class k and `constants` times the samples."""
+        """The same rates, with `classes[k]` times the inputs of class k and `constants` times the samples."""
         samples = {name: dataclasses.replace(one, sums=one.sums * constants) for name, one in self.samples.items()}
         tally = self.tally
         if tally:
@@ -233,7 +233,7 @@ class Evidence:
 
 
 def split_evidence(evidence: Evidence, share: float, random: np.random.Generator) -> tuple[Evidence, Evidence]:
-    """About `share` of it, and the rest. Groups stay whole; without groups, each look goes its own way."""
+    """A random split into about `share` of the evidence and the rest. Groups are kept whole."""
     tally, in_first = evidence.tally, np.zeros(0, dtype=bool)
     tallies: list[ContextCounts] | list[None] = [None, None]
     if tally and tally.group_count:

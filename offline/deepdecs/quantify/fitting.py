@@ -83,7 +83,7 @@ def _learnt(bare: Perceiver, plans: Sequence[VerifierPlan], data: Dataset | None
 
 
 def _tuned(perceiver: Perceiver, tuned: list[int], data: Dataset, merit: Merit) -> Perceiver:
-    """One verifier after another, each with the best thresholds so far for the rest. Scores are computed once."""
+    """Coordinate ascent over the verifiers' thresholds. Their scores are computed once."""
     verifiers = list(perceiver.verifiers.values())
     for index in tuned:
         if not verifiers[index].tunable:

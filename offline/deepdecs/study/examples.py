@@ -20,7 +20,7 @@ _SIDE = 24  # pixels
 
 
 def example_files(example: str) -> dict[str, bytes]:
-    """By name. The sorter and the camera also get synthetic data sets."""
+    """An example's files by name, with synthetic data sets for the sorter and the camera."""
     examples = {study.parent.name: study.parent for study in (share_directory() / "config").glob("*/study.yaml")}
     if example not in examples:
         raise InputError(f"there is no example '{example}'{suggest(example, examples)}")

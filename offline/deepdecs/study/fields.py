@@ -35,7 +35,7 @@ def listed(value: Any) -> Any:
 
 
 def typed(value: Any) -> Any:
-    """For values whose type the schema cannot know."""
+    """Parses a value as JSON, for keys whose type the schema does not fix."""
     if isinstance(value, list):
         return [typed(item) for item in value]
     try:

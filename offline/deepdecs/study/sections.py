@@ -140,7 +140,7 @@ class NetworkPlan(FileSection):
 
 
 class VerifierPlan(Section):
-    """One verifier, with its thresholds or the wish to have them tuned."""
+    """One verifier, with given or tuned thresholds."""
 
     name: Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$", max_length=60)]
     kind: str = ""
@@ -277,13 +277,13 @@ class Runtime(Section):
         return self
 
     def share_of(self, name: str) -> float:
-        """Of the planner's command. Unless it is given, the safe action passes none and any other passes all."""
+        """The fraction of the command that an action passes: by default 0 if safe, and otherwise 1."""
         share = self.actions[name].share if name in self.actions else None
         return float(name != self.safe_action) if share is None else share
 
 
 class NamedRuntime(Runtime):
-    """Of a robot whose motion is predicted. There an action with no name, and so no share, is a slip."""
+    """A mobile robot's runtime section. Every action needs a name, which gives its share of the command."""
 
     def share_of(self, name: str) -> float:
         if name not in self.actions:

@@ -55,13 +55,13 @@ def only_end(model: Config, side: str) -> Config:
 
 
 def last_layer(model: Config) -> Config:
-    """Looks into nested models."""
+    """The model's last layer, inside any nested models."""
     last = layers_of(model)[-1] if model["class_name"] == "Sequential" else only_end(model, "output")
     return last_layer(last) if is_model(last) else last
 
 
 def input_shape(model: Config) -> tuple[int | None, ...]:
-    """That of one input."""
+    """The shape of one input."""
     first = layers_of(model)[0] if model["class_name"] == "Sequential" else only_end(model, "input")
     settings = first["config"]
     shape = settings.get("batch_shape") or model["config"].get("build_input_shape")
@@ -93,7 +93,7 @@ class Weights:
         raise NotImplementedError
 
     def inside(self, model: Config) -> "Weights":
-        """Those of a nested model's layers."""
+        """The weights of a nested model's layers."""
         raise NotImplementedError
 
 
@@ -289,7 +289,7 @@ def _normalisation(call: _Call) -> int:
 
 
 def _plain(setting: Any) -> Any:
-    """Keras 3 wraps an array among the settings."""
+    """Unwraps an array that Keras 3 serialised in a layer's configuration."""
     return setting["config"]["value"] if isinstance(setting, dict) else setting
 
 

@@ -112,7 +112,7 @@ class OnnxFile(NetworkFile):
         return model
 
     def _last_hidden_layer(self) -> list[str]:
-        """Its name, unless it is the input."""
+        """The name of the last hidden layer, unless that is the input."""
         for node in _needed(self._model.graph, [self._scores]):
             if node.op_type in _WITH_WEIGHTS:
                 # A quantised value is taken as it is stored, since asking for more would change how the runtime rounds.
@@ -181,7 +181,7 @@ def _tensors(graph: Any) -> Iterator[Any]:
 
 
 def _load_weights(model: Any, folder: Path) -> None:
-    """Into the model itself, since a bundle carries one file."""
+    """Embeds external weights in the model, since a bundle carries one file."""
     outside = [tensor for tensor in _tensors(model.graph) if tensor.external_data]
     if not outside:
         return
@@ -261,7 +261,7 @@ def _inputs_of(node: Any) -> Iterator[str]:
 
 
 def _sort_nodes(graph: Any) -> None:
-    """Each after those that it takes from. ONNX Runtime takes them in any order, so files come in any."""
+    """Sorts the nodes topologically. ONNX Runtime accepts any order, so files come in any."""
     nodes = list(graph.node)
     producer = {output: number for number, node in enumerate(nodes) for output in node.output}
     needs = {
@@ -279,7 +279,7 @@ def _sort_nodes(graph: Any) -> None:
 
 
 def _remove_top_k(graph: Any) -> None:
-    """A head that gives the best scores first, or the best alone, loses which is whose. Its input takes its place."""
+    """Replaces a top-k head by its input, since sorted scores no longer identify their classes."""
     producers = {output: node for node in graph.node for output in node.output}
     ranked = {node.input[0] for node in graph.node if node.op_type == "ArgMax"}
     outputs: dict[str, Any] = {}

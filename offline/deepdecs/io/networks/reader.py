@@ -153,7 +153,7 @@ class ChosenNetwork:
 
 
 def multiplications(network: LayerNetwork) -> int:
-    """For one input."""
+    """The number of multiplications for one input."""
     total = 0
     for layer, shape in zip(network.layers, network.shapes[1:], strict=True):
         if isinstance(layer, kinds.Dense | kinds.Convolution):
@@ -171,7 +171,7 @@ def read_network(path: Path, *, native: bool = False) -> Network:
 
 
 def open_network(path: Path, classes: int | None = None) -> NetworkFile:
-    """`classes` is how many the study has."""
+    """Parses a Keras or ONNX file. `classes` is the study's number of classes."""
     content = _content(path)
     with _naming(path):
         refuse_other_formats(path, content)

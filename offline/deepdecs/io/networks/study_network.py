@@ -42,7 +42,7 @@ def train(study: Study, plan: NetworkPlan, training: Training, data: Dataset) ->
 
 
 def network_files(study: Study) -> list[Path]:
-    """Those that the study does not name itself, and that its counts depend on all the same."""
+    """External weight files, which the study does not name but its counts depend on."""
     return companion_files(study.network.file) if study.network and study.network.file else []
 
 
@@ -123,7 +123,7 @@ def _given_scores(study: Study, plan: NetworkPlan, data: Dataset | None, sample:
 
 
 def _metadata_names(study: Study, plan: NetworkPlan, path: Path, noted: Sequence[str] | None) -> Sequence[str] | None:
-    """Those of the file's metadata, unless they have nothing to do with the study's: they may be an older network's."""
+    """The class names in the file's metadata, unless they are unrelated to the study's."""
     if (
         not noted
         or isinstance(plan.classes, dict)
@@ -319,7 +319,7 @@ def _rows_are_planar(
 
 
 def _seem_planar(rows: Array, image: tuple[int, ...]) -> bool | None:
-    """Read rightly, a pixel is much like the one below it. None if neither reading is clearly the smoother."""
+    """Whether the planar reading gives the smoother image. None if neither is clearly smoother."""
     centred = rows - rows.mean(axis=0)
     interleaved, planar = centred.reshape(-1, *image), centred.reshape(-1, image[-1], *image[:-1])
     if image[0] < 2:
@@ -340,7 +340,7 @@ def _is_image(shape: tuple[int, ...]) -> bool:
 def _pixel_format(
     plan: NetworkPlan, preprocessing: Preprocessing, shape: tuple[int, ...], data: Dataset
 ) -> PixelFormat | None:
-    """That of the data's images; None if the network's inputs are no images."""
+    """The format of the data's images, or None if the inputs are not images."""
     observed = preprocessing.observation_shape(shape)
     image = (*observed, 1) if len(observed) == 2 else observed
     if not _is_image(image):
