@@ -16,7 +16,7 @@ from deepdecs_ros.errors import InputError
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import BUNDLE, SENSOR, ManagedNode, Setting
 from deepdecs_ros.nodes.process import run
-from deepdecs_ros.perception.camera_check import CameraCheck
+from deepdecs_ros.perception.images import CameraCheck
 from deepdecs_ros.perception.perceiver import Perceiver
 
 Observation: TypeAlias = Image | CompressedImage
