@@ -5,9 +5,9 @@ from pathlib import Path
 
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.sim.bundles import judge_bundle
-from deepdecs_ros.sim.verdict import CANNOT_TELL, Verdict
+from deepdecs_ros.sim.verdict import CANNOT_TELL, Tally, Verdict
 
-__all__ = ["assert_agrees", "judge_bundle"]
+__all__ = ["Bundle", "Tally", "Verdict", "assert_agrees", "judge_bundle"]
 
 
 def assert_agrees(
