@@ -4,6 +4,7 @@ A person moves straight between samples, and exists from the first to the last. 
 """
 
 import functools
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -31,6 +32,38 @@ class Floor:
         return np.asarray(inside & self.seen[columns * inside, rows * inside])
 
 
+VIEW_SECONDS, VIEW_SECTORS = 0.5, 120
+
+
+class Views(NamedTuple):
+    """What a sensor that moved could see, about every `VIEW_SECONDS`. The first four fields are (views,)."""
+
+    times: Array  # rising
+    origins: Array
+    near: Array  # people were seen only between these distances
+    far: Array
+    #: (views, `VIEW_SECTORS`), anticlockwise from x: metres to a static obstacle, infinity for none, 0 out of view.
+    ranges: Array
+
+    def at(self, times: Array) -> Array:
+        """The number of the view that is nearest to each time."""
+        return np.asarray(np.searchsorted(self.times[:-1] + np.diff(self.times) / 2, times))
+
+    def holds(self, times: Array, points: Array, margin: float) -> Array:
+        """Whether each point was in sight at its time, and `margin` metres inside the sensor's range and sector."""
+        views = self.at(times)
+        offsets = points - self.origins[views]
+        distances = np.abs(offsets)
+        found = (distances >= self.near[views] + margin / 2) & (distances <= self.far[views] - margin)
+        found &= np.abs(self.times[views] - times) <= VIEW_SECONDS
+        views, distances, bearings = views[found], distances[found], np.angle(offsets[found])
+        aside = np.arcsin(margin / np.maximum(distances, margin)) * np.array([[0], [-1], [1]])
+        sectors = np.floor((bearings + aside) / math.tau * VIEW_SECTORS).astype(np.int64) % VIEW_SECTORS
+        ranges = self.ranges[views, sectors]
+        found[found] = (ranges[0] > distances) & (ranges > 0).all(axis=0)
+        return np.asarray(found)
+
+
 @dataclass(frozen=True, eq=False)
 class Watch:
     """Periods in order of time, each within one working day."""
@@ -41,6 +74,7 @@ class Watch:
     #: (periods,): a time at which the period's clock read 00:00. None if the recording tells no time of day.
     midnights: Array | None = None
     floor: Floor | None = None  # None if it saw all of the site
+    views: Views | None = None  # None if it saw the same all the time
 
     @property
     def seconds(self) -> float:

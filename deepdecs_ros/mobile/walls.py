@@ -68,6 +68,16 @@ class Walls:
             inside.append((straddles & (is_left == (ends.imag > starts.imag))).sum(axis=1) % 2 == 1)
         return np.concatenate(inside)
 
+    def hide(self, eyes: Array, points: Array) -> Array:
+        """Whether a wall crosses the line from each of `eyes` (n,) to its point."""
+        hidden = []
+        for eye, point in zip(self._batches(eyes), self._batches(points), strict=True):
+            start, end = ((ends - eye) / (point - eye) for ends in self.segments.T)  # the line runs from 0 to 1
+            with np.errstate(all="ignore"):
+                crossing = (start.conj() * end).imag / (end - start).imag
+            hidden.append((((start.imag > 0) != (end.imag > 0)) & (crossing > 0) & (crossing < 1)).any(axis=1))
+        return np.concatenate(hidden)
+
     def _batches(self, points: Array) -> Iterator[Array]:
         size = _PAIRS_PER_BATCH // (len(self) + 1) + 1
         for start in range(0, max(len(points), 1), size):

@@ -70,8 +70,8 @@ class Site:
         return Timetable(self.tracks, self.world.frame_seconds)
 
     def legs(self, count: int) -> Legs:
-        floor = self.tracks.recorded.floor if self.tracks.recorded else None
-        return draw_legs(self.world, self.area, self.blocks, count, [*self.seed, _LEGS_STREAM], floor)
+        floor, views = (watch.floor, watch.views) if (watch := self.tracks.recorded) else (None, None)
+        return draw_legs(self.world, self.area, self.blocks, count, [*self.seed, _LEGS_STREAM], floor, views)
 
 
 def _longest_leg(world: World) -> float:

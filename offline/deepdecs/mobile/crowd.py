@@ -12,8 +12,9 @@ import numpy as np
 
 from deepdecs.feedback import log
 from deepdecs.mobile.floor_plan import between_walls, walls_of
+from deepdecs.mobile.recordings.coverage import seen_floor
 from deepdecs.mobile.recordings.finding import companion_files, name_of
-from deepdecs.mobile.recordings.recording import read_recording, seen_floor
+from deepdecs.mobile.recordings.recording import read_recording
 from deepdecs.mobile.study import CrowdPlan, WorldPlan
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError, naming
@@ -64,6 +65,8 @@ class Crowd:
     def parts(self) -> Mapping[str, Part]:
         tracks = self.tracks
         try:
+            if self._plan.file:
+                route_notes(self.world, tracks, refuse=True)
             parts = split(tracks, self.world, np.random.default_rng([self._seed, _SPLIT_STREAM]))
         except InputError as error:
             raise InputError(f"{self.place}: {error}") from None
@@ -105,7 +108,7 @@ class Crowd:
 
 #: A route with less of its length on the recording than the first share is refused, and than the second doubted.
 _LEAST_SHARE, _USUAL_SHARE = 0.5, 0.85
-_MAP_COLUMNS, _MAX_NOTES = 60, 3
+_MAP_COLUMNS, _MAX_NOTES, _LEGS_PER_ROUTE = 60, 3, 30
 
 
 def route_notes(world: World, tracks: Tracks, *, refuse: bool) -> list[str]:
@@ -113,7 +116,14 @@ def route_notes(world: World, tracks: Tracks, *, refuse: bool) -> list[str]:
     if not world.routes:
         return []
     area, notes = Area.of(tracks), []
-    floor = seen_floor(tracks, area)
+    if tracks.watch.views:
+        legs = Site.of_whole(world, tracks, [0]).legs(_LEGS_PER_ROUTE * len(world.routes))
+        if unseen := len(world.routes) - len(np.unique(np.asarray(legs.routes))):
+            notes.append(
+                f"{unseen} of {len(world.routes)} routes were hardly ever in view for a whole leg, "
+                "and are not in the prediction"
+            )
+    floor = tracks.watch.floor or seen_floor(tracks, area)
     for number in range(len(world.routes)):
         points = points_along(world, number)
         share = floor.holds(points).mean()

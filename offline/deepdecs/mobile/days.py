@@ -21,7 +21,7 @@ from scipy.signal import fftconvolve
 from deepdecs.mobile.crowd import points_along
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle, Prediction
-from deepdecs_ros.mobile.tracks import DAY_SECONDS, HOUR_SECONDS, Tracks, Watch
+from deepdecs_ros.mobile.tracks import DAY_SECONDS, HOUR_SECONDS, Tracks, Views, Watch
 from deepdecs_ros.sim.blocks import PARTS
 from deepdecs_ros.sim.rates import QUANTITIES, BlockSums
 from deepdecs_ros.sim.site import Site
@@ -37,6 +37,7 @@ from deepdecs_ros.sim.verdict import Verdict, weakness_of
 
 NEAR_METRES = 2.0
 _LEGS, _CELL_METRES, _MAX_CELLS = 5000, 0.25, 500
+_MOMENTS, _LEAST_SHARE_IN_VIEW = 1000, 0.01
 
 
 class Traffic:
@@ -47,7 +48,10 @@ class Traffic:
         steps = steps[np.argsort(tracks.times[steps], kind="stable")]
         self._times = tracks.times[steps]
         seconds = tracks.times[steps + 1] - self._times
-        self._until = np.append(0, np.cumsum(seconds * _share_of_the_way_near(tracks.positions[steps], site)))
+        weights = _share_of_the_way_near(tracks.positions[steps], site)
+        if views := tracks.watch.views:
+            weights = weights * _inverse_share_in_view(views, self._times, tracks.positions[steps])
+        self._until = np.append(0, np.cumsum(seconds * weights))
 
     def during(self, spans: Array) -> Array:
         """(spans,), for `spans` (spans, 2) of time."""
@@ -55,6 +59,14 @@ class Traffic:
 
     def mean(self, spans: Array) -> float:
         return float(np.average(self.during(spans), weights=np.diff(spans).ravel()))
+
+
+def _inverse_share_in_view(views: Views, times: Array, places: Array) -> Array:
+    """(places,): Horvitz and Thompson's weights, by which a sighting stands for the time when its place was unseen."""
+    cells, cell_of = np.unique(np.round(2 * places) / 2, return_inverse=True)
+    moments = np.random.default_rng(0).choice(views.times, _MOMENTS)
+    shares = sum(views.holds(np.full(len(cells), moment), cells, 0) for moment in moments) / np.float64(_MOMENTS)
+    return np.asarray(views.holds(times, places, 0) / np.maximum(shares, _LEAST_SHARE_IN_VIEW)[cell_of])
 
 
 def _share_of_the_way_near(places: Array, site: Site) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from deepdecs.feedback import log
 from deepdecs.io.maps import read_map
-from deepdecs.mobile.recordings.recording import seen_floor
+from deepdecs.mobile.recordings.coverage import seen_floor
 from deepdecs.mobile.study import WorldPlan
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError, naming
@@ -46,7 +46,7 @@ def between_walls(world: World, walls: Walls, recorded: Tracks | None) -> World:
         _check_frame(walls, recorded)
     roadmap = Roadmap(walls, world.radius, world.footprint)
     if not world.routes:
-        within = seen_floor(recorded, Area.of(recorded)).holds if recorded else None
+        within = (recorded.watch.floor or seen_floor(recorded, Area.of(recorded))).holds if recorded else None
         paths = roadmap.random_paths(_ROUTES, world.leg, [0], within=within)
     else:
         paths = []

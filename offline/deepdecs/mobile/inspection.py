@@ -46,6 +46,8 @@ def inspect_recording(
         empty = Tracks(np.zeros(0), np.zeros(0, dtype=int), np.zeros(0, dtype=complex))
         recording = Recording(name_of(paths), paths, empty, [str(nobody)], nobody.room, {})
     if out:
+        if recording.tracks.recorded and recording.tracks.recorded.views:
+            log.warning(f"{out}: a table does not say where the moving sensor could see, so give a study the bag")
         write_atomically(out, tracks_csv(recording.tracks))
     if plot:
         from deepdecs.mobile.inspection import site_picture  # Matplotlib is slow to import

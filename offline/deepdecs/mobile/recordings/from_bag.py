@@ -6,10 +6,18 @@ import numpy as np
 
 from deepdecs.feedback import log
 from deepdecs.io.bags import Bag, open_bag
+from deepdecs.mobile.recordings.coverage import detector_views
 from deepdecs.mobile.recordings.detections import NO_ID, TopicDetections
 from deepdecs.mobile.recordings.options import TrackOptions, option
 from deepdecs.mobile.recordings.samples import Samples, associated, check_sizes
-from deepdecs.mobile.recordings.transforms import ODOMETRY, add_robot, has_pose, in_fixed_frame, read_with_frames
+from deepdecs.mobile.recordings.transforms import (
+    ODOMETRY,
+    add_robot,
+    has_pose,
+    in_fixed_frame,
+    is_fixed,
+    read_with_frames,
+)
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.sources import SOURCE_OF
@@ -50,7 +58,10 @@ def _detected_samples(bag: Bag, topic: str, options: TrackOptions) -> Samples:
         raise InputError(f"{bag.path}: nobody on {topic} comes within {_NO_OBSTACLE_METRES:g} m of the robot")
     times, ids, x, y = times[kept], ids[kept], points[kept, 0], points[kept, 1]
     check_sizes(bag.path, times, x, y)
-    return _identified(bag.path, topic, times, ids, x + 1j * y)._replace(outages=seen.outages)
+    carriers = [name for name in [*seen.frames, robot and robot.child] if name in frames.paths_from(fixed)]
+    carrier = next((name for name in carriers if name and name != fixed and not is_fixed(name, robot)), None)
+    views = detector_views(frames, carrier, fixed, times, x + 1j * y) if carrier else None
+    return _identified(bag.path, topic, times, ids, x + 1j * y)._replace(outages=seen.outages, views=views)
 
 
 def _identified(path: Path, topic: str, times: Array, ids: Array, positions: Array) -> Samples:

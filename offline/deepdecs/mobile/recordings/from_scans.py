@@ -9,6 +9,7 @@ import numpy as np
 
 from deepdecs.feedback import log, progress
 from deepdecs.io.bags import Bag
+from deepdecs.mobile.recordings.coverage import lidar_views
 from deepdecs.mobile.recordings.detections import TopicDetections, silences
 from deepdecs.mobile.recordings.options import TrackOptions, option
 from deepdecs.mobile.recordings.samples import NoDetections, PlacedScan, Samples, check_sizes
@@ -93,6 +94,7 @@ def scan_samples(bag: Bag, topics: Sequence[str], options: TrackOptions) -> Samp
         room=room,
         sensor=_facts(lidars),
         scans=[scan for lidar in lidars for scan in _for_mapping(lidar.scans)],
+        views=lidar_views([(lidar.times, lidar.scans) for lidar in lidars], times, positions),
     )
 
 

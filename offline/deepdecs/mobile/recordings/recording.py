@@ -14,10 +14,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import distance_transform_edt
 
 from deepdecs.feedback import log
 from deepdecs.io.bags import is_bag
+from deepdecs.mobile.recordings.coverage import covered_floor, has_moved, joined_views, unlimited_views
 from deepdecs.mobile.recordings.finding import Given, find_recordings, name_of
 from deepdecs.mobile.recordings.from_table import table_samples
 from deepdecs.mobile.recordings.options import TrackOptions, option
@@ -26,7 +26,7 @@ from deepdecs.mobile.recordings.times import by_day, is_dated, joined, within_ho
 from deepdecs.wording import spelt_seconds
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.tracks import DAY_SECONDS, HOUR_SECONDS, Area, Floor, Tracks, Watch, periods_with_people
+from deepdecs_ros.mobile.tracks import DAY_SECONDS, HOUR_SECONDS, Tracks, Views, Watch, periods_with_people
 
 #: An id that comes back after this long belongs to someone new.
 _REUSE_SECONDS = 60.0
@@ -36,7 +36,7 @@ _MAX_CLASH_SHARE = 0.02
 
 
 class Session(NamedTuple):
-    """The last five fields are as in `Samples`."""
+    """The last six fields are as in `Samples`."""
 
     path: Path
     tracks: Tracks
@@ -45,6 +45,7 @@ class Session(NamedTuple):
     sensor: Mapping[str, float]
     has_time_of_day: bool
     scans: Sequence[PlacedScan]
+    views: Views | None
 
 
 def read_session(path: Path, options: TrackOptions) -> Session:
@@ -65,7 +66,12 @@ def read_session(path: Path, options: TrackOptions) -> Session:
             f"'{samples.names[samples.ids[returns[0]]]}' at time {samples.times[returns[0]]:.3f}; "
             "each is taken as someone new"
         )
-    return Session(path, tracks, samples.outages, samples.room, samples.sensor, samples.has_time_of_day, samples.scans)
+    if has_moved(samples.views):
+        log.warning(
+            f"{path}: the sensor moved while it recorded, so each leg is driven at a time when it was in view. "
+            "The prediction says nothing of places that it never saw for that long"
+        )
+    return Session(path, tracks, *(getattr(samples, name) for name in Session._fields[2:]))
 
 
 def _sorted_samples(path: Path, options: TrackOptions) -> Samples:
@@ -117,10 +123,6 @@ def _check_repeats(path: Path, samples: Samples) -> None:
 _OVERLAP_SHARE = 0.02
 #: A period is a stray if it is shorter than both this many seconds and this share of the longest.
 _STRAY_SECONDS, _STRAY_SHARE = 600.0, 0.02
-#: Legs keep to where people were seen if that is less than this share of the box around them.
-_LEAST_SEEN_SHARE = 0.7
-#: Fewer people say nothing of where the sensor saw.
-_LEAST_PEOPLE = 20
 
 
 class Recording(NamedTuple):
@@ -144,12 +146,16 @@ def read_recording(given: Given, options: TrackOptions, *, aloud: bool = True) -
     name = name_of(paths)
     with _collected_warnings(paths, aloud=aloud) as notes:
         sessions = [read_session(path, options) for path in paths]
+        if not any(has_moved(session.views) for session in sessions):
+            sessions = [session._replace(views=None) for session in sessions]
+        else:
+            sessions = [one._replace(views=one.views or unlimited_views(one.tracks)) for one in sessions]
         room, sensor = np.concatenate([session.room for session in sessions]), sessions[0].sensor
         clocks = [_on_one_clock(group, options) for group in _by_clock(name, sessions)]
         scans = [scan for session in sessions for scan in session.scans[:: len(sessions)]]
         del sessions
         tracks = _end_to_end(name, [clock for clock in clocks if clock], options)
-        watch = dataclasses.replace(tracks.watch, floor=_floor(name, tracks))
+        watch = dataclasses.replace(tracks.watch, floor=covered_floor(name, tracks))
     return Recording(name, paths, dataclasses.replace(tracks, recorded=watch), notes, room, sensor, scans)
 
 
@@ -193,7 +199,8 @@ def _on_one_clock(sessions: list[Session], options: TrackOptions) -> Tracks | No
     present = (tracks.last >= watch.periods[period, 0]) & (tracks.first <= watch.periods[period, 1])
     if not present.any():
         return None
-    watch = watch if has_time_of_day else dataclasses.replace(watch, midnights=None)
+    views = joined_views([(one.views, 0) for one in sessions if one.views])
+    watch = dataclasses.replace(watch, midnights=watch.midnights if has_time_of_day else None, views=views)
     return dataclasses.replace(tracks if present.all() else tracks.only(present), recorded=watch)
 
 
@@ -235,6 +242,7 @@ def _end_to_end(name: str, clocks: list[Tracks], options: TrackOptions) -> Track
         np.concatenate([one.days + before for one, before in zip(watches, days_before, strict=False)]),
         names if len(set(names)) == len(names) else [f"{day} ({number})" for number, day in enumerate(names, 1)],
         np.concatenate(midnights) if len(midnights) == len(watches) else None,
+        views=joined_views([(one.views, shift) for one, shift in zip(watches, shifts, strict=True) if one.views]),
     )
     return dataclasses.replace(_together(clocks, shifts), recorded=watch)
 
@@ -249,44 +257,6 @@ def _together(parts: Sequence[Tracks], shifts: Sequence[float] | None = None) ->
         np.concatenate([part.people + people_before[number] for number, part in enumerate(parts)]),
         np.concatenate([part.positions for part in parts]),
     )
-
-
-def _floor(name: str, tracks: Tracks) -> Floor | None:
-    if tracks.count < _LEAST_PEOPLE:
-        return None
-    area = Area.of(tracks)
-    floor = seen_floor(tracks, area)
-    if (share := share_seen(floor, area)) >= _LEAST_SEEN_SHARE:
-        return None
-    log.warning(
-        f"{name}: people are seen in only {share:.0%} of the box around them, as when a sensor covers part of a site. "
-        "Legs are drawn only there, and the prediction says nothing of the rest"
-    )
-    return floor
-
-
-_CELL_METRES, _MAX_CELLS = 0.25, 600
-_BRIDGED_METRES = 2.5  # gaps of up to twice this are filled
-_MARGIN_METRES = 0.3
-
-
-def seen_floor(tracks: Tracks, area: Area) -> Floor:
-    """The sensor's coverage in and around `area`: a morphological closing of the cells that anyone crossed."""
-    size = complex(area.right - area.left, area.top - area.bottom)
-    around = size / 2 + 2 * _BRIDGED_METRES * (1 + 1j)
-    corner, extent = complex(area.left, area.bottom) - around, size + 2 * around
-    cell = max(_CELL_METRES, max(extent.real, extent.imag) / _MAX_CELLS)
-    crossed = np.zeros((int(extent.real / cell) + 1, int(extent.imag / cell) + 1), dtype=bool)
-    at = (tracks.positions - corner) / cell
-    at = at[(at.real >= 0) & (at.real < crossed.shape[0]) & (at.imag >= 0) & (at.imag < crossed.shape[1])]
-    crossed[at.real.astype(int), at.imag.astype(int)] = True
-    near = distance_transform_edt(~crossed) * cell <= _BRIDGED_METRES
-    return Floor(corner, cell, crossed | (distance_transform_edt(near) * cell > _BRIDGED_METRES - _MARGIN_METRES))
-
-
-def share_seen(floor: Floor, area: Area) -> float:
-    x, y = np.meshgrid(np.linspace(area.left, area.right, 100), np.linspace(area.bottom, area.top, 100))
-    return float(floor.holds(x + 1j * y).mean())
 
 
 @contextlib.contextmanager

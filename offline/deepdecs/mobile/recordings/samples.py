@@ -12,7 +12,7 @@ from deepdecs.mobile.recordings.options import TrackOptions, option
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.line_tracker import Associator
-from deepdecs_ros.mobile.tracks import Tracks
+from deepdecs_ros.mobile.tracks import Tracks, Views
 
 #: Without ids, someone who goes undetected for this long, or for this many frames if that is longer, has left.
 _COAST_SECONDS, _COAST_FRAMES = 1.0, 2.5
@@ -41,6 +41,7 @@ class Samples(NamedTuple):
     sensor: Mapping[str, float] = MappingProxyType({})  # what the file says of its sensor
     has_time_of_day: bool = False  # although its times do not count from 1970
     scans: Sequence[PlacedScan] = ()  # evenly spaced ones, to map the walls from
+    views: Views | None = None  # of a sensor whose pose is known
 
 
 class NoDetections(InputError):

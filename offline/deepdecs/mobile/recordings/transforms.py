@@ -167,8 +167,8 @@ def with_pose(robot: TfEdge | None, odometry: Any) -> TfEdge:
 
 
 _FIXED_FRAMES = ("odom", "map", "world", "earth")
-#: A robot that keeps within this many metres of one place stands still, and beyond the second it roams.
-_STANDING_METRES, _ROAMING_METRES = 0.05, 3.0
+#: A robot that keeps within this many metres of one place stands still.
+_STANDING_METRES = 0.05
 _BASE_FRAMES = ("base_link", "base_footprint")
 #: A robot within this many metres of one place is parked, and no turn that it makes on purpose is this slow.
 _PARKED_METRES, _MAX_DRIFT_DEGREES_PER_SECOND = 0.3, 1.0
@@ -211,13 +211,6 @@ def in_fixed_frame(
             raise InputError(f"{seen.where}: nothing recorded leads from '{frame}' to '{fixed}'{suggest(fixed, paths)}")
         mine = in_frame == number
         points[mine] = frames.transform(times[mine], points[mine], frame, fixed)
-    on_path = [link for frame in seen.frames for link, _ in frames.paths_from(frame)[fixed]]
-    travel = max((link.travel for link in [*on_path, *([robot] if robot else [])]), default=0)
-    if travel > _ROAMING_METRES:
-        log.warning(
-            f"{seen.where}: the robot moved {travel:.0f} m while it recorded. Whoever it did not see is missing, so "
-            "contacts are too rare wherever its sensor did not reach all the time"
-        )
     # A localiser corrects drift itself, in jumps, and a frame that the user names is taken as it is.
     is_odometry = not options.frame and fixed.rpartition("/")[2] not in ("map", "world", "earth")
     return _without_drift(seen.where, frames, robot, fixed, times, points) if is_odometry else points, fixed

@@ -128,7 +128,7 @@ def test_detections_while_the_robot_was_lost_are_left_out_with_a_warning(tmp_pat
     tracks = read_tracks(write_bag(tmp_path / "bag", entries))
     assert not ((tracks.times > EPOCH + 3.05) & (tracks.times < EPOCH + 5.95)).any()
     assert "no pose in 'odom' was recorded" in caplog.text
-    assert "the robot moved 5 m" in caplog.text
+    assert "the sensor moved while it recorded" in caplog.text
 
 
 def test_a_sensor_that_nothing_places_is_taken_to_stand_still_with_a_warning(tmp_path, caplog):
