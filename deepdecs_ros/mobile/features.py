@@ -68,6 +68,8 @@ def feature_rows(world: World, people: Tracked, arcs: Arcs, pace: VelocityState)
         could_meet(world, their_arcs, their_pace, offsets, velocities, margin)
         | could_meet(world, their_arcs, their_pace, recent_offsets, recent_velocities, margin)
     )
+    if not len(near):  # as in most of one robot's frames
+        return Rows(np.zeros((0, len(FEATURES)), dtype=np.float32), near, near, near)
 
     scenes, scene_of_near = np.unique(people.scenes[near], return_inverse=True)
     plans = forecast(world, arcs.only(scenes), pace.only(scenes))

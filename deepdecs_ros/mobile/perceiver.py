@@ -32,7 +32,7 @@ class PlanPerceiver(Perceiver):
         rows, sets = observations.reshape(count * size, width), np.repeat(np.arange(count), size)
         if not np.isfinite(rows).all():
             raise InputError("the observation holds NaN or infinity")
-        if not np.isin(rows[:, -1], np.arange(-1, len(self.network.prices))).all():
+        if not set(rows[:, -1].tolist()).issubset(range(-1, len(self.network.prices))):
             raise InputError("wrong shape: a row of the observation names no plan")
         used = rows[:, -1] >= 0
         risks = self.risks(rows[used, :-1])

@@ -4,8 +4,8 @@ import functools
 import math
 import time
 import traceback
-import weakref
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from diagnostic_msgs.msg import DiagnosticArray
@@ -48,8 +48,6 @@ _DIAGNOSTIC_SECONDS = 1.0
 _TYPES_LAST_SECONDS = 3.0
 _CRASHED = 1
 _MOST_ACK_SECONDS = 0.5
-#: By id, so that the nodes of one process share a bundle's memory.
-_BUNDLES: "weakref.WeakValueDictionary[str, Bundle]" = weakref.WeakValueDictionary()
 
 
 class Setting(NamedTuple):
@@ -173,9 +171,14 @@ class ManagedNode(LifecycleNode):
         """The one that the parameter `bundle` names. Its id then goes with the node's diagnostics."""
         if not self.setting("bundle"):
             raise InputError("the parameter 'bundle' is not set")
-        bundle = Bundle.load(self.setting("bundle"))
+        path = Path(self.setting("bundle"))
+        try:
+            status = path.stat()
+            bundle = _load_bundle(path, status.st_ino, status.st_size, status.st_ctime_ns)
+        except OSError:
+            bundle = Bundle.load(path)  # says what is wrong
         self.bundle_id = bundle.id
-        return _BUNDLES.setdefault(bundle.id, bundle)
+        return bundle
 
     def configure(self) -> None:
         """Load and check. A DeepDecsError fails the transition."""
@@ -380,6 +383,12 @@ class ManagedNode(LifecycleNode):
         """rclpy leaves the state machine, which holds the DDS participant, whose threads may crash after main."""
         super().destroy_node()
         self._state_machine.destroy_when_not_in_use()
+
+
+@functools.lru_cache(1)
+def _load_bundle(path: Path, *version: int) -> Bundle:
+    """The nodes of one process share a bundle, until its file changes."""
+    return Bundle.load(path)
 
 
 def _run_all(closers: list[Callable[[], object]]) -> None:

@@ -9,7 +9,7 @@ from deepdecs_ros.mobile.way_ahead import Command
 from deepdecs_ros.nodes.base import SENSOR, ManagedNode
 from deepdecs_ros.nodes.executor import take_waiting
 
-_SEARCH_SECONDS = 0.25
+_SEARCH_SECONDS = 0.2
 
 
 class CommandListener:

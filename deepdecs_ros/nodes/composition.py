@@ -92,8 +92,9 @@ class Composition:
 
     def add_decision_chain(self, bundle: Path, seed: int, **timeouts: float) -> ControllerNode:
         """From observation to decision, on simulated time."""
-        self.add(PerceptionNode, bundle=str(bundle), camera_timeout=0.0)  # a replay repeats an input until it is heard
-        for verifier in Bundle.load(bundle).policy.verifiers:
+        # A replay repeats an input until it is heard.
+        perception = self.add(PerceptionNode, bundle=str(bundle), camera_timeout=0.0)
+        for verifier in perception.load_bundle().policy.verifiers:
             self.add(VerifierNode, f"{verifier.name}_verifier", bundle=str(bundle), verifier=verifier.name)
         # One thread runs them all in turn, so wall-clock lateness says nothing here.
         relaxed: dict[str, Any] = {"verdict_timeout": _TIMEOUT_SECONDS, **timeouts}

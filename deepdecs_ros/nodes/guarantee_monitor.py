@@ -21,6 +21,8 @@ from deepdecs_ros.nodes.truth import EVERY_MESSAGE
 _HEARTBEAT_SECONDS = 0.1
 #: With no messages, the tally is still saved and complaints still end.
 _IDLE_SECONDS = 1.0
+#: Labels are seconds old when they come, and waking the worker costs more than a message does.
+_BATCH_SECONDS = 0.45
 _STUCK_SECONDS = 30.0
 _MAX_BACKLOG = 20_000
 
@@ -77,7 +79,7 @@ class GuaranteeMonitorNode(ManagedNode):
         earlier_fault = self._status.fault
         if self._job.done():
             self._status = self._job.result()
-            if self._inbox or time.monotonic() - self._handed_at >= _IDLE_SECONDS:
+            if time.monotonic() - self._handed_at >= (_BATCH_SECONDS if self._inbox else _IDLE_SECONDS):
                 self._job = self._hand_over()
         elif time.monotonic() - self._handed_at > _STUCK_SECONDS:
             stuck = f"the guarantee monitor has been busy for more than {_STUCK_SECONDS:g} s"

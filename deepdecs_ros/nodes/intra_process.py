@@ -15,7 +15,7 @@ from rclpy.qos import QoSProfile
 
 #: The topics between the nodes. The robot's own always go through ROS.
 INNER_TOPICS = frozenset({"observation", "prediction", "verdict", "decision", "truth", "drift", "guarantee"})
-_REROUTE_SECONDS = 1.0
+_TICK_SECONDS, _REROUTE_SECONDS = 0.1, 1.0
 
 
 @dataclass(eq=False)
@@ -74,7 +74,8 @@ class IntraProcessBus:
 
     def __init__(self) -> None:
         self._topics: dict[str, _Topic] = defaultdict(_Topic)  # by full name
-        self._timers: dict[float, list[Callable[[], None]]] = {}  # by period
+        self._periodic: list[tuple[int, Callable[[], None]]] = []  # each after its period in ticks
+        self._ticks = 0
         self._clock = Clock(clock_type=ClockType.STEADY_TIME)
 
     def listen(
@@ -111,22 +112,19 @@ class IntraProcessBus:
         return BusPublisher(publisher, encode, local), close
 
     def every(self, node: Node, seconds: float, callback: Callable[[], None]) -> Callable[[], None]:
-        """All that have one period share a timer, since waking the process costs more than most of them do."""
-        if not self._timers:
-            self._start_timer(node, _REROUTE_SECONDS).append(self._route_all)
-        callbacks = self._timers[seconds] if seconds in self._timers else self._start_timer(node, seconds)
-        callbacks.append(callback)
-        return lambda: callbacks.remove(callback)
+        """All share one timer, since waking the process costs more than most of them do. Periods are whole ticks."""
+        if not self._periodic:
+            node.create_timer(_TICK_SECONDS, self._tick, clock=self._clock)
+            self._periodic.append((round(_REROUTE_SECONDS / _TICK_SECONDS), self._route_all))
+        entry = (max(round(seconds / _TICK_SECONDS), 1), callback)
+        self._periodic.append(entry)
+        return lambda: self._periodic.remove(entry)
 
-    def _start_timer(self, node: Node, seconds: float) -> list[Callable[[], None]]:
-        callbacks = self._timers[seconds] = []
-
-        def call_all() -> None:
-            for callback in tuple(callbacks):
+    def _tick(self) -> None:
+        self._ticks += 1
+        for ticks, callback in tuple(self._periodic):
+            if self._ticks % ticks == 0:
                 callback()
-
-        node.create_timer(seconds, call_all, clock=self._clock)
-        return callbacks
 
     def _route_all(self) -> None:
         for name in self._topics:

@@ -1,6 +1,7 @@
 """Every conversion between the project's records and standard ROS messages. docs/nodes.md lists the fields."""
 
 import array
+import functools
 import json
 import math
 import zlib
@@ -99,11 +100,27 @@ def digest_of(message: Image | CompressedImage) -> int:
     return zlib.crc32(message.data)
 
 
+def _pair(key: str, value: object) -> KeyValue:
+    return KeyValue(key=key, value=_encode(value))
+
+
+# Most values are the same from one message to the next.
+_PLAIN = (type(None), bool, int, float, str)
+_encode = json.JSONEncoder(ensure_ascii=False).encode
+_plain_pair = functools.lru_cache(256, typed=True)(_pair)
+_decode = functools.lru_cache(256)(json.loads)
+
+
+def _values_of(status: DiagnosticStatus) -> dict[str, Any]:
+    """Equal values are shared, so nobody may change one."""
+    return {pair.key: _decode(pair.value) for pair in status.values}
+
+
 def status_message(
     name: str, bundle: str, stamp: int, level: bytes, text: str, values: Mapping[str, object], frame: str = ""
 ) -> DiagnosticArray:
     """One named status, with each value as JSON."""
-    pairs = [KeyValue(key=key, value=json.dumps(value, ensure_ascii=False)) for key, value in values.items()]
+    pairs = [(_plain_pair if type(value) in _PLAIN else _pair)(key, value) for key, value in values.items()]
     status = DiagnosticStatus(level=level, name=name, message=text, hardware_id=bundle, values=pairs)
     return DiagnosticArray(header=header(stamp, frame), status=[status])
 
@@ -120,7 +137,7 @@ def report_from(message: DiagnosticArray) -> Report:
     """Raises InputError if the message is no report."""
     try:
         (status,) = message.status
-        values = {pair.key: json.loads(pair.value) for pair in status.values}
+        values = _values_of(status)
         fault = "" if status.level == OK else status.message or "an unnamed fault"
         numbers = (values.get("digest", 0), None if fault else values["predicted"], values.get("grade"))
         if not all(number is None or type(number) is int for number in numbers):
@@ -161,7 +178,7 @@ def decision_from(message: DiagnosticArray) -> Decision:
     """A message that is no decision reads as the safe one."""
     try:
         (status,) = message.status
-        values = {pair.key: json.loads(pair.value) for pair in status.values}
+        values = _values_of(status)
         basis = Basis(**values["basis"]) if values["basis"] else None
         if basis and not all(type(number) is int for number in (basis.stamp, *dict(basis.grades).values())):
             raise ValueError("the stamp and the grades are whole numbers")
@@ -191,7 +208,7 @@ def gate_status_message(status: GateStatus, bundle: str) -> DiagnosticArray:
 def status_from(message: DiagnosticArray) -> GateStatus:
     """Reads `gate_status`."""
     (status,) = message.status
-    values = {pair.key: json.loads(pair.value) for pair in status.values}
+    values = _values_of(status)
     return GateStatus(
         state=State(status.name),
         reason=status.message,

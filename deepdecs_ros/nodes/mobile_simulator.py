@@ -125,16 +125,23 @@ class MobileSimulator(Simulator):
             if not self._is_opening:
                 self._begin_again()
         elif self._awaited is _Awaited.DECISION:
-            if status.decided == self._stamp and self._is_heard():
+            if status.decided != self._stamp or not self._is_heard():
+                return
+            if self._episode.is_parked and not self._is_opening:
+                self._step()
+            else:
                 self._awaited, self._answer, self._answered_before = _Awaited.ANSWER, None, status.commands
                 self._send_command()
         # The two topics keep no order between them, and a stop that the gate repeated may still be on its way.
         elif answer and status.commands > self._answered_before and math.isclose(answer.linear.x, status.speed):
             self._is_opening, self._timeout = False, _FIRST_TIMEOUT_SECONDS
             self._episode.command(answer.linear.x, answer.angular.z)
-            self._episode.advance()
-            self._stamp += self._period
-            self._go_on()
+            self._step()
+
+    def _step(self) -> None:
+        self._episode.advance()
+        self._stamp += self._period
+        self._go_on()
 
     def _tick(self) -> None:
         """In real time, a part of a frame. Time spent waiting for the nodes is not the controller's."""

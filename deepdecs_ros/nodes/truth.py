@@ -32,7 +32,8 @@ class TruthPublisher:
 
     def observe(self, look: RememberedLook) -> None:
         """While the gate is stood down, what the robot does is not the controller's doing, and gets no label."""
-        if time.monotonic() - self._stood_down_at <= _STOOD_DOWN_SECONDS:
+        is_stood_down = time.monotonic() - self._stood_down_at <= _STOOD_DOWN_SECONDS
+        if is_stood_down or not self._publisher.get_subscription_count():
             self.flush()
         else:
             self._publish(self._labeller.observe(look))

@@ -86,11 +86,14 @@ class Episode:
         """The sensor's next frame."""
         return self._sensor.read(self.robot, self._people.present if self._people else [])
 
+    @property
+    def is_parked(self) -> bool:
+        """The planner starts a look before the leg is ready, so that the first decision is on what it asks."""
+        return self.seconds < -self._world.look - self._step_seconds / 2
+
     def planner_command(self) -> tuple[float, float]:
-        """The planner's speed and turn rate. It asks a look early, so that the first decision is on what it asks."""
-        if self.seconds < -self._world.look - self._step_seconds / 2:
-            return 0.0, 0.0
-        return self._planner.command(self.robot)
+        """The planner's speed and turn rate."""
+        return (0.0, 0.0) if self.is_parked else self._planner.command(self.robot)
 
     def command(self, speed: float, turn_rate: float) -> None:
         """A parked robot ignores it."""
