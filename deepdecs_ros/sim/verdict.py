@@ -1,6 +1,7 @@
 """Whether simulated legs agree with a prediction, allowing for the sampling error of both."""
 
 import dataclasses
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -127,6 +128,21 @@ class Verdict:
         lines += [f"  note: {caveat}" for caveat in self.caveats]
         return "\n".join([*lines, self._last_line()])
 
+    @property
+    def findings(self) -> str:
+        """What the conclusion rests on, as one clause."""
+        legs, rows = f"{self.tally.legs:,} legs", self.comparisons
+        if self.conclusion == DISAGREES:
+            failed = (row for row in (*rows, *self.scaled) if row.is_rejected)
+            listed = [f"{row.short_name} at {row.observed:.3g}, not {row.predicted:.3g}" for row in failed]
+            return f"{legs} show {'; '.join(listed) or 'other decisions than were predicted for'}"
+        if self.conclusion == CANNOT_TELL:
+            weak = [row.short_name for row in rows if row.conclusion == CANNOT_TELL]
+            return f"{legs} are too few to confirm {' or '.join(weak) or 'it'}"
+        factors = [(row.short_name, row.resolution) for row in rows if row.is_required and row.resolution > 1]
+        listed = [f"{name} within a factor of {math.ceil(10 * factor) / 10:g}" for name, factor in factors]
+        return f"{legs} confirm {', '.join(listed) or 'it'}"
+
     def _last_line(self) -> str:
         if differing := self.unpredicted.get(_DIFFERING_LEGS):
             return f"The simulation DISAGREES: on {differing:,.0f} legs the nodes decided otherwise than the bulk run."
@@ -134,7 +150,8 @@ class Verdict:
             confirmed = ", ".join(row.short_name for row in self.comparisons if row.conclusion == AGREES)
             rest = f" It does confirm {confirmed}." if confirmed else ""
             return f"The simulation CANNOT TELL whether the prediction is right. {self.weakness}{rest}"
-        return f"The simulation {self.conclusion.upper()} with the prediction. {self.which_failed}".rstrip()
+        detail = f"Its {self.findings}." if self.draws and self.agrees else self.which_failed
+        return f"The simulation {self.conclusion.upper()} with the prediction. {detail}".rstrip()
 
     @property
     def which_failed(self) -> str:

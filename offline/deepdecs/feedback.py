@@ -10,6 +10,8 @@ from contextvars import ContextVar
 Advance = Callable[[float], None]
 
 log = logging.getLogger("deepdecs")
+#: Says which stage is running, which even a quiet command shows.
+stage_log = log.getChild("stages")
 
 
 @contextlib.contextmanager

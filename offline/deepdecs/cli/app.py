@@ -1,6 +1,7 @@
 """The command group, the options that commands share, and progress on stderr."""
 
 import contextlib
+import functools
 import logging
 import sys
 import time
@@ -12,7 +13,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperGroup
 
-from deepdecs.feedback import Advance, log, progress_display
+from deepdecs.feedback import Advance, log, progress_display, stage_log
 from deepdecs_ros import __version__
 from deepdecs_ros.errors import InputError
 
@@ -128,7 +129,7 @@ def _is_recording(word: str) -> bool:
     return is_recording(Path(word))
 
 
-_LOG_EVERY_SECONDS = 5.0
+_LOG_EVERY_SECONDS, _QUIET_LOG_EVERY_SECONDS = 5.0, 30.0
 
 
 class _Handler(logging.Handler):
@@ -137,11 +138,12 @@ class _Handler(logging.Handler):
         print(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage(), file=sys.stderr)
 
 
-def show_messages() -> None:
-    """From now on, the library's notes and progress go to stderr."""
+def show_messages(*, quiet: bool = False) -> None:
+    """From now on, the library's messages and progress go to stderr. If `quiet`, of the notes only the stages do."""
     log.handlers, log.propagate = [_Handler()], False
-    log.setLevel(logging.INFO)
-    progress_display.set(_bar if sys.stderr.isatty() else _lines)
+    log.setLevel(logging.WARNING if quiet else logging.INFO)
+    stage_log.setLevel(logging.INFO)
+    progress_display.set(_bar if sys.stderr.isatty() else functools.partial(_lines, quiet=quiet))
 
 
 @contextlib.contextmanager
@@ -155,15 +157,16 @@ def _bar(label: str, total: float) -> Iterator[Advance]:
 
 
 @contextlib.contextmanager
-def _lines(label: str, total: float) -> Iterator[Advance]:
+def _lines(label: str, total: float, *, quiet: bool) -> Iterator[Advance]:
     done, shown_at = 0.0, time.monotonic()
 
     def advance(amount: float) -> None:
         nonlocal done, shown_at
         done += amount
-        if time.monotonic() - shown_at > _LOG_EVERY_SECONDS:
+        if time.monotonic() - shown_at > (_QUIET_LOG_EVERY_SECONDS if quiet else _LOG_EVERY_SECONDS):
             shown_at = time.monotonic()
             print(f"  {label}: {min(done / total, 1):.0%}", file=sys.stderr)
 
-    print(f"  {label}", file=sys.stderr)
+    if not quiet:
+        print(f"  {label}", file=sys.stderr)
     yield advance

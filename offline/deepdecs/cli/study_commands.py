@@ -6,10 +6,11 @@ from typing import Annotated, Any
 import typer
 
 import deepdecs
+from deepdecs.cli import ANSWER_IS_NO
 from deepdecs.cli import track_options as options
-from deepdecs.cli.app import Cluster, Confidence, Out, Seed, Workers, app, example
-from deepdecs.cli.check_commands import conclude
+from deepdecs.cli.app import Cluster, Confidence, Out, Seed, Workers, app, example, show_messages
 from deepdecs.mobile.recordings.options import TrackOptions
+from deepdecs_ros.sim.verdict import DISAGREES
 
 Study = Annotated[Path, typer.Argument(metavar="STUDY", help="The study's YAML file.")]
 Latency = Annotated[float | None, typer.Option(metavar="S", help="From cmd_vel to the wheels obeying it.")]
@@ -121,22 +122,27 @@ def run(
     confidence: Confidence = None,
     cluster: Cluster = None,
     workers: Workers = None,
+    verbose: Annotated[bool, typer.Option("--verbose", "-v", help="Also print each stage's results in full.")] = False,
 ) -> None:
     """Take a study through every stage that is out of date."""
     from deepdecs.cli import summaries
 
+    show_messages(quiet=not verbose)
     pipeline = deepdecs.Pipeline(study, out, seed=seed, cluster=cluster, workers=workers, confidence=confidence)
     with pipeline.holding_folder():
-        pipeline.quantify()
-        print(summaries.perception_summary(out), flush=True)
-        pipeline.synthesise()
-        print(summaries.setups_summary(out), flush=True)
-        print(summaries.bundle_summary(pipeline.select(), out / "controller.bundle"), flush=True)
+        if verbose:
+            pipeline.quantify()
+            print(summaries.perception_summary(out), flush=True)
+            pipeline.synthesise()
+            print(summaries.setups_summary(out), flush=True)
+            print(summaries.bundle_summary(pipeline.select(), out / "controller.bundle"), flush=True)
         verdict, validation = pipeline.run()
-        try:
-            conclude(validation, verdict)
-        finally:
-            print(summaries.report_summary(out))
+        checks = [check for check in (validation, verdict) if check]
+        if verbose:
+            print(*(check.describe() for check in checks), "", sep="\n")
+        print(summaries.run_summary(study, out, validation, verdict, in_full=verbose))
+    if any(check.conclusion == DISAGREES for check in checks):
+        raise typer.Exit(ANSWER_IS_NO)
 
 
 @app.command(epilog=example("dataset study.yaml --out out"))

@@ -1,13 +1,20 @@
 """Results as text for stdout, read from the files that a study's stages wrote."""
 
 import json
+import textwrap
 from pathlib import Path
 
 import numpy as np
 
 from deepdecs.quantify.evidence import Evidence
+from deepdecs.report.content import Result
 from deepdecs.synthesis.results.front import Front
 from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.sim.verdict import CANNOT_TELL, DISAGREES, Verdict, overall
+
+_WIDTH, _MAX_LINES, _MAX_VERDICT_LINES = 100, 25, 6
+#: The heading in summary.txt.
+_DOUBTS = "Mind that:"
 
 
 def perception_summary(out: Path) -> str:
@@ -53,6 +60,37 @@ def bundle_summary(bundle: Bundle, path: Path) -> str:
     return "\n".join([*lines, *(f"  {row}" for row in bundle.policy.grid())])
 
 
-def report_summary(out: Path) -> str:
-    """The report's first screen."""
-    return f"\n{(out / 'summary.txt').read_text(encoding='utf-8')}Report: {out / 'report.html'}"
+def run_summary(study: Path, out: Path, in_bulk: Result | None, through_nodes: Result | None, *, in_full: bool) -> str:
+    """The result, the verdict and what to do next. Unless `in_full`, as much of the report's first screen as fits."""
+    checks = {"In bulk": in_bulk, "Through the ROS nodes": through_nodes}
+    done = {where: check for where, check in checks.items() if check}
+    conclusion = overall(check.conclusion for check in done.values()) if done else ""
+    findings = " ".join(f"{where}: {_findings(check)}." for where, check in done.items())
+    verdict = f"Verdict: {conclusion.upper()}. {findings}" if done else "Verdict: none, as the study has no simulation."
+    ending = ["", *textwrap.wrap(verdict, _WIDTH, subsequent_indent="  ", max_lines=_MAX_VERDICT_LINES)]
+    ending += [f"Next: {_next_step(conclusion, study, out)}", f"Report: {out / 'report.html'}"]
+
+    screen = (out / "summary.txt").read_text(encoding="utf-8").rstrip()
+    if in_full:
+        return "\n".join([screen, *ending])
+    room, doubts = _MAX_LINES - len(ending), screen.partition(f"\n{_DOUBTS}")[2].split("\n  - ")[1:]
+    lines = "\n\n".join(screen.split("\n\n")[:2]).splitlines()[: room - 2 * bool(doubts)]
+    if doubts:
+        lines.append(_DOUBTS)
+        while doubts and len(lines) + len(doubts[0].splitlines()) + (len(doubts) > 1) <= room:
+            lines += f"  - {doubts.pop(0)}".splitlines()
+        lines += ["  - more is in the report, and under --verbose"] * bool(doubts)
+    return "\n".join([*lines, *ending])
+
+
+def _findings(check: Result) -> str:
+    verdict = getattr(check, "verdict", check)
+    return verdict.findings if isinstance(verdict, Verdict) else f"it {check.conclusion}"
+
+
+def _next_step(conclusion: str, study: Path, out: Path) -> str:
+    if conclusion == DISAGREES:
+        return f"do not deploy it. `deepdecs run {study} --out {out} --verbose` shows each comparison"
+    if conclusion == CANNOT_TELL:
+        return "for a verdict, give the study more data or a longer simulation, and run it again"
+    return f"ros2 launch deepdecs_ros deploy.launch.py bundle:={out / 'controller.bundle'}"

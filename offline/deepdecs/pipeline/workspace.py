@@ -12,7 +12,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from deepdecs.feedback import log
+from deepdecs.feedback import log, stage_log
 from deepdecs.io.datasets import files_under
 from deepdecs.io.files import refuse_to_overwrite
 from deepdecs.study.schema import Study
@@ -50,10 +50,10 @@ class Workspace:
     def stage(self, name: str, inputs: Any, produce: Callable[[], Files], *, force: bool = False) -> str:
         """Bring the stage's files up to date with `inputs`. Returns a checksum of them, for later stages' inputs."""
         if force or not self.is_current(name, inputs):
-            log.info(f"{name}: running")
+            stage_log.info(f"{name}: running")
             self.store(name, inputs, produce())
         elif name not in self._announced:
-            log.info(f"{name}: up to date")
+            stage_log.info(f"{name}: up to date")
         self._announced.add(name)
         return self._key(self._stages[name]["files"])
 

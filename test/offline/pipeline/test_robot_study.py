@@ -35,7 +35,9 @@ def out(first_run, tmp_path):
 def test_every_stage_runs_and_the_simulation_agrees(first_run):
     out, result = first_run
     assert result.code == 0
-    assert "The simulation AGREES with the prediction.\n\nWith this controller “no collision” is" in result.out
+    assert result.out.startswith("With this controller “no collision” is") and "\nVerdict: AGREES. " in result.out
+    assert len(result.out.splitlines()) <= 25 and "hypervolume" not in result.out
+    assert "hypervolume" in deepdecs("run", STUDY, "--out", out, "--verbose").out
     bundle = Bundle.load(out / "controller.bundle")
     assert 0.97 <= bundle.predictions["no_collision"].low < bundle.predictions["no_collision"].value
     assert bundle.class_mix.probabilities[1] == pytest.approx(0.115, abs=0.015)
