@@ -17,7 +17,7 @@ from deepdecs_ros.mobile.world import World
 #: A phantom's `watched`, which no track has.
 _NEVER_SEEN = -2.0
 #: In metres. Nobody passes through a narrower opening, and one that is wider than the second counts as that wide.
-_NARROWEST, _WIDEST = 0.5, 3.0
+_NARROWEST, _WIDEST = 0.5, 4.0
 #: A phantom stands at most this many metres beyond the corner, and this many inside the shadow.
 _BEYOND, _INSIDE = 0.6, 0.2
 #: The shadow must hide all of these metres to the side of its edge. That of a leg or a pole does not.

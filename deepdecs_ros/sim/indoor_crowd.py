@@ -19,7 +19,8 @@ from deepdecs_ros.mobile.walls import Walls
 from deepdecs_ros.sim.roadmap import MIN_MARGIN, Roadmap
 from deepdecs_ros.sim.walkers import LARGEST_PARTY, MAX_PERSON_HOURS, CrowdSettings
 
-_PATHS, _PATH_LENGTH = 150, 25.0
+#: Walks are long, so that a corridor carries several times the traffic of a door.
+_PATHS, _PATH_LENGTH = 150, 45.0
 _SPACING, _SAMPLE_SECONDS = 0.1, 0.2
 _SMOOTHING = 9  # points of a path over which a sideways offset changes
 _MAX_OFFSET = 1.0  # metres to the side of the path

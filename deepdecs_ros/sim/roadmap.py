@@ -6,7 +6,7 @@ as a straight line and takes on via points from the roadmap until the footprint,
 rounds it, keeps clear of the walls.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +26,7 @@ _NARROW_COST = 0.5  # a metre with no margin costs this much more than one with 
 _MIN_TURNING_RADIUS = 0.2
 _MIN_VIA_SPACING = 0.3
 _MAX_VIAS = 40
-_MIN_PATH_LENGTH = 1.0
+_MIN_PATH_LENGTH, _NEAR = 1.0, 1.0
 _TRIES_PER_PATH, _TRIES_FOR_FIRST_PATH = 20, 200
 
 
@@ -75,21 +75,21 @@ class Roadmap:
         seed: list[int],
         *,
         between_corners: bool = False,
-        within: Callable[[Array], Array] | None = None,
+        near: Array | None = None,
     ) -> list[Array]:
         """Paths of roughly `length` metres, or shorter where the floor is too small for that.
 
         Their ends lie anywhere that the body can turn round, or with `between_corners` at the roadmap's dead ends,
         which are the corners of rooms. More paths of one seed begin with the same ones.
-        `within` tells which points a path may visit.
+        Given points `near`, the ends are drawn as densely as those lie.
         """
         random = np.random.default_rng(seed)
         if between_corners:
             weights, slack = (np.diff(self._graph.indptr) == 1).astype(float), np.zeros(len(self._nodes))
         else:  # nodes are evenly spaced along the axis, so this is about uniform over the floor
             weights = slack = np.maximum(self._slack, 0)
-        is_allowed = within(self._nodes) if within else np.ones(len(self._nodes), dtype=bool)
-        weights = weights * is_allowed
+        if near is not None:
+            weights = (weights > 0) * KDTree(_xy(near)).query_ball_point(_xy(self._nodes), _NEAR, return_length=True)
         paths: list[Array] = []
         tries = 0
         while len(paths) < count:
@@ -102,9 +102,8 @@ class Roadmap:
             last = _draw(weights * (reached & (costs >= min(0.8 * length, 0.6 * costs[reached].max()))), random)
             offsets = slack[[first, last]] * np.sqrt(random.random(2)) * np.exp(2j * np.pi * random.random(2))
             start, goal = self._nodes[[first, last]] + offsets
-            nodes = _nodes_to(last, previous)
-            if abs(goal - start) >= _MIN_PATH_LENGTH and is_allowed[nodes].all():
-                path = self._fitted(start, nodes, goal)
+            if abs(goal - start) >= _MIN_PATH_LENGTH:
+                path = self._fitted(start, _nodes_to(last, previous), goal)
                 paths += [] if path is None else [path]
         return paths
 

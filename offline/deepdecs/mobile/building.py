@@ -1,7 +1,7 @@
 """A generated building, for a study that has neither a map nor a recording.
 
-Corridors run along a random spanning tree of an uneven grid, with a few loops, which gives corners, junctions and dead
-ends. Rooms fill the space between them. Doors and tables are placed at random.
+Two corridors cross in the middle of an uneven grid, and others run along a random spanning tree of it, with a few
+loops. That gives junctions, corners and dead ends. Rooms fill the space between. Doors and tables lie at random.
 """
 
 from itertools import pairwise, product
@@ -18,7 +18,7 @@ _COLUMNS, _ROWS = 3, 3  # of the corridors' grid
 _WALL = 0.15
 #: Ranges, in metres.
 _GRID_SPACING, _OUTER_ROOM_DEPTH = (7.0, 11.0), (4.5, 6.0)
-_CORRIDOR_WIDTH, _DOOR_WIDTH = (1.3, 3.2), (0.85, 1.5)
+_CORRIDOR_WIDTH, _DOOR_WIDTH = (1.3, 3.0), (0.85, 1.5)
 #: A wide robot works in a building that fits it: the least by which corridors and doors are wider than the robot.
 _CORRIDOR_SPARE, _DOOR_SPARE = 0.7, 0.25
 _LOOP_CHANCE, _SECOND_DOOR_CHANCE, _OPEN_ROOM_CHANCE, _TABLE_CHANCE = 0.4, 0.4, 0.1, 0.5
@@ -32,9 +32,9 @@ def generate_building(seed: list[int], robot_width: float = 0.6) -> Walls:
     rooms = _rooms(xs, ys, corridors, random)
     widening = max(0, robot_width + _DOOR_SPARE - _DOOR_WIDTH[0])
     spaces, obstacles = [corridors, *rooms], []
-    all_rooms = shapely.union_all(rooms)
+    all_rooms, inner = shapely.union_all(rooms), box(xs[1], ys[1], xs[-2], ys[-2])
     for room in rooms:
-        if random.random() < _OPEN_ROOM_CHANCE:  # a lobby, with no wall to the corridor
+        if random.random() < _OPEN_ROOM_CHANCE and not room.intersects(inner):  # a lobby, with no wall to the corridor
             spaces.append(_grown(room, _WALL + 0.01) & _grown(corridors, _WALL + 0.01))
         for wanted, beyond in ((True, corridors), (random.random() < _SECOND_DOOR_CHANCE, all_rooms)):
             width = random.triangular(_DOOR_WIDTH[0], _DOOR_WIDTH[0], _DOOR_WIDTH[1]) + widening
@@ -55,9 +55,15 @@ def _corridors(xs: list[float], ys: list[float], widening: float, random: np.ran
     cells = np.array(list(product(range(len(xs)), range(len(ys)))))
     adjacent = np.triu(np.abs(cells[:, None] - cells).sum(axis=2) == 1)
     tree = minimum_spanning_tree(adjacent * random.uniform(1, 2, adjacent.shape)).toarray() > 0
-    built = tree | (adjacent & (random.random(adjacent.shape) < _LOOP_CHANCE))
+    is_middle = (cells == [len(xs) // 2, len(ys) // 2]).all(axis=1)
+    built = (
+        tree
+        | (adjacent & (is_middle | is_middle[:, None]))
+        | (adjacent & (random.random(adjacent.shape) < _LOOP_CHANCE))
+    )
+    low, high = _CORRIDOR_WIDTH
     # One width for each grid line, so that the rooms along it stay rectangular.
-    half_x, half_y = ((random.uniform(*_CORRIDOR_WIDTH, len(lines)) + widening) / 2 for lines in (xs, ys))
+    half_x, half_y = ((random.triangular(low, low, high, len(lines)) + widening) / 2 for lines in (xs, ys))
     return shapely.union_all(
         [
             box(xs[i] - half_x[i], ys[j] - half_y[j], xs[k] + half_x[k], ys[m] + half_y[m])

@@ -19,7 +19,7 @@ from deepdecs.feedback import progress
 from deepdecs.mobile.baselines import RULES, Rule
 from deepdecs.mobile.policies import bundle_policy
 from deepdecs.mobile.results import MEASURED, Baseline, Change, Point, Rates, Standing
-from deepdecs.mobile.rollouts import RolloutPolicy, Run, batch_size, drive, seconds_alone
+from deepdecs.mobile.rollouts import RolloutPolicy, Run, batch_size, drive, seconds_alone, sees_walls
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.policy import Policy
@@ -206,7 +206,7 @@ def compared_changes(world: World, sums: Sequence[BlockSums]) -> list[Change]:
 
 
 #: The sample's legs, as a share of the engine's batch: so it costs about the same on a quiet site and a busy one.
-_SAMPLE_SHARE, _LEAST_SAMPLE = 0.4, 600
+_SAMPLE_SHARE, _LEAST_SAMPLE, _SAMPLE_BETWEEN_WALLS = 0.4, 600, 100
 _FRONT_POINTS = 6
 
 
@@ -225,6 +225,7 @@ def compare(
     """`run` is the controller's, and `baseline` is never waiting's on the same legs."""
     site, legs, driver = run.site, run.legs, bundle_policy(bundle)
     size = max(round(_SAMPLE_SHARE * batch_size(site)), _LEAST_SAMPLE)
+    size = _SAMPLE_BETWEEN_WALLS if sees_walls(site.world) else size
     sample = LegSample.of(site, legs, size)
     picked = sample.block_sums(run.outcomes.only(sample.drawn))
     tuning = LegSample.of(training, training.legs(legs.count), size) if training else sample
@@ -237,7 +238,7 @@ def compare(
     jobs: list[Callable[[], Any]] = [*rules, *robots, *points]
     found = []
     with progress("trying simple rules, other robots and the front", len(jobs)) as advance:
-        for result in cores.results_of(jobs, is_small=legs.count < _LEAST_SAMPLE):
+        for result in cores.results_of(jobs, is_small=legs.count < min(size, _LEAST_SAMPLE)):
             found.append(result)
             advance(1)
 

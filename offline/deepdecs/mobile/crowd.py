@@ -58,8 +58,9 @@ class Crowd:
         world = self._world_plan.settings
         if not self._walls:
             return world
+        tracks = self.tracks
         with naming(self._world_plan.map or "world.building"):
-            return between_walls(world, self._walls, self.tracks if self._plan.file else None)
+            return between_walls(world, self._walls, tracks)
 
     @functools.cached_property
     def parts(self) -> Mapping[str, Part]:

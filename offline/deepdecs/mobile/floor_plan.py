@@ -10,6 +10,7 @@ from deepdecs.mobile.recordings.coverage import seen_floor
 from deepdecs.mobile.study import WorldPlan
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError, naming
+from deepdecs_ros.mobile.paths import Paths
 from deepdecs_ros.mobile.tracks import Area, Tracks
 from deepdecs_ros.mobile.walls import Walls
 from deepdecs_ros.mobile.world import World
@@ -17,7 +18,7 @@ from deepdecs_ros.mobile.world import World
 _ROUTES = 120
 #: Of the recorded positions, this share must lie on the floor, and usually the second does.
 _LEAST_SHARE, _USUAL_SHARE = 0.6, 0.9
-_SAMPLES = 2000
+_SAMPLES = 4000
 
 
 def walls_of(plan: WorldPlan) -> Walls:
@@ -34,20 +35,30 @@ def walls_of(plan: WorldPlan) -> Walls:
         return walls_of_grid(grid)
 
 
-def between_walls(world: World, walls: Walls, recorded: Tracks | None) -> World:
+def between_walls(world: World, walls: Walls, people: Tracks | None) -> World:
     """With the walls. A route without via points is planned round them.
 
-    Without any routes, random ones of about `world.leg` metres are drawn, and only where people were `recorded`:
-    elsewhere nobody is ever met.
+    Without any routes, random ones of about `world.leg` metres are drawn, with their ends as dense as the `people`
+    are. Where nobody was recorded, any controller looks safe.
     """
     from deepdecs_ros.sim.roadmap import Roadmap
 
-    if recorded:
-        _check_frame(walls, recorded)
+    walked = people.positions[:: len(people.positions) // _SAMPLES + 1] if people else None
+    if walked is not None:
+        _check_frame(walls, walked)
     roadmap = Roadmap(walls, world.radius, world.footprint)
     if not world.routes:
-        within = (recorded.watch.floor or seen_floor(recorded, Area.of(recorded))).holds if recorded else None
-        paths = roadmap.random_paths(_ROUTES, world.leg, [0], within=within)
+        paths = roadmap.random_paths(_ROUTES, world.leg, [0], near=walked)
+        if people and people.recorded:
+            floor, driven = (
+                people.recorded.floor or seen_floor(people, Area.of(people)),
+                Paths.through([path.tolist() for path in paths]),
+            )
+            paths = [path for number, path in enumerate(paths) if floor.holds(driven.points(number)).all()]
+            if not paths:
+                raise InputError(
+                    f"no leg of {world.leg:g} m stays where the recording saw; give shorter ones, or routes"
+                )
     else:
         paths = []
         for number, (route, vias) in enumerate(zip(world.routes, world.vias or [()] * len(world.routes), strict=True)):
@@ -68,8 +79,8 @@ def _pairs(points: Array) -> tuple[tuple[float, float], ...]:
     return tuple((point.real, point.imag) for point in points.tolist())
 
 
-def _check_frame(walls: Walls, recorded: Tracks) -> None:
-    share = walls.encloses(recorded.positions[:: len(recorded.positions) // _SAMPLES + 1]).mean()
+def _check_frame(walls: Walls, walked: Array) -> None:
+    share = walls.encloses(walked).mean()
     message = f"{1 - share:.0%} of the recorded positions lie off the free space; both must be in the same frame"
     if share < _LEAST_SHARE:
         raise InputError(message)

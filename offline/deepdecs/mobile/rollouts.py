@@ -297,7 +297,7 @@ _PEOPLE_PER_BATCH, _ROBOT_AS_PEOPLE = 12_000, 2
 _RETURNS_AS_PERSON = 18
 _SENSOR_STREAM = 4
 _ONE_CORE = Cores(workers=1)
-_FEWEST_BATCHES_TO_SHARE = 4
+_FEWEST_BATCHES_TO_SHARE, _FEWEST_COSTLY_LEGS_TO_SHARE = 4, 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -336,9 +336,13 @@ def drive(
     """Each batch has a seed of its own, so the workers do not change the result. A baseline has no `free_space`."""
     world, size = site.world, batch_size(site)
     batch = LegBatch(np.arange(legs.count, dtype=np.int32), legs.ready, legs.paths(world), legs.speeds(world))
+    is_costly = sees_walls(world) and legs.count >= _FEWEST_COSTLY_LEGS_TO_SHARE
+    if is_costly:  # equal batches, for two workers at a time
+        size = math.ceil(legs.count / (2 * math.ceil(legs.count / size / 2)))
     batches = [batch.only(slice(first, first + size)) for first in range(0, legs.count, size)]
     job, parts = _Job(world, site.timetable, driver, keep_looks, free_space, [*site.seed, _SENSOR_STREAM]), []
-    with cores.processes(job, is_small=len(batches) < _FEWEST_BATCHES_TO_SHARE) as pool:
+    is_small = len(batches) < _FEWEST_BATCHES_TO_SHARE and not (is_costly and driver is not ungated)
+    with cores.processes(job, is_small=is_small) as pool:
         for part in pool.map(_drive_batch, batches):
             parts.append(part)
             advance(len(part.outcomes.seconds))
@@ -354,12 +358,17 @@ def drive(
     )
 
 
+def sees_walls(world: World) -> bool:
+    """Then nearly every beam of a lidar returns, and a leg takes some thirty times as long to work out."""
+    return bool(world.walls and world.sensor.scan)
+
+
 def batch_size(site: Site) -> int:
     """Large enough for NumPy to be quick, and small enough for its arrays to stay in the cache."""
     tracks = site.tracks
     present = (tracks.last - tracks.first).sum() / max(float(np.diff(site.blocks).sum()), tracks.watch.seconds / 4)
     sensor = site.world.sensor
-    returns = (sensor.scan or 0) * sensor.field_of_view * bool(site.world.walls)
+    returns = (sensor.scan or 0) * sensor.field_of_view * sees_walls(site.world)
     return max(round(_PEOPLE_PER_BATCH / (_ROBOT_AS_PEOPLE + present + returns / _RETURNS_AS_PERSON)), 50)
 
 

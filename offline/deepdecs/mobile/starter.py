@@ -19,6 +19,7 @@ from deepdecs.mobile.crowd import route_notes
 from deepdecs.mobile.floor_plan import between_walls, walls_of
 from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs.mobile.recordings.recording import Recording, read_recording
+from deepdecs.mobile.rollouts import sees_walls
 from deepdecs.mobile.study import SensorPlan, WorldPlan
 from deepdecs_ros.errors import InputError, naming
 from deepdecs_ros.mobile.motion import mean_seconds_alone
@@ -35,9 +36,11 @@ _SIGHTINGS = 2_400_000
 #: The tracker works on every frame, so a person costs it as much as this many looks at nobody.
 _PERSON_COST = 2.5
 #: Between walls nearly every beam of a lidar returns, and a run of this many takes some seconds.
-_BEAMS = 150_000_000
+_BEAMS = 110_000_000
 #: The defaults of a study with walls and a synthetic crowd.
-_INDOORS, _RANGE_NOISE, _PRESENT_INDOORS = {"agent_radius": 0.25, "leg": 10}, 0.01, 4.0
+_INDOORS, _RANGE_NOISE, _PRESENT_INDOORS = {"agent_radius": 0.25, "leg": 10}, 0.01, 14.0
+#: Where the traffic is unknown, it is taken to be heavy, so that the robot learns to slow for blind junctions.
+_BUSY = "{arrivals: 24, duration: 7200}"
 _MAP_NAME = "map"
 _ADDED_KEYS = {
     "footprint": "the corners, in the robot's frame",
@@ -95,12 +98,16 @@ def study_files(template: str, start: Start, *, walls: bool = True) -> dict[str,
     seconds = mean_seconds_alone(world) if world.walls else world.leg_seconds
     looks = math.ceil(seconds / world.look)
     text = _replaced(text, r"(?<=extra_time: )4(?=\})", f"{seconds:.6g}")
+    if world.walls:  # in a corridor there is nowhere to yield, so a slower robot is walked into more often
+        line = '"any_contact_share"}<=1.3 [F "done"] # it cannot step aside, and nobody steps round it'
+        text = _replaced(text, r'"any_contact_share"\}<=1 .*', line)
     if recording:
         people = _checked(recording, world)
         text = _with_sizes(text, world, looks, present=(people.last - people.first).sum() / people.watch.seconds)
         text = _with_recording(text, start)
     elif world.walls:
         text = _with_sizes(text, world, looks, present=_PRESENT_INDOORS)
+        text = _replaced(text, r"(?<=^  made_up: )\{.*\}", _BUSY)
         text = _replaced(text, r"^name: .*", "name: A synthetic crowd indoors")
     return {"study.yaml": text.encode(), **files}
 
@@ -190,7 +197,7 @@ def _with_sizes(text: str, world: World, looks: int, *, present: float) -> str:
     """As many legs as take about the same time on any site. `present` is the mean number of people."""
     cost = 1 + _PERSON_COST * present
     samples = int(np.clip(round(_SIGHTINGS / looks / cost, -3), 3000, 200_000))
-    if world.walls and world.sensor.scan:
+    if sees_walls(world):
         beams = world.sensor.scan * world.sensor.field_of_view * world.frames_per_look
         samples = int(np.clip(round(_BEAMS / looks / beams, -2), 500, samples))
     text = _replaced(text, r"(?<=^  validation_legs: )\d+", str(samples // 2))
