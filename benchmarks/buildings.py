@@ -12,16 +12,18 @@ from deepdecs.mobile.floor_plan import between_walls
 from deepdecs.mobile.policies import bundle_policy
 from deepdecs.mobile.rollouts import drive, ungated
 from deepdecs.mobile.sensor_models import Discs, cast
+from deepdecs.mobile.simulation import simulate_legs
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.mobile.blind_corners import with_phantoms
+from deepdecs_ros.mobile.changes import Changes
 from deepdecs_ros.mobile.free_space import FreeSpace, Twists
 from deepdecs_ros.mobile.lidar.survey import Surveyor
 from deepdecs_ros.mobile.lidar.tracker import ScanTracker
 from deepdecs_ros.mobile.scenes import Arcs, Poses
 from deepdecs_ros.mobile.world import Sensor, World
-from deepdecs_ros.nodes.composition import simulate_site
 from deepdecs_ros.sim.rates import BlockSums
 from deepdecs_ros.sim.site import fresh_site
+from deepdecs_ros.workers import Cores
 
 _ROBOT = {"length": 0.9, "width": 0.6, "speed": 1.2, "latency": 0.15, "acceleration": 0.6, "deceleration": 1.2}
 _OTHER_ROBOT = {"length": 0.6, "width": 0.45, "speed": 0.8, "latency": 0.2, "acceleration": 0.5, "deceleration": 0.8}
@@ -58,7 +60,8 @@ def closed_loop(path: Path, legs: int = 200) -> Iterator[Figure]:
     """Box2D behind the nodes, in a fresh crowd. The rollouts of the same legs show what is chance and what is model."""
     bundle = Bundle.load(path)
     site = fresh_site(bundle, 0)
-    observed = simulate_site(path, site, legs=legs)[1].block_sums()
+    blocks = simulate_legs(path, site, legs, Changes(), Cores())[0].tally.blocks
+    observed = BlockSums(**{name: np.array(values) for name, values in blocks.items()})
     for quantity, lowest, highest in (("extra_time", 0.75, 1.25), ("at_fault", 0.5, 2.0)):
         predicted, found = bundle.predictions[bundle.simulated[quantity]].value, observed.rate(quantity).value
         is_met = lowest * found <= predicted <= highest * found

@@ -39,9 +39,9 @@ def test_a_seed_gives_one_building_and_seeds_differ():
 @pytest.mark.parametrize(("footprint", "width"), [(RECTANGLE, 0.6), (FORKLIFT, 1.0), ((), 0.7)])
 def test_the_footprint_keeps_clear_along_legs_that_pass_doors_and_corners(footprint, width):
     walls = generate_building([7], width)
-    paths = Roadmap(walls, width / 2, footprint).random_paths(15, 10, [0])
-    paths = Paths.through([path.tolist() for path in paths])
-    leg = np.repeat(np.arange(len(paths)), 400)
+    routes = Roadmap(walls, width / 2, footprint).random_paths(15, 10, [0])
+    paths = Paths.through([route.tolist() for route in routes])
+    leg = np.repeat(np.arange(len(routes)), 400)
     places, directions, _ = paths.only(leg).at(np.linspace(0, paths.lengths, 400).T.ravel())
     if footprint:
         gaps = distances(
@@ -51,7 +51,7 @@ def test_the_footprint_keeps_clear_along_legs_that_pass_doors_and_corners(footpr
         gaps = distances(walls, shapely.points(xy(places))) - width / 2
     assert 0.03 < gaps.min() < 0.25
     assert walls.encloses(places).all()
-    assert sum(len(path) > 2 for path in paths) > 10
+    assert sum(len(route) > 2 for route in routes) > 10
     assert 7 < np.median(paths.lengths) < 14
 
 

@@ -5,7 +5,6 @@ import json
 
 import numpy as np
 import pytest
-from deepdecs_ros.sim.robot.tour import Tour
 
 from deepdecs.api.studies import load_study
 from deepdecs.io.maps import OccupancyGrid, map_files
@@ -21,6 +20,7 @@ from deepdecs_ros.mobile.primitives import STEPS, forecast
 from deepdecs_ros.mobile.scenes import Arcs
 from deepdecs_ros.mobile.walls import Walls
 from deepdecs_ros.sim.csv_files import tracks_csv
+from deepdecs_ros.sim.robot.runner import LegRunner
 from support.command import deepdecs
 from support.crowds import wanderers
 from support.one_leg import ROBOT, one_leg
@@ -62,7 +62,7 @@ def test_a_lidar_without_a_recording_gets_a_building_in_which_box2d_drives_as_th
     assert sorted(map(list, site.world.footprint)) == sorted(CORNERS)
     legs = site.legs(6)
     ours = drive(site, legs, ungated).outcomes
-    theirs = Tour(site.world, site.tracks, legs, [0], Changes()).never_wait().outcomes()
+    theirs = LegRunner(site.world, site.tracks, legs, [0], Changes()).ungated().outcomes()
     assert ours.seconds == pytest.approx(theirs.seconds, rel=0.08)
     assert ours.touched.any() and (ours.touched != theirs.touched).sum() <= 1
 
