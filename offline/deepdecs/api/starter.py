@@ -58,6 +58,7 @@ def init(
     `footprint` is a polygon in place of `radius`. Each of `mounts` is a lidar's x, y and yaw. Walls come from a
     `map`, or else from a recording's scans. With `scan` and neither of those nor routes, a building is generated.
     `drive` is a bag of the robot's `cmd_vel` and odometry, which gives the facts of its motion that are not given.
+    With `scan` and no `tracks`, its scans give those of the lidar.
     `nav2` is its Nav2 parameter file, which gives the size, speed and accelerations that are still missing.
     """
     facts: dict[str, Any] = {"speed": speed, "radius": radius, "agent_radius": agent_radius, "leg": leg}
@@ -77,7 +78,10 @@ def init(
         parameters = Nav2Parameters(Path(nav2))
         facts |= _from_nav2(parameters, facts, is_motion_measured=bool(drive))
         files = files | {"gate.yaml": _gate_parameters(parameters).encode()}
-    start = Start(Path(folder), _robot(facts, drive, drive_topics), routes, as_paths(tracks), reading or TrackOptions())
+    reading = reading or TrackOptions()
+    if scan and drive and not tracks:
+        facts |= _from_scans(Path(drive), facts, reading)
+    start = Start(Path(folder), _robot(facts, drive, drive_topics), routes, as_paths(tracks), reading)
     return write_study(Path(folder), files | study_files(files["study.yaml"].decode(), start))
 
 
@@ -159,6 +163,16 @@ def _from_nav2(parameters: Nav2Parameters, given: Mapping[str, object], *, is_mo
         log.warning(
             f"{path}: set the velocity smoother's `feedback` to OPEN_LOOP, or it will follow the gate's slowing"
         )
+    return found
+
+
+def _from_scans(bag: Path, given: Mapping[str, object], reading: TrackOptions) -> dict[str, Any]:
+    """The lidar's facts that are not given. `--scan` itself gives no number."""
+    from deepdecs.mobile.recordings.from_scans import lidar_facts  # SciPy's filters are slow to import
+
+    found = {key: value for key, value in lidar_facts(bag, reading).items() if key == "scan" or given.get(key) is None}
+    listed = ", ".join(f"{key} {value}" for key, value in found.items())
+    log.info(f"{bag}: " + (f"its lidar gives {listed}" if found else "holds no scans, so check the study's `sensor`"))
     return found
 
 

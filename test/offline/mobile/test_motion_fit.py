@@ -38,6 +38,12 @@ def drive_bag(path, latency=0.2, up=0.5, down=1.0, *, orders=ORDERS, top=9, nois
             glitch = 3 * (quirk == "glitches" and random.random() < 0.02)
             message.twist.twist = twist(0 if quirk == "no twist" else speed + random.normal(0, noise) + glitch)
             entries.append((time * slowness, "/base/odom", message))
+        if quirk == "scans" and tick % 100 == 0:  # a corridor of 2 m that ends after 12 m. No return is 0
+            rays = np.exp(1j * np.radians(np.arange(360) + 0.5))
+            ranges = 1 / np.maximum(np.abs(rays.imag), rays.real / (12 - place)) + random.normal(0, 0.01, 360)
+            beams = {"angle_min": np.radians(0.5), "angle_max": np.radians(359.5), "angle_increment": np.radians(1)}
+            beams |= {"range_min": 0.1, "range_max": 3.5, "ranges": np.where(ranges < 3.5, ranges, 0).astype("f4")}
+            entries.append((time, "/scan", make("sensor_msgs/LaserScan", header=header(time, "base_link"), **beams)))
     return write_bag(path / "drive", entries)
 
 
@@ -52,6 +58,14 @@ def test_init_writes_what_it_measured_and_keeps_what_was_given(tmp_path):
     world = load_study(tmp_path / "site" / "study.yaml").world.settings
     assert (world.latency, world.acceleration, world.deceleration) == pytest.approx((0.2, 0.4, 1.0), rel=0.06)
     assert "may brake otherwise from 1.5" in result.err
+
+
+def test_the_same_bag_gives_the_lidar(tmp_path):
+    bag = drive_bag(tmp_path, quirk="scans")
+    result = deepdecs("init", tmp_path / "site", "--drive", bag, "--scan", "--speed", 0.8, "--noise", 0.02)
+    assert result.code == 0, result.err
+    sensor = load_study(tmp_path / "site" / "study.yaml").world.settings.sensor
+    assert (sensor.no_return, sensor.rate, sensor.range, sensor.scan, sensor.noise) == ("zero", 5, 3.5, 1, 0.02)
 
 
 def test_a_robot_that_is_asked_for_more_than_its_top_speed(tmp_path):

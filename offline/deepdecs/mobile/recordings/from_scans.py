@@ -3,12 +3,13 @@
 import functools
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from deepdecs.feedback import log, progress
-from deepdecs.io.bags import Bag
+from deepdecs.io.bags import Bag, open_bag
 from deepdecs.mobile.recordings.coverage import lidar_views
 from deepdecs.mobile.recordings.detections import TopicDetections, silences
 from deepdecs.mobile.recordings.options import TrackOptions, option
@@ -29,6 +30,7 @@ from deepdecs_ros.mobile.lidar.driver import Beams, Decoder, no_return_of, range
 from deepdecs_ros.mobile.lidar.scan import Scans
 from deepdecs_ros.mobile.odometry import Pose
 from deepdecs_ros.mobile.sources.base import Detections, Source, frame_of
+from deepdecs_ros.mobile.sources.scans import ScanSource
 from deepdecs_ros.mobile.world import Sensor
 
 MAX_RANGES = 250_000_000
@@ -98,6 +100,17 @@ def scan_samples(bag: Bag, topics: Sequence[str], options: TrackOptions) -> Samp
     )
 
 
+def lidar_facts(path: Path, options: TrackOptions) -> dict[str, Any]:
+    """What a bag shows of the robot's lidars, by the keys under `world.sensor`. Empty if it holds no scans."""
+    with open_bag(path) as bag:
+        topics = [topic for topic, kind in bag.topics.items() if kind in ScanSource.TYPES]
+        if options.topic and topics:
+            if (wanted := bag.find(options.topic)) not in topics:
+                raise InputError(f"{path}: {wanted} holds no scans; these do: {', '.join(topics)}")
+            topics = [wanted]
+        return _facts(_read_lidars(bag, _one_topic_a_lidar(bag, topics), options)) if topics else {}
+
+
 def _for_mapping(scans: Scans) -> list[PlacedScan]:
     rows = np.arange(0, len(scans.origins), len(scans.origins) // _MAPPED + 1)
     ranges, origins, first_angles = scans.only(rows)[:3]
@@ -140,7 +153,7 @@ def _read_lidars(bag: Bag, topics: list[str], options: TrackOptions) -> list[_Li
     # One pose can be that of one lidar only.
     add_robot(frames, robot, dict([next(iter(seen[topics[0]].frames.items()))]), options)
     topics = _joined_up(bag, seen, frames)
-    log.info(f"{bag.path}: finding people in the scans on {', '.join(topics)}")
+    log.info(f"{bag.path}: reading the scans on {', '.join(topics)}")
 
     lidars, fixed = [], ""
     for topic in topics:
