@@ -30,7 +30,7 @@ def simulate_legs(
     path: Path, site: Site, count: int, changes: Changes, cores: Cores, time_limit: float = math.inf
 ) -> tuple[Verdict, str]:
     """The verdict and drives.csv, on the site's first `count` legs or as many of them as the time allows."""
-    records = _records(path, site, site.legs(count), changes, cores, time.time() + time_limit)
+    records = drive_in_batches(path, site, site.legs(count), changes, cores, time.time() + time_limit)
     with progress(_LABEL, count) as advance:
         shown = 0
         for record in records:
@@ -46,8 +46,11 @@ def simulate_sequentially(
     bundle, legs, shown_at = Bundle.load(path), site.legs(count), time.time()
     deadline = shown_at + time_limit
     with progress(_LABEL, time_limit) as advance:
-        test = sequential_test(bundle, site, legs, cores)
-        with contextlib.closing(_records(path, site, legs.only(test.order), changes, cores, deadline)) as records:
+        rollouts = drive(site, legs, bundle_policy(bundle), cores=cores).outcomes
+        test = SequentialTest(bundle, legs.blocks, rollouts, drive(site, legs, ungated).outcomes, site.seed)
+        with contextlib.closing(
+            drive_in_batches(path, site, legs.only(test.order), changes, cores, deadline)
+        ) as records:
             for record in records:
                 verdict = test.verdict(record.outcomes())
                 advance(time.time() - shown_at)
@@ -59,12 +62,7 @@ def simulate_sequentially(
     return with_changes(verdict, changes), record.drives_csv(test.weights(record.legs.count))
 
 
-def sequential_test(bundle: Bundle, site: Site, legs: Legs, cores: Cores) -> SequentialTest:
-    rollouts = drive(site, legs, bundle_policy(bundle), cores=cores).outcomes
-    return SequentialTest(bundle, legs.blocks, rollouts, drive(site, legs, ungated).outcomes, site.seed)
-
-
-def _records(
+def drive_in_batches(
     path: Path, site: Site, legs: Legs, changes: Changes, cores: Cores, deadline: float
 ) -> Generator[Record, None, None]:
     """After each batch, the record of all legs so far. It ends with the first batch that the deadline cut short."""
