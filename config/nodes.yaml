@@ -8,6 +8,7 @@
     sensor_pose: [0.0, 0.0, 0.0, 0.0, 0.0, 0.0]
     classes: ""           # those that are people, with commas between; empty is all but well-known things
     min_score: 0.0        # detections with a lower score are left out
+    min_range: -1.0       # metres within which the detector sees nobody; negative learns it
     # Only for a bundle of the paper's world:
     max_skew: 0.1         # between the stamps of odom and obstacle/odom
     goal_tolerance: 0.25  # metres from goal_pose at which it counts as reached

@@ -68,16 +68,17 @@ def nodes(context: LaunchContext) -> list[Node]:
 
     seed = {"seed": int(given["controller_seed"])} if given["controller_seed"] else {}
     frame = {"base_frame": ParameterValue(given["base_frame"], value_type=str)} if given["base_frame"] else {}
+    sensor = {"min_range": float(given["min_range"])} if given["min_range"] else {}
     # Only if true, so that the default does not undo a parameter file's.
     shadow = {"shadow": True} if given["shadow"] == "true" else {}
     started = [node("gate", "gate", **frame, **shadow)] if given["gate"] == "true" else []
     left_out = [name for name in OPTIONAL_NODES if given[name] != "true"]
     if given["composed"] == "true":
         # A name would be given to every node in the process.
-        return [*started, node("runtime", None, *(f"--without={name}" for name in left_out), **seed)]
+        return [*started, node("runtime", None, *(f"--without={name}" for name in left_out), **seed, **sensor)]
 
     started.append(node("controller", "controller", **seed))
-    started += [node(name, name) for name in ("drift_monitor", *OPTIONAL_NODES) if name not in left_out]
+    started += [node(name, name, **sensor) for name in ("drift_monitor", *OPTIONAL_NODES) if name not in left_out]
     if bundle.perception:
         started.append(node("perception", "perception"))
         for verifier in bundle.policy.verifiers:
@@ -108,6 +109,7 @@ def generate_launch_description() -> LaunchDescription:
             switch("guarantee_monitor", "true", "Start the guarantee monitor."),
             DeclareLaunchArgument("controller_seed", default_value="", description="Seed of the controller's draws."),
             DeclareLaunchArgument("timeout", default_value="", description="Seconds, in place of all four timeouts."),
+            DeclareLaunchArgument("min_range", default_value="", description="In place of that of features."),
             DeclareLaunchArgument("base_frame", default_value="", description="In place of the gate's base_frame."),
             *(
                 DeclareLaunchArgument(argument_for(topic), default_value=topic, description=f"Remaps {topic}.")

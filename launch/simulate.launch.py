@@ -51,6 +51,7 @@ def nodes(context: LaunchContext) -> list[Action]:
     # A relative clock is /clock at the root, and keeps two simulations in two namespaces apart.
     arguments = {"use_sim_time": "true", "clock_topic": "clock", "controller_seed": str(int(given["seed"]) + 1)}
     arguments["bundle"] = given["bundle"]
+    arguments["min_range"] = "0"  # so that a recorded person who vanishes is not taken to be too near to see
     arguments["timeout"] = "" if settings["real_time"] else LOCK_STEP_TIMEOUT
     arguments["base_frame"] = "odom"  # with no tf, RViz can show the gate's caption only in the fixed frame
     shared = {"namespace": given["namespace"] or None, "remappings": [("/clock", "clock")], "output": "screen"}

@@ -13,7 +13,7 @@ from deepdecs_ros.mobile.lidar.scan import Scans
 from deepdecs_ros.mobile.lidar.survey import Surveyor
 from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.mobile.scenes import Poses
-from deepdecs_ros.mobile.tracker import Tracked, Tracker
+from deepdecs_ros.mobile.tracker import SENSOR_SHIFT, Tracked, Tracker
 from deepdecs_ros.mobile.world import World
 
 _People = TypeVar("_People", bound=Any)  # Tracked, or a format 2 tracker's people
@@ -23,8 +23,6 @@ _SAME_METRES = 0.4
 _STALE_SECONDS = 1.0
 #: A lidar counts as live while its last scan is at most this many frames older than the lead's.
 _LIVE_FRAMES = 2.5
-#: Keeps each sensor's ids apart from the others'.
-_ID_BITS = 56
 #: A detector that is up to a tenth faster than the world's loses no frame.
 _SHORTEST_MEAN_PERIOD = 0.9
 _MICROSECOND = 1000
@@ -43,7 +41,7 @@ def merged(lead: _People, others: Iterable[tuple[float, _People]]) -> _People:
 
 
 def _extrapolated(people: _People, seconds: float, number: int) -> _People:
-    moved = {"ids": people.ids ^ (number << _ID_BITS), "positions": people.positions + people.velocities * seconds}
+    moved = {"ids": people.ids ^ (number << SENSOR_SHIFT), "positions": people.positions + people.velocities * seconds}
     if isinstance(people, Tracked):
         moved["recent_positions"] = people.recent_positions + people.recent_velocities * seconds
     return people._replace(**moved)

@@ -11,7 +11,9 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.odometry import MAX_GAP_SECONDS, Motion
-from deepdecs_ros.mobile.world import Sensor
+from deepdecs_ros.mobile.tracker import SENSOR_SHIFT, Tracked
+from deepdecs_ros.mobile.way_ahead import Command
+from deepdecs_ros.mobile.world import Sensor, World
 
 #: Metres within which two coordinates are one, and within which a walk is straight and even.
 _EQUAL, _EVEN = 1e-9, 1e-4
@@ -126,54 +128,168 @@ def _nearest(candidates: Array, places: Array) -> Array:
     return np.asarray(candidates[np.abs(places[:, None] - candidates).argmin(axis=1)])
 
 
-#: Metres that the robot comes before someone is judged, and by which they may stray from either story meanwhile.
-_JUDGED_AFTER, _TOLERANCE = 2.0, 0.3
-_VOTERS, _LEAST_SHARE = 50, 0.15
-
-
-@dataclass
-class _Watched:
-    robot: complex  # both as at first sight
-    position: complex
-    stands: bool = True
-    is_mirrored: bool = True
-    has_voted: bool = False
+#: People's paths are compared with the robot's over this long, if its own is this many metres from an even one (RMS).
+_WINDOW_SECONDS, _LEAST_UNEVEN = 2.5, 0.04
+#: A hypothesis fits if it leaves at most this share of the difference between the two.
+_FIT = 0.35
+#: The score from which a detector is known to be turned, and that from which it is trusted.
+_TURNED_SCORE, _TRUSTED_SCORE = 4, -3
+#: The metres within which someone stands, and those that the robot must have come for that to tell.
+_STANDS_WITHIN, _LEAST_DRIVEN = 0.15, 0.3
+_IS_TURNED = "the sensor's frame {} turned by 180°: people move at twice the robot's velocity; check tf or sensor_pose"
 
 
 class MountingCheck:
-    """Notices a detector whose frame is turned by 180°, which mirrors everyone through the robot.
+    """Notices a detector whose frame is turned by 180°, which reports someone at p as being at 2·robot − p.
 
-    Someone who stands then seems to move at twice the robot's velocity. So may a runner, so each person has one vote.
+    Everyone then copies each change of the robot's velocity, doubled. Each such change gives a sensor one vote.
+    At an even speed, someone who stands ahead looks like a walker who catches up from behind. So until the sensor is
+    trusted the robot stops for such a person: a real walker walks on, and a mirrored one stops too.
     """
 
-    def __init__(self) -> None:
-        self._watched: dict[int, _Watched] = {}
-        self._votes: deque[str] = deque(maxlen=_VOTERS)
-        #: Empty while all is well.
-        self.warning = ""
+    def __init__(self, world: World) -> None:
+        self._world, self._tolerance = world, _STANDS_WITHIN + world.sensor.noise
+        self._frames: deque[tuple[float, complex, dict[int, complex]]] = deque()
+        self._scores: Counter[int] = Counter()
+        self._voted_at = -math.inf
+        self._suspect: tuple[int, complex] | None = None  # who, and where they would really stand
+        self._has_stopped = False
 
-    def add(self, robot: complex, ids: Array, positions: Array) -> None:
-        """The people (n,) who are tracked now, in the fixed frame."""
-        known, self._watched = self._watched, {}
-        for person, position in zip(ids.tolist(), positions.tolist(), strict=True):
-            watched = self._watched[person] = known.get(person) or _Watched(robot, position)
-            driven, moved = robot - watched.robot, position - watched.position
-            watched.stands &= abs(moved) <= _TOLERANCE
-            watched.is_mirrored &= abs(moved - 2 * driven) <= _TOLERANCE
-            if abs(driven) >= _JUDGED_AFTER and not watched.has_voted:
-                watched.has_voted = True
-                self._vote("stands" if watched.stands else "mirrored" if watched.is_mirrored else "walks")
+    def fault(self, robot: Motion, ids: Array, positions: Array) -> str:
+        """Takes the people (n,) who were seen in a frame, in the fixed frame."""
+        if max(self._scores.values(), default=0) >= _TURNED_SCORE:
+            return _IS_TURNED.format("is")
+        now, frames = robot.stamp / _SECOND, self._frames
+        if frames and not 0 < now - frames[-1][0] <= 1:
+            frames.clear()
+        people = zip(ids.tolist(), positions.tolist(), strict=True)
+        doubted = {one: place for one, place in people if self._scores[one >> SENSOR_SHIFT] > _TRUSTED_SCORE}
+        frames.append((now, robot.position, doubted))
+        while now - frames[0][0] > _WINDOW_SECONDS:
+            frames.popleft()
+        paths = {one: np.array([(t, at, seen[one]) for t, at, seen in frames if one in seen]).T for one in doubted}
+        if abs(now - self._voted_at) > _WINDOW_SECONDS:
+            self._vote(now, paths)
+        self._follow_suspect(robot, paths)
+        return _IS_TURNED.format("may be") if self._suspect else ""
 
-    def _vote(self, vote: str) -> None:
-        self._votes.append(vote)
-        counts = Counter(self._votes)
-        is_turned = counts["mirrored"] > max(counts["stands"], _LEAST_SHARE * len(self._votes))
-        self.warning = (
-            "people who seem to stand move with the robot, at twice its speed: the detector's frame may be turned "
-            "by 180°; check its tf or sensor_pose"
-            if is_turned
-            else ""
-        )
+    def _vote(self, now: float, paths: dict[int, Array]) -> None:
+        votes: Counter[int] = Counter()
+        for person, (times, robot, seen) in paths.items():
+            if np.ptp(times.real) < 0.8 * _WINDOW_SECONDS or len(times) < 5:
+                continue
+            line = np.vander(times.real - now, 2)
+            both = np.column_stack([robot, seen])
+            own, theirs = (both - line @ np.linalg.lstsq(line, both, rcond=None)[0]).T
+            if own.std() >= _LEAST_UNEVEN:
+                limit = _FIT * 2 * own.std()
+                votes[person >> SENSOR_SHIFT] += int((theirs - 2 * own).std() < limit) - int(theirs.std() < limit)
+            elif abs(robot[-1] - robot[0]) > _LEAST_DRIVEN and self._stands(seen):
+                votes[person >> SENSOR_SHIFT] -= 1
+        for sensor, vote in votes.items():
+            if vote:
+                self._scores[sensor] += 1 if vote > 0 else -1
+                self._voted_at = now
+
+    def _stands(self, places: Array) -> bool:
+        return bool(np.abs(places - places.mean()).max() <= self._tolerance)
+
+    def _follow_suspect(self, robot: Motion, paths: dict[int, Array]) -> None:
+        world = self._world
+        if self._suspect:
+            person, place = self._suspect
+            latest = [(t, at, seen[person]) for t, at, seen in self._frames if person in seen]
+            if not latest or abs(2 * latest[-1][1] - latest[-1][2] - place) > 2 * self._tolerance:
+                self._suspect = None
+            elif not self._has_stopped and any(
+                latest[-1][0] - t >= 1 and abs(at - robot.position) < 0.02 for t, at, _ in latest
+            ):
+                self._has_stopped = True
+                self._scores[person >> SENSOR_SHIFT] += _TURNED_SCORE // 2
+            return
+        for person, (_, driven, seen) in paths.items():
+            step, really = driven[-1] - driven[0], 2 * driven - seen
+            if abs(step) < _LEAST_DRIVEN or not self._stands(really) or self._stands(seen):
+                continue
+            ahead = (really[-1] - robot.position) * abs(step) / step
+            is_near = 0 < ahead.real < world.stopping_distance + world.reach + 0.5 * world.speed
+            if is_near and abs(ahead.imag) < world.reach + self._tolerance:
+                self._suspect, self._has_stopped = (person, complex(really.mean())), False
+
+
+#: A pose that keeps within this many metres and radians is unchanged.
+_UNCHANGED = 0.005
+#: Wheels and odometry may take this many seconds longer than the study's latency to show a start.
+_START_SECONDS = 0.5
+#: After this many seconds of commands, anyone who comes towards the robot may really stand.
+_SUSPICIOUS_SECONDS = 3.0
+_PAUSE_SECONDS = 2.0
+#: In m/s.
+_STILL, _CLOSING = 0.1, 0.15
+#: A scan has shifted if this share of its returns changed by between these metres. A passer-by changes theirs by more.
+_SHIFTED_SHARE, _SHIFT = 0.3, (0.05, 1.0)
+
+
+class StallCheck:
+    """Notices odometry that stands still while the robot drives.
+
+    A robot that is held, as by an emergency stop, ignores its commands too. So it is a fault only if the sensor shows
+    the motion, and the robot tries again after a pause.
+    """
+
+    def __init__(self, world: World) -> None:
+        self._world = world
+        self._since: Motion | None = None
+        self._stamp = self._paused_until = 0
+        self._commanded = self._tried = 0.0  # seconds of commands: since the pose last changed, and since the pause
+        self._stood: dict[int, complex] = {}
+        self._scan: Array | None = None
+
+    def fault(self, robot: Motion, command: Command | None, people: Tracked, scan: Array | None) -> str:
+        """`command` is the gate's output, `people` were seen in this frame, and `scan` is a lidar's ranges."""
+        since, seconds, self._stamp = self._since, (robot.stamp - self._stamp) / _SECOND, robot.stamp
+        if not (since and 0 < seconds <= 1) or (
+            max(abs(robot.position - since.position), abs(robot.heading - since.heading)) > _UNCHANGED
+        ):
+            self._since, self._commanded, self._tried, self._paused_until = robot, 0.0, 0.0, 0
+            self._stood, self._scan = {}, scan
+            return ""
+        if robot.stamp >= self._paused_until:
+            people = people.only(people.watched >= _START_SECONDS)
+            stands = np.abs(people.velocities) < _STILL
+            if not self._tried:
+                self._scan = scan
+            if self._tried <= self._world.latency + _START_SECONDS / 2:  # the robot has hardly moved yet
+                is_still = stands & (np.abs(people.settled_velocities) < _STILL)
+                self._stood = dict(zip(people.ids[is_still].tolist(), people.positions[is_still].tolist(), strict=True))
+            if command is None or (command.speed <= _SLOW and abs(command.turn_rate) <= _SLOW_TURN):
+                return ""
+            self._commanded, self._tried = self._commanded + seconds, self._tried + seconds
+            if self._tried < self._world.latency + _START_SECONDS:
+                return ""
+            if not (self._people_show(robot, command, people, stands) if scan is None else self._has_shifted(scan)):
+                return ""
+            self._paused_until = robot.stamp + round(_PAUSE_SECONDS * _SECOND)
+            self._commanded, self._tried, self._stood = _SUSPICIOUS_SECONDS, 0.0, {}
+        return "odom may be frozen: the robot is told to move and its sensor shows motion, but its pose stays the same"
+
+    def _people_show(self, robot: Motion, command: Command, people: Tracked, stands: Array) -> bool:
+        velocity = command.velocity * cmath.rect(1, robot.heading)
+        flow = -(velocity + 1j * command.turn_rate * (people.positions - robot.position))  # of whoever stands
+        along = np.exp(-1j * np.angle(flow))
+        closes = (people.recent_velocities * along).real > _CLOSING
+        if self._commanded < _SUSPICIOUS_SECONDS:
+            stood = np.array([self._stood.get(one, np.nan) for one in people.ids.tolist()], dtype=complex)
+            moved = (people.recent_positions - stood) * along
+            closes &= (moved.real > _LEAST_DRIVEN) & (np.abs(moved.imag) < _STANDS_WITHIN)
+        return bool(closes.any() and not (stands & ~closes).any())
+
+    def _has_shifted(self, scan: Array) -> bool:
+        if self._scan is None or self._scan.shape != scan.shape:
+            self._scan = scan
+        valid = (np.minimum(scan, self._scan) > 0) & (np.maximum(scan, self._scan) < np.inf)
+        changes, least = np.abs(scan[valid] - self._scan[valid]), _SHIFT[0] + 3 * self._world.sensor.noise
+        return bool(((changes > least) & (changes < _SHIFT[1])).sum() > _SHIFTED_SHARE * len(changes))
 
 
 #: Of the last so many people, some must have come or gone at an edge in so many different seconds.

@@ -40,6 +40,12 @@ _VIEWPOINT_SECONDS, _SAME_DISTANCE = 0.3, 0.005
 _BODY_METRES = 0.3
 #: Set in the id of each disc of a moving object.
 OBJECT_BIT = 1 << 48
+#: Among several sensors' people, an id's bits from this one up are the number of the sensor.
+SENSOR_SHIFT = 56
+#: A walker who is missed for this many seconds, within this many metres, may have stopped inside the minimum range.
+_WALKER_LOST_SECONDS, _WALKER_LOST_METRES = 0.25, 2.0
+#: The seconds ahead at which such a walker's line is tested.
+_ONWARD_SECONDS = np.arange(0, 2, 0.05)
 
 
 class Filters(NamedTuple):
@@ -253,6 +259,7 @@ _STATUS = np.dtype(
         ("score", float),  # seconds of hits, less those of misses
         ("is_confirmed", bool),
         ("is_held", bool),
+        ("was_walking", bool),  # so the place in which it is held is a guess
         ("viewpoint", complex),  # where the robot was just before the last detection
         ("last_range", float),
         ("looked", float),  # seconds for which its place was visible and empty, since the last detection
@@ -265,6 +272,7 @@ class DetectionTracker(Tracker):
 
     Someone who stood and is then missed is *held* in place, for as long as the detector could not see them there: out
     of view, behind another, or nearer than it has ever seen anyone. That `min_range` is learnt, unless it is given.
+    A walker who is lost inside it, heading for the way ahead, is held where they would have entered that.
     """
 
     def __init__(self, world: World, min_range: float = math.inf) -> None:
@@ -284,6 +292,8 @@ class DetectionTracker(Tracker):
         self._bank.update(seconds, Points(*(field[in_range] for field in readings)), self._status["is_held"])
         tracks = self._bank.tracks
         confirmed_now = self._score(seconds, robots)
+        if self._min_range > self._world.reach:
+            self._hold_walkers(seconds, robots)
         self._hold(seconds, robots)
         is_held = self._status["is_held"]
         kept = np.where(is_held, self._status["looked"] <= _COAST_SECONDS, is_coasting(self._world, tracks, robots))
@@ -329,10 +339,28 @@ class DetectionTracker(Tracker):
         status["is_confirmed"][confirmed_now] = True
         status["viewpoint"] += is_seen * -math.expm1(-seconds / _VIEWPOINT_SECONDS) * (origins - status["viewpoint"])
         status["last_range"][is_seen], status["looked"][is_seen], status["is_held"][is_seen] = ranges[is_seen], 0, False
+        status["was_walking"][is_seen] = False
         if self._min_range:
             proven = ranges[is_seen & status["is_confirmed"] & (ranges > self._world.radius)]
             self._min_range = min(self._min_range, proven.min(initial=math.inf) + _MIN_RANGE_MARGIN)
         return confirmed_now
+
+    def _hold_walkers(self, seconds: float, robots: Poses) -> None:
+        tracks, status, world = self._bank.tracks, self._status, self._world
+        is_due = (tracks.missed >= _WALKER_LOST_SECONDS) & (tracks.missed - seconds < _WALKER_LOST_SECONDS)
+        is_due &= status["is_confirmed"] & ~status["is_held"] & (status["last_range"] < _WALKER_LOST_METRES)
+        lost = np.flatnonzero(is_due & ~self._stands())
+        if not len(lost):
+            return
+        velocities, now = tracks.velocities[lost, STEADY], _in_robot_frame(tracks, lost, robots)
+        onward = now[:, None] + (velocities / robots.headings[tracks.scenes[lost]])[:, None] * _ONWARD_SECONDS
+        is_blind = np.abs(onward) < np.minimum(status["last_range"][lost], self._min_range)[:, None]
+        in_the_way = np.logical_and.accumulate(is_blind, axis=1) & (np.abs(onward.imag) < world.reach / 2)
+        in_the_way &= onward.real > world.radius
+        chosen = in_the_way.any(axis=1) & ~world.sensor.is_out_of_view(now) & ~self._is_occluded(lost, robots)
+        walked = (velocities * _ONWARD_SECONDS[in_the_way.argmax(axis=1)])[chosen]
+        tracks.positions[lost[chosen]] += walked[:, None]
+        status["is_held"][lost[chosen]] = status["was_walking"][lost[chosen]] = True
 
     def _hold(self, seconds: float, robots: Poses) -> None:
         tracks, status = self._bank.tracks, self._status
@@ -341,6 +369,7 @@ class DetectionTracker(Tracker):
             return
         offsets = _in_robot_frame(tracks, lost, robots)
         ranges, seen_from = np.abs(offsets), np.abs(tracks.positions[lost, STEADY] - status["viewpoint"][lost])
+        seen_from = np.where(status["was_walking"][lost], status["last_range"][lost], seen_from)
         is_too_near = ranges < np.minimum(seen_from - _SAME_DISTANCE, self._min_range)
         is_too_near &= status["last_range"][lost] < _MAX_MIN_RANGE
         is_hidden = self._world.sensor.is_out_of_view(offsets, slack=_EDGE_METRES) | self._is_occluded(lost, robots)
@@ -364,7 +393,8 @@ class DetectionTracker(Tracker):
         walker, stood = new[ones], held[others]
         velocities = tracks.velocities[walker, STEADY]
         gone = (tracks.positions[walker, STEADY] - tracks.positions[stood, STEADY]) * np.exp(-1j * np.angle(velocities))
-        fits = (np.abs(velocities) > 2 * _STANDING_SPEED) & (gone.real > 0) & (np.abs(gone.imag) < _BODY_METRES)
+        width = _BODY_METRES + gone.real * self._status["was_walking"][stood]
+        fits = (np.abs(velocities) > 2 * _STANDING_SPEED) & (gone.real > 0) & (np.abs(gone.imag) < width)
         fits &= tracks.missed[stood] > tracks.watched[walker]
         return np.asarray(stood[fits][np.unique(walker[fits], return_index=True)[1]])
 

@@ -100,13 +100,13 @@ class Composition:
         relaxed: dict[str, Any] = {"verdict_timeout": _TIMEOUT_SECONDS, **timeouts}
         return self.add(ControllerNode, bundle=str(bundle), seed=seed, use_sim_time=True, **relaxed)
 
-    def add_robot_nodes(self, bundle: Path, seed: int, *, gate: bool = True) -> None:
+    def add_robot_nodes(self, bundle: Path, seed: int, *, gate: bool = True, min_range: float = -1.0) -> None:
         """From odometry, people and `cmd_vel_in` to `cmd_vel`, on simulated time."""
         if gate:  # first, so that the features node finds cmd_vel as it starts
             relaxed: dict[str, Any] = {"decision_timeout": _TIMEOUT_SECONDS, "command_timeout": _TIMEOUT_SECONDS}
             self.add(GateNode, bundle=str(bundle), use_sim_time=True, **relaxed)
         self.add_decision_chain(bundle, seed, data_timeout=_TIMEOUT_SECONDS)
-        self.add(FeatureNode, bundle=str(bundle), use_sim_time=True)
+        self.add(FeatureNode, bundle=str(bundle), use_sim_time=True, min_range=min_range)
 
     def _adopt(self, node: Any) -> Any:
         self._nodes.append(node)
@@ -143,7 +143,7 @@ def drive_batch(job: SiteJob, batch: tuple[int, Legs]) -> Sequence[LegLog]:
     kind = functools.partial(SimulationNode, scenario=Scenario(legs.count, site, legs, job.changes))
     with Composition() as composition:
         simulation = composition.add(kind, bundle=str(job.bundle))
-        composition.add_robot_nodes(job.bundle, int(np.random.default_rng(site.seed).integers(2**31)))
+        composition.add_robot_nodes(job.bundle, int(np.random.default_rng(site.seed).integers(2**31)), min_range=0.0)
         simulation.simulator.on_silence(math.inf)  # its first frame went out before anyone listened
         for done in _spin(composition, simulation, job.bundle):
             if done == legs.count or time.time() > job.deadline:

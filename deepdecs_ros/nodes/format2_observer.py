@@ -3,7 +3,9 @@
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.bundle.format2 import features
 from deepdecs_ros.bundle.format2.labels import Format2Labeller
+from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.frame_feed import Lookouts, Sight
+from deepdecs_ros.mobile.input_checks import MountingCheck
 from deepdecs_ros.mobile.intake import Placed
 from deepdecs_ros.mobile.labels import RememberedLook
 from deepdecs_ros.mobile.scenes import closest_approach
@@ -22,6 +24,7 @@ class Format2Observer(SiteObserver):
     def __init__(self, node: ManagedNode, frames: LiveFrames, bundle: Bundle) -> None:
         super().__init__(node, frames, bundle)
         self._lookouts = Lookouts(self.world)
+        self._mounting = MountingCheck(self.world)
         # Of the newest frame. If that frame comes again, it must give the same observation.
         self._direction, self._way_name = 1 + 0j, self.way.name
 
@@ -34,6 +37,8 @@ class Format2Observer(SiteObserver):
             return
         robot, now = sight.robot, self.node.now()
         if not is_repeated:
+            if fault := self._mounting.fault(robot, sight.frame.ids, sight.frame.positions):
+                raise InputError(fault)
             self._direction = self.way.look(robot.heading, now)
             self._way_name = self.way.name
         rows = features.observation(self.world, sight.people, robot.position, self._direction)

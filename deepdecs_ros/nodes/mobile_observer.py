@@ -60,10 +60,9 @@ class SiteObserver(BaseObserver):
         """Report on the node's health."""
         self.checks.add(placed, people, self.way.command)
         outside = self.envelope_warning(self.breaches, placed.robot.stamp)
-        warnings = filter(None, [self.checks.mounting.warning, outside])
         left_out = ", ".join(sorted(self.people.selection.left_out))
         all_well = f"people tracked: {len(people.ids)}" + (f"; classes left out: {left_out}" if left_out else "")
-        self.node.report_health("; ".join(warnings), messages.WARN, otherwise=all_well)
+        self.node.report_health(outside, messages.WARN, otherwise=all_well)
 
     def name_who_is_in_the_way(self, stamp: int, place: complex | None) -> None:
         """For the gate's status, twice a second."""

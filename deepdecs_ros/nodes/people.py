@@ -83,6 +83,7 @@ class LiveFrames(Frames):
 PEOPLE_SETTINGS = {
     "classes": Setting("", "The classes that are people, with commas between. Empty: all but well-known things."),
     "min_score": Setting(0.0, "Detections with a lower score are left out.", (0.0, 1.0)),
+    "min_range": Setting(-1.0, "Metres within which the detector sees nobody. Negative: learn it.", (-1.0, 3.0)),
     "no_return": Setting("", "How the lidar reports an empty beam: inf, zero, nan or absent. Empty: as in the study."),
 }
 
@@ -94,7 +95,9 @@ class PeopleListener:
         self._node, self._frames, self._recipient = node, frames, recipient
         self._odom_topic = node.resolve_topic_name("odom")
         self.intake = Intake(world, frames.locate, recipient)
-        self.selection = Selection(node.setting("classes").split(","), node.setting("min_score"))
+        self.selection = Selection(
+            node.setting("classes").split(","), node.setting("min_score"), node.setting("min_range")
+        )
         self.sources: list[Source] = []
         for kind in SOURCES:
             if kind is not ObstacleSource:  # the paper's world reads that topic in its own way

@@ -1,11 +1,23 @@
-"""The sector in which people are seen, and the way round in which the detector is mounted."""
+"""The sector in which people are seen, a detector that is turned, and odometry that lies."""
+
+import dataclasses
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from deepdecs_ros.mobile.input_checks import MountingCheck, OdometryChecks, SectorCheck
-from deepdecs_ros.mobile.odometry import Motion
+from deepdecs_ros.errors import InputError
+from deepdecs_ros.mobile.input_checks import OdometryChecks, SectorCheck
+from deepdecs_ros.mobile.intake import Placed
+from deepdecs_ros.mobile.observer import Observer
+from deepdecs_ros.mobile.odometry import Motion, Pose
+from deepdecs_ros.mobile.sources.base import Detections
+from deepdecs_ros.mobile.sources.detectors import PoseSource
+from deepdecs_ros.mobile.sources.scans import ScanSource
+from deepdecs_ros.mobile.way_ahead import Command, Way
 from deepdecs_ros.mobile.world import Sensor
+from support.braking_bundle import WORLD
+from support.scans import ROOM, MadeUpLidar
 
 
 def passers_by(seed, count=40):
@@ -49,22 +61,95 @@ def test_a_party_that_comes_into_view_together_is_no_edge():
     assert not check.breaches()
 
 
-@pytest.mark.parametrize("seed", range(3))
+class Robot:
+    """Drives along x at what is asked, and stops on a fault. Its sensor and its odometry may lie."""
+
+    def __init__(self, speed=1.0, *, is_turned=False, scan=None):
+        sensor = Sensor(noise=0.01 if scan else 0.04, scan=scan)
+        self.world = dataclasses.replace(WORLD, speed=speed, sensor=sensor)
+        self.observer, self.sign = Observer(self.world, Way(self.world)), -1 if is_turned else 1
+        self.source = ScanSource(self.world, "") if scan else PoseSource()
+        self.random, self.lidar = np.random.default_rng(0), MadeUpLidar(360)
+        self.frame, self.x, self.speed, self.orders = 0, 0.0, 0.0, [0.0, 0.0]
+        self.is_frozen = self.is_held = False
+
+    def drive(self, seconds, people, asked=lambda _: 1):
+        """Returns each frame's fault."""
+        return [self._step(people, asked) for _ in range(round(10 * seconds))]
+
+    def _step(self, people, asked):
+        self.frame += 1
+        time, stamp, fault = self.frame / 10, self.frame * 10**8, ""
+        self.speed += np.clip(self.orders.pop(0) * (not self.is_held) - self.speed, -0.1, 0.05)
+        self.x += self.speed / 10
+        motion = Motion(stamp, 0j, 0.0) if self.is_frozen else Motion(stamp, self.x + 0j, 0.0, self.speed + 0j)
+        offsets = np.array(people(time), dtype=complex) - self.x
+        if self.world.sensor.scan:
+            message = self.lidar.message(self.x + 0j, 0.0, ROOM, offsets + self.x)
+            message.header = SimpleNamespace(stamp=SimpleNamespace(sec=0, nanosec=stamp), frame_id="base")
+            seen = self.source.read(message)
+        else:
+            offsets = self.sign * offsets + 0.04 * self.random.normal(size=2 * len(offsets)).view(complex)
+            seen = Detections(stamp, "base", np.column_stack([offsets.real, offsets.imag, 0 * offsets.real]), None)
+        pose = Pose.in_plane(motion.position, 0.0)
+        try:
+            self.observer.observe(Placed("sensor", self.source, True, motion, seen, pose, offsets, 0.0), stamp)
+        except InputError as error:
+            fault = str(error)
+        self.orders.append(self.world.speed * asked(time) * (not fault))
+        self.observer.on_output(Command(complex(self.orders[-1]), 0.0), stamp)
+        return fault
+
+
+def walkers(seed):
+    """Nobody stands. They pass a robot that makes about 0.4 m/s."""
+    random = np.random.default_rng(seed)
+    met, speeds = np.arange(0, 60, 2.0), random.normal(1.2, 0.2, 30) * np.exp(2j * np.pi * random.random(30))
+    return lambda time: (0.4 * met + 3j + speeds * (time - met))[np.abs(time - met) < 4]
+
+
+def stop_and_go(time):
+    return time % 6 < 3
+
+
+@pytest.mark.parametrize(("speed", "appears"), [(1.0, 0), (1.0, 3), (0.25, 3)])
+def test_a_turned_detector_stops_the_robot_short_of_the_first_person_who_stands(speed, appears):
+    robot, person = Robot(speed, is_turned=True), 6.0 * speed + 0.6
+    faults = robot.drive(15, lambda time: [person] * (time > appears))
+    assert "turned by 180°" in faults[-1]
+    assert (robot.speed, robot.x < person - WORLD.reach) == (0, True)
+
+
 @pytest.mark.parametrize("is_turned", [False, True])
-def test_a_detector_that_is_turned_half_round_is_noticed_in_a_crowd(seed, is_turned):
-    check, warned = MountingCheck(), []
-    for robot, ids, offsets in passers_by(seed):
-        check.add(robot, ids, robot - offsets if is_turned else robot + offsets)
-        warned.append("turned by 180°" in check.warning)
-    assert any(warned) == warned[-1] == is_turned
+def test_walkers_show_a_turned_detector_as_the_robot_starts_and_stops(is_turned):
+    robot = Robot(is_turned=is_turned)
+    faults = robot.drive(20, walkers(0), stop_and_go) + robot.drive(5, lambda _: [], stop_and_go)
+    assert any(faults) == ("is turned by 180°" in faults[-1]) == is_turned
 
 
-def test_two_metres_towards_someone_who_stands_are_enough():
-    check = MountingCheck()
-    for robot in np.linspace(0, 2, 21) + 0j:
-        assert not check.warning
-        check.add(robot, np.array([7]), np.array([robot - (3 - robot)]))
-    assert check.warning
+def test_someone_who_really_catches_up_at_twice_the_speed_costs_one_short_stop():
+    faults = Robot(0.6).drive(15, lambda time: [1.2 * time - 7] * (time > 3))
+    assert 0 < sum(map(bool, faults)) < 15
+
+
+@pytest.mark.parametrize(("scan", "appears"), [(None, 0), (None, 4), (1, 99)])
+def test_odometry_that_froze_while_the_robot_stood_stops_it(scan, appears):
+    robot = Robot(scan=scan)
+    robot.is_frozen, seen_at = True, max(appears - 2, 0)
+    faults = robot.drive(10, lambda time: [seen_at + 4] * (time > appears), lambda time: time > 1)
+    assert np.mean(["odom may be frozen" in fault for fault in faults[50:]]) > 0.6
+    assert robot.x < (1.5 if scan else seen_at + 2)
+
+
+@pytest.mark.parametrize("scan", [None, 1])
+def test_a_robot_that_is_held_drives_on_by_itself_once_it_is_released(scan):
+    robot = Robot(scan=scan)
+    robot.is_held = True
+    assert not any(robot.drive(2.5, walkers(1)))
+    robot.drive(8, walkers(1))
+    robot.is_held = False
+    assert not any(robot.drive(4.5, walkers(1))[30:])
+    assert robot.speed > 0.5
 
 
 def odometry_faults(change, *, speed=1.0, rate=20, publishers=1):

@@ -122,6 +122,33 @@ def test_a_held_person_who_is_seen_to_walk_off_leaves_nothing_behind():
     assert robot.drive(30, 0, lambda frame: [4 + (0.08 + 0.06j) * frame]) == pytest.approx([6.3 + 1.75j], abs=0.15)
 
 
+WALKS = {"from ahead": (4, -0.1), "from the side": (0.9 + 3j, -0.1j)}
+
+
+@pytest.mark.parametrize("walk", WALKS)
+def test_someone_who_walks_into_the_minimum_range_and_stops_is_held_in_the_way(walk):
+    robot, (start, step) = Approach(1.4), WALKS[walk]
+    (place,) = robot.drive(600, 0, lambda frame: [start + step * min(frame, 30)])
+    assert abs(place - (start + 30 * step)) < 0.5
+    robot.drive(20, -0.5, lambda _: [])
+    assert not len(robot.drive(12, 0, lambda _: []))
+
+
+@pytest.mark.parametrize("turn", [0, 0.5])
+def test_someone_who_walks_through_the_minimum_range_leaves_nothing_behind(turn):
+    robot = Approach(1.4)
+    robot.drive(55, 0, lambda frame: [0.9 + 0.1j * (30 - frame) * np.exp(1j * turn * (frame > 30))])
+    assert not len(robot.drive(35, 0, lambda _: []))
+
+
+def test_with_a_stated_minimum_range_nobody_who_vanishes_beyond_it_is_held():
+    for stated, is_held in ((np.inf, True), (0.5, False)):
+        robot = Approach(0)
+        robot.tracker = DetectionTracker(WORLD, stated)
+        robot.drive(26, 1, lambda frame: [4] * (frame < 24))
+        assert len(robot.drive(15, 0, lambda _: [])) == is_held
+
+
 @pytest.mark.parametrize(
     "people",
     [

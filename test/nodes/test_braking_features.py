@@ -76,17 +76,29 @@ def test_nothing_is_labelled_while_the_gate_is_stood_down(probe, feed):
     assert [(label.stamp - start) // FRAME for label in labels] == [*range(9), *range(20, 29)]
 
 
-def test_it_warns_of_a_detector_that_is_turned_and_of_brakes_that_are_weak(probe, feed):
-    """Someone stands 4 m ahead, and is reported as far behind. The robot brakes at half the study's rate."""
+def test_it_warns_of_brakes_that_are_weak(probe, feed):
+    """The robot brakes at half the study's rate."""
     start, place = probe.now() + 10_000 * FRAME, 0j
     probe.deliver("/robot/cmd_vel", command(Twist, 1.0))
     for frame in range(45):
         stamp, speed = start + frame * FRAME, min(max(2 - 0.05 * frame, 0.0), 1.0)
         place += speed / 10
         order = [("cmd_vel", command(Twist, float(frame < 20)))] * (frame <= 20)
-        feed.send(odometry(stamp, place, speed), *order, ("people/poses", poses(stamp, flat([place - 4]), "base_link")))
+        feed.send(odometry(stamp, place, speed), *order, ("people/poses", poses(stamp, [])))
     probe.until_reported("/robot/features", "braking from 1.00 to 0.00 m/s overshot")
-    assert "may be turned by 180°" in probe.health["/robot/features"]
+
+
+def test_a_detector_that_is_turned_is_a_fault(probe, feed):
+    """Someone stands 4 m ahead, and is reported as far behind."""
+    start = probe.now() + 10_000 * FRAME
+    for frame in range(28):
+        stamp, place = start + frame * FRAME, frame / 10 + 0j
+        for topic, message in (
+            odometry(stamp, place, 1.0),
+            ("people/poses", poses(stamp, flat([place - 4]), "base_link")),
+        ):
+            probe.deliver(f"/robot/{topic}", message)
+    probe.until_reported("/robot/features", "may be turned by 180°")
 
 
 def test_a_frame_is_observed_by_the_newest_of_the_commands_that_wait_with_it(probe, feed):

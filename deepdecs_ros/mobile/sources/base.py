@@ -83,12 +83,16 @@ _PLAIN_THINGS = frozenset(map(_plain, _THINGS.split()))
 
 
 class Selection:
-    """With no `classes`, all counts that is not known to be a thing: an unknown word or a number may mean a person."""
+    """With no `classes`, all counts that is not known to be a thing: an unknown word or a number may mean a person.
 
-    def __init__(self, classes: Iterable[str] = (), min_score: float = 0.0) -> None:
+    `min_range` is the distance within which the detector sees nobody. If it is negative, the tracker learns it.
+    """
+
+    def __init__(self, classes: Iterable[str] = (), min_score: float = 0.0, min_range: float = -1.0) -> None:
         if not 0 <= min_score <= 1:
             raise InputError(f"the least score is {min_score:g}; it must be from 0 to 1")
         self._classes, self._min_score = frozenset(filter(None, map(_plain, classes))), min_score
+        self.min_range = min_range if min_range >= 0 else np.inf
         #: The first few classes that were left out, to tell the user.
         self.left_out: set[str] = set()
 
@@ -125,7 +129,7 @@ class Source(ABC):
 
     def tracker(self, world: World) -> Tracker:
         """A new one, for one sensor of a robot that brakes."""
-        return DetectionTracker(world)
+        return DetectionTracker(world, self.selection.min_range)
 
     def readings(self, detections: Detections, pose: Pose, robot: Motion) -> Any:
         """What that tracker takes, for one scene. `pose` is that of the detections' frame in the fixed one."""

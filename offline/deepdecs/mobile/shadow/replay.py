@@ -116,7 +116,7 @@ class Replay:
         if abs(self._stamp - self._checked_at) >= _SECOND:
             self._checked_at, sources = self._stamp, set(self._drive.sources.values())
             of_sources = [breach for source in sources for breach in source.breaches()]
-            self._tally.on_breaches([*self._checks.breaches(), *of_sources, self._checks.mounting.warning])
+            self._tally.on_breaches([*self._checks.breaches(), *of_sources])
 
     def on_fault(self, cause: str) -> None:
         self._report(Report(PERCEPTION, self._bundle.id, self._stamp, unobserved=cause))
