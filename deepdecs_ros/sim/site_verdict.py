@@ -10,8 +10,7 @@ from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
-from scipy.special import betainc
+from scipy.special import betainc, stdtr, stdtrit
 
 from deepdecs_ros.bundle.contents import Bundle, Prediction
 from deepdecs_ros.mobile.changes import Changes
@@ -32,7 +31,7 @@ class LogEstimate(NamedTuple):
     freedom: float  # degrees of
 
     def interval(self, level: float) -> tuple[float, float]:
-        reach = min(float(stats.t.isf(level / 2, self.freedom)) * self.error, 50.0)
+        reach = min(float(stdtrit(self.freedom, 1 - level / 2)) * self.error, 50.0)
         return math.exp(self.centre - reach), math.exp(self.centre + reach)
 
     def minus(self, other: "LogEstimate") -> "LogEstimate":
@@ -90,7 +89,7 @@ def compare(
         rate, single_event = _observed(quantity, sums)
         expected, seen = log_prediction(prediction), _estimated(rate, single_event, len(sums.legs))
         gap = expected.minus(seen)
-        p_value = float(2 * stats.t.sf(abs(gap.centre) / gap.error, gap.freedom))
+        p_value = float(2 * stdtr(gap.freedom, -abs(gap.centre) / gap.error))
         if not rate.value:
             p_value = max(p_value, _chance_of_no_event(expected, single_event))
         elif rate.value < _FEW_EVENTS * single_event:

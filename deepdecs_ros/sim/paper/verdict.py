@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from scipy import stats
+from scipy.special import ndtr, ndtri
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Prediction
@@ -30,6 +30,8 @@ def judge(
 
 def _compare_collisions(prediction: Prediction, tally: Tally, level: float, confidence: float) -> Comparison:
     """An exact test: the count is binomial, at a rate that is beta-distributed around the prediction."""
+    from scipy import stats  # slow to import
+
     legs, count, error = tally.legs, tally.collisions, prediction.standard_error
     rate = min(max(1 - prediction.value, 0.0), 1.0)
     if error > 1e-9:
@@ -44,7 +46,7 @@ def _compare_collisions(prediction: Prediction, tally: Tally, level: float, conf
     seen = stats.binomtest(count, legs).proportion_ci(confidence)
     # To first order, the spread of the count's logarithm. Where no collision is expected, a single one would tell.
     spread = float(expected.std() / expected.mean()) if expected.mean() else 0.0
-    resolution = math.exp(min(stats.norm.isf(level / 2) * spread, math.log(WORST_RESOLUTION)))
+    resolution = math.exp(min(-ndtri(level / 2) * spread, math.log(WORST_RESOLUTION)))
     predicted, observed = (1 - prediction.high, 1 - prediction.low), (seen.low, seen.high)
     return Comparison("collision rate", rate, predicted, count / legs, observed, p_value, p_value < level, resolution)
 
@@ -56,8 +58,8 @@ def _compare_times(prediction: Prediction, tally: Tally, level: float, confidenc
     if math.isfinite(value):
         # A short run may hold no wait at all. If the prediction is right, its delays vary at least this much.
         variance = max(variance, WAIT_SECONDS * (value - FREE_LEG_SECONDS))
-    error, reach = math.sqrt(variance / tally.legs), float(stats.norm.isf((1 - confidence) / 2))
+    error, reach = math.sqrt(variance / tally.legs), float(ndtri((1 + confidence) / 2))
     joint_error = max(math.hypot(error, prediction.standard_error), 1e-9)
-    p_value = float(2 * stats.norm.sf(abs(mean - value) / joint_error))
+    p_value = float(2 * ndtr(-abs(mean - value) / joint_error))
     predicted, observed = (prediction.low, prediction.high), (mean - reach * error, mean + reach * error)
     return Comparison("seconds per leg", value, predicted, mean, observed, p_value, p_value < level)

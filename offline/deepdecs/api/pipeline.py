@@ -121,14 +121,14 @@ class Pipeline:
     @_in_its_folder
     def report(self) -> Path:
         """The HTML report, with the simulation and the validation if they have been run for this bundle."""
-        from deepdecs.report.report_files import report_files  # Matplotlib is slow to import
-
         stages = self._stages
         bundle = stages.bundle()
         verdict = study_checks.stored_verdict(stages, bundle)
         validation, _ = study_checks.stored_validation(stages, bundle)
 
         def produce() -> Files:
+            from deepdecs.report.report_files import report_files  # Matplotlib is slow to import
+
             evidence, setups = stages.workspace.read("evidence.json"), stages.workspace.read("setups.json")
             model, _ = stages.setup(bundle.provenance["setup"])
             loops = [one for one in (validation, verdict) if isinstance(one, LoopValidation)]

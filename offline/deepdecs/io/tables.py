@@ -14,7 +14,6 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
-import clevercsv
 import numpy as np
 
 from deepdecs.feedback import log
@@ -240,6 +239,8 @@ def _split(lines: Iterable[str], delimiter: str) -> Any:
 
 def _find_delimiter(lines: list[str]) -> str:
     unpadded = (re.sub(r"\s* \s*", " ", line[:_SAMPLE_CHARACTERS].replace("\0", "").strip()) for line in lines)
+    import clevercsv  # slow to import, and most files do not need it
+
     dialect = clevercsv.Detector().detect("\n".join(unpadded), list("\t;|, "))
     return (dialect and dialect.delimiter) or ","
 
