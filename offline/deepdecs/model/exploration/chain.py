@@ -61,7 +61,7 @@ class Chain:
 
     @property
     def used_parameters(self) -> set[str]:
-        """Those on which some probability or reward depends."""
+        """The parameters on which some probability or reward depends."""
         return names(*self.atoms)
 
 
@@ -105,7 +105,7 @@ class _Builder:
         return chain
 
     def _weights(self, moves: list[Move], shares: list[Expression], idle: Expression) -> list[Polynomial]:
-        """Of staying put, if that can happen, and then of each transition in the explorer's order."""
+        """The weight of the self-loop, if that can happen, and then of each transition in the explorer's order."""
         weights = [self._weight(idle)] if idle else []
         for move, share in zip(moves, shares, strict=True):
             weight = self._weight(share)
@@ -143,7 +143,7 @@ class _Builder:
         return rewards
 
     def _remember(self, expression: Expression) -> tuple[Expression, float, Monomial]:
-        """By identity, because hashing exact fractions is slow. Holding the expression keeps its identity its own."""
+        """Caches by id, as hashing fractions is slow. The expression is kept so that its id is not reused."""
         ((monomial, coefficient),) = self._weight(expression).items()
         self._terms[id(expression)] = (expression, coefficient, monomial)
         return self._terms[id(expression)]

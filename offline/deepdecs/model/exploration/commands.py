@@ -107,7 +107,7 @@ class Scope:
             return False
 
     def possible_values(self, expression: Expression) -> list[Any] | None:
-        """All that a symbolic expression can be, if its parameters have few values."""
+        """Every value of a symbolic expression, if its parameters have few values."""
         if expression not in self._possible:
             used = sorted(names(expression))
             choices: list[Any] = [self._choices.get(name) for name in used]
@@ -122,7 +122,7 @@ class Scope:
 
 
 def division_faults(place: str, values: Iterable[Expression]) -> list[ModelFault]:
-    """For expressions in the parameters that divide by zero under some values of those, or under all."""
+    """The faults of expressions that divide by zero for some or all parameter values."""
     condition = fold("|", *map(undefined_when, values))
     if condition is False:
         return []
@@ -213,7 +213,7 @@ class CompiledCommand:
     def _values_in_range(
         self, probability: Expression, position: int, value: Expression, faults: list[ModelFault]
     ) -> list:
-        """Those that the assignment may give the variable. If it may give it others too, that is added to `faults`."""
+        """The in-range values that the assignment may give. Any others are added to `faults`."""
         low, high = self._scope.ranges[position]
         possible = [value] if is_literal(value) else self._scope.possible_values(value)
         if possible is None or not all(_fits(one, low, high) for one in possible):
@@ -249,7 +249,7 @@ _MAX_TRIED = 2_000_000
 
 
 def initial_states(scope: Scope, most: int) -> list[tuple]:
-    """From the variables' own starts, or from the init block, which may allow `most` states."""
+    """The initial states, from the variables' declarations or from the init block, which may allow `most` states."""
     program = scope.program
     if program.initial_condition is None:
         return [_declared_start(scope)]

@@ -56,7 +56,7 @@ class Move(NamedTuple):
 
     @property
     def faults(self) -> list[ModelFault]:
-        """What can be wrong with the move, each with the values of the parameters under which it is."""
+        """The move's possible faults, each with the condition on the parameters that causes it."""
         faults = [fault for firing in self.firings for fault in firing.guard_faults]
         on_firing = [fault for firing in self.firings for fault in firing.faults]
         guard = self.guard if on_firing else True
@@ -170,7 +170,7 @@ class _ArrayCommand:
         return layout.key_columns(rest), list(shapes), shape_of
 
     def offers(self, states: Array, values: Array) -> _Offers | None:
-        """In those of the `states`, with `values` (variables, states), in which it may be enabled."""
+        """The command's firings in the `states` where it may be enabled. `values` is (variables, states)."""
         enabled: Any = self._test[0](values) if self._test else True
         if np.ndim(enabled):
             enabled = enabled.nonzero()[0]
@@ -278,7 +278,7 @@ class Explorer:
         return [targets[start:end] for start, end in itertools.pairwise(bounds)]
 
     def moves(self, state: int) -> Iterator[tuple[Move, list[int]]]:
-        """Each with its successors."""
+        """The state's moves, each with its successors."""
         targets = iter(self.successors[state])
         for move in self.kinds[self.kind_of[state]]:
             yield move, list(itertools.islice(targets, math.prod(len(firing.branches) for firing in move.firings)))
@@ -379,7 +379,7 @@ class Explorer:
 def first_fault(
     program: Program, rewards: Iterable[str] | None = None, *, several_starts: bool = False
 ) -> ModelFault | None:
-    """What is wrong with a model that has no parameters left, if anything. By default all its rewards are tried."""
+    """The first fault of a model without parameters, if any. By default all its rewards are tried."""
     explorer = Explorer(program, several_starts=several_starts)
     for fault in (fault for moves in explorer.kinds for move in moves for fault in move.faults):
         return fault

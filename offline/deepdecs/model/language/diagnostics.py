@@ -199,7 +199,7 @@ def _unknown_name_near(source: ModelText, line: int, known: set[str]) -> Token |
 
 
 def _hint(written: str) -> str:
-    """For what PRISM reads and Storm does not."""
+    """A hint for syntax that PRISM accepts and Storm does not."""
     if "<=>" in written:
         return "; in a model, write `(a) = (b)` for `a <=> b`"
     return "; in a model, write `!(x=1)` for `!x=1`" if re.search(r"! *\w+ *[=<>]", written) else ""

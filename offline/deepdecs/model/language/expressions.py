@@ -113,7 +113,7 @@ def _joined(symbol: str, operands: list[Expression], neutral: Expression) -> Exp
 
 
 def substitute(expression: Expression, values: Mapping[str, Expression]) -> Expression:
-    """With the given names replaced, and then folded. A part that has no value, such as 1/0, stays as it is."""
+    """Replaces the given names, and folds constants. An undefined part, such as 1/0, stays as it is."""
     if isinstance(expression, str):
         return values.get(expression, expression)
     if not isinstance(expression, tuple):

@@ -119,7 +119,7 @@ class _Reader:
         return self._source.place(statement.start)
 
     def _expanded(self, expression: Expression, formulas: Mapping[str, Expression]) -> Expression:
-        """With the formulas written out, and folded. Folding would hide a comparison, so that is looked for first."""
+        """Expands formulas and folds constants. Folding would hide a comparison, so that is looked for first."""
         expanded = substitute(expression, formulas)
         if isinstance(expression, tuple) and not self._compares_fractions:
             self._compares_fractions = any(compares_fractions(one, self._doubles) for one in (expression, expanded))

@@ -95,7 +95,7 @@ class Program:
 
     @property
     def commands(self) -> list[GuardedCommand]:
-        """Of all modules, in the order of the text."""
+        """The commands of all modules, in the order of the text."""
         return [command for commands in self.modules.values() for command in commands]
 
     @functools.cached_property
@@ -117,11 +117,11 @@ class Program:
         return {name: kinds[self.parameters[name]](value) for name, value in controller.items()}
 
     def resolve(self, expression: Expression) -> Expression:
-        """With the defined constants written out, so that only variables and parameters are left."""
+        """Substitutes the defined constants, so that only variables and parameters are left."""
         return substitute(expression, self.constant_values)
 
     def no_value_message(self, place: str, state: Mapping[str, Expression], *expressions: Expression) -> str:
-        """For expressions that could not be worked out in a state. It names the formula or label to blame, if any."""
+        """The error for expressions that are undefined in a state. It names the formula or label to blame, if any."""
         message = f"{place}: {NO_VALUE_CAUSE}"
         if state:
             message += " when " + ", ".join(f"{name}={str(value).lower()}" for name, value in state.items())
@@ -138,7 +138,8 @@ class Program:
 
 
 def find_domains(program: Program) -> dict[str, Domain]:
-    """What the user gave; else 0..1 in a probability, or the range of the variable that the parameter is assigned to.
+    """Each parameter's domain: as given, else 0..1 in a probability, or the range of the variable that the parameter is
+    assigned to.
 
     A parameter for which none of these holds is left out.
     """

@@ -72,7 +72,7 @@ class Statement:
 
     @property
     def right_side(self) -> list[str]:
-        """Of a formula or a label: the words between = and ;."""
+        """A formula's or label's tokens between = and ;."""
         return self.words[3:-1]
 
     @property
@@ -129,7 +129,7 @@ class ModelText:
         return bisect.bisect_left(self._line_ends, offset) + 1
 
     def edited(self, edits: Iterable[Edit]) -> "ModelText":
-        """With edits that do not overlap. New lines take the origin of the line that they replace."""
+        """Applies edits that do not overlap. New lines take the origin of the line that they replace."""
         pieces, origins, position = [], [self.origins[0]], 0
         for edit in [*sorted(edits), Edit(len(self.text), len(self.text), "")]:
             # The lines on which the kept text starts and ends, and on which the old text resumes after the edit.
@@ -142,7 +142,7 @@ class ModelText:
         return dataclasses.replace(self, text="".join(pieces), origins=tuple(origins))
 
     def extended(self, text: str, origin: str) -> "ModelText":
-        """With more text at the end, which came from `origin`."""
+        """Appends text that came from `origin`."""
         origins = (*self.origins, *[origin] * (text.count("\n") + 1))
         return dataclasses.replace(self, text=f"{self.text}\n{text}", origins=origins)
 

@@ -74,7 +74,7 @@ class Vocabulary:
         return [equals(name, value) for name, value in self.grade_values(outcome)]
 
     def perceived_test(self, outcome: int, seen: int) -> Expression:
-        """That the last look gave this outcome and predicted this class, counted from 0."""
+        """The condition that the last look gave this outcome and predicted this class, counted from 0."""
         return fold("&", equals(self.predicted, self.classes[seen]), *self.outcome_tests(outcome))
 
     def perceiving(self, outcome: int, seen: int) -> tuple[tuple[str, Expression], ...]:
@@ -392,7 +392,7 @@ class ControllerWriter:
         return substitute(command.guard, renamed), updates
 
     def _unseen_test(self, guard: Expression, outcome: int) -> Expression:
-        """That a command with this guard decides on a k̂ which the test set never gave with this outcome."""
+        """The condition that a command with this guard decides on a k̂ which the test set never gave with this outcome."""
         words = self._words
         counts = words.perception.counts[self._read_as == self._read_as[outcome]]
         was_seen = dict(zip(words.classes, counts.any(axis=(0, 1)), strict=True))

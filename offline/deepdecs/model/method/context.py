@@ -24,7 +24,7 @@ MAX_LOOKS = 25
 
 @dataclass(frozen=True)
 class Context:
-    """With nothing set, every look is drawn alike, as in the paper."""
+    """What a look depends on. By default, looks are identically distributed, as in the paper."""
 
     variables: tuple[str, ...] = ()
     last_class: bool = False

@@ -62,7 +62,7 @@ class DecisionTable:
                 raise InputError(f"{firings[0].command.place}: whether this fires depends on the true class")
 
     def _variables_read(self, roles: Roles) -> set[str]:
-        """By the controller's commands, and by the guards of those that they synchronise with."""
+        """The variables that the controller's commands read, or the guards that they synchronise with."""
         own = self._program.modules[roles.controller]
         actions = {command.action for command in own if command.action}
         guards = [command.guard for command in self._program.commands if command.action in actions]

@@ -17,7 +17,7 @@ from deepdecs_ros.errors import InputError, suggest
 
 @dataclass(frozen=True)
 class RoleNames:
-    """What a study says. Anything left out is found by the paper's names."""
+    """The names that a study gives. Missing ones default to the paper's names."""
 
     monitor: str | None = None
     controller: str | None = None

@@ -79,7 +79,7 @@ def _with_declaration(model: ModelText, statement: Statement, place: str) -> Mod
 
 
 def _written_out(text: str, named: dict[str, str], place: str) -> str:
-    """With each name in quotes replaced by its property, unless it is a reward structure's."""
+    """Replaces each quoted name by its property, unless it is a reward structure's."""
     text = re.sub(r'(\bR ?\{ ?)?"[^"]*"', lambda use: f"({named[use[0]]})" if use[0] in named else use[0], text)
     if len(text) > _MAX_LENGTH:
         raise InputError(f"{place}: the property is past the limit of {_MAX_LENGTH:,} characters")

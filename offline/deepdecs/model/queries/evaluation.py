@@ -220,7 +220,7 @@ class PathSolver:
         return chain.answer(f"P=? [{self._label(stay)} U{bound} {self._label(goal)}]", only_initial_states=True)
 
     def _ltl(self, path: Formula) -> Any:
-        """With each condition as its set of states, and the step bounds written out."""
+        """The LTL formula over sets of states, with step bounds unrolled."""
         if not is_path(path):
             return bytes(self._holds(path))
         match path:
@@ -303,7 +303,7 @@ class Evaluation:
         self._solved = functools.cache(self._solve)
 
     def at_the_start(self, formula: Formula) -> Any:
-        """With several initial states, a condition must hold in all, and a number must be the same in all."""
+        """The initial value. With several initial states, a condition must hold and a number agree in all."""
         first, *others = self.values(formula, self.chain.initial_states)
         if isinstance(first, bool):
             return first and all(others)
@@ -312,7 +312,7 @@ class Evaluation:
         return first
 
     def values(self, formula: Formula, states: Sequence[int]) -> list[Any]:
-        """In each of these states. Raises NeedsExact, or NoValue."""
+        """The formula's value in each of these states. Raises NeedsExact, or NoValue."""
         columns: dict[str, list[Any]] = {}
         expression = self._with_columns(formula, states, columns)
         variables = [name for name in self._program.variables if name in names(expression)]

@@ -93,7 +93,7 @@ def without_negation(path: Formula) -> tuple[Formula, bool]:
 
 
 def largest_step_bound(formula: Formula) -> int:
-    """Of those that are known. Raises InputError for one that is no number of steps."""
+    """The largest constant step bound. Raises InputError for one that is no number of steps."""
     largest = 0
     for node in parts(formula):
         match node:

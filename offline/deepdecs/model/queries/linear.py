@@ -81,7 +81,7 @@ class Tableau:
         self._truths: dict[object, Array] = {}
 
     def holds(self, formula: Any) -> Array:
-        """In the states of the chain as it is afterwards."""
+        """Where the formula holds, in the chain after the splits that it needs."""
         if isinstance(formula, bytes):
             return np.asarray(np.frombuffer(formula, bool)[self.origins])
         if formula not in self._truths:
@@ -97,7 +97,7 @@ class Tableau:
         return self._truths[formula]
 
     def _split(self, first: Array, goal: Array | None = None) -> Array:
-        """By `X first`, or by `first U goal`. The transitions are conditioned on the outcome."""
+        """Splits the states by `X first`, or by `first U goal`. The transitions are conditioned on the outcome."""
         matrix, (sources, targets) = self.matrix, self.matrix.nonzero()
         if goal is None:
             chances = np.array([matrix @ ~first, matrix @ first])

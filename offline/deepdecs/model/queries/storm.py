@@ -134,7 +134,7 @@ class StormChecker:
             raise InputError(f"{query.place}: Storm has no answer to this on this model") from error
 
     def _warn_of_deadlock(self, query: Query, instance: "_Instance") -> None:
-        """Of state rewards that would still be gathered once the model has stopped."""
+        """Warns of state rewards in a deadlock, on which PRISM and Storm differ."""
         users = [node[0] for node in parts(query.formula) if isinstance(node[0], Reward)]
         endless = [user.name for user in users if user.name is not None and user.kind not in ("F", "F||")]
         of_states = any(item.action is None for name in endless for item in self._program.rewards[name])
@@ -282,7 +282,7 @@ class _Writer:
 
 
 def _total(expression: Expression) -> Expression:
-    """With a divisor of 1 in place of 0, and 0 in place of any constant part that has no value.
+    """Makes the expression total: a divisor of 0 becomes 1, and an undefined constant 0.
 
     Comparisons are put in whole numbers.
     """

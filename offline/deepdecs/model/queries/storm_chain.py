@@ -30,7 +30,7 @@ class NeedsExact(Exception):
 
 
 class StormChain:
-    """In exact arithmetic, or in floating point."""
+    """A DTMC built by Storm, in exact arithmetic or in floating point."""
 
     def __init__(self, model: Any) -> None:
         self._model = model
@@ -189,7 +189,7 @@ class StormChain:
         return self.answer(f"R{self.reward(name)}=? [C]")
 
     def long_run_average(self, of: str | States) -> list[Any]:
-        """Of a reward structure, or the share of time in some states. Raises NeedsExact if `linear` fails."""
+        """The long-run average reward, or the share of time in some states. Raises NeedsExact if `linear` fails."""
         if self.exact:
             return self.answer(f"R{self.reward(of)}=? [LRA]" if isinstance(of, str) else f"LRA=? [{self.label(of)}]")
         from deepdecs.model.queries import linear

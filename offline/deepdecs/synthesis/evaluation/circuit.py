@@ -218,7 +218,7 @@ class Builder:
         return self.equals(test, 0.0) if symbol in ("!=", "<=", ">=") else test
 
     def _signed_sum(self, node: Expression) -> Wire:
-        """All that is added minus all that is taken away, so that there is one cancellation to recognise."""
+        """The positive terms minus the negative ones, so that there is one cancellation to recognise."""
         sides: tuple[list[Wire], list[Wire]] = ([], [])
         pending = [(node, 0)]
         while pending:

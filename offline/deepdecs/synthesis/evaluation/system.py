@@ -60,7 +60,7 @@ def path_ends(chain: Chain, form: Form) -> list[int | None]:
 
 
 def build_system(chain: Chain, form: Form, rewards: Sequence[str] | None) -> System:
-    """For the named reward structures or, with None, for the probability."""
+    """The linear system for the named reward structures or, with None, for the probability."""
     ends = path_ends(chain, form)
     order, numbers = [-1], {}  # -1 is the extra start
 
@@ -81,7 +81,7 @@ def build_system(chain: Chain, form: Form, rewards: Sequence[str] | None) -> Sys
 
 
 def _pruned(system: System) -> System:
-    """Without the states from which nothing more can be gained, or GOAL never reached."""
+    """Removes the states from which nothing more can be gained, or GOAL never reached."""
     if system.horizon is None:
         gaining = [state for state, row in enumerate(system.rows) if GOAL in row]
     else:
@@ -116,17 +116,17 @@ _MAX_ROUNDS, _MAX_EDGE_VISITS = 30, 150_000
 def lump(system: System) -> System:
     while True:
         before = len(system.rows)
-        system = _merge_futures(system)
+        system = _lump_bisimilar(system)
         if len(system.rows) > _WORTH_ANOTHER_PASS * before or len(system.rows) == before:
             system = _merge_pasts(system)
             if len(system.rows) > _WORTH_ANOTHER_PASS * before:
                 return system
 
 
-def _merge_futures(system: System) -> System:
-    """By bisimulation: take all states to be alike, and part those whose edges then differ, until no more part.
+def _lump_bisimilar(system: System) -> System:
+    """Bisimulation lumping, by partition refinement.
 
-    Along a long path that takes a round for each state. So if it lasts, only states with the very same edges merge.
+    A long path takes a round for each state, so if that lasts, only states with identical edges are merged.
     """
     size, kinds = len(system.rows), _Numbering()
     earned = [kinds[tuple(frozenset(reward.items()) for reward in rewards)] for rewards in system.rewards]

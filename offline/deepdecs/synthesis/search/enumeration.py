@@ -25,7 +25,7 @@ def is_tiny(problem: Problem) -> bool:
 
 
 def enumerate_tiny(problem: Problem, state: SearchState) -> None:
-    """In one batch, with nothing compiled."""
+    """Evaluates all controllers in one batch, without compiling."""
     with interpreted():
         columns = problem.space.enumerated(state.enumerated, int(problem.space.size))
         state.add(problem.sift(columns, state.archive.costs))

@@ -1,4 +1,4 @@
-"""Searching a space that is too large to enumerate, with no promise: NSGA-II, local search, and restarts of both."""
+"""Searching a space that is too large to enumerate, with no optimality guarantee: NSGA-II, local search, and restarts of both."""
 
 import math
 from collections.abc import Iterator
@@ -155,7 +155,7 @@ class Heuristics:
 
 
 def _nsga2(first: Array, objectives: int, seed: int) -> Any:
-    """Ready to be asked for the population `first` (individuals, genes)."""
+    """An NSGA-II instance whose initial population is `first` (individuals, genes)."""
     # pymoo is slow to import, and most searches never need it.
     from pymoo.algorithms.moo.nsga2 import NSGA2
     from pymoo.config import Config

@@ -24,7 +24,7 @@ from deepdecs_ros.errors import MismatchError
 
 
 class ExactThresholds:
-    """Asks Storm, in exact arithmetic, before such a controller can push another off the front.
+    """Decides by Storm's exact arithmetic whether a controller on a threshold may join the front.
 
     Millions of controllers may tie, as under P>=1, so one answer serves all whose value is the same to the last bit.
     The re-check of the front then asks again for each point that is left.
@@ -89,7 +89,7 @@ class Archive:
         )
 
     def joined(self, other: "Archive") -> "Archive":
-        """Of two equal points the one found first stays, so the result does not depend on how work was shared."""
+        """The merged front. The first of equal points is kept, so the number of workers does not matter."""
         fresh = np.ones(len(other), dtype=bool)
         strike_covered(self.costs, other.costs, fresh)
         misses = [miss for miss in (self.miss, other.miss) if miss]
@@ -149,7 +149,7 @@ class Problem:
         return Archive(columns[:, kept], values[:, kept], costs[kept], miss, count, reason)
 
     def _screened(self, columns: Array, front: Array) -> Array:
-        """Without those that a quick estimate proves to be covered by the front, or to break a constraint."""
+        """Drops the controllers that a cheap bound proves dominated or infeasible."""
         for share in _SCREENING_SHARES:
             if columns.shape[1]:
                 ranges = self.evaluator.ranges(columns, share)

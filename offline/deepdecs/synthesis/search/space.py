@@ -114,7 +114,7 @@ class Scalar:
         return values[:, None]
 
     def _rounded(self, values: Array, decimals: int = _DECIMALS) -> Array:
-        """To so many places, or to more where the whole range is narrower than 1."""
+        """Rounds to `decimals` places, or more where the whole range is narrower than 1."""
         width = self.high - self.low
         leading_zeros = max(0, -math.floor(math.log10(width or 1)))
         return np.clip(np.round(values, decimals + leading_zeros), self.low, self.high)
@@ -249,7 +249,7 @@ class Space:
         return sum(axis.genes for axis in self.axes)
 
     def on_grid(self, share: float) -> "Space":
-        """With each continuous axis cut into steps of this share of its range."""
+        """The space with each continuous axis cut into steps of this share of its range."""
         axes = []
         for axis in self.axes:
             width = axis.high - axis.low if isinstance(axis, Scalar) else 1

@@ -167,7 +167,7 @@ def front_of_candidates(
     method: str,
     admits: Callable[[Controller], bool] = lambda _: True,
 ) -> Front:
-    """Of equal ones the first stands. `admits` is a further test, which is asked only of those that would be on it.
+    """The front of a list of controllers, keeping the first of equals. `admits` further tests its points.
 
     `method` says in words what was searched. Raises InfeasibleError if none meets the constraints.
     """
@@ -311,7 +311,7 @@ class SearchPlan:
         )
 
     def _enumerate(self) -> None:
-        """Unless it proves slower than foreseen: then it stops while there is time for a search of the whole space."""
+        """Enumerates, but stops in time for another search if it proves slower than estimated."""
         space, budget, began, done = self._problem.space, self._options.budget, time.monotonic(), 0
         with progress(f"trying all {space.size:,} controllers", space.size) as advance:
             advance(self._state.enumerated)
@@ -363,7 +363,7 @@ class SearchPlan:
         return Heuristics(self._problem, self._state, self._workers, self._structure, self._rate, self._options.seed)
 
     def _take_turns(self) -> None:
-        """Until the front is proven, or the time is up, or no solver is left and the heuristics find nothing more."""
+        """Alternates solvers and heuristics until the front is proven, time is up, or both are exhausted."""
         turn = min(max(self._left() / _TURNS, 0.05), 3.0)
         solving, heuristics = self._solving(), self._heuristics()
         # The solvers go first, since they may need no help.

@@ -182,7 +182,7 @@ class BranchAndBound:
         heapq.heappush(self._queue, (-depth, -next(self._tickets), node))
 
     def _examined(self, node: _Open, deadline: float) -> list[tuple[_Open, float]]:
-        """What takes the family's place, each with its depth."""
+        """The nodes that replace this family, each with its depth."""
         depths = self._depths(node)
         if depths.max(initial=0) <= 0:
             return []
@@ -261,7 +261,7 @@ class BranchAndBound:
         )
 
     def _trimmed(self, node: _Open) -> _Open:
-        """With only the cuts that are the best for some corner, the newest, and the root's for each objective."""
+        """Keeps only the cuts that are the best for some corner, the newest, and the root's for each objective."""
         proven = proven_by(node.weights, node.bounds, self._corners, self._units)
         kept = np.union1d(proven.argmax(axis=0), [*range(self._goals.objectives), len(proven) - 1])
         return _Open(node.family, node.weights[kept], node.bounds[kept], node.policy)

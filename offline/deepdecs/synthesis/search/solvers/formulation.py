@@ -156,7 +156,7 @@ class Goals:
         return np.eye(len(self))[objective]
 
     def slack(self, costs: Array) -> Array:
-        """By how much the objectives' costs (..., objectives) may be beaten and still count as exact.
+        """The tolerance on costs (..., objectives) within which a result counts as exact.
 
         A probability near 1 is measured by its distance from 1, since that is the risk which the user cares about.
         """

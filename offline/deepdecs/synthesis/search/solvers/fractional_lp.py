@@ -40,7 +40,7 @@ class RatioForm(NamedTuple):
 
 
 def find_ratio(mdp: QuotientMdp) -> RatioForm:
-    """For queries that share their horizon. Raises Unsuitable if they have neither structure."""
+    """The ratio form of queries with one horizon. Raises Unsuitable if they have neither structure."""
     horizon = mdp.horizons[0]
     return _without_horizon(mdp) if horizon is None else _within(mdp, horizon)
 
@@ -185,7 +185,7 @@ class FractionalLp:
         return solution
 
     def _minimise_ending(self, weights: Array, limits: Array, gap: float | None, deadline: float) -> Solution:
-        """Among the controllers whose rounds end."""
+        """Minimises over the controllers that terminate."""
         region = self._region(limits)
         if region is None:
             return Solution(math.inf)
@@ -280,7 +280,7 @@ class FractionalLp:
         return _Region(highs.LinearConstraints(matrix, low, np.ones(len(low))), np.reshape(excesses, shape), usable)
 
     def _solve_linear(self, costs: Array, region: _Region) -> highs.Answer:
-        """Its prices are those of the limits alone, in the units of `costs`, and are at least 0."""
+        """Solves the LP. Its dual prices are non-negative, for the limits only, and in the units of `costs`."""
         costs, _ = self._centred(costs, region.usable)
         # The geometric middle of the costs, so that neither the small nor the large ones are lost.
         unit = math.sqrt(costs[costs > 0].min() * costs.max()) if costs.any() else 1.0

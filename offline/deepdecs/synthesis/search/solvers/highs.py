@@ -89,7 +89,7 @@ def minimise(
 
 
 def _run_until_interrupted(solver: highspy.Highs) -> None:
-    """In a thread of its own, so that Ctrl-C is heard."""
+    """Runs HiGHS in a thread, so that Ctrl-C can interrupt it."""
     solver.HandleUserInterrupt = True
     thread = solver.startSolve()
     try:

@@ -80,7 +80,7 @@ class OccupancyMilp:
     def _solve(
         self, costs: Array, rows: highs.LinearConstraints, visits: Array, gap: float, deadline: float
     ) -> highs.Answer:
-        """Its point has the flows alone, with none through a choice that is not the one."""
+        """Solves the MILP. The point holds only the flows, which are zero through unselected choices."""
         mdp = self._mdp
         choices = np.flatnonzero(np.isin(mdp.owners, self._states))
         most = visits[np.searchsorted(self._states, mdp.owners[choices])]

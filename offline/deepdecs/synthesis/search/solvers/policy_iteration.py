@@ -222,7 +222,7 @@ def able_to_stay(mdp: QuotientMdp, among: Array) -> Array:
 
 
 def factorised(equations: sparse.sparray) -> SuperLU:
-    """Of I − P. With pivots on the diagonal, no probability is taken from another, and rare ones keep their digits."""
+    """The LU factors of I − P. Diagonal pivots avoid cancellation, so small probabilities stay accurate."""
     return splu(sparse.csc_array(equations), diag_pivot_thresh=0, options={"SymmetricMode": True})
 
 

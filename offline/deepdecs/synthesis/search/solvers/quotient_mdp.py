@@ -50,7 +50,7 @@ class Joint:
 
 
 def from_system(system: System, queries: Sequence[Query]) -> Joint:
-    """For queries that the evaluator already serves with one system."""
+    """The joint chain of queries that already share one of the evaluator's systems."""
     must_end = tuple(_ONE if _must_end(query) else {} for query in queries)
     rows, rewards = list(system.rows), [(*earned, *must_end) for earned in system.rewards]
     if any(must_end) and any(LOST in row for row in rows):
@@ -135,7 +135,7 @@ def hide_unobserved(states: list[list[tuple[float, Node]]], deadline: float) -> 
 
 
 def _flattened(states: list[list[tuple[float, Node]]]) -> list[Node]:
-    """With each edge to a state shared out among that state's nodes. Node 0 stays the start."""
+    """Distributes each edge to a state among that state's nodes. Node 0 stays the start."""
     if len(states[0]) > 1:
         raise Unsuitable
     if all(len(parts) == 1 for parts in states):
@@ -296,7 +296,7 @@ class QuotientMdp:
         return {axes: self.starts[own] for axes, own in states.items()}
 
     def mixed(self, mixtures: sparse.csr_array) -> "QuotientMdp":
-        """With each choice replaced by a mixture (choices, choices) of its own state's."""
+        """Replaces each choice by a mixture (choices, choices) of its state's choices."""
         mixed = dataclasses.replace(
             self,
             steps=mixtures @ self.steps,

@@ -30,7 +30,7 @@ class Solver(Protocol):
         """Yields often, and ends when it can do no more. `deadline` is by `time.monotonic`."""
 
     def bound(self) -> Array | None:
-        """What it has proven so far, as `results.pareto` defines a bound."""
+        """The bound proven so far, as `results.pareto` defines it."""
 
 
 class Structure:
@@ -65,7 +65,7 @@ class Structure:
 
     @functools.cached_property
     def mdp(self) -> QuotientMdp | None:
-        """For all the queries together."""
+        """One quotient MDP for all the queries together."""
         if not self.mdps:
             return None
         with self._attempt() as deadline:
