@@ -18,7 +18,7 @@ from deepdecs.intervals.region import confidence_region
 from deepdecs.intervals.uncertain import Bounds, Controller, UncertainModel
 from deepdecs.model.queries.pctl import Query
 from deepdecs.synthesis.evaluation.evaluator import Evaluator
-from deepdecs.synthesis.results.pareto import strike_covered
+from deepdecs.synthesis.results.pareto import clear_dominated
 from deepdecs.synthesis.results.requirements import holds
 from deepdecs.synthesis.search.problem import Archive, Problem
 from deepdecs_ros.arrays import Array
@@ -181,7 +181,7 @@ class Screen:
                 misses.append((shortfall(failures), row))
             else:
                 kept.append(row)
-                strike_covered(found.costs[row : row + 1], found.costs, waiting)
+                clear_dominated(found.costs[row : row + 1], found.costs, waiting)
         if not kept and missed.any():
             row = int(np.where(missed > 0, missed, np.inf).argmin())
             misses.append((shortfall(self._failures(found.columns[:, row])), row))
@@ -226,11 +226,11 @@ class AssuredProblem(Problem):
     #: If given, only controllers that one of these costs (points, objectives) covers are of interest.
     lost: Array | None = None
 
-    def sift(self, columns: Array, front: Array, values: Array | None = None) -> Archive:
-        found = super().sift(columns, front, values)
+    def nondominated(self, columns: Array, front: Array, values: Array | None = None) -> Archive:
+        found = super().nondominated(columns, front, values)
         if self.lost is not None and len(front):
             elsewhere = np.ones(len(found), dtype=bool)
-            strike_covered(self.lost, found.costs, elsewhere)
+            clear_dominated(self.lost, found.costs, elsewhere)
             found = found.only(~elsewhere)
         kept, nearest = self.screen.assured(found)
         miss = None

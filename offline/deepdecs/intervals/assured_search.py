@@ -115,7 +115,7 @@ class _Search:
         names = self._problem.evaluator.parameters
         columns = np.array([[one[name] for one in front.controllers] for name in names], dtype=float)
         columns = columns.reshape(len(names), len(front))
-        self._state.add(self._problem.sift(columns, self._state.archive.costs))
+        self._state.add(self._problem.nondominated(columns, self._state.archive.costs))
         return self._problem.evaluator.values(columns)
 
     def _tighten(self, front: Front) -> None:

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from deepdecs.feedback import quietly
 from deepdecs.pipeline.measured_model import MeasuredModel
 from deepdecs.synthesis.results.front import Front, SearchInterrupted
-from deepdecs.synthesis.search.strategy import SearchOptions, Starts
+from deepdecs.synthesis.search.strategy import SearchOptions, WarmStarts
 from deepdecs_ros.errors import InfeasibleError, InputError
 from deepdecs_ros.perception.outcomes import outcome_number, outcome_values
 
@@ -57,7 +57,7 @@ class Setups:
             self._fronts[setup] = side_front(self.model(setup), options, self._confidence)
         return self._fronts[setup]
 
-    def _starts(self, setup: Setup) -> Starts | None:
+    def _starts(self, setup: Setup) -> WarmStarts | None:
         inside = [other for other in self._all if set(other) < set(setup)]
         below = [other for other in inside if len(other) == len(inside[-1])]
 
@@ -65,7 +65,7 @@ class Setups:
             fronts = [(other, self.smaller_front(other)) for other in below]
             return [one for other, front in fronts if front for one in self._lifted(front, other, setup)]
 
-        return Starts(controllers, self._compared or setup != self._all[-1]) if below else None
+        return WarmStarts(controllers, self._compared or setup != self._all[-1]) if below else None
 
     def _lifted(self, front: Front, smaller: Setup, larger: Setup) -> list[dict[str, float]]:
         """The front's controllers, with each outcome of the larger setup treated as the smaller one sees it."""

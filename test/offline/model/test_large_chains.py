@@ -79,13 +79,13 @@ def test_bicgstab_gives_the_values_of_elimination(monkeypatch):
     random = np.random.default_rng(0)
     weights = sparse.random_array((300, 300), density=0.03, format="csr", random_state=0) + sparse.eye_array(300, k=1)
     matrix, rewards = sparse.csr_array(sparse.diags_array(1 / weights.sum(axis=1)) @ weights), random.random(300)
-    eliminated = linear.gathered(matrix, np.arange(300) < 299, rewards)
+    eliminated = linear.expected_reward(matrix, np.arange(300) < 299, rewards)
     monkeypatch.setattr(linear, "QUICK_WORK", 0)
     monkeypatch.setattr(linear, "MAX_WORK", 0)
-    assert linear.gathered(matrix, np.arange(300) < 299, rewards) == pytest.approx(eliminated, rel=1e-10)
+    assert linear.expected_reward(matrix, np.arange(300) < 299, rewards) == pytest.approx(eliminated, rel=1e-10)
     monkeypatch.setattr(linear, "_MAX_ITERATIONS", 1)
     with pytest.raises(linear.Unsolved):
-        linear.gathered(matrix, np.arange(300) < 299, rewards)
+        linear.expected_reward(matrix, np.arange(300) < 299, rewards)
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ SEEDS = st.integers(0, 2**31)
 
 
 def best_costs(problem, columns):
-    costs = problem.sift(columns, problem.empty().costs).costs
+    costs = problem.nondominated(columns, problem.empty().costs).costs
     return costs[best_rows(costs)] if len(costs) else costs
 
 

@@ -392,7 +392,7 @@ class ControllerWriter:
         return substitute(command.guard, renamed), updates
 
     def _unseen_test(self, guard: Expression, outcome: int) -> Expression:
-        """The condition that a command with this guard decides on a k̂ which the test set never gave with this outcome."""
+        """The condition that this guard holds on a k̂ that the test set never gave with this outcome."""
         words = self._words
         counts = words.perception.counts[self._read_as == self._read_as[outcome]]
         was_seen = dict(zip(words.classes, counts.any(axis=(0, 1)), strict=True))

@@ -37,7 +37,7 @@ class Unsolved(Exception):
     """The system is too large to eliminate, and no error bound could be proven for BiCGSTAB."""
 
 
-def gathered(matrix: sparse.csr_array, transient: Array, rewards: Array) -> Array:
+def expected_reward(matrix: sparse.csr_array, transient: Array, rewards: Array) -> Array:
     """(states,): the expected sum of non-negative `rewards` until a path leaves the `transient` states, as it must.
 
     It is NaN where that is too large for a float.
@@ -59,14 +59,14 @@ def reaching(matrix: sparse.csr_array, targets: Array) -> Array:
 def until(matrix: sparse.csr_array, stay: Array, goal: Array) -> tuple[Array, Array]:
     """Both (states,): the probability of `stay U goal`, and where that is positive, however it rounds."""
     possible = reaching(sparse.csr_array(sparse.diags_array((stay & ~goal).astype(float)) @ matrix), goal)
-    return gathered(matrix, possible & ~goal, matrix @ goal.astype(float)) + goal, possible
+    return expected_reward(matrix, possible & ~goal, matrix @ goal.astype(float)) + goal, possible
 
 
 def reward_until(matrix: sparse.csr_array, goal: Array, rewards: Array) -> Array:
     """(states,): infinite unless the goal is sure."""
     going_on = sparse.csr_array(sparse.diags_array((~goal).astype(float)) @ matrix)
     surely = ~reaching(going_on, ~reaching(matrix, goal))
-    return np.where(surely, gathered(matrix, surely & ~goal, rewards), math.inf)
+    return np.where(surely, expected_reward(matrix, surely & ~goal, rewards), math.inf)
 
 
 class Tableau:
@@ -138,12 +138,14 @@ def long_run_average(matrix: sparse.csr_array, rewards: Array) -> Array:
     numbers, firsts = np.unique(components[by_mass], return_index=True)
     anchors, away = by_mass[firsts], bottom.copy()
     away[anchors] = False
-    earned, steps = (one[anchors] + matrix[anchors] @ gathered(matrix, away, one) for one in (rewards, 0 * mass + 1))
+    earned, steps = (
+        one[anchors] + matrix[anchors] @ expected_reward(matrix, away, one) for one in (rewards, 0 * mass + 1)
+    )
     averages = np.zeros(len(rewards))
     averages[bottom] = (earned / steps)[np.searchsorted(numbers, components[bottom])]
     if np.isnan(averages).any():
         raise Unsolved
-    return np.asarray(averages + gathered(matrix, ~bottom, matrix @ averages))
+    return np.asarray(averages + expected_reward(matrix, ~bottom, matrix @ averages))
 
 
 def _distances(matrix: sparse.csr_array, targets: Array) -> Array:

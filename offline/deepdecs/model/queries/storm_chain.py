@@ -123,7 +123,7 @@ class StormChain:
 
             never, surely = map(np.array, self.never_and_surely(stay, goal))
             with contextlib.suppress(linear.Unsolved):
-                values = linear.gathered(self._matrix, ~never & ~surely, self._matrix @ surely.astype(float))
+                values = linear.expected_reward(self._matrix, ~never & ~surely, self._matrix @ surely.astype(float))
                 return list(np.minimum(values + surely, 1).tolist())
         return self.answer(f"P=? [{self.label(stay)} U {self.label(goal)}]")
 
@@ -184,7 +184,7 @@ class StormChain:
             rewards, bottom = self._step_rewards(name), linear.bottom_components(self._matrix) >= 0
             endless = linear.reaching(self._matrix, bottom & (rewards > 0))
             with contextlib.suppress(linear.Unsolved):
-                values = linear.gathered(self._matrix, ~bottom & ~endless, rewards)
+                values = linear.expected_reward(self._matrix, ~bottom & ~endless, rewards)
                 return list(np.where(endless, math.inf, values).tolist())
         return self.answer(f"R{self.reward(name)}=? [C]")
 

@@ -29,7 +29,7 @@ def _covers(front: Array, row: int, costs: Array, other: int) -> bool:
 
 
 @Kernel
-def strike_covered(front: Array, costs: Array, alive: Array) -> None:
+def clear_dominated(front: Array, costs: Array, alive: Array) -> None:
     """Clear `alive` for each row of `costs` that is no better than a point of `front`, which `best_rows` has sorted."""
     if not len(front):
         return

@@ -28,7 +28,7 @@ def enumerate_tiny(problem: Problem, state: SearchState) -> None:
     """Evaluates all controllers in one batch, without compiling."""
     with interpreted():
         columns = problem.space.enumerated(state.enumerated, int(problem.space.size))
-        state.add(problem.sift(columns, state.archive.costs))
+        state.add(problem.nondominated(columns, state.archive.costs))
     state.enumerated = int(problem.space.size)
 
 
@@ -72,12 +72,12 @@ def measure_enumeration_rate(problem: Problem, rate: float) -> float:
 def start_screening(problem: Problem, state: SearchState) -> float:
     """Make a first front from a sample, since screening needs one. Gives the controllers a second from then on."""
     space, batch = problem.space, problem.evaluator.batch_size
-    found = problem.sift(_sample(space, min(batch, _FIRST_FRONT_FROM)), state.archive.costs)
+    found = problem.nondominated(_sample(space, min(batch, _FIRST_FRONT_FROM)), state.archive.costs)
     state.add(dataclasses.replace(found, evaluated=0))  # they are counted in their turn
     columns = _sample(space, batch + _FIRST_FRONT_FROM)[:, _FIRST_FRONT_FROM:]
-    problem.sift(columns[:, :_WARM_UP], state.archive.costs)  # loads or compiles the code
+    problem.nondominated(columns[:, :_WARM_UP], state.archive.costs)  # loads or compiles the code
     began = time.perf_counter()
-    state.add(dataclasses.replace(problem.sift(columns, state.archive.costs), evaluated=0))
+    state.add(dataclasses.replace(problem.nondominated(columns, state.archive.costs), evaluated=0))
     return batch / (time.perf_counter() - began)
 
 
@@ -109,5 +109,5 @@ def _scan(problem: Problem, task: tuple[Space | None, int, int, Array]) -> Archi
     archive = Archive(next(blanks), next(blanks), front)
     for first in range(start, stop, problem.evaluator.batch_size):
         columns = (space or problem.space).enumerated(first, min(first + problem.evaluator.batch_size, stop))
-        archive = archive.joined(problem.sift(columns, archive.costs))
+        archive = archive.joined(problem.nondominated(columns, archive.costs))
     return archive.only(~np.isnan(archive.values[0]))

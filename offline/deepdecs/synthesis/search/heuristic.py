@@ -1,4 +1,4 @@
-"""Searching a space that is too large to enumerate, with no optimality guarantee: NSGA-II, local search, and restarts of both."""
+"""Heuristic search of a space too large to enumerate: NSGA-II, local search, and restarts of both."""
 
 import math
 from collections.abc import Iterator
@@ -55,7 +55,7 @@ class Heuristics:
             columns = space.decode(population.get("X"))
             parts, found = np.array_split(columns, shares, axis=1), []
             for part, values in zip(parts, self._workers.map(_values, parts), strict=True):
-                self._offer(problem.sift(part, self._state.archive.costs, values))
+                self._offer(problem.nondominated(part, self._state.archive.costs, values))
                 found.append(values)
                 yield
             values = np.hstack(found)
@@ -202,10 +202,10 @@ def _values(problem: Problem, columns: Array) -> Array:
 
 
 def _sift(problem: Problem, task: tuple[Array, Array]) -> Archive:
-    return problem.sift(*task)
+    return problem.nondominated(*task)
 
 
 def _improved(problem: Problem, task: tuple[PolicyGradient, Array, Array, int]) -> Archive:
     gradient, column, front, seed = task
     moves = gradient.moves(column, problem.evaluator.values(column[:, None])[:, 0], front, np.random.default_rng(seed))
-    return problem.sift(moves, front) if moves.size else problem.empty()
+    return problem.nondominated(moves, front) if moves.size else problem.empty()

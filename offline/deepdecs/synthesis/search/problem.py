@@ -15,7 +15,7 @@ from deepdecs.feedback import log
 from deepdecs.model.language.program import Program
 from deepdecs.model.queries.storm import StormChecker, Undecided
 from deepdecs.synthesis.evaluation.evaluator import Evaluator
-from deepdecs.synthesis.results.pareto import best_rows, strike_covered
+from deepdecs.synthesis.results.pareto import best_rows, clear_dominated
 from deepdecs.synthesis.results.requirements import Requirements
 from deepdecs.synthesis.search.space import Space
 from deepdecs_ros.arrays import Array
@@ -91,7 +91,7 @@ class Archive:
     def joined(self, other: "Archive") -> "Archive":
         """The merged front. The first of equal points is kept, so the number of workers does not matter."""
         fresh = np.ones(len(other), dtype=bool)
-        strike_covered(self.costs, other.costs, fresh)
+        clear_dominated(self.costs, other.costs, fresh)
         misses = [miss for miss in (self.miss, other.miss) if miss]
         counts = (
             min(misses, key=lambda miss: miss[0], default=None),
@@ -124,7 +124,7 @@ class Problem:
         valid, reason = self.evaluator.valid(columns)
         return valid & self.space.within_limits(columns), reason
 
-    def sift(self, columns: Array, front: Array, values: Array | None = None) -> Archive:
+    def nondominated(self, columns: Array, front: Array, values: Array | None = None) -> Archive:
         """The feasible controllers among `columns` that no point of `front`, given as costs, covers."""
         count = columns.shape[1]
         if values is None and len(front) and self.evaluator.can_screen:
@@ -133,7 +133,7 @@ class Problem:
                 return dataclasses.replace(self.empty(), evaluated=count)
         values = self.evaluator.values(columns) if values is None else values
         costs, alive = self.requirements.costs(values), self.requirements.may_be_feasible(values)
-        strike_covered(front, costs, alive)
+        clear_dominated(front, costs, alive)
         validity, miss = self.evaluator.validity, None
         # Validity costs as much as the values, so it is asked only where the answer can matter.
         asked = np.flatnonzero(alive | (not len(front) or (validity is not None and validity.may_be_fatal)))
@@ -154,7 +154,7 @@ class Problem:
             if columns.shape[1]:
                 ranges = self.evaluator.ranges(columns, share)
                 alive = self.requirements.may_be_feasible(*ranges)
-                strike_covered(front, np.minimum(*map(self.requirements.costs, ranges)), alive)
+                clear_dominated(front, np.minimum(*map(self.requirements.costs, ranges)), alive)
                 columns = columns[:, alive]
         return columns
 
@@ -182,7 +182,7 @@ class SearchState:
             log.warning(f"{checkpoint}: the checkpoint is damaged, so the search starts again")
             return
         if columns.shape[1]:
-            self.archive = self.archive.joined(problem.sift(columns, self.archive.costs))
+            self.archive = self.archive.joined(problem.nondominated(columns, self.archive.costs))
         self.archive = Archive(**{**vars(self.archive), "evaluated": evaluated})
         self.enumerated = enumerated
         log.info(f"resuming after {evaluated:,} controllers")

@@ -44,7 +44,7 @@ if TYPE_CHECKING:
 DEFAULT_BUDGET = 120.0
 
 
-class Starts(NamedTuple):
+class WarmStarts(NamedTuple):
     """Controllers that the front will be no worse than. They are asked for unless a solver proves it at once."""
 
     controllers: Callable[[], Sequence[Mapping[str, float]]]
@@ -62,7 +62,7 @@ class SearchOptions:
     checkpoint: Path | None = None
     recheck_seconds: float = 3.0
     thorough: bool = True  # False makes one short pass with no branching, for the many searches that tuning makes
-    starts: Starts | None = None
+    starts: WarmStarts | None = None
 
     def __post_init__(self) -> None:
         if self.grid is not None and not 1e-9 <= self.grid < math.inf:
@@ -177,7 +177,7 @@ def front_of_candidates(
     values, left = evaluator.values(columns), np.ones(len(candidates), dtype=bool)
     while True:
         empty = problem.empty()
-        found = empty.joined(problem.sift(columns[:, left], empty.costs, values[:, left]))
+        found = empty.joined(problem.nondominated(columns[:, left], empty.costs, values[:, left]))
         untested = [column for column in found.columns.T if column.tobytes() not in admitted]
         failing = [column for column in untested if not admits(evaluator.named(column))]
         admitted |= {column.tobytes() for column in untested}
@@ -410,7 +410,7 @@ class SearchPlan:
             problem, space = self._problem, self._problem.space
             defaults = dict(zip(problem.evaluator.parameters, space.defaults, strict=True))
             columns = np.array([[one.get(name, default) for one in starts] for name, default in defaults.items()])
-            found = problem.sift(columns, problem.empty().costs)
+            found = problem.nondominated(columns, problem.empty().costs)
             self._state.add(found)
             self._starts = Archive(found.columns, found.values, found.costs)
 

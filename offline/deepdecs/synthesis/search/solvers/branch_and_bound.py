@@ -267,7 +267,7 @@ class BranchAndBound:
         return _Open(node.family, node.weights[kept], node.bounds[kept], node.policy)
 
     def _offer(self, columns: Array) -> None:
-        self._state.add(self._problem.sift(columns, self._state.archive.costs))
+        self._state.add(self._problem.nondominated(columns, self._state.archive.costs))
         self._refresh()
 
     def _refresh(self, *, force: bool = False) -> None:

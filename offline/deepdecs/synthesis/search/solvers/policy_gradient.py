@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from deepdecs.synthesis.results.pareto import spans, strike_covered
+from deepdecs.synthesis.results.pareto import clear_dominated, spans
 from deepdecs.synthesis.search.solvers.formulation import Goals, Unsuitable
 from deepdecs.synthesis.search.solvers.policy_iteration import bounded_advantages, factorised, sparse_parts
 from deepdecs.synthesis.search.solvers.quotient_mdp import QuotientMdp
@@ -63,7 +63,7 @@ class PolicyGradient:
         expected = costs + changes
         promising = (expected <= self._goals.limits).all(axis=1) & (shares < 1)
         expected = np.ascontiguousarray(expected[:, : self._goals.objectives])
-        strike_covered(front, expected, promising)
+        clear_dominated(front, expected, promising)
         # Those that would get furthest ahead of the front are likeliest to be drawn.
         taken = np.flatnonzero(promising)
         ahead = ((front - expected[taken, None]) / spans(front)).max(axis=2, initial=0).min(axis=1, initial=1)

@@ -185,7 +185,7 @@ class Scalarisation:
         mixes = (options.mixable & (options.totals((shares > 0).astype(int)) > 1)).any()
         if unless_on_threshold and mixes and problem.requirements.borderline(values).any():
             return None
-        found = problem.sift(column, problem.empty().costs, values)
+        found = problem.nondominated(column, problem.empty().costs, values)
         self._state.add(found)
         return (shares, found.costs[0]) if len(found) else None
 
@@ -223,7 +223,7 @@ class Scalarisation:
         counts = 1 + (merits / (merits.sum() or 1) * max(MAX_POINTS - len(corners), 0)).astype(int)
         places = np.concatenate([*(piece + np.arange(n) / n for piece, n in enumerate(counts)), [len(counts)]])
         mixtures = np.maximum(1 - np.abs(places[:, None] - np.arange(len(corners))), 0)  # (points, corners)
-        found = problem.sift(self._options.controllers(mixtures @ shares), problem.empty().costs)
+        found = problem.nondominated(self._options.controllers(mixtures @ shares), problem.empty().costs)
         state.add(found)
         on_line = mixtures @ costs
         if len(found) < len(places) or (np.abs(found.costs - on_line) > slack(on_line)).any():
