@@ -27,6 +27,7 @@ from deepdecs.io.bags import open_bag
 from deepdecs.mobile.shadow.recording import RecordedDrive
 from deepdecs.mobile.shadow.tally import approach_share
 from deepdecs_ros.mobile.footprint import Footprint
+from deepdecs_ros.mobile.lidar.driver import Beams, no_return_of
 from deepdecs_ros.mobile.way_ahead import Command
 
 _ARI, _MOAMPANE = "warmup_project/bags/", "comprobo_warmup_project/bags/"
@@ -49,11 +50,17 @@ _REPLAYED = [
     ("neato", _MOAMPANE + "person_follower_demo"),
     ("turtlebot", _TURTLEBOT),
 ]
+_HEARD = ("scan", "odom", "cmd_vel_in")
 _TYPES = {"/scan": LaserScan, "/odom": Odometry, "/cmd_vel": Twist}
 
 
 def _bag(name: str) -> Path:
     return public_file(f"{name}/metadata.yaml").parent
+
+
+def _no_return(name: str) -> str:
+    """As `init` finds it."""
+    return no_return_of([Beams.of(message) for _, topic, message in _recorded(_bag(name)) if topic == "/scan"])
 
 
 def _bundle(robot: str) -> Path:
@@ -69,7 +76,7 @@ def _bundle(robot: str) -> Path:
 def real_drives(folder: Path) -> Iterator[Figure]:
     for robot, (_, bags) in _ROBOTS.items():
         for name in bags:
-            results = deepdecs.shadow(_bundle(robot), _bag(name))
+            results = deepdecs.shadow(_bundle(robot), _bag(name), no_return=_no_return(name))
             found, (drive,) = results.figures(), results.drives
             nav2, beyond = found["nav2_approach"], drive.tally.beyond_nav2.most_common()
             causes = ", ".join(f"{cause} {seconds / found['asked_seconds']:.1%}" for cause, seconds in beyond)
@@ -102,16 +109,18 @@ def _mounting(bag: Path, bundle: Path) -> dict[str, Any]:
     return {"sensor_frame": frame, "sensor_pose": [*pose.translation.tolist(), *angles.tolist()]}
 
 
-def _through_the_nodes(bag: Path, bundle: Path) -> tuple[float, float]:
+def _through_the_nodes(bag: Path, bundle: Path, no_return: str) -> tuple[float, float]:
     """The shares of the time slowed and stopped, from `cmd_vel` alone. The bag is played in real time."""
     messages, asked, sent = _recorded(bag), [(0, 0.0)], [(0, 0.0)]
+    features = _mounting(bag, bundle) | {"no_return": no_return}
     with tempfile.NamedTemporaryFile("w", suffix=".yaml") as file:
-        print(yaml.safe_dump({"/**/features": {"ros__parameters": _mounting(bag, bundle)}}), file=file, flush=True)
+        print(yaml.safe_dump({"/**/features": {"ros__parameters": features}}), file=file, flush=True)
         arguments = [*parameters(f"bundle:={bundle}", "seed:=0"), "--params-file", file.name, "--log-level", "error"]
         link = Link("player", "scan", [("runtime", arguments), ("gate", arguments)])
         try:
             link.node.create_subscription(Twist, "cmd_vel", lambda one: sent.append((time.time_ns(), one.linear.x)), 99)
-            link.wait(lambda: link.publishers["cmd_vel_in"].get_subscription_count() == 2, 120)
+            if not link.wait(lambda: all(link.publishers[one].get_subscription_count() for one in _HEARD), 120):
+                raise RuntimeError("the nodes did not start")
             link.spin_for(10)  # the monitors are still loading
             shift = time.time_ns() - messages[0][0]
             for received, topic, message in messages:
@@ -136,8 +145,8 @@ def _through_the_nodes(bag: Path, bundle: Path) -> tuple[float, float]:
 
 def agreement_with_the_nodes(folder: Path) -> Iterator[Figure]:
     for robot, name in _REPLAYED:
-        results = deepdecs.shadow(_bundle(robot), _bag(name))
-        slowed, stopped = _through_the_nodes(_bag(name), _bundle(robot))
+        results = deepdecs.shadow(_bundle(robot), _bag(name), no_return=_no_return(name))
+        slowed, stopped = _through_the_nodes(_bag(name), _bundle(robot), _no_return(name))
         yield Figure(
             f"{name}: slowed and stopped",
             f"shadow {results.slowed:.1%}, {results.stopped:.1%}; nodes {slowed:.1%}, {stopped:.1%}",

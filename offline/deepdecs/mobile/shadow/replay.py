@@ -104,10 +104,11 @@ class Replay:
             self._intake.on_detections(source, detections, self._now.ros, Sender())
 
     def on_frame(self, placed: Placed) -> None:
+        self._tally.on_frame(placed)
         observation = self._observer.observe(placed, self._now.ros)
-        self._tally.on_frame(placed, observation)
         if observation is None:
             return
+        self._tally.on_observation(observation)
         self._stamp = observation.stamp
         self._gate.on_surroundings(observation.surroundings)
         for report in self._perceive(observation):

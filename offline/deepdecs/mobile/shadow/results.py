@@ -1,5 +1,6 @@
 """Replaying bags through a bundle, and the figures of it."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -98,7 +99,7 @@ class ShadowResults:
 
     def faults(self) -> list[str]:
         return [
-            f"{self._where(drive)}{fault} ({seconds:,.1f} s)"
+            f"{self._where(drive)}{_with_flag(fault)} ({seconds:,.1f} s)"
             for drive in self.drives
             for fault, seconds in drive.tally.faults.most_common()
         ]
@@ -163,6 +164,10 @@ def _percent(share: float) -> str:
     return f"{100 * share:.1f} %"
 
 
+def _with_flag(fault: str) -> str:
+    return re.sub(r"set no_return:=(\w+)", r"give --no-return \1, and \g<0> on the robot", fault)
+
+
 def find_bags(given: Given) -> list[Path]:
     """Tables in a folder of bags are passed over."""
     bags = [path for path in find_recordings(given) if is_bag(path)]
@@ -188,6 +193,6 @@ def replay(
                 raise
             raise InputError(f"{path}: a message lacks a field of its type: {error.name}") from None
     if not tally.path:
-        cause = max(tally.faults, key=tally.faults.__getitem__).replace("set no_return:=", "give --no-return ")
-        raise InputError(f"{path}: no message on {', '.join(recorded.topics.sensors)} can be used: {cause}")
+        cause = max(tally.faults, key=tally.faults.__getitem__)
+        raise InputError(f"{path}: no message on {', '.join(recorded.topics.sensors)} can be used: {_with_flag(cause)}")
     return Drive(path, recorded.topics, tally)

@@ -142,7 +142,7 @@ class Tally:
         if cmath.isfinite(robot.position + robot.heading):
             self._robot = robot
 
-    def on_frame(self, placed: Placed, observation: Observation | None) -> None:
+    def on_frame(self, placed: Placed) -> None:
         if (beams := placed.detections.beams) is None:
             self._points[placed.sensor] = np.add.outer(placed.positions, _SHINS).ravel()
         else:
@@ -156,9 +156,10 @@ class Tally:
             if self.seconds - self._mapped_at.get(placed.sensor, -np.inf) >= _MAP_PERIOD:
                 self._mapped_at[placed.sensor] = self.seconds
                 self._map(self._points[placed.sensor])
-        if observation:
-            self._tracks = observation.seen.people.positions
-            self.path.append((self.seconds, placed.robot.position, *self._states))
+
+    def on_observation(self, observation: Observation) -> None:
+        self._tracks = observation.seen.people.positions
+        self.path.append((self.seconds, observation.surroundings.robot.position, *self._states))
 
     def on_command(self, command: Command) -> None:
         is_checked = command.is_finite and command != ZERO
