@@ -61,9 +61,12 @@ class Setting(NamedTuple):
     limits: tuple[Any, Any] | None = None
     is_dynamic: bool = False
     is_read_only: bool = False
+    takes_any_type: bool = False
 
     def descriptor(self) -> ParameterDescriptor:
-        descriptor = ParameterDescriptor(description=self.description, read_only=self.is_read_only)
+        descriptor = ParameterDescriptor(
+            description=self.description, read_only=self.is_read_only, dynamic_typing=self.takes_any_type
+        )
         if self.limits and isinstance(self.default, float):
             descriptor.floating_point_range = [FloatingPointRange(from_value=self.limits[0], to_value=self.limits[1])]
         elif self.limits:
@@ -132,12 +135,12 @@ class ManagedNode(LifecycleNode):
             one.name: one.value for one in parameters if one.name not in known or one.value != known[one.name].value
         }
         for key, value in changed.items():
-            reason = ""
+            reason, setting = "", self.SETTINGS.get(key)
             if value is None:
                 reason = f"{key} must have a value"
-            elif isinstance(value, float) and math.isnan(value):  # it passes rclpy's range check
-                reason = f"{key} is NaN"
-            elif self.is_active and not (key in self.SETTINGS and self.SETTINGS[key].is_dynamic):
+            elif isinstance(value, float) and math.isnan(value) and not (setting and setting.takes_any_type):
+                reason = f"{key} is NaN"  # which passes rclpy's range check
+            elif self.is_active and not (setting and setting.is_dynamic):
                 reason = f"{key} cannot change while the node is active: deactivate it first"
             if reason:
                 return SetParametersResult(successful=False, reason=reason)

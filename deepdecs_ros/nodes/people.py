@@ -84,7 +84,12 @@ PEOPLE_SETTINGS = {
     "classes": Setting("", "The classes that are people, with commas between. Empty: all but well-known things."),
     "min_score": Setting(0.0, "Detections with a lower score are left out.", (0.0, 1.0)),
     "min_range": Setting(-1.0, "Metres within which the detector sees nobody. Negative: learn it.", (-1.0, 3.0)),
-    "no_return": Setting("", "How the lidar reports an empty beam: inf, zero, nan or absent. Empty: as in the study."),
+    # ROS reads a bare inf or nan as a number.
+    "no_return": Setting(
+        "",
+        "How the lidar reports an empty beam: inf, zero, nan or absent. Empty: as in the study.",
+        takes_any_type=True,
+    ),
 }
 
 
@@ -105,7 +110,7 @@ class PeopleListener:
         # Nearly every robot has a lidar, but only a study that saw through one knows its mistakes.
         self._is_lidar = bool(world.sensor.scan)
         if self._is_lidar:
-            self.listen(ScanSource(world, node.setting("no_return")))
+            self.listen(ScanSource(world, str(node.setting("no_return"))))
 
     def listen(self, source: Source) -> None:
         """Take detections from this source's topic, if the package of its messages is installed."""

@@ -103,3 +103,11 @@ def test_the_gate_says_so_if_the_bundle_is_for_the_other_sensor(probe, tmp_path,
     probe.every(0.1, publish)
     probe.until(lambda: len(statuses) > 10 and all(words in one.reason for one in statuses[-10:]), "it keeps saying so")
     assert statuses[-1].state.stops
+
+
+@pytest.mark.parametrize("empty", [np.inf, np.nan])
+def test_no_return_may_be_the_number_that_ros_makes_of_inf_or_nan(probe, tmp_path, empty):
+    feed, stamp = feed_of(probe, tmp_path, no_return=empty), probe.now()
+    fields = MadeUpLidar().fields(0, 0, [], [])
+    fields["ranges"][:] = empty
+    assert np.isfinite(feed.send(("odom", odometry(stamp)), scan(stamp, fields))).all()
