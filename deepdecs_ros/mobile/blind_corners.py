@@ -10,6 +10,7 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.free_space import View
+from deepdecs_ros.mobile.primitives import FIRST_ACTIONS, GO
 from deepdecs_ros.mobile.scenes import Arcs, Points
 from deepdecs_ros.mobile.tracker import Tracked, near_pairs
 from deepdecs_ros.mobile.world import World
@@ -27,6 +28,8 @@ _ACROSS = np.radians(np.linspace(1, 40, 16))
 #: Metres beyond the stopping distance, and to the side, within which a corner matters.
 _LOOKAHEAD, _ASIDE = 2.0, 2.5
 _WALKING_SPEED = 1.3
+#: A phantom speaks only against the primitives that begin at full speed. Waiting would never make it leave.
+GOES = FIRST_ACTIONS == GO
 
 
 def is_phantom(people: Tracked) -> Array:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.mobile.blind_corners import is_phantom, with_phantoms
+from deepdecs_ros.mobile.blind_corners import GOES, is_phantom, with_phantoms
 from deepdecs_ros.mobile.contacts import closing_speeds, gaps, headings_along
 from deepdecs_ros.mobile.free_space import Hazard, View
 from deepdecs_ros.mobile.motion import VelocityState, motion_of
@@ -81,7 +81,8 @@ def feature_rows(world: World, people: Tracked, arcs: Arcs, pace: VelocityState)
         world, their_arcs, recent_offsets[near], recent_velocities[near], robot, robot_velocities, times
     )
     doubt_gap = _OF_AN_APPROACH.index("doubt_gap")
-    among_near, plan = np.nonzero(np.minimum(steady[doubt_gap], recent[doubt_gap]) < _FAR)
+    is_near = np.minimum(steady[doubt_gap], recent[doubt_gap]) < _FAR
+    among_near, plan = np.nonzero(is_near & (GOES | ~is_phantom(people)[near, None]))
 
     who = near[among_near]
     offset, velocity, side = offsets[who], velocities[who], np.where(offsets[who].imag < 0, -1, 1)

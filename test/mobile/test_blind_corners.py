@@ -8,6 +8,7 @@ from deepdecs_ros.mobile.features import FeatureExtractor
 from deepdecs_ros.mobile.free_space import Hazard
 from deepdecs_ros.mobile.lidar.survey import Surveyor
 from deepdecs_ros.mobile.lidar.tracker import ScanTracker
+from deepdecs_ros.mobile.primitives import FIRST_ACTIONS, GO
 from deepdecs_ros.mobile.scenes import Poses
 from deepdecs_ros.mobile.walls import Walls
 from deepdecs_ros.mobile.way_ahead import Command
@@ -36,7 +37,7 @@ def test_a_side_passage_has_one_phantom_just_round_its_corner(given):
     (place,) = seen.phantoms
     assert 2 < place.real < 3 and place.imag > place.real / 2  # beyond the line of sight past the corner
     assert (seen.hazard, seen.in_the_way, len(seen.people.ids)) == (Hazard.BLIND_CORNER, place, 0)
-    assert len(seen.observation) > 1
+    assert set(FIRST_ACTIONS[seen.observation[1:, -1].astype(int)]) == {GO}  # it can slow the robot, and never stop it
 
 
 @pytest.mark.parametrize(

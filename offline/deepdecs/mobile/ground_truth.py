@@ -9,10 +9,10 @@ from deepdecs.mobile.rollouts import View
 from deepdecs.mobile.sensor_models import is_behind_wall
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.blind_corners import is_phantom
-from deepdecs_ros.mobile.labels import HARMS, degrees_of_harm
+from deepdecs_ros.mobile.labels import AT_FAULT, HARMS, degrees_of_harm
 from deepdecs_ros.mobile.primitives import PRIMITIVES, could_meet, forecast, times_of
 from deepdecs_ros.mobile.scenes import Points
-from deepdecs_ros.mobile.tracker import match
+from deepdecs_ros.mobile.tracker import match, near_pairs
 from deepdecs_ros.mobile.world import World
 
 #: Nobody strays further than this from the line between where they are and where they will be.
@@ -23,8 +23,8 @@ _ASTRAY_METRES = 1.0
 _STANDING_METRES = 0.2
 #: In metres. Without it, noise would let a creeping robot inch up to them until it touches.
 _LEAST_ROOM = 0.08
-#: Seconds that a lidar's tracker takes to confirm a walker, and metres from a phantom within which one must pass.
-_CONFIRMING_SECONDS, _PHANTOM_METRES = 0.4, 1.5
+#: Seconds that a lidar's tracker takes to confirm a walker, and metres from a phantom to where one hid.
+_CONFIRMING_SECONDS, _PHANTOM_METRES = 0.4, 2.5
 
 
 def harms_by_person(view: View, *, leaving_room: bool = False) -> tuple[Array, Array]:
@@ -74,31 +74,40 @@ def harms_by_look(view: View) -> Array:
     return found
 
 
-def harms_by_phantom(view: View, frames: Array) -> tuple[Array, Array]:
-    """Likewise (tracks, plans), for each phantom: the worst for anyone hidden who then came past it.
+def harms_by_phantom(view: View, frames: Array) -> Array:
+    """(tracks, primitives): `AT_FAULT` where someone came out past a phantom and was hit, and else 0.
 
-    The people are those at `frames` (looks,), which may be any of the recording, since nobody minds the robot. Looks
-    that follow each other then give independent labels.
+    Only those count who were still hidden when braking would have had to begin, so the labels fall with speed. The
+    people are those at `frames` (looks,), which may be any of the recording, since nobody minds the robot. Looks that
+    follow each other then give independent labels.
     """
-    people, timetable, arcs = view.people, view.timetable, view.arcs
+    world, people, timetable = view.world, view.people, view.timetable
     view = dataclasses.replace(view, present=timetable.present(frames))
-    scenes, rows, positions = view.present
     degrees, seconds = harms_by_person(view)
-    met = np.flatnonzero(degrees.any(axis=1))
-    eyes = (arcs.origins - _CONFIRMING_SECONDS * view.pace.speeds * arcs.directions)[scenes[met]]
-    earlier = positions[met] - _CONFIRMING_SECONDS * timetable.velocities(rows[met])
-    met = met[is_behind_wall(view.world.walls, eyes, earlier)]
+    hit, primitives = np.nonzero(degrees == AT_FAULT)
+    scenes, rows, each = view.present.scenes[hit], view.present.rows[hit], np.arange(len(hit))
+    arcs, pace = view.arcs.only(scenes), view.pace.only(scenes)
+    places, velocities = (field[each, primitives] for field in forecast(world, arcs, pace))  # (hits, times)
 
-    found = np.zeros((len(people.scenes), len(PRIMITIVES)), dtype=np.int8)
-    when, phantoms = np.zeros(found.shape), np.flatnonzero(is_phantom(people))
-    for person, path in zip(met, timetable.later(rows[met], times_of(view.world)), strict=True):
-        own = phantoms[people.scenes[phantoms] == scenes[person]]
-        passed = own[(np.abs(path - people.positions[own, None]) < _PHANTOM_METRES).any(axis=1)]
-        if len(passed):
-            nearest = passed[np.abs(path[0] - people.positions[passed]).argmin()]
-            is_worse = degrees[person] > found[nearest]
-            found[nearest, is_worse], when[nearest, is_worse] = degrees[person, is_worse], seconds[person, is_worse]
-    return found, when
+    stopping = world.latency + np.abs(velocities).max(axis=1) / (world.deceleration or math.inf)
+    latest = np.maximum(seconds[hit, primitives] - stopping, 0) - _CONFIRMING_SECONDS
+    steps = np.rint(latest.clip(0) / times_of(world)[1]).astype(int)
+    eyes = arcs.origins + arcs.directions * (places[each, steps] + np.minimum(latest, 0) * pace.speeds)
+    later = (
+        np.rint(latest / timetable.period).astype(int).clip(-timetable.frames_before[rows], timetable.frames_left[rows])
+    )
+    hiding_places = timetable.positions[rows + later]
+
+    found, phantoms = np.zeros((len(people.scenes), len(PRIMITIVES)), dtype=np.int8), np.flatnonzero(is_phantom(people))
+    hidden = np.flatnonzero(is_behind_wall(world.walls, eyes, hiding_places))
+    corners = Points(people.scenes[phantoms], people.positions[phantoms])
+    ones, others, distances = near_pairs(Points(scenes[hidden], hiding_places[hidden]), corners, _PHANTOM_METRES)
+    own, pairs = arcs.only(hidden[ones]), np.array([hiding_places[hidden[ones]], corners.positions[others]])
+    order = np.flatnonzero(((pairs - own.origins) * own.directions.conj()).imag.prod(axis=0) > 0)  # on one side
+    order = order[np.argsort(distances[order])]
+    nearest = order[np.unique(ones[order], return_index=True)[1]]
+    found[phantoms[others[nearest]], primitives[hidden[ones[nearest]]]] = AT_FAULT
+    return found
 
 
 def who_is_who(view: View) -> Array:

@@ -25,7 +25,7 @@ RECORDED_ROWS, EVERYDAY_ROWS, OBJECT_ROWS = 450_000, 500_000, 80_000
 _KEPT_SHARE = 0.3
 #: Someone seldom steps out. So a phantom's row on which a fast robot comes this close is labelled this many times,
 #: from other moments of the recording. Of its other rows this share is kept.
-_CLOSE, _PHANTOM_DRAWS, _PHANTOM_SHARE = 0.5, 3, 0.05
+_CLOSE, _PHANTOM_DRAWS, _PHANTOM_SHARE = 1.0, 3, 0.3
 #: Waiting for long teaches nothing new.
 _PATIENCE_SECONDS = 4.0
 _EVERYDAY_CROWD = {"standing": 1.5, "queueing": 0.7, "pausing": 0.3, "strolling": 1.0, "walking": 0.3, "running": 0.15}
@@ -109,8 +109,6 @@ def _examples(site: Site, legs: int, most: int, sensor: type[SensorModel] | None
     frames = site.legs(_MOMENTS).ready if world.walls else np.zeros(0)
 
     def add(rows: Rows, kept: Array, degrees: Array, seconds: Array) -> None:
-        # Where every plan runs into someone, braking must still come out best. In a tie the quickest would win.
-        degrees[(degrees == AT_FAULT).all(axis=1), BRAKING] = AT_FAULT - 1
         cells = rows.people[kept], rows.plans[kept]
         features.append(rows.features[kept])
         can_wait = (degrees[cells] == AT_FAULT) & (random.random(kept.sum()) >= _urgency(world, seconds[cells]))
@@ -124,10 +122,11 @@ def _examples(site: Site, legs: int, most: int, sensor: type[SensorModel] | None
         shares = np.where(is_hidden[rows.people], _PHANTOM_SHARE, _KEPT_SHARE)
         harms, who = harms_by_person(view, leaving_room=True), who_is_who(view)
         degrees, seconds = (np.pad(values, ((0, 1), (0, 0)))[who] for values in harms)  # the last row is a ghost's
+        # Where every plan runs into someone, braking must still come out best. In a tie the quickest would win.
+        degrees[(degrees == AT_FAULT).all(axis=1), BRAKING] = AT_FAULT - 1
         for draw in range(_PHANTOM_DRAWS if decides.any() else 1):
             if is_hidden.any():
-                of_phantoms = harms_by_phantom(view, random.choice(frames, len(view.legs)))
-                degrees[is_hidden], seconds[is_hidden] = (values[is_hidden] for values in of_phantoms)
+                degrees[is_hidden] = harms_by_phantom(view, random.choice(frames, len(view.legs)))[is_hidden]
             add(rows, decides if draw else decides | (random.random(len(shares)) < shares), degrees, seconds)
         actions = _cautious_actions(Rows(*(field[~is_hidden[rows.people]] for field in rows)), margins[view.legs])
         contrary = random.random(len(actions)) < _CONTRARY_SHARE

@@ -134,12 +134,12 @@ def test_walls_hide_someone_until_they_come_round_the_corner(sensor):
     assert 6 - 0.7 * 3.2 / 2.6 - 0.1 < first_seen < 6
 
 
-@pytest.mark.parametrize(("person", "sides"), [((3.2 + 4j, -1j, -2), {1}), ((3.2 + 8j, 0, -2), set())])
+@pytest.mark.parametrize(("person", "sides"), [((3.0 + 5.4j, -1.5j, -2), {1}), ((3.2 + 8j, 0, -2), set())])
 def test_a_phantom_is_labelled_by_who_came_out_there(person, sides):
     world, blamed = dataclasses.replace(polygon_world(sensor={"scan": 2}), walls=JUNCTION), set()
 
     def decide(view):
-        degrees, _ = harms_by_phantom(view, np.rint(view.times / world.frame_seconds).astype(int))
+        degrees = harms_by_phantom(view, np.rint(view.times / world.frame_seconds).astype(int))
         blamed.update(np.sign(view.people.positions.imag)[is_phantom(view.people) & degrees.any(axis=1)].tolist())
         return Choice(np.ones(1))
 
