@@ -1,13 +1,16 @@
 """One list of people from several sensors. Each is tracked apart, since each has its own timing and bias."""
 
 import cmath
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 
+from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.free_space import Hazard, Obstacles, Survey, View, detector_survey
+from deepdecs_ros.mobile.input_checks import LidarMountingCheck
 from deepdecs_ros.mobile.intake import Placed
 from deepdecs_ros.mobile.lidar.scan import Scans
 from deepdecs_ros.mobile.lidar.survey import Surveyor
@@ -121,6 +124,7 @@ class FusedTracker(Tracker):
         self._lead = ""
         # These outlast a gap, since a lidar that went blind may still be so afterwards.
         self._lidars: dict[str, tuple[Surveyor, int, Survey]] = {}
+        self._mountings: dict[str, LidarMountingCheck] = defaultdict(LidarMountingCheck)
 
     def take(self, placed: Placed) -> Due | None:
         """Another sensor's frame is tracked at once, and one that comes too soon is left out."""
@@ -136,6 +140,8 @@ class FusedTracker(Tracker):
             return None
         seconds = self._world.frame_seconds if last is None else (taken - last) / 1e9
         if isinstance(readings, Scans):
+            if fault := self._mountings[placed.sensor].fault(readings):
+                raise InputError(fault)
             self._survey_scans(placed, readings)
         if not placed.is_lead:
             own.tracker.update(seconds, _pose_of(placed.robot), readings)

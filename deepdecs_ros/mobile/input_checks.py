@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepdecs_ros.arrays import Array
+from deepdecs_ros.mobile.lidar.scan import Scans
 from deepdecs_ros.mobile.odometry import MAX_GAP_SECONDS, Motion
 from deepdecs_ros.mobile.tracker import SENSOR_SHIFT, Tracked
 from deepdecs_ros.mobile.way_ahead import Command
@@ -215,6 +216,47 @@ class MountingCheck:
             is_near = 0 < ahead.real < world.stopping_distance + world.reach + 0.5 * world.speed
             if is_near and abs(ahead.imag) < world.reach + self._tolerance:
                 self._suspect, self._has_stopped = (person, complex(really.mean())), False
+
+
+#: Two scans are compared once the lidar has come this many metres. Returns agree within the second.
+_BASELINE, _AGREES = 0.2, 0.06
+#: A mounting is right if this share of the returns agree under it alone, and this many times as many as under another.
+_DECISIVE_SHARE, _DECISIVE_RATIO = 0.1, 4
+_QUARTER_TURNS = 1j ** np.arange(4)
+
+
+class LidarMountingCheck:
+    """Notices a lidar whose frame is turned by θ, a multiple of 90°. Walls then move by 1 − exp(iθ) times its path."""
+
+    def __init__(self) -> None:
+        self._key: Scans | None = None
+        self._scores = np.zeros(len(_QUARTER_TURNS), dtype=int)  # comparisons in a row that each turn has won
+
+    def fault(self, scan: Scans) -> str:
+        if self._scores.max() < -_TRUSTED_SCORE:
+            self._compare(scan)
+        if self._scores[1:].max() < -_TRUSTED_SCORE:
+            return ""
+        degrees = 90 * int(self._scores.argmax())
+        return f"the lidar's frame is turned by {degrees}°: walls move as the robot drives; check tf or sensor_pose"
+
+    def _compare(self, scan: Scans) -> None:
+        key = self._key
+        step = scan.origins[0] - key.origins[0] if key else math.inf
+        if abs(step) < _BASELINE:
+            return
+        self._key = scan
+        if key is None or abs(step) > 5 * _BASELINE:
+            return
+        beams = np.flatnonzero((scan.ranges[0] > 0) & (scan.ranges[0] < np.inf))
+        points = scan.origins[0] + scan.ranges[0, beams] * np.exp(1j * (scan.first_angles[0] + scan.step * beams))
+        distances, at = key.polar(np.zeros(len(beams), dtype=np.int64), points - step * (1 - _QUARTER_TURNS[:, None]))
+        agrees = np.abs(key.ranges[0, np.clip(np.rint(at).astype(np.int64), 0, key.beams - 1)] - distances) < _AGREES
+        best = int(agrees.sum(axis=1).argmax())
+        other = 0 if best else 1 + int(agrees[1:].sum(axis=1).argmax())
+        wins, losses = (agrees[best] & ~agrees[other]).sum(), (agrees[other] & ~agrees[best]).sum()
+        if wins > max(_DECISIVE_SHARE * len(beams), _DECISIVE_RATIO * losses):
+            self._scores = (self._scores + 1) * (np.arange(len(_QUARTER_TURNS)) == best)
 
 
 #: A pose that keeps within this many metres and radians is unchanged.

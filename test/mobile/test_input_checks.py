@@ -64,14 +64,14 @@ def test_a_party_that_comes_into_view_together_is_no_edge():
 class Robot:
     """Drives along x at what is asked, and stops on a fault. Its sensor and its odometry may lie."""
 
-    def __init__(self, speed=1.0, *, is_turned=False, scan=None):
+    def __init__(self, speed=1.0, *, is_turned=False, scan=None, yaw=0.0):
         sensor = Sensor(noise=0.01 if scan else 0.04, scan=scan)
         self.world = dataclasses.replace(WORLD, speed=speed, sensor=sensor)
         self.observer, self.sign = Observer(self.world, Way(self.world)), -1 if is_turned else 1
         self.source = ScanSource(self.world, "") if scan else PoseSource()
         self.random, self.lidar = np.random.default_rng(0), MadeUpLidar(360)
         self.frame, self.x, self.speed, self.orders = 0, 0.0, 0.0, [0.0, 0.0]
-        self.is_frozen = self.is_held = False
+        self.is_frozen, self.is_held, self.yaw = False, False, yaw
 
     def drive(self, seconds, people, asked=lambda _: 1):
         """Returns each frame's fault."""
@@ -85,7 +85,7 @@ class Robot:
         motion = Motion(stamp, 0j, 0.0) if self.is_frozen else Motion(stamp, self.x + 0j, 0.0, self.speed + 0j)
         offsets = np.array(people(time), dtype=complex) - self.x
         if self.world.sensor.scan:
-            message = self.lidar.message(self.x + 0j, 0.0, ROOM, offsets + self.x)
+            message = self.lidar.message(self.x + 0j, self.yaw, ROOM, offsets + self.x)
             message.header = SimpleNamespace(stamp=SimpleNamespace(sec=0, nanosec=stamp), frame_id="base")
             seen = self.source.read(message)
         else:
@@ -125,6 +125,13 @@ def test_walkers_show_a_turned_detector_as_the_robot_starts_and_stops(is_turned)
     robot = Robot(is_turned=is_turned)
     faults = robot.drive(20, walkers(0), stop_and_go) + robot.drive(5, lambda _: [], stop_and_go)
     assert any(faults) == ("is turned by 180°" in faults[-1]) == is_turned
+
+
+@pytest.mark.parametrize("degrees", [0, 90, 180, 270])
+def test_a_turned_lidar_is_a_fault_within_a_metre(degrees):
+    robot = Robot(0.5, scan=1, yaw=np.radians(-degrees))
+    faults = robot.drive(4, walkers(0))
+    assert any(faults) == (f"turned by {degrees}°" in faults[-1]) == (robot.x < 1) == bool(degrees)
 
 
 def test_someone_who_really_catches_up_at_twice_the_speed_costs_one_short_stop():
