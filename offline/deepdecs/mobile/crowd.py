@@ -25,6 +25,7 @@ from deepdecs_ros.sim.blocks import PARTS, Part, split
 from deepdecs_ros.sim.site import MADE_UP, Site, synthetic_crowd
 
 _WALKERS_STREAM, _SPLIT_STREAM, _FIRST_PART_STREAM = 10, 11, 12
+_NOTABLE_SHARE = 0.05
 
 
 class Crowd:
@@ -74,7 +75,15 @@ class Crowd:
         # The verifiers are fitted on the train part, because the prediction needs the data more.
         both = (parts.pop("calibration"), parts["test"])
         blocks = np.concatenate([part.blocks for part in both])
-        parts["test"] = Part(blocks[np.argsort(blocks[:, 0])], both[0].people | both[1].people)
+        own = Part(blocks[np.argsort(blocks[:, 0])], both[0].people | both[1].people)
+        # Whoever stays on into a validation block is met in both parts. Leaving them out would understate contacts.
+        following = np.append(own.blocks[:, 0], np.inf)[np.searchsorted(own.blocks[:, 1], tracks.first)]
+        parts["test"] = Part(own.blocks, own.people | (parts["validation"].people & (following < tracks.last)))
+        if (shared := own.share_left_out(tracks)) >= _NOTABLE_SHARE:
+            self._notes.append(
+                f"people stay for long beside the recording's length: {shared:.0%} of the test part's crowd is in the "
+                "validation part too, which makes that check more lenient"
+            )
         sizes = [f"{name} {part.people.sum():,} people in {len(part.blocks)} blocks" for name, part in parts.items()]
         log.info(f"{self.name}: {', '.join(sizes)}")
         return parts

@@ -5,7 +5,8 @@ import dataclasses
 import numpy as np
 import pytest
 
-from deepdecs.mobile.crowd import route_notes
+from deepdecs.api.studies import load_study
+from deepdecs.mobile.crowd import Crowd, route_notes
 from deepdecs.mobile.days import Traffic
 from deepdecs.mobile.recordings.coverage import covered_floor, lidar_views
 from deepdecs_ros.errors import InputError
@@ -13,8 +14,9 @@ from deepdecs_ros.mobile.lidar.scan import Scans
 from deepdecs_ros.mobile.tracks import Tracks
 from deepdecs_ros.mobile.walls import Walls
 from deepdecs_ros.mobile.world import World
-from deepdecs_ros.sim.csv_files import read_clean_tracks
+from deepdecs_ros.sim.csv_files import read_clean_tracks, tracks_csv
 from deepdecs_ros.sim.site import Site
+from support.command import deepdecs
 from support.crowds import wanderers
 from support.recordings import EPOCH, odometry, pose, poses, read_tracks, write_bag
 from support.scans import MadeUpLidar, outline
@@ -116,3 +118,28 @@ def test_legs_avoid_a_small_blind_area_of_a_parked_sensor(crowd):
 @pytest.mark.parametrize("name", ["eth", "forum"])
 def test_places_where_nobody_walks_are_no_blind_area(shared, name):
     assert covered_floor(name, read_clean_tracks(shared / "cases" / "crowd" / f"{name}.csv")) is None
+
+
+def crowd_of(tracks, folder, routes=""):
+    (folder / "people.csv").write_text(tracks_csv(tracks))
+    robot = ["--speed", 1, "--radius", 0.3, "--agent-radius", 0.3, "--latency", 0, "--deceleration", 1]
+    assert deepdecs("init", folder / "site", "--tracks", folder / "people.csv", *robot, "--route", "3,5,7,5").code == 0
+    file = folder / "site" / "study.yaml"
+    file.write_text(file.read_text().replace("to: [7.0, 5.0]", routes or "to: [7.0, 5.0]"))
+    study = load_study(file)
+    return Crowd(study.crowd, study.world, study.seed)
+
+
+def test_a_study_whose_route_was_edited_to_lie_off_the_recording_is_refused(tmp_path):
+    with pytest.raises(InputError, match="lies off the recording"):
+        crowd_of(wanderers(0), tmp_path, "to: [40, 5]").site("train")
+
+
+def test_someone_who_stays_all_day_is_in_the_prediction_and_not_in_training(tmp_path):
+    walkers, times = wanderers(0), np.arange(0, 600, 2.0)
+    stays = (times, np.full(len(times), -1), np.full(len(times), 5 + 5j))
+    everyone = zip((walkers.times, walkers.people, walkers.positions), stays, strict=True)
+    crowd = crowd_of(Tracks.of(*map(np.concatenate, everyone)), tmp_path)
+    sites = [crowd.site(part).tracks for part in ("train", "test", "validation")]
+    assert [(tracks.last - tracks.first).max() > 500 for tracks in sites] == [False, True, True]
+    assert "in the validation part too" in crowd.describe()["notes"][-1]
