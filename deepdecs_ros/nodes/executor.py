@@ -72,7 +72,8 @@ class PromptExecutor(SingleThreadedExecutor):
         self._has_changed, self._services_done_at, self._events_done_at = True, 0.0, 0.0
 
     def add_node(self, node: Any) -> Any:
-        self._ordered.append(node)
+        if node not in self._ordered:  # rclpy calls this again as it tells the node its executor
+            self._ordered.append(node)
         self._has_changed = True
         return super().add_node(node)
 

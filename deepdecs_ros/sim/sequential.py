@@ -28,12 +28,12 @@ _LEVEL_AT_FAULT, _LEVEL_OF_THE_REST = 0.015, 0.005
 #: The run goes on until each required quantity is confirmed within this factor, or one is rejected.
 TARGET_FACTOR = 2.0
 #: Of the draws: from all legs alike, from those with any contact with or without the gate, and from those at fault.
-_STRATA_SHARES = (0.72, 0.16, 0.12)
+_STRATA_SHARES = (0.8, 0.11, 0.09)
 _MAX_DRAWS = 200_000
 #: Before this many draws, the normal mixture has too poor an estimate of the variance to stop on.
 _MIN_DRAWS = 100
 #: Each bet's share of the most that may be staked, and its share of the capital. Bold ones suit rare events.
-_BETS, _CAPITAL = np.array([0.92, 0.6, 0.25, 0.06]), np.array([0.55, 0.25, 0.12, 0.08])
+_BETS, _CAPITAL = np.array([0.95, 0.6, 0.25, 0.06]), np.array([0.65, 0.2, 0.1, 0.05])
 #: The normal mixture is tightest after some ten times as many draws.
 _MIXTURE_DRAWS = 60
 #: The rates that are tested, 0.5 % apart.
