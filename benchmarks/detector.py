@@ -33,7 +33,7 @@ _FRAMES_PER_CLOCK = 100
 _PATIENCE_SECONDS, _STARTING_SECONDS, _REST_SECONDS = 2.0, 120.0, 0.01
 #: People circle the robot within this many metres, so that every one of them gets a row of features.
 _CROWD_RADIUS = 3.4
-_WALL_METRES, _SHIN_METRES = 5.0, 0.06
+_WALL_METRES, _SHIN_METRES, _RANGE = 4.0, 0.06, 8.0
 
 
 class Detector:
@@ -47,6 +47,7 @@ class Detector:
         self._decision: Decision | None = None
         self._answered = 0  # the newest stamp that has had a sound answer
         self._output = (0.0, 0.0)  # the gate's last speed, and when it came
+        self._place = 0j
         self._bare_answers: list[float] = []
         self._random = np.random.default_rng(0)
         topics = {**TOPICS, Odometry: "odom", Twist: "cmd_vel_in", Clock: "/clock"}
@@ -74,7 +75,10 @@ class Detector:
         self._stamp = time.time_ns() if self._on_wall_clock else round(self._frames * self._period * 1e9)
         if not self._on_wall_clock and self._frames % _FRAMES_PER_CLOCK == 0:
             self._publishers[Clock].publish(Clock(clock=messages.time_message(self._stamp)))
-        self._publishers[Odometry].publish(messages.odometry_message(Motion(self._stamp, 0j, 0.0), "odom", "base_link"))
+        speed = self._output[0] * self._on_wall_clock  # there it obeys the gate, and elsewhere it stands
+        self._place += speed * self._period
+        robot = Motion(self._stamp, self._place, 0.0, complex(speed))
+        self._publishers[Odometry].publish(messages.odometry_message(robot, "odom", "base_link"))
         # Making and serialising the message is the detector's work, and is not timed.
         content = serialize_message(self._detections(kind, people, first_id=self._frames * people * new_ids))
         spin(self._executor, rest)
@@ -141,13 +145,15 @@ class Detector:
         return MarkerArray(markers=markers)
 
     def _scan(self, shins: Array) -> LaserScan:
-        """In a round room."""
+        """In a straight corridor."""
         step = math.tau / self._beams
         along = (
             shins / np.exp(1j * step * np.arange(self._beams))[:, None]
         )  # (beams, shins), with each beam as the x axis
         is_hit = (np.abs(along.imag) < _SHIN_METRES) & (along.real > 0)
-        ranges = np.where(is_hit, along.real, np.inf).min(axis=1, initial=_WALL_METRES)
-        scan = LaserScan(header=messages.header(self._stamp, "base_link"), angle_increment=step, range_max=8.0)
+        walls = _WALL_METRES / np.maximum(np.abs(np.sin(step * np.arange(self._beams))), 1e-9)
+        ranges = np.where(is_hit, along.real, np.inf).min(axis=1, initial=np.inf)
+        ranges = np.minimum(ranges, np.where(walls < _RANGE, walls, np.inf))
+        scan = LaserScan(header=messages.header(self._stamp, "base_link"), angle_increment=step, range_max=_RANGE)
         scan.angle_max, scan.ranges = math.tau - step, array.array("f", self._random.normal(ranges, 0.01))
         return scan
