@@ -1,11 +1,11 @@
 """The simulation node among people: a Box2D robot that asks on `cmd_vel_in`, and moves only by the gate's `cmd_vel`.
 
-The legs lie anywhere in the recording, so the node has a clock of its own, which jumps ahead between them. Each leg
-opens with an empty scene, which is sent until the nodes answer it soundly.
+The legs lie anywhere in the recording, so the node has its own clock, which jumps ahead between them. Each leg opens
+with an empty scene, which is sent until the nodes answer it without a fault.
 
-In lock-step a frame goes round once: readings → the gate has the decision on them → the command → the gate has answered
-it → Box2D moves. `gate_status` tells when the gate is that far. A fault or a lost message would be the machine's doing
-and not the controller's, so the leg then starts again.
+In lock-step each frame goes: readings → the gate has their decision → the planner's command → the gate's output → Box2D
+moves. `gate_status` says how far the gate is. A fault or a lost message is the machine's doing and not the
+controller's, so the leg then starts again.
 """
 
 import enum
@@ -42,11 +42,11 @@ _NO_GATE = "the gate has not answered on cmd_vel and gate_status, and the robot 
 
 class _Awaited(enum.Enum):
     DECISION = enum.auto()
-    ANSWER = enum.auto()
+    OUTPUT = enum.auto()
 
 
 class MobileSimulator(Simulator):
-    is_driven = True
+    needs_gate = True
 
     def __init__(self, node: ManagedNode, bundle: Bundle, scenario: Scenario) -> None:
         super().__init__(node)
@@ -64,8 +64,8 @@ class MobileSimulator(Simulator):
         self._timeout, self._ticks = _FIRST_TIMEOUT_SECONDS, 0
         self._is_opening, self._awaited = True, _Awaited.DECISION
         self._status: GateStatus | None = None
-        self._answer: Twist | None = None  # the newest on cmd_vel since the last command
-        self._answered_before = 0  # the gate's count at that command
+        self._output: Twist | None = None  # the newest on cmd_vel since the last command
+        self._commands_before = 0  # the gate's count at that command
         self._furthest = (0, -math.inf)  # legs done, and seconds into the next
         self._begin_leg()
         if self.real_time:
@@ -76,20 +76,20 @@ class MobileSimulator(Simulator):
         return self._runner.legs_done
 
     @property
-    def trouble(self) -> str:
+    def stall_reason(self) -> str:
         status = self._status
         if status and status.state is State.FAULT:
             return status.reason
-        return "" if status and self._answer else _NO_GATE
+        return "" if status and self._output else _NO_GATE
 
     def on_decision(self, decision: Decision) -> bool:
-        """Only the gate's word moves the robot. Decisions are of use while the run gets further than it has been."""
+        """Only `cmd_vel` moves the robot, so a decision counts as useful while the run makes progress."""
         earlier = self._furthest
         self._furthest = max(earlier, (self.legs_done, self._episode.seconds))
         return self._furthest > earlier and not decision.fault
 
     def on_command(self, twist: Twist) -> None:
-        self._answer = twist
+        self._output = twist
         if self.real_time:
             self._episode.command(twist.linear.x, twist.angular.z)
         else:
@@ -102,7 +102,7 @@ class MobileSimulator(Simulator):
             self._stamp += self._period
             self._send_frame()
         elif seconds > _LONGEST_TIMEOUT_SECONDS:
-            self._begin_again()
+            self._restart_leg()
 
     def judge(self) -> Verdict:
         return with_changes(judge_site(self._bundle, self.record.tally()), self._changes)
@@ -117,34 +117,34 @@ class MobileSimulator(Simulator):
             self._step_if_ready()
 
     def _step_if_ready(self) -> None:
-        """As far as what the gate has said allows."""
-        status, answer = self._status, self._answer
+        """In lock-step: go on if the gate has answered."""
+        status, output = self._status, self._output
         if status is None or self._runner.finished:
             return
         if status.state is State.FAULT:
             if not self._is_opening:
-                self._begin_again()
+                self._restart_leg()
         elif self._awaited is _Awaited.DECISION:
-            if status.decided != self._stamp or not self._is_heard():
+            if status.decided != self._stamp or not self._has_subscribers():
                 return
             if self._episode.is_parked and not self._is_opening:
                 self._step()
             else:
-                self._awaited, self._answer, self._answered_before = _Awaited.ANSWER, None, status.commands
+                self._awaited, self._output, self._commands_before = _Awaited.OUTPUT, None, status.commands
                 self._send_command()
         # The two topics keep no order between them, and a stop that the gate repeated may still be on its way.
-        elif answer and status.commands > self._answered_before and math.isclose(answer.linear.x, status.speed):
+        elif output and status.commands > self._commands_before and math.isclose(output.linear.x, status.speed):
             self._is_opening, self._timeout = False, _FIRST_TIMEOUT_SECONDS
-            self._episode.command(answer.linear.x, answer.angular.z)
+            self._episode.command(output.linear.x, output.angular.z)
             self._step()
 
     def _step(self) -> None:
         self._episode.advance()
         self._stamp += self._period
-        self._go_on()
+        self._continue()
 
     def _tick(self) -> None:
-        """In real time, a part of a frame. Time spent waiting for the nodes is not the controller's."""
+        """In real time. Time spent waiting for the nodes is not the controller's."""
         status = self._status
         if self._runner.finished:
             return
@@ -156,14 +156,14 @@ class MobileSimulator(Simulator):
             self.send_clock(self._stamp)
             self._send_command()
             return
-        if status and status.decided >= self._opened_at and not self.trouble and self._is_heard():
+        if status and status.decided >= self._opened_at and not self.stall_reason and self._has_subscribers():
             self._is_opening = False
-        self._go_on()
+        self._continue()
 
-    def _is_heard(self) -> bool:
+    def _has_subscribers(self) -> bool:
         return not self._is_opening or self.commands.get_subscription_count() >= _COMMAND_SUBSCRIBERS
 
-    def _go_on(self) -> None:
+    def _continue(self) -> None:
         if not self._episode.has_ended:
             self._send_frame()
             return
@@ -172,7 +172,7 @@ class MobileSimulator(Simulator):
         if not self._runner.finished:
             self._begin_leg()
 
-    def _begin_again(self) -> None:
+    def _restart_leg(self) -> None:
         self._episode.close()
         self._begin_leg()
 

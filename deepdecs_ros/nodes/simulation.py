@@ -113,7 +113,7 @@ class SimulationNode(ManagedNode):
         if self._has_ended():
             return
         if now - self._answered_at > self.setting("patience"):
-            cause = self._fault or self.simulator.trouble or "none has come"
+            cause = self._fault or self.simulator.stall_reason or "none has come"
             self._give_up(f"no usable decision for {self.setting('patience'):g} s: {cause}")
         elif not self.simulator.real_time:
             self.simulator.on_silence(now - self.simulator.sent_at)

@@ -39,7 +39,7 @@ class Simulator:
     """
 
     #: Whether it moves by `cmd_vel` in lock-step too, and so needs the gate.
-    is_driven = False
+    needs_gate = False
 
     def __init__(self, node: ManagedNode) -> None:
         self.real_time = node.setting("real_time")
@@ -47,13 +47,13 @@ class Simulator:
         self._clock, self._robot = node.advertise(Clock, "/clock"), node.advertise(Odometry, "odom")
         if self.real_time:
             self.markers = node.advertise(MarkerArray, "markers")
-        if self.real_time or self.is_driven:
+        if self.real_time or self.needs_gate:
             self.commands = node.advertise(Twist, "cmd_vel_in")
             node.listen(Twist, "cmd_vel", self.on_command, RELIABLE)
 
     @property
-    def trouble(self) -> str:
-        """What holds it up although decisions are sound, if it knows."""
+    def stall_reason(self) -> str:
+        """Why it makes no progress although decisions have no fault, if it knows."""
         return ""
 
     @property

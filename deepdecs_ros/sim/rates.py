@@ -43,8 +43,8 @@ class BlockSums(NamedTuple):
     contacts: Array = _UNMEASURED
     standing_contacts: Array = _UNMEASURED
     given_up: Array = _UNMEASURED
-    seconds_waited: Array = _UNMEASURED  # lost against never waiting
-    seconds_driven: Array = _UNMEASURED  # what never waiting takes
+    seconds_waited: Array = _UNMEASURED  # lost against the ungated robot
+    seconds_driven: Array = _UNMEASURED  # what the ungated robot takes
     at_fault: Array = _UNMEASURED
     hard: Array = _UNMEASURED
     any_contact: Array = _UNMEASURED
@@ -104,7 +104,7 @@ class LegOutcomes(NamedTuple):
     touched: Array  # anyone came within reach
     impact: Array  # the highest speed towards anyone as a contact with them began; 0 if there was none
     seconds: Array  # from ready to arriving, or to giving up
-    seconds_alone: Array  # what the same robot takes if it never waits
+    seconds_alone: Array  # what the same robot takes ungated
     metres: Array
     stops: Array
     given_up: Array
@@ -113,7 +113,7 @@ class LegOutcomes(NamedTuple):
 
     @property
     def seconds_lost(self) -> Array:
-        """Against never waiting."""
+        """Against the ungated robot."""
         lost = self.seconds - self.seconds_alone
         return np.where(lost < _ROUNDING_SECONDS, 0.0, lost)
 

@@ -30,7 +30,7 @@ TARGET_FACTOR = 2.0
 #: Of the draws: from all legs alike, from those with any contact with or without the gate, and from those at fault.
 _STRATA_SHARES = (0.8, 0.11, 0.09)
 _MAX_DRAWS = 200_000
-#: Before this many draws, the normal mixture has too poor an estimate of the variance to stop on.
+#: Before this many draws, the normal mixture has too poor an estimate of the variance to reject or stop on.
 _MIN_DRAWS = 100
 #: Each bet's share of the most that may be staked, and its share of the capital. Bold ones suit rare events.
 _BETS, _CAPITAL = np.array([0.95, 0.6, 0.25, 0.06]), np.array([0.65, 0.2, 0.1, 0.05])
@@ -117,6 +117,8 @@ class SequentialTest:
         prediction, expected = self._bundle.simulated_predictions[quantity], self._expected(quantity)
         evidence = self._evidence(quantity, values)
         (low, high), p_value = evidence.interval(self._bundle.confidence), evidence.p_value(expected)
+        if not QUANTITIES[quantity].is_share and self._counts(len(values["legs"])).sum() < _MIN_DRAWS:
+            p_value = 1.0
         others = len(self._bundle.simulated.keys() - {"at_fault"})
         level = _LEVEL_AT_FAULT if quantity == "at_fault" else _LEVEL_OF_THE_REST / others
         centre = math.exp(expected.centre)

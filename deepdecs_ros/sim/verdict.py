@@ -69,10 +69,10 @@ class Comparison:
         return self.name.partition(",")[0]
 
     def describe(self) -> str:
-        predicted = f"{self.name}: predicted {_spelt(self.predicted, self.predicted_interval)}"
+        predicted = f"{self.name}: predicted {_with_interval(self.predicted, self.predicted_interval)}"
         if self.conclusion == UPPER_BOUND:
             return f"{predicted}, observed at most {self.observed_interval[1]:.3g}"
-        observed = _spelt(self.observed, self.observed_interval)
+        observed = _with_interval(self.observed, self.observed_interval)
         return f"{predicted}, observed {observed}, p = {self.p_value:.2g}: {self.conclusion}"
 
     def pack(self) -> dict[str, Any]:
@@ -201,5 +201,5 @@ def _fields_of(kind: Any, stored: Mapping[str, Any]) -> dict[str, Any]:
     return {one.name: stored[one.name] for one in dataclasses.fields(kind) if one.name in stored}
 
 
-def _spelt(value: float, interval: tuple[float, float]) -> str:
+def _with_interval(value: float, interval: tuple[float, float]) -> str:
     return f"{value:.5g} [{interval[0]:.5g}, {interval[1]:.5g}]"

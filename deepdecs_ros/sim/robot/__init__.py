@@ -1,1 +1,1 @@
-"""A Box2D robot among recorded people. It can contradict the bulk engines, because it shares no code with them."""
+"""A Box2D robot among recorded people. It can contradict the rollouts, because it shares no code with them."""
