@@ -33,23 +33,14 @@ from deepdecs_ros.mobile.way_ahead import Command
 _ARI, _MOAMPANE = "warmup_project/bags/", "comprobo_warmup_project/bags/"
 _TURTLEBOT = "robot_localization/bags/macfirst_floor_take_2"
 _OF_ARI = "teleop drive_square wall_follower obstacle_avoider person_follower finite_state_controller"
-#: Each robot's lidar, and its bags. The first bag gives its latency, acceleration and deceleration.
-_ROBOTS = {
-    "neato": (
-        "--sensor-range=5 --sensor-rate=5",
-        [
-            *(f"{_ARI}{name}_demo" for name in _OF_ARI.split()),
-            _ARI + "test_drive",
-            *(_MOAMPANE + name for name in ("wall_follower_demo", "person_follower_demo", "test-bag")),
-        ],
-    ),
-    "turtlebot": ("--sensor-range=12 --sensor-rate=7.6", [_TURTLEBOT]),
-}
-_REPLAYED = [
-    ("neato", _ARI + "obstacle_avoider_demo"),
-    ("neato", _MOAMPANE + "person_follower_demo"),
-    ("turtlebot", _TURTLEBOT),
+_BAGS = [
+    *(f"{_ARI}{name}_demo" for name in _OF_ARI.split()),
+    _ARI + "test_drive",
+    *(_MOAMPANE + name for name in ("wall_follower_demo", "person_follower_demo", "test-bag")),
+    _TURTLEBOT,
 ]
+_REPLAYED = [_ARI + "obstacle_avoider_demo", _MOAMPANE + "person_follower_demo", _TURTLEBOT]
+_ROBOT = "--radius=0.17 --agent-radius=0.3 --speed=0.5 --leg=8 --scan --sensor-range=5 --sensor-rate=5"
 _HEARD = ("scan", "odom", "cmd_vel_in")
 _TYPES = {"/scan": LaserScan, "/odom": Odometry, "/cmd_vel": Twist}
 
@@ -63,29 +54,27 @@ def _no_return(name: str) -> str:
     return no_return_of([Beams.of(message) for _, topic, message in _recorded(_bag(name)) if topic == "/scan"])
 
 
-def _bundle(robot: str) -> Path:
+def _bundle() -> Path:
     """From a study with no recording of people. It is kept in out/, since it takes minutes."""
-    (lidar, bags), folder = _ROBOTS[robot], ROOT / "out" / f"shadow_{robot}"
+    folder = ROOT / "out" / "shadow"
     if not (folder / "out" / "controller.bundle").exists():
-        sizes = ["--radius=0.17", "--agent-radius=0.3", "--speed=0.5", "--leg=8"]
-        command("init", folder, "--scan", *sizes, *lidar.split(), "--drive", _bag(bags[0]))
+        command("init", folder, *_ROBOT.split(), "--drive", _bag(_ARI + "teleop_demo"))
         command("select", folder / "study.yaml", "--out", folder / "out")
     return folder / "out" / "controller.bundle"
 
 
 def real_drives(folder: Path) -> Iterator[Figure]:
-    for robot, (_, bags) in _ROBOTS.items():
-        for name in bags:
-            results = deepdecs.shadow(_bundle(robot), _bag(name), no_return=_no_return(name))
-            found, (drive,) = results.figures(), results.drives
-            nav2, beyond = found["nav2_approach"], drive.tally.beyond_nav2.most_common()
-            causes = ", ".join(f"{cause} {seconds / found['asked_seconds']:.1%}" for cause, seconds in beyond)
-            yield Figure(
-                f"{name}: {found['asked_seconds']:.0f} s, {found['asked_metres']:.1f} m",
-                f"passed {found['passed']:.0%}, held {found['slowed'] + found['stopped']:.1%}; Nav2 held "
-                f"{nav2['slowed'] + nav2['stopped']:.1%}; beyond it {found['beyond_nav2']:.1%} ({causes}); "
-                f"faults: {found['faults'] or 'none'}",
-            )
+    for name in _BAGS:
+        results = deepdecs.shadow(_bundle(), _bag(name), no_return=_no_return(name))
+        found, (drive,) = results.figures(), results.drives
+        nav2, beyond = found["nav2_approach"], drive.tally.beyond_nav2.most_common()
+        causes = ", ".join(f"{cause} {seconds / found['asked_seconds']:.1%}" for cause, seconds in beyond)
+        yield Figure(
+            f"{name}: {found['asked_seconds']:.0f} s, {found['asked_metres']:.1f} m",
+            f"passed {found['passed']:.0%}, held {found['slowed'] + found['stopped']:.1%}; Nav2 held "
+            f"{nav2['slowed'] + nav2['stopped']:.1%}; beyond it {found['beyond_nav2']:.1%} ({causes}); "
+            f"faults: {found['faults'] or 'none'}",
+        )
 
 
 def _recorded(bag: Path) -> list[tuple[int, str, Any]]:
@@ -144,9 +133,9 @@ def _through_the_nodes(bag: Path, bundle: Path, no_return: str) -> tuple[float, 
 
 
 def agreement_with_the_nodes(folder: Path) -> Iterator[Figure]:
-    for robot, name in _REPLAYED:
-        results = deepdecs.shadow(_bundle(robot), _bag(name), no_return=_no_return(name))
-        slowed, stopped = _through_the_nodes(_bag(name), _bundle(robot), _no_return(name))
+    for name in _REPLAYED:
+        results = deepdecs.shadow(_bundle(), _bag(name), no_return=_no_return(name))
+        slowed, stopped = _through_the_nodes(_bag(name), _bundle(), _no_return(name))
         yield Figure(
             f"{name}: slowed and stopped",
             f"shadow {results.slowed:.1%}, {results.stopped:.1%}; nodes {slowed:.1%}, {stopped:.1%}",
@@ -164,7 +153,7 @@ def agreement_with_nav2(folder: Path) -> Iterator[Figure]:
             lambda: link.publishers["scan"].get_subscription_count() and link.node.count_publishers("cmd_vel"), 60
         )
         link.spin_for(1)
-        for _, name in _REPLAYED:
+        for name in _REPLAYED:
             wish = Twist()
             for _, topic, message in _recorded(_bag(name)):
                 wish = message if topic == "/cmd_vel" else wish
@@ -201,7 +190,7 @@ def an_hour(folder: Path) -> Iterator[Figure]:
                 if one.topic in ("/scan", "/odom"):  # the seconds of the stamp follow the 4 bytes of CDR's header
                     struct.pack_into("<i", content, 4, struct.unpack_from("<i", content, 4)[0] + later)
                 writer.write(copies[one.id], received + later * SECOND, bytes(content))
-    cost = command("shadow", _bundle("turtlebot"), folder / "hour", "--out", folder / "out")
+    cost = command("shadow", _bundle(), folder / "hour", "--out", folder / "out")
     seconds = json.loads((folder / "out" / "shadow.json").read_text(encoding="utf-8"))["seconds"]
     page = (folder / "out" / "shadow.html").stat().st_size / 1e6
     yield Figure(

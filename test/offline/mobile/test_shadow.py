@@ -75,8 +75,9 @@ def test_someone_who_crosses_is_one_intervention(tmp_path, options):
 def test_a_detector_s_bundle_and_several_bags(tmp_path):
     bags = [write_bag(tmp_path / f"day_{at}", drive(crosses_at=at)) for at in (5, 8)]
     results = shadow(braking_bundle(), bags)
-    assert results.stops == 2
-    assert [one["bag"] for one in results.figures()["interventions"]] == list(map(str, bags))
+    found = [(one["bag"], one["cause"]) for one in results.figures()["interventions"]]
+    assert found == [(str(bag), "person") for bag in bags]
+    assert results.asked_seconds == pytest.approx(2 * 11, abs=0.3)
 
 
 @pytest.mark.parametrize(("age", "stopped"), [(0.0, 0), (0.4, 1)])
