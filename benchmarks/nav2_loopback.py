@@ -74,7 +74,7 @@ def commands(given: argparse.Namespace, overrides: Path) -> Iterator[list[str]]:
     scan = {"topic": "/scan", "data_type": "LaserScan", "marking": True, "clearing": True, "max_obstacle_height": 2.0}
     layer = {"plugin": "nav2_costmap_2d::ObstacleLayer", "observation_sources": "scan", "scan": scan}
     costmap = {"plugins": ["obstacle_layer", "inflation_layer"], "obstacle_layer": layer}
-    content = dict.fromkeys(("controller_server", "velocity_smoother", "collision_monitor"), started)
+    content: dict[str, Any] = dict.fromkeys(("controller_server", "velocity_smoother", "collision_monitor"), started)
     content |= {"local_costmap/local_costmap": {"ros__parameters": costmap}}
     # The simulator loses the steps that fall due while it casts a scan, so they must be longer than that takes.
     content |= {"loopback_simulator": {"ros__parameters": {"update_duration": 0.05}}}
