@@ -11,6 +11,7 @@ import numpy as np
 
 from deepdecs.compiled import arithmetic_kernel
 from deepdecs_ros.arrays import Array
+from deepdecs_ros.mobile.free_space import LEG_MARGIN
 from deepdecs_ros.mobile.lidar.scan import Scans
 from deepdecs_ros.mobile.lidar.tracker import ScanTracker
 from deepdecs_ros.mobile.paths import Paths
@@ -125,9 +126,10 @@ _SHIN_RADII, _HALF_STANCES = (0.045, 0.075), (0.07, 0.13)
 _SHORTEST_STEP, _STEP_PER_SPEED, _SWING = 0.3, 0.3, 0.42
 #: In m/s. Below the first, a recording's jitter is not taken for walking. From the second on, the stride is full.
 _STANDING_SPEED, _WALKING_SPEED = 0.15, 0.5
+#: The free-space layer takes a table leg for a shin, and the study's robot cannot steer round one that is nearer.
+_LEAST_CLEARANCE, _CHECKED_EVERY = LEG_MARGIN + 0.08, 0.25
 #: Beside each path stand so many things, with these radii and these many metres between them and the robot's body.
-_FURNITURE = ((3, (0.02, 0.07), (0.15, 2.0)), (1, (0.15, 0.3), (2.0, 5.0)))
-_LEAST_CLEARANCE, _CHECKED_EVERY = 0.15, 0.25
+_FURNITURE = ((3, (0.02, 0.07), (_LEAST_CLEARANCE, 2.0)), (1, (0.15, 0.3), (2.0, 5.0)))
 _ERRORS_DRAWN = 8  # scans' worth, for each frame
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from deepdecs.mobile.sensor_models import Discs, cast, furnish, sensor_kind
+from deepdecs_ros.mobile.free_space import LEG_MARGIN
 from deepdecs_ros.mobile.paths import Paths
 from deepdecs_ros.mobile.scenes import Poses
 from deepdecs_ros.mobile.timetable import Timetable
@@ -39,7 +40,7 @@ def test_furniture_is_near_each_course_and_never_in_its_way():
         for scene, centre, radius in zip(*furniture, strict=True)
     ]
     assert len(gaps) > 2 * 300
-    assert 0.14 < min(gaps) < 0.2
+    assert LEG_MARGIN + 0.05 < min(gaps) < 0.3, "a nearer one would hold the robot until it gives up"
 
 
 def test_a_scene_gives_the_same_people_alone_as_among_others_that_end():
