@@ -1,56 +1,101 @@
-// One leg among people who keep moving, for a robot that brakes, with perfect perception.
+// One leg among people who keep moving, for a mobile robot with perfect perception.
 // At each look it goes on, slows down or stops, until the next look.
 dtmc
 
 const int GO = 0;
 const int SLOW = 1;
 const int STOP = 2;
-const int READY = 3;
-const int OVER = 4;
+
+const int LOW = 0;              // the speed last sent to the drive is no more than the slow one
+const int HIGH = 1;
+
+// Few recordings hold people who stand, so each of two side branches takes one look at such a person, from rest.
+// They are too rare to change a leg's values, and their own rewards make up for that.
+const double RARE = 1e-6;
+const int BESIDE = 0;           // they leave room to pass
+const int AHEAD = 1;            // they almost touch the robot
+const int READY = 2;
+const int UNDER_WAY = 3;
+const int YIELDED = 4;          // it has slowed down or stopped on this leg, so someone is likely to be near
+const int OVER = 5;
+const int START = 6;
 
 // All of these are measured on the crowd; the study says how.
-const double p_slow;            // slowing down is the fastest of the safest actions
+const double p_slow;            // slowing down is the fastest action that runs into nobody
 const double p_stop;            // stopping is
-const double p_never_waiting;   // the share of legs with any contact, if the robot never waits
+const double p_ungated;         // the share of legs with any contact, ungated
+const double speeds_up;         // going on leads from a low speed to a high one
+const double stays_fast;        // and the free-space layer lets it stay there
 
 // What comes of each action, measured for every true class, predicted class and verifier outcome.
 // A contact is put down to the last look at which another action would have been safer.
-const double ends_go;           // the leg ends: by arriving, or by giving up
-const double ends_slow;
-const double ends_stop;
 const double at_fault_go;       // the leg's first contact at fault
 const double at_fault_slow;
 const double at_fault_stop;
+const double avoidable_go;      // its first with someone who had been there for long enough to stop for
+const double avoidable_slow;
+const double avoidable_stop;
 const double hard_go;           // its first hard one
 const double hard_slow;
 const double hard_stop;
 const double any_go;            // its first of any kind
 const double any_slow;
 const double any_stop;
-const double delay_slow;        // time lost, as a share of the time of a leg
-const double delay_stop;
-const double stops_stop;        // coming to rest, counted for each 100 m
+const double delay_go;          // time lost, as a share of a leg's. The free-space layer may hold it back
+const double stops_go;          // coming to rest, counted for each 100 m
+
+// These are measured at each speed instead.
+const double ends_go_low;       // the leg ends: by arriving, or by giving up
+const double ends_go_high;
+const double ends_slow_low;
+const double ends_slow_high;
+const double ends_stop_low;
+const double ends_stop_high;
+const double delay_slow_low;
+const double delay_slow_high;
+const double delay_stop_low;
+const double delay_stop_high;
+const double stops_stop_low;
+const double stops_stop_high;
+
+formula ends_go = speed=LOW ? ends_go_low : ends_go_high;
+formula ends_slow = speed=LOW ? ends_slow_low : ends_slow_high;
+formula ends_stop = speed=LOW ? ends_stop_low : ends_stop_high;
+formula delay_slow = speed=LOW ? delay_slow_low : delay_slow_high;
+formula delay_stop = speed=LOW ? delay_stop_low : delay_stop_high;
+formula stops_stop = speed=LOW ? stops_stop_low : stops_stop_high;
+formula p_high = speed=LOW ? speeds_up : stays_fast;
+formula on_leg = t=1 & looked & phase>=READY;
 
 module ManagedComponents
-  z : [0..4] init READY;        // what the robot did last
+  phase : [0..6] init START;
+  speed : [0..1] init LOW;
   looked : bool init false;     // the controller has had its say
 
-  [look] t=1 & !looked & z!=OVER -> (looked'=true);
-  [go]   t=1 & looked & action=GO   -> (1-ends_go):(looked'=false)&(z'=GO) + ends_go:(looked'=false)&(z'=OVER);
-  [slow] t=1 & looked & action=SLOW -> (1-ends_slow):(looked'=false)&(z'=SLOW) + ends_slow:(looked'=false)&(z'=OVER);
-  [stop] t=1 & looked & action=STOP -> (1-ends_stop):(looked'=false)&(z'=STOP) + ends_stop:(looked'=false)&(z'=OVER);
-  [rest] t=1 & z=OVER -> true;
+  [start]  t=1 & phase=START -> RARE:(phase'=BESIDE) + RARE:(phase'=AHEAD) + (1-2*RARE):(phase'=READY);
+  [look]   t=1 & !looked & phase<OVER -> (looked'=true);
+  [beside] t=1 & looked & phase=BESIDE -> (looked'=false)&(phase'=OVER);
+  [ahead]  t=1 & looked & phase=AHEAD -> (looked'=false)&(phase'=OVER);
+  [go]     on_leg & action=GO ->
+      (1-ends_go)*p_high:(looked'=false)&(phase'=max(phase,UNDER_WAY))&(speed'=HIGH)
+    + (1-ends_go)*(1-p_high):(looked'=false)&(phase'=max(phase,UNDER_WAY))&(speed'=LOW)
+    + ends_go:(looked'=false)&(phase'=OVER)&(speed'=LOW);
+  [slow]   on_leg & action=SLOW ->
+      (1-ends_slow):(looked'=false)&(phase'=YIELDED)&(speed'=LOW) + ends_slow:(looked'=false)&(phase'=OVER)&(speed'=LOW);
+  [stop]   on_leg & action=STOP ->
+      (1-ends_stop):(looked'=false)&(phase'=YIELDED)&(speed'=LOW) + ends_stop:(looked'=false)&(phase'=OVER)&(speed'=LOW);
+  [rest]   t=1 & phase=OVER -> true;
 endmodule
 
-// As written, each look is drawn afresh. The study's data.context replaces that by what was counted after each action,
-// class and outcome: the person who caused a stop is mostly still there after it.
+// As written, each look is drawn afresh. The study's data.context replaces that by what was counted in each phase and at
+// each speed, after each class and outcome: the person who caused a stop is mostly still there after it.
 module EnvironmentMonitor
-  k : [1..3] init 1;            // the fastest of the safest actions: 1 go, 2 slow, 3 stop
+  k : [1..3] init 1;            // the fastest action that runs into nobody: 1 go, 2 slow, 3 stop
 
   [monitor] t=2 -> (1-p_slow-p_stop):(k'=1) + p_slow:(k'=2) + p_stop:(k'=3);
 endmodule
 
-// The action in each class. Synthesis chooses these for each outcome of the verifiers.
+// The action in each class. Synthesis chooses these for each speed and each outcome of the verifiers.
 const int when_go;
 const int when_slow;
 const int when_stop;
@@ -71,11 +116,17 @@ module Turn
   [decide]  true -> (t'=1);
 endmodule
 
-// Only a leg's first contact of each kind counts, so these three are chances.
+// Only a leg's first contact of each kind counts, so these four are probabilities.
 rewards "at_fault"
   [go] true : at_fault_go;
   [slow] true : at_fault_slow;
   [stop] true : at_fault_stop;
+endrewards
+
+rewards "avoidable"
+  [go] true : avoidable_go;
+  [slow] true : avoidable_slow;
+  [stop] true : avoidable_stop;
 endrewards
 
 rewards "hard"
@@ -90,20 +141,31 @@ rewards "any_contact"
   [stop] true : any_stop;
 endrewards
 
-// Any contacts, as a share of those of a robot that never waits.
+// Any contacts, as a share of those of an ungated robot.
 rewards "any_contact_share"
-  [go] true : any_go / p_never_waiting;
-  [slow] true : any_slow / p_never_waiting;
-  [stop] true : any_stop / p_never_waiting;
+  [go] true : any_go / p_ungated;
+  [slow] true : any_slow / p_ungated;
+  [stop] true : any_stop / p_ungated;
 endrewards
 
 rewards "extra_time"
+  [go] true : delay_go;
   [slow] true : delay_slow;
   [stop] true : delay_stop;
 endrewards
 
 rewards "stops"
+  [go] true : stops_go;
   [stop] true : stops_stop;
 endrewards
 
-label "done" = z=OVER;
+// The probability of waiting for someone who stands and leaves room, and of moving towards one who leaves none.
+rewards "stranded"
+  [beside] action=STOP : 1/RARE;
+endrewards
+
+rewards "creeping"
+  [ahead] action!=STOP : 1/RARE;
+endrewards
+
+label "done" = phase=OVER;

@@ -1,8 +1,8 @@
 # A robot that is late, brakes and cannot see everyone, among people. At each look it goes on, slows down or stops.
-format: 3
+format: 4
 name: A made-up crowd
 seed: 1
-classes: [go, slow, stop]     # the fastest of the actions that are safest
+classes: [go, slow, stop]     # the fastest action that runs into nobody
 
 world:                        # metres and seconds
   speed: 1
@@ -35,11 +35,11 @@ duty: {robots: 1, hours: 8, shifts: 250}   # your fleet, for the report: hours o
 
 data:
   context:                    # the world has a memory: a look depends on the one before
-    variables: [z]
+    variables: [phase, speed]
     last: [class, outcome]
     classes: measured
 
-network:                      # it sees one person and one plan of the robot's at a time, and gives their risk
+network:                      # it sees one person and one motion primitive at a time, and gives their risk
   train:
     layers: [{dense: 48}, {dense: 32}]
     epochs: 10
@@ -47,46 +47,63 @@ network:                      # it sees one person and one plan of the robot's a
     epsilon: 0.002            # the radius that the GloRo loss trains for
     robustness: 0.05          # its weight beside plain cross-entropy
 
-verifiers:                    # tuning places the grades among the looks at which decisions change
-  - {name: confidence, tune: true, grades: 5}
-  - {name: gloro, tune: true}
+# risk: {price: 0.04, span: 12, not_at_fault: 0.3, clearance: 0.2}   # the range of tables; see docs/study.md
+
+verifiers:
+  - {name: confidence, tune: true, grades: 6}   # each grade is another price of time at which yielding pays
+  - {name: gloro, tune: true}                   # its threshold is metres of position error
 
 model:
   file: model.pm
+  choices: {when_go: [speed], when_slow: [speed], when_stop: [speed]}
   measured:                   # constant: quantity of the crowd
     p_slow: class_slow
     p_stop: class_stop
-    p_never_waiting: any_contact_never_waiting
-    ends_go: ending_go
-    ends_slow: ending_slow
-    ends_stop: ending_stop
+    p_ungated: any_contact_never_waiting
+    speeds_up: high_after_low
+    stays_fast: high_after_high
     at_fault_go: at_fault_go
     at_fault_slow: at_fault_slow
     at_fault_stop: at_fault_stop
+    avoidable_go: avoidable_go
+    avoidable_slow: avoidable_slow
+    avoidable_stop: avoidable_stop
     hard_go: hard_go
     hard_slow: hard_slow
     hard_stop: hard_stop
     any_go: any_contact_go
     any_slow: any_contact_slow
     any_stop: any_contact_stop
-    delay_slow: extra_time_slow
-    delay_stop: extra_time_stop
-    stops_stop: stops_stop
+    delay_go: extra_time_go
+    stops_go: stops_go
+    ends_go_low: ending_go_at_low
+    ends_go_high: ending_go_at_high
+    ends_slow_low: ending_slow_at_low
+    ends_slow_high: ending_slow_at_high
+    ends_stop_low: ending_stop_at_low
+    ends_stop_high: ending_stop_at_high
+    delay_slow_low: extra_time_slow_at_low
+    delay_slow_high: extra_time_slow_at_high
+    delay_stop_low: extra_time_stop_at_low
+    delay_stop_high: extra_time_stop_at_high
+    stops_stop_low: stops_stop_at_low
+    stops_stop_high: stops_stop_at_high
 
-requirements:                 # at_fault, hard, any_contact, extra_time and stops are all predicted, and any can go here
+requirements:                 # any reward of model.pm can go here
   constraints:
-    - R{"any_contact_share"}<=1 [F "done"]   # no more contacts of any kind than if it never waited
-    - R{"extra_time"}<=2 [F "done"]          # rules out a robot that is safe because it never sets off
-    # - R{"hard"}<=0.001 [F "done"]
+    - R{"any_contact_share"}<=1 [F "done"]   # no more contacts of any kind than ungated
+    - R{"stranded"}<=0.25 [F "done"]         # it sets off past someone who stands beside its path
+    - R{"creeping"}<=0.25 [F "done"]         # and not into someone who stands in it
+    # - R{"at_fault"}<=0.005 [F "done"]
     # - R{"stops"}<=5 [F "done"]             # for each 100 m
   objectives:
     at_fault:                 # the chance of running into someone on a leg
       minimise: R{"at_fault"}=? [F "done"]
-    extra_time:               # over the time that it takes if it never waits
+    extra_time:               # over the time that it takes ungated
       minimise: R{"extra_time"}=? [F "done"]
 
-pick:                         # running into someone is as bad as 600 s of waiting
-  weights: {at_fault: 600, extra_time: 4}   # the second is a leg's seconds
+pick:                         # running into someone is as bad as 150 s of waiting
+  weights: {at_fault: 150, extra_time: 4}   # the second is a leg's seconds
   # at_most: {extra_time: 0.05}
 
 runtime:

@@ -22,7 +22,7 @@ from deepdecs_ros.bundle.format2.perceiver import SetPerceiver
 from deepdecs_ros.bundle.promises import Promise
 from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.errors import BundleError, InputError
-from deepdecs_ros.mobile.perceiver import PlanPerceiver
+from deepdecs_ros.mobile.perceiver import PrimitivePerceiver
 from deepdecs_ros.mobile.world import PAPER_WORLD, Crowding, World
 from deepdecs_ros.perception.perceiver import Perceiver
 
@@ -121,7 +121,7 @@ class Bundle:
         stored = unpack_perceiver(self.perception)
         if self.world is None:
             return stored
-        return SetPerceiver.of(stored) if self.world.is_ideal else PlanPerceiver.of(stored)
+        return SetPerceiver.of(stored) if self.world.is_ideal else PrimitivePerceiver.of(stored)
 
     def save(self, path: Path | str) -> None:
         """Atomically. Equal bundles give equal bytes."""

@@ -56,6 +56,7 @@ class Report:
     grade: int | None = None
     logits: tuple[float, ...] = ()
     unobserved: str = ""  # why the features node had no observation to give
+    state: dict[str, float] = field(default_factory=dict)  # ẑ, where the observation carries it
 
 
 @dataclass(frozen=True)

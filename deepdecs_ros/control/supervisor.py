@@ -253,6 +253,8 @@ class Supervisor:
         self._release(prediction.encounter)
         if prediction.predicted is None:
             return None if policy.clear_action else Fault(Cause.MALFORMED, "wrong shape: the observation is empty")
+        if prediction.state:
+            self.on_state(prediction.state, prediction.stamp, now)
         state = self._fresh_state(now)
         if isinstance(state, Fault):
             return state

@@ -14,7 +14,7 @@ from deepdecs_ros.mobile.blind_corners import GOES, is_phantom, with_phantoms
 from deepdecs_ros.mobile.contacts import closing_speeds, gaps, headings_along
 from deepdecs_ros.mobile.free_space import Hazard, View
 from deepdecs_ros.mobile.motion import VelocityState, motion_of
-from deepdecs_ros.mobile.primitives import could_meet, forecast, times_of
+from deepdecs_ros.mobile.primitives import could_meet, forecast, speed_levels, times_of
 from deepdecs_ros.mobile.scenes import Arcs, Poses, closest_approach
 from deepdecs_ros.mobile.tracker import Tracked, Tracker
 from deepdecs_ros.mobile.way_ahead import Command
@@ -41,6 +41,13 @@ FEATURES = (
 _DOUBT = (0.15, 0.2)
 #: A plan that is set to stay this many times the doubt clear of someone gets no row for them. The second is near.
 _FAR, _NEAR = 3.0, 1.0
+#: The most that each distance among the features moves for a metre of error in a person's position.
+POSITION_GAINS = {
+    **dict.fromkeys(("gap", "recent_gap"), 1.0),
+    **{name: 1 / _DOUBT[0] for name in FEATURES if "doubt_gap" in name},
+    **dict.fromkeys(("ahead", "aside", "gap_now"), 0.5),
+    "gap_if_standing": 3.0,
+}
 _LIMIT = 4.0
 _WATCHED_LONG_ENOUGH = 2.0
 #: Within this many of the forecast's steps, the robot is taken to move straight.
@@ -145,14 +152,13 @@ def _approaches(
 
 #: Of a row of the observation: the features, and then the number of the plan.
 WIDTH = len(FEATURES) + 1
-_NOBODY = np.array([*[0.0] * len(FEATURES), -1], dtype=np.float32)
 _TIGHTEST_CURVE = 20.0
 
 
 class Observed(NamedTuple):
     """What one frame gave. `arcs` and `pace` have the one scene."""
 
-    observation: Array  # (rows, WIDTH). The first row stands for nobody, so that an empty hall is classified too
+    observation: Array  # (rows, WIDTH). The first row is the robot's, so that an empty hall is classified too
     people: Tracked
     arcs: Arcs
     pace: VelocityState
@@ -205,7 +211,8 @@ class FeatureExtractor:
         people = with_phantoms(self._world, self._tracker.tracked(), views, arcs)
         rows = feature_rows(self._world, people, arcs, pace)
 
-        observation = np.vstack([_NOBODY, np.column_stack([rows.features, rows.plans])]).astype(np.float32)
+        own_row = np.concatenate([speed_levels(self._world, arcs, pace), np.zeros(len(FEATURES) - 1), [-1]])
+        observation = np.vstack([own_row, np.column_stack([rows.features, rows.plans])]).astype(np.float32)
         is_hidden, in_the_way, hazard = is_phantom(people), None, Hazard.NONE
         if len(rows.people):
             # A phantom is always set to meet the robot, so anyone real who comes near is the better explanation.

@@ -4,6 +4,7 @@ A study labels its rollouts with this, and the robot its own looks a moment late
 into tracks. So every look gets its class, whether the robot drove or stood, and whatever the network made of it.
 """
 
+import dataclasses
 from collections import deque
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ HARMS = (0.0, 0.3, 1.0)
 AT_FAULT = 2
 #: In m/s. It is below the slow share of a creep, or that would carry the robot through someone who stands.
 _PRESSING_SPEED = 0.005
+_LABEL_MARGIN = 0.05  # metres
 
 
 def harms(world: World, arcs: Arcs, paths: Array, plans: Forecast) -> Array:
@@ -30,15 +32,18 @@ def harms(world: World, arcs: Arcs, paths: Array, plans: Forecast) -> Array:
 
     `arcs` and `plans` are those of each person's scene.
     """
-    return np.asarray(np.take(HARMS, degrees_of_harm(world, arcs, paths, plans).max(axis=-1, initial=0)))
+    return np.asarray(np.take(HARMS, degrees_of_harm(world, arcs, paths, plans, strict=True).max(axis=-1, initial=0)))
 
 
-def degrees_of_harm(world: World, arcs: Arcs, paths: Array, plans: Forecast) -> Array:
+def degrees_of_harm(world: World, arcs: Arcs, paths: Array, plans: Forecast, *, strict: bool = False) -> Array:
     """(people, plans, times): places among `HARMS`.
 
     Being within reach already does not count, nor does what the brakes cannot undo of it. Pressing on into someone who
-    is does, however gently.
+    is does, however gently. A look's class is judged `strict`ly: pressing on is at fault, and people get a margin,
+    without which a robot that acts on the true class would graze them.
     """
+    if strict:
+        world = dataclasses.replace(world, agent_radius=world.agent_radius + _LABEL_MARGIN)
     apart = paths[:, None].astype(np.complex64) - plans.positions
     within = apart.real**2 + apart.imag**2 < world.reach**2
     headings = headings_along(arcs, plans.positions) if world.footprint else plans.positions  # a disc has none
@@ -50,7 +55,8 @@ def degrees_of_harm(world: World, arcs: Arcs, paths: Array, plans: Forecast) -> 
     curvatures = np.broadcast_to(arcs.curvatures[:, None, None], counts.shape)
     towards = closing_speeds(world, *(one[counts] for one in (apart, headings, plans.velocities, curvatures)))
     degrees = np.zeros(within.shape, dtype=np.int8)
-    degrees[counts] = np.where(towards > AT_FAULT_SPEED, AT_FAULT, begins[counts] | (towards > _PRESSING_SPEED))
+    presses = (towards > _PRESSING_SPEED) & ~begins[counts]
+    degrees[counts] = np.where((towards > AT_FAULT_SPEED) | (presses & strict), AT_FAULT, begins[counts] | presses)
     return degrees
 
 
@@ -60,12 +66,12 @@ def least_harms(plan_harms: Array) -> Array:
 
 
 def true_classes(plan_harms: Array) -> Array:
-    """(looks,) from (looks, plans): the fastest of the actions that are safest.
+    """(looks,) from (looks, primitives): the fastest action that runs into nobody.
 
-    Where every plan runs into someone, stopping does so the most gently.
+    Where every primitive runs into someone, stopping does so the most gently.
     """
-    by_action = least_harms(plan_harms)
-    return np.where(by_action.min(axis=1) < HARMS[AT_FAULT], by_action.argmin(axis=1), STOP)
+    is_safe = least_harms(plan_harms) < HARMS[AT_FAULT]
+    return np.where(is_safe.any(axis=1), is_safe.argmax(axis=1), STOP)
 
 
 _SECOND = 1_000_000_000

@@ -1,6 +1,6 @@
-"""The few ways of going on that a look weighs, and where each would take the robot.
+"""The motion primitives that a look weighs, and where each would take the robot.
 
-A *plan* takes one action for a moment, and then another until the horizon. Only the first is ever carried out, since
+A primitive takes one action for a moment, and then another until the horizon. Only the first is ever carried out, since
 the robot looks again before long. The second shows that the first leaves a way out: full speed is safe if the robot
 can carry on, or if it can still slow down or stop clear afterwards.
 """
@@ -17,6 +17,11 @@ from deepdecs_ros.mobile.world import World
 
 #: The classes of a look, and the actions that they call for.
 GO, SLOW, STOP = range(3)
+#: The variable of ẑ that the controller reads, and its values.
+SPEED = "speed"
+LOW, HIGH = range(2)
+#: A planner's speed varies from one command to the next, so this multiple of the slow share still counts as low.
+_SLOW_TOLERANCE = 1.2
 #: The horizon is cut into this many steps.
 STEPS = 30
 
@@ -25,7 +30,7 @@ class Primitive(NamedTuple):
     first: int
     then: int
     #: The time that it loses, from 0 for going on to 1 for standing throughout. The first action weighs the more,
-    #: since it is certain: a robot must not stand for ever on the plan of setting off later.
+    #: since it is certain: a robot must not stand for ever on the promise of setting off later.
     delay: float
     #: Seconds for which the first action holds, beyond the next look and the time that speeding up to it takes.
     #: So a robot at rest sets off only if it can get somewhere, and does not inch up to someone who stands.
@@ -38,12 +43,12 @@ PRIMITIVES = (
     *(Primitive(STOP, GO, 0.9, 1.0), Primitive(STOP, STOP, 1.0)),
 )
 FIRST_ACTIONS, _SECOND_ACTIONS, DELAYS, _HOLDS = (np.array(column) for column in zip(*PRIMITIVES, strict=True))
-#: The place of the plan that stops and stays.
+#: The place of the primitive that stops and stays.
 BRAKING = len(PRIMITIVES) - 1
 
 
 class Forecast(NamedTuple):
-    """In the frame of the arc, which leaves the origin along x. Each field is (scenes, plans, STEPS + 1)."""
+    """In the frame of the arc, which leaves the origin along x. Each field is (scenes, primitives, STEPS + 1)."""
 
     positions: Array
     velocities: Array
@@ -57,6 +62,12 @@ def shares_of(world: World) -> Array:
     return np.array([1.0, world.slow, 0.0], dtype=float)
 
 
+def speed_levels(world: World, arcs: Arcs, pace: VelocityState) -> Array:
+    """(scenes,): HIGH where the gate's last output was faster than slowing down would be."""
+    slow = shares_of(world)[SLOW]
+    return np.where(pace.orders[:, 0] > min(_SLOW_TOLERANCE * slow, (1 + slow) / 2) * arcs.speeds, HIGH, LOW)
+
+
 def times_of(world: World) -> Array:
     """(STEPS + 1,) seconds after the look."""
     return np.linspace(0, world.horizon, STEPS + 1)
@@ -65,7 +76,7 @@ def times_of(world: World) -> Array:
 def forecast(world: World, arcs: Arcs, pace: VelocityState) -> Forecast:
     motion = motion_of(world)
     committed = motion.committed(pace)
-    # Everything below broadcasts to (scenes, plans, times). Single precision halves a study's time.
+    # Everything below broadcasts to (scenes, primitives, times). Single precision halves a study's time.
     asked, now, order, committed = (
         values.astype(np.float32)[:, None, None] for values in (arcs.speeds, pace.speeds, pace.orders[:, 0], committed)
     )
@@ -80,17 +91,17 @@ def forecast(world: World, arcs: Arcs, pace: VelocityState) -> Forecast:
     speeds[..., late] = now + (committed - now) * times[late] / max(motion.latency, 1e-9)
 
     metres = (np.cumsum(speeds, axis=-1) - (speeds + speeds[..., :1]) / 2) * times[1]  # by the trapezoid rule
-    plans = Forecast(metres.astype(np.complex64), speeds.astype(np.complex64))
+    primitives = Forecast(metres.astype(np.complex64), speeds.astype(np.complex64))
     bent = np.flatnonzero(arcs.curvatures)
-    plans.positions[bent], directions = along_arc(metres[bent], arcs.curvatures[bent, None, None])
-    plans.velocities[bent] *= directions
-    return plans
+    primitives.positions[bent], directions = along_arc(metres[bent], arcs.curvatures[bent, None, None])
+    primitives.velocities[bent] *= directions
+    return primitives
 
 
 def could_meet(
     world: World, arcs: Arcs, pace: VelocityState, offsets: Array, velocities: Array, margin: float
 ) -> Array:
-    """A quick test, which no one fails who at this velocity comes within `margin` of touching the robot on any plan.
+    """A quick test, passed by all who at this velocity come within `margin` of touching the robot on any primitive.
 
     All arguments are for each person, in the frame of the arc. The robot stays within a disc about the middle of
     the farthest it can get, which on a gentle curve is also a band along x.

@@ -34,6 +34,7 @@ class Timetable:
         self.frames_before, self.frames_left = self.frames - first[self.people], last[self.people] - self.frames
         self._by_frame = np.argsort(self.frames, kind="stable")
         self._sorted_frames = self.frames[self._by_frame]
+        self._arrivals = self._by_frame[self.frames_before[self._by_frame] == 0]
 
     def present(self, frames: Array) -> Present:
         """`frames` (scenes,) is the frame that each scene has reached."""
@@ -42,12 +43,21 @@ class Timetable:
         rows = self._by_frame[entries]
         return Present(scenes, rows, self.positions[rows])
 
+    def arriving(self, frames: Array, within: int) -> tuple[Present, Array]:
+        """Those who first appear in the next `within` frames, where they do, and after how many seconds (people,)."""
+        first, end = (np.searchsorted(self.frames[self._arrivals], frames + n, "right") for n in (0, within))
+        scenes, entries = spread(first, end)
+        rows = self._arrivals[entries]
+        return Present(scenes, rows, self.positions[rows]), (self.frames[rows] - frames[scenes]) * self.period
+
     def later(self, rows: Array, seconds: Array) -> Array:
-        """(rows, times): where each row's person is after each of `seconds` (times,); NaN once they have left."""
+        """(rows, times): where each row's person is after `seconds`; NaN once they have left, or if negative."""
         frames, left = seconds / self.period, self.frames_left[rows, None]
-        whole = np.floor(frames + 1e-9).astype(np.int64)
+        whole = np.floor(np.maximum(frames, 0) + 1e-9).astype(np.int64)
         before, after = (self.positions[rows[:, None] + np.minimum(whole + step, left)] for step in (0, 1))
-        return np.where(frames <= left + 1e-9, before + (frames - whole) * (after - before), np.nan)
+        return np.where(
+            (frames > -1e-9) & (frames <= left + 1e-9), before + (frames - whole) * (after - before), np.nan
+        )
 
     def velocities(self, rows: Array, seconds: float = 0.4) -> Array:
         """(rows,), over the last `seconds`, or since they came."""

@@ -67,7 +67,7 @@ class ControllerNode(ManagedNode):
         read = functools.partial(messages.report_or_fault_from, bundle=self._bundle.id)
         self.listen_to_records("prediction", read, self._on_report)
         self.listen_to_records("verdict", read, self._on_report)
-        if self._bundle.policy.state_names:
+        if self._bundle.policy.state_names and not self._bundle.world:  # among people, ẑ comes with the prediction
             self.listen(JointState, "state", self._on_state, SENSOR)
         if self.setting("stop_on_drift"):
             self.listen_to_records("drift", read, functools.partial(self._on_alarm, DRIFT_MONITOR))

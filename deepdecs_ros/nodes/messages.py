@@ -129,6 +129,7 @@ def report_message(report: Report) -> DiagnosticArray:
     """A `prediction` or a `verdict`, or a monitor's heartbeat."""
     values = {"digest": report.digest, "predicted": report.predicted, "grade": report.grade, "logits": report.logits}
     given = {key: value for key, value in values.items() if key == "predicted" or value not in (None, ())}
+    given |= {"state": report.state} if report.state else {}
     level = ERROR if report.fault else OK
     return status_message(report.source, report.bundle, report.stamp, level, report.fault, given, report.encounter)
 
@@ -143,11 +144,12 @@ def report_from(message: DiagnosticArray) -> Report:
         if not all(number is None or type(number) is int for number in numbers):
             raise ValueError("digest, predicted and grade are whole numbers")
         logits = tuple(map(float, values.get("logits", ())))
+        state = {name: float(value) for name, value in dict(values.get("state", {})).items()}
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"wrong shape: a malformed report ({error})") from None
     encounter = message.header.frame_id
     source = (status.name, status.hardware_id, stamp_of(message))
-    return Report(*source, fault, encounter, *numbers, logits, unobserved_in(encounter))
+    return Report(*source, fault, encounter, *numbers, logits, unobserved_in(encounter), state)
 
 
 def report_or_fault_from(message: DiagnosticArray, bundle: str) -> Report:

@@ -111,7 +111,8 @@ def predict(
     except InputError as error:
         return dataclasses.replace(report, fault=str(error)), np.zeros(0)
     predicted = int(perceiver.classify(logits)[0])
-    return dataclasses.replace(report, predicted=predicted, logits=tuple(logits[0].tolist())), inputs
+    state = perceiver.state_of(observation)
+    return dataclasses.replace(report, predicted=predicted, logits=tuple(logits[0].tolist()), state=state), inputs
 
 
 def main() -> int:

@@ -55,7 +55,7 @@ class VerifierNode(ManagedNode):
             except Exception as error:  # a user's verifier may raise anything, and the node must recover
                 fault = str(error) or type(error).__name__
         verdict = dataclasses.replace(
-            prediction, source=self._source, bundle=self._bundle.id, fault=fault, grade=grade, logits=()
+            prediction, source=self._source, bundle=self._bundle.id, fault=fault, grade=grade, logits=(), state={}
         )
         self._verdicts.publish(verdict)
         self.report_health(fault or self._verifier.caveat, messages.ERROR if fault else messages.WARN)

@@ -17,7 +17,7 @@ from deepdecs_ros.errors import InputError
 from deepdecs_ros.installation import require
 from deepdecs_ros.perception.layers import LOGITS, to_logits
 from deepdecs_ros.perception.network import LayerNetwork, MergedNetwork, Network
-from deepdecs_ros.perception.plan_network import PlanNetwork
+from deepdecs_ros.perception.primitive_network import Format3Network, PrimitiveNetwork
 
 #: Keras 3 gave `hard_sigmoid` another slope. An upgraded Keras 2 file names this function instead.
 KERAS2_HARD_SIGMOID = {"module": "builtins", "class_name": "function", "config": "deepdecs>keras2_hard_sigmoid"}
@@ -243,9 +243,9 @@ def unpack_network(description: Mapping[str, Any], files: Mapping[str, bytes]) -
         return LayerNetwork.unpack(description, files)
     if engine == "merged":
         return MergedNetwork(unpack_network(description["inner"], files), description["classes"])
-    if engine == "plans":
+    if weighing := {one.ENGINE: one for one in (PrimitiveNetwork, Format3Network)}.get(engine):
         rows = unpack_network(description["rows"], files)
-        return PlanNetwork(rows, description["harms"], description["classes"], description["prices"])
+        return weighing(rows, description["harms"], description["classes"], description["prices"])
     kind = {"onnx": OnnxNetwork, "keras": KerasNetwork}[engine]
     form, shape = description.get("form", LOGITS), description.get("shape")
     return kind(files[f"network.{engine}"], description["reason"], form, shape)

@@ -79,6 +79,10 @@ class Perceiver:
             raise InputError("the network's output holds NaN or infinity")
         return inputs, logits
 
+    def state_of(self, observation: Array) -> dict[str, float]:
+        """The entries of ẑ that one observation carries, if any."""
+        return {}
+
     def classify(self, logits: Array) -> Array:
         """(n,) classes from 0. A tie goes to the network's first output, as in Keras."""
         return np.asarray(np.take(self.output_classes, logits.argmax(axis=1)))

@@ -16,6 +16,7 @@ from deepdecs_ros.perception.lipschitz import ROUNDING, margin_bounds, value_bou
 from deepdecs_ros.perception.local_bounds import GradientBounds, LinearBounds
 from deepdecs_ros.perception.network import LayerNetwork, Network, class_maxima, unmerged
 from deepdecs_ros.perception.preprocessing import Preprocessing
+from deepdecs_ros.perception.primitive_network import PrimitiveNetwork
 
 #: Named arrays that a verifier works out once, and that the bundle carries to the robot.
 Learnt = Mapping[str, Array]
@@ -179,6 +180,21 @@ def _class_margin_bounds(network: Network) -> Array:
     """(K, K). A difference of two maxima changes no faster than the fastest difference of two of their members."""
     inner, classes = unmerged(network)
     return class_maxima(class_maxima(margin_bounds(inner.layers_for("GloRo")), classes).T, classes).T
+
+
+class PositionGloRo(Verifier):
+    """GloRo for a mobile robot: the position error, in metres, that cannot change the class. Thresholds are metres."""
+
+    needs_input = True
+
+    def __init__(self, network: Network, thresholds: Sequence[float], *, learnt: Learnt) -> None:
+        super().__init__(network, thresholds)
+        if not isinstance(network, PrimitiveNetwork):
+            raise InputError("it is for a mobile robot's network; use gloro")
+        self._network, self._bound = network, max(float(learnt["log_risk_bound"][0]), 1e-100)
+
+    def score(self, inputs: Array, logits: Array) -> Array:
+        return (self._network.log_risk_margins(inputs) - self._network.rounding) / self._bound
 
 
 class LocalRobustness(Verifier):
@@ -420,6 +436,7 @@ _BUILT_IN: dict[str, type[Verifier]] = {
     "margin": Margin,
     "conformal": Conformal,
     "gloro": GloRo,
+    "position_gloro": PositionGloRo,
     "local": LocalRobustness,
     "agreement": Agreement,
     "distance": Distance,

@@ -28,11 +28,14 @@ class Quantity(NamedTuple):
 QUANTITIES = {
     "contact": Quantity("contacts while driving, a leg", "contacts", "legs", is_share=True),
     "at_fault": Quantity("contacts at fault, a leg", "at_fault", "legs", is_share=True),
+    "avoidable": Quantity("avoidable contacts, a leg", "avoidable", "legs", is_share=True),
     "hard": Quantity("hard contacts, a leg", "hard", "legs", is_share=True),
     "any_contact": Quantity("any contact, a leg", "any_contact", "legs", is_share=True),
     "extra_time": Quantity("extra time", "seconds_waited", "seconds_driven"),
     "stops": Quantity("stops for each 100 m", "stops", "hundred_metres"),
 }
+#: The Box2D robot does not measure these. A bundle predicts each under its own name.
+ROLLOUTS_ONLY = ("avoidable",)
 _UNMEASURED = np.zeros(0)
 
 
@@ -50,6 +53,7 @@ class BlockSums(NamedTuple):
     any_contact: Array = _UNMEASURED
     stops: Array = _UNMEASURED
     hundred_metres: Array = _UNMEASURED
+    avoidable: Array = _UNMEASURED
 
     @classmethod
     def of_legs(cls, blocks: Array, values: Mapping[str, Array]) -> "BlockSums":
@@ -110,6 +114,8 @@ class LegOutcomes(NamedTuple):
     given_up: Array
     contact_time: Array  # of the hardest contact, on the recording's clock; NaN if there was none
     contact_place: Array  # where the robot then was
+    #: It ran into someone who had been in the recording for long enough to stop for. Only rollouts measure this.
+    avoidable: Array = _UNMEASURED
 
     @property
     def seconds_lost(self) -> Array:
@@ -118,7 +124,7 @@ class LegOutcomes(NamedTuple):
         return np.where(lost < _ROUNDING_SECONDS, 0.0, lost)
 
     def only(self, kept: Array | slice) -> "LegOutcomes":
-        return LegOutcomes(*(field[kept] for field in self))
+        return LegOutcomes(*(field[kept] if len(field) else field for field in self))
 
     def values(self) -> dict[str, Array]:
         """What each leg adds to the `BlockSums`."""
@@ -132,6 +138,7 @@ class LegOutcomes(NamedTuple):
             "seconds_driven": self.seconds_alone,
             "stops": self.stops,
             "hundred_metres": self.metres / 100,
+            **({"avoidable": self.avoidable} if len(self.avoidable) else {}),
         }
 
     def block_sums(self, blocks: Array) -> BlockSums:

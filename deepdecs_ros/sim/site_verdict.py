@@ -14,7 +14,7 @@ from scipy.special import betainc, stdtr, stdtrit
 
 from deepdecs_ros.bundle.contents import Bundle, Prediction
 from deepdecs_ros.mobile.changes import Changes
-from deepdecs_ros.sim.rates import QUANTITIES, BlockSums, Rate
+from deepdecs_ros.sim.rates import QUANTITIES, ROLLOUTS_ONLY, BlockSums, Rate
 from deepdecs_ros.sim.verdict import SIGNIFICANCE, WORST_RESOLUTION, Comparison, Tally, Verdict, weakness_of
 
 #: Waits come in runs. However few a short drive has seen, they vary at least as if each run took this long.
@@ -43,7 +43,8 @@ class LogEstimate(NamedTuple):
 
 def judge_site(bundle: Bundle, tally: Tally) -> Verdict:
     sums = block_sums_of(tally)
-    predictions = bundle.simulated_predictions
+    more = [name for name in ROLLOUTS_ONLY if name in bundle.predictions and name in sums.measured]
+    predictions = bundle.simulated_predictions | {name: bundle.predictions[name] for name in more}
     comparisons = compare(predictions, sums, bundle.confidence, required_quantities(bundle))
     rows = zip(predictions, comparisons, strict=True)
     passed = [quantity for quantity, row in rows if row.is_required and not row.is_rejected]

@@ -1,4 +1,4 @@
-"""A bundle for a robot that brakes, which needs no training: a plan is risky if it is set to come near anyone."""
+"""A bundle for a robot that brakes, which needs no training: a primitive is risky if it is set to come near anyone."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from deepdecs_ros.mobile.world import Crowding, Sensor, World
 from deepdecs_ros.perception.layers import Dense
 from deepdecs_ros.perception.network import LayerNetwork
 from deepdecs_ros.perception.perceiver import Perceiver
-from deepdecs_ros.perception.plan_network import PlanNetwork
+from deepdecs_ros.perception.primitive_network import PrimitiveNetwork
 
 WORLD = World(
     speed=1.0,
@@ -39,7 +39,7 @@ def braking_bundle(world=WORLD, *, margin=0.1, **fields):
     weights = np.zeros((len(FEATURES), 2))
     weights[FEATURES.index("gap"), 1] = -50
     rows = LayerNetwork([len(FEATURES)], [Dense("rule", weights, np.array([0.0, 50 * margin]))])
-    network = PlanNetwork(rows, [0, 1], FIRST_ACTIONS.tolist(), (0.01 + 0.2 * DELAYS).tolist())
+    network = PrimitiveNetwork(rows, [0, 1], FIRST_ACTIONS.tolist(), (0.01 + 0.2 * DELAYS).tolist())
     hold, shares = world.look - world.frame_seconds / 2, {"go": 1.0, "slow": world.slow, "stop": 0.0}
     policy = Policy(
         classes=list(shares),

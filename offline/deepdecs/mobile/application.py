@@ -5,7 +5,6 @@ for the pick comes from test, which had no say in it. validation is left for che
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -16,23 +15,31 @@ import numpy as np
 from deepdecs.feedback import progress
 from deepdecs.io.datasets import Dataset
 from deepdecs.io.networks.study_network import bare_perceiver
-from deepdecs.mobile.counting import count_run, explorer, with_ground_truth
+from deepdecs.mobile.counting import evidence_of, standing_looks, tally_of, with_ground_truth
 from deepdecs.mobile.crowd import Crowd, route_notes
 from deepdecs.mobile.days import Days, on_another_day
-from deepdecs.mobile.policies import controller, trusting, weighing_plans, with_verifiers
+from deepdecs.mobile.policies import (
+    bundle_policy,
+    by_true_class,
+    controller,
+    trusting,
+    weighing_primitives,
+    with_verifiers,
+)
 from deepdecs.mobile.prediction import allowing_for, allowing_for_the_model, limit_notes, shortness_notes
 from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs.mobile.recordings.recording import read_recording
-from deepdecs.mobile.results import MEASURED, SiteResults
-from deepdecs.mobile.rollouts import RolloutPolicy, Run, drive, ungated
+from deepdecs.mobile.results import MEASURED, PERFECT_POINT, SiteResults
+from deepdecs.mobile.rollouts import RolloutPolicy, Run, drive
 from deepdecs.mobile.simulation import simulate_legs, simulate_sequentially
 from deepdecs.mobile.study import MobileStudy
-from deepdecs.mobile.synthesis import monotone_front, thin_situations
+from deepdecs.mobile.synthesis import Candidates, Counter, ThresholdSearch
 from deepdecs.mobile.training_data import everyday_examples, recorded_examples
 from deepdecs.mobile.validation import validate_site
 from deepdecs.pipeline import bundling, quantifying
 from deepdecs.pipeline.bundling import Picked
 from deepdecs.pipeline.measured_model import Aim, MeasuredModel
+from deepdecs.pipeline.modelling import measured_model_of, unmeasured_model
 from deepdecs.pipeline.promises import Terms
 from deepdecs.pipeline.quantifying import Examples, npz_bytes
 from deepdecs.pipeline.stages import Stages
@@ -46,25 +53,24 @@ from deepdecs.study.fields import ensure
 from deepdecs.study.schema import Study
 from deepdecs.study.sections import NamedRuntime
 from deepdecs_ros.arrays import Array
+from deepdecs_ros.atomic import to_json
 from deepdecs_ros.bundle.contents import Bundle, Prediction
-from deepdecs_ros.control.policy import Policy, Situation
 from deepdecs_ros.errors import InputError, naming
 from deepdecs_ros.mobile.changes import Changes
-from deepdecs_ros.mobile.perceiver import PlanPerceiver
+from deepdecs_ros.mobile.perceiver import PrimitivePerceiver
 from deepdecs_ros.mobile.primitives import STOP, shares_of
 from deepdecs_ros.mobile.world import Crowding, World
-from deepdecs_ros.perception.outcomes import outcome_values
 from deepdecs_ros.sim.csv_files import tracks_csv
-from deepdecs_ros.sim.rates import BlockSums
+from deepdecs_ros.sim.rates import ROLLOUTS_ONLY, BlockSums
 from deepdecs_ros.sim.site import MADE_UP, Site, fresh_site
 from deepdecs_ros.workers import Cores
 
 _EXAMPLES, _TRACKS = "data/train.npz", "data/tracks.csv"
+_PERFECT_EVIDENCE = "evidence.perfect.json"
 _LEAST_HAZARDS = 20
-_MAX_FRONT_POINTS = 16
-_POLICY_STREAM = 20
+_DRIVEN_POINTS = 8
 #: Of the study's samples: the legs on which the verifiers are fitted.
-_FITTING_SHARE = 0.2
+_FITTING_SHARE = 0.1
 _STARTER = "`deepdecs init --example braking` writes one"
 
 
@@ -111,33 +117,41 @@ class MobileApplication(SimulatedApplication):
         return rows, labels
 
     def quantify(self) -> Files:
-        study, samples = self.study, self.stages.simulation.samples
-        bare = self._bare_perceiver()
+        study, samples, bare = self.study, self.stages.simulation.samples, self._bare_perceiver()
         looks = self._drive("train", round(_FITTING_SHARE * samples), with_ground_truth(trusting(bare))).looks
+        fitted_on = (looks["risks"], looks["logits"], looks["true"])
         with naming(self.stages.path):
-            perceiver, temperature = with_verifiers(bare, study.verifiers, looks["logits"], looks["true"])
-        calibrated = calibration_summary(perceiver, looks["logits"], looks["true"], temperature)
+            perceiver, temperature = with_verifiers(bare, study.verifiers, study.risk.span, *fitted_on)
+        summary = calibration_summary(perceiver, looks["logits"], looks["true"], temperature)
 
-        explorers = explorer(perceiver, samples, np.random.default_rng([study.seed, _POLICY_STREAM]))
-        run = self._drive("train", samples, with_ground_truth(explorers))
-        evidence = count_run(study, run, gradings(study.verifiers, perceiver))
-        return quantifying.evidence_files(evidence, perceiver, {**calibrated, "counted_on": "looks of the train part"})
+        candidates = Candidates(unmeasured_model(study), self._action_values)
+        counter = Counter(study, candidates, self.crowd.site("train"), samples, self.stages.cores)
+        evidence, errors = counter.with_network(perceiver, gradings(study.verifiers, perceiver))
+        summary |= {"counted_on": "looks of the train part", "chain_errors": errors}
+        perfect = to_json(counter.with_perfect_perception().pack())
+        return {**quantifying.evidence_files(evidence, perceiver, summary), _PERFECT_EVIDENCE: perfect}
 
-    def _bare_perceiver(self) -> PlanPerceiver:
+    def _bare_perceiver(self) -> PrimitivePerceiver:
         study, out = self.study.model_copy(update={"classes": self.network_classes}), self.stages.out
         assert study.network, "check_study requires it"
         self.data_for("train")  # real rows, on which our reading of the network is compared with its framework's
         rows = bare_perceiver(study, study.network, out, self.training_set())
-        site = self.crowd.site("train")
-        baseline = drive(site, site.legs(self.stages.simulation.samples), ungated)
         with naming(self.stages.path):
-            return weighing_plans(rows, baseline.outcomes)
+            return weighing_primitives(rows, study.risk)
+
+    @property
+    def _action_values(self) -> list[int]:
+        assert self.study.runtime, "check_study requires it"
+        return [value for action in self.study.runtime.actions.values() for value in action.set.values()]
+
+    def _perfect_model(self) -> MeasuredModel:
+        evidence = Evidence.unpack(self.stages.workspace.read(_PERFECT_EVIDENCE))
+        return measured_model_of(self.study, evidence).with_perfect_perception()
 
     def adapted(self, model: MeasuredModel) -> MeasuredModel:
-        """A situation that was never seen is filled from its neighbours, and so is not held to the safe action."""
-        assert self.study.runtime, "check_study requires it"
-        values = [value for action in self.study.runtime.actions.values() for value in action.set.values()]
-        return dataclasses.replace(model, safe_control=None, own_search=functools.partial(monotone_front, values))
+        """A situation that was never seen follows its table's threshold, and so is not held to the safe action."""
+        search = ThresholdSearch(self._action_values, self._perfect_model)
+        return dataclasses.replace(model, safe_control=None, own_search=search)
 
     @classmethod
     def check_study(cls, study: Study) -> None:
@@ -190,7 +204,9 @@ class MobileApplication(SimulatedApplication):
             return {_EXAMPLES: npz_bytes({"inputs": rows, "labels": labels}), _TRACKS: tracks_csv(self.crowd.tracks)}
 
         beside = self.crowd.companion_files
-        return self.stages.run("dataset (crowd)", produce, after=beside or None) if stage == "train" else beside
+        if stage == "train":
+            return self.stages.run("dataset (crowd)", produce, after=beside or None)
+        return [beside, self.study.model, self.study.requirements.objectives, self._action_values]  # counting searches
 
     def require_hazards(self, labels: Array, part: str) -> None:
         """Raises InputError if too few of a part's examples are of any class but the harmless one."""
@@ -212,7 +228,7 @@ class MobileApplication(SimulatedApplication):
         picked = dataclasses.replace(picked, model=self._predicting_everything(picked.model))
         held_out, requirements = self.drive_test_part(picked), picked.model.requirements
         predictions, notes = self.predict(picked, held_out)
-        compared = self.stages.simulation.compared
+        compared = self._quantities_in(predictions)
         days = Days(self.crowd.tracks, self.crowd.site("test"), held_out.sums)
         by_quantity = {quantity: predictions[name] for quantity, name in compared.items()}
         by_quantity, on_days = days.covering_a_new_day(by_quantity, picked.confidence)
@@ -224,16 +240,16 @@ class MobileApplication(SimulatedApplication):
         provenance = {**bundle.provenance, "recording": recording, "notes": [*doubts, *notes, *on_days]}
         if doubts:
             provenance["constraints_assured"] = False
-        policy = bundle.policy
-        provenance["filled"] = [
-            policy.describe_situation(Situation((), (), predicted, tuple(outcome_values(outcome, policy.grades))))
-            for predicted, outcome in np.argwhere(thin_situations(bundle.counts)).tolist()
-        ]
         return dataclasses.replace(bundle, world=self.world, crowding=held_out.crowding, provenance=provenance)
+
+    def _quantities_in(self, predictions: Mapping[str, Prediction]) -> dict[str, str]:
+        """The name of each measured quantity's prediction."""
+        return self.stages.simulation.compared | {name: name for name in ROLLOUTS_ONLY if name in predictions}
 
     def _predicting_everything(self, model: MeasuredModel) -> MeasuredModel:
         """With an aim for each quantity, and each constrained reward, that is no objective."""
         rewards = [*self.stages.simulation.compared.values(), *(one.reward for one in model.requirements.constraints)]
+        rewards += [name for name in ROLLOUTS_ONLY if name in model.perfect.rewards]
         objectives = {name for one in model.requirements.objectives for name in (one.name, one.query.reward)}
         more = [name for name in dict.fromkeys(rewards) if name and name not in objectives]
         aims = [Aim(name, f'R{{"{name}"}}=? [F "done"]', False, f"the prediction of {name}") for name in more]
@@ -241,29 +257,27 @@ class MobileApplication(SimulatedApplication):
 
     def drive_test_part(self, picked: Picked) -> HeldOut:
         assert picked.perceiver, "check_study requires a network"
-        driver = with_ground_truth(controller(PlanPerceiver.of(picked.perceiver), picked.policy))
-        run = self._drive("test", self.stages.simulation.samples, driver)
-        evidence, people = count_run(self.study, run, picked.evidence.verifiers), run.looks["people"]
+        perceiver, samples = PrimitivePerceiver.of(picked.perceiver), self.stages.simulation.samples
+        run = self._drive("test", samples, with_ground_truth(controller(perceiver, picked.policy)))
+        tallies = [*standing_looks(self.study, run.site, perceiver, samples), tally_of(run)]
+        evidence, people = evidence_of(self.study, tallies, picked.evidence.verifiers), run.looks["people"]
         return HeldOut(evidence, run.block_sums(), Crowding(float(people.mean()), int(people.max())))
 
-    def _drive(self, part: str, count: int, driver: RolloutPolicy) -> Run:
+    def _drive(self, part: str, count: int, policy: RolloutPolicy) -> Run:
         site = self.crowd.site(part)
         with progress(f"driving through the {part} part", count) as advance:
-            return drive(site, site.legs(count), driver, keep_looks=True, cores=self.stages.cores, advance=advance)
+            return drive(site, site.legs(count), policy, keep_looks=True, cores=self.stages.cores, advance=advance)
 
     def predict(self, picked: Picked, held_out: HeldOut) -> tuple[dict[str, Prediction], list[str]]:
         """The predictions by objective, and notes on what makes them doubtful."""
-        crowd, compared = self.crowd, self.stages.simulation.compared
-        predictions = picked.model.predict_on(held_out.evidence, picked.controller, picked.confidence)
+        predictions = picked.model.deployed.predict_on(held_out.evidence, picked.controller, picked.confidence)
+        crowd, compared = self.crowd, self._quantities_in(predictions)
         by_quantity = {quantity: predictions[name] for quantity, name in compared.items()}
         by_quantity, model_notes = allowing_for_the_model(held_out.sums, by_quantity)
         by_quantity, notes = allowing_for(crowd.parts["test"].share_left_out(crowd.tracks), by_quantity)
         notes += model_notes
         notes += shortness_notes(by_quantity, crowd.name, crowd.tracks.watch.seconds)
         notes += route_notes(self.world, crowd.tracks, refuse=False)
-        if thin := picked.model.thin(picked.controller, held_out.evidence):
-            listed = "; ".join(f"{one.name} ({one.samples:g})" for one in thin[:3])
-            notes.append(f"{len(thin)} contexts have few samples, which widens the intervals: {listed}")
         return predictions | {compared[quantity]: one for quantity, one in by_quantity.items()}, notes
 
     def simulate(self, path: Path, legs: int) -> Checked:
@@ -298,13 +312,15 @@ class MobileApplication(SimulatedApplication):
         source = f"the validation part of {self.crowd.name}"
         return Scenario(self.crowd.site("validation"), legs, source)
 
-    def _front_policies(self, bundle: Bundle) -> dict[int, Policy]:
-        """Points from 1, evenly spread along a long front."""
+    def _front_policies(self, bundle: Bundle) -> dict[int, RolloutPolicy]:
+        """Points from 1, evenly spread along the front, without the pick. Point 0 acts on the true class."""
         stages, setup = self.stages, bundle.provenance["setup"]
         front, maker = stages.front(setup), bundling.PolicyMaker(self.study, *stages.setup(setup))
-        spread = np.linspace(1, len(front), _MAX_FRONT_POINTS).round().astype(int).tolist()
-        points = sorted({*spread, bundle.provenance["point"]})
-        return {point: maker.policy(front.controllers[point - 1]) for point in points}
+        points = set(np.linspace(1, len(front), _DRIVEN_POINTS).round().astype(int).tolist())
+        return {PERFECT_POINT: by_true_class} | {
+            point: bundle_policy(bundle, maker.policy(front.controllers[point - 1]))
+            for point in sorted(points - {bundle.provenance["point"]})
+        }
 
     def account(self, findings: Findings) -> Account:
         from deepdecs.mobile.report.account import MobileAccount  # Matplotlib is slow to import

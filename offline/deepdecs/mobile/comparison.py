@@ -18,13 +18,12 @@ from scipy import stats
 from deepdecs.feedback import progress
 from deepdecs.mobile.baselines import RULES, Rule
 from deepdecs.mobile.policies import bundle_policy
-from deepdecs.mobile.results import MEASURED, Baseline, Change, Point, Rates, Standing
+from deepdecs.mobile.results import REPORTED, Baseline, Change, Point, Rates, Standing
 from deepdecs.mobile.rollouts import RolloutPolicy, Run, batch_size, drive, seconds_alone, sees_walls
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.mobile.world import World
-from deepdecs_ros.sim.legs import Legs
+from deepdecs_ros.sim.legs import MAX_LEGS, Legs
 from deepdecs_ros.sim.rates import QUANTITIES, BlockSums, LegOutcomes, ratio
 from deepdecs_ros.sim.site import Site
 from deepdecs_ros.workers import Cores
@@ -34,6 +33,8 @@ _HALVING_METRES = 0.6
 #: Beside the chance of a leg that touches someone. It keeps any one leg from counting for too much.
 _LEAST_CHANCE = 0.01
 _MOMENTS_OF_A_LEG = 16
+#: Of the legs that stay this far from everyone, one in so many is driven for counting.
+_FAR_METRES, _FAR_WEIGHT, _DRAWN_PER_DRIVEN = 2.0, 5, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +57,21 @@ class LegSample:
         drawn = np.sort(order[np.diff(np.floor(start + np.cumsum(chances[order])), prepend=0) > 0])
         return cls(site, legs.only(drawn), drawn, 1 / chances[drawn])
 
+    @classmethod
+    def thinned(cls, site: Site, sizes: Sequence[int]) -> Iterator["LegSample"]:
+        """Samples of at most these sizes, each of other legs. Their weights are whole numbers, for counting."""
+        legs, first = site.legs(min(_DRAWN_PER_DRIVEN * sum(sizes), MAX_LEGS)), 0
+        for size in sizes:
+            numbers = np.arange(first, first := first + legs.count * size // sum(sizes))
+            is_far = _least_distances(site, legs.only(numbers), site.world) > site.world.reach + _FAR_METRES
+            kept = np.flatnonzero(~is_far | (numbers % _FAR_WEIGHT == 0))[:size]
+            yield cls(site, legs.only(numbers[kept]), numbers[kept], np.where(is_far[kept], _FAR_WEIGHT, 1))
+
     def in_world(self, world: World) -> "LegSample":
         return dataclasses.replace(self, site=dataclasses.replace(self.site, world=world))
 
-    def drive(self, driver: RolloutPolicy) -> LegOutcomes:
-        return drive(self.site, self.legs, driver, free_space=not isinstance(driver, Rule)).outcomes
+    def drive(self, policy: RolloutPolicy) -> LegOutcomes:
+        return drive(self.site, self.legs, policy, free_space=not isinstance(policy, Rule)).outcomes
 
     def block_sums(self, outcomes: LegOutcomes) -> BlockSums:
         of_each_leg = outcomes.block_sums(np.arange(self.legs.count)).measured
@@ -68,7 +79,7 @@ class LegSample:
 
 
 def _least_distances(site: Site, legs: Legs, world: World) -> Array:
-    """(legs,): roughly how near a robot that never waits comes to anyone."""
+    """(legs,): roughly how near the ungated robot comes to anyone."""
     paths, speeds = legs.paths(world), legs.speeds(world)
     seconds, least = seconds_alone(world, paths, speeds), np.full(legs.count, np.inf)
     for share in np.linspace(0, 1, _MOMENTS_OF_A_LEG):
@@ -90,7 +101,7 @@ _CONFIDENCE = 0.95
 
 
 def rates_of(sums: BlockSums) -> Rates:
-    return {quantity: sums.rate(quantity).value for quantity in MEASURED}
+    return {quantity: sums.rate(quantity).value for quantity in REPORTED}
 
 
 def world_for(rule: Rule) -> World:
@@ -112,7 +123,7 @@ def tuned_rule(kind: type[Rule], training: LegSample, extra_time: float) -> Rule
     return kind(world, round(float(np.interp(extra_time, np.maximum.accumulate(times), settings)), 2))
 
 
-def judged_baseline(rule: Rule, sample: LegSample, picked: BlockSums, never_waiting: Rates) -> Baseline:
+def judged_baseline(rule: Rule, sample: LegSample, picked: BlockSums, ungated: Rates) -> Baseline:
     """`picked` is how the controller did on the sample."""
     settings = sorted({rule.setting, *rule.settings(rule.world)})
     by_setting = {setting: sums_of(dataclasses.replace(rule, setting=setting), sample) for setting in settings}
@@ -124,7 +135,7 @@ def judged_baseline(rule: Rule, sample: LegSample, picked: BlockSums, never_wait
         rule.describe(),
         Point(rule.setting, rates_of(own)),
         curve,
-        standing_of(own, picked, [never_waiting, *(point.rates for point in curve)]),
+        standing_of(own, picked, [ungated, *(point.rates for point in curve)]),
         rule.nav2_polygons(),
     )
 
@@ -190,11 +201,11 @@ def robot_variants(world: World) -> dict[str, World]:
     return {"The robot as it is": world, **dict(other_robots(world))}
 
 
-def sums_of_robot(robot: World, sample: LegSample, driver: RolloutPolicy) -> BlockSums:
+def sums_of_robot(robot: World, sample: LegSample, policy: RolloutPolicy) -> BlockSums:
     """Its extra time is over what the present robot takes alone."""
     world, legs = sample.site.world, sample.legs
     alone = seconds_alone(world, legs.paths(world), legs.speeds(world))
-    return sample.block_sums(sample.in_world(robot).drive(driver)._replace(seconds_alone=alone))
+    return sample.block_sums(sample.in_world(robot).drive(policy)._replace(seconds_alone=alone))
 
 
 def compared_changes(world: World, sums: Sequence[BlockSums]) -> list[Change]:
@@ -207,7 +218,6 @@ def compared_changes(world: World, sums: Sequence[BlockSums]) -> list[Change]:
 
 #: The sample's legs, as a share of the engine's batch: so it costs about the same on a quiet site and a busy one.
 _SAMPLE_SHARE, _LEAST_SAMPLE, _SAMPLE_BETWEEN_WALLS = 0.4, 600, 100
-_FRONT_POINTS = 6
 
 
 class Comparisons(NamedTuple):
@@ -220,21 +230,21 @@ class Comparisons(NamedTuple):
 
 
 def compare(
-    bundle: Bundle, run: Run, baseline: Rates, front: Mapping[int, Policy], training: Site | None, cores: Cores
+    bundle: Bundle, run: Run, baseline: Rates, front: Mapping[int, RolloutPolicy], training: Site | None, cores: Cores
 ) -> Comparisons:
-    """`run` is the controller's, and `baseline` is never waiting's on the same legs."""
-    site, legs, driver = run.site, run.legs, bundle_policy(bundle)
+    """`run` is the controller's, and `baseline` is the ungated robot's on the same legs."""
+    site, legs, policy = run.site, run.legs, bundle_policy(bundle)
     size = max(round(_SAMPLE_SHARE * batch_size(site)), _LEAST_SAMPLE)
     size = _SAMPLE_BETWEEN_WALLS if sees_walls(site.world) else size
     sample = LegSample.of(site, legs, size)
     picked = sample.block_sums(run.outcomes.only(sample.drawn))
     tuning = LegSample.of(training, training.legs(legs.count), size) if training else sample
-    allowed = (tuning.block_sums(tuning.drive(driver)) if training else picked).extra_time.value
+    allowed = (tuning.block_sums(tuning.drive(policy)) if training else picked).extra_time.value
     larger = sample_for_changes(site, legs, 2 * size)  # a change of robot does less than a change of policy
 
     rules = [partial(_tuned_baseline, kind, tuning, allowed, sample, picked, baseline) for kind in RULES]
-    robots = [partial(sums_of_robot, one, larger, driver) for one in robot_variants(site.world).values()]
-    points = [partial(_point, one, sample, bundle_policy(bundle, front[one])) for one in _spread(front, bundle)]
+    robots = [partial(sums_of_robot, one, larger, policy) for one in robot_variants(site.world).values()]
+    points = [partial(_point, point, sample, one) for point, one in front.items()]
     jobs: list[Callable[[], Any]] = [*rules, *robots, *points]
     found = []
     with progress("trying simple rules, other robots and the front", len(jobs)) as advance:
@@ -260,21 +270,14 @@ def _tuned_baseline(
     return rule, judged_baseline(rule, sample, picked, baseline)
 
 
-def _harm(rival: Baseline, baseline: Rates, extra_time: float) -> float:
+def _harm(rule: Baseline, baseline: Rates, extra_time: float) -> float:
     """Its contacts if it took this much extra time, where one at fault counts twice."""
-    curve, rates = [baseline, *(point.rates for point in rival.curve)], rival.tuned.rates
+    curve, rates = [baseline, *(point.rates for point in rule.curve)], rule.tuned.rates
     return sum(
         rates[kind] + expected_shift(curve, kind, rates["extra_time"], extra_time)
         for kind in ("at_fault", "any_contact")
     )
 
 
-def _spread(front: Mapping[int, Policy], bundle: Bundle) -> list[int]:
-    """A few of the front's other points, evenly spread."""
-    others = [point for point in sorted(front) if point != bundle.provenance.get("point")]
-    places = np.unique(np.linspace(0, len(others) - 1, min(len(others), _FRONT_POINTS)).round().astype(int))
-    return [others[place] for place in places]
-
-
-def _point(point: int, sample: LegSample, driver: RolloutPolicy) -> Point:
-    return Point(point, rates_of(sample.block_sums(sample.drive(driver))))
+def _point(point: int, sample: LegSample, policy: RolloutPolicy) -> Point:
+    return Point(point, rates_of(sample.block_sums(sample.drive(policy))))

@@ -1,106 +1,94 @@
 """Estimating the model's measured constants and confusion counts from rollouts."""
 
+import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Sequence
 
 import numpy as np
 
 from deepdecs.mobile.ground_truth import harms_by_look
 from deepdecs.mobile.policies import perceive
-from deepdecs.mobile.rollouts import Choice, RolloutPolicy, Run, View, drive, ungated
-from deepdecs.mobile.synthesis import boldness_ranks
+from deepdecs.mobile.rollouts import WATCHING_SECONDS, Choice, RolloutPolicy, Run, View, drive, ungated
+from deepdecs.mobile.study import MobileStudy
 from deepdecs.quantify.counting import LabelledLooks, Readings, measure_evidence
 from deepdecs.quantify.evidence import Evidence
-from deepdecs.study.schema import Study
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.policy import Grading
 from deepdecs_ros.errors import InputError, suggest
 from deepdecs_ros.mobile.labels import least_harms, true_classes
-from deepdecs_ros.mobile.perceiver import PlanPerceiver
-from deepdecs_ros.mobile.primitives import GO, SLOW, STOP, shares_of
+from deepdecs_ros.mobile.perceiver import PrimitivePerceiver
+from deepdecs_ros.mobile.primitives import GO, HIGH, LOW, SLOW, SPEED, STOP, shares_of
+from deepdecs_ros.mobile.tracks import Tracks
+from deepdecs_ros.mobile.walls import Walls
 from deepdecs_ros.mobile.world import AT_FAULT_SPEED, HARD_SPEED
+from deepdecs_ros.sim.legs import Legs
+from deepdecs_ros.sim.site import Site
+
+#: Columns (looks,), in order of leg and time: what was perceived, the context, and what came of the look.
+Tally = dict[str, Array]
 
 _ACTIONS = {"go": GO, "slow": SLOW, "stop": STOP}
-#: The model's z before the first look. After it, z is the last action.
-_READY = 3
-#: How far the explorers' cuts stray, as a share of a class's outcomes; and the share of them that seldom or never wait.
-_SPREAD, _BOLD_SHARE = 0.35, 0.05
-#: Braking and speeding up again lose about as much time as this many more looks at the lower speed.
-_BRAKING_LOOKS = 2.0
+_SPEEDS = {"low": LOW, "high": HIGH}
+_CONSEQUENCES = ("ending", "at_fault", "avoidable", "hard", "any_contact", "extra_time", "stops")
+#: The model's `phase`: a look at someone who stands, a leg's first look, and before and after it first yields.
+BESIDE, AHEAD, READY, UNDER_WAY, YIELDED = range(5)
+#: A format 3 model's z is the last action, and this before the first look.
+_NO_ACTION_YET = 3
 
 
-def explorer(perceiver: PlanPerceiver, legs: int, random: np.random.Generator) -> RolloutPolicy:
-    """Each leg has a table of its own: the ranks from which it slows down, and from which it stops.
-
-    Most stay near the table that trusts the predicted class, since a chain is truest near what it was counted on.
-    """
-    ranks = boldness_ranks(perceiver.grades)
-    per_class = ranks.shape[1]
-    slow_from = np.round(per_class * (1 + _SPREAD * random.normal(size=legs)))
-    stop_from = np.floor(per_class * (2 + _SPREAD * np.abs(random.normal(size=legs))))
-    cuts = np.column_stack([np.clip(slow_from, 1, stop_from), stop_from])
-    bold = np.flatnonzero(random.random(legs) < _BOLD_SHARE)
-    cuts[bold] = np.sort(random.integers(2 * per_class, 4 * per_class, (len(bold), 2)), axis=1)
+def with_ground_truth(policy: RolloutPolicy) -> RolloutPolicy:
+    """It also notes each look's `true` class and `action`, and whether another action would have been `safer`."""
 
     def decide(view: View) -> Choice:
-        predicted, outcome, _ = perceive(perceiver, view)
-        actions = (ranks[predicted, outcome, None] >= cuts[view.legs]).sum(axis=1)
-        return Choice(shares_of(view.world)[actions], {"predicted": predicted, "outcome": outcome})
-
-    return decide
-
-
-def with_ground_truth(driver: RolloutPolicy) -> RolloutPolicy:
-    """It also notes each look's `true` class, its `action`, and whether another action would have been `safer`."""
-
-    def decide(view: View) -> Choice:
-        shares, notes = driver(view)
-        by_plan = harms_by_look(view)
-        harms, true = least_harms(by_plan), true_classes(by_plan)  # (looks, actions) and (looks,)
+        shares, notes = policy(view)
+        by_primitive = harms_by_look(view)
+        harms, true = least_harms(by_primitive), true_classes(by_primitive)  # (looks, actions) and (looks,)
         actions = np.abs(shares[:, None] - shares_of(view.world)).argmin(axis=1)
         safer = harms.min(axis=1) < harms[np.arange(len(actions)), actions]
-        found = {"true": true.astype(np.int8), "action": actions.astype(np.int8), "safer": safer}
+        sent = np.clip(view.pace.orders[:, 0] / view.arcs.speeds, 0, 1).astype(np.float32)
+        found = {"true": true.astype(np.int8), "action": actions.astype(np.int8), "safer": safer, "sent": sent}
         return Choice(shares, {**notes, **found})
 
     return decide
 
 
-def count_run(study: Study, run: Run, verifiers: list[Grading]) -> Evidence:
-    """`run` was driven `with_ground_truth`. Its blocks of time are the independent groups."""
-    true, action, is_first = run.looks["true"], run.looks["action"], np.diff(run.looks["leg"], prepend=-1) > 0
-    everywhere = np.arange(len(true))
-    state = dict.fromkeys(_context_variables(study), np.where(is_first, _READY, np.roll(action, 1)))
-    groups, previous = run.legs.blocks[run.looks["leg"]], np.where(is_first, -1, everywhere - 1)
-    looks = LabelledLooks(true, run.looks["predicted"], run.looks["outcome"], groups, state, previous)
+def tally_of(run: Run, weights: Array | None = None) -> Tally:
+    """`run` was driven `with_ground_truth`, and each leg stands for `weights` of them."""
+    looks, outcomes, contacts = run.looks, run.outcomes, run.contacts
+    legs, actions = looks["leg"], looks["action"]
+    weights = np.ones(run.legs.count) if weights is None else weights
+    is_first = np.diff(legs, prepend=-1) > 0
+    yields = np.cumsum(actions != GO) - (actions != GO)
+    last_actions = np.where(is_first, _NO_ACTION_YET, np.roll(actions, 1))
+    phases = np.where(is_first, READY, np.where(yields > yields[is_first][legs], YIELDED, UNDER_WAY))
+    lost = outcomes.seconds_lost / np.average(outcomes.seconds_alone, weights=weights)
+    stops = 100 * outcomes.stops / max(float(np.average(outcomes.metres, weights=weights)), 1e-9)
+    return {
+        **{name: looks[name] for name in ("true", "predicted", "outcome", "action")},
+        "phase": phases.astype(np.int8),
+        SPEED: looks["speed_level"],
+        "z": last_actions.astype(np.int8),
+        "is_first": is_first,
+        "block": run.legs.blocks[legs],
+        "weight": weights.astype(np.int8)[legs],
+        "touched_ungated": drive(run.site, run.legs, ungated).outcomes.touched[legs],
+        "ending": np.roll(is_first, -1),
+        "at_fault": _blamed(run, contacts.impacts > AT_FAULT_SPEED),
+        "avoidable": _blamed(run, contacts.avoidable),
+        "hard": _blamed(run, contacts.impacts > HARD_SPEED),
+        "any_contact": _blamed(run, contacts.impacts >= 0),
+        "extra_time": _shared_out(lost, legs, _delays(run)),
+        "stops": _shared_out(stops, legs, ((actions == STOP) & (last_actions != STOP)) + looks["held_back"]),
+    }
 
-    touched = drive(run.site, run.legs, ungated).outcomes.touched
-    quantities = {f"class_{name}": Readings(true == number, everywhere, 0, 1) for name, number in _ACTIONS.items()}
-    quantities["any_contact_never_waiting"] = Readings(touched, np.flatnonzero(is_first), 0, 1)
-    for consequence, of_run in _CONSEQUENCES.items():
-        values = of_run(run)
-        highest = 1.0 if values.dtype == bool else max(float(values.max()), 1e-3)
-        for name, number in _ACTIONS.items():
-            taken = np.flatnonzero(action == number)
-            quantities[f"{consequence}_{name}"] = Readings(values[taken], taken, 0, highest, by_situation=True)
 
-    readings = readings_of_constants(study, quantities)
-    return measure_evidence(looks, verifiers, len(study.classes), study.data.context, readings)
-
-
-def _context_variables(study: Study) -> list[str]:
-    columns = study.data.context.variables if study.data.context else {}
-    for name in set(columns.values()) - {"z"}:
-        raise InputError(f"data.context: a robot that brakes has the column z, and no '{name}'")
-    return list(columns)
-
-
-def _blamed(run: Run, least_impact: float) -> Array:
-    """(looks,): those to which a leg's first contact above this impact is put down.
+def _blamed(run: Run, counted: Array) -> Array:
+    """(looks,): those to which a leg's first contact among the `counted` is put down.
 
     That is the last look within the horizon at which another action would have been safer, or else the contact's own.
     """
     world, looks, contacts = run.site.world, run.looks, run.contacts
-    counted, first_times = contacts.impacts > least_impact, np.full(run.legs.count, np.inf)
+    first_times = np.full(run.legs.count, np.inf)
     np.minimum.at(first_times, contacts.legs[counted], contacts.times[counted])
     legs = np.flatnonzero(np.isfinite(first_times))
     first_look, last_look = np.searchsorted(looks["leg"], legs), np.searchsorted(looks["leg"], legs, "right") - 1
@@ -113,42 +101,99 @@ def _blamed(run: Run, least_impact: float) -> Array:
     return np.isin(numbers, np.where(is_the_cause, mistake, own))
 
 
-def _extra_time(run: Run) -> Array:
-    """(looks,): each leg's loss, as a share of the mean leg's time, shared out among the looks that held it back."""
-    legs, shares = run.looks["leg"], run.looks["share"]
-    before = np.where(np.diff(legs, prepend=-1) > 0, 1, np.roll(shares, 1))
-    weights = 1 - shares + _BRAKING_LOOKS * np.maximum(before - shares, 0)
-    lost = run.outcomes.seconds_lost / run.outcomes.seconds_alone.mean()
-    return _shared_out(lost, legs, weights)
-
-
-def _stops(run: Run) -> Array:
-    """(looks,): each leg's stops for each 100 m of the mean leg, shared out among the looks that began to stop."""
-    legs, stopping = run.looks["leg"], run.looks["action"] == STOP
-    begins = stopping & ~(np.roll(stopping, 1) & (np.diff(legs, prepend=-1) == 0))
-    return _shared_out(100 * run.outcomes.stops / run.outcomes.metres.mean(), legs, begins)
+def _delays(run: Run) -> Array:
+    """(looks,): what each held back, in looks: its own deficit of speed, and that of the longer ramp which follows."""
+    world, passed, before = run.site.world, run.looks["share"] - run.looks["held_back"], run.looks["sent"]
+    ramp_looks = max(world.speed / (world.acceleration or math.inf) / world.look, 1e-6)
+    deficit = 1 - np.minimum(passed, before + 1 / ramp_looks)
+    return np.asarray((passed < 1) * (deficit + ramp_looks / 2 * np.maximum(deficit**2 - (1 - before) ** 2, 0)))
 
 
 def _shared_out(amounts: Array, legs: Array, weights: Array) -> Array:
-    return np.asarray((amounts / np.maximum(np.bincount(legs, weights), 1e-12))[legs] * weights, dtype=np.float32)
+    """(looks,): each leg's amount, in proportion to its looks' weights, or evenly if they have none."""
+    weights = np.maximum(weights, 1e-9, dtype=float)
+    return np.asarray((amounts / np.bincount(legs, weights))[legs] * weights, dtype=np.float32)
 
 
-#: What comes of each look of a run, as (looks,).
-_CONSEQUENCES: dict[str, Callable[[Run], Array]] = {
-    "ending": lambda run: np.diff(run.looks["leg"], append=-1) != 0,
-    "at_fault": lambda run: _blamed(run, AT_FAULT_SPEED),
-    "hard": lambda run: _blamed(run, HARD_SPEED),
-    "any_contact": lambda run: _blamed(run, -np.inf),
-    "extra_time": _extra_time,
-    "stops": _stops,
-}
+_PROBES_PER_SAMPLE, _MAX_PROBES = 0.1, 600
+#: In metres: the widest gap to someone in the way at which moving on counts as creeping into them.
+_CREEPING_GAP = 0.05
 
 
-def readings_of_constants(study: Study, quantities: Mapping[str, Readings]) -> dict[str, Readings]:
+def standing_looks(study: MobileStudy, site: Site, perceiver: PrimitivePerceiver | None, samples: int) -> list[Tally]:
+    """The robot is at rest, and someone stands beside its path, or just ahead on it. Few recordings hold such people.
+
+    A table that stops in the first case strands the robot, and one that moves in the second creeps into them.
+    There are none for a model that has no `phase`.
+    """
+    if "phase" not in _context_columns(study).values():
+        return []
+    world = dataclasses.replace(
+        site.world, routes=(), vias=(), route_speeds=(), walls=Walls(), patience=site.world.frame_seconds
+    )
+    count, random = min(math.ceil(_PROBES_PER_SAMPLE * samples), _MAX_PROBES), np.random.default_rng(site.seed)
+    outline = world.shape.outline.points
+    aside = (np.abs(outline.imag).max() + world.agent_radius + study.risk.clearance) * random.choice([-1j, 1j], count)
+    beside = aside + random.uniform(0, world.reach + world.stopping_distance, count)
+    ahead = outline.real.max() + world.agent_radius + random.uniform(0, _CREEPING_GAP, count)
+    places, slot = np.concatenate([beside, ahead]), math.ceil(2 * (WATCHING_SECONDS + world.horizon))
+    starts, numbers = slot * np.arange(len(places)), np.arange(len(places))
+    tracks = Tracks.of((starts[:, None] + [0, slot - 1.0]).ravel(), numbers.repeat(2), places.repeat(2))
+    ready = np.ceil((starts + WATCHING_SECONDS) / world.frame_seconds).astype(int) + 1
+    legs = Legs(ready, np.zeros(len(places), dtype=complex), np.full(len(places), world.leg + 0j), numbers)
+
+    def waiting(view: View) -> Choice:
+        return Choice(np.zeros(len(view.legs)), perceive(perceiver, view).notes)
+
+    hall = dataclasses.replace(site, world=world, tracks=tracks)
+    tally = tally_of(drive(hall, legs, with_ground_truth(waiting), keep_looks=True, free_space=False))
+    return [tally | {"phase": np.repeat([BESIDE, AHEAD], count), "block": np.full(len(places), -1)}]
+
+
+def evidence_of(study: MobileStudy, tallies: Sequence[Tally], verifiers: list[Grading]) -> Evidence:
+    """The blocks of time are the independent groups. The looks at standing people are dealt out among them."""
+    tally = {name: np.concatenate([one[name] for one in tallies]) for name in tallies[0]}
+    is_driven, is_first, blocks = tally["phase"] >= READY, tally["is_first"], tally["block"]
+    blocks[~is_driven] = np.resize(np.unique(blocks[is_driven]), np.count_nonzero(~is_driven))
+    state = {variable: tally[column] for variable, column in _context_columns(study).items()}
+    previous = np.where(is_first, -1, np.arange(len(blocks)) - 1)
+    looks = LabelledLooks(tally["true"], tally["predicted"], tally["outcome"], blocks, state, previous, tally["weight"])
+
+    def share(values: Array, among: Array) -> Readings:
+        return Readings(values[among], np.flatnonzero(among), 0, 1)
+
+    wanted = {(entry.quantity or "").removesuffix("_at_low") for entry in study.model.measured.values()}
+    quantities = {f"class_{name}": share(tally["true"] == number, is_driven) for name, number in _ACTIONS.items()}
+    quantities["any_contact_never_waiting"] = share(tally["touched_ungated"], is_driven & is_first)
+    goes_on = is_driven & (tally["action"] == GO) & ~tally["ending"]
+    for name, level in _SPEEDS.items():
+        quantities[f"high_after_{name}"] = share(np.roll(tally[SPEED], -1) == HIGH, goes_on & (tally[SPEED] == level))
+    for consequence in _CONSEQUENCES:
+        values, highest = tally[consequence], 1.0
+        if values.dtype != bool:
+            # What came under an action for which the model has no constant is spread over the other actions.
+            is_modelled = np.array([f"{consequence}_{name}" in wanted for name in _ACTIONS])[tally["action"]]
+            amounts = values * tally["weight"] * is_driven
+            values = values * (amounts.sum(dtype=float) / max(amounts[is_modelled].sum(dtype=float), 1e-3))
+            highest = max(float(values[is_driven].max()), 1e-3)
+        for name, number in _ACTIONS.items():
+            taken = np.flatnonzero(is_driven & (tally["action"] == number))
+            quantities[f"{consequence}_{name}"] = Readings(values[taken], taken, 0, highest, by_situation=True)
+            for speed, level in _SPEEDS.items():
+                own = taken[tally[SPEED][taken] == level]
+                quantities[f"{consequence}_{name}_at_{speed}"] = Readings(values[own], own, 0, highest)
+
     readings = {}
     for constant, entry in study.model.measured.items():
-        if entry.quantity not in quantities:
-            cure = suggest(entry.quantity or "", quantities)
-            raise InputError(f"model.measured.{constant}: a crowd has no quantity '{entry.quantity or ''}'{cure}")
-        readings[constant] = quantities[entry.quantity or ""]
-    return readings
+        if (quantity := entry.quantity or "") not in quantities:
+            cure = suggest(quantity, quantities)
+            raise InputError(f"model.measured.{constant}: a crowd has no quantity '{quantity}'{cure}")
+        readings[constant] = quantities[quantity]
+    return measure_evidence(looks, verifiers, len(study.classes), study.data.context, readings)
+
+
+def _context_columns(study: MobileStudy) -> dict[str, str]:
+    columns = study.data.context.variables if study.data.context else {}
+    for name in set(columns.values()) - {"phase", SPEED, "z"}:
+        raise InputError(f"data.context: a mobile robot has the columns phase, {SPEED} and z, and no '{name}'")
+    return columns

@@ -12,6 +12,7 @@ from deepdecs_ros.mobile.blind_corners import is_phantom
 from deepdecs_ros.mobile.labels import AT_FAULT, HARMS, degrees_of_harm
 from deepdecs_ros.mobile.primitives import PRIMITIVES, could_meet, forecast, times_of
 from deepdecs_ros.mobile.scenes import Points
+from deepdecs_ros.mobile.timetable import Present
 from deepdecs_ros.mobile.tracker import match, near_pairs
 from deepdecs_ros.mobile.world import World
 
@@ -27,10 +28,13 @@ _LEAST_ROOM = 0.08
 _CONFIRMING_SECONDS, _PHANTOM_METRES = 0.4, 2.5
 
 
-def harms_by_person(view: View, *, leaving_room: bool = False) -> tuple[Array, Array]:
+def harms_by_person(
+    view: View, *, leaving_room: bool = False, strict: bool = False, delays: Array | None = None
+) -> tuple[Array, Array]:
     """The degree of harm that each plan would do to each of those who are really there, and after how many seconds.
 
     Both are (present, plans). With `leaving_room`, someone who stands in the way counts as a little nearer.
+    `delays` (present,) are the seconds until each appears.
     """
     world, (scenes, rows, positions), timetable = view.world, view.present, view.timetable
     arcs, pace = view.arcs.only(scenes), view.pace.only(scenes)
@@ -40,12 +44,13 @@ def harms_by_person(view: View, *, leaving_room: bool = False) -> tuple[Array, A
     offsets = (positions - arcs.origins) * into_arc
     near = np.flatnonzero(could_meet(world, arcs, pace, offsets, mean_velocities, _DETOUR_METRES))
 
-    paths = (timetable.later(rows[near], times_of(world)) - arcs.origins[near, None]) * into_arc[near, None]
+    since_seen = times_of(world) - (0 if delays is None else delays[near, None])
+    paths = (timetable.later(rows[near], since_seen) - arcs.origins[near, None]) * into_arc[near, None]
     if leaving_room:
         paths -= _room_to_leave(world, paths)[:, None] * (arcs.curvatures[near, None] == 0)
     met, scene_of_near = np.unique(scenes[near], return_inverse=True)
     plans = forecast(world, view.arcs.only(met), view.pace.only(met))
-    over_time = degrees_of_harm(world, arcs.only(near), paths, plans.only(scene_of_near))
+    over_time = degrees_of_harm(world, arcs.only(near), paths, plans.only(scene_of_near), strict=strict)
     degrees, seconds = np.zeros((len(rows), len(PRIMITIVES)), dtype=np.int8), np.zeros((len(rows), len(PRIMITIVES)))
     degrees[near], seconds[near] = over_time.max(axis=-1), times_of(world)[over_time.argmax(axis=-1)]
     return degrees, seconds
@@ -67,10 +72,15 @@ def _room_to_leave(world: World, paths: Array) -> Array:
 
 
 def harms_by_look(view: View) -> Array:
-    """(looks, plans): the most that each plan would do to anyone, seen or not."""
-    by_person, found = np.take(HARMS, harms_by_person(view)[0]), np.zeros((len(view.legs), len(PRIMITIVES)))
-    people, plans = np.nonzero(by_person)
-    np.maximum.at(found, (view.present.scenes[people], plans), by_person[people, plans])
+    """(looks, primitives): the most that each would do to anyone: seen, hidden, or yet to enter the recording."""
+    timetable, world = view.timetable, view.world
+    frames = np.round(view.times / timetable.period).astype(np.int64)
+    arriving, delays = timetable.arriving(frames, round(world.horizon / timetable.period))
+    everyone = Present(*map(np.concatenate, zip(view.present, arriving, strict=True)))
+    delays = np.concatenate([np.zeros(len(view.present.rows)), delays])
+    degrees, _ = harms_by_person(dataclasses.replace(view, present=everyone), strict=True, delays=delays)
+    found, (people, primitives) = np.zeros((len(view.legs), len(PRIMITIVES))), np.nonzero(degrees)
+    np.maximum.at(found, (everyone.scenes[people], primitives), np.take(HARMS, degrees[people, primitives]))
     return found
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
+from deepdecs_ros.sim.rates import ROLLOUTS_ONLY
 from deepdecs_ros.sim.verdict import Verdict
 
 #: By quantity, in the units of `QUANTITIES`.
@@ -15,6 +16,10 @@ Rates = dict[str, float]
 #: Rows of x and y.
 Places = list[list[float]]
 MEASURED = ("at_fault", "hard", "any_contact", "extra_time", "stops")
+#: Format 3 results lack the last of these.
+REPORTED = (*MEASURED, *ROLLOUTS_ONLY)
+#: Among the points of a front, the policy that acts on the true class.
+PERFECT_POINT = 0
 
 
 class Standing(enum.StrEnum):
@@ -126,7 +131,7 @@ class SiteResults:
 
     source: str  # the recording's name, or "a made-up crowd"
     verdict: Verdict
-    leg_metres: float  # this and the next are means over the legs, for a robot that never waits
+    leg_metres: float  # this and the next are means over the legs, for the ungated robot
     leg_seconds: float
     picked: Measured
     never_waiting: Measured
@@ -159,7 +164,7 @@ class SiteResults:
     def describe(self) -> str:
         *figures, conclusion = self.verdict.describe().splitlines()
         heading = f"Validation on {self.source}, in {len(self.verdict.tally.blocks['legs'])} blocks of time:"
-        standings = ", ".join(f"{rival.name} is {rival.standing}" for rival in self.rivals)
+        standings = ", ".join(f"{one.name} is {one.standing}" for one in self.rivals)
         return "\n".join([heading, *figures, f"  simple rules, for the same time: {standings}", conclusion])
 
     def pack(self) -> dict[str, Any]:

@@ -24,7 +24,7 @@ from deepdecs_ros.mobile.paths import Paths
 from deepdecs_ros.mobile.scenes import Arcs, Poses
 from deepdecs_ros.mobile.timetable import Present, Timetable
 from deepdecs_ros.mobile.tracker import Tracked
-from deepdecs_ros.mobile.world import STOPPED_SPEED, World
+from deepdecs_ros.mobile.world import AT_FAULT_SPEED, STOPPED_SPEED, World
 from deepdecs_ros.sim.legs import Legs
 from deepdecs_ros.sim.rates import BlockSums, LegOutcomes
 from deepdecs_ros.sim.site import Site
@@ -52,10 +52,12 @@ class Contacts(NamedTuple):
     times: Array
     impacts: Array  # the robot's speed towards them; 0 if it had none, or if they were within reach from the first
     places: Array  # the robot's
+    avoidable: Array  # at fault, with someone who had been in the recording for long enough to stop for
 
 
 #: A frame is cut into this many parts, within each of which the gap to a polygon changes steadily.
 _SUBSTEPS = 8
+_NOTICING_SECONDS = 0.2
 
 
 def contacts_during(world: World, stride: FrameMotion, present: Present, timetable: Timetable) -> Contacts:
@@ -93,7 +95,8 @@ def contacts_during(world: World, stride: FrameMotion, present: Present, timetab
     towards = closing_speeds(world, apart + change * share, headings, speeds * headings, own.curvatures)
     places = own.origins + share * (own.ends - own.origins)
     times, impacts = own.times + share * timetable.period, np.maximum(towards, 0) * begins
-    fields = (scenes[near], timetable.people[rows], times, impacts, places)
+    was_there = (timetable.frames_before[rows] + share) * timetable.period >= world.stopping_seconds + _NOTICING_SECONDS
+    fields = (scenes[near], timetable.people[rows], times, impacts, places, was_there & (impacts > AT_FAULT_SPEED))
     return Contacts(*(field[begins | is_within] for field in fields))
 
 
@@ -283,8 +286,9 @@ class Batch:
         for of_leg, values in ((impact, contacts.impacts), (time, contacts.times), (place, contacts.places)):
             of_leg[contacts.legs[order]] = values[order]
         alone, given_up = seconds_alone(self._world, self._all.paths, self._all.speeds), self._covered < lengths - 1e-6
+        avoidable = np.bincount(contacts.legs[contacts.avoidable], minlength=count) > 0
         return LegOutcomes(
-            ~np.isnan(time), impact, self._seconds, alone, self._covered, self._stops, given_up, time, place
+            ~np.isnan(time), impact, self._seconds, alone, self._covered, self._stops, given_up, time, place, avoidable
         )
 
 

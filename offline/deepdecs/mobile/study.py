@@ -249,9 +249,19 @@ def _check_stopping(world: World) -> None:
     ensure(world.horizon >= least, f"the horizon must be at least the {least:.3g} s that looking and stopping take")
 
 
+class RiskPlan(Section):
+    """How risks are weighed, where the requirements do not decide. docs/study.md explains each key."""
+
+    price: Annotated[Positive, Field(le=1)] = 0.04
+    span: Annotated[Number, Field(ge=1.5, le=100)] = 12.0
+    not_at_fault: Annotated[Number, Field(ge=0, lt=1)] = 0.3
+    clearance: Annotated[Positive, Field(le=5)] = 0.2
+
+
 class MobileStudy(Study):
     world: WorldPlan
     crowd: CrowdPlan
+    risk: RiskPlan = RiskPlan()
 
     @model_validator(mode="before")
     @classmethod

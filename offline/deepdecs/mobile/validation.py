@@ -12,11 +12,10 @@ from deepdecs.io.tables import csv_text
 from deepdecs.mobile.baselines import Rule
 from deepdecs.mobile.comparison import compare, rates_of, standing_of, world_for
 from deepdecs.mobile.policies import bundle_policy
-from deepdecs.mobile.results import MEASURED, Measured, Moment, Period, Places, Replay, SiteResults
+from deepdecs.mobile.results import REPORTED, Measured, Moment, Period, Places, Replay, SiteResults
 from deepdecs.mobile.rollouts import WATCHING_SECONDS, Choice, RolloutPolicy, Run, View, batch_size, drive, ungated
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.control.policy import Policy
 from deepdecs_ros.mobile.tracks import HOUR_SECONDS, Tracks
 from deepdecs_ros.mobile.world import AT_FAULT_SPEED
 from deepdecs_ros.sim.rates import LegOutcomes
@@ -35,7 +34,7 @@ def validate_site(
     count: int,
     *,
     source: str,
-    front: Mapping[int, Policy] | None = None,
+    front: Mapping[int, RolloutPolicy] | None = None,
     notes: Sequence[str] = (),
     training: Site | None = None,
     cores: Cores = Cores(1),
@@ -44,9 +43,9 @@ def validate_site(
 
     The rules are tuned on `training`. Without it they are tuned on `site` itself, which favours them.
     """
-    legs, driver = site.legs(count), bundle_policy(bundle)
+    legs, policy = site.legs(count), bundle_policy(bundle)
     with progress("validating", count) as advance:
-        run = drive(site, legs, driver, cores=cores, advance=advance)
+        run = drive(site, legs, policy, cores=cores, advance=advance)
     ungated_run, sums = drive(site, legs, ungated), run.block_sums()
     baseline = rates_of(ungated_run.block_sums())
 
@@ -60,7 +59,7 @@ def validate_site(
     edges = np.arange(math.ceil(legs.speeds(site.world).max() / _IMPACT_BAND - 1e-6) + 1) * _IMPACT_BAND
     measured = functools.partial(_measured, blocks=legs.blocks, edges=edges, confidence=bundle.confidence)
     verdict = judge_site(bundle, Tally(count, blocks={name: one.tolist() for name, one in sums.measured.items()}))
-    caveats = [*notes, *crowding_notes(bundle, _people_followed(run, driver)), *verdict.caveats]
+    caveats = [*notes, *crowding_notes(bundle, _people_tracked(run, policy)), *verdict.caveats]
     results = SiteResults(
         source=source,
         verdict=dataclasses.replace(verdict, caveats=caveats),
@@ -83,14 +82,14 @@ def validate_site(
         hours=by_hour(run, ungated_run),
         hours_are_of_the_day=site.tracks.watch.midnights is not None,
         days=by_day(run, ungated_run),
-        replays=worst_replays(run, driver),
+        replays=worst_replays(run, policy),
         sudden_share=sudden_share(run),
     )
     return results, _drives_csv(run, {"never_waiting": ungated_run.outcomes, "best_rule": by_rule})
 
 
 def _drive_by_rule(rule: Rule, ungated_run: Run, cores: Cores, advance: Callable[[int], None]) -> LegOutcomes:
-    """With nobody on the site and no walls, a rule drives as never waiting does. Only the other legs are driven."""
+    """With nobody on the site and no walls, a rule drives as the ungated robot does. Only the other legs are driven."""
     site, legs, period = ungated_run.site, ungated_run.legs, ungated_run.site.world.frame_seconds
     start, end = (legs.ready - 1) * period - WATCHING_SECONDS, (legs.ready + 1) * period + ungated_run.outcomes.seconds
     arrived, gone = np.searchsorted(np.sort(site.tracks.first), end), np.searchsorted(np.sort(site.tracks.last), start)
@@ -107,16 +106,16 @@ def _drive_by_rule(rule: Rule, ungated_run: Run, cores: Cores, advance: Callable
 
 def _measured(outcomes: LegOutcomes, *, blocks: Array, edges: Array, confidence: float) -> Measured:
     sums = outcomes.block_sums(blocks)
-    intervals = {quantity: observed_interval(quantity, sums, confidence) for quantity in MEASURED}
+    intervals = {quantity: observed_interval(quantity, sums, confidence) for quantity in REPORTED}
     # A band holds its upper edge, as "over 0.1 m/s" has it.
     bands = np.clip(np.searchsorted(edges.round(6), outcomes.impact[outcomes.touched]) - 1, 0, len(edges) - 2)
     return Measured(rates_of(sums), intervals, np.bincount(bands, minlength=len(edges) - 1).tolist())
 
 
-def _people_followed(run: Run, driver: RolloutPolicy) -> float:
+def _people_tracked(run: Run, policy: RolloutPolicy) -> float:
     """At a look, on average over the first legs."""
     first = run.legs.only(slice(batch_size(run.site) // 2))
-    return float(drive(run.site, first, driver, keep_looks=True).looks["people"].mean())
+    return float(drive(run.site, first, policy, keep_looks=True).looks["people"].mean())
 
 
 def _contacts(outcomes: LegOutcomes) -> list[list[float]]:
@@ -128,7 +127,7 @@ def _contacts(outcomes: LegOutcomes) -> list[list[float]]:
 
 
 def _drives_csv(run: Run, others: Mapping[str, LegOutcomes]) -> str:
-    """A row for each leg. The other drivers' columns begin with their names."""
+    """A row for each leg. The other policies' columns begin with their names."""
     legs, own = run.legs, run.outcomes
     ready = legs.ready * run.site.world.frame_seconds
     ends, _, _ = legs.paths(run.site.world).at(own.metres)
@@ -137,9 +136,9 @@ def _drives_csv(run: Run, others: Mapping[str, LegOutcomes]) -> str:
     columns |= {"contact": own.impact > AT_FAULT_SPEED, "given_up": own.given_up}
     for prefix, one in {"": own, **{f"{name}_": one for name, one in others.items()}}.items():
         # Rounded up, an impact stays on its side of each threshold.
-        of_driver = {"any_contact": one.touched, "impact": np.ceil(1000 * one.impact) / 1000, "seconds": one.seconds}
-        of_driver |= {"metres": one.metres, "stops": one.stops.astype(int)}
-        columns |= {prefix + name: values for name, values in of_driver.items()}
+        of_policy = {"any_contact": one.touched, "impact": np.ceil(1000 * one.impact) / 1000, "seconds": one.seconds}
+        of_policy |= {"metres": one.metres, "stops": one.stops.astype(int), "avoidable": one.avoidable}
+        columns |= {prefix + name: values for name, values in of_policy.items()}
     rounded = (values.round(3) if values.dtype.kind == "f" else values.astype(int) for values in columns.values())
     return csv_text(list(columns), zip(*(values.tolist() for values in rounded), strict=True))
 
@@ -179,38 +178,31 @@ _SECONDS_BEFORE, _METRES_AROUND = 4.0, 7.0
 
 
 def sudden_share(run: Run) -> float:
-    """Of the legs with a contact at fault: those with none but with people who had only just entered the recording."""
-    at_fault = run.contacts.impacts > AT_FAULT_SPEED
-    every, foreseeable = (np.unique(run.contacts.legs[kept]) for kept in (at_fault, at_fault & ~_is_sudden(run)))
-    return 1 - len(foreseeable) / len(every) if len(every) else 0.0
+    """Of the legs with a contact at fault: those with none that was avoidable."""
+    at_fault = np.count_nonzero(run.outcomes.impact > AT_FAULT_SPEED)
+    return 1 - int(run.outcomes.avoidable.sum()) / at_fault if at_fault else 0.0
 
 
-def _is_sudden(run: Run) -> Array:
-    """(contacts,): whether the person had been there for less time than the robot needs to look and stop."""
-    world, contacts = run.site.world, run.contacts
-    return np.asarray(contacts.times - run.site.tracks.first[contacts.people] < world.look + world.stopping_seconds)
-
-
-def worst_replays(run: Run, driver: RolloutPolicy) -> list[Replay]:
+def worst_replays(run: Run, policy: RolloutPolicy) -> list[Replay]:
     """The hardest first, and each with another person, since legs share people.
 
     The very hardest are mostly with people who appear just ahead. One of those tells all that there is to tell.
     """
     order = np.argsort(-run.contacts.impacts, kind="stable")
     order = order[run.contacts.impacts[order] > AT_FAULT_SPEED]
-    sudden = _is_sudden(run)[order]
+    sudden = ~run.contacts.avoidable[order]
     hardest = np.unique(run.contacts.legs[np.concatenate([order[kind][:_DRIVEN_AGAIN] for kind in (sudden, ~sudden)])])
     if not len(hardest):
         return []
     looks: list[tuple[View, Array]] = []
 
     def recorded(view: View) -> Choice:
-        choice = driver(view)
+        choice = policy(view)
         looks.append((view, choice.shares))
         return choice
 
     again = drive(run.site, run.legs.only(hardest), recorded)
-    contacts, sudden = again.contacts, _is_sudden(again)
+    contacts, sudden = again.contacts, ~again.contacts.avoidable
     is_shown = ~sudden | (contacts.impacts == contacts.impacts[sudden].max(initial=0))
     replays: dict[int, Replay] = {}
     for contact in np.argsort(-contacts.impacts, kind="stable"):

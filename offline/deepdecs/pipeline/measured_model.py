@@ -155,7 +155,7 @@ class MeasuredModel:
         controller has other values, and so Theorem 4 would fail.
         """
         evidence = self._measured()
-        if self.own_search or not evidence.context.width:
+        if not evidence.context.width:
             return self.with_verifiers(names)
         return dataclasses.replace(self, ignored=tuple(one.name for one in evidence.verifiers if one.name not in names))
 

@@ -52,18 +52,18 @@ def measured_model_of(study: Study, evidence: Evidence) -> MeasuredModel:
 
 def check_model(study: Study) -> None:
     """Find slips in the model and the requirements before minutes go into data and training."""
-    _ = _unmeasured_model(study).requirements
+    _ = unmeasured_model(study).requirements
 
 
 def looks_at_one_object(study: Study) -> int:
     """How many the study's model can take, whatever is perceived."""
     if not (study.matrices or (study.data.test and study.data.test.file)):
         return 1
-    model = _unmeasured_model(study).with_verifiers([])
+    model = unmeasured_model(study).with_verifiers([])
     return most_looks(dataclasses.replace(model, safe_control=None).open_cells.program, model.roles)
 
 
-def _unmeasured_model(study: Study) -> MeasuredModel:
+def unmeasured_model(study: Study) -> MeasuredModel:
     """With placeholders for the counts and the measured constants."""
     verifiers, size = gradings(study.verifiers, None), len(study.classes)
     counts = np.zeros((math.prod(verifier.grade_count for verifier in study.verifiers), size, size), dtype=int)

@@ -119,7 +119,7 @@ class Picker:
         if not within:
             raise self._out_of_reach()
         point = self._first_assured(within) if study.search.confidence and self._limits else within[0]
-        if model.evidence and model.evidence.context.width:
+        if model.evidence and model.evidence.context.width and not model.own_search:  # whose pick is counted anew
             warn_about_thin(model.thin(front.controllers[point]))
         return point
 

@@ -166,7 +166,7 @@ _AFTER_THE_FRONT = ["name", "pick", "runtime.hold", "runtime.clear_action", "run
 _AFTER_THE_FRONT += [*_CHECKING, "simulation.compared", "data.validation"]
 _MODELLING = [f"model.{key}" for key in ("file", "constants", "ranges", "roles", "choices")]
 _AFTER_COUNTING = [*_AFTER_THE_FRONT, *_MODELLING, "requirements", "search", "runtime"]
-_AFTER_TRAINING = [*_AFTER_COUNTING, "model", "verifiers", "matrices", "data.allow_overlap"]
+_AFTER_TRAINING = [*_AFTER_COUNTING, "model", "verifiers", "risk", "matrices", "data.allow_overlap"]
 _SETS = {role: f"data.{role}" for role in ("train", "calibration", "test")}
 
 #: For each stage, the keys that cannot change its results. `*` stands for any name.

@@ -32,6 +32,7 @@ class LabelledLooks:
     groups: Array | None = None  # looks of one group may depend on each other; None if none do
     state: Mapping[str, Array] = field(default_factory=dict)  # the model's variables, just before the monitor moves
     previous: Array | None = None  # the row of the look before it in the same run, or -1
+    weights: Array | None = None  # how many looks each stands for
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,8 @@ def measure_evidence(
     shape = (math.prod(len(verifier.words) for verifier in verifiers), classes, classes)
     cells = np.column_stack([looks.outcome, looks.true, looks.predicted]).astype(np.int64)
     cell_numbers = np.ravel_multi_index(tuple(cells.T), shape)
-    counts = np.bincount(cell_numbers, minlength=math.prod(shape)).reshape(shape)
+    weights = np.ones(len(cells), dtype=np.int64) if looks.weights is None else looks.weights.astype(np.int64)
+    counts = np.bincount(cell_numbers, weights, math.prod(shape)).astype(np.int64).reshape(shape)
     groups, group_count = _numbered_groups(looks)
     slots = min(group_count or 1, MAX_GROUPS)
 
@@ -76,7 +78,7 @@ def measure_evidence(
             raise InputError(f"a reading of {name} lies outside {one.lowest:g} to {one.highest:g}")
         kept_by = shape if one.by_situation else ()
         bins = groups[rows] * math.prod(kept_by) + (cell_numbers[rows] if one.by_situation else 0)
-        powers = [np.bincount(bins, values**power, slots * math.prod(kept_by)) for power in range(3)]
+        powers = [np.bincount(bins, weights[rows] * values**power, slots * math.prod(kept_by)) for power in range(3)]
         by_group = np.stack(powers, axis=-1).reshape(slots, *kept_by, 3).astype(float)
         return Sample(by_group.sum(axis=0), float(one.lowest), float(one.highest), by_group if group_count else None)
 
@@ -88,7 +90,7 @@ def measure_evidence(
             run_length, rows, memory = sequence_contexts(sequences, cells, classes, most_looks)
             kind = Context(kind.variables, last_outcome=True, run_length=run_length)
             keys = np.column_stack([keys[rows], memory])
-        tally = ContextCounts(kind, group_count, groups[rows], keys, cells[rows], np.ones_like(rows)).merged()
+        tally = ContextCounts(kind, group_count, groups[rows], keys, cells[rows], weights[rows]).merged()
     return Evidence(counts, verifiers, {name: summed(name, one) for name, one in readings.items()}, tally)
 
 

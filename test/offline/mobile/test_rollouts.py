@@ -5,7 +5,7 @@ from deepdecs.mobile.ground_truth import harms_by_look, harms_by_person
 from deepdecs.mobile.rollouts import Choice, drive, ungated
 from deepdecs.mobile.study import WorldPlan
 from deepdecs_ros.mobile.features import FeatureExtractor, feature_rows
-from deepdecs_ros.mobile.labels import HARMS, true_classes
+from deepdecs_ros.mobile.labels import HARMS, least_harms, true_classes
 from deepdecs_ros.mobile.primitives import GO, SLOW, STOP, shares_of
 from deepdecs_ros.mobile.scenes import Points, Poses
 from deepdecs_ros.mobile.tracker import DetectionTracker
@@ -96,6 +96,18 @@ def class_at_full_speed(person):
     return run.looks["true"][np.isclose(run.looks["time"], 3)].item()
 
 
+def test_the_true_class_allows_for_someone_who_has_yet_to_enter_the_recording():
+    assert class_at_full_speed((1.85 + 1.5, 0, 3.5)) != GO
+    assert class_at_full_speed((1.85 + 1.5, 0, 7.0)) == GO
+
+
+@pytest.mark.parametrize(("since", "is_avoidable"), [(1.0, True), (3.0, False)])
+def test_a_contact_is_avoidable_if_the_person_was_there_for_long_enough_to_stop(since, is_avoidable):
+    """The robot reaches them after 3.55 s, and needs 1.2 s to stop."""
+    outcomes = one_leg([(3, 0, since)]).outcomes
+    assert (outcomes.impact[0], outcomes.avoidable[0]) == (pytest.approx(1), is_avoidable)
+
+
 def test_a_contact_that_is_certain_is_no_reason_to_drive_on():
     assert class_at_full_speed((1.85 + 0.9, 0, 2.9)) == STOP
     # Within reach already, slowing down brakes as hard as stopping does until the robot is past them.
@@ -111,7 +123,7 @@ def test_the_examples_leave_someone_who_stands_some_room_and_keep_them_in_view(d
 
     def decide(view):
         degrees, _ = harms_by_person(view, leaving_room=True)
-        return Choice(shares_of(world)[true_classes(np.take(HARMS, degrees))])
+        return Choice(shares_of(world)[least_harms(np.take(HARMS, degrees)).argmin(axis=1)])
 
     world = WorldPlan.model_validate(
         {**ROBOT, "speed": 0.1, "patience": 5, "sensor": {"field_of_view": degrees_seen}}

@@ -135,7 +135,8 @@ class Replay:
             inputs, logits = self._perceiver.infer(observation.seen.observation[None])
         except InputError as error:
             return [dataclasses.replace(report, fault=str(error))]
-        prediction = dataclasses.replace(report, predicted=int(self._perceiver.classify(logits)[0]))
+        state = self._perceiver.state_of(observation.seen.observation)
+        prediction = dataclasses.replace(report, predicted=int(self._perceiver.classify(logits)[0]), state=state)
         grades = {name: int(verifier.grade(inputs, logits)[0]) for name, verifier in self._perceiver.verifiers.items()}
         return [prediction, *(dataclasses.replace(prediction, source=name, grade=grades[name]) for name in grades)]
 

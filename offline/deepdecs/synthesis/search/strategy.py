@@ -16,7 +16,7 @@ import numpy as np
 from deepdecs.feedback import Advance, log, progress
 from deepdecs.interrupts import abandonable
 from deepdecs.model.language.program import Program
-from deepdecs.synthesis.evaluation.evaluator import CIRCUIT_LIMIT, Evaluator
+from deepdecs.synthesis.evaluation.evaluator import CIRCUIT_LIMIT, QUICK_CIRCUIT_LIMIT, Evaluator
 from deepdecs.synthesis.results import pareto
 from deepdecs.synthesis.results.front import APPROXIMATE, EXACT, INTERRUPTED, ON_GRID, Front, SearchInterrupted
 from deepdecs.synthesis.results.pareto import thinned_rows
@@ -79,7 +79,8 @@ _REPAYING_CONTROLLERS, _REPAYING_SECONDS = 100_000, 30.0
 def build_problem(
     program: Program, requirements: Requirements, grid: float | None, budget: float = DEFAULT_BUDGET
 ) -> Problem:
-    evaluator = Evaluator(program, requirements.queries)
+    """With no `budget` it is for a few candidates, which would not repay compiling a circuit."""
+    evaluator = Evaluator(program, requirements.queries, circuit_limit=QUICK_CIRCUIT_LIMIT if budget else 0)
     space = build_space(program, evaluator.used, evaluator.distributions, grid)
     if space.size >= _REPAYING_CONTROLLERS and budget >= _REPAYING_SECONDS:
         evaluator.compile(CIRCUIT_LIMIT)
@@ -160,8 +161,8 @@ Controller = Mapping[str, float]
 
 
 def front_of_candidates(
-    program: Program,
-    requirements: Requirements,
+    problem: Problem,
+    rechecker: Rechecker,
     candidates: Sequence[Controller],
     *,
     method: str,
@@ -171,8 +172,7 @@ def front_of_candidates(
 
     `method` says in words what was searched. Raises InfeasibleError if none meets the constraints.
     """
-    problem = build_problem(program, requirements, None)
-    evaluator, admitted = problem.evaluator, set()
+    evaluator, requirements, admitted = problem.evaluator, problem.requirements, set()
     columns = np.array([[one[name] for one in candidates] for name in evaluator.parameters], dtype=float)
     values, left = evaluator.values(columns), np.ones(len(candidates), dtype=bool)
     while True:
@@ -185,9 +185,7 @@ def front_of_candidates(
             left &= (column != columns.T).any(axis=1)
         if not (failing and left.any()):
             break
-    archive, rechecked = (
-        Rechecker(program, requirements).confirm_front(problem, found, 0) if not failing else (empty, 0)
-    )
+    archive, rechecked = rechecker.confirm_front(problem, found, 0, due=0) if not failing else (empty, 0)
     if not len(archive):
         raise why_none(problem, found, method)
     return Front(
