@@ -160,6 +160,12 @@ class Opening:
     assumptions: Sequence[str]  # the three that matter most
     doubts: Sequence[str]  # what weakens the claim, the weightiest first
     duty: Duty | None = None  # if the table has figures that follow it
+    scope: str = ""  # what the figures are limited to, which is said before anything else
+    picture: Picture | None = None
+
+    @property
+    def has_yearly_figures(self) -> bool:
+        return any(isinstance(cell, Amount) and cell.period == "year" for row in self.table.rows for cell in row)
 
     @property
     def first_doubts(self) -> list[str]:
@@ -168,11 +174,13 @@ class Opening:
 
     def describe(self) -> str:
         duty, footnote = self.duty, self.footnote
-        if duty:
+        if duty and not self.has_yearly_figures:
+            footnote += f" A shift has {duty.hours:g} hours of driving."
+        elif duty:
             footnote += (
                 f" Duty: {duty.robots:,} robot(s), each driving {duty.hours:g} hours in {duty.shifts:g} shifts a year."
             )
-        lines = [_wrapped(self.verdict), "", *self._table_lines(), "", _wrapped(footnote)]
+        lines = [_wrapped(f"{self.scope} {self.verdict}".strip()), "", *self._table_lines(), "", _wrapped(footnote)]
         for heading, sentences in (("It assumes:", self.assumptions), ("Mind that:", self.first_doubts)):
             lines += [heading, *(_wrapped(sentence, "  - ") for sentence in sentences)] if sentences else []
         return "\n".join(lines)

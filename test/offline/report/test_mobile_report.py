@@ -12,10 +12,12 @@ import yaml
 from PIL import Image, ImageSequence
 from playwright.sync_api import expect
 
-from deepdecs.mobile.report.account import MobileAccount, tell
+from deepdecs.mobile.policies import bundle_policy
+from deepdecs.mobile.report.account import MobileAccount, tell, verifiers_bought
 from deepdecs.mobile.report.animation import animate
 from deepdecs.mobile.results import Moment, Replay, SiteResults, Standing
 from deepdecs.mobile.validation import validate_site
+from deepdecs.report.page import Tone
 from deepdecs.report.report_files import check_files
 from deepdecs_ros.atomic import to_json, write_atomically
 from deepdecs_ros.mobile.tracks import Area, Tracks
@@ -23,12 +25,12 @@ from deepdecs_ros.sim.site import Site
 from deepdecs_ros.sim.walkers import CrowdSettings, make_crowd
 from deepdecs_ros.workers import Cores
 from support.braking_bundle import PREDICTED, WORLD, braking_bundle
-from support.browser import assert_opens_plainly, figures_shown, opened
+from support.browser import DESKTOP, assert_opens_plainly, figures_shown, opened
 
 LEGS = 200
 #: Few frames a leg keep the test short.
 IMPATIENT = dataclasses.replace(WORLD, patience=2, sensor=dataclasses.replace(WORLD.sensor, rate=5, noise=0.0))
-BUNDLE = braking_bundle(IMPATIENT)
+BUNDLE = braking_bundle(IMPATIENT, provenance={"recording": {"days": [{}, {}]}})
 
 
 @pytest.fixture(scope="module")
@@ -70,6 +72,7 @@ def recomputed(drives, robots, hours, shifts):
         "Contacts at fault in 1,000 km": at_fault / thousands_of_km,
         "Contacts at fault in an hour of driving": at_fault / hours_driven,
         "Contacts at fault in a year of the fleet": at_fault / hours_driven * robots * hours * shifts,
+        "Avoidable contacts in 1,000 km": counts("hard", lambda one: drives[f"{one}avoidable"])[3:] / thousands_of_km,
         "Hard contacts in 1,000 km": counts("hard", lambda one: drives[f"{one}impact"] > 0.5) / thousands_of_km,
         "All contacts in 1,000 km": counts("any_contact", lambda one: drives[f"{one}any_contact"]) / thousands_of_km,
         "Minutes lost in a shift": 60 * hours * np.array([*PREDICTED["extra_time"], *lost]),
@@ -110,6 +113,38 @@ def test_the_first_screen_is_what_drives_csv_holds_for_any_duty(out):
         assert_shows(page, recomputed(drives, 37, 6.5, 730))
         page.fill("#duty [name=robots]", "-3")
         assert figures_shown(page)["Contacts at fault in a year of the fleet"][1] == "?"
+
+
+def test_the_first_screen_has_the_front_and_every_table_gives_the_pick_one_figure(out):
+    with opened(out / "report.html") as page:
+        box = page.locator("#front").bounding_box()
+        assert box["y"] + box["height"] <= DESKTOP["height"]
+        expect(page.locator("#front")).to_contain_text("this controller")
+    results = stored(out)
+    unlike = {quantity: 3 * rate for quantity, rate in results.picked.rates.items()}
+    account = MobileAccount(BUNDLE, dataclasses.replace(results, sampled_pick=unlike))
+    first, beside_rules = account.opening().table, account.sections()[0].blocks[1]
+    assert first.rows[0][2] == beside_rules.rows[0][2] and first.rows[0][4] == beside_rules.rows[1][2]
+
+
+@pytest.mark.parametrize(
+    ("recording", "label", "tone"),
+    [({"made_up": {"arrivals": 10}}, "SYNTHETIC SITE", Tone.WEAK), ({"days": [{}]}, "ONE DAY", Tone.GOOD)],
+)
+def test_a_synthetic_site_or_one_day_is_labelled_and_gets_no_yearly_figure(out, monkeypatch, recording, label, tone):
+    monkeypatch.setattr("deepdecs.mobile.report.account.tone_of", lambda *_: Tone.GOOD)
+    results, bundle = stored(out), dataclasses.replace(BUNDLE, provenance={"recording": recording})
+    beaten = [dataclasses.replace(one, standing=Standing.WORSE) for one in results.rivals]
+    account = MobileAccount(bundle, dataclasses.replace(results, rivals=beaten))
+    files = check_files(account, "A hall", bundle, {})
+    assert files["summary.txt"].startswith(label) and account.opening().tone is tone
+    assert "year" not in files["summary.txt"] and "year of the fleet" not in files["report.html"]
+
+
+def test_what_the_verifiers_bought_is_their_share_of_the_gap():
+    volumes = {"none": 4, "a": 5, "b": 4, "a+b": 6, "perfect": 8}
+    sentence = verifiers_bought({name: {"hypervolume": volume} for name, volume in volumes.items()})
+    assert sentence.startswith("The verifiers close 50 %") and sentence.endswith("(each alone: a 25 %, b 0 %).")
 
 
 def test_on_paper_everything_is_unfolded_and_fits(out):
@@ -187,7 +222,7 @@ def test_a_replay_is_told_by_what_the_robot_saw_and_did():
     late = [moment(7, 1, [], None), moment(8, 1, [[5, 5]], [2, 0]), moment(9, 0, [[1.1, 0]], [1, 0])]
     assert tell(Replay(3, 9.5, 0.62, late)) == (
         "Leg 3, at 0.62 m/s. The person had been in the recording for 1.5 s. "
-        "The robot had followed them for 0.5 s, and had held back for 0.5 s."
+        "The robot had tracked them for 0.5 s, and had held back for 0.5 s."
     )
     assert tell(Replay(3, 8.1, 1, late[1:2])).endswith("at least 0.1 s. The robot did not see them, and drove on.")
 
@@ -201,7 +236,7 @@ def test_the_animation_shows_the_robot_going_slowing_and_waiting():
 @pytest.mark.slow
 def test_workers_change_nothing_that_is_compared():
     site = Site.of_whole(IMPATIENT, make_crowd(CrowdSettings(duration=300), WORLD.agent_radius, [0]), [0])
-    front = {7: BUNDLE.policy}
+    front = {7: bundle_policy(BUNDLE)}
     one, two = (validate_site(BUNDLE, site, 30, source="hall.csv", front=front, cores=Cores(n))[0] for n in (1, 2))
     assert to_json(one.pack()) == to_json(two.pack())
     assert [point.rates for point in two.front] == [two.sampled_pick]

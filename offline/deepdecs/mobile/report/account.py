@@ -4,13 +4,14 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from deepdecs.io.tables import csv_text
 from deepdecs.mobile.baselines import nav2_parameters
 from deepdecs.mobile.report.figures import draw_figures
-from deepdecs.mobile.report.tables import MINUTES_LOST, Row, Units, days_covered, recording_blocks
-from deepdecs.mobile.results import MEASURED, Baseline, Rates, Replay, SiteResults, Standing
+from deepdecs.mobile.report.tables import MINUTES_LOST, Row, Units, recording_blocks, scope_of
+from deepdecs.mobile.results import PERFECT_POINT, REPORTED, Baseline, Rates, Replay, SiteResults, Standing
+from deepdecs.pipeline.measured_model import PERFECT
 from deepdecs.report.content import Findings
 from deepdecs.report.page import (
     UP,
@@ -38,26 +39,34 @@ from deepdecs.study.sections import Duty
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.installation import optional_imports
 from deepdecs_ros.mobile.world import AT_FAULT_SPEED, HARD_SPEED
+from deepdecs_ros.sim.rates import ROLLOUTS_ONLY
 from deepdecs_ros.sim.site_verdict import block_sums_of
 from deepdecs_ros.sim.verdict import CANNOT_TELL
 
 #: The quantity that the verdict is about, and what it counts.
 _CHIEF, _CHIEF_WORDS = "at_fault", "contacts at fault"
-_CONTACTS = {"at_fault": "Contacts at fault", "hard": "Hard contacts", "any_contact": "All contacts"}
+_CONTACTS = {
+    "at_fault": "Contacts at fault",
+    "avoidable": "Avoidable contacts",
+    "hard": "Hard contacts",
+    "any_contact": "All contacts",
+}
 _STOPS, _EXTRA_TIME = Row("Stops in 100 m", "stops"), Row("Extra time, %", "extra_time", 100)
 _DEFINITIONS = (
-    f"At fault: the robot moved towards the person at over {AT_FAULT_SPEED:g} m/s. Hard: at over {HARD_SPEED:g} m/s."
+    f"At fault: the robot moved towards the person at over {AT_FAULT_SPEED:g} m/s. Hard: at over {HARD_SPEED:g} m/s. "
+    "Avoidable: at fault, with someone who had been in the recording for long enough to stop for."
 )
 #: Someone whom the robot took to be within this many metres of their place was seen.
 _SEEN_WITHIN = 0.5
 _FEW_GIVEN_UP = 0.005
+_LEAST_SENSOR_NOISE = 0.005  # metres
 
 
 class Contest(NamedTuple):
-    """Rates by quantity, of three drivers on the same legs."""
+    """Rates by quantity, of three policies on the same legs."""
 
     picked: Mapping[str, float]
-    never_waiting: Mapping[str, float]
+    ungated: Mapping[str, float]
     rule: Mapping[str, float]
     rule_name: str
     #: The rules that the controller does not beat, by name, and whether each is even better.
@@ -71,6 +80,9 @@ class MobileAccount(Account):
         assert bundle.world, "only a crowd bundle can drive among people"
         self.bundle, self.world, self.results, self.findings = bundle, bundle.world, results, findings
         self.recording = bundle.provenance.get("recording", {})
+        self.scope = scope_of(self.recording)
+        of_rollouts = {name: bundle.predictions[name] for name in ROLLOUTS_ONLY if name in bundle.predictions}
+        self.predictions = bundle.simulated_predictions | of_rollouts
 
     @functools.cached_property
     def units(self) -> Units:
@@ -84,26 +96,28 @@ class MobileAccount(Account):
         results, findings, doubts = self.results, self.findings, self.doubts()
         contest = self.contest(results) if results else None
         tone = tone_of([results.verdict if results else None, findings.verdict if findings else None], doubts)
-        if tone is Tone.GOOD and contest and contest.unbeaten:
+        if tone is Tone.GOOD and (self.recording.get("made_up") or (contest and contest.unbeaten)):
             tone = Tone.WEAK
         table = self.table(self.first_rows(), contest, "figures")
         chief = [self.chief_robot_assumption(), *(one.text for one in self._people_assumptions()[:2])]
         duty = findings.study.duty if findings else Duty()
-        return Opening(tone, self.verdict(tone, contest), table, self.footnote(), chief, doubts, duty)
+        picture = Picture("front", "As driven. Nearer the bottom left is better.") if results else None
+        verdict = self.verdict(tone, contest)
+        return Opening(tone, verdict, table, self.footnote(), chief, doubts, duty, self.scope, picture)
 
     def verdict(self, tone: Tone, contest: Contest | None) -> str:
         if contest is None:
-            predicted = self.units.by_distance("", _CHIEF).predicted(self.bundle.simulated_predictions)
+            predicted = self.units.by_distance("", _CHIEF).predicted(self.predictions)
             claim = "This controller has not been validated"
             if not isinstance(predicted, str):
                 claim += f": it is predicted to have {predicted.describe()} {_CHIEF_WORDS} in 1,000 km"
             return f"{claim}{', and the simulation DISAGREED' if tone is Tone.BAD else ''}."
         gain = self._gain(contest)
         if tone is Tone.BAD:
-            rivals = f", and does not beat a simple rule ({', '.join(contest.unbeaten)})" if contest.unbeaten else ""
-            return f"Do not rely on the prediction, which a check DISAGREED with: this controller {gain}{rivals}."
-        if not contest.never_waiting[_CHIEF]:
-            return f"These legs cannot show a gain, as never waiting has no {_CHIEF_WORDS}; this controller {gain}."
+            unbeaten = f", and does not beat a simple rule ({', '.join(contest.unbeaten)})" if contest.unbeaten else ""
+            return f"Do not rely on the prediction, which a check DISAGREED with: this controller {gain}{unbeaten}."
+        if not contest.ungated[_CHIEF]:
+            return f"These legs cannot show a gain, as the ungated robot has no {_CHIEF_WORDS}; this controller {gain}."
         if better := [name for name, is_better in contest.unbeaten.items() if is_better]:
             return f"A simple rule ({', '.join(better)}) does better here than this controller, which {gain}."
         if contest.unbeaten:
@@ -117,7 +131,7 @@ class MobileAccount(Account):
         picked = contest.picked
 
         def change(quantity: str, words: str) -> str:
-            ours, theirs = (self.units.legs_in_1000_km * one[quantity] for one in (picked, contest.never_waiting))
+            ours, theirs = (self.units.legs_in_1000_km * one[quantity] for one in (picked, contest.ungated))
             return f"{words} from {rounded(theirs)} to {rounded(ours)}"
 
         if not math.isfinite(picked["extra_time"]):
@@ -128,12 +142,12 @@ class MobileAccount(Account):
 
     def table(self, rows: list[Row], contest: Contest | None, name: str) -> PageTable:
         header = ["", f"Predicted ({100 * self.bundle.confidence:g} % interval)"]
-        cells = [[row.label, row.predicted(self.bundle.simulated_predictions)] for row in rows]
+        cells = [[row.label, row.predicted(self.predictions)] for row in rows]
         if contest is None:
             return PageTable(header, [line for line in cells if not isinstance(line[1], str)], id=name)
-        header += ["This controller", "Never waiting", f"Best rule: {contest.rule_name}"]
+        header += ["This controller", "Ungated", f"Best rule: {contest.rule_name}"]
         for row, line in zip(rows, cells, strict=True):
-            line += [row.measured(rates) for rates in (contest.picked, contest.never_waiting, contest.rule)]
+            line += [row.measured(rates) for rates in (contest.picked, contest.ungated, contest.rule)]
         return PageTable(header, cells, id=name, marked_column=2)
 
     def footnote(self) -> str:
@@ -170,9 +184,10 @@ class MobileAccount(Account):
 
     def _people_assumptions(self) -> list[Assumption]:
         crowd = self.recording.get("name", "the crowd that was measured")
+        days = "" if self.scope else f" The intervals cover a new day like one of its {len(self.recording['days'])}."
         return [
             Assumption(
-                f"People are as many, and walk in the same way, as in {crowd}. {days_covered(self.recording)}".rstrip(),
+                f"People are as many, and walk in the same way, as in {crowd}.{days}",
                 "A denser crowd is reported. The guarantee monitor warns once contacts or waits are provably past "
                 "the prediction.",
             ),
@@ -219,8 +234,15 @@ class MobileAccount(Account):
         return Contest(picked, ungated, rule, results.rivals[0].name, unbeaten)
 
     def first_rows(self) -> list[Row]:
-        by_distance = [self.units.by_distance(_CONTACTS[quantity], quantity) for quantity in ("hard", "any_contact")]
-        return [*self.units.in_each(_CONTACTS["at_fault"], "at_fault"), *by_distance, MINUTES_LOST, _STOPS]
+        chief = self.units.in_each(_CONTACTS[_CHIEF], _CHIEF, yearly=not self.scope)
+        by_distance = [self.units.by_distance(words, one) for one, words in self._contacts.items() if one != _CHIEF]
+        return [*chief, *by_distance, MINUTES_LOST, _STOPS]
+
+    @property
+    def _contacts(self) -> dict[str, str]:
+        """Those of which there are figures."""
+        known = self.results.picked.rates if self.results else self.predictions
+        return {quantity: words for quantity, words in _CONTACTS.items() if quantity in known}
 
     def chief_robot_assumption(self) -> str:
         return f"The robot drives at {self.world.speed:g} m/s, {self._braking()}, and {self._view()}."
@@ -241,9 +263,10 @@ class MobileAccount(Account):
         legs = f"along {len(world.routes)} route(s)" if world.routes else f"of {world.leg:g} m, anywhere on the site"
         speeding_up = f"at {world.acceleration:g} m/s²" if world.acceleration else "at once"
         hiding = "People hide each other" if sensor.occlusion or sensor.scan else "Nobody hides anybody"
+        shape = "the study's polygon" if world.footprint else f"a disc with a radius of {world.radius:g} m"
         spells = f", in spells of {sensor.dropout_time:g} s" if sensor.dropouts and sensor.dropout_time else ""
         return [
-            Assumption(f"The robot is a disc with a radius of {world.radius:g} m."),
+            Assumption(f"The robot is {shape}."),
             Assumption(
                 f"It drives legs {legs}, from rest and at up to {world.speed:g} m/s, and speeds up {speeding_up}.",
                 "The gate slows faster commands and ramps its own. Other speeds and tighter curves are reported.",
@@ -275,6 +298,7 @@ class MobileAccount(Account):
             PageSection(
                 "Against what you have: Nav2's collision monitor, and other rules", self._against_rules(results)
             ),
+            *([PageSection("What the verifiers bought", self._verifiers(results))] if results.front else []),
             PageSection("What to change", self._what_to_change(results)),
             PageSection("How hard, where and when", self._how_hard_where_when(results)),
             *([PageSection("The worst contacts, replayed", self._replays(results))] if results.replays else []),
@@ -284,7 +308,7 @@ class MobileAccount(Account):
     @property
     def _by_distance(self) -> list[Row]:
         return [
-            *(self.units.by_distance(words, quantity) for quantity, words in _CONTACTS.items()),
+            *(self.units.by_distance(words, quantity) for quantity, words in self._contacts.items()),
             _EXTRA_TIME,
             _STOPS,
         ]
@@ -293,29 +317,30 @@ class MobileAccount(Account):
         return [row.measured(rates) for row in self._by_distance]
 
     def _against_rules(self, results: SiteResults) -> list[Block]:
-        rows: list[list[Cell]] = [["this controller", "", *self._cells(results.sampled_pick)]]
-        rows += [[one.name, one.standing.value, *self._cells(one.tuned.rates)] for one in results.rivals]
-        header = ["Driver", "The rule is", *(row.label for row in self._by_distance)]
+        best, *others = results.rivals
+        rows: list[list[Cell]] = [["this controller", "", *self._cells(results.picked.rates)]]
+        rows += [[best.name, best.standing.value, *self._cells(results.best_rule.rates)]]
+        rows += [[one.name, one.standing.value, *self._cells(one.tuned.rates)] for one in others]
+        caption = f"The first two rows are on all legs, and the others on {_sample_of(results.sampled_legs, results)}"
+        header = ["Policy", "The rule is", *(row.label for row in self._by_distance)]
         blocks: list[Block] = [
             Text(
                 f"Each rule was tuned to take as nearly as it can this controller's time, on {results.tuned_on}. "
                 "It has the same robot and field of view. The Nav2 rules are our model of its collision monitor, "
                 "and not Nav2 itself."
             ),
-            PageTable(
-                header, rows, _estimated_on(results.sampled_legs, results), "rivals", word_columns=2, marked_row=0
-            ),
+            PageTable(header, rows, caption, "baselines", word_columns=2, marked_row=0),
             Text(
                 "A rule is worse if it has clearly more contacts at fault or in all, and not clearly fewer of "
                 "the other; and better the other way round. Clearly means at 95 % confidence, over blocks of time, "
-                "allowing for any difference in time. The first rule was judged on all legs. No rule comes with a "
+                "allowing for any difference in time. No rule comes with a "
                 "prediction.",
                 faint=True,
             ),
             Picture(
                 "rules",
                 "Each curve is one rule, from a bold setting to a careful one. Nearer the bottom left is better. Time "
-                "and contacts at fault are on a square-root scale.",
+                "and the left panel's contacts are on a square-root scale.",
             ),
             Bullets([f"{one.name}: {one.description[0].lower()}{one.description[1:]}" for one in results.rivals]),
         ]
@@ -327,21 +352,47 @@ class MobileAccount(Account):
             blocks += [Text(words), Code(nav2_parameters(best.nav2_polygons), "nav2")]
         return blocks
 
+    def _verifiers(self, results: SiteResults) -> list[Block]:
+        findings = self.findings
+        blocks: list[Block] = [Text(verifiers_bought(findings.comparison["setups"]), id="bought")] if findings else []
+        for entry in findings.evidence["settings"] if findings else []:
+            if entry["kind"] == "position_gloro":
+                millimetres = " and ".join(rounded(1000 * metres) for metres in entry["thresholds"])
+                words = (
+                    f"“{entry['name']}” grades whether the class is certain to survive an error of {millimetres} mm in "
+                    "each person's position, as that moves the distances among the features."
+                )
+                is_tiny = max(entry["thresholds"]) < _LEAST_SENSOR_NOISE
+                ending = " That is below any sensor's noise: it ranks looks, and is no guarantee against noise."
+                blocks.append(Text(words + ending * is_tiny))
+        rates = {int(one.setting): one.rates for one in results.front}
+        rates[self.bundle.provenance.get("point", -1)] = results.picked.rates
+        rows: list[list[Cell]] = [
+            ["acting on the true class" if point == PERFECT_POINT else f"point {point}", *self._cells(rates[point])]
+            for point in sorted(rates)
+        ]
+        caption = (
+            f"The front as driven: the pick on all legs, and others on {_sample_of(results.sampled_legs, results)}"
+        )
+        header, picked = ["Policy", *(row.label for row in self._by_distance)], self.bundle.provenance.get("point", -1)
+        return [*blocks, PageTable(header, rows, caption, "driven-front", marked_row=sorted(rates).index(picked))]
+
     def _what_to_change(self, results: SiteResults) -> list[Block]:
         present, *others = results.changes
-        rows: list[list[Cell]] = [[present.words, "", *self._cells(present.rates)]]
+        rows: list[list[Cell]] = []
         for one in others:
             fewer = one.rates["at_fault"] < present.rates["at_fault"]
             effect = ("fewer" if fewer else "more") if one.is_clear else "cannot tell"
-            rows.append([one.words, effect, *self._cells(one.rates)])
+            differences = {quantity: rate - present.rates[quantity] for quantity, rate in one.rates.items()}
+            signed = (row.factor * differences[row.quantity] for row in self._by_distance)
+            rows.append([one.words, effect, *("+" * (value > 0) + rounded(value) for value in signed)])
         header = ["Robot", "At fault", *(row.label for row in self._by_distance)]
+        caption = f"Differences from the present robot, on {_sample_of(results.legs_for_changes, results)}"
         return [
-            PageTable(
-                header, rows, _estimated_on(results.legs_for_changes, results), "changes", word_columns=2, marked_row=0
-            ),
+            PageTable(header, rows, caption, "changes", word_columns=2),
             Text(
                 "These are estimates, and no predictions: the controller is this one, which was not made for the other "
-                "robots. Extra time is over the present robot's when it never waits. Run a study of the robot that you "
+                "robots. Extra time is over the present robot's when ungated. Run a study of the robot that you "
                 "choose.",
                 faint=True,
             ),
@@ -388,15 +439,16 @@ class MobileAccount(Account):
         ]
 
     def _every_figure(self, results: SiteResults) -> list[Block]:
-        rows = [row for quantity, words in _CONTACTS.items() for row in self.units.in_each(words, quantity)]
+        in_each = functools.partial(self.units.in_each, yearly=not self.scope)
+        rows = [row for quantity, words in self._contacts.items() for row in in_each(words, quantity)]
         cells: list[list[Cell]] = []
         for row in [*rows, _EXTRA_TIME, MINUTES_LOST, _STOPS]:
-            drivers = (results.picked, results.never_waiting, results.best_rule)
-            measured = [row.with_interval(one.rates[row.quantity], *one.intervals[row.quantity]) for one in drivers]
-            if row.quantity not in _CONTACTS:  # never waiting neither loses time nor stops
+            policies = (results.picked, results.never_waiting, results.best_rule)
+            measured = [row.with_interval(one.rates[row.quantity], *one.intervals[row.quantity]) for one in policies]
+            if row.quantity not in _CONTACTS:  # the ungated robot neither loses time nor stops
                 measured[1] = Amount(0.0)
-            cells.append([row.label, row.predicted(self.bundle.simulated_predictions), *measured])
-        header = ["", "Predicted", "This controller", "Never waiting", f"Best rule: {results.rivals[0].name}"]
+            cells.append([row.label, row.predicted(self.predictions), *measured])
+        header = ["", "Predicted", "This controller", "Ungated", f"Best rule: {results.rivals[0].name}"]
         caption = f"With {100 * self.bundle.confidence:g} % intervals, for the duty above"
         return [PageTable(header, cells, caption, "every-figure", marked_column=2)]
 
@@ -411,32 +463,50 @@ class MobileAccount(Account):
         if not results:
             return files
         legs, best = results.verdict.tally.legs, results.rivals[0]
-        drivers: list[tuple[str, float | str, int, Rates]] = [
+        policies: list[tuple[str, float | str, int, Rates]] = [
             ("picked controller", self.bundle.provenance.get("point", ""), legs, results.picked.rates),
             ("never waiting", "", legs, results.never_waiting.rates),
             (best.name, best.tuned.setting, legs, results.best_rule.rates),
-            *(("controller", one.setting, results.sampled_legs, one.rates) for one in results.front),
+            *(
+                ("controller" if one.setting else "true class", one.setting, results.sampled_legs, one.rates)
+                for one in results.front
+            ),
             *((r.name, one.setting, results.sampled_legs, one.rates) for r in results.rivals for one in r.curve),
             *((one.words, "", results.legs_for_changes, one.rates) for one in results.changes),
         ]
-        rows = ([*named, *(rates[quantity] for quantity in MEASURED)] for *named, rates in drivers)
+        rows = ([*named, *(rates.get(quantity, "") for quantity in REPORTED)] for *named, rates in policies)
         files |= {
-            "numbers/drivers.csv": csv_text(["driver", "setting", "legs", *MEASURED], rows),
+            "numbers/drivers.csv": csv_text(["driver", "setting", "legs", *REPORTED], rows),
             "numbers/contacts.csv": csv_text(["x", "y", "impact"], results.contacts),
         }
-        for rival in results.rivals:
-            if rival.nav2_polygons:
-                files[f"nav2/{rival.name.lower().removeprefix('nav2 ').replace(' ', '_')}.yaml"] = nav2_parameters(
-                    rival.nav2_polygons
+        for rule in results.rivals:
+            if rule.nav2_polygons:
+                files[f"nav2/{rule.name.lower().removeprefix('nav2 ').replace(' ', '_')}.yaml"] = nav2_parameters(
+                    rule.nav2_polygons
                 )
         return files
 
 
-def _estimated_on(sampled: int, results: SiteResults) -> str:
+def _sample_of(sampled: int, results: SiteResults) -> str:
     legs = results.verdict.tally.legs
-    if sampled == legs:
-        return f"Estimated on the same {legs:,} legs"
-    return f"Estimated on a weighted sample of {sampled:,} of the {legs:,} legs"
+    return f"the same {legs:,} legs" if sampled == legs else f"a weighted sample of {sampled:,} of the {legs:,} legs"
+
+
+def verifiers_bought(setups: Mapping[str, Any]) -> str:
+    """One sentence, from the content of setups.json. Its last setup before `perfect` has all the verifiers."""
+    volumes = {name: one["hypervolume"] if one else 0.0 for name, one in setups.items()}
+    perfect, none = volumes.pop(PERFECT), volumes.pop("none")
+    if not volumes:
+        return "This study has no verifier."
+    if perfect <= none:
+        return "Perfect perception gives no better front here, so there is no gap for the verifiers to close."
+    shares = {name: (volume - none) / (perfect - none) for name, volume in volumes.items()}
+    *smaller, every = shares
+    alone = ", ".join(f"{name} {percent(max(shares[name], 0))} %" for name in smaller if "+" not in name)
+    return (
+        f"The verifiers close {percent(max(shares[every], 0))} % of the gap in hypervolume between the model's fronts "
+        f"with no verifier and with perfect perception{f' (each alone: {alone})' if alone else ''}."
+    )
 
 
 def _best_for_nav2(results: SiteResults) -> Baseline | None:
@@ -464,7 +534,7 @@ def tell(replay: Replay) -> str:
     sentences = [
         f"Leg {replay.leg}, at {rounded(replay.impact)} m/s.",
         f"The person had been in the recording for {there}." if there else "The person appeared after the last look.",
-        f"The robot had followed them for {seen}," if seen else "The robot did not see them,",
+        f"The robot had tracked them for {seen}," if seen else "The robot did not see them,",
         f"and had held back for {held_back}." if held_back else "and drove on.",
     ]
     return " ".join(sentences)

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Rectangle, Wedge
 
 from deepdecs.mobile.report.tables import Units
-from deepdecs.mobile.results import Moment, Period, Rates, Replay, SiteResults
+from deepdecs.mobile.results import PERFECT_POINT, Moment, Period, Rates, Replay, SiteResults
 from deepdecs.report.figures import ACCENT, ALARM, COLOURS, INK, STYLE, svg
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.world import AT_FAULT_SPEED, HARD_SPEED, World
@@ -49,7 +49,7 @@ def site_map(world: World, area: Sequence[float], paths: Sequence[Any], marks: S
 
 
 def use_square_roots(axes: Any, most_ticks: int) -> None:
-    """The drivers that matter crowd near zero. Unlike a logarithm, a square root spreads them out and keeps zero."""
+    """The policies that matter crowd near zero. Unlike a logarithm, a square root spreads them out and keeps zero."""
     root_and_square = (lambda value: np.sign(value) * np.sqrt(np.abs(value)), lambda root: root * np.abs(root))
     right, top = (1.15 * largest if 0 < largest < math.inf else 1.0 for largest in axes.dataLim.max)
     axes.set_xscale("function", functions=root_and_square)
@@ -78,7 +78,7 @@ def draw_figures(results: SiteResults, world: World, units: Units) -> dict[str, 
     """As SVG text, by name."""
     with matplotlib.rc_context(STYLE):
         figures = {"rules": _beside_rules(results, units), "impacts": _impacts(results, units)}
-        figures["site"] = _contact_map(results, world)
+        figures |= {"front": _front(results, units), "site": _contact_map(results, world)}
         if len(results.hours) > 1:
             label = "hour of the day" if results.hours_are_of_the_day else "hour since the recording began"
             figures["hours"] = _by_period(results.hours, label, units)
@@ -88,30 +88,46 @@ def draw_figures(results: SiteResults, world: World, units: Units) -> dict[str, 
         return {name: svg(figure) for name, figure in figures.items()}
 
 
+def _front(results: SiteResults, units: Units) -> Figure:
+    """For the first screen."""
+    figure = Figure(figsize=(5.6, 3.1))
+    axes = figure.subplots()
+    _draw_policies(axes, results, units, "at_fault", "contacts at fault in 1,000 km")
+    figure.legend(loc="outside right upper", fontsize=8.5, handletextpad=0.4, borderaxespad=0)
+    return figure
+
+
 def _beside_rules(results: SiteResults, units: Units) -> Figure:
     figure = Figure(figsize=(9, 4.8))
-    panels = {"at_fault": "contacts at fault in 1,000 km", "any_contact": "any contacts in 1,000 km"}
-    front = [point.rates for point in results.front] + [results.sampled_pick]
+    first = "avoidable" if "avoidable" in results.picked.rates else "at_fault"
+    panels = {first: f"{first.replace('_', '-')} contacts in 1,000 km", "any_contact": "any contacts in 1,000 km"}
     for axes, (quantity, label) in zip(figure.subplots(1, 2), panels.items(), strict=True):
-
-        def placed(*drivers: Rates, quantity: str = quantity) -> Array:
-            points = sorted([100 * one["extra_time"], units.legs_in_1000_km * one[quantity]] for one in drivers)
-            return np.array(points).T
-
-        looks = zip(itertools.cycle(COLOURS[1:]), itertools.cycle("sv^PX"))
-        for rival, (colour, marker) in zip(sorted(results.rivals, key=lambda one: one.name), looks, strict=False):
-            curve = placed(*(point.rates for point in rival.curve))
-            axes.plot(*curve, marker + "-", c=colour, ms=4, lw=1, label=rival.name)
-        axes.plot(*placed(results.never_waiting.rates), "D", c=INK, ms=5, label="never waiting", clip_on=False)
-        if results.front:
-            axes.plot(*placed(*front), "o-", c=ACCENT, ms=4, lw=2, label="our front")
-        axes.plot(*placed(results.sampled_pick), "o", ms=11, mfc="none", mew=2, c=ACCENT, label="this controller")
-        axes.set(xlabel="extra time, %", ylabel=label)
-        use_square_roots(axes, most_ticks=6)
+        _draw_policies(axes, results, units, quantity, label)
     axes.set_yscale("linear")  # contacts of any kind never come near zero
     axes.yaxis.set_major_formatter("{x:,g}")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=4, fontsize=9)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=5, fontsize=9)
     return figure
+
+
+def _draw_policies(axes: Any, results: SiteResults, units: Units, quantity: str, label: str) -> None:
+    """The driven front with the pick on it, and each baseline's curve."""
+
+    def placed(*policies: Rates) -> Array:
+        return np.array(sorted([100 * one["extra_time"], units.legs_in_1000_km * one[quantity]] for one in policies)).T
+
+    picked = results.picked.rates
+    axes.plot(*placed(picked), "o", ms=11, mfc="none", mew=2, c=ACCENT, label="this controller", zorder=4)
+    if front := [one.rates for one in results.front if one.setting != PERFECT_POINT]:
+        axes.plot(*placed(picked, *front), "o-", c=ACCENT, ms=4, lw=2, label="the front", zorder=3)
+    for one in results.front:
+        if one.setting == PERFECT_POINT:
+            axes.plot(*placed(one.rates), "*", c=INK, ms=8, label="true class")
+    styles = zip(itertools.cycle(COLOURS[1:]), itertools.cycle("sv^PX"))
+    for rule, (colour, marker) in zip(sorted(results.rivals, key=lambda one: one.name), styles, strict=False):
+        axes.plot(*placed(*(one.rates for one in rule.curve)), marker + "-", c=colour, ms=4, lw=1, label=rule.name)
+    axes.plot(*placed(results.never_waiting.rates), "D", c=INK, ms=5, label="ungated", clip_on=False)
+    axes.set(xlabel="extra time, %", ylabel=label)
+    use_square_roots(axes, most_ticks=5)
 
 
 def _impacts(results: SiteResults, units: Units) -> Figure:
@@ -144,10 +160,8 @@ def _by_period(periods: list[Period], label: str, units: Units) -> Figure:
 
 
 def _paired_bars(axes: Any, centres: Array, heights: Array, width: float) -> None:
-    """`heights` (2, bars) are never waiting's, and then the controller's."""
-    for row, side, colour, label in zip(
-        heights, (-1, 1), (_GREY, ACCENT), ("never waiting", "this controller"), strict=True
-    ):
+    """`heights` (2, bars) are the ungated robot's, and then the controller's."""
+    for row, side, colour, label in zip(heights, (-1, 1), (_GREY, ACCENT), ("ungated", "this controller"), strict=True):
         axes.bar(centres + side * 0.2 * width, row, 0.4 * width, color=colour, label=label)
     axes.grid(False, axis="x")
     axes.yaxis.set_major_formatter("{x:,g}")

@@ -36,7 +36,7 @@ MINUTES_LOST = Row("Minutes lost in a shift", "extra_time", _MINUTES_IN_AN_HOUR,
 
 
 class Units(NamedTuple):
-    """Of a mean leg, for a robot that never waits. So an hour of driving is the same work under every controller."""
+    """Of a mean leg, for the ungated robot. So an hour of driving is the same work under every controller."""
 
     leg_metres: float
     leg_seconds: float
@@ -53,25 +53,20 @@ class Units(NamedTuple):
     def by_distance(self, words: str, quantity: str) -> Row:
         return Row(f"{words} in 1,000 km", quantity, self.legs_in_1000_km)
 
-    def in_each(self, words: str, quantity: str) -> list[Row]:
+    def in_each(self, words: str, quantity: str, *, yearly: bool) -> list[Row]:
         """For a quantity that is a share of legs."""
         legs_in_an_hour = _SECONDS_IN_AN_HOUR / self.leg_seconds
-        return [
-            self.by_distance(words, quantity),
-            Row(f"{words} in an hour of driving", quantity, legs_in_an_hour),
-            Row(f"{words} in a year of the fleet", quantity, legs_in_an_hour, "year"),
-        ]
+        rows = [self.by_distance(words, quantity), Row(f"{words} in an hour of driving", quantity, legs_in_an_hour)]
+        return rows + [Row(f"{words} in a year of the fleet", quantity, legs_in_an_hour, "year")] * yearly
 
 
-ONE_DAY = "The recording is of one day, so the intervals cannot cover another: they hold for days just like it."
-
-
-def days_covered(recording: Mapping[str, Any]) -> str:
-    """What the intervals say of another day. Empty for a synthetic crowd."""
-    days = len(recording.get("days", ()))
-    if days > 1:
-        return f"The intervals cover a new day that is like one of its {days}."
-    return "" if recording.get("made_up") else ONE_DAY
+def scope_of(recording: Mapping[str, Any]) -> str:
+    """What the prediction is limited to. Empty if its recording has several days, which a yearly figure needs."""
+    if recording.get("made_up"):
+        return "SYNTHETIC SITE: the people were generated, so the prediction says nothing of any real site."
+    if len(recording.get("days", ())) > 1:
+        return ""
+    return "ONE DAY: the prediction is for the traffic of the recorded day, and its intervals do not cover another."
 
 
 def recording_blocks(recording: Mapping[str, Any], rates: list[Row]) -> list[Block]:
