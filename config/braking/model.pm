@@ -9,11 +9,11 @@ const int STOP = 2;
 const int LOW = 0;              // the speed last sent to the drive is no more than the slow one
 const int HIGH = 1;
 
-// Few recordings hold people who stand, so each of two side branches takes one look at such a person, from rest.
+// Few recordings hold people who stand, so each of two side branches takes one look at such people, from rest.
 // They are too rare to change a leg's values, and their own rewards make up for that.
 const double RARE = 1e-6;
-const int BESIDE = 0;           // they leave room to pass
-const int AHEAD = 1;            // they almost touch the robot
+const int BESIDE = 0;           // two leave room to pass between them
+const int AHEAD = 1;            // one almost touches the robot
 const int READY = 2;
 const int UNDER_WAY = 3;
 const int YIELDED = 4;          // it has slowed down or stopped on this leg, so someone is likely to be near
@@ -159,7 +159,7 @@ rewards "stops"
   [stop] true : stops_stop;
 endrewards
 
-// The probability of waiting for someone who stands and leaves room, and of moving towards one who leaves none.
+// The probability of waiting for people who stand and leave room, and of moving towards one who leaves none.
 rewards "stranded"
   [beside] action=STOP : 1/RARE;
 endrewards

@@ -28,7 +28,7 @@ def labels_of(seconds, speed_at, people, wanted=True):
 
 def test_full_speed_is_safe_for_as_long_as_the_robot_could_still_stop_clear():
     classes = [label.true_class for label in labels_of(9, lambda time: 1.0, lambda time: [5.03 + 0j])]
-    # Driving on for 0.4 s and then stopping takes 1.1 m, and the reach with its margin is 0.65 m. That works up to 3.28 m.
+    # Driving on for 0.4 s and then stopping takes 1.1 m, and the reach and margin 0.65 m. That works up to 3.28 m.
     assert set(classes[:33]) == {GO} and GO not in classes[33:38]
 
 

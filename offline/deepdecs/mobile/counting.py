@@ -121,7 +121,7 @@ _CREEPING_GAP = 0.05
 
 
 def standing_looks(study: MobileStudy, site: Site, perceiver: PrimitivePerceiver | None, samples: int) -> list[Tally]:
-    """The robot is at rest, and someone stands beside its path, or just ahead on it. Few recordings hold such people.
+    """The robot is at rest, and people stand on both sides of its path, or one just ahead on it.
 
     A table that stops in the first case strands the robot, and one that moves in the second creeps into them.
     There are none for a model that has no `phase`.
@@ -133,21 +133,22 @@ def standing_looks(study: MobileStudy, site: Site, perceiver: PrimitivePerceiver
     )
     count, random = min(math.ceil(_PROBES_PER_SAMPLE * samples), _MAX_PROBES), np.random.default_rng(site.seed)
     outline = world.shape.outline.points
-    aside = (np.abs(outline.imag).max() + world.agent_radius + study.risk.clearance) * random.choice([-1j, 1j], count)
-    beside = aside + random.uniform(0, world.reach + world.stopping_distance, count)
+    aside = np.abs(outline.imag).max() + world.agent_radius + study.risk.clearance
+    beside = 1j * aside + random.uniform(0, world.reach + world.stopping_distance, count)
     ahead = outline.real.max() + world.agent_radius + random.uniform(0, _CREEPING_GAP, count)
-    places, slot = np.concatenate([beside, ahead]), math.ceil(2 * (WATCHING_SECONDS + world.horizon))
-    starts, numbers = slot * np.arange(len(places)), np.arange(len(places))
-    tracks = Tracks.of((starts[:, None] + [0, slot - 1.0]).ravel(), numbers.repeat(2), places.repeat(2))
+    numbers, slot = np.arange(2 * count), math.ceil(2 * (WATCHING_SECONDS + world.horizon))
+    starts, places = slot * numbers, np.concatenate([beside, ahead, beside.conj()])
+    spans = np.concatenate([starts, starts[:count]])[:, None] + [0, slot - 1.0]
+    tracks = Tracks.of(spans.ravel(), np.arange(len(places)).repeat(2), places.repeat(2))
     ready = np.ceil((starts + WATCHING_SECONDS) / world.frame_seconds).astype(int) + 1
-    legs = Legs(ready, np.zeros(len(places), dtype=complex), np.full(len(places), world.leg + 0j), numbers)
+    legs = Legs(ready, np.zeros(2 * count, dtype=complex), np.full(2 * count, world.leg + 0j), numbers)
 
     def waiting(view: View) -> Choice:
         return Choice(np.zeros(len(view.legs)), perceive(perceiver, view).notes)
 
     hall = dataclasses.replace(site, world=world, tracks=tracks)
     tally = tally_of(drive(hall, legs, with_ground_truth(waiting), keep_looks=True, free_space=False))
-    return [tally | {"phase": np.repeat([BESIDE, AHEAD], count), "block": np.full(len(places), -1)}]
+    return [tally | {"phase": np.repeat([BESIDE, AHEAD], count), "block": np.full(2 * count, -1)}]
 
 
 def evidence_of(study: MobileStudy, tallies: Sequence[Tally], verifiers: list[Grading]) -> Evidence:
