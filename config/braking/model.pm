@@ -28,7 +28,7 @@ const double speeds_up;         // going on leads from a low speed to a high one
 const double stays_fast;        // and the free-space layer lets it stay there
 
 // What comes of each action, measured for every true class, predicted class and verifier outcome.
-// A contact is put down to the last look at which another action would have been safer.
+// A contact at fault is put down to the last look at which the robot went on against the true class.
 const double at_fault_go;       // the leg's first contact at fault
 const double at_fault_slow;
 const double at_fault_stop;

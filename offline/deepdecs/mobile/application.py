@@ -26,7 +26,7 @@ from deepdecs.mobile.policies import (
     weighing_primitives,
     with_verifiers,
 )
-from deepdecs.mobile.prediction import allowing_for, allowing_for_the_model, limit_notes, shortness_notes
+from deepdecs.mobile.prediction import allowing_for_the_model, limit_notes, shortness_notes
 from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs.mobile.recordings.recording import read_recording
 from deepdecs.mobile.results import MEASURED, PERFECT_POINT, SiteResults
@@ -273,9 +273,7 @@ class MobileApplication(SimulatedApplication):
         predictions = picked.model.deployed.predict_on(held_out.evidence, picked.controller, picked.confidence)
         crowd, compared = self.crowd, self._quantities_in(predictions)
         by_quantity = {quantity: predictions[name] for quantity, name in compared.items()}
-        by_quantity, model_notes = allowing_for_the_model(held_out.sums, by_quantity)
-        by_quantity, notes = allowing_for(crowd.parts["test"].share_left_out(crowd.tracks), by_quantity)
-        notes += model_notes
+        by_quantity, notes = allowing_for_the_model(held_out.sums, by_quantity)
         notes += shortness_notes(by_quantity, crowd.name, crowd.tracks.watch.seconds)
         notes += route_notes(self.world, crowd.tracks, refuse=False)
         return predictions | {compared[quantity]: one for quantity, one in by_quantity.items()}, notes

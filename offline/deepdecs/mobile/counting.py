@@ -61,6 +61,8 @@ def tally_of(run: Run, weights: Array | None = None) -> Tally:
     yields = np.cumsum(actions != GO) - (actions != GO)
     last_actions = np.where(is_first, _NO_ACTION_YET, np.roll(actions, 1))
     phases = np.where(is_first, READY, np.where(yields > yields[is_first][legs], YIELDED, UNDER_WAY))
+    # The last `go` is where tables differ. Later looks, which all tables share, would pass on the bold ones' contacts.
+    too_fast = (actions < looks["true"], (actions == GO) & (looks["true"] != GO))
     lost = outcomes.seconds_lost / np.average(outcomes.seconds_alone, weights=weights)
     stops = 100 * outcomes.stops / max(float(np.average(outcomes.metres, weights=weights)), 1e-9)
     return {
@@ -73,19 +75,19 @@ def tally_of(run: Run, weights: Array | None = None) -> Tally:
         "weight": weights.astype(np.int8)[legs],
         "touched_ungated": drive(run.site, run.legs, ungated).outcomes.touched[legs],
         "ending": np.roll(is_first, -1),
-        "at_fault": _blamed(run, contacts.impacts > AT_FAULT_SPEED),
-        "avoidable": _blamed(run, contacts.avoidable),
-        "hard": _blamed(run, contacts.impacts > HARD_SPEED),
-        "any_contact": _blamed(run, contacts.impacts >= 0),
+        "at_fault": _blamed(run, contacts.impacts > AT_FAULT_SPEED, *too_fast),
+        "avoidable": _blamed(run, contacts.avoidable, *too_fast),
+        "hard": _blamed(run, contacts.impacts > HARD_SPEED, *too_fast),
+        "any_contact": _blamed(run, contacts.impacts >= 0, looks["safer"]),
         "extra_time": _shared_out(lost, legs, _delays(run)),
         "stops": _shared_out(stops, legs, ((actions == STOP) & (last_actions != STOP)) + looks["held_back"]),
     }
 
 
-def _blamed(run: Run, counted: Array) -> Array:
+def _blamed(run: Run, counted: Array, *mistakes: Array) -> Array:
     """(looks,): those to which a leg's first contact among the `counted` is put down.
 
-    That is the last look within the horizon at which another action would have been safer, or else the contact's own.
+    That is the last of the `mistakes` within the horizon, of which a later kind goes first, or else the contact's own.
     """
     world, looks, contacts = run.site.world, run.looks, run.contacts
     first_times = np.full(run.legs.count, np.inf)
@@ -95,10 +97,12 @@ def _blamed(run: Run, counted: Array) -> Array:
     since_ready = first_times[legs] - looks["time"][first_look]
     own = np.minimum(first_look + np.floor(since_ready / world.look + 1e-6).astype(int), last_look)
 
-    numbers = np.arange(len(looks["leg"]))
-    mistake = np.maximum.accumulate(np.where(looks["safer"], numbers, -1))[own]
-    is_the_cause = mistake >= np.maximum(first_look, own - math.ceil(world.horizon / world.look))
-    return np.isin(numbers, np.where(is_the_cause, mistake, own))
+    numbers, blamed = np.arange(len(looks["leg"])), own
+    earliest = np.maximum(first_look, own - math.ceil(world.horizon / world.look))
+    for is_mistake in mistakes:
+        last = np.maximum.accumulate(np.where(is_mistake, numbers, -1))[own]
+        blamed = np.where(last >= earliest, last, blamed)
+    return np.isin(numbers, blamed)
 
 
 def _delays(run: Run) -> Array:

@@ -51,9 +51,6 @@ def allowing_for_the_model(
     return widened, notes
 
 
-_NOTABLE_SHARE = 0.05
-
-
 def shortness_notes(predictions: Mapping[str, Prediction], recording: str, seconds: float) -> list[str]:
     """`predictions` are by quantity, from a recording of this length. Errors fall with the root of the length."""
     notes = []
@@ -70,24 +67,6 @@ def shortness_notes(predictions: Mapping[str, Prediction], recording: str, secon
                 f"it may be {factor:.2f} times the prediction. About {spelt_seconds(max(more, 60))} more would do"
             )
     return notes
-
-
-def allowing_for(left_out: float, predictions: Mapping[str, Prediction]) -> tuple[dict[str, Prediction], list[str]]:
-    """The predictions and a note, where this share of the test part's crowd belongs to validation and was left out.
-
-    That happens where people stay for longer than a block. Contacts and waits grow about in step with the crowd.
-    """
-    if left_out < _NOTABLE_SHARE:
-        return dict(predictions), []
-    fuller = 1 / max(1 - left_out, 1e-3)
-    widened = {
-        quantity: dataclasses.replace(one, high=min(one.high * fuller, ceiling(quantity)))
-        for quantity, one in predictions.items()
-    }
-    return widened, [
-        f"people stay for long beside the recording's length: {left_out:.0%} of the test part's crowd belongs to the "
-        "validation part and was left out. The prediction is low by about that much, and its upper ends allow for it"
-    ]
 
 
 def limit_notes(requirements: Requirements, pick: Pick | None, predictions: Mapping[str, Prediction]) -> list[str]:

@@ -1,4 +1,4 @@
-from deepdecs.mobile.prediction import allowing_for, shortness_notes
+from deepdecs.mobile.prediction import shortness_notes
 from deepdecs_ros.bundle.contents import Prediction
 
 
@@ -14,11 +14,3 @@ def test_twice_the_allowed_error_takes_four_times_the_recording():
 
 def test_a_prediction_of_zero_supports_no_claim():
     assert "upper end alone" in shortness_notes({"contact": predicted(0.0, 0.001)}, "hall.csv", 600)[0]
-
-
-def test_people_who_were_left_out_raise_the_upper_ends():
-    predictions = {"contact": predicted(0.3, 0.6), "extra_time": predicted(0.3, 0.6)}
-    assert allowing_for(0.01, predictions) == (predictions, [])
-    widened, (note,) = allowing_for(0.5, predictions)
-    assert [(one.value, one.high) for one in widened.values()] == [(0.3, 1.0), (0.3, 1.2)]
-    assert "50%" in note
