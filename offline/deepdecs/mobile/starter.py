@@ -41,6 +41,8 @@ _BEAMS = 110_000_000
 _INDOORS, _RANGE_NOISE, _PRESENT_INDOORS = {"agent_radius": 0.25, "leg": 10}, 0.01, 14.0
 #: Where the traffic is unknown, it is taken to be heavy, so that the robot learns to slow for blind junctions.
 _BUSY = "{arrivals: 24, duration: 7200}"
+#: And a contact at fault weighs as much as this many seconds, since at a blind corner it is a hard one.
+_CONTACT_SECONDS = 150
 _MAP_NAME = "map"
 _ADDED_KEYS = {
     "footprint": "the corners, in the robot's frame",
@@ -98,6 +100,8 @@ def study_files(template: str, start: Start, *, walls: bool = True) -> dict[str,
     seconds = mean_seconds_alone(world) if world.walls else world.leg_seconds
     looks = math.ceil(seconds / world.look)
     text = _replaced(text, r"(?<=extra_time: )4(?=\})", f"{seconds:.6g}")
+    if world.sensor.scan:  # someone who has never moved is no track, and the free-space layer stops for them
+        text = _replaced(text, r'^.*R\{"creeping"\}.*\n', "")
     if world.walls:  # in a corridor there is nowhere to yield, so a slower robot is walked into more often
         line = '"any_contact_share"}<=1.3 [F "done"] # it cannot step aside, and nobody steps round it'
         text = _replaced(text, r'"any_contact_share"\}<=1 .*', line)
@@ -108,6 +112,8 @@ def study_files(template: str, start: Start, *, walls: bool = True) -> dict[str,
     elif world.walls:
         text = _with_sizes(text, world, looks, present=_PRESENT_INDOORS)
         text = _replaced(text, r"(?<=^  made_up: )\{.*\}", _BUSY)
+        text = _replaced(text, r"(?<=as bad as )\d+", str(_CONTACT_SECONDS))
+        text = _replaced(text, r"(?<=weights: \{at_fault: )\d+", str(_CONTACT_SECONDS))
         text = _replaced(text, r"^name: .*", "name: A synthetic crowd indoors")
     return {"study.yaml": text.encode(), **files}
 
