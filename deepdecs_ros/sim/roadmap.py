@@ -27,6 +27,8 @@ _MIN_TURNING_RADIUS = 0.2
 _MIN_VIA_SPACING = 0.3
 _MAX_VIAS = 40
 _MIN_PATH_LENGTH, _NEAR = 1.0, 1.0
+#: A passage of up to this many metres is a door. Walks that end before any door are this many times as common.
+_DOOR_WIDTH, _THROUGH_TRAFFIC = 1.25, 5.0
 _TRIES_PER_PATH, _TRIES_FOR_FIRST_PATH = 20, 200
 
 
@@ -80,12 +82,12 @@ class Roadmap:
         """Paths of roughly `length` metres, or shorter where the floor is too small for that.
 
         Their ends lie anywhere that the body can turn round, or with `between_corners` at the roadmap's dead ends,
-        which are the corners of rooms. More paths of one seed begin with the same ones.
+        which are the corners of corridors and rooms. More paths of one seed begin with the same ones.
         Given points `near`, the ends are drawn as densely as those lie.
         """
         random = np.random.default_rng(seed)
         if between_corners:
-            weights, slack = (np.diff(self._graph.indptr) == 1).astype(float), np.zeros(len(self._nodes))
+            weights, slack = self._corner_weights(), np.zeros(len(self._nodes))
         else:  # nodes are evenly spaced along the axis, so this is about uniform over the floor
             weights = slack = np.maximum(self._slack, 0)
         if near is not None:
@@ -106,6 +108,16 @@ class Roadmap:
                 path = self._fitted(start, _nodes_to(last, previous), goal)
                 paths += [] if path is None else [path]
         return paths
+
+    def _corner_weights(self) -> Array:
+        """Most of it goes to the largest part of the floor that no door divides, or all doors would be as busy."""
+        is_corner, wide = np.diff(self._graph.indptr) == 1, np.flatnonzero(self._clearances > _DOOR_WIDTH / 2)
+        if not len(wide):
+            return is_corner.astype(float)
+        parts = csgraph.connected_components(self._graph[wide][:, wide])[1]
+        nearest = csgraph.dijkstra(self._graph, indices=wide, min_only=True, return_predecessors=True)[2]
+        is_main = is_corner & np.isin(nearest, wide[parts == np.bincount(parts).argmax()])
+        return np.asarray(is_corner / max(is_corner.sum(), 1) + _THROUGH_TRAFFIC * is_main / max(is_main.sum(), 1))
 
     def _node_for(self, place: complex) -> int:
         """The node whose disc of free space holds the place most deeply."""
