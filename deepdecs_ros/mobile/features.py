@@ -1,4 +1,4 @@
-"""The network's input: a row for each person and plan that might meet, in the frame of the commanded arc.
+"""The network's input: a row for each person and primitive that might meet, in the frame of the commanded arc.
 
 Most features say how near the two would come if the person kept their velocity. Left and right are mirrored onto one
 side, since they are alike. Each is in metres and seconds, scaled so that what matters of it spans a few units.
@@ -23,7 +23,7 @@ from deepdecs_ros.mobile.world import World
 #: These come twice: by the steady estimate of the person's motion, and by the recent one.
 _OF_AN_APPROACH = (
     "gap",  # the least
-    "doubt_gap",  # the least in units of the doubt about where they will then be
+    "doubt_gap",  # the least in standard deviations of where they will then be
     "doubt_gap_towards",  # the same, while the robot moves towards them
     "time",  # of the least doubt_gap
     "robot_towards",  # the robot's speed towards them just before then
@@ -33,18 +33,18 @@ FEATURES = (
     *(f"recent_{name}" for name in _OF_AN_APPROACH),
     *("ahead", "aside", "speed_ahead", "speed_aside", "gap_now"),
     "gap_if_standing",  # the least, if they stay at their settled place. Noise hardly moves it
-    "closing_in",  # how much nearer to that place the plan comes. A root, so that creeping differs from standing
+    "closing_in",  # how much nearer to that place the primitive comes. A root, so that creeping differs from standing
     *("walking_speed", "settled_speed", "swerve", "watched", "missed"),
     *("robot_speed", "plan_metres", "plan_end_speed"),
 )
-#: The doubt about someone's place, in metres, is the first of these plus the second times the seconds ahead.
-_DOUBT = (0.15, 0.2)
-#: A plan that is set to stay this many times the doubt clear of someone gets no row for them. The second is near.
+#: The standard deviation of a forecast place, in metres, is the first plus the second times the seconds ahead.
+_DEVIATION = (0.15, 0.2)
+#: A primitive that stays this many standard deviations clear of someone gets no row for them. The second is near.
 _FAR, _NEAR = 3.0, 1.0
 #: The most that each distance among the features moves for a metre of error in a person's position.
 POSITION_GAINS = {
     **dict.fromkeys(("gap", "recent_gap"), 1.0),
-    **{name: 1 / _DOUBT[0] for name in FEATURES if "doubt_gap" in name},
+    **{name: 1 / _DEVIATION[0] for name in FEATURES if "doubt_gap" in name},
     **dict.fromkeys(("ahead", "aside", "gap_now"), 0.5),
     "gap_if_standing": 3.0,
 }
@@ -60,46 +60,46 @@ class Rows(NamedTuple):
 
     features: Array
     scenes: Array
-    plans: Array
-    people: Array  # the place of each among those followed
+    primitives: Array
+    people: Array  # the place of each among those tracked
 
 
-def feature_rows(world: World, people: Tracked, arcs: Arcs, pace: VelocityState) -> Rows:
+def feature_rows(world: World, people: Tracked, arcs: Arcs, velocity_state: VelocityState) -> Rows:
     into_arc = arcs.directions.conj()[people.scenes]
     origins = arcs.origins[people.scenes]
     offsets, recent_offsets = ((places - origins) * into_arc for places in (people.positions, people.recent_positions))
     velocities, recent_velocities = people.velocities * into_arc, people.recent_velocities * into_arc
-    margin = _FAR * (_DOUBT[0] + _DOUBT[1] * world.horizon / 2)
-    their_arcs, their_pace = arcs.only(people.scenes), pace.only(people.scenes)
+    margin = _FAR * (_DEVIATION[0] + _DEVIATION[1] * world.horizon / 2)
+    their_arcs, their_states = arcs.only(people.scenes), velocity_state.only(people.scenes)
     near = np.flatnonzero(
-        could_meet(world, their_arcs, their_pace, offsets, velocities, margin)
-        | could_meet(world, their_arcs, their_pace, recent_offsets, recent_velocities, margin)
+        could_meet(world, their_arcs, their_states, offsets, velocities, margin)
+        | could_meet(world, their_arcs, their_states, recent_offsets, recent_velocities, margin)
     )
     if not len(near):  # as in most of one robot's frames
         return Rows(np.zeros((0, len(FEATURES)), dtype=np.float32), near, near, near)
 
     scenes, scene_of_near = np.unique(people.scenes[near], return_inverse=True)
-    plans = forecast(world, arcs.only(scenes), pace.only(scenes))
-    robot, robot_velocities = (field[..., ::_STRIDE][scene_of_near] for field in plans)  # (near, plans, times)
+    forecasts = forecast(world, arcs.only(scenes), velocity_state.only(scenes))
+    robot, robot_velocities = (field[..., ::_STRIDE][scene_of_near] for field in forecasts)  # (near, primitives, times)
     times = times_of(world)[::_STRIDE]
     their_arcs = their_arcs.only(near)
     steady = _approaches(world, their_arcs, offsets[near], velocities[near], robot, robot_velocities, times)
     recent = _approaches(
         world, their_arcs, recent_offsets[near], recent_velocities[near], robot, robot_velocities, times
     )
-    doubt_gap = _OF_AN_APPROACH.index("doubt_gap")
-    is_near = np.minimum(steady[doubt_gap], recent[doubt_gap]) < _FAR
-    among_near, plan = np.nonzero(is_near & (GOES | ~is_phantom(people)[near, None]))
+    scaled_gap = _OF_AN_APPROACH.index("doubt_gap")
+    is_near = np.minimum(steady[scaled_gap], recent[scaled_gap]) < _FAR
+    among_near, primitive = np.nonzero(is_near & (GOES | ~is_phantom(people)[near, None]))
 
     who = near[among_near]
     offset, velocity, side = offsets[who], velocities[who], np.where(offsets[who].imag < 0, -1, 1)
     settled = ((people.settled_positions - origins) * into_arc)[who, None].astype(np.complex64)
-    paths = robot[among_near, plan]  # (rows, times)
+    paths = robot[among_near, primitive]  # (rows, times)
     own_arcs = their_arcs.only(among_near)
     if_standing = _least_gaps(world, own_arcs, settled - paths, paths)[0].min(axis=1, initial=np.inf)
     now, settled_now = (gaps(world, places, own_arcs.facings) for places in (offset, settled[:, 0]))
     columns = [
-        *(column[among_near, plan] for column in (*steady, *recent)),
+        *(column[among_near, primitive] for column in (*steady, *recent)),
         *(offset.real / 2, offset.imag * side / 2, velocity.real, velocity.imag * side),
         *(now / 2, np.minimum(3 * if_standing, 2)),
         np.minimum(4 * np.sqrt(np.maximum(settled_now - if_standing, 0)), 2),
@@ -109,10 +109,10 @@ def feature_rows(world: World, people: Tracked, arcs: Arcs, pace: VelocityState)
             2 * np.abs(recent_velocities[who] - velocity),
         ),
         *(np.minimum(people.watched[who], _WATCHED_LONG_ENOUGH), people.missed[who]),
-        pace.speeds[people.scenes[who]],
-        *(np.abs(paths[:, -1]) / 2, np.abs(robot_velocities[among_near, plan, -1])),
+        velocity_state.speeds[people.scenes[who]],
+        *(np.abs(paths[:, -1]) / 2, np.abs(robot_velocities[among_near, primitive, -1])),
     ]
-    return Rows(np.clip(np.array(columns, dtype=np.float32).T, -_LIMIT, _LIMIT), people.scenes[who], plan, who)
+    return Rows(np.clip(np.array(columns, dtype=np.float32).T, -_LIMIT, _LIMIT), people.scenes[who], primitive, who)
 
 
 def _least_gaps(world: World, arcs: Arcs, apart: Array, robot: Array) -> tuple[Array, Array]:
@@ -128,41 +128,43 @@ def _least_gaps(world: World, arcs: Arcs, apart: Array, robot: Array) -> tuple[A
 def _approaches(
     world: World, arcs: Arcs, offsets: Array, velocities: Array, robot: Array, robot_velocities: Array, times: Array
 ) -> list[Array]:
-    """`_OF_AN_APPROACH`, each (people, plans). `robot` and its velocities are (people, plans, times)."""
+    """`_OF_AN_APPROACH`, each (people, primitives). `robot` and its velocities are (people, primitives, times)."""
     paths = (offsets[:, None] + velocities[:, None] * times).astype(np.complex64)
     apart, starts, step = paths[:, None] - robot, times[:-1].astype(np.float32), np.float32(times[1])
-    # Each of these is (people, plans, stretches between two times).
+    # Each of these is (people, primitives, stretches between two times).
     least_gaps, share = _least_gaps(world, arcs, apart, robot)
     moments = starts + share * step
-    doubt_gaps = least_gaps / (_DOUBT[0] + _DOUBT[1] * moments)
+    scaled_gaps = least_gaps / (_DEVIATION[0] + _DEVIATION[1] * moments)
     headings = headings_along(arcs, robot) if world.footprint else robot  # a disc has none
     towards = closing_speeds(world, apart, headings, robot_velocities, arcs.curvatures[:, None, None])[..., :-1]
 
-    worst = doubt_gaps.argmin(axis=-1)[..., None]
-    least, moment = (np.take_along_axis(values, worst, -1)[..., 0] for values in (doubt_gaps, moments))
+    worst = scaled_gaps.argmin(axis=-1)[..., None]
+    least, moment = (np.take_along_axis(values, worst, -1)[..., 0] for values in (scaled_gaps, moments))
     just_before = np.take_along_axis(towards, np.maximum(worst - 1, 0), -1)[..., 0]
     return [
         least_gaps.min(axis=-1),
         least,
-        np.where(towards > _TOWARDS, doubt_gaps, _LIMIT).min(axis=-1),
+        np.where(towards > _TOWARDS, scaled_gaps, _LIMIT).min(axis=-1),
         moment,
         just_before,
     ]
 
 
-#: Of a row of the observation: the features, and then the number of the plan.
+#: Of a row of the observation: the features, and then the number of the primitive.
 WIDTH = len(FEATURES) + 1
 _TIGHTEST_CURVE = 20.0
 
 
 class Observed(NamedTuple):
-    """What one frame gave. `arcs` and `pace` have the one scene."""
+    """What one frame gave. `arcs` and `velocity_state` have the one scene."""
 
     observation: Array  # (rows, WIDTH). The first row is the robot's, so that an empty hall is classified too
     people: Tracked
     arcs: Arcs
-    pace: VelocityState
-    in_the_way: complex | None  # the place of whoever some plan comes nearest to; None if no plan comes near anyone
+    velocity_state: VelocityState
+    in_the_way: (
+        complex | None
+    )  # the place of whoever some primitive comes nearest to; None if no primitive comes near anyone
     hazard: Hazard  # what that is
     phantoms: Array  # the places at blind corners from which someone could step out
 
@@ -207,12 +209,12 @@ class FeatureExtractor:
             np.array([asked.speed]),
             np.conj([bearing]),
         )
-        pace = VelocityState(np.array([(velocity / bearing).real]), (self._orders[None] / bearing).real)
+        velocity_state = VelocityState(np.array([(velocity / bearing).real]), (self._orders[None] / bearing).real)
         people = with_phantoms(self._world, self._tracker.tracked(), views, arcs)
-        rows = feature_rows(self._world, people, arcs, pace)
+        rows = feature_rows(self._world, people, arcs, velocity_state)
 
-        own_row = np.concatenate([speed_levels(self._world, arcs, pace), np.zeros(len(FEATURES) - 1), [-1]])
-        observation = np.vstack([own_row, np.column_stack([rows.features, rows.plans])]).astype(np.float32)
+        own_row = np.concatenate([speed_levels(self._world, arcs, velocity_state), np.zeros(len(FEATURES) - 1), [-1]])
+        observation = np.vstack([own_row, np.column_stack([rows.features, rows.primitives])]).astype(np.float32)
         is_hidden, in_the_way, hazard = is_phantom(people), None, Hazard.NONE
         if len(rows.people):
             # A phantom is always set to meet the robot, so anyone real who comes near is the better explanation.
@@ -222,5 +224,5 @@ class FeatureExtractor:
             if not is_hidden[who]:
                 hazard = Hazard.MOVING_OBJECT if people.is_object[who] else Hazard.PERSON
         return Observed(
-            observation, people.only(~is_hidden), arcs, pace, in_the_way, hazard, people.positions[is_hidden]
+            observation, people.only(~is_hidden), arcs, velocity_state, in_the_way, hazard, people.positions[is_hidden]
         )

@@ -27,16 +27,18 @@ _PRESSING_SPEED = 0.005
 _LABEL_MARGIN = 0.05  # metres
 
 
-def harms(world: World, arcs: Arcs, paths: Array, plans: Forecast) -> Array:
-    """(people, plans), from 0 to 1. `paths` (people, times) are in the frame of the arc, and NaN once someone has left.
+def harms(world: World, arcs: Arcs, paths: Array, forecasts: Forecast) -> Array:
+    """(people, primitives), from 0 to 1. `paths` (people, times) are in the arc's frame, and NaN after leaving.
 
-    `arcs` and `plans` are those of each person's scene.
+    `arcs` and `forecasts` are those of each person's scene.
     """
-    return np.asarray(np.take(HARMS, degrees_of_harm(world, arcs, paths, plans, strict=True).max(axis=-1, initial=0)))
+    return np.asarray(
+        np.take(HARMS, degrees_of_harm(world, arcs, paths, forecasts, strict=True).max(axis=-1, initial=0))
+    )
 
 
-def degrees_of_harm(world: World, arcs: Arcs, paths: Array, plans: Forecast, *, strict: bool = False) -> Array:
-    """(people, plans, times): places among `HARMS`.
+def degrees_of_harm(world: World, arcs: Arcs, paths: Array, forecasts: Forecast, *, strict: bool = False) -> Array:
+    """(people, primitives, times): places among `HARMS`.
 
     Being within reach already does not count, nor does what the brakes cannot undo of it. Pressing on into someone who
     is does, however gently. A look's class is judged `strict`ly: pressing on is at fault, and people get a margin,
@@ -44,33 +46,33 @@ def degrees_of_harm(world: World, arcs: Arcs, paths: Array, plans: Forecast, *, 
     """
     if strict:
         world = dataclasses.replace(world, agent_radius=world.agent_radius + _LABEL_MARGIN)
-    apart = paths[:, None].astype(np.complex64) - plans.positions
+    apart = paths[:, None].astype(np.complex64) - forecasts.positions
     within = apart.real**2 + apart.imag**2 < world.reach**2
-    headings = headings_along(arcs, plans.positions) if world.footprint else plans.positions  # a disc has none
+    headings = headings_along(arcs, forecasts.positions) if world.footprint else forecasts.positions  # a disc has none
     if world.footprint:
         within[within.copy()] = gaps(world, apart[within], headings[within]) < 0
     begins = np.diff(within, axis=-1, prepend=True) & within
-    speeds = np.abs(plans.velocities)
+    speeds = np.abs(forecasts.velocities)
     counts = begins | (within & (speeds > speeds[:, BRAKING, None]))
     curvatures = np.broadcast_to(arcs.curvatures[:, None, None], counts.shape)
-    towards = closing_speeds(world, *(one[counts] for one in (apart, headings, plans.velocities, curvatures)))
+    towards = closing_speeds(world, *(one[counts] for one in (apart, headings, forecasts.velocities, curvatures)))
     degrees = np.zeros(within.shape, dtype=np.int8)
     presses = (towards > _PRESSING_SPEED) & ~begins[counts]
     degrees[counts] = np.where((towards > AT_FAULT_SPEED) | (presses & strict), AT_FAULT, begins[counts] | presses)
     return degrees
 
 
-def least_harms(plan_harms: Array) -> Array:
-    """(looks, actions) from (looks, plans): that of the best plan which begins with each action."""
-    return np.column_stack([plan_harms[:, action == FIRST_ACTIONS].min(axis=1) for action in range(STOP + 1)])
+def least_harms(primitive_harms: Array) -> Array:
+    """(looks, actions) from (looks, primitives): that of the best primitive which begins with each action."""
+    return np.column_stack([primitive_harms[:, action == FIRST_ACTIONS].min(axis=1) for action in range(STOP + 1)])
 
 
-def true_classes(plan_harms: Array) -> Array:
+def true_classes(primitive_harms: Array) -> Array:
     """(looks,) from (looks, primitives): the fastest action that runs into nobody.
 
     Where every primitive runs into someone, stopping does so the most gently.
     """
-    is_safe = least_harms(plan_harms) < HARMS[AT_FAULT]
+    is_safe = least_harms(primitive_harms) < HARMS[AT_FAULT]
     return np.where(is_safe.any(axis=1), is_safe.argmax(axis=1), STOP)
 
 
@@ -91,7 +93,7 @@ class Stretch(NamedTuple):
 
     metres: float
     driven: float  # seconds
-    waited: float  # seconds lost against never waiting
+    waited: float  # seconds lost against the ungated robot
     contact: bool  # for a format 2 robot, only while it drives
     impact: float = 0.0  # the robot's speed towards someone as a contact with them began, in m/s
     people: int = 0  # who were tracked
@@ -110,12 +112,12 @@ class RememberedLook(NamedTuple):
 
     stamp: int
     robot: complex
-    direction: complex  # of the way ahead
+    direction: complex  # of the commanded arc
     wanted: bool  # whether anyone asks the robot to move
     frame: Frame
     people: int = 0  # tracked, whether or not they are in this frame
     arcs: Arcs | None = None  # this and the next are for a mobile robot
-    pace: VelocityState | None = None
+    velocity_state: VelocityState | None = None
 
 
 class Past(NamedTuple):
@@ -248,15 +250,15 @@ class PrimitiveLabeller(Labeller):
 
     def classes(self, past: Past) -> Array:
         """By the study's own labels, on the paths that were detected."""
-        world, (arcs, pace) = self.world, _asked(past)
+        world, (arcs, velocity_state) = self.world, _asked(past)
         paths = _places(past.tracks, past.times[:, None] + times_of(world))  # (people, looks, times)
         paths = (paths - arcs.origins[:, None]) * arcs.directions.conj()[:, None]
-        farthest = np.maximum(arcs.speeds, np.abs(pace.speeds)) * world.horizon + world.reach
+        farthest = np.maximum(arcs.speeds, np.abs(velocity_state.speeds)) * world.horizon + world.reach
         person, look = np.nonzero((np.abs(paths) <= farthest[:, None]).any(axis=-1))
         worst = np.zeros((len(past.looks), len(PRIMITIVES)))
         if len(look):
-            plans = forecast(world, arcs, pace).only(look)
-            np.maximum.at(worst, look, harms(world, arcs.only(look), paths[person, look], plans))
+            forecasts = forecast(world, arcs, velocity_state).only(look)
+            np.maximum.at(worst, look, harms(world, arcs.only(look), paths[person, look], forecasts))
         return true_classes(worst)
 
     def stretches(self, past: Past) -> list[Stretch]:
@@ -284,11 +286,11 @@ class PrimitiveLabeller(Labeller):
 
     def _seconds_lost(self, past: Past, wanted: Array) -> Array:
         """(looks,): the metres by which the twin gains on the robot, at the speed that was asked for."""
-        period, (arcs, pace) = self.world.frame_seconds, _asked(past)
+        period, (arcs, velocity_state) = self.world.frame_seconds, _asked(past)
         lost = np.zeros(len(past.looks))
         for index, seconds in enumerate(past.seconds.tolist()):
             asked, frames, metres = arcs.speeds[index : index + 1], max(round(seconds / period), 1), 0.0
-            twin = self._twin or pace.only(np.array([index]))
+            twin = self._twin or velocity_state.only(np.array([index]))
             for _ in range(frames):
                 twin, step = self._motion.advance(twin, asked * wanted[index])
                 metres += float(step[0])
@@ -300,8 +302,8 @@ class PrimitiveLabeller(Labeller):
 def _asked(past: Past) -> tuple[Arcs, VelocityState]:
     """With a scene for each look."""
     arcs = zip(*(look.arcs or () for look in past.looks), strict=True)
-    paces = zip(*(look.pace or () for look in past.looks), strict=True)
-    return Arcs(*map(np.concatenate, arcs)), VelocityState(*map(np.concatenate, paces))
+    states = zip(*(look.velocity_state or () for look in past.looks), strict=True)
+    return Arcs(*map(np.concatenate, arcs)), VelocityState(*map(np.concatenate, states))
 
 
 def _places(tracks: Tracks, times: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Where a robot will be, given its speed, the commands under way and an action. Speeds are along its way."""
+"""Where a robot will be, given its speed, the commands under way and an action. Speeds are along its path."""
 
 import math
 from typing import NamedTuple
@@ -37,11 +37,11 @@ class MotionModel:
     def at_rest(self, robots: int) -> VelocityState:
         return VelocityState(np.zeros(robots), np.zeros((robots, self.depth)))
 
-    def advance(self, pace: VelocityState, wishes: Array) -> tuple[VelocityState, Array]:
-        """The pace a frame later, and the metres (robots,) covered."""
+    def advance(self, velocity_state: VelocityState, wishes: Array) -> tuple[VelocityState, Array]:
+        """The velocity state a frame later, and the metres (robots,) covered."""
         raise NotImplementedError
 
-    def committed(self, pace: VelocityState) -> Array:
+    def committed(self, velocity_state: VelocityState) -> Array:
         """The speed (robots,) after `latency`, which no wish can change any more."""
         raise NotImplementedError
 
@@ -55,11 +55,11 @@ class MotionModel:
 
 
 class InstantMotion(MotionModel):
-    def advance(self, pace: VelocityState, wishes: Array) -> tuple[VelocityState, Array]:
+    def advance(self, velocity_state: VelocityState, wishes: Array) -> tuple[VelocityState, Array]:
         return VelocityState(wishes, wishes[:, None]), wishes * self._period
 
-    def committed(self, pace: VelocityState) -> Array:
-        return pace.speeds
+    def committed(self, velocity_state: VelocityState) -> Array:
+        return velocity_state.speeds
 
     def under(self, wish: Array, speed: Array, order: Array, seconds: Array) -> tuple[Array, Array]:
         reached = wish + np.zeros_like(speed * seconds)
@@ -80,18 +80,18 @@ class RampedMotion(MotionModel):
         self._rest = max(world.latency - self._whole_frames * self._period, 0.0)  # seconds beyond the whole frames
         self.depth = self._whole_frames + 1
 
-    def advance(self, pace: VelocityState, wishes: Array) -> tuple[VelocityState, Array]:
-        order = np.minimum(wishes, pace.orders[:, 0] + self._up * self._period)
-        orders = np.column_stack([order, pace.orders])
+    def advance(self, velocity_state: VelocityState, wishes: Array) -> tuple[VelocityState, Array]:
+        order = np.minimum(wishes, velocity_state.orders[:, 0] + self._up * self._period)
+        orders = np.column_stack([order, velocity_state.orders])
         # Within a frame the wheels obey the tail of one order, and then the one after it.
-        speeds, first = self._follow(pace.speeds, orders[:, -1], self._rest)
+        speeds, first = self._follow(velocity_state.speeds, orders[:, -1], self._rest)
         speeds, second = self._follow(speeds, orders[:, -2], self._period - self._rest)
         return VelocityState(speeds, orders[:, :-1]), first + second
 
-    def committed(self, pace: VelocityState) -> Array:
-        speeds, _ = self._follow(pace.speeds, pace.orders[:, -1], self._rest)
+    def committed(self, velocity_state: VelocityState) -> Array:
+        speeds, _ = self._follow(velocity_state.speeds, velocity_state.orders[:, -1], self._rest)
         for age in reversed(range(self._whole_frames)):
-            speeds, _ = self._follow(speeds, pace.orders[:, age], self._period)
+            speeds, _ = self._follow(speeds, velocity_state.orders[:, age], self._period)
         return speeds
 
     def under(self, wish: Array, speed: Array, order: Array, seconds: Array) -> tuple[Array, Array]:
@@ -129,9 +129,11 @@ def commanded_speeds(world: World, paths: Paths, speeds: Array, metres: Array, m
 def seconds_alone(world: World, paths: Paths, speeds: Array) -> Array:
     """(legs,): how long each takes from rest, ungated."""
     motion, seconds = motion_of(world), np.full(len(speeds), np.nan)
-    pace, left, frame = motion.at_rest(len(speeds)), paths.lengths.copy(), 0
+    velocity_state, left, frame = motion.at_rest(len(speeds)), paths.lengths.copy(), 0
     while np.isnan(seconds).any():
-        pace, step = motion.advance(pace, commanded_speeds(world, paths, speeds, paths.lengths - left, pace.speeds))
+        velocity_state, step = motion.advance(
+            velocity_state, commanded_speeds(world, paths, speeds, paths.lengths - left, velocity_state.speeds)
+        )
         arrives = np.isnan(seconds) & (step >= left - 1e-9)
         seconds[arrives] = (frame + np.minimum(left[arrives] / step[arrives], 1)) * world.frame_seconds
         left, frame = left - step, frame + 1

@@ -64,7 +64,7 @@ class Observation(NamedTuple):
         detected = people.missed == 0
         frame, direction = Frame(0.0, people.ids[detected], people.recent_positions[detected]), arcs.directions[0]
         return RememberedLook(
-            self.stamp, position, complex(direction), is_wanted, frame, len(people.ids), arcs, self.seen.pace
+            self.stamp, position, complex(direction), is_wanted, frame, len(people.ids), arcs, self.seen.velocity_state
         )
 
 

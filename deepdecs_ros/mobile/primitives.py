@@ -62,10 +62,10 @@ def shares_of(world: World) -> Array:
     return np.array([1.0, world.slow, 0.0], dtype=float)
 
 
-def speed_levels(world: World, arcs: Arcs, pace: VelocityState) -> Array:
+def speed_levels(world: World, arcs: Arcs, velocity_state: VelocityState) -> Array:
     """(scenes,): HIGH where the gate's last output was faster than slowing down would be."""
     slow = shares_of(world)[SLOW]
-    return np.where(pace.orders[:, 0] > min(_SLOW_TOLERANCE * slow, (1 + slow) / 2) * arcs.speeds, HIGH, LOW)
+    return np.where(velocity_state.orders[:, 0] > min(_SLOW_TOLERANCE * slow, (1 + slow) / 2) * arcs.speeds, HIGH, LOW)
 
 
 def times_of(world: World) -> Array:
@@ -73,12 +73,13 @@ def times_of(world: World) -> Array:
     return np.linspace(0, world.horizon, STEPS + 1)
 
 
-def forecast(world: World, arcs: Arcs, pace: VelocityState) -> Forecast:
+def forecast(world: World, arcs: Arcs, velocity_state: VelocityState) -> Forecast:
     motion = motion_of(world)
-    committed = motion.committed(pace)
+    committed = motion.committed(velocity_state)
     # Everything below broadcasts to (scenes, primitives, times). Single precision halves a study's time.
     asked, now, order, committed = (
-        values.astype(np.float32)[:, None, None] for values in (arcs.speeds, pace.speeds, pace.orders[:, 0], committed)
+        values.astype(np.float32)[:, None, None]
+        for values in (arcs.speeds, velocity_state.speeds, velocity_state.orders[:, 0], committed)
     )
     shares, times, holds = (values.astype(np.float32) for values in (shares_of(world), times_of(world), _HOLDS))
     first, then = asked * shares[FIRST_ACTIONS, None], asked * shares[_SECOND_ACTIONS, None]
@@ -99,17 +100,17 @@ def forecast(world: World, arcs: Arcs, pace: VelocityState) -> Forecast:
 
 
 def could_meet(
-    world: World, arcs: Arcs, pace: VelocityState, offsets: Array, velocities: Array, margin: float
+    world: World, arcs: Arcs, velocity_state: VelocityState, offsets: Array, velocities: Array, margin: float
 ) -> Array:
     """A quick test, passed by all who at this velocity come within `margin` of touching the robot on any primitive.
 
     All arguments are for each person, in the frame of the arc. The robot stays within a disc about the middle of
     the farthest it can get, which on a gentle curve is also a band along x.
     """
-    farthest = np.maximum(arcs.speeds, np.abs(pace.speeds)) * world.horizon
+    farthest = np.maximum(arcs.speeds, np.abs(velocity_state.speeds)) * world.horizon
     room, ends = world.reach + margin, offsets + velocities * world.horizon
     aside = np.minimum(np.abs(arcs.curvatures) * farthest / 2, 1) * farthest
-    behind = np.where((aside > farthest / 2) | (pace.speeds < 0), farthest, 0)
+    behind = np.where((aside > farthest / 2) | (velocity_state.speeds < 0), farthest, 0)
     in_x = (np.minimum(offsets.real, ends.real) < farthest + room) & (
         np.maximum(offsets.real, ends.real) > -behind - room
     )

@@ -17,10 +17,10 @@ def labels_of(seconds, speed_at, people, wanted=True):
         time, speed = tenth / 10, speed_at(tenth / 10)
         positions = np.array(people(time), dtype=complex)
         arcs = Arcs(np.array([place]), np.array([1 + 0j]), np.zeros(1), np.ones(1), np.ones(1))
-        pace = VelocityState(np.array([speed]), np.full((1, motion_of(WORLD).depth), speed))
+        velocity_state = VelocityState(np.array([speed]), np.full((1, motion_of(WORLD).depth), speed))
         frame = Frame(time, np.arange(len(positions)), positions)
         labels += labeller.observe(
-            RememberedLook(tenth * 10**8, place, 1 + 0j, wanted, frame, len(positions), arcs, pace)
+            RememberedLook(tenth * 10**8, place, 1 + 0j, wanted, frame, len(positions), arcs, velocity_state)
         )
         place += (speed + speed_at(time + 0.1)) / 20
     return labels + labeller.flush()

@@ -13,11 +13,11 @@ def cruising(motion):
     return VelocityState(np.ones(1), np.ones((1, motion.depth)))
 
 
-def drive(motion, pace, wishes):
+def drive(motion, velocity_state, wishes):
     speeds, metres = [], 0.0
     for wish in wishes:
-        pace, step = motion.advance(pace, np.array([wish], dtype=float))
-        speeds.append(pace.speeds[0])
+        velocity_state, step = motion.advance(velocity_state, np.array([wish], dtype=float))
+        speeds.append(velocity_state.speeds[0])
         metres += step[0]
     return speeds, metres
 
@@ -42,8 +42,8 @@ def test_after_a_short_stop_the_robot_brakes_on_until_it_meets_the_gates_ramp():
 
 def test_orders_under_way_are_obeyed_whatever_is_wished_now():
     motion = motion_of(robot(latency=0.25, acceleration=0.5, deceleration=1.0))
-    pace, _ = motion.advance(cruising(motion), np.zeros(1))
-    assert motion.committed(pace) == pytest.approx([0.9])
+    velocity_state, _ = motion.advance(cruising(motion), np.zeros(1))
+    assert motion.committed(velocity_state) == pytest.approx([0.9])
 
 
 def test_a_robot_with_no_limits_obeys_at_once():

@@ -327,9 +327,11 @@ class Yielding(Rule):
 
 def _paths(view: View, scenes: Array) -> tuple[Array, Array, Array]:
     """The places, headings and speeds (scenes, shares, times) of these scenes' robots, each in its own frame."""
-    motion, arcs, pace = motion_of(view.world), view.arcs.only(scenes), view.pace.only(scenes)
-    wishes, committed = arcs.speeds[:, None, None] * _SHARES[:, None], motion.committed(pace)[:, None, None]
-    speeds, _ = motion.under(wishes, committed, pace.orders[:, :1, None], np.maximum(_TIMES - motion.latency, 0))
+    motion, arcs, velocity_state = motion_of(view.world), view.arcs.only(scenes), view.velocity_state.only(scenes)
+    wishes, committed = arcs.speeds[:, None, None] * _SHARES[:, None], motion.committed(velocity_state)[:, None, None]
+    speeds, _ = motion.under(
+        wishes, committed, velocity_state.orders[:, :1, None], np.maximum(_TIMES - motion.latency, 0)
+    )
     metres = (np.cumsum(speeds, axis=-1) - (speeds + speeds[..., :1]) / 2) * _TIMES[1]  # by the trapezoid rule
     return *along_arc(metres, arcs.curvatures[:, None, None]), speeds
 

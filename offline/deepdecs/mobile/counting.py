@@ -45,7 +45,7 @@ def with_ground_truth(policy: RolloutPolicy) -> RolloutPolicy:
         harms, true = least_harms(by_primitive), true_classes(by_primitive)  # (looks, actions) and (looks,)
         actions = np.abs(shares[:, None] - shares_of(view.world)).argmin(axis=1)
         safer = harms.min(axis=1) < harms[np.arange(len(actions)), actions]
-        sent = np.clip(view.pace.orders[:, 0] / view.arcs.speeds, 0, 1).astype(np.float32)
+        sent = np.clip(view.velocity_state.orders[:, 0] / view.arcs.speeds, 0, 1).astype(np.float32)
         found = {"true": true.astype(np.int8), "action": actions.astype(np.int8), "safer": safer, "sent": sent}
         return Choice(shares, {**notes, **found})
 

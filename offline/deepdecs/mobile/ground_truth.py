@@ -31,26 +31,26 @@ _CONFIRMING_SECONDS, _PHANTOM_METRES = 0.4, 2.5
 def harms_by_person(
     view: View, *, leaving_room: bool = False, strict: bool = False, delays: Array | None = None
 ) -> tuple[Array, Array]:
-    """The degree of harm that each plan would do to each of those who are really there, and after how many seconds.
+    """The degree of harm that each primitive would do to everyone who is really there, and after how many seconds.
 
-    Both are (present, plans). With `leaving_room`, someone who stands in the way counts as a little nearer.
+    Both are (present, primitives). With `leaving_room`, someone who stands in the way counts as a little nearer.
     `delays` (present,) are the seconds until each appears.
     """
     world, (scenes, rows, positions), timetable = view.world, view.present, view.timetable
-    arcs, pace = view.arcs.only(scenes), view.pace.only(scenes)
+    arcs, velocity_state = view.arcs.only(scenes), view.velocity_state.only(scenes)
     into_arc = arcs.directions.conj()
     last_row = rows + np.minimum(timetable.frames_left[rows], round(world.horizon / timetable.period))
     mean_velocities = (timetable.positions[last_row] - positions) * into_arc / world.horizon
     offsets = (positions - arcs.origins) * into_arc
-    near = np.flatnonzero(could_meet(world, arcs, pace, offsets, mean_velocities, _DETOUR_METRES))
+    near = np.flatnonzero(could_meet(world, arcs, velocity_state, offsets, mean_velocities, _DETOUR_METRES))
 
     since_seen = times_of(world) - (0 if delays is None else delays[near, None])
     paths = (timetable.later(rows[near], since_seen) - arcs.origins[near, None]) * into_arc[near, None]
     if leaving_room:
         paths -= _room_to_leave(world, paths)[:, None] * (arcs.curvatures[near, None] == 0)
     met, scene_of_near = np.unique(scenes[near], return_inverse=True)
-    plans = forecast(world, view.arcs.only(met), view.pace.only(met))
-    over_time = degrees_of_harm(world, arcs.only(near), paths, plans.only(scene_of_near), strict=strict)
+    forecasts = forecast(world, view.arcs.only(met), view.velocity_state.only(met))
+    over_time = degrees_of_harm(world, arcs.only(near), paths, forecasts.only(scene_of_near), strict=strict)
     degrees, seconds = np.zeros((len(rows), len(PRIMITIVES)), dtype=np.int8), np.zeros((len(rows), len(PRIMITIVES)))
     degrees[near], seconds[near] = over_time.max(axis=-1), times_of(world)[over_time.argmax(axis=-1)]
     return degrees, seconds
@@ -96,13 +96,13 @@ def harms_by_phantom(view: View, frames: Array) -> Array:
     degrees, seconds = harms_by_person(view)
     hit, primitives = np.nonzero(degrees == AT_FAULT)
     scenes, rows, each = view.present.scenes[hit], view.present.rows[hit], np.arange(len(hit))
-    arcs, pace = view.arcs.only(scenes), view.pace.only(scenes)
-    places, velocities = (field[each, primitives] for field in forecast(world, arcs, pace))  # (hits, times)
+    arcs, velocity_state = view.arcs.only(scenes), view.velocity_state.only(scenes)
+    places, velocities = (field[each, primitives] for field in forecast(world, arcs, velocity_state))  # (hits, times)
 
     stopping = world.latency + np.abs(velocities).max(axis=1) / (world.deceleration or math.inf)
     latest = np.maximum(seconds[hit, primitives] - stopping, 0) - _CONFIRMING_SECONDS
     steps = np.rint(latest.clip(0) / times_of(world)[1]).astype(int)
-    eyes = arcs.origins + arcs.directions * (places[each, steps] + np.minimum(latest, 0) * pace.speeds)
+    eyes = arcs.origins + arcs.directions * (places[each, steps] + np.minimum(latest, 0) * velocity_state.speeds)
     later = (
         np.rint(latest / timetable.period).astype(int).clip(-timetable.frames_before[rows], timetable.frames_left[rows])
     )
@@ -121,10 +121,10 @@ def harms_by_phantom(view: View, frames: Array) -> Array:
 
 
 def who_is_who(view: View) -> Array:
-    """(followed,): the place of each among those who are really there, or -1 for a ghost."""
+    """(tracked,): the place of each among those who are really there, or -1 for a ghost."""
     people, present = view.people, view.present
     tracks, real = Points(people.scenes, people.positions), Points(present.scenes, present.positions)
-    followed, found = match(tracks, real, _ASTRAY_METRES * ~is_phantom(people), penalties=people.missed)
+    tracked, found = match(tracks, real, _ASTRAY_METRES * ~is_phantom(people), penalties=people.missed)
     places = np.full(len(people.scenes), -1)
-    places[followed] = found
+    places[tracked] = found
     return places

@@ -42,13 +42,13 @@ class Perceived(NamedTuple):
 
 def perceive(perceiver: PrimitivePerceiver | None, view: View) -> Perceived:
     """What the nodes would make of each look. Without a perceiver, the predicted class is the true one."""
-    levels = speed_levels(view.world, view.arcs, view.pace)
+    levels = speed_levels(view.world, view.arcs, view.velocity_state)
     if perceiver is None:
         return Perceived(levels, true_classes(harms_by_look(view)), np.zeros_like(levels), np.zeros(0), np.zeros(0))
-    rows = feature_rows(view.world, view.people, view.arcs, view.pace)
+    rows = feature_rows(view.world, view.people, view.arcs, view.velocity_state)
     # Most looks have no row, and are all alike. They are judged once, as one more scene.
     scenes, scene_of_row = np.unique(rows.scenes, return_inverse=True)
-    risks, logits = perceiver.weigh(rows.features, scene_of_row, rows.plans, np.append(levels[scenes], LOW))
+    risks, logits = perceiver.weigh(rows.features, scene_of_row, rows.primitives, np.append(levels[scenes], LOW))
     place = np.full(len(view.legs), len(scenes))
     place[scenes] = np.arange(len(scenes))
     found = (perceiver.classify(logits), perceiver.outcomes(risks, logits), risks, logits)

@@ -60,18 +60,18 @@ _SUBSTEPS = 8
 _NOTICING_SECONDS = 0.2
 
 
-def contacts_during(world: World, stride: FrameMotion, present: Present, timetable: Timetable) -> Contacts:
+def contacts_during(world: World, motion: FrameMotion, present: Present, timetable: Timetable) -> Contacts:
     """Those that begin, with the scene as the leg. Someone who is in contact is touched anew in every frame."""
     scenes, rows = present.scenes, present.rows
-    apart = present.positions - stride.origins[scenes]
+    apart = present.positions - motion.origins[scenes]
     following = timetable.positions[rows + (timetable.frames_left[rows] > 0)]
-    change = following - stride.ends[scenes] - apart
+    change = following - motion.ends[scenes] - apart
     near = np.flatnonzero(np.abs(apart) < world.reach + np.abs(change))
     rows, apart, change, own = (
         rows[near],
         apart[near],
         change[near],
-        FrameMotion(*(one[scenes[near]] for one in stride)),
+        FrameMotion(*(one[scenes[near]] for one in motion)),
     )
 
     turns = own.curvatures * np.abs(own.ends - own.origins)
@@ -126,7 +126,7 @@ class View:
     legs: Array
     times: Array
     arcs: Arcs
-    pace: VelocityState
+    velocity_state: VelocityState
     people: Tracked  # with a phantom at each blind corner, except for a baseline
     random: np.random.Generator
     present: Present  # who is really there
@@ -165,7 +165,7 @@ class Batch:
         self._world, self._timetable, self._random, self._motion = world, timetable, random, motion_of(world)
         self._all, self._batch, count = batch, batch, len(batch.numbers)
         self._places = np.arange(count)  # of the legs under way, among all
-        self._pace, self._metres, self._waited = self._motion.at_rest(count), np.zeros(count), np.zeros(count)
+        self._velocity_state, self._metres, self._waited = self._motion.at_rest(count), np.zeros(count), np.zeros(count)
         self._positions, self._directions, self._curvatures = batch.paths.at(self._metres)
         self._sensor = (sensor or sensor_kind(world.sensor))(world, timetable, batch.paths, random)
         self._tracker, self._shares = self._sensor.tracker(), np.zeros(count)
@@ -177,19 +177,19 @@ class Batch:
         self._contacts: list[Contacts] = []
         self._looks: list[dict[str, Array]] = []
 
-    def drive(self, driver: RolloutPolicy, *, keep_looks: bool, free_space: bool = True) -> Driven:
+    def drive(self, policy: RolloutPolicy, *, keep_looks: bool, free_space: bool = True) -> Driven:
         """The sensor is not read for `ungated`, nor for a baseline whose `needs_tracks` is false."""
-        is_sensed = driver is not ungated and (free_space or getattr(driver, "needs_tracks", True))
-        self._layer = FreeSpace(self._world, len(self._places)) if free_space and driver is not ungated else None
+        is_sensed = policy is not ungated and (free_space or getattr(policy, "needs_tracks", True))
+        self._layer = FreeSpace(self._world, len(self._places)) if free_space and policy is not ungated else None
         world, frame = self._world, -math.ceil(WATCHING_SECONDS / self._world.frame_seconds - 1e-9)
         while len(self._places):
             present = self._timetable.present(self._batch.ready + frame)
             if is_sensed:
                 self._sense(frame, present)
             if frame >= 0:
-                self._arcs = self._commanded_arcs(is_gated=driver is not ungated)
+                self._arcs = self._commanded_arcs(is_gated=policy is not ungated)
                 if frame % world.frames_per_look == 0:
-                    self._look(driver, frame, present, keep_looks)
+                    self._look(policy, frame, present, keep_looks)
                 self._move(frame, present)
             frame += 1
         contacts = Contacts(*map(np.concatenate, zip(*self._contacts, strict=True)))
@@ -213,16 +213,20 @@ class Batch:
         """Between walls a planner steers ahead by the latency, and jitters. The robot still keeps to its path."""
         world, batch, curvatures = self._world, self._batch, self._curvatures
         if world.walls and is_gated:
-            curvatures = batch.paths.at(self._metres + self._pace.speeds * world.latency)[2]
+            curvatures = batch.paths.at(self._metres + self._velocity_state.speeds * world.latency)[2]
             curvatures = curvatures + self._random.normal(0, _JITTER, len(curvatures)) / batch.speeds
-        speeds = commanded_speeds(world, batch.paths, batch.speeds, self._metres, self._pace.speeds)
+        speeds = commanded_speeds(world, batch.paths, batch.speeds, self._metres, self._velocity_state.speeds)
         return Arcs(self._positions, self._directions, curvatures, speeds, np.ones(len(speeds), dtype=complex))
 
     def _passed_shares(self) -> Array:
         """The lower of the policy's shares and the free-space layer's."""
         if self._layer is None:
             return self._shares
-        speeds = (self._arcs.speeds * (self._shares > 0), self._pace.speeds, self._pace.orders[:, 0])
+        speeds = (
+            self._arcs.speeds * (self._shares > 0),
+            self._velocity_state.speeds,
+            self._velocity_state.orders[:, 0],
+        )
         curvatures = (self._arcs.curvatures, self._curvatures, self._arcs.curvatures)
         limits = self._layer.limit(*(Twists(v + 0j, v * k) for v, k in zip(speeds, curvatures, strict=True)))
         shares = np.minimum(self._shares, limits.shares)
@@ -230,36 +234,63 @@ class Batch:
             self._looks[-1]["held_back"][self._in_look] += (self._shares - shares) / self._world.frames_per_look
         return np.asarray(shares)
 
-    def _look(self, driver: RolloutPolicy, frame: int, present: Present, keep: bool) -> None:
+    def _look(self, policy: RolloutPolicy, frame: int, present: Present, keep: bool) -> None:
         world, batch = self._world, self._batch
         people, times = self._tracker.tracked(), (batch.ready + frame) * world.frame_seconds
         judged = with_phantoms(world, people, self._survey.views, self._arcs)
-        view = View(world, batch.numbers, times, self._arcs, self._pace, judged, self._random, present, self._timetable)
-        self._shares, notes = driver(view)
+        view = View(
+            world,
+            batch.numbers,
+            times,
+            self._arcs,
+            self._velocity_state,
+            judged,
+            self._random,
+            present,
+            self._timetable,
+        )
+        self._shares, notes = policy(view)
         if keep:
-            followed = np.bincount(people.scenes, minlength=len(times)).astype(np.int16)
-            robot = {"position": self._positions.astype(np.complex64), "speed": self._pace.speeds.astype(np.float32)}
-            choice: dict[str, Array] = {"share": self._shares.astype(np.float32), "people": followed, **notes}
+            tracked = np.bincount(people.scenes, minlength=len(times)).astype(np.int16)
+            robot = {
+                "position": self._positions.astype(np.complex64),
+                "speed": self._velocity_state.speeds.astype(np.float32),
+            }
+            choice: dict[str, Array] = {"share": self._shares.astype(np.float32), "people": tracked, **notes}
             self._looks.append({"leg": batch.numbers, "time": times, **robot, **choice})
             self._looks[-1]["held_back"], self._in_look = np.zeros(len(times), np.float32), np.arange(len(times))
 
     def _move(self, frame: int, present: Present) -> None:
         world, batch, period = self._world, self._batch, self._world.frame_seconds
         shares = self._passed_shares()
-        pace, step = self._motion.advance(self._pace, shares * self._arcs.speeds)
+        velocity_state, step = self._motion.advance(self._velocity_state, shares * self._arcs.speeds)
         left = batch.paths.lengths - self._metres
         part = np.minimum(left / np.maximum(step, 1e-12), 1)  # of the frame, until the leg ends
         self._metres, self._waited = self._metres + step, self._waited + period * (shares == 0)
         positions, directions, curvatures = batch.paths.at(self._metres)
 
         times = (batch.ready + frame) * period
-        stride = FrameMotion(
-            times, part, self._positions, positions, self._directions, self._curvatures, self._pace.speeds, pace.speeds
+        motion = FrameMotion(
+            times,
+            part,
+            self._positions,
+            positions,
+            self._directions,
+            self._curvatures,
+            self._velocity_state.speeds,
+            velocity_state.speeds,
         )
-        found = contacts_during(world, stride, present, self._timetable)
+        found = contacts_during(world, motion, present, self._timetable)
         self._contacts.append(found._replace(legs=self._places[found.legs]))
-        self._stops[self._places] += (self._pace.speeds > STOPPED_SPEED) & (pace.speeds <= STOPPED_SPEED)
-        self._pace, self._positions, self._directions, self._curvatures = pace, positions, directions, curvatures
+        self._stops[self._places] += (self._velocity_state.speeds > STOPPED_SPEED) & (
+            velocity_state.speeds <= STOPPED_SPEED
+        )
+        self._velocity_state, self._positions, self._directions, self._curvatures = (
+            velocity_state,
+            positions,
+            directions,
+            curvatures,
+        )
 
         ended = (step >= left - 1e-9) | (self._waited >= world.patience - 1e-9)
         if ended.any():
@@ -268,7 +299,7 @@ class Batch:
             self._go_on_with(~ended)
 
     def _go_on_with(self, kept: Array) -> None:
-        self._batch, self._pace = self._batch.only(kept), self._pace.only(kept)
+        self._batch, self._velocity_state = self._batch.only(kept), self._velocity_state.only(kept)
         self._places, self._metres, self._waited = self._places[kept], self._metres[kept], self._waited[kept]
         self._positions, self._directions = self._positions[kept], self._directions[kept]
         self._curvatures, self._shares, self._in_look = self._curvatures[kept], self._shares[kept], self._in_look[kept]
@@ -321,7 +352,7 @@ class Run:
 class _Job(NamedTuple):
     world: World
     timetable: Timetable
-    driver: RolloutPolicy
+    policy: RolloutPolicy
     keep_looks: bool
     free_space: bool
     seed: list[int]
@@ -330,7 +361,7 @@ class _Job(NamedTuple):
 def drive(
     site: Site,
     legs: Legs,
-    driver: RolloutPolicy,
+    policy: RolloutPolicy,
     *,
     keep_looks: bool = False,
     free_space: bool = True,
@@ -344,8 +375,8 @@ def drive(
     if is_costly:  # equal batches, for two workers at a time
         size = math.ceil(legs.count / (2 * math.ceil(legs.count / size / 2)))
     batches = [batch.only(slice(first, first + size)) for first in range(0, legs.count, size)]
-    job, parts = _Job(world, site.timetable, driver, keep_looks, free_space, [*site.seed, _SENSOR_STREAM]), []
-    is_small = len(batches) < _FEWEST_BATCHES_TO_SHARE and not (is_costly and driver is not ungated)
+    job, parts = _Job(world, site.timetable, policy, keep_looks, free_space, [*site.seed, _SENSOR_STREAM]), []
+    is_small = len(batches) < _FEWEST_BATCHES_TO_SHARE and not (is_costly and policy is not ungated)
     with cores.processes(job, is_small=is_small) as pool:
         for part in pool.map(_drive_batch, batches):
             parts.append(part)
@@ -379,6 +410,6 @@ def batch_size(site: Site) -> int:
 def _drive_batch(job: _Job, batch: LegBatch) -> Driven:
     random = np.random.default_rng([*job.seed, int(batch.numbers[0])])
     legs = Batch(job.world, job.timetable, batch, random)
-    driven = legs.drive(job.driver, keep_looks=job.keep_looks, free_space=job.free_space)
+    driven = legs.drive(job.policy, keep_looks=job.keep_looks, free_space=job.free_space)
     order = np.argsort(driven.looks.get("leg", []), kind="stable")
     return driven._replace(looks={name: column[order] for name, column in driven.looks.items()})

@@ -99,30 +99,30 @@ def _object_site(site: Site) -> Site:
 
 
 def _examples(site: Site, legs: int, most: int, sensor: type[SensorModel] | None = None) -> tuple[Array, Array]:
-    """A label is the degree of harm that the row's plan would do to its person."""
+    """A label is the degree of harm that the row's primitive would do to its person."""
     world = dataclasses.replace(site.world, patience=min(site.world.patience, _PATIENCE_SECONDS))
     random = np.random.default_rng([*site.seed, _STREAM])
-    # Each leg's driver keeps a margin of its own, from none at all to a wide one.
+    # Each leg's policy keeps a margin of its own, from none at all to a wide one.
     margins = np.where(random.random(legs) < _ODD_SHARE, -np.inf, random.uniform(0, 1.5, legs))
     features, labels = [np.zeros((0, len(FEATURES)), dtype=np.float32)], [np.zeros(0, dtype=np.int8)]
 
     frames = site.legs(_MOMENTS).ready if world.walls else np.zeros(0)
 
     def add(rows: Rows, kept: Array, degrees: Array, seconds: Array) -> None:
-        cells = rows.people[kept], rows.plans[kept]
+        cells = rows.people[kept], rows.primitives[kept]
         features.append(rows.features[kept])
         can_wait = (degrees[cells] == AT_FAULT) & (random.random(kept.sum()) >= _urgency(world, seconds[cells]))
         labels.append(degrees[cells] * ~can_wait)
 
     def decide(view: View) -> Choice:
-        rows = feature_rows(world, view.people, view.arcs, view.pace)
+        rows = feature_rows(world, view.people, view.arcs, view.velocity_state)
         is_hidden = is_phantom(view.people)
-        is_fast = view.pace.speeds[rows.scenes] > world.speed / 2
+        is_fast = view.velocity_state.speeds[rows.scenes] > world.speed / 2
         decides = is_hidden[rows.people] & is_fast & (rows.features[:, FEATURES.index("doubt_gap")] < _CLOSE)
         shares = np.where(is_hidden[rows.people], _PHANTOM_SHARE, _KEPT_SHARE)
         harms, who = harms_by_person(view, leaving_room=True), who_is_who(view)
         degrees, seconds = (np.pad(values, ((0, 1), (0, 0)))[who] for values in harms)  # the last row is a ghost's
-        # Where every plan runs into someone, braking must still come out best. In a tie the quickest would win.
+        # Where every primitive runs into someone, braking must still come out best. In a tie the quickest would win.
         degrees[(degrees == AT_FAULT).all(axis=1), BRAKING] = AT_FAULT - 1
         for draw in range(_PHANTOM_DRAWS if decides.any() else 1):
             if is_hidden.any():
@@ -151,10 +151,10 @@ def _urgency(world: World, seconds: Array) -> Array:
 
 
 def _cautious_actions(rows: Rows, margins: Array) -> Array:
-    """(looks,): those of the quickest plans that keep the margins, in units of doubt, or come nearest to it."""
+    """(looks,): of the quickest primitives that keep the margins, in standard deviations, or come nearest."""
     shortfalls = np.zeros((len(margins), len(PRIMITIVES)))
     gaps = rows.features[:, FEATURES.index("doubt_gap")]
-    np.maximum.at(shortfalls, (rows.scenes, rows.plans), margins[rows.scenes] - gaps)
+    np.maximum.at(shortfalls, (rows.scenes, rows.primitives), margins[rows.scenes] - gaps)
     return np.asarray(FIRST_ACTIONS[(shortfalls + 0.01 * DELAYS).argmin(axis=1)])
 
 

@@ -224,7 +224,7 @@ def _moments(looks: list[tuple[View, Array]], leg: int, person: int, until: floa
             moment = Moment(
                 float(view.times[scene]),
                 np.round([robot.real, robot.imag, np.angle(view.arcs.directions[scene])], 3).tolist(),
-                round(float(view.pace.speeds[scene]), 3),
+                round(float(view.velocity_state.speeds[scene]), 3),
                 float(shares[scene]),
                 _near(view.people.positions[view.people.scenes == scene], robot, _METRES_AROUND),
                 _near(view.present.positions[is_here & ~is_victim], robot, _METRES_AROUND),

@@ -34,7 +34,7 @@ def shares(rule, places, velocity=0j, curvature=0.0):
     ones, scenes = np.ones(len(places)), np.arange(len(places))
     motion = (ORIGIN + HEADING * places, HEADING * velocity * ones)
     people = Tracked(scenes, scenes, *motion * 3, ones, 0 * ones)
-    arcs, pace = (
+    arcs, velocity_state = (
         Arcs(ORIGIN * ones, HEADING * ones, curvature * ones, ones, ones),
         VelocityState(ones, np.ones((len(places), 3))),
     )
@@ -42,7 +42,7 @@ def shares(rule, places, velocity=0j, curvature=0.0):
     paths = motion[0][:, None] + HEADING * np.array([1, 0, 0])
     timetable = Timetable(Tracks.of(np.tile([0.0, 1, 3], len(places)), np.repeat(scenes, 3), paths.ravel()), 0.1)
     present = Present(scenes, np.flatnonzero(timetable.frames == 25), motion[0])
-    return rule(View(rule.world, scenes, ones, arcs, pace, people, None, present, timetable)).shares.tolist()
+    return rule(View(rule.world, scenes, ones, arcs, velocity_state, people, None, present, timetable)).shares.tolist()
 
 
 @pytest.mark.parametrize(

@@ -141,7 +141,7 @@ def test_the_robots_own_observer_gives_the_rows_that_the_study_counted():
     people, seen = [(3 + 3j, -1j, -5), (2 - 0.9j, 0, -5), (6, -1.2, -5)], []
 
     def decide(view):
-        seen.append((view, feature_rows(view.world, view.people, view.arcs, view.pace)))
+        seen.append((view, feature_rows(view.world, view.people, view.arcs, view.velocity_state)))
         return Choice(np.array([[1, 0.4, 0, 1, 1][len(seen) % 5]], dtype=float))
 
     world = WorldPlan.model_validate({**ROBOT, "look": 0.1}).settings
@@ -156,9 +156,11 @@ def test_the_robots_own_observer_gives_the_rows_that_the_study_counted():
     for frame in range(-20, 0):
         observe(frame / 10, 0j, 0, 0)
     for view, rows in seen[:40]:
-        observation = observe(view.times[0], view.arcs.origins[0], view.pace.speeds[0], view.pace.orders[0, 0])
-        assert observation[1:] == pytest.approx(np.column_stack([rows.features, rows.plans]), abs=1e-4)
-    assert sum(len(rows.plans) for _, rows in seen[:40]) > 200
+        observation = observe(
+            view.times[0], view.arcs.origins[0], view.velocity_state.speeds[0], view.velocity_state.orders[0, 0]
+        )
+        assert observation[1:] == pytest.approx(np.column_stack([rows.features, rows.primitives]), abs=1e-4)
+    assert sum(len(rows.primitives) for _, rows in seen[:40]) > 200
 
 
 def test_never_waiting_on_eth_gives_the_published_figures(shared):
