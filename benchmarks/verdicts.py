@@ -25,10 +25,11 @@ from deepdecs_ros.mobile.world import AT_FAULT_SPEED
 from deepdecs_ros.sim.rates import LegOutcomes
 from deepdecs_ros.sim.sequential import SequentialTest
 from deepdecs_ros.sim.site import Site, fresh_site
-from deepdecs_ros.sim.verdict import AGREES, DISAGREES
+from deepdecs_ros.sim.verdict import DISAGREES
 from deepdecs_ros.workers import Cores
 
 _LEGS, _LONG_RUN, _BATCH, _SEEDS = 10_000, 1400, 40, 20
+_SHARP = "agrees within a factor of 2"
 _ERRORS = (("at_fault", 1), ("at_fault", 3), ("at_fault", 1 / 3), ("extra_time", 3), ("extra_time", 1 / 3))
 
 
@@ -74,10 +75,11 @@ def over_seeds(
             for driven in range(_BATCH, most_legs + 1, _BATCH):
                 if test.is_settled(verdict := test.verdict(imputed.only(test.order[:driven]))):
                     break
-            found[error].append((verdict.conclusion, driven))
+            is_sharp = verdict.agrees and test.is_settled(verdict)
+            found[error].append((_SHARP if is_sharp else verdict.conclusion, driven))
     for (quantity, factor), runs in found.items():
         counts, legs = Counter(conclusion for conclusion, _ in runs), np.median([legs for _, legs in runs])
-        measured = f"{counts[DISAGREES]} of {_SEEDS} rejected, {counts[AGREES]} confirmed; median {legs:.0f} legs"
+        measured = f"{', '.join(f'{name}: {count}' for name, count in counts.items())}; median {legs:.0f} legs"
         if factor == 1:
             yield Figure("the bundle's own prediction", measured, "at most 1", counts[DISAGREES] <= 1)
         else:
