@@ -14,7 +14,7 @@ from deepdecs.paper.validation import Validation
 from deepdecs.pipeline.study_checks import VALIDATION, VERDICT, Checked, files_of
 from deepdecs.pipeline.validation import LoopValidation, open_test_set, validate
 from deepdecs.pipeline.workspace import BUNDLE, DRIVES, Files, Workspace, checksum
-from deepdecs.study.sections import MAX_VALIDATION_LEGS, TIME_LIMIT, VALIDATION_LEGS
+from deepdecs.study.sections import MAX_VALIDATION_LEGS, VALIDATION_LEGS
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError, naming
 from deepdecs_ros.installation import optional_imports
@@ -25,6 +25,8 @@ from deepdecs_ros.workers import Cores
 
 #: The rollouts drive them all first, within the time limit. A lidar's leg takes some thirty times as long.
 _LEGS_TO_DRAW_FROM, _LIDAR_LEGS_TO_DRAW_FROM = 10_000, 1000
+#: Longer than within a study's run, since here the verdict is all that was asked for.
+_TIME_LIMIT = 180.0
 
 
 def simulate_bundle(
@@ -66,7 +68,7 @@ def simulate_bundle(
             if not (legs or loaded.world.is_ideal):
                 count = _LIDAR_LEGS_TO_DRAW_FROM if loaded.world.sensor.scan else _LEGS_TO_DRAW_FROM
             scenario = mobile.scenario_for(path, loaded, count, seed, recordings, reading or TrackOptions())
-            seconds = None if legs else time_limit or TIME_LIMIT
+            seconds = None if legs else time_limit or _TIME_LIMIT
             checked = mobile.simulate_in_nodes(path, scenario, changes or Changes(), Cores(workers), seconds)
         else:
             import deepdecs.paper.application as paper

@@ -71,7 +71,7 @@ def simulate(
         typer.Option("--legs", "--episodes", min=1, max=10**9, metavar="N", help="How many to run."),
     ] = None,
     time_limit: Annotated[
-        float | None, typer.Option(metavar="S", help="For a crowd bundle, in place of --legs; default: 90.")
+        float | None, typer.Option(metavar="S", help="For a crowd bundle, in place of --legs; default: 180.")
     ] = None,
     workers: Workers = None,
     seed: Seed = None,
