@@ -10,7 +10,7 @@ import numpy as np
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.world import AT_FAULT_SPEED, HARD_SPEED, World
 from deepdecs_ros.sim.legs import Legs
-from deepdecs_ros.sim.rates import BlockSums, LegOutcomes
+from deepdecs_ros.sim.rates import ROLLOUTS_ONLY, BlockSums, LegOutcomes
 from deepdecs_ros.sim.verdict import Tally
 
 _DRIVES_HEADER = (
@@ -58,7 +58,8 @@ class Record(NamedTuple):
     logs: Sequence[LegLog]
 
     def outcomes(self) -> LegOutcomes:
-        columns = {name: np.array([getattr(log, name) for log in self.logs]) for name in LegOutcomes._fields}
+        names = [name for name in LegOutcomes._fields if name not in ROLLOUTS_ONLY]
+        columns = {name: np.array([getattr(log, name) for log in self.logs]) for name in names}
         columns["contact_time"] += self.legs.ready * self.world.frame_seconds
         columns["contact_place"] += self.legs.origins
         return LegOutcomes(**columns)
