@@ -20,7 +20,7 @@ _RESEND_SECONDS = 0.1
 class EncounterSimulator(Simulator):
     def __init__(self, node: ManagedNode, bundle: Bundle, scenario: Scenario) -> None:
         super().__init__(node)
-        self._bundle, self._legs = bundle, scenario.count
+        self._bundle, self._legs = bundle, scenario.leg_count
         self._stepper: Any = (RealTime if self.real_time else LockStep)(node.setting("seed"))
         self._obstacle = node.advertise(Odometry, "obstacle/odom")
         if self.real_time:

@@ -127,7 +127,7 @@ def status_message(
 
 def report_message(report: Report) -> DiagnosticArray:
     """A `prediction` or a `verdict`, or a monitor's heartbeat."""
-    values = {"digest": report.digest, "predicted": report.predicted, "grade": report.grade, "logits": report.logits}
+    values: dict[str, object] = {key: getattr(report, key) for key in ("digest", "predicted", "grade", "logits")}
     given = {key: value for key, value in values.items() if key == "predicted" or value not in (None, ())}
     given |= {"state": report.state} if report.state else {}
     level = ERROR if report.fault else OK

@@ -26,7 +26,7 @@ _BLUE, _GREEN = (0.0, 0.45, 0.7), (0.0, 0.6, 0.45)
 class Scenario(NamedTuple):
     """What a simulator is to drive. The paper's world has only a count."""
 
-    count: int
+    leg_count: int
     site: Site | None = None
     legs: Legs | None = None
     changes: Changes = Changes()

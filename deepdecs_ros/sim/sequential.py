@@ -67,9 +67,9 @@ class SequentialTest:
     ) -> None:
         """Of the same legs: their blocks of time, and the rollouts' outcomes with the controller and without."""
         self._bundle, self._rollouts, self._sums = bundle, rollouts.values(), rollouts.block_sums(blocks)
-        strata = np.ones(len(blocks)), rollouts.touched | ungated.touched, rollouts.impact > AT_FAULT_SPEED
-        chances = sum(share * legs / max(legs.sum(), 1) for share, legs in zip(_STRATA_SHARES, strata, strict=True))
-        chances = np.asarray(chances) / np.sum(chances)
+        strata = np.array([np.ones(len(blocks)), rollouts.touched | ungated.touched, rollouts.impact > AT_FAULT_SPEED])
+        chances = (_STRATA_SHARES / np.maximum(strata.sum(axis=1), 1)) @ strata
+        chances /= chances.sum()
         self._weights = 1 / (len(blocks) * chances)
         self._draws = np.random.default_rng([*seed, _DRAWS_STREAM]).choice(len(blocks), _MAX_DRAWS, p=chances)
         self._first_draws = np.sort(np.unique(self._draws, return_index=True)[1])
