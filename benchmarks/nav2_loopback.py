@@ -77,7 +77,7 @@ def commands(given: argparse.Namespace, overrides: Path) -> Iterator[list[str]]:
     content: dict[str, Any] = dict.fromkeys(("controller_server", "velocity_smoother", "collision_monitor"), started)
     content |= {"local_costmap/local_costmap": {"ros__parameters": costmap}}
     # The simulator loses the steps that fall due while it casts a scan, so they must be longer than that takes.
-    content |= {"loopback_simulator": {"ros__parameters": {"update_duration": 0.05}}}
+    content |= {"loopback_simulator": {"ros__parameters": {"update_duration": 0.1}}}
     overrides.write_text(yaml.safe_dump(json.loads(json.dumps(content))), encoding="utf-8")  # ROS reads no aliases
 
     settings = [word for setting in ("FollowPath.visualize:=false", *given.p) for word in ("-p", setting)]
