@@ -159,10 +159,8 @@ def _from_nav2(parameters: Nav2Parameters, given: Mapping[str, object], *, is_mo
             f"{path}: {deceleration:g} m/s² limits Nav2's commands, and the gate will count on the robot braking that "
             "hard; measure it with --drive before the gate drives"
         )
-    if parameters.has_closed_loop_smoother():
-        log.warning(
-            f"{path}: set the velocity smoother's `feedback` to OPEN_LOOP, or it will follow the gate's slowing"
-        )
+    for setting in parameters.closed_loops():
+        log.warning(f"{path}: Nav2 will follow the gate's slowing, and lose more time than predicted; set {setting}")
     return found
 
 

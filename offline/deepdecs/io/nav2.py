@@ -111,9 +111,16 @@ class Nav2Parameters:
         """Whether commands are TwistStamped. Where the file is silent, that depends on the ROS distribution."""
         return self._common("command type", self._is_stamped)
 
-    def has_closed_loop_smoother(self) -> bool:
-        smoothers = (self._node(namespace, "velocity_smoother") for namespace in self._namespaces)
-        return any(smoother.values.get("feedback") == "CLOSED_LOOP" for smoother in smoothers)
+    def closed_loops(self) -> list[str]:
+        """For each node that takes the odometry's speed for its starting point, the setting that stops it."""
+        settings = set()
+        for namespace in self._namespaces:
+            if self._node(namespace, "velocity_smoother").values.get("feedback") == "CLOSED_LOOP":
+                settings.add("the velocity smoother's `feedback: OPEN_LOOP`")
+            for server, prefix, plugin in self._controllers(namespace):
+                if plugin is _PLUGINS["MPPIController"] and server.values.get(f"{prefix}open_loop") is not True:
+                    settings.add("MPPI's `open_loop: true`, if your version has it")
+        return sorted(settings)
 
     def _common(self, fact: str, read: Callable[[str], _T | None]) -> _T | None:
         with naming(str(self.path)):

@@ -106,6 +106,14 @@ def test_namespaces_and_wildcards(read, content):
     assert (robot.footprint(), robot.speed()) == (Footprint(radius=0.3), 0.6)
 
 
+def test_nodes_that_would_follow_the_gates_slowing_are_found(read):
+    def loops(plugin, feedback):
+        nodes = {"controller_server": node(FollowPath=plugin), "velocity_smoother": node(feedback=feedback)}
+        return len(read(nodes).closed_loops())
+
+    assert [loops(MPPI, "CLOSED_LOOP"), loops(MPPI, "OPEN_LOOP"), loops(MPPI | {"open_loop": True}, "")] == [2, 1, 0]
+
+
 def test_the_last_node_before_the_drive_gives_the_command_type(read):
     server = {"controller_server": node(enable_stamped_cmd_vel=False)}
     assert read(costmap(robot_radius=0.3)).is_stamped() is None
