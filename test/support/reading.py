@@ -50,13 +50,14 @@ def keys_read():
         yield read
 
 
-def read_though_ignored(read):
+def read_though_ignored(read, counting_searches=False):
     """A change to one of these would leave the stage's results stale."""
+    ignored_by = IGNORED | ({"quantify": IGNORED["synthesise"]} if counting_searches else {})
     return {
         (stage, key)
         for stage, keys in read.items()
         for key in keys
-        if any(fnmatch.fnmatch(f"{key}.", f"{ignored}.*") for ignored in IGNORED[stage])
+        if any(fnmatch.fnmatch(f"{key}.", f"{ignored}.*") for ignored in ignored_by[stage])
     }
 
 

@@ -33,7 +33,7 @@ def out(tmp_path_factory):
         result = deepdecs("run", STORED / "study.yaml", "--out", folder, "--workers", 1)
     assert result.code == 0, result.out + result.err
     assert {"dataset (crowd)", "train", "quantify", "synthesise", "select"} <= set(read)
-    assert not read_though_ignored(read)
+    assert not read_though_ignored(read, counting_searches=True)
     return folder
 
 
