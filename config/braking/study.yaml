@@ -47,7 +47,7 @@ network:                      # it sees one person and one motion primitive at a
     epsilon: 0.002            # the radius that the GloRo loss trains for
     robustness: 0.05          # its weight beside plain cross-entropy
 
-# risk: {price: 0.04, span: 12, not_at_fault: 0.3, clearance: 0.2}   # the range of tables; see docs/study.md
+# risk: {price: 0.04, span: 12, not_at_fault: 0.15, clearance: 0.2}   # the range of tables; see docs/study.md
 
 verifiers:
   - {name: confidence, tune: true, grades: 6}   # each grade is another price of time at which yielding pays
@@ -92,7 +92,7 @@ model:
 requirements:                 # any reward of model.pm can go here
   constraints:
     - R{"any_contact_share"}<=1 [F "done"]   # no more contacts of any kind than ungated
-    - R{"stranded"}<=0.25 [F "done"]         # it sets off between people who stand beside its path
+    - R{"stranded"}<=0.1 [F "done"]          # it sets off between people who stand beside its path
     - R{"creeping"}<=0.25 [F "done"]         # and not into someone who stands in it
     # - R{"at_fault"}<=0.005 [F "done"]
     # - R{"stops"}<=5 [F "done"]             # for each 100 m
@@ -102,8 +102,8 @@ requirements:                 # any reward of model.pm can go here
     extra_time:               # over the time that it takes ungated
       minimise: R{"extra_time"}=? [F "done"]
 
-pick:                         # running into someone is as bad as 50 s of waiting
-  weights: {at_fault: 50, extra_time: 4}   # the second is a leg's seconds
+pick:                         # running into someone is as bad as 40 s of waiting
+  weights: {at_fault: 40, extra_time: 4}   # the second is a leg's seconds
   # at_most: {extra_time: 0.05}
 
 runtime:

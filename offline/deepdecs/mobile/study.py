@@ -254,7 +254,7 @@ class RiskPlan(Section):
 
     price: Annotated[Positive, Field(le=1)] = 0.04
     span: Annotated[Number, Field(ge=1.5, le=100)] = 12.0
-    not_at_fault: Annotated[Number, Field(ge=0, lt=1)] = 0.3
+    not_at_fault: Annotated[Number, Field(ge=0, lt=1)] = 0.15
     clearance: Annotated[Positive, Field(le=5)] = 0.2
 
 

@@ -42,7 +42,8 @@ from deepdecs_ros.workers import Cores
 
 METHOD = "exact among threshold tables"
 _CLASSES = np.arange(STOP + 1)[:, None]
-#: The thresholds of the two speed levels differ by at most this many grades of the first verifier.
+#: The thresholds of the two speed levels differ by at most this many grades of the first verifier. But any
+#: table may stop as late as k̂ does, since slowing down early strands nobody and stopping early may.
 _MAX_OFFSET = 2
 
 
@@ -63,8 +64,8 @@ def threshold_tables(grades: Sequence[int], read: Sequence[int]) -> Iterator[Arr
     count, step = math.prod(sizes), math.prod(sizes[:-1])
     # The place of each situation in its row. The predicted class changes at 0.
     to_stop, to_slow = (np.where(action <= _CLASSES, sureness, -1 - sureness) for action in (STOP, SLOW))
-    for high, offset in itertools.product(range(1 - count, count), range(-_MAX_OFFSET, _MAX_OFFSET + 1)):
-        if abs(low := high + offset * step) < count:
+    for high, low in itertools.product(range(1 - count, count), repeat=2):
+        if (low - high) % step == 0 and high - _MAX_OFFSET * step <= low <= max(high + _MAX_OFFSET * step, 0):
             at_low = np.where(to_stop >= low, STOP, np.minimum(_CLASSES, SLOW))
             yield np.array([at_low, np.where(to_slow >= high, np.maximum(_CLASSES, SLOW), GO)])
 
