@@ -17,7 +17,7 @@ from deepdecs_ros.mobile.free_space import BLIND_SPEED, FreeSpace, Hazard, Twist
 from deepdecs_ros.mobile.line_tracker import Memory
 from deepdecs_ros.mobile.scenes import Poses
 from deepdecs_ros.mobile.surroundings import Surroundings
-from deepdecs_ros.mobile.way_ahead import BRIDGED, COVERED, Command, Look
+from deepdecs_ros.mobile.way_ahead import BRIDGED, COVERED, SAME_LOOK, Command, Look
 from deepdecs_ros.mobile.world import World
 
 ZERO = Command(0j, 0.0)
@@ -265,7 +265,8 @@ class Gate:
             Bound(covered, f"the command's {change} has not yet been looked at"),
         ]
         if share < 1:
-            bounds.insert(0, Bound(covered * share, decision.action, risk) if covered else bounds.pop())
+            slowed = min(share * max(covered, self._factor_judged(command, decision)), covered)
+            bounds.insert(0, Bound(slowed, decision.action, risk) if covered else bounds.pop())
         if self._free_space and share and covered and command != ZERO:
             bounds.insert(0, self._free_space.bound(command, factor, self.sent, now, self.limits.blind_speed))
         lowest = min(bounds, key=lambda bound: bound.factor)
@@ -337,6 +338,12 @@ class Gate:
         max_speed, max_turn_rate = min(self._bundle_speed, self.limits.max_speed or math.inf), self.limits.max_turn_rate
         factor = command.share_within(max_speed if max_speed < math.inf else DEFAULT_MAX_SPEED)
         return min(factor, max_turn_rate / max(abs(command.turn_rate), max_turn_rate))
+
+    def _factor_judged(self, command: Command, decision: Decision) -> float:
+        """The least speed that the look may have judged, over the command's. `Way.ask` says why it can exceed 1."""
+        if not (self._free_space and decision.look and command.drives):
+            return 0.0
+        return (decision.look.pace - SAME_LOOK.pace) * self._bundle_speed / command.speed
 
     def _factor_covered_by_look(self, command: Command, decision: Decision) -> tuple[float, str]:
         """How much of a command the decision's look covers, and what has changed since that look.

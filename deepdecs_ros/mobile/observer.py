@@ -82,6 +82,7 @@ class Observer:
     def on_output(self, command: Command, now: int) -> None:
         """Commands that are under way decide where the robot will be."""
         self._output = (now, command)
+        self._way.on_output(command)
 
     def forget(self, sensor: str) -> None:
         self._trackers.forget(sensor)

@@ -129,6 +129,7 @@ class Way:
         self._named_heading: float | None = None
         self._turns = 0
         self._command: Command | None = None  # the last, if it was one to drive
+        self._asked_speed, self._is_slowed = 0.0, False
 
     @property
     def command(self) -> Command:
@@ -142,7 +143,7 @@ class Way:
 
     def ask(self, command: Command, now: int) -> None:
         """A command that holds NaN asks for nothing, since the gate does not pass it."""
-        self._asked_at = self._command = None
+        earlier, self._asked_at, self._command = self._command, None, None
         if not command.is_finite:
             return
         if not command.drives:
@@ -150,9 +151,18 @@ class Way:
             return
         self._asked_at, self._bearing = now, cmath.phase(command.velocity)
         self._command = command.scaled(command.share_within(self._world.speed))
+        self._asked_speed = self._command.speed
+        # A planner that starts from the odometry's speed, as MPPI does, asks for less because the gate slows the robot.
+        # Slowing that down again would spiral to a crawl, so the speed that it wanted is the one to judge.
+        if self._is_slowed and earlier and self._look.faces(command, SAME_LOOK):
+            self._command = self._command.scaled(max(earlier.speed / self._asked_speed, 1.0))
         # The network knows straight ways only. The nearest one to an arc is its chord, which turns half as far.
         turn = self._command.turn_rate * self._world.horizon
         self._bend = max(-_WIDEST_CHORD, min(turn / 2, _WIDEST_CHORD))
+
+    def on_output(self, sent: Command) -> None:
+        """The gate's answer to the last command."""
+        self._is_slowed = sent.drives and sent.speed < 0.95 * self._asked_speed
 
     def is_wanted(self, now: int) -> bool:
         """Whether the robot is still being asked to drive."""

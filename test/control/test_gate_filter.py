@@ -87,9 +87,9 @@ def test_an_action_passes_its_share_of_the_command_also_once_it_is_stored(tmp_pa
     bundle = braking_bundle(WORLD)
     actions = {**bundle.policy.actions, "creep": Action("creep", bundle.policy.actions["slow"].control, 0.15, 0.25)}
     dataclasses.replace(bundle, policy=dataclasses.replace(bundle.policy, actions=actions)).save(tmp_path / "bundle")
-    rig = Rig(Bundle.load(tmp_path / "bundle")).decide(5, action="creep")
+    rig = Rig(Bundle.load(tmp_path / "bundle")).decide(5, action="creep", look="bearing_0/pace_50")
     assert rig.sent(FORWARDS) == FORWARDS.scaled(0.25)
-    assert rig.sent(Command(4 + 0j, 0.0)) == (0.25, 0)
+    assert rig.decide(action="creep").sent(Command(4 + 0j, 0.0)) == (0.25, 0)
     assert rig.sent(SPIN) == SPIN
     assert rig.decide(action="sprint").output(FORWARDS).is_fault
 
@@ -186,6 +186,24 @@ def test_the_state_is_not_passing_while_much_of_the_command_is_held_back(rig):
     assert ramping.output(FORWARDS)[1:3] == (State.SLOWED, "the acceleration limit")
 
 
+def test_a_planner_that_follows_the_robots_speed_is_slowed_once_and_not_again_and_again(rig):
+    way, speed = Way(WORLD), 1.0
+
+    def step(action, most=1.0):
+        command = Command(complex(min(speed + 0.1, most)), 0.0)
+        way.ask(command, rig.stamp)
+        way.look(0.0, rig.stamp)
+        way.on_output(sent := rig.decide(action=action, look=way.name).sent(command))
+        return sent.speed
+
+    for _ in range(20):
+        speed = step("slow")
+    assert speed == pytest.approx(WORLD.slow, rel=0.11)
+    for _ in range(3):
+        speed = step("slow", most=0.1)
+    assert speed == pytest.approx(0.1 * WORLD.slow), "a planner that really wants less is judged by that"
+
+
 def test_a_waiting_robot_may_turn_on_the_spot_and_a_faulty_one_may_not(rig):
     rig.decide(action="stop")
     assert (rig.sent(SPIN), rig.sent(FORWARDS)) == (SPIN, ZERO)
@@ -240,7 +258,8 @@ def test_a_silent_planner_ends_in_one_zero(rig):
 
 def test_a_lower_speed_goes_out_without_a_new_command_and_a_higher_one_does_not(rig):
     rig.sent(FORWARDS)
-    assert rig.decide(action="slow").gate.update(rig.now()) == FORWARDS.scaled(WORLD.slow)
+    rig.decide(action="slow", look="bearing_0/pace_50")
+    assert rig.gate.update(rig.now()) == FORWARDS.scaled(WORLD.slow)
     assert rig.decide().gate.update(rig.now()) is None
 
 
