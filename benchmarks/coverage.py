@@ -15,7 +15,7 @@ from deepdecs import Pipeline, validate_bundle
 from deepdecs.api.studies import load_study
 from deepdecs.feedback import quietly
 from deepdecs.model.language.source import read_source, with_constants
-from deepdecs.pipeline.measured_model import Aim, MeasuredModel
+from deepdecs.pipeline.measured_model import MeasuredModel, ObjectiveSpec
 from deepdecs.pipeline.picking import Picker, SampleSplit
 from deepdecs.quantify.counting import LabelledLooks, measure_evidence
 from deepdecs.quantify.evidence import Evidence, Sample
@@ -62,8 +62,8 @@ def _true_values(controller: dict[str, float]) -> Array:
 
 def _model(evidence: Evidence) -> MeasuredModel:
     given = {name: value for name, value in PAPER_CONSTANTS.items() if name not in evidence.samples}
-    aims = [Aim("safe", SAFE, True), Aim("time", TIME, False)]
-    return MeasuredModel(with_constants(read_source(ROBOT / "model.pm"), given), aims, evidence=evidence)
+    objectives = [ObjectiveSpec("safe", SAFE, True), ObjectiveSpec("time", TIME, False)]
+    return MeasuredModel(with_constants(read_source(ROBOT / "model.pm"), given), objectives, evidence=evidence)
 
 
 @functools.cache
@@ -122,7 +122,7 @@ def _repeated_trial(grouped: bool, number: int) -> _Outcome | None:
 
 
 def _figure(work: str, outcomes: list[_Outcome | None], *, width: float = np.inf, target: bool = True) -> Figure:
-    """A set on which no controller is assured makes no claim, and is left out."""
+    """A set on which no controller is robust makes no claim, and is left out."""
     found = [one for one in outcomes if one]
     covered, widths = np.sum([one.covered for one in found], axis=0), np.median([one.widths for one in found], axis=0)
     measured = (

@@ -21,7 +21,7 @@ from deepdecs.mobile.baselines import RULES
 from deepdecs.mobile.comparison import LegSample, sums_of
 from deepdecs.mobile.crowd import Crowd
 from deepdecs.mobile.policies import bundle_policy, by_tables, by_true_class, perceive
-from deepdecs.mobile.report.account import verifiers_bought
+from deepdecs.mobile.report.content import verifiers_bought
 from deepdecs.mobile.rollouts import Choice, RolloutPolicy, View, ungated
 from deepdecs.mobile.study import MobileStudy
 from deepdecs_ros.arrays import Array

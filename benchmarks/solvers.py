@@ -22,7 +22,7 @@ from deepdecs import augment
 from deepdecs.model.language.parser import parse_program
 from deepdecs.model.language.program import find_domains
 from deepdecs.model.language.source import read_source
-from deepdecs.pipeline.measured_model import Aim, Demand, MeasuredModel
+from deepdecs.pipeline.measured_model import ConstraintSpec, MeasuredModel, ObjectiveSpec
 from deepdecs.synthesis.results import pareto
 from deepdecs.synthesis.search.problem import SearchState
 from deepdecs.synthesis.search.solvers.structure import Structure
@@ -84,10 +84,10 @@ def _by_bounds_alone(work: str, model: MeasuredModel) -> Figure:
 
 def driver_by_bounds(folder: Path) -> Iterator[Figure]:
     augment(DRIVER / "model.pm", DRIVER / "matrices.txt", folder / "driver.pm")
-    aims = [Aim("risk", RISK, False), Aim("nuisance", NUISANCE, False)]
-    demands = [Demand(RISK.replace("=?", "<=100")), Demand(NUISANCE.replace("=?", "<=6000"))]
+    objectives = [ObjectiveSpec("risk", RISK, False), ObjectiveSpec("nuisance", NUISANCE, False)]
+    constraints = [ConstraintSpec(RISK.replace("=?", "<=100")), ConstraintSpec(NUISANCE.replace("=?", "<=6000"))]
     yield _by_bounds_alone(
-        "driver, both verifiers: 8⁹", MeasuredModel(read_source(folder / "driver.pm"), aims, demands)
+        "driver, both verifiers: 8⁹", MeasuredModel(read_source(folder / "driver.pm"), objectives, constraints)
     )
 
 

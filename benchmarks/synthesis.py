@@ -14,7 +14,7 @@ from deepdecs import Front, augment
 from deepdecs.model.language.parser import parse_program, storm_program
 from deepdecs.model.language.source import ModelText, read_source
 from deepdecs.model.queries.pctl import parse_query
-from deepdecs.pipeline.measured_model import Aim, Demand, MeasuredModel
+from deepdecs.pipeline.measured_model import ConstraintSpec, MeasuredModel, ObjectiveSpec
 from deepdecs.synthesis.evaluation.evaluator import CIRCUIT_LIMIT, Evaluator
 from deepdecs.synthesis.results.indicators import hypervolume
 from deepdecs.synthesis.search.enumeration import enumerate_all, measure_rate
@@ -73,8 +73,11 @@ def _rebuilt_rate(path: Path, queries: list[str], controller: dict[str, float]) 
 
 def _search_rate() -> float:
     """Of the robot's grid search alone: without start-up, parsing and Storm's re-check."""
-    aims, demands = [Aim("safe", SAFE, True), Aim("time", TIME, False)], [Demand(SAFE.replace("=?", ">=0.75"))]
-    model = MeasuredModel(read_source(published("robot/model_v1_v2.pm")), aims, demands)
+    objectives, constraints = (
+        [ObjectiveSpec("safe", SAFE, True), ObjectiveSpec("time", TIME, False)],
+        [ConstraintSpec(SAFE.replace("=?", ">=0.75"))],
+    )
+    model = MeasuredModel(read_source(published("robot/model_v1_v2.pm")), objectives, constraints)
     problem = build_problem(model.program, model.requirements, 0.1)
     rate = measure_rate(problem)
     with Workers(problem, processes=False) as workers:

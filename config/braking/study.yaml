@@ -1,6 +1,6 @@
 # A robot that is late, brakes and cannot see everyone, among people. At each look it goes on, slows down or stops.
 format: 4
-name: A made-up crowd
+name: A synthetic crowd
 seed: 1
 classes: [go, slow, stop]     # the fastest action that runs into nobody
 

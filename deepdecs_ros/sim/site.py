@@ -19,7 +19,7 @@ from deepdecs_ros.sim.blocks import Part, whole
 from deepdecs_ros.sim.everyday import everyday_people
 from deepdecs_ros.sim.legs import Legs, draw_legs
 
-MADE_UP = "a made-up crowd"
+SYNTHETIC = "a synthetic crowd"
 _LEGS_STREAM, _WALKERS_STREAM, _EVERYDAY_STREAM = 2, 3, 6
 
 
@@ -52,7 +52,7 @@ class Site:
         return cls(world, tracks.only(met), Area.of(tracks), part.blocks, seed)._with_everyday()
 
     def _with_everyday(self) -> "Site":
-        """With the world's made-up people too, for as long as any leg may be under way. Each site has its own."""
+        """With the world's synthetic people too, for as long as any leg may be under way. Each site has its own."""
         if not self.world.everyday:
             return self
         starts, ends = self.blocks[:, 0] - self.world.horizon, self.blocks[:, 1] + _longest_leg(self.world)
@@ -80,7 +80,7 @@ def _longest_leg(world: World) -> float:
 
 
 def fresh_site(bundle: Bundle, seed: int) -> Site:
-    """Another made-up crowd of the kind that a bundle was made with. It shares nobody with that one."""
+    """Another synthetic crowd of the kind that a bundle was made with. It shares nobody with that one."""
     settings = bundle.provenance.get("recording", {}).get("made_up")
     if not (bundle.world and settings):
         raise InputError("the bundle was made from a recording, so it needs people to drive among: give --tracks")

@@ -39,3 +39,9 @@ def quietly() -> Iterator[None]:
 def progress(label: str, total: float) -> AbstractContextManager[Advance]:
     """Gives a function to call with each amount of work done."""
     return progress_display.get()(label, total)
+
+
+def format_seconds(seconds: float) -> str:
+    if seconds < 60:
+        return f"{seconds:.0f} s"
+    return f"{round(seconds / 60)} min" if seconds < 7200 else f"{seconds / 3600:.0f} h"

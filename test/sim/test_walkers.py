@@ -5,7 +5,7 @@ import pytest
 from pydantic import ValidationError
 
 from deepdecs.mobile.recordings.options import TrackOptions
-from deepdecs.mobile.study import CrowdPlan
+from deepdecs.mobile.study import CrowdConfig
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.sim.walkers import CrowdSettings, make_crowd
 
@@ -84,12 +84,12 @@ def test_a_crowd_that_cannot_be_made_is_refused(settings, cause):
 
 
 def test_the_study_section_gives_every_setting_and_option():
-    assert CrowdPlan.model_validate({"made_up": "true"}).made_up.model_dump() == dataclasses.asdict(CrowdSettings())
+    assert CrowdConfig.model_validate({"made_up": "true"}).made_up.model_dump() == dataclasses.asdict(CrowdSettings())
     changed = {field.name: field.default / 2 for field in dataclasses.fields(CrowdSettings)}
-    assert CrowdPlan.model_validate({"made_up": changed}).made_up.model_dump() == changed
-    assert CrowdPlan.model_validate("site.csv").options == TrackOptions()
-    plan = CrowdPlan.model_validate({"file": "a", "unit": "1/40", "columns": "t, n, a, b", "sensor_pose": "1, 0, 3"})
+    assert CrowdConfig.model_validate({"made_up": changed}).made_up.model_dump() == changed
+    assert CrowdConfig.model_validate("site.csv").options == TrackOptions()
+    plan = CrowdConfig.model_validate({"file": "a", "unit": "1/40", "columns": "t, n, a, b", "sensor_pose": "1, 0, 3"})
     assert plan.options == TrackOptions(unit=0.025, columns=("t", "n", "a", "b"), sensor_pose=(1, 0, 3))
     for wrong in ({}, {"file": "a", "made_up": {}}, {"made_up": {}, "rate": 9}, {"file": "a", "sensor_pose": [1]}):
         with pytest.raises(ValidationError):
-            CrowdPlan.model_validate(wrong)
+            CrowdConfig.model_validate(wrong)

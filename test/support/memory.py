@@ -3,9 +3,9 @@
 import numpy as np
 
 from deepdecs.model.language.source import ModelText
-from deepdecs.pipeline.measured_model import Aim, MeasuredModel
+from deepdecs.pipeline.measured_model import MeasuredModel, ObjectiveSpec
 from deepdecs.quantify.counting import LabelledLooks, Readings, measure_evidence
-from deepdecs.study.sections import ContextPlan
+from deepdecs.study.sections import ContextConfig
 from deepdecs_ros.control.policy import Grading
 
 MODEL = """dtmc
@@ -39,12 +39,12 @@ endmodule
 rewards "looks" [monitor] true : 1; endrewards
 """
 CONTACT, LOOKS = "P=? [F touched]", 'R{"looks"}=? [F z=3]'
-EVERYTHING = ContextPlan(variables=["z", "touched"], last=["class", "outcome"], classes="measured")
+EVERYTHING = ContextConfig(variables=["z", "touched"], last=["class", "outcome"], classes="measured")
 
 
 def measured_model_of(evidence, model=MODEL):
-    aims = [Aim("contact", CONTACT, False), Aim("looks", LOOKS, False)]
-    return MeasuredModel(ModelText.of("memory.pm", model), aims, evidence=evidence, safe_control={"wait": 1})
+    objectives = [ObjectiveSpec("contact", CONTACT, False), ObjectiveSpec("looks", LOOKS, False)]
+    return MeasuredModel(ModelText.of("memory.pm", model), objectives, evidence=evidence, safe_control={"wait": 1})
 
 
 def obeying(model):

@@ -7,7 +7,7 @@ from deepdecs.model.language.parser import parse_program
 from deepdecs.model.language.source import ModelText, read_source, with_constants
 from deepdecs.model.queries.pctl import parse_query
 from deepdecs.model.queries.storm import StormChecker
-from deepdecs.pipeline.measured_model import Aim, MeasuredModel
+from deepdecs.pipeline.measured_model import MeasuredModel, ObjectiveSpec
 from deepdecs.quantify.evidence import Evidence
 from deepdecs_ros.control.policy import Grading
 from support import CONFIG
@@ -47,7 +47,9 @@ def evidence_of(counts, samples=None):
     return Evidence(np.array(counts), verifiers, samples or {})
 
 
-def robot_design(counts, demands=(), samples=None):
+def robot_design(counts, constraints=(), samples=None):
     given = {name: value for name, value in ROBOT_CONSTANTS.items() if name not in (samples or {})}
-    aims = [Aim("safe", SAFE, True), Aim("time", TIME, False)]
-    return MeasuredModel(with_constants(read_source(ROBOT_MODEL), given), aims, demands, evidence_of(counts, samples))
+    objectives = [ObjectiveSpec("safe", SAFE, True), ObjectiveSpec("time", TIME, False)]
+    return MeasuredModel(
+        with_constants(read_source(ROBOT_MODEL), given), objectives, constraints, evidence_of(counts, samples)
+    )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from deepdecs.mobile.rollouts import drive, ungated
-from deepdecs.mobile.study import WorldPlan
+from deepdecs.mobile.study import WorldConfig
 from deepdecs_ros.mobile.tracks import Area, Tracks
 from deepdecs_ros.sim.legs import Legs
 from deepdecs_ros.sim.site import Site
@@ -17,7 +17,7 @@ ROBOT = {
     "acceleration": 0.5,
     "deceleration": 1,
 }
-WORLD = WorldPlan.model_validate({**ROBOT, "patience": 5}).settings
+WORLD = WorldConfig.model_validate({**ROBOT, "patience": 5}).settings
 
 
 def one_leg(people, driver=ungated, world=WORLD, free_space=False):

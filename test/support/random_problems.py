@@ -135,8 +135,8 @@ def random_problem(seed, kind, *, continuous, objectives):
     texts = [str(text) for text in random.choice(pool, objectives + random.integers(not objectives, 3))]
     # Most requirements point the natural way.
     higher = [("U" in text) != (random.random() < 0.25) for text in texts]
-    aims = [Objective(text, parse_query(program, text), up) for text, up in zip(texts, higher, strict=True)]
-    unlimited = build_problem(program, Requirements(aims, []), None)
+    all_objectives = [Objective(text, parse_query(program, text), up) for text, up in zip(texts, higher, strict=True)]
+    unlimited = build_problem(program, Requirements(all_objectives, []), None)
     space = unlimited.space.on_grid(1)
     columns = space.enumerated(0, int(space.size))
     if continuous and space.axes:
@@ -145,10 +145,10 @@ def random_problem(seed, kind, *, continuous, objectives):
             [columns, unlimited.space.decode(np.where(random.random(genes.shape) < 0.6, genes.round(), genes))]
         )
     constraints = []
-    for aim, values in list(zip(aims, unlimited.evaluator.values(columns), strict=True))[objectives:]:
+    for aim, values in list(zip(all_objectives, unlimited.evaluator.values(columns), strict=True))[objectives:]:
         # Often a controller's own value, so that there are ties on the threshold.
         threshold = round(float(np.nan_to_num(random.choice(values), posinf=20)), random.choice([1, 2, 15]))
         threshold = min(max(threshold, 0), 1) if aim.name[0] == "P" else threshold
         relation = "<>"[aim.maximise] + "=" * (random.random() < 0.7)
         constraints.append(parse_query(program, aim.name.replace("=?", f"{relation}{threshold:.15f}")))
-    return build_problem(program, Requirements(aims[:objectives], constraints), None), columns
+    return build_problem(program, Requirements(all_objectives[:objectives], constraints), None), columns

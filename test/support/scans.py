@@ -1,4 +1,4 @@
-"""Scans of made-up rooms, cast beam by beam. It shares nothing with the study's lidar."""
+"""Scans of synthetic rooms, cast beam by beam. It shares nothing with the study's lidar."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

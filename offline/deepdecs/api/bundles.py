@@ -11,7 +11,7 @@ from deepdecs.mobile.recordings.finding import Given, find_recordings
 from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs.mobile.results import SiteResults
 from deepdecs.paper.validation import Validation
-from deepdecs.pipeline.study_checks import VALIDATION, VERDICT, Checked, files_of
+from deepdecs.pipeline.stages import VALIDATION, VERDICT, Checked, files_of
 from deepdecs.pipeline.validation import LoopValidation, open_test_set, validate
 from deepdecs.pipeline.workspace import BUNDLE, DRIVES, Files, Workspace, checksum
 from deepdecs.study.sections import MAX_VALIDATION_LEGS, VALIDATION_LEGS

@@ -10,7 +10,7 @@ from deepdecs.io.matrices import read_matrices, warn_about_class_order
 from deepdecs.model.language.source import Value, read_source, with_constants, with_ranges
 from deepdecs.model.method.roles import class_mix, turn_warnings
 from deepdecs.model.queries.check import Property, read_properties
-from deepdecs.pipeline.measured_model import Aim, Demand, MeasuredModel
+from deepdecs.pipeline.measured_model import ConstraintSpec, MeasuredModel, ObjectiveSpec
 from deepdecs.pipeline.setups import Setups
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.synthesis.results.front import CHECKPOINT, FRONT_FILES, Front, keeping_partial_front, save_front
@@ -62,14 +62,14 @@ def synthesise(
         )
     options = SearchOptions(grid, budget, seed, cluster, folder / CHECKPOINT if folder else None)
     source = read_source(Path(model))
-    aims, demands = (
-        [Aim(text, text, direction == "max") for direction, text in objectives],
-        [Demand(text) for text in require],
-    )
+    specs = [ObjectiveSpec(text, text, direction == "max") for direction, text in objectives]
+    constraints = [ConstraintSpec(text) for text in require]
     if properties:
         source, listed = read_properties(Path(properties), source)
-        _add_properties(listed, aims, demands)
-    measured_model = MeasuredModel(with_ranges(with_constants(source, constants or {}), ranges or {}), aims, demands)
+        _add_properties(listed, specs, constraints)
+    measured_model = MeasuredModel(
+        with_ranges(with_constants(source, constants or {}), ranges or {}), specs, constraints
+    )
     if matrices:
         measured_model = _with_matrices(measured_model, Path(matrices))
     elif {"EnvironmentMonitor", "Controller", "Turn"} <= set(measured_model.perfect.modules):
@@ -82,15 +82,17 @@ def synthesise(
     return front
 
 
-def _add_properties(listed: list[Property], aims: list[Aim], demands: list[Demand]) -> None:
+def _add_properties(listed: list[Property], objectives: list[ObjectiveSpec], constraints: list[ConstraintSpec]) -> None:
     for entry in listed:
         for kind, direction, limit in entry.directives:
             if kind == "objective":
-                aims.append(Aim(entry.name or entry.text, entry.text, direction == "max", entry.place))
+                objectives.append(ObjectiveSpec(entry.name or entry.text, entry.text, direction == "max", entry.place))
             else:
-                demands.append(Demand(entry.text, entry.place, "<=" if direction == "max" else ">=", limit or 0.0))
+                constraints.append(
+                    ConstraintSpec(entry.text, entry.place, "<=" if direction == "max" else ">=", limit or 0.0)
+                )
         if not entry.directives:
-            demands.append(Demand(entry.text, entry.place))
+            constraints.append(ConstraintSpec(entry.text, entry.place))
 
 
 def _with_matrices(model: MeasuredModel, matrices: Path) -> MeasuredModel:

@@ -12,7 +12,7 @@ from deepdecs.api.bundles import replay
 from deepdecs.api.studies import application_of, load_study
 from deepdecs.io.files import locked
 from deepdecs.io.networks import study_network
-from deepdecs.pipeline import quantifying, study_checks
+from deepdecs.pipeline import quantifying
 from deepdecs.pipeline.stages import Stages
 from deepdecs.pipeline.validation import LoopValidation
 from deepdecs.pipeline.workspace import BUNDLE, Files
@@ -100,13 +100,13 @@ class Pipeline:
     @_in_its_folder
     def simulate(self, *, legs: int | None = None, again: bool = True) -> Verdict | LoopValidation:
         """Drive the bundle through the ROS nodes. Unless `again`, a verdict that is up to date stands."""
-        return study_checks.simulate(self._stages, legs=legs, again=again)
+        return self._stages.simulate(legs=legs, again=again)
 
     @_in_its_folder
     def validate(self, *, journeys: int | None = None, legs: int | None = None, workers: int | None = None) -> Result:
         """Check the bundle in bulk: over `legs` of a crowd or episodes of a model, or the paper's `journeys` (100)."""
         cores = self._stages.cores if workers is None else Cores(workers, self._stages.cores.cluster)
-        return study_checks.validate(self._stages, journeys=journeys, legs=legs, cores=cores)
+        return self._stages.validate(journeys=journeys, legs=legs, cores=cores)
 
     def replay(self, count: int) -> Iterator[str]:
         """Send the first test inputs through the ROS nodes. Gives a line on each decision."""
@@ -123,8 +123,8 @@ class Pipeline:
         """The HTML report, with the simulation and the validation if they have been run for this bundle."""
         stages = self._stages
         bundle = stages.bundle()
-        verdict = study_checks.stored_verdict(stages, bundle)
-        validation, _ = study_checks.stored_validation(stages, bundle)
+        verdict = stages.stored_verdict(bundle)
+        validation, _ = stages.stored_validation(bundle)
 
         def produce() -> Files:
             from deepdecs.report.report_files import report_files  # Matplotlib is slow to import
@@ -136,7 +136,7 @@ class Pipeline:
             findings = Findings(
                 stages.study, self._arguments, bundle, evidence, setups, simulated, validation, model, loops
             )
-            return report_files(findings, stages.application.account(findings))
+            return report_files(findings, stages.application.report(findings))
 
         results = [result and result.pack() for result in (verdict, validation)]
         stages.run("report", produce, after=[bundle.id, stages.synthesised, results, self._arguments])
@@ -147,7 +147,7 @@ class Pipeline:
         """Every stage. Only a study with a `simulation` section goes through the ROS nodes, and has a verdict."""
         self.select()
         stages = self._stages
-        validation = study_checks.validate_within_a_run(stages) if study_checks.can_be_checked(stages) else None
+        validation = stages.validate_within_a_run() if stages.can_be_checked() else None
         try:
             return self.simulate(again=False) if stages.study.simulation else None, validation
         finally:

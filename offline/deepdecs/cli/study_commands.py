@@ -1,4 +1,4 @@
-"""The commands that take a study: run, and each stage alone."""
+"""The commands that write or take a study, and the one that inspects its recordings."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,7 +8,8 @@ import typer
 import deepdecs
 from deepdecs.cli import ANSWER_IS_NO
 from deepdecs.cli import track_options as options
-from deepdecs.cli.app import Cluster, Confidence, Out, Seed, Workers, app, example, show_messages
+from deepdecs.cli.app import DEFAULT_PLOT, Cluster, Confidence, Out, Seed, Workers, app, example, show_messages
+from deepdecs.cli.track_options import with_reading_flags
 from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs_ros.sim.verdict import DISAGREES
 
@@ -204,3 +205,27 @@ def replay(
 def report(study: Study, out: Out, seed: Seed = None, confidence: Confidence = None) -> None:
     """Write the HTML report, with its figures and numbers."""
     print(deepdecs.Pipeline(study, out, seed=seed, confidence=confidence).report())
+
+
+@app.command(epilog=example("inspect monday --out people.csv --plot people.png"))
+@with_reading_flags
+def inspect(
+    tracks: Annotated[
+        list[Path], typer.Argument(metavar="RECORDING...", help="Tables or bags, a folder of them, or a pattern.")
+    ],
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    out: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write the people as time,id,x,y.")] = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="[FILE]", help=f"Plot the tracks: .png, .svg or .pdf; default: {DEFAULT_PLOT}."),
+    ] = None,
+    *,
+    reading: TrackOptions,
+) -> None:
+    """Show what is read from recordings of people."""
+    from deepdecs.mobile.inspection import describe, inspect_recording
+    from deepdecs_ros.atomic import to_json
+
+    facts = inspect_recording(tracks, reading, out=out, plot=plot)
+    # JSON's own escapes survive any locale, and those that the terminal would fall back on are not JSON.
+    print(to_json(facts, ascii_only=True).rstrip() if as_json else describe(facts))

@@ -14,7 +14,7 @@ from deepdecs_ros.sim.verdict import CANNOT_TELL, DISAGREES, Verdict, overall
 
 _WIDTH, _MAX_LINES, _MAX_VERDICT_LINES = 100, 25, 6
 #: The heading in summary.txt.
-_DOUBTS = "Mind that:"
+_CAVEATS = "Caveats:"
 
 
 def perception_summary(out: Path) -> str:
@@ -73,13 +73,13 @@ def run_summary(study: Path, out: Path, in_bulk: Result | None, through_nodes: R
     screen = (out / "summary.txt").read_text(encoding="utf-8").rstrip()
     if in_full:
         return "\n".join([screen, *ending])
-    room, doubts = _MAX_LINES - len(ending), screen.partition(f"\n{_DOUBTS}")[2].split("\n  - ")[1:]
-    lines = "\n\n".join(screen.split("\n\n")[:2]).splitlines()[: room - 2 * bool(doubts)]
-    if doubts:
-        lines.append(_DOUBTS)
-        while doubts and len(lines) + len(doubts[0].splitlines()) + (len(doubts) > 1) <= room:
-            lines += f"  - {doubts.pop(0)}".splitlines()
-        lines += ["  - more is in the report, and under --verbose"] * bool(doubts)
+    room, caveats = _MAX_LINES - len(ending), screen.partition(f"\n{_CAVEATS}")[2].split("\n  - ")[1:]
+    lines = "\n\n".join(screen.split("\n\n")[:2]).splitlines()[: room - 2 * bool(caveats)]
+    if caveats:
+        lines.append(_CAVEATS)
+        while caveats and len(lines) + len(caveats[0].splitlines()) + (len(caveats) > 1) <= room:
+            lines += f"  - {caveats.pop(0)}".splitlines()
+        lines += ["  - more is in the report, and under --verbose"] * bool(caveats)
     return "\n".join([*lines, *ending])
 
 

@@ -38,17 +38,16 @@ from deepdecs.mobile.training_data import everyday_examples, recorded_examples
 from deepdecs.mobile.validation import validate_site
 from deepdecs.pipeline import bundling, quantifying
 from deepdecs.pipeline.bundling import Picked
-from deepdecs.pipeline.measured_model import Aim, MeasuredModel
+from deepdecs.pipeline.measured_model import MeasuredModel, ObjectiveSpec
 from deepdecs.pipeline.modelling import measured_model_of, unmeasured_model
-from deepdecs.pipeline.promises import Terms
+from deepdecs.pipeline.monitor_terms import Terms
 from deepdecs.pipeline.quantifying import Examples, npz_bytes
-from deepdecs.pipeline.stages import Stages
-from deepdecs.pipeline.study_checks import Checked, SimulatedApplication
+from deepdecs.pipeline.stages import Application, Checked, Stages
 from deepdecs.pipeline.workspace import Files, checksum
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.quantify.fitting import calibration_summary, gradings
 from deepdecs.report.content import Findings, Result
-from deepdecs.report.page import Account
+from deepdecs.report.page import ApplicationReport
 from deepdecs.study.fields import ensure
 from deepdecs.study.schema import Study
 from deepdecs.study.sections import NamedRuntime
@@ -62,7 +61,7 @@ from deepdecs_ros.mobile.primitives import STOP, shares_of
 from deepdecs_ros.mobile.world import Crowding, World
 from deepdecs_ros.sim.csv_files import tracks_csv
 from deepdecs_ros.sim.rates import ROLLOUTS_ONLY, BlockSums
-from deepdecs_ros.sim.site import MADE_UP, Site, fresh_site
+from deepdecs_ros.sim.site import SYNTHETIC, Site, fresh_site
 from deepdecs_ros.workers import Cores
 
 _EXAMPLES, _TRACKS = "data/train.npz", "data/tracks.csv"
@@ -91,7 +90,7 @@ class Scenario(NamedTuple):
     notes: Sequence[str] = ()  # what weakens the check
 
 
-class MobileApplication(SimulatedApplication):
+class MobileApplication(Application):
     quantities = MEASURED
     study: MobileStudy
 
@@ -234,11 +233,11 @@ class MobileApplication(SimulatedApplication):
         by_quantity, on_days = days.covering_a_new_day(by_quantity, picked.confidence)
         predictions |= {compared[quantity]: one for quantity, one in by_quantity.items()}
         recording = {**self.crowd.describe(), **days.describe(by_quantity)}
-        doubts = limit_notes(requirements, self.study.pick if picked.by_rule else None, predictions)
+        caveats = limit_notes(requirements, self.study.pick if picked.by_rule else None, predictions)
         # Among people the monitor sees the objectives themselves, so it needs nothing of the model.
         bundle = bundling.make_bundle(picked, predictions, [Terms(None)] * len(requirements.queries))
-        provenance = {**bundle.provenance, "recording": recording, "notes": [*doubts, *notes, *on_days]}
-        if doubts:
+        provenance = {**bundle.provenance, "recording": recording, "notes": [*caveats, *notes, *on_days]}
+        if caveats:
             provenance["constraints_assured"] = False
         return dataclasses.replace(bundle, world=self.world, crowding=held_out.crowding, provenance=provenance)
 
@@ -247,13 +246,15 @@ class MobileApplication(SimulatedApplication):
         return self.stages.simulation.compared | {name: name for name in ROLLOUTS_ONLY if name in predictions}
 
     def _predicting_everything(self, model: MeasuredModel) -> MeasuredModel:
-        """With an aim for each quantity, and each constrained reward, that is no objective."""
+        """With every simulated quantity and constrained reward added to the objectives."""
         rewards = [*self.stages.simulation.compared.values(), *(one.reward for one in model.requirements.constraints)]
         rewards += [name for name in ROLLOUTS_ONLY if name in model.perfect.rewards]
         objectives = {name for one in model.requirements.objectives for name in (one.name, one.query.reward)}
         more = [name for name in dict.fromkeys(rewards) if name and name not in objectives]
-        aims = [Aim(name, f'R{{"{name}"}}=? [F "done"]', False, f"the prediction of {name}") for name in more]
-        return dataclasses.replace(model, aims=[*model.aims, *aims])
+        specs = [
+            ObjectiveSpec(name, f'R{{"{name}"}}=? [F "done"]', False, f"the prediction of {name}") for name in more
+        ]
+        return dataclasses.replace(model, objectives=[*model.objectives, *specs])
 
     def drive_test_part(self, picked: Picked) -> HeldOut:
         assert picked.perceiver, "check_study requires a network"
@@ -320,11 +321,11 @@ class MobileApplication(SimulatedApplication):
             for point in sorted(points - {bundle.provenance["point"]})
         }
 
-    def account(self, findings: Findings) -> Account:
-        from deepdecs.mobile.report.account import MobileAccount  # Matplotlib is slow to import
+    def report(self, findings: Findings) -> ApplicationReport:
+        from deepdecs.mobile.report.content import MobileReport  # Matplotlib is slow to import
 
         results = findings.validation
-        return MobileAccount(findings.bundle, results if isinstance(results, SiteResults) else None, findings)
+        return MobileReport(findings.bundle, results if isinstance(results, SiteResults) else None, findings)
 
 
 def scenario_for(
@@ -333,7 +334,7 @@ def scenario_for(
     """For a bundle without its study: among the people of `tracks`, or else in a fresh synthetic crowd."""
     if not tracks:
         with naming(path):
-            return Scenario(fresh_site(bundle, seed), legs, MADE_UP)
+            return Scenario(fresh_site(bundle, seed), legs, SYNTHETIC)
     assert bundle.world, "it is a mobile robot's"
     recording = read_recording(tracks, reading, aloud=False)
     with naming(recording.place):
@@ -367,8 +368,8 @@ def validate_in_bulk(bundle: Bundle, scenario: Scenario, cores: Cores, *, is_rec
 
 
 def validation_report(bundle: Bundle, results: SiteResults, tracks: list[Path]) -> Files:
-    from deepdecs.mobile.report.account import MobileAccount  # Matplotlib is slow to import
+    from deepdecs.mobile.report.content import MobileReport  # Matplotlib is slow to import
     from deepdecs.report.report_files import check_files
 
     checksums = {f"validated on ({path.name})": checksum(path) for path in tracks}
-    return check_files(MobileAccount(bundle, results), f"Validation on {results.source}", bundle, checksums)
+    return check_files(MobileReport(bundle, results), f"Validation on {results.source}", bundle, checksums)

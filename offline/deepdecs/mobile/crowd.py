@@ -15,14 +15,14 @@ from deepdecs.mobile.floor_plan import between_walls, walls_of
 from deepdecs.mobile.recordings.coverage import seen_floor
 from deepdecs.mobile.recordings.finding import companion_files, name_of
 from deepdecs.mobile.recordings.recording import read_recording
-from deepdecs.mobile.study import CrowdPlan, WorldPlan
+from deepdecs.mobile.study import CrowdConfig, WorldConfig
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError, naming
 from deepdecs_ros.mobile.tracks import Area, Floor, Tracks
 from deepdecs_ros.mobile.walls import Walls
 from deepdecs_ros.mobile.world import World
 from deepdecs_ros.sim.blocks import PARTS, Part, split
-from deepdecs_ros.sim.site import MADE_UP, Site, synthetic_crowd
+from deepdecs_ros.sim.site import SYNTHETIC, Site, synthetic_crowd
 
 _WALKERS_STREAM, _SPLIT_STREAM, _FIRST_PART_STREAM = 10, 11, 12
 _NOTABLE_SHARE = 0.05
@@ -31,9 +31,9 @@ _NOTABLE_SHARE = 0.05
 class Crowd:
     """Nothing is read or simulated before it is needed."""
 
-    def __init__(self, plan: CrowdPlan, world: WorldPlan, seed: int) -> None:
+    def __init__(self, plan: CrowdConfig, world: WorldConfig, seed: int) -> None:
         self._plan, self._world_plan, self._seed = plan, world, seed
-        self.name = name_of(plan.file) if plan.file else MADE_UP
+        self.name = name_of(plan.file) if plan.file else SYNTHETIC
         self.place = str(plan.file[0].parent / self.name) if plan.file else "crowd.made_up"  # for messages
         self._notes: list[str] = []
         self._sites: dict[str, Site] = {}

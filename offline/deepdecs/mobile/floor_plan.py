@@ -7,7 +7,7 @@ import numpy as np
 from deepdecs.feedback import log
 from deepdecs.io.maps import read_map
 from deepdecs.mobile.recordings.coverage import seen_floor
-from deepdecs.mobile.study import WorldPlan
+from deepdecs.mobile.study import WorldConfig
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError, naming
 from deepdecs_ros.mobile.paths import Paths
@@ -21,7 +21,7 @@ _LEAST_SHARE, _USUAL_SHARE = 0.6, 0.9
 _SAMPLES = 4000
 
 
-def walls_of(plan: WorldPlan) -> Walls:
+def walls_of(plan: WorldConfig) -> Walls:
     """Of the map or the generated building; none for an open site."""
     if plan.map is None and plan.building is None:
         return Walls()

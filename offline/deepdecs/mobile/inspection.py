@@ -11,14 +11,13 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from deepdecs.feedback import log
+from deepdecs.feedback import format_seconds, log
 from deepdecs.io.files import refuse_to_overwrite
 from deepdecs.mobile.recordings.finding import Given, find_recordings, name_of
 from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs.mobile.recordings.recording import Recording, read_recording
 from deepdecs.mobile.recordings.samples import NoDetections
 from deepdecs.report.figures import ALARM, INK, STYLE
-from deepdecs.wording import spelt_seconds
 from deepdecs_ros.atomic import write_atomically
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.tracks import Area, Tracks
@@ -63,7 +62,7 @@ def describe(facts: Mapping[str, Any]) -> str:
         return f"{facts['name']}: nobody"
     left, bottom, right, top = facts["area"]
     lines = [
-        f"{facts['name']}: {facts['people']:,} people in {spelt_seconds(facts['seconds'])}, "
+        f"{facts['name']}: {facts['people']:,} people in {format_seconds(facts['seconds'])}, "
         f"from {facts['samples']:,} samples",
         f"  mean speed  {facts['mean_speed']:.2f} m/s",
         f"  present     {facts['mean_present']:.2g} people on average; someone for {facts['occupied']:.0%} of the time",
@@ -73,7 +72,7 @@ def describe(facts: Mapping[str, Any]) -> str:
         lines.append("  sensor      " + ", ".join(f"{key} {value}" for key, value in facts["sensor"].items()))
     if len(facts["days"]) > 1:
         lines += [
-            f"  {day['name']}: {day['people']:,} people in {spelt_seconds(day['seconds'])}; "
+            f"  {day['name']}: {day['people']:,} people in {format_seconds(day['seconds'])}; "
             f"someone for {day['occupied']:.0%} of the time"
             for day in facts["days"]
         ]

@@ -14,10 +14,10 @@ from pydantic import ConfigDict, Field
 
 from deepdecs.feedback import log
 from deepdecs.mobile.starter import Start, study_files
-from deepdecs.mobile.study import CrowdPlan, RoutePlan, SensorPlan
+from deepdecs.mobile.study import CrowdConfig, RouteConfig, SensorConfig
 from deepdecs.study.fields import Number, Section, listed
 from deepdecs.study.loader import StudyFile
-from deepdecs.study.sections import Duty, Pick, RequirementsPlan, Search
+from deepdecs.study.sections import Duty, Pick, RequirementsConfig, Search
 
 #: The queries of format 2's model that today's model can answer, as (pattern, reward). The group is the bound or `=?`.
 _QUERIES = (
@@ -49,8 +49,8 @@ class _World(Section):
     patience: Number | None = None
     look: Number | None = None
     horizon: Number | None = None
-    sensor: SensorPlan = SensorPlan()
-    routes: list[RoutePlan] = Field(default_factory=list)
+    sensor: SensorConfig = SensorConfig()
+    routes: list[RouteConfig] = Field(default_factory=list)
 
 
 class _Format2Study(Section):
@@ -61,8 +61,8 @@ class _Format2Study(Section):
     name: str = "study"
     seed: int = 0
     world: _World
-    crowd: CrowdPlan
-    requirements: RequirementsPlan
+    crowd: CrowdConfig
+    requirements: RequirementsConfig
     search: Search = Search()
     pick: Pick = Pick()
     duty: Duty = Duty()

@@ -9,8 +9,8 @@ import numpy as np
 
 from deepdecs.mobile.ground_truth import harms_by_look
 from deepdecs.mobile.rollouts import Choice, RolloutPolicy, View
-from deepdecs.mobile.study import RiskPlan
-from deepdecs.study.sections import VerifierPlan
+from deepdecs.mobile.study import RiskConfig
+from deepdecs.study.sections import VerifierConfig
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.policy import Policy
@@ -97,7 +97,7 @@ def by_true_class(view: View) -> Choice:
     return Choice(shares_of(view.world)[perceive(None, view).predicted])
 
 
-def weighing_primitives(rows: Perceiver, risk: RiskPlan) -> PrimitivePerceiver:
+def weighing_primitives(rows: Perceiver, risk: RiskConfig) -> PrimitivePerceiver:
     """`rows` has the network that judges one row, and no verifiers."""
     if rows.network.input_shape != (len(FEATURES),):
         raise InputError(f"for a mobile robot the network takes one row of {', '.join(FEATURES)}")
@@ -117,7 +117,7 @@ def trusting(perceiver: PrimitivePerceiver) -> RolloutPolicy:
 
 
 def with_verifiers(
-    bare: PrimitivePerceiver, plans: Sequence[VerifierPlan], span: float, risks: Array, logits: Array, true: Array
+    bare: PrimitivePerceiver, plans: Sequence[VerifierConfig], span: float, risks: Array, logits: Array, true: Array
 ) -> tuple[PrimitivePerceiver, float]:
     """The perceiver and its temperature, from the looks of a trusting robot.
 

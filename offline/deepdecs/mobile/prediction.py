@@ -1,4 +1,4 @@
-"""What widens or weakens a prediction: the Markov model's own error, a short recording, and unassured limits.
+"""What widens or weakens a prediction: the Markov model's own error, a short recording, and unconfirmed limits.
 
 A chain forgets how far along its leg the robot is, so its value is a few per cent off the plain rate of the very runs
 that it was counted on. That is lost in the sampling error of a short recording, but not in that of a long one.
@@ -10,11 +10,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from deepdecs.feedback import format_seconds
 from deepdecs.model.queries.pctl import Query
 from deepdecs.pipeline.measured_model import bounded_by
 from deepdecs.study.sections import Pick
 from deepdecs.synthesis.results.requirements import Requirements, holds
-from deepdecs.wording import spelt_seconds
 from deepdecs_ros.bundle.contents import Prediction
 from deepdecs_ros.sim.rates import QUANTITIES, BlockSums
 from deepdecs_ros.sim.site_verdict import ceiling, claim_factor, more_needed
@@ -63,8 +63,8 @@ def shortness_notes(predictions: Mapping[str, Prediction], recording: str, secon
         elif (factor := prediction.high / prediction.value) > wanted:
             more = seconds * (more_needed(quantity, factor) - 1)
             notes.append(
-                f"{recording} ({spelt_seconds(seconds)}) is too short to claim {name} within a factor of {wanted:g}: "
-                f"it may be {factor:.2f} times the prediction. About {spelt_seconds(max(more, 60))} more would do"
+                f"{recording} ({format_seconds(seconds)}) is too short to claim {name} within a factor of {wanted:g}: "
+                f"it may be {factor:.2f} times the prediction. About {format_seconds(max(more, 60))} more would do"
             )
     return notes
 
@@ -77,7 +77,7 @@ def limit_notes(requirements: Requirements, pick: Pick | None, predictions: Mapp
         if row < len(objectives):
             limits.append((objectives[row].name, constraint))
         else:
-            notes.append(f"{constraint.text} is not assured: only objectives are counted again on the test part")
+            notes.append(f"{constraint.text} is not confirmed: only objectives are counted again on the test part")
     queries = {objective.name: objective.query for objective in objectives}
     for relation, named in ((">=", pick.at_least), ("<=", pick.at_most)) if pick else ():
         limits += [(name, bounded_by(queries[name], relation, limit)) for name, limit in named.items()]
@@ -87,7 +87,7 @@ def limit_notes(requirements: Requirements, pick: Pick | None, predictions: Mapp
         by_value, *by_ends = holds(limit, np.array([predicted.value, predicted.low, predicted.high]))
         if not all(by_ends):
             notes.append(
-                f"the limit {name} {limit.relation} {limit.threshold:g} is not assured"
+                f"the limit {name} {limit.relation} {limit.threshold:g} is not confirmed"
                 f"{'' if by_value else ', and likely broken'}: on the test part it is "
                 f"{predicted.value:.3g}, from {predicted.low:.3g} to {predicted.high:.3g}"
             )

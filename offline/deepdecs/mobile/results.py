@@ -129,7 +129,7 @@ class Format2Results:
 class SiteResults:
     """A bundle's validation. The controller and all baselines drove the same legs."""
 
-    source: str  # the recording's name, or "a made-up crowd"
+    source: str  # the recording's name, or "a synthetic crowd"
     verdict: Verdict
     leg_metres: float  # this and the next are means over the legs, for the ungated robot
     leg_seconds: float

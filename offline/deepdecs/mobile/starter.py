@@ -20,7 +20,7 @@ from deepdecs.mobile.floor_plan import between_walls, walls_of
 from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs.mobile.recordings.recording import Recording, read_recording
 from deepdecs.mobile.rollouts import sees_walls
-from deepdecs.mobile.study import SensorPlan, WorldPlan
+from deepdecs.mobile.study import SensorConfig, WorldConfig
 from deepdecs_ros.errors import InputError, naming
 from deepdecs_ros.mobile.motion import mean_seconds_alone
 from deepdecs_ros.mobile.tracks import Tracks
@@ -159,7 +159,7 @@ def _with_robot(text: str, folder: Path, robot: Mapping[str, Any]) -> str:
         if key in _ADDED_KEYS:
             text = _with_robot_key(text, key, _yaml(_from(folder, value) if key == "map" else value))
             continue
-        indent = "    " if key in SensorPlan.model_fields else "  "
+        indent = "    " if key in SensorConfig.model_fields else "  "
         (comment,) = re.findall(rf"^{indent}(?:# )?{key}: \S+ *(.*)", text, re.MULTILINE)
         written = str(value).lower() if isinstance(value, bool | str) else format(value, ".12g")
         setting = f"{indent}{key}: {written}"
@@ -189,9 +189,9 @@ def _with_routes(text: str, routes: Sequence[Sequence[float]]) -> str:
     return _replaced(text, r"^  leg: .*\n  # routes:.*\n  #   - .*\n", f"  routes:\n{''.join(lines)}")
 
 
-def _plan(text: str, folder: Path) -> WorldPlan:
+def _plan(text: str, folder: Path) -> WorldConfig:
     try:
-        return WorldPlan.model_validate(yaml.load(text, yaml.BaseLoader)["world"], context={"folder": folder})
+        return WorldConfig.model_validate(yaml.load(text, yaml.BaseLoader)["world"], context={"folder": folder})
     except ValidationError as error:
         first = error.errors()[0]
         keys = [str(key) for key in first["loc"] if key != "sensor"][:1]

@@ -57,7 +57,7 @@ class MadeUp(Section):
         return {} if str(value).lower() in ("true", "yes") else value
 
 
-class CrowdPlan(FileSection):
+class CrowdConfig(FileSection):
     """Either `file` with the options of `TrackOptions`, or `made_up`."""
 
     file: Annotated[list[File], BeforeValidator(listed), Field(min_length=1), AfterValidator(_found)] | None = None
@@ -83,7 +83,7 @@ class CrowdPlan(FileSection):
             options = self.options
         except InputError as error:
             raise ValueError(str(error)) from None
-        ensure(self.file or options == TrackOptions(), "a made-up crowd takes no options for reading a file")
+        ensure(self.file or options == TrackOptions(), "a synthetic crowd takes no options for reading a file")
         return self
 
     @property
@@ -124,7 +124,7 @@ def _corners(given: Any) -> list[list[float]]:
         raise ValueError(str(error)) from None
 
 
-class SensorPlan(Section):
+class SensorConfig(Section):
     range: Annotated[Positive, Field(le=1000)] = Sensor.range
     noise: Annotated[Number, Field(ge=0, le=2)] = Sensor.noise
     dropouts: Annotated[Number, Field(ge=0, lt=1)] = Sensor.dropouts
@@ -138,7 +138,7 @@ class SensorPlan(Section):
     mounts: Annotated[tuple[tuple[_Offset, _Offset, Number], ...], Field(max_length=8)] = ()
 
 
-class RoutePlan(Section):
+class RouteConfig(Section):
     start: _Point = Field(alias="from")
     end: _Point = Field(alias="to")
     via: Annotated[list[_Point], Field(max_length=100)] = Field(default_factory=list)
@@ -153,7 +153,7 @@ class RoutePlan(Section):
         return self
 
 
-class WorldPlan(Section):
+class WorldConfig(Section):
     speed: Annotated[Positive, Field(le=30)]
     radius: _Metres | None = None
     footprint: Annotated[_Corners, BeforeValidator(_corners)] = ()
@@ -166,10 +166,10 @@ class WorldPlan(Section):
     look: Annotated[Number, Field(ge=0.05, le=10)] | None = None
     horizon: Annotated[Positive, Field(le=30)] | None = None
     patience: Annotated[Positive, Field(le=3600)] = World.patience
-    sensor: SensorPlan = SensorPlan()
+    sensor: SensorConfig = SensorConfig()
     map: File | None = None
     building: Annotated[int, Field(ge=0)] | None = None
-    routes: list[RoutePlan] = Field(default_factory=list)
+    routes: list[RouteConfig] = Field(default_factory=list)
     everyday: dict[str, Annotated[Number, Field(ge=0, le=50)]] = Field(default_factory=dict)
 
     @model_validator(mode="before")
@@ -249,7 +249,7 @@ def _check_stopping(world: World) -> None:
     ensure(world.horizon >= least, f"the horizon must be at least the {least:.3g} s that looking and stopping take")
 
 
-class RiskPlan(Section):
+class RiskConfig(Section):
     """How risks are weighed, where the requirements do not decide. docs/study.md explains each key."""
 
     price: Annotated[Positive, Field(le=1)] = 0.04
@@ -259,9 +259,9 @@ class RiskPlan(Section):
 
 
 class MobileStudy(Study):
-    world: WorldPlan
-    crowd: CrowdPlan
-    risk: RiskPlan = RiskPlan()
+    world: WorldConfig
+    crowd: CrowdConfig
+    risk: RiskConfig = RiskConfig()
 
     @model_validator(mode="before")
     @classmethod

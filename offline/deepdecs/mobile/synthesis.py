@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepdecs.feedback import log, progress
-from deepdecs.intervals.assurance import Assurance
+from deepdecs.intervals.robust import RobustConstraints
 from deepdecs.mobile.comparison import LegSample
 from deepdecs.mobile.counting import Tally, evidence_of, standing_looks, tally_of, with_ground_truth
 from deepdecs.mobile.policies import by_tables
@@ -28,7 +28,7 @@ from deepdecs.pipeline.modelling import measured_model_of
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.synthesis.evaluation.evaluator import Evaluator
 from deepdecs.synthesis.results.front import Front
-from deepdecs.synthesis.results.pareto import best_rows
+from deepdecs.synthesis.results.pareto import pareto_rows
 from deepdecs.synthesis.search.problem import Problem, Rechecker
 from deepdecs.synthesis.search.strategy import SearchOptions, build_problem, front_of_candidates
 from deepdecs_ros.arrays import Array
@@ -134,13 +134,13 @@ class ThresholdSearch:
         tables = Candidates(model, self._values).tables(grades, read)
         controllers, requirements = Candidates(model, self._values).controllers(tables), model.requirements
         constraints = list(zip(requirements.constraints, requirements.constraint_rows, strict=True))
-        assurance = Assurance(model.uncertain, constraints, confidence) if confidence and constraints else None
+        robust = RobustConstraints(model.uncertain, constraints, confidence) if confidence and constraints else None
         front = front_of_candidates(
             problem,
             rechecker,
             controllers,
             method=METHOD,
-            admits=lambda one: not (assurance and assurance.failures(one)),
+            admits=lambda one: not (robust and robust.failures(one)),
         )
         if not setup.ignored:
             return front
@@ -224,7 +224,7 @@ class Counter:
 
     def _evaluated(self, evidence: Evidence, tables: Array) -> tuple[Array, dict[str, Array]]:
         """The tables' objectives as costs (tables, objectives), and their values of the rewards that must agree."""
-        model = dataclasses.replace(measured_model_of(self.study, evidence), demands=(), safe_control=None)
+        model = dataclasses.replace(measured_model_of(self.study, evidence), constraints=(), safe_control=None)
         rewards = [name for name in _AGREEING_FACTORS if name in model.program.rewards]
         queries = [parse_query(model.program, f'R{{"{name}"}}=? [F "done"]') for name in rewards]
         evaluator = Evaluator(model.program, [*model.requirements.queries, *queries], circuit_limit=0)
@@ -232,7 +232,7 @@ class Counter:
         values = evaluator.values(
             np.array([[one[name] for one in controllers] for name in evaluator.parameters], float)
         )
-        return model.requirements.costs(values), dict(zip(rewards, values[len(model.aims) :], strict=True))
+        return model.requirements.costs(values), dict(zip(rewards, values[len(model.objectives) :], strict=True))
 
 
 def _on_a_front(tables: Array, grades: Sequence[int], costs: Array) -> Array:
@@ -242,7 +242,7 @@ def _on_a_front(tables: Array, grades: Sequence[int], costs: Array) -> Array:
     for ignored in itertools.product((False, True), repeat=len(grades)):
         axes = tuple(-1 - number for number, is_ignored in enumerate(ignored) if is_ignored)
         members = np.flatnonzero(~np.ptp(cells, axis=axes).reshape(len(tables), -1).any(axis=1))
-        front = members[best_rows(np.nan_to_num(costs[members], nan=np.inf))]
+        front = members[pareto_rows(np.nan_to_num(costs[members], nan=np.inf))]
         weights[front] += (_UNVERIFIED_SHARE if axes else 1) / len(front)
     return weights
 

@@ -12,11 +12,11 @@ from deepdecs.paper.validation import PAPER_JOURNEYS, Validation, validate
 from deepdecs.pipeline.bundling import PolicyMaker
 from deepdecs.pipeline.generic import GenericApplication
 from deepdecs.pipeline.quantifying import ROLES, npz_bytes
-from deepdecs.pipeline.study_checks import Checked
+from deepdecs.pipeline.stages import Checked
 from deepdecs.pipeline.workspace import Files
 from deepdecs.quantify.evidence import Sample
 from deepdecs.report.content import Findings
-from deepdecs.report.page import Account
+from deepdecs.report.page import ApplicationReport
 from deepdecs.study.fields import ensure
 from deepdecs.study.schema import Study
 from deepdecs.study.sections import Simulation
@@ -118,10 +118,10 @@ class PaperApplication(GenericApplication):
         found = super().samples(perceiver) | samples_of(self.study, self.stages.out, perceiver)
         return {constant: found[constant] for constant in self.study.model.measured}
 
-    def account(self, findings: Findings) -> Account:
-        from deepdecs.paper.account import PaperAccount
+    def report(self, findings: Findings) -> ApplicationReport:
+        from deepdecs.paper.report import PaperReport
 
-        return PaperAccount(findings)
+        return PaperReport(findings)
 
     def simulate(self, path: Path, legs: int) -> Checked:
         return simulate_in_nodes(path, legs or default_legs(Bundle.load(path)), self.study.seed)

@@ -84,7 +84,7 @@ def validate(
     """Each journey has a seed of its own and the sums are taken in order, so the workers do not change the result."""
     with optional_imports():
         from deepdecs_ros.sim.paper import journeys as simulation
-    plan = [
+    jobs = [
         (index, simulation.Journey(legs, [*seed, index, number]))
         for index, legs in enumerate(lengths)
         for number in range(journeys)
@@ -96,8 +96,8 @@ def validate(
         cores.processes(fleet) as pool,
         progress("validating", journeys * sum(lengths)) as advance,
     ):
-        results = pool.map(simulation.drive_journey, (journey for _, journey in plan))
-        for (index, journey), sums in zip(plan, results, strict=True):  # sums: (controllers, 4), as in a Tally
+        results = pool.map(simulation.drive_journey, (journey for _, journey in jobs))
+        for (index, journey), sums in zip(jobs, results, strict=True):  # sums: (controllers, 4), as in a Tally
             totals += sums
             for name, error in errors.items():
                 error[index] += np.abs(observed_values(sums)[name] - expected[name]).mean() / journeys

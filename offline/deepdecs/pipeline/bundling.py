@@ -17,10 +17,10 @@ from deepdecs.model.method.roles import RoleNames, class_mix, find_roles
 from deepdecs.model.queries.pctl import parse_query
 from deepdecs.pipeline.measured_model import MeasuredModel
 from deepdecs.pipeline.modelling import controls_of
-from deepdecs.pipeline.promises import Terms
+from deepdecs.pipeline.monitor_terms import Terms
 from deepdecs.quantify.evidence import Evidence
 from deepdecs.study.schema import Study
-from deepdecs.study.sections import BinsPlan, Runtime
+from deepdecs.study.sections import BinsConfig, Runtime
 from deepdecs.synthesis.results.front import Front
 from deepdecs.synthesis.search.problem import Rechecker
 from deepdecs_ros import __version__
@@ -72,21 +72,21 @@ class PolicyMaker:
             runtime.safe_action,
             runtime.clear_action,
             {situation: {actions[control].name: p for control, p in row.items()} for situation, row in rows.items()},
-            bins={name: self._bins(name, plan) for name, plan in runtime.state.items()},
+            bins={name: self._bins(name, config) for name, config in runtime.state.items()},
         )
 
-    def _bins(self, name: str, plan: BinsPlan) -> Bins:
+    def _bins(self, name: str, config: BinsConfig) -> Bins:
         """By default, the bins are the variable's values in rising order."""
         read, program = self._table.state_names, self._program
         if name not in read:
             raise InputError(f"runtime.state: the controller reads no variable '{name}'{suggest(name, read)}")
         low, high = (int(program.resolve(end)) for end in (program.variables[name].low, program.variables[name].high))
-        values = plan.values or list(range(low, high + 1))
-        if len(values) != len(plan.edges) + 1:
+        values = config.values or list(range(low, high + 1))
+        if len(values) != len(config.edges) + 1:
             raise InputError(f"runtime.state.{name}: give {high - low} edges for {low}..{high}, or list `values`")
         if not low <= min(values) <= max(values) <= high:
             raise InputError(f"runtime.state.{name}: `values` must lie in {low}..{high}")
-        return Bins(plan.source or name, list(plan.edges), values)
+        return Bins(config.source or name, list(config.edges), values)
 
     def _action(self, control: tuple[int, ...]) -> Action:
         """Values of c that the study gives no name are named by themselves."""
@@ -199,7 +199,7 @@ def _promises(picked: Picked, found: Sequence[Terms]) -> dict[str, Promise]:
         objective = objectives[row] if row < len(objectives) else None
         name, maximise = (objective.name, objective.maximise) if objective else (query.text, None)
         limits = [
-            Limit(f"the constraint {constraint.text}", constraint.threshold, constraint.relation.startswith("<"))
+            Limit(f"the constraint {constraint.text}", constraint.threshold, constraint.is_upper_bound)
             for constraint, its_row in zip(requirements.constraints, requirements.constraint_rows, strict=True)
             if its_row == row
         ]

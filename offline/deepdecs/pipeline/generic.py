@@ -9,8 +9,8 @@ import numpy as np
 
 from deepdecs.io.datasets import Dataset
 from deepdecs.pipeline import bundling, quantifying, validation
-from deepdecs.pipeline.promises import terms_of
-from deepdecs.pipeline.study_checks import Checked, SimulatedApplication
+from deepdecs.pipeline.monitor_terms import terms_of
+from deepdecs.pipeline.stages import Application, Checked
 from deepdecs.pipeline.workspace import Files
 from deepdecs.quantify.counting import check_separate
 from deepdecs.quantify.evidence import Sample
@@ -22,7 +22,7 @@ from deepdecs_ros.perception.perceiver import Perceiver
 from deepdecs_ros.workers import Cores
 
 
-class GenericApplication(SimulatedApplication):
+class GenericApplication(Application):
     @classmethod
     def check_study(cls, study: Study) -> None:
         sets, network = study.data, study.network

@@ -37,7 +37,7 @@ PERFECT = "perfect"
 OwnSearch = Callable[["MeasuredModel", SearchOptions, float | None], Front]
 
 
-class Aim(NamedTuple):
+class ObjectiveSpec(NamedTuple):
     """An objective, before it is parsed."""
 
     name: str
@@ -46,7 +46,7 @@ class Aim(NamedTuple):
     place: str = ""
 
 
-class Demand(NamedTuple):
+class ConstraintSpec(NamedTuple):
     """A constraint, before it is parsed. With a `relation`, the text asks for the value that `limit` bounds."""
 
     text: str
@@ -60,8 +60,8 @@ class MeasuredModel:
     """Without `evidence`, the model is searched as it stands. `source` leaves the measured constants undefined."""
 
     source: ModelText
-    aims: Sequence[Aim] = ()
-    demands: Sequence[Demand] = ()
+    objectives: Sequence[ObjectiveSpec] = ()
+    constraints: Sequence[ConstraintSpec] = ()
     evidence: Evidence | None = None
     role_names: RoleNames = field(default_factory=RoleNames)
     safe_control: Mapping[str, int] | None = None
@@ -104,9 +104,10 @@ class MeasuredModel:
     @functools.cached_property
     def requirements(self) -> Requirements:
         objectives = [
-            Objective(aim.name, parse_query(self.program, aim.text, aim.place), aim.maximise) for aim in self.aims
+            Objective(spec.name, parse_query(self.program, spec.text, spec.place), spec.maximise)
+            for spec in self.objectives
         ]
-        return Requirements(objectives, [self._constraint(demand) for demand in self.demands])
+        return Requirements(objectives, [self._constraint(spec) for spec in self.constraints])
 
     @functools.cached_property
     def uncertain(self) -> UncertainModel:
@@ -173,15 +174,14 @@ class MeasuredModel:
         """With a confidence, the front of the controllers whose constraints hold over their whole intervals."""
         if self.own_search:
             return self.own_search(self, options, confidence)
-        if confidence is None or not self.demands:
+        if confidence is None or not self.constraints:
             return find_front(self.program, self.requirements, options)
-        from deepdecs.intervals.assurance import Assurance
-        from deepdecs.intervals.assured_search import find_assured_front
+        from deepdecs.intervals.robust import RobustConstraints, find_robust_front
 
         constraints = list(zip(self.requirements.constraints, self.requirements.constraint_rows, strict=True))
         names = classes or [str(value) for value in self.roles.class_values]
-        assurance = Assurance(self.uncertain, constraints, confidence)
-        return find_assured_front(self.program, self.requirements, options, assurance, names)
+        robust = RobustConstraints(self.uncertain, constraints, confidence)
+        return find_robust_front(self.program, self.requirements, options, robust, names)
 
     def predictions(
         self, front: Front, point: int, confidence: float, bounds: Bounds | None = None
@@ -192,14 +192,14 @@ class MeasuredModel:
         controller, bounds = front.controllers[point], bounds or self.uncertain.bounds_at(confidence)
         errors = self.uncertain.standard_errors(controller)
         return {
-            aim.name: Prediction(
-                aim.text,
+            spec.name: Prediction(
+                spec.text,
                 float(front.values[point, row]),
                 *bounds(controller, row),
                 float(errors[row]),
                 self._measured().groups,
             )
-            for row, aim in enumerate(self.aims)
+            for row, spec in enumerate(self.objectives)
         }
 
     def predict_on(
@@ -212,11 +212,11 @@ class MeasuredModel:
         """
         from deepdecs_ros.bundle.contents import Prediction
 
-        each = 1 - (1 - confidence) * 2 / max(len(self.aims), 2)
-        estimates = self._filled_with(evidence).estimates(controller, range(len(self.aims)), each)
+        each = 1 - (1 - confidence) * 2 / max(len(self.objectives), 2)
+        estimates = self._filled_with(evidence).estimates(controller, range(len(self.objectives)), each)
         return {
-            aim.name: Prediction(aim.text, *estimate, evidence.groups)
-            for aim, estimate in zip(self.aims, estimates, strict=True)
+            spec.name: Prediction(spec.text, *estimate, evidence.groups)
+            for spec, estimate in zip(self.objectives, estimates, strict=True)
         }
 
     def thin(self, controller: Mapping[str, float], evidence: Evidence | None = None) -> list[Thin]:
@@ -262,18 +262,18 @@ class MeasuredModel:
             evidence.counts, evidence.grades, notes, by_outcome, self.safe_control, evidence.context, ignored=ignored
         )
 
-    def _constraint(self, demand: Demand) -> Query:
-        query = parse_query(self.program, demand.text, demand.place)
-        if bool(demand.relation) == bool(query.relation):
+    def _constraint(self, spec: ConstraintSpec) -> Query:
+        query = parse_query(self.program, spec.text, spec.place)
+        if bool(spec.relation) == bool(query.relation):
             cure = (
                 "or an //objective or //constraint comment above it, but not both"
-                if demand.place
+                if spec.place
                 else "or else make it an objective"
             )
             raise InputError(
-                f"{demand.place or self.source.name}: `{demand.text}` needs a threshold, as in P>=0.9 [...], {cure}"
+                f"{spec.place or self.source.name}: `{spec.text}` needs a threshold, as in P>=0.9 [...], {cure}"
             )
-        return bounded_by(query, demand.relation, demand.limit) if demand.relation else query
+        return bounded_by(query, spec.relation, spec.limit) if spec.relation else query
 
 
 def bounded_by(query: Query, relation: str, limit: float) -> Query:

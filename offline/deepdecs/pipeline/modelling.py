@@ -14,7 +14,7 @@ from deepdecs.model.language.source import read_source, with_constants, with_ran
 from deepdecs.model.method.choices import with_choices
 from deepdecs.model.method.context import most_looks
 from deepdecs.model.method.roles import RoleNames, class_mix, turn_warnings
-from deepdecs.pipeline.measured_model import PERFECT, Aim, Demand, MeasuredModel
+from deepdecs.pipeline.measured_model import PERFECT, ConstraintSpec, MeasuredModel, ObjectiveSpec
 from deepdecs.pipeline.setups import Setups, can_state_requirements, side_front, subsets
 from deepdecs.pipeline.workspace import Files
 from deepdecs.quantify.evidence import Evidence, Sample
@@ -29,21 +29,23 @@ from deepdecs_ros.errors import InputError, suggest
 
 def measured_model_of(study: Study, evidence: Evidence) -> MeasuredModel:
     """Raises InputError where the study and its model do not fit each other."""
-    plan, requirements = study.model, study.requirements
+    config, requirements = study.model, study.requirements
     model = MeasuredModel(
-        with_choices(with_ranges(with_constants(read_source(plan.file), plan.constants), plan.ranges), plan.choices),
+        with_choices(
+            with_ranges(with_constants(read_source(config.file), config.constants), config.ranges), config.choices
+        ),
         [
-            Aim(name, goal.maximise or goal.minimise or "", bool(goal.maximise), f"objective '{name}'")
+            ObjectiveSpec(name, goal.maximise or goal.minimise or "", bool(goal.maximise), f"objective '{name}'")
             for name, goal in requirements.objectives.items()
         ],
-        [Demand(text) for text in requirements.constraints],
+        [ConstraintSpec(text) for text in requirements.constraints],
         evidence,
-        RoleNames(**plan.roles.model_dump()),
+        RoleNames(**config.roles.model_dump()),
         class_names=study.classes,
     )
     if len(model.roles.class_values) != len(study.classes):
         raise InputError(
-            f"{plan.file}: the model has {len(model.roles.class_values)} classes, and the study {len(study.classes)}"
+            f"{config.file}: the model has {len(model.roles.class_values)} classes, and the study {len(study.classes)}"
         )
     if not study.runtime:
         return model
@@ -77,13 +79,13 @@ def controls_of(study: Study, model: MeasuredModel) -> dict[str, dict[str, int]]
     program = model.perfect
     variables = {name: one for name, one in program.variables.items() if one.module == model.roles.controller}
     controls: dict[str, dict[str, int]] = {}
-    for action, plan in (study.runtime.actions if study.runtime else {}).items():
-        for name in set(plan.set) - set(variables):
+    for action, config in (study.runtime.actions if study.runtime else {}).items():
+        for name in set(config.set) - set(variables):
             raise InputError(
                 f"runtime.actions.{action}: the controller has no variable '{name}'{suggest(name, variables)}"
             )
         for name, variable in variables.items():
-            value, low, high = plan.set.get(name), program.resolve(variable.low), program.resolve(variable.high)
+            value, low, high = config.set.get(name), program.resolve(variable.low), program.resolve(variable.high)
             fits = (
                 type(value) is (bool if variable.boolean else int)
                 and is_literal(low)
@@ -93,7 +95,7 @@ def controls_of(study: Study, model: MeasuredModel) -> dict[str, dict[str, int]]
             if not fits:
                 allowed = "true or false" if variable.boolean else f"one of {low}..{high}"
                 raise InputError(f"runtime.actions.{action}: set {name} to {allowed}")
-        if (control := {name: plan.set[name] for name in variables}) in controls.values():
+        if (control := {name: config.set[name] for name in variables}) in controls.values():
             raise InputError(f"runtime.actions.{action}: another action sets the same values")
         controls[action] = control
     return controls

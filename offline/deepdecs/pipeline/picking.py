@@ -14,8 +14,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from deepdecs.feedback import log, quietly
-from deepdecs.intervals.assurance import Assurance, is_ceiling
 from deepdecs.intervals.estimate import Thin
+from deepdecs.intervals.robust import RobustConstraints
 from deepdecs.intervals.uncertain import REGION_SHARE, Bounds, ControlVariateBounds
 from deepdecs.pipeline.bundling import DEFAULT_CONFIDENCE
 from deepdecs.pipeline.measured_model import MeasuredModel, bounded_by
@@ -46,7 +46,7 @@ class SampleSplit:
     def is_worthwhile(self) -> bool:
         """Whether the queries are cheap enough, and the effective sample size large enough, to split."""
         evidence, uncertain = self._evidence, self._model.uncertain
-        bounded = [row for row in range(len(self._model.aims)) if uncertain.has_interval(row)]
+        bounded = [row for row in range(len(self._model.objectives)) if uncertain.has_interval(row)]
         return (
             evidence.counts.sum(axis=(0, 2)).min() >= _LEAST_INPUTS * uncertain.numbers.design_effect
             and (evidence.groups or _LEAST_GROUPS) >= _LEAST_GROUPS
@@ -118,7 +118,7 @@ class Picker:
         within = self._best_within_limits(front)
         if not within:
             raise self._out_of_reach()
-        point = self._first_assured(within) if study.search.confidence and self._limits else within[0]
+        point = self._first_robust(within) if study.search.confidence and self._limits else within[0]
         if model.evidence and model.evidence.context.width and not model.own_search:  # whose pick is counted anew
             warn_about_thin(model.thin(front.controllers[point]))
         return point
@@ -133,7 +133,7 @@ class Picker:
             return self._model.uncertain.bounds_at(self._confidence)
         # What is promised: each objective's bad end, and each limit's.
         ends = {(column, not maximise) for column, maximise in enumerate(self._front.maximise)}
-        ends |= {(column, is_ceiling(limit)) for limit, column in self._limits}
+        ends |= {(column, limit.is_upper_bound) for limit, column in self._limits}
         return self._split.bounds(self._reference(), self._confidence, len(ends))
 
     def _reference(self) -> int | None:
@@ -162,22 +162,22 @@ class Picker:
             within &= holds(limit, front.values[:, column])
         return [int(point) for point in np.argsort(_costs(self._study.pick, front), kind="stable") if within[point]]
 
-    def _first_assured(self, points: list[int]) -> int:
-        assurance = Assurance(self._model.uncertain, self._limits, self._confidence, self._bounds)
+    def _first_robust(self, points: list[int]) -> int:
+        robust = RobustConstraints(self._model.uncertain, self._limits, self._confidence, self._bounds)
         controllers, stride = [self._front.controllers[point] for point in points], math.ceil(len(points) / _PROBES)
-        passes = functools.cache(lambda place: not assurance.failures(controllers[place]))
+        passes = functools.cache(lambda place: not robust.failures(controllers[place]))
         # A dense front is probed in strides, since each interval takes a while.
         probes = sorted({*range(0, len(points), stride), len(points) - 1})
         for probe in filter(passes, probes):
             return points[next(filter(passes, range(max(probe - stride + 1, 0), probe + 1)))]
-        raise assurance.refusal("on the front", [controllers[probe] for probe in probes], self._study.classes)
+        raise robust.infeasible("on the front", [controllers[probe] for probe in probes], self._study.classes)
 
     def _out_of_reach(self) -> InfeasibleError:
         lines = ["no controller on the front is within the limits under `pick`:"]
         for limit, column in self._limits:
             values = self._front.values[:, column]
             lines.append(
-                f"  {limit.text}: the front reaches {values.min() if is_ceiling(limit) else values.max():.10g}"
+                f"  {limit.text}: the front reaches {values.min() if limit.is_upper_bound else values.max():.10g}"
             )
         return InfeasibleError("\n".join(lines))
 

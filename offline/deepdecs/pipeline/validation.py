@@ -120,7 +120,7 @@ def plant_record(picked: Picked, predictions: Mapping[str, Prediction], test: Da
         else:
             prediction = Prediction(query.text, math.nan, -math.inf, math.inf, 0.0)
         constraints = zip(requirements.constraints, requirements.constraint_rows, strict=True)
-        limits = [[one.threshold, one.relation.startswith("<")] for one, its_row in constraints if its_row == row]
+        limits = [[one.threshold, one.is_upper_bound] for one, its_row in constraints if its_row == row]
         entries.append({"name": names[row] if row < len(names) else query.text, "limits": limits, **prediction.pack()})
     return {
         "model": model.perfect.source.text,

@@ -12,7 +12,7 @@ from deepdecs.io.datasets import Dataset
 from deepdecs.model.method.context import START, Context
 from deepdecs.quantify.evidence import ContextCounts, Evidence, Sample
 from deepdecs.quantify.sequences import sequence_contexts, sequences_of
-from deepdecs.study.sections import ContextPlan
+from deepdecs.study.sections import ContextConfig
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.policy import Grading
 from deepdecs_ros.errors import InputError, suggest
@@ -46,17 +46,19 @@ class Readings:
     by_situation: bool = False  # the constant has a value for each (k, k̂, v) of that look
 
 
-def context_of(plan: ContextPlan | None) -> Context:
-    if plan is None:
+def context_of(config: ContextConfig | None) -> Context:
+    if config is None:
         return Context()
-    return Context(tuple(plan.variables), "class" in plan.last, "outcome" in plan.last, plan.classes == "measured")
+    return Context(
+        tuple(config.variables), "class" in config.last, "outcome" in config.last, config.classes == "measured"
+    )
 
 
 def measure_evidence(
     looks: LabelledLooks,
     verifiers: list[Grading],
     classes: int,
-    context: ContextPlan | None,
+    context: ContextConfig | None,
     readings: Mapping[str, Readings],
     most_looks: int = 1,
 ) -> Evidence:
@@ -129,7 +131,7 @@ def inferences(perceiver: Perceiver, dataset: Dataset) -> Iterator[tuple[Array, 
             raise InputError(f"{dataset.path}: {error}") from None
 
 
-def looks_of(perceiver: Perceiver, dataset: Dataset, context: ContextPlan | None) -> tuple[LabelledLooks, Array]:
+def looks_of(perceiver: Perceiver, dataset: Dataset, context: ContextConfig | None) -> tuple[LabelledLooks, Array]:
     """A look for each input, and the logits (n, K). Warns where the inputs seem not to be independent."""
     outcomes, all_logits, neighbours = [], [], NeighbouringInputs(dataset.labels)
     with progress("quantifying", len(dataset.labels)) as advance:

@@ -11,7 +11,7 @@ from scipy.special import xlogy
 from deepdecs.feedback import Advance, log, progress
 from deepdecs.io.datasets import Dataset
 from deepdecs.quantify.counting import inferences, tabulate
-from deepdecs.study.sections import VerifierPlan
+from deepdecs.study.sections import VerifierConfig
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.policy import Grading
 from deepdecs_ros.errors import InputError
@@ -33,20 +33,20 @@ _WORDS = {
 
 
 def fit_verifiers(
-    bare: Perceiver, plans: Sequence[VerifierPlan], data: Dataset | None, merit: Merit
+    bare: Perceiver, configs: Sequence[VerifierConfig], data: Dataset | None, merit: Merit
 ) -> tuple[Perceiver, float | None]:
     """The perceiver with its verifiers, and the temperature (None if there is no way to have one)."""
-    temperature = _fitted_temperature(bare, data, plans) if data else None
+    temperature = _fitted_temperature(bare, data, configs) if data else None
     settings = []
-    for plan in plans:
-        options = dict(plan.options)
-        if plan.method == "confidence":
+    for config in configs:
+        options = dict(config.options)
+        if config.method == "confidence":
             temperature = options.setdefault("temperature", temperature)
         # Until they are tuned, thresholds only hold their places.
-        thresholds = sorted(plan.thresholds) or np.linspace(0, 1, plan.grade_count + 1)[1:-1].tolist()
-        settings.append(VerifierSettings(plan.name, plan.method, thresholds, options))
-    perceiver = dataclasses.replace(bare, settings=settings, learnt=_learnt(bare, plans, data))
-    tuned = [index for index, plan in enumerate(plans) if plan.tune]
+        thresholds = sorted(config.thresholds) or np.linspace(0, 1, config.grade_count + 1)[1:-1].tolist()
+        settings.append(VerifierSettings(config.name, config.method, thresholds, options))
+    perceiver = dataclasses.replace(bare, settings=settings, learnt=_learnt(bare, configs, data))
+    tuned = [index for index, config in enumerate(configs) if config.tune]
     return (_tuned(perceiver, tuned, data, merit) if tuned and data else perceiver), temperature
 
 
@@ -55,10 +55,10 @@ def _as_outputs(perceiver: Perceiver, labels: Array) -> Array:
     return np.asarray(np.argsort(perceiver.output_classes)[labels])
 
 
-def _fitted_temperature(bare: Perceiver, data: Dataset, plans: Sequence[VerifierPlan]) -> float:
+def _fitted_temperature(bare: Perceiver, data: Dataset, configs: Sequence[VerifierConfig]) -> float:
     logits, labels = np.concatenate([logits for _, logits in inferences(bare, data)]), _as_outputs(bare, data.labels)
     temperature = calibration.fit_temperature(logits, labels)
-    in_use = any(plan.method == "confidence" and "temperature" not in plan.options for plan in plans)
+    in_use = any(config.method == "confidence" and "temperature" not in config.options for config in configs)
     if in_use and temperature == 1:
         log.warning(
             f"{data.path}: the network makes {(logits.argmax(axis=1) != labels).sum()} errors on the calibration set, "
@@ -67,18 +67,18 @@ def _fitted_temperature(bare: Perceiver, data: Dataset, plans: Sequence[Verifier
     return temperature
 
 
-def _learnt(bare: Perceiver, plans: Sequence[VerifierPlan], data: Dataset | None) -> dict[str, Learnt]:
+def _learnt(bare: Perceiver, configs: Sequence[VerifierConfig], data: Dataset | None) -> dict[str, Learnt]:
     def inputs() -> Iterator[Array]:
         batches = data.batches() if data else ()
         return (bare.preprocessing.apply(batch, bare.network.input_shape) for batch in batches)
 
     labels = _as_outputs(bare, data.labels) if data else np.zeros(0, dtype=int)
     background, learnt = Background(bare.network, bare.preprocessing, bare.pixels, labels, inputs), {}
-    for plan in plans:
+    for config in configs:
         try:
-            learnt[plan.name] = verifier_class(plan.method).learn(background, plan.options)
+            learnt[config.name] = verifier_class(config.method).learn(background, config.options)
         except InputError as error:
-            raise InputError(f"verifier '{plan.name}': {error}") from None
+            raise InputError(f"verifier '{config.name}': {error}") from None
     return learnt
 
 
@@ -117,29 +117,31 @@ def _tuned(perceiver: Perceiver, tuned: list[int], data: Dataset, merit: Merit) 
     return perceiver
 
 
-def gradings(plans: Sequence[VerifierPlan], perceiver: Perceiver | None) -> list[Grading]:
+def gradings(configs: Sequence[VerifierConfig], perceiver: Perceiver | None) -> list[Grading]:
     """The words for each verifier's grades."""
     found = []
-    for plan in plans:
-        word, count = _WORDS.get(plan.method, f"verified by {plan.name}"), plan.grade_count
-        words = [f"not {word}", word] if count == 2 else [f"{plan.name} grade {n} of {count - 1}" for n in range(count)]
+    for config in configs:
+        word, count = _WORDS.get(config.method, f"verified by {config.name}"), config.grade_count
+        words = (
+            [f"not {word}", word] if count == 2 else [f"{config.name} grade {n} of {count - 1}" for n in range(count)]
+        )
         found.append(
-            Grading(plan.name, plan.words or words, perceiver.verifiers[plan.name].caveat if perceiver else "")
+            Grading(config.name, config.words or words, perceiver.verifiers[config.name].caveat if perceiver else "")
         )
     return found
 
 
-def warn_of_idle_verifiers(plans: Sequence[VerifierPlan], counts: Array) -> None:
+def warn_of_idle_verifiers(configs: Sequence[VerifierConfig], counts: Array) -> None:
     """A verifier that gives every test input one grade tells the controller nothing. `counts` is (outcomes, K, K)."""
-    grades = [plan.grade_count for plan in plans]
+    grades = [config.grade_count for config in configs]
     seen = [outcome_values(int(outcome), grades) for outcome in np.flatnonzero(counts.sum(axis=(1, 2)))]
-    for index, plan in enumerate(plans):
+    for index, config in enumerate(configs):
         given = {values[index] for values in seen}
         if len(given) == 1:
-            grade, top = given.pop(), plan.grade_count - 1
+            grade, top = given.pop(), config.grade_count - 1
             what = {0: "passes nothing", top: "passes everything"}.get(grade, f"gives only grade {grade}")
             log.warning(
-                f"verifier '{plan.name}' {what} on the test set, so it tells the controller nothing; "
+                f"verifier '{config.name}' {what} on the test set, so it tells the controller nothing; "
                 "change its thresholds"
             )
 

@@ -100,8 +100,8 @@ class Findings:
             best = f"the best in {pick.best or next(iter(self.bundle.predictions))}"
         if not limits:
             return best
-        assured = self.study.search.confidence
-        scope = "over the whole interval" if assured else "by the estimate, not over the whole interval"
+        is_robust = self.study.search.confidence
+        scope = "over the whole interval" if is_robust else "by the estimate, not over the whole interval"
         return f"{best} among those with {' and '.join(limits)} {scope}"
 
     def assumptions(self) -> list[Assumption]:

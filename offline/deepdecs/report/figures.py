@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from deepdecs.pipeline.measured_model import PERFECT
 from deepdecs.report.content import Findings
 from deepdecs.synthesis.results.front import Front
-from deepdecs.synthesis.results.pareto import best_rows
+from deepdecs.synthesis.results.pareto import pareto_rows
 
 COLOURS = ("#999999", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#8c6d31")
 ACCENT, ALARM, INK = "#0072b2", "#d55e00", "#1f2933"
@@ -90,7 +90,7 @@ def _draw_bound(axes: Any, front: Front, other: int) -> None:
     points = front.bound[:, [0, other]]
     points = points[np.isfinite(points).all(axis=1)]
     if len(points):
-        points = points[best_rows(points * np.where(front.maximise, -1, 1)[[0, other]])]
+        points = points[pareto_rows(points * np.where(front.maximise, -1, 1)[[0, other]])]
         style = {"ls": "--", "lw": 1, "c": ACCENT, "marker": "x" if len(points) == 1 else "", "drawstyle": "steps-post"}
         axes.plot(*points.T, **style, label=f"bound: {front.proof()}", zorder=1, gid=f"bound-{other}")
 

@@ -1,6 +1,6 @@
-"""What a report is made of: rounded numbers, blocks, the first screen, and an application's account of a controller.
+"""The parts of a report: rounded numbers, blocks, the summary, and the interface that each application fills in.
 
-Only page.blocks.html turns blocks into HTML, so whatever they hold stays text.
+Only page.blocks.html turns blocks into HTML, so their content is always escaped.
 """
 
 import abc
@@ -97,7 +97,7 @@ class Bullets:
 
 @dataclass(frozen=True)
 class Picture:
-    name: str  # of one of the account's figures
+    name: str  # of one of the report's figures
     caption: str
 
 
@@ -119,7 +119,7 @@ class PageSection:
 
 
 _TERMINAL_WIDTH = 100
-_DOUBTS_ON_THE_FIRST_SCREEN = 3
+_CAVEATS_ON_THE_FIRST_SCREEN = 3
 
 
 class Tone(enum.StrEnum):
@@ -136,12 +136,12 @@ class Check(Protocol):
     def conclusion(self) -> str: ...
 
 
-def tone_of(checks: Iterable[Check | None], doubts: Sequence[str]) -> Tone:
+def tone_of(checks: Iterable[Check | None], caveats: Sequence[str]) -> Tone:
     """None stands for a check that was not run."""
     outcomes = [check.conclusion for check in checks if check]
     if DISAGREES in outcomes:
         return Tone.BAD
-    return Tone.WEAK if doubts or CANNOT_TELL in outcomes else Tone.GOOD if outcomes else Tone.UNTESTED
+    return Tone.WEAK if caveats or CANNOT_TELL in outcomes else Tone.GOOD if outcomes else Tone.UNTESTED
 
 
 class Assumption(NamedTuple):
@@ -150,15 +150,15 @@ class Assumption(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Opening:
-    """The first screen of the page, and the last words in the terminal."""
+class Summary:
+    """The top of the page, which the terminal shows too."""
 
     tone: Tone
     verdict: str  # one sentence
     table: PageTable
     footnote: str  # where the table's figures come from
     assumptions: Sequence[str]  # the three that matter most
-    doubts: Sequence[str]  # what weakens the claim, the weightiest first
+    caveats: Sequence[str]  # what weakens the claim, the weightiest first
     duty: Duty | None = None  # if the table has figures that follow it
     scope: str = ""  # what the figures are limited to, which is said before anything else
     picture: Picture | None = None
@@ -168,9 +168,9 @@ class Opening:
         return any(isinstance(cell, Amount) and cell.period == "year" for row in self.table.rows for cell in row)
 
     @property
-    def first_doubts(self) -> list[str]:
-        shown, more = self.doubts[:_DOUBTS_ON_THE_FIRST_SCREEN], len(self.doubts) - _DOUBTS_ON_THE_FIRST_SCREEN
-        return list(self.doubts) if more <= 1 else [*shown, f"{more} more are under “All that weakens the claim”"]
+    def first_caveats(self) -> list[str]:
+        shown, more = self.caveats[:_CAVEATS_ON_THE_FIRST_SCREEN], len(self.caveats) - _CAVEATS_ON_THE_FIRST_SCREEN
+        return list(self.caveats) if more <= 1 else [*shown, f"{more} more are under “All caveats”"]
 
     def describe(self) -> str:
         duty, footnote = self.duty, self.footnote
@@ -181,7 +181,7 @@ class Opening:
                 f" Duty: {duty.robots:,} robot(s), each driving {duty.hours:g} hours in {duty.shifts:g} shifts a year."
             )
         lines = [_wrapped(f"{self.scope} {self.verdict}".strip()), "", *self._table_lines(), "", _wrapped(footnote)]
-        for heading, sentences in (("It assumes:", self.assumptions), ("Mind that:", self.first_doubts)):
+        for heading, sentences in (("It assumes:", self.assumptions), ("Caveats:", self.first_caveats)):
             lines += [heading, *(_wrapped(sentence, "  - ") for sentence in sentences)] if sentences else []
         return "\n".join(lines)
 
@@ -194,11 +194,11 @@ class Opening:
         return ["  ".join(["", name.ljust(first), *map(str.rjust, cells, others)]) for name, *cells in rows]
 
 
-class Account(abc.ABC):
-    """Each world has its kind."""
+class ApplicationReport(abc.ABC):
+    """The part of a report that depends on the application."""
 
     @abc.abstractmethod
-    def opening(self) -> Opening: ...
+    def summary(self) -> Summary: ...
 
     @abc.abstractmethod
     def assumptions(self) -> list[Assumption]:

@@ -12,45 +12,45 @@ import numpy as np
 from deepdecs.io.tables import csv_text
 from deepdecs.report.content import Findings
 from deepdecs.report.figures import draw_figures
-from deepdecs.report.page import Account
+from deepdecs.report.page import ApplicationReport
 from deepdecs_ros.atomic import to_json
 from deepdecs_ros.bundle.contents import Bundle
 
 Files = dict[str, str | bytes]
 
 
-def report_files(findings: Findings, account: Account) -> Files:
+def report_files(findings: Findings, report: ApplicationReport) -> Files:
     """A study's report, by name within the output folder."""
     files: Files = {f"numbers/{name}.csv": text for name, text in _tables(findings)}
     files["numbers/report.json"] = _numbers(findings)
-    return files | _page_files(account, findings.study.name, findings.bundle, {}, findings)
+    return files | _page_files(report, findings.study.name, findings.bundle, {}, findings)
 
 
-def check_files(account: Account, title: str, bundle: Bundle, checksums: Mapping[str, str]) -> Files:
+def check_files(report: ApplicationReport, title: str, bundle: Bundle, checksums: Mapping[str, str]) -> Files:
     """The report on a bundle that was checked without its study. `checksums` are of the files that it met."""
-    return _page_files(account, title, bundle, checksums, None)
+    return _page_files(report, title, bundle, checksums, None)
 
 
 def _page_files(
-    account: Account, title: str, bundle: Bundle, checksums: Mapping[str, str], findings: Findings | None
+    report: ApplicationReport, title: str, bundle: Bundle, checksums: Mapping[str, str], findings: Findings | None
 ) -> Files:
-    figures = account.figures() | (draw_figures(findings) if findings else {})
-    opening, animation = account.opening(), account.animation()
+    figures = report.figures() | (draw_figures(findings) if findings else {})
+    summary, animation = report.summary(), report.animation()
     own = {"bundle": hashlib.sha256(bundle.to_bytes()).hexdigest()}
     page = _render(
         title=title,
         bundle=bundle,
-        account=account,
-        opening=opening,
+        report=report,
+        summary=summary,
         figures=figures,
         findings=findings,
         animation=animation and base64.b64encode(animation).decode(),
         checksums={**own, **bundle.provenance.get("sha256", {}), **checksums},
     )
-    files = account.files() | {f"figures/{name}.svg": svg for name, svg in figures.items()}
+    files = report.files() | {f"figures/{name}.svg": svg for name, svg in figures.items()}
     if animation:
         files["figures/journey.gif"] = animation
-    return files | {"summary.txt": opening.describe() + "\n", "report.html": page}
+    return files | {"summary.txt": summary.describe() + "\n", "report.html": page}
 
 
 def _render(**values: Any) -> str:

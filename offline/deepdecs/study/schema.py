@@ -18,14 +18,14 @@ from deepdecs.study.sections import (
     Data,
     Duty,
     Matrices,
-    ModelPlan,
-    NetworkPlan,
+    ModelConfig,
+    NetworkConfig,
     Pick,
-    RequirementsPlan,
+    RequirementsConfig,
     Runtime,
     Search,
     Simulation,
-    VerifierPlan,
+    VerifierConfig,
 )
 from deepdecs_ros.errors import suggest
 
@@ -38,11 +38,11 @@ class Study(Section):
     seed: Annotated[int, Field(ge=0, lt=2**31 - 1)] = 0
     classes: Annotated[list[str], Field(min_length=2, max_length=MAX_CLASSES)]
     data: Data = Data()
-    network: NetworkPlan | None = None
-    verifiers: Annotated[list[VerifierPlan], Field(max_length=MAX_VERIFIERS)] = Field(default_factory=list)
+    network: NetworkConfig | None = None
+    verifiers: Annotated[list[VerifierConfig], Field(max_length=MAX_VERIFIERS)] = Field(default_factory=list)
     matrices: Matrices | None = None
-    model: ModelPlan
-    requirements: RequirementsPlan
+    model: ModelConfig
+    requirements: RequirementsConfig
     search: Search = Search()
     pick: Pick = Pick()
     runtime: Runtime | None = None

@@ -45,7 +45,7 @@ def _by_own_name(value: Any) -> Any:
     return {name: name for name in listed(value)}
 
 
-class ContextPlan(Section):
+class ContextConfig(Section):
     """What a look may depend on. `variables` maps each variable of the model to its column."""
 
     variables: Annotated[dict[str, str], BeforeValidator(_by_own_name)] = Field(default_factory=dict)
@@ -63,7 +63,7 @@ class Data(Section):
     group: str | None = None
     allow_overlap: bool = False
     independent_looks: bool = False
-    context: ContextPlan | None = None
+    context: ContextConfig | None = None
 
 
 class Matrices(FileSection):
@@ -74,7 +74,7 @@ class Matrices(FileSection):
 Sizes = Annotated[list[Annotated[Count, Field(le=8192)]], BeforeValidator(listed), Field(min_length=1, max_length=2)]
 
 
-class LayerPlan(Section):
+class LayerConfig(Section):
     """One hidden layer: the width of a dense one, the filters of a convolution, or the window of a max pool."""
 
     dense: Count | None = None
@@ -93,7 +93,7 @@ class LayerPlan(Section):
 class Training(Section):
     """`epsilon` is the radius of the GloRo loss, and `robustness` its weight beside cross-entropy."""
 
-    layers: list[LayerPlan]
+    layers: list[LayerConfig]
     output_activation: Literal["linear", "relu"] = "linear"
     epochs: Count = 30
     batch_size: Count = 128
@@ -105,7 +105,7 @@ class Training(Section):
     robustness: Annotated[Number, Field(ge=0, le=1)] = 1.0
 
 
-class NetworkPlan(FileSection):
+class NetworkConfig(FileSection):
     """Where the network comes from, and how observations become its inputs. docs/networks.md explains each key."""
 
     file: File | None = None
@@ -139,7 +139,7 @@ class NetworkPlan(FileSection):
         return self
 
 
-class VerifierPlan(Section):
+class VerifierConfig(Section):
     """One verifier, with given or tuned thresholds."""
 
     name: Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$", max_length=60)]
@@ -190,21 +190,21 @@ class MeasuredConstant(Section):
         return self
 
 
-class RolesPlan(Section):
+class RolesConfig(Section):
     monitor: str | None = None
     controller: str | None = None
     class_variable: str | None = None
     turn_variable: str | None = None
 
 
-class ModelPlan(FileSection):
+class ModelConfig(FileSection):
     file: File
     constants: dict[str, str] = Field(default_factory=dict)
     measured: dict[str, MeasuredConstant] = Field(default_factory=dict)
     ranges: dict[str, tuple[Number, Number]] = Field(default_factory=dict)
     #: Each of these parameters of the controller gets a copy for every value of the variables listed.
     choices: dict[str, Words] = Field(default_factory=dict)
-    roles: RolesPlan = RolesPlan()
+    roles: RolesConfig = RolesConfig()
 
 
 class Goal(Section):
@@ -217,7 +217,7 @@ class Goal(Section):
         return self
 
 
-class RequirementsPlan(Section):
+class RequirementsConfig(Section):
     constraints: Words = Field(default_factory=list)
     objectives: Annotated[dict[str, Goal], Field(min_length=1)]
 
@@ -242,13 +242,13 @@ class Pick(Section):
         return self
 
 
-class ActionPlan(Section):
+class ActionConfig(Section):
     set: dict[str, Anything]
     hold: Positive | None = None
     share: Annotated[Number, Field(ge=0, le=1)] | None = None
 
 
-class BinsPlan(Section):
+class BinsConfig(Section):
     """How a continuous entry of `state` gives a variable of the model: `values` has one for each bin, lowest first."""
 
     source: str | None = Field(None, validation_alias=AliasChoices("from", "source"))
@@ -263,11 +263,11 @@ class BinsPlan(Section):
 
 
 class Runtime(Section):
-    actions: dict[str, ActionPlan]
+    actions: dict[str, ActionConfig]
     safe_action: str
     clear_action: str | None = None
     hold: Positive | None = None
-    state: dict[str, BinsPlan] = Field(default_factory=dict)
+    state: dict[str, BinsConfig] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _named_actions(self) -> Self:

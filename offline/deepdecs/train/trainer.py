@@ -9,20 +9,20 @@ import numpy as np
 import tensorflow as tf
 
 from deepdecs.feedback import progress
-from deepdecs.study.sections import LayerPlan, Training
+from deepdecs.study.sections import LayerConfig, Training
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 
 
-def train_network(plan: Training, inputs: Array, labels: Array, *, classes: int, seed: int) -> bytes:
+def train_network(config: Training, inputs: Array, labels: Array, *, classes: int, seed: int) -> bytes:
     """A `.keras` file, trained with Adam on scaled inputs (n, *shape) and classes (n,)."""
     keras.utils.set_random_seed(seed)
-    model = build_model(plan, inputs.shape[1:], classes)
-    loss_of = GloroLoss(model, plan.epsilon, plan.robustness)
-    size = min(plan.batch_size, len(labels))
+    model = build_model(config, inputs.shape[1:], classes)
+    loss_of = GloroLoss(model, config.epsilon, config.robustness)
+    size = min(config.batch_size, len(labels))
     steps = len(labels) // size  # in each epoch
-    first_rate, last_rate = plan.learning_rate[0], plan.learning_rate[-1]
-    schedule = keras.optimizers.schedules.CosineDecay(first_rate, steps * plan.epochs, last_rate / first_rate)
+    first_rate, last_rate = config.learning_rate[0], config.learning_rate[-1]
+    schedule = keras.optimizers.schedules.CosineDecay(first_rate, steps * config.epochs, last_rate / first_rate)
     optimiser = keras.optimizers.Adam(schedule)
     optimiser.build(model.trainable_variables)
     examples, answers = tf.constant(inputs, tf.float32), tf.constant(labels, tf.int32)
@@ -38,8 +38,8 @@ def train_network(plan: Training, inputs: Array, labels: Array, *, classes: int,
         return loss
 
     random = np.random.default_rng(seed)
-    with progress("training", plan.epochs) as advance:
-        for _ in range(plan.epochs):
+    with progress("training", config.epochs) as advance:
+        for _ in range(config.epochs):
             shuffled = random.permutation(len(labels))[: steps * size].reshape(steps, size)
             if not np.isfinite(run_epoch(shuffled)):
                 raise InputError("network.train: the loss became NaN; scale the inputs, or lower learning_rate")
@@ -49,14 +49,14 @@ def train_network(plan: Training, inputs: Array, labels: Array, *, classes: int,
         return (Path(folder) / "network.keras").read_bytes()
 
 
-def build_model(plan: Training, input_shape: tuple[int, ...], classes: int) -> keras.Sequential:
+def build_model(config: Training, input_shape: tuple[int, ...], classes: int) -> keras.Sequential:
     """It ends in one logit per class."""
     model, shape = keras.Sequential([keras.Input(input_shape)]), input_shape
     # A last ReLU that starts at zero may never wake.
-    start = keras.initializers.Constant(1.0 if plan.output_activation == "relu" else 0.0)
-    for number, entry in enumerate([*plan.layers, None], 1):
+    start = keras.initializers.Constant(1.0 if config.output_activation == "relu" else 0.0)
+    for number, entry in enumerate([*config.layers, None], 1):
         if entry is None:
-            layers = [keras.layers.Dense(classes, plan.output_activation, bias_initializer=start)]
+            layers = [keras.layers.Dense(classes, config.output_activation, bias_initializer=start)]
         else:
             layers = _layers(entry, shape)
         is_dense = entry is None or entry.dense
@@ -72,7 +72,7 @@ def build_model(plan: Training, input_shape: tuple[int, ...], classes: int) -> k
     return model
 
 
-def _layers(entry: LayerPlan, shape: tuple[int, ...]) -> list[keras.Layer]:
+def _layers(entry: LayerConfig, shape: tuple[int, ...]) -> list[keras.Layer]:
     """For one entry, given an input of `shape`. To a window, a row of features is a signal with one channel."""
     if entry.dense:
         return [keras.layers.Dense(entry.dense, entry.activation)]

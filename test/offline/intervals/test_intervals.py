@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from deepdecs.model.language.source import read_source
-from deepdecs.pipeline.measured_model import Aim, MeasuredModel
+from deepdecs.pipeline.measured_model import MeasuredModel, ObjectiveSpec
 from deepdecs.quantify.evidence import Sample
 from deepdecs.synthesis.search.strategy import SearchOptions
 from support import CONFIG
@@ -16,7 +16,7 @@ OBEY = {"x1": 0.0, "x2": 1.0}
 
 def intervals(model, controller, confidence=0.95):
     bounds = model.uncertain.bounds_at(confidence)
-    return np.array([bounds(controller, row) for row in range(len(model.aims))])
+    return np.array([bounds(controller, row) for row in range(len(model.objectives))])
 
 
 def test_a_count_of_zero_is_not_a_probability_of_zero():
@@ -63,8 +63,8 @@ def test_bounded_rewards_hold_the_values_of_other_plausible_counts():
     queries, controller = [query for _, query in DRIVER_GOALS["objectives"]], {"x1": 1, "x2": 5, "x3": 7}
 
     def model(cells):
-        aims = [Aim(query, query, False) for query in queries]
-        return MeasuredModel(read_source(CONFIG / "driver" / "model.pm"), aims, evidence=evidence_of(cells))
+        objectives = [ObjectiveSpec(query, query, False) for query in queries]
+        return MeasuredModel(read_source(CONFIG / "driver" / "model.pm"), objectives, evidence=evidence_of(cells))
 
     low, high = intervals(model(counts), controller).T
     for shift in (-15, 0, 15):

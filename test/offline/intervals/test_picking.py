@@ -6,7 +6,7 @@ import pytest
 from deepdecs import Pipeline
 from deepdecs.io.matrices import matrices_text
 from deepdecs.pipeline.picking import SampleSplit
-from deepdecs.study.sections import ContextPlan
+from deepdecs.study.sections import ContextConfig
 from deepdecs.synthesis.search.strategy import SearchOptions
 from support import memory
 from support.command import deepdecs
@@ -84,7 +84,7 @@ def test_the_interval_of_a_fixed_controller_covers_rare_and_common_misses():
 def test_the_gradient_is_that_of_the_value(query):
     measured_model = robot_design(COUNTS)
     model = type(measured_model)(
-        measured_model.source, [measured_model.aims[0]._replace(text=query)], evidence=measured_model.evidence
+        measured_model.source, [measured_model.objectives[0]._replace(text=query)], evidence=measured_model.evidence
     ).uncertain
     response = model.response({"x1Verif0": 0.3, "x2Verif0": 0.8, "x1Verif1": 0.1, "x2Verif1": 0.9}, 0)
     at, random = model.numbers.estimates(), np.random.default_rng(0)
@@ -96,7 +96,7 @@ def test_the_gradient_is_that_of_the_value(query):
 
 
 def test_a_split_on_whole_groups_bounds_a_model_with_contexts():
-    legs, plan = [(n % 60, 0.05) for n in range(30_000)], ContextPlan(variables="z", last="class", classes="measured")
+    legs, plan = [(n % 60, 0.05) for n in range(30_000)], ContextConfig(variables="z", last="class", classes="measured")
     model = memory.measured_model_of(memory.runs(np.random.default_rng(0), legs, waits=(0.1, 0.6), context=plan)[0])
     split, obeying = SampleSplit(model, SearchOptions()), memory.obeying(model)
     low, high = split.bounds(split.front.controllers.index(obeying), 0.95, 2)(obeying, 1)

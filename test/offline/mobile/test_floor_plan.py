@@ -11,7 +11,7 @@ from deepdecs.io.maps import OccupancyGrid, map_files
 from deepdecs.mobile.crowd import Crowd
 from deepdecs.mobile.ground_truth import harms_by_phantom
 from deepdecs.mobile.rollouts import Choice, drive, ungated
-from deepdecs.mobile.study import WorldPlan
+from deepdecs.mobile.study import WorldConfig
 from deepdecs_ros.mobile.blind_corners import is_phantom
 from deepdecs_ros.mobile.changes import Changes
 from deepdecs_ros.mobile.labels import AT_FAULT, degrees_of_harm
@@ -34,7 +34,7 @@ JUNCTION = Walls.of_rings([[*ARMS, *np.conj(ARMS[::-1])]])
 
 
 def polygon_world(**keys):
-    return WorldPlan.model_validate({**ROBOT, "radius": None, "footprint": CORNERS, "patience": 5, **keys}).settings
+    return WorldConfig.model_validate({**ROBOT, "radius": None, "footprint": CORNERS, "patience": 5, **keys}).settings
 
 
 def crowd_of(folder):

@@ -1,4 +1,4 @@
-"""Made-up robots, stepped here in 2 ms by code of their own, whose figures the fit must find in their bags."""
+"""Synthetic robots, stepped here in 2 ms by code of their own, whose figures the fit must find in their bags."""
 
 import numpy as np
 import pytest

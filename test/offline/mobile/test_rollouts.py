@@ -3,7 +3,7 @@ import pytest
 
 from deepdecs.mobile.ground_truth import harms_by_look, harms_by_person
 from deepdecs.mobile.rollouts import Choice, drive, ungated
-from deepdecs.mobile.study import WorldPlan
+from deepdecs.mobile.study import WorldConfig
 from deepdecs_ros.mobile.features import FeatureExtractor, feature_rows
 from deepdecs_ros.mobile.labels import HARMS, least_harms, true_classes
 from deepdecs_ros.mobile.primitives import GO, SLOW, STOP, shares_of
@@ -51,7 +51,7 @@ def test_a_robot_that_is_told_to_stop_rolls_on_and_gives_up_after_its_patience()
 
 @pytest.mark.parametrize("sensor", [{}, {"field_of_view": 90}, {"scan": 2}])
 def test_the_free_space_layer_stops_a_policy_that_never_does_and_notes_what_it_held_back(sensor):
-    world = WorldPlan.model_validate({**ROBOT, "sensor": sensor}).settings
+    world = WorldConfig.model_validate({**ROBOT, "sensor": sensor}).settings
     blocked, clear = (
         one_leg([person], lambda view: Choice(np.ones(1)), world, free_space=True) for person in ((3, 0, -5), FAR)
     )
@@ -62,7 +62,7 @@ def test_the_free_space_layer_stops_a_policy_that_never_does_and_notes_what_it_h
 
 def test_a_route_is_driven_along_its_curve_at_its_own_speed():
     route = {"from": [0, 0], "via": [[4, 0]], "to": [4, 4], "speed": 0.5}
-    world = WorldPlan.model_validate({**ROBOT, "routes": [route]}).settings
+    world = WorldConfig.model_validate({**ROBOT, "routes": [route]}).settings
     on_the_chord, on_the_curve = (one_leg([(place, 0, -5)], world=world).outcomes for place in (2 + 2j, 4 + 3j))
     assert (on_the_chord.touched[0], on_the_curve.impact[0]) == (False, pytest.approx(0.5))
     assert on_the_chord.seconds[0] == pytest.approx(0.2 + 0.5 + (6 + np.pi / 2) / 0.5, abs=0.1)
@@ -85,7 +85,7 @@ def test_on_the_way_to_someone_who_stands_the_class_goes_from_go_through_slow_to
 
 
 def test_a_robot_too_slow_to_be_at_fault_may_still_not_press_on_into_someone():
-    world = WorldPlan.model_validate({**ROBOT, "speed": 0.08, "leg": 0.2}).settings
+    world = WorldConfig.model_validate({**ROBOT, "speed": 0.08, "leg": 0.2}).settings
     run = one_leg([(0.55, 0, -5)], lambda view: Choice(np.ones(1), {"true": true_classes(harms_by_look(view))}), world)
     assert run.looks["true"][0] == STOP
 
@@ -125,7 +125,7 @@ def test_the_examples_leave_someone_who_stands_some_room_and_keep_them_in_view(d
         degrees, _ = harms_by_person(view, leaving_room=True)
         return Choice(shares_of(world)[least_harms(np.take(HARMS, degrees)).argmin(axis=1)])
 
-    world = WorldPlan.model_validate(
+    world = WorldConfig.model_validate(
         {**ROBOT, "speed": 0.1, "patience": 5, "sensor": {"field_of_view": degrees_seen}}
     ).settings
     outcomes = one_leg([(1.5 + 1j * aside, 0, -5)], decide, world).outcomes
@@ -144,7 +144,7 @@ def test_the_robots_own_observer_gives_the_rows_that_the_study_counted():
         seen.append((view, feature_rows(view.world, view.people, view.arcs, view.velocity_state)))
         return Choice(np.array([[1, 0.4, 0, 1, 1][len(seen) % 5]], dtype=float))
 
-    world = WorldPlan.model_validate({**ROBOT, "look": 0.1}).settings
+    world = WorldConfig.model_validate({**ROBOT, "look": 0.1}).settings
     one_leg(people, decide, world)
     observer, ahead = FeatureExtractor(world, DetectionTracker(world)), Command(1 + 0j, 0.0)
 
@@ -172,7 +172,7 @@ def test_never_waiting_on_eth_gives_the_published_figures(shared):
 
 @pytest.mark.parametrize("speed", [0.31, 0.7, 0.8, 1.3])
 def test_never_waiting_loses_exactly_no_time(speed):
-    world = WorldPlan.model_validate({**ROBOT, "speed": speed}).settings
+    world = WorldConfig.model_validate({**ROBOT, "speed": speed}).settings
     tracks = Tracks.of(np.array([0.0, 30.0]), np.zeros(2, dtype=int), np.array([50j, 50j]))
     site = Site(world, tracks, Area(0, 0, 9, 9), np.array([[0.0, 30.0]]), [0])
     assert drive(site, site.legs(50), ungated).block_sums().extra_time.value == 0
@@ -180,4 +180,4 @@ def test_never_waiting_loses_exactly_no_time(speed):
 
 @pytest.mark.parametrize(("speed", "share"), [(0.31, 0.3), (1, 0.3), (1.5, 0.2)])
 def test_a_fast_robot_slows_down_enough_to_follow_a_slow_walker(speed, share):
-    assert WorldPlan.model_validate({**ROBOT, "speed": speed}).settings.slow == share
+    assert WorldConfig.model_validate({**ROBOT, "speed": speed}).settings.slow == share

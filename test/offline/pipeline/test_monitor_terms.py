@@ -6,8 +6,8 @@ import pytest
 import deepdecs
 from deepdecs.api.pipeline import Pipeline
 from deepdecs.model.language.source import read_source, with_constants
-from deepdecs.pipeline.measured_model import Aim, MeasuredModel
-from deepdecs.pipeline.promises import terms_of
+from deepdecs.pipeline.measured_model import MeasuredModel, ObjectiveSpec
+from deepdecs.pipeline.monitor_terms import terms_of
 from deepdecs.quantify.evidence import Evidence
 from deepdecs_ros.bundle.promises import Limit, ParametricChain, Ratio
 from deepdecs_ros.control.policy import Grading
@@ -22,9 +22,9 @@ SAFE, TIME, RISK = 'P=? [!"collision" U "done"]', 'R{"time"}=? [F "done"]', 'R{"
 
 
 def measured_model(model, queries, counts, **constants):
-    aims = [Aim(query, query, False) for query in queries]
+    objectives = [ObjectiveSpec(query, query, False) for query in queries]
     evidence = Evidence(counts, [Grading("sure", ["no", "yes"])])
-    return MeasuredModel(with_constants(read_source(model), constants), aims, (), evidence)
+    return MeasuredModel(with_constants(read_source(model), constants), objectives, (), evidence)
 
 
 def random_case(model, queries, classes, **constants):
@@ -40,7 +40,9 @@ def random_case(model, queries, classes, **constants):
 
 def by_storm(made, controller, write):
     model = write("augmented.pm", made.program.source.text)
-    return deepdecs.check(model, [aim.text for aim in made.aims], constants={k: str(v) for k, v in controller.items()})
+    return deepdecs.check(
+        model, [objective.text for objective in made.objectives], constants={k: str(v) for k, v in controller.items()}
+    )
 
 
 def group_shares(chain, counts):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from deepdecs.quantify.evidence import Evidence
-from deepdecs.study.sections import ContextPlan
+from deepdecs.study.sections import ContextConfig
 from support import memory
 from support.models import storm_values
 
@@ -22,7 +22,7 @@ def test_counts_from_other_drivers_predict_a_controller_only_if_the_model_rememb
     _, touched, looked = memory.runs(np.random.default_rng(0), LEGS)
     remembering, forgetting = (
         predicted(memory.runs(np.random.default_rng(1), LEGS, waits=(0.1, 0.4), context=context)[0])
-        for context in (memory.EVERYTHING, ContextPlan(classes="measured"))
+        for context in (memory.EVERYTHING, ContextConfig(classes="measured"))
     )
     assert remembering["contact"].value == pytest.approx(touched.mean(), rel=0.06)
     assert remembering["looks"].value == pytest.approx(looked.mean(), rel=0.02)

@@ -13,8 +13,8 @@ from PIL import Image, ImageSequence
 from playwright.sync_api import expect
 
 from deepdecs.mobile.policies import bundle_policy
-from deepdecs.mobile.report.account import MobileAccount, tell, verifiers_bought
 from deepdecs.mobile.report.animation import animate
+from deepdecs.mobile.report.content import MobileReport, tell, verifiers_bought
 from deepdecs.mobile.results import Moment, Replay, SiteResults, Standing
 from deepdecs.mobile.validation import validate_site
 from deepdecs.report.page import Tone
@@ -39,7 +39,7 @@ def out(tmp_path_factory):
     results, drives = validate_site(BUNDLE, Site.of_whole(IMPATIENT, people, [0]), LEGS, source="hall.csv")
     write_atomically(out / "drives.csv", drives)
     write_atomically(out / "validation.json", to_json(results.pack()))
-    for name, content in check_files(MobileAccount(BUNDLE, stored(out)), "A hall", BUNDLE, {}).items():
+    for name, content in check_files(MobileReport(BUNDLE, stored(out)), "A hall", BUNDLE, {}).items():
         write_atomically(out / name, content)
     return out
 
@@ -122,8 +122,8 @@ def test_the_first_screen_has_the_front_and_every_table_gives_the_pick_one_figur
         expect(page.locator("#front")).to_contain_text("this controller")
     results = stored(out)
     unlike = {quantity: 3 * rate for quantity, rate in results.picked.rates.items()}
-    account = MobileAccount(BUNDLE, dataclasses.replace(results, sampled_pick=unlike))
-    first, beside_rules = account.opening().table, account.sections()[0].blocks[1]
+    report = MobileReport(BUNDLE, dataclasses.replace(results, sampled_pick=unlike))
+    first, beside_rules = report.summary().table, report.sections()[0].blocks[1]
     assert first.rows[0][2] == beside_rules.rows[0][2] and first.rows[0][4] == beside_rules.rows[1][2]
 
 
@@ -132,12 +132,12 @@ def test_the_first_screen_has_the_front_and_every_table_gives_the_pick_one_figur
     [({"made_up": {"arrivals": 10}}, "SYNTHETIC SITE", Tone.WEAK), ({"days": [{}]}, "ONE DAY", Tone.GOOD)],
 )
 def test_a_synthetic_site_or_one_day_is_labelled_and_gets_no_yearly_figure(out, monkeypatch, recording, label, tone):
-    monkeypatch.setattr("deepdecs.mobile.report.account.tone_of", lambda *_: Tone.GOOD)
+    monkeypatch.setattr("deepdecs.mobile.report.content.tone_of", lambda *_: Tone.GOOD)
     results, bundle = stored(out), dataclasses.replace(BUNDLE, provenance={"recording": recording})
     beaten = [dataclasses.replace(one, standing=Standing.WORSE) for one in results.rivals]
-    account = MobileAccount(bundle, dataclasses.replace(results, rivals=beaten))
-    files = check_files(account, "A hall", bundle, {})
-    assert files["summary.txt"].startswith(label) and account.opening().tone is tone
+    report = MobileReport(bundle, dataclasses.replace(results, rivals=beaten))
+    files = check_files(report, "A hall", bundle, {})
+    assert files["summary.txt"].startswith(label) and report.summary().tone is tone
     assert "year" not in files["summary.txt"] and "year of the fleet" not in files["report.html"]
 
 
@@ -194,12 +194,12 @@ def test_a_rule_that_is_as_good_is_named_first_and_written_out_for_nav2(out, sta
         for one in results.rivals
     ]
     agreeing = dataclasses.replace(results.verdict, comparisons=[])
-    account = MobileAccount(BUNDLE, dataclasses.replace(results, rivals=rivals, verdict=agreeing))
-    assert account.opening().verdict.startswith(begins)
-    written = account.files()["nav2/stop.yaml"]
+    report = MobileReport(BUNDLE, dataclasses.replace(results, rivals=rivals, verdict=agreeing))
+    assert report.summary().verdict.startswith(begins)
+    written = report.files()["nav2/stop.yaml"]
     parameters = yaml.safe_load(written)["collision_monitor"]["ros__parameters"]
     assert [parameters[name]["action_type"] for name in parameters["polygons"]] == ["stop"]
-    assert standing is Standing.WORSE or account.sections()[0].blocks[-1].text == written
+    assert standing is Standing.WORSE or report.sections()[0].blocks[-1].text == written
 
 
 @pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -210,7 +210,7 @@ def test_a_robot_that_never_drives_in_an_empty_hall_still_gets_its_page():
     bundle = dataclasses.replace(bundle, policy=dataclasses.replace(bundle.policy, table={}))
     site = Site(world, far_off, Area.of(far_off), np.array([[0.0, 50.0]]), [0])
     results = SiteResults.unpack(json.loads(to_json(validate_site(bundle, site, 5, source="empty.csv")[0].pack())))
-    files = check_files(MobileAccount(bundle, results), "Empty", bundle, {})
+    files = check_files(MobileReport(bundle, results), "Empty", bundle, {})
     assert "gave up 100 % of its legs" in " ".join(files["summary.txt"].split())
     assert not re.search(r"\b(nan|inf)\b", files["report.html"])
 

@@ -11,7 +11,7 @@ from benchmarks.formulas import robot_by_hand
 from benchmarks.triage import COST, HARM, Triage
 from deepdecs import InfeasibleError, synthesise
 from deepdecs.model.language.source import read_source
-from deepdecs.pipeline.measured_model import Aim, MeasuredModel
+from deepdecs.pipeline.measured_model import MeasuredModel, ObjectiveSpec
 from deepdecs.pipeline.setups import Setups
 from deepdecs.synthesis.results.indicators import hypervolume
 from deepdecs.synthesis.results.pareto import uncovered
@@ -116,8 +116,8 @@ def test_a_bound_that_a_controller_beats_is_not_believed(tmp_path, monkeypatch, 
 
 def test_a_verifier_more_never_gives_a_worse_front_however_short_the_search(tmp_path):
     problem = Triage.drawn(6, 2)
-    aims = [Aim("harm", HARM, False), Aim("cost", COST, False)]
-    model = MeasuredModel(read_source(problem.write(tmp_path)[0]), aims, evidence=evidence_of(problem.counts))
+    objectives = [ObjectiveSpec("harm", HARM, False), ObjectiveSpec("cost", COST, False)]
+    model = MeasuredModel(read_source(problem.write(tmp_path)[0]), objectives, evidence=evidence_of(problem.counts))
     setups = Setups(model, SearchOptions(budget=0.3), None, compared=True)
     both = setups.main_front().values
     for kept in [(), ("v1",), ("v2",)]:

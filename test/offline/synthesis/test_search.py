@@ -16,7 +16,7 @@ from deepdecs import InputError, MismatchError, synthesise
 from deepdecs.synthesis.evaluation.evaluator import Evaluator
 from deepdecs.synthesis.evaluation.sparse import SparseSolver
 from deepdecs.synthesis.results.indicators import hypervolume
-from deepdecs.synthesis.results.pareto import best_rows
+from deepdecs.synthesis.results.pareto import pareto_rows
 from deepdecs.synthesis.search import strategy
 from support import CONFIG
 from support.command import deepdecs
@@ -120,7 +120,7 @@ def test_a_parameter_stays_in_its_range_where_its_sum_allows_more(write):
 
 @given(arrays(float, st.tuples(st.integers(1, 60), st.integers(2, 4)), elements=st.integers(-3, 3)))
 def test_dominance_agrees_with_moocore(costs):
-    assert sorted(costs[best_rows(costs)].tolist()) == sorted(moocore.filter_dominated(costs).tolist())
+    assert sorted(costs[pareto_rows(costs)].tolist()) == sorted(moocore.filter_dominated(costs).tolist())
 
 
 def test_the_robots_front_is_that_of_its_formulas(write):

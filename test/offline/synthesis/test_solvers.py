@@ -9,7 +9,7 @@ import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from deepdecs.synthesis.results.pareto import best_rows
+from deepdecs.synthesis.results.pareto import pareto_rows
 from deepdecs.synthesis.search.problem import SearchState
 from deepdecs.synthesis.search.solvers.branch_and_bound import BranchAndBound
 from deepdecs.synthesis.search.solvers.scalarisation import Scalarisation
@@ -21,7 +21,7 @@ SEEDS = st.integers(0, 2**31)
 
 def best_costs(problem, columns):
     costs = problem.nondominated(columns, problem.empty().costs).costs
-    return costs[best_rows(costs)] if len(costs) else costs
+    return costs[pareto_rows(costs)] if len(costs) else costs
 
 
 def covers(points, others, share):

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepdecs.feedback import log
+from deepdecs.feedback import format_seconds, log
 from deepdecs.io.bags import is_bag
 from deepdecs.mobile.recordings.coverage import covered_floor, has_moved, joined_views, unlimited_views
 from deepdecs.mobile.recordings.finding import Given, find_recordings, name_of
@@ -23,7 +23,6 @@ from deepdecs.mobile.recordings.from_table import table_samples
 from deepdecs.mobile.recordings.options import TrackOptions, option
 from deepdecs.mobile.recordings.samples import PlacedScan, Samples, check_plausible
 from deepdecs.mobile.recordings.times import by_day, is_dated, joined, within_hours, without
-from deepdecs.wording import spelt_seconds
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.tracks import DAY_SECONDS, HOUR_SECONDS, Tracks, Views, Watch, periods_with_people
@@ -190,7 +189,7 @@ def _on_one_clock(sessions: list[Session], options: TrackOptions) -> Tracks | No
             raise InputError(f"{name}: its times tell no time of day, which {option('hours')} needs")
         whole, periods = np.diff(periods).sum(), within_hours(periods, options)
         clock = options.timezone or "the recording's own clock, which for stamps is UTC"
-        left_out = spelt_seconds(whole - np.diff(periods).sum())
+        left_out = format_seconds(whole - np.diff(periods).sum())
         log.warning(f"{name}: left out {left_out} outside the hours {', '.join(options.hours)} by {clock}")
     if not len(periods):
         return None
@@ -217,11 +216,11 @@ def _recorded_periods(session: Session) -> Array:
     if len(periods) > 1:
         log.warning(
             f"{path}: nobody is seen in {len(periods) - 1:,} long gap(s), the first from time {periods[0, 1]:.3f} to "
-            f"{periods[1, 0]:.3f}. Those {spelt_seconds(np.ptp(periods) - np.diff(periods).sum())} do not count"
+            f"{periods[1, 0]:.3f}. Those {format_seconds(np.ptp(periods) - np.diff(periods).sum())} do not count"
         )
     heard = without(periods, session.outages)
     if len(heard) and (silent := np.diff(periods).sum() - np.diff(heard).sum()) > 0:
-        log.warning(f"{path}: the sensor sent nothing for {spelt_seconds(silent)}, which do not count")
+        log.warning(f"{path}: the sensor sent nothing for {format_seconds(silent)}, which do not count")
         return heard
     return periods
 

@@ -74,7 +74,7 @@ def _onward(site: Site, legs: Legs, origins: Array, times: Array) -> Legs:
 
 
 def _crowd_settings(bundle: Bundle, world: World) -> CrowdSettings:
-    """The study's own crowd if it was made up, with room for a leg in any direction and time for a journey."""
+    """The study's own crowd if it is synthetic, with room for a leg in any direction and time for a journey."""
     settings = CrowdSettings(**(bundle.provenance.get("recording", {}).get("made_up") or {}))
     side = max(2 * world.leg, 12 * world.agent_radius)
     return dataclasses.replace(

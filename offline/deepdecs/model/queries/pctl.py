@@ -70,6 +70,10 @@ class Query:
     is_truth: bool = False  # the value is 1 or 0, and is never rounded
 
     @property
+    def is_upper_bound(self) -> bool:
+        return self.relation.startswith("<")
+
+    @property
     def exact_threshold(self) -> Fraction | float:
         """The threshold as it was written: 1/3 is not the nearest float, and nor is 0.1."""
         if self.written_threshold is not None and float(self.written_threshold) == self.threshold:

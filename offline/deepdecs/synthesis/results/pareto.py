@@ -30,7 +30,7 @@ def _covers(front: Array, row: int, costs: Array, other: int) -> bool:
 
 @Kernel
 def clear_dominated(front: Array, costs: Array, alive: Array) -> None:
-    """Clear `alive` for each row of `costs` that is no better than a point of `front`, which `best_rows` has sorted."""
+    """Clear `alive` for each row of `costs` that a point of `front`, sorted by `pareto_rows`, matches or beats."""
     if not len(front):
         return
     hint = 0  # neighbours in a batch tend to fall to the same point
@@ -69,7 +69,7 @@ def _sweep(costs: Array) -> Array:
     return kept[:count]
 
 
-def best_rows(costs: Array) -> Array:
+def pareto_rows(costs: Array) -> Array:
     """One row for each point of the Pareto front, in order of the first cost."""
     if not costs.shape[1]:
         return np.arange(min(len(costs), 1))
@@ -160,7 +160,7 @@ def corners(costs: Array) -> Array:
     These are the local upper bounds of Klamroth, Lacour and Vanderpooten (2015). Infinity stands for no limit.
     """
     objectives = costs.shape[1]
-    costs = costs[best_rows(costs)] if len(costs) else costs
+    costs = costs[pareto_rows(costs)] if len(costs) else costs
     if objectives == 2:
         found = np.column_stack([np.append(costs[:, 0], np.inf), np.insert(costs[:, 1], 0, np.inf)])
         return np.asarray(found[(found > -np.inf).all(axis=1)])

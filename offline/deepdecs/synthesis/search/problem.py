@@ -15,7 +15,7 @@ from deepdecs.feedback import log
 from deepdecs.model.language.program import Program
 from deepdecs.model.queries.storm import StormChecker, Undecided
 from deepdecs.synthesis.evaluation.evaluator import Evaluator
-from deepdecs.synthesis.results.pareto import best_rows, clear_dominated
+from deepdecs.synthesis.results.pareto import clear_dominated, pareto_rows
 from deepdecs.synthesis.results.requirements import Requirements
 from deepdecs.synthesis.search.space import Space
 from deepdecs_ros.arrays import Array
@@ -103,7 +103,7 @@ class Archive:
         other = other.only(fresh)
         columns, values = np.hstack([self.columns, other.columns]), np.hstack([self.values, other.values])
         costs = np.vstack([self.costs, other.costs])
-        return Archive(columns, values, costs, *counts).only(best_rows(costs))
+        return Archive(columns, values, costs, *counts).only(pareto_rows(costs))
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from deepdecs.synthesis.results import pareto
-from deepdecs.synthesis.results.pareto import best_rows, spread_rows
+from deepdecs.synthesis.results.pareto import pareto_rows, spread_rows
 from deepdecs.synthesis.search.problem import Problem, SearchState
 from deepdecs.synthesis.search.solvers.column_generation import ColumnGeneration, Target, proven_by
 from deepdecs.synthesis.search.solvers.formulation import Goals, Options, Unsuitable
@@ -175,7 +175,7 @@ class BranchAndBound:
         empty_below = (self._corners - depths[:, None] * self._units)[:, :objectives]
         points = np.vstack([-pareto.corners(-empty_below), self._seen])
         points[points > _ENDLESS / 2] = math.inf
-        return np.asarray(points[best_rows(points)])
+        return np.asarray(points[pareto_rows(points)])
 
     def _push(self, node: _Open, depth: float) -> None:
         # Of equal depths the newest comes first, which dives for a controller while there is none.
@@ -275,7 +275,7 @@ class BranchAndBound:
         goals, front = self._goals, self._state.archive.costs
         if front is not self._front_seen:
             both = np.vstack([self._seen, front])
-            self._front_seen, self._seen = front, both[best_rows(both)] if len(both) else both
+            self._front_seen, self._seen = front, both[pareto_rows(both)] if len(both) else both
             self._stale = True
         room, began = _MAX_POINTS[goals.objectives], time.monotonic()
         crowded = len(self._seen) > room and len(self._corners) > 1

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepdecs.synthesis.results import pareto
-from deepdecs.synthesis.results.pareto import best_rows
+from deepdecs.synthesis.results.pareto import pareto_rows
 from deepdecs.synthesis.search.problem import MAX_POINTS, Problem, SearchState
 from deepdecs.synthesis.search.solvers.formulation import Goals, Options, WeightedSumSolver
 from deepdecs_ros.arrays import Array
@@ -212,7 +212,7 @@ class Scalarisation:
                     yield
                     continue
             proven.append(waiting.pop())
-        self._fill([proven[row] for row in best_rows(np.array([point.costs for point in proven]))])
+        self._fill([proven[row] for row in pareto_rows(np.array([point.costs for point in proven]))])
 
     def _fill(self, corners: list[_Point]) -> None:
         """Make the archive the corners and points between them, if the evaluator finds those where they should be."""

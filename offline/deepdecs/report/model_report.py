@@ -1,4 +1,4 @@
-"""The account of a controller by its model alone, which any study can have."""
+"""The report on a controller from its model alone, which suits any study."""
 
 import functools
 
@@ -7,14 +7,14 @@ import numpy as np
 from deepdecs.pipeline.measured_model import PERFECT, MeasuredModel
 from deepdecs.report.content import Findings
 from deepdecs.report.page import (
-    Account,
     Amount,
+    ApplicationReport,
     Assumption,
     Block,
     Cell,
-    Opening,
     PageSection,
     PageTable,
+    Summary,
     Text,
     Tone,
     tone_of,
@@ -28,15 +28,15 @@ from deepdecs_ros.sim.verdict import CANNOT_TELL
 _OTHER_SETUPS = {"none": "With no verifier", PERFECT: "With perfect perception"}
 
 
-class ModelAccount(Account):
+class ModelReport(ApplicationReport):
     def __init__(self, findings: Findings) -> None:
         self.findings, self.bundle = findings, findings.bundle
 
-    def opening(self) -> Opening:
-        doubts = self.doubts()
+    def summary(self) -> Summary:
+        caveats = self.caveats()
         findings = self.findings
         decided = [loop for loop in findings.closed_loops if loop.conclusion != CANNOT_TELL]
-        tone = tone_of(decided if findings.closed_loops else [findings.verdict, findings.validation], doubts)
+        tone = tone_of(decided if findings.closed_loops else [findings.verdict, findings.validation], caveats)
         footnote = (
             f"The model's figures, with intervals that hold together at {100 * self.bundle.confidence:g} % confidence."
         )
@@ -45,9 +45,9 @@ class ModelAccount(Account):
             footnote += f" Another setup shows the controller of its front that just matches this one in {first}"
             footnote += ", or else its best."
         assumptions = [one.text for one in self.assumptions()[:3]]
-        return Opening(tone, self._verdict(tone), self._table(), footnote, assumptions, doubts)
+        return Summary(tone, self._verdict(tone), self._table(), footnote, assumptions, caveats)
 
-    def doubts(self) -> list[str]:
+    def caveats(self) -> list[str]:
         bundle, verdict = self.bundle, self.findings.verdict
         weakness = [verdict.weakness] if verdict and verdict.conclusion == CANNOT_TELL else []
         unsettled = [

@@ -1,4 +1,4 @@
-"""The account of a controller in the paper's world: the model's, and how the simulation bore it out."""
+"""The report for the paper's world: the model's figures, and the simulation's beside them."""
 
 import matplotlib
 import numpy as np
@@ -6,12 +6,12 @@ from matplotlib.figure import Figure
 
 from deepdecs.paper.validation import Validation
 from deepdecs.report.figures import ACCENT, ALARM, INK, STYLE, svg
-from deepdecs.report.model_account import ModelAccount
+from deepdecs.report.model_report import ModelReport
 from deepdecs.report.page import Block, PageSection, Picture, nodes_check, verdicts_csv
 from deepdecs_ros.installation import optional_imports
 
 
-class PaperAccount(ModelAccount):
+class PaperReport(ModelReport):
     @property
     def _journeys(self) -> Validation | None:
         validation = self.findings.validation

@@ -15,17 +15,17 @@ from deepdecs.pipeline.measured_model import PERFECT
 from deepdecs.report.content import Findings
 from deepdecs.report.page import (
     UP,
-    Account,
     Amount,
+    ApplicationReport,
     Assumption,
     Block,
     Bullets,
     Cell,
     Code,
-    Opening,
     PageSection,
     PageTable,
     Picture,
+    Summary,
     Text,
     Tone,
     nodes_check,
@@ -73,7 +73,7 @@ class Contest(NamedTuple):
     unbeaten: Mapping[str, bool]
 
 
-class MobileAccount(Account):
+class MobileReport(ApplicationReport):
     """`results` are None before a validation, and `findings` when a bundle is validated without its study."""
 
     def __init__(self, bundle: Bundle, results: SiteResults | None, findings: Findings | None = None) -> None:
@@ -92,10 +92,10 @@ class MobileAccount(Account):
         setting_off = world.latency + world.speed / (2 * (world.acceleration or math.inf))
         return units._replace(leg_seconds=units.leg_seconds + setting_off)
 
-    def opening(self) -> Opening:
-        results, findings, doubts = self.results, self.findings, self.doubts()
+    def summary(self) -> Summary:
+        results, findings, caveats = self.results, self.findings, self.caveats()
         contest = self.contest(results) if results else None
-        tone = tone_of([results.verdict if results else None, findings.verdict if findings else None], doubts)
+        tone = tone_of([results.verdict if results else None, findings.verdict if findings else None], caveats)
         if tone is Tone.GOOD and (self.recording.get("made_up") or (contest and contest.unbeaten)):
             tone = Tone.WEAK
         table = self.table(self.first_rows(), contest, "figures")
@@ -103,7 +103,7 @@ class MobileAccount(Account):
         duty = findings.study.duty if findings else Duty()
         picture = Picture("front", "As driven. Nearer the bottom left is better.") if results else None
         verdict = self.verdict(tone, contest)
-        return Opening(tone, verdict, table, self.footnote(), chief, doubts, duty, self.scope, picture)
+        return Summary(tone, verdict, table, self.footnote(), chief, caveats, duty, self.scope, picture)
 
     def verdict(self, tone: Tone, contest: Contest | None) -> str:
         if contest is None:
@@ -159,7 +159,7 @@ class MobileAccount(Account):
         measured = f"The last three columns were measured on the same {legs:,} legs ({kilometres} km)"
         return f"{_DEFINITIONS} {measured} of {self.results.source}. {hours}"
 
-    def doubts(self) -> list[str]:
+    def caveats(self) -> list[str]:
         """A recording that is too short, contexts with few samples, or a weak check."""
         found: list[str] = []
         if self.results:
