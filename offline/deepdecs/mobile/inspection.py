@@ -49,8 +49,6 @@ def inspect_recording(
             log.warning(f"{out}: a table does not say where the moving sensor could see, so give a study the bag")
         write_atomically(out, tracks_csv(recording.tracks))
     if plot:
-        from deepdecs.mobile.inspection import site_picture  # Matplotlib is slow to import
-
         write_atomically(plot, site_picture(recording, plot.suffix[1:].lower()))
         log.info(f"Picture: {plot}")
     return _facts(recording)
