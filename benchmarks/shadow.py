@@ -25,6 +25,7 @@ from benchmarks.robots.link import SECOND, Link, parameters
 from benchmarks.workbench import ROOT, Figure, command
 from deepdecs.io.bags import open_bag
 from deepdecs.mobile.shadow.recording import RecordedDrive
+from deepdecs.mobile.shadow.results import longest_first
 from deepdecs.mobile.shadow.tally import approach_share
 from deepdecs_ros.mobile.footprint import Footprint
 from deepdecs_ros.mobile.lidar.driver import Beams, no_return_of
@@ -67,7 +68,7 @@ def real_drives(folder: Path) -> Iterator[Figure]:
     for name in _BAGS:
         results = deepdecs.shadow(_bundle(), _bag(name), no_return=_no_return(name))
         found, (drive,) = results.figures(), results.drives
-        nav2, beyond = found["nav2_approach"], drive.tally.beyond_nav2.most_common()
+        nav2, beyond = found["nav2_approach"], longest_first(drive.tally.beyond_nav2)
         causes = ", ".join(f"{cause} {seconds / found['asked_seconds']:.1%}" for cause, seconds in beyond)
         yield Figure(
             f"{name}: {found['asked_seconds']:.0f} s, {found['asked_metres']:.1f} m",

@@ -48,8 +48,8 @@ def with_phantoms(world: World, people: Tracked, views: Sequence[View], arcs: Ar
             distances, free = other.look_up(found.scenes, found.positions)
             is_new &= distances >= free
         for known in parts[1:]:
-            places = (Points(one.scenes, one.positions) for one in (found, known))
-            is_new[near_pairs(*places, _NARROWEST)[0]] = False
+            new, old = (Points(one.scenes, one.positions) for one in (found, known))
+            is_new[near_pairs(new, old, _NARROWEST)[0]] = False
         parts.append(found.only(is_new))
     return Tracked(*map(np.concatenate, zip(*parts, strict=True)))
 

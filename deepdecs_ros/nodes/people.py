@@ -133,8 +133,8 @@ class PeopleListener:
 
     def wrong_sensor(self) -> str:
         """Says so if nothing publishes the kind of sensor that the bundle was made for, and the other kind is there."""
-        names = {kind: self._node.resolve_topic_name(kind.TOPIC) for kind in (ScanSource, *SOURCES)}
-        scan = names.pop(ScanSource)
+        names = {kind: self._node.resolve_topic_name(kind.TOPIC) for kind in SOURCES}
+        scan = self._node.resolve_topic_name(ScanSource.TOPIC)
         has_scans = self._node.count_publishers(scan) > 0
         if has_scans == self._is_lidar:
             return ""

@@ -29,7 +29,7 @@ class Surveyor:
     def __init__(self, world: World) -> None:
         self._range, self._is_indoors = obstacle_range(world), bool(world.walls)
         self._last: Scans | None = None  # in which a wall's range is negative
-        self._vanished = np.zeros((0, 0), dtype=bool)  # (scenes, beams)
+        self._vanished: Array = np.zeros((0, 0), dtype=bool)  # (scenes, beams)
 
     def survey(self, seconds: float, robots: Poses, scans: Scans) -> Survey:
         """`scans` came `seconds` after the last."""
@@ -69,7 +69,8 @@ class Surveyor:
         if last is not None:
             suspects = np.count_nonzero(is_empty & (last.ranges < 0), axis=1) >= _VANISHED_SHARE * width
             for scene in np.flatnonzero(suspects):
-                self._vanished[scene] |= _vanished_walls(scans.only([scene]), last.only([scene]), width)
+                one = slice(scene, scene + 1)
+                self._vanished[scene] |= _vanished_walls(scans.only(one), last.only(one), width)
         for scene in np.flatnonzero(self._vanished.any(axis=1)):
             vanished, empty = self._vanished[scene], is_empty[scene]
             vanished &= empty if empty[vanished].mean() > 1 - _RECOVERED_SHARE else False

@@ -79,7 +79,8 @@ def study_files(template: str, start: Start, *, walls: bool = True) -> dict[str,
     if not tracks and ("map" in robot or "building" in robot):
         robot = {**_INDOORS, **({"noise": _RANGE_NOISE} if "scan" in robot else {}), **robot}
     text = _with_routes(_with_robot(template, folder, robot), routes)
-    plan, files = _plan(text, folder), {}
+    plan = _plan(text, folder)
+    files: dict[str, bytes] = {}
     recording = read_recording(tracks, reading) if tracks else None
     if recording and (lidar := _lidar_of(recording, start)):
         robot = {**robot, **lidar}
@@ -203,7 +204,7 @@ def _with_sizes(text: str, world: World, looks: int, *, present: float) -> str:
     """As many legs as take about the same time on any site. `present` is the mean number of people."""
     cost = 1 + _PERSON_COST * present
     samples = int(np.clip(round(_SIGHTINGS / looks / cost, -3), 3000, 200_000))
-    if sees_walls(world):
+    if world.sensor.scan and sees_walls(world):
         beams = world.sensor.scan * world.sensor.field_of_view * world.frames_per_look
         samples = int(np.clip(round(_BEAMS / looks / beams, -2), 500, samples))
     text = _replaced(text, r"(?<=^  validation_legs: )\d+", str(samples // 2))

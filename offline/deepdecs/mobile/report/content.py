@@ -344,12 +344,12 @@ class MobileReport(ApplicationReport):
             ),
             Bullets([f"{one.name}: {one.description[0].lower()}{one.description[1:]}" for one in results.rivals]),
         ]
-        if best := _best_for_nav2(results):
+        if monitor := _best_for_nav2(results):
             words = (
-                f"The best that Nav2's collision monitor can do of these is “{best.name}”, with the parameters below. "
-                "Try them first: whatever else the lidar sees sets a zone off too."
+                f"The best that Nav2's collision monitor can do of these is “{monitor.name}”, with the parameters "
+                "below. Try them first: whatever else the lidar sees sets a zone off too."
             )
-            blocks += [Text(words), Code(nav2_parameters(best.nav2_polygons), "nav2")]
+            blocks += [Text(words), Code(nav2_parameters(monitor.nav2_polygons), "nav2")]
         return blocks
 
     def _verifiers(self, results: SiteResults) -> list[Block]:

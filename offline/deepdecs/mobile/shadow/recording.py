@@ -80,7 +80,8 @@ class RecordedDrive:
             raise InputError(f"{bag.path}: its index lists messages on {odometry}, but it holds none")
         first_sensor = dict.fromkeys(list(self._stamps)[:1], 0)
         add_robot(tree, self._robot, first_sensor, options)
-        self.frames = RecordedFrames({frame: self._poses(tree, frame, self._robot) for frame in self._stamps})
+        poses = {frame: self._poses(tree, frame, self._robot) for frame in self._stamps}
+        self.frames: RecordedFrames = RecordedFrames(poses)
 
     def messages(self) -> Iterator[tuple[int, str, Any]]:
         """Each with its topic, after the nanoseconds on the robot's clock at which it came."""

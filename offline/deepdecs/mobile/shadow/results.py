@@ -1,7 +1,6 @@
 """Replaying bags through a bundle, and the figures of it."""
 
 import re
-from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -59,15 +58,15 @@ class ShadowResults:
     def figures(self) -> dict[str, Any]:
         """As `--json` prints them."""
         predicted = self.bundle.simulated_predictions.get("extra_time")
-        causes = sum((drive.tally.causes for drive in self.drives), Counter())
+        causes = longest_first(*(drive.tally.causes for drive in self.drives))
         return {
             **self._figures_of("gate"),
             "seconds": self._total("seconds"),
             "asked_seconds": self.asked_seconds,
             "asked_metres": self._total("asked_metres"),
-            "causes": {cause: self._share(seconds) for cause, seconds in causes.most_common()},
+            "causes": {cause: self._share(seconds) for cause, seconds in causes},
             "nav2_approach": self._figures_of("nav2"),
-            "beyond_nav2": self._share(sum(drive.tally.beyond_nav2.total() for drive in self.drives)),
+            "beyond_nav2": self._share(sum(sum(drive.tally.beyond_nav2.values()) for drive in self.drives)),
             "extra_time": self._share(self._total("lost_seconds")),
             "predicted_extra_time": predicted and {key: getattr(predicted, key) for key in ("value", "low", "high")},
             "faults": self.faults(),
@@ -101,7 +100,7 @@ class ShadowResults:
         return [
             f"{self._where(drive)}{_with_flag(fault)} ({seconds:,.1f} s)"
             for drive in self.drives
-            for fault, seconds in drive.tally.faults.most_common()
+            for fault, seconds in longest_first(drive.tally.faults)
         ]
 
     def breaches(self) -> list[str]:
@@ -196,3 +195,9 @@ def replay(
         cause = max(tally.faults, key=tally.faults.__getitem__)
         raise InputError(f"{path}: no message on {', '.join(recorded.topics.sensors)} can be used: {_with_flag(cause)}")
     return Drive(path, recorded.topics, tally)
+
+
+def longest_first(*tallies: dict[str, float]) -> list[tuple[str, float]]:
+    """The seconds of each cause, summed over the tallies."""
+    sums = {cause: sum(one.get(cause, 0.0) for one in tallies) for tally in tallies for cause in tally}
+    return sorted(sums.items(), key=lambda pair: -pair[1])

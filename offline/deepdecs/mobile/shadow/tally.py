@@ -2,7 +2,7 @@
 
 import cmath
 import re
-from collections import Counter
+from collections import defaultdict
 from dataclasses import dataclass, field, fields
 from typing import NamedTuple
 
@@ -91,7 +91,7 @@ class Intervention:
     stopped: float = 0.0  # seconds
     nav2_share: float = 1.0  # the least, meanwhile
     share: float = 1.0
-    causes: Counter[str] = field(default_factory=Counter)  # the seconds of each
+    causes: dict[str, float] = field(default_factory=lambda: defaultdict(float))  # the seconds of each
     moments: dict[str, Moment] = field(default_factory=dict)  # when each cause first held it back most
 
     @property
@@ -123,9 +123,9 @@ class Tally:
         self.gate, self.nav2 = Holds(), Holds()
         #: Seconds lost beyond the speed and acceleration limits, and driven with no command in force.
         self.lost_seconds = self.uncommanded_seconds = 0.0
-        self.causes: Counter[str] = Counter()  # seconds held back
-        self.beyond_nav2: Counter[str] = Counter()  # of those, the ones in which Nav2 did not
-        self.faults: Counter[str] = Counter()  # seconds by the first of each kind, whether asked to drive or not
+        self.causes: dict[str, float] = defaultdict(float)  # seconds held back
+        self.beyond_nav2: dict[str, float] = defaultdict(float)  # of those, the ones in which Nav2 did not
+        self.faults: dict[str, float] = defaultdict(float)  # seconds by kind, whether asked to drive or not
         self.interventions: list[Intervention] = []
         self.breaches: dict[str, Breach] = {}
         self.path: list[tuple[float, complex, int, int]] = []  # each frame's time, place, and both filters' states
