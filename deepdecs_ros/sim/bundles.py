@@ -6,6 +6,7 @@ import math
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.encounter import FEATURES
+from deepdecs_ros.mobile.primitives import SPEED
 from deepdecs_ros.sim.paper.verdict import judge
 from deepdecs_ros.sim.site_verdict import judge_site
 from deepdecs_ros.sim.verdict import Tally, Verdict
@@ -27,8 +28,8 @@ def check_simulable(bundle: Bundle) -> None:
     policy = bundle.policy
     if not bundle.simulated:
         raise InputError("the bundle predicts nothing that the simulation measures: its study has no `simulation`")
-    if policy.state_names:
-        raise InputError(f"the controller reads {', '.join(policy.state_names)}, which the simulation does not have")
+    if read := [name for name in policy.state_names if not (bundle.world and name == SPEED)]:
+        raise InputError(f"the controller reads {', '.join(read)}, which the simulation does not have")
     if bundle.world:
         return
     if policy.clear_action in (None, policy.safe_action):
