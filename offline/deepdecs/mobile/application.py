@@ -109,7 +109,7 @@ class MobileApplication(Application):
     def examples(self, site: Site, legs: int) -> tuple[Array, Array]:
         """Rows (n, features) for the network to learn from, and their classes (n,). Class 0 is the harmless one."""
         with progress("making examples", 2) as advance:
-            recorded = recorded_examples(site, legs)
+            recorded = recorded_examples(site, legs, self.study.crowd.hidden_traffic)
             self.require_hazards(recorded[1], "train")
             advance(1)
             rows, labels = map(np.concatenate, zip(recorded, everyday_examples(site, legs), strict=True))

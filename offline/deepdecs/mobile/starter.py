@@ -38,11 +38,13 @@ _PERSON_COST = 2.5
 #: Between walls nearly every beam of a lidar returns, and a run of this many takes some seconds.
 _BEAMS = 110_000_000
 #: The defaults of a study with walls and a synthetic crowd.
-_INDOORS, _RANGE_NOISE, _PRESENT_INDOORS = {"agent_radius": 0.25, "leg": 10}, 0.01, 14.0
-#: Where the traffic is unknown, it is taken to be heavy, so that the robot learns to slow for blind junctions.
-_BUSY = "{arrivals: 24, duration: 7200}"
-#: And a contact at fault weighs as much as this many seconds, since at a blind corner it is a hard one.
-_CONTACT_SECONDS = 150
+_INDOORS, _RANGE_NOISE, _PRESENT_INDOORS = {"agent_radius": 0.25, "leg": 10}, 0.01, 6.0
+#: Its traffic is unknown. So its blind corners are taken to be busy, and no table is too bold to slow for them.
+_UNKNOWN_TRAFFIC = {
+    r"^(?=  made_up: )": "  hidden_traffic: 4           # blind corners are taken to be this many times as busy\n",
+    r"^# risk: .*": "risk: {price: 0.02, span: 2}  # the range of tables; see docs/crowd.md",
+    r"^name: .*": "name: A synthetic crowd indoors",
+}
 _MAP_NAME = "map"
 _ADDED_KEYS = {
     "footprint": "the corners, in the robot's frame",
@@ -103,6 +105,8 @@ def study_files(template: str, start: Start, *, walls: bool = True) -> dict[str,
     text = _replaced(text, r"(?<=extra_time: )4(?=\})", f"{seconds:.6g}")
     if world.sensor.scan:  # someone who has never moved is no track, and the free-space layer stops for them
         text = _replaced(text, r'^.*R\{"creeping"\}.*\n', "")
+    if sees_walls(world):  # its few samples fill fewer situations
+        text = _replaced(text, r"(?<=grades: )\d+", "3")
     if world.walls:  # in a corridor there is nowhere to yield, so a slower robot is walked into more often
         line = '"any_contact_share"}<=1.3 [F "done"] # it cannot step aside, and nobody steps round it'
         text = _replaced(text, r'"any_contact_share"\}<=1 .*', line)
@@ -112,10 +116,8 @@ def study_files(template: str, start: Start, *, walls: bool = True) -> dict[str,
         text = _with_recording(text, start)
     elif world.walls:
         text = _with_sizes(text, world, looks, present=_PRESENT_INDOORS)
-        text = _replaced(text, r"(?<=^  made_up: )\{.*\}", _BUSY)
-        text = _replaced(text, r"(?<=as bad as )\d+", str(_CONTACT_SECONDS))
-        text = _replaced(text, r"(?<=weights: \{at_fault: )\d+", str(_CONTACT_SECONDS))
-        text = _replaced(text, r"^name: .*", "name: A synthetic crowd indoors")
+        for pattern, replacement in _UNKNOWN_TRAFFIC.items():
+            text = _replaced(text, pattern, replacement)
     return {"study.yaml": text.encode(), **files}
 
 

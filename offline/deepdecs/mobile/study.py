@@ -74,6 +74,7 @@ class CrowdConfig(FileSection):
     hours: Annotated[list[str], BeforeValidator(_split_at_commas)] | None = None
     timezone: str | None = None
     made_up: MadeUp | None = None
+    hidden_traffic: Annotated[int, Field(ge=1, le=10)] = 1
 
     @model_validator(mode="after")
     def _one_origin(self) -> Self:
@@ -88,7 +89,7 @@ class CrowdConfig(FileSection):
 
     @property
     def options(self) -> TrackOptions:
-        given = self.model_dump(exclude={"file", "made_up"})
+        given = self.model_dump(exclude={"file", "made_up", "hidden_traffic"})
         frozen: dict[str, Any] = {
             key: tuple(value) if isinstance(value, list) else value for key, value in given.items()
         }

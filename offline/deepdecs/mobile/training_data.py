@@ -25,7 +25,7 @@ RECORDED_ROWS, EVERYDAY_ROWS, OBJECT_ROWS = 450_000, 500_000, 80_000
 _KEPT_SHARE = 0.3
 #: Someone seldom steps out. So a phantom's row on which a fast robot comes this close is labelled this many times,
 #: from other moments of the recording. Of its other rows this share is kept.
-_CLOSE, _PHANTOM_DRAWS, _PHANTOM_SHARE = 1.0, 3, 0.3
+_CLOSE, _PHANTOM_DRAWS, _PHANTOM_SHARE = 1.0, 2, 0.3
 #: Waiting for long teaches nothing new.
 _PATIENCE_SECONDS = 4.0
 _EVERYDAY_CROWD = {"standing": 1.5, "queueing": 0.7, "pausing": 0.3, "strolling": 1.0, "walking": 0.3, "running": 0.15}
@@ -48,9 +48,12 @@ _OBJECT_HEADINGS, _OBJECT_SPREAD = np.pi * np.array([1, 1, 0.5, -0.5, 0]), 0.3
 _STREAM, _OBJECT_STREAM = 5, 100
 
 
-def recorded_examples(site: Site, legs: int) -> tuple[Array, Array]:
-    """Rows (n, features) and their labels (n,), from at most this many legs."""
-    return _examples(site, legs, RECORDED_ROWS)
+def recorded_examples(site: Site, legs: int, hidden_traffic: int = 1) -> tuple[Array, Array]:
+    """Rows (n, features) and their labels (n,), from at most this many legs.
+
+    Blind corners are labelled as if they had `hidden_traffic` times the site's.
+    """
+    return _examples(site, legs, RECORDED_ROWS, hidden_traffic=hidden_traffic)
 
 
 def everyday_examples(site: Site, legs: int) -> tuple[Array, Array]:
@@ -98,7 +101,9 @@ def _object_site(site: Site) -> Site:
     return Site(world, tracks, Area.of(tracks), np.array([[0, _OBJECTS * _OBJECT_GAP]]), seed)
 
 
-def _examples(site: Site, legs: int, most: int, sensor: type[SensorModel] | None = None) -> tuple[Array, Array]:
+def _examples(
+    site: Site, legs: int, most: int, sensor: type[SensorModel] | None = None, hidden_traffic: int = 1
+) -> tuple[Array, Array]:
     """A label is the degree of harm that the row's primitive would do to its person."""
     world = dataclasses.replace(site.world, patience=min(site.world.patience, _PATIENCE_SECONDS))
     random = np.random.default_rng([*site.seed, _STREAM])
@@ -126,7 +131,8 @@ def _examples(site: Site, legs: int, most: int, sensor: type[SensorModel] | None
         degrees[(degrees == AT_FAULT).all(axis=1), BRAKING] = AT_FAULT - 1
         for draw in range(_PHANTOM_DRAWS if decides.any() else 1):
             if is_hidden.any():
-                degrees[is_hidden] = harms_by_phantom(view, random.choice(frames, len(view.legs)))[is_hidden]
+                moments = random.choice(frames, (hidden_traffic, len(view.legs)))
+                degrees[is_hidden] = np.max([harms_by_phantom(view, one)[is_hidden] for one in moments], axis=0)
             add(rows, decides if draw else decides | (random.random(len(shares)) < shares), degrees, seconds)
         actions = _cautious_actions(Rows(*(field[~is_hidden[rows.people]] for field in rows)), margins[view.legs])
         contrary = random.random(len(actions)) < _CONTRARY_SHARE
