@@ -43,6 +43,8 @@ _INDOORS, _RANGE_NOISE, _PRESENT_INDOORS = {"agent_radius": 0.25, "leg": 10}, 0.
 _UNKNOWN_TRAFFIC = {
     r"^(?=  made_up: )": "  hidden_traffic: 4           # blind corners are taken to be this many times as busy\n",
     r"^# risk: .*": "risk: {price: 0.02, span: 2}  # the range of tables; see docs/crowd.md",
+    r"(?<=as bad as )\d+": "150",
+    r"(?<=weights: \{at_fault: )\d+": "150",
     r"^name: .*": "name: A synthetic crowd indoors",
 }
 _MAP_NAME = "map"
