@@ -206,7 +206,7 @@ def worst_replays(run: Run, policy: RolloutPolicy) -> list[Replay]:
     is_shown = ~sudden | (contacts.impacts == contacts.impacts[sudden].max(initial=0))
     replays: dict[int, Replay] = {}
     for contact in np.argsort(-contacts.impacts, kind="stable"):
-        leg, person, time, impact, _ = (field[contact].item() for field in contacts)
+        leg, person, time, impact, *_ = (field[contact].item() for field in contacts)
         if is_shown[contact] and impact > AT_FAULT_SPEED and person not in replays and len(replays) < _SHOWN:
             replays[person] = Replay(int(hardest[leg]), time, impact, _moments(looks, leg, person, time))
     return list(replays.values())
