@@ -41,7 +41,7 @@ def folder(tmp_path_factory):
 
 def fronts_in(folder):
     setups = json.loads((folder / "out" / "setups.json").read_text())["setups"]
-    return {name: Front.unpack(setup["front"]) for name, setup in setups.items()}
+    return {name: Front.unpack(setup["front"]) for name, setup in setups.items() if setup}
 
 
 def driven(folder, policy):
@@ -54,9 +54,9 @@ def driven(folder, policy):
 def test_each_setup_s_front_covers_those_of_its_subsets(folder):
     fronts, both = fronts_in(folder), "confidence+gloro"
     for smaller, larger in (("none", "confidence"), ("none", "gloro"), ("confidence", both), ("gloro", both)):
-        for point in fronts[smaller].values:
+        for point in fronts[smaller].values if smaller in fronts else ():  # none may meet the constraints
             assert (fronts[larger].values <= point * (1 + 1e-9)).all(axis=1).any(), (smaller, larger, point)
-    assert len(fronts[both]) >= 10 and len(fronts[both]) > len(fronts["none"])
+    assert len(fronts[both]) >= 10 and len(fronts[both]) > len(fronts["confidence"])
 
 
 def test_storm_confirms_a_point_and_that_it_neither_strands_nor_creeps(folder):
