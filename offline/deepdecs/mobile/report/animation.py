@@ -9,7 +9,6 @@ from deepdecs.mobile.rollouts import Run, drive
 from deepdecs.report.animation import FRAME_SECONDS, Animator, Frame
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.control.policy import Situation
 from deepdecs_ros.mobile.tracks import Area
 from deepdecs_ros.mobile.walls import Walls
 from deepdecs_ros.mobile.world import World
@@ -50,8 +49,9 @@ def animate(bundle: Bundle, *, seed: int) -> bytes:
         ahead = world.stopping_distance * at["speed"] / world.speed  # roughly what it would need to stop in
         present = np.flatnonzero((tracks.first <= time) & (time <= tracks.last)).tolist()
         trails = [np.interp(time - np.linspace(0, _TRAIL_SECONDS, 8), *tracks.path(person)) for person in present]
-        situation = Situation((), (), at["predicted"], outcome_values(at["outcome"], bundle.policy.grades))
-        caption = bundle.policy.describe_situation(situation)
+        grades = zip(bundle.policy.verifiers, outcome_values(at["outcome"], bundle.policy.grades), strict=True)
+        seen = [f"{bundle.policy.classes[at['predicted']]} predicted", *(one.describe(grade) for one, grade in grades)]
+        caption = ", ".join(seen)
         in_contact = any(abs(trail[0] - position) < world.reach for trail in trails)
         return Frame(position, at["direction"], at["target"], ahead, at["share"], trails, caption, in_contact)
 
