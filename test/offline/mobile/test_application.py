@@ -129,4 +129,4 @@ def test_validating_a_bundle_gives_the_exported_results(write):
 
 def test_a_bundle_of_the_papers_world_takes_no_tracks(write):
     result = deepdecs("validate", ROBOT_BUNDLE, "--tracks", write("t.csv", tracks_csv(wanderers(0))))
-    assert (result.code, "paper's world, not a crowd" in result.err) == (2, True)
+    assert (result.code, "is not for a crowd" in result.err) == (2, True)
