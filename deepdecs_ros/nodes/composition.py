@@ -92,13 +92,15 @@ class Composition:
 
     def add_decision_chain(self, bundle: Path, seed: int, **timeouts: float) -> ControllerNode:
         """From observation to decision, on simulated time."""
+        # One thread runs them all in turn, so wall-clock lateness says nothing here.
+        relaxed: dict[str, Any] = {"verdict_timeout": _TIMEOUT_SECONDS, **timeouts}
+        # Nodes are served in this order. The controller must have the clock and the state before a report calls it.
+        controller = self.add(ControllerNode, bundle=str(bundle), seed=seed, use_sim_time=True, **relaxed)
         # A replay repeats an input until it is heard.
         perception = self.add(PerceptionNode, bundle=str(bundle), camera_timeout=0.0)
         for verifier in perception.load_bundle().policy.verifiers:
             self.add(VerifierNode, f"{verifier.name}_verifier", bundle=str(bundle), verifier=verifier.name)
-        # One thread runs them all in turn, so wall-clock lateness says nothing here.
-        relaxed: dict[str, Any] = {"verdict_timeout": _TIMEOUT_SECONDS, **timeouts}
-        return self.add(ControllerNode, bundle=str(bundle), seed=seed, use_sim_time=True, **relaxed)
+        return controller
 
     def add_robot_nodes(self, bundle: Path, seed: int, *, gate: bool = True, min_range: float = -1.0) -> None:
         """From odometry, people and `cmd_vel_in` to `cmd_vel`, on simulated time."""
@@ -118,8 +120,8 @@ def simulate(bundle: Path, *, legs: int, seed: int, advance: Callable[[int], Non
     """Drive `legs` legs of the paper's world in lock-step through the nodes."""
     with Composition() as composition:
         simulation = composition.add(SimulationNode, bundle=str(bundle), legs=legs, seed=seed)
-        composition.add(FeatureNode)
         composition.add_decision_chain(bundle, seed + 1)
+        composition.add(FeatureNode)
         shown = 0
         for done in _spin(composition, simulation, bundle):
             advance(done - shown)
