@@ -26,7 +26,7 @@ class Planner:
     def __init__(self, points: Array, speed: float, world: World, random: np.random.Generator) -> None:
         sides = np.diff(points)
         self._points, self._random, self._speed, self._latency = points.tolist(), random, speed, world.latency
-        self._frame_seconds, self._jitter = world.frame_seconds, _JITTER if world.walls else 0.0
+        self._frame_seconds, self._is_indoors = world.frame_seconds, bool(world.walls)
         self._marks = np.concatenate([[0], np.cumsum(np.abs(sides))])
         self._middles, self._headings = (self._marks[:-1] + self._marks[1:]) / 2, np.unwrap(np.angle(sides))
         self.length = float(self._marks[-1])
@@ -62,11 +62,13 @@ class Planner:
         correction = -2 * (offset_then / lookahead + heading_then) / lookahead
         self._in_transit.append(correction)
         curvature = (last - first) / stretch + correction
-        if self._jitter:
-            curvature += self._random.normal(0, self._jitter) / self._speed
+        if self._is_indoors:
+            curvature += self._random.normal(0, _JITTER) / self._speed
         # It may still be speeding up, so it brakes as if it were at the profile's speed already.
         braking_from = self.progress + np.interp(self.progress, self._marks, self._speeds) * self._latency
         wanted = float(np.interp([acts_from, braking_from], self._marks, self._speeds).min())
+        if self._is_indoors:  # a correction after a tight bend is a bend too
+            wanted = min(wanted, float(_MAX_TURN_RATE / max(abs(curvature), _MIN_CURVATURE)))
         return wanted, float(wanted * curvature) if abs(curvature) > _MIN_CURVATURE else 0.0
 
     def _speed_profile(self, world: World) -> Array:
