@@ -106,7 +106,7 @@ def test_a_frame_is_observed_by_the_newest_of_the_commands_that_wait_with_it(pro
     robot, readings = Poses(np.array([0j]), np.array([1 + 0j])), Points(np.array([0]), np.array([person]))
     for topic in ("cmd_vel_in", "cmd_vel"):
         probe.deliver(f"/robot/{topic}", command(Twist, 0.0))
-    for frame, (asked, order) in enumerate([(1.0, 0.9), (0.6, 0.3), (0.8, 0.7)]):
+    for frame, (asked, order) in enumerate([(0.6, 0.3), (0.8, 0.7), (1.0, 0.9)]):
         stamp = start + frame * FRAME
         probe.deliver("/robot/odom", odometry(stamp)[1])
         # The node gets no turn between these and the frame, as on a computer that is behind.
