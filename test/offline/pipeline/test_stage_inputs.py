@@ -57,6 +57,7 @@ def test_each_key_in_turn_makes_the_right_stages_run_again():
     }
     assert len(rerun) > 100
     only_for_checks = {f"simulation.{key}" for key in ("legs", "journeys", "journey_legs", "validation_legs")}
+    only_for_checks.add("simulation.time_limit")
     only_for_checks |= {"duty.robots", "duty.hours", "duty.shifts"}
     assert {key for key, stages in rerun.items() if "select" not in stages} == only_for_checks
     assert all("report" in stages for stages in rerun.values())
