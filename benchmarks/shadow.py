@@ -27,9 +27,9 @@ from deepdecs.io.bags import open_bag
 from deepdecs.mobile.shadow.recording import RecordedDrive
 from deepdecs.mobile.shadow.results import longest_first
 from deepdecs.mobile.shadow.tally import approach_share
+from deepdecs_ros.mobile.commanded_arc import Command
 from deepdecs_ros.mobile.footprint import Footprint
 from deepdecs_ros.mobile.lidar.driver import Beams, no_return_of
-from deepdecs_ros.mobile.way_ahead import Command
 
 _ARI, _MOAMPANE = "warmup_project/bags/", "comprobo_warmup_project/bags/"
 _TURTLEBOT = "robot_localization/bags/macfirst_floor_take_2"

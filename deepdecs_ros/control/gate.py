@@ -13,11 +13,11 @@ import numpy as np
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Cause, Decision, Fault, Now
 from deepdecs_ros.control.status import State
+from deepdecs_ros.mobile.commanded_arc import BRIDGED, COVERED, SAME_LOOK, Command, Look
 from deepdecs_ros.mobile.free_space import BLIND_SPEED, FreeSpace, Hazard, Twists
 from deepdecs_ros.mobile.line_tracker import Memory
 from deepdecs_ros.mobile.scenes import Poses
 from deepdecs_ros.mobile.surroundings import Surroundings
-from deepdecs_ros.mobile.way_ahead import BRIDGED, COVERED, SAME_LOOK, Command, Look
 from deepdecs_ros.mobile.world import World
 
 ZERO = Command(0j, 0.0)
@@ -340,7 +340,7 @@ class Gate:
         return min(factor, max_turn_rate / max(abs(command.turn_rate), max_turn_rate))
 
     def _factor_judged(self, command: Command, decision: Decision) -> float:
-        """The least speed that the look may have judged, over the command's. `Way.ask` says why it can exceed 1."""
+        """The least speed that the look may have judged, over the command's. It can exceed 1: see `CommandedArc`."""
         if not (self._free_space and decision.look and command.drives):
             return 0.0
         return (decision.look.pace - SAME_LOOK.pace) * self._bundle_speed / command.speed

@@ -4,7 +4,7 @@ import enum
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from deepdecs_ros.mobile.way_ahead import Look
+from deepdecs_ros.mobile.commanded_arc import Look
 
 
 class Now(NamedTuple):

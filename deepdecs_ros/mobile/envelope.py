@@ -10,8 +10,8 @@ from collections import deque
 from itertools import pairwise
 from typing import NamedTuple
 
+from deepdecs_ros.mobile.commanded_arc import STILL_SPEED
 from deepdecs_ros.mobile.odometry import Motion
-from deepdecs_ros.mobile.way_ahead import STILL_SPEED
 from deepdecs_ros.mobile.world import Crowding, World
 
 _WINDOW_SECONDS, _LEAST_SECONDS = 3.0, 1.0

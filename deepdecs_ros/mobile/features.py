@@ -11,13 +11,13 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.blind_corners import GOES, is_phantom, with_phantoms
+from deepdecs_ros.mobile.commanded_arc import Command
 from deepdecs_ros.mobile.contacts import closing_speeds, gaps, headings_along
 from deepdecs_ros.mobile.free_space import Hazard, View
 from deepdecs_ros.mobile.motion import VelocityState, motion_of
 from deepdecs_ros.mobile.primitives import could_meet, forecast, speed_levels, times_of
 from deepdecs_ros.mobile.scenes import Arcs, Poses, closest_approach
 from deepdecs_ros.mobile.tracker import Tracked, Tracker
-from deepdecs_ros.mobile.way_ahead import Command
 from deepdecs_ros.mobile.world import World
 
 #: These come twice: by the steady estimate of the person's motion, and by the recent one.

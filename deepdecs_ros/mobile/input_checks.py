@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from deepdecs_ros.arrays import Array
+from deepdecs_ros.mobile.commanded_arc import Command
 from deepdecs_ros.mobile.lidar.scan import Scans
 from deepdecs_ros.mobile.odometry import MAX_GAP_SECONDS, Motion
 from deepdecs_ros.mobile.tracker import SENSOR_SHIFT, Tracked
-from deepdecs_ros.mobile.way_ahead import Command
 from deepdecs_ros.mobile.world import Sensor, World
 
 #: Metres within which two coordinates are one, and within which a walk is straight and even.

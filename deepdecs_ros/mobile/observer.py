@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.braking_check import BrakingCheck
+from deepdecs_ros.mobile.commanded_arc import Command, CommandedArc
 from deepdecs_ros.mobile.envelope import Envelope
 from deepdecs_ros.mobile.features import FeatureExtractor, Observed
 from deepdecs_ros.mobile.fusion import FusedTracker
@@ -18,7 +19,6 @@ from deepdecs_ros.mobile.line_tracker import Frame, People
 from deepdecs_ros.mobile.odometry import Speedometer
 from deepdecs_ros.mobile.surroundings import Surroundings
 from deepdecs_ros.mobile.tracker import Tracked
-from deepdecs_ros.mobile.way_ahead import Command, Way
 from deepdecs_ros.mobile.world import Crowding, World
 
 #: An older output of the gate says nothing of what the wheels are about to do.
@@ -69,10 +69,10 @@ class Observation(NamedTuple):
 
 
 class Observer:
-    """`way` must be told the planner's commands, and `on_output` the gate's."""
+    """`arc` must be told the planner's commands, and `on_output` the gate's."""
 
-    def __init__(self, world: World, way: Way) -> None:
-        self._world, self._way = world, way
+    def __init__(self, world: World, arc: CommandedArc) -> None:
+        self._world, self._arc = world, arc
         self._trackers = FusedTracker(world)
         self._features = FeatureExtractor(world, self._trackers)
         self._speedometer = Speedometer()
@@ -82,7 +82,7 @@ class Observer:
     def on_output(self, command: Command, now: int) -> None:
         """Commands that are under way decide where the robot will be."""
         self._output = (now, command)
-        self._way.on_output(command)
+        self._arc.on_output(command)
 
     def forget(self, sensor: str) -> None:
         self._trackers.forget(sensor)
@@ -98,11 +98,11 @@ class Observer:
         if due.is_first:
             self._features = FeatureExtractor(self._world, self._trackers)
         robot = self._speedometer.with_twist(placed.robot._replace(stamp=due.stamp))
-        self._way.look(robot.heading, now)
+        self._arc.look(robot.heading, now)
         output = self._output_at(max(now, due.stamp))
         sent, views = output.velocity if output else None, self._trackers.views(due)
         seen = self._features.observe(
-            due.seconds, due.robot, robot.velocity, due.readings, self._way.command, sent, views
+            due.seconds, due.robot, robot.velocity, due.readings, self._arc.command, sent, views
         )
         people = seen.people.only((seen.people.missed == 0) & ~seen.people.is_object)
         scan = due.readings.ranges[0] if isinstance(due.readings, Scans) else None
@@ -110,7 +110,7 @@ class Observer:
         if fault := self._stall.fault(robot, output, people, scan) or turned:
             raise InputError(fault)
         surroundings = Surroundings(robot, self._trackers.survey(due, seen.people), seen.hazard)
-        return Observation(seen, surroundings, self._way.name)
+        return Observation(seen, surroundings, self._arc.name)
 
     def _output_at(self, now: int) -> Command | None:
         return self._output[1] if self._output and abs(now - self._output[0]) <= _OUTPUT_NANOSECONDS else None

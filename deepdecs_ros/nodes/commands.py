@@ -5,7 +5,7 @@ from typing import Any
 
 from geometry_msgs.msg import Twist, TwistStamped
 
-from deepdecs_ros.mobile.way_ahead import Command
+from deepdecs_ros.mobile.commanded_arc import Command
 from deepdecs_ros.nodes.base import SENSOR, ManagedNode
 from deepdecs_ros.nodes.executor import take_waiting
 

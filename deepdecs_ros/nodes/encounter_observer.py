@@ -76,7 +76,7 @@ class EncounterObserver(BaseObserver):
             return
         robot = sight.robot
         direction = self._observe(robot, robot.stamp, lambda way: nearest_encounter(robot, sight.people, way), _TRACKED)
-        self.show(robot.stamp, sight.people, self.straight_way(robot, cmath.rect(1.0, direction)))
+        self.show(robot.stamp, sight.people, self.straight_arc(robot, cmath.rect(1.0, direction)))
 
     def _observe(self, robot: Motion, stamp: int, features: Callable[[float], Array], caveat: str = "") -> float:
         """`features` takes the leg's direction, which is also returned."""
@@ -110,5 +110,5 @@ class EncounterObserver(BaseObserver):
             self._has_goal = legs.goal is not None
         if self._has_goal:
             return direction, f"leg_{legs.number}"
-        commanded = self.way.look(robot.heading, self.node.now())
-        return cmath.phase(commanded), f"leg_{legs.number}/{self.way.name}"
+        commanded = self.arc.look(robot.heading, self.node.now())
+        return cmath.phase(commanded), f"leg_{legs.number}/{self.arc.name}"

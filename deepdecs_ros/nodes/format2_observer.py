@@ -26,7 +26,7 @@ class Format2Observer(SiteObserver):
         self._lookouts = Lookouts(self.world)
         self._mounting = MountingCheck(self.world)
         # Of the newest frame. If that frame comes again, it must give the same observation.
-        self._direction, self._way_name = 1 + 0j, self.way.name
+        self._direction, self._arc_name = 1 + 0j, self.arc.name
 
     def forget(self, sensor: str) -> None:
         self._lookouts.forget(sensor)
@@ -39,20 +39,20 @@ class Format2Observer(SiteObserver):
         if not is_repeated:
             if fault := self._mounting.fault(robot, sight.frame.ids, sight.frame.positions):
                 raise InputError(fault)
-            self._direction = self.way.look(robot.heading, now)
-            self._way_name = self.way.name
+            self._direction = self.arc.look(robot.heading, now)
+            self._arc_name = self.arc.name
         rows = features.observation(self.world, sight.people, robot.position, self._direction)
-        self.publish(rows, robot.stamp, self._way_name)
+        self.publish(rows, robot.stamp, self._arc_name)
         if is_repeated:
             return
 
         # The decision is on its way, and the rest is in no hurry.
         wanted, count = self.is_wanted(now), len(sight.people.ids)
         self.truth.observe(RememberedLook(robot.stamp, robot.position, self._direction, wanted, sight.frame, count))
-        if self.way.is_wanted(now):
+        if self.arc.is_wanted(now):
             self.name_who_is_in_the_way(robot.stamp, self._nearest_to_the_way(sight))
         self.review(placed._replace(robot=robot), sight.people)
-        self.show(robot.stamp, sight.people, self.straight_way(robot, self._direction))
+        self.show(robot.stamp, sight.people, self.straight_arc(robot, self._direction))
 
     def _nearest_to_the_way(self, sight: Sight) -> complex | None:
         world, people = self.world, sight.people

@@ -19,8 +19,8 @@ from deepdecs_ros.control.gate import ZERO, Gate, Limits
 from deepdecs_ros.control.records import Cause, Fault
 from deepdecs_ros.control.status import GateStatus, Place, Progress, State
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.mobile.commanded_arc import Command
 from deepdecs_ros.mobile.free_space import Hazard
-from deepdecs_ros.mobile.way_ahead import Command
 from deepdecs_ros.nodes import messages, view
 from deepdecs_ros.nodes.base import BUNDLE, RELIABLE, SENSOR, ManagedNode, Setting
 from deepdecs_ros.nodes.process import run

@@ -21,10 +21,10 @@ from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.records import FAULT_MARK, PERCEPTION, Basis, Cause, Decision, Report
 from deepdecs_ros.control.status import GateStatus, Place, State
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.mobile.commanded_arc import Command, Look
 from deepdecs_ros.mobile.free_space import Hazard
 from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.mobile.surroundings import Surroundings
-from deepdecs_ros.mobile.way_ahead import Command, Look
 from deepdecs_ros.perception.images import CameraFrame, compressed_frame, raw_frame
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR

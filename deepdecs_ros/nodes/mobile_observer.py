@@ -8,6 +8,7 @@ from nav_msgs.msg import Odometry
 from sensor_msgs.msg import Image
 
 from deepdecs_ros.bundle.contents import Bundle
+from deepdecs_ros.mobile.commanded_arc import Command
 from deepdecs_ros.mobile.features import WIDTH
 from deepdecs_ros.mobile.intake import Placed
 from deepdecs_ros.mobile.labels import Labeller, PrimitiveLabeller
@@ -15,7 +16,6 @@ from deepdecs_ros.mobile.line_tracker import People
 from deepdecs_ros.mobile.observer import Observation, Observer, StudyChecks
 from deepdecs_ros.mobile.sources.detectors import ObstacleSource
 from deepdecs_ros.mobile.tracker import Tracked
-from deepdecs_ros.mobile.way_ahead import Command
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import ManagedNode
 from deepdecs_ros.nodes.commands import CommandListener
@@ -51,14 +51,14 @@ class SiteObserver(BaseObserver):
 
     def is_wanted(self, now: int) -> bool:
         """Whether the robot is asked to drive. Where nobody publishes commands, it is taken to be."""
-        return self.way.is_wanted(now) or not self.commands.has_publisher
+        return self.arc.is_wanted(now) or not self.commands.has_publisher
 
     def breaches(self) -> list[str]:
         return [*self.checks.breaches(), *(breach for source in self.people.sources for breach in source.breaches())]
 
     def review(self, placed: Placed, people: People | Tracked) -> None:
         """Report on the node's health."""
-        self.checks.add(placed, people, self.way.command)
+        self.checks.add(placed, people, self.arc.command)
         outside = self.envelope_warning(self.breaches, placed.robot.stamp)
         left_out = ", ".join(sorted(self.people.selection.left_out))
         all_well = f"people tracked: {len(people.ids)}" + (f"; classes left out: {left_out}" if left_out else "")
@@ -83,7 +83,7 @@ class MobileObserver(SiteObserver):
 
     def __init__(self, node: ManagedNode, frames: LiveFrames, bundle: Bundle) -> None:
         super().__init__(node, frames, bundle)
-        self._observer = Observer(self.world, self.way)
+        self._observer = Observer(self.world, self.arc)
         self._free_space = node.advertise(Image, "free_space")
         self._outputs = CommandListener(node, "cmd_vel", self._on_output)
         self._newest: Observation | None = None
@@ -118,7 +118,7 @@ class MobileObserver(SiteObserver):
         # The decision is on its way, and the rest is in no hurry.
         seen, surroundings = observation.seen, observation.surroundings
         self.truth.observe(observation.look(self.is_wanted(now)))
-        if self.way.is_wanted(now):
+        if self.arc.is_wanted(now):
             self.name_who_is_in_the_way(observation.stamp, seen.in_the_way)
         self.review(placed._replace(robot=surroundings.robot), observation.people)
         self.show(observation.stamp, seen.people, seen.arcs, surroundings, seen.phantoms)

@@ -12,13 +12,13 @@ from visualization_msgs.msg import MarkerArray
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.records import FAULT_MARK
+from deepdecs_ros.mobile.commanded_arc import CommandedArc
 from deepdecs_ros.mobile.intake import Placed
 from deepdecs_ros.mobile.line_tracker import People
 from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.mobile.scenes import Arcs
 from deepdecs_ros.mobile.surroundings import Surroundings
 from deepdecs_ros.mobile.tracker import Tracked
-from deepdecs_ros.mobile.way_ahead import Way
 from deepdecs_ros.mobile.world import World
 from deepdecs_ros.nodes import messages, view
 from deepdecs_ros.nodes.base import SENSOR, ManagedNode
@@ -44,8 +44,8 @@ class BaseObserver:
         self._view = node.advertise(MarkerArray, "view")
         node.listen(Odometry, "odom", self.on_odometry, SENSOR)
         self.people = PeopleListener(node, frames, world, self)
-        self.way = Way(world)
-        self.commands = CommandListener(node, "cmd_vel_in", self.way.ask)
+        self.arc = CommandedArc(world)
+        self.commands = CommandListener(node, "cmd_vel_in", self.arc.ask)
         node.every(_SILENCE_SECONDS, self._check_silence)
 
     def on_odometry(self, message: Odometry) -> None:
@@ -88,15 +88,15 @@ class BaseObserver:
         self,
         stamp: int,
         people: People | Tracked,
-        way: Arcs,
+        arcs: Arcs,
         around: Surroundings | None = None,
         phantoms: Array | None = None,
     ) -> None:
         """For RViz, if it is listening."""
         if self._view.get_subscription_count():
-            self._view.publish(view.scene(stamp, people, way, self.world, self.frames.fixed, around, phantoms))
+            self._view.publish(view.scene(stamp, people, arcs, self.world, self.frames.fixed, around, phantoms))
 
-    def straight_way(self, robot: Motion, direction: complex) -> Arcs:
+    def straight_arc(self, robot: Motion, direction: complex) -> Arcs:
         """At the world's speed. `direction` is a unit vector in the fixed frame."""
         return Arcs(*(np.array([one]) for one in (robot.position, direction, 0.0, self.world.speed, 1 + 0j)))
 

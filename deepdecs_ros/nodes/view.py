@@ -1,4 +1,4 @@
-"""What RViz shows on `view`: the people and the way from the features node, and a caption from the gate."""
+"""What RViz shows on `view`: the people and the arc from the features node, and a caption from the gate."""
 
 from itertools import pairwise
 
@@ -38,7 +38,7 @@ def scene(
     around: Surroundings | None = None,
     phantoms: Array | None = None,
 ) -> MarkerArray:
-    """Each tracked person, where they are set to be by the horizon, and the way that the robot would drive by then."""
+    """Each tracked person, where they are set to be by the horizon, and the arc that the robot would drive by then."""
     header = messages.header(stamp, frame)
     ends = people.positions + people.velocities * world.horizon
     paths = [end for pair in zip(people.positions.tolist(), ends.tolist(), strict=True) for end in pair]

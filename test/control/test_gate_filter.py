@@ -9,11 +9,11 @@ from deepdecs_ros.control.gate import ZERO, Gate, Limits, Ramp
 from deepdecs_ros.control.policy import Action
 from deepdecs_ros.control.records import Basis, Cause, Decision, Now
 from deepdecs_ros.control.status import State
+from deepdecs_ros.mobile.commanded_arc import Command, CommandedArc, Look
 from deepdecs_ros.mobile.free_space import Hazard, detector_survey
 from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.mobile.scenes import Points, Poses
 from deepdecs_ros.mobile.surroundings import Surroundings
-from deepdecs_ros.mobile.way_ahead import Command, Look, Way
 from support import ROBOT_BUNDLE
 from support.braking_bundle import WORLD as BRAKING
 from support.braking_bundle import braking_bundle
@@ -126,13 +126,13 @@ def test_a_go_for_a_creep_is_not_honoured_at_full_speed(rig):
 
 def test_a_planner_that_steers_smoothly_is_hardly_slowed(rig):
     """Each look is of the command before, as on a robot. It swerves at up to 3 rad/s², the limit of Nav2's smoother."""
-    way, factors = Way(WORLD), []
+    arc, factors = CommandedArc(WORLD), []
     for step in range(200):
         command = Command(0.6 + 0.4 * math.sin(step / 5) + 0j, math.sin(0.3 * step))
         factors.append(rig.sent(command).speed / command.speed)
-        way.ask(command, rig.stamp)
-        way.look(0.0, rig.stamp)
-        rig.decide(look=way.name)
+        arc.ask(command, rig.stamp)
+        arc.look(0.0, rig.stamp)
+        rig.decide(look=arc.name)
     assert min(factors) > 0.75 and np.mean(factors) > 0.97
 
 
@@ -187,13 +187,13 @@ def test_the_state_is_not_passing_while_much_of_the_command_is_held_back(rig):
 
 
 def test_a_planner_that_follows_the_robots_speed_is_slowed_once_and_not_again_and_again(rig):
-    way, speed = Way(WORLD), 1.0
+    arc, speed = CommandedArc(WORLD), 1.0
 
     def step(action, most=1.0):
         command = Command(complex(min(speed + 0.1, most)), 0.0)
-        way.ask(command, rig.stamp)
-        way.look(0.0, rig.stamp)
-        way.on_output(sent := rig.decide(action=action, look=way.name).sent(command))
+        arc.ask(command, rig.stamp)
+        arc.look(0.0, rig.stamp)
+        arc.on_output(sent := rig.decide(action=action, look=arc.name).sent(command))
         return sent.speed
 
     for _ in range(20):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from deepdecs.mobile.sensor_models import Discs, cast
+from deepdecs_ros.mobile.commanded_arc import Command
 from deepdecs_ros.mobile.features import FeatureExtractor
 from deepdecs_ros.mobile.free_space import Hazard
 from deepdecs_ros.mobile.lidar.survey import Surveyor
@@ -11,7 +12,6 @@ from deepdecs_ros.mobile.lidar.tracker import ScanTracker
 from deepdecs_ros.mobile.primitives import FIRST_ACTIONS, GO
 from deepdecs_ros.mobile.scenes import Poses
 from deepdecs_ros.mobile.walls import Walls
-from deepdecs_ros.mobile.way_ahead import Command
 from deepdecs_ros.mobile.world import Sensor
 from support.braking_bundle import WORLD
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.mobile.commanded_arc import Command, CommandedArc
 from deepdecs_ros.mobile.input_checks import OdometryChecks, SectorCheck
 from deepdecs_ros.mobile.intake import Placed
 from deepdecs_ros.mobile.observer import Observer
@@ -14,7 +15,6 @@ from deepdecs_ros.mobile.odometry import Motion, Pose
 from deepdecs_ros.mobile.sources.base import Detections
 from deepdecs_ros.mobile.sources.detectors import PoseSource
 from deepdecs_ros.mobile.sources.scans import ScanSource
-from deepdecs_ros.mobile.way_ahead import Command, Way
 from deepdecs_ros.mobile.world import Sensor
 from support.braking_bundle import WORLD
 from support.scans import ROOM, MadeUpLidar
@@ -67,7 +67,7 @@ class Robot:
     def __init__(self, speed=1.0, *, is_turned=False, scan=None, yaw=0.0):
         sensor = Sensor(noise=0.01 if scan else 0.04, scan=scan)
         self.world = dataclasses.replace(WORLD, speed=speed, sensor=sensor)
-        self.observer, self.sign = Observer(self.world, Way(self.world)), -1 if is_turned else 1
+        self.observer, self.sign = Observer(self.world, CommandedArc(self.world)), -1 if is_turned else 1
         self.source = ScanSource(self.world, "") if scan else PoseSource()
         self.random, self.lidar = np.random.default_rng(0), MadeUpLidar(360)
         self.frame, self.x, self.speed, self.orders = 0, 0.0, 0.0, [0.0, 0.0]

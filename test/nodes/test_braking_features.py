@@ -7,11 +7,11 @@ from geometry_msgs.msg import PointStamped, Twist, TwistStamped
 from std_msgs.msg import Bool
 from visualization_msgs.msg import MarkerArray
 
+from deepdecs_ros.mobile.commanded_arc import Command
 from deepdecs_ros.mobile.features import FeatureExtractor
 from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.mobile.scenes import Points, Poses
 from deepdecs_ros.mobile.tracker import DetectionTracker
-from deepdecs_ros.mobile.way_ahead import Command
 from deepdecs_ros.monitors.messages import read_label
 from deepdecs_ros.nodes import messages
 from support.braking_bundle import WORLD, braking_bundle

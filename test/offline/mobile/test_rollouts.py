@@ -4,13 +4,13 @@ import pytest
 from deepdecs.mobile.ground_truth import harms_by_look, harms_by_person
 from deepdecs.mobile.rollouts import Choice, drive, ungated
 from deepdecs.mobile.study import WorldConfig
+from deepdecs_ros.mobile.commanded_arc import Command
 from deepdecs_ros.mobile.features import FeatureExtractor, feature_rows
 from deepdecs_ros.mobile.labels import HARMS, least_harms, true_classes
 from deepdecs_ros.mobile.primitives import GO, SLOW, STOP, shares_of
 from deepdecs_ros.mobile.scenes import Points, Poses
 from deepdecs_ros.mobile.tracker import DetectionTracker
 from deepdecs_ros.mobile.tracks import Area, Tracks
-from deepdecs_ros.mobile.way_ahead import Command
 from deepdecs_ros.sim.csv_files import read_clean_tracks
 from deepdecs_ros.sim.site import Site
 from support.one_leg import ROBOT, WORLD, one_leg

@@ -9,8 +9,8 @@ import pytest
 
 from deepdecs import InputError, TrackOptions, shadow
 from deepdecs.mobile.shadow.tally import approach_share
+from deepdecs_ros.mobile.commanded_arc import Command
 from deepdecs_ros.mobile.footprint import Footprint
-from deepdecs_ros.mobile.way_ahead import Command
 from deepdecs_ros.mobile.world import Sensor
 from support import ROBOT_BUNDLE, browser
 from support.braking_bundle import WORLD, braking_bundle

@@ -10,11 +10,11 @@ from deepdecs_ros.control.gate import Gate, Limits, Output
 from deepdecs_ros.control.records import PERCEPTION, Decision, Now, Report
 from deepdecs_ros.control.supervisor import Supervisor
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.mobile.commanded_arc import Command, CommandedArc, Look
 from deepdecs_ros.mobile.intake import Intake, Placed, Sender
 from deepdecs_ros.mobile.observer import Observation, Observer, StudyChecks
 from deepdecs_ros.mobile.odometry import Motion, Speedometer
 from deepdecs_ros.mobile.sources.base import nanoseconds
-from deepdecs_ros.mobile.way_ahead import Command, Look, Way
 
 _SECOND = 1_000_000_000
 #: The controller's heartbeat, by which the gate notices silence.
@@ -31,8 +31,8 @@ class Replay:
     def __init__(self, bundle: Bundle, drive: RecordedDrive, limits: Limits, seed: int) -> None:
         assert bundle.world, "only a mobile robot's bundle is replayed"
         self._drive, self._bundle, world = drive, bundle, bundle.world
-        self._intake, self._way = Intake(world, drive.frames.locate, self), Way(world)
-        self._observer, self._checks = Observer(world, self._way), StudyChecks(world, bundle.crowding)
+        self._intake, self._arc = Intake(world, drive.frames.locate, self), CommandedArc(world)
+        self._observer, self._checks = Observer(world, self._arc), StudyChecks(world, bundle.crowding)
         self._perceiver = bundle.perceiver()
         self._supervisor = Supervisor(
             bundle.policy, bundle.id, seed=seed, data_timeout=0.0, verdict_timeout=0.2, period=world.frame_seconds
@@ -87,7 +87,7 @@ class Replay:
 
     def _on_command(self, command: Command, age: float = 0.0) -> None:
         self._commanded_at = self._now.ros
-        self._way.ask(command, self._now.ros)
+        self._arc.ask(command, self._now.ros)
         if command.is_finite:  # the wheels followed this one, and not the gate's
             self._checks.braking.on_order(command.speed, self._now.ros)
         output = self._gate.on_command(command, self._now, age)
@@ -113,7 +113,7 @@ class Replay:
         self._gate.on_surroundings(observation.surroundings)
         for report in self._perceive(observation):
             self._report(report)
-        self._checks.add(placed._replace(robot=observation.surroundings.robot), observation.people, self._way.command)
+        self._checks.add(placed._replace(robot=observation.surroundings.robot), observation.people, self._arc.command)
         if abs(self._stamp - self._checked_at) >= _SECOND:
             self._checked_at, sources = self._stamp, set(self._drive.sources.values())
             of_sources = [breach for source in sources for breach in source.breaches()]

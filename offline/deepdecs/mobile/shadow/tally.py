@@ -11,11 +11,11 @@ import numpy as np
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.gate import NOTICEABLE, RAMP, SPEED_LIMIT, STARTING, ZERO, Output
 from deepdecs_ros.control.status import State
+from deepdecs_ros.mobile.commanded_arc import Command
 from deepdecs_ros.mobile.footprint import Footprint
 from deepdecs_ros.mobile.intake import Placed
 from deepdecs_ros.mobile.observer import Observation
 from deepdecs_ros.mobile.odometry import Motion
-from deepdecs_ros.mobile.way_ahead import Command
 from deepdecs_ros.mobile.world import World
 
 #: The approach polygon of nav2_bringup's parameters: time_before_collision, simulation_time_step and min_points.

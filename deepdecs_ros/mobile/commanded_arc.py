@@ -1,7 +1,7 @@
-"""The way ahead: where the robot has been asked to drive, whether or not the gate lets it.
+"""The commanded arc: where the robot has been asked to drive, whether or not the gate lets it.
 
 A *bearing* is a direction in the robot's own frame, in radians: 0 is forwards, and π is backwards. Observations carry
-the name of their way, and so do the decisions drawn on them. A new name makes the controller look again, and the
+the name of their arc, and so do the decisions drawn on them. A new name makes the controller look again, and the
 `Look` in it tells the gate which commands a "go" covers. The name changes once the command has moved a little, and the
 gate allows a little more than that, so a planner that steers smoothly is covered at all times.
 """
@@ -117,7 +117,7 @@ class Look(NamedTuple):
         return math.copysign(max(abs(difference) - allowed, 0.0), difference)
 
 
-class Way:
+class CommandedArc:
     """Forwards until a command says otherwise. The bearing stays while the robot stands or turns on the spot."""
 
     def __init__(self, world: World) -> None:
@@ -156,7 +156,7 @@ class Way:
         # Slowing that down again would spiral to a crawl, so the speed that it wanted is the one to judge.
         if self._is_slowed and earlier and self._look.faces(command, SAME_LOOK):
             self._command = self._command.scaled(max(earlier.speed / self._asked_speed, 1.0))
-        # The network knows straight ways only. The nearest one to an arc is its chord, which turns half as far.
+        # The network knows straight lines only. The nearest one to an arc is its chord, which turns half as far.
         turn = self._command.turn_rate * self._world.horizon
         self._bend = max(-_WIDEST_CHORD, min(turn / 2, _WIDEST_CHORD))
 
@@ -169,7 +169,7 @@ class Way:
         return self._asked_at is not None and abs(now - self._asked_at) <= _COMMAND_NANOSECONDS
 
     def look(self, heading: float, now: int) -> complex:
-        """The way as a unit vector in the fixed frame. Call it for each observation, before `name` and `command`."""
+        """Its chord as a unit vector in the fixed frame. Call it for each observation, before `name` and `command`."""
         if self._named_heading is None or not self._has_spun:
             self._named_heading = heading
         elif _apart(heading, self._named_heading) > SAME_LOOK.bearing:
