@@ -34,8 +34,8 @@ def play(seconds, discs, *, robot=standing, odometry=None, walls=ROOM, lidar=Non
         beams = Beams.of(lidar.message(*robot(time), walls + things(time), discs(time)))
         place, heading = (odometry or robot)(time)
         pose = Pose.from_angles(place.real, place.imag, 0.2, np.pi * lidar.upside_down, 0, heading)
-        robot = Poses(np.array([place]), np.exp([1j * heading]))
-        tracker.update(0.1, robot, checked.scans(beams, pose, Motion(round(time * 1e9), place, heading)))
+        robots = Poses(np.array([place]), np.exp([1j * heading]))
+        tracker.update(0.1, robots, checked.scans(beams, pose, Motion(round(time * 1e9), place, heading)))
         tracked.append(tracker.tracked())
     return tracked
 
