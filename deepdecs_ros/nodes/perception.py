@@ -1,6 +1,5 @@
 """observation → prediction."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import ClassVar, TypeAlias
@@ -32,6 +31,13 @@ class PerceptionNode(ManagedNode):
             0.5, "Seconds of identical images that are a fault; 0: no image checks.", (0.0, 3600.0)
         ),
     }
+    _newest: ClassVar[tuple[Observation | None, str, tuple[Report, Array] | None]] = (None, "", None)
+
+    @classmethod
+    def prediction_of(cls, message: Observation, bundle: str) -> tuple[Report, Array] | None:
+        """What `predict` gave for this very message, which the bus hands to the verifiers next."""
+        newest, newest_bundle, prediction = cls._newest
+        return prediction if newest is message and newest_bundle == bundle else None
 
     def configure(self) -> None:
         self._bundle = self.load_bundle()
@@ -44,7 +50,8 @@ class PerceptionNode(ManagedNode):
         listen_to_observations(self, self._perceiver, self._on_observation)
 
     def _on_observation(self, message: Observation) -> None:
-        report, _ = predict(self._perceiver, self._bundle.id, message, self._camera)
+        report, inputs = predict(self._perceiver, self._bundle.id, message, self._camera)
+        PerceptionNode._newest = (message, self._bundle.id, (report, inputs))
         self._predictions.publish(report)
         self.report_health(report.fault)
 
@@ -98,7 +105,10 @@ def predict(
     if observers_bundle not in ("", bundle):
         fault = f"different bundles: features loaded {observers_bundle}, perception {bundle}"
         return Report("features", observers_bundle, stamp, fault, encounter, digest), np.zeros(0)
-    report = Report(PERCEPTION, bundle, stamp, "", encounter, digest, unobserved=messages.unobserved_in(encounter))
+    unobserved = messages.unobserved_in(encounter)
+    report = functools.partial(
+        Report, PERCEPTION, bundle, stamp, encounter=encounter, digest=digest, unobserved=unobserved
+    )
     try:
         frame = messages.frame_from(message)
         observation = perceiver.observation_in(frame)
@@ -106,13 +116,13 @@ def predict(
         if camera and is_picture:
             camera.check(frame.opaque, digest, stamp)
         if not observation.size:
-            return report, observation
+            return report(), observation
         inputs, logits = perceiver.infer(observation[None])
     except InputError as error:
-        return dataclasses.replace(report, fault=str(error)), np.zeros(0)
+        return report(fault=str(error)), np.zeros(0)
     predicted = int(perceiver.classify(logits)[0])
     state = perceiver.state_of(observation)
-    return dataclasses.replace(report, predicted=predicted, logits=tuple(logits[0].tolist()), state=state), inputs
+    return report(predicted=predicted, logits=tuple(logits[0].tolist()), state=state), inputs
 
 
 def main() -> int:

@@ -22,7 +22,7 @@ from deepdecs_ros.nodes.intra_process import IntraProcessBus
 from deepdecs_ros.nodes.perception import PerceptionNode
 from deepdecs_ros.nodes.process import run_together
 from deepdecs_ros.nodes.verifier import VerifierNode
-from deepdecs_ros.perception.verifiers import Verifier
+from deepdecs_ros.perception.verifiers import PositionGloRo, Verifier
 
 _OPTIONAL = ("drift_monitor", "guarantee_monitor", "features")
 #: A network in NumPy answers within a few milliseconds if its files have at most so many bytes, and so many inputs.
@@ -74,12 +74,15 @@ def _perceiving_nodes(bundle: Bundle, make: Callable[..., ManagedNode]) -> list[
     nodes = [make(PerceptionNode, is_slow=not is_quick)]
     for name, verifier in perceiver.verifiers.items():
         chosen = [Parameter("verifier", value=name)]
-        nodes.append(make(VerifierNode, f"{name}_verifier", is_slow=_may_be_slow(verifier), parameter_overrides=chosen))
+        is_slow = _may_be_slow(verifier, is_network_quick=is_quick)
+        nodes.append(make(VerifierNode, f"{name}_verifier", is_slow=is_slow, parameter_overrides=chosen))
     return nodes
 
 
-def _may_be_slow(verifier: Verifier) -> bool:
-    """Our own are quick if they read only the logits. Nothing is known of a user's."""
+def _may_be_slow(verifier: Verifier, *, is_network_quick: bool) -> bool:
+    """Our own are quick if they read only the logits, or the primitives' risks. Nothing is known of a user's."""
+    if type(verifier) is PositionGloRo:
+        return not is_network_quick
     return verifier.needs_input or not type(verifier).__module__.startswith("deepdecs_ros.")
 
 

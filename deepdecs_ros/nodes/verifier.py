@@ -1,6 +1,5 @@
 """prediction (or observation, for a verifier that needs the input) → verdict."""
 
-import dataclasses
 import functools
 from typing import ClassVar
 
@@ -12,7 +11,7 @@ from deepdecs_ros.control.records import Report
 from deepdecs_ros.errors import InputError, suggest
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import BUNDLE, ManagedNode, Setting
-from deepdecs_ros.nodes.perception import Observation, listen_to_observations, predict
+from deepdecs_ros.nodes.perception import Observation, PerceptionNode, listen_to_observations, predict
 from deepdecs_ros.nodes.process import run
 
 
@@ -40,7 +39,8 @@ class VerifierNode(ManagedNode):
             self.listen_to_records("prediction", read, lambda prediction: self._verify(prediction, np.zeros((1, 0))))
 
     def _on_observation(self, message: Observation) -> None:
-        self._verify(*predict(self._perceiver, self._bundle.id, message))
+        bundle = self._bundle.id
+        self._verify(*(PerceptionNode.prediction_of(message, bundle) or predict(self._perceiver, bundle, message)))
 
     def _verify(self, prediction: Report, inputs: Array) -> None:
         if prediction.fault:
@@ -54,8 +54,9 @@ class VerifierNode(ManagedNode):
                 grade = int(self._verifier.grade(inputs, np.array([prediction.logits]))[0])
             except Exception as error:  # a user's verifier may raise anything, and the node must recover
                 fault = str(error) or type(error).__name__
-        verdict = dataclasses.replace(
-            prediction, source=self._source, bundle=self._bundle.id, fault=fault, grade=grade, logits=(), state={}
+        observation = (prediction.encounter, prediction.digest, prediction.predicted)
+        verdict = Report(
+            self._source, self._bundle.id, prediction.stamp, fault, *observation, grade, (), prediction.unobserved
         )
         self._verdicts.publish(verdict)
         self.report_health(fault or self._verifier.caveat, messages.ERROR if fault else messages.WARN)
