@@ -22,7 +22,7 @@ class CommandListener:
         self._node, self._name, self._callback = node, topic, on_command
         self._subscription: Any = None
         #: Whether any node publishes commands at all.
-        self.has_publisher = False
+        self.has_publisher = self._was_heard = False
         node.every(_SEARCH_SECONDS, self._match_publishers)
         self._match_publishers()
 
@@ -37,6 +37,9 @@ class CommandListener:
             self._subscription = None
 
     def _match_publishers(self) -> None:
+        was_heard, self._was_heard = self._was_heard, False
+        if was_heard and self.has_publisher:  # asking the graph is slow, and the command has proved its publisher
+            return
         published = self._node.types_on(self._name)
         kinds = [kind for kind in (Twist, TwistStamped) if kind.__name__ in published]
         self.has_publisher = bool(kinds)
@@ -45,4 +48,5 @@ class CommandListener:
             self._subscription = self._node.create_subscription(kinds[0], self._name, self._on_command, SENSOR)
 
     def _on_command(self, message: Twist | TwistStamped) -> None:
+        self._was_heard = True
         self._callback(Command.of(message), self._node.now())

@@ -2,6 +2,7 @@
 
 import cmath
 from collections.abc import Callable
+from typing import Any
 
 from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Odometry
@@ -40,9 +41,9 @@ class EncounterObserver(BaseObserver):
         node.listen(Odometry, "obstacle/odom", self._on_obstacle, SENSOR)
         node.listen(PoseStamped, "goal_pose", self._on_goal, RELIABLE)
 
-    def on_odometry(self, message: Odometry) -> None:
+    def on_odometry(self, message: Odometry, info: dict[str, Any]) -> None:
         self._robot = message
-        super().on_odometry(message)
+        super().on_odometry(message, info)
         self._pair()
 
     def _on_obstacle(self, message: Odometry) -> None:

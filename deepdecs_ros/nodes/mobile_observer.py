@@ -1,7 +1,7 @@
 """The features node of a mobile robot: observations, their labels, and checks of the study's assumptions."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from geometry_msgs.msg import Point, PointStamped
 from nav_msgs.msg import Odometry
@@ -93,8 +93,8 @@ class MobileObserver(SiteObserver):
             self._observer.on_output(command, now)
             self.checks.braking.on_order(command.speed, now)
 
-    def on_odometry(self, message: Odometry) -> None:
-        super().on_odometry(message)
+    def on_odometry(self, message: Odometry, info: dict[str, Any]) -> None:
+        super().on_odometry(message, info)
         self.checks.braking.on_odometry(Command.of(message.twist.twist).speed, messages.stamp_of(message))
 
     def forget(self, sensor: str) -> None:

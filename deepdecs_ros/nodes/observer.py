@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from nav_msgs.msg import Odometry
@@ -48,8 +48,8 @@ class BaseObserver:
         self.commands = CommandListener(node, "cmd_vel_in", self.arc.ask)
         node.every(_SILENCE_SECONDS, self._check_silence)
 
-    def on_odometry(self, message: Odometry) -> None:
-        self.people.on_odometry(message)
+    def on_odometry(self, message: Odometry, info: dict[str, Any]) -> None:
+        self.people.on_odometry(message, info)
 
     def on_frame(self, placed: Placed) -> None:
         raise NotImplementedError

@@ -93,12 +93,27 @@ PEOPLE_SETTINGS = {
 }
 
 
+class _Senders:
+    """Of one topic. Counting its publishers is slow, and needless while one of them sends all messages in a row."""
+
+    def __init__(self, node: Node, topic: str) -> None:
+        self._node, self._topic, self._last = node, node.resolve_topic_name(topic), Sender()
+
+    def of(self, info: dict[str, Any]) -> Sender:
+        number, (publishers, last_number) = info.get("publication_sequence_number"), self._last
+        if publishers != 1 or last_number is None or number != last_number + 1:
+            publishers = self._node.count_publishers(self._topic)
+        self._last = Sender(publishers, number)
+        return self._last
+
+
 class PeopleListener:
     """Gives `recipient` each frame that can be used, and the cause of each that cannot. Pass it all odometry."""
 
     def __init__(self, node: ManagedNode, frames: LiveFrames, world: World, recipient: Recipient) -> None:
         self._node, self._frames, self._recipient = node, frames, recipient
-        self._odom_topic = node.resolve_topic_name("odom")
+        self._odom_senders = _Senders(node, "odom")
+        self._topics = {kind: node.resolve_topic_name(kind.TOPIC) for kind in (*SOURCES, ScanSource)}
         self.intake = Intake(world, frames.locate, recipient)
         self.selection = Selection(
             node.setting("classes").split(","), node.setting("min_score"), node.setting("min_range")
@@ -118,10 +133,10 @@ class PeopleListener:
         if message_class is None:
             return
         self.sources.append(source)
+        senders = _Senders(self._node, source.TOPIC)
 
         def on_message(message: Any, info: dict[str, Any]) -> None:
-            publishers = self._node.count_publishers(subscription.topic_name)
-            sender = Sender(publishers, info.get("publication_sequence_number"))
+            sender = senders.of(info)
             try:
                 detections = source.read(message)
             except InputError as error:
@@ -129,27 +144,26 @@ class PeopleListener:
             else:
                 self.intake.on_detections(source, detections, self._node.now(), sender)
 
-        subscription = self._node.listen(message_class, source.TOPIC, on_message, SENSOR)
+        self._node.listen(message_class, source.TOPIC, on_message, SENSOR)
 
     def wrong_sensor(self) -> str:
         """Says so if nothing publishes the kind of sensor that the bundle was made for, and the other kind is there."""
-        names = {kind: self._node.resolve_topic_name(kind.TOPIC) for kind in SOURCES}
-        scan = self._node.resolve_topic_name(ScanSource.TOPIC)
+        scan = self._topics[ScanSource]
         has_scans = self._node.count_publishers(scan) > 0
         if has_scans == self._is_lidar:
             return ""
-        detectors = ", ".join(sorted({name for name in names.values() if self._node.count_publishers(name)}))
+        detectors = ", ".join(sorted(filter(self._node.count_publishers, {self._topics[kind] for kind in SOURCES})))
         if self._is_lidar and detectors:
             return f"the bundle is for a lidar, but there are no scans on {scan}, only people on {detectors}"
         if has_scans and not detectors:
             return f"the bundle is for a people detector, but only {scan} is published; make one with `init --scan`"
         return ""
 
-    def on_odometry(self, message: Odometry) -> None:
+    def on_odometry(self, message: Odometry, info: dict[str, Any]) -> None:
         if fault := self._frames.take_names(message):
             self.intake.on_new_fixed_frame()
             self._recipient.on_fault(fault)
-        self.intake.on_odometry(Motion.of(message), self._node.count_publishers(self._odom_topic))
+        self.intake.on_odometry(Motion.of(message), self._odom_senders.of(info).publishers)
 
 
 def _installed(name: str) -> Any:
