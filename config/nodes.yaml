@@ -31,7 +31,7 @@
     stamped_input: false   # true where Nav2 has enable_stamped_cmd_vel, as on Kilted or a Jazzy TurtleBot 3
     stamped_output: false  # true for Jazzy's diff_drive_controller, which takes TwistStamped
     base_frame: base_link  # where RViz shows the caption
-    decision_timeout: 0.3  # the age at which a decision or a command is void; decisions come every 0.06 s
+    decision_timeout: 0.3  # the age at which a decision or a command is void; decisions are at most 0.12 s apart
     command_timeout: 0.5   # without a command, after which the gate sends zero
     max_speed: 0.0         # m/s, never above the bundle's; 0.0 takes the bundle's, or 2.0 if it has none
     max_turn_rate: 2.0     # rad/s

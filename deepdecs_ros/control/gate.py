@@ -279,6 +279,13 @@ class Gate:
         state = State.SLOWED if why.factor else State.WAITING
         return Output(command.scaled(lowest.factor), state, why.reason, None, why.hazard, why.place)
 
+    def seconds_to_timeout(self, now: Now) -> float:
+        """Until `update` would find the controller or the planner silent, if nothing comes meanwhile."""
+        lefts = [self._decided_at + self._decision_timeout - now.steady]
+        if self.command != ZERO:
+            lefts.append(self.limits.command_timeout - self._seconds_since_command(now))
+        return min((left for left in lefts if left >= 0), default=math.inf)
+
     def is_streaming(self, now: Now) -> bool:
         """Whether the last command is so recent that any drive still follows it."""
         return self._seconds_since_command(now) <= _DRIVE_TIMEOUT
@@ -314,9 +321,12 @@ class Gate:
             return Fault(Cause.MALFORMED, "the command holds NaN or infinity")
         return None
 
+    @property
+    def _decision_timeout(self) -> float:
+        return max(self.limits.decision_timeout, _IDLE_TIMEOUT if self.decision and self.decision.fault else 0)
+
     def _decision_fault(self, decision: Decision, now: Now) -> Fault | None:
-        timeout = self.limits.decision_timeout
-        if now.steady - self._decided_at > (max(timeout, _IDLE_TIMEOUT) if decision.fault else timeout):
+        if now.steady - self._decided_at > self._decision_timeout:
             return Fault(Cause.SILENT_NODE, "the controller is late or dead")
         if decision.fault:
             return Fault(decision.cause or Cause.OTHER, decision.fault)

@@ -69,6 +69,11 @@ class Joiner:
         # If all did answer, the last of them was too late.
         return missing or list(heard)[-1:]
 
+    @property
+    def deadline(self) -> float:
+        """When the oldest observation will have waited too long."""
+        return next(iter(self._pending.values())).opened + self._timeout if self._pending else math.inf
+
     def reset(self) -> None:
         """Start afresh, after a jump back in time."""
         self._pending.clear()
@@ -157,6 +162,13 @@ class Supervisor:
         is_silent = self._heard_at == math.inf or now.steady - self._heard_at > self._timeout
         return bool(self._fault) and is_silent and not len(self.joiner)
 
+    def seconds_to_timeout(self, now: Now) -> float:
+        """Until `tick` would find a source late or silent, if nothing comes meanwhile."""
+        silences = [heard_at + self._timeout for _, heard_at in self._alarms.values()]
+        silences.append((self._heard_at if self._fault else self._joined_at) + self._silence_timeout)
+        # A silence that has run out is in force already, or waits behind the fault that is.
+        return min([self.joiner.deadline, *(one for one in silences if one >= now.steady)]) - now.steady
+
     def reset_memory(self) -> None:
         """Set c as the model starts, for a new episode."""
         self._memory = tuple(self._policy.initial_memory.values())
@@ -164,10 +176,12 @@ class Supervisor:
     def on_state(self, values: Mapping[str, float], stamp: int, now: Now) -> None:
         self._state = _State(values, stamp, now.steady)
 
-    def on_alarm(self, monitor: str, alarm: str, now: Now) -> None:
-        """A monitor's heartbeat, with an empty `alarm` while all is well."""
-        if monitor in self._alarms:
-            self._alarms[monitor] = (alarm, now.steady)
+    def on_alarm(self, monitor: str, alarm: str, now: Now) -> Decision | None:
+        """A monitor's heartbeat, with an empty `alarm` while all is well. Gives the decision if the alarm is new."""
+        if monitor not in self._alarms:
+            return None
+        (earlier, _), self._alarms[monitor] = self._alarms[monitor], (alarm, now.steady)
+        return self.tick(now) if alarm and not earlier else None
 
     def on_report(self, report: Report, now: Now) -> Decision | None:
         """The decision to publish at once, if the report completes an observation or shows a fault."""

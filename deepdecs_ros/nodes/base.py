@@ -21,22 +21,32 @@ from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.control.records import Now
 from deepdecs_ros.errors import DeepDecsError, InputError
 from deepdecs_ros.nodes import messages
+from deepdecs_ros.nodes.executor import nanoseconds_on
 from deepdecs_ros.nodes.intra_process import INNER_TOPICS, BusPublisher, IntraProcessBus
+
+_SHORTEST_TIMEOUT = 0.001
 
 
 class Timeout:
     """A one-shot timer. It costs nothing while it is restarted in time, where polling would wake the process."""
 
     def __init__(self, node: Node, clock: Clock, callback: Callable[[], None]) -> None:
-        self._callback = callback
+        self._callback, self._due = callback, math.inf
         self.timer = node.create_timer(1.0, self._expire, clock=clock)
         self.timer.cancel()
 
     def restart(self, seconds: float) -> None:
-        self.timer.timer_period_ns = round(seconds * 1e9)
+        seconds = max(seconds, _SHORTEST_TIMEOUT)
+        self._due, self.timer.timer_period_ns = time.monotonic() + seconds, round(seconds * 1e9)
         self.timer.reset()
 
+    def hasten(self, seconds: float) -> None:
+        """Restart it, unless it will expire sooner as it is."""
+        if time.monotonic() + seconds < self._due:
+            self.restart(seconds)
+
     def _expire(self) -> None:
+        self._due = math.inf
         self.timer.cancel()
         self._callback()
 
@@ -157,7 +167,7 @@ class ManagedNode(LifecycleNode):
 
     def now(self) -> int:
         """ROS time in nanoseconds, which is the simulator's if `use_sim_time` is set."""
-        return int(self.get_clock().now().nanoseconds)
+        return nanoseconds_on(self.get_clock())
 
     def types_on(self, topic: str) -> set[str]:
         """The message types, such as `Twist`, that are published on a topic. Its name is remapped here."""

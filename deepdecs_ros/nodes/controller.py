@@ -6,26 +6,16 @@ from typing import ClassVar
 from diagnostic_msgs.msg import DiagnosticArray
 from sensor_msgs.msg import JointState
 
-from deepdecs_ros.control.records import Cause, Decision, Report
+from deepdecs_ros.control.records import Cause, Decision, Now, Report
 from deepdecs_ros.control.supervisor import DRIFT_MONITOR, GUARANTEE_MONITOR, Supervisor
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.nodes import messages
 from deepdecs_ros.nodes.base import BUNDLE, SENSOR, ManagedNode, Setting
 from deepdecs_ros.nodes.process import run
 
-#: The decision is repeated after this long with none. An idle controller is slower, since the robot stands anyway.
-_HEARTBEAT_SECONDS, _IDLE_HEARTBEAT_SECONDS = 0.06, 0.25
-
-
-class _Repeating:
-    """Half of all decisions only repeat the last, whose message then serves again."""
-
-    _last: tuple[Decision, DiagnosticArray] | None = None
-
-    def message_of(self, decision: Decision) -> DiagnosticArray:
-        if self._last is None or self._last[0] != decision:
-            self._last = (decision, messages.decision_message(decision))
-        return self._last[1]
+#: The decision is repeated after this long with none, so a sensor of 10 Hz needs no repeat. An idle controller is
+#: slower, since the robot stands anyway. Neither delays a fault: the timer is also set for each timeout.
+_HEARTBEAT_SECONDS, _IDLE_HEARTBEAT_SECONDS = 0.12, 0.25
 
 
 class ControllerNode(ManagedNode):
@@ -63,7 +53,7 @@ class ControllerNode(ManagedNode):
             stop_on_drift=self.setting("stop_on_drift"),
             stop_on_broken_promise=self.setting("stop_on_broken_promise"),
         )
-        self._decisions = self.advertise(DiagnosticArray, "decision", encode=_Repeating().message_of)
+        self._decisions = self.advertise(DiagnosticArray, "decision", encode=messages.decision_message)
         read = functools.partial(messages.report_or_fault_from, bundle=self._bundle.id)
         self.listen_to_records("prediction", read, self._on_report)
         self.listen_to_records("verdict", read, self._on_report)
@@ -80,28 +70,33 @@ class ControllerNode(ManagedNode):
         policy = self._bundle.policy
         safe = policy.actions[policy.safe_action]
         stop = (safe.name, True, safe.control, "the controller stopped")
-        self._publish(Decision(self._bundle.id, self.now(), *stop, cause=Cause.SILENT_NODE))
+        self._publish(Decision(self._bundle.id, self.now(), *stop, cause=Cause.SILENT_NODE), self.clocks())
 
     def _beat(self) -> None:
         """Repeat the decision, by which the gate knows that the controller lives."""
-        self._publish(self.supervisor.tick(self.clocks()))
+        now = self.clocks()
+        self._publish(self.supervisor.tick(now), now)
 
     def _on_report(self, report: Report) -> None:
-        decision = self.supervisor.on_report(report, self.clocks())
-        if decision is not None:
-            self._publish(decision)
+        now = self.clocks()
+        if decision := self.supervisor.on_report(report, now):
+            self._publish(decision, now)
+        else:
+            self._heartbeat.hasten(self.supervisor.seconds_to_timeout(now))
 
     def _on_state(self, message: JointState) -> None:
         self.supervisor.on_state(messages.state_from(message), messages.stamp_of(message), self.clocks())
 
     def _on_alarm(self, monitor: str, report: Report) -> None:
         foreign = "" if report.bundle == self._bundle.id else f"different bundles: {monitor} loaded {report.bundle}"
-        self.supervisor.on_alarm(monitor, foreign or report.fault, self.clocks())
+        now = self.clocks()
+        if decision := self.supervisor.on_alarm(monitor, foreign or report.fault, now):
+            self._publish(decision, now)
 
-    def _publish(self, decision: Decision) -> None:
+    def _publish(self, decision: Decision, now: Now) -> None:
         self._decisions.publish(decision)
-        is_idle = self.supervisor.is_idle(self.clocks())
-        self._heartbeat.restart(_IDLE_HEARTBEAT_SECONDS if is_idle else _HEARTBEAT_SECONDS)
+        period = _IDLE_HEARTBEAT_SECONDS if self.supervisor.is_idle(now) else _HEARTBEAT_SECONDS
+        self._heartbeat.restart(min(period, self.supervisor.seconds_to_timeout(now)))
         self.report_health(decision.fault and f"safe action: {decision.fault}", otherwise=decision.action)
 
 

@@ -155,6 +155,11 @@ def _fire(timer: Any) -> None:
         timer.callback()
 
 
+def nanoseconds_on(clock: Any) -> int:
+    """`Clock.now` spends most of its time on making a `Time`."""
+    return int(clock.handle.get_now().nanoseconds)
+
+
 def take_waiting(subscription: Any) -> None:
     """Serve its queue now, out of turn. A flood cannot keep us here for longer than one full queue."""
     for _ in range(subscription.qos_profile.depth):

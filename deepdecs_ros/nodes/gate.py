@@ -16,7 +16,7 @@ from std_srvs.srv import SetBool
 from visualization_msgs.msg import MarkerArray
 
 from deepdecs_ros.control.gate import ZERO, Gate, Limits
-from deepdecs_ros.control.records import Cause, Fault
+from deepdecs_ros.control.records import Cause, Fault, Now
 from deepdecs_ros.control.status import GateStatus, Place, Progress, State
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.commanded_arc import Command
@@ -33,6 +33,7 @@ _REPEAT_PERIOD, _REPEAT_SECONDS = 0.05, 1.0
 _LAST_ZEROS = 4
 #: For the last zeros in all, and for their acknowledgement. A dead subscriber can stall each message for a second.
 _SHUTDOWN_SECONDS, _ACK_SECONDS = 2.0, 1.0
+_SHORTEST_WATCH, _LONGEST_WATCH = 0.01, 60.0
 _IN_THE_WAY_SECONDS = 1.5
 #: A delay that has been constant for this long is an offset between two computers' clocks.
 _OFFSET_SECONDS = 1.0
@@ -139,7 +140,7 @@ class GateNode(ManagedNode):
         "blocked_after": Setting(
             0.0, "Seconds of waiting that count as blocked; 0: the bundle's.", (0.0, 86400.0), True
         ),
-        **_limit("decision_timeout", "Age in seconds at which a decision or an arriving command is void.", 0.1, 60.0),
+        **_limit("decision_timeout", "Age in seconds at which a decision or an arriving command is void.", 0.15, 60.0),
         **_limit("command_timeout", "Seconds without a command after which the gate sends zero.", 0.05, 3600.0),
         **_limit("max_speed", "In m/s, and never above the bundle's; 0: the bundle's, or else 2.", 0.0, 100.0),
         **_limit("max_turn_rate", "In rad/s.", 0.01, 100.0),
@@ -178,7 +179,7 @@ class GateNode(ManagedNode):
         kind = TwistStamped if self.setting("stamped_input") else Twist
         self._listen_with_age(kind, "cmd_vel_in", self._on_command, SENSOR)
         self.listen(PointStamped, "in_the_way", self._on_in_the_way, SENSOR)
-        self._decision_watchdog = self.timeout(self._update)
+        self._watchdog = self.timeout(self._on_timeout)
 
     def apply(self, settings: Mapping[str, Any]) -> None:
         limits = {key: value for key, value in settings.items() if hasattr(Limits, key)}
@@ -219,14 +220,23 @@ class GateNode(ManagedNode):
         output = self._gate.on_command(Command.of(message), now, age)
         self._send(output.command, header)
         self._commands += 1
-        self._report()
+        self._report(now)
+        self._watchdog.hasten(self._seconds_to_timeout(now))
 
     def _on_decision(self, message: DiagnosticArray, age: float) -> None:
         earlier, decision = self._gate.decision, messages.decision_from(message)
         self._gate.on_decision(decision, time.monotonic() - age)
-        # Repeats come every 60 ms, which is also how soon a silent planner is noticed.
-        self._update(is_news=decision != earlier)
-        self._decision_watchdog.restart(max(self._gate.limits.decision_timeout - age, _REPEAT_PERIOD))
+        now = self.clocks()
+        self._update(now, is_news=decision != earlier)
+        self._watchdog.restart(self._seconds_to_timeout(now))
+
+    def _on_timeout(self) -> None:
+        self._update(now := self.clocks())
+        self._watchdog.restart(self._seconds_to_timeout(now))
+
+    def _seconds_to_timeout(self, now: Now) -> float:
+        """Never so few that it would spin, as when sim time stands still just short of the command's timeout."""
+        return min(max(self._gate.seconds_to_timeout(now), _SHORTEST_WATCH), _LONGEST_WATCH)
 
     def _on_free_space(self, message: Image) -> None:
         self._fixed_frame = message.header.frame_id
@@ -234,7 +244,7 @@ class GateNode(ManagedNode):
             self._gate.on_surroundings(messages.surroundings_from(message))
         except InputError as error:
             self._gate.on_surroundings(Fault(Cause.MALFORMED, str(error)))
-        self._update(is_news=False)
+        self._update(self.clocks(), is_news=False)
 
     def _on_in_the_way(self, message: PointStamped) -> None:
         self._in_the_way = (self.now(), messages.place_from(message))
@@ -248,7 +258,7 @@ class GateNode(ManagedNode):
         else:
             self._gate.stand_down(request.data, self.clocks())
             self._announce_stand_down()
-            self._update()
+            self._update(self.clocks())
             response.success = True
             response.message = f"stood down for {seconds:g} s" if request.data else "watching for people"
         return response
@@ -260,19 +270,19 @@ class GateNode(ManagedNode):
             self._repeat_stop()
         if not self.is_active:
             return
-        self._update()
+        self._update(self.clocks())
         self._announce_stand_down()
         if self._view.get_subscription_count():
             shown = (self._gate.output, self._gate.decision, self._bundle.policy, self.setting("base_frame"))
             self._view.publish(view.caption(self._describe(), *shown, _SHADOW if self._is_shadow else ""))
 
-    def _update(self, *, is_news: bool = True) -> None:
+    def _update(self, now: Now, *, is_news: bool = True) -> None:
         """A stop or a lower speed goes out at once, since the drive is still following the last command."""
-        lower = self._gate.update(self.clocks())
+        lower = self._gate.update(now)
         if lower is not None:
             self._send(lower)
         if is_news or lower is not None:
-            self._report()
+            self._report(now)
 
     def _send(self, command: Command, header: Header | None = None) -> None:
         was_moving, self._is_moving = self._is_moving, command != ZERO
@@ -300,9 +310,9 @@ class GateNode(ManagedNode):
         if earlier != self._is_stood_down:
             self.get_logger().warning("stood down" if self._is_stood_down else "watching for people again")
 
-    def _report(self) -> None:
+    def _report(self, clocks: Now) -> None:
         """On /diagnostics, and on gate_status while someone subscribes."""
-        now, gate, output = self.now(), self._gate, self._gate.output
+        now, gate, output = clocks.ros, self._gate, self._gate.output
         is_asked = gate.command.drives or output.place is not None
         state, seconds = self._progress.update(now, output.state, is_asked=is_asked, speed=gate.sent.speed)
         seen_at, place = self._in_the_way

@@ -87,7 +87,7 @@ class GuaranteeMonitorNode(ManagedNode):
         fault, warns, text = self._status
         if fault != earlier_fault:
             self.get_logger().warning(fault or "the warning has ended")
-        report = Report(self.NAME, self._bundle.id, self.get_clock().now().nanoseconds, fault)
+        report = Report(self.NAME, self._bundle.id, self.now(), fault)
         self._reports.publish(report)
         self.report_health(text if warns else "", messages.WARN, otherwise=text)
 

@@ -64,6 +64,15 @@ def rig():
     return Rig(braking_bundle(WORLD)).decide(5)
 
 
+def test_it_says_when_the_controller_or_the_planner_will_count_as_silent(rig):
+    assert rig.gate.seconds_to_timeout(rig.now()) == pytest.approx(0.3)
+    assert rig.sent(FORWARDS) == FORWARDS
+    assert rig.decide(4).gate.seconds_to_timeout(rig.now()) == pytest.approx(0.1)
+    assert rig.gate.update(rig.now(0.099)) is None
+    assert rig.gate.update(rig.now(0.101)) == (0, 0)
+    assert rig.gate.seconds_to_timeout(rig.now(0.101)) == pytest.approx(0.199)
+
+
 def test_a_fast_command_keeps_its_curvature_and_a_slow_one_its_speed(rig):
     assert rig.decide(look="bearing_0/arc_50").sent(Command(4 + 0j, 2.0)) == (1, 0.5)
     assert rig.sent(FORWARDS) == FORWARDS

@@ -70,6 +70,29 @@ FAULTS = {
 }
 
 
+@pytest.mark.parametrize("is_verdict_due, seconds, words", [(False, 0.5, "stale data"), (True, 0.2, "late or dead")])
+def test_it_says_when_silence_will_become_a_fault(is_verdict_due, seconds, words):
+    rig = Rig()
+    rig.observe()
+    if is_verdict_due:
+        rig.tick(0.02)
+        rig.send(PERCEPTION)
+    assert rig.supervisor.seconds_to_timeout(rig.now) == pytest.approx(seconds)
+    assert not rig.tick(seconds - 0.001).fault
+    assert words in rig.tick(0.002).fault
+    rig.tick(1)
+    assert rig.supervisor.seconds_to_timeout(rig.now) > 1000
+
+
+def test_a_monitor_that_warns_or_falls_silent_waits_for_no_tick():
+    rig = Rig(stop_on_drift=True)
+    assert rig.supervisor.on_alarm(DRIFT_MONITOR, "", rig.now) is None
+    rig.tick(0.28)
+    assert not rig.observe().fault
+    assert rig.supervisor.seconds_to_timeout(rig.now) == pytest.approx(0.2)
+    assert rig.supervisor.on_alarm(DRIFT_MONITOR, "drift", rig.now).fault == "drift"
+
+
 def test_with_no_data_it_takes_the_safe_action():
     decision = Rig().tick()
     assert (decision.action, decision.safe, decision.fault) == ("wait", True, "no data yet")
