@@ -1,4 +1,4 @@
-"""A single-threaded executor that halves the nodes' CPU time, and a thread for a node that must not block it.
+"""A single-threaded executor that halves the nodes' CPU time.
 
 `SingleThreadedExecutor` rebuilds its wait set for each callback, and most of a lifecycle node's set is services and QoS
 events, which are rarely ready. This one keeps a wait set of topics and timers, and polls the services twice a second.
@@ -10,25 +10,20 @@ This is the only module that uses rclpy's wait sets and handles, which are not p
 
 import functools
 import inspect
-import threading
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from rclpy.executors import SingleThreadedExecutor, TimeoutException
 from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.subscription import Subscription
 from rclpy.timer import Timer
 
-if TYPE_CHECKING:
-    from deepdecs_ros.nodes.base import ManagedNode
-
 #: Services are polled with the first wake after the one time, and wake the process by themselves after the other.
 _SERVICES_DUE, _SERVICES_OVERDUE = 0.4, 0.5
 _MAX_SERVICE_CALLS = 20
 #: QoS events only log that a peer cannot be heard.
 _EVENTS_DUE = 5.0
-_STOP_SECONDS = 1.0
 
 
 class _WaitSet:
@@ -172,31 +167,3 @@ def _take(subscription: Any, with_info: bool) -> bool:
     if taken := subscription.handle.take_message(subscription.msg_type, subscription.raw):
         subscription.callback(*taken[: 1 + with_info])
     return bool(taken)
-
-
-class NodeThread:
-    """Spins one node in a thread of its own."""
-
-    def __init__(self, node: "ManagedNode") -> None:
-        self.node, self._is_wanted = node, True
-        self._executor = PromptExecutor(context=node.context)
-        self._executor.add_node(node)
-        self._thread = threading.Thread(target=self._spin, name=node.get_name(), daemon=True)
-
-    def start(self) -> None:
-        self._thread.start()
-
-    def stop(self) -> bool:
-        """False if the node is stuck in a callback."""
-        self._is_wanted = False
-        self._executor.wake()
-        if self._thread.is_alive():
-            self._thread.join(_STOP_SECONDS)
-        return not self._thread.is_alive() and bool(self._executor.shutdown())
-
-    def _spin(self) -> None:
-        try:
-            while self._is_wanted:
-                self._executor.spin_once()
-        except Exception as error:
-            self.node.crash("running", error)

@@ -16,7 +16,7 @@ from rclpy.exceptions import ParameterException
 from rclpy.signals import SignalHandlerOptions
 
 from deepdecs_ros.nodes.base import ManagedNode
-from deepdecs_ros.nodes.executor import NodeThread, PromptExecutor
+from deepdecs_ros.nodes.executor import PromptExecutor
 
 _CLOCK_MONOTONIC, _SIGEV_THREAD = 1, 2
 
@@ -103,6 +103,37 @@ class ShutdownSignal:
             sys.stdout.flush()
         finally:
             os._exit(1 if self._code is None else self._code)
+
+
+_STOP_SECONDS = 1.0
+
+
+class NodeThread:
+    """Spins one node in a thread of its own."""
+
+    def __init__(self, node: ManagedNode) -> None:
+        self.node, self._is_wanted = node, True
+        self._executor = PromptExecutor(context=node.context)
+        self._executor.add_node(node)
+        self._thread = threading.Thread(target=self._spin, name=node.get_name(), daemon=True)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def stop(self) -> bool:
+        """False if the node is stuck in a callback."""
+        self._is_wanted = False
+        self._executor.wake()
+        if self._thread.is_alive():
+            self._thread.join(_STOP_SECONDS)
+        return not self._thread.is_alive() and bool(self._executor.shutdown())
+
+    def _spin(self) -> None:
+        try:
+            while self._is_wanted:
+                self._executor.spin_once()
+        except Exception as error:
+            self.node.crash("running", error)
 
 
 #: DDS may take one of its announcements, 3 s apart, to find a new process.
