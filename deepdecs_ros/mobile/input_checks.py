@@ -139,6 +139,9 @@ _TURNED_SCORE, _TRUSTED_SCORE = 4, -3
 _STANDS_WITHIN, _LEAST_DRIVEN = 0.15, 0.3
 _IS_TURNED = "the sensor's frame {} turned by 180°: people move at twice the robot's velocity; check tf or sensor_pose"
 
+#: In each frame that shows someone: the time, the robot's place, and theirs.
+_Path = deque[tuple[float, complex, complex]]
+
 
 class MountingCheck:
     """Notices a detector whose frame is turned by 180°, which reports someone at p as being at 2·robot − p.
@@ -150,7 +153,8 @@ class MountingCheck:
 
     def __init__(self, world: World) -> None:
         self._world, self._tolerance = world, _STANDS_WITHIN + world.sensor.noise
-        self._frames: deque[tuple[float, complex, dict[int, complex]]] = deque()
+        self._driven: deque[tuple[float, complex]] = deque()  # the time and the robot's place in each frame
+        self._paths: dict[int, _Path] = {}
         self._scores: Counter[int] = Counter()
         self._voted_at = -math.inf
         self._suspect: tuple[int, complex] | None = None  # who, and where they would really stand
@@ -160,28 +164,41 @@ class MountingCheck:
         """Takes the people (n,) who were seen in a frame, in the fixed frame."""
         if max(self._scores.values(), default=0) >= _TURNED_SCORE:
             return _IS_TURNED.format("is")
-        now, frames = robot.stamp / _SECOND, self._frames
-        if frames and not 0 < now - frames[-1][0] <= 1:
-            frames.clear()
-        people = zip(ids.tolist(), positions.tolist(), strict=True)
-        doubted = {one: place for one, place in people if self._scores[one >> SENSOR_SHIFT] > _TRUSTED_SCORE}
-        frames.append((now, robot.position, doubted))
-        while now - frames[0][0] > _WINDOW_SECONDS:
-            frames.popleft()
-        paths = {one: np.array([(t, at, seen[one]) for t, at, seen in frames if one in seen]).T for one in doubted}
-        if abs(now - self._voted_at) > _WINDOW_SECONDS:
-            self._vote(now, paths)
-        self._follow_suspect(robot, paths)
+        now = robot.stamp / _SECOND
+        if self._driven and not 0 < now - self._driven[-1][0] <= 1:
+            self._driven.clear()
+            self._paths.clear()
+        self._driven.append((now, robot.position))
+        doubted = {}
+        for person, place in zip(ids.tolist(), positions.tolist(), strict=True):
+            if self._scores[person >> SENSOR_SHIFT] > _TRUSTED_SCORE:
+                doubted[person] = self._paths.setdefault(person, deque())
+                doubted[person].append((now, robot.position, place))
+        for path in (self._driven, *self._paths.values()):
+            while path and now - path[0][0] > _WINDOW_SECONDS:
+                path.popleft()
+        self._paths = {person: path for person, path in self._paths.items() if path}
+        if doubted and abs(now - self._voted_at) > _WINDOW_SECONDS:
+            self._vote(now, doubted)
+        self._follow_suspect(robot, doubted)
         return _IS_TURNED.format("may be") if self._suspect else ""
 
-    def _vote(self, now: float, paths: dict[int, Array]) -> None:
+    def _vote(self, now: float, paths: dict[int, _Path]) -> None:
         votes: Counter[int] = Counter()
-        for person, (times, robot, seen) in paths.items():
-            if np.ptp(times.real) < 0.8 * _WINDOW_SECONDS or len(times) < 5:
+        # No part of the robot's path is further from its own best line than all of it is from its chord.
+        (began, start), (_, end) = self._driven[0], self._driven[-1]
+        velocity = (end - start) / (now - began or 1)
+        is_even = all(abs(at - start - velocity * (t - began)) < _LEAST_UNEVEN for t, at in self._driven)
+        for person, path in paths.items():
+            if now - path[0][0] < 0.8 * _WINDOW_SECONDS or len(path) < 5:
                 continue
-            line = np.vander(times.real - now, 2)
-            both = np.column_stack([robot, seen])
-            own, theirs = (both - line @ np.linalg.lstsq(line, both, rcond=None)[0]).T
+            if is_even and abs(path[-1][2] - path[0][2]) > 2 * self._tolerance:
+                continue
+            times, robot, seen = np.array(path).T
+            offsets, both = times.real - times.real.mean(), np.array([robot, seen])
+            own, theirs = (
+                both - (both @ offsets / (offsets @ offsets))[:, None] * offsets
+            )  # less their best lines' slopes
             if own.std() >= _LEAST_UNEVEN:
                 limit = _FIT * 2 * own.std()
                 votes[person >> SENSOR_SHIFT] += int((theirs - 2 * own).std() < limit) - int(theirs.std() < limit)
@@ -195,11 +212,11 @@ class MountingCheck:
     def _stands(self, places: Array) -> bool:
         return bool(np.abs(places - places.mean()).max() <= self._tolerance)
 
-    def _follow_suspect(self, robot: Motion, paths: dict[int, Array]) -> None:
+    def _follow_suspect(self, robot: Motion, paths: dict[int, _Path]) -> None:
         world = self._world
         if self._suspect:
             person, place = self._suspect
-            latest = [(t, at, seen[person]) for t, at, seen in self._frames if person in seen]
+            latest = self._paths.get(person)
             if not latest or abs(2 * latest[-1][1] - latest[-1][2] - place) > 2 * self._tolerance:
                 self._suspect = None
             elif not self._has_stopped and any(
@@ -208,9 +225,12 @@ class MountingCheck:
                 self._has_stopped = True
                 self._scores[person >> SENSOR_SHIFT] += _TURNED_SCORE // 2
             return
-        for person, (_, driven, seen) in paths.items():
-            step, really = driven[-1] - driven[0], 2 * driven - seen
-            if abs(step) < _LEAST_DRIVEN or not self._stands(really) or self._stands(seen):
+        for person, path in paths.items():
+            step, moved = path[-1][1] - path[0][1], path[-1][2] - path[0][2]
+            if abs(step) < _LEAST_DRIVEN or abs(2 * step - moved) > 2 * self._tolerance:
+                continue
+            _, driven, seen = np.array(path).T
+            if not self._stands(really := 2 * driven - seen) or self._stands(seen):
                 continue
             ahead = (really[-1] - robot.position) * abs(step) / step
             is_near = 0 < ahead.real < world.stopping_distance + world.reach + 0.5 * world.speed
@@ -491,11 +511,16 @@ class OdometryChecks:
 
 
 class _Interval(NamedTuple):
-    """Each field is (3,): x, y and turn rate in the robot's frame."""
+    """Each field has x, y and turn rate in the robot's frame."""
 
-    by_poses: Array
-    lowest: Array  # of the twists
-    highest: Array
+    by_poses: list[float]
+    lowest: list[float]  # of the twists
+    highest: list[float]
+
+    @property
+    def clearly_agrees(self) -> bool:
+        axes = zip(*self, _TWIST_TOLERANCE.tolist(), strict=True)
+        return all(low - tolerance <= value <= high + tolerance for value, low, high, tolerance in axes)
 
 
 class _TwistCheck:
@@ -519,23 +544,30 @@ class _TwistCheck:
         if abs(motion.stamp - self._failed_at) > _RETRY_SECONDS * _SECOND:
             self.fault = ""
         if motion.stamp - self._motions[0].stamp >= _INTERVAL_SECONDS * _SECOND:
-            with np.errstate(all="ignore"):  # NaN and infinity are refused where the motion is used
-                self._end_interval()
-                if len(self._intervals) == self._intervals.maxlen:
+            self._end_interval()
+            # All of the intervals must differ for a fault, so one that agrees spares the comparison.
+            if len(self._intervals) == self._intervals.maxlen and (
+                self._is_wrong.any() or not self._intervals[_LEAD].clearly_agrees
+            ):
+                with np.errstate(all="ignore"):  # NaN and infinity are refused where the motion is used
                     self._compare(motion.stamp)
-        if not (self._intervals and self._is_wrong.any()):
+        if not (self._intervals and np.count_nonzero(self._is_wrong)):
             return motion
-        x, y, turn_rate = self._intervals[-1].by_poses.tolist()
+        x, y, turn_rate = self._intervals[-1].by_poses
         return motion._replace(velocity=complex(x, y), turn_rate=turn_rate)
 
     def _end_interval(self) -> None:
         first, last = self._motions[0], self._motions[-1]
         turned = (last.heading - first.heading + math.pi) % math.tau - math.pi
-        moved = (last.position - first.position) * np.exp(-1j * (first.heading + turned / 2))
-        by_poses = np.array([moved.real, moved.imag, turned]) * _SECOND / (last.stamp - first.stamp)
-        twists = np.array([(one.velocity.real, one.velocity.imag, one.turn_rate) for one in self._motions])
-        self._is_given |= [twists[:, :2].any(), twists[:, :2].any(), twists[:, 2].any()]
-        self._intervals.append(_Interval(by_poses, twists.min(axis=0), twists.max(axis=0)))
+        moved = (last.position - first.position) * cmath.exp(-1j * (first.heading + turned / 2))
+        by_poses = [float(one) * _SECOND / (last.stamp - first.stamp) for one in (moved.real, moved.imag, turned)]
+        twists = list(
+            zip(*((one.velocity.real, one.velocity.imag, one.turn_rate) for one in self._motions), strict=True)
+        )
+        is_linear = any(twists[0]) or any(twists[1])
+        self._is_given |= [is_linear, is_linear, any(twists[2])]
+        twists = [(math.nan,) if math.isnan(sum(axis)) else axis for axis in twists]  # min() would skip a NaN
+        self._intervals.append(_Interval(by_poses, list(map(min, twists)), list(map(max, twists))))
         self._motions = [last]
 
     def _compare(self, stamp: int) -> None:
