@@ -78,7 +78,7 @@ def true_classes(primitive_harms: Array) -> Array:
 
 _SECOND = 1_000_000_000
 #: Labelling several looks costs little more than labelling one.
-_LOOKS_PER_BATCH = 5
+_LOOKS_PER_BATCH = 10
 _MAX_LOOKS = 4096
 #: Slower than this share of its speed, the robot stands.
 STANDING = 0.05
