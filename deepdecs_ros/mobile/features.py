@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deepdecs_ros.arrays import Array
+from deepdecs_ros.arrays import Array, clamp, indices
 from deepdecs_ros.mobile.blind_corners import GOES, is_phantom, with_phantoms
 from deepdecs_ros.mobile.commanded_arc import Command
 from deepdecs_ros.mobile.contacts import closing_speeds, gaps, headings_along
 from deepdecs_ros.mobile.free_space import Hazard, View
 from deepdecs_ros.mobile.motion import VelocityState, motion_of
 from deepdecs_ros.mobile.primitives import could_meet, forecast, speed_levels, times_of
-from deepdecs_ros.mobile.scenes import Arcs, Poses, closest_approach
+from deepdecs_ros.mobile.scenes import Arcs, Poses, closest_approach, renumbered
 from deepdecs_ros.mobile.tracker import Tracked, Tracker
 from deepdecs_ros.mobile.world import World
 
@@ -65,89 +65,90 @@ class Rows(NamedTuple):
 
 
 def feature_rows(world: World, people: Tracked, arcs: Arcs, velocity_state: VelocityState) -> Rows:
-    into_arc = arcs.directions.conj()[people.scenes]
-    origins = arcs.origins[people.scenes]
-    offsets, recent_offsets = ((places - origins) * into_arc for places in (people.positions, people.recent_positions))
-    velocities, recent_velocities = people.velocities * into_arc, people.recent_velocities * into_arc
+    into_arc, origins = arcs.directions.conj()[people.scenes], arcs.origins[people.scenes]
+    # Each of these is (2, people): by the steady estimate, and by the recent one.
+    offsets = (np.array([people.positions, people.recent_positions]) - origins) * into_arc
+    velocities = np.array([people.velocities, people.recent_velocities]) * into_arc
     margin = _FAR * (_DEVIATION[0] + _DEVIATION[1] * world.horizon / 2)
-    their_arcs, their_states = arcs.only(people.scenes), velocity_state.only(people.scenes)
-    near = np.flatnonzero(
-        could_meet(world, their_arcs, their_states, offsets, velocities, margin)
-        | could_meet(world, their_arcs, their_states, recent_offsets, recent_velocities, margin)
-    )
+    near, their_arcs = people.scenes, arcs.only(people.scenes)
+    if len(near):
+        steady, recent = could_meet(world, their_arcs, velocity_state.only(people.scenes), offsets, velocities, margin)
+        near = indices(steady | recent)
     if not len(near):  # as in most of one robot's frames
         return Rows(np.zeros((0, len(FEATURES)), dtype=np.float32), near, near, near)
 
-    scenes, scene_of_near = np.unique(people.scenes[near], return_inverse=True)
-    forecasts = forecast(world, arcs.only(scenes), velocity_state.only(scenes))
+    is_forecast = np.bincount(people.scenes[near], minlength=len(arcs.speeds)) > 0
+    forecasts = forecast(world, arcs.only(is_forecast), velocity_state.only(is_forecast))
+    scene_of_near = renumbered(people.scenes[near], is_forecast)[1]
     robot, robot_velocities = (field[..., ::_STRIDE][scene_of_near] for field in forecasts)  # (near, primitives, times)
-    times = times_of(world)[::_STRIDE]
     their_arcs = their_arcs.only(near)
-    steady = _approaches(world, their_arcs, offsets[near], velocities[near], robot, robot_velocities, times)
-    recent = _approaches(
-        world, their_arcs, recent_offsets[near], recent_velocities[near], robot, robot_velocities, times
-    )
-    scaled_gap = _OF_AN_APPROACH.index("doubt_gap")
-    is_near = np.minimum(steady[scaled_gap], recent[scaled_gap]) < _FAR
-    among_near, primitive = np.nonzero(is_near & (GOES | ~is_phantom(people)[near, None]))
+    approaches = _approaches(world, their_arcs, offsets.T[near], velocities.T[near], robot, robot_velocities)
+    is_near = approaches[_OF_AN_APPROACH.index("doubt_gap")].min(axis=1) < _FAR
+    among_near, primitive = (is_near & (GOES | ~is_phantom(people)[near, None])).nonzero()
 
     who = near[among_near]
-    offset, velocity, side = offsets[who], velocities[who], np.where(offsets[who].imag < 0, -1, 1)
+    offset, (velocity, recent_velocity) = offsets[0, who], velocities[:, who]
+    side = np.where(offset.imag < 0, -1, 1)
     settled = ((people.settled_positions - origins) * into_arc)[who, None].astype(np.complex64)
     paths = robot[among_near, primitive]  # (rows, times)
     own_arcs = their_arcs.only(among_near)
     if_standing = _least_gaps(world, own_arcs, settled - paths, paths)[0].min(axis=1, initial=np.inf)
     now, settled_now = (gaps(world, places, own_arcs.facings) for places in (offset, settled[:, 0]))
     columns = [
-        *(column[among_near, primitive] for column in (*steady, *recent)),
+        *approaches[:, among_near, :, primitive].T.reshape(2 * len(_OF_AN_APPROACH), -1),
         *(offset.real / 2, offset.imag * side / 2, velocity.real, velocity.imag * side),
         *(now / 2, np.minimum(3 * if_standing, 2)),
         np.minimum(4 * np.sqrt(np.maximum(settled_now - if_standing, 0)), 2),
         *(
             np.abs(velocity),
             np.sqrt(np.abs(people.settled_velocities[who])),
-            2 * np.abs(recent_velocities[who] - velocity),
+            2 * np.abs(recent_velocity - velocity),
         ),
         *(np.minimum(people.watched[who], _WATCHED_LONG_ENOUGH), people.missed[who]),
         velocity_state.speeds[people.scenes[who]],
         *(np.abs(paths[:, -1]) / 2, np.abs(robot_velocities[among_near, primitive, -1])),
     ]
-    return Rows(np.clip(np.array(columns, dtype=np.float32).T, -_LIMIT, _LIMIT), people.scenes[who], primitive, who)
+    return Rows(clamp(np.array(columns, dtype=np.float32).T, -_LIMIT, _LIMIT), people.scenes[who], primitive, who)
 
 
 def _least_gaps(world: World, arcs: Arcs, apart: Array, robot: Array) -> tuple[Array, Array]:
     """For each stretch between two times, along the last axis: the gap where the centres come nearest, and when."""
-    steps = np.diff(apart)
+    steps = apart[..., 1:] - apart[..., :-1]
     distances, share = closest_approach(apart[..., :-1], steps, 1.0)
     if not world.footprint:
         return distances - np.float32(world.reach), share
-    headings = headings_along(arcs, robot[..., :-1] + share * np.diff(robot))
+    headings = headings_along(arcs, robot[..., :-1] + share * (robot[..., 1:] - robot[..., :-1]))
     return gaps(world, apart[..., :-1] + share * steps, headings), share
 
 
 def _approaches(
-    world: World, arcs: Arcs, offsets: Array, velocities: Array, robot: Array, robot_velocities: Array, times: Array
-) -> list[Array]:
-    """`_OF_AN_APPROACH`, each (people, primitives). `robot` and its velocities are (people, primitives, times)."""
-    paths = (offsets[:, None] + velocities[:, None] * times).astype(np.complex64)
-    apart, starts, step = paths[:, None] - robot, times[:-1].astype(np.float32), np.float32(times[1])
-    # Each of these is (people, primitives, stretches between two times).
+    world: World, arcs: Arcs, offsets: Array, velocities: Array, robot: Array, robot_velocities: Array
+) -> Array:
+    """(`_OF_AN_APPROACH`, people, estimates, primitives).
+
+    `offsets` and `velocities` are (people, estimates). `robot` and its velocities are (people, primitives, times).
+    """
+    times, robot, robot_velocities = times_of(world)[::_STRIDE], robot[:, None], robot_velocities[:, None]
+    paths = (offsets[..., None] + velocities[..., None] * times).astype(np.complex64)
+    apart, starts, step = paths[:, :, None] - robot, times[:-1].astype(np.float32), np.float32(times[1])
+    # Each of these is (people, estimates, primitives, stretches between two times).
     least_gaps, share = _least_gaps(world, arcs, apart, robot)
     moments = starts + share * step
     scaled_gaps = least_gaps / (_DEVIATION[0] + _DEVIATION[1] * moments)
+    robot, robot_velocities, curvatures = (
+        robot[..., :-1],
+        robot_velocities[..., :-1],
+        arcs.curvatures.reshape(-1, 1, 1, 1),
+    )
     headings = headings_along(arcs, robot) if world.footprint else robot  # a disc has none
-    towards = closing_speeds(world, apart, headings, robot_velocities, arcs.curvatures[:, None, None])[..., :-1]
+    towards = closing_speeds(world, apart[..., :-1], headings, robot_velocities, curvatures)
 
-    worst = scaled_gaps.argmin(axis=-1)[..., None]
-    least, moment = (np.take_along_axis(values, worst, -1)[..., 0] for values in (scaled_gaps, moments))
-    just_before = np.take_along_axis(towards, np.maximum(worst - 1, 0), -1)[..., 0]
-    return [
-        least_gaps.min(axis=-1),
-        least,
-        np.where(towards > _TOWARDS, scaled_gaps, _LIMIT).min(axis=-1),
-        moment,
-        just_before,
-    ]
+    worst = scaled_gaps.argmin(axis=-1)
+    firsts = np.arange(0, scaled_gaps.size, len(starts)).reshape(worst.shape)  # in the flattened arrays
+    least, moment = scaled_gaps.take(firsts + worst), moments.take(firsts + worst)
+    while_towards = np.where(towards > _TOWARDS, scaled_gaps, _LIMIT).min(axis=-1)
+    just_before = towards.take(firsts + np.maximum(worst - 1, 0))
+    return np.array([least_gaps.min(axis=-1), least, while_towards, moment, just_before])
 
 
 #: Of a row of the observation: the features, and then the number of the primitive.
@@ -174,7 +175,7 @@ class FeatureExtractor:
 
     def __init__(self, world: World, tracker: Tracker) -> None:
         self._world, self._tracker = world, tracker
-        self._orders = np.zeros(motion_of(world).depth, dtype=complex)  # the newest first
+        self._orders = [0j] * motion_of(world).depth  # the newest first
         self._is_fresh = True
 
     def observe(
@@ -195,26 +196,25 @@ class FeatureExtractor:
         self._tracker.update(seconds, robot, readings)
         order = velocity if order is None else order
         frames = len(self._orders) if self._is_fresh else max(round(seconds / self._world.frame_seconds), 1)
-        self._orders = np.concatenate([np.full(min(frames, len(self._orders)), order), self._orders])[
-            : len(self._orders)
-        ]
+        self._orders = ([order] * min(frames, len(self._orders)) + self._orders)[: len(self._orders)]
         self._is_fresh = False
 
         bearing = asked.velocity / asked.speed
-        curvature = np.clip(asked.turn_rate / asked.speed, -_TIGHTEST_CURVE, _TIGHTEST_CURVE)
+        curvature = max(-_TIGHTEST_CURVE, min(asked.turn_rate / asked.speed, _TIGHTEST_CURVE))
         arcs = Arcs(
             robot.positions,
             robot.headings * bearing,
             np.array([curvature]),
             np.array([asked.speed]),
-            np.conj([bearing]),
+            np.array([bearing.conjugate()]),
         )
-        velocity_state = VelocityState(np.array([(velocity / bearing).real]), (self._orders[None] / bearing).real)
+        velocity_state = VelocityState(np.array([(velocity / bearing).real]), (np.array([self._orders]) / bearing).real)
         people = with_phantoms(self._world, self._tracker.tracked(), views, arcs)
         rows = feature_rows(self._world, people, arcs, velocity_state)
 
-        own_row = np.concatenate([speed_levels(self._world, arcs, velocity_state), np.zeros(len(FEATURES) - 1), [-1]])
-        observation = np.vstack([own_row, np.column_stack([rows.features, rows.primitives])]).astype(np.float32)
+        observation = np.zeros((1 + len(rows.people), WIDTH), dtype=np.float32)
+        observation[0, 0], observation[0, -1] = speed_levels(self._world, arcs, velocity_state)[0], -1
+        observation[1:, :-1], observation[1:, -1] = rows.features, rows.primitives
         is_hidden, in_the_way, hazard = is_phantom(people), None, Hazard.NONE
         if len(rows.people):
             # A phantom is always set to meet the robot, so anyone real who comes near is the better explanation.

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepdecs_ros.arrays import Array
+from deepdecs_ros.arrays import Array, clamp, indices
 from deepdecs_ros.mobile.paths import along_arc
 from deepdecs_ros.mobile.scenes import Points, Poses, renumbered
 from deepdecs_ros.mobile.world import World
@@ -142,7 +142,7 @@ def detector_survey(world: World, robots: Poses, people: Points) -> Survey:
     first_angles = np.angle(robots.headings) - width * (1 - 1 / beams) / 2
     free = np.full((1, beams), np.inf, dtype=np.float32)
     view = View(free, rows, robots.positions, first_angles, width / beams, 0.0, math.inf, _DETECTOR_LEAD)
-    near = np.flatnonzero(np.abs(people.positions - robots.positions[people.scenes]) < obstacle_range(world))
+    near = indices(np.abs(people.positions - robots.positions[people.scenes]) < obstacle_range(world))
     each = np.ones(len(near), dtype=np.int8)
     margins, hazards = each * (world.agent_radius + _BODY_MARGIN), each * np.int8(Hazard.PERSON)
     return Survey([view], Obstacles(people.scenes[near], people.positions[near], margins, hazards))
@@ -174,6 +174,7 @@ class FreeSpace:
         self._world, self._shape, self._range = world, world.shape, obstacle_range(world)
         self._deceleration = world.deceleration or math.inf
         self._steps = max(math.ceil(self._braking_distance(world.speed) / _STEP), 4)
+        self._step_shares = np.arange(self._steps + 1) / self._steps
         self._history: list[tuple[float, list[View]]] = []  # the oldest first
         self._robots = Poses(np.zeros(scenes, dtype=complex), np.ones(scenes, dtype=complex))
         self._blind_metres, self._is_blind = np.zeros(scenes), np.zeros(scenes, dtype=bool)
@@ -182,11 +183,13 @@ class FreeSpace:
         """Take a frame, in which the robots stood at `robots`. `time` is in seconds."""
         moved = np.abs(robots.positions - self._robots.positions) * bool(self._history)
         # Driving in seen space earns back what a blind crawl has used. Time does not.
-        self._blind_metres = np.clip(self._blind_metres + np.where(self._is_blind, moved, -moved), 0, BLIND_DISTANCE)
+        self._blind_metres = clamp(self._blind_metres + np.where(self._is_blind, moved, -moved), 0, BLIND_DISTANCE)
         self._robots = robots
         self._remember(time, survey.views)
-        hidden = [self._hidden_obstacles(survey.views)] if self._world.sensor.scan else []
-        self.obstacles = Obstacles.joined([survey.obstacles, *hidden])
+        if self._world.sensor.scan and len(self.obstacles.scenes):
+            self.obstacles = Obstacles.joined([survey.obstacles, self._hidden_obstacles(survey.views)])
+        else:
+            self.obstacles = survey.obstacles
 
     def keep(self, scenes: Array) -> None:
         """Go on with only the scenes for which `scenes` is true, numbered anew."""
@@ -202,14 +205,19 @@ class FreeSpace:
         limits = Limits(np.ones(count), np.zeros(count, dtype=np.int8), np.zeros(count, dtype=complex))
         self._is_blind = np.zeros(count, dtype=bool)
         has_work = (commands.velocities != 0) | (commands.turn_rates != 0)
-        may_be_unseen = self._may_enter_unseen_space(commands) & has_work
-        has_work &= may_be_unseen | (np.bincount(self.obstacles.scenes, minlength=count) > 0)
-        if not has_work.any():
+        may_be_unseen = has_work
+        if not self._world.sensor.scan:
+            may_be_unseen = has_work & ~self._stays_in_view(commands)
+            has_work = has_work & (may_be_unseen | (np.bincount(self.obstacles.scenes, minlength=count) > 0))
+        if not len(swept := indices(has_work)):
             return limits
-        sweep = self._sweep(np.flatnonzero(has_work), commands, measured, last_sent, age)
+        sweep = self._sweep(swept, commands, measured, last_sent, age)
         if may_be_unseen.any():
             self._limit_by_unseen_space(sweep, may_be_unseen[sweep.scenes], limits)
-        self._limit_by_obstacles(sweep, has_work, limits)
+        if len(self.obstacles.scenes):
+            self._limit_by_obstacles(sweep, has_work, limits)
+        if limits.shares.min() == 1:
+            return limits
         is_at_rest = (last_sent.velocities == 0) & (last_sent.turn_rates == 0)
         least = np.where(is_at_rest & (limits.hazards != Hazard.UNKNOWN_SPACE), _RESTART_SPEED, _LEAST_SPEED)
         limits.shares[(limits.shares < 1) & (limits.shares * self._speeds(commands) < least)] = 0
@@ -231,9 +239,9 @@ class FreeSpace:
             distances, free = view.look_up(held.scenes, held.positions)
             # Many drivers report something that is too near as no return.
             is_too_near = (distances < view.range_min + WALL_MARGIN) & (free == np.inf)
-            held = held.only(np.flatnonzero((free < distances - _SAME_PLACE) | (free <= 0) | is_too_near))
+            held = held.only(indices((free < distances - _SAME_PLACE) | (free <= 0) | is_too_near))
         is_near = np.abs(held.positions - self._robots.positions[held.scenes]) < self._range
-        return held.only(np.flatnonzero(is_near)[: _MAX_REMEMBERED * len(self._is_blind)])
+        return held.only(indices(is_near)[: _MAX_REMEMBERED * len(self._is_blind)])
 
     def _braking_distance(self, speeds: Array | float) -> Array | float:
         """A command holds until the next frame at the latest."""
@@ -247,16 +255,17 @@ class FreeSpace:
         turning = np.abs(twists.turn_rates) * self._shape.circumscribed_radius
         return np.asarray(np.maximum(np.maximum(np.abs(twists.velocities), turning), 1e-9))
 
-    def _may_enter_unseen_space(self, commands: Twists) -> Array:
+    def _stays_in_view(self, commands: Twists) -> Array:
         """A quick test. A detector that sees half of the circle covers all that lies straight ahead."""
         sensor = self._world.sensor
         is_straight = (commands.turn_rates == 0) & (commands.velocities.imag == 0) & (commands.velocities.real > 0)
-        is_covered = (sensor.field_of_view >= 360) | (is_straight & (sensor.field_of_view >= 180))
-        return np.asarray(~is_covered | bool(sensor.scan))
+        return np.asarray((sensor.field_of_view >= 360) | (is_straight & (sensor.field_of_view >= 180)))
 
     def _sweep(self, scenes: Array, commands: Twists, measured: Twists, last_sent: Twists, age: float) -> _Sweep:
-        commands, measured, last_sent = (Twists(v[scenes], w[scenes]) for v, w in (commands, measured, last_sent))
-        positions, headings = self._robots.positions[scenes], self._robots.headings[scenes]
+        positions, headings = self._robots
+        if len(scenes) < len(positions):
+            commands, measured, last_sent = (Twists(v[scenes], w[scenes]) for v, w in (commands, measured, last_sent))
+            positions, headings = positions[scenes], headings[scenes]
         radius, delay = self._shape.circumscribed_radius, age + self._world.latency
         # Until the command takes effect, the wheels go on towards the last one as fast as they can.
         change, turn_change = (sent - now for sent, now in zip(last_sent, measured, strict=True))
@@ -266,7 +275,7 @@ class FreeSpace:
         origins = positions + headings * (measured.velocities + reached * change) * chords
 
         speeds = self._speeds(commands)
-        metres = np.multiply.outer(self._braking_distance(speeds), np.arange(self._steps + 1) / self._steps)
+        metres = np.multiply.outer(self._braking_distance(speeds), self._step_shares)
         chords, ahead = along_arc(metres / speeds[:, None], commands.turn_rates[:, None])
         places = commands.velocities[:, None] * chords
         return _Sweep(scenes, origins, headings * turns, commands, speeds, metres, places, ahead)
@@ -275,7 +284,7 @@ class FreeSpace:
         stays, scenes = renumbered(self.obstacles.scenes, is_swept)
         _, positions, margins, hazards = self.obstacles if len(scenes) == len(stays) else self.obstacles.only(stays)
         points = (positions - sweep.origins[scenes]) * sweep.headings.conj()[scenes]
-        near = np.flatnonzero(self._could_meet(sweep, scenes, points, margins))
+        near = indices(self._could_meet(sweep, scenes, points, margins))
         if not len(near):
             return
         scenes, points, margins = scenes[near], points[near], margins[near]
@@ -288,7 +297,7 @@ class FreeSpace:
         sliding = np.where(is_wall, nearest_wall[scenes], now)[:, None] - _SLIDING * metres
         least = np.minimum(np.maximum(sliding, np.minimum(margins / 2, now)[:, None]), margins[:, None])
         spare = clearances - least + 1e-6
-        hit = np.flatnonzero(spare.min(axis=1) < 0)
+        hit = indices(spare.min(axis=1) < 0)
         step = (spare[hit] < 0).argmax(axis=1)
         before, after = spare[hit, step - 1], spare[hit, step]
         free = (step - 1 + before / (before - after)) * metres[hit, 1] - _standoff(self._world) * ~is_wall[hit]
@@ -315,14 +324,17 @@ class FreeSpace:
         crawls = np.where(
             by_driving & (self._blind_metres[sweep.scenes] >= BLIND_DISTANCE)[:, None], 0, self.blind_speed
         )
-        scenes, parts = np.nonzero((outwards > 1e-3) & ((outwards > crawls) | by_driving) & is_checked[:, None])
+        scenes, parts = ((outwards > 1e-3) & ((outwards > crawls) | by_driving) & is_checked[:, None]).nonzero()
         poses = sweep.headings[:, None] * sweep.turns[:, 1:]
         places = sweep.origins[:, None] + sweep.headings[:, None] * sweep.places[:, 1:]
-        points = (places[scenes] + poses[scenes] * outline[parts, None]).ravel()
-        directions = (poses[scenes] * (motions[scenes, parts] / np.abs(motions[scenes, parts]))[:, None]).ravel()
-        ages = self._ages(np.repeat(sweep.scenes[scenes], self._steps), points, directions)
+        poses, directions = poses[scenes], None
+        points = (places[scenes] + poses * outline[parts, None]).ravel()
+        if any(view.lead for _, views in self._history for view in views):
+            directions = (poses * (motions[scenes, parts] / np.abs(motions[scenes, parts]))[:, None]).ravel()
+        ages = self._ages(sweep.scenes[scenes].repeat(self._steps), points, directions)
 
-        unseen = np.flatnonzero(ages)
+        if not len(unseen := indices(ages)):
+            return
         entries, steps = np.divmod(unseen, self._steps)
         scenes, parts, ages = scenes[entries], parts[entries], ages[unseen]
         entering = np.maximum(_MEMORY / ages, crawls[scenes, parts]) / outwards[scenes, parts]
@@ -333,23 +345,27 @@ class FreeSpace:
         hazards = np.full(len(scenes), Hazard.UNKNOWN_SPACE)
         _lower(limits, sweep.scenes[scenes], np.maximum(entering, stopping), hazards, points[unseen])
 
-    def _ages(self, scenes: Array, points: Array, directions: Array) -> Array:
-        """Seconds since each point was seen to be free, as of the last frame; infinite if that is forgotten."""
+    def _ages(self, scenes: Array, points: Array, directions: Array | None) -> Array:
+        """Seconds since each point was seen to be free, as of the last frame; infinite if that is forgotten.
+
+        Their `directions` of motion are for views that have a lead.
+        """
         ages, left = np.full(len(points), np.inf), np.arange(len(points))
         for time, views in reversed(self._history):
             for view in views:
-                ahead = points[left] + view.lead * directions[left] if view.lead else points[left]
-                distances, free = view.look_up(scenes[left], ahead)
+                distances, free = view.look_up(
+                    scenes, points if directions is None else points + view.lead * directions[left]
+                )
                 is_free = distances < np.minimum(np.abs(free), view.range_max)
                 ages[left[is_free]] = self._history[-1][0] - time
-                left = left[~is_free]
-            if not len(left):
-                break
+                if not len(rest := indices(~is_free)):
+                    return ages
+                left, scenes, points = left[rest], scenes[rest], points[rest]
         return ages
 
 
 def _lower(limits: Limits, scenes: Array, shares: Array, hazards: Array, places: Array) -> None:
     """Bring each scene's limit down to its least share. An obstacle explains a tie with the space behind it."""
     np.minimum.at(limits.shares, scenes, shares)
-    binds = np.flatnonzero((shares <= limits.shares[scenes]) & (shares < 1))
+    binds = indices((shares <= limits.shares[scenes]) & (shares < 1))
     limits.hazards[scenes[binds]], limits.places[scenes[binds]] = hazards[binds], places[binds]

@@ -172,9 +172,10 @@ class FusedTracker(Tracker):
         if not self._world.sensor.scan:
             return detector_survey(self._world, due.robot, people.lingering)
         obstacles = Obstacles.joined([survey.obstacles for survey in self._live_surveys(due)])
-        is_near = np.abs(obstacles.positions[:, None] - people.positions) < _SAME_METRES
-        obstacles.hazards[is_near.any(axis=1)] = Hazard.MOVING_OBJECT
-        obstacles.hazards[is_near[:, ~people.is_object].any(axis=1)] = Hazard.PERSON
+        if len(people.ids) and len(obstacles.scenes):
+            points, tracks = (np.abs(obstacles.positions[:, None] - people.positions) < _SAME_METRES).nonzero()
+            obstacles.hazards[points] = Hazard.MOVING_OBJECT
+            obstacles.hazards[points[~people.is_object[tracks]]] = Hazard.PERSON
         return Survey(self.views(due), obstacles)
 
     def views(self, due: Due) -> list[View]:

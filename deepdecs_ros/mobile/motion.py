@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepdecs_ros.arrays import Array
+from deepdecs_ros.arrays import Array, clamp
 from deepdecs_ros.mobile.paths import Paths
 from deepdecs_ros.mobile.world import World
 
@@ -82,16 +82,17 @@ class RampedMotion(MotionModel):
 
     def advance(self, velocity_state: VelocityState, wishes: Array) -> tuple[VelocityState, Array]:
         order = np.minimum(wishes, velocity_state.orders[:, 0] + self._up * self._period)
-        orders = np.column_stack([order, velocity_state.orders])
+        orders = np.concatenate([order[:, None], velocity_state.orders], axis=1)
         # Within a frame the wheels obey the tail of one order, and then the one after it.
         speeds, first = self._follow(velocity_state.speeds, orders[:, -1], self._rest)
         speeds, second = self._follow(speeds, orders[:, -2], self._period - self._rest)
         return VelocityState(speeds, orders[:, :-1]), first + second
 
     def committed(self, velocity_state: VelocityState) -> Array:
-        speeds, _ = self._follow(velocity_state.speeds, velocity_state.orders[:, -1], self._rest)
+        speeds, orders = velocity_state
+        speeds = speeds + self._change(speeds, orders[:, -1], self._rest)
         for age in reversed(range(self._whole_frames)):
-            speeds, _ = self._follow(speeds, velocity_state.orders[:, age], self._period)
+            speeds = speeds + self._change(speeds, orders[:, age], self._period)
         return speeds
 
     def under(self, wish: Array, speed: Array, order: Array, seconds: Array) -> tuple[Array, Array]:
@@ -101,9 +102,12 @@ class RampedMotion(MotionModel):
     def seconds_to_reach(self, wish: Array, speed: Array) -> Array:
         return np.asarray(np.maximum(wish - speed, 0) / self._up)
 
+    def _change(self, speeds: Array, orders: Array, seconds: float) -> Array:
+        return clamp(orders - speeds, -self._down * seconds, self._up * seconds)
+
     def _follow(self, speeds: Array, orders: Array, seconds: float) -> tuple[Array, Array]:
         """The speeds after obeying the orders for that long, and the metres covered."""
-        change = np.clip(orders - speeds, -self._down * seconds, self._up * seconds)
+        change = self._change(speeds, orders, seconds)
         changing = np.where(change > 0, change / self._up, -change / self._down)  # seconds
         return speeds + change, (speeds + change) * seconds - change * changing / 2
 

@@ -18,10 +18,11 @@ _MAX_TURN_RATE, _APPROACH_DECELERATION, _ARRIVAL_SPEED = 0.8, 0.4, 0.15
 
 def along_arc(metres: Array, curvature: Array | float) -> tuple[Array, Array]:
     """The place and the direction after `metres` on an arc that leaves the origin along x."""
-    if not np.any(curvature):
+    if not np.count_nonzero(curvature):
         return metres + 0j, np.ones(np.shape(metres), dtype=complex)
-    half_turn = np.exp(0.5j * curvature * metres)
-    chord = metres * np.sinc(curvature * metres / (2 * np.pi))
+    angle = np.asarray(0.5 * curvature * metres)
+    half_turn = np.exp(1j * angle)
+    chord = metres * np.divide(half_turn.imag, angle, out=np.ones_like(angle), where=angle != 0)
     return chord * half_turn, half_turn**2
 
 

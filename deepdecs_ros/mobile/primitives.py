@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepdecs_ros.arrays import Array
+from deepdecs_ros.arrays import Array, indices
 from deepdecs_ros.mobile.motion import VelocityState, motion_of
 from deepdecs_ros.mobile.paths import along_arc
 from deepdecs_ros.mobile.scenes import Arcs
@@ -24,6 +24,7 @@ LOW, HIGH = range(2)
 _SLOW_TOLERANCE = 1.2
 #: The horizon is cut into this many steps.
 STEPS = 30
+_STEP_NUMBERS = np.arange(STEPS + 1)
 
 
 class Primitive(NamedTuple):
@@ -70,7 +71,7 @@ def speed_levels(world: World, arcs: Arcs, velocity_state: VelocityState) -> Arr
 
 def times_of(world: World) -> Array:
     """(STEPS + 1,) seconds after the look."""
-    return np.linspace(0, world.horizon, STEPS + 1)
+    return np.asarray(_STEP_NUMBERS * (world.horizon / STEPS))
 
 
 def forecast(world: World, arcs: Arcs, velocity_state: VelocityState) -> Forecast:
@@ -88,14 +89,14 @@ def forecast(world: World, arcs: Arcs, velocity_state: VelocityState) -> Forecas
 
     speeds, orders = motion.under(first, committed, order, np.minimum(np.maximum(in_effect, 0), switch))
     speeds = np.where(in_effect > switch, motion.under(then, speeds, orders, in_effect - switch)[0], speeds)
-    late = in_effect < 0
+    late = slice(np.count_nonzero(in_effect < 0))
     speeds[..., late] = now + (committed - now) * times[late] / max(motion.latency, 1e-9)
 
-    metres = (np.cumsum(speeds, axis=-1) - (speeds + speeds[..., :1]) / 2) * times[1]  # by the trapezoid rule
+    metres = (speeds.cumsum(axis=-1) - (speeds + speeds[..., :1]) / 2) * times[1]  # by the trapezoid rule
     primitives = Forecast(metres.astype(np.complex64), speeds.astype(np.complex64))
-    bent = np.flatnonzero(arcs.curvatures)
-    primitives.positions[bent], directions = along_arc(metres[bent], arcs.curvatures[bent, None, None])
-    primitives.velocities[bent] *= directions
+    if len(bent := indices(arcs.curvatures)):
+        primitives.positions[bent], directions = along_arc(metres[bent], arcs.curvatures[bent, None, None])
+        primitives.velocities[bent] *= directions
     return primitives
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepdecs_ros.arrays import Array
+from deepdecs_ros.arrays import Array, clamp
 
 
 class Poses(NamedTuple):
@@ -41,11 +41,11 @@ class Points(NamedTuple):
 def renumbered(scenes: Array, kept: Array) -> tuple[Array, Array]:
     """Which entries stay when only the scenes `kept` (scenes,) do, and those entries' new scenes."""
     stays = kept[scenes]
-    return stays, (np.cumsum(kept) - 1)[scenes[stays]]
+    return stays, (kept.cumsum() - 1)[scenes[stays]]
 
 
 def closest_approach(offset: Array, velocity: Array, seconds: Array | float) -> tuple[Array, Array]:
     """The least length of offset + velocity × t for t from 0 to `seconds`, and that t."""
     closing = -(offset * velocity.conjugate()).real
-    time = np.clip(closing / np.maximum(np.abs(velocity) ** 2, 1e-18), 0, seconds)
+    time = clamp(closing / np.maximum(np.abs(velocity) ** 2, 1e-18), 0, seconds)
     return np.abs(offset + velocity * time), time

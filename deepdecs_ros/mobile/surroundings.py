@@ -27,7 +27,7 @@ class Surroundings(NamedTuple):
         parts = [np.array([*robot, self.greatest_risk, len(views)])]
         for free, rows, (origin,), (first_angle,), *constants in views:
             parts += [np.array([origin.real, origin.imag, first_angle, *constants, free.shape[1]]), free[rows[0]]]
-        return np.concatenate([*parts, np.column_stack([positions.real, positions.imag, margins, hazards]).ravel()])
+        return np.concatenate([*parts, np.array([positions.real, positions.imag, margins, hazards]).T.ravel()])
 
     @classmethod
     def unpack(cls, stamp: int, row: Array) -> "Surroundings":

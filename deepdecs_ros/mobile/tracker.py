@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deepdecs_ros.arrays import Array
+from deepdecs_ros.arrays import Array, indices
 from deepdecs_ros.mobile.scenes import Points, Poses, renumbered
 from deepdecs_ros.mobile.tracks import spread
 from deepdecs_ros.mobile.world import World
@@ -83,7 +83,7 @@ class FilterBank:
         deviations = np.sqrt(tracks.position_variances[:, QUICK] + self._variance)
         gates = np.minimum(_GATE_METRES + _GATE_DEVIATIONS * deviations, _WIDEST_GATE)
         gates[is_held] = _GATE_METRES + _GATE_DEVIATIONS * math.sqrt(self._variance)
-        forecasts = Points(tracks.scenes, tracks.positions[:, QUICK : STEADY + 1].mean(axis=1))
+        forecasts = Points(tracks.scenes, (tracks.positions[:, QUICK] + tracks.positions[:, STEADY]) / 2)
         # A track that was missed has to be nearer than one that was not, or it would steal its neighbour's detection.
         known, detected = match(forecasts, detections, gates, penalties=deviations)
         self.correct(known, detections.positions[detected], self._variance)
@@ -159,22 +159,25 @@ def near_pairs(first: Points, second: Points, radii: Array | float) -> tuple[Arr
     """
     if not (len(first.scenes) and len(second.scenes)):
         return np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64), np.zeros(0)
-    x, other_x = first.positions.real, second.positions.real
-    width = max(x.max(), other_x.max()) - min(x.min(), other_x.min()) + np.max(radii) + 1
+    x, other_x, radii = first.positions.real, second.positions.real, radii + np.zeros(len(first.scenes))
+    both = np.concatenate([x, other_x])
+    width = both.max() - both.min() + radii.max() + 1
     keys, other_keys = first.scenes * width + x, second.scenes * width + other_x
-    order = np.argsort(other_keys)
+    order = other_keys.argsort()
     other_keys = other_keys[order]
-    ones, places = spread(np.searchsorted(other_keys, keys - radii), np.searchsorted(other_keys, keys + radii))
+    ones, places = spread(other_keys.searchsorted(keys - radii), other_keys.searchsorted(keys + radii))
     others = order[places]
     distances = np.abs(first.positions[ones] - second.positions[others])
-    near = distances < np.broadcast_to(radii, len(x))[ones]
+    near = distances < radii[ones]
     return ones[near], others[near], distances[near]
 
 
 def match(first: Points, second: Points, radii: Array | float, penalties: Array | None = None) -> tuple[Array, Array]:
     """Pairs that share no point, the nearest first. `penalties` are added to the distances of `first`'s points."""
     ones, others, distances = near_pairs(first, second, radii)
-    order = np.argsort(distances if penalties is None else distances + penalties[ones])
+    if len(ones) == np.count_nonzero(np.bincount(ones)) == np.count_nonzero(np.bincount(others)):
+        return ones, others  # no point is contested
+    order = (distances if penalties is None else distances + penalties[ones]).argsort()
     ones, others = ones[order], others[order]
     partner, is_taken = np.full(len(first.scenes), -1), np.zeros(len(second.scenes), dtype=bool)
     while len(ones):
@@ -183,7 +186,7 @@ def match(first: Points, second: Points, radii: Array | float, penalties: Array 
         partner[ones[mutual]], is_taken[others[mutual]] = others[mutual], True
         still_open = (partner[ones] < 0) & ~is_taken[others]
         ones, others = ones[still_open], others[still_open]
-    matched = np.flatnonzero(partner >= 0)
+    matched = indices(partner >= 0)
     return matched, partner[matched]
 
 
@@ -232,7 +235,8 @@ class Tracked(NamedTuple):
         return Points(self.scenes[is_slow], self.positions[is_slow])
 
     def only(self, kept: Array) -> "Tracked":
-        return Tracked(*(field[kept] for field in self))
+        is_everyone = kept.dtype == bool and np.count_nonzero(kept) == len(self.ids)
+        return self if is_everyone else Tracked(*(field[kept] for field in self))
 
 
 class Tracker:
@@ -335,7 +339,7 @@ class DetectionTracker(Tracker):
             self._status["viewpoint"][known:] = origins[known:]
         status, ranges = self._status, np.abs(tracks.positions[:, STEADY] - origins)
         status["score"] = np.maximum(status["score"] + np.where(is_seen, min(seconds, _LONGEST_HIT), -seconds), 0)
-        confirmed_now = np.flatnonzero((status["score"] >= _CONFIRMED_SECONDS) & ~status["is_confirmed"])
+        confirmed_now = indices((status["score"] >= _CONFIRMED_SECONDS) & ~status["is_confirmed"])
         status["is_confirmed"][confirmed_now] = True
         status["viewpoint"] += is_seen * -math.expm1(-seconds / _VIEWPOINT_SECONDS) * (origins - status["viewpoint"])
         status["last_range"][is_seen], status["looked"][is_seen], status["is_held"][is_seen] = ranges[is_seen], 0, False
@@ -349,8 +353,7 @@ class DetectionTracker(Tracker):
         tracks, status, world = self._bank.tracks, self._status, self._world
         is_due = (tracks.missed >= _WALKER_LOST_SECONDS) & (tracks.missed - seconds < _WALKER_LOST_SECONDS)
         is_due &= status["is_confirmed"] & ~status["is_held"] & (status["last_range"] < _WALKER_LOST_METRES)
-        lost = np.flatnonzero(is_due & ~self._stands())
-        if not len(lost):
+        if not (is_due.any() and len(lost := indices(is_due & ~self._stands()))):
             return
         velocities, now = tracks.velocities[lost, STEADY], _in_robot_frame(tracks, lost, robots)
         onward = now[:, None] + (velocities / robots.headings[tracks.scenes[lost]])[:, None] * _ONWARD_SECONDS
@@ -364,8 +367,8 @@ class DetectionTracker(Tracker):
 
     def _hold(self, seconds: float, robots: Poses) -> None:
         tracks, status = self._bank.tracks, self._status
-        lost = np.flatnonzero((tracks.missed > 0) & (status["is_held"] | self._stands()))
-        if not len(lost):
+        lost = indices(tracks.missed)
+        if not (len(lost) and len(lost := lost[(status["is_held"] | self._stands())[lost]])):
             return
         offsets = _in_robot_frame(tracks, lost, robots)
         ranges, seen_from = np.abs(offsets), np.abs(tracks.positions[lost, STEADY] - status["viewpoint"][lost])
@@ -379,7 +382,7 @@ class DetectionTracker(Tracker):
         status["looked"][lost[~is_unseen]] += seconds
 
     def _is_occluded(self, lost: Array, robots: Poses) -> Array:
-        tracks, seen = self._bank.tracks, np.flatnonzero(self._bank.tracks.missed == 0)
+        tracks, seen = self._bank.tracks, indices(self._bank.tracks.missed == 0)
         ones, others, _ = near_pairs(_centres(tracks, lost), _centres(tracks, seen), self._held_within)
         behind, in_front = (_in_robot_frame(tracks, rows, robots) for rows in (lost[ones], seen[others]))
         along = in_front * np.exp(-1j * np.angle(behind))
@@ -388,7 +391,7 @@ class DetectionTracker(Tracker):
 
     def _walked_off(self, new: Array) -> Array:
         """The held tracks from whose place one of these `new` ones came walking, after they were lost."""
-        tracks, held = self._bank.tracks, np.flatnonzero(self._status["is_held"])
+        tracks, held = self._bank.tracks, indices(self._status["is_held"])
         ones, others, _ = near_pairs(_centres(tracks, new), _centres(tracks, held), _MAX_MIN_RANGE)
         walker, stood = new[ones], held[others]
         velocities = tracks.velocities[walker, STEADY]
@@ -402,7 +405,7 @@ class DetectionTracker(Tracker):
 def is_coasting(world: World, tracks: Filters, robots: Poses) -> Array:
     """(tracks,): whether each was seen recently enough to be carried on at its velocity."""
     coasts = tracks.missed <= _COAST_SECONDS
-    lost = np.flatnonzero(~coasts & (tracks.missed <= _OUT_OF_VIEW_SECONDS))
+    lost = indices(~coasts & (tracks.missed <= _OUT_OF_VIEW_SECONDS))
     if len(lost):
         coasts[lost] = world.sensor.is_out_of_view(_in_robot_frame(tracks, lost, robots))
     return np.asarray(coasts)

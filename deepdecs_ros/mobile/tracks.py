@@ -190,8 +190,8 @@ class Tracks:
 def spread(starts: Array, stops: Array) -> tuple[Array, Array]:
     """The ranges starts[i]:stops[i] laid end to end: each member's i, and the member itself."""
     sizes = np.maximum(stops - starts, 0)
-    owners = np.repeat(np.arange(len(sizes)), sizes)
-    return owners, np.arange(len(owners)) + (starts - (np.cumsum(sizes) - sizes))[owners]
+    owners = np.arange(len(sizes)).repeat(sizes)
+    return owners, np.arange(len(owners)) + (starts - (sizes.cumsum() - sizes))[owners]
 
 
 class Area(NamedTuple):

@@ -50,6 +50,13 @@ class PrimitiveNetwork(Network):
         )
         if not is_sound:
             raise InputError("each primitive needs a class, and a cost that rises with it; harms lie from 0 to 1")
+        sides = [
+            (np.flatnonzero(self.classes <= one), np.flatnonzero(self.classes > one)) for one in range(self.outputs - 1)
+        ]
+        # For each boundary: the primitives on either side of it, and the cost between each two.
+        self._boundaries = [
+            (fast[:, None], slow, (self.costs[slow] - self.costs[fast, None])[..., None]) for fast, slow in sides
+        ]
 
     def __call__(self, inputs: Array) -> Array:
         return self.row_network(inputs)
@@ -67,7 +74,7 @@ class PrimitiveNetwork(Network):
 
     def logits(self, risks: Array, boundaries: Array) -> Array:
         """(count, classes). Each set's margin is that across one boundary: b lies between the classes b and b + 1."""
-        ratios = np.column_stack([self._break_even(risks, boundary) for boundary in range(self.outputs - 1)])
+        ratios = np.array([self._break_even(risks, boundary) for boundary in range(self.outputs - 1)]).T
         sets, predicted = np.arange(len(risks)), (ratios > 1).sum(axis=1)
         margins = np.abs(np.log(np.maximum(ratios[sets, boundaries], 1e-300)))
         logits = np.full((len(risks), self.outputs), -SURE_MARGIN)
@@ -77,9 +84,8 @@ class PrimitiveNetwork(Network):
 
     def _break_even(self, risks: Array, boundary: int) -> Array:
         """(count,): the price below which a class beyond the boundary wins, as a multiple of the network's own."""
-        fast, slow = np.flatnonzero(self.classes <= boundary), np.flatnonzero(self.classes > boundary)
-        saved, lost = risks.T[fast, None] - risks.T[slow], self.costs[slow] - self.costs[fast, None]
-        return np.asarray((saved / lost[..., None]).max(axis=1).min(axis=0))
+        fast, slow, lost = self._boundaries[boundary]
+        return np.asarray(((risks.T[fast] - risks.T[slow]) / lost).max(axis=1).min(axis=0))
 
     def log_risk_bound(self, gains: Array) -> float:
         """A Lipschitz bound of every log R, for a disturbance of which one unit moves input i by at most `gains[i]`.

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deepdecs_ros.arrays import Array
+from deepdecs_ros.arrays import Array, indices
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.footprint import Footprint
 from deepdecs_ros.mobile.lidar.scan import Scans, cut
@@ -227,9 +227,9 @@ def range_of(scans: Sequence[Beams]) -> float:
 
 def _fill_strays(ranges: Array, step: float) -> None:
     """A few invalid beams neither break up a leg nor make a blind sector: each takes the nearest valid range."""
-    invalid = np.flatnonzero(ranges == 0)
+    invalid = indices(ranges == 0)
     if 0 < len(invalid) < len(ranges):
-        valid = np.flatnonzero(ranges)
+        valid = indices(ranges)
         places = np.searchsorted(valid, invalid)
         bounds = np.concatenate([[-1], valid, [len(ranges)]])
         is_stray = bounds[places + 1] - bounds[places] - 1 <= max(_STRAY_BEAMS, _STRAY_ANGLE / step)
@@ -246,7 +246,7 @@ def _is_lopsided(beams: Beams) -> bool:
 
 def _fades_out(beams: Beams, marked: Array) -> bool:
     """Whether a wide run of marked beams lies between two returns at the end of the range, as down a corridor."""
-    others = np.flatnonzero(~marked)
+    others = indices(~marked)
     is_far = beams.ranges[others] > _FADING * max(beams.range_max, beams.longest)
     return bool((is_far[1:] & is_far[:-1] & (np.diff(others) * beams.step > 2 * _STRAY_ANGLE)).any())
 
@@ -278,7 +278,7 @@ class Lidar:
 
     def _hide_body(self, scans: Scans, robot: Motion) -> None:
         offset, ranges = complex(scans.origins[0]) - robot.position, scans.ranges[0]
-        near = np.flatnonzero(ranges < self._footprint.circumscribed_radius + abs(offset))
+        near = indices(ranges < self._footprint.circumscribed_radius + abs(offset))
         if len(near):
             points = offset + ranges[near] * np.exp(1j * (scans.first_angles[0] + near * scans.step))
             ranges[near[self._footprint.clearance(points * np.exp(-1j * robot.heading)) < 0]] = 0

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepdecs_ros.arrays import Array
+from deepdecs_ros.arrays import Array, clamp
 from deepdecs_ros.mobile.lidar.scan import Scans, Shifts, angle_between
 from deepdecs_ros.mobile.scenes import Points
 
@@ -46,7 +46,7 @@ class History:
 
     def judge(self, now: Scans, turn_rates: Array, places: Points) -> Occupancy:
         """The earlier scans vote, so that one in which somebody passed by, or was missed, does not decide."""
-        if not self._count:
+        if not (self._count and len(places.scenes)):
             return Occupancy(np.zeros(len(places.scenes), dtype=bool), np.zeros(len(places.scenes)))
         # Each of these is (asked, scenes).
         kept, rows = self._kept, self._rings.T[sorted({max(self._count - back, 0) % _KEPT for back in _ASKED})]
@@ -55,7 +55,7 @@ class History:
         radians += _blur(now, np.maximum(self._turn_rates[rows], turn_rates))
 
         row_of, *slack = (values[:, places.scenes].ravel() for values in (rows, metres, radians))
-        questions = Points(row_of, np.tile(places.positions, len(rows)))
+        questions = Points(row_of, np.concatenate([places.positions] * len(rows)))
         readings = self._readings(kept, questions, *slack).reshape(len(rows), -1)
         votes = _VOTES[readings].sum(axis=0)
         return Occupancy(votes > 0, _EMPTINESS[readings].max(axis=0) * (votes < 0))
@@ -98,12 +98,13 @@ class History:
         if not scans.is_all_round:
             is_unseen |= (first < 0) | (first + sizes > scans.beams)
 
-        starts = np.cumsum(sizes) - sizes
-        window = np.repeat(first - starts, sizes) + np.arange(starts[-1] + sizes[-1])
-        window = window % scans.beams if scans.is_all_round else np.clip(window, 0, scans.beams - 1)
-        ranges = scans.ranges.ravel()[np.repeat(places.scenes * scans.beams, sizes) + window]
-        behind = np.abs(ranges) - np.repeat(distances.astype(np.float32), sizes)
-        tolerance = np.repeat((metres + 2 * self._noise).astype(np.float32), sizes)
+        starts = sizes.cumsum() - sizes
+        window = (first - starts).repeat(sizes) + np.arange(starts[-1] + sizes[-1])
+        if first.min() < 0 or (first + sizes).max() > scans.beams:
+            window = window % scans.beams if scans.is_all_round else clamp(window, 0, scans.beams - 1)
+        ranges = scans.ranges.take((places.scenes * scans.beams).repeat(sizes) + window)
+        behind = np.abs(ranges) - distances.astype(np.float32).repeat(sizes)
+        tolerance = (metres + 2 * self._noise).astype(np.float32).repeat(sizes)
         bits = (np.abs(behind) < _ALONG + tolerance) * np.where(ranges < 0, _PERSON, _THING)
         bits |= (behind < _BEYOND + tolerance) * _STOPPED | (ranges == np.inf) * _SILENT
         return np.asarray(np.bitwise_or.reduceat(bits, starts) | is_unseen * _STOPPED)

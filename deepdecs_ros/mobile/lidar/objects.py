@@ -7,7 +7,7 @@ An object is confirmed once it has also come to places that were empty, or left 
 
 import numpy as np
 
-from deepdecs_ros.arrays import Array
+from deepdecs_ros.arrays import Array, indices
 from deepdecs_ros.mobile.lidar.history import History
 from deepdecs_ros.mobile.lidar.scan import WIDEST_LEGS, Pieces, Scans, Shifts
 from deepdecs_ros.mobile.scenes import Points, renumbered
@@ -20,6 +20,7 @@ WIDEST_OBJECT, _NARROWEST_VIEW = 3.0, 0.4
 _MIN_RETURNS = 4
 #: An outline is sampled at the middles of this many equal parts, and each sample becomes a disc.
 _SAMPLES = 5
+_MARKS = np.linspace(0, 1, 2 * _SAMPLES + 1)
 #: Metres from a track's predicted centre within which a piece may be its own.
 _GATE = 0.7
 #: Two samples are of one face if the cosine between their normals is this high.
@@ -36,6 +37,7 @@ _MOVED, _ENOUGH_EVIDENCE, _SCAN_COST = 0.25, 2.5, 0.5
 _TENTATIVE_SECONDS, _COAST_SECONDS = 0.25, 0.75
 #: A return this many metres short of the lidar's range may be where its surface fades out, and not where it ends.
 _FADING_METRES = 0.3
+_OUTWARDS = np.array([-1, 1])
 
 _TRACK = np.dtype(
     [
@@ -71,7 +73,7 @@ class ObjectTracker:
         """Take a scan that comes `seconds` after the last. Returns whether each piece is of a confirmed object."""
         is_candidate = (pieces.widths > _NARROWEST_VIEW) & (pieces.widths <= WIDEST_OBJECT)
         is_candidate &= (pieces.sizes >= _MIN_RETURNS) & (pieces.distances <= self._world.sensor.range)
-        chosen, tracks = np.flatnonzero(is_candidate), self._tracks
+        chosen, tracks = indices(is_candidate), self._tracks
         is_of_object = np.zeros(len(is_candidate), dtype=bool)
         if not (len(chosen) or len(tracks)):
             return is_of_object
@@ -86,12 +88,17 @@ class ObjectTracker:
 
         is_new = pieces.widths[chosen] > WIDEST_LEGS
         is_new[found] = False
-        new = seen.compress(is_new)
-        new["id"], new["anchors"] = self._next_id + np.arange(len(new)), new["samples"]
-        self._next_id += len(new)
         coasts = tracks["missed"] <= np.where(tracks["is_confirmed"], _COAST_SECONDS, _TENTATIVE_SECONDS)
-        self._tracks = np.concatenate([tracks.compress(coasts), new]) if len(new) else tracks.compress(coasts)
+        self._tracks = tracks.compress(coasts)
+        if len(new := seen.compress(is_new)):
+            new["id"], new["anchors"] = self._next_id + np.arange(len(new)), new["samples"]
+            self._next_id += len(new)
+            self._tracks = np.concatenate([self._tracks, new], dtype=_TRACK)
         return is_of_object
+
+    @property
+    def has_confirmed(self) -> bool:
+        return bool(np.count_nonzero(self._tracks["is_confirmed"]))
 
     def discs(self) -> Tracked:
         """Discs of a person's size that cover each confirmed object's outline, and share its velocity."""
@@ -112,9 +119,12 @@ class ObjectTracker:
 
     def shift(self, shifts: Shifts) -> None:
         tracks = self._tracks
+        if not len(tracks):
+            return
+        turns, offsets = (field[tracks["scene"], None] for field in shifts)
         for key in ("samples", "ends", "anchors"):
-            tracks[key] = shifts.of(tracks["scene"][:, None], tracks[key])
-        tracks["normals"] *= shifts.turns[tracks["scene"], None]
+            tracks[key] = turns * tracks[key] + offsets
+        tracks["normals"] *= turns
 
     def keep(self, scenes: Array) -> None:
         stays, renamed = renumbered(self._tracks["scene"], scenes)
@@ -123,7 +133,7 @@ class ObjectTracker:
 
 
 def _centres(tracks: Array) -> Points:
-    return Points(tracks["scene"], tracks["samples"].mean(axis=1) + tracks["velocity"] * tracks["missed"])
+    return Points(tracks["scene"], tracks["samples"].sum(axis=1) / _SAMPLES + tracks["velocity"] * tracks["missed"])
 
 
 def _outlines(scans: Scans, pieces: Pieces, chosen: Array) -> Array:
@@ -133,14 +143,14 @@ def _outlines(scans: Scans, pieces: Pieces, chosen: Array) -> Array:
         return seen
     starts, sizes = pieces.starts[chosen], pieces.sizes[chosen]
     points = pieces.points[spread(starts, starts + sizes)[1]]
-    along, stops = np.cumsum(np.abs(np.diff(points, prepend=0))), np.cumsum(sizes)
+    along, stops = np.abs(points - np.concatenate([[0], points[:-1]])).cumsum(), sizes.cumsum()
     first, last = along[stops - sizes, None], along[stops - 1, None]
-    marks = np.interp(first + (last - first) * np.linspace(0, 1, 2 * _SAMPLES + 1), along, points)
-    seen["scene"], seen["samples"], seen["ends"] = pieces.scenes[chosen], marks[:, 1::2], marks[:, [0, -1]]
-    seen["normals"] = -1j * np.exp(1j * np.angle(np.diff(marks[:, ::2])))
+    marks = np.interp(first + (last - first) * _MARKS, along, points)
+    seen["scene"], seen["samples"], seen["ends"] = pieces.scenes[chosen], marks[:, 1::2], marks[:, :: 2 * _SAMPLES]
+    seen["normals"] = -1j * np.exp(1j * np.angle(marks[:, 2::2] - marks[:, :-2:2]))
 
-    scenes, beams = np.divmod(pieces.slots[np.column_stack([starts, starts + sizes - 1])], scans.beams)
-    beside, ranges = beams + np.array([-1, 1]), scans.ranges[scenes, beams]
+    scenes, beams = np.divmod(pieces.slots[np.array([starts, starts + sizes - 1]).T], scans.beams)
+    beside, ranges = beams + _OUTWARDS, scans.ranges[scenes, beams]
     is_edge = (scans.ranges[scenes, beside % scans.beams] > ranges) & (ranges < scans.range_max - _FADING_METRES)
     seen["is_edge"] = is_edge & (beside >= 0) & (beside < scans.beams)
     seen["across"] = 1j * np.exp(1j * (scans.first_angles[scenes] + beams * scans.step))
@@ -155,10 +165,11 @@ def _registered(tracks: Array, seen: Array) -> Array:
     normals = tracks["normals"][rows, nearest]
     is_face = (normals * seen["normals"].conj()).real > _SAME_FACE
     # Each of these is (tracks, samples + 2): a direction, and a step of which only the part along it is known.
-    directions = np.hstack([np.exp(1j * np.angle(normals + seen["normals"])), seen["across"]])
-    steps = np.hstack([seen["samples"] - tracks["samples"][rows, nearest], seen["ends"] - tracks["ends"]])
+    directions = np.concatenate([np.exp(1j * np.angle(normals + seen["normals"])), seen["across"]], axis=1)
+    steps = np.concatenate([seen["samples"] - tracks["samples"][rows, nearest], seen["ends"] - tracks["ends"]], axis=1)
     errors = ((steps - expected) * directions.conj()).real / seconds
-    weights = np.hstack([is_face, seen["is_edge"] & tracks["is_edge"]]) / (1 + (errors / _OUTLIER_SPEED) ** 4)
+    is_known = np.concatenate([is_face, seen["is_edge"] & tracks["is_edge"]], axis=1)
+    weights = is_known / (1 + (errors / _OUTLIER_SPEED) ** 4)
 
     decay = np.exp(-tracks["missed"] / _VELOCITY_SECONDS)
     tracks["information"] = decay * tracks["information"] + weights.sum(axis=1) / 2
@@ -178,12 +189,12 @@ def _confirmed(tracks: Array, scans: Scans, history: History, turn_rates: Array)
     tracks["is_confirmed"] &= tracks["stood"] < _STANDING_SECONDS
     rests = tracks["stood"] > _VELOCITY_SECONDS
     tracks["anchors"][rests], tracks["travel"][rests], tracks["evidence"][rests] = tracks["samples"][rests], 0, 0
-    movers = np.flatnonzero((tracks["stood"] == 0) & ~tracks["is_confirmed"])
+    movers = indices((tracks["stood"] == 0) & ~tracks["is_confirmed"])
     if len(movers):
         scenes = tracks["scene"][movers].repeat(_SAMPLES)
         arrived = history.judge(scans, turn_rates, Points(scenes, tracks["samples"][movers].ravel())).has_arrived
         left = history.emptiness(scans, turn_rates, Points(scenes, tracks["anchors"][movers].ravel()))
-        signs = np.reshape([arrived, left], (2, -1, _SAMPLES)).max(axis=2)
+        signs = np.array([arrived, left]).reshape(2, -1, _SAMPLES).max(axis=2)
         # The part of a dark wall that returns slides along it, into beams that were empty. That is weak evidence.
         headings = np.exp(-1j * np.angle(tracks["travel"][movers, None]))
         shows_front = np.abs((tracks["normals"][movers] * headings).real).max(axis=1) > _FRONT

@@ -6,16 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepdecs_ros.arrays import Array
+from deepdecs_ros.arrays import Array, clamp, indices
 from deepdecs_ros.mobile.tracks import spread
 
 #: In metres and in radians.
 _STANDING = 1e-3
 
 
-class Scans(NamedTuple):
-    """One scan for each scene. Beams go anticlockwise."""
-
+class _ScanFields(NamedTuple):
     #: (scenes, beams) float32. A return; +inf for an empty beam, which is free out to `range_max`; or 0 for an unknown
     #: one, which is invalid or meets the robot's body. A return may lie beyond `range_max`.
     ranges: Array
@@ -25,6 +23,15 @@ class Scans(NamedTuple):
     range_max: float
     sweep: float = 0.0  # seconds from the first beam to the last
     range_min: float = 0.0  # no beam says anything of what is nearer
+
+
+class Scans(_ScanFields):
+    """One scan for each scene. Beams go anticlockwise."""
+
+    @functools.cached_property
+    def pieces(self) -> "Pieces":
+        """The tracker and the survey share them, so the scans must not change afterwards."""
+        return cut(self)
 
     @property
     def beams(self) -> int:
@@ -92,15 +99,14 @@ class Pieces(NamedTuple):
 
     def of_returns(self, values: Array) -> Array:
         """A value for each piece → its value for each return."""
-        return np.repeat(values, self.sizes)
+        return values.repeat(self.sizes)
 
 
 def cut(scans: Scans) -> Pieces:
     """The work grows with the number of returns, not of beams."""
-    slots = np.flatnonzero(scans.ranges < np.inf)
-    ranges = scans.ranges.ravel()[slots]
-    if not ranges.all():
-        slots, ranges = slots[ranges > 0], ranges[ranges > 0]
+    ranges = scans.ranges.ravel()
+    slots = indices((ranges < np.inf) & (ranges > 0))
+    ranges = ranges[slots]
     scenes = slots // scans.beams
     directions = _fan(scans.beams, scans.step)[slots - scenes * scans.beams] * np.exp(1j * scans.first_angles)[scenes]
     points = scans.origins[scenes] + ranges * directions
@@ -112,7 +118,7 @@ def cut(scans: Scans) -> Pieces:
         | (slots[1:] - slots[:-1] > 1 + _LOST_BEAMS)
         | (scenes[1:] != scenes[:-1])
     )
-    edges = np.flatnonzero(is_edge)
+    edges = indices(is_edge)
     starts, sizes = edges[:-1], edges[1:] - edges[:-1]
     middles = np.add.reduceat(points, starts) / sizes
     # The ends of a piece that runs all round a room meet, so its middle return counts too.
@@ -130,8 +136,8 @@ def _fan(beams: int, step: float) -> Array:
 _STRIDE = 3
 #: In metres: the misfit at which a point's weight is halved, round by round, and the furthest that a partner may be.
 _TOLERANCES, _FURTHEST_PARTNER = (0.2, 0.08, 0.04, 0.03, 0.03), 1.0
-#: The odometry counts as much as this many points, so it stands where the walls say nothing, as along a corridor.
-_ODOMETRY_WEIGHT = 1.0
+#: The odometry counts as much as one point, so it stands where the walls say nothing, as along a corridor.
+_ODOMETRY_WEIGHT = np.eye(3)
 #: A step of fewer metres and radians than this ends the search.
 _SETTLED = 0.01
 
@@ -161,7 +167,8 @@ def align(pieces: Pieces, origins: Array, earlier: Scans, is_wall: Array, is_lan
     if not len(scenes):
         return None
     count = len(origins)
-    firsts = np.flatnonzero(np.diff(scenes, prepend=-1))
+    firsts = indices(np.concatenate([[True], scenes[1:] != scenes[:-1]]))
+    fitted = scenes[firsts]
     arms, turns, moves = points - origins[scenes], np.ones(count, dtype=complex), np.zeros(count, dtype=complex)
     for tolerance in _TOLERANCES:
         turned, facing = arms * turns[scenes], normals * turns[scenes]
@@ -169,13 +176,11 @@ def align(pieces: Pieces, origins: Array, earlier: Scans, is_wall: Array, is_lan
         misfits = (gaps * facing.conj()).real
         weights = (gaps != 0) / (1 + (misfits / tolerance) ** 2) ** 2
         # How each misfit answers to a move along x, along y, and a turn about the lidar; and then the misfit itself.
-        rows = np.column_stack(
-            [facing.real * fixes_place, facing.imag * fixes_place, (facing * turned.conj()).imag, misfits]
-        )
-        sums = np.add.reduceat((weights[:, None] * rows[:, :3])[:, :, None] * rows[:, None, :], firsts)
-        steps = np.linalg.solve(sums[..., :3] + _ODOMETRY_WEIGHT * np.eye(3), sums[..., 3:])[..., 0]
-        moves[scenes[firsts]] += steps[:, 0] + 1j * steps[:, 1]
-        turns[scenes[firsts]] *= np.exp(1j * steps[:, 2])
+        rows = np.array([facing.real * fixes_place, facing.imag * fixes_place, (facing * turned.conj()).imag, misfits])
+        sums = np.add.reduceat((weights * rows[:3])[:, None] * rows, firsts, axis=2).transpose(2, 0, 1)
+        steps = np.linalg.solve(sums[..., :3] + _ODOMETRY_WEIGHT, sums[..., 3:])[..., 0]
+        moves[fitted] += steps[:, 0] + 1j * steps[:, 1]
+        turns[fitted] *= np.exp(1j * steps[:, 2])
         if np.abs(steps).max() < _SETTLED:
             break
     return Shifts(turns, origins + moves - turns * origins)
@@ -183,7 +188,7 @@ def align(pieces: Pieces, origins: Array, earlier: Scans, is_wall: Array, is_lan
 
 def _wall_points(pieces: Pieces, chosen: Array) -> tuple[Array, Array, Array]:
     """Their pieces, places and unit normals."""
-    walls = np.flatnonzero(chosen & (pieces.sizes > 2 * _STRIDE))
+    walls = indices(chosen & (pieces.sizes > 2 * _STRIDE))
     owners, strides = spread(np.ones(len(walls), dtype=np.int64), (pieces.sizes[walls] - 1) // _STRIDE)
     used = pieces.starts[walls[owners]] + _STRIDE * strides
     tangents = pieces.points[used + _STRIDE] - pieces.points[used - _STRIDE]
@@ -193,7 +198,8 @@ def _wall_points(pieces: Pieces, chosen: Array) -> tuple[Array, Array, Array]:
 def _gaps(scans: Scans, scenes: Array, points: Array) -> Array:
     """From each point to the return on its beam; 0 if there is none near it."""
     _, beams = scans.polar(scenes, points)
-    beams = np.clip(np.rint(beams), 0, scans.beams - 1).astype(np.int64)
-    ranges = np.nan_to_num(scans.ranges[scenes, beams], posinf=0)
+    beams = clamp(np.rint(beams), 0, scans.beams - 1).astype(np.int64)
+    ranges = scans.ranges[scenes, beams]
+    ranges[ranges == np.inf] = 0
     gaps = scans.origins[scenes] + ranges * np.exp(1j * (scans.first_angles[scenes] + beams * scans.step)) - points
     return np.asarray(gaps * ((ranges > 0) & (np.abs(gaps) < _FURTHEST_PARTNER)))

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from deepdecs_ros.arrays import Array
+from deepdecs_ros.arrays import Array, indices
 from deepdecs_ros.mobile.free_space import LEG_MARGIN, WALL_MARGIN, Hazard, Obstacles, Survey, View, obstacle_range
-from deepdecs_ros.mobile.lidar.scan import WIDEST_LEGS, Pieces, Scans, cut
+from deepdecs_ros.mobile.lidar.scan import WIDEST_LEGS, Pieces, Scans
 from deepdecs_ros.mobile.scenes import Poses
 from deepdecs_ros.mobile.world import World
 
@@ -21,6 +21,7 @@ _WALL_SHARE = 0.8
 _VANISHED_SHARE, _VANISHED_ANGLE, _RELIABLE_RANGE, _RECOVERED_SHARE = 0.7, math.radians(25), 0.75, 0.3
 #: After this many seconds, the last scan says nothing of what the next should show.
 _LONGEST_PAUSE = 1.0
+_NEIGHBOURS = np.array([[-1], [0], [1]])
 
 
 class Surveyor:
@@ -36,12 +37,12 @@ class Surveyor:
         if self._vanished.shape != scans.ranges.shape:
             self._vanished, self._last = np.zeros(scans.ranges.shape, dtype=bool), None
         last = self._last if seconds <= _LONGEST_PAUSE else None
-        pieces = cut(scans)
+        pieces = scans.pieces
         scenes = pieces.of_returns(pieces.scenes)
         is_near = np.abs(pieces.points - robots.positions[scenes]) < self._range
         is_wall, is_speck = _walls_and_specks(pieces, scenes, is_near, last)
         is_leg = ~is_wall & pieces.of_returns(pieces.widths > _THINNEST_LEG)
-        kept = np.flatnonzero(is_near & ~is_speck)
+        kept = indices(is_near & ~is_speck)
         margins = np.where(is_leg[kept], LEG_MARGIN, WALL_MARGIN)
         hazards = np.full(len(kept), Hazard.STATIC_OBSTACLE, dtype=np.int8)
 
@@ -67,11 +68,11 @@ class Surveyor:
             free[(is_empty | (scans.ranges == 0)).all(axis=1)] = 0
         width = max(round(_VANISHED_ANGLE / scans.step), 2)
         if last is not None:
-            suspects = np.count_nonzero(is_empty & (last.ranges < 0), axis=1) >= _VANISHED_SHARE * width
-            for scene in np.flatnonzero(suspects):
+            suspects = (is_empty & (last.ranges < 0)).sum(axis=1) >= _VANISHED_SHARE * width
+            for scene in indices(suspects):
                 one = slice(scene, scene + 1)
                 self._vanished[scene] |= _vanished_walls(scans.only(one), last.only(one), width)
-        for scene in np.flatnonzero(self._vanished.any(axis=1)):
+        for scene in indices(self._vanished.any(axis=1)):
             vanished, empty = self._vanished[scene], is_empty[scene]
             vanished &= empty if empty[vanished].mean() > 1 - _RECOVERED_SHARE else False
             # The fault may reach as far as the empty beams on either side do.
@@ -83,13 +84,13 @@ class Surveyor:
 def _walls_and_specks(pieces: Pieces, scenes: Array, is_near: Array, last: Scans | None) -> tuple[Array, Array]:
     """Both are (returns,). A speck is a lone return that the last scan lacked: dust, or a beam split by an edge."""
     is_wall, is_speck = pieces.of_returns(pieces.widths > WIDEST_LEGS), np.zeros(len(scenes), dtype=bool)
-    narrow = np.flatnonzero(is_near & ~is_wall)
+    narrow = indices(is_near & ~is_wall)
     if last is None or not len(narrow):
         return is_wall, is_speck
     distances, beams = last.polar(scenes[narrow], pieces.points[narrow])
-    before = last.ranges[scenes[narrow], (np.rint(beams).astype(np.int64) + np.array([[-1], [0], [1]])) % last.beams]
+    before = last.ranges[scenes[narrow], (np.rint(beams).astype(np.int64) + _NEIGHBOURS) % last.beams]
     is_same = np.abs(np.abs(before) - distances) < _SAME_RETURN
-    owners = np.searchsorted(pieces.starts, narrow, "right") - 1
+    owners = pieces.starts.searchsorted(narrow, "right") - 1
     were_wall = np.bincount(owners, (is_same & (before < 0)).any(axis=0))
     is_wall[narrow] = were_wall[owners] >= _WALL_SHARE * pieces.sizes[owners]
     is_speck[narrow] = (pieces.sizes[owners] == 1) & ~is_same.any(axis=0)
@@ -98,7 +99,7 @@ def _walls_and_specks(pieces: Pieces, scenes: Array, is_near: Array, last: Scans
 
 def _vanished_walls(now: Scans, last: Scans, width: int) -> Array:
     """(beams,) of one scene: the wide sectors of empty beams that point at where the last scan showed a wall."""
-    walls = np.flatnonzero((last.ranges[0] < 0) & (last.ranges[0] > -_RELIABLE_RANGE * last.range_max))
+    walls = indices((last.ranges[0] < 0) & (last.ranges[0] > -_RELIABLE_RANGE * last.range_max))
     points = last.origins[0] - last.ranges[0, walls] * np.exp(1j * (last.first_angles[0] + walls * last.step))
     beams = np.rint(now.polar(np.zeros_like(walls), points)[1])
     missing = np.isin(np.arange(now.beams), beams) & (now.ranges[0] == np.inf)
@@ -108,10 +109,10 @@ def _vanished_walls(now: Scans, last: Scans, width: int) -> Array:
 
 def _bridge_gaps(free: Array, step: float) -> None:
     """A run of unknown beams is free as far as its neighbours are, until it is wide enough to hide a leg."""
-    slots, beams = np.flatnonzero(free == 0), free.shape[1]
+    slots, beams = indices(free == 0), free.shape[1]
     if not len(slots):
         return
-    starts = np.flatnonzero((np.diff(slots, prepend=-2) > 1) | (slots % beams == 0))
+    starts = indices((np.diff(slots, prepend=-2) > 1) | (slots % beams == 0))
     sizes = np.diff(starts, append=len(slots))
     scenes, firsts = np.divmod(slots[starts], beams)
     beside = free[scenes, np.array([firsts - 1, firsts + sizes]) % beams]

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepdecs_ros.arrays import Array
+from deepdecs_ros.arrays import Array, clamp, indices
 from deepdecs_ros.mobile.lidar.history import History
 from deepdecs_ros.mobile.lidar.objects import WIDEST_OBJECT, ObjectTracker
-from deepdecs_ros.mobile.lidar.scan import WIDEST_LEGS, Pieces, Scans, Shifts, align, angle_between, cut
+from deepdecs_ros.mobile.lidar.scan import WIDEST_LEGS, Pieces, Scans, Shifts, align, angle_between
 from deepdecs_ros.mobile.scenes import Points, Poses
 from deepdecs_ros.mobile.tracker import (
     QUICK,
@@ -69,13 +69,15 @@ class Bodies:
 
         Gives each leg's track, or -1, and which tracks are the second of two that follow one body.
         """
+        if not (len(legs.scenes) or len(self.tracks.ids)):
+            return legs.scenes, legs.scenes
         self._bank.predict(seconds)
         owners = self._associate(legs)
         count, taken = len(self.tracks.ids), owners >= 0
         leg_counts = np.bincount(owners[taken], minlength=count)
         sums = np.zeros(count, dtype=complex)
         np.add.at(sums, owners[taken], legs.positions[taken])
-        seen = np.flatnonzero(leg_counts)
+        seen = indices(leg_counts)
         variances = np.where(leg_counts[seen] > 1, _PAIR_NOISE**2, _SINGLE_NOISE**2)
         self._bank.correct(seen, sums[seen] / leg_counts[seen], variances)
 
@@ -86,6 +88,8 @@ class Bodies:
 
     def shift(self, shifts: Shifts) -> None:
         tracks, records = self.tracks, self.records
+        if not len(tracks.ids):
+            return
         tracks.positions[...] = shifts.of(tracks.scenes[:, None], tracks.positions)
         tracks.velocities[...] *= shifts.turns[tracks.scenes, None]
         for places in (records.first_places, records.first_legs):
@@ -119,7 +123,7 @@ class Bodies:
 
     def _duplicates(self, leg_counts: Array) -> Array:
         """Tracks that are short of a leg, and so near an older such track that they must have its other one."""
-        short = np.flatnonzero(leg_counts < 2)
+        short = indices(leg_counts < 2)
         if len(short) < 2:
             return short[:0]
         centres = self._centres(short)
@@ -132,7 +136,7 @@ class Bodies:
 
     def _start_tracks(self, legs: Points, owners: Array, seen: Array) -> None:
         """A leg that is left over is part of a body that it is very near, or else begins one. Fills in `owners`."""
-        rest = np.flatnonzero(owners < 0)
+        rest = indices(owners < 0)
         parts, bodies, _ = near_pairs(Points(legs.scenes[rest], legs.positions[rest]), self._centres(seen), _ONE_BODY)
         owners[rest[parts]] = seen[bodies]
         rest = rest[owners[rest] < 0]
@@ -140,9 +144,9 @@ class Bodies:
             return
         scenes, places = legs.scenes[rest], legs.positions[rest]
         is_second = _completes_a_pair(scenes, places)
-        owners[rest] = len(self.tracks.ids) + np.cumsum(~is_second) - 1
-        firsts = np.flatnonzero(~is_second)
-        is_pair = np.append(is_second[1:], False)[firsts]
+        owners[rest] = len(self.tracks.ids) + (~is_second).cumsum() - 1
+        firsts = indices(~is_second)
+        is_pair = np.concatenate([is_second[1:], [False]])[firsts]
         centres = (places[firsts] + places[firsts + is_pair]) / 2
         self._bank.begin(Points(scenes[firsts], centres), np.where(is_pair, _PAIR_NOISE**2, _SINGLE_NOISE**2))
         self.records = Records(
@@ -176,6 +180,7 @@ _LONGEST_PAUSE = 1.0
 _LANDMARK, _TURNING, _TURN_LAG = 0.9, 0.15, 0.5
 #: A wall's fragment lies within these metres of its end, and of its line. The line is fitted over these metres.
 _FRAGMENT_ALONG, _FRAGMENT_ASIDE, _WALL_END = 1.5, 0.1, 0.8
+_SIDES, _IS_BEFORE = np.array([[-1], [1]]), np.array([[1], [0]])
 #: No lidar is taken to be better than this, in metres.
 _MIN_NOISE = 0.01
 
@@ -195,7 +200,7 @@ class ScanTracker(Tracker):
         self._static: tuple[Pieces, Array]  # the last scan's pieces, and which of them are static
 
     def update(self, seconds: float, robots: Poses, readings: Scans) -> None:
-        scans, pieces = readings, cut(readings)
+        scans, pieces = readings, readings.pieces
         if self._last is not None and not scans.has_beams_of(self._last):
             self._last = None
         if seconds > _LONGEST_PAUSE:
@@ -203,7 +208,7 @@ class ScanTracker(Tracker):
         turn_rates = self._match_scans(seconds, scans, pieces) / max(seconds, self._world.frame_seconds / 2)
         is_of_object = self._objects.update(seconds, scans, pieces, self._history, turn_rates)
         in_range = pieces.distances <= self._world.sensor.range
-        small = np.flatnonzero((pieces.widths <= WIDEST_LEGS) & in_range & ~is_of_object)
+        small = indices((pieces.widths <= WIDEST_LEGS) & in_range & ~is_of_object)
         occupancy = self._history.judge(scans, turn_rates, Points(pieces.scenes[small], pieces.middles[small]))
         is_static, is_tracked = np.zeros(len(pieces.sizes), dtype=bool), is_of_object.copy()
         is_static[small] = occupancy.is_static | _is_wall_fragment(scans, pieces, small)
@@ -233,8 +238,9 @@ class ScanTracker(Tracker):
 
     def tracked(self) -> Tracked:
         """What has never moved is left to the free-space layer."""
-        people, discs = self.people, self._objects.discs()
-        return Tracked(*map(np.concatenate, zip(people, discs, strict=True))) if len(discs.ids) else people
+        if not self._objects.has_confirmed:
+            return self.people
+        return Tracked(*map(np.concatenate, zip(self.people, self._objects.discs(), strict=True)))
 
     def keep(self, scenes: Array) -> None:
         if self._last is None:
@@ -267,12 +273,14 @@ class ScanTracker(Tracker):
         # What is short enough may be moving, and the odometry would be bent to follow it. Only a turn needs its help.
         is_wall = pieces.widths > WIDEST_OBJECT
         is_landmark = (pieces.widths > _LANDMARK) & (self._since_turning < _TURN_LAG)[pieces.scenes]
-        shifts = align(pieces, scans.origins, last, is_wall, is_landmark & ~self._objects.is_near(pieces))
+        if self._objects.has_confirmed:
+            is_landmark &= ~self._objects.is_near(pieces)
+        shifts = align(pieces, scans.origins, last, is_wall, is_landmark)
         if shifts is None:
             return turned
-        self._history.shift(shifts.inverse)
-        self.bodies.shift(shifts.inverse)
-        self._objects.shift(shifts.inverse)
+        inverse = shifts.inverse
+        for remembered in (self._history, self.bodies, self._objects):
+            remembered.shift(inverse)
         return np.maximum(turned, angle_between(scans.first_angles + np.angle(shifts.turns), last.first_angles))
 
     def _update_evidence(
@@ -285,21 +293,26 @@ class ScanTracker(Tracker):
         second tells of someone who walks away along the beams, into their own shadow.
         """
         tracks, records = self.bodies.tracks, self.bodies.records
+        if not len(tracks.ids):
+            return
         solidity, signs = np.zeros((2, len(tracks.ids)))
         np.maximum.at(solidity, owners, _SOLIDITY[np.minimum(sizes, len(_SOLIDITY) - 1)])
         np.maximum.at(signs, owners, has_arrived)
         is_seen, has_gone = tracks.missed == 0, np.abs(tracks.positions[:, QUICK] - records.first_places) > _MOVED
-        movers = np.flatnonzero(has_gone & is_seen & ~records.is_person)
-        first_legs = Points(tracks.scenes[movers], records.first_legs[movers])
-        signs[movers] += self._history.emptiness(scans, turn_rates, first_legs)
+        movers = indices(has_gone & is_seen & ~records.is_person)
+        if len(movers):
+            first_legs = Points(tracks.scenes[movers], records.first_legs[movers])
+            signs[movers] += self._history.emptiness(scans, turn_rates, first_legs)
 
         change = np.where(records.is_person, np.where(is_seen, _PERSON_SEEN, -_PERSON_MISS), -_MISS * ~is_seen)
-        records.evidence[:] = np.clip(records.evidence + signs * solidity + change, 0, _MAX_EVIDENCE)
+        records.evidence[:] = clamp(records.evidence + signs * solidity + change, 0, _MAX_EVIDENCE)
         records.is_person[movers] = records.evidence[movers] >= _ENOUGH_EVIDENCE
 
     def _prune(self, robots: Poses, duplicates: Array) -> None:
         """A ghost flickers, and so uses up its evidence."""
         tracks, records = self.bodies.tracks, self.bodies.records
+        if not len(tracks.ids):
+            return
         is_carried = is_coasting(self._world, tracks, robots) & (records.evidence > 0)
         kept = np.where(records.is_person, is_carried, tracks.missed <= _TENTATIVE_SECONDS)
         kept[duplicates] = False
@@ -308,21 +321,20 @@ class ScanTracker(Tracker):
 
 def _is_wall_fragment(scans: Scans, pieces: Pieces, small: Array) -> Array:
     """Whether each continues the line of a wall, past empty beams. A dark or slanted wall ends in such fragments."""
-    walls, is_fragment = np.flatnonzero(pieces.widths > _WALL_END), np.zeros(len(small), dtype=bool)
-    if not len(walls):
-        return is_fragment
-    firsts, lasts = pieces.starts, pieces.starts + pieces.sizes - 1
-    following = np.searchsorted(walls, small)
-    for wall, ends, own, side in ((following - 1, lasts, firsts, -1), (following, firsts, lasts, 1)):
-        wall = walls[np.clip(wall, 0, len(walls) - 1)]
-        inwards = ((pieces.sizes[wall] - 1) * _WALL_END / pieces.widths[wall]).astype(np.int64) + 1
-        end = pieces.points[ends[wall]]
-        direction = end - pieces.points[ends[wall] + side * np.minimum(inwards, pieces.sizes[wall] - 1)]
-        offsets = (pieces.middles[small] - end) * np.exp(-1j * np.angle(direction))
-        in_line = (offsets.real > 0) & (offsets.real < _FRAGMENT_ALONG) & (np.abs(offsets.imag) < _FRAGMENT_ASIDE)
-        is_past_gap = scans.ranges.take(pieces.slots[own[small]] + side, mode="clip") == np.inf
-        is_fragment |= in_line & is_past_gap & (pieces.scenes[wall] == pieces.scenes[small])
-    return is_fragment
+    walls = indices(pieces.widths > _WALL_END)
+    if not (len(walls) and len(small)):
+        return np.zeros(len(small), dtype=bool)
+    # Each of these is (2, small): for the wall before a piece, and for the one after it.
+    wall = walls.take(walls.searchsorted(small) - _IS_BEFORE, mode="clip")
+    lasts = pieces.sizes[wall] - 1
+    ends, inwards = pieces.starts[wall] + _IS_BEFORE * lasts, (lasts * _WALL_END / pieces.widths[wall]).astype(np.int64)
+    end = pieces.points[ends]
+    direction = end - pieces.points[ends + _SIDES * np.minimum(inwards + 1, lasts)]
+    offsets = (pieces.middles[small] - end) * np.exp(-1j * np.angle(direction))
+    in_line = (offsets.real > 0) & (offsets.real < _FRAGMENT_ALONG) & (np.abs(offsets.imag) < _FRAGMENT_ASIDE)
+    own_ends = pieces.starts[small] + (1 - _IS_BEFORE) * (pieces.sizes[small] - 1)
+    is_past_gap = scans.ranges.take(pieces.slots[own_ends] + _SIDES, mode="clip") == np.inf
+    return np.asarray((in_line & is_past_gap & (pieces.scenes[wall] == pieces.scenes[small])).any(axis=0))
 
 
 def _axes(scans: Scans, pieces: Pieces, chosen: Array) -> Points:
