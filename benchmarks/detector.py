@@ -37,13 +37,18 @@ _WALL_METRES, _SHIN_METRES, _RANGE = 4.0, 0.06, 8.0
 
 
 class Detector:
-    """A frame's answer is its decision. It starts by sending messages of `kind` until the nodes answer."""
+    """A frame's answer is its decision. It starts by sending messages of `kind` until the nodes answer.
 
-    def __init__(self, world: World, kind: type = PoseArray, *, on_wall_clock: bool = False) -> None:
+    Nobody comes nearer than `clearing` metres.
+    """
+
+    def __init__(
+        self, world: World, kind: type = PoseArray, *, on_wall_clock: bool = False, clearing: float = 0.0
+    ) -> None:
         node, self._executor = rclpy.create_node("detector"), SingleThreadedExecutor()
         self._executor.add_node(node)
         self._period, self._frames, self._stamp, self._on_wall_clock = world.frame_seconds, 0, 0, on_wall_clock
-        self._beams = round(360 * (world.sensor.scan or 3))
+        self._beams, self._clearing = round(360 * (world.sensor.scan or 3)), clearing
         self._decision: Decision | None = None
         self._answered = 0  # the newest stamp that has had a sound answer
         self._output = (0.0, 0.0)  # the gate's last speed, and when it came
@@ -132,7 +137,8 @@ class Detector:
         """A sunflower of people that turns slowly, in the robot's own frame."""
         numbers = np.arange(people)
         angles = numbers * math.pi * (3 - math.sqrt(5)) + 0.3 * self._frames * self._period
-        places = _CROWD_RADIUS * np.sqrt((numbers + 0.5) / max(people, 1)) * np.exp(1j * angles)
+        squares = np.interp(numbers + 0.5, [0, max(people, 1)], [self._clearing**2, _CROWD_RADIUS**2])
+        places = np.sqrt(squares) * np.exp(1j * angles)
         header, poses = messages.header(self._stamp, "base_link"), [Pose() for _ in numbers]
         if kind is LaserScan:
             return self._scan(np.concatenate([places + 0.1, places - 0.1]))

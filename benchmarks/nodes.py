@@ -24,6 +24,8 @@ from deepdecs_ros.sim.paper.encounters import draw_encounters
 _PAPER_BUNDLE = ROOT / "test" / "format1" / "out" / "controller.bundle"
 _ROUNDS, _OBSERVATIONS_PER_ROUND = 6, 500
 _STOPS, _WARMING_STOPS, _MOST_RATIO = 500, 20, 3
+#: Metres. With anyone nearer, the free-space layer would seldom let the robot set off again.
+_CLEARANCE = 0.5
 
 
 class _Exchange:
@@ -69,7 +71,7 @@ def stop_latency(bundle: Bundle, folder: Path, kind: type, people: int, stops: i
     """From a sensor's message to the zero velocity that it causes, in turns with the bare node."""
     assert bundle.world
     with deployed(bundle, folder, *PARAMETERS, echo=True):
-        detector = Detector(bundle.world, kind)
+        detector = Detector(bundle.world, kind, clearing=bundle.world.reach + _CLEARANCE)
         pair = (detector.seconds_to_stop, detector.seconds_for_bare_node)
         seconds = [[one(kind, people) for one in pair] for _ in range(_WARMING_STOPS + stops)]
     figures = np.percentile(seconds[_WARMING_STOPS:], [50, 99], axis=0, method="higher") * 1e3

@@ -1,6 +1,8 @@
 """What a deployment costs a robot's computer, and whether one process decides as eight do."""
 
+import contextlib
 import subprocess
+import sys
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -66,28 +68,38 @@ def load(folder: Path) -> Iterator[Figure]:
             yield Figure(f"`{kind.__name__}`: CPU with {work}", measured)
 
 
+@contextlib.contextmanager
+def _bare_filter(executor: str) -> Iterator[psutil.Popen]:
+    with psutil.Popen([sys.executable, "-m", "benchmarks.bare_filter", executor], cwd=ROOT) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
 def against_nav2(folder: Path, people: Sequence[int] = (0, 2, _PEOPLE), seconds: float = 30.0) -> Iterator[Figure]:
-    """Nav2's real collision monitor gets the same scans of 540 beams, and the same commands, at the same time."""
+    """Nav2's real collision monitor and two bare rclpy nodes get the same scans of 540 beams and commands, at once."""
     bundle, shape = with_sensor(demo_bundle(), ids=False, scan=1.5), {"type": "circle", "radius": 0.3}
     assert bundle.world
     beside_ours = {"use_sim_time": False, "cmd_vel_out_topic": "nav2/cmd_vel"}
     with (
         collision_monitor(default_parameters(folder, **shape), **beside_ours) as nav2,
+        _bare_filter("rclpy") as on_rclpy,
+        _bare_filter("ours") as on_ours,
         deployed(bundle, folder) as ours,
     ):
         detector = Detector(bundle.world, LaserScan, on_wall_clock=True)
-        processes, frames = (
-            [ours["runtime"], ours["gate"], psutil.Process(nav2.pid)],
-            seconds / bundle.world.frame_seconds,
-        )
+        processes = [ours["runtime"], ours["gate"], psutil.Process(nav2.pid), on_rclpy, on_ours]
         for count in people:
             detector.stream(LaserScan, count, 4.0)
             before = np.array([sum(one.cpu_times()[:2]) for one in processes])
             detector.stream(LaserScan, count, seconds)
-            runtime, gate, baseline = ([sum(one.cpu_times()[:2]) for one in processes] - before) * 1000 / frames
+            used = [sum(one.cpu_times()[:2]) for one in processes] - before
+            runtime, gate, baseline, bare, bare_on_ours = used * 1000 * bundle.world.frame_seconds / seconds
             ratio = (runtime + gate) / baseline
             measured = f"{runtime:.1f} + {gate:.1f} ms, {ratio:.1f} × Nav2's {baseline:.2f} ms"
             yield Figure(f"runtime + gate, a scan of {count} people and a command", measured, "4 ×", ratio <= 4)
+            yield Figure("a bare rclpy node meanwhile", f"{bare:.2f} ms, or {bare_on_ours:.2f} ms on our executor")
 
 
 def draws(bundle: Bundle, folder: Path, layout: Layout, legs: int) -> list[tuple[object, ...]]:
