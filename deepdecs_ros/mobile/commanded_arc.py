@@ -7,6 +7,7 @@ gate allows a little more than that, so a planner that steers smoothly is covere
 """
 
 import cmath
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -30,9 +31,9 @@ class Command(NamedTuple):
     def of(cls, message: Any) -> "Command":
         """From a Twist or a TwistStamped. NaN or infinity in any of the six fields spoils the whole command."""
         twist = getattr(message, "twist", message)
-        if not all(math.isfinite(getattr(vector, axis)) for vector in (twist.linear, twist.angular) for axis in "xyz"):
-            return cls(complex(math.nan), math.nan)
-        return cls(complex(twist.linear.x, twist.linear.y), twist.angular.z)
+        linear, angular = twist.linear, twist.angular
+        x, y, *_, turn_rate = fields = linear.x, linear.y, linear.z, angular.x, angular.y, angular.z
+        return cls(complex(x, y), turn_rate) if all(map(math.isfinite, fields)) else cls(complex(math.nan), math.nan)
 
     @property
     def speed(self) -> float:
@@ -88,6 +89,7 @@ class Look(NamedTuple):
         return "/".join(parts + [f"arc_{arc}"] * (arc != 0) + [f"pace_{pace}"] * (pace != 100))
 
     @classmethod
+    @functools.lru_cache(16)
     def named(cls, encounter: str) -> "Look | None":
         """The look whose name is part of an encounter's name, if any is."""
         numbers = {}

@@ -69,7 +69,8 @@ class Composition:
 
     def __exit__(self, *_: object) -> None:
         self.executor.shutdown()
-        for node in self._nodes:
+        # The gate goes last, when no subscriber is left for it to wait for.
+        for node in sorted(self._nodes, key=lambda node: isinstance(node, GateNode)):
             if isinstance(node, ManagedNode):
                 node.end()
             node.destroy_node()

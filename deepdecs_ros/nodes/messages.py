@@ -29,7 +29,7 @@ from deepdecs_ros.perception.images import CameraFrame, compressed_frame, raw_fr
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
 #: How an Image's encoding names each element, and how it is stored.
-_WHOLE_ELEMENTS = {"uint8": ("8U", "u1"), "uint16": ("16U", "<u2")}
+_WHOLE_ELEMENTS = {np.uint8: ("8U", "u1"), np.uint16: ("16U", "<u2")}
 _FLOAT_ELEMENT = ("32F", "<f4")
 _BUNDLE_MARK = "@bundle_"
 _CAUSES = {cause.value: cause for cause in Cause}
@@ -45,6 +45,13 @@ def header(stamp: int, frame: str = "") -> Header:
     return Header(stamp=time_message(stamp), frame_id=frame)
 
 
+def stamped(message: Any, stamp: int, frame: str = "") -> Any:
+    """Fills in the header of a new message. Passing one to the constructor would make it twice."""
+    own = message.header
+    own.frame_id, (own.stamp.sec, own.stamp.nanosec) = frame, divmod(stamp, 1_000_000_000)
+    return message
+
+
 def stamp_of(message: Any) -> int:
     """In nanoseconds, as all stamps here are."""
     return int(message.header.stamp.sec * 1_000_000_000 + message.header.stamp.nanosec)
@@ -57,10 +64,10 @@ def observation_message(values: Array, stamp: int, encounter: str = "", bundle: 
     """
     frame = encounter + _BUNDLE_MARK + bundle if bundle else encounter
     pixels = np.atleast_3d(values)
-    element, stored = _WHOLE_ELEMENTS.get(pixels.dtype.name, _FLOAT_ELEMENT)
+    element, stored = _WHOLE_ELEMENTS.get(pixels.dtype.type, _FLOAT_ELEMENT)
     content = pixels.astype(stored).tobytes()
     height, width, channels = pixels.shape
-    message = Image(header=header(stamp, frame), height=height, width=width, step=len(content) // height)
+    message = stamped(Image(height=height, width=width, step=len(content) // height), stamp, frame)
     message.encoding, message.data = f"{element}C{channels}", array.array("B", content)
     return message
 
@@ -73,7 +80,7 @@ def encounter_of(observation: Image | CompressedImage) -> tuple[str, str]:
 
 def surroundings_message(surroundings: Surroundings, frame: str) -> Image:
     content = surroundings.pack().astype("<f8").tobytes()
-    message = Image(header=header(surroundings.robot.stamp, frame), height=1, width=len(content) // 8)
+    message = stamped(Image(height=1, width=len(content) // 8), surroundings.robot.stamp, frame)
     message.encoding, message.step, message.data = "64FC1", len(content), array.array("B", content)
     return message
 
@@ -122,7 +129,7 @@ def status_message(
     """One named status, with each value as JSON."""
     pairs = [(_plain_pair if type(value) in _PLAIN else _pair)(key, value) for key, value in values.items()]
     status = DiagnosticStatus(level=level, name=name, message=text, hardware_id=bundle, values=pairs)
-    return DiagnosticArray(header=header(stamp, frame), status=[status])
+    return stamped(DiagnosticArray(status=[status]), stamp, frame)
 
 
 def report_message(report: Report) -> DiagnosticArray:
@@ -233,7 +240,7 @@ def state_from(message: JointState) -> dict[str, float]:
 
 
 def odometry_message(motion: Motion, frame: str, child_frame: str) -> Odometry:
-    message = Odometry(header=header(motion.stamp, frame), child_frame_id=child_frame)
+    message = stamped(Odometry(child_frame_id=child_frame), motion.stamp, frame)
     pose, twist = message.pose.pose, message.twist.twist
     pose.position.x, pose.position.y = motion.position.real, motion.position.imag
     pose.orientation.z, pose.orientation.w = math.sin(motion.heading / 2), math.cos(motion.heading / 2)

@@ -8,6 +8,7 @@ moves. `gate_status` says how far the gate is. A fault or a lost message is the 
 controller's, so the leg then starts again.
 """
 
+import array
 import enum
 import math
 
@@ -210,5 +211,7 @@ class MobileSimulator(Simulator):
             angle_increment=scan.spacing,
             scan_time=self._world.frame_seconds,
             range_max=float(self._world.sensor.range),
-            ranges=np.where(np.isinf(scan.ranges), no_return, scan.ranges).tolist(),
+            ranges=array.array(
+                "f", np.where(np.isinf(scan.ranges), no_return, scan.ranges).astype(np.float32).tobytes()
+            ),
         )

@@ -57,16 +57,18 @@ class Detector(_Sensor):
         sensor, origin, forwards = self._sensor, robot.position, cmath.rect(1.0, robot.heading)
         seen = [person for person in self._not_missed(people) if self._covers((person.position - origin) / forwards)]
         offsets = np.array([person.position - origin for person in seen], dtype=complex)
+        ids = np.array([person.number for person in seen], dtype=int)
+        if not seen:
+            return Detected(offsets, ids)
         rays, first_hits = np.exp(1j * np.angle(offsets))[:, None], np.full(len(seen), np.inf)
-        if seen and len(self._walls):
+        if len(self._walls):
             first_hits = _to_segments(rays, *(self._walls - origin).T).min(axis=1)
-        if seen and sensor.occlusion:
+        if sensor.occlusion and len(people) > 1:
             torsos = np.array([person.position - origin for person in people])
             to_torsos = np.where(torsos == offsets[:, None], np.inf, _to_discs(rays, torsos, _TORSO_RADIUS))
             first_hits = np.minimum(first_hits, to_torsos.min(axis=1))
         visible = np.abs(offsets) <= first_hits
         errors = self._random.normal(0, sensor.noise, (visible.sum(), 2)) @ [1, 1j]
-        ids = np.array([person.number for person in seen], dtype=int)
         return Detected(offsets[visible] / forwards + errors, ids[visible])
 
     def _covers(self, place: complex) -> bool:
