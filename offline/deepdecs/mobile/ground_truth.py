@@ -8,11 +8,11 @@ import numpy as np
 from deepdecs.mobile.rollouts import View
 from deepdecs.mobile.sensor_models import is_behind_wall
 from deepdecs_ros.arrays import Array
-from deepdecs_ros.mobile.blind_corners import is_phantom
+from deepdecs_ros.mobile.blind_corners import GOES, is_phantom
 from deepdecs_ros.mobile.labels import AT_FAULT, HARMS, degrees_of_harm
 from deepdecs_ros.mobile.primitives import PRIMITIVES, could_meet, forecast, times_of
 from deepdecs_ros.mobile.scenes import Points
-from deepdecs_ros.mobile.timetable import Present
+from deepdecs_ros.mobile.timetable import Present, Timetable
 from deepdecs_ros.mobile.tracker import match, near_pairs
 from deepdecs_ros.mobile.world import World
 
@@ -22,6 +22,8 @@ _DETOUR_METRES = 1.0
 _ASTRAY_METRES = 1.0
 #: Someone who gets no further than this within the horizon stands.
 _STANDING_METRES = 0.2
+#: Someone has settled after standing for this many seconds, unless they pass this many m/s within the third figure.
+_SETTLING_SECONDS, _SETTING_OFF_SPEED, _SETTING_OFF_SECONDS = 2.0, 0.2, 0.2
 #: In metres. Without it, noise would let a creeping robot inch up to them until it touches.
 _LEAST_ROOM = 0.08
 #: Seconds that a lidar's tracker takes to confirm a walker, and metres from a phantom to where one hid.
@@ -29,12 +31,14 @@ _CONFIRMING_SECONDS, _PHANTOM_METRES = 0.4, 2.5
 
 
 def harms_by_person(
-    view: View, *, leaving_room: bool = False, strict: bool = False, delays: Array | None = None
+    view: View, *, for_training: bool = False, strict: bool = False, delays: Array | None = None
 ) -> tuple[Array, Array]:
     """The degree of harm that each primitive would do to everyone who is really there, and after how many seconds.
 
-    Both are (present, primitives). With `leaving_room`, someone who stands in the way counts as a little nearer.
-    `delays` (present,) are the seconds until each appears.
+    Both are (present, primitives). `delays` (present,) are the seconds until each appears.
+
+    `for_training`, someone who stands in the way counts as a little nearer. And the chance that someone who has settled
+    sets off counts only against full speed: waiting merely puts that risk off, and a cautious robot would wait for ever.
     """
     world, (scenes, rows, positions), timetable = view.world, view.present, view.timetable
     arcs, velocity_state = view.arcs.only(scenes), view.velocity_state.only(scenes)
@@ -46,14 +50,29 @@ def harms_by_person(
 
     since_seen = times_of(world) - (0 if delays is None else delays[near, None])
     paths = (timetable.later(rows[near], since_seen) - arcs.origins[near, None]) * into_arc[near, None]
-    if leaving_room:
-        paths -= _room_to_leave(world, paths)[:, None] * (arcs.curvatures[near, None] == 0)
     met, scene_of_near = np.unique(scenes[near], return_inverse=True)
     forecasts = forecast(world, view.arcs.only(met), view.velocity_state.only(met))
-    over_time = degrees_of_harm(world, arcs.only(near), paths, forecasts.only(scene_of_near), strict=strict)
+
+    def harms(who: Array, paths: Array) -> Array:
+        own = arcs.only(near[who])
+        if for_training:
+            paths = paths - _room_to_leave(world, paths)[:, None] * (own.curvatures[:, None] == 0)
+        return degrees_of_harm(world, own, paths, forecasts.only(scene_of_near[who]), strict=strict)
+
+    over_time = harms(np.arange(len(near)), paths)
+    if for_training:
+        settled = np.flatnonzero(_has_settled(timetable, rows[near]))
+        over_time[np.ix_(settled, ~GOES)] = harms(settled, paths[settled, :1].repeat(paths.shape[1], axis=1))[:, ~GOES]
     degrees, seconds = np.zeros((len(rows), len(PRIMITIVES)), dtype=np.int8), np.zeros((len(rows), len(PRIMITIVES)))
     degrees[near], seconds[near] = over_time.max(axis=-1), times_of(world)[over_time.argmax(axis=-1)]
     return degrees, seconds
+
+
+def _has_settled(timetable: Timetable, rows: Array) -> Array:
+    soon = rows + np.minimum(timetable.frames_left[rows], round(_SETTING_OFF_SECONDS / timetable.period))
+    has_stood = np.abs(timetable.velocities(rows, _SETTLING_SECONDS)) * _SETTLING_SECONDS < _STANDING_METRES
+    has_stood &= timetable.frames_before[rows] * timetable.period > _SETTLING_SECONDS / 2
+    return np.asarray(has_stood & (np.abs(timetable.velocities(soon)) < _SETTING_OFF_SPEED))
 
 
 def _room_to_leave(world: World, paths: Array) -> Array:

@@ -125,7 +125,7 @@ def _examples(
         is_fast = view.velocity_state.speeds[rows.scenes] > world.speed / 2
         decides = is_hidden[rows.people] & is_fast & (rows.features[:, FEATURES.index("doubt_gap")] < _CLOSE)
         shares = np.where(is_hidden[rows.people], _PHANTOM_SHARE, _KEPT_SHARE)
-        harms, who = harms_by_person(view, leaving_room=True), who_is_who(view)
+        harms, who = harms_by_person(view, for_training=True), who_is_who(view)
         degrees, seconds = (np.pad(values, ((0, 1), (0, 0)))[who] for values in harms)  # the last row is a ghost's
         # Where every primitive runs into someone, braking must still come out best. In a tie the quickest would win.
         degrees[(degrees == AT_FAULT).all(axis=1), BRAKING] = AT_FAULT - 1

@@ -6,12 +6,13 @@ from deepdecs.mobile.rollouts import Choice, drive, ungated
 from deepdecs.mobile.study import WorldConfig
 from deepdecs_ros.mobile.commanded_arc import Command
 from deepdecs_ros.mobile.features import FeatureExtractor, feature_rows
-from deepdecs_ros.mobile.labels import HARMS, least_harms, true_classes
-from deepdecs_ros.mobile.primitives import GO, SLOW, STOP, shares_of
+from deepdecs_ros.mobile.labels import AT_FAULT, HARMS, least_harms, true_classes
+from deepdecs_ros.mobile.primitives import GO, PRIMITIVES, SLOW, STOP, shares_of
 from deepdecs_ros.mobile.scenes import Points, Poses
 from deepdecs_ros.mobile.tracker import DetectionTracker
 from deepdecs_ros.mobile.tracks import Area, Tracks
 from deepdecs_ros.sim.csv_files import read_clean_tracks
+from deepdecs_ros.sim.legs import Legs
 from deepdecs_ros.sim.site import Site
 from support.one_leg import ROBOT, WORLD, one_leg
 
@@ -122,7 +123,7 @@ def test_the_examples_leave_someone_who_stands_some_room_and_keep_them_in_view(d
     """0.55 m to the side, they leave a view of 70° at 0.55 ÷ sin 35° = 0.96 m."""
 
     def decide(view):
-        degrees, _ = harms_by_person(view, leaving_room=True)
+        degrees, _ = harms_by_person(view, for_training=True)
         return Choice(shares_of(world)[least_harms(np.take(HARMS, degrees)).argmin(axis=1)])
 
     world = WorldConfig.model_validate(
@@ -131,6 +132,24 @@ def test_the_examples_leave_someone_who_stands_some_room_and_keep_them_in_view(d
     outcomes = one_leg([(1.5 + 1j * aside, 0, -5)], decide, world).outcomes
     assert outcomes.given_up[0]
     assert abs(1.5 + 1j * aside - outcomes.metres[0]) == pytest.approx(gap + 0.01, abs=0.02)
+
+
+@pytest.mark.parametrize(("came", "slowing_is_at_fault"), [(-5, False), (-0.5, True)])
+def test_that_someone_who_has_settled_may_set_off_speaks_only_against_full_speed(came, slowing_is_at_fault):
+    """They stand beside the path until the robot has set off, and then cross in front of it."""
+    times, places = np.array([came, 0.5, 1.8, 100]), 0.7 + 1j * np.array([0.7, 0.7, -0.6, -0.6])
+    site, looks = Site(WORLD, Tracks.of(times, np.zeros(4), places), Area(0, 0, 1, 1), np.array([[0, 1]]), [0]), []
+
+    def decide(view):
+        looks.append([harms_by_person(view, for_training=one)[0][0] for one in (False, True)])
+        return Choice(np.ones(1))
+
+    zero = np.zeros(1, dtype=int)
+    drive(site, Legs(zero, zero + 0j, zero + 1 + 0j, zero), decide)
+    really, taught = looks[0]
+    slowing = PRIMITIVES.index(next(one for one in PRIMITIVES if one[:2] == (SLOW, SLOW)))
+    assert really[0] == really[slowing] == taught[0] == AT_FAULT
+    assert (taught[slowing] == AT_FAULT) == slowing_is_at_fault
 
 
 def test_with_someone_coming_up_behind_the_class_stays_go():
