@@ -66,7 +66,8 @@ def threshold_tables(grades: Sequence[int], read: Sequence[int]) -> Iterator[Arr
     to_stop, to_slow = (np.where(action <= _CLASSES, sureness, -1 - sureness) for action in (STOP, SLOW))
     for high, low in itertools.product(range(1 - count, count), repeat=2):
         if (low - high) % step == 0 and high - _MAX_OFFSET * step <= low <= max(high + _MAX_OFFSET * step, 0):
-            at_low = np.where(to_stop >= low, STOP, np.minimum(_CLASSES, SLOW))
+            # At a low speed the grades say nothing of slowing down. The bolder half of the bold tables never do it.
+            at_low = np.where(to_stop >= low, STOP, np.minimum(_CLASSES, SLOW if high < count / 2 else GO))
             yield np.array([at_low, np.where(to_slow >= high, np.maximum(_CLASSES, SLOW), GO)])
 
 

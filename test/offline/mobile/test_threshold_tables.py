@@ -29,6 +29,7 @@ def test_the_tables_run_from_yielding_only_when_sure_to_going_only_when_sure():
     assert tables[0, HIGH].tolist() == [[SLOW, SLOW, GO], [SLOW] * 3, [STOP] * 3]
     assert tables[0, LOW].tolist() == [[STOP, STOP, GO], [STOP, STOP, SLOW], [STOP] * 3]
     assert tables[-1, HIGH].tolist() == [[GO] * 3, [GO, GO, SLOW], [GO, GO, STOP]]
+    assert tables[-1, LOW].tolist() == [[GO] * 3, [GO] * 3, [GO, GO, STOP]]
 
 
 def test_a_setup_has_every_table_of_its_subsets():
