@@ -28,14 +28,17 @@ const double speeds_up;         // going on leads from a low speed to a high one
 const double stays_fast;        // and the free-space layer lets it stay there
 
 // What comes of each action, measured for every true class, predicted class and verifier outcome.
-// A contact at fault is put down to the last look at which the robot went on against the true class.
-const double at_fault_go;       // the leg's first contact at fault
+// A contact at fault is put down to the last look at which another action would have prevented it.
+const double at_fault_go_low;   // the leg's first contact at fault
+const double at_fault_go_high;
 const double at_fault_slow;
 const double at_fault_stop;
-const double avoidable_go;      // its first with someone who had been there for long enough to stop for
+const double avoidable_go_low;  // its first with someone who had been there for long enough to stop for
+const double avoidable_go_high;
 const double avoidable_slow;
 const double avoidable_stop;
-const double hard_go;           // its first hard one
+const double hard_go_low;       // its first hard one
+const double hard_go_high;
 const double hard_slow;
 const double hard_stop;
 const double any_go;            // its first of any kind
@@ -44,7 +47,7 @@ const double any_stop;
 const double delay_go;          // time lost, as a share of a leg's. The free-space layer may hold it back
 const double stops_go;          // coming to rest, counted for each 100 m
 
-// These are measured at each speed instead.
+// These are measured at each speed alone.
 const double ends_go_low;       // the leg ends: by arriving, or by giving up
 const double ends_go_high;
 const double ends_slow_low;
@@ -118,19 +121,19 @@ endmodule
 
 // Only a leg's first contact of each kind counts, so these four are probabilities.
 rewards "at_fault"
-  [go] true : at_fault_go;
+  [go] true : speed=LOW ? at_fault_go_low : at_fault_go_high;
   [slow] true : at_fault_slow;
   [stop] true : at_fault_stop;
 endrewards
 
 rewards "avoidable"
-  [go] true : avoidable_go;
+  [go] true : speed=LOW ? avoidable_go_low : avoidable_go_high;
   [slow] true : avoidable_slow;
   [stop] true : avoidable_stop;
 endrewards
 
 rewards "hard"
-  [go] true : hard_go;
+  [go] true : speed=LOW ? hard_go_low : hard_go_high;
   [slow] true : hard_slow;
   [stop] true : hard_stop;
 endrewards

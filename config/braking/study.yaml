@@ -62,13 +62,16 @@ model:
     p_ungated: any_contact_never_waiting
     speeds_up: high_after_low
     stays_fast: high_after_high
-    at_fault_go: at_fault_go
+    at_fault_go_low: at_fault_go_at_low
+    at_fault_go_high: at_fault_go_at_high
     at_fault_slow: at_fault_slow
     at_fault_stop: at_fault_stop
-    avoidable_go: avoidable_go
+    avoidable_go_low: avoidable_go_at_low
+    avoidable_go_high: avoidable_go_at_high
     avoidable_slow: avoidable_slow
     avoidable_stop: avoidable_stop
-    hard_go: hard_go
+    hard_go_low: hard_go_at_low
+    hard_go_high: hard_go_at_high
     hard_slow: hard_slow
     hard_stop: hard_stop
     any_go: any_contact_go
@@ -102,8 +105,8 @@ requirements:                 # any reward of model.pm can go here
     extra_time:               # over the time that it takes ungated
       minimise: R{"extra_time"}=? [F "done"]
 
-pick:                         # running into someone is as bad as 40 s of waiting
-  weights: {at_fault: 40, extra_time: 4}   # the second is a leg's seconds
+pick:                         # running into someone is as bad as 80 s of waiting
+  weights: {at_fault: 80, extra_time: 4}   # the second is a leg's seconds
   # at_most: {extra_time: 0.05}
 
 runtime:

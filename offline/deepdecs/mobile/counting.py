@@ -15,7 +15,7 @@ from deepdecs.quantify.evidence import Evidence
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.policy import Grading
 from deepdecs_ros.errors import InputError, suggest
-from deepdecs_ros.mobile.labels import least_harms, true_classes
+from deepdecs_ros.mobile.labels import AT_FAULT, HARMS, least_harms, true_classes
 from deepdecs_ros.mobile.perceiver import PrimitivePerceiver
 from deepdecs_ros.mobile.primitives import GO, HIGH, LOW, SLOW, SPEED, STOP, shares_of
 from deepdecs_ros.mobile.tracks import Tracks
@@ -29,7 +29,8 @@ Tally = dict[str, Array]
 
 _ACTIONS = {"go": GO, "slow": SLOW, "stop": STOP}
 _SPEEDS = {"low": LOW, "high": HIGH}
-_CONSEQUENCES = ("ending", "at_fault", "avoidable", "hard", "any_contact", "extra_time", "stops")
+_CONTACTS = ("at_fault", "avoidable", "hard", "any_contact")
+_CONSEQUENCES = ("ending", *_CONTACTS, "extra_time", "stops")
 #: The model's `phase`: a look at someone who stands, a leg's first look, and before and after it first yields.
 BESIDE, AHEAD, READY, UNDER_WAY, YIELDED = range(5)
 #: A format 3 model's z is the last action, and this before the first look.
@@ -37,7 +38,9 @@ _NO_ACTION_YET = 3
 
 
 def with_ground_truth(policy: RolloutPolicy) -> RolloutPolicy:
-    """It also notes each look's `true` class and `action`, and whether another action would have been `safer`."""
+    """It also notes each look's `true` class and `action`, whether another action would have been `safer`, and whether
+    any could still keep the robot `blameless`.
+    """
 
     def decide(view: View) -> Choice:
         shares, notes = policy(view)
@@ -47,7 +50,7 @@ def with_ground_truth(policy: RolloutPolicy) -> RolloutPolicy:
         safer = harms.min(axis=1) < harms[np.arange(len(actions)), actions]
         sent = np.clip(view.velocity_state.orders[:, 0] / view.arcs.speeds, 0, 1).astype(np.float32)
         found = {"true": true.astype(np.int8), "action": actions.astype(np.int8), "safer": safer, "sent": sent}
-        return Choice(shares, {**notes, **found})
+        return Choice(shares, {**notes, **found, "blameless": harms.min(axis=1) < HARMS[AT_FAULT]})
 
     return decide
 
@@ -63,6 +66,8 @@ def tally_of(run: Run, weights: Array | None = None) -> Tally:
     phases = np.where(is_first, READY, np.where(yields > yields[is_first][legs], YIELDED, UNDER_WAY))
     # The last `go` is where tables differ. Later looks, which all tables share, would pass on the bold ones' contacts.
     too_fast = (actions < looks["true"], (actions == GO) & (looks["true"] != GO))
+    # Looks after the point of no return change nothing. Blaming them would clear the cautious tables, which brake there.
+    too_late = (*too_fast, too_fast[0] & looks["blameless"])
     lost = outcomes.seconds_lost / np.average(outcomes.seconds_alone, weights=weights)
     stops = 100 * outcomes.stops / max(float(np.average(outcomes.metres, weights=weights)), 1e-9)
     return {
@@ -75,8 +80,8 @@ def tally_of(run: Run, weights: Array | None = None) -> Tally:
         "weight": weights.astype(np.int8)[legs],
         "touched_ungated": drive(run.site, run.legs, ungated).outcomes.touched[legs],
         "ending": np.roll(is_first, -1),
-        "at_fault": _blamed(run, contacts.impacts > AT_FAULT_SPEED, *too_fast),
-        "avoidable": _blamed(run, contacts.avoidable, *too_fast),
+        "at_fault": _blamed(run, contacts.impacts > AT_FAULT_SPEED, *too_late),
+        "avoidable": _blamed(run, contacts.avoidable, *too_late),
         "hard": _blamed(run, contacts.impacts > HARD_SPEED, *too_fast),
         "any_contact": _blamed(run, contacts.impacts >= 0, looks["safer"]),
         "extra_time": _shared_out(lost, legs, _delays(run)),
@@ -186,7 +191,8 @@ def evidence_of(study: MobileStudy, tallies: Sequence[Tally], verifiers: list[Gr
             quantities[f"{consequence}_{name}"] = Readings(values[taken], taken, 0, highest, by_situation=True)
             for speed, level in _SPEEDS.items():
                 own = taken[tally[SPEED][taken] == level]
-                quantities[f"{consequence}_{name}_at_{speed}"] = Readings(values[own], own, 0, highest)
+                at_speed = Readings(values[own], own, 0, highest, by_situation=consequence in _CONTACTS)
+                quantities[f"{consequence}_{name}_at_{speed}"] = at_speed
 
     readings = {}
     for constant, entry in study.model.measured.items():
