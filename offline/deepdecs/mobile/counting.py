@@ -127,6 +127,8 @@ def _shared_out(amounts: Array, legs: Array, weights: Array) -> Array:
 _PROBES_PER_SAMPLE, _MAX_PROBES = 0.1, 600
 #: In metres: the widest gap to someone in the way at which moving on counts as creeping into them.
 _CREEPING_GAP = 0.05
+#: They walk up from this many metres, since a lidar tracks only those who have moved, and stand for this many seconds.
+_WALK_METRES, _STANDING_SECONDS = 2.0, 4.0
 
 
 def standing_looks(study: MobileStudy, site: Site, perceiver: PrimitivePerceiver | None, samples: int) -> list[Tally]:
@@ -138,17 +140,18 @@ def standing_looks(study: MobileStudy, site: Site, perceiver: PrimitivePerceiver
     if "phase" not in _context_columns(study).values():
         return []
     world = dataclasses.replace(
-        site.world, routes=(), vias=(), route_speeds=(), walls=Walls(), patience=site.world.frame_seconds
+        site.world, routes=(), vias=(), route_speeds=(), walls=Walls(), patience=_STANDING_SECONDS
     )
     count, random = min(math.ceil(_PROBES_PER_SAMPLE * samples), _MAX_PROBES), np.random.default_rng(site.seed)
     outline = world.shape.outline.points
     aside = np.abs(outline.imag).max() + world.agent_radius + study.risk.clearance
     beside = 1j * aside + random.uniform(0, world.reach + world.stopping_distance, count)
     ahead = outline.real.max() + world.agent_radius + random.uniform(0, _CREEPING_GAP, count)
-    numbers, slot = np.arange(2 * count), math.ceil(2 * (WATCHING_SECONDS + world.horizon))
+    numbers, slot = np.arange(2 * count), math.ceil(2 * (WATCHING_SECONDS + world.horizon) + world.patience)
     starts, places = slot * numbers, np.concatenate([beside, ahead, beside.conj()])
-    spans = np.concatenate([starts, starts[:count]])[:, None] + [0, slot - 1.0]
-    tracks = Tracks.of(spans.ravel(), np.arange(len(places)).repeat(2), places.repeat(2))
+    times = np.concatenate([starts, starts[:count]])[:, None] + [0, WATCHING_SECONDS, slot - 1.0]
+    paths = places[:, None] + np.outer(np.exp(0.5j * np.angle(places)), [_WALK_METRES, 0, 0])
+    tracks = Tracks.of(times.ravel(), np.arange(len(places)).repeat(3), paths.ravel())
     ready = np.ceil((starts + WATCHING_SECONDS) / world.frame_seconds).astype(int) + 1
     legs = Legs(ready, np.zeros(2 * count, dtype=complex), np.full(2 * count, world.leg + 0j), numbers)
 
@@ -156,7 +159,9 @@ def standing_looks(study: MobileStudy, site: Site, perceiver: PrimitivePerceiver
         return Choice(np.zeros(len(view.legs)), perceive(perceiver, view).notes)
 
     hall = dataclasses.replace(site, world=world, tracks=tracks)
-    tally = tally_of(drive(hall, legs, with_ground_truth(waiting), keep_looks=True, free_space=False))
+    run = drive(hall, legs, with_ground_truth(waiting), keep_looks=True, free_space=False)
+    is_last = np.diff(run.looks["leg"], append=legs.count) > 0
+    tally = tally_of(dataclasses.replace(run, looks={name: column[is_last] for name, column in run.looks.items()}))
     return [tally | {"phase": np.repeat([BESIDE, AHEAD], count), "block": np.full(2 * count, -1)}]
 
 

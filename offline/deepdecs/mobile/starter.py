@@ -105,8 +105,6 @@ def study_files(template: str, start: Start, *, walls: bool = True) -> dict[str,
     seconds = mean_seconds_alone(world) if world.walls else world.leg_seconds
     looks = math.ceil(seconds / world.look)
     text = _replaced(text, r"(?<=extra_time: )4(?=\})", f"{seconds:.6g}")
-    if world.sensor.scan:  # someone who has never moved is no track, and the free-space layer stops for them
-        text = _replaced(text, r'^.*R\{"creeping"\}.*\n', "")
     if sees_walls(world):  # its few samples fill fewer situations
         text = _replaced(text, r"(?<=grades: )\d+", "3")
     if world.walls:  # in a corridor there is nowhere to yield, so a slower robot is walked into more often

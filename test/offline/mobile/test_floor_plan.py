@@ -56,7 +56,6 @@ def two_rooms(tmp_path, monkeypatch):
 def test_a_lidar_without_a_recording_gets_a_building_in_which_box2d_drives_as_the_rollouts_do(tmp_path):
     assert deepdecs("init", tmp_path, "--scan", "--mount", "0.3,0,0", *FLAGS).code == 0
     study = tmp_path / "study.yaml"
-    assert 'R{"creeping"}' not in study.read_text()  # no table could meet it
     study.write_text(study.read_text().replace("arrivals: 10, duration: 14400", "arrivals: 30, duration: 900"))
     site = crowd_of(tmp_path).site("validation")
     assert site.world.walls and site.world.sensor.mounts == ((0.3, 0, 0),)
