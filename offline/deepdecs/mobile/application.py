@@ -34,7 +34,7 @@ from deepdecs.mobile.rollouts import RolloutPolicy, Run, drive
 from deepdecs.mobile.simulation import simulate_legs, simulate_sequentially
 from deepdecs.mobile.study import MobileStudy
 from deepdecs.mobile.synthesis import Candidates, Counter, ThresholdSearch
-from deepdecs.mobile.training_data import everyday_examples, recorded_examples
+from deepdecs.mobile.training_data import examples_of, sources_for
 from deepdecs.mobile.validation import validate_site
 from deepdecs.pipeline import bundling, quantifying
 from deepdecs.pipeline.bundling import Picked
@@ -108,11 +108,13 @@ class MobileApplication(Application):
 
     def examples(self, site: Site, legs: int) -> tuple[Array, Array]:
         """Rows (n, features) for the network to learn from, and their classes (n,). Class 0 is the harmless one."""
-        with progress("making examples", 2) as advance:
-            recorded = recorded_examples(site, legs, self.study.crowd.hidden_traffic)
-            self.require_hazards(recorded[1], "train")
-            advance(1)
-            rows, labels = map(np.concatenate, zip(recorded, everyday_examples(site, legs), strict=True))
+        sources, parts = sources_for(site, legs, self.study.crowd.hidden_traffic), []
+        with progress("making examples", len(sources)) as advance:
+            for part in examples_of(sources, self.stages.cores):
+                parts.append(part)
+                self.require_hazards(parts[0][1], "train")
+                advance(1)
+        rows, labels = map(np.concatenate, zip(*parts, strict=True))
         return rows, labels
 
     def quantify(self) -> Files:
@@ -199,7 +201,6 @@ class MobileApplication(Application):
     def data_for(self, stage: str) -> Any:
         def produce() -> Files:
             rows, labels = self.examples(self.crowd.site("train"), self.stages.simulation.samples)
-            self.require_hazards(labels, "train")
             return {_EXAMPLES: npz_bytes({"inputs": rows, "labels": labels}), _TRACKS: tracks_csv(self.crowd.tracks)}
 
         beside = self.crowd.companion_files

@@ -1,7 +1,9 @@
 """Labelled rows of features for the network: from the train part of the recording, and from everyday scenes."""
 
 import dataclasses
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +21,7 @@ from deepdecs_ros.mobile.walls import Walls
 from deepdecs_ros.mobile.world import World
 from deepdecs_ros.sim.everyday import everyday_people
 from deepdecs_ros.sim.site import Site
+from deepdecs_ros.workers import Cores
 
 RECORDED_ROWS, EVERYDAY_ROWS, OBJECT_ROWS = 450_000, 500_000, 80_000
 #: Rows that follow each other are nearly alike, so only this share of them is kept.
@@ -45,29 +48,45 @@ _OBJECTS, _OBJECT_GAP, _STOPPING_SHARE, _OBJECT_LEGS = 400, 12.0, 0.3, 3
 _OBJECT_SIZES, _OBJECT_SPEEDS, _OBJECT_METRES = ((0.7, 0.5), (2.3, 1.1)), (0.3, 1.5), 6.0
 #: In radians from the leg: head on, across it, or along it.
 _OBJECT_HEADINGS, _OBJECT_SPREAD = np.pi * np.array([1, 1, 0.5, -0.5, 0]), 0.3
+_FEWEST_LEGS_TO_SHARE = 500
 _STREAM, _OBJECT_STREAM = 5, 100
 
 
-def recorded_examples(site: Site, legs: int, hidden_traffic: int = 1) -> tuple[Array, Array]:
-    """Rows (n, features) and their labels (n,), from at most this many legs.
+class Source(NamedTuple):
+    """Legs of a site are driven until they have given so many rows."""
 
-    Blind corners are labelled as if they had `hidden_traffic` times the site's.
-    """
-    return _examples(site, legs, RECORDED_ROWS, hidden_traffic=hidden_traffic)
+    site: Site
+    legs: int
+    rows: int
+    sensor: type[SensorModel] | None = None
+    hidden_traffic: int = 1  # blind corners are labelled as if they had this many times the site's
 
 
-def everyday_examples(site: Site, legs: int) -> tuple[Array, Array]:
-    """The same for the site's robot among synthetic people, and with a lidar among moving objects too."""
+def sources_for(site: Site, legs: int, hidden_traffic: int = 1) -> list[Source]:
+    """The site itself, then its robot among synthetic people, and with a lidar among moving objects too."""
     sensor = site.world.sensor
     noises = (
         [sensor.noise] if sensor.scan else sorted({sensor.noise, *np.maximum(sensor.noise, _EVERYDAY_NOISES).tolist()})
     )
-    sites = [_everyday_site(site, noise, number, legs) for number, noise in enumerate(noises)]
-    parts = [_examples(one, legs // len(sites), EVERYDAY_ROWS // len(sites)) for one in sites]
+    halls = [_everyday_site(site, noise, number, legs) for number, noise in enumerate(noises)]
+    sources = [Source(site, legs, RECORDED_ROWS, hidden_traffic=hidden_traffic)]
+    sources += [Source(hall, legs // len(halls), EVERYDAY_ROWS // len(halls)) for hall in halls]
     if sensor.scan:
-        parts.append(_examples(_object_site(site), max(legs // _OBJECT_LEGS, 1), OBJECT_ROWS, ObjectLidar))
-    rows, labels = map(np.concatenate, zip(*parts, strict=True))
-    return rows, labels
+        sources.append(Source(_object_site(site), max(legs // _OBJECT_LEGS, 1), OBJECT_ROWS, ObjectLidar))
+    return sources
+
+
+def examples_of(sources: Sequence[Source], cores: Cores) -> Iterator[tuple[Array, Array]]:
+    """For each source, rows (n, features) and their labels (n,). The workers do not change them."""
+    with cores.processes(sources, is_small=sources[0].legs < _FEWEST_LEGS_TO_SHARE) as pool:
+        for number, source in enumerate(sources):
+            parts = []
+            for part in pool.map(_examples, zip(itertools.repeat(number), _batches(source)), ahead=pool.count):
+                parts.append(part)
+                if sum(len(labels) for _, labels in parts) >= source.rows:
+                    break
+            rows, labels = map(np.concatenate, zip(*parts, strict=True))
+            yield rows, labels
 
 
 def _everyday_site(site: Site, noise: float, number: int, legs: int) -> Site:
@@ -101,12 +120,11 @@ def _object_site(site: Site) -> Site:
     return Site(world, tracks, Area.of(tracks), np.array([[0, _OBJECTS * _OBJECT_GAP]]), seed)
 
 
-def _examples(
-    site: Site, legs: int, most: int, sensor: type[SensorModel] | None = None, hidden_traffic: int = 1
-) -> tuple[Array, Array]:
-    """A label is the degree of harm that the row's primitive would do to its person."""
+def _examples(sources: Sequence[Source], task: tuple[int, LegBatch]) -> tuple[Array, Array]:
+    """Of one batch of one source. A label is the degree of harm that the row's primitive would do to its person."""
+    (site, legs, _, sensor, hidden_traffic), batch = sources[task[0]], task[1]
     world = dataclasses.replace(site.world, patience=min(site.world.patience, _PATIENCE_SECONDS))
-    random = np.random.default_rng([*site.seed, _STREAM])
+    random = np.random.default_rng([*site.seed, _STREAM, int(batch.numbers[0]) + 1])
     # Each leg's policy keeps a margin of its own, from none at all to a wide one.
     margins = np.where(random.random(legs) < _ODD_SHARE, -np.inf, random.uniform(0, 1.5, legs))
     features, labels = [np.zeros((0, len(FEATURES)), dtype=np.float32)], [np.zeros(0, dtype=np.int8)]
@@ -138,12 +156,7 @@ def _examples(
         contrary = random.random(len(actions)) < _CONTRARY_SHARE
         return Choice(shares_of(world)[np.where(contrary, random.choice(FIRST_ACTIONS, len(actions)), actions)])
 
-    for batch in _batches(site, legs, random):
-        Batch(world, site.timetable, batch, random, sensor).drive(
-            decide, keep_looks=False, free_space=bool(world.walls)
-        )
-        if sum(map(len, labels)) >= most:
-            break
+    Batch(world, site.timetable, batch, random, sensor).drive(decide, keep_looks=False, free_space=bool(world.walls))
     return np.vstack(features), np.concatenate(labels)
 
 
@@ -164,8 +177,9 @@ def _cautious_actions(rows: Rows, margins: Array) -> Array:
     return np.asarray(FIRST_ACTIONS[(shortfalls + 0.01 * DELAYS).argmin(axis=1)])
 
 
-def _batches(site: Site, count: int, random: np.random.Generator) -> Iterator[LegBatch]:
+def _batches(source: Source) -> Iterator[LegBatch]:
     """The site's legs, some of them slower or bent, as a planner would ask."""
+    site, count, random = source.site, source.legs, np.random.default_rng([*source.site.seed, _STREAM])
     world, legs, size = site.world, site.legs(count), max(batch_size(site) // 4, 150 if site.world.walls else 50)
     paths, speeds = legs.paths(world), legs.speeds(world)
     slower = np.where(random.random(count) < _ODD_SHARE, _LEAST_SPEED_SHARE ** random.random(count), 1)
