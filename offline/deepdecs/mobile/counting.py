@@ -66,7 +66,7 @@ def tally_of(run: Run, weights: Array | None = None) -> Tally:
     phases = np.where(is_first, READY, np.where(yields > yields[is_first][legs], YIELDED, UNDER_WAY))
     # The last `go` is where tables differ. Later looks, which all tables share, would pass on the bold ones' contacts.
     too_fast = (actions < looks["true"], (actions == GO) & (looks["true"] != GO))
-    # Looks after the point of no return change nothing. Blaming them would clear the cautious tables, which brake there.
+    # Looks after the point of no return change nothing. Blaming them would clear cautious tables, which brake there.
     too_late = (*too_fast, too_fast[0] & looks["blameless"])
     lost = outcomes.seconds_lost / np.average(outcomes.seconds_alone, weights=weights)
     stops = 100 * outcomes.stops / max(float(np.average(outcomes.metres, weights=weights)), 1e-9)

@@ -38,7 +38,7 @@ def harms_by_person(
     Both are (present, primitives). `delays` (present,) are the seconds until each appears.
 
     `for_training`, someone who stands in the way counts as a little nearer. And the chance that someone who has settled
-    sets off counts only against full speed: waiting merely puts that risk off, and a cautious robot would wait for ever.
+    sets off counts only against full speed: waiting only puts that risk off, so a cautious robot would wait for ever.
     """
     world, (scenes, rows, positions), timetable = view.world, view.present, view.timetable
     arcs, velocity_state = view.arcs.only(scenes), view.velocity_state.only(scenes)
