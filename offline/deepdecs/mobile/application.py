@@ -30,7 +30,7 @@ from deepdecs.mobile.prediction import allowing_for_the_model, limit_notes, shor
 from deepdecs.mobile.recordings.options import TrackOptions
 from deepdecs.mobile.recordings.recording import read_recording
 from deepdecs.mobile.results import MEASURED, PERFECT_POINT, SiteResults
-from deepdecs.mobile.rollouts import RolloutPolicy, Run, drive
+from deepdecs.mobile.rollouts import RolloutPolicy, Run, drive, sees_walls
 from deepdecs.mobile.simulation import simulate_legs, simulate_sequentially
 from deepdecs.mobile.study import MobileStudy
 from deepdecs.mobile.synthesis import Candidates, Counter, ThresholdSearch
@@ -67,7 +67,7 @@ from deepdecs_ros.workers import Cores
 _EXAMPLES, _TRACKS = "data/train.npz", "data/tracks.csv"
 _PERFECT_EVIDENCE = "evidence.perfect.json"
 _LEAST_HAZARDS = 20
-_DRIVEN_POINTS = 8
+_DRIVEN_POINTS, _DRIVEN_POINTS_BETWEEN_WALLS = 8, 4
 #: Of the study's samples: the legs on which the verifiers are fitted.
 _FITTING_SHARE = 0.1
 _STARTER = "`deepdecs init --example braking` writes one"
@@ -263,7 +263,7 @@ class MobileApplication(Application):
         run = self._drive("test", samples, with_ground_truth(controller(perceiver, picked.policy)))
         tallies = [*standing_looks(self.study, run.site, perceiver, samples), tally_of(run)]
         evidence, people = evidence_of(self.study, tallies, picked.evidence.verifiers), run.looks["people"]
-        return HeldOut(evidence, run.block_sums(), Crowding(float(people.mean()), int(people.max())))
+        return HeldOut(evidence, run.block_sums(), Crowding(run.people_tracked, int(people.max())))
 
     def _drive(self, part: str, count: int, policy: RolloutPolicy) -> Run:
         site = self.crowd.site(part)
@@ -316,7 +316,8 @@ class MobileApplication(Application):
         """Points from 1, evenly spread along the front, without the pick. Point 0 acts on the true class."""
         stages, setup = self.stages, bundle.provenance["setup"]
         front, maker = stages.front(setup), bundling.PolicyMaker(self.study, *stages.setup(setup))
-        points = set(np.linspace(1, len(front), _DRIVEN_POINTS).round().astype(int).tolist())
+        count = _DRIVEN_POINTS_BETWEEN_WALLS if sees_walls(self.world) else _DRIVEN_POINTS
+        points = set(np.linspace(1, len(front), count).round().astype(int).tolist())
         return {PERFECT_POINT: by_true_class} | {
             point: bundle_policy(bundle, maker.policy(front.controllers[point - 1]))
             for point in sorted(points - {bundle.provenance["point"]})

@@ -97,7 +97,7 @@ def _scaled(scores: Array, total: int) -> Array:
     return np.asarray(np.minimum(scores * factors[np.argmax(factors * falling[:total] <= 1)], 1))
 
 
-_CONFIDENCE = 0.95
+_CONFIDENCE, _FAR_SLOWER = 0.95, 2.0
 
 
 def rates_of(sums: BlockSums) -> Rates:
@@ -124,9 +124,12 @@ def tuned_rule(kind: type[Rule], training: LegSample, extra_time: float) -> Rule
 
 
 def judged_baseline(rule: Rule, sample: LegSample, picked: BlockSums, ungated: Rates) -> Baseline:
-    """`picked` is how the controller did on the sample."""
-    settings = sorted({rule.setting, *rule.settings(rule.world)})
-    by_setting = {setting: sums_of(dataclasses.replace(rule, setting=setting), sample) for setting in settings}
+    """`picked` is how the controller did on the sample. The curve ends once it is far slower than that."""
+    by_setting = {}
+    for setting in sorted({rule.setting, *rule.settings(rule.world)}):
+        sums = by_setting[setting] = sums_of(dataclasses.replace(rule, setting=setting), sample)
+        if setting >= rule.setting and sums.extra_time.value > _FAR_SLOWER * picked.extra_time.value:
+            break
     curve = [Point(setting, rates_of(sums)) for setting, sums in by_setting.items()]
     own = by_setting[rule.setting]
     return Baseline(
@@ -196,11 +199,6 @@ def sample_for_changes(site: Site, legs: Legs, size: int) -> LegSample:
     return LegSample.of(site, legs, size, slower)
 
 
-def robot_variants(world: World) -> dict[str, World]:
-    """The robot as it is, and then the others."""
-    return {"The robot as it is": world, **dict(other_robots(world))}
-
-
 def sums_of_robot(robot: World, sample: LegSample, policy: RolloutPolicy) -> BlockSums:
     """Its extra time is over what the present robot takes alone."""
     world, legs = sample.site.world, sample.legs
@@ -209,10 +207,10 @@ def sums_of_robot(robot: World, sample: LegSample, policy: RolloutPolicy) -> Blo
 
 
 def compared_changes(world: World, sums: Sequence[BlockSums]) -> list[Change]:
-    """`sums` has one for each of `robots`."""
+    """`sums` are those of the robot as it is, and then of the `other_robots`."""
     return [
         Change(words, rates_of(own), is_clear=bool(clear_sign(own, sums[0], "at_fault")))
-        for words, own in zip(robot_variants(world), sums, strict=True)
+        for words, own in zip(["The robot as it is", *dict(other_robots(world))], sums, strict=True)
     ]
 
 
@@ -243,7 +241,7 @@ def compare(
     larger = sample_for_changes(site, legs, 2 * size)  # a change of robot does less than a change of policy
 
     rules = [partial(_tuned_baseline, kind, tuning, allowed, sample, picked, baseline) for kind in RULES]
-    robots = [partial(sums_of_robot, one, larger, policy) for one in robot_variants(site.world).values()]
+    robots = [partial(sums_of_robot, one, larger, policy) for _, one in other_robots(site.world)]
     points = [partial(_point, point, sample, one) for point, one in front.items()]
     jobs: list[Callable[[], Any]] = [*rules, *robots, *points]
     found = []
@@ -253,10 +251,11 @@ def compare(
             advance(1)
 
     first_robot, first_point = len(rules), len(rules) + len(robots)
+    as_it_is = larger.block_sums(run.outcomes.only(larger.drawn))
     return Comparisons(
         rules=sorted(found[:first_robot], key=lambda pair: _harm(pair[1], baseline, picked.extra_time.value)),
         front=found[first_point:],
-        changes=compared_changes(site.world, found[first_robot:first_point]),
+        changes=compared_changes(site.world, [as_it_is, *found[first_robot:first_point]]),
         picked=rates_of(picked),
         sampled_legs=sample.legs.count,
         legs_for_changes=larger.legs.count,

@@ -149,6 +149,7 @@ class Driven(NamedTuple):
     #: Columns (looks,), in no order: leg, time, position, speed, share (the policy's), held_back (the mean share that
     #: the free-space layer took off that until the next look), people (how many were tracked), and the notes.
     looks: dict[str, Array]
+    sightings: Array  # (2,): how many people all looks tracked together, and how many looks there were
 
 
 class Batch:
@@ -176,6 +177,7 @@ class Batch:
         self._seconds, self._covered, self._stops = np.zeros(count), np.zeros(count), np.zeros(count)
         self._contacts: list[Contacts] = []
         self._looks: list[dict[str, Array]] = []
+        self._sightings = np.zeros(2)
 
     def drive(self, policy: RolloutPolicy, *, keep_looks: bool, free_space: bool = True) -> Driven:
         """The sensor is not read for `ungated`, nor for a baseline whose `needs_tracks` is false."""
@@ -195,7 +197,8 @@ class Batch:
         contacts = Contacts(*map(np.concatenate, zip(*self._contacts, strict=True)))
         names = self._looks[0] if self._looks else ()
         looks = {name: np.concatenate([one[name] for one in self._looks]) for name in names}
-        return Driven(self._outcomes(contacts), contacts._replace(legs=self._all.numbers[contacts.legs]), looks)
+        numbered = contacts._replace(legs=self._all.numbers[contacts.legs])
+        return Driven(self._outcomes(contacts), numbered, looks, self._sightings)
 
     def _sense(self, frame: int, present: Present) -> None:
         world, robots = self._world, Poses(self._positions, self._directions)
@@ -250,6 +253,7 @@ class Batch:
             self._timetable,
         )
         self._shares, notes = policy(view)
+        self._sightings += len(people.scenes), len(times)
         if keep:
             tracked = np.bincount(people.scenes, minlength=len(times)).astype(np.int16)
             robot = {
@@ -344,6 +348,7 @@ class Run:
     outcomes: LegOutcomes
     contacts: Contacts
     looks: dict[str, Array]
+    people_tracked: float  # at a look, on average
 
     def block_sums(self) -> BlockSums:
         return self.outcomes.block_sums(self.legs.blocks)
@@ -381,7 +386,7 @@ def drive(
         for part in pool.map(_drive_batch, batches):
             parts.append(part)
             advance(len(part.outcomes.seconds))
-    outcomes, contacts, looks = zip(*parts, strict=True)
+    outcomes, contacts, looks, sightings = zip(*parts, strict=True)
     joined = functools.partial(map, np.concatenate)
     columns = {name: np.concatenate([one.pop(name) for one in looks]) for name in list(looks[0])}
     return Run(
@@ -390,6 +395,7 @@ def drive(
         LegOutcomes(*joined(zip(*outcomes, strict=True))),
         Contacts(*joined(zip(*contacts, strict=True))),
         columns,
+        float(np.divide(*sum(sightings))),
     )
 
 

@@ -13,7 +13,7 @@ from deepdecs.mobile.baselines import Rule
 from deepdecs.mobile.comparison import compare, rates_of, standing_of, world_for
 from deepdecs.mobile.policies import bundle_policy
 from deepdecs.mobile.results import REPORTED, Measured, Moment, Period, Places, Replay, SiteResults
-from deepdecs.mobile.rollouts import WATCHING_SECONDS, Choice, RolloutPolicy, Run, View, batch_size, drive, ungated
+from deepdecs.mobile.rollouts import WATCHING_SECONDS, Choice, RolloutPolicy, Run, View, drive, ungated
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
 from deepdecs_ros.mobile.tracks import HOUR_SECONDS, Tracks
@@ -59,7 +59,7 @@ def validate_site(
     edges = np.arange(math.ceil(legs.speeds(site.world).max() / _IMPACT_BAND - 1e-6) + 1) * _IMPACT_BAND
     measured = functools.partial(_measured, blocks=legs.blocks, edges=edges, confidence=bundle.confidence)
     verdict = judge_site(bundle, Tally(count, blocks={name: one.tolist() for name, one in sums.measured.items()}))
-    caveats = [*notes, *crowding_notes(bundle, _people_tracked(run, policy)), *verdict.caveats]
+    caveats = [*notes, *crowding_notes(bundle, run.people_tracked), *verdict.caveats]
     results = SiteResults(
         source=source,
         verdict=dataclasses.replace(verdict, caveats=caveats),
@@ -110,12 +110,6 @@ def _measured(outcomes: LegOutcomes, *, blocks: Array, edges: Array, confidence:
     # A band holds its upper edge, as "over 0.1 m/s" has it.
     bands = np.clip(np.searchsorted(edges.round(6), outcomes.impact[outcomes.touched]) - 1, 0, len(edges) - 2)
     return Measured(rates_of(sums), intervals, np.bincount(bands, minlength=len(edges) - 1).tolist())
-
-
-def _people_tracked(run: Run, policy: RolloutPolicy) -> float:
-    """At a look, on average over the first legs."""
-    first = run.legs.only(slice(batch_size(run.site) // 2))
-    return float(drive(run.site, first, policy, keep_looks=True).looks["people"].mean())
 
 
 def _contacts(outcomes: LegOutcomes) -> list[list[float]]:
