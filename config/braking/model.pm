@@ -41,7 +41,8 @@ const double hard_go_low;       // its first hard one
 const double hard_go_high;
 const double hard_slow;
 const double hard_stop;
-const double any_go;            // its first of any kind
+const double any_go_low;        // its first of any kind, which is put down to the look at which it happens
+const double any_go_high;
 const double any_slow;
 const double any_stop;
 const double delay_go;          // time lost, as a share of a leg's. The free-space layer may hold it back
@@ -61,6 +62,10 @@ const double delay_stop_high;
 const double stops_stop_low;
 const double stops_stop_high;
 
+formula at_fault_go = speed=LOW ? at_fault_go_low : at_fault_go_high;
+formula avoidable_go = speed=LOW ? avoidable_go_low : avoidable_go_high;
+formula hard_go = speed=LOW ? hard_go_low : hard_go_high;
+formula any_go = speed=LOW ? any_go_low : any_go_high;
 formula ends_go = speed=LOW ? ends_go_low : ends_go_high;
 formula ends_slow = speed=LOW ? ends_slow_low : ends_slow_high;
 formula ends_stop = speed=LOW ? ends_stop_low : ends_stop_high;
@@ -121,19 +126,19 @@ endmodule
 
 // Only a leg's first contact of each kind counts, so these four are probabilities.
 rewards "at_fault"
-  [go] true : speed=LOW ? at_fault_go_low : at_fault_go_high;
+  [go] true : at_fault_go;
   [slow] true : at_fault_slow;
   [stop] true : at_fault_stop;
 endrewards
 
 rewards "avoidable"
-  [go] true : speed=LOW ? avoidable_go_low : avoidable_go_high;
+  [go] true : avoidable_go;
   [slow] true : avoidable_slow;
   [stop] true : avoidable_stop;
 endrewards
 
 rewards "hard"
-  [go] true : speed=LOW ? hard_go_low : hard_go_high;
+  [go] true : hard_go;
   [slow] true : hard_slow;
   [stop] true : hard_stop;
 endrewards

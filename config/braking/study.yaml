@@ -74,7 +74,8 @@ model:
     hard_go_high: hard_go_at_high
     hard_slow: hard_slow
     hard_stop: hard_stop
-    any_go: any_contact_go
+    any_go_low: any_contact_go_at_low
+    any_go_high: any_contact_go_at_high
     any_slow: any_contact_slow
     any_stop: any_contact_stop
     delay_go: extra_time_go

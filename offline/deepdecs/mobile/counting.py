@@ -15,7 +15,7 @@ from deepdecs.quantify.evidence import Evidence
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.control.policy import Grading
 from deepdecs_ros.errors import InputError, suggest
-from deepdecs_ros.mobile.labels import AT_FAULT, HARMS, least_harms, true_classes
+from deepdecs_ros.mobile.labels import AT_FAULT, HARMS, true_classes
 from deepdecs_ros.mobile.perceiver import PrimitivePerceiver
 from deepdecs_ros.mobile.primitives import GO, HIGH, LOW, SLOW, SPEED, STOP, shares_of
 from deepdecs_ros.mobile.tracks import Tracks
@@ -38,18 +38,14 @@ _NO_ACTION_YET = 3
 
 
 def with_ground_truth(policy: RolloutPolicy) -> RolloutPolicy:
-    """It also notes each look's `true` class and `action`, whether another action would have been `safer`, and whether
-    any could still keep the robot `blameless`.
-    """
+    """It also notes each look's `true` class and `action`, and whether some action would keep the robot `blameless`."""
 
     def decide(view: View) -> Choice:
         shares, notes = policy(view)
-        by_primitive = harms_by_look(view)
-        harms, true = least_harms(by_primitive), true_classes(by_primitive)  # (looks, actions) and (looks,)
+        harms = harms_by_look(view)
         actions = np.abs(shares[:, None] - shares_of(view.world)).argmin(axis=1)
-        safer = harms.min(axis=1) < harms[np.arange(len(actions)), actions]
         sent = np.clip(view.velocity_state.orders[:, 0] / view.arcs.speeds, 0, 1).astype(np.float32)
-        found = {"true": true.astype(np.int8), "action": actions.astype(np.int8), "safer": safer, "sent": sent}
+        found = {"true": true_classes(harms).astype(np.int8), "action": actions.astype(np.int8), "sent": sent}
         return Choice(shares, {**notes, **found, "blameless": harms.min(axis=1) < HARMS[AT_FAULT]})
 
     return decide
@@ -64,10 +60,8 @@ def tally_of(run: Run, weights: Array | None = None) -> Tally:
     yields = np.cumsum(actions != GO) - (actions != GO)
     last_actions = np.where(is_first, _NO_ACTION_YET, np.roll(actions, 1))
     phases = np.where(is_first, READY, np.where(yields > yields[is_first][legs], YIELDED, UNDER_WAY))
-    # The last `go` is where tables differ. Later looks, which all tables share, would pass on the bold ones' contacts.
-    too_fast = (actions < looks["true"], (actions == GO) & (looks["true"] != GO))
-    # Looks after the point of no return change nothing. Blaming them would clear cautious tables, which brake there.
-    too_late = (*too_fast, too_fast[0] & looks["blameless"])
+    # A look past the point of no return changes nothing. Blaming it would clear the cautious tables, which brake there.
+    too_fast = (actions < looks["true"]) & looks["blameless"]
     lost = outcomes.seconds_lost / np.average(outcomes.seconds_alone, weights=weights)
     stops = 100 * outcomes.stops / max(float(np.average(outcomes.metres, weights=weights)), 1e-9)
     return {
@@ -80,19 +74,19 @@ def tally_of(run: Run, weights: Array | None = None) -> Tally:
         "weight": weights.astype(np.int8)[legs],
         "touched_ungated": drive(run.site, run.legs, ungated).outcomes.touched[legs],
         "ending": np.roll(is_first, -1),
-        "at_fault": _blamed(run, contacts.impacts > AT_FAULT_SPEED, *too_late),
-        "avoidable": _blamed(run, contacts.avoidable, *too_late),
-        "hard": _blamed(run, contacts.impacts > HARD_SPEED, *too_fast),
-        "any_contact": _blamed(run, contacts.impacts >= 0, looks["safer"]),
+        "at_fault": _blamed(run, contacts.impacts > AT_FAULT_SPEED, too_fast),
+        "avoidable": _blamed(run, contacts.avoidable, too_fast),
+        "hard": _blamed(run, contacts.impacts > HARD_SPEED, too_fast),
+        "any_contact": _blamed(run, contacts.impacts >= 0, np.zeros_like(too_fast)),
         "extra_time": _shared_out(lost, legs, _delays(run)),
         "stops": _shared_out(stops, legs, ((actions == STOP) & (last_actions != STOP)) + looks["held_back"]),
     }
 
 
-def _blamed(run: Run, counted: Array, *mistakes: Array) -> Array:
+def _blamed(run: Run, counted: Array, is_mistake: Array) -> Array:
     """(looks,): those to which a leg's first contact among the `counted` is put down.
 
-    That is the last of the `mistakes` within the horizon, of which a later kind goes first, or else the contact's own.
+    That is the last mistake within the horizon, or else the contact's own look.
     """
     world, looks, contacts = run.site.world, run.looks, run.contacts
     first_times = np.full(run.legs.count, np.inf)
@@ -102,12 +96,10 @@ def _blamed(run: Run, counted: Array, *mistakes: Array) -> Array:
     since_ready = first_times[legs] - looks["time"][first_look]
     own = np.minimum(first_look + np.floor(since_ready / world.look + 1e-6).astype(int), last_look)
 
-    numbers, blamed = np.arange(len(looks["leg"])), own
+    numbers = np.arange(len(looks["leg"]))
     earliest = np.maximum(first_look, own - math.ceil(world.horizon / world.look))
-    for is_mistake in mistakes:
-        last = np.maximum.accumulate(np.where(is_mistake, numbers, -1))[own]
-        blamed = np.where(last >= earliest, last, blamed)
-    return np.isin(numbers, blamed)
+    last = np.maximum.accumulate(np.where(is_mistake, numbers, -1))[own]
+    return np.isin(numbers, np.where(last >= earliest, last, own))
 
 
 def _delays(run: Run) -> Array:
