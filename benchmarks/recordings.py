@@ -18,17 +18,17 @@ from deepdecs_ros.arrays import Array
 
 _COPIES, _MOST_GROWTH = 10, 13
 _POSES = "geometry_msgs/msg/PoseArray"
-_WORLD = ("--speed", 1, "--radius", 0.3, "--agent-radius", 0.3, "--leg", 4)
+_WORLD = ("--speed", 1, "--radius", 0.3, "--agent-radius", 0.3, "--leg", 4, "--latency", 0.2, "--deceleration", 1)
 
 
-def _repeated(name: str, copies: int) -> Array:
+def repeated_crowd(name: str, copies: int) -> Array:
     """Rows of time, id, x and y. Each copy follows the one before, and has its own ids."""
     rows = np.loadtxt(crowd_csv(name), delimiter=",", skiprows=1)
     shift = np.array([np.ceil(rows[:, 0].max()) + 10, rows[:, 1].max() + 1, 0, 0])
     return np.vstack([rows + copy * shift for copy in range(copies)])
 
 
-def _write_table(path: Path, rows: Array) -> Path:
+def write_table(path: Path, rows: Array) -> Path:
     np.savetxt(path, rows, ("%.3f", "%d", "%.3f", "%.3f"), ",", header="time,id,x,y", comments="")
     return path
 
@@ -68,7 +68,7 @@ def _growth(work: str, small: Cost, large: Cost) -> Figure:
 
 
 def tables(folder: Path) -> Iterator[Figure]:
-    paths = [_write_table(folder / f"{copies}.csv", _repeated("forum.csv", copies)) for copies in (1, _COPIES)]
+    paths = [write_table(folder / f"{copies}.csv", repeated_crowd("forum.csv", copies)) for copies in (1, _COPIES)]
     small, large = map(_reading, paths)
     yield _growth("reading `forum.csv`, and ten times it", small, large)
     began = time.process_time()
@@ -82,7 +82,7 @@ def tables(folder: Path) -> Iterator[Figure]:
 def bags(folder: Path) -> Iterator[Figure]:
     for storage in (StoragePlugin.MCAP, StoragePlugin.SQLITE3):
         sizes = (1, _COPIES)
-        paths = [_write_bag(folder / f"{storage.name}{n}", _repeated("eth.csv", n), storage) for n in sizes]
+        paths = [_write_bag(folder / f"{storage.name}{n}", repeated_crowd("eth.csv", n), storage) for n in sizes]
         read_recording(paths[0], TrackOptions())  # the first bag pays for imports
         yield _growth(f"reading `eth.csv` as a bag in {storage.name.lower()}, and ten times it", *map(_reading, paths))
 
@@ -91,7 +91,7 @@ def whole_commands(folder: Path) -> Iterator[Figure]:
     """`dataset` reads the recording, splits it, senses the train part and labels it."""
     costs = []
     for copies in (1, _COPIES):
-        tracks, site = _write_table(folder / f"{copies}.csv", _repeated("forum.csv", copies)), folder / str(copies)
+        tracks, site = write_table(folder / f"{copies}.csv", repeated_crowd("forum.csv", copies)), folder / str(copies)
         command("init", site, "--tracks", tracks, *_WORLD)
         costs.append(command("dataset", site / "study.yaml", "--out", site / "out"))
     yield _growth("`dataset` on `forum.csv`, and on ten times it", *costs)

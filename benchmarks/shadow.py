@@ -179,18 +179,22 @@ def agreement_with_nav2(folder: Path) -> Iterator[Figure]:
     )
 
 
-def an_hour(folder: Path) -> Iterator[Figure]:
-    """The TurtleBot's bag, repeated under later stamps."""
-    with Reader(_bag(_TURTLEBOT)) as reader, Writer(folder / "hour", version=9) as writer:
+def repeated_drive(path: Path, seconds: int) -> None:
+    """Write the TurtleBot's bag, repeated under later stamps until it lasts at least that long."""
+    with Reader(_bag(_TURTLEBOT)) as reader, Writer(path, version=9) as writer:
         store, period = get_typestore(Stores.ROS2_HUMBLE), reader.duration // SECOND + 1
         copies = {one.id: writer.add_connection(one.topic, one.msgtype, typestore=store) for one in reader.connections}
         messages = list(reader.messages())
-        for later in range(0, 3600, period):
+        for later in range(0, seconds, period):
             for one, received, data in messages:
                 content = bytearray(data)
                 if one.topic in ("/scan", "/odom"):  # the seconds of the stamp follow the 4 bytes of CDR's header
                     struct.pack_into("<i", content, 4, struct.unpack_from("<i", content, 4)[0] + later)
                 writer.write(copies[one.id], received + later * SECOND, bytes(content))
+
+
+def an_hour(folder: Path) -> Iterator[Figure]:
+    repeated_drive(folder / "hour", 3600)
     cost = command("shadow", _bundle(), folder / "hour", "--out", folder / "out")
     seconds = json.loads((folder / "out" / "shadow.json").read_text(encoding="utf-8"))["seconds"]
     page = (folder / "out" / "shadow.html").stat().st_size / 1e6
