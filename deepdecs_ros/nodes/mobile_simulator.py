@@ -5,7 +5,8 @@ with an empty scene, which is sent until the nodes answer it without a fault.
 
 In lock-step each frame goes: readings → the gate has their decision → the planner's command → the gate's output → Box2D
 moves. `gate_status` says how far the gate is. A fault or a lost message is the machine's doing and not the
-controller's, so the leg then starts again.
+controller's, so the leg then starts again. But an input check that fails on a leg twice does so for what the sensor
+shows, as on a real robot. The leg then goes on, under the gate's zeros.
 """
 
 import array
@@ -18,7 +19,7 @@ from geometry_msgs.msg import Twist
 from sensor_msgs.msg import LaserScan
 
 from deepdecs_ros.bundle.contents import Bundle
-from deepdecs_ros.control.records import Decision
+from deepdecs_ros.control.records import Cause, Decision
 from deepdecs_ros.control.status import GateStatus, State
 from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.nodes import messages
@@ -67,6 +68,8 @@ class MobileSimulator(Simulator):
         self._status: GateStatus | None = None
         self._output: Twist | None = None  # the newest on cmd_vel since the last command
         self._commands_before = 0  # the gate's count at that command
+        self._refused_leg = -1  # the last that started again for an input check
+        self._is_frame_refused = False  # the last that was sent
         self._furthest = (0, -math.inf)  # legs done, and seconds into the next
         self._begin_leg()
         if self.real_time:
@@ -85,6 +88,9 @@ class MobileSimulator(Simulator):
 
     def on_decision(self, decision: Decision) -> bool:
         """Only `cmd_vel` moves the robot, so a decision counts as useful while the run makes progress."""
+        if decision.cause is Cause.FEATURES and not self.real_time:
+            self._is_frame_refused = True  # such a decision has an older stamp, so `gate_status` does not tell
+            self._step_if_ready()
         earlier = self._furthest
         self._furthest = max(earlier, (self.legs_done, self._episode.seconds))
         return self._furthest > earlier and not decision.fault
@@ -122,11 +128,15 @@ class MobileSimulator(Simulator):
         status, output = self._status, self._output
         if status is None or self._runner.finished:
             return
-        if status.state is State.FAULT:
+        is_refused = status.cause is Cause.FEATURES and not self._is_opening
+        if status.state is State.FAULT and not (is_refused and self._refused_leg == self.legs_done):
+            if is_refused:
+                self._refused_leg = self.legs_done
             if not self._is_opening:
                 self._restart_leg()
         elif self._awaited is _Awaited.DECISION:
-            if status.decided != self._stamp or not self._has_subscribers():
+            is_answered = self._is_frame_refused if is_refused else status.decided == self._stamp
+            if not (is_answered and self._has_subscribers()):
                 return
             if self._episode.is_parked and not self._is_opening:
                 self._step()
@@ -190,7 +200,7 @@ class MobileSimulator(Simulator):
 
     def _send_frame(self) -> None:
         episode, robot, self._awaited = self._episode, self._episode.robot, _Awaited.DECISION
-        position = episode.origin + robot.position
+        position, self._is_frame_refused = episode.origin + robot.position, False
         self.send_robot(Motion(self._stamp, position, robot.heading, robot.own_velocity, robot.turn_rate))
         reading = episode.read()
         if isinstance(reading, Detected):

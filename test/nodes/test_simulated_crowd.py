@@ -92,6 +92,21 @@ def test_a_fault_in_lock_step_changes_nothing(tmp_path):
     assert simulator.record.drives_csv() == undisturbed.drives_csv()
 
 
+def test_a_stop_by_an_input_check_is_part_of_the_leg(tmp_path):
+    # They catch up at twice the robot's speed, as someone who stands ahead would seem to on a sensor that is turned.
+    world = dataclasses.replace(BRAKING, routes=((0, 0, 6, 0),), sensor=Sensor())
+    chaser = [(12.5, -2.5 + 0.1j), (22.5, -2.5 + 20 * world.speed + 0.1j)]
+    bundle, site, reasons = saved(tmp_path, world), site_of(world, chaser), set()
+    with Composition() as composition:
+        simulation = composition.add(simulation_on(site), bundle=str(bundle), patience=5.0)
+        composition.add_robot_nodes(bundle, 1)
+        simulator = simulation.simulator
+        spin_until(composition, lambda: reasons.add(simulator.stall_reason) or simulation.exit_code is not None)
+    assert any("may be turned" in reason for reason in reasons)
+    (log,) = simulator.record.logs
+    assert not log.given_up and log.seconds > log.seconds_alone + 0.3
+
+
 def test_in_real_time_it_waits_for_the_gate_too(tmp_path):
     """Someone stands in the way for long, so that it does not matter how late a busy machine makes the nodes."""
     site = site_of(BRAKING, [(0, 2.8), (15, 2.8), (16, 2.8 + 2j)])
