@@ -184,7 +184,8 @@ class Counter:
         """The evidence, and for each round on a front the most that the chain's extra time was off, as a factor.
 
         A chain is true only near the tables that it was counted on. So after a first round over all of them, the legs
-        go to those that it then puts on some setup's front.
+        go to those that it then puts on some setup's front. The safer a table, the more it gets: its contacts are rare,
+        and those of bold tables would drown them.
         """
         grades, everything = perceiver.grades, range(len(verifiers))
         tables = self.candidates.tables(grades, everything)
@@ -203,7 +204,8 @@ class Counter:
                 log.info(f"on its front's own rollouts, the chain's extra time is within a factor of {factor:.2f}")
                 if agrees:
                     break
-            chances = _on_a_front(tables, grades, costs)
+            rates = predicted.get("at_fault", np.ones(len(tables)))
+            chances = _on_a_front(tables, grades, costs) / np.maximum(rates, 1 / self.samples)
         return evidence, errors
 
     def with_perfect_perception(self) -> Evidence:
