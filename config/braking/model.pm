@@ -24,10 +24,10 @@ const int START = 6;
 const double p_slow;            // slowing down is the fastest action that runs into nobody
 const double p_stop;            // stopping is
 const double p_ungated;         // the share of legs with any contact, ungated
-const double speeds_up;         // going on leads from a low speed to a high one
-const double stays_fast;        // and the free-space layer lets it stay there
 
 // What comes of each action, measured for every true class, predicted class and verifier outcome.
+const double speeds_up;         // going on leads from a low speed to a high one
+const double stays_fast;        // and the free-space layer lets it stay there
 // A contact at fault is put down to the last look at which another action would have prevented it.
 const double at_fault_go_low;   // the leg's first contact at fault
 const double at_fault_go_high;
@@ -46,19 +46,19 @@ const double any_go_high;
 const double any_slow;
 const double any_stop;
 const double delay_go;          // time lost, as a share of a leg's. The free-space layer may hold it back
+const double delay_slow_low;
+const double delay_slow_high;
+const double delay_stop_low;
+const double delay_stop_high;
 const double stops_go;          // coming to rest, counted for each 100 m
 
 // These are measured at each speed alone.
-const double ends_go_low;       // the leg ends: by arriving, or by giving up
+const double ends_go_low;       // the leg ends: by the share of it that a look drives, or by giving up
 const double ends_go_high;
 const double ends_slow_low;
 const double ends_slow_high;
 const double ends_stop_low;
 const double ends_stop_high;
-const double delay_slow_low;
-const double delay_slow_high;
-const double delay_stop_low;
-const double delay_stop_high;
 const double stops_stop_low;
 const double stops_stop_high;
 

@@ -29,8 +29,7 @@ Tally = dict[str, Array]
 
 _ACTIONS = {"go": GO, "slow": SLOW, "stop": STOP}
 _SPEEDS = {"low": LOW, "high": HIGH}
-_CONTACTS = ("at_fault", "avoidable", "hard", "any_contact")
-_CONSEQUENCES = ("ending", *_CONTACTS, "extra_time", "stops")
+_CONSEQUENCES = ("ending", "at_fault", "avoidable", "hard", "any_contact", "extra_time", "stops")
 #: The model's `phase`: a look at someone who stands, a leg's first look, and before and after it first yields.
 BESIDE, AHEAD, READY, UNDER_WAY, YIELDED = range(5)
 #: A format 3 model's z is the last action, and this before the first look.
@@ -62,6 +61,7 @@ def tally_of(run: Run, weights: Array | None = None) -> Tally:
     phases = np.where(is_first, READY, np.where(yields > yields[is_first][legs], YIELDED, UNDER_WAY))
     # A look past the point of no return changes nothing. Blaming it would clear the cautious tables, which brake there.
     too_fast = (actions < looks["true"]) & looks["blameless"]
+    gives_up = np.roll(is_first, -1) & outcomes.given_up[legs]
     lost = outcomes.seconds_lost / np.average(outcomes.seconds_alone, weights=weights)
     stops = 100 * outcomes.stops / max(float(np.average(outcomes.metres, weights=weights)), 1e-9)
     return {
@@ -73,7 +73,8 @@ def tally_of(run: Run, weights: Array | None = None) -> Tally:
         "block": run.legs.blocks[legs],
         "weight": weights.astype(np.int8)[legs],
         "touched_ungated": drive(run.site, run.legs, ungated).outcomes.touched[legs],
-        "ending": np.roll(is_first, -1),
+        # By the metres driven, wherever the last one was. Or driving slowly would never bring the chain nearer the end.
+        "ending": _shared_out(~outcomes.given_up, legs, looks["speed"]) + gives_up,
         "at_fault": _blamed(run, contacts.impacts > AT_FAULT_SPEED, too_fast),
         "avoidable": _blamed(run, contacts.avoidable, too_fast),
         "hard": _blamed(run, contacts.impacts > HARD_SPEED, too_fast),
@@ -172,9 +173,10 @@ def evidence_of(study: MobileStudy, tallies: Sequence[Tally], verifiers: list[Gr
     wanted = {(entry.quantity or "").removesuffix("_at_low") for entry in study.model.measured.values()}
     quantities = {f"class_{name}": share(tally["true"] == number, is_driven) for name, number in _ACTIONS.items()}
     quantities["any_contact_never_waiting"] = share(tally["touched_ungated"], is_driven & is_first)
-    goes_on = is_driven & (tally["action"] == GO) & ~tally["ending"]
+    goes_on = is_driven & (tally["action"] == GO) & ~np.roll(is_first, -1)
     for name, level in _SPEEDS.items():
-        quantities[f"high_after_{name}"] = share(np.roll(tally[SPEED], -1) == HIGH, goes_on & (tally[SPEED] == level))
+        rises = share(np.roll(tally[SPEED], -1) == HIGH, goes_on & (tally[SPEED] == level))
+        quantities[f"high_after_{name}"] = dataclasses.replace(rises, by_situation=True)
     for consequence in _CONSEQUENCES:
         values, highest = tally[consequence], 1.0
         if values.dtype != bool:
@@ -188,7 +190,7 @@ def evidence_of(study: MobileStudy, tallies: Sequence[Tally], verifiers: list[Gr
             quantities[f"{consequence}_{name}"] = Readings(values[taken], taken, 0, highest, by_situation=True)
             for speed, level in _SPEEDS.items():
                 own = taken[tally[SPEED][taken] == level]
-                at_speed = Readings(values[own], own, 0, highest, by_situation=consequence in _CONTACTS)
+                at_speed = Readings(values[own], own, 0, highest, by_situation=consequence not in ("ending", "stops"))
                 quantities[f"{consequence}_{name}_at_{speed}"] = at_speed
 
     readings = {}
