@@ -107,6 +107,7 @@ def study_files(template: str, start: Start, *, walls: bool = True) -> dict[str,
     text = _replaced(text, r"(?<=extra_time: )4(?=\})", f"{seconds:.6g}")
     if sees_walls(world):  # its few samples fill fewer situations
         text = _replaced(text, r"(?<=grades: )\d+", "3")
+        text = _replaced(text, r"(?<=time_limit: )\d+", "60")  # enough for the extra time; contacts take an hour
     if world.walls:  # in a corridor there is nowhere to yield, so a slower robot is walked into more often
         line = '"any_contact_share"}<=1.3 [F "done"] # it cannot step aside, and nobody steps round it'
         text = _replaced(text, r'"any_contact_share"\}<=1 .*', line)
