@@ -174,7 +174,9 @@ class MountingCheck:
             if self._scores[person >> SENSOR_SHIFT] > _TRUSTED_SCORE:
                 doubted[person] = self._paths.setdefault(person, deque())
                 doubted[person].append((now, robot.position, place))
-        for path in (self._driven, *self._paths.values()):
+        while now - self._driven[0][0] > _WINDOW_SECONDS:
+            self._driven.popleft()
+        for path in self._paths.values():
             while path and now - path[0][0] > _WINDOW_SECONDS:
                 path.popleft()
         self._paths = {person: path for person, path in self._paths.items() if path}

@@ -113,7 +113,8 @@ class PeopleListener:
     def __init__(self, node: ManagedNode, frames: LiveFrames, world: World, recipient: Recipient) -> None:
         self._node, self._frames, self._recipient = node, frames, recipient
         self._odom_senders = _Senders(node, "odom")
-        self._topics = {kind: node.resolve_topic_name(kind.TOPIC) for kind in (*SOURCES, ScanSource)}
+        self._scan_topic = node.resolve_topic_name(ScanSource.TOPIC)
+        self._detector_topics = sorted({node.resolve_topic_name(kind.TOPIC) for kind in SOURCES})
         self.intake = Intake(world, frames.locate, recipient)
         self.selection = Selection(
             node.setting("classes").split(","), node.setting("min_score"), node.setting("min_range")
@@ -148,11 +149,11 @@ class PeopleListener:
 
     def wrong_sensor(self) -> str:
         """Says so if nothing publishes the kind of sensor that the bundle was made for, and the other kind is there."""
-        scan = self._topics[ScanSource]
+        scan = self._scan_topic
         has_scans = self._node.count_publishers(scan) > 0
         if has_scans == self._is_lidar:
             return ""
-        detectors = ", ".join(sorted(filter(self._node.count_publishers, {self._topics[kind] for kind in SOURCES})))
+        detectors = ", ".join(filter(self._node.count_publishers, self._detector_topics))
         if self._is_lidar and detectors:
             return f"the bundle is for a lidar, but there are no scans on {scan}, only people on {detectors}"
         if has_scans and not detectors:

@@ -72,7 +72,7 @@ class Surveyor:
             for scene in indices(suspects):
                 one = slice(scene, scene + 1)
                 self._vanished[scene] |= _vanished_walls(scans.only(one), last.only(one), width)
-        for scene in indices(self._vanished.any(axis=1)):
+        for scene in np.flatnonzero(self._vanished.any(axis=1)):
             vanished, empty = self._vanished[scene], is_empty[scene]
             vanished &= empty if empty[vanished].mean() > 1 - _RECOVERED_SHARE else False
             # The fault may reach as far as the empty beams on either side do.
