@@ -261,7 +261,7 @@ class MobileApplication(Application):
         assert picked.perceiver, "check_study requires a network"
         perceiver, samples = PrimitivePerceiver.of(picked.perceiver), self.stages.simulation.samples
         run = self._drive("test", samples, with_ground_truth(controller(perceiver, picked.policy)))
-        tallies = [*standing_looks(self.study, run.site, perceiver, samples), tally_of(run)]
+        tallies = [*standing_looks(self.study, run.site, perceiver), tally_of(run)]
         evidence, people = evidence_of(self.study, tallies, picked.evidence.verifiers), run.looks["people"]
         return HeldOut(evidence, run.block_sums(), Crowding(run.people_tracked, int(people.max())))
 

@@ -117,14 +117,15 @@ def _shared_out(amounts: Array, legs: Array, weights: Array) -> Array:
     return np.asarray((amounts / np.bincount(legs, weights))[legs] * weights, dtype=np.float32)
 
 
-_PROBES_PER_SAMPLE, _MAX_PROBES = 0.1, 600
+#: So many looks of each kind.
+_PROBES = 400
 #: In metres: the widest gap to someone in the way at which moving on counts as creeping into them.
 _CREEPING_GAP = 0.05
 #: They walk up from this many metres, since a lidar tracks only those who have moved, and stand for this many seconds.
 _WALK_METRES, _STANDING_SECONDS = 2.0, 4.0
 
 
-def standing_looks(study: MobileStudy, site: Site, perceiver: PrimitivePerceiver | None, samples: int) -> list[Tally]:
+def standing_looks(study: MobileStudy, site: Site, perceiver: PrimitivePerceiver | None) -> list[Tally]:
     """The robot is at rest, and people stand on both sides of its path, or one just ahead on it.
 
     A table that stops in the first case strands the robot, and one that moves in the second creeps into them.
@@ -135,7 +136,7 @@ def standing_looks(study: MobileStudy, site: Site, perceiver: PrimitivePerceiver
     world = dataclasses.replace(
         site.world, routes=(), vias=(), route_speeds=(), walls=Walls(), patience=_STANDING_SECONDS
     )
-    count, random = min(math.ceil(_PROBES_PER_SAMPLE * samples), _MAX_PROBES), np.random.default_rng(site.seed)
+    count, random = _PROBES, np.random.default_rng(site.seed)
     outline = world.shape.outline.points
     aside = np.abs(outline.imag).max() + world.agent_radius + study.risk.clearance
     beside = 1j * aside + random.uniform(0, world.reach + world.stopping_distance, count)

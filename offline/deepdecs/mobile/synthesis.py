@@ -192,7 +192,7 @@ class Counter:
         is_unverified = (tables == tables[..., :1]).all(axis=(1, 2, 3))
         chances = np.where(is_unverified, _UNVERIFIED_SHARE / is_unverified.sum(), 1 / max((~is_unverified).sum(), 1))
         sizes = [round(share * self.samples) for share in _ROUNDS]
-        tallies, errors = standing_looks(self.study, self.site, perceiver, self.samples), []
+        tallies, errors = standing_looks(self.study, self.site, perceiver), []
         for number, sample in enumerate(LegSample.thinned(self.site, sizes)):
             chosen = self._random(number).choice(len(tables), sample.legs.count, p=chances / chances.sum())
             tallies.append(self._tally(sample, perceiver, tables, chosen))
@@ -213,7 +213,7 @@ class Counter:
         (sample,) = LegSample.thinned(self.site, [round(_PERFECT_SHARE * self.samples)])
         random, count = self._random(len(_ROUNDS)), sample.legs.count
         chosen = random.integers(len(tables), size=count) * random.integers(2, size=count)  # half trust the class
-        probes = standing_looks(self.study, self.site, None, self.samples)
+        probes = standing_looks(self.study, self.site, None)
         return evidence_of(self.study, [*probes, self._tally(sample, None, tables, chosen)], [])
 
     def _random(self, number: int) -> np.random.Generator:
