@@ -395,7 +395,7 @@ def drive(
         LegOutcomes(*joined(zip(*outcomes, strict=True))),
         Contacts(*joined(zip(*contacts, strict=True))),
         columns,
-        float(np.divide(*sum(sightings))),
+        float(np.divide(*np.sum(sightings, axis=0))),
     )
 
 
