@@ -56,8 +56,10 @@ def threshold_tables(grades: Sequence[int], read: Sequence[int]) -> Iterator[Arr
     if not read:
         maps = [(GO, *rest) for rest in itertools.combinations_with_replacement(range(STOP + 1), STOP)]
         maps.sort(key=lambda actions: np.abs(actions - _CLASSES.T).sum())
-        for rows in itertools.product(maps, repeat=HIGH + 1):
-            yield np.repeat(np.array(rows)[..., None], len(outcomes), axis=-1)
+        for slowly, quickly in itertools.product(maps, repeat=HIGH + 1):
+            # Such a table waits for good at a blind corner that it would pass at speed, which the chain cannot show.
+            if (slowly[SLOW], quickly[SLOW]) != (STOP, GO):
+                yield np.repeat(np.array([slowly, quickly])[..., None], len(outcomes), axis=-1)
         return
     sizes = [grades[number] for number in reversed(read)]
     sureness = np.array([outcome_number([one[number] for number in reversed(read)], sizes) for one in outcomes])
@@ -206,6 +208,11 @@ class Counter:
                     break
             rates = predicted.get("at_fault", np.ones(len(tables)))
             chances = _on_a_front(tables, grades, costs) / np.maximum(rates, 1 / self.samples)
+        else:
+            log.warning(
+                "the front's values are rough, since its own rollouts still differ from the model: raise "
+                "simulation.samples. The pick's prediction is counted anew"
+            )
         return evidence, errors
 
     def with_perfect_perception(self) -> Evidence:

@@ -32,6 +32,11 @@ def test_the_tables_run_from_yielding_only_when_sure_to_going_only_when_sure():
     assert tables[-1, LOW].tolist() == [[GO] * 3, [GO] * 3, [GO, GO, STOP]]
 
 
+def test_no_table_stops_from_a_low_speed_for_a_class_that_it_always_passes_at_full_speed():
+    slow = tables_of("config/braking", (0, 1))[:, :, SLOW]
+    assert not ((slow[:, LOW] == STOP) & (slow[:, HIGH] == GO)).all(axis=1).any()
+
+
 def test_a_setup_has_every_table_of_its_subsets():
     none, first, second, both = (
         {table.tobytes() for table in tables_of("config/braking", read)} for read in ((), (0,), (1,), (0, 1))
