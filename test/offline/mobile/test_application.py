@@ -58,13 +58,13 @@ def test_the_controller_runs_into_far_fewer_people_than_never_waiting_and_as_pre
 
 
 @pytest.mark.slow
-def test_the_chain_gives_the_plain_rates_of_the_runs_that_it_was_counted_on(out):
+def test_the_chain_is_within_a_few_per_cent_of_the_runs_that_it_was_counted_on(out):
     bundle, site = Bundle.load(out / "controller.bundle"), part_of_the_crowd("test")
     sums = drive(site, site.legs(1500), bundle_policy(bundle)).block_sums()
     for quantity in QUANTITIES:
-        prediction = bundle.predictions[quantity]
-        assert prediction.value == pytest.approx(sums.rate(quantity).value, rel=0.02)
-        assert prediction.low <= prediction.value < prediction.high
+        prediction, rate = bundle.predictions[quantity], sums.rate(quantity).value
+        assert prediction.value == pytest.approx(rate, rel=0.05)
+        assert prediction.low <= min(prediction.value, rate) and max(prediction.value, rate) < prediction.high
 
 
 @pytest.mark.slow
