@@ -70,7 +70,9 @@ def _flags(options: dict[str, float]) -> list[object]:
 def models(folder: Path) -> Iterator[Figure]:
     def checking(states: int) -> Job:
         (model := folder / f"{states}.pm").write_text(square(states)[0], encoding="utf-8")
-        return Job(lambda _: [model, QUERY], lambda _: deepdecs.check(model, [QUERY]))
+        return Job(
+            lambda _: [model, QUERY, "--const=x=1"], lambda _: deepdecs.check(model, [QUERY], constants={"x": 1})
+        )
 
     def sorting_line(classes: int) -> tuple[Path, Path]:
         (folder / str(classes)).mkdir(exist_ok=True)

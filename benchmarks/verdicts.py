@@ -29,7 +29,7 @@ from deepdecs_ros.sim.verdict import DISAGREES
 from deepdecs_ros.workers import Cores
 
 _LEGS, _SEEDS = 10_000, 20
-#: In place of the time limit, so that the machine changes no result. The demo's allows about as many on 2 cores.
+#: In place of the time limit, so that the machine changes no result. A bundle's allows about as many on 2 cores.
 _MOST_LEGS = 1200
 _SHARP = "agrees within a factor of 2"
 _ERRORS = (("at_fault", 1), ("at_fault", 3), ("at_fault", 1 / 3), ("extra_time", 3), ("extra_time", 1 / 3))
