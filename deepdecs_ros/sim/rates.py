@@ -23,6 +23,11 @@ class Quantity(NamedTuple):
     bottom: str
     is_share: bool = False  # of legs, and so at most 1
 
+    @property
+    def name(self) -> str:
+        """Without its unit."""
+        return self.words.partition(",")[0]
+
 
 #: What a run measures. Only format 2 has `contact`.
 QUANTITIES = {

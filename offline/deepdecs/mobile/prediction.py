@@ -45,7 +45,7 @@ def allowing_for_the_model(
         )
         if max(rate, value) > _NOTABLE_FACTOR * min(rate, value):
             notes.append(
-                f"the model gives {value:.3g} for {quantity.replace('_', ' ')}, but the runs that it was counted on "
+                f"the model gives {value:.3g} for {QUANTITIES[quantity].name}, but the runs that it was counted on "
                 f"show {rate:.3g}. The interval allows for both"
             )
     return widened, notes
@@ -55,7 +55,7 @@ def shortness_notes(predictions: Mapping[str, Prediction], recording: str, secon
     """`predictions` are by quantity, from a recording of this length. Errors fall with the root of the length."""
     notes = []
     for quantity, prediction in predictions.items():
-        name, wanted = quantity.replace("_", " "), claim_factor(quantity)
+        name, wanted = QUANTITIES[quantity].name, claim_factor(quantity)
         if not (prediction.value > 0 and math.isfinite(prediction.high)):
             notes.append(f"{recording} is too short to estimate {name}: rely on the interval's upper end alone")
         elif QUANTITIES[quantity].is_share and prediction.high >= 1:

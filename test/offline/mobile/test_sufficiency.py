@@ -7,8 +7,8 @@ def predicted(value, high):
 
 
 def test_twice_the_allowed_error_takes_four_times_the_recording():
-    (note,) = shortness_notes({"contact": predicted(0.01, 0.04), "extra_time": predicted(0.1, 0.12)}, "hall.csv", 600)
-    assert note.startswith("hall.csv (10 min) is too short to claim contact")
+    (note,) = shortness_notes({"hard": predicted(0.01, 0.04), "extra_time": predicted(0.1, 0.12)}, "hall.csv", 600)
+    assert note.startswith("hall.csv (10 min) is too short to claim hard contacts")
     assert note.endswith("About 30 min more would do")
 
 
