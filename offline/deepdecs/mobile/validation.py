@@ -12,7 +12,7 @@ from deepdecs.io.tables import csv_text
 from deepdecs.mobile.baselines import Rule
 from deepdecs.mobile.comparison import compare, rates_of, standing_of, world_for
 from deepdecs.mobile.policies import bundle_policy
-from deepdecs.mobile.results import REPORTED, Measured, Moment, Period, Places, Replay, SiteResults
+from deepdecs.mobile.results import REPORTED, Baseline, Measured, Moment, Period, Places, Replay, SiteResults, Standing
 from deepdecs.mobile.rollouts import WATCHING_SECONDS, Choice, RolloutPolicy, Run, View, drive, ungated
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.bundle.contents import Bundle
@@ -50,11 +50,13 @@ def validate_site(
     baseline = rates_of(ungated_run.block_sums())
 
     beside = compare(bundle, run, baseline, front or {}, training, cores)
-    (best_rule, best), others = beside.rules[0], [one for _, one in beside.rules[1:]]
-    with progress(f"driving by the {best.name} rule", count) as advance:
-        by_rule = _drive_by_rule(best_rule, ungated_run, cores, advance)
-    curve = [baseline, *(point.rates for point in best.curve)]
-    best = dataclasses.replace(best, standing=standing_of(by_rule.block_sums(legs.blocks), sums, curve))
+    best, by_rule = _on_all_legs(*beside.rules[0], run, ungated_run, cores)
+    # The verdict names each rule that is not beaten, and a sample may be too small to beat it.
+    is_whole = beside.sampled_legs == count
+    others = [
+        one if is_whole or one.standing is Standing.WORSE else _on_all_legs(rule, one, run, ungated_run, cores)[0]
+        for rule, one in beside.rules[1:]
+    ]
 
     edges = np.arange(math.ceil(legs.speeds(site.world).max() / _IMPACT_BAND - 1e-6) + 1) * _IMPACT_BAND
     measured = functools.partial(_measured, blocks=legs.blocks, edges=edges, confidence=bundle.confidence)
@@ -86,6 +88,17 @@ def validate_site(
         sudden_share=sudden_share(run),
     )
     return results, _drives_csv(run, {"never_waiting": ungated_run.outcomes, "best_rule": by_rule})
+
+
+def _on_all_legs(
+    rule: Rule, sampled: Baseline, run: Run, ungated_run: Run, cores: Cores
+) -> tuple[Baseline, LegOutcomes]:
+    """The baseline with its standing on all the legs of the controller's `run`, and its outcomes there."""
+    with progress(f"driving by the {rule.name} rule", run.legs.count) as advance:
+        outcomes = _drive_by_rule(rule, ungated_run, cores, advance)
+    curve = [rates_of(ungated_run.block_sums()), *(point.rates for point in sampled.curve)]
+    standing = standing_of(outcomes.block_sums(run.legs.blocks), run.block_sums(), curve)
+    return dataclasses.replace(sampled, standing=standing), outcomes
 
 
 def _drive_by_rule(rule: Rule, ungated_run: Run, cores: Cores, advance: Callable[[int], None]) -> LegOutcomes:

@@ -12,10 +12,12 @@ import yaml
 from PIL import Image, ImageSequence
 from playwright.sync_api import expect
 
+from deepdecs.mobile import comparison
 from deepdecs.mobile.policies import bundle_policy
 from deepdecs.mobile.report.animation import animate
 from deepdecs.mobile.report.content import MobileReport, tell, verifiers_bought
 from deepdecs.mobile.results import Moment, Replay, SiteResults, Standing
+from deepdecs.mobile.rollouts import drive, ungated
 from deepdecs.mobile.validation import validate_site
 from deepdecs.report.page import Tone
 from deepdecs.report.report_files import check_files
@@ -231,6 +233,18 @@ def test_the_animation_shows_the_robot_going_slowing_and_waiting():
     gif = animate(braking_bundle(IMPATIENT, margin=0.5), seed=1)
     badges = {frame.convert("RGB").getpixel((12, 16)) for frame in ImageSequence.Iterator(Image.open(io.BytesIO(gif)))}
     assert len(badges) == 3
+
+
+@pytest.mark.slow
+def test_a_rule_that_a_small_sample_cannot_beat_is_judged_on_every_leg(monkeypatch):
+    monkeypatch.setattr(comparison, "_SAMPLE_SHARE", 0)
+    monkeypatch.setattr(comparison, "_LEAST_SAMPLE", 12)
+    site = Site.of_whole(IMPATIENT, make_crowd(CrowdSettings(duration=1200), WORLD.agent_radius, [0]), [0])
+    run, free = (drive(site, site.legs(600), policy) for policy in (bundle_policy(BUNDLE), ungated))
+    sampled = comparison.compare(BUNDLE, run, comparison.rates_of(free.block_sums()), {}, None, Cores(1)).rules
+    assert {one.standing for _, one in sampled[1:]} == {Standing.AS_GOOD}
+    rivals = validate_site(BUNDLE, site, 600, source="hall.csv")[0].rivals
+    assert {one.standing for one in rivals[1:]} != {Standing.AS_GOOD}
 
 
 @pytest.mark.slow
