@@ -10,7 +10,7 @@ import numpy as np
 
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.free_space import Hazard, Obstacles, Survey, View, detector_survey
-from deepdecs_ros.mobile.input_checks import LidarMountingCheck
+from deepdecs_ros.mobile.input_checks.mounting import LidarMountingCheck
 from deepdecs_ros.mobile.intake import Placed
 from deepdecs_ros.mobile.lidar.scan import Scans
 from deepdecs_ros.mobile.lidar.survey import Surveyor

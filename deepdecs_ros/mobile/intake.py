@@ -12,7 +12,8 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.mobile.input_checks import FrozenFrames, OdometryChecks
+from deepdecs_ros.mobile.input_checks.frozen_frames import FrozenFrames
+from deepdecs_ros.mobile.input_checks.odometry import OdometryChecks
 from deepdecs_ros.mobile.odometry import Motion, Odometer, Pose
 from deepdecs_ros.mobile.sources.base import Detections, Source
 from deepdecs_ros.mobile.world import World

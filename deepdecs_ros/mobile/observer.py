@@ -11,7 +11,9 @@ from deepdecs_ros.mobile.commanded_arc import Command, CommandedArc
 from deepdecs_ros.mobile.envelope import Envelope
 from deepdecs_ros.mobile.features import FeatureExtractor, Observed
 from deepdecs_ros.mobile.fusion import FusedTracker
-from deepdecs_ros.mobile.input_checks import MountingCheck, SectorCheck, StallCheck
+from deepdecs_ros.mobile.input_checks.mounting import MountingCheck
+from deepdecs_ros.mobile.input_checks.sector import SectorCheck
+from deepdecs_ros.mobile.input_checks.stall import StallCheck
 from deepdecs_ros.mobile.intake import Placed
 from deepdecs_ros.mobile.labels import RememberedLook
 from deepdecs_ros.mobile.lidar.scan import Scans

@@ -5,7 +5,7 @@ from deepdecs_ros.bundle.format2 import features
 from deepdecs_ros.bundle.format2.labels import Format2Labeller
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.frame_feed import Lookouts, Sight
-from deepdecs_ros.mobile.input_checks import MountingCheck
+from deepdecs_ros.mobile.input_checks.mounting import MountingCheck
 from deepdecs_ros.mobile.intake import Placed
 from deepdecs_ros.mobile.labels import RememberedLook
 from deepdecs_ros.mobile.scenes import closest_approach

@@ -8,7 +8,8 @@ import pytest
 
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.commanded_arc import Command, CommandedArc
-from deepdecs_ros.mobile.input_checks import OdometryChecks, SectorCheck
+from deepdecs_ros.mobile.input_checks.odometry import OdometryChecks
+from deepdecs_ros.mobile.input_checks.sector import SectorCheck
 from deepdecs_ros.mobile.intake import Placed
 from deepdecs_ros.mobile.observer import Observer
 from deepdecs_ros.mobile.odometry import Motion, Pose
