@@ -15,6 +15,7 @@ import numpy as np
 
 from deepdecs_ros.control.policy import Action, Policy, Situation
 from deepdecs_ros.control.records import PERCEPTION, Basis, Cause, Decision, Fault, Now, Report
+from deepdecs_ros.stamps import SECOND
 
 MAX_PENDING = 64
 
@@ -86,7 +87,6 @@ class Joiner:
 
 
 DRIFT_MONITOR, GUARANTEE_MONITOR = "drift monitor", "guarantee monitor"
-_SECOND = 1_000_000_000
 #: The automatic data timeout is so many seconds, or so many periods of a slow sensor if that is longer.
 _DATA_TIMEOUT, _DATA_TIMEOUT_PERIODS = 0.5, 1.5
 #: Of a sensor that is slower than the study's: 2 Hz.
@@ -220,7 +220,7 @@ class Supervisor:
 
     def _on_observation(self, reports: list[Report], now: Now) -> None:
         """`reports` are perception's and then each verifier's. A valid observation ends any fault."""
-        self._intervals.append((reports[0].stamp - self._stamp) / _SECOND)
+        self._intervals.append((reports[0].stamp - self._stamp) / SECOND)
         self._stamp, self._joined_at = reports[0].stamp, now.steady
         self._fault = None
         fault = self._check_observation(reports, now) or self._decide(reports, now)
@@ -251,7 +251,7 @@ class Supervisor:
 
     def _check_observation(self, reports: list[Report], now: Now) -> Fault | None:
         """Why a whole observation cannot be trusted, if it cannot."""
-        age = (now.ros - self._stamp) / _SECOND
+        age = (now.ros - self._stamp) / SECOND
         if age > self._timeout:
             return Fault(Cause.STALE, f"stale data: the observation is {age:.3g} s old")
         if -age > self._timeout:
@@ -298,7 +298,7 @@ class Supervisor:
             policy.classes[predicted],
             dict(zip(self.joiner.sources[1:], grades, strict=True)),
         )
-        self._held = _Held(action, basis, self._encounter, self._stamp + round(action.hold * _SECOND))
+        self._held = _Held(action, basis, self._encounter, self._stamp + round(action.hold * SECOND))
 
     def _release(self, encounter: str) -> None:
         """A hold ends with its time. A new encounter ends it sooner, unless the action is the safe one."""
@@ -306,7 +306,7 @@ class Supervisor:
         if held is None:
             return
         if held.until is None:
-            held.until = self._stamp + round(held.action.hold * _SECOND)
+            held.until = self._stamp + round(held.action.hold * SECOND)
         is_overtaken = encounter != held.encounter and held.action != self._safe
         if self._stamp >= held.until or is_overtaken:
             self._held = None
@@ -318,7 +318,7 @@ class Supervisor:
         if self._state is None:
             return Fault(Cause.NO_DATA, "no data yet on state")
         values, stamp, received = self._state
-        if now.steady - received > self._timeout or abs(now.ros - stamp) > self._timeout * _SECOND:
+        if now.steady - received > self._timeout or abs(now.ros - stamp) > self._timeout * SECOND:
             return Fault(Cause.STALE, f"stale data: state is more than {self._timeout:g} s old")
         try:
             return self._policy.observe(values)

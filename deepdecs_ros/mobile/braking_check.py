@@ -10,8 +10,8 @@ from collections import deque
 from dataclasses import dataclass
 
 from deepdecs_ros.mobile.world import World
+from deepdecs_ros.stamps import SECOND
 
-_SECOND = 1e9
 #: An order counts if it is below the robot's speed by this share of the study's. The robot has obeyed within the next.
 _DROP, _OBEYED = 0.3, 0.03
 #: Allowed for: a share of the metres, and seconds by which odometry and orders may be out of step.
@@ -60,14 +60,14 @@ class BrakingCheck:
         self._stamp, self._speed = stamp, speed
         if braking is None:
             return
-        if not (math.isfinite(speed) and 0 <= stamp - since <= _LONGEST_GAP_SECONDS * _SECOND):
+        if not (math.isfinite(speed) and 0 <= stamp - since <= _LONGEST_GAP_SECONDS * SECOND):
             self._under_way = None
             return
-        seconds = max(stamp - max(since, braking.began), 0) / _SECOND
+        seconds = max(stamp - max(since, braking.began), 0) / SECOND
         braking.metres += max((before + speed) / 2 - braking.order, 0) * seconds
         if speed <= braking.order + _OBEYED * self._world.speed:
             self._end(is_whole=True)
-        elif stamp - braking.began > _LONGEST_BRAKING_SECONDS * _SECOND:
+        elif stamp - braking.began > _LONGEST_BRAKING_SECONDS * SECOND:
             self._end(is_whole=False)
 
     def _end(self, *, is_whole: bool) -> None:

@@ -17,6 +17,7 @@ from deepdecs_ros.mobile.input_checks.odometry import OdometryChecks
 from deepdecs_ros.mobile.odometry import Motion, Odometer, Pose
 from deepdecs_ros.mobile.sources.base import Detections, Source
 from deepdecs_ros.mobile.world import World
+from deepdecs_ros.stamps import SECOND
 
 #: In one message. Association takes time and memory by their square.
 MAX_DETECTIONS = 1000
@@ -24,7 +25,6 @@ MAX_SENSORS = 8
 _MAX_PENDING = 32
 #: In frames that wait for their pose.
 _MAX_BEHIND = 8
-_SECOND = 1_000_000_000
 #: A simulator's clock and the odometry may both trail a frame's stamp, but not by this much when the next one comes.
 _AHEAD_SECONDS = 0.15
 _ABSURD_METRES = 100.0
@@ -97,7 +97,7 @@ def _failing(other: _Sensor, sensor: _Sensor) -> str:
         return other.fault
     if len(other.pending) > _MAX_BEHIND:
         return other.waiting_for
-    later = (other.lateness - sensor.lateness) / _SECOND
+    later = (other.lateness - sensor.lateness) / SECOND
     return f"{other.name} is {later:.2g} s behind {sensor.name}" if later > _SILENT_SECONDS and other.turns else ""
 
 
@@ -141,7 +141,7 @@ class Intake:
         if detections.stamp is not None:
             sensor.lateness = now - detections.stamp
         # A message with no stamp is taken to be as late as the last that had one.
-        stamp = detections.stamp or now - max(0, min(sensor.lateness, _SECOND))
+        stamp = detections.stamp or now - max(0, min(sensor.lateness, SECOND))
         self._note_turn(sensor, stamp)
         try:
             if len(detections.points) > MAX_DETECTIONS:
@@ -182,13 +182,13 @@ class Intake:
     def _note_turn(self, sensor: _Sensor, stamp: int) -> None:
         """Others' silence is timed by this sensor's frames, so that a pause or a jump in time silences nobody."""
         period = self._world.frame_seconds
-        passed = period if sensor.heard is None else min(max((stamp - sensor.heard) / _SECOND, 0), 2 * period)
+        passed = period if sensor.heard is None else min(max((stamp - sensor.heard) / SECOND, 0), 2 * period)
         sensor.turns += sensor.heard is not None and self._last is not sensor
         sensor.heard, sensor.silence, self._last = stamp, 0.0, sensor
         for other in [one for one in self._sensors if one is not sensor]:
             other.silence += passed / (len(self._sensors) - 1)
             is_silent = other.silence > max(_SILENT_SECONDS, 3.5 * period)
-            if other.turns < _TURNS and (is_silent or stamp - (other.heard or stamp) > _HANDED_OVER_SECONDS * _SECOND):
+            if other.turns < _TURNS and (is_silent or stamp - (other.heard or stamp) > _HANDED_OVER_SECONDS * SECOND):
                 self._drop(other)
             elif is_silent:
                 other.fault = f"{other.name} has fallen silent; to go on without it, deactivate and activate"
@@ -212,7 +212,7 @@ class Intake:
             sensor.duplicated_at = now if sender.publishers > sensors else None
         elif last_number is not None and sender.number <= last_number:
             sensor.duplicated_at = now
-        if sensor.duplicated_at is not None and abs(now - sensor.duplicated_at) <= _DUPLICATE_SECONDS * _SECOND:
+        if sensor.duplicated_at is not None and abs(now - sensor.duplicated_at) <= _DUPLICATE_SECONDS * SECOND:
             raise InputError(
                 f"{sender.publishers} publishers send on {sensor.name}; stop one, or give each a frame_id of its own"
             )
@@ -223,7 +223,7 @@ class Intake:
         It is judged when the next one comes, since after a jump in time a frame may be here before the clock is.
         """
         if sensor.pending and self._odometer.newest is not None:
-            ahead = (sensor.pending[-1][0] - max(now, self._odometer.newest)) / _SECOND
+            ahead = (sensor.pending[-1][0] - max(now, self._odometer.newest)) / SECOND
             if ahead > _AHEAD_SECONDS:
                 sensor.pending.clear()
                 self._fail(sensor, f"the stamps of {sensor.name} are {ahead:.2g} s or more ahead of the clock")
@@ -249,7 +249,7 @@ class Intake:
         if newest is None:
             return "there are detections, but no odom"
         if robot is None:
-            return f"the detections' stamps are {(stamp - newest) / _SECOND:.3g} s ahead of the newest odom"
+            return f"the detections' stamps are {(stamp - newest) / SECOND:.3g} s ahead of the newest odom"
         self._follow_time_back(sensor, stamp)
         if not detections.frame and len(detections.points):
             raise InputError("the detections have no frame_id")
@@ -267,7 +267,7 @@ class Intake:
             self._recipient.on_fault(fault)
         else:
             is_lead = sensor is self._sensors[0]
-            lateness = sensor.lateness / _SECOND
+            lateness = sensor.lateness / SECOND
             placed = Placed(sensor.name, sensor.source, is_lead, robot, detections, pose, positions, lateness)
             self._recipient.on_frame(placed)
         return ""

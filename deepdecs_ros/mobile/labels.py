@@ -18,6 +18,7 @@ from deepdecs_ros.mobile.primitives import BRAKING, FIRST_ACTIONS, PRIMITIVES, S
 from deepdecs_ros.mobile.scenes import Arcs
 from deepdecs_ros.mobile.tracks import Tracks
 from deepdecs_ros.mobile.world import AT_FAULT_SPEED, World
+from deepdecs_ros.stamps import SECOND
 
 #: Of no contact, of one that is not the robot's fault, and of one that is.
 HARMS = (0.0, 0.3, 1.0)
@@ -76,7 +77,6 @@ def true_classes(primitive_harms: Array) -> Array:
     return np.where(is_safe.any(axis=1), is_safe.argmax(axis=1), STOP)
 
 
-_SECOND = 1_000_000_000
 #: Labelling several looks costs little more than labelling one.
 _LOOKS_PER_BATCH = 10
 _MAX_LOOKS = 4096
@@ -141,9 +141,9 @@ class Labeller:
         self.world = world
         # Someone who is missed for a few frames is placed by their detections before and after.
         coast = Memory.of(world).coast
-        self._margin = round(max(coast, _SMOOTHING_SECONDS) * _SECOND)
-        self._delay = round(world.horizon * _SECOND) + self._margin
-        self._longest_gap = round(max(coast, world.look) * _SECOND)
+        self._margin = round(max(coast, _SMOOTHING_SECONDS) * SECOND)
+        self._delay = round(world.horizon * SECOND) + self._margin
+        self._longest_gap = round(max(coast, world.look) * SECOND)
         self._looks: deque[RememberedLook] = deque()
         self._labelled = 0  # how many of the looks are kept only for their frames
 
@@ -169,7 +169,7 @@ class Labeller:
         if not self._looks:
             return True
         gap = look.stamp - self._looks[-1].stamp
-        farthest = _JUMPING * self.world.speed * max(gap / _SECOND, self.world.frame_seconds)
+        farthest = _JUMPING * self.world.speed * max(gap / SECOND, self.world.frame_seconds)
         near = abs(look.robot - self._looks[-1].robot) <= farthest
         return 0 < gap <= self._longest_gap and near and len(self._looks) < _MAX_LOOKS
 
@@ -177,7 +177,7 @@ class Labeller:
         """Label the waiting looks before position `end`, each of which has another after it."""
         world, looks, due = self.world, list(self._looks), slice(self._labelled, end)
         # Each is (looks,). Times count from the oldest, since a float cannot hold a stamp's nanoseconds.
-        times = np.array([look.stamp - looks[0].stamp for look in looks]) / _SECOND
+        times = np.array([look.stamp - looks[0].stamp for look in looks]) / SECOND
         places = np.array([look.robot for look in looks], dtype=complex)
         tracks = _tracks_of([look.frame for look in looks], times, smoothed=world.sensor.noise > 0)
         past = Past(looks[due], tracks, times[due], places[due], np.diff(times)[due], np.diff(places)[due])

@@ -11,6 +11,7 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
+from deepdecs_ros.stamps import SECOND
 
 
 class Pose(NamedTuple):
@@ -57,7 +58,6 @@ class Pose(NamedTuple):
         return np.asarray(points @ self.rotation.T + self.translation)
 
 
-_SECOND = 1e9
 _KEPT_SECONDS = 3.0
 _MAX_KEPT = 3000
 #: The path between two reports that are further apart than this is not known.
@@ -142,20 +142,20 @@ class Odometer:
         elif motions and motion.stamp == motions[-1].stamp:
             motions.pop()
         motions.append(motion)
-        while motion.stamp - motions[0].stamp > _KEPT_SECONDS * _SECOND:
+        while motion.stamp - motions[0].stamp > _KEPT_SECONDS * SECOND:
             motions.popleft()
 
     def at(self, stamp: int) -> Motion | None:
         """None while odometry of that time may still come."""
         motions = self._motions
-        if not motions or stamp - motions[-1].stamp > self._lookahead * _SECOND:
+        if not motions or stamp - motions[-1].stamp > self._lookahead * SECOND:
             return None
         following = bisect.bisect_left(motions, stamp, key=lambda motion: motion.stamp)
         if following == len(motions) or motions[following].stamp == stamp:
             return _extrapolated(motions[min(following, len(motions) - 1)], stamp)
-        if following and motions[following].stamp - motions[following - 1].stamp <= MAX_GAP_SECONDS * _SECOND:
+        if following and motions[following].stamp - motions[following - 1].stamp <= MAX_GAP_SECONDS * SECOND:
             return _between(motions[following - 1], motions[following], stamp)
-        age = (motions[-1].stamp - stamp) / _SECOND
+        age = (motions[-1].stamp - stamp) / SECOND
         raise InputError(f"there is no odom for the time of the detections, {age:.3g} s before the newest")
 
 
@@ -170,7 +170,7 @@ class Speedometer:
         last, self._last = self._last, robot
         self._gives_velocity |= robot.velocity != 0
         self._gives_turn_rate |= robot.turn_rate != 0
-        if last is None or not 0 < (seconds := (robot.stamp - last.stamp) / _SECOND) <= MAX_GAP_SECONDS:
+        if last is None or not 0 < (seconds := (robot.stamp - last.stamp) / SECOND) <= MAX_GAP_SECONDS:
             return robot
         velocity = (robot.position - last.position) * cmath.rect(1 / seconds, -robot.heading)
         turn_rate = math.remainder(robot.heading - last.heading, math.tau) / seconds
@@ -187,7 +187,7 @@ def _check_finite(*motions: Motion) -> None:
 
 def _extrapolated(motion: Motion, stamp: int) -> Motion:
     _check_finite(motion)
-    seconds = (stamp - motion.stamp) / _SECOND
+    seconds = (stamp - motion.stamp) / SECOND
     position = motion.position + motion.velocity * cmath.rect(seconds, motion.heading)
     return motion._replace(stamp=stamp, position=position, heading=motion.heading + motion.turn_rate * seconds)
 

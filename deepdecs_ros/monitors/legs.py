@@ -25,6 +25,7 @@ from deepdecs_ros.mobile.motion import mean_seconds_alone
 from deepdecs_ros.mobile.world import AT_FAULT_SPEED, HARD_SPEED, Crowding, World
 from deepdecs_ros.monitors.betting import RatioAlarm, RatioEstimator
 from deepdecs_ros.monitors.guarantee import EARLY_SHARE, GuaranteeMonitor, MonitoredPromises, MonitorOptions
+from deepdecs_ros.stamps import SECOND
 
 EXTRA_TIME = "extra_time"
 #: What the labels measure, by the field of a block that holds it.
@@ -126,7 +127,6 @@ class Blocks:
         self._open = _Progress(**stored)
 
 
-_SECOND = 1_000_000_000
 _MAX_DECISIONS = 10_000
 #: A controller that has not decided for this many looks is not in charge.
 _SILENT_LOOKS = 4
@@ -136,10 +136,10 @@ class Attribution:
     """Attributes motion and waiting to the bundle's controller only while it was deciding."""
 
     def __init__(self, world: World, policy: Policy) -> None:
-        self._look = round(world.look * _SECOND)
+        self._look = round(world.look * SECOND)
         # A robot takes a while to set off again and regain its speed, and that is part of the wait.
         regaining = world.latency + world.speed / (world.acceleration or math.inf)
-        self._recovery = self._look + round(regaining * _SECOND)
+        self._recovery = self._look + round(regaining * SECOND)
         self._slowing = {name for name, action in policy.actions.items() if action.share < 1}
         # Stamps, oldest first: of the observations that were decided on, and of those on which the table held back.
         self._decided: deque[int] = deque(maxlen=_MAX_DECISIONS)

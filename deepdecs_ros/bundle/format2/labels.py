@@ -13,8 +13,7 @@ from deepdecs_ros.mobile.labels import STANDING, Labeller, Past, Stretch
 from deepdecs_ros.mobile.scenes import closest_approach
 from deepdecs_ros.mobile.tracks import LONGEST_STEP_SECONDS, Tracks, spread
 from deepdecs_ros.mobile.world import STOPPING_SECONDS, World
-
-_SECOND = 1_000_000_000
+from deepdecs_ros.stamps import SECOND
 
 
 class Format2Labeller(Labeller):
@@ -34,9 +33,9 @@ class Format2Labeller(Labeller):
         for index, look in enumerate(looks):
             if moving[index]:
                 counted[index] = seconds[index]
-                self._stopped_at = look.stamp + round(seconds[index] * _SECOND)
+                self._stopped_at = look.stamp + round(seconds[index] * SECOND)
             elif self._stopped_at is not None:
-                stopping = STOPPING_SECONDS - (look.stamp - self._stopped_at) / _SECOND
+                stopping = STOPPING_SECONDS - (look.stamp - self._stopped_at) / SECOND
                 counted[index] = min(max(stopping, 0), seconds[index])
 
         moves = Moves(starts, starts + counted, origins, steps / seconds)

@@ -9,6 +9,7 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.mobile.odometry import Motion
+from deepdecs_ros.stamps import SECOND
 
 #: Metres within which two coordinates are one, and within which a walk is straight and even.
 _EQUAL, _EVEN = 1e-9, 1e-4
@@ -18,7 +19,6 @@ _STRIDE = 0.5
 _CARRIED_SECONDS, _STANDING_SECONDS = 0.25, 0.95
 #: Within the last second, a moving robot has come this many metres, or turned by this many radians.
 _MOVED, _TURNED = 0.05, 0.15
-_SECOND = 1_000_000_000
 _FRAMES_BEFORE, _MAX_FRAMES = 8, 256
 
 
@@ -64,7 +64,7 @@ class FrozenFrames:
         gap = robot.stamp - self._latest[-1].robot.stamp if self._latest else math.inf
         if gap == 0:
             return self._is_frozen and is_equal
-        if not 0 < gap <= _SECOND:
+        if not 0 < gap <= SECOND:
             self._latest.clear()
         self._latest.append(_Seen(robot, positions))
         if is_equal and len(self._latest) > 1:
@@ -82,9 +82,9 @@ class FrozenFrames:
     def _continue_run(self, robot: Motion) -> bool:
         """Whether the run now shows that the detector is frozen."""
         self._run.append(robot)
-        while robot.stamp - self._run[0].stamp > _SECOND:
+        while robot.stamp - self._run[0].stamp > SECOND:
             self._run.popleft()
-        latest, seconds = list(self._latest), (robot.stamp - self._began) / _SECOND
+        latest, seconds = list(self._latest), (robot.stamp - self._began) / SECOND
         if np.abs(latest[-1].positions - latest[-2].positions).max() <= _EQUAL:
             return seconds >= _STANDING_SECONDS and self._has_moved() and self._had_noise()
         self._jerked |= len(latest) > 2 and not _is_even(*latest[-3:])

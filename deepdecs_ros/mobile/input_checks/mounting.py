@@ -10,8 +10,8 @@ from deepdecs_ros.mobile.lidar.scan import Scans
 from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.mobile.tracker import SENSOR_SHIFT
 from deepdecs_ros.mobile.world import World
+from deepdecs_ros.stamps import SECOND
 
-_SECOND = 1_000_000_000
 #: People's paths are compared with the robot's over this long, if its own is this many metres from an even one (RMS).
 _WINDOW_SECONDS, _LEAST_UNEVEN = 2.5, 0.04
 #: A hypothesis fits if it leaves at most this share of the difference between the two.
@@ -47,7 +47,7 @@ class MountingCheck:
         """Takes the people (n,) who were seen in a frame, in the fixed frame."""
         if max(self._scores.values(), default=0) >= _TURNED_SCORE:
             return _IS_TURNED.format("is")
-        now = robot.stamp / _SECOND
+        now = robot.stamp / SECOND
         if self._driven and not 0 < now - self._driven[-1][0] <= 1:
             self._driven.clear()
             self._paths.clear()

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from deepdecs_ros.mobile.odometry import MAX_GAP_SECONDS, Motion
+from deepdecs_ros.stamps import SECOND
 
-_SECOND = 1_000_000_000
 #: In m/s and rad/s. Below them, a twist may be the noise of a robot that stands.
 SLOW, SLOW_TURN = 0.03, 0.1
 #: Some drivers publish more often than they measure, so a few repeats are no fault.
@@ -50,8 +50,8 @@ class OdometryChecks:
     def checked(self, motion: Motion, publishers: int = 1) -> Motion:
         """The motion to go by. A twist that has contradicted the poses is replaced by theirs until the two agree."""
         last, self._last = self._last, motion
-        seconds = (motion.stamp - last.stamp) / _SECOND if last else math.inf
-        if abs(motion.stamp - self._jumped_at) > _JUMP_SECONDS * _SECOND:
+        seconds = (motion.stamp - last.stamp) / SECOND if last else math.inf
+        if abs(motion.stamp - self._jumped_at) > _JUMP_SECONDS * SECOND:
             self._jumps = 0
         self._check_frozen(last, motion, seconds)
         if last and abs(seconds) <= MAX_GAP_SECONDS:
@@ -68,9 +68,9 @@ class OdometryChecks:
             self._moving_since, self._repeats = motion.stamp, 0
         elif seconds:
             self._repeats += 1
-        if self._repeats >= _REPEATS and motion.stamp - self._moving_since >= _FROZEN_SECONDS * _SECOND:
+        if self._repeats >= _REPEATS and motion.stamp - self._moving_since >= _FROZEN_SECONDS * SECOND:
             self._is_frozen, self._frozen_at = True, motion.stamp
-        elif abs(motion.stamp - self._frozen_at) > _RETRY_SECONDS * _SECOND:
+        elif abs(motion.stamp - self._frozen_at) > _RETRY_SECONDS * SECOND:
             self._is_frozen = False
 
     def _check_jump(self, last: Motion, motion: Motion, seconds: float, least: float) -> None:
@@ -120,9 +120,9 @@ class _TwistCheck:
         if self._motions and self._motions[-1].stamp == motion.stamp:
             self._motions.pop()
         self._motions.append(motion)
-        if abs(motion.stamp - self._failed_at) > _RETRY_SECONDS * _SECOND:
+        if abs(motion.stamp - self._failed_at) > _RETRY_SECONDS * SECOND:
             self.fault = ""
-        if motion.stamp - self._motions[0].stamp >= _INTERVAL_SECONDS * _SECOND:
+        if motion.stamp - self._motions[0].stamp >= _INTERVAL_SECONDS * SECOND:
             self._end_interval()
             # All of the intervals must differ for a fault, so one that agrees spares the comparison.
             if len(self._intervals) == self._intervals.maxlen and (
@@ -139,7 +139,7 @@ class _TwistCheck:
         first, last = self._motions[0], self._motions[-1]
         turned = (last.heading - first.heading + math.pi) % math.tau - math.pi
         moved = (last.position - first.position) * cmath.exp(-1j * (first.heading + turned / 2))
-        by_poses = [float(one) * _SECOND / (last.stamp - first.stamp) for one in (moved.real, moved.imag, turned)]
+        by_poses = [float(one) * SECOND / (last.stamp - first.stamp) for one in (moved.real, moved.imag, turned)]
         twists = list(
             zip(*((one.velocity.real, one.velocity.imag, one.turn_rate) for one in self._motions), strict=True)
         )

@@ -11,8 +11,8 @@ from deepdecs_ros.mobile.input_checks.odometry import SLOW, SLOW_TURN
 from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.mobile.tracker import Tracked
 from deepdecs_ros.mobile.world import World
+from deepdecs_ros.stamps import SECOND
 
-_SECOND = 1_000_000_000
 #: A pose that keeps within this many metres and radians is unchanged.
 _UNCHANGED = 0.005
 #: Wheels and odometry may take this many seconds longer than the study's latency to show a start.
@@ -43,7 +43,7 @@ class StallCheck:
 
     def fault(self, robot: Motion, command: Command | None, people: Tracked, scan: Array | None) -> str:
         """`command` is the gate's output, `people` were seen in this frame, and `scan` is a lidar's ranges."""
-        since, seconds, self._stamp = self._since, (robot.stamp - self._stamp) / _SECOND, robot.stamp
+        since, seconds, self._stamp = self._since, (robot.stamp - self._stamp) / SECOND, robot.stamp
         if not (since and 0 < seconds <= 1) or (
             max(abs(robot.position - since.position), abs(robot.heading - since.heading)) > _UNCHANGED
         ):
@@ -65,7 +65,7 @@ class StallCheck:
                 return ""
             if not (self._people_show(robot, command, people, stands) if scan is None else self._has_shifted(scan)):
                 return ""
-            self._paused_until = robot.stamp + round(_PAUSE_SECONDS * _SECOND)
+            self._paused_until = robot.stamp + round(_PAUSE_SECONDS * SECOND)
             self._commanded, self._tried, self._stood = _SUSPICIOUS_SECONDS, 0.0, {}
         return "odom may be frozen: the robot is told to move and its sensor shows motion, but its pose stays the same"
 

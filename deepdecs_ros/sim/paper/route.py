@@ -14,6 +14,7 @@ from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.sim.paper.encounters import WAIT_SECONDS, draw_situation
 from deepdecs_ros.sim.paper.physics import RADIUS, STEP_SECONDS, Arena, Disc
 from deepdecs_ros.sim.verdict import Tally
+from deepdecs_ros.stamps import SECOND
 
 # Five legs close the route, which keeps it in view and tries the features from several headings.
 _TURN = math.tau / 5
@@ -65,7 +66,6 @@ class Route:
         return Motion(stamp, position, disc.heading + self._rotation, complex(disc.speed), disc.turn_rate)
 
 
-_SECOND = 1_000_000_000
 _MICROSECOND = 1000
 _RED, _BLUE, _ORANGE, _GREEN = (0.8, 0.1, 0.1), (0.0, 0.45, 0.7), (0.9, 0.6, 0.0), (0.0, 0.6, 0.45)
 
@@ -75,7 +75,7 @@ class _Pace:
 
     def __init__(self, seed: int) -> None:
         self.route = Route(seed)
-        self.stamp = _SECOND
+        self.stamp = SECOND
         self._situation_began = self.stamp
 
 
@@ -97,7 +97,7 @@ class LockStep(_Pace):
         else:
             seconds = self.route.world.drive().seconds
             self.route.finish_leg()
-        self.stamp += round(seconds * _SECOND)
+        self.stamp += round(seconds * SECOND)
         self._situation_began = self.stamp
         return True
 
@@ -107,8 +107,8 @@ class RealTime(_Pace):
 
     STEP_SECONDS = STEP_SECONDS
     # Between legs the robot is put on the waypoint; the gap keeps its old pose from pairing with the new obstacle.
-    _GAP = _SECOND // 5
-    _COMMAND_LIFE = _SECOND // 2
+    _GAP = SECOND // 5
+    _COMMAND_LIFE = SECOND // 2
 
     def __init__(self, seed: int) -> None:
         super().__init__(seed)
@@ -127,7 +127,7 @@ class RealTime(_Pace):
         drawn_at = decision.basis.stamp if decision.basis else decision.stamp
         if not self._released and drawn_at >= self._situation_began:
             if self._waiting_since is not None:
-                self.route.add_wait((drawn_at - self._waiting_since) / _SECOND)
+                self.route.add_wait((drawn_at - self._waiting_since) / SECOND)
             self._waiting_since = drawn_at if decision.safe else None
             self._released = not decision.safe
             if decision.safe:
@@ -137,7 +137,7 @@ class RealTime(_Pace):
 
     def step(self) -> None:
         """Let one step of time pass. A robot that has been released moves, and may finish its leg."""
-        self.stamp += round(STEP_SECONDS * _SECOND)
+        self.stamp += round(STEP_SECONDS * SECOND)
         world = self.route.world
         command = self._command if self.stamp - self._commanded_at <= self._COMMAND_LIFE else (0.0, 0.0)
         if self._released and (world.steps or any(command)):

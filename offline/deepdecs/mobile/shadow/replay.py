@@ -15,12 +15,12 @@ from deepdecs_ros.mobile.intake import Intake, Placed, Sender
 from deepdecs_ros.mobile.observer import Observation, Observer, StudyChecks
 from deepdecs_ros.mobile.odometry import Motion, Speedometer
 from deepdecs_ros.mobile.sources.base import nanoseconds
+from deepdecs_ros.stamps import SECOND
 
-_SECOND = 1_000_000_000
 #: The controller's heartbeat, by which the gate notices silence.
 _HEARTBEAT = 60_000_000
 #: By then every timeout has passed, and the rest of a gap in the bag is skipped.
-_LONGEST_GAP = 5 * _SECOND
+_LONGEST_GAP = 5 * SECOND
 #: Odometry stands in for commands at about a planner's rate.
 _COMMAND_PERIOD = 45_000_000
 
@@ -50,7 +50,7 @@ class Replay:
                 self._on_odometry(message)
             elif topic == topics.commands:
                 stamp = nanoseconds(message.header.stamp) if hasattr(message, "header") else 0
-                self._on_command(Command.of(message), (self._now.ros - stamp) / _SECOND if stamp else 0.0)
+                self._on_command(Command.of(message), (self._now.ros - stamp) / SECOND if stamp else 0.0)
             else:
                 self._on_detections(topic, message)
         self._tally.finish(self._intake.waiting_for)
@@ -58,7 +58,7 @@ class Replay:
 
     def _advance(self, time: int) -> None:
         since = time - self._now.ros
-        if not self._now.ros or since < -_SECOND:  # the start, or a simulation that was restarted
+        if not self._now.ros or since < -SECOND:  # the start, or a simulation that was restarted
             self._now, self._decided_at = self._now._replace(ros=time), time
             return
         last_beat = min(time, self._now.ros + _LONGEST_GAP)
@@ -68,7 +68,7 @@ class Replay:
         self._set_clock(time)
 
     def _set_clock(self, time: int) -> None:
-        if (seconds := (time - self._now.ros) / _SECOND) > 0:
+        if (seconds := (time - self._now.ros) / SECOND) > 0:
             self._tally.elapse(seconds, self._gate.command)
             self._now = Now(time, self._now.steady + seconds)
 
@@ -114,7 +114,7 @@ class Replay:
         for report in self._perceive(observation):
             self._report(report)
         self._checks.add(placed._replace(robot=observation.surroundings.robot), observation.people, self._arc.command)
-        if abs(self._stamp - self._checked_at) >= _SECOND:
+        if abs(self._stamp - self._checked_at) >= SECOND:
             self._checked_at, sources = self._stamp, set(self._drive.sources.values())
             of_sources = [breach for source in sources for breach in source.breaches()]
             self._tally.on_breaches([*self._checks.breaches(), *of_sources])

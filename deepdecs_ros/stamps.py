@@ -1,0 +1,3 @@
+"""Stamps are whole nanoseconds, as on the ROS clock."""
+
+SECOND = 1_000_000_000
