@@ -9,7 +9,7 @@ its distance from anyone, and each drawn leg counts for one over its chance. Tha
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -108,6 +108,7 @@ def world_for(rule: Rule) -> World:
     return dataclasses.replace(rule.world, look=rule.world.frame_seconds) if rule.checks_every_frame else rule.world
 
 
+@lru_cache(maxsize=8)  # without a training part, a rule is tuned and judged on one sample
 def sums_of(rule: Rule, sample: LegSample) -> BlockSums:
     return sample.block_sums(sample.in_world(world_for(rule)).drive(rule))
 
