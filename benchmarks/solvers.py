@@ -1,6 +1,5 @@
 """Synthesis where there are too many controllers to try: optima, proven gaps, and PAYNT beside them."""
 
-import itertools
 import json
 import math
 import os
@@ -17,7 +16,7 @@ import numpy as np
 from benchmarks.synthesis import NUISANCE, RISK, synthesised
 from benchmarks.synthesis_costs import cpu_seconds, timed_synthesis
 from benchmarks.triage import COST, HARM, Triage
-from benchmarks.workbench import DRIVER, ROOT, Figure, Unavailable
+from benchmarks.workbench import DRIVER, ROOT, Figure, Unavailable, script
 from deepdecs import augment
 from deepdecs.model.language.parser import parse_program
 from deepdecs.model.language.program import find_domains
@@ -114,6 +113,8 @@ _SKETCHES = {
     "herman/5": ("min", 'R{"steps"}=? [F "stable"]', []),
     "grid/grid": ("max", 'P=? [F "goal" & c<CMAX]', []),
 }
+#: Those that ask only whether any controller meets a requirement.
+_FEASIBILITY_SKETCHES = {"grid/safety": "P<=0.01 [F bad]", "grid/liveness": "P>=0.92 [F goal]"}
 
 
 class Race(NamedTuple):
@@ -164,13 +165,28 @@ def _as_sketch(model: Path) -> str:
     return text
 
 
-def _beside_paynt(name: str, folder: Path, model: Path, arguments: Sequence[str], method: str = "ar") -> Race:
-    """`folder` holds PAYNT's sketch.templ and sketch.props."""
+def _paynt(folder: Path, method: str = "ar") -> tuple[float, str]:
+    """Its seconds and output. `folder` holds sketch.templ and sketch.props."""
     paynt = shutil.which(os.environ.get("PAYNT", "paynt"))
     if not paynt:
         raise Unavailable("install paynt in an environment of its own, and set PAYNT to its command")
     line = [paynt, folder, "--method", method, "--precision", "1e-9", "--timeout", _PAYNT_SECONDS]
-    their_seconds, said = cpu_seconds(line, cwd=folder, env={})
+    return cpu_seconds(line, cwd=folder, env={})
+
+
+def _feasibility_race(name: str, folder: Path, requirement: str) -> Race:
+    (their_seconds, said), out = _paynt(folder), folder / name
+    line = [script("deepdecs"), "synthesise", folder / "sketch.templ", "--require", requirement, "--out", out]
+    seconds, _ = cpu_seconds(line, check=False)
+    is_feasible = (out / "front.json").exists()
+    measured = f"{'feasible' if is_feasible else 'infeasible'} in {seconds:.1f} s; PAYNT in {their_seconds:.1f} s"
+    is_met = f"feasible: {'yes' if is_feasible else 'no'}" in said and seconds < their_seconds
+    figure = Figure(f"PAYNT: {name}", f"{measured}: {their_seconds / seconds:.1f} ×", "the same answer, sooner", is_met)
+    return Race(figure, their_seconds, seconds)
+
+
+def _beside_paynt(name: str, folder: Path, model: Path, arguments: Sequence[str], method: str = "ar") -> Race:
+    their_seconds, said = _paynt(folder, method)
     theirs = float(re.findall(r"optimum: ([\d.e+-]+)", said)[-1])
     seconds, front = timed_synthesis(folder / "out", model, *arguments)
     ours, finished = front.values[0, 0], "time limit reached" not in said
@@ -186,28 +202,33 @@ def _beside_paynt(name: str, folder: Path, model: Path, arguments: Sequence[str]
     return Race(figure, their_seconds, seconds)
 
 
-def _own_races(folder: Path) -> Iterator[Race]:
+def own_sketches(folder: Path) -> Iterator[Figure]:
     for name, model, arguments, properties, method in _paynt_problems(folder):
         (folder / "sketch.templ").write_text(_as_sketch(model), encoding="utf-8")
         (folder / "sketch.props").write_text(properties, encoding="utf-8")
-        yield _beside_paynt(name, folder, model, arguments, method)
+        yield _beside_paynt(name, folder, model, arguments, method).figure
 
 
 def _published_races(folder: Path) -> Iterator[Race]:
     """A constant that has no value is unused, and PAYNT refuses it."""
-    sketches = Path(os.environ.get("PAYNT_SKETCHES", folder / "none"))
-    for name, (direction, query, constraints) in _SKETCHES.items() if sketches.is_dir() else ():
+    if not (sketches := Path(os.environ.get("PAYNT_SKETCHES", folder / "none"))).is_dir():
+        raise Unavailable("set PAYNT_SKETCHES to models/dtmc of github.com/randriu/synthesis")
+    for name, (direction, query, constraints) in _SKETCHES.items():
         text = (sketches / name / "sketch.templ").read_text(encoding="utf-8").replace("const int CMAX;", "")
         properties = [*constraints, query.replace("=?", f"{direction}=?")]
         (folder / "sketch.templ").write_text(text, encoding="utf-8")
         (folder / "sketch.props").write_text("\n".join(properties), encoding="utf-8")
         arguments = [f"--{direction}imise", query, *(f"--require={one}" for one in constraints)]
         yield _beside_paynt(name, folder, folder / "sketch.templ", arguments)
+    for name, requirement in _FEASIBILITY_SKETCHES.items():
+        shutil.copy(sketches / name / "sketch.templ", folder)
+        (folder / "sketch.props").write_text(requirement, encoding="utf-8")
+        yield _feasibility_race(name, folder, requirement)
 
 
-def beside_paynt(folder: Path) -> Iterator[Figure]:
+def published_sketches(folder: Path) -> Iterator[Figure]:
     ratios = []
-    for figure, theirs, ours in itertools.chain(_own_races(folder), _published_races(folder)):
+    for figure, theirs, ours in _published_races(folder):
         ratios += [theirs / ours] * (theirs > 10)
         yield figure
     if ratios:
@@ -215,8 +236,6 @@ def beside_paynt(folder: Path) -> Iterator[Figure]:
         yield Figure(
             f"the geometric mean of the {len(ratios)} that take PAYNT over 10 s", f"{mean:.1f} ×", "5 ×", mean >= 5
         )
-    if "PAYNT_SKETCHES" not in os.environ:
-        raise Unavailable("for PAYNT's own sketches, set PAYNT_SKETCHES to models/dtmc of github.com/randriu/synthesis")
 
 
-BENCHMARKS = (triage, larger_triage, driver_by_bounds, beside_paynt)
+BENCHMARKS = (triage, larger_triage, driver_by_bounds, own_sketches, published_sketches)

@@ -37,10 +37,10 @@ _DRIVER_GOALS = (
 _DRIVER_ROUNDS = 675  # of three steps each
 
 
-def cpu_seconds(line: Sequence[object], **options: Any) -> tuple[float, str]:
-    """Of a command, which must succeed, and its output."""
+def cpu_seconds(line: Sequence[object], *, check: bool = True, **options: Any) -> tuple[float, str]:
+    """Of a command, and its output."""
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-    output = subprocess.run(list(map(str, line)), capture_output=True, text=True, check=True, **options).stdout
+    output = subprocess.run(list(map(str, line)), capture_output=True, text=True, check=check, **options).stdout
     return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before, output
 
 
