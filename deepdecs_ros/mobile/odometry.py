@@ -11,7 +11,7 @@ import numpy as np
 
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
-from deepdecs_ros.stamps import SECOND
+from deepdecs_ros.stamps import SECOND, stamp_in
 
 
 class Pose(NamedTuple):
@@ -76,13 +76,13 @@ class Motion(NamedTuple):
     @classmethod
     def of(cls, odometry: Any) -> "Motion":
         """From a nav_msgs/Odometry, flattened into the plane. A quaternion of zeros gives no heading, and so a NaN."""
-        time, pose, twist = odometry.header.stamp, odometry.pose.pose, odometry.twist.twist
+        pose, twist = odometry.pose.pose, odometry.twist.twist
         q = pose.orientation
         # Of the yaw. Both are scaled by the quaternion's squared length, which therefore need not be 1.
         sine, cosine = 2 * (q.w * q.z + q.x * q.y), q.w * q.w + q.x * q.x - q.y * q.y - q.z * q.z
         heading = math.atan2(sine, cosine) if sine or cosine else math.nan
         position, velocity = complex(pose.position.x, pose.position.y), complex(twist.linear.x, twist.linear.y)
-        return cls(int(time.sec) * 1_000_000_000 + int(time.nanosec), position, heading, velocity, twist.angular.z)
+        return cls(stamp_in(odometry.header), position, heading, velocity, twist.angular.z)
 
 
 _ORIGIN = Pose.in_plane(0j, 0.0)

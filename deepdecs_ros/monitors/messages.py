@@ -9,6 +9,7 @@ from typing import Any
 from deepdecs_ros.control.records import Basis, Decision
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.labels import Label, Stretch
+from deepdecs_ros.stamps import stamp_in
 
 _LONGEST_STRETCH = 1000.0  # seconds or metres
 _ALWAYS_IN_A_STRETCH = ("metres", "driven", "waited", "contact")
@@ -30,7 +31,7 @@ def read_label(message: Any) -> Label:
         raise InputError("a label needs a value with the key 'class'")
     if type(true_class) not in (int, str, type(None)):
         true_class = next(pair.value for pair in message.status[0].values if pair.key == "class")
-    return Label(_stamp(message), true_class, _stretch(values) if has_stretch else None)
+    return Label(stamp_in(message.header), true_class, _stretch(values) if has_stretch else None)
 
 
 def read_decision(message: Any) -> Decision:
@@ -42,13 +43,11 @@ def read_decision(message: Any) -> Decision:
         if basis and not (type(basis.stamp) is int and isinstance(basis.grades, dict)):
             raise ValueError("its basis needs a whole stamp, and grades by verifier")
         safe = values["safe"] is not False
-        return Decision(status.hardware_id, _stamp(message), status.name, safe, fault=status.message, basis=basis)
+        return Decision(
+            status.hardware_id, stamp_in(message.header), status.name, safe, fault=status.message, basis=basis
+        )
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise InputError(f"a malformed decision ({error})") from None
-
-
-def _stamp(message: Any) -> int:
-    return int(message.header.stamp.sec) * 1_000_000_000 + int(message.header.stamp.nanosec)
 
 
 def _value(text: str) -> Any:

@@ -26,6 +26,7 @@ from deepdecs_ros.mobile.free_space import Hazard
 from deepdecs_ros.mobile.odometry import Motion
 from deepdecs_ros.mobile.surroundings import Surroundings
 from deepdecs_ros.perception.images import CameraFrame, compressed_frame, raw_frame
+from deepdecs_ros.stamps import SECOND, stamp_in
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
 #: How an Image's encoding names each element, and how it is stored.
@@ -37,7 +38,7 @@ _PLAIN_STATUS_FIELDS = ("seconds", "speed", "decided", "commands", "shadow")
 
 
 def time_message(stamp: int) -> Time:
-    seconds, nanoseconds = divmod(stamp, 1_000_000_000)
+    seconds, nanoseconds = divmod(stamp, SECOND)
     return Time(sec=seconds, nanosec=nanoseconds)
 
 
@@ -48,13 +49,13 @@ def header(stamp: int, frame: str = "") -> Header:
 def stamped(message: Any, stamp: int, frame: str = "") -> Any:
     """Fills in the header of a new message. Passing one to the constructor would make it twice."""
     own = message.header
-    own.frame_id, (own.stamp.sec, own.stamp.nanosec) = frame, divmod(stamp, 1_000_000_000)
+    own.frame_id, (own.stamp.sec, own.stamp.nanosec) = frame, divmod(stamp, SECOND)
     return message
 
 
 def stamp_of(message: Any) -> int:
     """In nanoseconds, as all stamps here are."""
-    return int(message.header.stamp.sec * 1_000_000_000 + message.header.stamp.nanosec)
+    return stamp_in(message.header)
 
 
 def observation_message(values: Array, stamp: int, encounter: str = "", bundle: str = "") -> Image:

@@ -15,6 +15,7 @@ from deepdecs_ros.mobile.odometry import Motion, Pose
 from deepdecs_ros.mobile.scenes import Points
 from deepdecs_ros.mobile.tracker import DetectionTracker, Tracker
 from deepdecs_ros.mobile.world import World
+from deepdecs_ros.stamps import stamp_in
 
 
 class Detections(NamedTuple):
@@ -29,7 +30,7 @@ class Detections(NamedTuple):
     @classmethod
     def of(cls, header: Any, places: Sequence[Sequence[float]] | Array, ids: Sequence[int] | None) -> "Detections":
         """From a message's header and each person's x, y and z."""
-        return cls.checked(nanoseconds(header.stamp), frame_of(header), places, ids)
+        return cls.checked(stamp_in(header), frame_of(header), places, ids)
 
     @classmethod
     def checked(
@@ -47,11 +48,6 @@ class Detections(NamedTuple):
     def positions(self) -> Array:
         """(people,) x + iy, for a frame whose z points up."""
         return np.asarray(self.points[:, 0] + 1j * self.points[:, 1])
-
-
-def nanoseconds(time: Any) -> int:
-    """Of a builtin_interfaces/Time. Seconds since 1970 as a float would be good to only 0.2 µs."""
-    return int(time.sec) * 1_000_000_000 + int(time.nanosec)
 
 
 def frame_of(header: Any) -> str:

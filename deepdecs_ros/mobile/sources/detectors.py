@@ -10,7 +10,8 @@ import numpy as np
 from deepdecs_ros.arrays import Array
 from deepdecs_ros.errors import InputError
 from deepdecs_ros.mobile.odometry import Pose
-from deepdecs_ros.mobile.sources.base import Detections, Source, frame_of, nanoseconds, numbered, xyz
+from deepdecs_ros.mobile.sources.base import Detections, Source, frame_of, numbered, xyz
+from deepdecs_ros.stamps import stamp_in
 
 
 class PoseSource(Source):
@@ -57,7 +58,7 @@ def _shape_of(marker: Any) -> _Shape:
     header, turn = marker.header, marker.pose.orientation
     pose = (*xyz(marker.pose.position), *xyz(turn), turn.w)
     members = [xyz(point) for point in marker.points] if marker.type in _LISTS else []
-    named = (nanoseconds(header.stamp), frame_of(header), marker.ns, int(marker.id))
+    named = (stamp_in(header), frame_of(header), marker.ns, int(marker.id))
     return _Shape(*named, marker.type, marker.action, pose, members)
 
 
@@ -203,8 +204,8 @@ class MeasurementSource(Source):
         if len(frames) > 1:
             raise InputError(f"the people of one message are in several frames: {', '.join(sorted(frames))}")
         frame = frames.pop() if frames else frame_of(message.header)
-        stamps = [nanoseconds(person.header.stamp) for person in people]
-        stamp = nanoseconds(message.header.stamp) or max(stamps, default=0)
+        stamps = [stamp_in(person.header) for person in people]
+        stamp = stamp_in(message.header) or max(stamps, default=0)
         places = [xyz(person.pos) for person in people]
         return Detections.checked(stamp, frame, places, numbered([person.object_id for person in people]))
 

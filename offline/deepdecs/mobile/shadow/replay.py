@@ -14,8 +14,7 @@ from deepdecs_ros.mobile.commanded_arc import Command, CommandedArc, Look
 from deepdecs_ros.mobile.intake import Intake, Placed, Sender
 from deepdecs_ros.mobile.observer import Observation, Observer, StudyChecks
 from deepdecs_ros.mobile.odometry import Motion, Speedometer
-from deepdecs_ros.mobile.sources.base import nanoseconds
-from deepdecs_ros.stamps import SECOND
+from deepdecs_ros.stamps import SECOND, stamp_in
 
 #: The controller's heartbeat, by which the gate notices silence.
 _HEARTBEAT = 60_000_000
@@ -49,7 +48,7 @@ class Replay:
             if topic == topics.odometry:
                 self._on_odometry(message)
             elif topic == topics.commands:
-                stamp = nanoseconds(message.header.stamp) if hasattr(message, "header") else 0
+                stamp = stamp_in(message.header) if hasattr(message, "header") else 0
                 self._on_command(Command.of(message), (self._now.ros - stamp) / SECOND if stamp else 0.0)
             else:
                 self._on_detections(topic, message)
