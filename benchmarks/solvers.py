@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 import statistics
+import subprocess
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -177,8 +178,10 @@ def _paynt(folder: Path, method: str = "ar") -> tuple[float, str]:
 def _feasibility_race(name: str, folder: Path, requirement: str) -> Race:
     (their_seconds, said), out = _paynt(folder), folder / name
     line = [script("deepdecs"), "synthesise", folder / "sketch.templ", "--require", requirement, "--out", out]
-    seconds, _ = cpu_seconds(line, check=False)
+    seconds, ours = cpu_seconds(line, check=False, stderr=subprocess.STDOUT)
     is_feasible = (out / "front.json").exists()
+    if not (is_feasible or ": FAILS" in ours):  # a crash leaves no front either
+        raise RuntimeError(ours)
     measured = f"{'feasible' if is_feasible else 'infeasible'} in {seconds:.1f} s; PAYNT in {their_seconds:.1f} s"
     is_met = f"feasible: {'yes' if is_feasible else 'no'}" in said and seconds < their_seconds
     figure = Figure(f"PAYNT: {name}", f"{measured}: {their_seconds / seconds:.1f} ×", "the same answer, sooner", is_met)

@@ -40,7 +40,8 @@ _DRIVER_ROUNDS = 675  # of three steps each
 def cpu_seconds(line: Sequence[object], *, check: bool = True, **options: Any) -> tuple[float, str]:
     """Of a command, and its output."""
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-    output = subprocess.run(list(map(str, line)), capture_output=True, text=True, check=check, **options).stdout
+    options.setdefault("stderr", subprocess.PIPE)
+    output = subprocess.run(list(map(str, line)), stdout=subprocess.PIPE, text=True, check=check, **options).stdout
     return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before, output
 
 
